@@ -1,0 +1,128 @@
+import { inspect } from 'node:util'
+import { quote } from '../errors.js'
+import type {
+  BeginOptions,
+  GetOptions,
+  OpenOptions,
+  RangeOptions,
+  TransactionOptions,
+} from './options.js'
+
+interface Rule {
+  readonly expected: string
+  accepts(value: unknown): boolean
+}
+
+function oneOf(...values: string[]): Rule {
+  return {
+    expected: values.map((value) => `'${value}'`).join(' or '),
+    accepts: (value) => values.includes(value as string),
+  }
+}
+
+function ofType(type: 'boolean' | 'string' | 'function'): Rule {
+  return { expected: `a ${type}`, accepts: (value) => typeof value === type }
+}
+
+const MILLISECONDS: Rule = {
+  expected: 'a number of milliseconds, 0 or more',
+  accepts: (value) => typeof value === 'number' && value >= 0,
+}
+
+const COUNT: Rule = {
+  expected: 'a whole number, 0 or more',
+  accepts: (value) => typeof value === 'number' && value >= 0 && Math.floor(value) === value,
+}
+
+const SIGNAL: Rule = {
+  expected: 'an AbortSignal',
+  accepts: (value) =>
+    typeof value === 'object' &&
+    value !== null &&
+    'aborted' in value &&
+    'addEventListener' in value,
+}
+
+/** Bounds are checked as they are encoded. */
+const KEY: Rule = { expected: 'a key', accepts: () => true }
+
+/** Makes a check that throws a `TypeError` for an option that is unknown, or has a wrong value. */
+function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
+  const known = new Map<string, Rule>(Object.entries(rules))
+  const none = Object.freeze({}) as T
+  return (options) => {
+    if (options === undefined) return none
+    if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+      throw new TypeError(`The options of ${method} must be an object, not ${show(options)}`)
+    }
+    for (const name of Object.keys(options)) {
+      if (known.has(name)) continue
+      const names = [...known.keys()].join(', ')
+      throw new TypeError(`${method} has no option ${quote(name)}. Its options are: ${names}`)
+    }
+    for (const [name, rule] of known) {
+      const value: unknown = Reflect.get(options, name)
+      if (value === undefined || rule.accepts(value)) continue
+      throw new TypeError(
+        `The option ${name} of ${method} must be ${rule.expected}, not ${show(value)}`,
+      )
+    }
+    return options as T
+  }
+}
+
+function show(value: unknown): string {
+  return inspect(value, {
+    depth: 0,
+    maxStringLength: 100,
+    maxArrayLength: 4,
+    breakLength: Infinity,
+  })
+}
+
+export const checkOpenOptions = checker<OpenOptions>('open', {
+  recovery: oneOf('log'),
+  durability: oneOf('strict', 'relaxed'),
+  concurrency: oneOf('locking'),
+  deadlock: oneOf('detect'),
+  lockTimeout: MILLISECONDS,
+  readOnly: ofType('boolean'),
+  create: ofType('boolean'),
+  onWarning: ofType('function'),
+  onProgress: ofType('function'),
+})
+
+export const checkRangeOptions = checker<RangeOptions>('range', {
+  gt: KEY,
+  gte: KEY,
+  lt: KEY,
+  lte: KEY,
+  prefix: KEY,
+  reverse: ofType('boolean'),
+  limit: COUNT,
+  keyEncoding: oneOf('utf8', 'bytes'),
+})
+
+export const checkTransactionOptions = checker<TransactionOptions>('transaction', {
+  retries: COUNT,
+  timeout: MILLISECONDS,
+  signal: SIGNAL,
+})
+
+export const checkBeginOptions = checker<BeginOptions & { id?: string }>('begin', {
+  timeout: MILLISECONDS,
+  signal: SIGNAL,
+  id: ofType('string'),
+})
+
+export const checkGetOptions = checker<GetOptions>('get', { forUpdate: ofType('boolean') })
+
+export function checkFunction(value: unknown, name: string): void {
+  if (typeof value !== 'function')
+    throw new TypeError(`${name} must be a function, not ${show(value)}`)
+}
+
+export function checkId(id: unknown): asserts id is string {
+  if (typeof id === 'string' && id !== '') return
+  throw new TypeError(`The id must be a string that is not empty, not ${show(id)}`)
+}

@@ -1,0 +1,66 @@
+import type { PactWarning } from '../base/warnings.js'
+
+/** A string stands for its UTF-8 bytes. Keys sort by their bytes. */
+export type Key = string | Uint8Array
+
+export interface OpenOptions {
+  /** How the store is kept on disk. By default, as the directory already does. */
+  recovery?: 'log' | undefined
+  /**
+   * Under `'strict'`, the default, a commit is synced before it resolves. Under `'relaxed'` it
+   * survives the death of the process at once, and a power loss within a second or after `flush()`.
+   */
+  durability?: 'strict' | 'relaxed' | undefined
+  /** How transactions are kept serializable. */
+  concurrency?: 'locking' | undefined
+  /** How deadlocks are dealt with. */
+  deadlock?: 'detect' | undefined
+  /** The longest wait for another transaction, in milliseconds. 10,000 by default. */
+  lockTimeout?: number | undefined
+  /** Takes no lock, writes nothing, and shows the store as of opening, also beside a writer. */
+  readOnly?: boolean | undefined
+  /** `false` refuses a directory with no store in it. */
+  create?: boolean | undefined
+  /** Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by default. */
+  onWarning?: ((warning: PactWarning) => void) | undefined
+  /** Called during a long recovery, and when any recovery ends. */
+  onProgress?: ((progress: Progress) => void) | undefined
+}
+
+/** `done` rises to `total`, in units of the task's own. */
+export interface Progress {
+  readonly task: string
+  readonly done: number
+  readonly total: number
+}
+
+/** A key must meet every bound that is given. */
+export interface RangeOptions {
+  gt?: Key | undefined
+  gte?: Key | undefined
+  lt?: Key | undefined
+  lte?: Key | undefined
+  prefix?: Key | undefined
+  reverse?: boolean | undefined
+  /** At most this many entries. */
+  limit?: number | undefined
+  /** Keys come as strings by default. Then a key that is not UTF-8 is `PACT_INVALID_KEY`. */
+  keyEncoding?: 'utf8' | 'bytes' | undefined
+}
+
+export interface BeginOptions {
+  /** Milliseconds after which it is aborted with `PACT_TIMEOUT`, counted over all tries. */
+  timeout?: number | undefined
+  /** Aborts it with `PACT_ABORTED`. */
+  signal?: AbortSignal | undefined
+}
+
+export interface TransactionOptions extends BeginOptions {
+  /** How often the work may be run again after a conflict. Without limit by default. */
+  retries?: number | undefined
+}
+
+export interface GetOptions {
+  /** Takes the write lock at once, for a key that is going to be written. */
+  forUpdate?: boolean | undefined
+}

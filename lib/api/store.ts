@@ -1,0 +1,88 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { BeginOptions, Key, RangeOptions, TransactionOptions } from './options.js'
+import type { Stats } from './stats.js'
+import type { InDoubt, ManualTransaction, Participant, Work } from './transaction.js'
+
+/** Reads outside a transaction. They never wait, and show only what is durable. */
+export interface Reader<V = unknown> {
+  /** How many objects there are. */
+  readonly size: number
+  /** A fresh copy of the value, or `undefined`. */
+  get(key: Key): V | undefined
+  has(key: Key): boolean
+
+  /**
+   * Entries in key order, as of this call, decoded as they are reached.
+   *
+   * @example
+   * for (const [key, order] of db.range({ prefix: 'order:', reverse: true, limit: 10 })) show(order)
+   */
+  range(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): Iterable<[string, V]>
+  range(options: RangeOptions & { keyEncoding: 'bytes' }): Iterable<[Uint8Array, V]>
+  range(options?: RangeOptions): Iterable<[Key, V]>
+}
+
+/** The store as of one moment. */
+export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDisposable {
+  /** Lets go of the old versions that only it can see. Safe to repeat. */
+  close(): void
+}
+
+/** An open store of values of the type `V`. */
+export interface Store<V = unknown>
+  extends Reader<V>, Participant<ManualTransaction<V>>, Disposable, AsyncDisposable {
+  /**
+   * The store as of now, in O(1).
+   *
+   * @example
+   * using before = db.snapshot()
+   */
+  snapshot(): Snapshot<V>
+
+  /** A transaction of one write. The value is copied at once. */
+  put(key: Key, value: V): Promise<void>
+  /** A transaction of one write. Deleting an absent key is no error. */
+  delete(key: Key): Promise<void>
+
+  /**
+   * Runs `work`, commits, and resolves with what it returned. If `work` throws, nothing is changed
+   * and the caller gets the error. After a conflict `work` is run again.
+   *
+   * @example
+   * await db.transaction(async (tx) => {
+   *   if (await tx.has('seat:12A')) throw new Error('taken')
+   *   await tx.put('seat:12A', booking)
+   * })
+   */
+  transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T>
+
+  /**
+   * Starts a transaction that the caller ends. After a conflict it fails with `PACT_CONFLICT`. A
+   * coordinator may pass its `id` for the transaction, which a store has no use for until `prepare`.
+   *
+   * @example
+   * await using tx = db.begin()
+   * await tx.put('seat:12A', booking)
+   * await tx.commit()
+   */
+  begin(options?: BeginOptions & { id?: string | undefined }): ManualTransaction<V>
+
+  /** The prepared transactions that await a decision, oldest first. */
+  inDoubt(): InDoubt[]
+  /** Resolves with `false` if the id is not in doubt, so it is safe to repeat. */
+  commitPrepared(id: string): Promise<boolean>
+  /** Resolves with `false` if the id is not in doubt, so it is safe to repeat. */
+  abortPrepared(id: string): Promise<boolean>
+
+  /** Rewrites the log without its history, as also happens by itself. Commits go on meanwhile. */
+  checkpoint(): Promise<void>
+  /** Syncs every commit so far. Only `durability: 'relaxed'` needs it. */
+  flush(): Promise<void>
+  stats(): Stats
+
+  /**
+   * Refuses new work, lets running `transaction()` calls end for at most `lockTimeout`, aborts the
+   * rest but for prepared ones, syncs and unlocks. Safe to repeat.
+   */
+  close(): Promise<void>
+}

@@ -1,0 +1,81 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { GetOptions, Key, RangeOptions, TransactionOptions } from './options.js'
+
+/** Reads and writes that take effect together, and as if no other transaction ran meanwhile. */
+export interface Transaction<V = unknown> {
+  /** Unique to this try, across restarts too. */
+  readonly id: string
+  /** Fires if the transaction is aborted. Pass it to whatever the work awaits. */
+  readonly signal: AbortSignal
+
+  /** A fresh copy of the value, with the transaction's own writes, or `undefined`. */
+  get(key: Key, options?: GetOptions): Promise<V | undefined>
+  has(key: Key): Promise<boolean>
+  /** Copies the value at once. It counts even if not awaited, and if it fails the transaction does. */
+  put(key: Key, value: V): Promise<void>
+  /** Like `put`. Deleting an absent key is no error. */
+  delete(key: Key): Promise<void>
+
+  /**
+   * Reads for update, puts what `change` returns, and resolves with that.
+   *
+   * @example
+   * const visits = await tx.update('visits', (count = 0) => count + 1)
+   */
+  update(key: Key, change: (value: V | undefined) => V | PromiseLike<V>): Promise<V>
+
+  /**
+   * Entries in key order. Writing meanwhile is safe: changes and deletes ahead are seen, and keys
+   * that the transaction creates meanwhile are not.
+   *
+   * @example
+   * for await (const [key] of tx.range({ prefix: 'session:' })) await tx.delete(key)
+   */
+  range(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): AsyncIterable<[string, V]>
+  range(options: RangeOptions & { keyEncoding: 'bytes' }): AsyncIterable<[Uint8Array, V]>
+  range(options?: RangeOptions): AsyncIterable<[Key, V]>
+
+  /**
+   * Runs `work` as a subtransaction. If it throws, only its own work is undone.
+   *
+   * @example
+   * await tx.transaction((sub) => bookWindowSeat(sub)).catch(() => bookAisleSeat(tx))
+   */
+  transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T>
+}
+
+/** It may run more than once, so it should have no effect but through its transaction. */
+export type Work<V, T> = (tx: Transaction<V>) => T | PromiseLike<T>
+
+/** A transaction that its caller ends. `await using` aborts it unless it has ended. */
+export interface ManualTransaction<V = unknown>
+  extends Transaction<V>, Branch, Disposable, AsyncDisposable {
+  /** Resolves once the commit is durable. */
+  commit(): Promise<void>
+}
+
+/** A participant's share of a distributed transaction. */
+export interface Branch {
+  /**
+   * Votes in a two-phase commit, and rejects for No. After `'yes'` only the participant's
+   * `commitPrepared` or `abortPrepared` can end it, whatever crashes. After `'read-only'` it has ended.
+   */
+  prepare(id: string): Promise<'yes' | 'read-only'>
+  /** Undoes its work. Harmless if it has been aborted already. */
+  abort(): Promise<void>
+}
+
+/** A transaction that has voted Yes, and awaits the decision. */
+export interface InDoubt {
+  id: string
+  since: Date
+  coordinator?: string
+}
+
+/** Anything that can take part in a two-phase commit. A store is one. */
+export interface Participant<B extends Branch> {
+  begin(context: { id: string; signal: AbortSignal }): B | Promise<B>
+  inDoubt(): InDoubt[] | Promise<InDoubt[]>
+  commitPrepared(id: string): Promise<boolean>
+  abortPrepared(id: string): Promise<boolean>
+}

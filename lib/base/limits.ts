@@ -1,0 +1,12 @@
+export const KiB = 1024
+export const MiB = 1024 * KiB
+export const GiB = 1024 * MiB
+
+export const MAX_KEY_BYTES = 16 * KiB
+export const MAX_VALUE_BYTES = 256 * MiB
+export const MAX_VALUE_DEPTH = 256
+export const MAX_TRANSACTION_BYTES = GiB
+export const MAX_SUBTRANSACTION_DEPTH = 256
+
+/** Locks and tentative versions live on the V8 heap, in `Map`s, which end at 2^24 entries. */
+export const MAX_LOCKED_KEYS = 2 ** 23

@@ -1,0 +1,37 @@
+export function ignore(): void {
+  // For outcomes that are reported by another way.
+}
+
+/** A promise together with the means to settle it. */
+export class Deferred<T = void> {
+  resolve!: (value: T) => void
+  reject!: (reason: unknown) => void
+  readonly promise = new Promise<T>((resolve, reject) => {
+    this.resolve = resolve
+    this.reject = reject
+  })
+}
+
+/** Keeps a promise from being reported as an unhandled rejection. Awaiting it still throws. */
+export function handled<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(ignore)
+  return promise
+}
+
+/** Passes on whatever was thrown, which users' code need not make an `Error`. */
+export function rejected(reason: unknown): Promise<never> {
+  const failure = new Deferred<never>()
+  failure.reject(reason)
+  return failure.promise
+}
+
+/** Runs tasks one at a time, in the order in which they were given. */
+export class Turns {
+  #last: Promise<unknown> = Promise.resolve()
+
+  take<T>(task: () => T | Promise<T>): Promise<T> {
+    const result = this.#last.then(task)
+    this.#last = result.then(ignore, ignore)
+    return result
+  }
+}

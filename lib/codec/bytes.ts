@@ -1,0 +1,29 @@
+// Buffer's own methods check their arguments and make views, which costs more than the work
+// itself on records of a few dozen bytes.
+
+export function readUint32(bytes: Buffer, at: number): number {
+  return (bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)) >>> 0
+}
+
+export function writeUint32(bytes: Buffer, at: number, value: number): void {
+  bytes[at] = value
+  bytes[at + 1] = value >>> 8
+  bytes[at + 2] = value >>> 16
+  bytes[at + 3] = value >>> 24
+}
+
+const SHORT_COPY = 48
+
+export function copyBytes(
+  source: Buffer,
+  start: number,
+  length: number,
+  target: Buffer,
+  at: number,
+): void {
+  if (length > SHORT_COPY) {
+    target.set(new Uint8Array(source.buffer, source.byteOffset + start, length), at)
+    return
+  }
+  for (let i = 0; i < length; i++) target[at + i] = source[start + i]
+}

@@ -1,0 +1,65 @@
+import { encodeKey, type Key } from './keys.js'
+
+/** The keys from `from` up to, but without, `to`. Empty unless `from < to`. */
+export interface KeyRange {
+  readonly from: Key
+  readonly to: Key
+}
+
+/** Sorts after every key, since its first character is greater than any byte. */
+export const END: Key = '\u0100'
+
+export const ALL_KEYS: KeyRange = { from: '', to: END }
+
+export function successor(key: Key): Key {
+  return `${key}\0`
+}
+
+export function contains(range: KeyRange, key: Key): boolean {
+  return range.from <= key && key < range.to
+}
+
+/** What a scan has covered once it reaches `key`, and what is left beyond it. */
+export function splitAfter(
+  range: KeyRange,
+  key: Key,
+  reverse: boolean,
+): { passed: KeyRange; rest: KeyRange } {
+  const cut = reverse ? key : successor(key)
+  const below = { from: range.from, to: cut }
+  const above = { from: cut, to: range.to }
+  return reverse ? { passed: above, rest: below } : { passed: below, rest: above }
+}
+
+/** Whichever of two keys a scan meets first. */
+export function nearer(a: Key | undefined, b: Key | undefined, reverse: boolean): Key | undefined {
+  if (a === undefined || b === undefined) return a ?? b
+  return a < b === reverse ? b : a
+}
+
+export type Bounds = Partial<Record<'gt' | 'gte' | 'lt' | 'lte' | 'prefix', unknown>>
+
+/** The keys that meet all of the given bounds. */
+export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
+  let { from, to } = ALL_KEYS
+  const narrow = (lower: Key, upper: Key): void => {
+    if (lower > from) from = lower
+    if (upper < to) to = upper
+  }
+  if (gt !== undefined) narrow(successor(encodeKey(gt, 'bound gt')), END)
+  if (gte !== undefined) narrow(encodeKey(gte, 'bound gte'), END)
+  if (lt !== undefined) narrow('', encodeKey(lt, 'bound lt'))
+  if (lte !== undefined) narrow('', successor(encodeKey(lte, 'bound lte')))
+  if (prefix !== undefined) {
+    const start = encodeKey(prefix, 'prefix')
+    narrow(start, afterPrefix(start))
+  }
+  return { from, to }
+}
+
+function afterPrefix(prefix: Key): Key {
+  let last = prefix.length - 1
+  while (last >= 0 && prefix.charCodeAt(last) === 0xff) last--
+  if (last < 0) return END
+  return prefix.slice(0, last) + String.fromCharCode(prefix.charCodeAt(last) + 1)
+}

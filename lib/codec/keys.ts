@@ -1,0 +1,63 @@
+import { isUtf8 } from 'node:buffer'
+import { types } from 'node:util'
+import { MAX_KEY_BYTES } from '../base/limits.js'
+import { PactError, quote } from '../errors.js'
+
+/**
+ * A key inside the engine: a string with one character for each byte. Such strings compare with
+ * `<` in byte order and can index a `Map`, and an ASCII key is its own encoding.
+ */
+export type Key = string
+
+export type KeyEncoding = 'utf8' | 'bytes'
+
+const NOT_ASCII = /[\u0080-\uffff]/
+
+export function encodeKey(key: unknown, name = 'key'): Key {
+  if (typeof key === 'string') {
+    checkLength(key.length, name)
+    if (!NOT_ASCII.test(key)) return key
+    if (key.isWellFormed()) return encodeKey(Buffer.from(key), name)
+    throw new PactError(
+      'PACT_INVALID_KEY',
+      `The ${name} ${quote(key)} has a lone surrogate, so it has no UTF-8 form. ` +
+        'Use toWellFormed() on it, or pass bytes.',
+    )
+  }
+  if (!types.isUint8Array(key)) {
+    const type = key === null ? 'null' : typeof key
+    throw new TypeError(`The ${name} must be a string or a Uint8Array, but is of type ${type}`)
+  }
+  checkLength(key.length, name)
+  return Buffer.from(key.buffer, key.byteOffset, key.length).toString('latin1')
+}
+
+export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
+  if (encoding === 'bytes') return keyBytes(key)
+  if (!NOT_ASCII.test(key)) return key
+  const bytes = keyBytes(key)
+  if (isUtf8(bytes)) return bytes.toString()
+  throw new PactError(
+    'PACT_INVALID_KEY',
+    `The key ${describeKey(key)} is not UTF-8. Read this range with keyEncoding: 'bytes'.`,
+  )
+}
+
+/** In memory of their own: a slice of Node's shared pool would expose its neighbours. */
+export function keyBytes(key: Key): Buffer {
+  return Buffer.alloc(key.length, key, 'latin1')
+}
+
+export function describeKey(key: Key): string {
+  const bytes = keyBytes(key)
+  if (isUtf8(bytes)) return quote(bytes.toString())
+  return `0x${bytes.toString('hex', 0, 64)}${bytes.length > 64 ? '…' : ''}`
+}
+
+function checkLength(length: number, name: string): void {
+  if (length <= MAX_KEY_BYTES) return
+  throw new PactError(
+    'PACT_LIMIT',
+    `The ${name} is longer than the limit of 16 KiB. Use a shorter one, such as its hash.`,
+  )
+}

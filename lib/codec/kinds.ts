@@ -1,0 +1,59 @@
+import { isDeepStrictEqual, types } from 'node:util'
+import { TYPED_ARRAYS } from './escapes.js'
+
+// Objects are told apart without `instanceof`, so that those of another realm count the same.
+
+export type Kind =
+  'object' | 'array' | 'date' | 'map' | 'set' | 'regExp' | 'buffer' | 'arrayBuffer' | 'typedArray'
+
+const BUILT_INS = new Map<string, [Kind, (value: object) => boolean]>([
+  ['Object', ['object', () => true]],
+  ['Array', ['array', Array.isArray]],
+  ['Date', ['date', types.isDate]],
+  ['Map', ['map', types.isMap]],
+  ['Set', ['set', types.isSet]],
+  ['RegExp', ['regExp', types.isRegExp]],
+  ['ArrayBuffer', ['arrayBuffer', types.isArrayBuffer]],
+])
+for (const { name } of TYPED_ARRAYS) BUILT_INS.set(name, ['typedArray', types.isTypedArray])
+
+/** `undefined` for an instance of any other class, subclasses of these included. */
+export function kindOf(value: object): Kind | undefined {
+  const prototype = Reflect.getPrototypeOf(value)
+  if (prototype === Object.prototype || prototype === null) {
+    return Array.isArray(value) ? undefined : 'object'
+  }
+  if (prototype === Array.prototype && Array.isArray(value)) return 'array'
+  if (prototype === Buffer.prototype && types.isUint8Array(value)) return 'buffer'
+
+  const builtIn = BUILT_INS.get(className(value))
+  if (builtIn === undefined) return undefined
+  const [kind, isGenuine] = builtIn
+  // A user's class may have a built-in's name, but it stands further from the root.
+  const depth = kind === 'object' ? 1 : kind === 'typedArray' ? 3 : 2
+  return isGenuine(value) && prototypeCount(value) === depth ? kind : undefined
+}
+
+export function className(value: object): string {
+  const prototype = Reflect.getPrototypeOf(value) ?? {}
+  const maker: unknown = Reflect.getOwnPropertyDescriptor(prototype, 'constructor')?.value
+  return typeof maker === 'function' ? maker.name : ''
+}
+
+function prototypeCount(value: object): number {
+  const prototype = Reflect.getPrototypeOf(value)
+  return prototype === null ? 0 : 1 + prototypeCount(prototype)
+}
+
+export function hasSymbolKeys(value: object): boolean {
+  return Object.getOwnPropertySymbols(value).some((symbol) =>
+    Object.prototype.propertyIsEnumerable.call(value, symbol),
+  )
+}
+
+/** Whether a built-in object was given properties, which its encoding has no room for. */
+export function hasExtraProperties(value: object, elements = 0): boolean {
+  // Listing a typed array's properties would list every element. A new view of it has only those.
+  if (types.isTypedArray(value)) return !isDeepStrictEqual(value, value.subarray())
+  return Object.values(value).length > elements || hasSymbolKeys(value)
+}

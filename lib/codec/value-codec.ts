@@ -1,0 +1,60 @@
+import { Packr, RESET_BUFFER_MODE, REUSE_BUFFER_MODE } from 'msgpackr'
+import { KiB, MAX_VALUE_BYTES, MiB } from '../base/limits.js'
+import { isEscape, revive } from './escapes.js'
+import { describeKey, type Key } from './keys.js'
+import { toPackable } from './packable.js'
+import { Refusal } from './refusal.js'
+import { MAX_SHAPES, ShapeTable, type Shape } from './shapes.js'
+import { keyLength, makeVersion, valueLength, VERSION_HEADER, type Version } from './version.js'
+
+/** In this mode `pack` returns msgpackr's own buffer, marked with where the value lies in it. */
+const IN_PLACE = REUSE_BUFFER_MODE | RESET_BUFFER_MODE
+type Packed = Buffer & { start: number; end: number }
+
+/** Turns one store's values into bytes and back. */
+export class ValueCodec {
+  readonly shapes = new ShapeTable((shape) => {
+    this.#teach(shape)
+  })
+
+  /** msgpackr's copy of the shape table. It never meets an object of any other shape. */
+  readonly #structures: string[][] = []
+  readonly #packr = new Packr({
+    structures: this.#structures,
+    maxSharedStructures: MAX_SHAPES,
+    maxOwnStructures: 0,
+    mapsAsObjects: true,
+    variableMapSize: true,
+    useBigIntExtension: true,
+    useToJSON: false,
+    copyBuffers: true,
+  })
+
+  encode(key: Key, value: unknown): Version {
+    try {
+      const packed = this.#packr.pack(toPackable(value, this.shapes), IN_PLACE) as Packed
+      // Otherwise msgpackr would keep the room that one huge value needed.
+      if (packed.length > 8 * MiB) this.#packr.useBuffer(Buffer.allocUnsafeSlow(64 * KiB))
+      const length = packed.end - packed.start
+      if (length > MAX_VALUE_BYTES) throw Refusal.tooLarge()
+      return makeVersion(key, packed, packed.start, length)
+    } catch (error) {
+      throw error instanceof Refusal ? error.toPactError(describeKey(key)) : error
+    }
+  }
+
+  decode({ bytes, at }: Version): unknown {
+    const start = at + VERSION_HEADER + keyLength(bytes, at)
+    const value: unknown = this.#packr.unpack(bytes, { start, end: start + valueLength(bytes, at) })
+    return isEscape(value) ? revive(value) : value
+  }
+
+  /** msgpackr numbers shapes in the order in which it first packs them. */
+  #teach(shape: Shape): void {
+    this.#packr.pack(Object.fromEntries(shape.map((name) => [name, null])), IN_PLACE)
+    const learnt = this.#structures.at(this.shapes.all.length)
+    if (JSON.stringify(learnt) !== JSON.stringify(shape)) {
+      throw new Error('msgpackr numbered a shape differently from the shape table')
+    }
+  }
+}

@@ -1,0 +1,93 @@
+import { KiB } from '../base/limits.js'
+import { copyBytes, readUint32, writeUint32 } from './bytes.js'
+import type { Key } from './keys.js'
+
+/**
+ * One version of one object, laid out the same in a transaction, in the log and in memory:
+ *
+ *     u16 key length | u32 value length | key | value
+ *
+ * No encoded value is empty, so a value length of 0 marks a deletion. The bytes never change.
+ */
+export interface Version {
+  readonly bytes: Buffer
+  readonly at: number
+}
+
+export const VERSION_HEADER = 6
+
+export function keyLength(bytes: Buffer, at: number): number {
+  return bytes[at] | (bytes[at + 1] << 8)
+}
+
+export function valueLength(bytes: Buffer, at: number): number {
+  return readUint32(bytes, at + 2)
+}
+
+export function versionSize(bytes: Buffer, at: number): number {
+  return VERSION_HEADER + keyLength(bytes, at) + valueLength(bytes, at)
+}
+
+export function isDeletion(bytes: Buffer, at: number): boolean {
+  return valueLength(bytes, at) === 0
+}
+
+export function keyOf(bytes: Buffer, at: number): Key {
+  const start = at + VERSION_HEADER
+  return bytes.toString('latin1', start, start + keyLength(bytes, at))
+}
+
+/** Negative if the version's key sorts before `key`, positive if after. */
+export function compareToKey(bytes: Buffer, at: number, key: Key): number {
+  const length = keyLength(bytes, at)
+  const shared = Math.min(length, key.length)
+  for (let i = 0; i < shared; i++) {
+    const difference = bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
+    if (difference !== 0) return difference
+  }
+  return length - key.length
+}
+
+export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+  const aLength = keyLength(a, aAt)
+  const bLength = keyLength(b, bAt)
+  const end = VERSION_HEADER + Math.min(aLength, bLength)
+  for (let i = VERSION_HEADER; i < end; i++) {
+    const difference = a[aAt + i] - b[bAt + i]
+    if (difference !== 0) return difference
+  }
+  return aLength - bLength
+}
+
+const SLAB_SIZE = 64 * KiB
+const NO_VALUE = Buffer.alloc(0)
+
+// Small versions share a slab, which the garbage collector frees with the last of them.
+let slab = NO_VALUE
+let slabUsed = 0
+
+/** Copies the value out of `source`, which the caller may then reuse. */
+export function makeVersion(key: Key, source: Buffer, start: number, length: number): Version {
+  const version = allocate(VERSION_HEADER + key.length + length)
+  const { bytes, at } = version
+  bytes[at] = key.length
+  bytes[at + 1] = key.length >>> 8
+  writeUint32(bytes, at + 2, length)
+  for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
+  copyBytes(source, start, length, bytes, at + VERSION_HEADER + key.length)
+  return version
+}
+
+export function makeDeletion(key: Key): Version {
+  return makeVersion(key, NO_VALUE, 0, 0)
+}
+
+function allocate(size: number): Version {
+  if (size > SLAB_SIZE / 4) return { bytes: Buffer.allocUnsafeSlow(size), at: 0 }
+  if (slabUsed + size > slab.length) {
+    slab = Buffer.allocUnsafeSlow(SLAB_SIZE)
+    slabUsed = 0
+  }
+  slabUsed += size
+  return { bytes: slab, at: slabUsed - size }
+}

@@ -1,0 +1,46 @@
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { PactError } from '../errors.js'
+import type { ReadSet } from '../recovery/recovery-manager.js'
+
+/** Keeps transactions serializable, by making them wait or by aborting them. */
+export interface ConcurrencyControl {
+  /** Deadlocks found so far. */
+  readonly deadlocks: number
+  /** `lastTry` is the aborted try of the same work, which a scheme may learn from. */
+  begin(contender: Contender, lastTry?: Isolation): Isolation
+  /** Protects a transaction that recovery found in doubt, as it was before the restart. */
+  restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation
+}
+
+/** A transaction or subtransaction, as a scheme sees it. */
+export interface Contender {
+  /** The lower, the older. Every try of the same work has the same. */
+  readonly priority: number
+  /** For messages. */
+  describe(): string
+  /** Ends it and its descendants before returning. Only `PACT_CONFLICT` leads to another try. */
+  abort(reason: PactError): void
+}
+
+/** `'update'` is a read by one that means to write. */
+export type Access = 'read' | 'write' | 'update'
+
+/**
+ * Nothing, if the access may happen now, in this very tick. Otherwise a promise that resolves when
+ * it is worth asking again, or when the transaction has been aborted. It never rejects.
+ */
+export type Wait = Promise<void> | undefined
+
+/** One transaction's share of a scheme. It asks for one access at a time. */
+export interface Isolation {
+  access(key: Key, access: Access): Wait
+  /** Reads a range, with all the keys that are absent from it. */
+  scan(range: KeyRange): Wait
+  beginChild(contender: Contender): Isolation
+  /** Before its release, a subtransaction leaves its parent all its claims, or those of its reads. */
+  passToParent(claims: 'all' | 'reads'): void
+  /** The transaction has aborted, or its versions are where others will find them. */
+  release(): void
+  reads(): ReadSet
+}

@@ -1,0 +1,85 @@
+import type { LockTable } from './lock-table.js'
+import type { Locker } from './locker.js'
+import type { Request } from './request.js'
+
+/** An edge of the waits-for graph (Moss, 6.2.3). */
+export interface Edge {
+  /** The request that `holder` blocks: the waiter's own, or a senior one that it stands behind. */
+  readonly blocked: Request
+  readonly holder: Locker
+  /** The transaction that must end first: the holder or an ancestor. */
+  readonly awaited: Locker
+}
+
+interface Step {
+  readonly request: Request
+  readonly edges: Iterator<[Edge, Request], void>
+  taken?: Edge
+}
+
+/** One search of the waits-for graph, which remembers where it has found no cycle. */
+export class DeadlockSearch {
+  readonly #table: LockTable
+  readonly #cleared = new Set<Request>()
+
+  constructor(table: LockTable) {
+    this.#table = table
+  }
+
+  /** The victim of a cycle that `start` leads to. Depth first, with a stack of its own. */
+  findVictim(start: Request): Locker | undefined {
+    const path: Step[] = []
+    const placeInPath = new Map<Request, number>()
+    const enter = (request: Request): void => {
+      placeInPath.set(request, path.length)
+      path.push({ request, edges: this.#edgesFrom(request) })
+    }
+
+    if (!this.#cleared.has(start)) enter(start)
+    for (let step = path.at(-1); step !== undefined; step = path.at(-1)) {
+      const next = step.edges.next()
+      if (next.done) {
+        this.#cleared.add(step.request)
+        path.pop()
+        continue
+      }
+      const [edge, request] = next.value
+      if (this.#cleared.has(request)) continue
+      step.taken = edge
+      const place = placeInPath.get(request)
+      if (place === undefined) enter(request)
+      else return this.#victimOf(path.slice(place).flatMap(({ taken }) => taken ?? []))
+    }
+    return undefined
+  }
+
+  /** An awaited transaction cannot end while any request within it waits. */
+  *#edgesFrom(request: Request): Generator<[Edge, Request], void> {
+    for (const edge of obstacles(this.#table, request)) {
+      for (const next of edge.awaited.requestsWithin ?? []) yield [edge, next]
+    }
+  }
+
+  /** The youngest gives way, but only as much of it as holds the contested lock. */
+  #victimOf(cycle: Edge[]): Locker {
+    const { blocked, holder } = cycle.reduce((youngest, edge) =>
+      youngest.awaited.isOlderThan(edge.awaited) ? edge : youngest,
+    )
+    if (holder.parent === undefined) return holder
+    let victim = holder
+    for (const other of this.#table.blockers(blocked)) if (other.encloses(victim)) victim = other
+    return victim
+  }
+}
+
+/** A request that no holder blocks stands behind a senior one, and waits for what that does. */
+export function* obstacles(table: LockTable, request: Request): Generator<Edge, void> {
+  let isBlocked = false
+  for (let blocked: Request | undefined = request; blocked; blocked = table.senior(blocked)) {
+    for (const holder of table.blockers(blocked)) {
+      isBlocked = true
+      yield { blocked, holder, awaited: holder.awaitedBy(blocked.locker) }
+    }
+    if (isBlocked) return
+  }
+}

@@ -1,0 +1,151 @@
+import type { Cancel, Clock } from '../../base/clock.js'
+import { Deferred } from '../../base/promises.js'
+import type { Key } from '../../codec/keys.js'
+import type { Access, Wait } from '../concurrency-control.js'
+import { DeadlockSearch, obstacles, type Edge } from './deadlock.js'
+import type { KeyLock } from './key-lock.js'
+import { deadlockError, lockTimeoutError } from './lock-messages.js'
+import { LockTable } from './lock-table.js'
+import type { Locker } from './locker.js'
+import type { Request } from './request.js'
+
+interface Waiter {
+  readonly wake: Deferred
+  cancelTimeout: Cancel
+}
+
+/**
+ * Grants locks, and looks after the requests that must wait. A freed key goes at once to the front of
+ * its queue. All else that a change can lead to, deadlocks included, is left to one review of the
+ * waiting requests in the event loop's next turn.
+ */
+export class LockManager {
+  deadlocks = 0
+  readonly table = new LockTable()
+  readonly #clock: Clock
+  readonly #timeout: number
+  readonly #waiters = new Map<Request, Waiter>()
+  #isReviewDue = false
+
+  constructor(clock: Clock, timeout: number) {
+    this.#clock = clock
+    this.#timeout = timeout
+  }
+
+  lockKey(locker: Locker, key: Key, access: Access): Wait {
+    const lock = this.table.lockOf(key)
+    if (!lock.isPrivateTo(locker) || this.table.hasRanges) {
+      return this.request({ kind: 'key', locker, lock, access })
+    }
+    lock.grant(locker, access)
+    locker.root.hasLocked = true
+    return undefined
+  }
+
+  request(request: Request): Wait {
+    if (this.table.isGrantable(request)) {
+      this.table.grant(request)
+      this.#reviewSoon()
+      return undefined
+    }
+    const waiter = { wake: new Deferred(), cancelTimeout: this.#startTimeout(request) }
+    this.table.enqueue(request)
+    this.#waiters.set(request, waiter)
+    this.#reviewSoon()
+    return waiter.wake.promise
+  }
+
+  release(locker: Locker): void {
+    const { request, keys } = locker
+    if (request !== undefined) this.#wake(request)
+    if (locker.ranges !== undefined) this.table.revokeRanges(locker)
+    locker.keys = []
+    for (const lock of keys) {
+      lock.revoke(locker)
+      this.#serve(lock)
+    }
+    if (request?.kind === 'key') this.#serve(request.lock)
+    this.#reviewSoon()
+  }
+
+  #serve(lock: KeyLock): void {
+    while (lock.queue.length > 0 && this.table.isGrantable(lock.queue[0])) {
+      this.#grantWaiting(lock.queue[0])
+    }
+    this.table.forgetIfUnused(lock)
+  }
+
+  #grantWaiting(request: Request): void {
+    this.table.grant(request)
+    this.#wake(request)
+  }
+
+  #wake(request: Request): void {
+    const waiter = this.#waiters.get(request)
+    this.#waiters.delete(request)
+    this.table.dequeue(request)
+    waiter?.cancelTimeout()
+    waiter?.wake.resolve()
+    this.#reviewSoon()
+  }
+
+  #reviewSoon(): void {
+    if (this.#isReviewDue || this.#waiters.size === 0) return
+    this.#isReviewDue = true
+    this.#clock.nextTurn(() => {
+      this.#isReviewDue = false
+      this.#grantWhatIsFree()
+      // What a victim held is handed on before its next try can take it back.
+      if (this.#breakDeadlocks()) this.#grantWhatIsFree()
+    })
+  }
+
+  #grantWhatIsFree(): void {
+    for (const request of this.#waiters.keys()) {
+      // Only a family that holds locks can pass others in a key's queue.
+      const isBehind = request.kind === 'key' && request.lock.queue[0] !== request
+      if (isBehind && !request.locker.root.hasLocked) continue
+      if (!this.table.isGrantable(request)) continue
+      this.#grantWaiting(request)
+      if (request.kind === 'key') this.#serve(request.lock)
+    }
+  }
+
+  #breakDeadlocks(): boolean {
+    const before = this.deadlocks
+    const search = new DeadlockSearch(this.table)
+    for (const request of this.#waiters.keys()) {
+      while (request.locker.root.hasLocked && this.#waiters.has(request)) {
+        const victim = search.findVictim(request)
+        if (victim === undefined) break
+        this.deadlocks++
+        rememberWrites(victim)
+        victim.contender.abort(deadlockError())
+      }
+    }
+    return this.deadlocks > before
+  }
+
+  /** The limit is on waiting for one transaction. A long queue that keeps moving is no fault. */
+  #startTimeout(request: Request): Cancel {
+    const [first] = obstacles(this.table, request) as Iterable<Edge | undefined>
+    return this.#clock.after(this.#timeout, () => {
+      for (const edge of obstacles(this.table, request)) {
+        if (edge.awaited !== first?.awaited) continue
+        request.locker.contender.abort(lockTimeoutError(edge, this.#timeout))
+        return
+      }
+      const waiter = this.#waiters.get(request)
+      if (waiter !== undefined) waiter.cancelTimeout = this.#startTimeout(request)
+    })
+  }
+}
+
+/** Readers that all go on to write would deadlock in the same way on their next try. */
+function rememberWrites(victim: Locker): void {
+  const keys = (victim.root.likelyWrites ??= new Set())
+  for (const lock of victim.keys) if (lock.accessOf(victim) !== 'read') keys.add(lock.key)
+  for (const request of victim.root.requestsWithin ?? []) {
+    if (request.kind === 'key' && request.access !== 'read') keys.add(request.lock.key)
+  }
+}

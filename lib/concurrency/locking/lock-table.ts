@@ -1,0 +1,142 @@
+import { MAX_LOCKED_KEYS } from '../../base/limits.js'
+import { contains } from '../../codec/key-range.js'
+import type { Key } from '../../codec/keys.js'
+import { PactError } from '../../errors.js'
+import { KeyMap } from '../../objects/key-map.js'
+import { KeyLock } from './key-lock.js'
+import type { Locker } from './locker.js'
+import { RangeSet } from './range-set.js'
+import type { KeyRequest, RangeRequest, Request } from './request.js'
+
+/**
+ * Who holds and who wants which locks, and the rules for granting one. They are Moss's, except that
+ * a transaction's own locks count as retained towards its descendants:
+ *
+ * - a read needs every writer of the key to enclose the reader;
+ * - a write needs every reader and writer of the key, or of a range around it, to do so.
+ */
+export class LockTable {
+  readonly #locks = new KeyMap<KeyLock>()
+  readonly #rangeHolders = new Set<Locker>()
+  readonly #rangeQueue = new Set<RangeRequest>()
+
+  get hasRanges(): boolean {
+    return this.#rangeHolders.size + this.#rangeQueue.size > 0
+  }
+
+  lockOf(key: Key): KeyLock {
+    let lock = this.#locks.get(key)
+    if (lock !== undefined) return lock
+    if (this.#locks.size >= MAX_LOCKED_KEYS) {
+      throw new PactError(
+        'PACT_LIMIT',
+        `Open transactions have reached the limit of ${MAX_LOCKED_KEYS} locked keys. ` +
+          'Use smaller transactions, or a range or a snapshot to read many keys.',
+      )
+    }
+    this.#locks.set(key, (lock = new KeyLock(key)))
+    return lock
+  }
+
+  forgetIfUnused(lock: KeyLock): void {
+    if (lock.isUnused) this.#locks.delete(lock.key)
+  }
+
+  isGrantable(request: Request): boolean {
+    return this.blockers(request).next().done === true && this.senior(request) === undefined
+  }
+
+  /** The holders whose locks stand in the way. */
+  *blockers(request: Request): Generator<Locker, void> {
+    const { locker } = request
+    const locks = request.kind === 'key' ? [request.lock] : this.#locks.within(request.range)
+    for (const { writers } of locks) {
+      for (const writer of writers) if (!writer.encloses(locker)) yield writer
+    }
+    if (request.kind === 'range' || request.access === 'read') return
+    for (const reader of request.lock.readers) if (!reader.encloses(locker)) yield reader
+    for (const scanner of this.#rangeHolders) {
+      if (scanner.ranges?.has(request.lock.key) && !scanner.encloses(locker)) yield scanner
+    }
+  }
+
+  /**
+   * An older, conflicting request that goes first. None does that waits for the requester's own
+   * family, since it could not go before the family ends.
+   */
+  senior(request: Request): Request | undefined {
+    const { locker } = request
+    if (request.kind === 'range') {
+      for (const lock of this.#locks.within(request.range)) {
+        const senior = this.#seniorForKey(lock, locker, false)
+        if (senior !== undefined) return senior
+      }
+      return undefined
+    }
+    const writes = request.access !== 'read'
+    const senior = this.#seniorForKey(request.lock, locker, writes)
+    return senior ?? (writes ? this.#seniorScan(request) : undefined)
+  }
+
+  grant(request: Request): void {
+    const { locker } = request
+    locker.root.hasLocked = true
+    if (request.kind === 'key') {
+      request.lock.grant(locker, request.access)
+    } else {
+      ;(locker.ranges ??= new RangeSet()).add(request.range)
+      this.#rangeHolders.add(locker)
+    }
+  }
+
+  revokeRanges(locker: Locker): void {
+    locker.ranges = undefined
+    this.#rangeHolders.delete(locker)
+  }
+
+  enqueue(request: Request): void {
+    if (request.kind === 'key') request.lock.enqueue(request)
+    else this.#rangeQueue.add(request)
+    request.locker.request = request
+    for (let at: Locker | undefined = request.locker; at; at = at.parent) {
+      ;(at.requestsWithin ??= new Set()).add(request)
+    }
+  }
+
+  dequeue(request: Request): void {
+    if (request.kind === 'key') request.lock.dequeue(request)
+    else this.#rangeQueue.delete(request)
+    request.locker.request = undefined
+    for (let at: Locker | undefined = request.locker; at; at = at.parent) {
+      at.requestsWithin?.delete(request)
+    }
+  }
+
+  #seniorForKey(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {
+    for (const other of lock.queue) {
+      if (!other.locker.isOlderThan(locker)) break
+      if (writes || other.access !== 'read')
+        return this.#isInFamily(lock, locker) ? undefined : other
+    }
+    return undefined
+  }
+
+  #seniorScan({ lock, locker }: KeyRequest): RangeRequest | undefined {
+    for (const scan of this.#rangeQueue) {
+      if (!contains(scan.range, lock.key) || !scan.locker.isOlderThan(locker)) continue
+      if (!this.#isBlockedByFamily(scan, locker)) return scan
+    }
+    return undefined
+  }
+
+  #isInFamily(lock: KeyLock, { root }: Locker): boolean {
+    const isKin = (holder: Locker): boolean => holder.root === root
+    if (lock.writers.some(isKin) || lock.readers.some(isKin)) return true
+    return [...this.#rangeHolders].some((holder) => isKin(holder) && holder.ranges?.has(lock.key))
+  }
+
+  #isBlockedByFamily(request: Request, { root }: Locker): boolean {
+    for (const holder of this.blockers(request)) if (holder.root === root) return true
+    return false
+  }
+}

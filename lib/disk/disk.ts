@@ -1,0 +1,41 @@
+import type { PactError } from '../errors.js'
+
+/**
+ * The engine's only door to the file system. Failures are system errors with a `code`.
+ * docs/format.md lists what the engine assumes of whatever stands behind it.
+ */
+export interface Disk {
+  /** `'create'` makes an empty file, in place of any that has the name. */
+  open(path: string, mode: 'read' | 'write' | 'create'): Promise<DiskFile>
+  list(directory: string): Promise<string[]>
+  /** Makes its parents too. */
+  makeDirectory(directory: string): Promise<void>
+  rename(from: string, to: string): Promise<void>
+  /** Succeeds if there is no such file. */
+  remove(path: string): Promise<void>
+  /** Makes the directory's creates, renames and removes durable. */
+  syncDirectory(directory: string): Promise<void>
+  /** Rejects with `PACT_LOCKED` while another writer has the directory. */
+  lock(directory: string): Promise<DirectoryLock>
+}
+
+export interface DiskFile {
+  size(): Promise<number>
+  /** May read fewer bytes than asked, and reads none at the end of the file. */
+  read(into: Buffer, position: number): Promise<number>
+  /** May write fewer bytes than given. */
+  write(bytes: Buffer, position: number): Promise<number>
+  truncate(length: number): Promise<void>
+  /**
+   * Makes the length, and every write that finished before this call, durable. `mayBlock` says that
+   * the caller has nothing else to do meanwhile, so a fast disk may be waited for on this thread.
+   */
+  sync(mayBlock?: boolean): Promise<void>
+  close(): Promise<void>
+}
+
+export interface DirectoryLock {
+  /** Why the directory is no longer ours, if it is not. Cheap enough to ask before each write. */
+  lost(): PactError | undefined
+  release(): Promise<void>
+}

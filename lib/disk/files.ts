@@ -1,0 +1,67 @@
+import { dirname } from 'node:path'
+import { sleep, type Clock } from '../base/clock.js'
+import { ignore } from '../base/promises.js'
+import { systemCode } from '../errors.js'
+import type { Disk, DiskFile } from './disk.js'
+
+/** All that the engine takes from outside, so that a simulation can stand in for it. */
+export interface Environment {
+  readonly disk: Disk
+  readonly clock: Clock
+}
+
+/** Fills `into` unless the file ends first, and returns how many bytes were read. */
+export async function readFully(file: DiskFile, into: Buffer, position: number): Promise<number> {
+  let done = 0
+  while (done < into.length) {
+    const read = await file.read(into.subarray(done), position + done)
+    if (read === 0) break
+    done += read
+  }
+  return done
+}
+
+export async function writeFully(file: DiskFile, bytes: Buffer, position: number): Promise<void> {
+  for (let done = 0; done < bytes.length;) {
+    const written = await file.write(bytes.subarray(done), position + done)
+    if (written === 0) throw new Error('the disk accepted no bytes')
+    done += written
+  }
+}
+
+/** For a file that has been synced or given up, so that a failure to close it loses nothing. */
+export function closeQuietly(file: DiskFile): Promise<void> {
+  return file.close().catch(ignore)
+}
+
+/** What Windows answers while a virus scanner or an indexer has the file open. */
+const PASSING_ERRORS = new Set(['EPERM', 'EACCES', 'EBUSY'])
+const RENAME_TRIES = 8
+
+export async function renamePatiently(
+  { disk, clock }: Environment,
+  from: string,
+  to: string,
+): Promise<void> {
+  for (let tries = 1; ; tries++) {
+    try {
+      await disk.rename(from, to)
+      return
+    } catch (error) {
+      if (tries === RENAME_TRIES || !PASSING_ERRORS.has(systemCode(error))) throw error
+      await sleep(clock, 2 ** (tries + 2))
+    }
+  }
+}
+
+/** A directory that we may not read, or that cannot be synced, is not one that we made. */
+const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL'])
+
+/** Makes the path to a directory durable, whichever run of the engine made it. */
+export async function syncAncestors(disk: Disk, directory: string): Promise<void> {
+  for (let child = directory; dirname(child) !== child; child = dirname(child)) {
+    await disk.syncDirectory(dirname(child)).catch((error: unknown) => {
+      if (!NOT_OURS.has(systemCode(error))) throw error
+    })
+  }
+}

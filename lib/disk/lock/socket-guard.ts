@@ -1,0 +1,110 @@
+import { randomBytes, randomInt } from 'node:crypto'
+import { existsSync } from 'node:fs'
+import { open, readdir, rename, unlink } from 'node:fs/promises'
+import { connect, createServer, type ListenOptions, type Server } from 'node:net'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { ignore } from '../../base/promises.js'
+import { systemCode } from '../../errors.js'
+
+// Each contender shows a listening socket in the directory, and then looks for others. Of any two,
+// the later to show sees the earlier, so both cannot win. The kernel refuses connections to a dead
+// process's socket, and queues those to a stopped or busy one's.
+
+/** A socket is bound as `.bind`, and renamed once it listens, lest it be taken for a dead one. */
+export const SOCKET_NAME = /^pact-[0-9a-f]{16}\.(sock|bind)$/
+
+/** What file systems without sockets answer. */
+export const NO_SOCKETS = new Set(['EPERM', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS'])
+
+const LONGEST_PATH = 107
+const MOST_ROUNDS = 50
+
+export interface SocketGuard {
+  isIntact: () => boolean
+  release: () => Promise<void>
+}
+
+export async function takeSocketGuard(directory: string): Promise<SocketGuard | undefined> {
+  let lastRivals: string[] = []
+  for (let round = 1; round <= MOST_ROUNDS; round++) {
+    const outcome = await contend(directory)
+    if (!Array.isArray(outcome)) return outcome
+    // A mere contender withdraws as we did, and comes back under a new name.
+    if (outcome.some((rival) => lastRivals.includes(rival))) return undefined
+    lastRivals = outcome
+    await sleep(5 + randomInt(10 * round))
+  }
+  return undefined
+}
+
+/** Wins the guard, or withdraws and names the live rivals. */
+async function contend(directory: string): Promise<SocketGuard | string[]> {
+  const name = `pact-${randomBytes(8).toString('hex')}`
+  const shown = join(directory, `${name}.sock`)
+  const handle = await open(directory, 'r')
+  let server: Server | undefined
+  const release = async (): Promise<void> => {
+    await unlink(shown).catch(ignore)
+    if (server !== undefined) await close(server)
+    await handle.close()
+  }
+
+  try {
+    // The kernel cuts a long socket path without a word.
+    const base = Buffer.byteLength(shown) > LONGEST_PATH ? `/proc/self/fd/${handle.fd}` : directory
+    server = await listen({ path: join(base, `${name}.bind`), writableAll: true })
+    await rename(join(directory, `${name}.bind`), shown)
+    const rivals = await liveSockets(base, `${name}.sock`)
+    if (rivals.length === 0) return { isIntact: () => existsSync(shown), release }
+    await release()
+    return rivals
+  } catch (error) {
+    await release()
+    // A rival removed our socket in the moment before it listened.
+    if (systemCode(error) === 'ENOENT' && existsSync(directory)) return []
+    throw error
+  }
+}
+
+/** Removes the dead ones on the way. */
+async function liveSockets(directory: string, own: string): Promise<string[]> {
+  const live: string[] = []
+  for (const name of await readdir(directory)) {
+    if (name === own || !SOCKET_NAME.test(name)) continue
+    if (await isDead(join(directory, name))) await unlink(join(directory, name)).catch(ignore)
+    else if (name.endsWith('.sock')) live.push(name)
+  }
+  return live
+}
+
+function isDead(path: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect(path, () => {
+      socket.destroy()
+      resolve(false)
+    })
+    socket.on('error', (error) => {
+      resolve(['ECONNREFUSED', 'ENOENT'].includes(systemCode(error)))
+    })
+  })
+}
+
+export function listen(options: ListenOptions): Promise<Server> {
+  return new Promise((resolve, reject) => {
+    const server = createServer((socket) => socket.destroy()).unref()
+    server.on('error', reject)
+    // Without `exclusive`, a cluster worker's socket would belong to its primary.
+    server.listen({ ...options, exclusive: true }, () => {
+      resolve(server)
+    })
+  })
+}
+
+export function close(server: Server): Promise<void> {
+  return new Promise((resolve) => {
+    server.close(() => {
+      resolve()
+    })
+  })
+}

@@ -1,0 +1,84 @@
+import { fdatasyncSync, writeSync } from 'node:fs'
+import { mkdir, open, readdir, rename, unlink, type FileHandle } from 'node:fs/promises'
+import { performance } from 'node:perf_hooks'
+import { GiB, KiB } from '../base/limits.js'
+import { systemCode } from '../errors.js'
+import type { Disk, DiskFile } from './disk.js'
+import { lockDirectory } from './lock/directory-lock.js'
+
+/** Never append mode: Windows cannot truncate such a file, and Linux ignores its positions. */
+const FLAGS = { read: 'r', write: 'r+', create: 'w+' } as const
+
+export const nodeDisk: Disk = {
+  open: async (path, mode) => new NodeFile(await open(path, FLAGS[mode])),
+  list: (directory) => readdir(directory),
+  rename,
+  lock: lockDirectory,
+
+  async makeDirectory(directory) {
+    await mkdir(directory, { recursive: true })
+  },
+
+  async remove(path) {
+    await unlink(path).catch((error: unknown) => {
+      if (systemCode(error) !== 'ENOENT') throw error
+    })
+  },
+
+  async syncDirectory(directory) {
+    // Windows cannot sync a directory. NTFS journals names by itself.
+    if (process.platform === 'win32') return
+    const handle = await open(directory, 'r')
+    try {
+      await handle.sync()
+    } finally {
+      await handle.close()
+    }
+  },
+}
+
+/** Copying this much to the page cache takes less time than a trip to the thread pool. */
+const SMALL_WRITE = 128 * KiB
+/** Node refuses 2 GiB in one call. */
+const LARGEST_CALL = GiB
+const FAST_SYNC_MS = 1
+
+class NodeFile implements DiskFile {
+  readonly #handle: FileHandle
+  /** A moving average. It starts high, so a disk must prove fast before it may block. */
+  #syncMs = 2 * FAST_SYNC_MS
+
+  constructor(handle: FileHandle) {
+    this.#handle = handle
+  }
+
+  async size(): Promise<number> {
+    return (await this.#handle.stat()).size
+  }
+
+  async read(into: Buffer, position: number): Promise<number> {
+    const length = Math.min(into.length, LARGEST_CALL)
+    return (await this.#handle.read(into, 0, length, position)).bytesRead
+  }
+
+  async write(bytes: Buffer, position: number): Promise<number> {
+    const length = Math.min(bytes.length, LARGEST_CALL)
+    if (length <= SMALL_WRITE) return writeSync(this.#handle.fd, bytes, 0, length, position)
+    return (await this.#handle.write(bytes, 0, length, position)).bytesWritten
+  }
+
+  truncate(length: number): Promise<void> {
+    return this.#handle.truncate(length)
+  }
+
+  async sync(mayBlock = false): Promise<void> {
+    const start = performance.now()
+    if (mayBlock && this.#syncMs < FAST_SYNC_MS) fdatasyncSync(this.#handle.fd)
+    else await this.#handle.datasync()
+    this.#syncMs += (performance.now() - start - this.#syncMs) / 8
+  }
+
+  close(): Promise<void> {
+    return this.#handle.close()
+  }
+}

@@ -1,0 +1,79 @@
+/** The stable codes of a {@link PactError}. docs/api.md says what each means. */
+export type PactErrorCode =
+  | 'PACT_LOCKED'
+  | 'PACT_NOT_A_STORE'
+  | 'PACT_FORMAT'
+  | 'PACT_CORRUPT'
+  | 'PACT_IO'
+  | 'PACT_OUTCOME_UNKNOWN'
+  | 'PACT_CONFLICT'
+  | 'PACT_TIMEOUT'
+  | 'PACT_ABORTED'
+  | 'PACT_UNREACHABLE'
+  | 'PACT_FINISHED'
+  | 'PACT_CLOSED'
+  | 'PACT_READ_ONLY'
+  | 'PACT_INVALID_KEY'
+  | 'PACT_INVALID_VALUE'
+  | 'PACT_LIMIT'
+
+/**
+ * Every failure but a wrongly typed argument, which is a `TypeError`.
+ *
+ * @example
+ * if (error instanceof PactError && error.code === 'PACT_LOCKED') console.log('already running')
+ */
+export class PactError extends Error {
+  readonly code: PactErrorCode
+  /** With `PACT_CORRUPT`: the path of the damaged file. */
+  declare readonly file?: string
+  /** With `PACT_CORRUPT`: where in that file the damaged part begins. */
+  declare readonly offset?: number
+
+  constructor(code: PactErrorCode, message: string, options?: { cause?: unknown }) {
+    super(message, options)
+    this.code = code
+  }
+
+  static {
+    this.prototype.name = 'PactError'
+  }
+}
+
+export function corrupt(file: string, offset: number, problem: string, cause?: unknown): PactError {
+  const message =
+    `${quote(file)} is damaged at offset ${offset}: ${problem}. ` +
+    'Nothing was changed. Keep a copy of the directory, and restore the store from a backup.'
+  const error = new PactError('PACT_CORRUPT', message, cause === undefined ? {} : { cause })
+  return Object.assign(error, { file, offset })
+}
+
+/** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */
+export function ioError(what: string, cause: unknown): PactError {
+  if (cause instanceof PactError) return cause
+  const message = `${what}: ${messageOf(cause)}. Check the disk's space, health and permissions.`
+  return new PactError('PACT_IO', message, { cause })
+}
+
+/** The `code` of a system error, such as `'ENOENT'`. */
+export function systemCode(error: unknown): string {
+  const hasCode = typeof error === 'object' && error !== null && 'code' in error
+  return hasCode ? String(error.code) : ''
+}
+
+export function messageOf(error: unknown): string {
+  const hasMessage = typeof error === 'object' && error !== null && 'message' in error
+  return printable(String(hasMessage ? error.message : error))
+}
+
+/** Users' text for a message: quoted, cut if long, and harmless on a terminal. */
+export function quote(text: string, most = 300): string {
+  return printable(JSON.stringify(text.length > most ? `${text.slice(0, most)}…` : text))
+}
+
+function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
+    (control) => `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
+}

@@ -1,0 +1,67 @@
+const PAGE_BITS = 9
+const SLOT_MASK = (1 << PAGE_BITS) - 1
+const NONE = -1
+
+export function segmentOf(page: Int32Array, id: number): number {
+  return page[2 * (id & SLOT_MASK)]
+}
+
+export function offsetOf(page: Int32Array, id: number): number {
+  return page[2 * (id & SLOT_MASK) + 1]
+}
+
+/**
+ * Gives each object a number, and maps it to where the object's version lies. The indexes hold
+ * only numbers, so overwriting an object changes this table alone. It is copied on write, by page.
+ */
+export class AddressTable {
+  #pages: Int32Array[]
+  /** Which pages no snapshot shares. `undefined` while even the list of them is shared. */
+  #owned: Uint8Array | undefined
+  #nextUnused = 0
+  /** Freed numbers form a list, linked through their own slots. */
+  #firstFree = NONE
+
+  constructor(pages: Int32Array[] = []) {
+    this.#pages = pages
+  }
+
+  pageOf(id: number): Int32Array {
+    return this.#pages[id >>> PAGE_BITS]
+  }
+
+  allocate(): number {
+    const id = this.#firstFree
+    if (id === NONE) return this.#nextUnused++
+    this.#firstFree = offsetOf(this.pageOf(id), id)
+    return id
+  }
+
+  free(id: number): void {
+    this.set(id, NONE, this.#firstFree)
+    this.#firstFree = id
+  }
+
+  set(id: number, segment: number, offset: number): void {
+    const index = id >>> PAGE_BITS
+    const page = this.#owned?.[index] === 1 ? this.#pages[index] : this.#own(index)
+    page[2 * (id & SLOT_MASK)] = segment
+    page[2 * (id & SLOT_MASK) + 1] = offset
+  }
+
+  snapshot(): AddressTable {
+    this.#owned = undefined
+    return new AddressTable(this.#pages)
+  }
+
+  #own(index: number): Int32Array {
+    if (this.#owned === undefined) this.#pages = [...this.#pages]
+    if (this.#owned === undefined || index >= this.#owned.length) {
+      const owned = new Uint8Array(2 * this.#pages.length + 1)
+      owned.set(this.#owned ?? [])
+      this.#owned = owned
+    }
+    this.#owned[index] = 1
+    return (this.#pages[index] = this.#pages.at(index)?.slice() ?? new Int32Array(2 << PAGE_BITS))
+  }
+}

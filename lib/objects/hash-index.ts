@@ -1,0 +1,122 @@
+import { randomInt } from 'node:crypto'
+import type { Key } from '../codec/keys.js'
+import { compareToKey, compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
+import type { Locations } from './arena.js'
+
+export const ABSENT = -1
+
+/** Each shard grows alone, so growing never stops the event loop for long. */
+const SHARD_BITS = 8
+const SHARDS = 1 << SHARD_BITS
+
+/** A slot is a hash and an object's number plus one. Zeros are an empty slot. */
+const NO_SLOTS = new Int32Array(2)
+
+/** Finds an object's number by its key: open addressing with linear probing, off the V8 heap. */
+export class HashIndex {
+  readonly #locations: Locations
+  readonly #shards = new Array<Int32Array>(SHARDS).fill(NO_SLOTS)
+  readonly #counts = new Int32Array(SHARDS)
+  /** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
+  readonly #seed = randomInt(2 ** 30)
+
+  constructor(locations: Locations) {
+    this.#locations = locations
+  }
+
+  /** Makes room for about this many objects at once. */
+  reserve(count: number): void {
+    if (count < SHARDS) return
+    for (let shard = 0; shard < SHARDS; shard++) this.#makeRoom(shard, (1.1 * count) / SHARDS)
+  }
+
+  findKey(key: Key): number {
+    let hash = this.#seed
+    for (let i = 0; i < key.length; i++) hash = mix(hash, key.charCodeAt(i))
+    hash = mix(hash, key.length)
+
+    const slots = this.#shards[shardOf(hash)]
+    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+      if (slots[i] !== hash) continue
+      const { bytes, at } = this.#locations.version(slots[i + 1] - 1)
+      if (compareToKey(bytes, at, key) === 0) return slots[i + 1] - 1
+    }
+    return ABSENT
+  }
+
+  /** The hash of a version's key, equal to what `findKey` computes, without making a string. */
+  hashOf(bytes: Buffer, at: number): number {
+    const length = keyLength(bytes, at)
+    let hash = this.#seed
+    for (let i = 0; i < length; i++) hash = mix(hash, bytes[at + VERSION_HEADER + i])
+    return mix(hash, length)
+  }
+
+  /** Finds the object with the same key as a version. */
+  find(hash: number, bytes: Buffer, at: number): number {
+    const slots = this.#shards[shardOf(hash)]
+    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+      if (slots[i] !== hash) continue
+      const known = this.#locations.version(slots[i + 1] - 1)
+      if (compareVersions(known.bytes, known.at, bytes, at) === 0) return slots[i + 1] - 1
+    }
+    return ABSENT
+  }
+
+  add(hash: number, id: number): void {
+    const shard = shardOf(hash)
+    this.#makeRoom(shard, ++this.#counts[shard])
+    place(this.#shards[shard], hash, id + 1)
+  }
+
+  remove(hash: number, id: number): void {
+    const slots = this.#shards[shardOf(hash)]
+    this.#counts[shardOf(hash)]--
+    let gap = home(hash, slots)
+    while (slots[gap + 1] !== id + 1) gap = after(gap, slots)
+    // Later slots of the cluster move back into the gap, unless that is before their home.
+    const mask = slots.length - 1
+    for (let i = after(gap, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+      if (((i - home(slots[i], slots)) & mask) < ((i - gap) & mask)) continue
+      slots[gap] = slots[i]
+      slots[gap + 1] = slots[i + 1]
+      gap = i
+    }
+    slots[gap + 1] = 0
+  }
+
+  /** Keeps a shard at most five eighths full. */
+  #makeRoom(shard: number, count: number): void {
+    const old = this.#shards[shard]
+    if (count * 16 <= old.length * 5) return
+    let length = 16
+    while (count * 16 > length * 5) length *= 2
+    const slots = new Int32Array(length)
+    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(slots, old[i], old[i + 1])
+    this.#shards[shard] = slots
+  }
+}
+
+function mix(hash: number, byte: number): number {
+  const product = Math.imul(hash ^ byte, 0x9e3779b1)
+  return product ^ (product >>> 15)
+}
+
+function shardOf(hash: number): number {
+  return hash >>> (32 - SHARD_BITS)
+}
+
+function home(hash: number, slots: Int32Array): number {
+  return (hash << 1) & (slots.length - 1)
+}
+
+function after(index: number, slots: Int32Array): number {
+  return (index + 2) & (slots.length - 1)
+}
+
+function place(slots: Int32Array, hash: number, entry: number): void {
+  let i = home(hash, slots)
+  while (slots[i + 1] !== 0) i = after(i, slots)
+  slots[i] = hash
+  slots[i + 1] = entry
+}

@@ -1,0 +1,65 @@
+import { successor, type KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import { SortedKeys } from './sorted-keys.js'
+
+/** A `Map` that can also be asked in key order, and pays for the order only while it is asked. */
+export class KeyMap<T> {
+  readonly #map = new Map<Key, T>()
+  #sorted: SortedKeys | undefined
+  #changesSinceAsked = 0
+
+  get size(): number {
+    return this.#map.size
+  }
+
+  get(key: Key): T | undefined {
+    return this.#map.get(key)
+  }
+
+  set(key: Key, value: T): void {
+    const { size } = this.#map
+    this.#map.set(key, value)
+    if (this.#map.size > size) this.#orderToUpdate()?.add(key)
+  }
+
+  setAll(other: KeyMap<T>): void {
+    for (const [key, value] of other.#map) this.set(key, value)
+  }
+
+  delete(key: Key): void {
+    if (this.#map.delete(key)) this.#orderToUpdate()?.delete(key)
+  }
+
+  keys(): Iterable<Key> {
+    return this.#map.keys()
+  }
+
+  values(): Iterable<T> {
+    return this.#map.values()
+  }
+
+  [Symbol.iterator](): Iterator<[Key, T]> {
+    return this.#map.entries()
+  }
+
+  firstKey(range: KeyRange, reverse = false): Key | undefined {
+    if (this.#map.size === 0) return undefined
+    this.#changesSinceAsked = 0
+    return (this.#sorted ??= new SortedKeys(this.#map.keys())).first(range, reverse)
+  }
+
+  *within({ from, to }: KeyRange): Generator<T> {
+    for (let key = this.firstKey({ from, to }); key !== undefined;) {
+      yield this.#map.get(key) as T
+      key = this.firstKey({ from: successor(key), to })
+    }
+  }
+
+  /** The order is dropped once keeping it has cost about as much as making it again would. */
+  #orderToUpdate(): SortedKeys | undefined {
+    if (this.#sorted !== undefined && ++this.#changesSinceAsked > this.#map.size + 64) {
+      this.#sorted = undefined
+    }
+    return this.#sorted
+  }
+}

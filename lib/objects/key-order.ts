@@ -1,0 +1,175 @@
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import { compareToKey, keyOf, type Version } from '../codec/version.js'
+import type { Locations } from './arena.js'
+import type { Cursor } from './objects.js'
+import { countBefore } from './search.js'
+
+const LEAF_CAPACITY = 512
+
+interface Leaf {
+  /** Its keys are at least this, and less than the next leaf's. The first leaf's is ''. */
+  readonly from: Key
+  readonly ids: Int32Array
+  count: number
+  /** The leaf may be changed in place only during this epoch. Each snapshot ends one. */
+  readonly epoch: number
+}
+
+interface Position {
+  readonly leaf: number
+  readonly slot: number
+}
+
+/**
+ * Objects' numbers in key order: a B+ tree of two levels, copied on write. There is always a leaf,
+ * and only a lone one can be empty.
+ */
+export class KeyOrder {
+  readonly #locations: Locations
+  #leaves: Leaf[]
+  #epoch = 0
+  #leavesAreShared = false
+
+  private constructor(locations: Locations, leaves: Leaf[]) {
+    this.#locations = locations
+    this.#leaves = leaves
+  }
+
+  static ofSorted(locations: Locations, ids: Int32Array): KeyOrder {
+    const leaves = [newLeaf('', ids.subarray(0, LEAF_CAPACITY), 0)]
+    for (let i = LEAF_CAPACITY; i < ids.length; i += LEAF_CAPACITY) {
+      const { bytes, at } = locations.version(ids[i])
+      leaves.push(newLeaf(keyOf(bytes, at), ids.subarray(i, i + LEAF_CAPACITY), 0))
+    }
+    return new KeyOrder(locations, leaves)
+  }
+
+  snapshot(locations: Locations): KeyOrder {
+    this.#epoch++
+    this.#leavesAreShared = true
+    return new KeyOrder(locations, this.#leaves)
+  }
+
+  get(key: Key): Version | undefined {
+    const { leaf, slot } = this.#seek(key)
+    if (slot === this.#leaves[leaf].count) return undefined
+    const version = this.#locations.version(this.#leaves[leaf].ids[slot])
+    return compareToKey(version.bytes, version.at, key) === 0 ? version : undefined
+  }
+
+  cursor(range: KeyRange, reverse: boolean): Cursor {
+    const start = this.#seek(range.from)
+    const end = range.from < range.to ? this.#seek(range.to) : start
+    return new LeafCursor(this.#locations, this.#leaves, start, end, reverse)
+  }
+
+  /** The key must be absent. */
+  insert(key: Key, id: number): void {
+    const { leaf: index, slot } = this.#seek(key)
+    const leaf = this.#own(index)
+    if (leaf.count < LEAF_CAPACITY) {
+      leaf.ids.copyWithin(slot + 1, slot, leaf.count++)
+      leaf.ids[slot] = id
+    } else if (slot === LEAF_CAPACITY && index === this.#leaves.length - 1) {
+      // Keys that come in ascending order leave full leaves behind them.
+      this.#leaves.push(newLeaf(key, Int32Array.of(id), this.#epoch))
+    } else {
+      leaf.count = LEAF_CAPACITY / 2
+      const { bytes, at } = this.#locations.version(leaf.ids[leaf.count])
+      const upper = newLeaf(keyOf(bytes, at), leaf.ids.subarray(leaf.count), this.#epoch)
+      this.#leaves.splice(index + 1, 0, upper)
+      this.insert(key, id)
+    }
+  }
+
+  /** The key must be present, and its version still in place. */
+  remove(key: Key): void {
+    const { leaf: index, slot } = this.#seek(key)
+    const leaf = this.#own(index)
+    leaf.ids.copyWithin(slot, slot + 1, leaf.count--)
+    if (index + 1 < this.#leaves.length) this.#mergeIfSparse(index)
+    if (index > 0) this.#mergeIfSparse(index - 1)
+  }
+
+  #mergeIfSparse(index: number): void {
+    const lowerCount = this.#leaves[index].count
+    const upper = this.#leaves[index + 1]
+    if (lowerCount > 0 && upper.count > 0 && lowerCount + upper.count > LEAF_CAPACITY / 2) return
+    const lower = this.#own(index)
+    lower.ids.set(upper.ids.subarray(0, upper.count), lower.count)
+    lower.count += upper.count
+    this.#leaves.splice(index + 1, 1)
+  }
+
+  /** Where the key is or would go. The slot may be one past the leaf's last. */
+  #seek(key: Key): Position {
+    const leaves = this.#leaves
+    const last = leaves.length - 1
+    const leaf =
+      leaves[last].from <= key ? last : countBefore(last, (i) => leaves[i].from <= key) - 1
+    const { ids, count } = leaves[leaf]
+    const isBefore = (slot: number): boolean => {
+      const { bytes, at } = this.#locations.version(ids[slot])
+      return compareToKey(bytes, at, key) < 0
+    }
+    const isAppend = leaf === last && count > 0 && isBefore(count - 1)
+    return { leaf, slot: isAppend ? count : countBefore(count, isBefore) }
+  }
+
+  #own(index: number): Leaf {
+    if (this.#leavesAreShared) {
+      this.#leaves = [...this.#leaves]
+      this.#leavesAreShared = false
+    }
+    const leaf = this.#leaves[index]
+    if (leaf.epoch === this.#epoch) return leaf
+    return (this.#leaves[index] = newLeaf(leaf.from, leaf.ids.subarray(0, leaf.count), this.#epoch))
+  }
+}
+
+function newLeaf(from: Key, content: Int32Array, epoch: number): Leaf {
+  const ids = new Int32Array(LEAF_CAPACITY)
+  ids.set(content)
+  return { from, ids, count: content.length, epoch }
+}
+
+/** Walks between two positions, so it compares no keys on the way. */
+class LeafCursor implements Cursor {
+  readonly #locations: Locations
+  readonly #leaves: readonly Leaf[]
+  readonly #reverse: boolean
+  readonly #stop: Position
+  #leaf: number
+  #slot: number
+
+  constructor(
+    locations: Locations,
+    leaves: Leaf[],
+    low: Position,
+    high: Position,
+    reverse: boolean,
+  ) {
+    this.#locations = locations
+    this.#leaves = leaves
+    this.#reverse = reverse
+    this.#stop = reverse ? low : high
+    this.#leaf = (reverse ? high : low).leaf
+    this.#slot = (reverse ? high : low).slot
+  }
+
+  next(): Version | undefined {
+    while (this.#leaf !== this.#stop.leaf || this.#slot !== this.#stop.slot) {
+      const { ids, count } = this.#leaves[this.#leaf]
+      if (this.#reverse) {
+        if (this.#slot > 0) return this.#locations.version(ids[--this.#slot])
+        this.#slot = this.#leaves[--this.#leaf].count
+      } else {
+        if (this.#slot < count) return this.#locations.version(ids[this.#slot++])
+        this.#leaf++
+        this.#slot = 0
+      }
+    }
+    return undefined
+  }
+}

@@ -1,0 +1,23 @@
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
+
+/** Objects in key order. None of the versions here is a deletion. */
+export interface Objects {
+  readonly size: number
+  get(key: Key): Version | undefined
+  /** A cursor over objects that change must not be used across a change. */
+  cursor(range: KeyRange, reverse: boolean): Cursor
+}
+
+export interface Cursor {
+  next(): Version | undefined
+}
+
+/** A store's objects as they are now. */
+export interface CurrentObjects extends Objects {
+  /** The total size of the current versions. */
+  readonly bytes: number
+  /** In O(1). It needs no release: what only it refers to is garbage once it is. */
+  snapshot(): Objects
+}

@@ -1,0 +1,50 @@
+import { contains, type KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import { countBefore } from './search.js'
+
+const CHUNK_SIZE = 256
+
+/** A set of keys in order, in chunks so that a change moves few of them. No chunk is empty. */
+export class SortedKeys {
+  readonly #chunks: Key[][] = []
+
+  constructor(keys: Iterable<Key> = []) {
+    const sorted = [...keys].sort()
+    for (let i = 0; i < sorted.length; i += CHUNK_SIZE) {
+      this.#chunks.push(sorted.slice(i, i + CHUNK_SIZE))
+    }
+  }
+
+  /** The key must be absent. */
+  add(key: Key): void {
+    const index = Math.max(this.#lastChunkBefore(key), 0)
+    const chunk = (this.#chunks[index] ??= [])
+    chunk.splice(countLess(chunk, key), 0, key)
+    if (chunk.length > 2 * CHUNK_SIZE) this.#chunks.splice(index + 1, 0, chunk.splice(CHUNK_SIZE))
+  }
+
+  /** The key must be present. */
+  delete(key: Key): void {
+    const index = countBefore(this.#chunks.length, (i) => this.#chunks[i][0] <= key) - 1
+    const chunk = this.#chunks[index]
+    chunk.splice(countLess(chunk, key), 1)
+    if (chunk.length === 0) this.#chunks.splice(index, 1)
+  }
+
+  first(range: KeyRange, reverse: boolean): Key | undefined {
+    const bound = reverse ? range.to : range.from
+    const index = this.#lastChunkBefore(bound)
+    const chunk = index < 0 ? [] : this.#chunks[index]
+    const less = countLess(chunk, bound)
+    const key = reverse ? chunk.at(less - 1) : (chunk.at(less) ?? this.#chunks.at(index + 1)?.[0])
+    return key !== undefined && contains(range, key) ? key : undefined
+  }
+
+  #lastChunkBefore(key: Key): number {
+    return countBefore(this.#chunks.length, (i) => this.#chunks[i][0] < key) - 1
+  }
+}
+
+function countLess(keys: Key[], key: Key): number {
+  return countBefore(keys.length, (i) => keys[i] < key)
+}

@@ -1,0 +1,141 @@
+import type { Clock } from '../base/clock.js'
+import { MiB } from '../base/limits.js'
+import { Deferred, handled } from '../base/promises.js'
+import { nearer, type KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
+import { ioError, PactError } from '../errors.js'
+import { KeyMap } from '../objects/key-map.js'
+import type { IntentionsList } from './intentions-list.js'
+import type { Batch, Entry, RecoveryManager } from './recovery-manager.js'
+
+/** A batch takes no further entries once it is this large. */
+const FULL_BATCH = 16 * MiB
+
+const NO_VERSIONS = new KeyMap<Version>()
+
+export class QueuedBatch implements Batch {
+  readonly number: number
+  readonly entries: Entry[] = []
+  readonly saved = new Deferred()
+  state: 'open' | 'saving' | 'saved' | 'failed' = 'open'
+  versions = NO_VERSIONS
+  mustSync = false
+  bytes = 0
+  /** A lone commit's list serves as it is. The second commit makes a copy to add to. */
+  #ownsVersions = false
+
+  constructor(number: number) {
+    this.number = number
+    void handled(this.saved.promise)
+  }
+
+  add(entry: Entry): void {
+    this.entries.push(entry)
+    const { intentions } = entry.kind === 'commit' ? entry : entry.prepared
+    this.bytes += intentions.bytes
+    if (entry.kind === 'commit' || (entry.kind === 'decide' && entry.outcome === 'committed')) {
+      this.#commit(intentions)
+    }
+  }
+
+  #commit(intentions: IntentionsList): void {
+    if (this.versions === NO_VERSIONS) {
+      this.versions = intentions
+      return
+    }
+    if (!this.#ownsVersions) {
+      const first = this.versions
+      this.versions = new KeyMap()
+      this.#ownsVersions = true
+      this.versions.setAll(first)
+    }
+    this.versions.setAll(intentions)
+  }
+}
+
+/**
+ * Group commit. A transaction is committed once it has its place here, and may then drop its locks:
+ * later transactions read its versions from the queue, and are saved after it or not at all.
+ */
+export class CommitQueue {
+  readonly #manager: RecoveryManager
+  readonly #clock: Clock
+  readonly #isStrict: boolean
+  readonly #onFailure: () => void
+  /** Oldest first. Only the first can be saving, and only the last takes entries. */
+  readonly #batches: QueuedBatch[] = []
+  #batchCount = 0
+
+  /** `onFailure` is called as soon as versions that could be read here are withdrawn. */
+  constructor(manager: RecoveryManager, clock: Clock, isStrict: boolean, onFailure: () => void) {
+    this.#manager = manager
+    this.#clock = clock
+    this.#isStrict = isStrict
+    this.#onFailure = onFailure
+  }
+
+  submit(entry: Entry): Promise<void> {
+    let batch = this.#batches.at(-1)
+    if (batch?.state !== 'open' || batch.bytes >= FULL_BATCH) {
+      batch = new QueuedBatch(++this.#batchCount)
+      if (this.#batches.push(batch) === 1) this.#saveSoon()
+    }
+    batch.add(entry)
+    // A vote or a decision is a promise to others, so it is synced under either durability.
+    batch.mustSync ||= this.#isStrict || entry.kind !== 'commit'
+    return batch.saved.promise
+  }
+
+  /** The batch with the newest unsaved version of a key. */
+  find(key: Key): QueuedBatch | undefined {
+    for (let i = this.#batches.length - 1; i >= 0; i--) {
+      if (this.#batches[i].versions.get(key) !== undefined) return this.#batches[i]
+    }
+    return undefined
+  }
+
+  firstKey(range: KeyRange, reverse: boolean): Key | undefined {
+    let first: Key | undefined
+    for (const { versions } of this.#batches) {
+      first = nearer(first, versions.firstKey(range, reverse), reverse)
+    }
+    return first
+  }
+
+  /** Settles as the newest entry so far does. */
+  async drain(): Promise<void> {
+    await this.#batches.at(-1)?.saved.promise
+  }
+
+  /** Waiting a turn gathers every commit that is ready, and lets timers and I/O run between syncs. */
+  #saveSoon(): void {
+    this.#clock.nextTurn(() => void this.#saveFirst())
+  }
+
+  async #saveFirst(): Promise<void> {
+    const batch = this.#batches[0]
+    batch.state = 'saving'
+    try {
+      await this.#manager.save(batch)
+    } catch (error) {
+      this.#failAll(ioError('The commit could not be saved', error))
+      return
+    }
+    this.#batches.shift()
+    batch.state = 'saved'
+    batch.saved.resolve()
+    if (this.#batches.length > 0) this.#saveSoon()
+  }
+
+  /** Later batches may have built on the one that failed, so they fail with it. */
+  #failAll(error: PactError): void {
+    const message = `The transaction did not commit, because one queued before it failed: ${error.message}`
+    const consequence = new PactError('PACT_IO', message, { cause: error.cause ?? error })
+    for (const batch of this.#batches.splice(0)) {
+      batch.saved.reject(batch.state === 'saving' ? error : consequence)
+      batch.state = 'failed'
+    }
+    this.#onFailure()
+  }
+}

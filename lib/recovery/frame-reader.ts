@@ -1,0 +1,99 @@
+import { MiB } from '../base/limits.js'
+import type { DiskFile } from '../disk/disk.js'
+import { readFully } from '../disk/files.js'
+import { corrupt } from '../errors.js'
+import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
+
+const WINDOW = 2 * MiB
+
+export interface FramedFile {
+  readonly file: DiskFile
+  readonly path: string
+  readonly salt: number
+}
+
+export interface Frame {
+  readonly position: number
+  readonly header: FrameHeader
+  /** The whole frame, header first. Valid only until the reader is next used. */
+  readonly bytes: Buffer
+}
+
+/** Reads the frames in the first `size` bytes of a file, through one buffer that it reuses. */
+export class FrameReader {
+  readonly path: string
+  readonly size: number
+  readonly #source: FramedFile
+  #buffer = Buffer.alloc(0)
+  /** The span of the file that the buffer holds. */
+  #start = 0
+  #end = 0
+
+  constructor(source: FramedFile, size: number) {
+    this.#source = source
+    this.path = source.path
+    this.size = size
+  }
+
+  /** `undefined` unless a whole, valid frame starts there. */
+  async tryFrame(position: number): Promise<Frame | undefined> {
+    if (position + FRAME_HEADER > this.size) return undefined
+    if (!this.#holds(position, FRAME_HEADER)) await this.#load(position, FRAME_HEADER)
+    const header = this.#headerAt(position)
+    if (header === undefined || position + header.length > this.size) return undefined
+    if (!this.#holds(position, header.length)) await this.#load(position, header.length)
+    const bytes = this.#view(position, header.length)
+    return isBodyIntact(bytes, this.#source.salt, position)
+      ? { position, header, bytes }
+      : undefined
+  }
+
+  /** For a frame that is known to have been written whole. */
+  async frame(position: number): Promise<Frame> {
+    const frame = await this.tryFrame(position)
+    if (frame === undefined) throw corrupt(this.path, position, 'a frame fails its checksum')
+    return frame
+  }
+
+  /** The same, for a backward scan: the buffer is filled with what precedes the frame. */
+  async frameBefore(end: number, length: number): Promise<Frame> {
+    if (!this.#holds(end - length, length)) {
+      const start = Math.max(0, end - Math.max(length, WINDOW))
+      await this.#load(start, end - start)
+    }
+    const frame = await this.frame(end - length)
+    if (frame.header.length === length) return frame
+    throw corrupt(this.path, end, 'a frame points back to the wrong place')
+  }
+
+  /** The first valid header at or after `from`, whatever state its body is in. */
+  async findHeader(from: number): Promise<{ position: number; header: FrameHeader } | undefined> {
+    for (let position = from; position + FRAME_HEADER <= this.size; position++) {
+      if (!this.#holds(position, FRAME_HEADER)) await this.#load(position, FRAME_HEADER)
+      const header = this.#headerAt(position)
+      if (header !== undefined) return { position, header }
+    }
+    return undefined
+  }
+
+  #holds(position: number, length: number): boolean {
+    return position >= this.#start && position + length <= this.#end
+  }
+
+  #headerAt(position: number): FrameHeader | undefined {
+    return parseFrameHeader(this.#buffer, position - this.#start, this.#source.salt, position)
+  }
+
+  #view(position: number, length: number): Buffer {
+    return this.#buffer.subarray(position - this.#start, position - this.#start + length)
+  }
+
+  async #load(position: number, least: number): Promise<void> {
+    const length = Math.min(Math.max(least, WINDOW), this.size - position)
+    if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(length)
+    const read = await readFully(this.#source.file, this.#buffer.subarray(0, length), position)
+    if (read < length) throw corrupt(this.path, position + read, 'it shrank while it was read')
+    this.#start = position
+    this.#end = position + length
+  }
+}

@@ -1,0 +1,19 @@
+import { MiB } from '../../base/limits.js'
+
+/** A small store is not rewritten for every few commits. */
+const SLACK = 4 * MiB
+const GROWTH = 1.75
+
+/**
+ * A log is rewritten once it has outgrown either the size that it began with, which bounds the time
+ * that recovery takes, or the live data, which bounds wasted space. Either way the cost of
+ * checkpoints stays in proportion to what was written.
+ */
+export function isCheckpointDue(length: number, initialLength: number, liveBytes: number): boolean {
+  return length > GROWTH * Math.min(initialLength, liveBytes) + SLACK
+}
+
+/** How long the log must be before a checkpoint that failed is tried again. */
+export function lengthForRetry(length: number): number {
+  return length + Math.max(length / 8, SLACK)
+}

@@ -1,0 +1,107 @@
+import { yieldTurn } from '../../base/clock.js'
+import { KiB, MiB } from '../../base/limits.js'
+import { Deferred } from '../../base/promises.js'
+import type { Shape } from '../../codec/shapes.js'
+import type { Objects } from '../../objects/objects.js'
+import { FrameReader } from '../frame-reader.js'
+import { allocateFrame, FRAME_HEADER } from '../frame.js'
+import type { PreparedTransaction, RecoveryContext } from '../recovery-manager.js'
+import { FutureLog, type CurrentLog } from './future-log.js'
+import { encodeEntries } from './log-entries.js'
+
+/** Commits are held up while at most about this much is copied. */
+const LAST_STRETCH = 256 * KiB
+
+/** The log may grow by this much, and a quarter of what the checkpoint has written, before it waits. */
+const HEAD_START = 4 * MiB
+
+/** The store's state as of one position in its log. */
+export interface Mark {
+  readonly position: number
+  readonly objects: Objects
+  readonly inDoubt: readonly PreparedTransaction[]
+  readonly shapes: readonly Shape[]
+}
+
+/** Builds the next log while commits go on into the current one. */
+export class Checkpoint {
+  readonly #context: RecoveryContext
+  readonly #log: CurrentLog
+  readonly #mark: Mark
+  #future: FutureLog | undefined
+  /** How far the current log has been carried over. */
+  #carried: number
+  #advanced = new Deferred()
+  #hasEnded = false
+
+  constructor(context: RecoveryContext, log: CurrentLog, mark: Mark) {
+    this.#context = context
+    this.#log = log
+    this.#mark = mark
+    this.#carried = mark.position
+  }
+
+  /** Does all that can be done beside commits. */
+  async build(): Promise<FutureLog> {
+    const { storeId, generation } = this.#log.header
+    const { objects, shapes, inDoubt } = this.#mark
+    const future = (this.#future = await FutureLog.create(this.#context, storeId, generation + 1))
+    await future.writeObjects(objects, this.#advance)
+    if (shapes.length > 0)
+      await future.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
+    for (const prepared of inDoubt) {
+      await future.append(encodeEntries([{ kind: 'prepare', prepared }]))
+    }
+    await future.sync()
+    while (this.#log.writer.end - this.#carried > LAST_STRETCH) await this.#carryOver(future)
+    return future
+  }
+
+  /** No commit may be saved while this runs. */
+  async finish(future: FutureLog): Promise<CurrentLog> {
+    await this.#carryOver(future)
+    return future.install()
+  }
+
+  /** Resolves with whether the current log is certain to remain the store's. */
+  async abandon(): Promise<boolean> {
+    return (await this.#future?.discard()) ?? true
+  }
+
+  /** Holds back commits that outrun the checkpoint, so that it ends, and within bounded space. */
+  async pace(): Promise<void> {
+    while (!this.#hasEnded && this.#isOutrun()) await this.#advanced.promise
+  }
+
+  end(): void {
+    this.#hasEnded = true
+    this.#advance()
+  }
+
+  #isOutrun(): boolean {
+    const sinceMark = this.#log.writer.end - this.#mark.position
+    return sinceMark > HEAD_START + (this.#future?.length ?? 0) / 4
+  }
+
+  readonly #advance = (): void => {
+    this.#advanced.resolve()
+    this.#advanced = new Deferred()
+  }
+
+  /** Frames are salted for their place, so their entries are framed anew, many to a frame. */
+  async #carryOver(future: FutureLog): Promise<void> {
+    const reader = new FrameReader(this.#log.writer, this.#log.writer.end)
+    while (this.#carried < reader.size) {
+      const parts = [allocateFrame(0)]
+      const stop = Math.min(this.#carried + LAST_STRETCH, reader.size)
+      while (this.#carried < stop) {
+        const { bytes } = await reader.frame(this.#carried)
+        parts.push(Buffer.from(bytes.subarray(FRAME_HEADER)))
+        this.#carried += bytes.length
+      }
+      await future.append(Buffer.concat(parts))
+      this.#advance()
+      if (this.#carried < reader.size) await yieldTurn(this.#context.clock)
+    }
+  }
+}

@@ -1,0 +1,172 @@
+import { Packr } from 'msgpackr'
+import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
+import { END } from '../../codec/key-range.js'
+import type { Key } from '../../codec/keys.js'
+import type { Shape } from '../../codec/shapes.js'
+import { VERSION_HEADER, versionSize, type Version } from '../../codec/version.js'
+import { allocateFrame, FRAME_HEADER } from '../frame.js'
+import type { IntentionsList } from '../intentions-list.js'
+import type { Entry, PreparedTransaction } from '../recovery-manager.js'
+
+// A frame of the log holds one or more entries, each laid out to be read from its end:
+//
+//     versions (the intentions list) | details | u32 details length | u32 length | u8 status
+//
+// Its length points back to the status of the entry before.
+
+export const Status = {
+  /** A local transaction: its objects, its intentions list and its outcome in one entry. */
+  committedLocally: 1,
+  prepared: 2,
+  committed: 3,
+  aborted: 4,
+  shapes: 5,
+} as const
+
+const TRAILER = 9
+
+/** Shapes that join the table, the first of them with the number `first`. */
+export interface ShapesEntry {
+  readonly kind: 'shapes'
+  readonly first: number
+  readonly shapes: readonly Shape[]
+}
+
+/** Text is kept as bytes, which msgpackr cannot change. */
+interface Details {
+  id: Buffer
+  since: number
+  keys: Buffer[]
+  ranges: [Buffer, Buffer | null][]
+  first: number
+  shapes: readonly Shape[]
+}
+
+interface Parts {
+  readonly status: number
+  readonly intentions: IntentionsList | undefined
+  readonly details: Buffer
+}
+
+const packr = new Packr({ useRecords: false, variableMapSize: true })
+const NO_DETAILS = Buffer.alloc(0)
+
+export function encodeEntries(entries: readonly (Entry | ShapesEntry)[]): Buffer {
+  const parts = entries.map(partsOf)
+  const frame = allocateFrame(parts.reduce((sum, entry) => sum + lengthOf(entry), 0))
+  let end = FRAME_HEADER
+  for (const entry of parts) {
+    for (const { bytes, at } of entry.intentions?.values() ?? []) {
+      const size = versionSize(bytes, at)
+      copyBytes(bytes, at, size, frame, end)
+      end += size
+    }
+    copyBytes(entry.details, 0, entry.details.length, frame, end)
+    end += entry.details.length + TRAILER
+    writeUint32(frame, end - 9, entry.details.length)
+    writeUint32(frame, end - 5, lengthOf(entry))
+    frame[end - 1] = entry.status
+  }
+  return frame
+}
+
+function lengthOf({ intentions, details }: Parts): number {
+  return (intentions?.bytes ?? 0) + details.length + TRAILER
+}
+
+function partsOf(entry: Entry | ShapesEntry): Parts {
+  switch (entry.kind) {
+    case 'commit':
+      return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
+    case 'prepare': {
+      const { id, since, reads, intentions } = entry.prepared
+      const details = pack({
+        id: Buffer.from(id),
+        since,
+        keys: reads.keys.map(toBytes),
+        ranges: reads.ranges.map(({ from, to }) => [
+          toBytes(from),
+          to === END ? null : toBytes(to),
+        ]),
+      })
+      return { status: Status.prepared, intentions, details }
+    }
+    case 'decide': {
+      const details = pack({ id: Buffer.from(entry.prepared.id) })
+      return { status: Status[entry.outcome], intentions: undefined, details }
+    }
+    case 'shapes': {
+      const details = pack({ first: entry.first, shapes: entry.shapes })
+      return { status: Status.shapes, intentions: undefined, details }
+    }
+  }
+}
+
+function pack(details: Partial<Details>): Buffer {
+  return packr.pack(details)
+}
+
+function toBytes(key: Key): Buffer {
+  return Buffer.from(key, 'latin1')
+}
+
+/** An entry where it lies in its frame. Whatever is malformed throws. */
+export class StoredEntry {
+  readonly status: number
+  /** Where the entry before this one ends. */
+  readonly start: number
+  readonly #frame: Buffer
+  readonly #detailsStart: number
+  readonly #detailsEnd: number
+
+  constructor(frame: Buffer, end: number) {
+    this.#frame = frame
+    this.status = frame[end - 1]
+    this.start = end - readUint32(frame, end - 5)
+    this.#detailsEnd = end - TRAILER
+    this.#detailsStart = this.#detailsEnd - readUint32(frame, end - 9)
+    if (this.start < FRAME_HEADER || this.#detailsStart < this.start) {
+      throw new Error('an entry does not fit its frame')
+    }
+  }
+
+  forEachVersion(visit: VisitVersion): void {
+    forEachVersion(this.#frame, this.start, this.#detailsStart, visit)
+  }
+
+  id(): string {
+    return this.#details().id.toString()
+  }
+
+  prepared(): Omit<PreparedTransaction, 'intentions'> {
+    const { id, since, keys, ranges } = this.#details()
+    const reads = {
+      keys: keys.map((key) => key.toString('latin1')),
+      ranges: ranges.map(([from, to]) => ({
+        from: from.toString('latin1'),
+        to: to?.toString('latin1') ?? END,
+      })),
+    }
+    return { id: id.toString(), since, reads }
+  }
+
+  shapes(): ShapesEntry {
+    const { first, shapes } = this.#details()
+    return { kind: 'shapes', first, shapes }
+  }
+
+  #details(): Details {
+    return packr.unpack(this.#frame.subarray(this.#detailsStart, this.#detailsEnd)) as Details
+  }
+}
+
+type VisitVersion = (bytes: Version['bytes'], at: number) => void
+
+export function forEachVersion(bytes: Buffer, start: number, end: number, visit: VisitVersion) {
+  for (let at = start; at < end;) {
+    const next = at + VERSION_HEADER > end ? Infinity : at + versionSize(bytes, at)
+    if (next > end) throw new Error('a version does not fit its frame')
+    visit(bytes, at)
+    at = next
+  }
+}

@@ -1,0 +1,182 @@
+import type { RecoveryStats } from '../../api/stats.js'
+import { ignore, Turns } from '../../base/promises.js'
+import type { DirectoryLock } from '../../disk/disk.js'
+import { closeQuietly } from '../../disk/files.js'
+import { ioError, messageOf, quote } from '../../errors.js'
+import type { CurrentObjects } from '../../objects/objects.js'
+import type {
+  Batch,
+  DiskStats,
+  PreparedTransaction,
+  RecoveryContext,
+  RecoveryManager,
+} from '../recovery-manager.js'
+import { isCheckpointDue, lengthForRetry } from './checkpoint-policy.js'
+import { Checkpoint } from './checkpoint.js'
+import type { CurrentLog } from './future-log.js'
+import { LogAppender } from './log-appender.js'
+import { encodeEntries } from './log-entries.js'
+import { removeLeftovers } from './log-names.js'
+import type { LogState } from './log-state.js'
+import { writeSeal } from './seal.js'
+
+/** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
+export class LogManager implements RecoveryManager {
+  readonly #context: RecoveryContext
+  readonly #lock: DirectoryLock
+  readonly #appender: LogAppender
+  readonly #state: LogState
+  readonly #report: RecoveryStats
+  /** Between turns, the state is exactly what the log says. */
+  readonly #logTurns = new Turns()
+  #savedShapes: number
+  #isSealed: boolean
+
+  readonly #checkpointTurns = new Turns()
+  #running: Checkpoint | undefined
+  /** A checkpoint that has not begun, which any further request can share. */
+  #requested: Promise<void> | undefined
+  #isAutomaticPending = false
+  #noAutomaticBelow = 0
+  #checkpoints = 0
+
+  constructor(
+    context: RecoveryContext,
+    lock: DirectoryLock,
+    log: CurrentLog,
+    state: LogState,
+    report: RecoveryStats,
+  ) {
+    this.#context = context
+    this.#lock = lock
+    this.#appender = new LogAppender(context, lock, log)
+    this.#state = state
+    this.#report = report
+    this.#savedShapes = context.shapes.all.length
+    this.#isSealed = report.clean
+  }
+
+  get objects(): CurrentObjects {
+    return this.#state.objects
+  }
+
+  get inDoubt(): ReadonlyMap<string, PreparedTransaction> {
+    return this.#state.inDoubt
+  }
+
+  stats(): DiskStats {
+    return {
+      diskBytes: this.#appender.log.writer.end,
+      syncs: this.#appender.syncs,
+      checkpoints: this.#checkpoints,
+      recovery: this.#report,
+    }
+  }
+
+  async save(batch: Batch): Promise<void> {
+    if (this.#running !== undefined) await this.#running.pace()
+    await this.#logTurns.take(() => this.#append(batch))
+    this.#checkpointIfDue()
+  }
+
+  flush(): Promise<void> {
+    return this.#appender.flush()
+  }
+
+  checkpoint(): Promise<void> {
+    return (this.#requested ??= this.#checkpointTurns.take(() => {
+      this.#requested = undefined
+      return this.#replaceLog()
+    }))
+  }
+
+  /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
+  async close(): Promise<void> {
+    await this.#checkpointTurns.take(ignore)
+    const { header, writer } = this.#appender.log
+    try {
+      await this.#appender.flush()
+      if (!this.#isSealed && this.#appender.isWritable) {
+        await writeSeal(this.#context, { ...header, length: writer.end })
+      }
+    } finally {
+      await closeQuietly(writer.file)
+      await this.#lock.release()
+    }
+  }
+
+  async #append(batch: Batch): Promise<void> {
+    const first = this.#savedShapes
+    const shapes = this.#context.shapes.all.slice(first)
+    const frame = encodeEntries(
+      shapes.length === 0 ? batch.entries : [{ kind: 'shapes', first, shapes }, ...batch.entries],
+    )
+    this.#isSealed = false
+    // A lone commit has nothing to overlap with its sync. A checkpoint can make a sync slow.
+    const mayBlock = batch.entries.length === 1 && this.#running === undefined
+    await this.#appender.append(frame, batch.mustSync, mayBlock)
+    this.#savedShapes += shapes.length
+    try {
+      this.#state.apply(batch)
+    } catch (error) {
+      throw this.#appender.halt(error)
+    }
+  }
+
+  #checkpointIfDue(): void {
+    const { header, writer } = this.#appender.log
+    if (this.#isAutomaticPending || this.#running || writer.end < this.#noAutomaticBelow) return
+    if (!isCheckpointDue(writer.end, header.initialLength, this.#state.liveBytes)) return
+    this.#isAutomaticPending = true
+    this.checkpoint()
+      .catch((error: unknown) => {
+        this.#noAutomaticBelow = lengthForRetry(writer.end)
+        this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+      })
+      .finally(() => (this.#isAutomaticPending = false))
+  }
+
+  async #replaceLog(): Promise<void> {
+    const { disk, directory } = this.#context
+    const checkpoint = await this.#logTurns.take(() => this.#setMark())
+    try {
+      const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
+      await this.#logTurns.take(async () => {
+        // Still within the turn, for no commit may go to a log that is perhaps no longer current.
+        const log = await this.#orAbandon(checkpoint, () => {
+          this.#appender.checkWritable()
+          return checkpoint.finish(future)
+        })
+        this.#isSealed = false
+        await this.#appender.switchTo(log)
+      })
+      this.#checkpoints++
+      this.#noAutomaticBelow = 0
+      checkpoint.end()
+      // The next checkpoint or open tries again.
+      await removeLeftovers(disk, directory, this.#appender.log.header.generation).catch(ignore)
+    } finally {
+      checkpoint.end()
+      this.#running = undefined
+    }
+  }
+
+  #setMark(): Checkpoint {
+    this.#appender.checkWritable()
+    return (this.#running = new Checkpoint(this.#context, this.#appender.log, {
+      position: this.#appender.log.writer.end,
+      objects: this.#state.objects.snapshot(),
+      inDoubt: [...this.#state.inDoubt.values()],
+      shapes: this.#context.shapes.all.slice(0, this.#savedShapes),
+    }))
+  }
+
+  async #orAbandon<T>(checkpoint: Checkpoint, step: () => Promise<T>): Promise<T> {
+    try {
+      return await step()
+    } catch (error) {
+      if (!(await checkpoint.abandon())) this.#appender.halt(error)
+      throw ioError(`A checkpoint of ${quote(this.#context.directory)} failed, with no loss`, error)
+    }
+  }
+}

@@ -1,0 +1,71 @@
+import { MiB } from '../../base/limits.js'
+import { ignore } from '../../base/promises.js'
+import type { DirectoryLock } from '../../disk/disk.js'
+import { closeQuietly, readFully, syncAncestors, writeFully } from '../../disk/files.js'
+import { corrupt } from '../../errors.js'
+import { FrameWriter } from '../frame-writer.js'
+import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
+import { STORE_ID_BYTES } from '../stamp.js'
+import { FutureLog } from './future-log.js'
+import { LogManager } from './log-manager.js'
+import { removeLeftovers } from './log-names.js'
+import { locateLog, recoverLog, warnOfTail, type RecoveredLog } from './recover-log.js'
+import { writeSeal } from './seal.js'
+
+/** A new store is a log whose checkpoint is empty. */
+export async function createLog(context: RecoveryContext): Promise<void> {
+  await syncAncestors(context.disk, context.directory)
+  const future = await FutureLog.create(context, context.clock.randomBytes(STORE_ID_BYTES), 1)
+  const { header, writer } = await future.install().catch(async (error: unknown) => {
+    await future.discard()
+    throw error
+  })
+  await closeQuietly(writer.file)
+  await writeSeal(context, { ...header, length: writer.end })
+}
+
+/** On success the manager owns the lock. */
+export async function openLog(
+  context: RecoveryContext,
+  lock: DirectoryLock,
+): Promise<RecoveryManager> {
+  const { disk, clock, directory } = context
+  const start = clock.now()
+  const located = await locateLog(context)
+  const file = await disk.open(located.path, 'write')
+  try {
+    const log = await recoverLog(context, located, file)
+    if (!log.report.clean) {
+      await settleTail(log)
+      // The last run may have died between renaming this file and syncing its name.
+      await disk.syncDirectory(directory)
+    }
+    if (log.report.bytesTrimmed > 0) warnOfTail(context, log, 'trimmed')
+    await removeLeftovers(disk, directory, located.generation).catch(ignore)
+
+    const writer = new FrameWriter(log.source, clock, log.verified.end, log.verified.lastLength)
+    const report = { durationMs: clock.now() - start, ...log.report }
+    return new LogManager(context, lock, { header: log.header, writer }, log.state, report)
+  } catch (error) {
+    await closeQuietly(file)
+    throw error
+  }
+}
+
+/**
+ * Makes what was recovered durable before anything builds on it. After a failed sync the cache can
+ * hold bytes that the kernel wrongly takes for written, so the unattested ones are written again.
+ */
+async function settleTail({ source, verified, report }: RecoveredLog): Promise<void> {
+  const { file, path } = source
+  const { attested, end } = verified
+  const buffer = Buffer.allocUnsafe(Math.min(end - attested, 4 * MiB))
+  for (let position = attested; position < end; position += buffer.length) {
+    const bytes = buffer.subarray(0, end - position)
+    const read = await readFully(file, bytes, position)
+    if (read < bytes.length) throw corrupt(path, position + read, 'it shrank while it was read')
+    await writeFully(file, bytes, position)
+  }
+  if (report.bytesTrimmed > 0) await file.truncate(end)
+  await file.sync()
+}

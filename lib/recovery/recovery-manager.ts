@@ -1,0 +1,84 @@
+import type { RecoveryStats } from '../api/stats.js'
+import type { Warn } from '../base/warnings.js'
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { ShapeTable } from '../codec/shapes.js'
+import type { Version } from '../codec/version.js'
+import type { Environment } from '../disk/files.js'
+import type { CurrentObjects } from '../objects/objects.js'
+import type { IntentionsList } from './intentions-list.js'
+
+/** What a transaction has read, and so must stay as it is until the transaction is decided. */
+export interface ReadSet {
+  readonly keys: readonly Key[]
+  readonly ranges: readonly KeyRange[]
+}
+
+/** Not less than a read set takes on disk. */
+export function readSetBytes({ keys, ranges }: ReadSet): number {
+  let bytes = 0
+  for (const key of keys) bytes += 3 + key.length
+  for (const { from, to } of ranges) bytes += 7 + from.length + to.length
+  return bytes
+}
+
+export interface PreparedTransaction {
+  readonly id: string
+  /** Milliseconds since 1970. */
+  readonly since: number
+  readonly intentions: IntentionsList
+  readonly reads: ReadSet
+}
+
+export type Outcome = 'committed' | 'aborted'
+
+/** A change in the status of one transaction. */
+export type Entry =
+  | { readonly kind: 'commit'; readonly intentions: IntentionsList }
+  | { readonly kind: 'prepare'; readonly prepared: PreparedTransaction }
+  | { readonly kind: 'decide'; readonly prepared: PreparedTransaction; readonly outcome: Outcome }
+
+/** Entries that are saved together: all of them, or none. */
+export interface Batch {
+  readonly entries: readonly Entry[]
+  /** The last version of each object that the entries commit. */
+  readonly versions: Iterable<[Key, Version]>
+  /** If not, it is enough that the batch outlives the process, and is synced within a second. */
+  readonly mustSync: boolean
+}
+
+/** What a store's files hold, for reading. */
+export interface DurableState {
+  readonly objects: CurrentObjects
+  readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
+  stats(): DiskStats
+  close(): Promise<void>
+}
+
+/** Makes transactions durable. Its state changes only once a batch is saved, and all at once. */
+export interface RecoveryManager extends DurableState {
+  /**
+   * One at a time. `PACT_OUTCOME_UNKNOWN` means that the batch may yet be found after a reopen.
+   * Any other failure means that it will not.
+   */
+  save(batch: Batch): Promise<void>
+  /** Syncs all that has been saved. */
+  flush(): Promise<void>
+  checkpoint(): Promise<void>
+}
+
+/** What a recovery method is given to open a store with. */
+export interface RecoveryContext extends Environment {
+  readonly directory: string
+  /** Empty at first. Recovery fills it. */
+  readonly shapes: ShapeTable
+  readonly warn: Warn
+  readonly progress: (done: number, total: number) => void
+}
+
+export interface DiskStats {
+  readonly diskBytes: number
+  readonly syncs: number
+  readonly checkpoints: number
+  readonly recovery: RecoveryStats
+}

@@ -1,0 +1,66 @@
+import { crc32 } from 'node:zlib'
+import type { DiskFile } from '../disk/disk.js'
+import { readFully } from '../disk/files.js'
+import { PactError, quote } from '../errors.js'
+
+// Each file of a store begins with a stamp:
+//
+//     8 bytes magic | u32 format version | 16 bytes store id | 32 bytes of its own | u32 checksum
+//
+// The magic, the version and the checksum keep their places in every format to come, so that a
+// newer file can be told from a damaged one.
+
+export const FORMAT_VERSION = 1
+export const STAMP_SIZE = 64
+export const STORE_ID_BYTES = 16
+
+const VERSION_AT = 8
+const STORE_ID_AT = 12
+const FIELDS_AT = STORE_ID_AT + STORE_ID_BYTES
+const CHECKSUM_AT = 60
+
+export interface Stamp {
+  readonly storeId: Buffer
+  readonly fields: Buffer
+}
+
+export function encodeStamp(
+  magic: string,
+  storeId: Buffer,
+  fill: (fields: Buffer) => void,
+): Buffer {
+  const bytes = Buffer.alloc(STAMP_SIZE)
+  bytes.write(magic, 'latin1')
+  bytes.writeUInt32LE(FORMAT_VERSION, VERSION_AT)
+  storeId.copy(bytes, STORE_ID_AT)
+  fill(bytes.subarray(FIELDS_AT, CHECKSUM_AT))
+  bytes.writeUInt32LE(crc32(bytes.subarray(0, CHECKSUM_AT)), CHECKSUM_AT)
+  return bytes
+}
+
+/** `undefined` if the stamp is damaged. */
+export async function readStamp(
+  file: DiskFile,
+  path: string,
+  magic: string,
+): Promise<Stamp | undefined> {
+  const bytes = Buffer.alloc(STAMP_SIZE)
+  const isIntact =
+    (await readFully(file, bytes, 0)) === STAMP_SIZE &&
+    bytes.toString('latin1', 0, VERSION_AT) === magic &&
+    bytes.readUInt32LE(CHECKSUM_AT) === crc32(bytes.subarray(0, CHECKSUM_AT))
+  if (!isIntact) return undefined
+
+  const version = bytes.readUInt32LE(VERSION_AT)
+  if (version !== FORMAT_VERSION) {
+    throw new PactError(
+      'PACT_FORMAT',
+      `${quote(path)} has format version ${version}, and this pactdb reads version ` +
+        `${FORMAT_VERSION}. Nothing was changed. Upgrade pactdb to open it.`,
+    )
+  }
+  return {
+    storeId: bytes.subarray(STORE_ID_AT, FIELDS_AT),
+    fields: bytes.subarray(FIELDS_AT, CHECKSUM_AT),
+  }
+}

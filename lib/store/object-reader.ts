@@ -1,0 +1,60 @@
+import { checkRangeOptions } from '../api/check-options.js'
+import type { Key, RangeOptions } from '../api/options.js'
+import type { Reader } from '../api/store.js'
+import { encodeRange } from '../codec/key-range.js'
+import { decodeKey, encodeKey } from '../codec/keys.js'
+import type { ValueCodec } from '../codec/value-codec.js'
+import { keyOf } from '../codec/version.js'
+import type { Objects } from '../objects/objects.js'
+
+/** The synchronous reads that a store and its snapshots have in common. */
+export abstract class ObjectReader<V> implements Reader<V> {
+  readonly #codec: ValueCodec
+
+  constructor(codec: ValueCodec) {
+    this.#codec = codec
+  }
+
+  /** Throws once the reader is closed. */
+  protected abstract objects(): Objects
+  /** The same objects, in a form that will not change. */
+  protected abstract frozenObjects(): Objects
+
+  get size(): number {
+    return this.objects().size
+  }
+
+  get(key: Key): V | undefined {
+    const version = this.objects().get(encodeKey(key))
+    return version && (this.#codec.decode(version) as V)
+  }
+
+  has(key: Key): boolean {
+    return this.objects().get(encodeKey(key)) !== undefined
+  }
+
+  range<K extends Key>(options?: RangeOptions): Iterable<[K, V]> {
+    const checked = checkRangeOptions(options)
+    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
+    const range = encodeRange(checked)
+    const objects = this.frozenObjects()
+
+    const iterate = (): IterableIterator<[K, V]> => {
+      const cursor = objects.cursor(range, reverse)
+      let left = limit
+      return {
+        next: () => {
+          this.objects()
+          const version = left-- > 0 ? cursor.next() : undefined
+          if (version === undefined) return { done: true, value: undefined }
+          const key = decodeKey(keyOf(version.bytes, version.at), keyEncoding) as K
+          return { done: false, value: [key, this.#codec.decode(version) as V] }
+        },
+        [Symbol.iterator]() {
+          return this
+        },
+      }
+    }
+    return { [Symbol.iterator]: iterate }
+  }
+}

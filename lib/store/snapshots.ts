@@ -1,0 +1,103 @@
+import type { OpenHandles } from '../api/stats.js'
+import type { Snapshot } from '../api/store.js'
+import type { Clock } from '../base/clock.js'
+import type { ValueCodec } from '../codec/value-codec.js'
+import { PactError } from '../errors.js'
+import type { Objects } from '../objects/objects.js'
+import { ObjectReader } from './object-reader.js'
+
+interface Ticket {
+  readonly startedAt: number
+}
+
+/**
+ * Makes and counts snapshots, but does not hold on to them. One that is abandoned without `close()`
+ * frees its versions like any garbage, and stays in the count so that the leak can be seen.
+ */
+export class Snapshots {
+  readonly #clock: Clock
+  readonly #codec: ValueCodec
+  readonly #checkStoreOpen: () => void
+  readonly #open = new Set<Ticket>()
+  #abandoned = 0
+  #oldestAbandoned = Infinity
+  readonly #collected = new FinalizationRegistry<Ticket>((ticket) => {
+    if (!this.#open.delete(ticket)) return
+    this.#abandoned++
+    this.#oldestAbandoned = Math.min(this.#oldestAbandoned, ticket.startedAt)
+  })
+
+  constructor(clock: Clock, codec: ValueCodec, checkStoreOpen: () => void) {
+    this.#clock = clock
+    this.#codec = codec
+    this.#checkStoreOpen = checkStoreOpen
+  }
+
+  take<V>(objects: Objects): Snapshot<V> {
+    const ticket = { startedAt: this.#clock.now() }
+    const snapshot = new OpenSnapshot<V>(this.#codec, objects, this.#checkStoreOpen, () => {
+      this.#open.delete(ticket)
+      this.#collected.unregister(ticket)
+    })
+    this.#open.add(ticket)
+    this.#collected.register(snapshot, ticket, ticket)
+    return snapshot
+  }
+
+  stats(): OpenHandles {
+    const { open, oldestMs } = countOpen(this.#open, this.#clock)
+    return {
+      open: open + this.#abandoned,
+      oldestMs: Math.max(oldestMs, this.#clock.now() - this.#oldestAbandoned),
+    }
+  }
+}
+
+export function countOpen(handles: ReadonlySet<Ticket>, clock: Clock): OpenHandles {
+  const now = clock.now()
+  let oldestMs = 0
+  for (const { startedAt } of handles) oldestMs = Math.max(oldestMs, now - startedAt)
+  return { open: handles.size, oldestMs }
+}
+
+class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
+  #objects: Objects | undefined
+  readonly #checkStoreOpen: () => void
+  readonly #onClose: () => void
+
+  constructor(
+    codec: ValueCodec,
+    objects: Objects,
+    checkStoreOpen: () => void,
+    onClose: () => void,
+  ) {
+    super(codec)
+    this.#objects = objects
+    this.#checkStoreOpen = checkStoreOpen
+    this.#onClose = onClose
+  }
+
+  close(): void {
+    this.#objects = undefined
+    this.#onClose()
+  }
+
+  [Symbol.dispose](): void {
+    this.close()
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    this.close()
+    return Promise.resolve()
+  }
+
+  protected objects(): Objects {
+    this.#checkStoreOpen()
+    if (this.#objects !== undefined) return this.#objects
+    throw new PactError('PACT_CLOSED', 'The snapshot is closed. Take a new one.')
+  }
+
+  protected frozenObjects(): Objects {
+    return this.objects()
+  }
+}

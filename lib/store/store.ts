@@ -1,0 +1,176 @@
+import {
+  checkBeginOptions,
+  checkFunction,
+  checkId,
+  checkTransactionOptions,
+} from '../api/check-options.js'
+import type { BeginOptions, Key, TransactionOptions } from '../api/options.js'
+import type { Stats } from '../api/stats.js'
+import type { Snapshot, Store } from '../api/store.js'
+import type { InDoubt, ManualTransaction, Work } from '../api/transaction.js'
+import { yieldTurn } from '../base/clock.js'
+import { ignore, rejected } from '../base/promises.js'
+import { encodeKey } from '../codec/keys.js'
+import { makeDeletion, type Version } from '../codec/version.js'
+import { PactError } from '../errors.js'
+import type { CurrentObjects, Objects } from '../objects/objects.js'
+import type { Outcome, RecoveryManager } from '../recovery/recovery-manager.js'
+import { queueOf, type Engine } from '../transaction/engine.js'
+import { readOnly } from '../transaction/failures.js'
+import { Handle } from '../transaction/handle.js'
+import { TransactionManager } from '../transaction/transaction-manager.js'
+import { ObjectReader } from './object-reader.js'
+import { countOpen, Snapshots } from './snapshots.js'
+
+/** What users hold of a store. `api/store.ts` describes each method. */
+export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
+  readonly #engine: Engine
+  /** A read-only store has none. */
+  readonly #recovery: RecoveryManager | undefined
+  readonly #transactions: TransactionManager
+  readonly #snapshots: Snapshots
+  readonly #lockTimeout: number
+  #closing: Promise<void> | undefined
+
+  constructor(engine: Engine, recovery: RecoveryManager | undefined, lockTimeout: number) {
+    super(engine.codec)
+    this.#engine = engine
+    this.#recovery = recovery
+    this.#transactions = new TransactionManager(engine)
+    this.#snapshots = new Snapshots(engine.clock, engine.codec, () => this.#checkReadable())
+    this.#lockTimeout = lockTimeout
+  }
+
+  snapshot(): Snapshot<V> {
+    return this.#snapshots.take(this.frozenObjects())
+  }
+
+  put(key: Key, value: V): Promise<void> {
+    return this.#write(key, (encoded) => this.#engine.codec.encode(encoded, value))
+  }
+
+  delete(key: Key): Promise<void> {
+    return this.#write(key, makeDeletion)
+  }
+
+  transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
+    try {
+      this.#checkOpen()
+      checkFunction(work, 'work')
+      return this.#transactions.run((tx) => work(new Handle(tx)), checkTransactionOptions(options))
+    } catch (error) {
+      return rejected(error)
+    }
+  }
+
+  begin(options?: BeginOptions): ManualTransaction<V> {
+    this.#checkOpen()
+    return this.#transactions.begin(checkBeginOptions(options))
+  }
+
+  inDoubt(): InDoubt[] {
+    this.#checkReadable()
+    const prepared = [...this.#engine.durable.inDoubt.values()]
+    return prepared.map(({ id, since }) => ({ id, since: new Date(since) }))
+  }
+
+  commitPrepared(id: string): Promise<boolean> {
+    return this.#decide(id, 'committed')
+  }
+
+  abortPrepared(id: string): Promise<boolean> {
+    return this.#decide(id, 'aborted')
+  }
+
+  async checkpoint(): Promise<void> {
+    this.#checkOpen()
+    const recovery = this.#recovery
+    if (recovery === undefined) throw readOnly()
+    await this.#transactions.track(this.#drain().then(() => recovery.checkpoint()))
+  }
+
+  async flush(): Promise<void> {
+    this.#checkOpen()
+    await this.#transactions.track(this.#drain().then(() => this.#recovery?.flush()))
+  }
+
+  stats(): Stats {
+    const { durable, control, counts, active, clock } = this.#engine
+    const { recovery, ...disk } = durable.stats()
+    return {
+      objects: durable.objects.size,
+      liveBytes: durable.objects.bytes,
+      ...disk,
+      commits: counts.commits,
+      aborts: counts.aborts,
+      retries: counts.retries,
+      deadlocks: control.deadlocks,
+      recovery: { ...recovery },
+      transactions: countOpen(active, clock),
+      snapshots: this.#snapshots.stats(),
+    }
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close())
+  }
+
+  /** A plain `using` cannot wait, so the lock goes a moment after its block ends. */
+  [Symbol.dispose](): void {
+    this.close().catch((error: unknown) => {
+      this.#engine.warn('PACT_SYNC_FAILED', 'The store did not close cleanly.', error)
+    })
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  protected objects(): CurrentObjects {
+    this.#checkReadable()
+    return this.#engine.durable.objects
+  }
+
+  protected frozenObjects(): Objects {
+    return this.objects().snapshot()
+  }
+
+  #write(key: Key, makeVersion: (key: string) => Version): Promise<void> {
+    try {
+      this.#checkOpen()
+      queueOf(this.#engine)
+      const encoded = encodeKey(key)
+      const version = makeVersion(encoded)
+      return this.#transactions.run((tx) => tx.write(encoded, version), {})
+    } catch (error) {
+      return rejected(error)
+    }
+  }
+
+  async #decide(id: string, outcome: Outcome): Promise<boolean> {
+    this.#checkOpen()
+    checkId(id)
+    return this.#transactions.track(this.#transactions.prepared.decide(id, outcome))
+  }
+
+  /** Lets writes that were not awaited reach the log. Those that fail say so themselves. */
+  async #drain(): Promise<void> {
+    await yieldTurn(this.#engine.clock)
+    await this.#engine.queue?.drain().catch(ignore)
+  }
+
+  async #close(): Promise<void> {
+    await this.#transactions.close(this.#lockTimeout)
+    await this.#engine.durable.close()
+  }
+
+  #checkOpen(): void {
+    if (this.#closing !== undefined)
+      throw new PactError('PACT_CLOSED', 'The store is closed. Open it again.')
+  }
+
+  /** The transactions that `close` waits for may still read. */
+  #checkReadable(): void {
+    if (this.#closing !== undefined && this.#transactions.isIdle) this.#checkOpen()
+  }
+}

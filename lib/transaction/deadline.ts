@@ -1,0 +1,48 @@
+import { addAbortListener } from 'node:events'
+import type { BeginOptions } from '../api/options.js'
+import type { Cancel, Clock } from '../base/clock.js'
+import type { PactError } from '../errors.js'
+import { aborted, timedOut } from './failures.js'
+
+/** One listener serves a signal however many transactions share it, or Node would warn of a leak. */
+const watchers = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: Disposable }>()
+
+/** Calls `onPassed` when the timeout or the signal ends the transaction: perhaps at once. */
+export function watchDeadline(
+  clock: Clock,
+  { timeout, signal }: BeginOptions,
+  onPassed: (reason: PactError) => void,
+): Cancel | undefined {
+  if (timeout === undefined && signal === undefined) return undefined
+  const onSignal = (): void => {
+    onPassed(aborted('its signal fired', signal?.reason))
+  }
+  if (signal?.aborted) {
+    onSignal()
+    return undefined
+  }
+  const cancelTimer = clock.after(timeout ?? Infinity, () => {
+    onPassed(timedOut(timeout ?? Infinity))
+  })
+  const cancelListener = signal && listen(signal, onSignal)
+  return () => {
+    cancelTimer()
+    cancelListener?.()
+  }
+}
+
+function listen(signal: AbortSignal, callback: () => void): Cancel {
+  const callbacks = watchers.get(signal)?.callbacks ?? new Set()
+  if (callbacks.size === 0) {
+    const listener = addAbortListener(signal, () => {
+      for (const waiting of callbacks) waiting()
+    })
+    watchers.set(signal, { callbacks, listener })
+  }
+  callbacks.add(callback)
+  return () => {
+    if (!callbacks.delete(callback) || callbacks.size > 0) return
+    watchers.get(signal)?.listener[Symbol.dispose]()
+    watchers.delete(signal)
+  }
+}

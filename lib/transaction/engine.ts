@@ -1,0 +1,42 @@
+import type { Clock } from '../base/clock.js'
+import type { Warn } from '../base/warnings.js'
+import type { ValueCodec } from '../codec/value-codec.js'
+import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-control.js'
+import type { CommitQueue } from '../recovery/commit-queue.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
+import { readLostCommit, readOnly } from './failures.js'
+import type { TentativeVersions } from './tentative-versions.js'
+
+export interface ActiveTransaction extends Contender {
+  readonly startedAt: number
+  readonly isEnding: boolean
+  readonly versions: TentativeVersions
+}
+
+/** What all the transactions of one store share. */
+export interface Engine {
+  readonly clock: Clock
+  readonly warn: Warn
+  readonly codec: ValueCodec
+  readonly control: ConcurrencyControl
+  readonly durable: DurableState
+  /** A read-only store has none. */
+  readonly queue: CommitQueue | undefined
+  /** Random for each opening of the store, so that ids never repeat. */
+  readonly incarnation: string
+  /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
+  readonly active: Set<ActiveTransaction>
+  readonly counts: { begun: number; commits: number; aborts: number; retries: number }
+}
+
+/** Throws if the store is read-only. */
+export function queueOf({ queue }: Engine): CommitQueue {
+  if (queue === undefined) throw readOnly()
+  return queue
+}
+
+/** They have seen versions that never were, and must not see another state beside them. */
+export function abortReadersOfLostCommits({ active }: Engine): void {
+  for (const tx of active)
+    if (tx.versions.dependency?.state === 'failed') tx.abort(readLostCommit())
+}

@@ -1,0 +1,46 @@
+import { messageOf, PactError } from '../errors.js'
+
+export function finished(): PactError {
+  return new PactError(
+    'PACT_FINISHED',
+    'The transaction has ended, so this did nothing. Await each use of it before its work returns.',
+  )
+}
+
+export function readOnly(): PactError {
+  return new PactError('PACT_READ_ONLY', 'The store was opened with readOnly: true.')
+}
+
+export function aborted(why: string, cause?: unknown): PactError {
+  const message = `The transaction was aborted, because ${why}.`
+  return new PactError('PACT_ABORTED', message, cause === undefined ? {} : { cause })
+}
+
+export function leftRunning(): PactError {
+  return aborted('it ended while a subtransaction or an update was running. Await each of them')
+}
+
+export function unnoticedFailure(cause: unknown): PactError {
+  return aborted(`a part of it failed and was not awaited: ${messageOf(cause)}`, cause)
+}
+
+export function timedOut(timeout: number): PactError {
+  return new PactError(
+    'PACT_TIMEOUT',
+    `The transaction passed its timeout of ${timeout} ms, and did not commit.`,
+  )
+}
+
+export function readLostCommit(): PactError {
+  return new PactError(
+    'PACT_CONFLICT',
+    'The transaction read from a commit that then failed to reach the disk. Run it again.',
+  )
+}
+
+export function tooLarge(what: string): PactError {
+  return new PactError(
+    'PACT_LIMIT',
+    `The transaction's ${what} pass the limit of 1 GiB. Split it into several.`,
+  )
+}

@@ -1,0 +1,83 @@
+import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
+import { ignore } from '../base/promises.js'
+import type { Isolation } from '../concurrency/concurrency-control.js'
+import { PactError, quote } from '../errors.js'
+import { readSetBytes, type Outcome } from '../recovery/recovery-manager.js'
+import { queueOf, type Engine } from './engine.js'
+import { tooLarge } from './failures.js'
+import { inDoubt, type Transaction } from './transaction.js'
+
+/** The participant's half of two-phase commit: transactions that have voted Yes. */
+export class PreparedTransactions {
+  readonly #engine: Engine
+  /** The claims of each transaction that is in doubt, or is being prepared. */
+  readonly #claims = new Map<string, Isolation>()
+  /** For each id, the save that is under way. It never rejects. */
+  readonly #saving = new Map<string, Promise<void>>()
+  /** Ids whose last save may or may not have reached the disk. Only a reopen will tell. */
+  readonly #unknown = new Map<string, PactError>()
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    // A read-only store will never hear the decision, and shows what was committed without it.
+    if (engine.queue === undefined) return
+    for (const { id, reads, intentions } of engine.durable.inDoubt.values()) {
+      const contender = { priority: 0, describe: () => inDoubt(id), abort: ignore }
+      this.#claims.set(id, engine.control.restore(contender, reads, intentions.keys()))
+    }
+  }
+
+  /** The transaction has writes and no backlog. If this throws at once, it is left to be aborted. */
+  prepare(tx: Transaction, id: string): Promise<void> {
+    const queue = queueOf(this.#engine)
+    if (this.#claims.has(id)) {
+      const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
+      throw new PactError('PACT_CONFLICT', message)
+    }
+    const reads = tx.isolation.reads()
+    if (readSetBytes(reads) > MAX_TRANSACTION_BYTES) throw tooLarge('locked keys')
+    tx.markPrepared(id)
+    this.#claims.set(id, tx.isolation)
+
+    const since = this.#engine.clock.date()
+    const prepared = { id, since, intentions: tx.versions.intentions, reads }
+    const saved = queue.submit({ kind: 'prepare', prepared }).catch((error: unknown) => {
+      this.#release(id, 'aborted')
+      throw error
+    })
+    return this.#track(id, saved)
+  }
+
+  /** Resolves with `false` if the id is not in doubt. After a failure it still is. */
+  async decide(id: string, outcome: Outcome): Promise<boolean> {
+    const queue = queueOf(this.#engine)
+    // A decision may overtake its prepare, or be repeated while it is being saved.
+    while (this.#saving.has(id)) await this.#saving.get(id)
+    // `false` would let a coordinator forget a transaction that may yet turn up in doubt.
+    const unknown = this.#unknown.get(id)
+    if (unknown !== undefined) throw unknown
+    const prepared = this.#engine.durable.inDoubt.get(id)
+    if (prepared === undefined) return false
+    const saved = queue.submit({ kind: 'decide', prepared, outcome }).then(() => {
+      this.#release(id, outcome)
+    })
+    await this.#track(id, saved)
+    return true
+  }
+
+  #track(id: string, saved: Promise<void>): Promise<void> {
+    const untrack = (error?: unknown): void => {
+      this.#saving.delete(id)
+      const isUnknown = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
+      if (isUnknown) this.#unknown.set(id, error)
+    }
+    this.#saving.set(id, saved.then(untrack, untrack))
+    return saved
+  }
+
+  #release(id: string, outcome: Outcome): void {
+    this.#claims.get(id)?.release()
+    this.#claims.delete(id)
+    this.#engine.counts[outcome === 'committed' ? 'commits' : 'aborts']++
+  }
+}

@@ -1,0 +1,157 @@
+import type { TransactionOptions } from '../api/options.js'
+import type { Cancel } from '../base/clock.js'
+import { Deferred, rejected } from '../base/promises.js'
+import { PactError } from '../errors.js'
+import { watchDeadline } from './deadline.js'
+import type { Engine } from './engine.js'
+import { readLostCommit } from './failures.js'
+import type { StartGate } from './start-gate.js'
+import { Transaction, type Part } from './transaction.js'
+
+/** Whoever keeps track of runs: the store, or a subtransaction's parent. */
+export interface RunOwner {
+  readonly gate?: StartGate
+  addPart(run: Part): void
+  removePart(run: Part): void
+}
+
+export type Work<T> = (transaction: Transaction) => T | PromiseLike<T>
+
+/** One call of `transaction()`: tries its work until it commits, or fails for good. */
+export class Run<T> implements Part {
+  readonly #outcome = new Deferred<T>()
+  readonly #engine: Engine
+  readonly #owner: RunOwner
+  readonly #work: Work<T>
+  readonly #priority: number
+  #retriesLeft: number
+  #cancelDeadline: Cancel | undefined
+  #try: Transaction | undefined
+  #isSettled = false
+
+  private constructor(engine: Engine, owner: RunOwner, work: Work<T>, retries: number) {
+    this.#engine = engine
+    this.#owner = owner
+    this.#work = work
+    this.#priority = ++engine.counts.begun
+    this.#retriesLeft = retries
+  }
+
+  /** `after` holds back the first try. */
+  static start<T>(
+    engine: Engine,
+    owner: RunOwner,
+    work: Work<T>,
+    options: TransactionOptions,
+    after?: Promise<void>,
+  ): Promise<T> {
+    const run = new Run(engine, owner, work, options.retries ?? Infinity)
+    owner.addPart(run)
+    run.#cancelDeadline = watchDeadline(engine.clock, options, (reason) => {
+      run.cancel(reason)
+    })
+    run.#tryAfter(after ?? owner.gate?.enter(run))
+    return run.#outcome.promise
+  }
+
+  /** Fails at once, without waiting for work that may never end. A commit is past stopping. */
+  cancel(reason: unknown): void {
+    if (this.#try?.state === 'committed' && this.#try.hasWrites) return
+    this.#try?.fail(reason)
+    this.#fail(reason)
+  }
+
+  #tryAfter(wait: Promise<void> | undefined): void {
+    if (wait === undefined) this.#tryNow()
+    else void wait.then(() => this.#tryNow())
+  }
+
+  #tryNow(): void {
+    if (this.#isSettled) {
+      this.#owner.gate?.leave(this)
+      return
+    }
+    const parent = this.#owner instanceof Transaction ? this.#owner : undefined
+    const tx = (this.#try = new Transaction(this.#engine, parent, this.#priority, this.#try))
+    let worked: Promise<T>
+    try {
+      worked = Promise.resolve(this.#work(tx))
+    } catch (error) {
+      worked = rejected(error)
+    }
+    worked.then(
+      (result) => {
+        tx.end()
+        this.#commitAfterBacklog(tx, result)
+      },
+      (error: unknown) => {
+        tx.isEnding = true
+        tx.fail(error, true)
+        this.#afterAbort(tx, error)
+      },
+    )
+  }
+
+  #commitAfterBacklog(tx: Transaction, result: T): void {
+    if (tx.backlog !== undefined) {
+      void tx.backlog.then(() => this.#commitAfterBacklog(tx, result))
+      return
+    }
+    let saved
+    try {
+      saved = tx.commit()
+    } catch (error) {
+      this.#afterAbort(tx, error)
+      return
+    }
+    this.#owner.gate?.leave(this)
+    const succeed = (): void => {
+      if (tx.parent === undefined) this.#engine.counts.commits++
+      if (this.#settle()) this.#outcome.resolve(result)
+    }
+    if (saved === undefined) return succeed()
+    saved.then(succeed, (error: unknown) => {
+      this.#engine.counts.aborts++
+      if (tx.hasWrites) this.#fail(error)
+      else this.#retry(readLostCommit())
+    })
+  }
+
+  #afterAbort(tx: Transaction, error: unknown): void {
+    this.#owner.gate?.leave(this)
+    if (tx.isConflict) {
+      this.#retry(tx.reason)
+      return
+    }
+    // The error may tell of what was read, so it too waits until that is durable.
+    const unsaved = tx.unsavedReads()
+    if (unsaved === undefined) return this.#fail(error)
+    unsaved.then(
+      () => this.#fail(error),
+      () => this.#retry(readLostCommit()),
+    )
+  }
+
+  #retry(conflict: unknown): void {
+    if (this.#isSettled) return
+    if (this.#retriesLeft-- > 0) {
+      this.#engine.counts.retries++
+      this.#tryAfter(this.#owner.gate?.enter(this))
+      return
+    }
+    const message = 'The transaction met a conflict and has no retries left. It did not commit.'
+    this.#fail(new PactError('PACT_CONFLICT', message, { cause: conflict }))
+  }
+
+  #fail(error: unknown): void {
+    if (this.#settle()) this.#outcome.reject(error)
+  }
+
+  #settle(): boolean {
+    if (this.#isSettled) return false
+    this.#isSettled = true
+    this.#cancelDeadline?.()
+    this.#owner.removePart(this)
+    return true
+  }
+}

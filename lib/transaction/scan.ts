@@ -1,0 +1,44 @@
+import { splitAfter, type KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
+import type { Wait } from '../concurrency/concurrency-control.js'
+import type { Transaction } from './transaction.js'
+
+/** A transaction's walk through a range, which claims only as much of it as it has passed. */
+export class Scan {
+  readonly #tx: Transaction
+  readonly #reverse: boolean
+  #rest: KeyRange
+  #number: number | undefined
+  #found: [Key, Version] | undefined
+
+  constructor(tx: Transaction, range: KeyRange, reverse: boolean) {
+    this.#tx = tx
+    this.#rest = range
+    this.#reverse = reverse
+  }
+
+  next(): Promise<[Key, Version] | undefined> {
+    return this.#tx.perform(this.#advance, () => this.#found)
+  }
+
+  /** After a wait it looks afresh, since the awaited transaction may have added or removed keys. */
+  readonly #advance = (): Wait => {
+    const { versions, isolation } = this.#tx
+    this.#number ??= versions.beginScan()
+    this.#found = undefined
+    while (this.#rest.from < this.#rest.to) {
+      const key = versions.firstKey(this.#rest, this.#reverse)
+      if (key === undefined) return isolation.scan(this.#rest)
+      const { passed, rest } = splitAfter(this.#rest, key, this.#reverse)
+      const wait = isolation.scan(passed)
+      if (wait !== undefined) return wait
+      this.#rest = rest
+      const version = versions.readInScan(key, this.#number)
+      if (version === undefined) continue
+      this.#found = [key, version]
+      break
+    }
+    return undefined
+  }
+}

@@ -1,0 +1,103 @@
+import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
+import { nearer, type KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import { isDeletion, keyOf, type Version } from '../codec/version.js'
+import type { CommitQueue, QueuedBatch } from '../recovery/commit-queue.js'
+import { IntentionsList } from '../recovery/intentions-list.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
+import { tooLarge } from './failures.js'
+
+interface Committed {
+  readonly durable: DurableState
+  readonly queue: CommitQueue | undefined
+}
+
+/**
+ * The store as one transaction sees it. A read looks at its own versions, then at each ancestor's,
+ * then at commits that are queued, and last at what is durable.
+ */
+export class TentativeVersions {
+  readonly intentions = new IntentionsList()
+  /** Of a root: the newest queued batch that the family has read from. */
+  dependency: QueuedBatch | undefined
+  readonly #committed: Committed
+  readonly #parent: TentativeVersions | undefined
+  readonly #root: TentativeVersions
+  /** Of a root: the size of the whole family's intentions. */
+  #familyBytes = 0
+  #scansBegun = 0
+  /** For each key first written after some scan began: how many had begun by then. */
+  #lateKeys: Map<Key, number> | undefined
+
+  constructor(committed: Committed, parent: TentativeVersions | undefined) {
+    this.#committed = committed
+    this.#parent = parent
+    this.#root = parent === undefined ? this : parent.#root
+  }
+
+  /** `undefined` if the object is absent. */
+  read(key: Key): Version | undefined {
+    const own = this.intentions.size === 0 ? undefined : this.intentions.get(key)
+    return own === undefined ? this.#readInherited(key) : unlessDeleted(own)
+  }
+
+  write(key: Key, version: Version): void {
+    this.#record(key, version)
+    if (this.#root.#familyBytes > MAX_TRANSACTION_BYTES) throw tooLarge('writes')
+  }
+
+  passToParent(): void {
+    const parent = this.#parent
+    if (parent === undefined) return
+    for (const [key, version] of this.intentions) parent.#record(key, version)
+    this.discard()
+  }
+
+  discard(): void {
+    this.#root.#familyBytes -= this.intentions.bytes
+  }
+
+  /** The first key that has any version. It may turn out to be a deletion. */
+  firstKey(range: KeyRange, reverse: boolean): Key | undefined {
+    const own = this.intentions.firstKey(range, reverse)
+    if (this.#parent !== undefined)
+      return nearer(own, this.#parent.firstKey(range, reverse), reverse)
+    const queued = this.#committed.queue?.firstKey(range, reverse)
+    const durable = this.#committed.durable.objects.cursor(range, reverse).next()
+    return nearer(
+      nearer(own, queued, reverse),
+      durable && keyOf(durable.bytes, durable.at),
+      reverse,
+    )
+  }
+
+  /** Returns a number for `readInScan`. */
+  beginScan(): number {
+    return ++this.#scansBegun
+  }
+
+  /** A scan skips objects that its transaction created meanwhile, or copying each would never end. */
+  readInScan(key: Key, scan: number): Version | undefined {
+    const isLate = (this.#lateKeys?.get(key) ?? 0) >= scan
+    return isLate && this.#readInherited(key) === undefined ? undefined : this.read(key)
+  }
+
+  #record(key: Key, version: Version): void {
+    const before = this.intentions.bytes
+    const isNew = this.intentions.write(key, version)
+    this.#root.#familyBytes += this.intentions.bytes - before
+    if (isNew && this.#scansBegun > 0) (this.#lateKeys ??= new Map()).set(key, this.#scansBegun)
+  }
+
+  #readInherited(key: Key): Version | undefined {
+    if (this.#parent !== undefined) return this.#parent.read(key)
+    const batch = this.#committed.queue?.find(key)
+    if (batch === undefined) return this.#committed.durable.objects.get(key)
+    if (batch.number > (this.dependency?.number ?? 0)) this.dependency = batch
+    return unlessDeleted(batch.versions.get(key))
+  }
+}
+
+function unlessDeleted(version: Version | undefined): Version | undefined {
+  return version === undefined || isDeletion(version.bytes, version.at) ? undefined : version
+}

@@ -1,0 +1,77 @@
+import type { BeginOptions, TransactionOptions } from '../api/options.js'
+import type { ManualTransaction } from '../api/transaction.js'
+import { Deferred, ignore } from '../base/promises.js'
+import { PactError } from '../errors.js'
+import type { Engine } from './engine.js'
+import { ManualHandle, type ManualOwner } from './manual-handle.js'
+import { PreparedTransactions } from './prepared-transactions.js'
+import { Run, type RunOwner, type Work } from './run.js'
+import { StartGate } from './start-gate.js'
+import { Transaction, type Part } from './transaction.js'
+
+/** Starts a store's transactions, and sees all of them out when it closes. */
+export class TransactionManager implements RunOwner, ManualOwner {
+  readonly gate: StartGate
+  readonly prepared: PreparedTransactions
+  readonly #engine: Engine
+  /** Calls that have not settled. */
+  readonly #running = new Set<Part>()
+  readonly #begun = new WeakSet<object>()
+  #idle: Deferred | undefined
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+    this.gate = new StartGate(engine.clock)
+    this.prepared = new PreparedTransactions(engine)
+  }
+
+  get isIdle(): boolean {
+    return this.#running.size === 0
+  }
+
+  run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
+    return Run.start(this.#engine, this, work, options)
+  }
+
+  begin<V>(options: BeginOptions): ManualTransaction<V> {
+    const tx = new Transaction(this.#engine)
+    this.#begun.add(tx)
+    return new ManualHandle<V>(tx, this, options)
+  }
+
+  async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
+    const part = { cancel }
+    this.addPart(part)
+    try {
+      return await call
+    } finally {
+      this.removePart(part)
+    }
+  }
+
+  addPart(part: Part): void {
+    this.#running.add(part)
+  }
+
+  removePart(part: Part): void {
+    this.#running.delete(part)
+    if (this.isIdle) this.#idle?.resolve()
+  }
+
+  /** No new call may be started. Resolves once every call has settled. */
+  async close(patience: number): Promise<void> {
+    const closed = (): PactError =>
+      new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
+    // These go first, since a running call may be waiting for their locks.
+    for (const tx of this.#engine.active)
+      if (this.#begun.has(tx) && !tx.isEnding) tx.abort(closed())
+    if (this.isIdle) return
+
+    this.#idle = new Deferred()
+    const cancelTimer = this.#engine.clock.after(patience, () => {
+      for (const part of this.#running) part.cancel(closed())
+    })
+    await this.#idle.promise
+    cancelTimer()
+  }
+}
