@@ -11,12 +11,10 @@ export type Key = string
 
 export type KeyEncoding = 'utf8' | 'bytes'
 
-const NOT_ASCII = /[\u0080-\uffff]/
-
 export function encodeKey(key: unknown, name = 'key'): Key {
   if (typeof key === 'string') {
     checkLength(key.length, name)
-    if (!NOT_ASCII.test(key)) return key
+    if (isAscii(key)) return key
     if (key.isWellFormed()) return encodeKey(Buffer.from(key), name)
     throw new PactError(
       'PACT_INVALID_KEY',
@@ -34,7 +32,7 @@ export function encodeKey(key: unknown, name = 'key'): Key {
 
 export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
   if (encoding === 'bytes') return keyBytes(key)
-  if (!NOT_ASCII.test(key)) return key
+  if (isAscii(key)) return key
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return bytes.toString()
   throw new PactError(
@@ -52,6 +50,12 @@ export function describeKey(key: Key): string {
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return quote(bytes.toString())
   return `0x${bytes.toString('hex', 0, 64)}${bytes.length > 64 ? '…' : ''}`
+}
+
+function isAscii(text: string): boolean {
+  let bits = 0
+  for (let i = 0; i < text.length; i++) bits |= text.charCodeAt(i)
+  return bits < 0x80
 }
 
 function checkLength(length: number, name: string): void {

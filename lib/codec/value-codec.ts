@@ -11,6 +11,9 @@ import { keyLength, makeVersion, valueLength, VERSION_HEADER, type Version } fro
 const IN_PLACE = REUSE_BUFFER_MODE | RESET_BUFFER_MODE
 type Packed = Buffer & { start: number; end: number }
 
+/** msgpackr has a faster way with strings, which it takes only this near the start of a buffer. */
+const SMALL = Buffer.alloc(139)
+
 /** Turns one store's values into bytes and back. */
 export class ValueCodec {
   readonly shapes = new ShapeTable((shape) => {
@@ -45,7 +48,14 @@ export class ValueCodec {
 
   decode({ bytes, at }: Version): unknown {
     const start = at + VERSION_HEADER + keyLength(bytes, at)
-    const value: unknown = this.#packr.unpack(bytes, { start, end: start + valueLength(bytes, at) })
+    const length = valueLength(bytes, at)
+    let value: unknown
+    if (length <= SMALL.length) {
+      for (let i = 0; i < length; i++) SMALL[i] = bytes[start + i]
+      value = this.#packr.unpack(SMALL, length)
+    } else {
+      value = this.#packr.unpack(bytes, { start, end: start + length })
+    }
     return isEscape(value) ? revive(value) : value
   }
 

@@ -59,6 +59,12 @@ export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number):
   return aLength - bLength
 }
 
+export function writeKey(bytes: Buffer, at: number, key: Key): void {
+  bytes[at] = key.length
+  bytes[at + 1] = key.length >>> 8
+  for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
+}
+
 const SLAB_SIZE = 64 * KiB
 const NO_VALUE = Buffer.alloc(0)
 
@@ -70,10 +76,8 @@ let slabUsed = 0
 export function makeVersion(key: Key, source: Buffer, start: number, length: number): Version {
   const version = allocate(VERSION_HEADER + key.length + length)
   const { bytes, at } = version
-  bytes[at] = key.length
-  bytes[at + 1] = key.length >>> 8
+  writeKey(bytes, at, key)
   writeUint32(bytes, at + 2, length)
-  for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
   copyBytes(source, start, length, bytes, at + VERSION_HEADER + key.length)
   return version
 }

@@ -28,7 +28,7 @@ export interface DiskFile {
   truncate(length: number): Promise<void>
   /**
    * Makes the length, and every write that finished before this call, durable. `mayBlock` says that
-   * the caller has nothing else to do meanwhile, so a fast disk may be waited for on this thread.
+   * there is little to sync, so a fast disk may be waited for on this thread.
    */
   sync(mayBlock?: boolean): Promise<void>
   close(): Promise<void>

@@ -1,5 +1,7 @@
-const PAGE_BITS = 9
+const PAGE_BITS = 10
 const SLOT_MASK = (1 << PAGE_BITS) - 1
+const PAGE_LENGTH = 2 << PAGE_BITS
+const SLAB_PAGES = 64
 const NONE = -1
 
 export function segmentOf(page: Int32Array, id: number): number {
@@ -18,12 +20,17 @@ export class AddressTable {
   #pages: Int32Array[]
   /** Which pages no snapshot shares. `undefined` while even the list of them is shared. */
   #owned: Uint8Array | undefined
+  #slab = new Int32Array(0)
   #nextUnused = 0
   /** Freed numbers form a list, linked through their own slots. */
   #firstFree = NONE
 
   constructor(pages: Int32Array[] = []) {
     this.#pages = pages
+  }
+
+  get idLimit(): number {
+    return this.#nextUnused
   }
 
   pageOf(id: number): Int32Array {
@@ -62,6 +69,16 @@ export class AddressTable {
       this.#owned = owned
     }
     this.#owned[index] = 1
-    return (this.#pages[index] = this.#pages.at(index)?.slice() ?? new Int32Array(2 << PAGE_BITS))
+    return (this.#pages[index] = this.#pages.at(index)?.slice() ?? this.#newPage())
+  }
+
+  /** Pages are cut from slabs that grow with the table, since each allocation is dear. */
+  #newPage(): Int32Array {
+    if (this.#slab.length === 0) {
+      this.#slab = new Int32Array(PAGE_LENGTH * Math.min(this.#pages.length + 1, SLAB_PAGES))
+    }
+    const page = this.#slab.subarray(0, PAGE_LENGTH)
+    this.#slab = this.#slab.subarray(PAGE_LENGTH)
+    return page
   }
 }

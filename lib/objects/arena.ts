@@ -1,23 +1,18 @@
 import { KiB, MiB } from '../base/limits.js'
-import { copyBytes, readUint32, writeUint32 } from '../codec/bytes.js'
+import { copyBytes } from '../codec/bytes.js'
 import { versionSize, type Version } from '../codec/version.js'
 import { AddressTable, offsetOf, segmentOf } from './address-table.js'
 
 const FIRST_SEGMENT = 16 * KiB
 const FULL_SEGMENT = MiB
-
-/** Each version is preceded by its object's number, or by `DEAD` once it is superseded. */
-const OWNER_BYTES = 4
-const DEAD = 0xffffffff
-
 const NO_SEGMENT = Buffer.alloc(0)
 
 /** Finds the version of each object, by the object's number. */
 export class Locations {
-  protected segments: readonly Buffer[]
+  protected segments: Buffer[]
   protected readonly addresses: AddressTable
 
-  constructor(segments: readonly Buffer[], addresses: AddressTable) {
+  constructor(segments: Buffer[], addresses: AddressTable) {
     this.segments = segments
     this.addresses = addresses
   }
@@ -29,16 +24,19 @@ export class Locations {
 }
 
 /**
- * Holds versions off the V8 heap, appended to large segments. A version is never overwritten and
- * the list of segments is copied on each change, so a snapshot keeps all that it can see.
+ * Holds versions off the V8 heap, in large segments. A version is never overwritten, and a segment
+ * is only dropped from a list that is copied on write, so a snapshot keeps all that it can see.
  */
 export class Arena extends Locations {
-  /** By segment: the bytes that have been appended, and how many of those are live. */
-  readonly #used: number[] = []
+  /** By segment: the size of the current versions in it. A segment with none is dropped. */
   readonly #live: number[] = []
+  readonly #vacant: number[] = []
+  #segmentsAreShared = false
+  /** The segment that is being appended to. */
   #head = -1
+  #headUsed = 0
+  #heldBytes = 0
   #liveBytes = 0
-  #deadBytes = 0
   #count = 0
 
   constructor() {
@@ -49,14 +47,38 @@ export class Arena extends Locations {
     return this.#count
   }
 
-  get versionBytes(): number {
-    return this.#liveBytes - OWNER_BYTES * this.#count
+  /** Every object's number is below this. */
+  get idLimit(): number {
+    return this.addresses.idLimit
+  }
+
+  get liveBytes(): number {
+    return this.#liveBytes
+  }
+
+  get deadBytes(): number {
+    return this.#heldBytes - this.#liveBytes
   }
 
   /** Copies in the first version of an object, and returns the object's number. */
   add(bytes: Buffer, at: number): number {
     const id = this.addresses.allocate()
     this.#append(id, bytes, at)
+    this.#count++
+    return id
+  }
+
+  /** Takes over a buffer that will not change as a segment, for `addInPlace`. */
+  adopt(bytes: Buffer): number {
+    const segment = this.#vacant.pop() ?? this.segments.length
+    this.#setSegment(segment, bytes)
+    this.#live[segment] = 0
+    return segment
+  }
+
+  addInPlace(segment: number, at: number): number {
+    const id = this.addresses.allocate()
+    this.#place(id, segment, at, versionSize(this.segments[segment], at))
     this.#count++
     return id
   }
@@ -73,80 +95,71 @@ export class Arena extends Locations {
   }
 
   snapshot(): Locations {
+    this.#segmentsAreShared = true
     return new Locations(this.segments, this.addresses.snapshot())
   }
 
-  /** Frees the emptiest segments until dead bytes are a modest share again. */
-  reclaim(): void {
-    while (this.#deadBytes > this.#liveBytes / 2 + 2 * FULL_SEGMENT) {
-      this.#evacuate(this.#emptiest())
-    }
+  /** The segments that are no longer appended to, with how much of each is live. */
+  closedSegments(): { segment: number; bytes: Buffer; live: number }[] {
+    return this.segments
+      .map((bytes, segment) => ({ segment, bytes, live: this.#live[segment] }))
+      .filter(({ segment, live }) => live > 0 && segment !== this.#head)
+  }
+
+  /** Copies the object's version to the head if `doomed` has, in its place, the segment that it is in. */
+  rescue(id: number, doomed: readonly (Buffer | undefined)[]): void {
+    const page = this.addresses.pageOf(id)
+    const segment = segmentOf(page, id)
+    if (segment < 0 || segment >= doomed.length) return
+    const bytes = this.segments[segment]
+    if (doomed[segment] === bytes) this.replace(id, bytes, offsetOf(page, id))
   }
 
   #append(id: number, bytes: Buffer, at: number): void {
     const size = versionSize(bytes, at)
-    const room = OWNER_BYTES + size
-    const segment = this.#segmentWith(room)
-    const start = this.#used[segment]
-    writeUint32(this.segments[segment], start, id)
-    copyBytes(bytes, at, size, this.segments[segment], start + OWNER_BYTES)
-    this.#used[segment] += room
-    this.#live[segment] += room
-    this.#liveBytes += room
-    this.addresses.set(id, segment, start + OWNER_BYTES)
+    const isLarge = size > FULL_SEGMENT / 8
+    const segment = isLarge ? this.adopt(Buffer.allocUnsafeSlow(size)) : this.#headWith(size)
+    const start = isLarge ? 0 : (this.#headUsed += size) - size
+    copyBytes(bytes, at, size, this.segments[segment], start)
+    this.#place(id, segment, start, size)
+  }
+
+  #place(id: number, segment: number, at: number, size: number): void {
+    this.#live[segment] += size
+    this.#liveBytes += size
+    this.addresses.set(id, segment, at)
   }
 
   #supersede(id: number): void {
     const page = this.addresses.pageOf(id)
     const segment = segmentOf(page, id)
-    const at = offsetOf(page, id)
-    const room = OWNER_BYTES + versionSize(this.segments[segment], at)
-    writeUint32(this.segments[segment], at - OWNER_BYTES, DEAD)
-    this.#live[segment] -= room
-    this.#liveBytes -= room
-    this.#deadBytes += room
+    const size = versionSize(this.segments[segment], offsetOf(page, id))
+    this.#live[segment] -= size
+    this.#liveBytes -= size
+    this.#dropIfDead(segment)
   }
 
-  #segmentWith(room: number): number {
-    if (room > FULL_SEGMENT / 8) return this.#newSegment(room)
-    const head = this.#head < 0 ? NO_SEGMENT : this.segments[this.#head]
-    if (this.#head < 0 || this.#used[this.#head] + room > head.length) {
-      const doubled = Math.min(Math.max(2 * head.length, FIRST_SEGMENT), FULL_SEGMENT)
-      this.#head = this.#newSegment(Math.max(doubled, room))
-    }
+  #headWith(room: number): number {
+    const old = this.#head
+    const oldLength = old < 0 ? 0 : this.segments[old].length
+    if (this.#headUsed + room <= oldLength) return old
+    const doubled = Math.min(Math.max(2 * oldLength, FIRST_SEGMENT), FULL_SEGMENT)
+    this.#head = this.adopt(Buffer.allocUnsafeSlow(Math.max(doubled, room)))
+    this.#headUsed = 0
+    if (old >= 0) this.#dropIfDead(old)
     return this.#head
   }
 
-  #newSegment(size: number): number {
-    const segments = [...this.segments]
-    const vacant = segments.indexOf(NO_SEGMENT)
-    const segment = vacant < 0 ? segments.length : vacant
-    segments[segment] = Buffer.allocUnsafeSlow(size)
-    this.segments = segments
-    this.#used[segment] = 0
-    this.#live[segment] = 0
-    return segment
+  #dropIfDead(segment: number): void {
+    if (this.#live[segment] > 0 || segment === this.#head) return
+    this.#setSegment(segment, NO_SEGMENT)
+    this.#vacant.push(segment)
   }
 
-  #emptiest(): number {
-    let emptiest = -1
-    let lowestShare = Infinity
-    for (let segment = 0; segment < this.segments.length; segment++) {
-      if (segment === this.#head || this.segments[segment] === NO_SEGMENT) continue
-      const share = this.#live[segment] / this.#used[segment]
-      if (share < lowestShare) [emptiest, lowestShare] = [segment, share]
-    }
-    return emptiest
-  }
-
-  #evacuate(segment: number): void {
-    const bytes = this.segments[segment]
-    for (let at = OWNER_BYTES; this.#live[segment] > 0;) {
-      const id = readUint32(bytes, at - OWNER_BYTES)
-      if (id !== DEAD) this.replace(id, bytes, at)
-      at += versionSize(bytes, at) + OWNER_BYTES
-    }
-    this.#deadBytes -= this.#used[segment]
-    this.segments = this.segments.with(segment, NO_SEGMENT)
+  #setSegment(segment: number, bytes: Buffer): void {
+    if (this.#segmentsAreShared) this.segments = [...this.segments]
+    this.#segmentsAreShared = false
+    this.#heldBytes += bytes.length - (this.segments.at(segment)?.length ?? 0)
+    this.segments[segment] = bytes
   }
 }

@@ -1,9 +1,13 @@
 import { randomInt } from 'node:crypto'
+import { MAX_KEY_BYTES } from '../base/limits.js'
 import type { Key } from '../codec/keys.js'
-import { compareToKey, compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
+import { compareVersions, keyLength, VERSION_HEADER, writeKey } from '../codec/version.js'
 import type { Locations } from './arena.js'
 
 export const ABSENT = -1
+
+/** The most hashes that `prefetch` takes. */
+export const PREFETCH_GROUP = 64
 
 /** Each shard grows alone, so growing never stops the event loop for long. */
 const SHARD_BITS = 8
@@ -12,11 +16,15 @@ const SHARDS = 1 << SHARD_BITS
 /** A slot is a hash and an object's number plus one. Zeros are an empty slot. */
 const NO_SLOTS = new Int32Array(2)
 
+/** The key that is being looked up, laid out as in a version. */
+const SOUGHT = Buffer.alloc(VERSION_HEADER + MAX_KEY_BYTES)
+
 /** Finds an object's number by its key: open addressing with linear probing, off the V8 heap. */
 export class HashIndex {
   readonly #locations: Locations
   readonly #shards = new Array<Int32Array>(SHARDS).fill(NO_SLOTS)
   readonly #counts = new Int32Array(SHARDS)
+  readonly #prefetched = new Int32Array(PREFETCH_GROUP)
   /** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
   readonly #seed = randomInt(2 ** 30)
 
@@ -31,24 +39,18 @@ export class HashIndex {
   }
 
   findKey(key: Key): number {
-    let hash = this.#seed
-    for (let i = 0; i < key.length; i++) hash = mix(hash, key.charCodeAt(i))
-    hash = mix(hash, key.length)
-
-    const slots = this.#shards[shardOf(hash)]
-    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
-      if (slots[i] !== hash) continue
-      const { bytes, at } = this.#locations.version(slots[i + 1] - 1)
-      if (compareToKey(bytes, at, key) === 0) return slots[i + 1] - 1
-    }
-    return ABSENT
+    writeKey(SOUGHT, 0, key)
+    return this.find(this.hashOf(SOUGHT, 0), SOUGHT, 0)
   }
 
-  /** The hash of a version's key, equal to what `findKey` computes, without making a string. */
+  /** The hash of a version's key. */
   hashOf(bytes: Buffer, at: number): number {
     const length = keyLength(bytes, at)
+    const end = at + VERSION_HEADER + length
     let hash = this.#seed
-    for (let i = 0; i < length; i++) hash = mix(hash, bytes[at + VERSION_HEADER + i])
+    let i = at + VERSION_HEADER
+    for (; i + 2 <= end; i += 2) hash = mix(hash, bytes[i] | (bytes[i + 1] << 8))
+    if (i < end) hash = mix(hash, bytes[i])
     return mix(hash, length)
   }
 
@@ -61,6 +63,27 @@ export class HashIndex {
       if (compareVersions(known.bytes, known.at, bytes, at) === 0) return slots[i + 1] - 1
     }
     return ABSENT
+  }
+
+  /**
+   * Touches the memory that `find` will need for these hashes. Loads that do not depend on each
+   * other overlap, while a `find` would wait for each in turn. The result only keeps them alive.
+   */
+  prefetch(hashes: Int32Array, count: number): number {
+    const found = this.#prefetched
+    let matches = 0
+    for (let i = 0; i < count; i++) {
+      const slots = this.#shards[shardOf(hashes[i])]
+      const slot = home(hashes[i], slots)
+      found[matches] = slots[slot + 1]
+      matches += Number(slots[slot] === hashes[i]) & Number(slots[slot + 1] !== 0)
+    }
+    let sum = 0
+    for (let i = 0; i < matches; i++) {
+      const { bytes, at } = this.#locations.version(found[i] - 1)
+      sum += bytes[at]
+    }
+    return sum
   }
 
   add(hash: number, id: number): void {
@@ -91,14 +114,15 @@ export class HashIndex {
     if (count * 16 <= old.length * 5) return
     let length = 16
     while (count * 16 > length * 5) length *= 2
-    const slots = new Int32Array(length)
+    // Fresh pages that are read before they are written would each fault twice.
+    const slots = new Int32Array(length).fill(0)
     for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(slots, old[i], old[i + 1])
     this.#shards[shard] = slots
   }
 }
 
-function mix(hash: number, byte: number): number {
-  const product = Math.imul(hash ^ byte, 0x9e3779b1)
+function mix(hash: number, bits: number): number {
+  const product = Math.imul(hash ^ bits, 0x9e3779b1)
   return product ^ (product >>> 15)
 }
 

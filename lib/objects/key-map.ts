@@ -2,11 +2,10 @@ import { successor, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { SortedKeys } from './sorted-keys.js'
 
-/** A `Map` that can also be asked in key order, and pays for the order only while it is asked. */
+/** A `Map`, without deletion, that can also be asked in key order, and pays for the order only once it is asked. */
 export class KeyMap<T> {
   readonly #map = new Map<Key, T>()
   #sorted: SortedKeys | undefined
-  #changesSinceAsked = 0
 
   get size(): number {
     return this.#map.size
@@ -19,15 +18,11 @@ export class KeyMap<T> {
   set(key: Key, value: T): void {
     const { size } = this.#map
     this.#map.set(key, value)
-    if (this.#map.size > size) this.#orderToUpdate()?.add(key)
+    if (this.#map.size > size) this.#sorted?.add(key)
   }
 
   setAll(other: KeyMap<T>): void {
     for (const [key, value] of other.#map) this.set(key, value)
-  }
-
-  delete(key: Key): void {
-    if (this.#map.delete(key)) this.#orderToUpdate()?.delete(key)
   }
 
   keys(): Iterable<Key> {
@@ -44,7 +39,6 @@ export class KeyMap<T> {
 
   firstKey(range: KeyRange, reverse = false): Key | undefined {
     if (this.#map.size === 0) return undefined
-    this.#changesSinceAsked = 0
     return (this.#sorted ??= new SortedKeys(this.#map.keys())).first(range, reverse)
   }
 
@@ -53,13 +47,5 @@ export class KeyMap<T> {
       yield this.#map.get(key) as T
       key = this.firstKey({ from: successor(key), to })
     }
-  }
-
-  /** The order is dropped once keeping it has cost about as much as making it again would. */
-  #orderToUpdate(): SortedKeys | undefined {
-    if (this.#sorted !== undefined && ++this.#changesSinceAsked > this.#map.size + 64) {
-      this.#sorted = undefined
-    }
-    return this.#sorted
   }
 }

@@ -36,11 +36,18 @@ export class KeyOrder {
     this.#leaves = leaves
   }
 
-  static ofSorted(locations: Locations, ids: Int32Array): KeyOrder {
-    const leaves = [newLeaf('', ids.subarray(0, LEAF_CAPACITY), 0)]
-    for (let i = LEAF_CAPACITY; i < ids.length; i += LEAF_CAPACITY) {
-      const { bytes, at } = locations.version(ids[i])
-      leaves.push(newLeaf(keyOf(bytes, at), ids.subarray(i, i + LEAF_CAPACITY), 0))
+  /** An array for `ofSorted`, with room for at least this many numbers. */
+  static allocate(count: number): Int32Array {
+    return new Int32Array(Math.ceil((count + 1) / LEAF_CAPACITY) * LEAF_CAPACITY)
+  }
+
+  /** The leaves are views of `sorted`, whose first `size` numbers are in use. */
+  static ofSorted(locations: Locations, sorted: Int32Array, size: number): KeyOrder {
+    const leaves: Leaf[] = []
+    for (let i = 0; i === 0 || i < size; i += LEAF_CAPACITY) {
+      const ids = sorted.subarray(i, i + LEAF_CAPACITY)
+      const from = i === 0 ? '' : firstKey(locations, ids)
+      leaves.push({ from, ids, count: Math.min(size - i, LEAF_CAPACITY), epoch: 0 })
     }
     return new KeyOrder(locations, leaves)
   }
@@ -76,9 +83,12 @@ export class KeyOrder {
       this.#leaves.push(newLeaf(key, Int32Array.of(id), this.#epoch))
     } else {
       leaf.count = LEAF_CAPACITY / 2
-      const { bytes, at } = this.#locations.version(leaf.ids[leaf.count])
-      const upper = newLeaf(keyOf(bytes, at), leaf.ids.subarray(leaf.count), this.#epoch)
-      this.#leaves.splice(index + 1, 0, upper)
+      const upper = leaf.ids.subarray(leaf.count)
+      this.#leaves.splice(
+        index + 1,
+        0,
+        newLeaf(firstKey(this.#locations, upper), upper, this.#epoch),
+      )
       this.insert(key, id)
     }
   }
@@ -126,6 +136,11 @@ export class KeyOrder {
     if (leaf.epoch === this.#epoch) return leaf
     return (this.#leaves[index] = newLeaf(leaf.from, leaf.ids.subarray(0, leaf.count), this.#epoch))
   }
+}
+
+function firstKey(locations: Locations, ids: Int32Array): Key {
+  const { bytes, at } = locations.version(ids[0])
+  return keyOf(bytes, at)
 }
 
 function newLeaf(from: Key, content: Int32Array, epoch: number): Leaf {

@@ -1,90 +1,119 @@
-import { compareVersions, isDeletion } from '../codec/version.js'
+import { isDeletion } from '../codec/version.js'
 import { Arena } from './arena.js'
-import { ABSENT, HashIndex } from './hash-index.js'
+import { Compactor } from './compactor.js'
+import { ABSENT, HashIndex, PREFETCH_GROUP } from './hash-index.js'
 import { KeyOrder } from './key-order.js'
-import { merge, sortIds } from './merge-sort.js'
 import { ObjectMap } from './object-map.js'
+import { mergeByKey, sortByKey } from './sort-by-key.js'
+
+/** What has become of an object from the log. */
+const [UNORDERED, ORDERED, DELETED] = [0, 1, 2]
 
 /**
  * Builds an object map from versions that are offered newest first: the log's, then the
- * checkpoint's. The first offer for a key wins, and no later one is copied.
+ * checkpoint's. The first offer for a key wins. Nothing is copied or decoded: the blocks that were
+ * read from the file become the arena's segments.
  */
 export class ObjectLoader {
   /** How many versions lost to a newer one. */
   superseded = 0
   readonly #arena = new Arena()
   readonly #index = new HashIndex(this.#arena)
-  /** The checkpoint's keys, which come sorted, as the numbers of the objects that have them. */
-  readonly #inCheckpoint: Int32Array
-  #inCheckpointCount = 0
+  readonly #compactor = new Compactor(this.#arena)
+  readonly #checkpointSize: number
+
+  #block: Buffer = Buffer.alloc(0)
+  /** The block's number in the arena, once it has given an object. */
+  #segment = -1
+  /** Offers are taken in groups, so that their cache misses overlap. */
+  readonly #offsets = new Int32Array(PREFETCH_GROUP)
+  readonly #hashes = new Int32Array(PREFETCH_GROUP)
+  #offered = 0
+
   /** The log's objects have the numbers below this. Its deletions count until the end. */
   #fromLog = 0
+  #hasDeletions = false
+  /** The objects that have the checkpoint's keys, which come sorted. */
+  #order: Int32Array | undefined
+  #ordered = 0
 
   constructor(checkpointSize: number) {
-    this.#inCheckpoint = new Int32Array(checkpointSize)
+    this.#checkpointSize = checkpointSize
     this.#index.reserve(checkpointSize)
   }
 
-  offerFromLog(bytes: Buffer, at: number): void {
-    this.#offer(bytes, at)
-    this.#fromLog = this.#arena.count
+  /** The next offers lie in this block, which must never change. */
+  beginBlock(block: Buffer): void {
+    this.#takeOffers()
+    this.#compactor.catchUp()
+    this.#block = block
+    this.#segment = -1
   }
 
-  offerFromCheckpoint(bytes: Buffer, at: number): void {
-    this.#inCheckpoint[this.#inCheckpointCount++] = this.#offer(bytes, at)
+  /** The log has been offered. The checkpoint's versions follow, in key order. */
+  beginCheckpoint(): void {
+    this.#takeOffers()
+    this.#fromLog = this.#arena.count
+    this.#order = KeyOrder.allocate(this.#checkpointSize + this.#fromLog)
+  }
+
+  offer(at: number): void {
+    this.#offsets[this.#offered] = at
+    this.#hashes[this.#offered] = this.#index.hashOf(this.#block, at)
+    if (++this.#offered === PREFETCH_GROUP) this.#takeOffers()
   }
 
   finish(): { objects: ObjectMap; fromLog: number } {
+    this.#takeOffers()
     const arena = this.#arena
-    const isDeleted = new Uint8Array(this.#fromLog)
-    const deletions = this.#removeDeletions(isDeleted)
+    const order = this.#order ?? KeyOrder.allocate(0)
+    const fates = new Uint8Array(this.#fromLog)
+    const deletions = this.#removeDeletions(fates)
 
     // The checkpoint's order serves for every key that it has. Only the others need sorting.
-    const ids = new Int32Array(arena.count)
-    const isPlaced = isDeleted.slice()
     let count = 0
-    for (let i = 0; i < this.#inCheckpointCount; i++) {
-      const id = this.#inCheckpoint[i]
-      if (id < this.#fromLog && isDeleted[id] === 1) continue
-      if (id < this.#fromLog) isPlaced[id] = 1
-      ids[count++] = id
+    for (let i = 0; i < this.#ordered; i++) {
+      const id = order[i]
+      if (id < this.#fromLog && fates[id] === DELETED) continue
+      if (id < this.#fromLog) fates[id] = ORDERED
+      order[count++] = id
     }
-    const placed = count
-    for (let id = 0; id < this.#fromLog; id++) if (isPlaced[id] === 0) ids[count++] = id
+    const others = new Int32Array(arena.count - count)
+    for (let id = 0, i = 0; i < others.length; id++) if (fates[id] === UNORDERED) others[i++] = id
+    sortByKey(arena, others)
+    mergeByKey(arena, order, count, others)
 
-    const compare = (a: number, b: number): number => {
-      const first = arena.version(a)
-      const second = arena.version(b)
-      return compareVersions(first.bytes, first.at, second.bytes, second.at)
-    }
-    ids.set(sortIds(ids.subarray(placed), compare), placed)
-    const sorted = new Int32Array(count)
-    merge(ids, 0, placed, count, sorted, compare)
-
-    const objects = new ObjectMap(arena, this.#index, KeyOrder.ofSorted(arena, sorted))
+    this.#compactor.catchUp()
+    const keyOrder = KeyOrder.ofSorted(arena, order, arena.count)
+    const objects = new ObjectMap(arena, this.#index, keyOrder, this.#compactor)
     return { objects, fromLog: this.#fromLog - deletions }
   }
 
-  #offer(bytes: Buffer, at: number): number {
-    const hash = this.#index.hashOf(bytes, at)
-    const newer = this.#index.find(hash, bytes, at)
-    if (newer !== ABSENT) {
-      this.superseded++
-      return newer
+  #takeOffers(): void {
+    this.#index.prefetch(this.#hashes, this.#offered)
+    for (let i = 0; i < this.#offered; i++) {
+      let id = this.#index.find(this.#hashes[i], this.#block, this.#offsets[i])
+      if (id !== ABSENT) {
+        this.superseded++
+      } else {
+        if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
+        id = this.#arena.addInPlace(this.#segment, this.#offsets[i])
+        this.#index.add(this.#hashes[i], id)
+        this.#hasDeletions ||= isDeletion(this.#block, this.#offsets[i])
+      }
+      if (this.#order !== undefined) this.#order[this.#ordered++] = id
     }
-    const id = this.#arena.add(bytes, at)
-    this.#index.add(hash, id)
-    return id
+    this.#offered = 0
   }
 
-  #removeDeletions(isDeleted: Uint8Array): number {
+  #removeDeletions(fates: Uint8Array): number {
     let deletions = 0
-    for (let id = 0; id < this.#fromLog; id++) {
+    for (let id = 0; this.#hasDeletions && id < this.#fromLog; id++) {
       const { bytes, at } = this.#arena.version(id)
       if (!isDeletion(bytes, at)) continue
       this.#index.remove(this.#index.hashOf(bytes, at), id)
       this.#arena.remove(id)
-      isDeleted[id] = 1
+      fates[id] = DELETED
       deletions++
     }
     return deletions

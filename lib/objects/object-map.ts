@@ -2,6 +2,7 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, type Version } from '../codec/version.js'
 import type { Arena } from './arena.js'
+import type { Compactor } from './compactor.js'
 import { ABSENT, type HashIndex } from './hash-index.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
@@ -14,11 +15,13 @@ export class ObjectMap implements CurrentObjects {
   readonly #arena: Arena
   readonly #index: HashIndex
   readonly #order: KeyOrder
+  readonly #compactor: Compactor
 
-  constructor(arena: Arena, index: HashIndex, order: KeyOrder) {
+  constructor(arena: Arena, index: HashIndex, order: KeyOrder, compactor: Compactor) {
     this.#arena = arena
     this.#index = index
     this.#order = order
+    this.#compactor = compactor
   }
 
   get size(): number {
@@ -26,7 +29,7 @@ export class ObjectMap implements CurrentObjects {
   }
 
   get bytes(): number {
-    return this.#arena.versionBytes
+    return this.#arena.liveBytes
   }
 
   get(key: Key): Version | undefined {
@@ -64,6 +67,6 @@ export class ObjectMap implements CurrentObjects {
         this.#arena.replace(id, bytes, at)
       }
     }
-    this.#arena.reclaim()
+    this.#compactor.catchUp()
   }
 }

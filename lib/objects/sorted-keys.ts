@@ -23,14 +23,6 @@ export class SortedKeys {
     if (chunk.length > 2 * CHUNK_SIZE) this.#chunks.splice(index + 1, 0, chunk.splice(CHUNK_SIZE))
   }
 
-  /** The key must be present. */
-  delete(key: Key): void {
-    const index = countBefore(this.#chunks.length, (i) => this.#chunks[i][0] <= key) - 1
-    const chunk = this.#chunks[index]
-    chunk.splice(countLess(chunk, key), 1)
-    if (chunk.length === 0) this.#chunks.splice(index, 1)
-  }
-
   first(range: KeyRange, reverse: boolean): Key | undefined {
     const bound = reverse ? range.to : range.from
     const index = this.#lastChunkBefore(bound)

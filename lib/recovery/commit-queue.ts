@@ -7,7 +7,7 @@ import type { Version } from '../codec/version.js'
 import { ioError, PactError } from '../errors.js'
 import { KeyMap } from '../objects/key-map.js'
 import type { IntentionsList } from './intentions-list.js'
-import type { Batch, Entry, RecoveryManager } from './recovery-manager.js'
+import { readSetBytes, type Batch, type Entry, type RecoveryManager } from './recovery-manager.js'
 
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB
@@ -33,7 +33,8 @@ export class QueuedBatch implements Batch {
   add(entry: Entry): void {
     this.entries.push(entry)
     const { intentions } = entry.kind === 'commit' ? entry : entry.prepared
-    this.bytes += intentions.bytes
+    this.bytes +=
+      intentions.bytes + (entry.kind === 'prepare' ? readSetBytes(entry.prepared.reads) : 0)
     if (entry.kind === 'commit' || (entry.kind === 'decide' && entry.outcome === 'committed')) {
       this.#commit(intentions)
     }

@@ -1,16 +1,8 @@
 import { MiB } from '../base/limits.js'
-import type { DiskFile } from '../disk/disk.js'
-import { readFully } from '../disk/files.js'
-import { corrupt } from '../errors.js'
 import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
+import { damagedFrame, readExactly, type FramedFile } from './framed-file.js'
 
-const WINDOW = 2 * MiB
-
-export interface FramedFile {
-  readonly file: DiskFile
-  readonly path: string
-  readonly salt: number
-}
+const WINDOW = MiB
 
 export interface Frame {
   readonly position: number
@@ -19,7 +11,7 @@ export interface Frame {
   readonly bytes: Buffer
 }
 
-/** Reads the frames in the first `size` bytes of a file, through one buffer that it reuses. */
+/** Reads forwards through the frames in the first `size` bytes of a file, through one buffer that it reuses. */
 export class FrameReader {
   readonly path: string
   readonly size: number
@@ -51,19 +43,8 @@ export class FrameReader {
   /** For a frame that is known to have been written whole. */
   async frame(position: number): Promise<Frame> {
     const frame = await this.tryFrame(position)
-    if (frame === undefined) throw corrupt(this.path, position, 'a frame fails its checksum')
+    if (frame === undefined) throw damagedFrame(this.path, position)
     return frame
-  }
-
-  /** The same, for a backward scan: the buffer is filled with what precedes the frame. */
-  async frameBefore(end: number, length: number): Promise<Frame> {
-    if (!this.#holds(end - length, length)) {
-      const start = Math.max(0, end - Math.max(length, WINDOW))
-      await this.#load(start, end - start)
-    }
-    const frame = await this.frame(end - length)
-    if (frame.header.length === length) return frame
-    throw corrupt(this.path, end, 'a frame points back to the wrong place')
   }
 
   /** The first valid header at or after `from`, whatever state its body is in. */
@@ -91,8 +72,7 @@ export class FrameReader {
   async #load(position: number, least: number): Promise<void> {
     const length = Math.min(Math.max(least, WINDOW), this.size - position)
     if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(length)
-    const read = await readFully(this.#source.file, this.#buffer.subarray(0, length), position)
-    if (read < length) throw corrupt(this.path, position + read, 'it shrank while it was read')
+    await readExactly(this.#source, this.#buffer.subarray(0, length), position)
     this.#start = position
     this.#end = position + length
   }

@@ -1,8 +1,8 @@
 import type { Clock } from '../base/clock.js'
 import type { DiskFile } from '../disk/disk.js'
 import { writeFully } from '../disk/files.js'
-import type { FramedFile } from './frame-reader.js'
 import { stampFrame } from './frame.js'
+import type { FramedFile } from './framed-file.js'
 
 /** Appends frames to a file. One append and one sync may be under way at a time. */
 export class FrameWriter implements FramedFile {

@@ -1,6 +1,11 @@
+import { KiB } from '../base/limits.js'
 import { corrupt } from '../errors.js'
+import type { Span } from './blocks.js'
 import type { FrameReader } from './frame-reader.js'
 import type { FrameHeader } from './frame.js'
+import { damagedFrame } from './framed-file.js'
+
+const SPAN_SIZE = 512 * KiB
 
 export interface VerifiedEnd {
   /** Where the unbroken chain of valid frames ends. */
@@ -9,6 +14,8 @@ export interface VerifiedEnd {
   readonly lastLength: number
   /** Everything below this offset is known to have been synced. */
   readonly attested: number
+  /** The chain, cut between frames into pieces of a size to read at once. */
+  readonly spans: readonly Span[]
 }
 
 /**
@@ -24,10 +31,14 @@ export async function findVerifiedEnd(
 ): Promise<VerifiedEnd> {
   let end = start
   let last: FrameHeader | undefined
+  const spans: { start: number; end: number }[] = []
   for (;;) {
     const frame = await reader.tryFrame(end)
     if (frame === undefined || !follows(frame.header, last, end)) break
     last = frame.header
+    const span = spans.at(-1)
+    if (span !== undefined && end - span.start < SPAN_SIZE) span.end += last.length
+    else spans.push({ start: end, end: end + last.length })
     end += last.length
     onProgress(end)
   }
@@ -36,9 +47,10 @@ export async function findVerifiedEnd(
     throw corrupt(reader.path, reader.size, `it ends there, but had ${knownSynced} synced bytes`)
   }
   if (knownSynced > end || (await isAttestedLater(reader, end))) {
-    throw corrupt(reader.path, end, 'a frame that had been synced fails its checksum')
+    throw damagedFrame(reader.path, end)
   }
-  return { end, lastLength: last?.length ?? 0, attested: Math.max(knownSynced, last?.synced ?? 0) }
+  const attested = Math.max(knownSynced, last?.synced ?? 0)
+  return { end, lastLength: last?.length ?? 0, attested, spans }
 }
 
 /**

@@ -3,6 +3,7 @@ import { fileURLToPath } from 'node:url'
 import { checkOpenOptions } from '../api/check-options.js'
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
+import { Roster } from '../base/roster.js'
 import { makeWarning, type Warn } from '../base/warnings.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import { Locking } from '../concurrency/locking/locking.js'
@@ -49,7 +50,7 @@ export async function openStore<V>(
     control: new Locking(clock, lockTimeout),
     queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', onFailure),
     incarnation: clock.randomBytes(12).toString('hex'),
-    active: new Set(),
+    active: new Roster(),
     counts: { begun: 0, commits: 0, aborts: 0, retries: 0 },
   }
   try {

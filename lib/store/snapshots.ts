@@ -53,7 +53,7 @@ export class Snapshots {
   }
 }
 
-export function countOpen(handles: ReadonlySet<Ticket>, clock: Clock): OpenHandles {
+export function countOpen(handles: Iterable<Ticket> & { size: number }, clock: Clock): OpenHandles {
   const now = clock.now()
   let oldestMs = 0
   for (const { startedAt } of handles) oldestMs = Math.max(oldestMs, now - startedAt)

@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.js'
+import type { Member, Roster } from '../base/roster.js'
 import type { Warn } from '../base/warnings.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-control.js'
@@ -7,7 +8,7 @@ import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
-export interface ActiveTransaction extends Contender {
+export interface ActiveTransaction extends Contender, Member {
   readonly startedAt: number
   readonly isEnding: boolean
   readonly versions: TentativeVersions
@@ -25,7 +26,7 @@ export interface Engine {
   /** Random for each opening of the store, so that ids never repeat. */
   readonly incarnation: string
   /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
-  readonly active: Set<ActiveTransaction>
+  readonly active: Roster<ActiveTransaction>
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
 }
 

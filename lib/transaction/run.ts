@@ -19,6 +19,7 @@ export type Work<T> = (transaction: Transaction) => T | PromiseLike<T>
 
 /** One call of `transaction()`: tries its work until it commits, or fails for good. */
 export class Run<T> implements Part {
+  place = -1
   readonly #outcome = new Deferred<T>()
   readonly #engine: Engine
   readonly #owner: RunOwner

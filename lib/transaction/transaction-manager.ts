@@ -1,6 +1,7 @@
 import type { BeginOptions, TransactionOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
 import { Deferred, ignore } from '../base/promises.js'
+import { Roster } from '../base/roster.js'
 import { PactError } from '../errors.js'
 import type { Engine } from './engine.js'
 import { ManualHandle, type ManualOwner } from './manual-handle.js'
@@ -15,7 +16,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
   readonly prepared: PreparedTransactions
   readonly #engine: Engine
   /** Calls that have not settled. */
-  readonly #running = new Set<Part>()
+  readonly #running = new Roster<Part>()
   readonly #begun = new WeakSet<object>()
   #idle: Deferred | undefined
 
@@ -40,7 +41,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
   }
 
   async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
-    const part = { cancel }
+    const part = { place: -1, cancel }
     this.addPart(part)
     try {
       return await call

@@ -1,3 +1,4 @@
+import { Roster, type Member } from '../base/roster.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Contender, Isolation, Wait } from '../concurrency/concurrency-control.js'
@@ -8,7 +9,7 @@ import { TentativeVersions } from './tentative-versions.js'
 import { WatchedPromise } from './watched-promise.js'
 
 /** A subtransaction, over all of its tries, or an update whose `change` is being awaited. */
-export interface Part {
+export interface Part extends Member {
   cancel(reason: unknown): void
 }
 
@@ -30,6 +31,7 @@ export class Transaction implements Contender {
   /** Why it aborted, and whether that was to settle a conflict, so that another try may succeed. */
   reason: unknown
   isConflict = false
+  place = -1
   onAbort: (() => void) | undefined
 
   readonly #serial: number
@@ -37,7 +39,7 @@ export class Transaction implements Contender {
   #controller: AbortController | undefined
   /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
   #backlog: Promise<void> | undefined
-  #parts: Set<Part> | undefined
+  #parts: Roster<Part> | undefined
   #failedParts: Map<WatchedPromise<unknown>, unknown> | undefined
 
   constructor(engine: Engine, parent?: Transaction, priority?: number, lastTry?: Transaction) {
@@ -118,7 +120,7 @@ export class Transaction implements Contender {
   }
 
   addPart(part: Part): void {
-    ;(this.#parts ??= new Set()).add(part)
+    ;(this.#parts ??= new Roster()).add(part)
   }
 
   removePart(part: Part): void {

@@ -34,7 +34,7 @@ function writeNow<V>(tx: Transaction, key: Key, value: V): V {
 
 async function finishLater<V>(tx: Transaction, key: Key, changing: PromiseLike<V>): Promise<V> {
   const before = tx.versions.intentions.get(key)
-  const part = { cancel: ignore }
+  const part = { place: -1, cancel: ignore }
   tx.addPart(part)
   try {
     const value = await changing

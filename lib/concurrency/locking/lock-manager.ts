@@ -65,6 +65,7 @@ export class LockManager {
       this.#serve(lock)
     }
     if (request?.kind === 'key') this.#serve(request.lock)
+    this.table.noteFreed(keys.length + 1)
     this.#reviewSoon()
   }
 
@@ -72,7 +73,6 @@ export class LockManager {
     while (lock.queue.length > 0 && this.table.isGrantable(lock.queue[0])) {
       this.#grantWaiting(lock.queue[0])
     }
-    this.table.forgetIfUnused(lock)
   }
 
   #grantWaiting(request: Request): void {

@@ -8,6 +8,8 @@ import type { Locker } from './locker.js'
 import { RangeSet } from './range-set.js'
 import type { KeyRequest, RangeRequest, Request } from './request.js'
 
+const FEW_LOCKS = 48
+
 /**
  * Who holds and who wants which locks, and the rules for granting one. They are Moss's, except that
  * a transaction's own locks count as retained towards its descendants:
@@ -16,7 +18,9 @@ import type { KeyRequest, RangeRequest, Request } from './request.js'
  * - a write needs every reader and writer of the key, or of a range around it, to do so.
  */
 export class LockTable {
-  readonly #locks = new KeyMap<KeyLock>()
+  /** Unused locks are swept out in bulk, which costs far less than deleting each. */
+  #locks = new KeyMap<KeyLock>()
+  #freedSinceSweep = 0
   readonly #rangeHolders = new Set<Locker>()
   readonly #rangeQueue = new Set<RangeRequest>()
 
@@ -27,6 +31,7 @@ export class LockTable {
   lockOf(key: Key): KeyLock {
     let lock = this.#locks.get(key)
     if (lock !== undefined) return lock
+    if (this.#locks.size >= MAX_LOCKED_KEYS && this.#freedSinceSweep > FEW_LOCKS) this.#sweep()
     if (this.#locks.size >= MAX_LOCKED_KEYS) {
       throw new PactError(
         'PACT_LIMIT',
@@ -38,8 +43,11 @@ export class LockTable {
     return lock
   }
 
-  forgetIfUnused(lock: KeyLock): void {
-    if (lock.isUnused) this.#locks.delete(lock.key)
+  /** To be called once this many locks may have fallen out of use. */
+  noteFreed(count: number): void {
+    this.#freedSinceSweep += count
+    const { size } = this.#locks
+    if (size > FEW_LOCKS && this.#freedSinceSweep > size / 2) this.#sweep()
   }
 
   isGrantable(request: Request): boolean {
@@ -110,6 +118,13 @@ export class LockTable {
     for (let at: Locker | undefined = request.locker; at; at = at.parent) {
       at.requestsWithin?.delete(request)
     }
+  }
+
+  #sweep(): void {
+    const used = new KeyMap<KeyLock>()
+    for (const lock of this.#locks.values()) if (!lock.isUnused) used.set(lock.key, lock)
+    this.#locks = used
+    this.#freedSinceSweep = 0
   }
 
   #seniorForKey(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {

@@ -1,10 +1,11 @@
 import type { Shape } from '../../codec/shapes.js'
 import { keyLength, keyOf, makeVersion, valueLength, VERSION_HEADER } from '../../codec/version.js'
-import { corrupt, messageOf } from '../../errors.js'
+import { corrupt, messageOf, PactError } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import type { Frame, FrameReader } from '../frame-reader.js'
+import { listFrames, readBlocks, type Block, type Span } from '../blocks.js'
 import { FRAME_HEADER } from '../frame.js'
+import type { FramedFile } from '../framed-file.js'
 import { IntentionsList } from '../intentions-list.js'
 import type { Outcome, PreparedTransaction } from '../recovery-manager.js'
 import { STAMP_SIZE } from '../stamp.js'
@@ -26,46 +27,54 @@ export interface Restored {
  * recovery idempotent.
  */
 export async function restore(
-  reader: FrameReader,
+  source: FramedFile,
   header: LogHeader,
   verified: VerifiedEnd,
   onProgress: (bytesRead: number) => void,
 ): Promise<Restored> {
   const loader = new ObjectLoader(header.objectCount)
   const scan = new BackwardScan(loader)
-  const parse = (frame: Frame, visit: (bytes: Buffer) => void): void => {
-    try {
-      visit(frame.bytes)
-    } catch (error) {
-      // Running out of memory says nothing about the file.
-      if (error instanceof RangeError && error.message.includes('allocation')) throw error
-      throw corrupt(reader.path, frame.position, messageOf(error), error)
+  let objectCount = 0
+  const offer = (_: Buffer, at: number): void => {
+    if (++objectCount <= header.objectCount) loader.offer(at)
+  }
+
+  let { lastLength } = verified
+  const followEntries = (block: Block): void => {
+    for (let end = block.bytes.length; end > 0;) {
+      const start = end - lastLength
+      lastLength = block.checkFrame(start, end).previous
+      scan.readFrame(block.bytes, start + FRAME_HEADER, end)
+      end = start
     }
   }
-
-  for (let { end, lastLength } = verified; lastLength > 0;) {
-    const frame = await reader.frameBefore(end, lastLength)
-    parse(frame, scan.readFrame)
-    end = frame.position
-    lastLength = frame.header.previous
-    onProgress(verified.end - end)
+  const readObjects = (block: Block): void => {
+    block.checkFrame(0, block.bytes.length)
+    forEachVersion(block.bytes, FRAME_HEADER, block.bytes.length, offer)
   }
 
-  let objectCount = 0
-  const offer = (bytes: Buffer, at: number): void => {
-    if (++objectCount <= header.objectCount) loader.offerFromCheckpoint(bytes, at)
+  let bytesRead = 0
+  const read = async (spans: Span[], use: (block: Block) => void): Promise<void> => {
+    for await (const block of readBlocks(source, spans)) {
+      loader.beginBlock(block.bytes)
+      try {
+        use(block)
+      } catch (error) {
+        // Running out of memory says nothing about the file.
+        if (error instanceof PactError || messageOf(error).includes('allocation failed'))
+          throw error
+        throw corrupt(source.path, block.start, messageOf(error), error)
+      }
+      onProgress((bytesRead += block.bytes.length))
+    }
   }
-  for (let position = STAMP_SIZE; position < header.checkpointEnd;) {
-    const frame = await reader.frame(position)
-    parse(frame, (bytes) => {
-      forEachVersion(bytes, FRAME_HEADER, bytes.length, offer)
-    })
-    position += frame.header.length
-    onProgress(verified.end - header.checkpointEnd + position)
-  }
+  const checkpoint = await listFrames(source, STAMP_SIZE, header.checkpointEnd)
+  await read(verified.spans.toReversed(), followEntries)
+  loader.beginCheckpoint()
+  await read(checkpoint, readObjects)
 
   const missing = objectCount === header.objectCount ? scan.whatIsMissing() : 'an object'
-  if (missing !== undefined) throw corrupt(reader.path, STAMP_SIZE, `${missing} is missing`)
+  if (missing !== undefined) throw corrupt(source.path, STAMP_SIZE, `${missing} is missing`)
   const { objects, fromLog } = loader.finish()
   return {
     objects,
@@ -86,14 +95,12 @@ class BackwardScan {
   readonly #restore: (bytes: Buffer, at: number) => void
 
   constructor(loader: ObjectLoader) {
-    this.#restore = (bytes, at) => {
-      loader.offerFromLog(bytes, at)
-    }
+    this.#restore = (_, at) => loader.offer(at)
   }
 
-  readonly readFrame = (frame: Buffer): void => {
-    for (let end = frame.length; end > FRAME_HEADER;) {
-      const entry = new StoredEntry(frame, end)
+  readFrame(bytes: Buffer, bodyStart: number, bodyEnd: number): void {
+    for (let end = bodyEnd; end > bodyStart;) {
+      const entry = new StoredEntry(bytes, bodyStart, end)
       this.#readEntry(entry)
       end = entry.start
     }

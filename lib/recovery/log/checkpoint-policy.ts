@@ -2,7 +2,7 @@ import { MiB } from '../../base/limits.js'
 
 /** A small store is not rewritten for every few commits. */
 const SLACK = 4 * MiB
-const GROWTH = 1.75
+const GROWTH = 1.5
 
 /**
  * A log is rewritten once it has outgrown either the size that it began with, which bounds the time

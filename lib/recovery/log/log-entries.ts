@@ -3,7 +3,7 @@ import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
 import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
-import { VERSION_HEADER, versionSize, type Version } from '../../codec/version.js'
+import { VERSION_HEADER, versionSize } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from '../frame.js'
 import type { IntentionsList } from '../intentions-list.js'
 import type { Entry, PreparedTransaction } from '../recovery-manager.js'
@@ -119,13 +119,13 @@ export class StoredEntry {
   readonly #detailsStart: number
   readonly #detailsEnd: number
 
-  constructor(frame: Buffer, end: number) {
+  constructor(frame: Buffer, bodyStart: number, end: number) {
     this.#frame = frame
     this.status = frame[end - 1]
     this.start = end - readUint32(frame, end - 5)
     this.#detailsEnd = end - TRAILER
     this.#detailsStart = this.#detailsEnd - readUint32(frame, end - 9)
-    if (this.start < FRAME_HEADER || this.#detailsStart < this.start) {
+    if (this.start < bodyStart || this.#detailsStart < this.start) {
       throw new Error('an entry does not fit its frame')
     }
   }
@@ -160,7 +160,7 @@ export class StoredEntry {
   }
 }
 
-type VisitVersion = (bytes: Version['bytes'], at: number) => void
+type VisitVersion = (bytes: Buffer, at: number) => void
 
 export function forEachVersion(bytes: Buffer, start: number, end: number, visit: VisitVersion) {
   for (let at = start; at < end;) {

@@ -1,4 +1,5 @@
 import type { RecoveryStats } from '../../api/stats.js'
+import { KiB } from '../../base/limits.js'
 import { ignore, Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
@@ -19,6 +20,8 @@ import { encodeEntries } from './log-entries.js'
 import { removeLeftovers } from './log-names.js'
 import type { LogState } from './log-state.js'
 import { writeSeal } from './seal.js'
+
+const SMALL_FRAME = 64 * KiB
 
 /** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
 export class LogManager implements RecoveryManager {
@@ -112,8 +115,8 @@ export class LogManager implements RecoveryManager {
       shapes.length === 0 ? batch.entries : [{ kind: 'shapes', first, shapes }, ...batch.entries],
     )
     this.#isSealed = false
-    // A lone commit has nothing to overlap with its sync. A checkpoint can make a sync slow.
-    const mayBlock = batch.entries.length === 1 && this.#running === undefined
+    // A large write or a checkpoint can make even a fast disk's sync slow.
+    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined
     await this.#appender.append(frame, batch.mustSync, mayBlock)
     this.#savedShapes += shapes.length
     try {

@@ -1,9 +1,9 @@
 import { MiB } from '../../base/limits.js'
 import { ignore } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
-import { closeQuietly, readFully, syncAncestors, writeFully } from '../../disk/files.js'
-import { corrupt } from '../../errors.js'
+import { closeQuietly, syncAncestors, writeFully } from '../../disk/files.js'
 import { FrameWriter } from '../frame-writer.js'
+import { readExactly } from '../framed-file.js'
 import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
 import { STORE_ID_BYTES } from '../stamp.js'
 import { FutureLog } from './future-log.js'
@@ -57,13 +57,12 @@ export async function openLog(
  * hold bytes that the kernel wrongly takes for written, so the unattested ones are written again.
  */
 async function settleTail({ source, verified, report }: RecoveredLog): Promise<void> {
-  const { file, path } = source
+  const { file } = source
   const { attested, end } = verified
   const buffer = Buffer.allocUnsafe(Math.min(end - attested, 4 * MiB))
   for (let position = attested; position < end; position += buffer.length) {
     const bytes = buffer.subarray(0, end - position)
-    const read = await readFully(file, bytes, position)
-    if (read < bytes.length) throw corrupt(path, position + read, 'it shrank while it was read')
+    await readExactly(source, bytes, position)
     await writeFully(file, bytes, position)
   }
   if (report.bytesTrimmed > 0) await file.truncate(end)

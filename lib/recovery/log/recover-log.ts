@@ -2,7 +2,8 @@ import type { RecoveryStats } from '../../api/stats.js'
 import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { corrupt, messageOf, quote } from '../../errors.js'
-import { FrameReader, type FramedFile } from '../frame-reader.js'
+import { FrameReader } from '../frame-reader.js'
+import type { FramedFile } from '../framed-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { findVerifiedEnd, type VerifiedEnd } from '../verified-end.js'
 import { restore } from './backward-scan.js'
@@ -69,7 +70,7 @@ export async function recoverLog(
   const verified = await findVerifiedEnd(reader, header.checkpointEnd, knownSynced, (position) => {
     progress(position - header.checkpointEnd)
   })
-  const restored = await restore(reader, header, verified, (bytesRead) => {
+  const restored = await restore(source, header, verified, (bytesRead) => {
     progress(entryBytes + bytesRead)
   })
   try {
