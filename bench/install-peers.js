@@ -1,0 +1,42 @@
+import { spawnSync } from 'node:child_process'
+import { existsSync, mkdirSync, readdirSync } from 'node:fs'
+import { join } from 'node:path'
+
+const BENCH = import.meta.dirname
+const REDIS = join(BENCH, '.redis')
+const REDIS_PACKAGES = ['redis-server', 'redis-tools', 'libjemalloc2', 'liblzf1']
+
+function succeeds(command, words, options) {
+  return spawnSync(command, words, { cwd: BENCH, stdio: 'ignore', ...options }).status === 0
+}
+
+export function installNodePeers(say) {
+  if (succeeds('npm', ['ls'])) return
+  say('installing the peers; better-sqlite3 may compile for some minutes')
+  if (!succeeds('npm', ['ci'], { stdio: ['ignore', 2, 2] }))
+    throw new Error('npm ci failed in bench/')
+}
+
+/** The system's Redis, or else Debian's, unpacked here so that no service is installed. */
+export function findRedis(say) {
+  if (succeeds('redis-server', ['--version'])) return { command: 'redis-server', env: process.env }
+  const command = join(REDIS, 'usr/bin/redis-server')
+  if (!existsSync(command)) {
+    say('fetching Redis')
+    mkdirSync(REDIS, { recursive: true })
+    const download = () => succeeds('apt-get', ['download', ...REDIS_PACKAGES], { cwd: REDIS })
+    if (!download() && succeeds('apt-get', ['update'])) download()
+    for (const name of readdirSync(REDIS).filter((file) => file.endsWith('.deb'))) {
+      succeeds('dpkg', ['--extract', name, '.'], { cwd: REDIS })
+    }
+  }
+  const libraries = join(REDIS, 'usr/lib')
+  const folders = existsSync(libraries) ? readdirSync(libraries) : []
+  const env = {
+    ...process.env,
+    LD_LIBRARY_PATH: folders.map((name) => join(libraries, name)).join(':'),
+  }
+  if (succeeds(command, ['--version'], { env })) return { command, env }
+  say('Redis is left out of the restart figures: install redis-server to include it')
+  return undefined
+}

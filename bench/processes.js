@@ -1,0 +1,46 @@
+import { execFileSync, fork } from 'node:child_process'
+import { once } from 'node:events'
+
+const children = new Set()
+process.on('exit', () => children.forEach((child) => child.kill('SIGKILL')))
+
+/** A child that does not outlive the benchmark. */
+export function adopt(child) {
+  children.add(child)
+  const exited = once(child, 'exit').finally(() => children.delete(child))
+  return {
+    exited,
+    async kill() {
+      child.kill('SIGKILL')
+      await exited
+    },
+    residentMegabytes: () =>
+      (Number(execFileSync('ps', ['-o', 'rss=', '-p', String(child.pid)])) * 1024) / 1e6,
+  }
+}
+
+export async function startStore(name, directory) {
+  const child = fork(new URL('store-process.js', import.meta.url), [name, directory], {
+    // Reading extra certificates would add to the start of Node alone.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
+    execArgv: name === 'nedb' ? ['--max-old-space-size=8192'] : [],
+  })
+  const adopted = adopt(child)
+  const answer = () =>
+    Promise.race([
+      once(child, 'message').then(([{ result }]) => result),
+      adopted.exited.then(([code]) => {
+        throw new Error(`The process of ${name} ended with the code ${code}`)
+      }),
+    ])
+  // How long Node and the modules took to load, before the store began to open.
+  const startupMs = await answer()
+  return {
+    startupMs,
+    ...adopted,
+    ask(command, settings) {
+      child.send({ command, ...settings })
+      return answer()
+    },
+  }
+}

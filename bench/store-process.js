@@ -1,0 +1,26 @@
+// One store in a process of its own, which does what its parent asks.
+import { keyOf } from './accounts.js'
+
+const [name, directory] = process.argv.slice(2)
+const { openStore } = await import(`./stores/${name}.js`)
+const startupMs = performance.now()
+const store = await openStore(directory)
+
+const commands = {
+  async measure({ workload, ...settings }) {
+    const { workloads } = await import('./workloads.js')
+    return workloads[workload](store, settings)
+  },
+  async startTransfers({ objects }) {
+    const { transfers } = await import('./workloads.js')
+    void transfers({ clients: 64 })(store, { objects, seconds: 600 })
+  },
+  read: ({ number }) => store.get(keyOf(number)),
+  close: () => store.close(),
+}
+
+process.on('message', async ({ command, ...settings }) => {
+  process.send({ result: await commands[command](settings) })
+})
+process.on('disconnect', () => process.exit())
+process.send({ result: startupMs })

@@ -1,0 +1,42 @@
+import { join } from 'node:path'
+import Database from 'better-sqlite3'
+import { move } from '../accounts.js'
+import { lockedTransfers } from './key-locks.js'
+import { packr } from './packing.js'
+
+export function openStore(directory) {
+  const db = new Database(join(directory, 'accounts.db'))
+  db.pragma('journal_mode = WAL')
+  db.pragma('synchronous = FULL')
+  db.pragma('cache_size = -1000000')
+  db.pragma('mmap_size = 2000000000')
+  db.exec('create table if not exists kv (key text primary key, value blob) without rowid')
+  const select = db.prepare('select value from kv where key = ?').pluck()
+  const selectAll = db.prepare('select key, value from kv order by key').raw()
+  const upsert = db.prepare(
+    'insert into kv values (?, ?) on conflict (key) do update set value = excluded.value',
+  )
+
+  const get = (key) => packr.unpack(select.get(key))
+  const load = db.transaction((entries) => {
+    for (const [key, value] of entries) upsert.run(key, packr.pack(value))
+  })
+  const transferAtOnce = db.transaction((fromKey, toKey) => {
+    const from = get(fromKey)
+    const to = get(toKey)
+    move(from, to)
+    upsert.run(fromKey, packr.pack(from))
+    upsert.run(toKey, packr.pack(to))
+  })
+  const transferLocked = lockedTransfers(get, load)
+  return {
+    load,
+    transfer: (from, to, pause) =>
+      pause ? transferLocked(from, to, pause) : transferAtOnce(from, to),
+    get,
+    scan(visit) {
+      for (const [key, value] of selectAll.iterate()) visit(key, packr.unpack(value))
+    },
+    close: () => db.close(),
+  }
+}

@@ -1,0 +1,37 @@
+import { open } from 'lmdb'
+import { move } from '../accounts.js'
+import { lockedTransfers } from './key-locks.js'
+
+export function openStore(directory) {
+  const db = open({
+    path: directory,
+    noSubdir: false,
+    overlappingSync: false,
+    sharedStructuresKey: Symbol.for('structures'),
+  })
+  const get = (key) => db.get(key)
+  // A batch is applied by lmdb's own thread, in one transaction.
+  const load = (entries) =>
+    db.batch(() => {
+      for (const [key, value] of entries) db.put(key, value)
+    })
+  const transferAtOnce = (fromKey, toKey) =>
+    db.transaction(() => {
+      const from = get(fromKey)
+      const to = get(toKey)
+      move(from, to)
+      db.put(fromKey, from)
+      db.put(toKey, to)
+    })
+  const transferLocked = lockedTransfers(get, load)
+  return {
+    load,
+    transfer: (from, to, pause) =>
+      pause ? transferLocked(from, to, pause) : transferAtOnce(from, to),
+    get,
+    scan(visit) {
+      for (const { key, value } of db.getRange()) visit(key, value)
+    },
+    close: () => db.close(),
+  }
+}

@@ -1,0 +1,84 @@
+import assert from 'node:assert/strict'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { batches, keyOf, OPENING_BALANCE, randomBelow, randomPair } from './accounts.js'
+
+/** In the order in which they run. Each resolves with operations a second. */
+export const workloads = {
+  'loading, 10,000 a transaction': load,
+  'transfers, 1 client': transfers({ clients: 1 }),
+  'transfers, 64 clients': transfers({ clients: 64 }),
+  'transfers, 1,024 clients': transfers({ clients: 1024 }),
+  'transfers among 10 accounts, 64 clients': transfers({ clients: 64, among: 10 }),
+  'transfers that await a 1 ms timer, 256 clients': transfers({
+    clients: 256,
+    pause: () => sleep(1),
+  }),
+  'random reads, decoded': reads,
+  'a full ordered scan, decoded': scans,
+}
+
+export async function load(store, { objects }) {
+  let elapsed = 0
+  for (const entries of batches(objects)) {
+    const start = performance.now()
+    await store.load(entries)
+    elapsed += performance.now() - start
+  }
+  return (objects / elapsed) * 1000
+}
+
+export function transfers({ clients, among, pause }) {
+  return (store, { objects, seconds }) =>
+    rate(seconds, async (until) => {
+      let done = 0
+      const client = async () => {
+        while (performance.now() < until) {
+          const [from, to] = randomPair(among ?? objects)
+          await store.transfer(from, to, pause)
+          done++
+        }
+      }
+      await Promise.all(Array.from({ length: clients }, client))
+      return done
+    })
+}
+
+function reads(store, { objects, seconds }) {
+  return rate(seconds, (until) => {
+    let done = 0
+    for (; performance.now() < until; done += 1000) {
+      for (let i = 0; i < 1000; i++) {
+        const number = randomBelow(objects)
+        if (store.get(keyOf(number)).branch !== number % 1000) throw new Error('A read was wrong')
+      }
+    }
+    return done
+  })
+}
+
+/** Runs last, so it also checks that the transfers lost no money. */
+function scans(store, { objects, seconds }) {
+  return rate(seconds, async (until) => {
+    let done = 0
+    do {
+      let total = 0
+      let lastKey
+      await store.scan((key, { balance }) => {
+        lastKey = key
+        total += balance
+        done++
+      })
+      assert.equal(total, objects * OPENING_BALANCE, 'The balances must add up')
+      assert.equal(lastKey, keyOf(objects - 1))
+    } while (performance.now() < until)
+    return done
+  })
+}
+
+/** Every store gets the same unmeasured warm-up. */
+async function rate(seconds, runUntil) {
+  await runUntil(performance.now() + 100 * seconds)
+  const start = performance.now()
+  const done = await runUntil(start + 1000 * seconds)
+  return (done / (performance.now() - start)) * 1000
+}
