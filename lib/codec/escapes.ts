@@ -1,8 +1,7 @@
-import { C1 } from 'msgpackr'
+import { MARK_TO_PACK, UNPACKED_MARK } from './msgpack.js'
 
-// msgpackr changes some values without a word, and its extensions are shared by the whole process.
-// So it is only given what it keeps exactly, and the rest is escaped as `[C1, tag, parts]`. C1
-// is the byte that MessagePack never uses, which no user's value can produce.
+// msgpackr changes some values without a word. So it is only given what it keeps exactly, and the
+// rest is escaped as `[mark, tag, parts]`, with a mark that no user's value can produce.
 
 export const Tag = {
   /** Wraps a whole value that has escapes in it, so that others need no second pass. */
@@ -32,7 +31,7 @@ export const TYPED_ARRAYS = [
 ] as const
 
 export function escape(tag: number, parts: unknown[]): unknown[] {
-  return [C1, tag, parts]
+  return [MARK_TO_PACK, tag, parts]
 }
 
 /** msgpackr replaces a lone surrogate, and without its addon drops a leading byte-order mark. */
@@ -41,7 +40,7 @@ export function survivesPacking(text: string): boolean {
 }
 
 export function isEscape(value: unknown): value is [unknown, number, unknown[]] {
-  return Array.isArray(value) && value[0] === C1
+  return Array.isArray(value) && value[0] === UNPACKED_MARK
 }
 
 /** Undoes every escape in a freshly unpacked value, in place where it can. */

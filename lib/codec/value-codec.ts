@@ -1,7 +1,7 @@
-import { Packr, RESET_BUFFER_MODE, REUSE_BUFFER_MODE } from 'msgpackr'
 import { KiB, MAX_VALUE_BYTES, MiB } from '../base/limits.js'
 import { isEscape, revive } from './escapes.js'
 import { describeKey, type Key } from './keys.js'
+import { Packr, RESET_BUFFER_MODE, REUSE_BUFFER_MODE, Unpackr } from './msgpack.js'
 import { toPackable } from './packable.js'
 import { Refusal } from './refusal.js'
 import { MAX_SHAPES, ShapeTable, type Shape } from './shapes.js'
@@ -26,10 +26,13 @@ export class ValueCodec {
     structures: this.#structures,
     maxSharedStructures: MAX_SHAPES,
     maxOwnStructures: 0,
-    mapsAsObjects: true,
     variableMapSize: true,
     useBigIntExtension: true,
     useToJSON: false,
+  })
+  readonly #unpackr = new Unpackr({
+    structures: this.#structures,
+    mapsAsObjects: true,
     copyBuffers: true,
   })
 
@@ -52,9 +55,9 @@ export class ValueCodec {
     let value: unknown
     if (length <= SMALL.length) {
       for (let i = 0; i < length; i++) SMALL[i] = bytes[start + i]
-      value = this.#packr.unpack(SMALL, length)
+      value = this.#unpackr.unpack(SMALL, length)
     } else {
-      value = this.#packr.unpack(bytes, { start, end: start + length })
+      value = this.#unpackr.unpack(bytes, { start, end: start + length })
     }
     return isEscape(value) ? revive(value) : value
   }

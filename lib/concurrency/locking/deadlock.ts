@@ -1,6 +1,5 @@
 import type { LockTable } from './lock-table.js'
-import type { Locker } from './locker.js'
-import type { Request } from './request.js'
+import type { Locker, Request } from './lock-graph.js'
 
 /** An edge of the waits-for graph (Moss, 6.2.3). */
 export interface Edge {

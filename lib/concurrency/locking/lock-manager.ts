@@ -3,11 +3,9 @@ import { Deferred } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import type { Access, Wait } from '../concurrency-control.js'
 import { DeadlockSearch, obstacles, type Edge } from './deadlock.js'
-import type { KeyLock } from './key-lock.js'
+import type { KeyLock, Locker, Request } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
-import type { Locker } from './locker.js'
-import type { Request } from './request.js'
 
 interface Waiter {
   readonly wake: Deferred

@@ -2,7 +2,7 @@ import { END } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
 import type { Edge } from './deadlock.js'
-import type { Request } from './request.js'
+import type { Request } from './lock-graph.js'
 
 export function deadlockError(): PactError {
   return new PactError(

@@ -3,10 +3,14 @@ import { contains } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
 import { KeyMap } from '../../objects/key-map.js'
-import { KeyLock } from './key-lock.js'
-import type { Locker } from './locker.js'
+import {
+  KeyLock,
+  type Locker,
+  type KeyRequest,
+  type RangeRequest,
+  type Request,
+} from './lock-graph.js'
 import { RangeSet } from './range-set.js'
-import type { KeyRequest, RangeRequest, Request } from './request.js'
 
 const FEW_LOCKS = 48
 

@@ -10,7 +10,7 @@ import type {
   Wait,
 } from '../concurrency-control.js'
 import { LockManager } from './lock-manager.js'
-import { Locker } from './locker.js'
+import { Locker } from './lock-graph.js'
 
 /** Strict two-phase locking for nested transactions, with deadlock detection. */
 export class Locking implements ConcurrencyControl {

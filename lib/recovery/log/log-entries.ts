@@ -1,7 +1,7 @@
-import { Packr } from 'msgpackr'
 import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
 import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
+import { Packr } from '../../codec/msgpack.js'
 import type { Shape } from '../../codec/shapes.js'
 import { VERSION_HEADER, versionSize } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from '../frame.js'

@@ -1,0 +1,154 @@
+import type { KeyRange } from '../../codec/key-range.js'
+import type { Key } from '../../codec/keys.js'
+import { countBefore } from '../../objects/search.js'
+import type { Access, Contender } from '../concurrency-control.js'
+import type { RangeSet } from './range-set.js'
+
+// Transactions, locks and requests all point at each other: these are the nodes of one graph.
+
+export interface KeyRequest {
+  readonly kind: 'key'
+  readonly locker: Locker
+  readonly lock: KeyLock
+  readonly access: Access
+}
+
+/** Ranges are only ever locked for reading. */
+export interface RangeRequest {
+  readonly kind: 'range'
+  readonly locker: Locker
+  readonly range: KeyRange
+}
+
+export type Request = KeyRequest | RangeRequest
+
+/** A transaction's place in its family, with what it holds and what it waits for. */
+export class Locker {
+  readonly contender: Contender
+  readonly parent: Locker | undefined
+  readonly root: Locker
+  readonly depth: number
+  /** The list of holders that is shared by all the locks which only this one holds. */
+  readonly alone: Locker[] = [this]
+
+  /** Its own locks and those that it has inherited, each once. */
+  keys: KeyLock[] = []
+  ranges: RangeSet | undefined
+  request: Request | undefined
+  /** Its own request and those of its descendants: it cannot commit until all are granted. */
+  requestsWithin: Set<Request> | undefined
+
+  /** Of a root: whether anyone in the family has had a lock. If not, nobody waits for them. */
+  hasLocked = false
+  /** Of a root: keys that aborted tries wrote. Reading them takes the write lock at once. */
+  likelyWrites: Set<Key> | undefined
+
+  constructor(contender: Contender, parent: Locker | undefined) {
+    this.contender = contender
+    this.parent = parent
+    this.root = parent?.root ?? this
+    this.depth = parent === undefined ? 0 : parent.depth + 1
+  }
+
+  /** Whether `other` is this one or a descendant. Such a one is never blocked by this one's locks. */
+  encloses(other: Locker): boolean {
+    return other.root === this.root && other.#ancestorAt(this.depth) === this
+  }
+
+  /**
+   * Which transaction must end before `waiter` can have a lock that this one holds. Each commit
+   * passes the lock to a parent, so it is the outermost ancestor that does not enclose the waiter.
+   */
+  awaitedBy(waiter: Locker): Locker {
+    if (waiter.root !== this.root) return this.root
+    const { parent } = this
+    return parent === undefined || parent.encloses(waiter) ? this : parent.awaitedBy(waiter)
+  }
+
+  /** A total order: by the priorities where two lines part, and descendants before ancestors. */
+  isOlderThan(other: Locker): boolean {
+    if (this.root !== other.root)
+      return this.root.contender.priority < other.root.contender.priority
+    if (this.encloses(other)) return false
+    if (other.encloses(this)) return true
+    return this.awaitedBy(other).contender.priority < other.awaitedBy(this).contender.priority
+  }
+
+  #ancestorAt(depth: number): Locker {
+    return this.depth > depth && this.parent ? this.parent.#ancestorAt(depth) : this
+  }
+}
+
+// Most locks have one holder and no queue. So lists of fewer than two are shared, and never changed.
+const NOBODY: never[] = []
+
+/** Who holds one key, and who waits for it. */
+export class KeyLock {
+  readonly key: Key
+  /** Those that have read the key, whether or not they also write it. */
+  readers: Locker[] = NOBODY
+  /** More than one only if each is an ancestor of the next. */
+  writers: Locker[] = NOBODY
+  /** Oldest transaction first, so that none can be overtaken for ever. */
+  queue: KeyRequest[] = NOBODY
+
+  constructor(key: Key) {
+    this.key = key
+  }
+
+  get isUnused(): boolean {
+    return this.readers.length + this.writers.length + this.queue.length === 0
+  }
+
+  /** Whether nobody but this locker has anything to do with the key. */
+  isPrivateTo(locker: Locker): boolean {
+    return (
+      (this.readers === NOBODY || this.readers === locker.alone) &&
+      (this.writers === NOBODY || this.writers === locker.alone) &&
+      this.queue.length === 0
+    )
+  }
+
+  grant(locker: Locker, access: Access): void {
+    const reads = this.readers.includes(locker)
+    const writes = this.writers.includes(locker)
+    if (!reads && !writes) locker.keys.push(this)
+    if (!reads && access !== 'write') this.readers = including(this.readers, locker)
+    if (!writes && access !== 'read') this.writers = including(this.writers, locker)
+  }
+
+  accessOf(locker: Locker): Access {
+    if (!this.writers.includes(locker)) return 'read'
+    return this.readers.includes(locker) ? 'update' : 'write'
+  }
+
+  revoke(locker: Locker): void {
+    this.readers = excluding(this.readers, locker)
+    this.writers = excluding(this.writers, locker)
+  }
+
+  enqueue(request: KeyRequest): void {
+    const queue = this.queue === NOBODY ? (this.queue = []) : this.queue
+    const place = countBefore(queue.length, (i) => queue[i].locker.isOlderThan(request.locker))
+    queue.splice(place, 0, request)
+  }
+
+  dequeue(request: KeyRequest): void {
+    if (this.queue[0] === request) this.queue.shift()
+    else this.queue.splice(this.queue.indexOf(request), 1)
+  }
+}
+
+function including(holders: Locker[], locker: Locker): Locker[] {
+  if (holders.length === 0) return locker.alone
+  if (holders.length === 1) return [holders[0], locker]
+  holders.push(locker)
+  return holders
+}
+
+function excluding(holders: Locker[], locker: Locker): Locker[] {
+  if (holders.length < 2) return holders === locker.alone ? NOBODY : holders
+  const index = holders.indexOf(locker)
+  if (index >= 0) holders.splice(index, 1)
+  return holders.length === 1 ? holders[0].alone : holders
+}
