@@ -1,0 +1,241 @@
+import assert from 'node:assert/strict'
+import { runInNewContext } from 'node:vm'
+import fc from 'fast-check'
+import t from 'tap'
+import { times } from '../support/async.js'
+import { startChild } from '../support/children.js'
+import { checkProperty } from '../support/seeds.js'
+import { afterCrash, contents, newDirectory, newStore, putAll } from '../support/stores.js'
+import { everyKindOfValue } from '../support/values.js'
+
+/** Stricter than tap's own comparison about classes, holes and symbols. */
+function deepEqual(t, actual, expected) {
+  t.doesNotThrow(() => assert.deepEqual(actual, expected), 'is deep-equal')
+}
+
+for (const addon of ['with', 'without']) {
+  t.test(`every kind of value comes back, ${addon} msgpackr's addon`, async (t) => {
+    const child = startChild(
+      t,
+      async ({ open, say }, directory, valuesUrl) => {
+        const { isDeepStrictEqual } = await import('node:util')
+        const values = Object.entries((await import(valuesUrl)).everyKindOfValue())
+        const wrong = (db) =>
+          values
+            .filter(([key, value]) => !isDeepStrictEqual(db.get(key), value))
+            .map(([key]) => key)
+        const db = await open(directory)
+        // Again and again, since a shape is encoded differently once it has recurred.
+        for (let i = 0; i < 6; i++)
+          await Promise.all(values.map(([key, value]) => db.put(key, value)))
+        const fromLog = await open(directory, { readOnly: true })
+        await db.checkpoint()
+        say([db, fromLog, await open(directory, { readOnly: true })].map(wrong))
+      },
+      [newDirectory(), import.meta.resolve('../support/values.js')],
+      { env: { MSGPACKR_NATIVE_ACCELERATION_DISABLED: String(addon === 'without') } },
+    )
+    t.strictSame(await child.next(), [[], [], []])
+  })
+}
+
+t.test('random values come back deep-equal', async (t) => {
+  const { db, directory } = await newStore(t, { durability: 'relaxed' })
+  const text = fc.oneof(
+    fc.string({
+      unit: fc.constantFrom('a', 'é', '😀', '\ufeff', '\ud800', '\udc00'),
+      size: 'medium',
+    }),
+    fc.constantFrom('a', 'b', '__proto__', '__keys__', 'constructor', 'length', '0'),
+  )
+  const { value } = fc.letrec((tie) => ({
+    value: fc.oneof(
+      { maxDepth: 4 },
+      fc.oneof(
+        text,
+        fc.constantFrom(null, undefined, true),
+        fc.integer(),
+        fc.double().map((number) => number + 0),
+        fc.bigInt(),
+        fc.date({ noInvalidDate: true }),
+        fc.uint8Array().map(Buffer.from),
+        fc.float64Array({ noNaN: true }),
+      ),
+      fc.array(tie('value'), { maxLength: 4 }),
+      fc.array(tie('value'), { maxLength: 3 }).map((items) => new Set(items)),
+      fc.array(fc.tuple(text, tie('value')), { maxLength: 3 }).map((pairs) => new Map(pairs)),
+      fc.array(fc.tuple(text, tie('value')), { maxLength: 3 }).map(Object.fromEntries),
+    ),
+  }))
+  const written = {}
+  let count = 0
+  const comesBack = async (item) => {
+    const key = String(count++)
+    await db.put(key, (written[key] = [item]))
+    assert.deepEqual(db.get(key), [item])
+  }
+  await checkProperty(t, 2000, fc.asyncProperty(value, comesBack))
+  await db.checkpoint()
+  deepEqual(t, contents((await afterCrash(t, directory)).db), written)
+})
+
+t.test('values of another realm count the same', async (t) => {
+  const { db } = await newStore(t)
+  const source = `({ a: [1, {}], d: new Date(5), m: new Map([[1, new Set([2])]]), r: /x/g,
+    f: new Float32Array([1]), u: new Uint8Array([1]), b: new ArrayBuffer(2) })`
+  await db.put('k', runInNewContext(source))
+  deepEqual(t, db.get('k'), (0, eval)(source))
+  await t.rejects(db.put('k', runInNewContext('new (class Point {})()')), {
+    code: 'PACT_INVALID_VALUE',
+  })
+})
+
+t.test('the documented changes are the only ones', async (t) => {
+  const { db } = await newStore(t)
+  const twice = { n: 1 }
+  const bare = Object.assign(Object.create(null), { a: 1 })
+  await db.put('k', {
+    zero: -0,
+    holes: new Array(2),
+    bare,
+    pair: [twice, twice],
+    date: new Date(NaN),
+  })
+  const { date, ...rest } = db.get('k')
+  deepEqual(t, rest, {
+    zero: 0,
+    holes: [undefined, undefined],
+    bare: { a: 1 },
+    pair: [twice, twice],
+  })
+  t.not(rest.pair[0], rest.pair[1])
+  t.ok(Number.isNaN(date.getTime()))
+})
+
+t.test('what cannot come back is refused, with its path', async (t) => {
+  const { db } = await newStore(t)
+  const cycle = { list: [] }
+  cycle.list.push(cycle)
+  class Point {
+    x = 1
+  }
+  const refused = [
+    [undefined, 'value is undefined'],
+    [{ a: [0, { b: () => 1 }] }, 'value.a[1].b is a function'],
+    [{ 'odd\u001bname': Symbol() }, 'value["odd\\u001bname"] is a symbol'],
+    [[{ [Symbol()]: 1 }], 'value[0] is an object with a symbol'],
+    [cycle, 'value.list[0] is a cycle'],
+    [new Map([[1, new Point()]]), 'value.values()[0] is an instance of "Point"'],
+    [new Map([[new URL('file:///'), 1]]), 'value.keys()[0] is an instance of "URL"'],
+    [new Set([1, Promise.resolve()]), 'value.values()[1] is an instance of "Promise"'],
+    [new (class Map extends globalThis.Map {})(), 'an instance of "Map"'],
+    [new (class List extends Array {})(), '"List"'],
+    [Object.create({ inherited: 1 }), 'an unnamed class'],
+    [Object.create(Date.prototype), '"Date"'],
+    [new Error('x'), '"Error"'],
+    [Object(1), '"Number"'],
+    [new DataView(new ArrayBuffer(1)), '"DataView"'],
+    ['a'.match(/a/), 'properties added'],
+    [Object.assign(new Array(1), { note: 1 }), 'properties added'],
+    [Object.assign(new Date(), { note: 1 }), 'properties added'],
+    [Object.assign(Buffer.from('a'), { note: 1 }), 'properties added'],
+  ]
+  for (const [value, expected] of refused) {
+    const error = await db.put('k', value).catch((error) => error)
+    t.match(error, { name: 'PactError', code: 'PACT_INVALID_VALUE', message: expected })
+  }
+  t.equal(db.size, 0)
+})
+
+t.test('a getter is read once, and may itself write to the store', async (t) => {
+  const { db } = await newStore(t)
+  let reads = 0
+  await db.put('outer', {
+    get shifty() {
+      void db.put('inner', { n: 1 })
+      return reads++ === 0 ? 'first' : () => 'second'
+    },
+  })
+  t.strictSame(contents(db), { inner: { n: 1 }, outer: { shifty: 'first' } })
+})
+
+t.test('no object is shared with the store', async (t) => {
+  const { db } = await newStore(t)
+  for (const size of [1, 1000]) {
+    const make = () => ({ list: [1], bytes: Buffer.alloc(size, 1), numbers: Int16Array.of(1) })
+    const spoil = (value) =>
+      [value.list, value.bytes, value.numbers].forEach((part) => part.fill(9))
+    await db.transaction(async (tx) => {
+      const value = make()
+      void tx.put('k', value)
+      spoil(value)
+      spoil(await tx.get('k'))
+    })
+    spoil(db.get('k'))
+    deepEqual(t, db.get('k'), make())
+  }
+})
+
+t.test('more shapes than the table holds, some only from aborted work, survive', async (t) => {
+  let { db, directory } = await newStore(t)
+  const written = {}
+  for (let round = 0; round < 4; round++) {
+    const tx = db.begin()
+    for (let i = 0; i < 5; i++) await tx.put('aborted', { [`aborted${round}`]: 1 })
+    await tx.abort()
+    const objects = Object.fromEntries(
+      times(2000, (i) => [`${round}:${i}`, { id: i, [`f${round}_${Math.floor(i / 5)}`]: round }]),
+    )
+    await putAll(db, objects)
+    Object.assign(written, objects)
+    if (round % 2 === 1) await db.checkpoint()
+    ;({ db, directory } = await afterCrash(t, directory))
+    deepEqual(t, contents(db), written)
+  }
+})
+
+t.test('an object may have more than 65,535 keys', async (t) => {
+  const { db } = await newStore(t)
+  const wide = Object.fromEntries(times(70_000, (i) => [`k${i}`, i]))
+  await db.put('wide', wide)
+  deepEqual(t, db.get('wide'), wide)
+})
+
+t.test('a value may be 256 levels deep, and no deeper', async (t) => {
+  const { db } = await newStore(t)
+  for (const wrap of [
+    (inner) => [inner],
+    (inner) => ({ inner }),
+    (inner) => new Map([[1, inner]]),
+  ]) {
+    const nested = (depth) => (depth === 0 ? new Date(1) : wrap(nested(depth - 1)))
+    await db.put('k', nested(256))
+    deepEqual(t, db.get('k'), nested(256))
+    await t.rejects(db.put('k', nested(257)), { code: 'PACT_LIMIT', message: /256 levels/ })
+  }
+})
+
+t.test('a value over 256 MiB is refused without being built', async (t) => {
+  const { db } = await newStore(t)
+  let tree = [1]
+  for (let i = 0; i < 100; i++) tree = [tree, tree]
+  for (const value of [
+    tree,
+    new Array(2 ** 32 - 1),
+    new ArrayBuffer(2 ** 28 + 1),
+    'x'.repeat(2 ** 28 + 1),
+  ]) {
+    await t.rejects(db.put('k', value), { code: 'PACT_LIMIT', message: /256 MiB/ })
+  }
+})
+
+t.test("an application's own msgpackr extensions do not reach the store", async (t) => {
+  const { addExtension } = await import('msgpackr')
+  const { db } = await newStore(t)
+  await putAll(db, everyKindOfValue())
+  for (const [type, Class] of [Set, RegExp, Date, Uint8Array].entries()) {
+    addExtension({ Class, type: type + 1, write: () => 'mangled', read: () => 'mangled' })
+  }
+  await putAll(db, everyKindOfValue())
+  deepEqual(t, contents(db), everyKindOfValue())
+})

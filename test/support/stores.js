@@ -1,0 +1,64 @@
+import { copyFileSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { open } from 'pactdb'
+
+const scratch = mkdtempSync(join(tmpdir(), 'pactdb-test-'))
+process.on('exit', () => rmSync(scratch, { recursive: true, force: true }))
+
+export function newDirectory() {
+  return mkdtempSync(join(scratch, 'store-'))
+}
+
+/** Opens a store that is closed when the test ends, and collects its warnings. */
+export async function openIn(t, directory, options, opener = open) {
+  const warnings = []
+  const db = await opener(directory, { onWarning: (warning) => warnings.push(warning), ...options })
+  t.teardown(() => db.close().catch(() => undefined))
+  return { db, directory, warnings }
+}
+
+export function newStore(t, options) {
+  return openIn(t, newDirectory(), options)
+}
+
+export async function withAccounts(t, options) {
+  const store = await newStore(t, options)
+  await putAll(store.db, { A: 100, B: 200, C: 300 })
+  return store
+}
+
+export function putAll(db, objects) {
+  return db.transaction(async (tx) => {
+    for (const [key, value] of Object.entries(objects)) await tx.put(key, value)
+  })
+}
+
+export function contents(reader) {
+  return Object.fromEntries(reader.range())
+}
+
+export function fileNames(directory) {
+  const entries = readdirSync(directory, { withFileTypes: true })
+  return entries.filter((entry) => entry.isFile()).map(({ name }) => name)
+}
+
+export function readFiles(directory) {
+  return new Map(fileNames(directory).map((name) => [name, readFileSync(join(directory, name))]))
+}
+
+export function logFile(directory) {
+  const logs = fileNames(directory).filter((name) => name.endsWith('.log'))
+  return join(directory, logs.sort().at(-1))
+}
+
+/** A copy of the files as a process that was killed at this moment would leave them. */
+export function crashImage(directory) {
+  const image = newDirectory()
+  for (const name of fileNames(directory)) copyFileSync(join(directory, name), join(image, name))
+  return image
+}
+
+export function afterCrash(t, directory, options) {
+  return openIn(t, crashImage(directory), options)
+}
