@@ -61,6 +61,11 @@ export function systemCode(error: unknown): string {
   return hasCode ? String(error.code) : ''
 }
 
+/** Running out of memory or stack, which says nothing about the data at hand. */
+export function isExhaustion(error: unknown): boolean {
+  return /allocation failed|call stack size/.test(messageOf(error))
+}
+
 export function messageOf(error: unknown): string {
   const hasMessage = typeof error === 'object' && error !== null && 'message' in error
   return printable(String(hasMessage ? error.message : error))

@@ -1,11 +1,19 @@
 import { KiB, MAX_VALUE_BYTES, MiB } from '../base/limits.js'
+import { isExhaustion, messageOf, PactError } from '../errors.js'
 import { isEscape, revive } from './escapes.js'
 import { describeKey, type Key } from './keys.js'
 import { Packr, RESET_BUFFER_MODE, REUSE_BUFFER_MODE, Unpackr } from './msgpack.js'
 import { toPackable } from './packable.js'
 import { Refusal } from './refusal.js'
 import { MAX_SHAPES, ShapeTable, type Shape } from './shapes.js'
-import { keyLength, makeVersion, valueLength, VERSION_HEADER, type Version } from './version.js'
+import {
+  keyLength,
+  keyOf,
+  makeVersion,
+  valueLength,
+  VERSION_HEADER,
+  type Version,
+} from './version.js'
 
 /** In this mode `pack` returns msgpackr's own buffer, marked with where the value lies in it. */
 const IN_PLACE = REUSE_BUFFER_MODE | RESET_BUFFER_MODE
@@ -50,16 +58,26 @@ export class ValueCodec {
   }
 
   decode({ bytes, at }: Version): unknown {
-    const start = at + VERSION_HEADER + keyLength(bytes, at)
-    const length = valueLength(bytes, at)
-    let value: unknown
-    if (length <= SMALL.length) {
-      for (let i = 0; i < length; i++) SMALL[i] = bytes[start + i]
-      value = this.#unpackr.unpack(SMALL, length)
-    } else {
-      value = this.#unpackr.unpack(bytes, { start, end: start + length })
+    try {
+      const value = this.#unpack(
+        bytes,
+        at + VERSION_HEADER + keyLength(bytes, at),
+        valueLength(bytes, at),
+      )
+      return isEscape(value) ? revive(value) : value
+    } catch (cause) {
+      if (isExhaustion(cause)) throw cause
+      const message =
+        `The value of ${describeKey(keyOf(bytes, at))} passed its checksum, but cannot be decoded ` +
+        `(${messageOf(cause)}). Put it again, or restore the store from a backup.`
+      throw new PactError('PACT_CORRUPT', message, { cause })
     }
-    return isEscape(value) ? revive(value) : value
+  }
+
+  #unpack(bytes: Buffer, start: number, length: number): unknown {
+    if (length > SMALL.length) return this.#unpackr.unpack(bytes, { start, end: start + length })
+    for (let i = 0; i < length; i++) SMALL[i] = bytes[start + i]
+    return this.#unpackr.unpack(SMALL, length)
   }
 
   /** msgpackr numbers shapes in the order in which it first packs them. */

@@ -6,10 +6,10 @@ import { FrameReader } from '../frame-reader.js'
 import type { FramedFile } from '../framed-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { findVerifiedEnd, type VerifiedEnd } from '../verified-end.js'
-import { restore } from './backward-scan.js'
 import { readLogHeader, type LogHeader } from './log-header.js'
 import { logPath, newestGeneration, SEAL_NAME } from './log-names.js'
 import { LogState } from './log-state.js'
+import { restore } from './restore.js'
 import { readSeal, type Seal } from './seal.js'
 
 const PROGRESS_STEP = 4 * MiB

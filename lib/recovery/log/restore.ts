@@ -1,0 +1,73 @@
+import { handled } from '../../base/promises.js'
+import type { Shape } from '../../codec/shapes.js'
+import { corrupt, isExhaustion, messageOf, PactError } from '../../errors.js'
+import { ObjectLoader } from '../../objects/object-loader.js'
+import type { ObjectMap } from '../../objects/object-map.js'
+import { listFrames, readBlocks, type Block, type Span } from '../blocks.js'
+import type { FramedFile } from '../framed-file.js'
+import type { PreparedTransaction } from '../recovery-manager.js'
+import { STAMP_SIZE } from '../stamp.js'
+import type { VerifiedEnd } from '../verified-end.js'
+import { BackwardScan } from './backward-scan.js'
+import { CheckpointScan } from './checkpoint-scan.js'
+import type { LogHeader } from './log-header.js'
+
+export interface Restored {
+  readonly objects: ObjectMap
+  readonly objectsFromLog: number
+  readonly versionsSkipped: number
+  readonly inDoubt: Map<string, PreparedTransaction>
+  readonly shapes: readonly Shape[]
+}
+
+/** A scan throws at whatever is malformed, and `finish` at whatever is missing. */
+interface Scan {
+  read(block: Block): void
+  finish(): void
+}
+
+/**
+ * Restores each object once: from its newest committed version in the log, or else from the
+ * checkpoint. Only memory changes, which makes recovery idempotent.
+ */
+export async function restore(
+  source: FramedFile,
+  header: LogHeader,
+  verified: VerifiedEnd,
+  onProgress: (bytesRead: number) => void,
+): Promise<Restored> {
+  const loader = new ObjectLoader(header.objectCount)
+  let bytesRead = 0
+
+  const parse = (offset: number, step: () => void): void => {
+    try {
+      step()
+    } catch (error) {
+      if (error instanceof PactError || isExhaustion(error)) throw error
+      throw corrupt(source.path, offset, messageOf(error), error)
+    }
+  }
+  const run = async (scan: Scan, spans: Span[]): Promise<void> => {
+    for await (const block of readBlocks(source, spans)) {
+      loader.beginBlock(block.bytes)
+      parse(block.start, () => scan.read(block))
+      onProgress((bytesRead += block.bytes.length))
+    }
+    parse(header.checkpointEnd, () => scan.finish())
+  }
+
+  const log = new BackwardScan(loader, verified.lastLength)
+  const checkpoint = handled(listFrames(source, STAMP_SIZE, header.checkpointEnd))
+  await run(log, verified.spans.toReversed())
+  loader.beginCheckpoint()
+  await run(new CheckpointScan(loader, header.objectCount), await checkpoint)
+
+  const { objects, fromLog } = loader.finish()
+  return {
+    objects,
+    objectsFromLog: fromLog,
+    versionsSkipped: loader.superseded,
+    inDoubt: new Map(log.inDoubt.toReversed().map((prepared) => [prepared.id, prepared])),
+    shapes: log.shapes,
+  }
+}

@@ -1,0 +1,42 @@
+import { nextTick } from 'node:process'
+
+/** Time that jumps from one event to the next, so that a seed decides all that happens. */
+export class SimulatedClock {
+  #random
+  #now = 0
+  #events = []
+
+  constructor(random) {
+    this.#random = random
+  }
+
+  now = () => this.#now
+  date = () => 1_800_000_000_000 + Math.floor(this.#now)
+  nextTurn = (callback) => void this.after(0, callback)
+  afterMicrotasks = (callback) => void this.#events.unshift({ time: this.#now, callback })
+  randomBytes = (length) => Buffer.from(Array.from({ length }, () => this.#random(256)))
+  sleep = (delay) => new Promise((resolve) => this.after(delay, resolve))
+
+  after = (delay, callback) => {
+    const event = { time: this.#now + delay, callback }
+    const place = this.#events.findLastIndex(({ time }) => time <= event.time) + 1
+    if (delay !== Infinity) this.#events.splice(place, 0, event)
+    return () => (this.#events = this.#events.filter((other) => other !== event))
+  }
+
+  /** Runs events until the promise settles. To run out of them first is a hang. */
+  async run(promise) {
+    let isSettled = false
+    const settle = () => (isSettled = true)
+    promise.then(settle, settle)
+    for (;;) {
+      await undefined
+      await new Promise(nextTick)
+      if (isSettled) return promise
+      const event = this.#events.shift()
+      if (event === undefined) throw new Error('It hangs: nothing is left to happen')
+      this.#now = event.time
+      event.callback()
+    }
+  }
+}

@@ -1,0 +1,89 @@
+import { basename, dirname } from 'node:path'
+import { SimulatedFile } from './simulated-file.js'
+
+export const DIRECTORY = 'directory'
+
+function applyTo(names, { from, to, node }) {
+  names.delete(from)
+  if (to !== undefined) names.set(to, node)
+}
+
+/** The state of a file system: what a process sees of it, and what would outlast a power loss. */
+export class SimulatedStorage {
+  /** Paths to files and directories. */
+  names = new Map([['/', DIRECTORY]])
+  #durableNames = new Map(this.names)
+  /** Creates `{ to, node }`, removes `{ from }` and renames, which have all three. */
+  #unsynced = []
+
+  list(directory) {
+    const paths = [...this.names.keys()].filter(
+      (path) => path !== '/' && dirname(path) === directory,
+    )
+    return paths.map((path) => basename(path))
+  }
+
+  changeName(change) {
+    applyTo(this.names, change)
+    this.#unsynced.push(change)
+  }
+
+  /** Returns what to call when the sync succeeds. */
+  beginDirectorySync(directory) {
+    const covered = this.#unsynced.filter(({ from, to }) => dirname(from ?? to) === directory)
+    return () => {
+      for (const change of covered)
+        if (this.#unsynced.includes(change)) applyTo(this.#durableNames, change)
+      this.#unsynced = this.#unsynced.filter((change) => !covered.includes(change))
+    }
+  }
+
+  /** A killed process leaves the page cache as it is. */
+  afterKill() {
+    const copies = new Map([
+      [DIRECTORY, DIRECTORY],
+      [undefined, undefined],
+    ])
+    const copyOf = (node) => (copies.has(node) ? copies : copies.set(node, node.copy())).get(node)
+    const copyAll = (names) => new Map([...names].map(([path, node]) => [path, copyOf(node)]))
+    const storage = new SimulatedStorage()
+    storage.names = copyAll(this.names)
+    storage.#durableNames = copyAll(this.#durableNames)
+    storage.#unsynced = this.#unsynced.map((change) => ({ ...change, node: copyOf(change.node) }))
+    return storage
+  }
+
+  afterPowerLoss(random) {
+    const names = new Map(this.#durableNames)
+    for (const change of this.#unsynced) if (random(2) === 0) applyTo(names, change)
+    const isReachable = (path) => path === '/' || (names.has(path) && isReachable(dirname(path)))
+    const storage = new SimulatedStorage()
+    for (const [path, node] of names) {
+      if (isReachable(path))
+        storage.names.set(path, node === DIRECTORY ? node : node.afterPowerLoss(random))
+    }
+    storage.#durableNames = new Map(storage.names)
+    return storage
+  }
+
+  /** One file has a flipped bit or a zeroed sector, or is shortened or gone. */
+  afterRot(random) {
+    const storage = this.afterPowerLoss(random)
+    const files = [...storage.names].filter(
+      ([, node]) => node !== DIRECTORY && node.durable.length > 0,
+    )
+    const [path, { durable }] = files[random(files.length)]
+    const at = random(durable.length)
+    const sector = at - (at % 512)
+    const harms = [
+      (bytes) => bytes.fill(bytes[at] ^ (1 << random(8)), at, at + 1),
+      (bytes) => bytes.fill(0, sector, Math.min(sector + 512, bytes.length)),
+      (bytes) => bytes.subarray(0, at),
+      () => undefined,
+    ]
+    const harmed = harms[random(harms.length)](Buffer.from(durable))
+    const change = harmed ? { to: path, node: SimulatedFile.holding(harmed) } : { from: path }
+    for (const names of [storage.names, storage.#durableNames]) applyTo(names, change)
+    return storage
+  }
+}
