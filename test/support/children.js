@@ -6,9 +6,14 @@ export const ENTRY = import.meta.resolve('pactdb')
 
 /**
  * Runs `main({ open, say, hear }, ...args)` in a process of its own. It is sent as text, so it can
- * use nothing from around it. `shell` runs first, to set limits.
+ * use nothing from around it. `shell` runs first, and `through` is a command that runs Node.
  */
-export function startChild(t, main, args = [], { flags = [], env = {}, shell = ':' } = {}) {
+export function startChild(
+  t,
+  main,
+  args = [],
+  { flags = [], env = {}, shell = ':', through = [] } = {},
+) {
   const source = `
     import { writeSync } from 'node:fs'
     import { once } from 'node:events'
@@ -16,7 +21,7 @@ export function startChild(t, main, args = [], { flags = [], env = {}, shell = '
     const say = (value) => writeSync(1, JSON.stringify(value) + '\\n')
     const hear = () => once(process.stdin, 'data')
     await (${main})({ open, say, hear }, ...${JSON.stringify(args)})`
-  const words = [process.execPath, ...flags, '--input-type=module', '-e', source]
+  const words = [...through, process.execPath, ...flags, '--input-type=module', '-e', source]
   // The test runner puts its loaders into the environment of whatever is spawned.
   const child = spawn('sh', ['-c', `unset NODE_OPTIONS; ${shell}; exec "$@"`, 'sh', ...words], {
     env: { ...process.env, ...env },

@@ -1,0 +1,89 @@
+import assert from 'node:assert/strict'
+import { isDeepStrictEqual } from 'node:util'
+
+export const CLIENTS = ['a', 'b', 'c']
+
+/** Every local commit adds one to it, so commits of different clients build on each other. */
+export const SHARED_KEY = 'total'
+
+/** What one client has in the store: its objects, and the objects as they will be if its prepared transaction commits. */
+const NOTHING = { objects: {}, prepared: undefined }
+
+/**
+ * Knows which states each client may be found in. Clients have keys of their own and do one thing at
+ * a time, so those states form a list: from the last that is known to be durable, through those that
+ * were only acknowledged, to one whose fate is open.
+ */
+export class Oracle {
+  /** No list or entry is ever changed. */
+  #clients = Object.fromEntries(
+    CLIENTS.map((name) => [name, { acknowledged: [{ state: NOTHING, time: 0 }], open: [] }]),
+  )
+
+  copy() {
+    const oracle = new Oracle()
+    oracle.#clients = this.#clients
+    return oracle
+  }
+
+  current(name) {
+    return this.#clients[name].acknowledged.at(-1).state
+  }
+
+  /** The state may be found from now on. */
+  propose(name, state) {
+    this.#set(name, { open: [state] })
+  }
+
+  /** It was said not to have committed, so it may never be found. */
+  withdraw(name) {
+    this.#set(name, { open: [] })
+  }
+
+  acknowledge(name, time) {
+    const { acknowledged, open } = this.#clients[name]
+    this.#set(name, { acknowledged: [...acknowledged, { state: open[0], time }], open: [] })
+  }
+
+  /** Whatever was acknowledged by then must outlast a power loss. */
+  makeDurable(time, names = CLIENTS) {
+    for (const name of names) {
+      const { acknowledged } = this.#clients[name]
+      const last = acknowledged.findLastIndex((entry) => entry.time <= time)
+      this.#set(name, { acknowledged: acknowledged.slice(Math.max(last, 0)) })
+    }
+  }
+
+  /** After a power loss or a failed sync, what was only acknowledged is as open as the rest. */
+  loseCache() {
+    for (const [name, { acknowledged, open }] of Object.entries(this.#clients)) {
+      const doubtful = acknowledged.slice(1).map(({ state }) => state)
+      this.#set(name, { acknowledged: acknowledged.slice(0, 1), open: [...doubtful, ...open] })
+    }
+  }
+
+  /** Checks a store that has been opened for writing. What it shows must stay from then on. */
+  check(db) {
+    const inDoubt = db.inDoubt().map(({ id }) => id)
+    let objectCount = Number(db.has(SHARED_KEY))
+    let commits = 0
+    for (const name of CLIENTS) {
+      const objects = Object.fromEntries(db.range({ prefix: `${name}:` }))
+      const allowed = [this.current(name), ...this.#clients[name].open]
+      const fits = (state) =>
+        isDeepStrictEqual(state.objects, objects) &&
+        inDoubt.includes(name) === (state.prepared !== undefined)
+      const found = allowed.filter(fits)
+      assert.ok(found.length > 0, `Client ${name} is in a state that it may not be in`)
+      this.#set(name, { acknowledged: [{ state: found.at(-1), time: -1 }], open: [] })
+      objectCount += Object.keys(objects).length
+      commits += objects[`${name}:commits`] ?? 0
+    }
+    assert.equal(db.get(SHARED_KEY) ?? 0, commits, 'A commit is there without one that it built on')
+    assert.equal(db.size, objectCount)
+  }
+
+  #set(name, fields) {
+    this.#clients = { ...this.#clients, [name]: { ...this.#clients[name], ...fields } }
+  }
+}
