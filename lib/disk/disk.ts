@@ -5,8 +5,8 @@ import type { PactError } from '../errors.js'
  * docs/format.md lists what the engine assumes of whatever stands behind it.
  */
 export interface Disk {
-  /** `'create'` makes an empty file, in place of any that has the name. */
-  open(path: string, mode: 'read' | 'write' | 'create'): Promise<DiskFile>
+  /** `'create'` makes an empty file, in place of any that has the name, as private as `like`. */
+  open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
   list(directory: string): Promise<string[]>
   /** Makes its parents too. */
   makeDirectory(directory: string): Promise<void>
@@ -35,7 +35,7 @@ export interface DiskFile {
 }
 
 export interface DirectoryLock {
-  /** Why the directory is no longer ours, if it is not. Cheap enough to ask before each write. */
-  lost(): PactError | undefined
+  /** Why the directory is no longer ours, if it is not. Cheap, unless it must look afresh. */
+  lost(lookAfresh?: boolean): PactError | undefined
   release(): Promise<void>
 }

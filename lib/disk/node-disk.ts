@@ -1,7 +1,8 @@
 import { fdatasyncSync, writeSync } from 'node:fs'
-import { mkdir, open, readdir, rename, unlink, type FileHandle } from 'node:fs/promises'
+import { mkdir, open, readdir, rename, stat, unlink, type FileHandle } from 'node:fs/promises'
 import { performance } from 'node:perf_hooks'
 import { GiB, KiB } from '../base/limits.js'
+import { ignore } from '../base/promises.js'
 import { systemCode } from '../errors.js'
 import type { Disk, DiskFile } from './disk.js'
 import { lockDirectory } from './lock/directory-lock.js'
@@ -10,10 +11,17 @@ import { lockDirectory } from './lock/directory-lock.js'
 const FLAGS = { read: 'r', write: 'r+', create: 'w+' } as const
 
 export const nodeDisk: Disk = {
-  open: async (path, mode) => new NodeFile(await open(path, FLAGS[mode])),
   list: (directory) => readdir(directory),
   rename,
   lock: lockDirectory,
+
+  async open(path, mode, like) {
+    const permissions = like === undefined ? 0o666 : (await stat(like)).mode & 0o777
+    const handle = await open(path, FLAGS[mode], permissions)
+    // The umask may have taken some away. Not every file system has permissions.
+    if (like !== undefined) await handle.chmod(permissions).catch(ignore)
+    return new NodeFile(handle)
+  },
 
   async makeDirectory(directory) {
     await mkdir(directory, { recursive: true })

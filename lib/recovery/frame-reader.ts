@@ -1,6 +1,7 @@
 import { MiB } from '../base/limits.js'
+import { readFully } from '../disk/files.js'
 import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
-import { damagedFrame, readExactly, type FramedFile } from './framed-file.js'
+import { damagedFrame, type FramedFile } from './framed-file.js'
 
 const WINDOW = MiB
 
@@ -14,7 +15,8 @@ export interface Frame {
 /** Reads forwards through the frames in the first `size` bytes of a file, through one buffer that it reuses. */
 export class FrameReader {
   readonly path: string
-  readonly size: number
+  /** It falls if the file is cut back meanwhile, as a live writer does after a failed write. */
+  size: number
   readonly #source: FramedFile
   #buffer = Buffer.alloc(0)
   /** The span of the file that the buffer holds. */
@@ -29,11 +31,12 @@ export class FrameReader {
 
   /** `undefined` unless a whole, valid frame starts there. */
   async tryFrame(position: number): Promise<Frame | undefined> {
-    if (position + FRAME_HEADER > this.size) return undefined
-    if (!this.#holds(position, FRAME_HEADER)) await this.#load(position, FRAME_HEADER)
+    if (!this.#holds(position, FRAME_HEADER) && !(await this.#load(position, FRAME_HEADER)))
+      return undefined
     const header = this.#headerAt(position)
-    if (header === undefined || position + header.length > this.size) return undefined
-    if (!this.#holds(position, header.length)) await this.#load(position, header.length)
+    if (header === undefined) return undefined
+    if (!this.#holds(position, header.length) && !(await this.#load(position, header.length)))
+      return undefined
     const bytes = this.#view(position, header.length)
     return isBodyIntact(bytes, this.#source.salt, position)
       ? { position, header, bytes }
@@ -50,7 +53,7 @@ export class FrameReader {
   /** The first valid header at or after `from`, whatever state its body is in. */
   async findHeader(from: number): Promise<{ position: number; header: FrameHeader } | undefined> {
     for (let position = from; position + FRAME_HEADER <= this.size; position++) {
-      if (!this.#holds(position, FRAME_HEADER)) await this.#load(position, FRAME_HEADER)
+      if (!this.#holds(position, FRAME_HEADER) && !(await this.#load(position, FRAME_HEADER))) break
       const header = this.#headerAt(position)
       if (header !== undefined) return { position, header }
     }
@@ -69,11 +72,15 @@ export class FrameReader {
     return this.#buffer.subarray(position - this.#start, position - this.#start + length)
   }
 
-  async #load(position: number, least: number): Promise<void> {
+  /** Resolves with whether the file has `least` bytes there. */
+  async #load(position: number, least: number): Promise<boolean> {
+    if (position + least > this.size) return false
     const length = Math.min(Math.max(least, WINDOW), this.size - position)
     if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(length)
-    await readExactly(this.#source, this.#buffer.subarray(0, length), position)
+    const read = await readFully(this.#source.file, this.#buffer.subarray(0, length), position)
+    if (read < length) this.size = position + read
     this.#start = position
-    this.#end = position + length
+    this.#end = position + read
+    return read >= least
   }
 }

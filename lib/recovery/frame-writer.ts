@@ -1,7 +1,7 @@
 import type { Clock } from '../base/clock.js'
 import type { DiskFile } from '../disk/disk.js'
 import { writeFully } from '../disk/files.js'
-import { stampFrame } from './frame.js'
+import { FRAME_HEADER, stampFrame } from './frame.js'
 import type { FramedFile } from './framed-file.js'
 
 /** Appends frames to a file. One append and one sync may be under way at a time. */
@@ -30,8 +30,8 @@ export class FrameWriter implements FramedFile {
     return this.#end
   }
 
-  get unsyncedBytes(): number {
-    return this.#end - this.#synced
+  get synced(): number {
+    return this.#synced
   }
 
   /** After a failure, nothing may be appended until `rollBack` has succeeded. */
@@ -55,8 +55,13 @@ export class FrameWriter implements FramedFile {
     this.#synced = covered
   }
 
-  /** Durably removes whatever a failed append left. */
-  async rollBack(): Promise<void> {
+  /** Durably removes whatever the failed append of a frame left. */
+  async rollBack(frame: Buffer): Promise<void> {
+    // A crash can bring back a freed block, so a frame that landed whole is spoilt first.
+    if ((await this.file.size()) >= this.#end + frame.length) {
+      await writeFully(this.file, Buffer.alloc(FRAME_HEADER), this.#end)
+      await this.sync()
+    }
     await this.file.truncate(this.#end)
     await this.sync()
     this.#run = this.#newRun()

@@ -1,4 +1,5 @@
-import { isLockFile } from '../disk/lock/directory-lock.js'
+import { whileLocked } from '../disk/files.js'
+import { parseLockName } from '../disk/lock/lock-names.js'
 import { ioError, PactError, quote, systemCode } from '../errors.js'
 import { holdsLogStore, isTemporary } from './log/log-names.js'
 import { createLog, openLog } from './log/open-log.js'
@@ -26,9 +27,10 @@ export async function openForWriting(
     if (!(await holdsStore(context, mayCreate))) await disk.makeDirectory(directory)
     const lock = await disk.lock(directory)
     try {
+      const locked = { ...context, disk: whileLocked(disk, lock) }
       // Again, since another process may have made the store meanwhile.
-      if (!(await holdsStore(context, mayCreate))) await createLog(context)
-      return await openLog(context, lock)
+      if (!(await holdsStore(context, mayCreate))) await createLog(locked)
+      return await openLog(locked, lock)
     } catch (error) {
       await lock.release()
       throw error
@@ -60,7 +62,7 @@ async function holdsStore({ disk, directory }: RecoveryContext, mayCreate: boole
   if (holdsLogStore(names)) return true
 
   const foreign = names.find(
-    (name) => !CLUTTER.has(name) && !isLockFile(name) && !isTemporary(name),
+    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isTemporary(name),
   )
   if (foreign !== undefined) {
     throw refuse(`holds ${quote(foreign)} and no store. Name a new or empty directory.`)

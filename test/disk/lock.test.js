@@ -1,4 +1,12 @@
-import { mkdirSync, readdirSync, rmSync, symlinkSync, utimesSync } from 'node:fs'
+import {
+  mkdirSync,
+  readdirSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import { once } from 'node:events'
@@ -7,9 +15,9 @@ import t from 'tap'
 import { outcome, sleep, times, until } from '../support/async.js'
 import { ENTRY, startChild } from '../support/children.js'
 import { FaultyDisk } from '../support/faulty-disk.js'
-import { newDirectory, newStore, openIn } from '../support/stores.js'
+import { contents, newDirectory, newStore, openIn } from '../support/stores.js'
 
-const FOREIGN_LEASE = 'pact-0123456789abcdef.lease'
+const FOREIGN_LEASE = 'pact-0123456789ab-0123456789ab.lease'
 
 /** Tries to open the store each time that it is told to, and keeps it if it can. */
 function contender(t, directory) {
@@ -127,16 +135,35 @@ t.test('an open that fails at any step leaks no lock, and the next succeeds', as
   t.ok(failures > 10)
 })
 
-t.test("another host's lease is respected while it is renewed, and not after", async (t) => {
+t.test("another host's lease is respected while it is renewed, by whatever clock", async (t) => {
   const directory = newDirectory()
-  const lease = join(directory, FOREIGN_LEASE)
-  mkdirSync(lease)
-  const renewal = setInterval(() => utimesSync(lease, new Date(), new Date()), 50)
+  // Another kernel's socket refuses connections, as this file does.
+  const foreign = [FOREIGN_LEASE, FOREIGN_LEASE.replace('lease', 'sock')]
+  mkdirSync(join(directory, foreign[0]))
+  writeFileSync(join(directory, foreign[1]), '')
+  const slowClock = () => new Date(Date.now() - 3_600_000)
+  const renew = () => utimesSync(join(directory, FOREIGN_LEASE), slowClock(), slowClock())
+  renew()
+  const renewal = setInterval(renew, 50)
   await t.rejects(open(directory), { code: 'PACT_LOCKED', message: /another host/ })
   clearInterval(renewal)
-  t.strictSame(readdirSync(directory), [FOREIGN_LEASE])
-  utimesSync(lease, new Date(0), new Date(0))
-  t.equal(await outcome(openIn(t, directory)), 'ok')
+  t.strictSame(readdirSync(directory), foreign, 'its lock is left alone')
+
+  await (await openIn(t, directory)).db.close()
+  t.strictSame(readdirSync(directory), ['pact-000001.log', 'pact.seal'], 'until it stands still')
+})
+
+t.test('an owner whose directory was moved away leaves its successor alone', async (t) => {
+  const old = await newStore(t)
+  await old.db.put('old', 1)
+  renameSync(old.directory, `${old.directory}-moved`)
+  const { db, directory } = await openIn(t, old.directory)
+  await db.put('new', 1)
+  t.equal(await outcome(old.db.checkpoint()), 'PACT_LOCKED')
+  await old.db.close()
+  await db.checkpoint()
+  await db.close()
+  t.strictSame(contents((await openIn(t, directory)).db), { new: 1 })
 })
 
 t.test('an owner whose lease another host has taken stops writing', async (t) => {

@@ -1,3 +1,4 @@
+import { chmodSync, statSync } from 'node:fs'
 import t from 'tap'
 import { isPending, outcome, times, until } from '../support/async.js'
 import { faultyStore, systemError } from '../support/faulty-disk.js'
@@ -6,6 +7,8 @@ import {
   contents,
   crashImage,
   fileNames,
+  logFile,
+  newDirectory,
   newStore,
   openIn,
   putAll,
@@ -148,4 +151,33 @@ t.test('a large prepared transaction does not cause one checkpoint after another
   for (let i = 0; i < 5; i++) await db.put('k', i)
   await db.close()
   t.equal(db.stats().checkpoints, before)
+})
+
+t.test('the log stays bounded though no run lives to finish a checkpoint', async (t) => {
+  let directory = newDirectory()
+  let largest = 0
+  for (let run = 0; run < 25; run++) {
+    const { db, disk } = await faultyStore(t, {}, directory)
+    const checkpoint = disk.hold('open', /log.tmp$/)
+    await db.put('k', MEGABYTE)
+    largest = Math.max(largest, db.stats().diskBytes)
+    directory = crashImage(directory)
+    checkpoint.release('EIO')
+  }
+  t.ok(largest < 14e6, `it was at most ${largest} bytes`)
+})
+
+t.test('relaxed commits are synced in the old log before the switch', async (t) => {
+  const { db, disk } = await faultyStore(t, { durability: 'relaxed' })
+  await db.put('k', 1)
+  disk.fail('syncDirectory', 'EIO')
+  await t.rejects(db.checkpoint(), { code: 'PACT_IO', message: /must wait for a reopen/ })
+  t.equal(await outcome(db.close()), 'ok')
+})
+
+t.test('a new log is as private as the old one', async (t) => {
+  const { db, directory } = await newStore(t)
+  chmodSync(logFile(directory), 0o620)
+  await db.checkpoint()
+  t.equal(statSync(logFile(directory)).mode & 0o777, 0o620)
 })

@@ -2,7 +2,15 @@ import t from 'tap'
 import { collect, isPending, latch, outcome, turn, until } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { FaultyDisk, faultyStore, systemError } from '../support/faulty-disk.js'
-import { afterCrash, contents, fileNames, newDirectory, openIn, putAll } from '../support/stores.js'
+import {
+  afterCrash,
+  contents,
+  crashImage,
+  fileNames,
+  newDirectory,
+  openIn,
+  putAll,
+} from '../support/stores.js'
 
 t.test('nothing is acknowledged or shown before it is durable', async (t) => {
   const { db, disk } = await faultyStore(t)
@@ -47,9 +55,12 @@ t.test('half a record and then no space: that commit fails, and later ones survi
 })
 
 t.test('a write that lands but reports failure is taken back', async (t) => {
+  let writes = 0
   const { db, disk, directory } = await faultyStore(t)
   disk.intercept = ({ method }, proceed) =>
-    method === 'write' ? proceed().then(() => Promise.reject(systemError('EIO'))) : proceed()
+    method === 'write' && writes++ === 0
+      ? proceed().then(() => Promise.reject(systemError('EIO')))
+      : proceed()
   t.equal(await outcome(db.put('k', 1)), 'PACT_IO')
   t.equal((await afterCrash(t, directory)).db.size, 0)
 })
@@ -164,3 +175,43 @@ t.test('a store closes on a full disk', async (t) => {
   t.strictSame(fileNames(directory), ['pact-000001.log', 'pact.seal'])
   t.equal((await openIn(t, directory)).db.get('a'), 1)
 })
+
+t.test('a refused commit stays away, even if a crash brings its block back', async (t) => {
+  const { db, disk, directory } = await faultyStore(t)
+  let writes = 0
+  let freedBlock
+  disk.intercept = async ({ method }, proceed) => {
+    if (method === 'truncate') freedBlock = crashImage(directory)
+    const result = await proceed()
+    if (method === 'write' && writes++ === 0) throw systemError('EIO')
+    return result
+  }
+  t.equal(await outcome(db.put('k', 1)), 'PACT_IO')
+  t.equal((await openIn(t, freedBlock)).db.size, 0)
+})
+
+t.test('relaxed syncs do not pile up behind a slow one', async (t) => {
+  const { db, disk } = await faultyStore(t, { durability: 'relaxed' })
+  const slow = disk.hold('sync')
+  const flushes = []
+  for (let i = 0; i < 10; i++) await db.put('k', i).then(() => flushes.push(db.flush()))
+  await slow.reached
+  slow.release()
+  await Promise.all(flushes)
+  t.ok(db.stats().syncs <= 2)
+})
+
+t.test(
+  "a reader neither shows what it cannot sync, nor takes a writer's cut for damage",
+  async (t) => {
+    const { db, directory } = await faultyStore(t)
+    await db.put('k', 1)
+    const disk = new FaultyDisk()
+    disk.fail('sync', 'EIO')
+    t.equal(await outcome(disk.open(directory, { readOnly: true })), 'PACT_IO')
+    // Each time, a failed write is there when the size is taken, and gone when it is read.
+    disk.intercept = ({ method }, proceed) =>
+      method === 'size' ? proceed().then((size) => size + 100) : proceed()
+    t.equal((await openIn(t, directory, { readOnly: true }, disk.open)).db.get('k'), 1)
+  },
+)

@@ -84,7 +84,7 @@ t.test('what recovery found unattested is written and synced again', async (t) =
   await db.close()
   disk.calls = []
   await (await disk.open(directory)).close()
-  t.strictSame(changes(), [], 'which a closed store has no need of')
+  t.strictSame(changes(), ['sync'], 'a closed store is not written to')
 })
 
 t.test('a long recovery reports its progress, and a listener cannot break it', async (t) => {

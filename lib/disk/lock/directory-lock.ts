@@ -1,16 +1,7 @@
-import { performance } from 'node:perf_hooks'
 import { PactError, quote } from '../../errors.js'
 import type { DirectoryLock } from '../disk.js'
 import { takeGuard } from './guard.js'
-import { Lease, LEASE_NAME } from './lease.js'
-import { SOCKET_NAME } from './socket-guard.js'
-
-/** Well under the time after which another host may take over. */
-const RECHECK_MS = 1000
-
-export function isLockFile(name: string): boolean {
-  return SOCKET_NAME.test(name) || LEASE_NAME.test(name)
-}
+import { Lease, TRUST_MS } from './lease.js'
 
 /** The guard keeps out the other processes of this host, and the lease those of other hosts. */
 export async function lockDirectory(directory: string): Promise<DirectoryLock> {
@@ -25,17 +16,20 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
     throw error
   }
 
-  let checkedAt = performance.now()
+  // The wall clock may step, but unlike the steady one it counts a suspend.
+  let checkedAt = Date.now()
   return {
-    lost() {
-      if (performance.now() - checkedAt < RECHECK_MS) return undefined
+    lost(lookAfresh = false) {
+      const age = Date.now() - checkedAt
+      if (!lookAfresh && age >= 0 && age < TRUST_MS / 2) return undefined
       if (guard.isIntact() && lease.isIntact()) {
-        checkedAt = performance.now()
+        checkedAt = Date.now()
         return undefined
       }
+      checkedAt = -Infinity
       return new PactError(
         'PACT_LOCKED',
-        `The lock on ${quote(directory)} was removed, or taken over by another host, so this ` +
+        `The lock on ${quote(directory)} was moved, removed or taken over by another host, so this ` +
           'process may no longer write there. Close the store and open it again.',
       )
     },

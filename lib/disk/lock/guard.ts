@@ -21,7 +21,7 @@ export async function takeGuard(directory: string): Promise<Guard | undefined> {
   // Containers have host names of their own, but share the kernel and so its boot id.
   const kernel = await readFile('/proc/sys/kernel/random/boot_id', 'utf8').catch(hostname)
   try {
-    const socket = await takeSocketGuard(directory)
+    const socket = await takeSocketGuard(directory, digest(kernel))
     return socket && { ...socket, scope: digest(kernel) }
   } catch (error) {
     if (!NO_SOCKETS.has(systemCode(error))) throw error
@@ -59,5 +59,5 @@ async function takeOpenLock(directory: string): Promise<Guard | undefined> {
 }
 
 function digest(text: string): string {
-  return createHash('sha256').update(text).digest('hex').slice(0, 16)
+  return createHash('sha256').update(text).digest('hex').slice(0, 12)
 }

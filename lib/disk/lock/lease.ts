@@ -1,19 +1,21 @@
-import { existsSync } from 'node:fs'
+import fs, { existsSync, type NoParamCallback } from 'node:fs'
 import { readdir, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
+import { newLockName, parseLockName } from './lock-names.js'
 
-// The kernel cannot see a writer on another host. So each host's writer also keeps a lease: a
-// directory, named for the host, whose time proper-lockfile keeps fresh. A writer shows its own
-// lease before it looks for others, so two that start together cannot both win.
-
-export const LEASE_NAME = /^pact-[0-9a-f]{16}\.lease$/
+// The kernel cannot see a writer on another host. So each writer also keeps a lease: a directory
+// whose time proper-lockfile keeps fresh. A writer shows its own lease before it looks for others, so
+// two that start together cannot both win.
 
 const RENEW_MS = 1000
 const STALE_MS = 10_000
 const WATCH_MS = 100
+
+/** How long a holder may go on trusting that its lease is there. */
+export const TRUST_MS = 1000
 
 export class Lease {
   readonly #path: string
@@ -24,28 +26,20 @@ export class Lease {
     this.#path = path
   }
 
-  /** The caller holds this host's guard. Resolves with `undefined` if another host is writing. */
+  /** The caller holds this scope's guard. Resolves with `undefined` if another host is writing. */
   static async take(directory: string, scope: string): Promise<Lease | undefined> {
-    const own = `pact-${scope}.lease`
-    const lease = new Lease(join(directory, own))
-    await lease.#hold()
+    const lease = new Lease(join(directory, `${newLockName(scope)}.lease`))
+    await lease.#keepFresh(fs)
+    let isWon = false
     try {
-      for (const name of await readdir(directory)) {
-        if (name === own || !LEASE_NAME.test(name)) continue
-        if (await isRenewed(join(directory, name))) {
-          await lease.release()
-          return undefined
-        }
-        await rm(join(directory, name), { recursive: true, force: true })
-      }
-      return lease
-    } catch (error) {
-      await lease.release()
-      throw error
+      isWon = await lease.#displaceOthers(directory, scope)
+      return isWon ? lease : undefined
+    } finally {
+      if (!isWon) await lease.release()
     }
   }
 
-  /** A host that takes over removes the lease, and nobody else makes one of this name. */
+  /** Whoever takes over removes the lease. */
   isIntact(): boolean {
     return existsSync(this.#path)
   }
@@ -53,41 +47,62 @@ export class Lease {
   async release(): Promise<void> {
     await this.#renewal
     await this.#unlock?.().catch(ignore)
+    await remove(this.#path).catch(ignore)
   }
 
-  async #hold(): Promise<void> {
+  async #displaceOthers(directory: string, scope: string): Promise<boolean> {
+    const files = (await readdir(directory)).flatMap((name) => {
+      const parsed = parseLockName(name)
+      return parsed === undefined ? [] : { ...parsed, path: join(directory, name) }
+    })
+    const leases = files.filter(({ ending, path }) => ending === 'lease' && path !== this.#path)
+    // The guard proves that the holders of this scope's leases are dead, whatever their times say.
+    const foreign = leases.filter((lease) => lease.scope !== scope)
+    for (const { path } of foreign) if (await this.#isRenewed(path)) return false
+
+    for (const file of files)
+      if (file.scope !== scope || leases.includes(file)) await remove(file.path)
+    if (foreign.length > 0) await sleep(TRUST_MS)
+    return true
+  }
+
+  /** Ages are taken from change times, which the file server sets, so hosts' clocks may differ. */
+  async #isRenewed(path: string): Promise<boolean> {
+    const first = await changeTime(path)
+    if (first === undefined) return false
+    const age = Math.max(((await changeTime(this.#path)) ?? first) - first, 0)
+    for (let waited = age; waited < STALE_MS; waited += WATCH_MS) {
+      await sleep(WATCH_MS)
+      const time = await changeTime(path)
+      if (time !== first) return time !== undefined
+    }
+    return false
+  }
+
+  async #keepFresh(fileSystem: object): Promise<void> {
     const { lock } = await loadLockfile()
-    // The guard proves that whoever left this host's lease is dead, whatever its time says.
-    await rm(this.#path, { recursive: true, force: true })
     this.#unlock = await lock(this.#path, {
       lockfilePath: this.#path,
       realpath: false,
       stale: STALE_MS,
       update: RENEW_MS,
+      fs: { ...fileSystem },
+      // It also gives up on a lease that was merely touched. That one is taken up again as it is.
       onCompromised: () => {
-        // proper-lockfile also gives up if the lease was merely touched.
-        if (this.isIntact()) this.#renewal = this.#hold().catch(ignore)
+        const mkdir = (_: string, done: NoParamCallback): void => done(null)
+        if (this.isIntact()) this.#renewal = this.#keepFresh({ ...fs, mkdir }).catch(ignore)
       },
     })
   }
 }
 
-/** A lease that looks fresh is watched, since its time may come from a clock that is ahead. */
-async function isRenewed(path: string): Promise<boolean> {
-  const first = await timeOf(path)
-  if (first === undefined) return false
-  const patience = Math.min(first + STALE_MS - Date.now(), STALE_MS)
-  for (let waited = 0; waited < patience; waited += WATCH_MS) {
-    await sleep(WATCH_MS)
-    const time = await timeOf(path)
-    if (time !== first) return time !== undefined
-  }
-  return false
+function remove(path: string): Promise<void> {
+  return rm(path, { recursive: true, force: true })
 }
 
-async function timeOf(path: string): Promise<number | undefined> {
+async function changeTime(path: string): Promise<number | undefined> {
   try {
-    return (await stat(path)).mtimeMs
+    return (await stat(path)).ctimeMs
   } catch (error) {
     if (systemCode(error) === 'ENOENT') return undefined
     throw error

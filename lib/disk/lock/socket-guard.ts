@@ -1,4 +1,4 @@
-import { randomBytes, randomInt } from 'node:crypto'
+import { randomInt } from 'node:crypto'
 import { existsSync } from 'node:fs'
 import { open, readdir, rename, unlink } from 'node:fs/promises'
 import { connect, createServer, type ListenOptions, type Server } from 'node:net'
@@ -6,13 +6,11 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
+import { newLockName, parseLockName } from './lock-names.js'
 
 // Each contender shows a listening socket in the directory, and then looks for others. Of any two,
 // the later to show sees the earlier, so both cannot win. The kernel refuses connections to a dead
 // process's socket, and queues those to a stopped or busy one's.
-
-/** A socket is bound as `.bind`, and renamed once it listens, lest it be taken for a dead one. */
-export const SOCKET_NAME = /^pact-[0-9a-f]{16}\.(sock|bind)$/
 
 /** What file systems without sockets answer. */
 export const NO_SOCKETS = new Set(['EPERM', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS'])
@@ -25,10 +23,13 @@ export interface SocketGuard {
   release: () => Promise<void>
 }
 
-export async function takeSocketGuard(directory: string): Promise<SocketGuard | undefined> {
+export async function takeSocketGuard(
+  directory: string,
+  scope: string,
+): Promise<SocketGuard | undefined> {
   let lastRivals: string[] = []
   for (let round = 1; round <= MOST_ROUNDS; round++) {
-    const outcome = await contend(directory)
+    const outcome = await contend(directory, scope)
     if (!Array.isArray(outcome)) return outcome
     // A mere contender withdraws as we did, and comes back under a new name.
     if (outcome.some((rival) => lastRivals.includes(rival))) return undefined
@@ -39,8 +40,8 @@ export async function takeSocketGuard(directory: string): Promise<SocketGuard | 
 }
 
 /** Wins the guard, or withdraws and names the live rivals. */
-async function contend(directory: string): Promise<SocketGuard | string[]> {
-  const name = `pact-${randomBytes(8).toString('hex')}`
+async function contend(directory: string, scope: string): Promise<SocketGuard | string[]> {
+  const name = newLockName(scope)
   const shown = join(directory, `${name}.sock`)
   const handle = await open(directory, 'r')
   let server: Server | undefined
@@ -53,9 +54,10 @@ async function contend(directory: string): Promise<SocketGuard | string[]> {
   try {
     // The kernel cuts a long socket path without a word.
     const base = Buffer.byteLength(shown) > LONGEST_PATH ? `/proc/self/fd/${handle.fd}` : directory
+    // It gets its name once it listens, lest it be taken for a dead one.
     server = await listen({ path: join(base, `${name}.bind`), writableAll: true })
     await rename(join(directory, `${name}.bind`), shown)
-    const rivals = await liveSockets(base, `${name}.sock`)
+    const rivals = await liveSockets(base, scope, `${name}.sock`)
     if (rivals.length === 0) return { isIntact: () => existsSync(shown), release }
     await release()
     return rivals
@@ -67,15 +69,16 @@ async function contend(directory: string): Promise<SocketGuard | string[]> {
   }
 }
 
-/** Removes the dead ones on the way. */
-async function liveSockets(directory: string, own: string): Promise<string[]> {
+/** Removes the dead ones on the way. Another host's only look dead, and are left to the lease. */
+async function liveSockets(directory: string, scope: string, own: string): Promise<string[]> {
   const live: string[] = []
   for (const name of await readdir(directory)) {
-    if (name === own || !SOCKET_NAME.test(name)) continue
-    if (await isDead(join(directory, name))) await unlink(join(directory, name)).catch(ignore)
-    else if (name.endsWith('.sock')) live.push(name)
+    const other = parseLockName(name)
+    if (name === own || other === undefined || other.ending === 'lease') continue
+    if (!(await isDead(join(directory, name)))) live.push(name)
+    else if (other.scope === scope) await unlink(join(directory, name)).catch(ignore)
   }
-  return live
+  return live.filter((name) => name.endsWith('.sock'))
 }
 
 function isDead(path: string): Promise<boolean> {

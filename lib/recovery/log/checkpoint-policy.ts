@@ -13,6 +13,15 @@ export function isCheckpointDue(length: number, initialLength: number, liveBytes
   return length > GROWTH * Math.min(initialLength, liveBytes) + SLACK
 }
 
+/** A log gets this long only if its checkpoints never finish, as when each run soon exits or dies. */
+export function isCheckpointOverdue(
+  length: number,
+  initialLength: number,
+  liveBytes: number,
+): boolean {
+  return isCheckpointDue(length / 2, initialLength, liveBytes)
+}
+
 /** How long the log must be before a checkpoint that failed is tried again. */
 export function lengthForRetry(length: number): number {
   return length + Math.max(length / 8, SLACK)

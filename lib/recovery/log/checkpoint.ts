@@ -90,10 +90,11 @@ export class Checkpoint {
 
   /** Frames are salted for their place, so their entries are framed anew, many to a frame. */
   async #carryOver(future: FutureLog): Promise<void> {
-    const reader = new FrameReader(this.#log.writer, this.#log.writer.end)
-    while (this.#carried < reader.size) {
+    const { end } = this.#log.writer
+    const reader = new FrameReader(this.#log.writer, end)
+    while (this.#carried < end) {
       const parts = [allocateFrame(0)]
-      const stop = Math.min(this.#carried + LAST_STRETCH, reader.size)
+      const stop = Math.min(this.#carried + LAST_STRETCH, end)
       while (this.#carried < stop) {
         const { bytes } = await reader.frame(this.#carried)
         parts.push(Buffer.from(bytes.subarray(FRAME_HEADER)))
@@ -101,7 +102,7 @@ export class Checkpoint {
       }
       await future.append(Buffer.concat(parts))
       this.#advance()
-      if (this.#carried < reader.size) await yieldTurn(this.#context.clock)
+      if (this.#carried < end) await yieldTurn(this.#context.clock)
     }
   }
 }

@@ -40,7 +40,8 @@ export class FutureLog {
 
   static async create(context: RecoveryContext, storeId: Buffer, generation: number) {
     const path = temporaryPath(logPath(context.directory, generation))
-    const file = await context.disk.open(path, 'create')
+    const predecessor = generation > 1 ? logPath(context.directory, generation - 1) : undefined
+    const file = await context.disk.open(path, 'create', predecessor)
     const salt = context.clock.randomBytes(4).readUInt32LE()
     const writer = new FrameWriter({ file, path, salt }, context.clock, STAMP_SIZE, 0)
     const empty = { objectCount: 0, checkpointEnd: STAMP_SIZE, initialLength: STAMP_SIZE }
@@ -63,7 +64,7 @@ export class FutureLog {
 
   async append(frame: Buffer): Promise<void> {
     await this.#writer.append(frame)
-    if (this.#writer.unsyncedBytes >= SYNC_EVERY) await this.sync()
+    if (this.length - this.#writer.synced >= SYNC_EVERY) await this.sync()
   }
 
   sync(): Promise<void> {

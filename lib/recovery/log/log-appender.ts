@@ -71,10 +71,10 @@ export class LogAppender {
     try {
       await writer.append(frame)
     } catch (error) {
-      await this.#syncOrHalt(() => writer.rollBack())
+      await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.rollBack(frame)))
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)
     }
-    if (mustSync) await this.#syncOrHalt(() => writer.sync(mayBlock))
+    if (mustSync) await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.sync(mayBlock)))
     else this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
@@ -85,8 +85,10 @@ export class LogAppender {
     this.#cancelLateSync?.()
     this.#cancelLateSync = undefined
     const { writer } = this.#log
-    if (writer.end - writer.unsyncedBytes >= this.#unsyncedCommitsEnd) return
-    await this.#syncOrHalt(() => this.#log.writer.sync())
+    const end = this.#unsyncedCommitsEnd
+    // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
+    const isDone = (): boolean => writer !== this.#log.writer || writer.synced >= end
+    await this.#syncTurns.take(() => (isDone() ? undefined : this.#syncOrHalt(() => writer.sync())))
   }
 
   /** The new log holds, synced, all that the old one did. */
@@ -99,16 +101,15 @@ export class LogAppender {
     await closeQuietly(old.file)
   }
 
-  #syncOrHalt(sync: () => Promise<void>): Promise<void> {
-    return this.#syncTurns.take(async () => {
-      if (this.#isHalted) throw this.halt(this.#haltedBy)
-      try {
-        await sync()
-      } catch (error) {
-        throw this.halt(error)
-      }
-      this.syncs++
-    })
+  /** Only in a turn of its own. */
+  async #syncOrHalt(sync: () => Promise<void>): Promise<void> {
+    if (this.#isHalted) throw this.halt(this.#haltedBy)
+    try {
+      await sync()
+    } catch (error) {
+      throw this.halt(error)
+    }
+    this.syncs++
   }
 
   /** The timer keeps the process alive, so that a natural exit leaves nothing unsynced. */

@@ -12,7 +12,7 @@ import type {
   RecoveryContext,
   RecoveryManager,
 } from '../recovery-manager.js'
-import { isCheckpointDue, lengthForRetry } from './checkpoint-policy.js'
+import { isCheckpointDue, isCheckpointOverdue, lengthForRetry } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
 import type { CurrentLog } from './future-log.js'
 import { LogAppender } from './log-appender.js'
@@ -93,6 +93,13 @@ export class LogManager implements RecoveryManager {
     }))
   }
 
+  /** To be awaited before the store is handed out. */
+  async checkpointIfOverdue(): Promise<void> {
+    const { header, writer } = this.#appender.log
+    if (!isCheckpointOverdue(writer.end, header.initialLength, this.#state.liveBytes)) return
+    await this.#checkpointUnasked()
+  }
+
   /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
   async close(): Promise<void> {
     await this.#checkpointTurns.take(ignore)
@@ -129,14 +136,19 @@ export class LogManager implements RecoveryManager {
   #checkpointIfDue(): void {
     const { header, writer } = this.#appender.log
     if (this.#isAutomaticPending || this.#running || writer.end < this.#noAutomaticBelow) return
-    if (!isCheckpointDue(writer.end, header.initialLength, this.#state.liveBytes)) return
+    if (isCheckpointDue(writer.end, header.initialLength, this.#state.liveBytes))
+      void this.#checkpointUnasked()
+  }
+
+  async #checkpointUnasked(): Promise<void> {
     this.#isAutomaticPending = true
-    this.checkpoint()
-      .catch((error: unknown) => {
-        this.#noAutomaticBelow = lengthForRetry(writer.end)
-        this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
-      })
-      .finally(() => (this.#isAutomaticPending = false))
+    try {
+      await this.checkpoint()
+    } catch (error) {
+      this.#noAutomaticBelow = lengthForRetry(this.#appender.log.writer.end)
+      this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+    }
+    this.#isAutomaticPending = false
   }
 
   async #replaceLog(): Promise<void> {
@@ -146,7 +158,9 @@ export class LogManager implements RecoveryManager {
       const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
       await this.#logTurns.take(async () => {
         // Still within the turn, for no commit may go to a log that is perhaps no longer current.
-        const log = await this.#orAbandon(checkpoint, () => {
+        const log = await this.#orAbandon(checkpoint, async () => {
+          // Until the new log's name is durable, a crash may leave the old one in charge.
+          await this.#appender.flush()
           this.#appender.checkWritable()
           return checkpoint.finish(future)
         })
@@ -179,7 +193,10 @@ export class LogManager implements RecoveryManager {
       return await step()
     } catch (error) {
       if (!(await checkpoint.abandon())) this.#appender.halt(error)
-      throw ioError(`A checkpoint of ${quote(this.#context.directory)} failed, with no loss`, error)
+      const effect = this.#appender.isWritable
+        ? 'with no loss'
+        : 'and writes must wait for a reopen'
+      throw ioError(`A checkpoint of ${quote(this.#context.directory)} failed, ${effect}`, error)
     }
   }
 }

@@ -35,17 +35,17 @@ export async function openLog(
   const file = await disk.open(located.path, 'write')
   try {
     const log = await recoverLog(context, located, file)
-    if (!log.report.clean) {
-      await settleTail(log)
-      // The last run may have died between renaming this file and syncing its name.
-      await disk.syncDirectory(directory)
-    }
+    await settleTail(log)
+    // The last run may have died between renaming this file and syncing its name.
+    if (!log.report.clean) await disk.syncDirectory(directory)
     if (log.report.bytesTrimmed > 0) warnOfTail(context, log, 'trimmed')
     await removeLeftovers(disk, directory, located.generation).catch(ignore)
 
     const writer = new FrameWriter(log.source, clock, log.verified.end, log.verified.lastLength)
     const report = { durationMs: clock.now() - start, ...log.report }
-    return new LogManager(context, lock, { header: log.header, writer }, log.state, report)
+    const manager = new LogManager(context, lock, { header: log.header, writer }, log.state, report)
+    await manager.checkpointIfOverdue()
+    return manager
   } catch (error) {
     await closeQuietly(file)
     throw error

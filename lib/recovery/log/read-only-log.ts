@@ -1,5 +1,4 @@
 import { sleep } from '../../base/clock.js'
-import { ignore } from '../../base/promises.js'
 import { closeQuietly } from '../../disk/files.js'
 import { systemCode } from '../../errors.js'
 import type { DurableState, RecoveryContext } from '../recovery-manager.js'
@@ -7,6 +6,17 @@ import { locateLog, recoverLog, warnOfTail, type LocatedLog } from './recover-lo
 
 const MOST_TRIES = 16
 const RETRY_DELAY = 10
+
+/** What a system answers that does not let a reader sync. */
+const READERS_CANNOT_SYNC = new Set([
+  'EBADF',
+  'EPERM',
+  'EACCES',
+  'EINVAL',
+  'EROFS',
+  'ENOTSUP',
+  'ERR_ACCESS_DENIED',
+])
 
 /**
  * Reads a store with no lock, perhaps beside a live writer. That writer can replace the log, or cut
@@ -34,9 +44,12 @@ async function readOnce(context: RecoveryContext, located: LocatedLog): Promise<
     const log = await recoverLog(context, located, file)
     const { state, verified, report } = log
     const diskBytes = verified.end + report.bytesTrimmed
-    // A live writer's last commit must not be shown before it is durable. Not every system lets a
-    // reader see to that.
-    if (verified.attested < verified.end) await file.sync().catch(ignore)
+    // A live writer's last commit must not be shown before it is durable.
+    if (verified.attested < verified.end) {
+      await file.sync().catch((error: unknown) => {
+        if (!READERS_CANNOT_SYNC.has(systemCode(error))) throw error
+      })
+    }
     // A tail that has grown meanwhile was a write under way.
     if (report.bytesTrimmed > 0 && (await file.size()) === diskBytes) {
       warnOfTail(context, log, 'ignored')

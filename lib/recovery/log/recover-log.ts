@@ -86,7 +86,7 @@ export async function recoverLog(
     objectsFromLog,
     objectsFromCheckpoint: objects.size - objectsFromLog,
     versionsSkipped,
-    bytesTrimmed: reader.size - verified.end,
+    bytesTrimmed: Math.max(reader.size - verified.end, 0),
     inDoubt: inDoubt.size,
   }
   return { source, header, verified, state: new LogState(objects, inDoubt), report }
@@ -95,7 +95,7 @@ export async function recoverLog(
 export function warnOfTail(context: RecoveryContext, log: RecoveredLog, fate: string): void {
   context.warn(
     'PACT_TAIL_TRIMMED',
-    `${quote(log.source.path)} ended in a torn write, as a crash or a power loss leaves. ` +
+    `${quote(log.source.path)} ended in an unfinished write, as a crash or a full disk leaves. ` +
       `Its last ${log.report.bytesTrimmed} bytes, from offset ${log.verified.end}, were ${fate}.`,
   )
 }
