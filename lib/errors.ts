@@ -51,8 +51,16 @@ export function corrupt(file: string, offset: number, problem: string, cause?: u
 /** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */
 export function ioError(what: string, cause: unknown): PactError {
   if (cause instanceof PactError) return cause
-  const message = `${what}: ${messageOf(cause)}. Check the disk's space, health and permissions.`
+  const message = `${what}: ${messageOf(cause)}.${adviceFor(systemCode(cause))}`
   return new PactError('PACT_IO', message, { cause })
+}
+
+function adviceFor(code: string): string {
+  if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code)) return ' Make room on the disk, and try again.'
+  if (['EACCES', 'EPERM', 'EROFS'].includes(code))
+    return ' Check the permissions. To only read, use readOnly: true.'
+  if (['ENOENT', 'ELOOP', 'ENAMETOOLONG'].includes(code)) return ' Check the path.'
+  return code === 'EIO' ? " Check the disk's health." : ''
 }
 
 /** The `code` of a system error, such as `'ENOENT'`. */

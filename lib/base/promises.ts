@@ -3,7 +3,13 @@ export function ignore(): void {
 }
 
 /** A promise together with the means to settle it. */
-export class Deferred<T = void> {
+export interface Settler<T> {
+  readonly promise: Promise<T>
+  readonly resolve: (value: T) => void
+  readonly reject: (reason: unknown) => void
+}
+
+export class Deferred<T = void> implements Settler<T> {
   resolve!: (value: T) => void
   reject!: (reason: unknown) => void
   readonly promise = new Promise<T>((resolve, reject) => {

@@ -21,10 +21,13 @@ for (const { name } of TYPED_ARRAYS) BUILT_INS.set(name, ['typedArray', types.is
 export function kindOf(value: object): Kind | undefined {
   const prototype = Reflect.getPrototypeOf(value)
   if (prototype === Object.prototype || prototype === null) {
-    return Array.isArray(value) ? undefined : 'object'
+    // Not `arguments`, `Math` and the like.
+    return Object.prototype.toString.call(value) === '[object Object]' ? 'object' : undefined
   }
   if (prototype === Array.prototype && Array.isArray(value)) return 'array'
   if (prototype === Buffer.prototype && types.isUint8Array(value)) return 'buffer'
+
+  if (types.isDate(value) && isFakeTimersDate(value)) return 'date'
 
   const builtIn = BUILT_INS.get(className(value))
   if (builtIn === undefined) return undefined
@@ -38,6 +41,28 @@ export function className(value: object): string {
   const prototype = Reflect.getPrototypeOf(value) ?? {}
   const maker: unknown = Reflect.getOwnPropertyDescriptor(prototype, 'constructor')?.value
   return typeof maker === 'function' ? maker.name : ''
+}
+
+/** Tests that freeze time get a subclass of `Date`, whose instances name the real one as theirs. */
+function isFakeTimersDate(date: Date): boolean {
+  const named: unknown = Reflect.getOwnPropertyDescriptor(date, 'constructor')?.value
+  return (
+    Reflect.getPrototypeOf(date) === Date.prototype ||
+    (typeof named === 'function' && named.name === 'Date')
+  )
+}
+
+/** A buffer that has been transferred away is empty, and unlike other empty ones cannot be copied. */
+export function isDetached(value: object, kind: Kind): boolean {
+  if (kind !== 'buffer' && kind !== 'typedArray' && kind !== 'arrayBuffer') return false
+  const bytes = value as ArrayBuffer | ArrayBufferView
+  if (bytes.byteLength > 0) return false
+  try {
+    new Uint8Array(ArrayBuffer.isView(bytes) ? bytes.buffer : bytes)
+    return false
+  } catch {
+    return true
+  }
 }
 
 function prototypeCount(value: object): number {

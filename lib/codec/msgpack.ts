@@ -8,6 +8,9 @@ import separate from 'msgpackr/index-no-eval'
 export const { Packr, RESET_BUFFER_MODE, REUSE_BUFFER_MODE } = separate
 export { Unpackr }
 
+/** What msgpackr knows dates by, whatever fake timers put in its place later. */
+export const PackableDate = Date
+
 /** The one byte that MessagePack never uses, as each build stands for it. */
 export const MARK_TO_PACK: unknown = separate.C1
 export const UNPACKED_MARK: unknown = C1

@@ -1,7 +1,15 @@
 import { KiB, MAX_VALUE_BYTES, MAX_VALUE_DEPTH } from '../base/limits.js'
 import { quote } from '../errors.js'
 import { escape, survivesPacking, Tag, TYPED_ARRAYS } from './escapes.js'
-import { className, hasExtraProperties, hasSymbolKeys, kindOf, type Kind } from './kinds.js'
+import {
+  className,
+  hasExtraProperties,
+  hasSymbolKeys,
+  isDetached,
+  kindOf,
+  type Kind,
+} from './kinds.js'
+import { PackableDate } from './msgpack.js'
 import { fieldStep, Refusal } from './refusal.js'
 import type { ShapeTable } from './shapes.js'
 
@@ -74,15 +82,15 @@ class Copier {
   }
 
   #ofKind(value: object, kind: Kind | undefined): unknown {
-    if (kind === undefined) {
-      throw Refusal.invalid(`an instance of ${quote(className(value) || 'an unnamed class')}`)
-    }
+    if (kind === undefined) throw refuseClass(className(value))
     if (kind === 'object') return this.#object(value)
     if (kind === 'array') return this.#array(value as unknown[])
+    if (isDetached(value, kind))
+      throw Refusal.invalid('a detached buffer', 'Put it before it is transferred.')
     checkNoExtras(value)
     switch (kind) {
       case 'date':
-        return new Date(Date.prototype.getTime.call(value))
+        return new PackableDate(PackableDate.prototype.getTime.call(value))
       case 'buffer':
         return this.#bytes(value as Buffer)
       case 'map': {
@@ -168,6 +176,15 @@ class Copier {
       names.flatMap((name) => [this.#string(name), fields[name]]),
     )
   }
+}
+
+function refuseClass(name: string): Refusal {
+  if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
+  const what = name === '' ? 'an unnamed class' : quote(name)
+  return Refusal.invalid(
+    `an instance of ${what}`,
+    'Convert it to plain data, as with { ...value }.',
+  )
 }
 
 function indexStep(index: number): string {

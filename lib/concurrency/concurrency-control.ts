@@ -17,6 +17,8 @@ export interface ConcurrencyControl {
 export interface Contender {
   /** The lower, the older. Every try of the same work has the same. */
   readonly priority: number
+  /** If so, only the decision can end it. */
+  readonly isPrepared: boolean
   /** For messages. */
   describe(): string
   /** Ends it and its descendants before returning. Only `PACT_CONFLICT` leads to another try. */

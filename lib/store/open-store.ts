@@ -13,6 +13,7 @@ import { CommitQueue } from '../recovery/commit-queue.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
+import { Pacer } from '../transaction/pacer.js'
 import { OpenStore } from './store.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000
@@ -44,6 +45,7 @@ export async function openStore<V>(
   const onFailure = (): void => abortReadersOfLostCommits(engine)
   const engine: Engine = {
     clock,
+    pacer: new Pacer(clock),
     warn,
     codec,
     durable,
@@ -64,8 +66,11 @@ export async function openStore<V>(
 /** Absolute, so that a later `chdir` does not move the store. */
 function directoryOf(location: unknown): string {
   const isUrl =
-    location instanceof URL || (typeof location === 'string' && /^file:\/\//i.test(location))
+    location instanceof URL ||
+    (typeof location === 'string' && /^[a-z][a-z+]+:\/\//i.test(location))
   const path = isUrl ? fileURLToPath(location) : location
+  if (path === ':memory:')
+    throw new TypeError('A store is always on disk. Use a temporary directory')
   if (typeof path === 'string' && path !== '' && !path.includes('\0')) return resolve(path)
   throw new TypeError('The location of a store must be the path or the file URL of a directory')
 }

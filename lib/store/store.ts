@@ -8,8 +8,7 @@ import type { BeginOptions, Key, TransactionOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
 import type { InDoubt, ManualTransaction, Work } from '../api/transaction.js'
-import { yieldTurn } from '../base/clock.js'
-import { ignore, rejected } from '../base/promises.js'
+import { rejected } from '../base/promises.js'
 import { encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
@@ -86,12 +85,12 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#checkOpen()
     const recovery = this.#recovery
     if (recovery === undefined) throw readOnly()
-    await this.#transactions.track(this.#drain().then(() => recovery.checkpoint()))
+    await this.#transactions.track(this.#transactions.drain().then(() => recovery.checkpoint()))
   }
 
   async flush(): Promise<void> {
     this.#checkOpen()
-    await this.#transactions.track(this.#drain().then(() => this.#recovery?.flush()))
+    await this.#transactions.track(this.#transactions.drain().then(() => this.#recovery?.flush()))
   }
 
   stats(): Stats {
@@ -151,12 +150,6 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#checkOpen()
     checkId(id)
     return this.#transactions.track(this.#transactions.prepared.decide(id, outcome))
-  }
-
-  /** Lets writes that were not awaited reach the log. Those that fail say so themselves. */
-  async #drain(): Promise<void> {
-    await yieldTurn(this.#engine.clock)
-    await this.#engine.queue?.drain().catch(ignore)
   }
 
   async #close(): Promise<void> {

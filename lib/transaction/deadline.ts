@@ -7,27 +7,35 @@ import { aborted, timedOut } from './failures.js'
 /** One listener serves a signal however many transactions share it, or Node would warn of a leak. */
 const watchers = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: Disposable }>()
 
+export interface Deadline {
+  /** Work that keeps the event loop busy also keeps the timer from firing, so a commit asks first. */
+  check(): void
+  cancel: Cancel
+}
+
 /** Calls `onPassed` when the timeout or the signal ends the transaction: perhaps at once. */
 export function watchDeadline(
   clock: Clock,
-  { timeout, signal }: BeginOptions,
+  { timeout = Infinity, signal }: BeginOptions,
   onPassed: (reason: PactError) => void,
-): Cancel | undefined {
-  if (timeout === undefined && signal === undefined) return undefined
-  const onSignal = (): void => {
-    onPassed(aborted('its signal fired', signal?.reason))
-  }
+): Deadline | undefined {
+  if (timeout === Infinity && signal === undefined) return undefined
+  const onSignal = (): void => onPassed(aborted('its signal fired', signal?.reason))
   if (signal?.aborted) {
     onSignal()
     return undefined
   }
-  const cancelTimer = clock.after(timeout ?? Infinity, () => {
-    onPassed(timedOut(timeout ?? Infinity))
-  })
+  const end = clock.now() + timeout
+  const cancelTimer = clock.after(timeout, () => onPassed(timedOut(timeout)))
   const cancelListener = signal && listen(signal, onSignal)
-  return () => {
-    cancelTimer()
-    cancelListener?.()
+  return {
+    check() {
+      if (clock.now() > end) onPassed(timedOut(timeout))
+    },
+    cancel() {
+      cancelTimer()
+      cancelListener?.()
+    },
   }
 }
 

@@ -6,6 +6,7 @@ import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-c
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
+import type { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
 export interface ActiveTransaction extends Contender, Member {
@@ -17,6 +18,7 @@ export interface ActiveTransaction extends Contender, Member {
 /** What all the transactions of one store share. */
 export interface Engine {
   readonly clock: Clock
+  readonly pacer: Pacer
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly control: ConcurrencyControl

@@ -1,10 +1,12 @@
-import { messageOf, PactError } from '../errors.js'
+import { messageOf, PactError, quote } from '../errors.js'
 
-export function finished(): PactError {
-  return new PactError(
-    'PACT_FINISHED',
-    'The transaction has ended, so this did nothing. Await each use of it before its work returns.',
-  )
+export function finished(preparedAs?: string): PactError {
+  const message =
+    preparedAs === undefined
+      ? 'The transaction has ended, so this did nothing. Await each use of it before it ends.'
+      : `The transaction was prepared as ${quote(preparedAs)}, so this did nothing. ` +
+        "Only the store's commitPrepared or abortPrepared ends it."
+  return new PactError('PACT_FINISHED', message)
 }
 
 export function readOnly(): PactError {
@@ -17,7 +19,9 @@ export function aborted(why: string, cause?: unknown): PactError {
 }
 
 export function leftRunning(): PactError {
-  return aborted('it ended while a subtransaction or an update was running. Await each of them')
+  return aborted(
+    'it ended while a subtransaction, an update or other code that uses it was still running. Look for a missing await',
+  )
 }
 
 export function unnoticedFailure(cause: unknown): PactError {

@@ -13,11 +13,11 @@ import { decodeKey, encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
 import { queueOf } from './engine.js'
-import { Run } from './run.js'
+import { Run, within } from './run.js'
 import { Scan } from './scan.js'
 import type { Transaction } from './transaction.js'
 import { update } from './update.js'
-import { WatchedPromise } from './watched-promise.js'
+import { watched } from './watched-promise.js'
 
 /** What users hold of a transaction. It checks their arguments, and encodes and decodes. */
 export class Handle<V> implements PublicTransaction<V> {
@@ -76,10 +76,7 @@ export class Handle<V> implements PublicTransaction<V> {
     try {
       const encoded = this.#keyToWrite(key)
       checkFunction(change, 'change')
-      const updated = update(this.#tx, encoded, (version) =>
-        change(version && this.#decode(version)),
-      )
-      return this.#tx.watch(updated)
+      return update(this.#tx, encoded, (version) => change(version && this.#decode(version)))
     } catch (error) {
       return this.#failWrite(error)
     }
@@ -115,9 +112,12 @@ export class Handle<V> implements PublicTransaction<V> {
           'Subtransactions are nested past the limit of 256. Check for endless recursion.'
         throw new PactError('PACT_LIMIT', message)
       }
-      return tx.watch(Run.start(tx.engine, tx, (sub) => work(new Handle(sub)), checked, tx.backlog))
+      return Run.start(tx.engine, within(tx), (sub) => work(new Handle(sub)), checked)
     } catch (error) {
-      return tx.isEnding ? this.#failWrite(error) : tx.watch(rejected(error))
+      if (tx.isEnding) return this.#failWrite(error)
+      const outcome = tx.parts.newOutcome<T>()
+      outcome.reject(error)
+      return outcome.promise
     }
   }
 
@@ -138,12 +138,14 @@ export class Handle<V> implements PublicTransaction<V> {
       tx.fail(error)
       return handled(rejected(error))
     }
-    const failure = WatchedPromise.of(rejected(error))
-    tx.engine.clock.nextTurn(() => {
-      if (failure.isAwaited || tx.state === 'aborted') return
-      const message = `A write came after ${tx.describe()} had ended, and was not stored.`
-      tx.engine.warn('PACT_LATE_WRITE', message, error)
+    const failure = watched<never>((promise) => {
+      tx.engine.clock.nextTurn(() => {
+        if (promise.isAwaited || tx.state === 'aborted') return
+        const message = `A write came after the end of ${tx.describe()}, and was not stored.`
+        tx.engine.warn('PACT_LATE_WRITE', message, error)
+      })
     })
-    return failure
+    failure.reject(error)
+    return failure.promise
   }
 }

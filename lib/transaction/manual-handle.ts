@@ -1,9 +1,8 @@
 import { checkId } from '../api/check-options.js'
 import type { BeginOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
-import type { Cancel } from '../base/clock.js'
 import { encodeKey } from '../codec/keys.js'
-import { watchDeadline } from './deadline.js'
+import { watchDeadline, type Deadline } from './deadline.js'
 import { aborted, finished, readLostCommit } from './failures.js'
 import { Handle } from './handle.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
@@ -19,48 +18,50 @@ export interface ManualOwner {
 export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   readonly #tx: Transaction
   readonly #owner: ManualOwner
-  readonly #cancelDeadline: Cancel | undefined
+  readonly #deadline: Deadline | undefined
   #hasFailed = false
 
   constructor(tx: Transaction, owner: ManualOwner, options: BeginOptions) {
     super(tx)
     this.#tx = tx
     this.#owner = owner
-    this.#cancelDeadline = watchDeadline(tx.engine.clock, options, (reason) => tx.fail(reason))
-    tx.onAbort = this.#cancelDeadline
+    this.#deadline = watchDeadline(tx.engine.clock, options, (reason) => tx.fail(reason))
+    tx.onAbort = this.#deadline?.cancel
   }
 
   commit(): Promise<void> {
-    return this.#end(() => this.#commit())
-  }
-
-  prepare(id: string): Promise<'yes' | 'read-only'> {
-    return this.#end(async () => {
-      checkId(id)
-      // An id is stored as UTF-8, within the same limits as a key.
-      encodeKey(id, 'id')
-      if (this.#tx.hasWrites) {
-        await this.#owner.prepared.prepare(this.#tx, id)
-        return 'yes'
-      }
+    return this.#end(async (ready) => {
+      await ready()
       await this.#commit()
-      return 'read-only'
     })
   }
 
+  prepare(id: string): Promise<'yes' | 'read-only'> {
+    return this.#end((ready) => {
+      checkId(id)
+      // An id is stored as UTF-8, within the same limits as a key.
+      encodeKey(id, 'id')
+      return this.#owner.prepared.inTurn(id, async () => {
+        await ready()
+        if (!this.#tx.hasWrites) return this.#commit().then(() => 'read-only')
+        await this.#owner.prepared.prepare(this.#tx, id)
+        return 'yes'
+      })
+    })
+  }
+
+  /** It also stops a commit or a prepare that is still waiting for a lock. */
   abort(): Promise<void> {
     const tx = this.#tx
+    tx.isEnding = true
+    tx.fail(aborted('its caller chose to'))
     // An abort in the `catch` of a failed commit must not hide that failure behind its own.
-    const isHarmless = !tx.isEnding || tx.state === 'aborted' || this.#hasFailed
-    if (!isHarmless) return Promise.reject(finished())
-    this[Symbol.dispose]()
-    return Promise.resolve()
+    if (tx.state === 'aborted' || this.#hasFailed) return Promise.resolve()
+    return Promise.reject(finished(tx.preparedAs))
   }
 
   [Symbol.dispose](): void {
-    if (this.#tx.isEnding) return
-    this.#tx.isEnding = true
-    this.#tx.fail(aborted('its caller chose to'))
+    if (!this.#tx.isEnding) void this.abort()
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -68,25 +69,27 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     return Promise.resolve()
   }
 
-  #end<T>(conclude: () => Promise<T>): Promise<T> {
+  /** `ready` resolves once the transaction's operations are done, and it is still in time. */
+  #end<T>(conclude: (ready: () => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
-    if (tx.isEnding) return Promise.reject(finished())
-    tx.end()
-    return this.#owner.track(this.#concludeAfterBacklog(conclude), (reason) => tx.fail(reason))
-  }
-
-  async #concludeAfterBacklog<T>(conclude: () => Promise<T>): Promise<T> {
-    const tx = this.#tx
-    try {
-      while (tx.backlog !== undefined) await tx.backlog
+    if (tx.isEnding) return Promise.reject(finished(tx.preparedAs))
+    const ending = tx.end()
+    const ready = async (): Promise<void> => {
+      await ending
+      this.#deadline?.check()
+      this.#deadline?.cancel()
       tx.checkActive()
-      this.#cancelDeadline?.()
-      return await conclude()
-    } catch (error) {
-      tx.fail(error)
-      this.#hasFailed = true
-      throw error
     }
+    const concluded = async (): Promise<T> => {
+      try {
+        return await conclude(ready)
+      } catch (error) {
+        tx.fail(error)
+        this.#hasFailed = true
+        throw error
+      }
+    }
+    return this.#owner.track(concluded(), (reason) => tx.fail(reason))
   }
 
   async #commit(): Promise<void> {

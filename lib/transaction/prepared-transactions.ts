@@ -12,8 +12,8 @@ export class PreparedTransactions {
   readonly #engine: Engine
   /** The claims of each transaction that is in doubt, or is being prepared. */
   readonly #claims = new Map<string, Isolation>()
-  /** For each id, the save that is under way. It never rejects. */
-  readonly #saving = new Map<string, Promise<void>>()
+  /** For each id, the end of the last call that is under way. It never rejects. */
+  readonly #lastCalls = new Map<string, Promise<void>>()
   /** Ids whose last save may or may not have reached the disk. Only a reopen will tell. */
   readonly #unknown = new Map<string, PactError>()
 
@@ -22,13 +22,31 @@ export class PreparedTransactions {
     // A read-only store will never hear the decision, and shows what was committed without it.
     if (engine.queue === undefined) return
     for (const { id, reads, intentions } of engine.durable.inDoubt.values()) {
-      const contender = { priority: 0, describe: () => inDoubt(id), abort: ignore }
+      const contender = {
+        priority: 0,
+        isPrepared: true,
+        describe: () => inDoubt(id),
+        abort: ignore,
+      }
       this.#claims.set(id, engine.control.restore(contender, reads, intentions.keys()))
     }
   }
 
-  /** The transaction has writes and no backlog. If this throws at once, it is left to be aborted. */
-  prepare(tx: Transaction, id: string): Promise<void> {
+  /** Calls for one id run in order, since a decision may overtake its prepare, or be repeated. */
+  inTurn<T>(id: string, call: () => Promise<T>): Promise<T> {
+    const result = this.#lastCalls.get(id)?.then(call) ?? call()
+    const leave = (error?: unknown): void => {
+      if (this.#lastCalls.get(id) === ended) this.#lastCalls.delete(id)
+      if (error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN')
+        this.#unknown.set(id, error)
+    }
+    const ended = result.then(leave, leave)
+    this.#lastCalls.set(id, ended)
+    return result
+  }
+
+  /** In the id's turn. The transaction has writes, and is left to be aborted if this refuses it. */
+  async prepare(tx: Transaction, id: string): Promise<void> {
     const queue = queueOf(this.#engine)
     if (this.#claims.has(id)) {
       const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
@@ -41,38 +59,27 @@ export class PreparedTransactions {
 
     const since = this.#engine.clock.date()
     const prepared = { id, since, intentions: tx.versions.intentions, reads }
-    const saved = queue.submit({ kind: 'prepare', prepared }).catch((error: unknown) => {
+    try {
+      await queue.submit({ kind: 'prepare', prepared })
+    } catch (error) {
       this.#release(id, 'aborted')
       throw error
-    })
-    return this.#track(id, saved)
+    }
   }
 
   /** Resolves with `false` if the id is not in doubt. After a failure it still is. */
-  async decide(id: string, outcome: Outcome): Promise<boolean> {
-    const queue = queueOf(this.#engine)
-    // A decision may overtake its prepare, or be repeated while it is being saved.
-    while (this.#saving.has(id)) await this.#saving.get(id)
-    // `false` would let a coordinator forget a transaction that may yet turn up in doubt.
-    const unknown = this.#unknown.get(id)
-    if (unknown !== undefined) throw unknown
-    const prepared = this.#engine.durable.inDoubt.get(id)
-    if (prepared === undefined) return false
-    const saved = queue.submit({ kind: 'decide', prepared, outcome }).then(() => {
+  decide(id: string, outcome: Outcome): Promise<boolean> {
+    return this.inTurn(id, async () => {
+      const queue = queueOf(this.#engine)
+      // `false` would let a coordinator forget a transaction that may yet turn up in doubt.
+      const unknown = this.#unknown.get(id)
+      if (unknown !== undefined) throw unknown
+      const prepared = this.#engine.durable.inDoubt.get(id)
+      if (prepared === undefined) return false
+      await queue.submit({ kind: 'decide', prepared, outcome })
       this.#release(id, outcome)
+      return true
     })
-    await this.#track(id, saved)
-    return true
-  }
-
-  #track(id: string, saved: Promise<void>): Promise<void> {
-    const untrack = (error?: unknown): void => {
-      this.#saving.delete(id)
-      const isUnknown = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
-      if (isUnknown) this.#unknown.set(id, error)
-    }
-    this.#saving.set(id, saved.then(untrack, untrack))
-    return saved
   }
 
   #release(id: string, outcome: Outcome): void {

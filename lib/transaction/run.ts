@@ -1,18 +1,32 @@
 import type { TransactionOptions } from '../api/options.js'
-import type { Cancel } from '../base/clock.js'
-import { Deferred, rejected } from '../base/promises.js'
+import { rejected, type Settler } from '../base/promises.js'
 import { PactError } from '../errors.js'
-import { watchDeadline } from './deadline.js'
+import { watchDeadline, type Deadline } from './deadline.js'
 import type { Engine } from './engine.js'
 import { readLostCommit } from './failures.js'
+import type { Part } from './parts.js'
 import type { StartGate } from './start-gate.js'
-import { Transaction, type Part } from './transaction.js'
+import { Transaction } from './transaction.js'
 
 /** Whoever keeps track of runs: the store, or a subtransaction's parent. */
 export interface RunOwner {
-  readonly gate?: StartGate
-  addPart(run: Part): void
-  removePart(run: Part): void
+  readonly parent: Transaction | undefined
+  readonly gate: StartGate | undefined
+  newOutcome<T>(): Settler<T>
+  add(run: Part): void
+  remove(run: Part): void
+}
+
+/** The owner of a transaction's subtransactions. */
+export function within(parent: Transaction): RunOwner {
+  const { parts } = parent
+  return {
+    parent,
+    gate: undefined,
+    newOutcome: () => parts.newOutcome(),
+    add: (run) => parts.running.add(run),
+    remove: (run) => void parts.running.delete(run),
+  }
 }
 
 export type Work<T> = (transaction: Transaction) => T | PromiseLike<T>
@@ -20,13 +34,13 @@ export type Work<T> = (transaction: Transaction) => T | PromiseLike<T>
 /** One call of `transaction()`: tries its work until it commits, or fails for good. */
 export class Run<T> implements Part {
   place = -1
-  readonly #outcome = new Deferred<T>()
+  readonly #outcome: Settler<T>
   readonly #engine: Engine
   readonly #owner: RunOwner
   readonly #work: Work<T>
   readonly #priority: number
   #retriesLeft: number
-  #cancelDeadline: Cancel | undefined
+  #deadline: Deadline | undefined
   #try: Transaction | undefined
   #isSettled = false
 
@@ -34,24 +48,22 @@ export class Run<T> implements Part {
     this.#engine = engine
     this.#owner = owner
     this.#work = work
+    this.#outcome = owner.newOutcome()
     this.#priority = ++engine.counts.begun
     this.#retriesLeft = retries
   }
 
-  /** `after` holds back the first try. */
   static start<T>(
     engine: Engine,
     owner: RunOwner,
     work: Work<T>,
     options: TransactionOptions,
-    after?: Promise<void>,
   ): Promise<T> {
     const run = new Run(engine, owner, work, options.retries ?? Infinity)
-    owner.addPart(run)
-    run.#cancelDeadline = watchDeadline(engine.clock, options, (reason) => {
-      run.cancel(reason)
-    })
-    run.#tryAfter(after ?? owner.gate?.enter(run))
+    owner.add(run)
+    run.#deadline = watchDeadline(engine.clock, options, (reason) => run.cancel(reason))
+    // A child sees what its parent wrote before it, even if that is still waiting for a lock.
+    run.#tryAfter(owner.parent?.backlog ?? owner.gate?.enter(run))
     return run.#outcome.promise
   }
 
@@ -72,7 +84,7 @@ export class Run<T> implements Part {
       this.#owner.gate?.leave(this)
       return
     }
-    const parent = this.#owner instanceof Transaction ? this.#owner : undefined
+    const { parent } = this.#owner
     const tx = (this.#try = new Transaction(this.#engine, parent, this.#priority, this.#try))
     let worked: Promise<T>
     try {
@@ -82,22 +94,20 @@ export class Run<T> implements Part {
     }
     worked.then(
       (result) => {
-        tx.end()
-        this.#commitAfterBacklog(tx, result)
+        const ending = tx.end()
+        if (ending === undefined) this.#commit(tx, result)
+        else void ending.then(() => this.#commit(tx, result))
       },
       (error: unknown) => {
         tx.isEnding = true
-        tx.fail(error, true)
+        tx.fail(error)
         this.#afterAbort(tx, error)
       },
     )
   }
 
-  #commitAfterBacklog(tx: Transaction, result: T): void {
-    if (tx.backlog !== undefined) {
-      void tx.backlog.then(() => this.#commitAfterBacklog(tx, result))
-      return
-    }
+  #commit(tx: Transaction, result: T): void {
+    this.#deadline?.check()
     let saved
     try {
       saved = tx.commit()
@@ -151,8 +161,8 @@ export class Run<T> implements Part {
   #settle(): boolean {
     if (this.#isSettled) return false
     this.#isSettled = true
-    this.#cancelDeadline?.()
-    this.#owner.removePart(this)
+    this.#deadline?.cancel()
+    this.#owner.remove(this)
     return true
   }
 }

@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.js'
+import type { Pacer } from './pacer.js'
 
 /**
  * Starts transactions one at a time: the next when the current one ends, or when it turns out to be
@@ -7,13 +8,16 @@ import type { Clock } from '../base/clock.js'
  */
 export class StartGate {
   readonly #clock: Clock
+  readonly #pacer: Pacer
   #current: object | undefined
   #queue: { entrant: object; start: () => void }[] = []
   #head = 0
   #isWatching = false
+  #isPaused = false
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, pacer: Pacer) {
     this.#clock = clock
+    this.#pacer = pacer
   }
 
   /**
@@ -21,7 +25,7 @@ export class StartGate {
    * context, so that one request's `AsyncLocalStorage` is never seen by another's work.
    */
   enter(entrant: object): Promise<void> | undefined {
-    if (this.#current === undefined) {
+    if (this.#current === undefined && !this.#mustPause()) {
       this.#current = entrant
       return undefined
     }
@@ -34,13 +38,29 @@ export class StartGate {
   }
 
   #startNext(): void {
-    const next = this.#queue.at(this.#head++)
+    this.#current = undefined
+    if (this.#queue.length === 0 || this.#mustPause()) return
+    const { entrant, start } = this.#queue[this.#head++]
     if (this.#head >= this.#queue.length / 2) {
       this.#queue = this.#queue.slice(this.#head)
       this.#head = 0
     }
-    this.#current = next?.entrant
-    next?.start()
+    this.#current = entrant
+    start()
+    if (this.#queue.length > 0) this.#watchForYield()
+  }
+
+  /** Between transactions is the place to let the event loop turn, since none then overlap. */
+  #mustPause(): boolean {
+    const pause = this.#isPaused ? undefined : this.#pacer.pause()
+    if (pause !== undefined) {
+      this.#isPaused = true
+      void pause.then(() => {
+        this.#isPaused = false
+        this.#startNext()
+      })
+    }
+    return this.#isPaused
   }
 
   /** If the current one is still at it when the microtasks run out, it awaits a lock or the world. */
@@ -50,7 +70,6 @@ export class StartGate {
     this.#clock.afterMicrotasks(() => {
       this.#isWatching = false
       this.#startNext()
-      if (this.#queue.length > 0) this.#watchForYield()
     })
   }
 }

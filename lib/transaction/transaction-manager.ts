@@ -1,17 +1,20 @@
 import type { BeginOptions, TransactionOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
+import { yieldTurn } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
 import { Roster } from '../base/roster.js'
 import { PactError } from '../errors.js'
 import type { Engine } from './engine.js'
 import { ManualHandle, type ManualOwner } from './manual-handle.js'
+import type { Part } from './parts.js'
 import { PreparedTransactions } from './prepared-transactions.js'
 import { Run, type RunOwner, type Work } from './run.js'
 import { StartGate } from './start-gate.js'
-import { Transaction, type Part } from './transaction.js'
+import { Transaction } from './transaction.js'
 
 /** Starts a store's transactions, and sees all of them out when it closes. */
 export class TransactionManager implements RunOwner, ManualOwner {
+  readonly parent = undefined
   readonly gate: StartGate
   readonly prepared: PreparedTransactions
   readonly #engine: Engine
@@ -22,7 +25,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
 
   constructor(engine: Engine) {
     this.#engine = engine
-    this.gate = new StartGate(engine.clock)
+    this.gate = new StartGate(engine.clock, engine.pacer)
     this.prepared = new PreparedTransactions(engine)
   }
 
@@ -42,19 +45,32 @@ export class TransactionManager implements RunOwner, ManualOwner {
 
   async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
     const part = { place: -1, cancel }
-    this.addPart(part)
+    this.add(part)
     try {
       return await call
     } finally {
-      this.removePart(part)
+      this.remove(part)
     }
   }
 
-  addPart(part: Part): void {
+  /** Lets writes that were not awaited reach the log, if they wait for no lock. Failures are theirs. */
+  async drain(): Promise<void> {
+    const lastInLine = {}
+    await this.gate.enter(lastInLine)
+    this.gate.leave(lastInLine)
+    await yieldTurn(this.#engine.clock)
+    await this.#engine.queue?.drain().catch(ignore)
+  }
+
+  newOutcome<T>(): Deferred<T> {
+    return new Deferred()
+  }
+
+  add(part: Part): void {
     this.#running.add(part)
   }
 
-  removePart(part: Part): void {
+  remove(part: Part): void {
     this.#running.delete(part)
     if (this.isIdle) this.#idle?.resolve()
   }

@@ -1,17 +1,18 @@
-import { Roster, type Member } from '../base/roster.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Contender, Isolation, Wait } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
 import { queueOf, type Engine } from './engine.js'
-import { aborted, finished, leftRunning, unnoticedFailure } from './failures.js'
+import { aborted, finished, leftRunning } from './failures.js'
+import { Parts } from './parts.js'
 import { TentativeVersions } from './tentative-versions.js'
-import { WatchedPromise } from './watched-promise.js'
 
-/** A subtransaction, over all of its tries, or an update whose `change` is being awaited. */
-export interface Part extends Member {
-  cancel(reason: unknown): void
-}
+/** Reading the clock for each operation would cost more than it is worth. */
+const OPERATIONS_PER_PACE = 256
+
+/** Enough for a loop of operations, a call or two deep, to come round to its next. */
+const GRACE_MICROTASKS = 4
+const RESOLVED = Promise.resolve()
 
 /**
  * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
@@ -31,16 +32,16 @@ export class Transaction implements Contender {
   /** Why it aborted, and whether that was to settle a conflict, so that another try may succeed. */
   reason: unknown
   isConflict = false
+  preparedAs: string | undefined
   place = -1
   onAbort: (() => void) | undefined
 
   readonly #serial: number
-  #preparedAs: string | undefined
   #controller: AbortController | undefined
   /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
   #backlog: Promise<void> | undefined
-  #parts: Roster<Part> | undefined
-  #failedParts: Map<WatchedPromise<unknown>, unknown> | undefined
+  #parts: Parts | undefined
+  #operations = 0
 
   constructor(engine: Engine, parent?: Transaction, priority?: number, lastTry?: Transaction) {
     this.engine = engine
@@ -69,18 +70,29 @@ export class Transaction implements Contender {
     return this.versions.intentions.size > 0
   }
 
-  /** What must be awaited before it ends: operations that its work did not await. */
+  get parts(): Parts {
+    return (this.#parts ??= new Parts())
+  }
+
+  get isPrepared(): boolean {
+    return this.preparedAs !== undefined
+  }
+
   get backlog(): Promise<void> | undefined {
     return this.#backlog
   }
 
   describe(): string {
-    return this.#preparedAs === undefined ? `transaction ${this.id}` : inDoubt(this.#preparedAs)
+    if (this.preparedAs !== undefined) return inDoubt(this.preparedAs)
+    const age = Math.round(this.engine.clock.now() - this.startedAt)
+    return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}, begun ${age} ms ago`
   }
 
   checkUsable(): void {
-    if (this.isEnding) throw finished()
-    this.checkActive()
+    if (!this.isEnding) return this.checkActive()
+    // If it has not committed yet, it must not commit half of what was meant.
+    if (this.state === 'active') this.fail(leftRunning())
+    throw finished(this.preparedAs)
   }
 
   checkActive(): void {
@@ -93,7 +105,7 @@ export class Transaction implements Contender {
    */
   perform<T>(admit: () => Wait, act: () => T): Promise<T> {
     const wait = this.#backlog ?? admit()
-    if (wait === undefined) return Promise.resolve(act())
+    if (wait === undefined) return this.#paced(act())
     const result = this.#performAfter(wait, admit, act)
     const leave = (): void => {
       if (this.#backlog === backlog) this.#backlog = undefined
@@ -119,27 +131,14 @@ export class Transaction implements Contender {
     return written
   }
 
-  addPart(part: Part): void {
-    ;(this.#parts ??= new Roster()).add(part)
-  }
-
-  removePart(part: Part): void {
-    this.#parts?.delete(part)
-  }
-
-  /** The transaction may go on after this part fails, but only if its work takes notice. */
-  watch<T>(outcome: Promise<T>): Promise<T> {
-    const watched = WatchedPromise.of(outcome)
-    outcome.catch((error: unknown) => {
-      if (!watched.isAwaited) (this.#failedParts ??= new Map()).set(watched, error)
-    })
-    return watched
-  }
-
-  /** Its work has returned, so it takes no more operations, and nothing of it may be running. */
-  end(): void {
+  /**
+   * Its work has returned, so it takes no more operations, and nothing of it may be running. Returns
+   * what must be awaited before it commits: operations that the work did not await.
+   */
+  end(): Promise<void> | undefined {
     this.isEnding = true
     this.#checkParts()
+    return this.hasWrites || this.#backlog !== undefined ? this.#windDown() : undefined
   }
 
   /** Resolves once the commit is durable, and with it all that the transaction has read. */
@@ -159,7 +158,7 @@ export class Transaction implements Contender {
   /** It keeps its claims, and nothing but the decision can end it. */
   markPrepared(id: string): void {
     this.#leaveActive('prepared')
-    this.#preparedAs = id
+    this.preparedAs = id
   }
 
   /** Settles with the last commit that it read from, unless that is durable already. */
@@ -173,19 +172,17 @@ export class Transaction implements Contender {
     this.fail(reason)
   }
 
-  /**
-   * Aborts it for good. A child's error can tell its parent what the child read, so with
-   * `parentKeepsReads` those objects stay as they are until the parent ends.
-   */
-  fail(reason: unknown, parentKeepsReads = false): void {
+  /** Aborts it, with no further try unless this is to settle a conflict. */
+  fail(reason: unknown): void {
     if (this.state !== 'active') return
     this.state = 'aborted'
     this.reason = reason
-    if (this.#parts?.size) {
+    if (this.#parts?.running.size) {
       const cause = reason instanceof PactError ? reason : aborted('its parent failed', reason)
-      for (const part of this.#parts) part.cancel(cause)
+      for (const part of this.#parts.running) part.cancel(cause)
     }
-    if (parentKeepsReads) this.isolation.passToParent('reads')
+    // A child's failure can tell its parent what the child read, so that must stay as it is.
+    if (!this.isConflict) this.isolation.passToParent('reads')
     this.isolation.release()
     this.versions.discard()
     if (this.engine.active.delete(this)) this.engine.counts.aborts++
@@ -202,11 +199,22 @@ export class Transaction implements Contender {
     return act()
   }
 
+  async #windDown(): Promise<void> {
+    // A function that the work forgot to await may be halfway. Its next operation gives it away.
+    for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
+    while (this.#backlog !== undefined) await this.#backlog
+  }
+
+  /** Now and then a long transaction gets its result only in the event loop's next turn. */
+  #paced<T>(result: T): Promise<T> {
+    const pause =
+      ++this.#operations % OPERATIONS_PER_PACE === 0 ? this.engine.pacer.pause() : undefined
+    return pause === undefined ? Promise.resolve(result) : pause.then(() => result)
+  }
+
   #checkParts(): void {
-    if (this.#parts?.size) this.fail(leftRunning())
-    for (const [promise, error] of this.#failedParts ?? []) {
-      if (!promise.isAwaited) this.fail(unnoticedFailure(error))
-    }
+    const objection = this.#parts?.objectionToCommit()
+    if (objection !== undefined) this.fail(objection)
   }
 
   #leaveActive(state: 'committed' | 'prepared'): void {
@@ -219,5 +227,5 @@ export class Transaction implements Contender {
 }
 
 export function inDoubt(id: string): string {
-  return `the prepared transaction ${quote(id)}, which awaits commitPrepared or abortPrepared`
+  return `the prepared transaction ${quote(id)}`
 }

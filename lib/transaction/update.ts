@@ -1,29 +1,45 @@
-import { ignore } from '../base/promises.js'
+import { ignore, type Settler } from '../base/promises.js'
 import { describeKey, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
-import { aborted } from './failures.js'
+import { PactError } from '../errors.js'
+import { aborted, finished } from './failures.js'
 import type { Transaction } from './transaction.js'
 
 /**
  * Reads, changes and writes an object in one step, so that updates which one transaction starts
  * together do not lose each other. An error from `change` leaves the transaction as it was.
  */
-export async function update<V>(
+export function update<V>(
   tx: Transaction,
   key: Key,
   change: (version: Version | undefined) => V | PromiseLike<V>,
 ): Promise<V> {
-  // Boxed, or an awaited `change` would hold up the operations that it may itself be awaiting.
-  const [updated] = await tx.read(key, 'update', (version) => {
-    const value = change(version)
-    return [isPromiseLike(value) ? finishLater(tx, key, value) : writeNow(tx, key, value)]
+  const outcome = tx.parts.newOutcome<V>()
+  const changed = tx.read(key, 'update', (version) => {
+    try {
+      const value = change(version)
+      // An async `change` must not hold up the operations that it may itself be awaiting.
+      if (isPromiseLike(value)) void finishLater(tx, key, value, outcome)
+      else outcome.resolve(write(tx, key, value))
+    } catch (error) {
+      outcome.reject(error)
+    }
   })
-  return updated
+  changed.catch((error: unknown) => {
+    tx.fail(error)
+    outcome.reject(error)
+  })
+  return outcome.promise
 }
 
-function writeNow<V>(tx: Transaction, key: Key, value: V): V {
+function write<V>(tx: Transaction, key: Key, value: V): V {
   try {
     tx.checkActive()
+    if (tx.state !== 'active') throw finished()
+    if (value === undefined) {
+      const message = `The update of ${describeKey(key)} returned undefined. It must return the new value.`
+      throw new PactError('PACT_INVALID_VALUE', message)
+    }
     tx.versions.write(key, tx.engine.codec.encode(key, value))
     return value
   } catch (error) {
@@ -32,24 +48,31 @@ function writeNow<V>(tx: Transaction, key: Key, value: V): V {
   }
 }
 
-async function finishLater<V>(tx: Transaction, key: Key, changing: PromiseLike<V>): Promise<V> {
+async function finishLater<V>(
+  tx: Transaction,
+  key: Key,
+  changing: PromiseLike<V>,
+  outcome: Settler<V>,
+): Promise<void> {
   const before = tx.versions.intentions.get(key)
   const part = { place: -1, cancel: ignore }
-  tx.addPart(part)
+  tx.parts.running.add(part)
   try {
     const value = await changing
     tx.checkActive()
-    return await tx.read(key, 'update', () => {
+    const written = tx.read(key, 'update', () => {
       if (tx.versions.intentions.get(key) !== before) {
         tx.fail(
           aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`),
         )
       }
-      return writeNow(tx, key, value)
+      return write(tx, key, value)
     })
-  } finally {
-    tx.removePart(part)
+    outcome.resolve(await written)
+  } catch (error) {
+    outcome.reject(error)
   }
+  tx.parts.running.delete(part)
 }
 
 function isPromiseLike<V>(value: V | PromiseLike<V>): value is PromiseLike<V> {

@@ -1,4 +1,4 @@
-import { ignore } from '../base/promises.js'
+import { ignore, type Settler } from '../base/promises.js'
 
 /**
  * A promise that is never an unhandled rejection, and knows instead whether anybody has looked at
@@ -11,19 +11,29 @@ export class WatchedPromise<T> extends Promise<T> {
     return Promise
   }
 
-  static of<T>(source: Promise<T>): WatchedPromise<T> {
-    const watched = new WatchedPromise<T>((resolve, reject) => {
-      source.then(resolve, reject)
-    })
-    void Promise.prototype.then.call(watched, undefined, ignore)
-    return watched
-  }
-
   override then<A = T, B = never>(
     onValue?: ((value: T) => A | PromiseLike<A>) | null,
     onError?: ((reason: unknown) => B | PromiseLike<B>) | null,
   ): Promise<A | B> {
     this.isAwaited = true
     return super.then(onValue, onError)
+  }
+}
+
+/** `onReject` is called in the very step that rejects it. */
+export function watched<T>(
+  onReject: (promise: WatchedPromise<T>, error: unknown) => void,
+): Settler<T> {
+  let resolve: Settler<T>['resolve'] = ignore
+  let reject: Settler<T>['reject'] = ignore
+  const promise = new WatchedPromise<T>((...settlers) => ([resolve, reject] = settlers))
+  return {
+    promise,
+    resolve,
+    reject(error) {
+      void Promise.prototype.then.call(promise, undefined, ignore)
+      reject(error)
+      onReject(promise, error)
+    },
   }
 }

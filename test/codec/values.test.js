@@ -119,6 +119,8 @@ t.test('what cannot come back is refused, with its path', async (t) => {
   class Point {
     x = 1
   }
+  const detached = new Float32Array(1)
+  structuredClone(detached, { transfer: [detached.buffer] })
   const refused = [
     [undefined, 'value is undefined'],
     [{ a: [0, { b: () => 1 }] }, 'value.a[1].b is a function'],
@@ -127,11 +129,13 @@ t.test('what cannot come back is refused, with its path', async (t) => {
     [cycle, 'value.list[0] is a cycle'],
     [new Map([[1, new Point()]]), 'value.values()[0] is an instance of "Point"'],
     [new Map([[new URL('file:///'), 1]]), 'value.keys()[0] is an instance of "URL"'],
-    [new Set([1, Promise.resolve()]), 'value.values()[1] is an instance of "Promise"'],
+    [new Set([1, Promise.resolve()]), 'value.values()[1] is a Promise'],
     [new (class Map extends globalThis.Map {})(), 'an instance of "Map"'],
     [new (class List extends Array {})(), '"List"'],
     [Object.create({ inherited: 1 }), 'an unnamed class'],
     [Object.create(Date.prototype), '"Date"'],
+    [Math, 'an instance of'],
+    [[detached], 'value[0] is a detached buffer'],
     [new Error('x'), '"Error"'],
     [Object(1), '"Number"'],
     [new DataView(new ArrayBuffer(1)), '"DataView"'],
@@ -227,6 +231,23 @@ t.test('a value over 256 MiB is refused without being built', async (t) => {
   ]) {
     await t.rejects(db.put('k', value), { code: 'PACT_LIMIT', message: /256 MiB/ })
   }
+})
+
+t.test('a date from fake timers counts as a date', async (t) => {
+  const { db } = await newStore(t)
+  const RealDate = Date
+  class ClockDate extends RealDate {
+    constructor(time) {
+      super(time)
+      Object.defineProperty(this, 'constructor', { value: RealDate })
+    }
+  }
+  globalThis.Date = ClockDate
+  const date = new Date(5)
+  const during = db.put('during', date)
+  globalThis.Date = RealDate
+  await Promise.all([during, db.put('after', date)])
+  deepEqual(t, contents(db), { after: new Date(5), during: new Date(5) })
 })
 
 t.test("an application's own msgpackr extensions do not reach the store", async (t) => {

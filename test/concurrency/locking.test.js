@@ -240,3 +240,15 @@ t.test('lockTimeout limits the wait for one transaction, not for a queue that mo
   await Promise.all(times(100, () => db.transaction(increment)))
   t.equal(db.get('counter'), 100)
 })
+
+t.test('transactions that each scan a range and then insert into it take few tries', async (t) => {
+  const { db } = await newStore(t)
+  const append = async (tx) => {
+    const { length } = await collect(tx.range({ prefix: 'row:' }))
+    await turn()
+    await tx.put(`row:${length}`, length)
+  }
+  await Promise.all(times(200, () => db.transaction(append)))
+  t.equal(db.size, 200)
+  t.ok(db.stats().retries < 400, `${db.stats().retries} retries`)
+})

@@ -51,6 +51,7 @@ t.test(
   },
 )
 
+/** The first sync is that of opening. strace counts for each thread, so the pool must have one. */
 const FAILING_SYNCS = [
   'strace',
   '-f',
@@ -60,7 +61,7 @@ const FAILING_SYNCS = [
   '-e',
   'trace=fdatasync',
   '-e',
-  'inject=fdatasync:error=EIO',
+  'inject=fdatasync:error=EIO:when=2+',
 ]
 
 const noStrace = unless([...FAILING_SYNCS, 'true'], 'needs strace')
@@ -77,7 +78,10 @@ t.test(
       say([await put(1), await put(2), db.get('a')])
       await db.close()
     }
-    const child = startChild(t, main, [directory], { through: FAILING_SYNCS })
+    const child = startChild(t, main, [directory], {
+      through: FAILING_SYNCS,
+      env: { UV_THREADPOOL_SIZE: '1' },
+    })
     t.strictSame(await child.next(), [['PACT_OUTCOME_UNKNOWN', 'EIO'], ['PACT_IO', 'EIO'], 0])
     t.equal(await child.exited, 0)
     t.strictSame(contents((await openIn(t, directory)).db), { a: 1 })

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { collect, isPending, latch, outcome, turn, until } from '../support/async.js'
+import { collect, isPending, latch, outcome, times, until } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { FaultyDisk, faultyStore, systemError } from '../support/faulty-disk.js'
 import {
@@ -73,13 +73,14 @@ t.test('when a commit fails, nothing that was built on it stands', async (t) => 
   await write.reached
   const queued = outcome(db.transaction((tx) => tx.update('n', (n) => n + 1)))
   const reader = db.transaction((tx) => tx.get('n'))
-  const finish = latch()
+  const [hasRead, finish] = [latch(), latch()]
   const slow = db.transaction(async (tx) => {
     const n = await tx.get('n')
+    hasRead.open()
     await finish
     await tx.put('copy', n)
   })
-  await turn()
+  await hasRead
   const begun = db.begin()
   t.equal(await begun.get('n'), 101)
   write.release('ENOSPC')
@@ -215,3 +216,17 @@ t.test(
     t.equal((await openIn(t, directory, { readOnly: true }, disk.open)).db.get('k'), 1)
   },
 )
+
+t.test('all commits that are ready share one write and one sync', async (t) => {
+  const { db, disk } = await faultyStore(t)
+  const sync = disk.hold('sync')
+  const first = db.put('first', 1)
+  await sync.reached
+  const increment = (i) => db.transaction((tx) => tx.update(`k${i % 7}`, (n = 0) => n + 1))
+  const rest = times(500, increment)
+  await db.transaction(() => 'behind them all')
+  disk.calls = []
+  sync.release()
+  await Promise.all([first, ...rest])
+  t.strictSame(disk.calls, ['write pact-000001.log', 'sync pact-000001.log'])
+})

@@ -74,7 +74,14 @@ t.test('a wrong option or argument is a TypeError that names it', async (t) => {
       message: new RegExp(name),
     })
   }
-  for (const location of [undefined, '', 5, new URL('http://127.0.0.1/')])
+  for (const location of [
+    undefined,
+    '',
+    5,
+    new URL('http://127.0.0.1/'),
+    'http://127.0.0.1/',
+    ':memory:',
+  ])
     await t.rejects(open(location), TypeError)
   t.notOk(existsSync(directory))
 
@@ -292,10 +299,32 @@ t.test('a lone client does not starve the event loop', async (t) => {
   t.ok(hasTimerFired)
 })
 
-t.test('commits that are ready together share one sync', async (t) => {
-  const { db } = await newStore(t)
-  await Promise.all(
-    times(500, (i) => db.transaction((tx) => tx.update(`k${i % 7}`, (n = 0) => n + 1))),
+t.test('flush covers writes that were not awaited, however many', async (t) => {
+  const { db } = await newStore(t, { durability: 'relaxed' })
+  times(30_000, (i) => db.put(`k${i}`, i))
+  await db.flush()
+  t.equal(db.size, 30_000)
+})
+
+t.test("an open store leaves the application's signal handling alone", async (t) => {
+  const graceful = startChild(
+    t,
+    async ({ open, say, hear }, directory) => {
+      process.once('SIGTERM', () => setTimeout(() => process.exit(7), 20))
+      await open(directory)
+      say('open')
+      await hear()
+    },
+    [newDirectory()],
   )
-  t.hasStrict(db.stats(), { commits: 500, syncs: 1 })
+  const busy = startChild(
+    t,
+    async ({ open, say }, directory) => {
+      await open(directory)
+      for (say('open'); ;);
+    },
+    [newDirectory()],
+  )
+  for (const child of [graceful, busy]) await child.next().then(() => child.signal('SIGTERM'))
+  t.strictSame([await graceful.exited, await busy.exited], [7, 'SIGTERM'])
 })

@@ -209,3 +209,57 @@ t.test('subtransactions nest 256 deep and no deeper', async (t) => {
   await db.transaction(nest(256))
   t.equal(db.get('deep'), 1)
 })
+
+t.test("a child's reads stay locked however it fails", async (t) => {
+  const { db } = await withAccounts(t)
+  const endings = [
+    (sub) => sub.put('copy', undefined),
+    (_, controller) => controller.abort(),
+    (sub) => void sub.transaction(latch),
+  ]
+  for (const ending of endings) {
+    const [parent, controller] = [db.begin(), new AbortController()]
+    const work = (sub) => sub.get('absent').then(() => ending(sub, controller))
+    await t.rejects(parent.transaction(work, { signal: controller.signal }))
+    const write = db.delete('absent')
+    t.ok(await isPending(write))
+    await Promise.all([parent.commit(), write])
+  }
+})
+
+t.test('a child that is run again does not overtake the one that it lost to', async (t) => {
+  const { db } = await newStore(t)
+  let tries = 0
+  const countAndInsert = (i) => async (sub) => {
+    tries++
+    const { length } = await collect(sub.range())
+    await sleep([0, 30, 0, 7, 13][i])
+    await sub.put(`k${i}`, length)
+  }
+  await db.transaction((tx) => Promise.all(times(5, (i) => tx.transaction(countAndInsert(i)))))
+  t.strictSame(Object.values(contents(db)).sort(), [0, 1, 2, 3, 4])
+  t.ok(tries <= 10, `${tries} tries`)
+})
+
+t.test('the children of a younger transaction cannot starve an older one', async (t) => {
+  const { db } = await withAccounts(t)
+  const allHaveRead = barrier(6)
+  const older = db.transaction(async (tx) => {
+    await tx.put('A', 1)
+    await allHaveRead()
+    await tx.put('B', 2)
+  })
+  const child = (i) => async (sub) => {
+    const b = await sub.get('B')
+    await allHaveRead()
+    await sleep(3 + 7 * i)
+    return [await sub.get('A'), b]
+  }
+  const younger = db.transaction((tx) => Promise.all(times(5, (i) => tx.transaction(child(i)))))
+  await older
+  t.strictSame(
+    await younger,
+    times(5, () => [1, 2]),
+  )
+  t.equal(db.stats().retries, 5)
+})

@@ -202,3 +202,15 @@ t.test('a commit at any step of a checkpoint leaves nothing in doubt', async (t)
   }
   t.ok(step > 8)
 })
+
+t.test('an abort that overtakes a prepare which waits for a lock is not lost', async (t) => {
+  const { db } = await withAccounts(t)
+  for (const abort of [(tx) => tx.abort(), () => db.abortPrepared('U')]) {
+    const [holder, tx] = [db.begin(), db.begin()]
+    await holder.put('A', 0)
+    void tx.put('A', 1)
+    const vote = outcome(tx.prepare('U'))
+    await Promise.all([abort(tx), holder.abort(), vote])
+    t.strictSame([db.inDoubt(), await db.transaction((other) => other.get('A'))], [[], 100])
+  }
+})

@@ -249,3 +249,70 @@ t.test('writes that are not awaited land in the order of their calls', async (t)
   await Promise.all(writes)
   t.equal(db.get('n'), 19_999)
 })
+
+t.test('work that awaits only the store lets timers fire, and keeps to its timeout', async (t) => {
+  const { db } = await newStore(t)
+  const forEver = async (tx) => {
+    for (;;) await tx.get('k')
+  }
+  t.equal(await outcome(db.transaction(forEver, { timeout: 20 })), 'PACT_TIMEOUT')
+
+  const busy = (tx) => {
+    void tx.put('k', 1)
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20)
+  }
+  t.equal(await outcome(db.transaction(busy, { timeout: 5 })), 'PACT_TIMEOUT')
+  const begun = db.begin({ timeout: 5 })
+  busy(begun)
+  t.equal(await outcome(begun.commit()), 'PACT_TIMEOUT')
+
+  setTimeout(() => db.put('ready', true), 5)
+  while (!(await db.transaction((tx) => tx.get('ready'))));
+  t.strictSame(contents(db), { ready: true })
+})
+
+t.test('a helper that is not awaited cannot commit half of its writes', async (t) => {
+  const { db } = await withAccounts(t)
+  const helper = async (tx) => {
+    await tx.put('A', 80)
+    await tx.put('B', (await tx.get('B')) + 20)
+  }
+  t.equal(await outcome(db.transaction((tx) => void outcome(helper(tx)))), 'PACT_ABORTED')
+  const begun = db.begin()
+  void outcome(helper(begun))
+  t.equal(await outcome(begun.commit()), 'PACT_ABORTED')
+  t.equal(db.get('A'), 100)
+})
+
+t.test('a part that fails unnoticed stops the commit, whenever it fails', async (t) => {
+  const { db } = await newStore(t)
+  const after = async (ticks) => {
+    for (let i = 0; i < ticks; i++) await undefined
+  }
+  const failAfter = (ticks) => () => after(ticks).then(() => Promise.reject(FAILURE))
+  const parts = [
+    (tx, ticks) => tx.transaction(failAfter(ticks)),
+    (tx, ticks) => tx.update('k', failAfter(ticks)),
+    (tx) => tx.update('k', () => JSON.parse('{')),
+    (tx) => tx.transaction('not a function'),
+  ]
+  const outcomes = new Set()
+  for (const part of parts) {
+    for (let ticks = 0; ticks < 64; ticks++) {
+      const work = async (tx) => {
+        void tx.put('half', 1)
+        void part(tx, ticks % 8)
+        await after(ticks >> 3)
+      }
+      outcomes.add(await outcome(db.transaction(work)))
+      // Again, for a part that has to wait for its lock.
+      const [holder, begun] = [db.begin(), db.begin()]
+      await holder.put('k', 0)
+      await work(begun)
+      const vote = outcome(begun.prepare('U'))
+      await holder.abort()
+      outcomes.add(await vote)
+    }
+  }
+  t.strictSame([...outcomes], ['PACT_ABORTED'])
+})

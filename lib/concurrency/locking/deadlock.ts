@@ -82,3 +82,21 @@ export function* obstacles(table: LockTable, request: Request): Generator<Edge, 
     if (isBlocked) return
   }
 }
+
+/**
+ * The requests of families that somebody is waiting for. Only these can be part of a deadlock, or
+ * pass others in a key's queue, so a long queue costs a review nothing.
+ */
+export function requestsOfAwaited(table: LockTable): Set<Request> {
+  const families = new Set<Locker>()
+  const note = (holders: Iterable<Locker>): void => {
+    for (const { root } of holders) if (root.requestsWithin?.size) families.add(root)
+  }
+  for (const { readers, writers } of table.contested) {
+    note(readers)
+    note(writers)
+  }
+  if (table.contested.size > 0) note(table.rangeHolders)
+  for (const scan of table.rangeQueue) note(table.blockers(scan))
+  return new Set([...families].flatMap((root) => [...(root.requestsWithin ?? [])]))
+}

@@ -38,10 +38,10 @@ export class Locker {
   /** Its own request and those of its descendants: it cannot commit until all are granted. */
   requestsWithin: Set<Request> | undefined
 
-  /** Of a root: whether anyone in the family has had a lock. If not, nobody waits for them. */
-  hasLocked = false
   /** Of a root: keys that aborted tries wrote. Reading them takes the write lock at once. */
   likelyWrites: Set<Key> | undefined
+  /** Of a root: a lock to take before scanning, since an aborted try wrote into its own scan. */
+  scanTurn: Key | undefined
 
   constructor(contender: Contender, parent: Locker | undefined) {
     this.contender = contender

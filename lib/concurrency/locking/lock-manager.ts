@@ -1,8 +1,9 @@
 import type { Cancel, Clock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
+import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Access, Wait } from '../concurrency-control.js'
-import { DeadlockSearch, obstacles, type Edge } from './deadlock.js'
+import { DeadlockSearch, obstacles, requestsOfAwaited, type Edge } from './deadlock.js'
 import type { KeyLock, Locker, Request } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
@@ -36,7 +37,6 @@ export class LockManager {
       return this.request({ kind: 'key', locker, lock, access })
     }
     lock.grant(locker, access)
-    locker.root.hasLocked = true
     return undefined
   }
 
@@ -99,25 +99,21 @@ export class LockManager {
   }
 
   #grantWhatIsFree(): void {
-    for (const request of this.#waiters.keys()) {
-      // Only a family that holds locks can pass others in a key's queue.
-      const isBehind = request.kind === 'key' && request.lock.queue[0] !== request
-      if (isBehind && !request.locker.root.hasLocked) continue
-      if (!this.table.isGrantable(request)) continue
-      this.#grantWaiting(request)
-      if (request.kind === 'key') this.#serve(request.lock)
+    for (const lock of this.table.contested) this.#serve(lock)
+    for (const request of [...this.table.rangeQueue, ...requestsOfAwaited(this.table)]) {
+      if (this.#waiters.has(request) && this.table.isGrantable(request)) this.#grantWaiting(request)
     }
   }
 
   #breakDeadlocks(): boolean {
     const before = this.deadlocks
     const search = new DeadlockSearch(this.table)
-    for (const request of this.#waiters.keys()) {
-      while (request.locker.root.hasLocked && this.#waiters.has(request)) {
+    for (const request of requestsOfAwaited(this.table)) {
+      while (this.#waiters.has(request)) {
         const victim = search.findVictim(request)
         if (victim === undefined) break
         this.deadlocks++
-        rememberWrites(victim)
+        learnFromDeadlock(victim)
         victim.contender.abort(deadlockError())
       }
     }
@@ -140,10 +136,15 @@ export class LockManager {
 }
 
 /** Readers that all go on to write would deadlock in the same way on their next try. */
-function rememberWrites(victim: Locker): void {
-  const keys = (victim.root.likelyWrites ??= new Set())
+function learnFromDeadlock(victim: Locker): void {
+  const { root } = victim
+  const keys = (root.likelyWrites ??= new Set())
   for (const lock of victim.keys) if (lock.accessOf(victim) !== 'read') keys.add(lock.key)
-  for (const request of victim.root.requestsWithin ?? []) {
-    if (request.kind === 'key' && request.access !== 'read') keys.add(request.lock.key)
+  for (const request of root.requestsWithin ?? []) {
+    if (request.kind === 'range' || request.access === 'read') continue
+    keys.add(request.lock.key)
+    // Ranges have no write locks. Those that scanned from one place share a key that no object has.
+    const scanned = victim.ranges?.around(request.lock.key)
+    if (scanned !== undefined) root.scanTurn = END + scanned.from
   }
 }

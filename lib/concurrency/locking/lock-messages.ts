@@ -2,7 +2,7 @@ import { END } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
 import type { Edge } from './deadlock.js'
-import type { Request } from './lock-graph.js'
+import type { Locker, Request } from './lock-graph.js'
 
 export function deadlockError(): PactError {
   return new PactError(
@@ -14,15 +14,25 @@ export function deadlockError(): PactError {
 export function lockTimeoutError({ blocked, awaited }: Edge, timeout: number): PactError {
   return new PactError(
     'PACT_TIMEOUT',
-    `Waited ${timeout} ms (lockTimeout) for ${describe(blocked)}, held by ` +
-      `${awaited.contender.describe()}, and did not commit. A likely cause is awaiting db.put, ` +
-      'db.delete or db.transaction inside a transaction that holds the key: use its own tx there. ' +
-      'Otherwise end that transaction sooner, or raise lockTimeout.',
+    `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describe(blocked)}. ` +
+      `It is held by ${awaited.contender.describe()}. ${advice(blocked.locker, awaited)}`,
   )
 }
 
+function advice(waiter: Locker, awaited: Locker): string {
+  if (awaited.contender.isPrepared) return 'End that with commitPrepared or abortPrepared.'
+  const cause = waiter.encloses(awaited)
+    ? "using a parent's handle inside its subtransaction: use the subtransaction's own"
+    : 'awaiting db.put, db.delete or db.transaction inside a transaction that holds the key ' +
+      '(use its tx there), or a begin() that was never ended'
+  return `A likely cause is ${cause}. Otherwise end that one sooner, or raise lockTimeout.`
+}
+
 function describe(request: Request): string {
-  if (request.kind === 'key') return `the key ${describeKey(request.lock.key)}`
+  if (request.kind === 'key') {
+    const { key } = request.lock
+    return key < END ? `the key ${describeKey(key)}` : `the range from ${describeKey(key.slice(1))}`
+  }
   const { from, to } = request.range
   return `a key from ${describeKey(from)} to ${to === END ? 'the end' : describeKey(to)}`
 }

@@ -25,11 +25,13 @@ export class LockTable {
   /** Unused locks are swept out in bulk, which costs far less than deleting each. */
   #locks = new KeyMap<KeyLock>()
   #freedSinceSweep = 0
-  readonly #rangeHolders = new Set<Locker>()
-  readonly #rangeQueue = new Set<RangeRequest>()
+  /** The locks that have a queue. */
+  readonly contested = new Set<KeyLock>()
+  readonly rangeHolders = new Set<Locker>()
+  readonly rangeQueue = new Set<RangeRequest>()
 
   get hasRanges(): boolean {
-    return this.#rangeHolders.size + this.#rangeQueue.size > 0
+    return this.rangeHolders.size + this.rangeQueue.size > 0
   }
 
   lockOf(key: Key): KeyLock {
@@ -67,14 +69,14 @@ export class LockTable {
     }
     if (request.kind === 'range' || request.access === 'read') return
     for (const reader of request.lock.readers) if (!reader.encloses(locker)) yield reader
-    for (const scanner of this.#rangeHolders) {
+    for (const scanner of this.rangeHolders) {
       if (scanner.ranges?.has(request.lock.key) && !scanner.encloses(locker)) yield scanner
     }
   }
 
   /**
-   * An older, conflicting request that goes first. None does that waits for the requester's own
-   * family, since it could not go before the family ends.
+   * An older, conflicting request that goes first. None does that waits for the requester or one
+   * of its ancestors, since it could not go before that one ends.
    */
   senior(request: Request): Request | undefined {
     const { locker } = request
@@ -92,23 +94,26 @@ export class LockTable {
 
   grant(request: Request): void {
     const { locker } = request
-    locker.root.hasLocked = true
     if (request.kind === 'key') {
       request.lock.grant(locker, request.access)
     } else {
       ;(locker.ranges ??= new RangeSet()).add(request.range)
-      this.#rangeHolders.add(locker)
+      this.rangeHolders.add(locker)
     }
   }
 
   revokeRanges(locker: Locker): void {
     locker.ranges = undefined
-    this.#rangeHolders.delete(locker)
+    this.rangeHolders.delete(locker)
   }
 
   enqueue(request: Request): void {
-    if (request.kind === 'key') request.lock.enqueue(request)
-    else this.#rangeQueue.add(request)
+    if (request.kind === 'key') {
+      request.lock.enqueue(request)
+      this.contested.add(request.lock)
+    } else {
+      this.rangeQueue.add(request)
+    }
     request.locker.request = request
     for (let at: Locker | undefined = request.locker; at; at = at.parent) {
       ;(at.requestsWithin ??= new Set()).add(request)
@@ -116,8 +121,12 @@ export class LockTable {
   }
 
   dequeue(request: Request): void {
-    if (request.kind === 'key') request.lock.dequeue(request)
-    else this.#rangeQueue.delete(request)
+    if (request.kind === 'key') {
+      request.lock.dequeue(request)
+      if (request.lock.queue.length === 0) this.contested.delete(request.lock)
+    } else {
+      this.rangeQueue.delete(request)
+    }
     request.locker.request = undefined
     for (let at: Locker | undefined = request.locker; at; at = at.parent) {
       at.requestsWithin?.delete(request)
@@ -132,30 +141,31 @@ export class LockTable {
   }
 
   #seniorForKey(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {
+    let holders: Locker[] | undefined
     for (const other of lock.queue) {
       if (!other.locker.isOlderThan(locker)) break
-      if (writes || other.access !== 'read')
-        return this.#isInFamily(lock, locker) ? undefined : other
+      if (!writes && other.access === 'read') continue
+      holders ??= this.#holdersAround(lock, locker)
+      if (holders.every((holder) => holder.encloses(other.locker))) return other
     }
     return undefined
   }
 
   #seniorScan({ lock, locker }: KeyRequest): RangeRequest | undefined {
-    for (const scan of this.#rangeQueue) {
+    for (const scan of this.rangeQueue) {
       if (!contains(scan.range, lock.key) || !scan.locker.isOlderThan(locker)) continue
-      if (!this.#isBlockedByFamily(scan, locker)) return scan
+      if (![...this.blockers(scan)].some((holder) => holder.encloses(locker))) return scan
     }
     return undefined
   }
 
-  #isInFamily(lock: KeyLock, { root }: Locker): boolean {
-    const isKin = (holder: Locker): boolean => holder.root === root
-    if (lock.writers.some(isKin) || lock.readers.some(isKin)) return true
-    return [...this.#rangeHolders].some((holder) => isKin(holder) && holder.ranges?.has(lock.key))
-  }
-
-  #isBlockedByFamily(request: Request, { root }: Locker): boolean {
-    for (const holder of this.blockers(request)) if (holder.root === root) return true
-    return false
+  /** Those of a locker and its ancestors that hold the key. */
+  #holdersAround({ key, readers, writers }: KeyLock, locker: Locker): Locker[] {
+    const holders: Locker[] = []
+    for (let at: Locker | undefined = locker; at; at = at.parent) {
+      const holdsKey = at.keys.length > 0 && (writers.includes(at) || readers.includes(at))
+      if (holdsKey || at.ranges?.has(key)) holders.push(at)
+    }
+    return holders
   }
 }

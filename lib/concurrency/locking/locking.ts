@@ -26,7 +26,10 @@ export class Locking implements ConcurrencyControl {
 
   begin(contender: Contender, lastTry?: Isolation): Isolation {
     const locks = new Locks(this.#manager, contender, undefined)
-    if (lastTry instanceof Locks) locks.likelyWrites = lastTry.likelyWrites
+    if (lastTry instanceof Locks) {
+      locks.likelyWrites = lastTry.likelyWrites
+      locks.scanTurn = lastTry.scanTurn
+    }
     return locks
   }
 
@@ -57,7 +60,9 @@ class Locks extends Locker implements Isolation {
   }
 
   scan(range: KeyRange): Wait {
-    return this.#manager.request({ kind: 'range', locker: this, range })
+    const { scanTurn } = this.root
+    const wait = scanTurn === undefined ? undefined : this.#manager.lockKey(this, scanTurn, 'write')
+    return wait ?? this.#manager.request({ kind: 'range', locker: this, range })
   }
 
   beginChild(contender: Contender): Isolation {

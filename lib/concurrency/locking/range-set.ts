@@ -11,9 +11,13 @@ export class RangeSet {
   }
 
   has(key: Key): boolean {
+    return this.around(key) !== undefined
+  }
+
+  around(key: Key): KeyRange | undefined {
     const ranges = this.#ranges
     const started = countBefore(ranges.length, (i) => ranges[i].from <= key)
-    return started > 0 && key < ranges[started - 1].to
+    return started > 0 && key < ranges[started - 1].to ? ranges[started - 1] : undefined
   }
 
   add({ from, to }: KeyRange): void {

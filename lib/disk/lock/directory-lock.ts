@@ -45,6 +45,6 @@ function locked(directory: string, holder: string): PactError {
   return new PactError(
     'PACT_LOCKED',
     `${quote(directory)} is open for writing in ${holder}. ` +
-      'Close it there first, or open it with readOnly: true.',
+      'Close it there first, or use readOnly: true for a view of it as it is now.',
   )
 }

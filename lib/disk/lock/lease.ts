@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
+import { loadLockfile } from './load-lockfile.js'
 import { newLockName, parseLockName } from './lock-names.js'
 
 // The kernel cannot see a writer on another host. So each writer also keeps a lease: a directory
@@ -107,14 +108,4 @@ async function changeTime(path: string): Promise<number | undefined> {
     if (systemCode(error) === 'ENOENT') return undefined
     throw error
   }
-}
-
-/** Loaded late because it installs signal handlers, which a mere import of pactdb should not. */
-async function loadLockfile() {
-  const { default: lockfile } = await import('proper-lockfile')
-  // Alone, its handler would turn a write past the file size limit into the death of the process.
-  if (process.platform !== 'win32' && !process.listeners('SIGXFSZ').includes(ignore)) {
-    process.on('SIGXFSZ', ignore)
-  }
-  return lockfile
 }

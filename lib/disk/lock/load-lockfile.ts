@@ -1,0 +1,32 @@
+import type { lock } from 'proper-lockfile'
+import { ignore } from '../../base/promises.js'
+
+interface Lockfile {
+  readonly lock: typeof lock
+}
+
+let loading: Promise<Lockfile> | undefined
+
+/**
+ * Loads proper-lockfile, and takes back the signal handlers that it installs to tidy up. They would
+ * cut an application's own shutdown short, and keep a busy process from being stopped. A lease that
+ * stays behind does no harm.
+ */
+export function loadLockfile(): Promise<Lockfile> {
+  return (loading ??= load())
+}
+
+async function load(): Promise<Lockfile> {
+  // Once a handler for it has come and gone, a write past the file size limit would be fatal.
+  if (process.platform !== 'win32') process.on('SIGXFSZ', ignore)
+  const { default: signalExit } = await import('signal-exit')
+  const { default: lockfile } = await import('proper-lockfile')
+  if (exitHookCount() === 1) signalExit.unload?.()
+  return lockfile
+}
+
+/** More than one means that the application uses signal-exit too, and wants its handlers. */
+function exitHookCount(): number {
+  const hooks = Reflect.get(process, '__signal_exit_emitter__') as NodeJS.EventEmitter | undefined
+  return hooks === undefined ? 0 : hooks.listenerCount('exit') + hooks.listenerCount('afterexit')
+}
