@@ -10,11 +10,13 @@ export function rounded(number) {
 /** `rows` maps each row's name to the rounds of each store. `best` is `Math.max` or `Math.min`. */
 export function comparison(title, rows, best) {
   const stores = Object.keys(Object.values(rows)[0])
+  const ours = stores.filter((store) => store.startsWith('pactdb'))
+  const peers = stores.filter((store) => !ours.includes(store))
   const lines = Object.entries(rows).map(([name, rounds]) => {
-    const peers = stores.filter((store) => store !== 'pactdb').map((store) => median(rounds[store]))
-    const hasRatio = peers.length > 0 && stores.includes('pactdb')
-    const ratio = hasRatio ? `${(median(rounds.pactdb) / best(...peers)).toFixed(2)}×` : ''
-    return [name, ...stores.map((store) => rounded(median(rounds[store]))), ratio]
+    const bestPeer = best(...peers.map((store) => median(rounds[store])))
+    const ratios = ours.map((store) => `${(median(rounds[store]) / bestPeer).toFixed(2)}×`)
+    const figures = stores.map((store) => rounded(median(rounds[store])))
+    return [name, ...figures, peers.length > 0 ? ratios.join(', ') : '']
   })
   return table([title, ...stores, 'pactdb ÷ best peer'], lines)
 }

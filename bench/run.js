@@ -78,7 +78,7 @@ async function reportRestarts() {
   const rows = {
     'from spawning to the first read, ms': column('milliseconds'),
     'the same without Node and its imports, ms': column('openingMs'),
-    'resident memory then, MB': column('megabytes'),
+    'resident memory after some reads, MB': column('megabytes'),
   }
   console.log(comparison('restart after kill -9', rows, Math.min))
 }

@@ -1,5 +1,5 @@
 // One store in a process of its own, which does what its parent asks.
-import { keyOf } from './accounts.js'
+import { keyOf, randomBelow } from './accounts.js'
 
 const [name, directory] = process.argv.slice(2)
 const { openStore } = await import(`./stores/${name}.js`)
@@ -16,6 +16,10 @@ const commands = {
     void transfers({ clients: 64 })(store, { objects, seconds: 600 })
   },
   read: ({ number }) => store.get(keyOf(number)),
+  async readMany({ objects }) {
+    for (let i = 0; i < objects / 20; i++) await store.get(keyOf(randomBelow(objects)))
+  },
+  checkpoint: () => store.checkpoint(),
   close: () => store.close(),
 }
 

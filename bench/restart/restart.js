@@ -10,14 +10,16 @@ const [LOADING] = Object.keys(workloads)
 /** The time from starting a process to its first right answer after `kill -9`, and its memory then. */
 export async function measureRestarts({ objects, rounds, only, redis, newDirectory, say }) {
   const subjects = [
-    // It is killed in mid-flight, with whatever log and checkpoint it has at that moment.
-    inNode('pactdb', objects, async (store) => {
+    // Like Redis, it has just rewritten its file.
+    inNode('pactdb', objects, (store) => store.ask('checkpoint')),
+    // It is killed under load, with whatever log and checkpoint it has at that moment.
+    inNode('pactdb, mid-flight', objects, async (store) => {
       await store.ask('startTransfers', { objects })
       await sleep(1000 + 2000 * Math.random())
     }),
     ...(redis ? [inRedis(redis, objects)] : []),
     inNode('nedb', objects),
-  ].filter(({ name }) => !only || only.includes(name))
+  ].filter(({ name }) => !only || only.includes(storeOf(name)))
 
   const results = {}
   for (const subject of subjects) {
@@ -35,6 +37,8 @@ export async function measureRestarts({ objects, rounds, only, redis, newDirecto
       const elapsed = performance.now() - before
       results[name].milliseconds.push(elapsed)
       results[name].openingMs.push(elapsed - (server.startupMs ?? 0))
+      // pactdb builds its hash index as it is read, so its memory counts only after that.
+      await server.readMany?.()
       results[name].megabytes.push(server.residentMegabytes())
       assert.equal(value.name, account(objects - 1).name)
       await beforeKill?.(server)
@@ -44,10 +48,18 @@ export async function measureRestarts({ objects, rounds, only, redis, newDirecto
   return results
 }
 
+function storeOf(name) {
+  return name.split(',')[0]
+}
+
 function inNode(name, objects, beforeKill) {
   const start = async (directory) => {
-    const store = await startStore(name, directory)
-    return { ...store, read: (number) => store.ask('read', { number }) }
+    const store = await startStore(storeOf(name), directory)
+    return {
+      ...store,
+      read: (number) => store.ask('read', { number }),
+      readMany: () => store.ask('readMany', { objects }),
+    }
   }
   const load = async (directory) => {
     const store = await start(directory)

@@ -21,6 +21,7 @@ export async function openStore(directory) {
     scan(visit) {
       for (const [key, value] of db.range()) visit(key, value)
     },
+    checkpoint: () => db.checkpoint(),
     close: () => db.close(),
   }
 }

@@ -7,6 +7,9 @@ const FIRST_SEGMENT = 16 * KiB
 const FULL_SEGMENT = MiB
 const NO_SEGMENT = Buffer.alloc(0)
 
+/** The number of no object. */
+export const ABSENT = -1
+
 /** Finds the version of each object, by the object's number. */
 export class Locations {
   protected segments: Buffer[]
@@ -58,6 +61,10 @@ export class Arena extends Locations {
 
   get deadBytes(): number {
     return this.#heldBytes - this.#liveBytes
+  }
+
+  has(id: number): boolean {
+    return segmentOf(this.addresses.pageOf(id), id) >= 0
   }
 
   /** Copies in the first version of an object, and returns the object's number. */

@@ -2,9 +2,7 @@ import { randomInt } from 'node:crypto'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import type { Key } from '../codec/keys.js'
 import { compareVersions, keyLength, VERSION_HEADER, writeKey } from '../codec/version.js'
-import type { Locations } from './arena.js'
-
-export const ABSENT = -1
+import { ABSENT, type Locations } from './arena.js'
 
 /** The most hashes that `prefetch` takes. */
 export const PREFETCH_GROUP = 64
@@ -25,6 +23,7 @@ export class HashIndex {
   readonly #shards = new Array<Int32Array>(SHARDS).fill(NO_SLOTS)
   readonly #counts = new Int32Array(SHARDS)
   readonly #prefetched = new Int32Array(PREFETCH_GROUP)
+  #expectedShare = 0
   /** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
   readonly #seed = randomInt(2 ** 30)
 
@@ -32,10 +31,9 @@ export class HashIndex {
     this.#locations = locations
   }
 
-  /** Makes room for about this many objects at once. */
-  reserve(count: number): void {
-    if (count < SHARDS) return
-    for (let shard = 0; shard < SHARDS; shard++) this.#makeRoom(shard, (1.1 * count) / SHARDS)
+  /** From now on, a shard that grows makes room at once for its share of this many objects. */
+  expect(count: number): void {
+    this.#expectedShare = Math.floor((1.1 * count) / SHARDS)
   }
 
   findKey(key: Key): number {
@@ -92,11 +90,12 @@ export class HashIndex {
     place(this.#shards[shard], hash, id + 1)
   }
 
+  /** The object need not be in the index. */
   remove(hash: number, id: number): void {
     const slots = this.#shards[shardOf(hash)]
-    this.#counts[shardOf(hash)]--
     let gap = home(hash, slots)
-    while (slots[gap + 1] !== id + 1) gap = after(gap, slots)
+    for (; slots[gap + 1] !== id + 1; gap = after(gap, slots)) if (slots[gap + 1] === 0) return
+    this.#counts[shardOf(hash)]--
     // Later slots of the cluster move back into the gap, unless that is before their home.
     const mask = slots.length - 1
     for (let i = after(gap, slots); slots[i + 1] !== 0; i = after(i, slots)) {
@@ -113,7 +112,7 @@ export class HashIndex {
     const old = this.#shards[shard]
     if (count * 16 <= old.length * 5) return
     let length = 16
-    while (count * 16 > length * 5) length *= 2
+    while (Math.max(count, this.#expectedShare) * 16 > length * 5) length *= 2
     // Fresh pages that are read before they are written would each fault twice.
     const slots = new Int32Array(length).fill(0)
     for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(slots, old[i], old[i + 1])

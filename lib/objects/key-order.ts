@@ -1,7 +1,7 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { compareToKey, keyOf, type Version } from '../codec/version.js'
-import type { Locations } from './arena.js'
+import { ABSENT, type Locations } from './arena.js'
 import type { Cursor } from './objects.js'
 import { countBefore } from './search.js'
 
@@ -58,11 +58,12 @@ export class KeyOrder {
     return new KeyOrder(locations, this.#leaves)
   }
 
-  get(key: Key): Version | undefined {
+  find(key: Key): number {
     const { leaf, slot } = this.#seek(key)
-    if (slot === this.#leaves[leaf].count) return undefined
-    const version = this.#locations.version(this.#leaves[leaf].ids[slot])
-    return compareToKey(version.bytes, version.at, key) === 0 ? version : undefined
+    if (slot === this.#leaves[leaf].count) return ABSENT
+    const id = this.#leaves[leaf].ids[slot]
+    const { bytes, at } = this.#locations.version(id)
+    return compareToKey(bytes, at, key) === 0 ? id : ABSENT
   }
 
   cursor(range: KeyRange, reverse: boolean): Cursor {

@@ -1,7 +1,7 @@
 import { isDeletion } from '../codec/version.js'
-import { Arena } from './arena.js'
+import { ABSENT, Arena } from './arena.js'
 import { Compactor } from './compactor.js'
-import { ABSENT, HashIndex, PREFETCH_GROUP } from './hash-index.js'
+import { HashIndex, PREFETCH_GROUP } from './hash-index.js'
 import { KeyOrder } from './key-order.js'
 import { ObjectMap } from './object-map.js'
 import { mergeByKey, sortByKey } from './sort-by-key.js'
@@ -37,9 +37,10 @@ export class ObjectLoader {
   #order: Int32Array | undefined
   #ordered = 0
 
-  constructor(checkpointSize: number) {
+  /** `expectedFromLog` is a guess, which saves the hash index some of its growing. */
+  constructor(checkpointSize: number, expectedFromLog: number) {
     this.#checkpointSize = checkpointSize
-    this.#index.reserve(checkpointSize)
+    this.#index.expect(expectedFromLog)
   }
 
   /** The next offers lie in this block, which must never change. */
@@ -58,6 +59,10 @@ export class ObjectLoader {
   }
 
   offer(at: number): void {
+    if (this.#order !== undefined && this.#fromLog === 0) {
+      this.#order[this.#ordered++] = this.#add(at)
+      return
+    }
     this.#offsets[this.#offered] = at
     this.#hashes[this.#offered] = this.#index.hashOf(this.#block, at)
     if (++this.#offered === PREFETCH_GROUP) this.#takeOffers()
@@ -84,8 +89,9 @@ export class ObjectLoader {
     mergeByKey(arena, order, count, others)
 
     this.#compactor.catchUp()
+    this.#index.expect(arena.count)
     const keyOrder = KeyOrder.ofSorted(arena, order, arena.count)
-    const objects = new ObjectMap(arena, this.#index, keyOrder, this.#compactor)
+    const objects = new ObjectMap(arena, this.#index, keyOrder, this.#compactor, this.#fromLog)
     return { objects, fromLog: this.#fromLog - deletions }
   }
 
@@ -95,15 +101,22 @@ export class ObjectLoader {
       let id = this.#index.find(this.#hashes[i], this.#block, this.#offsets[i])
       if (id !== ABSENT) {
         this.superseded++
+      } else if (this.#order !== undefined) {
+        // Nothing older follows the checkpoint, so its objects are left for the map to index.
+        id = this.#add(this.#offsets[i])
       } else {
-        if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
-        id = this.#arena.addInPlace(this.#segment, this.#offsets[i])
+        id = this.#add(this.#offsets[i])
         this.#index.add(this.#hashes[i], id)
         this.#hasDeletions ||= isDeletion(this.#block, this.#offsets[i])
       }
       if (this.#order !== undefined) this.#order[this.#ordered++] = id
     }
     this.#offered = 0
+  }
+
+  #add(at: number): number {
+    if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
+    return this.#arena.addInPlace(this.#segment, at)
   }
 
   #removeDeletions(fates: Uint8Array): number {

@@ -1,11 +1,13 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, type Version } from '../codec/version.js'
-import type { Arena } from './arena.js'
+import { ABSENT, type Arena } from './arena.js'
 import type { Compactor } from './compactor.js'
-import { ABSENT, type HashIndex } from './hash-index.js'
+import type { HashIndex } from './hash-index.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
+
+const INDEXED_PER_MISS = 64
 
 /**
  * All of a store's objects in memory, with no JavaScript object for any of them. The arena holds
@@ -16,12 +18,23 @@ export class ObjectMap implements CurrentObjects {
   readonly #index: HashIndex
   readonly #order: KeyOrder
   readonly #compactor: Compactor
+  /** Objects with numbers in this span may be missing from the hash index. */
+  #unindexed: number
+  readonly #unindexedEnd: number
 
-  constructor(arena: Arena, index: HashIndex, order: KeyOrder, compactor: Compactor) {
+  constructor(
+    arena: Arena,
+    index: HashIndex,
+    order: KeyOrder,
+    compactor: Compactor,
+    firstUnindexed: number,
+  ) {
     this.#arena = arena
     this.#index = index
     this.#order = order
     this.#compactor = compactor
+    this.#unindexed = firstUnindexed
+    this.#unindexedEnd = arena.idLimit
   }
 
   get size(): number {
@@ -33,7 +46,7 @@ export class ObjectMap implements CurrentObjects {
   }
 
   get(key: Key): Version | undefined {
-    const id = this.#index.findKey(key)
+    const id = this.#orUnindexed(this.#index.findKey(key), key)
     return id === ABSENT ? undefined : this.#arena.version(id)
   }
 
@@ -42,10 +55,14 @@ export class ObjectMap implements CurrentObjects {
   }
 
   snapshot(): Objects {
-    const order = this.#order.snapshot(this.#arena.snapshot())
+    const locations = this.#arena.snapshot()
+    const order = this.#order.snapshot(locations)
     return {
       size: this.size,
-      get: (key) => order.get(key),
+      get(key) {
+        const id = order.find(key)
+        return id === ABSENT ? undefined : locations.version(id)
+      },
       cursor: (range, reverse) => order.cursor(range, reverse),
     }
   }
@@ -53,7 +70,7 @@ export class ObjectMap implements CurrentObjects {
   apply(versions: Iterable<[Key, Version]>): void {
     for (const [key, { bytes, at }] of versions) {
       const hash = this.#index.hashOf(bytes, at)
-      const id = this.#index.find(hash, bytes, at)
+      const id = this.#orUnindexed(this.#index.find(hash, bytes, at), key)
       if (isDeletion(bytes, at)) {
         if (id === ABSENT) continue
         this.#order.remove(key)
@@ -68,5 +85,22 @@ export class ObjectMap implements CurrentObjects {
       }
     }
     this.#compactor.catchUp()
+  }
+
+  /**
+   * Opening a store does not wait for its hash index. Until that is whole, a miss in it is looked up
+   * in the key order, and pays for a few more objects to be indexed.
+   */
+  #orUnindexed(found: number, key: Key): number {
+    if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found
+    const end = Math.min(this.#unindexed + INDEXED_PER_MISS, this.#unindexedEnd)
+    for (let id = this.#unindexed; id < end; id++) {
+      if (!this.#arena.has(id)) continue
+      const { bytes, at } = this.#arena.version(id)
+      const hash = this.#index.hashOf(bytes, at)
+      if (this.#index.find(hash, bytes, at) === ABSENT) this.#index.add(hash, id)
+    }
+    this.#unindexed = end
+    return this.#order.find(key)
   }
 }

@@ -21,7 +21,8 @@ for (let seed = SEED; seed < SEED + 2 * RUNS; seed++) {
     let checks = 0
     for (const deleteShare of [0, 30, 97, 10, 100, 40]) {
       const { db } = await openIn(t, directory, { durability: 'relaxed' })
-      assertSame(db, model)
+      // A snapshot's reads leave the hash index unbuilt, so that the writes below meet it half-way.
+      assertSame(db.snapshot(), model)
       const snapshots = []
       for (let batch = 0; batch < 12; batch++) {
         if (batch % 5 === 0) snapshots.push([db.snapshot(), new Map(model)])

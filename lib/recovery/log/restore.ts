@@ -36,7 +36,8 @@ export async function restore(
   verified: VerifiedEnd,
   onProgress: (bytesRead: number) => void,
 ): Promise<Restored> {
-  const loader = new ObjectLoader(header.objectCount)
+  const logShare = Math.min((verified.end - header.checkpointEnd) / header.checkpointEnd, 1)
+  const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
   let bytesRead = 0
 
   const parse = (offset: number, step: () => void): void => {
