@@ -1,15 +1,20 @@
 import type { OpenOptions } from './api/options.js'
 import type { Store } from './api/store.js'
+import type { VerifyOptions, VerifyResult } from './api/verify.js'
 import { systemClock } from './base/clock.js'
 import { nodeDisk } from './disk/node-disk.js'
 import { openStore } from './store/open-store.js'
+import { verifyStore } from './store/verify.js'
 
 export type * from './api/options.js'
 export type * from './api/stats.js'
 export type * from './api/store.js'
 export type * from './api/transaction.js'
+export type * from './api/verify.js'
 export type { PactWarning, PactWarningCode } from './base/warnings.js'
 export { PactError, type PactErrorCode } from './errors.js'
+
+const system = { disk: nodeDisk, clock: systemClock }
 
 /**
  * Opens the store in a directory, and makes it, parents too, if it is missing.
@@ -23,5 +28,15 @@ export function open<V = unknown>(
   directory: string | URL,
   options?: OpenOptions,
 ): Promise<Store<V>> {
-  return openStore({ disk: nodeDisk, clock: systemClock }, directory, options)
+  return openStore(system, directory, options)
+}
+
+/**
+ * Reads and checks all of a store, also beside a live writer, and changes nothing.
+ *
+ * @example
+ * const { ok, problems } = await verify('./backups/monday')
+ */
+export function verify(directory: string | URL, options?: VerifyOptions): Promise<VerifyResult> {
+  return verifyStore(system, directory, options)
 }

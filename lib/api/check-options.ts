@@ -7,6 +7,7 @@ import type {
   RangeOptions,
   TransactionOptions,
 } from './options.js'
+import type { VerifyOptions } from './verify.js'
 
 interface Rule {
   readonly expected: string
@@ -113,6 +114,10 @@ export const checkBeginOptions = checker<BeginOptions & { id?: string }>('begin'
   timeout: MILLISECONDS,
   signal: SIGNAL,
   id: ofType('string'),
+})
+
+export const checkVerifyOptions = checker<VerifyOptions>('verify', {
+  onProgress: ofType('function'),
 })
 
 export const checkGetOptions = checker<GetOptions>('get', { forUpdate: ofType('boolean') })

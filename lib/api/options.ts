@@ -23,7 +23,7 @@ export interface OpenOptions {
   create?: boolean | undefined
   /** Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by default. */
   onWarning?: ((warning: PactWarning) => void) | undefined
-  /** Called during a long recovery, and when any recovery ends. */
+  /** Called during a long `'recovery'` or `'backup'`, and when any ends. */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 

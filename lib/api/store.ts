@@ -76,6 +76,14 @@ export interface Store<V = unknown>
 
   /** Rewrites the log without its history, as also happens by itself. Commits go on meanwhile. */
   checkpoint(): Promise<void>
+  /**
+   * Writes the store as of now, prepared transactions included, to a new or empty directory. Commits
+   * go on meanwhile. The backup is a store of its own, and is durable when this resolves.
+   *
+   * @example
+   * await db.backup('./backups/monday')
+   */
+  backup(directory: string | URL): Promise<void>
   /** Syncs every commit so far. Only `durability: 'relaxed'` needs it. */
   flush(): Promise<void>
   stats(): Stats

@@ -4,7 +4,12 @@ import { ioError, PactError, quote, systemCode } from '../errors.js'
 import { holdsLogStore, isTemporary } from './log/log-names.js'
 import { createLog, openLog } from './log/open-log.js'
 import { readLog } from './log/read-only-log.js'
-import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
+import type {
+  Contents,
+  DurableState,
+  RecoveryContext,
+  RecoveryManager,
+} from './recovery-manager.js'
 
 /** What systems and tools leave in a directory that people think of as empty. */
 const CLUTTER = new Set([
@@ -37,6 +42,29 @@ export async function openForWriting(
     }
   } catch (error) {
     throw ioError(`${quote(directory)} could not be opened`, error)
+  }
+}
+
+/** Makes a store with the given contents, where there is none. */
+export async function writeNewStore(context: RecoveryContext, contents: Contents): Promise<void> {
+  const { disk, directory } = context
+  const checkVacant = async (): Promise<void> => {
+    if (!(await holdsStore(context, true))) return
+    const message = `${quote(directory)} already holds a store. Name a new or empty directory.`
+    throw new PactError('PACT_NOT_A_STORE', message)
+  }
+  try {
+    await checkVacant()
+    await disk.makeDirectory(directory)
+    const lock = await disk.lock(directory)
+    try {
+      await checkVacant()
+      await createLog({ ...context, disk: whileLocked(disk, lock) }, contents)
+    } finally {
+      await lock.release()
+    }
+  } catch (error) {
+    throw ioError(`${quote(directory)} could not be written`, error)
   }
 }
 

@@ -2,10 +2,10 @@ import type { RecoveryStats } from '../api/stats.js'
 import type { Warn } from '../base/warnings.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import type { ShapeTable } from '../codec/shapes.js'
+import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { Version } from '../codec/version.js'
 import type { Environment } from '../disk/files.js'
-import type { CurrentObjects } from '../objects/objects.js'
+import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { IntentionsList } from './intentions-list.js'
 
 /** What a transaction has read, and so must stay as it is until the transaction is decided. */
@@ -55,6 +55,27 @@ export interface DurableState {
   close(): Promise<void>
 }
 
+/** All that a store holds, as of one moment. */
+export interface Contents {
+  readonly objects: Objects
+  /** The total size of the objects' versions. */
+  readonly bytes: number
+  readonly inDoubt: readonly PreparedTransaction[]
+  readonly shapes: readonly Shape[]
+}
+
+export function contentsOf(
+  state: Pick<DurableState, 'objects' | 'inDoubt'>,
+  shapes: readonly Shape[],
+): Contents {
+  return {
+    objects: state.objects.snapshot(),
+    bytes: state.objects.bytes,
+    inDoubt: [...state.inDoubt.values()],
+    shapes: [...shapes],
+  }
+}
+
 /** Makes transactions durable. Its state changes only once a batch is saved, and all at once. */
 export interface RecoveryManager extends DurableState {
   /**
@@ -73,7 +94,7 @@ export interface RecoveryContext extends Environment {
   /** Empty at first. Recovery fills it. */
   readonly shapes: ShapeTable
   readonly warn: Warn
-  readonly progress: (done: number, total: number) => void
+  readonly progress: (task: string, done: number, total: number) => void
 }
 
 export interface DiskStats {

@@ -13,17 +13,25 @@ import { encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
-import type { Outcome, RecoveryManager } from '../recovery/recovery-manager.js'
+import { writeNewStore } from '../recovery/open-directory.js'
+import {
+  contentsOf,
+  type Outcome,
+  type RecoveryContext,
+  type RecoveryManager,
+} from '../recovery/recovery-manager.js'
 import { queueOf, type Engine } from '../transaction/engine.js'
 import { readOnly } from '../transaction/failures.js'
 import { Handle } from '../transaction/handle.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
+import { directoryOf } from './context.js'
 import { ObjectReader } from './object-reader.js'
 import { countOpen, Snapshots } from './snapshots.js'
 
 /** What users hold of a store. `api/store.ts` describes each method. */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #engine: Engine
+  readonly #context: RecoveryContext
   /** A read-only store has none. */
   readonly #recovery: RecoveryManager | undefined
   readonly #transactions: TransactionManager
@@ -31,9 +39,15 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #lockTimeout: number
   #closing: Promise<void> | undefined
 
-  constructor(engine: Engine, recovery: RecoveryManager | undefined, lockTimeout: number) {
+  constructor(
+    engine: Engine,
+    context: RecoveryContext,
+    recovery: RecoveryManager | undefined,
+    lockTimeout: number,
+  ) {
     super(engine.codec)
     this.#engine = engine
+    this.#context = context
     this.#recovery = recovery
     this.#transactions = new TransactionManager(engine)
     this.#snapshots = new Snapshots(engine.clock, engine.codec, () => this.#checkReadable())
@@ -86,6 +100,16 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     const recovery = this.#recovery
     if (recovery === undefined) throw readOnly()
     await this.#transactions.track(this.#transactions.drain().then(() => recovery.checkpoint()))
+  }
+
+  async backup(directory: string | URL): Promise<void> {
+    this.#checkOpen()
+    const target = { ...this.#context, directory: directoryOf(directory) }
+    const copy = (): Promise<void> => {
+      const { durable, codec } = this.#engine
+      return writeNewStore(target, contentsOf(durable, codec.shapes.all))
+    }
+    await this.#transactions.track(this.#transactions.drain().then(copy))
   }
 
   async flush(): Promise<void> {

@@ -114,14 +114,10 @@ t.test('without carrying prepared transactions through a checkpoint', async (t) 
   replace(
     t,
     FutureLog.prototype,
-    'writeObjects',
-    (writeObjects) =>
-      async function (...args) {
-        await writeObjects.apply(this, args)
-        // What follows the objects, up to the first sync, is the shapes and the transactions in doubt.
-        const { append, sync } = this
-        this.append = async (frame) => frame.at(-1) === 2 || append.call(this, frame)
-        this.sync = () => Object.assign(this, { append, sync }).sync()
+    'writeContents',
+    (writeContents) =>
+      function (contents, afterSlice) {
+        return writeContents.call(this, { ...contents, inDoubt: [] }, afterSlice)
       },
   )
   t.match(await firstFault(), /may not be in|prepared entry is missing/)

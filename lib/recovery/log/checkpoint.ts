@@ -1,13 +1,10 @@
 import { yieldTurn } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
-import type { Shape } from '../../codec/shapes.js'
-import type { Objects } from '../../objects/objects.js'
 import { FrameReader } from '../frame-reader.js'
 import { allocateFrame, FRAME_HEADER } from '../frame.js'
-import type { PreparedTransaction, RecoveryContext } from '../recovery-manager.js'
+import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { FutureLog, type CurrentLog } from './future-log.js'
-import { encodeEntries } from './log-entries.js'
 
 /** Commits are held up while at most about this much is copied. */
 const LAST_STRETCH = 256 * KiB
@@ -15,12 +12,9 @@ const LAST_STRETCH = 256 * KiB
 /** The log may grow by this much, and a quarter of what the checkpoint has written, before it waits. */
 const HEAD_START = 4 * MiB
 
-/** The store's state as of one position in its log. */
-export interface Mark {
+/** What the store held when its log had reached `position`. */
+export interface Mark extends Contents {
   readonly position: number
-  readonly objects: Objects
-  readonly inDoubt: readonly PreparedTransaction[]
-  readonly shapes: readonly Shape[]
 }
 
 /** Builds the next log while commits go on into the current one. */
@@ -44,14 +38,8 @@ export class Checkpoint {
   /** Does all that can be done beside commits. */
   async build(): Promise<FutureLog> {
     const { storeId, generation } = this.#log.header
-    const { objects, shapes, inDoubt } = this.#mark
     const future = (this.#future = await FutureLog.create(this.#context, storeId, generation + 1))
-    await future.writeObjects(objects, this.#advance)
-    if (shapes.length > 0)
-      await future.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
-    for (const prepared of inDoubt) {
-      await future.append(encodeEntries([{ kind: 'prepare', prepared }]))
-    }
+    await future.writeContents(this.#mark, this.#advance)
     await future.sync()
     while (this.#log.writer.end - this.#carried > LAST_STRETCH) await this.#carryOver(future)
     return future

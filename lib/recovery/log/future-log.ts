@@ -7,8 +7,9 @@ import { closeQuietly, renamePatiently, writeFully } from '../../disk/files.js'
 import type { Objects } from '../../objects/objects.js'
 import { FrameWriter } from '../frame-writer.js'
 import { allocateFrame, FRAME_HEADER } from '../frame.js'
-import type { RecoveryContext } from '../recovery-manager.js'
+import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { STAMP_SIZE } from '../stamp.js'
+import { encodeEntries } from './log-entries.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 import { logPath, temporaryPath } from './log-names.js'
 
@@ -28,6 +29,7 @@ export class FutureLog {
   readonly #context: RecoveryContext
   readonly #writer: FrameWriter
   readonly #path: string
+  readonly #pathMeanwhile: string
   #header: LogHeader
   #mayBeInstalled = false
 
@@ -35,11 +37,17 @@ export class FutureLog {
     this.#context = context
     this.#writer = writer
     this.#header = header
+    this.#pathMeanwhile = writer.path
     this.#path = logPath(context.directory, header.generation)
   }
 
-  static async create(context: RecoveryContext, storeId: Buffer, generation: number) {
-    const path = temporaryPath(logPath(context.directory, generation))
+  static async create(
+    context: RecoveryContext,
+    storeId: Buffer,
+    generation: number,
+    nameMeanwhile = temporaryPath,
+  ) {
+    const path = nameMeanwhile(logPath(context.directory, generation))
     const predecessor = generation > 1 ? logPath(context.directory, generation - 1) : undefined
     const file = await context.disk.open(path, 'create', predecessor)
     const salt = context.clock.randomBytes(4).readUInt32LE()
@@ -52,14 +60,20 @@ export class FutureLog {
     return this.#writer.end
   }
 
-  /** Writes the checkpoint, in key order so that recovery need not sort it. */
-  async writeObjects(objects: Objects, afterSlice: () => void): Promise<void> {
+  /** The objects go in key order, so that recovery need not sort them. */
+  async writeContents(
+    { objects, shapes, inDoubt }: Contents,
+    afterSlice: () => void,
+  ): Promise<void> {
     for (const frame of slices(objects)) {
       await this.append(frame)
       afterSlice()
     }
     this.#writer.startSection()
     this.#header = { ...this.#header, objectCount: objects.size, checkpointEnd: this.length }
+    if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
+    for (const prepared of inDoubt)
+      await this.append(encodeEntries([{ kind: 'prepare', prepared }]))
   }
 
   async append(frame: Buffer): Promise<void> {
@@ -87,7 +101,7 @@ export class FutureLog {
   async discard(): Promise<boolean> {
     const { disk, directory } = this.#context
     await closeQuietly(this.#writer.file)
-    await disk.remove(temporaryPath(this.#path)).catch(ignore)
+    await disk.remove(this.#pathMeanwhile).catch(ignore)
     if (!this.#mayBeInstalled) return true
     // The directory's sync failed, and a second try would prove nothing.
     if (this.#writer.path === this.#path) return false

@@ -5,12 +5,13 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type {
-  Batch,
-  DiskStats,
-  PreparedTransaction,
-  RecoveryContext,
-  RecoveryManager,
+import {
+  contentsOf,
+  type Batch,
+  type DiskStats,
+  type PreparedTransaction,
+  type RecoveryContext,
+  type RecoveryManager,
 } from '../recovery-manager.js'
 import { isCheckpointDue, isCheckpointOverdue, lengthForRetry } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
@@ -182,9 +183,7 @@ export class LogManager implements RecoveryManager {
     this.#appender.checkWritable()
     return (this.#running = new Checkpoint(this.#context, this.#appender.log, {
       position: this.#appender.log.writer.end,
-      objects: this.#state.objects.snapshot(),
-      inDoubt: [...this.#state.inDoubt.values()],
-      shapes: this.#context.shapes.all.slice(0, this.#savedShapes),
+      ...contentsOf(this.#state, this.#context.shapes.all.slice(0, this.#savedShapes)),
     }))
   }
 

@@ -15,6 +15,11 @@ export function temporaryPath(path: string): string {
   return `${path}.tmp`
 }
 
+/** Unlike a temporary file it is not ignored, lest an unfinished copy open as an empty store. */
+export function partialPath(path: string): string {
+  return `${path}.partial`
+}
+
 export function isTemporary(name: string): boolean {
   return TEMPORARY_NAME.test(name)
 }

@@ -4,19 +4,31 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly, syncAncestors, writeFully } from '../../disk/files.js'
 import { FrameWriter } from '../frame-writer.js'
 import { readExactly } from '../framed-file.js'
-import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
+import type { Contents, RecoveryContext, RecoveryManager } from '../recovery-manager.js'
 import { STORE_ID_BYTES } from '../stamp.js'
-import { FutureLog } from './future-log.js'
+import { FutureLog, type CurrentLog } from './future-log.js'
 import { LogManager } from './log-manager.js'
-import { removeLeftovers } from './log-names.js'
+import { partialPath, removeLeftovers } from './log-names.js'
 import { locateLog, recoverLog, warnOfTail, type RecoveredLog } from './recover-log.js'
 import { writeSeal } from './seal.js'
 
-/** A new store is a log whose checkpoint is empty. */
-export async function createLog(context: RecoveryContext): Promise<void> {
+/** A new store is a log whose checkpoint is empty, or holds the contents of another. */
+export async function createLog(context: RecoveryContext, contents?: Contents): Promise<void> {
   await syncAncestors(context.disk, context.directory)
-  const future = await FutureLog.create(context, context.clock.randomBytes(STORE_ID_BYTES), 1)
-  const { header, writer } = await future.install().catch(async (error: unknown) => {
+  const storeId = context.clock.randomBytes(STORE_ID_BYTES)
+  const future = await FutureLog.create(context, storeId, 1, contents && partialPath)
+  const fill = async (): Promise<CurrentLog> => {
+    if (contents === undefined) return future.install()
+    // The last unit stands for the sync.
+    const total = contents.bytes + 1
+    await future.writeContents(contents, () =>
+      context.progress('backup', Math.min(future.length, total - 1), total),
+    )
+    const log = await future.install()
+    context.progress('backup', total, total)
+    return log
+  }
+  const { header, writer } = await fill().catch(async (error: unknown) => {
     await future.discard()
     throw error
   })

@@ -63,7 +63,8 @@ export async function recoverLog(
   const total = entryBytes + reader.size
   let reported = 0
   const progress = (done: number): void => {
-    if (done - reported >= PROGRESS_STEP && done < total) context.progress((reported = done), total)
+    if (done - reported >= PROGRESS_STEP && done < total)
+      context.progress('recovery', (reported = done), total)
   }
 
   const knownSynced = Math.max(header.initialLength, sealed)
@@ -78,7 +79,7 @@ export async function recoverLog(
   } catch (error) {
     throw corrupt(path, header.checkpointEnd, messageOf(error), error)
   }
-  context.progress(total, total)
+  context.progress('recovery', total, total)
 
   const { objects, objectsFromLog, versionsSkipped, inDoubt } = restored
   const report = {

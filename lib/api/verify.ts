@@ -1,0 +1,20 @@
+import type { Progress } from './options.js'
+
+export interface VerifyOptions {
+  /** Called as the files are read (`'recovery'`), and as the values are checked (`'verify'`). */
+  onProgress?: ((progress: Progress) => void) | undefined
+}
+
+export interface VerifyResult {
+  /** Whether there are no problems. A torn tail, as a crash leaves, is none. */
+  ok: boolean
+  problems: Problem[]
+}
+
+/** Something that is damaged or missing. */
+export interface Problem {
+  message: string
+  /** Where, if it is a part of a file. */
+  file?: string
+  offset?: number
+}

@@ -1,0 +1,51 @@
+import { resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import type { OpenOptions } from '../api/options.js'
+import { makeWarning } from '../base/warnings.js'
+import type { ShapeTable } from '../codec/shapes.js'
+import type { Environment } from '../disk/files.js'
+import { messageOf } from '../errors.js'
+import type { RecoveryContext } from '../recovery/recovery-manager.js'
+
+/** What the recovery layer needs, from what a user gave. */
+export function contextFor(
+  environment: Environment,
+  location: unknown,
+  shapes: ShapeTable,
+  options: Pick<OpenOptions, 'onWarning' | 'onProgress'>,
+): RecoveryContext {
+  const onWarning = sheltered(options.onWarning ?? ((warning) => process.emitWarning(warning)))
+  const onProgress = options.onProgress && sheltered(options.onProgress)
+  return {
+    ...environment,
+    directory: directoryOf(location),
+    shapes,
+    warn: (code, message, cause) => onWarning(makeWarning(code, message, cause)),
+    progress: (task, done, total) => onProgress?.({ task, done, total }),
+  }
+}
+
+/** Absolute, so that a later `chdir` does not move the store. */
+export function directoryOf(location: unknown): string {
+  const isUrl =
+    location instanceof URL ||
+    (typeof location === 'string' && /^[a-z][a-z+]+:\/\//i.test(location))
+  const path = isUrl ? fileURLToPath(location) : location
+  if (path === ':memory:')
+    throw new TypeError('A store is always on disk. Use a temporary directory')
+  if (typeof path === 'string' && path !== '' && !path.includes('\0')) return resolve(path)
+  throw new TypeError('The location of a store must be the path or the file URL of a directory')
+}
+
+/** A listener that fails must not fail the engine in the midst of its work. */
+function sheltered<T>(listener: (event: T) => unknown): (event: T) => void {
+  const report = (error: unknown): void =>
+    process.emitWarning(`A pactdb listener failed: ${messageOf(error)}`)
+  return (event) => {
+    try {
+      Promise.resolve(listener(event)).catch(report)
+    } catch (error) {
+      report(error)
+    }
+  }
+}

@@ -1,0 +1,62 @@
+import { checkVerifyOptions } from '../api/check-options.js'
+import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
+import { yieldTurn } from '../base/clock.js'
+import type { PactWarning } from '../base/warnings.js'
+import { ALL_KEYS } from '../codec/key-range.js'
+import { ValueCodec } from '../codec/value-codec.js'
+import { isDeletion, type Version } from '../codec/version.js'
+import type { Environment } from '../disk/files.js'
+import { PactError } from '../errors.js'
+import { openForReading } from '../recovery/open-directory.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
+import { contextFor } from './context.js'
+
+const VALUES_PER_TURN = 8192
+
+/** Recovery checks every checksum and the structure. What it leaves undone is to decode each value. */
+export async function verifyStore(
+  environment: Environment,
+  location: string | URL,
+  given?: VerifyOptions,
+): Promise<VerifyResult> {
+  const problems: Problem[] = []
+  const onWarning = ({ code, message }: PactWarning): void => {
+    if (code !== 'PACT_TAIL_TRIMMED') problems.push({ message })
+  }
+  const note = (error: unknown): void => {
+    if (!(error instanceof PactError) || error.code !== 'PACT_CORRUPT') throw error
+    const { message, file, offset } = error
+    problems.push(file === undefined ? { message } : { message, file, offset })
+  }
+
+  const codec = new ValueCodec()
+  const { onProgress } = checkVerifyOptions(given)
+  const context = contextFor(environment, location, codec.shapes, { onWarning, onProgress })
+  const state = await openForReading(context).catch(note)
+  if (state === undefined) return { ok: false, problems }
+  try {
+    let total = state.objects.size
+    for (const { intentions } of state.inDoubt.values()) total += intentions.size
+    let done = 0
+    for (const version of versionsIn(state)) {
+      try {
+        if (!isDeletion(version.bytes, version.at)) codec.decode(version)
+      } catch (error) {
+        note(error)
+      }
+      if (++done % VALUES_PER_TURN !== 0 || done === total) continue
+      context.progress('verify', done, total)
+      await yieldTurn(context.clock)
+    }
+    context.progress('verify', total, total)
+  } finally {
+    await state.close()
+  }
+  return { ok: problems.length === 0, problems }
+}
+
+function* versionsIn({ objects, inDoubt }: DurableState): Generator<Version> {
+  const cursor = objects.cursor(ALL_KEYS, false)
+  for (let version = cursor.next(); version !== undefined; version = cursor.next()) yield version
+  for (const { intentions } of inDoubt.values()) yield* intentions.values()
+}

@@ -1,0 +1,146 @@
+import { appendFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { crc32 } from 'node:zlib'
+import { open, verify } from 'pactdb'
+import t from 'tap'
+import { outcome, times } from '../support/async.js'
+import { faultyStore } from '../support/faulty-disk.js'
+import { parseLog } from '../support/log-format.js'
+import {
+  contents,
+  crashImage,
+  logFile,
+  newDirectory,
+  newStore,
+  openIn,
+  putAll,
+  readFiles,
+  withAccounts,
+} from '../support/stores.js'
+import { everyKindOfValue } from '../support/values.js'
+
+t.test('a backup is a store as of one moment, made while commits go on', async (t) => {
+  const reports = []
+  const { db, disk } = await faultyStore(t, { onProgress: (report) => reports.push(report) })
+  await putAll(db, {
+    ...everyKindOfValue(),
+    ...Object.fromEntries(times(30, (i) => [i, Buffer.alloc(50_000)])),
+  })
+  const tx = db.begin()
+  await tx.put('prepared', 1)
+  await tx.prepare('U')
+  const before = contents(db)
+
+  const target = join(newDirectory(), 'new', 'backup')
+  const write = disk.hold('write', /partial/)
+  const backup = db.backup(target)
+  await write.reached
+  await Promise.all([db.put('later', 1), db.delete('map'), db.commitPrepared('U'), db.checkpoint()])
+  write.release()
+  await Promise.all([backup, db.close()])
+
+  t.strictSame(readdirSync(target), ['pact-000001.log', 'pact.seal'])
+  const copy = (await openIn(t, target)).db
+  t.strictSame(
+    [contents(copy), await copy.commitPrepared('U'), copy.get('prepared')],
+    [before, true, 1],
+  )
+  const progress = reports.filter(({ task }) => task === 'backup')
+  t.ok(progress.length > 2 && progress.at(-1).done === progress[0].total)
+})
+
+t.test('a read-only store can be backed up', async (t) => {
+  const { db, directory } = await withAccounts(t)
+  const target = newDirectory()
+  await (await openIn(t, directory, { readOnly: true })).db.backup(target)
+  t.strictSame(contents((await openIn(t, target)).db), contents(db))
+})
+
+t.test('a backup replaces nothing', async (t) => {
+  const { db, directory } = await withAccounts(t)
+  const [other, foreign] = [crashImage(directory), newDirectory()]
+  writeFileSync(join(foreign, 'notes.txt'), 'mine')
+  for (const target of [directory, other, foreign]) {
+    const before = readFiles(target)
+    t.equal(await outcome(db.backup(target)), 'PACT_NOT_A_STORE')
+    t.strictSame(readFiles(target), before)
+  }
+  await t.rejects(db.backup(), TypeError)
+})
+
+t.test(
+  'a backup that is killed is whole, or no store, and one that fails can be repeated',
+  async (t) => {
+    const { db, disk } = await faultyStore(t)
+    await db.put('k', 1)
+    const target = newDirectory()
+    const images = []
+    disk.intercept = (_, proceed) => proceed().finally(() => images.push(crashImage(target)))
+    await db.backup(target)
+    const found = new Set()
+    for (const image of images.filter((image) => readdirSync(image).length > 0)) {
+      found.add(
+        await openIn(t, image).then(
+          ({ db }) => db.get('k'),
+          (error) => error.code,
+        ),
+      )
+    }
+    t.strictSame(found, new Set(['PACT_NOT_A_STORE', 1]))
+
+    const again = newDirectory()
+    disk.fail('write', 'ENOSPC')
+    t.equal(await outcome(db.backup(again)), 'PACT_IO')
+    await db.backup(again)
+    t.equal(await outcome(db.put('k', 2)), 'ok')
+  },
+)
+
+t.test('verify passes a live store and a torn tail, and changes nothing', async (t) => {
+  const { db, directory } = await newStore(t)
+  await putAll(db, Object.fromEntries(times(20_000, (i) => [i, i])))
+  const reports = []
+  const sound = { ok: true, problems: [] }
+  t.strictSame(await verify(directory, { onProgress: (report) => reports.push(report) }), sound)
+  t.strictSame(
+    reports.filter(({ task }) => task === 'verify').map(({ done }) => done),
+    [8192, 16_384, 20_000],
+  )
+
+  const torn = crashImage(directory)
+  appendFileSync(logFile(torn), 'half a frame')
+  const before = readFiles(torn)
+  t.strictSame([await verify(torn), readFiles(torn)], [sound, before])
+  await t.rejects(verify(newDirectory()), { code: 'PACT_NOT_A_STORE' })
+})
+
+t.test('verify finds damage to the log, to the seal and within a value', async (t) => {
+  const { db, directory } = await newStore(t)
+  await db.put('k', 'text')
+  await db.close()
+  const harmed = (fileOf, change) => {
+    const image = crashImage(directory)
+    const bytes = readFileSync(fileOf(image))
+    change(bytes)
+    writeFileSync(fileOf(image), bytes)
+    return image
+  }
+
+  const log = harmed(logFile, (bytes) => (bytes[100] ^= 1))
+  t.match(await verify(log), { ok: false, problems: [{ file: logFile(log), offset: 64 }] })
+  const seal = harmed(
+    (image) => join(image, 'pact.seal'),
+    (bytes) => (bytes[20] ^= 1),
+  )
+  t.match(await verify(seal), { ok: false, problems: [{ message: /pact.seal/ }] })
+
+  const [{ at }] = parseLog(logFile(directory)).frames
+  const value = harmed(logFile, (bytes) => {
+    bytes[bytes.indexOf('text') - 1]--
+    const seed = (bytes.readUInt32LE(28) ^ at) >>> 0
+    bytes.writeUInt32LE(crc32(bytes.subarray(at + 28), seed), at + 4)
+    bytes.writeUInt32LE(crc32(bytes.subarray(at + 4, at + 28), seed), at)
+  })
+  t.equal((await open(value, { readOnly: true })).size, 1)
+  t.match(await verify(value), { ok: false, problems: [{ message: /"k".*cannot be decoded/ }] })
+})
