@@ -7,7 +7,9 @@ import { startRedis } from './redis.js'
 
 const [LOADING] = Object.keys(workloads)
 
-/** The time from starting a process to its first right answer after `kill -9`, and its memory then. */
+/**
+ * The time from starting a process to its first right answer after `kill -9`, and its memory then.
+ */
 export async function measureRestarts({ objects, rounds, only, redis, newDirectory, say }) {
   const subjects = [
     // Like Redis, it has just rewritten its file.

@@ -1,6 +1,8 @@
 import { move } from '../accounts.js'
 
-/** Transfers for a store with no concurrent transactions: a lock for each key, and an atomic batch. */
+/**
+ * Transfers for a store with no concurrent transactions: a lock for each key, and an atomic batch.
+ */
 export function lockedTransfers(get, writeBatch) {
   const lastHolders = new Map()
   return async (fromKey, toKey, pause) => {

@@ -21,7 +21,10 @@ export interface OpenOptions {
   readOnly?: boolean | undefined
   /** `false` refuses a directory with no store in it. */
   create?: boolean | undefined
-  /** Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by default. */
+  /**
+   * Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by
+   * default.
+   */
   onWarning?: ((warning: PactWarning) => void) | undefined
   /** Called during a long `'recovery'` or `'backup'`, and when any ends. */
   onProgress?: ((progress: Progress) => void) | undefined

@@ -58,7 +58,8 @@ export interface Store<V = unknown>
 
   /**
    * Starts a transaction that the caller ends. After a conflict it fails with `PACT_CONFLICT`. A
-   * coordinator may pass its `id` for the transaction, which a store has no use for until `prepare`.
+   * coordinator may pass its `id` for the transaction, which a store has no use for until
+   * `prepare`.
    *
    * @example
    * await using tx = db.begin()
@@ -77,8 +78,8 @@ export interface Store<V = unknown>
   /** Rewrites the log without its history, as also happens by itself. Commits go on meanwhile. */
   checkpoint(): Promise<void>
   /**
-   * Writes the store as of now, prepared transactions included, to a new or empty directory. Commits
-   * go on meanwhile. The backup is a store of its own, and is durable when this resolves.
+   * Writes the store as of now, prepared transactions included, to a new or empty directory.
+   * Commits go on meanwhile. The backup is a store of its own, and is durable when this resolves.
    *
    * @example
    * await db.backup('./backups/monday')

@@ -11,7 +11,9 @@ export interface Transaction<V = unknown> {
   /** A fresh copy of the value, with the transaction's own writes, or `undefined`. */
   get(key: Key, options?: GetOptions): Promise<V | undefined>
   has(key: Key): Promise<boolean>
-  /** Copies the value at once. It counts even if not awaited, and if it fails the transaction does. */
+  /**
+   * Copies the value at once. It counts even if not awaited, and if it fails the transaction does.
+   */
   put(key: Key, value: V): Promise<void>
   /** Like `put`. Deleting an absent key is no error. */
   delete(key: Key): Promise<void>
@@ -58,7 +60,8 @@ export interface ManualTransaction<V = unknown>
 export interface Branch {
   /**
    * Votes in a two-phase commit, and rejects for No. After `'yes'` only the participant's
-   * `commitPrepared` or `abortPrepared` can end it, whatever crashes. After `'read-only'` it has ended.
+   * `commitPrepared` or `abortPrepared` can end it, whatever crashes. After `'read-only'` it has
+   * ended.
    */
   prepare(id: string): Promise<'yes' | 'read-only'>
   /** Undoes its work. Harmless if it has been aborted already. */

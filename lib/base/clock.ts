@@ -11,7 +11,9 @@ export interface Clock {
   now(): number
   /** Milliseconds since 1970. Only ever reported, never relied on. */
   date(): number
-  /** Calls back after `delay` ms, which may be `Infinity`, and keeps the process alive till then. */
+  /**
+   * Calls back after `delay` ms, which may be `Infinity`, and keeps the process alive till then.
+   */
   after(delay: number, callback: () => void): Cancel
   /** Calls back in the event loop's next turn. */
   nextTurn(callback: () => void): void

@@ -52,7 +52,9 @@ function isFakeTimersDate(date: Date): boolean {
   )
 }
 
-/** A buffer that has been transferred away is empty, and unlike other empty ones cannot be copied. */
+/**
+ * A buffer that has been transferred away is empty, and unlike other empty ones cannot be copied.
+ */
 export function isDetached(value: object, kind: Kind): boolean {
   if (kind !== 'buffer' && kind !== 'typedArray' && kind !== 'arrayBuffer') return false
   const bytes = value as ArrayBuffer | ArrayBufferView

@@ -40,7 +40,9 @@ export interface Isolation {
   /** Reads a range, with all the keys that are absent from it. */
   scan(range: KeyRange): Wait
   beginChild(contender: Contender): Isolation
-  /** Before its release, a subtransaction leaves its parent all its claims, or those of its reads. */
+  /**
+   * Before its release, a subtransaction leaves its parent all its claims, or those of its reads.
+   */
   passToParent(claims: 'all' | 'reads'): void
   /** The transaction has aborted, or its versions are where others will find them. */
   release(): void

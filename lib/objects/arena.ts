@@ -113,7 +113,7 @@ export class Arena extends Locations {
       .filter(({ segment, live }) => live > 0 && segment !== this.#head)
   }
 
-  /** Copies the object's version to the head if `doomed` has, in its place, the segment that it is in. */
+  /** Copies the object's version to the head, if it lies in one of the doomed segments. */
   rescue(id: number, doomed: readonly (Buffer | undefined)[]): void {
     const page = this.addresses.pageOf(id)
     const segment = segmentOf(page, id)

@@ -2,7 +2,7 @@ import { successor, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { SortedKeys } from './sorted-keys.js'
 
-/** A `Map`, without deletion, that can also be asked in key order, and pays for the order only once it is asked. */
+/** A `Map` without deletion, which puts its keys in order once it is first asked for a range. */
 export class KeyMap<T> {
   readonly #map = new Map<Key, T>()
   #sorted: SortedKeys | undefined

@@ -88,8 +88,8 @@ export class ObjectMap implements CurrentObjects {
   }
 
   /**
-   * Opening a store does not wait for its hash index. Until that is whole, a miss in it is looked up
-   * in the key order, and pays for a few more objects to be indexed.
+   * Opening a store does not wait for its hash index. Until that is whole, a miss in it is looked
+   * up in the key order, and pays for a few more objects to be indexed.
    */
   #orUnindexed(found: number, key: Key): number {
     if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found

@@ -109,7 +109,9 @@ export class CommitQueue {
     await this.#batches.at(-1)?.saved.promise
   }
 
-  /** Waiting a turn gathers every commit that is ready, and lets timers and I/O run between syncs. */
+  /**
+   * Waiting a turn gathers every commit that is ready, and lets timers and I/O run between syncs.
+   */
   #saveSoon(): void {
     this.#clock.nextTurn(() => void this.#saveFirst())
   }

@@ -12,7 +12,10 @@ export interface Frame {
   readonly bytes: Buffer
 }
 
-/** Reads forwards through the frames in the first `size` bytes of a file, through one buffer that it reuses. */
+/**
+ * Reads forwards through the frames in the first `size` bytes of a file, through one buffer that it
+ * reuses.
+ */
 export class FrameReader {
   readonly path: string
   /** It falls if the file is cut back meanwhile, as a live writer does after a failed write. */

@@ -3,7 +3,8 @@ import { readUint32, writeUint32 } from '../codec/bytes.js'
 
 // A frame is what one write adds to a file:
 //
-//     u32 header checksum | u32 body checksum | u32 length | u32 previous | u32 run | u64 synced | body
+//     u32 header checksum | u32 body checksum | u32 length | u32 previous | u32 run | u64 synced
+//     body
 //
 // Both checksums are salted for the file and the position, so that a frame is valid nowhere else:
 // not in a user's value, and not in a block left over from an older file.

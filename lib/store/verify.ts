@@ -13,7 +13,9 @@ import { contextFor } from './context.js'
 
 const VALUES_PER_TURN = 8192
 
-/** Recovery checks every checksum and the structure. What it leaves undone is to decode each value. */
+/**
+ * Recovery checks every checksum and the structure. What it leaves undone is to decode each value.
+ */
 export async function verifyStore(
   environment: Environment,
   location: string | URL,

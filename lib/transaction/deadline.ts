@@ -4,11 +4,15 @@ import type { Cancel, Clock } from '../base/clock.js'
 import type { PactError } from '../errors.js'
 import { aborted, timedOut } from './failures.js'
 
-/** One listener serves a signal however many transactions share it, or Node would warn of a leak. */
+/**
+ * One listener serves a signal however many transactions share it, or Node would warn of a leak.
+ */
 const watchers = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: Disposable }>()
 
 export interface Deadline {
-  /** Work that keeps the event loop busy also keeps the timer from firing, so a commit asks first. */
+  /**
+   * Work that keeps the event loop busy also keeps the timer from firing, so a commit asks first.
+   */
   check(): void
   cancel: Cancel
 }

@@ -131,7 +131,9 @@ export class Handle<V> implements PublicTransaction<V> {
     return encodeKey(key)
   }
 
-  /** Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning. */
+  /**
+   * Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning.
+   */
   #failWrite(error: unknown): Promise<never> {
     const tx = this.#tx
     if (!tx.isEnding) {

@@ -63,7 +63,9 @@ export class StartGate {
     return this.#isPaused
   }
 
-  /** If the current one is still at it when the microtasks run out, it awaits a lock or the world. */
+  /**
+   * If the current one is still at it when the microtasks run out, it awaits a lock or the world.
+   */
   #watchForYield(): void {
     if (this.#isWatching) return
     this.#isWatching = true

@@ -57,7 +57,7 @@ export class TentativeVersions {
     this.#root.#familyBytes -= this.intentions.bytes
   }
 
-  /** The first key that has any version. It may turn out to be a deletion. */
+  /** The first key that has a version anywhere. It may turn out to be a deletion. */
   firstKey(range: KeyRange, reverse: boolean): Key | undefined {
     const own = this.intentions.firstKey(range, reverse)
     if (this.#parent !== undefined)
@@ -76,7 +76,9 @@ export class TentativeVersions {
     return ++this.#scansBegun
   }
 
-  /** A scan skips objects that its transaction created meanwhile, or copying each would never end. */
+  /**
+   * A scan skips objects that its transaction created meanwhile, or copying each would never end.
+   */
   readInScan(key: Key, scan: number): Version | undefined {
     const isLate = (this.#lateKeys?.get(key) ?? 0) >= scan
     return isLate && this.#readInherited(key) === undefined ? undefined : this.read(key)

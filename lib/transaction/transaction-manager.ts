@@ -53,7 +53,9 @@ export class TransactionManager implements RunOwner, ManualOwner {
     }
   }
 
-  /** Lets writes that were not awaited reach the log, if they wait for no lock. Failures are theirs. */
+  /**
+   * Lets writes that were not awaited reach the log, if they wait for no lock. Failures are theirs.
+   */
   async drain(): Promise<void> {
     const lastInLine = {}
     await this.gate.enter(lastInLine)

@@ -132,8 +132,8 @@ export class Transaction implements Contender {
   }
 
   /**
-   * Its work has returned, so it takes no more operations, and nothing of it may be running. Returns
-   * what must be awaited before it commits: operations that the work did not await.
+   * Its work has returned, so it takes no more operations, and nothing of it may be running.
+   * Returns what must be awaited before it commits: operations that the work did not await.
    */
   end(): Promise<void> | undefined {
     this.isEnding = true

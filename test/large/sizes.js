@@ -5,7 +5,9 @@ import { newDirectory } from '../support/stores.js'
 
 const MiB = 2 ** 20
 
-/** Each step has a process of its own, which checks all that was written and then grows the store. */
+/**
+ * Each step has a process of its own, which checks all that was written and then grows the store.
+ */
 async function growTo({ open, say }, directory, count, checkpoints) {
   const db = await open(directory)
   const valueOf = (i) => Buffer.alloc(32 * 2 ** 20, `value ${i}`)

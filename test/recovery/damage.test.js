@@ -1,13 +1,5 @@
 import assert from 'node:assert/strict'
-import {
-  appendFileSync,
-  copyFileSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  truncateSync,
-  writeFileSync,
-} from 'node:fs'
+import { appendFileSync, copyFileSync, readFileSync, rmSync, statSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { open } from 'pactdb'
@@ -19,6 +11,7 @@ import {
   afterCrash,
   contents,
   crashImage,
+  damaged,
   logFile,
   newStore,
   openIn,
@@ -30,15 +23,6 @@ import {
 const ACCOUNTS = { A: 100, B: 200, C: 300 }
 const sizeOfLog = (directory) => statSync(logFile(directory)).size
 const codesOf = (warnings) => warnings.map(({ code }) => code)
-
-/** A crash image in which `change` has altered the bytes of one file. */
-function damaged(directory, change, fileOf = logFile) {
-  const image = crashImage(directory)
-  const bytes = readFileSync(fileOf(image))
-  change(bytes)
-  writeFileSync(fileOf(image), bytes)
-  return image
-}
 
 t.test('a last commit cut at any byte is gone whole, and later writes survive', async (t) => {
   const { db, directory } = await withAccounts(t)

@@ -6,13 +6,16 @@ export const CLIENTS = ['a', 'b', 'c']
 /** Every local commit adds one to it, so commits of different clients build on each other. */
 export const SHARED_KEY = 'total'
 
-/** What one client has in the store: its objects, and the objects as they will be if its prepared transaction commits. */
+/**
+ * What one client has in the store: its objects, and the objects as they will be if its prepared
+ * transaction commits.
+ */
 const NOTHING = { objects: {}, prepared: undefined }
 
 /**
- * Knows which states each client may be found in. Clients have keys of their own and do one thing at
- * a time, so those states form a list: from the last that is known to be durable, through those that
- * were only acknowledged, to one whose fate is open.
+ * Knows which states each client may be found in. Clients have keys of their own and do one thing
+ * at a time, so those states form a list: from the last that is known to be durable, through those
+ * that were only acknowledged, to one whose fate is open.
  */
 export class Oracle {
   /** No list or entry is ever changed. */

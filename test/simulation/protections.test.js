@@ -4,8 +4,8 @@ import t from 'tap'
 import { FutureLog } from '../../dist/recovery/log/future-log.js'
 import { simulate } from './simulate.js'
 
-// A simulation that finds nothing is worth only as much as it could have found. So each protection is
-// taken away in turn, from outside, and the simulation must notice.
+// A simulation that finds nothing is worth only as much as it could have found. So each protection
+// is taken away in turn, from outside, and the simulation must notice.
 
 /** The seeds that fail each call, and those that pile one mishap on another. */
 const FAILING = { from: 1, step: 3 }

@@ -170,7 +170,9 @@ export class Simulation {
   }
 }
 
-/** Runs all that one seed stands for, and returns how much that was. It throws at the first fault. */
+/**
+ * Runs all that one seed stands for, and returns how much that was. It throws at the first fault.
+ */
 export async function simulate(seed, options) {
   const simulation = new Simulation(seed, options)
   await simulation[['crashEverywhere', 'failEverywhere', 'wander'][seed % 3]]()

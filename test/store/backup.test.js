@@ -1,4 +1,4 @@
-import { appendFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { appendFileSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { open, verify } from 'pactdb'
@@ -9,6 +9,7 @@ import { parseLog } from '../support/log-format.js'
 import {
   contents,
   crashImage,
+  damaged,
   logFile,
   newDirectory,
   newStore,
@@ -118,24 +119,17 @@ t.test('verify finds damage to the log, to the seal and within a value', async (
   const { db, directory } = await newStore(t)
   await db.put('k', 'text')
   await db.close()
-  const harmed = (fileOf, change) => {
-    const image = crashImage(directory)
-    const bytes = readFileSync(fileOf(image))
-    change(bytes)
-    writeFileSync(fileOf(image), bytes)
-    return image
-  }
-
-  const log = harmed(logFile, (bytes) => (bytes[100] ^= 1))
+  const log = damaged(directory, (bytes) => (bytes[100] ^= 1))
   t.match(await verify(log), { ok: false, problems: [{ file: logFile(log), offset: 64 }] })
-  const seal = harmed(
-    (image) => join(image, 'pact.seal'),
+  const seal = damaged(
+    directory,
     (bytes) => (bytes[20] ^= 1),
+    (image) => join(image, 'pact.seal'),
   )
   t.match(await verify(seal), { ok: false, problems: [{ message: /pact.seal/ }] })
 
   const [{ at }] = parseLog(logFile(directory)).frames
-  const value = harmed(logFile, (bytes) => {
+  const value = damaged(directory, (bytes) => {
     bytes[bytes.indexOf('text') - 1]--
     const seed = (bytes.readUInt32LE(28) ^ at) >>> 0
     bytes.writeUInt32LE(crc32(bytes.subarray(at + 28), seed), at + 4)

@@ -10,8 +10,8 @@ export function systemError(code) {
 }
 
 /**
- * Real files, behind a hook. `intercept(call, proceed)` sees `{ method, name, args }` for each call,
- * and may fail it, delay it, or proceed with other arguments.
+ * Real files, behind a hook. `intercept(call, proceed)` sees `{ method, name, args }` for each
+ * call, and may fail it, delay it, or proceed with other arguments.
  */
 export class FaultyDisk {
   intercept = (_call, proceed) => proceed()

@@ -1,6 +1,7 @@
 // Checks a history of transactions over lists that are only appended to. Since each read shows a
-// list's whole past, the order of its versions can be read off, and with it every dependency (Adya's
-// graph, recovered as in Elle). The history is strictly serializable if that graph has no cycle.
+// list's whole past, the order of its versions can be read off, and with it every dependency
+// (Adya's graph, recovered as in Elle). The history is strictly serializable if that graph has no
+// cycle.
 //
 // A transaction is { id, committed, start, end, operations }, and an operation is { append: key,
 // item } or { read: key, items }. An absent key reads as []. Items are unique.

@@ -12,7 +12,10 @@ function applied(bytes, { position, data }) {
   return result
 }
 
-/** A file's bytes in the page cache and on the platter. No buffer is ever changed, so copies are cheap. */
+/**
+ * A file's bytes in the page cache and on the platter. No buffer is ever changed, so copies are
+ * cheap.
+ */
 export class SimulatedFile {
   cached = EMPTY
   durable = EMPTY

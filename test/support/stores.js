@@ -1,4 +1,11 @@
-import { copyFileSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import {
+  copyFileSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { open } from 'pactdb'
@@ -56,6 +63,15 @@ export function logFile(directory) {
 export function crashImage(directory) {
   const image = newDirectory()
   for (const name of fileNames(directory)) copyFileSync(join(directory, name), join(image, name))
+  return image
+}
+
+/** A crash image in which `change` has altered the bytes of one file. */
+export function damaged(directory, change, fileOf = logFile) {
+  const image = crashImage(directory)
+  const bytes = readFileSync(fileOf(image))
+  change(bytes)
+  writeFileSync(fileOf(image), bytes)
   return image
 }
 

@@ -50,7 +50,9 @@ export class Locker {
     this.depth = parent === undefined ? 0 : parent.depth + 1
   }
 
-  /** Whether `other` is this one or a descendant. Such a one is never blocked by this one's locks. */
+  /**
+   * Whether `other` is this one or a descendant. Such a one is never blocked by this one's locks.
+   */
   encloses(other: Locker): boolean {
     return other.root === this.root && other.#ancestorAt(this.depth) === this
   }
@@ -79,7 +81,8 @@ export class Locker {
   }
 }
 
-// Most locks have one holder and no queue. So lists of fewer than two are shared, and never changed.
+// Most locks have one holder and no queue. So lists of fewer than two are shared, and never
+// changed.
 const NOBODY: never[] = []
 
 /** Who holds one key, and who waits for it. */

@@ -14,9 +14,9 @@ interface Waiter {
 }
 
 /**
- * Grants locks, and looks after the requests that must wait. A freed key goes at once to the front of
- * its queue. All else that a change can lead to, deadlocks included, is left to one review of the
- * waiting requests in the event loop's next turn.
+ * Grants locks, and looks after the requests that must wait. A freed key goes at once to the front
+ * of its queue. All else that a change can lead to, deadlocks included, is left to one review of
+ * the waiting requests in the event loop's next turn.
  */
 export class LockManager {
   deadlocks = 0

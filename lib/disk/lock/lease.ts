@@ -8,8 +8,8 @@ import { loadLockfile } from './load-lockfile.js'
 import { newLockName, parseLockName } from './lock-names.js'
 
 // The kernel cannot see a writer on another host. So each writer also keeps a lease: a directory
-// whose time proper-lockfile keeps fresh. A writer shows its own lease before it looks for others, so
-// two that start together cannot both win.
+// whose time proper-lockfile keeps fresh. A writer shows its own lease before it looks for others,
+// so two that start together cannot both win.
 
 const RENEW_MS = 1000
 const STALE_MS = 10_000

@@ -7,7 +7,9 @@ import { IntentionsList } from '../intentions-list.js'
 import type { Outcome, PreparedTransaction } from '../recovery-manager.js'
 import { Status, StoredEntry } from './log-entries.js'
 
-/** Follows the back pointers from the newest entry to the checkpoint, offering what was committed. */
+/**
+ * Follows the back pointers from the newest entry to the checkpoint, offering what was committed.
+ */
 export class BackwardScan {
   /** Newest first. */
   readonly inDoubt: PreparedTransaction[] = []

@@ -13,7 +13,9 @@ export function isCheckpointDue(length: number, initialLength: number, liveBytes
   return length > GROWTH * Math.min(initialLength, liveBytes) + SLACK
 }
 
-/** A log gets this long only if its checkpoints never finish, as when each run soon exits or dies. */
+/**
+ * A log gets this long only if its checkpoints never finish, as when each run soon exits or dies.
+ */
 export function isCheckpointOverdue(
   length: number,
   initialLength: number,

@@ -9,7 +9,9 @@ import { FutureLog, type CurrentLog } from './future-log.js'
 /** Commits are held up while at most about this much is copied. */
 const LAST_STRETCH = 256 * KiB
 
-/** The log may grow by this much, and a quarter of what the checkpoint has written, before it waits. */
+/**
+ * The log may grow by this much, and a quarter of what the checkpoint has written, before it waits.
+ */
 const HEAD_START = 4 * MiB
 
 /** What the store held when its log had reached `position`. */
