@@ -9,6 +9,8 @@ export interface VerifyResult {
   /** Whether there are no problems. A torn tail, as a crash leaves, is none. */
   ok: boolean
   problems: Problem[]
+  /** The size of a torn tail, if there is one. The next writer to open the store will trim it. */
+  tornBytes?: number
 }
 
 /** Something that is damaged or missing. */

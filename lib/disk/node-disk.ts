@@ -16,10 +16,11 @@ export const nodeDisk: Disk = {
   lock: lockDirectory,
 
   async open(path, mode, like) {
-    const permissions = like === undefined ? 0o666 : (await stat(like)).mode & 0o777
+    const model = like === undefined ? undefined : await stat(like)
+    const permissions = (model?.mode ?? 0o666) & 0o666
     const handle = await open(path, FLAGS[mode], permissions)
     // The umask may have taken some away. Not every file system has permissions.
-    if (like !== undefined) await handle.chmod(permissions).catch(ignore)
+    if (model?.isFile()) await handle.chmod(permissions).catch(ignore)
     return new NodeFile(handle)
   },
 

@@ -4,12 +4,7 @@ import { ioError, PactError, quote, systemCode } from '../errors.js'
 import { holdsLogStore, isTemporary } from './log/log-names.js'
 import { createLog, openLog } from './log/open-log.js'
 import { readLog } from './log/read-only-log.js'
-import type {
-  Contents,
-  DurableState,
-  RecoveryContext,
-  RecoveryManager,
-} from './recovery-manager.js'
+import type { Backup, DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 
 /** What systems and tools leave in a directory that people think of as empty. */
 const CLUTTER = new Set([
@@ -46,7 +41,7 @@ export async function openForWriting(
 }
 
 /** Makes a store with the given contents, where there is none. */
-export async function writeNewStore(context: RecoveryContext, contents: Contents): Promise<void> {
+export async function writeNewStore(context: RecoveryContext, contents: Backup): Promise<void> {
   const { disk, directory } = context
   const checkVacant = async (): Promise<void> => {
     if (!(await holdsStore(context, true))) return

@@ -64,6 +64,11 @@ export interface Contents {
   readonly shapes: readonly Shape[]
 }
 
+export interface Backup extends Contents {
+  /** Of the store that the contents are from. The backup is no less private. */
+  readonly directory: string
+}
+
 export function contentsOf(
   state: Pick<DurableState, 'objects' | 'inDoubt'>,
   shapes: readonly Shape[],

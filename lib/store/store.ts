@@ -107,7 +107,10 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     const target = { ...this.#context, directory: directoryOf(directory) }
     const copy = (): Promise<void> => {
       const { durable, codec } = this.#engine
-      return writeNewStore(target, contentsOf(durable, codec.shapes.all))
+      return writeNewStore(target, {
+        ...contentsOf(durable, codec.shapes.all),
+        directory: this.#context.directory,
+      })
     }
     await this.#transactions.track(this.#transactions.drain().then(copy))
   }

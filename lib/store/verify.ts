@@ -23,7 +23,8 @@ export async function verifyStore(
 ): Promise<VerifyResult> {
   const problems: Problem[] = []
   const onWarning = ({ code, message }: PactWarning): void => {
-    if (code !== 'PACT_TAIL_TRIMMED') problems.push({ message })
+    // With the seal damaged, nothing shows that the tail is not damage as well.
+    if (code !== 'PACT_TAIL_TRIMMED' || problems.length > 0) problems.push({ message })
   }
   const note = (error: unknown): void => {
     if (!(error instanceof PactError) || error.code !== 'PACT_CORRUPT') throw error
@@ -54,7 +55,8 @@ export async function verifyStore(
   } finally {
     await state.close()
   }
-  return { ok: problems.length === 0, problems }
+  const tornBytes = state.stats().recovery.bytesTrimmed
+  return { ok: problems.length === 0, problems, ...(tornBytes > 0 && { tornBytes }) }
 }
 
 function* versionsIn({ objects, inDoubt }: DurableState): Generator<Version> {

@@ -37,7 +37,7 @@ export class Handle<V> implements PublicTransaction<V> {
 
   get(key: Key, options?: GetOptions): Promise<V | undefined> {
     try {
-      this.#tx.checkUsable()
+      this.#tx.checkUsable('read')
       const access = checkGetOptions(options).forUpdate === true ? 'update' : 'read'
       return this.#tx.read(encodeKey(key), access, (version) => version && this.#decode(version))
     } catch (error) {
@@ -47,7 +47,7 @@ export class Handle<V> implements PublicTransaction<V> {
 
   has(key: Key): Promise<boolean> {
     try {
-      this.#tx.checkUsable()
+      this.#tx.checkUsable('read')
       return this.#tx.read(encodeKey(key), 'read', (version) => version !== undefined)
     } catch (error) {
       return handled(rejected(error))
@@ -92,7 +92,7 @@ export class Handle<V> implements PublicTransaction<V> {
       async *[Symbol.asyncIterator]() {
         const scan = new Scan(tx, range, reverse)
         for (let left = limit; left > 0; left--) {
-          tx.checkUsable()
+          tx.checkUsable('read')
           const found = await scan.next()
           if (found === undefined) return
           yield [decodeKey(found[0], keyEncoding) as K, decode(found[1])]
@@ -104,7 +104,7 @@ export class Handle<V> implements PublicTransaction<V> {
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
     const tx = this.#tx
     try {
-      tx.checkUsable()
+      tx.checkUsable('write')
       checkFunction(work, 'work')
       const checked = checkTransactionOptions(options)
       if (tx.depth === MAX_SUBTRANSACTION_DEPTH) {
@@ -126,7 +126,7 @@ export class Handle<V> implements PublicTransaction<V> {
   }
 
   #keyToWrite(key: Key): string {
-    this.#tx.checkUsable()
+    this.#tx.checkUsable('write')
     queueOf(this.#tx.engine)
     return encodeKey(key)
   }

@@ -42,6 +42,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       // An id is stored as UTF-8, within the same limits as a key.
       encodeKey(id, 'id')
       return this.#owner.prepared.inTurn(id, async () => {
+        this.#owner.prepared.checkFree(id)
         await ready()
         if (!this.#tx.hasWrites) return this.#commit().then(() => 'read-only')
         await this.#owner.prepared.prepare(this.#tx, id)
@@ -73,7 +74,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   #end<T>(conclude: (ready: () => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
     if (tx.isEnding) return Promise.reject(finished(tx.preparedAs))
-    const ending = tx.end()
+    const ending = tx.end('caller asked')
     const ready = async (): Promise<void> => {
       await ending
       this.#deadline?.check()

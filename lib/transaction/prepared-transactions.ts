@@ -45,13 +45,16 @@ export class PreparedTransactions {
     return result
   }
 
+  /** In the id's turn, and before any wait: a decision that the wait needs may be next in line. */
+  checkFree(id: string): void {
+    if (!this.#claims.has(id)) return
+    const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
+    throw new PactError('PACT_CONFLICT', message)
+  }
+
   /** In the id's turn. The transaction has writes, and is left to be aborted if this refuses it. */
   async prepare(tx: Transaction, id: string): Promise<void> {
     const queue = queueOf(this.#engine)
-    if (this.#claims.has(id)) {
-      const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
-      throw new PactError('PACT_CONFLICT', message)
-    }
     const reads = tx.isolation.reads()
     if (readSetBytes(reads) > MAX_TRANSACTION_BYTES) throw tooLarge('locked keys')
     tx.markPrepared(id)

@@ -67,6 +67,10 @@ export class Run<T> implements Part {
     return run.#outcome.promise
   }
 
+  get pause(): Promise<void> | undefined {
+    return this.#try?.pause
+  }
+
   /** Fails at once, without waiting for work that may never end. A commit is past stopping. */
   cancel(reason: unknown): void {
     if (this.#try?.state === 'committed' && this.#try.hasWrites) return
@@ -94,7 +98,7 @@ export class Run<T> implements Part {
     }
     worked.then(
       (result) => {
-        const ending = tx.end()
+        const ending = tx.end('work returned')
         if (ending === undefined) this.#commit(tx, result)
         else void ending.then(() => this.#commit(tx, result))
       },

@@ -1,6 +1,14 @@
 import type { Clock } from '../base/clock.js'
 import type { Pacer } from './pacer.js'
 
+export interface Entrant {
+  /** The turn for which it is making way, if that is all that it waits for. */
+  readonly pause?: Promise<void> | undefined
+}
+
+/** A longer transaction than this no longer holds up the others. */
+const MOST_PAUSES = 3
+
 /**
  * Starts transactions one at a time: the next when the current one ends, or when it turns out to be
  * waiting for something. Work that awaits only the store ends within one drain of the microtask
@@ -9,11 +17,12 @@ import type { Pacer } from './pacer.js'
 export class StartGate {
   readonly #clock: Clock
   readonly #pacer: Pacer
-  #current: object | undefined
-  #queue: { entrant: object; start: () => void }[] = []
+  #current: Entrant | undefined
+  #queue: { entrant: Entrant; start: () => void }[] = []
   #head = 0
   #isWatching = false
   #isPaused = false
+  #currentPauses = 0
 
   constructor(clock: Clock, pacer: Pacer) {
     this.#clock = clock
@@ -24,7 +33,7 @@ export class StartGate {
    * `undefined` means now. A promise, and not a callback, lets the entrant start in its own async
    * context, so that one request's `AsyncLocalStorage` is never seen by another's work.
    */
-  enter(entrant: object): Promise<void> | undefined {
+  enter(entrant: Entrant): Promise<void> | undefined {
     if (this.#current === undefined && !this.#mustPause()) {
       this.#current = entrant
       return undefined
@@ -33,12 +42,13 @@ export class StartGate {
     return new Promise((start) => this.#queue.push({ entrant, start }))
   }
 
-  leave(entrant: object): void {
+  leave(entrant: Entrant): void {
     if (this.#current === entrant) this.#startNext()
   }
 
   #startNext(): void {
     this.#current = undefined
+    this.#currentPauses = 0
     if (this.#queue.length === 0 || this.#mustPause()) return
     const { entrant, start } = this.#queue[this.#head++]
     if (this.#head >= this.#queue.length / 2) {
@@ -71,7 +81,9 @@ export class StartGate {
     this.#isWatching = true
     this.#clock.afterMicrotasks(() => {
       this.#isWatching = false
-      this.#startNext()
+      const pause = this.#current?.pause
+      if (pause === undefined || this.#currentPauses++ === MOST_PAUSES) this.#startNext()
+      else void pause.then(() => this.#watchForYield())
     })
   }
 }

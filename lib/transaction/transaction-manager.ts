@@ -53,9 +53,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
     }
   }
 
-  /**
-   * Lets writes that were not awaited reach the log, if they wait for no lock. Failures are theirs.
-   */
+  /** Lets a `put` that was not awaited reach the log, unless it waits for a lock or fails. */
   async drain(): Promise<void> {
     const lastInLine = {}
     await this.gate.enter(lastInLine)

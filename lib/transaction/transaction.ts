@@ -12,6 +12,8 @@ const OPERATIONS_PER_PACE = 256
 
 /** Enough for a loop of operations, a call or two deep, to come round to its next. */
 const GRACE_MICROTASKS = 4
+/** The grace starts anew after a read, this many times. */
+const GRACE_ROUNDS = 16
 const RESOLVED = Promise.resolve()
 
 /**
@@ -33,6 +35,8 @@ export class Transaction implements Contender {
   reason: unknown
   isConflict = false
   preparedAs: string | undefined
+  /** Of a root: the turn for which the family is making way, if it is. */
+  pause: Promise<void> | undefined
   place = -1
   onAbort: (() => void) | undefined
 
@@ -41,11 +45,15 @@ export class Transaction implements Contender {
   /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
   #backlog: Promise<void> | undefined
   #parts: Parts | undefined
+  readonly #root: Transaction
+  /** Of a root: the whole family's. */
   #operations = 0
+  #isInGrace = false
 
   constructor(engine: Engine, parent?: Transaction, priority?: number, lastTry?: Transaction) {
     this.engine = engine
     this.parent = parent
+    this.#root = parent === undefined ? this : parent.#root
     this.depth = parent === undefined ? 0 : parent.depth + 1
     this.#serial = ++engine.counts.begun
     this.priority = priority ?? this.#serial
@@ -88,10 +96,13 @@ export class Transaction implements Contender {
     return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}, begun ${age} ms ago`
   }
 
-  checkUsable(): void {
+  checkUsable(purpose: 'read' | 'write'): void {
     if (!this.isEnding) return this.checkActive()
-    // If it has not committed yet, it must not commit half of what was meant.
-    if (this.state === 'active') this.fail(leftRunning())
+    if (this.#isInGrace && this.state === 'active') {
+      if (purpose === 'read') return
+      // It must not commit half of what was meant.
+      this.fail(leftRunning())
+    }
     throw finished(this.preparedAs)
   }
 
@@ -132,13 +143,15 @@ export class Transaction implements Contender {
   }
 
   /**
-   * Its work has returned, so it takes no more operations, and nothing of it may be running.
-   * Returns what must be awaited before it commits: operations that the work did not await.
+   * It takes no more operations, and nothing of it may be running. Returns what must be awaited before
+   * it commits: operations that were not awaited.
    */
-  end(): Promise<void> | undefined {
+  end(cause: 'work returned' | 'caller asked'): Promise<void> | undefined {
     this.isEnding = true
     this.#checkParts()
-    return this.hasWrites || this.#backlog !== undefined ? this.#windDown() : undefined
+    if (!this.hasWrites && this.#backlog === undefined) return undefined
+    this.#isInGrace = cause === 'work returned'
+    return this.#windDown()
   }
 
   /** Resolves once the commit is durable, and with it all that the transaction has read. */
@@ -199,17 +212,30 @@ export class Transaction implements Contender {
     return act()
   }
 
+  /** A function that the work forgot to await may be halfway. If so, its next write gives it away. */
   async #windDown(): Promise<void> {
-    // A function that the work forgot to await may be halfway. Its next operation gives it away.
-    for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
+    const root = this.#root
+    for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {
+      seen = root.#operations
+      if (root.pause !== undefined) await root.pause
+      for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
+      if (round === GRACE_ROUNDS) break
+    }
+    this.#isInGrace = false
     while (this.#backlog !== undefined) await this.#backlog
   }
 
   /** Now and then a long transaction gets its result only in the event loop's next turn. */
   #paced<T>(result: T): Promise<T> {
-    const pause =
-      ++this.#operations % OPERATIONS_PER_PACE === 0 ? this.engine.pacer.pause() : undefined
-    return pause === undefined ? Promise.resolve(result) : pause.then(() => result)
+    const root = this.#root
+    const isDue = ++root.#operations % OPERATIONS_PER_PACE === 0
+    const pause = isDue ? this.engine.pacer.pause() : undefined
+    if (pause === undefined) return Promise.resolve(result)
+    root.pause = pause
+    return pause.then(() => {
+      root.pause = undefined
+      return result
+    })
   }
 
   #checkParts(): void {

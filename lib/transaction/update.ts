@@ -18,17 +18,21 @@ export function update<V>(
   const changed = tx.read(key, 'update', (version) => {
     try {
       const value = change(version)
+      if (!isPromiseLike(value)) return [write(tx, key, value)]
       // An async `change` must not hold up the operations that it may itself be awaiting.
-      if (isPromiseLike(value)) void finishLater(tx, key, value, outcome)
-      else outcome.resolve(write(tx, key, value))
+      void finishLater(tx, key, value, outcome)
     } catch (error) {
       outcome.reject(error)
     }
+    return []
   })
-  changed.catch((error: unknown) => {
-    tx.fail(error)
-    outcome.reject(error)
-  })
+  changed.then(
+    (written) => written.forEach(outcome.resolve),
+    (error: unknown) => {
+      tx.fail(error)
+      outcome.reject(error)
+    },
+  )
   return outcome.promise
 }
 

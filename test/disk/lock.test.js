@@ -181,6 +181,20 @@ t.test('an owner whose lease another host has taken stops writing', async (t) =>
   t.equal(db.get('k'), 1)
 })
 
+t.test("the application's own use of proper-lockfile is still tidied up at exit", async (t) => {
+  const main = async ({ open }, store, own, lockfileUrl) => {
+    await open(store)
+    await (await import(lockfileUrl)).default.lock(own, { lockfilePath: `${own}/app.lock` })
+  }
+  const own = newDirectory()
+  await startChild(t, main, [
+    newDirectory(),
+    own,
+    import.meta.resolve('proper-lockfile'),
+  ]).exited.then((code) => t.equal(code, 0))
+  t.strictSame(readdirSync(own), [])
+})
+
 t.test('on a file system without sockets, an abstract one guards the store', async (t) => {
   const directory = newDirectory()
   const main = async ({ open, say, hear }, directory) => {

@@ -1,4 +1,4 @@
-import { appendFileSync, readdirSync, writeFileSync } from 'node:fs'
+import { appendFileSync, readdirSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import { open, verify } from 'pactdb'
@@ -40,6 +40,7 @@ t.test('a backup is a store as of one moment, made while commits go on', async (
   write.release()
   await Promise.all([backup, db.close()])
 
+  t.equal(statSync(logFile(target)).mode & 0o777, 0o600, 'as private as a temporary directory')
   t.strictSame(readdirSync(target), ['pact-000001.log', 'pact.seal'])
   const copy = (await openIn(t, target)).db
   t.strictSame(
@@ -111,7 +112,7 @@ t.test('verify passes a live store and a torn tail, and changes nothing', async 
   const torn = crashImage(directory)
   appendFileSync(logFile(torn), 'half a frame')
   const before = readFiles(torn)
-  t.strictSame([await verify(torn), readFiles(torn)], [sound, before])
+  t.strictSame([await verify(torn), readFiles(torn)], [{ ...sound, tornBytes: 12 }, before])
   await t.rejects(verify(newDirectory()), { code: 'PACT_NOT_A_STORE' })
 })
 

@@ -214,3 +214,14 @@ t.test('an abort that overtakes a prepare which waits for a lock is not lost', a
     t.strictSame([db.inDoubt(), await db.transaction((other) => other.get('A'))], [[], 100])
   }
 })
+
+t.test('a repeated prepare does not hold up the decision that it would wait for', async (t) => {
+  const { db } = await withAccounts(t)
+  await prepare(db, 'U', { A: 1 })
+  const again = db.begin()
+  void again.put('A', 2)
+  t.strictSame(await Promise.all([outcome(again.prepare('U')), db.commitPrepared('U')]), [
+    'PACT_CONFLICT',
+    true,
+  ])
+})

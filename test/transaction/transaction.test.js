@@ -252,10 +252,17 @@ t.test('writes that are not awaited land in the order of their calls', async (t)
 
 t.test('work that awaits only the store lets timers fire, and keeps to its timeout', async (t) => {
   const { db } = await newStore(t)
-  const forEver = async (tx) => {
-    for (;;) await tx.get('k')
+  const steps = [
+    (tx) => tx.get('k'),
+    (tx) => tx.update('k', () => 1),
+    (tx) => tx.transaction((sub) => sub.put('k', 1)),
+  ]
+  for (const step of steps) {
+    const forEver = async (tx) => {
+      for (;;) await step(tx)
+    }
+    t.equal(await outcome(db.transaction(forEver, { timeout: 20 })), 'PACT_TIMEOUT')
   }
-  t.equal(await outcome(db.transaction(forEver, { timeout: 20 })), 'PACT_TIMEOUT')
 
   const busy = (tx) => {
     void tx.put('k', 1)
@@ -278,10 +285,33 @@ t.test('a helper that is not awaited cannot commit half of its writes', async (t
     await tx.put('B', (await tx.get('B')) + 20)
   }
   t.equal(await outcome(db.transaction((tx) => void outcome(helper(tx)))), 'PACT_ABORTED')
-  const begun = db.begin()
-  void outcome(helper(begun))
-  t.equal(await outcome(begun.commit()), 'PACT_ABORTED')
+  const whenPaced = async (tx) => {
+    for (let i = 0; i < 511; i++) await tx.get('C')
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 15)
+    void outcome(helper(tx))
+  }
+  t.equal(await outcome(db.transaction(whenPaced)), 'PACT_ABORTED')
   t.equal(db.get('A'), 100)
+})
+
+t.test('a straggler that only reads, or comes after commit(), stops no commit', async (t) => {
+  const { db } = await withAccounts(t)
+  const readForEver = async (tx) => {
+    for (;;) await tx.get('C')
+  }
+  let straggler
+  await db.transaction((tx) =>
+    tx.put('A', 1).then(() => void (straggler = outcome(readForEver(tx)))),
+  )
+  const begun = db.begin()
+  await begun.put('B', 2)
+  const outcomes = await Promise.all([
+    straggler,
+    outcome(begun.commit()),
+    outcome(begun.put('C', 3)),
+  ])
+  t.strictSame(outcomes, ['PACT_FINISHED', 'ok', 'PACT_FINISHED'])
+  t.strictSame(contents(db), { A: 1, B: 2, C: 300 })
 })
 
 t.test('a part that fails unnoticed stops the commit, whenever it fails', async (t) => {

@@ -61,8 +61,10 @@ export class Lease {
     const foreign = leases.filter((lease) => lease.scope !== scope)
     for (const { path } of foreign) if (await this.#isRenewed(path)) return false
 
-    for (const file of files)
-      if (file.scope !== scope || leases.includes(file)) await remove(file.path)
+    // Another host's socket goes only with its stale lease: without one, it may be a contender's.
+    const isDead = (file: (typeof files)[number]): boolean =>
+      leases.includes(file) || foreign.some((lease) => lease.scope === file.scope)
+    for (const { path } of files.filter(isDead)) await remove(path)
     if (foreign.length > 0) await sleep(TRUST_MS)
     return true
   }

@@ -20,13 +20,17 @@ async function load(): Promise<Lockfile> {
   // Once a handler for it has come and gone, a write past the file size limit would be fatal.
   if (process.platform !== 'win32') process.on('SIGXFSZ', ignore)
   const { default: signalExit } = await import('signal-exit')
-  const { default: lockfile } = await import('proper-lockfile')
-  if (exitHookCount() === 1) signalExit.unload?.()
-  return lockfile
-}
-
-/** More than one means that the application uses signal-exit too, and wants its handlers. */
-function exitHookCount(): number {
   const hooks = Reflect.get(process, '__signal_exit_emitter__') as NodeJS.EventEmitter | undefined
-  return hooks === undefined ? 0 : hooks.listenerCount('exit') + hooks.listenerCount('afterexit')
+  const countHooks = (): number =>
+    ['exit', 'afterexit'].flatMap((event) => hooks?.listeners(event) ?? []).length
+  const before = countHooks()
+  const { default: lockfile } = await import('proper-lockfile')
+  // An application that uses either package itself has asked for the handlers.
+  if (before === 0 && countHooks() === 1) {
+    signalExit.unload?.()
+    // It may yet come to, so the tidying at a normal exit stays.
+    const [tidyUp] = (hooks?.listeners('exit') ?? []) as (() => void)[]
+    process.on('exit', () => tidyUp())
+  }
+  return lockfile
 }

@@ -11,7 +11,7 @@ import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { STAMP_SIZE } from '../stamp.js'
 import { encodeEntries } from './log-entries.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
-import { logPath, temporaryPath } from './log-names.js'
+import { logPath, partialPath, temporaryPath } from './log-names.js'
 
 /** About a millisecond's copying, after which the write lets the event loop turn. */
 const SLICE = 512 * KiB
@@ -41,15 +41,17 @@ export class FutureLog {
     this.#path = logPath(context.directory, header.generation)
   }
 
+  /** `copyOf` is the directory of the store that this is a backup of. */
   static async create(
     context: RecoveryContext,
     storeId: Buffer,
     generation: number,
-    nameMeanwhile = temporaryPath,
+    copyOf?: string,
   ) {
+    const nameMeanwhile = copyOf === undefined ? temporaryPath : partialPath
     const path = nameMeanwhile(logPath(context.directory, generation))
-    const predecessor = generation > 1 ? logPath(context.directory, generation - 1) : undefined
-    const file = await context.disk.open(path, 'create', predecessor)
+    const like = generation > 1 ? logPath(context.directory, generation - 1) : copyOf
+    const file = await context.disk.open(path, 'create', like)
     const salt = context.clock.randomBytes(4).readUInt32LE()
     const writer = new FrameWriter({ file, path, salt }, context.clock, STAMP_SIZE, 0)
     const empty = { objectCount: 0, checkpointEnd: STAMP_SIZE, initialLength: STAMP_SIZE }

@@ -4,19 +4,19 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly, syncAncestors, writeFully } from '../../disk/files.js'
 import { FrameWriter } from '../frame-writer.js'
 import { readExactly } from '../framed-file.js'
-import type { Contents, RecoveryContext, RecoveryManager } from '../recovery-manager.js'
+import type { Backup, RecoveryContext, RecoveryManager } from '../recovery-manager.js'
 import { STORE_ID_BYTES } from '../stamp.js'
 import { FutureLog, type CurrentLog } from './future-log.js'
 import { LogManager } from './log-manager.js'
-import { partialPath, removeLeftovers } from './log-names.js'
+import { removeLeftovers } from './log-names.js'
 import { locateLog, recoverLog, warnOfTail, type RecoveredLog } from './recover-log.js'
 import { writeSeal } from './seal.js'
 
 /** A new store is a log whose checkpoint is empty, or holds the contents of another. */
-export async function createLog(context: RecoveryContext, contents?: Contents): Promise<void> {
+export async function createLog(context: RecoveryContext, contents?: Backup): Promise<void> {
   await syncAncestors(context.disk, context.directory)
   const storeId = context.clock.randomBytes(STORE_ID_BYTES)
-  const future = await FutureLog.create(context, storeId, 1, contents && partialPath)
+  const future = await FutureLog.create(context, storeId, 1, contents?.directory)
   const fill = async (): Promise<CurrentLog> => {
     if (contents === undefined) return future.install()
     // The last unit stands for the sync.
