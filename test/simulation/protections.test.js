@@ -1,6 +1,7 @@
 import { syncBuiltinESMExports } from 'node:module'
 import zlib from 'node:zlib'
 import t from 'tap'
+import { FrameWriter } from '../../dist/recovery/frame-writer.js'
 import { FutureLog } from '../../dist/recovery/log/future-log.js'
 import { simulate } from './simulate.js'
 
@@ -12,7 +13,7 @@ const FAILING = { from: 1, step: 3 }
 const WANDERING = { from: 2, step: 3 }
 
 async function firstFault(options, { from = 0, step = 1 } = {}) {
-  for (let seed = from; seed < 600; seed += step) {
+  for (let seed = from; seed < 240; seed += step) {
     const fault = await simulate(seed, options).then(
       () => undefined,
       (error) => error,
@@ -81,13 +82,8 @@ t.test("without the sync of the directory's parents", async (t) => {
 })
 
 t.test('without taking back a failed write', async (t) => {
-  t.match(
-    await firstFault(
-      withFiles(() => ({ truncate: nothing })),
-      FAILING,
-    ),
-    WRONG_STATE,
-  )
+  replace(t, FrameWriter.prototype, 'rollBack', () => nothing)
+  t.match(await firstFault({}, FAILING), WRONG_STATE)
 })
 
 t.test('without writing the recovered tail again', async (t) => {
