@@ -43,9 +43,19 @@ export class PactError extends Error {
 export function corrupt(file: string, offset: number, problem: string, cause?: unknown): PactError {
   const message =
     `${quote(file)} is damaged at offset ${offset}: ${problem}. ` +
-    'Nothing was changed. Keep a copy of the directory, and restore the store from a backup.'
+    'Nothing was changed. Keep a copy of the directory. Restore the store from a backup, or use salvage().'
   const error = new PactError('PACT_CORRUPT', message, cause === undefined ? {} : { cause })
   return Object.assign(error, { file, offset })
+}
+
+/** For a step that throws at whatever is malformed in bytes that have passed their checksum. */
+export function parsing<T>(file: string, offset: number, step: () => T): T {
+  try {
+    return step()
+  } catch (error) {
+    if (error instanceof PactError || isExhaustion(error)) throw error
+    throw corrupt(file, offset, messageOf(error), error)
+  }
 }
 
 /** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */

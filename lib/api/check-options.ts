@@ -82,7 +82,7 @@ function show(value: unknown): string {
 }
 
 export const checkOpenOptions = checker<OpenOptions>('open', {
-  recovery: oneOf('log'),
+  recovery: oneOf('log', 'shadow'),
   durability: oneOf('strict', 'relaxed'),
   concurrency: oneOf('locking'),
   deadlock: oneOf('detect'),

@@ -3,9 +3,15 @@ import type { PactWarning } from '../base/warnings.js'
 /** A string stands for its UTF-8 bytes. Keys sort by their bytes. */
 export type Key = string | Uint8Array
 
+/**
+ * `'log'` keeps all objects in memory, and has the fastest commits. `'shadow'` keeps them on disk,
+ * and opens at once at any size.
+ */
+export type RecoveryMethod = 'log' | 'shadow'
+
 export interface OpenOptions {
-  /** How the store is kept on disk. By default, as the directory already does. */
-  recovery?: 'log' | undefined
+  /** By default, what the directory already holds, or else `'log'`. */
+  recovery?: RecoveryMethod | undefined
   /**
    * Under `'strict'`, the default, a commit is synced before it resolves. Under `'relaxed'` it
    * survives the death of the process at once, and a power loss within a second or after `flush()`.

@@ -1,5 +1,6 @@
 export type PactWarningCode =
   | 'PACT_TAIL_TRIMMED'
+  | 'PACT_ROOT_DAMAGED'
   | 'PACT_SEAL_DAMAGED'
   | 'PACT_SEAL_FAILED'
   | 'PACT_CHECKPOINT_FAILED'

@@ -12,6 +12,17 @@ export function writeUint32(bytes: Buffer, at: number, value: number): void {
   bytes[at + 3] = value >>> 24
 }
 
+export function readUint48(bytes: Buffer, at: number): number {
+  return readUint32(bytes, at) + (bytes[at + 4] | (bytes[at + 5] << 8)) * 2 ** 32
+}
+
+export function writeUint48(bytes: Buffer, at: number, value: number): void {
+  const high = Math.floor(value / 2 ** 32)
+  writeUint32(bytes, at, value)
+  bytes[at + 4] = high
+  bytes[at + 5] = high >>> 8
+}
+
 const SHORT_COPY = 48
 
 export function copyBytes(

@@ -42,7 +42,7 @@ export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
 }
 
 /** In memory of their own: a slice of Node's shared pool would expose its neighbours. */
-export function keyBytes(key: Key): Buffer {
+function keyBytes(key: Key): Buffer {
   return Buffer.alloc(key.length, key, 'latin1')
 }
 

@@ -74,7 +74,7 @@ let slabUsed = 0
 
 /** Copies the value out of `source`, which the caller may then reuse. */
 export function makeVersion(key: Key, source: Buffer, start: number, length: number): Version {
-  const version = allocate(VERSION_HEADER + key.length + length)
+  const version = allocateVersion(VERSION_HEADER + key.length + length)
   const { bytes, at } = version
   writeKey(bytes, at, key)
   writeUint32(bytes, at + 2, length)
@@ -82,11 +82,18 @@ export function makeVersion(key: Key, source: Buffer, start: number, length: num
   return version
 }
 
+export function copyVersion(bytes: Buffer, at: number): Version {
+  const size = versionSize(bytes, at)
+  const copy = allocateVersion(size)
+  copyBytes(bytes, at, size, copy.bytes, copy.at)
+  return copy
+}
+
 export function makeDeletion(key: Key): Version {
   return makeVersion(key, NO_VALUE, 0, 0)
 }
 
-function allocate(size: number): Version {
+export function allocateVersion(size: number): Version {
   if (size > SLAB_SIZE / 4) return { bytes: Buffer.allocUnsafeSlow(size), at: 0 }
   if (slabUsed + size > slab.length) {
     slab = Buffer.allocUnsafeSlow(SLAB_SIZE)

@@ -23,6 +23,10 @@ export interface DiskFile {
   size(): Promise<number>
   /** May read fewer bytes than asked, and reads none at the end of the file. */
   read(into: Buffer, position: number): Promise<number>
+  /** Like `read`, but on this thread, for a caller that cannot wait. */
+  readNow(into: Buffer, position: number): number
+  /** Only a file that has several copies needs a `readChecked` of its own. */
+  readChecked?(into: Buffer, position: number, isIntact: (bytes: Buffer) => boolean): boolean
   /** May write fewer bytes than given. */
   write(bytes: Buffer, position: number): Promise<number>
   truncate(length: number): Promise<void>
@@ -31,6 +35,7 @@ export interface DiskFile {
    * there is little to sync, so a fast disk may be waited for on this thread.
    */
   sync(mayBlock?: boolean): Promise<void>
+  /** Safe to repeat. */
   close(): Promise<void>
 }
 

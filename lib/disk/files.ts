@@ -1,6 +1,8 @@
 import { dirname } from 'node:path'
 import { sleep, type Clock } from '../base/clock.js'
+import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
+import type { Sizes } from '../base/sizes.js'
 import { systemCode } from '../errors.js'
 import type { DirectoryLock, Disk, DiskFile } from './disk.js'
 
@@ -8,6 +10,7 @@ import type { DirectoryLock, Disk, DiskFile } from './disk.js'
 export interface Environment {
   readonly disk: Disk
   readonly clock: Clock
+  readonly sizes?: Sizes
 }
 
 /**
@@ -41,11 +44,47 @@ export async function readFully(file: DiskFile, into: Buffer, position: number):
   return done
 }
 
+/** Fills `into` on this thread, and returns whether there were such bytes and they are intact. */
+export function readChecked(
+  file: DiskFile,
+  into: Buffer,
+  position: number,
+  isIntact: (bytes: Buffer) => boolean,
+): boolean {
+  if (file.readChecked !== undefined) return file.readChecked(into, position, isIntact)
+  for (let done = 0; done < into.length;) {
+    const read = file.readNow(done === 0 ? into : into.subarray(done), position + done)
+    if (read === 0) return false
+    done += read
+  }
+  return isIntact(into)
+}
+
 export async function writeFully(file: DiskFile, bytes: Buffer, position: number): Promise<void> {
   for (let done = 0; done < bytes.length;) {
     const written = await file.write(bytes.subarray(done), position + done)
     if (written === 0) throw new Error('the disk accepted no bytes')
     done += written
+  }
+}
+
+/** To the same place in `to`, which may be the same file. */
+export async function copyRange(from: DiskFile, to: DiskFile, start: number, end: number) {
+  const buffer = Buffer.allocUnsafe(Math.min(Math.max(end - start, 0), 4 * MiB))
+  for (let position = start; position < end; position += buffer.length) {
+    const bytes = buffer.subarray(0, end - position)
+    if ((await readFully(from, bytes, position)) < bytes.length)
+      throw new Error('a file ended too soon')
+    await writeFully(to, bytes, position)
+  }
+}
+
+export async function openIfPresent(disk: Disk, path: string, mode: 'read' | 'write') {
+  try {
+    return await disk.open(path, mode)
+  } catch (error) {
+    if (systemCode(error) === 'ENOENT') return undefined
+    throw error
   }
 }
 

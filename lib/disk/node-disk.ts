@@ -1,4 +1,4 @@
-import { fdatasyncSync, writeSync } from 'node:fs'
+import { fdatasyncSync, readSync, writeSync } from 'node:fs'
 import { mkdir, open, readdir, rename, stat, unlink, type FileHandle } from 'node:fs/promises'
 import { performance } from 'node:perf_hooks'
 import { GiB, KiB } from '../base/limits.js'
@@ -68,6 +68,10 @@ class NodeFile implements DiskFile {
   async read(into: Buffer, position: number): Promise<number> {
     const length = Math.min(into.length, LARGEST_CALL)
     return (await this.#handle.read(into, 0, length, position)).bytesRead
+  }
+
+  readNow(into: Buffer, position: number): number {
+    return readSync(this.#handle.fd, into, 0, Math.min(into.length, LARGEST_CALL), position)
   }
 
   async write(bytes: Buffer, position: number): Promise<number> {

@@ -14,10 +14,16 @@ export interface Cursor {
   next(): Version | undefined
 }
 
+/** Objects as of one moment. What only they refer to is freed once they are garbage. */
+export interface FrozenObjects extends Objects {
+  /** Frees sooner whatever is more than memory. At most once, and after the last use. */
+  release?(): void
+}
+
 /** A store's objects as they are now. */
 export interface CurrentObjects extends Objects {
   /** The total size of the current versions. */
   readonly bytes: number
-  /** In O(1). It needs no release: what only it refers to is garbage once it is. */
-  snapshot(): Objects
+  /** In O(1). */
+  snapshot(): FrozenObjects
 }

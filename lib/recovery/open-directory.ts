@@ -1,95 +1,84 @@
-import { whileLocked } from '../disk/files.js'
-import { parseLockName } from '../disk/lock/lock-names.js'
+import type { RecoveryMethod } from '../api/options.js'
+import { sleep } from '../base/clock.js'
+import { syncAncestors } from '../disk/files.js'
 import { ioError, PactError, quote, systemCode } from '../errors.js'
-import { holdsLogStore, isTemporary } from './log/log-names.js'
-import { createLog, openLog } from './log/open-log.js'
-import { readLog } from './log/read-only-log.js'
-import type { Backup, DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
+import { holdsStore, noStore, withLock } from './directory.js'
+import { locate, type Located } from './files/locate.js'
+import { METHODS } from './methods.js'
+import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 
-/** What systems and tools leave in a directory that people think of as empty. */
-const CLUTTER = new Set([
-  'lost+found',
-  '.DS_Store',
-  'Thumbs.db',
-  'desktop.ini',
-  '.gitkeep',
-  '.keep',
-  '.gitignore',
-])
+const MOST_TRIES = 16
+const RETRY_DELAY = 10
+
+export interface Wanted {
+  /** Any, if it is not given. */
+  readonly method?: RecoveryMethod | undefined
+}
 
 export async function openForWriting(
   context: RecoveryContext,
-  mayCreate: boolean,
+  { method, mayCreate }: Wanted & { mayCreate: boolean },
 ): Promise<RecoveryManager> {
-  const { disk, directory } = context
+  const { directory } = context
+  const mustCreate = async (): Promise<boolean> => {
+    if (await holdsStore(context)) return false
+    if (mayCreate) return true
+    throw noStore(directory)
+  }
   try {
-    // Before the lock, which would leave its files in a directory that is not ours.
-    if (!(await holdsStore(context, mayCreate))) await disk.makeDirectory(directory)
-    const lock = await disk.lock(directory)
-    try {
-      const locked = { ...context, disk: whileLocked(disk, lock) }
-      // Again, since another process may have made the store meanwhile.
-      if (!(await holdsStore(context, mayCreate))) await createLog(locked)
-      return await openLog(locked, lock)
-    } catch (error) {
-      await lock.release()
-      throw error
-    }
+    await mustCreate()
+    return await withLock(context, async (locked, lock) => {
+      if (await mustCreate()) {
+        await syncAncestors(locked.disk, directory)
+        await METHODS[method ?? 'log'].create(locked, lock)
+      }
+      const located = await locateAs(locked, method)
+      return METHODS[located.method].open(locked, located, lock)
+    })
   } catch (error) {
     throw ioError(`${quote(directory)} could not be opened`, error)
   }
 }
 
-/** Makes a store with the given contents, where there is none. */
-export async function writeNewStore(context: RecoveryContext, contents: Backup): Promise<void> {
-  const { disk, directory } = context
-  const checkVacant = async (): Promise<void> => {
-    if (!(await holdsStore(context, true))) return
-    const message = `${quote(directory)} already holds a store. Name a new or empty directory.`
-    throw new PactError('PACT_NOT_A_STORE', message)
-  }
+export async function openForReading(
+  context: RecoveryContext,
+  { method }: Wanted,
+): Promise<DurableState> {
   try {
-    await checkVacant()
-    await disk.makeDirectory(directory)
-    const lock = await disk.lock(directory)
-    try {
-      await checkVacant()
-      await createLog({ ...context, disk: whileLocked(disk, lock) }, contents)
-    } finally {
-      await lock.release()
-    }
-  } catch (error) {
-    throw ioError(`${quote(directory)} could not be written`, error)
-  }
-}
-
-export async function openForReading(context: RecoveryContext): Promise<DurableState> {
-  try {
-    await holdsStore(context, false)
-    return await readLog(context)
+    if (!(await holdsStore(context))) throw noStore(context.directory)
+    return await besideWriter(context, async () => {
+      const located = await locateAs(context, method)
+      return METHODS[located.method].read(context, located)
+    })
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be read`, error)
   }
 }
 
-/** Resolves with `false` only if a store may be made there. */
-async function holdsStore({ disk, directory }: RecoveryContext, mayCreate: boolean) {
-  const refuse = (problem: string): PactError =>
-    new PactError('PACT_NOT_A_STORE', `${quote(directory)} ${problem}`)
+async function locateAs(context: RecoveryContext, method: Wanted['method']): Promise<Located> {
+  const located = await locate(context)
+  if (method === undefined || method === located.method) return located
+  const message =
+    `${quote(context.directory)} holds a store with recovery: '${located.method}', not ` +
+    `'${method}'. Nothing was changed. Leave the option out, or copy the objects to a new store.`
+  throw new PactError('PACT_FORMAT', message)
+}
 
-  const names = await disk.list(directory).catch((error: unknown): string[] => {
-    if (systemCode(error) === 'ENOENT') return []
-    if (systemCode(error) !== 'ENOTDIR') throw error
-    throw refuse('is a file, or lies within one. A store needs a directory of its own.')
-  })
-  if (holdsLogStore(names)) return true
-
-  const foreign = names.find(
-    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isTemporary(name),
-  )
-  if (foreign !== undefined) {
-    throw refuse(`holds ${quote(foreign)} and no store. Name a new or empty directory.`)
+/**
+ * A live writer can replace a file, or cut back a failed write, under the eyes of a reader, who has
+ * no lock. Both look like damage, but only for a moment.
+ */
+async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T>): Promise<T> {
+  let lastProblem = ''
+  for (let tries = 1; ; tries++) {
+    try {
+      return await read()
+    } catch (error) {
+      if (!['ENOENT', 'PACT_CORRUPT'].includes(systemCode(error))) throw error
+      // The same problem twice is no race.
+      if (String(error) === lastProblem || tries === MOST_TRIES) throw error
+      lastProblem = String(error)
+      await sleep(clock, RETRY_DELAY)
+    }
   }
-  if (mayCreate) return false
-  throw refuse('holds no store. Check the path, or open it for writing with create: true.')
 }

@@ -1,11 +1,14 @@
+import type { RecoveryMethod } from '../api/options.js'
 import type { RecoveryStats } from '../api/stats.js'
+import { DEFAULT_SIZES, type Sizes } from '../base/sizes.js'
 import type { Warn } from '../base/warnings.js'
-import type { KeyRange } from '../codec/key-range.js'
+import { ALL_KEYS, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { Version } from '../codec/version.js'
 import type { Environment } from '../disk/files.js'
-import type { CurrentObjects, Objects } from '../objects/objects.js'
+import type { PactError } from '../errors.js'
+import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { IntentionsList } from './intentions-list.js'
 
 /** What a transaction has read, and so must stay as it is until the transaction is decided. */
@@ -43,40 +46,46 @@ export interface Batch {
   readonly entries: readonly Entry[]
   /** The last version of each object that the entries commit. */
   readonly versions: Iterable<[Key, Version]>
+  /** About how large the entries are. */
+  readonly bytes: number
   /** If not, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
 }
 
 /** What a store's files hold, for reading. */
 export interface DurableState {
+  readonly method: RecoveryMethod
   readonly objects: CurrentObjects
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   stats(): DiskStats
+  /** Checks whatever neither recovery nor a read of every object would. */
+  checkFiles?(onDamage: (error: PactError) => void): Promise<void>
   close(): Promise<void>
 }
 
-/** All that a store holds, as of one moment. */
+/** All that a store holds, as of one moment. It can be read once. */
 export interface Contents {
-  readonly objects: Objects
-  /** The total size of the objects' versions. */
-  readonly bytes: number
+  /** In key order. */
+  readonly objects: Cursor
   readonly inDoubt: readonly PreparedTransaction[]
   readonly shapes: readonly Shape[]
 }
 
-export interface Backup extends Contents {
-  /** Of the store that the contents are from. The backup is no less private. */
+/** Contents on their way into a new store. */
+export interface Copy extends Contents {
+  /** Of the store that they are from. The copy is no less private. */
   readonly directory: string
+  onProgress(bytesCopied: number): void
 }
 
 export function contentsOf(
-  state: Pick<DurableState, 'objects' | 'inDoubt'>,
+  snapshot: Objects,
+  inDoubt: DurableState['inDoubt'],
   shapes: readonly Shape[],
 ): Contents {
   return {
-    objects: state.objects.snapshot(),
-    bytes: state.objects.bytes,
-    inDoubt: [...state.inDoubt.values()],
+    objects: snapshot.cursor(ALL_KEYS, false),
+    inDoubt: [...inDoubt.values()],
     shapes: [...shapes],
   }
 }
@@ -100,6 +109,10 @@ export interface RecoveryContext extends Environment {
   readonly shapes: ShapeTable
   readonly warn: Warn
   readonly progress: (task: string, done: number, total: number) => void
+}
+
+export function sizesOf({ sizes }: Environment): Sizes {
+  return sizes ?? DEFAULT_SIZES
 }
 
 export interface DiskStats {

@@ -21,13 +21,14 @@ export async function openStore<V>(
   given?: OpenOptions,
 ): Promise<Store<V>> {
   const options = checkOpenOptions(given)
-  const { durability, lockTimeout = DEFAULT_LOCK_TIMEOUT, readOnly, create = true } = options
+  const { durability, lockTimeout = DEFAULT_LOCK_TIMEOUT, readOnly } = options
+  const { recovery: method, create: mayCreate = true } = options
   const { clock } = environment
   const codec = new ValueCodec()
   const context = contextFor(environment, location, codec.shapes, options)
 
-  const recovery = readOnly ? undefined : await openForWriting(context, create)
-  const durable = recovery ?? (await openForReading(context))
+  const recovery = readOnly ? undefined : await openForWriting(context, { method, mayCreate })
+  const durable = recovery ?? (await openForReading(context, { method }))
   const onFailure = (): void => abortReadersOfLostCommits(engine)
   const engine: Engine = {
     clock,

@@ -3,7 +3,7 @@ import type { Snapshot } from '../api/store.js'
 import type { Clock } from '../base/clock.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import { PactError } from '../errors.js'
-import type { Objects } from '../objects/objects.js'
+import type { FrozenObjects, Objects } from '../objects/objects.js'
 import { ObjectReader } from './object-reader.js'
 
 interface Ticket {
@@ -33,7 +33,7 @@ export class Snapshots {
     this.#checkStoreOpen = checkStoreOpen
   }
 
-  take<V>(objects: Objects): Snapshot<V> {
+  take<V>(objects: FrozenObjects): Snapshot<V> {
     const ticket = { startedAt: this.#clock.now() }
     const snapshot = new OpenSnapshot<V>(this.#codec, objects, this.#checkStoreOpen, () => {
       this.#open.delete(ticket)
@@ -61,13 +61,13 @@ export function countOpen(handles: Iterable<Ticket> & { size: number }, clock: C
 }
 
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
-  #objects: Objects | undefined
+  #objects: FrozenObjects | undefined
   readonly #checkStoreOpen: () => void
   readonly #onClose: () => void
 
   constructor(
     codec: ValueCodec,
-    objects: Objects,
+    objects: FrozenObjects,
     checkStoreOpen: () => void,
     onClose: () => void,
   ) {
@@ -78,6 +78,7 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   }
 
   close(): void {
+    this.#objects?.release?.()
     this.#objects = undefined
     this.#onClose()
   }

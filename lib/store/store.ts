@@ -12,18 +12,13 @@ import { rejected } from '../base/promises.js'
 import { encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
-import type { CurrentObjects, Objects } from '../objects/objects.js'
-import { writeNewStore } from '../recovery/open-directory.js'
-import {
-  contentsOf,
-  type Outcome,
-  type RecoveryContext,
-  type RecoveryManager,
-} from '../recovery/recovery-manager.js'
+import type { CurrentObjects, FrozenObjects } from '../objects/objects.js'
+import type { Outcome, RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
 import { queueOf, type Engine } from '../transaction/engine.js'
 import { readOnly } from '../transaction/failures.js'
 import { Handle } from '../transaction/handle.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
+import { backUp } from './backup.js'
 import { directoryOf } from './context.js'
 import { ObjectReader } from './object-reader.js'
 import { countOpen, Snapshots } from './snapshots.js'
@@ -104,14 +99,8 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   async backup(directory: string | URL): Promise<void> {
     this.#checkOpen()
-    const target = { ...this.#context, directory: directoryOf(directory) }
-    const copy = (): Promise<void> => {
-      const { durable, codec } = this.#engine
-      return writeNewStore(target, {
-        ...contentsOf(durable, codec.shapes.all),
-        directory: this.#context.directory,
-      })
-    }
+    const target = directoryOf(directory)
+    const copy = () => backUp(this.#context, this.#engine.durable, target)
     await this.#transactions.track(this.#transactions.drain().then(copy))
   }
 
@@ -157,7 +146,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return this.#engine.durable.objects
   }
 
-  protected frozenObjects(): Objects {
+  protected frozenObjects(): FrozenObjects {
     return this.objects().snapshot()
   }
 

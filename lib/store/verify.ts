@@ -8,14 +8,11 @@ import { isDeletion, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/files.js'
 import { PactError } from '../errors.js'
 import { openForReading } from '../recovery/open-directory.js'
-import type { DurableState } from '../recovery/recovery-manager.js'
+import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
 import { contextFor } from './context.js'
 
 const VALUES_PER_TURN = 8192
 
-/**
- * Recovery checks every checksum and the structure. What it leaves undone is to decode each value.
- */
 export async function verifyStore(
   environment: Environment,
   location: string | URL,
@@ -35,28 +32,42 @@ export async function verifyStore(
   const codec = new ValueCodec()
   const { onProgress } = checkVerifyOptions(given)
   const context = contextFor(environment, location, codec.shapes, { onWarning, onProgress })
-  const state = await openForReading(context).catch(note)
+  const state = await openForReading(context, {}).catch(note)
   if (state === undefined) return { ok: false, problems }
   try {
-    let total = state.objects.size
-    for (const { intentions } of state.inDoubt.values()) total += intentions.size
-    let done = 0
-    for (const version of versionsIn(state)) {
-      try {
-        if (!isDeletion(version.bytes, version.at)) codec.decode(version)
-      } catch (error) {
-        note(error)
-      }
-      if (++done % VALUES_PER_TURN !== 0 || done === total) continue
-      context.progress('verify', done, total)
-      await yieldTurn(context.clock)
-    }
-    context.progress('verify', total, total)
+    await state.checkFiles?.(note)
+    await decodeAll(context, state, codec, note).catch(note)
   } finally {
     await state.close()
   }
   const tornBytes = state.stats().recovery.bytesTrimmed
   return { ok: problems.length === 0, problems, ...(tornBytes > 0 && { tornBytes }) }
+}
+
+/** It ends at a page that cannot be read. */
+async function decodeAll(
+  context: RecoveryContext,
+  state: DurableState,
+  codec: ValueCodec,
+  note: (error: unknown) => void,
+): Promise<void> {
+  let total = state.objects.size
+  for (const { intentions } of state.inDoubt.values()) total += intentions.size
+  let done = 0
+  for (const version of versionsIn(state)) {
+    try {
+      if (!isDeletion(version.bytes, version.at)) codec.decode(version)
+    } catch (error) {
+      note(error)
+    }
+    if (++done % VALUES_PER_TURN !== 0 || done >= total) continue
+    context.progress('verify', done, total)
+    await yieldTurn(context.clock)
+  }
+  if (done !== total) {
+    throw new PactError('PACT_CORRUPT', `The store counts ${total} objects, but holds ${done}.`)
+  }
+  context.progress('verify', total, total)
 }
 
 function* versionsIn({ objects, inDoubt }: DurableState): Generator<Version> {

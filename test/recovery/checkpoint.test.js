@@ -7,7 +7,7 @@ import {
   contents,
   crashImage,
   fileNames,
-  logFile,
+  newestFile,
   newDirectory,
   newStore,
   openIn,
@@ -177,7 +177,7 @@ t.test('relaxed commits are synced in the old log before the switch', async (t) 
 
 t.test('a new log is as private as the old one', async (t) => {
   const { db, directory } = await newStore(t)
-  chmodSync(logFile(directory), 0o620)
+  chmodSync(newestFile(directory), 0o620)
   await db.checkpoint()
-  t.equal(statSync(logFile(directory)).mode & 0o777, 0o620)
+  t.equal(statSync(newestFile(directory)).mode & 0o777, 0o620)
 })

@@ -12,7 +12,7 @@ import {
   contents,
   crashImage,
   damaged,
-  logFile,
+  newestFile,
   newStore,
   openIn,
   putAll,
@@ -21,7 +21,7 @@ import {
 } from '../support/stores.js'
 
 const ACCOUNTS = { A: 100, B: 200, C: 300 }
-const sizeOfLog = (directory) => statSync(logFile(directory)).size
+const sizeOfLog = (directory) => statSync(newestFile(directory)).size
 const codesOf = (warnings) => warnings.map(({ code }) => code)
 
 t.test('a last commit cut at any byte is gone whole, and later writes survive', async (t) => {
@@ -30,7 +30,7 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
   await putAll(db, { A: 80, B: 220 })
   for (let length = start + 1; length < sizeOfLog(directory); length++) {
     const image = crashImage(directory)
-    truncateSync(logFile(image), length)
+    truncateSync(newestFile(image), length)
     const first = await openIn(t, image)
     await first.db.put('later', 1)
     const second = await afterCrash(t, image)
@@ -78,14 +78,14 @@ t.test(
     await tx.put('B', 0)
     await tx.prepare('U')
     await db.close()
-    const starts = [0, ...parseLog(logFile(directory)).frames.map(({ at }) => at)]
+    const starts = [0, ...parseLog(newestFile(directory)).frames.map(({ at }) => at)]
     const size = sizeOfLog(directory)
     for (let at = 0; at < size; at++) {
       const image = damaged(directory, (bytes) => (bytes[at] ^= 1 << (at % 8)))
       const before = readFiles(image)
       const error = await open(image, { readOnly: at % 9 === 0 }).catch((error) => error)
       const offset = starts.findLast((start) => start <= at)
-      assert.deepEqual({ ...error }, { code: 'PACT_CORRUPT', file: logFile(image), offset })
+      assert.deepEqual({ ...error }, { code: 'PACT_CORRUPT', file: newestFile(image), offset })
       assert.match(error.message, new RegExp(`pact-000002.log.* offset ${offset}`))
       assert.deepEqual(readFiles(image), before)
     }
@@ -107,7 +107,7 @@ t.test('after a crash, a later commit attests all that came before it', async (t
 t.test('values that look like frames fool nothing', async (t) => {
   const { db, directory } = await withAccounts(t)
   const start = sizeOfLog(directory)
-  const salt = readFileSync(logFile(directory)).readUInt32LE(28)
+  const salt = readFileSync(newestFile(directory)).readUInt32LE(28)
   // A forger who knows the salt, and tries every place at which the value may land.
   const forged = Buffer.alloc(100 * 28)
   for (let i = 0; i < 100; i++) {
@@ -116,9 +116,9 @@ t.test('values that look like frames fool nothing', async (t) => {
     header.writeUInt32LE(start + 1, 20)
     header.writeUInt32LE(crc32(header.subarray(4), (salt ^ (start + i * 28 + i)) >>> 0))
   }
-  await db.put('k', [forged, readFileSync(logFile(directory)), 'the end'])
+  await db.put('k', [forged, readFileSync(newestFile(directory)), 'the end'])
   const image = crashImage(directory)
-  truncateSync(logFile(image), sizeOfLog(image) - 3)
+  truncateSync(newestFile(image), sizeOfLog(image) - 3)
   t.strictSame(contents((await openIn(t, image)).db), ACCOUNTS)
 })
 
@@ -128,7 +128,7 @@ t.test('a commit that was trimmed does not come back behind a new one', async (t
   await db.put('a', 1)
   const firstEnd = sizeOfLog(directory)
   await db.put('b', 2)
-  const stale = readFileSync(logFile(directory)).subarray(firstEnd)
+  const stale = readFileSync(newestFile(directory)).subarray(firstEnd)
   const trimmed = await openIn(
     t,
     damaged(directory, (bytes) => (bytes[firstEnd - 1] = 0)),
@@ -136,7 +136,7 @@ t.test('a commit that was trimmed does not come back behind a new one', async (t
   sync.release()
   await trimmed.db.put('a', 1)
   const image = crashImage(trimmed.directory)
-  appendFileSync(logFile(image), stale)
+  appendFileSync(newestFile(image), stale)
   t.strictSame(contents((await openIn(t, image)).db), { a: 1 })
 })
 
@@ -149,12 +149,12 @@ t.test('a closed store whose log was cut, removed or swapped does not open as le
     (log) => truncateSync(log, lengthOfOlder),
     (log) => truncateSync(log, 0),
     (log) => rmSync(log),
-    (log) => copyFileSync(logFile(older), log),
-    async (log) => copyFileSync(logFile((await newStore(t)).directory), log),
+    (log) => copyFileSync(newestFile(older), log),
+    async (log) => copyFileSync(newestFile((await newStore(t)).directory), log),
   ]
   for (const harm of harms) {
     const image = crashImage(directory)
-    await harm(logFile(image))
+    await harm(newestFile(image))
     for (const readOnly of [true, false])
       t.equal(await outcome(open(image, { readOnly })), 'PACT_CORRUPT')
   }

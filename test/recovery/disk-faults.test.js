@@ -6,6 +6,7 @@ import {
   afterCrash,
   contents,
   crashImage,
+  dataName,
   fileNames,
   newDirectory,
   openIn,
@@ -106,7 +107,7 @@ t.test('a failed sync is never retried: writes stop, and reads go on', async (t)
   ])
   t.strictSame([db.get('a'), await db.transaction((tx) => tx.get('a'))], [0, 0])
   await db.close()
-  t.strictSame(disk.calls, ['close pact-000001.log'])
+  t.strictSame(disk.calls, [`close ${dataName(1)}`])
   const again = (await openIn(t, directory)).db
   t.strictSame(contents(again), { a: 1, b: 1 })
   await again.put('c', 1)
@@ -173,7 +174,7 @@ t.test('a store closes on a full disk', async (t) => {
   disk.fail('write', 'ENOSPC')
   await db.close()
   t.match(warnings, [{ code: 'PACT_SEAL_FAILED' }])
-  t.strictSame(fileNames(directory), ['pact-000001.log', 'pact.seal'])
+  t.strictSame(fileNames(directory), [dataName(1), 'pact.seal'])
   t.equal((await openIn(t, directory)).db.get('a'), 1)
 })
 

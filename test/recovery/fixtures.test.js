@@ -5,8 +5,9 @@ import { isPending } from '../support/async.js'
 import { afterCrash } from '../support/stores.js'
 import { everyKindOfValue } from '../support/values.js'
 
-t.test('a store of format 1 opens whole', async (t) => {
-  const { db, warnings } = await afterCrash(t, join(import.meta.dirname, '../../fixtures/log-v1'))
+for (const recovery of ['log', 'shadow']) t.test(`a ${recovery} store of format 1 opens whole`, async (t) => {
+ const fixture = join(import.meta.dirname, `../../fixtures/${recovery}-v1`)
+ const { db, warnings } = await afterCrash(t, fixture, { recovery })
   const values = Object.entries(everyKindOfValue())
   for (const [name, value] of values) {
     assert.deepEqual([db.get(`checkpoint:${name}`), db.get(`log:${name}`)], [value, value])

@@ -11,12 +11,12 @@ import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedFile } from '../support/simulated-file.js'
 import { SimulatedStorage } from '../support/simulated-storage.js'
-import { logFile, readFiles } from '../support/stores.js'
+import { newestFile, readFiles } from '../support/stores.js'
 
 const FIXTURE = join(import.meta.dirname, '../../fixtures/log-v1')
 const FILES = readFiles(FIXTURE)
 const [LOG, SEAL] = FILES.keys()
-const { frames } = parseLog(logFile(FIXTURE))
+const { frames } = parseLog(newestFile(FIXTURE))
 
 /** Everything in a store that has these files, or the `PactError` that reading it gives. */
 async function readAll(files) {

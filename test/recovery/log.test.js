@@ -10,7 +10,7 @@ import {
   afterCrash,
   contents,
   crashImage,
-  logFile,
+  newestFile,
   newDirectory,
   newStore,
   openIn,
@@ -21,7 +21,7 @@ import {
 t.test("the log is that of Coulouris's figure 17.19, chained backwards", async (t) => {
   const { db, directory } = await withAccounts(t)
   await db.checkpoint()
-  const start = readFileSync(logFile(directory))
+  const start = readFileSync(newestFile(directory))
   const prepare = async (id, objects) => {
     const tx = db.begin()
     for (const [key, value] of Object.entries(objects)) await tx.put(key, value)
@@ -30,11 +30,11 @@ t.test("the log is that of Coulouris's figure 17.19, chained backwards", async (
   await prepare('T', { A: 80, B: 220 })
   await db.commitPrepared('T')
   await prepare('U', { C: 278, B: 242 })
-  const { checkpoint, entries } = parseLog(logFile(directory))
+  const { checkpoint, entries } = parseLog(newestFile(directory))
   t.strictSame(checkpoint, ['A', 'B', 'C'])
   t.strictSame(entries, [['prepared', 'A', 'B'], ['committed'], ['prepared', 'C', 'B']])
   t.strictSame(
-    readFileSync(logFile(directory)).subarray(0, start.length),
+    readFileSync(newestFile(directory)).subarray(0, start.length),
     start,
     'it is only appended to',
   )
@@ -65,7 +65,7 @@ t.test('recovery may be cut short at any step, and done again', async (t) => {
   const { db, directory } = await withAccounts(t)
   await db.put('A', 80)
   const torn = crashImage(directory)
-  appendFileSync(logFile(torn), 'half a frame, or what the disk had there before')
+  appendFileSync(newestFile(torn), 'half a frame, or what the disk had there before')
   const disk = new FaultyDisk()
   const images = []
   disk.intercept = (_, proceed) => proceed().finally(() => images.push(crashImage(torn)))

@@ -1,7 +1,7 @@
 import { syncBuiltinESMExports } from 'node:module'
 import zlib from 'node:zlib'
 import t from 'tap'
-import { FrameWriter } from '../../dist/recovery/frame-writer.js'
+import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { FutureLog } from '../../dist/recovery/log/future-log.js'
 import { simulate } from './simulate.js'
 

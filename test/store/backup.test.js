@@ -10,7 +10,8 @@ import {
   contents,
   crashImage,
   damaged,
-  logFile,
+  dataName,
+  newestFile,
   newDirectory,
   newStore,
   openIn,
@@ -33,15 +34,15 @@ t.test('a backup is a store as of one moment, made while commits go on', async (
   const before = contents(db)
 
   const target = join(newDirectory(), 'new', 'backup')
-  const write = disk.hold('write', /partial/)
+  const write = disk.hold('write', /000001.*tmp/)
   const backup = db.backup(target)
   await write.reached
   await Promise.all([db.put('later', 1), db.delete('map'), db.commitPrepared('U'), db.checkpoint()])
   write.release()
   await Promise.all([backup, db.close()])
 
-  t.equal(statSync(logFile(target)).mode & 0o777, 0o600, 'as private as a temporary directory')
-  t.strictSame(readdirSync(target), ['pact-000001.log', 'pact.seal'])
+  t.equal(statSync(newestFile(target)).mode & 0o777, 0o600, 'as private as a temporary directory')
+  t.strictSame(readdirSync(target), [dataName(1), 'pact.seal'])
   const copy = (await openIn(t, target)).db
   t.strictSame(
     [contents(copy), await copy.commitPrepared('U'), copy.get('prepared')],
@@ -110,7 +111,7 @@ t.test('verify passes a live store and a torn tail, and changes nothing', async 
   )
 
   const torn = crashImage(directory)
-  appendFileSync(logFile(torn), 'half a frame')
+  appendFileSync(newestFile(torn), 'half a frame')
   const before = readFiles(torn)
   t.strictSame([await verify(torn), readFiles(torn)], [{ ...sound, tornBytes: 12 }, before])
   await t.rejects(verify(newDirectory()), { code: 'PACT_NOT_A_STORE' })
@@ -121,7 +122,7 @@ t.test('verify finds damage to the log, to the seal and within a value', async (
   await db.put('k', 'text')
   await db.close()
   const log = damaged(directory, (bytes) => (bytes[100] ^= 1))
-  t.match(await verify(log), { ok: false, problems: [{ file: logFile(log), offset: 64 }] })
+  t.match(await verify(log), { ok: false, problems: [{ file: newestFile(log), offset: 64 }] })
   const seal = damaged(
     directory,
     (bytes) => (bytes[20] ^= 1),
@@ -129,7 +130,7 @@ t.test('verify finds damage to the log, to the seal and within a value', async (
   )
   t.match(await verify(seal), { ok: false, problems: [{ message: /pact.seal/ }] })
 
-  const [{ at }] = parseLog(logFile(directory)).frames
+  const [{ at }] = parseLog(newestFile(directory)).frames
   const value = damaged(directory, (bytes) => {
     bytes[bytes.indexOf('text') - 1]--
     const seed = (bytes.readUInt32LE(28) ^ at) >>> 0

@@ -7,6 +7,7 @@ import { isPending, latch, outcome, sleep, times, until } from '../support/async
 import { startChild } from '../support/children.js'
 import {
   contents,
+  dataName,
   newDirectory,
   newStore,
   openIn,
@@ -28,7 +29,7 @@ t.test('a store is made, parents too, at a path or a file URL', async (t) => {
   for (const location of [pathToFileURL(directory), pathToFileURL(directory).href]) {
     await (await openIn(t, location, { create: false })).db[Symbol.asyncDispose]()
   }
-  t.strictSame(readdirSync(directory), ['pact-000001.log', 'pact.seal'])
+  t.strictSame(readdirSync(directory), [dataName(1), 'pact.seal'])
 })
 
 t.test('a path that holds something else is refused, and left as it was', async (t) => {

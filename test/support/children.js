@@ -17,7 +17,8 @@ export function startChild(
   const source = `
     import { writeSync } from 'node:fs'
     import { once } from 'node:events'
-    const { open } = await import(${JSON.stringify(ENTRY)})
+    const pactdb = await import(${JSON.stringify(ENTRY)})
+    const open = (path, options) => pactdb.open(path, { recovery: process.env.RECOVERY, ...options })
     const say = (value) => writeSync(1, JSON.stringify(value) + '\\n')
     const hear = () => once(process.stdin, 'data')
     await (${main})({ open, say, hear }, ...${JSON.stringify(args)})`

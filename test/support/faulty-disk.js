@@ -15,11 +15,14 @@ export function systemError(code) {
  */
 export class FaultyDisk {
   intercept = (_call, proceed) => proceed()
+  /** The same for the reads that cannot wait. */
+  interceptRead = (proceed) => proceed()
   calls = []
+  sizes = undefined
 
   open = (directory, options) => {
     const disk = this.#wrap(nodeDisk, (args) => args[0])
-    return openStore({ disk, clock: systemClock }, directory, options)
+    return openStore({ disk, clock: systemClock, sizes: this.sizes }, directory, options)
   }
 
   /** The next `count` calls that match fail. */
@@ -58,7 +61,7 @@ export class FaultyDisk {
       get:
         (_, method) =>
         async (...args) => {
-          const call = { method, name: basename(pathOf(args)), args }
+          const call = { method, path: pathOf(args), name: basename(pathOf(args)), args }
           this.calls.push(`${method} ${call.name}`)
           const proceed = (...changed) => target[method](...(changed.length > 0 ? changed : args))
           // A close that fails has let go of the file all the same.
@@ -72,7 +75,8 @@ export class FaultyDisk {
   #wrapFile(file, path) {
     const proxy = this.#wrap(file, () => path)
     const methods = ['size', 'read', 'write', 'truncate', 'sync', 'close']
-    return Object.fromEntries(methods.map((method) => [method, proxy[method]]))
+    const readNow = (...args) => this.interceptRead(() => file.readNow(...args), args[0])
+    return { ...Object.fromEntries(methods.map((method) => [method, proxy[method]])), readNow }
   }
 }
 

@@ -21,6 +21,7 @@ export function parseLog(path) {
     const body = file.subarray(at + 28, at + length)
     assert.equal(checksum, crc32(file.subarray(at + 4, at + 28), (salt ^ at) >>> 0))
     assert.equal(bodyChecksum, crc32(body, (salt ^ at) >>> 0))
+    assert.equal(file.readUInt16LE(at + 26), at < checkpointEnd ? 1 : 2)
     frames.push({ at, length, previous, body })
   }
 

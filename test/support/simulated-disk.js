@@ -88,6 +88,12 @@ export class SimulatedDisk {
         call('read', () =>
           file.cached.subarray(position).copy(into, 0, 0, perhapsShort(into.length)),
         ),
+      readNow: (into, position) => {
+        if (!isOpen) throw systemError('EBADF')
+        const code = this.#world.faultOf(this.calls++, 'readNow')
+        if (code !== undefined) throw systemError(code)
+        return file.cached.subarray(position).copy(into, 0, 0, perhapsShort(into.length))
+      },
       write: (bytes, position) =>
         call(
           'write',

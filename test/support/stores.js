@@ -10,6 +10,14 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { open } from 'pactdb'
 
+/** What a test gets unless it asks. `test/conformance/` runs the same tests on the other method. */
+export const METHOD = process.env.RECOVERY ?? 'log'
+
+
+export function dataName(generation) {
+  return `pact-00000${generation}.${METHOD === 'log' ? 'log' : 'versions'}`
+}
+
 const scratch = mkdtempSync(join(tmpdir(), 'pactdb-test-'))
 process.on('exit', () => rmSync(scratch, { recursive: true, force: true }))
 
@@ -20,7 +28,8 @@ export function newDirectory() {
 /** Opens a store that is closed when the test ends, and collects its warnings. */
 export async function openIn(t, directory, options, opener = open) {
   const warnings = []
-  const db = await opener(directory, { onWarning: (warning) => warnings.push(warning), ...options })
+  const onWarning = (warning) => warnings.push(warning)
+  const db = await opener(directory, { recovery: METHOD, onWarning, ...options })
   t.teardown(() => db.close().catch(() => undefined))
   return { db, directory, warnings }
 }
@@ -54,9 +63,14 @@ export function readFiles(directory) {
   return new Map(fileNames(directory).map((name) => [name, readFileSync(join(directory, name))]))
 }
 
-export function logFile(directory) {
-  const logs = fileNames(directory).filter((name) => name.endsWith('.log'))
-  return join(directory, logs.sort().at(-1))
+/** Logs or files of the version store, oldest first. */
+export function dataFiles(directory) {
+  const names = fileNames(directory).filter((name) => /\.(log|versions)$/.test(name))
+  return names.sort().map((name) => join(directory, name))
+}
+
+export function newestFile(directory) {
+  return dataFiles(directory).at(-1)
 }
 
 /** A copy of the files as a process that was killed at this moment would leave them. */
@@ -67,7 +81,7 @@ export function crashImage(directory) {
 }
 
 /** A crash image in which `change` has altered the bytes of one file. */
-export function damaged(directory, change, fileOf = logFile) {
+export function damaged(directory, change, fileOf = newestFile) {
   const image = crashImage(directory)
   const bytes = readFileSync(fileOf(image))
   change(bytes)

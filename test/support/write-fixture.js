@@ -1,10 +1,10 @@
-// `node test/support/write-fixture.js DIRECTORY` writes the fixture of a new format version. Those
+// `node test/support/write-fixture.js DIRECTORY METHOD` writes the fixture of a new format version. Those
 // of released versions are never written again.
 import { open } from 'pactdb'
 import { collect } from './async.js'
 import { everyKindOfValue } from './values.js'
 
-const db = await open(process.argv[2])
+const db = await open(process.argv[2], { recovery: process.argv[3] })
 const values = Object.entries(everyKindOfValue())
 
 async function prepare(id) {

@@ -1,11 +1,9 @@
 import type { Shape } from '../../codec/shapes.js'
-import { keyLength, keyOf, makeVersion, valueLength, VERSION_HEADER } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { Block } from '../blocks.js'
-import { FRAME_HEADER } from '../frame.js'
-import { IntentionsList } from '../intentions-list.js'
+import type { Block } from './blocks.js'
+import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { Outcome, PreparedTransaction } from '../recovery-manager.js'
-import { Status, StoredEntry } from './log-entries.js'
+import { Status, StoredEntry } from '../files/entries.js'
 
 /**
  * Follows the back pointers from the newest entry to the checkpoint, offering what was committed.
@@ -30,7 +28,7 @@ export class BackwardScan {
   read(block: Block): void {
     for (let end = block.bytes.length; end > 0; end -= FRAME_HEADER) {
       const start = end - this.#frameLength
-      this.#frameLength = block.checkFrame(start, end).previous
+      this.#frameLength = block.checkFrame(start, end, FrameKind.entries).previous
       while (end > start + FRAME_HEADER) {
         const entry = new StoredEntry(block.bytes, start + FRAME_HEADER, end)
         this.#readEntry(entry)
@@ -73,15 +71,7 @@ export class BackwardScan {
     this.#decided.delete(id)
     // It held its locks until it committed, so nothing in between wrote any of its objects.
     if (outcome === 'committed') entry.forEachVersion(this.#restore)
-    if (outcome !== undefined) return
-
-    const intentions = new IntentionsList()
-    entry.forEachVersion((bytes, at) => {
-      const key = keyOf(bytes, at)
-      const valueAt = at + VERSION_HEADER + keyLength(bytes, at)
-      intentions.write(key, makeVersion(key, bytes, valueAt, valueLength(bytes, at)))
-    })
-    this.inDoubt.push({ ...entry.prepared(), intentions })
+    if (outcome === undefined) this.inDoubt.push(entry.prepared())
   }
 
   #readShapes(entry: StoredEntry): void {

@@ -1,8 +1,8 @@
 import { compareVersions, isDeletion } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { Block } from '../blocks.js'
-import { FRAME_HEADER } from '../frame.js'
-import { forEachVersion } from './log-entries.js'
+import type { Block } from './blocks.js'
+import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { forEachVersion } from '../files/entries.js'
 
 /** Reads a checkpoint, a frame to a block, and holds it to the order that the loader relies on. */
 export class CheckpointScan {
@@ -17,7 +17,7 @@ export class CheckpointScan {
   }
 
   read(block: Block): void {
-    block.checkFrame(0, block.bytes.length)
+    block.checkFrame(0, block.bytes.length, FrameKind.checkpoint)
     forEachVersion(block.bytes, FRAME_HEADER, block.bytes.length, this.#offer)
   }
 

@@ -1,8 +1,8 @@
 import { yieldTurn } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
-import { FrameReader } from '../frame-reader.js'
-import { allocateFrame, FRAME_HEADER } from '../frame.js'
+import { FrameReader } from '../files/frame-reader.js'
+import { allocateFrame, FRAME_HEADER } from '../files/frame.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { FutureLog, type CurrentLog } from './future-log.js'
 
@@ -40,7 +40,9 @@ export class Checkpoint {
   /** Does all that can be done beside commits. */
   async build(): Promise<FutureLog> {
     const { storeId, generation } = this.#log.header
-    const future = (this.#future = await FutureLog.create(this.#context, storeId, generation + 1))
+    const like = this.#log.writer.path
+    const future = await FutureLog.create(this.#context, storeId, generation + 1, like)
+    this.#future = future
     await future.writeContents(this.#mark, this.#advance)
     await future.sync()
     while (this.#log.writer.end - this.#carried > LAST_STRETCH) await this.#carryOver(future)

@@ -1,17 +1,18 @@
 import { KiB, MiB } from '../../base/limits.js'
-import { ignore } from '../../base/promises.js'
 import { copyBytes } from '../../codec/bytes.js'
-import { ALL_KEYS } from '../../codec/key-range.js'
+import type { Shape } from '../../codec/shapes.js'
 import { versionSize } from '../../codec/version.js'
-import { closeQuietly, renamePatiently, writeFully } from '../../disk/files.js'
-import type { Objects } from '../../objects/objects.js'
-import { FrameWriter } from '../frame-writer.js'
-import { allocateFrame, FRAME_HEADER } from '../frame.js'
+import { writeFully } from '../../disk/files.js'
+import type { Cursor } from '../../objects/objects.js'
+import { encodeEntries } from '../files/entries.js'
+import { dataPath } from '../files/file-names.js'
+import { FrameWriter } from '../files/frame-writer.js'
+import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { FutureFile } from '../files/future-file.js'
+import { spareCopyOf, type Seal } from '../files/seal.js'
+import { newIdentity, STAMP_SIZE, type Identity } from '../files/stamp.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
-import { STAMP_SIZE } from '../stamp.js'
-import { encodeEntries } from './log-entries.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
-import { logPath, partialPath, temporaryPath } from './log-names.js'
 
 /** About a millisecond's copying, after which the write lets the event loop turn. */
 const SLICE = 512 * KiB
@@ -24,38 +25,37 @@ export interface CurrentLog {
   readonly writer: FrameWriter
 }
 
-/** A log file in the making. Recovery ignores it until `install` gives it its name. */
-export class FutureLog {
-  readonly #context: RecoveryContext
-  readonly #writer: FrameWriter
-  readonly #path: string
-  readonly #pathMeanwhile: string
-  #header: LogHeader
-  #mayBeInstalled = false
+/** All of the log, and so each of the shapes, must be synced. */
+export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: boolean): Seal {
+  const spareShapes = spareCopyOf(shapes)
+  return { ...log.header, method: 'log', length: log.writer.end, isClosed, spareShapes }
+}
 
-  private constructor(context: RecoveryContext, writer: FrameWriter, header: LogHeader) {
-    this.#context = context
-    this.#writer = writer
-    this.#header = header
-    this.#pathMeanwhile = writer.path
-    this.#path = logPath(context.directory, header.generation)
+/** A log in the making. */
+export class FutureLog {
+  readonly #future: FutureFile
+  readonly #writer: FrameWriter
+  readonly #identity: Identity
+  #objectCount = 0
+  #checkpointEnd = STAMP_SIZE
+
+  private constructor(context: RecoveryContext, future: FutureFile, identity: Identity) {
+    this.#future = future
+    this.#identity = identity
+    const source = { file: future.file, path: future.path, salt: identity.salt }
+    this.#writer = new FrameWriter(source, context.clock, firstTip(STAMP_SIZE))
   }
 
-  /** `copyOf` is the directory of the store that this is a backup of. */
+  /** It is as private as the file or directory `like`. */
   static async create(
     context: RecoveryContext,
     storeId: Buffer,
     generation: number,
-    copyOf?: string,
+    like: string | undefined,
   ) {
-    const nameMeanwhile = copyOf === undefined ? temporaryPath : partialPath
-    const path = nameMeanwhile(logPath(context.directory, generation))
-    const like = generation > 1 ? logPath(context.directory, generation - 1) : copyOf
-    const file = await context.disk.open(path, 'create', like)
-    const salt = context.clock.randomBytes(4).readUInt32LE()
-    const writer = new FrameWriter({ file, path, salt }, context.clock, STAMP_SIZE, 0)
-    const empty = { objectCount: 0, checkpointEnd: STAMP_SIZE, initialLength: STAMP_SIZE }
-    return new FutureLog(context, writer, { storeId, salt, generation, ...empty })
+    const path = dataPath(context.directory, 'log', generation)
+    const future = await FutureFile.create(context, path, like)
+    return new FutureLog(context, future, newIdentity(context.clock, storeId, generation))
   }
 
   get length(): number {
@@ -67,19 +67,18 @@ export class FutureLog {
     { objects, shapes, inDoubt }: Contents,
     afterSlice: () => void,
   ): Promise<void> {
-    for (const frame of slices(objects)) {
-      await this.append(frame)
+    for (const frame of this.#slices(objects)) {
+      await this.append(frame, FrameKind.checkpoint)
       afterSlice()
     }
-    this.#writer.startSection()
-    this.#header = { ...this.#header, objectCount: objects.size, checkpointEnd: this.length }
+    this.#checkpointEnd = this.length
     if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
     for (const prepared of inDoubt)
       await this.append(encodeEntries([{ kind: 'prepare', prepared }]))
   }
 
-  async append(frame: Buffer): Promise<void> {
-    await this.#writer.append(frame)
+  async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {
+    await this.#writer.append(frame, kind)
     if (this.length - this.#writer.synced >= SYNC_EVERY) await this.sync()
   }
 
@@ -87,52 +86,40 @@ export class FutureLog {
     return this.#writer.sync()
   }
 
-  /** The file is durable before it has its name, and its name before anything relies on it. */
   async install(): Promise<CurrentLog> {
-    const header = { ...this.#header, initialLength: this.length }
+    const header = {
+      ...this.#identity,
+      objectCount: this.#objectCount,
+      checkpointEnd: this.#checkpointEnd,
+      initialLength: this.length,
+    }
     await writeFully(this.#writer.file, encodeLogHeader(header), 0)
     await this.sync()
-    this.#mayBeInstalled = true
-    await renamePatiently(this.#context, this.#writer.path, this.#path)
-    this.#writer.path = this.#path
-    await this.#context.disk.syncDirectory(this.#context.directory)
+    await this.#future.install()
     return { header, writer: this.#writer }
   }
 
   /** Resolves with whether it is certain that no recovery will take this file for the log. */
-  async discard(): Promise<boolean> {
-    const { disk, directory } = this.#context
-    await closeQuietly(this.#writer.file)
-    await disk.remove(this.#pathMeanwhile).catch(ignore)
-    if (!this.#mayBeInstalled) return true
-    // The directory's sync failed, and a second try would prove nothing.
-    if (this.#writer.path === this.#path) return false
-    // A rename that reports failure may have happened all the same.
-    try {
-      await disk.remove(this.#path)
-      await disk.syncDirectory(directory)
-      return true
-    } catch {
-      return false
-    }
+  discard(): Promise<boolean> {
+    return this.#future.discard()
   }
-}
 
-/** Each frame is valid only until the next is asked for. */
-function* slices(objects: Objects): Generator<Buffer> {
-  const cursor = objects.cursor(ALL_KEYS, false)
-  let version = cursor.next()
-  let frame: Buffer = Buffer.alloc(0)
-  while (version !== undefined) {
-    const least = versionSize(version.bytes, version.at)
-    if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
-    let end = FRAME_HEADER
-    for (; version !== undefined && end < SLICE; version = cursor.next()) {
-      const size = versionSize(version.bytes, version.at)
-      if (end + size > frame.length) break
-      copyBytes(version.bytes, version.at, size, frame, end)
-      end += size
+  /** Each frame is valid only until the next is asked for. */
+  *#slices(cursor: Cursor): Generator<Buffer> {
+    let version = cursor.next()
+    let frame: Buffer = Buffer.alloc(0)
+    while (version !== undefined) {
+      const least = versionSize(version.bytes, version.at)
+      if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
+      let end = FRAME_HEADER
+      for (; version !== undefined && end < SLICE; version = cursor.next()) {
+        const size = versionSize(version.bytes, version.at)
+        if (end + size > frame.length) break
+        copyBytes(version.bytes, version.at, size, frame, end)
+        end += size
+        this.#objectCount++
+      }
+      yield frame.subarray(0, end)
     }
-    yield frame.subarray(0, end)
   }
 }

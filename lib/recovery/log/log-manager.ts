@@ -15,24 +15,28 @@ import {
 } from '../recovery-manager.js'
 import { isCheckpointDue, isCheckpointOverdue, lengthForRetry } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
-import type { CurrentLog } from './future-log.js'
-import { LogAppender } from './log-appender.js'
-import { encodeEntries } from './log-entries.js'
-import { removeLeftovers } from './log-names.js'
+import { sealOf, type CurrentLog } from './future-log.js'
+import { Appender } from '../files/appender.js'
+import { FrameKind } from '../files/frame.js'
+import type { FrameWriter } from '../files/frame-writer.js'
+import { encodeEntries } from '../files/entries.js'
+import { removeLeftovers } from '../files/file-names.js'
 import type { LogState } from './log-state.js'
-import { writeSeal } from './seal.js'
+import { writeSeal, type Seal } from '../files/seal.js'
 
 const SMALL_FRAME = 64 * KiB
 
 /** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
 export class LogManager implements RecoveryManager {
+  readonly method = 'log'
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
-  readonly #appender: LogAppender
+  readonly #appender: Appender<FrameWriter>
   readonly #state: LogState
   readonly #report: RecoveryStats
   /** Between turns, the state is exactly what the log says. */
   readonly #logTurns = new Turns()
+  #log: CurrentLog
   #savedShapes: number
   #isSealed: boolean
 
@@ -53,7 +57,8 @@ export class LogManager implements RecoveryManager {
   ) {
     this.#context = context
     this.#lock = lock
-    this.#appender = new LogAppender(context, lock, log)
+    this.#appender = new Appender(context, lock, log.writer)
+    this.#log = log
     this.#state = state
     this.#report = report
     this.#savedShapes = context.shapes.all.length
@@ -70,7 +75,7 @@ export class LogManager implements RecoveryManager {
 
   stats(): DiskStats {
     return {
-      diskBytes: this.#appender.log.writer.end,
+      diskBytes: this.#log.writer.end,
       syncs: this.#appender.syncs,
       checkpoints: this.#checkpoints,
       recovery: this.#report,
@@ -96,7 +101,7 @@ export class LogManager implements RecoveryManager {
 
   /** To be awaited before the store is handed out. */
   async checkpointIfOverdue(): Promise<void> {
-    const { header, writer } = this.#appender.log
+    const { header, writer } = this.#log
     if (!isCheckpointOverdue(writer.end, header.initialLength, this.#state.liveBytes)) return
     await this.#checkpointUnasked()
   }
@@ -104,14 +109,13 @@ export class LogManager implements RecoveryManager {
   /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
   async close(): Promise<void> {
     await this.#checkpointTurns.take(ignore)
-    const { header, writer } = this.#appender.log
     try {
       await this.#appender.flush()
       if (!this.#isSealed && this.#appender.isWritable) {
-        await writeSeal(this.#context, { ...header, length: writer.end })
+        await writeSeal(this.#context, this.#seal(true))
       }
     } finally {
-      await closeQuietly(writer.file)
+      await closeQuietly(this.#log.writer.file)
       await this.#lock.release()
     }
   }
@@ -125,7 +129,7 @@ export class LogManager implements RecoveryManager {
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined
-    await this.#appender.append(frame, batch.mustSync, mayBlock)
+    await this.#appender.append(frame, FrameKind.entries, batch.mustSync, mayBlock)
     this.#savedShapes += shapes.length
     try {
       this.#state.apply(batch)
@@ -135,7 +139,7 @@ export class LogManager implements RecoveryManager {
   }
 
   #checkpointIfDue(): void {
-    const { header, writer } = this.#appender.log
+    const { header, writer } = this.#log
     if (this.#isAutomaticPending || this.#running || writer.end < this.#noAutomaticBelow) return
     if (isCheckpointDue(writer.end, header.initialLength, this.#state.liveBytes))
       void this.#checkpointUnasked()
@@ -146,7 +150,7 @@ export class LogManager implements RecoveryManager {
     try {
       await this.checkpoint()
     } catch (error) {
-      this.#noAutomaticBelow = lengthForRetry(this.#appender.log.writer.end)
+      this.#noAutomaticBelow = lengthForRetry(this.#log.writer.end)
       this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
     }
     this.#isAutomaticPending = false
@@ -157,7 +161,7 @@ export class LogManager implements RecoveryManager {
     const checkpoint = await this.#logTurns.take(() => this.#setMark())
     try {
       const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
-      await this.#logTurns.take(async () => {
+      const seal = await this.#logTurns.take(async () => {
         // Still within the turn, for no commit may go to a log that is perhaps no longer current.
         const log = await this.#orAbandon(checkpoint, async () => {
           // Until the new log's name is durable, a crash may leave the old one in charge.
@@ -166,24 +170,37 @@ export class LogManager implements RecoveryManager {
           return checkpoint.finish(future)
         })
         this.#isSealed = false
-        await this.#appender.switchTo(log)
+        const old = this.#log
+        this.#log = log
+        await this.#appender.switchTo(log.writer)
+        await closeQuietly(old.writer.file)
+        return this.#seal(false)
       })
       this.#checkpoints++
       this.#noAutomaticBelow = 0
       checkpoint.end()
       // The next checkpoint or open tries again.
-      await removeLeftovers(disk, directory, this.#appender.log.header.generation).catch(ignore)
+      await removeLeftovers(disk, directory, this.#log.header.generation).catch(ignore)
+      await writeSeal(this.#context, seal)
     } finally {
       checkpoint.end()
       this.#running = undefined
     }
   }
 
+  #seal(isClosed: boolean): Seal {
+    return sealOf(this.#log, this.#context.shapes.all.slice(0, this.#savedShapes), isClosed)
+  }
+
   #setMark(): Checkpoint {
     this.#appender.checkWritable()
-    return (this.#running = new Checkpoint(this.#context, this.#appender.log, {
-      position: this.#appender.log.writer.end,
-      ...contentsOf(this.#state, this.#context.shapes.all.slice(0, this.#savedShapes)),
+    return (this.#running = new Checkpoint(this.#context, this.#log, {
+      position: this.#log.writer.end,
+      ...contentsOf(
+        this.objects.snapshot(),
+        this.inDoubt,
+        this.#context.shapes.all.slice(0, this.#savedShapes),
+      ),
     }))
   }
 

@@ -1,13 +1,13 @@
 import { handled } from '../../base/promises.js'
 import type { Shape } from '../../codec/shapes.js'
-import { corrupt, isExhaustion, messageOf, PactError } from '../../errors.js'
+import { parsing } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { listFrames, readBlocks, type Block, type Span } from '../blocks.js'
-import type { FramedFile } from '../framed-file.js'
+import { listFrames, readBlocks, type Block, type Span } from './blocks.js'
+import type { FramedFile } from '../files/framed-file.js'
 import type { PreparedTransaction } from '../recovery-manager.js'
-import { STAMP_SIZE } from '../stamp.js'
-import type { VerifiedEnd } from '../verified-end.js'
+import { STAMP_SIZE } from '../files/stamp.js'
+import type { Tip } from '../files/frame.js'
 import { BackwardScan } from './backward-scan.js'
 import { CheckpointScan } from './checkpoint-scan.js'
 import type { LogHeader } from './log-header.js'
@@ -33,33 +33,26 @@ interface Scan {
 export async function restore(
   source: FramedFile,
   header: LogHeader,
-  verified: VerifiedEnd,
+  tip: Tip,
+  entrySpans: readonly Span[],
   onProgress: (bytesRead: number) => void,
 ): Promise<Restored> {
-  const logShare = Math.min((verified.end - header.checkpointEnd) / header.checkpointEnd, 1)
+  const logShare = Math.min((tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
   const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
   let bytesRead = 0
 
-  const parse = (offset: number, step: () => void): void => {
-    try {
-      step()
-    } catch (error) {
-      if (error instanceof PactError || isExhaustion(error)) throw error
-      throw corrupt(source.path, offset, messageOf(error), error)
-    }
-  }
   const run = async (scan: Scan, spans: Span[]): Promise<void> => {
     for await (const block of readBlocks(source, spans)) {
       loader.beginBlock(block.bytes)
-      parse(block.start, () => scan.read(block))
+      parsing(source.path, block.start, () => scan.read(block))
       onProgress((bytesRead += block.bytes.length))
     }
-    parse(header.checkpointEnd, () => scan.finish())
+    parsing(source.path, header.checkpointEnd, () => scan.finish())
   }
 
-  const log = new BackwardScan(loader, verified.lastLength)
+  const log = new BackwardScan(loader, tip.previous)
   const checkpoint = handled(listFrames(source, STAMP_SIZE, header.checkpointEnd))
-  await run(log, verified.spans.toReversed())
+  await run(log, entrySpans.toReversed())
   loader.beginCheckpoint()
   await run(new CheckpointScan(loader, header.objectCount), await checkpoint)
 

@@ -1,7 +1,9 @@
 import { crc32 } from 'node:zlib'
-import type { DiskFile } from '../disk/disk.js'
-import { readFully } from '../disk/files.js'
-import { PactError, quote } from '../errors.js'
+import type { RecoveryMethod } from '../../api/options.js'
+import type { Clock } from '../../base/clock.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { readFully } from '../../disk/files.js'
+import { corrupt, PactError, quote } from '../../errors.js'
 
 // Each file of a store begins with a stamp:
 //
@@ -10,7 +12,7 @@ import { PactError, quote } from '../errors.js'
 // The magic, the version and the checksum keep their places in every format to come, so that a
 // newer file can be told from a damaged one.
 
-export const FORMAT_VERSION = 1
+const FORMAT_VERSION = 1
 export const STAMP_SIZE = 64
 export const STORE_ID_BYTES = 16
 
@@ -63,4 +65,45 @@ export async function readStamp(
     storeId: bytes.subarray(STORE_ID_AT, FIELDS_AT),
     fields: bytes.subarray(FIELDS_AT, CHECKSUM_AT),
   }
+}
+
+const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
+
+/** What the stamp of any data file says. It takes the first ten of the stamp's own bytes. */
+export interface Identity {
+  readonly storeId: Buffer
+  readonly salt: number
+  /** Counts the store's data files, and is in the file's name too. */
+  readonly generation: number
+}
+
+export function newIdentity(clock: Clock, storeId: Buffer, generation: number): Identity {
+  return { storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
+}
+
+export function encodeDataStamp(
+  method: RecoveryMethod,
+  { storeId, salt, generation }: Identity,
+  fill?: (fields: Buffer) => void,
+): Buffer {
+  return encodeStamp(DATA_MAGIC[method], storeId, (fields) => {
+    fields.writeUInt32LE(salt, 0)
+    fields.writeUIntLE(generation, 4, 6)
+    fill?.(fields)
+  })
+}
+
+/** `undefined` if the stamp is damaged. */
+export async function readDataStamp(
+  file: DiskFile,
+  path: string,
+  method: RecoveryMethod,
+): Promise<(Stamp & Identity) | undefined> {
+  const stamp = await readStamp(file, path, DATA_MAGIC[method])
+  if (stamp === undefined) return undefined
+  return { ...stamp, salt: stamp.fields.readUInt32LE(0), generation: stamp.fields.readUIntLE(4, 6) }
+}
+
+export function damagedStamp(path: string): PactError {
+  return corrupt(path, 0, 'its header fails its checksum')
 }

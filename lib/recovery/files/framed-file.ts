@@ -1,6 +1,6 @@
-import type { DiskFile } from '../disk/disk.js'
-import { readFully } from '../disk/files.js'
-import { corrupt, type PactError } from '../errors.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { readFully } from '../../disk/files.js'
+import { corrupt, type PactError } from '../../errors.js'
 
 export interface FramedFile {
   readonly file: DiskFile

@@ -1,41 +1,40 @@
 import type { Cancel } from '../../base/clock.js'
 import { Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
-import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import type { CurrentLog } from './future-log.js'
+import type { FrameWriter } from './frame-writer.js'
 
 /** Leaves most of the promised second for the sync itself. */
 const RELAXED_SYNC_DELAY = 200
 
 /**
- * Writes and syncs the current log, and decides what each failure means:
+ * Writes and syncs the newest data file, and decides what each failure means:
  *
  * - A write fails, and what it left is durably cut off: nothing committed, and writing goes on.
  * - That cut fails, or a sync does: the outcome is unknown, and the store halts until reopened.
  */
-export class LogAppender {
+export class Appender<Writer extends FrameWriter> {
   syncs = 0
-  #log: CurrentLog
+  #writer: Writer
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   /** Of two syncs at once, only one would be told of a failure. */
   readonly #syncTurns = new Turns()
   #haltedBy: unknown
   #isHalted = false
-  /** How much of the log holds commits that were acknowledged without a sync. */
+  /** How much of the file holds commits that were acknowledged without a sync. */
   #unsyncedCommitsEnd = 0
   #cancelLateSync: Cancel | undefined
 
-  constructor(context: RecoveryContext, lock: DirectoryLock, log: CurrentLog) {
+  constructor(context: RecoveryContext, lock: DirectoryLock, writer: Writer) {
     this.#context = context
     this.#lock = lock
-    this.#log = log
+    this.#writer = writer
   }
 
-  get log(): CurrentLog {
-    return this.#log
+  get writer(): Writer {
+    return this.#writer
   }
 
   get isWritable(): boolean {
@@ -65,40 +64,48 @@ export class LogAppender {
   }
 
   /** One at a time. */
-  async append(frame: Buffer, mustSync: boolean, mayBlock: boolean): Promise<void> {
+  async append(frame: Buffer, kind: number, mustSync: boolean, mayBlock: boolean): Promise<void> {
     this.checkWritable()
-    const { writer } = this.#log
+    const writer = this.#writer
     try {
-      await writer.append(frame)
+      await writer.append(frame, kind)
     } catch (error) {
-      await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.rollBack(frame)))
+      await this.rollBack(frame)
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)
     }
+    if (writer.isInMidCommit) return
     if (mustSync) await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.sync(mayBlock)))
     else this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
 
+  sync(): Promise<void> {
+    return this.#syncTurns.take(() => this.#syncOrHalt(() => this.#writer.sync()))
+  }
+
+  /** Takes back a commit that is partly written. */
+  rollBack(failedFrame?: Buffer): Promise<void> {
+    return this.#syncTurns.take(() => this.#syncOrHalt(() => this.#writer.rollBack(failedFrame)))
+  }
+
   /** Makes every acknowledged commit durable. */
   async flush(): Promise<void> {
     this.#cancelLateSync?.()
     this.#cancelLateSync = undefined
-    const { writer } = this.#log
+    const writer = this.#writer
     const end = this.#unsyncedCommitsEnd
     // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
-    const isDone = (): boolean => writer !== this.#log.writer || writer.synced >= end
+    const isDone = (): boolean => writer !== this.#writer || writer.synced >= end
     await this.#syncTurns.take(() => (isDone() ? undefined : this.#syncOrHalt(() => writer.sync())))
   }
 
-  /** The new log holds, synced, all that the old one did. */
-  async switchTo(log: CurrentLog): Promise<void> {
-    const old = this.#log.writer
-    this.#log = log
+  /** The old file must be synced. Once this resolves, it is no longer in use here. */
+  async switchTo(writer: Writer): Promise<void> {
+    this.#writer = writer
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
     await this.#syncTurns.take(() => undefined)
-    await closeQuietly(old.file)
   }
 
   /** Only in a turn of its own. */
@@ -114,7 +121,7 @@ export class LogAppender {
 
   /** The timer keeps the process alive, so that a natural exit leaves nothing unsynced. */
   #syncLater(): void {
-    this.#unsyncedCommitsEnd = this.#log.writer.end
+    this.#unsyncedCommitsEnd = this.#writer.end
     this.#cancelLateSync ??= this.#context.clock.after(RELAXED_SYNC_DELAY, () => {
       this.flush().catch((error: unknown) => {
         this.#context.warn('PACT_SYNC_FAILED', messageOf(error), error)

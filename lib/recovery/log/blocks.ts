@@ -1,6 +1,6 @@
-import { handled } from '../base/promises.js'
-import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
-import { damagedFrame, readExactly, type FramedFile } from './framed-file.js'
+import { handled } from '../../base/promises.js'
+import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from '../files/frame.js'
+import { damagedFrame, readExactly, type FramedFile } from '../files/framed-file.js'
 
 /** A stretch of a file that holds whole frames. */
 export interface Span {
@@ -24,13 +24,15 @@ export class Block {
   }
 
   /** Checks the frame that fills the block from `at` to `end`. */
-  checkFrame(at: number, end: number): FrameHeader {
+  checkFrame(at: number, end: number, kind: number): FrameHeader {
     const { path, salt } = this.#source
     const position = this.start + at
     const fits = at >= 0 && at + FRAME_HEADER <= end
     const header = fits ? parseFrameHeader(this.bytes, at, salt, position) : undefined
     const isIntact =
-      header?.length === end - at && isBodyIntact(this.bytes.subarray(at, end), salt, position)
+      header?.length === end - at &&
+      header.kind === kind &&
+      isBodyIntact(this.bytes.subarray(at, end), salt, position)
     if (isIntact) return header
     throw damagedFrame(path, position)
   }

@@ -3,12 +3,13 @@ import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { Packr } from '../../codec/msgpack.js'
 import type { Shape } from '../../codec/shapes.js'
-import { VERSION_HEADER, versionSize } from '../../codec/version.js'
-import { allocateFrame, FRAME_HEADER } from '../frame.js'
-import type { IntentionsList } from '../intentions-list.js'
+import { copyVersion, keyOf, VERSION_HEADER, versionSize } from '../../codec/version.js'
+import { allocateFrame, FRAME_HEADER } from './frame.js'
+import { IntentionsList } from '../intentions-list.js'
 import type { Entry, PreparedTransaction } from '../recovery-manager.js'
 
-// A frame of the log holds one or more entries, each laid out to be read from its end:
+// A frame of the log holds one or more entries, and a value of the shadow status map holds one.
+// Each is laid out to be read from its end:
 //
 //     versions (the intentions list) | details | u32 details length | u32 length | u8 status
 //
@@ -138,7 +139,14 @@ export class StoredEntry {
     return this.#details().id.toString()
   }
 
-  prepared(): Omit<PreparedTransaction, 'intentions'> {
+  /** A copy, which does not keep the frame in memory. */
+  intentions(): IntentionsList {
+    const intentions = new IntentionsList()
+    this.forEachVersion((bytes, at) => intentions.write(keyOf(bytes, at), copyVersion(bytes, at)))
+    return intentions
+  }
+
+  prepared(): PreparedTransaction {
     const { id, since, keys, ranges } = this.#details()
     const reads = {
       keys: keys.map((key) => key.toString('latin1')),
@@ -147,7 +155,7 @@ export class StoredEntry {
         to: to?.toString('latin1') ?? END,
       })),
     }
-    return { id: id.toString(), since, reads }
+    return { id: id.toString(), since, reads, intentions: this.intentions() }
   }
 
   shapes(): ShapesEntry {

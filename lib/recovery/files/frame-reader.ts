@@ -1,5 +1,5 @@
-import { MiB } from '../base/limits.js'
-import { readFully } from '../disk/files.js'
+import { MiB } from '../../base/limits.js'
+import { readFully } from '../../disk/files.js'
 import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
 import { damagedFrame, type FramedFile } from './framed-file.js'
 
@@ -12,11 +12,20 @@ export interface Frame {
   readonly bytes: Buffer
 }
 
+export interface FrameSource {
+  readonly path: string
+  readonly size: number
+  /** `undefined` unless a whole, valid frame starts there. */
+  tryFrame(position: number): Promise<Frame | undefined>
+  /** Whether any later header says that the byte at this position had been synced. */
+  attestsBeyond(position: number): Promise<boolean>
+}
+
 /**
  * Reads forwards through the frames in the first `size` bytes of a file, through one buffer that it
  * reuses.
  */
-export class FrameReader {
+export class FrameReader implements FrameSource {
   readonly path: string
   /** It falls if the file is cut back meanwhile, as a live writer does after a failed write. */
   size: number
@@ -32,7 +41,6 @@ export class FrameReader {
     this.size = size
   }
 
-  /** `undefined` unless a whole, valid frame starts there. */
   async tryFrame(position: number): Promise<Frame | undefined> {
     if (!this.#holds(position, FRAME_HEADER) && !(await this.#load(position, FRAME_HEADER)))
       return undefined
@@ -61,6 +69,15 @@ export class FrameReader {
       if (header !== undefined) return { position, header }
     }
     return undefined
+  }
+
+  async attestsBeyond(position: number): Promise<boolean> {
+    let found = await this.findHeader(position)
+    while (found !== undefined && found.header.synced <= position) {
+      // The body is users' bytes, and is not searched.
+      found = await this.findHeader(found.position + found.header.length)
+    }
+    return found !== undefined
   }
 
   #holds(position: number, length: number): boolean {

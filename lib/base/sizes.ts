@@ -1,0 +1,18 @@
+import { KiB, MiB } from './limits.js'
+
+/**
+ * The sizes that shape a version store, in bytes. None is part of the format. A simulation shrinks
+ * them, so that a few objects make a deep map, many files and much compaction.
+ */
+export interface Sizes {
+  /** Of a page of the map. Small, since each commit writes a whole page for each level. */
+  readonly page: number
+  /** The system's own cache is behind it, so a miss mostly costs a system call and a checksum. */
+  readonly cache: number
+  /** What is written between two turns of the event loop. */
+  readonly slice: number
+  /** The least size of a full file, and the garbage that a store of any size may have. */
+  readonly file: number
+}
+
+export const DEFAULT_SIZES: Sizes = { page: KiB, cache: 32 * MiB, slice: 256 * KiB, file: 4 * MiB }

@@ -1,0 +1,67 @@
+import type { DirectoryLock } from '../disk/disk.js'
+import { whileLocked } from '../disk/files.js'
+import { parseLockName } from '../disk/lock/lock-names.js'
+import { PactError, quote, systemCode } from '../errors.js'
+import { isAccessory, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import type { RecoveryContext } from './recovery-manager.js'
+
+/** What systems and tools leave in a directory that people think of as empty. */
+const CLUTTER = new Set([
+  'lost+found',
+  '.DS_Store',
+  'Thumbs.db',
+  'desktop.ini',
+  '.gitkeep',
+  '.keep',
+  '.gitignore',
+])
+
+/** Resolves with `false` only if a store may be made there. */
+export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
+  const names = await disk.list(directory).catch((error: unknown): string[] => {
+    if (systemCode(error) === 'ENOENT') return []
+    if (systemCode(error) !== 'ENOTDIR') throw error
+    throw refusal(directory, 'is a file, or lies within one. A store needs a directory of its own.')
+  })
+  if (names.includes(PARTIAL_NAME)) {
+    throw refusal(directory, 'holds an unfinished copy of a store. Remove it, and copy again.')
+  }
+  if (names.some(isStoreFile)) return true
+
+  const foreign = names.find(
+    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isAccessory(name),
+  )
+  if (foreign === undefined) return false
+  throw refusal(directory, `holds ${quote(foreign)} and no store. Name a new or empty directory.`)
+}
+
+export function noStore(directory: string): PactError {
+  return refusal(
+    directory,
+    'holds no store. Check the path, or open it for writing with create: true.',
+  )
+}
+
+export function refusal(directory: string, problem: string): PactError {
+  return new PactError('PACT_NOT_A_STORE', `${quote(directory)} ${problem}`)
+}
+
+/**
+ * Makes the directory if it is missing, and locks it. What it holds must have been checked before,
+ * or the lock would leave its files in a stranger's, and be checked again after. If `work` fails,
+ * the lock is released.
+ */
+export async function withLock<T>(
+  context: RecoveryContext,
+  work: (locked: RecoveryContext, lock: DirectoryLock) => Promise<T>,
+): Promise<T> {
+  const { disk, directory } = context
+  await disk.makeDirectory(directory)
+  const lock = await disk.lock(directory)
+  try {
+    return await work({ ...context, disk: whileLocked(disk, lock) }, lock)
+  } catch (error) {
+    await lock.release()
+    throw error
+  }
+}

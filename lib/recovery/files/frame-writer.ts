@@ -1,0 +1,79 @@
+import type { Clock } from '../../base/clock.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { writeFully } from '../../disk/files.js'
+import { FRAME_HEADER, FrameKind, stampFrame, tipAfter, type Tip } from './frame.js'
+import type { FramedFile } from './framed-file.js'
+
+/** Appends frames to a file. One append and one sync may be under way at a time. */
+export class FrameWriter implements FramedFile {
+  readonly file: DiskFile
+  readonly path: string
+  readonly salt: number
+  readonly #clock: Clock
+  #tip: Tip
+  /** Frames beyond this are part of a commit that is still being written, and may be taken back. */
+  #whole: Tip
+  #synced: number
+  #run: number
+
+  /** The file must be synced up to `tip`. */
+  constructor({ file, path, salt }: FramedFile, clock: Clock, tip: Tip) {
+    this.file = file
+    this.path = path
+    this.salt = salt
+    this.#clock = clock
+    this.#tip = this.#whole = tip
+    this.#synced = tip.end
+    this.#run = this.#newRun()
+  }
+
+  get tip(): Tip {
+    return this.#tip
+  }
+
+  get end(): number {
+    return this.#tip.end
+  }
+
+  get synced(): number {
+    return this.#synced
+  }
+
+  get isInMidCommit(): boolean {
+    return this.#tip !== this.#whole
+  }
+
+  /** After a failure, nothing may be appended until `rollBack` has succeeded. */
+  async append(frame: Buffer, kind: number): Promise<void> {
+    const { end, previous } = this.#tip
+    const header = { kind, length: frame.length, previous, run: this.#run, synced: this.#synced }
+    stampFrame(frame, this.salt, end, header)
+    await writeFully(this.file, frame, end)
+    this.#tip = tipAfter(end, header)
+    if (kind !== FrameKind.pages) this.#whole = this.#tip
+  }
+
+  /** After a failure it must never be called again: the kernel may have dropped the pages. */
+  async sync(mayBlock = false): Promise<void> {
+    const covered = this.#whole.end
+    await this.file.sync(mayBlock)
+    this.#synced = covered
+  }
+
+  /** Durably removes an unfinished commit, and whatever the append of its `failed` frame left. */
+  async rollBack(failed?: Buffer): Promise<void> {
+    // A crash can bring back a freed block, so a frame that landed whole is spoilt first.
+    if (failed !== undefined && (await this.file.size()) >= this.end + failed.length) {
+      await writeFully(this.file, Buffer.alloc(FRAME_HEADER), this.end)
+      await this.sync()
+    }
+    this.#tip = this.#whole
+    await this.file.truncate(this.end)
+    await this.sync()
+    this.#run = this.#newRun()
+  }
+
+  #newRun(): number {
+    return this.#clock.randomBytes(4).readUInt32LE()
+  }
+}

@@ -1,0 +1,57 @@
+import { corrupt, PactError, quote } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { dataNames, dataPath, SEAL_NAME, type DataName } from './file-names.js'
+import { readSeal, type Seal } from './seal.js'
+import type { Identity } from './stamp.js'
+
+/** The newest data file of a store, and what else is known of it. */
+export interface Located extends DataName {
+  readonly path: string
+  /** Of all the data files that are there, oldest first. */
+  readonly generations: readonly number[]
+  readonly seal: Seal | undefined
+}
+
+export async function locate(context: RecoveryContext): Promise<Located> {
+  const { disk, directory } = context
+  // The seal is read first: beside a live writer, the data can only have moved on from it.
+  const found = await readSeal(disk, directory)
+  const seal = typeof found === 'string' ? undefined : found
+  const names = dataNames(await disk.list(directory))
+  const newest = names.at(-1)
+  if (newest === undefined || newest.generation < (seal?.generation ?? 0)) {
+    throw missingFile(dataPath(directory, seal?.method ?? 'log', seal?.generation ?? 1))
+  }
+  if (names.some(({ method }) => method !== newest.method)) {
+    const message =
+      `${quote(directory)} holds both a log and a version store, so its files are of two ` +
+      'stores. Move those of one elsewhere.'
+    throw new PactError('PACT_NOT_A_STORE', message)
+  }
+  if (found === 'damaged') {
+    const message = `${SEAL_NAME} in ${quote(directory)} is damaged, and was ignored. It holds no data.`
+    context.warn('PACT_SEAL_DAMAGED', message)
+  }
+  const path = dataPath(directory, newest.method, newest.generation)
+  return { ...newest, path, generations: names.map(({ generation }) => generation), seal }
+}
+
+export function missingFile(path: string): PactError {
+  return corrupt(path, 0, 'the file is missing')
+}
+
+export function checkBelongs({ path, generation, seal }: Located, identity: Identity): void {
+  if (identity.generation !== generation || seal?.storeId.equals(identity.storeId) === false) {
+    throw corrupt(path, 0, `it does not belong with its name, or with ${SEAL_NAME}`)
+  }
+}
+
+/** How much of the newest file the seal attests. */
+export function sealedLength({ seal, generation }: Located): number {
+  return seal?.generation === generation ? seal.length : 0
+}
+
+/** Whether the newest file, which has this size, is as a `close()` left it. */
+export function isClean(located: Located, size: number): boolean {
+  return located.seal?.isClosed === true && sealedLength(located) === size
+}

@@ -1,0 +1,63 @@
+import { join } from 'node:path'
+import type { Shape } from '../../codec/shapes.js'
+import type { Disk } from '../../disk/disk.js'
+import { messageOf, quote } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { dataPath, SEAL_NAME, type DataName } from './file-names.js'
+import { replaceFile } from './future-file.js'
+import { encodeNote, readNote } from './note.js'
+
+const MAGIC = 'pactseal'
+
+/**
+ * Attests how much of the newest data file was synced when it was made, or when the store was last
+ * closed. It is a file of its own so that it also shows up one that was cut short, removed, or
+ * swapped for an older one. A store opens without it.
+ */
+export interface Seal extends DataName {
+  readonly storeId: Buffer
+  readonly length: number
+  readonly isClosed: boolean
+  /** As JSON. Salvage falls back on it, since a lost shape takes many values with it. */
+  readonly spareShapes: Buffer
+}
+
+export function spareCopyOf(syncedShapes: readonly Shape[]): Buffer {
+  return Buffer.from(JSON.stringify(syncedShapes))
+}
+
+export async function readSeal(
+  disk: Disk,
+  directory: string,
+): Promise<Seal | 'missing' | 'damaged'> {
+  const note = await readNote(disk, join(directory, SEAL_NAME), MAGIC)
+  if (typeof note === 'string') return note
+  const { storeId, fields, body } = note
+  return {
+    storeId,
+    generation: fields.readUIntLE(0, 6),
+    length: fields.readUIntLE(6, 6),
+    method: fields[12] === 0 ? 'log' : 'shadow',
+    isClosed: fields[13] === 1,
+    spareShapes: body,
+  }
+}
+
+export function encodeSeal(seal: Seal): Buffer {
+  return encodeNote(MAGIC, seal.storeId, seal.spareShapes, (fields) => {
+    fields.writeUIntLE(seal.generation, 0, 6)
+    fields.writeUIntLE(seal.length, 6, 6)
+    fields[12] = Number(seal.method === 'shadow')
+    fields[13] = Number(seal.isClosed)
+  })
+}
+
+/** A failure loses no data and leaves the old seal true, so it is only a warning. */
+export async function writeSeal(context: RecoveryContext, seal: Seal): Promise<void> {
+  const path = join(context.directory, SEAL_NAME)
+  const like = dataPath(context.directory, seal.method, seal.generation)
+  await replaceFile(context, path, like, encodeSeal(seal)).catch((error: unknown) => {
+    const message = `${quote(path)} could not be written: ${messageOf(error)}. No data is lost.`
+    context.warn('PACT_SEAL_FAILED', message, error)
+  })
+}

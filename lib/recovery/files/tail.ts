@@ -1,0 +1,59 @@
+import { copyRange } from '../../disk/files.js'
+import { quote, systemCode } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import type { FramedFile } from './framed-file.js'
+import type { VerifiedEnd } from './verified-end.js'
+
+/** The end of the newest data file, as recovery found it. */
+export interface Tail extends VerifiedEnd {
+  readonly source: FramedFile
+  /** What lies beyond the last whole commit. */
+  readonly tornBytes: number
+}
+
+/** What a system answers that does not let a reader sync. */
+const READERS_CANNOT_SYNC = new Set([
+  'EBADF',
+  'EPERM',
+  'EACCES',
+  'EINVAL',
+  'EROFS',
+  'ENOTSUP',
+  'ERR_ACCESS_DENIED',
+])
+
+/**
+ * Makes what was recovered durable before anything builds on it. After a failed sync the cache can
+ * hold bytes that the kernel wrongly takes for written, so the unattested ones are written again.
+ */
+export async function settleTail(context: RecoveryContext, tail: Tail, isClean: boolean) {
+  const { file } = tail.source
+  await copyRange(file, file, tail.attested, tail.tip.end)
+  if (tail.tornBytes > 0) await file.truncate(tail.tip.end)
+  await file.sync()
+  // The last run may have died between renaming this file and syncing its name.
+  if (!isClean) await context.disk.syncDirectory(context.directory)
+  if (tail.tornBytes > 0) warnOfTail(context, tail, 'trimmed')
+}
+
+/** For a reader, which must not show a live writer's last commit before it is durable. */
+export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<void> {
+  const { source, attested, tip, tornBytes } = tail
+  if (attested < tip.end) {
+    await source.file.sync().catch((error: unknown) => {
+      if (!READERS_CANNOT_SYNC.has(systemCode(error))) throw error
+    })
+  }
+  // A tail that has grown meanwhile was a write under way.
+  if (tornBytes > 0 && (await source.file.size()) === tip.end + tornBytes) {
+    warnOfTail(context, tail, 'ignored')
+  }
+}
+
+function warnOfTail(context: RecoveryContext, tail: Tail, fate: string): void {
+  context.warn(
+    'PACT_TAIL_TRIMMED',
+    `${quote(tail.source.path)} ended in an unfinished write, as a crash or a full disk leaves. ` +
+      `Its last ${tail.tornBytes} bytes, from offset ${tail.tip.end}, were ${fate}.`,
+  )
+}

@@ -1,0 +1,29 @@
+import type { PactError } from '../../errors.js'
+import { FrameReader } from '../files/frame-reader.js'
+import { isGap, searchFrames } from '../files/frame-search.js'
+import { damagedFrame } from '../files/framed-file.js'
+import { damagedStamp, readDataStamp } from '../files/stamp.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { FRAMES_START } from './root-slots.js'
+import type { VersionFiles } from './version-files.js'
+
+/** Reads every frame, those of garbage too: damage there does no harm, but tells of the disk. */
+export async function checkVersionFiles(
+  context: RecoveryContext,
+  files: VersionFiles,
+  onDamage: (error: PactError) => void,
+): Promise<void> {
+  let done = 0
+  for (const { file, path, size } of files.current) {
+    const identity = await readDataStamp(file, path, 'shadow')
+    if (identity === undefined) {
+      onDamage(damagedStamp(path))
+    } else {
+      const reader = new FrameReader({ file, path, salt: identity.salt }, size)
+      for await (const found of searchFrames(reader, FRAMES_START)) {
+        if (isGap(found)) onDamage(damagedFrame(path, found.start))
+      }
+    }
+    context.progress('scan', (done += size), files.bytes)
+  }
+}

@@ -1,0 +1,138 @@
+import { yieldTurn } from '../../base/clock.js'
+import { Deferred, ignore, Turns } from '../../base/promises.js'
+import { ioError, messageOf, quote } from '../../errors.js'
+import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
+import { FRAMES_START } from './root-slots.js'
+import type { ShadowWriter } from './shadow-writer.js'
+
+/** Compaction starts when the files are this many times as large as the pages in use. */
+const GROWTH = 1.8
+/**
+ * While it runs, this many bytes are moved for each that commits write. So the files grow by at
+ * most half of what is in use before it has been through all of them.
+ */
+const PACE = 2
+
+/**
+ * Empties the oldest files, by moving what is still in use to the newest. Each slice is a commit
+ * like any other, so it has no crash cases of its own, and no work is lost by stopping.
+ */
+export class Compaction {
+  completed = 0
+  readonly #context: RecoveryContext
+  readonly #writer: ShadowWriter
+  readonly #writerTurns: Turns
+  readonly #slack: number
+  readonly #rounds = new Turns()
+  /** A full round that has not begun, which any further request can share. */
+  #requested: Promise<void> | undefined
+  #isRunning = false
+  #isAutomaticPending = false
+  #noAutomaticBelow = 0
+  /** What must be moved before the next commit. */
+  #owed = 0
+  #advanced = new Deferred()
+  /** What may still be moved, once the store is closing. */
+  #allowance = Infinity
+
+  constructor(context: RecoveryContext, writer: ShadowWriter, writerTurns: Turns) {
+    this.#context = context
+    this.#writer = writer
+    this.#writerTurns = writerTurns
+    this.#slack = sizesOf(context).file
+  }
+
+  /** Leaves none of the present files. */
+  compactAll(): Promise<void> {
+    return (this.#requested ??= this.#round(() => {
+      this.#requested = undefined
+      return this.#emptyFilesThrough(this.#writer.files.newest.generation)
+    }))
+  }
+
+  startIfDue(): void {
+    const isPending = this.#isRunning || this.#isAutomaticPending
+    if (isPending || this.#writer.files.bytes < this.#noAutomaticBelow || !this.#isDue()) return
+    void this.#compactUnasked()
+  }
+
+  /** Paid before a commit, so that even a program that exits after each one keeps up. */
+  pace(commitBytes: number): Promise<void> | undefined {
+    this.startIfDue()
+    if (!this.#isRunning && !this.#isAutomaticPending) return undefined
+    this.#owed += PACE * commitBytes
+    return this.#paidUp()
+  }
+
+  /** A small store is left compact. A large one goes on in its next run. */
+  async stop(): Promise<void> {
+    this.#allowance = 4 * this.#slack
+    await this.#rounds.take(ignore)
+  }
+
+  #isDue(): boolean {
+    const { files, root } = this.#writer
+    return files.bytes - files.current.length * FRAMES_START > GROWTH * root.usedBytes + this.#slack
+  }
+
+  async #compactUnasked(): Promise<void> {
+    const { files } = this.#writer
+    this.#isAutomaticPending = true
+    try {
+      await this.#round(async () => {
+        this.#isAutomaticPending = false
+        // Moving makes garbage of its own, so a round does not go on into its own files.
+        for (const { generation } of files.current) {
+          if (this.#allowance > 0 && this.#isDue()) await this.#emptyFilesThrough(generation)
+        }
+      })
+    } catch (error) {
+      this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+    }
+  }
+
+  #round(work: () => Promise<void>): Promise<void> {
+    const { appender, files } = this.#writer
+    return this.#rounds.take(async () => {
+      this.#isRunning = true
+      try {
+        await work()
+        this.completed++
+        this.#noAutomaticBelow = 0
+      } catch (error) {
+        this.#noAutomaticBelow = files.bytes + Math.max(files.bytes / 8, this.#slack)
+        const effect = appender.isWritable ? 'with no loss' : 'and writes must wait for a reopen'
+        throw ioError(`Compacting ${quote(this.#context.directory)} failed, ${effect}`, error)
+      } finally {
+        this.#isRunning = false
+        this.#advance(0)
+      }
+    })
+  }
+
+  async #emptyFilesThrough(last: number): Promise<void> {
+    const writer = this.#writer
+    const step = async (): Promise<number> => {
+      const mustLeaveFile = writer.files.newest.generation === last || writer.isFileFull
+      if (mustLeaveFile) await writer.startNextFile()
+      return writer.oldestNeeded <= last ? writer.move(last + 1) : 0
+    }
+    while (writer.oldestNeeded <= last && this.#allowance > 0) {
+      const moved = await this.#writerTurns.take(step)
+      this.#allowance -= moved
+      this.#advance(this.#owed - moved)
+      await yieldTurn(this.#context.clock)
+    }
+    await this.#writerTurns.take(() => writer.removeEmptyFiles())
+  }
+
+  async #paidUp(): Promise<void> {
+    while (this.#owed > 0) await this.#advanced.promise
+  }
+
+  #advance(owed: number): void {
+    this.#owed = owed
+    this.#advanced.resolve()
+    this.#advanced = new Deferred()
+  }
+}

@@ -1,0 +1,32 @@
+import { writeFully } from '../../disk/files.js'
+import { dataPath } from '../files/file-names.js'
+import { firstTip } from '../files/frame.js'
+import { FutureFile } from '../files/future-file.js'
+import { newIdentity } from '../files/stamp.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { encodeFileStart, FRAMES_START, RootSlots } from './root-slots.js'
+import { RootWriter } from './root-writer.js'
+import type { Root } from './root.js'
+
+/** `onDoubt` is told of a failure after which a recovery may find the file all the same. */
+export async function createVersionFile(
+  context: RecoveryContext,
+  { storeId, generation, root }: { storeId: Buffer; generation: number; root: Root },
+  like: string | undefined,
+  onDoubt: (error: unknown) => void,
+): Promise<RootWriter> {
+  const path = dataPath(context.directory, 'shadow', generation)
+  const identity = newIdentity(context.clock, storeId, generation)
+  const future = await FutureFile.create(context, path, like)
+  try {
+    await writeFully(future.file, encodeFileStart(identity, root), 0)
+    await future.file.sync()
+    await future.install()
+  } catch (error) {
+    if (!(await future.discard())) onDoubt(error)
+    throw error
+  }
+  const source = { file: future.file, path, salt: identity.salt }
+  const head = { root, tip: firstTip(FRAMES_START) }
+  return new RootWriter(source, context.clock, head, new RootSlots(source, [head, head]))
+}

@@ -1,0 +1,128 @@
+import { yieldTurn } from '../../base/clock.js'
+import { ignore } from '../../base/promises.js'
+import type { Key } from '../../codec/keys.js'
+import { ShapeTable } from '../../codec/shapes.js'
+import { keyOf, versionSize, type Version } from '../../codec/version.js'
+import type { DirectoryLock } from '../../disk/disk.js'
+import { closeQuietly } from '../../disk/files.js'
+import { removeLeftovers } from '../files/file-names.js'
+import { locate, type Located } from '../files/locate.js'
+import { spareCopyOf, writeSeal } from '../files/seal.js'
+import { STORE_ID_BYTES } from '../files/stamp.js'
+import { leaveTail, settleTail } from '../files/tail.js'
+import {
+  sizesOf,
+  type Copy,
+  type DurableState,
+  type RecoveryContext,
+  type RecoveryManager,
+} from '../recovery-manager.js'
+import { checkVersionFiles } from './check-files.js'
+import { createVersionFile } from './create-version-file.js'
+import { openVersionFiles, recoverShadow } from './recover-shadow.js'
+import { RootWriter } from './root-writer.js'
+import { emptyRoot } from './root.js'
+import { ShadowManager } from './shadow-manager.js'
+import { ShadowObjects } from './shadow-objects.js'
+import type { VersionFiles } from './version-files.js'
+
+/** A read-only store holds no lock, so nothing reminds its user to close it. */
+const abandonedReaders = new FinalizationRegistry<VersionFiles>((files) => void files.close())
+
+export async function createShadow(
+  context: RecoveryContext,
+  lock: DirectoryLock,
+  copy?: Copy,
+): Promise<void> {
+  const { clock } = context
+  const first = { storeId: clock.randomBytes(STORE_ID_BYTES), generation: 1 }
+  const root = emptyRoot(clock.randomBytes(4).readUInt32LE())
+  const writer = await createVersionFile(context, { ...first, root }, copy?.directory, ignore)
+  await closeQuietly(writer.file)
+  const seal = { ...first, length: writer.end, isClosed: true, spareShapes: spareCopyOf([]) }
+  await writeSeal(context, { ...seal, method: 'shadow' })
+  if (copy === undefined) return
+
+  const own = { ...context, shapes: new ShapeTable(ignore), progress: ignore }
+  const borrowed = { lost: () => lock.lost(), release: () => Promise.resolve() }
+  const manager = await openShadow(own, await locate(own), borrowed)
+  try {
+    for (const shape of copy.shapes) own.shapes.add(shape)
+    await commitAll(own, manager, copy)
+  } catch (error) {
+    await manager.close().catch(ignore)
+    throw error
+  }
+  await manager.close()
+}
+
+/** On success the manager owns the lock. */
+export async function openShadow(
+  context: RecoveryContext,
+  located: Located,
+  lock: DirectoryLock,
+): Promise<RecoveryManager> {
+  const { disk, clock, directory } = context
+  const start = clock.now()
+  const files = await openVersionFiles(context, located, 'write')
+  try {
+    const recovered = await recoverShadow(context, located, files)
+    const { slots, root, tail, report } = recovered
+    if (!report.clean) await slots.rewriteNewest()
+    await settleTail(context, tail, report.clean)
+    const head = { root, tip: tail.tip }
+    const writer = new RootWriter(tail.source, clock, head, slots)
+    await writer.switchTo(head)
+    await removeLeftovers(disk, directory, files.current[0].generation).catch(ignore)
+    const recovery = { durationMs: clock.now() - start, ...report }
+    return new ShadowManager(context, lock, recovered, writer, recovery)
+  } catch (error) {
+    await files.close()
+    throw error
+  }
+}
+
+export async function readShadow(
+  context: RecoveryContext,
+  located: Located,
+): Promise<DurableState> {
+  const start = context.clock.now()
+  const files = await openVersionFiles(context, located, 'read')
+  try {
+    const { store, root, tail, statuses, report } = await recoverShadow(context, located, files)
+    await leaveTail(context, tail)
+    const diskBytes = files.bytes + tail.tornBytes
+    const recovery = { durationMs: context.clock.now() - start, ...report }
+    abandonedReaders.register(store, files)
+    return {
+      method: 'shadow',
+      objects: new ShadowObjects(store, root),
+      inDoubt: statuses.inDoubt,
+      stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
+      checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
+      close: () => files.close(),
+    }
+  } catch (error) {
+    await files.close()
+    throw error
+  }
+}
+
+async function commitAll(context: RecoveryContext, manager: RecoveryManager, copy: Copy) {
+  let version = copy.objects.next()
+  while (version !== undefined) {
+    const versions: [Key, Version][] = []
+    let bytes = 0
+    for (; version !== undefined && bytes < sizesOf(context).slice; version = copy.objects.next()) {
+      versions.push([keyOf(version.bytes, version.at), version])
+      bytes += versionSize(version.bytes, version.at)
+    }
+    await manager.save({ entries: [], versions, bytes, mustSync: false })
+    copy.onProgress(manager.objects.bytes)
+    await yieldTurn(context.clock)
+  }
+  for (const prepared of copy.inDoubt) {
+    const entries = [{ kind: 'prepare', prepared } as const]
+    await manager.save({ entries, versions: [], bytes: prepared.intentions.bytes, mustSync: false })
+  }
+}

@@ -1,0 +1,129 @@
+import type { RecoveryStats } from '../../api/stats.js'
+import { MiB } from '../../base/limits.js'
+import { closeQuietly, openIfPresent } from '../../disk/files.js'
+import { corrupt, parsing, quote } from '../../errors.js'
+import { dataPath } from '../files/file-names.js'
+import { FrameReader, type Frame } from '../files/frame-reader.js'
+import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
+import { damagedStamp, readDataStamp } from '../files/stamp.js'
+import type { Tail } from '../files/tail.js'
+import { findVerifiedEnd } from '../files/verified-end.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { RootSlots } from './root-slots.js'
+import { oldestNeeded, ROOT_SIZE, rootAtEndOf, type Root } from './root.js'
+import { Statuses } from './statuses.js'
+import { VersionFiles, type VersionFile } from './version-files.js'
+import { VersionStore } from './version-store.js'
+
+const PROGRESS_STEP = 4 * MiB
+
+export interface RecoveredShadow {
+  readonly storeId: Buffer
+  readonly store: VersionStore
+  readonly slots: RootSlots
+  readonly root: Root
+  readonly tail: Tail
+  readonly statuses: Statuses
+  readonly report: Omit<RecoveryStats, 'durationMs'>
+}
+
+/** Those that are there, which are not closed if this succeeds. */
+export async function openVersionFiles(
+  { disk, directory }: RecoveryContext,
+  located: Located,
+  mode: 'read' | 'write',
+): Promise<VersionFiles> {
+  const found: VersionFile[] = []
+  // All at once and before anything is read, since a live writer removes the oldest as it goes.
+  const openOne = async (generation: number): Promise<void> => {
+    const path = dataPath(directory, 'shadow', generation)
+    const file = await openIfPresent(disk, path, mode)
+    if (file === undefined) {
+      if (generation === located.generation) throw missingFile(path)
+      return
+    }
+    const opened = { generation, path, file, size: 0 }
+    found.push(opened)
+    opened.size = await file.size()
+  }
+  const results = await Promise.allSettled(located.generations.map(openOne))
+  const failure = results.find((result) => result.status === 'rejected')
+  if (failure === undefined) {
+    return new VersionFiles(found.sort((a, b) => a.generation - b.generation))
+  }
+  await Promise.all(found.map(({ file }) => closeQuietly(file)))
+  throw failure.reason
+}
+
+/** Reads the root and the statuses, but no object, and writes nothing. */
+export async function recoverShadow(
+  context: RecoveryContext,
+  located: Located,
+  files: VersionFiles,
+): Promise<RecoveredShadow> {
+  const { file, path, generation } = files.newest
+  const identity = await readDataStamp(file, path, 'shadow')
+  if (identity === undefined) throw damagedStamp(path)
+  checkBelongs(located, identity)
+  const source = { file, path, salt: identity.salt }
+  const slots = await RootSlots.read(source)
+  // The size is taken after the slots, which beside a live writer could otherwise be ahead of it.
+  const reader = new FrameReader(source, await file.size())
+  const { root, ...verified } = await findLastRoot(context, slots, reader, sealedLength(located))
+  files.newest.size = verified.tip.end
+
+  const oldest = oldestNeeded(root, generation)
+  for (let needed = generation; needed >= oldest; needed--) {
+    if (!files.get(needed)) throw missingFile(dataPath(context.directory, 'shadow', needed))
+  }
+  files.retireBefore(oldest)
+  const store = new VersionStore(context, files, root.salt)
+  const statuses = new Statuses(context.shapes)
+  parsing(path, verified.tip.end, () => statuses.load(store, root.statuses))
+
+  const clean = isClean(located, reader.size)
+  if (clean && slots.damagedAt !== undefined) {
+    const message = `A root slot of ${quote(path)} is damaged, at offset ${slots.damagedAt}.`
+    context.warn('PACT_ROOT_DAMAGED', `${message} The other served, and no data is lost.`)
+  }
+  const tornBytes = Math.max(reader.size - verified.tip.end, 0)
+  const report = {
+    clean,
+    objectsFromLog: 0,
+    objectsFromCheckpoint: 0,
+    versionsSkipped: 0,
+    bytesTrimmed: tornBytes,
+    inDoubt: statuses.inDoubt.size,
+  }
+  const tail = { ...verified, source, tornBytes }
+  return { storeId: identity.storeId, store, slots, root, tail, statuses, report }
+}
+
+/** Whole commits may lie beyond the newer slot: those whose switch a crash prevented or undid. */
+async function findLastRoot(
+  context: RecoveryContext,
+  slots: RootSlots,
+  reader: FrameReader,
+  sealed: number,
+) {
+  if (slots.newest === undefined) {
+    throw corrupt(reader.path, slots.damagedAt ?? 0, 'both of its root slots fail their checksums')
+  }
+  let { root } = slots.newest
+  const { tip } = slots.newest
+  const total = Math.max(reader.size - tip.end, 1)
+  let reported = 0
+  const takeRoot = ({ position, header, bytes }: Frame): void => {
+    if (header.kind === FrameKind.pagesAndRoot && bytes.length >= FRAME_HEADER + ROOT_SIZE) {
+      root = rootAtEndOf(bytes)
+    } else if (header.kind !== FrameKind.pages) {
+      throw corrupt(reader.path, position, 'a frame is not of a version store')
+    }
+    const done = position - tip.end
+    if (done - reported >= PROGRESS_STEP) context.progress('recovery', (reported = done), total)
+  }
+  const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, sealed), takeRoot)
+  context.progress('recovery', total, total)
+  return { ...verified, root }
+}

@@ -1,0 +1,111 @@
+import { crc32 } from 'node:zlib'
+import { KiB } from '../../base/limits.js'
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
+import { readFully, writeFully } from '../../disk/files.js'
+import { firstTip, type Tip } from '../files/frame.js'
+import type { FramedFile } from '../files/framed-file.js'
+import { encodeDataStamp, type Identity } from '../files/stamp.js'
+import { ROOT_SIZE, rootAtEndOf, writeRoot, type Root } from './root.js'
+
+// A file of the version store is its stamp and two root slots, each in a sector of its own, and
+// then frames. A slot is:
+//
+//     u32 checksum | u48 end | u32 previous | u32 run | root
+
+const SECTOR = 4 * KiB
+export const FRAMES_START = 3 * SECTOR
+const ROOT_AT = 18
+const SLOT_SIZE = ROOT_AT + ROOT_SIZE
+
+/** A root, and where in the file its commit ends. */
+export interface Head {
+  readonly root: Root
+  readonly tip: Tip
+}
+
+/** All of a new file. Its root is that with which the file before it ended. */
+export function encodeFileStart(identity: Identity, root: Root): Buffer {
+  const bytes = Buffer.alloc(FRAMES_START)
+  const slot = encodeSlot({ root, tip: firstTip(FRAMES_START) }, identity.salt)
+  encodeDataStamp('shadow', identity).copy(bytes)
+  for (const index of [0, 1]) slot.copy(bytes, positionOf(index))
+  return bytes
+}
+
+/**
+ * The two root slots of the newest file. A slot only ever names a commit that is synced, and the
+ * older is written only once the newer is synced too. So a crash can tear at most one.
+ */
+export class RootSlots {
+  readonly #source: FramedFile
+  /** `undefined` for one that is damaged. */
+  readonly #heads: (Head | undefined)[]
+  #newer: number
+
+  constructor(source: FramedFile, heads: (Head | undefined)[]) {
+    this.#source = source
+    this.#heads = heads
+    this.#newer = Number((heads[1]?.tip.end ?? 0) > (heads[0]?.tip.end ?? 0))
+  }
+
+  static async read(source: FramedFile): Promise<RootSlots> {
+    return new RootSlots(source, [await readSlot(source, 0), await readSlot(source, 1)])
+  }
+
+  /** `undefined` if both are damaged. */
+  get newest(): Head | undefined {
+    return this.#heads[this.#newer]
+  }
+
+  /** Where the older slot lies, if it is damaged. */
+  get damagedAt(): number | undefined {
+    return this.#heads[1 - this.#newer] === undefined ? positionOf(1 - this.#newer) : undefined
+  }
+
+  isBehind({ tip }: Head): boolean {
+    return this.newest?.tip.end !== tip.end || this.damagedAt !== undefined
+  }
+
+  /** After a sync. If it fails, the same slot is the older one still. */
+  async switchTo(head: Head): Promise<void> {
+    const older = 1 - this.#newer
+    this.#heads[older] = undefined
+    await this.write(older, head)
+    this.#heads[(this.#newer = older)] = head
+  }
+
+  /** For a reopen, which may have read it from a cache that a failed sync left behind. */
+  async rewriteNewest(): Promise<void> {
+    if (this.newest !== undefined) await this.write(this.#newer, this.newest)
+  }
+
+  write(index: number, head: Head): Promise<void> {
+    return writeFully(this.#source.file, encodeSlot(head, this.#source.salt), positionOf(index))
+  }
+}
+
+function positionOf(index: number): number {
+  return (1 + index) * SECTOR
+}
+
+function encodeSlot({ root, tip }: Head, salt: number): Buffer {
+  const slot = Buffer.allocUnsafe(SLOT_SIZE)
+  writeUint48(slot, 4, tip.end)
+  writeUint32(slot, 10, tip.previous)
+  writeUint32(slot, 14, tip.run)
+  writeRoot(slot, ROOT_AT, root)
+  writeUint32(slot, 0, crc32(slot.subarray(4), salt))
+  return slot
+}
+
+async function readSlot({ file, salt }: FramedFile, index: number): Promise<Head | undefined> {
+  const slot = Buffer.alloc(SLOT_SIZE)
+  await readFully(file, slot, positionOf(index))
+  const tip = {
+    end: readUint48(slot, 4),
+    previous: readUint32(slot, 10),
+    run: readUint32(slot, 14),
+  }
+  const isIntact = tip.end >= FRAMES_START && readUint32(slot, 0) === crc32(slot.subarray(4), salt)
+  return isIntact ? { tip, root: rootAtEndOf(slot) } : undefined
+}

@@ -1,0 +1,57 @@
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
+import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './pointer.js'
+
+/**
+ * One state of a store. Every commit ends in its root:
+ *
+ *     pointer objects | pointer statuses | u48 count | u48 live bytes | u48 used bytes | u32 salt
+ */
+export interface Root {
+  readonly objects: Pointer | undefined
+  /** The map of prepared transactions and shapes. */
+  readonly statuses: Pointer | undefined
+  /** Of the objects. */
+  readonly count: number
+  /** The total size of the objects' versions. */
+  readonly liveBytes: number
+  /** The total size of the pages that it leads to. The rest of the version store is garbage. */
+  readonly usedBytes: number
+  /** For the checksums of pages. It never changes. */
+  readonly salt: number
+}
+
+export const ROOT_SIZE = 2 * POINTER_SIZE + 22
+const TOTALS_AT = 2 * POINTER_SIZE
+
+export function emptyRoot(salt: number): Root {
+  return { objects: undefined, statuses: undefined, count: 0, liveBytes: 0, usedBytes: 0, salt }
+}
+
+export function writeRoot(bytes: Buffer, at: number, root: Root): void {
+  bytes.fill(0, at, at + TOTALS_AT)
+  if (root.objects !== undefined) writePointer(bytes, at, root.objects)
+  if (root.statuses !== undefined) writePointer(bytes, at + POINTER_SIZE, root.statuses)
+  writeUint48(bytes, at + TOTALS_AT, root.count)
+  writeUint48(bytes, at + TOTALS_AT + 6, root.liveBytes)
+  writeUint48(bytes, at + TOTALS_AT + 12, root.usedBytes)
+  writeUint32(bytes, at + TOTALS_AT + 18, root.salt)
+}
+
+/** From the last bytes of a frame or a slot. */
+export function rootAtEndOf(bytes: Buffer): Root {
+  const at = bytes.length - ROOT_SIZE
+  const unlessEmpty = (pointer: Pointer) => (pointer.length === 0 ? undefined : pointer)
+  return {
+    objects: unlessEmpty(readPointer(bytes, at)),
+    statuses: unlessEmpty(readPointer(bytes, at + POINTER_SIZE)),
+    count: readUint48(bytes, at + TOTALS_AT),
+    liveBytes: readUint48(bytes, at + TOTALS_AT + 6),
+    usedBytes: readUint48(bytes, at + TOTALS_AT + 12),
+    salt: readUint32(bytes, at + TOTALS_AT + 18),
+  }
+}
+
+/** The oldest file that is needed for a root that lies in the file `newest`. */
+export function oldestNeeded({ objects, statuses }: Root, newest: number): number {
+  return Math.min(objects?.oldest ?? newest, statuses?.oldest ?? newest, newest)
+}

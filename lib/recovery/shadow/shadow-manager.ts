@@ -1,0 +1,103 @@
+import type { RecoveryStats } from '../../api/stats.js'
+import { ignore, Turns } from '../../base/promises.js'
+import type { DirectoryLock } from '../../disk/disk.js'
+import { messageOf, PactError } from '../../errors.js'
+import type { CurrentObjects } from '../../objects/objects.js'
+import type { Tip } from '../files/frame.js'
+import type {
+  Batch,
+  DiskStats,
+  PreparedTransaction,
+  RecoveryContext,
+  RecoveryManager,
+} from '../recovery-manager.js'
+import { Compaction } from './compaction.js'
+import type { RecoveredShadow } from './recover-shadow.js'
+import type { RootWriter } from './root-writer.js'
+import { ShadowWriter } from './shadow-writer.js'
+
+/** The recovery manager that keeps objects on disk, in a version store with a copy-on-write map. */
+export class ShadowManager implements RecoveryManager {
+  readonly method = 'shadow'
+  readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
+  readonly #lock: DirectoryLock
+  readonly #writer: ShadowWriter
+  readonly #writerTurns = new Turns()
+  readonly #compaction: Compaction
+  readonly #report: RecoveryStats
+  /** Where the newest file ended, if the store was opened as a `close()` had left it. */
+  readonly #sealed: Tip | undefined
+  #lastCommitBytes: number | undefined
+
+  constructor(
+    context: RecoveryContext,
+    lock: DirectoryLock,
+    recovered: RecoveredShadow,
+    writer: RootWriter,
+    report: RecoveryStats,
+  ) {
+    this.inDoubt = recovered.statuses.inDoubt
+    this.#lock = lock
+    this.#writer = new ShadowWriter(context, lock, recovered, writer)
+    this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)
+    this.#report = report
+    this.#sealed = report.clean ? writer.tip : undefined
+  }
+
+  get objects(): CurrentObjects {
+    return this.#writer.objects
+  }
+
+  stats(): DiskStats {
+    return {
+      diskBytes: this.#writer.files.bytes,
+      syncs: this.#writer.appender.syncs,
+      checkpoints: this.#compaction.completed,
+      recovery: this.#report,
+    }
+  }
+
+  async save(batch: Batch): Promise<void> {
+    await this.#compaction.pace(this.#lastCommitBytes ?? batch.bytes)
+    this.#lastCommitBytes = await this.#writerTurns.take(async () => {
+      if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(beforeTheCommit)
+      return this.#writer.commit(batch)
+    })
+    this.#compaction.startIfDue()
+  }
+
+  flush(): Promise<void> {
+    return this.#writer.appender.flush()
+  }
+
+  checkpoint(): Promise<void> {
+    return this.#compaction.compactAll()
+  }
+
+  async close(): Promise<void> {
+    await this.#compaction.stop()
+    try {
+      await this.flush()
+      // Every commit is durable by now. Without a seal, the next open only takes it for a crash.
+      await this.#seal().catch(ignore)
+    } finally {
+      await this.#writer.files.close()
+      await this.#lock.release()
+    }
+  }
+
+  async #seal(): Promise<void> {
+    const { appender } = this.#writer
+    const { writer } = appender
+    // The first sync may be followed by a switch that had failed before.
+    for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
+    const isOutdated = writer.tip !== this.#sealed
+    if (isOutdated && writer.isSettled && appender.isWritable) await this.#writer.seal(true)
+  }
+}
+
+/** Whatever became of earlier commits, nothing of this one has been written. */
+function beforeTheCommit(cause: unknown): never {
+  if (!(cause instanceof PactError) || cause.code !== 'PACT_OUTCOME_UNKNOWN') throw cause
+  throw new PactError('PACT_IO', `The transaction did not commit. ${messageOf(cause)}`, { cause })
+}

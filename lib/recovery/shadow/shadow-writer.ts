@@ -1,0 +1,187 @@
+import { yieldTurn } from '../../base/clock.js'
+import { KiB } from '../../base/limits.js'
+import { ignore } from '../../base/promises.js'
+import type { Sizes } from '../../base/sizes.js'
+import type { Key } from '../../codec/keys.js'
+import { versionSize, type Version } from '../../codec/version.js'
+import type { DirectoryLock } from '../../disk/disk.js'
+import { Appender } from '../files/appender.js'
+import { removeLeftovers } from '../files/file-names.js'
+import { FrameKind } from '../files/frame.js'
+import { spareCopyOf, writeSeal } from '../files/seal.js'
+import { sizesOf, type Batch, type RecoveryContext } from '../recovery-manager.js'
+import { createVersionFile } from './create-version-file.js'
+import { MapEdit, type Move, type Workbench } from './map-edit.js'
+import { PageFrame } from './page-frame.js'
+import { MapId } from './page.js'
+import type { RecoveredShadow } from './recover-shadow.js'
+import { FRAMES_START } from './root-slots.js'
+import type { RootWriter } from './root-writer.js'
+import { oldestNeeded, type Root } from './root.js'
+import { ShadowObjects } from './shadow-objects.js'
+import type { Statuses } from './statuses.js'
+import type { VersionFiles } from './version-files.js'
+
+const SMALL_FRAME = 64 * KiB
+/** Files grow with the store, so that there are few, and none is much of it. */
+const FILES_PER_STORE = 16
+
+/** Makes every change to a version store. One call at a time. */
+export class ShadowWriter {
+  readonly appender: Appender<RootWriter>
+  readonly files: VersionFiles
+  /** What reads see. Moved pages join it only once synced, or a failed sync could take them. */
+  objects: ShadowObjects
+  readonly #context: RecoveryContext
+  readonly #sizes: Sizes
+  readonly #storeId: Buffer
+  readonly #statuses: Statuses
+  readonly #bench: Workbench
+
+  constructor(
+    context: RecoveryContext,
+    lock: DirectoryLock,
+    { storeId, store, statuses }: RecoveredShadow,
+    writer: RootWriter,
+  ) {
+    this.appender = new Appender(context, lock, writer)
+    this.files = store.files
+    this.objects = new ShadowObjects(store, writer.root)
+    this.#context = context
+    this.#sizes = sizesOf(context)
+    this.#storeId = storeId
+    this.#statuses = statuses
+    this.#bench = { store, frame: new PageFrame(store), pageSize: this.#sizes.page }
+  }
+
+  get root(): Root {
+    return this.appender.writer.root
+  }
+
+  get oldestNeeded(): number {
+    return oldestNeeded(this.root, this.files.newest.generation)
+  }
+
+  get isFileFull(): boolean {
+    const full = Math.max(this.#sizes.file, this.files.bytes / FILES_PER_STORE)
+    return this.files.newest.size - FRAMES_START >= full
+  }
+
+  /** A large batch goes out in several frames. Resolves with how many bytes it took. */
+  async commit(batch: Batch): Promise<number> {
+    const { appender } = this
+    appender.checkWritable()
+    const start = appender.writer.end
+    const statuses = this.#statuses.changesFor(batch.entries)
+    const slices = this.#slicesOf(batch.versions)
+    try {
+      let root = this.root
+      for (const slice of slices.slice(0, -1)) {
+        root = this.#edit(root, slice, [])
+        await this.#append(undefined, false)
+        await yieldTurn(this.#context.clock)
+      }
+      root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
+      await this.#append(root, batch.mustSync)
+    } catch (error) {
+      if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
+      this.files.newest.size = appender.writer.end
+      throw error
+    }
+    statuses.apply()
+    this.#show()
+    return appender.writer.end - start
+  }
+
+  /** Moves a slice of what lies in the files before `keepFrom`. Resolves with how many bytes. */
+  async move(keepFrom: number): Promise<number> {
+    this.appender.checkWritable()
+    const move = { keepFrom, bytesLeft: this.#sizes.slice }
+    await this.#append(this.#edit(this.root, [], [], move), false)
+    return this.#sizes.slice - move.bytesLeft
+  }
+
+  /** Removes the files that the last root does not need, once that root is durable. */
+  async removeEmptyFiles(): Promise<void> {
+    await this.appender.flush()
+    this.appender.checkWritable()
+    this.#show()
+    const { disk, directory } = this.#context
+    // The next removal or open tries again.
+    await removeLeftovers(disk, directory, this.oldestNeeded).catch(ignore)
+    this.files.retireBefore(this.oldestNeeded)
+  }
+
+  async startNextFile(): Promise<void> {
+    // Nothing may follow a commit into the next file unless that commit is durable.
+    await this.appender.flush()
+    this.appender.checkWritable()
+    const { generation, path } = this.files.newest
+    const mayBeInstalled = (error: unknown): void => void this.appender.halt(error)
+    const next = { storeId: this.#storeId, generation: generation + 1, root: this.root }
+    const writer = await createVersionFile(this.#context, next, path, mayBeInstalled)
+    this.files.add({ ...next, path: writer.path, file: writer.file, size: writer.end })
+    await this.appender.switchTo(writer)
+    await this.seal(false)
+  }
+
+  /** All that has been written must be synced. */
+  seal(isClosed: boolean): Promise<void> {
+    const { generation, size: length } = this.files.newest
+    const spareShapes = spareCopyOf(this.#context.shapes.all.slice(0, this.#statuses.savedShapes))
+    const storeId = this.#storeId
+    const seal = { method: 'shadow', storeId, generation, length, isClosed, spareShapes } as const
+    return writeSeal(this.#context, seal)
+  }
+
+  #edit(
+    root: Root,
+    objectChanges: Version[],
+    statusChanges: Version[],
+    move: Move = { keepFrom: 0, bytesLeft: 0 },
+  ): Root {
+    this.#bench.frame.begin(this.appender.writer.end)
+    const objects = new MapEdit(this.#bench, MapId.objects, objectChanges, move)
+    const statuses = new MapEdit(this.#bench, MapId.statuses, statusChanges, move)
+    return {
+      objects: objects.applyTo(root.objects),
+      statuses: statuses.applyTo(root.statuses),
+      count: root.count + objects.count,
+      liveBytes: root.liveBytes + objects.liveBytes,
+      usedBytes: root.usedBytes + objects.usedBytes + statuses.usedBytes,
+      salt: root.salt,
+    }
+  }
+
+  async #append(root: Root | undefined, mustSync: boolean): Promise<void> {
+    if (root === undefined && this.#bench.frame.isEmpty) return
+    const frame = this.#bench.frame.finish(root)
+    const kind = root === undefined ? FrameKind.pages : FrameKind.pagesAndRoot
+    const { end, synced } = this.appender.writer
+    await this.appender.append(frame, kind, mustSync, end - synced + frame.length <= SMALL_FRAME)
+    this.files.newest.size = this.appender.writer.end
+  }
+
+  #show(): void {
+    this.objects = new ShadowObjects(this.#bench.store, this.root)
+  }
+
+  /** At least one. A change costs its own size, and about a page. */
+  #slicesOf(versions: Iterable<[Key, Version]>): Version[][] {
+    const slices: Version[][] = [[]]
+    let cost = 0
+    for (const version of inKeyOrder(versions)) {
+      if (cost >= this.#sizes.slice) {
+        slices.push([])
+        cost = 0
+      }
+      slices[slices.length - 1].push(version)
+      cost += versionSize(version.bytes, version.at) + this.#sizes.page / 4
+    }
+    return slices
+  }
+}
+
+function inKeyOrder(versions: Iterable<[Key, Version]>): Version[] {
+  return [...versions].sort((a, b) => (a[0] < b[0] ? -1 : 1)).map(([, version]) => version)
+}

@@ -1,0 +1,49 @@
+import { join } from 'node:path'
+import type { RecoveryMethod } from '../api/options.js'
+import { ignore } from '../base/promises.js'
+import { closeQuietly, syncAncestors } from '../disk/files.js'
+import { ioError, quote } from '../errors.js'
+import { holdsStore, refusal, withLock } from './directory.js'
+import { isAccessory, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { METHODS } from './methods.js'
+import type { Copy, RecoveryContext } from './recovery-manager.js'
+
+export async function checkVacant(context: RecoveryContext): Promise<void> {
+  if (!(await holdsStore(context))) return
+  throw refusal(context.directory, 'already holds a store. Name a new or empty directory.')
+}
+
+/** Makes a store with the given contents, where there is none. It is whole, or it does not open. */
+export async function writeCopy(context: RecoveryContext, method: RecoveryMethod, copy: Copy) {
+  try {
+    await checkVacant(context)
+    await withLock(context, async (locked, lock) => {
+      const { disk, directory } = locked
+      const marker = join(directory, PARTIAL_NAME)
+      await checkVacant(locked)
+      try {
+        await syncAncestors(disk, directory)
+        await closeQuietly(await disk.open(marker, 'create'))
+        await disk.syncDirectory(directory)
+        await METHODS[method].create(locked, lock, copy)
+        await disk.remove(marker)
+        await disk.syncDirectory(directory)
+      } catch (error) {
+        await removeCopy(locked).catch(ignore)
+        throw error
+      }
+      await lock.release()
+    })
+  } catch (error) {
+    throw ioError(`${quote(context.directory)} could not be written`, error)
+  }
+}
+
+/** So that the same directory can be tried again. The marker goes last. */
+async function removeCopy({ disk, directory }: RecoveryContext): Promise<void> {
+  for (const name of await disk.list(directory)) {
+    if (isStoreFile(name) || isAccessory(name)) await disk.remove(join(directory, name))
+  }
+  await disk.syncDirectory(directory).catch(ignore)
+  await disk.remove(join(directory, PARTIAL_NAME))
+}

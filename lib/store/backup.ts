@@ -1,0 +1,23 @@
+import {
+  contentsOf,
+  type DurableState,
+  type RecoveryContext,
+} from '../recovery/recovery-manager.js'
+import { writeCopy } from '../recovery/write-copy.js'
+
+/** Writes a new store, of the same method, with what `state` holds at the moment of the call. */
+export async function backUp(context: RecoveryContext, state: DurableState, target: string) {
+  const snapshot = state.objects.snapshot()
+  // The last unit stands for the sync.
+  const total = state.objects.bytes + 1
+  try {
+    await writeCopy({ ...context, directory: target }, state.method, {
+      ...contentsOf(snapshot, state.inDoubt, context.shapes.all),
+      directory: context.directory,
+      onProgress: (bytes) => context.progress('backup', Math.min(bytes, total - 1), total),
+    })
+  } finally {
+    snapshot.release?.()
+  }
+  context.progress('backup', total, total)
+}
