@@ -1,12 +1,15 @@
 import type { OpenOptions } from './api/options.js'
+import type { SalvageOptions, SalvageResult } from './api/salvage.js'
 import type { Store } from './api/store.js'
 import type { VerifyOptions, VerifyResult } from './api/verify.js'
 import { systemClock } from './base/clock.js'
 import { nodeDisk } from './disk/node-disk.js'
 import { openStore } from './store/open-store.js'
+import { salvageStore } from './store/salvage.js'
 import { verifyStore } from './store/verify.js'
 
 export type * from './api/options.js'
+export type * from './api/salvage.js'
 export type * from './api/stats.js'
 export type * from './api/store.js'
 export type * from './api/transaction.js'
@@ -39,4 +42,19 @@ export function open<V = unknown>(
  */
 export function verify(directory: string | URL, options?: VerifyOptions): Promise<VerifyResult> {
   return verifyStore(system, directory, options)
+}
+
+/**
+ * Writes what a damaged store still holds to a new store, and says what was lost. It never changes
+ * `directory`.
+ *
+ * @example
+ * const { consistent, lost } = await salvage('./data', './rescued')
+ */
+export function salvage(
+  directory: string | URL,
+  into: string | URL,
+  options?: SalvageOptions,
+): Promise<SalvageResult> {
+  return salvageStore(system, directory, into, options)
 }

@@ -7,6 +7,7 @@ import type {
   RangeOptions,
   TransactionOptions,
 } from './options.js'
+import type { SalvageOptions } from './salvage.js'
 import type { VerifyOptions } from './verify.js'
 
 interface Rule {
@@ -42,6 +43,11 @@ const SIGNAL: Rule = {
     value !== null &&
     'aborted' in value &&
     'addEventListener' in value,
+}
+
+const LOCATION: Rule = {
+  expected: 'the path or the file URL of a directory',
+  accepts: (value) => (typeof value === 'string' && value !== '') || value instanceof URL,
 }
 
 /** Bounds are checked as they are encoded. */
@@ -87,6 +93,7 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   concurrency: oneOf('locking'),
   deadlock: oneOf('detect'),
   lockTimeout: MILLISECONDS,
+  mirror: LOCATION,
   readOnly: ofType('boolean'),
   create: ofType('boolean'),
   onWarning: ofType('function'),
@@ -117,6 +124,10 @@ export const checkBeginOptions = checker<BeginOptions & { id?: string }>('begin'
 })
 
 export const checkVerifyOptions = checker<VerifyOptions>('verify', {
+  onProgress: ofType('function'),
+})
+
+export const checkSalvageOptions = checker<SalvageOptions>('salvage', {
   onProgress: ofType('function'),
 })
 

@@ -23,6 +23,11 @@ export interface OpenOptions {
   deadlock?: 'detect' | undefined
   /** The longest wait for another transaction, in milliseconds. 10,000 by default. */
   lockTimeout?: number | undefined
+  /**
+   * A second directory, best on another disk, that holds a full copy. A commit is on both before it
+   * resolves, and damage to either is repaired from the other.
+   */
+  mirror?: string | URL | undefined
   /** Takes no lock, writes nothing, and shows the store as of opening, also beside a writer. */
   readOnly?: boolean | undefined
   /** `false` refuses a directory with no store in it. */
@@ -32,7 +37,7 @@ export interface OpenOptions {
    * default.
    */
   onWarning?: ((warning: PactWarning) => void) | undefined
-  /** Called during a long `'recovery'` or `'backup'`, and when any ends. */
+  /** Called during a long `'recovery'`, `'repair'` or `'backup'`, and when any ends. */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 

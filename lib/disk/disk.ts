@@ -42,5 +42,6 @@ export interface DiskFile {
 export interface DirectoryLock {
   /** Why the directory is no longer ours, if it is not. Cheap, unless it must look afresh. */
   lost(lookAfresh?: boolean): PactError | undefined
+  /** Safe to repeat. */
   release(): Promise<void>
 }

@@ -79,6 +79,13 @@ export async function copyRange(from: DiskFile, to: DiskFile, start: number, end
   }
 }
 
+export function listIfPresent(disk: Disk, directory: string): Promise<string[]> {
+  return disk.list(directory).catch((error: unknown) => {
+    if (systemCode(error) === 'ENOENT') return []
+    throw error
+  })
+}
+
 export async function openIfPresent(disk: Disk, path: string, mode: 'read' | 'write') {
   try {
     return await disk.open(path, mode)

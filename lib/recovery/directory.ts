@@ -1,5 +1,6 @@
+import type { RecoveryMethod } from '../api/options.js'
 import type { DirectoryLock } from '../disk/disk.js'
-import { whileLocked } from '../disk/files.js'
+import { listIfPresent, whileLocked } from '../disk/files.js'
 import { parseLockName } from '../disk/lock/lock-names.js'
 import { PactError, quote, systemCode } from '../errors.js'
 import { isAccessory, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
@@ -18,8 +19,7 @@ const CLUTTER = new Set([
 
 /** Resolves with `false` only if a store may be made there. */
 export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
-  const names = await disk.list(directory).catch((error: unknown): string[] => {
-    if (systemCode(error) === 'ENOENT') return []
+  const names = await listIfPresent(disk, directory).catch((error: unknown) => {
     if (systemCode(error) !== 'ENOTDIR') throw error
     throw refusal(directory, 'is a file, or lies within one. A store needs a directory of its own.')
   })
@@ -33,6 +33,14 @@ export async function holdsStore({ disk, directory }: RecoveryContext): Promise<
   )
   if (foreign === undefined) return false
   throw refusal(directory, `holds ${quote(foreign)} and no store. Name a new or empty directory.`)
+}
+
+export function checkMethod(directory: string, found: RecoveryMethod, wanted = found): void {
+  if (found === wanted) return
+  const message =
+    `${quote(directory)} holds a store with recovery: '${found}', not '${wanted}'. ` +
+    'Nothing was changed. Leave the option out, or copy the objects to a new store.'
+  throw new PactError('PACT_FORMAT', message)
 }
 
 export function noStore(directory: string): PactError {

@@ -1,10 +1,13 @@
 import type { RecoveryMethod } from '../api/options.js'
 import { sleep } from '../base/clock.js'
+import { ignore } from '../base/promises.js'
+import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
-import { ioError, PactError, quote, systemCode } from '../errors.js'
-import { holdsStore, noStore, withLock } from './directory.js'
+import { ioError, quote, systemCode } from '../errors.js'
+import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import { METHODS } from './methods.js'
+import { beginTerm, checkMirror, chooseCopy, joinMirror } from './mirror/open-mirror.js'
 import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 
 const MOST_TRIES = 16
@@ -13,55 +16,77 @@ const RETRY_DELAY = 10
 export interface Wanted {
   /** Any, if it is not given. */
   readonly method?: RecoveryMethod | undefined
+  readonly mirror?: string | undefined
 }
 
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mayCreate }: Wanted & { mayCreate: boolean },
+  { method, mirror, mayCreate }: Wanted & { mayCreate: boolean },
 ): Promise<RecoveryManager> {
-  const { directory } = context
   const mustCreate = async (): Promise<boolean> => {
-    if (await holdsStore(context)) return false
+    if (await isStore(context, mirror)) return false
     if (mayCreate) return true
-    throw noStore(directory)
+    throw noStore(context.directory)
+  }
+  const openLocked = async (locked: RecoveryContext, lock: DirectoryLock) => {
+    if (await mustCreate()) {
+      await syncAncestors(locked.disk, locked.directory)
+      await METHODS[method ?? 'log'].create(locked, lock)
+    }
+    const own = mirror === undefined ? locked : await joinMirror(locked, mirror, method)
+    const located = await locateAs(own, method)
+    const manager = await METHODS[located.method].open(own, located, lock)
+    await beginTerm(own, manager).catch(async (error: unknown) => {
+      await manager.close().catch(ignore)
+      throw error
+    })
+    return manager
   }
   try {
     await mustCreate()
-    return await withLock(context, async (locked, lock) => {
-      if (await mustCreate()) {
-        await syncAncestors(locked.disk, directory)
-        await METHODS[method ?? 'log'].create(locked, lock)
-      }
-      const located = await locateAs(locked, method)
-      return METHODS[located.method].open(locked, located, lock)
-    })
+    return await withLock(context, (locked, lock) =>
+      mirror === undefined
+        ? openLocked(locked, lock)
+        : withLock({ ...locked, directory: mirror }, ({ disk }, second) =>
+            openLocked({ ...locked, disk }, bothLocks(lock, second)),
+          ),
+    )
   } catch (error) {
-    throw ioError(`${quote(directory)} could not be opened`, error)
+    throw ioError(`${quote(context.directory)} could not be opened`, error)
   }
 }
 
 export async function openForReading(
   context: RecoveryContext,
-  { method }: Wanted,
+  { method, mirror }: Wanted,
 ): Promise<DurableState> {
   try {
-    if (!(await holdsStore(context))) throw noStore(context.directory)
     return await besideWriter(context, async () => {
-      const located = await locateAs(context, method)
-      return METHODS[located.method].read(context, located)
+      if (!(await isStore(context, mirror))) throw noStore(context.directory)
+      const own = mirror === undefined ? context : await chooseCopy(context, mirror, method)
+      const located = await locateAs(own, method)
+      return METHODS[located.method].read(own, located)
     })
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be read`, error)
   }
 }
 
+function isStore(context: RecoveryContext, mirror: string | undefined): Promise<boolean> {
+  return mirror === undefined ? holdsStore(context) : checkMirror(context, mirror)
+}
+
+function bothLocks(first: DirectoryLock, second: DirectoryLock): DirectoryLock {
+  return {
+    lost: (lookAfresh) => first.lost(lookAfresh) ?? second.lost(lookAfresh),
+    release: () => second.release().finally(() => first.release()),
+  }
+}
+
 async function locateAs(context: RecoveryContext, method: Wanted['method']): Promise<Located> {
   const located = await locate(context)
-  if (method === undefined || method === located.method) return located
-  const message =
-    `${quote(context.directory)} holds a store with recovery: '${located.method}', not ` +
-    `'${method}'. Nothing was changed. Leave the option out, or copy the objects to a new store.`
-  throw new PactError('PACT_FORMAT', message)
+  checkMethod(context.directory, located.method, method)
+  return located
 }
 
 /**

@@ -90,8 +90,16 @@ export function contentsOf(
   }
 }
 
+/** How far a store has been written: its newest file, and the end of the last commit in that. */
+export interface Position {
+  readonly generation: number
+  readonly end: number
+}
+
 /** Makes transactions durable. Its state changes only once a batch is saved, and all at once. */
 export interface RecoveryManager extends DurableState {
+  readonly storeId: Buffer
+  readonly position: Position
   /**
    * One at a time. `PACT_OUTCOME_UNKNOWN` means that the batch may yet be found after a reopen.
    * Any other failure means that it will not.

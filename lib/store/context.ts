@@ -1,4 +1,4 @@
-import { resolve } from 'node:path'
+import { resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
 import { makeWarning } from '../base/warnings.js'
@@ -35,6 +35,14 @@ export function directoryOf(location: unknown): string {
     throw new TypeError('A store is always on disk. Use a temporary directory')
   if (typeof path === 'string' && path !== '' && !path.includes('\0')) return resolve(path)
   throw new TypeError('The location of a store must be the path or the file URL of a directory')
+}
+
+/** For a second directory, which may be neither the store's, nor within it, nor around it. */
+export function directoryBeside(directory: string, location: unknown, role: string): string {
+  const other = directoryOf(location)
+  const [a, b] = [directory, other].map((path) => (path.endsWith(sep) ? path : path + sep))
+  if (!a.startsWith(b) && !b.startsWith(a)) return other
+  throw new TypeError(`The ${role} needs a directory of its own, apart from the store's`)
 }
 
 /** A listener that fails must not fail the engine in the midst of its work. */

@@ -9,7 +9,7 @@ import { CommitQueue } from '../recovery/commit-queue.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
 import { Pacer } from '../transaction/pacer.js'
-import { contextFor } from './context.js'
+import { contextFor, directoryBeside } from './context.js'
 import { OpenStore } from './store.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000
@@ -26,9 +26,15 @@ export async function openStore<V>(
   const { clock } = environment
   const codec = new ValueCodec()
   const context = contextFor(environment, location, codec.shapes, options)
+  const mirror =
+    options.mirror === undefined
+      ? undefined
+      : directoryBeside(context.directory, options.mirror, 'mirror')
 
-  const recovery = readOnly ? undefined : await openForWriting(context, { method, mayCreate })
-  const durable = recovery ?? (await openForReading(context, { method }))
+  const recovery = readOnly
+    ? undefined
+    : await openForWriting(context, { method, mirror, mayCreate })
+  const durable = recovery ?? (await openForReading(context, { method, mirror }))
   const onFailure = (): void => abortReadersOfLostCommits(engine)
   const engine: Engine = {
     clock,

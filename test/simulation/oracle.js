@@ -12,6 +12,10 @@ export const SHARED_KEY = 'total'
  */
 const NOTHING = { objects: {}, prepared: undefined }
 
+export function objectsOf(db, name) {
+  return Object.fromEntries(db.range({ prefix: `${name}:` }))
+}
+
 /**
  * Knows which states each client may be found in. Clients have keys of their own and do one thing
  * at a time, so those states form a list: from the last that is known to be durable, through those
@@ -69,9 +73,8 @@ export class Oracle {
   check(db) {
     const inDoubt = db.inDoubt().map(({ id }) => id)
     let objectCount = Number(db.has(SHARED_KEY))
-    let commits = 0
     for (const name of CLIENTS) {
-      const objects = Object.fromEntries(db.range({ prefix: `${name}:` }))
+      const objects = objectsOf(db, name)
       const allowed = [this.current(name), ...this.#clients[name].open]
       const fits = (state) =>
         isDeepStrictEqual(state.objects, objects) &&
@@ -80,10 +83,15 @@ export class Oracle {
       assert.ok(found.length > 0, `Client ${name} is in a state that it may not be in`)
       this.#set(name, { acknowledged: [{ state: found.at(-1), time: -1 }], open: [] })
       objectCount += Object.keys(objects).length
-      commits += objects[`${name}:commits`] ?? 0
     }
-    assert.equal(db.get(SHARED_KEY) ?? 0, commits, 'A commit is there without one that it built on')
+    this.checkConsistent(db)
     assert.equal(db.size, objectCount)
+  }
+
+  /** This holds of every state that the store has ever had. */
+  checkConsistent(db) {
+    const commits = CLIENTS.reduce((sum, name) => sum + (db.get(`${name}:commits`) ?? 0), 0)
+    assert.equal(db.get(SHARED_KEY) ?? 0, commits, 'A commit is there without one that it built on')
   }
 
   #set(name, fields) {

@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict'
 import { times } from '../support/async.js'
-import { CLIENTS, SHARED_KEY } from './oracle.js'
+import { CLIENTS, objectsOf, SHARED_KEY } from './oracle.js'
 
 const GIVE_UP = new Error('gives up')
 
 /** Clients that commit, nest, abort, prepare and decide, beside checkpoints and flushes. */
-export async function runWorkload({ db, oracle, clock, random, settings, isFaulty }) {
+export async function runWorkload({ db, oracle, clock, random, settings, isFaulty, inspect }) {
   const { durability, steps, valueSize } = settings
   const pause = () => clock.sleep(random(12) === 0 ? random(1500) : random(6))
 
@@ -19,7 +19,7 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
   const write = async (tx, name, before, depth = 0) => {
     let objects = { ...before }
     for (let i = random(3); i >= 0; i--) {
-      const key = `${name}:${random(5)}`
+      const key = `${name}:${random(8)}`
       const choice = random(depth < 2 ? 6 : 4)
       if (choice === 0) {
         await tx.delete(key)
@@ -74,10 +74,7 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
       else oracle.withdraw(name)
       if (!failure && (durability === 'strict' || action !== commit))
         oracle.makeDurable(clock.now(), [name])
-      assert.deepEqual(
-        Object.fromEntries(db.range({ prefix: `${name}:` })),
-        oracle.current(name).objects,
-      )
+      inspect(() => assert.deepEqual(objectsOf(db, name), oracle.current(name).objects))
     }
   }
 
@@ -85,8 +82,12 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
     for (let step = 0; step < steps / 2; step++) {
       await Promise.all(times(3, pause))
       const start = clock.now()
+      const snapshot = db.snapshot()
+      const before = inspect(() => [...snapshot.range()])
       const done = random(3) === 0 ? db.flush() : db.checkpoint()
       await done.then(() => oracle.makeDurable(start - 0.5), excuse)
+      inspect(() => assert.deepEqual([...snapshot.range()], before))
+      snapshot.close()
     }
   }
 

@@ -13,6 +13,8 @@ export class SimulatedDisk {
   calls = 0
   openFiles = 0
   hasFailedSync = false
+  /** While a test looks at the store, its reads do not fail. */
+  isInspected = false
   #world
 
   constructor(world) {
@@ -90,7 +92,7 @@ export class SimulatedDisk {
         ),
       readNow: (into, position) => {
         if (!isOpen) throw systemError('EBADF')
-        const code = this.#world.faultOf(this.calls++, 'readNow')
+        const code = this.isInspected ? undefined : this.#world.faultOf(this.calls++)
         if (code !== undefined) throw systemError(code)
         return file.cached.subarray(position).copy(into, 0, 0, perhapsShort(into.length))
       },

@@ -66,14 +66,26 @@ export class SimulatedStorage {
     return storage
   }
 
-  /** One file has a flipped bit or a zeroed sector, or is shortened or gone. */
-  afterRot(random) {
+  /** A directory is gone, with all that was in it. */
+  without(directory) {
+    const storage = this.afterKill()
+    const isIn = (path) => path !== undefined && (path === directory || dirname(path) === directory)
+    for (const names of [storage.names, storage.#durableNames])
+      for (const path of names.keys()) if (isIn(path)) names.delete(path)
+    storage.#unsynced = storage.#unsynced.filter(({ from, to }) => !isIn(from ?? to))
+    return storage
+  }
+
+  /** One file of a directory has a flipped bit or a zeroed sector, or is shortened or gone. */
+  afterRot(random, directory) {
     const storage = this.afterPowerLoss(random)
     const files = [...storage.names].filter(
-      ([, node]) => node !== DIRECTORY && node.durable.length > 0,
+      ([path, node]) => dirname(path) === directory && node.durable?.length > 0,
     )
     const [path, { durable }] = files[random(files.length)]
-    const at = random(durable.length)
+    // A version store begins with much padding, where damage would show little.
+    let at = random(durable.length)
+    for (let tries = 0; tries < 50 && durable[at] === 0; tries++) at = random(durable.length)
     const sector = at - (at % 512)
     const harms = [
       (bytes) => bytes.fill(bytes[at] ^ (1 << random(8)), at, at + 1),

@@ -13,7 +13,6 @@ import { open } from 'pactdb'
 /** What a test gets unless it asks. `test/conformance/` runs the same tests on the other method. */
 export const METHOD = process.env.RECOVERY ?? 'log'
 
-
 export function dataName(generation) {
   return `pact-00000${generation}.${METHOD === 'log' ? 'log' : 'versions'}`
 }

@@ -18,6 +18,7 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
 
   // The wall clock may step, but unlike the steady one it counts a suspend.
   let checkedAt = Date.now()
+  let releasing: Promise<void> | undefined
   return {
     lost(lookAfresh = false) {
       const age = Date.now() - checkedAt
@@ -34,10 +35,7 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
       )
     },
 
-    async release() {
-      await lease.release()
-      await guard.release()
-    },
+    release: () => (releasing ??= lease.release().then(() => guard.release())),
   }
 }
 

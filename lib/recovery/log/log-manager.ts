@@ -9,6 +9,7 @@ import {
   contentsOf,
   type Batch,
   type DiskStats,
+  type Position,
   type PreparedTransaction,
   type RecoveryContext,
   type RecoveryManager,
@@ -63,6 +64,14 @@ export class LogManager implements RecoveryManager {
     this.#report = report
     this.#savedShapes = context.shapes.all.length
     this.#isSealed = report.clean
+  }
+
+  get storeId(): Buffer {
+    return this.#log.header.storeId
+  }
+
+  get position(): Position {
+    return { generation: this.#log.header.generation, end: this.#log.writer.end }
   }
 
   get objects(): CurrentObjects {

@@ -8,7 +8,10 @@ import { encodeFileStart, FRAMES_START, RootSlots } from './root-slots.js'
 import { RootWriter } from './root-writer.js'
 import type { Root } from './root.js'
 
-/** `onDoubt` is told of a failure after which a recovery may find the file all the same. */
+/**
+ * Its root is that with which the file before it ended. `onDoubt` is told of a failure after which
+ * a recovery may find the file all the same.
+ */
 export async function createVersionFile(
   context: RecoveryContext,
   { storeId, generation, root }: { storeId: Buffer; generation: number; root: Root },
@@ -17,9 +20,10 @@ export async function createVersionFile(
 ): Promise<RootWriter> {
   const path = dataPath(context.directory, 'shadow', generation)
   const identity = newIdentity(context.clock, storeId, generation)
+  const head = { root, tip: firstTip(FRAMES_START) }
   const future = await FutureFile.create(context, path, like)
   try {
-    await writeFully(future.file, encodeFileStart(identity, root), 0)
+    await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
     await future.file.sync()
     await future.install()
   } catch (error) {
@@ -27,6 +31,5 @@ export async function createVersionFile(
     throw error
   }
   const source = { file: future.file, path, salt: identity.salt }
-  const head = { root, tip: firstTip(FRAMES_START) }
   return new RootWriter(source, context.clock, head, new RootSlots(source, [head, head]))
 }

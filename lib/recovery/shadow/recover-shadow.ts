@@ -3,7 +3,7 @@ import { MiB } from '../../base/limits.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { corrupt, parsing, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
-import { FrameReader, type Frame } from '../files/frame-reader.js'
+import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { damagedStamp, readDataStamp } from '../files/stamp.js'
@@ -31,7 +31,7 @@ export interface RecoveredShadow {
 /** Those that are there, which are not closed if this succeeds. */
 export async function openVersionFiles(
   { disk, directory }: RecoveryContext,
-  located: Located,
+  located: Pick<Located, 'generation' | 'generations'>,
   mode: 'read' | 'write',
 ): Promise<VersionFiles> {
   const found: VersionFile[] = []
@@ -87,6 +87,7 @@ export async function recoverShadow(
     const message = `A root slot of ${quote(path)} is damaged, at offset ${slots.damagedAt}.`
     context.warn('PACT_ROOT_DAMAGED', `${message} The other served, and no data is lost.`)
   }
+  context.progress('recovery', reader.size, reader.size)
   const tornBytes = Math.max(reader.size - verified.tip.end, 0)
   const report = {
     clean,
@@ -101,29 +102,27 @@ export async function recoverShadow(
 }
 
 /** Whole commits may lie beyond the newer slot: those whose switch a crash prevented or undid. */
-async function findLastRoot(
+export async function findLastRoot(
   context: RecoveryContext,
   slots: RootSlots,
-  reader: FrameReader,
-  sealed: number,
+  reader: FrameSource,
+  knownSynced: number,
 ) {
   if (slots.newest === undefined) {
     throw corrupt(reader.path, slots.damagedAt ?? 0, 'both of its root slots fail their checksums')
   }
   let { root } = slots.newest
   const { tip } = slots.newest
-  const total = Math.max(reader.size - tip.end, 1)
-  let reported = 0
+  let reported = tip.end
   const takeRoot = ({ position, header, bytes }: Frame): void => {
     if (header.kind === FrameKind.pagesAndRoot && bytes.length >= FRAME_HEADER + ROOT_SIZE) {
       root = rootAtEndOf(bytes)
     } else if (header.kind !== FrameKind.pages) {
       throw corrupt(reader.path, position, 'a frame is not of a version store')
     }
-    const done = position - tip.end
-    if (done - reported >= PROGRESS_STEP) context.progress('recovery', (reported = done), total)
+    if (position - reported >= PROGRESS_STEP)
+      context.progress('recovery', (reported = position), reader.size)
   }
-  const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, sealed), takeRoot)
-  context.progress('recovery', total, total)
+  const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, knownSynced), takeRoot)
   return { ...verified, root }
 }

@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib'
 import { KiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { readFully, writeFully } from '../../disk/files.js'
-import { firstTip, type Tip } from '../files/frame.js'
+import type { Tip } from '../files/frame.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { encodeDataStamp, type Identity } from '../files/stamp.js'
 import { ROOT_SIZE, rootAtEndOf, writeRoot, type Root } from './root.js'
@@ -23,12 +23,11 @@ export interface Head {
   readonly tip: Tip
 }
 
-/** All of a new file. Its root is that with which the file before it ended. */
-export function encodeFileStart(identity: Identity, root: Root): Buffer {
+/** All that comes before the frames. A slot with no head is left blank. */
+export function encodeFileStart(identity: Identity, heads: readonly (Head | undefined)[]): Buffer {
   const bytes = Buffer.alloc(FRAMES_START)
-  const slot = encodeSlot({ root, tip: firstTip(FRAMES_START) }, identity.salt)
   encodeDataStamp('shadow', identity).copy(bytes)
-  for (const index of [0, 1]) slot.copy(bytes, positionOf(index))
+  heads.forEach((head, i) => head && encodeSlot(head, identity.salt).copy(bytes, positionOf(i)))
   return bytes
 }
 
@@ -52,6 +51,10 @@ export class RootSlots {
     return new RootSlots(source, [await readSlot(source, 0), await readSlot(source, 1)])
   }
 
+  get heads(): readonly (Head | undefined)[] {
+    return this.#heads
+  }
+
   /** `undefined` if both are damaged. */
   get newest(): Head | undefined {
     return this.#heads[this.#newer]
@@ -70,16 +73,16 @@ export class RootSlots {
   async switchTo(head: Head): Promise<void> {
     const older = 1 - this.#newer
     this.#heads[older] = undefined
-    await this.write(older, head)
+    await this.#write(older, head)
     this.#heads[(this.#newer = older)] = head
   }
 
   /** For a reopen, which may have read it from a cache that a failed sync left behind. */
   async rewriteNewest(): Promise<void> {
-    if (this.newest !== undefined) await this.write(this.#newer, this.newest)
+    if (this.newest !== undefined) await this.#write(this.#newer, this.newest)
   }
 
-  write(index: number, head: Head): Promise<void> {
+  #write(index: number, head: Head): Promise<void> {
     return writeFully(this.#source.file, encodeSlot(head, this.#source.salt), positionOf(index))
   }
 }

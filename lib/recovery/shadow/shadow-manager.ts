@@ -7,6 +7,7 @@ import type { Tip } from '../files/frame.js'
 import type {
   Batch,
   DiskStats,
+  Position,
   PreparedTransaction,
   RecoveryContext,
   RecoveryManager,
@@ -19,6 +20,7 @@ import { ShadowWriter } from './shadow-writer.js'
 /** The recovery manager that keeps objects on disk, in a version store with a copy-on-write map. */
 export class ShadowManager implements RecoveryManager {
   readonly method = 'shadow'
+  readonly storeId: Buffer
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
@@ -36,12 +38,18 @@ export class ShadowManager implements RecoveryManager {
     writer: RootWriter,
     report: RecoveryStats,
   ) {
+    this.storeId = recovered.storeId
     this.inDoubt = recovered.statuses.inDoubt
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)
     this.#report = report
     this.#sealed = report.clean ? writer.tip : undefined
+  }
+
+  get position(): Position {
+    const { generation, size } = this.#writer.files.newest
+    return { generation, end: size }
   }
 
   get objects(): CurrentObjects {

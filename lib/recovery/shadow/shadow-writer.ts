@@ -45,6 +45,7 @@ export class ShadowWriter {
     writer: RootWriter,
   ) {
     this.appender = new Appender(context, lock, writer)
+    store.hasHalted = () => !this.appender.isWritable
     this.files = store.files
     this.objects = new ShadowObjects(store, writer.root)
     this.#context = context

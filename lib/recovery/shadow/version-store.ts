@@ -1,7 +1,7 @@
 import { readUint32 } from '../../codec/bytes.js'
 import { compareVersions } from '../../codec/version.js'
 import { readChecked } from '../../disk/files.js'
-import { corrupt, ioError, quote, type PactError } from '../../errors.js'
+import { corrupt, ioError, PactError, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
 import { missingFile } from '../files/locate.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
@@ -23,6 +23,8 @@ export class VersionStore {
   readonly files: VersionFiles
   readonly cache: PageCache
   readonly salt: number
+  /** If so, a failed sync may have taken pages that were shown but not yet durable. */
+  hasHalted = (): boolean => false
   readonly #directory: string
 
   constructor(context: RecoveryContext, files: VersionFiles, salt: number) {
@@ -66,6 +68,7 @@ export class VersionStore {
       } catch (error) {
         throw ioError(`${quote(path)} could not be read`, error)
       }
+      if (this.hasHalted()) throw lostToFailure(path)
       throw corrupt(path, position, 'a page fails its checksum')
     })
   }
@@ -73,4 +76,9 @@ export class VersionStore {
   #pathOf({ generation }: Pointer): string {
     return dataPath(this.#directory, 'shadow', generation)
   }
+}
+
+function lostToFailure(path: string): PactError {
+  const message = `${quote(path)} lacks a page since the disk failed. Close the store and open it again.`
+  return new PactError('PACT_IO', message)
 }

@@ -1,0 +1,54 @@
+import { basename, dirname, join } from 'node:path'
+import { ignore } from '../base/promises.js'
+import type { Disk, DiskFile } from './disk.js'
+import { closeQuietly, renamePatiently, type Environment } from './files.js'
+import { MirroredFile, onBoth } from './mirrored-file.js'
+
+export interface Mirroring {
+  /** The directory that callers name, and the one that follows it. */
+  readonly directories: readonly [string, string]
+  /** A reader changes nothing, and turns to the second directory only for what fails a check. */
+  readonly isReader: boolean
+  readonly onDamage: (path: string, position: number) => void
+}
+
+/**
+ * Stable storage: whatever is done in one directory is done in the other. The two must be alike to
+ * begin with. A crash can leave a step done in only one.
+ */
+export function mirroredDisk(environment: Environment, mirroring: Mirroring): Disk {
+  const { disk } = environment
+  const { directories, isReader, onDamage } = mirroring
+  const [first, second] = directories
+  const twin = (path: string): string =>
+    dirname(path) === first ? join(second, basename(path)) : path
+  const pair = (path: string, copies: [DiskFile, DiskFile]): DiskFile =>
+    new MirroredFile(copies, !isReader, (copy, at) => onDamage(copy === 0 ? path : twin(path), at))
+
+  return {
+    async open(path, mode, like) {
+      const file = await disk.open(path, mode, like)
+      try {
+        return pair(path, [file, await disk.open(twin(path), mode, like)])
+      } catch (error) {
+        if (isReader) return file
+        await closeQuietly(file)
+        throw error
+      }
+    },
+    async list() {
+      if (isReader) return disk.list(first)
+      return [...new Set((await onBoth(disk.list(first), disk.list(second))).flat())]
+    },
+    // Each is patient by itself, for a second try of both would fail on the one that is done.
+    rename: (from, to) =>
+      onBoth(
+        renamePatiently(environment, from, to),
+        renamePatiently(environment, twin(from), twin(to)),
+      ).then(ignore),
+    remove: (path) => onBoth(disk.remove(path), disk.remove(twin(path))).then(ignore),
+    syncDirectory: () => onBoth(disk.syncDirectory(first), disk.syncDirectory(second)).then(ignore),
+    makeDirectory: (directory) => disk.makeDirectory(directory),
+    lock: (directory) => disk.lock(directory),
+  }
+}

@@ -1,0 +1,107 @@
+import { ignore } from '../base/promises.js'
+import type { DiskFile } from './disk.js'
+import { closeQuietly, readChecked, writeFully } from './files.js'
+
+/** Waits for both, so that no call is still under way when a failure is dealt with. */
+export async function onBoth<T>(first: Promise<T>, second: Promise<T>): Promise<[T, T]> {
+  await Promise.allSettled([first, second])
+  return [await first, await second]
+}
+
+/** Told which copy, 0 or 1, failed its check at a position where the other passed. */
+export type OnDamage = (copy: number, position: number) => void
+
+/** Two files with the same bytes. A change succeeds only if it does on both. */
+export class MirroredFile implements DiskFile {
+  readonly #copies: readonly [DiskFile, DiskFile]
+  readonly #mayRepair: boolean
+  readonly #onDamage: OnDamage
+  readonly #repaired = new Set<DiskFile>()
+  /** Changes wait for it, or a late repair could land on newer bytes. */
+  #repairing: Promise<void> | undefined
+
+  constructor(copies: [DiskFile, DiskFile], mayRepair: boolean, onDamage: OnDamage) {
+    this.#copies = copies
+    this.#mayRepair = mayRepair
+    this.#onDamage = onDamage
+  }
+
+  /** After a failed write, as much as landed anywhere. A reader sees the first copy alone. */
+  async size(): Promise<number> {
+    if (!this.#mayRepair) return this.#copies[0].size()
+    return Math.max(...(await this.#onBoth((copy) => copy.size())))
+  }
+
+  read(into: Buffer, position: number): Promise<number> {
+    return this.#copies[0].read(into, position)
+  }
+
+  readNow(into: Buffer, position: number): number {
+    return this.#copies[0].readNow(into, position)
+  }
+
+  /** Both copies are read, so that damage to either is found while the other is still good. */
+  readChecked(into: Buffer, position: number, isIntact: (bytes: Buffer) => boolean): boolean {
+    const errors: unknown[] = []
+    const read = (copy: number, room: Buffer, check: typeof isIntact): boolean => {
+      try {
+        return readChecked(this.#copies[copy], room, position, check)
+      } catch (error) {
+        errors.push(error)
+        return false
+      }
+    }
+    if (read(0, into, isIntact)) {
+      // A reader's second copy may lag, and that is no damage.
+      if (!this.#mayRepair) return true
+      const isSame = (bytes: Buffer): boolean => bytes.equals(into)
+      if (!read(1, Buffer.allocUnsafe(into.length), isSame)) this.#repair(1, into, position)
+      return true
+    }
+    if (!read(1, into, isIntact)) {
+      if (errors.length > 0) throw errors[0]
+      return false
+    }
+    this.#repair(0, into, position)
+    return true
+  }
+
+  async write(bytes: Buffer, position: number): Promise<number> {
+    await this.#onBoth((copy) => writeFully(copy, bytes, position))
+    return bytes.length
+  }
+
+  async truncate(length: number): Promise<void> {
+    await this.#onBoth((copy) => copy.truncate(length))
+  }
+
+  async sync(mayBlock?: boolean): Promise<void> {
+    const [first, second] = this.#copies
+    if (!this.#mayRepair) return first.sync()
+    // The second is on its way to the thread pool before the first can block.
+    await onBoth(second.sync(), first.sync(mayBlock))
+  }
+
+  async close(): Promise<void> {
+    await this.#repairing
+    for (const copy of this.#repaired) await copy.sync().catch(ignore)
+    this.#repaired.clear()
+    await this.#onBoth(closeQuietly)
+  }
+
+  async #onBoth<T>(call: (copy: DiskFile) => Promise<T>): Promise<[T, T]> {
+    if (this.#repairing !== undefined) await this.#repairing
+    return onBoth(call(this.#copies[0]), call(this.#copies[1]))
+  }
+
+  /** One that fails or is lost leaves the damage to be found again. */
+  #repair(index: number, intact: Buffer, position: number): void {
+    this.#onDamage(index, position)
+    if (!this.#mayRepair) return
+    const [copy, bytes] = [this.#copies[index], Buffer.from(intact)]
+    this.#repaired.add(copy)
+    this.#repairing = (this.#repairing ?? Promise.resolve())
+      .then(() => writeFully(copy, bytes, position))
+      .catch(ignore)
+  }
+}

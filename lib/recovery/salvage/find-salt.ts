@@ -1,0 +1,49 @@
+import { MiB } from '../../base/limits.js'
+import { readUint32 } from '../../codec/bytes.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { readFully } from '../../disk/files.js'
+import { FrameReader } from '../files/frame-reader.js'
+import { FRAME_HEADER, looksLikeHeader, seedFor } from '../files/frame.js'
+
+const ENOUGH_VOTES = 8
+const MOST_CANDIDATES = 4096
+const CANDIDATES_TRIED = 16
+const CRC_POLYNOMIAL = 0xedb88320
+
+/**
+ * For a file whose stamp is lost. Any frame header gives the salt away, since a CRC can be run
+ * backwards. Bytes that only look like headers each give another, and are outvoted.
+ */
+export async function findSalt(file: DiskFile, path: string, size: number) {
+  const votes = new Map<number, { count: number; position: number }>()
+  const window = Buffer.allocUnsafe(MiB + FRAME_HEADER)
+  let mostVotes = 0
+  for (let start = 0; start < size && mostVotes < ENOUGH_VOTES; start += MiB) {
+    const end = Math.min((await readFully(file, window, start)) - FRAME_HEADER, MiB - 1)
+    for (let at = 0; at <= end; at++) {
+      const position = start + at
+      if (!looksLikeHeader(window, at, position) || readUint32(window, at + 8) > size) continue
+      const salt = seedFor(seedOfHeader(window, at), position)
+      const vote = votes.get(salt) ?? { count: 0, position }
+      mostVotes = Math.max(mostVotes, ++vote.count)
+      if (votes.size < MOST_CANDIDATES) votes.set(salt, vote)
+    }
+  }
+  const likeliest = [...votes].sort(([, a], [, b]) => b.count - a.count).slice(0, CANDIDATES_TRIED)
+  for (const [salt, { count, position }] of likeliest) {
+    if (count > 1 || (await new FrameReader({ file, path, salt }, size).tryFrame(position)))
+      return salt
+  }
+  return undefined
+}
+
+function seedOfHeader(bytes: Buffer, at: number): number {
+  let state = ~readUint32(bytes, at)
+  for (let i = at + FRAME_HEADER - 1; i >= at + 4; i--) {
+    for (let bit = 0; bit < 8; bit++) {
+      state = state & 0x80000000 ? ((state ^ CRC_POLYNOMIAL) << 1) | 1 : state << 1
+    }
+    state ^= bytes[i]
+  }
+  return ~state >>> 0
+}

@@ -1,0 +1,55 @@
+import { KiB } from '../../base/limits.js'
+import type { Disk, DiskFile } from '../../disk/disk.js'
+import { systemCode } from '../../errors.js'
+
+const SECTOR = 4 * KiB
+
+/** A sector that cannot be read comes as zeros, and so is damage like any other. */
+export function forgivingDisk(disk: Disk): Disk {
+  return {
+    open: async (path, mode) => forgivingFile(await disk.open(path, mode)),
+    list: (directory) => disk.list(directory),
+    makeDirectory: refuse,
+    rename: refuse,
+    remove: refuse,
+    syncDirectory: refuse,
+    lock: refuse,
+  }
+}
+
+function forgivingFile(file: DiskFile): DiskFile {
+  const firstSector = (into: Buffer, position: number): Buffer =>
+    into.subarray(0, SECTOR - (position % SECTOR))
+  const readSector = async (sector: Buffer, position: number): Promise<number> => {
+    try {
+      return await file.read(sector, position)
+    } catch (error) {
+      return blank(sector, error)
+    }
+  }
+  return {
+    size: () => file.size(),
+    read: (into, position) =>
+      file.read(into, position).catch(() => readSector(firstSector(into, position), position)),
+    readNow(into, position) {
+      try {
+        return file.readNow(into, position)
+      } catch (error) {
+        return blank(into, error)
+      }
+    },
+    close: () => file.close(),
+    write: refuse,
+    truncate: refuse,
+    sync: refuse,
+  }
+}
+
+function blank(bytes: Buffer, error: unknown): number {
+  if (systemCode(error) !== 'EIO') throw error
+  return bytes.fill(0).length
+}
+
+function refuse(): Promise<never> {
+  return Promise.reject(new Error('salvage never changes the store that it reads'))
+}

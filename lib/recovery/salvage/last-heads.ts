@@ -1,0 +1,44 @@
+import { FrameReader } from '../files/frame-reader.js'
+import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
+import { readDataStamp } from '../files/stamp.js'
+import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
+import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
+import type { VersionFile } from '../shadow/version-files.js'
+import { findSalt } from './find-salt.js'
+import type { Wreck } from './remains.js'
+import { surveyFrames } from './survey-frames.js'
+
+/** The last root of a file, and the one before, from its slots and the ends of its commits. */
+export async function lastHeads(wreck: Wreck, { file, path, size, generation }: VersionFile) {
+  const { context, seal } = wreck
+  const salt =
+    (await readDataStamp(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, size))
+  const source = { file, path, salt: salt ?? 0 }
+  const slots = await RootSlots.read(source)
+  const sealed = seal?.generation === generation ? seal.length : 0
+  const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
+
+  const heads: Head[] = slots.heads.filter((head) => head !== undefined)
+  const reader = new FrameReader(source, size)
+  const { attested, tornAt } = await surveyFrames(
+    context,
+    reader,
+    FRAMES_START,
+    knownSynced,
+    (frame) => {
+      const { position, header, bytes } = frame
+      if (header.kind !== FrameKind.pagesAndRoot || bytes.length < FRAME_HEADER + ROOT_SIZE) return
+      heads.push({ root: rootAtEndOf(bytes), tip: tipAfter(position, header) })
+    },
+  )
+  const usable = heads.filter(({ tip }) => tip.end <= Math.max(tornAt, attested))
+  const [last, ...earlier] = usable.sort((a, b) => b.tip.end - a.tip.end)
+  const end = usable.length === 0 ? 0 : last.tip.end
+  if (end < Math.max(size, attested)) {
+    const cause = end < attested ? 'damaged or missing' : 'unfinished, or damaged'
+    wreck.loseEnd(`the last commits are ${cause}.`, { file: path, offset: end })
+  }
+  return usable.length === 0
+    ? []
+    : [last, ...earlier.filter(({ tip }) => tip.end < end).slice(0, 1)]
+}

@@ -1,0 +1,76 @@
+import type { Problem } from '../../api/verify.js'
+import type { Shape } from '../../codec/shapes.js'
+import type { ValueCodec } from '../../codec/value-codec.js'
+import { isDeletion, type Version } from '../../codec/version.js'
+import { isExhaustion, quote, systemCode } from '../../errors.js'
+import type { ShapesEntry } from '../files/entries.js'
+import type { Seal } from '../files/seal.js'
+import type { Contents, RecoveryContext } from '../recovery-manager.js'
+
+/** A damaged store may have millions of the same loss. */
+const MOST_LOSSES = 1000
+
+/** What a damaged store still holds. */
+export interface Remains extends Omit<Contents, 'shapes'> {
+  /** About how large the objects are. */
+  readonly bytes: number
+}
+
+/** What the salvage of either method starts from, and keeps its account in. */
+export class Wreck {
+  readonly context: RecoveryContext
+  readonly seal: Seal | undefined
+  readonly lost: Problem[] = []
+  isConsistent = true
+  readonly #codec: ValueCodec
+
+  /** The context's shapes are the codec's. */
+  constructor(context: RecoveryContext, codec: ValueCodec, seal: Seal | undefined) {
+    this.context = context
+    this.seal = seal
+    this.#codec = codec
+  }
+
+  /** A loss that leaves an earlier state of the store. */
+  loseEnd(message: string, place?: { file: string; offset: number }): void {
+    if (this.lost.length === MOST_LOSSES) this.lost.push({ message: 'More was lost besides.' })
+    if (this.lost.length > MOST_LOSSES) return
+    const where = place && `${quote(place.file)}, from offset ${place.offset}: `
+    this.lost.push({ message: (where ?? '') + message, ...place })
+  }
+
+  /** A loss that leaves a state that never was. */
+  lose(message: string, place?: { file: string; offset: number }): void {
+    this.isConsistent = false
+    this.loseEnd(message, place)
+  }
+
+  /** Fills the table up to the first shape that is lost. Later ones cannot keep their numbers. */
+  restoreShapes(entries: readonly ShapesEntry[]): void {
+    const spare = this.seal?.spareShapes.toString() ?? '[]'
+    const known = unlessMalformed(() => [...(JSON.parse(spare) as Shape[])]) ?? []
+    // The values that need the rest are found out one by one.
+    unlessMalformed(() => {
+      for (const { first, shapes } of entries.toSorted((a, b) => a.first - b.first)) {
+        if (first <= known.length) shapes.forEach((shape, i) => (known[first + i] = shape))
+      }
+      for (const shape of known) this.context.shapes.add(shape)
+    })
+  }
+
+  /** It is not if its shape was lost. */
+  isReadable(version: Version): boolean {
+    if (isDeletion(version.bytes, version.at)) return true
+    return unlessMalformed(() => [this.#codec.decode(version)]) !== undefined
+  }
+}
+
+/** `undefined` if the step meets damage. A failure of the machine is none. */
+export function unlessMalformed<T>(parse: () => T): T | undefined {
+  try {
+    return parse()
+  } catch (error) {
+    if (isExhaustion(error) || systemCode(error) === 'PACT_IO') throw error
+    return undefined
+  }
+}

@@ -1,0 +1,121 @@
+import { ALL_KEYS } from '../../codec/key-range.js'
+import { describeKey, type Key } from '../../codec/keys.js'
+import { keyOf, type Version } from '../../codec/version.js'
+import { closeQuietly } from '../../disk/files.js'
+import { systemCode } from '../../errors.js'
+import { forEachVersion, Status, StoredEntry, type ShapesEntry } from '../files/entries.js'
+import { dataPath } from '../files/file-names.js'
+import { FrameReader, type Frame } from '../files/frame-reader.js'
+import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
+import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { STAMP_SIZE } from '../files/stamp.js'
+import { readLogHeader, type LogHeader } from '../log/log-header.js'
+import { findSalt } from './find-salt.js'
+import { unlessMalformed, type Remains, type Wreck } from './remains.js'
+import { Replay } from './replay.js'
+import { surveyFrames } from './survey-frames.js'
+
+/** Every intact frame of the newest log counts, in order. Of a damaged one nothing does. */
+export async function salvageLog(wreck: Wreck, generation: number): Promise<Remains> {
+  const { context, seal } = wreck
+  const path = dataPath(context.directory, 'log', generation)
+  const file = await context.disk.open(path, 'read')
+  try {
+    const header = await readLogHeader(file, path).catch((error: unknown) => {
+      if (systemCode(error) !== 'PACT_CORRUPT') throw error
+      return undefined
+    })
+    const size = await file.size()
+    const salt = header?.salt ?? (await findSalt(file, path, size)) ?? 0
+    const reader = new FrameReader({ file, path, salt }, size)
+    const sealed = seal?.generation === generation ? seal.length : 0
+    // With nothing to say how much was synced, no part can be taken for a torn tail.
+    const knownSynced = Math.max(header?.initialLength ?? (sealed || size), sealed)
+
+    const shapes: [number, ShapesEntry][] = []
+    const { attested, tornAt } = await surveyFrames(
+      context,
+      reader,
+      STAMP_SIZE,
+      knownSynced,
+      (frame) => {
+        for (const entry of unlessMalformed(() => shapesIn(frame)) ?? [])
+          shapes.push([frame.position, entry])
+      },
+    )
+    wreck.restoreShapes(shapes.filter(([position]) => position < tornAt).map(([, entry]) => entry))
+
+    reader.size = tornAt
+    const { objects, inDoubt } = await replayFrames(wreck, reader, header, attested)
+    if (tornAt < size) {
+      const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
+      wreck.loseEnd(message, { file: path, offset: tornAt })
+    }
+    const cursor = objects.cursor(ALL_KEYS, false)
+    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()] }
+  } finally {
+    await closeQuietly(file)
+  }
+}
+
+async function replayFrames(
+  wreck: Wreck,
+  reader: FrameReader,
+  header: LogHeader | undefined,
+  attested: number,
+): Promise<Replay> {
+  const replay = new Replay(wreck)
+  let hasGap = false
+  const lose = ({ start, end }: Gap): void => {
+    const isCheckpoint = start < (header?.checkpointEnd ?? 0)
+    const what = isCheckpoint ? 'objects of the checkpoint' : 'whole transactions'
+    const content = header === undefined ? 'all that they held' : what
+    wreck.loseEnd(`${end - start} bytes are damaged or missing, and with them ${content}.`, {
+      file: reader.path,
+      offset: start,
+    })
+    // A log is a state of its store only from the length at which it became the log.
+    if (start < (header?.initialLength ?? Infinity)) wreck.isConsistent = false
+    hasGap = true
+  }
+  const apply = (frame: Frame): void => {
+    const steps = unlessMalformed(() => stepsOf(wreck, replay, frame))
+    if (steps === undefined)
+      return lose({ start: frame.position, end: frame.position + frame.bytes.length })
+    if (hasGap) wreck.isConsistent = false
+    for (const step of steps) step()
+  }
+
+  for await (const found of searchFrames(reader, STAMP_SIZE)) {
+    if (isGap(found)) lose(found)
+    else apply(found)
+  }
+  if (attested > reader.size) lose({ start: reader.size, end: attested })
+  return replay
+}
+
+function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
+  if (frame.header.kind !== FrameKind.checkpoint)
+    return entriesIn(frame).map((entry) => replay.parse(entry))
+  const versions: [Key, Version][] = []
+  forEachVersion(frame.bytes, FRAME_HEADER, frame.bytes.length, (bytes, at) => {
+    const [key, version] = [keyOf(bytes, at), { bytes, at }]
+    if (wreck.isReadable(version)) versions.push([key, version])
+    else wreck.lose(`The value of ${describeKey(key)} cannot be decoded.`)
+  })
+  return [() => replay.objects.apply(versions)]
+}
+
+function shapesIn(frame: Frame): ShapesEntry[] {
+  if (frame.header.kind === FrameKind.checkpoint) return []
+  return entriesIn(frame).flatMap((entry) => (entry.status === Status.shapes ? entry.shapes() : []))
+}
+
+/** Oldest first. */
+function entriesIn({ bytes }: Frame): StoredEntry[] {
+  const entries: StoredEntry[] = []
+  for (let end = bytes.length; end > FRAME_HEADER; end = entries[entries.length - 1].start) {
+    entries.push(new StoredEntry(bytes, FRAME_HEADER, end))
+  }
+  return entries.reverse()
+}

@@ -1,0 +1,155 @@
+import { contains, END, type KeyRange } from '../../codec/key-range.js'
+import { describeKey } from '../../codec/keys.js'
+import { keyOf, type Version } from '../../codec/version.js'
+import { quote } from '../../errors.js'
+import type { ShapesEntry } from '../files/entries.js'
+import { dataPath } from '../files/file-names.js'
+import type { PreparedTransaction } from '../recovery-manager.js'
+import { versionOf } from '../shadow/map-reader.js'
+import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
+import type { Head } from '../shadow/root-slots.js'
+import type { Root } from '../shadow/root.js'
+import { parseStatus } from '../shadow/statuses.js'
+import type { VersionFiles } from '../shadow/version-files.js'
+import { VersionStore } from '../shadow/version-store.js'
+import { lastHeads } from './last-heads.js'
+import { cutIntoPieces, type Piece, type Pieces } from './pieces.js'
+import { unlessMalformed, type Remains, type Wreck } from './remains.js'
+import { scavenge } from './scavenge.js'
+
+interface State {
+  readonly root: Root
+  readonly objects: Pieces
+  readonly statuses: Pieces
+}
+
+/** Takes the last root that can be found, and fills the holes in its map from older leaves. */
+export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<Remains> {
+  for (const file of files.current.toReversed()) {
+    const heads = await lastHeads(wreck, file)
+    // Nothing beyond the last root was committed, or can be vouched for.
+    file.size = Math.min(file.size, heads.at(0)?.tip.end ?? 0)
+    if (heads.length === 0) continue
+    const store = new VersionStore(wreck.context, files, heads[0].root.salt)
+    return remainsOf(wreck, store, await chooseState(wreck, store, heads, file.path))
+  }
+  wreck.lose('No root is left, so nothing can be read.')
+  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [] }
+}
+
+/** Giving up the last commit is better than holes, unless that commit is much of the store. */
+async function chooseState(wreck: Wreck, store: VersionStore, heads: Head[], file: string) {
+  const stateOf = async ({ root }: Head): Promise<State> => ({
+    root,
+    objects: await cutIntoPieces(wreck.context, store, root.objects),
+    statuses: await cutIntoPieces(wreck.context, store, root.statuses),
+  })
+  const isWhole = ({ objects, statuses }: State): boolean =>
+    [objects, statuses].every((map) => map.damaged.length + map.damagedVersions === 0)
+
+  const [last, previous] = [await stateOf(heads[0]), heads.at(1)]
+  if (isWhole(last) || previous === undefined || 2 * previous.root.count <= last.root.count)
+    return last
+  const before = await stateOf(previous)
+  if (!isWhole(before)) return last
+  wreck.loseEnd('the last commits are damaged, and are left out.', {
+    file,
+    offset: previous.tip.end,
+  })
+  return before
+}
+
+async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promise<Remains> {
+  const placeOf = ({ pointer }: Piece) => ({
+    file: dataPath(wreck.context.directory, 'shadow', pointer.generation),
+    offset: pointer.position,
+  })
+  for (const piece of state.statuses.damaged) {
+    wreck.lose(
+      'a page is damaged, and any prepared transactions below it are lost.',
+      placeOf(piece),
+    )
+  }
+  for (const piece of state.objects.damaged) {
+    const keys = describeRange(piece.range)
+    wreck.lose(
+      `a page is damaged. Objects ${keys} may be missing, out of date, or once deleted.`,
+      placeOf(piece),
+    )
+  }
+  const inDoubt = await salvageStatuses(wreck, store, state.statuses)
+
+  const older = await scavenge(
+    store,
+    MapId.objects,
+    state.objects.damaged.map(({ range }) => range),
+  )
+  const pieces = [...state.objects.intact, ...older].sort((a, b) =>
+    a.range.from < b.range.from ? -1 : 1,
+  )
+  const objects = readableVersions(wreck, store, pieces)
+  return {
+    objects: { next: () => objects.next().value ?? undefined },
+    bytes: state.root.liveBytes,
+    inDoubt,
+  }
+}
+
+/** Older leaves give only shapes. A transaction in them may since have been decided. */
+async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, damaged }: Pieces) {
+  const statusesIn = (pieces: Piece[]) =>
+    [...entriesIn(store, pieces)].map((entry) =>
+      unlessMalformed(() => parseStatus(versionOf(store, entry))),
+    )
+  const current = statusesIn(intact)
+  const older = statusesIn(
+    await scavenge(
+      store,
+      MapId.statuses,
+      damaged.map(({ range }) => range),
+    ),
+  )
+  wreck.restoreShapes(
+    [...older, ...current].filter((status): status is ShapesEntry => status?.kind === 'shapes'),
+  )
+
+  const inDoubt: PreparedTransaction[] = []
+  for (const status of current) {
+    if (status === undefined) wreck.lose('A prepared transaction, or some shapes, cannot be read.')
+    if (status?.kind !== 'prepare') continue
+    const { prepared } = status
+    const isReadable = [...prepared.intentions.values()].every((version) =>
+      wreck.isReadable(version),
+    )
+    if (isReadable) inDoubt.push(prepared)
+    else wreck.lose(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
+  }
+  return inDoubt
+}
+
+function* readableVersions(
+  wreck: Wreck,
+  store: VersionStore,
+  pieces: Piece[],
+): Generator<Version, void> {
+  for (const entry of entriesIn(store, pieces)) {
+    const version = unlessMalformed(() => versionOf(store, entry))
+    if (version !== undefined && wreck.isReadable(version)) yield version
+    else wreck.lose(`The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`)
+  }
+}
+
+function* entriesIn(store: VersionStore, pieces: Piece[]): Generator<Entry> {
+  function* below(page: Page, range: KeyRange): Generator<Entry> {
+    for (const entry of entriesOf(page)) {
+      if (levelOf(page) > LEAF_LEVEL) yield* below(store.follow(entry, levelOf(page)), range)
+      else if (contains(range, keyOf(entry.bytes, entry.at))) yield entry
+    }
+  }
+  for (const { pointer, range } of pieces) yield* below(store.read(pointer), range)
+}
+
+function describeRange({ from, to }: KeyRange): string {
+  const start = from === '' ? 'from the first' : `from ${describeKey(from)}`
+  return `${start} ${to === END ? 'to the last' : `to before ${describeKey(to)}`}`
+}

@@ -1,0 +1,17 @@
+import { checkSalvageOptions } from '../api/check-options.js'
+import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
+import { ValueCodec } from '../codec/value-codec.js'
+import type { Environment } from '../disk/files.js'
+import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
+import { contextFor, directoryBeside } from './context.js'
+
+export async function salvageStore(
+  environment: Environment,
+  location: string | URL,
+  into: string | URL,
+  given?: SalvageOptions,
+): Promise<SalvageResult> {
+  const codec = new ValueCodec()
+  const context = contextFor(environment, location, codec.shapes, checkSalvageOptions(given))
+  return salvageDirectory(context, codec, directoryBeside(context.directory, into, 'new store'))
+}
