@@ -1,6 +1,9 @@
 import { execFileSync, fork } from 'node:child_process'
 import { once } from 'node:events'
 
+// Reading extra certificates would add to the start of Node alone.
+export const CHILD_ENV = { ...process.env, NODE_EXTRA_CA_CERTS: undefined }
+
 const children = new Set()
 process.on('exit', () => children.forEach((child) => child.kill('SIGKILL')))
 
@@ -21,8 +24,7 @@ export function adopt(child) {
 
 export async function startStore(name, directory) {
   const child = fork(new URL('store-process.js', import.meta.url), [name, directory], {
-    // Reading extra certificates would add to the start of Node alone.
-    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
+    env: CHILD_ENV,
     execArgv: name === 'nedb' ? ['--max-old-space-size=8192'] : [],
   })
   const adopted = adopt(child)

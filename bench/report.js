@@ -1,27 +1,52 @@
+import { cpus } from 'node:os'
+
+/** Progress goes to stderr, so that stdout holds only the results. */
+export function say(text) {
+  console.error(`… ${text}`)
+}
+
 export function median(numbers) {
   const sorted = numbers.toSorted((a, b) => a - b)
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
 }
 
+export function counted(number) {
+  return number.toLocaleString('en-US')
+}
+
 export function rounded(number) {
-  return Number(number.toPrecision(3)).toLocaleString('en-US')
+  return counted(Number(number.toPrecision(3)))
 }
 
-/** `rows` maps each row's name to the rounds of each store. `best` is `Math.max` or `Math.min`. */
-export function comparison(title, rows, best) {
+export function times(ratio) {
+  return `${ratio.toFixed(2)}×`
+}
+
+export function machine() {
+  return `Node ${process.version}, ${cpus().length} cores of ${cpus()[0].model}`
+}
+
+/**
+ * `rows` maps each row's name to the rounds of each store. `best` is `Math.max` or `Math.min`. Each
+ * of `ratios` is a column that divides the stores `of` by the best of the stores `to`, if they ran.
+ */
+export function comparison(title, rows, best, ratios) {
   const stores = Object.keys(Object.values(rows)[0])
-  const ours = stores.filter((store) => store.startsWith('pactdb'))
-  const peers = stores.filter((store) => !ours.includes(store))
+  const thatRan = (names) => names.filter((name) => stores.includes(name))
+  const shown = ratios
+    .map(({ heading, of, to }) => ({ heading, of: thatRan(of), to: thatRan(to) }))
+    .filter(({ of, to }) => of.length > 0 && to.length > 0)
   const lines = Object.entries(rows).map(([name, rounds]) => {
-    const bestPeer = best(...peers.map((store) => median(rounds[store])))
-    const ratios = ours.map((store) => `${(median(rounds[store]) / bestPeer).toFixed(2)}×`)
-    const figures = stores.map((store) => rounded(median(rounds[store])))
-    return [name, ...figures, peers.length > 0 ? ratios.join(', ') : '']
+    const figure = (store) => median(rounds[store])
+    const quotients = shown.map(({ of, to }) =>
+      of.map((store) => times(figure(store) / best(...to.map(figure)))).join(', '),
+    )
+    return [name, ...stores.map((store) => rounded(figure(store))), ...quotients]
   })
-  return table([title, ...stores, 'pactdb ÷ best peer'], lines)
+  return table([title, ...stores, ...shown.map(({ heading }) => heading)], lines)
 }
 
-function table(head, lines) {
+export function table(head, lines) {
   const widths = head.map((_, i) => Math.max(...[head, ...lines].map((line) => line[i].length)))
   const format = (line) =>
     `| ${line.map((cell, i) => cell[i === 0 ? 'padEnd' : 'padStart'](widths[i])).join(' | ')} |`

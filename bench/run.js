@@ -1,48 +1,39 @@
-import { closeSync, fdatasyncSync, mkdtempSync, openSync, rmSync, writeSync } from 'node:fs'
-import { mkdtemp, rm } from 'node:fs/promises'
-import { cpus, tmpdir } from 'node:os'
+import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
-import { parseArgs } from 'node:util'
+import { listOf, oneOf, positive, readFlags, wholeNumber } from './flags.js'
 import { findRedis, installNodePeers } from './install-peers.js'
 import { startStore } from './processes.js'
-import { comparison, median, rounded } from './report.js'
-import { measureRestarts } from './restart/restart.js'
+import { comparison, machine, median, rounded, say } from './report.js'
+import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.js'
+import { makeScratch, SCRATCH_FLAG } from './scratch.js'
+import { measureSpace, spaceTable } from './space.js'
 import { workloads } from './workloads.js'
 
-const STORES = ['pactdb', 'better-sqlite3', 'lmdb', 'level']
+const METHODS = ['pactdb', 'pactdb-shadow']
+const PEERS = ['better-sqlite3', 'lmdb', 'level']
+const PARTS = { throughput: reportThroughput, restart: reportRestarts, space: reportSpace }
 
-const { values: flags } = parseArgs({
-  options: {
-    objects: { type: 'string', default: '1000000' },
-    rounds: { type: 'string', default: '3' },
-    seconds: { type: 'string', default: '2' },
-    only: { type: 'string' },
-    part: { type: 'string' },
-    dir: { type: 'string', default: tmpdir() },
-  },
+const flags = readFlags({
+  objects: { read: wholeNumber(10), default: '1000000' },
+  rounds: { read: wholeNumber(1), default: '3' },
+  seconds: { read: positive, default: '2' },
+  'overwrite-seconds': { read: positive, default: '30' },
+  only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb'])) },
+  part: { read: oneOf(Object.keys(PARTS)) },
+  dir: SCRATCH_FLAG,
 })
-const [objects, rounds, seconds] = ['objects', 'rounds', 'seconds'].map((name) => {
-  if (Number(flags[name]) > 0) return Number(flags[name])
-  throw new TypeError(`--${name} must be a positive number`)
-})
-const only = flags.only?.split(',')
-
-const scratch = mkdtempSync(join(flags.dir, 'pactdb-bench-'))
-process.on('exit', () => rmSync(scratch, { recursive: true, force: true }))
-process.on('SIGINT', () => process.exit(130))
-const newDirectory = () => mkdtemp(join(scratch, 'store-'))
-const say = (text) => console.error(`… ${text}`)
+const { objects, rounds, seconds, only } = flags
+const isChosen = (name) => !only || only.includes(name)
+const newDirectory = makeScratch(flags.dir)
 
 installNodePeers(say)
-console.log(
-  `${rounded(objects)} accounts, the median of ${rounds} rounds. ` +
-    `Node ${process.version}, ${cpus().length} cores of ${cpus()[0].model}.\n`,
-)
-if (flags.part !== 'restart') await reportThroughput()
-if (flags.part !== 'throughput') await reportRestarts()
+console.log(`${rounded(objects)} accounts, the median of ${rounds} rounds. ${machine()}.\n`)
+for (const part of flags.part ? [flags.part] : Object.keys(PARTS)) await PARTS[part]()
 
 async function reportThroughput() {
-  const names = STORES.filter((name) => !only || only.includes(name))
+  const names = [...METHODS, ...PEERS].filter(isChosen)
+  if (names.length === 0) return
   const rows = {}
   const bareSyncs = []
   for (let round = 1; round <= rounds; round++) {
@@ -64,27 +55,53 @@ async function reportThroughput() {
       await child.kill()
       await rm(directory, { recursive: true })
     }
-    bareSyncs.push(bareSyncRate())
+    bareSyncs.push(bareSyncRate(await newDirectory()))
   }
-  console.log(comparison('a second', rows, Math.max))
+  const ratios = [
+    { heading: 'pactdb ÷ best peer', of: ['pactdb'], to: PEERS },
+    { heading: 'shadow ÷ lmdb', of: ['pactdb-shadow'], to: ['lmdb'] },
+  ]
+  console.log(comparison('a second', rows, Math.max, ratios))
   console.log(`\nA bare append and sync: ${rounded(median(bareSyncs))} a second.\n`)
 }
 
 async function reportRestarts() {
   const redis = findRedis(say)
   const results = await measureRestarts({ objects, rounds, only, redis, newDirectory, say })
-  const column = (field) =>
-    Object.fromEntries(Object.entries(results).map(([name, result]) => [name, result[field]]))
+  // Stores that read all their objects when they open are compared apart from those that read none.
+  printRestarts('restart after kill -9', results, [
+    { heading: 'pactdb ÷ best peer', of: ['pactdb', 'pactdb, mid-flight'], to: ['redis', 'nedb'] },
+  ])
+  printRestarts('restart with the objects on disk', results, [
+    { heading: 'shadow ÷ at 10,000', of: [SHADOW], to: [SMALL_SHADOW] },
+    { heading: 'shadow ÷ lmdb', of: [SHADOW], to: [LMDB] },
+  ])
+}
+
+function printRestarts(title, results, ratios) {
+  const names = ratios.flatMap(({ of, to }) => [...of, ...to]).filter((name) => name in results)
+  if (names.length === 0) return
+  const column = (field) => Object.fromEntries(names.map((name) => [name, results[name][field]]))
   const rows = {
     'from spawning to the first read, ms': column('milliseconds'),
     'the same without Node and its imports, ms': column('openingMs'),
     'resident memory after some reads, MB': column('megabytes'),
   }
-  console.log(comparison('restart after kill -9', rows, Math.min))
+  console.log(`${comparison(title, rows, Math.min, ratios)}\n`)
 }
 
-function bareSyncRate() {
-  const file = openSync(join(scratch, 'bare'), 'w')
+async function reportSpace() {
+  const settings = { objects, seconds: flags['overwrite-seconds'] }
+  const results = {}
+  for (const name of METHODS.filter(isChosen)) {
+    say(`loading and overwriting ${name}`)
+    results[name] = await measureSpace(name, await newDirectory(), settings)
+  }
+  if (METHODS.some(isChosen)) console.log(`${spaceTable(results, settings)}\n`)
+}
+
+function bareSyncRate(directory) {
+  const file = openSync(join(directory, 'bare'), 'w')
   const record = Buffer.alloc(160, 1)
   let done = 0
   for (const until = performance.now() + 1000 * seconds; performance.now() < until; done++) {

@@ -19,7 +19,12 @@ const commands = {
   async readMany({ objects }) {
     for (let i = 0; i < objects / 20; i++) await store.get(keyOf(randomBelow(objects)))
   },
-  checkpoint: () => store.checkpoint(),
+  async transferExactly(settings) {
+    const { transferExactly } = await import('./workloads.js')
+    await transferExactly(store, settings)
+  },
+  checkpoint: async () => void (await store.checkpoint?.()),
+  stats: () => store.stats?.(),
   close: () => store.close(),
 }
 

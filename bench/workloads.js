@@ -17,6 +17,8 @@ export const workloads = {
   'a full ordered scan, decoded': scans,
 }
 
+export const [LOADING] = Object.keys(workloads)
+
 export async function load(store, { objects }) {
   let elapsed = 0
   for (const entries of batches(objects)) {
@@ -41,6 +43,15 @@ export function transfers({ clients, among, pause }) {
       await Promise.all(Array.from({ length: clients }, client))
       return done
     })
+}
+
+/** Leaves a log of a known length. */
+export async function transferExactly(store, { objects, commits }) {
+  let begun = 0
+  const client = async () => {
+    while (begun++ < commits) await store.transfer(...randomPair(objects))
+  }
+  await Promise.all(Array.from({ length: 64 }, client))
 }
 
 function reads(store, { objects, seconds }) {

@@ -22,13 +22,16 @@ export async function startRedis({ command, env }, directory) {
   const flags = Object.entries(settings).flatMap(([name, value]) => [`--${name}`, String(value)])
   const server = adopt(spawn(command, flags, { env, stdio: 'ignore' }))
   const call = await connectTo(path)
+  const write = (entries) =>
+    call('MSET', ...entries.flatMap(([key, value]) => [key, packr.pack(value)]))
 
   return {
     ...server,
-    async loadAndRewrite(objects) {
-      for (const entries of batches(objects)) {
-        await call('MSET', ...entries.flatMap(([key, value]) => [key, packr.pack(value)]))
-      }
+    async load(objects) {
+      for (const entries of batches(objects)) await write(entries)
+    },
+    write,
+    async rewrite() {
       await call('BGREWRITEAOF')
       const isRewriting = /aof_rewrite_(in_progress|scheduled):1/
       while (isRewriting.test(await call('INFO', 'persistence'))) await sleep(50)

@@ -37,6 +37,7 @@ export function openStore(directory) {
     scan(visit) {
       for (const [key, value] of selectAll.iterate()) visit(key, packr.unpack(value))
     },
+    checkpoint: () => db.pragma('wal_checkpoint(TRUNCATE)'),
     close: () => db.close(),
   }
 }

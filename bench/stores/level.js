@@ -22,6 +22,7 @@ export async function openStore(directory) {
       }
       await iterator.close()
     },
+    checkpoint: () => db.compactRange('\x00', '\uffff'),
     close: () => db.close(),
   }
 }

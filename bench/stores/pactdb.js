@@ -1,8 +1,8 @@
 import { open } from '../../dist/index.js'
 import { move } from '../accounts.js'
 
-export async function openStore(directory) {
-  const db = await open(directory)
+export async function openStore(directory, options) {
+  const db = await open(directory, options)
   return {
     load: (entries) =>
       db.transaction(async (tx) => {
@@ -22,6 +22,7 @@ export async function openStore(directory) {
       for (const [key, value] of db.range()) visit(key, value)
     },
     checkpoint: () => db.checkpoint(),
+    stats: () => db.stats(),
     close: () => db.close(),
   }
 }

@@ -1,0 +1,4 @@
+import { mirrored } from './mirrored.js'
+import { openStore as openOneCopy } from './pactdb.js'
+
+export const openStore = mirrored(openOneCopy)
