@@ -10,11 +10,11 @@ const METHODS = ['pactdb', 'pactdb-shadow']
 
 function runHarness(flags) {
   const out = newDirectory()
-  const words = Object.entries({ seed: SEED, 'kill-objects': 2000, out, ...flags })
-  const run = spawnSync(process.execPath, [MAIN, ...words.map(([name, to]) => `--${name}=${to}`)], {
+  const all = { seed: SEED, 'kill-objects': 2000, out, ...flags }
+  const words = Object.entries(all).map(([name, value]) => `--${name}=${value}`)
+  // The test runner puts its slow loaders into the environment of whatever is spawned.
+  const run = spawnSync('env', ['-u', 'NODE_OPTIONS', process.execPath, MAIN, ...words], {
     encoding: 'utf8',
-    // The test runner puts its loaders into the environment of whatever is spawned.
-    env: { ...process.env, NODE_OPTIONS: undefined },
   })
   const read = (name) => readFileSync(join(out, name), 'utf8')
   return { ...run, out, read, results: () => JSON.parse(read('crash.json')) }
