@@ -13,7 +13,7 @@ export function readSettings() {
   const flags = readFlags({
     kills: { read: wholeNumber(1), default: '1000' },
     'peer-kills': { read: wholeNumber(1) },
-    'kill-objects': { read: wholeNumber(2), default: '10000' },
+    'kill-objects': { read: wholeNumber(2), default: '5000' },
     seed: { read: wholeNumber(0), default: String(randomInt(2 ** 31)) },
     only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis'])) },
     mirror: {},

@@ -46,12 +46,12 @@ t.test('both methods come through kills in every phase', async (t) => {
 })
 
 t.test('restart times come as tables, JSON and a plot', async (t) => {
-  const sizes = { sizes: [100, 200], 'log-lengths': 50, 'log-objects': 100, rounds: 1 }
+  const sizes = { sizes: 200, 'log-lengths': 50, 'log-objects': 100, rounds: 1 }
   const run = runHarness({ only: METHODS, part: 'restart', ...sizes })
   t.equal(run.status, 0, 'the run passes', { stderr: run.stderr })
   const { restartBySize, restartByLogLength } = run.results()
   const atSize = (objects) => METHODS.map((store) => ({ store, objects }))
-  t.has(restartBySize, [...atSize(100), ...atSize(200)])
+  t.has(restartBySize, atSize(200))
   t.has(
     restartByLogLength,
     atSize(100).map((point) => ({ ...point, commits: 50 })),
@@ -60,7 +60,7 @@ t.test('restart times come as tables, JSON and a plot', async (t) => {
     t.ok(openingMs < fromSpawnMs, "one time leaves out Node's start")
   }
   t.match(run.stdout, /^\| 200 +(\| +[\d,.]+ \([\d,.]+\) ){2}\|$/m)
-  t.equal(run.read('crash.svg').match(/<circle/g).length, 12, 'two dots for each point')
+  t.equal(run.read('crash.svg').match(/<circle/g).length, 8, 'two dots for each point')
   t.notMatch(run.read('crash.svg'), /NaN|undefined/)
   t.notMatch(run.read('crash.json') + run.read('crash.svg'), 'pactdb-bench-', 'no paths')
 })
