@@ -15,4 +15,9 @@ export interface Sizes {
   readonly file: number
 }
 
-export const DEFAULT_SIZES: Sizes = { page: KiB, cache: 32 * MiB, slice: 256 * KiB, file: 4 * MiB }
+export const DEFAULT_SIZES: Sizes = {
+  page: 1.5 * KiB,
+  cache: 32 * MiB,
+  slice: 256 * KiB,
+  file: 4 * MiB,
+}

@@ -23,6 +23,10 @@ export function writeUint48(bytes: Buffer, at: number, value: number): void {
   bytes[at + 5] = high >>> 8
 }
 
+export function viewOf(bytes: Buffer, start: number, length: number): Uint8Array {
+  return new Uint8Array(bytes.buffer, bytes.byteOffset + start, length)
+}
+
 const SHORT_COPY = 48
 
 export function copyBytes(
@@ -33,7 +37,7 @@ export function copyBytes(
   at: number,
 ): void {
   if (length > SHORT_COPY) {
-    target.set(new Uint8Array(source.buffer, source.byteOffset + start, length), at)
+    target.set(viewOf(source, start, length), at)
     return
   }
   for (let i = 0; i < length; i++) target[at + i] = source[start + i]

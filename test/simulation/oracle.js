@@ -57,7 +57,7 @@ export class Oracle {
     for (const name of names) {
       const { acknowledged } = this.#clients[name]
       const last = acknowledged.findLastIndex((entry) => entry.time <= time)
-      this.#set(name, { acknowledged: acknowledged.slice(Math.max(last, 0)) })
+      if (last > 0) this.#set(name, { acknowledged: acknowledged.slice(last) })
     }
   }
 

@@ -55,7 +55,7 @@ export async function cutIntoPieces(
       const follow = (): Page => store.follow(entry, level)
       if (level > LEAF_LEVEL) {
         const range = { from: keys[i], to: keys.at(i + 1) ?? piece.range.to }
-        await visit({ range, pointer: pointerIn(entry) }, follow)
+        await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, follow)
       } else {
         pieces.count++
         if (isReference(entry.bytes, entry.at) && !unlessMalformed(follow)) pieces.damagedVersions++

@@ -6,12 +6,17 @@ import { FRAMES_START } from './root-slots.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
 /** Compaction starts when the files are this many times as large as the pages in use. */
-const GROWTH = 1.8
+const GROWTH = 2.1
 /**
- * While it runs, this many bytes are moved for each that commits write. So the files grow by at
- * most half of what is in use before it has been through all of them.
+ * While it runs, this many bytes are moved for each that commits write. So commits add at most a
+ * quarter of what is in use before it has been through all the files.
  */
-const PACE = 2
+const PACE = 4
+/**
+ * This share of the files is emptied together. A greater one needs more room meanwhile, and a
+ * smaller one writes more branches for each leaf that it moves.
+ */
+const SHARE = 1 / 4
 
 /**
  * Empties the oldest files, by moving what is still in use to the newest. Each slice is a commit
@@ -75,6 +80,13 @@ export class Compaction {
     return files.bytes - files.current.length * FRAMES_START > GROWTH * root.usedBytes + this.#slack
   }
 
+  #endOfOldestShare(): number {
+    const { current, bytes } = this.#writer.files
+    let taken = current[0].size
+    const last = current.slice(1).findIndex(({ size }) => (taken += size) > SHARE * bytes)
+    return current[Math.max(last, 0)].generation
+  }
+
   async #compactUnasked(): Promise<void> {
     const { files } = this.#writer
     this.#isAutomaticPending = true
@@ -82,8 +94,9 @@ export class Compaction {
       await this.#round(async () => {
         this.#isAutomaticPending = false
         // Moving makes garbage of its own, so a round does not go on into its own files.
-        for (const { generation } of files.current) {
-          if (this.#allowance > 0 && this.#isDue()) await this.#emptyFilesThrough(generation)
+        const { generation: last } = files.newest
+        while (files.current[0].generation <= last && this.#allowance > 0 && this.#isDue()) {
+          await this.#emptyFilesThrough(this.#endOfOldestShare())
         }
       })
     } catch (error) {

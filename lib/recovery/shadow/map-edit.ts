@@ -6,33 +6,26 @@ import {
   type Version,
 } from '../../codec/version.js'
 import { countBefore } from '../../objects/search.js'
-import { versionOf } from './map-reader.js'
-import type { PageFrame } from './page-frame.js'
+import type { EntryBuffer } from './entry-buffer.js'
 import {
-  entriesOf,
   entrySize,
+  firstEntry,
   isReference,
   LEAF_LEVEL,
   lengthOf,
   levelOf,
+  listEntries,
   oldestBelow,
   PAGE_HEADER,
   pointerIn,
   VERSION_LEVEL,
-  type Entry,
   type Page,
 } from './page.js'
 import type { Pointer } from './pointer.js'
-import type { VersionStore } from './version-store.js'
+import type { Shelf, Workbench } from './workbench.js'
 
 /** However long its keys, a page is not cut into pieces with fewer. */
 const FEWEST_ENTRIES = 4
-
-export interface Workbench {
-  readonly store: VersionStore
-  readonly frame: PageFrame
-  readonly pageSize: number
-}
 
 /** Asks for what lies in the files before `keepFrom` to be moved, until `bytesLeft` runs out. */
 export interface Move {
@@ -43,6 +36,9 @@ export interface Move {
 /**
  * Makes a new map from an old one, which stays as it is. Only the pages on the way to a change are
  * written anew. Compaction is the same, with no change but that some pages move.
+ *
+ * An edited page leaves its entries in the pool of its level. Edited neighbours share the pool, and
+ * one that is too small takes in the next page, so that splitting and merging are the same step.
  */
 export class MapEdit {
   /** By how much the map has grown. `Root` says what each counts. */
@@ -67,131 +63,166 @@ export class MapEdit {
   applyTo(top: Pointer | undefined): Pointer | undefined {
     const end = this.#changes.length
     if (end === 0 && !this.#isToMove(top?.oldest ?? Infinity)) return top
-    const page = top && this.#bench.store.read(top)
-    let level = page === undefined ? LEAF_LEVEL : levelOf(page)
-    let entries = page === undefined ? this.#editLeaf([], end) : this.#edit(page, end)
+    this.#bench.clear()
+    const page = top && this.#bench.store.borrow(top)
+    let level = page === undefined ? LEAF_LEVEL : Math.max(levelOf(page), LEAF_LEVEL)
+    if (page === undefined) this.#editLeaf(0, end)
+    else this.#editPage(page, level, end)
+
     // The map grows at the top, and a branch with one child gives way to it.
-    while (entries.length > 1 || (entries.length === 1 && level <= LEAF_LEVEL)) {
-      entries = this.#writePages(level++, entries, [])
+    for (; ; level++) {
+      const { pool } = this.#bench.shelf(level)
+      if (pool.length === 0) return undefined
+      if (level > LEAF_LEVEL && hasOneEntry(pool)) return pointerIn(pool.bytes, 0)
+      this.#writePool(level)
     }
-    return entries.length === 0 ? undefined : pointerIn(entries[0])
   }
 
-  /** The entries that replace those of a page, with the changes up to `end` made. */
-  #edit(page: Page, end: number): Entry[] {
-    const [level, old] = [levelOf(page), entriesOf(page)]
-    const entries =
-      level > LEAF_LEVEL ? this.#editBranch(old, level, end) : this.#editLeaf(old, end)
-    this.usedBytes -= lengthOf(page)
+  /** Makes the changes up to `end`, all of which belong to this page. */
+  #editPage(page: Page, level: number, end: number): void {
+    const { old, offsets } = this.#bench.shelf(level)
+    const length = lengthOf(page)
+    old.length = 0
+    old.add(page.bytes, page.at + PAGE_HEADER, page.at + length)
+    const count = listEntries(old.bytes, 0, old.length, offsets)
+    if (level > LEAF_LEVEL) this.#editBranch(level, count, end)
+    else this.#editLeaf(count, end)
+    this.usedBytes -= length
     // Only now, so that each move gets at least to the bottom of the map.
-    this.#move.bytesLeft -= lengthOf(page)
-    return entries
+    this.#move.bytesLeft -= length
   }
 
-  /** Changed neighbours are pooled and cut anew, and a pool that is too small takes in the next. */
-  #editBranch(children: Entry[], level: number, end: number): Entry[] {
-    const result: Entry[] = []
-    let pool: Entry[] = []
-    for (let i = 0, untouched = 0; i < children.length; i++) {
-      const child = children[i]
-      if (i >= untouched) untouched = this.#childOfNextChange(children, end)
-      if (i === untouched || this.#isToMove(oldestBelow(child)) || this.#isTooSmall(pool)) {
-        const childEnd = i + 1 === children.length ? end : this.#changesBefore(children[i + 1], end)
-        const entries = this.#edit(this.#bench.store.follow(child, level), childEnd)
-        if (pool.length === 0) pool = entries
-        else for (const entry of entries) pool.push(entry)
+  #editBranch(level: number, count: number, end: number): void {
+    const shelf = this.#bench.shelf(level)
+    const { old, offsets, pool } = shelf
+    const below = this.#bench.shelf(level - 1).pool
+    let kept = 0
+    let changed = this.#childOfNextChange(shelf, count, end)
+    for (let i = 0; i < count; i++) {
+      const at = offsets[i]
+      if (i !== changed && !this.#isToMoveBelow(old, at) && !this.#isTooSmall(below)) {
+        if (below.length > 0) this.#writePool(level - 1)
         continue
       }
-      if (pool.length > 0) this.#writePages(level - 1, pool.splice(0), result)
-      result.push(child)
+      if (kept < i) pool.add(old.bytes, offsets[kept], at)
+      kept = i + 1
+      const childEnd = kept === count ? end : this.#changesBefore(old, offsets[kept], end)
+      this.#editPage(this.#bench.store.borrowChild(old.bytes, at, level), level - 1, childEnd)
+      if (i === changed) changed = this.#childOfNextChange(shelf, count, end)
     }
-    return this.#writePages(level - 1, pool, result)
+    this.#writePool(level - 1)
+    if (kept < count) pool.add(old.bytes, offsets[kept], offsets[count])
   }
 
-  #editLeaf(old: Entry[], end: number): Entry[] {
-    const result: Entry[] = []
+  #editLeaf(count: number, end: number): void {
+    const shelf = this.#bench.shelf(LEAF_LEVEL)
+    const { old, offsets } = shelf
     let next = 0
     while (this.#nextChange < end) {
       const change = this.#changes[this.#nextChange++]
-      const place = countBefore(old.length, (i) => compare(old[i], change) < 0)
-      while (next < place) result.push(this.#keep(old[next++]))
-      if (next < old.length && compare(old[next], change) === 0) this.#forget(old[next++])
-      if (!isDeletion(change.bytes, change.at)) result.push(this.#add(change))
+      const after = countUpTo(shelf, count, change)
+      const isThere =
+        after > 0 && compareVersions(old.bytes, offsets[after - 1], change.bytes, change.at) === 0
+      this.#keep(shelf, next, isThere ? after - 1 : after)
+      next = after
+      if (isThere) this.#forget(old.bytes, offsets[after - 1])
+      if (!isDeletion(change.bytes, change.at)) this.#add(shelf.pool, change)
     }
-    while (next < old.length) result.push(this.#keep(old[next++]))
-    return result
+    this.#keep(shelf, next, count)
   }
 
-  #add(version: Version): Entry {
-    const size = versionSize(version.bytes, version.at)
+  /** Entries of a leaf, by their numbers. */
+  #keep({ old, offsets, pool }: Shelf, first: number, end: number): void {
+    let kept = first
+    for (let i = first; i < end && this.#move.bytesLeft > 0; i++) {
+      if (!this.#isToMoveBelow(old, offsets[i])) continue
+      pool.add(old.bytes, offsets[kept], offsets[i])
+      kept = i + 1
+      const page = this.#bench.store.borrowChild(old.bytes, offsets[i], LEAF_LEVEL)
+      this.#move.bytesLeft -= lengthOf(page)
+      this.#forget(old.bytes, offsets[i])
+      this.#add(pool, firstEntry(page))
+    }
+    if (kept < end) pool.add(old.bytes, offsets[kept], offsets[end])
+  }
+
+  #add(pool: EntryBuffer, { bytes, at }: Version): void {
+    const end = at + versionSize(bytes, at)
     this.count++
-    this.liveBytes += size
-    const isLarge = valueLength(version.bytes, version.at) > this.#bench.pageSize / FEWEST_ENTRIES
-    return isLarge ? this.#writePage(VERSION_LEVEL, [version], size) : version
+    this.liveBytes += end - at
+    if (valueLength(bytes, at) <= this.#bench.pageSize / FEWEST_ENTRIES) pool.add(bytes, at, end)
+    else this.#writePage(VERSION_LEVEL, bytes, at, end)
   }
 
-  #forget(entry: Entry): void {
-    const isApart = isReference(entry.bytes, entry.at)
-    const pageLength = isApart ? pointerIn(entry).length : 0
+  #forget(bytes: Buffer, at: number): void {
+    const pageLength = isReference(bytes, at) ? pointerIn(bytes, at).length : 0
     this.count--
-    this.liveBytes -= isApart ? pageLength - PAGE_HEADER : versionSize(entry.bytes, entry.at)
+    this.liveBytes -= pageLength > 0 ? pageLength - PAGE_HEADER : versionSize(bytes, at)
     this.usedBytes -= pageLength
   }
 
-  #keep(entry: Entry): Entry {
-    if (!this.#isToMove(oldestBelow(entry))) return entry
-    this.#move.bytesLeft -= pointerIn(entry).length
-    this.#forget(entry)
-    return this.#add(versionOf(this.#bench.store, entry))
-  }
-
-  /** Cuts the entries into pages of about equal size, and adds a reference to each to `into`. */
-  #writePages(level: number, entries: Entry[], into: Entry[]): Entry[] {
-    const total = sizeOf(entries)
-    const share = total / Math.max(Math.round(total / this.#bench.pageSize), 1)
-    for (let start = 0, end = 0, size = 0; end < entries.length;) {
-      size += entrySize(entries[end].bytes, entries[end++].at)
-      const mayCut = end - start >= FEWEST_ENTRIES && entries.length - end >= FEWEST_ENTRIES
-      if (end < entries.length && !(mayCut && size >= share)) continue
-      into.push(this.#writePage(level, entries.slice(start, end), size))
-      ;[start, size] = [end, 0]
+  /** Empties a pool into pages of about equal size. */
+  #writePool(level: number): void {
+    const { pool } = this.#bench.shelf(level)
+    const { bytes, length } = pool
+    const share = length / Math.round(length / this.#bench.pageSize)
+    let start = 0
+    if (share < length) {
+      const offsets: number[] = []
+      const lastCut = listEntries(bytes, 0, length, offsets) - FEWEST_ENTRIES
+      for (let cut = FEWEST_ENTRIES; cut <= lastCut; cut++) {
+        if (offsets[cut] - start < share) continue
+        this.#writePage(level, bytes, start, offsets[cut])
+        start = offsets[cut]
+        cut += FEWEST_ENTRIES - 1
+      }
     }
-    return into
+    if (start < length) this.#writePage(level, bytes, start, length)
+    pool.length = 0
   }
 
-  #writePage(level: number, entries: Entry[], size: number): Entry {
-    this.usedBytes += PAGE_HEADER + size
-    return this.#bench.frame.addPage(this.#map, level, entries, size)
+  /** Leaves a reference to it in the pool above. */
+  #writePage(level: number, bytes: Buffer, start: number, end: number): void {
+    const pointer = this.#bench.frame.addPage(this.#map, level, bytes, start, end)
+    this.#bench.shelf(level + 1).pool.addReference(bytes, start, pointer)
+    this.usedBytes += pointer.length
   }
 
   /** Keys before the first child's belong to it too. */
-  #childOfNextChange(children: Entry[], end: number): number {
-    if (this.#nextChange === end) return children.length
-    const change = this.#changes[this.#nextChange]
-    return Math.max(countBefore(children.length, (i) => compare(children[i], change) <= 0) - 1, 0)
+  #childOfNextChange(shelf: Shelf, count: number, end: number): number {
+    if (this.#nextChange === end) return count
+    return Math.max(countUpTo(shelf, count, this.#changes[this.#nextChange]) - 1, 0)
   }
 
-  #changesBefore(bound: Entry, end: number): number {
-    const start = this.#nextChange
-    return start + countBefore(end - start, (i) => compare(this.#changes[start + i], bound) < 0)
+  #changesBefore({ bytes }: EntryBuffer, boundAt: number, end: number): number {
+    let next = this.#nextChange
+    for (; next < end; next++) {
+      const change = this.#changes[next]
+      if (compareVersions(change.bytes, change.at, bytes, boundAt) >= 0) break
+    }
+    return next
   }
 
   #isToMove(oldest: number): boolean {
-    return oldest < this.#move.keepFrom && this.#move.bytesLeft > 0
+    return this.#move.bytesLeft > 0 && oldest < this.#move.keepFrom
   }
 
-  #isTooSmall(pool: Entry[]): boolean {
+  #isToMoveBelow({ bytes }: EntryBuffer, at: number): boolean {
+    return this.#move.bytesLeft > 0 && this.#isToMove(oldestBelow(bytes, at))
+  }
+
+  #isTooSmall(pool: EntryBuffer): boolean {
     if (pool.length === 0) return false
-    return pool.length === 1 || sizeOf(pool) < this.#bench.pageSize / FEWEST_ENTRIES
+    return pool.length < this.#bench.pageSize / FEWEST_ENTRIES || hasOneEntry(pool)
   }
 }
 
-function compare(a: Entry, b: Entry): number {
-  return compareVersions(a.bytes, a.at, b.bytes, b.at)
+function hasOneEntry({ bytes, length }: EntryBuffer): boolean {
+  return entrySize(bytes, 0) === length
 }
 
-function sizeOf(entries: Entry[]): number {
-  let size = 0
-  for (const { bytes, at } of entries) size += entrySize(bytes, at)
-  return size
+/** How many of a page's entries have keys that are not after that of `version`. */
+function countUpTo({ old, offsets }: Shelf, count: number, version: Version): number {
+  const { bytes, at } = version
+  return countBefore(count, (i) => compareVersions(old.bytes, offsets[i], bytes, at) <= 0)
 }

@@ -1,6 +1,6 @@
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import { compareToKey, compareVersions, type Version } from '../../codec/version.js'
+import { compareToKey, compareVersions, copyVersion, type Version } from '../../codec/version.js'
 import type { Cursor } from '../../objects/objects.js'
 import { countBefore } from '../../objects/search.js'
 import {
@@ -25,13 +25,15 @@ export function findInMap(
   key: Key,
 ): Version | undefined {
   if (top === undefined) return undefined
-  for (let page = store.read(top); ;) {
-    const entry = entryAtOrBefore(page, key)
-    if (entry === undefined) return undefined
+  for (let page = store.borrow(top); ;) {
+    const at = entryAtOrBefore(page, key)
+    if (at < 0) return undefined
+    const { bytes } = page
     if (levelOf(page) <= LEAF_LEVEL) {
-      return compareToKey(entry.bytes, entry.at, key) === 0 ? versionOf(store, entry) : undefined
+      if (compareToKey(bytes, at, key) !== 0) return undefined
+      return isReference(bytes, at) ? versionOf(store, { bytes, at }) : copyVersion(bytes, at)
     }
-    page = store.follow(entry, levelOf(page))
+    page = store.borrowChild(bytes, at, levelOf(page))
   }
 }
 
@@ -94,11 +96,12 @@ export class MapCursor implements Cursor {
     // A page is in order within itself. This holds one leaf to the next.
     if (this.#direction * compareVersions(last.bytes, last.at, first.bytes, first.at) < 0) return
     this.#path.pop()
-    throw this.#store.outOfPlace(pointerIn(reference))
+    throw this.#store.outOfPlace(pointerIn(reference.bytes, reference.at))
   }
 
   #enter(page: Page): Step {
-    const [level, entries] = [levelOf(page), entriesOf(page)]
+    const level = levelOf(page)
+    const entries = entriesOf(page)
     const step = { level, entries, next: this.#startIn(entries, level) }
     this.#path.push(step)
     return step

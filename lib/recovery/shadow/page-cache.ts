@@ -1,3 +1,4 @@
+import { copyBytes } from '../../codec/bytes.js'
 import { checksumOf, type Page } from './page.js'
 import type { Pointer } from './pointer.js'
 
@@ -5,22 +6,27 @@ const SLABS = 128
 const BYTES_PER_SLOT = 512
 const FIELDS = 3
 
+/** The oldest slabs count as gone already, so that a page just found outlasts the next two added. */
+const SPARE_SLABS = 2
+
 /**
- * The pages that were last read or written, in a ring of slabs whose oldest is dropped whole. A slab
- * is never written over, so a page stays valid for whoever still refers to it.
+ * The pages that were last read or written, in a ring of slabs whose oldest is written over. New
+ * memory for each page would keep the garbage collector busy.
  */
 export class PageCache {
   readonly #slabSize: number
+  readonly #slotCount: number
   readonly #slabs: Buffer[] = []
   /** For each slot: a page's generation, its position, and its address. A collision evicts. */
   readonly #index: Float64Array
   /** Addresses count all the bytes that the cache has ever had room for. */
   #nextAddress = 0
-  #slabsMade = 0
+  #slabsBegun = 0
 
   constructor(size: number) {
     this.#slabSize = Math.ceil(size / SLABS)
-    this.#index = new Float64Array(FIELDS * Math.ceil(size / BYTES_PER_SLOT))
+    this.#slotCount = Math.ceil(size / BYTES_PER_SLOT)
+    this.#index = new Float64Array(FIELDS * this.#slotCount)
   }
 
   get(pointer: Pointer): Page | undefined {
@@ -28,23 +34,28 @@ export class PageCache {
     const slot = this.#slotOf(pointer)
     if (index[slot] !== pointer.generation || index[slot + 1] !== pointer.position) return undefined
     const address = index[slot + 2]
-    if (address < (this.#slabsMade - SLABS) * this.#slabSize) return undefined
+    if (address < (this.#slabsBegun - SLABS + SPARE_SLABS) * this.#slabSize) return undefined
     const page = this.#pageAt(address)
     // A commit that was taken back may have had a page in the same place.
     return checksumOf(page) === pointer.checksum ? page : undefined
   }
 
+  /** A page that it does not take gets memory of its own. */
+  takes(length: number): boolean {
+    return length <= this.#slabSize / 2
+  }
+
   /** `fill` is given room for the page, and throws if it cannot fill it. */
   add(pointer: Pointer, fill: (room: Buffer) => void): Page {
     const { length } = pointer
-    if (length > this.#slabSize / 2) {
+    if (!this.takes(length)) {
       const bytes = Buffer.allocUnsafeSlow(length)
       fill(bytes)
       return { bytes, at: 0 }
     }
-    if (this.#nextAddress + length > this.#slabsMade * this.#slabSize) {
-      this.#slabs[this.#slabsMade % SLABS] = Buffer.allocUnsafeSlow(this.#slabSize)
-      this.#nextAddress = this.#slabsMade++ * this.#slabSize
+    if (this.#nextAddress + length > this.#slabsBegun * this.#slabSize) {
+      if (this.#slabsBegun < SLABS) this.#slabs.push(Buffer.allocUnsafeSlow(this.#slabSize))
+      this.#nextAddress = this.#slabsBegun++ * this.#slabSize
     }
     const page = this.#pageAt(this.#nextAddress)
     fill(page.bytes.subarray(page.at, page.at + length))
@@ -57,16 +68,18 @@ export class PageCache {
   }
 
   /** Keeps a copy of a page that is being written, unless it is too large. */
-  offer(pointer: Pointer, page: Buffer): void {
-    if (page.length <= this.#slabSize / 2) this.add(pointer, (room) => room.set(page))
+  offer(pointer: Pointer, { bytes, at }: Page): void {
+    if (this.takes(pointer.length))
+      this.add(pointer, (room) => copyBytes(bytes, at, room.length, room, 0))
   }
 
   #slotOf({ checksum }: Pointer): number {
-    return FIELDS * (checksum % (this.#index.length / FIELDS))
+    return FIELDS * ((checksum >>> 2) % this.#slotCount)
   }
 
   #pageAt(address: number): Page {
     const slab = Math.floor(address / this.#slabSize)
-    return { bytes: this.#slabs[slab % SLABS], at: address - slab * this.#slabSize }
+    // As an integer, or every offset that is derived from it would be a slow floating-point one.
+    return { bytes: this.#slabs[slab % SLABS], at: (address - slab * this.#slabSize) | 0 }
   }
 }

@@ -1,15 +1,8 @@
 import { KiB, MiB } from '../../base/limits.js'
 import { copyBytes } from '../../codec/bytes.js'
 import { FRAME_HEADER } from '../files/frame.js'
-import {
-  entrySize,
-  makeReference,
-  oldestBelow,
-  PAGE_HEADER,
-  pageSeed,
-  stampPage,
-  type Entry,
-} from './page.js'
+import { entrySize, LEAF_LEVEL, oldestBelow, PAGE_HEADER, pageSeed, stampPage } from './page.js'
+import type { Pointer } from './pointer.js'
 import { ROOT_SIZE, writeRoot, type Root } from './root.js'
 import type { VersionStore } from './version-store.js'
 
@@ -37,45 +30,46 @@ export class PageFrame {
     this.#length = FRAME_HEADER
   }
 
-  /** `size` is that of the entries together. Returns a reference to the page. */
-  addPage(map: number, level: number, entries: readonly Entry[], size: number): Entry {
+  /** Of the entries that lie from `start` to `end`. */
+  addPage(map: number, level: number, bytes: Buffer, start: number, end: number): Pointer {
     const { generation } = this.#store.files.newest
     const position = this.#position + this.#length
-    const page = this.#allot(PAGE_HEADER + size)
+    const length = PAGE_HEADER + end - start
+    const at = this.#allot(length)
+    copyBytes(bytes, start, end - start, this.#buffer, at + PAGE_HEADER)
+    const page = { bytes: this.#buffer, at }
+    const seed = pageSeed(this.#store.salt, generation, position)
     let oldest = generation
-    // Most entries stay beside their neighbours, and are copied in runs.
-    for (let i = 0, filled = PAGE_HEADER; i < entries.length;) {
-      const { bytes, at } = entries[i]
-      let end = at
-      for (; i < entries.length && entries[i].bytes === bytes && entries[i].at === end; i++) {
-        oldest = Math.min(oldest, oldestBelow(entries[i]))
-        end += entrySize(bytes, end)
-      }
-      copyBytes(bytes, at, end - at, page, filled)
-      filled += end - at
+    for (let entry = start; entry < end; entry += entrySize(bytes, entry)) {
+      oldest = Math.min(oldest, oldestBelow(bytes, entry))
     }
-    const checksum = stampPage(page, map, level, pageSeed(this.#store.salt, generation, position))
-    const pointer = { generation, oldest, position, length: page.length, checksum }
-    this.#store.cache.offer(pointer, page)
-    return makeReference(entries[0], pointer)
+    const checksum = stampPage(page, length, map, level, seed)
+    const pointer = { generation, oldest, position, length, checksum }
+    // A branch will soon be on the way to something else. A leaf seldom is.
+    if (level > LEAF_LEVEL) this.#store.cache.offer(pointer, page)
+    return pointer
   }
 
   /** The frame is valid until the next is begun. The last of a commit has the root. */
   finish(root: Root | undefined): Buffer {
-    if (root !== undefined) writeRoot(this.#allot(ROOT_SIZE), 0, root)
+    if (root !== undefined) {
+      const at = this.#allot(ROOT_SIZE)
+      writeRoot(this.#buffer, at, root)
+    }
     const frame = this.#buffer.subarray(0, this.#length)
     if (this.#buffer.length > KEPT_SIZE) this.#buffer = Buffer.alloc(0)
     return frame
   }
 
-  #allot(size: number): Buffer {
-    const [start, end] = [this.#length, this.#length + size]
+  #allot(size: number): number {
+    const start = this.#length
+    const end = start + size
     if (end > this.#buffer.length) {
       const larger = Buffer.allocUnsafeSlow(end + Math.min(end + FIRST_SIZE, KEPT_SIZE / 2))
       this.#buffer.copy(larger, 0, 0, start)
       this.#buffer = larger
     }
     this.#length = end
-    return this.#buffer.subarray(start, end)
+    return start
   }
 }

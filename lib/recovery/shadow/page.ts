@@ -1,8 +1,7 @@
 import { crc32 } from 'node:zlib'
-import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
+import { readUint32, viewOf, writeUint32 } from '../../codec/bytes.js'
 import type { Key } from '../../codec/keys.js'
 import {
-  allocateVersion,
   compareToKey,
   compareVersions,
   keyLength,
@@ -10,8 +9,9 @@ import {
   VERSION_HEADER,
   type Version,
 } from '../../codec/version.js'
+import { countBefore } from '../../objects/search.js'
 import { seedFor } from '../files/frame.js'
-import { POINTER_SIZE, readOldest, readPointer, writePointer, type Pointer } from './pointer.js'
+import { POINTER_SIZE, readOldest, readPointer, type Pointer } from './pointer.js'
 
 // A page is as long as it needs to be, and never changes:
 //
@@ -59,19 +59,20 @@ export function pageSeed(salt: number, generation: number, position: number): nu
 }
 
 /** The entries must be in place already. Returns the checksum. */
-export function stampPage(page: Buffer, map: number, level: number, seed: number): number {
-  writeUint32(page, 4, page.length)
-  page[8] = map
-  page[9] = level
-  const checksum = crc32(page.subarray(4), seed)
-  writeUint32(page, 0, checksum)
+export function stampPage(page: Page, length: number, map: number, level: number, seed: number) {
+  const { bytes, at } = page
+  writeUint32(bytes, at + 4, length)
+  bytes[at + 8] = map
+  bytes[at + 9] = level
+  const checksum = crc32(viewOf(bytes, at + 4, length - 4), seed)
+  writeUint32(bytes, at, checksum)
   return checksum
 }
 
 /** Whether it passes its checksum, and has the form that all other functions here rely on. */
 export function isSoundPage(page: Buffer, seed: number): boolean {
   if (page.length <= PAGE_HEADER || readUint32(page, 4) !== page.length) return false
-  if (readUint32(page, 0) !== crc32(page.subarray(4), seed)) return false
+  if (readUint32(page, 0) !== crc32(viewOf(page, 4, page.length - 4), seed)) return false
   const level = page[9]
   for (let at = PAGE_HEADER, before = -1; at < page.length;) {
     const next = at + VERSION_HEADER > page.length ? Infinity : at + entrySize(page, at)
@@ -94,24 +95,14 @@ export function entrySize(bytes: Buffer, at: number): number {
   return VERSION_HEADER + keyLength(bytes, at) + (valueLength(bytes, at) || POINTER_SIZE)
 }
 
-export function pointerIn({ bytes, at }: Entry): Pointer {
+export function pointerIn(bytes: Buffer, at: number): Pointer {
   return readPointer(bytes, at + VERSION_HEADER + keyLength(bytes, at))
 }
 
 /** The oldest file that is needed below an entry. */
-export function oldestBelow({ bytes, at }: Entry): number {
+export function oldestBelow(bytes: Buffer, at: number): number {
   if (!isReference(bytes, at)) return Infinity
   return readOldest(bytes, at + VERSION_HEADER + keyLength(bytes, at))
-}
-
-/** `first` is the first entry of the page that it leads to. */
-export function makeReference(first: Entry, pointer: Pointer): Entry {
-  const keyEnd = VERSION_HEADER + keyLength(first.bytes, first.at)
-  const reference = allocateVersion(keyEnd + POINTER_SIZE)
-  copyBytes(first.bytes, first.at, keyEnd, reference.bytes, reference.at)
-  writeUint32(reference.bytes, reference.at + 2, 0)
-  writePointer(reference.bytes, reference.at + keyEnd, pointer)
-  return reference
 }
 
 export function firstEntry({ bytes, at }: Page): Entry {
@@ -128,18 +119,20 @@ export function entriesOf(page: Page): Entry[] {
   return entries
 }
 
-const offsets: number[] = []
+/** Notes where each entry begins, and then where the last ends. Returns how many there are. */
+export function listEntries(bytes: Buffer, start: number, end: number, offsets: number[]): number {
+  let count = 0
+  for (let at = start; at < end; at += entrySize(bytes, at)) offsets[count++] = at
+  offsets[count] = end
+  return count
+}
 
-/** The last entry whose key is not after `key`. A point read makes no object for the others. */
-export function entryAtOrBefore(page: Page, key: Key): Entry | undefined {
-  const { bytes } = page
-  const end = page.at + lengthOf(page)
-  let [low, high] = [0, 0]
-  for (let at = page.at + PAGE_HEADER; at < end; at += entrySize(bytes, at)) offsets[high++] = at
-  while (low < high) {
-    const middle = (low + high) >>> 1
-    if (compareToKey(bytes, offsets[middle], key) <= 0) low = middle + 1
-    else high = middle
-  }
-  return low === 0 ? undefined : { bytes, at: offsets[low - 1] }
+const scratch: number[] = []
+
+/** Where the last entry begins whose key is not after `key`, or -1. */
+export function entryAtOrBefore(page: Page, key: Key): number {
+  const { bytes, at } = page
+  const count = listEntries(bytes, at + PAGE_HEADER, at + lengthOf(page), scratch)
+  const before = countBefore(count, (i) => compareToKey(bytes, scratch[i], key) <= 0)
+  return before === 0 ? -1 : scratch[before - 1]
 }

@@ -11,8 +11,7 @@ import { FrameKind } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
 import { sizesOf, type Batch, type RecoveryContext } from '../recovery-manager.js'
 import { createVersionFile } from './create-version-file.js'
-import { MapEdit, type Move, type Workbench } from './map-edit.js'
-import { PageFrame } from './page-frame.js'
+import { MapEdit, type Move } from './map-edit.js'
 import { MapId } from './page.js'
 import type { RecoveredShadow } from './recover-shadow.js'
 import { FRAMES_START } from './root-slots.js'
@@ -21,6 +20,7 @@ import { oldestNeeded, type Root } from './root.js'
 import { ShadowObjects } from './shadow-objects.js'
 import type { Statuses } from './statuses.js'
 import type { VersionFiles } from './version-files.js'
+import { Workbench } from './workbench.js'
 
 const SMALL_FRAME = 64 * KiB
 /** Files grow with the store, so that there are few, and none is much of it. */
@@ -52,7 +52,7 @@ export class ShadowWriter {
     this.#sizes = sizesOf(context)
     this.#storeId = storeId
     this.#statuses = statuses
-    this.#bench = { store, frame: new PageFrame(store), pageSize: this.#sizes.page }
+    this.#bench = new Workbench(store, this.#sizes.page)
   }
 
   get root(): Root {

@@ -1,5 +1,5 @@
-import { readUint32 } from '../../codec/bytes.js'
-import { compareVersions } from '../../codec/version.js'
+import { copyBytes, readUint32 } from '../../codec/bytes.js'
+import { allocateVersion, compareVersions } from '../../codec/version.js'
 import { readChecked } from '../../disk/files.js'
 import { corrupt, ioError, PactError, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
@@ -7,9 +7,10 @@ import { missingFile } from '../files/locate.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { PageCache } from './page-cache.js'
 import {
-  firstEntry,
   isSoundPage,
+  lengthOf,
   levelOf,
+  PAGE_HEADER,
   pageSeed,
   pointerIn,
   type Entry,
@@ -35,25 +36,41 @@ export class VersionStore {
   }
 
   read(pointer: Pointer): Page {
+    return this.#own(this.borrow(pointer))
+  }
+
+  /** The page that a reference leads to, from a page of the given level. */
+  follow({ bytes, at }: Entry, level: number): Page {
+    return this.#own(this.borrowChild(bytes, at, level))
+  }
+
+  /** Like `read`, but the page is valid only until two more have been read or written. */
+  borrow(pointer: Pointer): Page {
     const file = this.files.get(pointer.generation)
     if (file === undefined) throw missingFile(this.#pathOf(pointer))
     return this.cache.get(pointer) ?? this.#load(file, pointer)
   }
 
-  /** The page that a reference leads to, from a page of the given level. */
-  follow(reference: Entry, level: number): Page {
-    const pointer = pointerIn(reference)
-    const page = this.read(pointer)
-    const first = firstEntry(page)
+  borrowChild(bytes: Buffer, referenceAt: number, level: number): Page {
+    const pointer = pointerIn(bytes, referenceAt)
+    const page = this.borrow(pointer)
     const isInPlace =
       levelOf(page) === level - 1 &&
-      compareVersions(first.bytes, first.at, reference.bytes, reference.at) === 0
+      compareVersions(page.bytes, page.at + PAGE_HEADER, bytes, referenceAt) === 0
     if (isInPlace) return page
     throw this.outOfPlace(pointer)
   }
 
   outOfPlace(pointer: Pointer): PactError {
     return corrupt(this.#pathOf(pointer), pointer.position, 'a page is out of place in the map')
+  }
+
+  #own(page: Page): Page {
+    const length = lengthOf(page)
+    if (!this.cache.takes(length)) return page
+    const copy = allocateVersion(length)
+    copyBytes(page.bytes, page.at, length, copy.bytes, copy.at)
+    return copy
   }
 
   #load({ file, path, size }: VersionFile, pointer: Pointer): Page {
