@@ -93,7 +93,7 @@ export function makeDeletion(key: Key): Version {
   return makeVersion(key, NO_VALUE, 0, 0)
 }
 
-export function allocateVersion(size: number): Version {
+function allocateVersion(size: number): Version {
   if (size > SLAB_SIZE / 4) return { bytes: Buffer.allocUnsafeSlow(size), at: 0 }
   if (slabUsed + size > slab.length) {
     slab = Buffer.allocUnsafeSlow(SLAB_SIZE)

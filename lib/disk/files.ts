@@ -79,6 +79,11 @@ export async function copyRange(from: DiskFile, to: DiskFile, start: number, end
   }
 }
 
+export async function withFile<T>(disk: Disk, path: string, read: (file: DiskFile) => Promise<T>) {
+  const file = await disk.open(path, 'read')
+  return read(file).finally(() => closeQuietly(file))
+}
+
 export function listIfPresent(disk: Disk, directory: string): Promise<string[]> {
   return disk.list(directory).catch((error: unknown) => {
     if (systemCode(error) === 'ENOENT') return []

@@ -33,7 +33,9 @@ export class MirroredFile implements DiskFile {
   }
 
   read(into: Buffer, position: number): Promise<number> {
-    return this.#copies[0].read(into, position)
+    const [first, second] = this.#copies
+    const reading = first.read(into, position)
+    return this.#mayRepair ? reading.catch(() => second.read(into, position)) : reading
   }
 
   readNow(into: Buffer, position: number): number {

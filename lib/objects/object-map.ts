@@ -50,6 +50,10 @@ export class ObjectMap implements CurrentObjects {
     return id === ABSENT ? undefined : this.#arena.version(id)
   }
 
+  has(key: Key): boolean {
+    return this.get(key) !== undefined
+  }
+
   cursor(range: KeyRange, reverse: boolean): Cursor {
     return this.#order.cursor(range, reverse)
   }
@@ -63,6 +67,7 @@ export class ObjectMap implements CurrentObjects {
         const id = order.find(key)
         return id === ABSENT ? undefined : locations.version(id)
       },
+      has: (key) => order.find(key) !== ABSENT,
       cursor: (range, reverse) => order.cursor(range, reverse),
     }
   }

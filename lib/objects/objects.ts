@@ -6,6 +6,7 @@ import type { Version } from '../codec/version.js'
 export interface Objects {
   readonly size: number
   get(key: Key): Version | undefined
+  has(key: Key): boolean
   /** A cursor over objects that change must not be used across a change. */
   cursor(range: KeyRange, reverse: boolean): Cursor
 }

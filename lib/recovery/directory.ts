@@ -3,7 +3,7 @@ import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent, whileLocked } from '../disk/files.js'
 import { parseLockName } from '../disk/lock/lock-names.js'
 import { PactError, quote, systemCode } from '../errors.js'
-import { isAccessory, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
 /** What systems and tools leave in a directory that people think of as empty. */
@@ -29,7 +29,7 @@ export async function holdsStore({ disk, directory }: RecoveryContext): Promise<
   if (names.some(isStoreFile)) return true
 
   const foreign = names.find(
-    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isAccessory(name),
+    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isTemporary(name),
   )
   if (foreign === undefined) return false
   throw refusal(directory, `holds ${quote(foreign)} and no store. Name a new or empty directory.`)

@@ -91,7 +91,7 @@ async function locateAs(context: RecoveryContext, method: Wanted['method']): Pro
 
 /**
  * A live writer can replace a file, or cut back a failed write, under the eyes of a reader, who has
- * no lock. Both look like damage, but only for a moment.
+ * no lock. Both look like damage, and two copies in motion like strangers, but only for a moment.
  */
 async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T>): Promise<T> {
   let lastProblem = ''
@@ -99,7 +99,7 @@ async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T
     try {
       return await read()
     } catch (error) {
-      if (!['ENOENT', 'PACT_CORRUPT'].includes(systemCode(error))) throw error
+      if (!['ENOENT', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(systemCode(error))) throw error
       // The same problem twice is no race.
       if (String(error) === lastProblem || tries === MOST_TRIES) throw error
       lastProblem = String(error)

@@ -46,8 +46,6 @@ export interface Batch {
   readonly entries: readonly Entry[]
   /** The last version of each object that the entries commit. */
   readonly versions: Iterable<[Key, Version]>
-  /** About how large the entries are. */
-  readonly bytes: number
   /** If not, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
 }

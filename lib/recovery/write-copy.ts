@@ -4,7 +4,7 @@ import { ignore } from '../base/promises.js'
 import { closeQuietly, syncAncestors } from '../disk/files.js'
 import { ioError, quote } from '../errors.js'
 import { holdsStore, refusal, withLock } from './directory.js'
-import { isAccessory, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import { METHODS } from './methods.js'
 import type { Copy, RecoveryContext } from './recovery-manager.js'
 
@@ -42,7 +42,7 @@ export async function writeCopy(context: RecoveryContext, method: RecoveryMethod
 /** So that the same directory can be tried again. The marker goes last. */
 async function removeCopy({ disk, directory }: RecoveryContext): Promise<void> {
   for (const name of await disk.list(directory)) {
-    if (isStoreFile(name) || isAccessory(name)) await disk.remove(join(directory, name))
+    if (isStoreFile(name) || isTemporary(name)) await disk.remove(join(directory, name))
   }
   await disk.syncDirectory(directory).catch(ignore)
   await disk.remove(join(directory, PARTIAL_NAME))

@@ -30,7 +30,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
   }
 
   has(key: Key): boolean {
-    return this.objects().get(encodeKey(key)) !== undefined
+    return this.objects().has(encodeKey(key))
   }
 
   range<K extends Key>(options?: RangeOptions): Iterable<[K, V]> {

@@ -1,17 +1,20 @@
 import { checkVerifyOptions } from '../api/check-options.js'
 import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
 import { yieldTurn } from '../base/clock.js'
+import { MiB } from '../base/limits.js'
 import type { PactWarning } from '../base/warnings.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import { isDeletion, type Version } from '../codec/version.js'
+import { isDeletion, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/files.js'
 import { PactError } from '../errors.js'
+import { checkLineage } from '../recovery/mirror/lineage.js'
 import { openForReading } from '../recovery/open-directory.js'
 import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
 import { contextFor } from './context.js'
 
 const VALUES_PER_TURN = 8192
+const BYTES_PER_TURN = 4 * MiB
 
 export async function verifyStore(
   environment: Environment,
@@ -35,6 +38,7 @@ export async function verifyStore(
   const state = await openForReading(context, {}).catch(note)
   if (state === undefined) return { ok: false, problems }
   try {
+    await checkLineage(context)
     await state.checkFiles?.(note)
     await decodeAll(context, state, codec, note).catch(note)
   } finally {
@@ -53,14 +57,16 @@ async function decodeAll(
 ): Promise<void> {
   let total = state.objects.size
   for (const { intentions } of state.inDoubt.values()) total += intentions.size
-  let done = 0
+  let [done, bytes] = [0, 0]
   for (const version of versionsIn(state)) {
     try {
       if (!isDeletion(version.bytes, version.at)) codec.decode(version)
     } catch (error) {
       note(error)
     }
-    if (++done % VALUES_PER_TURN !== 0 || done >= total) continue
+    bytes += versionSize(version.bytes, version.at)
+    if ((++done % VALUES_PER_TURN !== 0 && bytes < BYTES_PER_TURN) || done >= total) continue
+    bytes = 0
     context.progress('verify', done, total)
     await yieldTurn(context.clock)
   }

@@ -2,3 +2,4 @@
 import './use-shadow.js'
 import '../disk/real-faults.test.js'
 import '../recovery/disk-faults.test.js'
+import '../recovery/mirror.test.js'

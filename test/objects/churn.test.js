@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict'
 import t from 'tap'
+import { DEFAULT_SIZES } from '../../dist/base/sizes.js'
 import { startChild } from '../support/children.js'
 import { randomSource, RUNS, SEED } from '../support/seeds.js'
-import { newDirectory, openIn } from '../support/stores.js'
+import { METHOD, newDirectory, openIn } from '../support/stores.js'
 
 function assertSame(reader, model) {
   const expected = [...model].sort(([a], [b]) => (a < b ? -1 : 1))
@@ -85,8 +86,9 @@ t.test(
       { flags: ['--expose-gc'] },
     )
     const { memory, mostDisk, seen, open } = await child.next()
-    t.ok(memory < 30e6, `${memory} bytes are in use after 300 MB were written`)
-    t.ok(mostDisk < 16e6, `the log was at most ${mostDisk} bytes`)
+    const cache = METHOD === 'shadow' ? DEFAULT_SIZES.cache : 0
+    t.ok(memory < 30e6 + cache, `${memory} bytes are in use after 300 MB were written`)
+    t.ok(mostDisk < 16e6, `the files were at most ${mostDisk} bytes`)
     t.strictSame({ seen, open }, { seen: ['0', '0'], open: 1001 })
   },
 )

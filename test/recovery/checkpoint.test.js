@@ -24,7 +24,8 @@ t.test(
     disk.calls = []
     await db.checkpoint()
     const steps = disk.calls.filter((call) => /^(write|sync|rename|remove)/.test(call))
-    t.match(steps.slice(-5), [
+    const beforeTheSeal = steps.slice(0, steps.indexOf('write pact.seal.tmp'))
+    t.match(beforeTheSeal.slice(-5), [
       /^write pact-000002/,
       /^sync pact-000002/,
       /^rename/,

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { appendFileSync, copyFileSync, readFileSync, rmSync, statSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
-import { open } from 'pactdb'
+import { open, verify } from 'pactdb'
 import t from 'tap'
 import { outcome } from '../support/async.js'
 import { faultyStore } from '../support/faulty-disk.js'
@@ -182,4 +182,18 @@ t.test('a newer format is refused untouched', async (t) => {
   const before = readFiles(image)
   await t.rejects(open(image), { code: 'PACT_FORMAT', message: /version 99/ })
   t.strictSame(readFiles(image), before)
+})
+
+t.test('verify finds a value that passes its checksum but cannot be decoded', async (t) => {
+  const { db, directory } = await newStore(t)
+  await db.put('k', 'text')
+  const [{ at }] = parseLog(newestFile(directory)).frames
+  const value = damaged(directory, (bytes) => {
+    bytes[bytes.indexOf('text') - 1]--
+    const seed = (bytes.readUInt32LE(28) ^ at) >>> 0
+    bytes.writeUInt32LE(crc32(bytes.subarray(at + 28), seed), at + 4)
+    bytes.writeUInt32LE(crc32(bytes.subarray(at + 4, at + 28), seed), at)
+  })
+  t.equal((await open(value, { readOnly: true })).size, 1)
+  t.match(await verify(value), { ok: false, problems: [{ message: /"k".*cannot be decoded/ }] })
 })

@@ -13,6 +13,12 @@ import {
   putAll,
 } from '../support/stores.js'
 
+/** A version store follows each sync with the write of a root slot, which is no commit's. */
+function withoutSwitches(calls) {
+  const isSwitch = (call, i) => /^write .*versions/.test(call) && /^sync/.test(calls[i - 1])
+  return calls.filter((call, i) => !isSwitch(call, i))
+}
+
 t.test('nothing is acknowledged or shown before it is durable', async (t) => {
   const { db, disk } = await faultyStore(t)
   await db.put('other', 0)
@@ -147,7 +153,7 @@ t.test('a relaxed commit waits for no sync, but one follows by itself or on flus
   unasked.release()
   await flushed
   t.match(
-    disk.calls.slice(-3),
+    withoutSwitches(disk.calls).slice(-3),
     [/^write/, /^write/, /^sync/],
     'a sync that began earlier does not count',
   )
@@ -206,8 +212,10 @@ t.test('relaxed syncs do not pile up behind a slow one', async (t) => {
 t.test(
   "a reader neither shows what it cannot sync, nor takes a writer's cut for damage",
   async (t) => {
-    const { db, directory } = await faultyStore(t)
-    await db.put('k', 1)
+    const { db, directory, disk: writers } = await faultyStore(t)
+    const sync = writers.hold('sync')
+    const put = db.put('k', 1)
+    await sync.reached
     const disk = new FaultyDisk()
     disk.fail('sync', 'EIO')
     t.equal(await outcome(disk.open(directory, { readOnly: true })), 'PACT_IO')
@@ -215,6 +223,8 @@ t.test(
     disk.intercept = ({ method }, proceed) =>
       method === 'size' ? proceed().then((size) => size + 100) : proceed()
     t.equal((await openIn(t, directory, { readOnly: true }, disk.open)).db.get('k'), 1)
+    sync.release()
+    await put
   },
 )
 
@@ -226,8 +236,11 @@ t.test('all commits that are ready share one write and one sync', async (t) => {
   const increment = (i) => db.transaction((tx) => tx.update(`k${i % 7}`, (n = 0) => n + 1))
   const rest = times(500, increment)
   await db.transaction(() => 'behind them all')
-  disk.calls = []
+  disk.calls = disk.calls.slice(-1)
   sync.release()
   await Promise.all([first, ...rest])
-  t.strictSame(disk.calls, ['write pact-000001.log', 'sync pact-000001.log'])
+  t.strictSame(
+    withoutSwitches(disk.calls),
+    ['sync', 'write', 'sync'].map((call) => `${call} ${dataName(1)}`),
+  )
 })

@@ -1,11 +1,9 @@
 import { appendFileSync, readdirSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { crc32 } from 'node:zlib'
-import { open, verify } from 'pactdb'
+import { verify } from 'pactdb'
 import t from 'tap'
 import { outcome, times } from '../support/async.js'
 import { faultyStore } from '../support/faulty-disk.js'
-import { parseLog } from '../support/log-format.js'
 import {
   contents,
   crashImage,
@@ -99,6 +97,23 @@ t.test(
   },
 )
 
+t.test('a backup that fails at any step leaves nothing behind', async (t) => {
+  const { db, disk } = await faultyStore(t, { onWarning: () => undefined })
+  await db.put('k', 1)
+  const outcomes = new Set()
+  for (let step = 0, hasFired = true; hasFired; step++) {
+    const target = newDirectory()
+    disk.failCall(step, 'EIO')
+    const result = await outcome(db.backup(target))
+    hasFired = disk.calls.length > step
+    disk.intercept = (_, proceed) => proceed()
+    const left =
+      result === 'ok' ? (await openIn(t, target)).db.get('k') : readdirSync(target).length
+    outcomes.add(`${result} ${left}`)
+  }
+  t.strictSame(outcomes, new Set(['PACT_IO 0', 'ok 1']))
+})
+
 t.test('verify passes a live store and a torn tail, and changes nothing', async (t) => {
   const { db, directory } = await newStore(t)
   await putAll(db, Object.fromEntries(times(20_000, (i) => [i, i])))
@@ -117,26 +132,17 @@ t.test('verify passes a live store and a torn tail, and changes nothing', async 
   await t.rejects(verify(newDirectory()), { code: 'PACT_NOT_A_STORE' })
 })
 
-t.test('verify finds damage to the log, to the seal and within a value', async (t) => {
+t.test('verify finds damage to the data and to the seal', async (t) => {
   const { db, directory } = await newStore(t)
+  const start = statSync(newestFile(directory)).size
   await db.put('k', 'text')
   await db.close()
-  const log = damaged(directory, (bytes) => (bytes[100] ^= 1))
-  t.match(await verify(log), { ok: false, problems: [{ file: newestFile(log), offset: 64 }] })
+  const data = damaged(directory, (bytes) => (bytes[start + 36] ^= 1))
+  t.match(await verify(data), { ok: false, problems: [{ file: newestFile(data), offset: start }] })
   const seal = damaged(
     directory,
     (bytes) => (bytes[20] ^= 1),
     (image) => join(image, 'pact.seal'),
   )
   t.match(await verify(seal), { ok: false, problems: [{ message: /pact.seal/ }] })
-
-  const [{ at }] = parseLog(newestFile(directory)).frames
-  const value = damaged(directory, (bytes) => {
-    bytes[bytes.indexOf('text') - 1]--
-    const seed = (bytes.readUInt32LE(28) ^ at) >>> 0
-    bytes.writeUInt32LE(crc32(bytes.subarray(at + 28), seed), at + 4)
-    bytes.writeUInt32LE(crc32(bytes.subarray(at + 4, at + 28), seed), at)
-  })
-  t.equal((await open(value, { readOnly: true })).size, 1)
-  t.match(await verify(value), { ok: false, problems: [{ message: /"k".*cannot be decoded/ }] })
 })

@@ -4,7 +4,7 @@ import { open } from 'pactdb'
 import t from 'tap'
 import { collect } from '../support/async.js'
 import { checkProperty } from '../support/seeds.js'
-import { crashImage, newDirectory } from '../support/stores.js'
+import { crashImage, METHOD, newDirectory } from '../support/stores.js'
 
 const GIVE_UP = new Error('gives up')
 
@@ -83,7 +83,7 @@ async function performAll(tx, model, steps) {
 }
 
 async function matchesModel(durability, actions) {
-  const options = { durability, onWarning: (warning) => warnings.push(warning) }
+  const options = { recovery: METHOD, durability, onWarning: (warning) => warnings.push(warning) }
   const warnings = []
   let directory = newDirectory()
   let db = await open(directory, options)

@@ -18,7 +18,7 @@ import {
 const { open, PactError } = pactdb
 
 t.test('the package exports only what it promises', async (t) => {
-  t.strictSame(Object.keys(pactdb), ['PactError', 'open', 'verify'])
+  t.strictSame(Object.keys(pactdb), ['PactError', 'open', 'salvage', 'verify'])
 })
 
 t.test('a store is made, parents too, at a path or a file URL', async (t) => {
@@ -127,6 +127,7 @@ t.test('stats are plain data that follow what happens', async (t) => {
   const { db } = await withAccounts(t)
   await outcome(db.transaction(() => Promise.reject(new Error('no'))))
   const [tx, snapshot] = [db.begin(), db.snapshot()]
+  t.equal(db.stats().syncs, 1)
   await db.checkpoint()
   const stats = db.stats()
   t.strictSame(JSON.parse(JSON.stringify(stats)), stats)
@@ -134,7 +135,6 @@ t.test('stats are plain data that follow what happens', async (t) => {
     objects: 3,
     commits: 1,
     aborts: 1,
-    syncs: 1,
     checkpoints: 1,
     transactions: { open: 1 },
     snapshots: { open: 1 },

@@ -84,3 +84,16 @@ export async function faultyStore(t, options, directory = newDirectory()) {
   const disk = new FaultyDisk()
   return { disk, ...(await openIn(t, directory, options, disk.open)) }
 }
+
+/** So small that a few hundred objects make a deep map, in many files. */
+export const SMALL_SIZES = { page: 96, cache: 128 * 512, slice: 500, file: 4000 }
+
+export async function smallShadowStore(
+  t,
+  options,
+  directory = newDirectory(),
+  sizes = SMALL_SIZES,
+) {
+  const disk = Object.assign(new FaultyDisk(), { sizes })
+  return { disk, ...(await openIn(t, directory, { recovery: 'shadow', ...options }, disk.open)) }
+}

@@ -49,6 +49,12 @@ export function putAll(db, objects) {
   })
 }
 
+/** `{ k000000: 0, k000001: 1, … }` */
+export function numbered(count) {
+  const keyOf = (i) => `k${String(i).padStart(6, '0')}`
+  return Object.fromEntries(Array.from({ length: count }, (_, i) => [keyOf(i), i]))
+}
+
 export function contents(reader) {
   return Object.fromEntries(reader.range())
 }

@@ -8,6 +8,9 @@ import type { FrameWriter } from './frame-writer.js'
 /** Leaves most of the promised second for the sync itself. */
 const RELAXED_SYNC_DELAY = 200
 
+/** `'whenever'` is for a frame whose loss would lose no commit. */
+export type WhenToSync = 'now' | 'soon' | 'whenever'
+
 /**
  * Writes and syncs the newest data file, and decides what each failure means:
  *
@@ -43,6 +46,10 @@ export class Appender<Writer extends FrameWriter> {
     return !this.#isHalted
   }
 
+  get hasUnsyncedCommits(): boolean {
+    return this.#writer.synced < this.#unsyncedCommitsEnd
+  }
+
   checkWritable(): void {
     if (this.isWritable) return
     const cause = this.#haltedBy
@@ -64,7 +71,7 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   /** One at a time. */
-  async append(frame: Buffer, kind: number, mustSync: boolean, mayBlock: boolean): Promise<void> {
+  async append(frame: Buffer, kind: number, sync: WhenToSync, mayBlock: boolean): Promise<void> {
     this.checkWritable()
     const writer = this.#writer
     try {
@@ -74,8 +81,9 @@ export class Appender<Writer extends FrameWriter> {
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)
     }
     if (writer.isInMidCommit) return
-    if (mustSync) await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.sync(mayBlock)))
-    else this.#syncLater()
+    if (sync === 'now')
+      await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.sync(mayBlock)))
+    else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }

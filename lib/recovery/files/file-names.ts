@@ -34,12 +34,11 @@ export function temporaryPath(path: string): string {
 }
 
 export function isStoreFile(name: string): boolean {
-  return name === SEAL_NAME || parseDataName(name) !== undefined
+  return name === SEAL_NAME || name === LINEAGE_NAME || parseDataName(name) !== undefined
 }
 
-/** One of ours, but no store by itself. */
-export function isAccessory(name: string): boolean {
-  return name === LINEAGE_NAME || isTemporary(name)
+export function isTemporary(name: string): boolean {
+  return name.endsWith(TEMPORARY) && isStoreFile(name.slice(0, -TEMPORARY.length))
 }
 
 /** Only once nothing durable needs a file before `oldestNeeded`, and while none is being made. */
@@ -48,11 +47,6 @@ export async function removeLeftovers(disk: Disk, directory: string, oldestNeede
     const isOutdated = (parseDataName(name)?.generation ?? Infinity) < oldestNeeded
     if (isOutdated || isTemporary(name)) await disk.remove(join(directory, name))
   }
-}
-
-function isTemporary(name: string): boolean {
-  const final = name.slice(0, -TEMPORARY.length)
-  return name.endsWith(TEMPORARY) && (isStoreFile(final) || final === LINEAGE_NAME)
 }
 
 function parseDataName(name: string): DataName | undefined {

@@ -46,9 +46,18 @@ export async function readStamp(
   path: string,
   magic: string,
 ): Promise<Stamp | undefined> {
-  const bytes = Buffer.alloc(STAMP_SIZE)
+  return parseStamp(await readStart(file, STAMP_SIZE), path, magic)
+}
+
+/** With zeros for what the file lacks. */
+export async function readStart(file: DiskFile, length: number): Promise<Buffer> {
+  const bytes = Buffer.alloc(length)
+  await readFully(file, bytes, 0)
+  return bytes
+}
+
+function parseStamp(bytes: Buffer, path: string, magic: string): Stamp | undefined {
   const isIntact =
-    (await readFully(file, bytes, 0)) === STAMP_SIZE &&
     bytes.toString('latin1', 0, VERSION_AT) === magic &&
     bytes.readUInt32LE(CHECKSUM_AT) === crc32(bytes.subarray(0, CHECKSUM_AT))
   if (!isIntact) return undefined
@@ -99,7 +108,11 @@ export async function readDataStamp(
   path: string,
   method: RecoveryMethod,
 ): Promise<(Stamp & Identity) | undefined> {
-  const stamp = await readStamp(file, path, DATA_MAGIC[method])
+  return parseDataStamp(await readStart(file, STAMP_SIZE), path, method)
+}
+
+export function parseDataStamp(bytes: Buffer, path: string, method: RecoveryMethod) {
+  const stamp = parseStamp(bytes, path, DATA_MAGIC[method])
   if (stamp === undefined) return undefined
   return { ...stamp, salt: stamp.fields.readUInt32LE(0), generation: stamp.fields.readUIntLE(4, 6) }
 }

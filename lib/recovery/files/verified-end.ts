@@ -21,33 +21,23 @@ export async function findVerifiedEnd(
   knownSynced: number,
   onFrame: (frame: Frame) => void,
 ): Promise<VerifiedEnd> {
-  const chain = await followChain(reader, start, onFrame)
-  const attested = Math.max(chain.attested, knownSynced)
-  if (knownSynced > reader.size) {
-    throw corrupt(reader.path, reader.size, `it ends there, but had ${knownSynced} synced bytes`)
-  }
-  if (attested > chain.tip.end || (await reader.attestsBeyond(chain.brokenAt))) {
-    throw damagedFrame(reader.path, chain.brokenAt)
-  }
-  return { tip: chain.tip, attested }
-}
-
-/** Goes as far as the frames are valid and follow each other, and does not judge what stops it. */
-export async function followChain(
-  reader: FrameSource,
-  start: Tip,
-  onFrame?: (frame: Frame) => void,
-): Promise<VerifiedEnd & { brokenAt: number }> {
-  let [last, tip, attested] = [start, start, 0]
+  let [last, tip, attested] = [start, start, knownSynced]
   for (;;) {
     const frame = await reader.tryFrame(last.end)
     if (frame === undefined || !follows(frame.header, last)) break
-    onFrame?.(frame)
+    onFrame(frame)
     last = tipAfter(last.end, frame.header)
     if (frame.header.kind !== FrameKind.pages) tip = last
     attested = Math.max(attested, frame.header.synced)
   }
-  return { tip, attested, brokenAt: last.end }
+
+  if (knownSynced > reader.size) {
+    throw corrupt(reader.path, reader.size, `it ends there, but had ${knownSynced} synced bytes`)
+  }
+  if (attested > tip.end || (await reader.attestsBeyond(last.end))) {
+    throw damagedFrame(reader.path, last.end)
+  }
+  return { tip, attested }
 }
 
 /**

@@ -16,6 +16,9 @@ import { encodeLogHeader, type LogHeader } from './log-header.js'
 
 /** About a millisecond's copying, after which the write lets the event loop turn. */
 const SLICE = 512 * KiB
+/** Damage takes a whole frame, so none is more than this share of what came before it. */
+const SHARE = 1 / 16
+const LEAST_SLICE = 4 * KiB
 /** One great sync at the end would hold up the commits' own. */
 const SYNC_EVERY = 16 * MiB
 
@@ -111,8 +114,9 @@ export class FutureLog {
     while (version !== undefined) {
       const least = versionSize(version.bytes, version.at)
       if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
+      const slice = Math.min(Math.max(SHARE * this.length, LEAST_SLICE), SLICE)
       let end = FRAME_HEADER
-      for (; version !== undefined && end < SLICE; version = cursor.next()) {
+      for (; version !== undefined && end < slice; version = cursor.next()) {
         const size = versionSize(version.bytes, version.at)
         if (end + size > frame.length) break
         copyBytes(version.bytes, version.at, size, frame, end)

@@ -4,7 +4,8 @@ import { corrupt } from '../../errors.js'
 import {
   damagedStamp,
   encodeDataStamp,
-  readDataStamp,
+  parseDataStamp,
+  readStart,
   STAMP_SIZE,
   type Identity,
 } from '../files/stamp.js'
@@ -26,7 +27,11 @@ export function encodeLogHeader(header: LogHeader): Buffer {
 }
 
 export async function readLogHeader(file: DiskFile, path: string): Promise<LogHeader> {
-  const stamp = await readDataStamp(file, path, 'log')
+  return parseLogHeader(await readStart(file, STAMP_SIZE), path)
+}
+
+export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
+  const stamp = parseDataStamp(bytes, path, 'log')
   if (stamp === undefined) throw damagedStamp(path)
   const { fields, ...identity } = stamp
   const header = {

@@ -138,7 +138,7 @@ export class LogManager implements RecoveryManager {
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined
-    await this.#appender.append(frame, FrameKind.entries, batch.mustSync, mayBlock)
+    await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
     this.#savedShapes += shapes.length
     try {
       this.#state.apply(batch)

@@ -1,11 +1,19 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { closeQuietly, readFully } from '../../disk/files.js'
+import { closeQuietly, withFile } from '../../disk/files.js'
+import type { PactError } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
-import { damagedStamp, readDataStamp, type Identity } from '../files/stamp.js'
+import {
+  damagedStamp,
+  parseDataStamp,
+  readStart,
+  STAMP_SIZE,
+  type Identity,
+} from '../files/stamp.js'
+import { FRAMES_START } from '../shadow/root-slots.js'
 import type { Kinship } from './kinship.js'
 import type { Replica } from './replica.js'
 import { TwinReader, type Span, type Twin } from './twin-reader.js'
@@ -26,8 +34,16 @@ export interface FileRepair {
   readonly mustCut: boolean
 }
 
+export interface Plan {
+  readonly repairs: readonly FileRepair[]
+  /** Frames of a version store that neither copy has whole. They may well be garbage. */
+  readonly beyondRepair: readonly PactError[]
+}
+
 export interface FileCopy extends Twin, FramedFile {
   readonly hasStamp: boolean
+  /** All that comes before the frames, with zeros for what cannot be read. */
+  readonly start: Buffer
 }
 
 /** The one or two copies of a data file, open for comparing. */
@@ -55,23 +71,35 @@ export class FilePair {
     const pathIn = ({ context }: Replica) => dataPath(context.directory, method, generation)
     const holders = kinship.pair.filter(({ generations }) => generations.includes(generation))
     if (holders.length === 0) throw missingFile(pathIn(kinship.pair[0]))
+    const starts: Buffer[] = []
+    for (const replica of holders) {
+      const length = method === 'log' ? STAMP_SIZE : FRAMES_START
+      starts.push(
+        await withFile(replica.forgiving, pathIn(replica), (file) => readStart(file, length)),
+      )
+    }
+    const stamps = holders.map((replica, i) => {
+      const stamp = parseDataStamp(starts[i], pathIn(replica), method)
+      return stamp?.generation === generation ? stamp : undefined
+    })
+    const identity = stamps.find((stamp) => stamp !== undefined)
+    if (identity === undefined) throw damagedStamp(pathIn(holders[0]))
+    if (stamps.some((stamp) => stamp && stamp.salt !== identity.salt)) throw kinship.diverged()
+
     const files: DiskFile[] = []
     try {
-      const stamps: (Identity | undefined)[] = []
-      for (const replica of holders) {
-        const file = await replica.context.disk.open(pathIn(replica), 'read')
-        files.push(file)
-        stamps.push(await readDataStamp(file, pathIn(replica), method))
-      }
-      const identity = stamps.find((stamp) => stamp?.generation === generation)
-      if (identity === undefined) throw damagedStamp(pathIn(holders[0]))
       const copies: FileCopy[] = []
       for (const [i, replica] of holders.entries()) {
-        const hasStamp = stamps[i]?.generation === generation
-        if (hasStamp && stamps[i]?.salt !== identity.salt) throw kinship.diverged()
-        const source = { file: files[i], path: pathIn(replica), salt: identity.salt }
+        const path = pathIn(replica)
+        const source = {
+          file: await replica.context.disk.open(path, 'read'),
+          path,
+          salt: identity.salt,
+        }
+        files.push(source.file)
         const reader = new FrameReader(source, await source.file.size())
-        copies.push({ ...source, replica, reader, hasStamp, lacks: [] })
+        const hasStamp = stamps[i] !== undefined
+        copies.push({ ...source, replica, reader, hasStamp, start: starts[i], lacks: [] })
       }
       return await work(new FilePair(kinship, method, identity, copies))
     } finally {
@@ -90,12 +118,8 @@ export class FilePair {
     return position
   }
 
-  /** For both copies to begin with `start` and to reach `length`. `mayCut` one that is longer. */
-  async repairs(
-    start: Buffer,
-    length: number,
-    mayCut: (replica: Replica) => boolean,
-  ): Promise<FileRepair[]> {
+  /** For both copies to begin with `start` and to reach `length`. */
+  repairs(start: Buffer, length: number, role: 'newest' | 'finished'): FileRepair[] {
     const { pair } = this.#kinship
     const [path, twinPath] = pair.map(({ context }) =>
       dataPath(context.directory, this.#method, this.identity.generation),
@@ -104,25 +128,23 @@ export class FilePair {
     for (const replica of pair) {
       const copy = this.copies.find((other) => other.replica === replica)
       const size = copy?.reader.size ?? 0
-      const spans = (copy?.lacks ?? []).filter((span) => span.start < length)
-      const covered = Math.max(size, start.length, spans.at(-1)?.end ?? 0)
-      if (covered < length) spans.push({ start: covered, end: length })
+      const present = Math.min(Math.max(size, start.length), length)
+      const spans = (copy?.lacks ?? [])
+        .map((span) => ({ start: span.start, end: Math.min(span.end, present) }))
+        .concat({ start: present, end: length })
+        .filter((span) => span.start < span.end)
       const repair = {
         replica,
         ...(replica === pair[0] ? { path, source: twinPath } : { path: twinPath, source: path }),
         isMissing: copy === undefined,
-        spans: spans.map((span) => ({ start: span.start, end: Math.min(span.end, length) })),
-        start: copy !== undefined && (await beginsWith(copy.file, start)) ? undefined : start,
+        spans,
+        start: size >= start.length && copy?.start.equals(start) ? undefined : start,
         length,
-        mustCut: size > length && mayCut(replica),
+        // The first copy's torn tail is left for recovery, which reports it.
+        mustCut: size > length && (role === 'finished' || replica !== pair[0]),
       }
       if (repair.spans.length > 0 || repair.start || repair.mustCut) repairs.push(repair)
     }
     return repairs
   }
-}
-
-async function beginsWith(file: DiskFile, start: Buffer): Promise<boolean> {
-  const bytes = Buffer.alloc(start.length)
-  return (await readFully(file, bytes, 0)) === start.length && bytes.equals(start)
 }

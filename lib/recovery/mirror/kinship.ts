@@ -1,6 +1,7 @@
 import { PactError, quote } from '../../errors.js'
 import { comparePositions, isSameLineage, writerOf } from './lineage.js'
-import { positionOf, type Replica } from './replica.js'
+import { hasTrace, lastTrace } from './last-trace.js'
+import type { Replica } from './replica.js'
 
 export type Pair = readonly [Replica, Replica]
 
@@ -22,51 +23,56 @@ export function checkRelated(pair: Pair): void {
 /** Finds out, with no more reading than is needed, which of two related copies is ahead. */
 export class Kinship {
   readonly pair: Pair
-  /** Whether the lineages show that neither copy has a commit that the leader lacks. */
-  readonly isTraced: boolean
   #ranking: ReturnType<typeof rank> | undefined
 
   constructor(pair: Pair) {
     this.pair = pair
-    this.isTraced = pair.every(({ lineage }) => lineage !== undefined)
   }
 
   async leader(): Promise<Replica> {
     const [first, second] = this.pair
-    if (first.newest !== second.newest) return first.newest > second.newest ? first : second
-    return (await (this.#ranking ??= rank(this.pair))).leader
+    if (first.newest === 0 || second.newest === 0) return first.newest === 0 ? second : first
+    return (await this.#ranked())[0].replica
   }
 
-  /** Throws if each copy may have commits that the other lacks. */
+  /** Throws unless the lineages, or the files themselves, show that one has all of the other. */
   async checkInLine(): Promise<void> {
     const [first, second] = this.pair
     if (first.newest === 0 || second.newest === 0) return
     if (isSameLineage(first.lineage, second.lineage)) return
-    const { leader, follower, position } = await (this.#ranking ??= rank(this.pair))
-    if (leader.lineage === undefined) {
-      // Their frames must then show it, which they can only in a file that both have.
-      if (first.newest !== second.newest) throw this.diverged()
-    } else if (follower.lineage !== undefined) {
-      const isPrefix = writerOf(leader.lineage, position) === writerOf(follower.lineage, position)
-      if (!isPrefix) throw this.diverged()
+    const [leader, follower] = await this.#ranked()
+    const [own, other] = [leader, follower].map(({ replica }) =>
+      writerOf(replica.lineage, follower.reach),
+    )
+    if (own !== undefined && own === other) return
+    // Damage may have taken the leader's last commits, and left it with less than the follower.
+    for (const [{ trace }, { replica }] of [
+      [follower, leader],
+      [leader, follower],
+    ]) {
+      if (trace === undefined || (await hasTrace(replica, trace))) return
     }
+    throw this.diverged()
   }
 
   diverged(): PactError {
     const message =
-      `${nameOf(this.pair[0])} and its mirror ${nameOf(this.pair[1])} seem to have been written apart: each ` +
-      'may have commits that the other lacks. Nothing was changed. Open each alone to compare ' +
-      'them, and move away the one that you do not want.'
+      `${nameOf(this.pair[0])} and its mirror ${nameOf(this.pair[1])} seem to have been written ` +
+      'apart: each may have commits that the other lacks. Nothing was changed. Open each alone ' +
+      'to compare them, and move away the one that you do not want.'
     return new PactError('PACT_FORMAT', message)
+  }
+
+  #ranked(): ReturnType<typeof rank> {
+    return (this.#ranking ??= rank(this.pair))
   }
 }
 
-/** `position` is the follower's. */
-async function rank([first, second]: Pair) {
-  const [a, b] = [await positionOf(first), await positionOf(second)]
-  return comparePositions(a, b) >= 0
-    ? { leader: first, follower: second, position: b }
-    : { leader: second, follower: first, position: a }
+/** The leader first. */
+async function rank(pair: Pair) {
+  const ranked = []
+  for (const replica of pair) ranked.push({ replica, ...(await lastTrace(replica)) })
+  return ranked.sort((a, b) => comparePositions(b.reach, a.reach))
 }
 
 function nameOf({ context }: Replica): string {

@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import type { Disk } from '../../disk/disk.js'
+import { quote } from '../../errors.js'
 import { LINEAGE_NAME } from '../files/file-names.js'
 import { replaceFile } from '../files/future-file.js'
 import { encodeNote, readNote } from '../files/note.js'
@@ -8,7 +9,7 @@ import type { Position, RecoveryContext } from '../recovery-manager.js'
 const MAGIC = 'pactline'
 const ID_BYTES = 8
 const TERM_SIZE = ID_BYTES + 12
-const MOST_TERMS = 256
+const MOST_TERMS = 1024
 
 /** One opening for writing, and where the store stood then. */
 interface Term {
@@ -30,9 +31,18 @@ export function comparePositions(a: Position, b: Position): number {
   return a.generation - b.generation || a.end - b.end
 }
 
+export function furthest(positions: readonly Position[]): Position {
+  return positions.reduce((a, b) => (comparePositions(a, b) < 0 ? b : a))
+}
+
+/** Its first term stands for all that was written before it. */
+export function newLineage(context: RecoveryContext, storeId: Buffer): Lineage {
+  return withNewTerm(context, { storeId, terms: [] }, { generation: 0, end: 0 })
+}
+
 /** `undefined` if that was before the first term that is remembered. */
-export function writerOf({ terms }: Lineage, position: Position): string | undefined {
-  return terms.findLast(({ start }) => comparePositions(start, position) < 0)?.id
+export function writerOf(lineage: Lineage | undefined, position: Position): string | undefined {
+  return lineage?.terms.findLast(({ start }) => comparePositions(start, position) < 0)?.id
 }
 
 export function isSameLineage(a: Lineage | undefined, b: Lineage | undefined): boolean {
@@ -70,4 +80,16 @@ export function writeLineage(context: RecoveryContext, { storeId, terms }: Linea
   })
   const path = join(context.directory, LINEAGE_NAME)
   return replaceFile(context, path, undefined, encodeNote(MAGIC, storeId, body))
+}
+
+/** Like `readLineage`, but it warns of damage. */
+export async function checkLineage({ disk, directory, warn }: RecoveryContext) {
+  const found = await readLineage(disk, directory)
+  if (found === 'damaged') {
+    const message =
+      `${LINEAGE_NAME} in ${quote(directory)} is damaged. It holds no data, but the mirror may ` +
+      'have to be made anew if this copy is written without it.'
+    warn('PACT_MIRROR_DAMAGED', message)
+  }
+  return found
 }

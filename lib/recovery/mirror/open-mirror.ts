@@ -1,24 +1,22 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import { mirroredDisk } from '../../disk/mirrored-disk.js'
-import { corrupt, quote } from '../../errors.js'
+import { PactError, quote } from '../../errors.js'
 import { checkMethod, holdsStore } from '../directory.js'
 import { dataPath } from '../files/file-names.js'
 import { missingFile } from '../files/locate.js'
 import { damagedStamp } from '../files/stamp.js'
 import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
 import type { FileRepair } from './file-pair.js'
-import { checkRelated, Kinship } from './kinship.js'
-import { readLineage, withNewTerm, writeLineage } from './lineage.js'
+import { checkRelated, Kinship, type Pair } from './kinship.js'
+import { checkLineage, newLineage, withNewTerm, writeLineage } from './lineage.js'
 import { planRepairs } from './plan.js'
 import { repair } from './repair.js'
 import { inspect, type Replica } from './replica.js'
 
 /** Throws unless `mirror` may serve as one. Resolves with whether either directory has a store. */
 export async function checkMirror(context: RecoveryContext, mirror: string): Promise<boolean> {
-  const other = { ...context, directory: mirror }
-  const holders = [await holdsStore(context), await holdsStore(other)]
-  checkRelated([await inspect(context), await inspect(other)])
-  return holders.includes(true)
+  const holders = [await holdsStore(context), await holdsStore({ ...context, directory: mirror })]
+  return withPair(context, mirror, () => holders.includes(true))
 }
 
 /** Makes the two directories alike, and resolves with a context that keeps them so. */
@@ -27,8 +25,13 @@ export async function joinMirror(
   mirror: string,
   wanted?: RecoveryMethod,
 ) {
-  const { kinship, plan, storeId } = await survey(context, mirror, wanted)
-  await repair(kinship, plan, storeId)
+  const { kinship, plan, storeId } = await withPair(context, mirror, (pair) => survey(pair, wanted))
+  await repair(kinship, plan.repairs, storeId)
+  for (const damage of plan.beyondRepair) {
+    const place = `${quote(damage.file ?? '')} is damaged at offset ${damage.offset ?? 0}`
+    const message = `${place}, and no other copy has that part whole. verify() tells if data is lost.`
+    context.warn('PACT_MIRROR_DAMAGED', message, damage)
+  }
   return through([context.directory, mirror], context, false)
 }
 
@@ -38,15 +41,27 @@ export async function chooseCopy(
   mirror: string,
   wanted?: RecoveryMethod,
 ) {
-  const { kinship, plan } = await survey(context, mirror, wanted)
-  const needs = (replica: Replica): FileRepair[] => plan.filter((step) => step.replica === replica)
+  const { kinship, plan } = await withPair(context, mirror, (pair) => survey(pair, wanted))
+  const needs = (replica: Replica) => plan.repairs.filter((step) => step.replica === replica)
   const lacksData = (replica: Replica) => needs(replica).some(({ spans }) => spans.length > 0)
-  const [chosen, other] = kinship.pair
-    .toSorted((a, b) => needs(a).length - needs(b).length)
-    .toSorted((a, b) => Number(lacksData(a)) - Number(lacksData(b)))
+  const cost = (replica: Replica) =>
+    (lacksData(replica) ? Infinity : needs(replica).length) + Number(!replica.seal) / 2
+  const [chosen, other] = kinship.pair.toSorted((a, b) => cost(a) - cost(b) || 0)
+  const [chosenName, otherName] = [chosen, other].map(({ context }) => quote(context.directory))
   if (lacksData(chosen)) {
-    const [{ path, spans }] = needs(chosen).filter((step) => step.spans.length > 0)
-    throw corrupt(path, spans[0].start, 'both copies need repair, which opening for writing does')
+    const message =
+      `${chosenName} and ${otherName} each lack something that the other has. Nothing was ` +
+      'changed. Open them for writing once, which repairs both.'
+    throw new PactError('PACT_CORRUPT', message)
+  }
+  // Beside a live writer, either copy may lack the very end for a moment.
+  const isLasting = ({ spans, length }: FileRepair): boolean =>
+    spans.some(({ end }) => end < length || end === chosen.seal?.length)
+  if (other.newest === 0 || needs(other).some(isLasting)) {
+    context.warn(
+      'PACT_MIRROR_DAMAGED',
+      `The copy in ${otherName} needs repair. ${chosenName} served.`,
+    )
   }
   return through([chosen.context.directory, other.context.directory], context, true)
 }
@@ -56,20 +71,37 @@ export async function chooseCopy(
  * mirror too, which is how the mirror is later known to be behind.
  */
 export async function beginTerm(context: RecoveryContext, manager: RecoveryManager): Promise<void> {
-  const found = await readLineage(context.disk, context.directory)
+  const found = await checkLineage(context)
   if (found === 'missing') return
-  const lineage = found === 'damaged' ? { storeId: manager.storeId, terms: [] } : found
+  const lineage = found === 'damaged' ? newLineage(context, manager.storeId) : found
   await writeLineage(context, withNewTerm(context, lineage, manager.position))
 }
 
-async function survey(context: RecoveryContext, mirror: string, wanted?: RecoveryMethod) {
-  const pair = [await inspect(context), await inspect({ ...context, directory: mirror })] as const
-  checkRelated(pair)
-  const method = pair[0].method ?? pair[1].method
-  const storeId = pair[0].storeId ?? pair[1].storeId
-  if (method === undefined) throw missingFile(dataPath(context.directory, wanted ?? 'log', 1))
-  checkMethod(context.directory, method, wanted)
-  if (storeId === undefined) throw damagedStamp(dataPath(context.directory, method, pair[0].newest))
+/** A refusal that may be due to a failed read is reported as that failure. */
+async function withPair<T>(
+  context: RecoveryContext,
+  mirror: string,
+  use: (pair: Pair) => T | Promise<T>,
+): Promise<T> {
+  const failedReads: unknown[] = []
+  const look = (directory: string) =>
+    inspect({ ...context, directory }, (error) => failedReads.push(error))
+  try {
+    const pair = [await look(context.directory), await look(mirror)] as const
+    checkRelated(pair)
+    return await use(pair)
+  } catch (error) {
+    throw failedReads.length > 0 ? failedReads[0] : error
+  }
+}
+
+async function survey(pair: Pair, wanted: RecoveryMethod | undefined) {
+  const [first, second] = pair
+  const { directory } = first.context
+  const [method, storeId] = [first.method ?? second.method, first.storeId ?? second.storeId]
+  if (method === undefined) throw missingFile(dataPath(directory, wanted ?? 'log', 1))
+  checkMethod(directory, method, wanted)
+  if (storeId === undefined) throw damagedStamp(dataPath(directory, method, first.newest))
   const kinship = new Kinship(pair)
   await kinship.checkInLine()
   return { kinship, storeId, plan: await planRepairs(kinship, method) }
@@ -81,12 +113,9 @@ function through(directories: [string, string], context: RecoveryContext, isRead
     if (reported.has(path)) return
     reported.add(path)
     const problem = `${quote(path)} is damaged at offset ${position}, and perhaps elsewhere.`
+    const remedy = 'What is read of it is repaired from the other copy. checkpoint() repairs all.'
     if (isReader) context.warn('PACT_MIRROR_DAMAGED', `${problem} The other copy served.`)
-    else
-      context.warn(
-        'PACT_MIRROR_REPAIRED',
-        `${problem} What is read of it is repaired from the other copy, and checkpoint() repairs all.`,
-      )
+    else context.warn('PACT_MIRROR_REPAIRED', `${problem} ${remedy}`)
   }
   const disk = mirroredDisk(context, { directories, isReader, onDamage })
   return { ...context, directory: directories[0], disk }

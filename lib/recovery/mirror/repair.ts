@@ -7,12 +7,12 @@ import { replaceFile } from '../files/future-file.js'
 import { encodeSeal, type Seal } from '../files/seal.js'
 import type { FileRepair } from './file-pair.js'
 import type { Kinship } from './kinship.js'
-import { isSameLineage, writeLineage, type Lineage } from './lineage.js'
+import { isSameLineage, newLineage, writeLineage, type Lineage } from './lineage.js'
 import type { Replica } from './replica.js'
 
 /**
- * Carries out a plan, and resolves with the lineage that both copies then have. Each step only adds
- * what the other copy has, so after a crash the next plan takes up the rest.
+ * Carries out a plan. Each step only adds what the other copy has, so after a crash the next plan
+ * takes up the rest.
  */
 export async function repair(kinship: Kinship, plan: readonly FileRepair[], storeId: Buffer) {
   const { pair } = kinship
@@ -45,20 +45,18 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
   for (const replica of pair) {
     if (seal === undefined || (replica.seal && encodeSeal(replica.seal).equals(seal))) continue
     const { directory } = replica.context
-    const like = join(pair[Number(replica === pair[0])].context.directory, SEAL_NAME)
+    const like = join((pair.find((other) => other.seal) ?? replica).context.directory, SEAL_NAME)
     await replaceFile(replica.context, join(directory, SEAL_NAME), like, seal)
     if (replica.seal === undefined) mended.get(replica)?.push('its seal')
   }
 
   for (const [replica, parts] of mended) if (parts.length > 0 && !isNewMirror) warn(replica, parts)
-  return lineage
 }
 
 async function commonLineage(kinship: Kinship, storeId: Buffer): Promise<Lineage> {
-  const [first, second] = kinship.pair.map(({ lineage }) => lineage)
-  const isChoice = kinship.isTraced && !isSameLineage(first, second)
-  const chosen = isChoice ? (await kinship.leader()).lineage : undefined
-  return chosen ?? first ?? second ?? { storeId, terms: [] }
+  const [first, second] = kinship.pair
+  const leader = isSameLineage(first.lineage, second.lineage) ? first : await kinship.leader()
+  return leader.lineage ?? newLineage(first.context, storeId)
 }
 
 async function repairFile(step: FileRepair): Promise<void> {

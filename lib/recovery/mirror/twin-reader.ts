@@ -67,7 +67,6 @@ export class TwinReader implements FrameSource {
 
   /** Between copies that are in line, one of the two frames is of a commit that was taken back. */
   async #settleConflict(): Promise<number> {
-    if (!this.#kinship.isTraced) throw this.#kinship.diverged()
     return this.#kinship.pair.indexOf(await this.#kinship.leader())
   }
 }

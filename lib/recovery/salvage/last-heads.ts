@@ -4,9 +4,9 @@ import { readDataStamp } from '../files/stamp.js'
 import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
 import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
 import type { VersionFile } from '../shadow/version-files.js'
-import { findSalt } from './find-salt.js'
+import { findSalt } from '../files/find-salt.js'
 import type { Wreck } from './remains.js'
-import { surveyFrames } from './survey-frames.js'
+import { surveyFrames } from '../files/survey-frames.js'
 
 /** The last root of a file, and the one before, from its slots and the ends of its commits. */
 export async function lastHeads(wreck: Wreck, { file, path, size, generation }: VersionFile) {

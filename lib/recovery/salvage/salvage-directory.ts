@@ -1,14 +1,15 @@
 import type { SalvageResult } from '../../api/salvage.js'
 import type { ValueCodec } from '../../codec/value-codec.js'
-import { ioError, quote } from '../../errors.js'
+import { withFile } from '../../disk/files.js'
+import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
-import { dataNames, dataPath, type DataName } from '../files/file-names.js'
-import { missingFile } from '../files/locate.js'
+import { dataNames, dataPath, SEAL_NAME, type DataName } from '../files/file-names.js'
 import { readSeal } from '../files/seal.js'
+import { readDataStamp } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
-import { forgivingDisk } from './forgiving-disk.js'
+import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { Wreck, type Remains } from './remains.js'
 import { salvageLog } from './salvage-log.js'
 import { salvageShadow } from './salvage-shadow.js'
@@ -25,16 +26,13 @@ export async function salvageDirectory(
     if (!(await holdsStore(context))) throw noStore(directory)
     await checkVacant(target)
     const source = { ...context, disk: forgivingDisk(context.disk) }
-    const found = await readSeal(source.disk, directory)
-    const seal = typeof found === 'string' ? undefined : found
-    const wreck = new Wreck(source, codec, seal)
     const names = dataNames(await source.disk.list(directory))
     const newest = names.at(-1)
-    const expected = dataPath(directory, seal?.method ?? 'log', seal?.generation ?? 1)
-    if (newest === undefined) throw missingFile(expected)
-    if (newest.generation < (seal?.generation ?? 0)) {
-      wreck.loseEnd('the file is missing, with the last commits.', { file: expected, offset: 0 })
+    if (newest === undefined) {
+      const message = `${quote(directory)} has no data file left. Restore the store from a backup.`
+      throw new PactError('PACT_CORRUPT', message)
     }
+    const wreck = await examine(source, codec, newest)
 
     const write = (remains: Remains) => writeRemains(wreck, target, newest, remains)
     if (newest.method === 'log') return await write(await salvageLog(wreck, newest.generation))
@@ -46,6 +44,25 @@ export async function salvageDirectory(
   } catch (error) {
     throw ioError(`${quote(directory)} could not be salvaged`, error)
   }
+}
+
+/** Holds the newest data file against the seal. */
+async function examine(context: RecoveryContext, codec: ValueCodec, newest: DataName) {
+  const { disk, directory } = context
+  const seal = await readSeal(disk, directory)
+  if (typeof seal === 'string') return new Wreck(context, codec, undefined)
+  const path = dataPath(directory, newest.method, newest.generation)
+  const stamp = await withFile(disk, path, (file) => readDataStamp(file, path, newest.method))
+  const isForeign = seal.method !== newest.method || stamp?.storeId.equals(seal.storeId) === false
+  const wreck = new Wreck(context, codec, isForeign ? undefined : seal)
+  if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {
+    const message = `it does not belong with its name, or with ${SEAL_NAME}. It may be another store's.`
+    wreck.lose(message, { file: path, offset: 0 })
+  } else if (newest.generation < seal.generation) {
+    const file = dataPath(directory, seal.method, seal.generation)
+    wreck.loseEnd('the file is missing, with the last commits.', { file, offset: 0 })
+  }
+  return wreck
 }
 
 async function writeRemains(

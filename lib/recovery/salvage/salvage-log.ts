@@ -10,10 +10,10 @@ import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
-import { findSalt } from './find-salt.js'
+import { findSalt } from '../files/find-salt.js'
 import { unlessMalformed, type Remains, type Wreck } from './remains.js'
 import { Replay } from './replay.js'
-import { surveyFrames } from './survey-frames.js'
+import { surveyFrames } from '../files/survey-frames.js'
 
 /** Every intact frame of the newest log counts, in order. Of a damaged one nothing does. */
 export async function salvageLog(wreck: Wreck, generation: number): Promise<Remains> {

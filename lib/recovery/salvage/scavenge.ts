@@ -1,4 +1,4 @@
-import { KiB, MiB } from '../../base/limits.js'
+import { MiB } from '../../base/limits.js'
 import { readUint32 } from '../../codec/bytes.js'
 import { successor, type KeyRange } from '../../codec/key-range.js'
 import { keyOf } from '../../codec/version.js'
@@ -19,7 +19,7 @@ import type { VersionStore } from '../shadow/version-store.js'
 import type { Piece } from './pieces.js'
 
 /** A leaf has fewer than eight entries, or is about a page long. */
-const LONGEST_LEAF = 256 * KiB
+const LONGEST_LEAF = MiB
 
 /**
  * Fills ranges whose pages are damaged from the newest leaves that have keys in them. Below a

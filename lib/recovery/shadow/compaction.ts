@@ -1,12 +1,14 @@
 import { yieldTurn } from '../../base/clock.js'
 import { Deferred, ignore, Turns } from '../../base/promises.js'
-import { ioError, messageOf, quote } from '../../errors.js'
+import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { FRAMES_START } from './root-slots.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
-/** Compaction starts when the files are this many times as large as the pages in use. */
-const GROWTH = 2.1
+/** Compaction starts when the files are this many times as large as the objects' versions. */
+const GROWTH = 2.2
+/** Long keys make the map itself large. Compaction is not worth it below this many times that. */
+const LEAST_GROWTH = 1.4
 /**
  * While it runs, this many bytes are moved for each that commits write. So commits add at most a
  * quarter of what is in use before it has been through all the files.
@@ -34,7 +36,7 @@ export class Compaction {
   #isRunning = false
   #isAutomaticPending = false
   #noAutomaticBelow = 0
-  /** What must be moved before the next commit. */
+  /** What must be moved before the last commit is acknowledged. */
   #owed = 0
   #advanced = new Deferred()
   /** What may still be moved, once the store is closing. */
@@ -55,18 +57,14 @@ export class Compaction {
     }))
   }
 
-  startIfDue(): void {
-    const isPending = this.#isRunning || this.#isAutomaticPending
-    if (isPending || this.#writer.files.bytes < this.#noAutomaticBelow || !this.#isDue()) return
-    void this.#compactUnasked()
-  }
-
-  /** Paid before a commit, so that even a program that exits after each one keeps up. */
-  pace(commitBytes: number): Promise<void> | undefined {
-    this.startIfDue()
-    if (!this.#isRunning && !this.#isAutomaticPending) return undefined
+  /** A commit pays before it is acknowledged, so even a program that exits after each keeps up. */
+  async keepPaceWith(commitBytes: number): Promise<void> {
+    if (!this.#isRunning && !this.#isAutomaticPending) {
+      if (this.#writer.files.bytes < this.#noAutomaticBelow || !this.#isDue()) return
+      void this.#compactUnasked()
+    }
     this.#owed += PACE * commitBytes
-    return this.#paidUp()
+    while (this.#owed > 0) await this.#advanced.promise
   }
 
   /** A small store is left compact. A large one goes on in its next run. */
@@ -77,7 +75,8 @@ export class Compaction {
 
   #isDue(): boolean {
     const { files, root } = this.#writer
-    return files.bytes - files.current.length * FRAMES_START > GROWTH * root.usedBytes + this.#slack
+    const allowed = Math.max(GROWTH * root.liveBytes, LEAST_GROWTH * root.usedBytes) + this.#slack
+    return files.bytes - files.current.length * FRAMES_START > allowed
   }
 
   #endOfOldestShare(): number {
@@ -115,12 +114,23 @@ export class Compaction {
       } catch (error) {
         this.#noAutomaticBelow = files.bytes + Math.max(files.bytes / 8, this.#slack)
         const effect = appender.isWritable ? 'with no loss' : 'and writes must wait for a reopen'
-        throw ioError(`Compacting ${quote(this.#context.directory)} failed, ${effect}`, error)
+        throw ioError(
+          `Compacting ${quote(this.#context.directory)} failed, ${effect}`,
+          this.#causeOf(error),
+        )
       } finally {
         this.#isRunning = false
         this.#advance(0)
       }
     })
+  }
+
+  /** The appender speaks of commits, but what was only being moved is there either way. */
+  #causeOf(error: unknown): unknown {
+    if (!(error instanceof PactError)) return error
+    const isMoot =
+      error.code === 'PACT_OUTCOME_UNKNOWN' && !this.#writer.appender.hasUnsyncedCommits
+    return isMoot || error.code === 'PACT_IO' ? (error.cause ?? error) : error
   }
 
   async #emptyFilesThrough(last: number): Promise<void> {
@@ -137,10 +147,6 @@ export class Compaction {
       await yieldTurn(this.#context.clock)
     }
     await this.#writerTurns.take(() => writer.removeEmptyFiles())
-  }
-
-  async #paidUp(): Promise<void> {
-    while (this.#owed > 0) await this.#advanced.promise
   }
 
   #advance(owed: number): void {

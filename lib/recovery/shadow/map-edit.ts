@@ -1,6 +1,7 @@
 import {
   compareVersions,
   isDeletion,
+  keyLength,
   valueLength,
   versionSize,
   type Version,
@@ -150,7 +151,9 @@ export class MapEdit {
     const end = at + versionSize(bytes, at)
     this.count++
     this.liveBytes += end - at
-    if (valueLength(bytes, at) <= this.#bench.pageSize / FEWEST_ENTRIES) pool.add(bytes, at, end)
+    // A page of its own repeats the key, which a value must be worth.
+    const mostInLeaf = Math.max(this.#bench.pageSize / FEWEST_ENTRIES, 4 * keyLength(bytes, at))
+    if (valueLength(bytes, at) <= mostInLeaf) pool.add(bytes, at, end)
     else this.#writePage(VERSION_LEVEL, bytes, at, end)
   }
 

@@ -1,6 +1,6 @@
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import { compareToKey, compareVersions, copyVersion, type Version } from '../../codec/version.js'
+import { compareToKey, compareVersions, versionSize, type Version } from '../../codec/version.js'
 import type { Cursor } from '../../objects/objects.js'
 import { countBefore } from '../../objects/search.js'
 import {
@@ -15,7 +15,7 @@ import {
   type Page,
 } from './page.js'
 import type { Pointer } from './pointer.js'
-import type { VersionStore } from './version-store.js'
+import { copyOut, type VersionStore } from './version-store.js'
 
 // A map is a B+ tree of pages. An empty one has no top page.
 
@@ -24,15 +24,27 @@ export function findInMap(
   top: Pointer | undefined,
   key: Key,
 ): Version | undefined {
+  const entry = borrowEntry(store, top, key)
+  if (entry === undefined) return undefined
+  const { bytes, at } = entry
+  return isReference(bytes, at)
+    ? versionOf(store, entry)
+    : copyOut(bytes, at, versionSize(bytes, at))
+}
+
+/** The key's entry in its leaf, without a large version that it may refer to. */
+export function borrowEntry(
+  store: VersionStore,
+  top: Pointer | undefined,
+  key: Key,
+): Entry | undefined {
   if (top === undefined) return undefined
   for (let page = store.borrow(top); ;) {
+    const { bytes } = page
     const at = entryAtOrBefore(page, key)
     if (at < 0) return undefined
-    const { bytes } = page
-    if (levelOf(page) <= LEAF_LEVEL) {
-      if (compareToKey(bytes, at, key) !== 0) return undefined
-      return isReference(bytes, at) ? versionOf(store, { bytes, at }) : copyVersion(bytes, at)
-    }
+    if (levelOf(page) <= LEAF_LEVEL)
+      return compareToKey(bytes, at, key) === 0 ? { bytes, at } : undefined
     page = store.borrowChild(bytes, at, levelOf(page))
   }
 }

@@ -117,12 +117,12 @@ async function commitAll(context: RecoveryContext, manager: RecoveryManager, cop
       versions.push([keyOf(version.bytes, version.at), version])
       bytes += versionSize(version.bytes, version.at)
     }
-    await manager.save({ entries: [], versions, bytes, mustSync: false })
+    await manager.save({ entries: [], versions, mustSync: false })
     copy.onProgress(manager.objects.bytes)
     await yieldTurn(context.clock)
   }
   for (const prepared of copy.inDoubt) {
     const entries = [{ kind: 'prepare', prepared } as const]
-    await manager.save({ entries, versions: [], bytes: prepared.intentions.bytes, mustSync: false })
+    await manager.save({ entries, versions: [], mustSync: false })
   }
 }

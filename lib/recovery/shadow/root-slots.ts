@@ -48,7 +48,21 @@ export class RootSlots {
   }
 
   static async read(source: FramedFile): Promise<RootSlots> {
-    return new RootSlots(source, [await readSlot(source, 0), await readSlot(source, 1)])
+    const slots = [Buffer.alloc(SLOT_SIZE), Buffer.alloc(SLOT_SIZE)]
+    for (const [i, slot] of slots.entries()) await readFully(source.file, slot, positionOf(i))
+    return new RootSlots(
+      source,
+      slots.map((slot) => parseSlot(slot, source.salt)),
+    )
+  }
+
+  /** From all that comes before the file's frames. */
+  static parse(source: FramedFile, start: Buffer): RootSlots {
+    const slots = [0, 1].map((i) => start.subarray(positionOf(i), positionOf(i) + SLOT_SIZE))
+    return new RootSlots(
+      source,
+      slots.map((slot) => parseSlot(slot, source.salt)),
+    )
   }
 
   get heads(): readonly (Head | undefined)[] {
@@ -101,9 +115,7 @@ function encodeSlot({ root, tip }: Head, salt: number): Buffer {
   return slot
 }
 
-async function readSlot({ file, salt }: FramedFile, index: number): Promise<Head | undefined> {
-  const slot = Buffer.alloc(SLOT_SIZE)
-  await readFully(file, slot, positionOf(index))
+function parseSlot(slot: Buffer, salt: number): Head | undefined {
   const tip = {
     end: readUint48(slot, 4),
     previous: readUint32(slot, 10),

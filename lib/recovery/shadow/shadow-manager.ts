@@ -29,7 +29,6 @@ export class ShadowManager implements RecoveryManager {
   readonly #report: RecoveryStats
   /** Where the newest file ended, if the store was opened as a `close()` had left it. */
   readonly #sealed: Tip | undefined
-  #lastCommitBytes: number | undefined
 
   constructor(
     context: RecoveryContext,
@@ -66,12 +65,11 @@ export class ShadowManager implements RecoveryManager {
   }
 
   async save(batch: Batch): Promise<void> {
-    await this.#compaction.pace(this.#lastCommitBytes ?? batch.bytes)
-    this.#lastCommitBytes = await this.#writerTurns.take(async () => {
+    const written = await this.#writerTurns.take(async () => {
       if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(beforeTheCommit)
       return this.#writer.commit(batch)
     })
-    this.#compaction.startIfDue()
+    await this.#compaction.keepPaceWith(written)
   }
 
   flush(): Promise<void> {

@@ -2,7 +2,7 @@ import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Version } from '../../codec/version.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from '../../objects/objects.js'
-import { findInMap, MapCursor } from './map-reader.js'
+import { borrowEntry, findInMap, MapCursor } from './map-reader.js'
 import type { Root } from './root.js'
 import type { VersionStore } from './version-store.js'
 
@@ -28,6 +28,10 @@ export class ShadowObjects implements CurrentObjects {
     return findInMap(this.#store, this.#root.objects, key)
   }
 
+  has(key: Key): boolean {
+    return borrowEntry(this.#store, this.#root.objects, key) !== undefined
+  }
+
   cursor(range: KeyRange, reverse: boolean): Cursor {
     return new MapCursor(this.#store, this.#root.objects, range, reverse)
   }
@@ -38,6 +42,7 @@ export class ShadowObjects implements CurrentObjects {
       size: this.size,
       release,
       get: (key) => this.get(key),
+      has: (key) => this.has(key),
       // A cursor may outlive its snapshot, and must keep the files open as that did.
       cursor: (range, reverse) => Object.assign(this.cursor(range, reverse), { hold: release }),
     }

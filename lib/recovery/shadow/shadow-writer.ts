@@ -5,7 +5,7 @@ import type { Sizes } from '../../base/sizes.js'
 import type { Key } from '../../codec/keys.js'
 import { versionSize, type Version } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
-import { Appender } from '../files/appender.js'
+import { Appender, type WhenToSync } from '../files/appender.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { FrameKind } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
@@ -72,6 +72,11 @@ export class ShadowWriter {
   async commit(batch: Batch): Promise<number> {
     const { appender } = this
     appender.checkWritable()
+    // Nobody may vote Yes for what a damaged page would keep from committing.
+    for (const entry of batch.entries) {
+      if (entry.kind !== 'prepare') continue
+      for (const key of entry.prepared.intentions.keys()) this.objects.has(key)
+    }
     const start = appender.writer.end
     const statuses = this.#statuses.changesFor(batch.entries)
     const slices = this.#slicesOf(batch.versions)
@@ -79,11 +84,11 @@ export class ShadowWriter {
       let root = this.root
       for (const slice of slices.slice(0, -1)) {
         root = this.#edit(root, slice, [])
-        await this.#append(undefined, false)
+        await this.#append(undefined, 'whenever')
         await yieldTurn(this.#context.clock)
       }
       root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
-      await this.#append(root, batch.mustSync)
+      await this.#append(root, batch.mustSync ? 'now' : 'soon')
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
@@ -98,14 +103,16 @@ export class ShadowWriter {
   async move(keepFrom: number): Promise<number> {
     this.appender.checkWritable()
     const move = { keepFrom, bytesLeft: this.#sizes.slice }
-    await this.#append(this.#edit(this.root, [], [], move), false)
+    const { end, synced } = this.appender.writer
+    // One great sync at the end would hold up commits.
+    const sync = end - synced < this.#sizes.file ? 'whenever' : 'now'
+    await this.#append(this.#edit(this.root, [], [], move), sync)
     return this.#sizes.slice - move.bytesLeft
   }
 
   /** Removes the files that the last root does not need, once that root is durable. */
   async removeEmptyFiles(): Promise<void> {
-    await this.appender.flush()
-    this.appender.checkWritable()
+    await this.#syncAll()
     this.#show()
     const { disk, directory } = this.#context
     // The next removal or open tries again.
@@ -115,8 +122,7 @@ export class ShadowWriter {
 
   async startNextFile(): Promise<void> {
     // Nothing may follow a commit into the next file unless that commit is durable.
-    await this.appender.flush()
-    this.appender.checkWritable()
+    await this.#syncAll()
     const { generation, path } = this.files.newest
     const mayBeInstalled = (error: unknown): void => void this.appender.halt(error)
     const next = { storeId: this.#storeId, generation: generation + 1, root: this.root }
@@ -154,13 +160,20 @@ export class ShadowWriter {
     }
   }
 
-  async #append(root: Root | undefined, mustSync: boolean): Promise<void> {
+  async #append(root: Root | undefined, sync: WhenToSync): Promise<void> {
     if (root === undefined && this.#bench.frame.isEmpty) return
     const frame = this.#bench.frame.finish(root)
     const kind = root === undefined ? FrameKind.pages : FrameKind.pagesAndRoot
     const { end, synced } = this.appender.writer
-    await this.appender.append(frame, kind, mustSync, end - synced + frame.length <= SMALL_FRAME)
+    await this.appender.append(frame, kind, sync, end - synced + frame.length <= SMALL_FRAME)
     this.files.newest.size = this.appender.writer.end
+  }
+
+  async #syncAll(): Promise<void> {
+    const { appender } = this
+    appender.checkWritable()
+    if (appender.writer.synced < appender.writer.end) await appender.sync()
+    appender.checkWritable()
   }
 
   #show(): void {

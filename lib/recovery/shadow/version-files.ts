@@ -1,5 +1,9 @@
+import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
+
+/** Growth by this much starts a collection. */
+const MOST_BALLAST = 64 * MiB
 
 export interface VersionFile {
   readonly generation: number
@@ -13,6 +17,8 @@ interface Claim {
   readonly oldest: number
   readonly newest: number
   holders: number
+  /** Memory that is never touched, as large as the removed files that it keeps. */
+  ballast?: Buffer
 }
 
 /** Snapshots refer to this and nothing else does, so it is garbage once all of them are. */
@@ -65,6 +71,7 @@ export class VersionFiles {
     this.#current = this.#current.filter(({ generation }) => generation >= oldestNeeded)
     this.#lease = undefined
     this.#closeUnclaimed()
+    for (const claim of this.#claims) this.#weigh(claim)
   }
 
   /** Keeps the current files open until the result is called, or is garbage. */
@@ -77,7 +84,6 @@ export class VersionFiles {
   }
 
   async close(): Promise<void> {
-    this.#current = [this.newest]
     for (const file of this.#open.values()) this.#closeFile(file)
     await this.#closing
   }
@@ -90,6 +96,16 @@ export class VersionFiles {
     return lease
   }
 
+  /** The garbage collector knows nothing of files, and would not hurry to free a range's. */
+  #weigh(claim: Claim): void {
+    let kept = 0
+    for (const { generation, size } of this.#open.values()) {
+      if (generation < this.#current[0].generation && needs(claim, generation)) kept += size
+    }
+    kept = Math.min(kept, MOST_BALLAST)
+    if (kept !== (claim.ballast?.length ?? 0)) claim.ballast = Buffer.allocUnsafeSlow(kept)
+  }
+
   #drop(claim: Claim): void {
     this.#claims.delete(claim)
     this.#closeUnclaimed()
@@ -99,9 +115,7 @@ export class VersionFiles {
     for (const file of this.#open.values()) {
       const { generation } = file
       if (generation >= this.#current[0].generation) return
-      const needsIt = ({ oldest, newest, holders }: Claim): boolean =>
-        holders > 0 && oldest <= generation && generation <= newest
-      if (![...this.#claims].some(needsIt)) this.#closeFile(file)
+      if (![...this.#claims].some((claim) => needs(claim, generation))) this.#closeFile(file)
     }
   }
 
@@ -109,4 +123,8 @@ export class VersionFiles {
     this.#open.delete(generation)
     this.#closing = this.#closing.then(() => closeQuietly(file))
   }
+}
+
+function needs({ oldest, newest, holders }: Claim, generation: number): boolean {
+  return holders > 0 && oldest <= generation && generation <= newest
 }

@@ -1,5 +1,5 @@
 import { copyBytes, readUint32 } from '../../codec/bytes.js'
-import { allocateVersion, compareVersions } from '../../codec/version.js'
+import { compareVersions } from '../../codec/version.js'
 import { readChecked } from '../../disk/files.js'
 import { corrupt, ioError, PactError, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
@@ -67,10 +67,7 @@ export class VersionStore {
 
   #own(page: Page): Page {
     const length = lengthOf(page)
-    if (!this.cache.takes(length)) return page
-    const copy = allocateVersion(length)
-    copyBytes(page.bytes, page.at, length, copy.bytes, copy.at)
-    return copy
+    return this.cache.takes(length) ? copyOut(page.bytes, page.at, length) : page
   }
 
   #load({ file, path, size }: VersionFile, pointer: Pointer): Page {
@@ -93,6 +90,13 @@ export class VersionStore {
   #pathOf({ generation }: Pointer): string {
     return dataPath(this.#directory, 'shadow', generation)
   }
+}
+
+/** Not into the slabs of tentative versions, which would keep it in memory with them. */
+export function copyOut(bytes: Buffer, at: number, length: number): Page {
+  const copy = Buffer.allocUnsafe(length)
+  copyBytes(bytes, at, length, copy, 0)
+  return { bytes: copy, at: 0 }
 }
 
 function lostToFailure(path: string): PactError {

@@ -1,13 +1,14 @@
-import { KiB } from '../../base/limits.js'
-import type { Disk, DiskFile } from '../../disk/disk.js'
-import { systemCode } from '../../errors.js'
+import { KiB } from '../base/limits.js'
+import { ignore } from '../base/promises.js'
+import type { Disk, DiskFile } from './disk.js'
+import { systemCode } from '../errors.js'
 
 const SECTOR = 4 * KiB
 
-/** A sector that cannot be read comes as zeros, and so is damage like any other. */
-export function forgivingDisk(disk: Disk): Disk {
+/** For reading only. A sector that cannot be read comes as zeros, and is damage like any other. */
+export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void = ignore): Disk {
   return {
-    open: async (path, mode) => forgivingFile(await disk.open(path, mode)),
+    open: async (path, mode) => forgivingFile(await disk.open(path, mode), onUnreadable),
     list: (directory) => disk.list(directory),
     makeDirectory: refuse,
     rename: refuse,
@@ -17,7 +18,12 @@ export function forgivingDisk(disk: Disk): Disk {
   }
 }
 
-function forgivingFile(file: DiskFile): DiskFile {
+function forgivingFile(file: DiskFile, onUnreadable: (error: unknown) => void): DiskFile {
+  const blank = (bytes: Buffer, error: unknown): number => {
+    if (systemCode(error) !== 'EIO') throw error
+    onUnreadable(error)
+    return bytes.fill(0).length
+  }
   const firstSector = (into: Buffer, position: number): Buffer =>
     into.subarray(0, SECTOR - (position % SECTOR))
   const readSector = async (sector: Buffer, position: number): Promise<number> => {
@@ -45,11 +51,6 @@ function forgivingFile(file: DiskFile): DiskFile {
   }
 }
 
-function blank(bytes: Buffer, error: unknown): number {
-  if (systemCode(error) !== 'EIO') throw error
-  return bytes.fill(0).length
-}
-
 function refuse(): Promise<never> {
-  return Promise.reject(new Error('salvage never changes the store that it reads'))
+  return Promise.reject(new Error('this disk is for reading only'))
 }

@@ -2,8 +2,8 @@ import { MiB } from '../../base/limits.js'
 import { readUint32 } from '../../codec/bytes.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully } from '../../disk/files.js'
-import { FrameReader } from '../files/frame-reader.js'
-import { FRAME_HEADER, looksLikeHeader, seedFor } from '../files/frame.js'
+import { FrameReader } from './frame-reader.js'
+import { FRAME_HEADER, looksLikeHeader, seedFor } from './frame.js'
 
 const ENOUGH_VOTES = 8
 const MOST_CANDIDATES = 4096

@@ -1,8 +1,8 @@
 import { MiB } from '../../base/limits.js'
-import type { FrameReader, Frame } from '../files/frame-reader.js'
-import { isGap, searchFrames } from '../files/frame-search.js'
-import { tipAfter, type Tip } from '../files/frame.js'
-import { follows } from '../files/verified-end.js'
+import type { FrameReader, Frame } from './frame-reader.js'
+import { isGap, searchFrames } from './frame-search.js'
+import { tipAfter, type Tip } from './frame.js'
+import { follows } from './verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 
 const PROGRESS_STEP = 4 * MiB

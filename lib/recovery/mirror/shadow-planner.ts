@@ -1,0 +1,96 @@
+import type { PactError } from '../../errors.js'
+import { damagedFrame } from '../files/framed-file.js'
+import type { Position } from '../recovery-manager.js'
+import { findLastRoot } from '../shadow/recover-shadow.js'
+import { encodeFileStart, FRAMES_START, RootSlots } from '../shadow/root-slots.js'
+import { oldestNeeded } from '../shadow/root.js'
+import { FilePair, type FileRepair, type Plan } from './file-pair.js'
+import type { Kinship } from './kinship.js'
+
+/** Plans for a version store. What it skips is compared page by page, as it is read or moved. */
+export class ShadowPlanner {
+  hasSkipped = false
+  /** Anything more than a crash leaves, which is a last commit or a slot in one copy only. */
+  hasSeenDamage = false
+  readonly #kinship: Kinship
+  readonly #claimed: Position
+  readonly #repairs: FileRepair[] = []
+  readonly #beyondRepair: PactError[] = []
+  /** How many more bytes may be compared that show no sign of needing it. */
+  #budget: number
+
+  constructor(kinship: Kinship, claimed: Position, budget: number) {
+    this.#kinship = kinship
+    this.#claimed = claimed
+    this.#budget = budget
+  }
+
+  async plan(): Promise<Plan> {
+    const { generation } = this.#claimed
+    const compare = <T>(generation: number, work: (files: FilePair) => Promise<T>) =>
+      FilePair.compare(this.#kinship, 'shadow', generation, work)
+    const root = await compare(generation, (files) => this.#planNewest(files))
+    for (let older = generation - 1; older >= oldestNeeded(root, generation); older--) {
+      await compare(older, (files) => this.#planFinished(files))
+    }
+    return { repairs: this.#repairs, beyondRepair: this.#beyondRepair }
+  }
+
+  async #planNewest(files: FilePair) {
+    const slots = slotsOf(files)
+    const lowest = slots.findLast(({ newest }) => newest !== undefined) ?? slots[0]
+    await this.#scrub(files, endOf(lowest), endOf(lowest), false)
+    const knownSynced = Math.max(endOf(slots[0]), this.#claimed.end)
+    const { context } = this.#kinship.pair[0]
+    const { root, tip } = await findLastRoot(context, lowest, files.reader, knownSynced)
+    const start = encodeFileStart(files.identity, slots[0].heads)
+    const repairs = files.repairs(start, tip.end, 'newest')
+    this.#repairs.push(...repairs)
+    this.hasSeenDamage ||=
+      slots.some(({ newest }) => newest === undefined) ||
+      files.copies.some(({ hasStamp }) => !hasStamp) ||
+      repairs.some(({ spans }) => spans.some((span) => span.start < endOf(lowest)))
+    return root
+  }
+
+  async #planFinished(files: FilePair): Promise<void> {
+    const { copies, identity } = files
+    const [best] = slotsOf(files)
+    // A copy that was left behind in this file may end in a torn tail.
+    const finished = copies.filter(({ replica }) => replica.newest !== identity.generation)
+    const sizes = (finished.length > 0 ? finished : copies).map(({ reader }) => reader.size)
+    const size = Math.max(...sizes)
+    const isUneven = sizes.length < 2 || sizes[0] !== sizes[1]
+    const end = await this.#scrub(files, size, endOf(best) || size, isUneven)
+    const repairs = files.repairs(encodeFileStart(identity, best.heads), end, 'finished')
+    this.#repairs.push(...repairs)
+    this.hasSeenDamage ||= repairs.length > 0
+  }
+
+  /** Compares frames up to `limit`. Beyond `attested`, what is no frame is junk, and ends it. */
+  async #scrub(files: FilePair, limit: number, attested: number, hasCause: boolean) {
+    const isAlone = files.copies.length === 1
+    if (!hasCause && !isAlone && (this.#budget -= limit) < 0) {
+      this.hasSkipped = true
+      return limit
+    }
+    const end = await files.scrub(FRAMES_START, limit)
+    if (end >= attested) return end
+    const damage = damagedFrame(files.copies[0].path, end)
+    // A stale copy that is whole must not be given up for a newer one that is not.
+    if (isAlone && this.#kinship.pair.every(({ newest }) => newest > 0)) throw damage
+    this.#beyondRepair.push(damage)
+    return limit
+  }
+}
+
+/** Those that have got furthest come first, and of them the intact. */
+function slotsOf({ copies }: FilePair): RootSlots[] {
+  const rank = (slots: RootSlots): number =>
+    2 * endOf(slots) + Number(slots.damagedAt === undefined)
+  return copies.map((copy) => RootSlots.parse(copy, copy.start)).sort((a, b) => rank(b) - rank(a))
+}
+
+function endOf({ newest }: RootSlots): number {
+  return newest?.tip.end ?? 0
+}
