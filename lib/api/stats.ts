@@ -3,7 +3,7 @@ export interface Stats {
   objects: number
   /** The size of the objects' current versions, encoded. */
   liveBytes: number
-  /** The size of the log. */
+  /** The size of the data files, of one copy. */
   diskBytes: number
   /** Top-level transactions, those that only read included. */
   commits: number
@@ -12,7 +12,7 @@ export interface Stats {
   /** Of transactions and subtransactions. */
   retries: number
   deadlocks: number
-  /** Of the log, for commits. */
+  /** Of the newest data file. */
   syncs: number
   checkpoints: number
   recovery: RecoveryStats

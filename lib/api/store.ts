@@ -75,7 +75,7 @@ export interface Store<V = unknown>
   /** Resolves with `false` if the id is not in doubt, so it is safe to repeat. */
   abortPrepared(id: string): Promise<boolean>
 
-  /** Rewrites the log without its history, as also happens by itself. Commits go on meanwhile. */
+  /** Rewrites the files without their history, as also happens by itself. Commits go on. */
   checkpoint(): Promise<void>
   /**
    * Writes the store as of now, prepared transactions included, to a new or empty directory.

@@ -5,51 +5,58 @@ import fc from 'fast-check'
 import { PactError } from 'pactdb'
 import t from 'tap'
 import { openStore } from '../../dist/store/open-store.js'
+import { salvageStore } from '../../dist/store/salvage.js'
 import { parseLog } from '../support/log-format.js'
 import { checkProperty, randomSource } from '../support/seeds.js'
+import { pageSeed, parseShadow, SLOTS } from '../support/shadow-format.js'
 import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedFile } from '../support/simulated-file.js'
-import { SimulatedStorage } from '../support/simulated-storage.js'
-import { newestFile, readFiles } from '../support/stores.js'
+import { DIRECTORY, SimulatedStorage } from '../support/simulated-storage.js'
+import { crashImage, newDirectory, newestFile, openIn, readFiles } from '../support/stores.js'
 
-const FIXTURE = join(import.meta.dirname, '../../fixtures/log-v1')
-const FILES = readFiles(FIXTURE)
-const [LOG, SEAL] = FILES.keys()
-const { frames } = parseLog(newestFile(FIXTURE))
+const ignore = () => undefined
+const fixture = (method) => join(import.meta.dirname, `../../fixtures/${method}-v1`)
 
-/** Everything in a store that has these files, or the `PactError` that reading it gives. */
-async function readAll(files) {
-  const random = randomSource(1)
-  const [clock, storage] = [new SimulatedClock(random), new SimulatedStorage()]
-  for (const [name, bytes] of files) storage.names.set(`/${name}`, SimulatedFile.holding(bytes))
-  const ignore = () => undefined
-  const disk = new SimulatedDisk({ storage, clock, random, onMoment: ignore, faultOf: ignore })
-  const read = async () => {
-    const db = await openStore({ disk, clock }, '/', { onWarning: ignore })
-    const entries = [...db.range({ keyEncoding: 'bytes' })]
-    assert.equal(entries.length, db.size)
-    assert.ok(
-      entries.every(([key], i) => db.has(key) && (i === 0 || key.compare(entries[i - 1][0]) > 0)),
-    )
-    return [entries, db.inDoubt()]
-  }
-  return clock
-    .run(read())
-    .catch((error) => (error instanceof PactError ? error : Promise.reject(error)))
+async function everythingIn(environment, directory, options) {
+  const db = await openStore(environment, directory, { onWarning: ignore, ...options })
+  const entries = [...db.range({ keyEncoding: 'bytes' })]
+  assert.ok(
+    entries.every(([key], i) => db.has(key) && (i === 0 || key.compare(entries[i - 1][0]) > 0)),
+  )
+  assert.deepEqual([...db.range({ keyEncoding: 'bytes', reverse: true })].length, entries.length)
+  const found = [entries, db.inDoubt()]
+  await db.put('and it can be written', 1)
+  return found
 }
 
-/** Offsets lean towards the stamp and the edges of frames, where the structure is. */
-const edges = [0, ...frames.flatMap(({ at, length }) => [at, at + 28, at + length - 28])]
-const offset = fc.oneof(
-  fc.nat(FILES.get(LOG).length),
-  fc.tuple(fc.constantFrom(...edges), fc.nat(63)).map(([edge, more]) => edge + more),
-)
-const bytes = fc.oneof(
-  fc.uint8Array({ minLength: 1, maxLength: 6 }),
-  fc.constantFrom([0], [0, 0, 0, 0], [255, 255, 255, 127], [255, 255, 255, 255]),
-)
-const edits = fc.array(fc.record({ offset, bytes }), { minLength: 1, maxLength: 3 })
+const READERS = {
+  open: (environment) => everythingIn(environment, '/store'),
+  mirror: (environment) => everythingIn(environment, '/store', { mirror: '/mirror' }),
+  async salvage(environment) {
+    const { lost } = await salvageStore(environment, '/store', '/rescued')
+    const found = await everythingIn(environment, '/rescued')
+    return lost.length === 0 ? found : { code: 'some was lost' }
+  },
+}
+
+/** What a reader makes of these files, or the `PactError` that it gives. */
+async function read(reader, directories) {
+  const random = randomSource(1)
+  const [clock, storage] = [new SimulatedClock(random), new SimulatedStorage()]
+  for (const [directory, files] of Object.entries(directories)) {
+    storage.names.set(`/${directory}`, DIRECTORY)
+    for (const [name, bytes] of files)
+      storage.names.set(`/${directory}/${name}`, SimulatedFile.holding(bytes))
+  }
+  const disk = new SimulatedDisk({ storage, clock, random, onMoment: ignore, faultOf: ignore })
+  const before = process.memoryUsage().arrayBuffers
+  const result = await clock
+    .run(READERS[reader]({ disk, clock }))
+    .catch((error) => (error instanceof PactError ? error : Promise.reject(error)))
+  assert.ok(process.memoryUsage().arrayBuffers - before < 20e6)
+  return result
+}
 
 function overwritten(file, changes) {
   const copy = Buffer.from(file)
@@ -57,46 +64,119 @@ function overwritten(file, changes) {
   return copy
 }
 
-function withChecksumsMended(file) {
-  file.writeUInt32LE(crc32(file.subarray(0, 60)), 60)
-  for (const { at, length } of file.length > 64 ? frames : []) {
-    const seed = (file.readUInt32LE(28) ^ at) >>> 0
-    file.writeUInt32LE(crc32(file.subarray(at + 28, at + length), seed), at + 4)
-    file.writeUInt32LE(crc32(file.subarray(at + 4, at + 28), seed), at)
-  }
-  return file
+const mendStamp = (file) => file.writeUInt32LE(crc32(file.subarray(0, 60)), 60)
+
+function mendNote(file) {
+  file.writeUInt32LE(crc32(file.subarray(64)), 56)
+  mendStamp(file)
 }
 
-for (const name of [LOG, SEAL]) {
-  t.test(`any damage to ${name} gives the right data or PACT_CORRUPT`, async (t) => {
-    const intact = await readAll(FILES)
-    const file = FILES.get(name)
-    const damaged = fc.oneof(
-      edits.map((changes) => overwritten(file, changes)),
-      fc
-        .tuple(offset, offset)
-        .map(([from, to]) => Buffer.concat([file.subarray(0, from), file.subarray(to)])),
-      fc.uint8Array({ maxLength: 200, size: 'max' }).map(Buffer.from),
-    )
-    const isRightOrRefused = async (content) => {
-      const result = await readAll(new Map(FILES).set(name, content))
-      if (result.code !== 'PACT_CORRUPT') assert.deepEqual(result, intact)
-    }
-    await checkProperty(t, 600, fc.asyncProperty(damaged, isRightOrRefused))
-  })
-
-  t.test(
-    `nonsense with valid checksums in ${name} gives a sound store or a PactError`,
-    async (t) => {
-      const isSoundOrRefused = async (changes) => {
-        const before = process.memoryUsage().arrayBuffers
-        const { code } = await readAll(
-          new Map(FILES).set(name, withChecksumsMended(overwritten(FILES.get(name), changes))),
-        )
-        assert.ok([undefined, 'PACT_CORRUPT', 'PACT_FORMAT'].includes(code), code)
-        assert.ok(process.memoryUsage().arrayBuffers - before < 20e6)
+/** For each kind of data file: where its structure lies, and how to mend its checksums. */
+const FORMATS = {
+  log() {
+    const { frames } = parseLog(newestFile(fixture('log')))
+    const mend = (file) => {
+      mendStamp(file)
+      for (const { at, length } of frames) {
+        const seed = (file.readUInt32LE(28) ^ at) >>> 0
+        file.writeUInt32LE(crc32(file.subarray(at + 28, at + length), seed), at + 4)
+        file.writeUInt32LE(crc32(file.subarray(at + 4, at + 28), seed), at)
       }
-      await checkProperty(t, name === LOG ? 3000 : 300, fc.asyncProperty(edits, isSoundOrRefused))
-    },
-  )
+    }
+    return { edges: frames.flatMap(({ at, length }) => [at, at + 28, at + length - 28]), mend }
+  },
+  shadow() {
+    const { root, pages } = parseShadow(fixture('shadow'))
+    const mend = (file) => {
+      mendStamp(file)
+      for (const {
+        generation,
+        position,
+        length,
+        parent,
+        pointerOffset,
+        map,
+      } of pages.toReversed()) {
+        const seed = pageSeed(file.readUInt32LE(root.at + 76), generation, position)
+        const checksum = crc32(file.subarray(position + 4, position + length), seed)
+        file.writeUInt32LE(checksum, position)
+        file.writeUInt32LE(
+          checksum,
+          16 + (parent ? parent.position + pointerOffset : root.at + 18 + 20 * map),
+        )
+      }
+      for (const at of SLOTS)
+        file.writeUInt32LE(crc32(file.subarray(at + 4, at + 80), file.readUInt32LE(28)), at)
+    }
+    const ofPages = pages.flatMap(({ position, length }) => [position, position + length - 40])
+    return { edges: [...SLOTS, root.at, root.at + 30, ...ofPages], mend }
+  },
+}
+
+const bytes = fc.oneof(
+  fc.uint8Array({ minLength: 1, maxLength: 6 }),
+  fc.constantFrom([0], [0, 0, 0, 0], [255, 255, 255, 127], [255, 255, 255, 255]),
+)
+
+for (const [method, describe] of Object.entries(FORMATS)) {
+  t.test(`the files of a ${method} store`, async (t) => {
+    const directory = crashImage(fixture(method))
+    await (await openIn(t, directory, { recovery: method, mirror: newDirectory() })).db.close()
+    const files = readFiles(directory)
+    const intact = await read('open', { store: files })
+    t.equal(files.size, 3)
+
+    for (const [name, file] of files) {
+      const isData = name.startsWith('pact-')
+      const { edges, mend } = isData ? describe() : { edges: [], mend: mendNote }
+      // Offsets lean towards where the structure is.
+      const offset = fc.oneof(
+        fc.nat(file.length),
+        fc.tuple(fc.constantFrom(0, ...edges), fc.nat(63)).map(([edge, more]) => edge + more),
+      )
+      const edits = fc.array(fc.record({ offset, bytes }), { minLength: 1, maxLength: 3 })
+      const damaged = fc.oneof(
+        edits.map((changes) => overwritten(file, changes)),
+        fc
+          .tuple(offset, offset)
+          .map(([from, to]) => Buffer.concat([file.subarray(0, from), file.subarray(to)])),
+        fc.uint8Array({ maxLength: 200, size: 'max' }).map(Buffer.from),
+      )
+      const withFile = (content) => ({ store: new Map(files).set(name, content), mirror: files })
+      const reader = fc.constantFrom('open', 'open', 'salvage', 'mirror')
+
+      t.test(`any damage to ${name} gives the right data, or is reported`, async (t) => {
+        const isRightOrReported = async (reader, content) => {
+          const result = await read(reader, withFile(content))
+          const report = { open: 'PACT_CORRUPT', salvage: 'some was lost', mirror: 'none' }[reader]
+          if (result.code !== report) assert.deepEqual(result, intact)
+        }
+        await checkProperty(
+          t,
+          isData ? 500 : 80,
+          fc.asyncProperty(reader, damaged, isRightOrReported),
+        )
+      })
+
+      t.test(
+        `nonsense with valid checksums in ${name} gives a sound store or a PactError`,
+        async (t) => {
+          const isSoundOrRefused = async (reader, changes) => {
+            const content = overwritten(file, changes)
+            mend(content)
+            const { code } = await read(reader, withFile(content))
+            assert.ok(
+              [undefined, 'some was lost', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(code),
+              code,
+            )
+          }
+          await checkProperty(
+            t,
+            isData ? 2000 : 150,
+            fc.asyncProperty(reader, edits, isSoundOrRefused),
+          )
+        },
+      )
+    }
+  })
 }

@@ -1,14 +1,21 @@
 import t from 'tap'
 import { RUNS, SEED } from '../support/seeds.js'
-import { simulate } from './simulate.js'
+import { describeSeed, simulate } from './simulate.js'
 
-t.test('every crash and every failed call leaves a state that the clients allow', async (t) => {
-  const totals = { crashStates: 0, failedCalls: 0, rottenStates: 0 }
-  for (let seed = SEED; totals.crashStates < 25_000 * RUNS; seed++) {
-    for (const [name, count] of Object.entries(await simulate(seed))) totals[name] += count
-  }
-  t.ok(totals.failedCalls > 500 && totals.rottenStates > 100, JSON.stringify(totals))
-})
+const CRASH_STATES = { log: 10_000, shadow: 10_000, 'log+mirror': 3000, 'shadow+mirror': 3000 }
+
+for (const [setUp, least] of Object.entries(CRASH_STATES)) {
+  t.test(`${setUp}: every crash and every failed call leaves an allowed state`, async (t) => {
+    const totals = { crashStates: 0, failedCalls: 0, rottenStates: 0 }
+    const scenarios = new Set()
+    for (let seed = SEED; totals.crashStates < least * RUNS || scenarios.size < 3; seed++) {
+      if (describeSeed(seed).setUp !== setUp) continue
+      scenarios.add(describeSeed(seed).scenario)
+      for (const [name, count] of Object.entries(await simulate(seed))) totals[name] += count
+    }
+    t.ok(totals.failedCalls > 200 && totals.rottenStates > 30, JSON.stringify(totals))
+  })
+}
 
 t.test('a seed replays exactly', async (t) => {
   const traceOf = async (seed) => {
@@ -16,7 +23,9 @@ t.test('a seed replays exactly', async (t) => {
     await simulate(seed, { trace: (line) => lines.push(line) })
     return lines.join('\n')
   }
-  const first = await traceOf(2)
-  t.ok(first === (await traceOf(2)))
-  t.ok(first !== (await traceOf(5)))
+  for (const seed of [2, 11]) {
+    const first = await traceOf(seed)
+    t.ok(first === (await traceOf(seed)))
+    t.ok(first !== (await traceOf(seed + 12)))
+  }
 })

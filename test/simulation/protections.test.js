@@ -3,17 +3,20 @@ import zlib from 'node:zlib'
 import t from 'tap'
 import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { FutureLog } from '../../dist/recovery/log/future-log.js'
-import { simulate } from './simulate.js'
+import { Kinship } from '../../dist/recovery/mirror/kinship.js'
+import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
+import { FRAMES_START, SLOTS } from '../support/shadow-format.js'
+import { DIRECTORIES } from './life.js'
+import { describeSeed, simulate } from './simulate.js'
 
 // A simulation that finds nothing is worth only as much as it could have found. So each protection
 // is taken away in turn, from outside, and the simulation must notice.
 
-/** The seeds that fail each call, and those that pile one mishap on another. */
-const FAILING = { from: 1, step: 3 }
-const WANDERING = { from: 2, step: 3 }
-
-async function firstFault(options, { from = 0, step = 1 } = {}) {
-  for (let seed = from; seed < 240; seed += step) {
+async function firstFault(setUp, options, scenario) {
+  for (let seed = 0; seed < 2400; seed++) {
+    const described = describeSeed(seed)
+    if (described.setUp !== setUp || (scenario ?? described.scenario) !== described.scenario)
+      continue
     const fault = await simulate(seed, options).then(
       () => undefined,
       (error) => error,
@@ -37,7 +40,7 @@ function withFiles(change) {
   return withDisk((disk, storage) => ({
     async open(path, mode) {
       const file = await disk.open(path, mode)
-      return { ...file, ...change(file, storage.names.get(path), mode) }
+      return { ...file, ...change(file, { node: storage.names.get(path), mode, path }) }
     },
   }))
 }
@@ -53,60 +56,63 @@ const nothing = async () => undefined
 const WRONG_STATE = /may not be in|without one that it built on/
 const DAMAGE = /may not be in|is damaged/
 
-t.test('without the sync of commits', async (t) => {
-  t.match(
-    await firstFault(withFiles((_file, _node, mode) => mode === 'write' && { sync: nothing })),
-    DAMAGE,
-  )
-})
-
-t.test('without the sync of a new log', async (t) => {
-  t.match(
-    await firstFault(withFiles((_file, _node, mode) => mode === 'create' && { sync: nothing })),
-    DAMAGE,
-  )
-})
-
-t.test('without the sync of the directory', async (t) => {
-  const syncOthers = (disk) => ({
-    syncDirectory: async (path) => path.endsWith('data') || disk.syncDirectory(path),
+for (const method of ['log', 'shadow']) {
+  t.test(`${method} without the sync of commits`, async (t) => {
+    const weakened = withFiles((_, { mode }) => mode === 'write' && { sync: nothing })
+    t.match(await firstFault(method, weakened), DAMAGE)
   })
-  t.match(await firstFault(withDisk(syncOthers)), DAMAGE)
-})
 
-t.test("without the sync of the directory's parents", async (t) => {
-  const syncOwn = (disk) => ({
-    syncDirectory: async (path) => path.endsWith('data') && disk.syncDirectory(path),
+  t.test(`${method} without the sync of a new file`, async (t) => {
+    const weakened = withFiles((_, { mode }) => mode === 'create' && { sync: nothing })
+    t.match(await firstFault(method, weakened), DAMAGE)
   })
-  t.match(await firstFault(withDisk(syncOwn)), WRONG_STATE)
-})
 
-t.test('without taking back a failed write', async (t) => {
-  replace(t, FrameWriter.prototype, 'rollBack', () => nothing)
-  t.match(await firstFault({}, FAILING), WRONG_STATE)
-})
-
-t.test('without writing the recovered tail again', async (t) => {
-  const skipRewrites = (file, node) => ({
-    write: async (bytes, position) =>
-      node.cached.subarray(position, position + bytes.length).equals(bytes)
-        ? bytes.length
-        : file.write(bytes, position),
+  t.test(`${method} without the sync of the directory`, async (t) => {
+    const syncOthers = (disk) => ({
+      syncDirectory: async (path) => path.endsWith('data') || disk.syncDirectory(path),
+    })
+    t.match(await firstFault(method, withDisk(syncOthers)), DAMAGE)
   })
-  t.match(await firstFault(withFiles(skipRewrites), WANDERING), DAMAGE)
-})
 
-t.test('without the checksum of bodies', async (t) => {
-  replace(
-    t,
-    zlib,
-    'crc32',
-    (crc32) => (bytes, seed) => ([24, 60].includes(bytes.length) ? crc32(bytes, seed) : 0),
-  )
-  t.match(await firstFault(), DAMAGE)
-})
+  t.test(`${method} without the sync of the directory's parents`, async (t) => {
+    const syncOwn = (disk) => ({
+      syncDirectory: async (path) => path.endsWith('data') && disk.syncDirectory(path),
+    })
+    t.match(await firstFault(method, withDisk(syncOwn)), WRONG_STATE)
+  })
 
-t.test('without carrying prepared transactions through a checkpoint', async (t) => {
+  t.test(`${method} without taking back a failed write`, async (t) => {
+    replace(t, FrameWriter.prototype, 'rollBack', () => nothing)
+    t.match(await firstFault(method, {}, 'failEverywhere'), DAMAGE)
+  })
+
+  t.test(`${method} without writing the recovered tail again`, async (t) => {
+    const skipRewrites = (file, { node }) => ({
+      write: async (bytes, position) =>
+        node.cached.subarray(position, position + bytes.length).equals(bytes)
+          ? bytes.length
+          : file.write(bytes, position),
+    })
+    t.match(await firstFault(method, withFiles(skipRewrites), 'wander'), DAMAGE)
+  })
+
+  t.test(`${method} without the checksum of bodies`, async (t) => {
+    // Those of frame headers, stamps and root slots stay.
+    const keeps = (bytes) => [24, 60, 76].includes(bytes.length)
+    replace(t, zlib, 'crc32', (crc32) => (bytes, seed) => (keeps(bytes) ? crc32(bytes, seed) : 0))
+    t.match(await firstFault(method), DAMAGE)
+  })
+
+  t.test(`${method} without the sync of the mirror`, async (t) => {
+    const weakened = withFiles(
+      (_, { path, mode }) =>
+        path.startsWith(DIRECTORIES[1]) && mode === 'write' && { sync: nothing },
+    )
+    t.match(await firstFault(`${method}+mirror`, weakened, 'wander'), DAMAGE)
+  })
+}
+
+t.test('log without carrying prepared transactions through a checkpoint', async (t) => {
   replace(
     t,
     FutureLog.prototype,
@@ -116,5 +122,56 @@ t.test('without carrying prepared transactions through a checkpoint', async (t) 
         return writeContents.call(this, { ...contents, inDoubt: [] }, afterSlice)
       },
   )
-  t.match(await firstFault(), /may not be in|prepared entry is missing/)
+  t.match(await firstFault('log'), /may not be in|prepared entry is missing/)
+})
+
+t.test('shadow without carrying prepared transactions through a compaction', async (t) => {
+  // Each commit and each move edits the objects and then the statuses. Only a move makes both
+  // edits without a change in the number of entries, and yet with new pages.
+  let edits = 0
+  replace(
+    t,
+    MapEdit.prototype,
+    'applyTo',
+    (applyTo) =>
+      function (top) {
+        const isStatuses = edits++ % 2 === 1
+        const moved = applyTo.call(this, top)
+        return isStatuses && moved !== top && this.count === 0 ? undefined : moved
+      },
+  )
+  t.match(await firstFault('shadow', {}, 'crashEverywhere'), /may not be in|cannot be decoded/)
+})
+
+t.test('shadow without the second root', async (t) => {
+  // Both slots become the same sector, so each switch overwrites the only root there is.
+  const placeOf = (position) =>
+    position >= SLOTS[1] && position < FRAMES_START ? position - 4096 : position
+  const oneSlot = (file, { path }) =>
+    path.includes('versions') && {
+      read: (into, position) => file.read(into, into.length > 80 ? position : placeOf(position)),
+      write: (bytes, position) =>
+        file.write(bytes, bytes.length > 80 ? position : placeOf(position)),
+    }
+  t.match(await firstFault('shadow', withFiles(oneSlot)), /both of its root slots/)
+})
+
+t.test('a mirror without asking which copy is ahead', async (t) => {
+  replace(
+    t,
+    Kinship.prototype,
+    'checkInLine',
+    () =>
+      function () {
+        // As if the first directory were always right.
+        if (this.pair[0].newest > 0)
+          Object.assign(this.pair[1], {
+            generations: [],
+            newest: 0,
+            seal: undefined,
+            lineage: undefined,
+          })
+      },
+  )
+  t.match(await firstFault('log+mirror', {}, 'wander'), DAMAGE)
 })

@@ -4,19 +4,12 @@ import { DIRECTORIES, live } from './life.js'
 import { Oracle } from './oracle.js'
 
 const SCENARIOS = ['crashEverywhere', 'failEverywhere', 'wander']
-const SET_UPS = [
-  { recovery: 'log', isMirrored: false },
-  { recovery: 'shadow', isMirrored: false },
-  { recovery: 'log', isMirrored: true },
-  { recovery: 'shadow', isMirrored: true },
-]
+export const SET_UPS = ['log', 'shadow', 'log+mirror', 'shadow+mirror']
 
-/** This many seeds in a row have each scenario on each set-up. */
-export const SEEDS_PER_ROUND = SCENARIOS.length * SET_UPS.length
-
+/** Twelve seeds in a row have each scenario on each set-up. */
 export function describeSeed(seed) {
   const setUp = SET_UPS[Math.floor(seed / SCENARIOS.length) % SET_UPS.length]
-  return { ...setUp, scenario: SCENARIOS[seed % SCENARIOS.length] }
+  return { setUp, scenario: SCENARIOS[seed % SCENARIOS.length] }
 }
 
 class Simulation {
@@ -27,19 +20,22 @@ class Simulation {
   /** `weaken(disk, storage)` may stand between the engine and the disk. */
   constructor(seed, { weaken = (disk) => disk, trace = () => undefined } = {}) {
     Object.assign(this, { seed, weaken, trace, random: randomSource(seed) })
-    ;({ recovery: this.#recovery, isMirrored: this.#isMirrored } = describeSeed(seed))
+    const [recovery, mirror] = describeSeed(seed).setUp.split('+')
+    this.#recovery = recovery
+    this.#isMirrored = mirror !== undefined
   }
 
   /** Crashes at every moment of a life. Some of the lives that follow work and crash in turn. */
   async crashEverywhere() {
-    const life = await live(this, this.#beginning(), this.#settings(), { crashShare: 1 })
+    const settings = { ...this.#settings(), steps: this.#isMirrored ? 3 : 6 }
+    const life = await live(this, this.#beginning(), settings, { crashShare: 1 })
     await this.#recoverAll(life.crashes, 2)
     for (let i = 0; i < 20; i++) await this.#checkRot(life.end)
   }
 
   /** Lives the same life once for each of its calls, which fails, once or for good. */
   async failEverywhere() {
-    const settings = { ...this.#settings(), steps: 4 }
+    const settings = { ...this.#settings(), steps: this.#isMirrored ? 2 : 4 }
     const { calls } = await live(this, this.#beginning(), settings, {})
     for (let failing = 0; failing < calls; failing++) {
       const [code, isLasting] = [this.#errorCode(), this.random(4) === 0]
