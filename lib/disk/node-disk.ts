@@ -1,5 +1,15 @@
 import { fdatasyncSync, readSync, writeSync } from 'node:fs'
-import { mkdir, open, readdir, rename, stat, unlink, type FileHandle } from 'node:fs/promises'
+import {
+  mkdir,
+  open,
+  readdir,
+  realpath,
+  rename,
+  stat,
+  unlink,
+  type FileHandle,
+} from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
 import { performance } from 'node:perf_hooks'
 import { GiB, KiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
@@ -13,6 +23,7 @@ const FLAGS = { read: 'r', write: 'r+', create: 'w+' } as const
 export const nodeDisk: Disk = {
   list: (directory) => readdir(directory),
   rename,
+  realPath,
   lock: lockDirectory,
 
   async open(path, mode, like) {
@@ -44,6 +55,13 @@ export const nodeDisk: Disk = {
       await handle.close()
     }
   },
+}
+
+/** A path that cannot be followed is left for the call that needs it to report. */
+function realPath(path: string): Promise<string> {
+  return realpath(path).catch(async () =>
+    dirname(path) === path ? path : join(await realPath(dirname(path)), basename(path)),
+  )
 }
 
 /** Copying this much to the page cache takes less time than a trip to the thread pool. */

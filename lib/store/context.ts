@@ -1,4 +1,4 @@
-import { resolve, sep } from 'node:path'
+import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
 import { makeWarning } from '../base/warnings.js'
@@ -38,9 +38,14 @@ export function directoryOf(location: unknown): string {
 }
 
 /** For a second directory, which may be neither the store's, nor within it, nor around it. */
-export function directoryBeside(directory: string, location: unknown, role: string): string {
+export async function directoryBeside(
+  { disk, directory }: RecoveryContext,
+  location: unknown,
+  role: string,
+): Promise<string> {
   const other = directoryOf(location)
-  const [a, b] = [directory, other].map((path) => (path.endsWith(sep) ? path : path + sep))
+  const real = async (path: string) => join((await disk.realPath?.(path)) ?? path, sep)
+  const [a, b] = [await real(directory), await real(other)]
   if (!a.startsWith(b) && !b.startsWith(a)) return other
   throw new TypeError(`The ${role} needs a directory of its own, apart from the store's`)
 }

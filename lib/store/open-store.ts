@@ -29,7 +29,7 @@ export async function openStore<V>(
   const mirror =
     options.mirror === undefined
       ? undefined
-      : directoryBeside(context.directory, options.mirror, 'mirror')
+      : await directoryBeside(context, options.mirror, 'mirror')
 
   const recovery = readOnly
     ? undefined

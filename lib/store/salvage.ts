@@ -13,5 +13,5 @@ export async function salvageStore(
 ): Promise<SalvageResult> {
   const codec = new ValueCodec()
   const context = contextFor(environment, location, codec.shapes, checkSalvageOptions(given))
-  return salvageDirectory(context, codec, directoryBeside(context.directory, into, 'new store'))
+  return salvageDirectory(context, codec, await directoryBeside(context, into, 'new store'))
 }

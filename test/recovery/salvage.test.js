@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { copyFileSync, existsSync, rmSync, statSync, truncateSync } from 'node:fs'
+import { copyFileSync, existsSync, rmSync, statSync, symlinkSync, truncateSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { open, salvage, verify } from 'pactdb'
 import t from 'tap'
@@ -265,7 +265,9 @@ t.test('salvage replaces nothing, and needs a store', async (t) => {
   t.equal(await outcome(salvage(directory, other)), 'PACT_NOT_A_STORE')
   t.equal(await outcome(salvage(newDirectory(), missing)), 'PACT_NOT_A_STORE')
   t.strictSame([readFiles(other), existsSync(missing)], [before, false])
-  for (const into of [directory, join(directory, 'inner'), undefined])
+  const link = join(newDirectory(), 'link')
+  symlinkSync(directory, link)
+  for (const into of [directory, join(link, 'inner'), join(directory, 'inner'), undefined])
     await t.rejects(salvage(directory, into), TypeError)
   await t.rejects(salvage(directory, missing, { force: true }), TypeError)
 })

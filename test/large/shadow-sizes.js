@@ -1,0 +1,2 @@
+import '../conformance/use-shadow.js'
+import './sizes.js'
