@@ -36,7 +36,7 @@ export async function openForWriting(
     const own = mirror === undefined ? locked : await joinMirror(locked, mirror, method)
     const located = await locateAs(own, method)
     const manager = await METHODS[located.method].open(own, located, lock)
-    await beginTerm(own, manager).catch(async (error: unknown) => {
+    await beginTerm(own, manager, mirror === undefined).catch(async (error: unknown) => {
       await manager.close().catch(ignore)
       throw error
     })

@@ -345,6 +345,21 @@ t.test('what a lineage attests is not given up, and a damaged one is reported', 
   await refuses(t, pair, 'PACT_CORRUPT')
 })
 
+t.test(
+  'a copy that ran alone, crashed and lost its data does not give way in silence',
+  async (t) => {
+    for (const harm of [(path) => rmSync(path), (path) => truncateSync(path, 0)]) {
+      const pair = await closedPair(t)
+      await session(t, [pair[0]], async (db) => {
+        await db.put('alone', 1)
+        pair[0] = crashImage(pair[0])
+      })
+      harm(newestFile(pair[0]))
+      for (const ordered of inEitherOrder(pair)) await refuses(t, ordered, 'PACT_CORRUPT', /stale/)
+    }
+  },
+)
+
 t.test('an unrelated store is refused though nothing says whose it is', async (t) => {
   const [[own], { db, directory }] = [await closedPair(t), await withAccounts(t)]
   await db.close()
@@ -420,6 +435,36 @@ if (METHOD === 'shadow') {
       await assertEachHolds(pair, numbered(1000))
     }
   })
+
+  t.test(
+    'a stale copy is kept whole if the file that it stopped in is damaged in the other',
+    async (t) => {
+      const original = [newDirectory(), newDirectory()]
+      const putLarge = async (db, from, to) => {
+        for (let i = from; i < to; i++) await db.put(`k${i}`, Buffer.alloc(200_000, i))
+      }
+      await session(t, original, (db) => putLarge(db, 0, 15))
+      await session(t, [original[0]], (db) => putLarge(db, 15, 25))
+      const harms = [
+        (path) => truncateSync(path, 1e6),
+        (path) => truncateSync(path, 0),
+        (path) => rmSync(path),
+        (path) => change(path, (bytes) => (bytes[3.5e6] ^= 1)),
+      ]
+      for (const harm of harms) {
+        const pair = original.map(crashImage)
+        harm(dataFiles(pair[0])[0])
+        const before = pair.map(readFiles)
+        for (const [directory, mirror] of inEitherOrder(pair))
+          t.equal(await outcome(open(directory, { mirror })), 'PACT_CORRUPT')
+        assert.deepEqual(pair.map(readFiles), before)
+      }
+      change(dataFiles(original[0])[0], (bytes) => bytes.fill(0, 0, 20_000))
+      const { found } = await session(t, original)
+      t.equal(Object.keys(found).length, 25, 'but it mends what it can')
+      await assertEachHolds(original, found)
+    },
+  )
 
   t.test('any sign of damage has all of a large version store compared', async (t) => {
     const [disk, original] = [new FaultyDisk(), [newDirectory(), newDirectory()]]

@@ -38,6 +38,8 @@ export class Kinship {
   /** Throws unless the lineages, or the files themselves, show that one has all of the other. */
   async checkInLine(): Promise<void> {
     const [first, second] = this.pair
+    await checkNothingVanished(first, second)
+    await checkNothingVanished(second, first)
     if (first.newest === 0 || second.newest === 0) return
     if (isSameLineage(first.lineage, second.lineage)) return
     const [leader, follower] = await this.#ranked()
@@ -66,6 +68,19 @@ export class Kinship {
   #ranked(): ReturnType<typeof rank> {
     return (this.#ranking ??= rank(this.pair))
   }
+}
+
+/** A copy that ran alone may have had commits, though the file that would show it is lost. */
+async function checkNothingVanished(replica: Replica, other: Replica): Promise<void> {
+  const term = replica.lineage?.terms.findLast(({ isAlone }) => isAlone)
+  if (term === undefined || other.newest === 0) return
+  if (other.lineage?.terms.some(({ id }) => id === term.id)) return
+  const { trace } = await lastTrace(replica)
+  if ((trace?.generation ?? 0) >= term.start.generation) return
+  const message =
+    `${nameOf(replica)} was open without ${nameOf(other)}, and has since lost its data, so the ` +
+    'other may be stale. Nothing was changed. To go on from the other, move this one away.'
+  throw new PactError('PACT_CORRUPT', message)
 }
 
 /** The leader first. */

@@ -8,13 +8,15 @@ import type { Position, RecoveryContext } from '../recovery-manager.js'
 
 const MAGIC = 'pactline'
 const ID_BYTES = 8
-const TERM_SIZE = ID_BYTES + 12
+const TERM_SIZE = ID_BYTES + 13
 const MOST_TERMS = 1024
 
 /** One opening for writing, and where the store stood then. */
 interface Term {
   readonly id: string
   readonly start: Position
+  /** Whether it was without the mirror. */
+  readonly isAlone: boolean
 }
 
 /**
@@ -37,7 +39,7 @@ export function furthest(positions: readonly Position[]): Position {
 
 /** Its first term stands for all that was written before it. */
 export function newLineage(context: RecoveryContext, storeId: Buffer): Lineage {
-  return withNewTerm(context, { storeId, terms: [] }, { generation: 0, end: 0 })
+  return withNewTerm(context, { storeId, terms: [] }, { generation: 0, end: 0 }, false)
 }
 
 /** `undefined` if that was before the first term that is remembered. */
@@ -50,10 +52,15 @@ export function isSameLineage(a: Lineage | undefined, b: Lineage | undefined): b
 }
 
 /** Terms in which nothing was written are forgotten. */
-export function withNewTerm(context: RecoveryContext, lineage: Lineage, start: Position): Lineage {
+export function withNewTerm(
+  context: RecoveryContext,
+  lineage: Lineage,
+  start: Position,
+  isAlone: boolean,
+): Lineage {
   const earlier = lineage.terms.filter((term) => comparePositions(term.start, start) < 0)
   const id = context.clock.randomBytes(ID_BYTES).toString('hex')
-  return { ...lineage, terms: [...earlier, { id, start }].slice(-MOST_TERMS) }
+  return { ...lineage, terms: [...earlier, { id, start, isAlone }].slice(-MOST_TERMS) }
 }
 
 export async function readLineage(
@@ -64,19 +71,20 @@ export async function readLineage(
   if (typeof note === 'string') return note
   const { storeId, body } = note
   const terms: Term[] = []
-  for (let at = ID_BYTES; at + 12 <= body.length; at += TERM_SIZE) {
+  for (let at = ID_BYTES; at + 13 <= body.length; at += TERM_SIZE) {
     const start = { generation: body.readUIntLE(at, 6), end: body.readUIntLE(at + 6, 6) }
-    terms.push({ id: body.toString('hex', at - ID_BYTES, at), start })
+    terms.push({ id: body.toString('hex', at - ID_BYTES, at), start, isAlone: body[at + 12] === 1 })
   }
   return { storeId, terms }
 }
 
 export function writeLineage(context: RecoveryContext, { storeId, terms }: Lineage): Promise<void> {
   const body = Buffer.alloc(terms.length * TERM_SIZE)
-  terms.forEach(({ id, start }, i) => {
+  terms.forEach(({ id, start, isAlone }, i) => {
     body.write(id, i * TERM_SIZE, 'hex')
     body.writeUIntLE(start.generation, i * TERM_SIZE + ID_BYTES, 6)
     body.writeUIntLE(start.end, i * TERM_SIZE + ID_BYTES + 6, 6)
+    body[i * TERM_SIZE + ID_BYTES + 12] = Number(isAlone)
   })
   const path = join(context.directory, LINEAGE_NAME)
   return replaceFile(context, path, undefined, encodeNote(MAGIC, storeId, body))

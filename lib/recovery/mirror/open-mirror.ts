@@ -70,11 +70,15 @@ export async function chooseCopy(
  * Notes in the lineage, if the store has one, that a new writer begins here. It does so without the
  * mirror too, which is how the mirror is later known to be behind.
  */
-export async function beginTerm(context: RecoveryContext, manager: RecoveryManager): Promise<void> {
+export async function beginTerm(
+  context: RecoveryContext,
+  manager: RecoveryManager,
+  isAlone: boolean,
+): Promise<void> {
   const found = await checkLineage(context)
   if (found === 'missing') return
   const lineage = found === 'damaged' ? newLineage(context, manager.storeId) : found
-  await writeLineage(context, withNewTerm(context, lineage, manager.position))
+  await writeLineage(context, withNewTerm(context, lineage, manager.position, isAlone))
 }
 
 /** A refusal that may be due to a failed read is reported as that failure. */

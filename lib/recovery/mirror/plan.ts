@@ -13,8 +13,8 @@ import { ShadowPlanner } from './shadow-planner.js'
 
 /**
  * What must be written to make two copies alike, with every commit that either has. It changes
- * nothing, and throws `PACT_CORRUPT` if something that either copy attests is intact in neither.
- * So a stale copy may mend a newer one, but never takes its place.
+ * nothing, and throws `PACT_CORRUPT` if a copy that is behind would be given up for a damaged
+ * one. So a stale copy may mend a newer one, but never takes its place.
  */
 export async function planRepairs(kinship: Kinship, method: RecoveryMethod): Promise<Plan> {
   const claimed = furthest([{ generation: 1, end: 0 }, ...kinship.pair.flatMap(claimsOf)])

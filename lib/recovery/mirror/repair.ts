@@ -11,8 +11,8 @@ import { isSameLineage, newLineage, writeLineage, type Lineage } from './lineage
 import type { Replica } from './replica.js'
 
 /**
- * Carries out a plan. Each step only adds what the other copy has, so after a crash the next plan
- * takes up the rest.
+ * Carries out a plan. No step takes away a commit, so after a crash the next plan takes up the
+ * rest.
  */
 export async function repair(kinship: Kinship, plan: readonly FileRepair[], storeId: Buffer) {
   const { pair } = kinship

@@ -1,10 +1,12 @@
 import type { PactError } from '../../errors.js'
+import { dataPath } from '../files/file-names.js'
 import { damagedFrame } from '../files/framed-file.js'
+import { missingFile } from '../files/locate.js'
 import type { Position } from '../recovery-manager.js'
 import { findLastRoot } from '../shadow/recover-shadow.js'
 import { encodeFileStart, FRAMES_START, RootSlots } from '../shadow/root-slots.js'
 import { oldestNeeded } from '../shadow/root.js'
-import { FilePair, type FileRepair, type Plan } from './file-pair.js'
+import { FilePair, type FileCopy, type FileRepair, type Plan } from './file-pair.js'
 import type { Kinship } from './kinship.js'
 
 /** Plans for a version store. What it skips is compared page by page, as it is read or moved. */
@@ -37,7 +39,7 @@ export class ShadowPlanner {
   }
 
   async #planNewest(files: FilePair) {
-    const slots = slotsOf(files)
+    const slots = slotsOf(files.copies)
     const lowest = slots.findLast(({ newest }) => newest !== undefined) ?? slots[0]
     await this.#scrub(files, endOf(lowest), endOf(lowest), false)
     const knownSynced = Math.max(endOf(slots[0]), this.#claimed.end)
@@ -55,37 +57,49 @@ export class ShadowPlanner {
 
   async #planFinished(files: FilePair): Promise<void> {
     const { copies, identity } = files
-    const [best] = slotsOf(files)
-    // A copy that was left behind in this file may end in a torn tail.
+    const [best] = slotsOf(copies)
+    // A copy that was left behind in this file may end too soon, or in a torn tail.
     const finished = copies.filter(({ replica }) => replica.newest !== identity.generation)
-    const sizes = (finished.length > 0 ? finished : copies).map(({ reader }) => reader.size)
+    if (finished.length === 0) {
+      const { directory } = (await this.#kinship.leader()).context
+      throw missingFile(dataPath(directory, 'shadow', identity.generation))
+    }
+    const sizes = finished.map(({ reader }) => reader.size)
     const size = Math.max(...sizes)
     const isUneven = sizes.length < 2 || sizes[0] !== sizes[1]
-    const end = await this.#scrub(files, size, endOf(best) || size, isUneven)
+    const knowsEnd = endOf(slotsOf(finished)[0]) > 0
+    // Or else the end of the copy that was left behind would pass for the file's.
+    if (!knowsEnd && size < endOf(best)) throw damagedFrame(finished[0].path, size)
+    const attested = knowsEnd ? endOf(best) : size
+    const end = await this.#scrub(files, Math.max(size, attested), attested, isUneven)
     const repairs = files.repairs(encodeFileStart(identity, best.heads), end, 'finished')
     this.#repairs.push(...repairs)
     this.hasSeenDamage ||= repairs.length > 0
   }
 
-  /** Compares frames up to `limit`. Beyond `attested`, what is no frame is junk, and ends it. */
+  /**
+   * Compares frames up to `limit`, and resolves with how long the file is. Beyond `attested`, what
+   * is no frame is junk.
+   */
   async #scrub(files: FilePair, limit: number, attested: number, hasCause: boolean) {
     const isAlone = files.copies.length === 1
     if (!hasCause && !isAlone && (this.#budget -= limit) < 0) {
       this.hasSkipped = true
-      return limit
+      return files.reader.size
     }
     const end = await files.scrub(FRAMES_START, limit)
     if (end >= attested) return end
     const damage = damagedFrame(files.copies[0].path, end)
     // A stale copy that is whole must not be given up for a newer one that is not.
-    if (isAlone && this.#kinship.pair.every(({ newest }) => newest > 0)) throw damage
+    const [first, second] = this.#kinship.pair.map(({ newest }) => newest)
+    if (first > 0 && second > 0 && (isAlone || first !== second)) throw damage
     this.#beyondRepair.push(damage)
-    return limit
+    return files.reader.size
   }
 }
 
 /** Those that have got furthest come first, and of them the intact. */
-function slotsOf({ copies }: FilePair): RootSlots[] {
+function slotsOf(copies: readonly FileCopy[]): RootSlots[] {
   const rank = (slots: RootSlots): number =>
     2 * endOf(slots) + Number(slots.damagedAt === undefined)
   return copies.map((copy) => RootSlots.parse(copy, copy.start)).sort((a, b) => rank(b) - rank(a))

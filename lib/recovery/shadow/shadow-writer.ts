@@ -45,7 +45,8 @@ export class ShadowWriter {
     writer: RootWriter,
   ) {
     this.appender = new Appender(context, lock, writer)
-    store.hasHalted = () => !this.appender.isWritable
+    store.isUnsynced = ({ generation, position }) =>
+      generation === this.files.newest.generation && position >= this.appender.writer.synced
     this.files = store.files
     this.objects = new ShadowObjects(store, writer.root)
     this.#context = context

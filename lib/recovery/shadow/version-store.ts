@@ -24,8 +24,8 @@ export class VersionStore {
   readonly files: VersionFiles
   readonly cache: PageCache
   readonly salt: number
-  /** If so, a failed sync may have taken pages that were shown but not yet durable. */
-  hasHalted = (): boolean => false
+  /** A failed sync can take such a page, even before the failure is reported. */
+  isUnsynced: (pointer: Pointer) => boolean = () => false
   readonly #directory: string
 
   constructor(context: RecoveryContext, files: VersionFiles, salt: number) {
@@ -82,7 +82,7 @@ export class VersionStore {
       } catch (error) {
         throw ioError(`${quote(path)} could not be read`, error)
       }
-      if (this.hasHalted()) throw lostToFailure(path)
+      if (this.isUnsynced(pointer)) throw lostToFailure(path)
       throw corrupt(path, position, 'a page fails its checksum')
     })
   }
@@ -100,6 +100,6 @@ export function copyOut(bytes: Buffer, at: number, length: number): Page {
 }
 
 function lostToFailure(path: string): PactError {
-  const message = `${quote(path)} lacks a page since the disk failed. Close the store and open it again.`
+  const message = `${quote(path)} lacks a page that was not yet synced, so the disk has failed. Close the store and open it again.`
   return new PactError('PACT_IO', message)
 }
