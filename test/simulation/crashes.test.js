@@ -17,6 +17,10 @@ for (const [setUp, least] of Object.entries(CRASH_STATES)) {
   })
 }
 
+t.test('the seeds that once found a fault find none', async (t) => {
+  for (const seed of [1_000_168, 2_000_001]) t.ok((await simulate(seed)).crashStates > 0)
+})
+
 t.test('a seed replays exactly', async (t) => {
   const traceOf = async (seed) => {
     const lines = []

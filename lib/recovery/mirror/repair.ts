@@ -24,6 +24,8 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
   for (const replica of pair) {
     const { disk, directory } = replica.context
     if (replica.newest === 0) await syncAncestors(disk, directory)
+    // Or a power loss could leave a file's half-made copy, and take the name of the file itself.
+    else if (plan.some(({ isMissing }) => isMissing)) await disk.syncDirectory(directory)
     if (isSameLineage(replica.lineage, lineage)) continue
     await writeLineage(replica.context, lineage)
     const isLost = replica.lineage === undefined && pair.some(({ wasMirrored }) => wasMirrored)

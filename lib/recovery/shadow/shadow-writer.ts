@@ -181,7 +181,7 @@ export class ShadowWriter {
     this.objects = new ShadowObjects(this.#bench.store, this.root)
   }
 
-  /** At least one. A change costs its own size, and about a page. */
+  /** At least one. A change costs its own size, and its share of the pages on the way to it. */
   #slicesOf(versions: Iterable<[Key, Version]>): Version[][] {
     const slices: Version[][] = [[]]
     let cost = 0
