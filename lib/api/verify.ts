@@ -1,7 +1,7 @@
 import type { Progress } from './options.js'
 
 export interface VerifyOptions {
-  /** Called as the files are read (`'recovery'`, `'scan'`), and as the values are checked (`'verify'`). */
+  /** Called as files are read (`'recovery'`, `'scan'`) and as values are checked (`'verify'`). */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 

@@ -8,7 +8,7 @@ export interface Disk {
   /** `'create'` makes an empty file, in place of any that has the name, as private as `like`. */
   open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
   list(directory: string): Promise<string[]>
-  /** With the links resolved in as much of it as exists. A disk that has none needs no such call. */
+  /** With the links resolved in as much of it as exists. A disk without links can do without. */
   realPath?(path: string): Promise<string>
   /** Makes its parents too. */
   makeDirectory(directory: string): Promise<void>

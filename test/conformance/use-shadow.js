@@ -1,2 +1,2 @@
-// Imported first, so that every test that follows, and every child that it starts, gets this method.
+// Imported first, so that every later test, and every child that it starts, gets this method.
 process.env.RECOVERY = 'shadow'

@@ -85,10 +85,12 @@ t.test('the files stay bounded though each run is killed after one commit', asyn
 })
 
 t.test('a small commit does not pay for a large one before it', async (t) => {
-  const { db } = await smallShadowStore(t, {}, undefined, SIZES)
+  const { db, disk } = await smallShadowStore(t, {}, undefined, SIZES)
   await putAll(db, accounts(5000))
-  const order = []
+  const [order, start] = [[], disk.hold('rename')]
   const checkpoint = db.checkpoint().then(() => order.push('checkpoint'))
+  await start.reached
+  start.release()
   for (let i = 0; i < 3; i++) await db.put('small', i).then(() => order.push('put'))
   await checkpoint
   t.strictSame(order, ['put', 'put', 'put', 'checkpoint'])

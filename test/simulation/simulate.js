@@ -141,7 +141,7 @@ class Simulation {
   }
 }
 
-/** A file that a crash left in one copy alone has no spare, so damage to it can only be reported. */
+/** A file that a crash left in only one copy has no spare, so its damage can only be reported. */
 function haveSameNewestFile(storage) {
   const newestIn = (directory) =>
     storage
@@ -152,7 +152,7 @@ function haveSameNewestFile(storage) {
   return newestIn(DIRECTORIES[0]) === newestIn(DIRECTORIES[1])
 }
 
-/** Runs all that one seed stands for, and returns how much that was. It throws at the first fault. */
+/** Runs all that one seed stands for, and returns how much that was. Throws at any fault. */
 export async function simulate(seed, options) {
   const simulation = new Simulation(seed, options)
   await simulation[describeSeed(seed).scenario]()

@@ -1,5 +1,5 @@
-// `node test/support/write-fixture.js DIRECTORY METHOD` writes the fixture of a new format version. Those
-// of released versions are never written again.
+// `node test/support/write-fixture.js DIRECTORY METHOD` writes the fixture of a new format version.
+// Those of released versions are never written again.
 import { open } from 'pactdb'
 import { collect } from './async.js'
 import { everyKindOfValue } from './values.js'

@@ -20,9 +20,9 @@ interface Term {
 }
 
 /**
- * Who has written a store since it first had a mirror. Two copies that agree on who wrote up to some
- * position agree on all before it, as two of Raft's logs do. That tells a copy that is only behind
- * from one that went its own way, even when the files that they once shared are gone.
+ * Who has written a store since it first had a mirror. Two copies that agree on who wrote up to
+ * some position agree on all before it, as two of Raft's logs do. That tells a copy that is only
+ * behind from one that went its own way, even when the files that they once shared are gone.
  */
 export interface Lineage {
   readonly storeId: Buffer

@@ -35,7 +35,7 @@ export async function joinMirror(
   return through([context.directory, mirror], context, false)
 }
 
-/** For a reader: a context in which the copy that lacks nothing is read, and the other stands by. */
+/** For a reader: a context that reads the copy that lacks nothing, while the other stands by. */
 export async function chooseCopy(
   context: RecoveryContext,
   mirror: string,

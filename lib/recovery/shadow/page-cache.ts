@@ -6,7 +6,7 @@ const SLABS = 128
 const BYTES_PER_SLOT = 512
 const FIELDS = 3
 
-/** The oldest slabs count as gone already, so that a page just found outlasts the next two added. */
+/** The oldest slabs count as gone already, so a page just found outlasts the next two added. */
 const SPARE_SLABS = 2
 
 /**
