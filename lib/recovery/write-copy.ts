@@ -2,7 +2,7 @@ import { join } from 'node:path'
 import type { RecoveryMethod } from '../api/options.js'
 import { ignore } from '../base/promises.js'
 import { closeQuietly, syncAncestors } from '../disk/files.js'
-import { ioError, quote } from '../errors.js'
+import { ioError, PactError, quote } from '../errors.js'
 import { holdsStore, refusal, withLock } from './directory.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import { METHODS } from './methods.js'
@@ -35,7 +35,9 @@ export async function writeCopy(context: RecoveryContext, method: RecoveryMethod
       await lock.release()
     })
   } catch (error) {
-    throw ioError(`${quote(context.directory)} could not be written`, error)
+    // Whatever became of the copy's own commits, the copy has been given up.
+    const isMoot = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
+    throw ioError(`${quote(context.directory)} could not be written`, isMoot ? error.cause : error)
   }
 }
 

@@ -24,8 +24,9 @@ t.test(
     disk.calls = []
     await db.checkpoint()
     const steps = disk.calls.filter((call) => /^(write|sync|rename|remove)/.test(call))
-    const beforeTheSeal = steps.slice(0, steps.indexOf('write pact.seal.tmp'))
-    t.match(beforeTheSeal.slice(-5), [
+    const sealing = steps.splice(steps.indexOf('write pact.seal.tmp'), 4)
+    t.match(sealing.at(-1), /^syncDirectory/)
+    t.match(steps.slice(-5), [
       /^write pact-000002/,
       /^sync pact-000002/,
       /^rename/,

@@ -1,24 +1,36 @@
 import t from 'tap'
+import { startChild } from '../support/children.js'
 import { RUNS, SEED } from '../support/seeds.js'
-import { describeSeed, simulate } from './simulate.js'
+import { simulate } from './simulate.js'
+
+// The long parts run in processes of their own, since tap's hooks slow every promise several times.
+const SIMULATE = import.meta.resolve('./simulate.js')
 
 const CRASH_STATES = { log: 10_000, shadow: 10_000, 'log+mirror': 3000, 'shadow+mirror': 3000 }
 
+async function cover({ say }, url, setUp, firstSeed, least) {
+  const { describeSeed, simulate } = await import(url)
+  const totals = { crashStates: 0, failedCalls: 0, rottenStates: 0 }
+  const scenarios = new Set()
+  for (let seed = firstSeed; totals.crashStates < least || scenarios.size < 3; seed++) {
+    if (describeSeed(seed).setUp !== setUp) continue
+    scenarios.add(describeSeed(seed).scenario)
+    for (const [name, count] of Object.entries(await simulate(seed))) totals[name] += count
+  }
+  say(totals)
+}
+
 for (const [setUp, least] of Object.entries(CRASH_STATES)) {
   t.test(`${setUp}: every crash and every failed call leaves an allowed state`, async (t) => {
-    const totals = { crashStates: 0, failedCalls: 0, rottenStates: 0 }
-    const scenarios = new Set()
-    for (let seed = SEED; totals.crashStates < least * RUNS || scenarios.size < 3; seed++) {
-      if (describeSeed(seed).setUp !== setUp) continue
-      scenarios.add(describeSeed(seed).scenario)
-      for (const [name, count] of Object.entries(await simulate(seed))) totals[name] += count
-    }
+    const totals = await startChild(t, cover, [SIMULATE, setUp, SEED, least * RUNS]).next()
     t.ok(totals.failedCalls > 200 && totals.rottenStates > 30, JSON.stringify(totals))
   })
 }
 
 t.test('the seeds that once found a fault find none', async (t) => {
-  for (const seed of [1_000_168, 2_000_001]) t.ok((await simulate(seed)).crashStates > 0)
+  const replay = async ({ say }, url, seed) => say(await (await import(url)).simulate(seed))
+  for (const seed of [1_000_168, 2_000_001])
+    t.ok((await startChild(t, replay, [SIMULATE, seed]).next()).crashStates > 0)
 })
 
 t.test('a seed replays exactly', async (t) => {

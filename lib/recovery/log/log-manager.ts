@@ -170,7 +170,7 @@ export class LogManager implements RecoveryManager {
     const checkpoint = await this.#logTurns.take(() => this.#setMark())
     try {
       const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
-      const seal = await this.#logTurns.take(async () => {
+      await this.#logTurns.take(async () => {
         // Still within the turn, for no commit may go to a log that is perhaps no longer current.
         const log = await this.#orAbandon(checkpoint, async () => {
           // Until the new log's name is durable, a crash may leave the old one in charge.
@@ -183,14 +183,14 @@ export class LogManager implements RecoveryManager {
         this.#log = log
         await this.#appender.switchTo(log.writer)
         await closeQuietly(old.writer.file)
-        return this.#seal(false)
+        // Within the turn, since nothing holds back commits from here until the next checkpoint.
+        await writeSeal(this.#context, this.#seal(false))
       })
       this.#checkpoints++
       this.#noAutomaticBelow = 0
       checkpoint.end()
       // The next checkpoint or open tries again.
       await removeLeftovers(disk, directory, this.#log.header.generation).catch(ignore)
-      await writeSeal(this.#context, seal)
     } finally {
       checkpoint.end()
       this.#running = undefined
