@@ -1,9 +1,8 @@
 import t from 'tap'
 import { startChild } from '../support/children.js'
 import { RUNS, SEED } from '../support/seeds.js'
-import { simulate } from './simulate.js'
 
-// The long parts run in processes of their own, since tap's hooks slow every promise several times.
+// These run in processes of their own, since tap's hooks slow every promise several times.
 const SIMULATE = import.meta.resolve('./simulate.js')
 
 const CRASH_STATES = { log: 10_000, shadow: 10_000, 'log+mirror': 3000, 'shadow+mirror': 3000 }
@@ -34,14 +33,16 @@ t.test('the seeds that once found a fault find none', async (t) => {
 })
 
 t.test('a seed replays exactly', async (t) => {
-  const traceOf = async (seed) => {
-    const lines = []
-    await simulate(seed, { trace: (line) => lines.push(line) })
-    return lines.join('\n')
-  }
-  for (const seed of [2, 11]) {
+  const compare = async ({ say }, url, seed) => {
+    const { simulate } = await import(url)
+    const traceOf = async (seed) => {
+      const lines = []
+      await simulate(seed, { trace: (line) => lines.push(line) })
+      return lines.join('\n')
+    }
     const first = await traceOf(seed)
-    t.ok(first === (await traceOf(seed)))
-    t.ok(first !== (await traceOf(seed + 12)))
+    say([first === (await traceOf(seed)), first === (await traceOf(seed + 12))])
   }
+  for (const seed of [2, 11])
+    t.strictSame(await startChild(t, compare, [SIMULATE, seed]).next(), [true, false])
 })
