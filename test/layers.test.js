@@ -6,6 +6,7 @@ const LIB = join(import.meta.dirname, '../lib')
 
 /** Each may import only from itself and from those after it. */
 const LAYERS = [
+  'federation',
   'index',
   'store',
   'transaction',

@@ -10,12 +10,12 @@ import type {
 import type { SalvageOptions } from './salvage.js'
 import type { VerifyOptions } from './verify.js'
 
-interface Rule {
+export interface Rule {
   readonly expected: string
   accepts(value: unknown): boolean
 }
 
-function oneOf(...values: string[]): Rule {
+export function oneOf(...values: string[]): Rule {
   return {
     expected: values.map((value) => `'${value}'`).join(' or '),
     accepts: (value) => values.includes(value as string),
@@ -54,7 +54,7 @@ const LOCATION: Rule = {
 const KEY: Rule = { expected: 'a key', accepts: () => true }
 
 /** Makes a check that throws a `TypeError` for an option that is unknown, or has a wrong value. */
-function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
+export function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
   const known = new Map<string, Rule>(Object.entries(rules))
   const none = Object.freeze({}) as T
   return (options) => {
@@ -78,7 +78,7 @@ function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unk
   }
 }
 
-function show(value: unknown): string {
+export function show(value: unknown): string {
   return inspect(value, {
     depth: 0,
     maxStringLength: 100,
