@@ -54,6 +54,8 @@ export interface ManualTransaction<V = unknown>
   extends Transaction<V>, Branch, Disposable, AsyncDisposable {
   /** Resolves once the commit is durable. */
   commit(): Promise<void>
+  /** Starts a subtransaction that the caller ends. Its `commit` is provisional. */
+  nest(): Promise<ManualTransaction<V>>
 }
 
 /** A participant's share of a distributed transaction. */
@@ -66,12 +68,24 @@ export interface Branch {
   prepare(id: string): Promise<'yes' | 'read-only'>
   /** Undoes its work. Harmless if it has been aborted already. */
   abort(): Promise<void>
+  /**
+   * Optional: starts a part that can be undone alone, as with a savepoint. A subtransaction that
+   * uses its ancestor's branch is given this part, so it must offer the branch's own operations.
+   */
+  nest?(): NestedBranch | Promise<NestedBranch>
+}
+
+/** Of the parts of one branch, the last to start is the first to end. */
+export interface NestedBranch extends Omit<Branch, 'prepare'> {
+  /** Leaves its work to the branch or part that it is nested in. */
+  commit(): Promise<void>
 }
 
 /** A transaction that has voted Yes, and awaits the decision. */
 export interface InDoubt {
   id: string
   since: Date
+  /** In a federation: the node that decides. */
   coordinator?: string
 }
 

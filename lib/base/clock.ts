@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
 import { nextTick } from 'node:process'
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers'
+import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers'
 
 export type Cancel = () => void
 
@@ -9,12 +9,14 @@ export type Cancel = () => void
 export interface Clock {
   /** Milliseconds on a clock that never steps. */
   now(): number
-  /** Milliseconds since 1970. Only ever reported, never relied on. */
+  /** Milliseconds since 1970. Nothing is unsafe if it is wrong, or steps. */
   date(): number
   /**
    * Calls back after `delay` ms, which may be `Infinity`, and keeps the process alive till then.
    */
   after(delay: number, callback: () => void): Cancel
+  /** Calls back again and again, but does not keep the process alive. */
+  every(interval: number, callback: () => void): Cancel
   /** Calls back in the event loop's next turn. */
   nextTurn(callback: () => void): void
   /** Calls back once every promise reaction has run, before any timer or I/O. */
@@ -41,6 +43,13 @@ export const systemClock: Clock = {
     wait(delay)
     return () => {
       clearTimeout(timer)
+    }
+  },
+
+  every(interval, callback) {
+    const timer = setInterval(callback, interval).unref()
+    return () => {
+      clearInterval(timer)
     }
   },
 

@@ -41,3 +41,7 @@ export class Turns {
     return result
   }
 }
+
+export function isPromiseLike<V>(value: V | PromiseLike<V>): value is PromiseLike<V> {
+  return typeof (value as Partial<PromiseLike<V>> | null | undefined)?.then === 'function'
+}

@@ -8,6 +8,9 @@ export type PactWarningCode =
   | 'PACT_CHECKPOINT_FAILED'
   | 'PACT_SYNC_FAILED'
   | 'PACT_LATE_WRITE'
+  | 'PACT_IN_DOUBT'
+  | 'PACT_UNDELIVERED'
+  | 'PACT_PEER_REFUSED'
 
 /** Something that an operator should know of, though no call failed because of it. */
 export interface PactWarning extends Error {

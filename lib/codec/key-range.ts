@@ -9,6 +9,9 @@ export interface KeyRange {
 /** Sorts after every key, since its first character is greater than any byte. */
 export const END: Key = '\u0100'
 
+/** Begins the names that are locked for a family's turn at a participant: no object has one. */
+export const TURN: Key = '\u0101'
+
 export const ALL_KEYS: KeyRange = { from: '', to: END }
 
 export function successor(key: Key): Key {

@@ -29,10 +29,11 @@ export class Refusal extends Error {
     return error
   }
 
-  toPactError(key: string): PactError {
+  /** `subject` is what the message calls the whole value. */
+  toPactError(subject: string): PactError {
     const path = this.#path
     const shown = path.length > 24 ? [...path.slice(0, 12), '…', ...path.slice(-12)] : path
-    return new PactError(this.#code, `For the key ${key}, value${shown.join('')} ${this.message}`)
+    return new PactError(this.#code, `${subject}${shown.join('')} ${this.message}`)
   }
 }
 

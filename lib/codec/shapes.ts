@@ -29,9 +29,11 @@ export class ShapeTable {
   readonly #trie: TrieNode = { next: new Map(), shared: false }
   readonly #sightings = new Map<string, number>()
   readonly #onAdd: (shape: Shape) => void
+  readonly #capacity: number
 
-  constructor(onAdd: (shape: Shape) => void) {
+  constructor(onAdd: (shape: Shape) => void, capacity = MAX_SHAPES) {
     this.#onAdd = onAdd
+    this.#capacity = capacity
   }
 
   get all(): readonly Shape[] {
@@ -41,7 +43,7 @@ export class ShapeTable {
   /** Whether the shape is in the table, which it joins once it has been seen often enough. */
   share(shape: Shape): boolean {
     if (this.#has(shape)) return true
-    if (this.#shapes.length === MAX_SHAPES || !this.#recurs(shape)) return false
+    if (this.#shapes.length === this.#capacity || !this.#recurs(shape)) return false
     this.add(shape)
     return true
   }

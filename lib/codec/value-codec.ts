@@ -22,11 +22,13 @@ type Packed = Buffer & { start: number; end: number }
 /** msgpackr has a faster way with strings, which it takes only this near the start of a buffer. */
 const SMALL = Buffer.alloc(139)
 
+export function valueOfKey(key: Key): string {
+  return `For the key ${describeKey(key)}, value`
+}
+
 /** Turns one store's values into bytes and back. */
 export class ValueCodec {
-  readonly shapes = new ShapeTable((shape) => {
-    this.#teach(shape)
-  })
+  readonly shapes: ShapeTable
 
   /** msgpackr's copy of the shape table. It never meets an object of any other shape. */
   readonly #structures: string[][] = []
@@ -44,27 +46,23 @@ export class ValueCodec {
     copyBuffers: true,
   })
 
+  /** With no room for shapes, its bytes mean the same to every store. */
+  constructor(mostShapes = MAX_SHAPES) {
+    this.shapes = new ShapeTable((shape) => this.#teach(shape), mostShapes)
+  }
+
   encode(key: Key, value: unknown): Version {
     try {
-      const packed = this.#packr.pack(toPackable(value, this.shapes), IN_PLACE) as Packed
-      // Otherwise msgpackr would keep the room that one huge value needed.
-      if (packed.length > 8 * MiB) this.#packr.useBuffer(Buffer.allocUnsafeSlow(64 * KiB))
-      const length = packed.end - packed.start
-      if (length > MAX_VALUE_BYTES) throw Refusal.tooLarge()
-      return makeVersion(key, packed, packed.start, length)
+      const packed = this.#pack(value)
+      return makeVersion(key, packed, packed.start, packed.end - packed.start)
     } catch (error) {
-      throw error instanceof Refusal ? error.toPactError(describeKey(key)) : error
+      throw error instanceof Refusal ? error.toPactError(valueOfKey(key)) : error
     }
   }
 
   decode({ bytes, at }: Version): unknown {
     try {
-      const value = this.#unpack(
-        bytes,
-        at + VERSION_HEADER + keyLength(bytes, at),
-        valueLength(bytes, at),
-      )
-      return isEscape(value) ? revive(value) : value
+      return this.fromBytes(bytes, at + VERSION_HEADER + keyLength(bytes, at), valueLength(bytes, at))
     } catch (cause) {
       if (isExhaustion(cause)) throw cause
       const message =
@@ -72,6 +70,30 @@ export class ValueCodec {
         `(${messageOf(cause)}). Put it again, or restore the store from a backup.`
       throw new PactError('PACT_CORRUPT', message, { cause })
     }
+  }
+
+  /** A value without a key. `subject` gives what a refusal calls it. */
+  toBytes(value: unknown, subject: () => string): Buffer {
+    try {
+      const packed = this.#pack(value)
+      return Buffer.from(packed.subarray(packed.start, packed.end))
+    } catch (error) {
+      throw error instanceof Refusal ? error.toPactError(subject()) : error
+    }
+  }
+
+  fromBytes(bytes: Buffer, start = 0, length = bytes.length): unknown {
+    const value = this.#unpack(bytes, start, length)
+    return isEscape(value) ? revive(value) : value
+  }
+
+  /** Valid until the next call. */
+  #pack(value: unknown): Packed {
+    const packed = this.#packr.pack(toPackable(value, this.shapes), IN_PLACE) as Packed
+    // Otherwise msgpackr would keep the room that one huge value needed.
+    if (packed.length > 8 * MiB) this.#packr.useBuffer(Buffer.allocUnsafeSlow(64 * KiB))
+    if (packed.end - packed.start > MAX_VALUE_BYTES) throw Refusal.tooLarge()
+    return packed
   }
 
   #unpack(bytes: Buffer, start: number, length: number): unknown {

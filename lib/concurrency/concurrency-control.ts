@@ -7,18 +7,42 @@ import type { ReadSet } from '../recovery/recovery-manager.js'
 export interface ConcurrencyControl {
   /** Deadlocks found so far. */
   readonly deadlocks: number
+  readonly waitsFor: WaitsForGraph
   /** `lastTry` is the aborted try of the same work, which a scheme may learn from. */
   begin(contender: Contender, lastTry?: Isolation): Isolation
   /** Protects a transaction that recovery found in doubt, as it was before the restart. */
   restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation
 }
 
+/** Who waits for whom on one store. A federation follows these edges from node to node. */
+export interface WaitsForGraph {
+  /** Called soon after an edge may have been added. */
+  onChange: (() => void) | undefined
+  /** All of them, or those of one transaction and its descendants. */
+  edges(within?: Isolation): WaitEdge[]
+}
+
+/** Valid until the next change. */
+export interface WaitEdge {
+  /** The same object for as long as one request waits. */
+  readonly wait: object
+  readonly waiter: Contender
+  /** The transaction that must end first: the holder of a lock, or an ancestor. */
+  readonly awaited: Contender
+  /** Aborts as little of `awaited` as frees the lock, as the victim of a deadlock. */
+  breakUp(): void
+}
+
 /** A transaction or subtransaction, as a scheme sees it. */
 export interface Contender {
   /** The lower, the older. Every try of the same work has the same. */
   readonly priority: number
+  /** Settles a tie between the priorities of different nodes. */
+  readonly origin: string
   /** If so, only the decision can end it. */
   readonly isPrepared: boolean
+  /** Of one that a federation has prepared: the node that decides. */
+  readonly coordinator?: string | undefined
   /** For messages. */
   describe(): string
   /** Ends it and its descendants before returning. Only `PACT_CONFLICT` leads to another try. */

@@ -7,7 +7,7 @@ import type { Version } from '../codec/version.js'
 import { ioError, PactError } from '../errors.js'
 import { KeyMap } from '../objects/key-map.js'
 import type { IntentionsList } from './intentions-list.js'
-import { readSetBytes, type Batch, type Entry, type RecoveryManager } from './recovery-manager.js'
+import { readSetBytes, type Batch, type Entry, type MemoEntry, type RecoveryManager } from './recovery-manager.js'
 
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB
@@ -32,6 +32,7 @@ export class QueuedBatch implements Batch {
 
   add(entry: Entry): void {
     this.entries.push(entry)
+    if (entry.kind === 'memo') return
     const { intentions } = entry.kind === 'commit' ? entry : entry.prepared
     this.bytes +=
       intentions.bytes + (entry.kind === 'prepare' ? readSetBytes(entry.prepared.reads) : 0)
@@ -76,15 +77,16 @@ export class CommitQueue {
     this.#onFailure = onFailure
   }
 
-  submit(entry: Entry): Promise<void> {
+  /** A memo that comes with an entry is saved with it, or not at all. */
+  submit(entry: Entry, memo?: MemoEntry): Promise<void> {
     let batch = this.#batches.at(-1)
     if (batch?.state !== 'open' || batch.bytes >= FULL_BATCH) {
       batch = new QueuedBatch(++this.#batchCount)
       if (this.#batches.push(batch) === 1) this.#saveSoon()
     }
     batch.add(entry)
-    // A vote or a decision is a promise to others, so it is synced under either durability.
-    batch.mustSync ||= this.#isStrict || entry.kind !== 'commit'
+    if (memo !== undefined) batch.add(memo)
+    batch.mustSync ||= memo !== undefined || this.#needsSync(entry)
     return batch.saved.promise
   }
 
@@ -107,6 +109,15 @@ export class CommitQueue {
   /** Settles as the newest entry so far does. */
   async drain(): Promise<void> {
     await this.#batches.at(-1)?.saved.promise
+  }
+
+  /**
+   * A vote or a decision is a promise to others, so it is synced under either durability. A memo
+   * that comes back after a crash is only erased again.
+   */
+  #needsSync(entry: Entry): boolean {
+    if (entry.kind === 'memo') return entry.text !== undefined
+    return this.#isStrict || entry.kind !== 'commit'
   }
 
   /**

@@ -31,15 +31,45 @@ export interface PreparedTransaction {
   readonly since: number
   readonly intentions: IntentionsList
   readonly reads: ReadSet
+  /** Only in a federation. */
+  readonly participant?: ParticipantEntry | undefined
+}
+
+/** Whom a node that has voted Yes can ask for the decision. */
+export interface ParticipantEntry {
+  readonly coordinator: string
+  /** The incarnation of this node that voted. */
+  readonly voter: string
+  /** The other nodes that were asked to vote, each with the stamp of its work. */
+  readonly others: readonly (readonly [node: string, stamp: string])[]
+}
+
+/**
+ * Texts that a federation keeps beside the objects, by ASCII ids: the node's name, and coordinator
+ * entries. Each is kept through checkpoints until it is erased.
+ */
+export type Memos = ReadonlyMap<string, string>
+
+/** Without a text, it erases the memo. */
+export interface MemoEntry {
+  readonly kind: 'memo'
+  readonly id: string
+  readonly text: string | undefined
+}
+
+export function applyMemo(memos: Map<string, string>, { id, text }: MemoEntry): void {
+  if (text === undefined) memos.delete(id)
+  else memos.set(id, text)
 }
 
 export type Outcome = 'committed' | 'aborted'
 
-/** A change in the status of one transaction. */
+/** A change in the status of one transaction, or to a memo. */
 export type Entry =
   | { readonly kind: 'commit'; readonly intentions: IntentionsList }
   | { readonly kind: 'prepare'; readonly prepared: PreparedTransaction }
   | { readonly kind: 'decide'; readonly prepared: PreparedTransaction; readonly outcome: Outcome }
+  | MemoEntry
 
 /** Entries that are saved together: all of them, or none. */
 export interface Batch {
@@ -55,6 +85,7 @@ export interface DurableState {
   readonly method: RecoveryMethod
   readonly objects: CurrentObjects
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
+  readonly memos: Memos
   stats(): DiskStats
   /** Checks whatever neither recovery nor a read of every object would. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
@@ -66,6 +97,7 @@ export interface Contents {
   /** In key order. */
   readonly objects: Cursor
   readonly inDoubt: readonly PreparedTransaction[]
+  readonly memos: Memos
   readonly shapes: readonly Shape[]
 }
 
@@ -78,14 +110,21 @@ export interface Copy extends Contents {
 
 export function contentsOf(
   snapshot: Objects,
-  inDoubt: DurableState['inDoubt'],
+  { inDoubt, memos }: DurableState,
   shapes: readonly Shape[],
 ): Contents {
   return {
     objects: snapshot.cursor(ALL_KEYS, false),
     inDoubt: [...inDoubt.values()],
+    memos: new Map(memos),
     shapes: [...shapes],
   }
+}
+
+/** What contents hold beside objects and shapes, as the entries that would write it again. */
+export function* unresolvedIn({ inDoubt, memos }: Contents): Generator<Entry[]> {
+  for (const prepared of inDoubt) yield [{ kind: 'prepare', prepared }]
+  if (memos.size > 0) yield [...memos].map(([id, text]) => ({ kind: 'memo', id, text }))
 }
 
 /** How far a store has been written: its newest file, and the end of the last commit in that. */

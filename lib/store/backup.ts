@@ -12,7 +12,7 @@ export async function backUp(context: RecoveryContext, state: DurableState, targ
   const total = state.objects.bytes + 1
   try {
     await writeCopy({ ...context, directory: target }, state.method, {
-      ...contentsOf(snapshot, state.inDoubt, context.shapes.all),
+      ...contentsOf(snapshot, state, context.shapes.all),
       directory: context.directory,
       onProgress: (bytes) => context.progress('backup', Math.min(bytes, total - 1), total),
     })

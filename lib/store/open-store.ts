@@ -9,6 +9,7 @@ import { CommitQueue } from '../recovery/commit-queue.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
 import { Pacer } from '../transaction/pacer.js'
+import { Priorities } from '../transaction/priorities.js'
 import { contextFor, directoryBeside } from './context.js'
 import { OpenStore } from './store.js'
 
@@ -46,6 +47,7 @@ export async function openStore<V>(
     queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', onFailure),
     incarnation: clock.randomBytes(12).toString('hex'),
     active: new Roster(),
+    priorities: new Priorities(),
     counts: { begun: 0, commits: 0, aborts: 0, retries: 0 },
   }
   try {

@@ -21,6 +21,7 @@ import { TransactionManager } from '../transaction/transaction-manager.js'
 import { backUp } from './backup.js'
 import { directoryOf } from './context.js'
 import { ObjectReader } from './object-reader.js'
+import type { Seat, Tenant } from './seat.js'
 import { countOpen, Snapshots } from './snapshots.js'
 
 /** What users hold of a store. `api/store.ts` describes each method. */
@@ -33,6 +34,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #snapshots: Snapshots
   readonly #lockTimeout: number
   #closing: Promise<void> | undefined
+  #tenant: Tenant | undefined
 
   constructor(
     engine: Engine,
@@ -47,6 +49,20 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#transactions = new TransactionManager(engine)
     this.#snapshots = new Snapshots(engine.clock, engine.codec, () => this.#checkReadable())
     this.#lockTimeout = lockTimeout
+  }
+
+  /** Lets one federation node at a time work with the store's insides. */
+  static takeSeat(store: unknown, tenant: Tenant): Seat {
+    if (!(store instanceof OpenStore)) throw new TypeError('Pass a store that open() resolved with')
+    store.#checkOpen()
+    const recovery = store.#recovery
+    if (recovery === undefined) throw readOnly()
+    if (store.#tenant !== undefined) {
+      throw new PactError('PACT_LOCKED', 'The store is already a node. Close that node first.')
+    }
+    store.#tenant = tenant
+    const leave = (): void => void (store.#tenant = undefined)
+    return { engine: store.#engine, transactions: store.#transactions, recovery, leave }
   }
 
   snapshot(): Snapshot<V> {
@@ -79,7 +95,11 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   inDoubt(): InDoubt[] {
     this.#checkReadable()
     const prepared = [...this.#engine.durable.inDoubt.values()]
-    return prepared.map(({ id, since }) => ({ id, since: new Date(since) }))
+    return prepared.map(({ id, since, participant }) => ({
+      id,
+      since: new Date(since),
+      ...(participant && { coordinator: participant.coordinator }),
+    }))
   }
 
   commitPrepared(id: string): Promise<boolean> {
@@ -169,7 +189,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   }
 
   async #close(): Promise<void> {
-    await this.#transactions.close(this.#lockTimeout)
+    await Promise.all([this.#tenant?.close(), this.#transactions.close(this.#lockTimeout)])
     await this.#engine.durable.close()
   }
 

@@ -7,6 +7,7 @@ import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
 import type { Pacer } from './pacer.js'
+import type { Priorities } from './priorities.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
 export interface ActiveTransaction extends Contender, Member {
@@ -29,6 +30,7 @@ export interface Engine {
   readonly incarnation: string
   /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
   readonly active: Roster<ActiveTransaction>
+  readonly priorities: Priorities
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
 }
 

@@ -1,3 +1,4 @@
+import { describeKey, type Key } from '../codec/keys.js'
 import { messageOf, PactError, quote } from '../errors.js'
 
 export function finished(preparedAs?: string): PactError {
@@ -26,6 +27,15 @@ export function leftRunning(): PactError {
 
 export function unnoticedFailure(cause: unknown): PactError {
   return aborted(`a part of it failed and was not awaited: ${messageOf(cause)}`, cause)
+}
+
+export function updatedToNothing(key: Key): PactError {
+  const message = `The update of ${describeKey(key)} returned undefined. It must return the new value.`
+  return new PactError('PACT_INVALID_VALUE', message)
+}
+
+export function overtookUpdate(key: Key): PactError {
+  return aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`)
 }
 
 export function timedOut(timeout: number): PactError {

@@ -1,23 +1,18 @@
 import {
   checkFunction,
   checkGetOptions,
-  checkRangeOptions,
   checkTransactionOptions,
 } from '../api/check-options.js'
 import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../api/options.js'
 import type { Transaction as PublicTransaction, Work } from '../api/transaction.js'
-import { MAX_SUBTRANSACTION_DEPTH } from '../base/limits.js'
 import { handled, rejected } from '../base/promises.js'
-import { encodeRange } from '../codec/key-range.js'
-import { decodeKey, encodeKey } from '../codec/keys.js'
+import { encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
-import { PactError } from '../errors.js'
-import { queueOf } from './engine.js'
+import { checkRoomToNest, entriesOf, failWrite, keyToWrite } from './handle-steps.js'
 import { Run, within } from './run.js'
 import { Scan } from './scan.js'
 import type { Transaction } from './transaction.js'
 import { update } from './update.js'
-import { watched } from './watched-promise.js'
 
 /** What users hold of a transaction. It checks their arguments, and encodes and decodes. */
 export class Handle<V> implements PublicTransaction<V> {
@@ -56,49 +51,37 @@ export class Handle<V> implements PublicTransaction<V> {
 
   put(key: Key, value: V): Promise<void> {
     try {
-      const encoded = this.#keyToWrite(key)
+      const encoded = keyToWrite(this.#tx, key)
       return this.#tx.write(encoded, this.#tx.engine.codec.encode(encoded, value))
     } catch (error) {
-      return this.#failWrite(error)
+      return failWrite(this.#tx, error)
     }
   }
 
   delete(key: Key): Promise<void> {
     try {
-      const encoded = this.#keyToWrite(key)
+      const encoded = keyToWrite(this.#tx, key)
       return this.#tx.write(encoded, makeDeletion(encoded))
     } catch (error) {
-      return this.#failWrite(error)
+      return failWrite(this.#tx, error)
     }
   }
 
   update(key: Key, change: (value: V | undefined) => V | PromiseLike<V>): Promise<V> {
     try {
-      const encoded = this.#keyToWrite(key)
+      const encoded = keyToWrite(this.#tx, key)
       checkFunction(change, 'change')
       return update(this.#tx, encoded, (version) => change(version && this.#decode(version)))
     } catch (error) {
-      return this.#failWrite(error)
+      return failWrite(this.#tx, error)
     }
   }
 
   range<K extends Key>(options?: RangeOptions): AsyncIterable<[K, V]> {
-    const checked = checkRangeOptions(options)
-    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
-    const range = encodeRange(checked)
-    const tx = this.#tx
-    const decode = (version: Version): V => this.#decode(version)
-    return {
-      async *[Symbol.asyncIterator]() {
-        const scan = new Scan(tx, range, reverse)
-        for (let left = limit; left > 0; left--) {
-          tx.checkUsable('read')
-          const found = await scan.next()
-          if (found === undefined) return
-          yield [decodeKey(found[0], keyEncoding) as K, decode(found[1])]
-        }
-      },
-    }
+    return entriesOf<Version>(this.#tx, options, (range, reverse) => {
+      const scan = new Scan(this.#tx, range, reverse)
+      return { next: () => scan.next(), decode: (version) => this.#decode(version) }
+    }) as AsyncIterable<[K, V]>
   }
 
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
@@ -107,14 +90,10 @@ export class Handle<V> implements PublicTransaction<V> {
       tx.checkUsable('write')
       checkFunction(work, 'work')
       const checked = checkTransactionOptions(options)
-      if (tx.depth === MAX_SUBTRANSACTION_DEPTH) {
-        const message =
-          'Subtransactions are nested past the limit of 256. Check for endless recursion.'
-        throw new PactError('PACT_LIMIT', message)
-      }
-      return Run.start(tx.engine, within(tx), (sub) => work(new Handle(sub)), checked)
+      checkRoomToNest(tx)
+      return Run.start(tx.engine, within(tx), (sub) => work(this.handleOf(sub)), checked)
     } catch (error) {
-      if (tx.isEnding) return this.#failWrite(error)
+      if (tx.isEnding) return failWrite(this.#tx, error)
       const outcome = tx.parts.newOutcome<T>()
       outcome.reject(error)
       return outcome.promise
@@ -125,29 +104,8 @@ export class Handle<V> implements PublicTransaction<V> {
     return this.#tx.engine.codec.decode(version) as V
   }
 
-  #keyToWrite(key: Key): string {
-    this.#tx.checkUsable('write')
-    queueOf(this.#tx.engine)
-    return encodeKey(key)
-  }
-
-  /**
-   * Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning.
-   */
-  #failWrite(error: unknown): Promise<never> {
-    const tx = this.#tx
-    if (!tx.isEnding) {
-      tx.fail(error)
-      return handled(rejected(error))
-    }
-    const failure = watched<never>((promise) => {
-      tx.engine.clock.nextTurn(() => {
-        if (promise.isAwaited || tx.state === 'aborted') return
-        const message = `A write came after the end of ${tx.describe()}, and was not stored.`
-        tx.engine.warn('PACT_LATE_WRITE', message, error)
-      })
-    })
-    failure.reject(error)
-    return failure.promise
+  /** What the work of a subtransaction is given. */
+  protected handleOf(sub: Transaction): PublicTransaction<V> {
+    return new Handle(sub)
   }
 }

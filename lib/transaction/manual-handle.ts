@@ -4,6 +4,7 @@ import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import { aborted, finished, readLostCommit } from './failures.js'
+import { checkRoomToNest } from './handle-steps.js'
 import { Handle } from './handle.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
 import type { Transaction } from './transaction.js'
@@ -20,6 +21,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   readonly #owner: ManualOwner
   readonly #deadline: Deadline | undefined
   #hasFailed = false
+  #leaveParent: (() => void) | undefined
 
   constructor(tx: Transaction, owner: ManualOwner, options: BeginOptions) {
     super(tx)
@@ -36,8 +38,23 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     })
   }
 
+  async nest(): Promise<ManualTransaction<V>> {
+    const parent = this.#tx
+    // A child sees what its parent wrote before it, even if that is still waiting for a lock.
+    await parent.backlog
+    parent.checkUsable('write')
+    checkRoomToNest(parent)
+    const child = parent.beginChild()
+    const nested = new ManualHandle<V>(child, this.#owner, {})
+    const part = { place: -1, cancel: (reason: unknown) => child.fail(reason) }
+    parent.parts.running.add(part)
+    child.onAbort = nested.#leaveParent = () => void parent.parts.running.delete(part)
+    return nested
+  }
+
   prepare(id: string): Promise<'yes' | 'read-only'> {
     return this.#end((ready) => {
+      if (this.#tx.parent) throw new TypeError('Only a top-level transaction can be prepared')
       checkId(id)
       // An id is stored as UTF-8, within the same limits as a key.
       encodeKey(id, 'id')
@@ -96,6 +113,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   async #commit(): Promise<void> {
     const { counts } = this.#tx.engine
     const saved = this.#tx.commit()
+    if (this.#leaveParent !== undefined) return this.#leaveParent()
     try {
       await saved
     } catch (error) {

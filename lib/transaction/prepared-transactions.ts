@@ -2,7 +2,7 @@ import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Isolation } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
-import { readSetBytes, type Outcome } from '../recovery/recovery-manager.js'
+import { readSetBytes, type Outcome, type ParticipantEntry } from '../recovery/recovery-manager.js'
 import { queueOf, type Engine } from './engine.js'
 import { tooLarge } from './failures.js'
 import { inDoubt, type Transaction } from './transaction.js'
@@ -21,10 +21,12 @@ export class PreparedTransactions {
     this.#engine = engine
     // A read-only store will never hear the decision, and shows what was committed without it.
     if (engine.queue === undefined) return
-    for (const { id, reads, intentions } of engine.durable.inDoubt.values()) {
+    for (const { id, reads, intentions, participant } of engine.durable.inDoubt.values()) {
       const contender = {
         priority: 0,
+        origin: '',
         isPrepared: true,
+        coordinator: participant?.coordinator,
         describe: () => inDoubt(id),
         abort: ignore,
       }
@@ -53,7 +55,7 @@ export class PreparedTransactions {
   }
 
   /** In the id's turn. The transaction has writes, and is left to be aborted if this refuses it. */
-  async prepare(tx: Transaction, id: string): Promise<void> {
+  async prepare(tx: Transaction, id: string, participant?: ParticipantEntry): Promise<void> {
     const queue = queueOf(this.#engine)
     const reads = tx.isolation.reads()
     if (readSetBytes(reads) > MAX_TRANSACTION_BYTES) throw tooLarge('locked keys')
@@ -61,7 +63,7 @@ export class PreparedTransactions {
     this.#claims.set(id, tx.isolation)
 
     const since = this.#engine.clock.date()
-    const prepared = { id, since, intentions: tx.versions.intentions, reads }
+    const prepared = { id, since, intentions: tx.versions.intentions, reads, participant }
     try {
       await queue.submit({ kind: 'prepare', prepared })
     } catch (error) {

@@ -6,12 +6,13 @@ import type { Engine } from './engine.js'
 import { readLostCommit } from './failures.js'
 import type { Part } from './parts.js'
 import type { StartGate } from './start-gate.js'
-import { Transaction } from './transaction.js'
+import type { Transaction } from './transaction.js'
 
 /** Whoever keeps track of runs: the store, or a subtransaction's parent. */
 export interface RunOwner {
   readonly parent: Transaction | undefined
   readonly gate: StartGate | undefined
+  newTry(priority: number, lastTry: Transaction | undefined): Transaction
   newOutcome<T>(): Settler<T>
   add(run: Part): void
   remove(run: Part): void
@@ -23,6 +24,7 @@ export function within(parent: Transaction): RunOwner {
   return {
     parent,
     gate: undefined,
+    newTry: (priority, lastTry) => parent.beginChild(priority, lastTry),
     newOutcome: () => parts.newOutcome(),
     add: (run) => parts.running.add(run),
     remove: (run) => void parts.running.delete(run),
@@ -49,7 +51,7 @@ export class Run<T> implements Part {
     this.#owner = owner
     this.#work = work
     this.#outcome = owner.newOutcome()
-    this.#priority = ++engine.counts.begun
+    this.#priority = engine.priorities.next()
     this.#retriesLeft = retries
   }
 
@@ -88,8 +90,7 @@ export class Run<T> implements Part {
       this.#owner.gate?.leave(this)
       return
     }
-    const { parent } = this.#owner
-    const tx = (this.#try = new Transaction(this.#engine, parent, this.#priority, this.#try))
+    const tx = (this.#try = this.#owner.newTry(this.#priority, this.#try))
     let worked: Promise<T>
     try {
       worked = Promise.resolve(this.#work(tx))

@@ -6,10 +6,11 @@ import type { Transaction } from './transaction.js'
 
 /** A transaction's walk through a range, which claims only as much of it as it has passed. */
 export class Scan {
+  /** Which of the transaction's scans it is, once it has begun. Another may go on in its name. */
+  number: number | undefined
   readonly #tx: Transaction
   readonly #reverse: boolean
   #rest: KeyRange
-  #number: number | undefined
   #found: [Key, Version] | undefined
 
   constructor(tx: Transaction, range: KeyRange, reverse: boolean) {
@@ -25,7 +26,7 @@ export class Scan {
   /** After a wait it looks afresh, since the awaited transaction may have added or removed keys. */
   readonly #advance = (): Wait => {
     const { versions, isolation } = this.#tx
-    this.#number ??= versions.beginScan()
+    this.number ??= versions.beginScan()
     this.#found = undefined
     while (this.#rest.from < this.#rest.to) {
       const key = versions.firstKey(this.#rest, this.#reverse)
@@ -34,7 +35,7 @@ export class Scan {
       const wait = isolation.scan(passed)
       if (wait !== undefined) return wait
       this.#rest = rest
-      const version = versions.readInScan(key, this.#number)
+      const version = versions.readInScan(key, this.number)
       if (version === undefined) continue
       this.#found = [key, version]
       break

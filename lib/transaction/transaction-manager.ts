@@ -62,6 +62,10 @@ export class TransactionManager implements RunOwner, ManualOwner {
     await this.#engine.queue?.drain().catch(ignore)
   }
 
+  newTry(priority: number, lastTry: Transaction | undefined): Transaction {
+    return new Transaction(this.#engine, undefined, priority, lastTry)
+  }
+
   newOutcome<T>(): Deferred<T> {
     return new Deferred()
   }

@@ -2,6 +2,7 @@ import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Contender, Isolation, Wait } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
+import type { Entry } from '../recovery/recovery-manager.js'
 import { queueOf, type Engine } from './engine.js'
 import { aborted, finished, leftRunning } from './failures.js'
 import { Parts } from './parts.js'
@@ -56,7 +57,7 @@ export class Transaction implements Contender {
     this.#root = parent === undefined ? this : parent.#root
     this.depth = parent === undefined ? 0 : parent.depth + 1
     this.#serial = ++engine.counts.begun
-    this.priority = priority ?? this.#serial
+    this.priority = priority ?? engine.priorities.next()
     this.startedAt = lastTry?.startedAt ?? engine.clock.now()
     this.versions = new TentativeVersions(engine, parent?.versions)
     this.isolation =
@@ -66,6 +67,15 @@ export class Transaction implements Contender {
 
   get id(): string {
     return `${this.engine.incarnation}-${this.#serial}`
+  }
+
+  get origin(): string {
+    return ''
+  }
+
+  /** How deep it is, as users count. */
+  get nesting(): number {
+    return this.depth
   }
 
   get signal(): AbortSignal {
@@ -86,8 +96,19 @@ export class Transaction implements Contender {
     return this.preparedAs !== undefined
   }
 
+  /** Resolves once the operations that are under way have ended, here or elsewhere. */
   get backlog(): Promise<void> | undefined {
-    return this.#backlog
+    const [here, elsewhere] = [this.#backlog, this.outstanding]
+    return here && elsewhere ? here.then(() => elsewhere) : (here ?? elsewhere)
+  }
+
+  /** Resolves once no operation is under way at another node. It never rejects. */
+  protected get outstanding(): Promise<void> | undefined {
+    return undefined
+  }
+
+  beginChild(priority?: number, lastTry?: Transaction): Transaction {
+    return new Transaction(this.engine, this, priority, lastTry)
   }
 
   describe(): string {
@@ -149,7 +170,7 @@ export class Transaction implements Contender {
   end(cause: 'work returned' | 'caller asked'): Promise<void> | undefined {
     this.isEnding = true
     this.#checkParts()
-    if (!this.hasWrites && this.#backlog === undefined) return undefined
+    if (!this.hasWrites && this.backlog === undefined) return undefined
     this.#isInGrace = cause === 'work returned'
     return this.#windDown()
   }
@@ -162,7 +183,7 @@ export class Transaction implements Contender {
       this.versions.passToParent()
       this.isolation.passToParent('all')
     } else if (this.hasWrites) {
-      saved = queueOf(this.engine).submit({ kind: 'commit', intentions: this.versions.intentions })
+      saved = this.save({ kind: 'commit', intentions: this.versions.intentions })
     }
     this.isolation.release()
     return saved ?? this.unsavedReads()
@@ -204,6 +225,10 @@ export class Transaction implements Contender {
     if (this.#controller !== undefined) void Promise.resolve().then(() => this.signal)
   }
 
+  protected save(commit: Entry): Promise<void> {
+    return queueOf(this.engine).submit(commit)
+  }
+
   async #performAfter<T>(first: Wait, admit: () => Wait, act: () => T): Promise<T> {
     for (let wait = first; wait !== undefined; wait = admit()) {
       await wait
@@ -218,11 +243,15 @@ export class Transaction implements Contender {
     for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {
       seen = root.#operations
       if (root.pause !== undefined) await root.pause
+      if (this.outstanding !== undefined) {
+        await this.outstanding
+        seen = -1
+      }
       for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
       if (round === GRACE_ROUNDS) break
     }
     this.#isInGrace = false
-    while (this.#backlog !== undefined) await this.#backlog
+    while (this.backlog !== undefined) await this.backlog
   }
 
   /** Now and then a long transaction gets its result only in the event loop's next turn. */

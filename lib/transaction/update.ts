@@ -1,8 +1,7 @@
-import { ignore, type Settler } from '../base/promises.js'
-import { describeKey, type Key } from '../codec/keys.js'
+import { ignore, isPromiseLike, type Settler } from '../base/promises.js'
+import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
-import { PactError } from '../errors.js'
-import { aborted, finished } from './failures.js'
+import { finished, overtookUpdate, updatedToNothing } from './failures.js'
 import type { Transaction } from './transaction.js'
 
 /**
@@ -40,10 +39,7 @@ function write<V>(tx: Transaction, key: Key, value: V): V {
   try {
     tx.checkActive()
     if (tx.state !== 'active') throw finished()
-    if (value === undefined) {
-      const message = `The update of ${describeKey(key)} returned undefined. It must return the new value.`
-      throw new PactError('PACT_INVALID_VALUE', message)
-    }
+    if (value === undefined) throw updatedToNothing(key)
     tx.versions.write(key, tx.engine.codec.encode(key, value))
     return value
   } catch (error) {
@@ -65,11 +61,7 @@ async function finishLater<V>(
     const value = await changing
     tx.checkActive()
     const written = tx.read(key, 'update', () => {
-      if (tx.versions.intentions.get(key) !== before) {
-        tx.fail(
-          aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`),
-        )
-      }
+      if (tx.versions.intentions.get(key) !== before) tx.fail(overtookUpdate(key))
       return write(tx, key, value)
     })
     outcome.resolve(await written)
@@ -77,8 +69,4 @@ async function finishLater<V>(
     outcome.reject(error)
   }
   tx.parts.running.delete(part)
-}
-
-function isPromiseLike<V>(value: V | PromiseLike<V>): value is PromiseLike<V> {
-  return typeof (value as Partial<PromiseLike<V>> | null | undefined)?.then === 'function'
 }

@@ -24,6 +24,15 @@ export class SimulatedClock {
     return () => (this.#events = this.#events.filter((other) => other !== event))
   }
 
+  every = (interval, callback) => {
+    const again = () => {
+      cancel = this.after(interval, again)
+      callback()
+    }
+    let cancel = this.after(interval, again)
+    return () => cancel()
+  }
+
   /** Runs events until the promise settles. To run out of them first is a hang. */
   async run(promise) {
     let isSettled = false

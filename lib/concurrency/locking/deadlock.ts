@@ -25,8 +25,8 @@ export class DeadlockSearch {
     this.#table = table
   }
 
-  /** The victim of a cycle that `start` leads to. Depth first, with a stack of its own. */
-  findVictim(start: Request): Locker | undefined {
+  /** The edge to the youngest in a cycle that `start` leads to. Depth first, without recursion. */
+  findEdgeToBreak(start: Request): Edge | undefined {
     const path: Step[] = []
     const placeInPath = new Map<Request, number>()
     const enter = (request: Request): void => {
@@ -47,7 +47,7 @@ export class DeadlockSearch {
       step.taken = edge
       const place = placeInPath.get(request)
       if (place === undefined) enter(request)
-      else return this.#victimOf(path.slice(place).flatMap(({ taken }) => taken ?? []))
+      else return youngestOf(path.slice(place).flatMap(({ taken }) => taken ?? []))
     }
     return undefined
   }
@@ -58,17 +58,20 @@ export class DeadlockSearch {
       for (const next of edge.awaited.requestsWithin ?? []) yield [edge, next]
     }
   }
+}
 
-  /** The youngest gives way, but only as much of it as holds the contested lock. */
-  #victimOf(cycle: Edge[]): Locker {
-    const { blocked, holder } = cycle.reduce((youngest, edge) =>
-      youngest.awaited.isOlderThan(edge.awaited) ? edge : youngest,
-    )
-    if (holder.parent === undefined) return holder
-    let victim = holder
-    for (const other of this.#table.blockers(blocked)) if (other.encloses(victim)) victim = other
-    return victim
-  }
+function youngestOf(cycle: Edge[]): Edge {
+  return cycle.reduce((youngest, edge) =>
+    youngest.awaited.isOlderThan(edge.awaited) ? edge : youngest,
+  )
+}
+
+/** The awaited transaction gives way, but only as much of it as holds the contested lock. */
+export function victimOf(table: LockTable, { blocked, holder }: Edge): Locker {
+  if (holder.parent === undefined) return holder
+  let victim = holder
+  for (const other of table.blockers(blocked)) if (other.encloses(victim)) victim = other
+  return victim
 }
 
 /** A request that no holder blocks stands behind a senior one, and waits for what that does. */

@@ -69,8 +69,10 @@ export class Locker {
 
   /** A total order: by the priorities where two lines part, and descendants before ancestors. */
   isOlderThan(other: Locker): boolean {
-    if (this.root !== other.root)
-      return this.root.contender.priority < other.root.contender.priority
+    if (this.root !== other.root) {
+      const [a, b] = [this.root.contender, other.root.contender]
+      return a.priority === b.priority ? a.origin < b.origin : a.priority < b.priority
+    }
     if (this.encloses(other)) return false
     if (other.encloses(this)) return true
     return this.awaitedBy(other).contender.priority < other.awaitedBy(this).contender.priority

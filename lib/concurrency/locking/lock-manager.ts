@@ -2,9 +2,9 @@ import type { Cancel, Clock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
 import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import type { Access, Wait } from '../concurrency-control.js'
-import { DeadlockSearch, obstacles, requestsOfAwaited, type Edge } from './deadlock.js'
-import type { KeyLock, Locker, Request } from './lock-graph.js'
+import type { Access, Isolation, Wait, WaitEdge, WaitsForGraph } from '../concurrency-control.js'
+import { DeadlockSearch, obstacles, requestsOfAwaited, victimOf, type Edge } from './deadlock.js'
+import { Locker, type KeyLock, type Request } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
 
@@ -18,8 +18,9 @@ interface Waiter {
  * of its queue. All else that a change can lead to, deadlocks included, is left to one review of
  * the waiting requests in the event loop's next turn.
  */
-export class LockManager {
+export class LockManager implements WaitsForGraph {
   deadlocks = 0
+  onChange: (() => void) | undefined
   readonly table = new LockTable()
   readonly #clock: Clock
   readonly #timeout: number
@@ -67,6 +68,21 @@ export class LockManager {
     this.#reviewSoon()
   }
 
+  edges(within?: Isolation): WaitEdge[] {
+    const requests = within instanceof Locker ? within.requestsWithin : this.#waiters.keys()
+    return [...(requests ?? [])].flatMap((request) =>
+      Array.from(obstacles(this.table, request), (edge) => ({
+        wait: request,
+        waiter: request.locker.contender,
+        awaited: edge.awaited.contender,
+        breakUp: () => {
+          this.#breakUp(edge)
+          this.#grantWhatIsFree()
+        },
+      })),
+    )
+  }
+
   #serve(lock: KeyLock): void {
     while (lock.queue.length > 0 && this.table.isGrantable(lock.queue[0])) {
       this.#grantWaiting(lock.queue[0])
@@ -95,6 +111,7 @@ export class LockManager {
       this.#grantWhatIsFree()
       // What a victim held is handed on before its next try can take it back.
       if (this.#breakDeadlocks()) this.#grantWhatIsFree()
+      if (this.#waiters.size > 0) this.onChange?.()
     })
   }
 
@@ -110,14 +127,19 @@ export class LockManager {
     const search = new DeadlockSearch(this.table)
     for (const request of requestsOfAwaited(this.table)) {
       while (this.#waiters.has(request)) {
-        const victim = search.findVictim(request)
-        if (victim === undefined) break
-        this.deadlocks++
-        learnFromDeadlock(victim)
-        victim.contender.abort(deadlockError())
+        const edge = search.findEdgeToBreak(request)
+        if (edge === undefined) break
+        this.#breakUp(edge)
       }
     }
     return this.deadlocks > before
+  }
+
+  #breakUp(edge: Edge): void {
+    const victim = victimOf(this.table, edge)
+    this.deadlocks++
+    learnFromDeadlock(victim)
+    victim.contender.abort(deadlockError())
   }
 
   /** The limit is on waiting for one transaction. A long queue that keeps moving is no fault. */

@@ -1,6 +1,6 @@
-import { END } from '../../codec/key-range.js'
+import { END, TURN } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
-import { PactError } from '../../errors.js'
+import { PactError, quote } from '../../errors.js'
 import type { Edge } from './deadlock.js'
 import type { Locker, Request } from './lock-graph.js'
 
@@ -20,7 +20,9 @@ export function lockTimeoutError({ blocked, awaited }: Edge, timeout: number): P
 }
 
 function advice(waiter: Locker, awaited: Locker): string {
-  if (awaited.contender.isPrepared) return 'End that with commitPrepared or abortPrepared.'
+  const { isPrepared, coordinator } = awaited.contender
+  if (coordinator !== undefined) return `That ends once the node ${quote(coordinator)} is reached.`
+  if (isPrepared) return 'End that with commitPrepared or abortPrepared.'
   const cause = waiter.encloses(awaited)
     ? "using a parent's handle inside its subtransaction: use the subtransaction's own"
     : 'awaiting db.put, db.delete or db.transaction inside a transaction that holds the key ' +
@@ -31,6 +33,7 @@ function advice(waiter: Locker, awaited: Locker): string {
 function describe(request: Request): string {
   if (request.kind === 'key') {
     const { key } = request.lock
+    if (key >= TURN) return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
     return key < END ? `the key ${describeKey(key)}` : `the range from ${describeKey(key.slice(1))}`
   }
   const { from, to } = request.range

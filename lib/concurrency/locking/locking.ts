@@ -8,6 +8,7 @@ import type {
   Contender,
   Isolation,
   Wait,
+  WaitsForGraph,
 } from '../concurrency-control.js'
 import { LockManager } from './lock-manager.js'
 import { Locker } from './lock-graph.js'
@@ -22,6 +23,10 @@ export class Locking implements ConcurrencyControl {
 
   get deadlocks(): number {
     return this.#manager.deadlocks
+  }
+
+  get waitsFor(): WaitsForGraph {
+    return this.#manager
   }
 
   begin(contender: Contender, lastTry?: Isolation): Isolation {

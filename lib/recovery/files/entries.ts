@@ -6,7 +6,7 @@ import type { Shape } from '../../codec/shapes.js'
 import { copyVersion, keyOf, VERSION_HEADER, versionSize } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 import { IntentionsList } from '../intentions-list.js'
-import type { Entry, PreparedTransaction } from '../recovery-manager.js'
+import type { Entry, MemoEntry, ParticipantEntry, PreparedTransaction } from '../recovery-manager.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -22,6 +22,7 @@ export const Status = {
   committed: 3,
   aborted: 4,
   shapes: 5,
+  memo: 6,
 } as const
 
 const TRAILER = 9
@@ -33,12 +34,14 @@ export interface ShapesEntry {
   readonly shapes: readonly Shape[]
 }
 
-/** Text is kept as bytes, which msgpackr cannot change. */
+/** Users' text is kept as bytes, which msgpackr cannot change. */
 interface Details {
   id: Buffer
   since: number
   keys: Buffer[]
   ranges: [Buffer, Buffer | null][]
+  participant?: ParticipantEntry
+  text?: Buffer
   first: number
   shapes: readonly Shape[]
 }
@@ -80,7 +83,7 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
     case 'commit':
       return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
     case 'prepare': {
-      const { id, since, reads, intentions } = entry.prepared
+      const { id, since, reads, intentions, participant } = entry.prepared
       const details = pack({
         id: Buffer.from(id),
         since,
@@ -89,12 +92,18 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
           toBytes(from),
           to === END ? null : toBytes(to),
         ]),
+        ...(participant && { participant }),
       })
       return { status: Status.prepared, intentions, details }
     }
     case 'decide': {
       const details = pack({ id: Buffer.from(entry.prepared.id) })
       return { status: Status[entry.outcome], intentions: undefined, details }
+    }
+    case 'memo': {
+      const { id, text } = entry
+      const details = pack({ id: Buffer.from(id), ...(text !== undefined && { text: Buffer.from(text) }) })
+      return { status: Status.memo, intentions: undefined, details }
     }
     case 'shapes': {
       const details = pack({ first: entry.first, shapes: entry.shapes })
@@ -147,7 +156,7 @@ export class StoredEntry {
   }
 
   prepared(): PreparedTransaction {
-    const { id, since, keys, ranges } = this.#details()
+    const { id, since, keys, ranges, participant } = this.#details()
     const reads = {
       keys: keys.map((key) => key.toString('latin1')),
       ranges: ranges.map(([from, to]) => ({
@@ -155,7 +164,12 @@ export class StoredEntry {
         to: to?.toString('latin1') ?? END,
       })),
     }
-    return { id: id.toString(), since, reads, intentions: this.intentions() }
+    return { id: id.toString(), since, reads, intentions: this.intentions(), participant }
+  }
+
+  memo(): MemoEntry {
+    const { id, text } = this.#details()
+    return { kind: 'memo', id: id.toString(), text: text?.toString() }
   }
 
   shapes(): ShapesEntry {

@@ -2,7 +2,7 @@ import type { Shape } from '../../codec/shapes.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Block } from './blocks.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import type { Outcome, PreparedTransaction } from '../recovery-manager.js'
+import type { MemoEntry, Outcome, PreparedTransaction } from '../recovery-manager.js'
 import { Status, StoredEntry } from '../files/entries.js'
 
 /**
@@ -11,6 +11,8 @@ import { Status, StoredEntry } from '../files/entries.js'
 export class BackwardScan {
   /** Newest first. */
   readonly inDoubt: PreparedTransaction[] = []
+  /** The newest entry of each memo. */
+  readonly memos = new Map<string, MemoEntry>()
   readonly shapes: Shape[] = []
   #firstShape: number | undefined
   /** Outcomes whose prepared entries lie further back. */
@@ -56,6 +58,9 @@ export class BackwardScan {
       case Status.prepared:
         this.#readPrepared(entry)
         break
+      case Status.memo:
+        this.#readMemo(entry.memo())
+        break
       case Status.shapes:
         this.#readShapes(entry)
         break
@@ -72,6 +77,10 @@ export class BackwardScan {
     // It held its locks until it committed, so nothing in between wrote any of its objects.
     if (outcome === 'committed') entry.forEachVersion(this.#restore)
     if (outcome === undefined) this.inDoubt.push(entry.prepared())
+  }
+
+  #readMemo(memo: MemoEntry): void {
+    if (!this.memos.has(memo.id)) this.memos.set(memo.id, memo)
   }
 
   #readShapes(entry: StoredEntry): void {

@@ -11,7 +11,7 @@ import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame
 import { FutureFile } from '../files/future-file.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { newIdentity, STAMP_SIZE, type Identity } from '../files/stamp.js'
-import type { Contents, RecoveryContext } from '../recovery-manager.js'
+import { unresolvedIn, type Contents, type RecoveryContext } from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
 /** About a millisecond's copying, after which the write lets the event loop turn. */
@@ -67,17 +67,17 @@ export class FutureLog {
 
   /** The objects go in key order, so that recovery need not sort them. */
   async writeContents(
-    { objects, shapes, inDoubt }: Contents,
+    contents: Contents,
     afterSlice: () => void,
   ): Promise<void> {
+    const { objects, shapes } = contents
     for (const frame of this.#slices(objects)) {
       await this.append(frame, FrameKind.checkpoint)
       afterSlice()
     }
     this.#checkpointEnd = this.length
     if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
-    for (const prepared of inDoubt)
-      await this.append(encodeEntries([{ kind: 'prepare', prepared }]))
+    for (const entries of unresolvedIn(contents)) await this.append(encodeEntries(entries))
   }
 
   async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {

@@ -9,6 +9,7 @@ import {
   contentsOf,
   type Batch,
   type DiskStats,
+  type Memos,
   type Position,
   type PreparedTransaction,
   type RecoveryContext,
@@ -80,6 +81,10 @@ export class LogManager implements RecoveryManager {
 
   get inDoubt(): ReadonlyMap<string, PreparedTransaction> {
     return this.#state.inDoubt
+  }
+
+  get memos(): Memos {
+    return this.#state.memos
   }
 
   stats(): DiskStats {
@@ -207,7 +212,7 @@ export class LogManager implements RecoveryManager {
       position: this.#log.writer.end,
       ...contentsOf(
         this.objects.snapshot(),
-        this.inDoubt,
+        this,
         this.#context.shapes.all.slice(0, this.#savedShapes),
       ),
     }))

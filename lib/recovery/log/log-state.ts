@@ -1,18 +1,21 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { readSetBytes, type Batch, type PreparedTransaction } from '../recovery-manager.js'
+import { applyMemo, readSetBytes, type Batch, type PreparedTransaction } from '../recovery-manager.js'
 
-/** What the log says, kept in memory: the committed objects and the transactions in doubt. */
+/** What the log says, kept in memory: the committed objects, the transactions in doubt, memos. */
 export class LogState {
   readonly inDoubt: Map<string, PreparedTransaction>
+  readonly memos: Map<string, string>
   readonly #objects: ObjectMap
-  #inDoubtBytes = 0
+  #unresolvedBytes = 0
   #failure: PactError | undefined
 
-  constructor(objects: ObjectMap, inDoubt: Map<string, PreparedTransaction>) {
+  constructor(objects: ObjectMap, inDoubt: Map<string, PreparedTransaction>, memos: Map<string, string>) {
     this.#objects = objects
     this.inDoubt = inDoubt
-    for (const prepared of inDoubt.values()) this.#inDoubtBytes += sizeOf(prepared)
+    this.memos = memos
+    for (const id of memos.keys()) this.#unresolvedBytes += this.#sizeOfMemo(id)
+    for (const prepared of inDoubt.values()) this.#unresolvedBytes += sizeOf(prepared)
   }
 
   get objects(): ObjectMap {
@@ -22,7 +25,7 @@ export class LogState {
 
   /** About how long a new log would be. */
   get liveBytes(): number {
-    return this.#objects.bytes + this.#inDoubtBytes
+    return this.#objects.bytes + this.#unresolvedBytes
   }
 
   /** This fails only if memory runs out. Half a batch must not be shown, so reads then fail too. */
@@ -37,16 +40,26 @@ export class LogState {
     for (const entry of entries) {
       if (entry.kind === 'prepare') {
         this.inDoubt.set(entry.prepared.id, entry.prepared)
-        this.#inDoubtBytes += sizeOf(entry.prepared)
+        this.#unresolvedBytes += sizeOf(entry.prepared)
       } else if (entry.kind === 'decide') {
         this.inDoubt.delete(entry.prepared.id)
-        this.#inDoubtBytes -= sizeOf(entry.prepared)
+        this.#unresolvedBytes -= sizeOf(entry.prepared)
+      } else if (entry.kind === 'memo') {
+        this.#unresolvedBytes -= this.#sizeOfMemo(entry.id)
+        applyMemo(this.memos, entry)
+        this.#unresolvedBytes += this.#sizeOfMemo(entry.id)
       }
     }
+  }
+
+  #sizeOfMemo(id: string): number {
+    const text = this.memos.get(id)
+    return text === undefined ? 0 : 64 + id.length + Buffer.byteLength(text)
   }
 }
 
 /** Not less than a prepared entry takes in a frame of its own. */
-function sizeOf({ id, intentions, reads }: PreparedTransaction): number {
-  return 96 + Buffer.byteLength(id) + intentions.bytes + readSetBytes(reads)
+function sizeOf({ id, intentions, reads, participant }: PreparedTransaction): number {
+  const nodes = participant === undefined ? 0 : 2 + participant.others.length
+  return 96 + 128 * nodes + Buffer.byteLength(id) + intentions.bytes + readSetBytes(reads)
 }

@@ -65,6 +65,7 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
       method: 'log',
       objects: state.objects,
       inDoubt: state.inDoubt,
+      memos: state.memos,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       close: () => Promise.resolve(),
     }

@@ -62,7 +62,7 @@ export async function recoverLog(
   })
   context.progress('recovery', total, total)
 
-  const { objects, objectsFromLog, versionsSkipped, inDoubt } = restored
+  const { objects, objectsFromLog, versionsSkipped, inDoubt, memos } = restored
   const tornBytes = Math.max(reader.size - verified.tip.end, 0)
   const report = {
     clean: isClean(located, reader.size),
@@ -73,5 +73,5 @@ export async function recoverLog(
     inDoubt: inDoubt.size,
   }
   const tail = { ...verified, source, tornBytes }
-  return { header, tail, state: new LogState(objects, inDoubt), report }
+  return { header, tail, state: new LogState(objects, inDoubt, memos), report }
 }

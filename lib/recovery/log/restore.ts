@@ -5,7 +5,7 @@ import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
 import { listFrames, readBlocks, type Block, type Span } from './blocks.js'
 import type { FramedFile } from '../files/framed-file.js'
-import type { PreparedTransaction } from '../recovery-manager.js'
+import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import type { Tip } from '../files/frame.js'
 import { BackwardScan } from './backward-scan.js'
@@ -17,6 +17,7 @@ export interface Restored {
   readonly objectsFromLog: number
   readonly versionsSkipped: number
   readonly inDoubt: Map<string, PreparedTransaction>
+  readonly memos: Map<string, string>
   readonly shapes: readonly Shape[]
 }
 
@@ -56,12 +57,15 @@ export async function restore(
   loader.beginCheckpoint()
   await run(new CheckpointScan(loader, header.objectCount), await checkpoint)
 
+  const memos = new Map<string, string>()
+  for (const memo of log.memos.values()) applyMemo(memos, memo)
   const { objects, fromLog } = loader.finish()
   return {
     objects,
     objectsFromLog: fromLog,
     versionsSkipped: loader.superseded,
     inDoubt: new Map(log.inDoubt.toReversed().map((prepared) => [prepared.id, prepared])),
+    memos,
     shapes: log.shapes,
   }
 }

@@ -4,13 +4,14 @@ import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
 import { Status, type StoredEntry } from '../files/entries.js'
 import type { IntentionsList } from '../intentions-list.js'
-import type { PreparedTransaction } from '../recovery-manager.js'
+import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
 import type { Wreck } from './remains.js'
 
 /** Applies entries oldest first, each whole or not at all, though some between them are lost. */
 export class Replay {
   readonly objects: ObjectMap
   readonly inDoubt = new Map<string, PreparedTransaction>()
+  readonly memos = new Map<string, string>()
   /** For each key that a transaction in doubt has written, its id. */
   readonly #writers = new Map<Key, string>()
   readonly #wreck: Wreck
@@ -39,6 +40,10 @@ export class Replay {
       case Status.aborted: {
         const id = entry.id()
         return () => this.#decide(id, entry.status === Status.committed)
+      }
+      case Status.memo: {
+        const memo = entry.memo()
+        return () => applyMemo(this.memos, memo)
       }
       case Status.shapes:
         return () => undefined

@@ -69,7 +69,7 @@ async function writeRemains(
   wreck: Wreck,
   target: RecoveryContext,
   { method }: DataName,
-  { objects, bytes, inDoubt }: Remains,
+  { objects, bytes, inDoubt, memos }: Remains,
 ): Promise<SalvageResult> {
   let count = 0
   const next = () => {
@@ -82,6 +82,7 @@ async function writeRemains(
   await writeCopy(target, method, {
     objects: { next },
     inDoubt,
+    memos,
     shapes: wreck.context.shapes.all,
     directory: wreck.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),

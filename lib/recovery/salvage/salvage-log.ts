@@ -46,13 +46,13 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
     wreck.restoreShapes(shapes.filter(([position]) => position < tornAt).map(([, entry]) => entry))
 
     reader.size = tornAt
-    const { objects, inDoubt } = await replayFrames(wreck, reader, header, attested)
+    const { objects, inDoubt, memos } = await replayFrames(wreck, reader, header, attested)
     if (tornAt < size) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       wreck.loseEnd(message, { file: path, offset: tornAt })
     }
     const cursor = objects.cursor(ALL_KEYS, false)
-    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()] }
+    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()], memos }
   } finally {
     await closeQuietly(file)
   }

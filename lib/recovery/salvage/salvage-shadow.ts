@@ -4,7 +4,7 @@ import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
-import type { PreparedTransaction } from '../recovery-manager.js'
+import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
 import type { Head } from '../shadow/root-slots.js'
@@ -34,7 +34,7 @@ export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<
     return remainsOf(wreck, store, await chooseState(wreck, store, heads, file.path))
   }
   wreck.lose('No root is left, so nothing can be read.')
-  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [] }
+  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], memos: new Map() }
 }
 
 /** Giving up the last commit is better than holes, unless that commit is much of the store. */
@@ -66,7 +66,7 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
   })
   for (const piece of state.statuses.damaged) {
     wreck.lose(
-      'a page is damaged, and any prepared transactions below it are lost.',
+      'a page is damaged, and any prepared transactions or decisions below it are lost.',
       placeOf(piece),
     )
   }
@@ -77,7 +77,7 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
       placeOf(piece),
     )
   }
-  const inDoubt = await salvageStatuses(wreck, store, state.statuses)
+  const unresolved = await salvageStatuses(wreck, store, state.statuses)
 
   const older = await scavenge(
     store,
@@ -91,7 +91,7 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
   return {
     objects: { next: () => objects.next().value ?? undefined },
     bytes: state.root.liveBytes,
-    inDoubt,
+    ...unresolved,
   }
 }
 
@@ -114,8 +114,10 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   )
 
   const inDoubt: PreparedTransaction[] = []
+  const memos = new Map<string, string>()
   for (const status of current) {
-    if (status === undefined) wreck.lose('A prepared transaction, or some shapes, cannot be read.')
+    if (status?.kind === 'memo') applyMemo(memos, status)
+    if (status === undefined) wreck.lose('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
     const { prepared } = status
     const isReadable = [...prepared.intentions.values()].every((version) =>
@@ -124,7 +126,7 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
     if (isReadable) inDoubt.push(prepared)
     else wreck.lose(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
   }
-  return inDoubt
+  return { inDoubt, memos }
 }
 
 function* readableVersions(

@@ -12,6 +12,7 @@ import { STORE_ID_BYTES } from '../files/stamp.js'
 import { leaveTail, settleTail } from '../files/tail.js'
 import {
   sizesOf,
+  unresolvedIn,
   type Copy,
   type DurableState,
   type RecoveryContext,
@@ -98,6 +99,7 @@ export async function readShadow(
       method: 'shadow',
       objects: new ShadowObjects(store, root),
       inDoubt: statuses.inDoubt,
+      memos: statuses.memos,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
       close: () => files.close(),
@@ -121,8 +123,7 @@ async function commitAll(context: RecoveryContext, manager: RecoveryManager, cop
     copy.onProgress(manager.objects.bytes)
     await yieldTurn(context.clock)
   }
-  for (const prepared of copy.inDoubt) {
-    const entries = [{ kind: 'prepare', prepared } as const]
+  for (const entries of unresolvedIn(copy)) {
     await manager.save({ entries, versions: [], mustSync: false })
   }
 }

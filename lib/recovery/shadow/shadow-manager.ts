@@ -7,6 +7,7 @@ import type { Tip } from '../files/frame.js'
 import type {
   Batch,
   DiskStats,
+  Memos,
   Position,
   PreparedTransaction,
   RecoveryContext,
@@ -22,6 +23,7 @@ export class ShadowManager implements RecoveryManager {
   readonly method = 'shadow'
   readonly storeId: Buffer
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
+  readonly memos: Memos
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
   readonly #writerTurns = new Turns()
@@ -39,6 +41,7 @@ export class ShadowManager implements RecoveryManager {
   ) {
     this.storeId = recovered.storeId
     this.inDoubt = recovered.statuses.inDoubt
+    this.memos = recovered.statuses.memos
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)

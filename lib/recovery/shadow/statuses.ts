@@ -12,15 +12,17 @@ import {
 } from '../../codec/version.js'
 import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entries.js'
 import { FRAME_HEADER } from '../files/frame.js'
-import type { Entry, PreparedTransaction } from '../recovery-manager.js'
+import { applyMemo, type Entry, type MemoEntry, type PreparedTransaction } from '../recovery-manager.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './pointer.js'
 import type { VersionStore } from './version-store.js'
 
 // The status map has an entry for each transaction in doubt, and for each addition to the shapes.
-// Its keys are serial numbers, so that entries are read back in the order of their writing.
+// Their keys are serial numbers, so that they are read back in the order of their writing. After
+// them come the memos, by their ids.
 
 const KEY_DIGITS = 12
+const MEMO_PREFIX = 'm'
 
 export interface StatusChanges {
   readonly changes: [Key, Version][]
@@ -31,6 +33,7 @@ export interface StatusChanges {
 /** What a version store holds beside objects. All of it is kept in memory too. */
 export class Statuses {
   readonly inDoubt = new Map<string, PreparedTransaction>()
+  readonly memos = new Map<string, string>()
   savedShapes = 0
   readonly #shapes: ShapeTable
   readonly #keys = new Map<string, Key>()
@@ -46,10 +49,15 @@ export class Statuses {
     const cursor = new MapCursor(store, top, ALL_KEYS, false)
     for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
       const key = keyOf(version.bytes, version.at)
+      const status = parseStatus(version)
+      if (status.kind === 'memo') {
+        if (key !== MEMO_PREFIX + status.id) throw new Error('a memo is out of its place')
+        applyMemo(this.memos, status)
+        continue
+      }
       const serial = parseInt(key, 16)
       if (key !== keyFor(serial)) throw new Error('a status has no serial number')
       this.#nextSerial = serial + 1
-      const status = parseStatus(version)
       if (status.kind === 'prepare') {
         this.#addPrepared(key, status.prepared)
       } else if (status.first === shapes.length) {
@@ -66,15 +74,17 @@ export class Statuses {
     const changes: [Key, Version][] = []
     const added: [Key, PreparedTransaction][] = []
     const decided: string[] = []
+    const memos = new Map<Key, MemoEntry>()
     const add = (entry: Entry | ShapesEntry): Key => {
-      const [key, frame] = [keyFor(this.#nextSerial++), encodeEntries([entry])]
-      changes.push([key, makeVersion(key, frame, FRAME_HEADER, frame.length - FRAME_HEADER)])
+      const key = keyFor(this.#nextSerial++)
+      changes.push([key, statusVersion(key, entry)])
       return key
     }
 
     const shapes = this.#shapes.all.slice(this.savedShapes)
     if (shapes.length > 0) add({ kind: 'shapes', first: this.savedShapes, shapes })
     for (const entry of entries) {
+      if (entry.kind === 'memo') memos.set(MEMO_PREFIX + entry.id, entry)
       if (entry.kind === 'prepare') added.push([add(entry), entry.prepared])
       // Its prepare was saved before it could be decided, so that is never in the same batch.
       const key = entry.kind === 'decide' ? this.#keys.get(entry.prepared.id) : undefined
@@ -82,7 +92,11 @@ export class Statuses {
       changes.push([key, makeDeletion(key)])
       decided.push(entry.prepared.id)
     }
+    for (const [key, memo] of memos) {
+      changes.push([key, memo.text === undefined ? makeDeletion(key) : statusVersion(key, memo)])
+    }
     const apply = (): void => {
+      for (const memo of memos.values()) applyMemo(this.memos, memo)
       this.savedShapes += shapes.length
       for (const id of decided) for (const map of [this.inDoubt, this.#keys]) map.delete(id)
       for (const [key, prepared] of added) this.#addPrepared(key, prepared)
@@ -100,12 +114,18 @@ export class Statuses {
 export function parseStatus({
   bytes,
   at,
-}: Version): Extract<Entry, { kind: 'prepare' }> | ShapesEntry {
+}: Version): Extract<Entry, { kind: 'prepare' | 'memo' }> | ShapesEntry {
   const start = at + VERSION_HEADER + keyLength(bytes, at)
   const entry = new StoredEntry(bytes, start, at + versionSize(bytes, at))
   if (entry.status === Status.prepared) return { kind: 'prepare', prepared: entry.prepared() }
+  if (entry.status === Status.memo) return entry.memo()
   if (entry.status === Status.shapes) return entry.shapes()
   throw new Error(`an entry has the unknown status ${entry.status}`)
+}
+
+function statusVersion(key: Key, entry: Entry | ShapesEntry): Version {
+  const frame = encodeEntries([entry])
+  return makeVersion(key, frame, FRAME_HEADER, frame.length - FRAME_HEADER)
 }
 
 function keyFor(serial: number): Key {

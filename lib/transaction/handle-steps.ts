@@ -1,0 +1,69 @@
+import { checkRangeOptions } from '../api/check-options.js'
+import { MAX_SUBTRANSACTION_DEPTH } from '../base/limits.js'
+import { handled, rejected } from '../base/promises.js'
+import { encodeRange, type KeyRange } from '../codec/key-range.js'
+import { decodeKey, encodeKey, type Key } from '../codec/keys.js'
+import { PactError } from '../errors.js'
+import { queueOf } from './engine.js'
+import type { Transaction } from './transaction.js'
+import { watched } from './watched-promise.js'
+
+// What all handles on a transaction do alike, whether they work on this store or on another node.
+
+export function keyToWrite(tx: Transaction, key: unknown): Key {
+  tx.checkUsable('write')
+  queueOf(tx.engine)
+  return encodeKey(key)
+}
+
+/** Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning. */
+export function failWrite(tx: Transaction, error: unknown): Promise<never> {
+  if (!tx.isEnding) {
+    tx.fail(error)
+    return handled(rejected(error))
+  }
+  const failure = watched<never>((promise) => {
+    tx.engine.clock.nextTurn(() => {
+      if (promise.isAwaited || tx.state === 'aborted') return
+      const message = `A write came after the end of ${tx.describe()}, and was not stored.`
+      tx.engine.warn('PACT_LATE_WRITE', message, error)
+    })
+  })
+  failure.reject(error)
+  return failure.promise
+}
+
+export function checkRoomToNest(tx: Transaction): void {
+  if (tx.nesting < MAX_SUBTRANSACTION_DEPTH) return
+  const message = 'Subtransactions are nested past the limit of 256. Check for endless recursion.'
+  throw new PactError('PACT_LIMIT', message)
+}
+
+/** One walk through a range, which gives values in some encoded form. */
+export interface Walk<Encoded> {
+  /** At most `wanted` entries will be asked for, this one among them. */
+  next(wanted: number): Promise<readonly [Key, Encoded] | undefined>
+  decode(encoded: Encoded): unknown
+}
+
+/** Bad options throw at once. */
+export function entriesOf<Encoded>(
+  tx: Transaction,
+  options: unknown,
+  startWalk: (range: KeyRange, reverse: boolean) => Walk<Encoded>,
+): AsyncIterable<[string | Uint8Array, unknown]> {
+  const checked = checkRangeOptions(options)
+  const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
+  const range = encodeRange(checked)
+  return {
+    async *[Symbol.asyncIterator]() {
+      const walk = startWalk(range, reverse)
+      for (let left = limit; left > 0; left--) {
+        tx.checkUsable('read')
+        const found = await walk.next(left)
+        if (found === undefined) return
+        yield [decodeKey(found[0], keyEncoding), walk.decode(found[1])]
+      }
+    },
+  }
+}

@@ -1,0 +1,12 @@
+/** Hands out priorities, each younger than any that this store has seen: a Lamport clock. */
+export class Priorities {
+  #last = 0
+
+  next(): number {
+    return ++this.#last
+  }
+
+  witness(priority: number): void {
+    if (priority > this.#last) this.#last = priority
+  }
+}
