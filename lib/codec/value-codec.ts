@@ -62,7 +62,11 @@ export class ValueCodec {
 
   decode({ bytes, at }: Version): unknown {
     try {
-      return this.fromBytes(bytes, at + VERSION_HEADER + keyLength(bytes, at), valueLength(bytes, at))
+      return this.fromBytes(
+        bytes,
+        at + VERSION_HEADER + keyLength(bytes, at),
+        valueLength(bytes, at),
+      )
     } catch (cause) {
       if (isExhaustion(cause)) throw cause
       const message =

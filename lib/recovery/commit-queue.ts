@@ -7,7 +7,13 @@ import type { Version } from '../codec/version.js'
 import { ioError, PactError } from '../errors.js'
 import { KeyMap } from '../objects/key-map.js'
 import type { IntentionsList } from './intentions-list.js'
-import { readSetBytes, type Batch, type Entry, type MemoEntry, type RecoveryManager } from './recovery-manager.js'
+import {
+  readSetBytes,
+  type Batch,
+  type Entry,
+  type MemoEntry,
+  type RecoveryManager,
+} from './recovery-manager.js'
 
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB

@@ -1,10 +1,12 @@
 import { checkRangeOptions } from '../api/check-options.js'
+import type { TransactionOptions } from '../api/options.js'
 import { MAX_SUBTRANSACTION_DEPTH } from '../base/limits.js'
 import { handled, rejected } from '../base/promises.js'
 import { encodeRange, type KeyRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey, type Key } from '../codec/keys.js'
 import { PactError } from '../errors.js'
 import { queueOf } from './engine.js'
+import { Run, within, type Work } from './run.js'
 import type { Transaction } from './transaction.js'
 import { watched } from './watched-promise.js'
 
@@ -37,6 +39,21 @@ export function checkRoomToNest(tx: Transaction): void {
   if (tx.nesting < MAX_SUBTRANSACTION_DEPTH) return
   const message = 'Subtransactions are nested past the limit of 256. Check for endless recursion.'
   throw new PactError('PACT_LIMIT', message)
+}
+
+/** `plan` checks the caller's arguments. If it throws, that is the subtransaction's failure. */
+export function startChild<T>(tx: Transaction, plan: () => [Work<T>, TransactionOptions]) {
+  try {
+    tx.checkUsable('write')
+    const [work, options] = plan()
+    checkRoomToNest(tx)
+    return Run.start(tx.engine, within(tx), work, options)
+  } catch (error) {
+    if (tx.isEnding) return failWrite(tx, error)
+    const outcome = tx.parts.newOutcome<T>()
+    outcome.reject(error)
+    return outcome.promise
+  }
 }
 
 /** One walk through a range, which gives values in some encoded form. */

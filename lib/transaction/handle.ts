@@ -1,15 +1,10 @@
-import {
-  checkFunction,
-  checkGetOptions,
-  checkTransactionOptions,
-} from '../api/check-options.js'
+import { checkFunction, checkGetOptions, checkTransactionOptions } from '../api/check-options.js'
 import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../api/options.js'
 import type { Transaction as PublicTransaction, Work } from '../api/transaction.js'
 import { handled, rejected } from '../base/promises.js'
 import { encodeKey } from '../codec/keys.js'
 import { makeDeletion, type Version } from '../codec/version.js'
-import { checkRoomToNest, entriesOf, failWrite, keyToWrite } from './handle-steps.js'
-import { Run, within } from './run.js'
+import { entriesOf, failWrite, keyToWrite, startChild } from './handle-steps.js'
 import { Scan } from './scan.js'
 import type { Transaction } from './transaction.js'
 import { update } from './update.js'
@@ -85,19 +80,10 @@ export class Handle<V> implements PublicTransaction<V> {
   }
 
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
-    const tx = this.#tx
-    try {
-      tx.checkUsable('write')
+    return startChild(this.#tx, () => {
       checkFunction(work, 'work')
-      const checked = checkTransactionOptions(options)
-      checkRoomToNest(tx)
-      return Run.start(tx.engine, within(tx), (sub) => work(this.handleOf(sub)), checked)
-    } catch (error) {
-      if (tx.isEnding) return failWrite(this.#tx, error)
-      const outcome = tx.parts.newOutcome<T>()
-      outcome.reject(error)
-      return outcome.promise
-    }
+      return [(sub) => work(this.handleOf(sub)), checkTransactionOptions(options)]
+    })
   }
 
   #decode(version: Version): V {

@@ -113,7 +113,10 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   async #commit(): Promise<void> {
     const { counts } = this.#tx.engine
     const saved = this.#tx.commit()
-    if (this.#leaveParent !== undefined) return this.#leaveParent()
+    if (this.#leaveParent !== undefined) {
+      this.#leaveParent()
+      return
+    }
     try {
       await saved
     } catch (error) {

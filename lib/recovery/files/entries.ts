@@ -6,7 +6,12 @@ import type { Shape } from '../../codec/shapes.js'
 import { copyVersion, keyOf, VERSION_HEADER, versionSize } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 import { IntentionsList } from '../intentions-list.js'
-import type { Entry, MemoEntry, ParticipantEntry, PreparedTransaction } from '../recovery-manager.js'
+import type {
+  Entry,
+  MemoEntry,
+  ParticipantEntry,
+  PreparedTransaction,
+} from '../recovery-manager.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -102,7 +107,10 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
     }
     case 'memo': {
       const { id, text } = entry
-      const details = pack({ id: Buffer.from(id), ...(text !== undefined && { text: Buffer.from(text) }) })
+      const details = pack({
+        id: Buffer.from(id),
+        ...(text !== undefined && { text: Buffer.from(text) }),
+      })
       return { status: Status.memo, intentions: undefined, details }
     }
     case 'shapes': {

@@ -66,10 +66,7 @@ export class FutureLog {
   }
 
   /** The objects go in key order, so that recovery need not sort them. */
-  async writeContents(
-    contents: Contents,
-    afterSlice: () => void,
-  ): Promise<void> {
+  async writeContents(contents: Contents, afterSlice: () => void): Promise<void> {
     const { objects, shapes } = contents
     for (const frame of this.#slices(objects)) {
       await this.append(frame, FrameKind.checkpoint)

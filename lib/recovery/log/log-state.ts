@@ -1,6 +1,11 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { applyMemo, readSetBytes, type Batch, type PreparedTransaction } from '../recovery-manager.js'
+import {
+  applyMemo,
+  readSetBytes,
+  type Batch,
+  type PreparedTransaction,
+} from '../recovery-manager.js'
 
 /** What the log says, kept in memory: the committed objects, the transactions in doubt, memos. */
 export class LogState {
@@ -10,7 +15,11 @@ export class LogState {
   #unresolvedBytes = 0
   #failure: PactError | undefined
 
-  constructor(objects: ObjectMap, inDoubt: Map<string, PreparedTransaction>, memos: Map<string, string>) {
+  constructor(
+    objects: ObjectMap,
+    inDoubt: Map<string, PreparedTransaction>,
+    memos: Map<string, string>,
+  ) {
     this.#objects = objects
     this.inDoubt = inDoubt
     this.memos = memos

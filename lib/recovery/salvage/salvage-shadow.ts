@@ -117,7 +117,8 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   const memos = new Map<string, string>()
   for (const status of current) {
     if (status?.kind === 'memo') applyMemo(memos, status)
-    if (status === undefined) wreck.lose('A prepared transaction, a decision or some shapes cannot be read.')
+    if (status === undefined)
+      wreck.lose('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
     const { prepared } = status
     const isReadable = [...prepared.intentions.values()].every((version) =>

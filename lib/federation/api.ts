@@ -1,0 +1,120 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { TransactionOptions } from '../api/options.js'
+import type { Branch, Participant, Transaction } from '../api/transaction.js'
+import type { MessageKind } from './messages/protocol.js'
+import type { Transport } from './transports/transport.js'
+
+/** A node's participants, by the names that `use` takes. */
+export type Participants = Readonly<Record<string, Participant<Branch>>>
+
+export interface FederateOptions<V = unknown, P extends Participants = Participants> {
+  /** What other nodes call this one. A store keeps its first name for life. */
+  name: string
+  /** How other nodes are reached. Without one, only the store and the participants take part. */
+  transport?: Transport | undefined
+  /** What any node's transaction may `call` here. */
+  procedures?: Readonly<Record<string, Procedure<V, P>>> | undefined
+  /** What a transaction or a procedure at this node may `use`. */
+  participants?: P | undefined
+  /** The atomic commit protocol. */
+  commit?: '2pc' | undefined
+  /** How long a silent peer or participant is waited for, in milliseconds. 5,000 by default. */
+  timeout?: number | undefined
+}
+
+/**
+ * Runs as a subtransaction of its caller, and like any work may run more than once. Its arguments
+ * come from another node, so their type is the procedure's own to declare.
+ */
+export type Procedure<V = unknown, P extends Participants = Participants> = {
+  run(tx: FederatedTransaction<V, P>, args: unknown): unknown
+}['run']
+
+/** A store with a name, and a way to reach others. */
+export interface Node<V = unknown, P extends Participants = Participants>
+  extends Disposable, AsyncDisposable {
+  readonly name: string
+
+  /**
+   * Runs `work`, and commits it on every node and participant or on none. Once this resolves, the
+   * commit is durable, and shows on each store that could be reached.
+   *
+   * @example
+   * await x.transaction(async (tx) => {
+   *   await tx.update('A', (balance) => balance - 4)
+   *   await tx.at('y').update('C', (balance) => balance + 4)
+   * })
+   */
+  transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
+  stats(): NodeStats
+
+  /**
+   * Refuses new work, lets this node's own transactions end for at most `timeout`, and aborts the
+   * rest but for prepared ones. It leaves the store open, and is safe to repeat.
+   */
+  close(): Promise<void>
+}
+
+export type FederatedWork<V, P extends Participants, T> = (
+  tx: FederatedTransaction<V, P>,
+) => T | PromiseLike<T>
+
+/** A transaction's reads and writes on one node's store. */
+export type RemoteStore<V = unknown> = Pick<
+  Transaction<V>,
+  'get' | 'has' | 'put' | 'delete' | 'update' | 'range'
+>
+
+/** A transaction that can reach beyond the store of the node where it runs. */
+export interface FederatedTransaction<
+  V = unknown,
+  P extends Participants = Participants,
+> extends Transaction<V> {
+  /**
+   * Another node's store. If an operation there fails, so does this transaction.
+   *
+   * @example
+   * const stock = await tx.at<number>('warehouse').get('sku:17')
+   */
+  at<W = V>(node: string): RemoteStore<W>
+
+  /**
+   * Runs a node's procedure there, as a subtransaction. If it throws, or its node fails, only its
+   * own work is undone. Arguments and results are values that a store could keep, or `undefined`.
+   *
+   * @example
+   * await tx.call('y', 'withdraw', { account: 'B', amount: 3 })
+   */
+  call<T = unknown>(node: string, procedure: string, args?: unknown): Promise<T>
+
+  /**
+   * This transaction's branch of one of this node's participants. Do not end it yourself.
+   *
+   * @example
+   * const archive = await tx.use('archive')
+   * await archive.put('order:17', order)
+   */
+  use<Name extends keyof P & string>(name: Name): Promise<Awaited<ReturnType<P[Name]['begin']>>>
+
+  transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
+}
+
+/** Plain data. Counts are since `federate`. */
+export interface NodeStats {
+  /** Those sent, by kind. */
+  messages: Record<MessageKind, number>
+  /** How many of those repeated a request that had no answer yet. */
+  repeats: number
+  /** How many frames carried them. */
+  frames: number
+  /** Decisions to commit that some voter has not acknowledged. */
+  undelivered: number
+  /** Transactions that are prepared here, in the store or a participant, and not yet finished. */
+  inDoubt: number
+  /** Top-level transactions, of any node, that are at work here. */
+  active: number
+  /** Requests that await an answer. */
+  requests: number
+  /** Finished transactions that are still remembered, for late messages and other voters. */
+  remembered: number
+}

@@ -1,0 +1,47 @@
+import { checker, oneOf, show, type Rule } from '../api/check-options.js'
+import { quote } from '../errors.js'
+import type { FederateOptions } from './api.js'
+import { isName, NAME } from './names.js'
+
+const HOOKS = ['begin', 'inDoubt', 'commitPrepared', 'abortPrepared']
+
+const TABLE: Rule = {
+  expected: 'an object with one property for each',
+  accepts: (value) => typeof value === 'object' && value !== null && !(Symbol.iterator in value),
+}
+
+const checkOptions = checker<FederateOptions>('federate', {
+  name: NAME,
+  transport: {
+    expected: 'a transport, such as inProcess() or tcp(options)',
+    accepts: (value) => hasMethods(value, ['join']) && !Array.isArray(value),
+  },
+  procedures: TABLE,
+  participants: TABLE,
+  commit: oneOf('2pc'),
+  timeout: {
+    expected: 'a finite number of milliseconds, more than 0',
+    accepts: (value) => Number.isFinite(value) && (value as number) > 0,
+  },
+})
+
+export function checkFederateOptions(store: unknown, given: unknown): FederateOptions {
+  const options = checkOptions(given)
+  if (!isName(options.name)) throw new TypeError(`federate needs the option name: ${NAME.expected}`)
+  for (const [name, procedure] of Object.entries<unknown>(options.procedures ?? {})) {
+    if (typeof procedure === 'function') continue
+    throw new TypeError(`The procedure ${quote(name)} must be a function, not ${show(procedure)}`)
+  }
+  for (const [name, participant] of Object.entries<unknown>(options.participants ?? {})) {
+    const subject = `The participant ${quote(name)}`
+    if (!isName(name)) throw new TypeError(`${subject} needs ${NAME.expected}`)
+    if (participant === store) throw new TypeError(`${subject} is the node's own store`)
+    if (!hasMethods(participant, HOOKS))
+      throw new TypeError(`${subject} must have the methods ${HOOKS.join(', ')}`)
+  }
+  return options
+}
+
+function hasMethods(value: unknown, names: string[]): boolean {
+  return names.every((name) => typeof Reflect.get(Object(value), name) === 'function')
+}

@@ -1,0 +1,120 @@
+import { ignore } from '../../base/promises.js'
+import { quote, systemCode } from '../../errors.js'
+import type { Entry, MemoEntry } from '../../recovery/recovery-manager.js'
+import { queueOf } from '../../transaction/engine.js'
+import type { Families } from '../family/families.js'
+import type { Reply } from '../messages/protocol.js'
+import type { Site } from '../site.js'
+
+const DECISION_MEMO = 'commit '
+
+/** A node that has voted Yes: its incarnation, and the participants that it has prepared. */
+export type Voter = readonly [node: string, incarnation: string, participants: readonly string[]]
+
+interface Decision {
+  /** Those that have not acknowledged it. */
+  readonly voters: Set<Voter>
+  /** The tick from which it is sent again. */
+  dueAt: number
+  hasWarned?: true
+}
+
+/**
+ * Keeps each decision to commit until every voter has acknowledged it. Nothing is written for an
+ * abort: a transaction of this store's that is neither running nor kept here has aborted.
+ */
+export class Coordinator {
+  readonly #site: Site
+  readonly #families: Families
+  readonly #decisions = new Map<string, Decision>()
+  /** Being saved. If it is unknown how that ended, only a reopen of the store will tell. */
+  readonly #undecided = new Set<string>()
+  /** Done, but still in the recovery file. */
+  #done: string[] = []
+
+  constructor(site: Site, families: Families) {
+    this.#site = site
+    this.#families = families
+    for (const [id, text] of site.engine.durable.memos) {
+      if (!id.startsWith(DECISION_MEMO)) continue
+      const voters = new Set(JSON.parse(text) as Voter[])
+      this.#decisions.set(id.slice(DECISION_MEMO.length), { voters, dueAt: 0 })
+    }
+  }
+
+  get undelivered(): number {
+    return this.#decisions.size
+  }
+
+  /**
+   * Saves the decision together with this store's own share of the transaction. Resolves once each
+   * voter has committed too, or has been tried in vain.
+   */
+  async commit(family: string, voters: readonly Voter[], own: Entry): Promise<void> {
+    this.#undecided.add(family)
+    try {
+      const entry = memoOf(family, JSON.stringify(voters))
+      const saved = queueOf(this.#site.engine).submit(own, entry)
+      this.eraseDone()
+      await saved
+    } catch (error) {
+      if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.#undecided.delete(family)
+      throw error
+    }
+    const decision = { voters: new Set(voters), dueAt: 0 }
+    this.#decisions.set(family, decision)
+    this.#undecided.delete(family)
+    await this.#deliver(family, decision)
+  }
+
+  getDecision(family: string): Reply<'getDecision'> {
+    if (this.#decisions.has(family)) return { outcome: 'committed' }
+    if (!this.#site.identity.owns(family)) return { outcome: 'not mine' }
+    const isOpen = this.#families.active.has(family) || this.#undecided.has(family)
+    return { outcome: isOpen ? 'undecided' : 'aborted' }
+  }
+
+  tick(): void {
+    for (const [family, decision] of this.#decisions) {
+      if (this.#site.pulse.ticks >= decision.dueAt) void this.#deliver(family, decision)
+    }
+    this.eraseDone()
+  }
+
+  /** This needs no sync of its own. A decision that comes back is only delivered again. */
+  eraseDone(): void {
+    const done = this.#done
+    this.#done = []
+    const queue = queueOf(this.#site.engine)
+    const saves = new Set(done.map((family) => queue.submit(memoOf(family, undefined))))
+    for (const saved of saves) saved.catch(() => (this.#done = this.#done.concat(done)))
+  }
+
+  async #deliver(family: string, decision: Decision): Promise<void> {
+    const { pulse, requests, engine } = this.#site
+    const tell = async (voter: Voter): Promise<void> => {
+      const [node, incarnation, participants] = voter
+      const request = { family, voter: incarnation, participants }
+      const { obstacle } = await requests.ask(node, 'doCommit', request)
+      if (obstacle === undefined) {
+        decision.voters.delete(voter)
+      } else if (!decision.hasWarned) {
+        decision.hasWarned = true
+        const message =
+          `The transaction ${quote(family)} has committed, but the node ${quote(node)} cannot ` +
+          `commit its share, and is told again: ${quote(obstacle)}`
+        engine.warn('PACT_UNDELIVERED', message)
+      }
+    }
+    decision.dueAt = Infinity
+    await Promise.all(Array.from(decision.voters, (voter) => tell(voter).catch(ignore)))
+    decision.dueAt = pulse.ticks + (decision.hasWarned ? pulse.ticksPerTimeout / 4 : 1)
+    if (decision.voters.size > 0) return
+    this.#decisions.delete(family)
+    this.#done.push(family)
+  }
+}
+
+function memoOf(family: string, text: string | undefined): MemoEntry {
+  return { kind: 'memo', id: DECISION_MEMO + family, text }
+}

@@ -1,0 +1,109 @@
+import { handled } from '../../base/promises.js'
+import { messageOf, quote } from '../../errors.js'
+import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
+import { nodeClosed } from '../failures.js'
+import type { Reply } from '../messages/protocol.js'
+import { Recent } from '../recent.js'
+import type { Site } from '../site.js'
+import type { Resources } from './resources.js'
+
+/** For so many timeouts, and so many transactions, a node can tell the others what was decided. */
+const OUTCOME_TIMEOUTS = 6
+const OUTCOMES_KEPT = 2 ** 15
+
+/** A transaction that is being prepared at this node, or is prepared and not yet finished. */
+export interface Doubt extends ParticipantEntry {
+  readonly family: string
+  /** The participants, beside the store, that may hold it prepared. */
+  readonly participants: Set<string>
+  /** Only if this incarnation was asked for it. It never rejects. */
+  vote?: Promise<Reply<'canCommit'>>
+  outcome?: Outcome
+  /** Set while it is being prepared, asked about or finished. */
+  isBusy: boolean
+  finishing?: Promise<void> | undefined
+  /** The tick from which the next step is due. */
+  dueAt: number
+  hasWarned?: true
+}
+
+/** The participant's table, and the carrying out of decisions. */
+export class Doubts {
+  readonly all = new Map<string, Doubt>()
+  /** Of those that had other voters, which may come asking. */
+  readonly outcomes: Recent<Outcome>
+  readonly #site: Site
+  readonly #resources: Resources
+  #isClosed = false
+
+  constructor(site: Site, resources: Resources) {
+    this.#site = site
+    this.#resources = resources
+    this.outcomes = new Recent(site.pulse, OUTCOME_TIMEOUTS, OUTCOMES_KEPT)
+    for (const { id, participant } of site.engine.durable.inDoubt.values()) {
+      if (participant !== undefined) this.ensure(id, participant)
+    }
+  }
+
+  ensure(family: string, { coordinator, voter, others }: ParticipantEntry): Doubt {
+    let doubt = this.all.get(family)
+    if (doubt === undefined) {
+      const participants = new Set<string>()
+      doubt = { family, coordinator, voter, others, participants, isBusy: false, dueAt: 0 }
+      this.all.set(family, doubt)
+    }
+    return doubt
+  }
+
+  /** The first outcome stands. After a failure the doubt remains, and this can be called again. */
+  finish(doubt: Doubt, outcome: Outcome): Promise<void> {
+    if (this.#isClosed) return handled(Promise.reject(nodeClosed()))
+    doubt.outcome ??= outcome
+    return (doubt.finishing ??= handled(this.#carryOut(doubt, doubt.outcome)))
+  }
+
+  remove(doubt: Doubt): void {
+    if (this.all.get(doubt.family) === doubt) this.all.delete(doubt.family)
+  }
+
+  /** Resolves once nothing more is under way. What is left is for the next `federate`. */
+  async close(): Promise<void> {
+    await Promise.all(Array.from(this.all.values(), async ({ vote }) => vote))
+    this.#isClosed = true
+    await Promise.allSettled(Array.from(this.all.values(), async ({ finishing }) => finishing))
+  }
+
+  warnOnce(doubt: Doubt, why: string, cause?: unknown): void {
+    if (doubt.hasWarned) return
+    doubt.hasWarned = true
+    const message = `The transaction ${quote(doubt.family)} stays in doubt, and keeps its locks: ${why}`
+    this.#site.engine.warn('PACT_IN_DOUBT', message, cause)
+  }
+
+  async #carryOut(doubt: Doubt, outcome: Outcome): Promise<void> {
+    const { family, participants } = doubt
+    const decideAt = async (name: string): Promise<void> => {
+      await this.#resources.decide(name, doubt, outcome)
+      participants.delete(name)
+    }
+    try {
+      await doubt.vote
+      const inStore = this.#site.transactions.prepared.decide(family, outcome)
+      await allSettled<unknown>([inStore, ...Array.from(participants, decideAt)])
+      // More may have come to light meanwhile.
+      while (participants.size > 0) await allSettled(Array.from(participants, decideAt))
+    } catch (error) {
+      doubt.finishing = undefined
+      this.warnOnce(doubt, `it has ${outcome}, and is tried again. ${messageOf(error)}`, error)
+      throw error
+    }
+    this.remove(doubt)
+    if (doubt.others.length > 0) this.outcomes.set(family, outcome)
+  }
+}
+
+/** Like `Promise.all`, but nothing is still under way when it rejects. */
+export async function allSettled<T>(promises: Promise<T>[]): Promise<T[]> {
+  if (promises.length > 1) await Promise.allSettled(promises)
+  return Promise.all(promises)
+}

@@ -1,0 +1,150 @@
+import { messageOf, quote } from '../../errors.js'
+import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
+import type { Families } from '../family/families.js'
+import type { Family, Member } from '../family/member.js'
+import { StandIn } from '../family/stand-in.js'
+import { packError } from '../messages/payloads.js'
+import type { Reply, Request, Stamps } from '../messages/protocol.js'
+import type { Site } from '../site.js'
+import { allSettled, type Doubt, type Doubts } from './doubts.js'
+import type { Resources } from './resources.js'
+
+/** The decision is not asked for while it is very likely on its way. */
+const TICKS_BEFORE_ASKING = 2
+
+type Vote = Reply<'canCommit'>
+
+/** A node's answers to a coordinator, which may be itself, and to the other voters. */
+export class Participant {
+  readonly #site: Site
+  readonly #families: Families
+  readonly #doubts: Doubts
+  readonly #resources: Resources
+
+  constructor(site: Site, families: Families, doubts: Doubts, resources: Resources) {
+    this.#site = site
+    this.#families = families
+    this.#doubts = doubts
+    this.#resources = resources
+  }
+
+  canCommit({ family, stamp, claim, others }: Request<'canCommit'>): Vote | Promise<Vote> {
+    // After a restart it cannot know that all its parts were prepared, and so cannot repeat a Yes.
+    const doubt = this.#doubts.all.get(family)
+    if (doubt !== undefined) return doubt.vote ?? { outcome: 'lost' }
+
+    const root = this.#families.member(family)
+    if (!(root instanceof StandIn)) {
+      const ending = this.#families.endings.get(family)
+      const hasRead = ending?.how === 'read-only' && ending.stamp === stamp
+      return hasRead ? { outcome: 'read-only' } : this.#families.lossOfFamily(family)
+    }
+    const loss =
+      root.family.stamp === stamp ? root.inheritAll(claim) : ({ outcome: 'lost' } as const)
+    if (loss === undefined) return this.prepare(root.family, others, root)
+    // The vote may be lost, and asked for again.
+    if (loss.outcome === 'victim') root.giveWay()
+    else root.fail(lostWork(this.#site.name))
+    return loss
+  }
+
+  /** Prepares the family's branches, and with `root` its work in the store. */
+  prepare(family: Family, others: Stamps, root?: StandIn): Promise<Vote> {
+    const { coordinator } = family
+    const voter = this.#site.identity.incarnation
+    const doubt = this.#doubts.ensure(family.id, { coordinator, voter, others })
+    doubt.isBusy = true
+    return (doubt.vote = this.#vote(doubt, family, root))
+  }
+
+  /** The answer lets the coordinator forget, so only the store that voted may give it. */
+  async doCommit(
+    { family, voter, participants }: Request<'doCommit'>,
+    coordinator: string,
+  ): Promise<Reply<'doCommit'>> {
+    if (!this.#site.identity.owns(voter) && !this.#doubts.all.has(family)) {
+      return { obstacle: 'its store is not the one that voted. It may have been wiped or restored' }
+    }
+    const doubt = this.#doubts.ensure(family, { coordinator, voter, others: [] })
+    for (const name of participants) doubt.participants.add(name)
+    try {
+      await this.#doubts.finish(doubt, 'committed')
+      return { obstacle: undefined }
+    } catch (error) {
+      return { obstacle: messageOf(error) }
+    }
+  }
+
+  doAbort(family: string, from: string): void {
+    const doubt = this.#doubts.all.get(family)
+    if (doubt?.coordinator === from) void this.#doubts.finish(doubt, 'aborted')
+  }
+
+  /** What this node can tell another voter. If it has not voted, it never will. */
+  getDecision({ family, stamp }: Request<'getDecision'>): Reply<'getDecision'> {
+    const outcome = this.#doubts.all.get(family)?.outcome ?? this.#doubts.outcomes.get(family)
+    if (outcome !== undefined) return { outcome }
+    const root = this.#families.member(family)
+    if (root instanceof StandIn && root.family.stamp === stamp) root.fail(lostWork(this.#site.name))
+    const ending = this.#families.endings.get(family)
+    const hasNotVoted = ending?.how === 'aborted' || ending?.how === 'victim'
+    return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
+  }
+
+  async #vote(doubt: Doubt, family: Family, root: StandIn | undefined): Promise<Vote> {
+    const enlistments = [...family.enlistments.values()]
+    family.enlistments.clear()
+    const ballots = enlistments.map(async (enlistment) => {
+      const { name } = enlistment
+      doubt.participants.add(name)
+      try {
+        const ballot = await this.#resources.prepare(enlistment, doubt)
+        if (ballot === 'read-only') doubt.participants.delete(name)
+        return ballot
+      } catch (error) {
+        void enlistment.abort(error)
+        throw isConflict(error) ? error : votedNo(`the participant ${quote(name)}`, error)
+      }
+    })
+    if (root !== undefined) ballots.push(this.#prepareStore(root, doubt))
+
+    try {
+      if (!(await allSettled(ballots)).includes('yes')) return this.#leaveEarly(doubt)
+      return { outcome: 'yes', voter: doubt.voter, participants: [...doubt.participants] }
+    } catch (error) {
+      void this.#doubts.finish(doubt, 'aborted')
+      if (isConflict(error)) return { outcome: 'victim', id: family.id }
+      return { outcome: 'no', error: packError(error) }
+    } finally {
+      doubt.isBusy = false
+      doubt.dueAt = this.#site.pulse.ticks + TICKS_BEFORE_ASKING
+    }
+  }
+
+  async #prepareStore(root: Member, doubt: Doubt): Promise<'yes' | 'read-only'> {
+    const { transactions, recovery, name } = this.#site
+    const { coordinator, voter, others } = doubt
+    try {
+      if (root.hasWrites) {
+        const prepare = () =>
+          transactions.prepared.prepare(root, root.id, { coordinator, voter, others })
+        await transactions.prepared.inTurn(root.id, prepare)
+        return 'yes'
+      }
+      await root.commit()
+      // Under relaxed durability, what it has read could otherwise be lost after others commit.
+      await recovery.flush()
+      return 'read-only'
+    } catch (error) {
+      root.fail(orphaned())
+      throw isConflict(error) ? error : votedNo(`the node ${quote(name)}`, error)
+    }
+  }
+
+  #leaveEarly(doubt: Doubt): Vote {
+    this.#doubts.remove(doubt)
+    const ending = this.#families.endings.get(doubt.family)
+    if (ending !== undefined) ending.how = 'read-only'
+    return { outcome: 'read-only' }
+  }
+}

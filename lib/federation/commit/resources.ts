@@ -1,0 +1,61 @@
+import type { Branch, Participant } from '../../api/transaction.js'
+import { ignore } from '../../base/promises.js'
+import { PactError, quote } from '../../errors.js'
+import type { Outcome } from '../../recovery/recovery-manager.js'
+import type { Enlistment } from '../family/enlistment.js'
+import type { Site } from '../site.js'
+import { BranchIds, type BranchId } from './branch-ids.js'
+
+/** The participants that a node was given. No call to one is waited for longer than a timeout. */
+export class Resources {
+  readonly #site: Site
+  readonly #byName = new Map<string, { participant: Participant<Branch>; ids: BranchIds }>()
+
+  constructor(site: Site) {
+    this.#site = site
+    for (const [name, participant] of site.participants) {
+      this.#byName.set(name, { participant, ids: new BranchIds(site.name, name) })
+    }
+  }
+
+  prepare(enlistment: Enlistment, branch: BranchId): Promise<'yes' | 'read-only'> {
+    return this.#call(enlistment.name, (_, ids) => enlistment.prepare(ids.format(branch)))
+  }
+
+  decide(name: string, branch: BranchId, outcome: Outcome): Promise<unknown> {
+    return this.#call(name, (participant, ids) => {
+      const id = ids.format(branch)
+      return outcome === 'committed'
+        ? participant.commitPrepared(id)
+        : participant.abortPrepared(id)
+    })
+  }
+
+  /** Only this node's. */
+  inDoubt(name: string): Promise<BranchId[]> {
+    return this.#call(name, async (participant, ids) =>
+      (await participant.inDoubt()).flatMap(({ id }) => ids.parse(id) ?? []),
+    )
+  }
+
+  async #call<T>(
+    name: string,
+    call: (participant: Participant<Branch>, ids: BranchIds) => Promise<T>,
+  ): Promise<T> {
+    const { engine, pulse } = this.#site
+    const known = this.#byName.get(name)
+    if (known === undefined) throw new Error(`federate was given no participant ${quote(name)}`)
+    const message = `The participant ${quote(name)} did not answer within ${pulse.timeout} ms.`
+    let cancel = ignore
+    const tooLate = new Promise<never>((_, reject) => {
+      cancel = engine.clock.after(pulse.timeout, () =>
+        reject(new PactError('PACT_TIMEOUT', message)),
+      )
+    })
+    try {
+      return await Promise.race([call(known.participant, known.ids), tooLate])
+    } finally {
+      cancel()
+    }
+  }
+}

@@ -1,0 +1,142 @@
+import { Deferred, handled, ignore } from '../../base/promises.js'
+import { systemCode } from '../../errors.js'
+import type { Entry } from '../../recovery/recovery-manager.js'
+import type { Transaction } from '../../transaction/transaction.js'
+import { gaveWay } from '../failures.js'
+import type { Families } from '../family/families.js'
+import { HomeTransaction } from '../family/home-transaction.js'
+import { NO_CLAIM } from '../family/visits.js'
+import { unpackError } from '../messages/payloads.js'
+import type { Reply, Stamps, VisitList } from '../messages/protocol.js'
+import type { Site } from '../site.js'
+import type { Coordinator, Voter } from './coordinator.js'
+import type { Participant } from './participant.js'
+
+/** The parts of a node that see a commit through. */
+export interface Roles {
+  readonly site: Site
+  readonly families: Families
+  readonly coordinator: Coordinator
+  readonly participant: Participant
+}
+
+/**
+ * A top-level transaction, at its coordinator. It stays active while the votes are collected, and so
+ * can still be aborted. Its own store need not prepare: its share is saved with the decision.
+ */
+export class TopLevel extends HomeTransaction {
+  readonly #roles: Roles
+  readonly #voters: Voter[] = []
+  #stopVoting = ignore
+  #abortsAnswered: Promise<void> | undefined
+
+  constructor(roles: Roles, priority: number, lastTry: Transaction | undefined) {
+    const { name, identity } = roles.site
+    const id = identity.newId()
+    super(roles.families.open(id, name, id), undefined, [id, name, priority], lastTry)
+    this.#roles = roles
+  }
+
+  override end(cause: 'work returned' | 'caller asked'): Promise<void> | undefined {
+    const woundDown = super.end(cause)
+    return woundDown === undefined
+      ? this.#collectVotes()
+      : woundDown.then(() => this.#collectVotes())
+  }
+
+  /**
+   * An error that its work threw may tell of what was read. If a node had dropped its locks to break
+   * a deadlock, those reads need not agree, and this rejects so that the work is run again.
+   */
+  override unsavedReads(): Promise<void> | undefined {
+    const [here, elsewhere] = [super.unsavedReads(), this.#abortsAnswered]
+    return here && elsewhere ? here.then(() => elsewhere) : (here ?? elsewhere)
+  }
+
+  protected override save(commit: Entry): Promise<void> {
+    if (this.#voters.length === 0) return super.save(commit)
+    return this.#roles.coordinator.commit(this.id, this.#voters, commit).catch((error: unknown) => {
+      if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
+      throw error
+    })
+  }
+
+  protected override announceAbort(): void {
+    const { site, participant } = this.#roles
+    this.#stopVoting()
+    participant.doAbort(this.id, site.name)
+    const checks: Promise<void>[] = []
+    for (const [node, { hasRead, survivors, readers }] of this.visits) {
+      const reliedOn = [...survivors, ...readers]
+      const request = { lineage: this.lineage, keepReads: !this.isConflict, reliedOn }
+      const check = site.requests.ask(node, 'doAbort', request).then(({ wasVictim }) => {
+        if (wasVictim) throw gaveWay()
+      }, ignore)
+      if (hasRead && this.#hasWorkThrown) checks.push(check)
+      else void handled(check)
+    }
+    if (checks.length > 0) this.#abortsAnswered = handled(Promise.all(checks).then(ignore))
+  }
+
+  get #hasWorkThrown(): boolean {
+    return this.isEnding && this.#stopVoting === ignore
+  }
+
+  /** Resolves once all have voted to commit, or it has been aborted. */
+  #collectVotes(): Promise<void> | undefined {
+    if (this.state !== 'active') return undefined
+    const { site, participant } = this.#roles
+    // The request for a vote tells all that the unanswered inheritances would.
+    this.closeChannels()
+    if (this.children.size > 0) this.inheritAll(NO_CLAIM)
+    const visits = this.#dismissThoseWithNoVote()
+    const hasBranches = this.family.enlistments.size > 0
+    let awaited = visits.length + (hasBranches ? 1 : 0)
+    this.mayHaveWrittenElsewhere = false
+    if (awaited === 0) return undefined
+
+    const allIn = new Deferred()
+    const count = (node: string, vote: Reply<'canCommit'>): void => {
+      this.#count(node, vote)
+      if (--awaited === 0) allIn.resolve()
+    }
+    const stamps: Stamps = visits.map(([node, stamp = '']) => [node, stamp])
+    const cancels = visits.map(([node, stamp = '', , claim]) => {
+      const others = stamps.filter(([other]) => other !== node)
+      return site.requests.send(
+        node,
+        'canCommit',
+        { family: this.id, stamp, claim, others },
+        (vote) => count(node, vote),
+        (error) => this.fail(error),
+      )
+    })
+    this.#stopVoting = () => {
+      for (const cancel of cancels) cancel()
+      allIn.resolve()
+    }
+    if (hasBranches)
+      void participant.prepare(this.family, []).then((vote) => count(site.name, vote))
+    return allIn.promise
+  }
+
+  /** Returns the visits that count. */
+  #dismissThoseWithNoVote(): VisitList {
+    const request = { lineage: this.lineage, keepReads: true, reliedOn: [] }
+    return this.visits.list().filter(([node, stamp]) => {
+      if (stamp === undefined) this.#roles.site.requests.send(node, 'doAbort', request)
+      return stamp !== undefined
+    })
+  }
+
+  #count(node: string, vote: Reply<'canCommit'>): void {
+    if (vote.outcome === 'yes') {
+      this.#voters.push([node, vote.voter, vote.participants])
+      this.mayHaveWrittenElsewhere = true
+    } else if (vote.outcome === 'no') {
+      this.fail(unpackError(vote.error))
+    } else if (vote.outcome !== 'read-only') {
+      this.noteLoss(node, vote)
+    }
+  }
+}

@@ -1,0 +1,150 @@
+import type { Cancel } from '../../base/clock.js'
+import type { Contender, WaitEdge } from '../../concurrency/concurrency-control.js'
+import { Transaction } from '../../transaction/transaction.js'
+import type { Families } from '../family/families.js'
+import { HomeTransaction } from '../family/home-transaction.js'
+import { Member } from '../family/member.js'
+import type { Probe, Request } from '../messages/protocol.js'
+import { Recent } from '../recent.js'
+import type { Site } from '../site.js'
+import { isYounger, rankOf } from './rank.js'
+
+/** In milliseconds. Most waits are over sooner. Each further probe waits twice as long. */
+const FIRST_DELAY = 1
+/** However many wait, looking at them takes only a share of the time. */
+const EDGES_PER_MILLISECOND = 50
+const ROUNDS_KEPT = 2 ** 14
+
+/** An edge of this store that has started probes. */
+interface Watch {
+  readonly id: string
+  round: number
+  dueAt: number
+}
+
+/**
+ * Finds deadlocks that span nodes (Moss, 6.2). A probe starts where a transaction waits for a younger
+ * one, follows the waits from node to node, and is dropped if it meets one that is younger still. So
+ * in each cycle only the probe to the youngest comes back, and there is one victim.
+ */
+export class EdgeChasing {
+  readonly #site: Site
+  readonly #families: Families
+  #watches = new Map<object, Map<Contender, Watch>>()
+  /** The last round of each probe that has been to each transaction. */
+  readonly #rounds: Recent<number>
+  /** Probes on their way. A later round takes the place of an earlier. */
+  readonly #sent = new Map<string, Cancel>()
+  #next: { at: number; cancel: Cancel } | undefined
+  #leastDelay = FIRST_DELAY
+
+  constructor(site: Site, families: Families) {
+    this.#site = site
+    this.#families = families
+    this.#rounds = new Recent(site.pulse, 1, ROUNDS_KEPT)
+    site.engine.control.waitsFor.onChange = () => this.#lookAfter(0)
+  }
+
+  receive({ probe, family, target }: Request<'probe'>): void {
+    const member = this.#families.member(family, target)
+    if (member !== undefined) this.#follow(probe, member, false)
+  }
+
+  tick(): void {
+    this.#rounds.tick()
+  }
+
+  close(): void {
+    this.#site.engine.control.waitsFor.onChange = undefined
+    this.#next?.cancel()
+  }
+
+  #lookAfter(delay: number): void {
+    if (this.#families.active.size === 0) return this.#watches.clear()
+    const { clock } = this.#site.engine
+    const wait = Math.max(delay, this.#leastDelay)
+    const at = clock.now() + wait
+    if (this.#next !== undefined && this.#next.at <= at) return
+    this.#next?.cancel()
+    this.#next = { at, cancel: clock.after(wait, () => this.#startProbes()) }
+  }
+
+  /** A cycle may close behind a probe, or a probe be lost, so each edge sends one again and again. */
+  #startProbes(): void {
+    const { engine, identity, pulse, name } = this.#site
+    const now = engine.clock.now()
+    const edges = engine.control.waitsFor.edges()
+    const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
+    let soonest = Infinity
+    this.#watches = new Map()
+    this.#next = undefined
+    this.#leastDelay = Math.max(FIRST_DELAY, edges.length / EDGES_PER_MILLISECOND)
+    for (const edge of edges) {
+      const { wait, awaited } = edge
+      if (!mayWait(awaited) || !leadsToYounger(edge)) continue
+      const watch = before.get(wait)?.get(awaited) ?? { id: identity.newId(), round: 0, dueAt: now }
+      this.#watches.set(
+        wait,
+        (this.#watches.get(wait) ?? new Map<Contender, Watch>()).set(awaited, watch),
+      )
+      if (watch.dueAt <= now) {
+        watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, pulse.interval)
+        due.set(watch, awaited)
+      }
+      soonest = Math.min(soonest, watch.dueAt)
+    }
+    for (const [{ id, round }, awaited] of due) {
+      this.#follow({ origin: name, wait: id, round, rank: rankOf(awaited) }, awaited, true)
+    }
+    if (soonest < Infinity) this.#lookAfter(soonest - now)
+  }
+
+  /** A transaction cannot end while any of its descendants waits, on whichever node. */
+  #follow(probe: Probe, first: Transaction, isFromHere: boolean): void {
+    const targets = [first]
+    for (const target of targets) {
+      const visit = `${probe.wait} ${target.id}`
+      if (target.state !== 'active' || (this.#rounds.get(visit) ?? 0) >= probe.round) continue
+      this.#rounds.set(visit, probe.round)
+      for (const edge of this.#site.engine.control.waitsFor.edges(target.isolation)) {
+        const { wait, awaited } = edge
+        if (this.#watches.get(wait)?.get(awaited)?.id === probe.wait) return edge.breakUp()
+        if (mayWait(awaited) && !isYounger(rankOf(awaited), probe.rank)) targets.push(awaited)
+      }
+      if (!(target instanceof Member)) continue
+      // Only its home knows where else it is at work, and each node where its procedures are.
+      const nodes = busyNodesOf(target)
+      if (!target.isAtHome && (isFromHere || target !== first)) nodes.add(target.home)
+      for (const node of nodes) this.#send(node, `${visit} ${node}`, probe, target)
+    }
+  }
+
+  #send(node: string, key: string, probe: Probe, { family, id }: Member): void {
+    const forget = (): void => void this.#sent.delete(key)
+    const request = { probe, family: family.id, target: id }
+    this.#sent.get(key)?.()
+    this.#sent.set(key, this.#site.requests.send(node, 'probe', request, forget, forget))
+  }
+}
+
+/** One that is prepared waits for no lock. */
+function mayWait(contender: Contender): contender is Transaction {
+  return contender instanceof Transaction && contender.state === 'active'
+}
+
+/** Within one family it is not known which of the waiter's ancestors a cycle would pass through. */
+function leadsToYounger({ waiter, awaited }: WaitEdge): boolean {
+  if (!mayWait(waiter) || !mayWait(awaited)) return false
+  const [from, to] = [rankOf(waiter), rankOf(awaited)]
+  const rootOf = ({ priorities, origin }: Probe['rank']) => ({
+    priorities: [priorities[0]],
+    origin,
+  })
+  return !isYounger(rootOf(from), rootOf(to))
+}
+
+function busyNodesOf(member: Member, nodes = new Set<string>()): Set<string> {
+  if (member instanceof HomeTransaction) for (const node of member.busyAt) nodes.add(node)
+  for (const child of member.children) busyNodesOf(child, nodes)
+  return nodes
+}

@@ -1,0 +1,43 @@
+import { messageOf, PactError, quote } from '../errors.js'
+import { aborted } from '../transaction/failures.js'
+
+export function silent(node: string, timeout: number, cause: Error | undefined): PactError {
+  const why = cause === undefined ? '' : ` (${messageOf(cause)})`
+  const message =
+    `The node ${quote(node)} did not answer within ${timeout} ms${why}, so the transaction did ` +
+    'not commit. Check that it is running and can be reached, then run the transaction again.'
+  return new PactError('PACT_UNREACHABLE', message, cause === undefined ? {} : { cause })
+}
+
+export function unknownNode(node: string, advice: string): PactError {
+  return new PactError('PACT_UNREACHABLE', `No node is named ${quote(node)}. ${advice}`)
+}
+
+export function lostWork(node: string): PactError {
+  const message =
+    `The node ${quote(node)} no longer has the transaction's work: it was closed or restarted, ` +
+    'or waited too long for a silent node. The transaction did not commit. Run it again.'
+  return new PactError('PACT_UNREACHABLE', message)
+}
+
+/** Why an orphan ends: the transaction that it worked for has ended elsewhere. */
+export function orphaned(): PactError {
+  return aborted('the transaction that it was a part of has ended')
+}
+
+export function gaveWay(): PactError {
+  const message = 'The transaction gave way in a conflict, and was aborted. Run it again.'
+  return new PactError('PACT_CONFLICT', message)
+}
+
+export function votedNo(voter: string, cause: unknown): PactError {
+  return aborted(`${voter} could not prepare it: ${messageOf(cause).replace(/\.$/, '')}`, cause)
+}
+
+export function nodeClosed(): PactError {
+  return new PactError('PACT_CLOSED', 'The node is closed. Call federate again.')
+}
+
+export function isConflict(error: unknown): error is PactError {
+  return error instanceof PactError && error.code === 'PACT_CONFLICT'
+}

@@ -1,0 +1,137 @@
+import type { Branch, Participant } from '../../api/transaction.js'
+import { Deferred } from '../../base/promises.js'
+import { TURN } from '../../codec/key-range.js'
+import type { PactError } from '../../errors.js'
+import type { Transaction } from '../../transaction/transaction.js'
+import { isConflict } from '../failures.js'
+import { unpackError } from '../messages/payloads.js'
+import type { Loss, Operation, Reply, Trail, VisitList } from '../messages/protocol.js'
+import { Channel, type Sender } from './channel.js'
+import { Enlistment } from './enlistment.js'
+import { Member, type Family } from './member.js'
+import { NO_CLAIM } from './visits.js'
+
+/** A transaction at the node where its work runs. Only here can it commit, and only this says so. */
+export class HomeTransaction extends Member implements Sender {
+  /** Whether it, or a child that has committed, may have written outside this store. */
+  protected mayHaveWrittenElsewhere = false
+  readonly #channels = new Map<string, Channel>()
+  readonly #busyAt = new Set<string>()
+  #idle: Deferred | undefined
+
+  static begin(family: Family, parent: Member, priority?: number): HomeTransaction {
+    const { identity, name, engine } = family.site
+    return new this(family, parent, [identity.newId(), name, priority ?? engine.priorities.next()])
+  }
+
+  override get hasWrites(): boolean {
+    return super.hasWrites || this.mayHaveWrittenElsewhere
+  }
+
+  /** The nodes at which an operation of its own is under way. */
+  get busyAt(): ReadonlySet<string> {
+    return this.#busyAt
+  }
+
+  protected override get outstanding(): Promise<void> | undefined {
+    return this.#busyAt.size === 0 ? undefined : (this.#idle ??= new Deferred()).promise
+  }
+
+  override beginChild(priority?: number): Transaction {
+    return HomeTransaction.begin(this.family, this, priority)
+  }
+
+  channelTo(node: string, purpose: 'read' | 'write'): Channel {
+    this.mayHaveWrittenElsewhere ||= purpose === 'write'
+    let channel = this.#channels.get(node)
+    if (channel === undefined) this.#channels.set(node, (channel = new Channel(this, node)))
+    return channel
+  }
+
+  /** Resolves with the participant's branch, once it is this transaction's turn to use it. */
+  enlist(name: string, participant: Participant<Branch>): Promise<unknown> {
+    const { id, enlistments } = this.family
+    this.mayHaveWrittenElsewhere = true
+    return this.perform(
+      () => this.isolation.access(`${TURN}${id} ${name}`, 'write'),
+      () => {
+        const enlistment = enlistments.get(name) ?? new Enlistment(name, participant, id, this)
+        enlistments.set(name, enlistment)
+        return enlistment.handleFor(this)
+      },
+    )
+  }
+
+  override fail(reason: unknown): void {
+    // A participant tells of a conflict by what it throws. Its whole branch must then start anew.
+    if (this.isEnding && !this.isConflict && isConflict(reason) && !isOutOfRetries(reason)) {
+      for (const enlistment of this.family.enlistments.values()) {
+        if (enlistment.isUsedBy(this)) enlistment.owner.abort(reason)
+      }
+    }
+    super.fail(reason)
+  }
+
+  noteBusy(node: string, isBusy: boolean): void {
+    if (isBusy) this.#busyAt.add(node)
+    else this.#busyAt.delete(node)
+    if (this.#busyAt.size > 0) return
+    this.#idle?.resolve()
+    this.#idle = undefined
+  }
+
+  noteResult(node: string, { kind }: Operation, result: Reply<'operation'>): void {
+    if (result.outcome === 'victim' || result.outcome === 'lost') return this.noteLoss(node, result)
+    const hasRead = result.trail?.hasRead ?? (kind === 'get' || kind === 'has' || kind === 'scan')
+    this.addVisits([[node, result.stamp, hasRead, NO_CLAIM]])
+    if (result.trail !== undefined) this.#follow(result.trail)
+    if (result.outcome === 'failed') this.fail(unpackError(result.error))
+  }
+
+  noteLoss(node: string, loss: Loss): void {
+    if (loss.outcome === 'lost') return this.loseWorkAt(node)
+    this.family.members.get(loss.id)?.giveWay()
+    this.giveWay()
+  }
+
+  protected afterEnd(legacy: VisitList): void {
+    this.closeChannels()
+    const { parent } = this
+    // The reply to the call tells of a procedure's commit, and a parent's abort of its child's.
+    if (this.state === 'aborted') {
+      if (!(parent instanceof HomeTransaction) || parent.state === 'active') this.announceAbort()
+    } else if (parent instanceof HomeTransaction && parent.state === 'active') {
+      parent.mayHaveWrittenElsewhere ||= this.mayHaveWrittenElsewhere
+      for (const [node, stamp, , claim] of legacy) {
+        if (stamp !== undefined) parent.channelTo(node, 'read').inherit(claim)
+      }
+    }
+  }
+
+  protected announceAbort(): void {
+    const keepReads = !this.isConflict && this.parent?.state === 'active'
+    const request = { lineage: this.lineage, keepReads, reliedOn: [] }
+    for (const [node] of this.visits) this.family.site.requests.send(node, 'doAbort', request)
+  }
+
+  protected closeChannels(): void {
+    for (const [node, channel] of this.#channels) {
+      channel.close(this.reason)
+      this.noteBusy(node, false)
+    }
+  }
+
+  /** A procedure may have come back to this node, and left stand-ins here. */
+  #follow({ visits }: Trail): void {
+    const { name } = this.family.site
+    this.addVisits(visits.filter(([node]) => node !== name))
+    if (this.state !== 'active') return
+    const [, stamp, , claim = NO_CLAIM] = visits.find(([node]) => node === name) ?? []
+    const loss = this.inheritAll(stamp === undefined ? NO_CLAIM : claim)
+    if (loss !== undefined) this.noteLoss(name, loss)
+  }
+}
+
+function isOutOfRetries(conflict: PactError): boolean {
+  return isConflict(conflict.cause)
+}

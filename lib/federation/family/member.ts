@@ -1,0 +1,181 @@
+import type { PactError } from '../../errors.js'
+import { Transaction } from '../../transaction/transaction.js'
+import { gaveWay, lostWork, orphaned } from '../failures.js'
+import type { Claim, Loss, Stamps, Step, VisitList } from '../messages/protocol.js'
+import type { Site } from '../site.js'
+import type { Enlistment } from './enlistment.js'
+import { Visits } from './visits.js'
+
+/** One node's record of a top-level transaction and its descendants. */
+export interface Family {
+  readonly site: Site
+  /** The top-level transaction's. */
+  readonly id: string
+  readonly coordinator: string
+  /** No other record of this family, at any node or time, has the same. */
+  readonly stamp: string
+  /** Those that have ended too, so that nothing is done twice. */
+  readonly members: Map<string, Member>
+  readonly enlistments: Map<string, Enlistment>
+  /** Called once the top-level transaction is no longer active here. */
+  readonly onEnd: (root: Member) => void
+}
+
+/**
+ * A transaction of a family at one node: either at its home, where its work runs, or as a stand-in
+ * that holds its locks and tentative versions elsewhere.
+ */
+export abstract class Member extends Transaction {
+  declare readonly parent: Member | undefined
+  readonly family: Family
+  readonly lineage: readonly Step[]
+  readonly home: string
+  /** Those that are active. */
+  readonly children = new Set<Member>()
+  readonly visits = new Visits()
+  /** The stamps that ancestors on other nodes have seen. */
+  stampsOfAncestors: Stamps = []
+  readonly #id: string
+  readonly #nesting: number
+
+  constructor(family: Family, parent: Member | undefined, step: Step, lastTry?: Transaction) {
+    const [id, home, priority] = step
+    super(family.site.engine, parent, priority, lastTry)
+    this.family = family
+    this.lineage = parent === undefined ? [step] : [...parent.lineage, step]
+    this.home = home
+    this.#id = id
+    // Users count the caller's step and the callee's as one.
+    this.#nesting = parent === undefined ? 0 : parent.nesting + (parent.home === home ? 1 : 0)
+    family.members.set(id, this)
+    parent?.children.add(this)
+  }
+
+  override get id(): string {
+    return this.#id
+  }
+
+  override get origin(): string {
+    return this.family.coordinator
+  }
+
+  override get nesting(): number {
+    return this.#nesting
+  }
+
+  get coordinator(): string | undefined {
+    return this.isPrepared ? this.family.coordinator : undefined
+  }
+
+  get isAtHome(): boolean {
+    return this.home === this.family.site.name
+  }
+
+  /** The stamp that the node must have, if it still has all that this transaction builds on. */
+  stampAt(node: string): string | undefined {
+    return (
+      this.visits.stampAt(node) ??
+      this.stampsOfAncestors.find(([name]) => name === node)?.[1] ??
+      this.parent?.stampAt(node)
+    )
+  }
+
+  override commit(): Promise<void> | undefined {
+    const saved = super.commit()
+    const { parent } = this
+    if (parent !== undefined) {
+      for (const enlistment of this.family.enlistments.values()) enlistment.passOn(this, parent)
+    }
+    this.#leave('all')
+    return saved
+  }
+
+  override markPrepared(id: string): void {
+    super.markPrepared(id)
+    this.#leave('all')
+  }
+
+  override fail(reason: unknown): void {
+    if (this.state !== 'active') return
+    // Those at home are cancelled as its parts.
+    for (const child of this.children) if (!child.isAtHome) child.fail(reason)
+    super.fail(reason)
+    for (const [name, enlistment] of this.family.enlistments) {
+      if (enlistment.owner !== this) {
+        enlistment.undo(this)
+      } else {
+        this.family.enlistments.delete(name)
+        void enlistment.abort(reason)
+      }
+    }
+    this.#leave(this.isConflict ? 'none' : 'reads')
+  }
+
+  /** Aborts it, and keeps nothing of it. At home, its work is run again. */
+  giveWay(reason: PactError = gaveWay()): void {
+    if (this.state !== 'active') return
+    this.isConflict = true
+    this.fail(reason)
+  }
+
+  /** Commits the stand-ins of those that survived. Of its own children, others may be running. */
+  inherit(claim: Claim): Loss | undefined {
+    this.#commitSurvivors(new Set(claim.survivors), false)
+    return this.#lossOf(claim)
+  }
+
+  /** The same, once all its children have ended at their homes. */
+  inheritAll(claim: Claim): Loss | undefined {
+    this.#commitSurvivors(new Set(claim.survivors), true)
+    return this.#lossOf(claim)
+  }
+
+  addVisits(visits: VisitList): void {
+    for (const visit of visits) if (!this.visits.add(visit)) this.loseWorkAt(visit[0])
+  }
+
+  loseWorkAt(node: string, reason: PactError = lostWork(node)): void {
+    if (this.state !== 'active') return
+    this.visits.writeOff(node)
+    this.fail(reason)
+  }
+
+  /** Called once it is no longer active, after its parent has its visits. */
+  protected abstract afterEnd(legacy: VisitList): void
+
+  #leave(claims: 'all' | 'reads' | 'none'): void {
+    const { parent, visits } = this
+    const legacy = visits.size === 0 ? [] : visits.legacy(this.id, claims)
+    if (parent === undefined) this.family.onEnd(this)
+    parent?.children.delete(this)
+    parent?.addVisits(legacy)
+    this.afterEnd(legacy)
+  }
+
+  #commitSurvivors(survivors: Set<string>, areOthersOrphans: boolean): void {
+    for (const child of this.children) {
+      if (child.isAtHome) continue
+      if (!survivors.has(child.id)) {
+        if (areOthersOrphans) child.fail(orphaned())
+        continue
+      }
+      child.#commitSurvivors(survivors, true)
+      try {
+        void child.commit()
+      } catch {
+        // It has aborted instead, which the check of the claim will find.
+      }
+    }
+  }
+
+  #lossOf({ survivors, readers }: Claim): Loss | undefined {
+    const { members } = this.family
+    if ([...survivors, ...readers].some((id) => members.get(id)?.isConflict)) {
+      return { outcome: 'victim', id: this.id }
+    }
+    const isWhole =
+      survivors.every((id) => members.get(id)?.state === 'committed') &&
+      readers.every((id) => members.has(id))
+    return isWhole ? undefined : { outcome: 'lost' }
+  }
+}

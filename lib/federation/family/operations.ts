@@ -1,0 +1,138 @@
+import { MiB } from '../../base/limits.js'
+import type { Key } from '../../codec/keys.js'
+import { valueOfKey } from '../../codec/value-codec.js'
+import { makeDeletion, type Version } from '../../codec/version.js'
+import { systemCode } from '../../errors.js'
+import { Scan } from '../../transaction/scan.js'
+import { packError, packValue, unpackValue } from '../messages/payloads.js'
+import type { Done, Loss, Operation, Page, Reply, Request, Trail } from '../messages/protocol.js'
+import { lossOf, type Families } from './families.js'
+import { StandIn } from './stand-in.js'
+
+/** A page takes no further entries once it is this large. */
+const FULL_PAGE = MiB
+const PRESENT = Buffer.alloc(0)
+
+type Result = Reply<'operation'>
+type Findings = Partial<Pick<Done, 'value' | 'page'>>
+
+/** Runs a procedure as a child of the stand-in, and resolves with its packed result. */
+export type RunProcedure = (
+  parent: StandIn,
+  name: string,
+  args: Buffer | undefined,
+) => Promise<Buffer | undefined>
+
+/** Performs the operations of other nodes' transactions on this store. */
+export class Operations {
+  readonly #families: Families
+  readonly #runProcedure: RunProcedure
+
+  constructor(families: Families, runProcedure: RunProcedure) {
+    this.#families = families
+    this.#runProcedure = runProcedure
+  }
+
+  receive(request: Request<'operation'>): Result | Promise<Result> {
+    const tx = this.#families.standIn(request.lineage, request.stamp)
+    if (!(tx instanceof StandIn)) return tx
+    if (tx.state !== 'active') return resultOfEnded(tx)
+    return tx.inOrder(request, () => this.#perform(tx, request.operation))
+  }
+
+  async #perform(tx: StandIn, operation: Operation): Promise<Result> {
+    if (tx.state !== 'active') return resultOfEnded(tx)
+    const { stamp } = tx.family
+    const trail = (): Trail | undefined => (operation.kind === 'call' ? trailOf(tx) : undefined)
+    let result: Result
+    try {
+      const findings = await this.#start(tx, operation)
+      if (findings !== undefined && 'outcome' in findings) return findings
+      result = {
+        outcome: 'done',
+        stamp,
+        value: findings?.value,
+        page: findings?.page,
+        trail: trail(),
+      }
+    } catch (error) {
+      result = { outcome: 'failed', stamp, error: packError(error), trail: trail() }
+    }
+    // Nothing that it has read may leave the node before it is durable.
+    const unsaved = tx.family.members.get(tx.family.id)?.unsavedReads()
+    if (unsaved !== undefined) await unsaved.catch(() => tx.giveWay())
+    return tx.reason === undefined ? result : resultOfEnded(tx)
+  }
+
+  /** It takes its place among the transaction's operations before it returns. */
+  #start(tx: StandIn, operation: Operation): Promise<Findings | undefined> | Loss | undefined {
+    const { codec } = tx.engine
+    switch (operation.kind) {
+      case 'get': {
+        const { key, forUpdate } = operation
+        return tx.read(key, forUpdate ? 'update' : 'read', (version) => ({
+          value: version && repack(tx, key, version),
+        }))
+      }
+      case 'has':
+        return tx.read(operation.key, 'read', (version) => ({ value: version && PRESENT }))
+      case 'put': {
+        const version = codec.encode(operation.key, unpackValue(operation.value))
+        return tx.write(operation.key, version) as Promise<undefined>
+      }
+      case 'delete':
+        return tx.write(operation.key, makeDeletion(operation.key)) as Promise<undefined>
+      case 'scan':
+        return readPage(tx, operation).then((page) => ({ page }))
+      case 'call':
+        tx.stampsOfAncestors = operation.stamps
+        return this.#runProcedure(tx, operation.procedure, operation.args).then((value) => ({
+          value,
+        }))
+      case 'inherit':
+        return tx.inherit(operation.claim)
+    }
+  }
+}
+
+function resultOfEnded(tx: StandIn): Result {
+  const loss = lossOf(tx)
+  const isOwnFailure = tx.state === 'aborted' && systemCode(tx.reason) !== 'PACT_UNREACHABLE'
+  if (loss.outcome === 'victim' || !isOwnFailure) return loss
+  return {
+    outcome: 'failed',
+    stamp: tx.family.stamp,
+    error: packError(tx.reason),
+    trail: undefined,
+  }
+}
+
+function trailOf(tx: StandIn): Trail {
+  const { keys, ranges } = tx.isolation.reads()
+  return { visits: tx.visits.list(), hasRead: keys.length + ranges.length > 0 }
+}
+
+function repack(tx: StandIn, key: Key, version: Version): Buffer {
+  return packValue(tx.engine.codec.decode(version), () => valueOfKey(key))
+}
+
+async function readPage(
+  tx: StandIn,
+  operation: Extract<Operation, { kind: 'scan' }>,
+): Promise<Page> {
+  const { from, to, reverse, limit } = operation
+  const scan = new Scan(tx, { from, to }, reverse)
+  scan.number = operation.scan
+  const entries: [Key, Buffer][] = []
+  let [size, isLast] = [0, false]
+  while (!isLast && entries.length < limit && size < FULL_PAGE) {
+    tx.checkActive()
+    const found = await scan.next()
+    isLast = found === undefined
+    if (found === undefined) break
+    const value = repack(tx, ...found)
+    entries.push([found[0], value])
+    size += found[0].length + value.length
+  }
+  return { entries, isLast, scan: scan.number ?? 0 }
+}

@@ -1,0 +1,64 @@
+import type { Store } from '../api/store.js'
+import { Deferred } from '../base/promises.js'
+import type { Seat } from '../store/seat.js'
+import { OpenStore } from '../store/store.js'
+import type { FederateOptions, Node, Participants } from './api.js'
+import { checkFederateOptions } from './check-options.js'
+import { Identity } from './identity.js'
+import { Messenger } from './messages/messenger.js'
+import { OpenNode } from './node.js'
+import { Pulse } from './pulse.js'
+
+export type * from './api.js'
+export { inProcess } from './transports/in-process.js'
+export { tcp, type TcpOptions } from './transports/tcp/tcp.js'
+export type * from './transports/transport.js'
+
+const DEFAULT_TIMEOUT = 5000
+
+/**
+ * Makes a store a node, whose transactions can span other nodes and participants. It finishes
+ * whatever the node's last run left undecided, as soon as those concerned can be reached.
+ *
+ * @example
+ * const x = await federate(db, {
+ *   name: 'x',
+ *   transport: tcp({ listen: '127.0.0.1:7001', peers: { y: '127.0.0.1:7002' }, secret }),
+ * })
+ */
+export async function federate<V, P extends Participants = Participants>(
+  store: Store<V>,
+  options: FederateOptions<V, P>,
+): Promise<Node<V, P>> {
+  const checked = checkFederateOptions(store, options)
+  const started = new Deferred<OpenNode | undefined>()
+  const seat = OpenStore.takeSeat(store, { close: async () => (await started.promise)?.close() })
+  try {
+    const node = await startNode(seat, checked)
+    started.resolve(node)
+    return node as unknown as Node<V, P>
+  } catch (error) {
+    seat.leave()
+    started.resolve(undefined)
+    throw error
+  }
+}
+
+async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode> {
+  const { name, transport, timeout = DEFAULT_TIMEOUT } = options
+  const participants = new Map(Object.entries(options.participants ?? {}))
+  const procedures = new Map(Object.entries(options.procedures ?? {}))
+  const identity = new Identity(seat, name)
+  const pulse = new Pulse(timeout)
+  const messenger = new Messenger(name, seat.engine, pulse)
+  // First, so that a store is not bound for life to a name that it was refused.
+  await messenger.join(transport)
+  try {
+    await identity.save()
+    const site = { ...seat, name, identity, pulse, participants, requests: messenger.requests }
+    return await OpenNode.start(site, messenger, procedures)
+  } catch (error) {
+    await messenger.close()
+    throw error
+  }
+}

@@ -1,0 +1,50 @@
+import { KiB, MiB } from '../../base/limits.js'
+import { Packr } from '../../codec/msgpack.js'
+import { PactError } from '../../errors.js'
+import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
+import type { MessageKind } from './protocol.js'
+import { count, text, tuple } from './shapes.js'
+
+// A frame is the protocol's version in one byte, and then messages, each a MessagePack array of its
+// kind, the number of its request, and its body.
+
+export type Message = readonly [kind: string, request: number, body: unknown]
+
+/** A frame takes no further messages once it is this large. */
+const FULL_FRAME = 256 * KiB
+
+const packr = new Packr({ useRecords: false, variableMapSize: true })
+const VERSION = Buffer.of(PROTOCOL_VERSION)
+const isMessage = tuple(text, count)
+
+export function packMessage(kind: MessageKind, request: number, body: unknown): Buffer {
+  const packed = packr.pack([kind, request, body])
+  // Otherwise msgpackr would keep the room that one huge message needed.
+  if (packed.length > MiB) packr.useBuffer(Buffer.allocUnsafeSlow(64 * KiB))
+  if (packed.length < MAX_FRAME_BYTES - FULL_FRAME) return packed
+  throw new PactError('PACT_LIMIT', 'A message passes the limit of 272 MiB. Split the transaction.')
+}
+
+export function* framesOf(messages: readonly Buffer[]): Generator<Buffer> {
+  for (let next = 0; next < messages.length;) {
+    const parts: Buffer[] = [VERSION]
+    let length = VERSION.length
+    for (; next < messages.length && length < FULL_FRAME; next++) {
+      parts.push(messages[next])
+      length += messages[next].length
+    }
+    yield Buffer.concat(parts, length)
+  }
+}
+
+/** Whatever is malformed throws. Bodies are left for their readers to check. */
+export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[] {
+  const frame = Buffer.from(buffer, byteOffset, length)
+  if (length <= VERSION.length) throw new Error('it is empty')
+  if (frame[0] !== PROTOCOL_VERSION) {
+    throw new Error(`its protocol has version ${frame[0]}, not ${PROTOCOL_VERSION}`)
+  }
+  const messages = packr.unpackMultiple(frame.subarray(VERSION.length)) as unknown[]
+  if (!messages.every(isMessage)) throw new Error('it holds something that is no message')
+  return messages as unknown as Message[]
+}

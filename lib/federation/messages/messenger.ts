@@ -1,0 +1,95 @@
+import { messageOf, quote } from '../../errors.js'
+import type { Engine } from '../../transaction/engine.js'
+import { unknownNode } from '../failures.js'
+import type { Pulse } from '../pulse.js'
+import { Recent } from '../recent.js'
+import type { Transport, TransportLink } from '../transports/transport.js'
+import { messagesIn } from './frames.js'
+import { Outbox } from './outbox.js'
+import { isRequest } from './protocol.js'
+import { Requests } from './requests.js'
+import { Responder, type Handlers } from './responder.js'
+
+/** Joins a node's requests and replies to its transport. Those to itself need none. */
+export class Messenger {
+  readonly outbox: Outbox
+  readonly requests: Requests
+  readonly #name: string
+  readonly #engine: Engine
+  readonly #pulse: Pulse
+  readonly #warnedOf: Recent<true>
+  #link: TransportLink | undefined
+  /** Without it, whatever arrives is dropped. */
+  #responder: Responder | undefined
+
+  constructor(name: string, engine: Engine, pulse: Pulse) {
+    const { clock } = engine
+    this.outbox = new Outbox(clock, (to, frame) => this.#send(to, frame))
+    this.requests = new Requests(pulse, this.outbox, clock.randomBytes(6).readUIntLE(0, 6))
+    this.#name = name
+    this.#engine = engine
+    this.#pulse = pulse
+    this.#warnedOf = new Recent(pulse, 1, 1024)
+  }
+
+  async join(transport: Transport | undefined): Promise<void> {
+    this.#link = await transport?.join({
+      name: this.#name,
+      timeout: this.#pulse.timeout,
+      receive: (from, frame) => this.#receive(from, frame),
+      delayed: (peer, cause) => this.requests.noteTrouble(peer, cause),
+      refused: (peer, error) => this.requests.failAll(peer, error),
+      warn: (message, cause) => this.#engine.warn('PACT_PEER_REFUSED', message, cause),
+    })
+  }
+
+  serve(handlers: Handlers): void {
+    this.#responder = new Responder(handlers, this.outbox)
+  }
+
+  stopServing(): void {
+    this.#responder = undefined
+    this.requests.close()
+  }
+
+  tick(): void {
+    this.requests.tick(this.#link)
+    this.#warnedOf.tick()
+  }
+
+  async close(): Promise<void> {
+    this.outbox.flush()
+    const link = this.#link
+    this.#link = undefined
+    await link?.close()
+  }
+
+  #send(to: string, frame: Buffer): void {
+    if (to === this.#name) this.#receive(to, frame)
+    else if (this.#link !== undefined) this.#link.send(to, frame)
+    else this.requests.failAll(to, unknownNode(to, 'Give federate a transport to reach others.'))
+  }
+
+  #receive(from: string, frame: Uint8Array): void {
+    const responder = this.#responder
+    if (responder === undefined) return
+    for (const message of this.#parse(from, frame)) {
+      const [kind, number, body] = message
+      if (isRequest(kind)) responder.receive(from, kind, number, body)
+      else this.requests.receive(from, message)
+    }
+  }
+
+  #parse(from: string, frame: Uint8Array): ReturnType<typeof messagesIn> {
+    try {
+      return messagesIn(frame)
+    } catch (error) {
+      if (this.#warnedOf.get(from) === undefined) {
+        this.#warnedOf.set(from, true)
+        const message = `A frame from the node ${quote(from)} was dropped: ${messageOf(error).slice(0, 200)}.`
+        this.#engine.warn('PACT_PEER_REFUSED', message, error)
+      }
+      return []
+    }
+  }
+}

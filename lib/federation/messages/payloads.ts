@@ -1,0 +1,46 @@
+import { ValueCodec } from '../../codec/value-codec.js'
+import { PactError, type PactErrorCode } from '../../errors.js'
+import type { SentError } from './protocol.js'
+
+// Users' values and errors, as they travel. A store's shapes mean nothing to another, so no value
+// that is sent uses any.
+
+const codec = new ValueCodec(0)
+
+const LONGEST_MESSAGE = 65_536
+const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError]
+
+export function packValue(value: unknown, subject: () => string): Buffer {
+  return codec.toBytes(value, subject)
+}
+
+export function packOptional(value: unknown, subject: () => string): Buffer | undefined {
+  return value === undefined ? undefined : packValue(value, subject)
+}
+
+export function unpackValue(bytes: Buffer | undefined): unknown {
+  return bytes && codec.fromBytes(bytes)
+}
+
+/** Anything can be thrown, even what throws in turn when it is looked at. */
+export function packError(thrown: unknown): SentError {
+  try {
+    const { name, message, code } = Object(thrown) as Record<string, unknown>
+    return {
+      name: typeof name === 'string' ? name.slice(0, 256) : 'Error',
+      message: (typeof message === 'string' ? message : String(thrown)).slice(0, LONGEST_MESSAGE),
+      code:
+        typeof code === 'string' ? code.slice(0, 256) : typeof code === 'number' ? code : undefined,
+      isOurs: thrown instanceof PactError,
+    }
+  } catch {
+    return packError(new Error('Something was thrown that cannot be described'))
+  }
+}
+
+export function unpackError({ name, message, code, isOurs }: SentError): Error {
+  if (isOurs) return new PactError(code as PactErrorCode, message)
+  const error = new (BUILT_IN.find((type) => type.name === name) ?? Error)(message)
+  if (error.name !== name) error.name = name
+  return code === undefined ? error : Object.assign(error, { code })
+}

@@ -1,0 +1,169 @@
+import { MAX_KEY_BYTES, MAX_SUBTRANSACTION_DEPTH } from '../../base/limits.js'
+import { END } from '../../codec/key-range.js'
+import { isName } from '../names.js'
+import {
+  bytes,
+  count,
+  either,
+  flag,
+  list,
+  literal,
+  number,
+  optional,
+  record,
+  text,
+  tuple,
+  type Of,
+} from './shapes.js'
+
+// Every message is a request, which is sent again until it is answered, or the reply to one.
+// docs/protocol.md tells what each is for.
+
+const id = (value: unknown): value is string => text(value) && /^[\w.-]{1,64}$/.test(value)
+const ids = list(id)
+
+const isBytesAsText = (value: unknown): value is string =>
+  text(value) && !/[\u0100-\uffff]/.test(value)
+const key = (value: unknown): value is string =>
+  isBytesAsText(value) && value.length <= MAX_KEY_BYTES
+const bound = either(isBytesAsText, literal(END))
+
+/** One transaction of a family: its id, the node where its work runs, and its priority. */
+const step = tuple(id, isName, count)
+export type Step = Of<typeof step>
+
+/** From the top-level transaction down. A call takes two steps: the caller's and the callee's. */
+const lineage = list(step, 1, 2 * MAX_SUBTRANSACTION_DEPTH + 1)
+
+/** For each of some nodes, the stamp of the family's work there. */
+const stamps = list(tuple(isName, id))
+export type Stamps = Of<typeof stamps>
+
+/** The subtransactions that a node must still have: for all their work, or for their reads. */
+const claim = record({ survivors: ids, readers: ids })
+export type Claim = Of<typeof claim>
+
+/** A node with no stamp was sent something, but nothing there counts. */
+const visits = list(tuple(isName, optional(id), flag, claim))
+export type VisitList = Of<typeof visits>
+
+const error = record({
+  name: text,
+  message: text,
+  code: optional(either(text, number)),
+  isOurs: flag,
+})
+export type SentError = Of<typeof error>
+
+const operation = either(
+  record({ kind: literal('get'), key, forUpdate: flag }),
+  record({ kind: literal('put'), key, value: bytes }),
+  record({ kind: literal('has', 'delete'), key }),
+  record({
+    kind: literal('scan'),
+    from: bound,
+    to: bound,
+    reverse: flag,
+    limit: count,
+    scan: optional(count),
+  }),
+  record({ kind: literal('call'), procedure: text, args: optional(bytes), stamps }),
+  record({ kind: literal('inherit'), claim }),
+)
+export type Operation = Of<typeof operation>
+
+const page = record({ entries: list(tuple(key, bytes)), isLast: flag, scan: count })
+export type Page = Of<typeof page>
+
+/** Of a call: where its procedure has been, and whether it read at its own node. */
+const trail = record({ visits, hasRead: flag })
+export type Trail = Of<typeof trail>
+
+/** The ways in which a node can have ended work that was not its own to end. */
+const victim = record({ outcome: literal('victim'), id })
+const lost = record({ outcome: literal('lost') })
+export type Loss = Of<typeof victim | typeof lost>
+
+const done = record({
+  outcome: literal('done'),
+  stamp: id,
+  value: optional(bytes),
+  page: optional(page),
+  trail: optional(trail),
+})
+export type Done = Of<typeof done>
+
+const failed = record({ outcome: literal('failed'), stamp: id, error, trail: optional(trail) })
+
+const vote = either(
+  record({ outcome: literal('yes'), voter: id, participants: list(isName) }),
+  record({ outcome: literal('read-only') }),
+  record({ outcome: literal('no'), error }),
+  victim,
+  lost,
+)
+
+const probe = record({
+  /** The node and the wait that it started from, and how often that has sent one. */
+  origin: isName,
+  wait: id,
+  round: count,
+  /** The transaction that the first wait is for, which is the victim if the probe comes back. */
+  rank: record({ priorities: list(count, 1), origin: text }),
+})
+export type Probe = Of<typeof probe>
+
+const nothing = record({})
+
+/** Each request, with the name and the shape of its reply. */
+export const PROTOCOL = {
+  operation: {
+    request: record({ lineage, stamp: optional(id), serial: count, answered: count, operation }),
+    answer: 'result',
+    reply: either(done, failed, victim, lost),
+  },
+  canCommit: {
+    request: record({ family: id, stamp: id, claim, others: stamps }),
+    answer: 'vote',
+    reply: vote,
+  },
+  doCommit: {
+    request: record({ family: id, voter: id, participants: list(isName) }),
+    answer: 'haveCommitted',
+    reply: record({ obstacle: optional(text) }),
+  },
+  doAbort: {
+    request: record({ lineage, keepReads: flag, reliedOn: ids }),
+    answer: 'haveAborted',
+    reply: record({ wasVictim: flag }),
+  },
+  getDecision: {
+    request: record({ family: id, stamp: optional(id) }),
+    answer: 'decision',
+    reply: record({ outcome: literal('committed', 'aborted', 'undecided', 'not mine') }),
+  },
+  getStatus: {
+    request: record({ family: id, ids }),
+    answer: 'status',
+    reply: record({ ended: ids }),
+  },
+  victim: { request: record({ family: id, id }), answer: 'noted', reply: nothing },
+  probe: { request: record({ probe, family: id, target: id }), answer: 'noted', reply: nothing },
+} as const
+
+export type Kind = keyof typeof PROTOCOL
+export type Request<K extends Kind> = Of<(typeof PROTOCOL)[K]['request']>
+export type Reply<K extends Kind> = Of<(typeof PROTOCOL)[K]['reply']>
+
+/** Two replies suit any request: it is still being worked on, or it was not understood. */
+export type MessageKind = Kind | (typeof PROTOCOL)[Kind]['answer'] | 'working' | 'refusal'
+
+export const MESSAGE_KINDS = [
+  ...Object.entries(PROTOCOL).flatMap(([kind, { answer }]) => [kind, answer]),
+  'working',
+  'refusal',
+]
+
+export function isRequest(kind: string): kind is Kind {
+  return Object.hasOwn(PROTOCOL, kind)
+}

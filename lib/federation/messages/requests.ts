@@ -1,0 +1,157 @@
+import type { Cancel } from '../../base/clock.js'
+import { MiB } from '../../base/limits.js'
+import { ignore } from '../../base/promises.js'
+import { PactError, quote } from '../../errors.js'
+import { nodeClosed, silent } from '../failures.js'
+import type { Pulse } from '../pulse.js'
+import type { TransportLink } from '../transports/transport.js'
+import { packMessage, type Message } from './frames.js'
+import type { Outbox } from './outbox.js'
+import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
+import { text } from './shapes.js'
+
+/** A request that is being worked on is repeated only in case its reply, or its node, is lost. */
+const TICKS_WHILE_WORKING = 4
+/** A large request is given longer to arrive. */
+const BYTES_PER_TICK = 4 * MiB
+
+interface Pending {
+  readonly kind: Kind
+  readonly message: Buffer
+  readonly askedAt: number
+  readonly onReply: (reply: never) => void
+  readonly onFailure: (error: PactError) => void
+  pause: number
+  repeatAt: number
+}
+
+interface Peer {
+  readonly pending: Map<number, Pending>
+  /** When it last replied to anything, which shows that frames pass both ways. */
+  heardAt: number
+  trouble: Error | undefined
+}
+
+/** Sends each request again and again, until it is answered or its peer is silent for a timeout. */
+export class Requests {
+  repeats = 0
+  readonly #pulse: Pulse
+  readonly #outbox: Outbox
+  readonly #peers = new Map<string, Peer>()
+  #lastNumber: number
+  #isClosed = false
+
+  /** Numbers start at random, so that a reply to an earlier incarnation answers nothing. */
+  constructor(pulse: Pulse, outbox: Outbox, firstNumber: number) {
+    this.#pulse = pulse
+    this.#outbox = outbox
+    this.#lastNumber = firstNumber
+  }
+
+  get size(): number {
+    return [...this.#peers.values()].reduce((sum, { pending }) => sum + pending.size, 0)
+  }
+
+  /** Unless it is cancelled, one of the two is called, and never before this returns. */
+  send<K extends Kind>(
+    to: string,
+    kind: K,
+    request: Request<K>,
+    onReply: (reply: Reply<K>) => void = ignore,
+    onFailure: (error: PactError) => void = ignore,
+  ): Cancel {
+    const number = ++this.#lastNumber
+    let message
+    try {
+      if (this.#isClosed) throw nodeClosed()
+      message = packMessage(kind, number, request)
+    } catch (error) {
+      void Promise.resolve(error as PactError).then(onFailure)
+      return ignore
+    }
+    const { pending } = this.#peerNamed(to)
+    const { ticks } = this.#pulse
+    const pause = Math.ceil(message.length / BYTES_PER_TICK)
+    // The tick that is under way may be nearly over.
+    const repeatAt = ticks + 1 + pause
+    pending.set(number, { kind, message, askedAt: ticks, onReply, onFailure, pause, repeatAt })
+    this.#outbox.add(to, kind, message)
+    return () => void pending.delete(number)
+  }
+
+  ask<K extends Kind>(to: string, kind: K, request: Request<K>): Promise<Reply<K>> {
+    return new Promise((resolve, reject) => this.send(to, kind, request, resolve, reject))
+  }
+
+  receive(from: string, [kind, number, body]: Message): void {
+    const peer = this.#peers.get(from)
+    const request = peer?.pending.get(number)
+    if (peer === undefined || request === undefined) return
+    peer.heardAt = this.#pulse.ticks
+    peer.trouble = undefined
+    if (kind === 'working') {
+      request.pause = Math.max(request.pause, TICKS_WHILE_WORKING)
+      return
+    }
+    peer.pending.delete(number)
+    const { answer, reply } = PROTOCOL[request.kind]
+    if (kind === answer && reply(body)) request.onReply(body as never)
+    else request.onFailure(misunderstood(from, kind === 'refusal' && text(body) ? body : undefined))
+  }
+
+  noteTrouble(name: string, cause: Error): void {
+    const peer = this.#peers.get(name)
+    if (peer !== undefined) peer.trouble = cause
+  }
+
+  failAll(name: string, error: PactError): void {
+    const pending = this.#peers.get(name)?.pending
+    for (const [number, request] of [...(pending ?? [])]) {
+      if (pending?.delete(number)) request.onFailure(error)
+    }
+  }
+
+  tick(link: TransportLink | undefined): void {
+    for (const [name, peer] of this.#peers) {
+      if (peer.pending.size === 0) this.#peers.delete(name)
+      else this.#repeatOrGiveUp(name, peer, link)
+    }
+  }
+
+  close(): void {
+    this.#isClosed = true
+    for (const name of this.#peers.keys()) this.failAll(name, nodeClosed())
+  }
+
+  #repeatOrGiveUp(name: string, peer: Peer, link: TransportLink | undefined): void {
+    const { ticks, ticksPerTimeout, timeout } = this.#pulse
+    const mayRepeat = link?.isBacklogged?.(name) !== true
+    let failure: PactError | undefined
+    for (const [number, request] of peer.pending) {
+      if (ticks - Math.max(request.askedAt, peer.heardAt) > ticksPerTimeout) {
+        peer.pending.delete(number)
+        request.onFailure((failure ??= silent(name, timeout, peer.trouble)))
+      } else if (mayRepeat && ticks >= request.repeatAt) {
+        request.repeatAt = ticks + Math.min(request.pause, ticksPerTimeout / 2)
+        this.repeats++
+        this.#outbox.add(name, request.kind, request.message)
+      }
+    }
+    if (failure !== undefined) link?.reset?.(name)
+  }
+
+  #peerNamed(name: string): Peer {
+    let peer = this.#peers.get(name)
+    if (peer === undefined) {
+      this.#peers.set(name, (peer = { pending: new Map(), heardAt: 0, trouble: undefined }))
+    }
+    return peer
+  }
+}
+
+function misunderstood(node: string, refusal: string | undefined): PactError {
+  const what =
+    refusal === undefined ? 'sent a malformed reply' : `refused a message: ${quote(refusal)}`
+  const message = `The node ${quote(node)} ${what}. Check that both run the same version of pactdb.`
+  return new PactError('PACT_FORMAT', message)
+}

@@ -1,0 +1,107 @@
+import { checkFunction, checkTransactionOptions } from '../api/check-options.js'
+import type { TransactionOptions } from '../api/options.js'
+import { yieldTurn, type Cancel } from '../base/clock.js'
+import { ignore, rejected } from '../base/promises.js'
+import type { FederatedWork, Node, NodeStats, Participants } from './api.js'
+import { nodeClosed } from './failures.js'
+import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
+import type { Messenger } from './messages/messenger.js'
+import { OwnTransactions } from './own-transactions.js'
+import { Services } from './services.js'
+import type { Site } from './site.js'
+
+/** What users hold of a node. `api.ts` describes each method. */
+export class OpenNode implements Node {
+  readonly #messenger: Messenger
+  readonly #procedures: Procedures
+  readonly #services: Services
+  readonly #own: OwnTransactions
+  readonly #stopPulse: Cancel
+  #closing: Promise<void> | undefined
+
+  constructor(site: Site, messenger: Messenger, procedures: Procedures) {
+    this.#messenger = messenger
+    this.#procedures = procedures
+    this.#services = new Services(site, procedures)
+    this.#own = new OwnTransactions(this.#services)
+    messenger.serve(this.#services.handlers)
+    this.#stopPulse = site.engine.clock.every(site.pulse.interval, () => {
+      site.pulse.ticks++
+      messenger.tick()
+      this.#services.tick()
+    })
+  }
+
+  /** Resolves once the node has finished what it can without the others. */
+  static async start(site: Site, messenger: Messenger, procedures: Procedures): Promise<OpenNode> {
+    const node = new OpenNode(site, messenger, procedures)
+    const { coordinator, termination } = node.#services
+    await termination.recover()
+    coordinator.tick()
+    return node
+  }
+
+  get name(): string {
+    return this.#services.site.name
+  }
+
+  transaction<T>(
+    work: FederatedWork<unknown, Participants, T>,
+    options?: TransactionOptions,
+  ): Promise<T> {
+    try {
+      if (this.#closing !== undefined) throw nodeClosed()
+      checkFunction(work, 'work')
+      const checked = checkTransactionOptions(options)
+      return this.#own.run((tx) => work(new FederatedHandle(tx, this.#procedures)), checked)
+    } catch (error) {
+      return rejected(error)
+    }
+  }
+
+  stats(): NodeStats {
+    const { outbox, requests } = this.#messenger
+    const { coordinator, doubts, families } = this.#services
+    return {
+      messages: { ...outbox.counts },
+      repeats: requests.repeats,
+      frames: outbox.frames,
+      undelivered: coordinator.undelivered,
+      inDoubt: doubts.all.size,
+      active: families.active.size,
+      requests: requests.size,
+      remembered: families.endings.size + doubts.outcomes.size,
+    }
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close())
+  }
+
+  [Symbol.dispose](): void {
+    void this.close()
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  async #close(): Promise<void> {
+    const { site, families, doubts, coordinator, edgeChasing } = this.#services
+    families.isClosing = true
+    // These go first, since one of its own may be waiting for their locks.
+    families.abortGuests()
+    await this.#own.close()
+
+    this.#stopPulse()
+    edgeChasing.close()
+    this.#messenger.stopServing()
+    await doubts.close()
+    coordinator.eraseDone()
+    await site.engine.queue?.drain().catch(ignore)
+    // The last replies are on their way to the outbox.
+    await yieldTurn(site.engine.clock)
+    await this.#messenger.close().catch(ignore)
+    site.leave()
+  }
+}

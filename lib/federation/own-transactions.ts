@@ -1,0 +1,69 @@
+import type { TransactionOptions } from '../api/options.js'
+import type { Cancel } from '../base/clock.js'
+import { Deferred, ignore } from '../base/promises.js'
+import type { Part } from '../transaction/parts.js'
+import { Run, type RunOwner, type Work } from '../transaction/run.js'
+import type { StartGate } from '../transaction/start-gate.js'
+import type { Transaction } from '../transaction/transaction.js'
+import { TopLevel, type Roles } from './commit/top-level.js'
+import { nodeClosed } from './failures.js'
+
+const A_YEAR = 365 * 24 * 3600 * 1000
+
+/** Starts the transactions that a node coordinates, and sees all of them out when it closes. */
+export class OwnTransactions implements RunOwner {
+  readonly parent = undefined
+  readonly gate: StartGate
+  readonly #roles: Roles
+  readonly #running = new Set<Part>()
+  #idle: Deferred | undefined
+  /** The node's pulse lets the process exit, which it must not while a caller waits. */
+  #letExit: Cancel = ignore
+
+  constructor(roles: Roles) {
+    this.#roles = roles
+    this.gate = roles.site.transactions.gate
+  }
+
+  run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
+    const { engine } = this.#roles.site
+    // So that nodes roughly agree on which transaction is older, though they have not yet met.
+    engine.priorities.witness(Math.floor(engine.clock.date()) * 1000)
+    return Run.start(engine, this, work, options)
+  }
+
+  newTry(priority: number, lastTry: Transaction | undefined): Transaction {
+    return new TopLevel(this.#roles, priority, lastTry)
+  }
+
+  newOutcome<T>(): Deferred<T> {
+    return new Deferred()
+  }
+
+  add(run: Part): void {
+    const { engine, transactions } = this.#roles.site
+    if (this.#running.size === 0) this.#letExit = engine.clock.after(A_YEAR, ignore)
+    this.#running.add(run)
+    transactions.add(run)
+  }
+
+  remove(run: Part): void {
+    this.#roles.site.transactions.remove(run)
+    this.#running.delete(run)
+    if (this.#running.size > 0) return
+    this.#letExit()
+    this.#idle?.resolve()
+  }
+
+  /** No new one may be started. Resolves once each has settled. */
+  async close(): Promise<void> {
+    if (this.#running.size === 0) return
+    const { engine, pulse } = this.#roles.site
+    this.#idle = new Deferred()
+    const cancelTimer = engine.clock.after(pulse.timeout, () => {
+      for (const run of this.#running) run.cancel(nodeClosed())
+    })
+    await this.#idle.promise
+    cancelTimer()
+  }
+}

@@ -1,0 +1,83 @@
+import { Run, within } from '../transaction/run.js'
+import { Coordinator } from './commit/coordinator.js'
+import { Doubts } from './commit/doubts.js'
+import { Participant } from './commit/participant.js'
+import { Resources } from './commit/resources.js'
+import { Termination } from './commit/termination.js'
+import type { Roles } from './commit/top-level.js'
+import { EdgeChasing } from './deadlock/edge-chasing.js'
+import { HiddenWaits } from './deadlock/hidden-waits.js'
+import { Families } from './family/families.js'
+import { Operations } from './family/operations.js'
+import { Orphans } from './family/orphans.js'
+import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
+import type { Handlers } from './messages/responder.js'
+import type { Site } from './site.js'
+
+/** Wires the parts of a node together, and gives each message and each tick to those it is for. */
+export class Services implements Roles {
+  readonly site: Site
+  readonly families: Families
+  readonly doubts: Doubts
+  readonly coordinator: Coordinator
+  readonly participant: Participant
+  readonly termination: Termination
+  readonly edgeChasing: EdgeChasing
+  readonly #hiddenWaits: HiddenWaits
+  readonly #orphans: Orphans
+  readonly #operations: Operations
+
+  constructor(site: Site, procedures: Procedures) {
+    const resources = new Resources(site)
+    this.site = site
+    this.families = new Families(site)
+    this.doubts = new Doubts(site, resources)
+    this.coordinator = new Coordinator(site, this.families)
+    this.participant = new Participant(site, this.families, this.doubts, resources)
+    this.termination = new Termination(site, this.doubts, resources)
+    this.edgeChasing = new EdgeChasing(site, this.families)
+    this.#hiddenWaits = new HiddenWaits(site)
+    this.#orphans = new Orphans(site, this.families)
+    this.#operations = new Operations(this.families, (parent, name, args) =>
+      Run.start(
+        site.engine,
+        within(parent),
+        (tx) => new FederatedHandle(tx, procedures).runProcedure(name, args),
+        {},
+      ),
+    )
+  }
+
+  readonly handlers: Handlers = {
+    operation: (request) => this.#operations.receive(request),
+    canCommit: (request) => this.participant.canCommit(request),
+    doCommit: (request, from) => this.participant.doCommit(request, from),
+    doAbort: (request, from) => {
+      if (request.lineage.length === 1) this.participant.doAbort(request.lineage[0][0], from)
+      return this.families.abort(request)
+    },
+    // Another voter gives a stamp, and a coordinator is asked without one.
+    getDecision: (request) =>
+      request.stamp === undefined
+        ? this.coordinator.getDecision(request.family)
+        : this.participant.getDecision(request),
+    getStatus: (request) => this.#orphans.status(request),
+    victim: ({ family, id }) => {
+      this.families.member(family, id)?.giveWay()
+      return {}
+    },
+    probe: (request) => {
+      this.edgeChasing.receive(request)
+      return {}
+    },
+  }
+
+  tick(): void {
+    this.families.tick()
+    this.coordinator.tick()
+    this.termination.tick()
+    this.edgeChasing.tick()
+    this.#hiddenWaits.tick()
+    this.#orphans.tick()
+  }
+}
