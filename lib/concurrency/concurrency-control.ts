@@ -17,7 +17,7 @@ export interface ConcurrencyControl {
 /** Who waits for whom on one store. A federation follows these edges from node to node. */
 export interface WaitsForGraph {
   /** Called soon after an edge may have been added. */
-  onChange: (() => void) | undefined
+  readonly listeners: Set<() => void>
   /** All of them, or those of one transaction and its descendants. */
   edges(within?: Isolation): WaitEdge[]
 }

@@ -31,6 +31,11 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     tx.onAbort = this.#deadline?.cancel
   }
 
+  /** Lets a federation follow the waits of a branch, if that is a store's. */
+  static transactionOf(branch: unknown): Transaction | undefined {
+    return branch instanceof ManualHandle ? branch.#tx : undefined
+  }
+
   commit(): Promise<void> {
     return this.#end(async (ready) => {
       await ready()

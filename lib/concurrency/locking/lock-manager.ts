@@ -20,7 +20,7 @@ interface Waiter {
  */
 export class LockManager implements WaitsForGraph {
   deadlocks = 0
-  onChange: (() => void) | undefined
+  readonly listeners = new Set<() => void>()
   readonly table = new LockTable()
   readonly #clock: Clock
   readonly #timeout: number
@@ -111,7 +111,7 @@ export class LockManager implements WaitsForGraph {
       this.#grantWhatIsFree()
       // What a victim held is handed on before its next try can take it back.
       if (this.#breakDeadlocks()) this.#grantWhatIsFree()
-      if (this.#waiters.size > 0) this.onChange?.()
+      if (this.#waiters.size > 0) for (const listener of this.listeners) listener()
     })
   }
 

@@ -8,6 +8,7 @@ import type { Probe, Request } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
 import { isYounger, rankOf } from './rank.js'
+import { Waits } from './waits.js'
 
 /** In milliseconds. Most waits are over sooner. Each further probe waits twice as long. */
 const FIRST_DELAY = 1
@@ -30,6 +31,7 @@ interface Watch {
 export class EdgeChasing {
   readonly #site: Site
   readonly #families: Families
+  readonly #waits: Waits
   #watches = new Map<object, Map<Contender, Watch>>()
   /** The last round of each probe that has been to each transaction. */
   readonly #rounds: Recent<number>
@@ -42,7 +44,8 @@ export class EdgeChasing {
     this.#site = site
     this.#families = families
     this.#rounds = new Recent(site.pulse, 1, ROUNDS_KEPT)
-    site.engine.control.waitsFor.onChange = () => this.#lookAfter(0)
+    this.#waits = new Waits(site, () => this.#lookAfter(0))
+    families.onEnlisted = (enlistment, family) => this.#waits.watch(enlistment, family)
   }
 
   receive({ probe, family, target }: Request<'probe'>): void {
@@ -55,7 +58,7 @@ export class EdgeChasing {
   }
 
   close(): void {
-    this.#site.engine.control.waitsFor.onChange = undefined
+    this.#waits.close()
     this.#next?.cancel()
   }
 
@@ -73,7 +76,7 @@ export class EdgeChasing {
   #startProbes(): void {
     const { engine, identity, pulse, name } = this.#site
     const now = engine.clock.now()
-    const edges = engine.control.waitsFor.edges()
+    const edges = this.#waits.all()
     const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
     let soonest = Infinity
     this.#watches = new Map()
@@ -106,7 +109,7 @@ export class EdgeChasing {
       const visit = `${probe.wait} ${target.id}`
       if (target.state !== 'active' || (this.#rounds.get(visit) ?? 0) >= probe.round) continue
       this.#rounds.set(visit, probe.round)
-      for (const edge of this.#site.engine.control.waitsFor.edges(target.isolation)) {
+      for (const edge of this.#waits.within(target)) {
         const { wait, awaited } = edge
         if (this.#watches.get(wait)?.get(awaited)?.id === probe.wait) return edge.breakUp()
         if (mayWait(awaited) && !isYounger(rankOf(awaited), probe.rank)) targets.push(awaited)

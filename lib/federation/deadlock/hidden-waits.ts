@@ -7,8 +7,8 @@ import { isYounger, rankOf } from './rank.js'
 const TICKS_BEFORE_GIVING_WAY = 2
 
 /**
- * No probe can follow a wait inside a participant. So if two families that both use one have stood
- * in each other's way on this store for a while, a deadlock is assumed, and the younger gives way.
+ * No probe can follow a wait inside a participant that is no store. So if two families that both use
+ * one have stood in each other's way here for a while, a deadlock is assumed: the younger gives way.
  */
 export class HiddenWaits {
   readonly #site: Site
@@ -36,5 +36,7 @@ export class HiddenWaits {
 function enlistedRootOf(contender: Contender): Member | undefined {
   if (!(contender instanceof Member) || contender.state !== 'active') return undefined
   const { enlistments, members, id } = contender.family
-  return enlistments.size > 0 ? members.get(id) : undefined
+  return [...enlistments.values()].some(({ inStore }) => inStore === undefined)
+    ? members.get(id)
+    : undefined
 }

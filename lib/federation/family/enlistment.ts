@@ -17,6 +17,8 @@ interface Level {
  */
 export class Enlistment {
   readonly name: string
+  /** If the participant is a store: the transaction that the branch is there. */
+  inStore: Transaction | undefined
   readonly #levels: Level[] = []
   readonly #branch: Promise<Branch>
   readonly #controller = new AbortController()
@@ -36,13 +38,14 @@ export class Enlistment {
     return this.#levels[0].owner
   }
 
-  isUsedBy(tx: Transaction): boolean {
-    return this.#top.owner === tx
+  /** The transaction that has used it last, or has inherited that use. */
+  get user(): Transaction {
+    return this.#top.owner
   }
 
   /** The transaction must hold the turn. */
   async handleFor(tx: Transaction): Promise<unknown> {
-    if (!this.isUsedBy(tx)) {
+    if (this.user !== tx) {
       const outer = this.#top.opened
       const opened = this.#turns.take(async () => {
         const { handle } = await outer
@@ -56,14 +59,14 @@ export class Enlistment {
 
   /** After a provisional commit. */
   passOn(child: Transaction, parent: Transaction): void {
-    if (!this.isUsedBy(child)) return
+    if (this.user !== child) return
     if (this.#levels.at(-2)?.owner === parent) this.#endTop((part) => part?.commit())
     else this.#top.owner = parent
   }
 
   /** After the abort of one that is not the owner. */
   undo(tx: Transaction): void {
-    if (!this.isUsedBy(tx)) return
+    if (this.user !== tx) return
     this.#endTop((part) => {
       if (part !== undefined) return part.abort()
       throw tx.isConflict ? tx.reason : cannotUndo(this.name, tx.reason)

@@ -1,3 +1,4 @@
+import { ignore } from '../../base/promises.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import { lostWork, orphaned } from '../failures.js'
 import type { Loss, Reply, Request, Step } from '../messages/protocol.js'
@@ -18,6 +19,7 @@ export interface Ending {
 export class Families {
   /** If so, no family is let in from outside. */
   isClosing = false
+  onEnlisted: Family['onEnlisted'] = ignore
   readonly active = new Map<string, Family>()
   /**
    * Turns away late messages. One that comes later still makes a new record with a new stamp, which
@@ -35,15 +37,15 @@ export class Families {
   }
 
   open(id: string, coordinator: string, stamp: string): Family {
-    const [site, onEnd] = [this.#site, this.#onEnd]
     const family = {
-      site,
+      site: this.#site,
       id,
       coordinator,
       stamp,
       members: new Map(),
       enlistments: new Map(),
-      onEnd,
+      onEnd: this.#onEnd,
+      onEnlisted: this.onEnlisted,
     }
     this.active.set(id, family)
     return family

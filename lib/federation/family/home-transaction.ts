@@ -2,6 +2,7 @@ import type { Branch, Participant } from '../../api/transaction.js'
 import { Deferred } from '../../base/promises.js'
 import { TURN } from '../../codec/key-range.js'
 import type { PactError } from '../../errors.js'
+import { ManualHandle } from '../../transaction/manual-handle.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import { isConflict } from '../failures.js'
 import { unpackError } from '../messages/payloads.js'
@@ -54,10 +55,15 @@ export class HomeTransaction extends Member implements Sender {
     this.mayHaveWrittenElsewhere = true
     return this.perform(
       () => this.isolation.access(`${TURN}${id} ${name}`, 'write'),
-      () => {
-        const enlistment = enlistments.get(name) ?? new Enlistment(name, participant, id, this)
+      async () => {
+        const known = enlistments.get(name)
+        if (known !== undefined) return known.handleFor(this)
+        const enlistment = new Enlistment(name, participant, id, this)
         enlistments.set(name, enlistment)
-        return enlistment.handleFor(this)
+        const branch = await enlistment.handleFor(this)
+        enlistment.inStore = ManualHandle.transactionOf(branch)
+        this.family.onEnlisted(enlistment, this.family)
+        return branch
       },
     )
   }
@@ -66,7 +72,7 @@ export class HomeTransaction extends Member implements Sender {
     // A participant tells of a conflict by what it throws. Its whole branch must then start anew.
     if (this.isEnding && !this.isConflict && isConflict(reason) && !isOutOfRetries(reason)) {
       for (const enlistment of this.family.enlistments.values()) {
-        if (enlistment.isUsedBy(this)) enlistment.owner.abort(reason)
+        if (enlistment.user === this) enlistment.owner.abort(reason)
       }
     }
     super.fail(reason)

@@ -19,6 +19,8 @@ export interface Family {
   readonly enlistments: Map<string, Enlistment>
   /** Called once the top-level transaction is no longer active here. */
   readonly onEnd: (root: Member) => void
+  /** Called once a participant has begun its branch. */
+  readonly onEnlisted: (enlistment: Enlistment, family: Family) => void
 }
 
 /**

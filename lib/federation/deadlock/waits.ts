@@ -1,0 +1,86 @@
+import type { Contender, WaitEdge, WaitsForGraph } from '../../concurrency/concurrency-control.js'
+import { Transaction } from '../../transaction/transaction.js'
+import { gaveWay } from '../failures.js'
+import type { Enlistment } from '../family/enlistment.js'
+import { Member, type Family } from '../family/member.js'
+import type { Site } from '../site.js'
+
+/** Who waits for whom at one node: on its own store, and on the participants that are stores. */
+export class Waits {
+  readonly #site: Site
+  readonly #onChange: () => void
+  readonly #graphs = new Set<WaitsForGraph>()
+  /** The branches in those stores, as the transactions that they are there. */
+  readonly #branches = new WeakMap<Contender, { enlistment: Enlistment; root: Member }>()
+
+  constructor(site: Site, onChange: () => void) {
+    this.#site = site
+    this.#onChange = onChange
+    site.engine.control.waitsFor.listeners.add(onChange)
+  }
+
+  watch(enlistment: Enlistment, family: Family): void {
+    const [branch, root] = [enlistment.inStore, family.members.get(family.id)]
+    if (branch === undefined || root === undefined) return
+    const graph = branch.engine.control.waitsFor
+    this.#branches.set(branch, { enlistment, root })
+    this.#graphs.add(graph)
+    graph.listeners.add(this.#onChange)
+  }
+
+  all(): WaitEdge[] {
+    const inParticipants = [...this.#graphs].flatMap((graph) => this.#translate(graph.edges()))
+    return this.#site.engine.control.waitsFor.edges().concat(inParticipants)
+  }
+
+  /** Those of a transaction and its descendants. */
+  within(tx: Transaction): WaitEdge[] {
+    let edges = edgesWithin(tx)
+    for (const { inStore, user } of tx instanceof Member ? tx.family.enlistments.values() : []) {
+      if (inStore && encloses(tx, user)) edges = edges.concat(this.#translate(edgesWithin(inStore)))
+    }
+    return edges
+  }
+
+  close(): void {
+    for (const graph of [this.#site.engine.control.waitsFor, ...this.#graphs]) {
+      graph.listeners.delete(this.#onChange)
+    }
+  }
+
+  /** A wait of one branch for another is a wait of its user for the other's family. */
+  #translate(edges: WaitEdge[]): WaitEdge[] {
+    return edges.flatMap(({ wait, waiter, awaited }) => {
+      const from = this.#branches.get(rootOf(waiter))
+      if (from === undefined) return []
+      return this.#branchesAwaited(awaited).flatMap(({ enlistment, root }) => {
+        const breakUp = (): void => enlistment.owner.abort(gaveWay())
+        return root === from.root
+          ? []
+          : { wait, waiter: from.enlistment.user, awaited: root, breakUp }
+      })
+    })
+  }
+
+  /** Also through the store's other transactions. */
+  #branchesAwaited(first: Contender) {
+    const awaited = new Set([first])
+    for (const tx of awaited) {
+      if (this.#branches.has(tx) || !(tx instanceof Transaction)) continue
+      for (const edge of edgesWithin(tx)) awaited.add(edge.awaited)
+    }
+    return [...awaited].flatMap((tx) => this.#branches.get(tx) ?? [])
+  }
+}
+
+function edgesWithin(tx: Transaction): WaitEdge[] {
+  return tx.engine.control.waitsFor.edges(tx.isolation)
+}
+
+function rootOf(contender: Contender): Contender {
+  return contender instanceof Transaction && contender.parent ? rootOf(contender.parent) : contender
+}
+
+function encloses(outer: Transaction, inner: Transaction | undefined): boolean {
+  return inner !== undefined && (inner === outer || encloses(outer, inner.parent))
+}

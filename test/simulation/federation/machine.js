@@ -1,0 +1,120 @@
+import { federate } from '../../../dist/federation/index.js'
+import { openStore } from '../../../dist/store/open-store.js'
+import { SimulatedDisk } from '../../support/simulated-disk.js'
+import { SimulatedStorage } from '../../support/simulated-storage.js'
+
+const SIZES = { page: 256, cache: 64 * 1024, slice: 1000, file: 8000 }
+
+/** What a process sees of the clock: after its death, nothing more happens to it. */
+function clockOf(clock, life, skew) {
+  const ifAlive = (callback) => () => {
+    if (life.isAlive) callback()
+  }
+  const after = (delay, callback) => clock.after(delay, ifAlive(callback))
+  return {
+    now: clock.now,
+    date: () => clock.date() + skew,
+    randomBytes: clock.randomBytes,
+    after,
+    sleep: (delay) => new Promise((resolve) => after(delay, resolve)),
+    nextTurn: (callback) => clock.nextTurn(ifAlive(callback)),
+    afterMicrotasks: (callback) => clock.afterMicrotasks(ifAlive(callback)),
+    every(interval, callback) {
+      const cancel = clock.every(interval, () => (life.isAlive ? callback() : cancel()))
+      return cancel
+    },
+  }
+}
+
+/** A host with a disk, on which one process after another runs a node. */
+export class Machine {
+  storage = new SimulatedStorage()
+  directory = '/data'
+  /** The running process, with its `db`, its participant `extra` and its `node` once it has them. */
+  life
+  /** Gives the code of an error with which to fail a call of the disk. */
+  faultOf = () => undefined
+  #cluster
+  #settings
+
+  constructor(cluster, name, settings) {
+    this.name = name
+    this.#cluster = cluster
+    this.#settings = settings
+  }
+
+  get db() {
+    return this.life.db
+  }
+
+  get node() {
+    return this.life.node
+  }
+
+  get isUp() {
+    return this.life?.node !== undefined
+  }
+
+  /** Resolves once it is up, or has crashed again. */
+  start() {
+    const life = (this.life = { isAlive: true })
+    life.died = new Promise((resolve) => (life.die = resolve))
+    life.clock = clockOf(this.#cluster.clock, life, this.#settings.skew ?? 0)
+    return Promise.race([this.#boot(life), life.died])
+  }
+
+  crash(how = 'power loss') {
+    const { life, storage } = this
+    if (life === undefined) return
+    this.#cluster.trace(`${this.name}: ${how}`)
+    life.isAlive = false
+    this.life = undefined
+    this.storage =
+      how === 'kill' ? storage.afterKill() : storage.afterPowerLoss(this.#cluster.random)
+    life.die()
+  }
+
+  async restart(how) {
+    this.crash(how)
+    await this.start()
+  }
+
+  /** Resolves with `{ value }` or `{ error }`, or with `{}` if the process dies first. */
+  transact(work, options) {
+    const { life } = this
+    const outcome = life.node.transaction(work, options).then(
+      (value) => (life.isAlive ? { value } : {}),
+      (error) => (life.isAlive ? { error } : {}),
+    )
+    return Promise.race([outcome, life.died.then(() => ({}))])
+  }
+
+  open(life, directory) {
+    const { recovery, durability, lockTimeout } = this.#settings
+    const { random, warnings } = this.#cluster
+    const { clock } = life
+    life.disk ??= new SimulatedDisk({
+      storage: this.storage,
+      clock,
+      random,
+      onMoment: (moment) => life.isAlive && this.#cluster.noteMoment(this.name, moment),
+      faultOf: () => this.faultOf(),
+    })
+    const onWarning = (warning) => life.isAlive && warnings.push(warning)
+    const options = { recovery, durability, lockTimeout, onWarning }
+    return openStore({ disk: life.disk, clock, sizes: SIZES }, directory, options)
+  }
+
+  async #boot(life) {
+    const { timeout, procedures, hasExtra } = this.#settings
+    life.db = await this.open(life, this.directory)
+    if (hasExtra) life.extra = await this.open(life, '/extra')
+    life.node = await federate(life.db, {
+      name: this.name,
+      transport: this.#cluster.network.transportFor(() => life.isAlive),
+      participants: hasExtra ? { extra: life.extra } : {},
+      procedures: procedures?.(this),
+      timeout,
+    })
+  }
+}

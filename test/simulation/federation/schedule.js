@@ -1,0 +1,89 @@
+import assert from 'node:assert/strict'
+import { Cluster, TIMEOUT } from './cluster.js'
+import { Ledger } from './ledger.js'
+import { Mishaps } from './mishaps.js'
+import { randomProgram } from './programs.js'
+
+const CALM = { lost: 0, repeated: 0, delay: 3 }
+const GUSTY = { lost: 10, repeated: 20, delay: TIMEOUT / 10 }
+const STORMY = { lost: 30, repeated: 30, delay: 2 * TIMEOUT }
+
+const FAILURES = ['unknown', 'PACT_UNREACHABLE', 'PACT_TIMEOUT']
+const DISK_FAILURES = [...FAILURES, 'PACT_IO', 'PACT_ABORTED']
+
+/** Under the first two, every transaction must get through. */
+const CLIMATES = [
+  { weather: CALM, odds: {}, mayEndIn: [] },
+  { weather: GUSTY, odds: {}, mayEndIn: [] },
+  { weather: CALM, odds: { crash: 150 }, mayEndIn: FAILURES },
+  { weather: GUSTY, odds: { crash: 300, cut: 300 }, mayEndIn: FAILURES },
+  { weather: STORMY, odds: { crash: 1000, cut: 500 }, mayEndIn: FAILURES },
+  { weather: GUSTY, odds: { crash: 500, disk: 25 }, mayEndIn: DISK_FAILURES },
+]
+
+/** One seed's story: clients on every node run random nested programs, through random mishaps. */
+export async function runSchedule(seed, trace) {
+  const cluster = new Cluster(seed, trace)
+  try {
+    return await cluster.run(() => tell(cluster, CLIMATES[seed % CLIMATES.length]))
+  } catch (cause) {
+    const replay = `Replay it with: npm run sim:federation -- --seed ${seed} --trace`
+    throw new Error(`${cause.message}\n${replay}`, { cause })
+  }
+}
+
+async function tell(cluster, { weather, odds, mayEndIn }) {
+  const { random, network, clock } = cluster
+  const ledger = new Ledger()
+  const nodes = ['w', 'x', 'y', 'z'].slice(random(3))
+  const extras = nodes.filter(() => random(5) === 0)
+  await cluster.start(nodes, (name) => ({
+    recovery: random(2) === 0 ? 'log' : 'shadow',
+    skew: random(4) === 0 ? random(2000) - 1000 : 0,
+    lockTimeout: (mayEndIn.length === 0 ? 30 : 4) * TIMEOUT,
+    hasExtra: extras.includes(name),
+    procedures: ledger.procedures,
+  }))
+
+  network.weather = weather
+  const mishaps = new Mishaps(cluster, odds)
+  const client = async () => {
+    for (let i = 0; i < 2; i++) {
+      const machine = cluster[nodes[random(nodes.length)]]
+      await clock.sleep(random(10))
+      await cluster.until(() => machine.isUp, 20)
+      const steps = randomProgram(random, { nodes, extras }, machine.name)
+      const timeout = mayEndIn.length > 0 && random(8) === 0 ? random(60) : undefined
+      cluster.trace(`${machine.name} runs ${JSON.stringify(steps)}`)
+      const { id, told, error } = await ledger.transact(machine, steps, { timeout })
+      cluster.trace(`${id}: ${told}`)
+      assert.ok(['committed', ...mayEndIn].includes(told), `${id} ended in ${told}: ${error}`)
+    }
+  }
+  await Promise.all(Array.from({ length: 2 + random(3) }, client))
+  await mishaps.end()
+  network.weather = CALM
+  // What is still on its way arrives now, long after its transaction.
+  if (weather !== CALM) await clock.sleep(weather.delay)
+  await cluster.settle()
+
+  ledger.check(cluster.contents())
+  const doubts = cluster.warnings.filter(({ code }) => /DOUBT|UNDELIVERED|PEER|LATE/.test(code))
+  if (mishaps.counts.failedCalls === 0) assert.deepEqual(doubts, [])
+  const count = (told) => ledger.history.filter((entry) => entry.told === told).length
+  const deadlocks = cluster.machines.reduce((sum, { db }) => sum + db.stats().deadlocks, 0)
+  const [transactions, committed] = [ledger.history.length, count('committed')]
+  return { transactions, committed, unknown: count('unknown'), deadlocks, ...mishaps.counts }
+}
+
+export async function runSchedules(first, count, onEach) {
+  const totals = { schedules: 0 }
+  for (let seed = first; seed < first + count; seed++) {
+    const counts = { schedules: 1, ...(await runSchedule(seed)) }
+    for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value
+    onEach?.(totals)
+    // Lets the garbage collector finish with what the schedule left behind.
+    await new Promise(setImmediate)
+  }
+  return totals
+}
