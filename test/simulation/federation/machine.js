@@ -63,14 +63,15 @@ export class Machine {
     return Promise.race([this.#boot(life), life.died])
   }
 
+  /** A `'power loss'` keeps any part of what was not synced, and a `'total loss'` none. */
   crash(how = 'power loss') {
     const { life, storage } = this
     if (life === undefined) return
     this.#cluster.trace(`${this.name}: ${how}`)
     life.isAlive = false
     this.life = undefined
-    this.storage =
-      how === 'kill' ? storage.afterKill() : storage.afterPowerLoss(this.#cluster.random)
+    const chance = how === 'total loss' ? () => 0 : this.#cluster.random
+    this.storage = how === 'kill' ? storage.afterKill() : storage.afterPowerLoss(chance)
     life.die()
   }
 

@@ -24,5 +24,5 @@ if (values.trace) {
 } else {
   const reportSome = (totals) =>
     totals.schedules % 1000 === 0 && totals.schedules < count && report(totals)
-  report(await runSchedules(first, count, reportSome))
+  report(await runSchedules(first, count, { onEach: reportSome }))
 }

@@ -11,7 +11,7 @@ const STORMY = { lost: 30, repeated: 30, delay: 2 * TIMEOUT }
 const FAILURES = ['unknown', 'PACT_UNREACHABLE', 'PACT_TIMEOUT']
 const DISK_FAILURES = [...FAILURES, 'PACT_IO', 'PACT_ABORTED']
 
-/** Under the first two, every transaction must get through. */
+/** Seeds take them in turn. Under the first two, every transaction must get through. */
 const CLIMATES = [
   { weather: CALM, odds: {}, mayEndIn: [] },
   { weather: GUSTY, odds: {}, mayEndIn: [] },
@@ -76,9 +76,9 @@ async function tell(cluster, { weather, odds, mayEndIn }) {
   return { transactions, committed, unknown: count('unknown'), deadlocks, ...mishaps.counts }
 }
 
-export async function runSchedules(first, count, onEach) {
+export async function runSchedules(first, count, { stride = 1, onEach } = {}) {
   const totals = { schedules: 0 }
-  for (let seed = first; seed < first + count; seed++) {
+  for (let seed = first; totals.schedules < count; seed += stride) {
     const counts = { schedules: 1, ...(await runSchedule(seed)) }
     for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value
     onEach?.(totals)

@@ -1,0 +1,41 @@
+import { EdgeChasing } from '../../../dist/federation/deadlock/edge-chasing.js'
+import { Families } from '../../../dist/federation/family/families.js'
+import { Orphans } from '../../../dist/federation/family/orphans.js'
+import { LogManager } from '../../../dist/recovery/log/log-manager.js'
+import { ShadowManager } from '../../../dist/recovery/shadow/shadow-manager.js'
+
+// Each takes one protection away, from outside and for the rest of the process.
+
+function withoutSyncOf(matches) {
+  for (const { prototype } of [LogManager, ShadowManager]) {
+    const { save } = prototype
+    prototype.save = function ({ entries, versions, mustSync }) {
+      return save.call(this, { entries, versions, mustSync: mustSync && !entries.some(matches) })
+    }
+  }
+}
+
+export const nothing = () => undefined
+
+export const withoutSyncOfDecisions = () =>
+  withoutSyncOf(({ kind, id }) => kind === 'memo' && id.startsWith('commit'))
+
+export const withoutSyncOfPrepares = () => withoutSyncOf(({ kind }) => kind === 'prepare')
+
+export const withoutSyncOfCommits = () => withoutSyncOf(({ kind }) => kind === 'decide')
+
+/** A node that has restarted cannot be told from one that has not. */
+export function withoutStamps() {
+  const { open } = Families.prototype
+  Families.prototype.open = function (id, coordinator) {
+    return open.call(this, id, coordinator, id)
+  }
+}
+
+export function withoutProbes() {
+  EdgeChasing.prototype.receive = nothing
+}
+
+export function withoutOrphanChecks() {
+  Orphans.prototype.tick = nothing
+}
