@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { join } from 'node:path'
+import { federate, inProcess } from 'pactdb/federation'
 import t from 'tap'
 import { isPending } from '../support/async.js'
 import { afterCrash } from '../support/stores.js'
@@ -26,3 +27,19 @@ for (const recovery of ['log', 'shadow'])
     await Promise.all(blocked)
     t.equal(db.get('in doubt'), 'prepared')
   })
+
+t.test('nodes of format 1 finish their commits', async (t) => {
+  const [names, transport, stores] = [['log', 'shadow'], inProcess(), []]
+  for (const name of names) {
+    const fixture = join(import.meta.dirname, '../../fixtures/federation-v1', name)
+    const { db } = await afterCrash(t, fixture, { recovery: name })
+    await t.rejects(federate(db, { name: 'other' }), { code: 'PACT_FORMAT' })
+    t.match(db.inDoubt(), [{ coordinator: names.find((other) => other !== name) }])
+    stores.push(db)
+  }
+  await Promise.all(names.map((name, i) => federate(stores[i], { name, transport })))
+  for (const db of stores) {
+    const read = (tx) => Promise.all(names.map((name) => tx.get(`by ${name}`)))
+    t.strictSame(await db.transaction(read), [true, true])
+  }
+})

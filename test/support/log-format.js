@@ -4,7 +4,15 @@ import { crc32 } from 'node:zlib'
 
 // A second reader of the log, written from docs/format.md alone, so that the two are held together.
 
-const STATUSES = [undefined, 'committed locally', 'prepared', 'committed', 'aborted', 'shapes']
+const STATUSES = [
+  undefined,
+  'committed locally',
+  'prepared',
+  'committed',
+  'aborted',
+  'shapes',
+  'memo',
+]
 
 export function parseLog(path) {
   const file = readFileSync(path)

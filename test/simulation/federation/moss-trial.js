@@ -8,7 +8,7 @@ const RING = 30
  * that they deadlock in a ring. If `isLossy`, nine messages in ten are lost, and the rest overtake
  * each other. If `isCrashing`, each node is down a tenth of the time.
  */
-export function mossTrial(seed, isStormy) {
+export function mossTrial(seed, { isLossy, isCrashing }) {
   const cluster = new Cluster(seed)
   const { clock, random, network } = cluster
   const names = Array.from({ length: RING }, (_, i) => `n${i}`)
@@ -51,18 +51,17 @@ export function mossTrial(seed, isStormy) {
 
   return cluster.run(
     async () => {
-      await cluster.start(names, () => ({ timeout: 2 * MINUTE, lockTimeout: 60 * MINUTE }))
-      if (isStormy) {
-        network.weather = { lost: 90, repeated: 0, delay: 5000 }
-        for (const machine of cluster.machines) void crashNowAndThen(machine)
-      }
+      // A round trip succeeds once in a hundred tries, so a short silence means nothing.
+      const timeout = (isCrashing ? 2 : 10) * MINUTE
+      await cluster.start(names, () => ({ timeout, lockTimeout: 600 * MINUTE }))
+      if (isLossy) network.weather = { lost: 90, repeated: 0, delay: 5000 }
+      if (isCrashing) for (const machine of cluster.machines) void crashNowAndThen(machine)
       await Promise.all(names.map((_, i) => submit(i)))
-      const minutes = clock.now() / MINUTE
       isOver = true
       await cluster.until(() => cluster.leftovers().length === 0, 1000)
       for (const { db } of cluster.machines) counts.deadlocks += db.stats().deadlocks
       const lists = cluster.machines.map(({ db }) => db.get('list').sort((a, b) => a - b))
-      return { ...counts, minutes, lists }
+      return { ...counts, lists }
     },
     24 * 60 * MINUTE,
   )

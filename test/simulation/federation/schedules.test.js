@@ -60,13 +60,19 @@ const ONCE_EACH = Array.from({ length: 30 }, (_, i) =>
   [(i + 28) % 30, (i + 29) % 30].sort((a, b) => a - b),
 )
 
-t.test('a deadlock ring of 30 costs one victim', async (t) => {
-  const trial = await call(t, './moss-trial.js', 'mossTrial', [SEED, false])
-  t.hasStrict(trial, { lists: ONCE_EACH, submissions: 30, tries: 31, deadlocks: 1 })
-})
+t.test(
+  'a deadlock ring of 30 costs one victim, though nine messages in ten are lost',
+  async (t) => {
+    const trial = await call(t, './moss-trial.js', 'mossTrial', [SEED, { isLossy: true }])
+    t.hasStrict(trial, { lists: ONCE_EACH, submissions: 30, tries: 31, deadlocks: 1 })
+  },
+)
 
 t.test("Moss's trial: through loss and crashes, each takes effect exactly once", async (t) => {
-  const { lists, crashes, fault } = await call(t, './moss-trial.js', 'mossTrial', [SEED, true])
+  const { lists, crashes, fault } = await call(t, './moss-trial.js', 'mossTrial', [
+    SEED,
+    { isLossy: true, isCrashing: true },
+  ])
   t.strictSame([fault, lists], [undefined, ONCE_EACH])
   t.ok(crashes > 10)
 })
