@@ -16,9 +16,9 @@ export function account(number) {
   }
 }
 
-export function* batches(count) {
-  for (let first = 0; first < count; first += LOAD_BATCH) {
-    const length = Math.min(LOAD_BATCH, count - first)
+export function* batches(end, start = 0) {
+  for (let first = start; first < end; first += LOAD_BATCH) {
+    const length = Math.min(LOAD_BATCH, end - first)
     yield Array.from({ length }, (_, i) => [keyOf(first + i), account(first + i)])
   }
 }

@@ -22,11 +22,14 @@ export function adopt(child) {
   }
 }
 
-export async function startStore(name, directory) {
-  const child = fork(new URL('store-process.js', import.meta.url), [name, directory], {
-    env: CHILD_ENV,
-    execArgv: name === 'nedb' ? ['--max-old-space-size=8192'] : [],
-  })
+export function startStore(name, directory) {
+  const execArgv = name === 'nedb' ? ['--max-old-space-size=8192'] : []
+  return startChild(name, new URL('store-process.js', import.meta.url), [name, directory], execArgv)
+}
+
+/** Runs a module that calls `serve`. Ask it one thing at a time. */
+export async function startChild(name, module, words = [], execArgv = []) {
+  const child = fork(module, words, { env: CHILD_ENV, execArgv })
   const adopted = adopt(child)
   const answer = () =>
     Promise.race([

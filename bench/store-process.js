@@ -1,5 +1,6 @@
 // One store in a process of its own, which does what its parent asks.
 import { keyOf, randomBelow } from './accounts.js'
+import { serve } from './serve.js'
 
 const [name, directory] = process.argv.slice(2)
 const { openStore } = await import(`./stores/${name}.js`)
@@ -28,8 +29,4 @@ const commands = {
   close: () => store.close(),
 }
 
-process.on('message', async ({ command, ...settings }) => {
-  process.send({ result: await commands[command](settings) })
-})
-process.on('disconnect', () => process.exit())
-process.send({ result: startupMs })
+serve(commands, startupMs)

@@ -31,18 +31,25 @@ export async function load(store, { objects }) {
 
 export function transfers({ clients, among, pause }) {
   return (store, { objects, seconds }) =>
-    rate(seconds, async (until) => {
-      let done = 0
-      const client = async () => {
-        while (performance.now() < until) {
-          const [from, to] = randomPair(among ?? objects)
-          await store.transfer(from, to, pause)
-          done++
-        }
-      }
-      await Promise.all(Array.from({ length: clients }, client))
-      return done
-    })
+    rate(seconds, (until) =>
+      runClients(clients, until, () => {
+        const [from, to] = randomPair(among ?? objects)
+        return store.transfer(from, to, pause)
+      }),
+    )
+}
+
+/** Each client awaits one `step` after another. Resolves with how many they made in all. */
+export async function runClients(clients, until, step) {
+  let done = 0
+  const client = async () => {
+    while (performance.now() < until) {
+      await step()
+      done++
+    }
+  }
+  await Promise.all(Array.from({ length: clients }, client))
+  return done
 }
 
 /** Leaves a log of a known length. */
@@ -87,7 +94,7 @@ function scans(store, { objects, seconds }) {
 }
 
 /** Every store gets the same unmeasured warm-up. */
-async function rate(seconds, runUntil) {
+export async function rate(seconds, runUntil) {
   await runUntil(performance.now() + 100 * seconds)
   const start = performance.now()
   const done = await runUntil(start + 1000 * seconds)
