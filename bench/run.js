@@ -1,8 +1,10 @@
 import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
+import { measureScaling, scalingTables } from './federation/scaling.js'
+import { measureTransfers } from './federation/transfers.js'
 import { listOf, oneOf, positive, readFlags, wholeNumber } from './flags.js'
-import { findRedis, installNodePeers } from './install-peers.js'
+import { findPostgres, findRedis, installNodePeers } from './install-peers.js'
 import { startStore } from './processes.js'
 import { comparison, machine, median, rounded, say } from './report.js'
 import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.js'
@@ -12,14 +14,20 @@ import { workloads } from './workloads.js'
 
 const METHODS = ['pactdb', 'pactdb-shadow']
 const PEERS = ['better-sqlite3', 'lmdb', 'level']
-const PARTS = { throughput: reportThroughput, restart: reportRestarts, space: reportSpace }
+const PARTS = {
+  throughput: reportThroughput,
+  restart: reportRestarts,
+  space: reportSpace,
+  federation: reportFederation,
+  scaling: reportScaling,
+}
 
 const flags = readFlags({
   objects: { read: wholeNumber(10), default: '1000000' },
   rounds: { read: wholeNumber(1), default: '3' },
   seconds: { read: positive, default: '2' },
   'overwrite-seconds': { read: positive, default: '30' },
-  only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb'])) },
+  only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
   part: { read: oneOf(Object.keys(PARTS)) },
   dir: SCRATCH_FLAG,
 })
@@ -98,6 +106,21 @@ async function reportSpace() {
     results[name] = await measureSpace(name, await newDirectory(), settings)
   }
   if (METHODS.some(isChosen)) console.log(`${spaceTable(results, settings)}\n`)
+}
+
+async function reportFederation() {
+  const pactdb = isChosen('pactdb')
+  const postgres = isChosen('postgres') && findPostgres(say)
+  if (!pactdb && !postgres) return
+  const rows = await measureTransfers({ objects, rounds, seconds, pactdb, postgres, newDirectory })
+  const ratios = [{ heading: 'pactdb ÷ postgres', of: ['pactdb'], to: ['postgres'] }]
+  console.log(`${comparison('transfers between two nodes, a second', rows, Math.max, ratios)}\n`)
+}
+
+async function reportScaling() {
+  if (!isChosen('pactdb')) return
+  const results = await measureScaling({ objects, rounds, seconds, newDirectory })
+  for (const table of scalingTables(results)) console.log(`${table}\n`)
 }
 
 function bareSyncRate(directory) {
