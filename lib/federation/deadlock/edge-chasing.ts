@@ -16,7 +16,7 @@ const FIRST_DELAY = 1
 const EDGES_PER_MILLISECOND = 50
 const ROUNDS_KEPT = 2 ** 14
 
-/** An edge of this store that has started probes. */
+/** The probes for one transaction, which all that wait for it here share. */
 interface Watch {
   readonly id: string
   round: number
@@ -32,7 +32,7 @@ export class EdgeChasing {
   readonly #site: Site
   readonly #families: Families
   readonly #waits: Waits
-  #watches = new Map<object, Map<Contender, Watch>>()
+  #watches = new Map<Contender, Watch>()
   /** The last round of each probe that has been to each transaction. */
   readonly #rounds: Recent<number>
   /** Probes on their way. A later round takes the place of an earlier. */
@@ -72,9 +72,9 @@ export class EdgeChasing {
     this.#next = { at, cancel: clock.after(wait, () => this.#startProbes()) }
   }
 
-  /** A cycle may close behind a probe, or a probe be lost, so each edge sends one again and again. */
+  /** A cycle may close behind a probe, or a probe be lost, so another follows, and another. */
   #startProbes(): void {
-    const { engine, identity, pulse, name } = this.#site
+    const { engine, identity, pulse } = this.#site
     const now = engine.clock.now()
     const edges = this.#waits.all()
     const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
@@ -83,13 +83,10 @@ export class EdgeChasing {
     this.#next = undefined
     this.#leastDelay = Math.max(FIRST_DELAY, edges.length / EDGES_PER_MILLISECOND)
     for (const edge of edges) {
-      const { wait, awaited } = edge
-      if (!mayWait(awaited) || !leadsToYounger(edge)) continue
-      const watch = before.get(wait)?.get(awaited) ?? { id: identity.newId(), round: 0, dueAt: now }
-      this.#watches.set(
-        wait,
-        (this.#watches.get(wait) ?? new Map<Contender, Watch>()).set(awaited, watch),
-      )
+      const { awaited } = edge
+      if (this.#watches.has(awaited) || !mayWait(awaited) || !leadsToYounger(edge)) continue
+      const watch = before.get(awaited) ?? { id: identity.newId(), round: 0, dueAt: now }
+      this.#watches.set(awaited, watch)
       if (watch.dueAt <= now) {
         watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, pulse.interval)
         due.set(watch, awaited)
@@ -97,7 +94,7 @@ export class EdgeChasing {
       soonest = Math.min(soonest, watch.dueAt)
     }
     for (const [{ id, round }, awaited] of due) {
-      this.#follow({ origin: name, wait: id, round, rank: rankOf(awaited) }, awaited, true)
+      this.#follow({ id, round, rank: rankOf(awaited) }, awaited, true)
     }
     if (soonest < Infinity) this.#lookAfter(soonest - now)
   }
@@ -106,12 +103,12 @@ export class EdgeChasing {
   #follow(probe: Probe, first: Transaction, isFromHere: boolean): void {
     const targets = [first]
     for (const target of targets) {
-      const visit = `${probe.wait} ${target.id}`
+      const visit = `${probe.id} ${target.id}`
       if (target.state !== 'active' || (this.#rounds.get(visit) ?? 0) >= probe.round) continue
       this.#rounds.set(visit, probe.round)
       for (const edge of this.#waits.within(target)) {
-        const { wait, awaited } = edge
-        if (this.#watches.get(wait)?.get(awaited)?.id === probe.wait) return edge.breakUp()
+        const { awaited } = edge
+        if (this.#watches.get(awaited)?.id === probe.id) return edge.breakUp()
         if (mayWait(awaited) && !isYounger(rankOf(awaited), probe.rank)) targets.push(awaited)
       }
       if (!(target instanceof Member)) continue

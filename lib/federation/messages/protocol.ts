@@ -104,9 +104,8 @@ const vote = either(
 )
 
 const probe = record({
-  /** The node and the wait that it started from, and how often that has sent one. */
-  origin: isName,
-  wait: id,
+  /** Only the node that it started from knows this. Each round is a new search. */
+  id,
   round: count,
   /** The transaction that the first wait is for, which is the victim if the probe comes back. */
   rank: record({ priorities: list(count, 1), origin: text }),
