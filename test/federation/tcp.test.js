@@ -11,11 +11,11 @@ import { FrameReader } from '../../dist/federation/transports/tcp/framing.js'
 import { tcp } from '../../dist/federation/transports/tcp/tcp.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../dist/federation/wire-limits.js'
 import { latch, times, until } from '../support/async.js'
+import { freeAddress, HOST } from './support/addresses.js'
 import { newAuthority } from './support/certificates.js'
 
 const MiB = 2 ** 20
 const [HELLO, REFUSAL, DATA] = [1, 2, 3]
-const HOST = '127.0.0.1'
 const secret = 'correct horse battery staple'
 const psk = createHmac('sha256', 'pactdb tcp pre-shared key').update(secret).digest()
 const PSK_SUITE = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' }
@@ -37,19 +37,6 @@ async function serve(t, server) {
     for (const socket of sockets) socket.destroy()
   })
   return `${HOST}:${server.address().port}`
-}
-
-/** Below the ports that the system hands out, so that no other socket takes one meanwhile. */
-let nextPort = 10_000 + (process.pid % 100) * 200
-
-async function freeAddress() {
-  for (;;) {
-    const port = nextPort++
-    const server = net.createServer().listen(port, HOST)
-    if (!(await once(server, 'listening').catch(ignore))) continue
-    await once(server.close(), 'close')
-    return `${HOST}:${port}`
-  }
 }
 
 async function table() {
