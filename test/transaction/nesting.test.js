@@ -263,3 +263,71 @@ t.test('the children of a younger transaction cannot starve an older one', async
   )
   t.equal(db.stats().retries, 5)
 })
+
+t.test('nest() starts a subtransaction that its caller commits or aborts', async (t) => {
+  const { db } = await withAccounts(t)
+  for (const ending of ['abort', 'commit']) {
+    const parent = db.begin()
+    void parent.put('A', 1)
+    const kept = await parent.nest()
+    await kept.update('A', (a) => a + 1)
+    const undone = await kept.nest()
+    t.equal(await undone.update('A', (a) => a + 1), 3)
+    await undone.delete('B')
+    await undone.abort()
+    await kept.commit()
+    t.strictSame([await parent.get('A'), await parent.has('B'), db.get('A')], [2, true, 100])
+    for (const use of [kept.get('A'), kept.commit(), kept.nest(), undone.put('A', 0)])
+      t.equal(await outcome(use), 'PACT_FINISHED')
+    await parent[ending]()
+  }
+  t.strictSame(contents(db), { A: 2, B: 200, C: 300 })
+  t.match(db.stats(), { transactions: { open: 0 } })
+})
+
+t.test('a child from nest() that is left open stops its parent, and ends with it', async (t) => {
+  const { db } = await withAccounts(t)
+  for (const [ending, expected] of [
+    ['commit', 'PACT_ABORTED'],
+    ['prepare', 'PACT_ABORTED'],
+    ['abort', 'ok'],
+  ]) {
+    const parent = db.begin()
+    const child = await parent.nest()
+    await child.put('A', 1)
+    t.equal(await outcome(parent[ending]('id')), expected)
+    t.ok(child.signal.aborted)
+    await t.rejects(child.commit())
+  }
+  t.equal(await db.transaction((tx) => tx.get('A')), 100)
+})
+
+t.test('a child from nest() fails alone, and cannot be prepared', async (t) => {
+  const { db } = await withAccounts(t)
+  const parent = db.begin()
+  for (const [expected, end] of [
+    ['TypeError', (child) => child.prepare('id')],
+    [
+      'PACT_INVALID_VALUE',
+      (child) => outcome(child.put('B', undefined)).then(() => child.commit()),
+    ],
+    ['ok', (child) => child[Symbol.asyncDispose]()],
+  ]) {
+    const child = await parent.nest()
+    await child.put('A', 1)
+    t.equal(await outcome(end(child)), expected)
+  }
+  await parent.put('C', 3)
+  await parent.commit()
+  t.strictSame([contents(db), db.inDoubt()], [{ A: 100, B: 200, C: 3 }, []])
+})
+
+t.test('nest() goes 256 deep and no deeper', async (t) => {
+  const { db } = await newStore(t)
+  const line = [db.begin()]
+  while (line.length <= 256) line.push(await line.at(-1).nest())
+  await t.rejects(line.at(-1).nest(), { code: 'PACT_LIMIT', message: /256/ })
+  await line.at(-1).put('deep', 1)
+  for (const tx of line.reverse()) await tx.commit()
+  t.equal(db.get('deep'), 1)
+})
