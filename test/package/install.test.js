@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
@@ -9,6 +9,51 @@ const ROOT = join(import.meta.dirname, '../..')
 const TSC = join(ROOT, 'node_modules/typescript/bin/tsc')
 const EXAMPLE = /```ts\n(.*?)```/s.exec(readFileSync(join(ROOT, 'README.md'), 'utf8'))[1]
 const EXPECTED = '{ balance: 80 } { balance: 220 }\n'
+const FEDERATION = `
+  import { open, type PactError } from 'pactdb'
+  import { federate, inProcess, tcp } from 'pactdb/federation'
+  import type { Node, NodeStats, Procedure, TcpOptions, Transport } from 'pactdb/federation'
+
+  export const overTcp = (secret: string): Transport => {
+    const options: TcpOptions = { listen: '127.0.0.1:7001', peers: { y: '127.0.0.1:7002' }, secret }
+    return tcp(options)
+  }
+  const withdraw: Procedure<number> = (tx, args: { account: string; amount: number }) =>
+    tx.update(args.account, (balance = 200) => balance - args.amount)
+
+  await using here = await open<number>('./x')
+  await using there = await open<number>('./y')
+  await using orders = await open<string>('./orders')
+  const transport = inProcess()
+  let closed: Node<number>
+  {
+    await using y = await federate(there, { name: 'y', transport, procedures: { withdraw } })
+    await using x = await federate(here, {
+      name: 'x',
+      transport,
+      procedures: {
+        audit: async (tx, { key }: { key: string }) => (await tx.use('orders')).get(key),
+      },
+      participants: { orders },
+    })
+    await x.transaction(async (tx) => {
+      await tx.put('A', 96)
+      await tx.at('y').put('C', 304)
+      const left: number = await tx.call<number>('y', 'withdraw', { account: 'B', amount: 3 })
+      await tx.transaction(async (sub) => (await sub.use('orders')).put('last', 'order 17'))
+      if (left > 0) return
+      // @ts-expect-error: values are numbers
+      await tx.at('y').put('C', 'text')
+      // @ts-expect-error: there is no such participant
+      await tx.use('other')
+      // @ts-expect-error: orders are strings
+      await (await tx.use('orders')).put('last', 17)
+    })
+    x.stats() satisfies NodeStats
+    closed = y
+  }
+  console.log([here.get('A'), there.get('B'), there.get('C'), orders.get('last')].join(' '))
+  console.log(await closed.transaction(() => 'open').catch((error: PactError) => error.code))`
 
 /** Without the test runner's loaders and colours. */
 function run(cwd, ...words) {
@@ -36,7 +81,7 @@ function install(specifier, ...flags) {
   return app
 }
 
-function tryExample(t, app) {
+function tryExample(t, app, moreFiles = []) {
   const [firstLine, ...body] = EXAMPLE.split('\n')
   writeFileSync(join(app, 'imports.mts'), EXAMPLE)
   writeFileSync(
@@ -58,7 +103,7 @@ function tryExample(t, app) {
     for (const [key] of db.range()) key.toUpperCase()
     console.log(await participant.inDoubt(), db.stats().transactions.open, db.size)`,
   )
-  const files = ['imports.mts', 'requires.cts', 'typed.mts']
+  const files = ['imports.mts', 'requires.cts', 'typed.mts', ...moreFiles]
   run(
     app,
     process.execPath,
@@ -76,6 +121,15 @@ function tryExample(t, app) {
   t.equal(run(app, process.execPath, 'typed.mjs'), '[] 0 0\n')
 }
 
+function tryFederation(t, app) {
+  const print = (code) => run(app, process.execPath, '-p', code)
+  t.equal(run(app, process.execPath, 'federation.mjs'), '96 197 304 order 17\nPACT_CLOSED\n')
+  t.equal(print("Object.keys(require('pactdb/federation')).join()"), 'federate,inProcess,tcp\n')
+
+  rmSync(join(app, 'node_modules/pactdb/dist/federation'), { recursive: true })
+  t.equal(print("typeof require('pactdb').open"), 'function\n', 'pactdb loads none of it')
+}
+
 t.test(
   "the README's example compiles and runs from the tarball, with no native addon",
   async (t) => {
@@ -85,7 +139,9 @@ t.test(
     const tarball = readdirSync(sources).find((name) => name.endsWith('.tgz'))
     const app = install(join(sources, tarball), '--omit=optional')
     t.notOk(readdirSync(join(app, 'node_modules')).includes('msgpackr-extract'))
-    tryExample(t, app)
+    writeFileSync(join(app, 'federation.mts'), FEDERATION)
+    tryExample(t, app, ['federation.mts'])
+    tryFederation(t, app)
   },
 )
 
