@@ -80,3 +80,27 @@ for (const [name, [history, final, expected]] of Object.entries(planted)) {
     t.match(findAnomaly(history, final), expected)
   })
 }
+
+t.test('real time orders only what ended before the other began', async (t) => {
+  const staleAfter = (end) => [
+    tx('T1', [append('x', 1)], { end }),
+    tx('T2', [], { start: 3, end: 4 }),
+    tx('T3', [read('x')], { start: 5 }),
+  ]
+  t.equal(findAnomaly(staleAfter(2), { x: [1] }), 'cycle: T1 -time-> T3 -rw-> T1')
+  t.equal(findAnomaly(staleAfter(5), { x: [1] }), undefined)
+  t.equal(findAnomaly(staleAfter(Infinity), { x: [1] }), undefined)
+})
+
+t.test('100,000 transactions in a row pass, until one has a stale read', async (t) => {
+  const final = {}
+  const history = Array.from({ length: 100_000 }, (_, i) => {
+    const key = `k${Math.floor(i / 10)}`
+    const operations = [read(key, ...(final[key] ??= [])), append(key, i)]
+    final[key].push(i)
+    return tx(`T${i}`, operations, { start: 2 * i, end: 2 * i + 1 })
+  })
+  t.equal(findAnomaly(history, final), undefined)
+  history.at(-1).operations.push(read('k0'))
+  t.equal(findAnomaly(history, final), 'cycle: T0 -time-> T99999 -rw-> T0')
+})
