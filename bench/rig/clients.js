@@ -1,0 +1,18 @@
+import { chanceFor } from './chance.js'
+import { outcomeOf } from './outcomes.js'
+import { Planner } from './planner.js'
+
+/** Each client runs one transaction after another at its node, and adds them to `history`. */
+export async function runClients({ nodes, lists, history }, { clients, seed }, signal) {
+  const runClient = async (node, client) => {
+    const planner = new Planner(chanceFor(seed, client), lists)
+    for (let serial = 1; !signal.aborted; serial++) {
+      const plan = { id: `${client}.${serial}`, ...planner.next() }
+      const answer = await node.ask('transact', plan)
+      history.push({ ...plan, operations: [], ...answer, outcome: outcomeOf(answer.error) })
+    }
+  }
+  const clientsOf = (node) =>
+    Array.from({ length: clients }, (_, i) => runClient(node, `${node.name}.${i + 1}`))
+  await Promise.all(nodes.flatMap(clientsOf))
+}
