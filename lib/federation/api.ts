@@ -1,7 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { TransactionOptions } from '../api/options.js'
 import type { Branch, Participant, Transaction } from '../api/transaction.js'
-import type { MessageKind } from './messages/protocol.js'
 import type { Transport } from './transports/transport.js'
 
 /** A node's participants, by the names that `use` takes. */
@@ -98,6 +97,17 @@ export interface FederatedTransaction<
 
   transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
 }
+
+/** The requests of the protocol, each before its reply. docs/protocol.md describes them. */
+export type MessageKind =
+  | ('operation' | 'result')
+  | ('canCommit' | 'vote')
+  | ('doCommit' | 'haveCommitted')
+  | ('doAbort' | 'haveAborted')
+  | ('getDecision' | 'decision')
+  | ('getStatus' | 'status')
+  | ('probe' | 'victim' | 'noted')
+  | ('working' | 'refusal')
 
 /** Plain data. Counts are since `federate`. */
 export interface NodeStats {

@@ -5,9 +5,13 @@ import { isName, NAME } from './names.js'
 
 const HOOKS = ['begin', 'inDoubt', 'commitPrepared', 'abortPrepared']
 
+/** What an instance of a class inherits would go unseen. */
 const TABLE: Rule = {
-  expected: 'an object with one property for each',
-  accepts: (value) => typeof value === 'object' && value !== null && !(Symbol.iterator in value),
+  expected: 'a plain object with one property for each',
+  accepts: (value) =>
+    typeof value === 'object' &&
+    value !== null &&
+    Reflect.getPrototypeOf(Reflect.getPrototypeOf(value) ?? Object.prototype) === null,
 }
 
 const checkOptions = checker<FederateOptions>('federate', {

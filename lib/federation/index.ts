@@ -11,7 +11,8 @@ import { Pulse } from './pulse.js'
 
 export type * from './api.js'
 export { inProcess } from './transports/in-process.js'
-export { tcp, type TcpOptions } from './transports/tcp/tcp.js'
+export type * from './transports/tcp/api.js'
+export { tcp } from './transports/tcp/tcp.js'
 export type * from './transports/transport.js'
 
 const DEFAULT_TIMEOUT = 5000
@@ -32,9 +33,11 @@ export async function federate<V, P extends Participants = Participants>(
 ): Promise<Node<V, P>> {
   const checked = checkFederateOptions(store, options)
   const started = new Deferred<OpenNode | undefined>()
-  const seat = OpenStore.takeSeat(store, { close: async () => (await started.promise)?.close() })
+  let node: OpenNode | undefined
+  const close = async (): Promise<void> => (node ?? (await started.promise))?.close()
+  const seat = OpenStore.takeSeat(store, { close })
   try {
-    const node = await startNode(seat, checked)
+    node = await startNode(seat, checked)
     started.resolve(node)
     return node as unknown as Node<V, P>
   } catch (error) {
@@ -47,7 +50,12 @@ export async function federate<V, P extends Participants = Participants>(
 async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode> {
   const { name, transport, timeout = DEFAULT_TIMEOUT } = options
   const participants = new Map(Object.entries(options.participants ?? {}))
-  const procedures = new Map(Object.entries(options.procedures ?? {}))
+  const procedures = new Map(
+    Object.entries(options.procedures ?? {}).map(([key, run]) => [
+      key,
+      run.bind(options.procedures),
+    ]),
+  )
   const identity = new Identity(seat, name)
   const pulse = new Pulse(timeout)
   const messenger = new Messenger(name, seat.engine, pulse)

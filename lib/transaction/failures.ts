@@ -6,7 +6,7 @@ export function finished(preparedAs?: string): PactError {
     preparedAs === undefined
       ? 'The transaction has ended, so this did nothing. Await each use of it before it ends.'
       : `The transaction was prepared as ${quote(preparedAs)}, so this did nothing. ` +
-        "Only the store's commitPrepared or abortPrepared ends it."
+        "Only its coordinator, or the store's commitPrepared or abortPrepared, decides it."
   return new PactError('PACT_FINISHED', message)
 }
 

@@ -4,7 +4,7 @@ import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import { aborted, finished, readLostCommit } from './failures.js'
-import { checkRoomToNest } from './handle-steps.js'
+import { checkRoomToNest, failWrite } from './handle-steps.js'
 import { Handle } from './handle.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
 import type { Transaction } from './transaction.js'
@@ -15,12 +15,20 @@ export interface ManualOwner {
   track<T>(ending: Promise<T>, cancel: (reason: unknown) => void): Promise<T>
 }
 
+/** The means to end a transaction that is a federation's branch. */
+export interface Entrusted extends Pick<ManualTransaction, 'commit' | 'prepare' | 'abort'> {
+  readonly tx: Transaction
+  /** The work that used it has returned. Resolves once its operations have ended. */
+  windDown(): Promise<void>
+}
+
 /** A transaction from `begin()`: one try, which its caller ends. */
 export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   readonly #tx: Transaction
   readonly #owner: ManualOwner
   readonly #deadline: Deadline | undefined
   #hasFailed = false
+  #isEntrusted = false
   #leaveParent: (() => void) | undefined
 
   constructor(tx: Transaction, owner: ManualOwner, options: BeginOptions) {
@@ -31,16 +39,25 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     tx.onAbort = this.#deadline?.cancel
   }
 
-  /** Lets a federation follow the waits of a branch, if that is a store's. */
-  static transactionOf(branch: unknown): Transaction | undefined {
-    return branch instanceof ManualHandle ? branch.#tx : undefined
+  /** If a branch is a store's, a federation takes its ending out of its user's hands. */
+  static entrust(branch: unknown): Entrusted | undefined {
+    if (!(branch instanceof ManualHandle)) return undefined
+    branch.#isEntrusted = true
+    return {
+      tx: branch.#tx,
+      windDown: () => Promise.resolve(branch.#tx.end('handed over')),
+      commit: () => branch.#endWithCommit(),
+      prepare: (id) => branch.#endWithVote(id),
+      abort: () => branch.abort(),
+    }
   }
 
   commit(): Promise<void> {
-    return this.#end(async (ready) => {
-      await ready()
-      await this.#commit()
-    })
+    return this.#refuseIfEntrusted() ?? this.#endWithCommit()
+  }
+
+  prepare(id: string): Promise<'yes' | 'read-only'> {
+    return this.#refuseIfEntrusted() ?? this.#endWithVote(id)
   }
 
   async nest(): Promise<ManualTransaction<V>> {
@@ -55,22 +72,6 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     parent.parts.running.add(part)
     child.onAbort = nested.#leaveParent = () => void parent.parts.running.delete(part)
     return nested
-  }
-
-  prepare(id: string): Promise<'yes' | 'read-only'> {
-    return this.#end((ready) => {
-      if (this.#tx.parent) throw new TypeError('Only a top-level transaction can be prepared')
-      checkId(id)
-      // An id is stored as UTF-8, within the same limits as a key.
-      encodeKey(id, 'id')
-      return this.#owner.prepared.inTurn(id, async () => {
-        this.#owner.prepared.checkFree(id)
-        await ready()
-        if (!this.#tx.hasWrites) return this.#commit().then(() => 'read-only')
-        await this.#owner.prepared.prepare(this.#tx, id)
-        return 'yes'
-      })
-    })
   }
 
   /** It also stops a commit or a prepare that is still waiting for a lock. */
@@ -92,11 +93,42 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     return Promise.resolve()
   }
 
+  #refuseIfEntrusted(): Promise<never> | undefined {
+    if (!this.#isEntrusted) return undefined
+    return failWrite(
+      this.#tx,
+      new TypeError('A branch from use() is ended by its transaction alone'),
+    )
+  }
+
+  #endWithCommit(): Promise<void> {
+    return this.#end(async (ready) => {
+      await ready()
+      await this.#commit()
+    })
+  }
+
+  #endWithVote(id: string): Promise<'yes' | 'read-only'> {
+    return this.#end((ready) => {
+      if (this.#tx.parent) throw new TypeError('Only a top-level transaction can be prepared')
+      checkId(id)
+      // An id is stored as UTF-8, within the same limits as a key.
+      encodeKey(id, 'id')
+      return this.#owner.prepared.inTurn(id, async () => {
+        this.#owner.prepared.checkFree(id)
+        await ready()
+        if (!this.#tx.hasWrites) return this.#commit().then(() => 'read-only')
+        await this.#owner.prepared.prepare(this.#tx, id)
+        return 'yes'
+      })
+    })
+  }
+
   /** `ready` resolves once the transaction's operations are done, and it is still in time. */
   #end<T>(conclude: (ready: () => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
-    if (tx.isEnding) return Promise.reject(finished(tx.preparedAs))
-    const ending = tx.end('caller asked')
+    if (tx.isEnding && !this.#isEntrusted) return Promise.reject(finished(tx.preparedAs))
+    const ending = tx.end(this.#isEntrusted ? 'handed over' : 'caller asked')
     const ready = async (): Promise<void> => {
       await ending
       this.#deadline?.check()

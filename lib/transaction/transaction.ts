@@ -17,6 +17,9 @@ const GRACE_MICROTASKS = 4
 const GRACE_ROUNDS = 16
 const RESOLVED = Promise.resolve()
 
+/** A participant's branch is handed over, and its grace then lasts until its coordinator ends it. */
+export type EndCause = 'work returned' | 'caller asked' | 'handed over'
+
 /**
  * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
  * has a parent, or is prepared, or aborts.
@@ -102,7 +105,7 @@ export class Transaction implements Contender {
     return here && elsewhere ? here.then(() => elsewhere) : (here ?? elsewhere)
   }
 
-  /** Resolves once no operation is under way at another node. It never rejects. */
+  /** Resolves once no operation is under way outside this store. It never rejects. */
   protected get outstanding(): Promise<void> | undefined {
     return undefined
   }
@@ -167,9 +170,11 @@ export class Transaction implements Contender {
    * It takes no more operations, and nothing of it may be running. Returns what must be awaited before
    * it commits: operations that were not awaited.
    */
-  end(cause: 'work returned' | 'caller asked'): Promise<void> | undefined {
+  end(cause: EndCause): Promise<void> | undefined {
     this.isEnding = true
     this.#checkParts()
+    this.#isInGrace = cause === 'handed over'
+    if (this.#isInGrace) return this.backlog
     if (!this.hasWrites && this.backlog === undefined) return undefined
     this.#isInGrace = cause === 'work returned'
     return this.#windDown()
@@ -243,8 +248,8 @@ export class Transaction implements Contender {
     for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {
       seen = root.#operations
       if (root.pause !== undefined) await root.pause
-      if (this.outstanding !== undefined) {
-        await this.outstanding
+      if (this.backlog !== undefined) {
+        await this.backlog
         seen = -1
       }
       for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED

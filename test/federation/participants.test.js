@@ -420,3 +420,45 @@ t.test('a participant that is down does not stop federate, and is asked again', 
   await atRest(x)
   t.strictSame([restarted.entries, contents(x.db)], [['entry'], { A: 1 }])
 })
+
+t.test('the work may go on after a begin that fails, hangs or gives no branch', async (t) => {
+  const troubles = [
+    [fail, /cannot pay/],
+    [latch, /100 ms/],
+    [() => undefined, /must give a branch/],
+  ]
+  for (const [trouble, message] of troubles) {
+    const book = ledger()
+    const begins = [book.begin, trouble]
+    const participants = { book: { ...book, begin: (context) => begins.pop()(context) } }
+    const { x } = await withNodes(t, 'x', { participants, timeout: 100 })
+    await x.transaction(async (tx) => {
+      await t.rejects(tx.use('book'), { message })
+      await note(tx, 'book', 'entry')
+    })
+    t.strictSame(book.entries, ['entry'])
+  }
+})
+
+t.test("a child's failed write to a store participant fails only the child", async (t) => {
+  const { x, archive } = await withArchive(t)
+  const careless = async (sub) => void (await sub.use('archive')).put('P', undefined)
+  await x.transaction(async (tx) => {
+    await addIn(tx, 'archive', 'P')
+    for (const child of [careless, (sub) => sub.transaction(careless)])
+      t.equal(await outcome(tx.transaction(child)), 'PACT_INVALID_VALUE')
+  })
+  t.equal(archive.db.get('P'), 11)
+})
+
+t.test("a store's branch cannot be committed or prepared by itself", async (t) => {
+  const { x, archive } = await withArchive(t)
+  for (const end of ['commit', 'prepare']) {
+    const work = async (tx) => {
+      await Promise.all([add(tx, 'A', 1), addIn(tx, 'archive', 'P')])
+      await outcome((await tx.use('archive'))[end]('id'))
+    }
+    await t.rejects(x.transaction(work), { name: 'TypeError', message: /by its transaction alone/ })
+  }
+  t.strictSame([contentsOf(x, archive), archive.db.inDoubt()], [{ A: 100, P: 10 }, []])
+})

@@ -346,3 +346,20 @@ t.test('a part that fails unnoticed stops the commit, whenever it fails', async 
   }
   t.strictSame([...outcomes], ['PACT_ABORTED'])
 })
+
+t.test(
+  'a function that was not awaited cannot commit half, though it waits for a lock',
+  async (t) => {
+    const { db } = await withAccounts(t)
+    const holder = db.begin()
+    await holder.put('B', 0)
+    const transfer = async (tx) => {
+      void tx.put('A', 0)
+      await tx.put('B', (await tx.get('B')) + 100)
+    }
+    const result = outcome(db.transaction((tx) => void outcome(transfer(tx))))
+    t.ok(await isPending(result))
+    await holder.abort()
+    t.strictSame([await result, db.get('A'), db.get('B')], ['PACT_ABORTED', 100, 200])
+  },
+)

@@ -11,13 +11,18 @@ import type { Resources } from './resources.js'
 const OUTCOME_TIMEOUTS = 6
 const OUTCOMES_KEPT = 2 ** 15
 
+/** A No has the error itself, until it must travel. */
+export type Vote =
+  | Exclude<Reply<'canCommit'>, { outcome: 'no' }>
+  | { readonly outcome: 'no'; readonly reason: unknown }
+
 /** A transaction that is being prepared at this node, or is prepared and not yet finished. */
 export interface Doubt extends ParticipantEntry {
   readonly family: string
   /** The participants, beside the store, that may hold it prepared. */
   readonly participants: Set<string>
   /** Only if this incarnation was asked for it. It never rejects. */
-  vote?: Promise<Reply<'canCommit'>>
+  vote?: Promise<Vote>
   outcome?: Outcome
   /** Set while it is being prepared, asked about or finished. */
   isBusy: boolean

@@ -6,13 +6,13 @@ import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
 import type { Reply, Request, Stamps } from '../messages/protocol.js'
 import type { Site } from '../site.js'
-import { allSettled, type Doubt, type Doubts } from './doubts.js'
+import { allSettled, type Doubt, type Doubts, type Vote } from './doubts.js'
 import type { Resources } from './resources.js'
 
 /** The decision is not asked for while it is very likely on its way. */
 const TICKS_BEFORE_ASKING = 2
 
-type Vote = Reply<'canCommit'>
+type SentVote = Reply<'canCommit'>
 
 /** A node's answers to a coordinator, which may be itself, and to the other voters. */
 export class Participant {
@@ -28,10 +28,10 @@ export class Participant {
     this.#resources = resources
   }
 
-  canCommit({ family, stamp, claim, others }: Request<'canCommit'>): Vote | Promise<Vote> {
+  canCommit({ family, stamp, claim, others }: Request<'canCommit'>): SentVote | Promise<SentVote> {
     // After a restart it cannot know that all its parts were prepared, and so cannot repeat a Yes.
     const doubt = this.#doubts.all.get(family)
-    if (doubt !== undefined) return doubt.vote ?? { outcome: 'lost' }
+    if (doubt !== undefined) return doubt.vote?.then(packVote) ?? { outcome: 'lost' }
 
     const root = this.#families.member(family)
     if (!(root instanceof StandIn)) {
@@ -41,7 +41,7 @@ export class Participant {
     }
     const loss =
       root.family.stamp === stamp ? root.inheritAll(claim) : ({ outcome: 'lost' } as const)
-    if (loss === undefined) return this.prepare(root.family, others, root)
+    if (loss === undefined) return this.prepare(root.family, others, root).then(packVote)
     // The vote may be lost, and asked for again.
     if (loss.outcome === 'victim') root.giveWay()
     else root.fail(lostWork(this.#site.name))
@@ -114,7 +114,7 @@ export class Participant {
     } catch (error) {
       void this.#doubts.finish(doubt, 'aborted')
       if (isConflict(error)) return { outcome: 'victim', id: family.id }
-      return { outcome: 'no', error: packError(error) }
+      return { outcome: 'no', reason: error }
     } finally {
       doubt.isBusy = false
       doubt.dueAt = this.#site.pulse.ticks + TICKS_BEFORE_ASKING
@@ -147,4 +147,8 @@ export class Participant {
     if (ending !== undefined) ending.how = 'read-only'
     return { outcome: 'read-only' }
   }
+}
+
+function packVote(vote: Vote): SentVote {
+  return vote.outcome === 'no' ? { outcome: 'no', error: packError(vote.reason) } : vote
 }

@@ -1,12 +1,12 @@
 import type { Branch, Participant } from '../../api/transaction.js'
-import { ignore } from '../../base/promises.js'
-import { PactError, quote } from '../../errors.js'
+import { quote } from '../../errors.js'
 import type { Outcome } from '../../recovery/recovery-manager.js'
 import type { Enlistment } from '../family/enlistment.js'
+import { inTime } from '../in-time.js'
 import type { Site } from '../site.js'
 import { BranchIds, type BranchId } from './branch-ids.js'
 
-/** The participants that a node was given. No call to one is waited for longer than a timeout. */
+/** The participants that a node was given. */
 export class Resources {
   readonly #site: Site
   readonly #byName = new Map<string, { participant: Participant<Branch>; ids: BranchIds }>()
@@ -42,20 +42,8 @@ export class Resources {
     name: string,
     call: (participant: Participant<Branch>, ids: BranchIds) => Promise<T>,
   ): Promise<T> {
-    const { engine, pulse } = this.#site
     const known = this.#byName.get(name)
     if (known === undefined) throw new Error(`federate was given no participant ${quote(name)}`)
-    const message = `The participant ${quote(name)} did not answer within ${pulse.timeout} ms.`
-    let cancel = ignore
-    const tooLate = new Promise<never>((_, reject) => {
-      cancel = engine.clock.after(pulse.timeout, () =>
-        reject(new PactError('PACT_TIMEOUT', message)),
-      )
-    })
-    try {
-      return await Promise.race([call(known.participant, known.ids), tooLate])
-    } finally {
-      cancel()
-    }
+    return inTime(this.#site, name, Promise.resolve(call(known.participant, known.ids)))
   }
 }

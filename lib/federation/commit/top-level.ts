@@ -1,7 +1,7 @@
 import { Deferred, handled, ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
 import type { Entry } from '../../recovery/recovery-manager.js'
-import type { Transaction } from '../../transaction/transaction.js'
+import type { EndCause, Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import type { Families } from '../family/families.js'
 import { HomeTransaction } from '../family/home-transaction.js'
@@ -10,6 +10,7 @@ import { unpackError } from '../messages/payloads.js'
 import type { Reply, Stamps, VisitList } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import type { Coordinator, Voter } from './coordinator.js'
+import type { Vote } from './doubts.js'
 import type { Participant } from './participant.js'
 
 /** The parts of a node that see a commit through. */
@@ -37,7 +38,7 @@ export class TopLevel extends HomeTransaction {
     this.#roles = roles
   }
 
-  override end(cause: 'work returned' | 'caller asked'): Promise<void> | undefined {
+  override end(cause: EndCause): Promise<void> | undefined {
     const woundDown = super.end(cause)
     return woundDown === undefined
       ? this.#collectVotes()
@@ -96,7 +97,7 @@ export class TopLevel extends HomeTransaction {
     if (awaited === 0) return undefined
 
     const allIn = new Deferred()
-    const count = (node: string, vote: Reply<'canCommit'>): void => {
+    const count = (node: string, vote: Vote | Reply<'canCommit'>): void => {
       this.#count(node, vote)
       if (--awaited === 0) allIn.resolve()
     }
@@ -129,12 +130,12 @@ export class TopLevel extends HomeTransaction {
     })
   }
 
-  #count(node: string, vote: Reply<'canCommit'>): void {
+  #count(node: string, vote: Vote | Reply<'canCommit'>): void {
     if (vote.outcome === 'yes') {
       this.#voters.push([node, vote.voter, vote.participants])
       this.mayHaveWrittenElsewhere = true
     } else if (vote.outcome === 'no') {
-      this.fail(unpackError(vote.error))
+      this.fail('reason' in vote ? vote.reason : unpackError(vote.error, node))
     } else if (vote.outcome !== 'read-only') {
       this.noteLoss(node, vote)
     }

@@ -45,7 +45,7 @@ export class EdgeChasing {
     this.#families = families
     this.#rounds = new Recent(site.pulse, 1, ROUNDS_KEPT)
     this.#waits = new Waits(site, () => this.#lookAfter(0))
-    families.onEnlisted = (enlistment, family) => this.#waits.watch(enlistment, family)
+    families.onEnlisted = (enlistment, root) => this.#waits.watch(enlistment, root)
   }
 
   receive({ probe, family, target }: Request<'probe'>): void {

@@ -35,8 +35,6 @@ export class HiddenWaits {
 
 function enlistedRootOf(contender: Contender): Member | undefined {
   if (!(contender instanceof Member) || contender.state !== 'active') return undefined
-  const { enlistments, members, id } = contender.family
-  return [...enlistments.values()].some(({ inStore }) => inStore === undefined)
-    ? members.get(id)
-    : undefined
+  const enlistments = [...contender.family.enlistments.values()]
+  return enlistments.some(({ inStore }) => inStore === undefined) ? contender.root : undefined
 }

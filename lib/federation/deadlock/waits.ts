@@ -2,7 +2,7 @@ import type { Contender, WaitEdge, WaitsForGraph } from '../../concurrency/concu
 import { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
-import { Member, type Family } from '../family/member.js'
+import { Member } from '../family/member.js'
 import type { Site } from '../site.js'
 
 /** Who waits for whom at one node: on its own store, and on the participants that are stores. */
@@ -19,9 +19,9 @@ export class Waits {
     site.engine.control.waitsFor.listeners.add(onChange)
   }
 
-  watch(enlistment: Enlistment, family: Family): void {
-    const [branch, root] = [enlistment.inStore, family.members.get(family.id)]
-    if (branch === undefined || root === undefined) return
+  watch(enlistment: Enlistment, root: Member): void {
+    const branch = enlistment.inStore
+    if (branch === undefined) return
     const graph = branch.engine.control.waitsFor
     this.#branches.set(branch, { enlistment, root })
     this.#graphs.add(graph)

@@ -26,7 +26,7 @@ interface Errand {
 
 /** One transaction's operations at one other node, which that node performs in order, once each. */
 export class Channel {
-  /** Told as a write is made and as it is sent, and with no key of a child's writes. */
+  /** Told of each write as it is asked for, and with no key of a child's writes. */
   readonly watchers = new Set<(key: Key | undefined) => void>()
   readonly #sender: Sender
   readonly #node: string
@@ -51,7 +51,8 @@ export class Channel {
     goesAlone = false,
   ): Promise<Awaited<T>> {
     const outcome = new Deferred<unknown>()
-    this.#tellWatchers(operation)
+    const mayWrite = operation.kind === 'put' || operation.kind === 'delete' || goesAlone
+    if (mayWrite && 'key' in operation) for (const watcher of this.watchers) watcher(operation.key)
     if (this.#errands++ === 0) this.#sender.noteBusy(this.#node, true)
     this.#unsent.push({ operation, goesAlone, use, outcome })
     this.#sendMore()
@@ -60,6 +61,7 @@ export class Channel {
 
   /** It passes the unsent operations, which may stand behind one that waits for the child's locks. */
   inherit(claim: Claim): void {
+    for (const watcher of this.watchers) watcher(undefined)
     this.#send({ kind: 'inherit', claim })
   }
 
@@ -71,13 +73,6 @@ export class Channel {
     for (const { outcome } of this.#unsent.slice(this.#nextUnsent)) outcome.reject(reason)
     this.#sent.clear()
     this.#unsent = []
-  }
-
-  #tellWatchers(operation: Operation): void {
-    for (const watcher of this.watchers) {
-      if (operation.kind === 'put' || operation.kind === 'delete') watcher(operation.key)
-      else if (operation.kind === 'inherit') watcher(undefined)
-    }
   }
 
   #sendMore(): void {
@@ -98,7 +93,6 @@ export class Channel {
 
   #send(operation: Operation, errand?: Errand): void {
     const [sender, node, serial] = [this.#sender, this.#node, this.#nextSerial++]
-    this.#tellWatchers(operation)
     const [answered = serial] = this.#sent.keys()
     const cancel = sender.family.site.requests.send(
       node,

@@ -2,13 +2,23 @@ import type { Branch, NestedBranch, Participant } from '../../api/transaction.js
 import { handled, ignore, Turns } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
 import { aborted } from '../../transaction/failures.js'
+import { ManualHandle, type Entrusted } from '../../transaction/manual-handle.js'
 import type { Transaction } from '../../transaction/transaction.js'
 
-/** The branch, or a part of it, with the transaction whose end decides what becomes of it. */
+/** The branch or a part of it. A branch that cannot nest has no parts: its users share it. */
+interface Opened {
+  /** What users are given. */
+  readonly handle: Branch | NestedBranch
+  readonly part?: Pick<NestedBranch, 'commit' | 'abort'> | undefined
+}
+
 interface Level {
+  /** The transaction whose end decides what becomes of it. */
   owner: Transaction
-  /** A branch that cannot nest has no parts: it is shared, and cannot be undone in part. */
-  readonly opened: Promise<{ handle: Branch | NestedBranch; part?: NestedBranch }>
+  /** If so, no user has it. It only carries ended work up from one owner to the next. */
+  isCarrier: boolean
+  readonly opened: Promise<Opened>
+  inStore?: Entrusted | undefined
 }
 
 /**
@@ -17,8 +27,6 @@ interface Level {
  */
 export class Enlistment {
   readonly name: string
-  /** If the participant is a store: the transaction that the branch is there. */
-  inStore: Transaction | undefined
   readonly #levels: Level[] = []
   readonly #branch: Promise<Branch>
   readonly #controller = new AbortController()
@@ -26,11 +34,30 @@ export class Enlistment {
   readonly #turns = new Turns()
   #failure: { error: unknown } | undefined
 
-  constructor(name: string, participant: Participant<Branch>, id: string, owner: Transaction) {
+  constructor(
+    name: string,
+    participant: Participant<Branch>,
+    user: Transaction,
+    root: Transaction,
+  ) {
     this.name = name
-    const { signal } = this.#controller
-    this.#branch = handled(this.#turns.take(() => participant.begin({ id, signal })))
-    this.#levels.push({ owner, opened: handled(this.#branch.then((handle) => ({ handle }))) })
+    const context = { id: root.id, signal: this.#controller.signal }
+    const begin = async (): Promise<Branch> => {
+      const branch = await participant.begin(context)
+      checkBranch(name, branch)
+      base.inStore = ManualHandle.entrust(branch)
+      // So that it outlasts a user that fails, and keeps that one's reads locked.
+      if (branch.nest !== undefined) Object.assign(base, { owner: root, isCarrier: false })
+      return branch
+    }
+    this.#branch = handled(this.#turns.take(begin))
+    const opened = handled(this.#branch.then((handle) => ({ handle })))
+    const base: Level = { owner: user, isCarrier: true, opened }
+    this.#levels.push(base)
+  }
+
+  get begun(): Promise<unknown> {
+    return this.#branch
   }
 
   /** The transaction that the whole branch stands or falls with. */
@@ -43,40 +70,48 @@ export class Enlistment {
     return this.#top.owner
   }
 
-  /** The transaction must hold the turn. */
+  /** If the participant is a store: the transaction that the branch is there. */
+  get inStore(): Transaction | undefined {
+    return this.#levels[0].inStore?.tx
+  }
+
+  /** If the transaction was given a share of a store, resolves with that once it is at rest. */
+  windDown(tx: Transaction): Promise<Transaction> | undefined {
+    const { owner, isCarrier, inStore } = this.#top
+    if (owner !== tx || isCarrier || inStore === undefined) return undefined
+    return this.#turns.take(() => inStore.windDown()).then(() => inStore.tx)
+  }
+
+  /** Once it has begun. The transaction must hold the turn. */
   async handleFor(tx: Transaction): Promise<unknown> {
-    if (this.user !== tx) {
-      const outer = this.#top.opened
-      const opened = this.#turns.take(async () => {
-        const { handle } = await outer
-        const part = await handle.nest?.()
-        return part === undefined ? { handle } : { handle: part, part }
-      })
-      this.#levels.push({ owner: tx, opened })
-    }
+    if (this.user !== tx && this.user !== tx.parent) this.#push(tx, true)
+    if (this.user !== tx || this.#top.isCarrier) this.#push(tx, false)
     return (await this.#top.opened).handle
   }
 
   /** After a provisional commit. */
   passOn(child: Transaction, parent: Transaction): void {
-    if (this.user !== child) return
-    if (this.#levels.at(-2)?.owner === parent) this.#endTop((part) => part?.commit())
-    else this.#top.owner = parent
+    while (this.user === child) {
+      const isMerged = !this.#top.isCarrier || this.#levels.at(-2)?.owner === parent
+      if (isMerged) this.#endTop((part) => part?.commit())
+      else this.#top.owner = parent
+    }
   }
 
   /** After the abort of one that is not the owner. */
   undo(tx: Transaction): void {
-    if (this.user !== tx) return
-    this.#endTop((part) => {
-      if (part !== undefined) return part.abort()
-      throw tx.isConflict ? tx.reason : cannotUndo(this.name, tx.reason)
-    })
+    while (this.user === tx) {
+      this.#endTop((part) => {
+        if (part !== undefined) return part.abort()
+        throw tx.isConflict ? tx.reason : cannotUndo(this.name, tx.reason)
+      })
+    }
   }
 
   async prepare(id: string): Promise<'yes' | 'read-only'> {
     await this.#turns.take(ignore)
     if (this.#failure !== undefined) throw this.#failure.error
-    const vote: unknown = await (await this.#branch).prepare(id)
+    const vote: unknown = await (this.#levels[0].inStore ?? (await this.#branch)).prepare(id)
     if (vote === 'yes' || vote === 'read-only') return vote
     throw new TypeError(`The participant ${quote(this.name)} must vote 'yes' or 'read-only'`)
   }
@@ -93,8 +128,20 @@ export class Enlistment {
     return this.#levels[this.#levels.length - 1]
   }
 
+  #push(owner: Transaction, isCarrier: boolean): void {
+    const outer = this.#top.opened
+    const open = async (): Promise<Opened> => {
+      const { handle } = await outer
+      const part = await handle.nest?.()
+      level.inStore = ManualHandle.entrust(part)
+      return { handle: part ?? handle, part: level.inStore ?? part }
+    }
+    const level: Level = { owner, isCarrier, opened: this.#turns.take(open) }
+    this.#levels.push(level)
+  }
+
   /** If a part cannot be ended, nobody knows what the branch holds, so it must not commit. */
-  #endTop(end: (part: NestedBranch | undefined) => unknown): void {
+  #endTop(end: (part: Opened['part']) => unknown): void {
     const { opened } = this.#top
     this.#levels.pop()
     void this.#turns.take(async () => {
@@ -107,6 +154,14 @@ export class Enlistment {
       }
     })
   }
+}
+
+function checkBranch(participant: string, branch: unknown): void {
+  const { prepare, abort } = Object(branch) as Partial<Record<keyof Branch, unknown>>
+  if (typeof prepare === 'function' && typeof abort === 'function') return
+  throw new TypeError(
+    `The begin of ${quote(participant)} must give a branch with prepare and abort`,
+  )
 }
 
 function cannotUndo(participant: string, cause: unknown): PactError {

@@ -1,14 +1,13 @@
 import type { Branch, Participant } from '../../api/transaction.js'
-import { Deferred } from '../../base/promises.js'
-import { TURN } from '../../codec/key-range.js'
+import { Deferred, ignore } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
-import { ManualHandle } from '../../transaction/manual-handle.js'
-import type { Transaction } from '../../transaction/transaction.js'
+import type { EndCause, Transaction } from '../../transaction/transaction.js'
 import { isConflict } from '../failures.js'
 import { unpackError } from '../messages/payloads.js'
 import type { Loss, Operation, Reply, Trail, VisitList } from '../messages/protocol.js'
 import { Channel, type Sender } from './channel.js'
-import { Enlistment } from './enlistment.js'
+import { enlist } from './enlist.js'
+import type { Enlistment } from './enlistment.js'
 import { Member, type Family } from './member.js'
 import { NO_CLAIM } from './visits.js'
 
@@ -18,6 +17,7 @@ export class HomeTransaction extends Member implements Sender {
   protected mayHaveWrittenElsewhere = false
   readonly #channels = new Map<string, Channel>()
   readonly #busyAt = new Set<string>()
+  #sharesEnding = 0
   #idle: Deferred | undefined
 
   static begin(family: Family, parent: Member, priority?: number): HomeTransaction {
@@ -35,7 +35,7 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   protected override get outstanding(): Promise<void> | undefined {
-    return this.#busyAt.size === 0 ? undefined : (this.#idle ??= new Deferred()).promise
+    return this.#isIdle ? undefined : (this.#idle ??= new Deferred()).promise
   }
 
   override beginChild(priority?: number): Transaction {
@@ -49,23 +49,22 @@ export class HomeTransaction extends Member implements Sender {
     return channel
   }
 
-  /** Resolves with the participant's branch, once it is this transaction's turn to use it. */
-  enlist(name: string, participant: Participant<Branch>): Promise<unknown> {
-    const { id, enlistments } = this.family
+  use(name: string, participant: Participant<Branch>): Promise<unknown> {
     this.mayHaveWrittenElsewhere = true
-    return this.perform(
-      () => this.isolation.access(`${TURN}${id} ${name}`, 'write'),
-      async () => {
-        const known = enlistments.get(name)
-        if (known !== undefined) return known.handleFor(this)
-        const enlistment = new Enlistment(name, participant, id, this)
-        enlistments.set(name, enlistment)
-        const branch = await enlistment.handleFor(this)
-        enlistment.inStore = ManualHandle.transactionOf(branch)
-        this.family.onEnlisted(enlistment, this.family)
-        return branch
-      },
-    )
+    const enlisted = enlist(this, name, participant)
+    // Work that returns without its branch has forgotten an await.
+    const part = { place: -1, cancel: ignore }
+    const leave = (): void => void this.parts.running.delete(part)
+    this.parts.running.add(part)
+    enlisted.then(leave, leave)
+    return enlisted
+  }
+
+  /** What it was given in stores that are participants ends with it, and as strictly. */
+  override end(cause: EndCause): Promise<void> | undefined {
+    for (const enlistment of this.family.enlistments.values())
+      void this.#windDownShareOf(enlistment)
+    return super.end(cause)
   }
 
   override fail(reason: unknown): void {
@@ -81,9 +80,7 @@ export class HomeTransaction extends Member implements Sender {
   noteBusy(node: string, isBusy: boolean): void {
     if (isBusy) this.#busyAt.add(node)
     else this.#busyAt.delete(node)
-    if (this.#busyAt.size > 0) return
-    this.#idle?.resolve()
-    this.#idle = undefined
+    this.#wakeIfIdle()
   }
 
   noteResult(node: string, { kind }: Operation, result: Reply<'operation'>): void {
@@ -91,7 +88,7 @@ export class HomeTransaction extends Member implements Sender {
     const hasRead = result.trail?.hasRead ?? (kind === 'get' || kind === 'has' || kind === 'scan')
     this.addVisits([[node, result.stamp, hasRead, NO_CLAIM]])
     if (result.trail !== undefined) this.#follow(result.trail)
-    if (result.outcome === 'failed') this.fail(unpackError(result.error))
+    if (result.outcome === 'failed') this.fail(unpackError(result.error, node))
   }
 
   noteLoss(node: string, loss: Loss): void {
@@ -125,6 +122,26 @@ export class HomeTransaction extends Member implements Sender {
       channel.close(this.reason)
       this.noteBusy(node, false)
     }
+  }
+
+  get #isIdle(): boolean {
+    return this.#busyAt.size + this.#sharesEnding === 0
+  }
+
+  #wakeIfIdle(): void {
+    if (!this.#isIdle) return
+    this.#idle?.resolve()
+    this.#idle = undefined
+  }
+
+  async #windDownShareOf(enlistment: Enlistment): Promise<void> {
+    const woundDown = enlistment.windDown(this)
+    if (woundDown === undefined) return
+    this.#sharesEnding++
+    const share = await woundDown
+    if (share.state === 'aborted') this.fail(share.reason)
+    this.#sharesEnding--
+    this.#wakeIfIdle()
   }
 
   /** A procedure may have come back to this node, and left stand-ins here. */

@@ -20,7 +20,7 @@ export interface Family {
   /** Called once the top-level transaction is no longer active here. */
   readonly onEnd: (root: Member) => void
   /** Called once a participant has begun its branch. */
-  readonly onEnlisted: (enlistment: Enlistment, family: Family) => void
+  readonly onEnlisted: (enlistment: Enlistment, root: Member) => void
 }
 
 /**
@@ -30,6 +30,7 @@ export interface Family {
 export abstract class Member extends Transaction {
   declare readonly parent: Member | undefined
   readonly family: Family
+  readonly root: Member
   readonly lineage: readonly Step[]
   readonly home: string
   /** Those that are active. */
@@ -45,6 +46,7 @@ export abstract class Member extends Transaction {
     super(family.site.engine, parent, priority, lastTry)
     this.family = family
     this.lineage = parent === undefined ? [step] : [...parent.lineage, step]
+    this.root = parent?.root ?? this
     this.home = home
     this.#id = id
     // Users count the caller's step and the callee's as one.

@@ -2,7 +2,7 @@ import { MiB } from '../../base/limits.js'
 import type { Key } from '../../codec/keys.js'
 import { valueOfKey } from '../../codec/value-codec.js'
 import { makeDeletion, type Version } from '../../codec/version.js'
-import { systemCode } from '../../errors.js'
+import { quote, systemCode } from '../../errors.js'
 import { Scan } from '../../transaction/scan.js'
 import { packError, packValue, unpackValue } from '../messages/payloads.js'
 import type { Done, Loss, Operation, Page, Reply, Request, Trail } from '../messages/protocol.js'
@@ -59,7 +59,7 @@ export class Operations {
       result = { outcome: 'failed', stamp, error: packError(error), trail: trail() }
     }
     // Nothing that it has read may leave the node before it is durable.
-    const unsaved = tx.family.members.get(tx.family.id)?.unsavedReads()
+    const unsaved = tx.root.unsavedReads()
     if (unsaved !== undefined) await unsaved.catch(() => tx.giveWay())
     return tx.reason === undefined ? result : resultOfEnded(tx)
   }
@@ -99,17 +99,21 @@ function resultOfEnded(tx: StandIn): Result {
   const loss = lossOf(tx)
   const isOwnFailure = tx.state === 'aborted' && systemCode(tx.reason) !== 'PACT_UNREACHABLE'
   if (loss.outcome === 'victim' || !isOwnFailure) return loss
+  const [{ site, stamp }, error] = [tx.family, packError(tx.reason)]
   return {
     outcome: 'failed',
-    stamp: tx.family.stamp,
-    error: packError(tx.reason),
+    stamp,
+    error: { ...error, message: `At the node ${quote(site.name)}: ${error.message}` },
     trail: undefined,
   }
 }
 
 function trailOf(tx: StandIn): Trail {
   const { keys, ranges } = tx.isolation.reads()
-  return { visits: tx.visits.list(), hasRead: keys.length + ranges.length > 0 }
+  return {
+    visits: tx.visits.list(),
+    hasRead: keys.length + ranges.length + tx.family.enlistments.size > 0,
+  }
 }
 
 function repack(tx: StandIn, key: Key, version: Version): Buffer {

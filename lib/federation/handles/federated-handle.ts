@@ -63,7 +63,7 @@ export class FederatedHandle extends Handle<unknown> implements FederatedTransac
       if (participant === undefined) {
         throw new TypeError(`The node has no participant ${show(name)}. ${listOf(participants)}`)
       }
-      return handled(this.#tx.enlist(name, participant)) as ReturnType<typeof this.use<Name>>
+      return handled(this.#tx.use(name, participant)) as ReturnType<typeof this.use<Name>>
     } catch (error) {
       return handled(rejected(error))
     }

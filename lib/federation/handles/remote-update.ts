@@ -1,4 +1,5 @@
-import { ignore, isPromiseLike, type Settler } from '../../base/promises.js'
+import { AsyncResource } from 'node:async_hooks'
+import { ignore, isPromiseLike } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import { valueOfKey } from '../../codec/value-codec.js'
 import { overtookUpdate, updatedToNothing } from '../../transaction/failures.js'
@@ -6,68 +7,61 @@ import type { Transaction } from '../../transaction/transaction.js'
 import type { Channel } from '../family/channel.js'
 import { packValue, unpackValue } from '../messages/payloads.js'
 
-/** As on the node's own store, no other operation of the transaction falls between read and write. */
+/** As on a node's own store, no other operation of the transaction falls between read and write. */
 export function updateAt<V>(
   tx: Transaction,
   channel: Channel,
   key: Key,
   change: (value: V | undefined) => V | PromiseLike<V>,
 ): Promise<V> {
-  const outcome = tx.parts.newOutcome<V>()
+  const read = <T>(use: (found: Buffer | undefined) => T) =>
+    channel.perform({ kind: 'get', key, forUpdate: true }, ({ value }) => use(value), true)
+
   const write = (value: V): Promise<V> => {
     try {
-      tx.checkActive()
       if (value === undefined) throw updatedToNothing(key)
       const packed = packValue(value, () => valueOfKey(key))
+      tx.checkActive()
       return channel.perform({ kind: 'put', key, value: packed }, () => value)
     } catch (error) {
       tx.fail(error)
       throw error
     }
   }
-  const read = channel.perform(
-    { kind: 'get', key, forUpdate: true },
-    (found) => {
-      try {
-        const value = change(unpackValue(found.value) as V | undefined)
-        if (isPromiseLike(value)) void writeLater(tx, channel, key, value, write, outcome)
-        else write(value).then(outcome.resolve, outcome.reject)
-      } catch (error) {
-        outcome.reject(error)
-      }
-    },
-    true,
-  )
-  read.catch(outcome.reject)
-  return outcome.promise
-}
 
-/** An async `change` must not hold up the operations that it may itself be awaiting. */
-async function writeLater<V>(
-  tx: Transaction,
-  channel: Channel,
-  key: Key,
-  changing: PromiseLike<V>,
-  write: (value: V) => Promise<V>,
-  outcome: Settler<V>,
-): Promise<void> {
-  const part = { place: -1, cancel: ignore }
-  let isOvertaken = false
-  const watcher = (written: Key | undefined): void => void (isOvertaken ||= written === key)
-  tx.parts.running.add(part)
-  channel.watchers.add(watcher)
-  try {
-    const value = await changing
-    tx.checkActive()
-    const writeUnlessOvertaken = (): Promise<V> => {
-      if (isOvertaken) tx.fail(overtookUpdate(key))
-      return write(value)
+  /** An async `change` must not hold up the operations that it may itself be awaiting. */
+  const writeLater = async (before: Buffer | undefined, changing: PromiseLike<V>): Promise<V> => {
+    const part = { place: -1, cancel: ignore }
+    tx.parts.running.add(part)
+    try {
+      const value = await changing
+      tx.checkActive()
+      return await read((now) => {
+        const isSame = now === undefined ? before === undefined : before?.equals(now)
+        if (!isSame) tx.fail(overtookUpdate(key))
+        return write(value)
+      })
+    } catch (error) {
+      // In the same step as the part leaves, so that no commit falls between.
+      outcome.reject(error)
+      throw error
+    } finally {
+      tx.parts.running.delete(part)
     }
-    // The read is a fence: once it is answered, every earlier write has been sent.
-    outcome.resolve(await channel.perform({ kind: 'has', key }, writeUnlessOvertaken, true))
-  } catch (error) {
-    outcome.reject(error)
   }
-  channel.watchers.delete(watcher)
-  tx.parts.running.delete(part)
+
+  const outcome = tx.parts.newOutcome<V>()
+  // The result arrives in the async context of some other transaction's message.
+  const context = new AsyncResource('pactdb update')
+  const updated = read((before) => {
+    try {
+      const value = context.runInAsyncScope(change, undefined, unpackValue(before) as V | undefined)
+      return isPromiseLike(value) ? writeLater(before, value) : write(value)
+    } catch (error) {
+      outcome.reject(error)
+      throw error
+    }
+  })
+  updated.then(outcome.resolve, outcome.reject)
+  return outcome.promise
 }

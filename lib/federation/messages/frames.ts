@@ -1,8 +1,8 @@
 import { KiB, MiB } from '../../base/limits.js'
 import { Packr } from '../../codec/msgpack.js'
 import { PactError } from '../../errors.js'
+import type { MessageKind } from '../api.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
-import type { MessageKind } from './protocol.js'
 import { count, text, tuple } from './shapes.js'
 
 // A frame is the protocol's version in one byte, and then messages, each a MessagePack array of its

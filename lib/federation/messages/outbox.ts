@@ -1,6 +1,7 @@
 import type { Clock } from '../../base/clock.js'
+import type { MessageKind } from '../api.js'
 import { framesOf } from './frames.js'
-import { MESSAGE_KINDS, type MessageKind } from './protocol.js'
+import { MESSAGE_KINDS } from './protocol.js'
 
 /** Gathers the messages of one turn of the event loop, and sends each peer its own together. */
 export class Outbox {

@@ -1,5 +1,5 @@
 import { ValueCodec } from '../../codec/value-codec.js'
-import { PactError, type PactErrorCode } from '../../errors.js'
+import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
 
 // Users' values and errors, as they travel. A store's shapes mean nothing to another, so no value
@@ -38,9 +38,12 @@ export function packError(thrown: unknown): SentError {
   }
 }
 
-export function unpackError({ name, message, code, isOurs }: SentError): Error {
-  if (isOurs) return new PactError(code as PactErrorCode, message)
-  const error = new (BUILT_IN.find((type) => type.name === name) ?? Error)(message)
+export function unpackError({ name, message, code, isOurs }: SentError, node: string): Error {
+  const error = isOurs
+    ? new PactError(code as PactErrorCode, message)
+    : new (BUILT_IN.find((type) => type.name === name) ?? Error)(message)
   if (error.name !== name) error.name = name
+  // The stack here would only show how the error arrived.
+  error.stack = `${name}: ${message}\n    at the node ${quote(node)}`
   return code === undefined ? error : Object.assign(error, { code })
 }

@@ -155,8 +155,6 @@ export type Request<K extends Kind> = Of<(typeof PROTOCOL)[K]['request']>
 export type Reply<K extends Kind> = Of<(typeof PROTOCOL)[K]['reply']>
 
 /** Two replies suit any request: it is still being worked on, or it was not understood. */
-export type MessageKind = Kind | (typeof PROTOCOL)[Kind]['answer'] | 'working' | 'refusal'
-
 export const MESSAGE_KINDS = [
   ...Object.entries(PROTOCOL).flatMap(([kind, { answer }]) => [kind, answer]),
   'working',

@@ -1,7 +1,8 @@
 import { messageOf } from '../../errors.js'
+import type { MessageKind } from '../api.js'
 import { packMessage } from './frames.js'
 import type { Outbox } from './outbox.js'
-import { PROTOCOL, type Kind, type MessageKind, type Reply, type Request } from './protocol.js'
+import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
 
 /** A handler must do no harm if it is given the same request again, at any later time. */
 export type Handlers = {

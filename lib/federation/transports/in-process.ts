@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { setImmediate } from 'node:timers'
 import { PactError, quote } from '../../errors.js'
 import { unknownNode } from '../failures.js'
@@ -14,6 +15,8 @@ import type { Transport, TransportLink, TransportMember } from './transport.js'
 export function inProcess(): Transport {
   /** A node that has left keeps its place, since it may come back. */
   const members = new Map<string, TransportMember | undefined>()
+  /** A frame carries many callers' messages, so no procedure may see the async context of one. */
+  const context = new AsyncResource('pactdb inProcess')
 
   const deliver = (from: TransportMember, to: string, frame: Uint8Array): void => {
     const member = members.get(to)
@@ -23,7 +26,8 @@ export function inProcess(): Transport {
   }
 
   const linkOf = (member: TransportMember): TransportLink => ({
-    send: (to, frame) => void setImmediate(deliver, member, to, frame),
+    send: (to, frame) =>
+      void context.runInAsyncScope(() => setImmediate(deliver, member, to, frame)),
     close() {
       if (members.get(member.name) === member) members.set(member.name, undefined)
       return new Promise((resolve) => setImmediate(resolve))

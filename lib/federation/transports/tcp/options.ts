@@ -3,30 +3,9 @@ import { checker, type Rule } from '../../../api/check-options.js'
 import { quote } from '../../../errors.js'
 import { isName, NAME } from '../../names.js'
 import { parseAddress, type Address } from './address.js'
+import type { TcpOptions } from './api.js'
 import { certificates, sharedSecret, type Credentials } from './credentials.js'
-import { checkTlsOptions, type TlsOptions } from './tls-options.js'
-
-/** The options of `tcp`. Give either `secret` or `tls`. */
-export interface TcpOptions {
-  /** Where this node listens, such as `'127.0.0.1:7001'`, `'0.0.0.0:7001'` or `'[::1]:7001'`. */
-  readonly listen: string
-  /**
-   * The address of each node by its name. Only these are dialled, and only these are let in. It may
-   * include this node, so that all can share one table.
-   */
-  readonly peers?: Readonly<Record<string, string>> | undefined
-  /**
-   * The same on every node. Whoever has it can act as any of them, and whoever sees a handshake can
-   * test guesses at it, so make it long and random.
-   */
-  readonly secret?: string | Uint8Array | undefined
-  /**
-   * This node's certificate, and the authority that signs its peers'. A certificate must have the
-   * node's name as a DNS name or as its common name. Failing that, it must be valid for the node's
-   * host in `peers`, and name no other node.
-   */
-  readonly tls?: TlsOptions | undefined
-}
+import { checkTlsOptions } from './tls-options.js'
 
 export interface Settings {
   readonly listen: Address

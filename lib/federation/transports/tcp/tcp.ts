@@ -1,8 +1,7 @@
 import type { Transport } from '../transport.js'
+import type { TcpOptions } from './api.js'
 import { TcpLink } from './link.js'
-import { checkTcpOptions, type TcpOptions } from './options.js'
-
-export type { TcpOptions } from './options.js'
+import { checkTcpOptions } from './options.js'
 
 /**
  * Connects nodes over TLS. They prove themselves with a shared `secret`, or with certificates

@@ -18,10 +18,6 @@ const CONTEXT_OPTIONS = [
 
 const ALWAYS_TRUE = ['rejectUnauthorized', 'requestCert'] as const
 
-/** As for `tls.createSecureContext`. It needs `ca`, and either `key` and `cert` or `pfx`. */
-export type TlsOptions = Pick<SecureContextOptions, (typeof CONTEXT_OPTIONS)[number]> &
-  Partial<Record<(typeof ALWAYS_TRUE)[number], true>>
-
 /** No message shows a value, since it could be a key. */
 export function checkTlsOptions(tls: unknown): SecureContextOptions {
   if (typeof tls !== 'object' || tls === null || Array.isArray(tls) || isUint8Array(tls)) {
@@ -38,7 +34,7 @@ export function checkTlsOptions(tls: unknown): SecureContextOptions {
     throw new TypeError(`The option tls.${name} of tcp can only be true: peers are always verified`)
   }
 
-  const given: TlsOptions = tls
+  const given: SecureContextOptions = tls
   const options = { ...given, minVersion: given.minVersion ?? 'TLSv1.3' }
   if (!isFilled(options.pfx) && !(isFilled(options.key) && isFilled(options.cert))) {
     throw new TypeError('The option tls of tcp needs key and cert, or pfx')

@@ -1,0 +1,41 @@
+/** The options of `tcp`. Give either `secret` or `tls`. */
+export interface TcpOptions {
+  /** Where this node listens, such as `'127.0.0.1:7001'`, `'0.0.0.0:7001'` or `'[::1]:7001'`. */
+  readonly listen: string
+  /**
+   * The address of each node by its name. Only these are dialled, and only these are let in. It may
+   * include this node, so that all can share one table.
+   */
+  readonly peers?: Readonly<Record<string, string>> | undefined
+  /**
+   * The same on every node. Whoever has it can act as any of them, and whoever sees a handshake can
+   * test guesses at it, so make it long and random.
+   */
+  readonly secret?: string | Uint8Array | undefined
+  /**
+   * This node's certificate, and the authority that signs its peers'. A certificate must have the
+   * node's name as a DNS name or as its common name. Failing that, it must be valid for the node's
+   * host in `peers`, and name no other node.
+   */
+  readonly tls?: TcpTlsOptions | undefined
+}
+
+type Pem = string | Uint8Array
+
+/** As for `tls.createSecureContext`. It needs `ca`, and either `key` and `cert` or `pfx`. */
+export interface TcpTlsOptions {
+  readonly key?: Pem | readonly Pem[] | undefined
+  readonly cert?: Pem | readonly Pem[] | undefined
+  readonly pfx?: Pem | readonly Pem[] | undefined
+  readonly passphrase?: string | undefined
+  readonly ca?: Pem | readonly Pem[] | undefined
+  readonly crl?: Pem | readonly Pem[] | undefined
+  readonly ciphers?: string | undefined
+  readonly ecdhCurve?: string | undefined
+  readonly sigalgs?: string | undefined
+  readonly minVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
+  readonly maxVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
+  /** Peers are always verified. */
+  readonly rejectUnauthorized?: true | undefined
+  readonly requestCert?: true | undefined
+}
