@@ -28,12 +28,19 @@ export class QueuedBatch implements Batch {
   versions = NO_VERSIONS
   mustSync = false
   bytes = 0
+  /** How many of its entries are votes and decisions. */
+  promises = 0
   /** A lone commit's list serves as it is. The second commit makes a copy to add to. */
   #ownsVersions = false
 
   constructor(number: number) {
     this.number = number
     void handled(this.saved.promise)
+  }
+
+  /** Several distributed transactions are under way, so more of their messages will arrive. */
+  get isLoopBusy(): boolean {
+    return this.promises > 1
   }
 
   add(entry: Entry): void {
@@ -92,7 +99,8 @@ export class CommitQueue {
     }
     batch.add(entry)
     if (memo !== undefined) batch.add(memo)
-    batch.mustSync ||= memo !== undefined || this.#needsSync(entry)
+    if (memo !== undefined || isPromise(entry)) batch.promises++
+    batch.mustSync ||= batch.promises > 0 || (this.#isStrict && entry.kind === 'commit')
     return batch.saved.promise
   }
 
@@ -115,15 +123,6 @@ export class CommitQueue {
   /** Settles as the newest entry so far does. */
   async drain(): Promise<void> {
     await this.#batches.at(-1)?.saved.promise
-  }
-
-  /**
-   * A vote or a decision is a promise to others, so it is synced under either durability. A memo
-   * that comes back after a crash is only erased again.
-   */
-  #needsSync(entry: Entry): boolean {
-    if (entry.kind === 'memo') return entry.text !== undefined
-    return this.#isStrict || entry.kind !== 'commit'
   }
 
   /**
@@ -158,4 +157,12 @@ export class CommitQueue {
     }
     this.#onFailure()
   }
+}
+
+/**
+ * A vote or a decision is a promise to others, so it is synced under either durability. A memo that
+ * comes back after a crash is only erased again.
+ */
+function isPromise(entry: Entry): boolean {
+  return entry.kind === 'memo' ? entry.text !== undefined : entry.kind !== 'commit'
 }

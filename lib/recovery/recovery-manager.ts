@@ -78,6 +78,8 @@ export interface Batch {
   readonly versions: Iterable<[Key, Version]>
   /** If not, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
+  /** If so, the event loop has other work, and must not be blocked even for a fast sync. */
+  readonly isLoopBusy?: boolean
 }
 
 /** What a store's files hold, for reading. */

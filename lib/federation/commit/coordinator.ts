@@ -84,6 +84,7 @@ export class Coordinator {
   /** This needs no sync of its own. A decision that comes back is only delivered again. */
   eraseDone(): void {
     const done = this.#done
+    if (done.length === 0) return
     this.#done = []
     const queue = queueOf(this.#site.engine)
     const saves = new Set(done.map((family) => queue.submit(memoOf(family, undefined))))
@@ -107,7 +108,7 @@ export class Coordinator {
       }
     }
     decision.dueAt = Infinity
-    await Promise.all(Array.from(decision.voters, (voter) => tell(voter).catch(ignore)))
+    await Promise.all([...decision.voters].map((voter) => tell(voter).catch(ignore)))
     decision.dueAt = pulse.ticks + (decision.hasWarned ? pulse.ticksPerTimeout / 4 : 1)
     if (decision.voters.size > 0) return
     this.#decisions.delete(family)

@@ -149,7 +149,7 @@ export abstract class Member extends Transaction {
 
   #leave(claims: 'all' | 'reads' | 'none'): void {
     const { parent, visits } = this
-    const legacy = visits.size === 0 ? [] : visits.legacy(this.id, claims)
+    const legacy = parent === undefined ? [] : visits.legacy(this.id, claims)
     if (parent === undefined) this.family.onEnd(this)
     parent?.children.delete(this)
     parent?.addVisits(legacy)

@@ -16,16 +16,12 @@ export interface Visit extends Claim {
 export class Visits {
   readonly #byNode = new Map<string, Visit>()
 
-  get size(): number {
-    return this.#byNode.size
+  stampAt(node: string): string | undefined {
+    return this.#byNode.get(node)?.stamp
   }
 
   [Symbol.iterator](): Iterator<[string, Visit]> {
     return this.#byNode.entries()
-  }
-
-  stampAt(node: string): string | undefined {
-    return this.#byNode.get(node)?.stamp
   }
 
   at(node: string): Visit {
@@ -51,7 +47,7 @@ export class Visits {
   }
 
   list(): VisitList {
-    return Array.from(this.#byNode, ([node, { stamp, hasRead, survivors, readers }]) => [
+    return [...this.#byNode].map(([node, { stamp, hasRead, survivors, readers }]) => [
       node,
       stamp,
       hasRead,

@@ -142,7 +142,7 @@ export class LogManager implements RecoveryManager {
     )
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
-    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined
+    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined && !batch.isLoopBusy
     await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
     this.#savedShapes += shapes.length
     try {

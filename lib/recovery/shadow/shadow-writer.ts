@@ -89,7 +89,7 @@ export class ShadowWriter {
         await yieldTurn(this.#context.clock)
       }
       root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
-      await this.#append(root, batch.mustSync ? 'now' : 'soon')
+      await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
@@ -161,12 +161,13 @@ export class ShadowWriter {
     }
   }
 
-  async #append(root: Root | undefined, sync: WhenToSync): Promise<void> {
+  async #append(root: Root | undefined, sync: WhenToSync, isLoopBusy = false): Promise<void> {
     if (root === undefined && this.#bench.frame.isEmpty) return
     const frame = this.#bench.frame.finish(root)
     const kind = root === undefined ? FrameKind.pages : FrameKind.pagesAndRoot
     const { end, synced } = this.appender.writer
-    await this.appender.append(frame, kind, sync, end - synced + frame.length <= SMALL_FRAME)
+    const mayBlock = !isLoopBusy && end - synced + frame.length <= SMALL_FRAME
+    await this.appender.append(frame, kind, sync, mayBlock)
     this.files.newest.size = this.appender.writer.end
   }
 
