@@ -18,8 +18,10 @@ export interface ConcurrencyControl {
 export interface WaitsForGraph {
   /** Called soon after an edge may have been added. */
   readonly listeners: Set<() => void>
-  /** All of them, or those of one transaction and its descendants. */
-  edges(within?: Isolation): WaitEdge[]
+  /** Those of one transaction and its descendants. */
+  edgesWithin(isolation: Isolation): WaitEdge[]
+  /** Only the oldest waiters' edges: all of them would be as many as waiters times holders. */
+  foremostEdges(): WaitEdge[]
 }
 
 /** Valid until the next change. */

@@ -104,7 +104,7 @@ export type MessageKind =
   | ('canCommit' | 'vote')
   | ('doCommit' | 'haveCommitted')
   | ('doAbort' | 'haveAborted')
-  | ('getDecision' | 'decision')
+  | ('getDecision' | 'getOutcome' | 'decision')
   | ('getStatus' | 'status')
   | ('probe' | 'victim' | 'noted')
   | ('working' | 'refusal')

@@ -1,6 +1,7 @@
 import type { TransactionOptions } from '../api/options.js'
 import type { Cancel } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
+import { priorityAt } from '../transaction/priorities.js'
 import type { Part } from '../transaction/parts.js'
 import { Run, type RunOwner, type Work } from '../transaction/run.js'
 import type { StartGate } from '../transaction/start-gate.js'
@@ -28,7 +29,7 @@ export class OwnTransactions implements RunOwner {
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
     const { engine } = this.#roles.site
     // So that nodes roughly agree on which transaction is older, though they have not yet met.
-    engine.priorities.witness(Math.floor(engine.clock.date()) * 1000)
+    engine.priorities.witness(priorityAt(engine.clock.date()))
     return Run.start(engine, this, work, options)
   }
 
@@ -58,10 +59,12 @@ export class OwnTransactions implements RunOwner {
   /** No new one may be started. Resolves once each has settled. */
   async close(): Promise<void> {
     if (this.#running.size === 0) return
-    const { engine, pulse } = this.#roles.site
+    const { engine, pulse, requests } = this.#roles.site
     this.#idle = new Deferred()
     const cancelTimer = engine.clock.after(pulse.timeout, () => {
       for (const run of this.#running) run.cancel(nodeClosed())
+      // Those that have committed stop waiting for their voters.
+      requests.close()
     })
     await this.#idle.promise
     cancelTimer()

@@ -36,7 +36,7 @@ export class Services implements Roles {
     this.participant = new Participant(site, this.families, this.doubts, resources)
     this.termination = new Termination(site, this.doubts, resources)
     this.edgeChasing = new EdgeChasing(site, this.families)
-    this.#hiddenWaits = new HiddenWaits(site)
+    this.#hiddenWaits = new HiddenWaits(this.families)
     this.#orphans = new Orphans(site, this.families)
     this.#operations = new Operations(this.families, (parent, name, args) =>
       Run.start(
@@ -56,11 +56,8 @@ export class Services implements Roles {
       if (request.lineage.length === 1) this.participant.doAbort(request.lineage[0][0], from)
       return this.families.abort(request)
     },
-    // Another voter gives a stamp, and a coordinator is asked without one.
-    getDecision: (request) =>
-      request.stamp === undefined
-        ? this.coordinator.getDecision(request.family)
-        : this.participant.getDecision(request),
+    getDecision: ({ family }) => this.coordinator.getDecision(family),
+    getOutcome: (request) => this.participant.getOutcome(request),
     getStatus: (request) => this.#orphans.status(request),
     victim: ({ family, id }) => {
       this.families.member(family, id)?.giveWay()

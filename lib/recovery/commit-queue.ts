@@ -81,6 +81,7 @@ export class CommitQueue {
   /** Oldest first. Only the first can be saving, and only the last takes entries. */
   readonly #batches: QueuedBatch[] = []
   #batchCount = 0
+  #unknownOutcome: PactError | undefined
 
   /** `onFailure` is called as soon as versions that could be read here are withdrawn. */
   constructor(manager: RecoveryManager, clock: Clock, isStrict: boolean, onFailure: () => void) {
@@ -120,6 +121,21 @@ export class CommitQueue {
     return first
   }
 
+  /** A commit that may yet be found after a reopen has left no lock, so reads here may be stale. */
+  checkCertain(): void {
+    if (this.#unknownOutcome === undefined) return
+    const message =
+      'The store cannot take part in a distributed transaction, since the outcome of an earlier ' +
+      'commit is unknown. Close it, and open it again.'
+    throw new PactError('PACT_IO', message, { cause: this.#unknownOutcome })
+  }
+
+  /** For a read-only vote: others will commit on the strength of what has been read here. */
+  async vouchForReads(): Promise<void> {
+    this.checkCertain()
+    if (!this.#isStrict) await this.#manager.flush()
+  }
+
   /** Settles as the newest entry so far does. */
   async drain(): Promise<void> {
     await this.#batches.at(-1)?.saved.promise
@@ -149,6 +165,7 @@ export class CommitQueue {
 
   /** Later batches may have built on the one that failed, so they fail with it. */
   #failAll(error: PactError): void {
+    if (error.code === 'PACT_OUTCOME_UNKNOWN') this.#unknownOutcome ??= error
     const message = `The transaction did not commit, because one queued before it failed: ${error.message}`
     const consequence = new PactError('PACT_IO', message, { cause: error.cause ?? error })
     for (const batch of this.#batches.splice(0)) {

@@ -61,6 +61,7 @@ export interface Walk<Encoded> {
   /** At most `wanted` entries will be asked for, this one among them. */
   next(wanted: number): Promise<readonly [Key, Encoded] | undefined>
   decode(encoded: Encoded): unknown
+  close?(): void
 }
 
 /** Bad options throw at once. */
@@ -75,11 +76,15 @@ export function entriesOf<Encoded>(
   return {
     async *[Symbol.asyncIterator]() {
       const walk = startWalk(range, reverse)
-      for (let left = limit; left > 0; left--) {
-        tx.checkUsable('read')
-        const found = await walk.next(left)
-        if (found === undefined) return
-        yield [decodeKey(found[0], keyEncoding), walk.decode(found[1])]
+      try {
+        for (let left = limit; left > 0; left--) {
+          tx.checkUsable('read')
+          const found = await walk.next(left)
+          if (found === undefined) return
+          yield [decodeKey(found[0], keyEncoding), walk.decode(found[1])]
+        }
+      } finally {
+        walk.close?.()
       }
     },
   }

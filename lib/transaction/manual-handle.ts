@@ -117,7 +117,11 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       return this.#owner.prepared.inTurn(id, async () => {
         this.#owner.prepared.checkFree(id)
         await ready()
-        if (!this.#tx.hasWrites) return this.#commit().then(() => 'read-only')
+        if (!this.#tx.hasWrites) {
+          await this.#commit()
+          await this.#tx.engine.queue?.vouchForReads()
+          return 'read-only'
+        }
         await this.#owner.prepared.prepare(this.#tx, id)
         return 'yes'
       })

@@ -10,3 +10,8 @@ export class Priorities {
     if (priority > this.#last) this.#last = priority
   }
 }
+
+/** The least priority for a distributed transaction begun at a date, in milliseconds since 1970. */
+export function priorityAt(date: number): number {
+  return Math.floor(date) * 1000
+}

@@ -44,7 +44,7 @@ export class Run<T> implements Part {
   #retriesLeft: number
   #deadline: Deadline | undefined
   #try: Transaction | undefined
-  #isSettled = false
+  #isOver = false
 
   private constructor(engine: Engine, owner: RunOwner, work: Work<T>, retries: number) {
     this.#engine = engine
@@ -86,7 +86,7 @@ export class Run<T> implements Part {
   }
 
   #tryNow(): void {
-    if (this.#isSettled) {
+    if (this.#isOver) {
       this.#owner.gate?.leave(this)
       return
     }
@@ -123,7 +123,9 @@ export class Run<T> implements Part {
     this.#owner.gate?.leave(this)
     const succeed = (): void => {
       if (tx.parent === undefined) this.#engine.counts.commits++
-      if (this.#settle()) this.#outcome.resolve(result)
+      if (!this.#end()) return
+      this.#owner.remove(this)
+      this.#outcome.resolve(result)
     }
     if (saved === undefined) return succeed()
     saved.then(succeed, (error: unknown) => {
@@ -149,7 +151,7 @@ export class Run<T> implements Part {
   }
 
   #retry(conflict: unknown): void {
-    if (this.#isSettled) return
+    if (this.#isOver) return
     if (this.#retriesLeft-- > 0) {
       this.#engine.counts.retries++
       this.#tryAfter(this.#owner.gate?.enter(this))
@@ -160,14 +162,21 @@ export class Run<T> implements Part {
   }
 
   #fail(error: unknown): void {
-    if (this.#settle()) this.#outcome.reject(error)
+    if (!this.#end()) return
+    const reject = (): void => {
+      this.#owner.remove(this)
+      this.#outcome.reject(error)
+    }
+    // What the parent does next must not be undone with it.
+    const undoing = this.#try?.undoing
+    if (undoing === undefined) reject()
+    else void undoing.then(reject)
   }
 
-  #settle(): boolean {
-    if (this.#isSettled) return false
-    this.#isSettled = true
+  #end(): boolean {
+    if (this.#isOver) return false
+    this.#isOver = true
     this.#deadline?.cancel()
-    this.#owner.remove(this)
     return true
   }
 }

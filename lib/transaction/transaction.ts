@@ -110,6 +110,11 @@ export class Transaction implements Contender {
     return undefined
   }
 
+  /** After an abort: resolves once what it did outside the store is undone too. It never rejects. */
+  get undoing(): Promise<void> | undefined {
+    return undefined
+  }
+
   beginChild(priority?: number, lastTry?: Transaction): Transaction {
     return new Transaction(this.engine, this, priority, lastTry)
   }

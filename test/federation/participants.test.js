@@ -1,5 +1,5 @@
 import t from 'tap'
-import { barrier, isPending, latch, outcome, times, until } from '../support/async.js'
+import { barrier, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, crashImage, newStore, putAll } from '../support/stores.js'
 import { add, atRest, contentsOf, inlineProcedures, startNode, withNodes } from './support/nodes.js'
 
@@ -461,4 +461,57 @@ t.test("a store's branch cannot be committed or prepared by itself", async (t) =
     await t.rejects(x.transaction(work), { name: 'TypeError', message: /by its transaction alone/ })
   }
   t.strictSame([contentsOf(x, archive), archive.db.inDoubt()], [{ A: 100, P: 10 }, []])
+})
+
+t.test("a failed child's savepoints are rolled back before its parent goes on", async (t) => {
+  const statements = []
+  const issue = (statement) => turn().then(() => turn(statements.push(statement)))
+  const operations = {
+    insert: (row) => statements.push(row),
+    nest: () => issue('savepoint').then(() => part),
+  }
+  const part = { ...operations, commit: () => issue('release'), abort: () => issue('rollback') }
+  const sql = { ...ledger(), begin: () => ({ ...operations, abort() {}, prepare: () => 'yes' }) }
+  const { x } = await withNodes(t, 'xy', { procedures, participants: { sql } })
+  const controller = new AbortController()
+  const failing = (sub) => sub.use('sql').then(fail)
+  const children = [
+    (tx) => tx.transaction((sub) => sub.transaction(failing)),
+    (tx) => run(tx, 'y', (sub) => run(sub, 'x', failing)),
+    (tx) =>
+      tx.transaction((sub) => sub.use('sql').then(() => controller.abort()), {
+        signal: controller.signal,
+      }),
+  ]
+  for (const child of children) {
+    await x.transaction(async (tx) => {
+      const branch = await tx.use('sql')
+      await outcome(child(tx))
+      branch.insert('parent')
+    })
+    t.strictSame(statements.splice(0).slice(-2), ['rollback', 'parent'])
+  }
+})
+
+t.test('a remote branch that cannot be undone in part says so', async (t) => {
+  const { x } = await withNodes(t, 'xy', { procedures, participants: { book: ledger() } })
+  const work = async (tx) => {
+    await run(tx, 'y', (sub) => note(sub, 'book', 1))
+    await outcome(run(tx, 'y', (sub) => note(sub, 'book', 2).then(fail)))
+  }
+  await t.rejects(x.transaction(work), { code: 'PACT_ABORTED', message: /"book".*nest\(\)/ })
+})
+
+t.test('an abort reaches a branch that is still preparing', async (t) => {
+  const [isPreparing, isAborted, controller] = [latch(), latch(), new AbortController()]
+  const book = ledger({
+    prepare: () => (isPreparing.open(), isAborted.then(fail)),
+    abort: isAborted.open,
+  })
+  const { x } = await withNodes(t, 'x', { participants: { book }, timeout: 600_000 })
+  const result = outcome(x.transaction((tx) => note(tx, 'book', 1), { signal: controller.signal }))
+  await isPreparing
+  controller.abort()
+  await atRest(x)
+  t.equal(await result, 'PACT_ABORTED')
 })

@@ -68,9 +68,21 @@ export class LockManager implements WaitsForGraph {
     this.#reviewSoon()
   }
 
-  edges(within?: Isolation): WaitEdge[] {
-    const requests = within instanceof Locker ? within.requestsWithin : this.#waiters.keys()
-    return [...(requests ?? [])].flatMap((request) =>
+  edgesWithin(isolation: Isolation): WaitEdge[] {
+    return this.#edgesOf([...((isolation instanceof Locker && isolation.requestsWithin) || [])])
+  }
+
+  foremostEdges(): WaitEdge[] {
+    const foremost = [...this.table.contested].flatMap(({ queue }) => {
+      const reader = queue.find(({ access }) => access === 'read')?.locker.root
+      const writer = queue.find(({ access }) => access !== 'read')?.locker.root
+      return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)
+    })
+    return this.#edgesOf([...foremost, ...this.table.rangeQueue])
+  }
+
+  #edgesOf(requests: Request[]): WaitEdge[] {
+    return requests.flatMap((request) =>
       Array.from(obstacles(this.table, request), (edge) => ({
         wait: request,
         waiter: request.locker.contender,

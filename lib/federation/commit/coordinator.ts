@@ -7,6 +7,7 @@ import type { Reply } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 
 const DECISION_MEMO = 'commit '
+const NOT_THE_VOTER = 'its store is not the one that voted. It may have been wiped or restored'
 
 /** A node that has voted Yes: its incarnation, and the participants that it has prepared. */
 export type Voter = readonly [node: string, incarnation: string, participants: readonly string[]]
@@ -92,11 +93,14 @@ export class Coordinator {
   }
 
   async #deliver(family: string, decision: Decision): Promise<void> {
-    const { pulse, requests, engine } = this.#site
+    const { pulse, requests, engine, identity } = this.#site
     const tell = async (voter: Voter): Promise<void> => {
       const [node, incarnation, participants] = voter
       const request = { family, voter: incarnation, participants }
-      const { obstacle } = await requests.ask(node, 'doCommit', request)
+      const reply = await requests.ask(node, 'doCommit', request)
+      // The store that voted may come back and ask. It must then not be told a presumed abort.
+      const mayForget = reply.isVoter || !identity.owns(family)
+      const obstacle = reply.obstacle ?? (mayForget ? undefined : NOT_THE_VOTER)
       if (obstacle === undefined) {
         decision.voters.delete(voter)
       } else if (!decision.hasWarned) {

@@ -2,6 +2,7 @@ import { handled } from '../../base/promises.js'
 import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
 import { nodeClosed } from '../failures.js'
+import type { Enlistment } from '../family/enlistment.js'
 import type { Reply } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
@@ -23,6 +24,8 @@ export interface Doubt extends ParticipantEntry {
   readonly participants: Set<string>
   /** Only if this incarnation was asked for it. It never rejects. */
   vote?: Promise<Vote>
+  /** The branches whose votes are awaited. */
+  preparing?: ReadonlySet<Enlistment>
   outcome?: Outcome
   /** Set while it is being prepared, asked about or finished. */
   isBusy: boolean

@@ -1,10 +1,10 @@
 import { messageOf, quote } from '../../errors.js'
 import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
-import type { Families } from '../family/families.js'
+import { hasVoted, type Families } from '../family/families.js'
 import type { Family, Member } from '../family/member.js'
 import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
-import type { Reply, Request, Stamps } from '../messages/protocol.js'
+import { LOST, type Reply, type Request, type Stamps } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import { allSettled, type Doubt, type Doubts, type Vote } from './doubts.js'
 import type { Resources } from './resources.js'
@@ -31,7 +31,7 @@ export class Participant {
   canCommit({ family, stamp, claim, others }: Request<'canCommit'>): SentVote | Promise<SentVote> {
     // After a restart it cannot know that all its parts were prepared, and so cannot repeat a Yes.
     const doubt = this.#doubts.all.get(family)
-    if (doubt !== undefined) return doubt.vote?.then(packVote) ?? { outcome: 'lost' }
+    if (doubt !== undefined) return doubt.vote?.then(packVote) ?? LOST
 
     const root = this.#families.member(family)
     if (!(root instanceof StandIn)) {
@@ -39,8 +39,7 @@ export class Participant {
       const hasRead = ending?.how === 'read-only' && ending.stamp === stamp
       return hasRead ? { outcome: 'read-only' } : this.#families.lossOfFamily(family)
     }
-    const loss =
-      root.family.stamp === stamp ? root.inheritAll(claim) : ({ outcome: 'lost' } as const)
+    const loss = root.family.stamp === stamp ? root.inheritAll(claim) : LOST
     if (loss === undefined) return this.prepare(root.family, others, root).then(packVote)
     // The vote may be lost, and asked for again.
     if (loss.outcome === 'victim') root.giveWay()
@@ -57,42 +56,44 @@ export class Participant {
     return (doubt.vote = this.#vote(doubt, family, root))
   }
 
-  /** The answer lets the coordinator forget, so only the store that voted may give it. */
+  /** The answer lets the coordinator forget, so it says whether this is the store that voted. */
   async doCommit(
     { family, voter, participants }: Request<'doCommit'>,
     coordinator: string,
   ): Promise<Reply<'doCommit'>> {
-    if (!this.#site.identity.owns(voter) && !this.#doubts.all.has(family)) {
-      return { obstacle: 'its store is not the one that voted. It may have been wiped or restored' }
-    }
+    const isVoter = this.#site.identity.owns(voter)
+    if (!isVoter && !this.#doubts.all.has(family)) return { isVoter, obstacle: undefined }
     const doubt = this.#doubts.ensure(family, { coordinator, voter, others: [] })
     for (const name of participants) doubt.participants.add(name)
     try {
       await this.#doubts.finish(doubt, 'committed')
-      return { obstacle: undefined }
+      return { isVoter, obstacle: undefined }
     } catch (error) {
-      return { obstacle: messageOf(error) }
+      return { isVoter, obstacle: messageOf(error) }
     }
   }
 
   doAbort(family: string, from: string): void {
     const doubt = this.#doubts.all.get(family)
-    if (doubt?.coordinator === from) void this.#doubts.finish(doubt, 'aborted')
+    if (doubt?.coordinator !== from) return
+    for (const enlistment of doubt.preparing ?? []) void enlistment.abort(orphaned())
+    void this.#doubts.finish(doubt, 'aborted')
   }
 
   /** What this node can tell another voter. If it has not voted, it never will. */
-  getDecision({ family, stamp }: Request<'getDecision'>): Reply<'getDecision'> {
+  getOutcome({ family, stamp }: Request<'getOutcome'>): Reply<'getOutcome'> {
     const outcome = this.#doubts.all.get(family)?.outcome ?? this.#doubts.outcomes.get(family)
     if (outcome !== undefined) return { outcome }
     const root = this.#families.member(family)
     if (root instanceof StandIn && root.family.stamp === stamp) root.fail(lostWork(this.#site.name))
     const ending = this.#families.endings.get(family)
-    const hasNotVoted = ending?.how === 'aborted' || ending?.how === 'victim'
+    const hasNotVoted = ending !== undefined && !hasVoted(ending)
     return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
   }
 
   async #vote(doubt: Doubt, family: Family, root: StandIn | undefined): Promise<Vote> {
     const enlistments = [...family.enlistments.values()]
+    const preparing = (doubt.preparing = new Set(enlistments))
     family.enlistments.clear()
     const ballots = enlistments.map(async (enlistment) => {
       const { name } = enlistment
@@ -104,6 +105,8 @@ export class Participant {
       } catch (error) {
         void enlistment.abort(error)
         throw isConflict(error) ? error : votedNo(`the participant ${quote(name)}`, error)
+      } finally {
+        preparing.delete(enlistment)
       }
     })
     if (root !== undefined) ballots.push(this.#prepareStore(root, doubt))
@@ -122,7 +125,7 @@ export class Participant {
   }
 
   async #prepareStore(root: Member, doubt: Doubt): Promise<'yes' | 'read-only'> {
-    const { transactions, recovery, name } = this.#site
+    const { transactions, engine, name } = this.#site
     const { coordinator, voter, others } = doubt
     try {
       if (root.hasWrites) {
@@ -132,8 +135,7 @@ export class Participant {
         return 'yes'
       }
       await root.commit()
-      // Under relaxed durability, what it has read could otherwise be lost after others commit.
-      await recovery.flush()
+      await engine.queue?.vouchForReads()
       return 'read-only'
     } catch (error) {
       root.fail(orphaned())

@@ -57,7 +57,7 @@ export class Termination {
       return
     }
     const { outcome } = await requests
-      .ask(coordinator, 'getDecision', { family, stamp: undefined })
+      .ask(coordinator, 'getDecision', { family })
       .catch(() => ({ outcome: 'silent' }) as const)
 
     if (outcome === 'committed' || (outcome === 'aborted' && identity.owns(doubt.voter))) {
@@ -72,7 +72,7 @@ export class Termination {
     for (const [node, stamp] of doubt.others) {
       this.#site.requests.send(
         node,
-        'getDecision',
+        'getOutcome',
         { family: doubt.family, stamp },
         ({ outcome }) => {
           const isDecided = outcome === 'committed' || outcome === 'aborted'

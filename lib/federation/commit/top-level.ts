@@ -28,7 +28,8 @@ export interface Roles {
 export class TopLevel extends HomeTransaction {
   readonly #roles: Roles
   readonly #voters: Voter[] = []
-  #stopVoting = ignore
+  /** Once it has asked for votes. */
+  #stopVoting: (() => void) | undefined
   #abortsAnswered: Promise<void> | undefined
 
   constructor(roles: Roles, priority: number, lastTry: Transaction | undefined) {
@@ -55,7 +56,10 @@ export class TopLevel extends HomeTransaction {
   }
 
   protected override save(commit: Entry): Promise<void> {
-    if (this.#voters.length === 0) return super.save(commit)
+    if (this.#stopVoting === undefined) return super.save(commit)
+    // A transaction that others have voted on is synced under either durability.
+    if (this.#voters.length === 0)
+      return super.save(commit).then(() => this.#roles.site.recovery.flush())
     return this.#roles.coordinator.commit(this.id, this.#voters, commit).catch((error: unknown) => {
       if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
       throw error
@@ -64,7 +68,7 @@ export class TopLevel extends HomeTransaction {
 
   protected override announceAbort(): void {
     const { site, participant } = this.#roles
-    this.#stopVoting()
+    this.#stopVoting?.()
     participant.doAbort(this.id, site.name)
     const checks: Promise<void>[] = []
     for (const [node, { hasRead, survivors, readers }] of this.visits) {
@@ -80,7 +84,7 @@ export class TopLevel extends HomeTransaction {
   }
 
   get #hasWorkThrown(): boolean {
-    return this.isEnding && this.#stopVoting === ignore
+    return this.isEnding && this.#stopVoting === undefined
   }
 
   /** Resolves once all have voted to commit, or it has been aborted. */
@@ -93,8 +97,15 @@ export class TopLevel extends HomeTransaction {
     const visits = this.#dismissThoseWithNoVote()
     const hasBranches = this.family.enlistments.size > 0
     let awaited = visits.length + (hasBranches ? 1 : 0)
+    // From here on the votes tell.
     this.mayHaveWrittenElsewhere = false
     if (awaited === 0) return undefined
+    try {
+      site.engine.queue?.checkCertain()
+    } catch (error) {
+      this.fail(error)
+      return undefined
+    }
 
     const allIn = new Deferred()
     const count = (node: string, vote: Vote | Reply<'canCommit'>): void => {

@@ -76,12 +76,12 @@ export class EdgeChasing {
   #startProbes(): void {
     const { engine, identity, pulse } = this.#site
     const now = engine.clock.now()
-    const edges = this.#waits.all()
+    const edges = this.#waits.foremost(this.#families.active.values())
     const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
     let soonest = Infinity
     this.#watches = new Map()
     this.#next = undefined
-    this.#leastDelay = Math.max(FIRST_DELAY, edges.length / EDGES_PER_MILLISECOND)
+    this.#leastDelay = Math.min(FIRST_DELAY + edges.length / EDGES_PER_MILLISECOND, pulse.interval)
     for (const edge of edges) {
       const { awaited } = edge
       if (this.#watches.has(awaited) || !mayWait(awaited) || !leadsToYounger(edge)) continue

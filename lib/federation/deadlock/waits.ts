@@ -2,7 +2,7 @@ import type { Contender, WaitEdge, WaitsForGraph } from '../../concurrency/concu
 import { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
-import { Member } from '../family/member.js'
+import { Member, type Family } from '../family/member.js'
 import type { Site } from '../site.js'
 
 /** Who waits for whom at one node: on its own store, and on the participants that are stores. */
@@ -28,9 +28,11 @@ export class Waits {
     graph.listeners.add(this.#onChange)
   }
 
-  all(): WaitEdge[] {
-    const inParticipants = [...this.#graphs].flatMap((graph) => this.#translate(graph.edges()))
-    return this.#site.engine.control.waitsFor.edges().concat(inParticipants)
+  /** Enough to find each transaction that an older one waits for. */
+  foremost(families: Iterable<Family>): WaitEdge[] {
+    const branches = this.#graphs.size === 0 ? [] : [...families].flatMap(branchesOf)
+    const inParticipants = this.#translate(branches.flatMap(edgesWithin))
+    return this.#site.engine.control.waitsFor.foremostEdges().concat(inParticipants)
   }
 
   /** Those of a transaction and its descendants. */
@@ -73,8 +75,12 @@ export class Waits {
   }
 }
 
-function edgesWithin(tx: Transaction): WaitEdge[] {
-  return tx.engine.control.waitsFor.edges(tx.isolation)
+function branchesOf({ enlistments }: Family): Transaction[] {
+  return [...enlistments.values()].flatMap(({ inStore }) => inStore ?? [])
+}
+
+export function edgesWithin(tx: Transaction): WaitEdge[] {
+  return tx.engine.control.waitsFor.edgesWithin(tx.isolation)
 }
 
 function rootOf(contender: Contender): Contender {

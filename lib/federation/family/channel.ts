@@ -110,6 +110,7 @@ export class Channel {
   }
 
   #finish({ goesAlone, use, outcome }: Errand, result: Done): void {
+    // While the channel is held nothing is sent, so the unsent keep their places.
     const before = this.#unsent.length
     try {
       outcome.resolve(use(result))

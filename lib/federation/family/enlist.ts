@@ -19,7 +19,7 @@ export function enlist(
 async function handleOf(tx: Member, name: string, participant: Participant<Branch>) {
   const { site, enlistments, onEnlisted } = tx.family
   const known = enlistments.get(name)
-  const enlistment = known ?? new Enlistment(name, participant, tx, tx.root)
+  const enlistment = known ?? new Enlistment(site, name, participant, tx, tx.root)
   if (known === undefined) {
     enlistments.set(name, enlistment)
     try {

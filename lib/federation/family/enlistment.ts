@@ -4,6 +4,8 @@ import { PactError, quote } from '../../errors.js'
 import { aborted } from '../../transaction/failures.js'
 import { ManualHandle, type Entrusted } from '../../transaction/manual-handle.js'
 import type { Transaction } from '../../transaction/transaction.js'
+import { inTime } from '../in-time.js'
+import type { Site } from '../site.js'
 
 /** The branch or a part of it. A branch that cannot nest has no parts: its users share it. */
 interface Opened {
@@ -27,6 +29,9 @@ interface Level {
  */
 export class Enlistment {
   readonly name: string
+  /** Resolves once the parts that are being ended have been, or have failed the branch. */
+  partsEnding: Promise<void> | undefined
+  readonly #site: Site
   readonly #levels: Level[] = []
   readonly #branch: Promise<Branch>
   readonly #controller = new AbortController()
@@ -35,12 +40,14 @@ export class Enlistment {
   #failure: { error: unknown } | undefined
 
   constructor(
+    site: Site,
     name: string,
     participant: Participant<Branch>,
     user: Transaction,
     root: Transaction,
   ) {
     this.name = name
+    this.#site = site
     const context = { id: root.id, signal: this.#controller.signal }
     const begin = async (): Promise<Branch> => {
       const branch = await participant.begin(context)
@@ -109,6 +116,7 @@ export class Enlistment {
   }
 
   async prepare(id: string): Promise<'yes' | 'read-only'> {
+    await this.partsEnding
     await this.#turns.take(ignore)
     if (this.#failure !== undefined) throw this.#failure.error
     const vote: unknown = await (this.#levels[0].inStore ?? (await this.#branch)).prepare(id)
@@ -120,6 +128,7 @@ export class Enlistment {
   async abort(reason: unknown): Promise<void> {
     // Listeners are users' code, which must not run in the midst of the engine's.
     await Promise.resolve()
+    if (this.#controller.signal.aborted) return
     this.#controller.abort(reason)
     await this.#branch.then((branch) => branch.abort()).catch(ignore)
   }
@@ -144,15 +153,18 @@ export class Enlistment {
   #endTop(end: (part: Opened['part']) => unknown): void {
     const { opened } = this.#top
     this.#levels.pop()
-    void this.#turns.take(async () => {
-      try {
-        await end((await opened).part)
-      } catch (error) {
-        this.#failure ??= { error }
-        if (error instanceof PactError) this.owner.abort(error)
-        else this.owner.fail(error)
-      }
-    })
+    const fail = (error: unknown): void => {
+      this.#failure ??= { error }
+      if (error instanceof PactError) this.owner.abort(error)
+      else this.owner.fail(error)
+    }
+    const ended = this.#turns.take(async () => end((await opened).part))
+    const ending = inTime(this.#site, this.name, ended)
+      .catch(fail)
+      .then(() => {
+        if (this.partsEnding === ending) this.partsEnding = undefined
+      })
+    this.partsEnding = ending
   }
 }
 

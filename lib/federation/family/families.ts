@@ -1,18 +1,37 @@
 import { ignore } from '../../base/promises.js'
+import { systemCode } from '../../errors.js'
+import { priorityAt } from '../../transaction/priorities.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import { lostWork, orphaned } from '../failures.js'
-import type { Loss, Reply, Request, Step } from '../messages/protocol.js'
+import { packError } from '../messages/payloads.js'
+import {
+  LOST,
+  type Loss,
+  type Reply,
+  type Request,
+  type SentError,
+  type Step,
+} from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
 import type { Family, Member } from './member.js'
 import { StandIn } from './stand-in.js'
 
 const ENDINGS_KEPT = 1024
+/** In milliseconds. A peer whose clock is further ahead does not drag this node's priorities along. */
+const MOST_SKEW = 3_600_000
 
 /** How a family left this node. */
 export interface Ending {
   readonly stamp: string | undefined
-  how: 'victim' | 'aborted' | 'voted' | 'read-only'
+  /** If it was `'given up'` for a silent home, the family may come again, with a new stamp. */
+  how: 'victim' | 'aborted' | 'given up' | 'voted' | 'read-only'
+  /** Why it was aborted here, which its home may not know. */
+  readonly error?: SentError | undefined
+}
+
+export function hasVoted({ how }: Ending): boolean {
+  return how === 'voted' || how === 'read-only'
 }
 
 /** The families that are active at this node, and some that lately were. */
@@ -72,26 +91,18 @@ export class Families {
   }
 
   lossOfFamily(id: string): Loss {
-    return this.endings.get(id)?.how === 'victim' ? { outcome: 'victim', id } : LOST
+    const { how, error } = this.endings.get(id) ?? {}
+    return how === 'victim' ? { outcome: 'victim', id } : { outcome: 'lost', error }
   }
 
   /** An abort may overtake the work that it is for, so it leaves a mark even then. */
   abort({ lineage, keepReads, reliedOn }: Request<'doAbort'>): Reply<'doAbort'> {
-    const [id] = lineage[0]
-    const wasVictim =
-      this.endings.get(id)?.how === 'victim' ||
-      reliedOn.some((child) => this.member(id, child)?.isConflict)
-    const member = lineage.length > 1 ? this.standIn(lineage, undefined) : this.member(id)
-    if (member instanceof StandIn) {
-      if (keepReads) member.fail(orphaned())
-      else member.giveWay(orphaned())
-    }
-    if (lineage.length === 1 && !wasVictim) {
-      // Whatever it gave way to, no deadlock here was the cause.
-      const { stamp, how = 'aborted' } = this.endings.get(id) ?? {}
-      this.endings.set(id, { stamp, how: how === 'victim' ? 'aborted' : how })
-    }
-    return { wasVictim }
+    if (lineage.length === 1)
+      return { wasVictim: this.#abortFamily(lineage[0][0], keepReads, reliedOn) }
+    const member = this.standIn(lineage, undefined)
+    if (member instanceof StandIn && keepReads) member.fail(orphaned())
+    else if (member instanceof StandIn) member.giveWay(orphaned())
+    return { wasVictim: false }
   }
 
   /** Ends the work of other nodes' transactions. */
@@ -107,32 +118,49 @@ export class Families {
     this.#lastTries.tick()
   }
 
+  /** Returns whether any of what it relied on here had already given way in a conflict. */
+  #abortFamily(id: string, isFinal: boolean, reliedOn: readonly string[]): boolean {
+    const root = this.member(id)
+    if (root instanceof StandIn) {
+      if (!isFinal) this.#lastTries.set(rankKey(root.priority, root.home), root)
+      if (reliedOn.some((child) => this.member(id, child)?.isConflict)) root.giveWay()
+      else root.fail(orphaned())
+    }
+    const { stamp, how = 'given up' } = this.endings.get(id) ?? {}
+    if (how === 'given up') this.endings.set(id, { stamp, how: 'aborted' })
+    return how === 'victim'
+  }
+
   #admit(step: Step): Member | undefined {
     const [id, coordinator, priority] = step
     const { name, identity, engine } = this.#site
-    if (this.isClosing || coordinator === name || this.endings.get(id)) return undefined
-    engine.priorities.witness(priority)
-    const lastTry = this.#lastTries.get(`${priority} ${coordinator}`)
+    const hasEnded = (this.endings.get(id)?.how ?? 'given up') !== 'given up'
+    if (this.isClosing || coordinator === name || hasEnded) return undefined
+    engine.priorities.witness(Math.min(priority, priorityAt(engine.clock.date() + MOST_SKEW)))
+    const lastTry = this.#lastTries.get(rankKey(priority, coordinator))
     return new StandIn(this.open(id, coordinator, identity.newId()), undefined, step, lastTry)
   }
 
   readonly #onEnd = (root: Member): void => {
-    const { id, stamp, coordinator } = root.family
-    this.active.delete(id)
+    this.active.delete(root.id)
     if (root.isAtHome) return
-    const how = root.state !== 'aborted' ? 'voted' : root.isConflict ? 'victim' : 'aborted'
-    this.endings.set(id, { stamp, how })
-    if (root.isConflict) this.#lastTries.set(`${root.priority} ${coordinator}`, root)
+    this.endings.set(root.id, endingOf(root))
+    if (root.isConflict) this.#lastTries.set(rankKey(root.priority, root.home), root)
   }
 }
 
-const LOST: Loss = { outcome: 'lost' }
+function endingOf({ family: { stamp }, state, isConflict, reason }: Member): Ending {
+  if (state !== 'aborted') return { stamp, how: 'voted' }
+  if (isConflict) return { stamp, how: 'victim' }
+  if (systemCode(reason) === 'PACT_UNREACHABLE') return { stamp, how: 'given up' }
+  return { stamp, how: 'aborted', error: packError(reason) }
+}
+
+function rankKey(priority: number, coordinator: string): string {
+  return `${priority} ${coordinator}`
+}
 
 /** Why a member that is no longer active can do nothing more. */
-export function lossOf(member: Member): Loss {
-  let loss = LOST
-  for (let at: Member | undefined = member; at !== undefined; at = at.parent) {
-    if (at.isConflict) loss = { outcome: 'victim', id: at.id }
-  }
-  return loss
+export function lossOf({ victim }: Member): Loss {
+  return victim === undefined ? LOST : { outcome: 'victim', id: victim.id }
 }

@@ -92,7 +92,8 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   noteLoss(node: string, loss: Loss): void {
-    if (loss.outcome === 'lost') return this.loseWorkAt(node)
+    if (loss.outcome === 'lost')
+      return this.loseWorkAt(node, loss.error && unpackError(loss.error, node))
     this.family.members.get(loss.id)?.giveWay()
     this.giveWay()
   }
@@ -112,7 +113,7 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   protected announceAbort(): void {
-    const keepReads = !this.isConflict && this.parent?.state === 'active'
+    const keepReads = this.victim === undefined
     const request = { lineage: this.lineage, keepReads, reliedOn: [] }
     for (const [node] of this.visits) this.family.site.requests.send(node, 'doAbort', request)
   }

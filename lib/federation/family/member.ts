@@ -1,7 +1,15 @@
+import { ignore } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import { Transaction } from '../../transaction/transaction.js'
 import { gaveWay, lostWork, orphaned } from '../failures.js'
-import type { Claim, Loss, Stamps, Step, VisitList } from '../messages/protocol.js'
+import {
+  LOST,
+  type Claim,
+  type Loss,
+  type Stamps,
+  type Step,
+  type VisitList,
+} from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import type { Enlistment } from './enlistment.js'
 import { Visits } from './visits.js'
@@ -75,6 +83,19 @@ export abstract class Member extends Transaction {
     return this.home === this.family.site.name
   }
 
+  override get undoing(): Promise<void> | undefined {
+    if (this.parent?.state !== 'active') return undefined
+    const ends = [...this.family.enlistments.values()].flatMap(
+      ({ partsEnding }) => partsEnding ?? [],
+    )
+    return ends.length === 0 ? undefined : Promise.all(ends).then(ignore)
+  }
+
+  /** The outermost of it and its ancestors that has given way, with all that it had read. */
+  get victim(): Member | undefined {
+    return this.parent?.victim ?? (this.isConflict ? this : undefined)
+  }
+
   /** The stamp that the node must have, if it still has all that this transaction builds on. */
   stampAt(node: string): string | undefined {
     return (
@@ -138,7 +159,7 @@ export abstract class Member extends Transaction {
     for (const visit of visits) if (!this.visits.add(visit)) this.loseWorkAt(visit[0])
   }
 
-  loseWorkAt(node: string, reason: PactError = lostWork(node)): void {
+  loseWorkAt(node: string, reason: Error = lostWork(node)): void {
     if (this.state !== 'active') return
     this.visits.writeOff(node)
     this.fail(reason)
@@ -149,7 +170,9 @@ export abstract class Member extends Transaction {
 
   #leave(claims: 'all' | 'reads' | 'none'): void {
     const { parent, visits } = this
-    const legacy = parent === undefined ? [] : visits.legacy(this.id, claims)
+    // What counts of a stand-in's visits comes with the reply to a call, from its home.
+    const legacy =
+      parent === undefined ? [] : visits.legacy(this.id, this.isAtHome ? claims : 'none')
     if (parent === undefined) this.family.onEnd(this)
     parent?.children.delete(this)
     parent?.addVisits(legacy)
@@ -180,6 +203,6 @@ export abstract class Member extends Transaction {
     const isWhole =
       survivors.every((id) => members.get(id)?.state === 'committed') &&
       readers.every((id) => members.has(id))
-    return isWhole ? undefined : { outcome: 'lost' }
+    return isWhole ? undefined : LOST
   }
 }

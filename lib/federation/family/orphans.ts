@@ -1,7 +1,7 @@
 import { lostWork, orphaned } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import type { Site } from '../site.js'
-import type { Families } from './families.js'
+import { hasVoted, type Families } from './families.js'
 import type { Family, Member } from './member.js'
 
 const TICKS_BETWEEN_CHECKS = 3
@@ -41,8 +41,8 @@ export class Orphans {
 
   /** A provisional commit may yet count, and so may all of a family that has voted here. */
   status({ family, ids }: Request<'getStatus'>): Reply<'getStatus'> {
-    const how = this.#families.endings.get(family)?.how
-    if (how === 'voted' || how === 'read-only') return { ended: [] }
+    const ending = this.#families.endings.get(family)
+    if (ending !== undefined && hasVoted(ending)) return { ended: [] }
     return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id))) }
   }
 

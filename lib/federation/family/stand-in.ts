@@ -1,7 +1,7 @@
 import { Deferred } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import type { Transaction } from '../../transaction/transaction.js'
-import type { Reply, Request } from '../messages/protocol.js'
+import { LOST, type Reply, type Request } from '../messages/protocol.js'
 import { HomeTransaction } from './home-transaction.js'
 import { Member } from './member.js'
 
@@ -32,7 +32,7 @@ export class StandIn extends Member {
     const known = this.#results.get(serial)
     if (known !== undefined) return known
     // It has been answered, and nobody is listening any more.
-    if (serial < this.#nextSerial) return Promise.resolve({ outcome: 'lost' })
+    if (serial < this.#nextSerial) return Promise.resolve(LOST)
 
     const result = new Deferred<Result>()
     this.#results.set(serial, result.promise)

@@ -37,10 +37,7 @@ export class RemoteWalk implements Walk<Buffer> {
       page = this.#page = await this.#fetch(wanted)
     }
     const entry = page.entries.at(this.#place++)
-    if (entry === undefined) {
-      this.#channel.watchers.delete(this.#noteWrite)
-      return undefined
-    }
+    if (entry === undefined) return undefined
     this.#streak++
     this.#rest = splitAfter(this.#rest, entry[0], this.#reverse).rest
     return entry
@@ -48,6 +45,10 @@ export class RemoteWalk implements Walk<Buffer> {
 
   decode(value: Buffer): unknown {
     return unpackValue(value)
+  }
+
+  close(): void {
+    this.#channel.watchers.delete(this.#noteWrite)
   }
 
   #fetch(wanted: number): Promise<Page> {

@@ -3,7 +3,7 @@ import { Packr } from '../../codec/msgpack.js'
 import { PactError } from '../../errors.js'
 import type { MessageKind } from '../api.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
-import { count, text, tuple } from './shapes.js'
+import { anything, count, text, tuple } from './shapes.js'
 
 // A frame is the protocol's version in one byte, and then messages, each a MessagePack array of its
 // kind, the number of its request, and its body.
@@ -15,7 +15,7 @@ const FULL_FRAME = 256 * KiB
 
 const packr = new Packr({ useRecords: false, variableMapSize: true })
 const VERSION = Buffer.of(PROTOCOL_VERSION)
-const isMessage = tuple(text, count)
+const isMessage = tuple(text, count, anything)
 
 export function packMessage(kind: MessageKind, request: number, body: unknown): Buffer {
   const packed = packr.pack([kind, request, body])
@@ -46,5 +46,5 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[
   }
   const messages = packr.unpackMultiple(frame.subarray(VERSION.length)) as unknown[]
   if (!messages.every(isMessage)) throw new Error('it holds something that is no message')
-  return messages as unknown as Message[]
+  return messages
 }

@@ -65,9 +65,18 @@ export class Messenger {
   }
 
   #send(to: string, frame: Buffer): void {
-    if (to === this.#name) this.#receive(to, frame)
-    else if (this.#link !== undefined) this.#link.send(to, frame)
-    else this.requests.failAll(to, unknownNode(to, 'Give federate a transport to reach others.'))
+    if (to === this.#name) return this.#receive(to, frame)
+    if (this.#link === undefined) {
+      return this.requests.failAll(
+        to,
+        unknownNode(to, 'Give federate a transport to reach others.'),
+      )
+    }
+    try {
+      this.#link.send(to, frame)
+    } catch (error) {
+      this.requests.noteTrouble(to, new Error(messageOf(error), { cause: error }))
+    }
   }
 
   #receive(from: string, frame: Uint8Array): void {

@@ -81,8 +81,9 @@ export type Trail = Of<typeof trail>
 
 /** The ways in which a node can have ended work that was not its own to end. */
 const victim = record({ outcome: literal('victim'), id })
-const lost = record({ outcome: literal('lost') })
+const lost = record({ outcome: literal('lost'), error: optional(error) })
 export type Loss = Of<typeof victim | typeof lost>
+export const LOST: Loss = { outcome: 'lost', error: undefined }
 
 const done = record({
   outcome: literal('done'),
@@ -112,6 +113,7 @@ const probe = record({
 })
 export type Probe = Of<typeof probe>
 
+const decision = record({ outcome: literal('committed', 'aborted', 'undecided', 'not mine') })
 const nothing = record({})
 
 /** Each request, with the name and the shape of its reply. */
@@ -129,18 +131,15 @@ export const PROTOCOL = {
   doCommit: {
     request: record({ family: id, voter: id, participants: list(isName) }),
     answer: 'haveCommitted',
-    reply: record({ obstacle: optional(text) }),
+    reply: record({ isVoter: flag, obstacle: optional(text) }),
   },
   doAbort: {
     request: record({ lineage, keepReads: flag, reliedOn: ids }),
     answer: 'haveAborted',
     reply: record({ wasVictim: flag }),
   },
-  getDecision: {
-    request: record({ family: id, stamp: optional(id) }),
-    answer: 'decision',
-    reply: record({ outcome: literal('committed', 'aborted', 'undecided', 'not mine') }),
-  },
+  getDecision: { request: record({ family: id }), answer: 'decision', reply: decision },
+  getOutcome: { request: record({ family: id, stamp: id }), answer: 'decision', reply: decision },
   getStatus: {
     request: record({ family: id, ids }),
     answer: 'status',

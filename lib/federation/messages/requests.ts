@@ -15,6 +15,11 @@ const TICKS_WHILE_WORKING = 4
 /** A large request is given longer to arrive. */
 const BYTES_PER_TICK = 4 * MiB
 
+/** A peer that answers others may still never get this one. Each tick is one more chance. */
+const TIMEOUTS_UNHEARD = 4
+/** Only users' work may take for ever. A vote or a commit that takes longer has a stalled disk. */
+const TIMEOUTS_TO_SAVE = 10
+
 interface Pending {
   readonly kind: Kind
   readonly message: Buffer
@@ -23,6 +28,8 @@ interface Pending {
   readonly onFailure: (error: PactError) => void
   pause: number
   repeatAt: number
+  /** Repeats since it was last answered with `working`. */
+  unheard: number
 }
 
 interface Peer {
@@ -74,7 +81,16 @@ export class Requests {
     const pause = Math.ceil(message.length / BYTES_PER_TICK)
     // The tick that is under way may be nearly over.
     const repeatAt = ticks + 1 + pause
-    pending.set(number, { kind, message, askedAt: ticks, onReply, onFailure, pause, repeatAt })
+    pending.set(number, {
+      kind,
+      message,
+      askedAt: ticks,
+      onReply,
+      onFailure,
+      pause,
+      repeatAt,
+      unheard: 0,
+    })
     this.#outbox.add(to, kind, message)
     return () => void pending.delete(number)
   }
@@ -90,6 +106,7 @@ export class Requests {
     peer.heardAt = this.#pulse.ticks
     peer.trouble = undefined
     if (kind === 'working') {
+      request.unheard = 0
       request.pause = Math.max(request.pause, TICKS_WHILE_WORKING)
       return
     }
@@ -128,16 +145,26 @@ export class Requests {
     const mayRepeat = link?.isBacklogged?.(name) !== true
     let failure: PactError | undefined
     for (const [number, request] of peer.pending) {
-      if (ticks - Math.max(request.askedAt, peer.heardAt) > ticksPerTimeout) {
+      if (this.#isOverdue(request, peer)) {
         peer.pending.delete(number)
         request.onFailure((failure ??= silent(name, timeout, peer.trouble)))
       } else if (mayRepeat && ticks >= request.repeatAt) {
         request.repeatAt = ticks + Math.min(request.pause, ticksPerTimeout / 2)
+        request.unheard++
         this.repeats++
         this.#outbox.add(name, request.kind, request.message)
       }
     }
     if (failure !== undefined) link?.reset?.(name)
+  }
+
+  #isOverdue({ kind, askedAt, unheard }: Pending, { heardAt }: Peer): boolean {
+    const { ticks, ticksPerTimeout } = this.#pulse
+    return (
+      ticks - Math.max(askedAt, heardAt) > ticksPerTimeout ||
+      unheard > TIMEOUTS_UNHEARD * ticksPerTimeout ||
+      (kind !== 'operation' && ticks - askedAt > TIMEOUTS_TO_SAVE * ticksPerTimeout)
+    )
   }
 
   #peerNamed(name: string): Peer {

@@ -3,6 +3,7 @@
 export type Shape<T> = (value: unknown) => value is T
 export type Of<S> = S extends Shape<infer T> ? T : never
 
+export const anything = (() => true) as unknown as Shape<unknown>
 export const text: Shape<string> = (value) => typeof value === 'string'
 export const flag: Shape<boolean> = (value) => typeof value === 'boolean'
 export const bytes: Shape<Buffer> = (value) => Buffer.isBuffer(value)
@@ -29,7 +30,9 @@ export function list<T>(shape: Shape<T>, least = 0, most = Infinity): Shape<read
 
 export function tuple<S extends Shape<unknown>[]>(...shapes: S) {
   return (value: unknown): value is Readonly<{ [I in keyof S]: Of<S[I]> }> =>
-    Array.isArray(value) && shapes.every((shape, i) => shape(value[i]))
+    Array.isArray(value) &&
+    value.length === shapes.length &&
+    shapes.every((shape, i) => shape(value[i]))
 }
 
 /** Further fields are let through, so that a later version can add some. */

@@ -45,13 +45,13 @@ export function runnerFor(name, newItem) {
     return [{ append: prefix + key, item }]
   }
 
-  async function runChild(tx, { at, ...child }, catches) {
+  async function runChild(tx, { at, ...child }, catches, noteFailedReads) {
     try {
       return await (at ? tx.call(at, 'run', child) : tx.transaction((sub) => run(sub, child)))
     } catch (error) {
-      if (error.code === 'PLANNED') return JSON.parse(error.message)
-      if (catches) return []
-      throw error
+      if (error.code === 'PLANNED') noteFailedReads(JSON.parse(error.message))
+      else if (!catches) throw error
+      return []
     }
   }
 
@@ -62,9 +62,12 @@ export function runnerFor(name, newItem) {
         operations.push(...(await runLeaf(tx, step)))
         continue
       }
+      // A failure may be told only after a sibling has built on it, so its reads count as first.
+      const first = operations.length
+      const noteFailedReads = (reads) => operations.splice(first, 0, ...reads)
       const ends = await Promise.allSettled(
         step.children.map(async (child) => {
-          operations.push(...(await runChild(tx, child, step.catches)))
+          operations.push(...(await runChild(tx, child, step.catches, noteFailedReads)))
         }),
       )
       for (const end of ends) if (end.status === 'rejected') throw end.reason

@@ -1,54 +1,18 @@
-import t from 'tap'
-import { Cluster, TIMEOUT } from './cluster.js'
+import { TIMEOUT } from './cluster.js'
+import {
+  add,
+  callAt,
+  crashAt,
+  drop,
+  everywhere,
+  inDoubt,
+  openAt,
+  sent,
+  story,
+  writeEverywhere,
+} from './stories.js'
 
-// Worked examples, and the rows of the recovery table, each as a scripted story.
-
-function story(title, names, tell, settingsOf) {
-  t.test(title, async (t) => {
-    const cluster = new Cluster(1)
-    await cluster.run(async () => {
-      await cluster.start([...names], (name) => ({ procedures, ...settingsOf?.(name) }))
-      await tell(t, cluster)
-      await cluster.settle()
-    })
-  })
-}
-
-/** `run` takes the place of a function in `jobs`, since a function cannot be sent. */
-const jobs = []
-const procedures = () => ({ run: (tx, job) => jobs[job](tx) })
-const callAt = (tx, node, job) => tx.call(node, 'run', jobs.push(job) - 1)
-
-const add = (store, key, amount) => store.update(key, (balance = 0) => balance + amount)
-const writeEverywhere = (names) => async (tx) => {
-  for (const name of names) await add(tx.at(name), 'k', 1)
-  return 'done'
-}
-const everywhere = (names) => Object.fromEntries([...names].map((name) => [`${name}:k`, 1]))
-const inDoubt = ({ db }) => db.inDoubt().map(({ coordinator }) => coordinator)
-const openAt = ({ db }) => db.stats().transactions.open
-
-function sent({ machines }, ...kinds) {
-  const counts = machines.flatMap(({ node }) => kinds.map((kind) => node.stats().messages[kind]))
-  return counts.reduce((sum, count) => sum + count)
-}
-
-/** Once, at the first moment that matches. Resolves when it has happened. */
-function crashAt(cluster, victim, pattern) {
-  return new Promise((resolve) => {
-    cluster.onMoment = (machine, moment) => {
-      if (machine !== victim || !pattern.test(moment)) return
-      cluster.onMoment = () => undefined
-      resolve(machine.crash())
-    }
-  })
-}
-
-function drop({ network }, kind, to) {
-  network.intercept = (message) =>
-    message.kind === kind && (to ?? message.to) === message.to ? 'drop' : undefined
-  return () => (network.intercept = () => undefined)
-}
+// Worked examples of nesting, orphans and deadlock, each as a scripted story.
 
 const MOVES = [
   ['x', 'A', -4],
@@ -103,50 +67,6 @@ for (const isLost of [false, true]) {
     t.strictSame(cluster.contents(), { 't:T': 1, 'x:T1': 1, 'n:T12': 1 })
   })
 }
-
-/** The role and status of the node that crashes, where it does, and whether all then commit. */
-const RECOVERY_TABLE = [
-  ['coordinator, undecided', 'x', /on receiving vote from z/, false],
-  ['coordinator, committed', 'x', /before sending doCommit/, true],
-  ['coordinator, committed and partly delivered', 'x', /after sending doCommit to y/, true],
-  ['participant, not yet voted', 'y', /on receiving canCommit/, false],
-  ['participant, prepared but its vote unsent', 'y', /before sending vote/, false],
-  ['participant, uncertain', 'y', /on receiving doCommit/, true],
-  ['participant, committed', 'y', /before sending haveCommitted/, true],
-]
-for (const [row, name, moment, commits] of RECOVERY_TABLE) {
-  for (const recovery of ['log', 'shadow']) {
-    const tell = async (t, cluster) => {
-      const [victim, crashed] = [cluster[name], crashAt(cluster, cluster[name], moment)]
-      const outcome = cluster.x.transact(writeEverywhere('xyz'))
-      await crashed
-      // Once more as it first speaks, if it has anything to say, and after a checkpoint.
-      void crashAt(cluster, victim, /after sending/)
-      await victim.start()
-      await cluster.clock.sleep(TIMEOUT / 4)
-      cluster.onMoment = () => undefined
-      if (victim.isUp) await victim.db.checkpoint()
-      await victim.restart()
-      const { value, error } = await outcome
-      if (name !== 'x') t.equal(value ?? error.code, commits ? 'done' : 'PACT_UNREACHABLE')
-      await cluster.settle()
-      t.strictSame(cluster.contents(), commits ? everywhere('xyz') : {})
-      t.strictSame(
-        cluster.warnings.filter(({ code }) => code !== 'PACT_TAIL_TRIMMED'),
-        [],
-      )
-    }
-    story(`recovery of a ${row} (${recovery})`, 'xyz', tell, () => ({ recovery }))
-  }
-}
-
-story('recovery of a coordinator that is done takes no action', 'xy', async (t, cluster) => {
-  await cluster.x.transact(writeEverywhere('xy'))
-  await cluster.clock.sleep(TIMEOUT)
-  await cluster.x.restart()
-  await cluster.clock.sleep(TIMEOUT)
-  t.equal(cluster.x.node.stats().frames, 0)
-})
 
 const HALVES = {
   'two operations': [(tx) => tx.at('y').put('a', 1), (tx) => tx.at('y').put('b', 1)],
@@ -254,184 +174,6 @@ story('every message of a commit may come again, in any order', 'xyz', async (t,
   }
 })
 
-story('a participant commits however long it was away', 'xy', async (t, cluster) => {
-  void crashAt(cluster, cluster.y, /on receiving doCommit/)
-  t.equal((await cluster.x.transact(writeEverywhere('xy'))).value, 'done')
-  for (let life = 0; life < 70; life++) {
-    await cluster.x.db.checkpoint()
-    await cluster.x.restart()
-    await cluster.clock.sleep(TIMEOUT)
-  }
-  t.equal(cluster.x.node.stats().undelivered, 1)
-  await cluster.y.start()
-  await cluster.settle()
-  t.strictSame(cluster.contents(), everywhere('xy'))
-})
-
-story(
-  'a participant aborts however often its coordinator has restarted',
-  'xy',
-  async (t, cluster) => {
-    void crashAt(cluster, cluster.x, /on receiving vote/)
-    await cluster.x.transact(writeEverywhere('xy'))
-    t.strictSame(inDoubt(cluster.y), ['x'])
-    cluster.y.crash()
-    for (let life = 0; life < 70; life++) await cluster.x.restart()
-    await cluster.y.start()
-  },
-)
-
-story(
-  'with its coordinator gone, one voter learns a commit from another',
-  'xyz',
-  async (t, cluster) => {
-    drop(cluster, 'doCommit', 'y')
-    void crashAt(cluster, cluster.x, /on receiving haveCommitted/)
-    await cluster.x.transact(writeEverywhere('xyz'))
-    await cluster.y.restart()
-    t.strictSame(inDoubt(cluster.y), ['x'])
-    await cluster.clock.sleep(1.5 * TIMEOUT)
-    t.equal(cluster.y.db.get('k'), 1)
-    drop(cluster, 'nothing')
-    await cluster.x.start()
-  },
-)
-
-story(
-  'with its coordinator gone, a voter aborts if another has not voted',
-  'xyz',
-  async (t, cluster) => {
-    drop(cluster, 'canCommit', 'z')
-    void crashAt(cluster, cluster.x, /on receiving vote/)
-    await cluster.x.transact(writeEverywhere('xyz'))
-    await cluster.clock.sleep(1.5 * TIMEOUT)
-    t.strictSame([inDoubt(cluster.y), cluster.y.db.size], [[], 0])
-    await cluster.x.start()
-  },
-)
-
-story(
-  'voters that are all uncertain block, whatever a reader has forgotten',
-  'xyzr',
-  async (t, cluster) => {
-    void crashAt(cluster, cluster.x, /before sending doCommit/)
-    await cluster.x.transact((tx) =>
-      tx
-        .at('r')
-        .get('k')
-        .then(() => writeEverywhere('xyz')(tx)),
-    )
-    await t.rejects(cluster.y.db.put('k', 2), {
-      code: 'PACT_TIMEOUT',
-      message: /node "x" is reached/,
-    })
-    t.strictSame([inDoubt(cluster.y), inDoubt(cluster.z)], [['x'], ['x']])
-    await cluster.x.start()
-    await cluster.settle()
-    t.strictSame(cluster.contents(), everywhere('xyz'))
-  },
-)
-
-const REPLACEMENTS = {
-  wiped: async (machine) => () => (machine.directory = '/empty'),
-  'restored from a backup': async (machine) => {
-    await machine.db.backup('/backup')
-    return () => (machine.directory = '/backup')
-  },
-  'restored from a copy of its files': async (machine) => {
-    machine.crash()
-    const copy = machine.storage.afterKill()
-    await machine.start()
-    return () => (machine.storage = copy)
-  },
-}
-for (const [how, plan] of Object.entries(REPLACEMENTS)) {
-  story(`a coordinator that was ${how} presumes nothing`, 'xy', async (t, cluster) => {
-    const { x, y } = cluster
-    const replace = await plan(x)
-    void crashAt(cluster, x, /before sending doCommit/)
-    await x.transact(writeEverywhere('xy'))
-    replace()
-    await x.start()
-    await cluster.clock.sleep(5 * TIMEOUT)
-    t.strictSame(inDoubt(y), ['x'])
-    t.match(
-      cluster.warnings.filter(({ code }) => code === 'PACT_IN_DOUBT'),
-      { length: 1 },
-    )
-    t.ok(await y.db.commitPrepared(y.db.inDoubt()[0].id), 'an operator ends it')
-  })
-
-  story(`a participant that was ${how} acknowledges nothing`, 'xy', async (t, cluster) => {
-    const { x, y } = cluster
-    const replace = await plan(y)
-    const crashed = crashAt(cluster, y, /on receiving doCommit/)
-    const outcome = x.transact(writeEverywhere('xy'))
-    await crashed
-    const original = { storage: y.storage.afterKill(), directory: y.directory }
-    replace()
-    await Promise.all([y.start(), outcome, cluster.clock.sleep(3 * TIMEOUT)])
-    t.equal(x.node.stats().undelivered, 1)
-    t.match(
-      cluster.warnings.filter(({ code }) => code === 'PACT_UNDELIVERED'),
-      { length: 1 },
-    )
-    y.crash()
-    await Object.assign(y, original).start()
-    await cluster.settle()
-    t.strictSame(cluster.contents(), everywhere('xy'))
-  })
-}
-
-story(
-  "a voter's backup does not take a forgotten commit for an abort",
-  'xy',
-  async (t, cluster) => {
-    const { x, y } = cluster
-    cluster.network.intercept = ({ kind }) => (/doCommit|decision/.test(kind) ? 'drop' : undefined)
-    await x.transact(writeEverywhere('xy'))
-    await y.db.backup('/backup')
-    drop(cluster, 'nothing')
-    await cluster.settle()
-    await Object.assign(y, { directory: '/backup' }).restart()
-    await cluster.clock.sleep(3 * TIMEOUT)
-    t.match(cluster.warnings.at(-1), { code: 'PACT_IN_DOUBT', message: /is a copy/ })
-    t.ok(await y.db.commitPrepared(y.db.inDoubt()[0].id))
-  },
-)
-
-story('a decision whose sync failed is undecided until a reopen', 'xy', async (t, cluster) => {
-  const { x, y } = cluster
-  cluster.onMoment = (machine, moment) => {
-    if (machine === x && /before call \d+, sync/.test(moment)) x.faultOf = () => 'EIO'
-  }
-  t.equal((await x.transact(writeEverywhere('xy'))).error.code, 'PACT_OUTCOME_UNKNOWN')
-  await cluster.clock.sleep(5 * TIMEOUT)
-  t.strictSame(inDoubt(y), ['x'])
-  cluster.onMoment = x.faultOf = () => undefined
-  await x.restart('kill')
-  await cluster.settle()
-  t.equal(x.db.get('k'), y.db.get('k'))
-})
-
-story(
-  'under relaxed durability, a distributed commit and all that it read are synced',
-  'xyr',
-  async (t, cluster) => {
-    await cluster.r.db.put('k', 1)
-    await cluster.x.transact((tx) =>
-      tx
-        .at('r')
-        .get('k')
-        .then(() => writeEverywhere('xy')(tx)),
-    )
-    for (const machine of cluster.machines) machine.crash()
-    await Promise.all(cluster.machines.map((machine) => machine.start()))
-    t.strictSame(cluster.contents(), everywhere('xyr'))
-  },
-  () => ({ durability: 'relaxed' }),
-)
-
 for (const order of ['uvw', 'wvu', 'vwu']) {
   story(
     `a ring of three, begun as ${order}, has one victim: the youngest`,
@@ -513,3 +255,91 @@ story('every table is emptied', 'xyz', async (t, cluster) => {
   await cluster.clock.sleep(13 * TIMEOUT)
   t.strictSame(remembered(), [0, 0, 0])
 })
+
+story('calls back and forth claim each subtransaction once', 'xyz', async (t, cluster) => {
+  let survivors
+  cluster.network.intercept = ({ kind, to, body }) => {
+    if (kind === 'canCommit' && to === 'z') survivors = body.claim.survivors
+  }
+  const descend = (depth) => (tx) =>
+    depth === 0 ? add(tx.at('z'), 'k', 1) : callAt(tx, 'xy'[(depth + 1) % 2], descend(depth - 1))
+  await cluster.x.transact(descend(12))
+  t.strictSame([survivors.length, cluster.contents()], [2 * 12, everywhere('z')])
+})
+
+story('a child that times out in a call back is no conflict', 'xyz', async (t, cluster) => {
+  cluster.network.intercept = ({ from, to }) => (from === 'x' && to === 'z' ? 20 : 2)
+  const slow = async (tx) => {
+    await callAt(tx, 'x', (back) => back.at('z').get('k'))
+    await cluster.clock.sleep(500)
+  }
+  const work = (tx) =>
+    tx.transaction((sub) => callAt(sub, 'y', slow), { timeout: 200 }).catch(({ code }) => code)
+  t.strictSame(await cluster.x.transact(work, { retries: 0 }), { value: 'PACT_TIMEOUT' })
+})
+
+story('a transaction can call a node again once its link has healed', 'xy', async (t, cluster) => {
+  const { clock, network } = cluster
+  const { value } = await cluster.x.transact(async (tx) => {
+    const cutOff = () => void network.cuts.add('x>y').add('y>x')
+    const first = await callAt(tx, 'y', cutOff).catch(({ code }) => code)
+    await clock.sleep(TIMEOUT / 2)
+    network.cuts.clear()
+    return [first, await callAt(tx, 'y', writeEverywhere('y'))]
+  })
+  t.strictSame([value, cluster.contents()], [['PACT_UNREACHABLE', 'done'], everywhere('y')])
+})
+
+story('a request that never gets through fails, though later ones do', 'xy', async (t, cluster) => {
+  cluster.network.intercept = ({ body }) => (body?.operation?.key === 'lost' ? 'drop' : undefined)
+  const { error } = await cluster.x.transact((tx) =>
+    Promise.all(['first', 'lost', 'last'].map((key) => tx.at('y').put(key, 1))),
+  )
+  t.equal(error.code, 'PACT_UNREACHABLE')
+})
+
+story('a crowd of waiters does not put off the search for deadlocks', 'xy', async (t, cluster) => {
+  const { clock, machines } = cluster
+  const crowd = (machine, work) => Array.from({ length: 200 }, () => machine.transact(work))
+  for (const machine of machines) {
+    const readers = crowd(machine, (tx) => tx.get('hot').then(() => clock.sleep(50)))
+    await clock.sleep(20)
+    await Promise.all([...readers, ...crowd(machine, (tx) => tx.delete('hot'))])
+  }
+  const start = clock.now()
+  await Promise.all(['xy', 'yx'].map((names) => cluster[names[0]].transact(writeEverywhere(names))))
+  t.ok(clock.now() - start < TIMEOUT / 4, 'in simulated time')
+})
+
+story("a peer's absurd priority does not spread", 'xy', async (t, cluster) => {
+  const lineage = [
+    ['a', 'x', Number.MAX_SAFE_INTEGER],
+    ['b', 'x', 1],
+  ]
+  const body = { lineage, keepReads: true, reliedOn: [] }
+  cluster.network.deliver({ from: 'x', to: 'y', kind: 'doAbort', number: 1, body })
+  t.strictSame(await cluster.y.transact(writeEverywhere('x')), { value: 'done' })
+})
+
+story(
+  'a malformed request is refused, and a malformed reply fails its caller',
+  'xy',
+  async (t, cluster) => {
+    for (const [kind, spoil, message] of [
+      [
+        'operation',
+        (body) => (body.operation.key = 7),
+        /"y" refused a message.*malformed operation/,
+      ],
+      ['canCommit', (body) => (body.others = [['z', 's', 1]]), /malformed canCommit/],
+      ['vote', (body) => (body.outcome = 'perhaps'), /"y" sent a malformed reply/],
+    ]) {
+      cluster.network.intercept = (sent) => void (sent.kind === kind && spoil(sent.body))
+      t.match((await cluster.x.transact(writeEverywhere('xy'))).error, {
+        code: 'PACT_FORMAT',
+        message,
+      })
+    }
+    t.strictSame(cluster.contents(), {})
+  },
+)
