@@ -20,7 +20,7 @@ export interface WaitsForGraph {
   readonly listeners: Set<() => void>
   /** Those of one transaction and its descendants. */
   edgesWithin(isolation: Isolation): WaitEdge[]
-  /** Only the oldest waiters' edges: all of them would be as many as waiters times holders. */
+  /** One at least to each that an older one waits for. All would be waiters times holders. */
   foremostEdges(): WaitEdge[]
 }
 

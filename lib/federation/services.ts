@@ -58,7 +58,7 @@ export class Services implements Roles {
     },
     getDecision: ({ family }) => this.coordinator.getDecision(family),
     getOutcome: (request) => this.participant.getOutcome(request),
-    getStatus: (request) => this.#orphans.status(request),
+    getStatus: (request, from) => this.#orphans.status(request, from),
     victim: ({ family, id }) => {
       this.families.member(family, id)?.giveWay()
       return {}

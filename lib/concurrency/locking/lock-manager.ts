@@ -78,7 +78,9 @@ export class LockManager implements WaitsForGraph {
       const writer = queue.find(({ access }) => access !== 'read')?.locker.root
       return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)
     })
-    return this.#edgesOf([...foremost, ...this.table.rangeQueue])
+    // A holder's own family waits for a sibling, where the others wait for the whole of it.
+    const ofHolders = [...requestsOfAwaited(this.table)]
+    return this.#edgesOf([...foremost, ...ofHolders, ...this.table.rangeQueue])
   }
 
   #edgesOf(requests: Request[]): WaitEdge[] {

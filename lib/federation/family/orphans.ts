@@ -40,10 +40,10 @@ export class Orphans {
   }
 
   /** A provisional commit may yet count, and so may all of a family that has voted here. */
-  status({ family, ids }: Request<'getStatus'>): Reply<'getStatus'> {
+  status({ family, ids }: Request<'getStatus'>, asker: string): Reply<'getStatus'> {
     const ending = this.#families.endings.get(family)
     if (ending !== undefined && hasVoted(ending)) return { ended: [] }
-    return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id))) }
+    return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id), asker)) }
   }
 
   #ask(home: string, standIns: Member[], { asked }: Watch): void {
@@ -69,8 +69,10 @@ export class Orphans {
   }
 }
 
-function hasEnded(member: Member | undefined): boolean {
-  return member === undefined || member.state === 'aborted'
+/** No parent inherits at a node where nothing counts, yet a failed child may have left locks there. */
+function hasEnded(member: Member | undefined, asker: string): boolean {
+  if (member === undefined || member.state === 'aborted') return true
+  return member.state === 'committed' && member.visits.stampAt(asker) === undefined
 }
 
 function standInsByHome(family: Family): Map<string, Member[]> {

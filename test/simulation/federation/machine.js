@@ -80,6 +80,13 @@ export class Machine {
     await this.start()
   }
 
+  /** Closes the node, and makes the same open store a node again. */
+  rejoin() {
+    const { life, node } = this
+    life.node = undefined
+    return Promise.race([node.close().then(() => this.#federate(life)), life.died])
+  }
+
   /** Resolves with `{ value }` or `{ error }`, or with `{}` if the process dies first. */
   transact(work, options) {
     const { life } = this
@@ -107,9 +114,13 @@ export class Machine {
   }
 
   async #boot(life) {
-    const { timeout, procedures, hasExtra } = this.#settings
     life.db = await this.open(life, this.directory)
-    if (hasExtra) life.extra = await this.open(life, '/extra')
+    if (this.#settings.hasExtra) life.extra = await this.open(life, '/extra')
+    await this.#federate(life)
+  }
+
+  async #federate(life) {
+    const { timeout, procedures, hasExtra } = this.#settings
     life.node = await federate(life.db, {
       name: this.name,
       transport: this.#cluster.network.transportFor(() => life.isAlive),

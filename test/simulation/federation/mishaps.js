@@ -1,18 +1,19 @@
 import { TIMEOUT } from './cluster.js'
 
-/** Crashes, cut links, failing disks and checkpoints, at random moments until `end`. */
+/** Crashes, closes, cut links, failing disks and checkpoints, at random moments until `end`. */
 export class Mishaps {
-  counts = { crashes: 0, cuts: 0, failedCalls: 0 }
+  counts = { crashes: 0, closes: 0, cuts: 0, failedCalls: 0 }
   #cluster
   #repairs = []
   #isOver = false
 
   /** Each kind has odds of one in so many moments. */
-  constructor(cluster, { crash = Infinity, cut = Infinity, disk = Infinity }) {
+  constructor(cluster, { crash = Infinity, close = Infinity, cut = Infinity, disk = Infinity }) {
     this.#cluster = cluster
     const happens = (odds) => !this.#isOver && odds < Infinity && cluster.random(odds) === 0
     cluster.onMoment = (machine) => {
       if (happens(crash)) this.#crash(machine)
+      else if (machine.isUp && happens(close)) this.#close(machine)
       else if (happens(cut)) this.#cut(machine)
       else if (machine.isUp && happens(400)) machine.db.checkpoint().catch(() => undefined)
     }
@@ -37,6 +38,13 @@ export class Mishaps {
     this.counts.crashes++
     machine.crash(this.#cluster.random(4) === 0 ? 'kill' : 'power loss')
     this.#later(() => machine.start())
+  }
+
+  #close(machine) {
+    const { life } = machine
+    this.counts.closes++
+    const rejoin = () => machine.life === life && machine.isUp && machine.rejoin()
+    this.#repairs.push(this.#cluster.clock.sleep(0).then(rejoin))
   }
 
   #cut({ name }) {

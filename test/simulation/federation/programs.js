@@ -12,7 +12,8 @@ export function randomProgram(random, { nodes, extras }, home, depth = 0) {
       const reads = [{ read: pick(KEYS), node: pick(nodes) }]
       return { at, steps: [...reads, ...leaves(at ?? home)], fails: true }
     }
-    return { at, steps: randomProgram(random, { nodes, extras }, at ?? home, depth + 1) }
+    const timeout = random(6) === 0 ? 1 + random(40) : undefined
+    return { at, timeout, steps: randomProgram(random, { nodes, extras }, at ?? home, depth + 1) }
   }
   const leaves = (here) => {
     const place = extras.includes(here) && random(4) === 0 ? { extra: true } : { node: pick(nodes) }
@@ -45,12 +46,13 @@ export function runnerFor(name, newItem) {
     return [{ append: prefix + key, item }]
   }
 
-  async function runChild(tx, { at, ...child }, catches, noteFailedReads) {
+  async function runChild(tx, { at, timeout, ...child }, catches, noteFailedReads) {
     try {
-      return await (at ? tx.call(at, 'run', child) : tx.transaction((sub) => run(sub, child)))
+      const work = (sub) => (at ? sub.call(at, 'run', child) : run(sub, child))
+      return await (at && !timeout ? work(tx) : tx.transaction(work, { timeout }))
     } catch (error) {
       if (error.code === 'PLANNED') noteFailedReads(JSON.parse(error.message))
-      else if (!catches) throw error
+      else if (!catches && !(timeout && error.code === 'PACT_TIMEOUT')) throw error
       return []
     }
   }

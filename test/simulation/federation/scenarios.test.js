@@ -343,3 +343,35 @@ story(
     t.strictSame(cluster.contents(), {})
   },
 )
+
+story(
+  'siblings that deadlock are found, though an older one is ahead in line',
+  'xy',
+  async (t, cluster) => {
+    const { x, clock } = cluster
+    const older = (name) => x.transact((tx) => clock.sleep(30).then(() => add(tx.at(name), 'k', 1)))
+    const sibling = (tx, [first, second]) =>
+      tx.transaction(async (sub) => {
+        await add(sub.at(first), 'k', 1)
+        await clock.sleep(60)
+        await add(sub.at(second), 'k', 1)
+      })
+    const family = (tx) => Promise.all([sibling(tx, 'xy'), sibling(tx, 'yx')])
+    await Promise.all([older('x'), older('y'), x.transact(family)])
+    t.strictSame(cluster.contents(), { 'x:k': 3, 'y:k': 3 })
+  },
+)
+
+story(
+  'a read that nobody heard of is not left locked by a provisional commit',
+  'xy',
+  async (t, cluster) => {
+    const { error } = await cluster.x.transact(async (tx) => {
+      const hear = drop(cluster, 'result')
+      const read = (sub) => sub.at('y').get('k')
+      await tx.transaction((sub) => sub.transaction(read, { timeout: 20 }).catch(hear))
+      await add(tx.at('y'), 'k', 1)
+    })
+    t.strictSame([error, cluster.contents()], [undefined, everywhere('y')])
+  },
+)

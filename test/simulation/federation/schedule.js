@@ -8,15 +8,15 @@ const CALM = { lost: 0, repeated: 0, delay: 3 }
 const GUSTY = { lost: 10, repeated: 20, delay: TIMEOUT / 10 }
 const STORMY = { lost: 30, repeated: 30, delay: 2 * TIMEOUT }
 
-const FAILURES = ['unknown', 'PACT_UNREACHABLE', 'PACT_TIMEOUT']
+const FAILURES = ['unknown', 'PACT_UNREACHABLE', 'PACT_TIMEOUT', 'PACT_CLOSED']
 const DISK_FAILURES = [...FAILURES, 'PACT_IO', 'PACT_ABORTED']
 
 /** Seeds take them in turn. Under the first two, every transaction must get through. */
 const CLIMATES = [
   { weather: CALM, odds: {}, mayEndIn: [] },
   { weather: GUSTY, odds: {}, mayEndIn: [] },
-  { weather: CALM, odds: { crash: 150 }, mayEndIn: FAILURES },
-  { weather: GUSTY, odds: { crash: 300, cut: 300 }, mayEndIn: FAILURES },
+  { weather: CALM, odds: { crash: 150, close: 200 }, mayEndIn: FAILURES },
+  { weather: GUSTY, odds: { crash: 300, close: 300, cut: 300 }, mayEndIn: FAILURES },
   { weather: STORMY, odds: { crash: 1000, cut: 500 }, mayEndIn: FAILURES },
   { weather: GUSTY, odds: { crash: 500, disk: 25 }, mayEndIn: DISK_FAILURES },
 ]
