@@ -40,8 +40,8 @@ export interface Node<V = unknown, P extends Participants = Participants>
    *
    * @example
    * await x.transaction(async (tx) => {
-   *   await tx.update('A', (balance) => balance - 4)
-   *   await tx.at('y').update('C', (balance) => balance + 4)
+   *   await tx.update('A', (balance = 0) => balance - 4)
+   *   await tx.at('y').update('C', (balance = 0) => balance + 4)
    * })
    */
   transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>

@@ -4,8 +4,8 @@ import { aborted } from '../transaction/failures.js'
 export function silent(node: string, timeout: number, cause: Error | undefined): PactError {
   const why = cause === undefined ? '' : ` (${messageOf(cause)})`
   const message =
-    `The node ${quote(node)} did not answer within ${timeout} ms${why}, so the transaction did ` +
-    'not commit. Check that it is running and can be reached, then run the transaction again.'
+    `The node ${quote(node)} did not answer within ${timeout} ms${why}, so the transaction or ` +
+    'subtransaction that needed it did not commit. Check that it is running and can be reached.'
   return new PactError('PACT_UNREACHABLE', message, cause === undefined ? {} : { cause })
 }
 
@@ -16,8 +16,14 @@ export function unknownNode(node: string, advice: string): PactError {
 export function lostWork(node: string): PactError {
   const message =
     `The node ${quote(node)} no longer has the transaction's work: it was closed or restarted, ` +
-    'or waited too long for a silent node. The transaction did not commit. Run it again.'
+    "or its timeout passed while one of the transaction's nodes was silent or blocked. That work " +
+    'did not commit. Run it again.'
   return new PactError('PACT_UNREACHABLE', message)
+}
+
+export function abandoned(home: string, cause: unknown): PactError {
+  const message = `The transaction was aborted, because the node ${quote(home)} that it works for does not answer.`
+  return new PactError('PACT_UNREACHABLE', message, { cause })
 }
 
 /** Why an orphan ends: the transaction that it worked for has ended elsewhere. */

@@ -60,7 +60,7 @@ async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode
   const pulse = new Pulse(timeout)
   const messenger = new Messenger(name, seat.engine, pulse)
   // First, so that a store is not bound for life to a name that it was refused.
-  await messenger.join(transport)
+  await messenger.join(transport, seat.recovery.storeId.toString('hex'))
   try {
     await identity.save()
     const site = { ...seat, name, identity, pulse, participants, requests: messenger.requests }

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { getEventListeners } from 'node:events'
 import { isDeepStrictEqual } from 'node:util'
+import { inProcess } from 'pactdb/federation'
 import t from 'tap'
 import { barrier, collect, isPending, latch, outcome } from '../support/async.js'
 import { sleep, times, turn, until } from '../support/async.js'
@@ -472,4 +473,28 @@ t.test('a node that only read gets no doCommit, and writes nothing', async (t) =
   t.equal(sent('doCommit', x), 0)
   await x.transaction(async (tx) => tx.at('y').put('k', await tx.at('z').get('C')))
   t.strictSame([sent('haveCommitted', z), z.db.stats().syncs, y.db.get('k')], [0, syncs, 300])
+})
+
+t.test('over a slow link, each large reply is sent once, and nothing is dropped', async (t) => {
+  const network = inProcess()
+  let [bytesSent, mostWaiting] = [0, 0]
+  const transport = {
+    async join(member) {
+      const link = await network.join(member)
+      let waiting = 0
+      const send = async (to, frame) => {
+        bytesSent += frame.length
+        mostWaiting = Math.max(mostWaiting, ++waiting)
+        if (frame.length > 100_000) await sleep(30)
+        waiting--
+        link.send(to, frame)
+      }
+      return { ...link, send, isBacklogged: () => waiting > 0 }
+    },
+  }
+  const value = Buffer.alloc(2 ** 20, 1)
+  const { x } = await withNodes(t, 'xy', { transport, each: { y: { objects: { value } } } })
+  const values = await atY(x, (there) => Promise.all(times(40, () => there.get('value'))))
+  t.ok(values.every((read) => read.equals(value)))
+  t.strictSame([Math.floor(bytesSent / value.length), mostWaiting], [40, 1])
 })

@@ -44,10 +44,11 @@ async function table() {
 }
 
 /** A member that records what it is told, with its link. */
-async function join(t, name, transport, timeout = 60_000) {
+async function join(t, name, transport, timeout = 60_000, store = 'first') {
   const node = { frames: [], delays: [], refusals: [], warnings: [] }
   node.link = await transport.join({
     name,
+    store,
     timeout,
     receive: (from, frame) => node.frames.push({ from, frame }),
     delayed: (peer, cause) => node.delays.push({ peer, cause }),
@@ -91,7 +92,7 @@ function header(kind, length) {
 
 const frame = (kind, body) => Buffer.concat([header(kind, Buffer.byteLength(body)), bytes(body)])
 const hello = (from, to, version = PROTOCOL_VERSION) =>
-  frame(HELLO, JSON.stringify({ version, from, to }))
+  frame(HELLO, JSON.stringify({ version, from, to, store: 'first' }))
 
 /** Gives a socket the `text` that it has read, and a promise that it is `gone`. */
 function watched(socket) {
@@ -263,6 +264,7 @@ t.test('a fresh refusal is repeated without dialling', async (t) => {
   const repeated = latch()
   const link = await tcp({ listen: `${HOST}:0`, peers: { y: address }, secret }).join({
     name: 'x',
+    store: 'first',
     timeout: 60_000,
     refused: (_, error) =>
       errors.push(error) === 1 ? link.send('y', bytes('2')) : repeated.open(),
@@ -383,7 +385,7 @@ t.test('silent connections are bounded, and keep no peer out', async (t) => {
 })
 
 t.test('a certificate may name the node, or its host', async (t) => {
-  const forHost = authority.issue('machine', `IP:${HOST}`)
+  const forHost = authority.issue('localhost', `IP:${HOST}`)
   const pfx = authority.issuePfx('x', 'opensesame')
   for (const [xTls, yTls] of [
     [X_TLS, Y_TLS],
@@ -403,6 +405,7 @@ t.test('a bad certificate is refused at either end', async (t) => {
     [X_TLS, foreign, /not trusted/],
     [authority.issue('X', 'DNS:elsewhere'), Y_TLS, /certificate of .x. does not name it/],
     [authority.issue('y', `IP:${HOST}`), Y_TLS, /certificate of .x. does not name it/],
+    [authority.issue('retired', `IP:${HOST}`), Y_TLS, /certificate of .x. does not name it/],
     [X_TLS, X_TLS, /certificate of .y. does not name it/],
     [X_TLS, undefined, /TLS handshake failed/],
     [undefined, Y_TLS, /certificate/],
@@ -576,7 +579,7 @@ t.test('a closed link leaves nothing that keeps the process alive', async (t) =>
     const tell = () => answer()
     const member = { timeout: 3_600_000, receive: tell, delayed: tell, refused: tell, warn() {} }
     const join = (name) =>
-      tcp({ listen: peers[name], peers, secret: 's' }).join({ name, ...member })
+      tcp({ listen: peers[name], peers, secret: 's' }).join({ name, store: name, ...member })
     const [x, y] = [await join('x'), await join('y')]
     connect(peers.y.split(':')[1], '127.0.0.1').on('error', tell).unref()
     x.send('mute', Uint8Array.of(1))
@@ -595,4 +598,16 @@ t.test('a closed link leaves nothing that keeps the process alive', async (t) =>
     env: { ...process.env, NODE_OPTIONS: '' },
   })
   t.equal(stdout.trim(), 'false')
+})
+
+t.test('a second node of one name is refused while the first is connected', async (t) => {
+  const { peers, x, y } = await pair(t)
+  x.link.send('y', bytes('first'))
+  await heard(y, 1)
+  const twin = await join(t, 'x', tcp({ listen: `${HOST}:0`, peers, secret }), 100, 'second')
+  t.match(await refusalOf(twin, 'y'), { code: 'PACT_LOCKED', message: /another node named .x./ })
+  t.match(await first(y.warnings), /another node named "x"/)
+  await x.link.close()
+  await until(() => (twin.link.send('y', bytes('second')), y.frames.length > 1))
+  t.strictSame((await heard(y, 2)).slice(0, 2), ['x: first', 'x: second'])
 })

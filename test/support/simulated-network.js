@@ -1,4 +1,4 @@
-import { framesOf, messagesIn, packMessage } from '../../dist/federation/messages/frames.js'
+import { messagesIn, packMessage, takeFrame } from '../../dist/federation/messages/frames.js'
 
 /**
  * A transport on a simulated clock. Each message travels alone, and has a fate of its own.
@@ -43,7 +43,7 @@ export class SimulatedNetwork {
     const { member, isAlive } = this.#members.get(to) ?? {}
     if (!isAlive?.() || this.cuts.has(`${from}>${to}`)) return
     this.onMoment(to, `on receiving ${kind} from ${from}`)
-    const [frame] = framesOf([packMessage(kind, number, body)])
+    const frame = takeFrame([packMessage(kind, number, body)])
     if (isAlive()) member.receive(from, frame)
   }
 

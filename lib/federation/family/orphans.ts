@@ -1,4 +1,4 @@
-import { lostWork, orphaned } from '../failures.js'
+import { abandoned, orphaned } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import { hasVoted, type Families } from './families.js'
@@ -61,9 +61,9 @@ export class Orphans {
           if (member?.home === home) member.fail(orphaned())
         }
       },
-      () => {
+      (error) => {
         asked.delete(home)
-        for (const standIn of standIns) standIn.fail(lostWork(this.#site.name))
+        for (const standIn of standIns) standIn.fail(abandoned(home, error))
       },
     )
   }

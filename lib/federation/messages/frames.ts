@@ -12,6 +12,7 @@ export type Message = readonly [kind: string, request: number, body: unknown]
 
 /** A frame takes no further messages once it is this large. */
 const FULL_FRAME = 256 * KiB
+const BYTES_PER_TICK = 4 * MiB
 
 const packr = new Packr({ useRecords: false, variableMapSize: true })
 const VERSION = Buffer.of(PROTOCOL_VERSION)
@@ -25,16 +26,16 @@ export function packMessage(kind: MessageKind, request: number, body: unknown): 
   throw new PactError('PACT_LIMIT', 'A message passes the limit of 272 MiB. Split the transaction.')
 }
 
-export function* framesOf(messages: readonly Buffer[]): Generator<Buffer> {
-  for (let next = 0; next < messages.length;) {
-    const parts: Buffer[] = [VERSION]
-    let length = VERSION.length
-    for (; next < messages.length && length < FULL_FRAME; next++) {
-      parts.push(messages[next])
-      length += messages[next].length
-    }
-    yield Buffer.concat(parts, length)
-  }
+/** Takes the first messages out of the list. */
+export function takeFrame(messages: Buffer[]): Buffer {
+  let [taken, length] = [0, VERSION.length]
+  while (taken < messages.length && length < FULL_FRAME) length += messages[taken++].length
+  return Buffer.concat([VERSION, ...messages.splice(0, taken)], length)
+}
+
+/** A large message is given longer before it is taken for lost. */
+export function ticksToArrive(message: Buffer): number {
+  return Math.ceil(message.length / BYTES_PER_TICK)
 }
 
 /** Whatever is malformed throws. Bodies are left for their readers to check. */
@@ -42,7 +43,7 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[
   const frame = Buffer.from(buffer, byteOffset, length)
   if (length <= VERSION.length) throw new Error('it is empty')
   if (frame[0] !== PROTOCOL_VERSION) {
-    throw new Error(`its protocol has version ${frame[0]}, not ${PROTOCOL_VERSION}`)
+    throw new Error(`it is malformed, or is not of protocol version ${PROTOCOL_VERSION}`)
   }
   const messages = packr.unpackMultiple(frame.subarray(VERSION.length)) as unknown[]
   if (!messages.every(isMessage)) throw new Error('it holds something that is no message')

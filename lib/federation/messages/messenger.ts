@@ -24,7 +24,10 @@ export class Messenger {
 
   constructor(name: string, engine: Engine, pulse: Pulse) {
     const { clock } = engine
-    this.outbox = new Outbox(clock, (to, frame) => this.#send(to, frame))
+    this.outbox = new Outbox(clock, pulse, {
+      send: (to, frame) => this.#send(to, frame),
+      isBacklogged: (peer) => peer !== name && this.#link?.isBacklogged?.(peer) === true,
+    })
     this.requests = new Requests(pulse, this.outbox, clock.randomBytes(6).readUIntLE(0, 6))
     this.#name = name
     this.#engine = engine
@@ -32,9 +35,10 @@ export class Messenger {
     this.#warnedOf = new Recent(pulse, 1, 1024)
   }
 
-  async join(transport: Transport | undefined): Promise<void> {
+  async join(transport: Transport | undefined, store: string): Promise<void> {
     this.#link = await transport?.join({
       name: this.#name,
+      store,
       timeout: this.#pulse.timeout,
       receive: (from, frame) => this.#receive(from, frame),
       delayed: (peer, cause) => this.requests.noteTrouble(peer, cause),
@@ -44,7 +48,7 @@ export class Messenger {
   }
 
   serve(handlers: Handlers): void {
-    this.#responder = new Responder(handlers, this.outbox)
+    this.#responder = new Responder(handlers, this.outbox, this.#pulse)
   }
 
   stopServing(): void {
@@ -53,12 +57,14 @@ export class Messenger {
   }
 
   tick(): void {
+    this.outbox.tick()
     this.requests.tick(this.#link)
+    this.#responder?.tick()
     this.#warnedOf.tick()
   }
 
   async close(): Promise<void> {
-    this.outbox.flush()
+    this.outbox.close()
     const link = this.#link
     this.#link = undefined
     await link?.close()

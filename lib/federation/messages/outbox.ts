@@ -1,9 +1,26 @@
-import type { Clock } from '../../base/clock.js'
+import type { Cancel, Clock } from '../../base/clock.js'
 import type { MessageKind } from '../api.js'
-import { framesOf } from './frames.js'
+import type { Pulse } from '../pulse.js'
+import { takeFrame } from './frames.js'
 import { MESSAGE_KINDS } from './protocol.js'
 
-/** Gathers the messages of one turn of the event loop, and sends each peer its own together. */
+/** Where frames go. */
+export interface Carrier {
+  send(to: string, frame: Buffer): void
+  isBacklogged(peer: string): boolean
+}
+
+interface Queue {
+  readonly messages: Buffer[]
+  /** The tick at which a frame last left, or the queue began. */
+  movedAt: number
+  isHeld: boolean
+}
+
+/**
+ * Gathers the messages of one turn of the event loop, and sends each peer its own together. What the
+ * transport has no room for waits here, since to drop it would only have it sent again.
+ */
 export class Outbox {
   readonly counts = Object.fromEntries(MESSAGE_KINDS.map((kind) => [kind, 0])) as Record<
     MessageKind,
@@ -11,30 +28,70 @@ export class Outbox {
   >
   frames = 0
   readonly #clock: Clock
-  readonly #send: (to: string, frame: Buffer) => void
-  #waiting = new Map<string, Buffer[]>()
+  readonly #pulse: Pulse
+  readonly #carrier: Carrier
+  readonly #queues = new Map<string, Queue>()
+  #isFlushDue = false
+  #cancelRetry: Cancel | undefined
 
-  constructor(clock: Clock, send: (to: string, frame: Buffer) => void) {
+  constructor(clock: Clock, pulse: Pulse, carrier: Carrier) {
     this.#clock = clock
-    this.#send = send
+    this.#pulse = pulse
+    this.#carrier = carrier
   }
 
   add(to: string, kind: MessageKind, message: Buffer): void {
     this.counts[kind]++
-    if (this.#waiting.size === 0) this.#clock.nextTurn(this.flush)
-    const messages = this.#waiting.get(to)
-    if (messages === undefined) this.#waiting.set(to, [message])
-    else messages.push(message)
+    const queue = this.#queues.get(to)
+    if (queue !== undefined) queue.messages.push(message)
+    else this.#queues.set(to, { messages: [message], movedAt: this.#pulse.ticks, isHeld: false })
+    if (this.#isFlushDue) return
+    this.#isFlushDue = true
+    this.#clock.nextTurn(this.#flush)
   }
 
-  readonly flush = (): void => {
-    const waiting = this.#waiting
-    this.#waiting = new Map()
-    for (const [to, messages] of waiting) {
-      for (const frame of framesOf(messages)) {
-        this.frames++
-        this.#send(to, frame)
-      }
+  /** Whether earlier messages have yet to leave, so that to repeat one would only add to them. */
+  isBacklogged(peer: string): boolean {
+    return this.#queues.get(peer)?.isHeld === true || this.#carrier.isBacklogged(peer)
+  }
+
+  /** What has not moved for a timeout has been given up on by now. */
+  tick(): void {
+    const { ticks, ticksPerTimeout } = this.#pulse
+    for (const [to, { movedAt }] of this.#queues) {
+      if (ticks - movedAt > ticksPerTimeout) this.#queues.delete(to)
     }
+    if (this.#queues.size > 0) this.#flush()
+  }
+
+  close(): void {
+    this.#cancelRetry?.()
+    for (const [to, { messages }] of this.#queues) {
+      while (messages.length > 0) this.#carrier.send(to, takeFrame(messages))
+    }
+    this.#queues.clear()
+  }
+
+  readonly #flush = (): void => {
+    const { ticks } = this.#pulse
+    let isMoving = false
+    this.#isFlushDue = false
+    for (const [to, queue] of [...this.#queues]) {
+      // Sending to itself may add to the queue. That waits for the next turn.
+      this.#queues.delete(to)
+      while (queue.messages.length > 0 && !this.#carrier.isBacklogged(to)) {
+        this.frames++
+        queue.movedAt = ticks
+        this.#carrier.send(to, takeFrame(queue.messages))
+      }
+      if (queue.messages.length === 0) continue
+      queue.isHeld = true
+      for (const message of this.#queues.get(to)?.messages ?? []) queue.messages.push(message)
+      this.#queues.set(to, queue)
+      isMoving ||= ticks - queue.movedAt <= 1
+    }
+    // A queue that has stood still for longer is left to the ticks.
+    this.#cancelRetry?.()
+    this.#cancelRetry = isMoving ? this.#clock.after(1, this.#flush) : undefined
   }
 }

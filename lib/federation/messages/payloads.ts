@@ -1,3 +1,4 @@
+import { inspect } from 'node:util'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
@@ -28,7 +29,7 @@ export function packError(thrown: unknown): SentError {
     const { name, message, code } = Object(thrown) as Record<string, unknown>
     return {
       name: typeof name === 'string' ? name.slice(0, 256) : 'Error',
-      message: (typeof message === 'string' ? message : String(thrown)).slice(0, LONGEST_MESSAGE),
+      message: (typeof message === 'string' ? message : describe(thrown)).slice(0, LONGEST_MESSAGE),
       code:
         typeof code === 'string' ? code.slice(0, 256) : typeof code === 'number' ? code : undefined,
       isOurs: thrown instanceof PactError,
@@ -36,6 +37,10 @@ export function packError(thrown: unknown): SentError {
   } catch {
     return packError(new Error('Something was thrown that cannot be described'))
   }
+}
+
+function describe(thrown: unknown): string {
+  return typeof thrown === 'string' ? thrown : inspect(thrown)
 }
 
 export function unpackError({ name, message, code, isOurs }: SentError, node: string): Error {

@@ -1,19 +1,16 @@
 import type { Cancel } from '../../base/clock.js'
-import { MiB } from '../../base/limits.js'
 import { ignore } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
 import { nodeClosed, silent } from '../failures.js'
 import type { Pulse } from '../pulse.js'
 import type { TransportLink } from '../transports/transport.js'
-import { packMessage, type Message } from './frames.js'
+import { packMessage, ticksToArrive, type Message } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
 import { text } from './shapes.js'
 
 /** A request that is being worked on is repeated only in case its reply, or its node, is lost. */
 const TICKS_WHILE_WORKING = 4
-/** A large request is given longer to arrive. */
-const BYTES_PER_TICK = 4 * MiB
 
 /** A peer that answers others may still never get this one. Each tick is one more chance. */
 const TIMEOUTS_UNHEARD = 4
@@ -78,7 +75,7 @@ export class Requests {
     }
     const { pending } = this.#peerNamed(to)
     const { ticks } = this.#pulse
-    const pause = Math.ceil(message.length / BYTES_PER_TICK)
+    const pause = ticksToArrive(message)
     // The tick that is under way may be nearly over.
     const repeatAt = ticks + 1 + pause
     pending.set(number, {
@@ -142,7 +139,7 @@ export class Requests {
 
   #repeatOrGiveUp(name: string, peer: Peer, link: TransportLink | undefined): void {
     const { ticks, ticksPerTimeout, timeout } = this.#pulse
-    const mayRepeat = link?.isBacklogged?.(name) !== true
+    const mayRepeat = !this.#outbox.isBacklogged(name)
     let failure: PactError | undefined
     for (const [number, request] of peer.pending) {
       if (this.#isOverdue(request, peer)) {

@@ -1,49 +1,85 @@
+import { KiB } from '../../base/limits.js'
 import { messageOf } from '../../errors.js'
 import type { MessageKind } from '../api.js'
-import { packMessage } from './frames.js'
+import type { Pulse } from '../pulse.js'
+import { packMessage, ticksToArrive } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
+
+const LARGE_REPLY = 16 * KiB
+/** However long its peer stays backlogged, a reply that may have been lost is sent again. */
+const MOST_TIMEOUTS_UNDER_WAY = 2
 
 /** A handler must do no harm if it is given the same request again, at any later time. */
 export type Handlers = {
   readonly [K in Kind]: (request: Request<K>, from: string) => Reply<K> | Promise<Reply<K>>
 }
 
+interface LargeReply {
+  readonly to: string
+  readonly number: number
+  readonly sentAt: number
+  ticksLeft: number
+}
+
 /** Answers other nodes' requests. */
 export class Responder {
   readonly #handlers: Handlers
   readonly #outbox: Outbox
+  readonly #pulse: Pulse
   /** For each peer, the numbers of the requests that are being worked on. */
   readonly #working = new Map<string, Set<number>>()
+  /** These count as being worked on until they have had time to arrive, and so are not sent twice. */
+  readonly #underWay = new Set<LargeReply>()
 
-  constructor(handlers: Handlers, outbox: Outbox) {
+  constructor(handlers: Handlers, outbox: Outbox, pulse: Pulse) {
     this.#handlers = handlers
     this.#outbox = outbox
+    this.#pulse = pulse
   }
 
   receive(from: string, kind: Kind, number: number, body: unknown): void {
-    const send = (answer: MessageKind, reply: unknown): void =>
-      this.#outbox.add(from, answer, packMessage(answer, number, reply))
-    const refuse = (error: unknown): void => send('refusal', messageOf(error))
-    const working = this.#working.get(from) ?? new Set()
-    if (working.has(number)) return send('working', undefined)
-
+    const working = this.#workingFor(from)
+    if (working.has(number)) return this.#send(from, 'working', number, undefined)
+    const { request, answer } = PROTOCOL[kind]
+    const finish = (as: MessageKind, reply: unknown): void => {
+      working.delete(number)
+      this.#send(from, as, number, reply)
+    }
+    const refuse = (error: unknown): void => finish('refusal', messageOf(error))
     try {
-      const { request, answer } = PROTOCOL[kind]
       if (!request(body)) throw new Error(`a malformed ${kind}`)
-      const reply = this.#handlers[kind](body as never, from)
-      if (!(reply instanceof Promise)) return send(answer, reply)
-      this.#working.set(from, working.add(number))
-      const finish = (settled: unknown): void => {
-        working.delete(number)
-        send(answer, settled)
-      }
-      ;(reply as Promise<unknown>).then(finish).catch((error: unknown) => {
-        working.delete(number)
-        refuse(error)
-      })
+      const reply: unknown = this.#handlers[kind](body as never, from)
+      if (!(reply instanceof Promise)) return finish(answer, reply)
+      working.add(number)
+      reply.then((settled) => finish(answer, settled)).catch(refuse)
     } catch (error) {
       refuse(error)
     }
+  }
+
+  tick(): void {
+    const { ticks, ticksPerTimeout } = this.#pulse
+    for (const reply of this.#underWay) {
+      if (!this.#outbox.isBacklogged(reply.to)) reply.ticksLeft--
+      const isOverdue = ticks - reply.sentAt > MOST_TIMEOUTS_UNDER_WAY * ticksPerTimeout
+      if (reply.ticksLeft >= 0 && !isOverdue) continue
+      this.#underWay.delete(reply)
+      this.#workingFor(reply.to).delete(reply.number)
+    }
+  }
+
+  #send(to: string, kind: MessageKind, number: number, body: unknown): void {
+    const message = packMessage(kind, number, body)
+    this.#outbox.add(to, kind, message)
+    if (message.length < LARGE_REPLY) return
+    this.#workingFor(to).add(number)
+    this.#underWay.add({ to, number, sentAt: this.#pulse.ticks, ticksLeft: ticksToArrive(message) })
+  }
+
+  #workingFor(peer: string): Set<number> {
+    let working = this.#working.get(peer)
+    if (working === undefined) this.#working.set(peer, (working = new Set()))
+    return working
   }
 }

@@ -12,6 +12,8 @@ export interface Transport {
 /** A node, as its transport sees it. None of its methods throws. */
 export interface TransportMember {
   readonly name: string
+  /** Its store's id. Two nodes with one name differ in this, and one that restarts does not. */
+  readonly store: string
   /** The node's `timeout`, in milliseconds. */
   readonly timeout: number
   /** The frame is the node's to keep. */
@@ -28,7 +30,7 @@ export interface TransportMember {
 export interface TransportLink {
   /** Never throws or waits. The frame is the transport's to keep, or to drop if it must. */
   send(to: string, frame: Uint8Array): void
-  /** Whether earlier frames are still leaving, so that to repeat them now would only add to them. */
+  /** Whether earlier frames are still leaving. If so, the node holds further ones back. */
   isBacklogged?(peer: string): boolean
   /** The peer has not answered for a whole timeout, so a connection to it may be dead. */
   reset?(peer: string): void

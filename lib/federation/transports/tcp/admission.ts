@@ -25,7 +25,7 @@ export function checkHello(
     throw denied(`${quote(from)} is not among the peers of ${quote(to)}. Add it to them`)
   }
   if (credentials.kind === 'secret') return
-  if (speaksFor(socket.getPeerCertificate(), from, address.host, [to, ...peers.keys()])) return
+  if (speaksFor(socket.getPeerCertificate(), from, address.host)) return
   throw denied(
     `the certificate of ${quote(from)} does not name it. ` +
       "Give it one with the node's name as a DNS name or as the common name",

@@ -15,7 +15,7 @@ export interface TcpOptions {
   /**
    * This node's certificate, and the authority that signs its peers'. A certificate must have the
    * node's name as a DNS name or as its common name. Failing that, it must be valid for the node's
-   * host in `peers`, and name no other node.
+   * host in `peers`, and have no other name. It serves both as a server's and as a client's.
    */
   readonly tls?: TcpTlsOptions | undefined
 }

@@ -3,16 +3,11 @@ import { isIP } from 'node:net'
 import type { PeerCertificate } from 'node:tls'
 
 /** Whether a certificate that is trusted entitles its holder to act as `node`. */
-export function speaksFor(
-  certificate: PeerCertificate,
-  node: string,
-  host: string,
-  knownNodes: readonly string[],
-): boolean {
+export function speaksFor(certificate: PeerCertificate, node: string, host: string): boolean {
   const names = namesIn(certificate)
   if (names.includes(node)) return true
-  // Nodes may share a host, and one's certificate must not do for another.
-  if (knownNodes.some((known) => names.includes(known))) return false
+  // Nodes may share a host, and one's certificate must not do for another, listed or not.
+  if (names.some((name) => name !== host && name !== 'localhost')) return false
   const x509 = new X509Certificate(certificate.raw)
   return (isIP(host) === 0 ? x509.checkHost(host) : x509.checkIP(host)) !== undefined
 }

@@ -22,6 +22,8 @@ export interface ConnectionOwner {
 export class Connection {
   /** When bytes last arrived. */
   heardAt = 0
+  /** The id of the store at the other end, from its hello. */
+  store = ''
   readonly #local: LocalNode
   readonly #socket: TLSSocket
   readonly #owner: ConnectionOwner
@@ -124,11 +126,13 @@ export class Connection {
     checkHello(this.#local, this.#socket, hello, this.#dialled)
     if (this.#dialled === undefined) this.#sayHello(hello.from)
     this.#peer = hello.from
+    this.store = hello.store
     this.#reader.isGreeted = true
     this.#owner.established(this, hello.from)
   }
 
   #sayHello(to: string): void {
-    this.#writer.write(HELLO, encodeHello({ from: this.#local.member.name, to }))
+    const { name: from, store } = this.#local.member
+    this.#writer.write(HELLO, encodeHello({ from, to, store }))
   }
 }

@@ -56,7 +56,8 @@ export function certificates(options: SecureContextOptions): Credentials {
       // Names are checked by a rule of our own, which is the same at both ends.
       checkServerIdentity: () => undefined,
     },
-    advice: "Give every node a valid certificate, signed by an authority in the others' tls.ca",
+    advice:
+      "Give every node a certificate for serverAuth and clientAuth, signed by an authority in the others' tls.ca",
     distrust(socket) {
       // Node calls a resumed session authorized even if it began with no certificate.
       if (socket.isSessionReused()) return 'a session was resumed in place of a certificate'

@@ -6,7 +6,7 @@ import { Backoff } from './backoff.js'
 import type { Connection } from './connection.js'
 import { dial } from './dial.js'
 import type { LocalNode } from './local-node.js'
-import { Refusal } from './refusal.js'
+import { Refusal, taken } from './refusal.js'
 import { MAX_QUEUED_BYTES, WaitingFrames } from './waiting-frames.js'
 
 /** One dialled by each side, and room for those that a restart left half open. */
@@ -50,8 +50,12 @@ export class Peer {
     }
   }
 
-  /** Takes a connection that either side has dialled. */
+  /** Takes a connection that either side has dialled, or throws a `Refusal`. */
   established(connection: Connection): void {
+    const hasTwin = (): boolean => this.#connections.some(({ store }) => store !== connection.store)
+    // A silent one may be all that is left of a node whose store has been replaced.
+    if (hasTwin()) this.reset()
+    if (hasTwin()) throw taken(this.#name)
     if (connection === this.#dialling) this.#dialling = undefined
     this.#freshRefusal = undefined
     this.#backoff.reset()
@@ -118,7 +122,8 @@ export class Peer {
     const message = `The connection to ${peer} was refused: ${reason}.`
     // Calls must not fail while another connection carries them.
     if (this.#connections.length > 0) return this.#local.warn(message, cause)
-    const code = kind === 'version' ? 'PACT_FORMAT' : 'PACT_UNREACHABLE'
+    const code =
+      kind === 'version' ? 'PACT_FORMAT' : kind === 'taken' ? 'PACT_LOCKED' : 'PACT_UNREACHABLE'
     const error = new PactError(code, message, cause === undefined ? {} : { cause })
     this.#waiting.clear()
     this.#freshRefusal = error

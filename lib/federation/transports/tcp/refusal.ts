@@ -1,8 +1,8 @@
-import { messageOf, systemCode } from '../../../errors.js'
+import { messageOf, quote, systemCode } from '../../../errors.js'
 import type { Credentials } from './credentials.js'
 
 /** Only `'late'` may pass by itself, since a busy machine can cause it. */
-export type RefusalKind = 'version' | 'denied' | 'late'
+export type RefusalKind = 'version' | 'denied' | 'taken' | 'late'
 
 /** Why a connection is turned away. The message makes sense at either end, and has no full stop. */
 export class Refusal extends Error {
@@ -16,6 +16,11 @@ export class Refusal extends Error {
 
 export function malformed(what: string): Refusal {
   return new Refusal('denied', `${what}. Check that both ends are pactdb nodes`)
+}
+
+export function taken(name: string): Refusal {
+  const reason = `another node named ${quote(name)} is connected, with another store. Close one of them`
+  return new Refusal('taken', reason)
 }
 
 export function late(patience: number): Refusal {
