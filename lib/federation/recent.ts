@@ -1,8 +1,8 @@
 import type { Pulse } from './pulse.js'
 
 /**
- * What is worth remembering for a while, and safe to forget. Entries leave in two generations, which
- * costs less than deleting each.
+ * What is worth remembering for a while, and safe to forget. Entries leave in two generations,
+ * which costs less than deleting each.
  */
 export class Recent<T> {
   readonly #pulse: Pulse

@@ -18,7 +18,9 @@ export function keyToWrite(tx: Transaction, key: unknown): Key {
   return encodeKey(key)
 }
 
-/** Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning. */
+/**
+ * Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning.
+ */
 export function failWrite(tx: Transaction, error: unknown): Promise<never> {
   if (!tx.isEnding) {
     tx.fail(error)

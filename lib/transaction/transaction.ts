@@ -17,7 +17,9 @@ const GRACE_MICROTASKS = 4
 const GRACE_ROUNDS = 16
 const RESOLVED = Promise.resolve()
 
-/** A participant's branch is handed over, and its grace then lasts until its coordinator ends it. */
+/**
+ * A participant's branch is handed over, and its grace then lasts until its coordinator ends it.
+ */
 export type EndCause = 'work returned' | 'caller asked' | 'handed over'
 
 /**
@@ -110,7 +112,9 @@ export class Transaction implements Contender {
     return undefined
   }
 
-  /** After an abort: resolves once what it did outside the store is undone too. It never rejects. */
+  /**
+   * After an abort: resolves once what it did outside the store is undone too. It never rejects.
+   */
   get undoing(): Promise<void> | undefined {
     return undefined
   }
@@ -172,8 +176,8 @@ export class Transaction implements Contender {
   }
 
   /**
-   * It takes no more operations, and nothing of it may be running. Returns what must be awaited before
-   * it commits: operations that were not awaited.
+   * It takes no more operations, and nothing of it may be running. Returns what must be awaited
+   * before it commits: operations that were not awaited.
    */
   end(cause: EndCause): Promise<void> | undefined {
     this.isEnding = true
@@ -247,7 +251,9 @@ export class Transaction implements Contender {
     return act()
   }
 
-  /** A function that the work forgot to await may be halfway. If so, its next write gives it away. */
+  /**
+   * A function that the work forgot to await may be halfway. If so, its next write gives it away.
+   */
   async #windDown(): Promise<void> {
     const root = this.#root
     for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {

@@ -22,8 +22,8 @@ export interface Roles {
 }
 
 /**
- * A top-level transaction, at its coordinator. It stays active while the votes are collected, and so
- * can still be aborted. Its own store need not prepare: its share is saved with the decision.
+ * A top-level transaction, at its coordinator. It stays active while the votes are collected, and
+ * so can still be aborted. Its own store need not prepare: its share is saved with the decision.
  */
 export class TopLevel extends HomeTransaction {
   readonly #roles: Roles
@@ -47,8 +47,8 @@ export class TopLevel extends HomeTransaction {
   }
 
   /**
-   * An error that its work threw may tell of what was read. If a node had dropped its locks to break
-   * a deadlock, those reads need not agree, and this rejects so that the work is run again.
+   * An error that its work threw may tell of what was read. If a node had dropped its locks to
+   * break a deadlock, those reads need not agree, and this rejects so that the work is run again.
    */
   override unsavedReads(): Promise<void> | undefined {
     const [here, elsewhere] = [super.unsavedReads(), this.#abortsAnswered]

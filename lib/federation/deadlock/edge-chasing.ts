@@ -24,9 +24,9 @@ interface Watch {
 }
 
 /**
- * Finds deadlocks that span nodes (Moss, 6.2). A probe starts where a transaction waits for a younger
- * one, follows the waits from node to node, and is dropped if it meets one that is younger still. So
- * in each cycle only the probe to the youngest comes back, and there is one victim.
+ * Finds deadlocks that span nodes (Moss, 6.2). A probe starts where a transaction waits for a
+ * younger one, follows the waits from node to node, and is dropped if it meets one that is younger
+ * still. So in each cycle only the probe to the youngest comes back, and there is one victim.
  */
 export class EdgeChasing {
   readonly #site: Site

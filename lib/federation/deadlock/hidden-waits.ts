@@ -8,8 +8,9 @@ import { edgesWithin } from './waits.js'
 const TICKS_BEFORE_GIVING_WAY = 2
 
 /**
- * No probe can follow a wait inside a participant that is no store. So if two families that both use
- * one have stood in each other's way here for a while, a deadlock is assumed: the younger gives way.
+ * No probe can follow a wait inside a participant that is no store. So if two families that both
+ * use one have stood in each other's way here for a while, a deadlock is assumed: the younger gives
+ * way.
  */
 export class HiddenWaits {
   readonly #families: Families

@@ -59,7 +59,9 @@ export class Channel {
     return handled(outcome.promise) as Promise<Awaited<T>>
   }
 
-  /** It passes the unsent operations, which may stand behind one that waits for the child's locks. */
+  /**
+   * It passes the unsent operations, which may stand behind one that waits for the child's locks.
+   */
   inherit(claim: Claim): void {
     for (const watcher of this.watchers) watcher(undefined)
     this.#send({ kind: 'inherit', claim })

@@ -18,7 +18,9 @@ import type { Family, Member } from './member.js'
 import { StandIn } from './stand-in.js'
 
 const ENDINGS_KEPT = 1024
-/** In milliseconds. A peer whose clock is further ahead does not drag this node's priorities along. */
+/**
+ * In milliseconds. A peer whose clock is further ahead does not drag this node's priorities along.
+ */
 const MOST_SKEW = 3_600_000
 
 /** How a family left this node. */

@@ -11,7 +11,9 @@ import type { Enlistment } from './enlistment.js'
 import { Member, type Family } from './member.js'
 import { NO_CLAIM } from './visits.js'
 
-/** A transaction at the node where its work runs. Only here can it commit, and only this says so. */
+/**
+ * A transaction at the node where its work runs. Only here can it commit, and only this says so.
+ */
 export class HomeTransaction extends Member implements Sender {
   /** Whether it, or a child that has committed, may have written outside this store. */
   protected mayHaveWrittenElsewhere = false

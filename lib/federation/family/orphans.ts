@@ -69,7 +69,9 @@ export class Orphans {
   }
 }
 
-/** No parent inherits at a node where nothing counts, yet a failed child may have left locks there. */
+/**
+ * No parent inherits at a node where nothing counts, yet a failed child may have left locks there.
+ */
 function hasEnded(member: Member | undefined, asker: string): boolean {
   if (member === undefined || member.state === 'aborted') return true
   return member.state === 'committed' && member.visits.stampAt(asker) === undefined

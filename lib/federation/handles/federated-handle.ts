@@ -40,8 +40,8 @@ export class FederatedHandle extends Handle<unknown> implements FederatedTransac
   }
 
   /**
-   * The subtransaction is this node's, and the procedure its child. So the caller has the last word,
-   * and can abort a procedure that has committed but whose reply has not come.
+   * The subtransaction is this node's, and the procedure its child. So the caller has the last
+   * word, and can abort a procedure that has committed but whose reply has not come.
    */
   call<T>(node: string, procedure: string, args?: unknown): Promise<T> {
     return startChild(this.#tx, () => {

@@ -18,8 +18,8 @@ interface Queue {
 }
 
 /**
- * Gathers the messages of one turn of the event loop, and sends each peer its own together. What the
- * transport has no room for waits here, since to drop it would only have it sent again.
+ * Gathers the messages of one turn of the event loop, and sends each peer its own together. What
+ * the transport has no room for waits here, since to drop it would only have it sent again.
  */
 export class Outbox {
   readonly counts = Object.fromEntries(MESSAGE_KINDS.map((kind) => [kind, 0])) as Record<

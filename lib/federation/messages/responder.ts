@@ -29,7 +29,9 @@ export class Responder {
   readonly #pulse: Pulse
   /** For each peer, the numbers of the requests that are being worked on. */
   readonly #working = new Map<string, Set<number>>()
-  /** These count as being worked on until they have had time to arrive, and so are not sent twice. */
+  /**
+   * These count as being worked on until they have had time to arrive, and so are not sent twice.
+   */
   readonly #underWay = new Set<LargeReply>()
 
   constructor(handlers: Handlers, outbox: Outbox, pulse: Pulse) {

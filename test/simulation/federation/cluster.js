@@ -6,7 +6,9 @@ import { Machine } from './machine.js'
 
 export const TIMEOUT = 1000
 
-/** The shipped code on several machines, with one simulated clock and network. A seed decides all. */
+/**
+ * The shipped code on several machines, with one simulated clock and network. A seed decides all.
+ */
 export class Cluster {
   machines = []
   warnings = []

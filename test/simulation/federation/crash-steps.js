@@ -2,7 +2,9 @@ import assert from 'node:assert/strict'
 import { Cluster, TIMEOUT } from './cluster.js'
 import { Ledger } from './ledger.js'
 
-/** Writes at the coordinator, its participant and two nodes, one through a call; reads at a third. */
+/**
+ * Writes at the coordinator, its participant and two nodes, one through a call; reads at a third.
+ */
 const STEPS = [
   { append: 'a', node: 'x' },
   { append: 'a', extra: true },
@@ -24,7 +26,8 @@ const NODES = ['x', 'y', 'z', 'w']
 
 /**
  * Tells one story, in which `victim` loses power at the first of `crashAt`, counted in its own
- * moments, and again at the second, counted from its restart. Returns how many moments each life had.
+ * moments, and again at the second, counted from its restart. Returns how many moments each life
+ * had.
  */
 async function tell(seed, victim, crashAt) {
   const cluster = new Cluster(seed)

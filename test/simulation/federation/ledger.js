@@ -10,7 +10,9 @@ export class Ledger {
   runnerAt = ({ name }) => runnerFor(name, () => `${name}${++this.#items}`)
   procedures = (machine) => ({ run: this.runnerAt(machine) })
 
-  /** Resolves with the transaction's entry, whose `told` is `'committed'`, `'unknown'` or a code. */
+  /**
+   * Resolves with the transaction's entry, whose `told` is `'committed'`, `'unknown'` or a code.
+   */
   async transact(machine, steps, options) {
     const entry = { id: `T${this.history.length + 1}`, start: ++this.#events, operations: [] }
     this.history.push(entry)

@@ -30,7 +30,9 @@ function clockOf(clock, life, skew) {
 export class Machine {
   storage = new SimulatedStorage()
   directory = '/data'
-  /** The running process, with its `db`, its participant `extra` and its `node` once it has them. */
+  /**
+   * The running process, with its `db`, its participant `extra` and its `node` once it has them.
+   */
   life
   /** Gives the code of an error with which to fail a call of the disk. */
   faultOf = () => undefined
