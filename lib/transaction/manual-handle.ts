@@ -132,7 +132,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   #end<T>(conclude: (ready: () => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
     if (tx.isEnding && !this.#isEntrusted) return Promise.reject(finished(tx.preparedAs))
-    const ending = tx.end(this.#isEntrusted ? 'handed over' : 'caller asked')
+    const ending = tx.end(this.#isEntrusted ? 'work returned' : 'caller asked')
     const ready = async (): Promise<void> => {
       await ending
       this.#deadline?.check()

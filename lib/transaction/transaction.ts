@@ -247,6 +247,8 @@ export class Transaction implements Contender {
     for (let wait = first; wait !== undefined; wait = admit()) {
       await wait
       this.checkActive()
+      // Nothing would release a lock that was taken now.
+      if (this.state !== 'active') throw finished(this.preparedAs)
     }
     return act()
   }

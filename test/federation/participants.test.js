@@ -1,5 +1,5 @@
 import t from 'tap'
-import { barrier, isPending, latch, outcome, times, turn, until } from '../support/async.js'
+import { barrier, isPending, latch, outcome, sleep, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, crashImage, newStore, putAll } from '../support/stores.js'
 import { add, atRest, contentsOf, inlineProcedures, startNode, withNodes } from './support/nodes.js'
 
@@ -515,3 +515,64 @@ t.test('an abort reaches a branch that is still preparing', async (t) => {
   await atRest(x)
   t.equal(await result, 'PACT_ABORTED')
 })
+
+t.test(
+  'a forgotten function that keeps waiting on a store commits and locks nothing',
+  async (t) => {
+    const { x, archive } = await withArchive(t)
+    const keys = ['a', 'b', 'c']
+    const holders = keys.map(() => archive.db.begin())
+    await Promise.all(holders.map((holder, i) => holder.put(keys[i], 1)))
+    const helper = async (branch) => {
+      void branch.put('debit', 1)
+      for (const key of keys) await branch.get(key)
+      await branch.put('credit', 1)
+    }
+    const result = outcome(
+      x.transaction(async (tx) => void outcome(helper(await tx.use('archive')))),
+    )
+    for (const holder of holders) await isPending(result).then(() => holder.abort())
+    t.strictSame([await result, contents(archive.db)], ['PACT_ABORTED', { P: 10 }])
+    await putAll(archive.db, { a: 0, b: 0, c: 0 })
+  },
+)
+
+t.test('a conflict in a store participant counts, whatever the work then throws', async (t) => {
+  const { x, archive } = await withArchive(t)
+  for (const within of [(tx, work) => work(tx), (tx, work) => outcome(tx.transaction(work))]) {
+    const bothHaveRead = barrier(2)
+    const increment = async (tx) => {
+      const branch = await tx.use('archive')
+      const count = await branch.get('P')
+      await bothHaveRead()
+      await branch.put('P', count + 1).catch(fail)
+    }
+    await Promise.all(times(2, () => x.transaction((tx) => within(tx, increment))))
+  }
+  t.equal(archive.db.get('P'), 14)
+})
+
+t.test('a branch that one use has given up on is not given to another', async (t) => {
+  const mayBegin = latch()
+  const book = ledger({ begin: atFirst(() => mayBegin) })
+  const { x } = await withNodes(t, 'x', { participants: { book }, timeout: 200 })
+  await x.transaction(async (tx) => {
+    const first = outcome(tx.use('book')).then(mayBegin.open)
+    await sleep(20)
+    // On a slow machine both may time out together.
+    await Promise.all([first, note(tx, 'book', 'entry').catch(() => note(tx, 'book', 'entry'))])
+  })
+  t.strictSame(book.entries, ['entry'])
+})
+
+t.test(
+  'a begin that fails while a long transaction pauses is no unhandled rejection',
+  async (t) => {
+    const { x } = await withNodes(t, 'x', { participants: { book: ledger({ begin: fail }) } })
+    const outcomes = new Set()
+    await x.transaction(async (tx) => {
+      for (let i = 0; i < 1024; i++) outcomes.add(await tx.use('book').catch((error) => error))
+    })
+    t.strictSame([...outcomes], [FAILURE])
+  },
+)

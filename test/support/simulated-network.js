@@ -11,6 +11,7 @@ export class SimulatedNetwork {
   weather = { lost: 0, repeated: 0, delay: 3 }
   intercept = () => undefined
   onMoment = () => undefined
+  isBacklogged = () => false
   /** Each `'from>to'` that carries nothing. */
   cuts = new Set()
   #clock
@@ -34,7 +35,12 @@ export class SimulatedNetwork {
           if (isAlive()) this.onMoment(name, `after sending ${kind} to ${to}`)
         }
       }
-      return { send, close: async () => void (isAlive() && this.#members.delete(name)) }
+      const isBacklogged = () => this.isBacklogged(name)
+      return {
+        send,
+        isBacklogged,
+        close: async () => void (isAlive() && this.#members.delete(name)),
+      }
     }
     return { join }
   }

@@ -1,4 +1,5 @@
 import type { Branch, Participant } from '../../api/transaction.js'
+import { handled } from '../../base/promises.js'
 import { TURN } from '../../codec/key-range.js'
 import { inTime } from '../in-time.js'
 import { Enlistment } from './enlistment.js'
@@ -12,11 +13,15 @@ export function enlist(
 ): Promise<unknown> {
   return tx.perform(
     () => tx.isolation.access(`${TURN}${tx.family.id} ${name}`, 'write'),
-    () => handleOf(tx, name, participant),
+    () => handled(handleOf(tx, name, participant)),
   )
 }
 
-async function handleOf(tx: Member, name: string, participant: Participant<Branch>) {
+async function handleOf(
+  tx: Member,
+  name: string,
+  participant: Participant<Branch>,
+): Promise<unknown> {
   const { site, enlistments, onEnlisted } = tx.family
   const known = enlistments.get(name)
   const enlistment = known ?? new Enlistment(site, name, participant, tx, tx.root)
@@ -35,5 +40,7 @@ async function handleOf(tx: Member, name: string, participant: Participant<Branc
     await inTime(site, name, enlistment.begun)
   }
   tx.checkActive()
+  // Another call has given up on it meanwhile.
+  if (enlistments.get(name) !== enlistment) return handleOf(tx, name, participant)
   return inTime(site, name, enlistment.handleFor(tx))
 }

@@ -82,6 +82,13 @@ export class Enlistment {
     return this.#levels[0].inStore?.tx
   }
 
+  /**
+   * If the participant is a store: the conflict in which it has dropped any of the branch's locks.
+   */
+  get conflictInStore(): unknown {
+    return this.#levels.find(({ inStore }) => inStore?.tx.isConflict)?.inStore?.tx.reason
+  }
+
   /** If the transaction was given a share of a store, resolves with that once it is at rest. */
   windDown(tx: Transaction): Promise<Transaction> | undefined {
     const { owner, isCarrier, inStore } = this.#top

@@ -1,6 +1,5 @@
 import type { Branch, Participant } from '../../api/transaction.js'
 import { Deferred, ignore } from '../../base/promises.js'
-import type { PactError } from '../../errors.js'
 import type { EndCause, Transaction } from '../../transaction/transaction.js'
 import { isConflict } from '../failures.js'
 import { unpackError } from '../messages/payloads.js'
@@ -70,11 +69,13 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   override fail(reason: unknown): void {
-    // A participant tells of a conflict by what it throws. Its whole branch must then start anew.
-    if (this.isEnding && !this.isConflict && isConflict(reason) && !isOutOfRetries(reason)) {
-      for (const enlistment of this.family.enlistments.values()) {
-        if (enlistment.user === this) enlistment.owner.abort(reason)
-      }
+    // After a conflict in a participant, its whole branch must start anew. Any but a store can
+    // only tell of one by what it throws.
+    const thrown = this.isEnding && !isOutOfRetries(reason) ? reason : undefined
+    for (const enlistment of this.family.enlistments.values()) {
+      if (enlistment.user !== this || this.isConflict) continue
+      const conflict = enlistment.conflictInStore ?? thrown
+      if (isConflict(conflict)) enlistment.owner.abort(conflict)
     }
     super.fail(reason)
   }
@@ -158,6 +159,6 @@ export class HomeTransaction extends Member implements Sender {
   }
 }
 
-function isOutOfRetries(conflict: PactError): boolean {
-  return isConflict(conflict.cause)
+function isOutOfRetries(error: unknown): boolean {
+  return isConflict(error) && isConflict(error.cause)
 }

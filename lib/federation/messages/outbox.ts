@@ -11,7 +11,9 @@ export interface Carrier {
 }
 
 interface Queue {
-  readonly messages: Buffer[]
+  messages: Buffer[]
+  /** Those that pass users' data if that must wait, or its node would seem to be silent. */
+  readonly urgent: Buffer[]
   /** The tick at which a frame last left, or the queue began. */
   movedAt: number
   isHeld: boolean
@@ -42,9 +44,9 @@ export class Outbox {
 
   add(to: string, kind: MessageKind, message: Buffer): void {
     this.counts[kind]++
-    const queue = this.#queues.get(to)
-    if (queue !== undefined) queue.messages.push(message)
-    else this.#queues.set(to, { messages: [message], movedAt: this.#pulse.ticks, isHeld: false })
+    const queue = this.#queues.get(to) ?? this.#newQueue(to)
+    queue.messages.push(message)
+    if (kind !== 'operation' && kind !== 'result') queue.urgent.push(message)
     if (this.#isFlushDue) return
     this.#isFlushDue = true
     this.#clock.nextTurn(this.#flush)
@@ -72,13 +74,20 @@ export class Outbox {
     this.#queues.clear()
   }
 
+  #newQueue(to: string): Queue {
+    const queue = { messages: [], urgent: [], movedAt: this.#pulse.ticks, isHeld: false }
+    this.#queues.set(to, queue)
+    return queue
+  }
+
   readonly #flush = (): void => {
     const { ticks } = this.#pulse
     let isMoving = false
     this.#isFlushDue = false
     for (const [to, queue] of [...this.#queues]) {
-      // Sending to itself may add to the queue. That waits for the next turn.
+      // Sending to itself may add messages. Those wait for the next turn.
       this.#queues.delete(to)
+      if (queue.isHeld) putUrgentFirst(queue)
       while (queue.messages.length > 0 && !this.#carrier.isBacklogged(to)) {
         this.frames++
         queue.movedAt = ticks
@@ -94,4 +103,13 @@ export class Outbox {
     this.#cancelRetry?.()
     this.#cancelRetry = isMoving ? this.#clock.after(1, this.#flush) : undefined
   }
+}
+
+function putUrgentFirst(queue: Queue): void {
+  if (queue.urgent.length === 0) return
+  const urgent = new Set(queue.urgent.splice(0))
+  const [first, rest] = [true, false].map((isUrgent) =>
+    queue.messages.filter((message) => urgent.has(message) === isUrgent),
+  )
+  queue.messages = first.concat(rest)
 }

@@ -375,3 +375,15 @@ story(
     t.strictSame([error, cluster.contents()], [undefined, everywhere('y')])
   },
 )
+
+story('data that takes many timeouts to send does not make an orphan', 'xy', async (t, cluster) => {
+  const { x, y, network, clock } = cluster
+  const value = Buffer.alloc(300_000)
+  let busyUntil = 0
+  network.isBacklogged = (sender) => sender === 'x' && clock.now() < busyUntil
+  network.intercept = ({ body }) =>
+    void (body?.operation?.value && (busyUntil = clock.now() + TIMEOUT / 10))
+  const puts = (tx) => Array.from({ length: 30 }, (_, i) => tx.at('y').put('k' + (i % 2), value))
+  const { error } = await x.transact((tx) => Promise.all(puts(tx)))
+  t.strictSame([error, y.db.size, clock.now() > 2 * TIMEOUT], [undefined, 2, true])
+})
