@@ -52,7 +52,7 @@ export function mossTrial(seed, { isLossy, isCrashing }) {
   return cluster.run(
     async () => {
       // A round trip succeeds once in a hundred tries, so a short silence means nothing.
-      const timeout = (isCrashing ? 2 : 10) * MINUTE
+      const timeout = (isCrashing ? 2 : 30) * MINUTE
       await cluster.start(names, () => ({ timeout, lockTimeout: 600 * MINUTE }))
       if (isLossy) network.weather = { lost: 90, repeated: 0, delay: 5000 }
       if (isCrashing) for (const machine of cluster.machines) void crashNowAndThen(machine)
