@@ -125,7 +125,7 @@ export class CommitQueue {
   checkCertain(): void {
     if (this.#unknownOutcome === undefined) return
     const message =
-      'The store cannot take part in a distributed transaction, since the outcome of an earlier ' +
+      "The store cannot take part in a node's transactions, since the outcome of an earlier " +
       'commit is unknown. Close it, and open it again.'
     throw new PactError('PACT_IO', message, { cause: this.#unknownOutcome })
   }

@@ -22,6 +22,8 @@ export interface RangeRequest {
 
 export type Request = KeyRequest | RangeRequest
 
+let lockersMade = 0
+
 /** A transaction's place in its family, with what it holds and what it waits for. */
 export class Locker {
   readonly contender: Contender
@@ -30,6 +32,7 @@ export class Locker {
   readonly depth: number
   /** The list of holders that is shared by all the locks which only this one holds. */
   readonly alone: Locker[] = [this]
+  readonly #serial = ++lockersMade
 
   /** Its own locks and those that it has inherited, each once. */
   keys: KeyLock[] = []
@@ -69,13 +72,17 @@ export class Locker {
 
   /** A total order: by the priorities where two lines part, and descendants before ancestors. */
   isOlderThan(other: Locker): boolean {
-    if (this.root !== other.root) {
-      const [a, b] = [this.root.contender, other.root.contender]
-      return a.priority === b.priority ? a.origin < b.origin : a.priority < b.priority
-    }
+    if (this.root !== other.root) return this.root.#precedes(other.root)
     if (this.encloses(other)) return false
     if (other.encloses(this)) return true
-    return this.awaitedBy(other).contender.priority < other.awaitedBy(this).contender.priority
+    return this.awaitedBy(other).#precedes(other.awaitedBy(this))
+  }
+
+  /** Two tries of one work can meet, if the first has ended on another node a moment ago. */
+  #precedes(other: Locker): boolean {
+    const [a, b] = [this.contender, other.contender]
+    if (a.priority !== b.priority) return a.priority < b.priority
+    return a.origin === b.origin ? this.#serial < other.#serial : a.origin < b.origin
   }
 
   #ancestorAt(depth: number): Locker {

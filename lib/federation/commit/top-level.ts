@@ -99,13 +99,14 @@ export class TopLevel extends HomeTransaction {
     let awaited = visits.length + (hasBranches ? 1 : 0)
     // From here on the votes tell.
     this.mayHaveWrittenElsewhere = false
-    if (awaited === 0) return undefined
     try {
+      // Also for a local one: other nodes may have built on a commit that it cannot see.
       site.engine.queue?.checkCertain()
     } catch (error) {
       this.fail(error)
       return undefined
     }
+    if (awaited === 0) return undefined
 
     const allIn = new Deferred()
     const count = (node: string, vote: Vote | Reply<'canCommit'>): void => {

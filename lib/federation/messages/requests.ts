@@ -23,7 +23,7 @@ interface Pending {
   readonly askedAt: number
   readonly onReply: (reply: never) => void
   readonly onFailure: (error: PactError) => void
-  pause: number
+  readonly pause: number
   repeatAt: number
   /** Repeats since it was last answered with `working`. */
   unheard: number
@@ -104,7 +104,10 @@ export class Requests {
     peer.trouble = undefined
     if (kind === 'working') {
       request.unheard = 0
-      request.pause = Math.max(request.pause, TICKS_WHILE_WORKING)
+      request.repeatAt = Math.max(
+        request.repeatAt,
+        this.#pulse.ticks + Math.min(TICKS_WHILE_WORKING, this.#pulse.ticksPerTimeout / 4),
+      )
       return
     }
     peer.pending.delete(number)
