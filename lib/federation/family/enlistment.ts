@@ -136,6 +136,8 @@ export class Enlistment {
     // Listeners are users' code, which must not run in the midst of the engine's.
     await Promise.resolve()
     if (this.#controller.signal.aborted) return
+    // So that work which goes on using a store's branch is told the real reason.
+    this.inStore?.fail(reason)
     this.#controller.abort(reason)
     await this.#branch.then((branch) => branch.abort()).catch(ignore)
   }

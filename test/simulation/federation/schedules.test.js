@@ -22,7 +22,7 @@ t.test('no schedule splits, loses, repeats or misorders a transaction', async (t
 })
 
 t.test('the seeds that once found a fault find none', async (t) => {
-  for (const seed of [1_005_469, 2_007_555, 2_009_687])
+  for (const seed of [1_005_469, 1_022_162, 2_007_555, 2_009_687])
     t.hasStrict(await call(t, './schedule.js', 'runSchedules', [seed, 1]), { schedules: 1 })
 })
 
