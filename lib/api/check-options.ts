@@ -91,8 +91,8 @@ export function show(value: unknown): string {
 export const checkOpenOptions = checker<OpenOptions>('open', {
   recovery: oneOf('log', 'shadow'),
   durability: oneOf('strict', 'relaxed'),
-  concurrency: oneOf('locking'),
-  deadlock: oneOf('detect'),
+  concurrency: oneOf('locking', 'optimistic', 'timestamp'),
+  deadlock: oneOf('detect', 'wound-wait', 'wait-die', 'timeout'),
   lockTimeout: MILLISECONDS,
   mirror: LOCATION,
   readOnly: ofType('boolean'),

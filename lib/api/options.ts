@@ -17,10 +17,19 @@ export interface OpenOptions {
    * survives the death of the process at once, and a power loss within a second or after `flush()`.
    */
   durability?: 'strict' | 'relaxed' | undefined
-  /** How transactions are kept serializable. */
-  concurrency?: 'locking' | undefined
-  /** How deadlocks are dealt with. */
-  deadlock?: 'detect' | undefined
+  /**
+   * How transactions are kept serializable. Under `'locking'`, the default, they wait for each
+   * other. Under `'optimistic'` they do not, and the first to commit wins. Under `'timestamp'` the
+   * first to start goes first, and one that comes too late for a key is run again.
+   */
+  concurrency?: 'locking' | 'optimistic' | 'timestamp' | undefined
+  /**
+   * Who gives way when transactions wait for each other's locks. Under `'detect'`, the default, it
+   * is the youngest in a cycle. Under `'wound-wait'` it is a younger one that holds what an older
+   * one needs, under `'wait-die'` a younger one that needs what an older one holds, and under
+   * `'timeout'` whichever has waited for `lockTimeout`.
+   */
+  deadlock?: 'detect' | 'wound-wait' | 'wait-die' | 'timeout' | undefined
   /** The longest wait for another transaction, in milliseconds. 10,000 by default. */
   lockTimeout?: number | undefined
   /**

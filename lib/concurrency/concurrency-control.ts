@@ -1,17 +1,38 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { PactError } from '../errors.js'
+import type { KeyMap } from '../objects/key-map.js'
 import type { ReadSet } from '../recovery/recovery-manager.js'
 
 /** Keeps transactions serializable, by making them wait or by aborting them. */
 export interface ConcurrencyControl {
+  /** The options that chose it, as a user writes them. Nodes work together only if theirs agree. */
+  readonly name: string
+  /** If so, a voter that has only read must prepare too, in case another has written. */
+  readonly holdsReadsUntilDecision: boolean
   /** Deadlocks found so far. */
   readonly deadlocks: number
   readonly waitsFor: WaitsForGraph
-  /** `hints` are those of the last try of the same work. */
-  begin(contender: Contender, hints?: Hints): Isolation
+  begin(contender: Contender, standing: Standing): Isolation
   /** Protects a transaction that recovery found in doubt, as it was before the restart. */
   restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation
+}
+
+/** What a try of a top-level transaction starts with. */
+export interface Standing {
+  /** How many tries of the same work have been aborted. */
+  readonly losses: number
+  /** Those of the last try. */
+  readonly hints?: Hints | undefined
+  /** If another store has given it one. */
+  readonly timestamp?: number | undefined
+  /** Whether it is known to be one that may span stores. */
+  readonly isDistributed?: boolean
+  /**
+   * It is one write, and reads nothing. So it can wait for anyone and need never lose, and writes
+   * that are not awaited keep the order of their calls.
+   */
+  readonly isLoneWrite?: boolean
 }
 
 /** What a top-level transaction's conflicts have taught, for its next try. */
@@ -30,6 +51,8 @@ export interface WaitsForGraph {
   edgesWithin(isolation: Isolation): WaitEdge[]
   /** One at least to each that an older one waits for. All would be waiters times holders. */
   foremostEdges(): WaitEdge[]
+  /** If not, a policy sees to the deadlocks between families, and only siblings' need be sought. */
+  readonly detectsAll: boolean
 }
 
 /** Valid until the next change. */
@@ -55,12 +78,15 @@ export interface Contender {
   readonly coordinator?: string | undefined
   /** For messages. */
   describe(): string
-  /** Ends it and its descendants before returning. Only `PACT_CONFLICT` leads to another try. */
-  abort(reason: PactError): void
+  /** Ends it and its descendants before returning. By default only `PACT_CONFLICT` is retried. */
+  abort(reason: PactError, mayRetry?: boolean): void
 }
 
 /** `'update'` is a read by one that means to write. */
 export type Access = 'read' | 'write' | 'update'
+
+/** A `'vote'` is one in a transaction whose other voters may leave before the decision. */
+export type Purpose = 'commit' | 'vote'
 
 /**
  * Nothing, if the access may happen now, in this very tick. Otherwise a promise that resolves when
@@ -71,6 +97,12 @@ export type Wait = Promise<void> | undefined
 /** One transaction's share of a scheme. It asks for one access at a time. */
 export interface Isolation {
   readonly hints: Hints | undefined
+  /** If the scheme has given it one. It must have the same in every store. */
+  readonly timestamp: number | undefined
+  /** Whether what it has read here may not agree with what it has read elsewhere. */
+  readonly hasDoubtfulReads: boolean
+  /** For a top-level try that is not the first. It is asked once, before the work starts. */
+  beforeRetry(): Wait
   access(key: Key, access: Access): Wait
   /** Reads a range, with all the keys that are absent from it. */
   scan(range: KeyRange): Wait
@@ -79,6 +111,10 @@ export interface Isolation {
    * Before its release, a subtransaction leaves its parent all its claims, or those of its reads.
    */
   passToParent(claims: 'all' | 'reads'): void
+  /** Before a top-level commit or prepare. It makes its claims locks, so locking has no need. */
+  validate?(purpose: Purpose): Wait
+  /** In the very tick in which a top-level transaction's writes are shown to others. */
+  publish?(writes: KeyMap<unknown>): void
   /** The transaction has aborted, or its versions are where others will find them. */
   release(): void
   reads(): ReadSet

@@ -21,6 +21,13 @@ export function lostWork(node: string): PactError {
   return new PactError('PACT_UNREACHABLE', message)
 }
 
+export function otherScheme(one: string, its: string, other: string, others: string): PactError {
+  const message =
+    `The store of the node ${quote(one)} was opened with ${its.slice(0, 100)}, and that of ` +
+    `${quote(other)} with ${others}. Nodes share transactions only if these options agree.`
+  return new PactError('PACT_FORMAT', message)
+}
+
 export function abandoned(home: string, cause: unknown): PactError {
   const message = `The transaction was aborted, because the node ${quote(home)} that it works for does not answer.`
   return new PactError('PACT_UNREACHABLE', message, { cause })

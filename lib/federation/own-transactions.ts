@@ -1,12 +1,11 @@
 import type { TransactionOptions } from '../api/options.js'
 import type { Cancel } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
-import { priorityAt } from '../transaction/priorities.js'
 import type { Part } from '../transaction/parts.js'
 import { Run, type RunOwner, type Work } from '../transaction/run.js'
 import { RunningCalls } from '../transaction/running-calls.js'
 import type { StartGate } from '../transaction/start-gate.js'
-import type { Transaction } from '../transaction/transaction.js'
+import type { Start, Transaction } from '../transaction/transaction.js'
 import { TopLevel, type Roles } from './commit/top-level.js'
 import { nodeClosed } from './failures.js'
 
@@ -29,13 +28,13 @@ export class OwnTransactions implements RunOwner {
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
     const { engine } = this.#roles.site
-    // So that nodes roughly agree on which transaction is older, though they have not yet met.
-    engine.priorities.witness(priorityAt(engine.clock.date()))
+    engine.hybridClock.catchUp()
     return Run.start(engine, this, work, options)
   }
 
-  newTry(priority: number, lastTry: Transaction | undefined): Transaction {
-    return new TopLevel(this.#roles, priority, lastTry)
+  newTry(priority: number, start: Start | undefined): Transaction {
+    if (start !== undefined) this.#roles.site.engine.hybridClock.catchUp()
+    return new TopLevel(this.#roles, priority, start)
   }
 
   newOutcome<T>(): Deferred<T> {

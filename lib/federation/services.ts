@@ -64,7 +64,7 @@ export class Services implements Roles {
     operation: (request) => this.#operations.receive(request),
     canCommit: (request) =>
       this.participant.admit(request, () =>
-        this.gate.vote(request.family, () => this.participant.canCommit(request)),
+        this.gate.vote(request, () => this.participant.canCommit(request)),
       ),
     doCommit: (request, from) => this.participant.doCommit(request, from),
     doAbort: (request, from) => {
@@ -85,7 +85,8 @@ export class Services implements Roles {
       return {}
     },
     getStatus: (request, from) => this.#orphans.status(request, from),
-    victim: ({ family, id }) => {
+    victim: ({ family, id, time }) => {
+      this.site.engine.hybridClock.witness(time)
       this.families.member(family, id)?.giveWay()
       return {}
     },

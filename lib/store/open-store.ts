@@ -3,13 +3,13 @@ import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
 import { Roster } from '../base/roster.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import { Locking } from '../concurrency/locking/locking.js'
+import { HybridClock } from '../concurrency/hybrid-clock.js'
+import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/files.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
 import { Pacer } from '../transaction/pacer.js'
-import { Priorities } from '../transaction/priorities.js'
 import { ChangeFeed } from './change-feed.js'
 import { contextFor, mirrorOf } from './context.js'
 import { OpenStore } from './store.js'
@@ -42,17 +42,18 @@ export async function openStore<V>(
       if (error.code === 'PACT_OUTCOME_UNKNOWN') feed.end(error)
     },
   }
+  const hybridClock = new HybridClock(clock)
   const engine: Engine = {
     clock,
     pacer: new Pacer(clock),
     warn: context.warn,
     codec,
     durable,
-    control: new Locking(clock, lockTimeout),
+    control: controlFor(options, lockTimeout, clock, hybridClock),
     queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', listener),
     incarnation: clock.randomBytes(12).toString('hex'),
     active: new Roster(),
-    priorities: new Priorities(),
+    hybridClock,
     counts: { begun: 0, commits: 0, aborts: 0, retries: 0 },
   }
   try {

@@ -199,8 +199,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
       this.#checkOpen()
       queueOf(this.#engine)
       const encoded = encodeKey(key)
-      const version = makeVersion(encoded)
-      return this.#transactions.run((tx) => tx.write(encoded, version), {})
+      return this.#transactions.write(encoded, makeVersion(encoded))
     } catch (error) {
       return rejected(error)
     }

@@ -3,11 +3,11 @@ import type { Member, Roster } from '../base/roster.js'
 import type { Warn } from '../base/warnings.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-control.js'
+import type { HybridClock } from '../concurrency/hybrid-clock.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
 import type { Pacer } from './pacer.js'
-import type { Priorities } from './priorities.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
 export interface ActiveTransaction extends Contender, Member {
@@ -30,7 +30,7 @@ export interface Engine {
   readonly incarnation: string
   /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
   readonly active: Roster<ActiveTransaction>
-  readonly priorities: Priorities
+  readonly hybridClock: HybridClock
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
 }
 

@@ -2,6 +2,7 @@ import { checkId } from '../api/check-options.js'
 import type { BeginOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
+import type { Purpose } from '../concurrency/concurrency-control.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import { aborted, finished, notItsToEnd, readLostCommit } from './failures.js'
 import { checkRoomToNest, failWrite } from './handle-steps.js'
@@ -98,7 +99,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
 
   #endWithCommit(): Promise<void> {
     return this.#end(async (ready) => {
-      await ready()
+      await ready('commit')
       await this.#commit()
     })
   }
@@ -111,8 +112,9 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       encodeKey(id, 'id')
       return this.#owner.prepared.inTurn(id, async () => {
         this.#owner.prepared.checkFree(id)
-        await ready()
-        if (!this.#tx.hasWrites) {
+        await ready('vote')
+        // Only a federation is sure to decide a branch that has written nothing.
+        if (!this.#tx.mustPrepare(this.#isEntrusted)) {
           await this.#commit()
           await this.#tx.engine.queue?.vouchForReads()
           return 'read-only'
@@ -123,13 +125,14 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     })
   }
 
-  /** `ready` resolves once the transaction's operations are done, and it is still in time. */
-  #end<T>(conclude: (ready: () => Promise<void>) => Promise<T>): Promise<T> {
+  /** `ready` resolves once the transaction's operations are done, and it is valid and in time. */
+  #end<T>(conclude: (ready: (purpose: Purpose) => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
     if (tx.isEnding && !this.#isEntrusted) return Promise.reject(finished(tx.preparedAs))
     const ending = tx.end(this.#isEntrusted ? 'work returned' : 'caller asked')
-    const ready = async (): Promise<void> => {
+    const ready = async (purpose: Purpose): Promise<void> => {
       await ending
+      for (let wait = tx.validate(purpose); wait; wait = tx.validate(purpose)) await wait
       this.#deadline?.check()
       this.#deadline?.cancel()
       tx.checkActive()

@@ -81,7 +81,9 @@ export class PreparedTransactions {
       if (unknown !== undefined) throw unknown
       const prepared = this.#engine.durable.inDoubt.get(id)
       if (prepared === undefined) return false
-      await queue.submit({ kind: 'decide', prepared, outcome })
+      const saved = queue.submit({ kind: 'decide', prepared, outcome })
+      if (outcome === 'committed') this.#claims.get(id)?.publish?.(prepared.intentions)
+      await saved
       this.#release(id, outcome)
       return true
     })

@@ -1,18 +1,18 @@
 import type { TransactionOptions } from '../api/options.js'
 import { rejected, type Settler } from '../base/promises.js'
-import { PactError } from '../errors.js'
+import { PactError, systemCode } from '../errors.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import type { Engine } from './engine.js'
 import { readLostCommit } from './failures.js'
 import type { Part } from './parts.js'
 import type { StartGate } from './start-gate.js'
-import type { Transaction } from './transaction.js'
+import type { Start, Transaction } from './transaction.js'
 
 /** Whoever keeps track of runs: the store, or a subtransaction's parent. */
 export interface RunOwner {
   readonly parent: Transaction | undefined
   readonly gate: StartGate | undefined
-  newTry(priority: number, lastTry: Transaction | undefined): Transaction
+  newTry(priority: number, start: Start | undefined): Transaction
   newOutcome<T>(): Settler<T>
   add(run: Part): void
   remove(run: Part): void
@@ -24,7 +24,7 @@ export function within(parent: Transaction): RunOwner {
   return {
     parent,
     gate: undefined,
-    newTry: (priority, lastTry) => parent.beginChild(priority, lastTry),
+    newTry: (priority, start) => parent.beginChild(priority, start),
     newOutcome: () => parts.newOutcome(),
     add: (run) => parts.running.add(run),
     remove: (run) => void parts.running.delete(run),
@@ -44,6 +44,7 @@ export class Run<T> implements Part {
   #retriesLeft: number
   #deadline: Deadline | undefined
   #try: Transaction | undefined
+  #first: Start | undefined
   #isOver = false
 
   private constructor(engine: Engine, owner: RunOwner, work: Work<T>, retries: number) {
@@ -51,7 +52,7 @@ export class Run<T> implements Part {
     this.#owner = owner
     this.#work = work
     this.#outcome = owner.newOutcome()
-    this.#priority = engine.priorities.next()
+    this.#priority = engine.hybridClock.next()
     this.#retriesLeft = retries
   }
 
@@ -60,8 +61,10 @@ export class Run<T> implements Part {
     owner: RunOwner,
     work: Work<T>,
     options: TransactionOptions,
+    first?: Start,
   ): Promise<T> {
     const run = new Run(engine, owner, work, options.retries ?? Infinity)
+    run.#first = first
     owner.add(run)
     run.#deadline = watchDeadline(engine.clock, options, (reason) => run.cancel(reason))
     // A child sees what its parent wrote before it, even if that is still waiting for a lock.
@@ -91,9 +94,17 @@ export class Run<T> implements Part {
       this.#owner.gate?.leave(this)
       return
     }
-    const tx = (this.#try = this.#owner.newTry(this.#priority, this.#try))
+    const tx = (this.#try = this.#owner.newTry(this.#priority, this.#try?.legacy ?? this.#first))
+    const isRetry = tx.parent === undefined && tx.losses > 0
+    const wait = isRetry ? tx.isolation.beforeRetry() : undefined
+    if (wait === undefined) this.#startWork(tx)
+    else void wait.then(() => this.#startWork(tx))
+  }
+
+  #startWork(tx: Transaction): void {
     let worked: Promise<T>
     try {
+      tx.checkActive()
       worked = Promise.resolve(tx.start(this.#work))
     } catch (error) {
       worked = rejected(error)
@@ -114,6 +125,8 @@ export class Run<T> implements Part {
 
   #commit(tx: Transaction, result: T): void {
     this.#deadline?.check()
+    const wait = tx.validate('commit')
+    if (wait !== undefined) return void wait.then(() => this.#commit(tx, result))
     let saved
     try {
       saved = tx.commit()
@@ -158,6 +171,7 @@ export class Run<T> implements Part {
       this.#tryAfter(this.#owner.gate?.enter(this))
       return
     }
+    if (systemCode(conflict) === 'PACT_TIMEOUT') return this.#fail(conflict)
     const message = 'The transaction met a conflict and has no retries left. It did not commit.'
     this.#fail(new PactError('PACT_CONFLICT', message, { cause: conflict }))
   }

@@ -3,6 +3,8 @@ import type { ManualTransaction } from '../api/transaction.js'
 import { yieldTurn } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
 import { Roster } from '../base/roster.js'
+import type { Key } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
 import type { Engine } from './engine.js'
 import { ManualHandle, type ManualOwner } from './manual-handle.js'
@@ -11,7 +13,9 @@ import { PreparedTransactions } from './prepared-transactions.js'
 import { Run, type RunOwner, type Work } from './run.js'
 import { RunningCalls } from './running-calls.js'
 import { StartGate } from './start-gate.js'
-import { Transaction } from './transaction.js'
+import { Transaction, type Start } from './transaction.js'
+
+const LONE_WRITE: Start = { losses: 0, isLoneWrite: true }
 
 /** Starts a store's transactions, and sees all of them out when it closes. */
 export class TransactionManager implements RunOwner, ManualOwner {
@@ -35,6 +39,10 @@ export class TransactionManager implements RunOwner, ManualOwner {
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
     return Run.start(this.#engine, this, work, options)
+  }
+
+  write(key: Key, version: Version): Promise<void> {
+    return Run.start(this.#engine, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
   }
 
   begin<V>(options: BeginOptions): ManualTransaction<V> {
@@ -62,8 +70,8 @@ export class TransactionManager implements RunOwner, ManualOwner {
     await this.#engine.queue?.drain().catch(ignore)
   }
 
-  newTry(priority: number, lastTry: Transaction | undefined): Transaction {
-    return new Transaction(this.#engine, undefined, priority, lastTry)
+  newTry(priority: number, start: Start | undefined): Transaction {
+    return new Transaction(this.#engine, undefined, priority, start)
   }
 
   newOutcome<T>(): Deferred<T> {

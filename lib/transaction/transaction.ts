@@ -4,8 +4,9 @@ import type { Version } from '../codec/version.js'
 import type {
   Access,
   Contender,
-  Hints,
   Isolation,
+  Purpose,
+  Standing,
   Wait,
 } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
@@ -29,24 +30,26 @@ const RESOLVED = Promise.resolve()
  */
 export type EndCause = 'work returned' | 'caller asked' | 'handed over'
 
-/** All that a try takes over from the one before. */
-export interface LastTry {
-  readonly startedAt: number
-  readonly hints: Hints | undefined
+/** All that a try takes over from the one before, or from its family in another store. */
+export interface Start extends Standing {
+  readonly startedAt?: number | undefined
 }
+
+export const FIRST_TRY: Start = { losses: 0 }
 
 /**
  * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
  * has a parent, or is prepared, or aborts.
  */
-export class Transaction implements Contender, LastTry {
+export class Transaction implements Contender {
   readonly engine: Engine
   readonly parent: Transaction | undefined
   readonly depth: number
-  readonly priority: number
+  priority: number
+  origin = ''
   readonly startedAt: number
   readonly versions: TentativeVersions
-  readonly isolation: Isolation
+  isolation: Isolation
   state: 'active' | 'committed' | 'prepared' | 'aborted' = 'active'
   /** Set once its work has ended, or its caller has ended it. Its handle is then of no more use. */
   isEnding = false
@@ -60,6 +63,7 @@ export class Transaction implements Contender, LastTry {
   onAbort: (() => void) | undefined
 
   readonly #serial: number
+  readonly #start: Start
   #controller: AbortController | undefined
   /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
   #backlog: Promise<void> | undefined
@@ -71,26 +75,22 @@ export class Transaction implements Contender, LastTry {
   /** Of one that has aborted. Its children are cancelled first. */
   #hasReleased = false
 
-  constructor(engine: Engine, parent?: Transaction, priority?: number, lastTry?: LastTry) {
+  constructor(engine: Engine, parent?: Transaction, priority?: number, start = FIRST_TRY) {
     this.engine = engine
     this.parent = parent
     this.#root = parent === undefined ? this : parent.#root
     this.depth = parent === undefined ? 0 : parent.depth + 1
     this.#serial = ++engine.counts.begun
-    this.priority = priority ?? engine.priorities.next()
-    this.startedAt = lastTry?.startedAt ?? engine.clock.now()
+    this.priority = priority ?? engine.hybridClock.next()
+    this.startedAt = start.startedAt ?? engine.clock.now()
+    this.#start = start
     this.versions = new TentativeVersions(engine, parent?.versions)
-    this.isolation =
-      parent?.isolation.beginChild(this) ?? engine.control.begin(this, lastTry?.hints)
+    this.isolation = parent?.isolation.beginChild(this) ?? engine.control.begin(this, start)
     if (parent === undefined) engine.active.add(this)
   }
 
   get id(): string {
     return `${this.engine.incarnation}-${this.#serial}`
-  }
-
-  get origin(): string {
-    return ''
   }
 
   /** How deep it is, as users count. */
@@ -108,8 +108,19 @@ export class Transaction implements Contender, LastTry {
     return this.versions.intentions.size > 0
   }
 
-  get hints(): Hints | undefined {
-    return this.isolation.hints
+  get losses(): number {
+    return this.#start.losses
+  }
+
+  /** What the next try of the same work starts with. */
+  get legacy(): Start {
+    const { startedAt, isolation } = this
+    return { ...this.#start, startedAt, hints: isolation.hints, losses: this.losses + 1 }
+  }
+
+  /** If so, an error that it ends in may tell of a state that never was. */
+  get hasDoubtfulReads(): boolean {
+    return this.isolation.hasDoubtfulReads
   }
 
   get parts(): Parts {
@@ -137,8 +148,21 @@ export class Transaction implements Contender, LastTry {
     return undefined
   }
 
-  beginChild(priority?: number, lastTry?: Transaction): Transaction {
-    return new Transaction(this.engine, this, priority, lastTry)
+  beginChild(priority?: number, start?: Start): Transaction {
+    return new Transaction(this.engine, this, priority, start)
+  }
+
+  /**
+   * As a branch of a transaction in another store, it has that one's age and losses, or it could
+   * lose for ever. One that has been used already keeps its own.
+   */
+  becomeBranchOf({ priority, origin, losses, isolation: { timestamp } }: Transaction): void {
+    const isUsed = this.#operations > 0 || this.#backlog !== undefined || this.#parts !== undefined
+    if (isUsed || this.state !== 'active') return
+    this.engine.hybridClock.witness(priority)
+    this.priority = priority
+    this.origin = origin
+    this.isolation = this.engine.control.begin(this, { losses, timestamp, isDistributed: true })
   }
 
   start<T>(work: (tx: Transaction) => T): T {
@@ -211,6 +235,13 @@ export class Transaction implements Contender, LastTry {
     return this.#windDown()
   }
 
+  /** Between `end` and a commit or a prepare. It may abort instead. A wait means: ask again. */
+  validate(purpose: Purpose): Wait {
+    if (this.parent !== undefined) return undefined
+    this.#checkParts()
+    return this.state === 'active' ? this.isolation.validate?.(purpose) : undefined
+  }
+
   /** Resolves once the commit is durable, and with it all that the transaction has read. */
   commit(): Promise<void> | undefined {
     this.#leaveActive('committed')
@@ -218,11 +249,19 @@ export class Transaction implements Contender, LastTry {
     if (this.parent !== undefined) {
       this.versions.passToParent()
       this.isolation.passToParent('all')
-    } else if (this.hasWrites) {
-      saved = this.save({ kind: 'commit', intentions: this.versions.intentions })
+    } else {
+      const { intentions } = this.versions
+      if (this.hasWrites) saved = this.save({ kind: 'commit', intentions })
+      this.isolation.publish?.(intentions)
     }
     this.isolation.release()
     return saved ?? this.unsavedReads()
+  }
+
+  /** Whether its vote can be no read-only one. */
+  mustPrepare(mayOthersWrite: boolean): boolean {
+    const holdsReads = mayOthersWrite && this.engine.control.holdsReadsUntilDecision
+    return this.hasWrites || (holdsReads && this.isolation.hasReads())
   }
 
   /** It keeps its claims, and nothing but the decision can end it. */
@@ -237,8 +276,8 @@ export class Transaction implements Contender, LastTry {
     return dependency?.state === 'saved' ? undefined : dependency?.saved.promise
   }
 
-  abort(reason: PactError): void {
-    if (this.state === 'active') this.isConflict = reason.code === 'PACT_CONFLICT'
+  abort(reason: PactError, mayRetry = reason.code === 'PACT_CONFLICT'): void {
+    if (this.state === 'active') this.isConflict = mayRetry
     this.fail(reason)
   }
 
@@ -251,6 +290,7 @@ export class Transaction implements Contender, LastTry {
       const cause = reason instanceof PactError ? reason : aborted('its parent failed', reason)
       for (const part of this.#parts.running) part.cancel(cause)
     }
+    if (this.parent === undefined && !this.isConflict) this.isConflict = this.hasDoubtfulReads
     // A child's failure can tell its parent what the child read, so that must stay as it is.
     // Unless its own cancelling has ended the parent, which would then keep those locks for ever.
     const hasHeir = this.parent !== undefined && !this.parent.#hasReleased

@@ -9,6 +9,7 @@ import {
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { open } from 'pactdb'
+import { optionsOf, SCHEME } from './schemes.js'
 
 /** What a test gets unless it asks. `test/conformance/` runs the same tests on the other method. */
 export const METHOD = process.env.RECOVERY ?? 'log'
@@ -28,7 +29,12 @@ export function newDirectory() {
 export async function openIn(t, directory, options, opener = open) {
   const warnings = []
   const onWarning = (warning) => warnings.push(warning)
-  const db = await opener(directory, { recovery: METHOD, onWarning, ...options })
+  const db = await opener(directory, {
+    recovery: METHOD,
+    ...optionsOf(SCHEME),
+    onWarning,
+    ...options,
+  })
   t.teardown(() => db.close().catch(() => undefined))
   return { db, directory, warnings }
 }

@@ -19,10 +19,12 @@ interface Step {
 /** One search of the waits-for graph, which remembers where it has found no cycle. */
 export class DeadlockSearch {
   readonly #table: LockTable
+  readonly #crossesFamilies: boolean
   readonly #cleared = new Set<Request>()
 
-  constructor(table: LockTable) {
+  constructor(table: LockTable, crossesFamilies: boolean) {
     this.#table = table
+    this.#crossesFamilies = crossesFamilies
   }
 
   /** The edge to the youngest in a cycle that `start` leads to. Depth first, without recursion. */
@@ -54,7 +56,15 @@ export class DeadlockSearch {
 
   /** An awaited transaction cannot end while any request within it waits. */
   *#edgesFrom(request: Request): Generator<[Edge, Request], void> {
+    const { root } = request.locker
+    const crossesFamilies = this.#crossesFamilies && root.takesLocks
+    const isAlone = request.locker === root && root.requestsWithin?.size === 1
     for (const edge of obstacles(this.#table, request)) {
+      if (!crossesFamilies && edge.awaited.root !== root) {
+        // No relative of its is waiting, so the other holders, however many, lead nowhere either.
+        if (isAlone && edge.blocked === request) return
+        continue
+      }
       for (const next of edge.awaited.requestsWithin ?? []) yield [edge, next]
     }
   }
@@ -102,4 +112,15 @@ export function requestsOfAwaited(table: LockTable): Set<Request> {
   if (table.contested.size > 0) note(table.rangeHolders)
   for (const scan of table.rangeQueue) note(table.blockers(scan))
   return new Set([...families].flatMap((root) => [...(root.requestsWithin ?? [])]))
+}
+
+/** Among them is one at least that waits for each transaction for which an older one waits. */
+export function foremostRequests(table: LockTable): Request[] {
+  const foremost = [...table.contested].flatMap(({ queue }) => {
+    const reader = queue.find(({ access }) => access === 'read')?.locker.root
+    const writer = queue.find(({ access }) => access !== 'read')?.locker.root
+    return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)
+  })
+  // A holder's own family waits for a sibling, where the others wait for the whole of it.
+  return [...foremost, ...requestsOfAwaited(table), ...table.rangeQueue]
 }

@@ -25,7 +25,7 @@ export type Request = KeyRequest | RangeRequest
 let lockersMade = 0
 
 /** A transaction's place in its family, with what it holds and what it waits for. */
-export class Locker {
+export abstract class Locker {
   readonly contender: Contender
   readonly parent: Locker | undefined
   readonly root: Locker
@@ -41,6 +41,7 @@ export class Locker {
   /** Its own request and those of its descendants: it cannot commit until all are granted. */
   requestsWithin: Set<Request> | undefined
 
+  hasEnded = false
   /** Only a root has them. */
   hints: Hints | undefined
 
@@ -50,6 +51,21 @@ export class Locker {
     this.root = parent?.root ?? this
     this.depth = parent === undefined ? 0 : parent.depth + 1
   }
+
+  /** If not, its family's claims keep only relatives out, until a scheme makes them firm. */
+  get takesLocks(): boolean {
+    return true
+  }
+
+  abstract get isLoneWrite(): boolean
+
+  /** Whether a request that conflicts with a lock of this one's must wait. */
+  blocks({ locker }: Request): boolean {
+    return !this.encloses(locker)
+  }
+
+  /** Whether it may go before an older one's conflicting request. Without a scheme's leave, never. */
+  mayPass?(senior: Locker): boolean
 
   /**
    * Whether `other` is this one or a descendant. Such a one is never blocked by this one's locks.
@@ -70,16 +86,21 @@ export class Locker {
 
   /** A total order: by the priorities where two lines part, and descendants before ancestors. */
   isOlderThan(other: Locker): boolean {
-    if (this.root !== other.root) return this.root.#precedes(other.root)
+    if (this.root !== other.root) return this.root.precedes(other.root)
     if (this.encloses(other)) return false
     if (other.encloses(this)) return true
-    return this.awaitedBy(other).#precedes(other.awaitedBy(this))
+    return this.awaitedBy(other).precedes(other.awaitedBy(this))
+  }
+
+  /** Of two roots, or two siblings. */
+  protected precedes(other: Locker): boolean {
+    const [a, b] = [this.contender.priority, other.contender.priority]
+    return a === b ? this.comesFirstInTie(other) : a < b
   }
 
   /** Two tries of one work can meet, if the first has ended on another node a moment ago. */
-  #precedes(other: Locker): boolean {
+  protected comesFirstInTie(other: Locker): boolean {
     const [a, b] = [this.contender, other.contender]
-    if (a.priority !== b.priority) return a.priority < b.priority
     return a.origin === b.origin ? this.#serial < other.#serial : a.origin < b.origin
   }
 

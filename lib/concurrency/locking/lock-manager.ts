@@ -1,12 +1,20 @@
 import type { Cancel, Clock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
-import { END } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Access, Isolation, Wait, WaitEdge, WaitsForGraph } from '../concurrency-control.js'
-import { DeadlockSearch, obstacles, requestsOfAwaited, victimOf, type Edge } from './deadlock.js'
+import {
+  DeadlockSearch,
+  foremostRequests,
+  obstacles,
+  requestsOfAwaited,
+  victimOf,
+  type Edge,
+} from './deadlock.js'
+import { learnFromLoss } from './hints.js'
 import { Locker, type KeyLock, type Request } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
+import type { DeadlockPolicy } from './policies/deadlock-policy.js'
 
 interface Waiter {
   readonly wake: Deferred
@@ -22,14 +30,20 @@ export class LockManager implements WaitsForGraph {
   deadlocks = 0
   readonly listeners = new Set<() => void>()
   readonly table = new LockTable()
+  readonly policy: DeadlockPolicy
   readonly #clock: Clock
   readonly #timeout: number
   readonly #waiters = new Map<Request, Waiter>()
   #isReviewDue = false
 
-  constructor(clock: Clock, timeout: number) {
+  constructor(clock: Clock, timeout: number, policy: DeadlockPolicy) {
     this.#clock = clock
     this.#timeout = timeout
+    this.policy = policy
+  }
+
+  get detectsAll(): boolean {
+    return this.policy.detects
   }
 
   lockKey(locker: Locker, key: Key, access: Access): Wait {
@@ -59,6 +73,7 @@ export class LockManager implements WaitsForGraph {
     if (request !== undefined) this.#wake(request)
     if (locker.ranges !== undefined) this.table.revokeRanges(locker)
     locker.keys = []
+    locker.hasEnded = true
     for (const lock of keys) {
       lock.revoke(locker)
       this.#serve(lock)
@@ -73,14 +88,7 @@ export class LockManager implements WaitsForGraph {
   }
 
   foremostEdges(): WaitEdge[] {
-    const foremost = [...this.table.contested].flatMap(({ queue }) => {
-      const reader = queue.find(({ access }) => access === 'read')?.locker.root
-      const writer = queue.find(({ access }) => access !== 'read')?.locker.root
-      return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)
-    })
-    // A holder's own family waits for a sibling, where the others wait for the whole of it.
-    const ofHolders = [...requestsOfAwaited(this.table)]
-    return this.#edgesOf([...foremost, ...ofHolders, ...this.table.rangeQueue])
+    return this.#edgesOf(foremostRequests(this.table))
   }
 
   #edgesOf(requests: Request[]): WaitEdge[] {
@@ -124,6 +132,7 @@ export class LockManager implements WaitsForGraph {
       this.#isReviewDue = false
       this.#grantWhatIsFree()
       // What a victim held is handed on before its next try can take it back.
+      if (this.policy.prevent?.(this.table)) this.#grantWhatIsFree()
       if (this.#breakDeadlocks()) this.#grantWhatIsFree()
       if (this.#waiters.size > 0) for (const listener of this.listeners) listener()
     })
@@ -138,7 +147,7 @@ export class LockManager implements WaitsForGraph {
 
   #breakDeadlocks(): boolean {
     const before = this.deadlocks
-    const search = new DeadlockSearch(this.table)
+    const search = new DeadlockSearch(this.table, this.policy.detects)
     for (const request of requestsOfAwaited(this.table)) {
       while (this.#waiters.has(request)) {
         const edge = search.findEdgeToBreak(request)
@@ -152,37 +161,36 @@ export class LockManager implements WaitsForGraph {
   #breakUp(edge: Edge): void {
     const victim = victimOf(this.table, edge)
     this.deadlocks++
-    learnFromDeadlock(victim)
+    learnFromLoss(victim)
     victim.contender.abort(deadlockError())
   }
 
   /** The limit is on waiting for one transaction. A long queue that keeps moving is no fault. */
-  #startTimeout(request: Request): Cancel {
+  #startTimeout(request: Request, times = 1): Cancel {
     const [first] = obstacles(this.table, request) as Iterable<Edge | undefined>
     return this.#clock.after(this.#timeout, () => {
-      for (const edge of obstacles(this.table, request)) {
-        if (edge.awaited !== first?.awaited) continue
-        request.locker.contender.abort(lockTimeoutError(edge, this.#timeout))
-        return
-      }
+      const edge = [...obstacles(this.table, request)].find(
+        ({ awaited }) => awaited === first?.awaited,
+      )
+      if (edge !== undefined && this.#timeOut(request, edge, times)) return
       const waiter = this.#waiters.get(request)
-      if (waiter !== undefined) waiter.cancelTimeout = this.#startTimeout(request)
+      if (waiter !== undefined)
+        waiter.cancelTimeout = this.#startTimeout(request, edge ? times + 1 : 1)
     })
   }
-}
 
-/** Readers that all go on to write would deadlock in the same way on their next try. */
-function learnFromDeadlock(victim: Locker): void {
-  const { root } = victim
-  const keys = root.hints?.likelyWrites ?? new Set()
-  let scanTurn = root.hints?.scanTurn
-  for (const lock of victim.keys) if (lock.accessOf(victim) !== 'read') keys.add(lock.key)
-  for (const request of root.requestsWithin ?? []) {
-    if (request.kind === 'range' || request.access === 'read') continue
-    keys.add(request.lock.key)
-    // Ranges have no write locks. Those that scanned from one place share a key that no object has.
-    const scanned = victim.ranges?.around(request.lock.key)
-    if (scanned !== undefined) scanTurn = END + scanned.from
+  /** Returns false if the policy lets it wait on. */
+  #timeOut(request: Request, edge: Edge, times: number): boolean {
+    const { root, contender } = request.locker
+    const verdict = this.policy.onOverdue?.(request, edge, times)
+    if (verdict === 'wait') return false
+    const error = lockTimeoutError(edge, times * this.#timeout)
+    if (verdict === 'retry') {
+      learnFromLoss(root)
+      root.contender.abort(error, true)
+    } else {
+      contender.abort(error)
+    }
+    return true
   }
-  root.hints = { likelyWrites: keys, scanTurn }
 }

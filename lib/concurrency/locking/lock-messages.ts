@@ -14,7 +14,7 @@ export function deadlockError(): PactError {
 export function lockTimeoutError({ blocked, awaited }: Edge, timeout: number): PactError {
   return new PactError(
     'PACT_TIMEOUT',
-    `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describe(blocked)}. ` +
+    `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describeTarget(blocked)}. ` +
       `It is held by ${awaited.contender.describe()}. ${advice(blocked.locker, awaited)}`,
   )
 }
@@ -30,7 +30,7 @@ function advice(waiter: Locker, awaited: Locker): string {
   return `A likely cause is ${cause}. Otherwise end that one sooner, or raise lockTimeout.`
 }
 
-function describe(request: Request): string {
+export function describeTarget(request: Request): string {
   if (request.kind === 'key') {
     const { key } = request.lock
     if (key >= TURN) return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`

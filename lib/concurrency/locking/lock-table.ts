@@ -61,16 +61,20 @@ export class LockTable {
   }
 
   /** The holders whose locks stand in the way. */
-  *blockers(request: Request): Generator<Locker, void> {
-    const { locker } = request
+  blockers(request: Request): Generator<Locker, void> {
+    return this.holders(request, blocks)
+  }
+
+  /** Those whose locks conflict with a request, and that pass a test. */
+  *holders(request: Request, test: typeof blocks): Generator<Locker, void> {
     const locks = request.kind === 'key' ? [request.lock] : this.#locks.within(request.range)
     for (const { writers } of locks) {
-      for (const writer of writers) if (!writer.encloses(locker)) yield writer
+      for (const writer of writers) if (test(writer, request)) yield writer
     }
     if (request.kind === 'range' || request.access === 'read') return
-    for (const reader of request.lock.readers) if (!reader.encloses(locker)) yield reader
+    for (const reader of request.lock.readers) if (test(reader, request)) yield reader
     for (const scanner of this.rangeHolders) {
-      if (scanner.ranges?.has(request.lock.key) && !scanner.encloses(locker)) yield scanner
+      if (scanner.ranges?.has(request.lock.key) && test(scanner, request)) yield scanner
     }
   }
 
@@ -144,9 +148,9 @@ export class LockTable {
     let holders: Locker[] | undefined
     for (const other of lock.queue) {
       if (!other.locker.isOlderThan(locker)) break
-      if (!writes && other.access === 'read') continue
+      if ((!writes && other.access === 'read') || locker.mayPass?.(other.locker)) continue
       holders ??= this.#holdersAround(lock, locker)
-      if (holders.every((holder) => holder.encloses(other.locker))) return other
+      if (!holders.some((holder) => holder.blocks(other))) return other
     }
     return undefined
   }
@@ -154,6 +158,7 @@ export class LockTable {
   #seniorScan({ lock, locker }: KeyRequest): RangeRequest | undefined {
     for (const scan of this.rangeQueue) {
       if (!contains(scan.range, lock.key) || !scan.locker.isOlderThan(locker)) continue
+      if (locker.mayPass?.(scan.locker)) continue
       if (![...this.blockers(scan)].some((holder) => holder.encloses(locker))) return scan
     }
     return undefined
@@ -168,4 +173,8 @@ export class LockTable {
     }
     return holders
   }
+}
+
+function blocks(holder: Locker, request: Request): boolean {
+  return holder.blocks(request)
 }

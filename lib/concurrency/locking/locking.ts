@@ -1,4 +1,3 @@
-import type { Clock } from '../../base/clock.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { ReadSet } from '../../recovery/recovery-manager.js'
@@ -6,39 +5,42 @@ import type {
   Access,
   ConcurrencyControl,
   Contender,
-  Hints,
   Isolation,
+  Standing,
   Wait,
   WaitsForGraph,
 } from '../concurrency-control.js'
-import { LockManager } from './lock-manager.js'
+import type { LockManager } from './lock-manager.js'
 import { Locker } from './lock-graph.js'
 
-/** Strict two-phase locking for nested transactions, with deadlock detection. */
+/** Strict two-phase locking for nested transactions. The other schemes build on it. */
 export class Locking implements ConcurrencyControl {
-  readonly #manager: LockManager
+  readonly name: string
+  readonly manager: LockManager
+  readonly holdsReadsUntilDecision: boolean = false
 
-  constructor(clock: Clock, lockTimeout: number) {
-    this.#manager = new LockManager(clock, lockTimeout)
+  constructor(name: string, manager: LockManager) {
+    this.name = name
+    this.manager = manager
   }
 
   get deadlocks(): number {
-    return this.#manager.deadlocks
+    return this.manager.deadlocks
   }
 
   get waitsFor(): WaitsForGraph {
-    return this.#manager
+    return this.manager
   }
 
-  begin(contender: Contender, hints?: Hints): Isolation {
-    const locks = new Locks(this.#manager, contender, undefined)
-    locks.hints = hints
-    return locks
+  begin(contender: Contender, standing: Standing): Locker & Isolation {
+    return new Locks(this.manager, contender, undefined, standing)
   }
 
   restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation {
-    const { table } = this.#manager
-    const locker = new Locks(this.#manager, contender, undefined)
+    const { table } = this.manager
+    const locker = this.begin(contender, { losses: 0 })
+    // While it has no claims, nothing can be in its way.
+    void locker.validate?.('commit')
     const grant = (key: Key, access: Access): void => {
       table.grant({ kind: 'key', locker, lock: table.lockOf(key), access })
     }
@@ -49,27 +51,55 @@ export class Locking implements ConcurrencyControl {
   }
 }
 
-class Locks extends Locker implements Isolation {
-  readonly #manager: LockManager
+export class Locks extends Locker implements Isolation {
+  protected readonly manager: LockManager
+  /** Its family's. */
+  protected readonly standing: Standing
 
-  constructor(manager: LockManager, contender: Contender, parent: Locker | undefined) {
+  constructor(
+    manager: LockManager,
+    contender: Contender,
+    parent: Locker | undefined,
+    standing: Standing,
+  ) {
     super(contender, parent)
-    this.#manager = manager
+    this.manager = manager
+    this.standing = standing
+    if (parent === undefined) this.hints = standing.hints
+  }
+
+  get isLoneWrite(): boolean {
+    return this.standing.isLoneWrite === true
+  }
+
+  get timestamp(): number | undefined {
+    return undefined
+  }
+
+  get hasDoubtfulReads(): boolean {
+    return false
+  }
+
+  beforeRetry(): Wait {
+    const { manager } = this
+    return this.takesLocks
+      ? manager.policy.beforeRetry?.(this, this.standing.losses, manager)
+      : undefined
   }
 
   access(key: Key, access: Access): Wait {
     const willWrite = access === 'read' && this.root.hints?.likelyWrites.has(key) === true
-    return this.#manager.lockKey(this, key, willWrite ? 'update' : access)
+    return this.claimKey(key, willWrite ? 'update' : access)
   }
 
   scan(range: KeyRange): Wait {
     const scanTurn = this.root.hints?.scanTurn
-    const wait = scanTurn === undefined ? undefined : this.#manager.lockKey(this, scanTurn, 'write')
-    return wait ?? this.#manager.request({ kind: 'range', locker: this, range })
+    const wait = scanTurn === undefined ? undefined : this.claimKey(scanTurn, 'write')
+    return wait ?? this.claimRange(range)
   }
 
   beginChild(contender: Contender): Isolation {
-    return new Locks(this.#manager, contender, this)
+    return new Locks(this.manager, contender, this, this.standing)
   }
 
   passToParent(claims: 'all' | 'reads'): void {
@@ -81,12 +111,12 @@ class Locks extends Locker implements Isolation {
       else if (access !== 'write') lock.grant(parent, 'read')
     }
     for (const range of this.ranges?.ranges ?? []) {
-      this.#manager.table.grant({ kind: 'range', locker: parent, range })
+      this.manager.table.grant({ kind: 'range', locker: parent, range })
     }
   }
 
   release(): void {
-    this.#manager.release(this)
+    this.manager.release(this)
   }
 
   reads(): ReadSet {
@@ -96,5 +126,13 @@ class Locks extends Locker implements Isolation {
 
   hasReads(): boolean {
     return this.ranges !== undefined || this.keys.some((lock) => lock.accessOf(this) !== 'write')
+  }
+
+  protected claimKey(key: Key, access: Access): Wait {
+    return this.manager.lockKey(this, key, access)
+  }
+
+  protected claimRange(range: KeyRange): Wait {
+    return this.manager.request({ kind: 'range', locker: this, range })
   }
 }

@@ -1,6 +1,7 @@
 import type { Doubts } from '../commit/doubts.js'
 import type { Families } from '../family/families.js'
 import { mayPrepare, type Member } from '../family/member.js'
+import type { Request } from '../messages/protocol.js'
 import { Hold } from './hold.js'
 
 /** Where a backup can hold back the start of distributed commits that write. Others never wait. */
@@ -41,10 +42,13 @@ export class CommitGate {
   }
 
   /** At a voter. */
-  vote<T>(id: string, canCommit: () => T | Promise<T>): T | Promise<T> {
+  vote<T>(
+    { family: id, mayWrite }: Request<'canCommit'>,
+    canCommit: () => T | Promise<T>,
+  ): T | Promise<T> {
     if (this.#hold === undefined) return canCommit()
     const family = this.#families.active.get(id)
-    return family !== undefined && mayPrepare(family)
+    return family !== undefined && mayPrepare(family, mayWrite)
       ? this.#hold.defer(id, canCommit)
       : canCommit()
   }

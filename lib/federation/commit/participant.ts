@@ -16,6 +16,12 @@ const TICKS_BEFORE_ASKING = 2
 
 type SentVote = Reply<'canCommit'>
 
+/** A family's work in this store, and whether it may have written in any. */
+interface Share {
+  readonly root: StandIn
+  readonly mayWrite: boolean
+}
+
 /** A node's answers to a coordinator, which may be itself, and to the other voters. */
 export class Participant {
   readonly #site: Site
@@ -39,9 +45,13 @@ export class Participant {
   }
 
   /** Lets `vote` go on once this node knows that it can reach the transaction's arbiter. */
-  admit({ family: id, ballot }: Request<'canCommit'>, vote: () => SentVote | Promise<SentVote>) {
+  admit(
+    { family: id, ballot, mayWrite }: Request<'canCommit'>,
+    vote: () => SentVote | Promise<SentVote>,
+  ) {
     const family = ballot === undefined ? undefined : this.#families.active.get(id)
-    const admitted = family && mayPrepare(family) ? this.#arbiters.admit(id, ballot) : undefined
+    const admitted =
+      family && mayPrepare(family, mayWrite) ? this.#arbiters.admit(id, ballot) : undefined
     if (admitted === undefined) return vote()
     return admitted.then(vote, (reason: unknown) => {
       this.#families.member(id)?.fail(reason)
@@ -50,7 +60,7 @@ export class Participant {
   }
 
   canCommit(request: Request<'canCommit'>): SentVote | Promise<SentVote> {
-    const { family, stamp, claim, others, ballot } = request
+    const { family, stamp, claim, others, ballot, mayWrite, hasBranches } = request
     // After a restart it cannot know that all its parts were prepared, and so cannot repeat a Yes.
     const doubt = this.#doubts.all.get(family)
     if (doubt !== undefined) return doubt.vote?.then(packVote) ?? LOST
@@ -62,20 +72,23 @@ export class Participant {
       return hasRead ? { outcome: 'read-only' } : this.#families.lossOfFamily(family)
     }
     const loss = root.family.stamp === stamp ? root.inheritAll(claim) : LOST
-    if (loss === undefined) return this.prepare(root.family, others, ballot, root).then(packVote)
+    if (loss === undefined) {
+      if (!root.isValid(hasBranches)) return this.#families.lossOfFamily(family)
+      return this.prepare(root.family, others, ballot, { root, mayWrite }).then(packVote)
+    }
     // The vote may be lost, and asked for again.
     if (loss.outcome === 'victim') root.giveWay()
     else root.fail(lostWork(this.#site.name))
     return loss
   }
 
-  /** Prepares the family's branches, and with `root` its work in the store. */
-  prepare(family: Family, others: Stamps, ballot?: string, root?: StandIn): Promise<Vote> {
+  /** Prepares the family's branches, and with `share` its work in the store. */
+  prepare(family: Family, others: Stamps, ballot?: string, share?: Share): Promise<Vote> {
     const { coordinator } = family
     const voter = this.#site.identity.incarnation
     const doubt = this.#doubts.ensure(family.id, { coordinator, voter, others, ballot })
     doubt.isBusy = true
-    return (doubt.vote = this.#vote(doubt, family, root))
+    return (doubt.vote = this.#vote(doubt, family, share))
   }
 
   /** The answer lets the coordinator forget, so it says whether this is the store that voted. */
@@ -119,7 +132,7 @@ export class Participant {
     return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
   }
 
-  async #vote(doubt: Doubt, family: Family, root: StandIn | undefined): Promise<Vote> {
+  async #vote(doubt: Doubt, family: Family, share: Share | undefined): Promise<Vote> {
     const enlistments = [...family.enlistments.values()]
     const preparing = (doubt.preparing = new Set(enlistments))
     family.enlistments.clear()
@@ -137,7 +150,8 @@ export class Participant {
         preparing.delete(enlistment)
       }
     })
-    if (root !== undefined) votes.push(this.#enrol(root, doubt), this.#prepareStore(root, doubt))
+    if (share !== undefined)
+      votes.push(this.#enrol(share.root, doubt), this.#prepareStore(share, doubt))
 
     try {
       if (!(await allSettled(votes)).includes('yes')) return this.#leaveEarly(doubt)
@@ -162,10 +176,10 @@ export class Participant {
     return 'yes'
   }
 
-  async #prepareStore(root: Member, doubt: Doubt): Promise<'yes' | 'read-only'> {
+  async #prepareStore({ root, mayWrite }: Share, doubt: Doubt): Promise<'yes' | 'read-only'> {
     const { transactions, engine, name } = this.#site
     try {
-      if (root.hasWrites) {
+      if (root.mustPrepare(mayWrite)) {
         const prepare = () => transactions.prepared.prepare(root, root.id, entryOf(doubt))
         await transactions.prepared.inTurn(root.id, prepare)
         return 'yes'

@@ -1,7 +1,7 @@
 import { afterBoth, Deferred, handled, ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
 import type { Entry } from '../../recovery/recovery-manager.js'
-import type { EndCause, Transaction } from '../../transaction/transaction.js'
+import type { EndCause, Start } from '../../transaction/transaction.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
 import type { Families } from '../family/families.js'
@@ -42,10 +42,10 @@ export class TopLevel extends HomeTransaction {
   #stopVoting: (() => void) | undefined
   #abortsAnswered: Promise<void> | undefined
 
-  constructor(roles: Roles, priority: number, lastTry: Transaction | undefined) {
+  constructor(roles: Roles, priority: number, start: Start | undefined) {
     const { name, identity } = roles.site
     const id = identity.newId()
-    super(roles.families.open(id, name, id), undefined, [id, name, priority], lastTry)
+    super(roles.families.open(id, name, id), undefined, [id, name, priority], start)
     this.#roles = roles
   }
 
@@ -123,7 +123,9 @@ export class TopLevel extends HomeTransaction {
 
   /** Only another node that may prepare can be left waiting for this one. */
   get #arbiter(): Arbiter | undefined {
-    const arbiter = this.mayHaveWrittenElsewhere ? this.#roles.arbiters.own : undefined
+    const holdsReads = this.hasWrites && this.engine.control.holdsReadsUntilDecision
+    const arbiter =
+      this.mayHaveWrittenElsewhere || holdsReads ? this.#roles.arbiters.own : undefined
     return arbiter && this.visits.list().some(([, stamp]) => stamp) ? arbiter : undefined
   }
 
@@ -143,8 +145,9 @@ export class TopLevel extends HomeTransaction {
     this.closeChannels()
     if (this.children.size > 0) this.inheritAll(NO_CLAIM)
     const visits = this.#dismissThoseWithNoVote()
-    const hasBranches = this.family.enlistments.size > 0
-    let awaited = visits.length + (hasBranches ? 1 : 0)
+    const hasOwnBranches = this.family.enlistments.size > 0
+    const terms = { mayWrite: this.hasWrites, hasBranches: this.family.hasBranches }
+    let awaited = visits.length + (hasOwnBranches ? 1 : 0)
     // From here on the votes tell.
     this.mayHaveWrittenElsewhere = false
     try {
@@ -154,7 +157,7 @@ export class TopLevel extends HomeTransaction {
       this.fail(error)
       return undefined
     }
-    if (awaited === 0) return undefined
+    if (awaited === 0 || !this.isValid(terms.hasBranches)) return undefined
 
     const allIn = new Deferred()
     const count = (node: string, vote: Vote | Reply<'canCommit'>): void => {
@@ -169,7 +172,7 @@ export class TopLevel extends HomeTransaction {
       return site.requests.send(
         node,
         'canCommit',
-        { family: this.id, stamp, claim, others, ballot },
+        { family: this.id, stamp, claim, others, ballot, ...terms },
         (vote) => count(node, vote),
         (error) => this.fail(error),
       )
@@ -178,7 +181,7 @@ export class TopLevel extends HomeTransaction {
       for (const cancel of cancels) cancel()
       allIn.resolve()
     }
-    if (hasBranches)
+    if (hasOwnBranches)
       void participant
         .prepare(this.family, ballot ? stamps : [], ballot)
         .then((vote) => count(site.name, vote))

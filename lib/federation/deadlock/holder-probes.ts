@@ -1,6 +1,7 @@
 import type { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import { Member } from '../family/member.js'
+import { announceVictim } from '../family/victims.js'
 import type { Probe } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import { isYounger, rankOf } from './rank.js'
@@ -37,7 +38,7 @@ export function endsAtStall(site: Site, probe: Probe, target: Transaction): bool
     if (host.stall === undefined || !encloses(target, user)) continue
     if (!host.stall.onMet(isOwn ? 'itself' : 'another') || isOwn) continue
     if (isYounger(rankOf(target.root), probe.rank)) host.abort(gaveWay())
-    else site.requests.send(probe.rank.origin, 'victim', { family, id: family })
+    else announceVictim(site, probe.rank.origin, family, family)
     return true
   }
   return false

@@ -32,7 +32,11 @@ export class Waits {
   foremost(families: Iterable<Family>): WaitEdge[] {
     const branches = this.#graphs.size === 0 ? [] : [...families].flatMap(branchesOf)
     const inParticipants = this.#translate(branches.flatMap(edgesWithin))
-    return this.#site.engine.control.waitsFor.foremostEdges().concat(inParticipants)
+    const graph = this.#site.engine.control.waitsFor
+    // A store's policy cannot prevent a cycle that passes through a participant.
+    const areAllSought = graph.detectsAll || this.#site.participants.size > 0
+    const edges = graph.foremostEdges().filter((edge) => areAllSought || isWithinFamily(edge))
+    return edges.concat(inParticipants)
   }
 
   /** Those of a transaction and its descendants. */
@@ -81,6 +85,10 @@ function branchesOf({ enlistments }: Family): Transaction[] {
 
 export function edgesWithin(tx: Transaction): WaitEdge[] {
   return tx.engine.control.waitsFor.edgesWithin(tx.isolation)
+}
+
+function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
+  return rootOf(waiter) === rootOf(awaited)
 }
 
 function rootOf(contender: Contender): Contender {

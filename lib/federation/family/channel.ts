@@ -99,7 +99,13 @@ export class Channel {
     const cancel = sender.family.site.requests.send(
       node,
       'operation',
-      { lineage: sender.lineage, stamp: sender.stampAt(node), serial, answered, operation },
+      {
+        lineage: sender.lineage,
+        entry: sender.stampAt(node) ?? sender.terms,
+        serial,
+        answered,
+        operation,
+      },
       (result) => {
         sender.noteResult(node, operation, result)
         if (result.outcome !== 'done' || !this.#sent.delete(serial)) return

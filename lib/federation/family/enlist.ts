@@ -28,6 +28,7 @@ async function handleOf(
   if (known === undefined) {
     enlistments.set(name, enlistment)
     tx.family.branches++
+    tx.family.hasBranches = true
     try {
       await inTime(site, name, enlistment.begun)
     } catch (error) {

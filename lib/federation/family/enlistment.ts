@@ -4,6 +4,7 @@ import { PactError, quote } from '../../errors.js'
 import { aborted } from '../../transaction/failures.js'
 import { ManualHandle, type Entrusted } from '../../transaction/manual-handle.js'
 import type { Transaction } from '../../transaction/transaction.js'
+import { gaveWay } from '../failures.js'
 import { inTime } from '../in-time.js'
 import type { Site } from '../site.js'
 import { Host, JOIN, type Guest, type Share } from './enlistment-host.js'
@@ -62,6 +63,7 @@ export class Enlistment {
       const branch = await participant.begin(context)
       checkBranch(name, branch)
       base.inStore = ManualHandle.entrust(branch)
+      base.inStore?.tx.becomeBranchOf(root)
       base.inGuest = (branch as Partial<Guest>)[JOIN]?.(this.host)
       // So that it outlasts a user that fails, and keeps that one's reads locked.
       if (branch.nest !== undefined) Object.assign(base, { owner: root, isCarrier: false })
@@ -97,8 +99,9 @@ export class Enlistment {
   /**
    * If the participant is a store: the conflict in which it has dropped any of the branch's locks.
    */
-  get conflictInStore(): unknown {
-    return this.#levels.find(({ inStore }) => inStore?.tx.isConflict)?.inStore?.tx.reason
+  get conflictInStore(): PactError | undefined {
+    const victim = this.#levels.find(({ inStore }) => inStore?.tx.isConflict)?.inStore?.tx
+    return victim && (victim.reason instanceof PactError ? victim.reason : gaveWay())
   }
 
   /** If the transaction has a share of a store or a guest, resolves once that is at rest. */

@@ -1,8 +1,7 @@
 import { ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
-import { priorityAt } from '../../transaction/priorities.js'
-import type { LastTry } from '../../transaction/transaction.js'
-import { lostWork, orphaned } from '../failures.js'
+import type { Start } from '../../transaction/transaction.js'
+import { lostWork, orphaned, otherScheme } from '../failures.js'
 import { packError } from '../messages/payloads.js'
 import {
   LOST,
@@ -11,6 +10,7 @@ import {
   type Request,
   type SentError,
   type Step,
+  type Terms,
 } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
@@ -19,10 +19,6 @@ import { Reruns } from './reruns.js'
 import { StandIn } from './stand-in.js'
 
 const ENDINGS_KEPT = 1024
-/**
- * In milliseconds. A peer whose clock is further ahead does not drag this node's priorities along.
- */
-const MOST_SKEW = 3_600_000
 
 /** How a family left this node. */
 export interface Ending {
@@ -50,7 +46,7 @@ export class Families {
   readonly endings: Recent<Ending>
   readonly #site: Site
   /** Tries that met a conflict, by rank. The next one's locking learns from them. */
-  readonly #lastTries: Recent<LastTry>
+  readonly #lastTries: Recent<Start>
   readonly #reruns = new Reruns()
 
   constructor(site: Site) {
@@ -68,6 +64,7 @@ export class Families {
       members: new Map(),
       enlistments: new Map(),
       branches: 0,
+      hasBranches: false,
       stragglers: new Set<Member>(),
       reruns: this.#reruns,
       onEnd: this.#onEnd,
@@ -81,10 +78,19 @@ export class Families {
     return this.active.get(family)?.members.get(id)
   }
 
-  /** The last of the lineage, which is made along with its ancestors if need be and may be. */
-  standIn(lineage: readonly Step[], stamp: string | undefined): StandIn | Loss {
-    const [id] = lineage[0]
-    let member = this.member(id) ?? (stamp === undefined ? this.#admit(lineage[0]) : undefined)
+  /**
+   * The last of the lineage, which is made along with its ancestors if need be and may be. A sender
+   * that has been here gives the stamp, and any other the terms on which the family is to be let in.
+   */
+  standIn(lineage: readonly Step[], entry: string | Terms): StandIn | Loss {
+    const [id, coordinator] = lineage[0]
+    const [stamp, terms] = typeof entry === 'string' ? [entry] : [undefined, entry]
+    const { name, engine } = this.#site
+    if (terms !== undefined && terms.scheme !== engine.control.name) {
+      const error = otherScheme(coordinator, terms.scheme, name, engine.control.name)
+      return { outcome: 'lost', error: packError(error) }
+    }
+    let member = this.member(id) ?? (terms && this.#admit(lineage[0], terms))
     if (member === undefined) return this.lossOfFamily(id)
     const { family } = member
     if (stamp !== undefined && stamp !== family.stamp) return LOST
@@ -119,8 +125,8 @@ export class Families {
   }
 
   /** If it has overtaken the child's work, the stand-in is made only to turn that work away. */
-  abortChild({ lineage, keepReads }: Request<'abortChild'>): void {
-    const child = this.standIn(lineage, undefined)
+  abortChild({ lineage, terms, keepReads }: Request<'abortChild'>): void {
+    const child = this.standIn(lineage, terms)
     if (!(child instanceof StandIn)) return
     if (keepReads) child.fail(orphaned())
     else child.giveWay(orphaned())
@@ -139,19 +145,19 @@ export class Families {
     this.#lastTries.tick()
   }
 
-  #admit(step: Step): Member | undefined {
+  #admit(step: Step, { losses, timestamp }: Terms): Member | undefined {
     const [id, coordinator, priority] = step
     const { name, identity, engine } = this.#site
     const hasEnded = (this.endings.get(id)?.how ?? 'given up') !== 'given up'
     if (this.isClosing || coordinator === name || hasEnded) return undefined
-    engine.priorities.witness(Math.min(priority, priorityAt(engine.clock.date() + MOST_SKEW)))
-    const lastTry = this.#lastTries.get(rankKey(priority, coordinator))
-    return new StandIn(this.open(id, coordinator, identity.newId()), undefined, step, lastTry)
+    engine.hybridClock.witness(priority)
+    const start = { ...this.#lastTries.get(rankKey(priority, coordinator)), losses, timestamp }
+    return new StandIn(this.open(id, coordinator, identity.newId()), undefined, step, start)
   }
 
   /** Not the try itself, which would keep its writes in memory. */
-  #keepForRetry({ priority, home, startedAt, hints }: Member): void {
-    this.#lastTries.set(rankKey(priority, home), { startedAt, hints })
+  #keepForRetry({ priority, home, legacy }: Member): void {
+    this.#lastTries.set(rankKey(priority, home), legacy)
   }
 
   readonly #onEnd = (root: Member): void => {

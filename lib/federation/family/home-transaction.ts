@@ -23,7 +23,7 @@ export class HomeTransaction extends Member implements Sender {
 
   static begin(family: Family, parent: Member, priority?: number): HomeTransaction {
     const { identity, name, engine } = family.site
-    return new this(family, parent, [identity.newId(), name, priority ?? engine.priorities.next()])
+    return new this(family, parent, [identity.newId(), name, priority ?? engine.hybridClock.next()])
   }
 
   override get hasWrites(): boolean {
@@ -83,8 +83,8 @@ export class HomeTransaction extends Member implements Sender {
     const thrown = this.isEnding && !isOutOfRetries(reason) ? reason : undefined
     for (const enlistment of this.family.enlistments.values()) {
       if (enlistment.user !== this || this.isConflict) continue
-      const conflict = enlistment.conflictInStore ?? thrown
-      if (isConflict(conflict)) enlistment.owner.abort(conflict)
+      const conflict = enlistment.conflictInStore ?? (isConflict(thrown) ? thrown : undefined)
+      if (conflict !== undefined) enlistment.owner.abort(conflict, true)
     }
     super.fail(reason)
   }
@@ -125,7 +125,11 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   protected announceAbort(): void {
-    const request = { lineage: this.lineage, keepReads: this.victim === undefined }
+    const request = {
+      lineage: this.lineage,
+      terms: this.terms,
+      keepReads: this.victim === undefined,
+    }
     for (const [node] of this.visits) this.family.site.requests.send(node, 'abortChild', request)
   }
 
@@ -157,8 +161,9 @@ export class HomeTransaction extends Member implements Sender {
   }
 
   /** A procedure may have come back to this node, and left stand-ins here. */
-  #follow({ visits }: Trail): void {
+  #follow({ visits, hasBranches }: Trail): void {
     const { name } = this.family.site
+    this.family.hasBranches ||= hasBranches
     this.addVisits(visits.filter(([node]) => node !== name))
     if (this.state !== 'active') return
     const [, stamp, , claim = NO_CLAIM] = visits.find(([node]) => node === name) ?? []

@@ -1,7 +1,7 @@
 import { yieldTurn } from '../../base/clock.js'
 import { afterBoth } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
-import { Transaction, type LastTry } from '../../transaction/transaction.js'
+import { FIRST_TRY, Transaction, type Start } from '../../transaction/transaction.js'
 import { gaveWay, lostWork, orphaned } from '../failures.js'
 import {
   LOST,
@@ -9,6 +9,7 @@ import {
   type Loss,
   type Stamps,
   type Step,
+  type Terms,
   type VisitList,
 } from '../messages/protocol.js'
 import type { Site } from '../site.js'
@@ -29,6 +30,8 @@ export interface Family {
   readonly enlistments: Map<string, Enlistment>
   /** How many branches have been begun here. */
   branches: number
+  /** Whether it is known to have begun any, here or at another node. */
+  hasBranches: boolean
   /** Subtransactions that were aborted before their work had settled. It may have by now. */
   readonly stragglers: Set<Member>
   /** The node's, since it outlasts a try. */
@@ -40,8 +43,8 @@ export interface Family {
 }
 
 /** Whether a vote here may have anything to prepare. */
-export function mayPrepare({ members, enlistments }: Family): boolean {
-  return enlistments.size > 0 || [...members.values()].some(({ hasWrites }) => hasWrites)
+export function mayPrepare({ members, enlistments }: Family, mayOthersWrite: boolean): boolean {
+  return enlistments.size > 0 || [...members.values()].some((tx) => tx.mustPrepare(mayOthersWrite))
 }
 
 /**
@@ -64,9 +67,10 @@ export abstract class Member extends Transaction {
   readonly #id: string
   readonly #nesting: number
 
-  constructor(family: Family, parent: Member | undefined, step: Step, lastTry?: LastTry) {
+  constructor(family: Family, parent: Member | undefined, step: Step, start: Start = FIRST_TRY) {
     const [id, home, priority] = step
-    super(family.site.engine, parent, priority, lastTry)
+    super(family.site.engine, parent, priority, { ...start, isDistributed: true })
+    this.origin = family.coordinator
     this.family = family
     this.lineage = parent === undefined ? [step] : [...parent.lineage, step]
     this.root = parent?.root ?? this
@@ -82,10 +86,6 @@ export abstract class Member extends Transaction {
     return this.#id
   }
 
-  override get origin(): string {
-    return this.family.coordinator
-  }
-
   override get nesting(): number {
     return this.#nesting
   }
@@ -96,6 +96,18 @@ export abstract class Member extends Transaction {
 
   get isAtHome(): boolean {
     return this.home === this.family.site.name
+  }
+
+  get terms(): Terms {
+    const { losses, isolation } = this.root
+    return { scheme: this.engine.control.name, losses, timestamp: isolation.timestamp }
+  }
+
+  override get hasDoubtfulReads(): boolean {
+    for (const { inStore, conflictInStore } of this.family.enlistments.values()) {
+      if (conflictInStore !== undefined || inStore?.hasDoubtfulReads) return true
+    }
+    return super.hasDoubtfulReads
   }
 
   override get undoing(): Promise<void> | undefined {
@@ -118,6 +130,15 @@ export abstract class Member extends Transaction {
       this.stampsOfAncestors.find(([name]) => name === node)?.[1] ??
       this.parent?.stampAt(node)
     )
+  }
+
+  /**
+   * Validates a root before any vote, which never takes a wait. A node keeps its reads for as long
+   * as its scheme needs, but a participant may not.
+   */
+  isValid(hasBranches: boolean): boolean {
+    if (this.validate(hasBranches ? 'vote' : 'commit') !== undefined) this.giveWay()
+    return this.state === 'active'
   }
 
   override commit(): Promise<void> | undefined {

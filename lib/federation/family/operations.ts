@@ -34,7 +34,7 @@ export class Operations {
   }
 
   receive(request: Request<'operation'>): Result | Promise<Result> {
-    const tx = this.#families.standIn(request.lineage, request.stamp)
+    const tx = this.#families.standIn(request.lineage, request.entry)
     if (!(tx instanceof StandIn)) return tx
     if (tx.state !== 'active') return resultOfEnded(tx)
     return tx.inOrder(request, () => this.#perform(tx, request.operation))
@@ -112,6 +112,7 @@ function trailOf(tx: StandIn): Trail {
   return {
     visits: tx.visits.list(),
     hasRead: tx.isolation.hasReads() || tx.family.enlistments.size > 0,
+    hasBranches: tx.family.hasBranches,
   }
 }
 

@@ -2,6 +2,7 @@ import { Deferred } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import { LOST, type Reply, type Request } from '../messages/protocol.js'
+import { announceVictim } from './victims.js'
 import { HomeTransaction } from './home-transaction.js'
 import { Member } from './member.js'
 
@@ -42,11 +43,10 @@ export class StandIn extends Member {
   }
 
   /** The store's concurrency control has ended it, which its home cannot know. */
-  override abort(reason: PactError): void {
+  override abort(reason: PactError, mayRetry?: boolean): void {
     if (this.state !== 'active') return
-    super.abort(reason)
-    if (!this.isConflict) return
-    this.family.site.requests.send(this.home, 'victim', { family: this.family.id, id: this.id })
+    super.abort(reason, mayRetry)
+    if (this.isConflict) announceVictim(this.family.site, this.home, this.family.id, this.id)
   }
 
   /** Whatever waits for its turn now learns of the end. */

@@ -41,6 +41,10 @@ const MAX_STEPS = 2 * MAX_SUBTRANSACTION_DEPTH + 1
 const lineage = list(step, 1, MAX_STEPS)
 const lineageOfChild = list(step, 2, MAX_STEPS)
 
+/** What a node must know of a try before it lets its family in. */
+const terms = record({ scheme: text, losses: count, timestamp: optional(count) })
+export type Terms = Of<typeof terms>
+
 /** For each of some nodes, the stamp of the family's work there. */
 const stamps = list(tuple(isName, id))
 export type Stamps = Of<typeof stamps>
@@ -81,8 +85,8 @@ export type Operation = Of<typeof operation>
 const page = record({ entries: list(tuple(key, bytes)), isLast: flag, scan: count })
 export type Page = Of<typeof page>
 
-/** Of a call: where its procedure has been, and whether it read at its own node. */
-const trail = record({ visits, hasRead: flag })
+/** Of a call: where its procedure has been, if it read at its own node, and if it used participants. */
+const trail = record({ visits, hasRead: flag, hasBranches: flag })
 export type Trail = Of<typeof trail>
 
 /** The ways in which a node can have ended work that was not its own to end. */
@@ -136,12 +140,26 @@ const nothing = record({})
 /** Each request, with the name and the shape of its reply. */
 export const PROTOCOL = {
   operation: {
-    request: record({ lineage, stamp: optional(id), serial: count, answered: count, operation }),
+    request: record({
+      lineage,
+      entry: either(id, terms),
+      serial: count,
+      answered: count,
+      operation,
+    }),
     answer: 'result',
     reply: either(done, failed, victim, lost),
   },
   canCommit: {
-    request: record({ family: id, stamp: id, claim, others: stamps, ballot: optional(isBallot) }),
+    request: record({
+      family: id,
+      stamp: id,
+      claim,
+      others: stamps,
+      ballot: optional(isBallot),
+      mayWrite: flag,
+      hasBranches: flag,
+    }),
     answer: 'vote',
     reply: vote,
   },
@@ -161,7 +179,7 @@ export const PROTOCOL = {
     reply: record({ wasVictim: flag }),
   },
   abortChild: {
-    request: record({ lineage: lineageOfChild, keepReads: flag }),
+    request: record({ lineage: lineageOfChild, terms, keepReads: flag }),
     answer: 'noted',
     reply: nothing,
   },
@@ -176,7 +194,7 @@ export const PROTOCOL = {
     answer: 'status',
     reply: record({ ended: ids }),
   },
-  victim: { request: record({ family: id, id }), answer: 'noted', reply: nothing },
+  victim: { request: record({ family: id, id, time: count }), answer: 'noted', reply: nothing },
   probe: { request: record({ probe, family: id, target: id }), answer: 'noted', reply: nothing },
   ...BACKUP_PROTOCOL,
 } as const

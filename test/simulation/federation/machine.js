@@ -1,5 +1,6 @@
 import { federate } from '../../../dist/federation/index.js'
 import { openStore } from '../../../dist/store/open-store.js'
+import { SCHEME, SCHEMES } from '../../support/schemes.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
 import { SimulatedStorage } from '../../support/simulated-storage.js'
 
@@ -102,7 +103,7 @@ export class Machine {
   }
 
   open(life, directory) {
-    const { recovery, durability, lockTimeout } = this.#settings
+    const { recovery, durability, lockTimeout, scheme = SCHEMES[SCHEME] } = this.#settings
     const { random, warnings } = this.#cluster
     const { clock } = life
     life.disk ??= new SimulatedDisk({
@@ -113,7 +114,7 @@ export class Machine {
       faultOf: () => this.faultOf(),
     })
     const onWarning = (warning) => life.isAlive && warnings.push(warning)
-    const options = { recovery, durability, lockTimeout, onWarning }
+    const options = { recovery, durability, lockTimeout, onWarning, ...scheme }
     return openStore({ disk: life.disk, clock, sizes: SIZES }, directory, options)
   }
 

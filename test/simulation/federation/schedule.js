@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { overviewOf } from '../../../dist/store/overview.js'
+import { SCHEME, SCHEMES } from '../../support/schemes.js'
 import { Cluster, TIMEOUT } from './cluster.js'
 import { Ledger } from './ledger.js'
 import { Mishaps } from './mishaps.js'
@@ -25,22 +26,23 @@ const CLIMATES = [
 ]
 
 /** One seed's story: clients on every node run random nested programs, through random mishaps. */
-export async function runSchedule(seed, trace, mode = '2pc') {
+export async function runSchedule(seed, trace, mode = '2pc', scheme = SCHEME) {
   const cluster = new Cluster(seed, trace, mode)
   try {
-    return await cluster.run(() => tell(cluster, CLIMATES[seed % CLIMATES.length]))
+    return await cluster.run(() => tell(cluster, CLIMATES[seed % CLIMATES.length], scheme))
   } catch (cause) {
-    const replay = `Replay it with: npm run sim:federation -- --mode ${mode} --seed ${seed} --trace`
+    const replay = `Replay it with: npm run sim:federation -- --mode ${mode} --scheme ${scheme} --seed ${seed} --trace`
     throw new Error(`${cause.message}\n${replay}`, { cause })
   }
 }
 
-async function tell(cluster, { weather, odds, mayEndIn }) {
+async function tell(cluster, { weather, odds, mayEndIn }, scheme) {
   const { random, network, clock, etcd, mode } = cluster
   const ledger = new Ledger()
   const nodes = ['w', 'x', 'y', 'z'].slice(random(3))
   const extras = nodes.filter(() => random(5) === 0)
   await cluster.start(nodes, (name) => ({
+    scheme: SCHEMES[scheme],
     recovery: random(2) === 0 ? 'log' : 'shadow',
     skew: random(4) === 0 ? random(2000) - 1000 : 0,
     lockTimeout: (mayEndIn.length === 0 ? 30 : 4) * TIMEOUT,
@@ -82,9 +84,17 @@ async function tell(cluster, { weather, odds, mayEndIn }) {
   const mayWarn = mishaps.counts.failedCalls > 0 || (mode !== '2pc' && mayEndIn.length > 0)
   if (!mayWarn) assert.deepEqual(doubts, [])
   const count = (told) => ledger.history.filter((entry) => entry.told === told).length
-  const deadlocks = cluster.machines.reduce((sum, { db }) => sum + db.stats().deadlocks, 0)
+  const sumOf = (name) => cluster.machines.reduce((sum, { db }) => sum + db.stats()[name], 0)
+  const [deadlocks, retries] = [sumOf('deadlocks'), sumOf('retries')]
   const [transactions, committed] = [ledger.history.length, count('committed')]
-  return { transactions, committed, unknown: count('unknown'), deadlocks, ...mishaps.counts }
+  return {
+    transactions,
+    committed,
+    unknown: count('unknown'),
+    deadlocks,
+    retries,
+    ...mishaps.counts,
+  }
 }
 
 /** The last proposals have landed by then, and must have left nothing. */
@@ -97,10 +107,10 @@ async function checkForgotten(cluster) {
   }
 }
 
-export async function runSchedules(first, count, { stride = 1, onEach, mode } = {}) {
+export async function runSchedules(first, count, { stride = 1, onEach, mode, scheme } = {}) {
   const totals = { schedules: 0 }
   for (let seed = first; totals.schedules < count; seed += stride) {
-    const counts = { schedules: 1, ...(await runSchedule(seed, undefined, mode)) }
+    const counts = { schedules: 1, ...(await runSchedule(seed, undefined, mode, scheme)) }
     for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value
     onEach?.(totals)
     // Lets the garbage collector finish with what the schedule left behind.

@@ -1,0 +1,46 @@
+import type { Wait } from '../../concurrency-control.js'
+import type { Edge } from '../deadlock.js'
+import type { Locker, Request } from '../lock-graph.js'
+import type { LockTable } from '../lock-table.js'
+
+/**
+ * How deadlocks between top-level transactions are dealt with. Those between the subtransactions of
+ * one are always detected.
+ */
+export interface DeadlockPolicy {
+  /** Whether the waits-for graph is searched for them. */
+  readonly detects: boolean
+  /** Ends the waits that it does not allow. Returns whether it has aborted any transaction. */
+  prevent?(table: LockTable): boolean
+  /** A request has now waited for one transaction for this many times `lockTimeout`. */
+  onOverdue?(request: Request, edge: Edge, times: number): 'wait' | 'retry' | 'fail'
+  /** What a try after the first waits for, before its work starts. */
+  beforeRetry?(root: Locker, losses: number, locks: Grantor): Wait
+}
+
+export interface Grantor {
+  readonly table: LockTable
+  request(request: Request): Wait
+}
+
+/** What each holder has cost each transaction that met it, over all of that one's tries. */
+export class Encounters {
+  readonly #byHolder = new WeakMap<Locker, Map<string, number>>()
+
+  update(waiter: Locker, holder: Locker, change: (before: number | undefined) => number): number {
+    const { priority, origin } = waiter.root.contender
+    const [key, known] = [
+      `${priority} ${origin}`,
+      this.#byHolder.get(holder) ?? new Map<string, number>(),
+    ]
+    const value = change(known.get(key))
+    this.#byHolder.set(holder, known.set(key, value))
+    return value
+  }
+}
+
+/** A prepared transaction waits for nothing, and one that takes no locks for no later one. */
+export function mayCloseCycle({ locker }: Request, awaited: Locker): boolean {
+  if (awaited.root === locker.root || awaited.contender.isPrepared) return false
+  return locker.takesLocks && awaited.takesLocks
+}

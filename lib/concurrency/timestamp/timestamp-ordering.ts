@@ -1,0 +1,157 @@
+import type { KeyRange } from '../../codec/key-range.js'
+import type { Key } from '../../codec/keys.js'
+import { PactError } from '../../errors.js'
+import type { KeyMap } from '../../objects/key-map.js'
+import { Claims } from '../claims.js'
+import type { Access, Contender, Isolation, Standing, Wait } from '../concurrency-control.js'
+import type { HybridClock } from '../hybrid-clock.js'
+import type { Request } from '../locking/lock-graph.js'
+import type { LockManager } from '../locking/lock-manager.js'
+import { describeTarget } from '../locking/lock-messages.js'
+import { Locking } from '../locking/locking.js'
+import { ObjectTimestamps } from './object-timestamps.js'
+
+/**
+ * Timestamp ordering (Coulouris, 16.6 and 17.4.2). Each try has a new timestamp. It is aborted if
+ * it comes too late for an object, and it only ever waits for earlier ones, so none can deadlock.
+ */
+export class TimestampOrdering extends Locking {
+  readonly clock: HybridClock
+  readonly objects = new ObjectTimestamps()
+
+  constructor(name: string, manager: LockManager, clock: HybridClock) {
+    super(name, manager)
+    this.clock = clock
+  }
+
+  override begin(contender: Contender, standing: Standing): Claims {
+    const timestamp = standing.timestamp ?? this.clock.next()
+    this.clock.witness(timestamp)
+    return new Timestamped(this, contender, undefined, standing, timestamp)
+  }
+}
+
+class Timestamped extends Claims {
+  /** Its family's. A tie between nodes goes by their names. */
+  readonly #timestamp: number
+  readonly #scheme: TimestampOrdering
+
+  constructor(
+    scheme: TimestampOrdering,
+    contender: Contender,
+    parent: Timestamped | undefined,
+    standing: Standing,
+    timestamp: number,
+  ) {
+    super(scheme.manager, contender, parent, standing)
+    this.#scheme = scheme
+    this.#timestamp = timestamp
+  }
+
+  override get timestamp(): number {
+    return this.#timestamp
+  }
+
+  override beginChild(contender: Contender): Isolation {
+    return new Timestamped(this.#scheme, contender, this, this.standing, this.#timestamp)
+  }
+
+  override publish(writes: KeyMap<unknown>): void {
+    super.publish(writes)
+    const { objects, clock } = this.#scheme
+    // One from a clock that is far ahead must not make every later try here too late.
+    const timestamp = Math.min(this.#timestamp, clock.last)
+    for (const { key } of this.keys) objects.noteKey(key, writes.get(key) !== undefined, timestamp)
+    for (const range of this.ranges?.ranges ?? []) objects.noteScan(range, timestamp)
+  }
+
+  protected override claimKey(key: Key, access: Access): Wait {
+    const lock = this.manager.table.lockOf(key)
+    return this.#claim({ kind: 'key', locker: this, lock, access })
+  }
+
+  protected override claimRange(range: KeyRange): Wait {
+    return this.#claim({ kind: 'range', locker: this, range })
+  }
+
+  /**
+   * A read waits for earlier tentative versions. A write waits for nobody until it is to commit,
+   * and then for all earlier readers and writers. A distributed one does that at once instead, so
+   * that it is sure of its place when it is asked to vote, and no vote ever waits.
+   */
+  protected waitsFor(rival: this, request: Request): boolean {
+    if (rival.isFirm) return true
+    if (!rival.#isEarlierThan(this)) return false
+    if (this.stage === 'validating' || this.standing.isDistributed || this.isLoneWrite) return true
+    return reads(request) && this.#hasTentativeVersion(rival, request)
+  }
+
+  protected makeFirm(): Wait {
+    for (const claim of this.sharedClaims()) {
+      const wait = writes(claim) ? this.manager.request(claim) : undefined
+      if (wait !== undefined) return wait
+    }
+    return undefined
+  }
+
+  /** The rival is a later writer, whose version will in turn replace this one. */
+  protected overwrite(): void {
+    return undefined
+  }
+
+  protected override precedes(other: this): boolean {
+    const areTimestamped = !this.takesLocks && !other.takesLocks && this.root !== other.root
+    return areTimestamped ? this.#isEarlierThan(other) : super.precedes(other)
+  }
+
+  #claim(request: Request): Wait {
+    if (this.isFirm) return this.manager.request(request) ?? this.#oustRivals(request)
+    return this.#isTooLate(request)
+      ? this.lose(tooLate(request), request)
+      : this.manager.request(request)
+  }
+
+  /** The read rule and the write rule. */
+  #isTooLate(request: Request): boolean {
+    if (this.#scheme.objects.hasLater(request, this.#timestamp)) return true
+    for (const rival of this.rivals(request)) {
+      if (rival.isFirm || !this.#isEarlierThan(rival)) continue
+      if (rival.standing.isDistributed || (writes(request) && rival.#hasRead(request))) return true
+    }
+    return false
+  }
+
+  /** One whose claims are firm is never too late: whoever is still in its way is. */
+  #oustRivals(request: Request): Wait {
+    for (const rival of [...this.rivals(request)]) void rival.lose(tooLate(request), request)
+    return undefined
+  }
+
+  #hasRead(request: Request): boolean {
+    if (request.kind === 'range') return false
+    const { readers, key } = request.lock
+    return readers.includes(this) || this.ranges?.has(key) === true
+  }
+
+  #hasTentativeVersion(rival: this, request: Request): boolean {
+    return request.kind === 'range' || request.lock.writers.some(({ root }) => root === rival)
+  }
+
+  #isEarlierThan(other: this): boolean {
+    if (this.#timestamp !== other.#timestamp) return this.#timestamp < other.#timestamp
+    return this.root.comesFirstInTie(other.root)
+  }
+}
+
+function reads(request: Request): boolean {
+  return request.kind === 'range' || request.access !== 'write'
+}
+
+function writes(request: Request): boolean {
+  return request.kind === 'key' && request.access !== 'read'
+}
+
+function tooLate(request: Request): PactError {
+  const message = `The transaction came too late for ${describeTarget(request)}, which a later one has used. Run it again.`
+  return new PactError('PACT_CONFLICT', message)
+}
