@@ -45,12 +45,11 @@ export abstract class Claims extends Locks {
    */
   validate(purpose: Purpose): Wait {
     if (this.stage === 'validated') return undefined
+    if (purpose === 'vote' && this.#wasPassed) return this.lose(passed())
     this.stage = 'validating'
     const wait = this.takesLocks ? undefined : this.makeFirm()
-    if (wait !== undefined) return wait
-    if (purpose === 'vote' && this.#wasPassed) return this.lose(passed())
-    this.stage = 'validated'
-    return undefined
+    if (wait === undefined) this.stage = 'validated'
+    return wait
   }
 
   publish(writes: KeyMap<unknown>): void {

@@ -51,9 +51,14 @@ export interface WaitsForGraph {
   edgesWithin(isolation: Isolation): WaitEdge[]
   /** One at least to each that an older one waits for. All would be waiters times holders. */
   foremostEdges(): WaitEdge[]
-  /** If not, a policy sees to the deadlocks between families, and only siblings' need be sought. */
-  readonly detectsAll: boolean
+  readonly search: Search
 }
+
+/**
+ * When deadlocks between families are to be sought. Those that a policy prevents in one store can
+ * still pass through another.
+ */
+export type Search = 'at once' | 'as a last resort' | 'never'
 
 /** Valid until the next change. */
 export interface WaitEdge {

@@ -1,8 +1,8 @@
 import type { Clock } from '../base/clock.js'
 
 const TICKS_PER_MILLISECOND = 1000
-/** In milliseconds. A peer whose clock is further ahead does not drag this one along. */
-const MOST_SKEW = 3_600_000
+/** In the year 2183. It leaves room to count on in whole numbers. */
+const LATEST = 0.75 * 2 ** 53
 
 /**
  * A hybrid logical clock, for priorities and timestamps. It never goes back, and is ahead of every
@@ -26,15 +26,11 @@ export class HybridClock {
 
   /** So that nodes roughly agree on which transaction is older, though they have not yet met. */
   catchUp(): void {
-    this.#last = Math.max(this.#last, this.#timeIn(0))
+    this.witness(Math.floor(this.#clock.date()) * TICKS_PER_MILLISECOND)
   }
 
+  /** Even a time from a clock that is far ahead, or that node's transactions would always lose. */
   witness(time: number): void {
-    if (time > this.#last)
-      this.#last = Math.max(this.#last, Math.min(time, this.#timeIn(MOST_SKEW)))
-  }
-
-  #timeIn(milliseconds: number): number {
-    return Math.floor(this.#clock.date() + milliseconds) * TICKS_PER_MILLISECOND
+    this.#last = Math.max(this.#last, Math.min(time, LATEST))
   }
 }

@@ -19,6 +19,8 @@ export class Optimistic extends Locking {
 }
 
 class Optimist extends Claims {
+  #children: Set<Optimist> | undefined
+
   override get takesLocks(): boolean {
     return super.takesLocks || this.isLoneWrite
   }
@@ -26,6 +28,7 @@ class Optimist extends Claims {
   /** It was given the old version of an object whose new one may have committed at another node. */
   override get hasDoubtfulReads(): boolean {
     if (this.isFirm) return false
+    for (const child of this.#children ?? []) if (child.hasDoubtfulReads) return true
     for (const claim of this.sharedClaims()) {
       if (claim.kind === 'key' && claim.access === 'write') continue
       const read = claim.kind === 'key' ? ({ ...claim, access: 'read' } as const) : claim
@@ -35,7 +38,14 @@ class Optimist extends Claims {
   }
 
   override beginChild(contender: Contender): Isolation {
-    return new Optimist(this.manager, contender, this, this.standing)
+    const child = new Optimist(this.manager, contender, this, this.standing)
+    ;(this.#children ??= new Set()).add(child)
+    return child
+  }
+
+  override release(): void {
+    if (this.parent instanceof Optimist) this.parent.#children?.delete(this)
+    super.release()
   }
 
   /** Validation must not pass one that waits for a lock, or a stream of readers would starve it. */

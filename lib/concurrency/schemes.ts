@@ -11,7 +11,7 @@ import type { DeadlockPolicy } from './locking/policies/deadlock-policy.js'
 import { Optimistic } from './optimistic.js'
 import { TimestampOrdering } from './timestamp/timestamp-ordering.js'
 
-const DETECTION: DeadlockPolicy = { detects: true }
+const DETECTION: DeadlockPolicy = { search: 'at once' }
 
 /** The one place where the options' names become behaviour. */
 export function controlFor(

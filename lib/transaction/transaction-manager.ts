@@ -16,6 +16,8 @@ import { StartGate } from './start-gate.js'
 import { Transaction, type Start } from './transaction.js'
 
 const LONE_WRITE: Start = { losses: 0, isLoneWrite: true }
+/** A coordinator gives its own id to `begin`. */
+const BRANCH: Start = { losses: 0, isDistributed: true }
 
 /** Starts a store's transactions, and sees all of them out when it closes. */
 export class TransactionManager implements RunOwner, ManualOwner {
@@ -45,8 +47,8 @@ export class TransactionManager implements RunOwner, ManualOwner {
     return Run.start(this.#engine, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
   }
 
-  begin<V>(options: BeginOptions): ManualTransaction<V> {
-    const tx = new Transaction(this.#engine)
+  begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
+    const tx = this.newTry(undefined, options.id === undefined ? undefined : BRANCH)
     this.#begun.add(tx)
     return new ManualHandle<V>(tx, this, options)
   }
@@ -70,7 +72,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
     await this.#engine.queue?.drain().catch(ignore)
   }
 
-  newTry(priority: number, start: Start | undefined): Transaction {
+  newTry(priority: number | undefined, start: Start | undefined): Transaction {
     return new Transaction(this.#engine, undefined, priority, start)
   }
 

@@ -115,7 +115,9 @@ export class Transaction implements Contender {
   /** What the next try of the same work starts with. */
   get legacy(): Start {
     const { startedAt, isolation } = this
-    return { ...this.#start, startedAt, hints: isolation.hints, losses: this.losses + 1 }
+    // A lone write keeps its place among the others.
+    const timestamp = this.#start.isLoneWrite ? isolation.timestamp : undefined
+    return { ...this.#start, startedAt, timestamp, hints: isolation.hints, losses: this.losses + 1 }
   }
 
   /** If so, an error that it ends in may tell of a state that never was. */

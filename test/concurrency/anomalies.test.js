@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import t from 'tap'
 import { collect, turn } from '../support/async.js'
+import { CODE_OF_CONFLICT, SCHEME } from '../support/schemes.js'
 import { contents, newStore, putAll } from '../support/stores.js'
 
 // Each schedule is a list of steps: a transaction's number, then what it does. A step that has to
@@ -62,10 +63,11 @@ for (const [name, schedule] of Object.entries(schedules)) {
     }
     const all = [...transactions.values()]
     for (const { reason } of await Promise.allSettled(all.map(({ last }) => last))) {
-      if (reason !== undefined) t.equal(reason.code, 'PACT_CONFLICT')
+      if (reason !== undefined) t.equal(reason.code, CODE_OF_CONFLICT)
     }
     const committed = all.filter(({ done }) => done.at(-1)?.[0][0] === 'commit')
-    t.ok(committed.length > 0)
+    // One may die for another, which then aborts by choice.
+    t.ok(committed.length > 0 || (SCHEME === 'wait-die' && schedule.includes('abort')))
     t.ok(orders(committed).some((order) => explains(order, contents(db))))
   })
 }

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { collect, sleep, times, turn } from '../support/async.js'
 import { findAnomaly } from '../support/history.js'
+import { CODE_OF_CONFLICT, SCHEME } from '../support/schemes.js'
 import { randomSource, RUNS, SEED } from '../support/seeds.js'
 import { afterCrash, contents, newStore } from '../support/stores.js'
 
@@ -91,7 +92,10 @@ async function recordHistory(db, seed, { keys, clients, rounds }) {
         const operations = await way()
         history.push({ id: `T${start}`, committed: true, start, end: ++clock, operations })
       } catch (error) {
-        if (error !== GIVE_UP && !(way === inTwoPhases && error.code === 'PACT_CONFLICT'))
+        if (
+          error !== GIVE_UP &&
+          !(way === inTwoPhases && ['PACT_CONFLICT', CODE_OF_CONFLICT].includes(error.code))
+        )
           throw error
       }
       if (random(100) === 0) await db.checkpoint()
@@ -107,6 +111,9 @@ const loads = [
   { keys: 90, clients: 32, rounds: 10 },
 ]
 
+/** Each deadlock lasts a `lockTimeout` there. */
+const SHORTER = SCHEME === 'timeout' ? 10 : 1
+
 for (let run = 0; run < 6 * RUNS; run++) {
   const seed = SEED + run
   const durability = run % 2 === 0 ? 'strict' : 'relaxed'
@@ -114,9 +121,13 @@ for (let run = 0; run < 6 * RUNS; run++) {
     `a concurrent history is strictly serializable (seed ${seed}, ${durability})`,
     async (t) => {
       const { db, directory } = await newStore(t, { durability })
-      const history = await recordHistory(db, seed, loads[run % loads.length])
+      const load = loads[run % loads.length]
+      const history = await recordHistory(db, seed, { ...load, rounds: load.rounds / SHORTER })
       t.equal(findAnomaly(history, contents(db)), undefined)
-      t.ok(db.stats().deadlocks > 0, 'the transactions really fought')
+      t.ok(
+        db.stats()[SCHEME === 'locking' ? 'deadlocks' : 'retries'] > 0,
+        'the transactions really fought',
+      )
       t.equal(db.stats().transactions.open, 0)
       await db.checkpoint()
       t.strictSame(contents((await afterCrash(t, directory)).db), contents(db))

@@ -1,15 +1,6 @@
 import t from 'tap'
-import {
-  barrier,
-  collect,
-  isPending,
-  latch,
-  outcome,
-  sleep,
-  times,
-  turn,
-} from '../support/async.js'
-import { contents, newStore, putAll, withAccounts } from '../support/stores.js'
+import { barrier, collect, isPending, latch, outcome, times } from '../support/async.js'
+import { contents, newStore, withAccounts } from '../support/stores.js'
 
 t.test('two transactions that each read B and add 20 leave 240', async (t) => {
   const { db } = await withAccounts(t)
@@ -40,66 +31,6 @@ t.test('a sum beside a transfer is 600', async (t) => {
   await transfer.update('B', (b) => b + 100)
   await transfer.commit()
   t.equal(await sum, 600)
-})
-
-t.test('transactions that do not conflict run at the same time', async (t) => {
-  const { db } = await withAccounts(t)
-  const allAreRunning = barrier(50)
-  const work = (i) => async (tx) => {
-    await tx.put(`own${i}`, await tx.get('A'))
-    await allAreRunning()
-  }
-  await Promise.all(times(50, (i) => db.transaction(work(i))))
-  t.match(db.stats(), { objects: 53, retries: 0 })
-})
-
-for (const [name, pause] of [
-  ['without', undefined],
-  ['with', () => sleep(1)],
-]) {
-  t.test(`1,000 increments of one counter, ${name} a timer, take few tries`, async (t) => {
-    const { db } = await newStore(t)
-    const tries = times(1000, () => 0)
-    const increment = (i) => async (tx) => {
-      tries[i]++
-      const count = (await tx.get('counter')) ?? 0
-      if (pause) await pause()
-      await tx.put('counter', count + 1)
-    }
-    await Promise.all(times(1000, (i) => db.transaction(increment(i))))
-    t.equal(db.get('counter'), 1000)
-    t.equal(Math.max(...tries), pause ? 2 : 1)
-  })
-}
-
-t.test('a long reader finishes among a stream of writers', async (t) => {
-  const { db } = await newStore(t)
-  await putAll(db, Object.fromEntries(times(200, (i) => [`a${i}`, 10])))
-  let isDone = false
-  let appended = 0
-  const writer = async (i) => {
-    for (let n = i; !isDone; n += 7) {
-      await db.transaction(async (tx) => {
-        await tx.put(`z${String(appended++).padStart(9, '0')}`, 0)
-        await tx.update(`a${(n * 31) % 200}`, (value) => value - 1)
-        await sleep(1)
-        await tx.update(`a${n % 200}`, (value) => value + 1)
-      })
-    }
-  }
-  const writers = Promise.all(times(8, writer))
-  await sleep(10)
-  const total = await db.transaction(async (tx) => {
-    let sum = 0
-    for await (const [key, value] of tx.range()) {
-      sum += value
-      if (key.endsWith('0') && key < 'z') await turn()
-    }
-    return sum
-  })
-  isDone = true
-  await writers
-  t.equal(total, 2000)
 })
 
 t.test('a range lock covers what the scan has passed, and no more', async (t) => {
@@ -211,44 +142,4 @@ t.test('a caught conflict cannot commit, and retries can be capped', async (t) =
   await Promise.all([older.get('B'), t.rejects(doomed, { code: 'PACT_CONFLICT' })])
   await older.commit()
   t.equal(db.get('B'), 200)
-})
-
-t.test('awaiting db.put inside a transaction that holds the key is explained', async (t) => {
-  const { db } = await withAccounts(t, { lockTimeout: 50 })
-  for (const hold of [(tx) => tx.get('A'), (tx) => tx.put('A', 1), (tx) => collect(tx.range())]) {
-    const ids = []
-    const error = await db
-      .transaction(async (tx) => {
-        ids.push(tx.id)
-        await hold(tx)
-        await db.put('A', 2)
-      })
-      .catch((error) => error)
-    t.equal(error.code, 'PACT_TIMEOUT')
-    t.equal(ids.length, 1, 'it is not tried again')
-    for (const part of ['"A"', ids[0], 'db.put']) t.match(error.message, part)
-  }
-  t.equal(db.get('A'), 100)
-})
-
-t.test('lockTimeout limits the wait for one transaction, not for a queue that moves', async (t) => {
-  const { db } = await newStore(t, { lockTimeout: 1500 })
-  const increment = async (tx) => {
-    await tx.update('counter', (count = 0) => count + 1)
-    await sleep(20)
-  }
-  await Promise.all(times(100, () => db.transaction(increment)))
-  t.equal(db.get('counter'), 100)
-})
-
-t.test('transactions that each scan a range and then insert into it take few tries', async (t) => {
-  const { db } = await newStore(t)
-  const append = async (tx) => {
-    const { length } = await collect(tx.range({ prefix: 'row:' }))
-    await turn()
-    await tx.put(`row:${length}`, length)
-  }
-  await Promise.all(times(200, () => db.transaction(append)))
-  t.equal(db.size, 200)
-  t.ok(db.stats().retries < 400, `${db.stats().retries} retries`)
 })

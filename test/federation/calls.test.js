@@ -8,6 +8,7 @@ import { barrier, collect, isPending, latch, outcome, times, turn } from '../sup
 import { contents } from '../support/stores.js'
 import { everyKindOfValue } from '../support/values.js'
 import { add, atRest, contentsOf, inlineProcedures, withNodes } from './support/nodes.js'
+import { under, unless } from '../support/schemes.js'
 
 const FAILURE = new Error('cannot pay')
 const KEYS = { x: 'A', y: 'B', z: 'C' }
@@ -79,20 +80,23 @@ t.test('a procedure sees and overwrites what its ancestors wrote, on any node', 
   t.strictSame(contentsOf(x, y, z), { A: 114, B: 214, C: 314 })
 })
 
-t.test("a procedure's commit is provisional, and its caller inherits its locks", async (t) => {
-  const { x, y, z } = await withNodes(t, 'xyz', { procedures })
-  let readers
-  const result = x.transaction(async (tx) => {
-    await run(tx, 'y', (sub) => Promise.all(Array.from('xyz', (node) => addAt(sub, node))))
-    readers = Object.entries({ A: x, B: y, C: z }).map(([key, { db }]) =>
-      db.transaction((reader) => reader.get(key)),
-    )
-    t.ok(await isPending(Promise.race(readers)))
-    throw FAILURE
-  })
-  await t.rejects(result, FAILURE)
-  t.strictSame(await Promise.all(readers), [100, 200, 300])
-})
+unless(t, 'optimistic').test(
+  "a procedure's commit is provisional, and its caller inherits its locks",
+  async (t) => {
+    const { x, y, z } = await withNodes(t, 'xyz', { procedures })
+    let readers
+    const result = x.transaction(async (tx) => {
+      await run(tx, 'y', (sub) => Promise.all(Array.from('xyz', (node) => addAt(sub, node))))
+      readers = Object.entries({ A: x, B: y, C: z }).map(([key, { db }]) =>
+        db.transaction((reader) => reader.get(key)),
+      )
+      t.ok(await isPending(Promise.race(readers)))
+      throw FAILURE
+    })
+    await t.rejects(result, FAILURE)
+    t.strictSame(await Promise.all(readers), [100, 200, 300])
+  },
+)
 
 t.test('a failure undoes just the calls from its catcher down, at every depth', async (t) => {
   const { x, y, z } = await withNodes(t, 'xyz', { procedures })
@@ -181,8 +185,8 @@ t.test("an orphan's signal fires, and it can do nothing more", async (t) => {
     const call = (tx) => run(tx, 'y', (sub) => run(sub, 'z', orphan))
     await outcome(x.transaction((tx) => work(tx, Object.assign(call, { started }))))
     t.equal(await lastWrite, 'PACT_ABORTED', ending)
+    await atRest(x, y, z)
   }
-  await atRest(x, y, z)
   t.strictSame(contentsOf(x, y, z), { A: 100, B: 200, C: 300 })
 })
 
@@ -230,31 +234,34 @@ t.test('calls nest 256 deep and no deeper', async (t) => {
   t.equal(x.db.get('deep'), 1)
 })
 
-t.test('what a failed child read stays locked, and what it only wrote does not', async (t) => {
-  const { x, y } = await withNodes(t, 'xyz', { procedures })
-  const reads = [(there) => there.get('B'), (there) => collect(there.range({ prefix: 'B' }))]
-  const starts = [
-    (tx, child) => tx.transaction(child),
-    (tx, child) => run(tx, 'y', child),
-    (tx, child) => run(tx, 'z', child),
-    (tx, child) => run(tx, 'z', (sub) => run(sub, 'y', child)),
-  ]
-  for (const [i, start] of starts.entries()) {
-    const child = async (sub) => {
-      await sub.at('y').put('written', 0)
-      await reads[i % 2](sub.at('y'))
-      throw FAILURE
+unless(t, 'optimistic').test(
+  'what a failed child read stays locked, and what it only wrote does not',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xyz', { procedures })
+    const reads = [(there) => there.get('B'), (there) => collect(there.range({ prefix: 'B' }))]
+    const starts = [
+      (tx, child) => tx.transaction(child),
+      (tx, child) => run(tx, 'y', child),
+      (tx, child) => run(tx, 'z', child),
+      (tx, child) => run(tx, 'z', (sub) => run(sub, 'y', child)),
+    ]
+    for (const [i, start] of starts.entries()) {
+      const child = async (sub) => {
+        await sub.at('y').put('written', 0)
+        await reads[i % 2](sub.at('y'))
+        throw FAILURE
+      }
+      let deposit
+      await x.transaction(async (tx) => {
+        await outcome(start(tx, child))
+        await y.db.put('written', 1)
+        deposit = y.db.put('B', i)
+        t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
+      })
+      await deposit
     }
-    let deposit
-    await x.transaction(async (tx) => {
-      await outcome(start(tx, child))
-      await y.db.put('written', 1)
-      deposit = y.db.put('B', i)
-      t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
-    })
-    await deposit
-  }
-})
+  },
+)
 
 t.test("there is no write skew through a failed call's reads", async (t) => {
   const { x, y } = await withNodes(t, 'xy', { procedures })
@@ -282,25 +289,31 @@ function cycle(names, step) {
 }
 
 for (const [how, step] of Object.entries({ at: addAt, call: addByCall })) {
-  t.test(`in a deadlock through ${how}, only the youngest runs again`, async (t) => {
-    const { x, y, z } = await withNodes(t, 'xyz', { procedures })
-    for (const names of ['xy', 'yz', 'xyz', 'zyx']) {
-      const { works, runs } = cycle(names, step)
-      await Promise.all(works.map((work) => x.transaction(work)))
-      t.strictSame(runs, [...names, names.at(-1)])
-    }
-    t.strictSame(contentsOf(x, y, z), { A: 106, B: 208, C: 306 })
-  })
+  under(t, 'locking').test(
+    `in a deadlock through ${how}, only the youngest runs again`,
+    async (t) => {
+      const { x, y, z } = await withNodes(t, 'xyz', { procedures })
+      for (const names of ['xy', 'yz', 'xyz', 'zyx']) {
+        const { works, runs } = cycle(names, step)
+        await Promise.all(works.map((work) => x.transaction(work)))
+        t.strictSame(runs, [...names, names.at(-1)])
+      }
+      t.strictSame(contentsOf(x, y, z), { A: 106, B: 208, C: 306 })
+    },
+  )
 
-  t.test(`a deadlock through ${how} among several coordinators has one victim`, async (t) => {
-    const sites = await withNodes(t, 'xyz', { procedures })
-    for (const names of ['xy', 'xyz']) {
-      const { works, runs } = cycle(names, step)
-      await Promise.all(works.map((work, i) => sites[names[i]].transaction(work)))
-      t.equal(runs.length, names.length + 1)
-    }
-    t.strictSame(contentsOf(sites.x, sites.y, sites.z), { A: 104, B: 204, C: 302 })
-  })
+  under(t, 'locking').test(
+    `a deadlock through ${how} among several coordinators has one victim`,
+    async (t) => {
+      const sites = await withNodes(t, 'xyz', { procedures })
+      for (const names of ['xy', 'xyz']) {
+        const { works, runs } = cycle(names, step)
+        await Promise.all(works.map((work, i) => sites[names[i]].transaction(work)))
+        t.equal(runs.length, names.length + 1)
+      }
+      t.strictSame(contentsOf(sites.x, sites.y, sites.z), { A: 104, B: 204, C: 302 })
+    },
+  )
 
   t.test(`of siblings in a deadlock through ${how}, only the youngest runs again`, async (t) => {
     const { x, y, z } = await withNodes(t, 'xyz', { procedures })
@@ -313,34 +326,37 @@ for (const [how, step] of Object.entries({ at: addAt, call: addByCall })) {
   })
 }
 
-t.test('a deadlock across nodes is found through a plain transaction', async (t) => {
-  const { x, y } = await withNodes(t, 'xy')
-  for (const order of ['012', '120', '201']) {
-    const allHoldOne = barrier(3)
-    let runs = 0
-    const take = (first, second) => async (tx) => {
-      runs++
-      await first(tx)
-      await allHoldOne()
-      await second(tx)
-    }
-    const [a, b] = [(tx) => addAt(tx, 'x'), (tx) => addAt(tx, 'y')]
-    const starts = [
-      () => x.transaction(take(a, b)),
-      () =>
-        y.db.transaction(
-          take(
-            (tx) => add(tx, 'B', 1),
-            (tx) => add(tx, 'D', 1),
+under(t, 'locking').test(
+  'a deadlock across nodes is found through a plain transaction',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy')
+    for (const order of ['012', '120', '201']) {
+      const allHoldOne = barrier(3)
+      let runs = 0
+      const take = (first, second) => async (tx) => {
+        runs++
+        await first(tx)
+        await allHoldOne()
+        await second(tx)
+      }
+      const [a, b] = [(tx) => addAt(tx, 'x'), (tx) => addAt(tx, 'y')]
+      const starts = [
+        () => x.transaction(take(a, b)),
+        () =>
+          y.db.transaction(
+            take(
+              (tx) => add(tx, 'B', 1),
+              (tx) => add(tx, 'D', 1),
+            ),
           ),
-        ),
-      () => x.transaction(take((tx) => add(tx.at('y'), 'D', 1), a)),
-    ]
-    await Promise.all(Array.from(order, (i) => starts[i]()))
-    t.equal(runs, 4)
-  }
-  t.strictSame(contentsOf(x, y), { A: 106, B: 206, D: 6 })
-})
+        () => x.transaction(take((tx) => add(tx.at('y'), 'D', 1), a)),
+      ]
+      await Promise.all(Array.from(order, (i) => starts[i]()))
+      t.equal(runs, 4)
+    }
+    t.strictSame(contentsOf(x, y), { A: 106, B: 206, D: 6 })
+  },
+)
 
 t.test('many clients on hot keys all get through, and every audit adds up', async (t) => {
   const store = { durability: 'relaxed', lockTimeout: 120_000 }

@@ -2,6 +2,7 @@ import t from 'tap'
 import { barrier, isPending, latch, outcome, sleep, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, crashImage, newStore, putAll } from '../support/stores.js'
 import { add, atRest, contentsOf, inlineProcedures, startNode, withNodes } from './support/nodes.js'
+import { unless } from '../support/schemes.js'
 
 const FAILURE = new Error('cannot pay')
 const { procedures, run } = inlineProcedures()
@@ -339,18 +340,21 @@ t.test('without nest, a failed child can take only a branch of its own with it',
 
 for (const isFirst of [false, true]) {
   const who = isFirst ? 'the first to use it' : 'after its parent'
-  t.test(`what a failed child read in a store participant stays locked, ${who}`, async (t) => {
-    const { x, archive } = await withArchive(t)
-    let deposit
-    await x.transaction(async (tx) => {
-      if (!isFirst) await tx.use('archive')
-      await outcome(tx.transaction(async (sub) => (await sub.use('archive')).get('P').then(fail)))
-      deposit = archive.db.put('P', 500)
-      await archive.db.put('later', 1)
-      t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
-    })
-    await deposit
-  })
+  unless(t, 'optimistic').test(
+    `what a failed child read in a store participant stays locked, ${who}`,
+    async (t) => {
+      const { x, archive } = await withArchive(t)
+      let deposit
+      await x.transaction(async (tx) => {
+        if (!isFirst) await tx.use('archive')
+        await outcome(tx.transaction(async (sub) => (await sub.use('archive')).get('P').then(fail)))
+        deposit = archive.db.put('P', 500)
+        await archive.db.put('later', 1)
+        t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
+      })
+      await deposit
+    },
+  )
 }
 
 for (const [hook, expected] of [

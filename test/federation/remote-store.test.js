@@ -8,6 +8,7 @@ import { sleep, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, newStore, numbered } from '../support/stores.js'
 import { everyKindOfValue } from '../support/values.js'
 import { add, atRest, contentsOf, withNodes } from './support/nodes.js'
+import { under, unless } from '../support/schemes.js'
 
 const FAILURE = new Error('cannot pay')
 const LETTERS = { each: { y: { objects: { A: 100, B: 200, C: 300 } } } }
@@ -105,25 +106,28 @@ t.test('every kind of key passes, and none is handed out garbled', async (t) => 
   })
 })
 
-t.test('operations that are not awaited count, in order, even if they must wait', async (t) => {
-  const { x, y } = await withNodes(t, 'xy', LETTERS)
-  const holder = y.db.begin()
-  await holder.put('A', 0)
-  let reads
-  const result = atY(x, (there) => {
-    void there.put('A', 1)
-    void there.put('B', 1)
-    const first = there.get('B')
-    void add(there, 'B', 1)
-    reads = [first, there.get('B')]
-    void there.delete('C')
-  })
-  t.ok(await isPending(result))
-  await holder.commit()
-  await result
-  t.strictSame(await Promise.all(reads), [1, 2])
-  t.strictSame(contents(y.db), { A: 1, B: 2 })
-})
+unless(t, 'optimistic').test(
+  'operations that are not awaited count, in order, even if they must wait',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy', LETTERS)
+    const holder = y.db.begin()
+    await holder.put('A', 0)
+    let reads
+    const result = atY(x, (there) => {
+      void there.put('A', 1)
+      void there.put('B', 1)
+      const first = there.get('B')
+      void add(there, 'B', 1)
+      reads = [first, there.get('B')]
+      void there.delete('C')
+    })
+    t.ok(await isPending(result))
+    await holder.commit()
+    await result
+    t.strictSame(await Promise.all(reads), [1, 2])
+    t.strictSame(contents(y.db), { A: 1, B: 2 })
+  },
+)
 
 t.test('thousands of operations that are not awaited keep their order', async (t) => {
   const { x, y } = await withNodes(t, 'xy', { objects: {} })
@@ -252,19 +256,22 @@ for (const [writing, write] of Object.entries({
   })
 }
 
-t.test('remote reads keep out phantoms, and writers of absent keys', async (t) => {
-  const { x, y } = await withNodes(t, 'xy', LETTERS)
-  let writes
-  await atY(x, async (there) => {
-    await collect(there.range({ gte: 'B', lt: 'D' }))
-    await there.has('absent')
-    writes = ['BB', 'CC', 'absent'].map((key) => y.db.put(key, 1))
-    await y.db.put('E', 1)
-    t.ok(await isPending(Promise.race(writes)))
-  })
-  await Promise.all(writes)
-  t.equal(y.db.size, 7)
-})
+unless(t, 'optimistic').test(
+  'remote reads keep out phantoms, and writers of absent keys',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy', LETTERS)
+    let writes
+    await atY(x, async (there) => {
+      await collect(there.range({ gte: 'B', lt: 'D' }))
+      await there.has('absent')
+      writes = ['BB', 'CC', 'absent'].map((key) => y.db.put(key, 1))
+      await y.db.put('E', 1)
+      t.ok(await isPending(Promise.race(writes)))
+    })
+    await Promise.all(writes)
+    t.equal(y.db.size, 7)
+  },
+)
 
 t.test("at with the node's own name is its store, and sends no message", async (t) => {
   const { x } = await withNodes(t, 'xy', { procedures: { double: (tx) => add(tx, 'A', 101) } })
@@ -279,29 +286,32 @@ t.test("at with the node's own name is its store, and sends no message", async (
   t.strictSame([x.db.get('A'), frames, Math.max(...Object.values(messages))], [202, 0, 0])
 })
 
-t.test('a remote write that fails takes its transaction with it, awaited or not', async (t) => {
-  const { x, y } = await withNodes(t, 'xy', { store: { lockTimeout: 20 } })
-  await y.db.begin().put('held', 0)
-  for (const [expected, write] of [
-    ['PACT_INVALID_VALUE', (there) => void there.put('B', () => 1)],
-    ['PACT_INVALID_VALUE', (there) => outcome(there.put('B', undefined))],
-    ['PACT_INVALID_VALUE', (there) => void there.update('B', () => Symbol())],
-    ['PACT_INVALID_VALUE', (there) => outcome(there.update('B', () => undefined))],
-    ['PACT_INVALID_KEY', (there) => void there.delete('\ud800')],
-    ['TypeError', (there) => void there.put(7, 7)],
-    ['PACT_TIMEOUT', (there) => void there.put('held', 1)],
-    ['PACT_TIMEOUT', (there) => outcome(there.put('held', 1))],
-  ]) {
-    const work = (there, tx) => tx.put('A', 1).then(() => write(there))
-    t.equal(await outcome(atY(x, work)), expected)
-    await atRest(y)
-  }
-  await t.rejects(
-    atY(x, (there) => there.put('B', { list: [new WeakMap()] })),
-    { code: 'PACT_INVALID_VALUE', message: /list\[0\]/ },
-  )
-  t.strictSame(contentsOf(x, y), { A: 100, B: 200 })
-})
+unless(t, 'optimistic').test(
+  'a remote write that fails takes its transaction with it, awaited or not',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy', { store: { lockTimeout: 20 } })
+    await y.db.begin().put('held', 0)
+    for (const [expected, write] of [
+      ['PACT_INVALID_VALUE', (there) => void there.put('B', () => 1)],
+      ['PACT_INVALID_VALUE', (there) => outcome(there.put('B', undefined))],
+      ['PACT_INVALID_VALUE', (there) => void there.update('B', () => Symbol())],
+      ['PACT_INVALID_VALUE', (there) => outcome(there.update('B', () => undefined))],
+      ['PACT_INVALID_KEY', (there) => void there.delete('\ud800')],
+      ['TypeError', (there) => void there.put(7, 7)],
+      ['PACT_TIMEOUT', (there) => void there.put('held', 1)],
+      ['PACT_TIMEOUT', (there) => outcome(there.put('held', 1))],
+    ]) {
+      const work = (there, tx) => tx.put('A', 1).then(() => write(there))
+      t.equal(await outcome(atY(x, work)), expected)
+      await atRest(y)
+    }
+    await t.rejects(
+      atY(x, (there) => there.put('B', { list: [new WeakMap()] })),
+      { code: 'PACT_INVALID_VALUE', message: /list\[0\]/ },
+    )
+    t.strictSame(contentsOf(x, y), { A: 100, B: 200 })
+  },
+)
 
 t.test('a helper that is not awaited cannot commit half of its writes', async (t) => {
   const { x, y } = await withNodes(t, 'xy')
@@ -361,21 +371,28 @@ t.test('a handle is of no use after its end', async (t) => {
   t.strictSame(contents(y.db), { B: 200 })
 })
 
-t.test('a timeout ends work that hangs or waits, and frees its remote locks', async (t) => {
-  const { x, y } = await withNodes(t, 'xy')
-  await y.db.begin().put('held', 0)
-  for (const hang of [latch, (there) => there.get('held'), (there) => void there.put('held', 1)]) {
-    let signal
-    const work = (there, tx) => {
-      signal = tx.signal
-      void there.put('B', 1)
-      return hang(there)
+unless(t, 'optimistic', 'wait-die').test(
+  'a timeout ends work that hangs or waits, and frees its remote locks',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy')
+    await y.db.begin().put('held', 0)
+    for (const hang of [
+      latch,
+      (there) => there.get('held'),
+      (there) => void there.put('held', 1),
+    ]) {
+      let signal
+      const work = (there, tx) => {
+        signal = tx.signal
+        void there.put('B', 1)
+        return hang(there)
+      }
+      await t.rejects(atY(x, work, { timeout: 20 }), { code: 'PACT_TIMEOUT' })
+      t.match(signal.reason, { code: 'PACT_TIMEOUT' })
+      t.equal(await y.db.transaction((tx) => tx.get('B')), 200)
     }
-    await t.rejects(atY(x, work, { timeout: 20 }), { code: 'PACT_TIMEOUT' })
-    t.match(signal.reason, { code: 'PACT_TIMEOUT' })
-    t.equal(await y.db.transaction((tx) => tx.get('B')), 200)
-  }
-})
+  },
+)
 
 t.test('a signal aborts transactions that wait at another node', async (t) => {
   const { x, y } = await withNodes(t, 'xy')
@@ -394,26 +411,29 @@ t.test('a signal aborts transactions that wait at another node', async (t) => {
   t.equal(await y.db.transaction((tx) => tx.get('B')), 200)
 })
 
-t.test('a conflict at another node counts against retries, even if it is caught', async (t) => {
-  const { x, y } = await withNodes(t, 'xy')
-  for (const [retries, expected] of [
-    [0, 'PACT_CONFLICT'],
-    [1, 'ok'],
-  ]) {
-    const [olderHasRead, bothHaveRead] = [latch(), barrier(2)]
-    const deposit = async (there) => {
-      const balance = await there.get('B')
-      olderHasRead.open()
-      await bothHaveRead()
-      await outcome(there.put('B', balance + 1))
+under(t, 'locking', 'wound-wait', 'wait-die').test(
+  'a conflict at another node counts against retries, even if it is caught',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy')
+    for (const [retries, expected] of [
+      [0, 'PACT_CONFLICT'],
+      [1, 'ok'],
+    ]) {
+      const [olderHasRead, bothHaveRead] = [latch(), barrier(2)]
+      const deposit = async (there) => {
+        const balance = await there.get('B')
+        olderHasRead.open()
+        await bothHaveRead()
+        await outcome(there.put('B', balance + 1))
+      }
+      const before = y.db.get('B')
+      const older = atY(x, deposit)
+      await olderHasRead
+      const outcomes = await Promise.all([older, atY(x, deposit, { retries })].map(outcome))
+      t.strictSame([outcomes, y.db.get('B')], [['ok', expected], before + 1 + retries])
     }
-    const before = y.db.get('B')
-    const older = atY(x, deposit)
-    await olderHasRead
-    const outcomes = await Promise.all([older, atY(x, deposit, { retries })].map(outcome))
-    t.strictSame([outcomes, y.db.get('B')], [['ok', expected], before + 1 + retries])
-  }
-})
+  },
+)
 
 t.test(
   'awaiting db.put on a key that is held remotely ends in a timeout that says so',
@@ -465,15 +485,18 @@ t.test('a commit costs at most 3N messages of canCommit, vote and doCommit', asy
   t.ok(total - 2 * x.node.stats().repeats <= 3 * 2, `${total} messages`)
 })
 
-t.test('a node that only read gets no doCommit, and writes nothing', async (t) => {
-  const { x, y, z } = await withNodes(t, 'xyz')
-  const { syncs } = z.db.stats()
-  await x.transaction(async (tx) => tx.put('k', await tx.at('z').get('C')))
-  await x.transaction((tx) => Promise.all([tx.at('y').get('B'), tx.at('z').get('C')]))
-  t.equal(sent('doCommit', x), 0)
-  await x.transaction(async (tx) => tx.at('y').put('k', await tx.at('z').get('C')))
-  t.strictSame([sent('haveCommitted', z), z.db.stats().syncs, y.db.get('k')], [0, syncs, 300])
-})
+unless(t, 'optimistic').test(
+  'a node that only read gets no doCommit, and writes nothing',
+  async (t) => {
+    const { x, y, z } = await withNodes(t, 'xyz')
+    const { syncs } = z.db.stats()
+    await x.transaction(async (tx) => tx.put('k', await tx.at('z').get('C')))
+    await x.transaction((tx) => Promise.all([tx.at('y').get('B'), tx.at('z').get('C')]))
+    t.equal(sent('doCommit', x), 0)
+    await x.transaction(async (tx) => tx.at('y').put('k', await tx.at('z').get('C')))
+    t.strictSame([sent('haveCommitted', z), z.db.stats().syncs, y.db.get('k')], [0, syncs, 300])
+  },
+)
 
 t.test('over a slow link, each large reply is sent once, and nothing is dropped', async (t) => {
   const network = inProcess()

@@ -18,3 +18,17 @@ if (!Object.hasOwn(SCHEMES, SCHEME))
 export function optionsOf(scheme) {
   return { ...SCHEMES[scheme], ...(scheme === 'timeout' && { lockTimeout: 100 }) }
 }
+
+/** What a `begin()` transaction gets when it gives way. */
+export const CODE_OF_CONFLICT = SCHEME === 'timeout' ? 'PACT_TIMEOUT' : 'PACT_CONFLICT'
+
+const NO_TEST = { test: () => undefined }
+
+/** For a test of who waits or gives way, which is each scheme's own affair. */
+export function under(t, ...schemes) {
+  return schemes.includes(SCHEME) ? t : NO_TEST
+}
+
+export function unless(t, ...schemes) {
+  return schemes.includes(SCHEME) ? NO_TEST : t
+}

@@ -55,6 +55,15 @@ export function putAll(db, objects) {
   })
 }
 
+/** Writes 0 to a key, and keeps others waiting for it under this scheme, until it is ended. */
+export async function hold(db, key) {
+  const tx = db.begin()
+  await tx.put(key, 0)
+  if (SCHEME !== 'optimistic') return tx
+  await tx.prepare(key)
+  return { commit: () => db.commitPrepared(key), abort: () => db.abortPrepared(key) }
+}
+
 /** `{ k000000: 0, k000001: 1, … }` */
 export function numbered(count) {
   const keyOf = (i) => `k${String(i).padStart(6, '0')}`

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { barrier, collect, isPending, latch, outcome, sleep, times } from '../support/async.js'
 import { contents, newStore, withAccounts } from '../support/stores.js'
+import { under, unless } from '../support/schemes.js'
 
 const FAILURE = new Error('the subtransaction fails')
 
@@ -41,35 +42,41 @@ t.test('of two children at once, the one that throws takes only its own writes',
   t.strictSame(contents(db), { A: 100, B: 0, C: 300 })
 })
 
-t.test("a child's commit is provisional, and its parent inherits its locks", async (t) => {
-  const { db } = await withAccounts(t)
-  const parent = db.begin()
-  await parent.put('A', 1)
-  await parent.transaction(async (sub) => {
-    t.equal(await sub.update('A', (a) => a + 1), 2)
-    await sub.delete('B')
-    await collect(sub.range({ gte: 'C' }))
-  })
-  t.strictSame(await collect(parent.range({ lt: 'C' })), [['A', 2]])
-  const others = [db.transaction((tx) => tx.get('B')), db.put('D', 4)]
-  t.ok(await isPending(Promise.race(others)))
-  await parent.abort()
-  t.strictSame(await Promise.all(others), [200, undefined])
-  t.equal(db.get('A'), 100)
-})
+unless(t, 'optimistic').test(
+  "a child's commit is provisional, and its parent inherits its locks",
+  async (t) => {
+    const { db } = await withAccounts(t)
+    const parent = db.begin()
+    await parent.put('A', 1)
+    await parent.transaction(async (sub) => {
+      t.equal(await sub.update('A', (a) => a + 1), 2)
+      await sub.delete('B')
+      await collect(sub.range({ gte: 'C' }))
+    })
+    t.strictSame(await collect(parent.range({ lt: 'C' })), [['A', 2]])
+    const others = [db.transaction((tx) => tx.get('B')), db.put('D', 4)]
+    t.ok(await isPending(Promise.race(others)))
+    await parent.abort()
+    t.strictSame(await Promise.all(others), [200, undefined])
+    t.equal(db.get('A'), 100)
+  },
+)
 
-t.test('a child is not held up by those who wait for its parent', async (t) => {
-  const { db } = await withAccounts(t)
-  const older = db.begin()
-  const parent = db.begin()
-  await parent.get('A')
-  const waiting = older.put('A', 1)
-  await parent.transaction((sub) => sub.put('A', 2))
-  await parent.commit()
-  await waiting
-  await older.commit()
-  t.equal(db.stats().deadlocks, 0)
-})
+unless(t, 'optimistic', 'timestamp').test(
+  'a child is not held up by those who wait for its parent',
+  async (t) => {
+    const { db } = await withAccounts(t)
+    const older = db.begin()
+    const parent = db.begin()
+    await parent.get('A')
+    const waiting = older.put('A', 1)
+    await parent.transaction((sub) => sub.put('A', 2))
+    await parent.commit()
+    await waiting
+    await older.commit()
+    t.equal(db.stats().deadlocks, 0)
+  },
+)
 
 t.test('a parent waits for what its running child holds', async (t) => {
   const { db } = await withAccounts(t)
@@ -89,21 +96,24 @@ t.test('a parent waits for what its running child holds', async (t) => {
   })
 })
 
-t.test('what a failed child read stays locked, and what it only wrote does not', async (t) => {
-  const { db } = await withAccounts(t)
-  const parent = db.begin()
-  const child = parent.transaction(async (sub) => {
-    await sub.put('B', 0)
-    if ((await sub.get('A', { forUpdate: true })) < 500) throw FAILURE
-  })
-  await t.rejects(child, FAILURE)
-  await db.put('B', 1)
-  t.equal(await db.transaction((tx) => tx.get('A')), 100)
-  const deposit = db.put('A', 500)
-  t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
-  await parent.commit()
-  await deposit
-})
+unless(t, 'optimistic').test(
+  'what a failed child read stays locked, and what it only wrote does not',
+  async (t) => {
+    const { db } = await withAccounts(t)
+    const parent = db.begin()
+    const child = parent.transaction(async (sub) => {
+      await sub.put('B', 0)
+      if ((await sub.get('A', { forUpdate: true })) < 500) throw FAILURE
+    })
+    await t.rejects(child, FAILURE)
+    await db.put('B', 1)
+    t.equal(await db.transaction((tx) => tx.get('A')), 100)
+    const deposit = db.put('A', 500)
+    t.ok(await isPending(deposit), 'the parent may act on the error, so its reason must hold')
+    await parent.commit()
+    await deposit
+  },
+)
 
 t.test('of two siblings in a deadlock, only the younger runs again', async (t) => {
   const { db } = await withAccounts(t)
@@ -128,32 +138,35 @@ for (const [holder, expected] of [
   ['the parent retains', ['family', 'asker', 'family', 'asker']],
   ['the child itself holds', ['family', 'asker', 'asker']],
 ]) {
-  t.test(`a child deadlocks with another family through a lock that ${holder}`, async (t) => {
-    const { db } = await withAccounts(t)
-    const bothHoldOne = barrier(2)
-    const runs = []
-    const add = (tx, key) => tx.update(key, (value) => value + 1)
-    const isRetained = holder === 'the parent retains'
-    const older = db.transaction(async (tx) => {
-      await add(tx, 'B')
-      await bothHoldOne()
-      await tx.transaction((sub) => add(sub, 'A'))
-    })
-    const younger = db.transaction(async (tx) => {
-      runs.push('family')
-      if (isRetained) await tx.transaction((sub) => add(sub, 'A'))
-      await tx.transaction(async (sub) => {
-        runs.push('asker')
-        if (!isRetained) await add(sub, 'A')
+  under(t, 'locking').test(
+    `a child deadlocks with another family through a lock that ${holder}`,
+    async (t) => {
+      const { db } = await withAccounts(t)
+      const bothHoldOne = barrier(2)
+      const runs = []
+      const add = (tx, key) => tx.update(key, (value) => value + 1)
+      const isRetained = holder === 'the parent retains'
+      const older = db.transaction(async (tx) => {
+        await add(tx, 'B')
         await bothHoldOne()
-        await add(sub, 'B')
+        await tx.transaction((sub) => add(sub, 'A'))
       })
-    })
-    await Promise.all([older, younger])
-    t.strictSame(runs, expected)
-    t.strictSame(contents(db), { A: 102, B: 202, C: 300 })
-    t.equal(db.stats().deadlocks, 1)
-  })
+      const younger = db.transaction(async (tx) => {
+        runs.push('family')
+        if (isRetained) await tx.transaction((sub) => add(sub, 'A'))
+        await tx.transaction(async (sub) => {
+          runs.push('asker')
+          if (!isRetained) await add(sub, 'A')
+          await bothHoldOne()
+          await add(sub, 'B')
+        })
+      })
+      await Promise.all([older, younger])
+      t.strictSame(runs, expected)
+      t.strictSame(contents(db), { A: 102, B: 202, C: 300 })
+      t.equal(db.stats().deadlocks, 1)
+    },
+  )
 }
 
 t.test('300 siblings that increment one counter are serializable', async (t) => {
@@ -210,7 +223,7 @@ t.test('subtransactions nest 256 deep and no deeper', async (t) => {
   t.equal(db.get('deep'), 1)
 })
 
-t.test("a child's reads stay locked however it fails", async (t) => {
+unless(t, 'optimistic').test("a child's reads stay locked however it fails", async (t) => {
   const { db } = await withAccounts(t)
   const endings = [
     (sub) => sub.put('copy', undefined),
@@ -241,28 +254,31 @@ t.test('a child that is run again does not overtake the one that it lost to', as
   t.ok(tries <= 10, `${tries} tries`)
 })
 
-t.test('the children of a younger transaction cannot starve an older one', async (t) => {
-  const { db } = await withAccounts(t)
-  const allHaveRead = barrier(6)
-  const older = db.transaction(async (tx) => {
-    await tx.put('A', 1)
-    await allHaveRead()
-    await tx.put('B', 2)
-  })
-  const child = (i) => async (sub) => {
-    const b = await sub.get('B')
-    await allHaveRead()
-    await sleep(3 + 7 * i)
-    return [await sub.get('A'), b]
-  }
-  const younger = db.transaction((tx) => Promise.all(times(5, (i) => tx.transaction(child(i)))))
-  await older
-  t.strictSame(
-    await younger,
-    times(5, () => [1, 2]),
-  )
-  t.equal(db.stats().retries, 5)
-})
+under(t, 'locking', 'wound-wait').test(
+  'the children of a younger transaction cannot starve an older one',
+  async (t) => {
+    const { db } = await withAccounts(t)
+    const allHaveRead = barrier(6)
+    const older = db.transaction(async (tx) => {
+      await tx.put('A', 1)
+      await allHaveRead()
+      await tx.put('B', 2)
+    })
+    const child = (i) => async (sub) => {
+      const b = await sub.get('B')
+      await allHaveRead()
+      await sleep(3 + 7 * i)
+      return [await sub.get('A'), b]
+    }
+    const younger = db.transaction((tx) => Promise.all(times(5, (i) => tx.transaction(child(i)))))
+    await older
+    t.strictSame(
+      await younger,
+      times(5, () => [1, 2]),
+    )
+    t.equal(db.stats().retries, 5)
+  },
+)
 
 t.test('nest() starts a subtransaction that its caller commits or aborts', async (t) => {
   const { db } = await withAccounts(t)

@@ -2,7 +2,8 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { getEventListeners } from 'node:events'
 import t from 'tap'
 import { collect, isPending, latch, outcome, sleep, times, turn, until } from '../support/async.js'
-import { afterCrash, contents, newStore, putAll, withAccounts } from '../support/stores.js'
+import { afterCrash, contents, hold, newStore, putAll, withAccounts } from '../support/stores.js'
+import { unless } from '../support/schemes.js'
 
 const FAILURE = new Error('cannot pay')
 
@@ -67,8 +68,7 @@ t.test('a scan sees changes ahead of it, but not keys that are created meanwhile
 
 t.test('writes that are not awaited count, in order, even if they must wait', async (t) => {
   const { db } = await withAccounts(t)
-  const holder = db.begin()
-  await holder.put('A', 0)
+  const holder = await hold(db, 'A')
   const result = db.transaction((tx) => {
     void tx.put('A', 1)
     void tx.put('B', 1)
@@ -83,8 +83,7 @@ t.test('writes that are not awaited count, in order, even if they must wait', as
 
 t.test('a write that fails takes its transaction with it, awaited or not', async (t) => {
   const { db } = await withAccounts(t, { lockTimeout: 20 })
-  const holder = db.begin()
-  await holder.put('C', 0)
+  await hold(db, 'C')
   const writes = [
     ['PACT_INVALID_VALUE', (tx) => void tx.put('B', () => 1)],
     ['PACT_INVALID_VALUE', (tx) => tx.put('B', undefined).catch(() => 'caught')],
@@ -184,8 +183,7 @@ t.test('a signal aborts a transaction at any point before its commit', async (t)
   await t.rejects(db.transaction(t.fail, { signal }), { code: 'PACT_ABORTED', cause: FAILURE })
   await t.rejects(db.begin({ signal }).get('A'), { code: 'PACT_ABORTED' })
 
-  const holder = db.begin()
-  await holder.put('A', 0)
+  const holder = await hold(db, 'A')
   const controller = new AbortController()
   const options = { signal: controller.signal }
   const waiting = times(20, () => outcome(db.transaction((tx) => tx.put('A', 1), options)))
@@ -347,7 +345,7 @@ t.test('a part that fails unnoticed stops the commit, whenever it fails', async 
   t.strictSame([...outcomes], ['PACT_ABORTED'])
 })
 
-t.test(
+unless(t, 'optimistic', 'wait-die').test(
   'a function that was not awaited cannot commit half, though it waits for a lock',
   async (t) => {
     const { db } = await withAccounts(t)

@@ -1,7 +1,14 @@
 import type { Cancel, Clock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
-import type { Access, Isolation, Wait, WaitEdge, WaitsForGraph } from '../concurrency-control.js'
+import type {
+  Access,
+  Isolation,
+  Search,
+  Wait,
+  WaitEdge,
+  WaitsForGraph,
+} from '../concurrency-control.js'
 import {
   DeadlockSearch,
   foremostRequests,
@@ -42,8 +49,8 @@ export class LockManager implements WaitsForGraph {
     this.policy = policy
   }
 
-  get detectsAll(): boolean {
-    return this.policy.detects
+  get search(): Search {
+    return this.policy.search
   }
 
   lockKey(locker: Locker, key: Key, access: Access): Wait {
@@ -64,6 +71,7 @@ export class LockManager implements WaitsForGraph {
     const waiter = { wake: new Deferred(), cancelTimeout: this.#startTimeout(request) }
     this.table.enqueue(request)
     this.#waiters.set(request, waiter)
+    this.policy.onWait?.(request)
     this.#reviewSoon()
     return waiter.wake.promise
   }
@@ -147,7 +155,7 @@ export class LockManager implements WaitsForGraph {
 
   #breakDeadlocks(): boolean {
     const before = this.deadlocks
-    const search = new DeadlockSearch(this.table, this.policy.detects)
+    const search = new DeadlockSearch(this.table, this.search === 'at once')
     for (const request of requestsOfAwaited(this.table)) {
       while (this.#waiters.has(request)) {
         const edge = search.findEdgeToBreak(request)

@@ -16,17 +16,17 @@ import { ObjectTimestamps } from './object-timestamps.js'
  * it comes too late for an object, and it only ever waits for earlier ones, so none can deadlock.
  */
 export class TimestampOrdering extends Locking {
-  readonly clock: HybridClock
+  readonly #clock: HybridClock
   readonly objects = new ObjectTimestamps()
 
   constructor(name: string, manager: LockManager, clock: HybridClock) {
     super(name, manager)
-    this.clock = clock
+    this.#clock = clock
   }
 
   override begin(contender: Contender, standing: Standing): Claims {
-    const timestamp = standing.timestamp ?? this.clock.next()
-    this.clock.witness(timestamp)
+    const timestamp = standing.timestamp ?? this.#clock.next()
+    this.#clock.witness(timestamp)
     return new Timestamped(this, contender, undefined, standing, timestamp)
   }
 }
@@ -35,6 +35,7 @@ class Timestamped extends Claims {
   /** Its family's. A tie between nodes goes by their names. */
   readonly #timestamp: number
   readonly #scheme: TimestampOrdering
+  #unchecked: Iterator<Request, void> | undefined
 
   constructor(
     scheme: TimestampOrdering,
@@ -58,9 +59,7 @@ class Timestamped extends Claims {
 
   override publish(writes: KeyMap<unknown>): void {
     super.publish(writes)
-    const { objects, clock } = this.#scheme
-    // One from a clock that is far ahead must not make every later try here too late.
-    const timestamp = Math.min(this.#timestamp, clock.last)
+    const [{ objects }, timestamp] = [this.#scheme, this.#timestamp]
     for (const { key } of this.keys) objects.noteKey(key, writes.get(key) !== undefined, timestamp)
     for (const range of this.ranges?.ranges ?? []) objects.noteScan(range, timestamp)
   }
@@ -86,12 +85,9 @@ class Timestamped extends Claims {
     return reads(request) && this.#hasTentativeVersion(rival, request)
   }
 
+  /** An earlier one may come during a wait, so it ends with a pass in which it has not waited. */
   protected makeFirm(): Wait {
-    for (const claim of this.sharedClaims()) {
-      const wait = writes(claim) ? this.manager.request(claim) : undefined
-      if (wait !== undefined) return wait
-    }
-    return undefined
+    return this.#awaitEarlier() ?? this.#awaitEarlier(this.sharedClaims())
   }
 
   /** The rival is a later writer, whose version will in turn replace this one. */
@@ -102,6 +98,15 @@ class Timestamped extends Claims {
   protected override precedes(other: this): boolean {
     const areTimestamped = !this.takesLocks && !other.takesLocks && this.root !== other.root
     return areTimestamped ? this.#isEarlierThan(other) : super.precedes(other)
+  }
+
+  #awaitEarlier(claims = this.#unchecked): Wait {
+    this.#unchecked = claims
+    for (let next = claims?.next(); next?.done === false; next = claims?.next()) {
+      const wait = writes(next.value) ? this.manager.request(next.value) : undefined
+      if (wait !== undefined) return wait
+    }
+    return undefined
   }
 
   #claim(request: Request): Wait {

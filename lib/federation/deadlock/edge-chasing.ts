@@ -90,7 +90,11 @@ export class EdgeChasing {
     for (const edge of edges) {
       const { awaited } = edge
       if (this.#watches.has(awaited) || !mayWait(awaited) || !leadsToYounger(edge)) continue
-      const watch = before.get(awaited) ?? { id: identity.newId(), round: 0, dueAt: now }
+      const watch = before.get(awaited) ?? {
+        id: identity.newId(),
+        round: 0,
+        dueAt: now + this.#waits.graceOf(edge),
+      }
       this.#watches.set(awaited, watch)
       if (watch.dueAt <= now) {
         watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, pulse.interval)

@@ -33,10 +33,15 @@ export class Waits {
     const branches = this.#graphs.size === 0 ? [] : [...families].flatMap(branchesOf)
     const inParticipants = this.#translate(branches.flatMap(edgesWithin))
     const graph = this.#site.engine.control.waitsFor
-    // A store's policy cannot prevent a cycle that passes through a participant.
-    const areAllSought = graph.detectsAll || this.#site.participants.size > 0
-    const edges = graph.foremostEdges().filter((edge) => areAllSought || isWithinFamily(edge))
-    return edges.concat(inParticipants)
+    const edges = graph.foremostEdges()
+    return (graph.search === 'never' ? edges.filter(isWithinFamily) : edges).concat(inParticipants)
+  }
+
+  /** In milliseconds: how long an edge may last before it is worth a probe. */
+  graceOf(edge: WaitEdge): number {
+    const { engine, pulse } = this.#site
+    const isLastResort = engine.control.waitsFor.search === 'as a last resort'
+    return isLastResort && !isWithinFamily(edge) ? pulse.timeout / 4 : 0
   }
 
   /** Those of a transaction and its descendants. */

@@ -7,14 +7,14 @@ import { SimulatedStorage } from '../../support/simulated-storage.js'
 const SIZES = { page: 256, cache: 64 * 1024, slice: 1000, file: 8000 }
 
 /** What a process sees of the clock: after its death, nothing more happens to it. */
-function clockOf(clock, life, skew) {
+function clockOf(clock, life, machine) {
   const ifAlive = (callback) => () => {
     if (life.isAlive) callback()
   }
   const after = (delay, callback) => clock.after(delay, ifAlive(callback))
   return {
     now: clock.now,
-    date: () => clock.date() + skew,
+    date: () => clock.date() + machine.skew,
     randomBytes: clock.randomBytes,
     after,
     sleep: (delay) => new Promise((resolve) => after(delay, resolve)),
@@ -46,6 +46,8 @@ export class Machine {
     this.name = name
     this.#cluster = cluster
     this.#settings = settings
+    this.skew = settings.skew ?? 0
+    this.scheme = settings.scheme ?? SCHEMES[SCHEME]
   }
 
   get db() {
@@ -64,7 +66,7 @@ export class Machine {
   start() {
     const life = (this.life = { isAlive: true })
     life.died = new Promise((resolve) => (life.die = resolve))
-    life.clock = clockOf(this.#cluster.clock, life, this.#settings.skew ?? 0)
+    life.clock = clockOf(this.#cluster.clock, life, this)
     return Promise.race([this.#boot(life), life.died])
   }
 
@@ -103,7 +105,7 @@ export class Machine {
   }
 
   open(life, directory) {
-    const { recovery, durability, lockTimeout, scheme = SCHEMES[SCHEME] } = this.#settings
+    const { recovery, durability, lockTimeout } = this.#settings
     const { random, warnings } = this.#cluster
     const { clock } = life
     life.disk ??= new SimulatedDisk({
@@ -114,7 +116,7 @@ export class Machine {
       faultOf: () => this.faultOf(),
     })
     const onWarning = (warning) => life.isAlive && warnings.push(warning)
-    const options = { recovery, durability, lockTimeout, onWarning, ...scheme }
+    const options = { recovery, durability, lockTimeout, onWarning, ...this.scheme }
     return openStore({ disk: life.disk, clock, sizes: SIZES }, directory, options)
   }
 

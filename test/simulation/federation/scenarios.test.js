@@ -9,6 +9,7 @@ import {
   openAt,
   sent,
   story,
+  storyOfDetection,
   writeEverywhere,
 } from './stories.js'
 
@@ -175,7 +176,7 @@ story('every message of a commit may come again, in any order', 'xyz', async (t,
 })
 
 for (const order of ['uvw', 'wvu', 'vwu']) {
-  story(
+  storyOfDetection(
     `a ring of three, begun as ${order}, has one victim: the youngest`,
     'uvwxyz',
     async (t, cluster) => {
@@ -200,7 +201,7 @@ for (const order of ['uvw', 'wvu', 'vwu']) {
   )
 }
 
-story(
+storyOfDetection(
   'of a deadlock, only the subtransaction that holds the lock runs again',
   'xy',
   async (t, cluster) => {
@@ -221,7 +222,7 @@ story(
   },
 )
 
-story(
+storyOfDetection(
   'an error from reads that a deadlock made stale leads to another try',
   'xyz',
   async (t, cluster) => {

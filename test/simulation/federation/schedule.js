@@ -61,6 +61,7 @@ async function tell(cluster, { weather, odds, mayEndIn }, scheme) {
       const machine = cluster[nodes[random(nodes.length)]]
       await clock.sleep(random(10))
       await cluster.until(() => machine.isUp, 20)
+      if (scheme === 'timestamp' && random(4) === 0) machine.skew += random(20_000) - 10_000
       const steps = randomProgram(random, { nodes, extras }, machine.name)
       const timeout = mayEndIn.length > 0 && random(8) === 0 ? random(60) : undefined
       cluster.trace(`${machine.name} runs ${JSON.stringify(steps)}`)
@@ -111,10 +112,22 @@ export async function runSchedules(first, count, { stride = 1, onEach, mode, sch
   const totals = { schedules: 0 }
   for (let seed = first; totals.schedules < count; seed += stride) {
     const counts = { schedules: 1, ...(await runSchedule(seed, undefined, mode, scheme)) }
-    for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value
+    addTo(totals, counts)
     onEach?.(totals)
     // Lets the garbage collector finish with what the schedule left behind.
     await new Promise(setImmediate)
   }
   return totals
+}
+
+/** So many under two-phase commit, and a quarter as many under each arbiter. */
+export async function runInEachMode(first, count, scheme) {
+  const totals = await runSchedules(first, count, { scheme })
+  for (const mode of ['etcd', '3pc'])
+    addTo(totals, await runSchedules(first, count / 4, { mode, scheme }))
+  return totals
+}
+
+function addTo(totals, counts) {
+  for (const [name, value] of Object.entries(counts)) totals[name] = (totals[name] ?? 0) + value
 }

@@ -1,4 +1,5 @@
 import t from 'tap'
+import { SCHEME } from '../../support/schemes.js'
 import { Cluster } from './cluster.js'
 
 export { add, everywhere, writeEverywhere } from './programs.js'
@@ -14,6 +15,8 @@ export function story(title, names, tell, settingsOf, mode) {
     })
   })
 }
+
+export const storyOfDetection = SCHEME === 'locking' ? story : () => undefined
 
 /** `run` takes the place of a function in `jobs`, since a function cannot be sent. */
 const jobs = []

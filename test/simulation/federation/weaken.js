@@ -1,3 +1,4 @@
+import { Claims } from '../../../dist/concurrency/claims.js'
 import { Attempt } from '../../../dist/federation/commit/three-phase/attempt.js'
 import { Rounds } from '../../../dist/federation/commit/three-phase/rounds.js'
 import { EdgeChasing } from '../../../dist/federation/deadlock/edge-chasing.js'
@@ -5,6 +6,7 @@ import { Families } from '../../../dist/federation/family/families.js'
 import { Orphans } from '../../../dist/federation/family/orphans.js'
 import { LogManager } from '../../../dist/recovery/log/log-manager.js'
 import { ShadowManager } from '../../../dist/recovery/shadow/shadow-manager.js'
+import { Transaction } from '../../../dist/transaction/transaction.js'
 
 // Each takes one protection away, from outside and for the rest of the process.
 
@@ -57,5 +59,26 @@ export function withoutMemoryOfCommits() {
   const { save } = Rounds.prototype
   Rounds.prototype.save = async function (family, round) {
     return round.hasCommitted ? this.erase(family) : save.call(this, family, round)
+  }
+}
+
+/** Commits still abort their rivals, but nothing is checked against what is prepared. */
+export function withoutValidation() {
+  Claims.prototype.validate = nothing
+}
+
+export function withoutReadsAtVoters() {
+  Transaction.prototype.mustPrepare = function () {
+    return this.hasWrites
+  }
+}
+
+/** As in the textbook: a writer does not wait for earlier readers. */
+export function withoutWaitsForEarlier() {
+  const { blocks } = Claims.prototype
+  Claims.prototype.blocks = function (request) {
+    const isOnlyReader = request.kind === 'key' && !request.lock.writers.includes(this)
+    const isExempt = isOnlyReader && this.root !== request.locker.root && !request.locker.takesLocks
+    return !isExempt && blocks.call(this, request)
   }
 }

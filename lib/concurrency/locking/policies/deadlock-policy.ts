@@ -1,4 +1,4 @@
-import type { Wait } from '../../concurrency-control.js'
+import type { Search, Wait } from '../../concurrency-control.js'
 import type { Edge } from '../deadlock.js'
 import type { Locker, Request } from '../lock-graph.js'
 import type { LockTable } from '../lock-table.js'
@@ -8,8 +8,9 @@ import type { LockTable } from '../lock-table.js'
  * one are always detected.
  */
 export interface DeadlockPolicy {
-  /** Whether the waits-for graph is searched for them. */
-  readonly detects: boolean
+  readonly search: Search
+  /** Told of each request as it begins to wait. */
+  onWait?(request: Request): void
   /** Ends the waits that it does not allow. Returns whether it has aborted any transaction. */
   prevent?(table: LockTable): boolean
   /** A request has now waited for one transaction for this many times `lockTimeout`. */

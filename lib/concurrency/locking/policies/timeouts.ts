@@ -7,18 +7,19 @@ const MOST_TIMEOUTS_AT_ONE_HOLDER = 8
 
 /** A wait of `lockTimeout` is taken for a deadlock, and the waiter is run again. */
 export class Timeouts implements DeadlockPolicy {
-  readonly detects = false
+  readonly search = 'never'
   readonly #timeouts = new Encounters()
 
   /** The older waits twice as long. So it tends to win, and two nodes do not both give up. */
-  onOverdue(request: Request, edge: Edge, times: number): 'wait' | 'retry' | 'fail' {
+  onOverdue(request: Request, { awaited }: Edge, times: number): 'wait' | 'retry' | 'fail' {
     const { locker } = request
-    // The relative may itself be waiting out a deadlock. If it is not, no other try would help.
-    if (edge.awaited.root === locker.root)
-      return times < MOST_TIMEOUTS_AT_ONE_HOLDER ? 'wait' : 'fail'
-    const isOlder = mayCloseCycle(request, edge.awaited) && locker.isOlderThan(edge.awaited)
+    const isOlder = mayCloseCycle(request, awaited) && locker.isOlderThan(awaited)
     if (isOlder && times === 1) return 'wait'
-    const count = this.#timeouts.update(locker, edge.awaited, (before = 0) => before + 1)
-    return count < MOST_TIMEOUTS_AT_ONE_HOLDER ? 'retry' : 'fail'
+    // One that is itself waiting will be dealt with in its turn.
+    const cost = awaited.requestsWithin?.size ? 0 : 1
+    const count = this.#timeouts.update(locker, awaited, (before = 0) => before + cost)
+    if (count >= MOST_TIMEOUTS_AT_ONE_HOLDER) return 'fail'
+    // A deadlock among relatives would have been detected.
+    return awaited.root === locker.root ? 'wait' : 'retry'
   }
 }

@@ -9,19 +9,20 @@ import type { LockTable } from '../lock-table.js'
 import { Encounters, mayCloseCycle, type DeadlockPolicy, type Grantor } from './deadlock-policy.js'
 
 /** In milliseconds. */
-const LONGEST_BACKOFF = 64
+const LONGEST_BACKOFF = 1024
 
 /**
  * The older waits for the younger, and the younger dies. Its next try queues for the same lock
  * before its work starts. It may wait for anyone then, since it holds nothing on any node.
  */
 export class WaitDie implements DeadlockPolicy {
-  readonly detects = false
+  readonly search = 'as a last resort'
   readonly #clock: Clock
   readonly #timeout: number
   /** The request at which a try died, by the hints that it left. */
   readonly #fatal = new WeakMap<Hints, Request>()
-  readonly #patient = new WeakSet<Request>()
+  /** Requests that may have to die. Some have stopped waiting since the last review. */
+  readonly #mortal = new Set<Request>()
   readonly #firstDeaths = new Encounters()
 
   constructor(clock: Clock, lockTimeout: number) {
@@ -29,15 +30,22 @@ export class WaitDie implements DeadlockPolicy {
     this.#timeout = lockTimeout
   }
 
+  onWait(request: Request): void {
+    if (request.locker.takesLocks && !request.locker.isLoneWrite) this.#mortal.add(request)
+  }
+
   prevent(table: LockTable): boolean {
     let hasKilled = false
-    const waiting = [...table.contested].flatMap<Request>(({ queue }) => queue)
-    for (const request of [...waiting, ...table.rangeQueue]) {
-      const { locker } = request
-      if (locker.isLoneWrite || this.#patient.has(request) || locker.request !== request) continue
+    for (const request of this.#mortal) {
+      if (request.locker.request !== request) {
+        this.#mortal.delete(request)
+        continue
+      }
       const edge = edgeToOlder(table, request)
-      if (edge !== undefined) this.#kill(request, edge)
-      hasKilled ||= edge !== undefined
+      if (edge === undefined) continue
+      this.#mortal.delete(request)
+      this.#kill(request, edge)
+      hasKilled = true
     }
     return hasKilled
   }
@@ -51,8 +59,9 @@ export class WaitDie implements DeadlockPolicy {
     // The table may have swept the lock out meanwhile.
     const lock = fatal.kind === 'key' && { lock: locks.table.lockOf(fatal.lock.key) }
     const again = { ...fatal, ...lock, locker: root }
-    this.#patient.add(again)
-    return locks.request(again)
+    const wait = locks.request(again)
+    this.#mortal.delete(again)
+    return wait
   }
 
   /** Tries that keep dying at one holder are one long wait for it, and as limited. */

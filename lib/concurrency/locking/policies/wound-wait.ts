@@ -7,7 +7,7 @@ import { mayCloseCycle, type DeadlockPolicy } from './deadlock-policy.js'
 
 /** The younger waits for the older, and the older aborts as much of the younger as is in its way. */
 export const woundWait: DeadlockPolicy = {
-  detects: false,
+  search: 'as a last resort',
 
   prevent(table) {
     let hasWounded = false

@@ -1,0 +1,12 @@
+// These tests say what any scheme does. By themselves they run under 'locking' and 'detect'.
+import '../concurrency/anomalies.test.js'
+import '../concurrency/histories.test.js'
+import '../concurrency/scenarios.test.js'
+import '../federation/backup.test.js'
+import '../federation/calls.test.js'
+import '../federation/participants.test.js'
+import '../federation/remote-store.test.js'
+import '../simulation/federation/scenarios.test.js'
+import '../transaction/nesting.test.js'
+import '../transaction/prepared.test.js'
+import '../transaction/transaction.test.js'

@@ -1,0 +1,2 @@
+process.env.SCHEME = 'optimistic'
+await import('./any-scheme.js')

@@ -1,0 +1,2 @@
+process.env.SCHEME = 'timeout'
+await import('./any-scheme.js')

@@ -1,0 +1,2 @@
+process.env.SCHEME = 'timestamp'
+await import('./any-scheme.js')

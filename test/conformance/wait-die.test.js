@@ -1,0 +1,2 @@
+process.env.SCHEME = 'wait-die'
+await import('./any-scheme.js')

@@ -1,0 +1,2 @@
+process.env.SCHEME = 'wound-wait'
+await import('./any-scheme.js')
