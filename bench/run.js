@@ -1,4 +1,4 @@
-import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs'
+import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'node:fs'
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
@@ -10,6 +10,7 @@ import { workloads as levelWorkloads } from './level/workloads.js'
 import { startChild, startStore } from './processes.js'
 import { comparison, machine, median, rounded, say } from './report.js'
 import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.js'
+import { measureSchemes, schemePlot, schemeTable } from './schemes/schemes.js'
 import { makeScratch, SCRATCH_FLAG } from './scratch.js'
 import { measureSpace, spaceTable } from './space.js'
 import { workloads } from './workloads.js'
@@ -19,6 +20,7 @@ const PEERS = ['better-sqlite3', 'lmdb', 'level']
 const PARTS = {
   throughput: reportThroughput,
   level: reportLevel,
+  schemes: reportSchemes,
   restart: reportRestarts,
   space: reportSpace,
   federation: reportFederation,
@@ -34,12 +36,13 @@ const flags = readFlags({
   only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
   part: { read: oneOf(Object.keys(PARTS)) },
   dir: SCRATCH_FLAG,
+  plots: { read: SCRATCH_FLAG.read },
 })
 const { objects, rounds, seconds, only } = flags
 const isChosen = (name) => !only || only.includes(name)
 const newDirectory = makeScratch(flags.dir)
 
-if (flags.part !== 'modes') installNodePeers(say)
+if (!['modes', 'schemes'].includes(flags.part)) installNodePeers(say)
 console.log(`${rounded(objects)} accounts, the median of ${rounds} rounds. ${machine()}.\n`)
 for (const part of flags.part ? [flags.part] : Object.keys(PARTS)) await PARTS[part]()
 
@@ -94,6 +97,17 @@ async function takeTurns(names, start, workloads, afterRound) {
     await afterRound?.()
   }
   return rows
+}
+
+async function reportSchemes() {
+  if (!isChosen('pactdb')) return
+  const results = await measureSchemes({ rounds, seconds, newDirectory })
+  console.log(`${schemeTable(results)}\n`)
+  savePlot('schemes.svg', schemePlot(results))
+}
+
+function savePlot(name, plot) {
+  if (flags.plots) writeFileSync(join(flags.plots, name), plot)
 }
 
 async function reportRestarts() {

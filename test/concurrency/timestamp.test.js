@@ -133,10 +133,7 @@ t.test('timestamps take bounded memory, and a try that outlives them is still ri
       for (let round = first; round < first + rounds; round++) {
         await db.transaction(async (tx) => {
           for (let i = 0; i < 1000; i++) await tx.get(`absent:${round}:${i}`)
-          await tx
-            .range({ prefix: `range:${round}` })
-            [Symbol.asyncIterator]()
-            .next()
+          for await (const entry of tx.range({ prefix: `range:${round}` })) say(entry)
         })
       }
       globalThis.gc()
