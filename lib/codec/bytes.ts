@@ -23,11 +23,11 @@ export function writeUint48(bytes: Buffer, at: number, value: number): void {
   bytes[at + 5] = high >>> 8
 }
 
-export function viewOf(bytes: Buffer, start: number, length: number): Uint8Array {
-  return new Uint8Array(bytes.buffer, bytes.byteOffset + start, length)
+export function viewOf(bytes: Buffer, start: number, length: number): Uint8Array<ArrayBuffer> {
+  return new Uint8Array(bytes.buffer as ArrayBuffer, bytes.byteOffset + start, length)
 }
 
-const SHORT_COPY = 48
+const SHORT_COPY = 96
 
 export function copyBytes(
   source: Buffer,

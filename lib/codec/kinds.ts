@@ -1,5 +1,5 @@
 import { isDeepStrictEqual, types } from 'node:util'
-import { TYPED_ARRAYS } from './escapes.js'
+import { TYPED_ARRAYS } from './value-format.js'
 
 // Objects are told apart without `instanceof`, so that those of another realm count the same.
 
@@ -73,9 +73,10 @@ function prototypeCount(value: object): number {
 }
 
 export function hasSymbolKeys(value: object): boolean {
-  return Object.getOwnPropertySymbols(value).some((symbol) =>
-    Object.prototype.propertyIsEnumerable.call(value, symbol),
-  )
+  for (const symbol of Object.getOwnPropertySymbols(value)) {
+    if (Object.prototype.propertyIsEnumerable.call(value, symbol)) return true
+  }
+  return false
 }
 
 /** Whether a built-in object was given properties, which its encoding has no room for. */

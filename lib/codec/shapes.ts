@@ -1,5 +1,3 @@
-import { survivesPacking } from './escapes.js'
-
 /** The field names of an object, in order. */
 export type Shape = readonly string[]
 
@@ -11,12 +9,9 @@ const MAX_SHAPE_BYTES = 1024
 const SIGHTINGS_TO_SHARE = 4
 const MAX_CANDIDATES = 1024
 
-/** Names that msgpackr's records rename, or mistake for their own bookkeeping. */
-const UNSAFE_NAMES = new Set(['__proto__', '__keys__', 'constructor', 'hasOwnProperty'])
-
 interface TrieNode {
   readonly next: Map<string, TrieNode>
-  shared: boolean
+  number: number | undefined
 }
 
 /**
@@ -26,13 +21,13 @@ interface TrieNode {
  */
 export class ShapeTable {
   readonly #shapes: Shape[] = []
-  readonly #trie: TrieNode = { next: new Map(), shared: false }
+  readonly #trie = newNode()
   readonly #sightings = new Map<string, number>()
-  readonly #onAdd: (shape: Shape) => void
   readonly #capacity: number
+  /** The number that was last looked up, which is very often the next too. */
+  #last = 0
 
-  constructor(onAdd: (shape: Shape) => void, capacity = MAX_SHAPES) {
-    this.#onAdd = onAdd
+  constructor(capacity = MAX_SHAPES) {
     this.#capacity = capacity
   }
 
@@ -40,34 +35,35 @@ export class ShapeTable {
     return this.#shapes
   }
 
-  /** Whether the shape is in the table, which it joins once it has been seen often enough. */
-  share(shape: Shape): boolean {
-    if (this.#has(shape)) return true
-    if (this.#shapes.length === this.#capacity || !this.#recurs(shape)) return false
+  /** `undefined` if the shape is not in the table, which it joins once it has been seen often enough. */
+  numberOf(shape: Shape): number | undefined {
+    if (this.#shapes.length > 0 && isSame(shape, this.#shapes[this.#last])) return this.#last
+    const known = this.#find(shape)
+    if (known !== undefined) return (this.#last = known)
+    if (this.#shapes.length >= this.#capacity || !this.#recurs(shape)) return undefined
     this.add(shape)
-    return true
+    return this.#shapes.length - 1
   }
 
   add(shape: Shape): void {
-    this.#onAdd(shape)
+    if (!isShareable(shape)) throw new Error('a shape is malformed')
     let node = this.#trie
     for (const name of shape) {
-      const next = node.next.get(name) ?? { next: new Map(), shared: false }
+      const next = node.next.get(name) ?? newNode()
       node.next.set(name, next)
       node = next
     }
-    node.shared = true
-    this.#shapes.push(shape)
+    node.number = this.#shapes.push(shape) - 1
   }
 
-  #has(shape: Shape): boolean {
+  #find(shape: Shape): number | undefined {
     let node: TrieNode | undefined = this.#trie
     for (let i = 0; i < shape.length && node !== undefined; i++) node = node.next.get(shape[i])
-    return node?.shared === true
+    return node?.number
   }
 
   #recurs(shape: Shape): boolean {
-    if (shape.length === 0 || shape.length > MAX_FIELDS || !shape.every(isSafeName)) return false
+    if (!isShareable(shape)) return false
     const signature = JSON.stringify(shape)
     if (Buffer.byteLength(signature) > MAX_SHAPE_BYTES) return false
     const sightings = (this.#sightings.get(signature) ?? 0) + 1
@@ -77,6 +73,19 @@ export class ShapeTable {
   }
 }
 
-function isSafeName(name: string): boolean {
-  return name.length < MAX_SHAPE_BYTES && !UNSAFE_NAMES.has(name) && survivesPacking(name)
+function newNode(): TrieNode {
+  return { next: new Map(), number: undefined }
+}
+
+function isSame(one: Shape, other: Shape): boolean {
+  if (one.length !== other.length) return false
+  for (let i = 0; i < one.length; i++) if (one[i] !== other[i]) return false
+  return true
+}
+
+/** Shapes also come from files, and become object literals, where `__proto__` is no field. */
+function isShareable(shape: readonly unknown[]): boolean {
+  const isName = (name: unknown): boolean =>
+    typeof name === 'string' && name.length < MAX_SHAPE_BYTES && name !== '__proto__'
+  return shape.length > 0 && shape.length <= MAX_FIELDS && shape.every(isName)
 }

@@ -1,6 +1,7 @@
 import { KiB } from '../base/limits.js'
 import { copyBytes, readUint32, writeUint32 } from './bytes.js'
-import type { Key } from './keys.js'
+import { shortAscii } from './compiled.js'
+import { decodeKey, type Key, type KeyEncoding } from './keys.js'
 
 /**
  * One version of one object, laid out the same in a transaction, in the log and in memory:
@@ -34,7 +35,15 @@ export function isDeletion(bytes: Buffer, at: number): boolean {
 
 export function keyOf(bytes: Buffer, at: number): Key {
   const start = at + VERSION_HEADER
-  return bytes.toString('latin1', start, start + keyLength(bytes, at))
+  const length = keyLength(bytes, at)
+  return shortAscii(bytes, start, length) ?? bytes.toString('latin1', start, start + length)
+}
+
+/** As users are given it. */
+export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): string | Buffer {
+  const ascii =
+    encoding === 'utf8' ? shortAscii(bytes, at + VERSION_HEADER, keyLength(bytes, at)) : undefined
+  return ascii ?? decodeKey(keyOf(bytes, at), encoding)
 }
 
 /** Negative if the version's key sorts before `key`, positive if after. */

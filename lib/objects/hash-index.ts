@@ -1,7 +1,6 @@
 import { randomInt } from 'node:crypto'
-import { MAX_KEY_BYTES } from '../base/limits.js'
 import type { Key } from '../codec/keys.js'
-import { compareVersions, keyLength, VERSION_HEADER, writeKey } from '../codec/version.js'
+import { compareToKey, compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
 import { ABSENT, type Locations } from './arena.js'
 
 /** The most hashes that `prefetch` takes. */
@@ -15,9 +14,6 @@ const SHARDS = 1 << SHARD_BITS
 
 /** A slot is a hash and an object's number plus one. Zeros are an empty slot. */
 const NO_SLOTS = new Int32Array(2)
-
-/** The key that is being looked up, laid out as in a version. */
-const SOUGHT = Buffer.alloc(VERSION_HEADER + MAX_KEY_BYTES)
 
 /** Finds an object's number by its key: open addressing with linear probing, off the V8 heap. */
 export class HashIndex {
@@ -39,8 +35,14 @@ export class HashIndex {
   }
 
   findKey(key: Key): number {
-    writeKey(SOUGHT, 0, key)
-    return this.find(this.hashOf(SOUGHT, 0), SOUGHT, 0)
+    const hash = this.#hashOfKey(key)
+    const slots = this.#shards[shardOf(hash)]
+    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+      if (slots[i] !== hash) continue
+      const known = this.#locations.version(slots[i + 1] - 1)
+      if (compareToKey(known.bytes, known.at, key) === 0) return slots[i + 1] - 1
+    }
+    return ABSENT
   }
 
   /** The hash of a version's key. */
@@ -108,6 +110,16 @@ export class HashIndex {
       gap = i
     }
     slots[gap + 1] = 0
+  }
+
+  /** The same as `hashOf` gives for a version of it. */
+  #hashOfKey(key: Key): number {
+    let hash = this.#seed
+    let i = 0
+    for (; i + 2 <= key.length; i += 2)
+      hash = mix(hash, key.charCodeAt(i) | (key.charCodeAt(i + 1) << 8))
+    if (i < key.length) hash = mix(hash, key.charCodeAt(i))
+    return mix(hash, key.length)
   }
 
   /** Keeps a shard at most five eighths full. */

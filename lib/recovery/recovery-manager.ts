@@ -20,8 +20,8 @@ export interface ReadSet {
 /** Not less than a read set takes on disk. */
 export function readSetBytes({ keys, ranges }: ReadSet): number {
   let bytes = 0
-  for (const key of keys) bytes += 3 + key.length
-  for (const { from, to } of ranges) bytes += 7 + from.length + to.length
+  for (const key of keys) bytes += 3 + Buffer.byteLength(key)
+  for (const { from, to } of ranges) bytes += 16 + Buffer.byteLength(from) + Buffer.byteLength(to)
   return bytes
 }
 

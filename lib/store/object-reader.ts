@@ -2,9 +2,9 @@ import { checkRangeOptions } from '../api/check-options.js'
 import type { Key, RangeOptions } from '../api/options.js'
 import type { Reader } from '../api/store.js'
 import { encodeRange } from '../codec/key-range.js'
-import { decodeKey, encodeKey } from '../codec/keys.js'
+import { encodeKey } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
-import { keyOf } from '../codec/version.js'
+import { decodeKeyOf } from '../codec/version.js'
 import type { Objects } from '../objects/objects.js'
 
 /** The synchronous reads that a store and its snapshots have in common. */
@@ -47,7 +47,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
           this.objects()
           const version = left-- > 0 ? cursor.next() : undefined
           if (version === undefined) return { done: true, value: undefined }
-          const key = decodeKey(keyOf(version.bytes, version.at), keyEncoding) as K
+          const key = decodeKeyOf(version, keyEncoding) as K
           return { done: false, value: [key, this.#codec.decode(version) as V] }
         },
         [Symbol.iterator]() {

@@ -164,6 +164,7 @@ export class Transaction implements Contender {
     this.engine.hybridClock.witness(priority)
     this.priority = priority
     this.origin = origin
+    this.isolation.release()
     this.isolation = this.engine.control.begin(this, { losses, timestamp, isDistributed: true })
   }
 

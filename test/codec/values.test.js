@@ -13,8 +13,8 @@ function deepEqual(t, actual, expected) {
   t.doesNotThrow(() => assert.deepEqual(actual, expected), 'is deep-equal')
 }
 
-for (const addon of ['with', 'without']) {
-  t.test(`every kind of value comes back, ${addon} msgpackr's addon`, async (t) => {
+for (const flags of [[], ['--disallow-code-generation-from-strings']]) {
+  t.test(`every kind of value comes back, with the flags [${flags}]`, async (t) => {
     const child = startChild(
       t,
       async ({ open, say }, directory, valuesUrl) => {
@@ -30,10 +30,13 @@ for (const addon of ['with', 'without']) {
           await Promise.all(values.map(([key, value]) => db.put(key, value)))
         const fromLog = await open(directory, { readOnly: true })
         await db.checkpoint()
-        say([db, fromLog, await open(directory, { readOnly: true })].map(wrong))
+        const fromCheckpoint = await open(directory, { readOnly: true })
+        // And it is decoded differently once it has been read often.
+        for (let i = 0; i < 20; i++) wrong(fromCheckpoint)
+        say([db, fromLog, fromCheckpoint].map(wrong))
       },
       [newDirectory(), import.meta.resolve('../support/values.js')],
-      { env: { MSGPACKR_NATIVE_ACCELERATION_DISABLED: String(addon === 'without') } },
+      { flags },
     )
     t.strictSame(await child.next(), [[], [], []])
   })
@@ -250,13 +253,42 @@ t.test('a date from fake timers counts as a date', async (t) => {
   deepEqual(t, contents(db), { after: new Date(5), during: new Date(5) })
 })
 
-t.test("an application's own msgpackr extensions do not reach the store", async (t) => {
-  const { addExtension } = await import('msgpackr')
+t.test('lengths on both sides of each change of width come back', async (t) => {
   const { db } = await newStore(t)
-  await putAll(db, everyKindOfValue())
-  for (const [type, Class] of [Set, RegExp, Date, Uint8Array].entries()) {
-    addExtension({ Class, type: type + 1, write: () => 'mangled', read: () => 'mangled' })
+  for (const length of [31, 32, 40, 41, 255, 256, 65_535, 65_536]) {
+    const value = [
+      'x'.repeat(length),
+      `${'x'.repeat(length - 2)}é`,
+      Buffer.alloc(length, 7),
+      times(length, (i) => -i - 1),
+      Object.fromEntries(times(length, (i) => [`k${i}`, i])),
+    ]
+    await db.put('x'.repeat(length % 1000), value)
+    deepEqual(
+      t,
+      [...db.range({ gte: 'x'.repeat(length % 1000), limit: 1 })],
+      [['x'.repeat(length % 1000), value]],
+    )
   }
-  await putAll(db, everyKindOfValue())
-  deepEqual(t, contents(db), everyKindOfValue())
+})
+
+t.test('a field name stays a name, whatever it looks like', async (t) => {
+  const { db } = await newStore(t)
+  const names = ['": process.exit(1), "', '\\', '`${1}`', '\u2028', '*/', '\ud800', 'constructor']
+  const value = Object.fromEntries(names.map((name, i) => [name, i]))
+  await putAll(db, Object.fromEntries(times(50, (i) => [i, value])))
+  deepEqual(
+    t,
+    Object.values(contents(db)),
+    times(50, () => value),
+  )
+})
+
+t.test('a value is whole after a refused one, and shares no memory with others', async (t) => {
+  const { db } = await newStore(t)
+  const large = { text: 'x'.repeat(5000) }
+  await t.rejects(db.put('k', [large, { deep: [Symbol()] }]), { code: 'PACT_INVALID_VALUE' })
+  await db.put('k', ['first', large, large, Buffer.of(1)])
+  deepEqual(t, db.get('k'), ['first', large, large, Buffer.of(1)])
+  t.equal(db.get('k')[3].buffer.byteLength, 1)
 })

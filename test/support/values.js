@@ -1,4 +1,4 @@
-/** One of every kind of value that the contract keeps, and each that msgpackr is known to harm. */
+/** One of every kind of value that the contract keeps, and each that encoders are known to harm. */
 export function everyKindOfValue() {
   const long = 'x'.repeat(100)
   const typed = [
@@ -15,14 +15,30 @@ export function everyKindOfValue() {
   const values = {
     null: null,
     booleans: [true, false],
-    integers: [0, 1, 63, 64, 127, 128, -1, -33, 65_536, 2 ** 31, 2 ** 32, -(2 ** 31) - 1, 2 ** 53],
+    integers: [
+      0,
+      1,
+      63,
+      64,
+      255,
+      256,
+      -1,
+      -64,
+      65_535,
+      65_536,
+      2 ** 31,
+      2 ** 32 - 1,
+      2 ** 32,
+      -(2 ** 31) - 1,
+      2 ** 53,
+    ],
     fractions: [0.1, -1e-320, Number.MAX_VALUE, NaN, Infinity, -Infinity],
     bigints: [0n, -1n, 2n ** 63n, 2n ** 64n, -(2n ** 63n) - 1n, 10n ** 100n, -(7n ** 1000n)],
     strings: ['', 'plain', 'é😀', '\0', long, `${long}é`],
     'lone surrogates': ['\ud800', `${long}\udfff`, 'a\udc00\ud800b'],
     'byte-order marks': ['\ufeff', `\ufeff${long}`],
     'odd names': JSON.parse(`{"__proto__":{"a":1},"":2,"\\ud800":3,"\\ufeff${long}":4}`),
-    'names that msgpackr uses': { __keys__: 1, constructor: 2, hasOwnProperty: 3, toJSON: 4 },
+    'inherited names': { __keys__: 1, constructor: 2, hasOwnProperty: 3, toJSON: 4 },
     'numeric names': { 2: 'b', 1: 'a', z: 'c' },
     'undefined inside': [undefined, { gone: undefined }],
     empties: [[], {}, new Map(), new Set(), Buffer.alloc(0), new ArrayBuffer(0)],
@@ -43,7 +59,6 @@ export function everyKindOfValue() {
       BigInt64Array.of(-1n),
       BigUint64Array.of(1n),
     ],
-    'like an escape': [0xc1, 3, [1, 2]],
   }
   // Shapes are shared once they recur.
   for (let i = 0; i < 6; i++)

@@ -20,7 +20,7 @@ export class Writes {
 
   put(key: Data, value: Data): this {
     const stored = storedKey(key)
-    this.#intentions.write(stored, storedVersion(this.#store.codec, stored, value))
+    this.#intentions.write(stored, storedVersion(stored, value))
     return this
   }
 

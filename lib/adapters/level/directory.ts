@@ -1,5 +1,4 @@
 import { checkOpenOptions } from '../../api/check-options.js'
-import { ignore } from '../../base/promises.js'
 import { ShapeTable } from '../../codec/shapes.js'
 import type { Environment } from '../../disk/files.js'
 import { ioError, PactError, quote } from '../../errors.js'
@@ -67,5 +66,5 @@ async function refuseLevelDb({ disk, directory, warn }: RecoveryContext): Promis
 }
 
 function contextOf(environment: Environment, location: string, options = {}) {
-  return contextFor(environment, location, new ShapeTable(ignore), options)
+  return contextFor(environment, location, new ShapeTable(), options)
 }

@@ -1,9 +1,9 @@
 import { types } from 'node:util'
 import { copyBytes } from '../../codec/bytes.js'
+import type { ValueCodec } from '../../codec/value-codec.js'
 import { flatStart, flatVersion } from '../../codec/flat-values.js'
 import { END, successor, type KeyRange } from '../../codec/key-range.js'
 import { describeKey, encodeKey, type Key } from '../../codec/keys.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
 import { keyLength, keyOf, VERSION_HEADER, versionSize, type Version } from '../../codec/version.js'
 import { levelError } from './level-errors.js'
 import { toLevelValue } from './values.js'
@@ -27,10 +27,7 @@ export function storedKey(key: Data): Key {
 }
 
 /** Text is kept as a string and bytes as a `Buffer`, which is how `open()` then shows them. */
-export function storedVersion(codec: ValueCodec, key: Key, value: Data): Version {
-  if (typeof value === 'string' && value.charCodeAt(0) === 0xfeff) {
-    return codec.encode(key, value.toWellFormed())
-  }
+export function storedVersion(key: Key, value: Data): Version {
   if (typeof value === 'string' || types.isUint8Array(value)) return flatVersion(key, value)
   throw new TypeError(`The value encoding must give a string or bytes, not ${typeof value}`)
 }

@@ -1,4 +1,4 @@
-import { TYPED_ARRAYS } from '../../codec/escapes.js'
+import { TYPED_ARRAYS } from '../../codec/value-format.js'
 import { quote } from '../../errors.js'
 import { JsonError } from './json-error.js'
 import { isJsonObject, type JsonObject } from './parse.js'

@@ -22,6 +22,7 @@ import { Locker, type KeyLock, type Request } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
 import type { DeadlockPolicy } from './policies/deadlock-policy.js'
+import { SoleLocker } from './sole-locker.js'
 
 interface Waiter {
   readonly wake: Deferred
@@ -37,6 +38,7 @@ export class LockManager implements WaitsForGraph {
   deadlocks = 0
   readonly listeners = new Set<() => void>()
   readonly table = new LockTable()
+  readonly sole = new SoleLocker(this.table)
   readonly policy: DeadlockPolicy
   readonly #clock: Clock
   readonly #timeout: number
@@ -78,6 +80,7 @@ export class LockManager implements WaitsForGraph {
 
   release(locker: Locker): void {
     const { request, keys } = locker
+    if (!locker.hasEnded) this.sole.onEnd(locker)
     if (request !== undefined) this.#wake(request)
     if (locker.ranges !== undefined) this.table.revokeRanges(locker)
     locker.keys = []

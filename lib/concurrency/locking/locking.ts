@@ -66,6 +66,7 @@ export class Locks extends Locker implements Isolation {
     this.manager = manager
     this.standing = standing
     if (parent === undefined) this.hints = standing.hints
+    manager.sole.onBegin(this)
   }
 
   get isLoneWrite(): boolean {
@@ -120,16 +121,19 @@ export class Locks extends Locker implements Isolation {
   }
 
   reads(): ReadSet {
+    this.manager.sole.enterNotes()
     const read = this.keys.filter((lock) => lock.accessOf(this) !== 'write')
     return { keys: read.map((lock) => lock.key), ranges: [...(this.ranges?.ranges ?? [])] }
   }
 
   hasReads(): boolean {
+    this.manager.sole.enterNotes()
     return this.ranges !== undefined || this.keys.some((lock) => lock.accessOf(this) !== 'write')
   }
 
   protected claimKey(key: Key, access: Access): Wait {
-    return this.manager.lockKey(this, key, access)
+    const { manager } = this
+    return manager.sole.note(this, key, access) ? undefined : manager.lockKey(this, key, access)
   }
 
   protected claimRange(range: KeyRange): Wait {

@@ -1,18 +1,11 @@
 import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
-import { END } from '../../codec/key-range.js'
-import type { Key } from '../../codec/keys.js'
-import { Packr } from '../../codec/msgpack.js'
 import type { Shape } from '../../codec/shapes.js'
+import { ValueCodec } from '../../codec/value-codec.js'
 import { gatherVersions } from '../../codec/version-gatherer.js'
 import { copyVersion, keyOf, VERSION_HEADER, versionSize } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 import { IntentionsList } from '../intentions-list.js'
-import type {
-  Entry,
-  MemoEntry,
-  ParticipantEntry,
-  PreparedTransaction,
-} from '../recovery-manager.js'
+import type { Entry, MemoEntry, PreparedTransaction } from '../recovery-manager.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -40,16 +33,9 @@ export interface ShapesEntry {
   readonly shapes: readonly Shape[]
 }
 
-/** Users' text is kept as bytes, which msgpackr cannot change. */
-interface Details {
-  id: Buffer
-  since: number
-  keys: Buffer[]
-  ranges: [Buffer, Buffer | null][]
-  participant?: ParticipantEntry
-  text?: Buffer
-  first: number
-  shapes: readonly Shape[]
+/** Each status has some of them. */
+interface Details extends Omit<PreparedTransaction, 'intentions'>, Omit<ShapesEntry, 'kind'> {
+  readonly text: string | undefined
 }
 
 interface Parts {
@@ -58,7 +44,8 @@ interface Parts {
   readonly details: Buffer
 }
 
-const packr = new Packr({ useRecords: false, variableMapSize: true })
+/** A read set may be larger than any value. */
+const codec = new ValueCodec(0, Infinity)
 const NO_DETAILS = Buffer.alloc(0)
 
 export function encodeEntries(
@@ -89,28 +76,18 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
       return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
     case 'prepare': {
       const { id, since, reads, intentions, participant } = entry.prepared
-      const details = pack({
-        id: Buffer.from(id),
-        since,
-        keys: reads.keys.map(toBytes),
-        ranges: reads.ranges.map(({ from, to }) => [
-          toBytes(from),
-          to === END ? null : toBytes(to),
-        ]),
-        ...(participant && { participant }),
-      })
-      return { status: Status.prepared, intentions, details }
+      return {
+        status: Status.prepared,
+        intentions,
+        details: pack({ id, since, reads, participant }),
+      }
     }
     case 'decide': {
-      const details = pack({ id: Buffer.from(entry.prepared.id) })
+      const details = pack({ id: entry.prepared.id })
       return { status: Status[entry.outcome], intentions: undefined, details }
     }
     case 'memo': {
-      const { id, text } = entry
-      const details = pack({
-        id: Buffer.from(id),
-        ...(text !== undefined && { text: Buffer.from(text) }),
-      })
+      const details = pack({ id: entry.id, text: entry.text })
       return { status: Status.memo, intentions: undefined, details }
     }
     case 'shapes': {
@@ -121,11 +98,7 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
 }
 
 function pack(details: Partial<Details>): Buffer {
-  return packr.pack(details)
-}
-
-function toBytes(key: Key): Buffer {
-  return Buffer.from(key, 'latin1')
+  return codec.toBytes(details, () => 'In an entry, details')
 }
 
 /** An entry where it lies in its frame. Whatever is malformed throws. */
@@ -153,7 +126,7 @@ export class StoredEntry {
   }
 
   id(): string {
-    return this.#details().id.toString()
+    return this.#details().id
   }
 
   /** A copy, which does not keep the frame in memory. */
@@ -164,20 +137,13 @@ export class StoredEntry {
   }
 
   prepared(): PreparedTransaction {
-    const { id, since, keys, ranges, participant } = this.#details()
-    const reads = {
-      keys: keys.map((key) => key.toString('latin1')),
-      ranges: ranges.map(([from, to]) => ({
-        from: from.toString('latin1'),
-        to: to?.toString('latin1') ?? END,
-      })),
-    }
-    return { id: id.toString(), since, reads, intentions: this.intentions(), participant }
+    const { id, since, reads, participant } = this.#details()
+    return { id, since, reads, intentions: this.intentions(), participant }
   }
 
   memo(): MemoEntry {
     const { id, text } = this.#details()
-    return { kind: 'memo', id: id.toString(), text: text?.toString() }
+    return { kind: 'memo', id, text }
   }
 
   shapes(): ShapesEntry {
@@ -186,7 +152,11 @@ export class StoredEntry {
   }
 
   #details(): Details {
-    return packr.unpack(this.#frame.subarray(this.#detailsStart, this.#detailsEnd)) as Details
+    return codec.fromBytes(
+      this.#frame,
+      this.#detailsStart,
+      this.#detailsEnd - this.#detailsStart,
+    ) as Details
   }
 }
 

@@ -44,7 +44,7 @@ export async function createShadow(
   await writeSeal(context, { ...seal, method: 'shadow' })
   if (copy === undefined) return
 
-  const own = { ...context, shapes: new ShapeTable(ignore), progress: ignore }
+  const own = { ...context, shapes: new ShapeTable(), progress: ignore }
   const borrowed = { lost: () => lock.lost(), release: () => Promise.resolve() }
   const manager = await openShadow(own, await locate(own), borrowed)
   try {

@@ -1,0 +1,164 @@
+import { viewOf } from './bytes.js'
+import { makerOf, shortAscii, type ObjectMaker, type Source } from './compiled.js'
+import type { ShapeTable } from './shapes.js'
+import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
+
+/** Compiling costs as much as making some hundreds of objects without it. */
+const USES_BEFORE_COMPILING = 16
+const NO_BYTES = Buffer.alloc(0)
+
+/** Decodes what a `ValueWriter` wrote. Whatever is malformed throws. */
+export class ValueReader implements Source {
+  readonly #shapes: ShapeTable
+  readonly #makers: (ObjectMaker | undefined)[] = []
+  readonly #uses: number[] = []
+  #bytes: Buffer = NO_BYTES
+  #at = 0
+  #end = 0
+
+  constructor(shapes: ShapeTable) {
+    this.#shapes = shapes
+  }
+
+  read(bytes: Buffer, start: number, length: number): unknown {
+    this.#bytes = bytes
+    this.#at = start
+    this.#end = start + length
+    const value = this.next()
+    this.#bytes = NO_BYTES
+    if (this.#at !== this.#end) throw new Error('it ends too soon')
+    return value
+  }
+
+  next(): unknown {
+    const tag = this.#bytes[this.#take(1)]
+    if (tag < Tag.shape) return tag
+    if (tag < Tag.laterShape) return this.#shaped(tag - Tag.shape)
+    if (tag < Tag.shortArray) return this.#shaped(tag - Tag.laterShape + SHORT * this.#count(0))
+    if (tag < Tag.shortString) return this.#array(tag - Tag.shortArray)
+    if (tag < Tag.number) return this.#string(tag - Tag.shortString)
+    if (tag < Tag.array) return this.#count(tag - Tag.number)
+    if (tag === Tag.true || tag === Tag.false) return tag === Tag.true
+    if (tag < Tag.string) return this.#array(this.#count(tag - Tag.array))
+    if (tag < Tag.buffer) return this.#string(this.#count(tag - Tag.string))
+    if (tag < Tag.object) return Buffer.from(this.#copy(this.#count(tag - Tag.buffer)))
+    if (tag < Tag.object + 3) return this.#object(this.#count(tag - Tag.object))
+    return this.#other(tag)
+  }
+
+  #other(tag: number): unknown {
+    switch (tag) {
+      case Tag.null:
+        return null
+      case Tag.undefined:
+        return undefined
+      case Tag.float:
+        return this.#bytes.readDoubleLE(this.#take(8))
+      case Tag.negative:
+        return -(this.next() as number)
+      case Tag.bigint:
+        return BigInt(`0x${this.#text()}`)
+      case Tag.utf16:
+        return Buffer.from(this.#arrayBuffer()).toString('utf16le')
+      case Tag.date:
+        return new Date(this.next() as number)
+      case Tag.map: {
+        const [parts, map] = [this.#parts(), new Map()]
+        for (let i = 0; i < parts.length; i += 2) map.set(parts[i], parts[i + 1])
+        return map
+      }
+      case Tag.set:
+        return new Set(this.#parts())
+      case Tag.regExp:
+        return Object.assign(new RegExp(this.#text(), this.#text()), { lastIndex: this.next() })
+      case Tag.arrayBuffer:
+        return this.#arrayBuffer()
+      case Tag.typedArray:
+        return new TYPED_ARRAYS[this.next() as number](this.#arrayBuffer())
+      default:
+        throw new Error(`it has the unknown tag ${tag}`)
+    }
+  }
+
+  /** Returns where so many bytes begin, and moves past them. */
+  #take(length: number): number {
+    const at = this.#at
+    if (length > this.#end - at) throw new Error('it is cut short')
+    this.#at = at + length
+    return at
+  }
+
+  /** Of 1, 2 or 4 bytes, by the step from its first tag. */
+  #count(step: number): number {
+    const [bytes, at] = [this.#bytes, this.#take(1 << step)]
+    if (step === 0) return bytes[at]
+    const low = bytes[at] | (bytes[at + 1] << 8)
+    return step === 1 ? low : (low | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)) >>> 0
+  }
+
+  #string(length: number): string {
+    const at = this.#take(length)
+    return shortAscii(this.#bytes, at, length) ?? this.#bytes.toString('utf8', at, at + length)
+  }
+
+  /** In memory of its own: a slice of Node's shared pool would expose its neighbours. */
+  #copy(length: number): ArrayBuffer {
+    return viewOf(this.#bytes, this.#take(length), length).slice().buffer
+  }
+
+  #arrayBuffer(): ArrayBuffer {
+    const step = this.#count(0) - Tag.buffer
+    if (step < 0 || step > 2) throw new Error('it lacks the bytes of a part')
+    return this.#copy(this.#count(step))
+  }
+
+  #text(): string {
+    const text = this.next()
+    if (typeof text === 'string') return text
+    throw new Error('it has something else in place of a string')
+  }
+
+  #parts(): unknown[] {
+    const parts = this.next()
+    if (Array.isArray(parts)) return parts
+    throw new Error('it has something else in place of a list')
+  }
+
+  #array(length: number): unknown[] {
+    const array: unknown[] = []
+    for (let i = 0; i < length; i++) array.push(this.next())
+    return array
+  }
+
+  #object(fields: number): object {
+    const object = {}
+    for (let i = 0; i < fields; i++) setField(object, this.#text(), this.next())
+    return object
+  }
+
+  #shaped(number: number): object {
+    const maker = this.#makers[number]
+    return maker === undefined ? this.#slowlyShaped(number) : maker(this)
+  }
+
+  #slowlyShaped(number: number): object {
+    const shape = this.#shapes.all.at(number)
+    if (shape === undefined) throw new Error(`it has the unknown shape ${number}`)
+    while (this.#uses.length <= number) this.#makers[this.#uses.push(0) - 1] = undefined
+    if (++this.#uses[number] === USES_BEFORE_COMPILING) this.#makers[number] = makerOf(shape)
+    const object = {}
+    for (const name of shape) setField(object, name, this.next())
+    return object
+  }
+}
+
+function setField(object: Record<string, unknown>, name: string, value: unknown): void {
+  if (name !== '__proto__') object[name] = value
+  else
+    Object.defineProperty(object, name, {
+      value,
+      enumerable: true,
+      writable: true,
+      configurable: true,
+    })
+}

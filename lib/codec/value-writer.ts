@@ -1,0 +1,185 @@
+import { KiB, MAX_VALUE_DEPTH } from '../base/limits.js'
+import { quote } from '../errors.js'
+import { ByteSink } from './byte-sink.js'
+import {
+  className,
+  hasExtraProperties,
+  hasSymbolKeys,
+  isDetached,
+  kindOf,
+  type Kind,
+} from './kinds.js'
+import { fieldStep, Refusal } from './refusal.js'
+import type { ShapeTable } from './shapes.js'
+import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
+
+const LARGE_PART = 4 * KiB
+
+/** What `Date` was before any fake timers took its place. */
+const timeOf = Function.prototype.call.bind(Reflect.get(Date.prototype, 'getTime')) as (
+  date: object,
+) => number
+
+/**
+ * Checks a value and encodes it, in one pass. Each property is read once, so no getter or proxy can
+ * show one thing to the check and another to the encoder.
+ */
+export class ValueWriter {
+  readonly sink: ByteSink
+  readonly #shapes: ShapeTable
+  readonly #ancestors: object[] = []
+  /** Large parts are walked once, since a few shared ones can stand for an immense tree. */
+  #largeParts: Map<object, { start: number; end: number; depth: number }> | undefined
+
+  constructor(shapes: ShapeTable, limit: number) {
+    this.#shapes = shapes
+    this.sink = new ByteSink(limit)
+  }
+
+  /** It leaves the bytes in `sink`. A writer that has thrown must not be used again. */
+  write(value: unknown): void {
+    if (value === undefined) throw Refusal.invalid('undefined', 'Use null, or delete the key.')
+    this.#any(value)
+    this.sink.expect(0)
+    this.#largeParts = undefined
+  }
+
+  #any(value: unknown): void {
+    const { sink } = this
+    if (typeof value === 'string') return sink.string(value)
+    if (typeof value === 'number') return sink.number(value)
+    if (typeof value === 'object') return value === null ? sink.tag(Tag.null) : this.#part(value)
+    if (typeof value === 'boolean') return sink.tag(value ? Tag.true : Tag.false)
+    if (value === undefined) return sink.tag(Tag.undefined)
+    if (typeof value !== 'bigint') throw Refusal.invalid(`a ${typeof value}`)
+    if (value < 0n) sink.tag(Tag.negative)
+    sink.tag(Tag.bigint)
+    sink.string((value < 0n ? -value : value).toString(16))
+  }
+
+  #part(value: object): void {
+    const depth = this.#ancestors.length
+    const known = this.#largeParts?.get(value)
+    if (known !== undefined && depth <= known.depth) return this.sink.repeat(known.start, known.end)
+    if (depth > 0 && this.#ancestors.includes(value)) {
+      throw Refusal.invalid('a cycle', 'Refer to the outer object by its key instead.')
+    }
+    const [start, kind] = [this.sink.length, kindOf(value)]
+    this.#ancestors.push(value)
+    if (kind === 'object') this.#object(value as Record<string, unknown>)
+    else if (kind === 'array') this.#array(value as unknown[])
+    else this.#builtIn(value, kind)
+    this.#ancestors.pop()
+    const end = this.sink.length
+    if (depth > 0 && end - start >= LARGE_PART)
+      (this.#largeParts ??= new Map()).set(value, { start, end, depth })
+  }
+
+  #object(object: Record<string, unknown>): void {
+    if (hasSymbolKeys(object)) throw Refusal.invalid('an object with a symbol for a key')
+    const { sink } = this
+    const names = Object.keys(object)
+    this.#enter(names.length)
+    const shape = this.#shapes.numberOf(names)
+    if (shape === undefined) {
+      sink.counted(Tag.object, names.length)
+    } else if (shape < SHORT) {
+      sink.tag(Tag.shape + shape)
+    } else {
+      sink.tag(Tag.laterShape + (shape % SHORT))
+      sink.tag(Math.floor(shape / SHORT))
+    }
+    let i = 0
+    try {
+      for (; i < names.length; i++) {
+        if (shape === undefined) sink.string(names[i])
+        this.#any(object[names[i]])
+      }
+    } catch (error) {
+      throw Refusal.within(error, fieldStep(names[i]))
+    }
+  }
+
+  #array(array: unknown[]): void {
+    const { length } = array
+    this.#list(array, length, indexStep)
+    let elements = 0
+    for (let i = 0; i < length; i++) if (i in array) elements++
+    checkNoExtras(array, elements)
+  }
+
+  #list(members: unknown[], length: number, step: (index: number) => string): void {
+    this.#enter(length)
+    if (length < SHORT) this.sink.tag(Tag.shortArray + length)
+    else this.sink.counted(Tag.array, length)
+    let i = 0
+    try {
+      for (; i < length; i++) this.#any(members[i])
+    } catch (error) {
+      throw Refusal.within(error, step(i))
+    }
+  }
+
+  #builtIn(value: object, kind: Exclude<Kind, 'object' | 'array'> | undefined): void {
+    if (kind === undefined) throw refuseClass(className(value))
+    if (isDetached(value, kind))
+      throw Refusal.invalid('a detached buffer', 'Put it before it is transferred.')
+    checkNoExtras(value)
+    const { sink } = this
+    if (kind !== 'buffer') sink.tag(Tag[kind])
+    switch (kind) {
+      case 'buffer':
+        return sink.buffer(value as Buffer)
+      case 'date':
+        return sink.number(timeOf(value))
+      case 'map': {
+        const parts = [...(value as Map<unknown, unknown>)].flat()
+        return this.#list(
+          parts,
+          parts.length,
+          (i) => `.${i % 2 === 0 ? 'keys' : 'values'}()[${i >> 1}]`,
+        )
+      }
+      case 'set': {
+        const parts = [...(value as Set<unknown>)]
+        return this.#list(parts, parts.length, (i) => `.values()[${i}]`)
+      }
+      case 'regExp': {
+        const { source, flags, lastIndex } = value as RegExp
+        sink.string(source)
+        sink.string(flags)
+        return this.#any(lastIndex)
+      }
+      case 'arrayBuffer':
+        return sink.buffer(new Uint8Array(value as ArrayBuffer))
+      case 'typedArray':
+        sink.number(TYPED_ARRAYS.findIndex(({ name }) => name === className(value)))
+        return sink.buffer(value as ArrayBufferView)
+    }
+  }
+
+  /** Each member takes a byte at least, so a hopeless value is refused before it is walked. */
+  #enter(members: number): void {
+    if (this.#ancestors.length > MAX_VALUE_DEPTH) throw Refusal.tooDeep()
+    this.sink.expect(members)
+  }
+}
+
+function refuseClass(name: string): Refusal {
+  if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
+  const what = name === '' ? 'an unnamed class' : quote(name)
+  return Refusal.invalid(
+    `an instance of ${what}`,
+    'Convert it to plain data, as with { ...value }.',
+  )
+}
+
+function indexStep(index: number): string {
+  return `[${index}]`
+}
+
+function checkNoExtras(value: object, elements?: number): void {
+  if (!hasExtraProperties(value, elements)) return
+  const what = `an instance of ${quote(className(value))} with properties added to it`
+  throw Refusal.invalid(what, 'Copy it without them, or put both in an object.')
+}
