@@ -6,7 +6,6 @@ import { times } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { checkProperty } from '../support/seeds.js'
 import { afterCrash, contents, newDirectory, newStore, putAll } from '../support/stores.js'
-import { everyKindOfValue } from '../support/values.js'
 
 /** Stricter than tap's own comparison about classes, holes and symbols. */
 function deepEqual(t, actual, expected) {

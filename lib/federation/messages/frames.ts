@@ -1,5 +1,5 @@
 import { KiB, MiB } from '../../base/limits.js'
-import { Packr } from '../../codec/msgpack.js'
+import { Packr } from './msgpack.js'
 import { PactError } from '../../errors.js'
 import type { MessageKind } from '../api.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
