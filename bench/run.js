@@ -1,5 +1,4 @@
 import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'node:fs'
-import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
 import { measureScaling, scalingTables } from './federation/scaling.js'
@@ -13,12 +12,20 @@ import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.j
 import { measureSchemes, schemePlot, schemeTable } from './schemes/schemes.js'
 import { makeScratch, SCRATCH_FLAG } from './scratch.js'
 import { measureSpace, spaceTable } from './space.js'
+import { takeTurns } from './turns.js'
 import { workloads } from './workloads.js'
+import { DATA_SETS } from './ycsb/data-sets.js'
+import { measureYcsb, ycsbTables } from './ycsb/ycsb.js'
 
 const METHODS = ['pactdb', 'pactdb-shadow']
 const PEERS = ['better-sqlite3', 'lmdb', 'level']
+const TO_PEERS = [
+  { heading: 'pactdb ÷ best peer', of: ['pactdb'], to: PEERS },
+  { heading: 'shadow ÷ lmdb', of: ['pactdb-shadow'], to: ['lmdb'] },
+]
 const PARTS = {
   throughput: reportThroughput,
+  ycsb: reportYcsb,
   level: reportLevel,
   schemes: reportSchemes,
   restart: reportRestarts,
@@ -34,6 +41,7 @@ const flags = readFlags({
   seconds: { read: positive, default: '2' },
   'overwrite-seconds': { read: positive, default: '30' },
   only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
+  records: { read: listOf(oneOf(Object.keys(DATA_SETS))) },
   part: { read: oneOf(Object.keys(PARTS)) },
   dir: SCRATCH_FLAG,
   plots: { read: SCRATCH_FLAG.read },
@@ -41,8 +49,10 @@ const flags = readFlags({
 const { objects, rounds, seconds, only } = flags
 const isChosen = (name) => !only || only.includes(name)
 const newDirectory = makeScratch(flags.dir)
+const run = { objects, rounds, seconds, newDirectory }
 
-if (!['modes', 'schemes'].includes(flags.part)) installNodePeers(say)
+const hasPeers = !only || only.some((name) => !METHODS.includes(name))
+if (hasPeers && !['modes', 'schemes'].includes(flags.part)) installNodePeers(say)
 console.log(`${rounded(objects)} accounts, the median of ${rounds} rounds. ${machine()}.\n`)
 for (const part of flags.part ? [flags.part] : Object.keys(PARTS)) await PARTS[part]()
 
@@ -51,13 +61,16 @@ async function reportThroughput() {
   if (names.length === 0) return
   const bareSyncs = []
   const afterRound = async () => bareSyncs.push(bareSyncRate(await newDirectory()))
-  const rows = await takeTurns(names, startStore, workloads, afterRound)
-  const ratios = [
-    { heading: 'pactdb ÷ best peer', of: ['pactdb'], to: PEERS },
-    { heading: 'shadow ÷ lmdb', of: ['pactdb-shadow'], to: ['lmdb'] },
-  ]
-  console.log(comparison('a second', rows, Math.max, ratios))
+  const rows = await takeTurns(names, startStore, Object.keys(workloads), { ...run, afterRound })
+  console.log(comparison('a second', rows, Math.max, TO_PEERS))
   console.log(`\nA bare append and sync: ${rounded(median(bareSyncs))} a second.\n`)
+}
+
+async function reportYcsb() {
+  const names = [...METHODS, ...PEERS].filter(isChosen)
+  if (names.length === 0) return
+  const results = await measureYcsb(names, flags.records, run)
+  for (const table of ycsbTables(results, TO_PEERS)) console.log(`${table}\n`)
 }
 
 async function reportLevel() {
@@ -65,38 +78,12 @@ async function reportLevel() {
   if (names.length === 0) return
   const module = new URL('level/level-process.js', import.meta.url)
   const start = (name, directory) => startChild(name, module, [name, directory])
-  const rows = await takeTurns(names, start, levelWorkloads)
+  const rows = await takeTurns(names, start, Object.keys(levelWorkloads), run)
   const ratios = [
     { heading: 'pactdb ÷ level', of: ['pactdb'], to: ['level'] },
     { heading: 'shadow ÷ level', of: ['pactdb-shadow'], to: ['level'] },
   ]
   console.log(`${comparison("Level's API, entries a second", rows, Math.max, ratios)}\n`)
-}
-
-/** Stores take turns at each workload, so that a noisy minute falls on all of them. */
-async function takeTurns(names, start, workloads, afterRound) {
-  const rows = {}
-  for (let round = 1; round <= rounds; round++) {
-    const stores = []
-    for (const name of names) {
-      const directory = await newDirectory()
-      stores.push({ name, directory, child: await start(name, directory) })
-    }
-    for (const workload of Object.keys(workloads)) {
-      say(`round ${round}: ${workload}`)
-      for (const { name, child } of stores) {
-        const rate = await child.ask('measure', { workload, objects, seconds })
-        ;((rows[workload] ??= {})[name] ??= []).push(rate)
-      }
-    }
-    for (const { child, directory } of stores) {
-      await child.ask('close')
-      await child.kill()
-      await rm(directory, { recursive: true })
-    }
-    await afterRound?.()
-  }
-  return rows
 }
 
 async function reportSchemes() {

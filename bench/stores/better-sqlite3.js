@@ -1,18 +1,25 @@
 import { join } from 'node:path'
 import Database from 'better-sqlite3'
 import { move } from '../accounts.js'
+import { groupCommit } from './group-commit.js'
 import { lockedTransfers } from './key-locks.js'
-import { packr } from './packing.js'
+import { packrFor } from './packing.js'
 
-export function openStore(directory) {
+export function openStore(directory, hints = {}) {
+  const packr = packrFor(hints)
   const db = new Database(join(directory, 'accounts.db'))
   db.pragma('journal_mode = WAL')
   db.pragma('synchronous = FULL')
   db.pragma('cache_size = -1000000')
   db.pragma('mmap_size = 2000000000')
-  db.exec('create table if not exists kv (key text primary key, value blob) without rowid')
+  // A table without row ids is the faster one only while its rows are small.
+  const layout = hints.hasLargeValues ? '' : 'without rowid'
+  db.exec(`create table if not exists kv (key text primary key, value blob) ${layout}`)
   const select = db.prepare('select value from kv where key = ?').pluck()
   const selectAll = db.prepare('select key, value from kv order by key').raw()
+  const selectFrom = db
+    .prepare('select key, value from kv where key >= ? order by key limit ?')
+    .raw()
   const upsert = db.prepare(
     'insert into kv values (?, ?) on conflict (key) do update set value = excluded.value',
   )
@@ -34,6 +41,10 @@ export function openStore(directory) {
     transfer: (from, to, pause) =>
       pause ? transferLocked(from, to, pause) : transferAtOnce(from, to),
     get,
+    ...groupCommit(get, load),
+    scanFrom(start, limit, visit) {
+      for (const [key, value] of selectFrom.all(start, limit)) visit(key, packr.unpack(value))
+    },
     scan(visit) {
       for (const [key, value] of selectAll.iterate()) visit(key, packr.unpack(value))
     },

@@ -2,12 +2,13 @@ import { open } from 'lmdb'
 import { move } from '../accounts.js'
 import { lockedTransfers } from './key-locks.js'
 
-export function openStore(directory) {
+export function openStore(directory, { encoder } = {}) {
   const db = open({
     path: directory,
     noSubdir: false,
     overlappingSync: false,
-    sharedStructuresKey: Symbol.for('structures'),
+    // It would store its whole list of shapes again for each new one.
+    ...(encoder ? { encoder } : { sharedStructuresKey: Symbol.for('structures') }),
   })
   const get = (key) => db.get(key)
   // A batch is applied by lmdb's own thread, in one transaction.
@@ -29,6 +30,11 @@ export function openStore(directory) {
     transfer: (from, to, pause) =>
       pause ? transferLocked(from, to, pause) : transferAtOnce(from, to),
     get,
+    put: (key, value) => db.put(key, value),
+    update: (key, change) => db.transaction(() => void db.put(key, change(get(key)))),
+    scanFrom(start, limit, visit) {
+      for (const { key, value } of db.getRange({ start, limit })) visit(key, value)
+    },
     scan(visit) {
       for (const { key, value } of db.getRange()) visit(key, value)
     },

@@ -18,6 +18,11 @@ export async function openStore(directory, options) {
         await tx.put(toKey, to)
       }),
     get: (key) => db.get(key),
+    put: (key, value) => db.put(key, value),
+    update: (key, change) => db.transaction((tx) => tx.update(key, change)),
+    scanFrom(gte, limit, visit) {
+      for (const [key, value] of db.range({ gte, limit })) visit(key, value)
+    },
     scan(visit) {
       for (const [key, value] of db.range()) visit(key, value)
     },
