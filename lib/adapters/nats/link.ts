@@ -1,5 +1,5 @@
 import { systemClock, sleep, type Cancel } from '../../base/clock.js'
-import { Deferred } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, quote, type PactError } from '../../errors.js'
 import { Pulse } from '../../federation/pulse.js'
 import { limitWarnings } from '../../federation/transports/limit-warnings.js'
@@ -37,7 +37,7 @@ export class NatsLink implements TransportLink {
   ): Promise<NatsLink> {
     const link = new NatsLink(member, client, prefix)
     const tried = link.#claim.start(() => link.#listen())
-    await atMost(Math.max(member.timeout, LEAST_PATIENCE), tried)
+    await settlesWithin(systemClock, tried, Math.max(member.timeout, LEAST_PATIENCE))
     if (link.#failure !== undefined) throw link.#failure
     link.#state = 'joined'
     return link
@@ -87,7 +87,7 @@ export class NatsLink implements TransportLink {
     while (isSending() && systemClock.now() < deadline) await sleep(systemClock, 5)
     this.#state = 'closed'
     this.#leave()
-    await atMost(CLOSING_STEP, this.#local.server.roundTrip())
+    await settlesWithin(systemClock, this.#local.server.roundTrip(), CLOSING_STEP)
   }
 
   #listen(): void {
@@ -166,11 +166,4 @@ export class NatsLink implements TransportLink {
     if (peer === undefined) this.#peers.set(name, (peer = new Peer(this.#local, name)))
     return peer
   }
-}
-
-async function atMost(delay: number, promise: Promise<unknown>): Promise<void> {
-  const late = new Deferred()
-  const cancel = systemClock.after(delay, () => late.resolve())
-  await Promise.race([promise, late.promise])
-  cancel()
 }

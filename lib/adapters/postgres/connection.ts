@@ -1,8 +1,9 @@
 import type { Client, QueryConfig, QueryResult } from 'pg'
+import { systemClock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import { requestCancel } from './cancel.js'
 import { isFatal } from './failures.js'
-import { settlesWithin } from './waiting.js'
 
 const CANCEL_AGAIN_MS = 100
 /** For a statement to stop, or for one of our own that waits for no lock to end. */
@@ -47,7 +48,8 @@ export class Connection {
   /** For statements that wait for nothing, so that a silent server cannot keep the connection. */
   async command(text: string): Promise<Rows> {
     const result = this.query(text)
-    if (!(await settlesWithin(result, PATIENCE_MS))) this.#lose(new Error('It did not answer'))
+    const isAnswered = await settlesWithin(systemClock, result, PATIENCE_MS)
+    if (!isAnswered) this.#lose(new Error('It did not answer'))
     return result
   }
 
@@ -71,7 +73,7 @@ export class Connection {
     // A request that overtakes its statement is ignored.
     do {
       await requestCancel(this.#client)
-      if (await settlesWithin(running.promise, CANCEL_AGAIN_MS)) return
+      if (await settlesWithin(systemClock, running.promise, CANCEL_AGAIN_MS)) return
     } while (performance.now() < deadline)
     this.#lose(new Error('A statement could not be cancelled'))
   }

@@ -1,8 +1,9 @@
 import type { Pool } from 'pg'
+import { systemClock } from '../../base/clock.js'
 import { Turns } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import type { Connection } from './connection.js'
 import { connectAside, forgo, lease } from './pool.js'
-import { settlesWithin } from './waiting.js'
 
 const POOL_PATIENCE_MS = 200
 const CONNECT_PATIENCE_MS = 10_000
@@ -24,16 +25,18 @@ export class Errands {
   async run<T>(task: Task<T>, atHand?: Connection): Promise<T> {
     if (atHand?.isOpen) return runOn(atHand, task)
     const leased = lease(this.#pool)
-    if (await settlesWithin(leased, POOL_PATIENCE_MS)) return runOn(await leased, task)
+    const hasCome = await settlesWithin(systemClock, leased, POOL_PATIENCE_MS)
+    if (hasCome) return runOn(await leased, task)
     return this.#aside.take(() => this.#runOnEither(leased, task)).finally(() => forgo(leased))
   }
 
   async #runOnEither<T>(leased: Promise<Connection>, task: Task<T>): Promise<T> {
-    if (await settlesWithin(leased, 0)) return task(await leased)
+    if (await settlesWithin(systemClock, leased, 0)) return task(await leased)
     const { connection, ready } = connectAside(this.#pool)
     try {
       const first = Promise.any([leased, ready]).catch(() => ready)
-      if (await settlesWithin(first, CONNECT_PATIENCE_MS)) return await task(await first)
+      const hasCome = await settlesWithin(systemClock, first, CONNECT_PATIENCE_MS)
+      if (hasCome) return await task(await first)
       throw new Error(`PostgreSQL gave no connection within ${CONNECT_PATIENCE_MS} ms`)
     } finally {
       connection.release()

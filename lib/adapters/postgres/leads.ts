@@ -1,5 +1,6 @@
+import { systemClock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
-import { settlesWithin } from './waiting.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 
 const LEAD_MS = 1000
 const MOST_YIELDING_MS = 250
@@ -30,7 +31,7 @@ export class Leads {
       const left = deadline - performance.now()
       if (leader === undefined || leader[0] === key || left <= 0) return
       const [name, lead] = leader
-      await settlesWithin(Promise.race([needed, lead.ended.promise]), left, signal)
+      await settlesWithin(systemClock, Promise.race([needed, lead.ended.promise]), left, signal)
       if (this.#queue.get(name) === lead) return
     }
   }

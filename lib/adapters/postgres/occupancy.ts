@@ -1,10 +1,11 @@
 import type { Pool } from 'pg'
+import { systemClock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import type { Host, Stall } from '../../federation/family/enlistment-host.js'
 import type { Connection } from './connection.js'
 import { poolExhausted } from './failures.js'
 import { PoolQueue } from './pool-queue.js'
-import { settlesWithin } from './waiting.js'
 
 /** In milliseconds: until a wait counts as a stall, and until an idle branch first probes. */
 const CALM = { stall: 100, probe: 25 }
@@ -42,7 +43,8 @@ export class Occupancy {
     try {
       for (let left = longestWait; left > 0;) {
         const { served } = this.#queue
-        const hasCome = await settlesWithin(ticket.connection, Math.min(patience, left), signal)
+        const delay = Math.min(patience, left)
+        const hasCome = await settlesWithin(systemClock, ticket.connection, delay, signal)
         if (hasCome) return await ticket.connection
         // A long queue that moves is no fault.
         const hasMoved = this.#queue.served > served

@@ -1,10 +1,11 @@
 import type { InDoubt } from '../../api/transaction.js'
+import { systemClock } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import type { Connection } from './connection.js'
 import type { Errands } from './errands.js'
 import { onStandby } from './failures.js'
 import { finish, type Verb } from './finish.js'
-import { settlesWithin } from './waiting.js'
 
 /** A decision that takes longer may never come, and must not hold up others meanwhile. */
 const DECISION_MS = 2000
@@ -40,7 +41,7 @@ export class Prepared {
     const fresh: Fresh = { connection, decided: new Deferred(), onCommit }
     this.#xids.set(id, xid)
     this.#fresh.set(id, fresh)
-    void settlesWithin(fresh.decided.promise, DECISION_MS).then(() => {
+    void settlesWithin(systemClock, fresh.decided.promise, DECISION_MS).then(() => {
       if (this.#fresh.get(id) === fresh) this.#fresh.delete(id)
       fresh.connection?.release()
       fresh.decided.resolve()
@@ -53,7 +54,8 @@ export class Prepared {
       ...Array.from(this.#fresh.values(), ({ decided }) => decided.promise),
       ...Array.from(this.#owed, (id) => this.decide(id, 'COMMIT')),
     ]
-    if (waits.length > 0) await settlesWithin(Promise.allSettled(waits), DECISION_MS, signal)
+    if (waits.length === 0) return
+    await settlesWithin(systemClock, Promise.allSettled(waits), DECISION_MS, signal)
   }
 
   decide(id: string, verb: Verb): Promise<boolean> {

@@ -1,6 +1,7 @@
+import { systemClock } from '../../base/clock.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import type { Setback } from './failures.js'
 import { Leads } from './leads.js'
-import { roughly, settlesWithin } from './waiting.js'
 
 const FIRST_PATIENCE_MS = 250
 const MOST_PATIENCE_MS = 1000
@@ -77,7 +78,7 @@ export class Setbacks {
     const { pause } = history
     history.pause = 0
     history.fruitless.lost += pause
-    await settlesWithin(needed, roughly(pause), signal)
+    await settlesWithin(systemClock, needed, roughly(pause), signal)
   }
 
   /** Others need no longer wait for it. */
@@ -107,4 +108,9 @@ export class Setbacks {
     }
     return history
   }
+}
+
+/** Within a quarter either way, so that those that wait for each other do not act together. */
+function roughly(milliseconds: number): number {
+  return Math.ceil(milliseconds * (0.75 + Math.random() / 2))
 }

@@ -1,26 +1,27 @@
-/** Whether the promise settles in time. It rejects only with the reason of the signal. */
+import type { Clock } from './clock.js'
+
+/**
+ * Whether the promise settles, either way, within `delay` ms. It leaves no timer behind, and rejects
+ * only with the reason of the signal. Await the promise afterwards for its outcome.
+ */
 export async function settlesWithin(
+  clock: Clock,
   promise: Promise<unknown>,
-  milliseconds: number,
+  delay: number,
   signal?: AbortSignal,
 ): Promise<boolean> {
   signal?.throwIfAborted()
   const hasSettled = await new Promise<boolean>((resolve) => {
     const end = (result: boolean) => (): void => {
-      clearTimeout(timer)
+      cancel()
       signal?.removeEventListener('abort', giveUp)
       resolve(result)
     }
     const giveUp = end(false)
-    const timer = setTimeout(giveUp, milliseconds)
+    const cancel = clock.after(delay, giveUp)
     signal?.addEventListener('abort', giveUp)
     promise.then(end(true), end(true))
   })
   signal?.throwIfAborted()
   return hasSettled
-}
-
-/** Within a quarter either way, so that those that wait for each other do not act together. */
-export function roughly(milliseconds: number): number {
-  return Math.ceil(milliseconds * (0.75 + Math.random() / 2))
 }
