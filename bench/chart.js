@@ -26,6 +26,10 @@ const STYLES = {
   timeout: ['#e69f00', 1.5, 'none'],
 }
 
+export function colourOf(name) {
+  return STYLES[name][0]
+}
+
 function lineOf(name, corners) {
   const [stroke, width, dashes] = STYLES[name]
   const points = corners.map((corner) => corner.map((n) => n.toFixed(1)).join(',')).join(' ')
@@ -33,19 +37,23 @@ function lineOf(name, corners) {
   return element('polyline', { points, ...style })
 }
 
-/** `series` maps each name to its `[step, value]` points. Values are on a logarithmic axis. */
-export function chart({ title, label, steps, warp = Number, series }) {
+/**
+ * `series` maps each name to its `[step, value]` points. Values are on a logarithmic axis, unless
+ * it `isTrace`: that has too many points for dots, and an even axis from zero.
+ */
+export function chart({ title, label, steps, warp = Number, series, isTrace }) {
   const lines = Object.entries(series)
-  const ticks = ticksAround(lines.flatMap(([, points]) => points.map(([, value]) => value)))
+  const values = lines.flatMap(([, points]) => points.map(([, value]) => value))
+  const ticks = isTrace ? ticksUpTo(Math.max(...values)) : ticksAround(values)
   const across = scale(steps, AREA.left, AREA.right, warp)
-  const up = scale(ticks, AREA.bottom, AREA.top, Math.log)
+  const up = scale(ticks, AREA.bottom, AREA.top, isTrace ? Number : Math.log)
   const rule = (x1, y1, x2, y2) => element('line', { x1, y1, x2, y2, stroke: FAINT })
   const centred = { 'text-anchor': 'middle' }
 
   const draw = ([name, points]) => {
     const corners = points.map(([step, value]) => [across(step), up(value)])
-    const dot = ([cx, cy]) => element('circle', { cx, cy, r: 3, fill: STYLES[name][0] })
-    return [lineOf(name, corners), ...corners.map(dot)]
+    const dot = ([cx, cy]) => element('circle', { cx, cy, r: 3, fill: colourOf(name) })
+    return [lineOf(name, corners), ...(isTrace ? [] : corners.map(dot))]
   }
   return [
     text(AREA.left, 18, title, { 'font-weight': 'bold' }),
@@ -106,6 +114,12 @@ function scale(ascending, from, to, warp) {
   const [least, most] = [warp(ascending[0]), warp(ascending.at(-1))]
   return (value) =>
     from + (to - from) * (most > least ? (warp(value) - least) / (most - least) : 0.5)
+}
+
+/** At most five even steps from zero. */
+function ticksUpTo(most) {
+  const step = ticksAround([Math.max(most / 5, 1)]).at(-1)
+  return Array.from({ length: Math.floor(most / step) + 2 }, (_, i) => i * step)
 }
 
 /** The run of 1, 2, 5, 10 and so on that encloses the values. */

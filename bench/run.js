@@ -1,5 +1,6 @@
 import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
+import { ratioPlot } from './bars.js'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
 import { measureScaling, scalingTables } from './federation/scaling.js'
 import { measureTransfers } from './federation/transfers.js'
@@ -9,10 +10,14 @@ import { workloads as levelWorkloads } from './level/workloads.js'
 import { startChild, startStore } from './processes.js'
 import { comparison, machine, median, rounded, say } from './report.js'
 import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.js'
+import { scaleTables } from './scale/scale.js'
 import { measureSchemes, schemePlot, schemeTable } from './schemes/schemes.js'
 import { makeScratch, SCRATCH_FLAG } from './scratch.js'
+import { soakPlot, soakTable, verdict } from './soak/report.js'
+import { soak } from './soak/soak.js'
 import { measureSpace, spaceTable } from './space.js'
-import { takeTurns } from './turns.js'
+import { measureStalls, stallTables } from './stall/stall.js'
+import { rowsOf, takeTurns } from './turns.js'
 import { workloads } from './workloads.js'
 import { DATA_SETS } from './ycsb/data-sets.js'
 import { measureYcsb, ycsbTables } from './ycsb/ycsb.js'
@@ -30,16 +35,22 @@ const PARTS = {
   schemes: reportSchemes,
   restart: reportRestarts,
   space: reportSpace,
+  stall: reportStalls,
+  scale: reportScale,
   federation: reportFederation,
   scaling: reportScaling,
   modes: reportModes,
+  soak: reportSoak,
 }
+const DEFAULT_PARTS = Object.keys(PARTS).filter((part) => part !== 'soak')
+const PARTS_WITHOUT_PEERS = ['schemes', 'stall', 'scale', 'modes', 'soak']
 
 const flags = readFlags({
   objects: { read: wholeNumber(10), default: '1000000' },
   rounds: { read: wholeNumber(1), default: '3' },
   seconds: { read: positive, default: '2' },
   'overwrite-seconds': { read: positive, default: '30' },
+  minutes: { read: positive, default: '20' },
   only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
   records: { read: listOf(oneOf(Object.keys(DATA_SETS))) },
   part: { read: oneOf(Object.keys(PARTS)) },
@@ -52,9 +63,10 @@ const newDirectory = makeScratch(flags.dir)
 const run = { objects, rounds, seconds, newDirectory }
 
 const hasPeers = !only || only.some((name) => !METHODS.includes(name))
-if (hasPeers && !['modes', 'schemes'].includes(flags.part)) installNodePeers(say)
-console.log(`${rounded(objects)} accounts, the median of ${rounds} rounds. ${machine()}.\n`)
-for (const part of flags.part ? [flags.part] : Object.keys(PARTS)) await PARTS[part]()
+if (hasPeers && !PARTS_WITHOUT_PEERS.includes(flags.part)) installNodePeers(say)
+const size = `${rounded(objects)} accounts, the median of ${rounds} rounds. `
+console.log(`${flags.part === 'soak' ? '' : size}${machine()}.\n`)
+for (const part of flags.part ? [flags.part] : DEFAULT_PARTS) await PARTS[part]()
 
 async function reportThroughput() {
   const names = [...METHODS, ...PEERS].filter(isChosen)
@@ -64,6 +76,7 @@ async function reportThroughput() {
   const rows = await takeTurns(names, startStore, Object.keys(workloads), { ...run, afterRound })
   console.log(comparison('a second', rows, Math.max, TO_PEERS))
   console.log(`\nA bare append and sync: ${rounded(median(bareSyncs))} a second.\n`)
+  saveRatios('throughput.svg', 'Throughput', rows)
 }
 
 async function reportYcsb() {
@@ -71,6 +84,7 @@ async function reportYcsb() {
   if (names.length === 0) return
   const results = await measureYcsb(names, flags.records, run)
   for (const table of ycsbTables(results, TO_PEERS)) console.log(`${table}\n`)
+  saveRatios('ycsb.svg', 'YCSB throughput', rowsOf(results.rows, 'rate'))
 }
 
 async function reportLevel() {
@@ -95,6 +109,11 @@ async function reportSchemes() {
 
 function savePlot(name, plot) {
   if (flags.plots) writeFileSync(join(flags.plots, name), plot)
+}
+
+function saveRatios(name, title, rows) {
+  const [methods, peers] = [METHODS.filter(isChosen), PEERS.filter(isChosen)]
+  if (methods.length > 0 && peers.length > 0) savePlot(name, ratioPlot(title, rows, methods, peers))
 }
 
 async function reportRestarts() {
@@ -130,6 +149,29 @@ async function reportSpace() {
     results[name] = await measureSpace(name, await newDirectory(), settings)
   }
   if (METHODS.some(isChosen)) console.log(`${spaceTable(results, settings)}\n`)
+}
+
+async function reportStalls() {
+  if (!METHODS.some(isChosen)) return
+  const rows = await measureStalls(METHODS.filter(isChosen), run)
+  for (const table of stallTables(rows)) console.log(`${table}\n`)
+}
+
+async function reportScale() {
+  if (!isChosen('pactdb')) return
+  for await (const table of scaleTables(run)) console.log(`${table}\n`)
+}
+
+async function reportSoak() {
+  if (!METHODS.some(isChosen)) return
+  const { minutes } = flags
+  const results = await soak(METHODS.filter(isChosen), { ...run, minutes })
+  for (const [name, result] of Object.entries(results)) {
+    const { isSound, words } = verdict(name, result, minutes)
+    console.log(`${soakTable(name, result, minutes)}\n\n${words}\n`)
+    if (!isSound) process.exitCode = 1
+  }
+  savePlot('soak.svg', soakPlot(results, minutes))
 }
 
 async function reportFederation() {

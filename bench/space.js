@@ -1,5 +1,5 @@
-import { readdirSync, rmSync, statSync } from 'node:fs'
-import { join } from 'node:path'
+import { rmSync } from 'node:fs'
+import { sizeOf } from './disk-size.js'
 import { startStore } from './processes.js'
 import { rounded, table, times } from './report.js'
 import { LOADING } from './workloads.js'
@@ -46,17 +46,4 @@ export function spaceTable(results, { seconds }) {
     [`space over ${seconds} s of overwriting`, ...Object.keys(results)],
     Object.entries(rows).map(([name, cell]) => [name, ...Object.values(results).map(cell)]),
   )
-}
-
-/** A file counts for its length or its blocks, whichever is more. */
-function sizeOf(directory) {
-  let total = 0
-  for (const name of readdirSync(directory)) {
-    const path = join(directory, name)
-    const stats = statSync(path, { throwIfNoEntry: false })
-    // A file that was renamed since the listing would be missed.
-    if (stats === undefined) return sizeOf(directory)
-    total += Math.max(stats.size, 512 * stats.blocks)
-  }
-  return total
 }

@@ -2,6 +2,8 @@ import assert from 'node:assert/strict'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { batches, keyOf, OPENING_BALANCE, randomBelow, randomPair } from './accounts.js'
 
+export const READING = 'random reads, decoded'
+
 /** In the order in which they run. Each resolves with operations a second. */
 export const workloads = {
   'loading, 10,000 a transaction': load,
@@ -13,7 +15,7 @@ export const workloads = {
     clients: 256,
     pause: () => sleep(1),
   }),
-  'random reads, decoded': reads,
+  [READING]: reads,
   'a full ordered scan, decoded': scans,
 }
 

@@ -69,7 +69,7 @@ function storeOf(name) {
   return name.split(',')[0]
 }
 
-function inNode(name, objects, beforeKill) {
+export function inNode(name, objects, beforeKill) {
   const start = async (directory) => {
     const store = await startStore(storeOf(name), directory)
     return {
