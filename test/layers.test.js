@@ -1,65 +1,60 @@
-import { readdirSync, readFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+// `npm run lint` holds the source to its layers. This shows that it would notice a breach.
+import { join } from 'node:path'
+import { ESLint } from 'eslint'
 import t from 'tap'
+import typescript from 'typescript-eslint'
 
-const LIB = join(import.meta.dirname, '../lib')
-
-/** Each may import only from itself and from those after it. */
-const LAYERS = [
-  'cli',
-  'adapters',
-  'federation',
-  'index',
-  'store',
-  'transaction',
-  'concurrency',
-  'recovery',
-  'objects',
-  'codec',
-  'disk',
-  'api',
-  'base',
-  'errors',
+const [STATIC, DYNAMIC, CYCLE] = [
+  'no-restricted-imports',
+  'no-restricted-syntax',
+  'pactdb/no-import-cycle',
 ]
 
-const imports = new Map(
-  readdirSync(LIB, { recursive: true })
-    .filter((file) => file.endsWith('.ts'))
-    .map((file) => {
-      const named = readFileSync(join(LIB, file), 'utf8').matchAll(/(?:from |import\()'([^']+)'/g)
-      const resolve = ([, name]) =>
-        name.startsWith('.') ? join(dirname(file), name).replace(/\.js$/, '.ts') : name
-      return [file, [...named].map(resolve)]
-    }),
-)
-const edges = [...imports].flatMap(([file, names]) => names.map((name) => [file, name]))
-const layerOf = (file) => LAYERS.indexOf(file.split(/[\\/.]/)[0])
-
-t.test('a layer imports only from those below it', async (t) => {
-  t.ok(edges.length > 100)
-  t.strictSame(
-    [...imports.keys()].filter((file) => layerOf(file) < 0),
-    [],
-  )
-  t.strictSame(
-    edges.filter(([file, name]) => imports.has(name) && layerOf(name) < layerOf(file)),
-    [],
-  )
+const eslint = new ESLint({
+  cwd: join(import.meta.dirname, '..'),
+  overrideConfig: typescript.configs.disableTypeChecked,
+  ruleFilter: ({ ruleId }) => [STATIC, DYNAMIC, CYCLE].includes(ruleId),
 })
 
-t.test('nothing imports in a circle, not even types', async (t) => {
-  const left = new Set(imports.keys())
-  for (let before = 0; left.size !== before;) {
-    before = left.size
-    for (const file of left)
-      if (!imports.get(file).some((name) => left.has(name))) left.delete(file)
-  }
-  t.strictSame([...left], [])
-})
+/** The rules that object, if `file` in lib/ had this text. */
+async function objections(file, text) {
+  const [{ messages }] = await eslint.lintText(text, { filePath: `lib/${file}` })
+  return messages.map(({ ruleId, message }) => ruleId ?? message)
+}
 
-t.test("only lib/disk touches the file system, and the command for its users' files", async (t) => {
-  t.strictSame(
-    edges.filter(([file, name]) => /^(node:)?fs/.test(name) && !/^(disk|cli)/.test(file)),
-    [],
-  )
-})
+function check(name, cases) {
+  t.test(name, async (t) => {
+    for (const [file, text, ...rules] of cases) {
+      t.strictSame(await objections(file, text), rules, `${file}: ${text}`)
+    }
+  })
+}
+
+check('a layer imports only from those below it', [
+  ['store/new.ts', "import { a } from '../codec/keys.js'"],
+  ['codec/new.ts', "import { a } from '../store/store.js'", STATIC],
+  ['recovery/log/new.ts', "import type { A } from '../../transaction/run.js'", STATIC],
+  ['federation/new.ts', "export * from '../adapters/nats/index.js'", STATIC],
+  ['store/new.ts', "import { open } from '../index.js'", STATIC],
+  ['errors.ts', "import { KiB } from './base/limits.js'", STATIC],
+  ['store/new.ts', "await import('../federation/index.js')", DYNAMIC],
+  ['store/new.ts', "type A = import('../cli/failure.js').Failure", DYNAMIC],
+  ['elsewhere/new.ts', 'export {}', DYNAMIC],
+])
+
+check('nothing imports in a circle, not even types', [
+  ['base/new.ts', "import { a } from './timed-wait.js'"],
+  ['base/clock.ts', "import { a } from './timed-wait.js'", CYCLE],
+  ['base/clock.ts', "import type { A } from './timed-wait.js'", CYCLE],
+  ['base/clock.ts', "export * from './timed-wait.js'", CYCLE],
+  ['base/clock.ts', "await import('./timed-wait.js')", CYCLE],
+  ['disk/lock/lock-names.ts', "import type { A } from '../node-disk.js'", CYCLE],
+])
+
+check("only lib/disk touches the file system, and the command for its users' files", [
+  ['disk/new.ts', "import fs from 'node:fs'"],
+  ['cli/new.ts', "import fs from 'node:fs/promises'"],
+  ['recovery/new.ts', "import fs from 'node:fs'", STATIC],
+  ['adapters/level/new.ts', "import { open } from 'fs/promises'", STATIC],
+  ['index.ts', "await import('node:fs')", DYNAMIC],
+])
