@@ -60,6 +60,8 @@ export class ValueCodec {
     }
   }
 
+  readonly decodeIfAny = (version: Version | undefined): unknown => version && this.decode(version)
+
   /** A value without a key. `subject` gives what a refusal calls it. */
   toBytes(value: unknown, subject: () => string): Buffer {
     try {

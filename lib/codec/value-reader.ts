@@ -90,7 +90,8 @@ export class ValueReader implements Source {
 
   /** Of 1, 2 or 4 bytes, by the step from its first tag. */
   #count(step: number): number {
-    const [bytes, at] = [this.#bytes, this.#take(1 << step)]
+    const bytes = this.#bytes
+    const at = this.#take(1 << step)
     if (step === 0) return bytes[at]
     const low = bytes[at] | (bytes[at + 1] << 8)
     return step === 1 ? low : (low | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)) >>> 0

@@ -64,7 +64,8 @@ export class ValueWriter {
     if (depth > 0 && this.#ancestors.includes(value)) {
       throw Refusal.invalid('a cycle', 'Refer to the outer object by its key instead.')
     }
-    const [start, kind] = [this.sink.length, kindOf(value)]
+    const start = this.sink.length
+    const kind = kindOf(value)
     this.#ancestors.push(value)
     if (kind === 'object') this.#object(value as Record<string, unknown>)
     else if (kind === 'array') this.#array(value as unknown[])

@@ -22,7 +22,12 @@ export class KeyMap<T> {
   }
 
   setAll(other: KeyMap<T>): void {
-    for (const [key, value] of other.#map) this.set(key, value)
+    other.forEach((value, key) => this.set(key, value))
+  }
+
+  /** Unlike the iterator, it makes no pair for each entry. */
+  forEach(visit: (value: T, key: Key) => void): void {
+    this.#map.forEach(visit)
   }
 
   keys(): Iterable<Key> {

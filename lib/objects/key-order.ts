@@ -77,7 +77,8 @@ export class KeyOrder {
     const { leaf: index, slot } = this.#seek(key)
     const leaf = this.#own(index)
     if (leaf.count < LEAF_CAPACITY) {
-      leaf.ids.copyWithin(slot + 1, slot, leaf.count++)
+      if (slot < leaf.count) leaf.ids.copyWithin(slot + 1, slot, leaf.count)
+      leaf.count++
       leaf.ids[slot] = id
     } else if (slot === LEAF_CAPACITY && index === this.#leaves.length - 1) {
       // Keys that come in ascending order leave full leaves behind them.
@@ -115,17 +116,22 @@ export class KeyOrder {
 
   /** Where the key is or would go. The slot may be one past the leaf's last. */
   #seek(key: Key): Position {
+    const last = this.#leaves.length - 1
+    const { ids, count } = this.#leaves[last]
+    const isAppend = count > 0 && this.#isBefore(ids[count - 1], key)
+    return isAppend ? { leaf: last, slot: count } : this.#search(key)
+  }
+
+  #search(key: Key): Position {
     const leaves = this.#leaves
-    const last = leaves.length - 1
-    const leaf =
-      leaves[last].from <= key ? last : countBefore(last, (i) => leaves[i].from <= key) - 1
+    const leaf = countBefore(leaves.length, (i) => leaves[i].from <= key) - 1
     const { ids, count } = leaves[leaf]
-    const isBefore = (slot: number): boolean => {
-      const { bytes, at } = this.#locations.version(ids[slot])
-      return compareToKey(bytes, at, key) < 0
-    }
-    const isAppend = leaf === last && count > 0 && isBefore(count - 1)
-    return { leaf, slot: isAppend ? count : countBefore(count, isBefore) }
+    return { leaf, slot: countBefore(count, (slot) => this.#isBefore(ids[slot], key)) }
+  }
+
+  #isBefore(id: number, key: Key): boolean {
+    const { bytes, at } = this.#locations.version(id)
+    return compareToKey(bytes, at, key) < 0
   }
 
   #own(index: number): Leaf {

@@ -4,6 +4,7 @@ import { isDeletion, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import type { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
+import type { KeyMap } from './key-map.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
 
@@ -73,23 +74,25 @@ export class ObjectMap implements CurrentObjects {
     }
   }
 
-  apply(versions: Iterable<[Key, Version]>): void {
-    let group: [Key, Version][] = []
-    for (const change of versions) {
-      if (group.push(change) < PREFETCH_GROUP) continue
-      this.#applyGroup(group)
-      group = []
-    }
-    this.#applyGroup(group)
+  apply(versions: KeyMap<Version>): void {
+    const keys: Key[] = []
+    const group: Version[] = []
+    let count = 0
+    versions.forEach((version, key) => {
+      keys[count] = key
+      group[count++] = version
+      if (count < PREFETCH_GROUP) return
+      this.#applyGroup(keys, group, count)
+      count = 0
+    })
+    this.#applyGroup(keys, group, count)
     this.#compactor.catchUp()
   }
 
-  #applyGroup(group: [Key, Version][]): void {
-    for (let i = 0; i < group.length; i++) {
-      HASHES[i] = this.#index.hashOf(group[i][1].bytes, group[i][1].at)
-    }
-    this.#index.prefetch(HASHES, group.length)
-    for (let i = 0; i < group.length; i++) this.#applyOne(group[i][0], group[i][1], HASHES[i])
+  #applyGroup(keys: Key[], group: Version[], count: number): void {
+    for (let i = 0; i < count; i++) HASHES[i] = this.#index.hashOf(group[i].bytes, group[i].at)
+    this.#index.prefetch(HASHES, count)
+    for (let i = 0; i < count; i++) this.#applyOne(keys[i], group[i], HASHES[i])
   }
 
   #applyOne(key: Key, { bytes, at }: Version, hash: number): void {

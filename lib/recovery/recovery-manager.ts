@@ -8,6 +8,7 @@ import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { Version } from '../codec/version.js'
 import type { Environment } from '../disk/files.js'
 import type { PactError } from '../errors.js'
+import type { KeyMap } from '../objects/key-map.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { IntentionsList } from './intentions-list.js'
 
@@ -84,7 +85,7 @@ export function committedBy(entry: Entry): IntentionsList | undefined {
 export interface Batch {
   readonly entries: readonly Entry[]
   /** The last version of each object that the entries commit. */
-  readonly versions: Iterable<[Key, Version]>
+  readonly versions: KeyMap<Version>
   /** If not, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
   /** If so, the event loop has other work, and must not be blocked even for a fast sync. */

@@ -29,7 +29,9 @@ export class Handle<V> implements PublicTransaction<V> {
     try {
       this.#tx.checkUsable('read')
       const access = checkGetOptions(options).forUpdate === true ? 'update' : 'read'
-      return this.#tx.read(encodeKey(key), access, (version) => version && this.#decode(version))
+      return this.#tx.read(encodeKey(key), access, this.#tx.engine.codec.decodeIfAny) as Promise<
+        V | undefined
+      >
     } catch (error) {
       return handled(rejected(error))
     }

@@ -198,30 +198,21 @@ export class Transaction implements Contender {
    */
   perform<T>(admit: () => Wait, act: () => T): Promise<T> {
     const wait = this.#backlog ?? admit()
-    if (wait === undefined) return this.#paced(act())
-    const result = this.#performAfter(wait, admit, act)
-    const leave = (): void => {
-      if (this.#backlog === backlog) this.#backlog = undefined
-    }
-    const backlog = (this.#backlog = result.then(leave, leave))
-    return result
+    return wait === undefined ? this.#paced(act()) : this.#queue(wait, admit, act)
   }
 
+  /** As `perform` would, like `write`, but with no closures unless it must wait. */
   read<T>(key: Key, access: Access, use: (version: Version | undefined) => T): Promise<T> {
-    return this.perform(
-      () => this.isolation.access(key, access),
-      () => use(this.versions.read(key)),
-    )
+    const wait = this.#backlog ?? this.isolation.access(key, access)
+    if (wait !== undefined) return this.#queueRead(wait, key, access, use)
+    return this.#paced(use(this.versions.read(key)))
   }
 
   write(key: Key, version: Version): Promise<void> {
-    const written = this.perform(
-      () => this.isolation.access(key, 'write'),
-      () => this.versions.write(key, version),
-    )
-    // A write that fails takes the transaction with it, since nobody may be awaiting it.
-    if (this.#backlog !== undefined) written.catch((error: unknown) => this.fail(error))
-    return written
+    const wait = this.#backlog ?? this.isolation.access(key, 'write')
+    if (wait !== undefined) return this.#queueWrite(wait, key, version)
+    this.versions.write(key, version)
+    return this.#paced(undefined)
   }
 
   /**
@@ -311,6 +302,39 @@ export class Transaction implements Contender {
     return queueOf(this.engine).submit(commit)
   }
 
+  #queueRead<T>(
+    wait: Promise<void>,
+    key: Key,
+    access: Access,
+    use: (version: Version | undefined) => T,
+  ): Promise<T> {
+    return this.#queue(
+      wait,
+      () => this.isolation.access(key, access),
+      () => use(this.versions.read(key)),
+    )
+  }
+
+  #queueWrite(wait: Promise<void>, key: Key, version: Version): Promise<void> {
+    const written = this.#queue(
+      wait,
+      () => this.isolation.access(key, 'write'),
+      () => this.versions.write(key, version),
+    )
+    // A write that fails takes the transaction with it, since nobody may be awaiting it.
+    written.catch((error: unknown) => this.fail(error))
+    return written
+  }
+
+  #queue<T>(wait: Promise<void>, admit: () => Wait, act: () => T): Promise<T> {
+    const result = this.#performAfter(wait, admit, act)
+    const leave = (): void => {
+      if (this.#backlog === backlog) this.#backlog = undefined
+    }
+    const backlog = (this.#backlog = result.then(leave, leave))
+    return result
+  }
+
   async #performAfter<T>(first: Wait, admit: () => Wait, act: () => T): Promise<T> {
     for (let wait = first; wait !== undefined; wait = admit()) {
       await wait
@@ -345,10 +369,14 @@ export class Transaction implements Contender {
     const root = this.#root
     const isDue = ++root.#operations % OPERATIONS_PER_PACE === 0
     const pause = isDue ? this.engine.pacer.pause() : undefined
-    if (pause === undefined) return Promise.resolve(result)
-    root.pause = pause
+    if (pause !== undefined) return root.#resumeAfter(pause, result)
+    return result === undefined ? (RESOLVED as Promise<T>) : Promise.resolve(result)
+  }
+
+  #resumeAfter<T>(pause: Promise<void>, result: T): Promise<T> {
+    this.pause = pause
     return pause.then(() => {
-      root.pause = undefined
+      this.pause = undefined
       return result
     })
   }

@@ -1,8 +1,9 @@
 import { ALL_KEYS } from '../../codec/key-range.js'
-import { describeKey, type Key } from '../../codec/keys.js'
+import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import { systemCode } from '../../errors.js'
+import { KeyMap } from '../../objects/key-map.js'
 import { entriesIn, forEachVersion, Status, type ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
@@ -97,10 +98,10 @@ async function replayFrames(
 function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
   if (frame.header.kind !== FrameKind.checkpoint)
     return entriesIn(frame).map((entry) => replay.parse(entry))
-  const versions: [Key, Version][] = []
+  const versions = new KeyMap<Version>()
   forEachVersion(frame.bytes, FRAME_HEADER, frame.bytes.length, (bytes, at) => {
     const [key, version] = [keyOf(bytes, at), { bytes, at }]
-    if (wreck.isReadable(version)) versions.push([key, version])
+    if (wreck.isReadable(version)) versions.set(key, version)
     else wreck.lose(`The value of ${describeKey(key)} cannot be decoded.`)
   })
   return [() => replay.objects.apply(versions)]

@@ -1,10 +1,10 @@
 import { yieldTurn } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
-import type { Key } from '../../codec/keys.js'
 import { ShapeTable } from '../../codec/shapes.js'
 import { keyOf, versionSize, type Version } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
+import { KeyMap } from '../../objects/key-map.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { locate, type Located } from '../files/locate.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
@@ -113,10 +113,10 @@ export async function readShadow(
 async function commitAll(context: RecoveryContext, manager: RecoveryManager, copy: Copy) {
   let version = copy.objects.next()
   while (version !== undefined) {
-    const versions: [Key, Version][] = []
+    const versions = new KeyMap<Version>()
     let bytes = 0
     for (; version !== undefined && bytes < sizesOf(context).slice; version = copy.objects.next()) {
-      versions.push([keyOf(version.bytes, version.at), version])
+      versions.set(keyOf(version.bytes, version.at), version)
       bytes += versionSize(version.bytes, version.at)
     }
     await manager.save({ entries: [], versions, mustSync: false })
@@ -124,6 +124,6 @@ async function commitAll(context: RecoveryContext, manager: RecoveryManager, cop
     await yieldTurn(context.clock)
   }
   for (const entries of unresolvedIn(copy)) {
-    await manager.save({ entries, versions: [], mustSync: false })
+    await manager.save({ entries, versions: new KeyMap(), mustSync: false })
   }
 }
