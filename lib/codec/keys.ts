@@ -11,6 +11,9 @@ export type Key = string
 
 export type KeyEncoding = 'utf8' | 'bytes'
 
+/** From this length on, a call into Node costs less than a loop over the key. */
+export const LONG_KEY = 64
+
 export function encodeKey(key: unknown, name = 'key'): Key {
   if (typeof key === 'string') {
     checkLength(key.length, name)
@@ -53,6 +56,7 @@ export function describeKey(key: Key): string {
 }
 
 function isAscii(text: string): boolean {
+  if (text.length >= LONG_KEY) return Buffer.byteLength(text) === text.length
   let bits = 0
   for (let i = 0; i < text.length; i++) bits |= text.charCodeAt(i)
   return bits < 0x80

@@ -1,7 +1,7 @@
 import { KiB } from '../base/limits.js'
 import { copyBytes, readUint32, writeUint32 } from './bytes.js'
 import { shortAscii } from './compiled.js'
-import { decodeKey, type Key, type KeyEncoding } from './keys.js'
+import { decodeKey, LONG_KEY, type Key, type KeyEncoding } from './keys.js'
 
 /**
  * One version of one object, laid out the same in a transaction, in the log and in memory:
@@ -50,6 +50,10 @@ export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): stri
 export function compareToKey(bytes: Buffer, at: number, key: Key): number {
   const length = keyLength(bytes, at)
   const shared = Math.min(length, key.length)
+  if (shared >= LONG_KEY) {
+    const own = keyOf(bytes, at)
+    return own === key ? 0 : own < key ? -1 : 1
+  }
   for (let i = 0; i < shared; i++) {
     const difference = bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
     if (difference !== 0) return difference
@@ -61,6 +65,10 @@ export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number):
   const aLength = keyLength(a, aAt)
   const bLength = keyLength(b, bAt)
   const end = VERSION_HEADER + Math.min(aLength, bLength)
+  if (end >= VERSION_HEADER + 2 * LONG_KEY) {
+    const order = a.compare(b, bAt + VERSION_HEADER, bAt + end, aAt + VERSION_HEADER, aAt + end)
+    return order === 0 ? aLength - bLength : order
+  }
   for (let i = VERSION_HEADER; i < end; i++) {
     const difference = a[aAt + i] - b[bAt + i]
     if (difference !== 0) return difference
@@ -68,10 +76,11 @@ export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number):
   return aLength - bLength
 }
 
-export function writeKey(bytes: Buffer, at: number, key: Key): void {
+function writeKey(bytes: Buffer, at: number, key: Key): void {
   bytes[at] = key.length
   bytes[at + 1] = key.length >>> 8
-  for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
+  if (key.length >= LONG_KEY) bytes.write(key, at + VERSION_HEADER, 'latin1')
+  else for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
 }
 
 const SLAB_SIZE = 64 * KiB

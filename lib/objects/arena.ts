@@ -124,6 +124,9 @@ export class Arena extends Locations {
 
   #append(id: number, bytes: Buffer, at: number): void {
     const size = versionSize(bytes, at)
+    // One that has a buffer to itself, which never changes, need not be copied.
+    if (size === bytes.length && size >= FULL_SEGMENT / 16)
+      return this.#place(id, this.adopt(bytes), 0, size)
     const isLarge = size > FULL_SEGMENT / 8
     const segment = isLarge ? this.adopt(Buffer.allocUnsafeSlow(size)) : this.#headWith(size)
     const start = isLarge ? 0 : (this.#headUsed += size) - size

@@ -1,7 +1,7 @@
-import { randomInt } from 'node:crypto'
 import type { Key } from '../codec/keys.js'
-import { compareToKey, compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
+import { compareToKey, compareVersions } from '../codec/version.js'
 import { ABSENT, type Locations } from './arena.js'
+import { hashOfKey } from './key-hash.js'
 
 /** The most hashes that `prefetch` takes. */
 export const PREFETCH_GROUP = 64
@@ -22,8 +22,6 @@ export class HashIndex {
   readonly #counts = new Int32Array(SHARDS)
   readonly #prefetched = new Int32Array(PREFETCH_GROUP)
   #expectedShare = 0
-  /** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
-  readonly #seed = randomInt(2 ** 30)
 
   constructor(locations: Locations) {
     this.#locations = locations
@@ -35,7 +33,7 @@ export class HashIndex {
   }
 
   findKey(key: Key): number {
-    const hash = this.#hashOfKey(key)
+    const hash = hashOfKey(key)
     const slots = this.#shards[shardOf(hash)]
     for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
       if (slots[i] !== hash) continue
@@ -43,17 +41,6 @@ export class HashIndex {
       if (compareToKey(known.bytes, known.at, key) === 0) return slots[i + 1] - 1
     }
     return ABSENT
-  }
-
-  /** The hash of a version's key. */
-  hashOf(bytes: Buffer, at: number): number {
-    const length = keyLength(bytes, at)
-    const end = at + VERSION_HEADER + length
-    let hash = this.#seed
-    let i = at + VERSION_HEADER
-    for (; i + 2 <= end; i += 2) hash = mix(hash, bytes[i] | (bytes[i + 1] << 8))
-    if (i < end) hash = mix(hash, bytes[i])
-    return mix(hash, length)
   }
 
   /** Finds the object with the same key as a version. */
@@ -112,16 +99,6 @@ export class HashIndex {
     slots[gap + 1] = 0
   }
 
-  /** The same as `hashOf` gives for a version of it. */
-  #hashOfKey(key: Key): number {
-    let hash = this.#seed
-    let i = 0
-    for (; i + 2 <= key.length; i += 2)
-      hash = mix(hash, key.charCodeAt(i) | (key.charCodeAt(i + 1) << 8))
-    if (i < key.length) hash = mix(hash, key.charCodeAt(i))
-    return mix(hash, key.length)
-  }
-
   /** Keeps a shard at most five eighths full. */
   #makeRoom(shard: number, count: number): void {
     const old = this.#shards[shard]
@@ -133,11 +110,6 @@ export class HashIndex {
     for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(slots, old[i], old[i + 1])
     this.#shards[shard] = slots
   }
-}
-
-function mix(hash: number, bits: number): number {
-  const product = Math.imul(hash ^ bits, 0x9e3779b1)
-  return product ^ (product >>> 15)
 }
 
 function shardOf(hash: number): number {

@@ -2,6 +2,7 @@ import { isDeletion } from '../codec/version.js'
 import { ABSENT, Arena } from './arena.js'
 import { Compactor } from './compactor.js'
 import { HashIndex, PREFETCH_GROUP } from './hash-index.js'
+import { hashOfVersion } from './key-hash.js'
 import { KeyOrder } from './key-order.js'
 import { ObjectMap } from './object-map.js'
 import { mergeByKey, sortByKey } from './sort-by-key.js'
@@ -64,7 +65,7 @@ export class ObjectLoader {
       return
     }
     this.#offsets[this.#offered] = at
-    this.#hashes[this.#offered] = this.#index.hashOf(this.#block, at)
+    this.#hashes[this.#offered] = hashOfVersion(this.#block, at)
     if (++this.#offered === PREFETCH_GROUP) this.#takeOffers()
   }
 
@@ -124,7 +125,7 @@ export class ObjectLoader {
     for (let id = 0; this.#hasDeletions && id < this.#fromLog; id++) {
       const { bytes, at } = this.#arena.version(id)
       if (!isDeletion(bytes, at)) continue
-      this.#index.remove(this.#index.hashOf(bytes, at), id)
+      this.#index.remove(hashOfVersion(bytes, at), id)
       this.#arena.remove(id)
       fates[id] = DELETED
       deletions++

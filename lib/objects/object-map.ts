@@ -4,6 +4,7 @@ import { isDeletion, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import type { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
+import { hashOfVersion } from './key-hash.js'
 import type { KeyMap } from './key-map.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
@@ -90,7 +91,7 @@ export class ObjectMap implements CurrentObjects {
   }
 
   #applyGroup(keys: Key[], group: Version[], count: number): void {
-    for (let i = 0; i < count; i++) HASHES[i] = this.#index.hashOf(group[i].bytes, group[i].at)
+    for (let i = 0; i < count; i++) HASHES[i] = hashOfVersion(group[i].bytes, group[i].at)
     this.#index.prefetch(HASHES, count)
     for (let i = 0; i < count; i++) this.#applyOne(keys[i], group[i], HASHES[i])
   }
@@ -121,7 +122,7 @@ export class ObjectMap implements CurrentObjects {
     for (let id = this.#unindexed; id < end; id++) {
       if (!this.#arena.has(id)) continue
       const { bytes, at } = this.#arena.version(id)
-      const hash = this.#index.hashOf(bytes, at)
+      const hash = hashOfVersion(bytes, at)
       if (this.#index.find(hash, bytes, at) === ABSENT) this.#index.add(hash, id)
     }
     this.#unindexed = end

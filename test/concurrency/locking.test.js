@@ -143,3 +143,14 @@ t.test('a caught conflict cannot commit, and retries can be capped', async (t) =
   await older.commit()
   t.equal(db.get('B'), 200)
 })
+
+t.test('a transaction that began alone holds all that it has used, however much', async (t) => {
+  for (const count of [2, 40_000]) {
+    const { db } = await newStore(t)
+    const alone = db.begin()
+    for (let i = 0; i < count; i++) await alone.get(`k${i}`)
+    const writes = [0, count - 1].map((i) => db.put(`k${i}`, i))
+    t.ok(await isPending(Promise.race(writes)))
+    await Promise.all([alone.commit(), ...writes])
+  }
+})

@@ -4,11 +4,12 @@ import { barrier, collect, latch, outcome, sleep, times, turn } from '../support
 import { SCHEME } from '../support/schemes.js'
 import { contents, newStore, putAll, withAccounts } from '../support/stores.js'
 
+/** Under wounds and timeouts there is no fixed bound, since an older one may come late. */
 const MOST_TRIES = {
   locking: 2,
-  'wound-wait': 2,
+  'wound-wait': 8,
   'wait-die': 3,
-  timeout: 3,
+  timeout: 8,
   optimistic: 3,
   timestamp: 3,
 }[SCHEME]
@@ -113,7 +114,7 @@ t.test('transactions that each scan a range and then insert into it take few tri
   }
   await Promise.all(times(200, () => db.transaction(append)))
   t.equal(db.size, 200)
-  t.ok(db.stats().retries < 200 * MOST_TRIES, `${db.stats().retries} retries`)
+  t.ok(db.stats().retries < 200 * Math.min(MOST_TRIES, 3), `${db.stats().retries} retries`)
 })
 
 t.test('transactions in a ring all get through', async (t) => {

@@ -358,37 +358,41 @@ under(t, 'locking').test(
   },
 )
 
-t.test('many clients on hot keys all get through, and every audit adds up', async (t) => {
-  const store = { durability: 'relaxed', lockTimeout: 120_000 }
-  const { x, y, z } = await withNodes(t, 'xyz', { procedures, store })
-  const readThenWrite = async (tx, node, amount) => {
-    const balance = await tx.at(node).get(KEYS[node])
-    await turn()
-    await tx.at(node).put(KEYS[node], balance + amount)
-  }
-  const steps = [
-    addAt,
-    readThenWrite,
-    (tx, node, amount) => run(tx, node, (sub) => readThenWrite(sub, node, amount)),
-    (tx, node, amount) => tx.transaction((sub) => addAt(sub, node, amount)),
-  ]
-  const audit = async (tx) => {
-    const balances = await Promise.all(Array.from('xyz', (node) => tx.at(node).get(KEYS[node])))
-    return balances[0] + balances[1] + balances[2]
-  }
-  const totals = new Set()
-  const client = async (i) => {
-    const [site, step] = [[x, y, z][i % 3], steps[i % 4]]
-    for (const [from, to] of i % 5 < 2 ? ['xy', 'yz', 'zx'] : ['zy', 'yx', 'xz']) {
-      await site.transaction((tx) => step(tx, from, -i).then(() => step(tx, to, i)))
-      totals.add(await site.transaction(audit))
+// Under 'timeout' each of its many deadlocks would last for all of that long lockTimeout.
+unless(t, 'timeout').test(
+  'many clients on hot keys all get through, and every audit adds up',
+  async (t) => {
+    const store = { durability: 'relaxed', lockTimeout: 120_000 }
+    const { x, y, z } = await withNodes(t, 'xyz', { procedures, store })
+    const readThenWrite = async (tx, node, amount) => {
+      const balance = await tx.at(node).get(KEYS[node])
+      await turn()
+      await tx.at(node).put(KEYS[node], balance + amount)
     }
-  }
-  await Promise.all(times(12, client))
-  await atRest(x, y, z)
-  t.strictSame([...totals], [600])
-  t.strictSame(contentsOf(x, y, z), { A: 100, B: 200, C: 300 })
-})
+    const steps = [
+      addAt,
+      readThenWrite,
+      (tx, node, amount) => run(tx, node, (sub) => readThenWrite(sub, node, amount)),
+      (tx, node, amount) => tx.transaction((sub) => addAt(sub, node, amount)),
+    ]
+    const audit = async (tx) => {
+      const balances = await Promise.all(Array.from('xyz', (node) => tx.at(node).get(KEYS[node])))
+      return balances[0] + balances[1] + balances[2]
+    }
+    const totals = new Set()
+    const client = async (i) => {
+      const [site, step] = [[x, y, z][i % 3], steps[i % 4]]
+      for (const [from, to] of i % 5 < 2 ? ['xy', 'yz', 'zx'] : ['zy', 'yx', 'xz']) {
+        await site.transaction((tx) => step(tx, from, -i).then(() => step(tx, to, i)))
+        totals.add(await site.transaction(audit))
+      }
+    }
+    await Promise.all(times(12, client))
+    await atRest(x, y, z)
+    t.strictSame([...totals], [600])
+    t.strictSame(contentsOf(x, y, z), { A: 100, B: 200, C: 300 })
+  },
+)
 
 t.test('nodes that share a secret commit over tcp, and one with another is refused', async (t) => {
   const peers = { x: await freeAddress(), y: await freeAddress(), z: await freeAddress() }

@@ -107,9 +107,10 @@ for (const [place, within] of Object.entries(PLACES)) {
     const noes = [fail, throwing, () => 'no', () => undefined]
     const book = { ...ledger(), begin: () => branchThat(noes.pop()) }
     const { x, y, archive } = await withArchive(t, { participants: { book } })
-    while (noes.length > 0)
+    while (noes.length > 0) {
       await t.rejects(x.transaction(writeAll), { code: 'PACT_ABORTED', message: /"book"/ })
-    await atRest(x, y)
+      await atRest(x, y)
+    }
     t.strictSame([contentsOf(x, archive), archive.db.inDoubt()], [{ A: 100, P: 10 }, []])
   })
 

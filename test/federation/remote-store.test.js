@@ -5,7 +5,7 @@ import { inProcess } from 'pactdb/federation'
 import t from 'tap'
 import { barrier, collect, isPending, latch, outcome } from '../support/async.js'
 import { sleep, times, turn, until } from '../support/async.js'
-import { afterCrash, contents, newStore, numbered } from '../support/stores.js'
+import { afterCrash, contents, newStore, numbered, hold } from '../support/stores.js'
 import { everyKindOfValue } from '../support/values.js'
 import { add, atRest, contentsOf, withNodes } from './support/nodes.js'
 import { under, unless } from '../support/schemes.js'
@@ -399,8 +399,7 @@ t.test('a signal aborts transactions that wait at another node', async (t) => {
   const fired = { signal: AbortSignal.abort(FAILURE) }
   await t.rejects(x.transaction(t.fail, fired), { code: 'PACT_ABORTED', cause: FAILURE })
 
-  const [holder, controller] = [y.db.begin(), new AbortController()]
-  await holder.put('B', 0)
+  const [holder, controller] = [await hold(y.db, 'B'), new AbortController()]
   const { signal } = controller
   const waiting = times(5, () => outcome(atY(x, (there) => there.put('B', 1), { signal })))
   await until(() => y.node.stats().active > 0)

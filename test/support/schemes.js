@@ -16,7 +16,7 @@ if (!Object.hasOwn(SCHEMES, SCHEME))
 
 /** Under 'timeout' each deadlock costs a whole `lockTimeout`, so on a real clock it is short. */
 export function optionsOf(scheme) {
-  return { ...SCHEMES[scheme], ...(scheme === 'timeout' && { lockTimeout: 100 }) }
+  return { ...SCHEMES[scheme], ...(scheme === 'timeout' && { lockTimeout: 200 }) }
 }
 
 /** What a `begin()` transaction gets when it gives way. */

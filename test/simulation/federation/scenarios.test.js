@@ -299,18 +299,24 @@ story('a request that never gets through fails, though later ones do', 'xy', asy
   t.equal(error.code, 'PACT_UNREACHABLE')
 })
 
-story('a crowd of waiters does not put off the search for deadlocks', 'xy', async (t, cluster) => {
-  const { clock, machines } = cluster
-  const crowd = (machine, work) => Array.from({ length: 200 }, () => machine.transact(work))
-  for (const machine of machines) {
-    const readers = crowd(machine, (tx) => tx.get('hot').then(() => clock.sleep(50)))
-    await clock.sleep(20)
-    await Promise.all([...readers, ...crowd(machine, (tx) => tx.delete('hot'))])
-  }
-  const start = clock.now()
-  await Promise.all(['xy', 'yx'].map((names) => cluster[names[0]].transact(writeEverywhere(names))))
-  t.ok(clock.now() - start < TIMEOUT / 4, 'in simulated time')
-})
+storyOfDetection(
+  'a crowd of waiters does not put off the search for deadlocks',
+  'xy',
+  async (t, cluster) => {
+    const { clock, machines } = cluster
+    const crowd = (machine, work) => Array.from({ length: 200 }, () => machine.transact(work))
+    for (const machine of machines) {
+      const readers = crowd(machine, (tx) => tx.get('hot').then(() => clock.sleep(50)))
+      await clock.sleep(20)
+      await Promise.all([...readers, ...crowd(machine, (tx) => tx.delete('hot'))])
+    }
+    const start = clock.now()
+    await Promise.all(
+      ['xy', 'yx'].map((names) => cluster[names[0]].transact(writeEverywhere(names))),
+    )
+    t.ok(clock.now() - start < TIMEOUT / 4, 'in simulated time')
+  },
+)
 
 story("a peer's absurd priority does not spread", 'xy', async (t, cluster) => {
   const lineage = [

@@ -1,0 +1,54 @@
+import { randomInt } from 'node:crypto'
+import { MAX_KEY_BYTES } from '../base/limits.js'
+import { copyBytes } from '../codec/bytes.js'
+import { LONG_KEY, type Key } from '../codec/keys.js'
+import { keyLength, VERSION_HEADER } from '../codec/version.js'
+
+/** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
+const SEED = randomInt(2 ** 30)
+
+/** A long key is copied here, to be read a word at a time. */
+const WORDS = new Uint16Array(MAX_KEY_BYTES / 2)
+const BYTES = Buffer.from(WORDS.buffer)
+
+export function hashOfKey(key: Key): number {
+  const { length } = key
+  if (length >= LONG_KEY) return hashOfWords(BYTES.write(key, 'latin1'))
+  let hash = SEED
+  let i = 0
+  for (; i + 2 <= length; i += 2) hash = mix(hash, key.charCodeAt(i) | (key.charCodeAt(i + 1) << 8))
+  if (i < length) hash = mix(hash, key.charCodeAt(i))
+  return mix(hash, length)
+}
+
+/** The same as `hashOfKey` gives for the version's key. */
+export function hashOfVersion(bytes: Buffer, at: number): number {
+  const length = keyLength(bytes, at)
+  let i = at + VERSION_HEADER
+  if (length >= LONG_KEY) {
+    copyBytes(bytes, i, length, BYTES, 0)
+    return hashOfWords(length)
+  }
+  const end = i + length
+  let hash = SEED
+  for (; i + 2 <= end; i += 2) hash = mix(hash, bytes[i] | (bytes[i + 1] << 8))
+  if (i < end) hash = mix(hash, bytes[i])
+  return mix(hash, length)
+}
+
+/** In two lanes, since each step must wait for the one before. */
+function hashOfWords(length: number): number {
+  for (let i = length; i % 4 !== 0; i++) BYTES[i] = 0
+  let even = SEED
+  let odd = ~SEED
+  for (let i = 0; 2 * i < length; i += 2) {
+    even = mix(even, WORDS[i])
+    odd = mix(odd, WORDS[i + 1])
+  }
+  return mix(mix(mix(even, odd & 0xffff), odd >>> 16), length)
+}
+
+function mix(hash: number, bits: number): number {
+  const product = Math.imul(hash ^ bits, 0x9e3779b1)
+  return product ^ (product >>> 15)
+}
