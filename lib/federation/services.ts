@@ -62,10 +62,12 @@ export class Services implements Roles {
 
   readonly handlers: Handlers = {
     operation: (request) => this.#operations.receive(request),
-    canCommit: (request) =>
-      this.participant.admit(request, () =>
+    canCommit: (request) => {
+      if (!this.#operations.writeBeforeVote(request)) return { outcome: 'blocked' }
+      return this.participant.admit(request, () =>
         this.gate.vote(request, () => this.participant.canCommit(request)),
-      ),
+      )
+    },
     doCommit: (request, from) => this.participant.doCommit(request, from),
     doAbort: (request, from) => {
       this.participant.doAbort(request.family, from)

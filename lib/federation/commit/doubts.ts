@@ -3,7 +3,7 @@ import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
 import { nodeClosed } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
-import type { Reply } from '../messages/protocol.js'
+import type { SentVote } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
 import type { Voter } from './coordinator.js'
@@ -16,8 +16,7 @@ const TIMEOUTS_BEFORE_WARNING = 4
 
 /** A No has the error itself, until it must travel. */
 export type Vote =
-  | Exclude<Reply<'canCommit'>, { outcome: 'no' }>
-  | { readonly outcome: 'no'; readonly reason: unknown }
+  Exclude<SentVote, { outcome: 'no' }> | { readonly outcome: 'no'; readonly reason: unknown }
 
 /** A transaction that is being prepared at this node, or is prepared and not yet finished. */
 export interface Doubt extends ParticipantEntry {

@@ -4,7 +4,7 @@ import { hasVoted, type Families } from '../family/families.js'
 import { mayPrepare, type Family, type Member } from '../family/member.js'
 import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
-import { LOST, type Reply, type Request, type Stamps } from '../messages/protocol.js'
+import { LOST, type Reply, type Request, type SentVote, type Stamps } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import { THREE_PHASE } from './ballots.js'
 import type { Arbiters } from './arbiters.js'
@@ -13,8 +13,6 @@ import type { Resources } from './resources.js'
 
 /** The decision is not asked for while it is very likely on its way. */
 const TICKS_BEFORE_ASKING = 2
-
-type SentVote = Reply<'canCommit'>
 
 /** A family's work in this store, and whether it may have written in any. */
 interface Share {

@@ -4,11 +4,12 @@ import type { Entry } from '../../recovery/recovery-manager.js'
 import type { EndCause, Start } from '../../transaction/transaction.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
+import type { Channel } from '../family/channel.js'
 import type { Families } from '../family/families.js'
 import { HomeTransaction } from '../family/home-transaction.js'
 import { NO_CLAIM } from '../family/visits.js'
 import { unpackError } from '../messages/payloads.js'
-import type { Reply, Stamps, VisitList } from '../messages/protocol.js'
+import type { SentVote, Stamps, VisitList, Write } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import type { Arbiter } from './arbiter.js'
 import type { Arbiters } from './arbiters.js'
@@ -49,10 +50,21 @@ export class TopLevel extends HomeTransaction {
     this.#roles = roles
   }
 
+  /**
+   * A running child could miss such a write. The other schemes validate before the votes, which
+   * must come after the last write.
+   */
+  override get mayPostponeWrites(): boolean {
+    return this.isolation.validate === undefined && this.parts.running.size === 0
+  }
+
+  protected override get outstanding(): Promise<void> | undefined {
+    return this.#channelWithLastWrites === undefined ? super.outstanding : undefined
+  }
+
   override end(cause: EndCause): Promise<void> | undefined {
     const woundDown = super.end(cause)
-    const vote = () => this.#roles.gate.enter(this, () => this.#collectVotes())
-    return woundDown === undefined ? vote() : woundDown.then(vote)
+    return woundDown === undefined ? this.#vote() : woundDown.then(() => this.#vote())
   }
 
   /** It is called after every `end`, and throws if the transaction has aborted. */
@@ -129,15 +141,42 @@ export class TopLevel extends HomeTransaction {
     return arbiter && this.visits.list().some(([, stamp]) => stamp) ? arbiter : undefined
   }
 
+  /**
+   * Postponed writes can go with the request for a vote only to a sole voter. Another could leave
+   * as a reader before these have their locks, or be prepared while they wait.
+   */
+  get #channelWithLastWrites(): Channel | undefined {
+    if (!this.isEnding || this.visits.size !== 1 || this.family.hasBranches) return undefined
+    const [node] = this.busyAt
+    const channel = this.busyAt.size === 1 ? this.channelTo(node, 'read') : undefined
+    return channel?.hasPostponedWrites ? channel : undefined
+  }
+
+  #vote(): Promise<void> | undefined {
+    const { outstanding } = this
+    if (outstanding !== undefined) return outstanding.then(() => this.#vote())
+    const writes = this.#channelWithLastWrites?.takePostponedWrites() ?? []
+    return this.#roles.gate.enter(this, () => this.#collectVotes(writes))
+  }
+
+  /** The node has not voted. Its writes wait as operations, which probes follow and no backup awaits. */
+  async #writeAndVoteAgain(node: string, writes: readonly Write[]): Promise<void> {
+    this.#dropBallot()
+    this.#poll = this.#stopVoting = undefined
+    this.#roles.gate.leave(this.id, undefined)
+    for (const write of writes) void this.channelTo(node, 'write').perform(write, ignore)
+    await this.#vote()
+  }
+
   /** Resolves once all have voted to commit, or it has been aborted. */
-  #collectVotes(): Promise<void> | undefined {
+  #collectVotes(writes: readonly Write[]): Promise<void> | undefined {
     if (this.state !== 'active') return undefined
     const { site, participant } = this.#roles
     const arbiter = this.#arbiter
     const ready = arbiter?.getReady?.()
     if (ready !== undefined) {
       return ready.then(
-        () => this.#collectVotes(),
+        () => this.#collectVotes(writes),
         (error: unknown) => this.fail(error),
       )
     }
@@ -160,7 +199,7 @@ export class TopLevel extends HomeTransaction {
     if (awaited === 0 || !this.isValid(terms.hasBranches)) return undefined
 
     const allIn = new Deferred()
-    const count = (node: string, vote: Vote | Reply<'canCommit'>): void => {
+    const count = (node: string, vote: Vote | SentVote): void => {
       this.#count(node, vote)
       if (--awaited === 0) allIn.resolve()
     }
@@ -172,8 +211,11 @@ export class TopLevel extends HomeTransaction {
       return site.requests.send(
         node,
         'canCommit',
-        { family: this.id, stamp, claim, others, ballot, ...terms },
-        (vote) => count(node, vote),
+        { family: this.id, stamp, claim, others, ballot, ...terms, writes },
+        (vote) => {
+          if (vote.outcome !== 'blocked') count(node, vote)
+          else void this.#writeAndVoteAgain(node, writes).then(allIn.resolve)
+        },
         (error) => this.fail(error),
       )
     })
@@ -197,7 +239,7 @@ export class TopLevel extends HomeTransaction {
     })
   }
 
-  #count(node: string, vote: Vote | Reply<'canCommit'>): void {
+  #count(node: string, vote: Vote | SentVote): void {
     if (vote.outcome === 'yes') {
       this.#voters.push([node, vote.voter, vote.participants])
       this.mayHaveWrittenElsewhere = true

@@ -1,15 +1,18 @@
 import type { Cancel } from '../../base/clock.js'
-import { Deferred, handled } from '../../base/promises.js'
+import { Deferred, handled, ignore } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import type { PactError } from '../../errors.js'
-import type { Claim, Done, Operation, Reply } from '../messages/protocol.js'
+import type { Claim, Done, Operation, Reply, Write } from '../messages/protocol.js'
 import type { Member } from './member.js'
+import { PostponedWrites } from './postponed-writes.js'
 
 /** So many operations of one transaction are on their way to one node at once. */
 const WINDOW = 256
 
 /** The transaction at the near end of a channel. */
 export interface Sender extends Member {
+  /** Whether a write may now resolve before the node has it. */
+  readonly mayPostponeWrites: boolean
   /** Told as the channel starts and stops having operations to finish. */
   noteBusy(node: string, isBusy: boolean): void
   /** If the result is a failure, the transaction has been aborted when this returns. */
@@ -32,6 +35,8 @@ export class Channel {
   readonly #node: string
   /** By serial number, lowest first. An inheritance is no errand, since nobody waits for it. */
   readonly #sent = new Map<number, { cancel: Cancel; errand?: Errand }>()
+  /** There are none while anything else is sent or unsent. */
+  readonly #postponed = new PostponedWrites()
   #unsent: Errand[] = []
   #nextUnsent = 0
   #nextSerial = 0
@@ -44,26 +49,48 @@ export class Channel {
     sender.visits.at(node)
   }
 
+  get hasPostponedWrites(): boolean {
+    return this.#postponed.size > 0
+  }
+
   /** `use` is called in the very step in which the result arrives. */
   perform<T>(
     operation: Operation,
     use: (result: Done) => T,
     goesAlone = false,
   ): Promise<Awaited<T>> {
-    const outcome = new Deferred<unknown>()
-    const mayWrite = operation.kind === 'put' || operation.kind === 'delete' || goesAlone
-    if (mayWrite && 'key' in operation) for (const watcher of this.watchers) watcher(operation.key)
-    if (this.#errands++ === 0) this.#sender.noteBusy(this.#node, true)
-    this.#unsent.push({ operation, goesAlone, use, outcome })
-    this.#sendMore()
-    return handled(outcome.promise) as Promise<Awaited<T>>
+    if (goesAlone && 'key' in operation) this.#tellWatchers(operation.key)
+    this.#sendPostponed()
+    this.#addErrands(1)
+    return this.#enqueue(operation, use, goesAlone) as Promise<Awaited<T>>
+  }
+
+  /** One that is postponed leaves with the next operation, or as soon as the work yields. */
+  write(write: Write): Promise<void> {
+    this.#tellWatchers(write.key)
+    const isQuiet = this.#sent.size === 0 && this.#nextUnsent === this.#unsent.length
+    if (!isQuiet || !this.#sender.mayPostponeWrites || !this.#postponed.add(write)) {
+      return this.perform(write, ignore)
+    }
+    this.#addErrands(1)
+    if (this.#postponed.size === 1) {
+      this.#sender.engine.clock.afterMicrotasks(() => this.#sendPostponed())
+    }
+    return Promise.resolve()
+  }
+
+  /** Whoever takes them must get them to the node. */
+  takePostponedWrites(): readonly Write[] {
+    const writes = this.#postponed.takeAll()
+    this.#addErrands(-writes.length)
+    return writes
   }
 
   /**
    * It passes the unsent operations, which may stand behind one that waits for the child's locks.
    */
   inherit(claim: Claim): void {
-    for (const watcher of this.watchers) watcher(undefined)
+    this.#tellWatchers(undefined)
     this.#send({ kind: 'inherit', claim })
   }
 
@@ -75,6 +102,30 @@ export class Channel {
     for (const { outcome } of this.#unsent.slice(this.#nextUnsent)) outcome.reject(reason)
     this.#sent.clear()
     this.#unsent = []
+    this.#nextUnsent = 0
+    this.#postponed.takeAll()
+  }
+
+  #tellWatchers(key: Key | undefined): void {
+    for (const watcher of this.watchers) watcher(key)
+  }
+
+  #addErrands(count: number): void {
+    const wasBusy = this.#errands > 0
+    const isBusy = (this.#errands += count) > 0
+    if (isBusy !== wasBusy) this.#sender.noteBusy(this.#node, isBusy)
+  }
+
+  #enqueue(operation: Operation, use: Errand['use'], goesAlone: boolean): Promise<unknown> {
+    const outcome = new Deferred<unknown>()
+    this.#unsent.push({ operation, goesAlone, use, outcome })
+    this.#sendMore()
+    return handled(outcome.promise)
+  }
+
+  #sendPostponed(): void {
+    if (!this.hasPostponedWrites) return
+    for (const write of this.#postponed.takeAll()) void this.#enqueue(write, ignore, false)
   }
 
   #sendMore(): void {
@@ -117,7 +168,9 @@ export class Channel {
     this.#sent.set(serial, { cancel, errand })
   }
 
-  #finish({ goesAlone, use, outcome }: Errand, result: Done): void {
+  #finish({ operation, goesAlone, use, outcome }: Errand, result: Done): void {
+    const isRead = operation.kind === 'get' || operation.kind === 'has'
+    if (isRead && this.#sender.mayPostponeWrites) this.#postponed.noteRead(operation.key)
     // While the channel is held nothing is sent, so the unsent keep their places.
     const before = this.#unsent.length
     try {
@@ -129,7 +182,7 @@ export class Channel {
       this.#letPass(before)
       this.#isHeld = false
     }
-    if (--this.#errands === 0) this.#sender.noteBusy(this.#node, false)
+    this.#addErrands(-1)
   }
 
   /** Moves the errands from `first` on to the front of the unsent. */

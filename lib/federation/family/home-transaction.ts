@@ -30,6 +30,10 @@ export class HomeTransaction extends Member implements Sender {
     return super.hasWrites || this.mayHaveWrittenElsewhere
   }
 
+  get mayPostponeWrites(): boolean {
+    return false
+  }
+
   /** The nodes at which an operation of its own is under way. */
   get busyAt(): ReadonlySet<string> {
     return this.#busyAt

@@ -1,11 +1,21 @@
 import { MiB } from '../../base/limits.js'
+import { handled } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import { valueOfKey } from '../../codec/value-codec.js'
 import { makeDeletion, type Version } from '../../codec/version.js'
 import { quote, systemCode } from '../../errors.js'
 import { Scan } from '../../transaction/scan.js'
 import { packError, packValue, unpackValue } from '../messages/payloads.js'
-import type { Done, Loss, Operation, Page, Reply, Request, Trail } from '../messages/protocol.js'
+import type {
+  Done,
+  Loss,
+  Operation,
+  Page,
+  Reply,
+  Request,
+  Trail,
+  Write,
+} from '../messages/protocol.js'
 import { lossOf, type Families } from './families.js'
 import { StandIn } from './stand-in.js'
 
@@ -40,6 +50,25 @@ export class Operations {
     return tx.inOrder(request, () => this.#perform(tx, request.operation))
   }
 
+  /**
+   * Performs the writes that came with a request for a vote. Returns false if one must wait for a
+   * lock, which a vote never does. Any failure is left for the vote to tell.
+   */
+  writeBeforeVote({ family, stamp, writes }: Request<'canCommit'>): boolean {
+    const root = writes.length === 0 ? undefined : this.#families.member(family)
+    if (!(root instanceof StandIn) || root.family.stamp !== stamp) return true
+    try {
+      for (const write of writes) {
+        if (root.wasBlocked || root.state !== 'active') break
+        void handled(startWrite(root, write))
+        root.wasBlocked = root.backlog !== undefined
+      }
+    } catch (error) {
+      root.fail(error)
+    }
+    return !root.wasBlocked || root.state !== 'active'
+  }
+
   async #perform(tx: StandIn, operation: Operation): Promise<Result> {
     if (tx.state !== 'active') return resultOfEnded(tx)
     const { stamp } = tx.family
@@ -66,7 +95,6 @@ export class Operations {
 
   /** It takes its place among the transaction's operations before it returns. */
   #start(tx: StandIn, operation: Operation): Promise<Findings | undefined> | Loss | undefined {
-    const { codec } = tx.engine
     switch (operation.kind) {
       case 'get': {
         const { key, forUpdate } = operation
@@ -76,12 +104,9 @@ export class Operations {
       }
       case 'has':
         return tx.read(operation.key, 'read', (version) => ({ value: version && PRESENT }))
-      case 'put': {
-        const version = codec.encode(operation.key, unpackValue(operation.value))
-        return tx.write(operation.key, version) as Promise<undefined>
-      }
+      case 'put':
       case 'delete':
-        return tx.write(operation.key, makeDeletion(operation.key)) as Promise<undefined>
+        return startWrite(tx, operation) as Promise<undefined>
       case 'scan':
         return readPage(tx, operation).then((page) => ({ page }))
       case 'call':
@@ -93,6 +118,12 @@ export class Operations {
         return tx.inherit(operation.claim)
     }
   }
+}
+
+function startWrite(tx: StandIn, write: Write): Promise<void> {
+  const { key } = write
+  if (write.kind === 'delete') return tx.write(key, makeDeletion(key))
+  return tx.write(key, tx.engine.codec.encode(key, unpackValue(write.value)))
 }
 
 function resultOfEnded(tx: StandIn): Result {

@@ -10,6 +10,8 @@ type Result = Reply<'operation'>
 
 /** Holds a transaction's locks and tentative versions at a node that is not its home. */
 export class StandIn extends Member {
+  /** Its home has been told to send its last writes as operations, and to ask for the vote again. */
+  wasBlocked = false
   #nextSerial = 0
   /** Kept until its home has had them. */
   readonly #results = new Map<number, Promise<Result>>()

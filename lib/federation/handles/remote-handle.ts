@@ -1,6 +1,6 @@
 import { checkFunction, checkGetOptions } from '../../api/check-options.js'
 import type { GetOptions, Key, RangeOptions } from '../../api/options.js'
-import { handled, ignore, rejected } from '../../base/promises.js'
+import { handled, rejected } from '../../base/promises.js'
 import { encodeKey } from '../../codec/keys.js'
 import { valueOfKey } from '../../codec/value-codec.js'
 import { entriesOf, failWrite, keyToWrite } from '../../transaction/handle-steps.js'
@@ -47,13 +47,13 @@ export class RemoteHandle<V> implements RemoteStore<V> {
       const packed = packValue(value, () => valueOfKey(encoded))
       // A getter of the value is users' code, and may have ended the transaction.
       this.#tx.checkActive()
-      return this.#channel('write').perform({ kind: 'put', key: encoded, value: packed }, ignore)
+      return this.#channel('write').write({ kind: 'put', key: encoded, value: packed })
     })
   }
 
   delete(key: Key): Promise<void> {
     return this.#write(key, (encoded) =>
-      this.#channel('write').perform({ kind: 'delete', key: encoded }, ignore),
+      this.#channel('write').write({ kind: 'delete', key: encoded }),
     )
   }
 

@@ -22,7 +22,7 @@ export function updateAt<V>(
       if (value === undefined) throw updatedToNothing(key)
       const packed = packValue(value, () => valueOfKey(key))
       tx.checkActive()
-      return channel.perform({ kind: 'put', key, value: packed }, () => value)
+      return channel.write({ kind: 'put', key, value: packed }).then(() => value)
     } catch (error) {
       tx.fail(error)
       throw error

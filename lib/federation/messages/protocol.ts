@@ -65,10 +65,16 @@ const error = record({
 })
 export type SentError = Of<typeof error>
 
+const write = either(
+  record({ kind: literal('put'), key, value: bytes }),
+  record({ kind: literal('delete'), key }),
+)
+export type Write = Of<typeof write>
+
 const operation = either(
   record({ kind: literal('get'), key, forUpdate: flag }),
-  record({ kind: literal('put'), key, value: bytes }),
-  record({ kind: literal('has', 'delete'), key }),
+  write,
+  record({ kind: literal('has'), key }),
   record({
     kind: literal('scan'),
     from: bound,
@@ -113,6 +119,10 @@ const vote = either(
   victim,
   lost,
 )
+export type SentVote = Of<typeof vote>
+
+/** In place of a vote: a write that came with the request must wait for a lock. */
+const blocked = record({ outcome: literal('blocked') })
 
 const probe = record({
   /** Only the node that it started from knows this. Each round is a new search. */
@@ -159,9 +169,10 @@ export const PROTOCOL = {
       ballot: optional(isBallot),
       mayWrite: flag,
       hasBranches: flag,
+      writes: list(write),
     }),
     answer: 'vote',
-    reply: vote,
+    reply: either(vote, blocked),
   },
   doCommit: {
     request: record({

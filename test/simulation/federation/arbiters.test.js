@@ -70,7 +70,7 @@ withEtcd('without etcd, only what needs it fails or waits', 'xy', async (t, c) =
   t.strictSame([inDoubt(c.x), inDoubt(c.y)], [['x'], ['x']])
   t.strictSame(codes(c), ['PACT_IN_DOUBT', 'PACT_IN_DOUBT'])
   c.etcd.heal('x')
-  await c.until(() => c.y.db.get('k') === 2)
+  await c.until(() => c.x.db.get('k') === 2 && c.y.db.get('k') === 2)
 
   c.etcd.cut('x')
   await c.x.restart()
