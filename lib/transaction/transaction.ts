@@ -1,8 +1,4 @@
-import { afterBoth } from '../base/promises.js'
-import type { Key } from '../codec/keys.js'
-import type { Version } from '../codec/version.js'
 import type {
-  Access,
   Contender,
   Isolation,
   Purpose,
@@ -12,23 +8,12 @@ import type {
 import { PactError, quote } from '../errors.js'
 import type { Entry } from '../recovery/recovery-manager.js'
 import { queueOf, type Engine } from './engine.js'
-import { aborted, finished, leftRunning } from './failures.js'
+import { aborted } from './failures.js'
+import { OrderedOperations, type EndCause } from './ordered-operations.js'
 import { Parts } from './parts.js'
 import { TentativeVersions } from './tentative-versions.js'
 
-/** Reading the clock for each operation would cost more than it is worth. */
-const OPERATIONS_PER_PACE = 256
-
-/** Enough for a loop of operations, a call or two deep, to come round to its next. */
-const GRACE_MICROTASKS = 4
-/** The grace starts anew after a read, this many times. */
-const GRACE_ROUNDS = 16
-const RESOLVED = Promise.resolve()
-
-/**
- * A participant's branch is handed over, and its grace then lasts until its coordinator ends it.
- */
-export type EndCause = 'work returned' | 'caller asked' | 'handed over'
+export type { EndCause }
 
 /** All that a try takes over from the one before, or from its family in another store. */
 export interface Start extends Standing {
@@ -41,7 +26,7 @@ export const FIRST_TRY: Start = { losses: 0 }
  * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
  * has a parent, or is prepared, or aborts.
  */
-export class Transaction implements Contender {
+export class Transaction extends OrderedOperations implements Contender {
   readonly engine: Engine
   readonly parent: Transaction | undefined
   readonly depth: number
@@ -51,34 +36,24 @@ export class Transaction implements Contender {
   readonly versions: TentativeVersions
   isolation: Isolation
   state: 'active' | 'committed' | 'prepared' | 'aborted' = 'active'
-  /** Set once its work has ended, or its caller has ended it. Its handle is then of no more use. */
-  isEnding = false
   /** Why it aborted, and whether that was to settle a conflict, so that another try may succeed. */
   reason: unknown
   isConflict = false
   preparedAs: string | undefined
-  /** Of a root: the turn for which the family is making way, if it is. */
-  pause: Promise<void> | undefined
   place = -1
   onAbort: (() => void) | undefined
 
   readonly #serial: number
   readonly #start: Start
   #controller: AbortController | undefined
-  /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
-  #backlog: Promise<void> | undefined
   #parts: Parts | undefined
-  readonly #root: Transaction
-  /** Of a root: the whole family's. */
-  #operations = 0
-  #isInGrace = false
   /** Of one that has aborted. Its children are cancelled first. */
   #hasReleased = false
 
   constructor(engine: Engine, parent?: Transaction, priority?: number, start = FIRST_TRY) {
+    super(parent)
     this.engine = engine
     this.parent = parent
-    this.#root = parent === undefined ? this : parent.#root
     this.depth = parent === undefined ? 0 : parent.depth + 1
     this.#serial = ++engine.counts.begun
     this.priority = priority ?? engine.hybridClock.next()
@@ -133,16 +108,6 @@ export class Transaction implements Contender {
     return this.preparedAs !== undefined
   }
 
-  /** Resolves once the operations that are under way have ended, here or elsewhere. */
-  get backlog(): Promise<void> | undefined {
-    return afterBoth(this.#backlog, this.outstanding)
-  }
-
-  /** Resolves once no operation is under way outside this store. It never rejects. */
-  protected get outstanding(): Promise<void> | undefined {
-    return undefined
-  }
-
   /**
    * After an abort: resolves once what it did outside the store is undone too. It never rejects.
    */
@@ -159,7 +124,7 @@ export class Transaction implements Contender {
    * lose for ever. One that has been used already keeps its own.
    */
   becomeBranchOf({ priority, origin, losses, isolation: { timestamp } }: Transaction): void {
-    const isUsed = this.#operations > 0 || this.#backlog !== undefined || this.#parts !== undefined
+    const isUsed = this.hasOperated || this.#parts !== undefined
     if (isUsed || this.state !== 'active') return
     this.engine.hybridClock.witness(priority)
     this.priority = priority
@@ -178,55 +143,17 @@ export class Transaction implements Contender {
     return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}, begun ${age} ms ago`
   }
 
-  checkUsable(purpose: 'read' | 'write'): void {
-    if (!this.isEnding) return this.checkActive()
-    if (this.#isInGrace && this.state === 'active') {
-      if (purpose === 'read') return
-      // It must not commit half of what was meant.
-      this.fail(leftRunning())
-    }
-    throw finished(this.preparedAs)
-  }
-
   checkActive(): void {
     if (this.state === 'aborted') throw this.reason
   }
 
   /**
-   * Runs `act` in the same tick in which `admit` lets it, and after every earlier operation. It may
-   * throw at once.
-   */
-  perform<T>(admit: () => Wait, act: () => T): Promise<T> {
-    const wait = this.#backlog ?? admit()
-    return wait === undefined ? this.#paced(act()) : this.#queue(wait, admit, act)
-  }
-
-  /** As `perform` would, like `write`, but with no closures unless it must wait. */
-  read<T>(key: Key, access: Access, use: (version: Version | undefined) => T): Promise<T> {
-    const wait = this.#backlog ?? this.isolation.access(key, access)
-    if (wait !== undefined) return this.#queueRead(wait, key, access, use)
-    return this.#paced(use(this.versions.read(key)))
-  }
-
-  write(key: Key, version: Version): Promise<void> {
-    const wait = this.#backlog ?? this.isolation.access(key, 'write')
-    if (wait !== undefined) return this.#queueWrite(wait, key, version)
-    this.versions.write(key, version)
-    return this.#paced(undefined)
-  }
-
-  /**
-   * It takes no more operations, and nothing of it may be running. Returns what must be awaited
-   * before it commits: operations that were not awaited.
+   * It takes no more operations, and nothing of it may be running. A commit must await the result.
    */
   end(cause: EndCause): Promise<void> | undefined {
     this.isEnding = true
     this.#checkParts()
-    this.#isInGrace = cause === 'handed over'
-    if (this.#isInGrace) return this.backlog
-    if (!this.hasWrites && this.backlog === undefined) return undefined
-    this.#isInGrace = cause === 'work returned'
-    return this.#windDown()
+    return this.finishOperations(cause)
   }
 
   /** Between `end` and a commit or a prepare. It may abort instead. A wait means: ask again. */
@@ -300,85 +227,6 @@ export class Transaction implements Contender {
 
   protected save(commit: Entry): Promise<void> {
     return queueOf(this.engine).submit(commit)
-  }
-
-  #queueRead<T>(
-    wait: Promise<void>,
-    key: Key,
-    access: Access,
-    use: (version: Version | undefined) => T,
-  ): Promise<T> {
-    return this.#queue(
-      wait,
-      () => this.isolation.access(key, access),
-      () => use(this.versions.read(key)),
-    )
-  }
-
-  #queueWrite(wait: Promise<void>, key: Key, version: Version): Promise<void> {
-    const written = this.#queue(
-      wait,
-      () => this.isolation.access(key, 'write'),
-      () => this.versions.write(key, version),
-    )
-    // A write that fails takes the transaction with it, since nobody may be awaiting it.
-    written.catch((error: unknown) => this.fail(error))
-    return written
-  }
-
-  #queue<T>(wait: Promise<void>, admit: () => Wait, act: () => T): Promise<T> {
-    const result = this.#performAfter(wait, admit, act)
-    const leave = (): void => {
-      if (this.#backlog === backlog) this.#backlog = undefined
-    }
-    const backlog = (this.#backlog = result.then(leave, leave))
-    return result
-  }
-
-  async #performAfter<T>(first: Wait, admit: () => Wait, act: () => T): Promise<T> {
-    for (let wait = first; wait !== undefined; wait = admit()) {
-      await wait
-      this.checkActive()
-      // Nothing would release a lock that was taken now.
-      if (this.state !== 'active') throw finished(this.preparedAs)
-    }
-    return act()
-  }
-
-  /**
-   * A function that the work forgot to await may be halfway. If so, its next write gives it away.
-   */
-  async #windDown(): Promise<void> {
-    const root = this.#root
-    for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {
-      seen = root.#operations
-      if (root.pause !== undefined) await root.pause
-      if (this.backlog !== undefined) {
-        await this.backlog
-        seen = -1
-      }
-      for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
-      if (round === GRACE_ROUNDS) break
-    }
-    this.#isInGrace = false
-    while (this.backlog !== undefined) await this.backlog
-  }
-
-  /** Now and then a long transaction gets its result only in the event loop's next turn. */
-  #paced<T>(result: T): Promise<T> {
-    const root = this.#root
-    const isDue = ++root.#operations % OPERATIONS_PER_PACE === 0
-    const pause = isDue ? this.engine.pacer.pause() : undefined
-    if (pause !== undefined) return root.#resumeAfter(pause, result)
-    return result === undefined ? (RESOLVED as Promise<T>) : Promise.resolve(result)
-  }
-
-  #resumeAfter<T>(pause: Promise<void>, result: T): Promise<T> {
-    this.pause = pause
-    return pause.then(() => {
-      this.pause = undefined
-      return result
-    })
   }
 
   #checkParts(): void {

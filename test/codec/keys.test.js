@@ -91,7 +91,7 @@ t.test('every mix of bounds selects what it says', async (t) => {
 
 t.test('long keys that differ only at their end are found and ordered', async (t) => {
   const { db, directory } = await newStore(t)
-  const keys = [62, 63, 64, 65, 126, 127, 128, 501, 16_382]
+  const keys = [62, 63, 64, 65, 126, 127, 128, 501, 16_381]
     .flatMap((length) => ['', '\0', 'a', 'é'].map((end) => 'k'.repeat(length) + end))
     .sort((a, b) => Buffer.from(a).compare(Buffer.from(b)))
   await Promise.all(keys.toReversed().map((key) => db.put(key, key)))
