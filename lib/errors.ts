@@ -1,20 +1,36 @@
-/** The stable codes of a {@link PactError}. docs/api.md says what each means. */
+/** The stable codes of a {@link PactError}. */
 export type PactErrorCode =
+  /** Another writer has the directory, or another node the store, the name or the address. */
   | 'PACT_LOCKED'
+  /** The path holds something else, or nothing where a store must be. It is left as it was. */
   | 'PACT_NOT_A_STORE'
+  /** A newer format, or settings that do not match the store's or a peer's. */
   | 'PACT_FORMAT'
+  /** Damage to synced data, at the error's `file` and `offset`. Nothing is changed. */
   | 'PACT_CORRUPT'
+  /** The disk failed, and the transaction did not commit. */
   | 'PACT_IO'
+  /** It may or may not have committed, wholly. Recovery settles it. */
   | 'PACT_OUTCOME_UNKNOWN'
+  /** It gave way to another transaction, and is not run again. */
   | 'PACT_CONFLICT'
+  /** It did not commit, because its `timeout` or the store's `lockTimeout` passed. */
   | 'PACT_TIMEOUT'
+  /** It did not commit, because of its `signal`, a vote of No, or a mistake in its work. */
   | 'PACT_ABORTED'
+  /** It did not commit, because a node or a server is unknown, silent, or refuses this one. */
   | 'PACT_UNREACHABLE'
+  /** The transaction has ended. */
   | 'PACT_FINISHED'
+  /** The store, snapshot or node is closed. */
   | 'PACT_CLOSED'
+  /** The store was opened with `readOnly`. */
   | 'PACT_READ_ONLY'
+  /** A string with a lone surrogate, or bytes that are asked for as a string and are not UTF-8. */
   | 'PACT_INVALID_KEY'
+  /** The value would not come back as it was put. The message names the part at fault. */
   | 'PACT_INVALID_VALUE'
+  /** Past a limit, which the message names. */
   | 'PACT_LIMIT'
 
 /**
@@ -24,12 +40,14 @@ export type PactErrorCode =
  * if (error instanceof PactError && error.code === 'PACT_LOCKED') console.log('already running')
  */
 export class PactError extends Error {
+  /** Stable, unlike the message. */
   readonly code: PactErrorCode
   /** With `PACT_CORRUPT`: the path of the damaged file. */
   declare readonly file?: string
   /** With `PACT_CORRUPT`: where in that file the damaged part begins. */
   declare readonly offset?: number
 
+  /** For a participant or a transport of your own. */
   constructor(code: PactErrorCode, message: string, options?: { cause?: unknown }) {
     super(message, options)
     this.code = code

@@ -10,12 +10,16 @@ import { verifyStore } from './store/verify.js'
 
 export type * from './api/options.js'
 export type * from './api/salvage.js'
-export type * from './api/stats.js'
+export type { Stats } from './api/stats.js'
 export type * from './api/store.js'
 export type * from './api/transaction.js'
 export type * from './api/verify.js'
 export type * from './api/watch.js'
-export type { PactWarning, PactWarningCode } from './base/warnings.js'
+export type {
+  PactWarning,
+  /** The stable codes of a {@link PactWarning}. docs/api.md says what each means. */
+  PactWarningCode,
+} from './base/warnings.js'
 export { PactError, type PactErrorCode } from './errors.js'
 
 const system = { disk: nodeDisk, clock: systemClock }

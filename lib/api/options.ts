@@ -9,6 +9,7 @@ export type Key = string | Uint8Array
  */
 export type RecoveryMethod = 'log' | 'shadow'
 
+/** The options of `open`. An unknown option or value is a `TypeError`. */
 export interface OpenOptions {
   /** By default, what the directory already holds, or else `'log'`. */
   recovery?: RecoveryMethod | undefined
@@ -52,18 +53,25 @@ export interface OpenOptions {
 
 /** `done` rises to `total`, in units of the task's own. */
 export interface Progress {
+  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'` or `'salvage'`. */
   readonly task: string
   readonly done: number
   readonly total: number
 }
 
-/** A key must meet every bound that is given. */
+/** The options of `range`. A key must meet every bound that is given. */
 export interface RangeOptions {
+  /** Only keys after this. */
   gt?: Key | undefined
+  /** Only keys from this on. */
   gte?: Key | undefined
+  /** Only keys before this. */
   lt?: Key | undefined
+  /** Only keys up to and including this. */
   lte?: Key | undefined
+  /** Only keys whose bytes begin with these. */
   prefix?: Key | undefined
+  /** From the last key to the first. */
   reverse?: boolean | undefined
   /** At most this many entries. */
   limit?: number | undefined
@@ -71,6 +79,7 @@ export interface RangeOptions {
   keyEncoding?: 'utf8' | 'bytes' | undefined
 }
 
+/** What ends a transaction early. Neither stops a commit that is being written. */
 export interface BeginOptions {
   /** Milliseconds after which it is aborted with `PACT_TIMEOUT`, counted over all tries. */
   timeout?: number | undefined
@@ -78,11 +87,13 @@ export interface BeginOptions {
   signal?: AbortSignal | undefined
 }
 
+/** The options of `transaction`, on a store, a node or a transaction. */
 export interface TransactionOptions extends BeginOptions {
   /** How often the work may be run again after a conflict. Without limit by default. */
   retries?: number | undefined
 }
 
+/** The options of a transaction's `get`. */
 export interface GetOptions {
   /** Takes the write lock at once, for a key that is going to be written. */
   forUpdate?: boolean | undefined

@@ -1,11 +1,13 @@
 import type { Progress } from './options.js'
 import type { Problem } from './verify.js'
 
+/** The options of `salvage`. */
 export interface SalvageOptions {
   /** Called as the files are searched (`'scan'`), and as the new store is written (`'salvage'`). */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 
+/** What `salvage` saved, and what it could not. */
 export interface SalvageResult {
   /** How many the new store has. */
   objects: number

@@ -1,4 +1,4 @@
-/** Plain data. The counts start at 0 with each `open`. */
+/** What `stats()` gives: plain data. The counts start at 0 with each `open`. */
 export interface Stats {
   objects: number
   /** The size of the objects' current versions, encoded. */
@@ -14,6 +14,7 @@ export interface Stats {
   deadlocks: number
   /** Of the newest data file. */
   syncs: number
+  /** Those that finished. Under `'shadow'`, compactions. */
   checkpoints: number
   recovery: RecoveryStats
   /** Top-level transactions that have not yet committed, been prepared or aborted. */
@@ -36,6 +37,7 @@ export interface RecoveryStats {
   inDoubt: number
 }
 
+/** Transactions or snapshots that have not ended. */
 export interface OpenHandles {
   open: number
   /** The age of the oldest, or 0 if none is open. */

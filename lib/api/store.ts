@@ -10,6 +10,7 @@ export interface Reader<V = unknown> {
   readonly size: number
   /** A fresh copy of the value, or `undefined`. */
   get(key: Key): V | undefined
+  /** Whether the key has a value, which it does not decode. */
   has(key: Key): boolean
 
   /**
@@ -104,6 +105,7 @@ export interface Store<V = unknown>
   backup(directory: string | URL): Promise<void>
   /** Syncs every commit so far. Only `durability: 'relaxed'` needs it. */
   flush(): Promise<void>
+  /** Sizes, counts since `open`, and what recovery did. */
   stats(): Stats
 
   /**

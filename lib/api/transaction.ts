@@ -10,6 +10,7 @@ export interface Transaction<V = unknown> {
 
   /** A fresh copy of the value, with the transaction's own writes, or `undefined`. */
   get(key: Key, options?: GetOptions): Promise<V | undefined>
+  /** Like `get`, but does not decode the value. */
   has(key: Key): Promise<boolean>
   /**
    * Copies the value at once. It counts even if not awaited, and if it fails the transaction does.
@@ -83,7 +84,9 @@ export interface NestedBranch extends Omit<Branch, 'prepare'> {
 
 /** A transaction that has voted Yes, and awaits the decision. */
 export interface InDoubt {
+  /** What `prepare` was given. */
   id: string
+  /** When it was prepared. */
   since: Date
   /** In a federation: the node that decides. */
   coordinator?: string
@@ -91,8 +94,12 @@ export interface InDoubt {
 
 /** Anything that can take part in a two-phase commit. A store is one. */
 export interface Participant<B extends Branch> {
+  /** Starts a branch. `signal` fires if its transaction is aborted. */
   begin(context: { id: string; signal: AbortSignal }): B | Promise<B>
+  /** All that is prepared and undecided, after any crash too. */
   inDoubt(): InDoubt[] | Promise<InDoubt[]>
+  /** Resolves with `true` once it is durable, or with `false` if the id is not in doubt. */
   commitPrepared(id: string): Promise<boolean>
+  /** Resolves with `true` once it is undone, or with `false` if the id is not in doubt. */
   abortPrepared(id: string): Promise<boolean>
 }

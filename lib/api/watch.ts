@@ -1,5 +1,6 @@
 import type { Key, RangeOptions } from './options.js'
 
+/** The options of `watch`. A key must meet every bound that is given. */
 export interface WatchOptions extends Omit<RangeOptions, 'reverse' | 'limit'> {
   /** Ends the iteration, with no error. */
   signal?: AbortSignal | undefined

@@ -6,6 +6,7 @@ import type { Transport } from './transports/transport.js'
 /** A node's participants, by the names that `use` takes. */
 export type Participants = Readonly<Record<string, Participant<Branch>>>
 
+/** The options of `federate`. An unknown option or value is a `TypeError`. */
 export interface FederateOptions<V = unknown, P extends Participants = Participants> {
   /** What other nodes call this one. A store keeps its first name for life. */
   name: string
@@ -37,6 +38,7 @@ export type Procedure<V = unknown, P extends Participants = Participants> = {
 /** A store with a name, and a way to reach others. */
 export interface Node<V = unknown, P extends Participants = Participants>
   extends Disposable, AsyncDisposable {
+  /** What other nodes call it. */
   readonly name: string
 
   /**
@@ -50,6 +52,7 @@ export interface Node<V = unknown, P extends Participants = Participants>
    * })
    */
   transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
+  /** Messages by kind, and what is unfinished. */
   stats(): NodeStats
 
   /**
@@ -68,6 +71,7 @@ export interface Node<V = unknown, P extends Participants = Participants>
   close(): Promise<void>
 }
 
+/** It may run more than once, so it should have no effect but through its transaction. */
 export type FederatedWork<V, P extends Participants, T> = (
   tx: FederatedTransaction<V, P>,
 ) => T | PromiseLike<T>
@@ -109,6 +113,7 @@ export interface FederatedTransaction<
    */
   use<Name extends keyof P & string>(name: Name): Promise<Awaited<ReturnType<P[Name]['begin']>>>
 
+  /** Runs `work` as a subtransaction, which has `at`, `call` and `use` too. */
   transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
 }
 

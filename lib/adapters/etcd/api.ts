@@ -21,6 +21,7 @@ export interface EtcdTlsOptions extends Omit<TcpTlsOptions, 'requestCert'> {
   readonly servername?: string | undefined
 }
 
+/** A user of etcd's own authentication. Without TLS, both fields travel in the clear. */
 export interface EtcdAuth {
   readonly username: string
   readonly password: string

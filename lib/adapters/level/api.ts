@@ -5,18 +5,29 @@ import type { OpenOptions as StoreOptions } from '../../api/options.js'
 
 /** LevelDB's tuning and the browser's options, which are accepted and have no effect. */
 interface Tuning {
+  /** Has no effect. */
   blockRestartInterval?: number | undefined
+  /** Has no effect. */
   blockSize?: number | undefined
+  /** Has no effect. */
   cacheSize?: number | undefined
+  /** Has no effect. */
   compression?: boolean | undefined
+  /** Has no effect. */
   maxFileSize?: number | undefined
+  /** Has no effect. */
   maxOpenFiles?: number | undefined
+  /** Has no effect: a second thread gets `LEVEL_LOCKED`. */
   multithreading?: boolean | undefined
+  /** Has no effect. */
   prefix?: string | undefined
+  /** Has no effect. */
   version?: number | string | undefined
+  /** Has no effect. */
   writeBufferSize?: number | undefined
 }
 
+/** The options of `open`: those of `level`, and some of a store. */
 export interface OpenOptions
   extends
     Abstract.AbstractOpenOptions,
@@ -26,6 +37,7 @@ export interface OpenOptions
   durability?: 'relaxed' | 'strict' | undefined
 }
 
+/** The options of the constructor: the encodings, and those of `open`. */
 export interface DatabaseOptions<K, V>
   extends Abstract.AbstractDatabaseOptions<K, V>, Omit<OpenOptions, 'passive'> {}
 
@@ -44,19 +56,32 @@ interface Writing {
   sync?: boolean | undefined
 }
 
+/** The options of `get` and `getSync`. */
 export type GetOptions<K, V> = Abstract.AbstractGetOptions<K, V> & Reading
+/** The options of `getMany`. */
 export type GetManyOptions<K, V> = Abstract.AbstractGetManyOptions<K, V> & Reading
+/** The options of `put`. */
 export type PutOptions<K, V> = Abstract.AbstractPutOptions<K, V> & Writing
+/** The options of `del`. */
 export type DelOptions<K> = Abstract.AbstractDelOptions<K> & Writing
+/** The options of `batch` with an array. */
 export type BatchOptions<K, V> = Abstract.AbstractBatchOptions<K, V> & Writing
+/** A put or a delete in the array of `batch`. */
 export type BatchOperation<Db, K, V> = Abstract.AbstractBatchOperation<Db, K, V>
+/** The options of `iterator`. */
 export type IteratorOptions<K, V> = Abstract.AbstractIteratorOptions<K, V> & Iterating
+/** The options of `keys`. */
 export type KeyIteratorOptions<K> = Abstract.AbstractKeyIteratorOptions<K> & Iterating
+/** The options of `values`. */
 export type ValueIteratorOptions<K, V> = Abstract.AbstractValueIteratorOptions<K, V> & Iterating
+/** What `iterator` gives: entries in key order, as of its making. */
 export type Iterator<Db, K, V> = Abstract.AbstractIterator<Db, K, V>
+/** What `keys` gives. */
 export type KeyIterator<Db, K> = Abstract.AbstractKeyIterator<Db, K>
+/** What `values` gives. */
 export type ValueIterator<Db, K, V> = Abstract.AbstractValueIterator<Db, K, V>
 
+/** What `batch()` gives. Its `write` is all or nothing. */
 export interface ChainedBatch<Db, K, V> extends Abstract.AbstractChainedBatch<Db, K, V> {
   write(options?: Writing): Promise<void>
 }

@@ -19,6 +19,7 @@ export type {
   ValueIteratorOptions,
 } from './api.js'
 
+/** An open or opening database, with keys of the type `K` and values of the type `V`. */
 export type PactLevel<K = string, V = string> = Database<K, V>
 
 /**

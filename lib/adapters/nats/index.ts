@@ -3,7 +3,7 @@ import type { NatsClient, NatsOptions } from './api.js'
 import { NatsLink } from './link.js'
 import { checkConnection, checkNatsOptions } from './options.js'
 
-export type * from './api.js'
+export type { NatsOptions } from './api.js'
 
 /**
  * Connects nodes through a NATS connection, which stays yours to close. Several nodes may share it.

@@ -40,6 +40,7 @@ export interface PostgresPart extends PostgresQueries, NestedBranch {
   nest(): PostgresPart
 }
 
+/** What `postgres` gives, for the `participants` of `federate`. */
 export interface PostgresParticipant extends Participant<PostgresBranch> {
   begin(context: { id: string; signal: AbortSignal }): PostgresBranch
   /** All that is prepared in the pool's database. A node picks out its own. */

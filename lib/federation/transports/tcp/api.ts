@@ -24,18 +24,30 @@ type Pem = string | Uint8Array
 
 /** As for `tls.createSecureContext`. It needs `ca`, and either `key` and `cert` or `pfx`. */
 export interface TcpTlsOptions {
+  /** The private key of `cert`, in PEM. */
   readonly key?: Pem | readonly Pem[] | undefined
+  /** The certificate chain to present, in PEM. */
   readonly cert?: Pem | readonly Pem[] | undefined
+  /** In place of `key` and `cert`: both as PKCS #12. */
   readonly pfx?: Pem | readonly Pem[] | undefined
+  /** For an encrypted `key` or `pfx`. */
   readonly passphrase?: string | undefined
+  /** The authorities that sign the other side's certificates, in PEM. */
   readonly ca?: Pem | readonly Pem[] | undefined
+  /** Lists of revoked certificates, in PEM. */
   readonly crl?: Pem | readonly Pem[] | undefined
+  /** The cipher suites to allow, in OpenSSL's notation. */
   readonly ciphers?: string | undefined
+  /** The curves to allow for key agreement, joined by colons. */
   readonly ecdhCurve?: string | undefined
+  /** The signature algorithms to allow, joined by colons. */
   readonly sigalgs?: string | undefined
+  /** By default `'TLSv1.3'` for `tcp`, and Node's own for `etcd`. */
   readonly minVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
+  /** By default Node's own. */
   readonly maxVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
   /** Peers are always verified. */
   readonly rejectUnauthorized?: true | undefined
+  /** Peers are always asked for a certificate. */
   readonly requestCert?: true | undefined
 }
