@@ -3,11 +3,13 @@ import { cpSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync }
 import { join, relative } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
+import { blocksIn, read, ROOT } from '../docs/pages.js'
 import { newDirectory } from '../support/stores.js'
 
-const ROOT = join(import.meta.dirname, '../..')
 const TSC = join(ROOT, 'node_modules/typescript/bin/tsc')
-const EXAMPLE = /```ts\n(.*?)```/s.exec(readFileSync(join(ROOT, 'README.md'), 'utf8'))[1]
+const exampleIn = (page) => blocksIn(page).find(({ language }) => language === 'js').code
+const EXAMPLE = exampleIn('README.md')
+const TYPED = EXAMPLE.replace("open('./data')", /(?<=`)open<.*?(?=`)/.exec(read('README.md'))[0])
 const EXPECTED = '{ balance: 80 } { balance: 220 }\n'
 const FEDERATION = `
   import { open, type PactError } from 'pactdb'
@@ -109,8 +111,12 @@ function compile(app, ...words) {
 }
 
 function tryExample(t, app, moreFiles = []) {
-  const [firstLine, ...body] = EXAMPLE.split('\n')
-  writeFileSync(join(app, 'imports.mts'), EXAMPLE)
+  const [firstLine, ...body] = TYPED.split('\n')
+  writeFileSync(join(app, 'bank.mjs'), EXAMPLE)
+  t.equal(run(app, process.execPath, 'bank.mjs'), EXPECTED)
+  const listed = run(app, 'node_modules/.bin/pactdb', 'list', './data')
+  t.equal(listed, 'alice\t{"balance":80}\nbob\t{"balance":220}\n')
+  writeFileSync(join(app, 'imports.mts'), TYPED)
   writeFileSync(
     join(app, 'requires.cts'),
     `${firstLine}\nvoid (async () => {${body.join('\n')}})()`,
@@ -140,10 +146,7 @@ function tryExample(t, app, moreFiles = []) {
 
 /** Like those of `level`, its types need Node's. */
 function tryLevelAndCommand(t, app) {
-  const [example] = /(?<=```js\n).*?(?=```)/s.exec(
-    readFileSync(join(ROOT, 'docs/level.md'), 'utf8'),
-  )
-  writeFileSync(join(app, 'moving.mjs'), example.replace('./data', './moved'))
+  writeFileSync(join(app, 'moving.mjs'), exampleIn('docs/level.md').replace('./data', './moved'))
   t.equal(run(app, process.execPath, 'moving.mjs'), 'alice { balance: 100 }\n')
   writeFileSync(join(app, 'level.mts'), LEVEL)
   compile(app, '--typeRoots', join(ROOT, 'node_modules/@types'), '--types', 'node', 'level.mts')

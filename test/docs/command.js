@@ -1,0 +1,29 @@
+import { Command } from 'commander'
+
+export { EXIT } from '../../dist/cli/failure.js'
+
+/** The `pactdb` command as it defines itself. It parses as ever, but then does nothing. */
+export const program = await catchProgram()
+
+async function catchProgram() {
+  const { parseAsync } = Command.prototype
+  const [caught, listeners] = [[], process.listeners('uncaughtException')]
+  Command.prototype.parseAsync = async function () {
+    caught.push(this)
+  }
+  await import('../../dist/cli/main.js')
+  Command.prototype.parseAsync = parseAsync
+  for (const listener of process.listeners('uncaughtException')) {
+    if (!listeners.includes(listener)) process.off('uncaughtException', listener)
+  }
+
+  const quiet = () => undefined
+  for (const command of [caught[0], ...caught[0].commands]) {
+    command.configureOutput({ writeOut: quiet, writeErr: quiet, outputError: quiet })
+  }
+  for (const command of caught[0].commands) command.action(quiet)
+  return caught[0]
+}
+
+/** With `--help`, which commander keeps apart. */
+export const flagsOf = (command) => command.createHelp().visibleOptions(command)

@@ -1,0 +1,41 @@
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { Level } from 'level'
+import { open } from 'pactdb'
+import { prepareIn } from '../cli/support.js'
+import { newDirectory } from '../support/stores.js'
+import { ROOT } from './pages.js'
+
+/** Options for a child process, without the test runner's loaders and colours. */
+export const PLAIN = {
+  env: { PATH: `${dirname(process.execPath)}:${process.env.PATH}` },
+  encoding: 'utf8',
+  stdio: 'pipe',
+  timeout: 60_000,
+}
+
+/** An empty folder in which `pactdb` can be imported. */
+export function newProject() {
+  const project = newDirectory()
+  mkdirSync(join(project, 'node_modules'))
+  symlinkSync(ROOT, join(project, 'node_modules/pactdb'))
+  return project
+}
+
+/** A folder with the files that the guides' commands speak of. */
+export async function newWorkplace() {
+  const folder = newDirectory()
+  const db = await open(join(folder, 'data'))
+  await db.put('greeting', 'hello')
+  await prepareIn(db, 'order-17', { 'seat:12A': 'taken' })
+  await db.close()
+  for (const name of ['leveldb', 'old-leveldb']) {
+    const level = new Level(join(folder, name))
+    await level.put('from', 'level')
+    await level.close()
+  }
+  writeFileSync(join(folder, 'users.json'), '[{"id":"alice"}]')
+  writeFileSync(join(folder, 'db.json'), '{"posts":[{"id":1}]}')
+  writeFileSync(join(folder, 'users.db'), '{"_id":"bob"}\n{"$$indexCreated":{}}\n')
+  return folder
+}
