@@ -2,8 +2,7 @@ import type { OpenOptions } from './api/options.js'
 import type { SalvageOptions, SalvageResult } from './api/salvage.js'
 import type { Store } from './api/store.js'
 import type { VerifyOptions, VerifyResult } from './api/verify.js'
-import { systemClock } from './base/clock.js'
-import { nodeDisk } from './disk/node-disk.js'
+import { system } from './disk/system.js'
 import { openStore } from './store/open-store.js'
 import { salvageStore } from './store/salvage.js'
 import { verifyStore } from './store/verify.js'
@@ -21,8 +20,6 @@ export type {
   PactWarningCode,
 } from './base/warnings.js'
 export { PactError, type PactErrorCode } from './errors.js'
-
-const system = { disk: nodeDisk, clock: systemClock }
 
 /**
  * Opens the store in a directory, and makes it, parents too, if it is missing.

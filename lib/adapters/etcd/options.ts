@@ -1,12 +1,10 @@
-import { checker, type Rule } from '../../api/check-options.js'
+import { checker } from '../../api/check-options.js'
+import { isRecord } from '../../base/guards.js'
 import type { EtcdAuth, EtcdOptions } from './api.js'
-import { isObject } from './gateway/json.js'
 import type { Access } from './gateway/member.js'
 import { END_OF_PREFIX } from './layout.js'
 import { checkTls } from './tls-options.js'
-
-/** A rule that fails shows the value, which could hold a secret. */
-const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }
+import { UNSHOWN } from './unshown.js'
 
 const checkNames = checker<Partial<Record<keyof EtcdOptions, unknown>> & { prefix?: string }>(
   'etcd',
@@ -28,7 +26,7 @@ const checkAuthNames = checker<Partial<Record<keyof EtcdAuth, unknown>>>("etcd's
 })
 
 export function checkEtcdOptions(options: unknown): Access & { readonly prefix: string } {
-  if (!isObject(options)) throw new TypeError('etcd needs an object with the option endpoints')
+  if (!isRecord(options)) throw new TypeError('etcd needs an object with the option endpoints')
   const { endpoints, prefix = 'pactdb/', tls, auth } = checkNames(options)
   if (!Array.isArray(endpoints) || endpoints.length === 0) {
     throw new TypeError('The option endpoints of etcd must be an array of one or more URLs')
@@ -58,7 +56,7 @@ function checkEndpoint(endpoint: unknown, place: number, hasTls: boolean): URL {
 }
 
 function checkAuth(auth: unknown): EtcdAuth {
-  const { username, password } = checkAuthNames(isObject(auth) ? auth : {})
+  const { username, password } = checkAuthNames(isRecord(auth) ? auth : {})
   if (typeof username === 'string' && typeof password === 'string' && username && password) {
     return { username, password }
   }

@@ -1,14 +1,12 @@
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
-import { checker, type Rule } from '../../api/check-options.js'
+import { checker } from '../../api/check-options.js'
+import { isRecord } from '../../base/guards.js'
 import { CONTEXT_OPTIONS, isPem, problemWith } from '../../federation/transports/tcp/tls-options.js'
-import { isObject } from './gateway/json.js'
-
-/** A rule that fails shows the value, which could be a key. */
-const LEFT_TO_NODE: Rule = { expected: 'anything', accepts: () => true }
+import { UNSHOWN } from './unshown.js'
 
 const checkNames = checker<Record<string, unknown>>("etcd's tls", {
-  ...Object.fromEntries(CONTEXT_OPTIONS.map((name) => [name, LEFT_TO_NODE])),
+  ...Object.fromEntries(CONTEXT_OPTIONS.map((name) => [name, UNSHOWN])),
   servername: {
     expected: 'a DNS name',
     accepts: (value) => typeof value === 'string' && value !== '' && isIP(value) === 0,
@@ -18,7 +16,7 @@ const checkNames = checker<Record<string, unknown>>("etcd's tls", {
 
 export function checkTls(tls: unknown): ConnectionOptions {
   const fault = (problem: string): TypeError => new TypeError(`The option tls of etcd ${problem}`)
-  if (!isObject(tls) || ArrayBuffer.isView(tls)) throw fault('must be an object such as { ca }')
+  if (!isRecord(tls) || ArrayBuffer.isView(tls)) throw fault('must be an object such as { ca }')
   const options: ConnectionOptions = { ...checkNames(tls), rejectUnauthorized: true }
   if (!options.key !== !options.cert) throw fault('needs both key and cert, or neither')
   // Node ignores a `ca` that is not PEM, such as a path, and takes an empty one for none.

@@ -1,7 +1,6 @@
 import { AbstractLevel } from 'abstract-level'
-import { systemClock } from '../../base/clock.js'
 import { versionSize, type Version } from '../../codec/version.js'
-import { nodeDisk } from '../../disk/node-disk.js'
+import { system } from '../../disk/system.js'
 import type { Objects } from '../../objects/objects.js'
 import type { BareStore } from '../../store/bare-store.js'
 import type { OpenOptions } from './api.js'
@@ -13,8 +12,6 @@ import { levelError, throwAsLevel } from './level-errors.js'
 import { ReadPacer } from './read-pacer.js'
 import { Scan, type ScanOptions } from './scan.js'
 import { LevelSnapshot } from './snapshot.js'
-
-const system = { disk: nodeDisk, clock: systemClock }
 
 const MANIFEST = {
   encodings: { utf8: true, buffer: true, view: true },

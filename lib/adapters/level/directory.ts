@@ -27,18 +27,16 @@ export async function openLevel(environment: Environment, location: string, opti
   const checked = checkOpenOptions({ ...ours, create })
   const context = contextOf(environment, location, checked)
   await refuseLevelDb(context)
-  const exists = await isStore(context, await mirrorOf(context, checked)).catch(
-    (error: unknown) => {
-      throw ioError(`${quote(location)} could not be opened`, error)
-    },
-  )
-  // Programs tell these two by their words, since Level gives them no code.
-  if (exists && errorIfExists) {
-    throw new PactError('PACT_NOT_A_STORE', `${quote(location)} exists (errorIfExists is true)`)
-  }
-  if (!exists && !create) {
-    const message = `${quote(location)} does not exist as a store (createIfMissing is false)`
-    throw new PactError('PACT_NOT_A_STORE', message)
+  if (errorIfExists || !create) {
+    const exists = await hasStore(context, await mirrorOf(context, checked), location)
+    // Programs tell these two by their words, since Level gives them no code.
+    if (exists && errorIfExists) {
+      throw new PactError('PACT_NOT_A_STORE', `${quote(location)} exists (errorIfExists is true)`)
+    }
+    if (!exists && !create) {
+      const message = `${quote(location)} does not exist as a store (createIfMissing is false)`
+      throw new PactError('PACT_NOT_A_STORE', message)
+    }
   }
   return BareStore.open(environment, location, checked)
 }
@@ -55,6 +53,12 @@ export async function checkSound(environment: Environment, location: unknown): P
   if (ok) return
   const advice = `To copy what is left to a new store: npx pactdb salvage ${quote(location)} INTO`
   throw new PactError('PACT_CORRUPT', `${problems[0].message} ${advice}`)
+}
+
+function hasStore(context: RecoveryContext, mirror: string | undefined, location: string) {
+  return isStore(context, mirror).catch((error: unknown) => {
+    throw ioError(`${quote(location)} could not be opened`, error)
+  })
 }
 
 /** Also with a warning, since a program that never calls `open()` is not told why that failed. */

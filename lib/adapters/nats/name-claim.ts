@@ -1,5 +1,6 @@
 import { systemClock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import type { PactError } from '../../errors.js'
 import type { TransportMember } from '../../federation/transports/transport.js'
 import { nameTaken, notPermitted } from './failures.js'
@@ -153,8 +154,6 @@ export class NameClaim {
     if (this.#state !== 'claim') return
     const woken = new Deferred()
     this.#wake = () => woken.resolve()
-    const cancel = systemClock.after(delay, this.#wake)
-    await woken.promise
-    cancel()
+    await settlesWithin(systemClock, woken.promise, delay)
   }
 }

@@ -1,4 +1,5 @@
 import { checker } from '../../api/check-options.js'
+import { missingMethod } from '../../base/guards.js'
 import type { NatsOptions } from './api.js'
 
 const MAX_PREFIX_LENGTH = 128
@@ -18,9 +19,7 @@ export const checkNatsOptions = checker<NatsOptions>('nats', {
 
 /** What was given instead is not shown: it may be a URL or options with a password. */
 export function checkConnection(connection: unknown): void {
-  const missing = METHODS.find(
-    (method) => typeof Reflect.get(Object(connection), method) !== 'function',
-  )
+  const missing = missingMethod(connection, METHODS)
   if (missing === undefined) return
   throw new TypeError(
     `The connection of nats has no method ${missing}. ` +

@@ -49,7 +49,7 @@ export class Scope {
   }
 
   /** Why its statements must not commit, if so. */
-  objectToCommit(host: Host | undefined): Error | undefined {
+  objectionToCommit(host: Host | undefined): Error | undefined {
     if (this.failure !== undefined) return this.failure
     if (this.inner !== undefined) return leftRunning()
     const failed = [...this.bystanders].find(({ state }) => state === 'aborted')

@@ -47,7 +47,7 @@ export class Session {
       this.#inTurn(scope, run).then(resolve, reject)
       return await promise
     } catch (error) {
-      noteFailure(scope, error)
+      failScope(scope, error)
       throw error
     } finally {
       scope.pending.delete(reject)
@@ -66,7 +66,7 @@ export class Session {
     if (scope.state === 'open') scope.state = 'closing'
     // A function that was not awaited gives itself away by its next statement.
     if (scope.pending.size > 0) await this.#turns.take(ignore).then(() => nextTurn())
-    const objection = scope.objectToCommit(this.#backend.host)
+    const objection = scope.objectionToCommit(this.#backend.host)
     if (objection === undefined) return
     if (isConflict(objection)) this.#doom(objection)
     throw objection
@@ -79,7 +79,7 @@ export class Session {
     // One that is still running may yet fail.
     for (const tx of scope.bystanders) if (tx.state !== 'committed') scope.outer?.bystanders.add(tx)
     return this.#endPart(scope, async () => {
-      const objection = scope.objectToCommit(this.#backend.host)
+      const objection = scope.objectionToCommit(this.#backend.host)
       if (objection !== undefined) this.#doom(asPactError(objection))
       else if (scope.hasSavepoint) await this.#backend.control(`RELEASE ${scope.savepoint}`)
     })
@@ -97,11 +97,11 @@ export class Session {
 
   async prepare(id: string): Promise<'yes' | 'read-only'> {
     const { root } = this
-    if (root.hasEnded) throw this.#abortion ? this.#abortion.reason : finished()
+    if (root.hasEnded) throw this.#whyEnded()
     root.state = 'ended'
     try {
       return await this.#inTurn(root, async (signal) => {
-        const objection = root.objectToCommit(this.#backend.host)
+        const objection = root.objectionToCommit(this.#backend.host)
         if (objection !== undefined) throw objection
         const vote = await this.#backend.prepare(id, signal)
         // The abort came too late to stop it, and its abortPrepared may have come too early.
@@ -140,7 +140,11 @@ export class Session {
     if (scope.state === 'closing') scope.failure ??= leftRunning()
     // Work that is still running is told the real reason, which its caller will then get.
     const isAtWork = scope === this.root && this.#backend.host?.hasWorkEnded === false
-    throw isAtWork && this.#abortion ? this.#abortion.reason : finished()
+    throw isAtWork ? this.#whyEnded() : finished()
+  }
+
+  #whyEnded(): unknown {
+    return this.#abortion ? this.#abortion.reason : finished()
   }
 
   #undo(scope: Scope, reason: unknown): void {
@@ -155,7 +159,7 @@ export class Session {
 
   #inTurn<T>(scope: Scope, task: (signal: AbortSignal) => Promise<T>): Promise<T> {
     return this.#turns.take(async () => {
-      if (scope.isUndone) throw this.#abortion ? this.#abortion.reason : finished()
+      if (scope.isUndone) throw this.#whyEnded()
       const failed = scope.line.find(({ failure }) => failure !== undefined)
       if (failed?.failure !== undefined) throw failed.failure
       const controller = new AbortController()
@@ -165,7 +169,7 @@ export class Session {
       } catch (error) {
         controller.signal.throwIfAborted()
         // Before the next in turn starts.
-        noteFailure(scope, error)
+        failScope(scope, error)
         throw error
       } finally {
         this.#running = undefined
@@ -174,7 +178,8 @@ export class Session {
   }
 }
 
-function noteFailure(scope: Scope, error: unknown): void {
+/** Unlike `Scope.noteFailure`, also after its end: a part commits with statements still queued. */
+function failScope(scope: Scope, error: unknown): void {
   scope.failure ??= asPactError(error)
 }
 

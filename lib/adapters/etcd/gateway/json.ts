@@ -1,16 +1,13 @@
 import { isUtf8 } from 'node:buffer'
+import { isRecord } from '../../../base/guards.js'
 import type { Answer, Condition, Entry, Operation, Transaction } from '../transactions.js'
 
 export type Json = Readonly<Record<string, unknown>>
 
-export function isObject(value: unknown): value is Json {
-  return typeof value === 'object' && value !== null && !Array.isArray(value)
-}
-
 export function parseObject(text: string): Json | undefined {
   try {
     const value: unknown = JSON.parse(text)
-    return isObject(value) ? value : undefined
+    return isRecord(value) ? value : undefined
   } catch {
     return undefined
   }
@@ -81,7 +78,7 @@ function entriesIn({ kvs = [], count = '0' }: Json, get: Operation & { kind: 'ge
   if (!Array.isArray(kvs) || kvs.length !== expected) throw malformed()
   const [start, end] = [Buffer.from(get.key), Buffer.from(get.end ?? `${get.key}\0`)]
   return kvs.map((kv: unknown) => {
-    if (!isObject(kv)) throw malformed()
+    if (!isRecord(kv)) throw malformed()
     const key = bytes(kv.key)
     if (!isUtf8(key) || key.compare(start) < 0 || key.compare(end) >= 0) throw malformed()
     const value = bytes(kv.value ?? '').toString()
@@ -90,8 +87,8 @@ function entriesIn({ kvs = [], count = '0' }: Json, get: Operation & { kind: 'ge
 }
 
 function objectAt(parent: unknown, field: string): Json {
-  const child = isObject(parent) ? parent[field] : undefined
-  if (!isObject(child)) throw malformed()
+  const child = isRecord(parent) ? parent[field] : undefined
+  if (!isRecord(child)) throw malformed()
   return child
 }
 

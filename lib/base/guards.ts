@@ -1,0 +1,9 @@
+/** Any object but an array. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+/** The first of these methods that the value lacks, if any. */
+export function missingMethod(value: unknown, names: readonly string[]): string | undefined {
+  return names.find((name) => typeof Reflect.get(Object(value), name) !== 'function')
+}

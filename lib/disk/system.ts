@@ -1,0 +1,6 @@
+import { systemClock } from '../base/clock.js'
+import type { Environment } from './files.js'
+import { nodeDisk } from './node-disk.js'
+
+/** The real disk and the real clock, for all that is not a simulation. */
+export const system: Environment = { disk: nodeDisk, clock: systemClock }
