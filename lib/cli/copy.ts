@@ -1,7 +1,7 @@
 import type { RecoveryMethod } from '../api/options.js'
 import { quote } from '../errors.js'
+import type { CommonFlags } from './arguments.js'
 import { report, warn } from './output.js'
-import type { CommonFlags } from './stores.js'
 import { count } from './wording.js'
 
 /** A conversion is a backup with another method. */

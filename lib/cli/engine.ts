@@ -1,8 +1,8 @@
 // What commands need of the engine beyond its public face. It is loaded when they run.
 import type { RecoveryMethod } from '../api/options.js'
-import { systemClock } from '../base/clock.js'
+import { ShapeTable } from '../codec/shapes.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import { nodeDisk } from '../disk/node-disk.js'
+import { system } from '../disk/system.js'
 import { ioError, quote } from '../errors.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
@@ -12,15 +12,13 @@ import { copyStore, overviewOf, type Overview } from '../store/overview.js'
 import { stdoutIsTerminal } from './output.js'
 import { blameArguments, LISTENERS } from './stores.js'
 
-const system = { disk: nodeDisk, clock: systemClock }
-
 export function overview(directory: string): Promise<Overview> {
   return overviewOf(system, directory, LISTENERS)
 }
 
 /** Whether either copy is there. It changes nothing, and refuses the places that `open` would. */
 export async function hasStore(directory: string, mirror: string | undefined): Promise<boolean> {
-  const context = contextFor(system, directory, new ValueCodec().shapes, LISTENERS)
+  const context = contextFor(system, directory, new ShapeTable(), LISTENERS)
   const second = await mirrorOf(context, { mirror }).catch(blameArguments)
   return isStore(context, second).catch((error: unknown) => {
     throw ioError(`${quote(directory)} could not be opened`, error)

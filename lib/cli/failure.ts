@@ -1,5 +1,6 @@
 import { CommanderError } from 'commander'
 import { isExhaustion, messageOf, PactError, systemCode, type PactErrorCode } from '../errors.js'
+import { forShell } from './advice.js'
 
 /** Scripts depend on these numbers. docs/cli.md says what each means. */
 export const EXIT = {
@@ -39,33 +40,6 @@ const EXIT_FOR: Partial<Record<PactErrorCode, ExitCode>> = {
   PACT_INVALID_KEY: EXIT.badInput,
   PACT_INVALID_VALUE: EXIT.badInput,
   PACT_LIMIT: EXIT.badInput,
-}
-
-/** The engine's advice is for programmers. These are the same steps at a shell. */
-const ADVICE: readonly (readonly [string | RegExp, string])[] = [
-  [
-    'Close it there first, or use readOnly: true for a view of it as it is now.',
-    'Stop that program, or make the change through it. Commands that only read work beside it.',
-  ],
-  [', or open it for writing with create: true.', '. Only put and import make a store.'],
-  [/Gave up, without committing, after waiting \d+ ms \(lockTimeout\) for/, 'Cannot change'],
-  ['End that with commitPrepared or abortPrepared.', 'See pactdb in-doubt and pactdb resolve.'],
-  [' To only read, use readOnly: true.', ''],
-  ['or use salvage().', 'or run pactdb salvage.'],
-  ['store with recovery: ', 'store with the recovery method '],
-  ['Leave the option out', 'Leave --recovery out'],
-]
-
-/** The user's own text: as `quote` gives it, or a path in one of Node's messages. */
-const QUOTED = /("(?:[^"\\]|\\.)*"|(?<= )'[^']*')/
-
-export function forShell(message: string): string {
-  const reword = (part: string): string =>
-    ADVICE.reduce((text, [api, shell]) => text.replace(api, shell), part)
-  return message
-    .split(QUOTED)
-    .map((part, index) => (index % 2 === 0 ? reword(part) : part))
-    .join('')
 }
 
 /** How the command ends. Only a fault of pactdb's own has a stack trace among its lines. */

@@ -2,7 +2,7 @@ import { constants } from 'node:os'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { ignore } from '../base/promises.js'
 import { messageOf } from '../errors.js'
-import { forShell } from './failure.js'
+import { forShell } from './advice.js'
 import { flush, note } from './output.js'
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const

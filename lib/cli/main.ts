@@ -2,6 +2,7 @@
 import { createRequire } from 'node:module'
 import { Command } from 'commander'
 import { escapeControls, quote } from '../errors.js'
+import { examplesText } from './arguments.js'
 import { addBackup } from './commands/backup.js'
 import { addCheckpoint } from './commands/checkpoint.js'
 import { addConvert } from './commands/convert.js'
@@ -20,7 +21,6 @@ import { addVerify } from './commands/verify.js'
 import { EXIT, explain, Failure } from './failure.js'
 import { flush, note, printLines } from './output.js'
 import { clearProgress } from './progress.js'
-import { examplesText } from './stores.js'
 
 const COMMANDS = [
   addGet,

@@ -1,60 +1,15 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { Argument, InvalidArgumentError, Option, type Command } from 'commander'
-import type { OpenOptions, RecoveryMethod } from '../api/options.js'
+import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
 import { ignore } from '../base/promises.js'
 import { messageOf, quote } from '../errors.js'
 import { LINEAGE_NAME } from '../recovery/files/file-names.js'
-import { directoryOf } from '../store/context.js'
-import { EXIT, Failure, forShell } from './failure.js'
+import { forShell } from './advice.js'
+import type { WriteFlags } from './arguments.js'
+import { EXIT, Failure } from './failure.js'
 import { warn } from './output.js'
 import { onProgress } from './progress.js'
-
-/** `main.ts` gives every command `--json`. */
-export interface CommonFlags {
-  json?: boolean
-}
-
-export interface WriteFlags extends CommonFlags {
-  mirror?: string
-  recovery?: RecoveryMethod
-}
-
-/** Adds a command whose first argument is the store's directory. */
-export function storeCommand(
-  program: Command,
-  name: string,
-  summary: string,
-  examples: readonly string[],
-): Command {
-  return program
-    .command(name)
-    .description(summary)
-    .addArgument(directoryArgument('<dir>', "the store's directory"))
-    .addHelpText('after', examplesText(examples))
-}
-
-export function examplesText(examples: readonly string[]): string {
-  return ['\nExamples:', ...examples.map((example) => `  $ ${example}`)].join('\n')
-}
-
-export function directoryArgument(name: string, description: string): Argument {
-  return new Argument(name, description).argParser(parseDirectory)
-}
-
-export function intoArgument(): Argument {
-  return directoryArgument('<into>', 'a new or empty directory')
-}
-
-export function mirrorOption(): Option {
-  const description = "the store's mirror, which is written too"
-  return new Option('--mirror <dir>', description).argParser(parseDirectory)
-}
-
-export function recoveryOption(description = 'the method of a new store, log by default'): Option {
-  return new Option('--recovery <method>', description).choices(['log', 'shadow'])
-}
 
 /** What the engine tells of its work goes to stderr. */
 export const LISTENERS = {
@@ -107,13 +62,4 @@ async function withStore<T>(
   }
   await db.close()
   return result
-}
-
-function parseDirectory(path: string): string {
-  if (path === '') throw new InvalidArgumentError('It is empty.')
-  try {
-    return directoryOf(path)
-  } catch (error) {
-    throw new InvalidArgumentError(`${messageOf(error)}.`)
-  }
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
+import { intoArgument, storeCommand, type CommonFlags } from '../arguments.js'
 import { copyAndReport } from '../copy.js'
 import { whileCopying } from '../partial-copy.js'
-import { intoArgument, storeCommand, type CommonFlags } from '../stores.js'
 
 export function addBackup(program: Command): void {
   storeCommand(program, 'backup', 'copy a store as of now, also beside a live writer', [

@@ -1,7 +1,8 @@
 import type { Command } from 'commander'
+import { mirrorOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { report } from '../output.js'
 import { showProgress } from '../progress.js'
-import { mirrorOption, storeCommand, withWriter, type WriteFlags } from '../stores.js'
+import { withWriter } from '../stores.js'
 import { count } from '../wording.js'
 
 const TICK_MS = 120

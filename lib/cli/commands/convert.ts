@@ -1,8 +1,8 @@
 import type { Command } from 'commander'
 import type { RecoveryMethod } from '../../api/options.js'
+import { intoArgument, recoveryOption, storeCommand, type CommonFlags } from '../arguments.js'
 import { copyAndReport } from '../copy.js'
 import { whileCopying } from '../partial-copy.js'
-import { intoArgument, recoveryOption, storeCommand, type CommonFlags } from '../stores.js'
 
 const OTHER = { log: 'shadow', shadow: 'log' } as const
 

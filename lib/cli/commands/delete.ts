@@ -1,8 +1,9 @@
 import type { Command } from 'commander'
+import { mirrorOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { keyToJson } from '../json/tagged.js'
 import { hexOption, noSuchKey, parseKey, type KeyFlags } from '../keys.js'
 import { print } from '../output.js'
-import { mirrorOption, storeCommand, withWriter, type WriteFlags } from '../stores.js'
+import { withWriter } from '../stores.js'
 
 export function addDelete(program: Command): void {
   storeCommand(program, 'delete', 'remove a key', [

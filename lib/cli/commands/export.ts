@@ -1,7 +1,7 @@
 import { Option, type Command } from 'commander'
+import { storeCommand } from '../arguments.js'
 import { hexOption } from '../keys.js'
 import { rangeOf, withRangeOptions, type RangeFlags } from '../range-flags.js'
-import { storeCommand } from '../stores.js'
 import type { ExportFlags } from '../transfer/run-export.js'
 
 const EXAMPLES = [

@@ -1,11 +1,12 @@
 import { isUtf8 } from 'node:buffer'
 import type { Command } from 'commander'
 import { escapeControls } from '../../errors.js'
+import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { toTaggedJson } from '../json/tagged.js'
 import { hexOption, noSuchKey, parseKey, type KeyFlags } from '../keys.js'
 import { print, printBytes, stdoutIsTerminal } from '../output.js'
-import { storeCommand, withReader, type CommonFlags } from '../stores.js'
+import { withReader } from '../stores.js'
 
 interface Flags extends CommonFlags, KeyFlags {
   raw?: boolean

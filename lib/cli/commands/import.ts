@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander'
+import { mirrorOption, recoveryOption, storeCommand } from '../arguments.js'
 import { interruptibly } from '../interrupt.js'
-import { mirrorOption, recoveryOption, storeCommand } from '../stores.js'
 import { DUPLICATE_RULES } from '../transfer/duplicates.js'
 import type { ImportFlags } from '../transfer/run-import.js'
 

@@ -1,7 +1,8 @@
 import type { Command } from 'commander'
+import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
 import { note, report, stdoutIsTerminal } from '../output.js'
-import { storeCommand, withReader, type CommonFlags } from '../stores.js'
+import { withReader } from '../stores.js'
 
 export function addInDoubt(program: Command): void {
   storeCommand(program, 'in-doubt', 'print the prepared transactions that await a decision', [

@@ -1,11 +1,12 @@
 import type { Command } from 'commander'
 import type { RangeOptions } from '../../api/options.js'
 import type { Store } from '../../api/store.js'
-import { keyToJson, toTaggedJson } from '../json/tagged.js'
+import { storeCommand, type CommonFlags } from '../arguments.js'
+import { entryToJson, keyToJson, toTaggedJson } from '../json/tagged.js'
 import { hexOption, showKey } from '../keys.js'
 import { printLines } from '../output.js'
 import { rangeOf, withRangeOptions, type RangeFlags } from '../range-flags.js'
-import { storeCommand, withReader, type CommonFlags } from '../stores.js'
+import { withReader } from '../stores.js'
 
 interface Flags extends CommonFlags, RangeFlags {
   keys?: boolean
@@ -37,7 +38,7 @@ function* linesOf(db: Store, range: RangeOptions, flags: Flags): Generator<strin
   for (const [bytes, value] of db.range({ ...range, keyEncoding: 'bytes' })) {
     const key = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
     if (flags.json) {
-      yield `{"key":${keyToJson(key)}${flags.keys ? '' : `,"value":${toTaggedJson(value)}`}}`
+      yield flags.keys ? `{"key":${keyToJson(key)}}` : entryToJson(key, value)
     } else {
       yield showKey(key, flags) + (flags.keys ? '' : `\t${toTaggedJson(value)}`)
     }

@@ -1,9 +1,9 @@
 import type { Command } from 'commander'
+import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { findingToJson } from '../log-json.js'
 import { findingToLines } from '../log-text.js'
 import { flush, printLines, printPieces, stdoutIsTerminal } from '../output.js'
-import { storeCommand, type CommonFlags } from '../stores.js'
 import { count } from '../wording.js'
 
 export function addLog(program: Command): void {
@@ -15,21 +15,21 @@ export function addLog(program: Command): void {
 
 async function log(directory: string, { json }: CommonFlags): Promise<void> {
   const { inspect } = await import('../engine.js')
-  let [damage, isRead] = [0, true]
+  let [damage, hasReader] = [0, true]
   for await (const finding of inspect(directory)) {
     if (finding.kind === 'damage') damage++
-    if (isRead) {
-      isRead = await (json
+    if (hasReader) {
+      hasReader = await (json
         ? printPieces(findingToJson(finding))
         : printLines(findingToLines(finding)))
       // What a version store shows has no offsets, and is followed by a long read with no output.
       if (stdoutIsTerminal || !('offset' in finding)) await flush()
     }
     // With the reader gone, it reads on only for the sake of the exit code.
-    if (!isRead && damage > 0) break
+    if (!hasReader && damage > 0) break
   }
   if (damage === 0) return
-  const where = isRead ? ` in ${count(damage, 'place')}` : ''
+  const where = hasReader ? ` in ${count(damage, 'place')}` : ''
   const advice = 'Keep a copy of the directory. Restore a backup, or run pactdb salvage.'
   throw new Failure(EXIT.damaged, `The store is damaged${where}. ${advice}`)
 }

@@ -1,16 +1,11 @@
 import type { Command } from 'commander'
 import { encodeKey } from '../../codec/keys.js'
+import { mirrorOption, recoveryOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { keyToJson } from '../json/tagged.js'
 import { hexOption, parseKey, type KeyFlags } from '../keys.js'
 import { print } from '../output.js'
 import { readValue } from '../read-value.js'
-import {
-  mirrorOption,
-  recoveryOption,
-  storeCommand,
-  withWriter,
-  type WriteFlags,
-} from '../stores.js'
+import { withWriter } from '../stores.js'
 
 interface Flags extends WriteFlags, KeyFlags {
   string?: boolean

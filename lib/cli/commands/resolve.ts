@@ -3,9 +3,10 @@ import { isatty } from 'node:tty'
 import { Argument, type Command } from 'commander'
 import type { InDoubt } from '../../api/transaction.js'
 import { quote } from '../../errors.js'
+import { mirrorOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { note, report, warn } from '../output.js'
-import { mirrorOption, storeCommand, withWriter, type WriteFlags } from '../stores.js'
+import { withWriter } from '../stores.js'
 
 type Decision = 'commit' | 'abort'
 

@@ -1,10 +1,11 @@
 import type { Command } from 'commander'
 import { quote } from '../../errors.js'
+import { intoArgument, storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { report } from '../output.js'
 import { whileCopying } from '../partial-copy.js'
 import { onProgress } from '../progress.js'
-import { blameArguments, intoArgument, storeCommand, type CommonFlags } from '../stores.js'
+import { blameArguments } from '../stores.js'
 import { count } from '../wording.js'
 
 const EARLIER_STATE = 'The new store is a state that the old one once had.'

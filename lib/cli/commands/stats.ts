@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
+import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
 import { report } from '../output.js'
-import { storeCommand, type CommonFlags } from '../stores.js'
 import { count } from '../wording.js'
 
 export function addStats(program: Command): void {

@@ -1,8 +1,9 @@
 import type { Command } from 'commander'
-import { EXIT, Failure, forShell } from '../failure.js'
+import { forShell } from '../advice.js'
+import { storeCommand, type CommonFlags } from '../arguments.js'
+import { EXIT, Failure } from '../failure.js'
 import { report } from '../output.js'
 import { onProgress } from '../progress.js'
-import { storeCommand, type CommonFlags } from '../stores.js'
 import { count } from '../wording.js'
 
 export function addVerify(program: Command): void {

@@ -20,10 +20,6 @@ export function parseJson(text: string, bigIntegers?: BigIntegers): unknown {
   return new Parser(text, bigIntegers).parse()
 }
 
-export function isJsonObject(value: unknown): value is JsonObject {
-  return typeof value === 'object' && value !== null && !Array.isArray(value)
-}
-
 class Parser {
   readonly #text: string
   readonly #bigIntegers: BigIntegers | undefined

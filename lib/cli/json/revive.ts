@@ -1,7 +1,8 @@
+import { isRecord } from '../../base/guards.js'
 import { TYPED_ARRAYS } from '../../codec/value-format.js'
 import { quote } from '../../errors.js'
 import { JsonError } from './json-error.js'
-import { isJsonObject, type JsonObject } from './parse.js'
+import type { JsonObject } from './parse.js'
 
 /**
  * Every object with this member is a tag, and an unknown type is refused. So a new type changes
@@ -42,7 +43,7 @@ for (const Type of TYPED_ARRAYS) {
 /** Turns the tags in freshly parsed JSON into what they stand for, in place where it can. */
 export function reviveTags(json: unknown): unknown {
   if (Array.isArray(json)) return json.map(reviveTags)
-  if (!isJsonObject(json)) return json
+  if (!isRecord(json)) return json
   return Object.hasOwn(json, TAG) ? reviveTag(json) : reviveMembers(json)
 }
 
@@ -107,7 +108,7 @@ function toSet(value: unknown): Set<unknown> | undefined {
 }
 
 function toRegExp(value: unknown): RegExp | undefined {
-  if (!isJsonObject(value)) return undefined
+  if (!isRecord(value)) return undefined
   const { source, flags, lastIndex = 0, ...rest } = value
   if (typeof source !== 'string' || typeof flags !== 'string') return undefined
   if (Object.keys(rest).length > 0) return undefined
@@ -120,7 +121,7 @@ function toRegExp(value: unknown): RegExp | undefined {
 }
 
 function toObject(value: unknown): JsonObject | undefined {
-  return isJsonObject(value) ? reviveMembers(value) : undefined
+  return isRecord(value) ? reviveMembers(value) : undefined
 }
 
 /** Node's decoder passes over whatever is not base64. */

@@ -27,6 +27,11 @@ export function keyToJson(bytes: Uint8Array): string {
   return toTaggedJson(isUtf8(key) ? key.toString() : key)
 }
 
+/** A line of `export`, and of `list --json`. */
+export function entryToJson(key: Uint8Array, value: unknown): string {
+  return `{"key":${keyToJson(key)},"value":${toTaggedJson(value)}}`
+}
+
 /** Whether `JSON.stringify`, which is much faster, would write the same. */
 function isPlain(value: unknown): boolean {
   if (typeof value === 'number') return Math.abs(value) <= Number.MAX_SAFE_INTEGER

@@ -1,12 +1,12 @@
-import { fstatSync } from 'node:fs'
 import { readdir, stat } from 'node:fs/promises'
 import type { Readable } from 'node:stream'
 import { messageOf, quote, systemCode } from '../../errors.js'
 import { isLevelDb } from '../../recovery/directory.js'
 import { isStoreFile } from '../../recovery/files/file-names.js'
 import { EXIT, Failure } from '../failure.js'
+import { checkStdin } from '../stdin.js'
 import { levelSource, type LevelOptions } from './level/level-source.js'
-import { isWithin } from './paths.js'
+import { areNested } from './paths.js'
 import type { Source } from './records.js'
 import { openStream } from './text/open-stream.js'
 import { textRecords, type TextOptions } from './text/text-records.js'
@@ -23,8 +23,7 @@ export async function findSource(
   flags: SourceFlags,
 ): Promise<Source> {
   if (file === '-') {
-    // Node would take a directory for an empty input.
-    if (fstatSync(0).isDirectory()) throw new Failure(EXIT.badInput, 'Stdin is a directory.')
+    checkStdin()
     return textSource('Stdin', () => Promise.resolve(process.stdin), 0, flags)
   }
   const name = quote(file)
@@ -46,7 +45,7 @@ export async function findSource(
     throw new Failure(EXIT.usage, `--key is for JSON documents, and ${name} is a LevelDB database.`)
   }
   for (const target of targets) {
-    if (!(await isWithin(target, file)) && !(await isWithin(file, target))) continue
+    if (!(await areNested(target, file))) continue
     const message = `The store needs a directory of its own, apart from ${name}.`
     throw new Failure(EXIT.usage, message)
   }

@@ -1,8 +1,19 @@
 import { join, resolve, sep } from 'node:path'
 import { nodeDisk } from '../../disk/node-disk.js'
+import { overlap, realPathOf } from '../../store/context.js'
 
-/** Also if both are the same, or one is named by a link. Neither need exist. */
+// A path may be named by a link, and need not exist.
+
+/** Whether they are the same, or one lies within the other. */
+export async function areNested(one: string, other: string): Promise<boolean> {
+  return overlap(await real(one), await real(other))
+}
+
+/** Also if both are the same. */
 export async function isWithin(inner: string, outer: string): Promise<boolean> {
-  const real = async (path: string) => join(resolve((await nodeDisk.realPath?.(path)) ?? path), sep)
-  return (await real(inner)).startsWith(await real(outer))
+  return join(await real(inner), sep).startsWith(join(await real(outer), sep))
+}
+
+async function real(path: string): Promise<string> {
+  return resolve(await realPathOf(nodeDisk, path))
 }

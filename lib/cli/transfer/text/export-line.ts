@@ -1,6 +1,6 @@
 import { MiB } from '../../../base/limits.js'
 import { systemCode } from '../../../errors.js'
-import { keyToJson, toTaggedJson } from '../../json/tagged.js'
+import { entryToJson } from '../../json/tagged.js'
 import { BadRecord, MAX_RECORD_BYTES, placeOfKey } from '../records.js'
 
 /** The most bytes of UTF-8 for one unit of a string's length. */
@@ -9,7 +9,7 @@ const WIDEST_UNIT = 3
 /** Never one that import would refuse. */
 export function exportLine(key: Uint8Array, value: unknown): string {
   try {
-    const line = `{"key":${keyToJson(key)},"value":${toTaggedJson(value)}}`
+    const line = entryToJson(key, value)
     const isShort = line.length * WIDEST_UNIT <= MAX_RECORD_BYTES
     if (isShort || Buffer.byteLength(line) <= MAX_RECORD_BYTES) return line
   } catch (error) {

@@ -1,6 +1,7 @@
 // Knows the files of NeDB and lowdb, which look like plain documents and are not.
+import { isRecord } from '../../../base/guards.js'
 import { JsonError } from '../../json/json-error.js'
-import { isJsonObject, type JsonObject } from '../../json/parse.js'
+import type { JsonObject } from '../../json/parse.js'
 
 const NEDB_INDEX_MARKS = ['$$indexCreated', '$$indexRemoved']
 
@@ -24,7 +25,7 @@ export function refuseNedbMarks(document: JsonObject): void {
 export function collectionIn(object: JsonObject): string | undefined {
   return Object.keys(object).find((name) => {
     const member = object[name]
-    return Array.isArray(member) && member.length > 0 && member.every(isJsonObject)
+    return Array.isArray(member) && member.length > 0 && member.every(isRecord)
   })
 }
 

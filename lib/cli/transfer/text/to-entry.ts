@@ -1,7 +1,8 @@
 import { types } from 'node:util'
+import { isRecord } from '../../../base/guards.js'
 import { quote } from '../../../errors.js'
 import { describeType, JsonError } from '../../json/json-error.js'
-import { isJsonObject, type JsonObject } from '../../json/parse.js'
+import type { JsonObject } from '../../json/parse.js'
 import { reviveTags, TAG } from '../../json/revive.js'
 import type { Entry } from '../records.js'
 import { collectionAdvice, collectionIn, refuseNedbMarks } from './other-databases.js'
@@ -50,7 +51,7 @@ export function documentToEntry(document: JsonObject, field: string): Entry {
 
 function follow(document: JsonObject, path: string[]): unknown {
   return path.reduce<unknown>(
-    (part, name) => (isJsonObject(part) && Object.hasOwn(part, name) ? part[name] : undefined),
+    (part, name) => (isRecord(part) && Object.hasOwn(part, name) ? part[name] : undefined),
     document,
   )
 }
@@ -64,6 +65,6 @@ function listFields(document: JsonObject): string {
 
 function adviceFor(key: unknown, field: string): string {
   if (Number.isInteger(key)) return ' For larger integers, pass --big-integers string.'
-  const inner = isJsonObject(key) ? Object.keys(key).at(0) : undefined
+  const inner = isRecord(key) ? Object.keys(key).at(0) : undefined
   return inner === undefined ? '' : ` Name a field within it, as in ${quote(`${field}.${inner}`)}.`
 }

@@ -1,0 +1,54 @@
+// The command knows some of the engine's messages by their words. These tests tie the two together.
+import t from 'tap'
+import { open } from 'pactdb'
+import { forShell } from '../../dist/cli/advice.js'
+import { corrupt, ioError } from '../../dist/errors.js'
+import { damageFrom } from '../../dist/recovery/inspect/findings.js'
+import { newDirectory } from '../support/stores.js'
+import { prepareIn, storeWith } from './support.js'
+
+const reworded = (failing) => failing.then(String, ({ message }) => forShell(message))
+
+t.test('advice about opening a store names commands and flags', async (t) => {
+  const directory = await storeWith({ a: 1 })
+  t.match(
+    await reworded(open(newDirectory(), { create: false })),
+    /Check the path\. Only put and import make a store\.$/,
+  )
+  t.match(
+    await reworded(open(directory, { recovery: 'shadow' })),
+    /with the recovery method 'log', not 'shadow'.* Leave --recovery out,/,
+  )
+  const db = await open(directory)
+  t.teardown(() => db.close())
+  t.match(await reworded(open(directory)), /Stop that program.* work beside it\.$/)
+})
+
+t.test('so does advice about a key that is in doubt', async (t) => {
+  const db = await open(newDirectory(), { lockTimeout: 1 })
+  t.teardown(() => db.close())
+  await prepareIn(db, 'order-17', { a: 1 })
+  t.match(
+    await reworded(db.put('a', 2)),
+    /^Cannot change the key "a".* See pactdb in-doubt and pactdb resolve\.$/,
+  )
+})
+
+t.test('so does advice about the disk', async (t) => {
+  const denied = Object.assign(new Error('denied'), { code: 'EACCES' })
+  t.match(forShell(ioError('It failed', denied).message), /Check the permissions\.$/)
+  t.match(forShell(corrupt('file', 7, 'it is bad').message), /or run pactdb salvage\.$/)
+})
+
+t.test("the user's own text is left as it is", async (t) => {
+  t.match(forShell(corrupt('or use salvage().', 7, 'it is bad').message), /^"or use salvage\(\)\."/)
+})
+
+t.test('the log shows damage without its advice', async (t) => {
+  t.strictSame(damageFrom(corrupt('file', 7, 'it is bad')), {
+    kind: 'damage',
+    file: 'file',
+    offset: 7,
+    problem: 'it is bad',
+  })
+})
