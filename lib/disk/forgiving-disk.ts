@@ -1,7 +1,7 @@
 import { KiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import type { Disk, DiskFile } from './disk.js'
 import { systemCode } from '../errors.js'
+import type { Disk, DiskFile } from './disk.js'
 
 const SECTOR = 4 * KiB
 

@@ -23,7 +23,7 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
   const twin = (path: string): string =>
     dirname(path) === first ? join(second, basename(path)) : path
   const pair = (path: string, copies: [DiskFile, DiskFile]): DiskFile =>
-    new MirroredFile(copies, !isReader, (copy, at) => onDamage(copy === 0 ? path : twin(path), at))
+    new MirroredFile(copies, isReader, (copy, at) => onDamage(copy === 0 ? path : twin(path), at))
 
   return {
     async open(path, mode, like) {

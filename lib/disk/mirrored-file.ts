@@ -14,28 +14,28 @@ export type OnDamage = (copy: number, position: number) => void
 /** Two files with the same bytes. A change succeeds only if it does on both. */
 export class MirroredFile implements DiskFile {
   readonly #copies: readonly [DiskFile, DiskFile]
-  readonly #mayRepair: boolean
+  readonly #isReader: boolean
   readonly #onDamage: OnDamage
   readonly #repaired = new Set<DiskFile>()
   /** Changes wait for it, or a late repair could land on newer bytes. */
   #repairing: Promise<void> | undefined
 
-  constructor(copies: [DiskFile, DiskFile], mayRepair: boolean, onDamage: OnDamage) {
+  constructor(copies: [DiskFile, DiskFile], isReader: boolean, onDamage: OnDamage) {
     this.#copies = copies
-    this.#mayRepair = mayRepair
+    this.#isReader = isReader
     this.#onDamage = onDamage
   }
 
   /** After a failed write, as much as landed anywhere. A reader sees the first copy alone. */
   async size(): Promise<number> {
-    if (!this.#mayRepair) return this.#copies[0].size()
+    if (this.#isReader) return this.#copies[0].size()
     return Math.max(...(await this.#onBoth((copy) => copy.size())))
   }
 
   read(into: Buffer, position: number): Promise<number> {
     const [first, second] = this.#copies
     const reading = first.read(into, position)
-    return this.#mayRepair ? reading.catch(() => second.read(into, position)) : reading
+    return this.#isReader ? reading : reading.catch(() => second.read(into, position))
   }
 
   readNow(into: Buffer, position: number): number {
@@ -55,7 +55,7 @@ export class MirroredFile implements DiskFile {
     }
     if (read(0, into, isIntact)) {
       // A reader's second copy may lag, and that is no damage.
-      if (!this.#mayRepair) return true
+      if (this.#isReader) return true
       const isSame = (bytes: Buffer): boolean => bytes.equals(into)
       if (!read(1, Buffer.allocUnsafe(into.length), isSame)) this.#repair(1, into, position)
       return true
@@ -79,7 +79,7 @@ export class MirroredFile implements DiskFile {
 
   async sync(mayBlock?: boolean): Promise<void> {
     const [first, second] = this.#copies
-    if (!this.#mayRepair) return first.sync()
+    if (this.#isReader) return first.sync()
     // The second is on its way to the thread pool before the first can block.
     await onBoth(second.sync(), first.sync(mayBlock))
   }
@@ -99,7 +99,7 @@ export class MirroredFile implements DiskFile {
   /** One that fails or is lost leaves the damage to be found again. */
   #repair(index: number, intact: Buffer, position: number): void {
     this.#onDamage(index, position)
-    if (!this.#mayRepair) return
+    if (this.#isReader) return
     const [copy, bytes] = [this.#copies[index], Buffer.from(intact)]
     this.#repaired.add(copy)
     this.#repairing = (this.#repairing ?? Promise.resolve())

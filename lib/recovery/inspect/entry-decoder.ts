@@ -6,8 +6,8 @@ import { Status, type ShapesEntry, type StoredEntry } from '../files/entries.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
 import type { PreparedTransaction } from '../recovery-manager.js'
-import { unlessMalformed } from '../salvage/remains.js'
 import { damageAt, type Damage, type DecodedEntry, type Write } from './findings.js'
+import { unlessMalformed } from './malformed.js'
 
 /** Decodes entries in the order of their writing, and learns the shapes from them. */
 export class EntryDecoder {

@@ -8,7 +8,9 @@ import type { Position, RecoveryContext } from '../recovery-manager.js'
 
 const MAGIC = 'pactline'
 const ID_BYTES = 8
-const TERM_SIZE = ID_BYTES + 13
+/** Where the fields of a term are, after its id. */
+const AT = { generation: ID_BYTES, end: ID_BYTES + 6, isAlone: ID_BYTES + 12 }
+const TERM_SIZE = AT.isAlone + 1
 const MOST_TERMS = 1024
 
 /** One opening for writing, and where the store stood then. */
@@ -71,21 +73,14 @@ export async function readLineage(
   if (typeof note === 'string') return note
   const { storeId, body } = note
   const terms: Term[] = []
-  for (let at = ID_BYTES; at + 13 <= body.length; at += TERM_SIZE) {
-    const start = { generation: body.readUIntLE(at, 6), end: body.readUIntLE(at + 6, 6) }
-    terms.push({ id: body.toString('hex', at - ID_BYTES, at), start, isAlone: body[at + 12] === 1 })
+  for (let at = 0; at + TERM_SIZE <= body.length; at += TERM_SIZE) {
+    terms.push(parseTerm(body.subarray(at, at + TERM_SIZE)))
   }
   return { storeId, terms }
 }
 
 export function writeLineage(context: RecoveryContext, { storeId, terms }: Lineage): Promise<void> {
-  const body = Buffer.alloc(terms.length * TERM_SIZE)
-  terms.forEach(({ id, start, isAlone }, i) => {
-    body.write(id, i * TERM_SIZE, 'hex')
-    body.writeUIntLE(start.generation, i * TERM_SIZE + ID_BYTES, 6)
-    body.writeUIntLE(start.end, i * TERM_SIZE + ID_BYTES + 6, 6)
-    body[i * TERM_SIZE + ID_BYTES + 12] = Number(isAlone)
-  })
+  const body = Buffer.concat(terms.map(encodeTerm))
   const path = join(context.directory, LINEAGE_NAME)
   return replaceFile(context, path, undefined, encodeNote(MAGIC, storeId, body))
 }
@@ -100,4 +95,18 @@ export async function checkLineage({ disk, directory, warn }: RecoveryContext) {
     warn('PACT_MIRROR_DAMAGED', message)
   }
   return found
+}
+
+function parseTerm(bytes: Buffer): Term {
+  const start = { generation: bytes.readUIntLE(AT.generation, 6), end: bytes.readUIntLE(AT.end, 6) }
+  return { id: bytes.toString('hex', 0, ID_BYTES), start, isAlone: bytes[AT.isAlone] === 1 }
+}
+
+function encodeTerm({ id, start, isAlone }: Term): Buffer {
+  const bytes = Buffer.alloc(TERM_SIZE)
+  bytes.write(id, 'hex')
+  bytes.writeUIntLE(start.generation, AT.generation, 6)
+  bytes.writeUIntLE(start.end, AT.end, 6)
+  bytes[AT.isAlone] = Number(isAlone)
+  return bytes
 }

@@ -11,7 +11,7 @@ import { checkRelated, Kinship, type Pair } from './kinship.js'
 import { checkLineage, newLineage, withNewTerm, writeLineage } from './lineage.js'
 import { planRepairs } from './plan.js'
 import { repair } from './repair.js'
-import { inspect, type Replica } from './replica.js'
+import { readReplica, type Replica } from './replica.js'
 
 /** Throws unless `mirror` may serve as one. Resolves with whether either directory has a store. */
 export async function checkMirror(context: RecoveryContext, mirror: string): Promise<boolean> {
@@ -32,7 +32,7 @@ export async function joinMirror(
     const message = `${place}, and no other copy has that part whole. verify() tells if data is lost.`
     context.warn('PACT_MIRROR_DAMAGED', message, damage)
   }
-  return through([context.directory, mirror], context, false)
+  return mirroredContext([context.directory, mirror], context, false)
 }
 
 /** For a reader: a context that reads the copy that lacks nothing, while the other stands by. */
@@ -63,7 +63,7 @@ export async function chooseCopy(
       `The copy in ${otherName} needs repair. ${chosenName} served.`,
     )
   }
-  return through([chosen.context.directory, other.context.directory], context, true)
+  return mirroredContext([chosen.context.directory, other.context.directory], context, true)
 }
 
 /**
@@ -89,7 +89,7 @@ async function withPair<T>(
 ): Promise<T> {
   const failedReads: unknown[] = []
   const look = (directory: string) =>
-    inspect({ ...context, directory }, (error) => failedReads.push(error))
+    readReplica({ ...context, directory }, (error) => failedReads.push(error))
   try {
     const pair = [await look(context.directory), await look(mirror)] as const
     checkRelated(pair)
@@ -111,7 +111,11 @@ async function survey(pair: Pair, wanted: RecoveryMethod | undefined) {
   return { kinship, storeId, plan: await planRepairs(kinship, method) }
 }
 
-function through(directories: [string, string], context: RecoveryContext, isReader: boolean) {
+function mirroredContext(
+  directories: [string, string],
+  context: RecoveryContext,
+  isReader: boolean,
+) {
   const reported = new Set<string>()
   const onDamage = (path: string, position: number): void => {
     if (reported.has(path)) return

@@ -52,7 +52,8 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
     if (replica.seal === undefined) mended.get(replica)?.push('its seal')
   }
 
-  for (const [replica, parts] of mended) if (parts.length > 0 && !isNewMirror) warn(replica, parts)
+  if (isNewMirror) return
+  for (const [replica, parts] of mended) if (parts.length > 0) warnOfRepair(replica, parts)
 }
 
 async function commonLineage(kinship: Kinship, storeId: Buffer): Promise<Lineage> {
@@ -101,7 +102,7 @@ function furthestSeal(seals: Seal[]): Buffer | undefined {
   return furthest && encodeSeal(furthest)
 }
 
-function warn({ context, newest }: Replica, parts: string[]): void {
+function warnOfRepair({ context, newest }: Replica, parts: string[]): void {
   const state = newest === 0 ? 'was lost' : `was damaged or behind in ${parts.join(', ')}`
   const message = `The copy in ${quote(context.directory)} ${state}. It was repaired from the other.`
   context.warn('PACT_MIRROR_REPAIRED', message)

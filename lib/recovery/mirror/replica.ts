@@ -25,7 +25,7 @@ export interface Replica {
   readonly wasMirrored: boolean
 }
 
-export async function inspect(
+export async function readReplica(
   context: RecoveryContext,
   onUnreadable: (error: unknown) => void,
 ): Promise<Replica> {

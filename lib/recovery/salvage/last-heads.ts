@@ -1,12 +1,12 @@
+import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
 import { readDataStamp } from '../files/stamp.js'
+import { surveyFrames } from '../files/survey-frames.js'
 import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
 import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
 import type { VersionFile } from '../shadow/version-files.js'
-import { findSalt } from '../files/find-salt.js'
-import type { Wreck } from './remains.js'
-import { surveyFrames } from '../files/survey-frames.js'
+import type { Wreck } from './wreck.js'
 
 /** The last root of a file, and the one before, from its slots and the ends of its commits. */
 export async function lastHeads(wreck: Wreck, { file, path, size, generation }: VersionFile) {
@@ -36,7 +36,7 @@ export async function lastHeads(wreck: Wreck, { file, path, size, generation }: 
   const end = usable.length === 0 ? 0 : last.tip.end
   if (end < Math.max(size, attested)) {
     const cause = end < attested ? 'damaged or missing' : 'unfinished, or damaged'
-    wreck.loseEnd(`the last commits are ${cause}.`, { file: path, offset: end })
+    wreck.noteLoss(`the last commits are ${cause}.`, { file: path, offset: end })
   }
   return usable.length === 0
     ? []

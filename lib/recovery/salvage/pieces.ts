@@ -1,6 +1,8 @@
 import { yieldTurn } from '../../base/clock.js'
 import { ALL_KEYS, type KeyRange } from '../../codec/key-range.js'
 import { keyOf } from '../../codec/version.js'
+import { unlessMalformed } from '../inspect/malformed.js'
+import type { RecoveryContext } from '../recovery-manager.js'
 import {
   entriesOf,
   isReference,
@@ -11,8 +13,6 @@ import {
 } from '../shadow/page.js'
 import type { Pointer } from '../shadow/pointer.js'
 import type { VersionStore } from '../shadow/version-store.js'
-import type { RecoveryContext } from '../recovery-manager.js'
-import { unlessMalformed } from './remains.js'
 
 const PAGES_PER_TURN = 1024
 

@@ -5,7 +5,7 @@ import type { ObjectMap } from '../../objects/object-map.js'
 import { Status, type StoredEntry } from '../files/entries.js'
 import type { IntentionsList } from '../intentions-list.js'
 import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
-import type { Wreck } from './remains.js'
+import type { Wreck } from './wreck.js'
 
 /** Applies entries oldest first, each whole or not at all, though some between them are lost. */
 export class Replay {
@@ -63,7 +63,7 @@ export class Replay {
     const prepared = this.#take(id)
     if (!isCommitted) return
     if (prepared !== undefined) this.objects.apply(prepared.intentions)
-    else this.#wreck.lose(`The transaction ${quote(id)} committed, but what it wrote is lost.`)
+    else this.#wreck.noteHole(`The transaction ${quote(id)} committed, but what it wrote is lost.`)
   }
 
   #admit(intentions: IntentionsList): boolean {
@@ -72,7 +72,7 @@ export class Replay {
       for (const key of intentions.keys()) this.#dropDecided(this.#writers.get(key))
     for (const [key, version] of intentions) {
       if (this.#wreck.isReadable(version)) continue
-      this.#wreck.lose(
+      this.#wreck.noteHole(
         `A transaction that wrote ${describeKey(key)} is left out, since that value cannot be decoded.`,
       )
       return false
@@ -82,7 +82,7 @@ export class Replay {
 
   #dropDecided(id: string | undefined): void {
     if (id === undefined || this.#take(id) === undefined) return
-    this.#wreck.lose(`The transaction ${quote(id)} is left out, since its outcome is lost.`)
+    this.#wreck.noteHole(`The transaction ${quote(id)} is left out, since its outcome is lost.`)
   }
 
   #take(id: string): PreparedTransaction | undefined {

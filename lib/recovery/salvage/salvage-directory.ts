@@ -1,6 +1,7 @@
 import type { SalvageResult } from '../../api/salvage.js'
 import type { ValueCodec } from '../../codec/value-codec.js'
 import { withFile } from '../../disk/files.js'
+import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
 import { dataNames, dataPath, SEAL_NAME, type DataName } from '../files/file-names.js'
@@ -9,10 +10,9 @@ import { readDataStamp } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
-import { forgivingDisk } from '../../disk/forgiving-disk.js'
-import { Wreck, type Remains } from './remains.js'
 import { salvageLog } from './salvage-log.js'
 import { salvageShadow } from './salvage-shadow.js'
+import { Wreck, type Remains } from './wreck.js'
 
 /** The context's shapes are the codec's. The new store has the old one's method. */
 export async function salvageDirectory(
@@ -57,10 +57,10 @@ async function examine(context: RecoveryContext, codec: ValueCodec, newest: Data
   const wreck = new Wreck(context, codec, isForeign ? undefined : seal)
   if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {
     const message = `it does not belong with its name, or with ${SEAL_NAME}. It may be another store's.`
-    wreck.lose(message, { file: path, offset: 0 })
+    wreck.noteHole(message, { file: path, offset: 0 })
   } else if (newest.generation < seal.generation) {
     const file = dataPath(directory, seal.method, seal.generation)
-    wreck.loseEnd('the file is missing, with the last commits.', { file, offset: 0 })
+    wreck.noteLoss('the file is missing, with the last commits.', { file, offset: 0 })
   }
   return wreck
 }

@@ -6,15 +6,16 @@ import { systemCode } from '../../errors.js'
 import { KeyMap } from '../../objects/key-map.js'
 import { entriesIn, forEachVersion, Status, type ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
+import { findSalt } from '../files/find-salt.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { STAMP_SIZE } from '../files/stamp.js'
-import { readLogHeader, type LogHeader } from '../log/log-header.js'
-import { findSalt } from '../files/find-salt.js'
-import { unlessMalformed, type Remains, type Wreck } from './remains.js'
-import { Replay } from './replay.js'
 import { surveyFrames } from '../files/survey-frames.js'
+import { unlessMalformed } from '../inspect/malformed.js'
+import { readLogHeader, type LogHeader } from '../log/log-header.js'
+import { Replay } from './replay.js'
+import type { Remains, Wreck } from './wreck.js'
 
 /** Every intact frame of the newest log counts, in order. Of a damaged one nothing does. */
 export async function salvageLog(wreck: Wreck, generation: number): Promise<Remains> {
@@ -50,7 +51,7 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
     const { objects, inDoubt, memos } = await replayFrames(wreck, reader, header, attested)
     if (tornAt < size) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
-      wreck.loseEnd(message, { file: path, offset: tornAt })
+      wreck.noteLoss(message, { file: path, offset: tornAt })
     }
     const cursor = objects.cursor(ALL_KEYS, false)
     return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()], memos }
@@ -67,11 +68,11 @@ async function replayFrames(
 ): Promise<Replay> {
   const replay = new Replay(wreck)
   let hasGap = false
-  const lose = ({ start, end }: Gap): void => {
+  const noteGap = ({ start, end }: Gap): void => {
     const isCheckpoint = start < (header?.checkpointEnd ?? 0)
     const what = isCheckpoint ? 'objects of the checkpoint' : 'whole transactions'
     const content = header === undefined ? 'all that they held' : what
-    wreck.loseEnd(`${end - start} bytes are damaged or missing, and with them ${content}.`, {
+    wreck.noteLoss(`${end - start} bytes are damaged or missing, and with them ${content}.`, {
       file: reader.path,
       offset: start,
     })
@@ -82,16 +83,16 @@ async function replayFrames(
   const apply = (frame: Frame): void => {
     const steps = unlessMalformed(() => stepsOf(wreck, replay, frame))
     if (steps === undefined)
-      return lose({ start: frame.position, end: frame.position + frame.bytes.length })
+      return noteGap({ start: frame.position, end: frame.position + frame.bytes.length })
     if (hasGap) wreck.isConsistent = false
     for (const step of steps) step()
   }
 
   for await (const found of searchFrames(reader, STAMP_SIZE)) {
-    if (isGap(found)) lose(found)
+    if (isGap(found)) noteGap(found)
     else apply(found)
   }
-  if (attested > reader.size) lose({ start: reader.size, end: attested })
+  if (attested > reader.size) noteGap({ start: reader.size, end: attested })
   return replay
 }
 
@@ -102,7 +103,7 @@ function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
   forEachVersion(frame.bytes, FRAME_HEADER, frame.bytes.length, (bytes, at) => {
     const [key, version] = [keyOf(bytes, at), { bytes, at }]
     if (wreck.isReadable(version)) versions.set(key, version)
-    else wreck.lose(`The value of ${describeKey(key)} cannot be decoded.`)
+    else wreck.noteHole(`The value of ${describeKey(key)} cannot be decoded.`)
   })
   return [() => replay.objects.apply(versions)]
 }
@@ -111,5 +112,3 @@ function shapesIn(frame: Frame): ShapesEntry[] {
   if (frame.header.kind === FrameKind.checkpoint) return []
   return entriesIn(frame).flatMap((entry) => (entry.status === Status.shapes ? entry.shapes() : []))
 }
-
-/** Oldest first. */

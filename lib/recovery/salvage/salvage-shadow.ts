@@ -4,6 +4,7 @@ import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
+import { unlessMalformed } from '../inspect/malformed.js'
 import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
@@ -14,8 +15,8 @@ import type { VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
 import { lastHeads } from './last-heads.js'
 import { cutIntoPieces, type Piece, type Pieces } from './pieces.js'
-import { unlessMalformed, type Remains, type Wreck } from './remains.js'
 import { scavenge } from './scavenge.js'
+import type { Remains, Wreck } from './wreck.js'
 
 interface State {
   readonly root: Root
@@ -33,7 +34,7 @@ export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<
     const store = new VersionStore(wreck.context, files, heads[0].root.salt)
     return remainsOf(wreck, store, await chooseState(wreck, store, heads, file.path))
   }
-  wreck.lose('No root is left, so nothing can be read.')
+  wreck.noteHole('No root is left, so nothing can be read.')
   return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], memos: new Map() }
 }
 
@@ -52,7 +53,7 @@ async function chooseState(wreck: Wreck, store: VersionStore, heads: Head[], fil
     return last
   const before = await stateOf(previous)
   if (!isWhole(before)) return last
-  wreck.loseEnd('the last commits are damaged, and are left out.', {
+  wreck.noteLoss('the last commits are damaged, and are left out.', {
     file,
     offset: previous.tip.end,
   })
@@ -65,14 +66,14 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
     offset: pointer.position,
   })
   for (const piece of state.statuses.damaged) {
-    wreck.lose(
+    wreck.noteHole(
       'a page is damaged, and any prepared transactions or decisions below it are lost.',
       placeOf(piece),
     )
   }
   for (const piece of state.objects.damaged) {
     const keys = describeRange(piece.range)
-    wreck.lose(
+    wreck.noteHole(
       `a page is damaged. Objects ${keys} may be missing, out of date, or once deleted.`,
       placeOf(piece),
     )
@@ -98,7 +99,7 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
 /** Older leaves give only shapes. A transaction in them may since have been decided. */
 async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, damaged }: Pieces) {
   const statusesIn = (pieces: Piece[]) =>
-    [...entriesIn(store, pieces)].map((entry) =>
+    [...leafEntriesIn(store, pieces)].map((entry) =>
       unlessMalformed(() => parseStatus(versionOf(store, entry))),
     )
   const current = statusesIn(intact)
@@ -118,14 +119,14 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   for (const status of current) {
     if (status?.kind === 'memo') applyMemo(memos, status)
     if (status === undefined)
-      wreck.lose('A prepared transaction, a decision or some shapes cannot be read.')
+      wreck.noteHole('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
     const { prepared } = status
     const isReadable = [...prepared.intentions.values()].every((version) =>
       wreck.isReadable(version),
     )
     if (isReadable) inDoubt.push(prepared)
-    else wreck.lose(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
+    else wreck.noteHole(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
   }
   return { inDoubt, memos }
 }
@@ -135,14 +136,14 @@ function* readableVersions(
   store: VersionStore,
   pieces: Piece[],
 ): Generator<Version, void> {
-  for (const entry of entriesIn(store, pieces)) {
+  for (const entry of leafEntriesIn(store, pieces)) {
     const version = unlessMalformed(() => versionOf(store, entry))
     if (version !== undefined && wreck.isReadable(version)) yield version
-    else wreck.lose(`The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`)
+    else wreck.noteHole(`The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`)
   }
 }
 
-function* entriesIn(store: VersionStore, pieces: Piece[]): Generator<Entry> {
+function* leafEntriesIn(store: VersionStore, pieces: Piece[]): Generator<Entry> {
   function* below(page: Page, range: KeyRange): Generator<Entry> {
     for (const entry of entriesOf(page)) {
       if (levelOf(page) > LEAF_LEVEL) yield* below(store.follow(entry, levelOf(page)), range)

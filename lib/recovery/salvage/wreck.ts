@@ -2,9 +2,10 @@ import type { Problem } from '../../api/verify.js'
 import type { Shape } from '../../codec/shapes.js'
 import type { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion, type Version } from '../../codec/version.js'
-import { isExhaustion, quote, systemCode } from '../../errors.js'
+import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../files/entries.js'
 import type { Seal } from '../files/seal.js'
+import { unlessMalformed } from '../inspect/malformed.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 
 /** A damaged store may have millions of the same loss. */
@@ -31,8 +32,8 @@ export class Wreck {
     this.#codec = codec
   }
 
-  /** A loss that leaves an earlier state of the store. */
-  loseEnd(message: string, place?: { file: string; offset: number }): void {
+  /** A loss that, by itself, leaves an earlier state of the store. */
+  noteLoss(message: string, place?: { file: string; offset: number }): void {
     if (this.lost.length === MOST_LOSSES) this.lost.push({ message: 'More was lost besides.' })
     if (this.lost.length > MOST_LOSSES) return
     const where = place && `${quote(place.file)}, from offset ${place.offset}: `
@@ -40,9 +41,9 @@ export class Wreck {
   }
 
   /** A loss that leaves a state that never was. */
-  lose(message: string, place?: { file: string; offset: number }): void {
+  noteHole(message: string, place?: { file: string; offset: number }): void {
     this.isConsistent = false
-    this.loseEnd(message, place)
+    this.noteLoss(message, place)
   }
 
   /** Fills the table up to the first shape that is lost. Later ones cannot keep their numbers. */
@@ -62,15 +63,5 @@ export class Wreck {
   isReadable(version: Version): boolean {
     if (isDeletion(version.bytes, version.at)) return true
     return unlessMalformed(() => [this.#codec.decode(version)]) !== undefined
-  }
-}
-
-/** `undefined` if the step meets damage. A failure of the machine is none. */
-export function unlessMalformed<T>(parse: () => T): T | undefined {
-  try {
-    return parse()
-  } catch (error) {
-    if (isExhaustion(error) || systemCode(error) === 'PACT_IO') throw error
-    return undefined
   }
 }
