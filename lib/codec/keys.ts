@@ -56,10 +56,7 @@ export function describeKey(key: Key): string {
 }
 
 function isAscii(text: string): boolean {
-  if (text.length >= LONG_KEY) return Buffer.byteLength(text) === text.length
-  let bits = 0
-  for (let i = 0; i < text.length; i++) bits |= text.charCodeAt(i)
-  return bits < 0x80
+  return Buffer.byteLength(text) === text.length
 }
 
 function checkLength(length: number, name: string): void {

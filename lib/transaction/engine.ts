@@ -10,7 +10,7 @@ import { readLostCommit, readOnly } from './failures.js'
 import type { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
-export interface ActiveTransaction extends Contender, Member {
+interface ActiveTransaction extends Contender, Member {
   readonly startedAt: number
   readonly isEnding: boolean
   readonly versions: TentativeVersions

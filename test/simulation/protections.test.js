@@ -12,7 +12,7 @@ import { describeSeed, simulate } from './simulate.js'
 // A simulation that finds nothing is worth only as much as it could have found. So each protection
 // is taken away in turn, from outside, and the simulation must notice.
 
-async function firstFault(setUp, options, scenario) {
+async function firstFault(setUp, options, scenario, kind = /./) {
   for (let seed = 0; seed < 2400; seed++) {
     const described = describeSeed(seed)
     if (described.setUp !== setUp || (scenario ?? described.scenario) !== described.scenario)
@@ -21,7 +21,7 @@ async function firstFault(setUp, options, scenario) {
       () => undefined,
       (error) => error,
     )
-    if (fault !== undefined) return fault.message
+    if (fault !== undefined && kind.test(fault.message)) return fault.message
   }
   return 'none'
 }
@@ -173,5 +173,6 @@ t.test('a mirror without asking which copy is ahead', async (t) => {
           })
       },
   )
-  t.match(await firstFault('log+mirror', {}, 'wander'), DAMAGE)
+  // It can also trip over the files that it has disowned, which is not the harm in question.
+  t.match(await firstFault('log+mirror', {}, 'wander', DAMAGE), DAMAGE)
 })

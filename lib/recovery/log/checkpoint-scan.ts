@@ -1,4 +1,4 @@
-import { compareVersions, isDeletion } from '../../codec/version.js'
+import { compareVersions, isDeletion, keyLength, VERSION_HEADER } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Block } from './blocks.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
@@ -10,6 +10,7 @@ export class CheckpointScan {
   #left: number
   #lastBytes: Buffer | undefined
   #lastAt = 0
+  #words: DataView = new DataView(new ArrayBuffer(0))
 
   constructor(loader: ObjectLoader, objectCount: number) {
     this.#loader = loader
@@ -18,6 +19,7 @@ export class CheckpointScan {
 
   read(block: Block): void {
     block.checkFrame(0, block.bytes.length, FrameKind.checkpoint)
+    this.#words = new DataView(block.bytes.buffer, block.bytes.byteOffset, block.bytes.length)
     forEachVersion(block.bytes, FRAME_HEADER, block.bytes.length, this.#offer)
   }
 
@@ -26,13 +28,25 @@ export class CheckpointScan {
   }
 
   readonly #offer = (bytes: Buffer, at: number): void => {
-    const last = this.#lastBytes
-    const isNext = last === undefined || compareVersions(last, this.#lastAt, bytes, at) < 0
-    if (!isNext || isDeletion(bytes, at) || this.#left-- === 0) {
+    if (!this.#isNext(bytes, at) || isDeletion(bytes, at) || this.#left-- === 0) {
       throw new Error('an object is out of place in the checkpoint')
     }
     this.#lastBytes = bytes
     this.#lastAt = at
     this.#loader.offer(at)
+  }
+
+  /** Neighbours share most of their keys, so it goes a word at a time for as long as it can. */
+  #isNext(bytes: Buffer, at: number): boolean {
+    const last = this.#lastBytes
+    const lastAt = this.#lastAt
+    if (last === undefined) return true
+    const shared = last === bytes ? Math.min(keyLength(bytes, lastAt), keyLength(bytes, at)) : 0
+    for (let i = VERSION_HEADER; i + 4 <= VERSION_HEADER + shared; i += 4) {
+      const before = this.#words.getUint32(lastAt + i)
+      const word = this.#words.getUint32(at + i)
+      if (before !== word) return before < word
+    }
+    return compareVersions(last, lastAt, bytes, at) < 0
   }
 }
