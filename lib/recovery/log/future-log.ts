@@ -1,3 +1,4 @@
+import { yieldTurn, type Clock } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
 import type { Shape } from '../../codec/shapes.js'
 import { VersionGatherer } from '../../codec/version-gatherer.js'
@@ -37,6 +38,7 @@ export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: bool
 
 /** A log in the making. */
 export class FutureLog {
+  readonly #clock: Clock
   readonly #future: FutureFile
   readonly #writer: FrameWriter
   readonly #identity: Identity
@@ -44,6 +46,7 @@ export class FutureLog {
   #checkpointEnd = STAMP_SIZE
 
   private constructor(context: RecoveryContext, future: FutureFile, identity: Identity) {
+    this.#clock = context.clock
     this.#future = future
     this.#identity = identity
     const source = { file: future.file, path: future.path, salt: identity.salt }
@@ -70,8 +73,12 @@ export class FutureLog {
   async writeContents(contents: Contents, afterSlice: () => void): Promise<void> {
     const { objects, shapes } = contents
     for (const frame of this.#slices(new ReadAhead(objects))) {
+      const slicesBefore = Math.floor(this.length / SLICE)
       await this.append(frame, FrameKind.checkpoint)
       afterSlice()
+      // The first frames are small, and the disk takes those without a turn of the event loop.
+      const isTurnDue = frame.length < SLICE && this.length >= (slicesBefore + 1) * SLICE
+      if (isTurnDue) await yieldTurn(this.#clock)
     }
     this.#checkpointEnd = this.length
     if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
