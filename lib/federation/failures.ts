@@ -1,12 +1,21 @@
 import { messageOf, PactError, quote } from '../errors.js'
 import { aborted } from '../transaction/failures.js'
 
+const silences = new WeakSet<PactError>()
+
 export function silent(node: string, timeout: number, cause: Error | undefined): PactError {
   const why = cause === undefined ? '' : ` (${messageOf(cause)})`
   const message =
     `The node ${quote(node)} did not answer within ${timeout} ms${why}, so the transaction or ` +
     'subtransaction that needed it did not commit. Check that it is running and can be reached.'
-  return new PactError('PACT_UNREACHABLE', message, cause === undefined ? {} : { cause })
+  const error = new PactError('PACT_UNREACHABLE', message, cause === undefined ? {} : { cause })
+  silences.add(error)
+  return error
+}
+
+/** Whether `silent` made it. A transport's refusal has the same code. */
+export function isSilence(error: PactError): boolean {
+  return silences.has(error)
 }
 
 export function unknownNode(node: string, advice: string): PactError {

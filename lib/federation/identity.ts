@@ -61,6 +61,7 @@ export class Identity {
 
   /** Whether this store holds all that the incarnation, or the one that made the id, has saved. */
   owns(incarnationOrId: string): boolean {
+    if (incarnationOrId === this.incarnation) return true
     const [store, life, tag] = incarnationOrId.split(/[-.]/)
     const { lives, tags } = this.#entry
     const age = lives - Number(life)

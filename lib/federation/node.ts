@@ -35,7 +35,8 @@ export class OpenNode implements Node {
   /** Resolves once the node has finished what it can without the others. */
   static async start(site: Site, messenger: Messenger, procedures: Procedures): Promise<OpenNode> {
     const node = new OpenNode(site, messenger, procedures)
-    const { coordinator, termination } = node.#services
+    const { branchSearch, termination, coordinator } = node.#services
+    await branchSearch.listAll()
     await termination.recover()
     coordinator.tick()
     return node
@@ -66,13 +67,13 @@ export class OpenNode implements Node {
 
   stats(): NodeStats {
     const { outbox, requests } = this.#messenger
-    const { coordinator, doubts, families, arbiters, termination } = this.#services
+    const { coordinator, doubts, families, arbiters, branchSearch } = this.#services
     return {
       messages: { ...outbox.counts },
       repeats: requests.repeats,
       frames: outbox.frames,
       undelivered: coordinator.undelivered,
-      inDoubt: doubts.all.size + termination.unlisted,
+      inDoubt: doubts.all.size + branchSearch.unlisted,
       active: families.active.size,
       requests: requests.size,
       remembered: families.endings.size + doubts.outcomes.size + arbiters.threePhase.size,

@@ -3,6 +3,7 @@ import { Backups } from './backup/backups.js'
 import { CommitGate } from './backup/commit-gate.js'
 import { Arbiters } from './commit/arbiters.js'
 import { Arbitration } from './commit/arbitration.js'
+import { BranchSearch } from './commit/branch-search.js'
 import { Coordinator } from './commit/coordinator.js'
 import { Doubts } from './commit/doubts.js'
 import { Participant } from './commit/participant.js'
@@ -25,6 +26,7 @@ export class Services implements Roles {
   readonly doubts: Doubts
   readonly coordinator: Coordinator
   readonly participant: Participant
+  readonly branchSearch: BranchSearch
   readonly termination: Termination
   readonly arbiters: Arbiters
   readonly arbitration: Arbitration
@@ -43,7 +45,8 @@ export class Services implements Roles {
     this.coordinator = new Coordinator(site, this.families)
     this.arbiters = new Arbiters(site, this.families, this.doubts, this.coordinator)
     this.participant = new Participant(site, this.families, this.doubts, resources, this.arbiters)
-    this.termination = new Termination(site, this.doubts, resources, this.families, this.arbiters)
+    this.branchSearch = new BranchSearch(site, this.doubts, resources, this.arbiters)
+    this.termination = new Termination(site, this.doubts, this.families, this.arbiters)
     this.arbitration = new Arbitration(site, this.doubts, this.coordinator, this.termination)
     this.edgeChasing = new EdgeChasing(site, this.families)
     this.gate = new CommitGate(this.families, this.doubts)
@@ -103,6 +106,7 @@ export class Services implements Roles {
   tick(): void {
     this.families.tick()
     this.coordinator.tick()
+    this.branchSearch.tick()
     this.termination.tick()
     this.arbiters.tick()
     this.edgeChasing.tick()

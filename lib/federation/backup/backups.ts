@@ -3,7 +3,7 @@ import { nodeClosed } from '../failures.js'
 import type { Site } from '../site.js'
 import { checkDirectories } from './check-directories.js'
 import { Initiator } from './initiator.js'
-import type { Host } from './share.js'
+import type { NodeParts } from './share.js'
 import { Shares } from './shares.js'
 
 /** The backups that a node leads, and its shares in anyone's. */
@@ -12,7 +12,7 @@ export class Backups {
   readonly #site: Site
   readonly #running = new Map<Initiator, Promise<void>>()
 
-  constructor(parts: Omit<Host, 'turns'>) {
+  constructor(parts: Omit<NodeParts, 'turns'>) {
     this.#site = parts.site
     this.shares = new Shares(parts)
   }

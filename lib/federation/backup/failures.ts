@@ -1,5 +1,5 @@
 import { PactError, quote } from '../../errors.js'
-import { silent } from '../failures.js'
+import { isSilence } from '../failures.js'
 
 // A node's own failures speak of "it". The initiator puts the node's name before them.
 
@@ -39,13 +39,11 @@ export function unrecognized(directory: string): PactError {
 }
 
 /** A transport's refusal is passed on. A silence is told anew, as its error is of a transaction. */
-export function unreachable(node: string, timeout: number, cause: PactError): PactError {
-  const reason = cause.cause instanceof Error ? cause.cause : undefined
-  const why = reason === undefined ? '' : ` (${reason.message})`
-  const message =
-    cause.message === silent(node, timeout, reason).message
-      ? `It did not answer within ${timeout} ms${why}. Check its name, and that it is running.`
-      : `It cannot be reached. ${cause.message}`
+export function unreachable(timeout: number, cause: PactError): PactError {
+  const why = cause.cause instanceof Error ? ` (${cause.cause.message})` : ''
+  const message = isSilence(cause)
+    ? `It did not answer within ${timeout} ms${why}. Check its name, and that it is running.`
+    : `It cannot be reached. ${cause.message}`
   return new PactError('PACT_UNREACHABLE', message, { cause })
 }
 

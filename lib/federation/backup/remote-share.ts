@@ -68,7 +68,7 @@ export class RemoteShare {
       const cause = error as PactError
       this.#isSilent = true
       if (cause.code !== 'PACT_UNREACHABLE') throw failedAt(this.node, cause)
-      throw failedAt(this.node, unreachable(this.node, this.#site.pulse.timeout, cause))
+      throw failedAt(this.node, unreachable(this.#site.pulse.timeout, cause))
     })
     if (reply.outcome === 'failed') throw failedAt(this.node, unpackFailure(reply))
     return reply

@@ -19,7 +19,7 @@ const MOST_TIMEOUTS_HELD = 1.5
 const TIMEOUTS_REMEMBERED = 4
 
 /** What a share needs of its node. */
-export interface Host {
+export interface NodeParts {
   readonly site: Site
   readonly gate: CommitGate
   readonly coordinator: Pick<Coordinator, 'eraseDone'>
@@ -30,7 +30,7 @@ export interface Host {
 /** One node's part in one backup. It only moves forward, so no step can take effect twice. */
 export class Share {
   readonly destination: Destination
-  readonly #host: Host
+  readonly #parts: NodeParts
   readonly #done = new Set<Step['kind']>(['renew'])
   readonly #orders = { copy: new Deferred(), keep: new Deferred() }
   readonly #turnOver = new Deferred()
@@ -44,10 +44,10 @@ export class Share {
   #heldAt = Infinity
   #isIdle = true
 
-  constructor(host: Host, destination: Destination) {
-    this.#host = host
+  constructor(parts: NodeParts, destination: Destination) {
+    this.#parts = parts
     this.destination = destination
-    this.#heardAt = host.site.pulse.ticks
+    this.#heardAt = parts.site.pulse.ticks
     void handled(this.#stopped.promise)
   }
 
@@ -60,7 +60,7 @@ export class Share {
   }
 
   take(step: Step): Progress | Failed {
-    this.#heardAt = this.#host.site.pulse.ticks
+    this.#heardAt = this.#parts.site.pulse.ticks
     if (step.kind === 'discard') return (this.#discarding ??= this.#discard())
     if (this.#failure !== undefined) return packFailure(this.#failure)
     if (step.kind === 'hold') return this.#holdCommits().takeRound(step.round, step.admit)
@@ -111,7 +111,7 @@ export class Share {
 
   #takeTurn(): Promise<void> {
     return new Promise((resolve) => {
-      void this.#host.turns.take(() => {
+      void this.#parts.turns.take(() => {
         resolve()
         return this.#turnOver.promise
       })
@@ -119,14 +119,14 @@ export class Share {
   }
 
   #holdCommits(): Hold {
-    const { gate, site } = this.#host
+    const { gate, site } = this.#parts
     if (!this.#done.has('reserve')) throw new Error('a hold before its reservation')
     if (this.#hold === undefined) this.#heldAt = site.pulse.ticks
     return (this.#hold ??= gate.hold())
   }
 
   async #copy(reservation: Reservation): Promise<void> {
-    const { site, coordinator } = this.#host
+    const { site, coordinator } = this.#parts
     // A restored store would send these again, perhaps to nodes that are no more.
     coordinator.eraseDone()
     await site.engine.queue?.drain().catch(ignore)
@@ -154,7 +154,7 @@ export class Share {
 
   #release(): void {
     this.#heldAt = Infinity
-    this.#host.gate.release(this.#hold)
+    this.#parts.gate.release(this.#hold)
   }
 
   #unlessStopped(wait: Promise<void>): Promise<void> {
@@ -166,7 +166,7 @@ export class Share {
   }
 
   #timeoutsSince(tick: number): number {
-    const { ticks, ticksPerTimeout } = this.#host.site.pulse
+    const { ticks, ticksPerTimeout } = this.#parts.site.pulse
     return (ticks - tick) / ticksPerTimeout
   }
 }

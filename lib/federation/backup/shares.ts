@@ -6,29 +6,29 @@ import { Destination } from './destination.js'
 import { forgotten, staysInDoubt } from './failures.js'
 import { packFailure } from './messages.js'
 import { growingPauses } from './pauses.js'
-import { Share, type Host } from './share.js'
+import { Share, type NodeParts } from './share.js'
 
 /** A node's answers to those that back it up, which may be itself. */
 export class Shares {
-  readonly #host: Host
+  readonly #parts: NodeParts
   /** By stamp. None is given twice, so no message outlives its share, or the node's run. */
   readonly #shares = new Map<string, Share>()
   #isClosed = false
 
-  constructor(parts: Omit<Host, 'turns'>) {
-    this.#host = { ...parts, turns: new Turns() }
+  constructor(parts: Omit<NodeParts, 'turns'>) {
+    this.#parts = { ...parts, turns: new Turns() }
   }
 
   /** It only looks. A late repeat makes a share whose stamp nobody uses, which does nothing. */
   async open({ directory }: Request<'openBackup'>): Promise<Reply<'openBackup'>> {
-    const { site } = this.#host
+    const { site } = this.#parts
     try {
       const destination = await Destination.check(site, directory)
       await this.#outlastCommits()
       if (this.#isClosed) throw nodeClosed()
       const { diskId: disk, realPath } = destination
       const stamp = site.identity.newId()
-      this.#shares.set(stamp, new Share(this.#host, destination))
+      this.#shares.set(stamp, new Share(this.#parts, destination))
       return { outcome: 'opened', stamp, disk, realPath, timeout: site.pulse.timeout }
     } catch (error) {
       return packFailure(notWritten(directory, error))
@@ -57,7 +57,7 @@ export class Shares {
 
   /** Finds a transaction that stays in doubt while no commit is held for it yet. */
   async #outlastCommits(): Promise<void> {
-    const { site, gate } = this.#host
+    const { site, gate } = this.#parts
     const deadline = site.pulse.ticks + site.pulse.ticksPerTimeout
     const pause = growingPauses(site)
     for (const family of gate.underWay) {

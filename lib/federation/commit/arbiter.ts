@@ -17,6 +17,10 @@ export interface Arbiter {
   admit?(family: string): Promise<void> | undefined
   /** Saves what a voter needs beside its prepared work. If so, a mere reader votes Yes too. */
   enrol?(doubt: Doubt, stamp: string): Promise<void>
+  /** Whether others may need this node's answers, so that only the outcome can end its doubt. */
+  needsThisNode?(doubt: Doubt): boolean
+  /** Whether to obey a `doAbort`, whoever sent it. Without this, only the coordinator's counts. */
+  heedsAbort?(doubt: Doubt): boolean
 
   /**
    * One try at the outcome. It proposes to commit if the doubt has a `proposal`, and else to abort

@@ -4,7 +4,7 @@ import type { Site } from '../site.js'
 import type { Arbiter } from './arbiter.js'
 import { THREE_PHASE } from './ballots.js'
 import type { Coordinator } from './coordinator.js'
-import type { Doubts } from './doubts.js'
+import type { Doubt, Doubts } from './doubts.js'
 import { Registrar } from './registrar.js'
 import { ThreePhase } from './three-phase/three-phase.js'
 
@@ -30,6 +30,10 @@ export class Arbiters {
   of(ballot: string | undefined): Arbiter | undefined {
     if (ballot === undefined) return undefined
     return ballot === THREE_PHASE ? this.threePhase : this.#registrar
+  }
+
+  needsThisNode(doubt: Doubt): boolean {
+    return this.of(doubt.ballot)?.needsThisNode?.(doubt) === true
   }
 
   /** What must be awaited before this node prepares. It rejects for No. */

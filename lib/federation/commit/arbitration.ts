@@ -2,10 +2,12 @@ import { Deferred } from '../../base/promises.js'
 import { messageOf, PactError, quote, systemCode } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
 import type { Member } from '../family/member.js'
+import { announceEnd } from '../family/notices.js'
 import type { Site } from '../site.js'
+import { allEnded } from './all-ended.js'
 import type { Arbiter } from './arbiter.js'
 import type { Coordinator, Voter } from './coordinator.js'
-import { allSettled, entryOf, type Doubt, type Doubts } from './doubts.js'
+import type { Doubt, Doubts } from './doubts.js'
 import type { Termination } from './termination.js'
 
 /** How long a caller waits for the arbiter. The node goes on without it. */
@@ -84,13 +86,11 @@ export class Arbitration {
   }
 
   async #prepare(root: Member, arbiter: Arbiter, doubt: Doubt): Promise<void> {
-    const { transactions } = this.#site
-    const prepare = () => transactions.prepared.prepare(root, root.id, entryOf(doubt))
     doubt.isBusy = true
     try {
-      await allSettled([
+      await allEnded([
         arbiter.enrol?.(doubt, root.id) ?? Promise.resolve(),
-        transactions.prepared.inTurn(root.id, prepare),
+        this.#doubts.prepareStore(root, doubt),
       ])
     } catch (error) {
       // Whether or not the prepare was saved, no commit will be proposed.
@@ -105,8 +105,7 @@ export class Arbitration {
     root.fail(reason)
     doubt.isBusy = false
     void this.#doubts.finish(doubt, 'aborted')
-    const request = { family: root.id, mayRetry: false, reliedOn: [] }
-    for (const [node] of doubt.others) this.#site.requests.send(node, 'doAbort', request)
+    for (const [node] of doubt.others) announceEnd(this.#site, node, root.id)
   }
 }
 

@@ -13,7 +13,7 @@ const NOT_THE_VOTER = 'its store is not the one that voted. It may have been wip
 export type Voter = readonly [node: string, incarnation: string, participants: readonly string[]]
 
 /** A commit that is durable, and that its voters must be told of. */
-export interface Delivery {
+interface Delivery {
   readonly family: string
   readonly voters: readonly Voter[]
   /** It is a part of the ids under which the voters' participants have prepared. */
@@ -111,7 +111,7 @@ export class Coordinator {
   }
 
   #keep(delivery: Delivery): Decision {
-    const decision = { ...delivery, untold: new Set(delivery.voters), dueAt: 0 }
+    const decision = { untold: new Set(delivery.voters), dueAt: 0, ...delivery }
     this.#decisions.set(delivery.family, decision)
     return decision
   }

@@ -3,9 +3,11 @@ import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
 import { nodeClosed } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
+import type { Member } from '../family/member.js'
 import type { SentVote } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
+import { allEnded } from './all-ended.js'
 import type { Voter } from './coordinator.js'
 import type { Resources } from './resources.js'
 
@@ -67,12 +69,28 @@ export class Doubts {
     let doubt = this.all.get(family)
     if (doubt === undefined) {
       const participants = new Set<string>()
-      const entry = { coordinator, voter, others, ballot }
       const since = this.#site.pulse.ticks
-      doubt = { family, ...entry, participants, since, isBusy: false, dueAt: 0 }
+      doubt = {
+        family,
+        coordinator,
+        voter,
+        others,
+        ballot,
+        participants,
+        since,
+        isBusy: false,
+        dueAt: 0,
+      }
       this.all.set(family, doubt)
     }
     return doubt
+  }
+
+  /** Prepares the root's work in this store, and saves with it whose decision it awaits. */
+  prepareStore(root: Member, { coordinator, voter, others, ballot }: Doubt): Promise<void> {
+    const { prepared } = this.#site.transactions
+    const entry = { coordinator, voter, others, ...(ballot !== undefined && { ballot }) }
+    return prepared.inTurn(root.id, () => prepared.prepare(root, root.id, entry))
   }
 
   /** The first outcome stands. After a failure the doubt remains, and this can be called again. */
@@ -118,9 +136,9 @@ export class Doubts {
     try {
       await doubt.vote
       const inStore = this.#site.transactions.prepared.decide(family, outcome)
-      await allSettled<unknown>([inStore, ...Array.from(participants, decideAt)])
+      await allEnded<unknown>([inStore, ...Array.from(participants, decideAt)])
       // More may have come to light meanwhile.
-      while (participants.size > 0) await allSettled(Array.from(participants, decideAt))
+      while (participants.size > 0) await allEnded(Array.from(participants, decideAt))
     } catch (error) {
       doubt.finishing = undefined
       this.warnOnce(doubt, `it has ${outcome}, and is tried again. ${messageOf(error)}`, error)
@@ -129,15 +147,4 @@ export class Doubts {
     this.remove(doubt)
     if (doubt.others.length > 0) this.outcomes.set(family, outcome)
   }
-}
-
-/** What is saved with the prepared transaction. */
-export function entryOf({ coordinator, voter, others, ballot }: Doubt): ParticipantEntry {
-  return { coordinator, voter, others, ...(ballot !== undefined && { ballot }) }
-}
-
-/** Like `Promise.all`, but nothing is still under way when it rejects. */
-export async function allSettled<T>(promises: Promise<T>[]): Promise<T[]> {
-  if (promises.length > 1) await Promise.allSettled(promises)
-  return Promise.all(promises)
 }

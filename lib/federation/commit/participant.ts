@@ -6,16 +6,16 @@ import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
 import { LOST, type Reply, type Request, type SentVote, type Stamps } from '../messages/protocol.js'
 import type { Site } from '../site.js'
-import { THREE_PHASE } from './ballots.js'
+import { allEnded } from './all-ended.js'
 import type { Arbiters } from './arbiters.js'
-import { allSettled, entryOf, type Doubt, type Doubts, type Vote } from './doubts.js'
+import type { Doubt, Doubts, Vote } from './doubts.js'
 import type { Resources } from './resources.js'
 
 /** The decision is not asked for while it is very likely on its way. */
 const TICKS_BEFORE_ASKING = 2
 
 /** A family's work in this store, and whether it may have written in any. */
-interface Share {
+interface StoreWork {
   readonly root: StandIn
   readonly mayWrite: boolean
 }
@@ -80,13 +80,13 @@ export class Participant {
     return loss
   }
 
-  /** Prepares the family's branches, and with `share` its work in the store. */
-  prepare(family: Family, others: Stamps, ballot?: string, share?: Share): Promise<Vote> {
+  /** Prepares the family's branches, and any work of its in the store. */
+  prepare(family: Family, others: Stamps, ballot?: string, work?: StoreWork): Promise<Vote> {
     const { coordinator } = family
     const voter = this.#site.identity.incarnation
     const doubt = this.#doubts.ensure(family.id, { coordinator, voter, others, ballot })
     doubt.isBusy = true
-    return (doubt.vote = this.#vote(doubt, family, share))
+    return (doubt.vote = this.#vote(doubt, family, work))
   }
 
   /** The answer lets the coordinator forget, so it says whether this is the store that voted. */
@@ -109,11 +109,8 @@ export class Participant {
   doAbort(family: string, from: string): void {
     const doubt = this.#doubts.all.get(family)
     if (doubt === undefined) return
-    // In three-phase commit any member may have led. It may have presumed, which a copy cannot use.
     const isHeeded =
-      doubt.ballot === THREE_PHASE
-        ? this.#site.identity.owns(doubt.voter)
-        : doubt.coordinator === from
+      this.#arbiters.of(doubt.ballot)?.heedsAbort?.(doubt) ?? doubt.coordinator === from
     if (!isHeeded) return
     for (const enlistment of doubt.preparing ?? []) void enlistment.abort(orphaned())
     void this.#doubts.finish(doubt, 'aborted')
@@ -130,7 +127,7 @@ export class Participant {
     return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
   }
 
-  async #vote(doubt: Doubt, family: Family, share: Share | undefined): Promise<Vote> {
+  async #vote(doubt: Doubt, family: Family, work: StoreWork | undefined): Promise<Vote> {
     const enlistments = [...family.enlistments.values()]
     const preparing = (doubt.preparing = new Set(enlistments))
     family.enlistments.clear()
@@ -148,11 +145,11 @@ export class Participant {
         preparing.delete(enlistment)
       }
     })
-    if (share !== undefined)
-      votes.push(this.#enrol(share.root, doubt), this.#prepareStore(share, doubt))
+    if (work !== undefined)
+      votes.push(this.#enrol(work.root, doubt), this.#voteForStore(work, doubt))
 
     try {
-      if (!(await allSettled(votes)).includes('yes')) return this.#leaveEarly(doubt)
+      if (!(await allEnded(votes)).includes('yes')) return this.#leaveEarly(doubt)
       return { outcome: 'yes', voter: doubt.voter, participants: [...doubt.participants] }
     } catch (error) {
       void this.#doubts.finish(doubt, 'aborted')
@@ -174,12 +171,11 @@ export class Participant {
     return 'yes'
   }
 
-  async #prepareStore({ root, mayWrite }: Share, doubt: Doubt): Promise<'yes' | 'read-only'> {
-    const { transactions, engine, name } = this.#site
+  async #voteForStore({ root, mayWrite }: StoreWork, doubt: Doubt): Promise<'yes' | 'read-only'> {
+    const { engine, name } = this.#site
     try {
       if (root.mustPrepare(mayWrite)) {
-        const prepare = () => transactions.prepared.prepare(root, root.id, entryOf(doubt))
-        await transactions.prepared.inTurn(root.id, prepare)
+        await this.#doubts.prepareStore(root, doubt)
         return 'yes'
       }
       await root.commit()

@@ -1,4 +1,5 @@
 import { handled, ignore } from '../../base/promises.js'
+import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, PactError, quote } from '../../errors.js'
 import type { Outcome } from '../../recovery/recovery-manager.js'
 import { incarnationOf } from '../identity.js'
@@ -124,18 +125,10 @@ export class Registrar implements Arbiter {
 
   /** What a last sweep leaves is for the next incarnation's first. */
   async close(): Promise<void> {
-    if (this.#isOpen) await this.#lastSweep()
-    this.#registry.close()
-  }
-
-  #lastSweep(): Promise<void> {
     const { engine, pulse } = this.#site
-    return new Promise((resolve) => {
-      const cancel = engine.clock.after(pulse.timeout / 4, resolve)
-      void Promise.resolve(this.#sweeping ?? this.#sweep())
-        .then(cancel)
-        .then(resolve)
-    })
+    const sweeping = this.#isOpen ? (this.#sweeping ?? this.#sweep()) : undefined
+    if (sweeping !== undefined) await settlesWithin(engine.clock, sweeping, pulse.timeout / 4)
+    this.#registry.close()
   }
 
   async #open(): Promise<void> {

@@ -1,11 +1,9 @@
 import { ignore } from '../../base/promises.js'
-import { messageOf, quote } from '../../errors.js'
+import { quote } from '../../errors.js'
 import type { Families } from '../family/families.js'
 import type { Site } from '../site.js'
-import { THREE_PHASE } from './ballots.js'
 import type { Arbiters } from './arbiters.js'
 import type { Doubt, Doubts } from './doubts.js'
-import type { Resources } from './resources.js'
 
 const TICKS_BETWEEN_TRIES = 2
 /** Where an arbiter decides, a coordinator that still answers gets this long to have it do so. */
@@ -15,33 +13,18 @@ const TIMEOUTS_FOR_COORDINATOR = 2
 export class Termination {
   readonly #site: Site
   readonly #doubts: Doubts
-  readonly #resources: Resources
   readonly #families: Families
   readonly #arbiters: Arbiters
-  readonly #unlisted = new Set<string>()
 
-  constructor(
-    site: Site,
-    doubts: Doubts,
-    resources: Resources,
-    families: Families,
-    arbiters: Arbiters,
-  ) {
+  constructor(site: Site, doubts: Doubts, families: Families, arbiters: Arbiters) {
     this.#site = site
     this.#doubts = doubts
-    this.#resources = resources
     this.#families = families
     this.#arbiters = arbiters
   }
 
-  /** Participants that may have anything in doubt, since they cannot be asked. */
-  get unlisted(): number {
-    return this.#unlisted.size
-  }
-
   /** Resolves once all that this node decides itself has been tried. The rest goes on by itself. */
   async recover(): Promise<void> {
-    await this.#listAll()
     // The node has been voting meanwhile. One that is not yet saved would look ended by hand.
     const inherited = [...this.#doubts.all.values()].filter(({ vote }) => vote === undefined)
     const steps = inherited.map((doubt) => {
@@ -54,9 +37,7 @@ export class Termination {
   }
 
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#site.pulse
-    // A prepare that was given up on, or that a crash left under way, may land at any time.
-    if (ticks % ticksPerTimeout === 0) void this.#listAll()
+    const { ticks } = this.#site.pulse
     for (const doubt of this.#doubts.all.values()) {
       if (!doubt.isBusy && ticks >= doubt.dueAt) void this.advance(doubt)
     }
@@ -76,7 +57,7 @@ export class Termination {
     const { identity, engine } = this.#site
     const { family, coordinator } = doubt
     const isOwn = identity.owns(doubt.voter)
-    const isNeededByOthers = doubt.awaited !== undefined || this.#isInQuorum(doubt)
+    const isNeededByOthers = doubt.awaited !== undefined || this.#arbiters.needsThisNode(doubt)
     // An operator has ended it.
     if (doubt.participants.size === 0 && !engine.durable.inDoubt.has(family) && !isNeededByOthers) {
       this.#doubts.remove(doubt)
@@ -90,10 +71,6 @@ export class Termination {
       if (outcome !== 'silent') this.#doubts.warnOnce(doubt, adviceFor(outcome, coordinator))
       this.#askOthers(doubt)
     }
-  }
-
-  #isInQuorum({ ballot, voter }: Doubt): boolean {
-    return ballot === THREE_PHASE && this.#site.identity.owns(voter)
   }
 
   async #askCoordinator({ coordinator, family }: Doubt) {
@@ -137,31 +114,6 @@ export class Termination {
             void this.#doubts.finish(doubt, outcome)
         },
       )
-    }
-  }
-
-  async #listAll(): Promise<void> {
-    await Promise.all(Array.from(this.#site.participants.keys(), (name) => this.#list(name)))
-  }
-
-  async #list(name: string): Promise<void> {
-    // Nobody will name a member's participants again, so only their decision strikes them off.
-    const found = [...this.#doubts.all.values()].filter(
-      (doubt) => !doubt.vote && !doubt.outcome && !this.#isInQuorum(doubt),
-    )
-    try {
-      const branches = await this.#resources.inDoubt(name)
-      // An operator may have ended some.
-      for (const doubt of found) if (!doubt.outcome) doubt.participants.delete(name)
-      for (const branch of branches) {
-        this.#doubts.ensure(branch.family, { ...branch, others: [] }).participants.add(name)
-      }
-      this.#unlisted.delete(name)
-    } catch (error) {
-      if (this.#unlisted.has(name)) return
-      this.#unlisted.add(name)
-      const message = `The participant ${quote(name)} cannot say what it has in doubt, and is asked again: ${messageOf(error)}`
-      this.#site.engine.warn('PACT_IN_DOUBT', message, error)
     }
   }
 }

@@ -1,4 +1,4 @@
-import { afterBoth, Deferred, handled, ignore } from '../../base/promises.js'
+import { afterBoth, handled, ignore } from '../../base/promises.js'
 import { systemCode } from '../../errors.js'
 import type { Entry } from '../../recovery/recovery-manager.js'
 import type { EndCause, Start } from '../../transaction/transaction.js'
@@ -7,16 +7,16 @@ import { gaveWay } from '../failures.js'
 import type { Channel } from '../family/channel.js'
 import type { Families } from '../family/families.js'
 import { HomeTransaction } from '../family/home-transaction.js'
+import { announceEnd } from '../family/notices.js'
 import { NO_CLAIM } from '../family/visits.js'
-import { unpackError } from '../messages/payloads.js'
-import type { SentVote, Stamps, VisitList, Write } from '../messages/protocol.js'
+import type { VisitList, Write } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import type { Arbiter } from './arbiter.js'
 import type { Arbiters } from './arbiters.js'
 import type { Arbitration } from './arbitration.js'
-import type { Coordinator, Voter } from './coordinator.js'
-import type { Vote } from './doubts.js'
+import type { Coordinator } from './coordinator.js'
 import type { Participant } from './participant.js'
+import { Poll } from './poll.js'
 
 /** The parts of a node that see a commit through. */
 export interface Roles {
@@ -36,11 +36,8 @@ export interface Roles {
  */
 export class TopLevel extends HomeTransaction {
   readonly #roles: Roles
-  readonly #voters: Voter[] = []
-  /** Once it has asked for votes, if an arbiter is to decide. */
-  #poll: { readonly ballot: string; readonly others: Stamps } | undefined
   /** Once it has asked for votes. */
-  #stopVoting: (() => void) | undefined
+  #poll: Poll | undefined
   #abortsAnswered: Promise<void> | undefined
 
   constructor(roles: Roles, priority: number, start: Start | undefined) {
@@ -48,6 +45,10 @@ export class TopLevel extends HomeTransaction {
     const id = identity.newId()
     super(roles.families.open(id, name, id), undefined, [id, name, priority], start)
     this.#roles = roles
+  }
+
+  override get hasWrites(): boolean {
+    return super.hasWrites || (this.#poll?.voters.length ?? 0) > 0
   }
 
   /**
@@ -64,7 +65,7 @@ export class TopLevel extends HomeTransaction {
 
   override end(cause: EndCause): Promise<void> | undefined {
     const woundDown = super.end(cause)
-    return woundDown === undefined ? this.#vote() : woundDown.then(() => this.#vote())
+    return woundDown === undefined ? this.#askForVotes() : woundDown.then(() => this.#askForVotes())
   }
 
   /** It is called after every `end`, and throws if the transaction has aborted. */
@@ -87,21 +88,28 @@ export class TopLevel extends HomeTransaction {
 
   #commit(): Promise<void> | undefined {
     const { site, arbiters, arbitration } = this.#roles
-    if (arbiters.own === undefined || this.#poll === undefined || this.#voters.length === 0) {
+    const poll = this.#poll
+    if (
+      arbiters.own === undefined ||
+      poll?.question.ballot === undefined ||
+      poll.voters.length === 0
+    ) {
       this.#dropBallot()
       return super.commit()
     }
     this.checkActive()
-    const entry = { coordinator: site.name, voter: site.identity.incarnation, ...this.#poll }
-    return arbitration.commit(this, arbiters.own, entry, this.#voters)
+    const { stamps: others, question, voters } = poll
+    const [coordinator, voter] = [site.name, site.identity.incarnation]
+    const entry = { coordinator, voter, others, ballot: question.ballot }
+    return arbitration.commit(this, arbiters.own, entry, voters)
   }
 
   protected override save(commit: Entry): Promise<void> {
-    if (this.#stopVoting === undefined) return super.save(commit)
+    if (this.#poll === undefined) return super.save(commit)
+    const { voters } = this.#poll
     // A transaction that others have voted on is synced under either durability.
-    if (this.#voters.length === 0)
-      return super.save(commit).then(() => this.#roles.site.recovery.flush())
-    return this.#roles.coordinator.commit(this.id, this.#voters, commit).catch((error: unknown) => {
+    if (voters.length === 0) return super.save(commit).then(() => this.#roles.site.recovery.flush())
+    return this.#roles.coordinator.commit(this.id, voters, commit).catch((error: unknown) => {
       if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
       throw error
     })
@@ -109,7 +117,7 @@ export class TopLevel extends HomeTransaction {
 
   protected override announceAbort(): void {
     const { site, participant } = this.#roles
-    this.#stopVoting?.()
+    this.#poll?.stop()
     this.#dropBallot()
     participant.doAbort(this.id, site.name)
     const checks: Promise<void>[] = []
@@ -126,11 +134,12 @@ export class TopLevel extends HomeTransaction {
   }
 
   get #hasWorkThrown(): boolean {
-    return this.isEnding && this.#stopVoting === undefined
+    return this.isEnding && this.#poll === undefined
   }
 
   #dropBallot(): void {
-    if (this.#poll !== undefined) this.#roles.arbiters.own?.dropBallot?.(this.#poll.ballot)
+    const ballot = this.#poll?.question.ballot
+    if (ballot !== undefined) this.#roles.arbiters.own?.dropBallot?.(ballot)
   }
 
   /** Only another node that may prepare can be left waiting for this one. */
@@ -152,26 +161,16 @@ export class TopLevel extends HomeTransaction {
     return channel?.hasPostponedWrites ? channel : undefined
   }
 
-  #vote(): Promise<void> | undefined {
+  #askForVotes(): Promise<void> | undefined {
     const { outstanding } = this
-    if (outstanding !== undefined) return outstanding.then(() => this.#vote())
+    if (outstanding !== undefined) return outstanding.then(() => this.#askForVotes())
     const writes = this.#channelWithLastWrites?.takePostponedWrites() ?? []
     return this.#roles.gate.enter(this, () => this.#collectVotes(writes))
-  }
-
-  /** The node has not voted. Its writes wait as operations, which probes follow and no backup awaits. */
-  async #writeAndVoteAgain(node: string, writes: readonly Write[]): Promise<void> {
-    this.#dropBallot()
-    this.#poll = this.#stopVoting = undefined
-    this.#roles.gate.leave(this.id, undefined)
-    for (const write of writes) void this.channelTo(node, 'write').perform(write, ignore)
-    await this.#vote()
   }
 
   /** Resolves once all have voted to commit, or it has been aborted. */
   #collectVotes(writes: readonly Write[]): Promise<void> | undefined {
     if (this.state !== 'active') return undefined
-    const { site, participant } = this.#roles
     const arbiter = this.#arbiter
     const ready = arbiter?.getReady?.()
     if (ready !== undefined) {
@@ -184,69 +183,42 @@ export class TopLevel extends HomeTransaction {
     this.closeChannels()
     if (this.children.size > 0) this.inheritAll(NO_CLAIM)
     const visits = this.#dismissThoseWithNoVote()
-    const hasOwnBranches = this.family.enlistments.size > 0
-    const terms = { mayWrite: this.hasWrites, hasBranches: this.family.hasBranches }
-    let awaited = visits.length + (hasOwnBranches ? 1 : 0)
+    const { hasWrites: mayWrite, family } = this
+    const { hasBranches } = family
     // From here on the votes tell.
     this.mayHaveWrittenElsewhere = false
     try {
       // Also for a local one: other nodes may have built on a commit that it cannot see.
-      site.engine.queue?.checkCertain()
+      this.engine.queue?.checkCertain()
     } catch (error) {
       this.fail(error)
       return undefined
     }
-    if (awaited === 0 || !this.isValid(terms.hasBranches)) return undefined
+    if (visits.length + family.enlistments.size === 0 || !this.isValid(hasBranches))
+      return undefined
 
-    const allIn = new Deferred()
-    const count = (node: string, vote: Vote | SentVote): void => {
-      this.#count(node, vote)
-      if (--awaited === 0) allIn.resolve()
-    }
     const ballot = arbiter?.newBallot()
-    const stamps: Stamps = visits.map(([node, stamp = '']) => [node, stamp])
-    if (ballot !== undefined) this.#poll = { ballot, others: stamps }
-    const cancels = visits.map(([node, stamp = '', , claim]) => {
-      const others = stamps.filter(([other]) => other !== node)
-      return site.requests.send(
-        node,
-        'canCommit',
-        { family: this.id, stamp, claim, others, ballot, ...terms, writes },
-        (vote) => {
-          if (vote.outcome !== 'blocked') count(node, vote)
-          else void this.#writeAndVoteAgain(node, writes).then(allIn.resolve)
-        },
-        (error) => this.fail(error),
-      )
-    })
-    this.#stopVoting = () => {
-      for (const cancel of cancels) cancel()
-      allIn.resolve()
-    }
-    if (hasOwnBranches)
-      void participant
-        .prepare(this.family, ballot ? stamps : [], ballot)
-        .then((vote) => count(site.name, vote))
-    return allIn.promise
+    const poll = (this.#poll = new Poll(this, visits, { ballot, mayWrite, hasBranches, writes }))
+    const polled = poll.run(this.#roles.participant)
+    return writes.length === 0 ? polled : polled.then(() => this.#askAgainIfBlocked(poll))
+  }
+
+  /** The writes wait as operations, which probes follow, and which no backup waits for. */
+  #askAgainIfBlocked({ blockedAt, question }: Poll): Promise<void> | undefined {
+    if (blockedAt === undefined || this.state !== 'active') return undefined
+    this.#dropBallot()
+    this.#poll = undefined
+    this.#roles.gate.leave(this.id, undefined)
+    const channel = this.channelTo(blockedAt, 'write')
+    for (const write of question.writes) void channel.perform(write, ignore)
+    return this.#askForVotes()
   }
 
   /** Returns the visits that count. */
   #dismissThoseWithNoVote(): VisitList {
-    const request = { family: this.id, mayRetry: false, reliedOn: [] }
     return this.visits.list().filter(([node, stamp]) => {
-      if (stamp === undefined) this.#roles.site.requests.send(node, 'doAbort', request)
+      if (stamp === undefined) announceEnd(this.#roles.site, node, this.id)
       return stamp !== undefined
     })
-  }
-
-  #count(node: string, vote: Vote | SentVote): void {
-    if (vote.outcome === 'yes') {
-      this.#voters.push([node, vote.voter, vote.participants])
-      this.mayHaveWrittenElsewhere = true
-    } else if (vote.outcome === 'no') {
-      this.fail('reason' in vote ? vote.reason : unpackError(vote.error, node))
-    } else if (vote.outcome !== 'read-only') {
-      this.noteLoss(node, vote)
-    }
   }
 }

@@ -1,8 +1,8 @@
 import type { Contender } from '../../concurrency/concurrency-control.js'
 import { gaveWay } from '../failures.js'
 import type { Families } from '../family/families.js'
+import { keyOfTries } from '../family/kinship.js'
 import { Member } from '../family/member.js'
-import { keyOf } from '../family/reruns.js'
 import { isYounger, rankOf } from './rank.js'
 import { edgesWithin } from './waits.js'
 
@@ -43,8 +43,9 @@ export class HiddenWaits {
   /** If that has not helped, there is no deadlock, and the wait must get to its `lockTimeout`. */
   #mayGiveWay(waiter: Member, holder: Member): boolean {
     const counts = this.#gaveWayTo.get(holder) ?? new Map<string, number>()
-    const count = (counts.get(keyOf(waiter)) ?? 0) + 1
-    this.#gaveWayTo.set(holder, counts.set(keyOf(waiter), count))
+    const key = keyOfTries(waiter)
+    const count = (counts.get(key) ?? 0) + 1
+    this.#gaveWayTo.set(holder, counts.set(key, count))
     return count <= MOST_TIMES_GIVING_WAY
   }
 }

@@ -1,11 +1,11 @@
 import type { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
+import { encloses } from '../family/kinship.js'
 import { Member } from '../family/member.js'
-import { announceVictim } from '../family/victims.js'
+import { announceVictim } from '../family/notices.js'
 import type { Probe } from '../messages/protocol.js'
 import type { Site } from '../site.js'
 import { isYounger, rankOf } from './rank.js'
-import { encloses } from './waits.js'
 
 // A guest knows that a branch is stalled, but not by whom: it may be a branch of any node. So a
 // transaction whose branch lies idle sends a probe along its own waits. If that meets a stalled

@@ -2,6 +2,7 @@ import type { Contender, WaitEdge, WaitsForGraph } from '../../concurrency/concu
 import { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
+import { encloses } from '../family/kinship.js'
 import { Member, type Family } from '../family/member.js'
 import type { Site } from '../site.js'
 
@@ -98,8 +99,4 @@ function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
 
 function rootOf(contender: Contender): Contender {
   return contender instanceof Transaction && contender.parent ? rootOf(contender.parent) : contender
-}
-
-export function encloses(outer: Transaction, inner: Transaction | undefined): boolean {
-  return inner !== undefined && (inner === outer || encloses(outer, inner.parent))
 }

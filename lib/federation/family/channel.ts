@@ -136,10 +136,10 @@ export class Channel {
       this.#isHeld = errand.goesAlone
       this.#send(errand.operation, errand)
     }
-    if (this.#nextUnsent > this.#unsent.length / 2) this.#takeUnsent()
+    if (this.#nextUnsent > this.#unsent.length / 2) this.#compactUnsent()
   }
 
-  #takeUnsent(): void {
+  #compactUnsent(): void {
     this.#unsent = this.#unsent.slice(this.#nextUnsent)
     this.#nextUnsent = 0
   }

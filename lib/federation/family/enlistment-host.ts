@@ -3,7 +3,8 @@ import { ignore } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import type { Site } from '../site.js'
-import { keyOf, type Reruns } from './reruns.js'
+import { encloses, keyOfTries } from './kinship.js'
+import type { Reruns } from './reruns.js'
 import type { Visits } from './visits.js'
 
 /** The hook by which a branch of one of our own adapters meets its host. It is not public. */
@@ -64,7 +65,7 @@ export class Host {
 
   /** The same for each try of one transaction. */
   get key(): string {
-    return keyOf(this.root)
+    return keyOfTries(this.root)
   }
 
   /** The node's. */
@@ -90,7 +91,7 @@ export class Host {
     const { stragglers } = user.family
     for (const member of stragglers) {
       if (member.isEnding) stragglers.delete(member)
-      else if (descends(member, user)) line.push(member)
+      else if (encloses(user, member.parent)) line.push(member)
     }
     return line.filter(({ isAtHome, isDormant }) => isAtHome && !isDormant)
   }
@@ -109,8 +110,4 @@ export class Host {
   abort(reason: PactError): void {
     this.root.abort(reason)
   }
-}
-
-function descends({ parent }: Transaction, ancestor: Transaction): boolean {
-  return parent !== undefined && (parent === ancestor || descends(parent, ancestor))
 }

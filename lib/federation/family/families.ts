@@ -14,6 +14,7 @@ import {
 } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
+import { keyOfTries } from './kinship.js'
 import type { Family, Member } from './member.js'
 import { Reruns } from './reruns.js'
 import { StandIn } from './stand-in.js'
@@ -21,7 +22,7 @@ import { StandIn } from './stand-in.js'
 const ENDINGS_KEPT = 1024
 
 /** How a family left this node. */
-export interface Ending {
+interface Ending {
   readonly stamp: string | undefined
   /** If it was `'given up'` for a silent home, the family may come again, with a new stamp. */
   how: 'victim' | 'aborted' | 'given up' | 'voted' | 'read-only'
@@ -45,7 +46,7 @@ export class Families {
    */
   readonly endings: Recent<Ending>
   readonly #site: Site
-  /** Tries that met a conflict, by rank. The next one's locking learns from them. */
+  /** Tries that met a conflict. The next one's locking learns from them. */
   readonly #lastTries: Recent<Start>
   readonly #reruns = new Reruns()
 
@@ -151,13 +152,15 @@ export class Families {
     const hasEnded = (this.endings.get(id)?.how ?? 'given up') !== 'given up'
     if (this.isClosing || coordinator === name || hasEnded) return undefined
     engine.hybridClock.witness(priority)
-    const start = { ...this.#lastTries.get(rankKey(priority, coordinator)), losses, timestamp }
+    const { hints, startedAt } =
+      this.#lastTries.get(keyOfTries({ priority, origin: coordinator })) ?? {}
+    const start = { losses, timestamp, hints, startedAt }
     return new StandIn(this.open(id, coordinator, identity.newId()), undefined, step, start)
   }
 
   /** Not the try itself, which would keep its writes in memory. */
-  #keepForRetry({ priority, home, legacy }: Member): void {
-    this.#lastTries.set(rankKey(priority, home), legacy)
+  #keepForRetry(root: Member): void {
+    this.#lastTries.set(keyOfTries(root), root.legacy)
   }
 
   readonly #onEnd = (root: Member): void => {
@@ -173,10 +176,6 @@ function endingOf({ family: { stamp }, state, isConflict, reason }: Member): End
   if (isConflict) return { stamp, how: 'victim' }
   if (systemCode(reason) === 'PACT_UNREACHABLE') return { stamp, how: 'given up' }
   return { stamp, how: 'aborted', error: packError(reason) }
-}
-
-function rankKey(priority: number, coordinator: string): string {
-  return `${priority} ${coordinator}`
 }
 
 /** Why a member that is no longer active can do nothing more. */

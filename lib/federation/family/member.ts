@@ -69,7 +69,7 @@ export abstract class Member extends Transaction {
 
   constructor(family: Family, parent: Member | undefined, step: Step, start: Start = FIRST_TRY) {
     const [id, home, priority] = step
-    super(family.site.engine, parent, priority, { ...start, isDistributed: true })
+    super(family.site.engine, parent, priority, { isDistributed: true, ...start })
     this.origin = family.coordinator
     this.family = family
     this.lineage = parent === undefined ? [step] : [...parent.lineage, step]

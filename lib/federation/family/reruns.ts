@@ -1,12 +1,8 @@
 import type { Transaction } from '../../transaction/transaction.js'
+import { keyOfTries } from './kinship.js'
 
 /** Nothing tells of a transaction that is not tried again. */
 const MOST_KEPT = 10_000
-
-/** The same for each try of one transaction. */
-export function keyOf(root: Transaction): string {
-  return `${root.priority} ${root.origin}`
-}
 
 /**
  * Counts the tries that were given up because a child's conflict could not be undone by itself. If
@@ -18,7 +14,7 @@ export class Reruns {
 
   /** Returns how many there have been, this one among them. */
   add(root: Transaction): number {
-    const key = keyOf(root)
+    const key = keyOfTries(root)
     const { count: before = 0, lastTry } = this.#counts.get(key) ?? {}
     const count = lastTry === root.id ? before : before + 1
     this.#counts.delete(key)

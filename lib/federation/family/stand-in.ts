@@ -2,9 +2,9 @@ import { Deferred } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import { LOST, type Reply, type Request } from '../messages/protocol.js'
-import { announceVictim } from './victims.js'
 import { HomeTransaction } from './home-transaction.js'
 import { Member } from './member.js'
+import { announceVictim } from './notices.js'
 
 type Result = Reply<'operation'>
 

@@ -1,7 +1,7 @@
 import type { Claim, VisitList } from '../messages/protocol.js'
 
 /** What a transaction and its ended descendants have left at one other node. */
-export interface Visit extends Claim {
+interface Visit extends Claim {
   /**
    * Names the node's record of the family, and so changes if the node loses that. Without a stamp
    * nothing there counts: the node is told of the end, but has no vote.

@@ -5,7 +5,7 @@ import { takeFrame } from './frames.js'
 import { MESSAGE_KINDS } from './protocol.js'
 
 /** Where frames go. */
-export interface Carrier {
+interface Carrier {
   send(to: string, frame: Buffer): void
   isBacklogged(peer: string): boolean
 }

@@ -1,5 +1,6 @@
 import type { Outcome } from '../../../recovery/recovery-manager.js'
 import type { Families } from '../../family/families.js'
+import { announceEnd } from '../../family/notices.js'
 import type { Request, Stamps } from '../../messages/protocol.js'
 import type { Site } from '../../site.js'
 import type { Arbiter } from '../arbiter.js'
@@ -61,6 +62,16 @@ export class ThreePhase implements Arbiter {
     const members: Stamps = [[coordinator, family], ...voters.toSorted(byName)]
     const round = { members, voter, participants: [...participants], promised: 0 }
     return this.#rounds.save(family, round)
+  }
+
+  /** A copy of a store is no member: the original may have promised more since. */
+  needsThisNode({ voter }: Doubt): boolean {
+    return this.#site.identity.owns(voter)
+  }
+
+  /** Any member may have led. It may have presumed the abort, which a copy cannot use. */
+  heedsAbort(doubt: Doubt): boolean {
+    return this.needsThisNode(doubt)
   }
 
   /** Whoever leads is left to it for a while. */
@@ -143,9 +154,7 @@ export class ThreePhase implements Arbiter {
 
   #announce(family: string, round: Round, outcome: Outcome): void {
     if (outcome === 'committed') return void this.#deliver(family, round)
-    for (const [node] of round.members) {
-      this.#site.requests.send(node, 'doAbort', { family, mayRetry: false, reliedOn: [] })
-    }
+    for (const [node] of round.members) announceEnd(this.#site, node, family)
   }
 
   #deliver(family: string, round: Round): Promise<void> {

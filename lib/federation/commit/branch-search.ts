@@ -1,0 +1,57 @@
+import { messageOf, quote } from '../../errors.js'
+import type { Site } from '../site.js'
+import type { Arbiters } from './arbiters.js'
+import type { Doubts } from './doubts.js'
+import type { Resources } from './resources.js'
+
+/** Asks the participants which of this node's branches they hold prepared, and makes those doubts. */
+export class BranchSearch {
+  readonly #site: Site
+  readonly #doubts: Doubts
+  readonly #resources: Resources
+  readonly #arbiters: Arbiters
+  readonly #unlisted = new Set<string>()
+
+  constructor(site: Site, doubts: Doubts, resources: Resources, arbiters: Arbiters) {
+    this.#site = site
+    this.#doubts = doubts
+    this.#resources = resources
+    this.#arbiters = arbiters
+  }
+
+  /** Participants that may have anything in doubt, since they cannot be asked. */
+  get unlisted(): number {
+    return this.#unlisted.size
+  }
+
+  /** A prepare that was given up on, or that a crash left under way, may land at any time. */
+  tick(): void {
+    const { ticks, ticksPerTimeout } = this.#site.pulse
+    if (ticks % ticksPerTimeout === 0) void this.listAll()
+  }
+
+  async listAll(): Promise<void> {
+    await Promise.all(Array.from(this.#site.participants.keys(), (name) => this.#list(name)))
+  }
+
+  async #list(name: string): Promise<void> {
+    // Nobody will name a member's participants again, so only their decision strikes them off.
+    const found = [...this.#doubts.all.values()].filter(
+      (doubt) => !doubt.vote && !doubt.outcome && !this.#arbiters.needsThisNode(doubt),
+    )
+    try {
+      const branches = await this.#resources.inDoubt(name)
+      // An operator may have ended some.
+      for (const doubt of found) if (!doubt.outcome) doubt.participants.delete(name)
+      for (const branch of branches) {
+        this.#doubts.ensure(branch.family, { ...branch, others: [] }).participants.add(name)
+      }
+      this.#unlisted.delete(name)
+    } catch (error) {
+      if (this.#unlisted.has(name)) return
+      this.#unlisted.add(name)
+      const message = `The participant ${quote(name)} cannot say what it has in doubt, and is asked again: ${messageOf(error)}`
+      this.#site.engine.warn('PACT_IN_DOUBT', message, error)
+    }
+  }
+}
