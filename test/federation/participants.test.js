@@ -426,6 +426,15 @@ t.test('a participant that is down does not stop federate, and is asked again', 
   t.strictSame([restarted.entries, contents(x.db)], [['entry'], { A: 1 }])
 })
 
+t.test('a participant that cannot say what it has in doubt counts as one', async (t) => {
+  let isDown = true
+  const book = ledger({ inDoubt: () => (isDown ? fail() : undefined) })
+  const x = await startNode(t, { name: 'x', participants: { book }, timeout: 100 })
+  t.equal(x.node.stats().inDoubt, 1)
+  isDown = false
+  await until(() => x.node.stats().inDoubt === 0)
+})
+
 t.test('the work may go on after a begin that fails, hangs or gives no branch', async (t) => {
   const troubles = [
     [fail, /cannot pay/],

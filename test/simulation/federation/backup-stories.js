@@ -49,19 +49,22 @@ async function timed({ clock }, promise) {
   return { ...(await promise), timeouts: (clock.now() - start) / TIMEOUT }
 }
 
+async function outwaitsHold(cluster) {
+  const { x, network } = cluster
+  const stopped = dropping(cluster, (message) => isStep(message, 'copy'))
+  const failure = failureOf(x.node.backup({ y: '/copy' }))
+  await stopped
+  network.intercept = (message) => {
+    if (isStep(message, 'copy')) return 'drop'
+    return message.kind === 'vote' && message.from === 'y' ? TIMEOUT / 5 : undefined
+  }
+  assert.ifError((await x.transact(write('k'), { retries: 0 })).error)
+  assert.equal((await failure).code, 'PACT_TIMEOUT')
+}
+
 export const STORIES = {
-  async 'a voter outwaits the longest hold at another node, under etcd'(cluster) {
-    const { x, network } = cluster
-    const stopped = dropping(cluster, (message) => isStep(message, 'copy'))
-    const failure = failureOf(x.node.backup({ y: '/copy' }))
-    await stopped
-    network.intercept = (message) => {
-      if (isStep(message, 'copy')) return 'drop'
-      return message.kind === 'vote' && message.from === 'y' ? TIMEOUT / 5 : undefined
-    }
-    assert.ifError((await x.transact(write('k'), { retries: 0 })).error)
-    assert.equal((await failure).code, 'PACT_TIMEOUT')
-  },
+  'a voter outwaits the longest hold at another node, under etcd': outwaitsHold,
+  'a voter outwaits the longest hold at another node, under 3pc': outwaitsHold,
 
   async 'a lease is renewed in time for the node with the shortest timeout'(cluster) {
     const { x, network } = cluster
@@ -182,7 +185,7 @@ export const STORIES = {
 }
 
 export function tell(title) {
-  const mode = title.endsWith('under etcd') ? 'etcd' : '2pc'
+  const mode = /under (etcd|3pc)$/.exec(title)?.[1] ?? '2pc'
   return new Cluster(1, undefined, mode).run(async (cluster) => {
     await cluster.start(['x', 'y', 'z'])
     await STORIES[title](cluster)
