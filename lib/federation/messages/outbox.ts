@@ -52,6 +52,15 @@ export class Outbox {
     this.#clock.nextTurn(this.#flush)
   }
 
+  /** Takes back a message of this turn, which spares its peer the work and the reply. */
+  withdraw(to: string, kind: MessageKind, message: Buffer): void {
+    const queue = this.#queues.get(to)
+    const place = queue?.isHeld === false ? queue.messages.lastIndexOf(message) : -1
+    if (place < 0) return
+    queue?.messages.splice(place, 1)
+    this.counts[kind]--
+  }
+
   /** Whether earlier messages have yet to leave, so that to repeat one would only add to them. */
   isBacklogged(peer: string): boolean {
     return this.#queues.get(peer)?.isHeld === true || this.#carrier.isBacklogged(peer)

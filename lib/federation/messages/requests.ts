@@ -65,7 +65,7 @@ export class Requests {
     onFailure: (error: PactError) => void = ignore,
   ): Cancel {
     const number = ++this.#lastNumber
-    let message
+    let message: Buffer
     try {
       if (this.#isClosed) throw nodeClosed()
       message = packMessage(kind, number, request)
@@ -89,7 +89,9 @@ export class Requests {
       unheard: 0,
     })
     this.#outbox.add(to, kind, message)
-    return () => void pending.delete(number)
+    return () => {
+      if (pending.delete(number)) this.#outbox.withdraw(to, kind, message)
+    }
   }
 
   ask<K extends Kind>(to: string, kind: K, request: Request<K>): Promise<Reply<K>> {

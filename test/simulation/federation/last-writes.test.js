@@ -29,6 +29,11 @@ underLocking('the last writes share a round trip with the vote', 'xy', async (t,
   t.strictSame([c.contents(), sent(c, 'operation')], [{}, 3])
 })
 
+story('an inheritance that the vote makes needless is not sent', 'xy', async (t, c) => {
+  await c.x.transact((tx) => callAt(tx, 'y', (sub) => add(sub, 'k', 1)))
+  t.strictSame([c.contents(), sent(c, 'operation'), sent(c, 'result')], [{ 'y:k': 1 }, 1, 1])
+})
+
 underLocking('whatever follows a postponed write sees it', 'xyz', async (t, c) => {
   const read = (tx) => tx.at('y').get('k')
   const followers = [
