@@ -21,8 +21,15 @@ for (const [weaken, scheme] of [
   ['withoutWaitsForEarlier', 'timestamp'],
 ]) {
   t.test(`${weaken}: a schedule goes wrong, and that is noticed`, async (t) => {
-    const seeds = [0, 3000, { stride: 6, scheme }]
-    const { fault } = await call(t, './schedule.js', 'runSchedules', seeds, weaken)
+    const faultFrom = async (first) => {
+      const seeds = [first, 3000, { stride: 6, scheme }]
+      return (await call(t, './schedule.js', 'runSchedules', seeds, weaken)).fault
+    }
+    let fault = await faultFrom(0)
+    // A transaction that loses only some of its writes is reported as split, so look further.
+    for (let i = 0; i < 10 && fault?.startsWith('split outcome'); i++) {
+      fault = await faultFrom(Number(/--seed (\d+)/.exec(fault)[1]) + 6)
+    }
     t.match(fault, /cycle|lost write|dirty read/)
   })
 }
