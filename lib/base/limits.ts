@@ -5,6 +5,8 @@ export const GiB = 1024 * MiB
 export const MAX_KEY_BYTES = 16 * KiB
 export const MAX_VALUE_BYTES = 256 * MiB
 export const MAX_VALUE_DEPTH = 256
+/** V8 ends the process if an array that is not much longer has to grow. */
+export const MAX_ARRAY_LENGTH = 100_000_000
 export const MAX_TRANSACTION_BYTES = GiB
 export const MAX_SUBTRANSACTION_DEPTH = 256
 export const MAX_WATCH_BACKLOG = 64 * MiB

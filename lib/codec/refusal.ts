@@ -19,6 +19,10 @@ export class Refusal extends Error {
     return new Refusal('PACT_LIMIT', `passes the limit of 256 MiB for an encoded value. ${advice}`)
   }
 
+  static tooLong(): Refusal {
+    return new Refusal('PACT_LIMIT', 'passes the limit of 100 million elements. Use a typed array.')
+  }
+
   static tooDeep(): Refusal {
     return new Refusal('PACT_LIMIT', 'is nested past the limit of 256 levels. Flatten the value.')
   }

@@ -1,3 +1,4 @@
+import { MAX_ARRAY_LENGTH } from '../base/limits.js'
 import { viewOf } from './bytes.js'
 import { makerOf, shortAscii, type ObjectMaker, type Source } from './compiled.js'
 import type { ShapeTable } from './shapes.js'
@@ -55,15 +56,16 @@ export class ValueReader implements Source {
       case Tag.float:
         return this.#bytes.readDoubleLE(this.#take(8))
       case Tag.negative:
-        return -(this.next() as number)
+        return this.#bytes[this.#at] === Tag.bigint ? -(this.next() as bigint) : -this.#whole()
       case Tag.bigint:
         return BigInt(`0x${this.#text()}`)
       case Tag.utf16:
         return Buffer.from(this.#arrayBuffer()).toString('utf16le')
       case Tag.date:
-        return new Date(this.next() as number)
+        return new Date(this.#number())
       case Tag.map: {
         const [parts, map] = [this.#parts(), new Map()]
+        if (parts.length % 2 === 1) throw new Error('it has a key with no value')
         for (let i = 0; i < parts.length; i += 2) map.set(parts[i], parts[i + 1])
         return map
       }
@@ -74,7 +76,7 @@ export class ValueReader implements Source {
       case Tag.arrayBuffer:
         return this.#arrayBuffer()
       case Tag.typedArray:
-        return new TYPED_ARRAYS[this.next() as number](this.#arrayBuffer())
+        return new TYPED_ARRAYS[this.#whole()](this.#arrayBuffer())
       default:
         throw new Error(`it has the unknown tag ${tag}`)
     }
@@ -113,6 +115,17 @@ export class ValueReader implements Source {
     return this.#copy(this.#count(step))
   }
 
+  #whole(): number {
+    if (this.#bytes[this.#at] < Tag.array) return this.#number()
+    throw new Error('it has something else in place of a whole number')
+  }
+
+  #number(): number {
+    const number = this.next()
+    if (typeof number === 'number') return number
+    throw new Error('it has something else in place of a number')
+  }
+
   #text(): string {
     const text = this.next()
     if (typeof text === 'string') return text
@@ -126,6 +139,7 @@ export class ValueReader implements Source {
   }
 
   #array(length: number): unknown[] {
+    if (length > MAX_ARRAY_LENGTH) throw new Error('it has too long an array')
     const array: unknown[] = []
     for (let i = 0; i < length; i++) array.push(this.next())
     return array
@@ -153,8 +167,9 @@ export class ValueReader implements Source {
   }
 }
 
+/** An assignment would meet `__proto__`, another setter, or a prototype that is frozen. */
 function setField(object: Record<string, unknown>, name: string, value: unknown): void {
-  if (name !== '__proto__') object[name] = value
+  if (!(name in Object.prototype)) object[name] = value
   else
     Object.defineProperty(object, name, {
       value,

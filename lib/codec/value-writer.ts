@@ -1,4 +1,4 @@
-import { KiB, MAX_VALUE_DEPTH } from '../base/limits.js'
+import { KiB, MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH } from '../base/limits.js'
 import { quote } from '../errors.js'
 import { ByteSink } from './byte-sink.js'
 import {
@@ -110,7 +110,9 @@ export class ValueWriter {
   }
 
   #list(members: unknown[], length: number, step: (index: number) => string): void {
+    if (length >>> 0 !== length) throw Refusal.invalid('an array with no proper length')
     this.#enter(length)
+    if (length > MAX_ARRAY_LENGTH) throw Refusal.tooLong()
     if (length < SHORT) this.sink.tag(Tag.shortArray + length)
     else this.sink.counted(Tag.array, length)
     let i = 0

@@ -162,6 +162,8 @@ export abstract class OrderedOperations {
         seen = -1
       }
       for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
+      // An operation elsewhere is not counted, but what follows it may be a write too.
+      if (this.backlog !== undefined) seen = -1
       if (round === GRACE_ROUNDS) break
     }
     this.#isInGrace = false

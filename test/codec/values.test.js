@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import t from 'tap'
+import { ValueCodec } from '../../dist/codec/value-codec.js'
 import { times } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { checkProperty } from '../support/seeds.js'
@@ -290,4 +291,42 @@ t.test('a value is whole after a refused one, and shares no memory with others',
   await db.put('k', ['first', large, large, Buffer.of(1)])
   deepEqual(t, db.get('k'), ['first', large, large, Buffer.of(1)])
   t.equal(db.get('k')[3].buffer.byteLength, 1)
+})
+
+t.test('an array that could not be read back is refused', async (t) => {
+  const { db } = await newStore(t)
+  await t.rejects(db.put('k', new Array(150e6)), { code: 'PACT_LIMIT', message: /100 million/ })
+  const odd = new Proxy([1], { get: (array, name) => (name === 'length' ? 1.5 : array[name]) })
+  await t.rejects(db.put('k', odd), { code: 'PACT_INVALID_VALUE' })
+})
+
+t.test('inherited names come back, though the prototype is frozen', async (t) => {
+  const main = async ({ open, say }, directory) => {
+    const db = await open(directory)
+    Object.freeze(Object.prototype)
+    await db.put('k', { constructor: 1, toString: 2 })
+    say(Object.entries(db.get('k')))
+  }
+  t.strictSame(await startChild(t, main, [newDirectory()]).next(), [
+    ['constructor', 1],
+    ['toString', 2],
+  ])
+})
+
+t.test('bytes that no writer makes are not decoded', async (t) => {
+  const malformed = [
+    '',
+    '0000',
+    'e0a178',
+    'e0e001',
+    'e3d0',
+    'e48101',
+    'e8a130c900',
+    'e209',
+    '40',
+    'c5ffffffff',
+    'ff',
+  ]
+  for (const hex of malformed)
+    t.throws(() => new ValueCodec().fromBytes(Buffer.from(hex, 'hex')), Error, hex)
 })

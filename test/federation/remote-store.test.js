@@ -520,3 +520,22 @@ t.test('over a slow link, each large reply is sent once, and nothing is dropped'
   t.ok(values.every((read) => read.equals(value)))
   t.strictSame([Math.floor(bytesSent / value.length), mostWaiting], [40, 1])
 })
+
+t.test(
+  'a function that was not awaited cannot commit half, after a key that was read',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy')
+    for (let delay = 0; delay < 4; delay++) {
+      const pay = async (there, balance) => {
+        await there.put('B', balance - 10)
+        for (let i = 0; i < delay; i++) await undefined
+        await there.put('paid', ((await there.get('paid')) ?? 0) + 10)
+      }
+      const work = async (tx) => void outcome(pay(tx.at('y'), await tx.at('y').get('B')))
+      t.strictSame(
+        [await outcome(x.transaction(work)), contentsOf(y)],
+        ['PACT_ABORTED', { B: 200 }],
+      )
+    }
+  },
+)

@@ -129,7 +129,10 @@ t.test(
       connection.publish(subject, data, options)
     }
     const holder = async (name) => {
+      sent.length = 0
       const link = await bareLink(t, altered(connection, { publish }), name)
+      // If the server is slow to answer, the link is handed out while its claim goes on.
+      await until(() => sent.map(kindOf).includes('hold'))
       link.send('peer', Buffer.of(1))
       const own = sent.at(-1).subarray(2, 18)
       const replyTo = async (data) => {
