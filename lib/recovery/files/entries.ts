@@ -101,6 +101,11 @@ function pack(details: Partial<Details>): Buffer {
   return codec.toBytes(details, () => 'In an entry, details')
 }
 
+function asText(detail: unknown): string {
+  if (typeof detail === 'string') return detail
+  throw new Error('the details of an entry are malformed')
+}
+
 /** An entry where it lies in its frame. Whatever is malformed throws. */
 export class StoredEntry {
   readonly status: number
@@ -126,7 +131,7 @@ export class StoredEntry {
   }
 
   id(): string {
-    return this.#details().id
+    return asText(this.#details().id)
   }
 
   /** A copy, which does not keep the frame in memory. */
@@ -137,13 +142,17 @@ export class StoredEntry {
   }
 
   prepared(): PreparedTransaction {
-    const { id, since, reads, participant } = this.#details()
-    return { id, since, reads, intentions: this.intentions(), participant }
+    const { id, since, reads: stored, participant } = this.#details()
+    const reads = {
+      keys: stored.keys.map(asText),
+      ranges: stored.ranges.map(({ from, to }) => ({ from: asText(from), to: asText(to) })),
+    }
+    return { id: asText(id), since, reads, intentions: this.intentions(), participant }
   }
 
   memo(): MemoEntry {
     const { id, text } = this.#details()
-    return { kind: 'memo', id, text }
+    return { kind: 'memo', id: asText(id), text: text === undefined ? text : asText(text) }
   }
 
   shapes(): ShapesEntry {
