@@ -1,11 +1,11 @@
 import { KiB, MiB } from './limits.js'
 
 /**
- * The sizes that shape a version store, in bytes. None is part of the format. A simulation shrinks
+ * The sizes that shape a store's files, in bytes. None is part of the format. A simulation shrinks
  * them, so that a few objects make a deep map, many files and much compaction.
  */
 export interface Sizes {
-  /** Of a page of the map. Small, since each commit writes a whole page for each level. */
+  /** Of a leaf, and at most of a branch. Small, since each commit writes a whole page for each level. */
   readonly page: number
   /** The system's own cache is behind it, so a miss mostly costs a system call and a checksum. */
   readonly cache: number
@@ -13,6 +13,8 @@ export interface Sizes {
   readonly slice: number
   /** The least size of a full file, and the garbage that a store of any size may have. */
   readonly file: number
+  /** How much filler a log writes ahead of itself at a time. */
+  readonly reserve: number
 }
 
 export const DEFAULT_SIZES: Sizes = {
@@ -20,4 +22,5 @@ export const DEFAULT_SIZES: Sizes = {
   cache: 32 * MiB,
   slice: 256 * KiB,
   file: 4 * MiB,
+  reserve: 256 * KiB,
 }

@@ -4,6 +4,7 @@ import { SHORT, SMALL_NUMBERS, Tag, writeCounted } from './value-format.js'
 
 const USUAL_ROOM = 64 * KiB
 const LONGEST_HEADER = 9
+const LONGEST_CHARACTER = 4
 
 /** The tags and bytes of one value, in a buffer that grows up to a limit. */
 export class ByteSink {
@@ -50,8 +51,7 @@ export class ByteSink {
   }
 
   string(text: string): void {
-    if (text.length < SHORT && this.#shortAscii(text)) return
-    this.expect(text.length)
+    if (text.length < SHORT ? this.#shortAscii(text) : this.#longAscii(text)) return
     if (!text.isWellFormed()) {
       this.tag(Tag.utf16)
       return this.buffer(Buffer.from(text, 'utf16le'))
@@ -60,12 +60,7 @@ export class ByteSink {
     if (size < SHORT) this.tag(Tag.shortString + size)
     else this.counted(Tag.string, size)
     this.#makeRoom(size)
-    this.length += this.bytes.write(
-      text,
-      this.length,
-      size,
-      size === text.length ? 'latin1' : 'utf8',
-    )
+    this.length += this.bytes.write(text, this.length, size)
   }
 
   buffer({ buffer, byteOffset, byteLength }: ArrayBufferView): void {
@@ -92,6 +87,16 @@ export class ByteSink {
     if (bits >= 0x80) return false
     bytes[at] = Tag.shortString + text.length
     this.length += 1 + text.length
+    return true
+  }
+
+  /** Measuring a string costs more than writing it, and only ASCII takes a byte for each character. */
+  #longAscii(text: string): boolean {
+    const { length } = text
+    this.#makeRoom(length)
+    const start = writeCounted(this.bytes, this.length, Tag.string, length)
+    if (this.bytes.write(text, start, length + LONGEST_CHARACTER) !== length) return false
+    this.length = start + length
     return true
   }
 

@@ -27,7 +27,7 @@ export function viewOf(bytes: Buffer, start: number, length: number): Uint8Array
   return new Uint8Array(bytes.buffer as ArrayBuffer, bytes.byteOffset + start, length)
 }
 
-const SHORT_COPY = 96
+const SHORT_COPY = 72
 
 export function copyBytes(
   source: Buffer,
@@ -40,5 +40,8 @@ export function copyBytes(
     target.set(viewOf(source, start, length), at)
     return
   }
-  for (let i = 0; i < length; i++) target[at + i] = source[start + i]
+  let i = 0
+  // Each round of a loop checks both buffers anew, so it takes four bytes a round.
+  for (; i + 4 <= length; i += 4) writeUint32(target, at + i, readUint32(source, start + i))
+  for (; i < length; i++) target[at + i] = source[start + i]
 }

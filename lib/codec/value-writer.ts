@@ -92,6 +92,14 @@ export class ValueWriter {
     }
     let i = 0
     try {
+      // V8 finds a field much sooner in this kind of loop. The next takes whatever it leaves.
+      if (shape !== undefined) {
+        for (const name in object) {
+          if (name !== names[i]) break
+          this.#any(object[name])
+          i++
+        }
+      }
       for (; i < names.length; i++) {
         if (shape === undefined) sink.string(names[i])
         this.#any(object[names[i]])

@@ -1,4 +1,4 @@
-import type { KeyMap } from '../objects/key-map.js'
+import type { IntentionsList } from '../recovery/intentions-list.js'
 import { PactError } from '../errors.js'
 import type { Purpose, Wait } from './concurrency-control.js'
 import { learnFromLoss } from './locking/hints.js'
@@ -52,7 +52,7 @@ export abstract class Claims extends Locks {
     return wait
   }
 
-  publish(writes: KeyMap<unknown>): void {
+  publish(writes: IntentionsList): void {
     const overwritten: [rival: this, claim: Request][] = []
     for (const claim of this.sharedClaims()) {
       const isWritten = claim.kind === 'key' && writes.get(claim.lock.key) !== undefined

@@ -1,7 +1,7 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { PactError } from '../errors.js'
-import type { KeyMap } from '../objects/key-map.js'
+import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { ReadSet } from '../recovery/recovery-manager.js'
 
 /** Keeps transactions serializable, by making them wait or by aborting them. */
@@ -87,6 +87,11 @@ export interface Contender {
   abort(reason: PactError, mayRetry?: boolean): void
 }
 
+/** The same for each try of one top-level transaction, at every node. */
+export function keyOfTries({ priority, origin }: Pick<Contender, 'priority' | 'origin'>): string {
+  return `${priority} ${origin}`
+}
+
 /** `'update'` is a read by one that means to write. */
 export type Access = 'read' | 'write' | 'update'
 
@@ -119,7 +124,7 @@ export interface Isolation {
   /** Before a top-level commit or prepare. It makes its claims locks, so locking has no need. */
   validate?(purpose: Purpose): Wait
   /** In the very tick in which a top-level transaction's writes are shown to others. */
-  publish?(writes: KeyMap<unknown>): void
+  publish?(writes: IntentionsList): void
   /** The transaction has aborted, or its versions are where others will find them. */
   release(): void
   reads(): ReadSet

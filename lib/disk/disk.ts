@@ -24,6 +24,8 @@ export interface Disk {
 }
 
 export interface DiskFile {
+  /** Only of a file that is kept twice. After a failed write they may differ. */
+  readonly copies?: readonly DiskFile[]
   size(): Promise<number>
   /** May read fewer bytes than asked, and reads none at the end of the file. */
   read(into: Buffer, position: number): Promise<number>

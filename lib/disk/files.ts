@@ -1,37 +1,10 @@
 import { dirname } from 'node:path'
-import { sleep, type Clock } from '../base/clock.js'
+import { sleep } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import type { Sizes } from '../base/sizes.js'
 import { systemCode } from '../errors.js'
-import type { DirectoryLock, Disk, DiskFile } from './disk.js'
-
-/** All that the engine takes from outside, so that a simulation can stand in for it. */
-export interface Environment {
-  readonly disk: Disk
-  readonly clock: Clock
-  readonly sizes?: Sizes
-}
-
-/**
- * The disk for the holder of a lock. A path may have come to lead into another store, as when the
- * directory was moved away, so the lock is looked at before each change that goes by one.
- */
-export function whileLocked(disk: Disk, lock: DirectoryLock): Disk {
-  const checked = <T>(change: () => Promise<T>): Promise<T> => {
-    const lost = lock.lost(true)
-    return lost === undefined ? change() : Promise.reject(lost)
-  }
-  return {
-    open: (...args) => checked(() => disk.open(...args)),
-    rename: (from, to) => checked(() => disk.rename(from, to)),
-    remove: (path) => checked(() => disk.remove(path)),
-    list: (directory) => disk.list(directory),
-    makeDirectory: (directory) => disk.makeDirectory(directory),
-    syncDirectory: (directory) => disk.syncDirectory(directory),
-    lock: (directory) => disk.lock(directory),
-  }
-}
+import type { Disk, DiskFile } from './disk.js'
+import type { Environment } from './environment.js'
 
 /** Fills `into` unless the file ends first, and returns how many bytes were read. */
 export async function readFully(file: DiskFile, into: Buffer, position: number): Promise<number> {

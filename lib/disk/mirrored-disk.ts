@@ -1,7 +1,8 @@
 import { basename, dirname, join } from 'node:path'
 import { ignore } from '../base/promises.js'
 import type { Disk, DiskFile } from './disk.js'
-import { closeQuietly, renamePatiently, type Environment } from './files.js'
+import type { Environment } from './environment.js'
+import { closeQuietly, renamePatiently } from './files.js'
 import { MirroredFile, onBoth } from './mirrored-file.js'
 
 export interface Mirroring {

@@ -13,7 +13,7 @@ export type OnDamage = (copy: number, position: number) => void
 
 /** Two files with the same bytes. A change succeeds only if it does on both. */
 export class MirroredFile implements DiskFile {
-  readonly #copies: readonly [DiskFile, DiskFile]
+  readonly copies: readonly [DiskFile, DiskFile]
   readonly #isReader: boolean
   readonly #onDamage: OnDamage
   readonly #repaired = new Set<DiskFile>()
@@ -21,25 +21,25 @@ export class MirroredFile implements DiskFile {
   #repairing: Promise<void> | undefined
 
   constructor(copies: [DiskFile, DiskFile], isReader: boolean, onDamage: OnDamage) {
-    this.#copies = copies
+    this.copies = copies
     this.#isReader = isReader
     this.#onDamage = onDamage
   }
 
   /** After a failed write, as much as landed anywhere. A reader sees the first copy alone. */
   async size(): Promise<number> {
-    if (this.#isReader) return this.#copies[0].size()
+    if (this.#isReader) return this.copies[0].size()
     return Math.max(...(await this.#onBoth((copy) => copy.size())))
   }
 
   read(into: Buffer, position: number): Promise<number> {
-    const [first, second] = this.#copies
+    const [first, second] = this.copies
     const reading = first.read(into, position)
     return this.#isReader ? reading : reading.catch(() => second.read(into, position))
   }
 
   readNow(into: Buffer, position: number): number {
-    return this.#copies[0].readNow(into, position)
+    return this.copies[0].readNow(into, position)
   }
 
   /** Both copies are read, so that damage to either is found while the other is still good. */
@@ -47,7 +47,7 @@ export class MirroredFile implements DiskFile {
     const errors: unknown[] = []
     const read = (copy: number, room: Buffer, check: typeof isIntact): boolean => {
       try {
-        return readChecked(this.#copies[copy], room, position, check)
+        return readChecked(this.copies[copy], room, position, check)
       } catch (error) {
         errors.push(error)
         return false
@@ -78,7 +78,7 @@ export class MirroredFile implements DiskFile {
   }
 
   async sync(mayBlock?: boolean): Promise<void> {
-    const [first, second] = this.#copies
+    const [first, second] = this.copies
     if (this.#isReader) return first.sync()
     // The second is on its way to the thread pool before the first can block.
     await onBoth(second.sync(), first.sync(mayBlock))
@@ -93,14 +93,14 @@ export class MirroredFile implements DiskFile {
 
   async #onBoth<T>(call: (copy: DiskFile) => Promise<T>): Promise<[T, T]> {
     if (this.#repairing !== undefined) await this.#repairing
-    return onBoth(call(this.#copies[0]), call(this.#copies[1]))
+    return onBoth(call(this.copies[0]), call(this.copies[1]))
   }
 
   /** One that fails or is lost leaves the damage to be found again. */
   #repair(index: number, intact: Buffer, position: number): void {
     this.#onDamage(index, position)
     if (this.#isReader) return
-    const [copy, bytes] = [this.#copies[index], Buffer.from(intact)]
+    const [copy, bytes] = [this.copies[index], Buffer.from(intact)]
     this.#repaired.add(copy)
     this.#repairing = (this.#repairing ?? Promise.resolve())
       .then(() => writeFully(copy, bytes, position))

@@ -1,5 +1,5 @@
 import { systemClock } from '../base/clock.js'
-import type { Environment } from './files.js'
+import type { Environment } from './environment.js'
 import { nodeDisk } from './node-disk.js'
 
 /** The real disk and the real clock, for all that is not a simulation. */

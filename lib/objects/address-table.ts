@@ -44,6 +44,14 @@ export class AddressTable {
     return id
   }
 
+  /** Gives new numbers to places in one segment, and returns the first. */
+  append(segment: number, offsets: Int32Array): number {
+    const first = this.#nextUnused
+    for (let i = 0; i < offsets.length; i++) this.set(first + i, segment, offsets[i])
+    this.#nextUnused += offsets.length
+    return first
+  }
+
   free(id: number): void {
     this.set(id, NONE, this.#firstFree)
     this.#firstFree = id

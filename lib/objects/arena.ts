@@ -7,8 +7,18 @@ import { allocateSegment, FULL_SEGMENT } from './spare-segment.js'
 const FIRST_SEGMENT = 16 * KiB
 const NO_SEGMENT = Buffer.alloc(0)
 
+/** A hint is the low bits of a segment's number, and then of an offset in steps of 16 bytes. */
+const HINT_SEGMENTS = 0x7fff
+const HINT_STEPS = 0xffff
+const CACHE_LINE = 64
+
 /** The number of no object. */
 export const ABSENT = -1
+
+export interface Address {
+  readonly segment: number
+  readonly at: number
+}
 
 /** Finds the version of each object, by the object's number. */
 export class Locations {
@@ -59,23 +69,42 @@ export class Arena extends Locations {
     return this.#liveBytes
   }
 
+  /** The head's free room does not count, or each new head would seem like a great many deaths. */
   get deadBytes(): number {
-    return this.#heldBytes - this.#liveBytes
+    return this.#heldBytes - this.#liveBytes - (this.#headLength - this.#headUsed)
   }
 
   has(id: number): boolean {
     return segmentOf(this.addresses.pageOf(id), id) >= 0
   }
 
-  /** Copies in the first version of an object, and returns the object's number. */
-  add(bytes: Buffer, at: number): number {
-    const id = this.addresses.allocate()
-    this.#append(id, bytes, at)
-    this.#count++
-    return id
+  /** Roughly where the object's version lies now. A hint that is stale or wrong does no harm. */
+  hintOf(id: number): number {
+    const page = this.addresses.pageOf(id)
+    return ((segmentOf(page, id) & HINT_SEGMENTS) << 16) | ((offsetOf(page, id) >> 4) & HINT_STEPS)
   }
 
-  /** Takes over a buffer that will not change as a segment, for `addInPlace`. */
+  /** Starts to fetch the memory that a hint points at. The result means nothing. */
+  touch(hint: number): number {
+    const bytes = this.segments[hint >> 16]
+    const at = (hint & HINT_STEPS) << 4
+    return at + CACHE_LINE < bytes.length ? bytes[at] ^ bytes[at + CACHE_LINE] : 0
+  }
+
+  /** Copies in versions that lie side by side. Each must be given to an object before the next call. */
+  copyIn(bytes: Buffer, at: number, size: number): Address {
+    // What has a buffer to itself, which never changes, need not be copied.
+    if (size === bytes.length && size >= FULL_SEGMENT / 16) {
+      return { segment: this.adopt(bytes), at: 0 }
+    }
+    const isLarge = size > FULL_SEGMENT / 8
+    const segment = isLarge ? this.adopt(Buffer.allocUnsafeSlow(size)) : this.#headWith(size)
+    const start = isLarge ? 0 : (this.#headUsed += size) - size
+    copyBytes(bytes, at, size, this.segments[segment], start)
+    return { segment, at: start }
+  }
+
+  /** Takes over a buffer that will not change as a segment. */
   adopt(bytes: Buffer): number {
     const segment = this.#vacant.pop() ?? this.segments.length
     this.#setSegment(segment, bytes)
@@ -83,16 +112,29 @@ export class Arena extends Locations {
     return segment
   }
 
-  addInPlace(segment: number, at: number): number {
+  /** Makes an object of a version in a segment, and returns its number. */
+  add(segment: number, at: number): number {
     const id = this.addresses.allocate()
-    this.#place(id, segment, at, versionSize(this.segments[segment], at))
+    this.#place(id, segment, at)
     this.#count++
     return id
   }
 
-  replace(id: number, bytes: Buffer, at: number): void {
+  /**
+   * Adopts a buffer that is all versions from the first of these offsets on, and makes an object of
+   * each. Their numbers run on from the one that it returns.
+   */
+  addAll(bytes: Buffer, offsets: Int32Array): number {
+    const segment = this.adopt(bytes)
+    this.#live[segment] = bytes.length - offsets[0]
+    this.#liveBytes += this.#live[segment]
+    this.#count += offsets.length
+    return this.addresses.append(segment, offsets)
+  }
+
+  replace(id: number, segment: number, at: number): void {
     this.#supersede(id)
-    this.#append(id, bytes, at)
+    this.#place(id, segment, at)
   }
 
   remove(id: number): void {
@@ -119,22 +161,14 @@ export class Arena extends Locations {
     const segment = segmentOf(page, id)
     if (segment < 0 || segment >= doomed.length) return
     const bytes = this.segments[segment]
-    if (doomed[segment] === bytes) this.replace(id, bytes, offsetOf(page, id))
+    if (doomed[segment] !== bytes) return
+    const at = offsetOf(page, id)
+    const copy = this.copyIn(bytes, at, versionSize(bytes, at))
+    this.replace(id, copy.segment, copy.at)
   }
 
-  #append(id: number, bytes: Buffer, at: number): void {
-    const size = versionSize(bytes, at)
-    // One that has a buffer to itself, which never changes, need not be copied.
-    if (size === bytes.length && size >= FULL_SEGMENT / 16)
-      return this.#place(id, this.adopt(bytes), 0, size)
-    const isLarge = size > FULL_SEGMENT / 8
-    const segment = isLarge ? this.adopt(Buffer.allocUnsafeSlow(size)) : this.#headWith(size)
-    const start = isLarge ? 0 : (this.#headUsed += size) - size
-    copyBytes(bytes, at, size, this.segments[segment], start)
-    this.#place(id, segment, start, size)
-  }
-
-  #place(id: number, segment: number, at: number, size: number): void {
+  #place(id: number, segment: number, at: number): void {
+    const size = versionSize(this.segments[segment], at)
     this.#live[segment] += size
     this.#liveBytes += size
     this.addresses.set(id, segment, at)
@@ -149,9 +183,13 @@ export class Arena extends Locations {
     this.#dropIfDead(segment)
   }
 
+  get #headLength(): number {
+    return this.#head < 0 ? 0 : this.segments[this.#head].length
+  }
+
   #headWith(room: number): number {
     const old = this.#head
-    const oldLength = old < 0 ? 0 : this.segments[old].length
+    const oldLength = this.#headLength
     if (this.#headUsed + room <= oldLength) return old
     const doubled = Math.min(Math.max(2 * oldLength, FIRST_SEGMENT), FULL_SEGMENT)
     this.#head = this.adopt(allocateSegment(Math.max(doubled, room)))

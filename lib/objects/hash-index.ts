@@ -1,44 +1,59 @@
 import type { Key } from '../codec/keys.js'
 import { compareToKey, compareVersions } from '../codec/version.js'
-import { ABSENT, type Locations } from './arena.js'
-import { hashOfKey } from './key-hash.js'
+import { ABSENT, type Arena } from './arena.js'
 
 /** The most hashes that `prefetch` takes. */
 export const PREFETCH_GROUP = 64
 
-const USUAL_KEY_END = 32
-
 /** Each shard grows alone, so growing never stops the event loop for long. */
 const SHARD_BITS = 8
 const SHARDS = 1 << SHARD_BITS
+const HOME_BITS = 32 - SHARD_BITS
+const MOST_FULL = 0.75
 
-/** A slot is a hash and an object's number plus one. Zeros are an empty slot. */
-const NO_SLOTS = new Int32Array(2)
+/**
+ * A slot is a hash, an object's number plus one, and the arena's hint at where its version lies.
+ * Zeros are an empty slot.
+ */
+const [ENTRY, HINT, SLOT] = [1, 2, 3]
+const HOME_SCALE = 1 / (SLOT * 2 ** HOME_BITS)
+const NO_SLOTS = new Int32Array(SLOT)
 
-/** Finds an object's number by its key: open addressing with linear probing, off the V8 heap. */
+/**
+ * Finds an object's number by its key: open addressing with linear probing, off the V8 heap. Most of
+ * a lookup is waiting for memory: the slot, the address, the version. Hints overlap the last two.
+ */
 export class HashIndex {
-  readonly #locations: Locations
+  /** Only keeps alive the loads that fetch memory ahead. */
+  touched = 0
+  readonly #arena: Arena
   readonly #shards = new Array<Int32Array>(SHARDS).fill(NO_SLOTS)
   readonly #counts = new Int32Array(SHARDS)
-  readonly #prefetched = new Int32Array(PREFETCH_GROUP)
+  readonly #prefetched = new Int32Array(2 * PREFETCH_GROUP)
   #expectedShare = 0
 
-  constructor(locations: Locations) {
-    this.#locations = locations
+  constructor(arena: Arena) {
+    this.#arena = arena
   }
 
   /** From now on, a shard that grows makes room at once for its share of this many objects. */
   expect(count: number): void {
-    this.#expectedShare = Math.floor((1.1 * count) / SHARDS)
+    this.#expectedShare = (1.1 * count) / SHARDS
   }
 
-  findKey(key: Key): number {
-    const hash = hashOfKey(key)
+  findKey(hash: number, key: Key): number {
+    const arena = this.#arena
     const slots = this.#shards[shardOf(hash)]
-    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+    for (let i = home(hash, slots); slots[i + ENTRY] !== 0; i = after(i, slots)) {
       if (slots[i] !== hash) continue
-      const known = this.#locations.version(slots[i + 1] - 1)
-      if (compareToKey(known.bytes, known.at, key) === 0) return slots[i + 1] - 1
+      const id = slots[i + ENTRY] - 1
+      this.touched = arena.touch(slots[i + HINT])
+      const known = arena.version(id)
+      if (compareToKey(known.bytes, known.at, key) !== 0) continue
+      // Compaction moves versions without a word to the index.
+      const hint = arena.hintOf(id)
+      if (slots[i + HINT] !== hint) slots[i + HINT] = hint
+      return id
     }
     return ABSENT
   }
@@ -46,87 +61,104 @@ export class HashIndex {
   /** Finds the object with the same key as a version. */
   find(hash: number, bytes: Buffer, at: number): number {
     const slots = this.#shards[shardOf(hash)]
-    for (let i = home(hash, slots); slots[i + 1] !== 0; i = after(i, slots)) {
+    for (let i = home(hash, slots); slots[i + ENTRY] !== 0; i = after(i, slots)) {
       if (slots[i] !== hash) continue
-      const known = this.#locations.version(slots[i + 1] - 1)
-      if (compareVersions(known.bytes, known.at, bytes, at) === 0) return slots[i + 1] - 1
+      const known = this.#arena.version(slots[i + ENTRY] - 1)
+      if (compareVersions(known.bytes, known.at, bytes, at) === 0) return slots[i + ENTRY] - 1
     }
     return ABSENT
   }
 
   /**
    * Touches the memory that `find` will need for these hashes. Loads that do not depend on each
-   * other overlap, while a `find` would wait for each in turn. The result only keeps them alive.
+   * other overlap, while a `find` would wait for each in turn.
    */
-  prefetch(hashes: Int32Array, count: number): number {
+  prefetch(hashes: Int32Array, count: number): void {
     const found = this.#prefetched
-    let matches = 0
+    let end = 0
     for (let i = 0; i < count; i++) {
       const slots = this.#shards[shardOf(hashes[i])]
       const slot = home(hashes[i], slots)
-      found[matches] = slots[slot + 1]
-      matches += Number(slots[slot] === hashes[i]) & Number(slots[slot + 1] !== 0)
+      found[end] = slots[slot + ENTRY]
+      found[end + 1] = slots[slot + HINT]
+      end += 2 * (Number(slots[slot] === hashes[i]) & Number(slots[slot + ENTRY] !== 0))
     }
     let sum = 0
-    for (let i = 0; i < matches; i++) {
-      const { bytes, at } = this.#locations.version(found[i] - 1)
-      // A key often reaches into the next cache line.
-      sum += bytes[at] + bytes[Math.min(at + USUAL_KEY_END, bytes.length - 1)]
+    for (let i = 0; i < end; i += 2) {
+      sum ^= this.#arena.hintOf(found[i] - 1) ^ this.#arena.touch(found[i + 1])
     }
-    return sum
+    this.touched = sum
   }
 
   add(hash: number, id: number): void {
     const shard = shardOf(hash)
     this.#makeRoom(shard, ++this.#counts[shard])
-    place(this.#shards[shard], hash, id + 1)
+    place(this.#shards[shard], hash, id + 1, this.#arena.hintOf(id))
+  }
+
+  /** The object has a new version. It need not be in the index. */
+  renewHint(hash: number, id: number): void {
+    const slots = this.#shards[shardOf(hash)]
+    const slot = slotOf(slots, hash, id)
+    if (slot !== ABSENT) slots[slot + HINT] = this.#arena.hintOf(id)
   }
 
   /** The object need not be in the index. */
   remove(hash: number, id: number): void {
     const slots = this.#shards[shardOf(hash)]
-    let gap = home(hash, slots)
-    for (; slots[gap + 1] !== id + 1; gap = after(gap, slots)) if (slots[gap + 1] === 0) return
+    let gap = slotOf(slots, hash, id)
+    if (gap === ABSENT) return
     this.#counts[shardOf(hash)]--
     // Later slots of the cluster move back into the gap, unless that is before their home.
-    const mask = slots.length - 1
-    for (let i = after(gap, slots); slots[i + 1] !== 0; i = after(i, slots)) {
-      if (((i - home(slots[i], slots)) & mask) < ((i - gap) & mask)) continue
-      slots[gap] = slots[i]
-      slots[gap + 1] = slots[i + 1]
+    for (let i = after(gap, slots); slots[i + ENTRY] !== 0; i = after(i, slots)) {
+      if (distance(home(slots[i], slots), i, slots) < distance(gap, i, slots)) continue
+      for (let field = 0; field < SLOT; field++) slots[gap + field] = slots[i + field]
       gap = i
     }
-    slots[gap + 1] = 0
+    slots[gap + ENTRY] = 0
   }
 
-  /** Keeps a shard at most five eighths full. */
   #makeRoom(shard: number, count: number): void {
     const old = this.#shards[shard]
-    if (count * 16 <= old.length * 5) return
-    let length = 16
-    while (Math.max(count, this.#expectedShare) * 16 > length * 5) length *= 2
+    if (count * SLOT <= MOST_FULL * old.length) return
+    const room = Math.max(2 * count, this.#expectedShare, 6)
     // Fresh pages that are read before they are written would each fault twice.
-    const slots = new Int32Array(length).fill(0)
-    for (let i = 0; i < old.length; i += 2) if (old[i + 1] !== 0) place(slots, old[i], old[i + 1])
+    const slots = new Int32Array(SLOT * Math.ceil(room / MOST_FULL)).fill(0)
+    for (let i = 0; i < old.length; i += SLOT) {
+      if (old[i + ENTRY] !== 0) place(slots, old[i], old[i + ENTRY], old[i + HINT])
+    }
     this.#shards[shard] = slots
   }
 }
 
 function shardOf(hash: number): number {
-  return hash >>> (32 - SHARD_BITS)
+  return hash >>> HOME_BITS
 }
 
+/** The rest of the hash is a fraction of the way through the shard, which may so have any size. */
 function home(hash: number, slots: Int32Array): number {
-  return (hash << 1) & (slots.length - 1)
+  return SLOT * (((hash & ((1 << HOME_BITS) - 1)) * slots.length * HOME_SCALE) | 0)
 }
 
 function after(index: number, slots: Int32Array): number {
-  return (index + 2) & (slots.length - 1)
+  return index + SLOT === slots.length ? 0 : index + SLOT
 }
 
-function place(slots: Int32Array, hash: number, entry: number): void {
+function distance(from: number, to: number, slots: Int32Array): number {
+  return to >= from ? to - from : to - from + slots.length
+}
+
+function slotOf(slots: Int32Array, hash: number, id: number): number {
+  for (let i = home(hash, slots); slots[i + ENTRY] !== 0; i = after(i, slots)) {
+    if (slots[i + ENTRY] === id + 1) return i
+  }
+  return ABSENT
+}
+
+function place(slots: Int32Array, hash: number, entry: number, hint: number): void {
   let i = home(hash, slots)
-  while (slots[i + 1] !== 0) i = after(i, slots)
+  while (slots[i + ENTRY] !== 0) i = after(i, slots)
   slots[i] = hash
-  slots[i + 1] = entry
+  slots[i + ENTRY] = entry
+  slots[i + HINT] = hint
 }

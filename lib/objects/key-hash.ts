@@ -2,7 +2,13 @@ import { randomInt } from 'node:crypto'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import { copyBytes } from '../codec/bytes.js'
 import { LONG_KEY, type Key } from '../codec/keys.js'
-import { keyLength, VERSION_HEADER } from '../codec/version.js'
+import { keyLength, VERSION_HEADER, type Version } from '../codec/version.js'
+
+/** A version on its way into the store, with what would otherwise be worked out again and again. */
+export interface KeyedVersion extends Version {
+  readonly key: Key
+  readonly hash: number
+}
 
 /** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
 const SEED = randomInt(2 ** 30)

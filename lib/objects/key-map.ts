@@ -21,15 +21,6 @@ export class KeyMap<T> {
     if (this.#map.size > size) this.#sorted?.add(key)
   }
 
-  setAll(other: KeyMap<T>): void {
-    other.forEach((value, key) => this.set(key, value))
-  }
-
-  /** Unlike the iterator, it makes no pair for each entry. */
-  forEach(visit: (value: T, key: Key) => void): void {
-    this.#map.forEach(visit)
-  }
-
   keys(): Iterable<Key> {
     return this.#map.keys()
   }

@@ -1,6 +1,6 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { compareToKey, keyOf, type Version } from '../codec/version.js'
+import { compareToKey, compareVersions, keyOf, type Version } from '../codec/version.js'
 import { ABSENT, type Locations } from './arena.js'
 import type { Cursor } from './objects.js'
 import { countBefore } from './search.js'
@@ -72,9 +72,9 @@ export class KeyOrder {
     return new LeafCursor(this.#locations, this.#leaves, start, end, reverse)
   }
 
-  /** The key must be absent. */
+  /** The key must be absent, and its version in place. */
   insert(key: Key, id: number): void {
-    const { leaf: index, slot } = this.#seek(key)
+    const { leaf: index, slot } = this.#placeAtEnd(id) ?? this.#seek(key)
     const leaf = this.#own(index)
     if (leaf.count < LEAF_CAPACITY) {
       if (slot < leaf.count) leaf.ids.copyWithin(slot + 1, slot, leaf.count)
@@ -114,15 +114,18 @@ export class KeyOrder {
     this.#leaves.splice(index + 1, 1)
   }
 
-  /** Where the key is or would go. The slot may be one past the leaf's last. */
-  #seek(key: Key): Position {
-    const last = this.#leaves.length - 1
-    const { ids, count } = this.#leaves[last]
-    const isAppend = count > 0 && this.#isBefore(ids[count - 1], key)
-    return isAppend ? { leaf: last, slot: count } : this.#search(key)
+  /** New keys often come in ascending order. */
+  #placeAtEnd(id: number): Position | undefined {
+    const leaf = this.#leaves.length - 1
+    const { ids, count } = this.#leaves[leaf]
+    if (count === 0) return undefined
+    const last = this.#locations.version(ids[count - 1])
+    const { bytes, at } = this.#locations.version(id)
+    return compareVersions(last.bytes, last.at, bytes, at) < 0 ? { leaf, slot: count } : undefined
   }
 
-  #search(key: Key): Position {
+  /** Where the key is or would go. The slot may be one past the leaf's last. */
+  #seek(key: Key): Position {
     const leaves = this.#leaves
     const leaf = countBefore(leaves.length, (i) => leaves[i].from <= key) - 1
     const { ids, count } = leaves[leaf]

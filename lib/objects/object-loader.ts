@@ -35,7 +35,8 @@ export class ObjectLoader {
   #fromLog = 0
   #hasDeletions = false
   /** The objects that have the checkpoint's keys, which come sorted. */
-  #order: Int32Array | undefined
+  #order = KeyOrder.allocate(0)
+  #isInCheckpoint = false
   #ordered = 0
 
   /** `expectedFromLog` is a guess, which saves the hash index some of its growing. */
@@ -55,30 +56,39 @@ export class ObjectLoader {
   /** The log has been offered. The checkpoint's versions follow, in key order. */
   beginCheckpoint(): void {
     this.#takeOffers()
+    this.#isInCheckpoint = true
     this.#fromLog = this.#arena.count
     this.#order = KeyOrder.allocate(this.#checkpointSize + this.#fromLog)
   }
 
   offer(at: number): void {
-    if (this.#order !== undefined && this.#fromLog === 0) {
-      this.#order[this.#ordered++] = this.#add(at)
-      return
-    }
     this.#offsets[this.#offered] = at
     this.#hashes[this.#offered] = hashOfVersion(this.#block, at)
     if (++this.#offered === PREFETCH_GROUP) this.#takeOffers()
   }
 
+  /** All the versions of a block of the checkpoint, which fill it from the first to its end. */
+  offerAll(offsets: Int32Array): void {
+    if (this.#fromLog > 0) {
+      for (let i = 0; i < offsets.length; i++) this.offer(offsets[i])
+      return
+    }
+    const order = this.#order
+    const first = this.#arena.addAll(this.#block, offsets)
+    for (let i = 0; i < offsets.length; i++) order[this.#ordered + i] = first + i
+    this.#ordered += offsets.length
+  }
+
   finish(): { objects: ObjectMap; fromLog: number } {
     this.#takeOffers()
     const arena = this.#arena
-    const order = this.#order ?? KeyOrder.allocate(0)
+    const order = this.#order
     const fates = new Uint8Array(this.#fromLog)
     const deletions = this.#removeDeletions(fates)
 
     // The checkpoint's order serves for every key that it has. Only the others need sorting.
-    let count = 0
-    for (let i = 0; i < this.#ordered; i++) {
+    let count = this.#fromLog === 0 ? this.#ordered : 0
+    for (let i = count; i < this.#ordered; i++) {
       const id = order[i]
       if (id < this.#fromLog && fates[id] === DELETED) continue
       if (id < this.#fromLog) fates[id] = ORDERED
@@ -102,7 +112,7 @@ export class ObjectLoader {
       let id = this.#index.find(this.#hashes[i], this.#block, this.#offsets[i])
       if (id !== ABSENT) {
         this.superseded++
-      } else if (this.#order !== undefined) {
+      } else if (this.#isInCheckpoint) {
         // Nothing older follows the checkpoint, so its objects are left for the map to index.
         id = this.#add(this.#offsets[i])
       } else {
@@ -110,14 +120,14 @@ export class ObjectLoader {
         this.#index.add(this.#hashes[i], id)
         this.#hasDeletions ||= isDeletion(this.#block, this.#offsets[i])
       }
-      if (this.#order !== undefined) this.#order[this.#ordered++] = id
+      if (this.#isInCheckpoint) this.#order[this.#ordered++] = id
     }
     this.#offered = 0
   }
 
   #add(at: number): number {
     if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
-    return this.#arena.addInPlace(this.#segment, at)
+    return this.#arena.add(this.#segment, at)
   }
 
   #removeDeletions(fates: Uint8Array): number {

@@ -1,15 +1,17 @@
+import { KiB } from '../base/limits.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { isDeletion, type Version } from '../codec/version.js'
+import { isDeletion, versionSize, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import type { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
-import { hashOfVersion } from './key-hash.js'
-import type { KeyMap } from './key-map.js'
+import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
 
 const INDEXED_PER_MISS = 64
+/** A longer one gains nothing, and would leave more of a segment's end unused. */
+const LONGEST_STRETCH = 8 * KiB
 const HASHES = new Int32Array(PREFETCH_GROUP)
 
 /**
@@ -48,8 +50,8 @@ export class ObjectMap implements CurrentObjects {
     return this.#arena.liveBytes
   }
 
-  get(key: Key): Version | undefined {
-    const id = this.#orUnindexed(this.#index.findKey(key), key)
+  get(key: Key, hash = hashOfKey(key)): Version | undefined {
+    const id = this.#orUnindexed(this.#index.findKey(hash, key), key)
     return id === ABSENT ? undefined : this.#arena.version(id)
   }
 
@@ -75,41 +77,62 @@ export class ObjectMap implements CurrentObjects {
     }
   }
 
-  apply(versions: KeyMap<Version>): void {
-    const keys: Key[] = []
-    const group: Version[] = []
-    let count = 0
-    versions.forEach((version, key) => {
-      keys[count] = key
-      group[count++] = version
-      if (count < PREFETCH_GROUP) return
-      this.#applyGroup(keys, group, count)
-      count = 0
-    })
-    this.#applyGroup(keys, group, count)
+  apply(versions: readonly KeyedVersion[]): void {
+    for (let next = 0; next < versions.length;) {
+      const count = Math.min(versions.length - next, PREFETCH_GROUP)
+      for (let i = 0; i < count; i++) HASHES[i] = versions[next + i].hash
+      this.#index.prefetch(HASHES, count)
+      for (const end = next + count; next < end;) next = this.#applyStretch(versions, next, end)
+    }
     this.#compactor.catchUp()
   }
 
-  #applyGroup(keys: Key[], group: Version[], count: number): void {
-    for (let i = 0; i < count; i++) HASHES[i] = hashOfVersion(group[i].bytes, group[i].at)
-    this.#index.prefetch(HASHES, count)
-    for (let i = 0; i < count; i++) this.#applyOne(keys[i], group[i], HASHES[i])
+  /**
+   * Versions that were made one after another mostly lie side by side, and then take one copy.
+   * Applies at least the first, and returns which is next.
+   */
+  #applyStretch(versions: readonly KeyedVersion[], first: number, limit: number): number {
+    const { bytes, at: from } = versions[first]
+    if (isDeletion(bytes, from)) {
+      this.#remove(versions[first])
+      return first + 1
+    }
+    let end = first
+    let to = from
+    while (end < limit && versions[end].bytes === bytes && versions[end].at === to) {
+      if (isDeletion(bytes, to) || to - from > LONGEST_STRETCH) break
+      to += versionSize(bytes, to)
+      end++
+    }
+    const copy = this.#arena.copyIn(bytes, from, to - from)
+    for (let i = first; i < end; i++) {
+      this.#put(versions[i], copy.segment, copy.at + versions[i].at - from)
+    }
+    return end
   }
 
-  #applyOne(key: Key, { bytes, at }: Version, hash: number): void {
-    const id = this.#orUnindexed(this.#index.find(hash, bytes, at), key)
-    if (isDeletion(bytes, at)) {
-      if (id === ABSENT) return
-      this.#order.remove(key)
-      this.#index.remove(hash, id)
-      this.#arena.remove(id)
-    } else if (id === ABSENT) {
-      const added = this.#arena.add(bytes, at)
-      this.#index.add(hash, added)
-      this.#order.insert(key, added)
+  #put(version: KeyedVersion, segment: number, at: number): void {
+    const id = this.#find(version)
+    if (id === ABSENT) {
+      const added = this.#arena.add(segment, at)
+      this.#index.add(version.hash, added)
+      this.#order.insert(version.key, added)
     } else {
-      this.#arena.replace(id, bytes, at)
+      this.#arena.replace(id, segment, at)
+      this.#index.renewHint(version.hash, id)
     }
+  }
+
+  #remove(deletion: KeyedVersion): void {
+    const id = this.#find(deletion)
+    if (id === ABSENT) return
+    this.#order.remove(deletion.key)
+    this.#index.remove(deletion.hash, id)
+    this.#arena.remove(id)
+  }
+
+  #find({ bytes, at, key, hash }: KeyedVersion): number {
+    return this.#orUnindexed(this.#index.find(hash, bytes, at), key)
   }
 
   /**

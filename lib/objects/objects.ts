@@ -5,7 +5,8 @@ import type { Version } from '../codec/version.js'
 /** Objects in key order. None of the versions here is a deletion. */
 export interface Objects {
   readonly size: number
-  get(key: Key): Version | undefined
+  /** `hash` is the key's `hashOfKey`, if the caller has it. */
+  get(key: Key, hash?: number): Version | undefined
   has(key: Key): boolean
   /** A cursor over objects that change must not be used across a change. */
   cursor(range: KeyRange, reverse: boolean): Cursor

@@ -3,10 +3,8 @@ import { MiB } from '../base/limits.js'
 import { Deferred, handled } from '../base/promises.js'
 import { nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import type { Version } from '../codec/version.js'
 import { ioError, PactError } from '../errors.js'
-import { KeyMap } from '../objects/key-map.js'
-import type { IntentionsList } from './intentions-list.js'
+import { IntentionsList } from './intentions-list.js'
 import {
   committedBy,
   readSetBytes,
@@ -19,7 +17,7 @@ import {
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB
 
-const NO_VERSIONS = new KeyMap<Version>()
+const NO_VERSIONS = new IntentionsList()
 
 export interface QueueListener {
   /** Plain reads see the batch from this tick on. */
@@ -69,11 +67,11 @@ export class QueuedBatch implements Batch {
     }
     if (!this.#ownsVersions) {
       const first = this.versions
-      this.versions = new KeyMap()
+      this.versions = new IntentionsList()
       this.#ownsVersions = true
-      this.versions.setAll(first)
+      this.versions.writeAll(first)
     }
-    this.versions.setAll(intentions)
+    this.versions.writeAll(intentions)
   }
 }
 
@@ -114,10 +112,18 @@ export class CommitQueue {
     return this.submit(entry)
   }
 
+  /**
+   * Saves before the event loop turns, for a caller who expects nothing to gather. That caller must
+   * see to it that the loop does turn between its commits, as it does to carry a message.
+   */
+  hurry(): void {
+    void Promise.resolve().then(this.#saveIfOpen)
+  }
+
   /** The batch with the newest unsaved version of a key. */
-  find(key: Key): QueuedBatch | undefined {
+  find(key: Key, hash: number): QueuedBatch | undefined {
     for (let i = this.#batches.length - 1; i >= 0; i--) {
-      if (this.#batches[i].versions.get(key) !== undefined) return this.#batches[i]
+      if (this.#batches[i].versions.get(key, hash) !== undefined) return this.#batches[i]
     }
     return undefined
   }
@@ -162,7 +168,11 @@ export class CommitQueue {
    * Waiting a turn gathers every commit that is ready, and lets timers and I/O run between syncs.
    */
   #saveSoon(): void {
-    this.#clock.nextTurn(() => void this.#saveFirst())
+    this.#clock.nextTurn(this.#saveIfOpen)
+  }
+
+  readonly #saveIfOpen = (): void => {
+    if (this.#batches.at(0)?.state === 'open') void this.#saveFirst()
   }
 
   async #saveFirst(): Promise<void> {

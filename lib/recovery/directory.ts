@@ -1,6 +1,7 @@
 import type { RecoveryMethod } from '../api/options.js'
 import type { DirectoryLock } from '../disk/disk.js'
-import { listIfPresent, whileLocked } from '../disk/files.js'
+import { listIfPresent } from '../disk/files.js'
+import { whileLocked } from '../disk/locked-disk.js'
 import { parseLockName } from '../disk/lock/lock-names.js'
 import { PactError, quote, systemCode } from '../errors.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'

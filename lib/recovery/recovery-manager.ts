@@ -5,10 +5,8 @@ import type { Warn } from '../base/warnings.js'
 import { ALL_KEYS, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Shape, ShapeTable } from '../codec/shapes.js'
-import type { Version } from '../codec/version.js'
-import type { Environment } from '../disk/files.js'
+import type { Environment } from '../disk/environment.js'
 import type { PactError } from '../errors.js'
-import type { KeyMap } from '../objects/key-map.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { IntentionsList } from './intentions-list.js'
 
@@ -85,7 +83,7 @@ export function committedBy(entry: Entry): IntentionsList | undefined {
 export interface Batch {
   readonly entries: readonly Entry[]
   /** The last version of each object that the entries commit. */
-  readonly versions: KeyMap<Version>
+  readonly versions: IntentionsList
   /** If not, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
   /** If so, the event loop has other work, and must not be blocked even for a fast sync. */

@@ -4,7 +4,7 @@ import type { OpenOptions } from '../api/options.js'
 import { makeWarning } from '../base/warnings.js'
 import type { ShapeTable } from '../codec/shapes.js'
 import type { Disk } from '../disk/disk.js'
-import type { Environment } from '../disk/files.js'
+import type { Environment } from '../disk/environment.js'
 import { messageOf } from '../errors.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 

@@ -1,6 +1,6 @@
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import type { Environment } from '../disk/files.js'
+import type { Environment } from '../disk/environment.js'
 import { openForReading } from '../recovery/open-directory.js'
 import type { DiskStats, DurableState, Memos } from '../recovery/recovery-manager.js'
 import { checkVacant } from '../recovery/write-copy.js'

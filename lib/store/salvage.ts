@@ -1,7 +1,7 @@
 import { checkSalvageOptions } from '../api/check-options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import type { Environment } from '../disk/files.js'
+import type { Environment } from '../disk/environment.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
 import { contextFor, directoryBeside } from './context.js'
 

@@ -1,3 +1,4 @@
+import { BusyMap } from '../base/busy-map.js'
 import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Isolation } from '../concurrency/concurrency-control.js'
@@ -11,9 +12,9 @@ import { inDoubt, type Transaction } from './transaction.js'
 export class PreparedTransactions {
   readonly #engine: Engine
   /** The claims of each transaction that is in doubt, or is being prepared. */
-  readonly #claims = new Map<string, Isolation>()
+  readonly #claims = new BusyMap<string, Isolation>()
   /** For each id, the end of the last call that is under way. It never rejects. */
-  readonly #lastCalls = new Map<string, Promise<void>>()
+  readonly #lastCalls = new BusyMap<string, Promise<void>>()
   /** Ids whose last save may or may not have reached the disk. Only a reopen will tell. */
   readonly #unknown = new Map<string, PactError>()
 

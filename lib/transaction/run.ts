@@ -118,7 +118,8 @@ export class Run<T> implements Part {
       (error: unknown) => {
         tx.isEnding = true
         tx.fail(error)
-        this.#afterAbort(tx, error)
+        // An abort ends its parts in participants too, which can only say that they have ended.
+        this.#afterAbort(tx, systemCode(error) === 'PACT_FINISHED' ? tx.reason : error)
       },
     )
   }

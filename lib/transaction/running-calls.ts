@@ -1,3 +1,4 @@
+import type { BusySet } from '../base/busy-set.js'
 import type { Clock } from '../base/clock.js'
 import { Deferred } from '../base/promises.js'
 import type { Roster } from '../base/roster.js'
@@ -6,11 +7,11 @@ import type { Part } from './parts.js'
 /** The calls that have not settled, which their owner must see out before it closes. */
 export class RunningCalls {
   readonly #clock: Clock
-  readonly #calls: Roster<Part> | Set<Part>
+  readonly #calls: Roster<Part> | BusySet<Part>
   #idle: Deferred | undefined
 
   /** A call can stand in only one roster, so a second owner must keep it in a set. */
-  constructor(clock: Clock, calls: Roster<Part> | Set<Part>) {
+  constructor(clock: Clock, calls: Roster<Part> | BusySet<Part>) {
     this.#clock = clock
     this.#calls = calls
   }

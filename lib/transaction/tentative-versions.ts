@@ -2,6 +2,7 @@ import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, keyOf, type Version } from '../codec/version.js'
+import { hashOfKey } from '../objects/key-hash.js'
 import type { CommitQueue, QueuedBatch } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
@@ -36,9 +37,9 @@ export class TentativeVersions {
   }
 
   /** `undefined` if the object is absent. */
-  read(key: Key): Version | undefined {
-    const own = this.intentions.size === 0 ? undefined : this.intentions.get(key)
-    return own === undefined ? this.#readInherited(key) : unlessDeleted(own)
+  read(key: Key, hash = hashOfKey(key)): Version | undefined {
+    const own = this.intentions.get(key, hash)
+    return own === undefined ? this.#readInherited(key, hash) : unlessDeleted(own)
   }
 
   write(key: Key, version: Version): void {
@@ -49,7 +50,7 @@ export class TentativeVersions {
   passToParent(): void {
     const parent = this.#parent
     if (parent === undefined) return
-    for (const [key, version] of this.intentions) parent.#record(key, version)
+    for (const version of this.intentions.values()) parent.#record(version.key, version)
     this.discard()
   }
 
@@ -91,12 +92,12 @@ export class TentativeVersions {
     if (isNew && this.#scansBegun > 0) (this.#lateKeys ??= new Map()).set(key, this.#scansBegun)
   }
 
-  #readInherited(key: Key): Version | undefined {
-    if (this.#parent !== undefined) return this.#parent.read(key)
-    const batch = this.#committed.queue?.find(key)
-    if (batch === undefined) return this.#committed.durable.objects.get(key)
+  #readInherited(key: Key, hash = hashOfKey(key)): Version | undefined {
+    if (this.#parent !== undefined) return this.#parent.read(key, hash)
+    const batch = this.#committed.queue?.find(key, hash)
+    if (batch === undefined) return this.#committed.durable.objects.get(key, hash)
     if (batch.number > (this.dependency?.number ?? 0)) this.dependency = batch
-    return unlessDeleted(batch.versions.get(key))
+    return unlessDeleted(batch.versions.get(key, hash))
   }
 }
 

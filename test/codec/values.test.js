@@ -166,6 +166,35 @@ t.test('a getter is read once, and may itself write to the store', async (t) => 
   t.strictSame(contents(db), { inner: { n: 1 }, outer: { shifty: 'first' } })
 })
 
+t.test('a getter may change its object, whose shape is known', async (t) => {
+  const { db } = await newStore(t)
+  for (let i = 0; i < 5; i++) await db.put('k', { a: 1, b: 2, c: 3 })
+  const value = {
+    get a() {
+      delete value.b
+      value.d = 4
+      return 1
+    },
+    b: 2,
+    c: 3,
+  }
+  await db.put('k', value)
+  t.strictSame(db.get('k'), { a: 1, b: undefined, c: 3 })
+})
+
+t.test('one character beyond ASCII is kept, wherever it stands in a string', async (t) => {
+  const { db } = await newStore(t)
+  const texts = []
+  for (const odd of ['é', '€', '😀', '\ud800', 'é€😀']) {
+    for (const length of [30, 31, 32, 253, 254, 255, 256, 65_535]) {
+      const plain = 'a'.repeat(length)
+      texts.push(odd + plain, plain + odd, `${plain}${odd}a`, odd.repeat(length))
+    }
+  }
+  await db.put('k', texts)
+  t.ok(db.get('k').every((text, i) => text === texts[i]))
+})
+
 t.test('no object is shared with the store', async (t) => {
   const { db } = await newStore(t)
   for (const size of [1, 1000]) {

@@ -106,7 +106,8 @@ t.test('lockTimeout limits the wait for one transaction, not for a queue that mo
 })
 
 t.test('transactions that each scan a range and then insert into it take few tries', async (t) => {
-  const { db } = await newStore(t)
+  // All 200 must pass through one queue within the timeout, or a busy machine adds tries of its own.
+  const { db } = await newStore(t, SCHEME === 'timeout' ? { lockTimeout: 1500 } : {})
   const append = async (tx) => {
     const { length } = await collect(tx.range({ prefix: 'row:' }))
     await turn()

@@ -1,4 +1,5 @@
 import { chmodSync, statSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { isPending, outcome, times, until } from '../support/async.js'
 import { faultyStore, systemError } from '../support/faulty-disk.js'
@@ -133,6 +134,52 @@ t.test('commits that outrun a checkpoint wait for it', async (t) => {
   slice.release()
   await Promise.all([checkpoint, next])
 })
+
+t.test('a sync that fails while the checkpoint writes on fails the checkpoint', async (t) => {
+  const { db, disk, directory } = await faultyStore(t)
+  await Promise.all(times(12, (i) => db.put(`k${i}`, MEGABYTE)))
+  const sync = disk.hold('sync', /tmp$/)
+  const checkpoint = outcome(db.checkpoint())
+  await sync.reached
+  disk.calls = []
+  await until(() => disk.calls.some((call) => /^write .*tmp$/.test(call)))
+  sync.release('EIO')
+  t.equal(await checkpoint, 'PACT_IO')
+  t.notOk(
+    disk.calls.some((call) => /^sync .*tmp$/.test(call)),
+    'and is not tried again',
+  )
+  t.strictSame(fileNames(directory), ['pact-000001.log', 'pact.seal'])
+  t.equal((await afterCrash(t, directory)).db.size, 12)
+})
+
+t.test(
+  'large values are not rewritten until they waste space, and take a bounded amount',
+  async (t) => {
+    const { db, disk, directory } = await faultyStore(t)
+    const value = Buffer.alloc(200_000)
+    const count = 200
+    const putFive = (first) =>
+      Promise.all(times(5, (i) => db.put(`k${(first + i) % count}`, value)))
+    let next = 0
+    for (; next < count; next += 5) await putFive(next)
+    t.strictSame(fileNames(directory), ['pact-000001.log', 'pact.seal'])
+
+    let peak = 0
+    disk.intercept = ({ method }, proceed) => {
+      const sizeOf = (name) => statSync(join(directory, name), { throwIfNoEntry: false })?.size ?? 0
+      if (method === 'remove')
+        peak = Math.max(
+          peak,
+          fileNames(directory).reduce((sum, name) => sum + sizeOf(name), 0),
+        )
+      return proceed()
+    }
+    for (; db.stats().checkpoints < 2; next += 5) await putFive(next)
+    const live = count * value.length
+    t.ok(peak > 2 * live && peak < 3 * live + 20e6, `the peak was ${peak} bytes`)
+  },
+)
 
 t.test('deleting gives the space back', async (t) => {
   const { db, directory } = await newStore(t)

@@ -31,6 +31,8 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
   for (let length = start + 1; length < sizeOfLog(directory); length++) {
     const image = crashImage(directory)
     truncateSync(newestFile(image), length)
+    // A byte of a checksum may happen to be that of a reserve, and then does not count.
+    const torn = readFileSync(newestFile(image)).findLastIndex((byte) => byte !== 0xa5) + 1 - start
     const first = await openIn(t, image)
     await first.db.put('later', 1)
     const second = await afterCrash(t, image)
@@ -41,7 +43,7 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
         first.db.stats().recovery.bytesTrimmed,
         second.warnings,
       ],
-      [{ ...ACCOUNTS, later: 1 }, ['PACT_TAIL_TRIMMED'], length - start, []],
+      [{ ...ACCOUNTS, later: 1 }, torn > 0 ? ['PACT_TAIL_TRIMMED'] : [], torn, []],
     )
   }
 })

@@ -87,9 +87,38 @@ t.test('what recovery found unattested is written and synced again', async (t) =
   t.strictSame(changes(), ['sync'], 'a closed store is not written to')
 })
 
+t.test('large versions that their own batch overwrites are not logged', async (t) => {
+  const { db, directory } = await newStore(t)
+  const watcher = db.watch()[Symbol.asyncIterator]()
+  const large = (i) => Buffer.alloc(50_000, i)
+  await Promise.all([db.put('small', 1), db.put('small', 2)])
+  await Promise.all([...times(3, (i) => db.put('large', large(i))), db.delete('small')])
+
+  const { entries } = parseLog(newestFile(directory))
+  t.strictSame(
+    entries.map(([, ...keys]) => keys),
+    [['small'], ['small'], ['large', 'small']],
+  )
+  t.strictSame(contents((await afterCrash(t, directory)).db), { large: large(2) })
+  for (const value of [1, 2, ...times(3, large), undefined]) {
+    t.strictSame((await watcher.next()).value[0].value, value, 'a watcher sees each commit')
+  }
+})
+
+t.test('a batch with a vote in it keeps all of its entries', async (t) => {
+  const { db, directory } = await newStore(t)
+  const tx = db.begin()
+  await tx.put('voted', 1)
+  await Promise.all([...times(3, (i) => db.put('large', Buffer.alloc(50_000, i))), tx.prepare('T')])
+  const { entries, frames } = parseLog(newestFile(directory))
+  t.strictSame([frames.length, entries.length], [1, 4])
+  t.match((await afterCrash(t, directory)).db.inDoubt(), [{ id: 'T' }])
+})
+
 t.test('a long recovery reports its progress, and a listener cannot break it', async (t) => {
   const { db, directory } = await newStore(t)
   await putAll(db, Object.fromEntries(times(200, (i) => [i, Buffer.alloc(100_000)])))
+  await db.checkpoint()
   await db.close()
   const reports = []
   await (await open(directory, { onProgress: (report) => reports.push(report) })).close()

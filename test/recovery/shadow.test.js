@@ -94,6 +94,20 @@ t.test('a commit writes a path of the map, and opening reads no object', async (
   t.ok(bytesRead < 9000, `with a get, ${bytesRead} bytes`)
 })
 
+t.test(
+  'branches are narrow, so that scattered writes cost little more than their leaves',
+  async (t) => {
+    const { db, directory } = await newStore(t, SHADOW)
+    await putAll(db, numbered(100_000))
+    const branches = parseShadow(directory).pages.filter(({ level }) => level > 1)
+    const widest = Math.max(...branches.map(({ keys }) => keys.length))
+    t.ok(
+      branches.length > 50 && widest < 18,
+      `the widest of ${branches.length} has ${widest} entries`,
+    )
+  },
+)
+
 t.test('a store four times the cache reads correctly within it', async (t) => {
   const count = Math.ceil((4 * DEFAULT_SIZES.cache) / 1000)
   const main = async ({ open, say }, directory, count) => {

@@ -15,8 +15,8 @@ const RESCUED = '/home/app/rescued'
 
 /** So small that two dozen objects make a map of three levels, in files that come and go. */
 const SIZES = [
-  { page: 96, cache: 128 * 512, slice: 150, file: 1200 },
-  { page: 256, cache: 1024, slice: 1000, file: 4000 },
+  { page: 96, cache: 128 * 512, slice: 150, file: 1200, reserve: 1000 },
+  { page: 256, cache: 1024, slice: 1000, file: 4000, reserve: 6400 },
 ]
 
 const nothing = () => undefined

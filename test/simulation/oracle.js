@@ -85,7 +85,7 @@ export class Oracle {
       objectCount += Object.keys(objects).length
     }
     this.checkConsistent(db)
-    assert.equal(db.size, objectCount)
+    assert.equal(db.size, objectCount, `The store miscounts ${objectCount} objects as ${db.size}`)
   }
 
   /** This holds of every state that the store has ever had. */

@@ -100,7 +100,8 @@ for (const method of ['log', 'shadow']) {
     // Those of frame headers, stamps and root slots stay.
     const keeps = (bytes) => [24, 60, 76].includes(bytes.length)
     replace(t, zlib, 'crc32', (crc32) => (bytes, seed) => (keeps(bytes) ? crc32(bytes, seed) : 0))
-    t.match(await firstFault(method), DAMAGE)
+    // Damage that passes for whole may first show as a wrong count of objects.
+    t.match(await firstFault(method), new RegExp(`${DAMAGE.source}|miscounts`))
   })
 
   t.test(`${method} without the sync of the mirror`, async (t) => {

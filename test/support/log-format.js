@@ -22,7 +22,7 @@ export function parseLog(path) {
   const checkpointEnd = file.readUIntLE(44, 6)
 
   const frames = []
-  for (let at = 64; at < file.length; at += frames.at(-1).length) {
+  for (let at = 64; !isReserve(file.subarray(at)); at += frames.at(-1).length) {
     const [checksum, bodyChecksum, length, previous] = [0, 4, 8, 12].map((field) =>
       file.readUInt32LE(at + field),
     )
@@ -50,6 +50,10 @@ export function parseLog(path) {
     .filter(({ at }) => at < checkpointEnd)
     .flatMap(({ body }) => keysIn(body))
   return { checkpoint, entries, frames }
+}
+
+function isReserve(rest) {
+  return rest.every((byte) => byte === 0xa5)
 }
 
 function keysIn(versions) {

@@ -1,6 +1,6 @@
 import { checkOpenOptions } from '../../api/check-options.js'
 import { ShapeTable } from '../../codec/shapes.js'
-import type { Environment } from '../../disk/files.js'
+import type { Environment } from '../../disk/environment.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsLevelDb, isLevelDb } from '../../recovery/directory.js'
 import { isStore } from '../../recovery/open-directory.js'

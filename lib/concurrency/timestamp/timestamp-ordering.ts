@@ -1,7 +1,7 @@
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
-import type { KeyMap } from '../../objects/key-map.js'
+import type { IntentionsList } from '../../recovery/intentions-list.js'
 import { Claims } from '../claims.js'
 import type { Access, Contender, Isolation, Standing, Wait } from '../concurrency-control.js'
 import type { HybridClock } from '../hybrid-clock.js'
@@ -57,7 +57,7 @@ class Timestamped extends Claims {
     return new Timestamped(this.#scheme, contender, this, this.standing, this.#timestamp)
   }
 
-  override publish(writes: KeyMap<unknown>): void {
+  override publish(writes: IntentionsList): void {
     super.publish(writes)
     const [{ objects }, timestamp] = [this.#scheme, this.#timestamp]
     for (const { key } of this.keys) objects.noteKey(key, writes.get(key) !== undefined, timestamp)

@@ -1,5 +1,6 @@
 import type { DirectoryLock } from '../../disk/disk.js'
-import { closeQuietly, listIfPresent, whileLocked } from '../../disk/files.js'
+import { closeQuietly, listIfPresent } from '../../disk/files.js'
+import { whileLocked } from '../../disk/locked-disk.js'
 import { systemCode } from '../../errors.js'
 import { dataNames, dataPath, PARTIAL_NAME } from '../../recovery/files/file-names.js'
 import { damagedStamp, readDataStamp } from '../../recovery/files/stamp.js'

@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/clock.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { writeFully } from '../../disk/files.js'
+import { readFully, writeFully } from '../../disk/files.js'
 import { FRAME_HEADER, FrameKind, stampFrame, tipAfter, type Tip } from './frame.js'
 import type { FramedFile } from './framed-file.js'
 
@@ -62,18 +62,37 @@ export class FrameWriter implements FramedFile {
 
   /** Durably removes an unfinished commit, and whatever the append of its `failed` frame left. */
   async rollBack(failed?: Buffer): Promise<void> {
-    // A crash can bring back a freed block, so a frame that landed whole is spoilt first.
-    if (failed !== undefined && (await this.file.size()) >= this.end + failed.length) {
-      await writeFully(this.file, Buffer.alloc(FRAME_HEADER), this.end)
-      await this.sync()
-    }
+    if (failed !== undefined) await this.#spoil(failed)
     this.#tip = this.#whole
     await this.file.truncate(this.end)
     await this.sync()
     this.#run = this.#newRun()
   }
 
+  /**
+   * A crash can bring back a freed block, so a frame that landed whole loses its header. Any other
+   * is left alone, since a full disk would refuse that write too.
+   */
+  async #spoil(frame: Buffer): Promise<void> {
+    let isSpoilt = false
+    for (const copy of this.file.copies ?? [this.file]) {
+      if (!(await mayHaveLanded(copy, frame, this.end))) continue
+      await writeFully(copy, Buffer.alloc(FRAME_HEADER), this.end)
+      isSpoilt = true
+    }
+    if (isSpoilt) await this.sync()
+  }
+
   #newRun(): number {
     return this.#clock.randomBytes(4).readUInt32LE()
   }
+}
+
+/** The file's size does not tell, since it may have a reserve. */
+function mayHaveLanded(file: DiskFile, frame: Buffer, position: number): Promise<boolean> {
+  const last = Buffer.alloc(1)
+  return readFully(file, last, position + frame.length - 1).then(
+    (read) => read === 1 && last[0] === frame.at(-1),
+    () => true,
+  )
 }

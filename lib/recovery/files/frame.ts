@@ -10,7 +10,7 @@ import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/by
 // Both checksums are salted for the file and the position, so that a frame is valid nowhere else:
 // not in a user's value, and not in a block left over from an older file.
 
-const LARGEST_RECYCLED = MiB
+const LARGEST_RECYCLED = 8 * MiB
 
 export const FRAME_HEADER = 28
 const KIND_AT = 26
@@ -64,7 +64,8 @@ export function frameRecycler(): typeof allocateFrame {
   let room = allocateFrame(0)
   return (bodyLength) => {
     if (bodyLength > LARGEST_RECYCLED) return allocateFrame(bodyLength)
-    if (FRAME_HEADER + bodyLength > room.length) room = allocateFrame(2 * bodyLength)
+    const isTooLarge = room.length > MiB + 16 * bodyLength
+    if (isTooLarge || FRAME_HEADER + bodyLength > room.length) room = allocateFrame(2 * bodyLength)
     return room.subarray(0, FRAME_HEADER + bodyLength)
   }
 }

@@ -1,7 +1,8 @@
 import { dirname } from 'node:path'
 import { ignore } from '../../base/promises.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { closeQuietly, renamePatiently, writeFully, type Environment } from '../../disk/files.js'
+import type { Environment } from '../../disk/environment.js'
+import { closeQuietly, renamePatiently, writeFully } from '../../disk/files.js'
 import { temporaryPath } from './file-names.js'
 
 /** A file in the making. Recovery ignores it until `install` gives it its name. */

@@ -2,12 +2,13 @@ import { copyRange } from '../../disk/files.js'
 import { quote, systemCode } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FramedFile } from './framed-file.js'
+import { sizeLessReserve } from './reserve.js'
 import type { VerifiedEnd } from './verified-end.js'
 
 /** The end of the newest data file, as recovery found it. */
 export interface Tail extends VerifiedEnd {
   readonly source: FramedFile
-  /** What lies beyond the last whole commit. */
+  /** What lies beyond the last whole commit, other than a reserve. */
   readonly tornBytes: number
 }
 
@@ -29,15 +30,18 @@ const READERS_CANNOT_SYNC = new Set([
 export async function settleTail(context: RecoveryContext, tail: Tail, isClean: boolean) {
   const { file } = tail.source
   await copyRange(file, file, tail.attested, tail.tip.end)
-  if (tail.tornBytes > 0) await file.truncate(tail.tip.end)
+  if ((await file.size()) > tail.tip.end) await file.truncate(tail.tip.end)
   await file.sync()
   // The last run may have died between renaming this file and syncing its name.
   if (!isClean) await context.disk.syncDirectory(context.directory)
   if (tail.tornBytes > 0) warnOfTail(context, tail, 'trimmed')
 }
 
-/** For a reader, which must not show a live writer's last commit before it is durable. */
-export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<void> {
+/**
+ * For a reader, which must not show a live writer's last commit before it is durable. Resolves with
+ * how many bytes are really torn.
+ */
+export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<number> {
   const { source, attested, tip, tornBytes } = tail
   if (attested < tip.end) {
     await source.file.sync().catch((error: unknown) => {
@@ -45,9 +49,10 @@ export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<v
     })
   }
   // A tail that has grown meanwhile was a write under way.
-  if (tornBytes > 0 && (await source.file.size()) === tip.end + tornBytes) {
-    warnOfTail(context, tail, 'ignored')
-  }
+  const end = tip.end + tornBytes
+  if (tornBytes === 0 || (await sizeLessReserve(source.file, end)) !== end) return 0
+  warnOfTail(context, tail, 'ignored')
+  return tornBytes
 }
 
 function warnOfTail(context: RecoveryContext, tail: Tail, fate: string): void {

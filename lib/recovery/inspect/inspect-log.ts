@@ -2,14 +2,14 @@ import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { parsing } from '../../errors.js'
 import { entriesIn } from '../files/entries.js'
-import { findSalt } from '../files/find-salt.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames } from '../files/frame-search.js'
 import { FrameKind, tipAfter, type Tip } from '../files/frame.js'
-import type { FramedFile } from '../files/framed-file.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
+import { sizeLessReserve } from '../files/reserve.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import { follows } from '../files/verified-end.js'
+import { sizeUpLog, type UncheckedLog } from '../log/unchecked-log.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { damageIn, type EntryDecoder } from './entry-decoder.js'
@@ -33,8 +33,7 @@ async function* inspectFile(
   decoder: EntryDecoder,
 ): AsyncGenerator<Finding> {
   const { path } = located
-  const size = await file.size()
-  yield { kind: 'file', file: path, method: 'log', bytes: size }
+  yield { kind: 'file', file: path, method: 'log', bytes: await file.size() }
   let header: LogHeader | undefined
   try {
     header = await readLogHeader(file, path)
@@ -45,21 +44,15 @@ async function* inspectFile(
     yield damageFrom(error)
   }
   decoder.learnSpares(located.seal, header?.storeId)
-  const salt = header?.salt ?? (await findSalt(file, path, size)) ?? 0
-  const sealed = sealedLength(located)
-  // With nothing to say how much was synced, no part can be taken for a torn tail.
-  const knownSynced = Math.max(header?.initialLength ?? (sealed || size), sealed)
-  yield* inspectFrames({ file, path, salt }, size, knownSynced, decoder)
+  yield* inspectFrames(await sizeUpLog(file, path, header, sealedLength(located)), decoder)
 }
 
 /** Tells a torn tail from damage as recovery does: by whether anything attests it. */
 async function* inspectFrames(
-  source: FramedFile,
-  size: number,
-  knownSynced: number,
+  source: UncheckedLog,
   decoder: EntryDecoder,
 ): AsyncGenerator<Finding> {
-  const { file, path } = source
+  const { file, path, size, knownSynced } = source
   const [reader, scout] = [new FrameReader(source, size), new FrameReader(source, size)]
   let last: Tip | undefined
   for await (const found of searchFrames(reader, STAMP_SIZE)) {
@@ -67,7 +60,7 @@ async function* inspectFrames(
     if (isGap(found) || (last !== undefined && !follows(found.header, last))) {
       if (offset >= knownSynced && !(await scout.attestsBeyond(offset))) {
         // A tail that has changed meanwhile was a write under way.
-        if ((await file.size()) !== size) return
+        if ((await sizeLessReserve(file, size)) !== size) return
         yield { kind: 'torn-tail', file: path, offset, bytes: size - offset }
         return
       }

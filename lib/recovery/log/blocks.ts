@@ -1,4 +1,4 @@
-import { handled } from '../../base/promises.js'
+import { handled, ignore } from '../../base/promises.js'
 import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from '../files/frame.js'
 import { damagedFrame, readExactly, type FramedFile } from '../files/framed-file.js'
 
@@ -7,6 +7,8 @@ export interface Span {
   readonly start: number
   readonly end: number
 }
+
+export type Spans = Iterable<Span> | AsyncIterable<Span>
 
 const READS_AHEAD = 3
 
@@ -39,18 +41,14 @@ export class Block {
 }
 
 /** The thread pool reads the next blocks, and faults in their memory, while this one is in use. */
-export async function* readBlocks(
-  source: FramedFile,
-  spans: readonly Span[],
-): AsyncGenerator<Block> {
+export async function* readBlocks(source: FramedFile, spans: Spans): AsyncGenerator<Block> {
   const reads: Promise<Block>[] = []
   try {
-    for (let next = 0; next < spans.length || reads.length > 0;) {
-      while (next < spans.length && reads.length <= READS_AHEAD) {
-        reads.push(handled(readBlock(source, spans[next++])))
-      }
-      yield await reads.splice(0, 1)[0]
+    for await (const span of spans) {
+      reads.push(handled(readBlock(source, span)))
+      if (reads.length > READS_AHEAD) yield await reads.splice(0, 1)[0]
     }
+    for (const read of reads) yield await read
   } finally {
     await Promise.allSettled(reads)
   }
@@ -63,15 +61,29 @@ async function readBlock(source: FramedFile, { start, end }: Span): Promise<Bloc
 }
 
 /** A span for each frame from `start` to `end`, all of which are known to have been synced. */
-export async function listFrames(source: FramedFile, start: number, end: number): Promise<Span[]> {
-  const spans: Span[] = []
-  const bytes = Buffer.alloc(FRAME_HEADER)
-  for (let position = start; position < end;) {
+export async function* framesIn(
+  source: FramedFile,
+  start: number,
+  end: number,
+): AsyncGenerator<Span> {
+  const findFrame = async (position: number): Promise<Span | undefined> => {
+    if (position >= end) return undefined
+    const bytes = Buffer.alloc(FRAME_HEADER)
     await readExactly(source, bytes, position)
     const header = parseFrameHeader(bytes, 0, source.salt, position)
-    if (header === undefined || position + header.length > end)
+    if (header === undefined || position + header.length > end) {
       throw damagedFrame(source.path, position)
-    spans.push({ start: position, end: (position += header.length) })
+    }
+    return { start: position, end: position + header.length }
   }
-  return spans
+  let next = findFrame(start)
+  try {
+    for (let span = await next; span !== undefined; span = await next) {
+      // The next header is on its way while this frame is in use.
+      next = handled(findFrame(span.end))
+      yield span
+    }
+  } finally {
+    await next.catch(ignore)
+  }
 }

@@ -1,16 +1,14 @@
-import { compareVersions, isDeletion, keyLength, VERSION_HEADER } from '../../codec/version.js'
+import { compareVersions, VERSION_HEADER, type Version } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Block } from './blocks.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import { forEachVersion } from '../files/entries.js'
 
 /** Reads a checkpoint, a frame to a block, and holds it to the order that the loader relies on. */
 export class CheckpointScan {
   readonly #loader: ObjectLoader
   #left: number
-  #lastBytes: Buffer | undefined
-  #lastAt = 0
-  #words: DataView = new DataView(new ArrayBuffer(0))
+  #last: Version | undefined
+  #offsets = new Int32Array(0)
 
   constructor(loader: ObjectLoader, objectCount: number) {
     this.#loader = loader
@@ -18,35 +16,57 @@ export class CheckpointScan {
   }
 
   read(block: Block): void {
-    block.checkFrame(0, block.bytes.length, FrameKind.checkpoint)
-    this.#words = new DataView(block.bytes.buffer, block.bytes.byteOffset, block.bytes.length)
-    forEachVersion(block.bytes, FRAME_HEADER, block.bytes.length, this.#offer)
+    const { bytes } = block
+    block.checkFrame(0, bytes.length, FrameKind.checkpoint)
+    const most = Math.min(Math.ceil(bytes.length / (VERSION_HEADER + 1)), this.#left)
+    if (most > this.#offsets.length) this.#offsets = new Int32Array(Math.min(2 * most, this.#left))
+    const offsets = this.#offsets.subarray(0, listVersions(bytes, this.#offsets))
+    const last = this.#last
+    const follows = !last || compareVersions(last.bytes, last.at, bytes, FRAME_HEADER) < 0
+    if (!follows || (this.#left -= offsets.length) < 0) throw outOfPlace()
+    this.#last = { bytes, at: offsets[offsets.length - 1] }
+    this.#loader.offerAll(offsets)
   }
 
   finish(): void {
     if (this.#left > 0) throw new Error('an object is missing from the checkpoint')
   }
+}
 
-  readonly #offer = (bytes: Buffer, at: number): void => {
-    if (!this.#isNext(bytes, at) || isDeletion(bytes, at) || this.#left-- === 0) {
-      throw new Error('an object is out of place in the checkpoint')
-    }
-    this.#lastBytes = bytes
-    this.#lastAt = at
-    this.#loader.offer(at)
-  }
+/**
+ * Notes where each version of a frame lies, and returns how many there are. Most of a restart is
+ * spent here, so it reads words and not bytes.
+ */
+function listVersions(frame: Buffer, offsets: Int32Array): number {
+  const { buffer, byteOffset, length: end } = frame
+  const words = new DataView(buffer, byteOffset, end)
+  let count = 0
+  for (let at = FRAME_HEADER, lastAt = 0, lastKeyLength = 0; at < end;) {
+    if (at + VERSION_HEADER > end) throw misfit()
+    const keyLength = words.getUint16(at, true)
+    const valueLength = words.getUint32(at + 2, true)
+    const next = at + VERSION_HEADER + keyLength + valueLength
+    if (next > end) throw misfit()
 
-  /** Neighbours share most of their keys, so it goes a word at a time for as long as it can. */
-  #isNext(bytes: Buffer, at: number): boolean {
-    const last = this.#lastBytes
-    const lastAt = this.#lastAt
-    if (last === undefined) return true
-    const shared = last === bytes ? Math.min(keyLength(bytes, lastAt), keyLength(bytes, at)) : 0
-    for (let i = VERSION_HEADER; i + 4 <= VERSION_HEADER + shared; i += 4) {
-      const before = this.#words.getUint32(lastAt + i)
-      const word = this.#words.getUint32(at + i)
-      if (before !== word) return before < word
+    const sharedEnd = VERSION_HEADER + Math.min(keyLength, lastKeyLength)
+    let order = 0
+    for (let i = VERSION_HEADER; order === 0 && i + 4 <= sharedEnd; i += 4) {
+      order = words.getUint32(lastAt + i) - words.getUint32(at + i)
     }
-    return compareVersions(last, lastAt, bytes, at) < 0
+    if (order === 0) order = count === 0 ? -1 : compareVersions(frame, lastAt, frame, at)
+    if (order >= 0 || valueLength === 0 || count === offsets.length) throw outOfPlace()
+
+    offsets[count++] = lastAt = at
+    lastKeyLength = keyLength
+    at = next
   }
+  return count
+}
+
+function misfit(): Error {
+  return new Error('a version does not fit its frame')
+}
+
+function outOfPlace(): Error {
+  return new Error('an object is out of place in the checkpoint')
 }

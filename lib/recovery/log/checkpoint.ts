@@ -9,14 +9,14 @@ import { FutureLog, type CurrentLog } from './future-log.js'
 /** Commits are held up while at most about this much is copied. */
 const LAST_STRETCH = 256 * KiB
 
-/**
- * The log may grow by this much, and a quarter of what the checkpoint has written, before it waits.
- */
+/** The log may grow by this much, and by its share of what has been written, before it waits. */
 const HEAD_START = 4 * MiB
 
 /** What the store held when its log had reached `position`. */
 export interface Mark extends Contents {
   readonly position: number
+  /** How many bytes commits may add for each that the checkpoint writes. */
+  readonly share: number
 }
 
 /** Builds the next log while commits go on into the current one. */
@@ -72,7 +72,7 @@ export class Checkpoint {
 
   #isOutrun(): boolean {
     const sinceMark = this.#log.writer.end - this.#mark.position
-    return sinceMark > HEAD_START + (this.#future?.length ?? 0) / 4
+    return sinceMark > HEAD_START + this.#mark.share * (this.#future?.length ?? 0)
   }
 
   readonly #advance = (): void => {

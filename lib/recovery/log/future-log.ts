@@ -1,5 +1,6 @@
 import { yieldTurn, type Clock } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
+import { handled, ignore } from '../../base/promises.js'
 import type { Shape } from '../../codec/shapes.js'
 import { VersionGatherer } from '../../codec/version-gatherer.js'
 import { versionSize } from '../../codec/version.js'
@@ -22,7 +23,7 @@ const SLICE = 512 * KiB
 const SHARE = 1 / 16
 const LEAST_SLICE = 4 * KiB
 /** One great sync at the end would hold up the commits' own. */
-const SYNC_EVERY = 16 * MiB
+const SYNC_EVERY = 8 * MiB
 
 /** The file that is the store's log, ready to be appended to. */
 export interface CurrentLog {
@@ -44,6 +45,9 @@ export class FutureLog {
   readonly #identity: Identity
   #objectCount = 0
   #checkpointEnd = STAMP_SIZE
+  /** The newest sync, which runs beside further writes. Its failure fails the next. */
+  #syncing = Promise.resolve()
+  #lengthAtSync = 0
 
   private constructor(context: RecoveryContext, future: FutureFile, identity: Identity) {
     this.#clock = context.clock
@@ -87,11 +91,12 @@ export class FutureLog {
 
   async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {
     await this.#writer.append(frame, kind)
-    if (this.length - this.#writer.synced >= SYNC_EVERY) await this.sync()
+    if (this.length - this.#lengthAtSync >= SYNC_EVERY) await this.#beginSync()
   }
 
-  sync(): Promise<void> {
-    return this.#writer.sync()
+  async sync(): Promise<void> {
+    await this.#beginSync()
+    await this.#syncing
   }
 
   async install(): Promise<CurrentLog> {
@@ -108,8 +113,15 @@ export class FutureLog {
   }
 
   /** Resolves with whether it is certain that no recovery will take this file for the log. */
-  discard(): Promise<boolean> {
+  async discard(): Promise<boolean> {
+    await this.#syncing.catch(ignore)
     return this.#future.discard()
+  }
+
+  async #beginSync(): Promise<void> {
+    await this.#syncing
+    this.#lengthAtSync = this.length
+    this.#syncing = handled(this.#writer.sync())
   }
 
   /** Each frame is valid only until the next is asked for. */

@@ -7,6 +7,7 @@ import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import {
   contentsOf,
+  sizesOf,
   type Batch,
   type DiskStats,
   type Memos,
@@ -15,14 +16,22 @@ import {
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
-import { isCheckpointDue, isCheckpointOverdue, lengthForRetry } from './checkpoint-policy.js'
+import {
+  isCheckpointDue,
+  isCheckpointOverdue,
+  lengthForRetry,
+  shareForCommits,
+  type LogSizes,
+} from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
+import { entriesToLog } from './merge-commits.js'
 import { sealOf, type CurrentLog } from './future-log.js'
 import { Appender } from '../files/appender.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { encodeEntries } from '../files/entries.js'
 import { removeLeftovers } from '../files/file-names.js'
+import { Reserve } from '../files/reserve.js'
 import type { LogState } from './log-state.js'
 import { writeSeal, type Seal } from '../files/seal.js'
 
@@ -40,6 +49,7 @@ export class LogManager implements RecoveryManager {
   readonly #logTurns = new Turns()
   readonly #allocateFrame = frameRecycler()
   #log: CurrentLog
+  #reserve: Reserve
   #savedShapes: number
   #isSealed: boolean
 
@@ -62,6 +72,7 @@ export class LogManager implements RecoveryManager {
     this.#lock = lock
     this.#appender = new Appender(context, lock, log.writer)
     this.#log = log
+    this.#reserve = new Reserve(log.writer, sizesOf(context).reserve)
     this.#state = state
     this.#report = report
     this.#savedShapes = context.shapes.all.length
@@ -90,7 +101,7 @@ export class LogManager implements RecoveryManager {
 
   stats(): DiskStats {
     return {
-      diskBytes: this.#log.writer.end,
+      diskBytes: this.#reserve.fileSize,
       syncs: this.#appender.syncs,
       checkpoints: this.#checkpoints,
       recovery: this.#report,
@@ -116,9 +127,7 @@ export class LogManager implements RecoveryManager {
 
   /** To be awaited before the store is handed out. */
   async checkpointIfOverdue(): Promise<void> {
-    const { header, writer } = this.#log
-    if (!isCheckpointOverdue(writer.end, header.initialLength, this.#state.liveBytes)) return
-    await this.#checkpointUnasked()
+    if (isCheckpointOverdue(this.#sizes())) await this.#checkpointUnasked()
   }
 
   /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
@@ -127,6 +136,7 @@ export class LogManager implements RecoveryManager {
     try {
       await this.#appender.flush()
       if (!this.#isSealed && this.#appender.isWritable) {
+        await this.#reserve.remove().catch(ignore)
         await writeSeal(this.#context, this.#seal(true))
       }
     } finally {
@@ -138,14 +148,13 @@ export class LogManager implements RecoveryManager {
   async #append(batch: Batch): Promise<void> {
     const first = this.#savedShapes
     const shapes = this.#context.shapes.all.slice(first)
+    const entries = entriesToLog(batch)
     const frame = encodeEntries(
-      shapes.length === 0 ? batch.entries : [{ kind: 'shapes', first, shapes }, ...batch.entries],
+      shapes.length === 0 ? entries : [{ kind: 'shapes', first, shapes }, ...entries],
       this.#allocateFrame,
     )
     this.#isSealed = false
-    // A large write or a checkpoint can make even a fast disk's sync slow.
-    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined && !batch.isLoopBusy
-    await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
+    await this.#write(frame, batch)
     this.#savedShapes += shapes.length
     try {
       this.#state.apply(batch)
@@ -155,11 +164,36 @@ export class LogManager implements RecoveryManager {
     batch.onShown?.()
   }
 
+  async #write(frame: Buffer, { mustSync, isLoopBusy }: Batch): Promise<void> {
+    this.#appender.checkWritable()
+    const extending = mustSync ? this.#reserve.prepareFor(frame.length) : undefined
+    if (extending !== undefined) await extending
+    // A large write or a checkpoint can make even a fast disk's sync slow.
+    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined && !isLoopBusy
+    try {
+      await this.#appender.append(frame, FrameKind.entries, mustSync ? 'now' : 'soon', mayBlock)
+    } catch (error) {
+      this.#reserve.forget()
+      throw error
+    }
+  }
+
   #checkpointIfDue(): void {
-    const { header, writer } = this.#log
-    if (this.#isAutomaticPending || this.#running || writer.end < this.#noAutomaticBelow) return
-    if (isCheckpointDue(writer.end, header.initialLength, this.#state.liveBytes))
+    if (this.#isAutomaticPending || this.#running) return
+    const sizes = this.#sizes()
+    if (sizes.length >= this.#noAutomaticBelow && isCheckpointDue(sizes))
       void this.#checkpointUnasked()
+  }
+
+  #sizes(): LogSizes {
+    const { header, writer } = this.#log
+    const { liveBytes, objects } = this.#state
+    return {
+      length: writer.end,
+      initialLength: header.initialLength,
+      liveBytes,
+      objects: objects.size,
+    }
   }
 
   async #checkpointUnasked(): Promise<void> {
@@ -189,6 +223,7 @@ export class LogManager implements RecoveryManager {
         this.#isSealed = false
         const old = this.#log
         this.#log = log
+        this.#reserve = new Reserve(log.writer, sizesOf(this.#context).reserve)
         await this.#appender.switchTo(log.writer)
         await closeQuietly(old.writer.file)
         // Within the turn, since nothing holds back commits from here until the next checkpoint.
@@ -213,6 +248,7 @@ export class LogManager implements RecoveryManager {
     this.#appender.checkWritable()
     return (this.#running = new Checkpoint(this.#context, this.#log, {
       position: this.#log.writer.end,
+      share: shareForCommits(this.#sizes()),
       ...contentsOf(
         this.objects.snapshot(),
         this,

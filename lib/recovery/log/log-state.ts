@@ -40,7 +40,7 @@ export class LogState {
   /** This fails only if memory runs out. Half a batch must not be shown, so reads then fail too. */
   apply({ entries, versions }: Batch): void {
     try {
-      this.#objects.apply(versions)
+      this.#objects.apply(versions.values())
     } catch (cause) {
       const message = 'The store ran out of memory. Close it, and open it again with more.'
       this.#failure = new PactError('PACT_LIMIT', message, { cause })

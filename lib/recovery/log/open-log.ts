@@ -58,9 +58,9 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
   const file = await context.disk.open(located.path, 'read')
   try {
     const { tail, state, report } = await recoverLog(context, located, file)
-    await leaveTail(context, tail)
-    const diskBytes = tail.tip.end + tail.tornBytes
-    const recovery = { durationMs: context.clock.now() - start, ...report }
+    const bytesTrimmed = await leaveTail(context, tail)
+    const diskBytes = await file.size()
+    const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
     return {
       method: 'log',
       objects: state.objects,

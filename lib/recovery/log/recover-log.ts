@@ -5,6 +5,7 @@ import { parsing } from '../../errors.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { firstTip } from '../files/frame.js'
 import { checkBelongs, isClean, sealedLength, type Located } from '../files/locate.js'
+import { sizeLessReserve } from '../files/reserve.js'
 import type { Tail } from '../files/tail.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
@@ -33,7 +34,8 @@ export async function recoverLog(
   const header = await readLogHeader(file, path)
   checkBelongs(located, header)
   const source = { file, path, salt: header.salt }
-  const reader = new FrameReader(source, await file.size())
+  const knownSynced = Math.max(header.initialLength, sealedLength(located))
+  const reader = new FrameReader(source, await sizeLessReserve(file, knownSynced))
 
   // The entries are read twice, and the checkpoint once.
   const entryBytes = Math.max(reader.size - header.checkpointEnd, 0)
@@ -51,7 +53,6 @@ export async function recoverLog(
     else spans.push({ start: position, end: position + bytes.length })
     progress(position + bytes.length - header.checkpointEnd)
   }
-  const knownSynced = Math.max(header.initialLength, sealedLength(located))
   const start = firstTip(header.checkpointEnd)
   const verified = await findVerifiedEnd(reader, start, knownSynced, addToSpans)
   const restored = await restore(source, header, verified.tip, spans, (bytesRead) => {

@@ -1,9 +1,8 @@
-import { handled } from '../../base/promises.js'
 import type { Shape } from '../../codec/shapes.js'
 import { parsing } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { listFrames, readBlocks, type Block, type Span } from './blocks.js'
+import { framesIn, readBlocks, type Block, type Span, type Spans } from './blocks.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { applyMemo, type PreparedTransaction } from '../recovery-manager.js'
 import { STAMP_SIZE } from '../files/stamp.js'
@@ -42,7 +41,7 @@ export async function restore(
   const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
   let bytesRead = 0
 
-  const run = async (scan: Scan, spans: Span[]): Promise<void> => {
+  const run = async (scan: Scan, spans: Spans): Promise<void> => {
     for await (const block of readBlocks(source, spans)) {
       loader.beginBlock(block.bytes)
       parsing(source.path, block.start, () => scan.read(block))
@@ -52,10 +51,10 @@ export async function restore(
   }
 
   const log = new BackwardScan(loader, tip.previous)
-  const checkpoint = handled(listFrames(source, STAMP_SIZE, header.checkpointEnd))
   await run(log, entrySpans.toReversed())
   loader.beginCheckpoint()
-  await run(new CheckpointScan(loader, header.objectCount), await checkpoint)
+  const checkpoint = framesIn(source, STAMP_SIZE, header.checkpointEnd)
+  await run(new CheckpointScan(loader, header.objectCount), checkpoint)
 
   const memos = new Map<string, string>()
   for (const memo of log.memos.values()) applyMemo(memos, memo)

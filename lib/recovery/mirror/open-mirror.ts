@@ -54,9 +54,11 @@ export async function chooseCopy(
       'changed. Open them for writing once, which repairs both.'
     throw new PactError('PACT_CORRUPT', message)
   }
-  // Beside a live writer, either copy may lack the very end for a moment.
+  // Beside a live writer, either copy may lack one stretch at the very end for a moment.
   const isLasting = ({ spans, length }: FileRepair): boolean =>
-    spans.some(({ end }) => end < length || end === chosen.seal?.length)
+    spans.some(
+      ({ end }, i) => end < (spans.at(i + 1)?.start ?? length) || end === chosen.seal?.length,
+    )
   if (other.newest === 0 || needs(other).some(isLasting)) {
     context.warn(
       'PACT_MIRROR_DAMAGED',

@@ -29,7 +29,7 @@ export class Replay {
       case Status.committedLocally: {
         const intentions = entry.intentions()
         return () => {
-          if (this.#admit(intentions)) this.objects.apply(intentions)
+          if (this.#admit(intentions)) this.objects.apply(intentions.values())
         }
       }
       case Status.prepared: {
@@ -62,7 +62,7 @@ export class Replay {
   #decide(id: string, isCommitted: boolean): void {
     const prepared = this.#take(id)
     if (!isCommitted) return
-    if (prepared !== undefined) this.objects.apply(prepared.intentions)
+    if (prepared !== undefined) this.objects.apply(prepared.intentions.values())
     else this.#wreck.noteHole(`The transaction ${quote(id)} committed, but what it wrote is lost.`)
   }
 

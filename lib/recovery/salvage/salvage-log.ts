@@ -1,18 +1,18 @@
 import { ALL_KEYS } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
-import { keyOf, type Version } from '../../codec/version.js'
+import { keyOf } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import { systemCode } from '../../errors.js'
-import { KeyMap } from '../../objects/key-map.js'
 import { entriesIn, forEachVersion, Status, type ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
-import { findSalt } from '../files/find-salt.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import { surveyFrames } from '../files/survey-frames.js'
 import { unlessMalformed } from '../inspect/malformed.js'
+import { IntentionsList } from '../intentions-list.js'
+import { sizeUpLog } from '../log/unchecked-log.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
 import { Replay } from './replay.js'
 import type { Remains, Wreck } from './wreck.js'
@@ -27,12 +27,9 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
       if (systemCode(error) !== 'PACT_CORRUPT') throw error
       return undefined
     })
-    const size = await file.size()
-    const salt = header?.salt ?? (await findSalt(file, path, size)) ?? 0
-    const reader = new FrameReader({ file, path, salt }, size)
     const sealed = seal?.generation === generation ? seal.length : 0
-    // With nothing to say how much was synced, no part can be taken for a torn tail.
-    const knownSynced = Math.max(header?.initialLength ?? (sealed || size), sealed)
+    const { size, knownSynced, ...source } = await sizeUpLog(file, path, header, sealed)
+    const reader = new FrameReader(source, size)
 
     const shapes: [number, ShapesEntry][] = []
     const { attested, tornAt } = await surveyFrames(
@@ -99,13 +96,13 @@ async function replayFrames(
 function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
   if (frame.header.kind !== FrameKind.checkpoint)
     return entriesIn(frame).map((entry) => replay.parse(entry))
-  const versions = new KeyMap<Version>()
+  const versions = new IntentionsList()
   forEachVersion(frame.bytes, FRAME_HEADER, frame.bytes.length, (bytes, at) => {
     const [key, version] = [keyOf(bytes, at), { bytes, at }]
-    if (wreck.isReadable(version)) versions.set(key, version)
+    if (wreck.isReadable(version)) versions.write(key, version)
     else wreck.noteHole(`The value of ${describeKey(key)} cannot be decoded.`)
   })
-  return [() => replay.objects.apply(versions)]
+  return [() => replay.objects.apply(versions.values())]
 }
 
 function shapesIn(frame: Frame): ShapesEntry[] {

@@ -6,7 +6,9 @@ import { FRAMES_START } from './root-slots.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
 /** Compaction starts when the files are this many times as large as the objects' versions. */
-const GROWTH = 2.2
+const GROWTH = 2.4
+/** It starts sooner if emptying the largest file would otherwise take them past this many. */
+const MOST_SPACE = 3
 /** Long keys make the map itself large. Compaction is not worth it below this many times that. */
 const LEAST_GROWTH = 1.4
 /**
@@ -18,11 +20,14 @@ const PACE = 4
  * This share of the files is emptied together. A greater one needs more room meanwhile, and a
  * smaller one writes more branches for each leaf that it moves.
  */
-const SHARE = 1 / 4
+const SHARE = 1 / 8
+/** A head start moves this many for each byte of a commit, in about the time of its sync. */
+const EARLY_PACE = 1 / 2
 
 /**
  * Empties the oldest files, by moving what is still in use to the newest. Each slice is a commit
- * like any other, so it has no crash cases of its own, and no work is lost by stopping.
+ * like any other, so no work is lost by stopping. One that is written during another commit's sync
+ * is to recovery as a later commit that was never synced.
  */
 export class Compaction {
   completed = 0
@@ -36,6 +41,8 @@ export class Compaction {
   #isRunning = false
   #isAutomaticPending = false
   #noAutomaticBelow = 0
+  /** Until the next round has succeeded. It must not put that round off. */
+  #hasHeadStartFailed = false
   /** What must be moved before the last commit is acknowledged. */
   #owed = 0
   #advanced = new Deferred()
@@ -60,23 +67,62 @@ export class Compaction {
   /** A commit pays before it is acknowledged, so even a program that exits after each keeps up. */
   async keepPaceWith(commitBytes: number): Promise<void> {
     if (!this.#isRunning && !this.#isAutomaticPending) {
-      if (this.#writer.files.bytes < this.#noAutomaticBelow || !this.#isDue()) return
+      if (this.#isPutOff() || !this.#isDue()) return
       void this.#compactUnasked()
     }
     this.#owed += PACE * commitBytes
     while (this.#owed > 0) await this.#advanced.promise
   }
 
+  /**
+   * Begins on the files that are next to be emptied, in time that a commit would spend waiting for
+   * its sync. It runs in that commit's turn, and never fails it.
+   */
+  async takeHeadStart(commitBytes: number): Promise<void> {
+    const writer = this.#writer
+    if (this.#isRunning || this.#hasHeadStartFailed || this.#isPutOff()) return
+    if (this.#room() > SHARE * writer.files.bytes) return
+    const last = this.#endOfOldestShare()
+    if (last < writer.oldestNeeded || last === writer.files.newest.generation) return
+    try {
+      await writer.moveUnsynced(last + 1, EARLY_PACE * commitBytes)
+    } catch (error) {
+      this.#hasHeadStartFailed = true
+      this.#warn(this.#failure(error))
+    }
+  }
+
+  /** Files that a head start has emptied wait for the next round, unless their room is wanted now. */
+  async removeEmptyFiles(): Promise<void> {
+    const writer = this.#writer
+    if (writer.oldestNeeded <= writer.files.current[0].generation) return
+    await this.#writerTurns.take(() => writer.removeEmptyFiles()).catch(ignore)
+  }
+
   /** A small store is left compact. A large one goes on in its next run. */
   async stop(): Promise<void> {
     this.#allowance = 4 * this.#slack
     await this.#rounds.take(ignore)
+    await this.removeEmptyFiles()
   }
 
   #isDue(): boolean {
+    return this.#room() < 0
+  }
+
+  /** By how many bytes the files may grow before compaction is due. */
+  #room(): number {
     const { files, root } = this.#writer
-    const allowed = Math.max(GROWTH * root.liveBytes, LEAST_GROWTH * root.usedBytes) + this.#slack
-    return files.bytes - files.current.length * FRAMES_START > allowed
+    // A large commit makes a large file, none of which is freed until all of it has been moved.
+    const largest = Math.max(...files.current.map(({ size }) => size - this.#slack))
+    const needed = (1 + 1 / PACE) * Math.min(largest, root.usedBytes)
+    const wanted = Math.min(GROWTH * root.liveBytes, MOST_SPACE * root.liveBytes - needed)
+    const allowed = Math.max(wanted, LEAST_GROWTH * root.usedBytes) + this.#slack
+    return allowed - (files.bytes - files.current.length * FRAMES_START)
+  }
+
+  #isPutOff(): boolean {
+    return this.#writer.files.bytes < this.#noAutomaticBelow
   }
 
   #endOfOldestShare(): number {
@@ -99,30 +145,38 @@ export class Compaction {
         }
       })
     } catch (error) {
-      this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+      this.#warn(error)
     }
   }
 
+  #warn(error: unknown): void {
+    this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+  }
+
   #round(work: () => Promise<void>): Promise<void> {
-    const { appender, files } = this.#writer
     return this.#rounds.take(async () => {
       this.#isRunning = true
       try {
         await work()
         this.completed++
         this.#noAutomaticBelow = 0
+        this.#hasHeadStartFailed = false
       } catch (error) {
-        this.#noAutomaticBelow = files.bytes + Math.max(files.bytes / 8, this.#slack)
-        const effect = appender.isWritable ? 'with no loss' : 'and writes must wait for a reopen'
-        throw ioError(
-          `Compacting ${quote(this.#context.directory)} failed, ${effect}`,
-          this.#causeOf(error),
-        )
+        const { bytes } = this.#writer.files
+        this.#noAutomaticBelow = bytes + Math.max(bytes / 8, this.#slack)
+        throw this.#failure(error)
       } finally {
         this.#isRunning = false
         this.#advance(0)
       }
     })
+  }
+
+  #failure(error: unknown): PactError {
+    const { appender } = this.#writer
+    const effect = appender.isWritable ? 'with no loss' : 'and writes must wait for a reopen'
+    const message = `Compacting ${quote(this.#context.directory)} failed, ${effect}`
+    return ioError(message, this.#causeOf(error))
   }
 
   /** The appender speaks of commits, but what was only being moved is there either way. */

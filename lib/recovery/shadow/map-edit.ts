@@ -27,6 +27,8 @@ import type { Shelf, Workbench } from './workbench.js'
 
 /** However long its keys, a page is not cut into pieces with fewer. */
 const FEWEST_ENTRIES = 4
+/** A branch is written anew for a change to any one child, so a deep, narrow map writes less. */
+const BRANCH_ENTRIES = 12
 
 /** Asks for what lies in the files before `keepFrom` to be moved, until `bytesLeft` runs out. */
 export interface Move {
@@ -101,7 +103,7 @@ export class MapEdit {
     let changed = this.#childOfNextChange(shelf, count, end)
     for (let i = 0; i < count; i++) {
       const at = offsets[i]
-      if (i !== changed && !this.#isToMoveBelow(old, at) && !this.#isTooSmall(below)) {
+      if (i !== changed && !this.#isToMoveBelow(old, at) && !this.#isTooSmall(below, level - 1)) {
         if (below.length > 0) this.#writePool(level - 1)
         continue
       }
@@ -168,7 +170,8 @@ export class MapEdit {
   #writePool(level: number): void {
     const { pool } = this.#bench.shelf(level)
     const { bytes, length } = pool
-    const share = length / Math.round(length / this.#bench.pageSize)
+    if (length === 0) return
+    const share = length / Math.round(length / this.#pageSizeFor(pool, level))
     let start = 0
     if (share < length) {
       const offsets: number[] = []
@@ -180,7 +183,7 @@ export class MapEdit {
         cut += FEWEST_ENTRIES - 1
       }
     }
-    if (start < length) this.#writePage(level, bytes, start, length)
+    this.#writePage(level, bytes, start, length)
     pool.length = 0
   }
 
@@ -214,9 +217,15 @@ export class MapEdit {
     return this.#move.bytesLeft > 0 && this.#isToMove(oldestBelow(bytes, at))
   }
 
-  #isTooSmall(pool: EntryBuffer): boolean {
+  #isTooSmall(pool: EntryBuffer, level: number): boolean {
     if (pool.length === 0) return false
-    return pool.length < this.#bench.pageSize / FEWEST_ENTRIES || hasOneEntry(pool)
+    return pool.length < this.#pageSizeFor(pool, level) / FEWEST_ENTRIES || hasOneEntry(pool)
+  }
+
+  /** The first of a branch's entries stands for the size of all. */
+  #pageSizeFor({ bytes }: EntryBuffer, level: number): number {
+    const { pageSize } = this.#bench
+    return level > LEAF_LEVEL ? Math.min(BRANCH_ENTRIES * entrySize(bytes, 0), pageSize) : pageSize
   }
 }
 

@@ -1,15 +1,15 @@
 import { yieldTurn } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import { ShapeTable } from '../../codec/shapes.js'
-import { keyOf, versionSize, type Version } from '../../codec/version.js'
+import { keyOf } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
-import { KeyMap } from '../../objects/key-map.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { locate, type Located } from '../files/locate.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
 import { STORE_ID_BYTES } from '../files/stamp.js'
 import { leaveTail, settleTail } from '../files/tail.js'
+import { IntentionsList } from '../intentions-list.js'
 import {
   sizesOf,
   unresolvedIn,
@@ -91,9 +91,9 @@ export async function readShadow(
   const files = await openVersionFiles(context, located, 'read')
   try {
     const { store, root, tail, statuses, report } = await recoverShadow(context, located, files)
-    await leaveTail(context, tail)
+    const bytesTrimmed = await leaveTail(context, tail)
     const diskBytes = files.bytes + tail.tornBytes
-    const recovery = { durationMs: context.clock.now() - start, ...report }
+    const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
     abandonedReaders.register(store, files)
     return {
       method: 'shadow',
@@ -113,17 +113,16 @@ export async function readShadow(
 async function commitAll(context: RecoveryContext, manager: RecoveryManager, copy: Copy) {
   let version = copy.objects.next()
   while (version !== undefined) {
-    const versions = new KeyMap<Version>()
-    let bytes = 0
-    for (; version !== undefined && bytes < sizesOf(context).slice; version = copy.objects.next()) {
-      versions.set(keyOf(version.bytes, version.at), version)
-      bytes += versionSize(version.bytes, version.at)
+    const versions = new IntentionsList()
+    while (version !== undefined && versions.bytes < sizesOf(context).slice) {
+      versions.write(keyOf(version.bytes, version.at), version)
+      version = copy.objects.next()
     }
     await manager.save({ entries: [], versions, mustSync: false })
     copy.onProgress(manager.objects.bytes)
     await yieldTurn(context.clock)
   }
   for (const entries of unresolvedIn(copy)) {
-    await manager.save({ entries, versions: new KeyMap(), mustSync: false })
+    await manager.save({ entries, versions: new IntentionsList(), mustSync: false })
   }
 }

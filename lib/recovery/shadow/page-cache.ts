@@ -3,8 +3,10 @@ import { checksumOf, type Page } from './page.js'
 import type { Pointer } from './pointer.js'
 
 const SLABS = 128
-const BYTES_PER_SLOT = 512
+const BYTES_PER_SET = 2048
 const FIELDS = 3
+/** A page may have any slot of one set. With no choice, leaves would often push out branches. */
+const SET_LENGTH = 4 * FIELDS
 
 /** The oldest slabs count as gone already, so a page just found outlasts the next two added. */
 const SPARE_SLABS = 2
@@ -15,9 +17,9 @@ const SPARE_SLABS = 2
  */
 export class PageCache {
   readonly #slabSize: number
-  readonly #slotCount: number
+  readonly #setCount: number
   readonly #slabs: Buffer[] = []
-  /** For each slot: a page's generation, its position, and its address. A collision evicts. */
+  /** For each slot: a page's generation, its position, and its address. */
   readonly #index: Float64Array
   /** Addresses count all the bytes that the cache has ever had room for. */
   #nextAddress = 0
@@ -25,19 +27,22 @@ export class PageCache {
 
   constructor(size: number) {
     this.#slabSize = Math.ceil(size / SLABS)
-    this.#slotCount = Math.ceil(size / BYTES_PER_SLOT)
-    this.#index = new Float64Array(FIELDS * this.#slotCount)
+    this.#setCount = Math.ceil(size / BYTES_PER_SET)
+    this.#index = new Float64Array(SET_LENGTH * this.#setCount)
   }
 
   get(pointer: Pointer): Page | undefined {
     const index = this.#index
-    const slot = this.#slotOf(pointer)
-    if (index[slot] !== pointer.generation || index[slot + 1] !== pointer.position) return undefined
-    const address = index[slot + 2]
-    if (address < (this.#slabsBegun - SLABS + SPARE_SLABS) * this.#slabSize) return undefined
-    const page = this.#pageAt(address)
-    // A commit that was taken back may have had a page in the same place.
-    return checksumOf(page) === pointer.checksum ? page : undefined
+    const set = this.#setOf(pointer)
+    for (let slot = set; slot < set + SET_LENGTH; slot += FIELDS) {
+      if (index[slot] !== pointer.generation || index[slot + 1] !== pointer.position) continue
+      const address = index[slot + 2]
+      if (address < (this.#slabsBegun - SLABS + SPARE_SLABS) * this.#slabSize) continue
+      const page = this.#pageAt(address)
+      // A commit that was taken back may have had a page in the same place.
+      if (checksumOf(page) === pointer.checksum) return page
+    }
+    return undefined
   }
 
   /** A page that it does not take gets memory of its own. */
@@ -59,7 +64,7 @@ export class PageCache {
     }
     const page = this.#pageAt(this.#nextAddress)
     fill(page.bytes.subarray(page.at, page.at + length))
-    const slot = this.#slotOf(pointer)
+    const slot = this.#oldestSlotIn(this.#setOf(pointer))
     this.#index[slot] = pointer.generation
     this.#index[slot + 1] = pointer.position
     this.#index[slot + 2] = this.#nextAddress
@@ -73,8 +78,16 @@ export class PageCache {
       this.add(pointer, (room) => copyBytes(bytes, at, room.length, room, 0))
   }
 
-  #slotOf({ checksum }: Pointer): number {
-    return FIELDS * ((checksum >>> 2) % this.#slotCount)
+  #setOf({ checksum }: Pointer): number {
+    return SET_LENGTH * ((checksum >>> 2) % this.#setCount)
+  }
+
+  #oldestSlotIn(set: number): number {
+    let oldest = set
+    for (let slot = set + FIELDS; slot < set + SET_LENGTH; slot += FIELDS) {
+      if (this.#index[slot + 2] < this.#index[oldest + 2]) oldest = slot
+    }
+    return oldest
   }
 
   #pageAt(address: number): Page {

@@ -21,6 +21,10 @@ export class PageFrame {
     this.#store = store
   }
 
+  get length(): number {
+    return this.#length
+  }
+
   get isEmpty(): boolean {
     return this.#length === FRAME_HEADER
   }

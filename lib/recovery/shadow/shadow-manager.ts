@@ -68,9 +68,14 @@ export class ShadowManager implements RecoveryManager {
   }
 
   async save(batch: Batch): Promise<void> {
-    const written = await this.#writerTurns.take(async () => {
+    const committed = this.#writerTurns.take(async () => {
       if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(beforeTheCommit)
-      return this.#writer.commit(batch)
+      return this.#writer.commit(batch, (bytes) => this.#compaction.takeHeadStart(bytes))
+    })
+    const written = await committed.catch(async (error: unknown) => {
+      // The disk may be full.
+      await this.#compaction.removeEmptyFiles()
+      throw error
     })
     await this.#compaction.keepPaceWith(written)
   }

@@ -1,6 +1,6 @@
 import { yieldTurn } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
-import { ignore } from '../../base/promises.js'
+import { handled, ignore } from '../../base/promises.js'
 import type { Sizes } from '../../base/sizes.js'
 import type { Key } from '../../codec/keys.js'
 import { versionSize, type Version } from '../../codec/version.js'
@@ -16,15 +16,17 @@ import { MapId } from './page.js'
 import type { RecoveredShadow } from './recover-shadow.js'
 import { FRAMES_START } from './root-slots.js'
 import type { RootWriter } from './root-writer.js'
-import { oldestNeeded, type Root } from './root.js'
+import { oldestNeeded, ROOT_SIZE, type Root } from './root.js'
 import { ShadowObjects } from './shadow-objects.js'
 import type { Statuses } from './statuses.js'
 import type { VersionFiles } from './version-files.js'
 import { Workbench } from './workbench.js'
 
 const SMALL_FRAME = 64 * KiB
+/** A sync of this share of a slice takes long enough for other work to be done meanwhile. */
+const LONG_SYNC = 1 / 4
 /** Files grow with the store, so that there are few, and none is much of it. */
-const FILES_PER_STORE = 16
+const FILES_PER_STORE = 8
 
 /** Makes every change to a version store. One call at a time. */
 export class ShadowWriter {
@@ -33,6 +35,7 @@ export class ShadowWriter {
   /** What reads see. Moved pages join it only once synced, or a failed sync could take them. */
   objects: ShadowObjects
   readonly #context: RecoveryContext
+  readonly #lock: DirectoryLock
   readonly #sizes: Sizes
   readonly #storeId: Buffer
   readonly #statuses: Statuses
@@ -50,6 +53,7 @@ export class ShadowWriter {
     this.files = store.files
     this.objects = new ShadowObjects(store, writer.root)
     this.#context = context
+    this.#lock = lock
     this.#sizes = sizesOf(context)
     this.#storeId = storeId
     this.#statuses = statuses
@@ -69,8 +73,11 @@ export class ShadowWriter {
     return this.files.newest.size - FRAMES_START >= full
   }
 
-  /** A large batch goes out in several frames. Resolves with how many bytes it took. */
-  async commit(batch: Batch): Promise<number> {
+  /**
+   * A large batch goes out in several frames. Resolves with how many bytes it took. If its sync
+   * will be long, `meanwhile` is called during that. It may `moveUnsynced`, and must not fail.
+   */
+  async commit(batch: Batch, meanwhile: (bytes: number) => Promise<void>): Promise<number> {
     const { appender } = this
     appender.checkWritable()
     // Nobody may vote Yes for what a damaged page would keep from committing.
@@ -81,41 +88,55 @@ export class ShadowWriter {
     const start = appender.writer.end
     const statuses = this.#statuses.changesFor(batch.entries)
     const slices = this.#slicesOf(batch.versions)
+    let root = this.root
+    let bytes: number
     try {
-      let root = this.root
       for (const slice of slices.slice(0, -1)) {
         root = this.#edit(root, slice, [])
         await this.#append(undefined, 'whenever')
         await yieldTurn(this.#context.clock)
       }
       root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
-      await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
+      bytes = appender.writer.end - start + this.#bench.frame.length + ROOT_SIZE
+      if (batch.mustSync && bytes > LONG_SYNC * this.#sizes.slice) {
+        await this.#append(root, 'whenever')
+        await this.#syncWhile(() => meanwhile(bytes))
+      } else {
+        await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
+      }
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
       throw error
     }
     statuses.apply()
-    this.#show()
+    // Not `this.root`, which may by now have moved pages that are not synced.
+    this.#show(root)
     batch.onShown?.()
-    return appender.writer.end - start
+    return bytes
   }
 
-  /** Moves a slice of what lies in the files before `keepFrom`. Resolves with how many bytes. */
+  /** Moves up to a slice from the files before `keepFrom`. Resolves with how many bytes. */
   async move(keepFrom: number): Promise<number> {
-    this.appender.checkWritable()
-    const move = { keepFrom, bytesLeft: this.#sizes.slice }
     const { end, synced } = this.appender.writer
+    const moved = await this.moveUnsynced(keepFrom, Infinity)
     // One great sync at the end would hold up commits.
-    const sync = end - synced < this.#sizes.file ? 'whenever' : 'now'
-    await this.#append(this.#edit(this.root, [], [], move), sync)
-    return this.#sizes.slice - move.bytesLeft
+    if (end - synced >= this.#sizes.file) await this.#syncAll()
+    return moved
+  }
+
+  async moveUnsynced(keepFrom: number, most: number): Promise<number> {
+    this.appender.checkWritable()
+    const bytes = Math.min(most, this.#sizes.slice)
+    const move = { keepFrom, bytesLeft: bytes }
+    await this.#append(this.#edit(this.root, [], [], move), 'whenever')
+    return bytes - move.bytesLeft
   }
 
   /** Removes the files that the last root does not need, once that root is durable. */
   async removeEmptyFiles(): Promise<void> {
     await this.#syncAll()
-    this.#show()
+    this.#show(this.root)
     const { disk, directory } = this.#context
     // The next removal or open tries again.
     await removeLeftovers(disk, directory, this.oldestNeeded).catch(ignore)
@@ -179,8 +200,19 @@ export class ShadowWriter {
     appender.checkWritable()
   }
 
-  #show(): void {
-    this.objects = new ShadowObjects(this.#bench.store, this.root)
+  async #syncWhile(work: () => Promise<void>): Promise<void> {
+    const synced = handled(this.appender.sync())
+    // The sync must be on its way before this thread gets busy.
+    await yieldTurn(this.#context.clock)
+    await work()
+    await synced
+    // The work may have halted the store, but by now only a lost lock puts the commit in doubt.
+    const lost = this.#lock.lost()
+    if (lost !== undefined) throw this.appender.halt(lost)
+  }
+
+  #show(root: Root): void {
+    this.objects = new ShadowObjects(this.#bench.store, root)
   }
 
   /** At least one. A change costs its own size, and its share of the pages on the way to it. */

@@ -1,4 +1,4 @@
-import type { Search, Wait } from '../../concurrency-control.js'
+import { keyOfTries, type Search, type Wait } from '../../concurrency-control.js'
 import type { Edge } from '../deadlock.js'
 import type { Locker, Request } from '../lock-graph.js'
 import type { LockTable } from '../lock-table.js'
@@ -29,11 +29,8 @@ export class Encounters {
   readonly #byHolder = new WeakMap<Locker, Map<string, number>>()
 
   update(waiter: Locker, holder: Locker, change: (before: number | undefined) => number): number {
-    const { priority, origin } = waiter.root.contender
-    const [key, known] = [
-      `${priority} ${origin}`,
-      this.#byHolder.get(holder) ?? new Map<string, number>(),
-    ]
+    const key = keyOfTries(waiter.root.contender)
+    const known = this.#byHolder.get(holder) ?? new Map<string, number>()
     const value = change(known.get(key))
     this.#byHolder.set(holder, known.set(key, value))
     return value

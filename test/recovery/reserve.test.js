@@ -1,0 +1,178 @@
+import { readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
+import { open, salvage, verify } from 'pactdb'
+import t from 'tap'
+import { pactdb } from '../cli/support.js'
+import { FaultyDisk, faultyStore, systemError } from '../support/faulty-disk.js'
+import { parseLog } from '../support/log-format.js'
+import {
+  afterCrash,
+  contents,
+  crashImage,
+  damaged,
+  newDirectory,
+  newestFile,
+  newStore,
+  numbered,
+  openIn,
+} from '../support/stores.js'
+
+const FILLER = 0xa5
+const OBJECTS = numbered(400)
+
+async function putEach(db) {
+  for (const [key, value] of Object.entries(OBJECTS)) await db.put(key, value)
+}
+
+async function withReserve(t, options) {
+  const store = await newStore(t, options)
+  await putEach(store.db)
+  return store
+}
+
+const sizeOf = (directory) => statSync(newestFile(directory)).size
+const lastFrame = (directory) => parseLog(newestFile(directory)).frames.at(-1)
+const endOf = ({ at, length }) => at + length
+
+t.test('small commits overwrite a reserve, which closing cuts off', async (t) => {
+  const { db, directory } = await withReserve(t)
+  const size = sizeOf(directory)
+  await db.put('more', 1)
+  t.equal(sizeOf(directory), size)
+  t.equal(db.stats().diskBytes, size)
+  await db.close()
+  t.equal(sizeOf(directory), endOf(lastFrame(directory)))
+  t.ok((await openIn(t, directory)).db.stats().recovery.clean)
+})
+
+t.test('nobody takes a reserve for a torn tail', async (t) => {
+  const image = crashImage((await withReserve(t)).directory)
+  t.equal(readFileSync(newestFile(image)).at(-1), FILLER)
+  t.strictSame(await verify(image), { ok: true, problems: [] })
+  t.strictSame((await salvage(image, newDirectory())).lost, [])
+  t.notMatch((await pactdb(['log', image])).stdout, /torn|damage/i)
+  for (const readOnly of [true, false]) {
+    const { db, warnings } = await openIn(t, image, { readOnly })
+    t.strictSame([contents(db), warnings, db.stats().recovery.bytesTrimmed], [OBJECTS, [], 0])
+    t.equal(db.stats().diskBytes, sizeOf(image))
+  }
+  t.equal(sizeOf(image), endOf(lastFrame(image)))
+})
+
+t.test('nor in a mirror', async (t) => {
+  const mirror = newDirectory()
+  const { directory } = await withReserve(t, { mirror })
+  const copies = [directory, mirror].map(crashImage)
+  const { db, warnings } = await openIn(t, copies[0], { mirror: copies[1] })
+  t.strictSame([contents(db), warnings], [OBJECTS, []])
+  t.strictSame(readFileSync(newestFile(copies[1])), readFileSync(newestFile(copies[0])))
+})
+
+t.test('a reserve hides no damage', async (t) => {
+  const { directory } = await withReserve(t)
+  const { at, previous } = lastFrame(directory)
+  const tears = {
+    'its start did not land': (bytes) => bytes.fill(FILLER, at, at + 10),
+    'its end did not land': (bytes) => bytes.fill(FILLER, at + 30),
+    'it is zeroed': (bytes) => bytes.fill(0, at),
+  }
+  for (const [name, tear] of Object.entries(tears)) {
+    const { db, warnings } = await openIn(t, damaged(directory, tear))
+    t.strictSame([db.size, warnings.map(({ code }) => code)], [399, ['PACT_TAIL_TRIMMED']], name)
+  }
+  const unwritten = damaged(directory, (bytes) => bytes.fill(FILLER, at - previous, at))
+  await t.rejects(open(unwritten), { code: 'PACT_CORRUPT', offset: at - previous })
+})
+
+t.test("a checkpoint that ends in a user's filler is whole", async (t) => {
+  const { db, directory } = await newStore(t)
+  const value = Buffer.alloc(100_000, FILLER)
+  await db.put('last', value)
+  await db.checkpoint()
+  t.strictSame((await afterCrash(t, directory)).db.get('last'), value)
+  t.strictSame((await salvage(crashImage(directory), newDirectory())).lost, [])
+})
+
+t.test('commits go on with no room for a reserve', async (t) => {
+  const { db, disk, directory } = await faultyStore(t)
+  let refusals = 0
+  disk.intercept = ({ method, args }, proceed) => {
+    if (method !== 'write' || args[0].length < 1000) return proceed()
+    if (refusals++ === 0) return proceed(args[0].subarray(0, 200_000), args[1])
+    return Promise.reject(systemError('ENOSPC'))
+  }
+  await putEach(db)
+  t.equal(refusals, 2)
+  t.equal(sizeOf(directory), endOf(lastFrame(directory)), 'and what did fit is given back')
+  const again = await afterCrash(t, directory)
+  t.strictSame([contents(again.db), again.warnings], [OBJECTS, []])
+})
+
+t.test('a failed write in the reserve is gone after a crash', async (t) => {
+  const { db, disk, directory } = await faultyStore(t)
+  await putEach(db)
+  let failures = 1
+  disk.intercept = async ({ method }, proceed) => {
+    const result = await proceed()
+    if (method === 'write' && failures-- > 0) throw systemError('EIO')
+    return result
+  }
+  await t.rejects(db.put('refused', 1), { code: 'PACT_IO' })
+  await putEach(db)
+  const again = await afterCrash(t, directory)
+  t.strictSame([contents(again.db), again.warnings], [OBJECTS, []])
+})
+
+for (const full of ['only', 'first', 'second']) {
+  t.test(`writes work again after a full disk refused to overwrite the ${full} copy`, async (t) => {
+    const mirror = full === 'only' ? undefined : newDirectory()
+    const { db, disk, directory } = await faultyStore(t, { mirror })
+    await putEach(db)
+    const refusing = newestFile(full === 'second' ? mirror : directory)
+    disk.intercept = ({ method, path }, proceed) =>
+      method === 'write' && path === refusing ? Promise.reject(systemError('ENOSPC')) : proceed()
+    await t.rejects(db.put('refused', 1), { code: 'PACT_IO' })
+    disk.intercept = (_, proceed) => proceed()
+    await db.put('later', 1)
+    for (const copy of mirror ? [directory, mirror] : [directory]) {
+      t.strictSame(contents((await afterCrash(t, copy)).db), { ...OBJECTS, later: 1 })
+    }
+  })
+}
+
+t.test('a reader takes a copy that ends in mid-frame for one that lags', async (t) => {
+  const mirror = newDirectory()
+  const { directory } = await withReserve(t, { mirror })
+  const { at } = lastFrame(directory)
+  const lagging = crashImage(mirror)
+  truncateSync(newestFile(lagging), at + 30)
+  const { db, warnings } = await openIn(t, directory, { mirror: lagging, readOnly: true })
+  t.strictSame([contents(db), warnings], [OBJECTS, []])
+})
+
+t.test('a reader does not count a write under way as torn', async (t) => {
+  const { directory } = await withReserve(t)
+  const whole = readFileSync(newestFile(directory))
+  const image = damaged(directory, (bytes) => bytes.fill(FILLER, lastFrame(directory).at + 30))
+  const disk = new FaultyDisk()
+  disk.intercept = ({ method }, proceed) => {
+    if (method === 'sync') writeFileSync(newestFile(image), whole)
+    return proceed()
+  }
+  const { db, warnings } = await openIn(t, image, { readOnly: true }, disk.open)
+  t.strictSame([db.size, db.stats().recovery.bytesTrimmed, warnings], [399, 0, []])
+})
+
+t.test('readers beside a writer that is filling its reserve see all its commits', async (t) => {
+  const { db, directory } = await withReserve(t)
+  let [acknowledged, isOver] = [0, false]
+  const writing = (async () => {
+    for (; !isOver; acknowledged++) await db.put('count', acknowledged + 1)
+  })()
+  for (let i = 0; i < 20; i++) {
+    const least = acknowledged
+    const reader = await openIn(t, directory, { readOnly: true })
+    t.ok((reader.db.get('count') ?? 0) >= least && reader.warnings.length === 0)
+  }
+  isOver = true
+  await writing
+})
