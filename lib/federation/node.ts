@@ -24,6 +24,7 @@ export class OpenNode implements Node {
     this.#procedures = procedures
     this.#services = new Services(site, procedures)
     this.#own = new OwnTransactions(this.#services)
+    messenger.outbox.expectsMore = () => this.#own.size > 1
     messenger.serve(this.#services.handlers)
     this.#stopPulse = site.engine.clock.every(site.pulse.interval, () => {
       site.pulse.ticks++

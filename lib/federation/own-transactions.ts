@@ -1,4 +1,5 @@
 import type { TransactionOptions } from '../api/options.js'
+import { BusySet } from '../base/busy-set.js'
 import type { Cancel } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
 import type { Part } from '../transaction/parts.js'
@@ -16,14 +17,19 @@ export class OwnTransactions implements RunOwner {
   readonly parent = undefined
   readonly gate: StartGate
   readonly #roles: Roles
+  readonly #calls = new BusySet<Part>()
   readonly #running: RunningCalls
   /** The node's pulse lets the process exit, which it must not while a caller waits. */
-  #letExit: Cancel = ignore
+  #letExit: Cancel | undefined
 
   constructor(roles: Roles) {
     this.#roles = roles
-    this.#running = new RunningCalls(roles.site.engine.clock, new Set())
+    this.#running = new RunningCalls(roles.site.engine.clock, this.#calls)
     this.gate = roles.site.transactions.gate
+  }
+
+  get size(): number {
+    return this.#calls.size
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
@@ -43,15 +49,17 @@ export class OwnTransactions implements RunOwner {
 
   add(run: Part): void {
     const { engine, transactions } = this.#roles.site
-    if (this.#running.isIdle) this.#letExit = engine.clock.after(A_YEAR, ignore)
+    this.#letExit ??= engine.clock.after(A_YEAR, ignore)
     this.#running.add(run)
     transactions.add(run)
   }
 
   remove(run: Part): void {
-    this.#roles.site.transactions.remove(run)
+    const { engine, transactions } = this.#roles.site
+    transactions.remove(run)
     this.#running.remove(run)
-    if (this.#running.isIdle) this.#letExit()
+    // Not at once, or a lone caller would pay for a new timer with each transaction.
+    if (this.#running.isIdle) engine.clock.nextTurn(this.#letExitIfIdle)
   }
 
   /** No new one may be started. Resolves once each has settled. */
@@ -63,5 +71,11 @@ export class OwnTransactions implements RunOwner {
       this.#roles.arbitration.giveUp()
       requests.close()
     })
+  }
+
+  readonly #letExitIfIdle = (): void => {
+    if (!this.#running.isIdle) return
+    this.#letExit?.()
+    this.#letExit = undefined
   }
 }

@@ -41,7 +41,7 @@ export class Services implements Roles {
     const resources = new Resources(site)
     this.site = site
     this.families = new Families(site)
-    this.doubts = new Doubts(site, resources)
+    this.doubts = new Doubts(site, this.families, resources)
     this.coordinator = new Coordinator(site, this.families)
     this.arbiters = new Arbiters(site, this.families, this.doubts, this.coordinator)
     this.participant = new Participant(site, this.families, this.doubts, resources, this.arbiters)

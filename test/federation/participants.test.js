@@ -619,3 +619,26 @@ t.test('giving way to a holder that is in no deadlock ends in a timeout', async 
   })
   await t.rejects(nested, { code: 'PACT_TIMEOUT', message: /lockTimeout/ })
 })
+
+for (const moment of ['before', 'during']) {
+  t.test(`a subtransaction that is aborted ${moment} a participant's read tells why`, async (t) => {
+    const { x, archive } = await withArchive(t)
+    const holder = archive.db.begin()
+    await holder.put('P', 0)
+    const failure = await x.node.transaction(async (tx) => {
+      await addIn(tx, 'archive', 'Q')
+      const work = async (sub) => {
+        const part = await sub.use('archive')
+        // Under a scheme that makes no reader wait, the read after it is the one that fails.
+        const waiting = moment === 'during' && part.get('P')
+        void sub.put('k', Symbol())
+        await waiting
+        await turn()
+        await part.get('Q')
+      }
+      return outcome(tx.transaction(work))
+    })
+    await holder.abort()
+    t.strictSame([failure, contents(archive.db)], ['PACT_INVALID_VALUE', { P: 10, Q: 1 }])
+  })
+}

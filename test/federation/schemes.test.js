@@ -188,7 +188,7 @@ const transfer = (tx) => Promise.all([add(tx.at('y'), 'B', 50), add(tx.at('z'), 
 t.test('optimistic: an error from reads that a commit made stale leads to a retry', async (t) => {
   const transport = holdingTransport()
   const { x, z } = await withNodes(t, 'xyz', { ...OPTIMISTIC, transport })
-  void transport.hold(Buffer.from('\x93\xa6victim', 'latin1'))
+  void transport.hold('victim')
   t.strictSame(await audit(x, () => z.transaction(transfer)), [450, 500])
 })
 

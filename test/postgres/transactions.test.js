@@ -428,3 +428,20 @@ test('a branch waits for a busy pool, but not for one that is ended', async (t) 
   last.release()
   await ended
 })
+
+for (const moment of ['before', 'during']) {
+  test(`a subtransaction that is aborted ${moment} a statement tells its caller why`, async (t) => {
+    const { x, ids } = await withShop(t, server)
+    const failure = await x.node.transaction(async (tx) => {
+      await insert(tx, 'c')
+      const work = async (sub) => {
+        const part = await sub.use('pg')
+        const running = moment === 'during' && part.query("insert into items values ('d')")
+        void sub.put('k', Symbol())
+        await (running || part.query("insert into items values ('d')"))
+      }
+      return outcome(tx.transaction(work))
+    })
+    t.strictSame([failure, await ids()], ['PACT_INVALID_VALUE', 'abc'])
+  })
+}

@@ -3,12 +3,13 @@
 import { join } from 'node:path'
 import { open } from 'pactdb'
 import { federate, inProcess } from 'pactdb/federation'
+import { carries } from './frames.js'
 
 const network = inProcess()
 const transport = {
   async join(member) {
     const link = await network.join(member)
-    const tellsOutcome = (frame) => /doCommit|decision/.test(frame.toString('latin1'))
+    const tellsOutcome = (frame) => carries(frame, 'doCommit', 'decision')
     return { ...link, send: (to, frame) => tellsOutcome(frame) || link.send(to, frame) }
   },
 }

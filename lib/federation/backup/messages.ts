@@ -1,6 +1,8 @@
 import { PactError, type PactErrorCode } from '../../errors.js'
 import { count, either, list, literal, number, record, text, type Of } from '../messages/shapes.js'
 
+// As in messages/protocol.ts, the order of fields and alternatives is the format.
+
 const failed = record({ outcome: literal('failed'), code: text, message: text })
 export type Failed = Of<typeof failed>
 

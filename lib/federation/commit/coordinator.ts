@@ -1,3 +1,4 @@
+import { BusyMap } from '../../base/busy-map.js'
 import { ignore } from '../../base/promises.js'
 import { quote, systemCode } from '../../errors.js'
 import type { Entry, MemoEntry } from '../../recovery/recovery-manager.js'
@@ -23,7 +24,8 @@ interface Delivery {
   readonly onDone: () => void
 }
 
-interface Decision extends Delivery {
+interface Decision {
+  readonly delivery: Delivery
   /** Those that have not acknowledged it. */
   readonly untold: Set<Voter>
   /** The tick from which it is sent again. */
@@ -40,7 +42,7 @@ export class Coordinator {
   readonly undecided = new Set<string>()
   readonly #site: Site
   readonly #families: Families
-  readonly #decisions = new Map<string, Decision>()
+  readonly #decisions = new BusyMap<string, Decision>()
   /** Done, but still in the recovery file. */
   #done: string[] = []
 
@@ -66,8 +68,10 @@ export class Coordinator {
     this.undecided.add(family)
     try {
       const entry = memoOf(family, JSON.stringify(voters))
-      const saved = queueOf(this.#site.engine).submit(own, entry)
+      const queue = queueOf(this.#site.engine)
+      const saved = queue.submit(own, entry)
       this.eraseDone()
+      if (this.#families.active.size === 1) queue.hurry()
       await saved
     } catch (error) {
       if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.undecided.delete(family)
@@ -111,20 +115,20 @@ export class Coordinator {
   }
 
   #keep(delivery: Delivery): Decision {
-    const decision = { untold: new Set(delivery.voters), dueAt: 0, ...delivery }
+    const decision = { delivery, untold: new Set(delivery.voters), dueAt: 0 }
     this.#decisions.set(delivery.family, decision)
     return decision
   }
 
   async #deliver(decision: Decision): Promise<void> {
-    const { family, ballot } = decision
+    const { family, ballot, keeper, onDone } = decision.delivery
     const { pulse, requests, engine, identity } = this.#site
     const tell = async (voter: Voter): Promise<void> => {
       const [node, incarnation, participants] = voter
       const request = { family, voter: incarnation, participants, ballot }
       const reply = await requests.ask(node, 'doCommit', request)
       // The store that voted may come back and ask. It must then not be told a presumed abort.
-      const mayForget = reply.isVoter || !identity.owns(decision.keeper)
+      const mayForget = reply.isVoter || !identity.owns(keeper)
       const obstacle = reply.obstacle ?? (mayForget ? undefined : NOT_THE_VOTER)
       if (obstacle === undefined) {
         decision.untold.delete(voter)
@@ -141,7 +145,7 @@ export class Coordinator {
     decision.dueAt = pulse.ticks + (decision.hasWarned ? pulse.ticksPerTimeout / 4 : 1)
     if (decision.untold.size > 0) return
     this.#decisions.delete(family)
-    decision.onDone()
+    onDone()
   }
 }
 

@@ -1,8 +1,10 @@
+import { BusyMap } from '../../base/busy-map.js'
 import { handled, ignore, type Deferred } from '../../base/promises.js'
 import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
 import { nodeClosed } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
+import type { Families } from '../family/families.js'
 import type { Member } from '../family/member.js'
 import type { SentVote } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
@@ -48,16 +50,18 @@ export interface Doubt extends ParticipantEntry {
 
 /** The participant's table, and the carrying out of decisions. */
 export class Doubts {
-  readonly all = new Map<string, Doubt>()
+  readonly all = new BusyMap<string, Doubt>()
   /** Of those that had other voters, which may come asking. */
   readonly outcomes: Recent<Outcome>
   onOutcome: (doubt: Doubt, outcome: Outcome) => void = ignore
   readonly #site: Site
+  readonly #families: Families
   readonly #resources: Resources
   #isClosed = false
 
-  constructor(site: Site, resources: Resources) {
+  constructor(site: Site, families: Families, resources: Resources) {
     this.#site = site
+    this.#families = families
     this.#resources = resources
     this.outcomes = new Recent(site.pulse, OUTCOME_TIMEOUTS, OUTCOMES_KEPT)
     for (const { id, participant } of site.engine.durable.inDoubt.values()) {
@@ -90,7 +94,9 @@ export class Doubts {
   prepareStore(root: Member, { coordinator, voter, others, ballot }: Doubt): Promise<void> {
     const { prepared } = this.#site.transactions
     const entry = { coordinator, voter, others, ...(ballot !== undefined && { ballot }) }
-    return prepared.inTurn(root.id, () => prepared.prepare(root, root.id, entry))
+    const saved = prepared.inTurn(root.id, () => prepared.prepare(root, root.id, entry))
+    this.#hurryIfAlone()
+    return saved
   }
 
   /** The first outcome stands. After a failure the doubt remains, and this can be called again. */
@@ -127,6 +133,11 @@ export class Doubts {
     if (isLate) this.warnOnce(doubt, why, cause)
   }
 
+  /** With no other distributed transaction here, no vote or decision can come to share the sync. */
+  #hurryIfAlone(): void {
+    if (this.all.size + this.#families.active.size === 1) this.#site.engine.queue?.hurry()
+  }
+
   async #carryOut(doubt: Doubt, outcome: Outcome): Promise<void> {
     const { family, participants } = doubt
     const decideAt = async (name: string): Promise<void> => {
@@ -136,7 +147,8 @@ export class Doubts {
     try {
       await doubt.vote
       const inStore = this.#site.transactions.prepared.decide(family, outcome)
-      await allEnded<unknown>([inStore, ...Array.from(participants, decideAt)])
+      this.#hurryIfAlone()
+      await allEnded<unknown>([inStore, ...[...participants].map(decideAt)])
       // More may have come to light meanwhile.
       while (participants.size > 0) await allEnded(Array.from(participants, decideAt))
     } catch (error) {

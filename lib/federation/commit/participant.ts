@@ -145,8 +145,10 @@ export class Participant {
         preparing.delete(enlistment)
       }
     })
-    if (work !== undefined)
-      votes.push(this.#enrol(work.root, doubt), this.#voteForStore(work, doubt))
+    if (work !== undefined) {
+      if (doubt.ballot !== undefined) votes.push(this.#enrol(work.root, doubt))
+      votes.push(this.#voteForStore(work, doubt))
+    }
 
     try {
       if (!(await allEnded(votes)).includes('yes')) return this.#leaveEarly(doubt)

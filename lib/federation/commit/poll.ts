@@ -52,12 +52,13 @@ export class Poll {
 
   #ask([node, stamp = '', , claim]: VisitList[number]): Cancel {
     const { family } = this.#root
+    const { ballot, mayWrite, hasBranches, writes } = this.question
     const others = this.stamps.filter(([other]) => other !== node)
     this.#awaited++
     return family.site.requests.send(
       node,
       'canCommit',
-      { family: family.id, stamp, claim, others, ...this.question },
+      { family: family.id, stamp, claim, others, ballot, mayWrite, hasBranches, writes },
       (vote) => this.#count(node, vote),
       (error) => this.#root.fail(error),
     )

@@ -1,7 +1,6 @@
-import type { Contender } from '../../concurrency/concurrency-control.js'
+import { keyOfTries, type Contender } from '../../concurrency/concurrency-control.js'
 import { gaveWay } from '../failures.js'
 import type { Families } from '../family/families.js'
-import { keyOfTries } from '../family/kinship.js'
 import { Member } from '../family/member.js'
 import { isYounger, rankOf } from './rank.js'
 import { edgesWithin } from './waits.js'

@@ -1,9 +1,10 @@
+import { keyOfTries } from '../../concurrency/concurrency-control.js'
 import type { Branch, NestedBranch } from '../../api/transaction.js'
 import { ignore } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
 import type { Transaction } from '../../transaction/transaction.js'
 import type { Site } from '../site.js'
-import { encloses, keyOfTries } from './kinship.js'
+import { encloses } from './kinship.js'
 import type { Reruns } from './reruns.js'
 import type { Visits } from './visits.js'
 

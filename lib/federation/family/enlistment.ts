@@ -134,6 +134,8 @@ export class Enlistment {
   /** After the abort of one that is not the owner. */
   undo(tx: Transaction): void {
     while (this.user === tx) {
+      // So that an operation which is waiting there is told the real reason.
+      this.#top.inStore?.tx.fail(tx.reason)
       this.#endTop((part) => {
         if (part !== undefined) return part.abort()
         throw this.#mayRerunFor(tx) ? tx.reason : cannotUndo(this.name, tx.reason)

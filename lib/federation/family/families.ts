@@ -1,4 +1,6 @@
+import { BusyMap } from '../../base/busy-map.js'
 import { ignore } from '../../base/promises.js'
+import { keyOfTries } from '../../concurrency/concurrency-control.js'
 import { systemCode } from '../../errors.js'
 import type { Start } from '../../transaction/transaction.js'
 import { lostWork, orphaned, otherScheme } from '../failures.js'
@@ -14,7 +16,6 @@ import {
 } from '../messages/protocol.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
-import { keyOfTries } from './kinship.js'
 import type { Family, Member } from './member.js'
 import { Reruns } from './reruns.js'
 import { StandIn } from './stand-in.js'
@@ -39,7 +40,7 @@ export class Families {
   /** If so, no family is let in from outside. */
   isClosing = false
   onEnlisted: Family['onEnlisted'] = ignore
-  readonly active = new Map<string, Family>()
+  readonly active = new BusyMap<string, Family>()
   /**
    * Turns away late messages. One that comes later still makes a new record with a new stamp, which
    * cannot commit, and is soon found to be an orphan.

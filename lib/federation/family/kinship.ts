@@ -4,8 +4,3 @@ import type { Transaction } from '../../transaction/transaction.js'
 export function encloses(outer: Transaction, inner: Transaction | undefined): boolean {
   return inner !== undefined && (inner === outer || encloses(outer, inner.parent))
 }
-
-/** The same for each try of one top-level transaction, at every node. */
-export function keyOfTries({ priority, origin }: Pick<Transaction, 'priority' | 'origin'>): string {
-  return `${priority} ${origin}`
-}

@@ -1,5 +1,5 @@
+import { keyOfTries } from '../../concurrency/concurrency-control.js'
 import type { Transaction } from '../../transaction/transaction.js'
-import { keyOfTries } from './kinship.js'
 
 /** Nothing tells of a transaction that is not tried again. */
 const MOST_KEPT = 10_000

@@ -1,35 +1,56 @@
 import { KiB, MiB } from '../../base/limits.js'
-import { Packr } from './msgpack.js'
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { PactError } from '../../errors.js'
 import type { MessageKind } from '../api.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
-import { anything, count, text, tuple } from './shapes.js'
+import { BODIES, MESSAGE_KINDS } from './protocol.js'
+import type { Shape } from './shapes.js'
+import { WireReader } from './wire-reader.js'
+import { WireWriter } from './wire-writer.js'
 
-// A frame is the protocol's version in one byte, and then messages, each a MessagePack array of its
-// kind, the number of its request, and its body.
+// A frame is the protocol's version in one byte, and then messages:
+//
+//     u8 kind | u48 number of the request | u32 length of the body | body
 
-export type Message = readonly [kind: string, request: number, body: unknown]
+/** The body has the shape of its kind, or is `undefined` if it was malformed. */
+export type Message = readonly [kind: MessageKind, request: number, body: unknown]
+
+const NUMBER_AT = 1
+const LENGTH_AT = 7
+const HEADER_BYTES = 11
 
 /** A frame takes no further messages once it is this large. */
 const FULL_FRAME = 256 * KiB
+/**
+ * A node answers a frame only when it is through with it. If all messages shared one, two nodes
+ * would take turns to idle. With fewer than this, frames cost more than the overlap gains.
+ */
+export const MOST_MESSAGES = 16
+/** The protocol's own limit, so that no frame holds up a node for long. */
+const MOST_RECEIVED = 1024
 const BYTES_PER_TICK = 4 * MiB
 
-const packr = new Packr({ useRecords: false, variableMapSize: true })
 const VERSION = Buffer.of(PROTOCOL_VERSION)
-const isMessage = tuple(text, count, anything)
+const SHAPES = [...BODIES.values()]
+const writer = new WireWriter()
 
 export function packMessage(kind: MessageKind, request: number, body: unknown): Buffer {
-  const packed = packr.pack([kind, request, body])
-  // Otherwise msgpackr would keep the room that one huge message needed.
-  if (packed.length > MiB) packr.useBuffer(Buffer.allocUnsafeSlow(64 * KiB))
-  if (packed.length < MAX_FRAME_BYTES - FULL_FRAME) return packed
+  const code = MESSAGE_KINDS.indexOf(kind)
+  writer.begin(HEADER_BYTES)
+  SHAPES[code].write(writer, body)
+  const message = writer.finish()
+  message[0] = code
+  writeUint48(message, NUMBER_AT, request)
+  writeUint32(message, LENGTH_AT, message.length - HEADER_BYTES)
+  if (message.length < MAX_FRAME_BYTES - FULL_FRAME) return message
   throw new PactError('PACT_LIMIT', 'A message passes the limit of 272 MiB. Split the transaction.')
 }
 
 /** Takes the first messages out of the list. */
 export function takeFrame(messages: Buffer[]): Buffer {
   let [taken, length] = [0, VERSION.length]
-  while (taken < messages.length && length < FULL_FRAME) length += messages[taken++].length
+  const most = Math.min(messages.length, MOST_MESSAGES)
+  while (taken < most && length < FULL_FRAME) length += messages[taken++].length
   return Buffer.concat([VERSION, ...messages.splice(0, taken)], length)
 }
 
@@ -38,14 +59,34 @@ export function ticksToArrive(message: Buffer): number {
   return Math.ceil(message.length / BYTES_PER_TICK)
 }
 
-/** Whatever is malformed throws. Bodies are left for their readers to check. */
+/** Throws unless the frame divides into messages. One malformed body does not spoil the others. */
 export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[] {
   const frame = Buffer.from(buffer, byteOffset, length)
   if (length <= VERSION.length) throw new Error('it is empty')
   if (frame[0] !== PROTOCOL_VERSION) {
     throw new Error(`it is malformed, or is not of protocol version ${PROTOCOL_VERSION}`)
   }
-  const messages = packr.unpackMultiple(frame.subarray(VERSION.length)) as unknown[]
-  if (!messages.every(isMessage)) throw new Error('it holds something that is no message')
+  const messages: Message[] = []
+  for (let at = VERSION.length; at < length;) {
+    const code = frame[at]
+    const start = at + HEADER_BYTES
+    const end = start + readUint32(frame, at + LENGTH_AT)
+    if (end > length || code >= SHAPES.length) {
+      throw new Error('it holds something that is no message')
+    }
+    if (messages.length === MOST_RECEIVED) throw new Error('it holds too many messages')
+    const body = bodyOf(SHAPES[code], new WireReader(frame, start, end))
+    messages.push([MESSAGE_KINDS[code], readUint48(frame, at + NUMBER_AT), body])
+    at = end
+  }
   return messages
+}
+
+function bodyOf(shape: Shape<unknown>, reader: WireReader): unknown {
+  try {
+    const body = shape.read(reader)
+    return reader.bytesLeft === 0 ? body : undefined
+  } catch {
+    return undefined
+  }
 }

@@ -28,7 +28,9 @@ export class Messenger {
       send: (to, frame) => this.#send(to, frame),
       isBacklogged: (peer) => peer !== name && this.#link?.isBacklogged?.(peer) === true,
     })
-    this.requests = new Requests(pulse, this.outbox, clock.randomBytes(6).readUIntLE(0, 6))
+    // Numbers travel in 48 bits, so this leaves room for 2 ** 47 requests.
+    const firstNumber = clock.randomBytes(6).readUIntLE(0, 6) % 2 ** 47
+    this.requests = new Requests(pulse, this.outbox, firstNumber)
     this.#name = name
     this.#engine = engine
     this.#pulse = pulse

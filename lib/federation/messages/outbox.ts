@@ -1,7 +1,7 @@
 import type { Cancel, Clock } from '../../base/clock.js'
 import type { MessageKind } from '../api.js'
 import type { Pulse } from '../pulse.js'
-import { takeFrame } from './frames.js'
+import { MOST_MESSAGES, takeFrame } from './frames.js'
 import { MESSAGE_KINDS } from './protocol.js'
 
 /** Where frames go. */
@@ -20,8 +20,9 @@ interface Queue {
 }
 
 /**
- * Gathers the messages of one turn of the event loop, and sends each peer its own together. What
- * the transport has no room for waits here, since to drop it would only have it sent again.
+ * Gathers the messages of one turn of the event loop, and sends each peer its own together. They
+ * leave sooner if they fill a frame, or no more are expected. What the transport has no room for
+ * waits here, since to drop it would only have it sent again.
  */
 export class Outbox {
   readonly counts = Object.fromEntries(MESSAGE_KINDS.map((kind) => [kind, 0])) as Record<
@@ -29,11 +30,14 @@ export class Outbox {
     number
   >
   frames = 0
+  /** Whether other transactions of this node's may have something to send in the same turn. */
+  expectsMore = (): boolean => true
   readonly #clock: Clock
   readonly #pulse: Pulse
   readonly #carrier: Carrier
-  readonly #queues = new Map<string, Queue>()
+  #queues = new Map<string, Queue>()
   #isFlushDue = false
+  #hasHurried = false
   #cancelRetry: Cancel | undefined
 
   constructor(clock: Clock, pulse: Pulse, carrier: Carrier) {
@@ -47,9 +51,10 @@ export class Outbox {
     const queue = this.#queues.get(to) ?? this.#newQueue(to)
     queue.messages.push(message)
     if (kind !== 'operation' && kind !== 'result') queue.urgent.push(message)
+    if (queue.messages.length >= MOST_MESSAGES || !this.expectsMore()) this.#hurry()
     if (this.#isFlushDue) return
     this.#isFlushDue = true
-    this.#clock.nextTurn(this.#flush)
+    this.#clock.nextTurn(this.#endTurn)
   }
 
   /** Takes back a message of this turn, which spares its peer the work and the reply. */
@@ -72,7 +77,7 @@ export class Outbox {
     for (const [to, { movedAt }] of this.#queues) {
       if (ticks - movedAt > ticksPerTimeout) this.#queues.delete(to)
     }
-    if (this.#queues.size > 0) this.#flush()
+    this.#flush()
   }
 
   close(): void {
@@ -89,13 +94,26 @@ export class Outbox {
     return queue
   }
 
+  /** Only once in a turn, or replies that come at once could keep the event loop from turning. */
+  #hurry(): void {
+    if (this.#hasHurried) return
+    this.#hasHurried = true
+    this.#clock.afterMicrotasks(this.#flush)
+  }
+
+  readonly #endTurn = (): void => {
+    this.#isFlushDue = this.#hasHurried = false
+    this.#flush()
+  }
+
   readonly #flush = (): void => {
+    if (this.#queues.size === 0) return
     const { ticks } = this.#pulse
     let isMoving = false
-    this.#isFlushDue = false
-    for (const [to, queue] of [...this.#queues]) {
-      // Sending to itself may add messages. Those wait for the next turn.
-      this.#queues.delete(to)
+    const queues = this.#queues
+    // Sending to itself may add messages. Those wait for the next flush.
+    this.#queues = new Map()
+    for (const [to, queue] of queues) {
       if (queue.isHeld) putUrgentFirst(queue)
       while (queue.messages.length > 0 && !this.#carrier.isBacklogged(to)) {
         this.frames++

@@ -2,6 +2,7 @@ import { MAX_KEY_BYTES, MAX_SUBTRANSACTION_DEPTH } from '../../base/limits.js'
 import { END } from '../../codec/key-range.js'
 import { isBallot } from '../commit/ballots.js'
 import { BACKUP_PROTOCOL } from '../backup/messages.js'
+import type { MessageKind } from '../api.js'
 import { isName } from '../names.js'
 import {
   bytes,
@@ -14,24 +15,27 @@ import {
   optional,
   record,
   text,
+  textThat,
   tuple,
   type Of,
+  type Shape,
 } from './shapes.js'
 
 // Every message is a request, which is sent again until it is answered, or the reply to one.
-// docs/protocol.md tells what each is for.
+// docs/protocol.md tells what each is for. The order of kinds, fields and alternatives is the format,
+// so any change to a shape, even an addition, needs a new `PROTOCOL_VERSION`.
 
-const id = (value: unknown): value is string => text(value) && /^[\w.-]{1,64}$/.test(value)
+const id = textThat((id) => /^[\w.-]{1,64}$/.test(id))
 const ids = list(id)
+const name = textThat(isName)
+const ballot = optional(textThat(isBallot))
 
-const isBytesAsText = (value: unknown): value is string =>
-  text(value) && !/[\u0100-\uffff]/.test(value)
-const key = (value: unknown): value is string =>
-  isBytesAsText(value) && value.length <= MAX_KEY_BYTES
-const bound = either(isBytesAsText, literal(END))
+const isBytesAsText = (text: string): boolean => !/[\u0100-\uffff]/.test(text)
+const key = textThat((key) => key.length <= MAX_KEY_BYTES && isBytesAsText(key))
+const bound = textThat((bound) => bound === END || isBytesAsText(bound))
 
 /** One transaction of a family: its id, the node where its work runs, and its priority. */
-const step = tuple(id, isName, count)
+const step = tuple(id, name, count)
 export type Step = Of<typeof step>
 
 /** A call takes two steps: the caller's and the callee's. */
@@ -46,7 +50,7 @@ const terms = record({ scheme: text, losses: count, timestamp: optional(count) }
 export type Terms = Of<typeof terms>
 
 /** For each of some nodes, the stamp of the family's work there. */
-const stamps = list(tuple(isName, id))
+const stamps = list(tuple(name, id))
 export type Stamps = Of<typeof stamps>
 
 /** The subtransactions that a node must still have: for all their work, or for their reads. */
@@ -54,7 +58,7 @@ const claim = record({ survivors: ids, readers: ids })
 export type Claim = Of<typeof claim>
 
 /** A node with no stamp was sent something, but nothing there counts. */
-const visits = list(tuple(isName, optional(id), flag, claim))
+const visits = list(tuple(name, optional(id), flag, claim))
 export type VisitList = Of<typeof visits>
 
 const error = record({
@@ -113,7 +117,7 @@ export type Done = Of<typeof done>
 const failed = record({ outcome: literal('failed'), stamp: id, error, trail: optional(trail) })
 
 const vote = either(
-  record({ outcome: literal('yes'), voter: id, participants: list(isName) }),
+  record({ outcome: literal('yes'), voter: id, participants: list(name) }),
   record({ outcome: literal('read-only') }),
   record({ outcome: literal('no'), error }),
   victim,
@@ -147,7 +151,7 @@ const state = either(
 
 const nothing = record({})
 
-/** Each request, with the name and the shape of its reply. */
+/** Each request, with the name and the shape of its reply. Replies of one name have one shape. */
 export const PROTOCOL = {
   operation: {
     request: record({
@@ -166,7 +170,7 @@ export const PROTOCOL = {
       stamp: id,
       claim,
       others: stamps,
-      ballot: optional(isBallot),
+      ballot,
       mayWrite: flag,
       hasBranches: flag,
       writes: list(write),
@@ -178,8 +182,8 @@ export const PROTOCOL = {
     request: record({
       family: id,
       voter: id,
-      participants: list(isName),
-      ballot: optional(isBallot),
+      participants: list(name),
+      ballot,
     }),
     answer: 'haveCommitted',
     reply: record({ isVoter: flag, obstacle: optional(text) }),
@@ -214,12 +218,17 @@ export type Kind = keyof typeof PROTOCOL
 export type Request<K extends Kind> = Of<(typeof PROTOCOL)[K]['request']>
 export type Reply<K extends Kind> = Of<(typeof PROTOCOL)[K]['reply']>
 
-/** Two replies suit any request: it is still being worked on, or it was not understood. */
-export const MESSAGE_KINDS = [
-  ...Object.entries(PROTOCOL).flatMap(([kind, { answer }]) => [kind, answer]),
-  'working',
-  'refusal',
-]
+/** The shape of each kind of message. Its place here is its number in a frame. */
+export const BODIES = new Map<MessageKind, Shape<unknown>>([
+  // These two replies suit any request: it is still being worked on, or it was not understood.
+  ['working', nothing],
+  ['refusal', text],
+])
+for (const [kind, { request, answer, reply }] of Object.entries(PROTOCOL)) {
+  BODIES.set(kind as Kind, request).set(answer, reply)
+}
+
+export const MESSAGE_KINDS = [...BODIES.keys()]
 
 export function isRequest(kind: string): kind is Kind {
   return Object.hasOwn(PROTOCOL, kind)

@@ -1,3 +1,4 @@
+import { BusyMap } from '../../base/busy-map.js'
 import type { Cancel } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
@@ -7,7 +8,6 @@ import type { TransportLink } from '../transports/transport.js'
 import { packMessage, ticksToArrive, type Message } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
-import { text } from './shapes.js'
 
 /** A request that is being worked on is repeated only in case its reply, or its node, is lost. */
 const TICKS_WHILE_WORKING = 4
@@ -30,7 +30,7 @@ interface Pending {
 }
 
 interface Peer {
-  readonly pending: Map<number, Pending>
+  readonly pending: BusyMap<number, Pending>
   /** When it last replied to anything, which shows that frames pass both ways. */
   heardAt: number
   trouble: Error | undefined
@@ -113,9 +113,8 @@ export class Requests {
       return
     }
     peer.pending.delete(number)
-    const { answer, reply } = PROTOCOL[request.kind]
-    if (kind === answer && reply(body)) request.onReply(body as never)
-    else request.onFailure(misunderstood(from, kind === 'refusal' && text(body) ? body : undefined))
+    if (kind === PROTOCOL[request.kind].answer && body !== undefined) request.onReply(body as never)
+    else request.onFailure(misunderstood(from, kind === 'refusal' ? body : undefined))
   }
 
   noteTrouble(name: string, cause: Error): void {
@@ -172,15 +171,15 @@ export class Requests {
   #peerNamed(name: string): Peer {
     let peer = this.#peers.get(name)
     if (peer === undefined) {
-      this.#peers.set(name, (peer = { pending: new Map(), heardAt: 0, trouble: undefined }))
+      this.#peers.set(name, (peer = { pending: new BusyMap(), heardAt: 0, trouble: undefined }))
     }
     return peer
   }
 }
 
-function misunderstood(node: string, refusal: string | undefined): PactError {
+function misunderstood(node: string, refusal: unknown): PactError {
   const what =
-    refusal === undefined ? 'sent a malformed reply' : `refused a message: ${quote(refusal)}`
+    typeof refusal === 'string' ? `refused a message: ${quote(refusal)}` : 'sent a malformed reply'
   const message = `The node ${quote(node)} ${what}. Check that both run the same version of pactdb.`
   return new PactError('PACT_FORMAT', message)
 }

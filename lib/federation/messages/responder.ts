@@ -42,15 +42,15 @@ export class Responder {
 
   receive(from: string, kind: Kind, number: number, body: unknown): void {
     const working = this.#workingFor(from)
-    if (working.has(number)) return this.#send(from, 'working', number, undefined)
-    const { request, answer } = PROTOCOL[kind]
+    if (working.has(number)) return this.#send(from, 'working', number, {})
+    const { answer } = PROTOCOL[kind]
     const finish = (as: MessageKind, reply: unknown): void => {
       working.delete(number)
       this.#send(from, as, number, reply)
     }
     const refuse = (error: unknown): void => finish('refusal', messageOf(error))
     try {
-      if (!request(body)) throw new Error(`a malformed ${kind}`)
+      if (body === undefined) throw new Error(`a malformed ${kind}`)
       const reply: unknown = this.#handlers[kind](body as never, from)
       if (!(reply instanceof Promise)) return finish(answer, reply)
       working.add(number)

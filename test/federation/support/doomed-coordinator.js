@@ -10,10 +10,12 @@ const TIMEOUT = 1500
 
 /** A process that writes its name at y and z, and kills itself as a message of `kind` passes. */
 async function coordinate({ open }, entries, directory, name, kind, network, mode) {
-  const [{ federate, tcp }, { etcd }] = await Promise.all(entries.map((entry) => import(entry)))
+  const [{ federate, tcp }, { etcd }, { carries }] = await Promise.all(
+    entries.map((entry) => import(entry)),
+  )
   const inner = tcp(network)
   const unlessFatal = (frame) =>
-    Buffer.from(frame).includes(kind) ? process.kill(process.pid, 'SIGKILL') : frame
+    carries(frame, kind) ? process.kill(process.pid, 'SIGKILL') : frame
   const join = async (member) => {
     const receive = (from, frame) => member.receive(from, unlessFatal(frame))
     const link = await inner.join({ ...member, receive })
@@ -41,7 +43,9 @@ export async function killCoordinators(t, kinds, mode, options, meanwhile) {
     startNode(t, { name, transport: tcp(networkOf(name)), timeout: TIMEOUT, ...options })
   const voters = [await start('y'), await start('z')]
 
-  const entries = ['pactdb/federation', 'pactdb/etcd'].map((entry) => import.meta.resolve(entry))
+  const entries = ['pactdb/federation', 'pactdb/etcd', '../../support/frames.js'].map((entry) =>
+    import.meta.resolve(entry),
+  )
   const deaths = coordinators.map((name, i) => {
     const args = [entries, newDirectory(), name, kinds[i], networkOf(name), mode]
     return startChild(t, coordinate, args).exited

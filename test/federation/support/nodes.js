@@ -1,5 +1,6 @@
 import { federate, inProcess } from 'pactdb/federation'
 import { latch, until } from '../../support/async.js'
+import { carries } from '../../support/frames.js'
 import { contents, newDirectory, openIn, putAll } from '../../support/stores.js'
 
 const ACCOUNTS = { x: { A: 100 }, y: { B: 200 }, z: { C: 300 } }
@@ -64,7 +65,7 @@ export function holdingTransport() {
     async join(member) {
       const link = await inner.join(member)
       const send = (to, frame) => {
-        if (!hold?.kinds.some((kind) => Buffer.from(frame).includes(kind))) link.send(to, frame)
+        if (hold === undefined || !carries(frame, ...hold.kinds)) link.send(to, frame)
         else hold.caught.open(hold.sends.push(() => link.send(to, frame)))
       }
       return { send, close: () => link.close() }

@@ -139,8 +139,14 @@ withEtcd('a caller is not told of a commit that an operator has aborted', 'xy', 
 
 for (const mode of [withEtcd, with3pc]) {
   mode("a coordinator's full disk is PACT_IO, and nothing commits", 'xy', async (t, c) => {
-    let faults = 1
-    c.x.faultOf = () => (inDoubt(c.y).length > 0 && faults-- > 0 ? 'ENOSPC' : undefined)
+    // The first write may be only filler, which a commit can do without. So writes fail until x
+    // reads what its commit has left.
+    let call = ''
+    c.x.faultOf = () => (call === 'write' ? 'ENOSPC' : undefined)
+    c.onMoment = (machine, moment) => {
+      if (machine !== c.x || inDoubt(c.y).length === 0 || call === 'read') return
+      call = /before call \d+, (\w+)/.exec(moment)?.[1] ?? ''
+    }
     t.match(await c.x.transact(writeEverywhere('xy')), { error: { code: 'PACT_IO' } })
     await c.settle()
     t.strictSame(c.contents(), {})

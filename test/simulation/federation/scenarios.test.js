@@ -323,7 +323,7 @@ story("a peer's absurd priority does not spread", 'xy', async (t, cluster) => {
     ['a', 'x', Number.MAX_SAFE_INTEGER],
     ['b', 'x', 1],
   ]
-  const body = { lineage, keepReads: true }
+  const body = { lineage, terms: { scheme: 'locking', losses: 0 }, keepReads: true }
   cluster.network.deliver({ from: 'x', to: 'y', kind: 'abortChild', number: 1, body })
   t.strictSame(await cluster.y.transact(writeEverywhere('x')), { value: 'done' })
 })
@@ -335,10 +335,10 @@ story(
     for (const [kind, spoil, message] of [
       [
         'operation',
-        (body) => (body.operation.key = 7),
+        (body) => (body.operation.key = 'no bytes: \u0100'),
         /"y" refused a message.*malformed operation/,
       ],
-      ['canCommit', (body) => (body.others = [['z', 's', 1]]), /malformed canCommit/],
+      ['canCommit', (body) => (body.others = [['z', 'no id']]), /malformed canCommit/],
       ['vote', (body) => (body.outcome = 'perhaps'), /"y" sent a malformed reply/],
     ]) {
       cluster.network.intercept = (sent) => void (sent.kind === kind && spoil(sent.body))
