@@ -44,12 +44,17 @@ export class AddressTable {
     return id
   }
 
-  /** Gives new numbers to places in one segment, and returns the first. */
-  append(segment: number, offsets: Int32Array): number {
-    const first = this.#nextUnused
-    for (let i = 0; i < offsets.length; i++) this.set(first + i, segment, offsets[i])
+  /** Gives the next unused numbers to places in one segment. */
+  append(segment: number, offsets: Int32Array): void {
+    for (let next = 0; next < offsets.length;) {
+      const id = this.#nextUnused + next
+      const page = this.#writablePageOf(id)
+      for (let i = 2 * (id & SLOT_MASK); i < PAGE_LENGTH && next < offsets.length; i += 2) {
+        page[i] = segment
+        page[i + 1] = offsets[next++]
+      }
+    }
     this.#nextUnused += offsets.length
-    return first
   }
 
   free(id: number): void {
@@ -58,8 +63,7 @@ export class AddressTable {
   }
 
   set(id: number, segment: number, offset: number): void {
-    const index = id >>> PAGE_BITS
-    const page = this.#owned?.[index] === 1 ? this.#pages[index] : this.#own(index)
+    const page = this.#writablePageOf(id)
     page[2 * (id & SLOT_MASK)] = segment
     page[2 * (id & SLOT_MASK) + 1] = offset
   }
@@ -67,6 +71,11 @@ export class AddressTable {
   snapshot(): AddressTable {
     this.#owned = undefined
     return new AddressTable(this.#pages)
+  }
+
+  #writablePageOf(id: number): Int32Array {
+    const index = id >>> PAGE_BITS
+    return this.#owned?.[index] === 1 ? this.#pages[index] : this.#own(index)
   }
 
   #own(index: number): Int32Array {

@@ -121,15 +121,15 @@ export class Arena extends Locations {
   }
 
   /**
-   * Adopts a buffer that is all versions from the first of these offsets on, and makes an object of
-   * each. Their numbers run on from the one that it returns.
+   * Adopts a buffer, and makes an object of the version at each offset. Their numbers run on from
+   * `idLimit`, and their sizes must add up to `size`.
    */
-  addAll(bytes: Buffer, offsets: Int32Array): number {
+  addAll(bytes: Buffer, offsets: Int32Array, size: number): void {
     const segment = this.adopt(bytes)
-    this.#live[segment] = bytes.length - offsets[0]
-    this.#liveBytes += this.#live[segment]
+    this.#live[segment] = size
+    this.#liveBytes += size
     this.#count += offsets.length
-    return this.addresses.append(segment, offsets)
+    this.addresses.append(segment, offsets)
   }
 
   replace(id: number, segment: number, at: number): void {

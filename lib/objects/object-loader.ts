@@ -1,6 +1,7 @@
-import { isDeletion } from '../codec/version.js'
+import { isDeletion, versionSize } from '../codec/version.js'
 import { ABSENT, Arena } from './arena.js'
 import { Compactor } from './compactor.js'
+import { HashFilter } from './hash-filter.js'
 import { HashIndex, PREFETCH_GROUP } from './hash-index.js'
 import { hashOfVersion } from './key-hash.js'
 import { KeyOrder } from './key-order.js'
@@ -21,6 +22,7 @@ export class ObjectLoader {
   readonly #arena = new Arena()
   readonly #index = new HashIndex(this.#arena)
   readonly #compactor = new Compactor(this.#arena)
+  readonly #inLog: HashFilter
   readonly #checkpointSize: number
 
   #block: Buffer = Buffer.alloc(0)
@@ -36,13 +38,13 @@ export class ObjectLoader {
   #hasDeletions = false
   /** The objects that have the checkpoint's keys, which come sorted. */
   #order = KeyOrder.allocate(0)
-  #isInCheckpoint = false
   #ordered = 0
 
   /** `expectedFromLog` is a guess, which saves the hash index some of its growing. */
   constructor(checkpointSize: number, expectedFromLog: number) {
     this.#checkpointSize = checkpointSize
     this.#index.expect(expectedFromLog)
+    this.#inLog = new HashFilter(expectedFromLog)
   }
 
   /** The next offers lie in this block, which must never change. */
@@ -56,27 +58,28 @@ export class ObjectLoader {
   /** The log has been offered. The checkpoint's versions follow, in key order. */
   beginCheckpoint(): void {
     this.#takeOffers()
-    this.#isInCheckpoint = true
     this.#fromLog = this.#arena.count
     this.#order = KeyOrder.allocate(this.#checkpointSize + this.#fromLog)
   }
 
+  /** A version of the log. */
   offer(at: number): void {
     this.#offsets[this.#offered] = at
     this.#hashes[this.#offered] = hashOfVersion(this.#block, at)
     if (++this.#offered === PREFETCH_GROUP) this.#takeOffers()
   }
 
-  /** All the versions of a block of the checkpoint, which fill it from the first to its end. */
+  /**
+   * All the versions of a block of the checkpoint, which fill it from the first to its end. Nothing
+   * older follows them, so they are left for the map to index. `offsets` is used up.
+   */
   offerAll(offsets: Int32Array): void {
-    if (this.#fromLog > 0) {
-      for (let i = 0; i < offsets.length; i++) this.offer(offsets[i])
-      return
-    }
-    const order = this.#order
-    const first = this.#arena.addAll(this.#block, offsets)
-    for (let i = 0; i < offsets.length; i++) order[this.#ordered + i] = first + i
-    this.#ordered += offsets.length
+    const ids = this.#order.subarray(this.#ordered, (this.#ordered += offsets.length)).fill(ABSENT)
+    let size = this.#block.length - offsets[0]
+    if (this.#fromLog > 0) size -= this.#findInLog(offsets, ids)
+    const kept = numberTheRest(offsets, ids, this.#arena.idLimit)
+    this.superseded += offsets.length - kept
+    if (kept > 0) this.#arena.addAll(this.#block, offsets.subarray(0, kept), size)
   }
 
   finish(): { objects: ObjectMap; fromLog: number } {
@@ -109,25 +112,41 @@ export class ObjectLoader {
   #takeOffers(): void {
     this.#index.prefetch(this.#hashes, this.#offered)
     for (let i = 0; i < this.#offered; i++) {
-      let id = this.#index.find(this.#hashes[i], this.#block, this.#offsets[i])
-      if (id !== ABSENT) {
+      const hash = this.#hashes[i]
+      const at = this.#offsets[i]
+      if (this.#index.find(hash, this.#block, at) !== ABSENT) {
         this.superseded++
-      } else if (this.#isInCheckpoint) {
-        // Nothing older follows the checkpoint, so its objects are left for the map to index.
-        id = this.#add(this.#offsets[i])
-      } else {
-        id = this.#add(this.#offsets[i])
-        this.#index.add(this.#hashes[i], id)
-        this.#hasDeletions ||= isDeletion(this.#block, this.#offsets[i])
+        continue
       }
-      if (this.#isInCheckpoint) this.#order[this.#ordered++] = id
+      if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
+      this.#index.add(hash, this.#arena.add(this.#segment, at))
+      this.#inLog.add(hash)
+      this.#hasDeletions ||= isDeletion(this.#block, at)
     }
     this.#offered = 0
   }
 
-  #add(at: number): number {
-    if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
-    return this.#arena.add(this.#segment, at)
+  /** Notes in `ids` the log's objects that replace these versions, and returns the size of those. */
+  #findInLog(offsets: Int32Array, ids: Int32Array): number {
+    const block = this.#block
+    const hashes = this.#hashes
+    const suspects = this.#offsets
+    let size = 0
+    for (let next = 0; next < offsets.length;) {
+      let count = 0
+      for (; next < offsets.length && count < PREFETCH_GROUP; next++) {
+        suspects[count] = next
+        hashes[count] = hashOfVersion(block, offsets[next])
+        count += this.#inLog.mayHave(hashes[count])
+      }
+      this.#index.prefetch(hashes, count)
+      for (let i = 0; i < count; i++) {
+        const at = offsets[suspects[i]]
+        ids[suspects[i]] = this.#index.find(hashes[i], block, at)
+        if (ids[suspects[i]] !== ABSENT) size += versionSize(block, at)
+      }
+    }
+    return size
   }
 
   #removeDeletions(fates: Uint8Array): number {
@@ -142,4 +161,15 @@ export class ObjectLoader {
     }
     return deletions
   }
+}
+
+/** Numbers the versions that have none, moves their offsets to the front, and counts them. */
+function numberTheRest(offsets: Int32Array, ids: Int32Array, firstId: number): number {
+  let count = 0
+  for (let i = 0; i < ids.length; i++) {
+    if (ids[i] !== ABSENT) continue
+    ids[i] = firstId + count
+    offsets[count++] = offsets[i]
+  }
+  return count
 }
