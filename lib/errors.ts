@@ -6,13 +6,13 @@ export type PactErrorCode =
   | 'PACT_NOT_A_STORE'
   /** A newer format, or settings that do not match the store's or a peer's. */
   | 'PACT_FORMAT'
-  /** Damage to synced data, at the error's `file` and `offset`. Nothing is changed. */
+  /** Damage to synced data, at the error's `file` and `offset` if it has one place. Nothing is changed. */
   | 'PACT_CORRUPT'
   /** The disk failed, and the transaction did not commit. */
   | 'PACT_IO'
   /** It may or may not have committed, wholly. Recovery settles it. */
   | 'PACT_OUTCOME_UNKNOWN'
-  /** It gave way to another transaction, and is not run again. */
+  /** It gave way to another transaction and is not run again, or one in doubt is in its way. */
   | 'PACT_CONFLICT'
   /** It did not commit, because its `timeout` or the store's `lockTimeout` passed. */
   | 'PACT_TIMEOUT'
@@ -79,7 +79,7 @@ export function parsing<T>(file: string, offset: number, step: () => T): T {
 /** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */
 export function ioError(what: string, cause: unknown): PactError {
   if (cause instanceof PactError) return cause
-  const message = `${what}: ${messageOf(cause)}.${adviceFor(systemCode(cause))}`
+  const message = `${what}: ${messageOf(cause)}.${adviceFor(codeOf(cause))}`
   return new PactError('PACT_IO', message, { cause })
 }
 
@@ -91,8 +91,8 @@ function adviceFor(code: string): string {
   return code === 'EIO' ? " Check the disk's health." : ''
 }
 
-/** The `code` of a system error, such as `'ENOENT'`. */
-export function systemCode(error: unknown): string {
+/** The `code` of any error, such as `'ENOENT'` or `'PACT_LOCKED'`, or else `''`. */
+export function codeOf(error: unknown): string {
   const hasCode = typeof error === 'object' && error !== null && 'code' in error
   return hasCode ? String(error.code) : ''
 }

@@ -147,3 +147,6 @@ export function checkId(id: unknown): asserts id is string {
   if (typeof id === 'string' && id !== '') return
   throw new TypeError(`The id must be a string that is not empty, not ${show(id)}`)
 }
+
+/** For an option that is checked apart. A rule that fails shows the value, which may be a secret. */
+export const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }

@@ -4,7 +4,7 @@ import type { Stats } from './stats.js'
 import type { InDoubt, ManualTransaction, Participant, Work } from './transaction.js'
 import type { Change, WatchOptions } from './watch.js'
 
-/** Reads outside a transaction. They never wait, and show only what is durable. */
+/** Reads outside a transaction. They never wait, and under `'strict'` show only what is durable. */
 export interface Reader<V = unknown> {
   /** How many objects there are. */
   readonly size: number
@@ -60,8 +60,8 @@ export interface Store<V = unknown>
 
   /**
    * Starts a transaction that the caller ends. After a conflict it fails with `PACT_CONFLICT`. A
-   * coordinator may pass its `id` for the transaction, which a store has no use for until
-   * `prepare`.
+   * coordinator may pass its `id` for the transaction, which only marks it as part of a
+   * distributed one. `prepare` takes the id that counts.
    *
    * @example
    * await using tx = db.begin()

@@ -53,9 +53,9 @@ export type Work<V, T> = (tx: Transaction<V>) => T | PromiseLike<T>
 /** A transaction that its caller ends. `await using` aborts it unless it has ended. */
 export interface ManualTransaction<V = unknown>
   extends Transaction<V>, Branch, Disposable, AsyncDisposable {
-  /** Resolves once the commit is durable. */
+  /** Resolves once the commit is as durable as the store's `durability` makes it. */
   commit(): Promise<void>
-  /** Starts a subtransaction that the caller ends. Its `commit` is provisional. */
+  /** Starts a subtransaction that the caller ends. Its `commit` is provisional, and its `prepare` rejects. */
   nest(): Promise<ManualTransaction<V>>
 }
 

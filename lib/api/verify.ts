@@ -18,6 +18,7 @@ export interface VerifyResult {
 
 /** Something that is damaged or missing. */
 export interface Problem {
+  /** For people. It may change. */
   message: string
   /** Where, if it is a part of a file. */
   file?: string

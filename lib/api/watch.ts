@@ -8,6 +8,7 @@ export interface WatchOptions extends Omit<RangeOptions, 'reverse' | 'limit'> {
 
 /** What one commit made of one object. */
 export interface Change<V = unknown, K extends Key = string> {
+  /** A string, or bytes with `keyEncoding: 'bytes'`. */
   key: K
   /** `undefined` for a delete. */
   value: V | undefined

@@ -53,3 +53,10 @@ export class Turns {
 export function isPromiseLike<V>(value: V | PromiseLike<V>): value is PromiseLike<V> {
   return typeof (value as Partial<PromiseLike<V>> | null | undefined)?.then === 'function'
 }
+
+/** Like `Promise.all`, but nothing is still under way when it rejects. */
+export async function allEnded<T>(promises: Promise<T>[]): Promise<T[]> {
+  if (promises.length === 1) return [await promises[0]]
+  await Promise.allSettled(promises)
+  return Promise.all(promises)
+}

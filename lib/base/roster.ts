@@ -1,4 +1,4 @@
-export interface Member {
+export interface Placed {
   /** Where it stands in its roster, or -1. Only the roster sets it. */
   place: number
 }
@@ -7,7 +7,7 @@ export interface Member {
  * A set for members that come and go at a high rate. A long-lived `Set` keeps rebuilding its table
  * in old memory, from where the dead tables keep short-lived members from being collected.
  */
-export class Roster<T extends Member> {
+export class Roster<T extends Placed> {
   readonly #members: T[] = []
 
   get size(): number {

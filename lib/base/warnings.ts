@@ -1,21 +1,37 @@
+/** The stable codes of a {@link PactWarning}. */
 export type PactWarningCode =
+  /** The newest file ended in a torn write, which was dropped, or by a reader ignored. */
   | 'PACT_TAIL_TRIMMED'
+  /** One copy was damaged, behind or lost, and was repaired from the other. */
   | 'PACT_MIRROR_REPAIRED'
+  /** One copy is damaged, and was not repaired. */
   | 'PACT_MIRROR_DAMAGED'
+  /** A root slot is damaged. No data is lost, and a writer mends it. */
   | 'PACT_ROOT_DAMAGED'
+  /** The seal could not be read. No data is lost. */
   | 'PACT_SEAL_DAMAGED'
+  /** The seal could not be written. No data is lost. */
   | 'PACT_SEAL_FAILED'
+  /** An automatic checkpoint or compaction failed, and is tried again later. */
   | 'PACT_CHECKPOINT_FAILED'
+  /** A sync that no call was waiting for failed. The store has stopped writing. */
   | 'PACT_SYNC_FAILED'
+  /** A write that nobody awaited came after its commit, and was not stored. */
   | 'PACT_LATE_WRITE'
+  /** `PactLevel` was pointed at a LevelDB directory, which must be imported. */
   | 'PACT_LEVELDB_FOUND'
+  /** A transaction that is prepared here cannot learn its decision for now. */
   | 'PACT_IN_DOUBT'
+  /** A decision cannot be delivered for now. */
   | 'PACT_UNDELIVERED'
+  /** etcd keeps failing a node, or has lost its record of it. */
   | 'PACT_DECISIONS_FAILED'
+  /** A connection or a frame from outside was turned away. */
   | 'PACT_PEER_REFUSED'
 
 /** Something that an operator should know of, though no call failed because of it. */
 export interface PactWarning extends Error {
+  /** Stable, unlike the message. */
   readonly code: PactWarningCode
 }
 

@@ -2,7 +2,7 @@
 import { Argument, InvalidArgumentError, Option, type Command } from 'commander'
 import type { RecoveryMethod } from '../api/options.js'
 import { messageOf } from '../errors.js'
-import { directoryOf } from '../store/context.js'
+import { directoryOf } from '../store/locations.js'
 
 /** `main.ts` gives every command `--json`. */
 export interface CommonFlags {

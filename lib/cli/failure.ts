@@ -1,5 +1,5 @@
 import { CommanderError } from 'commander'
-import { isExhaustion, messageOf, PactError, systemCode, type PactErrorCode } from '../errors.js'
+import { isExhaustion, messageOf, PactError, codeOf, type PactErrorCode } from '../errors.js'
 import { forShell } from './advice.js'
 
 /** Scripts depend on these numbers. docs/cli.md says what each means. */
@@ -59,5 +59,5 @@ export function explain(error: unknown): { exitCode: ExitCode; lines: string[] }
 export function exitCodeOf(error: unknown): ExitCode {
   if (error instanceof Failure) return error.exitCode
   if (error instanceof PactError) return EXIT_FOR[error.code] ?? EXIT.internal
-  return /^E[A-Z0-9]+$/.test(systemCode(error)) ? EXIT.io : EXIT.internal
+  return /^E[A-Z0-9]+$/.test(codeOf(error)) ? EXIT.io : EXIT.internal
 }

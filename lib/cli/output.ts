@@ -3,7 +3,7 @@ import { Socket } from 'node:net'
 import { isatty } from 'node:tty'
 import { KiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import { escapeControls, messageOf, systemCode } from '../errors.js'
+import { escapeControls, messageOf, codeOf } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
 import { clearProgress } from './progress.js'
 
@@ -86,7 +86,7 @@ async function send(bytes: Uint8Array): Promise<void> {
     else for (let at = 0; at < bytes.length;) at += writeSync(1, bytes, at)
   } catch (cause) {
     isOpen = false
-    if (READER_GONE.includes(systemCode(cause))) return
+    if (READER_GONE.includes(codeOf(cause))) return
     throw new Failure(EXIT.io, `The output could not be written: ${messageOf(cause)}.`, { cause })
   }
 }

@@ -33,6 +33,17 @@ export function isDeletion(bytes: Buffer, at: number): boolean {
   return valueLength(bytes, at) === 0
 }
 
+export type VisitVersion = (bytes: Buffer, at: number) => void
+
+export function forEachVersion(bytes: Buffer, start: number, end: number, visit: VisitVersion) {
+  for (let at = start; at < end;) {
+    const next = at + VERSION_HEADER > end ? Infinity : at + versionSize(bytes, at)
+    if (next > end) throw new Error('a version does not fit its frame')
+    visit(bytes, at)
+    at = next
+  }
+}
+
 export function keyOf(bytes: Buffer, at: number): Key {
   const start = at + VERSION_HEADER
   const length = keyLength(bytes, at)

@@ -2,7 +2,7 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { PactError } from '../errors.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
-import type { ReadSet } from '../recovery/recovery-manager.js'
+import type { ReadSet } from '../recovery/entry.js'
 
 /** Keeps transactions serializable, by making them wait or by aborting them. */
 export interface ConcurrencyControl {

@@ -2,7 +2,7 @@ import { dirname } from 'node:path'
 import { sleep } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import { systemCode } from '../errors.js'
+import { codeOf } from '../errors.js'
 import type { Disk, DiskFile } from './disk.js'
 import type { Environment } from './environment.js'
 
@@ -59,7 +59,7 @@ export async function withFile<T>(disk: Disk, path: string, read: (file: DiskFil
 
 export function listIfPresent(disk: Disk, directory: string): Promise<string[]> {
   return disk.list(directory).catch((error: unknown) => {
-    if (systemCode(error) === 'ENOENT') return []
+    if (codeOf(error) === 'ENOENT') return []
     throw error
   })
 }
@@ -68,7 +68,7 @@ export async function openIfPresent(disk: Disk, path: string, mode: 'read' | 'wr
   try {
     return await disk.open(path, mode)
   } catch (error) {
-    if (systemCode(error) === 'ENOENT') return undefined
+    if (codeOf(error) === 'ENOENT') return undefined
     throw error
   }
 }
@@ -92,7 +92,7 @@ export async function renamePatiently(
       await disk.rename(from, to)
       return
     } catch (error) {
-      if (tries === RENAME_TRIES || !PASSING_ERRORS.has(systemCode(error))) throw error
+      if (tries === RENAME_TRIES || !PASSING_ERRORS.has(codeOf(error))) throw error
       await sleep(clock, 2 ** (tries + 2))
     }
   }
@@ -105,7 +105,7 @@ const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL'])
 export async function syncAncestors(disk: Disk, directory: string): Promise<void> {
   for (let child = directory; dirname(child) !== child; child = dirname(child)) {
     await disk.syncDirectory(dirname(child)).catch((error: unknown) => {
-      if (!NOT_OURS.has(systemCode(error))) throw error
+      if (!NOT_OURS.has(codeOf(error))) throw error
     })
   }
 }

@@ -1,6 +1,6 @@
 import { KiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import { systemCode } from '../errors.js'
+import { codeOf } from '../errors.js'
 import type { Disk, DiskFile } from './disk.js'
 
 const SECTOR = 4 * KiB
@@ -20,7 +20,7 @@ export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void
 
 function forgivingFile(file: DiskFile, onUnreadable: (error: unknown) => void): DiskFile {
   const blank = (bytes: Buffer, error: unknown): number => {
-    if (systemCode(error) !== 'EIO') throw error
+    if (codeOf(error) !== 'EIO') throw error
     onUnreadable(error)
     return bytes.fill(0).length
   }

@@ -1,9 +1,9 @@
 import { basename, dirname, join } from 'node:path'
-import { ignore } from '../base/promises.js'
+import { allEnded, ignore } from '../base/promises.js'
 import type { Disk, DiskFile } from './disk.js'
 import type { Environment } from './environment.js'
 import { closeQuietly, renamePatiently } from './files.js'
-import { MirroredFile, onBoth } from './mirrored-file.js'
+import { MirroredFile } from './mirrored-file.js'
 
 export interface Mirroring {
   /** The directory that callers name, and the one that follows it. */
@@ -39,16 +39,17 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
     },
     async list() {
       if (isReader) return disk.list(first)
-      return [...new Set((await onBoth(disk.list(first), disk.list(second))).flat())]
+      return [...new Set((await allEnded([disk.list(first), disk.list(second)])).flat())]
     },
     // Each is patient by itself, for a second try of both would fail on the one that is done.
     rename: (from, to) =>
-      onBoth(
+      allEnded([
         renamePatiently(environment, from, to),
         renamePatiently(environment, twin(from), twin(to)),
-      ).then(ignore),
-    remove: (path) => onBoth(disk.remove(path), disk.remove(twin(path))).then(ignore),
-    syncDirectory: () => onBoth(disk.syncDirectory(first), disk.syncDirectory(second)).then(ignore),
+      ]).then(ignore),
+    remove: (path) => allEnded([disk.remove(path), disk.remove(twin(path))]).then(ignore),
+    syncDirectory: () =>
+      allEnded([disk.syncDirectory(first), disk.syncDirectory(second)]).then(ignore),
     makeDirectory: (directory) => disk.makeDirectory(directory),
     lock: (directory) => disk.lock(directory),
   }

@@ -1,12 +1,6 @@
-import { ignore } from '../base/promises.js'
+import { allEnded, ignore } from '../base/promises.js'
 import type { DiskFile } from './disk.js'
 import { closeQuietly, readChecked, writeFully } from './files.js'
-
-/** Waits for both, so that no call is still under way when a failure is dealt with. */
-export async function onBoth<T>(first: Promise<T>, second: Promise<T>): Promise<[T, T]> {
-  await Promise.allSettled([first, second])
-  return [await first, await second]
-}
 
 /** Told which copy, 0 or 1, failed its check at a position where the other passed. */
 export type OnDamage = (copy: number, position: number) => void
@@ -81,7 +75,7 @@ export class MirroredFile implements DiskFile {
     const [first, second] = this.copies
     if (this.#isReader) return first.sync()
     // The second is on its way to the thread pool before the first can block.
-    await onBoth(second.sync(), first.sync(mayBlock))
+    await allEnded([second.sync(), first.sync(mayBlock)])
   }
 
   async close(): Promise<void> {
@@ -91,9 +85,9 @@ export class MirroredFile implements DiskFile {
     await this.#onBoth(closeQuietly)
   }
 
-  async #onBoth<T>(call: (copy: DiskFile) => Promise<T>): Promise<[T, T]> {
+  async #onBoth<T>(call: (copy: DiskFile) => Promise<T>): Promise<T[]> {
     if (this.#repairing !== undefined) await this.#repairing
-    return onBoth(call(this.copies[0]), call(this.copies[1]))
+    return allEnded([call(this.copies[0]), call(this.copies[1])])
   }
 
   /** One that fails or is lost leaves the damage to be found again. */

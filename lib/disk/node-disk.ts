@@ -14,7 +14,7 @@ import { basename, dirname, join } from 'node:path'
 import { performance } from 'node:perf_hooks'
 import { GiB, KiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import { systemCode } from '../errors.js'
+import { codeOf } from '../errors.js'
 import type { Disk, DiskFile } from './disk.js'
 import { closeHeld, openHeld } from './held-handles.js'
 import { lockDirectory } from './lock/directory-lock.js'
@@ -44,7 +44,7 @@ export const nodeDisk: Disk = {
 
   async remove(path) {
     await unlink(path).catch((error: unknown) => {
-      if (systemCode(error) !== 'ENOENT') throw error
+      if (codeOf(error) !== 'ENOENT') throw error
     })
   },
 

@@ -117,23 +117,10 @@ export interface FederatedTransaction<
   transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
 }
 
-/** The requests of the protocol, each before its reply. docs/protocol.md describes them. */
-export type MessageKind =
-  | ('operation' | 'result')
-  | ('canCommit' | 'vote')
-  | ('doCommit' | 'haveCommitted')
-  | ('doAbort' | 'haveAborted')
-  | ('getDecision' | 'getOutcome' | 'decision')
-  | ('preCommit' | 'preAbort' | 'getState' | 'state' | 'forget')
-  | ('getStatus' | 'status')
-  | ('abortChild' | 'probe' | 'victim' | 'noted')
-  | ('openBackup' | 'backupOpened' | 'stepBackup' | 'backupState')
-  | ('working' | 'refusal')
-
 /** Plain data. Counts are since `federate`. */
 export interface NodeStats {
-  /** Those sent, by kind. */
-  messages: Record<MessageKind, number>
+  /** Those sent, by the kinds of docs/protocol.md, which may change with the protocol's version. */
+  messages: Record<string, number>
   /** How many of those repeated a request that had no answer yet. */
   repeats: number
   /** How many frames carried them. */

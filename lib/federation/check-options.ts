@@ -1,4 +1,5 @@
 import { checker, oneOf, show, type Rule } from '../api/check-options.js'
+import { missingMethod } from '../base/guards.js'
 import { quote } from '../errors.js'
 import type { FederateOptions } from './api.js'
 import { isName, NAME } from './names.js'
@@ -55,5 +56,5 @@ export function checkFederateOptions(store: unknown, given: unknown): FederateOp
 }
 
 function hasMethods(value: unknown, names: string[]): boolean {
-  return names.every((name) => typeof Reflect.get(Object(value), name) === 'function')
+  return missingMethod(value, names) === undefined
 }

@@ -1,5 +1,5 @@
 import { PactError, quote } from '../errors.js'
-import type { Memos } from '../recovery/recovery-manager.js'
+import type { Memos } from '../recovery/entry.js'
 import type { Seat } from '../store/seat.js'
 import { queueOf } from '../transaction/engine.js'
 

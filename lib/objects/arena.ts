@@ -10,7 +10,7 @@ const NO_SEGMENT = Buffer.alloc(0)
 /** A hint is the low bits of a segment's number, and then of an offset in steps of 16 bytes. */
 const HINT_SEGMENTS = 0x7fff
 const HINT_STEPS = 0xffff
-const CACHE_LINE = 64
+export const CACHE_LINE = 64
 
 /** The number of no object. */
 export const ABSENT = -1

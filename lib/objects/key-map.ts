@@ -21,27 +21,19 @@ export class KeyMap<T> {
     if (this.#map.size > size) this.#sorted?.add(key)
   }
 
-  keys(): Iterable<Key> {
-    return this.#map.keys()
-  }
-
   values(): Iterable<T> {
     return this.#map.values()
   }
 
-  [Symbol.iterator](): Iterator<[Key, T]> {
-    return this.#map.entries()
-  }
-
-  firstKey(range: KeyRange, reverse = false): Key | undefined {
-    if (this.#map.size === 0) return undefined
-    return (this.#sorted ??= new SortedKeys(this.#map.keys())).first(range, reverse)
-  }
-
   *within({ from, to }: KeyRange): Generator<T> {
-    for (let key = this.firstKey({ from, to }); key !== undefined;) {
+    for (let key = this.#firstKey({ from, to }); key !== undefined;) {
       yield this.#map.get(key) as T
-      key = this.firstKey({ from: successor(key), to })
+      key = this.#firstKey({ from: successor(key), to })
     }
+  }
+
+  #firstKey(range: KeyRange): Key | undefined {
+    if (this.#map.size === 0) return undefined
+    return (this.#sorted ??= new SortedKeys(this.#map.keys())).first(range, false)
   }
 }

@@ -1,8 +1,8 @@
 import { keyLength, valueLength, type Version } from '../codec/version.js'
+import { CACHE_LINE } from './arena.js'
 import type { Cursor } from './objects.js'
 
 const GROUP = 32
-const CACHE_LINE = 64
 /** The processor itself reads ahead within a longer version. */
 const MOST_TOUCHED = 4 * CACHE_LINE
 

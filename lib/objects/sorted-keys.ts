@@ -8,7 +8,7 @@ const CHUNK_SIZE = 256
 export class SortedKeys {
   readonly #chunks: Key[][] = []
 
-  constructor(keys: Iterable<Key> = []) {
+  constructor(keys: Iterable<Key>) {
     const sorted = [...keys].sort()
     for (let i = 0; i < sorted.length; i += CHUNK_SIZE) {
       this.#chunks.push(sorted.slice(i, i + CHUNK_SIZE))

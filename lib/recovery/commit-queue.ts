@@ -5,14 +5,8 @@ import { nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { ioError, PactError } from '../errors.js'
 import { IntentionsList } from './intentions-list.js'
-import {
-  committedBy,
-  readSetBytes,
-  type Batch,
-  type Entry,
-  type MemoEntry,
-  type RecoveryManager,
-} from './recovery-manager.js'
+import { committedBy, readSetBytes, type Entry, type MemoEntry } from './entry.js'
+import type { Batch, RecoveryManager } from './recovery-manager.js'
 
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB
@@ -36,7 +30,7 @@ export class QueuedBatch implements Batch {
   mustSync = false
   bytes = 0
   /** How many of its entries are votes and decisions. */
-  promises = 0
+  bindingEntries = 0
   /** A lone commit's list serves as it is. The second commit makes a copy to add to. */
   #ownsVersions = false
 
@@ -48,7 +42,7 @@ export class QueuedBatch implements Batch {
 
   /** Several distributed transactions are under way, so more of their messages will arrive. */
   get isLoopBusy(): boolean {
-    return this.promises > 1
+    return this.bindingEntries > 1
   }
 
   add(entry: Entry): void {
@@ -101,8 +95,8 @@ export class CommitQueue {
     const batch = this.#openBatch()
     batch.add(entry)
     if (memo !== undefined) batch.add(memo)
-    if (memo !== undefined || isPromise(entry)) batch.promises++
-    batch.mustSync ||= batch.promises > 0 || (this.#isStrict && entry.kind === 'commit')
+    if (memo !== undefined || isBinding(entry)) batch.bindingEntries++
+    batch.mustSync ||= batch.bindingEntries > 0 || (this.#isStrict && entry.kind === 'commit')
     return batch.saved.promise
   }
 
@@ -207,6 +201,6 @@ export class CommitQueue {
  * A vote or a decision is a promise to others, so it is synced under either durability. A memo that
  * comes back after a crash is only erased again.
  */
-function isPromise(entry: Entry): boolean {
+function isBinding(entry: Entry): boolean {
   return entry.kind === 'memo' ? entry.text !== undefined : entry.kind !== 'commit'
 }

@@ -3,7 +3,7 @@ import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
 import { whileLocked } from '../disk/locked-disk.js'
 import { parseLockName } from '../disk/lock/lock-names.js'
-import { PactError, quote, systemCode } from '../errors.js'
+import { PactError, quote, codeOf } from '../errors.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
@@ -21,7 +21,7 @@ const CLUTTER = new Set([
 /** Resolves with `false` only if a store may be made there. */
 export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
   const names = await listIfPresent(disk, directory).catch((error: unknown) => {
-    if (systemCode(error) !== 'ENOTDIR') throw error
+    if (codeOf(error) !== 'ENOTDIR') throw error
     throw refusal(directory, 'is a file, or lies within one. A store needs a directory of its own.')
   })
   if (names.includes(PARTIAL_NAME)) {

@@ -55,7 +55,7 @@ export class IntentionsList {
     for (const version of this.#versions) yield [version.key, version]
   }
 
-  firstKey(range: KeyRange, reverse = false): Key | undefined {
+  firstKey(range: KeyRange, reverse: boolean): Key | undefined {
     if (this.size === 0) return undefined
     return (this.#sorted ??= new SortedKeys(this.keys())).first(range, reverse)
   }

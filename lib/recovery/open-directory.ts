@@ -3,7 +3,7 @@ import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
-import { ioError, quote, systemCode } from '../errors.js'
+import { ioError, quote, codeOf } from '../errors.js'
 import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import { METHODS } from './methods.js'
@@ -99,7 +99,7 @@ async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T
     try {
       return await read()
     } catch (error) {
-      if (!['ENOENT', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(systemCode(error))) throw error
+      if (!['ENOENT', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(codeOf(error))) throw error
       // The same problem twice is no race.
       if (String(error) === lastProblem || tries === MOST_TRIES) throw error
       lastProblem = String(error)

@@ -12,7 +12,8 @@ import { CommitQueue } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import { openForWriting } from '../recovery/open-directory.js'
 import type { RecoveryManager } from '../recovery/recovery-manager.js'
-import { contextFor, mirrorOf } from './context.js'
+import { mirrorOf } from './locations.js'
+import { contextFor } from './context.js'
 
 const DELETIONS_PER_COMMIT = 4096
 

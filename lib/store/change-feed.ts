@@ -1,5 +1,6 @@
 import type { PactError } from '../errors.js'
-import { committedBy, type Batch } from '../recovery/recovery-manager.js'
+import { committedBy } from '../recovery/entry.js'
+import type { Batch } from '../recovery/recovery-manager.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 
 export interface Subscriber {

@@ -11,7 +11,8 @@ import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
 import { Pacer } from '../transaction/pacer.js'
 import { ChangeFeed } from './change-feed.js'
-import { contextFor, mirrorOf } from './context.js'
+import { mirrorOf } from './locations.js'
+import { contextFor } from './context.js'
 import { OpenStore } from './store.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000

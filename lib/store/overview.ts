@@ -2,11 +2,13 @@ import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/environment.js'
 import { openForReading } from '../recovery/open-directory.js'
-import type { DiskStats, DurableState, Memos } from '../recovery/recovery-manager.js'
+import type { Memos } from '../recovery/entry.js'
+import type { DiskStats, DurableState } from '../recovery/recovery-manager.js'
 import { checkVacant } from '../recovery/write-copy.js'
 import { ioError, quote } from '../errors.js'
 import { backUp } from './backup.js'
-import { contextFor, directoryBeside } from './context.js'
+import { directoryBeside } from './locations.js'
+import { contextFor } from './context.js'
 
 type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>
 

@@ -3,7 +3,8 @@ import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/environment.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
-import { contextFor, directoryBeside } from './context.js'
+import { directoryBeside } from './locations.js'
+import { contextFor } from './context.js'
 
 export async function salvageStore(
   environment: Environment,

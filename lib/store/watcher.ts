@@ -6,9 +6,15 @@ import { contains, encodeRange, type KeyRange } from '../codec/key-range.js'
 import { decodeKey, type Key, type KeyEncoding } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import { gatherVersions } from '../codec/version-gatherer.js'
-import { compareVersions, isDeletion, keyOf, versionSize, type Version } from '../codec/version.js'
+import {
+  compareVersions,
+  forEachVersion,
+  isDeletion,
+  keyOf,
+  versionSize,
+  type Version,
+} from '../codec/version.js'
 import { PactError } from '../errors.js'
-import { forEachVersion } from '../recovery/files/entries.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { ChangeFeed, Subscriber } from './change-feed.js'
 

@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js'
-import type { Member, Roster } from '../base/roster.js'
+import type { Placed, Roster } from '../base/roster.js'
 import type { Warn } from '../base/warnings.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-control.js'
@@ -10,7 +10,7 @@ import { readLostCommit, readOnly } from './failures.js'
 import type { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
-interface ActiveTransaction extends Contender, Member {
+interface ActiveTransaction extends Contender, Placed {
   readonly startedAt: number
   readonly isEnding: boolean
   readonly versions: TentativeVersions

@@ -1,11 +1,11 @@
 import { ignore, type Settler } from '../base/promises.js'
-import { Roster, type Member } from '../base/roster.js'
+import { Roster, type Placed } from '../base/roster.js'
 import type { PactError } from '../errors.js'
 import { leftRunning, unnoticedFailure } from './failures.js'
 import { watched, type WatchedPromise } from './watched-promise.js'
 
 /** A call that has not settled: a `transaction()` over all of its tries, or an async `update`. */
-export interface Part extends Member {
+export interface Part extends Placed {
   cancel(reason: unknown): void
 }
 

@@ -3,10 +3,10 @@ import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Isolation } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
-import { readSetBytes, type Outcome, type ParticipantEntry } from '../recovery/recovery-manager.js'
+import { readSetBytes, type Outcome, type ParticipantEntry } from '../recovery/entry.js'
 import { queueOf, type Engine } from './engine.js'
 import { tooLarge } from './failures.js'
-import { inDoubt, type Transaction } from './transaction.js'
+import { describePrepared, type Transaction } from './transaction.js'
 
 /** The participant's half of two-phase commit: transactions that have voted Yes. */
 export class PreparedTransactions {
@@ -28,7 +28,7 @@ export class PreparedTransactions {
         origin: '',
         isPrepared: true,
         coordinator: participant?.coordinator,
-        describe: () => inDoubt(id),
+        describe: () => describePrepared(id),
         abort: ignore,
       }
       this.#claims.set(id, engine.control.restore(contender, reads, intentions.keys()))

@@ -1,6 +1,6 @@
 import type { TransactionOptions } from '../api/options.js'
 import { rejected, type Settler } from '../base/promises.js'
-import { PactError, systemCode } from '../errors.js'
+import { PactError, codeOf } from '../errors.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import type { Engine } from './engine.js'
 import { readLostCommit } from './failures.js'
@@ -119,7 +119,7 @@ export class Run<T> implements Part {
         tx.isEnding = true
         tx.fail(error)
         // An abort ends its parts in participants too, which can only say that they have ended.
-        this.#afterAbort(tx, systemCode(error) === 'PACT_FINISHED' ? tx.reason : error)
+        this.#afterAbort(tx, codeOf(error) === 'PACT_FINISHED' ? tx.reason : error)
       },
     )
   }
@@ -172,7 +172,7 @@ export class Run<T> implements Part {
       this.#tryAfter(this.#owner.gate?.enter(this))
       return
     }
-    if (systemCode(conflict) === 'PACT_TIMEOUT') return this.#fail(conflict)
+    if (codeOf(conflict) === 'PACT_TIMEOUT') return this.#fail(conflict)
     const message = 'The transaction met a conflict and has no retries left. It did not commit.'
     this.#fail(new PactError('PACT_CONFLICT', message, { cause: conflict }))
   }

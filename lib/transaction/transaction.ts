@@ -6,7 +6,7 @@ import type {
   Wait,
 } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
-import type { Entry } from '../recovery/recovery-manager.js'
+import type { Entry } from '../recovery/entry.js'
 import { queueOf, type Engine } from './engine.js'
 import { aborted } from './failures.js'
 import { OrderedOperations, type EndCause } from './ordered-operations.js'
@@ -138,7 +138,7 @@ export class Transaction extends OrderedOperations implements Contender {
   }
 
   describe(): string {
-    if (this.preparedAs !== undefined) return inDoubt(this.preparedAs)
+    if (this.preparedAs !== undefined) return describePrepared(this.preparedAs)
     const age = Math.round(this.engine.clock.now() - this.startedAt)
     return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}, begun ${age} ms ago`
   }
@@ -243,6 +243,6 @@ export class Transaction extends OrderedOperations implements Contender {
   }
 }
 
-export function inDoubt(id: string): string {
+export function describePrepared(id: string): string {
   return `the prepared transaction ${quote(id)}`
 }

@@ -43,6 +43,7 @@ t.test('location, parents that are missing, and the options of others', async (t
   const location = join(newDirectory(), 'a', 'b')
   const db = newLevel(t, { cacheSize: 1, compression: false, mine: 1 }, location)
   await db.put('a', '1')
+  t.equal(db.getProperty('leveldb.stats'), '')
   t.equal(db.location, location)
   t.throws(() => new PactLevel(), TypeError)
   t.match(await causeOf(newLevel(t, { durability: 'always' })), { message: /durability/ })

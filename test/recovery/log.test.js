@@ -38,7 +38,10 @@ t.test("the log is that of Coulouris's figure 17.19, chained backwards", async (
     start,
     'it is only appended to',
   )
-  t.hasStrict((await afterCrash(t, directory)).db.stats().recovery, {
+  const before = performance.now()
+  const { recovery } = (await afterCrash(t, directory)).db.stats()
+  t.ok(recovery.durationMs > 0 && recovery.durationMs <= performance.now() - before)
+  t.hasStrict(recovery, {
     clean: false,
     objectsFromLog: 2,
     objectsFromCheckpoint: 1,

@@ -1,10 +1,9 @@
-import { checker } from '../../api/check-options.js'
+import { checker, UNSHOWN } from '../../api/check-options.js'
 import { isRecord } from '../../base/guards.js'
 import type { EtcdAuth, EtcdOptions } from './api.js'
 import type { Access } from './gateway/member.js'
 import { END_OF_PREFIX } from './layout.js'
 import { checkTls } from './tls-options.js'
-import { UNSHOWN } from './unshown.js'
 
 const checkNames = checker<Partial<Record<keyof EtcdOptions, unknown>> & { prefix?: string }>(
   'etcd',

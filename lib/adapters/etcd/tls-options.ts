@@ -1,9 +1,8 @@
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
-import { checker } from '../../api/check-options.js'
+import { checker, UNSHOWN } from '../../api/check-options.js'
 import { isRecord } from '../../base/guards.js'
 import { CONTEXT_OPTIONS, isPem, problemWith } from '../../federation/transports/tcp/tls-options.js'
-import { UNSHOWN } from './unshown.js'
 
 const checkNames = checker<Record<string, unknown>>("etcd's tls", {
   ...Object.fromEntries(CONTEXT_OPTIONS.map((name) => [name, UNSHOWN])),

@@ -4,7 +4,7 @@ export interface NatsOptions {
    * What the federation's subjects begin with: words of letters, digits, `_` and `-`, joined by
    * dots. Nodes hear each other only if theirs is the same. The default is `'pactdb'`.
    */
-  readonly prefix?: string
+  readonly prefix?: string | undefined
 }
 
 /** What `nats` uses of the connection that `connect()` of `@nats-io/transport-node` gives. */

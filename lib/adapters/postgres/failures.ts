@@ -1,4 +1,4 @@
-import { messageOf, PactError, quote, systemCode } from '../../errors.js'
+import { messageOf, PactError, quote, codeOf } from '../../errors.js'
 import { aborted } from '../../transaction/failures.js'
 
 /** What another try may get past. */
@@ -19,11 +19,11 @@ const FINDS_ROW_CHANGED = /^(Exec[A-Z]|GetTupleForTrigger$|heapam_tuple_lock$)/
 
 /** The server is closing the connection, or pg's query_timeout has left a statement running. */
 export function isFatal(error: unknown): boolean {
-  return /^(57P|25P0[34])/.test(systemCode(error)) || messageOf(error) === 'Query read timeout'
+  return /^(57P|25P0[34])/.test(codeOf(error)) || messageOf(error) === 'Query read timeout'
 }
 
 export function setbackIn(cause: unknown): Setback | undefined {
-  const code = systemCode(cause)
+  const code = codeOf(cause)
   // Messages are translated. This tells a lock_timeout from NOWAIT, and slots from memory.
   const { routine } = Object(cause) as { routine?: unknown }
   if (code === '40001' || code === '40P01') {
@@ -61,7 +61,7 @@ export function poolExhausted(limit: number): PactError {
 
 export function unreachable(cause: unknown): PactError {
   const message =
-    `The connection to PostgreSQL failed (${messageOf(cause) || systemCode(cause)}), so the ` +
+    `The connection to PostgreSQL failed (${messageOf(cause) || codeOf(cause)}), so the ` +
     'transaction or subtransaction that needed it did not commit.'
   return new PactError('PACT_UNREACHABLE', message, { cause })
 }

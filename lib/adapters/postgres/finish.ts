@@ -1,4 +1,4 @@
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import type { Connection } from './connection.js'
 import { vanished } from './failures.js'
 import { literal } from './statement.js'
@@ -22,13 +22,13 @@ export async function finish(
   const decide = () => connection.command(`${verb} PREPARED ${literal(id)}`)
   try {
     await decide().catch(async (error: unknown) => {
-      if (systemCode(error) !== NOT_THE_OWNER) throw error
+      if (codeOf(error) !== NOT_THE_OWNER) throw error
       await becomeOwner(connection, id)
       await decide()
     })
     return true
   } catch (error) {
-    if (systemCode(error) !== NO_SUCH_ID) throw error
+    if (codeOf(error) !== NO_SUCH_ID) throw error
   }
   if (verb === 'ROLLBACK' || xid === undefined || (await hasCommitted(connection, xid)))
     return false
@@ -48,7 +48,7 @@ async function hasCommitted(connection: Connection, xid: string): Promise<boolea
     const { rows } = await connection.command(`SELECT txid_status(${literal(xid)}) AS status`)
     return rows[0].status === 'committed'
   } catch (error) {
-    if (systemCode(error) === FUTURE_XID) return false
+    if (codeOf(error) === FUTURE_XID) return false
     throw error
   }
 }

@@ -1,6 +1,6 @@
 import type { Branch } from '../../api/transaction.js'
 import { handled, rejected } from '../../base/promises.js'
-import { JOIN, type Guest, type Share } from '../../federation/family/enlistment-host.js'
+import { JOIN, type Guest, type GuestBranch } from '../../federation/family/enlistment-host.js'
 import { aborted, finished, notItsToEnd } from '../../transaction/failures.js'
 import type { PostgresBranch, PostgresPart, PostgresQueries } from './api.js'
 import type { Scope } from './scope.js'
@@ -23,7 +23,7 @@ function partOf(session: Session, scope: Scope): PostgresPart {
 }
 
 /** The node's own grip on a scope. */
-function shareOf(session: Session, scope: Scope): Share {
+function shareOf(session: Session, scope: Scope): GuestBranch {
   return {
     ...endingsOf(session, scope),
     handle: lentHandleOf(session, scope),

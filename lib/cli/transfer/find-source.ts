@@ -1,6 +1,6 @@
 import { readdir, stat } from 'node:fs/promises'
 import type { Readable } from 'node:stream'
-import { messageOf, quote, systemCode } from '../../errors.js'
+import { messageOf, quote, codeOf } from '../../errors.js'
 import { isLevelDb } from '../../recovery/directory.js'
 import { isStoreFile } from '../../recovery/files/file-names.js'
 import { EXIT, Failure } from '../failure.js'
@@ -84,7 +84,7 @@ function textSource(
 }
 
 function unreadable(name: string, cause: unknown): Failure {
-  return ['ENOENT', 'ENOTDIR'].includes(systemCode(cause))
+  return ['ENOENT', 'ENOTDIR'].includes(codeOf(cause))
     ? new Failure(EXIT.badInput, `${name} does not exist. Check the path.`, { cause })
     : new Failure(EXIT.io, `${name} could not be read: ${messageOf(cause)}.`, { cause })
 }

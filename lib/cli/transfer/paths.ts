@@ -1,6 +1,6 @@
 import { join, resolve, sep } from 'node:path'
 import { nodeDisk } from '../../disk/node-disk.js'
-import { overlap, realPathOf } from '../../store/context.js'
+import { overlap, realPathOf } from '../../store/locations.js'
 
 // A path may be named by a link, and need not exist.
 

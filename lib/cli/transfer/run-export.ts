@@ -1,7 +1,7 @@
 import { fstatSync, statSync } from 'node:fs'
 import type { RangeOptions } from '../../api/options.js'
 import type { Store } from '../../api/store.js'
-import { messageOf, quote, systemCode } from '../../errors.js'
+import { messageOf, quote, codeOf } from '../../errors.js'
 import type { CommonFlags } from '../arguments.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
 import { interruptibly } from '../interrupt.js'
@@ -52,7 +52,7 @@ async function writeTo(path: string, walk: Walk, flags: ExportFlags, signal?: Ab
     if (flags.level) await writeLevel(path, walk.map(toEntry, signal))
     else await writeFile(path, walk.map(exportLine, signal))
   } catch (cause) {
-    if (systemCode(cause) === 'EPIPE') return
+    if (codeOf(cause) === 'EPIPE') return
     const exitCode = exitCodeOf(cause)
     if (exitCode === EXIT.usage || exitCode === EXIT.notAStore) throw cause
     const message = `${quote(path)} was not written: ${messageOf(cause).replace(/\.?$/, '.')}`

@@ -1,6 +1,6 @@
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import type { ReadSet } from '../../recovery/recovery-manager.js'
+import type { ReadSet } from '../../recovery/entry.js'
 import type {
   Access,
   ConcurrencyControl,

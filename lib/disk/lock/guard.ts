@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { constants } from 'node:fs'
 import { readFile, readlink, stat } from 'node:fs/promises'
 import { hostname } from 'node:os'
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import { closeHeld, openHeld } from '../held-handles.js'
 import { close, listen, NO_SOCKETS, takeSocketGuard } from './socket-guard.js'
 
@@ -25,7 +25,7 @@ export async function takeGuard(directory: string): Promise<Guard | undefined> {
     const socket = await takeSocketGuard(directory, digest(kernel))
     return socket && { ...socket, scope: digest(kernel) }
   } catch (error) {
-    if (!NO_SOCKETS.has(systemCode(error))) throw error
+    if (!NO_SOCKETS.has(codeOf(error))) throw error
     // An abstract socket needs no file, but is seen only inside one network namespace.
     const namespace = await readlink('/proc/self/ns/net').catch(hostname)
     return takeName('\0', directory, kernel + namespace)
@@ -41,7 +41,7 @@ async function takeName(space: string, directory: string, scope: string) {
     const server = await listen({ path })
     return { scope: digest(scope), isIntact: () => true, release: () => close(server) }
   } catch (error) {
-    if (systemCode(error) === 'EADDRINUSE') return undefined
+    if (codeOf(error) === 'EADDRINUSE') return undefined
     throw error
   }
 }
@@ -54,7 +54,7 @@ async function takeOpenLock(directory: string): Promise<Guard | undefined> {
     const handle = await openHeld(directory, constants.O_RDONLY | constants.O_NONBLOCK | O_EXLOCK)
     return { scope: digest(hostname()), isIntact: () => true, release: () => closeHeld(handle) }
   } catch (error) {
-    if (systemCode(error) === 'EAGAIN') return undefined
+    if (codeOf(error) === 'EAGAIN') return undefined
     throw error
   }
 }

@@ -3,7 +3,7 @@ import { readdir, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../../base/promises.js'
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import { loadLockfile } from './load-lockfile.js'
 import { newLockName, parseLockName } from './lock-names.js'
 
@@ -107,7 +107,7 @@ async function changeTime(path: string): Promise<number | undefined> {
   try {
     return (await stat(path)).ctimeMs
   } catch (error) {
-    if (systemCode(error) === 'ENOENT') return undefined
+    if (codeOf(error) === 'ENOENT') return undefined
     throw error
   }
 }

@@ -5,7 +5,7 @@ import { connect, createServer, type ListenOptions, type Server } from 'node:net
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../../base/promises.js'
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import { closeHeld, openHeld } from '../held-handles.js'
 import { newLockName, parseLockName } from './lock-names.js'
 
@@ -65,7 +65,7 @@ async function contend(directory: string, scope: string): Promise<SocketGuard | 
   } catch (error) {
     await release()
     // A rival removed our socket in the moment before it listened.
-    if (systemCode(error) === 'ENOENT' && existsSync(directory)) return []
+    if (codeOf(error) === 'ENOENT' && existsSync(directory)) return []
     throw error
   }
 }
@@ -89,7 +89,7 @@ function isDead(path: string): Promise<boolean> {
       resolve(false)
     })
     socket.on('error', (error) => {
-      resolve(['ECONNREFUSED', 'ENOENT'].includes(systemCode(error)))
+      resolve(['ECONNREFUSED', 'ENOENT'].includes(codeOf(error)))
     })
   })
 }

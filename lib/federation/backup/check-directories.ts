@@ -1,6 +1,6 @@
 import { show } from '../../api/check-options.js'
 import { messageOf, quote } from '../../errors.js'
-import { directoryOf } from '../../store/context.js'
+import { directoryOf } from '../../store/locations.js'
 import { TABLE } from '../check-options.js'
 import { isName, NAME } from '../names.js'
 

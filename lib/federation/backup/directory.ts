@@ -1,7 +1,7 @@
 import type { DirectoryLock } from '../../disk/disk.js'
-import { closeQuietly, listIfPresent } from '../../disk/files.js'
+import { listIfPresent, withFile } from '../../disk/files.js'
 import { whileLocked } from '../../disk/locked-disk.js'
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import { dataNames, dataPath, PARTIAL_NAME } from '../../recovery/files/file-names.js'
 import { damagedStamp, readDataStamp } from '../../recovery/files/stamp.js'
 import type { RecoveryContext } from '../../recovery/recovery-manager.js'
@@ -15,7 +15,7 @@ export async function inLocked(
 ): Promise<void> {
   const { disk, directory } = context
   const lock = await disk.lock(directory).catch((error: unknown) => {
-    throw systemCode(error) === 'PACT_LOCKED' ? inUse(directory) : error
+    throw codeOf(error) === 'PACT_LOCKED' ? inUse(directory) : error
   })
   try {
     await work({ ...context, disk: whileLocked(disk, lock) }, lock)
@@ -29,7 +29,7 @@ export async function checkFree(context: RecoveryContext): Promise<void> {
   try {
     await checkVacant(context)
   } catch (error) {
-    if (systemCode(error) !== 'PACT_NOT_A_STORE') throw error
+    if (codeOf(error) !== 'PACT_NOT_A_STORE') throw error
     const names = await context.disk.list(context.directory).catch((): string[] => [])
     // Without the marker it looks again too, since the copy may have ended just now.
     await (names.includes(PARTIAL_NAME) ? inLocked(context, checkVacant) : checkVacant(context))
@@ -41,12 +41,7 @@ export async function storeIdIn({ disk, directory }: RecoveryContext): Promise<s
   const newest = dataNames(await listIfPresent(disk, directory)).at(-1)
   if (newest === undefined) return undefined
   const path = dataPath(directory, newest.method, newest.generation)
-  const file = await disk.open(path, 'read')
-  try {
-    const stamp = await readDataStamp(file, path, newest.method)
-    if (stamp === undefined) throw damagedStamp(path)
-    return stamp.storeId.toString('hex')
-  } finally {
-    await closeQuietly(file)
-  }
+  const stamp = await withFile(disk, path, (file) => readDataStamp(file, path, newest.method))
+  if (stamp === undefined) throw damagedStamp(path)
+  return stamp.storeId.toString('hex')
 }

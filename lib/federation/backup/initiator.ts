@@ -1,7 +1,7 @@
 import type { Cancel } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
-import { overlap } from '../../store/context.js'
+import { overlap } from '../../store/locations.js'
 import type { Site } from '../site.js'
 import { withLeftovers } from './failures.js'
 import { growingPauses } from './pauses.js'

@@ -1,4 +1,4 @@
-import type { Outcome } from '../../recovery/recovery-manager.js'
+import type { Outcome } from '../../recovery/entry.js'
 import type { Voter } from './coordinator.js'
 import type { Doubt } from './doubts.js'
 

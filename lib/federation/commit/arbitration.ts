@@ -1,10 +1,9 @@
-import { Deferred } from '../../base/promises.js'
-import { messageOf, PactError, quote, systemCode } from '../../errors.js'
-import type { Outcome, ParticipantEntry } from '../../recovery/recovery-manager.js'
+import { allEnded, Deferred } from '../../base/promises.js'
+import { messageOf, PactError, quote, codeOf } from '../../errors.js'
+import type { Outcome, ParticipantEntry } from '../../recovery/entry.js'
 import type { Member } from '../family/member.js'
 import { announceEnd } from '../family/notices.js'
 import type { Site } from '../site.js'
-import { allEnded } from './all-ended.js'
 import type { Arbiter } from './arbiter.js'
 import type { Coordinator, Voter } from './coordinator.js'
 import type { Doubt, Doubts } from './doubts.js'
@@ -94,7 +93,7 @@ export class Arbitration {
       ])
     } catch (error) {
       // Whether or not the prepare was saved, no commit will be proposed.
-      if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') throw error
+      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') throw error
       const message = `The transaction did not commit, since preparing it failed. ${messageOf(error)}`
       throw new PactError('PACT_IO', message, { cause: error })
     }

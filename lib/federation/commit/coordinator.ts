@@ -1,7 +1,7 @@
 import { BusyMap } from '../../base/busy-map.js'
 import { ignore } from '../../base/promises.js'
-import { quote, systemCode } from '../../errors.js'
-import type { Entry, MemoEntry } from '../../recovery/recovery-manager.js'
+import { quote, codeOf } from '../../errors.js'
+import type { Entry, MemoEntry } from '../../recovery/entry.js'
 import { queueOf } from '../../transaction/engine.js'
 import type { Families } from '../family/families.js'
 import type { Reply } from '../messages/protocol.js'
@@ -74,7 +74,7 @@ export class Coordinator {
       if (this.#families.active.size === 1) queue.hurry()
       await saved
     } catch (error) {
-      if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.undecided.delete(family)
+      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.undecided.delete(family)
       throw error
     }
     this.undecided.delete(family)

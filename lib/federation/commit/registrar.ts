@@ -1,7 +1,7 @@
 import { handled, ignore } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, PactError, quote } from '../../errors.js'
-import type { Outcome } from '../../recovery/recovery-manager.js'
+import type { Outcome } from '../../recovery/entry.js'
 import { incarnationOf } from '../identity.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'

@@ -1,6 +1,6 @@
 import type { Branch, Participant } from '../../api/transaction.js'
 import { quote } from '../../errors.js'
-import type { Outcome } from '../../recovery/recovery-manager.js'
+import type { Outcome } from '../../recovery/entry.js'
 import type { Enlistment } from '../family/enlistment.js'
 import { inTime } from '../in-time.js'
 import type { Site } from '../site.js'

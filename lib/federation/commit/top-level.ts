@@ -1,6 +1,6 @@
 import { afterBoth, handled, ignore } from '../../base/promises.js'
-import { systemCode } from '../../errors.js'
-import type { Entry } from '../../recovery/recovery-manager.js'
+import { codeOf } from '../../errors.js'
+import type { Entry } from '../../recovery/entry.js'
 import type { EndCause, Start } from '../../transaction/transaction.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
@@ -110,7 +110,7 @@ export class TopLevel extends HomeTransaction {
     // A transaction that others have voted on is synced under either durability.
     if (voters.length === 0) return super.save(commit).then(() => this.#roles.site.recovery.flush())
     return this.#roles.coordinator.commit(this.id, voters, commit).catch((error: unknown) => {
-      if (systemCode(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
+      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
       throw error
     })
   }

@@ -12,14 +12,14 @@ import type { Visits } from './visits.js'
 export const JOIN = Symbol('join')
 
 export interface Guest {
-  [JOIN](host: Host): Share
+  [JOIN](host: Host): GuestBranch
 }
 
 /** A guest's branch, or a part of it. It starts and ends at once, and keeps its own order. */
-export interface Share {
+export interface GuestBranch {
   /** What users are given. It cannot end the share. */
   readonly handle: Branch | NestedBranch
-  nest(): Share
+  nest(): GuestBranch
   commit(): Promise<void>
   abort(): Promise<void>
   /** It takes no more operations. Resolves once it is at rest, or rejects if it cannot commit. */

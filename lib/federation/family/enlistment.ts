@@ -7,7 +7,7 @@ import type { Transaction } from '../../transaction/transaction.js'
 import { gaveWay } from '../failures.js'
 import { inTime } from '../in-time.js'
 import type { Site } from '../site.js'
-import { Host, JOIN, type Guest, type Share } from './enlistment-host.js'
+import { Host, JOIN, type Guest, type GuestBranch } from './enlistment-host.js'
 
 /** It is high, since the conflicts may also be with other transactions, and those pass. */
 const MOST_RERUNS = 100
@@ -26,7 +26,7 @@ interface Level {
   isCarrier: boolean
   readonly opened: Promise<Opened>
   inStore?: Entrusted | undefined
-  inGuest?: Share | undefined
+  inGuest?: GuestBranch | undefined
 }
 
 type Rest = Pick<Transaction, 'state' | 'reason'>
@@ -209,7 +209,7 @@ export class Enlistment {
   }
 }
 
-function restOf(share: Share): Promise<Rest> {
+function restOf(share: GuestBranch): Promise<Rest> {
   return share.windDown().then(
     () => ({ state: 'active', reason: undefined }),
     (reason: unknown) => ({ state: 'aborted', reason }),

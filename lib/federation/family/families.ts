@@ -1,7 +1,7 @@
 import { BusyMap } from '../../base/busy-map.js'
 import { ignore } from '../../base/promises.js'
 import { keyOfTries } from '../../concurrency/concurrency-control.js'
-import { systemCode } from '../../errors.js'
+import { codeOf } from '../../errors.js'
 import type { Start } from '../../transaction/transaction.js'
 import { lostWork, orphaned, otherScheme } from '../failures.js'
 import { packError } from '../messages/payloads.js'
@@ -175,7 +175,7 @@ export class Families {
 function endingOf({ family: { stamp }, state, isConflict, reason }: Member): Ending {
   if (state !== 'aborted') return { stamp, how: 'voted' }
   if (isConflict) return { stamp, how: 'victim' }
-  if (systemCode(reason) === 'PACT_UNREACHABLE') return { stamp, how: 'given up' }
+  if (codeOf(reason) === 'PACT_UNREACHABLE') return { stamp, how: 'given up' }
   return { stamp, how: 'aborted', error: packError(reason) }
 }
 

@@ -3,7 +3,7 @@ import { handled } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import { valueOfKey } from '../../codec/value-codec.js'
 import { makeDeletion, type Version } from '../../codec/version.js'
-import { quote, systemCode } from '../../errors.js'
+import { quote, codeOf } from '../../errors.js'
 import { Scan } from '../../transaction/scan.js'
 import { packError, packValue, unpackValue } from '../messages/payloads.js'
 import type {
@@ -128,7 +128,7 @@ function startWrite(tx: StandIn, write: Write): Promise<void> {
 
 function resultOfEnded(tx: StandIn): Result {
   const loss = lossOf(tx)
-  const isOwnFailure = tx.state === 'aborted' && systemCode(tx.reason) !== 'PACT_UNREACHABLE'
+  const isOwnFailure = tx.state === 'aborted' && codeOf(tx.reason) !== 'PACT_UNREACHABLE'
   if (loss.outcome === 'victim' || !isOwnFailure) return loss
   const [{ site, stamp }, error] = [tx.family, packError(tx.reason)]
   return {

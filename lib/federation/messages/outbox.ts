@@ -1,8 +1,7 @@
 import type { Cancel, Clock } from '../../base/clock.js'
-import type { MessageKind } from '../api.js'
 import type { Pulse } from '../pulse.js'
 import { MOST_MESSAGES, takeFrame } from './frames.js'
-import { MESSAGE_KINDS } from './protocol.js'
+import { MESSAGE_KINDS, type MessageKind } from './protocol.js'
 
 /** Where frames go. */
 interface Carrier {

@@ -2,7 +2,6 @@ import { MAX_KEY_BYTES, MAX_SUBTRANSACTION_DEPTH } from '../../base/limits.js'
 import { END } from '../../codec/key-range.js'
 import { isBallot } from '../commit/ballots.js'
 import { BACKUP_PROTOCOL } from '../backup/messages.js'
-import type { MessageKind } from '../api.js'
 import { isName } from '../names.js'
 import {
   bytes,
@@ -217,6 +216,19 @@ export const PROTOCOL = {
 export type Kind = keyof typeof PROTOCOL
 export type Request<K extends Kind> = Of<(typeof PROTOCOL)[K]['request']>
 export type Reply<K extends Kind> = Of<(typeof PROTOCOL)[K]['reply']>
+
+/** The requests of the protocol, each before its reply. docs/protocol.md describes them. */
+export type MessageKind =
+  | ('operation' | 'result')
+  | ('canCommit' | 'vote')
+  | ('doCommit' | 'haveCommitted')
+  | ('doAbort' | 'haveAborted')
+  | ('getDecision' | 'getOutcome' | 'decision')
+  | ('preCommit' | 'preAbort' | 'getState' | 'state' | 'forget')
+  | ('getStatus' | 'status')
+  | ('abortChild' | 'probe' | 'victim' | 'noted')
+  | ('openBackup' | 'backupOpened' | 'stepBackup' | 'backupState')
+  | ('working' | 'refusal')
 
 /** The shape of each kind of message. Its place here is its number in a frame. */
 export const BODIES = new Map<MessageKind, Shape<unknown>>([

@@ -1,10 +1,9 @@
 import { KiB } from '../../base/limits.js'
 import { messageOf } from '../../errors.js'
-import type { MessageKind } from '../api.js'
 import type { Pulse } from '../pulse.js'
 import { packMessage, ticksToArrive } from './frames.js'
 import type { Outbox } from './outbox.js'
-import { PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
+import { PROTOCOL, type Kind, type MessageKind, type Reply, type Request } from './protocol.js'
 
 const LARGE_REPLY = 16 * KiB
 /** However long its peer stays backlogged, a reply that may have been lost is sent again. */

@@ -1,9 +1,13 @@
 import type { Cancel } from '../../base/clock.js'
+import { KiB } from '../../base/limits.js'
 import { Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FrameWriter } from './frame-writer.js'
+
+/** The sync of no more than this may block the event loop. */
+export const SMALL_FRAME = 64 * KiB
 
 /** Leaves most of the promised second for the sync itself. */
 const RELAXED_SYNC_DELAY = 200

@@ -2,10 +2,10 @@ import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
 import type { Shape } from '../../codec/shapes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { gatherVersions } from '../../codec/version-gatherer.js'
-import { copyVersion, keyOf, VERSION_HEADER, versionSize } from '../../codec/version.js'
+import { copyVersion, forEachVersion, keyOf, type VisitVersion } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 import { IntentionsList } from '../intentions-list.js'
-import type { Entry, MemoEntry, PreparedTransaction } from '../recovery-manager.js'
+import type { Entry, MemoEntry, PreparedTransaction } from '../entry.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -166,17 +166,6 @@ export class StoredEntry {
       this.#detailsStart,
       this.#detailsEnd - this.#detailsStart,
     ) as Details
-  }
-}
-
-type VisitVersion = (bytes: Buffer, at: number) => void
-
-export function forEachVersion(bytes: Buffer, start: number, end: number, visit: VisitVersion) {
-  for (let at = start; at < end;) {
-    const next = at + VERSION_HEADER > end ? Infinity : at + versionSize(bytes, at)
-    if (next > end) throw new Error('a version does not fit its frame')
-    visit(bytes, at)
-    at = next
   }
 }
 

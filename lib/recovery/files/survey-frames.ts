@@ -1,11 +1,9 @@
-import { MiB } from '../../base/limits.js'
 import type { FrameReader, Frame } from './frame-reader.js'
 import { isGap, searchFrames } from './frame-search.js'
 import { tipAfter, type Tip } from './frame.js'
+import { progressInSteps } from './progress.js'
 import { follows } from './verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-
-const PROGRESS_STEP = 4 * MiB
 
 /**
  * Shows each valid frame to `visit`, and resolves with where the damage ends and a torn tail
@@ -19,7 +17,8 @@ export async function surveyFrames(
   visit: (frame: Frame) => void,
 ): Promise<{ attested: number; tornAt: number }> {
   const breaks: number[] = []
-  let [attested, reported] = [knownSynced, 0]
+  const progress = progressInSteps(context, 'scan', reader.size)
+  let attested = knownSynced
   let last: Tip | undefined
   for await (const found of searchFrames(reader, start)) {
     if (isGap(found)) {
@@ -32,8 +31,7 @@ export async function surveyFrames(
     last = tipAfter(position, header)
     attested = Math.max(attested, header.synced)
     visit(found)
-    if (position - reported >= PROGRESS_STEP)
-      context.progress('scan', (reported = position), reader.size)
+    progress(position)
   }
   context.progress('scan', reader.size, reader.size)
   return { attested, tornAt: breaks.find((position) => position >= attested) ?? reader.size }

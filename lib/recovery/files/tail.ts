@@ -1,5 +1,5 @@
 import { copyRange } from '../../disk/files.js'
-import { quote, systemCode } from '../../errors.js'
+import { quote, codeOf } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FramedFile } from './framed-file.js'
 import { sizeLessReserve } from './reserve.js'
@@ -45,7 +45,7 @@ export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<n
   const { source, attested, tip, tornBytes } = tail
   if (attested < tip.end) {
     await source.file.sync().catch((error: unknown) => {
-      if (!READERS_CANNOT_SYNC.has(systemCode(error))) throw error
+      if (!READERS_CANNOT_SYNC.has(codeOf(error))) throw error
     })
   }
   // A tail that has grown meanwhile was a write under way.

@@ -5,7 +5,7 @@ import { isDeletion } from '../../codec/version.js'
 import { Status, type ShapesEntry, type StoredEntry } from '../files/entries.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
-import type { PreparedTransaction } from '../recovery-manager.js'
+import type { PreparedTransaction } from '../entry.js'
 import { damageAt, type Damage, type DecodedEntry, type Write } from './findings.js'
 import { unlessMalformed } from './malformed.js'
 

@@ -2,7 +2,7 @@ import type { RecoveryMethod } from '../../api/options.js'
 import type { Key } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
 import { PactError } from '../../errors.js'
-import type { Outcome, ReadSet } from '../recovery-manager.js'
+import type { Outcome, ReadSet } from '../entry.js'
 import type { Root } from '../shadow/root.js'
 
 export type Write =

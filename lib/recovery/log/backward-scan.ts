@@ -2,7 +2,7 @@ import type { Shape } from '../../codec/shapes.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Block } from './blocks.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import type { MemoEntry, Outcome, PreparedTransaction } from '../recovery-manager.js'
+import type { MemoEntry, Outcome, PreparedTransaction } from '../entry.js'
 import { Status, StoredEntry } from '../files/entries.js'
 
 /**

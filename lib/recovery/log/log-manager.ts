@@ -1,18 +1,16 @@
 import type { RecoveryStats } from '../../api/stats.js'
-import { KiB } from '../../base/limits.js'
 import { ignore, Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
+import type { Memos, PreparedTransaction } from '../entry.js'
 import {
   contentsOf,
   sizesOf,
   type Batch,
   type DiskStats,
-  type Memos,
   type Position,
-  type PreparedTransaction,
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
@@ -26,7 +24,7 @@ import {
 import { Checkpoint } from './checkpoint.js'
 import { entriesToLog } from './merge-commits.js'
 import { sealOf, type CurrentLog } from './future-log.js'
-import { Appender } from '../files/appender.js'
+import { Appender, SMALL_FRAME } from '../files/appender.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { encodeEntries } from '../files/entries.js'
@@ -34,8 +32,6 @@ import { removeLeftovers } from '../files/file-names.js'
 import { Reserve } from '../files/reserve.js'
 import type { LogState } from './log-state.js'
 import { writeSeal, type Seal } from '../files/seal.js'
-
-const SMALL_FRAME = 64 * KiB
 
 /** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
 export class LogManager implements RecoveryManager {

@@ -1,11 +1,7 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import {
-  applyMemo,
-  readSetBytes,
-  type Batch,
-  type PreparedTransaction,
-} from '../recovery-manager.js'
+import { applyMemo, readSetBytes, type PreparedTransaction } from '../entry.js'
+import type { Batch } from '../recovery-manager.js'
 
 /** What the log says, kept in memory: the committed objects, the transactions in doubt, memos. */
 export class LogState {

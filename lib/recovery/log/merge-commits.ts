@@ -1,5 +1,6 @@
 import { KiB } from '../../base/limits.js'
-import type { Batch, Entry } from '../recovery-manager.js'
+import type { Entry } from '../entry.js'
+import type { Batch } from '../recovery-manager.js'
 
 /** Saving less is not worth a log that no longer shows each transaction. */
 const LEAST_SAVING = 64 * KiB

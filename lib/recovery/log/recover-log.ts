@@ -1,10 +1,11 @@
 import type { RecoveryStats } from '../../api/stats.js'
-import { KiB, MiB } from '../../base/limits.js'
+import { KiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { parsing } from '../../errors.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { firstTip } from '../files/frame.js'
 import { checkBelongs, isClean, sealedLength, type Located } from '../files/locate.js'
+import { progressInSteps } from '../files/progress.js'
 import { sizeLessReserve } from '../files/reserve.js'
 import type { Tail } from '../files/tail.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
@@ -13,7 +14,6 @@ import { readLogHeader, type LogHeader } from './log-header.js'
 import { LogState } from './log-state.js'
 import { restore } from './restore.js'
 
-const PROGRESS_STEP = 4 * MiB
 /** Entries are read back in pieces of about this size. */
 const SPAN_SIZE = 512 * KiB
 
@@ -40,11 +40,7 @@ export async function recoverLog(
   // The entries are read twice, and the checkpoint once.
   const entryBytes = Math.max(reader.size - header.checkpointEnd, 0)
   const total = entryBytes + reader.size
-  let reported = 0
-  const progress = (done: number): void => {
-    if (done - reported >= PROGRESS_STEP && done < total)
-      context.progress('recovery', (reported = done), total)
-  }
+  const progress = progressInSteps(context, 'recovery', total)
 
   const spans: { start: number; end: number }[] = []
   const addToSpans = ({ position, bytes }: Frame): void => {

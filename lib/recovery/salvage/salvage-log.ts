@@ -1,9 +1,9 @@
 import { ALL_KEYS } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
-import { keyOf } from '../../codec/version.js'
+import { forEachVersion, keyOf } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
-import { systemCode } from '../../errors.js'
-import { entriesIn, forEachVersion, Status, type ShapesEntry } from '../files/entries.js'
+import { codeOf } from '../../errors.js'
+import { entriesIn, Status, type ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
@@ -24,7 +24,7 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
   const file = await context.disk.open(path, 'read')
   try {
     const header = await readLogHeader(file, path).catch((error: unknown) => {
-      if (systemCode(error) !== 'PACT_CORRUPT') throw error
+      if (codeOf(error) !== 'PACT_CORRUPT') throw error
       return undefined
     })
     const sealed = seal?.generation === generation ? seal.length : 0

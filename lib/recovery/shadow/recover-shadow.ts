@@ -1,5 +1,4 @@
 import type { RecoveryStats } from '../../api/stats.js'
-import { MiB } from '../../base/limits.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { corrupt, parsing, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
@@ -8,6 +7,7 @@ import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { damagedStamp, readDataStamp } from '../files/stamp.js'
 import type { Tail } from '../files/tail.js'
+import { progressInSteps } from '../files/progress.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { RootSlots } from './root-slots.js'
@@ -15,8 +15,6 @@ import { oldestNeeded, ROOT_SIZE, rootAtEndOf, type Root } from './root.js'
 import { Statuses } from './statuses.js'
 import { VersionFiles, type VersionFile } from './version-files.js'
 import { VersionStore } from './version-store.js'
-
-const PROGRESS_STEP = 4 * MiB
 
 export interface RecoveredShadow {
   readonly storeId: Buffer
@@ -113,15 +111,14 @@ export async function findLastRoot(
   }
   let { root } = slots.newest
   const { tip } = slots.newest
-  let reported = tip.end
+  const progress = progressInSteps(context, 'recovery', reader.size, tip.end)
   const takeRoot = ({ position, header, bytes }: Frame): void => {
     if (header.kind === FrameKind.pagesAndRoot && bytes.length >= FRAME_HEADER + ROOT_SIZE) {
       root = rootAtEndOf(bytes)
     } else if (header.kind !== FrameKind.pages) {
       throw corrupt(reader.path, position, 'a frame is not of a version store')
     }
-    if (position - reported >= PROGRESS_STEP)
-      context.progress('recovery', (reported = position), reader.size)
+    progress(position)
   }
   const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, knownSynced), takeRoot)
   return { ...verified, root }

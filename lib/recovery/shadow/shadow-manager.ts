@@ -4,12 +4,11 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { messageOf, PactError } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import type { Tip } from '../files/frame.js'
+import type { Memos, PreparedTransaction } from '../entry.js'
 import type {
   Batch,
   DiskStats,
-  Memos,
   Position,
-  PreparedTransaction,
   RecoveryContext,
   RecoveryManager,
 } from '../recovery-manager.js'

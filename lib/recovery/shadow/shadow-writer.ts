@@ -1,11 +1,10 @@
 import { yieldTurn } from '../../base/clock.js'
-import { KiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
 import type { Sizes } from '../../base/sizes.js'
 import type { Key } from '../../codec/keys.js'
 import { versionSize, type Version } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
-import { Appender, type WhenToSync } from '../files/appender.js'
+import { Appender, SMALL_FRAME, type WhenToSync } from '../files/appender.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { FrameKind } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
@@ -22,7 +21,6 @@ import type { Statuses } from './statuses.js'
 import type { VersionFiles } from './version-files.js'
 import { Workbench } from './workbench.js'
 
-const SMALL_FRAME = 64 * KiB
 /** A sync of this share of a slice takes long enough for other work to be done meanwhile. */
 const LONG_SYNC = 1 / 4
 /** Files grow with the store, so that there are few, and none is much of it. */

@@ -12,12 +12,7 @@ import {
 } from '../../codec/version.js'
 import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entries.js'
 import { FRAME_HEADER } from '../files/frame.js'
-import {
-  applyMemo,
-  type Entry,
-  type MemoEntry,
-  type PreparedTransaction,
-} from '../recovery-manager.js'
+import { applyMemo, type Entry, type MemoEntry, type PreparedTransaction } from '../entry.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './pointer.js'
 import type { VersionStore } from './version-store.js'

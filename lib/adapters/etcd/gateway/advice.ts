@@ -1,4 +1,4 @@
-import { messageOf, quote, systemCode } from '../../../errors.js'
+import { messageOf, quote, codeOf } from '../../../errors.js'
 import { Refusal } from '../failures.js'
 import { parseObject } from './json.js'
 
@@ -41,7 +41,7 @@ export function needsLogin(body: string, hadToken: boolean): boolean {
 }
 
 export function connectionFailure(cause: unknown): Error {
-  const code = systemCode(cause)
+  const code = codeOf(cause)
   const message = messageOf(cause)
   if (/alert.*(certificate|unknown ca|handshake failure)/.test(message)) {
     const advice = 'Check that tls has a key and a cert from an authority that etcd trusts.'

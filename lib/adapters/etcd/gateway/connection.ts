@@ -2,7 +2,7 @@ import { Agent, request, type IncomingMessage, type OutgoingHttpHeaders } from '
 import { Agent as SecureAgent } from 'node:https'
 import { text } from 'node:stream/consumers'
 import type { ConnectionOptions } from 'node:tls'
-import { systemCode } from '../../../errors.js'
+import { codeOf } from '../../../errors.js'
 import { connectionFailure } from './advice.js'
 import type { Json } from './json.js'
 
@@ -61,7 +61,7 @@ export class Connection {
         resolve(response)
       })
       sent.on('error', (error) => {
-        const wasStale = sent.reusedSocket && ['ECONNRESET', 'EPIPE'].includes(systemCode(error))
+        const wasStale = sent.reusedSocket && ['ECONNRESET', 'EPIPE'].includes(codeOf(error))
         if (wasStale && !isAnswered && !signal.aborted) resolve(this.#send(post))
         else reject(error)
       })

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer'
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { KiB } from '../../../base/limits.js'
-import { quote, systemCode } from '../../../errors.js'
+import { quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 import { JsonError } from '../../json/json-error.js'
 import type { BigIntegers } from '../../json/numbers.js'
@@ -73,7 +73,7 @@ async function checkFiles(directory: string, names: readonly string[], options: 
     const path = join(directory, name)
     const bytes = await readFile(path).catch((error: unknown) => {
       // A program that has the database open may just have removed it.
-      if (systemCode(error) === 'ENOENT') return Buffer.alloc(0)
+      if (codeOf(error) === 'ENOENT') return Buffer.alloc(0)
       throw levelFailure(directory, 'read', error)
     })
     const fault = name.endsWith('.log') ? checkLog(bytes) : checkTable(bytes)

@@ -2,7 +2,7 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import type { Level } from 'level'
-import { messageOf, quote, systemCode } from '../../../errors.js'
+import { messageOf, quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 
 export type LevelDb = Level<Uint8Array, Uint8Array>
@@ -32,7 +32,7 @@ async function importLevel(): Promise<typeof import('level')> {
 }
 
 function isMissing(error: unknown): boolean {
-  return systemCode(error).endsWith('MODULE_NOT_FOUND')
+  return codeOf(error).endsWith('MODULE_NOT_FOUND')
 }
 
 /** What went wrong inside LevelDB, which `level` may wrap in an error of its own. */
@@ -42,12 +42,12 @@ export function levelFailure(directory: string, verb: 'read' | 'written', error:
   const fail = (exitCode: Failure['exitCode'], problem: string): Failure =>
     new Failure(exitCode, `${subject} ${problem}`, { cause })
   const reason = messageOf(cause)
-  if (systemCode(cause) === 'LEVEL_CORRUPTION') return fail(EXIT.damaged, `is damaged: ${reason}.`)
+  if (codeOf(cause) === 'LEVEL_CORRUPTION') return fail(EXIT.damaged, `is damaged: ${reason}.`)
   // `level` also calls it locked when its lock file may not be written.
   if (verb === 'read' && /denied|read-only|not permitted/i.test(reason)) {
     return fail(EXIT.io, `could not be opened: ${reason}. Opening writes to it, so import a copy.`)
   }
-  return systemCode(cause) === 'LEVEL_LOCKED'
+  return codeOf(cause) === 'LEVEL_LOCKED'
     ? fail(EXIT.locked, 'is locked by another program. Stop that program, and try again.')
     : fail(EXIT.io, `could not be ${verb}: ${reason}.`)
 }

@@ -4,7 +4,7 @@ import { MiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
 import { syncAncestors } from '../../../disk/files.js'
 import { nodeDisk } from '../../../disk/node-disk.js'
-import { quote, systemCode } from '../../../errors.js'
+import { quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 import { levelFailure, loadLevel, type LevelDb } from './load-level.js'
 
@@ -40,7 +40,7 @@ export async function writeLevel(directory: string, entries: Entries): Promise<v
       await rm(join(directory, name), { recursive: true }).catch(ignore)
     }
     if (isNew) await rmdir(directory).catch(ignore)
-    throw systemCode(error).startsWith('LEVEL_') ? levelFailure(directory, 'written', error) : error
+    throw codeOf(error).startsWith('LEVEL_') ? levelFailure(directory, 'written', error) : error
   }
 }
 
@@ -52,8 +52,8 @@ async function checkVacant(directory: string): Promise<boolean> {
     if (name === undefined) return false
     problem = `holds ${quote(name)}`
   } catch (error) {
-    if (systemCode(error) === 'ENOENT') return true
-    if (systemCode(error) !== 'ENOTDIR') throw error
+    if (codeOf(error) === 'ENOENT') return true
+    if (codeOf(error) !== 'ENOTDIR') throw error
     problem = 'is a file, or lies within one'
   }
   const message = `${quote(directory)} ${problem}. Name a new or empty directory.`

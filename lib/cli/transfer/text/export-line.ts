@@ -1,5 +1,5 @@
 import { MiB } from '../../../base/limits.js'
-import { systemCode } from '../../../errors.js'
+import { codeOf } from '../../../errors.js'
 import { entryToJson } from '../../json/tagged.js'
 import { BadRecord, MAX_RECORD_BYTES, placeOfKey } from '../records.js'
 
@@ -13,7 +13,7 @@ export function exportLine(key: Uint8Array, value: unknown): string {
     const isShort = line.length * WIDEST_UNIT <= MAX_RECORD_BYTES
     if (isShort || Buffer.byteLength(line) <= MAX_RECORD_BYTES) return line
   } catch (error) {
-    if (!(error instanceof RangeError) && systemCode(error) !== 'ERR_STRING_TOO_LONG') throw error
+    if (!(error instanceof RangeError) && codeOf(error) !== 'ERR_STRING_TOO_LONG') throw error
   }
   throw new BadRecord(
     placeOfKey(key),

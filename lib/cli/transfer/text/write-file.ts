@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path'
 import { KiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
 import { nodeDisk } from '../../../disk/node-disk.js'
-import { quote, systemCode } from '../../../errors.js'
+import { quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 
 const BUFFER_LENGTH = 256 * KiB
@@ -13,7 +13,7 @@ const PERMISSIONS = 0o777
 /** The file is replaced only by one that is whole and synced. */
 export async function writeFile(path: string, lines: Iterable<string>): Promise<void> {
   const old = await stat(path).catch((error: unknown) => {
-    if (systemCode(error) !== 'ENOENT') throw error
+    if (codeOf(error) !== 'ENOENT') throw error
   })
   if (old?.isDirectory() || /[\\/]$/.test(path)) {
     const message = `${quote(path)} is a directory. Name a file, or pass --level for LevelDB.`
@@ -26,7 +26,7 @@ export async function writeFile(path: string, lines: Iterable<string>): Promise<
   const temporary = join(dirname(target), `pactdb-export-${randomBytes(6).toString('hex')}.tmp`)
   const file = await open(temporary, 'wx', old ? old.mode & PERMISSIONS : undefined).catch(
     (error: unknown) => {
-      if (systemCode(error) !== 'ENOENT') throw error
+      if (codeOf(error) !== 'ENOENT') throw error
       throw new Failure(
         EXIT.usage,
         `There is no directory ${quote(dirname(target))}. Make it first.`,

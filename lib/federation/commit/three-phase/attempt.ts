@@ -1,4 +1,4 @@
-import type { Outcome } from '../../../recovery/recovery-manager.js'
+import type { Outcome } from '../../../recovery/entry.js'
 import type { Stamps } from '../../messages/protocol.js'
 import type { Requests } from '../../messages/requests.js'
 import type { State } from './member-states.js'

@@ -1,4 +1,4 @@
-import type { Outcome } from '../../../recovery/recovery-manager.js'
+import type { Outcome } from '../../../recovery/entry.js'
 import { lostWork } from '../../failures.js'
 import type { Families } from '../../family/families.js'
 import type { Reply, Request } from '../../messages/protocol.js'

@@ -1,5 +1,5 @@
 import { handled } from '../../../base/promises.js'
-import type { Outcome } from '../../../recovery/recovery-manager.js'
+import type { Outcome } from '../../../recovery/entry.js'
 import { queueOf } from '../../../transaction/engine.js'
 import type { Stamps } from '../../messages/protocol.js'
 import type { Site } from '../../site.js'

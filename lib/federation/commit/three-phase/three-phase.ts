@@ -1,4 +1,4 @@
-import type { Outcome } from '../../../recovery/recovery-manager.js'
+import type { Outcome } from '../../../recovery/entry.js'
 import type { Families } from '../../family/families.js'
 import { announceEnd } from '../../family/notices.js'
 import type { Request, Stamps } from '../../messages/protocol.js'

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
 import { systemClock, type Cancel } from '../../../base/clock.js'
-import { messageOf, PactError, quote, systemCode } from '../../../errors.js'
+import { messageOf, PactError, quote, codeOf } from '../../../errors.js'
 import { Connection } from './connection.js'
 import type { LocalNode } from './local-node.js'
 import type { Peer } from './peer.js'
@@ -128,7 +128,7 @@ function endpointsOf(socket: Socket): string {
 }
 
 function listenError(address: string, cause: unknown): PactError {
-  if (systemCode(cause) === 'EADDRINUSE') {
+  if (codeOf(cause) === 'EADDRINUSE') {
     const message = `${address} is in use. Stop what listens there, or choose another port.`
     return new PactError('PACT_LOCKED', message, { cause })
   }

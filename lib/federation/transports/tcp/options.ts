@@ -1,5 +1,5 @@
 import { isUint8Array } from 'node:util/types'
-import { checker, type Rule } from '../../../api/check-options.js'
+import { checker, UNSHOWN } from '../../../api/check-options.js'
 import { quote } from '../../../errors.js'
 import { isName, NAME } from '../../names.js'
 import { parseAddress, type Address } from './address.js'
@@ -13,17 +13,14 @@ export interface Settings {
   readonly credentials: Credentials
 }
 
-/** A rule that fails shows the value, which a secret must never be. */
-const CHECKED_LATER: Rule = { expected: 'anything', accepts: () => true }
-
 const checkNames = checker<Partial<Record<keyof TcpOptions, unknown>>>('tcp', {
-  listen: CHECKED_LATER,
+  listen: UNSHOWN,
   peers: {
     expected: "an object such as { y: '127.0.0.1:7002' }",
     accepts: (value) => Object.prototype.toString.call(value) === '[object Object]',
   },
-  secret: CHECKED_LATER,
-  tls: CHECKED_LATER,
+  secret: UNSHOWN,
+  tls: UNSHOWN,
 })
 
 export function checkTcpOptions(options: unknown): Settings {

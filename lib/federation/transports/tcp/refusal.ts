@@ -1,4 +1,4 @@
-import { messageOf, quote, systemCode } from '../../../errors.js'
+import { messageOf, quote, codeOf } from '../../../errors.js'
 import type { Credentials } from './credentials.js'
 
 /** Only `'late'` may pass by itself, since a busy machine can cause it. */
@@ -29,7 +29,7 @@ export function late(patience: number): Refusal {
 
 /** The refusal that an error during the handshake stands for, unless the network caused it. */
 export function tlsRefusal(cause: Error, { advice }: Credentials): Refusal | undefined {
-  if (!/^(ERR_O?SSL_|EPROTO$)/.test(systemCode(cause))) return undefined
+  if (!/^(ERR_O?SSL_|EPROTO$)/.test(codeOf(cause))) return undefined
   const problem = 'reason' in cause ? String(cause.reason) : messageOf(cause)
   const reason = `the TLS handshake failed (${problem}). ${advice}, and check the address`
   return new Refusal('denied', reason, { cause })
