@@ -91,10 +91,23 @@ function adviceFor(code: string): string {
   return code === 'EIO' ? " Check the disk's health." : ''
 }
 
+/** Users can throw anything, even what throws in turn when it is looked at. */
+function lookAt<T>(thrown: unknown, look: (fields: Record<string, unknown>) => T, otherwise: T): T {
+  try {
+    return look(Object(thrown) as Record<string, unknown>)
+  } catch {
+    return otherwise
+  }
+}
+
+/** As `instanceof`, for what a user may have thrown. */
+export function isPactError(thrown: unknown): thrown is PactError {
+  return lookAt(thrown, () => thrown instanceof PactError, false)
+}
+
 /** The `code` of any error, such as `'ENOENT'` or `'PACT_LOCKED'`, or else `''`. */
 export function codeOf(error: unknown): string {
-  const hasCode = typeof error === 'object' && error !== null && 'code' in error
-  return hasCode ? String(error.code) : ''
+  return lookAt(error, ({ code }) => (typeof code === 'string' ? code : ''), '')
 }
 
 /** Running out of memory or stack, which says nothing about the data at hand. */
@@ -103,8 +116,8 @@ export function isExhaustion(error: unknown): boolean {
 }
 
 export function messageOf(error: unknown): string {
-  const hasMessage = typeof error === 'object' && error !== null && 'message' in error
-  return escapeControls(String(hasMessage ? error.message : error))
+  const text = lookAt(error, ({ message = error }) => String(message), 'an error with no text')
+  return escapeControls(text)
 }
 
 /** Users' text for a message: quoted, cut if long, and harmless on a terminal. */

@@ -1,4 +1,4 @@
-import { messageOf, PactError, quote } from '../errors.js'
+import { isPactError, messageOf, PactError, quote } from '../errors.js'
 import { aborted } from '../transaction/failures.js'
 
 const silences = new WeakSet<PactError>()
@@ -61,5 +61,5 @@ export function nodeClosed(): PactError {
 }
 
 export function isConflict(error: unknown): error is PactError {
-  return error instanceof PactError && error.code === 'PACT_CONFLICT'
+  return isPactError(error) && error.code === 'PACT_CONFLICT'
 }

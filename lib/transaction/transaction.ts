@@ -5,7 +5,7 @@ import type {
   Standing,
   Wait,
 } from '../concurrency/concurrency-control.js'
-import { PactError, quote } from '../errors.js'
+import { isPactError, quote, type PactError } from '../errors.js'
 import type { Entry } from '../recovery/entry.js'
 import { queueOf, type Engine } from './engine.js'
 import { aborted } from './failures.js'
@@ -208,7 +208,7 @@ export class Transaction extends OrderedOperations implements Contender {
     this.state = 'aborted'
     this.reason = reason
     if (this.#parts?.running.size) {
-      const cause = reason instanceof PactError ? reason : aborted('its parent failed', reason)
+      const cause = isPactError(reason) ? reason : aborted('its parent failed', reason)
       for (const part of this.#parts.running) part.cancel(cause)
     }
     if (this.parent === undefined && !this.isConflict) this.isConflict = this.hasDoubtfulReads

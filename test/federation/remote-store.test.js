@@ -6,7 +6,7 @@ import t from 'tap'
 import { barrier, collect, isPending, latch, outcome } from '../support/async.js'
 import { sleep, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, newStore, numbered, hold } from '../support/stores.js'
-import { everyKindOfValue } from '../support/values.js'
+import { everyKindOfValue, oddThrowables } from '../support/values.js'
 import { add, atRest, contentsOf, withNodes } from './support/nodes.js'
 import { under, unless } from '../support/schemes.js'
 
@@ -37,12 +37,12 @@ t.test('a commit shows on every store when it resolves, and on none before', asy
 
 t.test('work that throws leaves nothing anywhere, and no lock', async (t) => {
   const { x, y } = await withNodes(t, 'xy')
-  for (const thrown of [FAILURE, undefined, 'text']) {
+  for (const thrown of [FAILURE, ...oddThrowables()]) {
     const result = atY(x, async (there, tx) => {
       await Promise.all([add(tx, 'A', 1), add(there, 'B', 1)])
       throw thrown
     })
-    t.equal(await result.then(t.fail, (error) => error), thrown)
+    t.ok(await result.then(t.fail, (error) => error === thrown))
   }
   t.equal(await y.db.transaction((tx) => tx.get('B')), 200)
   t.equal(x.db.get('A'), 100)

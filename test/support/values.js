@@ -65,3 +65,20 @@ export function everyKindOfValue() {
     values[`shape ${i}`] = { name: `n${i}`, at: { x: i, y: new Set([i]) } }
   return values
 }
+
+/** What a program may throw. Some of it throws in turn when it is looked at. */
+export function oddThrowables() {
+  const { proxy, revoke } = Proxy.revocable({}, {})
+  revoke()
+  const refuse = () => {
+    throw new Error('looked at')
+  }
+  return [
+    undefined,
+    'text',
+    Object.create(null),
+    JSON.parse('{ "code": { "toString": 1 }, "message": { "toString": 1 } }'),
+    Object.defineProperties({}, { code: { get: refuse }, message: { get: refuse } }),
+    proxy,
+  ]
+}

@@ -4,6 +4,7 @@ import t from 'tap'
 import { collect, isPending, latch, outcome, sleep, times, turn, until } from '../support/async.js'
 import { afterCrash, contents, hold, newStore, putAll, withAccounts } from '../support/stores.js'
 import { unless } from '../support/schemes.js'
+import { oddThrowables } from '../support/values.js'
 
 const FAILURE = new Error('cannot pay')
 
@@ -25,17 +26,36 @@ t.test('a transaction sees its own writes, and resolves with its result', async 
 
 t.test('write, await a timer, write, throw: nothing stays', async (t) => {
   const { db, directory } = await newStore(t)
-  for (const thrown of [FAILURE, undefined, 'text']) {
+  for (const thrown of [FAILURE, ...oddThrowables()]) {
     const result = db.transaction(async (tx) => {
       await tx.put('a', 1)
       await sleep(2)
       await tx.put('b', 2)
       throw thrown
     })
-    t.equal(await result.then(t.fail, (error) => error), thrown)
+    t.ok(await result.then(t.fail, (error) => error === thrown))
   }
   t.equal(db.size, 0)
   t.equal((await afterCrash(t, directory)).db.size, 0)
+})
+
+t.test('whatever is thrown ends a running child, or a parent that did not await', async (t) => {
+  const { db } = await newStore(t)
+  for (const thrown of oddThrowables()) {
+    let child
+    const parent = db.transaction(async (tx) => {
+      child = outcome(tx.transaction(() => latch()))
+      throw thrown
+    })
+    t.ok(await parent.then(t.fail, (error) => error === thrown))
+    t.equal(await child, 'PACT_ABORTED')
+
+    const careless = db.transaction(async (tx) => {
+      void tx.transaction(() => Promise.reject(thrown))
+      await sleep(1)
+    })
+    t.equal(await outcome(careless), 'PACT_ABORTED')
+  }
 })
 
 t.test('deleting each key while iterating leaves none', async (t) => {

@@ -1,6 +1,6 @@
 import type { Branch, NestedBranch, Participant } from '../../api/transaction.js'
 import { handled, ignore, Turns } from '../../base/promises.js'
-import { PactError, quote } from '../../errors.js'
+import { isPactError, type PactError, quote } from '../../errors.js'
 import { aborted } from '../../transaction/failures.js'
 import { ManualHandle, type Entrusted } from '../../transaction/manual-handle.js'
 import type { Transaction } from '../../transaction/transaction.js'
@@ -101,7 +101,7 @@ export class Enlistment {
    */
   get conflictInStore(): PactError | undefined {
     const victim = this.#levels.find(({ inStore }) => inStore?.tx.isConflict)?.inStore?.tx
-    return victim && (victim.reason instanceof PactError ? victim.reason : gaveWay())
+    return victim && (isPactError(victim.reason) ? victim.reason : gaveWay())
   }
 
   /** If the transaction has a share of a store or a guest, resolves once that is at rest. */
@@ -196,7 +196,7 @@ export class Enlistment {
     if (inGuest !== undefined) return void end(inGuest)
     const fail = (error: unknown): void => {
       this.#failure ??= { error }
-      if (error instanceof PactError) this.owner.abort(error)
+      if (isPactError(error)) this.owner.abort(error)
       else this.owner.fail(error)
     }
     const ended = this.#turns.take(async () => end((await opened).part))
