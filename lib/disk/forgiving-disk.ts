@@ -18,11 +18,15 @@ export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void
   }
 }
 
-function forgivingFile(file: DiskFile, onUnreadable: (error: unknown) => void): DiskFile {
+export function forgivingFile(
+  file: DiskFile,
+  onUnreadable: (error: unknown) => void,
+  blankByte = 0,
+): DiskFile {
   const blank = (bytes: Buffer, error: unknown): number => {
     if (codeOf(error) !== 'EIO') throw error
     onUnreadable(error)
-    return bytes.fill(0).length
+    return bytes.fill(blankByte).length
   }
   const firstSector = (into: Buffer, position: number): Buffer =>
     into.subarray(0, SECTOR - (position % SECTOR))

@@ -2,6 +2,7 @@ import { KiB } from '../../base/limits.js'
 import { ignore } from '../../base/promises.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
+import { forgivingFile } from '../../disk/forgiving-disk.js'
 import type { FrameWriter } from './frame-writer.js'
 
 // A sync that lengthens a file must also save its length and its new blocks, which takes half as
@@ -81,4 +82,12 @@ export async function sizeLessReserve(file: DiskFile, knownSynced: number): Prom
     size = start
   }
   return size
+}
+
+/** The same, but a sector that cannot be read is taken for filler. */
+export async function guessSizeLessReserve(file: DiskFile, knownSynced: number) {
+  let isGuess = false
+  const forgiving = forgivingFile(file, () => (isGuess = true), FILLER)
+  const size = await sizeLessReserve(forgiving, knownSynced)
+  return { size, isGuess }
 }

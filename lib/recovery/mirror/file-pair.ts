@@ -6,6 +6,7 @@ import { dataPath } from '../files/file-names.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
+import { guessSizeLessReserve } from '../files/reserve.js'
 import {
   damagedStamp,
   parseDataStamp,
@@ -15,6 +16,7 @@ import {
 } from '../files/stamp.js'
 import { FRAMES_START } from '../shadow/root-slots.js'
 import type { Kinship } from './kinship.js'
+import { isSameLineage } from './lineage.js'
 import type { Replica } from './replica.js'
 import { TwinReader, type Span, type Twin } from './twin-reader.js'
 
@@ -53,6 +55,7 @@ export class FilePair {
   readonly reader: TwinReader
   readonly #kinship: Kinship
   readonly #method: RecoveryMethod
+  #unreadableAtEnd: Replica | undefined
 
   private constructor(kinship: Kinship, method: RecoveryMethod, id: Identity, copies: FileCopy[]) {
     this.identity = id
@@ -107,6 +110,26 @@ export class FilePair {
     }
   }
 
+  /**
+   * For a log. A live writer fills a reserve under a reader's eyes, so no frame is looked for there.
+   * An end that cannot be read counts as reserve only if the other copy has had every commit too.
+   */
+  async leaveOutReserves(knownSynced: number): Promise<void> {
+    const { copies } = this
+    const ends = []
+    for (const { file } of copies) ends.push(await guessSizeLessReserve(file, knownSynced))
+    const wereInStep =
+      copies.length === 2 &&
+      copies[0].reader.size === copies[1].reader.size &&
+      isSameLineage(copies[0].replica.lineage, copies[1].replica.lineage)
+    const mayGuess = wereInStep && ends.some(({ isGuess }) => !isGuess)
+    for (const [i, { size, isGuess }] of ends.entries()) {
+      if (isGuess && !mayGuess) continue
+      copies[i].reader.size = size
+      if (isGuess) this.#unreadableAtEnd = copies[i].replica
+    }
+  }
+
   /** Compares frames until `end`, or one that neither copy has, and resolves with where it got. */
   async scrub(start: number, end: number): Promise<number> {
     let position = start
@@ -133,6 +156,8 @@ export class FilePair {
         .map((span) => ({ start: span.start, end: Math.min(span.end, present) }))
         .concat({ start: present, end: length })
         .filter((span) => span.start < span.end)
+      // Recovery reports the first copy's torn tail.
+      const isLeftToRecovery = role === 'newest' && replica === pair[0]
       const repair = {
         replica,
         ...(replica === pair[0] ? { path, source: twinPath } : { path: twinPath, source: path }),
@@ -140,8 +165,7 @@ export class FilePair {
         spans,
         start: size >= start.length && copy?.start.equals(start) ? undefined : start,
         length,
-        // The first copy's torn tail is left for recovery, which reports it.
-        mustCut: size > length && (role === 'finished' || replica !== pair[0]),
+        mustCut: (size > length && !isLeftToRecovery) || replica === this.#unreadableAtEnd,
       }
       if (repair.spans.length > 0 || repair.start || repair.mustCut) repairs.push(repair)
     }

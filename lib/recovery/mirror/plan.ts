@@ -31,6 +31,7 @@ function planForLog(kinship: Kinship, claimed: Position): Promise<Plan> {
   return FilePair.compare(kinship, 'log', claimed.generation, async (files) => {
     const { start, path } = files.copies.find(({ hasStamp }) => hasStamp) ?? files.copies[0]
     const knownSynced = Math.max(parseLogHeader(start, path).initialLength, claimed.end)
+    await files.leaveOutReserves(knownSynced)
     const { tip } = await findVerifiedEnd(files.reader, firstTip(STAMP_SIZE), knownSynced, ignore)
     return { repairs: files.repairs(start, tip.end, 'newest'), beyondRepair: [] }
   })
