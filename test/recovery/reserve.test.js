@@ -67,16 +67,16 @@ t.test('nor in a mirror', async (t) => {
   t.strictSame(readFileSync(newestFile(copies[1])), readFileSync(newestFile(copies[0])))
 })
 
-/** One sector of the directory's log cannot be read, until it is written or cut off. */
-function withBadSector(directory, offset) {
+/** Sectors of the directory's log cannot be read, until they are written or cut off. */
+function withBadSectors(directory, offset, { count = 1, goodReads = 0 } = {}) {
   const [disk, log] = [new FaultyDisk(), newestFile(directory)]
-  const sector = offset - (offset % 4096)
+  const start = offset - (offset % 4096)
   let isBad = true
   disk.intercept = ({ method, path, args: [bytes, position] }, proceed) => {
     if (path !== log || !['read', 'write'].includes(method)) return proceed()
-    if (position >= sector + 4096 || position + bytes.length <= sector) return proceed()
-    if (method === 'write' || sizeOf(directory) <= sector) isBad = false
-    return isBad ? Promise.reject(systemError('EIO')) : proceed()
+    if (position >= start + count * 4096 || position + bytes.length <= start) return proceed()
+    if (method === 'write' || sizeOf(directory) <= start) isBad = false
+    return isBad && goodReads-- <= 0 ? Promise.reject(systemError('EIO')) : proceed()
   }
   return disk.open
 }
@@ -88,7 +88,7 @@ t.test('a bad sector at the last commit or in the reserve does not stop a pair',
   for (const offset of [end - 1, end + 100_000, sizeOf(directory) - 1]) {
     for (const harmed of [0, 1]) {
       const copies = [directory, mirror].map(crashImage)
-      const opener = withBadSector(copies[harmed], offset)
+      const opener = withBadSectors(copies[harmed], offset)
       for (const readOnly of [true, false]) {
         const { db } = await openIn(t, copies[0], { mirror: copies[1], readOnly }, opener)
         t.strictSame(contents(db), OBJECTS)
@@ -103,42 +103,48 @@ t.test('a bad sector is not taken for filler if it may hide a commit', async (t)
   const mirror = newDirectory()
   const { db, directory } = await withReserve(t, { mirror })
   const [stale, end] = [crashImage(mirror), endOf(lastFrame(directory))]
-  const refuses = async (copy, options) => {
-    const before = readFileSync(newestFile(copy))
-    await t.rejects(withBadSector(copy, end)(copy, options), { code: 'PACT_IO' })
-    t.ok(readFileSync(newestFile(copy)).equals(before))
+  const refuses = async (original, options, fault) => {
+    const copy = crashImage(original)
+    await t.rejects(withBadSectors(copy, end, fault)(copy, options), { code: 'PACT_IO' })
+    t.ok(readFileSync(newestFile(copy)).equals(readFileSync(newestFile(original))))
   }
-  await refuses(crashImage(directory), {})
+  await refuses(directory, {})
 
   const ranAlone = crashImage(directory)
   await (await openIn(t, ranAlone)).db.put('only here', 1)
-  // As long as the other, so that only the lineage tells.
   appendFileSync(newestFile(ranAlone), Buffer.alloc(sizeOf(stale) - sizeOf(ranAlone), FILLER))
-  await refuses(crashImage(ranAlone), { mirror: stale })
+  // The sector may fail only once the copies have been ranked.
+  for (let goodReads = 0; goodReads < 8; goodReads++) {
+    const copy = crashImage(ranAlone)
+    const opener = withBadSectors(copy, end, { goodReads })
+    await openIn(t, copy, { mirror: crashImage(stale) }, opener).then(
+      ({ db }) => t.ok(db.has('only here')),
+      ({ code }) => t.equal(code, 'PACT_IO'),
+    )
+  }
 
   await db.put('only here', 'x'.repeat(10_000))
-  await refuses(crashImage(directory), { mirror: stale })
+  await refuses(directory, { mirror: stale })
+  await db.put('only here', 'x'.repeat(300_000))
+  await refuses(directory, { mirror: stale }, { count: Infinity })
 })
 
-t.test(
-  'commits that land in the reserves while a reader compares them are no damage',
-  async (t) => {
-    const mirror = newDirectory()
-    const { db, directory } = await withReserve(t, { mirror })
-    const copies = [directory, mirror].map(crashImage)
-    for (let i = 0; i < 3; i++) await db.put('later', i)
-    const frames = parseLog(newestFile(directory)).frames.slice(-3)
-    // A read that is overtaken by the writer sees the later commits, and not the first.
-    const overtaken = readFileSync(newestFile(directory)).fill(FILLER, frames[0].at, frames[1].at)
-    const disk = new FaultyDisk()
-    disk.intercept = async ({ method, path, args: [into, position] }, proceed) => {
-      const isOfFrames = method === 'read' && path.endsWith('.log') && position < frames[0].at
-      return isOfFrames && into.length > 100_000 ? overtaken.copy(into, 0, position) : proceed()
-    }
-    const reader = await openIn(t, copies[0], { mirror: copies[1], readOnly: true }, disk.open)
-    t.strictSame([contents(reader.db), reader.warnings], [OBJECTS, []])
-  },
-)
+t.test('commits that land while a reader compares the copies are no damage', async (t) => {
+  const mirror = newDirectory()
+  const { db, directory } = await withReserve(t, { mirror })
+  const copies = [directory, mirror].map(crashImage)
+  for (let i = 0; i < 3; i++) await db.put('later', i)
+  const frames = parseLog(newestFile(directory)).frames.slice(-3)
+  // A read that is overtaken by the writer sees the later commits, and not the first.
+  const overtaken = readFileSync(newestFile(directory)).fill(FILLER, frames[0].at, frames[1].at)
+  const disk = new FaultyDisk()
+  disk.intercept = async ({ method, path, args: [into, position] }, proceed) => {
+    const isOfFrames = method === 'read' && path.endsWith('.log') && position < frames[0].at
+    return isOfFrames && into.length > 100_000 ? overtaken.copy(into, 0, position) : proceed()
+  }
+  const reader = await openIn(t, copies[0], { mirror: copies[1], readOnly: true }, disk.open)
+  t.strictSame([contents(reader.db), reader.warnings], [OBJECTS, []])
+})
 
 t.test('a reserve hides no damage', async (t) => {
   const { directory } = await withReserve(t)
