@@ -13,7 +13,7 @@ export interface Sizes {
   readonly slice: number
   /** The least size of a full file, and the garbage that a store of any size may have. */
   readonly file: number
-  /** How much filler a log writes ahead of itself at a time. */
+  /** How much filler is written ahead of small commits at a time. */
   readonly reserve: number
 }
 

@@ -2,13 +2,21 @@ import { appendFileSync, readFileSync, statSync, truncateSync, writeFileSync } f
 import { open, salvage, verify } from 'pactdb'
 import t from 'tap'
 import { pactdb } from '../cli/support.js'
-import { FaultyDisk, faultyStore, systemError } from '../support/faulty-disk.js'
-import { parseLog } from '../support/log-format.js'
+import {
+  FaultyDisk,
+  faultyStore,
+  SMALL_SIZES,
+  smallShadowStore,
+  systemError,
+} from '../support/faulty-disk.js'
+import { FRAMES_START } from '../support/shadow-format.js'
 import {
   afterCrash,
   contents,
   crashImage,
   damaged,
+  dataFiles,
+  METHOD,
   newDirectory,
   newestFile,
   newStore,
@@ -30,15 +38,39 @@ async function withReserve(t, options) {
 }
 
 const sizeOf = (directory) => statSync(newestFile(directory)).size
-const lastFrame = (directory) => parseLog(newestFile(directory)).frames.at(-1)
+const lastFrame = (directory) => framesIn(directory).at(-1)
 const endOf = ({ at, length }) => at + length
+
+function framesIn(directory) {
+  const [file, frames] = [readFileSync(newestFile(directory)), []]
+  const lengthAt = (at) => (at < file.length ? file.readUInt32LE(at + 8) : Infinity)
+  // Filler reads as a length beyond the end.
+  for (
+    let at = METHOD === 'log' ? 64 : FRAMES_START;
+    lengthAt(at) < file.length;
+    at += lengthAt(at)
+  )
+    frames.push({ at, length: lengthAt(at), previous: file.readUInt32LE(at + 12) })
+  return frames
+}
+
+/** As a power loss leaves it while its last commit is being synced: no root slot names that yet. */
+async function inMidCommit(t) {
+  const { db, directory } = await withReserve(t)
+  const before = readFileSync(newestFile(directory))
+  await db.put('last', 1)
+  return damaged(directory, (bytes) => before.copy(bytes, 0, 0, FRAMES_START))
+}
 
 t.test('small commits overwrite a reserve, which closing cuts off', async (t) => {
   const { db, directory } = await withReserve(t)
-  const size = sizeOf(directory)
-  await db.put('more', 1)
-  t.equal(sizeOf(directory), size)
-  t.equal(db.stats().diskBytes, size)
+  const sizes = new Set()
+  for (let i = 0; i < 10; i++) {
+    await db.put('more', i)
+    sizes.add(sizeOf(directory))
+    t.equal(db.stats().diskBytes, sizeOf(directory))
+  }
+  t.ok(sizes.size <= 2)
   await db.close()
   t.equal(sizeOf(directory), endOf(lastFrame(directory)))
   t.ok((await openIn(t, directory)).db.stats().recovery.clean)
@@ -67,13 +99,13 @@ t.test('nor in a mirror', async (t) => {
   t.strictSame(readFileSync(newestFile(copies[1])), readFileSync(newestFile(copies[0])))
 })
 
-/** Sectors of the directory's log cannot be read, until they are written or cut off. */
+/** Sectors of the newest file cannot be read, until they are written or cut off. */
 function withBadSectors(directory, offset, { count = 1, goodReads = 0 } = {}) {
-  const [disk, log] = [new FaultyDisk(), newestFile(directory)]
+  const [disk, file] = [new FaultyDisk(), newestFile(directory)]
   const start = offset - (offset % 4096)
   let isBad = true
   disk.intercept = ({ method, path, args: [bytes, position] }, proceed) => {
-    if (path !== log || !['read', 'write'].includes(method)) return proceed()
+    if (path !== file || !['read', 'write'].includes(method)) return proceed()
     if (position >= start + count * 4096 || position + bytes.length <= start) return proceed()
     if (method === 'write' || sizeOf(directory) <= start) isBad = false
     return isBad && goodReads-- <= 0 ? Promise.reject(systemError('EIO')) : proceed()
@@ -134,12 +166,13 @@ t.test('commits that land while a reader compares the copies are no damage', asy
   const { db, directory } = await withReserve(t, { mirror })
   const copies = [directory, mirror].map(crashImage)
   for (let i = 0; i < 3; i++) await db.put('later', i)
-  const frames = parseLog(newestFile(directory)).frames.slice(-3)
+  const frames = framesIn(directory).slice(-3)
   // A read that is overtaken by the writer sees the later commits, and not the first.
   const overtaken = readFileSync(newestFile(directory)).fill(FILLER, frames[0].at, frames[1].at)
   const disk = new FaultyDisk()
   disk.intercept = async ({ method, path, args: [into, position] }, proceed) => {
-    const isOfFrames = method === 'read' && path.endsWith('.log') && position < frames[0].at
+    const isOfFrames =
+      method === 'read' && /\.(log|versions)$/.test(path) && position < frames[0].at
     return isOfFrames && into.length > 100_000 ? overtaken.copy(into, 0, position) : proceed()
   }
   const reader = await openIn(t, copies[0], { mirror: copies[1], readOnly: true }, disk.open)
@@ -147,7 +180,7 @@ t.test('commits that land while a reader compares the copies are no damage', asy
 })
 
 t.test('a reserve hides no damage', async (t) => {
-  const { directory } = await withReserve(t)
+  const directory = await inMidCommit(t)
   const { at, previous } = lastFrame(directory)
   const tears = {
     'its start did not land': (bytes) => bytes.fill(FILLER, at, at + 10),
@@ -156,10 +189,13 @@ t.test('a reserve hides no damage', async (t) => {
   }
   for (const [name, tear] of Object.entries(tears)) {
     const { db, warnings } = await openIn(t, damaged(directory, tear))
-    t.strictSame([db.size, warnings.map(({ code }) => code)], [399, ['PACT_TAIL_TRIMMED']], name)
+    t.strictSame([db.size, warnings.map(({ code }) => code)], [400, ['PACT_TAIL_TRIMMED']], name)
   }
   const unwritten = damaged(directory, (bytes) => bytes.fill(FILLER, at - previous, at))
-  await t.rejects(open(unwritten), { code: 'PACT_CORRUPT', offset: at - previous })
+  t.equal((await verify(unwritten)).ok, false)
+  // A version store finds damage when it reads the page.
+  if (METHOD === 'log')
+    await t.rejects(open(unwritten), { code: 'PACT_CORRUPT', offset: at - previous })
 })
 
 t.test("a checkpoint that ends in a user's filler is whole", async (t) => {
@@ -175,12 +211,12 @@ t.test('commits go on with no room for a reserve', async (t) => {
   const { db, disk, directory } = await faultyStore(t)
   let refusals = 0
   disk.intercept = ({ method, args }, proceed) => {
-    if (method !== 'write' || args[0].length < 1000) return proceed()
+    if (method !== 'write' || args[0].length < 10_000) return proceed()
     if (refusals++ === 0) return proceed(args[0].subarray(0, 200_000), args[1])
     return Promise.reject(systemError('ENOSPC'))
   }
   await putEach(db)
-  t.equal(refusals, 2)
+  t.ok(refusals >= 2 && refusals - 1 <= sizeOf(directory) / 16_384, 'it tries after each 16 KiB')
   t.equal(sizeOf(directory), endOf(lastFrame(directory)), 'and what did fit is given back')
   const again = await afterCrash(t, directory)
   t.strictSame([contents(again.db), again.warnings], [OBJECTS, []])
@@ -229,16 +265,19 @@ t.test('a reader takes a copy that ends in mid-frame for one that lags', async (
 })
 
 t.test('a reader does not count a write under way as torn', async (t) => {
-  const { directory } = await withReserve(t)
+  const directory = await inMidCommit(t)
   const whole = readFileSync(newestFile(directory))
-  const image = damaged(directory, (bytes) => bytes.fill(FILLER, lastFrame(directory).at + 30))
+  const writtenTo = lastFrame(directory).at + 30
+  const image = damaged(directory, (bytes) => bytes.fill(FILLER, writtenTo))
   const disk = new FaultyDisk()
-  disk.intercept = ({ method }, proceed) => {
-    if (method === 'sync') writeFileSync(newestFile(image), whole)
-    return proceed()
+  disk.intercept = async ({ method, args: [into, position] }, proceed) => {
+    const result = await proceed()
+    const hasSeenHalf = method === 'read' && position + into.length === writtenTo
+    if (hasSeenHalf) writeFileSync(newestFile(image), whole)
+    return result
   }
   const { db, warnings } = await openIn(t, image, { readOnly: true }, disk.open)
-  t.strictSame([db.size, db.stats().recovery.bytesTrimmed, warnings], [399, 0, []])
+  t.strictSame([db.size, db.stats().recovery.bytesTrimmed, warnings], [400, 0, []])
 })
 
 t.test('readers beside a writer that is filling its reserve see all its commits', async (t) => {
@@ -255,3 +294,20 @@ t.test('readers beside a writer that is filling its reserve see all its commits'
   isOver = true
   await writing
 })
+
+if (METHOD === 'shadow') {
+  t.test('only the newest file has a reserve', async (t) => {
+    const sizes = { ...SMALL_SIZES, slice: 8000, file: 20_000, reserve: 16_000 }
+    const { db, disk, directory } = await smallShadowStore(t, {}, newDirectory(), sizes)
+    const seen = new Set()
+    for (const [key, value] of Object.entries(OBJECTS)) {
+      await db.put(key, value)
+      const ends = dataFiles(directory).map((path) => readFileSync(path).at(-1) === FILLER)
+      seen.add(ends.slice(-2).join())
+    }
+    t.strictSame([seen.has('false,true'), seen.has('true,true')], [true, false])
+    t.strictSame(await verify(crashImage(directory)), { ok: true, problems: [] })
+    const afterCuts = disk.calls.filter((_, i) => disk.calls[i - 1]?.startsWith('truncate'))
+    t.ok(afterCuts.length > 0 && afterCuts.every((call) => call.startsWith('sync ')), 'durably')
+  })
+}

@@ -218,7 +218,7 @@ t.test(
     for (let failing = 0, hasFired = true; hasFired; failing++) {
       const { db, disk, directory } = await smallShadowStore(t)
       await db.put('before', 1)
-      const size = statSync(newestFile(directory)).size
+      const size = parseShadow(directory).root.end
       let [writes, killed] = [0, undefined]
       disk.intercept = ({ method }, proceed) => {
         if (method !== 'write' || writes++ !== failing) return proceed()

@@ -18,6 +18,8 @@ const SIZES = [
   { page: 96, cache: 128 * 512, slice: 150, file: 1200, reserve: 1000 },
   { page: 256, cache: 1024, slice: 1000, file: 4000, reserve: 6400 },
 ]
+/** For every fifth seed. Under these, most commits to a version store are small enough for a reserve. */
+const ROOMY_SIZES = { page: 256, cache: 1024, slice: 6000, file: 3000, reserve: 8000 }
 
 const nothing = () => undefined
 
@@ -64,7 +66,8 @@ export async function live(simulation, start, settings, mishaps) {
     return code
   }
   const disk = new SimulatedDisk({ storage, clock, random, onMoment, faultOf: noteFault })
-  const environment = { disk: simulation.weaken(disk, storage), clock, sizes: SIZES[random(2)] }
+  const sizes = simulation.seed % 5 === 0 ? ROOMY_SIZES : SIZES[random(2)]
+  const environment = { disk: simulation.weaken(disk, storage), clock, sizes }
 
   /** Relaxed commits to a version store are nowhere but in the cache that a failed sync spoils. */
   const inspect = (look) => {

@@ -26,7 +26,7 @@ function pointerAt(bytes, at) {
 function slotAt(file, at) {
   const slot = file.subarray(at, at + 80)
   assert.equal(slot.readUInt32LE(0), crc32(slot.subarray(4), file.readUInt32LE(28)))
-  const [count, liveBytes, usedBytes] = [58, 64, 70].map((field) => slot.readUIntLE(field, 6))
+  const [liveBytes, usedBytes, count] = [62, 68, 74].map((field) => slot.readUIntLE(field, 6))
   const tops = [pointerAt(slot, 18), pointerAt(slot, 38)]
   return {
     at,
@@ -35,7 +35,7 @@ function slotAt(file, at) {
     count,
     liveBytes,
     usedBytes,
-    salt: slot.readUInt32LE(76),
+    salt: slot.readUInt32LE(58),
   }
 }
 

@@ -3,8 +3,9 @@ import { KiB } from '../../base/limits.js'
 import { Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
-import type { RecoveryContext } from '../recovery-manager.js'
+import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import type { FrameWriter } from './frame-writer.js'
+import { Reserve } from './reserve.js'
 
 /** The sync of no more than this may block the event loop. */
 export const SMALL_FRAME = 64 * KiB
@@ -24,6 +25,7 @@ export type WhenToSync = 'now' | 'soon' | 'whenever'
 export class Appender<Writer extends FrameWriter> {
   syncs = 0
   #writer: Writer
+  #reserve: Reserve
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   /** Of two syncs at once, only one would be told of a failure. */
@@ -38,10 +40,15 @@ export class Appender<Writer extends FrameWriter> {
     this.#context = context
     this.#lock = lock
     this.#writer = writer
+    this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
   }
 
   get writer(): Writer {
     return this.#writer
+  }
+
+  get reserve(): Reserve {
+    return this.#reserve
   }
 
   get isWritable(): boolean {
@@ -78,6 +85,8 @@ export class Appender<Writer extends FrameWriter> {
   async append(frame: Buffer, kind: number, sync: WhenToSync, mayBlock: boolean): Promise<void> {
     this.checkWritable()
     const writer = this.#writer
+    const extending = sync === 'now' ? this.#reserve.prepareFor(frame.length) : undefined
+    if (extending !== undefined) await extending.then(() => this.checkWritable())
     try {
       await writer.append(frame, kind)
     } catch (error) {
@@ -98,6 +107,7 @@ export class Appender<Writer extends FrameWriter> {
 
   /** Takes back a commit that is partly written. */
   rollBack(failedFrame?: Buffer): Promise<void> {
+    this.#reserve.forget()
     return this.#syncTurns.take(() => this.#syncOrHalt(() => this.#writer.rollBack(failedFrame)))
   }
 
@@ -115,6 +125,7 @@ export class Appender<Writer extends FrameWriter> {
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
+    this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
     await this.#syncTurns.take(() => undefined)

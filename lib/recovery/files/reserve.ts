@@ -6,18 +6,18 @@ import { forgivingFile } from '../../disk/forgiving-disk.js'
 import type { FrameWriter } from './frame-writer.js'
 
 // A sync that lengthens a file must also save its length and its new blocks, which takes half as
-// long again. So a log with many small commits writes filler ahead of itself, and then overwrites it.
+// long again. So a file with many small commits is given filler ahead, which they overwrite.
 
-/** No entry ends in it, and unlike zeros it is not what a crash or a bad sector leaves. */
+/** No commit ends in it, and unlike zeros it is not what a crash or a bad sector leaves. */
 const FILLER = 0xa5
 
-/** A frame that is more than this share of a reserve saves less than its filler costs. */
+/** A sync of more than this share of a reserve saves less than its filler costs. */
 const LARGEST_SHARE = 1 / 8
 /** A program that makes only a few commits gets none: they must first add up to this share. */
 const WARM_UP_SHARE = 1 / 16
 const READ_SIZE = 64 * KiB
 
-/** The filler that follows a log's last frame. */
+/** The filler that follows the last frame of the newest data file. */
 export class Reserve {
   readonly #writer: FrameWriter
   readonly #size: number
@@ -29,15 +29,16 @@ export class Reserve {
     this.#size = size
   }
 
-  get fileSize(): number {
-    return Math.max(this.#end, this.#writer.end)
+  get length(): number {
+    return Math.max(this.#end - this.#writer.end, 0)
   }
 
   /** Told of each frame that is to be synced at once. A promise means: wait, it is being extended. */
   prepareFor(length: number): Promise<void> | undefined {
-    if (length > LARGEST_SHARE * this.#size) return undefined
+    const { end, synced } = this.#writer
+    if (end - synced + length > LARGEST_SHARE * this.#size) return undefined
     this.#bytesAsked += length
-    const isShort = this.#writer.end + length > this.#end
+    const isShort = end + length > this.#end
     return isShort && this.#bytesAsked > WARM_UP_SHARE * this.#size ? this.#extend() : undefined
   }
 
@@ -55,7 +56,7 @@ export class Reserve {
 
   /** If the disk is full or failing, the frame's own write will tell. */
   async #extend(): Promise<void> {
-    const start = this.fileSize
+    const start = this.#writer.end + this.length
     this.#end = start + this.#size
     const filler = Buffer.allocUnsafe(this.#size).fill(FILLER)
     try {
@@ -68,8 +69,8 @@ export class Reserve {
 }
 
 /**
- * The size of a log as if it had no reserve. What is known to be synced is never taken for one,
- * since a checkpoint ends in a user's bytes.
+ * The size of a file as if it had no reserve. What is known to be synced is never taken for one,
+ * since a checkpoint or a page ends in a user's bytes.
  */
 export async function sizeLessReserve(file: DiskFile, knownSynced: number): Promise<number> {
   let size = await file.size()

@@ -9,7 +9,7 @@ import { readDataStamp } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { checkVersionFiles } from '../shadow/check-files.js'
 import { MapCursor } from '../shadow/map-reader.js'
-import { findLastRoot, openVersionFiles } from '../shadow/recover-shadow.js'
+import { endOfFrames, findLastRoot, openVersionFiles } from '../shadow/recover-shadow.js'
 import { RootSlots, type Head } from '../shadow/root-slots.js'
 import { oldestNeeded, type Root } from '../shadow/root.js'
 import { parseStatus } from '../shadow/statuses.js'
@@ -55,11 +55,11 @@ async function inspectRoots(
   const salt = identity?.salt ?? (await findSalt(file, path, files.newest.size)) ?? 0
   const source = { file, path, salt }
   const slots = await RootSlots.read(source)
-  // The size is taken after the slots, which beside a live writer could otherwise be ahead of it.
-  const size = (files.newest.size = await file.size())
   const findings = files.current.map(({ path, size }): Finding => {
     return { kind: 'file', file: path, method: 'shadow', bytes: size }
   })
+  const findEnd = () => endOfFrames(file, slots, sealedLength(located))
+  const size = (files.newest.size = await findEnd())
 
   const flaws: Finding[] = []
   let current = slots.newest
@@ -70,7 +70,7 @@ async function inspectRoots(
     if (end !== current?.tip.end) current = last
     files.newest.size = end
     // A tail that has changed meanwhile was a write under way.
-    if (end < size && (await file.size()) === size) {
+    if (end < size && (await findEnd()) === size) {
       flaws.push({ kind: 'torn-tail', file: path, offset: end, bytes: size - end })
     }
     // A crash may tear the older slot, but not in a store that was closed.

@@ -7,7 +7,6 @@ import type { CurrentObjects } from '../../objects/objects.js'
 import type { Memos, PreparedTransaction } from '../entry.js'
 import {
   contentsOf,
-  sizesOf,
   type Batch,
   type DiskStats,
   type Position,
@@ -29,7 +28,6 @@ import { FrameKind, frameRecycler } from '../files/frame.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { encodeEntries } from '../files/entries.js'
 import { removeLeftovers } from '../files/file-names.js'
-import { Reserve } from '../files/reserve.js'
 import type { LogState } from './log-state.js'
 import { writeSeal, type Seal } from '../files/seal.js'
 
@@ -45,7 +43,6 @@ export class LogManager implements RecoveryManager {
   readonly #logTurns = new Turns()
   readonly #allocateFrame = frameRecycler()
   #log: CurrentLog
-  #reserve: Reserve
   #savedShapes: number
   #isSealed: boolean
 
@@ -68,7 +65,6 @@ export class LogManager implements RecoveryManager {
     this.#lock = lock
     this.#appender = new Appender(context, lock, log.writer)
     this.#log = log
-    this.#reserve = new Reserve(log.writer, sizesOf(context).reserve)
     this.#state = state
     this.#report = report
     this.#savedShapes = context.shapes.all.length
@@ -97,7 +93,7 @@ export class LogManager implements RecoveryManager {
 
   stats(): DiskStats {
     return {
-      diskBytes: this.#reserve.fileSize,
+      diskBytes: this.#log.writer.end + this.#appender.reserve.length,
       syncs: this.#appender.syncs,
       checkpoints: this.#checkpoints,
       recovery: this.#report,
@@ -132,7 +128,7 @@ export class LogManager implements RecoveryManager {
     try {
       await this.#appender.flush()
       if (!this.#isSealed && this.#appender.isWritable) {
-        await this.#reserve.remove().catch(ignore)
+        await this.#appender.reserve.remove().catch(ignore)
         await writeSeal(this.#context, this.#seal(true))
       }
     } finally {
@@ -160,18 +156,10 @@ export class LogManager implements RecoveryManager {
     batch.onShown?.()
   }
 
-  async #write(frame: Buffer, { mustSync, isLoopBusy }: Batch): Promise<void> {
-    this.#appender.checkWritable()
-    const extending = mustSync ? this.#reserve.prepareFor(frame.length) : undefined
-    if (extending !== undefined) await extending
+  #write(frame: Buffer, { mustSync, isLoopBusy }: Batch): Promise<void> {
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined && !isLoopBusy
-    try {
-      await this.#appender.append(frame, FrameKind.entries, mustSync ? 'now' : 'soon', mayBlock)
-    } catch (error) {
-      this.#reserve.forget()
-      throw error
-    }
+    return this.#appender.append(frame, FrameKind.entries, mustSync ? 'now' : 'soon', mayBlock)
   }
 
   #checkpointIfDue(): void {
@@ -219,7 +207,6 @@ export class LogManager implements RecoveryManager {
         this.#isSealed = false
         const old = this.#log
         this.#log = log
-        this.#reserve = new Reserve(log.writer, sizesOf(this.#context).reserve)
         await this.#appender.switchTo(log.writer)
         await closeQuietly(old.writer.file)
         // Within the turn, since nothing holds back commits from here until the next checkpoint.

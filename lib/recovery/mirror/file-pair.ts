@@ -111,7 +111,7 @@ export class FilePair {
   }
 
   /**
-   * For a log. A live writer fills a reserve under a reader's eyes, so no frame is looked for there.
+   * A live writer fills a reserve under a reader's eyes, so no frame is looked for there.
    * An end that cannot be read counts as reserve only if the other copy has had every commit too.
    */
   async leaveOutReserves(knownSynced: number): Promise<void> {

@@ -41,8 +41,9 @@ export class ShadowPlanner {
   async #planNewest(files: FilePair) {
     const slots = slotsOf(files.copies)
     const lowest = slots.findLast(({ newest }) => newest !== undefined) ?? slots[0]
-    await this.#scrub(files, endOf(lowest), endOf(lowest), false)
     const knownSynced = Math.max(endOf(slots[0]), this.#claimed.end)
+    await files.leaveOutReserves(knownSynced)
+    await this.#scrub(files, endOf(lowest), endOf(lowest), false)
     const { context } = this.#kinship.pair[0]
     const { root, tip } = await findLastRoot(context, lowest, files.reader, knownSynced)
     const start = encodeFileStart(files.identity, slots[0].heads)

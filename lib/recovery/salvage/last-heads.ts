@@ -3,19 +3,22 @@ import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
 import { readDataStamp } from '../files/stamp.js'
 import { surveyFrames } from '../files/survey-frames.js'
+import { endOfFrames } from '../shadow/recover-shadow.js'
 import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
 import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
 import type { VersionFile } from '../shadow/version-files.js'
 import type { Wreck } from './wreck.js'
 
 /** The last root of a file, and the one before, from its slots and the ends of its commits. */
-export async function lastHeads(wreck: Wreck, { file, path, size, generation }: VersionFile) {
+export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
+  const { file, path, size: fileSize, generation } = versionFile
   const { context, seal } = wreck
   const salt =
-    (await readDataStamp(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, size))
+    (await readDataStamp(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
   const source = { file, path, salt: salt ?? 0 }
   const slots = await RootSlots.read(source)
   const sealed = seal?.generation === generation ? seal.length : 0
+  const size = await endOfFrames(file, slots, sealed)
   const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
 
   const heads: Head[] = slots.heads.filter((head) => head !== undefined)

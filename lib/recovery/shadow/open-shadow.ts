@@ -92,7 +92,7 @@ export async function readShadow(
   try {
     const { store, root, tail, statuses, report } = await recoverShadow(context, located, files)
     const bytesTrimmed = await leaveTail(context, tail)
-    const diskBytes = files.bytes + tail.tornBytes
+    const diskBytes = files.bytes - files.newest.size + (await tail.source.file.size())
     const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
     abandonedReaders.register(store, files)
     return {

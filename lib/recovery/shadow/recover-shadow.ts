@@ -1,4 +1,5 @@
 import type { RecoveryStats } from '../../api/stats.js'
+import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { corrupt, parsing, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
@@ -8,6 +9,7 @@ import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '
 import { damagedStamp, readDataStamp } from '../files/stamp.js'
 import type { Tail } from '../files/tail.js'
 import { progressInSteps } from '../files/progress.js'
+import { sizeLessReserve } from '../files/reserve.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { RootSlots } from './root-slots.js'
@@ -66,8 +68,7 @@ export async function recoverShadow(
   checkBelongs(located, identity)
   const source = { file, path, salt: identity.salt }
   const slots = await RootSlots.read(source)
-  // The size is taken after the slots, which beside a live writer could otherwise be ahead of it.
-  const reader = new FrameReader(source, await file.size())
+  const reader = new FrameReader(source, await endOfFrames(file, slots, sealedLength(located)))
   const { root, ...verified } = await findLastRoot(context, slots, reader, sealedLength(located))
   files.newest.size = verified.tip.end
 
@@ -97,6 +98,11 @@ export async function recoverShadow(
   }
   const tail = { ...verified, source, tornBytes }
   return { storeId: identity.storeId, store, slots, root, tail, statuses, report }
+}
+
+/** It is found after the slots, which beside a live writer could otherwise be ahead of it. */
+export function endOfFrames(file: DiskFile, slots: RootSlots, sealed: number): Promise<number> {
+  return sizeLessReserve(file, Math.max(slots.newest?.tip.end ?? 0, sealed))
 }
 
 /** Whole commits may lie beyond the newer slot: those whose switch a crash prevented or undid. */

@@ -4,7 +4,9 @@ import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './pointer
 /**
  * One state of a store. Every commit ends in its root:
  *
- *     pointer objects | pointer statuses | u48 count | u48 live bytes | u48 used bytes | u32 salt
+ *     pointer objects | pointer statuses | u32 salt | u48 live bytes | u48 used bytes | u48 count
+ *
+ * The count is last since it never gets so high that its last byte could pass for filler.
  */
 export interface Root {
   readonly objects: Pointer | undefined
@@ -20,21 +22,22 @@ export interface Root {
   readonly salt: number
 }
 
-export const ROOT_SIZE = 2 * POINTER_SIZE + 22
-const TOTALS_AT = 2 * POINTER_SIZE
+const SALT_AT = 2 * POINTER_SIZE
+const TOTALS_AT = SALT_AT + 4
+export const ROOT_SIZE = TOTALS_AT + 18
 
 export function emptyRoot(salt: number): Root {
   return { objects: undefined, statuses: undefined, count: 0, liveBytes: 0, usedBytes: 0, salt }
 }
 
 export function writeRoot(bytes: Buffer, at: number, root: Root): void {
-  bytes.fill(0, at, at + TOTALS_AT)
+  bytes.fill(0, at, at + SALT_AT)
   if (root.objects !== undefined) writePointer(bytes, at, root.objects)
   if (root.statuses !== undefined) writePointer(bytes, at + POINTER_SIZE, root.statuses)
-  writeUint48(bytes, at + TOTALS_AT, root.count)
-  writeUint48(bytes, at + TOTALS_AT + 6, root.liveBytes)
-  writeUint48(bytes, at + TOTALS_AT + 12, root.usedBytes)
-  writeUint32(bytes, at + TOTALS_AT + 18, root.salt)
+  writeUint32(bytes, at + SALT_AT, root.salt)
+  writeUint48(bytes, at + TOTALS_AT, root.liveBytes)
+  writeUint48(bytes, at + TOTALS_AT + 6, root.usedBytes)
+  writeUint48(bytes, at + TOTALS_AT + 12, root.count)
 }
 
 /** From the last bytes of a frame or a slot. */
@@ -44,10 +47,10 @@ export function rootAtEndOf(bytes: Buffer): Root {
   return {
     objects: unlessEmpty(readPointer(bytes, at)),
     statuses: unlessEmpty(readPointer(bytes, at + POINTER_SIZE)),
-    count: readUint48(bytes, at + TOTALS_AT),
-    liveBytes: readUint48(bytes, at + TOTALS_AT + 6),
-    usedBytes: readUint48(bytes, at + TOTALS_AT + 12),
-    salt: readUint32(bytes, at + TOTALS_AT + 18),
+    salt: readUint32(bytes, at + SALT_AT),
+    liveBytes: readUint48(bytes, at + TOTALS_AT),
+    usedBytes: readUint48(bytes, at + TOTALS_AT + 6),
+    count: readUint48(bytes, at + TOTALS_AT + 12),
   }
 }
 

@@ -58,9 +58,10 @@ export class ShadowManager implements RecoveryManager {
   }
 
   stats(): DiskStats {
+    const { files, appender } = this.#writer
     return {
-      diskBytes: this.#writer.files.bytes,
-      syncs: this.#writer.appender.syncs,
+      diskBytes: files.bytes + appender.reserve.length,
+      syncs: appender.syncs,
       checkpoints: this.#compaction.completed,
       recovery: this.#report,
     }
@@ -105,7 +106,9 @@ export class ShadowManager implements RecoveryManager {
     // The first sync may be followed by a switch that had failed before.
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
     const isOutdated = writer.tip !== this.#sealed
-    if (isOutdated && writer.isSettled && appender.isWritable) await this.#writer.seal(true)
+    if (!isOutdated || !writer.isSettled || !appender.isWritable) return
+    await appender.reserve.remove().catch(ignore)
+    await this.#writer.seal(true)
   }
 }
 

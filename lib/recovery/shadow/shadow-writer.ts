@@ -142,8 +142,11 @@ export class ShadowWriter {
   }
 
   async startNextFile(): Promise<void> {
-    // Nothing may follow a commit into the next file unless that commit is durable.
-    await this.#syncAll()
+    // Only the newest file may end in a reserve, or in a commit that is not durable.
+    this.appender.checkWritable()
+    await this.appender.reserve.remove()
+    await this.appender.sync()
+    this.appender.checkWritable()
     const { generation, path } = this.files.newest
     const mayBeInstalled = (error: unknown): void => void this.appender.halt(error)
     const next = { storeId: this.#storeId, generation: generation + 1, root: this.root }
