@@ -3,13 +3,13 @@ import type { RecoveryMethod } from '../api/options.js'
 import { ShapeTable } from '../codec/shapes.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import { system } from '../disk/system.js'
-import { ioError, quote } from '../errors.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
-import { isStore } from '../recovery/open-directory.js'
+import { hasStore } from '../recovery/open-directory.js'
 import { mirrorOf } from '../store/locations.js'
 import { contextFor } from '../store/context.js'
-import { copyStore, overviewOf, type Overview } from '../store/overview.js'
+import { copyStore } from '../store/copy-store.js'
+import { overviewOf, type Overview } from '../store/overview.js'
 import { stdoutIsTerminal } from './output.js'
 import { blameArguments, LISTENERS } from './stores.js'
 
@@ -17,13 +17,9 @@ export function overview(directory: string): Promise<Overview> {
   return overviewOf(system, directory, LISTENERS)
 }
 
-/** Whether either copy is there. It changes nothing, and refuses the places that `open` would. */
-export async function hasStore(directory: string, mirror: string | undefined): Promise<boolean> {
+export async function storeExists(directory: string, mirror: string | undefined): Promise<boolean> {
   const context = contextFor(system, directory, new ShapeTable(), LISTENERS)
-  const second = await mirrorOf(context, { mirror }).catch(blameArguments)
-  return isStore(context, second).catch((error: unknown) => {
-    throw ioError(`${quote(directory)} could not be opened`, error)
-  })
+  return hasStore(context, await mirrorOf(context, { mirror }).catch(blameArguments))
 }
 
 export function copy(

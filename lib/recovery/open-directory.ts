@@ -72,7 +72,14 @@ export async function openForReading(
   }
 }
 
-export function isStore(context: RecoveryContext, mirror: string | undefined): Promise<boolean> {
+/** Whether either copy is there. It changes nothing, and refuses the places that `open` would. */
+export function hasStore(context: RecoveryContext, mirror: string | undefined): Promise<boolean> {
+  return isStore(context, mirror).catch((error: unknown) => {
+    throw ioError(`${quote(context.directory)} could not be opened`, error)
+  })
+}
+
+function isStore(context: RecoveryContext, mirror: string | undefined): Promise<boolean> {
   return mirror === undefined ? holdsStore(context) : checkMirror(context, mirror)
 }
 

@@ -6,12 +6,14 @@ import { messageOf } from '../errors.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 import { directoryOf } from './locations.js'
 
+export type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>
+
 /** What the recovery layer needs, from what a user gave. */
 export function contextFor(
   environment: Environment,
   location: unknown,
   shapes: ShapeTable,
-  options: Pick<OpenOptions, 'onWarning' | 'onProgress'>,
+  options: Listeners,
 ): RecoveryContext {
   const onWarning = sheltered(options.onWarning ?? ((warning) => process.emitWarning(warning)))
   const onProgress = options.onProgress && sheltered(options.onProgress)

@@ -1,9 +1,9 @@
 import { checkOpenOptions } from '../../api/check-options.js'
 import { ShapeTable } from '../../codec/shapes.js'
 import type { Environment } from '../../disk/environment.js'
-import { ioError, PactError, quote } from '../../errors.js'
+import { PactError, quote } from '../../errors.js'
 import { holdsLevelDb, isLevelDb } from '../../recovery/directory.js'
-import { isStore } from '../../recovery/open-directory.js'
+import { hasStore } from '../../recovery/open-directory.js'
 import type { RecoveryContext } from '../../recovery/recovery-manager.js'
 import { destroyStore } from '../../recovery/remove-store.js'
 import { BareStore } from '../../store/bare-store.js'
@@ -29,7 +29,7 @@ export async function openLevel(environment: Environment, location: string, opti
   const context = contextOf(environment, location, checked)
   await refuseLevelDb(context)
   if (errorIfExists || !create) {
-    const exists = await hasStore(context, await mirrorOf(context, checked), location)
+    const exists = await hasStore(context, await mirrorOf(context, checked))
     // Programs tell these two by their words, since Level gives them no code.
     if (exists && errorIfExists) {
       throw new PactError('PACT_NOT_A_STORE', `${quote(location)} exists (errorIfExists is true)`)
@@ -54,12 +54,6 @@ export async function checkSound(environment: Environment, location: unknown): P
   if (ok) return
   const advice = `To copy what is left to a new store: npx pactdb salvage ${quote(location)} INTO`
   throw new PactError('PACT_CORRUPT', `${problems[0].message} ${advice}`)
-}
-
-function hasStore(context: RecoveryContext, mirror: string | undefined, location: string) {
-  return isStore(context, mirror).catch((error: unknown) => {
-    throw ioError(`${quote(location)} could not be opened`, error)
-  })
 }
 
 /** Also with a warning, since a program that never calls `open()` is not told why that failed. */

@@ -1,6 +1,6 @@
 import { messageOf } from '../../errors.js'
 import type { WriteFlags } from '../arguments.js'
-import { hasStore } from '../engine.js'
+import { storeExists } from '../engine.js'
 import { exitCodeOf, Failure } from '../failure.js'
 import { hearSignals, unlessAborted } from '../interrupt.js'
 import { flush, report } from '../output.js'
@@ -25,7 +25,7 @@ export async function runImport(
 ): Promise<void> {
   const { mirror } = flags
   const source = await findSource(file, mirror ? [directory, mirror] : [directory], flags)
-  const hadStore = await hasStore(directory, mirror)
+  const hadStore = await storeExists(directory, mirror)
   let loader: Loader | undefined
   try {
     const nextGroup = groupsOf(source, signal)
@@ -46,7 +46,7 @@ export async function runImport(
     })
     await report(flags, { complete: true, ...tally }, describeImport(tally))
   } catch (cause) {
-    const isMade = !hadStore && (await hasStore(directory, mirror).catch(() => false))
+    const isMade = !hadStore && (await storeExists(directory, mirror).catch(() => false))
     const stop: Stop = {
       cause,
       committed: loader?.committed ?? emptyTally(),

@@ -1,9 +1,9 @@
 import type { DirectoryLock } from '../../disk/disk.js'
-import { listIfPresent, withFile } from '../../disk/files.js'
+import { listIfPresent } from '../../disk/files.js'
 import { whileLocked } from '../../disk/locked-disk.js'
 import { codeOf } from '../../errors.js'
 import { dataNames, dataPath, PARTIAL_NAME } from '../../recovery/files/file-names.js'
-import { damagedStamp, readDataStamp } from '../../recovery/files/stamp.js'
+import { damagedStamp, stampOf } from '../../recovery/files/stamp.js'
 import type { RecoveryContext } from '../../recovery/recovery-manager.js'
 import { checkVacant } from '../../recovery/write-copy.js'
 import { inUse } from './failures.js'
@@ -40,8 +40,7 @@ export async function checkFree(context: RecoveryContext): Promise<void> {
 export async function storeIdIn({ disk, directory }: RecoveryContext): Promise<string | undefined> {
   const newest = dataNames(await listIfPresent(disk, directory)).at(-1)
   if (newest === undefined) return undefined
-  const path = dataPath(directory, newest.method, newest.generation)
-  const stamp = await withFile(disk, path, (file) => readDataStamp(file, path, newest.method))
-  if (stamp === undefined) throw damagedStamp(path)
+  const stamp = await stampOf(disk, directory, newest)
+  if (stamp === undefined) throw damagedStamp(dataPath(directory, newest.method, newest.generation))
   return stamp.storeId.toString('hex')
 }

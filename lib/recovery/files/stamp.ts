@@ -1,9 +1,10 @@
 import { crc32 } from 'node:zlib'
 import type { RecoveryMethod } from '../../api/options.js'
 import type { Clock } from '../../base/clock.js'
-import type { DiskFile } from '../../disk/disk.js'
-import { readFully } from '../../disk/files.js'
+import type { Disk, DiskFile } from '../../disk/disk.js'
+import { readFully, withFile } from '../../disk/files.js'
 import { corrupt, PactError, quote } from '../../errors.js'
+import { dataPath, type DataName } from './file-names.js'
 
 // Each file of a store begins with a stamp:
 //
@@ -109,6 +110,12 @@ export async function readDataStamp(
   method: RecoveryMethod,
 ): Promise<(Stamp & Identity) | undefined> {
   return parseDataStamp(await readStart(file, STAMP_SIZE), path, method)
+}
+
+/** The same, of a data file that is not open. */
+export function stampOf(disk: Disk, directory: string, { method, generation }: DataName) {
+  const path = dataPath(directory, method, generation)
+  return withFile(disk, path, (file) => readDataStamp(file, path, method))
 }
 
 export function parseDataStamp(bytes: Buffer, path: string, method: RecoveryMethod) {

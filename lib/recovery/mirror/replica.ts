@@ -1,10 +1,10 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import type { Disk } from '../../disk/disk.js'
-import { listIfPresent, withFile } from '../../disk/files.js'
+import { listIfPresent } from '../../disk/files.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
-import { dataNames, dataPath, LINEAGE_NAME } from '../files/file-names.js'
+import { dataNames, LINEAGE_NAME } from '../files/file-names.js'
 import { readSeal, type Seal } from '../files/seal.js'
-import { readDataStamp } from '../files/stamp.js'
+import { stampOf } from '../files/stamp.js'
 import type { Position, RecoveryContext } from '../recovery-manager.js'
 import { readLineage, type Lineage } from './lineage.js'
 
@@ -35,11 +35,7 @@ export async function readReplica(
   const names = await listIfPresent(disk, directory)
   const data = dataNames(names)
   const newest = data.at(-1)
-  const path = newest && dataPath(directory, newest.method, newest.generation)
-  const stamp =
-    newest && path
-      ? await withFile(disk, path, (file) => readDataStamp(file, path, newest.method))
-      : undefined
+  const stamp = newest && (await stampOf(disk, directory, newest))
 
   const storeId = [stamp, seal, lineage].find((note) => typeof note === 'object')?.storeId
   const ifOwn = <T extends { storeId: Buffer }>(note: T | string): T | undefined =>

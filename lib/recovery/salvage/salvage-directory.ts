@@ -1,12 +1,11 @@
 import type { SalvageResult } from '../../api/salvage.js'
 import type { ValueCodec } from '../../codec/value-codec.js'
-import { withFile } from '../../disk/files.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
 import { dataNames, dataPath, SEAL_NAME, type DataName } from '../files/file-names.js'
 import { readSeal } from '../files/seal.js'
-import { readDataStamp } from '../files/stamp.js'
+import { stampOf } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
@@ -52,7 +51,7 @@ async function examine(context: RecoveryContext, codec: ValueCodec, newest: Data
   const seal = await readSeal(disk, directory)
   if (typeof seal === 'string') return new Wreck(context, codec, undefined)
   const path = dataPath(directory, newest.method, newest.generation)
-  const stamp = await withFile(disk, path, (file) => readDataStamp(file, path, newest.method))
+  const stamp = await stampOf(disk, directory, newest)
   const isForeign = seal.method !== newest.method || stamp?.storeId.equals(seal.storeId) === false
   const wreck = new Wreck(context, codec, isForeign ? undefined : seal)
   if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {
