@@ -231,3 +231,12 @@ t.test('head starts that fail do not put off the rounds', async (t) => {
   t.equal(db.stats().checkpoints, 4)
   t.match(warnings[0], { code: 'PACT_CHECKPOINT_FAILED' })
 })
+
+t.test('a sync that fails at once is not blamed on a head start', async (t) => {
+  const { db, disk, warnings, commit, write, sync } = await inMidHeadStart(t)
+  for (const held of [write, sync]) held.open()
+  t.equal(await commit, 'ok')
+  disk.fail('sync', 'EIO')
+  t.equal(await outcome(putAll(db, scattered(1000))), 'PACT_OUTCOME_UNKNOWN')
+  t.strictSame(warnings, [])
+})

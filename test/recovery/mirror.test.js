@@ -401,6 +401,24 @@ t.test('a reader says if a copy is lost or damaged', async (t) => {
   }
 })
 
+t.test('a reader takes no checkpoint of a live writer for damage', async (t) => {
+  const [directory, mirror] = await closedPair(t)
+  const { db } = await openIn(t, directory, { mirror })
+  for (let [moment, hasFired] = [0, true]; hasFired; moment++) {
+    const disk = new FaultyDisk()
+    let calls = 0
+    disk.intercept = async (_, proceed) => {
+      if (calls++ === moment) await db.checkpoint()
+      return proceed()
+    }
+    const reader = await openIn(t, directory, { mirror, readOnly: true }, disk.open)
+    hasFired = calls > moment
+    calls = Infinity
+    assert.deepEqual([contents(reader.db), reader.warnings], [DATA, []])
+    await reader.db.close()
+  }
+})
+
 t.test('a torn tail in either copy is trimmed', async (t) => {
   for (const torn of [0, 1]) {
     const pair = await closedPair(t)

@@ -1,6 +1,9 @@
-import { appendFileSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
+import { readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs'
 import { open, salvage, verify } from 'pactdb'
 import t from 'tap'
+import { systemClock } from '../../dist/base/clock.js'
+import { nodeDisk } from '../../dist/disk/node-disk.js'
+import { salvageStore } from '../../dist/store/salvage.js'
 import { pactdb } from '../cli/support.js'
 import {
   FaultyDisk,
@@ -47,7 +50,7 @@ function framesIn(directory) {
   // Filler reads as a length beyond the end.
   for (
     let at = METHOD === 'log' ? 64 : FRAMES_START;
-    lengthAt(at) < file.length;
+    lengthAt(at) <= file.length;
     at += lengthAt(at)
   )
     frames.push({ at, length: lengthAt(at), previous: file.readUInt32LE(at + 12) })
@@ -99,67 +102,115 @@ t.test('nor in a mirror', async (t) => {
   t.strictSame(readFileSync(newestFile(copies[1])), readFileSync(newestFile(copies[0])))
 })
 
-/** Sectors of the newest file cannot be read, until they are written or cut off. */
-function withBadSectors(directory, offset, { count = 1, goodReads = 0 } = {}) {
+/** One sector of the newest file cannot be read, until it is cut off. */
+function withBadSector(directory, offset) {
   const [disk, file] = [new FaultyDisk(), newestFile(directory)]
   const start = offset - (offset % 4096)
-  let isBad = true
-  disk.intercept = ({ method, path, args: [bytes, position] }, proceed) => {
-    if (path !== file || !['read', 'write'].includes(method)) return proceed()
-    if (position >= start + count * 4096 || position + bytes.length <= start) return proceed()
-    if (method === 'write' || sizeOf(directory) <= start) isBad = false
-    return isBad && goodReads-- <= 0 ? Promise.reject(systemError('EIO')) : proceed()
+  disk.intercept = ({ method, path, args: [into, position] }, proceed) => {
+    const isRead = method === 'read' && path === file && sizeOf(directory) > start
+    const isBad = isRead && position < start + 4096 && position + into.length > start
+    return isBad ? Promise.reject(systemError('EIO')) : proceed()
   }
   return disk.open
 }
 
-t.test('a bad sector at the last commit or in the reserve does not stop a pair', async (t) => {
+/** Its reserve has many sectors, and the sector in which its last commit ends has room for more. */
+async function pairWithRoom(t) {
   const mirror = newDirectory()
-  const { directory } = await withReserve(t, { mirror })
-  const end = endOf(lastFrame(directory))
-  for (const offset of [end - 1, end + 100_000, sizeOf(directory) - 1]) {
+  const store = await withReserve(t, { mirror })
+  const end = () => endOf(lastFrame(store.directory))
+  while (sizeOf(store.directory) - end() < 100_000 || end() % 4096 > 1000)
+    await store.db.put('more', 1)
+  return { ...store, mirror, end: end(), objects: contents(store.db) }
+}
+
+t.test('a bad sector in a reserve does not stop a pair, and is reported', async (t) => {
+  const { directory, mirror, end, objects } = await pairWithRoom(t)
+  for (const offset of [end + 4096, sizeOf(directory) - 1]) {
     for (const harmed of [0, 1]) {
       const copies = [directory, mirror].map(crashImage)
-      const opener = withBadSectors(copies[harmed], offset)
+      const opener = withBadSector(copies[harmed], offset)
       for (const readOnly of [true, false]) {
-        const { db } = await openIn(t, copies[0], { mirror: copies[1], readOnly }, opener)
-        t.strictSame(contents(db), OBJECTS)
+        const { db, warnings } = await openIn(t, copies[0], { mirror: copies[1], readOnly }, opener)
+        const code = readOnly ? 'PACT_MIRROR_DAMAGED' : 'PACT_MIRROR_REPAIRED'
+        t.strictSame([contents(db), warnings.map(({ code }) => code)], [objects, [code]])
         await db.close()
       }
-      t.strictSame(contents((await openIn(t, copies[harmed], {}, opener)).db), OBJECTS)
+      t.strictSame(contents((await openIn(t, copies[harmed], {}, opener)).db), objects)
     }
   }
 })
 
-t.test('a bad sector is not taken for filler if it may hide a commit', async (t) => {
-  const mirror = newDirectory()
-  const { db, directory } = await withReserve(t, { mirror })
-  const [stale, end] = [crashImage(mirror), endOf(lastFrame(directory))]
-  const refuses = async (original, options, fault) => {
-    const copy = crashImage(original)
-    await t.rejects(withBadSectors(copy, end, fault)(copy, options), { code: 'PACT_IO' })
-    t.ok(readFileSync(newestFile(copy)).equals(readFileSync(newestFile(original))))
+t.test('a bad sector that may hide a commit is not taken for filler', async (t) => {
+  const { db, directory, mirror, end } = await pairWithRoom(t)
+  const stale = crashImage(mirror)
+  const start = readFileSync(newestFile(directory)).subarray(0, FRAMES_START)
+  const refuses = async (offset, options) => {
+    // With the slots as they were, nothing but the bad sector tells of the commit.
+    const copy = damaged(directory, (bytes) => start.copy(bytes))
+    const before = readFileSync(newestFile(copy))
+    await t.rejects(withBadSector(copy, offset)(copy, options), { code: 'PACT_IO' })
+    t.ok(readFileSync(newestFile(copy)).equals(before))
   }
-  await refuses(directory, {})
+  await refuses(end + 4096, {})
+  await db.put('only here', 1)
+  await refuses(end, { mirror: crashImage(stale) })
+  if (METHOD === 'shadow') return
 
-  const ranAlone = crashImage(directory)
-  await (await openIn(t, ranAlone)).db.put('only here', 1)
-  appendFileSync(newestFile(ranAlone), Buffer.alloc(sizeOf(stale) - sizeOf(ranAlone), FILLER))
-  // The sector may fail only once the copies have been ranked.
-  for (let goodReads = 0; goodReads < 8; goodReads++) {
-    const copy = crashImage(ranAlone)
-    const opener = withBadSectors(copy, end, { goodReads })
-    await openIn(t, copy, { mirror: crashImage(stale) }, opener).then(
-      ({ db }) => t.ok(db.has('only here')),
-      ({ code }) => t.equal(code, 'PACT_IO'),
-    )
-  }
-
-  await db.put('only here', 'x'.repeat(10_000))
-  await refuses(directory, { mirror: stale })
-  await db.put('only here', 'x'.repeat(300_000))
-  await refuses(directory, { mirror: stale }, { count: Infinity })
+  // Here all that can be read of the last commit, after its start, looks like filler.
+  await db.put('only here', Buffer.alloc(20_000, FILLER))
+  await refuses(endOf(lastFrame(directory)) - 1, { mirror: crashImage(stale) })
+  // And here the commit begins with the bad sector.
+  const size = () => endOf(lastFrame(directory))
+  const before = size()
+  await db.put('pad', 'x'.repeat(1000))
+  const overhead = size() - before - 1000
+  await db.put('pad', 'x'.repeat(8192 - ((size() + overhead) % 4096)))
+  const [aligned, boundary] = [crashImage(mirror), size()]
+  t.equal(boundary % 4096, 0)
+  await db.put('only here', 2)
+  await refuses(boundary, { mirror: aligned })
 })
+
+t.test('a refused commit that ends as filler does has not landed', async (t) => {
+  const { db, disk, directory } = await faultyStore(t)
+  await putEach(db)
+  disk.intercept = ({ method, args: [bytes] }, proceed) => {
+    if (method !== 'write') return proceed()
+    // A frame of pages may end in any byte.
+    bytes[bytes.length - 1] = FILLER
+    return Promise.reject(systemError('ENOSPC'))
+  }
+  await t.rejects(db.put('refused', 1), { code: 'PACT_IO' })
+  disk.intercept = (_, proceed) => proceed()
+  await db.put('later', 1)
+  t.strictSame(contents((await afterCrash(t, directory)).db), { ...OBJECTS, later: 1 })
+})
+
+for (const makeStore of [newStore, withReserve])
+  t.test(`salvage beside a writer reports no loss: ${makeStore.name}`, async (t) => {
+    const { db, directory } = await makeStore(t)
+    await db.put('first', 1)
+    for (let [moment, hasFired] = [0, true]; hasFired; moment++) {
+      const disk = new FaultyDisk()
+      let calls = 0
+      hasFired = false
+      disk.intercept = async ({ method, path, args: [into, position] }, proceed) => {
+        if (!path.startsWith(directory) || calls++ !== moment) return proceed()
+        hasFired = true
+        const halfway = endOf(lastFrame(directory)) + 30
+        for (let i = 0; i < 2; i++) await db.put('later', moment)
+        const result = await proceed()
+        // The read was overtaken, and saw only the start of those commits.
+        if (method === 'read')
+          into.fill(FILLER, Math.min(Math.max(halfway - position, 0), into.length))
+        return result
+      }
+      const environment = { disk: disk.wrap(nodeDisk), clock: systemClock }
+      const { lost, consistent } = await salvageStore(environment, directory, newDirectory())
+      t.strictSame([lost, consistent], [[], true])
+    }
+  })
 
 t.test('commits that land while a reader compares the copies are no damage', async (t) => {
   const mirror = newDirectory()

@@ -88,11 +88,16 @@ export class FrameWriter implements FramedFile {
   }
 }
 
-/** The file's size does not tell, since it may have a reserve. */
-function mayHaveLanded(file: DiskFile, frame: Buffer, position: number): Promise<boolean> {
-  const last = Buffer.alloc(1)
-  return readFully(file, last, position + frame.length - 1).then(
-    (read) => read === 1 && last[0] === frame.at(-1),
-    () => true,
-  )
+/** The file's size does not tell, since it may have a reserve. Its two ends do. */
+async function mayHaveLanded(file: DiskFile, frame: Buffer, position: number): Promise<boolean> {
+  const hasPart = async (start: number, length: number): Promise<boolean> => {
+    const found = Buffer.alloc(length)
+    const read = await readFully(file, found, position + start)
+    return read === length && found.equals(frame.subarray(start, start + length))
+  }
+  try {
+    return (await hasPart(0, FRAME_HEADER)) && (await hasPart(frame.length - 1, 1))
+  } catch {
+    return true
+  }
 }

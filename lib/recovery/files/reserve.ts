@@ -4,6 +4,7 @@ import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import { forgivingFile } from '../../disk/forgiving-disk.js'
 import type { FrameWriter } from './frame-writer.js'
+import { FRAME_HEADER } from './frame.js'
 
 // A sync that lengthens a file must also save its length and its new blocks, which takes half as
 // long again. So a file with many small commits is given filler ahead, which they overwrite.
@@ -85,10 +86,15 @@ export async function sizeLessReserve(file: DiskFile, knownSynced: number): Prom
   return size
 }
 
-/** The same, but a sector that cannot be read is taken for filler. */
-export async function guessSizeLessReserve(file: DiskFile, knownSynced: number) {
-  let isGuess = false
-  const forgiving = forgivingFile(file, () => (isGuess = true), FILLER)
-  const size = await sizeLessReserve(forgiving, knownSynced)
-  return { size, isGuess }
+/** A tail that has changed since it was found to end at `size` was a live writer's write. */
+export async function hasEndMoved(file: DiskFile, size: number): Promise<boolean> {
+  return (await sizeLessReserve(file, size)) !== size
+}
+
+/** Whether filler can be read from `end` on, and only beyond that sectors that cannot be read. */
+export async function isReserveFrom(file: DiskFile, end: number): Promise<boolean> {
+  const header = Buffer.alloc(FRAME_HEADER)
+  await readFully(forgivingFile(file, ignore), header, end)
+  if (header.some((byte) => byte !== FILLER)) return false
+  return !(await hasEndMoved(forgivingFile(file, ignore, FILLER), end))
 }

@@ -2,7 +2,7 @@ import { copyRange } from '../../disk/files.js'
 import { quote, codeOf } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FramedFile } from './framed-file.js'
-import { sizeLessReserve } from './reserve.js'
+import { hasEndMoved } from './reserve.js'
 import type { VerifiedEnd } from './verified-end.js'
 
 /** The end of the newest data file, as recovery found it. */
@@ -48,9 +48,7 @@ export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<n
       if (!READERS_CANNOT_SYNC.has(codeOf(error))) throw error
     })
   }
-  // A tail that has grown meanwhile was a write under way.
-  const end = tip.end + tornBytes
-  if (tornBytes === 0 || (await sizeLessReserve(source.file, end)) !== end) return 0
+  if (tornBytes === 0 || (await hasEndMoved(source.file, tip.end + tornBytes))) return 0
   warnOfTail(context, tail, 'ignored')
   return tornBytes
 }

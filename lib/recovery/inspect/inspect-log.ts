@@ -6,7 +6,7 @@ import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames } from '../files/frame-search.js'
 import { FrameKind, tipAfter, type Tip } from '../files/frame.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
-import { sizeLessReserve } from '../files/reserve.js'
+import { hasEndMoved } from '../files/reserve.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import { follows } from '../files/verified-end.js'
 import { sizeUpLog, type UncheckedLog } from '../log/unchecked-log.js'
@@ -59,8 +59,7 @@ async function* inspectFrames(
     const offset = isGap(found) ? found.start : found.position
     if (isGap(found) || (last !== undefined && !follows(found.header, last))) {
       if (offset >= knownSynced && !(await scout.attestsBeyond(offset))) {
-        // A tail that has changed meanwhile was a write under way.
-        if ((await sizeLessReserve(file, size)) !== size) return
+        if (await hasEndMoved(file, size)) return
         yield { kind: 'torn-tail', file: path, offset, bytes: size - offset }
         return
       }

@@ -5,6 +5,7 @@ import { dataPath } from '../files/file-names.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
+import { hasEndMoved } from '../files/reserve.js'
 import { readDataStamp } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { checkVersionFiles } from '../shadow/check-files.js'
@@ -58,8 +59,7 @@ async function inspectRoots(
   const findings = files.current.map(({ path, size }): Finding => {
     return { kind: 'file', file: path, method: 'shadow', bytes: size }
   })
-  const findEnd = () => endOfFrames(file, slots, sealedLength(located))
-  const size = (files.newest.size = await findEnd())
+  const size = (files.newest.size = await endOfFrames(file, slots, sealedLength(located)))
 
   const flaws: Finding[] = []
   let current = slots.newest
@@ -69,8 +69,7 @@ async function inspectRoots(
     const { end } = last.tip
     if (end !== current?.tip.end) current = last
     files.newest.size = end
-    // A tail that has changed meanwhile was a write under way.
-    if (end < size && (await findEnd()) === size) {
+    if (end < size && !(await hasEndMoved(file, size))) {
       flaws.push({ kind: 'torn-tail', file: path, offset: end, bytes: size - end })
     }
     // A crash may tear the older slot, but not in a store that was closed.

@@ -6,7 +6,7 @@ import { dataPath } from '../files/file-names.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
-import { guessSizeLessReserve } from '../files/reserve.js'
+import { isReserveFrom, sizeLessReserve } from '../files/reserve.js'
 import {
   damagedStamp,
   parseDataStamp,
@@ -16,7 +16,6 @@ import {
 } from '../files/stamp.js'
 import { FRAMES_START } from '../shadow/root-slots.js'
 import type { Kinship } from './kinship.js'
-import { isSameLineage } from './lineage.js'
 import type { Replica } from './replica.js'
 import { TwinReader, type Span, type Twin } from './twin-reader.js'
 
@@ -34,6 +33,8 @@ export interface FileRepair {
   readonly length: number
   /** It is longer than that, and must not be. */
   readonly mustCut: boolean
+  /** Some of what is to be cut cannot be read. */
+  readonly hasBadReserve: boolean
 }
 
 export interface Plan {
@@ -55,7 +56,7 @@ export class FilePair {
   readonly reader: TwinReader
   readonly #kinship: Kinship
   readonly #method: RecoveryMethod
-  #unreadableAtEnd: Replica | undefined
+  #withBadReserve: Replica | undefined
 
   private constructor(kinship: Kinship, method: RecoveryMethod, id: Identity, copies: FileCopy[]) {
     this.identity = id
@@ -111,22 +112,21 @@ export class FilePair {
   }
 
   /**
-   * A live writer fills a reserve under a reader's eyes, so no frame is looked for there.
-   * An end that cannot be read counts as reserve only if the other copy has had every commit too.
+   * A live writer fills a reserve under a reader's eyes, so no frame is looked for there. A copy
+   * whose end cannot be read must show that its frames stop where the other's do: that may be stale.
    */
   async leaveOutReserves(knownSynced: number): Promise<void> {
-    const { copies } = this
-    const ends = []
-    for (const { file } of copies) ends.push(await guessSizeLessReserve(file, knownSynced))
-    const wereInStep =
-      copies.length === 2 &&
-      copies[0].reader.size === copies[1].reader.size &&
-      isSameLineage(copies[0].replica.lineage, copies[1].replica.lineage)
-    const mayGuess = wereInStep && ends.some(({ isGuess }) => !isGuess)
-    for (const [i, { size, isGuess }] of ends.entries()) {
-      if (isGuess && !mayGuess) continue
-      copies[i].reader.size = size
-      if (isGuess) this.#unreadableAtEnd = copies[i].replica
+    const sizes: (number | undefined)[] = []
+    for (const { file } of this.copies) {
+      sizes.push(await sizeLessReserve(file, knownSynced).catch(() => undefined))
+    }
+    for (const [i, { file, reader, replica }] of this.copies.entries()) {
+      const [own, other] = [sizes[i], sizes.at(1 - i)]
+      if (own !== undefined) reader.size = own
+      else if (other !== undefined && (await isReserveFrom(file, other))) {
+        reader.size = other
+        this.#withBadReserve = replica
+      }
     }
   }
 
@@ -158,6 +158,7 @@ export class FilePair {
         .filter((span) => span.start < span.end)
       // Recovery reports the first copy's torn tail.
       const isLeftToRecovery = role === 'newest' && replica === pair[0]
+      const hasBadReserve = replica === this.#withBadReserve
       const repair = {
         replica,
         ...(replica === pair[0] ? { path, source: twinPath } : { path: twinPath, source: path }),
@@ -165,7 +166,8 @@ export class FilePair {
         spans,
         start: size >= start.length && copy?.start.equals(start) ? undefined : start,
         length,
-        mustCut: (size > length && !isLeftToRecovery) || replica === this.#unreadableAtEnd,
+        mustCut: (size > length && !isLeftToRecovery) || hasBadReserve,
+        hasBadReserve,
       }
       if (repair.spans.length > 0 || repair.start || repair.mustCut) repairs.push(repair)
     }

@@ -11,7 +11,7 @@ import { checkRelated, Kinship, type Pair } from './kinship.js'
 import { checkLineage, newLineage, withNewTerm, writeLineage } from './lineage.js'
 import { planRepairs } from './plan.js'
 import { repair } from './repair.js'
-import { readReplica, type Replica } from './replica.js'
+import { hasMovedOn, readReplica, type Replica } from './replica.js'
 
 /** Throws unless `mirror` may serve as one. Resolves with whether either directory has a store. */
 export async function checkMirror(context: RecoveryContext, mirror: string): Promise<boolean> {
@@ -55,11 +55,13 @@ export async function chooseCopy(
     throw new PactError('PACT_CORRUPT', message)
   }
   // Beside a live writer, either copy may lack one stretch at the very end for a moment.
-  const isLasting = ({ spans, length }: FileRepair): boolean =>
+  const isLasting = ({ spans, length, hasBadReserve }: FileRepair): boolean =>
+    hasBadReserve ||
     spans.some(
       ({ end }, i) => end < (spans.at(i + 1)?.start ?? length) || end === chosen.seal?.length,
     )
-  if (other.newest === 0 || needs(other).some(isLasting)) {
+  const seemsHarmed = other.newest === 0 || needs(other).some(isLasting)
+  if (seemsHarmed && !(await hasMovedOn(other))) {
     context.warn(
       'PACT_MIRROR_DAMAGED',
       `The copy in ${otherName} needs repair. ${chosenName} served.`,

@@ -38,9 +38,8 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
   let done = 0
   for (const step of steps) {
     await repairFile(step)
-    if (bytesOf(step) === 0) continue
-    mended.get(step.replica)?.push(quote(step.path))
-    pair[0].context.progress('repair', (done += bytesOf(step)), total)
+    if (bytesOf(step) > 0 || step.hasBadReserve) mended.get(step.replica)?.push(quote(step.path))
+    if (bytesOf(step) > 0) pair[0].context.progress('repair', (done += bytesOf(step)), total)
   }
 
   const seal = furthestSeal(pair.flatMap((replica) => replica.seal ?? []))

@@ -61,3 +61,9 @@ export function claimsOf({ newest, seal, lineage }: Replica): Position[] {
     ...(lineage?.terms.slice(-1).map(({ start }) => start) ?? []),
   ]
 }
+
+/** Whether a live writer has given it a newer file since it was read. */
+export async function hasMovedOn({ context, newest }: Replica): Promise<boolean> {
+  const names = await listIfPresent(context.disk, context.directory)
+  return dataNames(names).some(({ generation }) => generation > newest)
+}

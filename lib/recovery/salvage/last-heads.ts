@@ -1,6 +1,7 @@
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
+import { hasEndMoved } from '../files/reserve.js'
 import { readDataStamp } from '../files/stamp.js'
 import { surveyFrames } from '../files/survey-frames.js'
 import { endOfFrames } from '../shadow/recover-shadow.js'
@@ -18,7 +19,7 @@ export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
   const source = { file, path, salt: salt ?? 0 }
   const slots = await RootSlots.read(source)
   const sealed = seal?.generation === generation ? seal.length : 0
-  const size = await endOfFrames(file, slots, sealed)
+  const size = (versionFile.size = await endOfFrames(file, slots, sealed))
   const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
 
   const heads: Head[] = slots.heads.filter((head) => head !== undefined)
@@ -37,7 +38,7 @@ export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
   const usable = heads.filter(({ tip }) => tip.end <= Math.max(tornAt, attested))
   const [last, ...earlier] = usable.sort((a, b) => b.tip.end - a.tip.end)
   const end = usable.length === 0 ? 0 : last.tip.end
-  if (end < Math.max(size, attested)) {
+  if (end < attested || (end < size && !(await hasEndMoved(file, size)))) {
     const cause = end < attested ? 'damaged or missing' : 'unfinished, or damaged'
     wreck.noteLoss(`the last commits are ${cause}.`, { file: path, offset: end })
   }

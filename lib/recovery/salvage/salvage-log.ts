@@ -8,6 +8,7 @@ import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { hasEndMoved } from '../files/reserve.js'
 import { STAMP_SIZE } from '../files/stamp.js'
 import { surveyFrames } from '../files/survey-frames.js'
 import { unlessMalformed } from '../inspect/malformed.js'
@@ -46,7 +47,7 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
 
     reader.size = tornAt
     const { objects, inDoubt, memos } = await replayFrames(wreck, reader, header, attested)
-    if (tornAt < size) {
+    if (tornAt < size && !(await hasEndMoved(file, size))) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       wreck.noteLoss(message, { file: path, offset: tornAt })
     }

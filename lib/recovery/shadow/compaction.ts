@@ -81,7 +81,7 @@ export class Compaction {
   async takeHeadStart(commitBytes: number): Promise<void> {
     const writer = this.#writer
     if (this.#isRunning || this.#hasHeadStartFailed || this.#isPutOff()) return
-    if (this.#room() > SHARE * writer.files.bytes) return
+    if (!writer.appender.isWritable || this.#room() > SHARE * writer.files.bytes) return
     const last = this.#endOfOldestShare()
     if (last < writer.oldestNeeded || last === writer.files.newest.generation) return
     try {
