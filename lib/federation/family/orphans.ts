@@ -39,10 +39,13 @@ export class Orphans {
     }
   }
 
-  /** A provisional commit may yet count, and so may all of a family that has voted here. */
+  /**
+   * A provisional commit may yet count, and so may all of a family that has voted here. A victim's
+   * work is left for its coordinator to end, which would otherwise find it lost and not try again.
+   */
   status({ family, ids }: Request<'getStatus'>, asker: string): Reply<'getStatus'> {
     const ending = this.#families.endings.get(family)
-    if (ending !== undefined && hasVoted(ending)) return { ended: [] }
+    if (ending !== undefined && (hasVoted(ending) || ending.how === 'victim')) return { ended: [] }
     return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id), asker)) }
   }
 

@@ -116,6 +116,8 @@ for (const [title, lose, message] of [
 withEtcd('after a wipe with nothing in doubt, writes fail and lock nothing', 'xy', async (t, c) => {
   await c.x.transact(writeEverywhere('xy'))
   await c.settle()
+  // Until y has made its first sweep, it too would find its record gone.
+  await c.clock.sleep(TIMEOUT)
   c.etcd.wipe()
   for (const message of [/did not commit/, /wiped or restored/]) {
     const error = { code: 'PACT_UNREACHABLE', message }

@@ -3,7 +3,7 @@ import { SCHEMES } from '../../support/schemes.js'
 import { RUNS, SEED } from '../../support/seeds.js'
 import { TIMEOUT } from './cluster.js'
 import { call } from './in-child.js'
-import { add, sent, story } from './stories.js'
+import { add, callAt, sent, story } from './stories.js'
 import { claimsAfterWriteSkew } from './write-skew.js'
 
 const HOUR = 3_600_000
@@ -66,6 +66,29 @@ for (const deadlock of ['wound-wait', 'wait-die', 'timeout']) {
     () => ({ scheme: { deadlock }, lockTimeout: TIMEOUT }),
   )
 }
+
+story(
+  "a victim's work at a third node is not reported as lost before the conflict is",
+  'xyz',
+  async (t, { x, y, z, network, clock }) => {
+    let tries = 0
+    network.intercept = ({ from, to, body }) => {
+      if (tries > 1) return undefined
+      if (tries === 1 && from === 'x' && to === 'y') return TIMEOUT / 2
+      return body?.operation?.kind === 'inherit' ? TIMEOUT / 3 : undefined
+    }
+    const told = await y.transact(async (tx) => {
+      await callAt(tx, 'x', async (there) => {
+        await add(there.at('z'), 'k', (await there.get('by')) ?? 1)
+      })
+      if (++tries > 1) return
+      await x.db.put('by', 5)
+      await clock.sleep(TIMEOUT)
+    })
+    t.strictSame([told, tries, z.db.get('k')], [{ value: undefined }, 2, 5])
+  },
+  () => ({ scheme: SCHEMES.optimistic }),
+)
 
 async function triesOfIncrement(machine, node) {
   let tries = 0
