@@ -1,6 +1,6 @@
 import { messageOf, quote } from '../../errors.js'
 import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
-import { hasVoted, type Families } from '../family/families.js'
+import type { Families } from '../family/families.js'
 import { mayPrepare, type Family, type Member } from '../family/member.js'
 import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
@@ -53,7 +53,7 @@ export class Participant {
     if (admitted === undefined) return vote()
     return admitted.then(vote, (reason: unknown) => {
       this.#families.member(id)?.fail(reason)
-      return packVote({ outcome: 'no', reason })
+      return packVote(this.#leaveWith(id, { outcome: 'no', reason }))
     })
   }
 
@@ -66,8 +66,8 @@ export class Participant {
     const root = this.#families.member(family)
     if (!(root instanceof StandIn)) {
       const ending = this.#families.endings.get(family)
-      const hasRead = ending?.how === 'read-only' && ending.stamp === stamp
-      return hasRead ? { outcome: 'read-only' } : this.#families.lossOfFamily(family)
+      const vote = ending?.stamp === stamp ? ending.vote : undefined
+      return vote ?? this.#families.lossOfFamily(family)
     }
     const loss = root.family.stamp === stamp ? root.inheritAll(claim) : LOST
     if (loss === undefined) {
@@ -123,7 +123,7 @@ export class Participant {
     const root = this.#families.member(family)
     if (root instanceof StandIn && root.family.stamp === stamp) root.fail(lostWork(this.#site.name))
     const ending = this.#families.endings.get(family)
-    const hasNotVoted = ending !== undefined && !hasVoted(ending)
+    const hasNotVoted = ending !== undefined && ending.how !== 'voted'
     return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
   }
 
@@ -151,12 +151,14 @@ export class Participant {
     }
 
     try {
-      if (!(await allEnded(votes)).includes('yes')) return this.#leaveEarly(doubt)
-      return { outcome: 'yes', voter: doubt.voter, participants: [...doubt.participants] }
+      if ((await allEnded(votes)).includes('yes'))
+        return { outcome: 'yes', voter: doubt.voter, participants: [...doubt.participants] }
+      this.#doubts.remove(doubt)
+      return this.#leaveWith(family.id, { outcome: 'read-only' })
     } catch (error) {
       void this.#doubts.finish(doubt, 'aborted')
-      if (isConflict(error)) return { outcome: 'victim', id: family.id }
-      return { outcome: 'no', reason: error }
+      if (isConflict(error)) return this.#leaveWith(family.id, { outcome: 'victim', id: family.id })
+      return this.#leaveWith(family.id, { outcome: 'no', reason: error })
     } finally {
       doubt.isBusy = false
       doubt.dueAt = this.#site.pulse.ticks + TICKS_BEFORE_ASKING
@@ -189,11 +191,10 @@ export class Participant {
     }
   }
 
-  #leaveEarly(doubt: Doubt): Vote {
-    this.#doubts.remove(doubt)
-    const ending = this.#families.endings.get(doubt.family)
-    if (ending !== undefined) ending.how = 'read-only'
-    return { outcome: 'read-only' }
+  #leaveWith(id: string, vote: Vote): Vote {
+    const ending = this.#families.endings.get(id)
+    if (ending !== undefined) ending.vote = packVote(vote)
+    return vote
   }
 }
 

@@ -11,6 +11,7 @@ import {
   type Reply,
   type Request,
   type SentError,
+  type SentVote,
   type Step,
   type Terms,
 } from '../messages/protocol.js'
@@ -26,13 +27,11 @@ const ENDINGS_KEPT = 1024
 interface Ending {
   readonly stamp: string | undefined
   /** If it was `'given up'` for a silent home, the family may come again, with a new stamp. */
-  how: 'victim' | 'aborted' | 'given up' | 'voted' | 'read-only'
+  how: 'victim' | 'aborted' | 'given up' | 'voted'
   /** Why it was aborted here, which its home may not know. */
   readonly error?: SentError | undefined
-}
-
-export function hasVoted({ how }: Ending): boolean {
-  return how === 'voted' || how === 'read-only'
+  /** Any but a Yes, which its doubt keeps. The vote may be lost, and asked for again. */
+  vote?: SentVote
 }
 
 /** The families that are active at this node, and some that lately were. */

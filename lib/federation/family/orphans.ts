@@ -1,7 +1,7 @@
 import { abandoned, orphaned } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import type { Site } from '../site.js'
-import { hasVoted, type Families } from './families.js'
+import type { Families } from './families.js'
 import type { Family, Member } from './member.js'
 
 const TICKS_BETWEEN_CHECKS = 3
@@ -44,8 +44,8 @@ export class Orphans {
    * work is left for its coordinator to end, which would otherwise find it lost and not try again.
    */
   status({ family, ids }: Request<'getStatus'>, asker: string): Reply<'getStatus'> {
-    const ending = this.#families.endings.get(family)
-    if (ending !== undefined && (hasVoted(ending) || ending.how === 'victim')) return { ended: [] }
+    const how = this.#families.endings.get(family)?.how
+    if (how === 'voted' || how === 'victim') return { ended: [] }
     return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id), asker)) }
   }
 

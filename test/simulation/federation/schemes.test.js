@@ -90,6 +90,48 @@ story(
   () => ({ scheme: SCHEMES.optimistic }),
 )
 
+function dropFirstVote({ network }) {
+  let votes = 0
+  network.intercept = ({ kind }) => (kind === 'vote' && ++votes === 1 ? 'drop' : undefined)
+}
+
+story(
+  "a participant's conflict at the vote is told again if that vote is lost",
+  'xy',
+  async (t, cluster) => {
+    const { extra } = cluster.y.life
+    dropFirstVote(cluster)
+    const rival = extra.begin()
+    let tries = 0
+    const told = await cluster.x.transact(async (tx) => {
+      if (++tries === 2) await extra.commitPrepared('rival')
+      await callAt(tx, 'y', async (there) => add(await there.use('extra'), 'k', 1))
+      if (tries > 1) return
+      await rival.put('k', 5)
+      await rival.prepare('rival')
+    })
+    t.strictSame([told, tries, extra.get('k')], [{ value: undefined }, 2, 6])
+  },
+  () => ({ scheme: SCHEMES.optimistic, hasExtra: true }),
+)
+
+story(
+  "a participant's reason for a No is told again if that vote is lost",
+  'xy',
+  async (t, cluster) => {
+    cluster.y.life.extra.begin = () => ({
+      prepare: () => Promise.reject(new Error('out of stock')),
+      abort: async () => undefined,
+    })
+    dropFirstVote(cluster)
+    const told = await cluster.x.transact((tx) =>
+      callAt(tx, 'y', async (there) => void (await there.use('extra'))),
+    )
+    t.match(told, { error: { code: 'PACT_ABORTED', message: /out of stock/ } })
+  },
+  () => ({ hasExtra: true }),
+)
+
 async function triesOfIncrement(machine, node) {
   let tries = 0
   await machine.transact((tx) => (tries++, add(tx.at(node), 'k', 1)))
