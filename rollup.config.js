@@ -11,12 +11,29 @@ const modules = readdirSync('dist', { recursive: true })
   .sort()
   .map((file) => resolve('dist', file))
 
-/** For each module, the names that it exports. In the engine each ends in the module's number. */
+/** For each module, the names that it exports. */
 const exportsOf = []
 
-function reexport(from, to, names) {
-  const path = `./${relative(dirname(from), to).replaceAll(sep, '/')}`.replace('./../', '../')
-  return `export { ${names.join(', ')} } from '${path}'\n`
+function pathBetween(from, to) {
+  return `./${relative(dirname(from), to).replaceAll(sep, '/')}`.replace('./../', '../')
+}
+
+// V8 cannot fold or inline as freely what a module exports. So the engine exports only a copy of
+// each module's names, and its own code keeps to the originals.
+function engineEntry(module, i) {
+  const imports = exportsOf[i].map((name) => `${name} as ${name}$${i}`)
+  const fields = exportsOf[i].map((name) => `${name}: ${name}$${i}`)
+  return (
+    `import { ${imports.join(', ')} } from '${pathBetween(ENGINE, module)}'\n` +
+    `export const module${i} = () => ({ ${fields.join(', ')} })\n`
+  )
+}
+
+function stub(module, i) {
+  return (
+    `import { module${i} } from '${pathBetween(module, ENGINE)}'\n` +
+    `export const { ${exportsOf[i].join(', ')} } = module${i}()\n`
+  )
 }
 
 const join = {
@@ -26,15 +43,11 @@ const join = {
   async load(id) {
     if (id !== ENGINE) return null
     for (const module of modules) exportsOf.push((await this.load({ id: module })).exports)
-    const namesIn = (i) => exportsOf[i].map((name) => `${name} as ${name}$${i}`)
-    return modules.map((module, i) => reexport(ENGINE, module, namesIn(i))).join('')
+    return modules.map(engineEntry).join('')
   },
 
   writeBundle() {
-    for (const [i, module] of modules.entries()) {
-      const names = exportsOf[i].map((name) => `${name}$${i} as ${name}`)
-      writeFileSync(module, reexport(module, ENGINE, names))
-    }
+    for (const [i, module] of modules.entries()) writeFileSync(module, stub(module, i))
   },
 }
 
