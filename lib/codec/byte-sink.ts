@@ -1,10 +1,10 @@
+import { Buffer } from 'node:buffer'
 import { KiB, MiB } from '../base/limits.js'
 import { Refusal } from './refusal.js'
 import { SHORT, SMALL_NUMBERS, Tag, writeCounted } from './value-format.js'
 
 const USUAL_ROOM = 64 * KiB
 const LONGEST_HEADER = 9
-const LONGEST_CHARACTER = 4
 
 /** The tags and bytes of one value, in a buffer that grows up to a limit. */
 export class ByteSink {
@@ -95,7 +95,8 @@ export class ByteSink {
     const { length } = text
     this.#makeRoom(length)
     const start = writeCounted(this.bytes, this.length, Tag.string, length)
-    if (this.bytes.write(text, start, length + LONGEST_CHARACTER) !== length) return false
+    // The room has four bytes to spare, so no other text can be cut off at exactly this length.
+    if (this.bytes.write(text, start) !== length) return false
     this.length = start + length
     return true
   }

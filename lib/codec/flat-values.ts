@@ -1,3 +1,4 @@
+import { Buffer } from 'node:buffer'
 import { MAX_VALUE_BYTES } from '../base/limits.js'
 import type { Key } from './keys.js'
 import { Refusal } from './refusal.js'

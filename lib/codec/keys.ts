@@ -1,4 +1,4 @@
-import { isUtf8 } from 'node:buffer'
+import { Buffer, isUtf8 } from 'node:buffer'
 import { types } from 'node:util'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import { PactError, quote } from '../errors.js'

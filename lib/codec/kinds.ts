@@ -73,10 +73,12 @@ function prototypeCount(value: object): number {
 }
 
 export function hasSymbolKeys(value: object): boolean {
-  for (const symbol of Object.getOwnPropertySymbols(value)) {
-    if (Object.prototype.propertyIsEnumerable.call(value, symbol)) return true
-  }
-  return false
+  const symbols = Object.getOwnPropertySymbols(value)
+  return symbols.length > 0 && symbols.some((symbol) => isEnumerable(value, symbol))
+}
+
+function isEnumerable(value: object, key: symbol): boolean {
+  return Object.prototype.propertyIsEnumerable.call(value, key)
 }
 
 /** Whether a built-in object was given properties, which its encoding has no room for. */

@@ -1,3 +1,5 @@
+import { writeUint32 } from './bytes.js'
+
 // A value is a tag of one byte, and what that says follows. docs/format.md has the table.
 
 export const Tag = {
@@ -57,7 +59,9 @@ export const TYPED_ARRAYS = [
 export function writeCounted(bytes: Buffer, at: number, tag: number, count: number): number {
   const width = widthOf(count)
   bytes[at] = tag + (width >> 1)
-  for (let i = 0; i < width; i++) bytes[at + 1 + i] = count >>> (8 * i)
+  bytes[at + 1] = count
+  if (width > 1) bytes[at + 2] = count >>> 8
+  if (width > 2) writeUint32(bytes, at + 1, count)
   return at + 1 + width
 }
 

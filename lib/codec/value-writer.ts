@@ -20,6 +20,14 @@ const timeOf = Function.prototype.call.bind(Reflect.get(Date.prototype, 'getTime
   date: object,
 ) => number
 
+/** A part that is being written, and those that it lies within. */
+interface Nest {
+  readonly value: object
+  readonly outer: Nest | undefined
+  /** How many lie around it. */
+  readonly depth: number
+}
+
 /**
  * Checks a value and encodes it, in one pass. Each property is read once, so no getter or proxy can
  * show one thing to the check and another to the encoder.
@@ -27,7 +35,6 @@ const timeOf = Function.prototype.call.bind(Reflect.get(Date.prototype, 'getTime
 export class ValueWriter {
   readonly sink: ByteSink
   readonly #shapes: ShapeTable
-  readonly #ancestors: object[] = []
   /** Large parts are walked once, since a few shared ones can stand for an immense tree. */
   #largeParts: Map<object, { start: number; end: number; depth: number }> | undefined
 
@@ -39,16 +46,17 @@ export class ValueWriter {
   /** It leaves the bytes in `sink`. A writer that has thrown must not be used again. */
   write(value: unknown): void {
     if (value === undefined) throw Refusal.invalid('undefined', 'Use null, or delete the key.')
-    this.#any(value)
+    this.#any(value, undefined)
     this.sink.expect(0)
     this.#largeParts = undefined
   }
 
-  #any(value: unknown): void {
+  #any(value: unknown, outer: Nest | undefined): void {
     const { sink } = this
     if (typeof value === 'string') return sink.string(value)
     if (typeof value === 'number') return sink.number(value)
-    if (typeof value === 'object') return value === null ? sink.tag(Tag.null) : this.#part(value)
+    if (value === null) return sink.tag(Tag.null)
+    if (typeof value === 'object') return this.#part(value, outer)
     if (typeof value === 'boolean') return sink.tag(value ? Tag.true : Tag.false)
     if (value === undefined) return sink.tag(Tag.undefined)
     if (typeof value !== 'bigint') throw Refusal.invalid(`a ${typeof value}`)
@@ -57,30 +65,27 @@ export class ValueWriter {
     sink.string((value < 0n ? -value : value).toString(16))
   }
 
-  #part(value: object): void {
-    const depth = this.#ancestors.length
+  #part(value: object, outer: Nest | undefined): void {
+    const depth = outer === undefined ? 0 : outer.depth + 1
     const known = this.#largeParts?.get(value)
     if (known !== undefined && depth <= known.depth) return this.sink.repeat(known.start, known.end)
-    if (depth > 0 && this.#ancestors.includes(value)) {
-      throw Refusal.invalid('a cycle', 'Refer to the outer object by its key instead.')
-    }
+    checkNoCycle(value, outer)
     const start = this.sink.length
     const kind = kindOf(value)
-    this.#ancestors.push(value)
-    if (kind === 'object') this.#object(value as Record<string, unknown>)
-    else if (kind === 'array') this.#array(value as unknown[])
-    else this.#builtIn(value, kind)
-    this.#ancestors.pop()
+    const nest = { value, outer, depth }
+    if (kind === 'object') this.#object(value as Record<string, unknown>, nest)
+    else if (kind === 'array') this.#array(value as unknown[], nest)
+    else this.#builtIn(value, kind, nest)
     const end = this.sink.length
     if (depth > 0 && end - start >= LARGE_PART)
       (this.#largeParts ??= new Map()).set(value, { start, end, depth })
   }
 
-  #object(object: Record<string, unknown>): void {
+  #object(object: Record<string, unknown>, nest: Nest): void {
     if (hasSymbolKeys(object)) throw Refusal.invalid('an object with a symbol for a key')
     const { sink } = this
     const names = Object.keys(object)
-    this.#enter(names.length)
+    this.#enter(names.length, nest)
     const shape = this.#shapes.numberOf(names)
     if (shape === undefined) {
       sink.counted(Tag.object, names.length)
@@ -96,42 +101,42 @@ export class ValueWriter {
       if (shape !== undefined) {
         for (const name in object) {
           if (name !== names[i]) break
-          this.#any(object[name])
+          this.#any(object[name], nest)
           i++
         }
       }
       for (; i < names.length; i++) {
         if (shape === undefined) sink.string(names[i])
-        this.#any(object[names[i]])
+        this.#any(object[names[i]], nest)
       }
     } catch (error) {
       throw Refusal.within(error, fieldStep(names[i]))
     }
   }
 
-  #array(array: unknown[]): void {
+  #array(array: unknown[], nest: Nest): void {
     const { length } = array
-    this.#list(array, length, indexStep)
+    this.#list(array, length, nest, indexStep)
     let elements = 0
     for (let i = 0; i < length; i++) if (i in array) elements++
     checkNoExtras(array, elements)
   }
 
-  #list(members: unknown[], length: number, step: (index: number) => string): void {
+  #list(members: unknown[], length: number, nest: Nest, step: (index: number) => string): void {
     if (length >>> 0 !== length) throw Refusal.invalid('an array with no proper length')
-    this.#enter(length)
+    this.#enter(length, nest)
     if (length > MAX_ARRAY_LENGTH) throw Refusal.tooLong()
     if (length < SHORT) this.sink.tag(Tag.shortArray + length)
     else this.sink.counted(Tag.array, length)
     let i = 0
     try {
-      for (; i < length; i++) this.#any(members[i])
+      for (; i < length; i++) this.#any(members[i], nest)
     } catch (error) {
       throw Refusal.within(error, step(i))
     }
   }
 
-  #builtIn(value: object, kind: Exclude<Kind, 'object' | 'array'> | undefined): void {
+  #builtIn(value: object, kind: Exclude<Kind, 'object' | 'array'> | undefined, nest: Nest): void {
     if (kind === undefined) throw refuseClass(className(value))
     if (isDetached(value, kind))
       throw Refusal.invalid('a detached buffer', 'Put it before it is transferred.')
@@ -148,18 +153,19 @@ export class ValueWriter {
         return this.#list(
           parts,
           parts.length,
+          nest,
           (i) => `.${i % 2 === 0 ? 'keys' : 'values'}()[${i >> 1}]`,
         )
       }
       case 'set': {
         const parts = [...(value as Set<unknown>)]
-        return this.#list(parts, parts.length, (i) => `.values()[${i}]`)
+        return this.#list(parts, parts.length, nest, (i) => `.values()[${i}]`)
       }
       case 'regExp': {
         const { source, flags, lastIndex } = value as RegExp
         sink.string(source)
         sink.string(flags)
-        return this.#any(lastIndex)
+        return this.#any(lastIndex, nest)
       }
       case 'arrayBuffer':
         return sink.buffer(new Uint8Array(value as ArrayBuffer))
@@ -170,9 +176,16 @@ export class ValueWriter {
   }
 
   /** Each member takes a byte at least, so a hopeless value is refused before it is walked. */
-  #enter(members: number): void {
-    if (this.#ancestors.length > MAX_VALUE_DEPTH) throw Refusal.tooDeep()
+  #enter(members: number, { depth }: Nest): void {
+    if (depth >= MAX_VALUE_DEPTH) throw Refusal.tooDeep()
     this.sink.expect(members)
+  }
+}
+
+function checkNoCycle(value: object, innermost: Nest | undefined): void {
+  for (let nest = innermost; nest !== undefined; nest = nest.outer) {
+    if (nest.value !== value) continue
+    throw Refusal.invalid('a cycle', 'Refer to the outer object by its key instead.')
   }
 }
 

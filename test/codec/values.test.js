@@ -195,6 +195,18 @@ t.test('one character beyond ASCII is kept, wherever it stands in a string', asy
   t.ok(db.get('k').every((text, i) => text === texts[i]))
 })
 
+t.test("a last character beyond ASCII is kept, however near it is to a buffer's end", (t) => {
+  const lost = []
+  for (let length = 65_510; length <= 65_540; length++) {
+    for (const odd of ['é', '€', '😀', 'é😀']) {
+      const [codec, text] = [new ValueCodec(), 'a'.repeat(length) + odd]
+      if (codec.decode(codec.encode('k', text)) !== text) lost.push([length, odd])
+    }
+  }
+  t.same(lost, [])
+  t.end()
+})
+
 t.test('no object is shared with the store', async (t) => {
   const { db } = await newStore(t)
   for (const size of [1, 1000]) {
