@@ -137,7 +137,7 @@ function shardOf(hash: number): number {
 
 /** The rest of the hash is a fraction of the way through the shard, which may so have any size. */
 function home(hash: number, slots: Int32Array): number {
-  return SLOT * (((hash & ((1 << HOME_BITS) - 1)) * slots.length * HOME_SCALE) | 0)
+  return SLOT * (((hash & ((1 << HOME_BITS) - 1)) * HOME_SCALE * slots.length) | 0)
 }
 
 function after(index: number, slots: Int32Array): number {

@@ -1,6 +1,6 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { compareToKey, compareVersions, keyOf, type Version } from '../codec/version.js'
+import { compareToKey, keyOf, type Version } from '../codec/version.js'
 import { ABSENT, type Locations } from './arena.js'
 import type { Cursor } from './objects.js'
 import { countBefore } from './search.js'
@@ -30,6 +30,8 @@ export class KeyOrder {
   #leaves: Leaf[]
   #epoch = 0
   #leavesAreShared = false
+  /** No key is after this one. It is looked up for the first insertion. */
+  #greatest: Key | undefined
 
   private constructor(locations: Locations, leaves: Leaf[]) {
     this.#locations = locations
@@ -74,7 +76,7 @@ export class KeyOrder {
 
   /** The key must be absent, and its version in place. */
   insert(key: Key, id: number): void {
-    const { leaf: index, slot } = this.#placeAtEnd(id) ?? this.#seek(key)
+    const { leaf: index, slot } = this.#placeAtEnd(key) ?? this.#seek(key)
     const leaf = this.#own(index)
     if (leaf.count < LEAF_CAPACITY) {
       if (slot < leaf.count) leaf.ids.copyWithin(slot + 1, slot, leaf.count)
@@ -115,13 +117,13 @@ export class KeyOrder {
   }
 
   /** New keys often come in ascending order. */
-  #placeAtEnd(id: number): Position | undefined {
+  #placeAtEnd(key: Key): Position | undefined {
     const leaf = this.#leaves.length - 1
     const { ids, count } = this.#leaves[leaf]
-    if (count === 0) return undefined
-    const last = this.#locations.version(ids[count - 1])
-    const { bytes, at } = this.#locations.version(id)
-    return compareVersions(last.bytes, last.at, bytes, at) < 0 ? { leaf, slot: count } : undefined
+    this.#greatest ??= count === 0 ? '' : firstKey(this.#locations, ids.subarray(count - 1))
+    if (key <= this.#greatest) return undefined
+    this.#greatest = key
+    return { leaf, slot: count }
   }
 
   /** Where the key is or would go. The slot may be one past the leaf's last. */

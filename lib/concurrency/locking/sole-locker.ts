@@ -5,6 +5,8 @@ import type { LockTable } from './lock-table.js'
 
 /** Entering so many takes a few milliseconds. */
 const MOST_NOTES = 32_768
+/** Lists no longer than this serve the next transaction too. */
+const MOST_REUSED = 16
 
 /**
  * Transactions that await only the store run one at a time, so most never meet another. While one is
@@ -16,6 +18,7 @@ export class SoleLocker {
   #locker: Locker | undefined
   #keys: Key[] = []
   #accesses: Access[] = []
+  #count = 0
 
   constructor(table: LockTable) {
     this.#table = table
@@ -35,20 +38,25 @@ export class SoleLocker {
   /** Returns false if the lock must be taken in the table. */
   note(locker: Locker, key: Key, access: Access): boolean {
     if (locker !== this.#locker) return false
-    this.#keys.push(key)
-    if (this.#accesses.push(access) === MOST_NOTES) this.enterNotes()
+    this.#keys[this.#count] = key
+    this.#accesses[this.#count] = access
+    if (++this.#count === MOST_NOTES) this.enterNotes()
     return true
   }
 
   enterNotes(): void {
     const locker = this.#locker
     if (locker === undefined) return
-    this.#keys.forEach((key, i) => this.#table.lockOf(key).grant(locker, this.#accesses[i]))
+    for (let i = 0; i < this.#count; i++) {
+      this.#table.lockOf(this.#keys[i]).grant(locker, this.#accesses[i])
+    }
     this.#forget()
   }
 
   #forget(): void {
     this.#locker = undefined
+    this.#count = 0
+    if (this.#keys.length <= MOST_REUSED) return
     this.#keys = []
     this.#accesses = []
   }
