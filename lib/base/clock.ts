@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
-import { nextTick } from 'node:process'
 import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers'
 
 export type Cancel = () => void
@@ -23,6 +22,9 @@ export interface Clock {
   afterMicrotasks(callback: () => void): void
   randomBytes(length: number): Buffer
 }
+
+// Importing node:process would open the three standard streams.
+const nextTick = process.nextTick.bind(process)
 
 /** Node fires a timer with a longer delay at once. */
 const LONGEST_TIMER = 2 ** 31 - 1

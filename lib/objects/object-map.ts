@@ -9,7 +9,7 @@ import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
 
-const INDEXED_PER_MISS = 64
+const MOST_INDEXED_PER_MISS = 64
 /** A longer one gains nothing, and would leave more of a segment's end unused. */
 const LONGEST_STRETCH = 8 * KiB
 const HASHES = new Int32Array(PREFETCH_GROUP)
@@ -26,6 +26,8 @@ export class ObjectMap implements CurrentObjects {
   /** Objects with numbers in this span may be missing from the hash index. */
   #unindexed: number
   readonly #unindexedEnd: number
+  /** It starts low, since the first few each give a shard of the index all of its memory. */
+  #indexedPerMiss = 0
 
   constructor(
     arena: Arena,
@@ -141,7 +143,8 @@ export class ObjectMap implements CurrentObjects {
    */
   #orUnindexed(found: number, key: Key): number {
     if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found
-    const end = Math.min(this.#unindexed + INDEXED_PER_MISS, this.#unindexedEnd)
+    if (this.#indexedPerMiss < MOST_INDEXED_PER_MISS) this.#indexedPerMiss++
+    const end = Math.min(this.#unindexed + this.#indexedPerMiss, this.#unindexedEnd)
     for (let id = this.#unindexed; id < end; id++) {
       if (!this.#arena.has(id)) continue
       const { bytes, at } = this.#arena.version(id)
