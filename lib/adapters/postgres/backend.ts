@@ -4,14 +4,8 @@ import type { Host } from '../../federation/family/enlistment-host.js'
 import { aborted } from '../../transaction/failures.js'
 import type { Connection, Rows } from './connection.js'
 import type { Database } from './database.js'
-import {
-  cannotPrepare,
-  mustRetry,
-  outOfPatience,
-  setbackIn,
-  unreachable,
-  type Setback,
-} from './failures.js'
+import { setbackIn, type Setback } from './diagnosis.js'
+import { cannotPrepare, mustRetry, outOfPatience, unreachable } from './failures.js'
 import type { Scope } from './scope.js'
 import { literal, type Statement } from './statement.js'
 

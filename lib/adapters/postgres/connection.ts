@@ -3,7 +3,7 @@ import { systemClock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import { requestCancel } from './cancel.js'
-import { isFatal } from './failures.js'
+import { isFatal } from './diagnosis.js'
 
 const CANCEL_AGAIN_MS = 100
 /** For a statement to stop, or for one of our own that waits for no lock to end. */

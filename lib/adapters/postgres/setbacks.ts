@@ -1,6 +1,6 @@
 import { systemClock } from '../../base/clock.js'
 import { settlesWithin } from '../../base/timed-wait.js'
-import type { Setback } from './failures.js'
+import type { Setback } from './diagnosis.js'
 import { Leads } from './leads.js'
 
 const FIRST_PATIENCE_MS = 250
