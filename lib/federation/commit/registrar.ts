@@ -6,6 +6,7 @@ import { incarnationOf } from '../identity.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
 import type { Arbiter } from './arbiter.js'
+import { registryBallot, serialOf } from './ballots.js'
 import type { Coordinator, Voter } from './coordinator.js'
 import type { Doubt, Doubts } from './doubts.js'
 import type { Ballot, Registry } from './registry.js'
@@ -62,7 +63,7 @@ export class Registrar implements Arbiter {
 
   newBallot(): string {
     this.#undecided.add(++this.#lastSerial)
-    return textOf(this.#lastSerial)
+    return registryBallot(this.#lastSerial)
   }
 
   dropBallot(ballot: string): void {
@@ -157,7 +158,7 @@ export class Registrar implements Arbiter {
     }
     // Even a copy of the coordinator can remove it, and so must hear from the very voters.
     const keeper = this.#site.identity.incarnation
-    const delivery = { family, voters, ballot: textOf(ballot.serial), keeper, onDone }
+    const delivery = { family, voters, ballot: registryBallot(ballot.serial), keeper, onDone }
     return this.#coordinator.deliver(delivery)
   }
 
@@ -201,14 +202,6 @@ export class Registrar implements Arbiter {
     this.#loss = new PactError('PACT_UNREACHABLE', message)
     this.#site.engine.warn('PACT_DECISIONS_FAILED', message)
   }
-}
-
-function textOf(serial: number): string {
-  return `r${serial}`
-}
-
-function serialOf(ballot: string): number {
-  return Number(ballot.slice(1))
 }
 
 function ballotOf({ family, ballot = '' }: Doubt): Ballot {
