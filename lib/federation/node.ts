@@ -97,7 +97,7 @@ export class OpenNode implements Node {
     const { site, families, doubts, coordinator, edgeChasing, arbiters } = this.#services
     families.isClosing = true
     // These go first, since one of its own may be waiting for their locks.
-    families.abortGuests()
+    families.abortStandIns()
     const backupsEnding = this.#services.backups.close()
     await this.#own.close()
     for (const ending of backupsEnding) await ending

@@ -134,7 +134,7 @@ export class Families {
   }
 
   /** Ends the work of other nodes' transactions. */
-  abortGuests(): void {
+  abortStandIns(): void {
     for (const { id } of this.active.values()) {
       const root = this.member(id)
       if (root instanceof StandIn) root.fail(lostWork(this.#site.name))

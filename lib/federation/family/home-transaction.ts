@@ -114,7 +114,7 @@ export class HomeTransaction extends Member implements Sender {
     this.giveWay()
   }
 
-  protected afterEnd(legacy: VisitList): void {
+  protected afterEnd(leftToParent: VisitList): void {
     this.closeChannels()
     const { parent } = this
     // The reply to the call tells of a procedure's commit, and a parent's abort of its child's.
@@ -122,7 +122,7 @@ export class HomeTransaction extends Member implements Sender {
       if (!(parent instanceof HomeTransaction) || parent.state === 'active') this.announceAbort()
     } else if (parent instanceof HomeTransaction && parent.state === 'active') {
       parent.mayHaveWrittenElsewhere ||= this.mayHaveWrittenElsewhere
-      for (const [node, stamp, , claim] of legacy) {
+      for (const [node, stamp, , claim] of leftToParent) {
         if (stamp !== undefined) parent.channelTo(node, 'read').inherit(claim)
       }
     }

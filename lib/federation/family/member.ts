@@ -206,7 +206,7 @@ export abstract class Member extends Transaction {
   }
 
   /** Called once it is no longer active, after its parent has its visits. */
-  protected abstract afterEnd(legacy: VisitList): void
+  protected abstract afterEnd(leftToParent: VisitList): void
 
   #partsEnding(): Promise<void> | undefined {
     let all: Promise<void> | undefined
@@ -218,12 +218,12 @@ export abstract class Member extends Transaction {
   #leave(claims: 'all' | 'reads' | 'none'): void {
     const { parent, visits } = this
     // What counts of a stand-in's visits comes with the reply to a call, from its home.
-    const legacy =
-      parent === undefined ? [] : visits.legacy(this.id, this.isAtHome ? claims : 'none')
+    const leftToParent =
+      parent === undefined ? [] : visits.forParent(this.id, this.isAtHome ? claims : 'none')
     if (parent === undefined) this.family.onEnd(this)
     parent?.children.delete(this)
-    parent?.addVisits(legacy)
-    this.afterEnd(legacy)
+    parent?.addVisits(leftToParent)
+    this.afterEnd(leftToParent)
   }
 
   #commitSurvivors(survivors: Set<string>, areOthersOrphans: boolean): void {

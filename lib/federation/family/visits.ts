@@ -63,7 +63,7 @@ export class Visits {
    * What the subtransaction `id` leaves to its parent. Its failure can tell the parent what it
    * read, so those locks must be held until the vote.
    */
-  legacy(id: string, claims: 'all' | 'reads' | 'none'): VisitList {
+  forParent(id: string, claims: 'all' | 'reads' | 'none'): VisitList {
     return this.list().map(([node, stamp, hasRead, { survivors, readers }]) => {
       if (claims === 'all')
         return [node, stamp, hasRead, { survivors: [...survivors, id], readers }]
