@@ -33,7 +33,7 @@ export interface Doubt extends ParticipantEntry {
   outcome?: Outcome
   /** At a coordinator that awaits an arbiter. */
   awaited?: Deferred<Outcome> | undefined
-  /** The same, once it has prepared too, and so proposes that these commit. */
+  /** At such a coordinator, once it has prepared too: the voters for which it proposes a commit. */
   proposal?: readonly Voter[]
   /** It no longer waits for its coordinator, and turns to the arbiter. */
   isOverdue?: true

@@ -6,7 +6,7 @@ import { inTime } from '../in-time.js'
 import type { Site } from '../site.js'
 import { BranchIds, type BranchId } from './branch-ids.js'
 
-/** The participants that a node was given. */
+/** Calls the `participants` that a node was given. Its own role in a commit is participant.ts. */
 export class Resources {
   readonly #site: Site
   readonly #byName = new Map<string, { participant: Participant<Branch>; ids: BranchIds }>()

@@ -29,7 +29,7 @@ interface Errand {
 
 /** One transaction's operations at one other node, which that node performs in order, once each. */
 export class Channel {
-  /** Told of each write as it is asked for, and with no key of a child's writes. */
+  /** Given the key of each write as it is asked for, or none if a child may have written any. */
   readonly watchers = new Set<(key: Key | undefined) => void>()
   readonly #sender: Sender
   readonly #node: string

@@ -80,8 +80,8 @@ export class Families {
   }
 
   /**
-   * The last of the lineage, which is made along with its ancestors if need be and may be. A sender
-   * that has been here gives the stamp, and any other the terms on which the family is to be let in.
+   * Finds or makes the stand-in for the last of the lineage, and those for its ancestors. A sender
+   * that has been here gives the family's stamp, and any other the terms for letting the family in.
    */
   standIn(lineage: readonly Step[], entry: string | Terms): StandIn | Loss {
     const [id, coordinator] = lineage[0]

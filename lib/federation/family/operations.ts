@@ -160,7 +160,7 @@ async function readPage(
   scan.number = operation.scan
   const entries: [Key, Buffer][] = []
   let [size, isLast] = [0, false]
-  while (!isLast && entries.length < limit && size < FULL_PAGE) {
+  while (entries.length < limit && size < FULL_PAGE) {
     tx.checkActive()
     const found = await scan.next()
     isLast = found === undefined

@@ -4,7 +4,7 @@ import { unknownNode } from '../failures.js'
 import type { Pulse } from '../pulse.js'
 import { Recent } from '../recent.js'
 import type { Transport, TransportLink } from '../transports/transport.js'
-import { messagesIn } from './frames.js'
+import { messagesIn, type Message } from './frames.js'
 import { Outbox } from './outbox.js'
 import { isRequest } from './protocol.js'
 import { Requests } from './requests.js'
@@ -97,7 +97,7 @@ export class Messenger {
     }
   }
 
-  #parse(from: string, frame: Uint8Array): ReturnType<typeof messagesIn> {
+  #parse(from: string, frame: Uint8Array): Message[] {
     try {
       return messagesIn(frame)
     } catch (error) {

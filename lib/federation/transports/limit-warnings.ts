@@ -4,7 +4,7 @@ import type { TransportMember } from './transport.js'
 const PERIOD = 60_000
 const MAX_WARNINGS_IN_PERIOD = 10
 
-/** Anyone who can reach the port can cause a warning, and must not be able to fill the log. */
+/** Anyone who can reach a port or a subject can cause a warning, and must not fill the log. */
 export function limitWarnings(member: TransportMember): TransportMember['warn'] {
   const given = new Set<string>()
   let periodEnd = 0

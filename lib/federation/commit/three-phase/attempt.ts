@@ -28,7 +28,7 @@ export class Attempt {
     this.#number = number
   }
 
-  /** For the coordinator's first attempt, before which nothing can have been accepted. */
+  /** Only the coordinator's first attempt may start here, since nothing was accepted before it. */
   async propose(outcome: Outcome): Promise<Outcome | undefined> {
     const answer = await this.#ask(outcome === 'committed' ? 'preCommit' : 'preAbort')
     return Array.isArray(answer) ? outcome : answer
