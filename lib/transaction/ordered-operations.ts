@@ -101,7 +101,9 @@ export abstract class OrderedOperations {
   protected finishOperations(cause: EndCause): Promise<void> | undefined {
     this.#isInGrace = cause === 'handed over'
     if (this.#isInGrace) return this.backlog
-    if (!this.hasWrites && this.backlog === undefined) return undefined
+    const isIdle = !this.hasWrites && this.backlog === undefined
+    // A function that has only read so far may be about to write.
+    if (isIdle && (cause !== 'work returned' || !this.#root.hasOperated)) return undefined
     this.#isInGrace = cause === 'work returned'
     return this.#windDown()
   }

@@ -312,6 +312,20 @@ t.test('a helper that is not awaited cannot commit half of its writes', async (t
   t.equal(db.get('A'), 100)
 })
 
+t.test('a helper that is not awaited is noticed before its first write too', async (t) => {
+  const { db } = await withAccounts(t)
+  const transfer = async (tx) => {
+    const [a, b] = [await tx.get('A'), await tx.get('B')]
+    await tx.put('A', a - 20)
+    await tx.put('B', b + 20)
+  }
+  const careless = (tx) => void outcome(transfer(tx))
+  for (const work of [careless, async (tx) => careless(tx), (tx) => tx.transaction(careless)]) {
+    t.equal(await outcome(db.transaction(work)), 'PACT_ABORTED')
+  }
+  t.strictSame([db.get('A'), db.get('B')], [100, 200])
+})
+
 t.test('a straggler that only reads, or comes after commit(), stops no commit', async (t) => {
   const { db } = await withAccounts(t)
   const readForEver = async (tx) => {
