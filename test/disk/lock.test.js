@@ -1,4 +1,5 @@
 import {
+  cpSync,
   mkdirSync,
   readdirSync,
   renameSync,
@@ -8,6 +9,7 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import { Worker } from 'node:worker_threads'
 import { once } from 'node:events'
 import { open } from 'pactdb'
@@ -193,6 +195,19 @@ t.test("the application's own use of proper-lockfile is still tidied up at exit"
     import.meta.resolve('proper-lockfile'),
   ]).exited.then((code) => t.equal(code, 0))
   t.strictSame(readdirSync(own), [])
+})
+
+t.test('a dependency that cannot be loaded is named, and leaves no lock', async (t) => {
+  const [copy, directory] = [newDirectory(), newDirectory()]
+  for (const name of ['index.js', 'engine.js']) cpSync(new URL(name, ENTRY), join(copy, name))
+  writeFileSync(join(copy, 'package.json'), '{ "type": "module" }')
+  const main = async ({ say }, entry, directory) => {
+    const { open } = await import(entry)
+    say(await open(directory).catch((error) => error.message))
+  }
+  const child = startChild(t, main, [pathToFileURL(join(copy, 'index.js')), directory])
+  t.match(await child.next(), /proper-lockfile could not be loaded .* leave pactdb external/s)
+  t.strictSame(readdirSync(directory), [])
 })
 
 t.test('on a file system without sockets, an abstract one guards the store', async (t) => {

@@ -1,5 +1,6 @@
 import type { lock } from 'proper-lockfile'
 import { ignore } from '../../base/promises.js'
+import { messageOf } from '../../errors.js'
 
 interface Lockfile {
   readonly lock: typeof lock
@@ -13,7 +14,14 @@ let loading: Promise<Lockfile> | undefined
  * stays behind does no harm.
  */
 export function loadLockfile(): Promise<Lockfile> {
-  return (loading ??= load())
+  return (loading ??= load().catch(explainFailure))
+}
+
+function explainFailure(cause: unknown): never {
+  const message =
+    `the package proper-lockfile could not be loaded (${messageOf(cause)}). Install pactdb with ` +
+    'its dependencies. In a bundle that is an ES module, define require, or leave pactdb external'
+  throw new Error(message, { cause })
 }
 
 async function load(): Promise<Lockfile> {
