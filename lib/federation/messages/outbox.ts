@@ -121,7 +121,9 @@ export class Outbox {
       }
       if (queue.messages.length === 0) continue
       queue.isHeld = true
-      for (const message of this.#queues.get(to)?.messages ?? []) queue.messages.push(message)
+      const added = this.#queues.get(to)
+      for (const message of added?.messages ?? []) queue.messages.push(message)
+      for (const message of added?.urgent ?? []) queue.urgent.push(message)
       this.#queues.set(to, queue)
       isMoving ||= ticks - queue.movedAt <= 1
     }
