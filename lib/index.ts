@@ -9,7 +9,7 @@ import { verifyStore } from './store/verify.js'
 
 export type * from './api/options.js'
 export type * from './api/salvage.js'
-export type { Stats } from './api/stats.js'
+export type * from './api/stats.js'
 export type * from './api/store.js'
 export type * from './api/transaction.js'
 export type * from './api/verify.js'

@@ -53,9 +53,11 @@ export interface OpenOptions {
 
 /** `done` rises to `total`, in units of the task's own. */
 export interface Progress {
-  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'` or `'salvage'`. */
+  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'` or `'salvage'`. More may be added. */
   readonly task: string
+  /** How far the task has come. */
   readonly done: number
+  /** What `done` is once the task has ended. */
   readonly total: number
 }
 

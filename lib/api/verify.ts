@@ -22,5 +22,6 @@ export interface Problem {
   message: string
   /** Where, if it is a part of a file. */
   file?: string
+  /** In that file, in bytes. */
   offset?: number
 }

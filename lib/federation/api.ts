@@ -139,5 +139,6 @@ export interface NodeStats {
 
 /** Where commits are decided, if not in their coordinator's store. `etcd()` makes one. */
 export interface Decisions {
+  /** Which kind of service holds them. */
   readonly kind: 'etcd'
 }

@@ -69,6 +69,8 @@ const LEVEL = `
   import { PactLevel as Level, type BatchOperation, type DatabaseOptions } from 'pactdb/level'
 
   const options: DatabaseOptions<string, number> = { valueEncoding: 'json', cacheSize: 1 }
+  export const openPlain = () => new Level('./plain')
+  export const theClass = Level
   class Counters extends Level<string, number> {}
   await using db: Level<string, number> = new Counters('./counters', options)
   const operations: BatchOperation<typeof db, string, number>[] = [{ type: 'put', key: 'a', value: 1 }]
@@ -106,7 +108,7 @@ function install(specifier, ...flags) {
 }
 
 function compile(app, ...words) {
-  const flags = ['--strict', '--module', 'nodenext', '--target', 'es2022']
+  const flags = ['--strict', '--declaration', '--module', 'nodenext', '--target', 'es2022']
   run(app, process.execPath, TSC, ...flags, ...words)
 }
 
@@ -132,6 +134,7 @@ function tryExample(t, app, moreFiles = []) {
       // @ts-expect-error: values are numbers
       await tx.put('k', 'text')
     }
+    export const { recovery, snapshots } = db.stats()
     const participant: Participant<Branch> = db
     for (const [key] of db.range()) key.toUpperCase()
     console.log(await participant.inDoubt(), db.stats().transactions.open, db.size)`,

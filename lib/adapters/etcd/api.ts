@@ -23,6 +23,8 @@ export interface EtcdTlsOptions extends Omit<TcpTlsOptions, 'requestCert'> {
 
 /** A user of etcd's own authentication. Without TLS, both fields travel in the clear. */
 export interface EtcdAuth {
+  /** As given to `etcdctl user add`. */
   readonly username: string
+  /** That user's. It is traded for a token. */
   readonly password: string
 }

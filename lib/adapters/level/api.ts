@@ -132,6 +132,7 @@ export interface Database<Key = string, Value = string> extends Abstract.Abstrac
   getProperty(property: string): string
 }
 
+/** The class `PactLevel` itself. */
 export interface DatabaseConstructor {
   new <K = string, V = string>(location: string, options?: DatabaseOptions<K, V>): Database<K, V>
   /** Removes a store that is not open. */

@@ -5,6 +5,8 @@ export type {
   BatchOperation,
   BatchOptions,
   ChainedBatch,
+  Database,
+  DatabaseConstructor,
   DatabaseOptions,
   DelOptions,
   GetManyOptions,

@@ -5,7 +5,7 @@ import { branchOf } from './handles.js'
 import { checkPool } from './pool.js'
 import { Session } from './session.js'
 
-export type { PostgresBranch, PostgresParticipant, PostgresQueries } from './api.js'
+export type * from './api.js'
 
 /**
  * A participant that commits a PostgreSQL database together with the stores. The server needs

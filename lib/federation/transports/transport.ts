@@ -11,6 +11,7 @@ export interface Transport {
 
 /** A node, as its transport sees it. None of its methods throws. */
 export interface TransportMember {
+  /** What its peers know it by. */
   readonly name: string
   /** Its store's id. Two nodes with one name differ in this, and one that restarts does not. */
   readonly store: string
