@@ -191,10 +191,11 @@ function checkNoCycle(value: object, innermost: Nest | undefined): void {
 
 function refuseClass(name: string): Refusal {
   if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
+  // Spreading it would be bad advice: a URL, an Error or a private field leaves nothing.
   const what = name === '' ? 'an unnamed class' : quote(name)
   return Refusal.invalid(
     `an instance of ${what}`,
-    'Convert it to plain data, as with { ...value }.',
+    'Put a string, or a plain object with the fields that you need.',
   )
 }
 

@@ -12,7 +12,7 @@ const MOST_PAUSES = 3
 /**
  * Starts transactions one at a time: the next when the current one ends, or when it turns out to be
  * waiting for something. Work that awaits only the store ends within one drain of the microtask
- * queue, so such transactions never overlap, and never conflict however hot their keys are.
+ * queue, so short transactions of that kind never overlap or conflict, however hot their keys are.
  */
 export class StartGate {
   readonly #clock: Clock

@@ -25,7 +25,7 @@ export function addList(program: Command): void {
   )
   withRangeOptions(command)
     .option('--keys', 'leave the values out')
-    .addOption(hexOption('keys are given and shown as hexadecimal bytes'))
+    .addOption(hexOption('keys are given as hexadecimal bytes, and so shown except in JSON'))
     .action(list)
 }
 

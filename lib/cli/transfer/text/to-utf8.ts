@@ -35,7 +35,7 @@ function detect(bytes: Buffer): Encoding {
     throw new InvalidText('The text is UTF-32. Save it as UTF-8 or UTF-16.')
   }
   if (start.startsWith('1f8b')) {
-    throw new InvalidText('This is gzip data. Pipe it in: gzip -dc FILE | pactdb import DIR -')
+    throw new InvalidText('This is gzip data. Use gzip -dc FILE | pactdb import DIR - instead.')
   }
   if (/^(fffe|(?!00)..00)/.test(start)) return utf16('LE')
   return /^(feff|00(?!00)..)/.test(start) ? utf16('BE') : utf8
