@@ -10,15 +10,18 @@ import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
 import type { VersionFile } from '../shadow/version-files.js'
 import type { Wreck } from './wreck.js'
 
-/** The last root of a file, and the one before, from its slots and the ends of its commits. */
+/**
+ * The last root of a file, and the one before, from its slots and the ends of its commits. It notes
+ * what is lost after them, and takes the reserve off `versionFile.size`.
+ */
 export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
   const { file, path, size: fileSize, generation } = versionFile
-  const { context, seal } = wreck
+  const { context } = wreck
   const salt =
     (await readDataStamp(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
   const source = { file, path, salt: salt ?? 0 }
   const slots = await RootSlots.read(source)
-  const sealed = seal?.generation === generation ? seal.length : 0
+  const sealed = wreck.sealedLength(generation)
   const size = (versionFile.size = await endOfFrames(file, slots, sealed))
   const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
 

@@ -26,8 +26,6 @@ export interface Piece {
 export interface Pieces {
   readonly intact: Piece[]
   readonly damaged: Piece[]
-  /** How many entries the intact leaves have. */
-  count: number
   /** How many versions that lie apart from an intact leaf cannot be read. */
   damagedVersions: number
 }
@@ -37,7 +35,7 @@ export async function cutIntoPieces(
   store: VersionStore,
   top: Pointer | undefined,
 ): Promise<Pieces> {
-  const pieces: Pieces = { intact: [], damaged: [], count: 0, damagedVersions: 0 }
+  const pieces: Pieces = { intact: [], damaged: [], damagedVersions: 0 }
   let pagesRead = 0
 
   const visit = async (piece: Piece, read: () => Page): Promise<void> => {
@@ -56,9 +54,8 @@ export async function cutIntoPieces(
       if (level > LEAF_LEVEL) {
         const range = { from: keys[i], to: keys.at(i + 1) ?? piece.range.to }
         await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, follow)
-      } else {
-        pieces.count++
-        if (isReference(entry.bytes, entry.at) && !unlessMalformed(follow)) pieces.damagedVersions++
+      } else if (isReference(entry.bytes, entry.at) && !unlessMalformed(follow)) {
+        pieces.damagedVersions++
       }
     }
     // One piece stands for all below it, so that there are few however large the store is.

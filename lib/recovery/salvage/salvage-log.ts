@@ -20,7 +20,7 @@ import type { Remains, Wreck } from './wreck.js'
 
 /** Every intact frame of the newest log counts, in order. Of a damaged one nothing does. */
 export async function salvageLog(wreck: Wreck, generation: number): Promise<Remains> {
-  const { context, seal } = wreck
+  const { context } = wreck
   const path = dataPath(context.directory, 'log', generation)
   const file = await context.disk.open(path, 'read')
   try {
@@ -28,7 +28,7 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
       if (codeOf(error) !== 'PACT_CORRUPT') throw error
       return undefined
     })
-    const sealed = seal?.generation === generation ? seal.length : 0
+    const sealed = wreck.sealedLength(generation)
     const { size, knownSynced, ...source } = await sizeUpLog(file, path, header, sealed)
     const reader = new FrameReader(source, size)
 

@@ -20,16 +20,21 @@ export interface Remains extends Omit<Contents, 'shapes'> {
 /** What the salvage of either method starts from, and keeps its account in. */
 export class Wreck {
   readonly context: RecoveryContext
-  readonly seal: Seal | undefined
   readonly lost: Problem[] = []
   isConsistent = true
   readonly #codec: ValueCodec
+  readonly #seal: Seal | undefined
 
   /** The context's shapes are the codec's. */
   constructor(context: RecoveryContext, codec: ValueCodec, seal: Seal | undefined) {
     this.context = context
-    this.seal = seal
     this.#codec = codec
+    this.#seal = seal
+  }
+
+  /** How much of a data file the seal attests. */
+  sealedLength(generation: number): number {
+    return this.#seal?.generation === generation ? this.#seal.length : 0
   }
 
   /** A loss that, by itself, leaves an earlier state of the store. */
@@ -48,7 +53,7 @@ export class Wreck {
 
   /** Fills the table up to the first shape that is lost. Later ones cannot keep their numbers. */
   restoreShapes(entries: readonly ShapesEntry[]): void {
-    const spare = this.seal?.spareShapes.toString() ?? '[]'
+    const spare = this.#seal?.spareShapes.toString() ?? '[]'
     const known = unlessMalformed(() => [...(JSON.parse(spare) as Shape[])]) ?? []
     // The values that need the rest are found out one by one.
     unlessMalformed(() => {
@@ -59,7 +64,7 @@ export class Wreck {
     })
   }
 
-  /** It is not if its shape was lost. */
+  /** A version with intact bytes still cannot be decoded if its shape was lost. */
   isReadable(version: Version): boolean {
     if (isDeletion(version.bytes, version.at)) return true
     return unlessMalformed(() => [this.#codec.decode(version)]) !== undefined
