@@ -17,7 +17,7 @@ export class EntryDecoder {
     this.#codec = codec
   }
 
-  /** Whatever is malformed throws, but for a value. */
+  /** A malformed value becomes an `undecodable` write. All else that is malformed throws. */
   decode(entry: StoredEntry): DecodedEntry {
     switch (entry.status) {
       case Status.committedLocally:

@@ -25,13 +25,13 @@ export interface FileRepair {
   readonly path: string
   /** The other copy. */
   readonly source: string
-  /** It is missing, and is to be copied up to this length. */
   readonly isMissing: boolean
+  /** What is to be copied from `source`, in order. */
   readonly spans: readonly Span[]
   /** What it must begin with, if it does not. */
   readonly start: Buffer | undefined
   readonly length: number
-  /** It is longer than that, and must not be. */
+  /** It must be truncated to `length`. */
   readonly mustCut: boolean
   /** Some of what is to be cut cannot be read. */
   readonly hasBadReserve: boolean

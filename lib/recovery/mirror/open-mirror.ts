@@ -44,6 +44,7 @@ export async function chooseCopy(
   const { kinship, plan } = await withPair(context, mirror, (pair) => survey(pair, wanted))
   const needs = (replica: Replica) => plan.repairs.filter((step) => step.replica === replica)
   const lacksData = (replica: Replica) => needs(replica).some(({ spans }) => spans.length > 0)
+  // A seal only breaks a tie. If both lack data, the difference of their costs is NaN.
   const cost = (replica: Replica) =>
     (lacksData(replica) ? Infinity : needs(replica).length) + Number(!replica.seal) / 2
   const [chosen, other] = kinship.pair.toSorted((a, b) => cost(a) - cost(b) || 0)

@@ -14,7 +14,7 @@ import type { Replica } from './replica.js'
  * Carries out a plan. No step takes away a commit, so after a crash the next plan takes up the
  * rest.
  */
-export async function repair(kinship: Kinship, plan: readonly FileRepair[], storeId: Buffer) {
+export async function repair(kinship: Kinship, repairs: readonly FileRepair[], storeId: Buffer) {
   const { pair } = kinship
   const mended = new Map<Replica, string[]>(pair.map((replica) => [replica, []]))
   const isNewMirror = pair.every(({ wasMirrored }) => !wasMirrored) && pair[1].newest === 0
@@ -25,7 +25,7 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
     const { disk, directory } = replica.context
     if (replica.newest === 0) await syncAncestors(disk, directory)
     // Or a power loss could leave a file's half-made copy, and take the name of the file itself.
-    else if (plan.some(({ isMissing }) => isMissing)) await disk.syncDirectory(directory)
+    else if (repairs.some(({ isMissing }) => isMissing)) await disk.syncDirectory(directory)
     if (isSameLineage(replica.lineage, lineage)) continue
     await writeLineage(replica.context, lineage)
     const isLost = replica.lineage === undefined && pair.some(({ wasMirrored }) => wasMirrored)
@@ -33,7 +33,7 @@ export async function repair(kinship: Kinship, plan: readonly FileRepair[], stor
   }
 
   // Missing files come last, and the newest of them first, so that half a copy does not open.
-  const steps = plan.toSorted((a, b) => Number(a.isMissing) - Number(b.isMissing))
+  const steps = repairs.toSorted((a, b) => Number(a.isMissing) - Number(b.isMissing))
   const total = steps.reduce((sum, step) => sum + bytesOf(step), 0)
   let done = 0
   for (const step of steps) {

@@ -40,6 +40,7 @@ export class ShadowPlanner {
 
   async #planNewest(files: FilePair) {
     const slots = slotsOf(files.copies)
+    // Every frame beyond the slots that are furthest behind is compared, whatever the budget.
     const lowest = slots.findLast(({ newest }) => newest !== undefined) ?? slots[0]
     const knownSynced = Math.max(endOf(slots[0]), this.#claimed.end)
     await files.leaveOutReserves(knownSynced)
@@ -80,11 +81,11 @@ export class ShadowPlanner {
 
   /**
    * Compares frames up to `limit`, and resolves with how long the file is. Beyond `attested`, what
-   * is no frame is junk.
+   * is no frame is junk. Unless `hasCause`, it skips two copies that the budget does not cover.
    */
   async #scrub(files: FilePair, limit: number, attested: number, hasCause: boolean) {
-    const isAlone = files.copies.length === 1
-    if (!hasCause && !isAlone && (this.#budget -= limit) < 0) {
+    const isOnlyCopy = files.copies.length === 1
+    if (!hasCause && !isOnlyCopy && (this.#budget -= limit) < 0) {
       this.hasSkipped = true
       return files.reader.size
     }
@@ -93,7 +94,7 @@ export class ShadowPlanner {
     const damage = damagedFrame(files.copies[0].path, end)
     // A stale copy that is whole must not be given up for a newer one that is not.
     const [first, second] = this.#kinship.pair.map(({ newest }) => newest)
-    if (first > 0 && second > 0 && (isAlone || first !== second)) throw damage
+    if (first > 0 && second > 0 && (isOnlyCopy || first !== second)) throw damage
     this.#beyondRepair.push(damage)
     return files.reader.size
   }
