@@ -1,5 +1,5 @@
 import type { RecoveryMethod } from '../api/options.js'
-import { ValueCodec } from '../codec/value-codec.js'
+import { ShapeTable } from '../codec/shapes.js'
 import type { Environment } from '../disk/environment.js'
 import { ioError, quote } from '../errors.js'
 import { openForReading } from '../recovery/open-directory.js'
@@ -20,7 +20,7 @@ export async function copyStore(
   choose: (own: RecoveryMethod) => RecoveryMethod,
   listeners: Listeners,
 ): Promise<{ original: Overview; method: RecoveryMethod }> {
-  const context = contextFor(environment, location, new ValueCodec().shapes, listeners)
+  const context = contextFor(environment, location, new ShapeTable(), listeners)
   const target = await directoryBeside(context, into, 'new store')
   // Before the original is read, which may take long.
   await checkVacant({ ...context, directory: target }).catch((error: unknown) => {

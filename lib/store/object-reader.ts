@@ -44,6 +44,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
       let left = limit
       return {
         next: () => {
+          // Throws if the reader has closed since.
           this.objects()
           const version = left-- > 0 ? cursor.next() : undefined
           if (version === undefined) return { done: true, value: undefined }

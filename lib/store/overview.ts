@@ -1,5 +1,5 @@
 import type { RecoveryMethod } from '../api/options.js'
-import { ValueCodec } from '../codec/value-codec.js'
+import { ShapeTable } from '../codec/shapes.js'
 import type { Environment } from '../disk/environment.js'
 import { openForReading } from '../recovery/open-directory.js'
 import type { Memos } from '../recovery/entry.js'
@@ -20,7 +20,7 @@ export async function overviewOf(
   location: string,
   listeners: Listeners,
 ): Promise<Overview> {
-  const context = contextFor(environment, location, new ValueCodec().shapes, listeners)
+  const context = contextFor(environment, location, new ShapeTable(), listeners)
   const state = await openForReading(context, {})
   const overview = describeState(state)
   await state.close()

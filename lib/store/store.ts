@@ -198,6 +198,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   #write(key: Key, makeVersion: (key: string) => Version): Promise<void> {
     try {
       this.#checkOpen()
+      // A read-only store says so before it judges the key or the value.
       queueOf(this.#engine)
       const encoded = encodeKey(key)
       return this.#transactions.write(encoded, makeVersion(encoded))
