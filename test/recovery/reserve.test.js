@@ -172,6 +172,27 @@ t.test('a bad sector that may hide a commit is not taken for filler', async (t) 
   await refuses(boundary, { mirror: aligned })
 })
 
+t.test(
+  "a copy that is cut short in a value like filler does not vouch for the other's",
+  async (t) => {
+    const { db, directory, mirror, end } = await pairWithRoom(t)
+    const start = readFileSync(newestFile(directory)).subarray(0, FRAMES_START)
+    await db.put('the value', Buffer.alloc(20_000, FILLER))
+    const lastSector = endOf(lastFrame(directory)) - 1
+    for (const readOnly of [true, false]) {
+      // With the slots as they were, nothing but the bad sector tells of the commit.
+      const [copy, short] = [directory, mirror].map((from) =>
+        damaged(from, (bytes) => start.copy(bytes)),
+      )
+      truncateSync(newestFile(short), end + 8192)
+      const before = readFileSync(newestFile(copy))
+      const opened = withBadSector(copy, lastSector)(copy, { mirror: short, readOnly })
+      await t.rejects(opened, { code: 'PACT_IO' })
+      t.ok(readFileSync(newestFile(copy)).equals(before))
+    }
+  },
+)
+
 t.test('a refused commit that ends as filler does has not landed', async (t) => {
   const { db, disk, directory } = await faultyStore(t)
   await putEach(db)

@@ -56,7 +56,8 @@ export class FilePair {
   readonly reader: TwinReader
   readonly #kinship: Kinship
   readonly #method: RecoveryMethod
-  #withBadReserve: Replica | undefined
+  /** A copy that cannot be read somewhere beyond `from`, where it seems to have only filler. */
+  #badReserve: { replica: Replica; from: number; error: unknown } | undefined
 
   private constructor(kinship: Kinship, method: RecoveryMethod, id: Identity, copies: FileCopy[]) {
     this.identity = id
@@ -117,15 +118,18 @@ export class FilePair {
    */
   async leaveOutReserves(knownSynced: number): Promise<void> {
     const sizes: (number | undefined)[] = []
+    let error: unknown
     for (const { file } of this.copies) {
-      sizes.push(await sizeLessReserve(file, knownSynced).catch(() => undefined))
+      sizes.push(
+        await sizeLessReserve(file, knownSynced).catch((cause: unknown) => void (error = cause)),
+      )
     }
     for (const [i, { file, reader, replica }] of this.copies.entries()) {
       const [own, other] = [sizes[i], sizes.at(1 - i)]
       if (own !== undefined) reader.size = own
       else if (other !== undefined && (await isReserveFrom(file, other))) {
         reader.size = other
-        this.#withBadReserve = replica
+        this.#badReserve = { replica, from: other, error }
       }
     }
   }
@@ -143,6 +147,8 @@ export class FilePair {
 
   /** For both copies to begin with `start` and to reach `length`. */
   repairs(start: Buffer, length: number, role: 'newest' | 'finished'): FileRepair[] {
+    // Only the end of a commit shows that it is filler, and not a user's bytes that look like it.
+    if (this.#badReserve && this.#badReserve.from !== length) throw this.#badReserve.error
     const { pair } = this.#kinship
     const [path, twinPath] = pair.map(({ context }) =>
       dataPath(context.directory, this.#method, this.identity.generation),
@@ -158,7 +164,7 @@ export class FilePair {
         .filter((span) => span.start < span.end)
       // Recovery reports the first copy's torn tail.
       const isLeftToRecovery = role === 'newest' && replica === pair[0]
-      const hasBadReserve = replica === this.#withBadReserve
+      const hasBadReserve = replica === this.#badReserve?.replica
       const repair = {
         replica,
         ...(replica === pair[0] ? { path, source: twinPath } : { path: twinPath, source: path }),
