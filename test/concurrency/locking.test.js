@@ -72,6 +72,25 @@ t.test('later readers and scans do not overtake a waiting writer', async (t) => 
   t.strictSame([await read, await scan], [1, [['A', 1]]])
 })
 
+t.test('one in a crowd of readers reads again past a waiting writer, and no other', async (t) => {
+  const { db } = await withAccounts(t)
+  const writer = db.begin()
+  const crowd = Array.from({ length: 10 }, () => db.begin())
+  for (const reader of crowd) await reader.get('A')
+  const write = writer.put('A', 1)
+  t.ok(await isPending(write))
+  const stranger = db.begin()
+  await stranger.get('B')
+  const lateRead = stranger.get('A')
+  t.equal(await crowd[5].transaction((sub) => sub.get('A')), 100)
+  for (const reader of crowd) await reader.commit()
+  await write
+  t.ok(await isPending(lateRead))
+  await writer.commit()
+  t.strictSame([await lateRead, db.stats().deadlocks], [1, 0])
+  await stranger.commit()
+})
+
 t.test('a deadlock through a place in a queue is found', async (t) => {
   const { db } = await withAccounts(t)
   const [reader, writer, late] = times(3, () => db.begin())

@@ -116,7 +116,8 @@ export function requestsOfAwaited(table: LockTable): Set<Request> {
 
 /** Among them is one at least that waits for each transaction for which an older one waits. */
 export function foremostRequests(table: LockTable): Request[] {
-  const foremost = [...table.contested].flatMap(({ queue }) => {
+  const foremost = [...table.contested].flatMap((lock) => {
+    const queue = [...lock.queue]
     const reader = queue.find(({ access }) => access === 'read')?.locker.root
     const writer = queue.find(({ access }) => access !== 'read')?.locker.root
     return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)

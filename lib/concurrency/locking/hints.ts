@@ -23,5 +23,5 @@ export function learnFromLoss(victim: Locker, contested?: Request): void {
 }
 
 function followsRead({ locker, lock }: KeyRequest): boolean {
-  return lock.readers.includes(locker) || locker.ranges?.has(lock.key) === true
+  return lock.isReadBy(locker) || locker.ranges?.has(lock.key) === true
 }

@@ -1,3 +1,4 @@
+import { Line } from '../../base/line.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { countBefore } from '../../objects/search.js'
@@ -31,7 +32,7 @@ export abstract class Locker {
   readonly root: Locker
   readonly depth: number
   /** The list of holders that is shared by all the locks which only this one holds. */
-  readonly alone: Locker[] = [this]
+  readonly alone = new Line<Locker>([this])
   readonly #serial = ++lockersMade
 
   /** Its own locks and those that it has inherited, each once. */
@@ -111,17 +112,17 @@ export abstract class Locker {
 
 // Most locks have one holder and no queue. So lists of fewer than two are shared, and never
 // changed.
-const NOBODY: never[] = []
+const NOBODY = new Line<never>()
 
 /** Who holds one key, and who waits for it. */
 export class KeyLock {
   readonly key: Key
   /** Those that have read the key, whether or not they also write it. */
-  readers: Locker[] = NOBODY
+  readers: Line<Locker> = NOBODY
   /** More than one only if each is an ancestor of the next. */
-  writers: Locker[] = NOBODY
+  writers: Line<Locker> = NOBODY
   /** Oldest transaction first, so that none can be overtaken for ever. */
-  queue: KeyRequest[] = NOBODY
+  queue: Line<KeyRequest> = NOBODY
 
   constructor(key: Key) {
     this.key = key
@@ -140,8 +141,16 @@ export class KeyLock {
     )
   }
 
+  isReadBy(locker: Locker): boolean {
+    const { readers, writers } = this
+    // Its own few keys tell sooner than a crowd of readers. It reads each that it does not write.
+    const isCrowded = readers.length > locker.keys.length + writers.length
+    if (isCrowded && !writers.includes(locker)) return locker.keys.includes(this)
+    return readers.includes(locker)
+  }
+
   grant(locker: Locker, access: Access): void {
-    const reads = this.readers.includes(locker)
+    const reads = this.isReadBy(locker)
     const writes = this.writers.includes(locker)
     if (!reads && !writes) locker.keys.push(this)
     if (!reads && access !== 'write') this.readers = including(this.readers, locker)
@@ -150,7 +159,7 @@ export class KeyLock {
 
   accessOf(locker: Locker): Access {
     if (!this.writers.includes(locker)) return 'read'
-    return this.readers.includes(locker) ? 'update' : 'write'
+    return this.isReadBy(locker) ? 'update' : 'write'
   }
 
   revoke(locker: Locker): void {
@@ -159,27 +168,25 @@ export class KeyLock {
   }
 
   enqueue(request: KeyRequest): void {
-    const queue = this.queue === NOBODY ? (this.queue = []) : this.queue
-    const place = countBefore(queue.length, (i) => queue[i].locker.isOlderThan(request.locker))
-    queue.splice(place, 0, request)
+    const queue = this.queue === NOBODY ? (this.queue = new Line()) : this.queue
+    const place = countBefore(queue.length, (i) => queue.at(i).locker.isOlderThan(request.locker))
+    queue.insert(place, request)
   }
 
   dequeue(request: KeyRequest): void {
-    if (this.queue[0] === request) this.queue.shift()
-    else this.queue.splice(this.queue.indexOf(request), 1)
+    this.queue.remove(request)
   }
 }
 
-function including(holders: Locker[], locker: Locker): Locker[] {
+function including(holders: Line<Locker>, locker: Locker): Line<Locker> {
   if (holders.length === 0) return locker.alone
-  if (holders.length === 1) return [holders[0], locker]
-  holders.push(locker)
+  if (holders.length === 1) return new Line([holders.at(0), locker])
+  holders.insert(holders.length, locker)
   return holders
 }
 
-function excluding(holders: Locker[], locker: Locker): Locker[] {
+function excluding(holders: Line<Locker>, locker: Locker): Line<Locker> {
   if (holders.length < 2) return holders === locker.alone ? NOBODY : holders
-  const index = holders.indexOf(locker)
-  if (index >= 0) holders.splice(index, 1)
-  return holders.length === 1 ? holders[0].alone : holders
+  holders.remove(locker)
+  return holders.length === 1 ? holders.at(0).alone : holders
 }

@@ -117,8 +117,8 @@ export class LockManager implements WaitsForGraph {
   }
 
   #serve(lock: KeyLock): void {
-    while (lock.queue.length > 0 && this.table.isGrantable(lock.queue[0])) {
-      this.#grantWaiting(lock.queue[0])
+    while (lock.queue.length > 0 && this.table.isGrantable(lock.queue.at(0))) {
+      this.#grantWaiting(lock.queue.at(0))
     }
   }
 

@@ -165,11 +165,11 @@ export class LockTable {
   }
 
   /** Those of a locker and its ancestors that hold the key. */
-  #holdersAround({ key, readers, writers }: KeyLock, locker: Locker): Locker[] {
+  #holdersAround(lock: KeyLock, locker: Locker): Locker[] {
     const holders: Locker[] = []
     for (let at: Locker | undefined = locker; at; at = at.parent) {
-      const holdsKey = at.keys.length > 0 && (writers.includes(at) || readers.includes(at))
-      if (holdsKey || at.ranges?.has(key)) holders.push(at)
+      const holdsKey = at.keys.length > 0 && (lock.writers.includes(at) || lock.isReadBy(at))
+      if (holdsKey || at.ranges?.has(lock.key)) holders.push(at)
     }
     return holders
   }

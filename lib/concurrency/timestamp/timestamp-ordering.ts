@@ -134,8 +134,7 @@ class Timestamped extends Claims {
 
   #hasRead(request: Request): boolean {
     if (request.kind === 'range') return false
-    const { readers, key } = request.lock
-    return readers.includes(this) || this.ranges?.has(key) === true
+    return request.lock.isReadBy(this) || this.ranges?.has(request.lock.key) === true
   }
 
   #hasTentativeVersion(rival: this, request: Request): boolean {
