@@ -29,8 +29,12 @@ export class Line<T> {
     return false
   }
 
+  push(member: T): void {
+    this.#places.push(member)
+  }
+
   insert(index: number, member: T): void {
-    if (index === this.length) this.#places.push(member)
+    if (index === this.length) this.push(member)
     else this.#places.splice(this.#start + index, 0, member)
   }
 

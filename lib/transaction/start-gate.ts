@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.js'
+import { Line } from '../base/line.js'
 import type { Pacer } from './pacer.js'
 
 export interface Entrant {
@@ -18,8 +19,7 @@ export class StartGate {
   readonly #clock: Clock
   readonly #pacer: Pacer
   #current: Entrant | undefined
-  #queue: { entrant: Entrant; start: () => void }[] = []
-  #head = 0
+  readonly #queue = new Line<{ entrant: Entrant; start: () => void }>()
   #isWatching = false
   #isPaused = false
   #currentPauses = 0
@@ -50,13 +50,10 @@ export class StartGate {
     this.#current = undefined
     this.#currentPauses = 0
     if (this.#queue.length === 0 || this.#mustPause()) return
-    const { entrant, start } = this.#queue[this.#head++]
-    if (this.#head >= this.#queue.length / 2) {
-      this.#queue = this.#queue.slice(this.#head)
-      this.#head = 0
-    }
-    this.#current = entrant
-    start()
+    const next = this.#queue.at(0)
+    this.#queue.remove(next)
+    this.#current = next.entrant
+    next.start()
     if (this.#queue.length > 0) this.#watchForYield()
   }
 
