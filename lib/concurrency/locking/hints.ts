@@ -1,5 +1,5 @@
 import { END } from '../../codec/key-range.js'
-import type { KeyRequest, Locker, Request } from './lock-graph.js'
+import type { Locker, Request } from './lock-graph.js'
 
 /**
  * Readers that all go on to write would conflict in the same way on their next try. `contested` is
@@ -13,15 +13,11 @@ export function learnFromLoss(victim: Locker, contested?: Request): void {
   for (const request of [...(root.requestsWithin ?? []), ...(contested ? [contested] : [])]) {
     if (request.kind === 'range' || request.access === 'read') continue
     // The victim may not have got as far as the winner, but is likely to do the same.
-    if (request.locker.root !== root && !followsRead(request)) continue
+    if (request.locker.root !== root && !request.locker.hasRead(request.lock)) continue
     likelyWrites.add(request.lock.key)
     // Ranges have no write locks. Those that scanned from one place share a key that no object has.
     const scanned = victim.ranges?.around(request.lock.key)
     if (scanned !== undefined) scanTurn = END + scanned.from
   }
   root.hints = { likelyWrites, scanTurn }
-}
-
-function followsRead({ locker, lock }: KeyRequest): boolean {
-  return lock.isReadBy(locker) || locker.ranges?.has(lock.key) === true
 }

@@ -65,6 +65,11 @@ export abstract class Locker {
     return !this.encloses(locker)
   }
 
+  /** By the key itself, or within a range. */
+  hasRead(lock: KeyLock): boolean {
+    return lock.isReadBy(this) || this.ranges?.has(lock.key) === true
+  }
+
   /** Whether it may go before an older one's conflicting request. Without a scheme's leave, never. */
   mayPass?(senior: Locker): boolean
 
@@ -181,7 +186,7 @@ export class KeyLock {
 function including(holders: Line<Locker>, locker: Locker): Line<Locker> {
   if (holders.length === 0) return locker.alone
   if (holders.length === 1) return new Line([holders.at(0), locker])
-  holders.insert(holders.length, locker)
+  holders.push(locker)
   return holders
 }
 

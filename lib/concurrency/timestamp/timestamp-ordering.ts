@@ -133,8 +133,7 @@ class Timestamped extends Claims {
   }
 
   #hasRead(request: Request): boolean {
-    if (request.kind === 'range') return false
-    return request.lock.isReadBy(this) || this.ranges?.has(request.lock.key) === true
+    return request.kind === 'key' && this.hasRead(request.lock)
   }
 
   #hasTentativeVersion(rival: this, request: Request): boolean {
