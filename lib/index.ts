@@ -7,6 +7,7 @@ import { openStore } from './store/open-store.js'
 import { salvageStore } from './store/salvage.js'
 import { verifyStore } from './store/verify.js'
 
+export type * from './api/diagnostics.js'
 export type * from './api/options.js'
 export type * from './api/salvage.js'
 export type * from './api/stats.js'

@@ -97,6 +97,7 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   mirror: LOCATION,
   readOnly: ofType('boolean'),
   create: ofType('boolean'),
+  wait: MILLISECONDS,
   onWarning: ofType('function'),
   onProgress: ofType('function'),
 })

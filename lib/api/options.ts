@@ -42,6 +42,8 @@ export interface OpenOptions {
   readOnly?: boolean | undefined
   /** `false` refuses a directory with no store in it. */
   create?: boolean | undefined
+  /** How many milliseconds to wait for another writer to leave, before `PACT_LOCKED`. 0 by default. */
+  wait?: number | undefined
   /**
    * Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by
    * default.

@@ -28,6 +28,16 @@ export type PactWarningCode =
   | 'PACT_DECISIONS_FAILED'
   /** A connection or a frame from outside was turned away. */
   | 'PACT_PEER_REFUSED'
+  /** The file system lacks a kind of sync, so a power loss may undo more than it otherwise could. */
+  | 'PACT_WEAK_DURABILITY'
+  /** A call was given an option that it does not have. The call went on without it. */
+  | 'PACT_OPTION_IGNORED'
+  /** A transaction wrote a key that it had read from the store, and not through the transaction. */
+  | 'PACT_UNLOCKED_READ'
+  /** A `'log'` store is nearing the memory that the process may use. */
+  | 'PACT_MEMORY_LOW'
+  /** A backup was written inside the store's own directory, and would be lost with it. */
+  | 'PACT_BACKUP_INSIDE'
 
 /** Something that an operator should know of, though no call failed because of it. */
 export interface PactWarning extends Error {

@@ -21,7 +21,7 @@ export interface Wanted {
 
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mirror, mayCreate }: Wanted & { mayCreate: boolean },
+  { method, mirror, mayCreate }: Wanted & { mayCreate: boolean; wait?: number | undefined },
 ): Promise<RecoveryManager> {
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false

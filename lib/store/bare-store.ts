@@ -58,6 +58,7 @@ export class BareStore {
       method: options.recovery,
       mirror: await mirrorOf(context, options),
       mayCreate: options.create !== false,
+      wait: options.wait,
     })
     // They hold locks, which nothing here would heed.
     if (recovery.inDoubt.size > 0) {

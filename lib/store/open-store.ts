@@ -33,7 +33,7 @@ export async function openStore<V>(
 
   const recovery = readOnly
     ? undefined
-    : await openForWriting(context, { method, mirror, mayCreate })
+    : await openForWriting(context, { method, mirror, mayCreate, wait: options.wait })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
   const feed = new ChangeFeed(async () => recovery?.flush())
   const listener: QueueListener = {
