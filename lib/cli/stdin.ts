@@ -1,12 +1,12 @@
 import { constants } from 'node:buffer'
-import { fstatSync } from 'node:fs'
 import { isatty } from 'node:tty'
 import { EXIT, Failure } from './failure.js'
 import { note } from './output.js'
+import { statDescriptor } from './stat-descriptor.js'
 
 /** Node would give a directory as an empty stream. */
 export function checkStdin(): void {
-  if (fstatSync(0).isDirectory()) throw new Failure(EXIT.badInput, 'Stdin is a directory.')
+  if (statDescriptor(0).isDirectory()) throw new Failure(EXIT.badInput, 'Stdin is a directory.')
 }
 
 /** All of it, as the text of one value. */

@@ -1,9 +1,10 @@
-import { createReadStream, fstatSync, open } from 'node:fs'
+import { createReadStream, open } from 'node:fs'
 import { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
 import { isatty, ReadStream } from 'node:tty'
 import { promisify } from 'node:util'
 import { KiB } from '../../../base/limits.js'
+import { statDescriptor } from '../../stat-descriptor.js'
 
 const CHUNK_BYTES = 256 * KiB
 
@@ -11,6 +12,6 @@ const CHUNK_BYTES = 256 * KiB
 export async function openStream(path: string): Promise<Readable> {
   const fd = await promisify(open)(path, 'r')
   if (isatty(fd)) return new ReadStream(fd)
-  if (fstatSync(fd).isFIFO()) return new Socket({ fd, readable: true, writable: false })
+  if (statDescriptor(fd).isFIFO()) return new Socket({ fd, readable: true, writable: false })
   return createReadStream(path, { fd, highWaterMark: CHUNK_BYTES })
 }
