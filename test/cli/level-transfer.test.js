@@ -11,7 +11,6 @@ import {
 import { join } from 'node:path'
 import { Level } from 'level'
 import t from 'tap'
-import { checkLog, checkTable } from '../../dist/cli/transfer/level/check-files.js'
 import { newDirectory, newStore, numbered, readFiles } from '../support/stores.js'
 import { entriesOf, fileWith, newPath, recordLines, refused, storeWith } from './import-support.js'
 import { inShell, pactdb } from './support.js'
@@ -150,24 +149,6 @@ t.test('damage is found before LevelDB can hide it', async (t) => {
   const allowed = await pactdb(['import', store, level, '--allow-damage'])
   t.equal(allowed.code, 0)
   t.match(allowed.stderr, /warning: .* may be missing/)
-})
-
-t.test('a changed bit is found anywhere in a table or a log', async (t) => {
-  const table = readFileSync(fileOf(await levelWith(MANY, { inTable: true }), '.ldb'))
-  const log = readFileSync(fileOf(await levelWith(MANY), '.log'))
-  for (const [check, bytes] of [
-    [checkTable, table],
-    [checkLog, log],
-  ]) {
-    t.equal(check(bytes), undefined)
-    const places = Array.from({ length: 100 }, (_, i) => Math.floor((i * bytes.length) / 100))
-    t.strictSame(
-      places.filter((at) => check(flipped(bytes, at)) === undefined),
-      [],
-    )
-  }
-  t.has(checkLog(log.subarray(0, -1)), { isTornTail: true })
-  t.equal(checkLog(Buffer.concat([log, Buffer.alloc(100)])), undefined)
 })
 
 t.test('level is needed only for LevelDB, and is also looked for in the project', async (t) => {

@@ -42,7 +42,7 @@ export function addImport(program: Command): void {
         ['auto', 'buffer', 'json'],
       ),
     )
-    .option('--allow-damage', 'read a LevelDB database that fails its checksums')
+    .option('--allow-damage', 'take what a damaged LevelDB database still gives')
     .addOption(recoveryOption())
     .addOption(mirrorOption())
     .action(async (directory: string, file: string, flags: ImportFlags) => {

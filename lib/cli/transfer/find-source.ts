@@ -1,10 +1,10 @@
 import { readdir, stat } from 'node:fs/promises'
 import type { Readable } from 'node:stream'
 import { messageOf, quote, codeOf } from '../../errors.js'
-import { isLevelDb } from '../../recovery/directory.js'
 import { isStoreFile } from '../../recovery/files/file-names.js'
 import { EXIT, Failure } from '../failure.js'
 import { checkStdin } from '../stdin.js'
+import { isLevelFile } from './level/check-files.js'
 import { levelSource, type LevelOptions } from './level/level-source.js'
 import { areNested } from './paths.js'
 import type { Source } from './records.js'
@@ -15,7 +15,7 @@ export type SourceFlags = TextOptions & LevelOptions
 
 /**
  * Tells by itself what `file` is: `-`, a file of text, or a LevelDB directory. Nothing is opened
- * until records are asked for. `targets` are the directories that will be written.
+ * until records are asked for. `targets` are the store's directory and its mirror's, if any.
  */
 export async function findSource(
   file: string,
@@ -34,7 +34,7 @@ export async function findSource(
   if (!stats.isDirectory()) return textSource(name, () => openStream(file), stats.size, flags)
 
   const names = await readdir(file).catch(refuse)
-  if (!isLevelDb(names)) {
+  if (!names.some(isLevelFile)) {
     const problem = names.some(isStoreFile)
       ? 'is a pactdb store. The store to import into comes first. To copy from one store to ' +
         'another, use: pactdb export FROM | pactdb import TO -'
@@ -49,7 +49,7 @@ export async function findSource(
     const message = `The store needs a directory of its own, apart from ${name}.`
     throw new Failure(EXIT.usage, message)
   }
-  return levelSource(file, names, flags)
+  return levelSource(file, targets[0], flags)
 }
 
 function textSource(

@@ -1,85 +1,155 @@
-import { ByteReader } from './byte-reader.js'
-import { levelChecksum } from './checksum.js'
-import { uncompress } from './snappy.js'
+// Finds the damage that the `level` package would hide. It reads tables without their checksums,
+// drops the damaged parts of a log, and does not notice that a log is missing.
+import { readdir, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { quote } from '../../../errors.js'
+import { EXIT, Failure } from '../../failure.js'
+import { showProgress } from '../../progress.js'
+import { readLog } from './log-file.js'
+import { readManifest, type Manifest } from './manifest.js'
+import { findTableDamage } from './table-file.js'
 
-// The `level` package reads tables without their checksums, and so hands out damaged values as
-// good. Damaged parts of a log it drops, and then deletes the log. The layouts are those of
-// LevelDB's doc/log_format.md and doc/table_format.md.
+const DATA_FILE = /^(\d+)\.(log|ldb|sst)$/
+/** A record of a log is a batch, which begins with its sequence number and its count of writes. */
+const BATCH_HEADER = 12
 
-export interface Fault {
-  readonly offset: number
-  /** A write that was cut short, as by a crash, which is no damage. */
-  readonly isTornTail?: boolean
+/** True if a directory with this file is a LevelDB database, or what is left of one. */
+export function isLevelFile(name: string): boolean {
+  return /^(CURRENT|MANIFEST-\d+|\d+\.ldb)$/.test(name)
 }
 
-const LOG_BLOCK = 32_768
-/** A checksum of four bytes, a length of two, and a type. */
-const LOG_HEADER = 7
-
-export function checkLog(log: Buffer): Fault | undefined {
-  for (let offset = 0; offset < log.length;) {
-    const room = LOG_BLOCK - (offset % LOG_BLOCK)
-    if (room < LOG_HEADER) {
-      offset += room
-      continue
-    }
-    if (offset + LOG_HEADER > log.length) return { offset, isTornTail: true }
-    const end = offset + LOG_HEADER + log.readUInt16LE(offset + 4)
-    if (end > offset + room) return { offset }
-    if (end > log.length) return { offset, isTornTail: true }
-    if (levelChecksum(log.subarray(offset + LOG_HEADER - 1, end)) !== log.readUInt32LE(offset)) {
-      // Some builds set room aside for the log by filling it with zeros.
-      return log.subarray(offset).every((byte) => byte === 0) ? undefined : { offset }
-    }
-    offset = end
-  }
-  return undefined
+interface DataFile {
+  readonly name: string
+  readonly number: number
+  readonly isLog: boolean
 }
 
-const FOOTER = 48
-const TABLE_MAGIC = Buffer.from('57fb808b247547db', 'hex')
-const SNAPPY = 1
+/** Reads the files of one database, and throws at the first damage unless that is allowed. */
+export class FileChecker {
+  readonly warnings: string[] = []
+  readonly #directory: string
+  readonly #allowDamage: boolean
+  /** The sequence number that the next batch must have. It is unknown before the first batch. */
+  #nextSequence: number | undefined
 
-export function checkTable(table: Buffer): Fault | undefined {
-  // A crash may leave an unfinished table. If LevelDB does need this one, it fails by itself.
-  if (table.length < FOOTER || !table.subarray(-TABLE_MAGIC.length).equals(TABLE_MAGIC)) {
-    return undefined
+  constructor(directory: string, allowDamage: boolean) {
+    this.#directory = directory
+    this.#allowDamage = allowDamage
   }
-  let offset = table.length - FOOTER
-  /** A block is followed by its kind of compression, and a checksum of both. */
-  const readBlock = (handle: ByteReader): Buffer => {
-    const start = handle.varint()
-    const end = start + handle.varint() + 1
-    const checksum = table.readUInt32LE(end)
-    offset = start
-    const block = table.subarray(start, end)
-    if (levelChecksum(block) !== checksum) throw new RangeError('The checksum is wrong')
-    return block
-  }
-  try {
-    const footer = new ByteReader(table.subarray(offset))
-    // The footer points to the index of the filter blocks, and to that of the data blocks.
-    for (const index of [readBlock(footer), readBlock(footer)]) {
-      for (const handle of handlesIn(index)) readBlock(handle)
+
+  /** Yields each file that LevelDB needs, with the very bytes that were checked. */
+  async *files(): AsyncGenerator<[name: string, bytes: Buffer]> {
+    const names = await readdir(this.#directory)
+    const read = (name: string): Promise<Buffer> => {
+      if (!names.includes(name)) throw this.#fatal(name, 'is missing')
+      return readFile(join(this.#directory, name))
     }
-    return undefined
-  } catch (error) {
-    if (error instanceof RangeError) return { offset }
-    throw error
+
+    const current = await read('CURRENT')
+    const manifestName = /^(MANIFEST-\d+)\n$/.exec(current.toString('latin1'))?.[1]
+    if (manifestName === undefined) throw this.#fatal('CURRENT', 'is damaged: it names no manifest')
+    yield ['CURRENT', current]
+
+    const manifestBytes = await read(manifestName)
+    const manifest = readManifest(manifestBytes)
+    if (manifest.damagedAt !== undefined) this.#damageAt(manifestName, manifest.damagedAt)
+    yield [manifestName, manifestBytes]
+
+    const files = dataFilesAmong(names)
+    this.#checkNoneMissing(files, manifestName, manifest)
+    const lastLog = files.findLast(({ isLog }) => isLog)
+    for (const [done, file] of files.entries()) {
+      showProgress('copy', done, files.length)
+      const bytes = await readFile(join(this.#directory, file.name))
+      if (file.isLog) this.#checkLog(file, bytes, manifest, file === lastLog)
+      else this.#checkTable(file, bytes, manifest)
+      yield [file.name, bytes]
+    }
+  }
+
+  /** This also finds a manifest that has lost its last edits, since it names files that are gone. */
+  #checkNoneMissing(files: readonly DataFile[], manifestName: string, manifest: Manifest): void {
+    const missing = `is missing, though ${manifestName} lists it`
+    const tables = new Set(files.filter(({ isLog }) => !isLog).map(({ number }) => number))
+    for (const number of manifest.tables.keys()) {
+      if (!tables.has(number)) throw this.#fatal(fileName(number, 'ldb'), missing)
+    }
+    const { logNumber } = manifest
+    if (logNumber === 0 || files.some(({ isLog, number }) => isLog && number === logNumber)) return
+    this.#damage(fileName(logNumber, 'log'), missing)
+  }
+
+  #checkTable({ name, number }: DataFile, bytes: Buffer, manifest: Manifest): void {
+    const size = manifest.tables.get(number)
+    // A table that the manifest does not list is obsolete, or was left unfinished by a crash.
+    if (size === undefined) return
+    if (size !== bytes.length) {
+      return this.#damage(name, `is damaged: it has ${bytes.length} bytes instead of ${size}`)
+    }
+    const offset = findTableDamage(bytes)
+    if (offset !== undefined) this.#damageAt(name, offset)
+  }
+
+  /** Logs must be checked oldest first, since their sequence numbers run on from one to the next. */
+  #checkLog({ name, number }: DataFile, bytes: Buffer, manifest: Manifest, isLast: boolean): void {
+    if (number < manifest.logNumber && number !== manifest.previousLogNumber) return
+    const { records, damagedAt, isTorn } = readLog(bytes)
+    for (const { offset, bytes: batch } of records) {
+      if (batch.length < BATCH_HEADER) return this.#damageAt(name, offset)
+      const sequence = Number(batch.readBigUInt64LE(0))
+      if (sequence > (this.#nextSequence ?? manifest.lastSequence + 1)) {
+        this.#damage(name, `lacks the writes that should come before offset ${offset}`)
+      }
+      this.#nextSequence = sequence + batch.readUInt32LE(8)
+    }
+    if (damagedAt !== undefined) return this.#damageAt(name, damagedAt)
+    const path = this.#quoted(name)
+    if (isTorn) {
+      this.warnings.push(
+        `${path} ends in an unfinished write, as after a crash. LevelDB drops that write, and so ` +
+          'does this import. If the file was cut short in some other way, more may be missing.',
+      )
+    } else if (isLast && (this.#nextSequence ?? Infinity) <= manifest.lastSequence) {
+      this.warnings.push(`${path} has lost its last writes, as after a power loss.`)
+    }
+  }
+
+  #damageAt(name: string, offset: number): void {
+    this.#damage(name, `is damaged at offset ${offset}`)
+  }
+
+  /** Reports damage in spite of which LevelDB may open the database. */
+  #damage(name: string, problem: string): void {
+    const damage = `${this.#quoted(name)} ${problem}`
+    if (!this.#allowDamage) {
+      throw new Failure(
+        EXIT.damaged,
+        `${damage}, so records may be missing or wrong. To take what LevelDB gives all the same, ` +
+          'pass --allow-damage.',
+      )
+    }
+    this.warnings.push(`${damage}. Records may be missing, old or wrong.`)
+  }
+
+  #fatal(name: string, problem: string): Failure {
+    const message = `${this.#quoted(name)} ${problem}. LevelDB cannot open the database without it.`
+    return new Failure(EXIT.damaged, message)
+  }
+
+  #quoted(name: string): string {
+    return quote(join(this.#directory, name))
   }
 }
 
-function* handlesIn(indexBlock: Buffer): Generator<ByteReader> {
-  const compression = indexBlock[indexBlock.length - 1]
-  // Nor can `level` read any other kind, and it says so.
-  if (compression > SNAPPY) return
-  const stored = indexBlock.subarray(0, -1)
-  const index = compression === SNAPPY ? uncompress(stored) : stored
-  const restartPoints = index.readUInt32LE(index.length - 4)
-  const entries = new ByteReader(index.subarray(0, -4 * (restartPoints + 1)))
-  while (!entries.isDone) {
-    const [, keyLength, handleLength] = [entries.varint(), entries.varint(), entries.varint()]
-    entries.take(keyLength)
-    yield new ByteReader(entries.take(handleLength))
-  }
+/** Returns the logs and tables, oldest first. */
+function dataFilesAmong(names: readonly string[]): DataFile[] {
+  const files = names.flatMap((name) => {
+    const match = DATA_FILE.exec(name)
+    return match === null ? [] : [{ name, number: Number(match[1]), isLog: match[2] === 'log' }]
+  })
+  return files.sort((a, b) => a.number - b.number)
+}
+
+function fileName(number: number, extension: string): string {
+  return `${String(number).padStart(6, '0')}.${extension}`
 }

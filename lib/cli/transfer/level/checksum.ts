@@ -10,7 +10,20 @@ const TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
 /** CRC-32C as LevelDB stores it: rotated, and with a constant added. */
 export function levelChecksum(bytes: Uint8Array): number {
   let crc = -1
-  for (let i = 0; i < bytes.length; i++) crc = TABLE[(crc ^ bytes[i]) & 0xff] ^ (crc >>> 8)
-  crc = ~crc
-  return (((crc >>> 15) | (crc << 17)) + MASK_DELTA) >>> 0
+  for (let i = 0; i < bytes.length; i++) crc = extend(crc, bytes[i])
+  return mask(crc)
+}
+
+/** True if `bytes`, or some shorter run from their start, have this checksum. */
+export function hasPrefixWithChecksum(bytes: Uint8Array, checksum: number): boolean {
+  let crc = -1
+  return bytes.some((byte) => mask((crc = extend(crc, byte))) === checksum)
+}
+
+function extend(crc: number, byte: number): number {
+  return TABLE[(crc ^ byte) & 0xff] ^ (crc >>> 8)
+}
+
+function mask(crc: number): number {
+  return (((~crc >>> 15) | (~crc << 17)) + MASK_DELTA) >>> 0
 }

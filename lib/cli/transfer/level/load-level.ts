@@ -6,9 +6,10 @@ import { messageOf, quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 
 export type LevelDb = Level<Uint8Array, Uint8Array>
+export type MakeLevel = (directory: string, createIfMissing: boolean) => LevelDb
 
 /** The only place that loads `level`, which is an optional peer. Its databases take bytes. */
-export async function loadLevel() {
+export async function loadLevel(): Promise<MakeLevel> {
   const { Level } = await importLevel().catch((cause: unknown) => {
     const problem = isMissing(cause)
       ? 'is not installed'
@@ -16,7 +17,7 @@ export async function loadLevel() {
     const message = `LevelDB needs the package level, which ${problem}. Run: npm install level`
     throw new Failure(EXIT.usage, message, { cause })
   })
-  return (directory: string, createIfMissing: boolean): LevelDb =>
+  return (directory, createIfMissing) =>
     new Level(directory, { createIfMissing, keyEncoding: 'buffer', valueEncoding: 'buffer' })
 }
 
@@ -43,10 +44,6 @@ export function levelFailure(directory: string, verb: 'read' | 'written', error:
     new Failure(exitCode, `${subject} ${problem}`, { cause })
   const reason = messageOf(cause)
   if (codeOf(cause) === 'LEVEL_CORRUPTION') return fail(EXIT.damaged, `is damaged: ${reason}.`)
-  // `level` also calls it locked when its lock file may not be written.
-  if (verb === 'read' && /denied|read-only|not permitted/i.test(reason)) {
-    return fail(EXIT.io, `could not be opened: ${reason}. Opening writes to it, so import a copy.`)
-  }
   return codeOf(cause) === 'LEVEL_LOCKED'
     ? fail(EXIT.locked, 'is locked by another program. Stop that program, and try again.')
     : fail(EXIT.io, `could not be ${verb}: ${reason}.`)
