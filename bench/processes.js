@@ -13,6 +13,7 @@ export function adopt(child) {
   const exited = once(child, 'exit').finally(() => children.delete(child))
   return {
     exited,
+    signal: (name) => child.kill(name),
     async kill() {
       child.kill('SIGKILL')
       await exited
@@ -27,7 +28,13 @@ export function startStore(name, directory) {
   return startChild(name, new URL('store-process.js', import.meta.url), [name, directory], execArgv)
 }
 
-/** Runs a module that calls `serve`. Ask it one thing at a time. */
+/**
+ * Runs a module that calls `serve`. Ask it one thing at a time.
+ * @param {string} name
+ * @param {URL} module
+ * @param {string[]} [words]
+ * @param {string[]} [execArgv]
+ */
 export async function startChild(name, module, words = [], execArgv = []) {
   const child = fork(module, words, { env: CHILD_ENV, execArgv })
   const adopted = adopt(child)

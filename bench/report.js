@@ -5,15 +5,18 @@ export function say(text) {
   console.error(`… ${text}`)
 }
 
+/** @param {number[]} numbers */
 export function median(numbers) {
   const sorted = numbers.toSorted((a, b) => a - b)
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
 }
 
+/** @param {number} number */
 export function counted(number) {
   return number.toLocaleString('en-US')
 }
 
+/** @param {number} number */
 export function rounded(number) {
   return counted(Number(number.toPrecision(3)))
 }
@@ -46,10 +49,17 @@ export function comparison(title, rows, best, ratios) {
   return table([title, ...stores, ...shown.map(({ heading }) => heading)], lines)
 }
 
-export function table(head, lines) {
+/**
+ * A Markdown table. The first `textColumns` are aligned to the left, and the rest to the right.
+ * @param {string[]} head
+ * @param {string[][]} lines
+ */
+export function table(head, lines, textColumns = 1) {
   const widths = head.map((_, i) => Math.max(...[head, ...lines].map((line) => line[i].length)))
   const format = (line) =>
-    `| ${line.map((cell, i) => cell[i === 0 ? 'padEnd' : 'padStart'](widths[i])).join(' | ')} |`
-  const rule = widths.map((width, i) => (i === 0 ? '-'.repeat(width) : `${'-'.repeat(width - 1)}:`))
+    `| ${line.map((cell, i) => cell[i < textColumns ? 'padEnd' : 'padStart'](widths[i])).join(' | ')} |`
+  const rule = widths.map((width, i) =>
+    i < textColumns ? '-'.repeat(width) : `${'-'.repeat(width - 1)}:`,
+  )
   return [head, rule, ...lines].map(format).join('\n')
 }

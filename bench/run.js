@@ -1,10 +1,13 @@
 import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { ratioPlot } from './bars.js'
+import { BUILDS } from './builds.js'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
 import { measureScaling, scalingTables } from './federation/scaling.js'
 import { measureTransfers } from './federation/transfers.js'
-import { listOf, oneOf, positive, readFlags, wholeNumber } from './flags.js'
+import { listOf, oneOf, positive, readFlags, refuse, wholeNumber } from './flags.js'
+import { growthReport, measureGrowth } from './growth/growth.js'
+import { ROWS as GROWTH_ROWS } from './growth/rows.js'
 import { findPostgres, findRedis, installNodePeers } from './install-peers.js'
 import { workloads as levelWorkloads } from './level/workloads.js'
 import { startChild, startStore } from './processes.js'
@@ -37,13 +40,15 @@ const PARTS = {
   space: reportSpace,
   stall: reportStalls,
   scale: reportScale,
+  growth: reportGrowth,
   federation: reportFederation,
   scaling: reportScaling,
   modes: reportModes,
   soak: reportSoak,
 }
-const DEFAULT_PARTS = Object.keys(PARTS).filter((part) => part !== 'soak')
-const PARTS_WITHOUT_PEERS = ['schemes', 'stall', 'scale', 'modes', 'soak']
+// The part `scale` ends with `growth`.
+const DEFAULT_PARTS = Object.keys(PARTS).filter((part) => part !== 'soak' && part !== 'growth')
+const PARTS_WITHOUT_PEERS = ['schemes', 'stall', 'scale', 'growth', 'modes', 'soak']
 
 const flags = readFlags({
   objects: { read: wholeNumber(10), default: '1000000' },
@@ -54,9 +59,15 @@ const flags = readFlags({
   only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
   records: { read: listOf(oneOf(Object.keys(DATA_SETS))) },
   part: { read: oneOf(Object.keys(PARTS)) },
+  rows: { read: listOf(oneOf(Object.keys(GROWTH_ROWS))) },
+  share: { read: positive, default: '1' },
+  build: { read: oneOf(BUILDS), default: 'today' },
   dir: SCRATCH_FLAG,
   plots: { read: SCRATCH_FLAG.read },
 })
+if (flags.build !== 'today' && flags.part !== 'growth') {
+  refuse('--build goes only with --part growth. For throughput, use npm run bench:compare.')
+}
 const { objects, rounds, seconds, only } = flags
 const isChosen = (name) => !only || only.includes(name)
 const newDirectory = makeScratch(flags.dir)
@@ -65,7 +76,11 @@ const run = { objects, rounds, seconds, newDirectory }
 const hasPeers = !only || only.some((name) => !METHODS.includes(name))
 if (hasPeers && !PARTS_WITHOUT_PEERS.includes(flags.part)) installNodePeers(say)
 const size = `${rounded(objects)} accounts, the median of ${rounds} rounds. `
-console.log(`${flags.part === 'soak' ? '' : size}${machine()}.\n`)
+const headings = {
+  soak: '',
+  growth: `The median of ${rounds} rounds, on the build: ${flags.build}. `,
+}
+console.log(`${headings[flags.part] ?? size}${machine()}.\n`)
 for (const part of flags.part ? [flags.part] : DEFAULT_PARTS) await PARTS[part]()
 
 async function reportThroughput() {
@@ -160,6 +175,15 @@ async function reportStalls() {
 async function reportScale() {
   if (!isChosen('pactdb')) return
   for await (const table of scaleTables(run)) console.log(`${table}\n`)
+  await reportGrowth()
+}
+
+async function reportGrowth() {
+  const { rows = Object.keys(GROWTH_ROWS), build, share } = flags
+  const settings = { build, share, rounds, seconds: seconds / 2, newDirectory }
+  const { text, hasFailed } = growthReport(await measureGrowth(rows, settings))
+  console.log(`${text}\n`)
+  if (hasFailed) process.exitCode = 1
 }
 
 async function reportSoak() {

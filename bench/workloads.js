@@ -4,7 +4,10 @@ import { batches, keyOf, OPENING_BALANCE, randomBelow, randomPair } from './acco
 
 export const READING = 'random reads, decoded'
 
-/** In the order in which they run. Each resolves with operations a second. */
+/**
+ * In the order in which they run. Each resolves with operations a second.
+ * @type {Record<string, (store: object, run: { objects: number, seconds: number }) => Promise<number>>}
+ */
 export const workloads = {
   'loading, 10,000 a transaction': load,
   'transfers, 1 client': transfers({ clients: 1 }),

@@ -1,33 +1,6 @@
 import { open } from '../../dist/index.js'
-import { move } from '../accounts.js'
+import { adapt } from './pactdb-adapter.js'
 
 export async function openStore(directory, options) {
-  const db = await open(directory, options)
-  return {
-    load: (entries) =>
-      db.transaction(async (tx) => {
-        for (const [key, value] of entries) await tx.put(key, value)
-      }),
-    transfer: (fromKey, toKey, pause) =>
-      db.transaction(async (tx) => {
-        const from = await tx.get(fromKey)
-        const to = await tx.get(toKey)
-        if (pause) await pause()
-        move(from, to)
-        await tx.put(fromKey, from)
-        await tx.put(toKey, to)
-      }),
-    get: (key) => db.get(key),
-    put: (key, value) => db.put(key, value),
-    update: (key, change) => db.transaction((tx) => tx.update(key, change)),
-    scanFrom(gte, limit, visit) {
-      for (const [key, value] of db.range({ gte, limit })) visit(key, value)
-    },
-    scan(visit) {
-      for (const [key, value] of db.range()) visit(key, value)
-    },
-    checkpoint: () => db.checkpoint(),
-    stats: () => db.stats(),
-    close: () => db.close(),
-  }
+  return adapt(await open(directory, options))
 }

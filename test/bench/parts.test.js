@@ -18,11 +18,12 @@ t.test('the parts run at tiny sizes', async (t) => {
   const expected = {
     ycsb: /^\| A, many shapes +\| +[\d,.]+ \|$/m,
     stall: /^\| a checkpoint, 64 clients +\| +[\d,.]+ \|$/m,
-    scale: /^\| with update, µs .*× \|$/m,
+    scale: /^\| with update, µs .*× \|$[^]*^\| one-key /m,
     soak: /objects match the model, also after a reopen/,
   }
   // The test runner puts its slow loaders into the environment of whatever is spawned.
-  const command = ['-u', 'NODE_OPTIONS', process.execPath, MAIN, ...TINY, `--plots=${plots}`]
+  const flags = [...TINY, '--rows=one-key', '--share=0.01', `--plots=${plots}`]
+  const command = ['-u', 'NODE_OPTIONS', process.execPath, MAIN, ...flags]
   const check = async ([part, pattern]) => {
     const { stdout } = await promisify(execFile)('env', [...command, `--part=${part}`])
     t.match(stdout, pattern, part)
