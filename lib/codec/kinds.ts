@@ -20,21 +20,43 @@ for (const { name } of TYPED_ARRAYS) BUILT_INS.set(name, ['typedArray', types.is
 /** `undefined` for an instance of any other class, subclasses of these included. */
 export function kindOf(value: object): Kind | undefined {
   const prototype = Reflect.getPrototypeOf(value)
-  if (prototype === Object.prototype || prototype === null) {
-    // Not `arguments`, `Math` and the like.
-    return Object.prototype.toString.call(value) === '[object Object]' ? 'object' : undefined
-  }
+  if (prototype === Object.prototype || prototype === null) return plainKindOf(value)
   if (prototype === Array.prototype && Array.isArray(value)) return 'array'
   if (prototype === Buffer.prototype && types.isUint8Array(value)) return 'buffer'
 
   if (types.isDate(value) && isFakeTimersDate(value)) return 'date'
 
   const builtIn = BUILT_INS.get(className(value))
-  if (builtIn === undefined) return undefined
+  if (builtIn === undefined) return isEmptyPrototype(prototype) ? plainKindOf(value) : undefined
   const [kind, isGenuine] = builtIn
-  // A user's class may have a built-in's name, but it stands further from the root.
-  const depth = kind === 'object' ? 1 : kind === 'typedArray' ? 3 : 2
-  return isGenuine(value) && prototypeCount(value) === depth ? kind : undefined
+  return isGenuine(value) && hasDepthOf(kind, value) ? kind : undefined
+}
+
+/** A module's namespace is plain data too, but `arguments`, `Math` and the like are not. */
+function plainKindOf(value: object): 'object' | undefined {
+  const tag = Object.prototype.toString.call(value)
+  return tag === '[object Object]' || tag === '[object Module]' ? 'object' : undefined
+}
+
+/**
+ * Parsers of queries and cookies give their results an empty prototype, because V8 makes such
+ * objects faster than those with none. They inherit nothing that a plain object would lose.
+ */
+function isEmptyPrototype(prototype: object): boolean {
+  if (types.isProxy(prototype) || Reflect.ownKeys(prototype).length > 0) return false
+  return kindOf(prototype) === 'object'
+}
+
+/** The kind that an object would be if it were genuine, as a Proxy of a `Map` is not. */
+export function apparentKindOf(value: object): Kind | undefined {
+  if (Reflect.getPrototypeOf(value) === Buffer.prototype) return 'buffer'
+  const kind = BUILT_INS.get(className(value))?.[0]
+  return kind !== undefined && hasDepthOf(kind, value) ? kind : undefined
+}
+
+/** A user's class may have a built-in's name, but it stands further from the root. */
+function hasDepthOf(kind: Kind, value: object): boolean {
+  return prototypeCount(value) === (kind === 'object' ? 1 : kind === 'typedArray' ? 3 : 2)
 }
 
 export function className(value: object): string {

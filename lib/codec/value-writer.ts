@@ -1,14 +1,16 @@
+import { types } from 'node:util'
 import { KiB, MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH } from '../base/limits.js'
 import { quote } from '../errors.js'
 import { ByteSink } from './byte-sink.js'
 import {
+  apparentKindOf,
   className,
   hasExtraProperties,
   hasSymbolKeys,
   isDetached,
-  kindOf,
   type Kind,
 } from './kinds.js'
+import { copyThroughProxy, kindUnlessRevoked, refuseProxy } from './proxies.js'
 import { fieldStep, Refusal } from './refusal.js'
 import type { ShapeTable } from './shapes.js'
 import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
@@ -71,11 +73,12 @@ export class ValueWriter {
     if (known !== undefined && depth <= known.depth) return this.sink.repeat(known.start, known.end)
     checkNoCycle(value, outer)
     const start = this.sink.length
-    const kind = kindOf(value)
+    const kind = kindUnlessRevoked(value)
     const nest = { value, outer, depth }
     if (kind === 'object') this.#object(value as Record<string, unknown>, nest)
     else if (kind === 'array') this.#array(value as unknown[], nest)
-    else this.#builtIn(value, kind, nest)
+    else if (kind !== undefined) this.#builtIn(value, kind, nest)
+    else this.#proxy(value, nest)
     const end = this.sink.length
     if (depth > 0 && end - start >= LARGE_PART)
       (this.#largeParts ??= new Map()).set(value, { start, end, depth })
@@ -136,8 +139,17 @@ export class ValueWriter {
     }
   }
 
-  #builtIn(value: object, kind: Exclude<Kind, 'object' | 'array'> | undefined, nest: Nest): void {
-    if (kind === undefined) throw refuseClass(className(value))
+  /** An object of no known kind can only be stored if it is a Proxy that shows its contents. */
+  #proxy(value: object, nest: Nest): void {
+    const kind = types.isProxy(value) ? apparentKindOf(value) : undefined
+    if (kind === undefined) throw refuseClass(value)
+    if (kind !== 'map' && kind !== 'set' && kind !== 'date') throw refuseProxy(value)
+    const copy = copyThroughProxy(value, kind)
+    checkNoExtras(value)
+    this.#builtIn(copy, kind, nest)
+  }
+
+  #builtIn(value: object, kind: Exclude<Kind, 'object' | 'array'>, nest: Nest): void {
     if (isDetached(value, kind))
       throw Refusal.invalid('a detached buffer', 'Put it before it is transferred.')
     checkNoExtras(value)
@@ -189,12 +201,13 @@ function checkNoCycle(value: object, innermost: Nest | undefined): void {
   }
 }
 
-function refuseClass(name: string): Refusal {
+function refuseClass(value: object): Refusal {
+  const name = className(value)
   if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
   // Spreading it would be bad advice: a URL, an Error or a private field leaves nothing.
   const what = name === '' ? 'an unnamed class' : quote(name)
   return Refusal.invalid(
-    `an instance of ${what}`,
+    `${types.isProxy(value) ? 'a Proxy of ' : ''}an instance of ${what}`,
     'Put a string, or a plain object with the fields that you need.',
   )
 }
