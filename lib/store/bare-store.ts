@@ -10,8 +10,9 @@ import { messageOf, PactError, quote } from '../errors.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import { CommitQueue } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
-import { openForWriting } from '../recovery/open-directory.js'
-import type { RecoveryManager } from '../recovery/recovery-manager.js'
+import { openForReading, openForWriting } from '../recovery/open-directory.js'
+import type { DurableState, RecoveryManager } from '../recovery/recovery-manager.js'
+import { readOnly } from '../transaction/failures.js'
 import { mirrorOf } from './locations.js'
 import { contextFor } from './context.js'
 
@@ -26,37 +27,41 @@ export interface Clearing {
   readonly mustSync: boolean
 }
 
+interface Writer {
+  readonly recovery: RecoveryManager
+  readonly queue: CommitQueue
+}
+
 /**
  * A store without its transactions, for Level, whose writes read nothing and so need no locks. They
  * take effect in the order of the calls.
  */
 export class BareStore {
   readonly codec: ValueCodec
-  readonly #recovery: RecoveryManager
-  readonly #queue: CommitQueue
+  readonly #durable: DurableState
+  /** A read-only store has none. */
+  readonly #writer: Writer | undefined
   readonly #warn: Warn
   /** While a `clear` is under way, it and the calls after it take turns. */
   readonly #turns = new Turns()
   #inLine = 0
 
-  private constructor(
-    codec: ValueCodec,
-    warn: Warn,
-    recovery: RecoveryManager,
-    queue: CommitQueue,
-  ) {
+  private constructor(codec: ValueCodec, warn: Warn, durable: DurableState, writer?: Writer) {
     this.codec = codec
     this.#warn = warn
-    this.#recovery = recovery
-    this.#queue = queue
+    this.#durable = durable
+    this.#writer = writer
   }
 
   static async open(environment: Environment, location: string, options: OpenOptions) {
     const codec = new ValueCodec()
     const context = contextFor(environment, location, codec.shapes, options)
+    const wanted = { method: options.recovery, mirror: await mirrorOf(context, options) }
+    if (options.readOnly) {
+      return new BareStore(codec, context.warn, await openForReading(context, wanted))
+    }
     const recovery = await openForWriting(context, {
-      method: options.recovery,
-      mirror: await mirrorOf(context, options),
+      ...wanted,
       mayCreate: options.create !== false,
       wait: options.wait,
     })
@@ -71,29 +76,33 @@ export class BareStore {
     const isStrict = options.durability === 'strict'
     const listener = { onShown: ignore, onFailure: ignore }
     const queue = new CommitQueue(recovery, environment.clock, isStrict, listener)
-    return new BareStore(codec, context.warn, recovery, queue)
+    return new BareStore(codec, context.warn, recovery, { recovery, queue })
   }
 
   get objects(): CurrentObjects {
-    return this.#recovery.objects
+    return this.#durable.objects
   }
 
   /** All or nothing. */
   write(intentions: IntentionsList, mustSync: boolean): Promise<void> {
+    const queue = this.#writer?.queue
+    if (queue === undefined) return Promise.reject(readOnly())
     checkBatchSize(intentions)
-    if (this.#inLine === 0) return this.#submit(intentions, mustSync)
+    if (this.#inLine === 0) return submit(queue, intentions, mustSync)
     // Its turn ends once it is queued, so that those behind it share its batch.
-    const queued = this.#inTurn(() => ({ saved: this.#submit(intentions, mustSync) }))
+    const queued = this.#inTurn(() => ({ saved: submit(queue, intentions, mustSync) }))
     return queued.then(({ saved }) => saved)
   }
 
   /** In several commits, so that it can be of any size. */
   clear(clearing: Clearing): Promise<void> {
-    return this.#inTurn(() => this.#clear(clearing))
+    const queue = this.#writer?.queue
+    if (queue === undefined) return Promise.reject(readOnly())
+    return this.#inTurn(() => this.#clear(queue, clearing))
   }
 
   checkpoint(): Promise<void> {
-    return this.#recovery.checkpoint()
+    return this.#writer?.recovery.checkpoint() ?? Promise.reject(readOnly())
   }
 
   /**
@@ -101,8 +110,8 @@ export class BareStore {
    * their last sync fails, and so only warns of that: Level would take a rejection for still open.
    */
   async close(): Promise<void> {
-    await this.#inTurn(() => this.#queue.drain().catch(ignore))
-    await this.#recovery.close().catch((error: unknown) => {
+    await this.#inTurn(() => this.#writer?.queue.drain().catch(ignore))
+    await this.#durable.close().catch((error: unknown) => {
       this.#warn('PACT_SYNC_FAILED', messageOf(error), error)
     })
   }
@@ -112,8 +121,11 @@ export class BareStore {
     return this.#turns.take(call).finally(() => this.#inLine--)
   }
 
-  async #clear({ range, reverse, limit, among, mustSync }: Clearing): Promise<void> {
-    await this.#queue.drain().catch(ignore)
+  async #clear(
+    queue: CommitQueue,
+    { range, reverse, limit, among, mustSync }: Clearing,
+  ): Promise<void> {
+    await queue.drain().catch(ignore)
     const snapshot = this.objects.snapshot()
     try {
       const cursor = (among ?? snapshot).cursor(range, reverse)
@@ -124,19 +136,19 @@ export class BareStore {
         const key = keyOf(version.bytes, version.at)
         deletions.write(key, makeDeletion(key))
         if (deletions.size < DELETIONS_PER_COMMIT) continue
-        await this.#submit(deletions, mustSync)
+        await submit(queue, deletions, mustSync)
         deletions = new IntentionsList()
       }
-      if (deletions.size > 0) await this.#submit(deletions, mustSync)
+      if (deletions.size > 0) await submit(queue, deletions, mustSync)
     } finally {
       snapshot.release?.()
     }
   }
+}
 
-  #submit(intentions: IntentionsList, mustSync: boolean): Promise<void> {
-    const commit = { kind: 'commit', intentions } as const
-    return mustSync ? this.#queue.submitSynced(commit) : this.#queue.submit(commit)
-  }
+function submit(queue: CommitQueue, intentions: IntentionsList, mustSync: boolean): Promise<void> {
+  const commit = { kind: 'commit', intentions } as const
+  return mustSync ? queue.submitSynced(commit) : queue.submit(commit)
 }
 
 function checkBatchSize({ bytes, size }: IntentionsList): void {

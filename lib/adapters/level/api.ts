@@ -31,7 +31,7 @@ interface Tuning {
 export interface OpenOptions
   extends
     Abstract.AbstractOpenOptions,
-    Pick<StoreOptions, 'recovery' | 'mirror' | 'onWarning' | 'onProgress'>,
+    Omit<StoreOptions, 'durability' | 'concurrency' | 'deadlock' | 'lockTimeout'>,
     Tuning {
   /** `'strict'` is as if every write had `sync: true`. As in Level, `'relaxed'` is the default. */
   durability?: 'relaxed' | 'strict' | undefined

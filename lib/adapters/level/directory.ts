@@ -1,4 +1,3 @@
-import { checkOpenOptions } from '../../api/check-options.js'
 import { ShapeTable } from '../../codec/shapes.js'
 import type { Environment } from '../../disk/environment.js'
 import { PactError, quote } from '../../errors.js'
@@ -11,22 +10,19 @@ import { mirrorOf } from '../../store/locations.js'
 import { contextFor } from '../../store/context.js'
 import { verifyStore } from '../../store/verify.js'
 import type { OpenOptions } from './api.js'
+import { storeOptionsIn, warnOfIgnored } from './options.js'
 
 export function checkLocation(location: unknown): asserts location is string {
   if (typeof location === 'string' && location !== '') return
   throw new TypeError('The location must be the path of a directory, as a string')
 }
 
-/** Options that are not ours are no error: Level's libraries pass their own through a database. */
-export function splitOptions(options: OpenOptions): [ours: OpenOptions, others: OpenOptions] {
-  const { recovery, durability, mirror, onWarning, onProgress, ...others } = options
-  return [{ recovery, durability, mirror, onWarning, onProgress }, others]
-}
-
 export async function openLevel(environment: Environment, location: string, options: OpenOptions) {
-  const [ours, { createIfMissing: create, errorIfExists }] = splitOptions(options)
-  const checked = checkOpenOptions({ ...ours, create })
+  const { errorIfExists } = options
+  const checked = storeOptionsIn(options)
+  const { create } = checked
   const context = contextOf(environment, location, checked)
+  warnOfIgnored(options, context.warn)
   await refuseLevelDb(context)
   if (errorIfExists || !create) {
     const exists = await hasStore(context, await mirrorOf(context, checked))
@@ -35,7 +31,8 @@ export async function openLevel(environment: Environment, location: string, opti
       throw new PactError('PACT_NOT_A_STORE', `${quote(location)} exists (errorIfExists is true)`)
     }
     if (!exists && !create) {
-      const message = `${quote(location)} does not exist as a store (createIfMissing is false)`
+      const option = options.create === false ? 'create' : 'createIfMissing'
+      const message = `${quote(location)} does not exist as a store (${option} is false)`
       throw new PactError('PACT_NOT_A_STORE', message)
     }
   }

@@ -3,6 +3,7 @@ import { PactError, type PactErrorCode } from '../../errors.js'
 const LEVEL_CODES: Partial<Record<PactErrorCode, string>> = {
   PACT_LOCKED: 'LEVEL_LOCKED',
   PACT_CORRUPT: 'LEVEL_CORRUPTION',
+  PACT_READ_ONLY: 'LEVEL_READONLY',
   PACT_IO: 'LEVEL_IO_ERROR',
   PACT_OUTCOME_UNKNOWN: 'LEVEL_IO_ERROR',
 }

@@ -1,0 +1,70 @@
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { PactLevel } from 'pactdb/level'
+import t from 'tap'
+import { prepareIn, storeWith } from '../cli/support.js'
+import { newDirectory, newStore, readFiles } from '../support/stores.js'
+
+function level(t, directory, options) {
+  const db = new PactLevel(directory, options)
+  t.teardown(() => db.close())
+  return db
+}
+
+for (const recovery of ['log', 'shadow']) {
+  t.test(`readOnly refuses every write to a ${recovery} store, and changes no file`, async (t) => {
+    const directory = await storeWith({ a: '1' }, recovery)
+    const before = readFiles(directory)
+    const db = level(t, directory, { readOnly: true })
+    const writes = [
+      () => db.put('b', '2'),
+      () => db.del('a'),
+      () => db.batch([{ type: 'del', key: 'a' }]),
+      () => db.batch().put('b', '2').write(),
+      () => db.sublevel('s').put('b', '2'),
+      () => db.clear(),
+      () => db.compactRange('a', 'z'),
+    ]
+    for (const write of writes) {
+      await t.rejects(write, { code: 'LEVEL_READONLY', cause: { code: 'PACT_READ_ONLY' } })
+    }
+    t.strictSame(await db.iterator().all(), [['a', '1']])
+    await db.close()
+    t.strictSame(readFiles(directory), before)
+  })
+
+  t.test(`readOnly reads beside a ${recovery} writer with a mirror and a doubt`, async (t) => {
+    const mirror = newDirectory()
+    const { db: writer, directory } = await newStore(t, { recovery, mirror })
+    await writer.put('a', '1')
+    await prepareIn(writer, 'T', { a: '2' })
+    const db = level(t, directory, { mirror })
+    await db.close()
+    await db.open({ readOnly: true })
+    await writer.put('later', '3')
+    t.strictSame(await db.iterator().all(), [['a', '1']])
+  })
+}
+
+t.test('readOnly and create: false make no store', async (t) => {
+  for (const options of [{ readOnly: true }, { create: false }]) {
+    const directory = join(newDirectory(), 'missing')
+    await t.rejects(level(t, directory, options).open(), { cause: { code: 'PACT_NOT_A_STORE' } })
+    t.notOk(existsSync(directory))
+  }
+})
+
+t.test('the options of transactions get one warning, and those of others none', async (t) => {
+  const warnings = []
+  const onWarning = (warning) => warnings.push(warning)
+  const options = { concurrency: 'optimistic', lockTimeout: 5, deadlock: undefined, onWarning }
+  const db = level(t, newDirectory(), { ...options, cacheSize: 1, theirs: true, readOnly: null })
+  await db.put('a', '1')
+  t.equal(warnings.length, 1)
+  t.match(warnings[0], { code: 'PACT_OPTION_IGNORED', message: /s concurrency and lockTimeout,/ })
+})
+
+t.test('a wrong value is not taken for false', async (t) => {
+  const db = level(t, newDirectory(), { readOnly: 'yes' })
+  await t.rejects(db.open(), { cause: { name: 'TypeError', message: /readOnly/ } })
+})
