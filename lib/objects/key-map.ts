@@ -1,4 +1,4 @@
-import { successor, type KeyRange } from '../codec/key-range.js'
+import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { SortedKeys } from './sorted-keys.js'
 
@@ -6,10 +6,6 @@ import { SortedKeys } from './sorted-keys.js'
 export class KeyMap<T> {
   readonly #map = new Map<Key, T>()
   #sorted: SortedKeys | undefined
-
-  get size(): number {
-    return this.#map.size
-  }
 
   get(key: Key): T | undefined {
     return this.#map.get(key)
@@ -21,19 +17,9 @@ export class KeyMap<T> {
     if (this.#map.size > size) this.#sorted?.add(key)
   }
 
-  values(): Iterable<T> {
-    return this.#map.values()
-  }
-
-  *within({ from, to }: KeyRange): Generator<T> {
-    for (let key = this.#firstKey({ from, to }); key !== undefined;) {
-      yield this.#map.get(key) as T
-      key = this.#firstKey({ from: successor(key), to })
-    }
-  }
-
-  #firstKey(range: KeyRange): Key | undefined {
-    if (this.#map.size === 0) return undefined
-    return (this.#sorted ??= new SortedKeys(this.#map.keys())).first(range, false)
+  *within(range: KeyRange): Generator<T> {
+    if (this.#map.size === 0) return
+    this.#sorted ??= new SortedKeys(this.#map.keys())
+    for (const key of this.#sorted.within(range)) yield this.#map.get(key) as T
   }
 }

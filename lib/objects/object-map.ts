@@ -19,6 +19,7 @@ const HASHES = new Int32Array(PREFETCH_GROUP)
  * their versions, the hash index serves point reads, and the key order serves ranges and snapshots.
  */
 export class ObjectMap implements CurrentObjects {
+  revision = 0
   readonly #arena: Arena
   readonly #index: HashIndex
   readonly #order: KeyOrder
@@ -80,6 +81,7 @@ export class ObjectMap implements CurrentObjects {
   }
 
   apply(versions: readonly KeyedVersion[]): void {
+    this.revision++
     for (let next = 0; next < versions.length;) {
       const count = Math.min(versions.length - next, PREFETCH_GROUP)
       for (let i = 0; i < count; i++) HASHES[i] = versions[next + i].hash

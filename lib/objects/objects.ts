@@ -26,6 +26,8 @@ export interface FrozenObjects extends Objects {
 export interface CurrentObjects extends Objects {
   /** The total size of the current versions. */
   readonly bytes: number
+  /** It rises with each change. Objects that are replaced, and never changed in place, have none. */
+  readonly revision?: number
   /** In O(1). */
   snapshot(): FrozenObjects
 }

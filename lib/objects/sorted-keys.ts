@@ -1,4 +1,4 @@
-import { contains, type KeyRange } from '../codec/key-range.js'
+import { contains, successor, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { countBefore } from './search.js'
 
@@ -21,6 +21,22 @@ export class SortedKeys {
     const chunk = (this.#chunks[index] ??= [])
     chunk.splice(countLess(chunk, key), 0, key)
     if (chunk.length > 2 * CHUNK_SIZE) this.#chunks.splice(index + 1, 0, chunk.splice(CHUNK_SIZE))
+  }
+
+  /** The key must be present. */
+  delete(key: Key): void {
+    const index = countBefore(this.#chunks.length, (i) => this.#chunks[i][0] <= key) - 1
+    const chunk = this.#chunks[index]
+    chunk.splice(countLess(chunk, key), 1)
+    if (chunk.length === 0) this.#chunks.splice(index, 1)
+  }
+
+  /** It seeks each key afresh, so the set may change meanwhile. */
+  *within({ from, to }: KeyRange): Generator<Key, void> {
+    for (let key = this.first({ from, to }, false); key !== undefined;) {
+      yield key
+      key = this.first({ from: successor(key), to }, false)
+    }
   }
 
   first(range: KeyRange, reverse: boolean): Key | undefined {

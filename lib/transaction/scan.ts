@@ -2,6 +2,7 @@ import { splitAfter, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Wait } from '../concurrency/concurrency-control.js'
+import { MergingIterator } from './merging-iterator.js'
 import type { Transaction } from './transaction.js'
 
 /** A transaction's walk through a range, which claims only as much of it as it has passed. */
@@ -10,6 +11,7 @@ export class Scan {
   number: number | undefined
   readonly #tx: Transaction
   readonly #reverse: boolean
+  readonly #iterator: MergingIterator
   #rest: KeyRange
   #found: [Key, Version] | undefined
 
@@ -17,6 +19,7 @@ export class Scan {
     this.#tx = tx
     this.#rest = range
     this.#reverse = reverse
+    this.#iterator = new MergingIterator(tx.engine, tx.versions, reverse)
   }
 
   next(): Promise<[Key, Version] | undefined> {
@@ -29,14 +32,16 @@ export class Scan {
     this.number ??= versions.beginScan()
     this.#found = undefined
     while (this.#rest.from < this.#rest.to) {
-      const key = versions.firstKey(this.#rest, this.#reverse)
+      const key = this.#iterator.seek(this.#rest)
       if (key === undefined) return isolation.scan(this.#rest)
       const { passed, rest } = splitAfter(this.#rest, key, this.#reverse)
       const wait = isolation.scan(passed)
       if (wait !== undefined) return wait
       this.#rest = rest
-      const version = versions.readInScan(key, this.number)
-      if (version === undefined) continue
+      const version = this.#iterator.version()
+      if (version === undefined) versions.noteEmpty(passed)
+      // A scan skips what its transaction has created meanwhile, or copying each would never end.
+      if (version === undefined || versions.isCreatedSince(this.number, key)) continue
       this.#found = [key, version]
       break
     }

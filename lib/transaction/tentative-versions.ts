@@ -1,14 +1,15 @@
 import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
-import { nearer, type KeyRange } from '../codec/key-range.js'
+import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { isDeletion, keyOf, type Version } from '../codec/version.js'
+import { isDeletion, type Version } from '../codec/version.js'
 import { hashOfKey } from '../objects/key-hash.js'
+import { RangeSet } from '../objects/range-set.js'
 import type { CommitQueue, QueuedBatch } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { tooLarge } from './failures.js'
 
-interface Committed {
+export interface Committed {
   readonly durable: DurableState
   readonly queue: CommitQueue | undefined
 }
@@ -21,8 +22,13 @@ export class TentativeVersions {
   readonly intentions = new IntentionsList()
   /** Of a root: the newest queued batch that the family has read from. */
   dependency: QueuedBatch | undefined
+  readonly parent: TentativeVersions | undefined
+  /**
+   * Ranges in which a scan has found only deletions, which later scans skip. They stay empty until
+   * this transaction writes there, because it has locked them.
+   */
+  emptyRanges: RangeSet | undefined
   readonly #committed: Committed
-  readonly #parent: TentativeVersions | undefined
   readonly #root: TentativeVersions
   /** Of a root: the size of the whole family's intentions. */
   #familyBytes = 0
@@ -32,7 +38,7 @@ export class TentativeVersions {
 
   constructor(committed: Committed, parent: TentativeVersions | undefined) {
     this.#committed = committed
-    this.#parent = parent
+    this.parent = parent
     this.#root = parent === undefined ? this : parent.#root
   }
 
@@ -48,9 +54,10 @@ export class TentativeVersions {
   }
 
   passToParent(): void {
-    const parent = this.#parent
+    const parent = this.parent
     if (parent === undefined) return
     for (const version of this.intentions.values()) parent.#record(version.key, version)
+    for (const range of this.emptyRanges?.ranges ?? []) parent.noteEmpty(range)
     this.discard()
   }
 
@@ -58,42 +65,31 @@ export class TentativeVersions {
     this.#root.#familyBytes -= this.intentions.bytes
   }
 
-  /** The first key that has a version anywhere. It may turn out to be a deletion. */
-  firstKey(range: KeyRange, reverse: boolean): Key | undefined {
-    const own = this.intentions.firstKey(range, reverse)
-    if (this.#parent !== undefined)
-      return nearer(own, this.#parent.firstKey(range, reverse), reverse)
-    const queued = this.#committed.queue?.firstKey(range, reverse)
-    const durable = this.#committed.durable.objects.cursor(range, reverse).next()
-    return nearer(
-      nearer(own, queued, reverse),
-      durable && keyOf(durable.bytes, durable.at),
-      reverse,
-    )
+  /** The transaction must have locked the range. */
+  noteEmpty(range: KeyRange): void {
+    ;(this.emptyRanges ??= new RangeSet()).add(range)
   }
 
-  /** Returns a number for `readInScan`. */
+  /** Returns a number for `isCreatedSince`. */
   beginScan(): number {
     return ++this.#scansBegun
   }
 
-  /**
-   * A scan skips objects that its transaction created meanwhile, or copying each would never end.
-   */
-  readInScan(key: Key, scan: number): Version | undefined {
-    const isLate = (this.#lateKeys?.get(key) ?? 0) >= scan
-    return isLate && this.#readInherited(key) === undefined ? undefined : this.read(key)
+  /** True if this transaction has made the object since that scan began. */
+  isCreatedSince(scan: number, key: Key): boolean {
+    return (this.#lateKeys?.get(key) ?? 0) >= scan && this.#readInherited(key) === undefined
   }
 
   #record(key: Key, version: Version): void {
     const before = this.intentions.bytes
     const isNew = this.intentions.write(key, version)
     this.#root.#familyBytes += this.intentions.bytes - before
+    if (this.emptyRanges && !isDeletion(version.bytes, version.at)) this.emptyRanges.delete(key)
     if (isNew && this.#scansBegun > 0) (this.#lateKeys ??= new Map()).set(key, this.#scansBegun)
   }
 
   #readInherited(key: Key, hash = hashOfKey(key)): Version | undefined {
-    if (this.#parent !== undefined) return this.#parent.read(key, hash)
+    if (this.parent !== undefined) return this.parent.read(key, hash)
     const batch = this.#committed.queue?.find(key, hash)
     if (batch === undefined) return this.#committed.durable.objects.get(key, hash)
     if (batch.number > (this.dependency?.number ?? 0)) this.dependency = batch

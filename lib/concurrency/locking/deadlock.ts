@@ -1,5 +1,6 @@
 import type { LockTable } from './lock-table.js'
-import type { Locker, Request } from './lock-graph.js'
+import type { KeyLock, Locker, Request } from './lock-graph.js'
+import type { Waiting } from './wait-queues.js'
 
 /** An edge of the waits-for graph (Moss, 6.2.3). */
 export interface Edge {
@@ -97,31 +98,42 @@ export function* obstacles(table: LockTable, request: Request): Generator<Edge, 
 }
 
 /**
- * The requests of families that somebody is waiting for. Only these can be part of a deadlock, or
+ * The requests of the families that `waiting` waits for. Only these can be part of a deadlock, or
  * pass others in a key's queue, so a long queue costs a review nothing.
  */
-export function requestsOfAwaited(table: LockTable): Set<Request> {
+export function requestsOfAwaited(table: LockTable, waiting: Waiting): Set<Request> {
   const families = new Set<Locker>()
   const note = (holders: Iterable<Locker>): void => {
     for (const { root } of holders) if (root.requestsWithin?.size) families.add(root)
   }
-  for (const { readers, writers } of table.contested) {
+  for (const { key, readers, writers } of waiting.locks) {
     note(readers)
     note(writers)
+    if (table.hasRanges) note(table.scannersOf(key))
   }
-  if (table.contested.size > 0) note(table.rangeHolders)
-  for (const scan of table.rangeQueue) note(table.blockers(scan))
+  for (const scan of waiting.scans) note(table.blockers(scan))
   return new Set([...families].flatMap((root) => [...(root.requestsWithin ?? [])]))
 }
 
 /** Among them is one at least that waits for each transaction for which an older one waits. */
-export function foremostRequests(table: LockTable): Request[] {
-  const foremost = [...table.contested].flatMap((lock) => {
-    const queue = [...lock.queue]
-    const reader = queue.find(({ access }) => access === 'read')?.locker.root
-    const writer = queue.find(({ access }) => access !== 'read')?.locker.root
-    return queue.filter(({ locker }) => locker.root === reader || locker.root === writer)
-  })
+export function foremostRequests(table: LockTable, waiting: Waiting): Request[] {
+  const foremost = [...waiting.locks].flatMap(foremostInQueue)
   // A holder's own family waits for a sibling, where the others wait for the whole of it.
-  return [...foremost, ...requestsOfAwaited(table), ...table.rangeQueue]
+  return [...foremost, ...requestsOfAwaited(table, waiting), ...waiting.scans]
+}
+
+/** The requests of the first family that reads and of the first that writes. */
+function foremostInQueue({ queue, queuedReads }: KeyLock): Request[] {
+  const foremost: Request[] = []
+  let reader: Locker | undefined
+  let writer: Locker | undefined
+  for (const request of queue) {
+    const { root } = request.locker
+    if (request.access === 'read') reader ??= root
+    else writer ??= root
+    if (root === reader || root === writer) foremost.push(request)
+    // A family's requests stand together, so none of these two comes later.
+    else if ((reader || queuedReads === 0) && (writer || queuedReads === queue.length)) break
+  }
+  return foremost
 }

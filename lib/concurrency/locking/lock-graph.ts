@@ -1,9 +1,9 @@
 import { Line } from '../../base/line.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
+import type { RangeSet } from '../../objects/range-set.js'
 import { countBefore } from '../../objects/search.js'
 import type { Access, Contender, Hints } from '../concurrency-control.js'
-import type { RangeSet } from './range-set.js'
 
 // Transactions, locks and requests all point at each other: these are the nodes of one graph.
 
@@ -45,6 +45,8 @@ export abstract class Locker {
   hasEnded = false
   /** Only a root has them. */
   hints: Hints | undefined
+  /** For a root: how many of its subtransactions, at any depth, have not ended. */
+  openDescendants = 0
 
   constructor(contender: Contender, parent: Locker | undefined) {
     this.contender = contender
@@ -128,6 +130,10 @@ export class KeyLock {
   writers: Line<Locker> = NOBODY
   /** Oldest transaction first, so that none can be overtaken for ever. */
   queue: Line<KeyRequest> = NOBODY
+  /** How many requests in the queue only read. */
+  queuedReads = 0
+  /** True while the key is in the table's ordered index of write locks. */
+  isIndexed = false
 
   constructor(key: Key) {
     this.key = key
@@ -176,10 +182,12 @@ export class KeyLock {
     const queue = this.queue === NOBODY ? (this.queue = new Line()) : this.queue
     const place = countBefore(queue.length, (i) => queue.at(i).locker.isOlderThan(request.locker))
     queue.insert(place, request)
+    if (request.access === 'read') this.queuedReads++
   }
 
   dequeue(request: KeyRequest): void {
     this.queue.remove(request)
+    if (request.access === 'read') this.queuedReads--
   }
 }
 

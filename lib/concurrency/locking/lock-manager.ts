@@ -23,6 +23,7 @@ import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
 import type { DeadlockPolicy } from './policies/deadlock-policy.js'
 import { SoleLocker } from './sole-locker.js'
+import type { Waiting } from './wait-queues.js'
 
 interface Waiter {
   readonly wake: Deferred
@@ -32,7 +33,7 @@ interface Waiter {
 /**
  * Grants locks, and looks after the requests that must wait. A freed key goes at once to the front
  * of its queue. All else that a change can lead to, deadlocks included, is left to one review of
- * the waiting requests in the event loop's next turn.
+ * the requests that it has affected, in the event loop's next turn.
  */
 export class LockManager implements WaitsForGraph {
   deadlocks = 0
@@ -60,7 +61,7 @@ export class LockManager implements WaitsForGraph {
     if (!lock.isPrivateTo(locker) || this.table.hasRanges) {
       return this.request({ kind: 'key', locker, lock, access })
     }
-    lock.grant(locker, access)
+    this.table.grantKey(lock, locker, access)
     return undefined
   }
 
@@ -71,7 +72,7 @@ export class LockManager implements WaitsForGraph {
       return undefined
     }
     const waiter = { wake: new Deferred(), cancelTimeout: this.#startTimeout(request) }
-    this.table.enqueue(request)
+    this.table.waiting.enqueue(request)
     this.#waiters.set(request, waiter)
     this.policy.onWait?.(request)
     this.#reviewSoon()
@@ -80,13 +81,17 @@ export class LockManager implements WaitsForGraph {
 
   release(locker: Locker): void {
     const { request, keys } = locker
-    if (!locker.hasEnded) this.sole.onEnd(locker)
+    if (!locker.hasEnded) {
+      this.sole.onEnd(locker)
+      if (locker.parent !== undefined) locker.root.openDescendants--
+    }
     if (request !== undefined) this.#wake(request)
     if (locker.ranges !== undefined) this.table.revokeRanges(locker)
     locker.keys = []
     locker.hasEnded = true
     for (const lock of keys) {
       lock.revoke(locker)
+      this.table.waiting.noteKey(lock)
       this.#serve(lock)
     }
     if (request?.kind === 'key') this.#serve(request.lock)
@@ -99,7 +104,7 @@ export class LockManager implements WaitsForGraph {
   }
 
   foremostEdges(): WaitEdge[] {
-    return this.#edgesOf(foremostRequests(this.table))
+    return this.#edgesOf(foremostRequests(this.table, this.table.waiting.all()))
   }
 
   #edgesOf(requests: Request[]): WaitEdge[] {
@@ -110,7 +115,7 @@ export class LockManager implements WaitsForGraph {
         awaited: edge.awaited.contender,
         breakUp: () => {
           this.#breakUp(edge)
-          this.#grantWhatIsFree()
+          this.#grantWhatIsFree(this.table.waiting.affected())
         },
       })),
     )
@@ -130,36 +135,42 @@ export class LockManager implements WaitsForGraph {
   #wake(request: Request): void {
     const waiter = this.#waiters.get(request)
     this.#waiters.delete(request)
-    this.table.dequeue(request)
+    this.table.waiting.dequeue(request)
     waiter?.cancelTimeout()
     waiter?.wake.resolve()
     this.#reviewSoon()
   }
 
   #reviewSoon(): void {
-    if (this.#isReviewDue || this.#waiters.size === 0) return
+    if (this.#isReviewDue || !this.table.waiting.hasChanges) return
     this.#isReviewDue = true
-    this.#clock.nextTurn(() => {
-      this.#isReviewDue = false
-      this.#grantWhatIsFree()
-      // What a victim held is handed on before its next try can take it back.
-      if (this.policy.prevent?.(this.table)) this.#grantWhatIsFree()
-      if (this.#breakDeadlocks()) this.#grantWhatIsFree()
-      if (this.#waiters.size > 0) for (const listener of this.listeners) listener()
-    })
+    this.#clock.nextTurn(() => this.#review())
   }
 
-  #grantWhatIsFree(): void {
-    for (const lock of this.table.contested) this.#serve(lock)
-    for (const request of [...this.table.rangeQueue, ...requestsOfAwaited(this.table)]) {
+  /** What the review itself changes is reviewed in the next turn. */
+  #review(): void {
+    const { table } = this
+    const affected = table.waiting.affected()
+    table.waiting.forgetChanges()
+    this.#isReviewDue = false
+    this.#grantWhatIsFree(affected)
+    // What a victim held is handed on before its next try can take it back.
+    if (this.policy.prevent?.(table, affected)) this.#grantWhatIsFree(table.waiting.affected())
+    if (this.#breakDeadlocks(affected)) this.#grantWhatIsFree(table.waiting.affected())
+    if (this.#waiters.size > 0) for (const listener of this.listeners) listener()
+  }
+
+  #grantWhatIsFree(waiting: Waiting): void {
+    for (const lock of waiting.locks) this.#serve(lock)
+    for (const request of [...waiting.scans, ...requestsOfAwaited(this.table, waiting)]) {
       if (this.#waiters.has(request) && this.table.isGrantable(request)) this.#grantWaiting(request)
     }
   }
 
-  #breakDeadlocks(): boolean {
+  #breakDeadlocks(waiting: Waiting): boolean {
     const before = this.deadlocks
     const search = new DeadlockSearch(this.table, this.search === 'at once')
-    for (const request of requestsOfAwaited(this.table)) {
+    for (const request of requestsOfAwaited(this.table, waiting)) {
       while (this.#waiters.has(request)) {
         const edge = search.findEdgeToBreak(request)
         if (edge === undefined) break

@@ -1,8 +1,11 @@
 import { MAX_LOCKED_KEYS } from '../../base/limits.js'
-import { contains } from '../../codec/key-range.js'
+import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
-import { KeyMap } from '../../objects/key-map.js'
+import { RangeIndex } from '../../objects/range-index.js'
+import { RangeSet } from '../../objects/range-set.js'
+import { SortedKeys } from '../../objects/sorted-keys.js'
+import type { Access } from '../concurrency-control.js'
 import {
   KeyLock,
   type Locker,
@@ -10,7 +13,7 @@ import {
   type RangeRequest,
   type Request,
 } from './lock-graph.js'
-import { RangeSet } from './range-set.js'
+import { WaitQueues } from './wait-queues.js'
 
 const FEW_LOCKS = 48
 
@@ -22,16 +25,19 @@ const FEW_LOCKS = 48
  * - a write needs every reader and writer of the key, or of a range around it, to do so.
  */
 export class LockTable {
+  readonly waiting = new WaitQueues()
   /** Unused locks are swept out in bulk, which costs far less than deleting each. */
-  #locks = new KeyMap<KeyLock>()
+  #locks = new Map<Key, KeyLock>()
   #freedSinceSweep = 0
-  /** The locks that have a queue. */
-  readonly contested = new Set<KeyLock>()
-  readonly rangeHolders = new Set<Locker>()
-  readonly rangeQueue = new Set<RangeRequest>()
+  /**
+   * The keys that have a writer, and some that had one. The first scan after a sweep builds it, so
+   * a program that does not scan never pays for it.
+   */
+  #writtenKeys: SortedKeys | undefined
+  readonly #rangeLocks = new RangeIndex<Locker>()
 
   get hasRanges(): boolean {
-    return this.rangeHolders.size + this.rangeQueue.size > 0
+    return this.#rangeLocks.size > 0 || this.waiting.hasScans
   }
 
   lockOf(key: Key): KeyLock {
@@ -67,14 +73,33 @@ export class LockTable {
 
   /** Those whose locks conflict with a request, and that pass a test. */
   *holders(request: Request, test: typeof blocks): Generator<Locker, void> {
-    const locks = request.kind === 'key' ? [request.lock] : this.#locks.within(request.range)
+    const locks = request.kind === 'key' ? [request.lock] : this.writeLocksWithin(request.range)
     for (const { writers } of locks) {
       for (const writer of writers) if (test(writer, request)) yield writer
     }
     if (request.kind === 'range' || request.access === 'read') return
     for (const reader of request.lock.readers) if (test(reader, request)) yield reader
-    for (const scanner of this.rangeHolders) {
-      if (scanner.ranges?.has(request.lock.key) && test(scanner, request)) yield scanner
+    if (this.#rangeLocks.size === 0) return
+    for (const scanner of this.scannersOf(request.lock.key))
+      if (test(scanner, request)) yield scanner
+  }
+
+  /** Those that hold a range around the key. */
+  scannersOf(key: Key): Iterable<Locker> {
+    return this.#rangeLocks.containing(key)
+  }
+
+  *writeLocksWithin(range: KeyRange): Generator<KeyLock, void> {
+    if (this.#locks.size === 0) return
+    const keys = (this.#writtenKeys ??= this.#indexWriteLocks())
+    for (const key of keys.within(range)) {
+      const lock = this.#locks.get(key) as KeyLock
+      if (lock.writers.length > 0) {
+        yield lock
+      } else {
+        keys.delete(key)
+        lock.isIndexed = false
+      }
     }
   }
 
@@ -85,7 +110,7 @@ export class LockTable {
   senior(request: Request): Request | undefined {
     const { locker } = request
     if (request.kind === 'range') {
-      for (const lock of this.#locks.within(request.range)) {
+      for (const lock of this.waiting.locksWithin(request.range)) {
         const senior = this.#seniorForKey(lock, locker, false)
         if (senior !== undefined) return senior
       }
@@ -99,48 +124,46 @@ export class LockTable {
   grant(request: Request): void {
     const { locker } = request
     if (request.kind === 'key') {
-      request.lock.grant(locker, request.access)
+      this.grantKey(request.lock, locker, request.access)
+      this.waiting.noteKey(request.lock)
     } else {
-      ;(locker.ranges ??= new RangeSet()).add(request.range)
-      this.rangeHolders.add(locker)
+      locker.ranges ??= new RangeSet((range) => {
+        const entry = this.#rangeLocks.add(range, locker)
+        return () => this.#rangeLocks.delete(entry)
+      })
+      locker.ranges.add(request.range)
+      this.waiting.noteRange(request.range)
     }
+  }
+
+  /** Unlike `grant`, this leads to no review of the requests that wait for the key. */
+  grantKey(lock: KeyLock, locker: Locker, access: Access): void {
+    lock.grant(locker, access)
+    if (this.#writtenKeys === undefined || access === 'read' || lock.isIndexed) return
+    this.#writtenKeys.add(lock.key)
+    lock.isIndexed = true
   }
 
   revokeRanges(locker: Locker): void {
+    for (const range of locker.ranges?.ranges ?? []) this.waiting.noteRange(range)
+    locker.ranges?.clear()
     locker.ranges = undefined
-    this.rangeHolders.delete(locker)
   }
 
-  enqueue(request: Request): void {
-    if (request.kind === 'key') {
-      request.lock.enqueue(request)
-      this.contested.add(request.lock)
-    } else {
-      this.rangeQueue.add(request)
+  #indexWriteLocks(): SortedKeys {
+    const keys: Key[] = []
+    for (const lock of this.#locks.values()) {
+      lock.isIndexed = lock.writers.length > 0
+      if (lock.isIndexed) keys.push(lock.key)
     }
-    request.locker.request = request
-    for (let at: Locker | undefined = request.locker; at; at = at.parent) {
-      ;(at.requestsWithin ??= new Set()).add(request)
-    }
-  }
-
-  dequeue(request: Request): void {
-    if (request.kind === 'key') {
-      request.lock.dequeue(request)
-      if (request.lock.queue.length === 0) this.contested.delete(request.lock)
-    } else {
-      this.rangeQueue.delete(request)
-    }
-    request.locker.request = undefined
-    for (let at: Locker | undefined = request.locker; at; at = at.parent) {
-      at.requestsWithin?.delete(request)
-    }
+    return new SortedKeys(keys)
   }
 
   #sweep(): void {
-    const used = new KeyMap<KeyLock>()
+    const used = new Map<Key, KeyLock>()
     for (const lock of this.#locks.values()) if (!lock.isUnused) used.set(lock.key, lock)
     this.#locks = used
+    this.#writtenKeys = undefined
     this.#freedSinceSweep = 0
   }
 
@@ -156,9 +179,9 @@ export class LockTable {
   }
 
   #seniorScan({ lock, locker }: KeyRequest): RangeRequest | undefined {
-    for (const scan of this.rangeQueue) {
-      if (!contains(scan.range, lock.key) || !scan.locker.isOlderThan(locker)) continue
-      if (locker.mayPass?.(scan.locker)) continue
+    if (!this.waiting.hasScans) return undefined
+    for (const scan of this.waiting.scansAround(lock.key)) {
+      if (!scan.locker.isOlderThan(locker) || locker.mayPass?.(scan.locker)) continue
       if (![...this.blockers(scan)].some((holder) => holder.encloses(locker))) return scan
     }
     return undefined

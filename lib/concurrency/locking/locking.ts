@@ -55,6 +55,8 @@ export class Locks extends Locker implements Isolation {
   protected readonly manager: LockManager
   /** Its family's. */
   protected readonly standing: Standing
+  /** A range that it has had to wait for. A scheme may judge it again once it has been granted. */
+  #awaitedRange: KeyRange | undefined
 
   constructor(
     manager: LockManager,
@@ -66,6 +68,7 @@ export class Locks extends Locker implements Isolation {
     this.manager = manager
     this.standing = standing
     if (parent === undefined) this.hints = standing.hints
+    else this.root.openDescendants++
     manager.sole.onBegin(this)
   }
 
@@ -96,7 +99,13 @@ export class Locks extends Locker implements Isolation {
   scan(range: KeyRange): Wait {
     const scanTurn = this.root.hints?.scanTurn
     const wait = scanTurn === undefined ? undefined : this.claimKey(scanTurn, 'write')
-    return wait ?? this.claimRange(range)
+    if (wait !== undefined) return wait
+    const missing = this.#withoutHeld(range)
+    const rangeWait = this.#claimOrAwait(this.#awaitedRange) ?? this.#claimOrAwait(missing)
+    if (rangeWait !== undefined) return rangeWait
+    // What only an ancestor holds must be its own too, to keep out the siblings that start later.
+    if (this.parent !== undefined) this.manager.table.grant({ kind: 'range', locker: this, range })
+    return undefined
   }
 
   beginChild(contender: Contender): Isolation {
@@ -106,13 +115,14 @@ export class Locks extends Locker implements Isolation {
   passToParent(claims: 'all' | 'reads'): void {
     const { parent } = this
     if (parent === undefined) return
+    const { table } = this.manager
     for (const lock of this.keys) {
       const access = lock.accessOf(this)
-      if (claims === 'all') lock.grant(parent, access)
-      else if (access !== 'write') lock.grant(parent, 'read')
+      if (claims === 'all') table.grantKey(lock, parent, access)
+      else if (access !== 'write') table.grantKey(lock, parent, 'read')
     }
     for (const range of this.ranges?.ranges ?? []) {
-      this.manager.table.grant({ kind: 'range', locker: parent, range })
+      table.grant({ kind: 'range', locker: parent, range })
     }
   }
 
@@ -123,7 +133,7 @@ export class Locks extends Locker implements Isolation {
   reads(): ReadSet {
     this.manager.sole.enterNotes()
     const read = this.keys.filter((lock) => lock.accessOf(this) !== 'write')
-    return { keys: read.map((lock) => lock.key), ranges: [...(this.ranges?.ranges ?? [])] }
+    return { keys: read.map((lock) => lock.key), ranges: this.ranges?.ranges ?? [] }
   }
 
   hasReads(): boolean {
@@ -138,5 +148,23 @@ export class Locks extends Locker implements Isolation {
 
   protected claimRange(range: KeyRange): Wait {
     return this.manager.request({ kind: 'range', locker: this, range })
+  }
+
+  #claimOrAwait(range: KeyRange | undefined): Wait {
+    if (range === undefined || range.from >= range.to) return undefined
+    const wait = this.claimRange(range)
+    this.#awaitedRange = wait && range
+    return wait
+  }
+
+  /**
+   * Cuts off the ends of a range that it or an ancestor already holds, so that a repeated scan does
+   * not walk over the same locks again. Only a running relative could have a conflicting lock there.
+   */
+  #withoutHeld(range: KeyRange): KeyRange {
+    if (this.root.openDescendants > this.depth) return range
+    let missing = this.ranges?.trim(range) ?? range
+    for (let at = this.parent; at; at = at.parent) missing = at.ranges?.trim(missing) ?? missing
+    return missing
   }
 }

@@ -48,7 +48,7 @@ export class SoleLocker {
     const locker = this.#locker
     if (locker === undefined) return
     for (let i = 0; i < this.#count; i++) {
-      this.#table.lockOf(this.#keys[i]).grant(locker, this.#accesses[i])
+      this.#table.grantKey(this.#table.lockOf(this.#keys[i]), locker, this.#accesses[i])
     }
     this.#forget()
   }

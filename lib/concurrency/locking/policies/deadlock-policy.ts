@@ -2,6 +2,7 @@ import { keyOfTries, type Search, type Wait } from '../../concurrency-control.js
 import type { Edge } from '../deadlock.js'
 import type { Locker, Request } from '../lock-graph.js'
 import type { LockTable } from '../lock-table.js'
+import type { Waiting } from '../wait-queues.js'
 
 /**
  * How deadlocks between top-level transactions are dealt with. Those between the subtransactions of
@@ -11,8 +12,8 @@ export interface DeadlockPolicy {
   readonly search: Search
   /** Told of each request as it begins to wait. */
   onWait?(request: Request): void
-  /** Ends the waits that it does not allow. Returns whether it has aborted any transaction. */
-  prevent?(table: LockTable): boolean
+  /** Ends those of the waits that it does not allow. Returns whether it has aborted any transaction. */
+  prevent?(table: LockTable, waiting: Waiting): boolean
   /** A request has now waited for one transaction for this many times `lockTimeout`. */
   onOverdue?(request: Request, edge: Edge, times: number): 'wait' | 'retry' | 'fail'
   /** What a try after the first waits for, before its work starts. */

@@ -3,9 +3,10 @@ import { PactError } from '../../../errors.js'
 import type { Hints, Wait } from '../../concurrency-control.js'
 import { obstacles, type Edge } from '../deadlock.js'
 import { learnFromLoss } from '../hints.js'
-import type { Locker, Request } from '../lock-graph.js'
+import type { KeyLock, Locker, RangeRequest, Request } from '../lock-graph.js'
 import { describeTarget, lockTimeoutError } from '../lock-messages.js'
 import type { LockTable } from '../lock-table.js'
+import type { Waiting } from '../wait-queues.js'
 import { Encounters, mayCloseCycle, type DeadlockPolicy, type Grantor } from './deadlock-policy.js'
 
 /** In milliseconds. */
@@ -21,8 +22,8 @@ export class WaitDie implements DeadlockPolicy {
   readonly #timeout: number
   /** The request at which a try died, by the hints that it left. */
   readonly #fatal = new WeakMap<Hints, Request>()
-  /** Requests that may have to die. Some have stopped waiting since the last review. */
-  readonly #mortal = new Set<Request>()
+  /** The requests that may have to die, by queue. Some have stopped waiting since their review. */
+  readonly #mortal = new WeakMap<KeyLock | RangeRequest, Set<Request>>()
   readonly #firstDeaths = new Encounters()
 
   constructor(clock: Clock, lockTimeout: number) {
@@ -31,21 +32,26 @@ export class WaitDie implements DeadlockPolicy {
   }
 
   onWait(request: Request): void {
-    if (request.locker.takesLocks && !request.locker.isLoneWrite) this.#mortal.add(request)
+    if (!request.locker.takesLocks || request.locker.isLoneWrite) return
+    const queue = queueOf(request)
+    this.#mortal.set(queue, (this.#mortal.get(queue) ?? new Set<Request>()).add(request))
   }
 
-  prevent(table: LockTable): boolean {
+  prevent(table: LockTable, { locks, scans }: Waiting): boolean {
     let hasKilled = false
-    for (const request of this.#mortal) {
-      if (request.locker.request !== request) {
-        this.#mortal.delete(request)
-        continue
+    for (const queue of [...locks, ...scans]) {
+      const mortal = this.#mortal.get(queue) ?? new Set()
+      for (const request of mortal) {
+        if (request.locker.request !== request) {
+          mortal.delete(request)
+          continue
+        }
+        const edge = edgeToOlder(table, request)
+        if (edge === undefined) continue
+        mortal.delete(request)
+        this.#kill(request, edge)
+        hasKilled = true
       }
-      const edge = edgeToOlder(table, request)
-      if (edge === undefined) continue
-      this.#mortal.delete(request)
-      this.#kill(request, edge)
-      hasKilled = true
     }
     return hasKilled
   }
@@ -60,7 +66,7 @@ export class WaitDie implements DeadlockPolicy {
     const lock = fatal.kind === 'key' && { lock: locks.table.lockOf(fatal.lock.key) }
     const again = { ...fatal, ...lock, locker: root }
     const wait = locks.request(again)
-    this.#mortal.delete(again)
+    this.#mortal.get(queueOf(again))?.delete(again)
     return wait
   }
 
@@ -82,6 +88,11 @@ export class WaitDie implements DeadlockPolicy {
     const share = 0.5 + this.#clock.randomBytes(1)[0] / 512
     return share * Math.min(2 ** losses, LONGEST_BACKOFF)
   }
+}
+
+/** A request for a range waits in no lock's queue, and so stands for itself. */
+function queueOf(request: Request): KeyLock | RangeRequest {
+  return request.kind === 'key' ? request.lock : request
 }
 
 /** A place in a queue behind another family's request is a wait for that one, which is older. */

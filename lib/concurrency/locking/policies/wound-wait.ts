@@ -9,9 +9,9 @@ import { mayCloseCycle, type DeadlockPolicy } from './deadlock-policy.js'
 export const woundWait: DeadlockPolicy = {
   search: 'as a last resort',
 
-  prevent(table) {
+  prevent(table, waiting) {
     let hasWounded = false
-    for (const request of foremostRequests(table)) {
+    for (const request of foremostRequests(table, waiting)) {
       if (request.locker.request !== request) continue
       for (const edge of [...obstacles(table, request)]) {
         if (edge.holder.hasEnded || !mayCloseCycle(request, edge.awaited)) continue
