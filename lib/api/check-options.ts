@@ -37,6 +37,8 @@ const COUNT: Rule = {
   accepts: (value) => typeof value === 'number' && value >= 0 && Math.floor(value) === value,
 }
 
+const BYTES: Rule = { ...MILLISECONDS, expected: 'a number of bytes, 0 or more' }
+
 const SIGNAL: Rule = {
   expected: 'an AbortSignal',
   accepts: (value) =>
@@ -98,6 +100,7 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   readOnly: ofType('boolean'),
   create: ofType('boolean'),
   wait: MILLISECONDS,
+  memoryLimit: BYTES,
   onWarning: ofType('function'),
   onProgress: ofType('function'),
 })
@@ -121,12 +124,14 @@ export const checkTransactionOptions = checker<TransactionOptions>('transaction'
   retries: COUNT,
   timeout: MILLISECONDS,
   signal: SIGNAL,
+  label: ofType('string'),
 })
 
 export const checkBeginOptions = checker<BeginOptions & { id?: string }>('begin', {
   timeout: MILLISECONDS,
   signal: SIGNAL,
   id: ofType('string'),
+  label: ofType('string'),
 })
 
 export const checkVerifyOptions = checker<VerifyOptions>('verify', {

@@ -10,8 +10,6 @@ export interface StoreEvent {
 
 /** On `'pactdb:transaction'`, when a top-level transaction has ended, after all of its tries. */
 export interface TransactionEvent extends StoreEvent {
-  /** As in `transactions()`. */
-  readonly id: number
   /** The `label` option, if it was given. */
   readonly label: string | undefined
   /** `'failed'` covers every rejection and abort, `PACT_OUTCOME_UNKNOWN` included. */

@@ -45,6 +45,11 @@ export interface OpenOptions {
   /** How many milliseconds to wait for another writer to leave, before `PACT_LOCKED`. 0 by default. */
   wait?: number | undefined
   /**
+   * Under `'log'`, a commit that would take `stats().liveBytes` past this many bytes is refused with
+   * `PACT_LIMIT`. One that does not add to them always works.
+   */
+  memoryLimit?: number | undefined
+  /**
    * Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by
    * default.
    */
@@ -83,8 +88,10 @@ export interface RangeOptions {
   keyEncoding?: 'utf8' | 'bytes' | undefined
 }
 
-/** What ends a transaction early. Neither stops a commit that is being written. */
+/** The options of `begin`. Neither the timeout nor the signal stops a commit that is being written. */
 export interface BeginOptions {
+  /** A name for it in messages, in `transactions()` and in its diagnostic event. */
+  label?: string | undefined
   /** Milliseconds after which it is aborted with `PACT_TIMEOUT`, counted over all tries. */
   timeout?: number | undefined
   /** Aborts it with `PACT_ABORTED`. */

@@ -1,7 +1,13 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { BeginOptions, Key, RangeOptions, TransactionOptions } from './options.js'
 import type { Stats } from './stats.js'
-import type { InDoubt, ManualTransaction, Participant, Work } from './transaction.js'
+import type {
+  InDoubt,
+  ManualTransaction,
+  OpenTransaction,
+  Participant,
+  Work,
+} from './transaction.js'
 import type { Change, WatchOptions } from './watch.js'
 
 /** Reads outside a transaction. They never wait, and under `'strict'` show only what is durable. */
@@ -85,6 +91,14 @@ export interface Store<V = unknown>
     options: WatchOptions & { keyEncoding: 'bytes' },
   ): AsyncIterableIterator<Change<V, Uint8Array>[]>
   watch(options?: WatchOptions): AsyncIterableIterator<Change<V, Key>[]>
+
+  /**
+   * The transactions that are open now, oldest first, as plain data.
+   *
+   * @example
+   * const stuck = db.transactions().filter(({ waitingFor }) => waitingFor !== undefined)
+   */
+  transactions(): OpenTransaction[]
 
   /** The prepared transactions that await a decision, oldest first. */
   inDoubt(): InDoubt[]

@@ -82,6 +82,25 @@ export interface NestedBranch extends Omit<Branch, 'prepare'> {
   commit(): Promise<void>
 }
 
+/** A top-level transaction that has begun, and has not committed, been prepared or aborted. */
+export interface OpenTransaction {
+  /** The `id` of its current try. */
+  id: string
+  /** The `label` option, if it was given. */
+  label: string | undefined
+  /** The milliseconds since its first try began. */
+  ageMs: number
+  /** How many tries it has had, the current one included. */
+  tries: number
+  /** Present while it, or one of its subtransactions, waits for another transaction. */
+  waitingFor?: {
+    /** A string, or bytes if the key is not UTF-8. */
+    key: Key
+    /** The `id` of the top-level transaction that holds the key, or the id that it was prepared as. */
+    holder: string
+  }
+}
+
 /** A transaction that has voted Yes, and awaits the decision. */
 export interface InDoubt {
   /** What `prepare` was given. */

@@ -5,12 +5,12 @@ export function ignore(): void {
 /** A promise together with the means to settle it. */
 export interface Settler<T> {
   readonly promise: Promise<T>
-  readonly resolve: (value: T) => void
+  readonly resolve: (value: T | PromiseLike<T>) => void
   readonly reject: (reason: unknown) => void
 }
 
 export class Deferred<T = void> implements Settler<T> {
-  resolve!: (value: T) => void
+  resolve!: (value: T | PromiseLike<T>) => void
   reject!: (reason: unknown) => void
   readonly promise = new Promise<T>((resolve, reject) => {
     this.resolve = resolve

@@ -49,6 +49,12 @@ function keyBytes(key: Key): Buffer {
   return Buffer.alloc(key.length, key, 'latin1')
 }
 
+/** A string if the key is UTF-8, and else its bytes. */
+export function keyForUsers(key: Key): string | Buffer {
+  const bytes = keyBytes(key)
+  return isUtf8(bytes) ? bytes.toString() : bytes
+}
+
 export function describeKey(key: Key): string {
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return quote(bytes.toString())

@@ -79,13 +79,21 @@ export interface Contender {
   readonly origin: string
   /** If so, only the decision can end it. */
   readonly isPrepared: boolean
+  /** The id that users know it by. */
+  readonly publicId: string
   /** Of one that a federation has prepared: the node that decides. */
   readonly coordinator?: string | undefined
   /** For messages. */
   describe(): string
+  /** What ends it: the return of its function, its caller's `commit()`, or a message. */
+  readonly driver?: Driver
+  /** True once its function has returned, or its caller has asked it to commit. */
+  readonly isEnding?: boolean
   /** Ends it and its descendants before returning. By default only `PACT_CONFLICT` is retried. */
   abort(reason: PactError, mayRetry?: boolean): void
 }
+
+export type Driver = 'function' | 'caller' | 'another node'
 
 /** The same for each try of one top-level transaction, at every node. */
 export function keyOfTries({ priority, origin }: Pick<Contender, 'priority' | 'origin'>): string {
@@ -111,6 +119,12 @@ export interface Isolation {
   readonly timestamp: number | undefined
   /** Whether what it has read here may not agree with what it has read elsewhere. */
   readonly hasDoubtfulReads: boolean
+  /** For a top-level try: how long it, or any of its subtransactions, has waited for others. */
+  readonly lockWaitMs: number
+  /** One key that it or a subtransaction waits for, with the top-level transaction that holds it. */
+  waitingFor(): { key: Key; holder: Contender } | undefined
+  /** True if it or an ancestor has read or written the key, or scanned over it. */
+  hasUsed(key: Key): boolean
   /** For a top-level try that is not the first. It is asked once, before the work starts. */
   beforeRetry(): Wait
   access(key: Key, access: Access): Wait

@@ -6,6 +6,7 @@ import type { Key } from '../codec/keys.js'
 import { ioError, PactError } from '../errors.js'
 import { IntentionsList } from './intentions-list.js'
 import { committedBy, readSetBytes, type Entry, type MemoEntry } from './entry.js'
+import type { MemoryGuard, NewestVersion } from './memory-guard.js'
 import type { Batch, RecoveryManager } from './recovery-manager.js'
 
 /** A batch takes no further entries once it is this large. */
@@ -78,20 +79,34 @@ export class CommitQueue {
   readonly #clock: Clock
   readonly #isStrict: boolean
   readonly #listener: QueueListener
+  readonly #memory: MemoryGuard | undefined
   /** Oldest first. Only the first can be saving, and only the last takes entries. */
   readonly #batches: QueuedBatch[] = []
   #batchCount = 0
   #unknownOutcome: PactError | undefined
 
-  constructor(manager: RecoveryManager, clock: Clock, isStrict: boolean, listener: QueueListener) {
+  constructor(
+    manager: RecoveryManager,
+    clock: Clock,
+    isStrict: boolean,
+    listener: QueueListener,
+    memory?: MemoryGuard,
+  ) {
     this.#manager = manager
     this.#clock = clock
     this.#isStrict = isStrict
     this.#listener = listener
+    this.#memory = memory
+  }
+
+  /** The error for writes that would pass `memoryLimit`. Ask in the tick in which they are submitted. */
+  refusalOf(writes: IntentionsList): PactError | undefined {
+    return this.#memory?.refusalOf?.(writes, this.#newest)
   }
 
   /** A memo that comes with an entry is saved with it, or not at all. */
   submit(entry: Entry, memo?: MemoEntry): Promise<void> {
+    this.#memory?.onSubmit?.(entry, this.#newest)
     const batch = this.#openBatch()
     batch.add(entry)
     if (memo !== undefined) batch.add(memo)
@@ -150,6 +165,9 @@ export class CommitQueue {
     await this.#batches.at(-1)?.saved.promise
   }
 
+  readonly #newest: NewestVersion = (key, hash) =>
+    (this.find(key, hash)?.versions ?? this.#manager.objects).get(key, hash)
+
   #openBatch(): QueuedBatch {
     const last = this.#batches.at(-1)
     if (last?.state === 'open' && last.bytes < FULL_BATCH) return last
@@ -182,6 +200,7 @@ export class CommitQueue {
     batch.state = 'saved'
     batch.saved.resolve()
     if (this.#batches.length > 0) this.#saveSoon()
+    this.#memory?.onSaved?.()
   }
 
   /** Later batches may have built on the one that failed, so they fail with it. */
@@ -193,6 +212,7 @@ export class CommitQueue {
       batch.saved.reject(batch.state === 'saving' ? error : consequence)
       batch.state = 'failed'
     }
+    this.#memory?.onFailure?.()
     this.#listener.onFailure(error)
   }
 }

@@ -2,7 +2,6 @@ import { checkRangeOptions } from '../api/check-options.js'
 import type { Key, RangeOptions } from '../api/options.js'
 import type { Reader } from '../api/store.js'
 import { encodeRange } from '../codec/key-range.js'
-import { encodeKey } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import { decodeKeyOf } from '../codec/version.js'
 import type { Objects } from '../objects/objects.js'
@@ -20,17 +19,20 @@ export abstract class ObjectReader<V> implements Reader<V> {
   /** The same objects, in a form that will not change. */
   protected abstract frozenObjects(): Objects
 
+  /** Encodes the key of a `get` or a `has`. `extra` is any further argument that it was given. */
+  protected abstract keyToRead(method: 'get' | 'has', key: Key, extra: unknown): string
+
   get size(): number {
     return this.objects().size
   }
 
-  get(key: Key): V | undefined {
-    const version = this.objects().get(encodeKey(key))
+  get(key: Key, extra?: unknown): V | undefined {
+    const version = this.objects().get(this.keyToRead('get', key, extra))
     return version && (this.#codec.decode(version) as V)
   }
 
-  has(key: Key): boolean {
-    return this.objects().has(encodeKey(key))
+  has(key: Key, extra?: unknown): boolean {
+    return this.objects().has(this.keyToRead('has', key, extra))
   }
 
   range<K extends Key>(options?: RangeOptions): Iterable<[K, V]> {

@@ -7,9 +7,12 @@ import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/environment.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
+import { guardMemory } from '../recovery/memory-guard.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
+import { IgnoredOptions } from '../transaction/ignored-options.js'
 import { Pacer } from '../transaction/pacer.js'
+import { UnlockedReads } from '../transaction/unlocked-reads.js'
 import { ChangeFeed } from './change-feed.js'
 import { mirrorOf } from './locations.js'
 import { contextFor } from './context.js'
@@ -44,18 +47,23 @@ export async function openStore<V>(
     },
   }
   const hybridClock = new HybridClock(clock)
+  const memory = guardMemory(context, durable, options.memoryLimit)
+  const counts = { begun: 0, commits: 0, aborts: 0, retries: 0 }
   const engine: Engine = {
+    directory: context.directory,
     clock,
     pacer: new Pacer(clock),
     warn: context.warn,
     codec,
     durable,
     control: controlFor(options, lockTimeout, clock, hybridClock),
-    queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', listener),
+    queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', listener, memory),
     incarnation: clock.randomBytes(12).toString('hex'),
     active: new Roster(),
     hybridClock,
-    counts: { begun: 0, commits: 0, aborts: 0, retries: 0 },
+    counts,
+    unlockedReads: new UnlockedReads(context.warn, counts),
+    ignoredOptions: new IgnoredOptions(context.warn),
   }
   try {
     return new OpenStore<V>(engine, context, recovery, feed, lockTimeout, mirror)

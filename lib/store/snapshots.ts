@@ -1,9 +1,11 @@
+import type { Key } from '../api/options.js'
 import type { OpenHandles } from '../api/stats.js'
 import type { Snapshot } from '../api/store.js'
 import type { Clock } from '../base/clock.js'
-import type { ValueCodec } from '../codec/value-codec.js'
+import { encodeKey } from '../codec/keys.js'
 import { PactError } from '../errors.js'
 import type { FrozenObjects, Objects } from '../objects/objects.js'
+import type { Engine } from '../transaction/engine.js'
 import { ObjectReader } from './object-reader.js'
 
 interface Ticket {
@@ -16,7 +18,7 @@ interface Ticket {
  */
 export class Snapshots {
   readonly #clock: Clock
-  readonly #codec: ValueCodec
+  readonly #engine: Engine
   readonly #checkStoreOpen: () => void
   readonly #open = new Set<Ticket>()
   #abandoned = 0
@@ -27,15 +29,15 @@ export class Snapshots {
     this.#oldestAbandoned = Math.min(this.#oldestAbandoned, ticket.startedAt)
   })
 
-  constructor(clock: Clock, codec: ValueCodec, checkStoreOpen: () => void) {
-    this.#clock = clock
-    this.#codec = codec
+  constructor(engine: Engine, checkStoreOpen: () => void) {
+    this.#clock = engine.clock
+    this.#engine = engine
     this.#checkStoreOpen = checkStoreOpen
   }
 
   take<V>(objects: FrozenObjects): Snapshot<V> {
     const ticket = { startedAt: this.#clock.now() }
-    const snapshot = new OpenSnapshot<V>(this.#codec, objects, this.#checkStoreOpen, () => {
+    const snapshot = new OpenSnapshot<V>(this.#engine, objects, this.#checkStoreOpen, () => {
       this.#open.delete(ticket)
       this.#collected.unregister(ticket)
     })
@@ -61,17 +63,19 @@ export function countOpen(handles: Iterable<Ticket> & { size: number }, clock: C
 }
 
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
+  readonly #engine: Engine
   #objects: FrozenObjects | undefined
   readonly #checkStoreOpen: () => void
   readonly #onClose: () => void
 
   constructor(
-    codec: ValueCodec,
+    engine: Engine,
     objects: FrozenObjects,
     checkStoreOpen: () => void,
     onClose: () => void,
   ) {
-    super(codec)
+    super(engine.codec)
+    this.#engine = engine
     this.#objects = objects
     this.#checkStoreOpen = checkStoreOpen
     this.#onClose = onClose
@@ -96,6 +100,11 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
     this.#checkStoreOpen()
     if (this.#objects !== undefined) return this.#objects
     throw new PactError('PACT_CLOSED', 'The snapshot is closed. Take a new one.')
+  }
+
+  protected keyToRead(method: string, key: Key, extra: unknown): string {
+    this.#engine.ignoredOptions.check(method, extra)
+    return encodeKey(key)
   }
 
   protected frozenObjects(): Objects {

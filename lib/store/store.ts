@@ -8,7 +8,7 @@ import {
 import type { BeginOptions, Key, TransactionOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
-import type { InDoubt, ManualTransaction, Work } from '../api/transaction.js'
+import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Change, WatchOptions } from '../api/watch.js'
 import { rejected } from '../base/promises.js'
 import { encodeKey } from '../codec/keys.js'
@@ -56,7 +56,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#context = context
     this.#recovery = recovery
     this.#transactions = new TransactionManager(engine)
-    this.#snapshots = new Snapshots(engine.clock, engine.codec, () => this.#checkReadable())
+    this.#snapshots = new Snapshots(engine, () => this.#checkReadable())
     this.#feed = feed
     this.#lockTimeout = lockTimeout
     this.#mirror = mirror
@@ -83,15 +83,18 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     }
   }
 
-  snapshot(): Snapshot<V> {
+  snapshot(extra?: unknown): Snapshot<V> {
+    this.#engine.ignoredOptions.check('snapshot', extra)
     return this.#snapshots.take(this.frozenObjects())
   }
 
-  put(key: Key, value: V): Promise<void> {
+  put(key: Key, value: V, extra?: unknown): Promise<void> {
+    this.#engine.ignoredOptions.check('put', extra)
     return this.#write(key, (encoded) => this.#engine.codec.encode(encoded, value))
   }
 
-  delete(key: Key): Promise<void> {
+  delete(key: Key, extra?: unknown): Promise<void> {
+    this.#engine.ignoredOptions.check('delete', extra)
     return this.#write(key, makeDeletion)
   }
 
@@ -117,6 +120,11 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return new Watcher<V, K>(this.#feed, this.#engine.codec, checkWatchOptions(options))
   }
 
+  transactions(): OpenTransaction[] {
+    this.#checkReadable()
+    return this.#transactions.listOpen()
+  }
+
   inDoubt(): InDoubt[] {
     this.#checkReadable()
     const prepared = [...this.#engine.durable.inDoubt.values()]
@@ -135,14 +143,16 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return this.#decide(id, 'aborted')
   }
 
-  async checkpoint(): Promise<void> {
+  async checkpoint(extra?: unknown): Promise<void> {
+    this.#engine.ignoredOptions.check('checkpoint', extra)
     this.#checkOpen()
     const recovery = this.#recovery
     if (recovery === undefined) throw readOnly()
     await this.#transactions.track(this.#transactions.drain().then(() => recovery.checkpoint()))
   }
 
-  async backup(directory: string | URL): Promise<void> {
+  async backup(directory: string | URL, extra?: unknown): Promise<void> {
+    this.#engine.ignoredOptions.check('backup', extra)
     this.#checkOpen()
     const target = directoryOf(directory)
     const copy = () => backUp(this.#context, this.#engine.durable, target)
@@ -193,6 +203,14 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   protected frozenObjects(): FrozenObjects {
     return this.objects().snapshot()
+  }
+
+  protected keyToRead(method: string, key: Key, extra: unknown): string {
+    const { ignoredOptions, active, unlockedReads } = this.#engine
+    ignoredOptions.check(method, extra)
+    const encoded = encodeKey(key)
+    if (active.size > 0) unlockedReads.onRead(encoded)
+    return encoded
   }
 
   #write(key: Key, makeVersion: (key: string) => Version): Promise<void> {

@@ -1,32 +1,16 @@
 import type { Key as UserKey } from '../api/options.js'
 import type { Change, WatchOptions } from '../api/watch.js'
+import type { Cancel } from '../base/clock.js'
 import { MAX_WATCH_BACKLOG } from '../base/limits.js'
 import { Deferred, ignore, Turns } from '../base/promises.js'
-import { contains, encodeRange, type KeyRange } from '../codec/key-range.js'
-import { decodeKey, type Key, type KeyEncoding } from '../codec/keys.js'
+import { onAbort } from '../base/signals.js'
+import { encodeRange } from '../codec/key-range.js'
+import { decodeKey, type KeyEncoding } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
-import { gatherVersions } from '../codec/version-gatherer.js'
-import {
-  compareVersions,
-  forEachVersion,
-  isDeletion,
-  keyOf,
-  versionSize,
-  type Version,
-} from '../codec/version.js'
+import { compareVersions, isDeletion, keyOf, type Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
-import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { ChangeFeed, Subscriber } from './change-feed.js'
-
-/** About what a queued change costs beside its version. */
-const OVERHEAD = 128
-
-interface Queued {
-  readonly versions: Version[]
-  readonly bytes: number
-  readonly batchNumber: number
-  next: Queued | undefined
-}
+import { WatchBacklog } from './watch-backlog.js'
 
 /** One call of `watch`: the commits to its range, queued until its consumer asks for them. */
 export class Watcher<V, K extends UserKey>
@@ -34,13 +18,10 @@ export class Watcher<V, K extends UserKey>
 {
   readonly #feed: ChangeFeed
   readonly #codec: ValueCodec
-  readonly #range: KeyRange
   readonly #keyEncoding: KeyEncoding
-  readonly #signal: AbortSignal | undefined
   readonly #reads = new Turns()
-  #first: Queued | undefined
-  #last: Queued | undefined
-  #backlog = 0
+  #backlog = new WatchBacklog()
+  #stopListening: Cancel = ignore
   #arrival: Deferred | undefined
   #onStop: () => void = ignore
   /** Once `ended`, it still hands out what is queued, and then its error. */
@@ -50,12 +31,11 @@ export class Watcher<V, K extends UserKey>
   constructor(feed: ChangeFeed, codec: ValueCodec, options: WatchOptions) {
     this.#feed = feed
     this.#codec = codec
-    this.#range = encodeRange(options)
     this.#keyEncoding = options.keyEncoding ?? 'utf8'
-    this.#signal = options.signal
-    this.#signal?.addEventListener('abort', this.#stop)
-    feed.subscribe(this)
-    if (this.#signal?.aborted) this.#stop()
+    feed.subscribe(this, encodeRange(options))
+    const { signal } = options
+    if (signal?.aborted) this.#stop()
+    else if (signal !== undefined) this.#stopListening = onAbort(signal, this.#stop)
   }
 
   [Symbol.asyncIterator](): this {
@@ -80,21 +60,12 @@ export class Watcher<V, K extends UserKey>
     return Promise.resolve({ done: true, value: undefined })
   }
 
-  receive(commits: readonly IntentionsList[], batchNumber: number): void {
-    // Judged before the batch, so that one who keeps up gets a commit of any size.
-    const isFull = this.#backlog > MAX_WATCH_BACKLOG
+  receive(commits: readonly Version[][], batchNumber: number): void {
+    // The limit is judged before the batch, so a consumer that keeps up gets a commit of any size.
+    if (this.#backlog.size > MAX_WATCH_BACKLOG) return this.end(fellBehind())
     try {
-      for (const commit of commits) {
-        const versions = within(this.#range, commit)
-        if (versions.length === 0) continue
-        if (isFull) return this.end(fellBehind())
-        this.#enqueue({
-          versions: compacted(versions),
-          bytes: sizeOf(versions),
-          batchNumber,
-          next: undefined,
-        })
-      }
+      for (const versions of commits) this.#backlog.push({ versions, batchNumber })
+      this.#arrival?.resolve()
     } catch (cause) {
       // Memory ran out.
       this.end(fellBehind({ cause }))
@@ -111,31 +82,20 @@ export class Watcher<V, K extends UserKey>
   readonly #stop = (): void => {
     this.end()
     this.#state = 'stopped'
-    this.#first = this.#last = undefined
+    this.#backlog = new WatchBacklog()
     this.#onStop()
-    this.#signal?.removeEventListener('abort', this.#stop)
-  }
-
-  #enqueue(commit: Queued): void {
-    if (this.#last === undefined) this.#first = commit
-    else this.#last.next = commit
-    this.#last = commit
-    this.#backlog += commit.bytes + OVERHEAD * commit.versions.length
-    this.#arrival?.resolve()
+    this.#stopListening()
   }
 
   async #nextChanges(): Promise<Change<V, K>[] | undefined> {
-    if (this.#first === undefined && this.#state === 'open') {
+    if (this.#backlog.size === 0 && this.#state === 'open') {
       await (this.#arrival = new Deferred()).promise
     }
-    const commit = this.#first
+    const commit = this.#backlog.shift()
     if (commit === undefined) {
       if (this.#error !== undefined) throw this.#error
       return undefined
     }
-    this.#first = commit.next
-    if (this.#first === undefined) this.#last = undefined
-    this.#backlog -= commit.bytes + OVERHEAD * commit.versions.length
     await this.#unlessStopped(this.#feed.sync(commit.batchNumber))
     return this.#state === 'stopped' ? undefined : this.#decode(commit.versions)
   }
@@ -154,27 +114,6 @@ export class Watcher<V, K extends UserKey>
       value: isDeletion(version.bytes, version.at) ? undefined : (this.#codec.decode(version) as V),
     }))
   }
-}
-
-function within(range: KeyRange, commit: Iterable<[Key, Version]>): Version[] {
-  const versions: Version[] = []
-  for (const [key, version] of commit) if (contains(range, key)) versions.push(version)
-  return versions
-}
-
-function sizeOf(versions: Version[]): number {
-  return versions.reduce((sum, { bytes, at }) => sum + versionSize(bytes, at), 0)
-}
-
-/** A small version would keep its whole slab in memory, so those are copied. */
-function compacted(versions: Version[]): Version[] {
-  const isLarge = ({ bytes, at }: Version): boolean => versionSize(bytes, at) === bytes.length
-  const small = versions.filter((version) => !isLarge(version))
-  const copy = Buffer.allocUnsafeSlow(sizeOf(small))
-  gatherVersions(small, copy, 0)
-  const kept = versions.filter(isLarge)
-  forEachVersion(copy, 0, copy.length, (bytes, at) => kept.push({ bytes, at }))
-  return kept
 }
 
 function fellBehind(options?: { cause: unknown }): PactError {

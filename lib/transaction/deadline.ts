@@ -1,13 +1,8 @@
-import { addAbortListener } from 'node:events'
 import type { BeginOptions } from '../api/options.js'
 import type { Cancel, Clock } from '../base/clock.js'
+import { onAbort } from '../base/signals.js'
 import type { PactError } from '../errors.js'
 import { aborted, timedOut } from './failures.js'
-
-/**
- * One listener serves a signal however many transactions share it, or Node would warn of a leak.
- */
-const watchers = new WeakMap<AbortSignal, { callbacks: Set<() => void>; listener: Disposable }>()
 
 export interface Deadline {
   /**
@@ -31,7 +26,7 @@ export function watchDeadline(
   }
   const end = clock.now() + timeout
   const cancelTimer = clock.after(timeout, () => onPassed(timedOut(timeout)))
-  const cancelListener = signal && listen(signal, onSignal)
+  const cancelListener = signal && onAbort(signal, onSignal)
   return {
     check() {
       if (clock.now() > end) onPassed(timedOut(timeout))
@@ -40,21 +35,5 @@ export function watchDeadline(
       cancelTimer()
       cancelListener?.()
     },
-  }
-}
-
-function listen(signal: AbortSignal, callback: () => void): Cancel {
-  const callbacks = watchers.get(signal)?.callbacks ?? new Set()
-  if (callbacks.size === 0) {
-    const listener = addAbortListener(signal, () => {
-      for (const waiting of callbacks) waiting()
-    })
-    watchers.set(signal, { callbacks, listener })
-  }
-  callbacks.add(callback)
-  return () => {
-    if (!callbacks.delete(callback) || callbacks.size > 0) return
-    watchers.get(signal)?.listener[Symbol.dispose]()
-    watchers.delete(signal)
   }
 }

@@ -2,15 +2,24 @@ import type { Clock } from '../base/clock.js'
 import type { Placed, Roster } from '../base/roster.js'
 import type { Warn } from '../base/warnings.js'
 import type { ValueCodec } from '../codec/value-codec.js'
-import type { ConcurrencyControl, Contender } from '../concurrency/concurrency-control.js'
+import type {
+  ConcurrencyControl,
+  Contender,
+  Isolation,
+} from '../concurrency/concurrency-control.js'
 import type { HybridClock } from '../concurrency/hybrid-clock.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
+import type { IgnoredOptions } from './ignored-options.js'
 import type { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
+import type { UnlockedReads } from './unlocked-reads.js'
 
 interface ActiveTransaction extends Contender, Placed {
+  readonly label: string | undefined
+  readonly losses: number
+  readonly isolation: Isolation
   readonly startedAt: number
   readonly isEnding: boolean
   readonly versions: TentativeVersions
@@ -18,6 +27,7 @@ interface ActiveTransaction extends Contender, Placed {
 
 /** What all the transactions of one store share. */
 export interface Engine {
+  readonly directory: string
   readonly clock: Clock
   readonly pacer: Pacer
   readonly warn: Warn
@@ -32,6 +42,8 @@ export interface Engine {
   readonly active: Roster<ActiveTransaction>
   readonly hybridClock: HybridClock
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
+  readonly unlockedReads: UnlockedReads
+  readonly ignoredOptions: IgnoredOptions
 }
 
 /** Throws if the store is read-only. */

@@ -1,5 +1,21 @@
 import { describeKey, type Key } from '../codec/keys.js'
-import { messageOf, PactError, quote } from '../errors.js'
+import { isPactError, messageOf, PactError, quote } from '../errors.js'
+
+const LABELLED = new WeakSet<PactError>()
+
+/**
+ * Names a transaction in one of the engine's errors about it. The result is a copy, because one
+ * error may be shared by many transactions, as that of a failed sync is.
+ */
+export function withLabel<E>(error: E, label: string | undefined): E | PactError {
+  if (label === undefined || !isPactError(error) || LABELLED.has(error)) return error
+  const message = `${error.message} The transaction's label is ${quote(label)}.`
+  const options = 'cause' in error ? { cause: error.cause } : {}
+  const copy = Object.assign(new PactError(error.code, message, options), error)
+  copy.stack = error.stack?.replace(error.message, () => message)
+  LABELLED.add(copy)
+  return copy
+}
 
 export function finished(preparedAs?: string): PactError {
   const message =

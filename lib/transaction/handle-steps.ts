@@ -6,6 +6,7 @@ import { encodeRange, type KeyRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey, type Key } from '../codec/keys.js'
 import { PactError } from '../errors.js'
 import { queueOf } from './engine.js'
+import { withLabel } from './failures.js'
 import { Run, within, type Work } from './run.js'
 import type { Transaction } from './transaction.js'
 import { watched } from './watched-promise.js'
@@ -21,7 +22,8 @@ export function keyToWrite(tx: Transaction, key: unknown): Key {
 /**
  * Nobody may be awaiting the write, so its transaction fails. If that has ended, it is a warning.
  */
-export function failWrite(tx: Transaction, error: unknown): Promise<never> {
+export function failWrite(tx: Transaction, thrown: unknown): Promise<never> {
+  const error = withLabel(thrown, tx.label)
   if (!tx.isEnding) {
     tx.fail(error)
     return handled(rejected(error))
@@ -53,7 +55,7 @@ export function startChild<T>(tx: Transaction, plan: () => [Work<T>, Transaction
   } catch (error) {
     if (tx.isEnding) return failWrite(tx, error)
     const outcome = tx.parts.newOutcome<T>()
-    outcome.reject(error)
+    outcome.reject(withLabel(error, tx.label))
     return outcome.promise
   }
 }

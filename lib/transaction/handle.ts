@@ -37,8 +37,9 @@ export class Handle<V> implements PublicTransaction<V> {
     }
   }
 
-  has(key: Key): Promise<boolean> {
+  has(key: Key, extra?: unknown): Promise<boolean> {
     try {
+      this.#tx.engine.ignoredOptions.check('tx.has', extra)
       this.#tx.checkUsable('read')
       return this.#tx.read(encodeKey(key), 'read', (version) => version !== undefined)
     } catch (error) {
@@ -46,26 +47,33 @@ export class Handle<V> implements PublicTransaction<V> {
     }
   }
 
-  put(key: Key, value: V): Promise<void> {
+  put(key: Key, value: V, extra?: unknown): Promise<void> {
     try {
-      const encoded = keyToWrite(this.#tx, key)
+      this.#tx.engine.ignoredOptions.check('tx.put', extra)
+      const encoded = this.#keyToOverwrite(key)
       return this.#tx.write(encoded, this.#tx.engine.codec.encode(encoded, value))
     } catch (error) {
       return failWrite(this.#tx, error)
     }
   }
 
-  delete(key: Key): Promise<void> {
+  delete(key: Key, extra?: unknown): Promise<void> {
     try {
-      const encoded = keyToWrite(this.#tx, key)
+      this.#tx.engine.ignoredOptions.check('tx.delete', extra)
+      const encoded = this.#keyToOverwrite(key)
       return this.#tx.write(encoded, makeDeletion(encoded))
     } catch (error) {
       return failWrite(this.#tx, error)
     }
   }
 
-  update(key: Key, change: (value: V | undefined) => V | PromiseLike<V>): Promise<V> {
+  update(
+    key: Key,
+    change: (value: V | undefined) => V | PromiseLike<V>,
+    extra?: unknown,
+  ): Promise<V> {
     try {
+      this.#tx.engine.ignoredOptions.check('tx.update', extra)
       const encoded = keyToWrite(this.#tx, key)
       checkFunction(change, 'change')
       return update(this.#tx, encoded, (version) => change(version && this.#decode(version)))
@@ -86,6 +94,12 @@ export class Handle<V> implements PublicTransaction<V> {
       checkFunction(work, 'work')
       return [(sub) => work(this.handleOf(sub)), checkTransactionOptions(options)]
     })
+  }
+
+  #keyToOverwrite(key: Key): string {
+    const encoded = keyToWrite(this.#tx, key)
+    this.#tx.engine.unlockedReads.onWrite(this.#tx, encoded)
+    return encoded
   }
 
   #decode(version: Version): V {

@@ -3,11 +3,13 @@ import type { BeginOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
 import type { Purpose } from '../concurrency/concurrency-control.js'
+import { addAwaitingCallers } from './callers-stack.js'
 import { watchDeadline, type Deadline } from './deadline.js'
-import { aborted, finished, notItsToEnd, readLostCommit } from './failures.js'
+import { aborted, notItsToEnd, readLostCommit, withLabel } from './failures.js'
 import { checkRoomToNest, failWrite } from './handle-steps.js'
 import { Handle } from './handle.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
+import { Trace } from './trace.js'
 import type { Transaction } from './transaction.js'
 
 export interface ManualOwner {
@@ -28,6 +30,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   readonly #tx: Transaction
   readonly #owner: ManualOwner
   readonly #deadline: Deadline | undefined
+  readonly #trace: Trace | undefined
   #hasFailed = false
   #isEntrusted = false
   #leaveParent: (() => void) | undefined
@@ -36,8 +39,15 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     super(tx)
     this.#tx = tx
     this.#owner = owner
+    tx.driver = 'caller'
+    tx.label ??= options.label
+    this.#trace = tx.parent ? undefined : Trace.start(tx.engine, options.label)
+    this.#trace?.onTry(tx)
+    tx.onAbort = () => {
+      this.#deadline?.cancel()
+      this.#trace?.end('failed')
+    }
     this.#deadline = watchDeadline(tx.engine.clock, options, (reason) => tx.fail(reason))
-    tx.onAbort = this.#deadline?.cancel
   }
 
   /** If a branch is a store's, a federation takes its ending out of its user's hands. */
@@ -80,7 +90,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     tx.fail(aborted('its caller chose to'))
     // An abort in the `catch` of a failed commit must not hide that failure behind its own.
     if (tx.state === 'aborted' || this.#hasFailed) return Promise.resolve()
-    return Promise.reject(finished(tx.preparedAs))
+    return Promise.reject(tx.finishedError())
   }
 
   [Symbol.dispose](): void {
@@ -101,6 +111,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     return this.#end(async (ready) => {
       await ready('commit')
       await this.#commit()
+      this.#trace?.end('committed')
     })
   }
 
@@ -117,9 +128,13 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
         if (!this.#tx.mustPrepare(this.#isEntrusted)) {
           await this.#commit()
           await this.#tx.engine.queue?.vouchForReads()
+          this.#trace?.end('committed')
           return 'read-only'
         }
-        await this.#owner.prepared.prepare(this.#tx, id)
+        const saved = this.#owner.prepared.prepare(this.#tx, id)
+        this.#trace?.onDiskWait(saved)
+        await saved
+        this.#trace?.end('prepared')
         return 'yes'
       })
     })
@@ -128,7 +143,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   /** `ready` resolves once the transaction's operations are done, and it is valid and in time. */
   #end<T>(conclude: (ready: (purpose: Purpose) => Promise<void>) => Promise<T>): Promise<T> {
     const tx = this.#tx
-    if (tx.isEnding && !this.#isEntrusted) return Promise.reject(finished(tx.preparedAs))
+    if (tx.isEnding && !this.#isEntrusted) return Promise.reject(tx.finishedError())
     const ending = tx.end(this.#isEntrusted ? 'work returned' : 'caller asked')
     const ready = async (purpose: Purpose): Promise<void> => {
       await ending
@@ -140,9 +155,12 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     const concluded = async (): Promise<T> => {
       try {
         return await conclude(ready)
-      } catch (error) {
+      } catch (thrown) {
+        const error = withLabel(thrown, tx.label)
+        addAwaitingCallers(error)
         tx.fail(error)
         this.#hasFailed = true
+        this.#trace?.end('failed')
         throw error
       }
     }
@@ -156,6 +174,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       this.#leaveParent()
       return
     }
+    if (saved !== undefined) this.#trace?.onDiskWait(saved)
     try {
       await saved
     } catch (error) {

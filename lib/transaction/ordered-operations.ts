@@ -1,9 +1,10 @@
-import { afterBoth } from '../base/promises.js'
+import { afterBoth, Deferred, ignore } from '../base/promises.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Isolation, Wait } from '../concurrency/concurrency-control.js'
+import { addAwaitingCallers } from './callers-stack.js'
 import type { Engine } from './engine.js'
-import { finished, leftRunning } from './failures.js'
+import { finished, leftRunning, withLabel } from './failures.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
 /** Reading the clock for each operation would cost more than it is worth. */
@@ -31,6 +32,7 @@ export abstract class OrderedOperations {
   abstract readonly state: 'active' | 'committed' | 'prepared' | 'aborted'
   abstract readonly preparedAs: string | undefined
   abstract readonly hasWrites: boolean
+  abstract readonly label: string | undefined
   /** Set once its work has ended, or its caller has ended it. Its handle is then of no more use. */
   isEnding = false
   /** Of a root: the turn for which the family is making way, if it is. */
@@ -64,6 +66,10 @@ export abstract class OrderedOperations {
     return this.#operations > 0 || this.#backlog !== undefined
   }
 
+  finishedError(): Error {
+    return withLabel(finished(this.preparedAs), this.label)
+  }
+
   checkUsable(purpose: 'read' | 'write'): void {
     if (!this.isEnding) return this.checkActive()
     if (this.#isInGrace && this.state === 'active') {
@@ -71,7 +77,7 @@ export abstract class OrderedOperations {
       // It must not commit half of what was meant.
       this.fail(leftRunning())
     }
-    throw finished(this.preparedAs)
+    throw this.finishedError()
   }
 
   /**
@@ -122,33 +128,46 @@ export abstract class OrderedOperations {
   }
 
   #queueWrite(wait: Promise<void>, key: Key, version: Version): Promise<void> {
-    const written = this.#queue(
+    return this.#queue(
       wait,
       () => this.isolation.access(key, 'write'),
       () => this.versions.write(key, version),
+      // A write that fails takes the transaction with it, since nobody may be awaiting it.
+      (error) => this.fail(error),
     )
-    // A write that fails takes the transaction with it, since nobody may be awaiting it.
-    written.catch((error: unknown) => this.fail(error))
-    return written
   }
 
-  #queue<T>(wait: Promise<void>, admit: () => Wait, act: () => T): Promise<T> {
-    const result = this.#performAfter(wait, admit, act)
-    const leave = (): void => {
+  /** The caller must be the result's only listener, or a timeout could not show its stack. */
+  #queue<T>(
+    first: Promise<void>,
+    admit: () => Wait,
+    act: () => T,
+    onError: (error: unknown) => void = ignore,
+  ): Promise<T> {
+    const ended = new Deferred()
+    const backlog = (this.#backlog = ended.promise.then(() => {
       if (this.#backlog === backlog) this.#backlog = undefined
+    }))
+    const performWhenAdmitted = async (): Promise<T> => {
+      try {
+        for (let wait: Wait = first; wait !== undefined; wait = admit()) {
+          await wait
+          this.checkActive()
+          // Nothing would release a lock that was taken now.
+          if (this.state !== 'active') throw this.finishedError()
+        }
+        return act()
+      } catch (error) {
+        addAwaitingCallers(error)
+        onError(error)
+        result.catch(ignore)
+        throw error
+      } finally {
+        ended.resolve()
+      }
     }
-    const backlog = (this.#backlog = result.then(leave, leave))
+    const result = performWhenAdmitted()
     return result
-  }
-
-  async #performAfter<T>(first: Wait, admit: () => Wait, act: () => T): Promise<T> {
-    for (let wait = first; wait !== undefined; wait = admit()) {
-      await wait
-      this.checkActive()
-      // Nothing would release a lock that was taken now.
-      if (this.state !== 'active') throw finished(this.preparedAs)
-    }
-    return act()
   }
 
   /**

@@ -27,6 +27,7 @@ export class PreparedTransactions {
         priority: 0,
         origin: '',
         isPrepared: true,
+        publicId: id,
         coordinator: participant?.coordinator,
         describe: () => describePrepared(id),
         abort: ignore,

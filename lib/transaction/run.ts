@@ -1,12 +1,15 @@
 import type { TransactionOptions } from '../api/options.js'
 import { rejected, type Settler } from '../base/promises.js'
 import { PactError, codeOf } from '../errors.js'
+import { isTimeout, rejectWithCallers } from './callers-stack.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import type { Engine } from './engine.js'
-import { readLostCommit } from './failures.js'
+import { readLostCommit, withLabel } from './failures.js'
 import type { Part } from './parts.js'
 import type { StartGate } from './start-gate.js'
+import { Trace } from './trace.js'
 import type { Start, Transaction } from './transaction.js'
+import { awaitWork } from './unlocked-reads.js'
 
 /** Whoever keeps track of runs: the store, or a subtransaction's parent. */
 export interface RunOwner {
@@ -41,19 +44,23 @@ export class Run<T> implements Part {
   readonly #owner: RunOwner
   readonly #work: Work<T>
   readonly #priority: number
+  readonly #label: string | undefined
+  readonly #trace: Trace | undefined
   #retriesLeft: number
   #deadline: Deadline | undefined
   #try: Transaction | undefined
   #first: Start | undefined
   #isOver = false
 
-  private constructor(engine: Engine, owner: RunOwner, work: Work<T>, retries: number) {
+  private constructor(engine: Engine, owner: RunOwner, work: Work<T>, options: TransactionOptions) {
     this.#engine = engine
     this.#owner = owner
     this.#work = work
     this.#outcome = owner.newOutcome()
     this.#priority = engine.hybridClock.next()
-    this.#retriesLeft = retries
+    this.#retriesLeft = options.retries ?? Infinity
+    this.#label = nestedLabel(owner.parent?.label, options.label)
+    this.#trace = owner.parent ? undefined : Trace.start(engine, options.label)
   }
 
   static start<T>(
@@ -63,7 +70,7 @@ export class Run<T> implements Part {
     options: TransactionOptions,
     first?: Start,
   ): Promise<T> {
-    const run = new Run(engine, owner, work, options.retries ?? Infinity)
+    const run = new Run(engine, owner, work, options)
     run.#first = first
     owner.add(run)
     run.#deadline = watchDeadline(engine.clock, options, (reason) => run.cancel(reason))
@@ -80,8 +87,9 @@ export class Run<T> implements Part {
   cancel(reason: unknown): void {
     const state = this.#try?.state
     if (state === 'prepared' || (state === 'committed' && this.#try?.hasWrites)) return
-    this.#try?.fail(reason)
-    this.#fail(reason)
+    const error = withLabel(reason, this.#label)
+    this.#try?.fail(error)
+    this.#fail(error)
   }
 
   #tryAfter(wait: Promise<void> | undefined): void {
@@ -95,6 +103,9 @@ export class Run<T> implements Part {
       return
     }
     const tx = (this.#try = this.#owner.newTry(this.#priority, this.#try?.legacy ?? this.#first))
+    tx.driver = 'function'
+    tx.label = this.#label
+    this.#trace?.onTry(tx)
     const isRetry = tx.parent === undefined && tx.losses > 0
     const wait = isRetry ? tx.isolation.beforeRetry() : undefined
     if (wait === undefined) this.#startWork(tx)
@@ -102,14 +113,8 @@ export class Run<T> implements Part {
   }
 
   #startWork(tx: Transaction): void {
-    let worked: Promise<T>
-    try {
-      tx.checkActive()
-      worked = Promise.resolve(tx.start(this.#work))
-    } catch (error) {
-      worked = rejected(error)
-    }
-    worked.then(
+    void awaitWork(
+      () => this.#callWork(tx),
       (result) => {
         const ending = tx.end('work returned')
         if (ending === undefined) this.#commit(tx, result)
@@ -124,6 +129,20 @@ export class Run<T> implements Part {
     )
   }
 
+  #callWork(tx: Transaction): T | PromiseLike<T> {
+    const { unlockedReads } = this.#engine
+    const { isStartingWork } = unlockedReads
+    unlockedReads.isStartingWork = true
+    try {
+      tx.checkActive()
+      return tx.start(this.#work)
+    } catch (error) {
+      return rejected(error)
+    } finally {
+      unlockedReads.isStartingWork = isStartingWork
+    }
+  }
+
   #commit(tx: Transaction, result: T): void {
     this.#deadline?.check()
     const wait = tx.validate('commit')
@@ -132,20 +151,22 @@ export class Run<T> implements Part {
     try {
       saved = tx.commit()
     } catch (error) {
-      this.#afterAbort(tx, error)
+      this.#afterAbort(tx, withLabel(error, this.#label))
       return
     }
     this.#owner.gate?.leave(this)
     const succeed = (): void => {
       if (tx.parent === undefined) this.#engine.counts.commits++
       if (!this.#end()) return
+      this.#trace?.end('committed')
       this.#owner.remove(this)
       this.#outcome.resolve(result)
     }
     if (saved === undefined) return succeed()
+    this.#trace?.onDiskWait(saved)
     saved.then(succeed, (error: unknown) => {
       this.#engine.counts.aborts++
-      if (tx.hasWrites) this.#fail(error)
+      if (tx.hasWrites) this.#fail(withLabel(error, this.#label))
       else this.#retry(readLostCommit())
     })
   }
@@ -159,6 +180,7 @@ export class Run<T> implements Part {
     // The error may tell of what was read, so it too waits until that is durable.
     const unsaved = tx.unsavedReads()
     if (unsaved === undefined) return this.#fail(error)
+    this.#trace?.onDiskWait(unsaved)
     unsaved.then(
       () => this.#fail(error),
       () => this.#retry(readLostCommit()),
@@ -174,14 +196,18 @@ export class Run<T> implements Part {
     }
     if (codeOf(conflict) === 'PACT_TIMEOUT') return this.#fail(conflict)
     const message = 'The transaction met a conflict and has no retries left. It did not commit.'
-    this.#fail(new PactError('PACT_CONFLICT', message, { cause: conflict }))
+    const error = new PactError('PACT_CONFLICT', message, { cause: conflict })
+    this.#fail(withLabel(error, this.#label))
   }
 
   #fail(error: unknown): void {
     if (!this.#end()) return
     const reject = (): void => {
+      this.#trace?.end('failed')
       this.#owner.remove(this)
-      this.#outcome.reject(error)
+      // A parent must learn of its child's failure in this very step.
+      if (this.#owner.parent || !isTimeout(error)) this.#outcome.reject(error)
+      else this.#outcome.resolve(rejectWithCallers(error))
     }
     // What the parent does next must not be undone with it.
     const undoing = this.#try?.undoing
@@ -195,4 +221,8 @@ export class Run<T> implements Part {
     this.#deadline?.cancel()
     return true
   }
+}
+
+function nestedLabel(outer: string | undefined, own: string | undefined): string | undefined {
+  return outer === undefined || own === undefined ? (outer ?? own) : `${outer} > ${own}`
 }

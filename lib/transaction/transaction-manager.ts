@@ -1,9 +1,10 @@
 import type { BeginOptions, TransactionOptions } from '../api/options.js'
-import type { ManualTransaction } from '../api/transaction.js'
+import type { ManualTransaction, OpenTransaction } from '../api/transaction.js'
 import { yieldTurn } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
 import { Roster } from '../base/roster.js'
-import type { Key } from '../codec/keys.js'
+import { END, TURN } from '../codec/key-range.js'
+import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
 import type { Engine } from './engine.js'
@@ -26,7 +27,6 @@ export class TransactionManager implements RunOwner, ManualOwner {
   readonly prepared: PreparedTransactions
   readonly #engine: Engine
   readonly #running: RunningCalls
-  readonly #begun = new WeakSet<object>()
 
   constructor(engine: Engine) {
     this.#engine = engine
@@ -49,8 +49,18 @@ export class TransactionManager implements RunOwner, ManualOwner {
 
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
     const tx = this.newTry(undefined, options.id === undefined ? undefined : BRANCH)
-    this.#begun.add(tx)
     return new ManualHandle<V>(tx, this, options)
+  }
+
+  listOpen(): OpenTransaction[] {
+    const now = this.#engine.clock.now()
+    const active = [...this.#engine.active].sort((a, b) => a.startedAt - b.startedAt)
+    return active.map(({ publicId, label, startedAt, losses, isolation }) => {
+      const open = { id: publicId, label, ageMs: now - startedAt, tries: losses + 1 }
+      const wait = isolation.waitingFor()
+      if (wait === undefined) return open
+      return { ...open, waitingFor: { key: nameOfLock(wait.key), holder: wait.holder.publicId } }
+    })
   }
 
   async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
@@ -94,9 +104,15 @@ export class TransactionManager implements RunOwner, ManualOwner {
       new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
     // These go first, since a running call may be waiting for their locks.
     for (const tx of this.#engine.active)
-      if (this.#begun.has(tx) && !tx.isEnding) tx.abort(closed())
+      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closed())
     return this.#running.seeOut(patience, (overdue) => {
       for (const part of overdue) part.cancel(closed())
     })
   }
+}
+
+/** Beside objects, a transaction can wait for its turn at a participant, or to scan from a key. */
+function nameOfLock(key: Key): string | Uint8Array {
+  if (key >= TURN) return key.slice(key.indexOf(' ') + 1)
+  return keyForUsers(key >= END ? key.slice(END.length) : key)
 }

@@ -1,5 +1,7 @@
+import type { Key } from '../codec/keys.js'
 import type {
   Contender,
+  Driver,
   Isolation,
   Purpose,
   Standing,
@@ -8,7 +10,7 @@ import type {
 import { isPactError, quote, type PactError } from '../errors.js'
 import type { Entry } from '../recovery/entry.js'
 import { queueOf, type Engine } from './engine.js'
-import { aborted } from './failures.js'
+import { aborted, withLabel } from './failures.js'
 import { OrderedOperations, type EndCause } from './ordered-operations.js'
 import { Parts } from './parts.js'
 import { TentativeVersions } from './tentative-versions.js'
@@ -32,6 +34,9 @@ export class Transaction extends OrderedOperations implements Contender {
   readonly depth: number
   priority: number
   origin = ''
+  /** A subtransaction has its parent's, followed by any of its own. */
+  label: string | undefined
+  driver: Driver = 'another node'
   readonly startedAt: number
   readonly versions: TentativeVersions
   isolation: Isolation
@@ -54,6 +59,7 @@ export class Transaction extends OrderedOperations implements Contender {
     super(parent)
     this.engine = engine
     this.parent = parent
+    this.label = parent?.label
     this.depth = parent === undefined ? 0 : parent.depth + 1
     this.#serial = ++engine.counts.begun
     this.priority = priority ?? engine.hybridClock.next()
@@ -66,6 +72,14 @@ export class Transaction extends OrderedOperations implements Contender {
 
   get id(): string {
     return `${this.engine.incarnation}-${this.#serial}`
+  }
+
+  get publicId(): string {
+    return this.preparedAs ?? this.id
+  }
+
+  get rootSerial(): number {
+    return this.parent?.rootSerial ?? this.#serial
   }
 
   /** How deep it is, as users count. */
@@ -123,7 +137,8 @@ export class Transaction extends OrderedOperations implements Contender {
    * As a branch of a transaction in another store, it has that one's age and losses, or it could
    * lose for ever. One that has been used already keeps its own.
    */
-  becomeBranchOf({ priority, origin, losses, isolation: { timestamp } }: Transaction): void {
+  becomeBranchOf({ priority, origin, losses, label, isolation: { timestamp } }: Transaction): void {
+    this.label ??= label
     const isUsed = this.hasOperated || this.#parts !== undefined
     if (isUsed || this.state !== 'active') return
     this.engine.hybridClock.witness(priority)
@@ -137,10 +152,15 @@ export class Transaction extends OrderedOperations implements Contender {
     return work(this)
   }
 
+  hasUsed(key: Key): boolean {
+    return this.isolation.hasUsed(key)
+  }
+
   describe(): string {
-    if (this.preparedAs !== undefined) return describePrepared(this.preparedAs)
+    const label = this.label === undefined ? '' : ` (${quote(this.label)})`
+    if (this.preparedAs !== undefined) return describePrepared(this.preparedAs) + label
     const age = Math.round(this.engine.clock.now() - this.startedAt)
-    return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}, begun ${age} ms ago`
+    return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}${label}, begun ${age} ms ago`
   }
 
   checkActive(): void {
@@ -206,7 +226,7 @@ export class Transaction extends OrderedOperations implements Contender {
   fail(reason: unknown): void {
     if (this.state !== 'active') return
     this.state = 'aborted'
-    this.reason = reason
+    this.reason = withLabel(reason, this.label)
     if (this.#parts?.running.size) {
       const cause = isPactError(reason) ? reason : aborted('its parent failed', reason)
       for (const part of this.#parts.running) part.cancel(cause)
@@ -237,6 +257,8 @@ export class Transaction extends OrderedOperations implements Contender {
   #leaveActive(state: 'committed' | 'prepared'): void {
     // Again, for the backlog may have started or failed a part since `end`.
     this.#checkParts()
+    const refusal = this.parent ? undefined : this.engine.queue?.refusalOf(this.versions.intentions)
+    if (refusal !== undefined) this.fail(refusal)
     this.checkActive()
     this.state = state
     this.engine.active.delete(this)

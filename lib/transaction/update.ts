@@ -1,7 +1,7 @@
 import { isPromiseLike, type Settler } from '../base/promises.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
-import { finished, overtookUpdate, updatedToNothing } from './failures.js'
+import { overtookUpdate, updatedToNothing, withLabel } from './failures.js'
 import type { Transaction } from './transaction.js'
 
 /**
@@ -38,11 +38,12 @@ export function update<V>(
 function write<V>(tx: Transaction, key: Key, value: V): V {
   try {
     tx.checkActive()
-    if (tx.state !== 'active') throw finished()
+    if (tx.state !== 'active') throw tx.finishedError()
     if (value === undefined) throw updatedToNothing(key)
     tx.versions.write(key, tx.engine.codec.encode(key, value))
     return value
-  } catch (error) {
+  } catch (thrown) {
+    const error = withLabel(thrown, tx.label)
     tx.fail(error)
     throw error
   }

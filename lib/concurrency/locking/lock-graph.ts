@@ -47,6 +47,9 @@ export abstract class Locker {
   hints: Hints | undefined
   /** For a root: how many of its subtransactions, at any depth, have not ended. */
   openDescendants = 0
+  /** For a root: the time in which it or a descendant has waited, and when the last wait began. */
+  lockWaitMs = 0
+  waitingSince = 0
 
   constructor(contender: Contender, parent: Locker | undefined) {
     this.contender = contender

@@ -74,6 +74,8 @@ export class LockManager implements WaitsForGraph {
     const waiter = { wake: new Deferred(), cancelTimeout: this.#startTimeout(request) }
     this.table.waiting.enqueue(request)
     this.#waiters.set(request, waiter)
+    const { root } = request.locker
+    if (root.requestsWithin?.size === 1) root.waitingSince = this.#clock.now()
     this.policy.onWait?.(request)
     this.#reviewSoon()
     return waiter.wake.promise
@@ -136,6 +138,8 @@ export class LockManager implements WaitsForGraph {
     const waiter = this.#waiters.get(request)
     this.#waiters.delete(request)
     this.table.waiting.dequeue(request)
+    const { root } = request.locker
+    if (root.requestsWithin?.size === 0) root.lockWaitMs += this.#clock.now() - root.waitingSince
     waiter?.cancelTimeout()
     waiter?.wake.resolve()
     this.#reviewSoon()
@@ -206,7 +210,7 @@ export class LockManager implements WaitsForGraph {
     const { root, contender } = request.locker
     const verdict = this.policy.onOverdue?.(request, edge, times)
     if (verdict === 'wait') return false
-    const error = lockTimeoutError(edge, times * this.#timeout)
+    const error = lockTimeoutError(request, edge, times * this.#timeout)
     if (verdict === 'retry') {
       learnFromLoss(root)
       root.contender.abort(error, true)

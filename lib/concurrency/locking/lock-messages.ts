@@ -11,23 +11,44 @@ export function deadlockError(): PactError {
   )
 }
 
-export function lockTimeoutError({ blocked, awaited }: Edge, timeout: number): PactError {
+export function lockTimeoutError(
+  request: Request,
+  { blocked, awaited }: Edge,
+  timeout: number,
+): PactError {
   return new PactError(
     'PACT_TIMEOUT',
     `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describeTarget(blocked)}. ` +
-      `It is held by ${awaited.contender.describe()}. ${advice(blocked.locker, awaited)}`,
+      `It is held by ${awaited.contender.describe()}. ${explain(request.locker, awaited)}`,
   )
 }
 
-function advice(waiter: Locker, awaited: Locker): string {
-  const { isPrepared, coordinator } = awaited.contender
+/** Says what the holder is doing, and what to do about it. */
+function explain(waiter: Locker, holder: Locker): string {
+  const { isPrepared, coordinator, driver, isEnding } = holder.contender
   if (coordinator !== undefined) return `That ends once the node ${quote(coordinator)} is reached.`
   if (isPrepared) return 'End that with commitPrepared or abortPrepared.'
-  const cause = waiter.encloses(awaited)
-    ? "using a parent's handle inside its subtransaction: use the subtransaction's own"
-    : 'awaiting db.put, db.delete or db.transaction inside a transaction that holds the key ' +
-      '(use its tx there), or a begin() that was never ended'
-  return `A likely cause is ${cause}. Otherwise end that one sooner, or raise lockTimeout.`
+  const remedy = 'end it sooner, or raise lockTimeout.'
+  for (const request of holder.requestsWithin ?? []) {
+    return `That one is itself waiting for ${describeTarget(request)}. db.transactions() shows who holds that.`
+  }
+  if (driver === 'another node') return `That one is run by another node, which must ${remedy}`
+  if (isEnding === true) return `That one is waiting to commit. Raise lockTimeout if that is usual.`
+  const doing =
+    driver === 'caller'
+      ? 'That one came from begin(), and has not been committed or aborted.'
+      : "That one's function is still running, and awaits something other than a lock of this store."
+  return `${doing} ${selfInflicted(waiter, holder)} Otherwise ${remedy}`
+}
+
+/** The engine cannot see what a function awaits, so it can only name the mistake that would fit. */
+function selfInflicted(waiter: Locker, holder: Locker): string {
+  if (waiter.encloses(holder)) {
+    return "If it is using its parent's handle, use the subtransaction's own."
+  }
+  return waiter.isLoneWrite
+    ? 'If it awaits this db.put or db.delete, use its tx for the write.'
+    : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
 }
 
 export function describeTarget(request: Request): string {

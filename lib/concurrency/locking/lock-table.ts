@@ -40,6 +40,11 @@ export class LockTable {
     return this.#rangeLocks.size > 0 || this.waiting.hasScans
   }
 
+  /** Unlike `lockOf`, it makes no lock. */
+  find(key: Key): KeyLock | undefined {
+    return this.#locks.get(key)
+  }
+
   lockOf(key: Key): KeyLock {
     let lock = this.#locks.get(key)
     if (lock !== undefined) return lock

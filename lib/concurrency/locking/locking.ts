@@ -10,6 +10,7 @@ import type {
   Wait,
   WaitsForGraph,
 } from '../concurrency-control.js'
+import { obstacles, type Edge } from './deadlock.js'
 import type { LockManager } from './lock-manager.js'
 import { Locker } from './lock-graph.js'
 
@@ -84,6 +85,29 @@ export class Locks extends Locker implements Isolation {
     return false
   }
 
+  waitingFor(): { key: Key; holder: Contender } | undefined {
+    const { table } = this.manager
+    for (const request of this.requestsWithin ?? []) {
+      for (const edge of obstacles(table, request)) {
+        const key =
+          request.kind === 'key' ? request.lock.key : this.#keyInTheWay(request.range, edge)
+        return { key, holder: edge.awaited.root.contender }
+      }
+    }
+    return undefined
+  }
+
+  hasUsed(key: Key): boolean {
+    this.manager.sole.enterNotes()
+    const lock = this.manager.table.find(key)
+    const holds = (locker: Locker | undefined): boolean =>
+      locker !== undefined &&
+      (locker.ranges?.has(key) === true ||
+        (lock !== undefined && (lock.isReadBy(locker) || lock.writers.includes(locker))) ||
+        holds(locker.parent))
+    return holds(this)
+  }
+
   beforeRetry(): Wait {
     const { manager } = this
     return this.takesLocks
@@ -148,6 +172,16 @@ export class Locks extends Locker implements Isolation {
 
   protected claimRange(range: KeyRange): Wait {
     return this.manager.request({ kind: 'range', locker: this, range })
+  }
+
+  /** The key that holds up a scan: one that is written there, or that an older writer waits for. */
+  #keyInTheWay(range: KeyRange, { blocked, holder }: Edge): Key {
+    const { table } = this.manager
+    if (blocked.kind === 'key') return blocked.lock.key
+    for (const { key, writers } of table.writeLocksWithin(blocked.range)) {
+      if (writers.includes(holder)) return key
+    }
+    return range.from
   }
 
   #claimOrAwait(range: KeyRange | undefined): Wait {

@@ -76,7 +76,7 @@ export class WaitDie implements DeadlockPolicy {
     const now = this.#clock.now()
     const since = this.#firstDeaths.update(root, edge.awaited, (first = now) => first)
     if (now - since > this.#timeout) {
-      request.locker.contender.abort(lockTimeoutError(edge, this.#timeout))
+      request.locker.contender.abort(lockTimeoutError(request, edge, this.#timeout))
       return
     }
     learnFromLoss(root)

@@ -1,0 +1,87 @@
+import type { Warn } from '../base/warnings.js'
+import { describeKey, type Key } from '../codec/keys.js'
+
+/** A look at the stack takes some microseconds. The first reads each get one, and then few do. */
+const FREE_LOOKS = 64
+const READS_PER_LOOK = 4096
+const STACK_DEPTH = 64
+const KEYS_KEPT = 1024
+
+/** A transaction that is about to write, as far as this check needs it. */
+interface Writer {
+  /** The count of transactions begun, this one's top-level ancestor included. */
+  readonly rootSerial: number
+  /** True if it or an ancestor has read or written the key through its handle. */
+  hasUsed(key: Key): boolean
+  describe(): string
+}
+
+/**
+ * Notices a lost update in the making: a transaction's function reads a key with `db.get`, which
+ * takes no lock, and then writes it. The store warns of that once.
+ *
+ * A plain read may also come from unrelated code that runs while a transaction is open, and that is
+ * no mistake. So a read counts only if {@link awaitWork} is on its stack, async frames included.
+ * `AsyncLocalStorage` could tell the same, but slows every promise of the process on Node 20.
+ */
+export class UnlockedReads {
+  /** True while a transaction's function runs up to its first `await`. Then the stack is known. */
+  isStartingWork = false
+  readonly #warn: Warn
+  readonly #counts: { readonly begun: number }
+  /** For the keys that were last read so: how many transactions had begun by then. */
+  readonly #reads = new Map<Key, number>()
+  #readsSeen = 0
+  #hasWarned = false
+
+  constructor(warn: Warn, counts: { readonly begun: number }) {
+    this.#warn = warn
+    this.#counts = counts
+  }
+
+  /** Is told of each plain read that is made while a transaction is open. */
+  onRead(key: Key): void {
+    if (this.#hasWarned || !(this.isStartingWork || this.#isOnStackOfWork())) return
+    if (this.#reads.size === KEYS_KEPT) this.#reads.clear()
+    this.#reads.set(key, this.#counts.begun)
+  }
+
+  onWrite(tx: Writer, key: Key): void {
+    if (this.#reads.size === 0) return
+    if ((this.#reads.get(key) ?? 0) < tx.rootSerial || tx.hasUsed(key)) return
+    this.#hasWarned = true
+    this.#reads.clear()
+    this.#warn(
+      'PACT_UNLOCKED_READ',
+      `The key ${describeKey(key)} was read with db.get or db.has inside a transaction, and then ` +
+        `written by ${tx.describe()}. Such a read is no part of the transaction, so an update can ` +
+        'be lost. Use tx.get, tx.has or tx.update. The store warns of this only once.',
+    )
+  }
+
+  #isOnStackOfWork(): boolean {
+    if (++this.#readsSeen > FREE_LOOKS && this.#readsSeen % READS_PER_LOOK !== 0) return false
+    const { stackTraceLimit } = Error
+    // `Reflect.set` does not throw where the program has frozen `Error`.
+    Reflect.set(Error, 'stackTraceLimit', STACK_DEPTH)
+    const { stack } = new Error()
+    Reflect.set(Error, 'stackTraceLimit', stackTraceLimit)
+    return String(stack).includes(` ${awaitWork.name} (`)
+  }
+}
+
+/** Runs a transaction's function, and so is on the stack of all the code that the function awaits. */
+export async function awaitWork<T>(
+  start: () => T | PromiseLike<T>,
+  onResult: (result: T) => void,
+  onError: (error: unknown) => void,
+): Promise<void> {
+  let result: T
+  try {
+    result = await start()
+  } catch (error) {
+    onError(error)
+    return
+  }
+  onResult(result)
+}
