@@ -2,21 +2,12 @@ import type { RecoveryMethod } from '../api/options.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
 import { whileLocked } from '../disk/locked-disk.js'
-import { parseLockName } from '../disk/lock/lock-names.js'
+import { parseLockFile } from '../disk/lock/lock-names.js'
 import { PactError, quote, codeOf } from '../errors.js'
+import { isClutter } from './clutter.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { lockStore, type LockOptions } from './lock-store.js'
 import type { RecoveryContext } from './recovery-manager.js'
-
-/** What systems and tools leave in a directory that people think of as empty. */
-const CLUTTER = new Set([
-  'lost+found',
-  '.DS_Store',
-  'Thumbs.db',
-  'desktop.ini',
-  '.gitkeep',
-  '.keep',
-  '.gitignore',
-])
 
 /** Resolves with `false` only if a store may be made there. */
 export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
@@ -30,7 +21,7 @@ export async function holdsStore({ disk, directory }: RecoveryContext): Promise<
   if (names.some(isStoreFile)) return true
 
   const foreign = names.find(
-    (name) => !CLUTTER.has(name) && !parseLockName(name) && !isTemporary(name),
+    (name) => !isClutter(name) && !parseLockFile(name) && !isTemporary(name),
   )
   if (foreign === undefined) return false
   if (isLevelDb(names)) throw holdsLevelDb(directory)
@@ -69,19 +60,18 @@ export function refusal(directory: string, problem: string): PactError {
 }
 
 /**
- * Makes the directory if it is missing, and locks it. What it holds must have been checked before,
- * or the lock would leave its files in a stranger's, and be checked again after. If `work` fails,
- * the lock is released.
+ * Makes the directory and its mirror if they are missing, and locks them. What they hold must have
+ * been checked before, or the lock would leave its files in a stranger's directory, and be checked
+ * again after. If `work` fails, the lock is released.
  */
 export async function withLock<T>(
   context: RecoveryContext,
   work: (locked: RecoveryContext, lock: DirectoryLock) => Promise<T>,
+  options: LockOptions = {},
 ): Promise<T> {
-  const { disk, directory } = context
-  await disk.makeDirectory(directory)
-  const lock = await disk.lock(directory)
+  const lock = await lockStore(context, options)
   try {
-    return await work({ ...context, disk: whileLocked(disk, lock) }, lock)
+    return await work({ ...context, disk: whileLocked(context.disk, lock) }, lock)
   } catch (error) {
     await lock.release()
     throw error

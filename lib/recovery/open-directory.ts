@@ -1,3 +1,4 @@
+import { recoveryChannel } from '../api/channels.js'
 import type { RecoveryMethod } from '../api/options.js'
 import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
@@ -6,12 +7,15 @@ import { syncAncestors } from '../disk/files.js'
 import { ioError, quote, codeOf } from '../errors.js'
 import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
+import type { LockOptions } from './lock-store.js'
 import { METHODS } from './methods.js'
 import { beginTerm, checkMirror, chooseCopy, joinMirror } from './mirror/open-mirror.js'
 import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 
 const MOST_TRIES = 16
 const RETRY_DELAY = 10
+/** Windows answers `EPERM` for a file that has been removed while somebody has it open. */
+const SIGNS_OF_A_RACE = new Set(['ENOENT', 'EPERM', 'PACT_CORRUPT', 'PACT_FORMAT'])
 
 export interface Wanted {
   /** Any, if it is not given. */
@@ -21,7 +25,7 @@ export interface Wanted {
 
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mirror, mayCreate }: Wanted & { mayCreate: boolean; wait?: number | undefined },
+  { method, mirror, mayCreate, wait }: Wanted & LockOptions & { readonly mayCreate: boolean },
 ): Promise<RecoveryManager> {
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false
@@ -44,28 +48,33 @@ export async function openForWriting(
   }
   try {
     await mustCreate()
-    return await withLock(context, (locked, lock) =>
-      mirror === undefined
-        ? openLocked(locked, lock)
-        : withLock({ ...locked, directory: mirror }, ({ disk }, second) =>
-            openLocked({ ...locked, disk }, bothLocks(lock, second)),
-          ),
+    return await withLock(
+      context,
+      (locked, lock) => publishRecovery(context, () => openLocked(locked, lock)),
+      { mirror, wait },
     )
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be opened`, error)
   }
 }
 
-export async function openForReading(
+export function openForReading(context: RecoveryContext, wanted: Wanted): Promise<DurableState> {
+  return publishRecovery(context, () =>
+    readStore(context, wanted, (own, located) => METHODS[located.method].read(own, located)),
+  )
+}
+
+/** Finds the store's newest file and calls `read`, again if a live writer got in its way. */
+export async function readStore<T>(
   context: RecoveryContext,
   { method, mirror }: Wanted,
-): Promise<DurableState> {
+  read: (context: RecoveryContext, located: Located) => Promise<T>,
+): Promise<T> {
   try {
     return await besideWriter(context, async () => {
       if (!(await isStore(context, mirror))) throw noStore(context.directory)
       const own = mirror === undefined ? context : await chooseCopy(context, mirror, method)
-      const located = await locateAs(own, method)
-      return METHODS[located.method].read(own, located)
+      return read(own, await locateAs(own, method))
     })
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be read`, error)
@@ -83,11 +92,21 @@ function isStore(context: RecoveryContext, mirror: string | undefined): Promise<
   return mirror === undefined ? holdsStore(context) : checkMirror(context, mirror)
 }
 
-function bothLocks(first: DirectoryLock, second: DirectoryLock): DirectoryLock {
-  return {
-    lost: (lookAfresh) => first.lost(lookAfresh) ?? second.lost(lookAfresh),
-    release: () => second.release().finally(() => first.release()),
-  }
+/** Times `recover` for the diagnostics channel, if that has a subscriber when it starts. */
+async function publishRecovery<State extends DurableState>(
+  { clock, directory }: RecoveryContext,
+  recover: () => Promise<State>,
+): Promise<State> {
+  if (!recoveryChannel.hasSubscribers) return recover()
+  const start = clock.now()
+  const state = await recover()
+  recoveryChannel.publish({
+    store: directory,
+    durationMs: clock.now() - start,
+    recovery: state.method,
+    objects: state.objects.size,
+  })
+  return state
 }
 
 async function locateAs(context: RecoveryContext, method: Wanted['method']): Promise<Located> {
@@ -106,7 +125,7 @@ async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T
     try {
       return await read()
     } catch (error) {
-      if (!['ENOENT', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(codeOf(error))) throw error
+      if (!SIGNS_OF_A_RACE.has(codeOf(error))) throw error
       // The same problem twice is no race.
       if (String(error) === lastProblem || tries === MOST_TRIES) throw error
       lastProblem = String(error)

@@ -1,5 +1,4 @@
 import {
-  cpSync,
   mkdirSync,
   readdirSync,
   renameSync,
@@ -9,7 +8,6 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { join } from 'node:path'
-import { pathToFileURL } from 'node:url'
 import { Worker } from 'node:worker_threads'
 import { once } from 'node:events'
 import { open } from 'pactdb'
@@ -183,31 +181,25 @@ t.test('an owner whose lease another host has taken stops writing', async (t) =>
   t.equal(db.get('k'), 1)
 })
 
-t.test("the application's own use of proper-lockfile is still tidied up at exit", async (t) => {
-  const main = async ({ open }, store, own, lockfileUrl) => {
-    await open(store)
-    await (await import(lockfileUrl)).default.lock(own, { lockfilePath: `${own}/app.lock` })
+t.test('the lock installs no signal handler, and removes its lease at exit', async (t) => {
+  const main = async ({ open, say }, directory) => {
+    const before = process.eventNames()
+    await open(directory)
+    say(process.eventNames().filter((name) => !before.includes(name) && name !== 'exit'))
   }
-  const own = newDirectory()
-  await startChild(t, main, [
-    newDirectory(),
-    own,
-    import.meta.resolve('proper-lockfile'),
-  ]).exited.then((code) => t.equal(code, 0))
-  t.strictSame(readdirSync(own), [])
+  const directory = newDirectory()
+  const child = startChild(t, main, [directory])
+  t.strictSame([await child.next(), await child.exited], [[], 0])
+  t.notMatch(readdirSync(directory).join(), /lease/)
 })
 
-t.test('a dependency that cannot be loaded is named, and leaves no lock', async (t) => {
-  const [copy, directory] = [newDirectory(), newDirectory()]
-  for (const name of ['index.js', 'engine.js']) cpSync(new URL(name, ENTRY), join(copy, name))
-  writeFileSync(join(copy, 'package.json'), '{ "type": "module" }')
-  const main = async ({ say }, entry, directory) => {
-    const { open } = await import(entry)
-    say(await open(directory).catch((error) => error.message))
-  }
-  const child = startChild(t, main, [pathToFileURL(join(copy, 'index.js')), directory])
-  t.match(await child.next(), /proper-lockfile could not be loaded .* leave pactdb external/s)
-  t.strictSame(readdirSync(directory), [])
+t.test("a live owner's socket that was cleaned away does not let a second writer in", async (t) => {
+  const { db, directory } = await newStore(t)
+  const socket = readdirSync(directory).find((name) => name.endsWith('.sock'))
+  rmSync(join(directory, socket))
+  await t.rejects(open(directory), { code: 'PACT_LOCKED', message: /in this process\./ })
+  await db.close()
+  t.equal(await outcome(openIn(t, directory)), 'ok')
 })
 
 t.test('on a file system without sockets, an abstract one guards the store', async (t) => {

@@ -1,0 +1,92 @@
+import { sleep, type Clock } from '../base/clock.js'
+import { Deferred } from '../base/promises.js'
+import type { DirectoryLock, Disk } from '../disk/disk.js'
+import { codeOf } from '../errors.js'
+import type { RecoveryContext } from './recovery-manager.js'
+
+export interface LockOptions {
+  readonly mirror?: string | undefined
+  /** How many milliseconds to go on trying while another writer has either directory. */
+  readonly wait?: number | undefined
+}
+
+const FIRST_PAUSE_MS = 4
+const LONGEST_PAUSE_MS = 100
+
+/** For each store, resolves when all of this thread's waiters so far have stopped waiting. */
+const queues = new Map<string, Promise<unknown>>()
+
+/**
+ * Locks a store's directory and its mirror, as one lock. Waiters take turns in the order of their
+ * calls and only the first polls, so that many waiters cost no more each than a few.
+ */
+export async function lockStore(
+  context: RecoveryContext,
+  { mirror, wait = 0 }: LockOptions,
+): Promise<DirectoryLock> {
+  const { clock, directory, disk } = context
+  const tryToLock = () => lockBoth(disk, directory, mirror)
+  if (wait === 0) return tryToLock()
+
+  const deadline = clock.now() + wait
+  const key = JSON.stringify([directory, mirror])
+  const ahead = queues.get(key)
+  const done = new Deferred()
+  const tail = (ahead ?? Promise.resolve()).then(() => done.promise)
+  queues.set(key, tail)
+  void tail.then(() => queues.get(key) === tail && queues.delete(key))
+  try {
+    if (ahead !== undefined) await waitAtMost(clock, wait, ahead)
+    return await retryUntil(clock, deadline, tryToLock)
+  } finally {
+    done.resolve()
+  }
+}
+
+function waitAtMost(clock: Clock, delay: number, promise: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const cancel = clock.after(delay, resolve)
+    void promise.then(cancel).then(resolve)
+  })
+}
+
+/** The pauses keep the process alive, and the last try is made at the deadline. */
+async function retryUntil(
+  clock: Clock,
+  deadline: number,
+  tryToLock: () => Promise<DirectoryLock>,
+): Promise<DirectoryLock> {
+  for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+    try {
+      return await tryToLock()
+    } catch (error) {
+      const left = deadline - clock.now()
+      if (codeOf(error) !== 'PACT_LOCKED' || left <= 0) throw error
+      // The jitter parts two writers that each keep taking the other's second directory.
+      const jitter = 0.5 + clock.randomBytes(1)[0] / 512
+      await sleep(clock, Math.min(pause * jitter, left))
+    }
+  }
+}
+
+/** Takes both locks or neither, so that writers who name a pair in opposite orders cannot deadlock. */
+async function lockBoth(
+  disk: Disk,
+  directory: string,
+  mirror: string | undefined,
+): Promise<DirectoryLock> {
+  await disk.makeDirectory(directory)
+  const first = await disk.lock(directory)
+  if (mirror === undefined) return first
+  try {
+    await disk.makeDirectory(mirror)
+    const second = await disk.lock(mirror)
+    return {
+      lost: (lookAfresh) => first.lost(lookAfresh) ?? second.lost(lookAfresh),
+      release: () => second.release().finally(() => first.release()),
+    }
+  } catch (error) {
+    await first.release()
+    throw error
+  }
+}
