@@ -1,21 +1,19 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync, mkdtempSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import http from 'node:http'
 import https from 'node:https'
 import { tmpdir } from 'node:os'
-import { delimiter, join } from 'node:path'
+import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { freeAddress } from '../addresses.js'
+import { findProgram } from './programs.js'
 
 const LONGEST_START = 120_000
 
 export function findEtcd() {
-  const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean)
-  return folders
-    .map((folder) => join(folder, 'etcd'))
-    .find((path) => existsSync(path) && statSync(path).mode & 0o111)
+  return findProgram('etcd')
 }
 
 /** Why tests that need a server are skipped, or false. */
@@ -27,8 +25,9 @@ export const base64 = (value) => Buffer.from(value).toString('base64')
 /**
  * Starts a cluster on loopback, and resolves once every member serves. With `tls`, a `{ key, cert,
  * ca }` for 127.0.0.1, clients need certificates of that authority. `flags` go to each member.
+ * With `config`, lines of YAML, each member reads those and its flags from a `--config-file`.
  */
-export async function startEtcd(size = 3, { tls, flags = [], electionTimeout = 500 } = {}) {
+export async function startEtcd(size = 3, { tls, flags = [], config, electionTimeout = 500 } = {}) {
   if (ETCD_MISSING) throw new Error(ETCD_MISSING)
   const members = []
   for (let i = 0; i < size; i++) {
@@ -39,7 +38,7 @@ export async function startEtcd(size = 3, { tls, flags = [], electionTimeout = 5
     `--election-timeout=${electionTimeout}`,
     `--heartbeat-interval=${Math.ceil(electionTimeout / 10)}`,
   ]
-  const cluster = new EtcdCluster(members, tls, [...timing, ...flags])
+  const cluster = new EtcdCluster(members, tls, [...timing, ...flags], config)
   try {
     await Promise.all(members.map((member) => cluster.restart(member)))
     return cluster
@@ -55,11 +54,13 @@ class EtcdCluster {
   #directory = mkdtempSync(join(tmpdir(), 'pactdb-etcd-'))
   #tls
   #flags
+  #config
 
-  constructor(members, tls, flags) {
+  constructor(members, tls, flags, config) {
     this.members = members
     this.endpoints = members.map(({ endpoint }) => endpoint)
     this.#tls = tls
+    this.#config = config
     this.#flags = [...flags, ...(tls ? this.#saveCertificates(tls) : [])]
     process.on('exit', this.#discard)
   }
@@ -95,7 +96,10 @@ class EtcdCluster {
     await this.kill(member)
     this.#spawn(member)
     const { child } = member
-    const ask = async () => member.child === child && this.call('maintenance/status', {}, member)
+    // A configuration file may leave the gateway off, and a 404 then shows that the member serves.
+    const isOff = (error) => (this.#config && error.status === 404) || Promise.reject(error)
+    const ask = async () =>
+      member.child === child && this.call('maintenance/status', {}, member).catch(isOff)
     if (!(await retry(ask))) throw new Error(`etcd ended as it started:\n${member.log}`)
   }
 
@@ -130,8 +134,10 @@ class EtcdCluster {
     })
     const [response] = await once(request.end(JSON.stringify(body)), 'response')
     const answer = await text(response)
-    if (response.statusCode !== 200) throw new Error(`etcd refused ${path}: ${answer}`)
-    return JSON.parse(answer)
+    if (response.statusCode === 200) return JSON.parse(answer)
+    throw Object.assign(new Error(`etcd refused ${path}: ${answer}`), {
+      status: response.statusCode,
+    })
   }
 
   #awake() {
@@ -153,7 +159,8 @@ class EtcdCluster {
     ]
     // Settings and proxies in the caller's environment must not reach it.
     const env = process.arch === 'x64' ? {} : { ETCD_UNSUPPORTED_ARCH: process.arch }
-    const child = spawn(findEtcd(), flags, { env, stdio: ['ignore', 'ignore', 'pipe'] })
+    const words = this.#config ? [this.#saveConfig(name, flags)] : flags
+    const child = spawn(findEtcd(), words, { env, stdio: ['ignore', 'ignore', 'pipe'] })
     child.stderr.on('data', (chunk) => (member.log = (member.log + chunk).slice(-4000)))
     // Its input ends when this process does, even by a signal that runs no handler.
     const guard = spawn('sh', ['-c', `read line; kill -9 ${child.pid}`], {
@@ -165,6 +172,13 @@ class EtcdCluster {
       member.child = undefined
     })
     Object.assign(member, { child, guard, exited, isPaused: false })
+  }
+
+  #saveConfig(name, flags) {
+    const path = join(this.#directory, `${name}.yaml`)
+    const lines = flags.map((flag) => flag.slice('--'.length).replace('=', ': '))
+    writeFileSync(path, [...lines, ...this.#config, ''].join('\n'))
+    return `--config-file=${path}`
   }
 
   #saveCertificates({ key, cert, ca }) {

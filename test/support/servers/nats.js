@@ -1,17 +1,13 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { accessSync, constants, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { delimiter, join } from 'node:path'
+import { join } from 'node:path'
 import { freePort, HOST } from '../addresses.js'
+import { findProgram, KEEPER } from './programs.js'
 
-/** Debian's place for it is not on an ordinary user's path. */
 export function findNatsServer() {
-  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/usr/local/sbin']
-  return folders
-    .filter((folder) => folder !== '')
-    .map((folder) => join(folder, 'nats-server'))
-    .find(isExecutable)
+  return findProgram('nats-server')
 }
 
 /** `false` if there is a server to run. */
@@ -70,21 +66,8 @@ export async function startNatsServer({ config = '' } = {}) {
   return server
 }
 
-/**
- * The server lives for as long as a pipe from this process is open, so it ends with the process
- * even if that is killed. The shell outlasts the signals that a terminal sends to all of them.
- */
-const KEEPER = `
-  exec 3<&0
-  "$0" -c "$1" & server=$!
-  trap '' INT TERM HUP PIPE
-  { read -r _ <&3; kill -KILL $server; } >/dev/null 2>&1 & watcher=$!
-  echo $server
-  wait $server 2>/dev/null
-  kill -KILL $watcher 2>/dev/null`
-
 function launch(binary, file, onOutput) {
-  const shell = spawn('sh', ['-c', KEEPER, binary, file])
+  const shell = spawn('sh', ['-c', KEEPER, binary, '-c', file])
   const exited = once(shell, 'close')
   let output = ''
   const listening = new Promise((resolve, reject) => {
@@ -101,14 +84,5 @@ function launch(binary, file, onOutput) {
     ready: Promise.all([started, listening]),
     signal: (name) => pid > 0 && shell.exitCode === null && process.kill(pid, name),
     kill: () => shell.stdin.destroy(),
-  }
-}
-
-function isExecutable(path) {
-  try {
-    accessSync(path, constants.X_OK)
-    return true
-  } catch {
-    return false
   }
 }

@@ -8,6 +8,7 @@ import { promisify } from 'node:util'
 import { freePort, HOST } from '../addresses.js'
 
 const DEBIAN = '/usr/lib/postgresql'
+const PROGRAMS = ['initdb', 'postgres', 'pg_ctl', 'pg_basebackup']
 const USER = 'pact'
 const STOP_MS = 10_000
 const DEFAULTS = { lc_messages: 'C', max_prepared_transactions: 100, fsync: 'off' }
@@ -32,7 +33,7 @@ export function findPostgres() {
   return [
     ...(process.env.PATH ?? '').split(delimiter).filter(Boolean),
     ...versions.sort((a, b) => b - a).map((version) => join(DEBIAN, version, 'bin')),
-  ].find((folder) => ['initdb', 'postgres'].every((name) => existsSync(join(folder, name))))
+  ].find((folder) => PROGRAMS.every((name) => existsSync(join(folder, name))))
 }
 
 /** Why no server can be started, or `false`. It suits a test's `skip` option. */
@@ -43,13 +44,26 @@ export function postgresSkipReason() {
 /**
  * Makes a new cluster, and serves it on a free port of the loopback address. `address` is for `pg`.
  * Without a `directory` it makes a temporary one, which it also removes.
+ *
+ * With `copyOf`, another server, it starts from a base backup of that one. `signal` may then be
+ * `'standby'`, to follow that server, or `'recovery'`, for a point-in-time recovery.
  */
-export async function startPostgres({ settings, directory, programs = findPostgres() } = {}) {
+export async function startPostgres({
+  settings,
+  directory,
+  programs = findPostgres(),
+  copyOf,
+  signal,
+} = {}) {
   if (programs === undefined) throw new Error(postgresSkipReason())
   const home = resolve(directory ?? mkdtempSync(join(tmpdir(), 'pactdb-postgres-')))
   const options = { cwd: home, ...handOver(home) }
   const [data, port] = [join(home, 'data'), await freePort()]
-  const password = randomBytes(16).toString('hex')
+  const password = copyOf?.address.password ?? randomBytes(16).toString('hex')
+  const run = (program, words) => {
+    const env = { ...process.env, PGPASSWORD: password }
+    return promisify(execFile)(resolve(programs, program), words, { ...options, env })
+  }
   let running
 
   const cleanUp = () => {
@@ -65,6 +79,12 @@ export async function startPostgres({ settings, directory, programs = findPostgr
     async crash() {
       running?.halt()
       await running?.exited
+    },
+
+    /** Stops it cleanly, so that its next start needs no recovery. */
+    async shutDown() {
+      await run('pg_ctl', ['stop', '-D', data, '--mode=fast', '--no-wait'])
+      await running.exited
     },
 
     /** On the same port and data, after a crash if it is running. `changes` are for this run. */
@@ -86,11 +106,17 @@ export async function startPostgres({ settings, directory, programs = findPostgr
   // Ahead of any listener that removes the directory.
   process.prependListener('exit', cleanUp)
   try {
-    writeFileSync(join(home, 'password'), password, { mode: 0o644 })
-    const access = ['-U', USER, '-A', 'scram-sha-256', '--pwfile=password']
-    const sync = settings?.fsync === 'on' ? [] : ['--no-sync']
-    const words = ['-D', data, ...access, '--no-locale', '-E', 'UTF8', ...sync]
-    await promisify(execFile)(resolve(programs, 'initdb'), words, options)
+    const common = ['-D', data, '-U', USER, ...(settings?.fsync === 'on' ? [] : ['--no-sync'])]
+    if (copyOf === undefined) {
+      writeFileSync(join(home, 'password'), password, { mode: 0o644 })
+      const access = ['-A', 'scram-sha-256', '--pwfile=password']
+      await run('initdb', [...common, ...access, '--no-locale', '-E', 'UTF8'])
+    } else {
+      const source = ['-h', HOST, '-p', `${copyOf.address.port}`, '--checkpoint=fast']
+      const follow = signal === 'standby' ? ['--write-recovery-conf'] : []
+      await run('pg_basebackup', [...common, ...source, ...follow])
+      if (signal === 'recovery') writeFileSync(join(data, 'recovery.signal'), '', { mode: 0o644 })
+    }
     await server.restart()
   } catch (error) {
     await server.stop()
@@ -99,8 +125,8 @@ export async function startPostgres({ settings, directory, programs = findPostgr
   return server
 }
 
-/** PostgreSQL refuses to run as root, so root gives the directory to the `postgres` user. */
-function handOver(home) {
+/** PostgreSQL and PgBouncer refuse to run as root, so root gives the directory to `postgres`. */
+export function handOver(home) {
   if (process.getuid?.() !== 0) return {}
   const [uid, gid] = ['-u', '-g'].map((flag) => Number(execFileSync('id', [flag, 'postgres'])))
   chownSync(home, uid, gid)
