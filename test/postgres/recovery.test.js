@@ -9,7 +9,7 @@ import { latch, outcome, times, until } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { postgresSkipReason, startPostgres } from '../support/servers/postgres.js'
 import { newDirectory } from '../support/stores.js'
-import { bump, deciding, insert, poolOf, sql, withShop } from './shop.js'
+import { bump, deciding, insert, poolOf, prepareByHand, sql, withShop } from './shop.js'
 
 const skip = postgresSkipReason()
 const server = skip || (await startPostgres({ settings: { max_prepared_transactions: 3 } }))
@@ -34,12 +34,6 @@ async function orderAndHang({ open, say }, { directory, address, id, hook }) {
     await tx.put(id, true)
     await (await tx.use('pg')).query('update items set n = n + 1 where id = $1', [id])
   })
-}
-
-async function prepareByHand(participant, id, text) {
-  const branch = participant.begin({ id, signal: new AbortController().signal })
-  await branch.query(text)
-  return branch.prepare(id)
 }
 
 test("after a kill of both sides, a node finishes its own and nobody else's", async (t) => {

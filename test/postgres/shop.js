@@ -77,3 +77,10 @@ export function deciding(gate) {
     commitPrepared: (id) => gate(id).then(() => participant.commitPrepared(id)),
   })
 }
+
+/** Prepares a transaction of one statement, as a coordinator of the user's own would. */
+export async function prepareByHand(participant, id, text) {
+  const branch = participant.begin({ id, signal: new AbortController().signal })
+  await branch.query(text)
+  return branch.prepare(id)
+}

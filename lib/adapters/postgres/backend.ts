@@ -6,11 +6,13 @@ import type { Connection, Rows } from './connection.js'
 import type { Database } from './database.js'
 import { setbackIn, type Setback } from './diagnosis.js'
 import { cannotPrepare, mustRetry, outOfPatience, unreachable } from './failures.js'
+import { originIn } from './history.js'
 import type { Scope } from './scope.js'
 import { literal, type Statement } from './statement.js'
 
 /** For a branch that no node has begun. */
 const TIMEOUT_MS = 5000
+const UNLOCK_SESSION = 'SELECT pg_advisory_unlock_all()'
 
 /** A branch's transaction in PostgreSQL, begun by its first statement. One call at a time. */
 export class Backend {
@@ -22,6 +24,9 @@ export class Backend {
   #connection: Connection | undefined
   #hasSnapshot = false
   #patience = 0
+  /** The role that the connection had before the branch's first statement. */
+  #poolRole = 'none'
+  #mayHoldSessionLock = false
 
   constructor(database: Database, id: string, doom: (reason: PactError) => void) {
     this.#database = database
@@ -37,6 +42,7 @@ export class Backend {
       await this.control(unsaved.map(({ savepoint }) => `SAVEPOINT ${savepoint}`).join('; '))
     }
     if (!this.#hasSnapshot) await this.#database.prepared.catchUp(signal)
+    this.#mayHoldSessionLock ||= statement.takesSessionLock
     const rows = await this.#send(connection, statement.config, signal)
     this.#hasSnapshot ||= statement.takesSnapshot
     return rows
@@ -54,19 +60,28 @@ export class Backend {
    * would let out a NOTIFY or a write to a foreign table, which PREPARE refuses.
    */
   async prepare(id: string, signal: AbortSignal): Promise<'yes' | 'read-only'> {
-    const { prepared, occupancy, setbacks } = this.#database
+    const { history, prepared, occupancy, setbacks } = this.#database
     const connection = this.#connection
     if (connection === undefined) return 'read-only'
-    const text = `SELECT txid_current()::text AS xid; PREPARE TRANSACTION ${literal(id)}`
-    const results = await this.#send(connection, text, signal)
-    const [{ rows }, { command }] = results as unknown as Rows[]
+    // A pooler takes the backend away when the transaction ends, so all cleaning up comes first.
+    const texts = [
+      // Deferred triggers must run under the branch's role. The pool's role then becomes the owner
+      // of the prepared transaction, so that any of its connections can finish it.
+      'SET CONSTRAINTS ALL IMMEDIATE',
+      `SET role = ${literal(this.#poolRole)}`,
+      ...(this.#mayHoldSessionLock ? [UNLOCK_SESSION] : []),
+      history.originQuery,
+      `PREPARE TRANSACTION ${literal(id)}`,
+    ]
+    const results = await this.#send(connection, texts.join('; '), signal)
+    const [{ rows }, { command }] = (results as unknown as Rows[]).slice(-2)
     if (command !== 'PREPARE') throw aborted('PostgreSQL rolled it back')
     this.#connection = undefined
     connection.onLoss = ignore
     occupancy.forget(this.host)
     const key = this.#key
     setbacks.standAside(key)
-    prepared.add(id, String(rows[0].xid), connection, () => setbacks.forget(key))
+    prepared.add(id, originIn(rows[0]), connection, () => setbacks.forget(key))
     return 'yes'
   }
 
@@ -81,7 +96,9 @@ export class Backend {
     this.#database.occupancy.forget(this.host)
     if (connection === undefined) return
     connection.onLoss = ignore
-    await connection.command('ROLLBACK').catch(() => (connection.isSpoilt = true))
+    // One message reaches one backend, also through a pooler. The rollback undoes any settings.
+    const text = this.#mayHoldSessionLock ? `ROLLBACK; ${UNLOCK_SESSION}` : 'ROLLBACK'
+    await connection.command(text).catch(() => (connection.isSpoilt = true))
     connection.release()
   }
 
@@ -95,7 +112,7 @@ export class Backend {
   }
 
   async #begin(signal: AbortSignal): Promise<Connection> {
-    const { occupancy, setbacks } = this.#database
+    const { history, occupancy, setbacks } = this.#database
     await occupancy.whileYielding(this.host, (needed) =>
       setbacks.awaitTurn(this.#key, needed, signal),
     )
@@ -108,7 +125,8 @@ export class Backend {
     this.#connection = connection
     try {
       await setbacks.settle(this.#key, () => oldestPrepared(connection))
-      await open(connection, patience)
+      await history.probe(connection)
+      this.#poolRole = await open(connection, patience)
     } catch (error) {
       await this.#disconnect()
       throw error
@@ -151,14 +169,15 @@ export class Backend {
   }
 }
 
-/** None of this takes the snapshot, which should be as late as can be. */
-async function open(connection: Connection, patience: number): Promise<void> {
+/** Resolves with the connection's role. None of this takes the snapshot, which should be late. */
+async function open(connection: Connection, patience: number): Promise<string> {
   const text =
     'BEGIN ISOLATION LEVEL SERIALIZABLE; ' +
-    `SET LOCAL lock_timeout = ${patience}; SHOW max_prepared_transactions`
+    `SET LOCAL lock_timeout = ${patience}; SHOW max_prepared_transactions; SHOW role`
   const results = await ask(connection, text)
-  const [, , { rows }] = results as unknown as Rows[]
-  if (rows[0].max_prepared_transactions === '0') throw cannotPrepare()
+  const [, , slots, role] = results as unknown as Rows[]
+  if (slots.rows[0].max_prepared_transactions === '0') throw cannotPrepare()
+  return String(role.rows[0].role)
 }
 
 /** Of the whole server, since its databases share the slots. */

@@ -74,9 +74,16 @@ export function secondPart(): TypeError {
 
 export function vanished(id: string): PactError {
   const message =
-    `PostgreSQL prepared ${quote(id)}, but now neither has it nor has committed it. It was ` +
-    'rolled back by hand, or this is another server, as after a fail-over. Bring back the ' +
-    'server that has it, or repair the rows and restart this process.'
+    `PostgreSQL prepared ${quote(id)}, but no longer has it, and cannot show that it committed. ` +
+    'It may have been rolled back by hand, or lost in a fail-over or a restore. Bring back the ' +
+    'server that has it, or check and repair the rows and restart this process.'
+  return new PactError('PACT_OUTCOME_UNKNOWN', message)
+}
+
+export function committedByOther(id: string): PactError {
+  const message =
+    `PostgreSQL was to roll back ${quote(id)}, but somebody else has committed it. ` +
+    'Repair the rows, and restart this process.'
   return new PactError('PACT_OUTCOME_UNKNOWN', message)
 }
 

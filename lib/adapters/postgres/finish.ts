@@ -1,54 +1,63 @@
 import { codeOf } from '../../errors.js'
 import type { Connection } from './connection.js'
-import { vanished } from './failures.js'
+import { committedByOther, vanished } from './failures.js'
+import { isKnownCommitted, type Origin } from './history.js'
 import { literal } from './statement.js'
 
 const NO_SUCH_ID = '42704'
 const NOT_THE_OWNER = '42501'
-const FUTURE_XID = '22023'
 
 export type Verb = 'COMMIT' | 'ROLLBACK'
 
 /**
- * False only if a primary has no such id. One that is busy, in another database or on a standby
- * gives another error. Given the `xid` that it was prepared under, a commit knows if it is lost.
+ * Resolves with false only if a primary has no such id. One that is busy, in another database or on
+ * a standby gives another error. Given its `origin`, a transaction that is gone must also have ended
+ * as `verb` says.
  */
 export async function finish(
   connection: Connection,
   id: string,
   verb: Verb,
-  xid: string | undefined,
+  origin: Origin | undefined,
 ): Promise<boolean> {
-  const decide = () => connection.command(`${verb} PREPARED ${literal(id)}`)
   try {
-    await decide().catch(async (error: unknown) => {
-      if (codeOf(error) !== NOT_THE_OWNER) throw error
-      await becomeOwner(connection, id)
-      await decide()
-    })
+    await sendDecision(connection, id, verb)
     return true
   } catch (error) {
+    if (!connection.isOpen && origin?.decision === 'unsent') origin.decision = 'unanswered'
     if (codeOf(error) !== NO_SUCH_ID) throw error
   }
-  if (verb === 'ROLLBACK' || xid === undefined || (await hasCommitted(connection, xid)))
-    return false
-  throw vanished(id)
+  if (origin === undefined) return false
+  const hasCommitted = await isKnownCommitted(connection, origin)
+  if (hasCommitted === (verb === 'COMMIT')) return false
+  origin.decision = 'missing'
+  throw hasCommitted ? committedByOther(id) : vanished(id)
 }
 
-/** After a SET ROLE in the branch, only that role may finish it. */
-async function becomeOwner(connection: Connection, id: string): Promise<void> {
-  connection.isSpoilt = true
-  await connection.command(
-    `SELECT set_config('role', owner, false) FROM pg_prepared_xacts WHERE gid = ${literal(id)}`,
-  )
-}
-
-async function hasCommitted(connection: Connection, xid: string): Promise<boolean> {
+async function sendDecision(connection: Connection, id: string, verb: Verb): Promise<void> {
+  const decision = `${verb} PREPARED ${literal(id)}`
   try {
-    const { rows } = await connection.command(`SELECT txid_status(${literal(xid)}) AS status`)
-    return rows[0].status === 'committed'
+    await connection.command(decision)
   } catch (error) {
-    if (codeOf(error) === FUTURE_XID) return false
-    throw error
+    if (codeOf(error) !== NOT_THE_OWNER) throw error
+    await runAsOwner(connection, id, decision)
   }
+}
+
+/**
+ * Only the role that prepared a transaction may finish it, and not that role's members. A decision
+ * cannot run in a transaction block, so `SET LOCAL` is of no use here. The pipeline keeps a pooler
+ * from lending the backend to another client before the role is restored.
+ */
+async function runAsOwner(connection: Connection, id: string, decision: string): Promise<void> {
+  const { rows } = await connection.command(`
+    SELECT owner::text, current_setting('role') AS role
+    FROM (SELECT) AS always LEFT JOIN pg_prepared_xacts ON gid = ${literal(id)}`)
+  const role = String(rows[0].role)
+  const setRole = (name: string): string => `SET role = ${literal(name)}`
+  // If it has ended meanwhile, it has no owner, and the decision says so.
+  const texts = [setRole(rows[0].owner ?? role), decision, setRole(role)]
+  const [switchError, decisionError, restoreError] = await connection.pipeline(texts)
+  if (restoreError !== undefined) connection.isSpoilt = true
+  if (decisionError !== undefined) throw switchError ?? decisionError
 }

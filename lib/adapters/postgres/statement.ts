@@ -1,15 +1,20 @@
 import type { QueryConfig } from 'pg'
-import { tokensOf } from './tokens.js'
+import { withLocalSettings } from './local-settings.js'
+import { tokensOf, type Token } from './tokens.js'
 
 const ENDS_OR_SPLITS = /^(begin|start|commit|end|rollback|abort|savepoint|release)$/
 /** A named statement of the connection's earlier users may be a COMMIT too. */
 const PREPARES = /^(prepare|execute)$/
 const TAKES_NO_SNAPSHOT = /^(set|reset|show|lock)$/
+/** This is matched against the whole text, so that it also finds a call in a `DO` block. */
+const TAKES_SESSION_LOCK = /pg_(try_)?advisory_lock/i
 
 export interface Statement {
   /** The extended protocol takes only one statement, so its first word tells what it is. */
   readonly config: QueryConfig & { queryMode: 'extended' }
   readonly takesSnapshot: boolean
+  /** True if it may take an advisory lock that outlasts the transaction. */
+  readonly takesSessionLock: boolean
 }
 
 /** From the arguments of `query`. Throws at what a branch cannot run. */
@@ -30,12 +35,16 @@ export function statementOf([first, values, last]: unknown[]): Statement {
   if (!Array.isArray(list)) throw new TypeError('The values of a query must be an array')
 
   const tokens = tokensOf(text)
-  const word = tokens.next().value ?? ''
+  const word = tokens.next().value?.text ?? ''
   checkCommand(word, tokens)
-  const config = { ...given, text, name, types, rowMode, values: list.slice() } as QueryConfig
+  const localText = withLocalSettings(text, word)
+  // pg refuses one name for two texts, and the pool may run the original under that name.
+  const statement = localText === text ? { text, name } : { text: localText, name: undefined }
+  const config = { ...given, ...statement, types, rowMode, values: list.slice() } as QueryConfig
   return {
     config: { ...config, queryMode: 'extended' },
     takesSnapshot: !TAKES_NO_SNAPSHOT.test(word),
+    takesSessionLock: TAKES_SESSION_LOCK.test(text),
   }
 }
 
@@ -47,7 +56,7 @@ export function literal(text: string): string {
   return `E'${text.replace(/['\\]/g, '$&$&')}'`
 }
 
-function checkCommand(word: string, rest: Iterable<string>): void {
+function checkCommand(word: string, rest: Iterable<Token>): void {
   const refuse = (what: string, advice: string): never => {
     throw new TypeError(`A branch of PostgreSQL cannot run ${what}. ${advice}`)
   }
@@ -57,7 +66,7 @@ function checkCommand(word: string, rest: Iterable<string>): void {
   if (PREPARES.test(word)) {
     refuse(word.toUpperCase(), 'The node prepares the transaction. For a statement, give a name')
   }
-  if (/^(re)?set$/.test(word) && namesIsolation([...rest])) {
+  if (/^(re)?set$/.test(word) && namesIsolation(Array.from(rest, ({ text }) => text))) {
     refuse('at another isolation level', 'It is always SERIALIZABLE')
   }
   if (word === 'copy' && namesClient(rest)) {
@@ -71,9 +80,9 @@ function namesIsolation(tokens: string[]): boolean {
   return name.replaceAll('"', '') === 'transaction_isolation'
 }
 
-function namesClient(tokens: Iterable<string>): boolean {
+function namesClient(tokens: Iterable<Token>): boolean {
   let [depth, last] = [0, '']
-  for (const token of tokens) {
+  for (const { text: token } of tokens) {
     if (token === '(') depth++
     if (token === ')') depth--
     if (depth === 0 && /^(from|to) std(in|out)$/.test(`${last} ${token}`)) return true

@@ -4,8 +4,15 @@ const IN_COMMENT = /\/\*|\*\/|[^/*]+|./y
 const TOKEN =
   /e'(?:[^'\\]|\\.|'')*'|'[^']*'|(\$\w*\$).*?\1|"[^"]*"|[\w\x80-\uffff][\w$\x80-\uffff]*|./isy
 
-/** In lower case, without white space, semicolons and comments. */
-export function* tokensOf(text: string): Generator<string, undefined> {
+export interface Token {
+  /** In lower case. */
+  readonly text: string
+  /** The offset in the statement just past the token. */
+  readonly end: number
+}
+
+/** Leaves out white space, semicolons and comments. */
+export function* tokensOf(text: string): Generator<Token, undefined> {
   let at = 0
   const take = (pattern: RegExp): string => {
     pattern.lastIndex = at
@@ -21,7 +28,8 @@ export function* tokensOf(text: string): Generator<string, undefined> {
       if (piece === '/*') depth++
       if (piece === '*/') depth--
     } else if (take(SKIPPED) === '') {
-      yield take(TOKEN).toLowerCase()
+      const token = take(TOKEN)
+      yield { text: token.toLowerCase(), end: at }
     }
   }
 }
