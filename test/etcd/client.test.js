@@ -329,6 +329,17 @@ t.test('three members', REAL, async (t) => {
   t.match(error, failure(/most of its members are running.*no leader/), 'a minority reads nothing')
 })
 
+t.test('a cluster whose configuration file leaves the gateway off says so', REAL, async (t) => {
+  const [off, on] = await Promise.all(
+    [[], ['enable-grpc-gateway: true']].map((config) => cluster(t, 1, { config })),
+  )
+  const heard = latch()
+  const endpoints = [...off.endpoints, await mock(t, () => heard.open())]
+  const error = await errorOnce(t, { endpoints }, heard, (x) => x.open())
+  t.match(error, failure(/404.*--config-file.*enable-grpc-gateway: true/))
+  t.strictSame(await connect(t, { endpoints: on.endpoints }).open(), [], 'the advice works')
+})
+
 t.test('a full cluster says so', REAL, async (t) => {
   const { endpoints } = await cluster(t, 1, { flags: ['--quota-backend-bytes=1000000'] })
   const x = connect(t, { endpoints })

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { times } from '../support/async.js'
+import { outcome as resultOf, times } from '../support/async.js'
 import { checkProperty, randomSource } from '../support/seeds.js'
 import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedEtcd } from '../support/simulated-etcd.js'
@@ -187,6 +187,32 @@ scenario('proposals share requests, and a lone one does not wait', async (t, wor
   t.strictSame([await Promise.all(twice), sizes()], [['aborted', 'aborted'], [1]])
   await Promise.all(times(8, (i) => clock.sleep(i).then(() => x.propose(ballot(i + 600)))))
   t.strictSame(sizes(), [1, 1, 6])
+})
+
+scenario('a burst takes one request for each batch, however long it lasts', async (t, world) => {
+  const { clock, etcd } = world
+  const x = await world.opened(FIRST)
+  let [requests, busyUntil] = [0, 0]
+  // It serves one request at a time, and so needs two timeouts for all of them.
+  etcd.intercept = () => {
+    requests++
+    busyUntil = Math.max(busyUntil, clock.now()) + TIMEOUT / 20
+    return busyUntil - clock.now()
+  }
+  const results = await Promise.all(
+    times(40 * 125, (i) => resultOf(x.propose(ballot(i + 1), 'text'))),
+  )
+  t.strictSame([new Set(results), requests], [new Set(['ok']), 40])
+})
+
+scenario('a burst fails within a timeout if etcd is silent', async (t, { clock, etcd, opened }) => {
+  const x = await opened(FIRST, 'x')
+  etcd.cut('x')
+  const start = clock.now()
+  const results = await Promise.all(times(2000, (i) => resultOf(x.propose(ballot(i + 1)))))
+  t.strictSame([new Set(results), clock.now() - start], [new Set([UNREACHABLE.code]), TIMEOUT])
+  etcd.heal('x')
+  t.equal(await x.propose(ballot(2000), 'healed'), 'committed')
 })
 
 scenario('calls reject after about a timeout, or at close', async (t, { clock, etcd, opened }) => {

@@ -31,6 +31,13 @@ export function replyFailure(status: number, body: string, secrets: readonly str
   if (isEtcds && !secrets.some((secret) => message.includes(secret))) {
     return new Error(`It said ${quote(message)}.`)
   }
+  if (status === 404) {
+    // This is no Refusal, since a proxy may say the same for a moment while etcd restarts.
+    return new Error(
+      "It gave HTTP status 404, so etcd's JSON gateway is off or this is not a client URL. If etcd " +
+        'is started with --config-file, add "enable-grpc-gateway: true" to that file.',
+    )
+  }
   return new Error(`It gave HTTP status ${status}. Check that it serves etcd's JSON gateway.`)
 }
 
