@@ -123,6 +123,8 @@ t.test(
   async (t) => {
     const connection = await (await withServer(t)).dial()
     const [FIRST, LAST, AGES] = [0, 255, 2 ** 40]
+    // A link repeats its hold, and marks for a peer that is silent, whatever it hears meanwhile.
+    const SENT_BY_TIMER = ['hold', 'mark']
     const sent = []
     const publish = (subject, data, options) => {
       sent.push(data)
@@ -139,7 +141,7 @@ t.test(
         sent.length = 0
         connection.publish(`pactdb.${name}.${name}`, data)
         await connection.flush()
-        return sent.map(kindOf).filter((kind) => kind !== 'hold')
+        return sent.map(kindOf).filter((kind) => !SENT_BY_TIMER.includes(kind))
       }
       return { own, replyTo }
     }

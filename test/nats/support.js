@@ -72,7 +72,7 @@ export function piece({ sender = 1, frame = 1, length, offset = 0, bytes }) {
   return Buffer.concat([header, Buffer.from(bytes)])
 }
 
-const KINDS = { hold: 2, answer: 6, oust: 7, leave: 8 }
+const KINDS = { claim: 1, hold: 2, piece: 3, mark: 4, receipt: 5, answer: 6, oust: 7, leave: 8 }
 
 /** Any other message. Its fields are numbers, or incarnations as bytes. */
 export function message(kind, sender, ...fields) {
