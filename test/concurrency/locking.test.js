@@ -72,6 +72,25 @@ t.test('later readers and scans do not overtake a waiting writer', async (t) => 
   t.strictSame([await read, await scan], [1, [['A', 1]]])
 })
 
+t.test('one that stops waiting lets through whoever stood behind it', async (t) => {
+  const { db } = await withAccounts(t, { lockTimeout: Infinity })
+  const [holder, scanner, writer] = times(3, () => db.begin())
+  await holder.put('A', 1)
+  const scanned = outcome(collect(scanner.range()))
+  const written = writer.put('0', 1)
+  t.ok(await isPending(written), 'a write stands behind an older scan')
+  await scanner.abort()
+  await Promise.all([scanned, written, writer.commit()])
+
+  const [second, late] = times(2, () => db.begin())
+  await holder.get('B')
+  const overwritten = outcome(second.put('B', 1))
+  const lateScan = collect(late.range({ gte: 'B' }))
+  t.ok(await isPending(lateScan), 'and a scan behind an older write')
+  await second.abort()
+  t.strictSame([await overwritten, (await lateScan).length], ['PACT_ABORTED', 2])
+})
+
 t.test('one in a crowd of readers reads again past a waiting writer, and no other', async (t) => {
   const { db } = await withAccounts(t)
   const writer = db.begin()
