@@ -6,6 +6,8 @@ import { KiB } from '../base/limits.js'
 export interface MemoryUse {
   readonly used: number
   readonly limit: number
+  /** True if an allocation past the limit fails. Past any other, the system may swap. */
+  readonly isHard: boolean
 }
 
 /** Linux's `ulimit -d` and `ulimit -v`: their names in `limits`, and what `status` calls their use. */
@@ -18,7 +20,7 @@ const RESOURCE_LIMITS = [
 export function memoryUse(): MemoryUse {
   // Without a container's limit, Node gives 0 or a huge number.
   const limit = Math.min(process.constrainedMemory() || Infinity, totalmem())
-  const uses = [{ used: process.memoryUsage.rss(), limit }, ...resourceUses()]
+  const uses = [{ used: process.memoryUsage.rss(), limit, isHard: false }, ...resourceUses()]
   return uses.reduce((a, b) => (a.used / a.limit < b.used / b.limit ? b : a))
 }
 
@@ -35,5 +37,6 @@ function resourceUses(): MemoryUse[] {
   return RESOURCE_LIMITS.map(([limit, use]) => ({
     used: numberAfter(use) * KiB,
     limit: numberAfter(limit),
+    isHard: true,
   })).filter(({ limit }) => limit > 0)
 }

@@ -1,8 +1,11 @@
+import { MiB } from '../base/limits.js'
 import { keyLength, valueLength, type Version } from '../codec/version.js'
 import { CACHE_LINE } from './arena.js'
 import type { Cursor } from './objects.js'
 
 const GROUP = 32
+/** A larger value ends its group. It may have been read from disk, and many would fill memory. */
+const LARGE_VALUE = MiB
 /** The processor itself reads ahead within a longer version. */
 const MOST_TOUCHED = 4 * CACHE_LINE
 
@@ -32,7 +35,9 @@ export class ReadAhead implements Cursor {
     let count = 0
     for (let version; count < GROUP && (version = this.#cursor.next()) !== undefined;) {
       group[count++] = version
+      if (valueLength(version.bytes, version.at) > LARGE_VALUE) break
     }
+    group.length = count
     let sum = 0
     for (let i = 0; i < count; i++) sum += group[i].bytes[group[i].at]
     for (let i = 0; i < count; i++) {

@@ -14,7 +14,7 @@ import { awaitWork } from './unlocked-reads.js'
 /** Whoever keeps track of runs: the store, or a subtransaction's parent. */
 export interface RunOwner {
   readonly parent: Transaction | undefined
-  readonly gate: StartGate | undefined
+  readonly gate: Pick<StartGate, 'enter' | 'leave'> | undefined
   newTry(priority: number, start: Start | undefined): Transaction
   newOutcome<T>(): Settler<T>
   add(run: Part): void
