@@ -10,6 +10,7 @@ import { messageOf, PactError, quote } from '../errors.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import { CommitQueue } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
+import { guardMemory } from '../recovery/memory-guard.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import type { DurableState, RecoveryManager } from '../recovery/recovery-manager.js'
 import { readOnly } from '../transaction/failures.js'
@@ -75,7 +76,8 @@ export class BareStore {
     }
     const isStrict = options.durability === 'strict'
     const listener = { onShown: ignore, onFailure: ignore }
-    const queue = new CommitQueue(recovery, environment.clock, isStrict, listener)
+    const memory = guardMemory(context, recovery, options.memoryLimit)
+    const queue = new CommitQueue(recovery, environment.clock, isStrict, listener, memory)
     return new BareStore(codec, context.warn, recovery, { recovery, queue })
   }
 
@@ -147,6 +149,8 @@ export class BareStore {
 }
 
 function submit(queue: CommitQueue, intentions: IntentionsList, mustSync: boolean): Promise<void> {
+  const refusal = queue.refusalOf(intentions)
+  if (refusal !== undefined) return Promise.reject(refusal)
   const commit = { kind: 'commit', intentions } as const
   return mustSync ? queue.submitSynced(commit) : queue.submit(commit)
 }

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { PactLevel } from 'pactdb/level'
 import t from 'tap'
 import { prepareIn, storeWith } from '../cli/support.js'
@@ -52,6 +53,25 @@ t.test('readOnly and create: false make no store', async (t) => {
     await t.rejects(level(t, directory, options).open(), { cause: { code: 'PACT_NOT_A_STORE' } })
     t.notOk(existsSync(directory))
   }
+})
+
+t.test('wait outlasts another writer', async (t) => {
+  const { db: writer, directory } = await newStore(t)
+  await writer.put('a', '1')
+  const db = level(t, directory, { wait: 60_000 })
+  await Promise.all([db.open(), sleep(500).then(() => writer.close())])
+  t.equal(await db.get('a'), '1')
+})
+
+t.test('memoryLimit refuses a whole batch, and lets deletions make room', async (t) => {
+  const db = level(t, newDirectory(), { memoryLimit: 100_000 })
+  const value = 'v'.repeat(60_000)
+  await db.put('a', value)
+  await t.rejects(db.put('b', value), { code: 'PACT_LIMIT' })
+  await t.rejects(db.batch().put('small', '1').put('b', value).write(), { code: 'PACT_LIMIT' })
+  t.strictSame(await db.keys().all(), ['a'])
+  await Promise.all([db.clear(), db.put('b', value)])
+  t.strictSame(await db.keys().all(), ['b'])
 })
 
 t.test('the options of transactions get one warning, and those of others none', async (t) => {

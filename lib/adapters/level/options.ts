@@ -11,6 +11,7 @@ const IS_HONOURED: Record<keyof StoreOptions, boolean> = {
   readOnly: true,
   create: true,
   wait: true,
+  memoryLimit: true,
   onWarning: true,
   onProgress: true,
   concurrency: false,
