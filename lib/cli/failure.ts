@@ -1,6 +1,7 @@
 import { CommanderError } from 'commander'
 import { isExhaustion, messageOf, PactError, codeOf, type PactErrorCode } from '../errors.js'
 import { forShell } from './advice.js'
+import { TooLarge } from './json/json-error.js'
 
 /** Scripts depend on these numbers. docs/cli.md says what each means. */
 export const EXIT = {
@@ -58,6 +59,7 @@ export function explain(error: unknown): { exitCode: ExitCode; lines: string[] }
 
 export function exitCodeOf(error: unknown): ExitCode {
   if (error instanceof Failure) return error.exitCode
+  if (error instanceof TooLarge) return EXIT.badInput
   if (error instanceof PactError) return EXIT_FOR[error.code] ?? EXIT.internal
   return /^E[A-Z0-9]+$/.test(codeOf(error)) ? EXIT.io : EXIT.internal
 }

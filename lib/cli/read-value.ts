@@ -1,5 +1,5 @@
 import { EXIT, Failure } from './failure.js'
-import { JsonError } from './json/json-error.js'
+import { JsonError, TooLarge } from './json/json-error.js'
 import { fromTaggedJson } from './json/tagged.js'
 import { readStdin } from './stdin.js'
 
@@ -19,7 +19,7 @@ export async function readValue(argument: string, isString: boolean): Promise<un
   try {
     return fromTaggedJson(text)
   } catch (cause) {
-    if (!(cause instanceof JsonError)) throw cause
+    if (!(cause instanceof JsonError) || cause instanceof TooLarge) throw cause
     const problem = cause.message.replace(/\.$/, '')
     const message = `${problem}. To store the value as text, add --string.`
     throw new Failure(EXIT.badInput, message, { cause })

@@ -1,6 +1,7 @@
 import { constants } from 'node:buffer'
 import { isatty } from 'node:tty'
 import { EXIT, Failure } from './failure.js'
+import { checkTextFits } from './json/heap.js'
 import { note } from './output.js'
 import { statDescriptor } from './stat-descriptor.js'
 
@@ -21,6 +22,7 @@ export async function readStdin(): Promise<string> {
     throw new Failure(EXIT.badInput, 'The value on stdin is too large. The limit is 256 MiB.')
   }
   const bytes = Buffer.concat(chunks)
+  checkTextFits(bytes)
   const text = decode(bytes)
   if (text !== undefined) return text
   const message = 'The value on stdin is not UTF-8 or UTF-16. Give bytes as JSON, in a Buffer tag.'

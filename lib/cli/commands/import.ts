@@ -7,7 +7,9 @@ import type { ImportFlags } from '../transfer/run-import.js'
 const EXAMPLES = [
   'pactdb import ./data dump.jsonl',
   'pactdb import ./data users.json --key id',
-  "pactdb import ./data mongo.jsonl --key '_id.$oid' --on-duplicate replace",
+  'pactdb import ./data mongo.jsonl --key _id --on-duplicate replace',
+  'pactdb import ./data users.db --format nedb',
+  'pactdb import ./data firebase.json --format object',
   'gzip -dc dump.jsonl.gz | pactdb import ./data -',
   'pactdb import ./data ./leveldb',
 ]
@@ -20,6 +22,13 @@ export function addImport(program: Command): void {
   storeCommand(program, 'import', 'add records from JSON or from LevelDB', EXAMPLES)
     .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')
     .option('--key <field>', 'store each document whole, with this field as its key')
+    .addOption(
+      choice(
+        '--format <name>',
+        'nedb: a data file of NeDB; object: one JSON object whose member names are the keys',
+        ['nedb', 'object'],
+      ),
+    )
     .addOption(
       choice(
         '--on-duplicate <rule>',

@@ -12,6 +12,9 @@ export class JsonError extends Error {
 /** The text stops where more must follow. */
 export class UnfinishedJson extends JsonError {}
 
+/** The JSON is past one of the limits on size. */
+export class TooLarge extends JsonError {}
+
 /** An integer that no JavaScript number holds. */
 export class RoundedInteger extends JsonError {
   readonly nearest: number

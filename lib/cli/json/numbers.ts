@@ -1,4 +1,5 @@
 import { RoundedInteger } from './json-error.js'
+import { parseBigInt } from './limits.js'
 
 /** What becomes of integers past ±(2^53 - 1). Otherwise one that would be rounded is refused. */
 export type BigIntegers = 'bigint' | 'string' | 'number'
@@ -30,10 +31,10 @@ export function readNumber(literal: string, offset: number, bigIntegers?: BigInt
   }
   if (bigIntegers === 'string') return literal
   if (bigIntegers === 'bigint') {
-    if (isPlain) return BigInt(literal)
+    if (isPlain) return parseBigInt(literal)
     const { digits, exponent } = decimal
     if (exponent >= 0 && exponent <= MAX_EXPONENT) {
-      return BigInt(Math.sign(value)) * BigInt(digits) * 10n ** BigInt(exponent)
+      return BigInt(Math.sign(value)) * parseBigInt(digits) * 10n ** BigInt(exponent)
     }
   }
   const shown = literal.length > 40 ? `${literal.slice(0, 40)}…` : literal

@@ -1,13 +1,12 @@
 import { MAX_VALUE_DEPTH } from '../../base/limits.js'
 import { quote } from '../../errors.js'
+import { HeapWatch } from './heap.js'
 import { JsonError, UnfinishedJson } from './json-error.js'
+import { checkSize, MAX_JSON_DEPTH } from './limits.js'
 import { readNumber, type BigIntegers } from './numbers.js'
 import { Char, isSpace } from './syntax.js'
 
 export type JsonObject = Record<string, unknown>
-
-/** A tag spends up to three levels of JSON on one level of a value. */
-const MAX_JSON_DEPTH = 4 * MAX_VALUE_DEPTH
 
 const NUMBER = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y
 const WORDS = Object.entries({ true: true, false: false, null: null })
@@ -23,11 +22,13 @@ export function parseJson(text: string, bigIntegers?: BigIntegers): unknown {
 class Parser {
   readonly #text: string
   readonly #bigIntegers: BigIntegers | undefined
+  readonly #heap: HeapWatch
   #at = 0
 
   constructor(text: string, bigIntegers: BigIntegers | undefined) {
     this.#text = text
     this.#bigIntegers = bigIntegers
+    this.#heap = new HeapWatch(checkSize(text))
   }
 
   parse(): unknown {
@@ -37,6 +38,7 @@ class Parser {
   }
 
   #value(depth: number): unknown {
+    this.#heap.count()
     const first = this.#peek()
     if (first === Char.quote) return this.#string()
     if (first !== Char.openBrace && first !== Char.openBracket) return this.#scalar()

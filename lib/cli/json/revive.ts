@@ -2,6 +2,7 @@ import { isRecord } from '../../base/guards.js'
 import { TYPED_ARRAYS } from '../../codec/value-format.js'
 import { quote } from '../../errors.js'
 import { JsonError } from './json-error.js'
+import { checkCollectionSize, parseBigInt } from './limits.js'
 import type { JsonObject } from './parse.js'
 
 /**
@@ -42,9 +43,16 @@ for (const Type of TYPED_ARRAYS) {
 
 /** Turns the tags in freshly parsed JSON into what they stand for, in place where it can. */
 export function reviveTags(json: unknown): unknown {
-  if (Array.isArray(json)) return json.map(reviveTags)
+  if (Array.isArray(json)) return reviveElements(json)
   if (!isRecord(json)) return json
   return Object.hasOwn(json, TAG) ? reviveTag(json) : reviveMembers(json)
+}
+
+function reviveElements(array: unknown[]): unknown[] {
+  for (let i = 0; i < array.length; i++) {
+    if (typeof array[i] === 'object') array[i] = reviveTags(array[i])
+  }
+  return array
 }
 
 function reviveMembers(object: JsonObject): JsonObject {
@@ -80,7 +88,7 @@ function toNumber(value: unknown): number | undefined {
 }
 
 function toBigInt(value: unknown): bigint | undefined {
-  return typeof value === 'string' && /^-?\d+$/.test(value) ? BigInt(value) : undefined
+  return typeof value === 'string' && /^-?\d+$/.test(value) ? parseBigInt(value) : undefined
 }
 
 /** `Date` alone would also take local times, and February 30 for a day in March. */
@@ -97,13 +105,15 @@ function toDate(value: unknown): Date | undefined {
 function toMap(value: unknown): Map<unknown, unknown> | undefined {
   const isPair = (entry: unknown): boolean => Array.isArray(entry) && entry.length === 2
   if (!Array.isArray(value) || !value.every(isPair)) return undefined
-  const map = new Map(value.map(reviveTags) as [unknown, unknown][])
+  checkCollectionSize('Map', value.length)
+  const map = new Map(reviveElements(value) as [unknown, unknown][])
   return map.size === value.length ? map : undefined
 }
 
 function toSet(value: unknown): Set<unknown> | undefined {
   if (!Array.isArray(value)) return undefined
-  const set = new Set(value.map(reviveTags))
+  checkCollectionSize('Set', value.length)
+  const set = new Set(reviveElements(value))
   return set.size === value.length ? set : undefined
 }
 

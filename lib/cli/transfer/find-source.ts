@@ -41,8 +41,10 @@ export async function findSource(
       : 'is a directory, and holds no LevelDB database. Name a file of JSON.'
     throw new Failure(EXIT.badInput, `${name} ${problem}`)
   }
-  if (flags.key !== undefined) {
-    throw new Failure(EXIT.usage, `--key is for JSON documents, and ${name} is a LevelDB database.`)
+  if (flags.key !== undefined || flags.format !== undefined) {
+    const flag = flags.key === undefined ? '--format' : '--key'
+    const message = `${flag} is for JSON documents, and ${name} is a LevelDB database.`
+    throw new Failure(EXIT.usage, message)
   }
   for (const target of targets) {
     if (!(await areNested(target, file))) continue
@@ -60,6 +62,10 @@ function textSource(
 ): Source {
   if (flags.valueEncoding !== undefined || flags.allowDamage) {
     const message = '--value-encoding and --allow-damage are only for a LevelDB directory.'
+    throw new Failure(EXIT.usage, message)
+  }
+  if (flags.format === 'object' && flags.key !== undefined) {
+    const message = "With --format object, each member's name is its key. Leave --key out."
     throw new Failure(EXIT.usage, message)
   }
   let stream: Readable | undefined

@@ -3,8 +3,10 @@ import type { ManualTransaction } from '../../api/transaction.js'
 import { MiB } from '../../base/limits.js'
 import { encodeKey, type Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
-import { DuplicateKey, type DuplicateRule } from './duplicates.js'
-import { blameRecord, type InputRecord } from './records.js'
+import { warn } from '../output.js'
+import { DuplicateKey, type DuplicateOptions, type DuplicateRule } from './duplicates.js'
+import { blameRecord, type Entry, type InputRecord } from './records.js'
+import { describeCollision } from './text/document-key.js'
 
 /** Large, so that most inputs go in whole or not at all. Bytes are those of the input. */
 export const FIRST_BATCH = { records: 10_000, bytes: 128 * MiB }
@@ -41,13 +43,16 @@ export class Loader {
   uncertain: Tally | undefined
   readonly #db: Store
   readonly #onDuplicate: DuplicateRule
+  readonly #keyField: string | undefined
   /** Tells the two kinds of duplicate apart. Only where needed, since it keeps old data alive. */
   readonly #before: Snapshot | undefined
   #batch: Batch | undefined
+  #hasWarnedOfCollision = false
 
-  constructor(db: Store, onDuplicate: DuplicateRule) {
+  constructor(db: Store, { onDuplicate, key }: DuplicateOptions) {
     this.#db = db
     this.#onDuplicate = onDuplicate
+    this.#keyField = key
     this.#before = onDuplicate === 'error' && db.size > 0 ? db.snapshot() : undefined
   }
 
@@ -88,16 +93,33 @@ export class Loader {
     return { tx: this.#db.begin(), keys: new Set(), tally: { ...this.committed }, bytes: 0, last }
   }
 
-  #put({ tx, keys, tally }: Batch, record: InputRecord): Promise<void> | undefined {
-    const [given, value] = record.read()
+  #put(batch: Batch, record: InputRecord): Promise<void> {
+    const entry = record.read()
+    const [given, value] = entry
     const key = encodeKey(given)
-    if (!keys.has(key) && !this.#db.has(given)) tally.added++
-    else if (this.#onDuplicate === 'replace') tally.replaced++
-    else if (this.#onDuplicate === 'skip') {
+    if (batch.keys.has(key) || this.#db.has(given)) return this.#putDuplicate(batch, record, entry)
+    batch.tally.added++
+    batch.keys.add(key)
+    return batch.tx.put(given, value)
+  }
+
+  async #putDuplicate({ tx, tally }: Batch, record: InputRecord, [key, value]: Entry) {
+    const field = this.#hasWarnedOfCollision ? undefined : this.#keyField
+    const collision =
+      field === undefined ? undefined : describeCollision(await tx.get(key), value, field)
+    if (this.#onDuplicate === 'error') {
+      const where = this.#before?.has(key) ? 'store' : 'input'
+      throw new DuplicateKey(record, encodeKey(key), where, collision)
+    }
+    if (collision !== undefined) {
+      this.#hasWarnedOfCollision = true
+      warn(`${record.place()}: ${collision} Only one is kept. Later such pairs are not reported.`)
+    }
+    if (this.#onDuplicate === 'skip') {
       tally.skipped++
-      return undefined
-    } else throw new DuplicateKey(record, key, this.#before?.has(given) ? 'store' : 'input')
-    keys.add(key)
-    return tx.put(given, value)
+    } else {
+      tally.replaced++
+      await tx.put(key, value)
+    }
   }
 }

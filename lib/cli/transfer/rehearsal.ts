@@ -1,8 +1,9 @@
 import { encodeKey, type Key } from '../../codec/keys.js'
 import { ValueCodec } from '../../codec/value-codec.js'
-import { DuplicateKey, type DuplicateRule } from './duplicates.js'
+import { DuplicateKey, type DuplicateOptions } from './duplicates.js'
 import { FIRST_BATCH } from './loader.js'
 import { blameRecord, type InputRecord } from './records.js'
+import { describeCollision } from './text/document-key.js'
 
 /**
  * Reads at least a first batch, and refuses all that a new store would, so that none is made for
@@ -10,10 +11,10 @@ import { blameRecord, type InputRecord } from './records.js'
  */
 export async function rehearse(
   nextGroup: () => Promise<Iterable<InputRecord> | undefined>,
-  onDuplicate: DuplicateRule,
+  { onDuplicate, key: field }: DuplicateOptions,
 ): Promise<InputRecord[]> {
   const codec = new ValueCodec()
-  const keys = new Set<Key>()
+  const byKey = new Map<Key, InputRecord>()
   const records: InputRecord[] = []
   for (let bytes = 0; records.length < FIRST_BATCH.records && bytes < FIRST_BATCH.bytes;) {
     const group = await nextGroup()
@@ -22,8 +23,13 @@ export async function rehearse(
       try {
         const [given, value] = record.read()
         const key = encodeKey(given)
-        if (onDuplicate === 'error' && keys.has(key)) throw new DuplicateKey(record, key, 'input')
-        keys.add(key)
+        const earlier = byKey.get(key)
+        if (onDuplicate === 'error' && earlier !== undefined) {
+          const collision =
+            field === undefined ? undefined : describeCollision(earlier.read()[1], value, field)
+          throw new DuplicateKey(record, key, 'input', collision)
+        }
+        byKey.set(key, record)
         codec.encode(key, value)
       } catch (error) {
         throw blameRecord(record, error)

@@ -6,12 +6,13 @@ import { hearSignals, unlessAborted } from '../interrupt.js'
 import { flush, report } from '../output.js'
 import { showProgress } from '../progress.js'
 import { withWriter } from '../stores.js'
-import type { DuplicateRule } from './duplicates.js'
+import { DuplicateKey, type DuplicateRule } from './duplicates.js'
 import { findSource, type SourceFlags } from './find-source.js'
 import { emptyTally, Loader } from './loader.js'
 import type { InputRecord, Source } from './records.js'
 import { rehearse } from './rehearsal.js'
 import { describeImport, describeStop, type Stop } from './summary.js'
+import { ID_FIELD } from './text/document-key.js'
 
 export interface ImportFlags extends WriteFlags, SourceFlags {
   onDuplicate: DuplicateRule
@@ -29,10 +30,10 @@ export async function runImport(
   let loader: Loader | undefined
   try {
     const nextGroup = groupsOf(source, signal)
-    const held = hadStore ? [] : await rehearse(nextGroup, flags.onDuplicate)
+    const held = hadStore ? [] : await rehearse(nextGroup, flags)
     signal.throwIfAborted()
     const tally = await withWriter(directory, { ...flags, create: true }, async (db) => {
-      loader = new Loader(db, flags.onDuplicate)
+      loader = new Loader(db, flags)
       await loader.add(held.splice(0))
       for (let group = await nextGroup(); group; group = await nextGroup()) {
         await loader.add(group)
@@ -56,11 +57,18 @@ export async function runImport(
     // A failure to print must not hide how far it got.
     const data = { complete: false, ...stop.committed, uncertain: stop.uncertain }
     await Promise.allSettled([report(flags, data).then(flush)])
-    const message = `${messageOf(cause)} ${describeStop(stop, flags.onDuplicate)}`
+    const message = `${messageOf(cause)} ${describeStop(stop, flags.onDuplicate)}${nedbAdvice(cause, flags)}`
     throw new Failure(exitCodeOf(cause), message, { cause })
   } finally {
     await source.close()
   }
+}
+
+/** NeDB repeats a document's id for each change to it. */
+function nedbAdvice(cause: unknown, { key, format }: ImportFlags): string {
+  const isRepeatedId = cause instanceof DuplicateKey && !cause.isCollision
+  const mayBeNedb = isRepeatedId && key === ID_FIELD && format === undefined
+  return mayBeNedb ? ' If this is a file of NeDB, pass --format nedb instead.' : ''
 }
 
 function groupsOf(source: Source, signal: AbortSignal) {

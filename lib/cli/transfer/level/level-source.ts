@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer'
 import { KiB } from '../../../base/limits.js'
+import { toText } from '../../json/heap.js'
 import { JsonError } from '../../json/json-error.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson } from '../../json/parse.js'
@@ -76,7 +77,7 @@ function toRecord(
 function decode(bytes: Buffer, { valueEncoding, bigIntegers }: LevelOptions): unknown {
   // The store refuses such a value by its limit, where making a string of it would crash.
   if (valueEncoding === 'buffer' || bytes.length > MAX_RECORD_BYTES) return bytes
-  if (valueEncoding !== 'json') return isUtf8(bytes) ? bytes.toString() : bytes
+  if (valueEncoding !== 'json') return isUtf8(bytes) ? toText(bytes) : bytes
   if (!isUtf8(bytes)) throw new JsonError('The value is not valid UTF-8, so it is not JSON.')
-  return parseJson(bytes.toString().replace(/^\ufeff/, ''), bigIntegers)
+  return parseJson(toText(bytes).replace(/^\ufeff/, ''), bigIntegers)
 }

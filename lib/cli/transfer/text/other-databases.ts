@@ -1,25 +1,9 @@
-// Knows the files of NeDB and lowdb, which look like plain documents and are not.
+// Advice for the files of lowdb and Firebase, which are one JSON object and not a list of documents.
 import { isRecord } from '../../../base/guards.js'
-import { JsonError } from '../../json/json-error.js'
 import type { JsonObject } from '../../json/parse.js'
 
-const NEDB_INDEX_MARKS = ['$$indexCreated', '$$indexRemoved']
-
-/** To store a tombstone as a document would bring back what was deleted. */
-export function refuseNedbMarks(document: JsonObject): void {
-  if (document.$$deleted === true) {
-    throw new JsonError(
-      '"$$deleted" marks a document that NeDB has deleted. Compact the file first: loading it ' +
-        'with NeDB does that.',
-    )
-  }
-  const mark = NEDB_INDEX_MARKS.find((name) => Object.hasOwn(document, name))
-  if (mark === undefined) return
-  throw new JsonError(
-    `"${mark}" marks an index of NeDB, and no document. Compact the file by loading it with ` +
-      `NeDB, and then pipe it through grep -v '^{"[$][$]index' to leave such lines out.`,
-  )
-}
+export const USE_OBJECT_FORMAT =
+  'If the input is one object whose member names are the keys, pass --format object and no --key.'
 
 /** The name of the first member that is an array of objects. */
 export function collectionIn(object: JsonObject): string | undefined {

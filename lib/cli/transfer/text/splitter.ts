@@ -2,13 +2,14 @@ import { MiB } from '../../../base/limits.js'
 import { quote } from '../../../errors.js'
 import { Char, isLineEnd, isSpace } from '../../json/syntax.js'
 import { BadRecord, MAX_RECORD_BYTES } from '../records.js'
+import { USE_OBJECT_FORMAT } from './other-databases.js'
 
 /** The text of one record. */
 export interface Piece {
   readonly bytes: Buffer
   readonly line: number
   readonly lastLine: number
-  /** Its number in an array, where one line may hold every record. */
+  /** Its number in an array or an object, where one line may hold every record. */
   readonly ordinal: number | undefined
   /** For the first record only, some of the text after it, from which to give advice. */
   readonly following: Buffer | undefined
@@ -25,10 +26,15 @@ const EXPECTED = {
   element: 'Expected a JSON object after the comma.',
   separator: 'Expected "," or "]" after a record.',
   end: 'Expected nothing after the array.',
+  objectStart: 'With --format object, expected one JSON object.',
+  firstMember: 'Expected a name in double quotes.',
+  member: 'Expected a name in double quotes after the comma.',
+  memberSeparator: 'Expected "," or "}" after a member.',
+  objectEnd: 'Expected nothing after the object.',
 }
 type State = keyof typeof EXPECTED
 
-/** A second array may follow the first, as in files that were joined. */
+/** A second array or object may follow the first, as in files that were joined. */
 const TRANSITIONS: Record<State, Partial<Record<number, State>>> = {
   start: { [Char.openBrace]: 'line', [Char.openBracket]: 'firstElement' },
   line: { [Char.openBrace]: 'line' },
@@ -36,7 +42,15 @@ const TRANSITIONS: Record<State, Partial<Record<number, State>>> = {
   element: { [Char.openBrace]: 'separator' },
   separator: { [Char.comma]: 'element', [Char.closeBracket]: 'end' },
   end: { [Char.openBracket]: 'firstElement' },
+  objectStart: { [Char.openBrace]: 'firstMember' },
+  firstMember: { [Char.quote]: 'memberSeparator', [Char.closeBrace]: 'objectEnd' },
+  member: { [Char.quote]: 'memberSeparator' },
+  memberSeparator: { [Char.comma]: 'member', [Char.closeBrace]: 'objectEnd' },
+  objectEnd: { [Char.openBrace]: 'firstMember' },
 }
+
+const FINAL_STATES: readonly State[] = ['start', 'line', 'end', 'objectEnd']
+const STATES_AFTER_RECORD: readonly State[] = ['element', 'separator', 'member', 'memberSeparator']
 
 const BYTE_ORDER_MARK = Buffer.from('\ufeff')
 
@@ -45,13 +59,14 @@ export function placeOf(line: number, ordinal: number | undefined): string {
 }
 
 /**
- * Cuts JSON Lines or a JSON array into records, and looks at each byte once. It only finds where a
- * record ends. Whether that is JSON is for the parser to say.
+ * Cuts JSON Lines or a JSON array into objects, or one object into its members, and looks at each
+ * byte once. It only finds where a record ends. Whether that is JSON is for the parser to say.
  */
 export class Splitter {
+  readonly #splitsMembers: boolean
   /** The line that the next byte is on. */
   #line = 1
-  #state: State = 'start'
+  #state: State
   #count = 0
   /** The last byte of the chunk before, which may be the first half of a CRLF. */
   #lastByte: number = Char.none
@@ -62,7 +77,12 @@ export class Splitter {
   #firstLine = 1
   #depth = 0
   #inString = false
-  #isEscaped = false;
+  #isEscaped = false
+
+  constructor(records: 'objects' | 'members') {
+    this.#splitsMembers = records === 'members'
+    this.#state = this.#splitsMembers ? 'objectStart' : 'start'
+  }
 
   /** `chunk` holds whole characters of UTF-8. */
   *split(chunk: Buffer): Generator<Piece> {
@@ -78,16 +98,21 @@ export class Splitter {
   }
 
   *finish(): Generator<Piece> {
-    if (this.#parts.length > 0) yield this.#take()
-    if (['start', 'line', 'end'].includes(this.#state)) return
-    throw new BadRecord(this.place(), 'The input ends before the "]" of its array.')
+    // A member that is cut short may still be valid JSON, as 12 is of 123.
+    if (this.#parts.length > 0 && !this.#splitsMembers) yield this.#take()
+    if (FINAL_STATES.includes(this.#state)) return
+    if (this.#state === 'objectStart') {
+      throw new BadRecord(this.place(), `The input is empty. ${EXPECTED.objectStart}`)
+    }
+    const closing = this.#splitsMembers ? '"}" of its object' : '"]" of its array'
+    throw new BadRecord(this.place(), `The input ends before the ${closing}.`)
   }
 
-  /** Of the next byte. Within an array the line alone may say little. */
+  /** Of the next byte. Within an array or an object the line alone may say little. */
   place(): string {
     const whole = this.#count - Math.min(this.#parts.length, 1)
-    const isInArray = this.#state === 'element' || this.#state === 'separator'
-    return `line ${this.#line}${isInArray && whole > 0 ? ` (after record ${whole})` : ''}`
+    const isAfterRecord = STATES_AFTER_RECORD.includes(this.#state) && whole > 0
+    return `line ${this.#line}${isAfterRecord ? ` (after record ${whole})` : ''}`
   }
 
   #findStart(chunk: Buffer, from: number): number | undefined {
@@ -104,7 +129,7 @@ export class Splitter {
         continue
       }
       this.#state = next
-      if (byte !== Char.openBrace) continue
+      if (byte !== (this.#splitsMembers ? Char.quote : Char.openBrace)) continue
       this.#firstLine = this.#line
       this.#count++
       return at
@@ -112,7 +137,7 @@ export class Splitter {
     return undefined
   }
 
-  /** Of an element of the array. */
+  /** An element of an array ends with its brace, and a member before the next comma or brace. */
   #findEnd(chunk: Buffer, from: number): number | undefined {
     for (let at = from; at < chunk.length; at++) {
       const byte = chunk[at]
@@ -123,10 +148,21 @@ export class Splitter {
       } else if (this.#isEscaped) this.#isEscaped = false
       else if (byte === Char.quote) this.#inString = !this.#inString
       else if (this.#inString) this.#isEscaped = byte === Char.backslash
-      else if (byte === Char.openBrace) this.#depth++
+      else if (this.#splitsMembers) {
+        if (this.#endsMember(byte)) return at
+      } else if (byte === Char.openBrace) this.#depth++
       else if (byte === Char.closeBrace && --this.#depth === 0) return at + 1
     }
     return undefined
+  }
+
+  /** Follows the nesting, given each byte of a member that is outside its strings. */
+  #endsMember(byte: number): boolean {
+    const closes = byte === Char.closeBrace || byte === Char.closeBracket
+    if (this.#depth === 0 && (closes || byte === Char.comma)) return true
+    if (closes) this.#depth--
+    else if (byte === Char.openBrace || byte === Char.openBracket) this.#depth++
+    return false
   }
 
   #countLine(chunk: Buffer, at: number): void {
@@ -141,8 +177,8 @@ export class Splitter {
     if (this.#size <= MAX_RECORD_BYTES) return
     throw new BadRecord(
       placeOf(this.#firstLine, this.#ordinal()),
-      `The record does not end within the limit of ${MAX_RECORD_BYTES / MiB} MiB. ` +
-        EXPECTED_FORMS,
+      `The record does not end within the limit of ${MAX_RECORD_BYTES / MiB} MiB.` +
+        (this.#splitsMembers ? '' : ` ${EXPECTED_FORMS} ${USE_OBJECT_FORMAT}`),
     )
   }
 

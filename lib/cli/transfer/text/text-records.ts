@@ -1,27 +1,43 @@
-import { JsonError, UnfinishedJson } from '../../json/json-error.js'
+import { toText } from '../../json/heap.js'
+import { JsonError, TooLarge, UnfinishedJson } from '../../json/json-error.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson, type JsonObject } from '../../json/parse.js'
 import { badJson, BadRecord, type Entry, type InputRecord } from '../records.js'
-import { collectionAdvice, collectionInText } from './other-databases.js'
+import { documentKey, ID_FIELD } from './document-key.js'
+import { liveDocuments, reviveDates, type NedbLine } from './nedb.js'
+import { collectionAdvice, collectionInText, USE_OBJECT_FORMAT } from './other-databases.js'
 import { EXPECTED_FORMS, placeOf, Splitter, type Piece } from './splitter.js'
-import { documentToEntry, recordToEntry } from './to-entry.js'
+import { documentToEntry, memberToEntry, recordToEntry } from './to-entry.js'
 import { InvalidText, toUtf8 } from './to-utf8.js'
+
+const OPEN_BRACE = Buffer.from('{')
+const CLOSE_BRACE = Buffer.from('}')
 
 export interface TextOptions {
   /** The field of each document that is its key. Without it, they are `{ key, value }` records. */
   readonly key?: string
+  /** A form of input that cannot be told by itself. */
+  readonly format?: 'nedb' | 'object'
   readonly bigIntegers?: BigIntegers
 }
 
 /** Each group must be read to its end before the next is asked for. */
-export async function* textRecords(
+export function textRecords(
   chunks: AsyncIterable<Buffer>,
   options: TextOptions,
 ): AsyncGenerator<Iterable<InputRecord>> {
-  function* toRecords(pieces: Iterable<Piece>): Generator<InputRecord> {
+  if (options.format !== 'nedb') return splitRecords(chunks, options)
+  return liveDocuments(splitRecords(chunks, { key: ID_FIELD, ...options }))
+}
+
+async function* splitRecords(
+  chunks: AsyncIterable<Buffer>,
+  options: TextOptions,
+): AsyncGenerator<Iterable<TextRecord>> {
+  function* toRecords(pieces: Iterable<Piece>): Generator<TextRecord> {
     for (const piece of pieces) yield new TextRecord(piece, options)
   }
-  const splitter = new Splitter()
+  const splitter = new Splitter(options.format === 'object' ? 'members' : 'objects')
   try {
     for await (const chunk of toUtf8(chunks)) yield toRecords(splitter.split(chunk))
   } catch (error) {
@@ -31,7 +47,7 @@ export async function* textRecords(
   yield toRecords(splitter.finish())
 }
 
-class TextRecord implements InputRecord {
+class TextRecord implements NedbLine {
   readonly #piece: Piece
   readonly #options: TextOptions
 
@@ -45,12 +61,23 @@ class TextRecord implements InputRecord {
   }
 
   read(): Entry {
-    const { key, bigIntegers } = this.#options
-    const text = this.#piece.bytes.toString()
+    const { key, format } = this.#options
+    return this.parse((object) => {
+      if (format === 'object') return memberToEntry(object)
+      if (key === undefined) return recordToEntry(object)
+      if (format === 'nedb') return [documentKey(object, key), reviveDates(object)]
+      return documentToEntry(object, key)
+    })
+  }
+
+  parse<T>(interpret: (object: JsonObject) => T): T {
+    const { format, bigIntegers } = this.#options
+    const { bytes } = this.#piece
+    let text = ''
     try {
-      // A piece begins with a brace.
-      const object = parseJson(text, bigIntegers) as JsonObject
-      return key === undefined ? recordToEntry(object) : documentToEntry(object, key)
+      // A piece is one member of an object, or else begins with a brace.
+      text = toText(format === 'object' ? Buffer.concat([OPEN_BRACE, bytes, CLOSE_BRACE]) : bytes)
+      return interpret(parseJson(text, bigIntegers) as JsonObject)
     } catch (error) {
       throw error instanceof JsonError ? this.#locate(error, text) : error
     }
@@ -68,12 +95,26 @@ class TextRecord implements InputRecord {
   #locate(error: JsonError, text: string): BadRecord {
     const { line, ordinal, following = '' } = this.#piece
     if (error instanceof UnfinishedJson && ordinal === undefined) {
+      if (this.#options.format === 'nedb') {
+        return new BadRecord(this.place(), `${error.message} If a crash cut this line, remove it.`)
+      }
       const advice =
-        'If an object spans lines, jq -c puts it on one.' +
+        `If an object spans lines, jq -c puts it on one. ${USE_OBJECT_FORMAT}` +
         collectionAdvice(collectionInText(following.toString()), this.#options.key)
       return new BadRecord(this.place(), `${error.message} ${EXPECTED_FORMS} ${advice}`)
     }
-    const lineEnds = text.slice(0, error.offset ?? 0).match(/\r\n?|\n/g)?.length ?? 0
-    return badJson(placeOf(line + lineEnds, ordinal), error)
+    if (error instanceof TooLarge && line === 1 && ordinal === undefined) {
+      return new BadRecord(this.place(), `${error.message} ${USE_OBJECT_FORMAT}`)
+    }
+    return badJson(placeOf(line + countLineEnds(text, error.offset ?? 0), ordinal), error)
   }
+}
+
+/** It makes no list of them, since there may be more than an array can hold. */
+function countLineEnds(text: string, end: number): number {
+  let count = 0
+  for (let at = 0; at < end; at++) {
+    if (text[at] === '\r' || (text[at] === '\n' && text[at - 1] !== '\r')) count++
+  }
+  return count
 }

@@ -1,0 +1,133 @@
+// Finds the key of a document, whose id may be in one of the wrappers of MongoDB's Extended JSON.
+import { isRecord } from '../../../base/guards.js'
+import { quote } from '../../../errors.js'
+import { describeType, JsonError } from '../../json/json-error.js'
+import type { JsonObject } from '../../json/parse.js'
+import { toUntaggedJson } from '../../json/tagged.js'
+import type { Entry } from '../records.js'
+import { collectionAdvice, collectionIn, USE_OBJECT_FORMAT } from './other-databases.js'
+
+type EntryKey = Entry[0]
+
+/** The id of a document in MongoDB and in NeDB. */
+export const ID_FIELD = '_id'
+
+/** The subtype of binary data that is a UUID in the standard byte order. */
+const UUID_SUBTYPE = 4
+
+/**
+ * The key for each wrapper, or `undefined` if it is malformed. A wrapped id has one key, whether it
+ * was exported in the relaxed, the canonical or the legacy form.
+ */
+const WRAPPERS = new Map<string, (value: unknown, wrapper: JsonObject) => EntryKey | undefined>([
+  ['$oid', asString],
+  ['$numberInt', asString],
+  ['$numberLong', asString],
+  ['$numberDecimal', asString],
+  ['$numberDouble', doubleKey],
+  ['$uuid', (value) => asString(value)?.toLowerCase()],
+  ['$binary', binaryKey],
+  ['$date', dateKey],
+  // This one is NeDB's.
+  ['$$date', dateKey],
+])
+
+export function documentKey(document: JsonObject, field: string): EntryKey {
+  const id = idOf(document, field)
+  if (typeof id === 'string') return id
+  if (typeof id === 'bigint' || Number.isSafeInteger(id)) return String(id)
+  if (id === undefined) {
+    const mayBeKeyed = Object.values(document).some(isRecord)
+    throw new JsonError(
+      `The document has no field ${quote(field)}. ${listFields(document)}` +
+        (mayBeKeyed ? ` ${USE_OBJECT_FORMAT}` : '') +
+        collectionAdvice(collectionIn(document), field),
+    )
+  }
+  const key = isRecord(id) ? keyOfObject(id, field) : undefined
+  if (key !== undefined) return key
+  const found = typeof id === 'number' ? String(id) : describeType(id)
+  throw new JsonError(
+    `The key field ${quote(field)} is ${found}, and must be a string or a safe integer.` +
+      adviceFor(id, field),
+  )
+}
+
+/** For two values under one key, returns a sentence if their ids differ, as 1 and "1" do. */
+export function describeCollision(one: unknown, other: unknown, field: string): string | undefined {
+  const [first, second] = [one, other].map((document) => typeOfId(idOf(document, field)))
+  if (first === undefined || second === undefined || first === second) return undefined
+  return `The two documents have different ids, ${first} and ${second}, that give the same key.`
+}
+
+function typeOfId(id: unknown): string | undefined {
+  if (typeof id === 'bigint') return 'a number'
+  if (!isRecord(id)) return id === undefined ? undefined : describeType(id)
+  const name = wrapperName(id)
+  if (name === undefined) return 'an object'
+  if (name.startsWith('$number')) return 'a number'
+  return name === '$uuid' ? 'a $binary' : `a ${name}`
+}
+
+function idOf(document: unknown, field: string): unknown {
+  const memberOf = (part: unknown, name: string): unknown =>
+    isRecord(part) && Object.hasOwn(part, name) ? part[name] : undefined
+  const own = memberOf(document, field)
+  return own === undefined ? field.split('.').reduce(memberOf, document) : own
+}
+
+function keyOfObject(id: JsonObject, field: string): EntryKey | undefined {
+  const name = wrapperName(id)
+  if (name !== undefined) return WRAPPERS.get(name)?.(id[name], id)
+  // MongoDB allows a compound id. In any other field, an object is more likely a mistaken --key.
+  return field === ID_FIELD ? toUntaggedJson(id) : undefined
+}
+
+function wrapperName(id: JsonObject): string | undefined {
+  // The legacy form of $binary has its subtype in a second member.
+  const names = Object.keys(id).filter((name) => name !== '$type')
+  return names.length === 1 && WRAPPERS.has(names[0]) ? names[0] : undefined
+}
+
+function asString(value: unknown): string | undefined {
+  return typeof value === 'string' ? value : undefined
+}
+
+function doubleKey(value: unknown): string | undefined {
+  const number = typeof value === 'string' && value.trim() !== '' ? Number(value) : NaN
+  return Number.isSafeInteger(number) ? String(number) : undefined
+}
+
+function binaryKey(value: unknown, { $type }: JsonObject): EntryKey | undefined {
+  const { base64, subType } = isRecord(value) ? value : { base64: value, subType: $type }
+  if (typeof base64 !== 'string' || typeof subType !== 'string') return undefined
+  const bytes = Buffer.from(base64, 'base64')
+  if (bytes.toString('base64') !== base64) return undefined
+  if (parseInt(subType, 16) !== UUID_SUBTYPE || bytes.length !== 16) return bytes
+  return bytes.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+}
+
+/** A time without a zone is refused, since its key would depend on the machine. */
+function dateKey(value: unknown): string | undefined {
+  const time = isRecord(value) ? Number(asString(value.$numberLong)) : value
+  const hasZone = typeof time === 'string' && /^\d{4}-\d\d-\d\d[T ].*(Z|[+-]\d\d:?\d\d)$/.test(time)
+  if (!hasZone && typeof time !== 'number') return undefined
+  const date = new Date(time)
+  return Number.isNaN(date.getTime()) ? undefined : date.toISOString()
+}
+
+function listFields(document: JsonObject): string {
+  const names = Object.keys(document)
+  if (names.length === 0) return 'It is empty.'
+  const shown = names.slice(0, 8).map((name) => quote(name, 40))
+  return `It has ${shown.join(', ')}${names.length > shown.length ? ' and more' : ''}.`
+}
+
+function adviceFor(id: unknown, field: string): string {
+  if (Number.isInteger(id)) return ' For larger integers, pass --big-integers string.'
+  if (!isRecord(id)) return ''
+  const wrapper = wrapperName(id)
+  if (wrapper !== undefined) return ` Its ${quote(wrapper)} does not hold a valid id.`
+  const inner = Object.keys(id).at(0)
+  return inner === undefined ? '' : ` Name a field within it, as in ${quote(`${field}.${inner}`)}.`
+}
