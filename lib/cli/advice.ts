@@ -13,6 +13,10 @@ const ADVICE: readonly (readonly [string | RegExp, string])[] = [
   [' To only read, use readOnly: true.', ''],
   ['or use salvage().', 'or run pactdb salvage.'],
   ['store with recovery: ', 'store with the recovery method '],
+  [
+    'Set memoryLimit to have commits refused first, or move to recovery: ',
+    'Move to the recovery method ',
+  ],
   ['Leave the option out', 'Leave --recovery out'],
 ]
 

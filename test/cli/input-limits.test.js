@@ -32,10 +32,10 @@ for (const [what, value] of Object.entries({
 
 t.test('the garbage of earlier records does not count against a later one', async (t) => {
   const store = newPath()
-  const line = (_, i) => `{"key":"k${i}","value":[${list('{}', 2e5)}]}\n`
-  const input = Array.from({ length: 4 }, line).join('')
+  const line = (_, i) => `{"key":"k${i}","value":[${list('{}', 1e5)}]}\n`
+  const input = Array.from({ length: 6 }, line).join('')
   t.has(await inSmallHeap(['import', store, '-'], input), { code: 0, stderr: '' })
-  t.equal((await entriesOf(store))[3][1].length, 2e5)
+  t.equal((await entriesOf(store))[3][1].length, 1e5)
 })
 
 t.test('commas and brackets within a string are not counted', async (t) => {

@@ -116,6 +116,14 @@ t.test('export needs a new or empty directory', async (t) => {
   refused(t, await pactdb(['export', store, '--level']), 2, /new or empty/)
 })
 
+t.test('what sync tools and macOS leave in a directory is no data', async (t) => {
+  const [level, store] = [newDirectory(), newPath()]
+  for (const name of ['.stfolder', '._000003.log']) writeFileSync(join(level, name), 'clutter')
+  t.has(await pactdb(['export', await storeWith([['a', 'x']]), level, '--level']), { code: 0 })
+  t.has(await pactdb(['import', store, level]), { code: 0, stderr: '' })
+  t.strictSame(await entriesOf(store), [['a', 'x']])
+})
+
 t.test('a database that is in use is refused', async (t) => {
   const [db, store] = [new Level(newPath()), newPath()]
   await db.open()

@@ -1,6 +1,6 @@
 // V8 ends the process when its heap is full. These checks refuse input before that happens.
 import { isAscii } from 'node:buffer'
-import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from 'node:v8'
+import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { MiB } from '../../base/limits.js'
 import { TooLarge } from './json-error.js'
@@ -55,8 +55,7 @@ function heapLimit(): number {
 }
 
 function heapUsed(): number {
-  const spaces = getHeapSpaceStatistics().filter(({ space_name }) => space_name !== 'new_space')
-  return spaces.reduce((sum, { space_used_size }) => sum + space_used_size, 0)
+  return getHeapStatistics().used_heap_size
 }
 
 function collectGarbage(): void {

@@ -5,6 +5,7 @@ import { ignore } from '../../../base/promises.js'
 import { syncAncestors } from '../../../disk/files.js'
 import { nodeDisk } from '../../../disk/node-disk.js'
 import { quote, codeOf } from '../../../errors.js'
+import { isClutter } from '../../../recovery/clutter.js'
 import { EXIT, Failure } from '../../failure.js'
 import { levelFailure, loadLevel, type LevelDb } from './load-level.js'
 
@@ -48,7 +49,7 @@ export async function writeLevel(directory: string, entries: Entries): Promise<v
 async function checkVacant(directory: string): Promise<boolean> {
   let problem: string
   try {
-    const name = (await readdir(directory)).at(0)
+    const name = (await readdir(directory)).find((entry) => !isClutter(entry))
     if (name === undefined) return false
     problem = `holds ${quote(name)}`
   } catch (error) {
