@@ -5,7 +5,7 @@ import { forShell } from '../../dist/cli/advice.js'
 import { corrupt, ioError } from '../../dist/errors.js'
 import { damageFrom } from '../../dist/recovery/inspect/findings.js'
 import { newDirectory } from '../support/stores.js'
-import { prepareIn, storeWith } from './support.js'
+import { pactdb, prepareIn, storeWith, withSetup } from './support.js'
 
 const reworded = (failing) => failing.then(String, ({ message }) => forShell(message))
 
@@ -24,7 +24,23 @@ t.test('advice about opening a store names commands and flags', async (t) => {
   t.match(await reworded(open(directory)), /Stop that program.* work beside it\.$/)
 })
 
-t.test('so does advice about a key that is in doubt', async (t) => {
+t.test('a writing command names the process that has the store', async (t) => {
+  const directory = newDirectory()
+  const db = await open(directory)
+  t.teardown(() => db.close())
+  const { code, stderr } = await pactdb(['put', directory, 'a', '1'])
+  t.equal(code, 5)
+  t.match(stderr, new RegExp(`in process ${process.pid} on host ".*"\\. Stop that program`))
+})
+
+t.test('the warning of low memory names no option that the command lacks', async (t) => {
+  const input = JSON.stringify({ key: 'a', value: 'x'.repeat(2 ** 24) })
+  const setup = 'process.constrainedMemory = () => 2 ** 25'
+  const { stderr } = await withSetup(setup, ['import', newDirectory(), '-'], { input })
+  t.match(stderr, /dies\. Move to the recovery method 'shadow' with pactdb convert\.\n$/)
+})
+
+t.test('advice about a key that is in doubt names commands', async (t) => {
   const db = await open(newDirectory(), { lockTimeout: 1 })
   t.teardown(() => db.close())
   await prepareIn(db, 'order-17', { a: 1 })
