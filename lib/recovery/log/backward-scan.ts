@@ -11,18 +11,22 @@ import { Status, StoredEntry } from '../files/entries.js'
 export class BackwardScan {
   /** Newest first. */
   readonly inDoubt: PreparedTransaction[] = []
-  /** The newest entry of each memo. */
-  readonly memos = new Map<string, MemoEntry>()
   readonly shapes: Shape[] = []
   #firstShape: number | undefined
   /** Outcomes whose prepared entries lie further back. */
   readonly #decided = new Map<string, Outcome>()
   readonly #restore: (bytes: Buffer, at: number) => void
+  readonly #onMemo: (memo: MemoEntry) => void
   /** The length of the next frame to be read, as the one after it gave it. */
   #frameLength: number
 
-  constructor(loader: ObjectLoader, lastFrameLength: number) {
+  constructor(
+    loader: Pick<ObjectLoader, 'offer'>,
+    onMemo: (memo: MemoEntry) => void,
+    lastFrameLength: number,
+  ) {
     this.#restore = (_, at) => loader.offer(at)
+    this.#onMemo = onMemo
     this.#frameLength = lastFrameLength
   }
 
@@ -59,7 +63,7 @@ export class BackwardScan {
         this.#readPrepared(entry)
         break
       case Status.memo:
-        this.#readMemo(entry.memo())
+        this.#onMemo(entry.memo())
         break
       case Status.shapes:
         this.#readShapes(entry)
@@ -77,10 +81,6 @@ export class BackwardScan {
     // It held its locks until it committed, so nothing in between wrote any of its objects.
     if (outcome === 'committed') entry.forEachVersion(this.#restore)
     if (outcome === undefined) this.inDoubt.push(entry.prepared())
-  }
-
-  #readMemo(memo: MemoEntry): void {
-    if (!this.memos.has(memo.id)) this.memos.set(memo.id, memo)
   }
 
   #readShapes(entry: StoredEntry): void {

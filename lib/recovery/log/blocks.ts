@@ -1,3 +1,4 @@
+import { MiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
 import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from '../files/frame.js'
 import { damagedFrame, readExactly, type FramedFile } from '../files/framed-file.js'
@@ -11,6 +12,8 @@ export interface Span {
 export type Spans = Iterable<Span> | AsyncIterable<Span>
 
 const READS_AHEAD = 3
+/** One commit can fill a block of 1 GiB, and several of those must not be in memory at once. */
+const MOST_BYTES_AHEAD = 32 * MiB
 
 /** A span of frames in a buffer of its own, which its user may keep. */
 export class Block {
@@ -43,10 +46,16 @@ export class Block {
 /** The thread pool reads the next blocks, and faults in their memory, while this one is in use. */
 export async function* readBlocks(source: FramedFile, spans: Spans): AsyncGenerator<Block> {
   const reads: Promise<Block>[] = []
+  let bytesAhead = 0
   try {
     for await (const span of spans) {
       reads.push(handled(readBlock(source, span)))
-      if (reads.length > READS_AHEAD) yield await reads.splice(0, 1)[0]
+      bytesAhead += span.end - span.start
+      while (reads.length > READS_AHEAD || bytesAhead > MOST_BYTES_AHEAD) {
+        const block = await reads.splice(0, 1)[0]
+        bytesAhead -= block.bytes.length
+        yield block
+      }
     }
     for (const read of reads) yield await read
   } finally {

@@ -5,12 +5,12 @@ import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 
 /** Reads a checkpoint, a frame to a block, and holds it to the order that the loader relies on. */
 export class CheckpointScan {
-  readonly #loader: ObjectLoader
+  readonly #loader: Pick<ObjectLoader, 'offerAll'>
   #left: number
   #last: Version | undefined
   #offsets = new Int32Array(0)
 
-  constructor(loader: ObjectLoader, objectCount: number) {
+  constructor(loader: Pick<ObjectLoader, 'offerAll'>, objectCount: number) {
     this.#loader = loader
     this.#left = objectCount
   }

@@ -1,21 +1,23 @@
 import type { RecoveryStats } from '../../api/stats.js'
-import { KiB } from '../../base/limits.js'
+import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { parsing } from '../../errors.js'
-import { FrameReader, type Frame } from '../files/frame-reader.js'
-import { firstTip } from '../files/frame.js'
-import { checkBelongs, isClean, sealedLength, type Located } from '../files/locate.js'
-import { progressInSteps } from '../files/progress.js'
-import { sizeLessReserve } from '../files/reserve.js'
+import { isExhaustion, PactError, quote } from '../../errors.js'
+import { ObjectLoader } from '../../objects/object-loader.js'
+import { applyMemo, type MemoEntry } from '../entry.js'
+import { isClean, type Located } from '../files/locate.js'
 import type { Tail } from '../files/tail.js'
-import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { readLogHeader, type LogHeader } from './log-header.js'
+import type { LogHeader } from './log-header.js'
 import { LogState } from './log-state.js'
-import { restore } from './restore.js'
+import { findLogEnd, scanLog } from './scan-log.js'
 
-/** Entries are read back in pieces of about this size. */
-const SPAN_SIZE = 512 * KiB
+const BYTES_PER_LOOK = 4 * MiB
+/** What V8 is left, to collect garbage and to report the failure. */
+const LEAST_ROOM = 16 * MiB
+
+const ADVICE =
+  "A 'log' store is loaded whole. Give the process more memory, or use pactdb " +
+  "convert to copy it to a 'shadow' store, which keeps them on disk."
 
 export interface RecoveredLog {
   readonly header: LogHeader
@@ -30,45 +32,73 @@ export async function recoverLog(
   located: Located,
   file: DiskFile,
 ): Promise<RecoveredLog> {
-  const { path } = located
-  const header = await readLogHeader(file, path)
-  checkBelongs(located, header)
-  const source = { file, path, salt: header.salt }
-  const knownSynced = Math.max(header.initialLength, sealedLength(located))
-  const reader = new FrameReader(source, await sizeLessReserve(file, knownSynced))
-
-  // The entries are read twice, and the checkpoint once.
-  const entryBytes = Math.max(reader.size - header.checkpointEnd, 0)
-  const total = entryBytes + reader.size
-  const progress = progressInSteps(context, 'recovery', total)
-
-  const spans: { start: number; end: number }[] = []
-  const addToSpans = ({ position, bytes }: Frame): void => {
-    const span = spans.at(-1)
-    if (span !== undefined && position - span.start < SPAN_SIZE) span.end += bytes.length
-    else spans.push({ start: position, end: position + bytes.length })
-    progress(position + bytes.length - header.checkpointEnd)
+  try {
+    return await restore(context, located, file)
+  } catch (cause) {
+    throw cause instanceof PactError || !isExhaustion(cause) ? cause : tooLarge(context, { cause })
   }
-  const start = firstTip(header.checkpointEnd)
-  const verified = await findVerifiedEnd(reader, start, knownSynced, addToSpans)
-  const restored = await restore(source, header, verified.tip, spans, (bytesRead) => {
-    progress(entryBytes + bytesRead)
-  })
-  parsing(path, header.checkpointEnd, () => {
-    for (const shape of restored.shapes) context.shapes.add(shape)
-  })
-  context.progress('recovery', total, total)
+}
 
-  const { objects, objectsFromLog, versionsSkipped, inDoubt, memos } = restored
-  const tornBytes = Math.max(reader.size - verified.tip.end, 0)
+/**
+ * Restores each object once: from its newest committed version in the log, or else from the
+ * checkpoint. Only memory changes, which makes recovery idempotent.
+ */
+async function restore(
+  context: RecoveryContext,
+  located: Located,
+  file: DiskFile,
+): Promise<RecoveredLog> {
+  const log = await findLogEnd(context, located, file)
+  const { header, tail } = log
+  const logShare = Math.min((tail.tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
+  const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
+  const newestMemos = new Map<string, MemoEntry>()
+  const inDoubt = await scanLog(context, log, loader, {
+    onMemo(memo) {
+      if (!newestMemos.has(memo.id)) newestMemos.set(memo.id, memo)
+    },
+    afterBlock: memoryWatch(context, log.size),
+  })
+
+  const memos = new Map<string, string>()
+  for (const memo of newestMemos.values()) applyMemo(memos, memo)
+  const { objects, fromLog } = loader.finish()
   const report = {
-    clean: isClean(located, reader.size),
-    objectsFromLog,
-    objectsFromCheckpoint: objects.size - objectsFromLog,
-    versionsSkipped,
-    bytesTrimmed: tornBytes,
+    clean: isClean(located, log.size),
+    objectsFromLog: fromLog,
+    objectsFromCheckpoint: objects.size - fromLog,
+    versionsSkipped: loader.superseded,
+    bytesTrimmed: tail.tornBytes,
     inDoubt: inDoubt.size,
   }
-  const tail = { ...verified, source, tornBytes }
   return { header, tail, state: new LogState(objects, inDoubt, memos), report }
+}
+
+/**
+ * Looks at the process's memory while a log of `size` bytes is loaded. V8 aborts if it has no room
+ * to collect garbage, so the load must stop short of a hard limit. Past any other limit the system
+ * may swap, or may kill the process without a word, so there the load goes on after a warning.
+ */
+function memoryWatch(context: RecoveryContext, size: number): (bytesLeft: number) => void {
+  let nextLook = size - BYTES_PER_LOOK
+  let hasWarned = false
+  return (bytesLeft) => {
+    if (bytesLeft > nextLook) return
+    nextLook = bytesLeft - BYTES_PER_LOOK
+    const use = context.memoryUse?.()
+    if (use === undefined) return
+    const room = use.limit - use.used
+    if (use.isHard && room < LEAST_ROOM) throw tooLarge(context)
+    if (use.isHard || hasWarned || room > Math.min(bytesLeft, use.limit / 4)) return
+    hasWarned = true
+    const message =
+      `${quote(context.directory)} may not fit in memory: ${Math.ceil(bytesLeft / MiB)} MiB of ` +
+      `its log are still to be read, and the process is near its limit. ${ADVICE}`
+    context.warn('PACT_MEMORY_LOW', message)
+  }
+}
+
+function tooLarge({ directory }: RecoveryContext, options?: { cause: unknown }): PactError {
+  const message = `${quote(directory)} does not fit in memory. Nothing was changed. ${ADVICE}`
+  return new PactError('PACT_LIMIT', message, options)
 }
