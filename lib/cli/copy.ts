@@ -12,10 +12,8 @@ export async function copyAndReport(
   choose: (own: RecoveryMethod) => RecoveryMethod,
 ): Promise<void> {
   const { copy, nodeNameIn } = await import('./engine.js')
-  const { original, method } = await copy(directory, into, choose)
-  const { objects } = original
-  const { inDoubt } = original.recovery
-  const node = nodeNameIn(original.memos)
+  const { method, objects, inDoubt, memos } = await copy(directory, into, choose)
+  const node = nodeNameIn(memos)
   if (node !== undefined) {
     warn(
       `The copy has the node name ${quote(node)}, but is a new store to the other nodes. A ` +

@@ -5,12 +5,15 @@ import { ValueCodec } from '../codec/value-codec.js'
 import { system } from '../disk/system.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
+import type { StoreStream } from '../recovery/log/stream-log.js'
 import { hasStore } from '../recovery/open-directory.js'
 import { mirrorOf } from '../store/locations.js'
 import { contextFor } from '../store/context.js'
-import { copyStore } from '../store/copy-store.js'
+import { copyStore, type Copied } from '../store/copy-store.js'
 import { overviewOf, type Overview } from '../store/overview.js'
+import { streamStore } from '../store/stream-store.js'
 import { stdoutIsTerminal } from './output.js'
+import { sortSpaceFor } from './scratch.js'
 import { blameArguments, LISTENERS } from './stores.js'
 
 export function overview(directory: string): Promise<Overview> {
@@ -22,12 +25,31 @@ export async function storeExists(directory: string, mirror: string | undefined)
   return hasStore(context, await mirrorOf(context, { mirror }).catch(blameArguments))
 }
 
-export function copy(
+export async function copy(
   directory: string,
   into: string,
   choose: (own: RecoveryMethod) => RecoveryMethod,
-): ReturnType<typeof copyStore> {
-  return copyStore(system, directory, into, choose, LISTENERS).catch(blameArguments)
+): Promise<Copied> {
+  try {
+    const context = contextFor(system, directory, new ShapeTable(), LISTENERS)
+    return await copyStore(context, into, choose, sortSpaceFor(into))
+  } catch (error) {
+    blameArguments(error)
+  }
+}
+
+/** Opens a store of any size for a walk in key order. Scratch files may go beside `output`. */
+export async function stream(
+  directory: string,
+  output: string | undefined,
+): Promise<{ store: StoreStream; codec: ValueCodec }> {
+  try {
+    const codec = new ValueCodec()
+    const context = contextFor(system, directory, codec.shapes, LISTENERS)
+    return { store: await streamStore(context, sortSpaceFor(output)), codec }
+  } catch (error) {
+    blameArguments(error)
+  }
 }
 
 export function inspect(directory: string): AsyncGenerator<Finding> {

@@ -1,37 +1,54 @@
 import type { RecoveryMethod } from '../api/options.js'
-import { ShapeTable } from '../codec/shapes.js'
-import type { Environment } from '../disk/environment.js'
+import { ALL_KEYS } from '../codec/key-range.js'
 import { ioError, quote } from '../errors.js'
-import { openForReading } from '../recovery/open-directory.js'
-import { checkVacant } from '../recovery/write-copy.js'
-import { backUp } from './backup.js'
-import { contextFor, type Listeners } from './context.js'
+import type { Memos } from '../recovery/entry.js'
+import type { SortSpace } from '../recovery/log/external-sort.js'
+import type { RecoveryContext } from '../recovery/recovery-manager.js'
+import { checkVacant, writeCopy } from '../recovery/write-copy.js'
+import { warnIfInside, withProgress } from './backup.js'
 import { directoryBeside } from './locations.js'
-import { describeState, type Overview } from './overview.js'
+import { streamStore } from './stream-store.js'
+
+/** What a copy holds. */
+export interface Copied {
+  readonly method: RecoveryMethod
+  readonly objects: number
+  readonly inDoubt: number
+  readonly memos: Memos
+}
 
 /**
- * Backs up a store that is not open here, with the method that `choose` gives for its own.
- * Resolves with the overview of the original, and that choice.
+ * Backs up a store that is not open here, with the method that `choose` gives for its own. The
+ * store need not fit in memory.
  */
 export async function copyStore(
-  environment: Environment,
-  location: string,
+  context: RecoveryContext,
   into: string,
   choose: (own: RecoveryMethod) => RecoveryMethod,
-  listeners: Listeners,
-): Promise<{ original: Overview; method: RecoveryMethod }> {
-  const context = contextFor(environment, location, new ShapeTable(), listeners)
-  const target = await directoryBeside(context, into, 'new store')
+  space: SortSpace,
+): Promise<Copied> {
+  const target = { ...context, directory: await directoryBeside(context, into, 'new store') }
   // Before the original is read, which may take long.
-  await checkVacant({ ...context, directory: target }).catch((error: unknown) => {
-    throw ioError(`${quote(target)} could not be written`, error)
+  await checkVacant(target).catch((error: unknown) => {
+    throw ioError(`${quote(target.directory)} could not be written`, error)
   })
-  const state = await openForReading(context, {})
+  const original = await streamStore(context, space)
   try {
-    const method = choose(state.method)
-    await backUp(context, state, target, method)
-    return { original: describeState(state), method }
+    const { inDoubt, memos, mostBytes } = original
+    const method = choose(original.method)
+    const cursor = original.cursor(ALL_KEYS, false)
+    let objects = 0
+    const next = () => {
+      const version = cursor.next()
+      if (version !== undefined) objects++
+      return version
+    }
+    const shapes = context.shapes.all
+    const contents = { objects: { next }, inDoubt: [...inDoubt.values()], memos, shapes }
+    await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
+    await warnIfInside(context, target.directory)
+    return { method, objects, inDoubt: inDoubt.size, memos }
   } finally {
-    await state.close()
+    await original.close()
   }
 }

@@ -1,12 +1,12 @@
-import { fstatSync, statSync } from 'node:fs'
+import { statSync } from 'node:fs'
 import type { RangeOptions } from '../../api/options.js'
-import type { Store } from '../../api/store.js'
 import { messageOf, quote, codeOf } from '../../errors.js'
 import type { CommonFlags } from '../arguments.js'
+import { stream } from '../engine.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
 import { interruptibly } from '../interrupt.js'
 import { note, printLines, report, stdoutIsTerminal } from '../output.js'
-import { withReader } from '../stores.js'
+import { statDescriptor } from '../stat-descriptor.js'
 import { count } from '../wording.js'
 import { LevelValues, type ExportEncoding } from './level/level-values.js'
 import { writeLevel } from './level/write-level.js'
@@ -35,14 +35,18 @@ export async function runExport(
     throw new Failure(EXIT.usage, '--level needs a new or empty directory: export DIR OUT --level')
   }
 
-  await withReader(directory, async (db) => {
-    noteInDoubt(db)
-    const walk = new Walk(db, range, path !== undefined || !stdoutIsTerminal)
+  const isPipe = path !== undefined && (await isStream(path))
+  const { store, codec } = await stream(directory, isPipe ? undefined : path)
+  try {
+    noteInDoubt(store.inDoubt.size)
+    const walk = new Walk(store, codec, range, path !== undefined || !stdoutIsTerminal)
     if (path === undefined) await printLines(walk.map(exportLine))
     // A pipe leaves nothing to tidy up after a signal, and a wait for it could not be given up.
-    else if (await isStream(path)) await writeTo(path, walk, flags)
+    else if (isPipe) await writeTo(path, walk, flags)
     else await interruptibly((signal) => writeTo(path, walk, flags, signal))
-  })
+  } finally {
+    await store.close()
+  }
 }
 
 async function writeTo(path: string, walk: Walk, flags: ExportFlags, signal?: AbortSignal) {
@@ -68,17 +72,17 @@ async function writeTo(path: string, walk: Walk, flags: ExportFlags, signal?: Ab
   await report(flags, { records }, `Exported ${count(records, 'record')} to ${quote(path)}.`)
 }
 
-function noteInDoubt(db: Store): void {
-  const { length } = db.inDoubt()
-  if (length === 0) return
-  note(`pactdb: note: The writes of ${count(length, 'transaction')} in doubt are left out.`)
+function noteInDoubt(transactions: number): void {
+  if (transactions === 0) return
+  note(`pactdb: note: The writes of ${count(transactions, 'transaction')} in doubt are left out.`)
 }
 
 /** Also by a name such as /dev/stdout. To replace that file would undo a shell's `>>`. */
 function isStdout(out: string): boolean {
   if (out === '-') return true
   try {
-    const [named, stdout] = [statSync(out), fstatSync(1)]
+    // `statDescriptor` says why a stat of what may be a pipe must use bigints.
+    const [named, stdout] = [statSync(out, { bigint: true }), statDescriptor(1)]
     return named.dev === stdout.dev && named.ino === stdout.ino
   } catch {
     return false

@@ -1,5 +1,9 @@
 import type { RangeOptions } from '../../api/options.js'
-import type { Store } from '../../api/store.js'
+import { encodeRange } from '../../codec/key-range.js'
+import type { ValueCodec } from '../../codec/value-codec.js'
+import { decodeKeyOf } from '../../codec/version.js'
+import type { Cursor } from '../../objects/objects.js'
+import type { StoreStream } from '../../recovery/log/stream-log.js'
 import { showProgress } from '../progress.js'
 
 const PROGRESS_STEP = 256
@@ -8,20 +12,26 @@ const PROGRESS_STEP = 256
 export class Walk {
   /** How many have been handed on. */
   records = 0
-  readonly #entries: Iterable<[Uint8Array, unknown]>
+  readonly #cursor: Cursor
+  readonly #codec: ValueCodec
+  readonly #limit: number
   readonly #total: number | undefined
   readonly #showsProgress: boolean
 
-  constructor(db: Store, range: RangeOptions, showsProgress: boolean) {
-    this.#entries = db.range({ ...range, keyEncoding: 'bytes' })
-    this.#total = Object.keys(range).length === 0 ? db.size : undefined
+  constructor(store: StoreStream, codec: ValueCodec, range: RangeOptions, showsProgress: boolean) {
+    this.#cursor = store.cursor(encodeRange(range), range.reverse ?? false)
+    this.#codec = codec
+    this.#limit = range.limit ?? Infinity
+    this.#total = Object.keys(range).length === 0 ? store.mostObjects : undefined
     this.#showsProgress = showsProgress
   }
 
   *map<T>(convert: (key: Uint8Array, value: unknown) => T, signal?: AbortSignal): Generator<T> {
-    for (const [key, value] of this.#entries) {
+    while (this.records < this.#limit) {
+      const version = this.#cursor.next()
+      if (version === undefined) return
       signal?.throwIfAborted()
-      yield convert(key, value)
+      yield convert(decodeKeyOf(version, 'bytes') as Buffer, this.#codec.decode(version))
       if (++this.records % PROGRESS_STEP === 0 && this.#showsProgress) {
         showProgress('export', this.records, this.#total, 'records')
       }

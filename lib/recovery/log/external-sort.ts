@@ -1,0 +1,194 @@
+// Sorts the versions of a log's entries in bounded memory. They arrive newest first, and gather in
+// a buffer that keeps the first version of each key. A full buffer is sorted, and spilled to a
+// scratch file as a run. The last buffer stays in memory, so a short log needs no scratch file.
+//
+// Scratch space is only a means to save memory. If there is none, as on a full disk, the runs stay
+// in memory instead.
+import { ALL_KEYS } from '../../codec/key-range.js'
+import { VersionGatherer } from '../../codec/version-gatherer.js'
+import { versionSize } from '../../codec/version.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { closeQuietly } from '../../disk/files.js'
+import { codeOf, messageOf, PactError } from '../../errors.js'
+import { ABSENT, Arena } from '../../objects/arena.js'
+import { HashIndex } from '../../objects/hash-index.js'
+import { hashOfVersion } from '../../objects/key-hash.js'
+import { sortByKey } from '../../objects/sort-by-key.js'
+import { FrameWriter } from '../files/frame-writer.js'
+import { firstTip, FRAME_HEADER, FrameKind, frameRecycler } from '../files/frame.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
+
+/** About how many runs are merged at once. It decides the size of a spilled page. */
+const FAN_IN = 512
+/** About what the buffer needs for each version, beside its bytes, to index and to sort it. */
+const BYTES_PER_VERSION = 64
+
+/** What a sort may use. */
+export interface SortSpace {
+  /** The size in bytes of the buffer, and of the pages that a merge holds. */
+  readonly memory: number
+  /** Makes an empty scratch file, which is gone once it is closed. */
+  createFile(): Promise<{ file: DiskFile; path: string }>
+}
+
+export class ExternalSort {
+  /** The total size of the versions in the runs. A key counts once in each run that has it. */
+  bytes = 0
+  /** How many versions those are. */
+  count = 0
+  readonly #context: RecoveryContext
+  readonly #space: SortSpace
+  readonly #allocateFrame = frameRecycler()
+  #buffer = new SortBuffer()
+  /** Newest first. */
+  #runs: SortedRun[] = []
+  /** The open scratch files. */
+  #files: DiskFile[] = []
+  /** Appends to the newest of them. */
+  #writer: FrameWriter | undefined
+  #hasSpace = true
+
+  constructor(context: RecoveryContext, space: SortSpace) {
+    this.#context = context
+    this.#space = space
+  }
+
+  /** Adds a version that is older than all before it. Its block must never change. */
+  add(block: Buffer, at: number): void {
+    if (!this.#buffer.add(block, at)) return
+    this.bytes += versionSize(block, at)
+    this.count++
+  }
+
+  async spillIfFull(): Promise<void> {
+    if (!this.#hasSpace || this.#buffer.memory < this.#space.memory) return
+    const run = this.#takeBuffer()
+    this.#runs.push((await this.#spill([run])) ?? run)
+  }
+
+  /** Resolves with runs, newest first, that can be merged in one pass. */
+  async finish(): Promise<SortedRun[]> {
+    while (this.#hasSpace && this.#groups().length > 1) await this.#mergeGroups()
+    return [...this.#runs, this.#takeBuffer()]
+  }
+
+  /** The runs cannot be read after this. */
+  async close(): Promise<void> {
+    await Promise.all(this.#files.splice(0).map(closeQuietly))
+  }
+
+  #takeBuffer(): SortedRun {
+    const run = this.#buffer.sort()
+    this.#buffer = new SortBuffer()
+    return run
+  }
+
+  /** Divides the runs into groups of neighbours whose pages fit in memory, or else into pairs. */
+  #groups(): SortedRun[][] {
+    const groups: SortedRun[][] = []
+    let memory = 0
+    for (const run of this.#runs) {
+      const group = groups.at(-1)
+      memory += run.largestPage
+      if (group !== undefined && (group.length < 2 || memory <= this.#space.memory)) {
+        group.push(run)
+      } else {
+        groups.push([run])
+        memory = run.largestPage
+      }
+    }
+    return groups
+  }
+
+  /** Merges each group into one run in a new file, and then frees the space of the old runs. */
+  async #mergeGroups(): Promise<void> {
+    const oldFiles = this.#files.length
+    this.#writer = undefined
+    const merged: SortedRun[] = []
+    for (const group of this.#groups()) {
+      const run = await this.#spill(group)
+      if (run === undefined) return
+      merged.push(run)
+    }
+    this.#runs = merged
+    await Promise.all(this.#files.splice(0, oldFiles).map(closeQuietly))
+  }
+
+  /** Resolves with `undefined` if the scratch file cannot be written. */
+  async #spill(runs: readonly SortedRun[]): Promise<SortedRun | undefined> {
+    try {
+      return await this.#write(runs, (this.#writer ??= await this.#createWriter()))
+    } catch (error) {
+      // Only the system's own errors are about the scratch file. A failed read is a PactError.
+      if (error instanceof PactError || codeOf(error) === '') throw error
+      this.#hasSpace = false
+      const message =
+        `The log is sorted in memory, because a scratch file could not be written: ` +
+        `${messageOf(error)}. If memory runs out, set TMPDIR to a directory with room for the log.`
+      this.#context.warn('PACT_MEMORY_LOW', message, error)
+      return undefined
+    }
+  }
+
+  async #createWriter(): Promise<FrameWriter> {
+    const { clock } = this.#context
+    const { file, path } = await this.#space.createFile()
+    this.#files.push(file)
+    const salt = clock.randomBytes(4).readUInt32LE()
+    return new FrameWriter({ file, path, salt }, clock, firstTip(0))
+  }
+
+  async #write(runs: readonly SortedRun[], writer: FrameWriter): Promise<SortedRun> {
+    const pageSize = Math.ceil(this.#space.memory / FAN_IN)
+    const written = new FileRun(writer, writer.end)
+    const versions = mergeRuns(runs, ALL_KEYS, false)
+    for (let version = versions.head; version !== undefined;) {
+      const room = this.#allocateFrame(Math.max(versionSize(version.bytes, version.at), pageSize))
+      const body = new VersionGatherer(room, FRAME_HEADER)
+      for (; version !== undefined; version = versions.head) {
+        if (body.end + versionSize(version.bytes, version.at) > room.length) break
+        body.add(version)
+        versions.advance()
+      }
+      const frame = room.subarray(0, body.finish())
+      await writer.append(frame, FrameKind.checkpoint)
+      written.addFrame(frame.length)
+    }
+    return written
+  }
+}
+
+/** Holds the first version that it is given of each key, where that version lies in its block. */
+class SortBuffer {
+  /** About how many bytes it keeps in memory. */
+  memory = 0
+  readonly #arena = new Arena()
+  readonly #index = new HashIndex(this.#arena)
+  #block: Buffer | undefined
+  /** The number of that block in the arena. */
+  #segment = 0
+
+  /** Returns whether the key is new. */
+  add(block: Buffer, at: number): boolean {
+    const hash = hashOfVersion(block, at)
+    if (this.#index.find(hash, block, at) !== ABSENT) return false
+    if (block !== this.#block) {
+      this.#block = block
+      this.#segment = this.#arena.adopt(block)
+      this.memory += block.length
+    }
+    this.#index.add(hash, this.#arena.add(this.#segment, at))
+    this.memory += BYTES_PER_VERSION
+    return true
+  }
+
+  /** Gives a run of at most one page, which is in memory already. */
+  sort(): SortedRun {
+    const arena = this.#arena
+    const ids = new Int32Array(arena.count).map((_, id) => id)
+    sortByKey(arena, ids)
+    const page = { length: ids.length, version: (index: number) => arena.version(ids[index]) }
+    return { pageCount: Math.min(ids.length, 1), largestPage: 0, page: () => page }
+  }
+}

@@ -1,0 +1,113 @@
+// Reads a log without loading it. Recovery's own scans check all of the file first, and their
+// versions go to an external sort. The objects are then a merge of its runs with the checkpoint,
+// which is sorted already, and is read again where it lies.
+import { ignore } from '../../base/promises.js'
+import type { KeyRange } from '../../codec/key-range.js'
+import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
+import { closeQuietly } from '../../disk/files.js'
+import type { Cursor } from '../../objects/objects.js'
+import { applyMemo, type Memos } from '../entry.js'
+import { entriesIn, Status } from '../files/entries.js'
+import { FrameReader } from '../files/frame-reader.js'
+import type { Located } from '../files/locate.js'
+import { STAMP_SIZE } from '../files/stamp.js'
+import { leaveTail } from '../files/tail.js'
+import type { DurableState, RecoveryContext } from '../recovery-manager.js'
+import { ExternalSort, type SortSpace } from './external-sort.js'
+import { findLogEnd, scanLog, type Loader, type VerifiedLog } from './scan-log.js'
+import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
+
+/** The sort can spill only between blocks, so a block is a small share of its memory. */
+const BLOCKS_PER_RUN = 64
+/** A version is copied out of a page that is more than this many times its size. */
+const MOST_PINNED = 16
+
+/** A store as of one moment, whose objects can only be read in key order. */
+export interface StoreStream extends Pick<DurableState, 'method' | 'inDoubt' | 'memos' | 'close'> {
+  /** No fewer than there are objects. The exact number is known only after a walk. */
+  readonly mostObjects: number
+  /** No less than their total size. */
+  readonly mostBytes: number
+  cursor(range: KeyRange, reverse: boolean): Cursor
+}
+
+/** The file stays open, so a live writer's checkpoint does not take it away. */
+export async function streamLog(
+  context: RecoveryContext,
+  located: Located,
+  space: SortSpace,
+): Promise<StoreStream> {
+  const file = await context.disk.open(located.path, 'read')
+  const sort = new ExternalSort(context, space)
+  const close = () => sort.close().then(() => closeQuietly(file))
+  try {
+    const log = await findLogEnd(context, located, file, space.memory / BLOCKS_PER_RUN)
+    const checkpoint = new FileRun(log.tail.source, STAMP_SIZE)
+    let memoEntries = 0
+    const inDoubt = await scanLog(context, log, loaderFor(sort, checkpoint), {
+      onMemo: () => memoEntries++,
+      afterBlock: () => sort.spillIfFull(),
+    })
+    const memos = memoEntries === 0 ? new Map<string, string>() : await replayMemos(log)
+    await leaveTail(context, log.tail)
+    const runs = [...(await sort.finish()), checkpoint]
+    return {
+      method: 'log',
+      inDoubt,
+      memos,
+      mostObjects: log.header.objectCount + sort.count,
+      mostBytes: log.header.checkpointEnd + sort.bytes,
+      cursor: (range, reverse) => objectsIn(runs, range, reverse),
+      close,
+    }
+  } catch (error) {
+    await close()
+    throw error
+  }
+}
+
+/** Sends the entries' versions to the sort, and notes only where the checkpoint's frames lie. */
+function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
+  let block: Buffer = Buffer.alloc(0)
+  return {
+    beginBlock: (bytes) => void (block = bytes),
+    offer: (at) => sort.add(block, at),
+    beginCheckpoint: ignore,
+    offerAll: () => checkpoint.addFrame(block.length),
+  }
+}
+
+/**
+ * A node writes and erases a memo for each transaction that it coordinates. Reading backwards would
+ * have to remember every erasure, but reading forwards holds only the memos that exist.
+ */
+async function replayMemos({ header, tail }: VerifiedLog): Promise<Memos> {
+  const memos = new Map<string, string>()
+  const reader = new FrameReader(tail.source, tail.tip.end)
+  for (let position = header.checkpointEnd; position < tail.tip.end;) {
+    const frame = await reader.frame(position)
+    for (const entry of entriesIn(frame)) {
+      if (entry.status === Status.memo) applyMemo(memos, entry.memo())
+    }
+    position += frame.bytes.length
+  }
+  return memos
+}
+
+function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean): Cursor {
+  const versions = mergeRuns(runs, range, reverse)
+  return {
+    next() {
+      for (let version = versions.head; version !== undefined; version = versions.head) {
+        versions.advance()
+        const { bytes, at } = version
+        if (isDeletion(bytes, at)) continue
+        // The caller may gather many versions, and each would keep a whole page in memory.
+        return bytes.length > MOST_PINNED * versionSize(bytes, at)
+          ? copyVersion(bytes, at)
+          : version
+      }
+      return undefined
+    },
+  }
+}

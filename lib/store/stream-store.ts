@@ -1,0 +1,26 @@
+import type { SortSpace } from '../recovery/log/external-sort.js'
+import { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
+import { METHODS } from '../recovery/methods.js'
+import { readStore } from '../recovery/open-directory.js'
+import type { RecoveryContext } from '../recovery/recovery-manager.js'
+
+/**
+ * Opens a store of any size for reading in key order, in bounded memory. Like a read-only `open`,
+ * it changes nothing and works beside a live writer.
+ */
+export function streamStore(context: RecoveryContext, space: SortSpace): Promise<StoreStream> {
+  return readStore(context, {}, async (own, located) => {
+    if (located.method === 'log') return streamLog(own, located, space)
+    const state = await METHODS[located.method].read(own, located)
+    const { method, inDoubt, memos, objects } = state
+    return {
+      method,
+      inDoubt,
+      memos,
+      mostObjects: objects.size,
+      mostBytes: objects.bytes,
+      cursor: (range, reverse) => objects.cursor(range, reverse),
+      close: () => state.close(),
+    }
+  })
+}
