@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 
-/** `SEED=7 RUNS=20 npm test` tries other cases, and twenty times as many. */
+/** `SEED=7 RUNS=20 npm run test:all` tries other cases, and twenty times as many. */
 export const SEED = Number(process.env.SEED ?? 20261221)
 export const RUNS = Number(process.env.RUNS ?? 1)
 
