@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { performance } from 'node:perf_hooks'
-import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from 'node:timers'
+import { realTimers } from './real-timers.js'
 
 export type Cancel = () => void
 
@@ -23,46 +22,39 @@ export interface Clock {
   randomBytes(length: number): Buffer
 }
 
-// Importing node:process would open the three standard streams.
-const nextTick = process.nextTick.bind(process)
-
 /** Node fires a timer with a longer delay at once. */
 const LONGEST_TIMER = 2 ** 31 - 1
 
+/** Fake timers neither stop nor advance it, but for `date`. */
 export const systemClock: Clock = {
-  now: () => performance.now(),
+  now: realTimers.now,
   date: () => Date.now(),
 
   after(delay, callback) {
     if (delay === Infinity) return () => undefined
-    let timer: NodeJS.Timeout
-    const wait = (left: number): void => {
-      timer =
-        left > LONGEST_TIMER
-          ? setTimeout(wait, LONGEST_TIMER, left - LONGEST_TIMER)
-          : setTimeout(callback, left)
+    if (delay <= LONGEST_TIMER) return realTimers.start(delay, callback, true)
+    const goOn = (): void => {
+      cancel = systemClock.after(delay - LONGEST_TIMER, callback)
     }
-    wait(delay)
-    return () => {
-      clearTimeout(timer)
-    }
+    let cancel = realTimers.start(LONGEST_TIMER, goOn, true)
+    return () => cancel()
   },
 
   every(interval, callback) {
-    const timer = setInterval(callback, interval).unref()
-    return () => {
-      clearInterval(timer)
+    const repeat = (): void => {
+      cancel = realTimers.start(interval, repeat, false)
+      callback()
     }
+    let cancel = realTimers.start(interval, repeat, false)
+    return () => cancel()
   },
 
-  nextTurn(callback) {
-    setImmediate(callback)
-  },
+  nextTurn: realTimers.nextTurn,
 
   afterMicrotasks(callback) {
     // Only a tick that is queued from inside a microtask is sure to run after all of them.
     void Promise.resolve().then(() => {
-      nextTick(callback)
+      realTimers.nextTick(callback)
     })
   },
 
