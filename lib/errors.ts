@@ -87,6 +87,8 @@ function adviceFor(code: string): string {
   if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code)) return ' Make room on the disk, and try again.'
   if (['EACCES', 'EPERM', 'EROFS'].includes(code))
     return ' Check the permissions. To only read, use readOnly: true.'
+  if (['EMFILE', 'ENFILE'].includes(code))
+    return ' Close some files or raise the limit on open ones, and try again.'
   if (['ENOENT', 'ELOOP', 'ENAMETOOLONG'].includes(code)) return ' Check the path.'
   return code === 'EIO' ? " Check the disk's health." : ''
 }
@@ -110,9 +112,16 @@ export function codeOf(error: unknown): string {
   return lookAt(error, ({ code }) => (typeof code === 'string' ? code : ''), '')
 }
 
+/** The whole messages of the runtime's own errors. No text of a user's is ever part of one. */
+const EXHAUSTED =
+  /^(Array buffer allocation failed|Maximum call stack size exceeded|Out of memory)\.?$/
+
 /** Running out of memory or stack, which says nothing about the data at hand. */
 export function isExhaustion(error: unknown): boolean {
-  return /allocation failed|call stack size/.test(messageOf(error))
+  if (codeOf(error) === 'ERR_MEMORY_ALLOCATION_FAILED') return true
+  return (
+    lookAt(error, ({ name }) => name === 'RangeError', false) && EXHAUSTED.test(messageOf(error))
+  )
 }
 
 export function messageOf(error: unknown): string {

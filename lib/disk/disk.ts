@@ -5,20 +5,23 @@ import type { PactError } from '../errors.js'
  * docs/format.md lists what the engine assumes of whatever stands behind it.
  */
 export interface Disk {
-  /** `'create'` makes an empty file, in place of any that has the name, as private as `like`. */
+  /**
+   * `'create'` makes an empty file, in place of any that has the name. It gets the owner and the
+   * mode of the file `like`, or is as private as the directory `like`.
+   */
   open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
   list(directory: string): Promise<string[]>
   /** With the links resolved in as much of it as exists. A disk without links can do without. */
   realPath?(path: string): Promise<string>
-  /** Makes its parents too. */
-  makeDirectory(directory: string): Promise<void>
+  /** Makes its parents too. If it is new, it gets the owner and the mode of `like`, if that exists. */
+  makeDirectory(directory: string, like?: string): Promise<void>
   rename(from: string, to: string): Promise<void>
   /** Succeeds if there is no such file. */
   remove(path: string): Promise<void>
   /** Fails unless it is empty. A disk that can do without leaves it there. */
   removeDirectory?(directory: string): Promise<void>
-  /** Makes the directory's creates, renames and removes durable. */
-  syncDirectory(directory: string): Promise<void>
+  /** Makes the directory's creates, renames and removes durable, or says that the file system cannot. */
+  syncDirectory(directory: string, onUnsupported?: () => void): Promise<void>
   /** Rejects with `PACT_LOCKED` while another writer has the directory. */
   lock(directory: string): Promise<DirectoryLock>
 }
@@ -26,6 +29,14 @@ export interface Disk {
 export interface DiskFile {
   /** Only of a file that is kept twice. After a failed write they may differ. */
   readonly copies?: readonly DiskFile[]
+  /** Where those copies are, given the path of the first. */
+  pathsOfCopies?(path: string): readonly string[]
+  /** A file that is kept twice asks this before it repairs one copy from the other. */
+  mayRepair?: () => boolean
+  /** Only of a single file that is open for writing, on a disk that other programs can change. */
+  readonly probe?: FileProbe | undefined
+  /** True if the last sync was a fast one on this thread, so that no other code ran meanwhile. */
+  readonly wasSyncInstant?: boolean
   size(): Promise<number>
   /** May read fewer bytes than asked, and reads none at the end of the file. */
   read(into: Buffer, position: number): Promise<number>
@@ -43,6 +54,24 @@ export interface DiskFile {
   sync(mayBlock?: boolean): Promise<void>
   /** Safe to repeat. */
   close(): Promise<void>
+}
+
+/** Tells of an open file's name and surroundings. Each call is answered on this thread. */
+export interface FileProbe {
+  /** Cheap enough for every commit. `false` means only that `statAt` must be asked. */
+  isSurelyAt(path: string): boolean
+  /** `undefined` if the path leads nowhere. */
+  statAt(path: string): NamedFile | undefined
+  /** The names in the directory of `path`. */
+  listBeside(path: string): string[]
+  /** How much room the file system of `path` has left, if it says. */
+  freeBytes?(path: string): number | undefined
+}
+
+/** The file that a path leads to now. */
+export interface NamedFile {
+  readonly isSameFile: boolean
+  readonly size: number
 }
 
 export interface DirectoryLock {

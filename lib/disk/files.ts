@@ -6,6 +6,11 @@ import { codeOf } from '../errors.js'
 import type { Disk, DiskFile } from './disk.js'
 import type { Environment } from './environment.js'
 
+export interface OpenFile {
+  readonly file: DiskFile
+  readonly path: string
+}
+
 /** Fills `into` unless the file ends first, and returns how many bytes were read. */
 export async function readFully(file: DiskFile, into: Buffer, position: number): Promise<number> {
   let done = 0
@@ -25,12 +30,17 @@ export function readChecked(
   isIntact: (bytes: Buffer) => boolean,
 ): boolean {
   if (file.readChecked !== undefined) return file.readChecked(into, position, isIntact)
+  return readFullyNow(file, into, position) && isIntact(into)
+}
+
+/** Fills `into` on this thread, and returns whether the file had that many bytes. */
+export function readFullyNow(file: DiskFile, into: Buffer, position: number): boolean {
   for (let done = 0; done < into.length;) {
     const read = file.readNow(done === 0 ? into : into.subarray(done), position + done)
     if (read === 0) return false
     done += read
   }
-  return isIntact(into)
+  return true
 }
 
 export async function writeFully(file: DiskFile, bytes: Buffer, position: number): Promise<void> {
@@ -55,6 +65,19 @@ export async function copyRange(from: DiskFile, to: DiskFile, start: number, end
 export async function withFile<T>(disk: Disk, path: string, read: (file: DiskFile) => Promise<T>) {
   const file = await disk.open(path, 'read')
   return read(file).finally(() => closeQuietly(file))
+}
+
+/** Each copy of a file with its own path. A file that is not mirrored is its only copy. */
+export function copiesOf({ file, path }: OpenFile): OpenFile[] {
+  const paths = file.pathsOfCopies?.(path) ?? [path]
+  return (file.copies ?? [file]).map((copy, i) => ({ file: copy, path: paths[i] }))
+}
+
+/** The room that is left beside the copy that has least. It is `Infinity` if the disk does not say. */
+export function freeBytesBeside(open: OpenFile): number {
+  return Math.min(
+    ...copiesOf(open).map(({ file, path }) => file.probe?.freeBytes?.(path) ?? Infinity),
+  )
 }
 
 export function listIfPresent(disk: Disk, directory: string): Promise<string[]> {
@@ -99,7 +122,7 @@ export async function renamePatiently(
 }
 
 /** A directory that we may not read, or that cannot be synced, is not one that we made. */
-const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL'])
+const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ERR_ACCESS_DENIED'])
 
 /** Makes the path to a directory durable, whichever run of the engine made it. */
 export async function syncAncestors(disk: Disk, directory: string): Promise<void> {

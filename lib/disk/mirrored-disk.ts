@@ -24,13 +24,15 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
   const twin = (path: string): string =>
     dirname(path) === first ? join(second, basename(path)) : path
   const pair = (path: string, copies: [DiskFile, DiskFile]): DiskFile =>
-    new MirroredFile(copies, isReader, (copy, at) => onDamage(copy === 0 ? path : twin(path), at))
+    new MirroredFile(copies, twin, isReader, (copy, at) =>
+      onDamage(copy === 0 ? path : twin(path), at),
+    )
 
   return {
     async open(path, mode, like) {
       const file = await disk.open(path, mode, like)
       try {
-        return pair(path, [file, await disk.open(twin(path), mode, like)])
+        return pair(path, [file, await disk.open(twin(path), mode, like && twin(like))])
       } catch (error) {
         if (isReader) return file
         await closeQuietly(file)
@@ -48,8 +50,10 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
         renamePatiently(environment, twin(from), twin(to)),
       ]).then(ignore),
     remove: (path) => allEnded([disk.remove(path), disk.remove(twin(path))]).then(ignore),
-    syncDirectory: () =>
-      allEnded([disk.syncDirectory(first), disk.syncDirectory(second)]).then(ignore),
+    syncDirectory: (_, onUnsupported) =>
+      allEnded(directories.map((directory) => disk.syncDirectory(directory, onUnsupported))).then(
+        ignore,
+      ),
     makeDirectory: (directory) => disk.makeDirectory(directory),
     lock: (directory) => disk.lock(directory),
   }

@@ -5,19 +5,29 @@ import { closeQuietly, readChecked, writeFully } from './files.js'
 /** Told which copy, 0 or 1, failed its check at a position where the other passed. */
 export type OnDamage = (copy: number, position: number) => void
 
+/** Gives the path of the second copy for that of the first. */
+export type TwinOf = (path: string) => string
+
 /** Two files with the same bytes. A change succeeds only if it does on both. */
 export class MirroredFile implements DiskFile {
   readonly copies: readonly [DiskFile, DiskFile]
+  mayRepair = (): boolean => true
+  readonly #twinOf: TwinOf
   readonly #isReader: boolean
   readonly #onDamage: OnDamage
   readonly #repaired = new Set<DiskFile>()
   /** Changes wait for it, or a late repair could land on newer bytes. */
   #repairing: Promise<void> | undefined
 
-  constructor(copies: [DiskFile, DiskFile], isReader: boolean, onDamage: OnDamage) {
+  constructor(copies: [DiskFile, DiskFile], twinOf: TwinOf, isReader: boolean, onDamage: OnDamage) {
     this.copies = copies
+    this.#twinOf = twinOf
     this.#isReader = isReader
     this.#onDamage = onDamage
+  }
+
+  pathsOfCopies(path: string): readonly string[] {
+    return [path, this.#twinOf(path)]
   }
 
   /** After a failed write, as much as landed anywhere. A reader sees the first copy alone. */
@@ -92,6 +102,7 @@ export class MirroredFile implements DiskFile {
 
   /** One that fails or is lost leaves the damage to be found again. */
   #repair(index: number, intact: Buffer, position: number): void {
+    if (!this.mayRepair()) return
     this.#onDamage(index, position)
     if (this.#isReader) return
     const [copy, bytes] = [this.copies[index], Buffer.from(intact)]

@@ -88,6 +88,8 @@ export interface RecoveryManager extends DurableState {
   /** Syncs all that has been saved. */
   flush(): Promise<void>
   checkpoint(): Promise<void>
+  /** Starts a checkpoint in the background, if the files take far more space than the data. */
+  reclaimSpace(): void
 }
 
 /** What a recovery method is given to open a store with. */

@@ -8,14 +8,14 @@ function unless(words, advice) {
   return spawnSync(words[0], words.slice(1)).status !== 0 && advice
 }
 
-/** A megabyte of disk that only the command and its children can see. */
-function onSmallDisk(directory) {
+/** A disk that only the command and its children can see. */
+function onSmallDisk(directory, size = '1m') {
   return [
     'unshare',
     '-rm',
     'sh',
     '-c',
-    'mount -t tmpfs -o size=1m none "$0" && exec "$@"',
+    `mount -t tmpfs -o size=${size} none "$0" && exec "$@"`,
     directory,
   ]
 }
@@ -50,6 +50,49 @@ t.test(
     t.strictSame(await child.next(), [1, 1, 0])
   },
 )
+
+/** Fills the disk, and then takes the steps of docs/damage.md. `keeps` of each ten objects stay. */
+async function escapeFullDisk({ open, say }, disk, elsewhere, recovery, keeps) {
+  const { rmSync, statfsSync, writeFileSync } = await import('node:fs')
+  const reopen = (options) => open(`${disk}/store`, { recovery, onWarning() {}, ...options })
+  writeFileSync(`${disk}/spare`, Buffer.alloc(6 * 2 ** 20))
+  let db = await reopen({ durability: 'relaxed' })
+  let failure
+  while (failure === undefined)
+    failure = await db.put(`k${db.size}`, Buffer.alloc(50_000)).catch((error) => error.cause.code)
+  const fitted = db.size
+  await db.close()
+
+  const reader = await reopen({ readOnly: true })
+  await reader.backup(elsewhere)
+  await reader.close()
+
+  rmSync(`${disk}/spare`)
+  db = await reopen()
+  await db.transaction(async (tx) => {
+    for (let i = 0; i < fitted; i++) if (i % 10 >= keeps) await tx.delete(`k${i}`)
+  })
+  await db.checkpoint()
+  await db.close()
+  const { bavail, blocks } = statfsSync(disk)
+  say({ failure, fitted, left: (await reopen()).size, isFreed: bavail / blocks > 0.5 })
+}
+
+// A log needs room for all that stays. A version store needs room only for a part of it.
+for (const [recovery, keeps] of [
+  ['log', 1],
+  ['shadow', 5],
+]) {
+  t.test(`${recovery}: a store gets out of a full disk`, { skip: noNamespaces }, async (t) => {
+    const [disk, elsewhere] = [newDirectory(), newDirectory()]
+    const args = [disk, elsewhere, recovery, keeps]
+    const child = startChild(t, escapeFullDisk, args, { through: onSmallDisk(disk, '32m') })
+    const { fitted, left, ...rest } = await child.next()
+    t.strictSame(rest, { failure: 'ENOSPC', isFreed: true })
+    t.equal(left, Math.floor(fitted / 10) * keeps + Math.min(fitted % 10, keeps))
+    t.equal((await openIn(t, elsewhere, { recovery })).db.size, fitted)
+  })
+}
 
 /** The first sync is that of opening. strace counts for each thread, so the pool must have one. */
 const FAILING_SYNCS = [

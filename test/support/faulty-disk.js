@@ -80,7 +80,8 @@ export class FaultyDisk {
     const proxy = this.#wrap(file, () => path)
     const methods = ['size', 'read', 'write', 'truncate', 'sync', 'close']
     const readNow = (...args) => this.interceptRead(() => file.readNow(...args), args[0])
-    return { ...Object.fromEntries(methods.map((method) => [method, proxy[method]])), readNow }
+    const wrapped = Object.fromEntries(methods.map((method) => [method, proxy[method]]))
+    return { ...wrapped, readNow, probe: file.probe }
   }
 }
 

@@ -8,6 +8,7 @@ import { DIRECTORY } from './simulated-storage.js'
  *
  * - `onMoment(text)` is called before, during and after each call: wherever a crash could fall.
  * - `faultOf(number)` may give the code of an error with which to fail the call of that number.
+ * - `windows`, a `WindowsRules` that the disks of several processes may share, adds those rules.
  */
 export class SimulatedDisk {
   calls = 0
@@ -22,17 +23,20 @@ export class SimulatedDisk {
   }
 
   open(path, mode) {
-    const { storage } = this.#world
+    const { storage, windows } = this.#world
     const find = () => {
+      windows?.checkName(path)
       this.#find(mode === 'create' ? dirname(path) : path)
       if (mode === 'create') storage.changeName({ to: path, node: new SimulatedFile() })
       return storage.names.get(path)
     }
-    return this.#call(`open ${path}`, find).then((file) => this.#handle(file, path))
+    return this.#call(`open ${path}`, find).then((file) => this.#handle(file, path, mode))
   }
 
   list(directory) {
-    return this.#call('list', () => this.#find(directory) && this.#world.storage.list(directory))
+    const { storage, windows } = this.#world
+    const list = () => [...storage.list(directory), ...(windows?.removedNames(directory) ?? [])]
+    return this.#call('list', () => this.#find(directory) && list())
   }
 
   makeDirectory(directory) {
@@ -52,14 +56,16 @@ export class SimulatedDisk {
   }
 
   remove(from) {
-    return this.#call(`remove ${from}`, () => this.#world.storage.changeName({ from }))
+    const { storage, windows } = this.#world
+    return this.#call(`remove ${from}`, () => {
+      windows?.remove(from, storage.names.get(from))
+      storage.changeName({ from })
+    })
   }
 
   syncDirectory(directory) {
-    return this.#call(
-      `syncDirectory ${directory}`,
-      this.#world.storage.beginDirectorySync(directory),
-    )
+    const succeed = this.#world.storage.beginDirectorySync(directory)
+    return this.#call(`syncDirectory ${directory}`, succeed)
   }
 
   lock() {
@@ -71,8 +77,21 @@ export class SimulatedDisk {
     return this.#world.storage.names.get(path)
   }
 
-  #handle(file, path) {
-    const { random, onMoment } = this.#world
+  #probe(file) {
+    const { storage } = this.#world
+    return {
+      isSurelyAt: (path) => storage.names.get(path) === file,
+      statAt(path) {
+        const found = storage.names.get(path)
+        return found && { isSameFile: found === file, size: found.cached.length }
+      },
+      listBeside: (path) => storage.list(dirname(path)),
+    }
+  }
+
+  #handle(file, path, mode) {
+    const { random, onMoment, windows } = this.#world
+    const letGo = windows?.hold(file)
     const perhapsShort = (length) =>
       random(8) === 0 ? Math.min(1 + random(length), length) : length
     let isOpen = true
@@ -85,6 +104,7 @@ export class SimulatedDisk {
     }
 
     return {
+      probe: mode === 'read' ? undefined : this.#probe(file),
       size: () => call('size', () => file.cached.length),
       read: (into, position) =>
         call('read', () =>
@@ -109,6 +129,7 @@ export class SimulatedDisk {
         ),
       truncate: (position) => call('truncate', () => file.change({ position })),
       sync: () => {
+        if (windows && mode === 'read') return Promise.reject(systemError('EPERM'))
         const { succeed, fail } = file.beginSync()
         return call('sync', succeed, () => {
           this.hasFailedSync = true
@@ -118,6 +139,7 @@ export class SimulatedDisk {
       close: () => {
         const closed = call('close', () => undefined)
         this.openFiles -= Number(isOpen)
+        if (isOpen) letGo?.()
         isOpen = false
         return closed
       },

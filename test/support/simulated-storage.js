@@ -38,6 +38,18 @@ export class SimulatedStorage {
     }
   }
 
+  /**
+   * Another program puts a copy of a file in its place, removes it, cuts it short, or writes it
+   * over with `older`, a copy from some time before.
+   */
+  meddleWith(path, how, older) {
+    const file = this.names.get(path)
+    if (how === 'replace') this.changeName({ to: path, node: SimulatedFile.holding(file.cached) })
+    else if (how === 'remove') this.changeName({ from: path })
+    else file.change({ position: 0 })
+    if (how === 'overwrite') file.change({ position: 0, data: older })
+  }
+
   /** A killed process leaves the page cache as it is. */
   afterKill() {
     const copies = new Map([

@@ -1,10 +1,14 @@
+import { syncChannel } from '../../api/channels.js'
 import type { Cancel } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
 import { Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
+import { startEvent } from '../events.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
+import { FileChanged, FileGuard, type OlderFile } from './file-guard.js'
 import type { FrameWriter } from './frame-writer.js'
+import type { FutureFile } from './future-file.js'
 import { Reserve } from './reserve.js'
 
 /** The sync of no more than this may block the event loop. */
@@ -12,6 +16,9 @@ export const SMALL_FRAME = 64 * KiB
 
 /** Leaves most of the promised second for the sync itself. */
 const RELAXED_SYNC_DELAY = 200
+
+/** A relaxed commit takes little longer than a check of the files, so those of this many ms share one. */
+const RELAXED_CHECK_INTERVAL = 1
 
 /** `'whenever'` is for a frame whose loss would lose no commit. */
 export type WhenToSync = 'now' | 'soon' | 'whenever'
@@ -21,11 +28,18 @@ export type WhenToSync = 'now' | 'soon' | 'whenever'
  *
  * - A write fails, and what it left is durably cut off: nothing committed, and writing goes on.
  * - That cut fails, or a sync does: the outcome is unknown, and the store halts until reopened.
+ * - The files are found changed by another program: the store halts, and touches them no more. A
+ *   commit that was not yet written has failed, and the outcome of one that was is unknown.
+ * - A new file was given up, but may still have its name: nothing is written until it is removed.
  */
 export class Appender<Writer extends FrameWriter> {
   syncs = 0
   #writer: Writer
   #reserve: Reserve
+  #guard: FileGuard
+  readonly #olderFiles: () => readonly OlderFile[]
+  /** A file that the next open might take for the newest, though it has been given up. */
+  #strayFile: FutureFile | undefined
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   /** Of two syncs at once, only one would be told of a failure. */
@@ -36,8 +50,15 @@ export class Appender<Writer extends FrameWriter> {
   #unsyncedCommitsEnd = 0
   #cancelLateSync: Cancel | undefined
 
-  constructor(context: RecoveryContext, lock: DirectoryLock, writer: Writer) {
+  constructor(
+    context: RecoveryContext,
+    lock: DirectoryLock,
+    writer: Writer,
+    olderFiles: () => readonly OlderFile[] = () => [],
+  ) {
     this.#context = context
+    this.#olderFiles = olderFiles
+    this.#guard = new FileGuard(context.clock, writer, olderFiles)
     this.#lock = lock
     this.#writer = writer
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
@@ -66,9 +87,63 @@ export class Appender<Writer extends FrameWriter> {
     const cause = this.#haltedBy
     if (cause instanceof PactError && cause.code === 'PACT_LOCKED') throw cause
     const message =
-      `Nothing was written, because the store has stopped writing after a failure ` +
-      `(${messageOf(cause)}). Mend the cause, then close the store and open it again.`
+      cause instanceof FileChanged
+        ? `Nothing was written, because ${cause.message}. Its files may now lack earlier commits, ` +
+          'which backup() can still try to save. Keep other programs out of the directory, then ' +
+          'close the store and open it again.'
+        : `Nothing was written, because the store has stopped writing after a failure ` +
+          `(${messageOf(cause)}). Mend the cause, then close the store and open it again.`
     throw new PactError('PACT_IO', message, { cause })
+  }
+
+  /** Like `checkWritable`, but it looks at every file. It comes before a file is made or removed. */
+  checkFiles(): void {
+    this.#checkBeforeWrite(true)
+  }
+
+  /** False if another program has changed the files. It leaves the halt to the next write. */
+  readonly areFilesOurs = (): boolean => {
+    try {
+      this.#guard.check(true)
+      return true
+    } catch (error) {
+      return !(error instanceof FileChanged)
+    }
+  }
+
+  /** Whether the files may be cut and sealed. It warns of a change that no call has been told of. */
+  maySeal(): boolean {
+    if (!this.isWritable) return false
+    try {
+      this.checkFiles()
+      return true
+    } catch (error) {
+      if (this.#haltedBy instanceof FileChanged) {
+        const message = `${this.#haltedBy.message}, so the store may lack commits when it is next opened.`
+        this.#context.warn('PACT_SYNC_FAILED', message, error)
+      }
+      return false
+    }
+  }
+
+  /** Gives up a file that was to follow this one. Never rejects, but may halt the store. */
+  async discard(future: FutureFile, cause: unknown): Promise<void> {
+    const result = await future.discard()
+    if (result === 'unknowable') this.halt(cause)
+    this.#strayFile = result === 'try again' ? future : undefined
+    this.#guard.expectsNewerFile = this.#strayFile !== undefined
+  }
+
+  /** Rejects while a file that was given up could still take this one's place. */
+  async removeStrayFile(): Promise<void> {
+    const stray = this.#strayFile
+    if (stray === undefined) return
+    this.checkWritable()
+    await this.discard(stray, stray.failure)
+    this.checkWritable()
+    if (this.#strayFile === undefined) return
+    const what = `Nothing was written, because the unfinished ${quote(stray.path)} could not be removed`
+    throw ioError(what, stray.failure)
   }
 
   /** Refuses all further writes, and returns the error for those that were under way. */
@@ -83,32 +158,41 @@ export class Appender<Writer extends FrameWriter> {
 
   /** One at a time. */
   async append(frame: Buffer, kind: number, sync: WhenToSync, mayBlock: boolean): Promise<void> {
-    this.checkWritable()
+    if (this.#strayFile !== undefined) await this.removeStrayFile()
+    if (sync === 'soon' && this.#guard.age < RELAXED_CHECK_INTERVAL) this.checkWritable()
+    else this.#checkBeforeWrite(false)
     const writer = this.#writer
     const extending = sync === 'now' ? this.#reserve.prepareFor(frame.length) : undefined
-    if (extending !== undefined) await extending.then(() => this.checkWritable())
+    if (extending !== undefined) await extending.then(() => this.#checkBeforeWrite(false))
     try {
       await writer.append(frame, kind)
     } catch (error) {
       await this.rollBack(frame)
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)
     }
+    this.#guard.noteFrame(frame)
     if (writer.isInMidCommit) return
     if (sync === 'now')
-      await this.#syncTurns.take(() => this.#syncOrHalt(() => writer.sync(mayBlock)))
+      await this.#syncTurns.take(() =>
+        this.#syncOrHalt(() => writer.sync(mayBlock, this.#confirmSync)),
+      )
     else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
 
   sync(): Promise<void> {
-    return this.#syncTurns.take(() => this.#syncOrHalt(() => this.#writer.sync()))
+    return this.#syncTurns.take(() => this.#syncOrHalt(this.#checkAndSync))
   }
 
   /** Takes back a commit that is partly written. */
   rollBack(failedFrame?: Buffer): Promise<void> {
     this.#reserve.forget()
-    return this.#syncTurns.take(() => this.#syncOrHalt(() => this.#writer.rollBack(failedFrame)))
+    const rollBack = async (): Promise<void> => {
+      this.#throwIfChanged()
+      await this.#writer.rollBack(failedFrame).finally(() => this.#guard.noteRollBack())
+    }
+    return this.#syncTurns.take(() => this.#syncOrHalt(rollBack))
   }
 
   /** Makes every acknowledged commit durable. */
@@ -119,27 +203,71 @@ export class Appender<Writer extends FrameWriter> {
     const end = this.#unsyncedCommitsEnd
     // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
     const isDone = (): boolean => writer !== this.#writer || writer.synced >= end
-    await this.#syncTurns.take(() => (isDone() ? undefined : this.#syncOrHalt(() => writer.sync())))
+    await this.#syncTurns.take(() => (isDone() ? undefined : this.#syncOrHalt(this.#checkAndSync)))
   }
 
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
+    this.#guard = new FileGuard(this.#context.clock, writer, this.#olderFiles)
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
     await this.#syncTurns.take(() => undefined)
   }
 
+  /** A write into a file that was overwritten, as from a backup, would damage that too. */
+  #checkBeforeWrite(isFull: boolean): void {
+    this.checkWritable()
+    try {
+      this.#guard.check(isFull)
+    } catch (error) {
+      if (!(error instanceof FileChanged)) {
+        throw ioError(
+          `Nothing was written, because ${quote(this.#writer.path)} could not be checked`,
+          error,
+        )
+      }
+      // If the whole directory has gone, that is the better explanation.
+      this.halt(this.#lock.lost(true) ?? error)
+      this.checkWritable()
+    }
+  }
+
+  /** For what is already written. A failure to look is no reason to put that in doubt. */
+  #throwIfChanged(): void {
+    try {
+      this.#guard.check(false)
+    } catch (error) {
+      if (error instanceof FileChanged) throw error
+    }
+  }
+
+  /**
+   * A check, a write and an instant sync are one step. Nobody can tell a change that falls within
+   * it from one that comes just after the commit, so the next check is soon enough.
+   */
+  readonly #confirmSync = (): void => {
+    if (this.#writer.file.wasSyncInstant !== true) this.#throwIfChanged()
+  }
+
+  readonly #checkAndSync = (): Promise<void> => {
+    this.#throwIfChanged()
+    return this.#writer.sync(false, this.#confirmSync)
+  }
+
   /** Only in a turn of its own. */
   async #syncOrHalt(sync: () => Promise<void>): Promise<void> {
     if (this.#isHalted) throw this.halt(this.#haltedBy)
+    const publish = startEvent(syncChannel, this.#context)
     try {
       await sync()
     } catch (error) {
+      publish?.(false)
       throw this.halt(error)
     }
     this.syncs++
+    publish?.(true)
   }
 
   /** The timer keeps the process alive, so that a natural exit leaves nothing unsynced. */

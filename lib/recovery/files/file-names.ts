@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import type { RecoveryMethod } from '../../api/options.js'
+import { ignore } from '../../base/promises.js'
 import type { Disk } from '../../disk/disk.js'
 
 export const SEAL_NAME = 'pact.seal'
@@ -37,15 +38,23 @@ export function isStoreFile(name: string): boolean {
   return name === SEAL_NAME || name === LINEAGE_NAME || parseDataName(name) !== undefined
 }
 
+export function isNewerDataFile(name: string, than: string): boolean {
+  return (parseDataName(name)?.generation ?? 0) > (parseDataName(than)?.generation ?? Infinity)
+}
+
 export function isTemporary(name: string): boolean {
   return name.endsWith(TEMPORARY) && isStoreFile(name.slice(0, -TEMPORARY.length))
 }
 
-/** Only once nothing durable needs a file before `oldestNeeded`, and while none is being made. */
+/**
+ * Only once nothing durable needs a file before `oldestNeeded`, and while none is being made. A file
+ * that cannot be removed waits for the next time. On Windows, one that was removed while somebody
+ * has it open stays listed until it is closed, and refuses a second removal.
+ */
 export async function removeLeftovers(disk: Disk, directory: string, oldestNeeded: number) {
   for (const name of await disk.list(directory)) {
     const isOutdated = (parseDataName(name)?.generation ?? Infinity) < oldestNeeded
-    if (isOutdated || isTemporary(name)) await disk.remove(join(directory, name))
+    if (isOutdated || isTemporary(name)) await disk.remove(join(directory, name)).catch(ignore)
   }
 }
 

@@ -53,10 +53,14 @@ export class FrameWriter implements FramedFile {
     if (kind !== FrameKind.pages) this.#whole = this.#tip
   }
 
-  /** After a failure it must never be called again: the kernel may have dropped the pages. */
-  async sync(mayBlock = false): Promise<void> {
+  /**
+   * After a failure it must never be called again: the kernel may have dropped the pages. If
+   * `confirm` throws, the sync does not count.
+   */
+  async sync(mayBlock = false, confirm?: () => void): Promise<void> {
     const covered = this.#whole.end
     await this.file.sync(mayBlock)
+    confirm?.()
     this.#synced = covered
   }
 

@@ -1,29 +1,41 @@
-import { dirname } from 'node:path'
 import { ignore } from '../../base/promises.js'
 import type { DiskFile } from '../../disk/disk.js'
-import type { Environment } from '../../disk/environment.js'
 import { closeQuietly, renamePatiently, writeFully } from '../../disk/files.js'
+import { codeOf } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
 import { temporaryPath } from './file-names.js'
+import { syncNames } from './sync-names.js'
+
+/**
+ * Whether a recovery could find a discarded file under its name: `'gone'` if surely not,
+ * `'try again'` if a later `discard` may make sure, and `'unknowable'` if nothing can.
+ */
+export type Discarded = 'gone' | 'try again' | 'unknowable'
 
 /** A file in the making. Recovery ignores it until `install` gives it its name. */
 export class FutureFile {
   readonly file: DiskFile
   /** The one that it is going to have. */
   readonly path: string
-  readonly #environment: Environment
-  #state: 'temporary' | 'renaming' | 'renamed' = 'temporary'
+  /** Why the last `discard` could not make sure. */
+  failure: unknown
+  readonly #context: RecoveryContext
+  /** A rename that reports failure may have happened all the same. */
+  #mayHaveName = false
+  /** After a failed sync of the directory, a second one would prove nothing. */
+  #hasSyncFailed = false
 
-  private constructor(environment: Environment, file: DiskFile, path: string) {
-    this.#environment = environment
+  private constructor(context: RecoveryContext, file: DiskFile, path: string) {
+    this.#context = context
     this.file = file
     this.path = path
   }
 
-  /** It is as private as the file or directory `like`. */
-  static async create(environment: Environment, path: string, like?: string) {
-    const { disk } = environment
+  /** It has the owner and the mode of the file `like`, or is as private as that directory. */
+  static async create(context: RecoveryContext, path: string, like?: string) {
+    const { disk } = context
     try {
-      return new FutureFile(environment, await disk.open(temporaryPath(path), 'create', like), path)
+      return new FutureFile(context, await disk.open(temporaryPath(path), 'create', like), path)
     } catch (error) {
       await disk.remove(temporaryPath(path)).catch(ignore)
       throw error
@@ -32,44 +44,56 @@ export class FutureFile {
 
   /** The file must be durable before it has its name, and the name is before this resolves. */
   async install(): Promise<void> {
-    this.#state = 'renaming'
-    await renamePatiently(this.#environment, temporaryPath(this.path), this.path)
-    this.#state = 'renamed'
-    await this.#environment.disk.syncDirectory(dirname(this.path))
+    this.#mayHaveName = true
+    await renamePatiently(this.#context, temporaryPath(this.path), this.path)
+    await this.#syncName()
   }
 
-  /** Resolves with whether it is certain that no recovery will find the file under its name. */
-  async discard(): Promise<boolean> {
-    const { disk } = this.#environment
+  async discard(): Promise<Discarded> {
     await this.abandon()
-    if (this.#state === 'temporary') return true
-    // The directory's sync failed, and a second try would prove nothing.
-    if (this.#state === 'renamed') return false
-    // A rename that reports failure may have happened all the same.
-    try {
-      await disk.remove(this.path)
-      await disk.syncDirectory(dirname(this.path))
-      return true
-    } catch {
-      return false
+    if (this.#mayHaveName && !this.#hasSyncFailed) {
+      try {
+        await this.#context.disk.remove(this.path)
+        await this.#syncName()
+        this.#mayHaveName = false
+      } catch (error) {
+        this.failure = error
+      }
     }
+    if (this.#hasSyncFailed) return 'unknowable'
+    return this.#mayHaveName ? 'try again' : 'gone'
   }
 
   /** Leaves whatever has the file's name, be it this file or one that it was to replace. */
   async abandon(): Promise<void> {
     await closeQuietly(this.file)
-    await this.#environment.disk.remove(temporaryPath(this.path)).catch(ignore)
+    await this.#context.disk.remove(temporaryPath(this.path)).catch(ignore)
   }
+
+  async #syncName(): Promise<void> {
+    try {
+      await syncNames(this.#context)
+    } catch (error) {
+      this.#hasSyncFailed ||= !couldNotOpen(error)
+      throw error
+    }
+  }
+}
+
+/** A directory must be opened to be synced. If that fails, the sync has not begun, and harmed nothing. */
+function couldNotOpen(error: unknown): boolean {
+  const isOfOpen = error instanceof Error && 'syscall' in error && error.syscall === 'open'
+  return isOfOpen || ['EMFILE', 'ENFILE'].includes(codeOf(error))
 }
 
 /** After any crash or failure the file is as it was, or wholly new. */
 export async function replaceFile(
-  environment: Environment,
+  context: RecoveryContext,
   path: string,
   like: string | undefined,
   content: Buffer | ((file: DiskFile) => Promise<void>),
 ): Promise<void> {
-  const future = await FutureFile.create(environment, path, like)
+  const future = await FutureFile.create(context, path, like)
   try {
     await (Buffer.isBuffer(content) ? writeFully(future.file, content, 0) : content(future.file))
     await future.file.sync()

@@ -1,6 +1,6 @@
 import { corrupt, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { dataNames, dataPath, SEAL_NAME, type DataName } from './file-names.js'
+import { dataNames, dataPath, LINEAGE_NAME, SEAL_NAME, type DataName } from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
 import type { Identity } from './stamp.js'
 
@@ -10,6 +10,8 @@ export interface Located extends DataName {
   /** Of all the data files that are there, oldest first. */
   readonly generations: readonly number[]
   readonly seal: Seal | undefined
+  /** Whether it looks like one copy of a mirror whose making was cut short. */
+  readonly mayBeUnfinished?: boolean
 }
 
 export async function locate(context: RecoveryContext): Promise<Located> {
@@ -17,8 +19,12 @@ export async function locate(context: RecoveryContext): Promise<Located> {
   // The seal is read first: beside a live writer, the data can only have moved on from it.
   const found = await readSeal(disk, directory)
   const seal = typeof found === 'string' ? undefined : found
-  const names = dataNames(await disk.list(directory))
+  const listed = await disk.list(directory)
+  const names = dataNames(listed)
   const newest = names.at(-1)
+  // A mirror's copy gets its lineage first, and its seal last.
+  const mayBeUnfinished = found === 'missing' && listed.includes(LINEAGE_NAME)
+  if (newest === undefined && mayBeUnfinished) throw unfinishedCopy(directory, directory)
   if (newest === undefined || newest.generation < (seal?.generation ?? 0)) {
     throw missingFile(dataPath(directory, seal?.method ?? 'log', seal?.generation ?? 1))
   }
@@ -33,11 +39,26 @@ export async function locate(context: RecoveryContext): Promise<Located> {
     context.warn('PACT_SEAL_DAMAGED', message)
   }
   const path = dataPath(directory, newest.method, newest.generation)
-  return { ...newest, path, generations: names.map(({ generation }) => generation), seal }
+  return {
+    ...newest,
+    path,
+    generations: names.map(({ generation }) => generation),
+    seal,
+    mayBeUnfinished,
+  }
 }
 
 export function missingFile(path: string): PactError {
   return corrupt(path, 0, 'the file is missing')
+}
+
+/** `file` is what is missing, or the directory if nothing says which files it should have. */
+export function unfinishedCopy(directory: string, file: string): PactError {
+  const message =
+    `${quote(directory)} is one copy of a mirrored store, and lacks data files, as when its making ` +
+    'was cut short. Nothing was changed. Open both copies together, with the mirror option, and ' +
+    'this one is completed from the other.'
+  return Object.assign(new PactError('PACT_CORRUPT', message), { file, offset: 0 })
 }
 
 export function checkBelongs({ path, generation, seal }: Located, identity: Identity): void {

@@ -1,8 +1,9 @@
-import { copyRange } from '../../disk/files.js'
+import { closeQuietly, copyRange, openIfPresent } from '../../disk/files.js'
 import { quote, codeOf } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FramedFile } from './framed-file.js'
 import { hasEndMoved } from './reserve.js'
+import { syncNames } from './sync-names.js'
 import type { VerifiedEnd } from './verified-end.js'
 
 /** The end of the newest data file, as recovery found it. */
@@ -33,7 +34,7 @@ export async function settleTail(context: RecoveryContext, tail: Tail, isClean: 
   if ((await file.size()) > tail.tip.end) await file.truncate(tail.tip.end)
   await file.sync()
   // The last run may have died between renaming this file and syncing its name.
-  if (!isClean) await context.disk.syncDirectory(context.directory)
+  if (!isClean) await syncNames(context)
   if (tail.tornBytes > 0) warnOfTail(context, tail, 'trimmed')
 }
 
@@ -44,13 +45,25 @@ export async function settleTail(context: RecoveryContext, tail: Tail, isClean: 
 export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<number> {
   const { source, attested, tip, tornBytes } = tail
   if (attested < tip.end) {
-    await source.file.sync().catch((error: unknown) => {
+    await syncAsReader(context, source).catch((error: unknown) => {
       if (!READERS_CANNOT_SYNC.has(codeOf(error))) throw error
     })
   }
   if (tornBytes === 0 || (await hasEndMoved(source.file, tip.end + tornBytes))) return 0
   warnOfTail(context, tail, 'ignored')
   return tornBytes
+}
+
+/** Windows syncs only through a handle that may write. Nothing is written through it. */
+async function syncAsReader({ disk }: RecoveryContext, { file, path }: FramedFile) {
+  try {
+    await file.sync()
+  } catch (error) {
+    if (!['EPERM', 'EBADF'].includes(codeOf(error))) throw error
+    // A writer syncs a file before it removes it.
+    const writable = await openIfPresent(disk, path, 'write')
+    await writable?.sync().finally(() => closeQuietly(writable))
+  }
 }
 
 function warnOfTail(context: RecoveryContext, tail: Tail, fate: string): void {

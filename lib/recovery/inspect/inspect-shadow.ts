@@ -85,6 +85,7 @@ async function inspectRoots(
     const oldest = oldestNeeded(current.root, generation)
     for (let needed = oldest; needed < generation; needed++) {
       if (files.get(needed) !== undefined) continue
+      if (files.refusals.has(needed)) throw files.refusals.get(needed)
       flaws.push(damageFrom(missingFile(dataPath(context.directory, 'shadow', needed))))
     }
     files.retireBefore(oldest)

@@ -46,7 +46,13 @@ export function shareForCommits({ length, liveBytes }: LogSizes): number {
   return (MOST_SPACE - 1 - waste) / 2
 }
 
-/** How long the log must be before a checkpoint that failed is tried again. */
-export function lengthForRetry(length: number): number {
-  return length + Math.max(length / 8, SLACK)
+/** Whether the log takes more space than its live data may. */
+export function isWasteful({ length, liveBytes }: LogSizes): boolean {
+  return length > MOST_WASTE * liveBytes + SLACK
+}
+
+/** A checkpoint that failed is tried again once the log has grown, or it would need much less room. */
+export function isRetryDue(now: LogSizes, failed: LogSizes): boolean {
+  const hasGrown = now.length >= failed.length + Math.max(failed.length / 8, SLACK)
+  return hasGrown || now.liveBytes < failed.liveBytes / 2
 }

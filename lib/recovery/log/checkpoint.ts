@@ -3,6 +3,7 @@ import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { allocateFrame, FRAME_HEADER } from '../files/frame.js'
+import type { FutureFile } from '../files/future-file.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { FutureLog, type CurrentLog } from './future-log.js'
 
@@ -50,14 +51,14 @@ export class Checkpoint {
   }
 
   /** No commit may be saved while this runs. */
-  async finish(future: FutureLog): Promise<CurrentLog> {
+  async finish(future: FutureLog, lastCheck: () => void): Promise<CurrentLog> {
     await this.#carryOver(future)
-    return future.install()
+    return future.install(lastCheck)
   }
 
-  /** Resolves with whether the current log is certain to remain the store's. */
-  async abandon(): Promise<boolean> {
-    return (await this.#future?.discard()) ?? true
+  /** Resolves with the file that is to be discarded, if one was made. */
+  async giveUp(): Promise<FutureFile | undefined> {
+    return this.#future?.giveUp()
   }
 
   /** Holds back commits that outrun the checkpoint, so that it ends, and within bounded space. */

@@ -99,7 +99,8 @@ export class FutureLog {
     await this.#syncing
   }
 
-  async install(): Promise<CurrentLog> {
+  /** `lastCheck` may still refuse, just before the file gets its name. */
+  async install(lastCheck?: () => void): Promise<CurrentLog> {
     const header = {
       ...this.#identity,
       objectCount: this.#objectCount,
@@ -108,14 +109,15 @@ export class FutureLog {
     }
     await writeFully(this.#writer.file, encodeLogHeader(header), 0)
     await this.sync()
+    lastCheck?.()
     await this.#future.install()
     return { header, writer: this.#writer }
   }
 
-  /** Resolves with whether it is certain that no recovery will take this file for the log. */
-  async discard(): Promise<boolean> {
+  /** Ends all work on the file, and hands it over to be discarded. */
+  async giveUp(): Promise<FutureFile> {
     await this.#syncing.catch(ignore)
-    return this.#future.discard()
+    return this.#future
   }
 
   async #beginSync(): Promise<void> {

@@ -1,3 +1,4 @@
+import { checkpointChannel } from '../../api/channels.js'
 import type { RecoveryStats } from '../../api/stats.js'
 import { ignore, Turns } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
@@ -5,6 +6,7 @@ import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import type { Memos, PreparedTransaction } from '../entry.js'
+import { startEvent } from '../events.js'
 import {
   contentsOf,
   type Batch,
@@ -16,7 +18,8 @@ import {
 import {
   isCheckpointDue,
   isCheckpointOverdue,
-  lengthForRetry,
+  isRetryDue,
+  isWasteful,
   shareForCommits,
   type LogSizes,
 } from './checkpoint-policy.js'
@@ -51,7 +54,8 @@ export class LogManager implements RecoveryManager {
   /** A checkpoint that has not begun, which any further request can share. */
   #requested: Promise<void> | undefined
   #isAutomaticPending = false
-  #noAutomaticBelow = 0
+  /** The sizes at which the last automatic checkpoint failed, until one succeeds. */
+  #failedAt: LogSizes | undefined
   #checkpoints = 0
 
   constructor(
@@ -111,10 +115,22 @@ export class LogManager implements RecoveryManager {
   }
 
   checkpoint(): Promise<void> {
-    return (this.#requested ??= this.#checkpointTurns.take(() => {
+    return (this.#requested ??= this.#checkpointTurns.take(async () => {
       this.#requested = undefined
-      return this.#replaceLog()
+      const publish = startEvent(checkpointChannel, this.#context)
+      await this.#replaceLog().catch((error: unknown) => {
+        publish?.(false)
+        throw error
+      })
+      publish?.(true)
+      // What was deleted meanwhile is still in the new log, and no further commit may come.
+      this.#isAutomaticPending = false
+      this.reclaimSpace()
     }))
+  }
+
+  reclaimSpace(): void {
+    if (isWasteful(this.#sizes())) this.#checkpointIfDue()
   }
 
   /** To be awaited before the store is handed out. */
@@ -124,10 +140,13 @@ export class LogManager implements RecoveryManager {
 
   /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
   async close(): Promise<void> {
-    await this.#checkpointTurns.take(ignore)
+    // One that ends may start another.
+    do await this.#checkpointTurns.take(ignore)
+    while (this.#isAutomaticPending)
     try {
       await this.#appender.flush()
-      if (!this.#isSealed && this.#appender.isWritable) {
+      await this.#appender.removeStrayFile().catch(ignore)
+      if (this.#appender.maySeal() && !this.#isSealed) {
         await this.#appender.reserve.remove().catch(ignore)
         await writeSeal(this.#context, this.#seal(true))
       }
@@ -165,8 +184,8 @@ export class LogManager implements RecoveryManager {
   #checkpointIfDue(): void {
     if (this.#isAutomaticPending || this.#running) return
     const sizes = this.#sizes()
-    if (sizes.length >= this.#noAutomaticBelow && isCheckpointDue(sizes))
-      void this.#checkpointUnasked()
+    const isPutOff = this.#failedAt !== undefined && !isRetryDue(sizes, this.#failedAt)
+    if (!isPutOff && isCheckpointDue(sizes)) void this.#checkpointUnasked()
   }
 
   #sizes(): LogSizes {
@@ -182,18 +201,24 @@ export class LogManager implements RecoveryManager {
 
   async #checkpointUnasked(): Promise<void> {
     this.#isAutomaticPending = true
+    const { liveBytes } = this.#sizes()
     try {
       await this.checkpoint()
     } catch (error) {
-      this.#noAutomaticBelow = lengthForRetry(this.#log.writer.end)
+      this.#isAutomaticPending = false
+      this.#failedAt = { ...this.#sizes(), liveBytes }
       this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+      // Much may have been deleted while it ran.
+      if (this.#appender.isWritable) this.reclaimSpace()
     }
-    this.#isAutomaticPending = false
   }
 
   async #replaceLog(): Promise<void> {
     const { disk, directory } = this.#context
-    const checkpoint = await this.#logTurns.take(() => this.#setMark())
+    const checkpoint = await this.#logTurns.take(async () => {
+      await this.#appender.removeStrayFile()
+      return this.#setMark()
+    })
     try {
       const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
       await this.#logTurns.take(async () => {
@@ -202,7 +227,7 @@ export class LogManager implements RecoveryManager {
           // Until the new log's name is durable, a crash may leave the old one in charge.
           await this.#appender.flush()
           this.#appender.checkWritable()
-          return checkpoint.finish(future)
+          return checkpoint.finish(future, () => this.#appender.checkFiles())
         })
         this.#isSealed = false
         const old = this.#log
@@ -213,7 +238,7 @@ export class LogManager implements RecoveryManager {
         await writeSeal(this.#context, this.#seal(false))
       })
       this.#checkpoints++
-      this.#noAutomaticBelow = 0
+      this.#failedAt = undefined
       checkpoint.end()
       // The next checkpoint or open tries again.
       await removeLeftovers(disk, directory, this.#log.header.generation).catch(ignore)
@@ -228,7 +253,7 @@ export class LogManager implements RecoveryManager {
   }
 
   #setMark(): Checkpoint {
-    this.#appender.checkWritable()
+    this.#appender.checkFiles()
     return (this.#running = new Checkpoint(this.#context, this.#log, {
       position: this.#log.writer.end,
       share: shareForCommits(this.#sizes()),
@@ -244,7 +269,8 @@ export class LogManager implements RecoveryManager {
     try {
       return await step()
     } catch (error) {
-      if (!(await checkpoint.abandon())) this.#appender.halt(error)
+      const file = await checkpoint.giveUp()
+      if (file !== undefined) await this.#appender.discard(file, error)
       const effect = this.#appender.isWritable
         ? 'with no loss'
         : 'and writes must wait for a reopen'

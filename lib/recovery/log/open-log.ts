@@ -21,7 +21,7 @@ export async function createLog(context: RecoveryContext, copy?: Copy): Promise<
     return future.install()
   }
   const log = await fill().catch(async (error: unknown) => {
-    await future.discard()
+    await (await future.giveUp()).discard()
     throw error
   })
   await closeQuietly(log.writer.file)

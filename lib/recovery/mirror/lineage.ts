@@ -79,10 +79,15 @@ export async function readLineage(
   return { storeId, terms }
 }
 
-export function writeLineage(context: RecoveryContext, { storeId, terms }: Lineage): Promise<void> {
+/** It gets the owner and the mode of the data file `like`. */
+export function writeLineage(
+  context: RecoveryContext,
+  { storeId, terms }: Lineage,
+  like: string,
+): Promise<void> {
   const body = Buffer.concat(terms.map(encodeTerm))
   const path = join(context.directory, LINEAGE_NAME)
-  return replaceFile(context, path, undefined, encodeNote(MAGIC, storeId, body))
+  return replaceFile(context, path, like, encodeNote(MAGIC, storeId, body))
 }
 
 /** Like `readLineage`, but it warns of damage. */

@@ -19,6 +19,12 @@ export async function checkMirror(context: RecoveryContext, mirror: string): Pro
   return withPair(context, mirror, () => holders.includes(true))
 }
 
+/** Makes whichever directory is missing, with the owner and the mode of the other. */
+export async function makeDirectories({ disk, directory }: RecoveryContext, mirror: string) {
+  await disk.makeDirectory(directory, mirror)
+  await disk.makeDirectory(mirror, directory)
+}
+
 /** Makes the two directories alike, and resolves with a context that keeps them so. */
 export async function joinMirror(
   context: RecoveryContext,
@@ -81,9 +87,14 @@ export async function beginTerm(
   isAlone: boolean,
 ): Promise<void> {
   const found = await checkLineage(context)
-  if (found === 'missing') return
-  const lineage = found === 'damaged' ? newLineage(context, manager.storeId) : found
-  await writeLineage(context, withNewTerm(context, lineage, manager.position, isAlone))
+  if (found !== 'missing') {
+    const { method, position, storeId } = manager
+    const lineage = found === 'damaged' ? newLineage(context, storeId) : found
+    const like = dataPath(context.directory, method, position.generation)
+    await writeLineage(context, withNewTerm(context, lineage, position, isAlone), like)
+  }
+  // Only now may the writer move on from that position.
+  manager.reclaimSpace()
 }
 
 /** A refusal that may be due to a failed read is reported as that failure. */

@@ -2,11 +2,11 @@ import { join } from 'node:path'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, copyRange, syncAncestors, writeFully } from '../../disk/files.js'
 import { quote } from '../../errors.js'
-import { SEAL_NAME } from '../files/file-names.js'
+import { dataPath, SEAL_NAME } from '../files/file-names.js'
 import { replaceFile } from '../files/future-file.js'
 import { encodeSeal, type Seal } from '../files/seal.js'
 import type { FileRepair } from './file-pair.js'
-import type { Kinship } from './kinship.js'
+import type { Kinship, Pair } from './kinship.js'
 import { isSameLineage, newLineage, writeLineage, type Lineage } from './lineage.js'
 import type { Replica } from './replica.js'
 
@@ -27,7 +27,7 @@ export async function repair(kinship: Kinship, repairs: readonly FileRepair[], s
     // Or a power loss could leave a file's half-made copy, and take the name of the file itself.
     else if (repairs.some(({ isMissing }) => isMissing)) await disk.syncDirectory(directory)
     if (isSameLineage(replica.lineage, lineage)) continue
-    await writeLineage(replica.context, lineage)
+    await writeLineage(replica.context, lineage, newestFileOf(replica, pair))
     const isLost = replica.lineage === undefined && pair.some(({ wasMirrored }) => wasMirrored)
     if (isLost) mended.get(replica)?.push('its lineage')
   }
@@ -53,6 +53,16 @@ export async function repair(kinship: Kinship, repairs: readonly FileRepair[], s
 
   if (isNewMirror) return
   for (const [replica, parts] of mended) if (parts.length > 0) warnOfRepair(replica, parts)
+}
+
+/** That of the other copy, if this one has none. */
+function newestFileOf(replica: Replica, pair: Pair): string {
+  const {
+    context,
+    method = 'log',
+    newest,
+  } = [replica, ...pair].find((copy) => copy.newest > 0) ?? replica
+  return dataPath(context.directory, method, newest)
 }
 
 async function commonLineage(kinship: Kinship, storeId: Buffer): Promise<Lineage> {

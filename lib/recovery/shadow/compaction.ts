@@ -1,6 +1,9 @@
+import { checkpointChannel } from '../../api/channels.js'
 import { yieldTurn } from '../../base/clock.js'
 import { Deferred, ignore, Turns } from '../../base/promises.js'
+import { freeBytesBeside } from '../../disk/files.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
+import { startEvent } from '../events.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { FRAMES_START } from './root-slots.js'
 import type { ShadowWriter } from './shadow-writer.js'
@@ -40,7 +43,10 @@ export class Compaction {
   #requested: Promise<void> | undefined
   #isRunning = false
   #isAutomaticPending = false
-  #noAutomaticBelow = 0
+  /** After a failure, no round starts until the files have grown or the live data has shrunk. */
+  #retryAt: { readonly fileBytes: number; readonly usedBytes: number } | undefined
+  /** Whether a commit has been made since the last round began. */
+  #hasNewCommits = false
   /** Until the next round has succeeded. It must not put that round off. */
   #hasHeadStartFailed = false
   /** What must be moved before the last commit is acknowledged. */
@@ -58,18 +64,30 @@ export class Compaction {
 
   /** Leaves none of the present files. */
   compactAll(): Promise<void> {
-    return (this.#requested ??= this.#round(() => {
+    return (this.#requested ??= this.#round(async () => {
       this.#requested = undefined
-      return this.#emptyFilesThrough(this.#writer.files.newest.generation)
+      const { files } = this.#writer
+      const { generation: last } = files.newest
+      // Moving everything at once frees nothing until the end, and could use up the disk for good.
+      while (files.current[0].generation < last && this.#allowance > 0 && this.#isShortOfRoom()) {
+        await this.#emptyFilesThrough(Math.min(this.#endOfOldestShare(), last - 1))
+      }
+      await this.#emptyFilesThrough(last)
     }))
+  }
+
+  /** Returns whether a round is now running, or about to. */
+  startIfDue(): boolean {
+    if (this.#isRunning || this.#isAutomaticPending) return true
+    if (this.#isPutOff() || !this.#isDue()) return false
+    void this.#compactUnasked()
+    return true
   }
 
   /** A commit pays before it is acknowledged, so even a program that exits after each keeps up. */
   async keepPaceWith(commitBytes: number): Promise<void> {
-    if (!this.#isRunning && !this.#isAutomaticPending) {
-      if (this.#isPutOff() || !this.#isDue()) return
-      void this.#compactUnasked()
-    }
+    this.#hasNewCommits = true
+    if (!this.startIfDue()) return
     this.#owed += PACE * commitBytes
     while (this.#owed > 0) await this.#advanced.promise
   }
@@ -102,8 +120,15 @@ export class Compaction {
   /** A small store is left compact. A large one goes on in its next run. */
   async stop(): Promise<void> {
     this.#allowance = 4 * this.#slack
-    await this.#rounds.take(ignore)
+    // One that ends may start another.
+    do await this.#rounds.take(ignore)
+    while (this.#isRunning || this.#isAutomaticPending)
     await this.removeEmptyFiles()
+  }
+
+  #isShortOfRoom(): boolean {
+    const { files, root } = this.#writer
+    return freeBytesBeside(files.newest) < (1 + 1 / PACE) * root.usedBytes + this.#slack
   }
 
   #isDue(): boolean {
@@ -122,7 +147,13 @@ export class Compaction {
   }
 
   #isPutOff(): boolean {
-    return this.#writer.files.bytes < this.#noAutomaticBelow
+    const { files, root } = this.#writer
+    const retryAt = this.#retryAt
+    return (
+      retryAt !== undefined &&
+      files.bytes < retryAt.fileBytes &&
+      root.usedBytes >= retryAt.usedBytes
+    )
   }
 
   #endOfOldestShare(): number {
@@ -156,20 +187,31 @@ export class Compaction {
   #round(work: () => Promise<void>): Promise<void> {
     return this.#rounds.take(async () => {
       this.#isRunning = true
+      this.#hasNewCommits = false
+      const publish = startEvent(checkpointChannel, this.#context)
       try {
         await work()
         this.completed++
-        this.#noAutomaticBelow = 0
+        this.#retryAt = undefined
         this.#hasHeadStartFailed = false
+        publish?.(true)
       } catch (error) {
-        const { bytes } = this.#writer.files
-        this.#noAutomaticBelow = bytes + Math.max(bytes / 8, this.#slack)
+        const { files, root } = this.#writer
+        const fileBytes = files.bytes + Math.max(files.bytes / 8, this.#slack)
+        this.#retryAt = { fileBytes, usedBytes: root.usedBytes / 2 }
+        publish?.(false)
         throw this.#failure(error)
       } finally {
         this.#isRunning = false
         this.#advance(0)
       }
+      // A round leaves its own files alone, and commits may have made garbage of them meanwhile.
+      if (this.#allowance > 0) this.#followUp()
     })
+  }
+
+  #followUp(): void {
+    if (this.#hasNewCommits) this.startIfDue()
   }
 
   #failure(error: unknown): PactError {

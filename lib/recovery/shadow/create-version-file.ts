@@ -1,4 +1,5 @@
 import { writeFully } from '../../disk/files.js'
+import type { Appender } from '../files/appender.js'
 import { dataPath } from '../files/file-names.js'
 import { firstTip } from '../files/frame.js'
 import { FutureFile } from '../files/future-file.js'
@@ -8,15 +9,12 @@ import { encodeFileStart, FRAMES_START, RootSlots } from './root-slots.js'
 import { RootWriter } from './root-writer.js'
 import type { Root } from './root.js'
 
-/**
- * Its root is that with which the file before it ended. `onDoubt` is told of a failure after which
- * a recovery may find the file all the same.
- */
+/** Its root is that with which the file before it ended. `previous` writes that file, if any. */
 export async function createVersionFile(
   context: RecoveryContext,
   { storeId, generation, root }: { storeId: Buffer; generation: number; root: Root },
   like: string | undefined,
-  onDoubt: (error: unknown) => void,
+  previous?: Appender<RootWriter>,
 ): Promise<RootWriter> {
   const path = dataPath(context.directory, 'shadow', generation)
   const identity = newIdentity(context.clock, storeId, generation)
@@ -25,9 +23,10 @@ export async function createVersionFile(
   try {
     await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
     await future.file.sync()
+    previous?.checkFiles()
     await future.install()
   } catch (error) {
-    if (!(await future.discard())) onDoubt(error)
+    await (previous === undefined ? future.discard() : previous.discard(future, error))
     throw error
   }
   const source = { file: future.file, path, salt: identity.salt }

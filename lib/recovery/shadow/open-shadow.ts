@@ -38,7 +38,7 @@ export async function createShadow(
   const { clock } = context
   const first = { storeId: clock.randomBytes(STORE_ID_BYTES), generation: 1 }
   const root = emptyRoot(clock.randomBytes(4).readUInt32LE())
-  const writer = await createVersionFile(context, { ...first, root }, copy?.directory, ignore)
+  const writer = await createVersionFile(context, { ...first, root }, copy?.directory)
   await closeQuietly(writer.file)
   const seal = { ...first, length: writer.end, isClosed: true, spareShapes: spareCopyOf([]) }
   await writeSeal(context, { ...seal, method: 'shadow' })

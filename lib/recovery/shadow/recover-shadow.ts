@@ -1,11 +1,18 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
-import { corrupt, parsing, quote } from '../../errors.js'
+import { codeOf, corrupt, parsing, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
+import {
+  checkBelongs,
+  isClean,
+  missingFile,
+  sealedLength,
+  unfinishedCopy,
+  type Located,
+} from '../files/locate.js'
 import { damagedStamp, readDataStamp } from '../files/stamp.js'
 import type { Tail } from '../files/tail.js'
 import { progressInSteps } from '../files/progress.js'
@@ -35,10 +42,15 @@ export async function openVersionFiles(
   mode: 'read' | 'write',
 ): Promise<VersionFiles> {
   const found: VersionFile[] = []
+  const refusals = new Map<number, unknown>()
   // All at once and before anything is read, since a live writer removes the oldest as it goes.
   const openOne = async (generation: number): Promise<void> => {
     const path = dataPath(directory, 'shadow', generation)
-    const file = await openIfPresent(disk, path, mode)
+    const file = await openIfPresent(disk, path, mode).catch((error: unknown) => {
+      // On Windows, a removed file stays listed while anybody has it open, and answers like this.
+      if (codeOf(error) !== 'EPERM' || generation === located.generation) throw error
+      refusals.set(generation, error)
+    })
     if (file === undefined) {
       if (generation === located.generation) throw missingFile(path)
       return
@@ -50,7 +62,10 @@ export async function openVersionFiles(
   const results = await Promise.allSettled(located.generations.map(openOne))
   const failure = results.find((result) => result.status === 'rejected')
   if (failure === undefined) {
-    return new VersionFiles(found.sort((a, b) => a.generation - b.generation))
+    return new VersionFiles(
+      found.sort((a, b) => a.generation - b.generation),
+      refusals,
+    )
   }
   await Promise.all(found.map(({ file }) => closeQuietly(file)))
   throw failure.reason
@@ -74,7 +89,12 @@ export async function recoverShadow(
 
   const oldest = oldestNeeded(root, generation)
   for (let needed = generation; needed >= oldest; needed--) {
-    if (!files.get(needed)) throw missingFile(dataPath(context.directory, 'shadow', needed))
+    if (files.get(needed) !== undefined) continue
+    if (files.refusals.has(needed)) throw files.refusals.get(needed)
+    const missing = dataPath(context.directory, 'shadow', needed)
+    throw located.mayBeUnfinished
+      ? unfinishedCopy(context.directory, missing)
+      : missingFile(missing)
   }
   files.retireBefore(oldest)
   const store = new VersionStore(context, files, root.salt)

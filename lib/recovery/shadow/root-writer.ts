@@ -37,9 +37,9 @@ export class RootWriter extends FrameWriter {
     if (kind === FrameKind.pagesAndRoot) this.#head = { root: rootAtEndOf(frame), tip: this.tip }
   }
 
-  override async sync(mayBlock = false): Promise<void> {
+  override async sync(mayBlock = false, confirm?: () => void): Promise<void> {
     const covered = this.#head
-    await super.sync(mayBlock)
+    await super.sync(mayBlock, confirm)
     this.#isSlotSynced = true
     await this.switchTo(covered)
   }

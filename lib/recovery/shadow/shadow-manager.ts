@@ -88,6 +88,10 @@ export class ShadowManager implements RecoveryManager {
     return this.#compaction.compactAll()
   }
 
+  reclaimSpace(): void {
+    this.#compaction.startIfDue()
+  }
+
   async close(): Promise<void> {
     await this.#compaction.stop()
     try {
@@ -103,6 +107,8 @@ export class ShadowManager implements RecoveryManager {
   async #seal(): Promise<void> {
     const { appender } = this.#writer
     const { writer } = appender
+    await appender.removeStrayFile().catch(ignore)
+    if (!appender.maySeal()) return
     // The first sync may be followed by a switch that had failed before.
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
     const isOutdated = writer.tip !== this.#sealed

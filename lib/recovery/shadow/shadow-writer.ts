@@ -18,7 +18,7 @@ import type { RootWriter } from './root-writer.js'
 import { oldestNeeded, ROOT_SIZE, type Root } from './root.js'
 import { ShadowObjects } from './shadow-objects.js'
 import type { Statuses } from './statuses.js'
-import type { VersionFiles } from './version-files.js'
+import type { VersionFile, VersionFiles } from './version-files.js'
 import { Workbench } from './workbench.js'
 
 /** A sync of this share of a slice takes long enough for other work to be done meanwhile. */
@@ -45,10 +45,11 @@ export class ShadowWriter {
     { storeId, store, statuses }: RecoveredShadow,
     writer: RootWriter,
   ) {
-    this.appender = new Appender(context, lock, writer)
+    this.appender = new Appender(context, lock, writer, () => this.#olderFiles())
     store.isUnsynced = ({ generation, position }) =>
       generation === this.files.newest.generation && position >= this.appender.writer.synced
     this.files = store.files
+    for (const { file } of this.files.current) file.mayRepair = this.appender.areFilesOurs
     this.objects = new ShadowObjects(store, writer.root)
     this.#context = context
     this.#lock = lock
@@ -105,6 +106,8 @@ export class ShadowWriter {
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
+      // A page may seem damaged because another program has changed its file.
+      if (appender.isWritable && !appender.areFilesOurs()) appender.checkFiles()
       throw error
     }
     statuses.apply()
@@ -135,6 +138,7 @@ export class ShadowWriter {
   async removeEmptyFiles(): Promise<void> {
     await this.#syncAll()
     this.#show(this.root)
+    this.appender.checkFiles()
     const { disk, directory } = this.#context
     // The next removal or open tries again.
     await removeLeftovers(disk, directory, this.oldestNeeded).catch(ignore)
@@ -143,14 +147,15 @@ export class ShadowWriter {
 
   async startNextFile(): Promise<void> {
     // Only the newest file may end in a reserve, or in a commit that is not durable.
-    this.appender.checkWritable()
+    await this.appender.removeStrayFile()
+    this.appender.checkFiles()
     await this.appender.reserve.remove()
     await this.appender.sync()
     this.appender.checkWritable()
     const { generation, path } = this.files.newest
-    const mayBeInstalled = (error: unknown): void => void this.appender.halt(error)
     const next = { storeId: this.#storeId, generation: generation + 1, root: this.root }
-    const writer = await createVersionFile(this.#context, next, path, mayBeInstalled)
+    const writer = await createVersionFile(this.#context, next, path, this.appender)
+    writer.file.mayRepair = this.appender.areFilesOurs
     this.files.add({ ...next, path: writer.path, file: writer.file, size: writer.end })
     await this.appender.switchTo(writer)
     await this.seal(false)
@@ -163,6 +168,12 @@ export class ShadowWriter {
     const storeId = this.#storeId
     const seal = { method: 'shadow', storeId, generation, length, isClosed, spareShapes } as const
     return writeSeal(this.#context, seal)
+  }
+
+  /** Those that the last root points into, other than the one that is written to. */
+  #olderFiles(): VersionFile[] {
+    const { oldestNeeded } = this
+    return this.files.current.slice(0, -1).filter(({ generation }) => generation >= oldestNeeded)
   }
 
   #edit(

@@ -40,8 +40,12 @@ export class VersionFiles {
   #lease: Lease | undefined
   #closing: Promise<unknown> = Promise.resolve()
 
-  constructor(files: VersionFile[]) {
+  /** Why each listed file that could not be opened was refused, by its generation. */
+  readonly refusals: ReadonlyMap<number, unknown>
+
+  constructor(files: VersionFile[], refusals: ReadonlyMap<number, unknown>) {
     this.#current = files
+    this.refusals = refusals
     for (const file of files) this.#open.set(file.generation, file)
   }
 

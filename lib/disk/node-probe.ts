@@ -1,0 +1,92 @@
+import { fstatSync, readdirSync, statfsSync, statSync, type BigIntStats } from 'node:fs'
+import { release } from 'node:os'
+import { dirname } from 'node:path'
+import { codeOf } from '../errors.js'
+import type { FileProbe, NamedFile } from './disk.js'
+
+// Since Linux 6.13, a stat of a file makes its next change get a fine-grained time stamp. So a stat
+// between commits makes each sync save the inode too, which can take half as long again. The same
+// rule offers a way round: every change to a directory that has been looked at gives it a new stamp.
+// On those systems the directory is asked whether anything has moved, and elsewhere the file.
+
+/** The `statfs` types of ext4, XFS, Btrfs, tmpfs, and overlayfs, which stands on one of them. */
+const FINE_GRAINED = new Set([0xef53, 0x58465342, 0x9123683e, 0x01021994, 0x794c7630])
+/** What a path answers when it leads nowhere. */
+const GONE = new Set(['ENOENT', 'ENOTDIR', 'ESTALE'])
+
+export class NodeProbe implements FileProbe {
+  readonly #fd: number
+  /** `undefined` on a file system whose inode numbers do not tell which file a name leads to. */
+  #identity: BigIntStats | undefined
+  /** Only where every change to the directory shows in its stamp. */
+  readonly #directory: { readonly path: string; ino: number; ctimeMs: number } | undefined
+
+  /** The file has just been opened as `path`. */
+  constructor(fd: number, path: string) {
+    this.#fd = fd
+    const [own, named] = [fstatSync(fd, { bigint: true }), statIfPresent(path)]
+    this.#identity = named === undefined || isSameFile(own, named) ? own : undefined
+    const directory = dirname(path)
+    if (hasFineStamps(directory)) this.#directory = { path: directory, ino: 0, ctimeMs: 0 }
+  }
+
+  isSurelyAt(path: string): boolean {
+    const seen = this.#directory
+    if (seen === undefined) return this.statAt(path)?.isSameFile === true
+    const { ino, ctimeMs } = statSync(seen.path)
+    // ext4 with small inodes keeps whole seconds only.
+    if (ino === seen.ino && ctimeMs === seen.ctimeMs && ctimeMs % 1000 !== 0) return true
+    Object.assign(seen, { ino, ctimeMs })
+    return false
+  }
+
+  statAt(path: string): NamedFile | undefined {
+    const named = statIfPresent(path)
+    if (named === undefined) return undefined
+    // FAT and some network file systems renumber a file that is open.
+    if (this.#identity !== undefined && !isSameFile(this.#identity, named)) {
+      this.#identity = fstatSync(this.#fd, { bigint: true })
+    }
+    const isSame = this.#identity === undefined || isSameFile(this.#identity, named)
+    return { isSameFile: isSame, size: Number(named.size) }
+  }
+
+  listBeside(path: string): string[] {
+    return readdirSync(dirname(path))
+  }
+
+  freeBytes(path: string): number | undefined {
+    try {
+      const { bavail, blocks, bsize } = statfsSync(dirname(path))
+      return blocks > 0 ? bavail * bsize : undefined
+    } catch {
+      return undefined
+    }
+  }
+}
+
+/** On Windows, some versions of libuv give a path and a handle different device numbers. */
+function isSameFile(a: BigIntStats, b: BigIntStats): boolean {
+  return a.ino === b.ino && (a.dev === b.dev || process.platform === 'win32')
+}
+
+function statIfPresent(path: string): BigIntStats | undefined {
+  try {
+    return statSync(path, { bigint: true })
+  } catch (error) {
+    if (GONE.has(codeOf(error))) return undefined
+    throw error
+  }
+}
+
+function hasFineStamps(directory: string): boolean {
+  if (process.platform !== 'linux') return false
+  try {
+    const [major, minor] = release().split('.').map(Number)
+    const isRecent = major > 6 || (major === 6 && minor >= 13)
+    return isRecent && FINE_GRAINED.has(statfsSync(directory).type)
+  } catch {
+    // A sandbox may forbid either question, and asking the file is right everywhere.
+    return false
+  }
+}
