@@ -83,6 +83,16 @@ const LOADS = {
       await Promise.all(times(n, () => db.transaction(hold)))
     },
   ],
+  'a crowd of readers and scanners that leaves while a writer waits': [
+    ['locking', 'wound-wait'],
+    async (db, n) => {
+      const crowd = times(n, () => db.begin())
+      for (const [i, tx] of crowd.entries()) await (i % 2 ? tx.get('k') : collect(tx.range()))
+      const written = db.put('k', 1)
+      for (const tx of crowd.reverse()) await turn(await tx.commit())
+      await written
+    },
+  ],
   'watchers of their own prefixes': [
     ['locking'],
     async (db, n) => {

@@ -4,6 +4,7 @@ import type { Key } from '../../codec/keys.js'
 import type { RangeSet } from '../../objects/range-set.js'
 import { countBefore } from '../../objects/search.js'
 import type { Access, Contender, Hints } from '../concurrency-control.js'
+import { Holders } from './holders.js'
 
 // Transactions, locks and requests all point at each other: these are the nodes of one graph.
 
@@ -32,7 +33,7 @@ export abstract class Locker {
   readonly root: Locker
   readonly depth: number
   /** The list of holders that is shared by all the locks which only this one holds. */
-  readonly alone = new Line<Locker>([this])
+  readonly alone = new Holders<Locker>([this])
   readonly #serial = ++lockersMade
 
   /** Its own locks and those that it has inherited, each once. */
@@ -122,17 +123,18 @@ export abstract class Locker {
 
 // Most locks have one holder and no queue. So lists of fewer than two are shared, and never
 // changed.
-const NOBODY = new Line<never>()
+const NOBODY = new Holders<Locker>([])
+const NO_REQUESTS = new Line<KeyRequest>()
 
 /** Who holds one key, and who waits for it. */
 export class KeyLock {
   readonly key: Key
   /** Those that have read the key, whether or not they also write it. */
-  readers: Line<Locker> = NOBODY
-  /** More than one only if each is an ancestor of the next. */
-  writers: Line<Locker> = NOBODY
+  readers: Holders<Locker> = NOBODY
+  /** Under locking there are several only if they are ancestors and descendants. */
+  writers: Holders<Locker> = NOBODY
   /** Oldest transaction first, so that none can be overtaken for ever. */
-  queue: Line<KeyRequest> = NOBODY
+  queue: Line<KeyRequest> = NO_REQUESTS
   /** How many requests in the queue only read. */
   queuedReads = 0
   /** True while the key is in the table's ordered index of write locks. */
@@ -156,11 +158,7 @@ export class KeyLock {
   }
 
   isReadBy(locker: Locker): boolean {
-    const { readers, writers } = this
-    // Its own few keys tell sooner than a crowd of readers. It reads each that it does not write.
-    const isCrowded = readers.length > locker.keys.length + writers.length
-    if (isCrowded && !writers.includes(locker)) return locker.keys.includes(this)
-    return readers.includes(locker)
+    return this.readers.includes(locker)
   }
 
   grant(locker: Locker, access: Access): void {
@@ -182,7 +180,7 @@ export class KeyLock {
   }
 
   enqueue(request: KeyRequest): void {
-    const queue = this.queue === NOBODY ? (this.queue = new Line()) : this.queue
+    const queue = this.queue === NO_REQUESTS ? (this.queue = new Line()) : this.queue
     const place = countBefore(queue.length, (i) => queue.at(i).locker.isOlderThan(request.locker))
     queue.insert(place, request)
     if (request.access === 'read') this.queuedReads++
@@ -194,15 +192,15 @@ export class KeyLock {
   }
 }
 
-function including(holders: Line<Locker>, locker: Locker): Line<Locker> {
+function including(holders: Holders<Locker>, locker: Locker): Holders<Locker> {
   if (holders.length === 0) return locker.alone
-  if (holders.length === 1) return new Line([holders.at(0), locker])
-  holders.push(locker)
+  if (holders.length === 1) return new Holders([holders.at(0), locker])
+  holders.add(locker)
   return holders
 }
 
-function excluding(holders: Line<Locker>, locker: Locker): Line<Locker> {
+function excluding(holders: Holders<Locker>, locker: Locker): Holders<Locker> {
   if (holders.length < 2) return holders === locker.alone ? NOBODY : holders
-  holders.remove(locker)
+  holders.delete(locker)
   return holders.length === 1 ? holders.at(0).alone : holders
 }

@@ -92,8 +92,7 @@ export class LockManager implements WaitsForGraph {
     locker.keys = []
     locker.hasEnded = true
     for (const lock of keys) {
-      lock.revoke(locker)
-      this.table.waiting.noteKey(lock)
+      this.table.revokeKey(lock, locker)
       this.#serve(lock)
     }
     if (request?.kind === 'key') this.#serve(request.lock)

@@ -149,10 +149,36 @@ export class LockTable {
     lock.isIndexed = true
   }
 
+  revokeKey(lock: KeyLock, locker: Locker): void {
+    const hadWritten = lock.writers.includes(locker)
+    lock.revoke(locker)
+    if (hadWritten) this.waiting.noteKey(lock)
+    else if (lock.queue.length > 0) this.#noteReaderLeft(lock, locker)
+  }
+
   revokeRanges(locker: Locker): void {
-    for (const range of locker.ranges?.ranges ?? []) this.waiting.noteRange(range)
+    const ranges = locker.ranges?.ranges ?? []
     locker.ranges?.clear()
     locker.ranges = undefined
+    for (const range of ranges) {
+      for (const lock of this.waiting.locksWithin(range)) this.#noteReaderLeft(lock, locker)
+    }
+  }
+
+  /**
+   * While two other families still have read locks on the key, every write stays blocked, so a crowd
+   * of readers can leave without a review for each. A subtransaction always needs one, because its
+   * parent inherits the lock, which may let a sibling pass the queue.
+   */
+  #noteReaderLeft(lock: KeyLock, reader: Locker): void {
+    const [a, b] = this.#readersOf(lock) as Iterable<Locker | undefined>
+    const isStillBlocked = a?.takesLocks === true && b?.takesLocks === true && a.root !== b.root
+    if (reader.parent !== undefined || !isStillBlocked) this.waiting.noteKey(lock)
+  }
+
+  *#readersOf(lock: KeyLock): Generator<Locker, void> {
+    yield* lock.readers
+    yield* this.scannersOf(lock.key)
   }
 
   #indexWriteLocks(): SortedKeys {

@@ -96,7 +96,7 @@ export class WaitQueues {
       for (const scan of this.scansAround(lock.key)) this.#changedScans.add(scan)
   }
 
-  /** Records that a range has been locked or freed, or is no longer waited for. */
+  /** Records that a range has been locked, or is no longer waited for. */
   noteRange(range: KeyRange): void {
     if (this.#locks.size === 0) return
     for (const lock of this.locksWithin(range)) this.#changedLocks.add(lock)
