@@ -41,15 +41,19 @@ export class Occupancy {
     const ticket = this.#queue.enter(host?.root.priority ?? Infinity)
     this.noteStall(host)
     try {
-      for (let left = longestWait; left > 0;) {
+      for (let left = longestWait, interval = patience; left > 0;) {
         const { served } = this.#queue
-        const delay = Math.min(patience, left)
+        const delay = Math.min(interval, left)
         const hasCome = await settlesWithin(systemClock, ticket.connection, delay, signal)
         if (hasCome) return await ticket.connection
         // A long queue that moves is no fault.
         const hasMoved = this.#queue.served > served
-        left = hasMoved ? longestWait : left - patience
-        if (hasMoved || !host || !this.#holdingElsewhere.has(host)) continue
+        left = hasMoved ? longestWait : left - delay
+        const mayBeDeadlocked = host !== undefined && this.#holdingElsewhere.has(host)
+        // If all of a long queue looked this often, that would cost the square of its length.
+        const canRest = hasMoved && !mayBeDeadlocked
+        interval = canRest ? Math.max(patience, Math.min(4 * interval, longestWait / 4)) : patience
+        if (hasMoved || !mayBeDeadlocked) continue
         ticket.withdraw()
         return undefined
       }
