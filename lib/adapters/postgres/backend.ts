@@ -6,7 +6,6 @@ import type { Connection, Rows } from './connection.js'
 import type { Database } from './database.js'
 import { setbackIn, type Setback } from './diagnosis.js'
 import { cannotPrepare, mustRetry, outOfPatience, unreachable } from './failures.js'
-import { originIn } from './history.js'
 import type { Scope } from './scope.js'
 import { literal, type Statement } from './statement.js'
 
@@ -81,7 +80,7 @@ export class Backend {
     occupancy.forget(this.host)
     const key = this.#key
     setbacks.standAside(key)
-    prepared.add(id, originIn(rows[0]), connection, () => setbacks.forget(key))
+    prepared.add(id, history.originIn(rows[0]), connection, () => setbacks.forget(key))
     return 'yes'
   }
 
@@ -125,7 +124,7 @@ export class Backend {
     this.#connection = connection
     try {
       await setbacks.settle(this.#key, () => oldestPrepared(connection))
-      await history.probe(connection)
+      await history.probe(connection).catch(throwUnreachable)
       this.#poolRole = await open(connection, patience)
     } catch (error) {
       await this.#disconnect()
@@ -188,7 +187,9 @@ async function oldestPrepared(connection: Connection): Promise<string | undefine
 }
 
 function ask(connection: Connection, text: string): Promise<Rows> {
-  return connection.command(text).catch((error: unknown) => {
-    throw unreachable(error)
-  })
+  return connection.command(text).catch(throwUnreachable)
+}
+
+function throwUnreachable(error: unknown): never {
+  throw unreachable(error)
 }

@@ -12,19 +12,17 @@ import { literal } from './statement.js'
 const FUTURE_XID = '22023'
 
 export const START_TIME = 'extract(epoch FROM pg_postmaster_start_time())::text AS started_at'
-const WAL_POSITION = `
+const TIMELINE = `
   (pg_control_system()).system_identifier::text AS cluster,
-  left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) AS timeline,
-  (pg_current_wal_insert_lsn() - '0/0')::text AS lsn`
+  left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) AS timeline`
 /** Both keep their last value once recovery has ended, and are null if there was none. */
 const LAST_RECOVERY = `
-  (pg_last_wal_replay_lsn() - '0/0')::text AS replayed_lsn,
-  pg_last_wal_receive_lsn()::text AS received_lsn`
+  pg_last_wal_replay_lsn()::text AS replayed_lsn, pg_last_wal_receive_lsn()::text AS received_lsn`
 
-interface WalPosition {
+/** A branch of one cluster's history. A server stays on one from its promotion until it stops. */
+interface Timeline {
   readonly cluster: string
-  readonly timeline: number
-  readonly lsn: bigint
+  readonly number: number
 }
 
 /** Where, and under which xid, this process prepared a transaction. */
@@ -33,41 +31,45 @@ export interface Origin {
   /** Identifies one run of one server. */
   readonly startedAt: string
   /** The end of the WAL after the transaction's last write, if the server tells. */
-  readonly wal: WalPosition | undefined
+  readonly wal: { readonly timeline: Timeline; readonly lsn: string } | undefined
   /** `'unanswered'` if a decision may have been carried out, `'missing'` once a server lacked it. */
   decision: 'unsent' | 'unanswered' | 'missing'
 }
 
-/** Reads the history of the server behind one pool. */
+/** Knows which server a pool leads to, so that each `PREPARE` need not ask again. */
 export class ServerHistory {
-  /** Some hosted services forbid or lack the WAL functions, and that must not fail a `PREPARE`. */
-  #canReadWal: boolean | undefined
+  /** It has no timeline if the WAL functions fail, as they do on some hosted services. */
+  #server: { readonly startedAt: string; readonly timeline: Timeline | undefined } | undefined
 
   /** Must be called outside a transaction, which a refusal would abort. */
   async probe(connection: Connection): Promise<void> {
-    this.#canReadWal ??= await connection.command(`SELECT ${WAL_POSITION}, ${LAST_RECOVERY}`).then(
-      () => true,
-      () => (connection.isOpen ? false : undefined),
-    )
+    if (this.#server !== undefined) return
+    const { rows } = await connection
+      .command(`SELECT ${START_TIME}, ${TIMELINE}, ${LAST_RECOVERY}`)
+      .catch(() => connection.command(`SELECT ${START_TIME}`))
+    this.#server = { startedAt: String(rows[0].started_at), timeline: timelineIn(rows[0]) }
   }
 
   /** The statement to run just before `PREPARE TRANSACTION`. Its row is for `originIn`. */
   get originQuery(): string {
-    const position = this.#canReadWal ? `, ${WAL_POSITION}` : ''
-    return `SELECT txid_current()::text AS xid, ${START_TIME}${position}`
+    const lsn = this.#server?.timeline ? ', pg_current_wal_insert_lsn()::text AS lsn' : ''
+    return `SELECT txid_current()::text AS xid, ${START_TIME}${lsn}`
   }
-}
 
-export function originIn(row: Row): Origin {
-  const [xid, startedAt] = [String(row.xid), String(row.started_at)]
-  return { xid, startedAt, wal: walPositionIn(row), decision: 'unsent' }
+  originIn({ xid, started_at: startedAt, lsn }: Partial<Row>): Origin {
+    // After a restart or a fail-over, the next branch probes again.
+    if (this.#server?.startedAt !== startedAt) this.#server = undefined
+    const timeline = this.#server?.timeline
+    const wal = timeline && lsn ? { timeline, lsn } : undefined
+    return { xid: String(xid), startedAt: String(startedAt), wal, decision: 'unsent' }
+  }
 }
 
 /** False also if the server says so of an xid that may be another transaction's. */
 export async function isKnownCommitted(connection: Connection, origin: Origin): Promise<boolean> {
   // Behind a pooler, only the columns of one statement are sure to come from one server.
   const columns = [`txid_status(${literal(origin.xid)}) AS status`, START_TIME]
-  if (origin.wal !== undefined) columns.push(WAL_POSITION, LAST_RECOVERY)
+  if (origin.wal !== undefined) columns.push(TIMELINE, LAST_RECOVERY)
   try {
     const { rows } = await connection.command(`SELECT ${columns.join(', ')}`)
     return rows[0].status === 'committed' && sharesHistory(origin, rows[0])
@@ -80,17 +82,23 @@ export async function isKnownCommitted(connection: Connection, origin: Origin): 
 /** Whether the server that gave `row` has the WAL that was written at `origin`. */
 function sharesHistory(origin: Origin, row: Row): boolean {
   if (row.started_at === origin.startedAt) return true
-  const [then, now] = [origin.wal, walPositionIn(row)]
-  if (then === undefined || now?.cluster !== then.cluster) return false
-  if (BigInt(row.replayed_lsn ?? 0) <= then.lsn) return false
+  const now = timelineIn(row)
+  if (origin.wal === undefined || now?.cluster !== origin.wal.timeline.cluster) return false
+  if (parseLsn(row.replayed_lsn ?? '0/0') <= parseLsn(origin.wal.lsn)) return false
+  const then = origin.wal.timeline
   // A standby that was promoted in this run has replayed the timeline before its own.
-  if (row.received_lsn !== null) return now.timeline === then.timeline + 1
+  if (row.received_lsn !== null) return now.number === then.number + 1
   // The server has recovered from a crash. A restored copy that was written to and then crashed
   // looks the same, so this counts only if our own decision explains why the transaction is gone.
-  return now.timeline === then.timeline && origin.decision === 'unanswered'
+  return now.number === then.number && origin.decision === 'unanswered'
 }
 
-function walPositionIn({ cluster, timeline, lsn }: Partial<Row>): WalPosition | undefined {
-  if (!cluster || !timeline || !lsn) return undefined
-  return { cluster, timeline: Number.parseInt(timeline, 16), lsn: BigInt(lsn) }
+function timelineIn({ cluster, timeline }: Partial<Row>): Timeline | undefined {
+  return cluster && timeline ? { cluster, number: Number.parseInt(timeline, 16) } : undefined
+}
+
+/** PostgreSQL writes a position in the WAL as two halves of 32 bits, in hex. */
+function parseLsn(text: string): bigint {
+  const [high, low] = text.split('/').map((half) => BigInt(`0x${half}`))
+  return (high << 32n) + low
 }
