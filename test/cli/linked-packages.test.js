@@ -4,7 +4,7 @@ import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, symlinkSync 
 import { dirname, join } from 'node:path'
 import t from 'tap'
 import { newDirectory } from '../support/stores.js'
-import { entriesOf, fileWith, newPath, recordLines } from './import-support.js'
+import { entriesOf, fileWith, newPath, recordLines, storeWith } from './import-support.js'
 import { inShell } from './support.js'
 
 t.jobs = 2
@@ -65,6 +65,13 @@ for (const [what, line] of Object.entries({
     t.strictSame(await entriesOf(store), [['k0', 0]])
   })
 }
+
+t.test('export to LevelDB and import from it, with a pipe for stdout', async (t) => {
+  const [from, level, to] = [await storeWith([['a', 'x']]), newDirectory(), newPath()]
+  const line = 'pactdb export "$1" "$2" --level | cat; pactdb import "$3" "$2" | cat'
+  t.has(await run(line, [from, level, to]), { code: 0, stderr: '' })
+  t.strictSame(await entriesOf(to), [['a', 'x']])
+})
 
 t.test('a program that has looked at its stdin can still open a store', async (t) => {
   const store = newPath()
