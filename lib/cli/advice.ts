@@ -17,6 +17,8 @@ const ADVICE: readonly (readonly [string | RegExp, string])[] = [
     'Set memoryLimit to have commits refused first, or move to recovery: ',
     'Move to the recovery method ',
   ],
+  [', which backup() can still try to save.', '.'],
+  ['close the store and open it again.', 'run the command again.'],
   ['Leave the option out', 'Leave --recovery out'],
 ]
 

@@ -1,10 +1,11 @@
 // The command knows some of the engine's messages by their words. These tests tie the two together.
+import { copyFileSync, renameSync } from 'node:fs'
 import t from 'tap'
 import { open } from 'pactdb'
 import { forShell } from '../../dist/cli/advice.js'
 import { corrupt, ioError } from '../../dist/errors.js'
 import { damageFrom } from '../../dist/recovery/inspect/findings.js'
-import { newDirectory } from '../support/stores.js'
+import { newDirectory, newestFile, newStore } from '../support/stores.js'
 import { pactdb, prepareIn, storeWith, withSetup } from './support.js'
 
 const reworded = (failing) => failing.then(String, ({ message }) => forShell(message))
@@ -54,6 +55,16 @@ t.test('so does advice about the disk', async (t) => {
   const denied = Object.assign(new Error('denied'), { code: 'EACCES' })
   t.match(forShell(ioError('It failed', denied).message), /Check the permissions\.$/)
   t.match(forShell(corrupt('file', 7, 'it is bad').message), /or run pactdb salvage\.$/)
+})
+
+t.test('so does advice about a file that was replaced', async (t) => {
+  const { db, directory } = await newStore(t)
+  await db.put('a', 1)
+  const file = newestFile(directory)
+  copyFileSync(file, `${file}.copy`)
+  renameSync(`${file}.copy`, file)
+  await t.rejects(db.put('a', 2))
+  t.match(await reworded(db.put('a', 3)), /earlier commits\. Keep .* run the command again\.$/)
 })
 
 t.test("the user's own text is left as it is", async (t) => {
