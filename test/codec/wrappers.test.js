@@ -52,7 +52,9 @@ t.test('an object that inherits anything is refused', async (t) => {
   const { db } = await newStore(t)
   const hidden = Object.create(null, { secret: { value: 1 } })
   const virtual = new Proxy({}, { get: (_, name) => (name === 'page' ? '1' : undefined) })
-  class Rootless {}
+  class Rootless {
+    id = 1
+  }
   Object.setPrototypeOf(Rootless.prototype, null)
   const prototypes = [parsed({ page: '1' }), Object.create(parsed({ page: '1' })), hidden, virtual]
   prototypes.push(parsed({ [Symbol('s')]: 1 }), new Map(), new Rootless(), Rootless.prototype)
@@ -86,7 +88,16 @@ t.test('a Proxy that cannot be stored is named, with its place and the remedy', 
   const { proxy, revoke } = Proxy.revocable({}, {})
   revoke()
   await refused(t, db, [proxy], /value\[0\] is a revoked Proxy/)
-  await refused(t, db, reactive(new (class Account {})()), /a Proxy of an instance of "Account"/)
+  await refused(
+    t,
+    db,
+    reactive(
+      new (class Account {
+        id = 1
+      })(),
+    ),
+    /a Proxy of an instance of "Account"/,
+  )
   await refused(t, db, reactive(new (class Cache extends Map {})()), /a Proxy of .* "Cache"/)
   t.equal(db.size, 0)
 })
