@@ -31,7 +31,11 @@ const LOADED = {
   },
   async shadow(t) {
     const store = await smallShadowStore(t)
-    await putAll(store.db, numbered(3000))
+    const value = 'x'.repeat(1000)
+    await putAll(
+      store.db,
+      Object.fromEntries(Object.keys(numbered(100)).map((key) => [key, value])),
+    )
     const small = 12_288 + 2 * SMALL_SIZES.file
     return { ...store, small, reopen: (image) => smallShadowStore(t, {}, image) }
   },
@@ -40,12 +44,12 @@ const LOADED = {
 for (const [recovery, load] of Object.entries(LOADED)) {
   t.test(`${recovery}: what is deleted during a checkpoint is given back after it`, async (t) => {
     const { db, disk, directory, small } = await load(t)
-    // Under 'shadow', most pages have been moved by then, into files that this round leaves alone.
+    // By then most of the data has been copied, into files that this checkpoint leaves alone.
+    const late = 1.6 * bytesIn(directory)
     let deleting
-    let writes = 0
     disk.intercept = (call, proceed) => {
-      if (call.method === 'write' && ++writes === (recovery === 'log' ? 1 : 60))
-        deleting = deleteAll(db)
+      const isLate = recovery === 'log' || db.stats().diskBytes > late
+      if (call.method === 'write' && isLate) deleting ??= deleteAll(db)
       return proceed()
     }
     await db.checkpoint()
@@ -58,6 +62,8 @@ for (const [recovery, load] of Object.entries(LOADED)) {
     `${recovery}: space that the last run could not give back goes after an open`,
     async (t) => {
       const { db, directory, small, reopen } = await load(t)
+      // With this many, the compaction that the deletes start has not ended when the image is made.
+      if (recovery === 'shadow') await putAll(db, numbered(3000))
       let image
       const watcher = db.watch()
       const seen = watcher[Symbol.asyncIterator]()

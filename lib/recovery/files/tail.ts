@@ -62,7 +62,7 @@ async function syncAsReader({ disk }: RecoveryContext, { file, path }: FramedFil
     if (!['EPERM', 'EBADF'].includes(codeOf(error))) throw error
     // A writer syncs a file before it removes it.
     const writable = await openIfPresent(disk, path, 'write')
-    await writable?.sync().finally(() => closeQuietly(writable))
+    if (writable !== undefined) await writable.sync().finally(() => closeQuietly(writable))
   }
 }
 
