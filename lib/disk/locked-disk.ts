@@ -14,8 +14,8 @@ export function whileLocked(disk: Disk, lock: DirectoryLock): Disk {
     rename: (from, to) => checked(() => disk.rename(from, to)),
     remove: (path) => checked(() => disk.remove(path)),
     list: (directory) => disk.list(directory),
-    makeDirectory: (directory) => disk.makeDirectory(directory),
-    syncDirectory: (directory) => disk.syncDirectory(directory),
+    makeDirectory: (...args) => disk.makeDirectory(...args),
+    syncDirectory: (...args) => disk.syncDirectory(...args),
     lock: (directory) => disk.lock(directory),
   }
 }

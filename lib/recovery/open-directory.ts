@@ -9,7 +9,13 @@ import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import type { LockOptions } from './lock-store.js'
 import { METHODS } from './methods.js'
-import { beginTerm, checkMirror, chooseCopy, joinMirror } from './mirror/open-mirror.js'
+import {
+  beginTerm,
+  checkMirror,
+  chooseCopy,
+  joinMirror,
+  makeDirectories,
+} from './mirror/open-mirror.js'
 import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 
 const MOST_TRIES = 16
@@ -48,6 +54,7 @@ export async function openForWriting(
   }
   try {
     await mustCreate()
+    if (mirror !== undefined) await makeDirectories(context, mirror)
     return await withLock(
       context,
       (locked, lock) => publishRecovery(context, () => openLocked(locked, lock)),
