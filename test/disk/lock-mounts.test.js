@@ -37,14 +37,16 @@ t.test('a paused writer that was evicted learns it through the cache', { skip },
   t.match(await startWriter(t, real), { code: 'ok', size: 3 })
 })
 
-t.test('a writer that never lets its timers run keeps its lease', { skip }, async (t) => {
+t.test('a writer whose renewals are stuck keeps its lease by writing', { skip }, async (t) => {
   const { a, b, through } = await twoMounts(t)
-  const stopTimers = async () => {
-    const timers = (await import('node:timers')).default
-    timers.setInterval = globalThis.setInterval = () => setTimeout(() => {})
+  // As if the thread pool were full from the first renewal on.
+  const stallRenewals = async () => {
+    const { promises } = await import('node:fs')
+    const calls = [promises.utimes]
+    promises.utimes = (...args) => calls.pop()?.(...args) ?? new Promise(() => {})
     ;(await import('node:module')).syncBuiltinESMExports()
   }
-  const busy = await startWriter(t, a, { through, prepare: stopTimers })
+  const busy = await startWriter(t, a, { through, prepare: stallRenewals })
   let rival
   void startWriter(t, b, { through }).then((writer) => (rival = writer))
   while (rival === undefined && (await busy.put()) === 'ok') await sleep(50)
@@ -97,6 +99,18 @@ t.test('of writers that start together through three ways in, one wins', { skip 
   t.equal(await winner.put(), 'ok')
   await winner.close()
   t.strictSame(lockFiles(real), [])
+})
+
+t.test('a store handed between cached mounts keeps every commit', { skip }, async (t) => {
+  const { real, a, b, through } = await twoMounts(t, LONG_CACHE)
+  const paths = [a, b, a, b]
+  for (const [count, path] of paths.entries()) {
+    const writer = await startWriter(t, path, { through })
+    t.match(writer, { code: 'ok', size: count })
+    t.equal(await writer.put(), 'ok')
+    await writer.close()
+  }
+  t.match(await startWriter(t, real), { code: 'ok', size: paths.length })
 })
 
 t.test("a mirror's writer is seen through a second mount", { skip }, async (t) => {
