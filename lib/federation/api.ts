@@ -7,13 +7,13 @@ import type { Transport } from './transports/transport.js'
 export type Participants = Readonly<Record<string, Participant<Branch>>>
 
 /** The options of `federate`. An unknown option or value is a `TypeError`. */
-export interface FederateOptions<V = unknown, P extends Participants = Participants> {
+export interface FederateOptions<V = unknown, P extends Participants = Participants, N = unknown> {
   /** What other nodes call this one. A store keeps its first name for life. */
   name: string
   /** How other nodes are reached. Without one, only the store and the participants take part. */
   transport?: Transport | undefined
   /** What any node's transaction may `call` here. */
-  procedures?: Readonly<Record<string, Procedure<V, P>>> | undefined
+  procedures?: Readonly<Record<string, Procedure<V, P, N>>> | undefined
   /** What a transaction or a procedure at this node may `use`. */
   participants?: P | undefined
   /**
@@ -31,12 +31,18 @@ export interface FederateOptions<V = unknown, P extends Participants = Participa
  * Runs as a subtransaction of its caller, and like any work may run more than once. Its arguments
  * come from another node, so their type is the procedure's own to declare.
  */
-export type Procedure<V = unknown, P extends Participants = Participants> = {
-  run(tx: FederatedTransaction<V, P>, args: unknown): unknown
+export type Procedure<V = unknown, P extends Participants = Participants, N = unknown> = {
+  run(tx: FederatedTransaction<V, P, N>, args: unknown): unknown
 }['run']
 
-/** A store with a name, and a way to reach others. */
-export interface Node<V = unknown, P extends Participants = Participants>
+/**
+ * A store with a name, and a way to reach others. `N` may give the type of each node's
+ * `procedures` by the node's name, and `call` then takes no others.
+ *
+ * @example
+ * const shop: Node<unknown, Participants, { bank: typeof procedures }> = await federate(db, options)
+ */
+export interface Node<V = unknown, P extends Participants = Participants, N = unknown>
   extends Disposable, AsyncDisposable {
   /** What other nodes call it. */
   readonly name: string
@@ -51,7 +57,7 @@ export interface Node<V = unknown, P extends Participants = Participants>
    *   await tx.at('y').update('C', (balance = 0) => balance + 4)
    * })
    */
-  transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
+  transaction<T>(work: FederatedWork<V, P, T, N>, options?: TransactionOptions): Promise<T>
   /** Messages by kind, and what is unfinished. */
   stats(): NodeStats
 
@@ -72,8 +78,8 @@ export interface Node<V = unknown, P extends Participants = Participants>
 }
 
 /** It may run more than once, so it should have no effect but through its transaction. */
-export type FederatedWork<V, P extends Participants, T> = (
-  tx: FederatedTransaction<V, P>,
+export type FederatedWork<V, P extends Participants, T, N = unknown> = (
+  tx: FederatedTransaction<V, P, N>,
 ) => T | PromiseLike<T>
 
 /** A transaction's reads and writes on one node's store. */
@@ -86,6 +92,7 @@ export type RemoteStore<V = unknown> = Pick<
 export interface FederatedTransaction<
   V = unknown,
   P extends Participants = Participants,
+  N = unknown,
 > extends Transaction<V> {
   /**
    * Another node's store. If an operation there fails, so does this transaction.
@@ -98,11 +105,12 @@ export interface FederatedTransaction<
   /**
    * Runs a node's procedure there, as a subtransaction. If it throws, or its node fails, only its
    * own work is undone. Arguments and results are values that a store could keep, or `undefined`.
+   * With the node's type `N`, names, arguments and results are checked by the compiler.
    *
    * @example
    * await tx.call('y', 'withdraw', { account: 'B', amount: 3 })
    */
-  call<T = unknown>(node: string, procedure: string, args?: unknown): Promise<T>
+  call: unknown extends N ? UntypedCall : TypedCall<N>
 
   /**
    * This transaction's branch of one of this node's participants. Do not end it yourself.
@@ -114,8 +122,22 @@ export interface FederatedTransaction<
   use<Name extends keyof P & string>(name: Name): Promise<Awaited<ReturnType<P[Name]['begin']>>>
 
   /** Runs `work` as a subtransaction, which has `at`, `call` and `use` too. */
-  transaction<T>(work: FederatedWork<V, P, T>, options?: TransactionOptions): Promise<T>
+  transaction<T>(work: FederatedWork<V, P, T, N>, options?: TransactionOptions): Promise<T>
 }
+
+type UntypedCall = {
+  call<T = unknown>(node: string, procedure: string, args?: unknown): Promise<T>
+}['call']
+
+type TypedCall<N> = {
+  /** Nothing can be passed to this one. It lets a typed transaction stand in for an untyped one. */
+  call<T>(node: never, procedure: never, args: never): Promise<T>
+  call<Name extends keyof N & string, Key extends keyof N[Name] & string>(
+    node: Name,
+    procedure: Key,
+    ...args: N[Name][Key] extends (tx: never, ...args: infer Args) => unknown ? Args : never
+  ): Promise<N[Name][Key] extends (...args: never) => infer Result ? Awaited<Result> : never>
+}['call']
 
 /** Plain data. Counts are since `federate`. */
 export interface NodeStats {

@@ -28,10 +28,10 @@ const DEFAULT_TIMEOUT = 5000
  *   transport: tcp({ listen: '127.0.0.1:7001', peers: { y: '127.0.0.1:7002' }, secret }),
  * })
  */
-export async function federate<V, P extends Participants = Participants>(
+export async function federate<V, P extends Participants = Participants, N = unknown>(
   store: Store<V>,
-  options: FederateOptions<V, P>,
-): Promise<Node<V, P>> {
+  options: FederateOptions<V, P, N>,
+): Promise<Node<V, P, N>> {
   const checked = checkFederateOptions(store, options)
   const started = new Deferred<OpenNode | undefined>()
   let node: OpenNode | undefined
@@ -40,7 +40,7 @@ export async function federate<V, P extends Participants = Participants>(
   try {
     node = await startNode(seat, checked)
     started.resolve(node)
-    return node as unknown as Node<V, P>
+    return node as unknown as Node<V, P, N>
   } catch (error) {
     seat.leave()
     started.resolve(undefined)
