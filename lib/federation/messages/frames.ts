@@ -2,7 +2,7 @@ import { KiB, MiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { PactError } from '../../errors.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../wire-limits.js'
-import { BODIES, MESSAGE_KINDS, type MessageKind } from './protocol.js'
+import { BODIES, MESSAGE_KINDS, type MessageKind, type SentError } from './protocol.js'
 import type { Shape } from './shapes.js'
 import { WireReader } from './wire-reader.js'
 import { WireWriter } from './wire-writer.js'
@@ -10,9 +10,15 @@ import { WireWriter } from './wire-writer.js'
 // A frame is the protocol's version in one byte, and then messages:
 //
 //     u8 kind | u48 number of the request | u32 length of the body | body
+//
+// Version 1 has no place for an error's own fields, so they follow their `result` in the same frame
+// as an attachment: a `refusal` whose text is the bytes, with a number that no request has. A node
+// that does not know of attachments ignores it, as it does any reply that it is not waiting for.
 
 /** The body has the shape of its kind, or is `undefined` if it was malformed. */
 export type Message = readonly [kind: MessageKind, request: number, body: unknown]
+
+const ATTACHMENT = 0
 
 const NUMBER_AT = 1
 const LENGTH_AT = 7
@@ -33,7 +39,19 @@ const VERSION = Buffer.of(PROTOCOL_VERSION)
 const SHAPES = [...BODIES.values()]
 const writer = new WireWriter()
 
+/** With its attachment, if it has one, so that no frame ends between the two. */
 export function packMessage(kind: MessageKind, request: number, body: unknown): Buffer {
+  const message = packOne(kind, request, body)
+  const fields = errorIn(kind, body)?.fields
+  if (fields === undefined) return message
+  return Buffer.concat([message, packOne('refusal', ATTACHMENT, fields.toString('latin1'))])
+}
+
+function errorIn(kind: MessageKind, body: unknown): SentError | undefined {
+  return kind === 'result' ? (body as { error?: SentError } | undefined)?.error : undefined
+}
+
+function packOne(kind: MessageKind, request: number, body: unknown): Buffer {
   const code = MESSAGE_KINDS.indexOf(kind)
   writer.begin(HEADER_BYTES)
   SHAPES[code].write(writer, body)
@@ -75,10 +93,20 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[
     }
     if (messages.length === MOST_RECEIVED) throw new Error('it holds too many messages')
     const body = bodyOf(SHAPES[code], new WireReader(frame, start, end))
-    messages.push([MESSAGE_KINDS[code], readUint48(frame, at + NUMBER_AT), body])
+    const message = [MESSAGE_KINDS[code], readUint48(frame, at + NUMBER_AT), body] as const
+    if (!attach(message, messages.at(-1))) messages.push(message)
     at = end
   }
   return messages
+}
+
+/** Returns false if the message is no attachment to the one before it. */
+function attach([kind, number, body]: Message, before: Message | undefined): boolean {
+  if (number !== ATTACHMENT || kind !== 'refusal' || typeof body !== 'string') return false
+  const error = before && errorIn(before[0], before[2])
+  if (error === undefined) return false
+  Object.assign(error, { fields: Buffer.from(body, 'latin1') })
+  return true
 }
 
 function bodyOf(shape: Shape<unknown>, reader: WireReader): unknown {

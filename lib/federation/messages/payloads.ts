@@ -1,4 +1,5 @@
-import { inspect } from 'node:util'
+import { inspect, types } from 'node:util'
+import { MiB } from '../../base/limits.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
@@ -9,6 +10,11 @@ import type { SentError } from './protocol.js'
 const codec = new ValueCodec(0)
 
 const LONGEST_MESSAGE = 65_536
+/** For all the fields of one error, with those of the errors in them. */
+const MOST_FIELD_BYTES = MiB
+/** How deep errors may lie in the fields of errors. This also ends a cycle of causes. */
+const DEEPEST_CAUSE = 4
+const fieldCodec = new ValueCodec(0, MOST_FIELD_BYTES)
 const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError]
 
 export function packValue(value: unknown, subject: () => string): Buffer {
@@ -23,32 +29,94 @@ export function unpackValue(bytes: Buffer | undefined): unknown {
   return bytes && codec.fromBytes(bytes)
 }
 
+/** A field's name, and its packed value or the error that it holds. */
+type SentField = readonly [name: string, kind: 'value' | 'error', bytes: Buffer]
+
 /** Anything can be thrown, even what throws in turn when it is looked at. */
-export function packError(thrown: unknown): SentError {
+export function packError(thrown: unknown, depth = 0): SentError {
   try {
     const { name, message, code } = Object(thrown) as Record<string, unknown>
     return {
       name: typeof name === 'string' ? name.slice(0, 256) : 'Error',
       message: (typeof message === 'string' ? message : describe(thrown)).slice(0, LONGEST_MESSAGE),
-      code:
-        typeof code === 'string' ? code.slice(0, 256) : typeof code === 'number' ? code : undefined,
+      code: isCode(code) ? (typeof code === 'string' ? code.slice(0, 256) : code) : undefined,
       isOurs: thrown instanceof PactError,
+      fields: packFields(thrown, depth),
     }
   } catch {
     return packError(new Error('Something was thrown that cannot be described'))
   }
 }
 
+function isCode(code: unknown): code is string | number {
+  return typeof code === 'string' || typeof code === 'number'
+}
+
 function describe(thrown: unknown): string {
   return typeof thrown === 'string' ? thrown : inspect(thrown)
 }
 
-export function unpackError({ name, message, code, isOurs }: SentError, node: string): Error {
+/** The fields that a store could keep and that fit. The error must arrive even if none does. */
+function packFields(thrown: unknown, depth: number): Buffer | undefined {
+  const fields: SentField[] = []
+  let room = MOST_FIELD_BYTES
+  for (const name of fieldNamesOf(thrown)) {
+    const field = packField(thrown as object, name, depth)
+    if (field === undefined) continue
+    const size = name.length + field[2].length
+    if (size > room) continue
+    fields.push(field)
+    room -= size
+  }
+  return fields.length === 0 ? undefined : packValue(fields, () => 'The fields of an error')
+}
+
+function fieldNamesOf(thrown: unknown): string[] {
+  if (typeof thrown !== 'object' || thrown === null) return []
+  if (Array.isArray(thrown) || ArrayBuffer.isView(thrown)) return []
+  const names = new Set(Object.keys(thrown))
+  // The causes of our own errors stay here, since the engine acts on some of them.
+  if (Object.hasOwn(thrown, 'cause') && !(thrown instanceof PactError)) names.add('cause')
+  for (const name of ['name', 'message', 'stack']) names.delete(name)
+  if (isCode(Reflect.get(thrown, 'code'))) names.delete('code')
+  return [...names]
+}
+
+function packField(thrown: object, name: string, depth: number): SentField | undefined {
+  try {
+    const value: unknown = Reflect.get(thrown, name)
+    const isError = value instanceof Error || types.isNativeError(value)
+    if (isError && depth === DEEPEST_CAUSE) return undefined
+    const bytes = fieldCodec.toBytes([isError ? packError(value, depth + 1) : value], () => name)
+    return [name, isError ? 'error' : 'value', bytes]
+  } catch {
+    return undefined
+  }
+}
+
+export function unpackError(sent: SentError, node: string): Error {
+  const { name, message, code, isOurs, fields } = sent
   const error = isOurs
     ? new PactError(code as PactErrorCode, message)
     : new (BUILT_IN.find((type) => type.name === name) ?? Error)(message)
   if (error.name !== name) error.name = name
   // The stack here would only show how the error arrived.
   error.stack = `${name}: ${message}\n    at the node ${quote(node)}`
-  return code === undefined ? error : Object.assign(error, { code })
+  if (code !== undefined) Object.assign(error, { code })
+  if (fields !== undefined) addFields(error, fields, node)
+  return error
+}
+
+function addFields(error: Error, fields: Buffer, node: string): void {
+  try {
+    for (const [name, kind, bytes] of unpackValue(fields) as SentField[]) {
+      const [sent] = unpackValue(bytes) as [unknown]
+      const value = kind === 'error' ? unpackError(sent as SentError, node) : sent
+      // An assignment to a field named `__proto__` would change the error's class.
+      const field = { value, enumerable: name !== 'cause', writable: true, configurable: true }
+      Object.defineProperty(error, name, field)
+    }
+  } catch {
+    // A later version may send fields that this one cannot read. The error itself still counts.
+  }
 }

@@ -66,7 +66,8 @@ const error = record({
   code: optional(either(text, number)),
   isOurs: flag,
 })
-export type SentError = Of<typeof error>
+/** `fields` is no part of the shape. It follows a `result` as an attachment: see `frames.ts`. */
+export type SentError = Of<typeof error> & { readonly fields?: Buffer | undefined }
 
 const write = either(
   record({ kind: literal('put'), key, value: bytes }),
