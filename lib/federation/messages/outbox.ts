@@ -1,4 +1,5 @@
 import type { Cancel, Clock } from '../../base/clock.js'
+import { Line } from '../../base/line.js'
 import type { Pulse } from '../pulse.js'
 import { MOST_MESSAGES, takeFrame } from './frames.js'
 import { MESSAGE_KINDS, type MessageKind } from './protocol.js'
@@ -10,12 +11,20 @@ interface Carrier {
 }
 
 interface Queue {
-  messages: Buffer[]
-  /** Those that pass users' data if that must wait, or its node would seem to be silent. */
-  readonly urgent: Buffer[]
+  /** Added since the last flush, in order. */
+  fresh: Buffer[]
+  /** Those of `fresh` that are neither operations nor results. */
+  freshUrgent: Buffer[]
+  /** What the transport had no room for. */
+  held: Held | undefined
   /** The tick at which a frame last left, or the queue began. */
   movedAt: number
-  isHeld: boolean
+}
+
+/** Urgent messages pass users' data that must wait, or their node would seem to be silent. */
+interface Held {
+  readonly urgent: Line<Buffer>
+  readonly data: Line<Buffer>
 }
 
 /**
@@ -48,9 +57,9 @@ export class Outbox {
   add(to: string, kind: MessageKind, message: Buffer): void {
     this.counts[kind]++
     const queue = this.#queues.get(to) ?? this.#newQueue(to)
-    queue.messages.push(message)
-    if (kind !== 'operation' && kind !== 'result') queue.urgent.push(message)
-    if (queue.messages.length >= MOST_MESSAGES || !this.expectsMore()) this.#hurry()
+    queue.fresh.push(message)
+    if (kind !== 'operation' && kind !== 'result') queue.freshUrgent.push(message)
+    if (queue.fresh.length >= MOST_MESSAGES || !this.expectsMore()) this.#hurry()
     if (this.#isFlushDue) return
     this.#isFlushDue = true
     this.#clock.nextTurn(this.#endTurn)
@@ -58,16 +67,16 @@ export class Outbox {
 
   /** Takes back a message of this turn, which spares its peer the work and the reply. */
   withdraw(to: string, kind: MessageKind, message: Buffer): void {
-    const queue = this.#queues.get(to)
-    const place = queue?.isHeld === false ? queue.messages.lastIndexOf(message) : -1
+    const fresh = this.#queues.get(to)?.fresh ?? []
+    const place = fresh.lastIndexOf(message)
     if (place < 0) return
-    queue?.messages.splice(place, 1)
+    fresh.splice(place, 1)
     this.counts[kind]--
   }
 
   /** Whether earlier messages have yet to leave, so that to repeat one would only add to them. */
   isBacklogged(peer: string): boolean {
-    return this.#queues.get(peer)?.isHeld === true || this.#carrier.isBacklogged(peer)
+    return this.#queues.get(peer)?.held !== undefined || this.#carrier.isBacklogged(peer)
   }
 
   /** What has not moved for a timeout has been given up on by now. */
@@ -81,14 +90,15 @@ export class Outbox {
 
   close(): void {
     this.#cancelRetry?.()
-    for (const [to, { messages }] of this.#queues) {
-      while (messages.length > 0) this.#carrier.send(to, takeFrame(messages))
+    for (const [to, queue] of this.#queues) {
+      const { urgent, data } = hold(queue, queue.fresh, queue.freshUrgent)
+      while (urgent.length + data.length > 0) this.#carrier.send(to, takeFrameFrom(urgent, data))
     }
     this.#queues.clear()
   }
 
   #newQueue(to: string): Queue {
-    const queue = { messages: [], urgent: [], movedAt: this.#pulse.ticks, isHeld: false }
+    const queue = { fresh: [], freshUrgent: [], held: undefined, movedAt: this.#pulse.ticks }
     this.#queues.set(to, queue)
     return queue
   }
@@ -109,35 +119,59 @@ export class Outbox {
     if (this.#queues.size === 0) return
     const { ticks } = this.#pulse
     let isMoving = false
-    const queues = this.#queues
-    // Sending to itself may add messages. Those wait for the next flush.
-    this.#queues = new Map()
-    for (const [to, queue] of queues) {
-      if (queue.isHeld) putUrgentFirst(queue)
-      while (queue.messages.length > 0 && !this.#carrier.isBacklogged(to)) {
-        this.frames++
-        queue.movedAt = ticks
-        this.#carrier.send(to, takeFrame(queue.messages))
-      }
-      if (queue.messages.length === 0) continue
-      queue.isHeld = true
-      const added = this.#queues.get(to)
-      for (const message of added?.messages ?? []) queue.messages.push(message)
-      for (const message of added?.urgent ?? []) queue.urgent.push(message)
-      this.#queues.set(to, queue)
-      isMoving ||= ticks - queue.movedAt <= 1
+    for (const [to, queue] of [...this.#queues]) {
+      this.#flushTo(to, queue)
+      if (queue.held !== undefined) isMoving ||= ticks - queue.movedAt <= 1
+      else if (queue.fresh.length === 0) this.#queues.delete(to)
     }
     // A queue that has stood still for longer is left to the ticks.
     this.#cancelRetry?.()
     this.#cancelRetry = isMoving ? this.#clock.after(1, this.#flush) : undefined
   }
+
+  #flushTo(to: string, queue: Queue): void {
+    const { fresh, freshUrgent } = queue
+    // Sending may add messages. Those wait for the next flush.
+    queue.fresh = []
+    queue.freshUrgent = []
+    if (queue.held === undefined) {
+      const line = new Line(fresh)
+      if (!this.#sendAll(to, queue, line)) hold(queue, line, freshUrgent)
+      return
+    }
+    const { urgent, data } = hold(queue, fresh, freshUrgent)
+    if (this.#sendAll(to, queue, urgent, data)) queue.held = undefined
+  }
+
+  /** Returns false if the transport has no room for some. */
+  #sendAll(to: string, queue: Queue, ...lines: Line<Buffer>[]): boolean {
+    while (lines.some(({ length }) => length > 0)) {
+      if (this.#carrier.isBacklogged(to)) return false
+      this.frames++
+      queue.movedAt = this.#pulse.ticks
+      this.#carrier.send(to, takeFrameFrom(...lines))
+    }
+    return true
+  }
 }
 
-function putUrgentFirst(queue: Queue): void {
-  if (queue.urgent.length === 0) return
-  const urgent = new Set(queue.urgent.splice(0))
-  const [first, rest] = [true, false].map((isUrgent) =>
-    queue.messages.filter((message) => urgent.has(message) === isUrgent),
-  )
-  queue.messages = first.concat(rest)
+function hold(queue: Queue, messages: Iterable<Buffer>, urgentOnes: readonly Buffer[]): Held {
+  const held = (queue.held ??= { urgent: new Line(), data: new Line() })
+  const urgent = new Set(urgentOnes)
+  for (const message of messages) (urgent.has(message) ? held.urgent : held.data).push(message)
+  return held
+}
+
+/** Takes from a later line only what follows the whole of the earlier ones. */
+function takeFrameFrom(...lines: Line<Buffer>[]): Buffer {
+  const messages: Buffer[] = []
+  for (const line of lines) {
+    for (let i = 0; i < line.length && messages.length < MOST_MESSAGES; i++)
+      messages.push(line.at(i))
+  }
+  const offered = messages.length
+  const frame = takeFrame(messages)
+  let taken = offered - messages.length
+  for (const line of lines) for (; taken > 0 && line.length > 0; taken--) line.remove(line.at(0))
+  return frame
 }
