@@ -5,17 +5,17 @@ import { Deferred, ignore } from '../base/promises.js'
 import type { Part } from '../transaction/parts.js'
 import { Run, type RunOwner, type Work } from '../transaction/run.js'
 import { RunningCalls } from '../transaction/running-calls.js'
-import type { StartGate } from '../transaction/start-gate.js'
+import type { Entrant, StartGate } from '../transaction/start-gate.js'
 import type { Start, Transaction } from '../transaction/transaction.js'
+import { Admission, Ticket } from './admission.js'
 import { TopLevel, type Roles } from './commit/top-level.js'
 import { nodeClosed } from './failures.js'
 
 const A_YEAR = 365 * 24 * 3600 * 1000
 
 /** Starts the transactions that a node coordinates, and sees all of them out when it closes. */
-export class OwnTransactions implements RunOwner {
-  readonly parent = undefined
-  readonly gate: StartGate
+export class OwnTransactions {
+  readonly #admission: Admission
   readonly #roles: Roles
   readonly #calls = new BusySet<Part>()
   readonly #running: RunningCalls
@@ -25,7 +25,7 @@ export class OwnTransactions implements RunOwner {
   constructor(roles: Roles) {
     this.#roles = roles
     this.#running = new RunningCalls(roles.site.engine.clock, this.#calls)
-    this.gate = roles.site.transactions.gate
+    this.#admission = new Admission(roles.site.engine.clock, roles.site.requests)
   }
 
   get size(): number {
@@ -33,18 +33,14 @@ export class OwnTransactions implements RunOwner {
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    const { engine } = this.#roles.site
+    const { engine, transactions } = this.#roles.site
     engine.hybridClock.catchUp()
-    return Run.start(engine, this, work, options)
+    return Run.start(engine, new Call(this, this.#admission, transactions.gate), work, options)
   }
 
-  newTry(priority: number, start: Start | undefined): Transaction {
+  newTry(priority: number, start: Start | undefined): TopLevel {
     if (start !== undefined) this.#roles.site.engine.hybridClock.catchUp()
     return new TopLevel(this.#roles, priority, start)
-  }
-
-  newOutcome<T>(): Deferred<T> {
-    return new Deferred()
   }
 
   add(run: Part): void {
@@ -77,5 +73,47 @@ export class OwnTransactions implements RunOwner {
     if (!this.#running.isIdle) return
     this.#letExit?.()
     this.#letExit = undefined
+  }
+}
+
+/** Owns the run of one `transaction()`, and has it admitted before it enters the store's gate. */
+class Call implements RunOwner {
+  readonly parent = undefined
+  readonly gate = this
+  readonly #own: OwnTransactions
+  readonly #admission: Admission
+  readonly #startGate: StartGate
+  readonly #ticket = new Ticket()
+
+  constructor(own: OwnTransactions, admission: Admission, startGate: StartGate) {
+    this.#own = own
+    this.#admission = admission
+    this.#startGate = startGate
+  }
+
+  enter(run: Entrant): Promise<void> | undefined {
+    const admitted = this.#admission.enter(this.#ticket)
+    return admitted?.then(() => this.#startGate.enter(run)) ?? this.#startGate.enter(run)
+  }
+
+  leave(run: Entrant): void {
+    this.#startGate.leave(run)
+  }
+
+  newTry(priority: number, start: Start | undefined): Transaction {
+    return (this.#ticket.transaction = this.#own.newTry(priority, start))
+  }
+
+  newOutcome<T>(): Deferred<T> {
+    return new Deferred()
+  }
+
+  add(run: Part): void {
+    this.#own.add(run)
+  }
+
+  remove(run: Part): void {
+    this.#admission.leave(this.#ticket)
+    this.#own.remove(run)
   }
 }

@@ -15,6 +15,8 @@ import { Waits } from './waits.js'
 const FIRST_DELAY = 1
 /** However many wait, looking at them takes only a share of the time. */
 const EDGES_PER_MILLISECOND = 50
+/** With more transactions to probe for than this, each is probed for less than once in a tick. */
+const PROBES_PER_TICK = 256
 const ROUNDS_KEPT = 2 ** 14
 
 /** The probes for one transaction, which all that wait for it here share. */
@@ -81,12 +83,14 @@ export class EdgeChasing {
   #startProbes(): void {
     const { engine, identity, pulse } = this.#site
     const now = engine.clock.now()
-    const edges = this.#waits.foremost(this.#families.active.values())
+    const edges = this.#waits.foremost(this.#families.enlisted)
     const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
     let soonest = Infinity
     this.#watches = new Map()
     this.#next = undefined
-    this.#leastDelay = Math.min(FIRST_DELAY + edges.length / EDGES_PER_MILLISECOND, pulse.interval)
+    const lookedAt = edges.length + this.#families.enlisted.size
+    this.#leastDelay = Math.min(FIRST_DELAY + lookedAt / EDGES_PER_MILLISECOND, pulse.timeout / 4)
+    const longestDelay = pulse.interval * Math.max(1, before.size / PROBES_PER_TICK)
     for (const edge of edges) {
       const { awaited } = edge
       if (this.#watches.has(awaited) || !mayWait(awaited) || !leadsToYounger(edge)) continue
@@ -97,7 +101,7 @@ export class EdgeChasing {
       }
       this.#watches.set(awaited, watch)
       if (watch.dueAt <= now) {
-        watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, pulse.interval)
+        watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, longestDelay)
         due.set(watch, awaited)
       }
       soonest = Math.min(soonest, watch.dueAt)

@@ -25,7 +25,7 @@ export class HiddenWaits {
   tick(): void {
     const before = this.#ages
     this.#ages = new Map()
-    for (const id of this.#families.active.keys()) {
+    for (const { id } of [...this.#families.enlisted]) {
       const a = enlistedRootOf(this.#families.member(id))
       for (const { wait, awaited } of a ? edgesWithin(a) : []) {
         const b = enlistedRootOf(awaited)

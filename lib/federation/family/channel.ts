@@ -164,6 +164,7 @@ export class Channel {
         this.#sendMore()
       },
       (error: PactError) => sender.loseWorkAt(node, error),
+      !sender.isUnderWay,
     )
     this.#sent.set(serial, { cancel, errand })
   }

@@ -27,6 +27,7 @@ async function handleOf(
   const enlistment = known ?? new Enlistment(site, name, participant, tx, tx.root)
   if (known === undefined) {
     enlistments.set(name, enlistment)
+    if (tx.root.state === 'active') tx.family.enlisted.add(tx.family)
     tx.family.branches++
     tx.family.hasBranches = true
     try {

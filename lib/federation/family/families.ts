@@ -15,6 +15,7 @@ import {
   type Step,
   type Terms,
 } from '../messages/protocol.js'
+import type { Pulse } from '../pulse.js'
 import { Recent } from '../recent.js'
 import type { Site } from '../site.js'
 import type { Family, Member } from './member.js'
@@ -34,25 +35,60 @@ interface Ending {
   vote?: SentVote
 }
 
+/**
+ * How families lately left this node. One commit can defeat any number at once, and a victim that
+ * is forgotten before its home has heard would be reported as lost, so only time limits those.
+ */
+class Endings {
+  readonly #victims: Recent<Ending>
+  readonly #others: Recent<Ending>
+
+  constructor(pulse: Pulse) {
+    this.#victims = new Recent(pulse, 1, Infinity)
+    this.#others = new Recent(pulse, 1, ENDINGS_KEPT)
+  }
+
+  get size(): number {
+    return this.#victims.size + this.#others.size
+  }
+
+  get(family: string): Ending | undefined {
+    return this.#victims.get(family) ?? this.#others.get(family)
+  }
+
+  set(family: string, ending: Ending): void {
+    const endings = ending.how === 'victim' ? this.#victims : this.#others
+    endings.set(family, ending)
+  }
+
+  tick(): void {
+    this.#victims.tick()
+    this.#others.tick()
+  }
+}
+
 /** The families that are active at this node, and some that lately were. */
 export class Families {
   /** If so, no family is let in from outside. */
   isClosing = false
   onEnlisted: Family['onEnlisted'] = ignore
   readonly active = new BusyMap<string, Family>()
+  /** The active families that have used a participant of this node. */
+  readonly enlisted = new Set<Family>()
   /**
    * Turns away late messages. One that comes later still makes a new record with a new stamp, which
    * cannot commit, and is soon found to be an orphan.
    */
-  readonly endings: Recent<Ending>
+  readonly endings: Endings
   readonly #site: Site
   /** Tries that met a conflict. The next one's locking learns from them. */
   readonly #lastTries: Recent<Start>
   readonly #reruns = new Reruns()
+  #withNewStandIns = new BusyMap<string, Family>()
 
   constructor(site: Site) {
     this.#site = site
-    this.endings = new Recent(site.pulse, 1, ENDINGS_KEPT)
+    this.endings = new Endings(site.pulse)
     this.#lastTries = new Recent(site.pulse, 1, ENDINGS_KEPT)
   }
 
@@ -68,6 +104,7 @@ export class Families {
       hasBranches: false,
       stragglers: new Set<Member>(),
       reruns: this.#reruns,
+      enlisted: this.enlisted,
       onEnd: this.#onEnd,
       onEnlisted: this.onEnlisted,
     }
@@ -99,7 +136,7 @@ export class Families {
       const known = family.members.get(step[0])
       if (known === undefined && (member.state !== 'active' || step[1] === this.#site.name))
         return lossOf(member)
-      member = known ?? new StandIn(family, member, step)
+      member = known ?? this.#newStandIn(family, member, step)
     }
     return member instanceof StandIn ? member : LOST
   }
@@ -141,6 +178,13 @@ export class Families {
     }
   }
 
+  /** The active families that have gained a stand-in since the last call. */
+  takeThoseWithNewStandIns(): Iterable<Family> {
+    const families = this.#withNewStandIns
+    this.#withNewStandIns = new BusyMap()
+    return families.values()
+  }
+
   tick(): void {
     this.endings.tick()
     this.#lastTries.tick()
@@ -155,7 +199,12 @@ export class Families {
     const { hints, startedAt } =
       this.#lastTries.get(keyOfTries({ priority, origin: coordinator })) ?? {}
     const start = { losses, timestamp, hints, startedAt }
-    return new StandIn(this.open(id, coordinator, identity.newId()), undefined, step, start)
+    return this.#newStandIn(this.open(id, coordinator, identity.newId()), undefined, step, start)
+  }
+
+  #newStandIn(family: Family, parent: Member | undefined, step: Step, start?: Start): StandIn {
+    this.#withNewStandIns.set(family.id, family)
+    return new StandIn(family, parent, step, start)
   }
 
   /** Not the try itself, which would keep its writes in memory. */
@@ -165,6 +214,8 @@ export class Families {
 
   readonly #onEnd = (root: Member): void => {
     this.active.delete(root.id)
+    this.enlisted.delete(root.family)
+    this.#withNewStandIns.delete(root.id)
     if (root.isAtHome) return
     this.endings.set(root.id, endingOf(root))
     if (root.isConflict) this.#keepForRetry(root)

@@ -36,6 +36,8 @@ export interface Family {
   readonly stragglers: Set<Member>
   /** The node's, since it outlasts a try. */
   readonly reruns: Reruns
+  /** The node's set of active families that have used a participant. */
+  readonly enlisted: Set<Family>
   /** Called once the top-level transaction is no longer active here. */
   readonly onEnd: (root: Member) => void
   /** Called once a participant has begun its branch. */
@@ -64,6 +66,8 @@ export abstract class Member extends Transaction {
   stampsOfAncestors: Stamps = []
   /** Its work has been called, and nothing that it has scheduled can have run yet. */
   isDormant = false
+  /** True if its only work is to call a procedure of another node. */
+  isCall = false
   readonly #id: string
   readonly #nesting: number
 
@@ -121,6 +125,13 @@ export abstract class Member extends Transaction {
   /** The outermost of it and its ancestors that has given way, with all that it had read. */
   get victim(): Member | undefined {
     return this.parent?.victim ?? (this.isConflict ? this : undefined)
+  }
+
+  /** Whether its family is known to have worked on more than one node, or is being retried. */
+  get isUnderWay(): boolean {
+    const { root } = this
+    if (!root.isAtHome || root.losses > 0) return true
+    return this.visits.hasStamps || this.parent?.isUnderWay === true
   }
 
   /** The stamp that the node must have, if it still has all that this transaction builds on. */

@@ -1,3 +1,5 @@
+import { Line } from '../../base/line.js'
+import type { PactError } from '../../errors.js'
 import { abandoned, orphaned } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import type { Site } from '../site.js'
@@ -5,11 +7,24 @@ import type { Families } from './families.js'
 import type { Family, Member } from './member.js'
 
 const TICKS_BETWEEN_CHECKS = 3
+/** A home is asked about at most so many families at once, however many it keeps open here. */
+const MOST_QUESTIONS = 256
 
+/** One family's stand-ins for the transactions of one home. Times are in ticks. */
 interface Watch {
+  readonly family: Family
+  readonly since: number
   checkAt: number
-  /** The homes that have yet to answer. */
-  readonly asked: Set<string>
+}
+
+interface Home {
+  readonly name: string
+  readonly watches: Map<Family, Watch>
+  /** The watches that have no question on its way. They take turns. */
+  readonly waiting: Line<Watch>
+  answeredAt: number
+  /** When its waiting stand-ins were last aborted, which is needed only once in a tick. */
+  abandonedAt: number
 }
 
 /**
@@ -19,7 +34,7 @@ interface Watch {
 export class Orphans {
   readonly #site: Site
   readonly #families: Families
-  readonly #watches = new WeakMap<Family, Watch>()
+  readonly #homes = new Map<string, Home>()
 
   constructor(site: Site, families: Families) {
     this.#site = site
@@ -27,15 +42,12 @@ export class Orphans {
   }
 
   tick(): void {
-    const { ticks } = this.#site.pulse
-    for (const family of this.#families.active.values()) {
-      const watch = this.#watches.get(family)
-      if (watch === undefined) {
-        this.#watches.set(family, { checkAt: ticks + 1, asked: new Set() })
-      } else if (ticks >= watch.checkAt) {
-        watch.checkAt = ticks + TICKS_BETWEEN_CHECKS
-        for (const [home, standIns] of standInsByHome(family)) this.#ask(home, standIns, watch)
-      }
+    for (const family of this.#families.takeThoseWithNewStandIns()) {
+      for (const { home } of standInsOf(family)) this.#watch(family, home)
+    }
+    for (const home of this.#homes.values()) {
+      while (home.watches.size - home.waiting.length < MOST_QUESTIONS && this.#checkNext(home));
+      if (home.watches.size === 0) this.#homes.delete(home.name)
     }
   }
 
@@ -49,26 +61,70 @@ export class Orphans {
     return { ended: ids.filter((id) => hasEnded(this.#families.member(family, id), asker)) }
   }
 
-  #ask(home: string, standIns: Member[], { asked }: Watch): void {
-    if (asked.has(home)) return
-    asked.add(home)
-    const { family } = standIns[0]
+  #watch(family: Family, name: string): void {
+    let home = this.#homes.get(name)
+    if (home === undefined) {
+      home = { name, watches: new Map(), waiting: new Line(), answeredAt: 0, abandonedAt: 0 }
+      this.#homes.set(name, home)
+    }
+    if (home.watches.has(family)) return
+    const { ticks } = this.#site.pulse
+    const watch = { family, since: ticks, checkAt: ticks + 1 }
+    home.watches.set(family, watch)
+    home.waiting.push(watch)
+  }
+
+  /** Returns false if no check is due. */
+  #checkNext(home: Home): boolean {
+    const { waiting } = home
+    while (waiting.length > 0 && waiting.at(0).checkAt <= this.#site.pulse.ticks) {
+      const watch = waiting.at(0)
+      waiting.remove(watch)
+      const standIns = standInsFor(watch.family, home)
+      if (standIns.length > 0) {
+        this.#ask(home, watch, standIns)
+        return true
+      }
+      home.watches.delete(watch.family)
+    }
+    return false
+  }
+
+  #ask(home: Home, watch: Watch, standIns: Member[]): void {
+    const { family } = watch
+    watch.checkAt = this.#site.pulse.ticks + TICKS_BETWEEN_CHECKS
     this.#site.requests.send(
-      home,
+      home.name,
       'getStatus',
       { family: family.id, ids: standIns.map(({ id }) => id) },
       ({ ended }) => {
-        asked.delete(home)
+        home.answeredAt = this.#site.pulse.ticks
+        home.waiting.push(watch)
         for (const id of ended) {
           const member = family.members.get(id)
-          if (member?.home === home) member.fail(orphaned())
+          if (member?.home === home.name) member.fail(orphaned())
         }
+        // A home that has restarted leaves many orphans, whose locks should not wait for the ticks.
+        if (ended.length > 0) this.#checkNext(home)
       },
       (error) => {
-        asked.delete(home)
-        for (const standIn of standIns) standIn.fail(abandoned(home, error))
+        for (const standIn of standIns) standIn.fail(abandoned(home.name, error))
+        this.#abandonWaiting(home, error)
+        home.waiting.push(watch)
       },
     )
+  }
+
+  /** A home that is silent about one family is silent about those that had to wait their turn. */
+  #abandonWaiting(home: Home, error: PactError): void {
+    const { ticks, ticksPerTimeout } = this.#site.pulse
+    if (ticks - home.answeredAt <= ticksPerTimeout || home.abandonedAt === ticks) return
+    home.abandonedAt = ticks
+    const reason = abandoned(home.name, error)
+    for (const { family, since } of home.waiting) {
+      if (ticks - since < ticksPerTimeout) continue
+      for (const standIn of standInsFor(family, home)) standIn.fail(reason)
+    }
   }
 }
 
@@ -80,17 +136,14 @@ function hasEnded(member: Member | undefined, asker: string): boolean {
   return member.state === 'committed' && member.visits.stampAt(asker) === undefined
 }
 
-function standInsByHome(family: Family): Map<string, Member[]> {
-  const byHome = new Map<string, Member[]>()
-  const visit = (member: Member): void => {
-    if (!member.isAtHome) {
-      const standIns = byHome.get(member.home) ?? []
-      byHome.set(member.home, standIns)
-      standIns.push(member)
-    }
-    member.children.forEach(visit)
-  }
+function standInsFor(family: Family, { name }: Home): Member[] {
+  return standInsOf(family).filter(({ home }) => home === name)
+}
+
+/** Those that are active, with parents before their children. */
+function standInsOf(family: Family): Member[] {
   const root = family.members.get(family.id)
-  if (root !== undefined) visit(root)
-  return byHome
+  const members = root?.state === 'active' ? [root] : []
+  for (const { children } of members) for (const child of children) members.push(child)
+  return members.filter(({ isAtHome }) => !isAtHome)
 }

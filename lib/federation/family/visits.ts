@@ -20,6 +20,12 @@ export class Visits {
     return this.#byNode.size
   }
 
+  /** Whether any node holds work that counts. */
+  get hasStamps(): boolean {
+    for (const { stamp } of this.#byNode.values()) if (stamp !== undefined) return true
+    return false
+  }
+
   stampAt(node: string): string | undefined {
     return this.#byNode.get(node)?.stamp
   }

@@ -93,6 +93,7 @@ export class FederatedHandle extends Handle<unknown> implements FederatedTransac
 
   #callAt(node: string, procedure: string, args: Buffer | undefined): Promise<Buffer | undefined> {
     if (node === this.#tx.home) return this.runProcedure(procedure, args)
+    this.#tx.isCall = true
     const call = { kind: 'call', procedure, args, stamps: stampsSeenBy(this.#tx) } as const
     return this.#tx.channelTo(node, 'write').perform(call, ({ value }) => value)
   }

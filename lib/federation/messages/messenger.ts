@@ -50,7 +50,7 @@ export class Messenger {
   }
 
   serve(handlers: Handlers): void {
-    this.#responder = new Responder(handlers, this.outbox, this.#pulse)
+    this.#responder = new Responder(handlers, this.outbox, this.#pulse, this.#engine.clock)
   }
 
   stopServing(): void {

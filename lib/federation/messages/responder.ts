@@ -1,3 +1,4 @@
+import type { Clock } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
 import { messageOf } from '../../errors.js'
 import type { Pulse } from '../pulse.js'
@@ -8,6 +9,11 @@ import { PROTOCOL, type Kind, type MessageKind, type Reply, type Request } from 
 const LARGE_REPLY = 16 * KiB
 /** However long its peer stays backlogged, a reply that may have been lost is sent again. */
 const MOST_TIMEOUTS_UNDER_WAY = 2
+/**
+ * Once so many of a peer's requests are being worked on, each further operation that has to wait is
+ * acknowledged without being repeated. That frees its place in the peer's window a tick sooner.
+ */
+const MANY_WORKING = 128
 
 /** A handler must do no harm if it is given the same request again, at any later time. */
 export type Handlers = {
@@ -26,17 +32,20 @@ export class Responder {
   readonly #handlers: Handlers
   readonly #outbox: Outbox
   readonly #pulse: Pulse
+  readonly #clock: Clock
   /** For each peer, the numbers of the requests that are being worked on. */
   readonly #working = new Map<string, Set<number>>()
   /**
    * These count as being worked on until they have had time to arrive, and so are not sent twice.
    */
   readonly #underWay = new Set<LargeReply>()
+  #toAcknowledge: [from: string, number: number][] = []
 
-  constructor(handlers: Handlers, outbox: Outbox, pulse: Pulse) {
+  constructor(handlers: Handlers, outbox: Outbox, pulse: Pulse, clock: Clock) {
     this.#handlers = handlers
     this.#outbox = outbox
     this.#pulse = pulse
+    this.#clock = clock
   }
 
   receive(from: string, kind: Kind, number: number, body: unknown): void {
@@ -53,6 +62,7 @@ export class Responder {
       const reply: unknown = this.#handlers[kind](body as never, from)
       if (!(reply instanceof Promise)) return finish(answer, reply)
       working.add(number)
+      if (kind === 'operation' && working.size > MANY_WORKING) this.#acknowledgeSoon(from, number)
       reply.then((settled) => finish(answer, settled)).catch(refuse)
     } catch (error) {
       refuse(error)
@@ -68,6 +78,16 @@ export class Responder {
       this.#underWay.delete(reply)
       this.#workingFor(reply.to).delete(reply.number)
     }
+  }
+
+  /** Most operations are over by the next turn, and need no acknowledgement but their result. */
+  #acknowledgeSoon(from: string, number: number): void {
+    if (this.#toAcknowledge.push([from, number]) > 1) return
+    this.#clock.nextTurn(() => {
+      for (const [to, request] of this.#toAcknowledge.splice(0)) {
+        if (this.#workingFor(to).has(request)) this.#send(to, 'working', request, {})
+      }
+    })
   }
 
   #send(to: string, kind: MessageKind, number: number, body: unknown): void {

@@ -1,0 +1,136 @@
+import type { Cancel, Clock } from '../base/clock.js'
+import { Line } from '../base/line.js'
+import { Roster } from '../base/roster.js'
+import type { Member } from './family/member.js'
+import type { Requests } from './messages/requests.js'
+
+// The bound on the transactions that a node has under way. Without it, a burst would open them all
+// at once, and each would hold its memory and its locks until the whole burst was through.
+//
+// A fixed bound could deadlock: an admitted transaction may wait for one that is still queued, which
+// it started itself or which a procedure did. So a place is lent, not owned. While any transaction
+// is queued, the node reviews the places, and takes one back from a transaction that
+//
+// - waits for something other than a lock, a commit or another node's store,
+// - has had it for about a second, or
+// - is stuck like all the others, since none has ended for a while.
+//
+// That transaction goes on as before, and only stops counting. So the queue always moves, and any
+// number of transactions can be open together.
+
+const PLACES = 1024
+/** In milliseconds. Ages are counted in reviews, which a busy process holds less often. */
+const REVIEW_INTERVAL = 25
+const MOST_REVIEWS_WITH_A_PLACE = 40
+const REVIEWS_BEFORE_STALL = 4
+
+/** One call of `transaction()`, over all its tries. */
+export class Ticket {
+  state: 'new' | 'queued' | 'counted' | 'uncounted' = 'new'
+  /** Its index in the roster of those that are counted. */
+  place = -1
+  reviews = 0
+  /** Its latest try. */
+  transaction: Member | undefined
+  admit: (() => void) | undefined
+}
+
+export class Admission {
+  readonly #clock: Clock
+  readonly #requests: Requests
+  readonly #counted = new Roster<Ticket>()
+  /** A ticket that leaves while it is queued stays here until it reaches the front. */
+  #queue = new Line<Ticket>()
+  #queued = 0
+  /** It doubles with each stall in a row, so that even a long queue gets past a dead peer quickly. */
+  #places = PLACES
+  #reviewsSinceAnEnd = 0
+  #cancelReview: Cancel | undefined
+
+  constructor(clock: Clock, requests: Requests) {
+    this.#clock = clock
+    this.#requests = requests
+  }
+
+  /** `undefined` means that the transaction may start now. Only its first try can have to wait. */
+  enter(ticket: Ticket): Promise<void> | undefined {
+    if (ticket.state !== 'new') return undefined
+    if (this.#queued === 0 && this.#counted.size < this.#places) {
+      this.#count(ticket)
+      return undefined
+    }
+    ticket.state = 'queued'
+    this.#queue.push(ticket)
+    if (this.#queued++ === 0) this.#reviewLater()
+    return new Promise((admit) => (ticket.admit = admit))
+  }
+
+  /** Called when the transaction has settled, which a timeout or a signal can do at any time. */
+  leave(ticket: Ticket): void {
+    if (ticket.state === 'counted') {
+      this.#reviewsSinceAnEnd = 0
+      this.#places = PLACES
+    } else if (ticket.state === 'queued') {
+      this.#noteDequeued()
+    }
+    this.#uncount(ticket)
+    this.#admitQueued()
+  }
+
+  #count(ticket: Ticket): void {
+    ticket.state = 'counted'
+    this.#counted.add(ticket)
+  }
+
+  #uncount(ticket: Ticket): void {
+    if (ticket.state === 'counted') this.#counted.delete(ticket)
+    ticket.state = 'uncounted'
+  }
+
+  #admitQueued(): void {
+    while (this.#queued > 0 && this.#counted.size < this.#places) {
+      const ticket = this.#queue.at(0)
+      this.#queue.remove(ticket)
+      if (ticket.state !== 'queued') continue
+      this.#noteDequeued()
+      this.#count(ticket)
+      ticket.admit?.()
+    }
+  }
+
+  #noteDequeued(): void {
+    if (--this.#queued > 0) return
+    this.#cancelReview?.()
+    this.#queue = new Line()
+    this.#reviewsSinceAnEnd = 0
+  }
+
+  #reviewLater(): void {
+    this.#cancelReview = this.#clock.after(REVIEW_INTERVAL, () => this.#review())
+  }
+
+  #review(): void {
+    this.#reviewLater()
+    // More transactions would only lengthen the queue for a peer that is working through it.
+    const isCongested = this.#requests.isCongested
+    const isStalled = !isCongested && ++this.#reviewsSinceAnEnd >= REVIEWS_BEFORE_STALL
+    for (const ticket of [...this.#counted]) {
+      if (ticket.transaction === undefined) continue
+      const isOld = ++ticket.reviews >= MOST_REVIEWS_WITH_A_PLACE
+      const isIdle = !isCongested && !waitsForStores(ticket.transaction)
+      if (isStalled || isOld || isIdle) this.#uncount(ticket)
+    }
+    if (isStalled && this.#counted.size === 0) {
+      this.#places *= 2
+      this.#reviewsSinceAnEnd = 0
+    }
+    this.#admitQueued()
+  }
+}
+
+/** A call does not count, because its procedure may wait for anything. */
+function waitsForStores(tx: Member): boolean {
+  if (tx.isCall) return false
+  if (tx.state !== 'active' || tx.isEnding || tx.backlog !== undefined) return true
+  return [...tx.children].some(waitsForStores)
+}
