@@ -3,6 +3,11 @@ import { aborted } from '../transaction/failures.js'
 
 const silences = new WeakSet<PactError>()
 
+/** For a warning. Only the coordinator knows the label, and only until it restarts. */
+export function nameOf(family: string, label: string | undefined): string {
+  return label === undefined ? quote(family) : `${quote(family)} (${quote(label)})`
+}
+
 export function silent(node: string, timeout: number, cause: Error | undefined): PactError {
   const why = cause === undefined ? '' : ` (${messageOf(cause)})`
   const message =

@@ -3,6 +3,7 @@ import { ignore } from '../../base/promises.js'
 import { quote, codeOf } from '../../errors.js'
 import type { Entry, MemoEntry } from '../../recovery/entry.js'
 import { queueOf } from '../../transaction/engine.js'
+import { nameOf } from '../failures.js'
 import type { Families } from '../family/families.js'
 import type { Reply } from '../messages/protocol.js'
 import type { Site } from '../site.js'
@@ -22,6 +23,7 @@ interface Delivery {
   /** An id of the store that would presume abort once it has forgotten. A copy never does. */
   readonly keeper: string
   readonly onDone: () => void
+  readonly label?: string | undefined
 }
 
 interface Decision {
@@ -64,7 +66,12 @@ export class Coordinator {
    * Saves the decision together with this store's own share of the transaction. Resolves once each
    * voter has committed too, or has been tried in vain.
    */
-  async commit(family: string, voters: readonly Voter[], own: Entry): Promise<void> {
+  async commit(
+    family: string,
+    voters: readonly Voter[],
+    own: Entry,
+    label?: string,
+  ): Promise<void> {
     this.undecided.add(family)
     try {
       const entry = memoOf(family, JSON.stringify(voters))
@@ -78,7 +85,7 @@ export class Coordinator {
       throw error
     }
     this.undecided.delete(family)
-    await this.deliver(this.#ofMemo(family, voters))
+    await this.deliver({ ...this.#ofMemo(family, voters), label })
   }
 
   /** Tells the voters now, and again until `onDone`. */
@@ -121,7 +128,7 @@ export class Coordinator {
   }
 
   async #deliver(decision: Decision): Promise<void> {
-    const { family, ballot, keeper, onDone } = decision.delivery
+    const { family, ballot, keeper, onDone, label } = decision.delivery
     const { pulse, requests, engine, identity } = this.#site
     const tell = async (voter: Voter): Promise<void> => {
       const [node, incarnation, participants] = voter
@@ -135,7 +142,7 @@ export class Coordinator {
       } else if (!decision.hasWarned) {
         decision.hasWarned = true
         const message =
-          `The transaction ${quote(family)} has committed, but the node ${quote(node)} cannot ` +
+          `The transaction ${nameOf(family, label)} has committed, but the node ${quote(node)} cannot ` +
           `commit its share, and is told again: ${quote(obstacle)}`
         engine.warn('PACT_UNDELIVERED', message)
       }

@@ -2,7 +2,7 @@ import { BusyMap } from '../../base/busy-map.js'
 import { allEnded, handled, ignore, type Deferred } from '../../base/promises.js'
 import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../recovery/entry.js'
-import { nodeClosed } from '../failures.js'
+import { nameOf, nodeClosed } from '../failures.js'
 import type { Enlistment } from '../family/enlistment.js'
 import type { Families } from '../family/families.js'
 import type { Member } from '../family/member.js'
@@ -16,6 +16,12 @@ import type { Resources } from './resources.js'
 const OUTCOME_TIMEOUTS = 6
 const OUTCOMES_KEPT = 2 ** 15
 const TIMEOUTS_BEFORE_WARNING = 4
+/** The decision is not asked for while it is very likely on its way. */
+const TICKS_BEFORE_ASKING = 2
+/** Decisions take longer under load, so each so many doubts add a tick to that. */
+const DOUBTS_PER_TICK = 64
+/** A question to a silent node takes a timeout to fail, so the warning comes within one more. */
+const TIMEOUTS_OF_SILENCE = 3
 
 /** A No has the error itself, until it must travel. */
 export type Vote =
@@ -24,6 +30,8 @@ export type Vote =
 /** A transaction that is being prepared at this node, or is prepared and not yet finished. */
 export interface Doubt extends ParticipantEntry {
   readonly family: string
+  /** Known only at the coordinator, until it restarts. */
+  readonly label: string | undefined
   /** The participants, beside the store, that may hold it prepared. */
   readonly participants: Set<string>
   /** Only if this incarnation was asked for it. It never rejects. */
@@ -45,6 +53,8 @@ export interface Doubt extends ParticipantEntry {
   /** The tick from which the next step is due. */
   dueAt: number
   hasWarned?: true
+  /** A warning has told of its coordinator's silence. Another cause still gets its own. */
+  isSilenceReported?: true
 }
 
 /** The participant's table, and the carrying out of decisions. */
@@ -68,6 +78,12 @@ export class Doubts {
     }
   }
 
+  /** How long a doubt waits before it asks for its decision, and between two questions. */
+  get ticksBeforeAsking(): number {
+    const forLoad = Math.floor(this.all.size / DOUBTS_PER_TICK)
+    return TICKS_BEFORE_ASKING + Math.min(forLoad, this.#site.pulse.ticksPerTimeout / 2)
+  }
+
   ensure(family: string, { coordinator, voter, others, ballot }: ParticipantEntry): Doubt {
     let doubt = this.all.get(family)
     if (doubt === undefined) {
@@ -75,6 +91,7 @@ export class Doubts {
       const since = this.#site.pulse.ticks
       doubt = {
         family,
+        label: this.#families.member(family)?.label,
         coordinator,
         voter,
         others,
@@ -121,7 +138,7 @@ export class Doubts {
   warnOnce(doubt: Doubt, why: string, cause?: unknown): void {
     if (doubt.hasWarned) return
     doubt.hasWarned = true
-    const message = `The transaction ${quote(doubt.family)} stays in doubt, and keeps its locks: ${why}`
+    const message = `The transaction ${nameOf(doubt.family, doubt.label)} stays in doubt, and keeps its locks: ${why}`
     this.#site.engine.warn('PACT_IN_DOUBT', message, cause)
   }
 
@@ -130,6 +147,26 @@ export class Doubts {
     const { ticks, ticksPerTimeout } = this.#site.pulse
     const isLate = ticks - doubt.since > TIMEOUTS_BEFORE_WARNING * ticksPerTimeout
     if (isLate) this.warnOnce(doubt, why, cause)
+  }
+
+  /** One warning covers all the transactions that wait for the same silent coordinator. */
+  warnOfSilence(doubt: Doubt): void {
+    const { pulse, engine } = this.#site
+    const isLate = pulse.ticks - doubt.since > TIMEOUTS_OF_SILENCE * pulse.ticksPerTimeout
+    if (!isLate || doubt.isSilenceReported) return
+    const { family, coordinator } = doubt
+    const waiting = [...this.all.values()].filter(
+      (other) => other.coordinator === coordinator && other.outcome === undefined,
+    )
+    for (const other of waiting) other.isSilenceReported = true
+    if (!waiting.includes(doubt)) return
+    const more =
+      waiting.length > 1 ? ` It is one of ${waiting.length} that wait for that node.` : ''
+    const message =
+      `The transaction ${quote(family)} stays in doubt, and keeps its locks: its coordinator, the ` +
+      `node ${quote(coordinator)}, does not answer.${more} Restart that node with its store, or ` +
+      'mend the link to it, and the rest follows by itself.'
+    engine.warn('PACT_IN_DOUBT', message)
   }
 
   /** With no other distributed transaction here, no vote or decision can come to share the sync. */

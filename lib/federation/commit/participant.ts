@@ -1,4 +1,4 @@
-import { messageOf, quote } from '../../errors.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
 import type { Families } from '../family/families.js'
 import { mayPrepare, type Family, type Member } from '../family/member.js'
@@ -10,9 +10,6 @@ import { allEnded } from '../../base/promises.js'
 import type { Arbiters } from './arbiters.js'
 import type { Doubt, Doubts, Vote } from './doubts.js'
 import type { Resources } from './resources.js'
-
-/** The decision is not asked for while it is very likely on its way. */
-const TICKS_BEFORE_ASKING = 2
 
 /** A family's work in this store, and whether it may have written in any. */
 interface StoreWork {
@@ -161,7 +158,7 @@ export class Participant {
       return this.#leaveWith(family.id, { outcome: 'no', reason: error })
     } finally {
       doubt.isBusy = false
-      doubt.dueAt = this.#site.pulse.ticks + TICKS_BEFORE_ASKING
+      doubt.dueAt = this.#site.pulse.ticks + this.#doubts.ticksBeforeAsking
     }
   }
 
@@ -186,7 +183,11 @@ export class Participant {
       await engine.queue?.vouchForReads()
       return 'read-only'
     } catch (error) {
+      // A store that has reached its `memoryLimit` aborts the transaction itself.
+      const isFull = root.state === 'aborted' && codeOf(error) === 'PACT_LIMIT'
       root.fail(orphaned())
+      if (isFull)
+        throw new PactError('PACT_LIMIT', `At the node ${quote(name)}: ${messageOf(error)}`)
       throw isConflict(error) ? error : votedNo(`the node ${quote(name)}`, error)
     }
   }

@@ -113,7 +113,7 @@ export class Registrar implements Arbiter {
   deliver(doubt: Doubt, voters: readonly Voter[]): Promise<void> {
     const ballot = ballotOf(doubt)
     this.#undecided.delete(ballot.serial)
-    return this.#deliver(ballot, { family: doubt.family, voters })
+    return this.#deliver(ballot, { family: doubt.family, voters }, doubt.label)
   }
 
   tick(): void {
@@ -150,7 +150,7 @@ export class Registrar implements Arbiter {
     throw new PactError('PACT_FORMAT', message)
   }
 
-  #deliver(ballot: Ballot, { family, voters }: Commit): Promise<void> {
+  #deliver(ballot: Ballot, { family, voters }: Commit, label?: string): Promise<void> {
     this.#kept.add(ballot)
     const onDone = (): void => {
       this.#kept.delete(ballot)
@@ -158,7 +158,14 @@ export class Registrar implements Arbiter {
     }
     // Even a copy of the coordinator can remove it, and so must hear from the very voters.
     const keeper = this.#site.identity.incarnation
-    const delivery = { family, voters, ballot: registryBallot(ballot.serial), keeper, onDone }
+    const delivery = {
+      family,
+      voters,
+      ballot: registryBallot(ballot.serial),
+      keeper,
+      onDone,
+      label,
+    }
     return this.#coordinator.deliver(delivery)
   }
 

@@ -5,7 +5,6 @@ import type { Site } from '../site.js'
 import type { Arbiters } from './arbiters.js'
 import type { Doubt, Doubts } from './doubts.js'
 
-const TICKS_BETWEEN_TRIES = 2
 /** Where an arbiter decides, a coordinator that still answers gets this long to have it do so. */
 const TIMEOUTS_FOR_COORDINATOR = 2
 
@@ -50,7 +49,8 @@ export class Termination {
     if (doubt.outcome !== undefined) await this.#doubts.finish(doubt, doubt.outcome).catch(ignore)
     doubt.isBusy = false
     const { ticks, ticksPerTimeout } = this.#site.pulse
-    doubt.dueAt = ticks + (doubt.hasWarned ? ticksPerTimeout / 4 : TICKS_BETWEEN_TRIES)
+    const pause = doubt.hasWarned ? ticksPerTimeout / 4 : this.#doubts.ticksBeforeAsking
+    doubt.dueAt = ticks + pause
   }
 
   async #ask(doubt: Doubt): Promise<void> {
@@ -68,7 +68,8 @@ export class Termination {
     if (outcome === 'committed' || (outcome === 'aborted' && isOwn)) {
       doubt.outcome ??= outcome
     } else if (outcome !== 'undecided' && doubt.outcome === undefined) {
-      if (outcome !== 'silent') this.#doubts.warnOnce(doubt, adviceFor(outcome, coordinator))
+      if (outcome === 'silent') this.#doubts.warnOfSilence(doubt)
+      else this.#doubts.warnOnce(doubt, adviceFor(outcome, coordinator))
       this.#askOthers(doubt)
     }
   }

@@ -109,10 +109,12 @@ export class TopLevel extends HomeTransaction {
     const { voters } = this.#poll
     // A transaction that others have voted on is synced under either durability.
     if (voters.length === 0) return super.save(commit).then(() => this.#roles.site.recovery.flush())
-    return this.#roles.coordinator.commit(this.id, voters, commit).catch((error: unknown) => {
-      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
-      throw error
-    })
+    return this.#roles.coordinator
+      .commit(this.id, voters, commit, this.label)
+      .catch((error: unknown) => {
+        if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
+        throw error
+      })
   }
 
   protected override announceAbort(): void {

@@ -32,8 +32,9 @@ export class RemoteHandle<V> implements RemoteStore<V> {
     }
   }
 
-  has(key: Key): Promise<boolean> {
+  has(key: Key, extra?: unknown): Promise<boolean> {
     try {
+      this.#tx.engine.ignoredOptions.check('tx.has', extra)
       this.#tx.checkUsable('read')
       const has = { kind: 'has', key: encodeKey(key) } as const
       return this.#channel('read').perform(has, ({ value }) => value !== undefined)
@@ -42,8 +43,9 @@ export class RemoteHandle<V> implements RemoteStore<V> {
     }
   }
 
-  put(key: Key, value: V): Promise<void> {
+  put(key: Key, value: V, extra?: unknown): Promise<void> {
     return this.#write(key, (encoded) => {
+      this.#tx.engine.ignoredOptions.check('tx.put', extra)
       const packed = packValue(value, () => valueOfKey(encoded))
       // A getter of the value is users' code, and may have ended the transaction.
       this.#tx.checkActive()
@@ -51,14 +53,20 @@ export class RemoteHandle<V> implements RemoteStore<V> {
     })
   }
 
-  delete(key: Key): Promise<void> {
-    return this.#write(key, (encoded) =>
-      this.#channel('write').write({ kind: 'delete', key: encoded }),
-    )
+  delete(key: Key, extra?: unknown): Promise<void> {
+    return this.#write(key, (encoded) => {
+      this.#tx.engine.ignoredOptions.check('tx.delete', extra)
+      return this.#channel('write').write({ kind: 'delete', key: encoded })
+    })
   }
 
-  update(key: Key, change: (value: V | undefined) => V | PromiseLike<V>): Promise<V> {
+  update(
+    key: Key,
+    change: (value: V | undefined) => V | PromiseLike<V>,
+    extra?: unknown,
+  ): Promise<V> {
     return this.#write(key, (encoded) => {
+      this.#tx.engine.ignoredOptions.check('tx.update', extra)
       checkFunction(change, 'change')
       return updateAt(this.#tx, this.#channel('write'), encoded, change)
     })

@@ -105,7 +105,7 @@ export class Machine {
   }
 
   open(life, directory) {
-    const { recovery, durability, lockTimeout } = this.#settings
+    const { recovery, durability, lockTimeout, memoryLimit } = this.#settings
     const { random, warnings } = this.#cluster
     const { clock } = life
     life.disk ??= new SimulatedDisk({
@@ -116,7 +116,7 @@ export class Machine {
       faultOf: () => this.faultOf(),
     })
     const onWarning = (warning) => life.isAlive && warnings.push(warning)
-    const options = { recovery, durability, lockTimeout, onWarning, ...this.scheme }
+    const options = { recovery, durability, lockTimeout, memoryLimit, onWarning, ...this.scheme }
     return openStore({ disk: life.disk, clock, sizes: SIZES }, directory, options)
   }
 

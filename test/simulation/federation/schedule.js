@@ -83,7 +83,13 @@ async function tell(cluster, { weather, odds, mayEndIn }, scheme) {
   const doubts = cluster.warnings.filter(({ code }) => /DOUBT|UNDELIVERED|PEER|LATE/.test(code))
   // An arbiter that is out of reach for long is worth a warning.
   const mayWarn = mishaps.counts.failedCalls > 0 || (mode !== '2pc' && mayEndIn.length > 0)
-  if (!mayWarn) assert.deepEqual(doubts, [])
+  // So is a coordinator that is down or cut off for long.
+  const isExplained = ({ message }) => mayEndIn.length > 0 && /its coordinator, the/.test(message)
+  if (!mayWarn)
+    assert.deepEqual(
+      doubts.filter((warning) => !isExplained(warning)),
+      [],
+    )
   const count = (told) => ledger.history.filter((entry) => entry.told === told).length
   const sumOf = (name) => cluster.machines.reduce((sum, { db }) => sum + db.stats()[name], 0)
   const [deadlocks, retries] = [sumOf('deadlocks'), sumOf('retries')]

@@ -110,9 +110,9 @@ export class ThreePhase implements Arbiter {
     void this.#rounds.save(family, round)
   }
 
-  deliver({ family }: Doubt): Promise<void> {
+  deliver({ family, label }: Doubt): Promise<void> {
     const round = this.#rounds.all.get(family)
-    return round === undefined ? Promise.resolve() : this.#deliver(family, round)
+    return round === undefined ? Promise.resolve() : this.#deliver(family, round, label)
   }
 
   forget({ families }: Request<'forget'>): void {
@@ -157,12 +157,13 @@ export class ThreePhase implements Arbiter {
     for (const [node] of round.members) announceEnd(this.#site, node, family)
   }
 
-  #deliver(family: string, round: Round): Promise<void> {
+  #deliver(family: string, round: Round, label?: string): Promise<void> {
     // The members' own rounds name their participants.
     return (this.#plansFor(round).delivery ??= this.#coordinator.deliver({
       family,
       voters: round.members.map(([node, stamp]): Voter => [node, stamp, []]),
       keeper: round.voter,
+      label,
       onDone: () => this.#forgetEverywhere(family, round),
     }))
   }
