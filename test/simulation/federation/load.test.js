@@ -43,7 +43,8 @@ function slowDown({ network, clock }, name, cost) {
   network.intercept = ({ to }) => {
     if (to !== name) return 1
     busyUntil = Math.max(busyUntil, clock.now()) + cost
-    return busyUntil - clock.now()
+    // Messages that arrive together share their syncs, which makes the simulation much quicker.
+    return 10 * Math.ceil(busyUntil / 10) - clock.now()
   }
 }
 
