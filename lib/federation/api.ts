@@ -40,7 +40,9 @@ export type Procedure<V = unknown, P extends Participants = Participants, N = un
  * `procedures` by the node's name, and `call` then takes no others.
  *
  * @example
- * const shop: Node<unknown, Participants, { bank: typeof procedures }> = await federate(db, options)
+ * type Nodes = { bank: { balance(tx: unknown, account: string): Promise<number> } }
+ * const shop = await federate<unknown, {}, Nodes>(db, { name: 'shop', transport })
+ * await shop.transaction((tx) => tx.call('bank', 'balance', 'alice'))
  */
 export interface Node<V = unknown, P extends Participants = Participants, N = unknown>
   extends Disposable, AsyncDisposable {
