@@ -8,5 +8,5 @@ export interface Environment {
   readonly disk: Disk
   readonly clock: Clock
   readonly sizes?: Sizes
-  readonly memoryUse?: () => MemoryUse
+  readonly memoryUse?: () => MemoryUse | undefined
 }

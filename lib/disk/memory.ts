@@ -16,11 +16,21 @@ const RESOURCE_LIMITS = [
   ['Max address space', 'VmSize'],
 ]
 
-/** The use that is nearest to its limit: the machine's, the container's or the process's own. */
-export function memoryUse(): MemoryUse {
+/**
+ * The use that is nearest to its limit: the machine's, the container's or the process's own. It is
+ * `undefined` if the system cannot tell for now.
+ */
+export function memoryUse(): MemoryUse | undefined {
+  let used: number
+  try {
+    used = process.memoryUsage.rss()
+  } catch {
+    // On Linux that opens a file, which fails without `/proc` or a free file descriptor.
+    return undefined
+  }
   // Without a container's limit, Node gives 0 or a huge number.
   const limit = Math.min(process.constrainedMemory() || Infinity, totalmem())
-  const uses = [{ used: process.memoryUsage.rss(), limit, isHard: false }, ...resourceUses()]
+  const uses = [{ used, limit, isHard: false }, ...resourceUses()]
   return uses.reduce((a, b) => (a.used / a.limit < b.used / b.limit ? b : a))
 }
 

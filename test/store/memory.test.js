@@ -100,6 +100,23 @@ t.test('and as it nears ulimit -d', { skip: process.platform !== 'linux' }, asyn
   t.strictSame((await runModule(GROW_UNTIL_WARNED, { prefix })).codes, ['PACT_MEMORY_LOW'])
 })
 
+t.test('a store that grows with no file descriptor free goes on', async (t) => {
+  const source = `
+    import { closeSync, openSync } from 'node:fs'
+    const db = await open(process.argv[1], { onWarning: () => undefined })
+    await db.put('small', 1)
+    const descriptors = []
+    try {
+      for (;;) descriptors.push(openSync('/dev/null'))
+    } catch {}
+    await db.put('large', Buffer.alloc(5 * 2 ** 20))
+    for (const descriptor of descriptors) closeSync(descriptor)
+    console.log(db.size)
+    await db.close()`
+  const prefix = ['sh', '-c', 'ulimit -n 512 && exec "$@"', 'sh']
+  t.equal(await runModule(source, { prefix }), 2)
+})
+
 t.test('an unread watcher reaches its limit in a small heap, and misses nothing', async (t) => {
   const source = `
     const db = await open(process.argv[1], { durability: 'relaxed' })
