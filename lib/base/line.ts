@@ -4,12 +4,8 @@
  */
 export class Line<T> {
   /** The places before `#start` are vacant. */
-  #places: (T | undefined)[]
+  #places: (T | undefined)[] = []
   #start = 0
-
-  constructor(members: T[] = []) {
-    this.#places = members
-  }
 
   get length(): number {
     return this.#places.length - this.#start
@@ -18,15 +14,6 @@ export class Line<T> {
   /** Of an index below `length`. */
   at(index: number): T {
     return this.#places[this.#start + index] as T
-  }
-
-  includes(member: T): boolean {
-    return this.#places.includes(member, this.#start)
-  }
-
-  some(test: (member: T) => boolean): boolean {
-    for (let i = 0; i < this.length; i++) if (test(this.at(i))) return true
-    return false
   }
 
   push(member: T): void {

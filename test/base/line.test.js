@@ -9,7 +9,8 @@ const step = fc.record({ joins: fc.boolean(), where: fc.nat(40) })
 t.test('a line holds what an array would, wherever members join and leave', async (t) => {
   const agrees = (initial, steps) => {
     const plain = Array.from({ length: initial }, (_, i) => `first ${i}`)
-    const line = new Line([...plain])
+    const line = new Line()
+    for (const member of plain) line.push(member)
     for (const [number, { joins, where }] of steps.entries()) {
       // One past the last is the end for one that joins, and a stranger for one that leaves.
       const index = where % (plain.length + 1)
@@ -22,7 +23,6 @@ t.test('a line holds what an array would, wherever members join and leave', asyn
         plain.splice(index, 1)
       }
       assert.deepEqual([line.length, [...line]], [plain.length, plain])
-      assert.deepEqual([line.includes(member), line.some((one) => one === member)], [joins, joins])
     }
   }
   const steps = fc.array(step, { maxLength: 100, size: 'max' })
