@@ -106,6 +106,16 @@ t.test('a timeout tells a begin() and a waiting holder from a slow function', as
   await behindFirst
 })
 
+t.test('a timeout does not advise a subtransaction to become one', async (t) => {
+  const { db } = await withAccounts(t, { lockTimeout: 5 })
+  const tx = db.begin()
+  const [holder, waiter] = [await tx.nest(), await tx.nest()]
+  await holder.put('A', 0)
+  const { message } = await failure(waiter.get('A'))
+  t.match(message, /nest this one inside it/)
+  t.notMatch(message, /make this a subtransaction|from begin\(\)/)
+})
+
 t.test('the label is in each message about its transaction', async (t) => {
   const { db } = await withAccounts(t, { memoryLimit: 1000 })
   const label = 'nightly\u001b job'

@@ -36,7 +36,7 @@ function explain(waiter: Locker, holder: Locker): string {
   if (isEnding === true) return `That one is waiting to commit. Raise lockTimeout if that is usual.`
   const doing =
     driver === 'caller'
-      ? 'That one came from begin(), and has not been committed or aborted.'
+      ? `That one came from ${holder.parent ? 'nest()' : 'begin()'}, and has not been committed or aborted.`
       : "That one's function is still running, and awaits something other than a lock of this store."
   return `${doing} ${selfInflicted(waiter, holder)} Otherwise ${remedy}`
 }
@@ -46,6 +46,7 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
   if (waiter.encloses(holder)) {
     return "If it is using its parent's handle, use the subtransaction's own."
   }
+  if (waiter.root === holder.root) return 'If it awaits this one, nest this one inside it.'
   return waiter.isLoneWrite
     ? 'If it awaits this db.put or db.delete, use its tx for the write.'
     : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
