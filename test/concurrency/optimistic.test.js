@@ -122,3 +122,16 @@ t.test('tries that read for update, but write nothing, abort nobody', async (t) 
   for (const tx of readers) await tx.get('A', { forUpdate: true })
   for (const tx of readers) t.equal(await outcome(tx.commit()), 'ok')
 })
+
+t.test("a subtransaction does not wait behind another transaction's subtransactions", async (t) => {
+  const { db } = await withAccounts(t, { concurrency: 'optimistic' })
+  const contend = async (tx) => {
+    const [holder, waiter] = [await tx.nest(), await tx.nest()]
+    await holder.put('A', 1)
+    return { holder, written: waiter.put('A', 2) }
+  }
+  const [older, younger] = [await contend(db.begin()), await contend(db.begin())]
+  await younger.holder.abort()
+  t.notOk(await isPending(younger.written))
+  t.ok(await isPending(older.written))
+})

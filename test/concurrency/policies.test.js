@@ -1,6 +1,7 @@
 import t from 'tap'
 import { barrier, collect, isPending, latch, outcome, times } from '../support/async.js'
-import { afterCrash, withAccounts } from '../support/stores.js'
+import { startChild } from '../support/children.js'
+import { afterCrash, newDirectory, withAccounts } from '../support/stores.js'
 
 async function olderAndYounger(t, deadlock, options) {
   const store = await withAccounts(t, { deadlock, ...options })
@@ -175,3 +176,23 @@ for (const deadlock of ['detect', 'wound-wait', 'wait-die', 'timeout']) {
     })
   }
 }
+
+t.test('wait-die keeps no transaction in memory for a wait that has ended', async (t) => {
+  const main = async ({ open, say }, directory) => {
+    const db = await open(directory, { deadlock: 'wait-die', durability: 'relaxed' })
+    const heapAfter = async (rounds) => {
+      for (let round = 0; round < rounds; round++) {
+        const [older, younger] = [db.begin(), db.begin()]
+        await younger.put('k', 1)
+        await Promise.all([older.put('k', 2), younger.abort()])
+        await older.abort()
+      }
+      globalThis.gc()
+      return process.memoryUsage().heapUsed / 1e6
+    }
+    const before = await heapAfter(500)
+    say((await heapAfter(5000)) - before)
+  }
+  const growth = await startChild(t, main, [newDirectory()], { flags: ['--expose-gc'] }).next()
+  t.ok(growth < 3, `${growth} MB`)
+})

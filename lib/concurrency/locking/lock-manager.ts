@@ -44,6 +44,11 @@ export class LockManager implements WaitsForGraph {
   readonly #clock: Clock
   readonly #timeout: number
   readonly #waiters = new Map<Request, Waiter>()
+  /**
+   * The roots of families that may pass others in a queue, and in which a subtransaction has ended
+   * since the last review. A request that it blocked may be free, wherever it stands in its queue.
+   */
+  readonly #familiesToReview = new Set<Locker>()
   #isReviewDue = false
 
   constructor(clock: Clock, timeout: number, policy: DeadlockPolicy) {
@@ -82,10 +87,10 @@ export class LockManager implements WaitsForGraph {
   }
 
   release(locker: Locker): void {
-    const { request, keys } = locker
+    const { request, keys, root } = locker
     if (!locker.hasEnded) {
       this.sole.onEnd(locker)
-      if (locker.parent !== undefined) locker.root.openDescendants--
+      if (locker.parent !== undefined) root.openDescendants--
     }
     if (request !== undefined) this.#wake(request)
     if (locker.ranges !== undefined) this.table.revokeRanges(locker)
@@ -98,6 +103,8 @@ export class LockManager implements WaitsForGraph {
     if (request?.kind === 'key') this.#serve(request.lock)
     this.table.noteFreed(keys.length + 1)
     this.#reviewSoon()
+    if (this.#isReviewDue && locker.mayPass && root.requestsWithin?.size)
+      this.#familiesToReview.add(root)
   }
 
   edgesWithin(isolation: Isolation): WaitEdge[] {
@@ -137,6 +144,7 @@ export class LockManager implements WaitsForGraph {
     const waiter = this.#waiters.get(request)
     this.#waiters.delete(request)
     this.table.waiting.dequeue(request)
+    this.policy.onWaitEnd?.(request)
     const { root } = request.locker
     if (root.requestsWithin?.size === 0) root.lockWaitMs += this.#clock.now() - root.waitingSince
     waiter?.cancelTimeout()
@@ -157,6 +165,7 @@ export class LockManager implements WaitsForGraph {
     table.waiting.forgetChanges()
     this.#isReviewDue = false
     this.#grantWhatIsFree(affected)
+    this.#grantWithinFamilies(affected)
     // What a victim held is handed on before its next try can take it back.
     if (this.policy.prevent?.(table, affected)) this.#grantWhatIsFree(table.waiting.affected())
     if (this.#breakDeadlocks(affected)) this.#grantWhatIsFree(table.waiting.affected())
@@ -165,7 +174,18 @@ export class LockManager implements WaitsForGraph {
 
   #grantWhatIsFree(waiting: Waiting): void {
     for (const lock of waiting.locks) this.#serve(lock)
-    for (const request of [...waiting.scans, ...requestsOfAwaited(this.table, waiting)]) {
+    this.#grantEachIfFree([...waiting.scans, ...requestsOfAwaited(this.table, waiting)])
+  }
+
+  #grantWithinFamilies({ locks }: Waiting): void {
+    if (this.#familiesToReview.size === 0) return
+    const queued = [...locks].flatMap(({ queue }) => [...queue])
+    this.#grantEachIfFree(queued.filter(({ locker }) => this.#familiesToReview.has(locker.root)))
+    this.#familiesToReview.clear()
+  }
+
+  #grantEachIfFree(requests: Iterable<Request>): void {
+    for (const request of requests) {
       if (this.#waiters.has(request) && this.table.isGrantable(request)) this.#grantWaiting(request)
     }
   }

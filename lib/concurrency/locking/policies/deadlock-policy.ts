@@ -12,6 +12,8 @@ export interface DeadlockPolicy {
   readonly search: Search
   /** Told of each request as it begins to wait. */
   onWait?(request: Request): void
+  /** Told of each request as it stops waiting, whether or not it was granted. */
+  onWaitEnd?(request: Request): void
   /** Ends those of the waits that it does not allow. Returns whether it has aborted any transaction. */
   prevent?(table: LockTable, waiting: Waiting): boolean
   /** A request has now waited for one transaction for this many times `lockTimeout`. */

@@ -22,7 +22,7 @@ export class WaitDie implements DeadlockPolicy {
   readonly #timeout: number
   /** The request at which a try died, by the hints that it left. */
   readonly #fatal = new WeakMap<Hints, Request>()
-  /** The requests that may have to die, by queue. Some have stopped waiting since their review. */
+  /** The waiting requests that may have to die, by queue. */
   readonly #mortal = new WeakMap<KeyLock | RangeRequest, Set<Request>>()
   readonly #firstDeaths = new Encounters()
 
@@ -37,18 +37,16 @@ export class WaitDie implements DeadlockPolicy {
     this.#mortal.set(queue, (this.#mortal.get(queue) ?? new Set<Request>()).add(request))
   }
 
+  onWaitEnd(request: Request): void {
+    this.#mortal.get(queueOf(request))?.delete(request)
+  }
+
   prevent(table: LockTable, { locks, scans }: Waiting): boolean {
     let hasKilled = false
     for (const queue of [...locks, ...scans]) {
-      const mortal = this.#mortal.get(queue) ?? new Set()
-      for (const request of mortal) {
-        if (request.locker.request !== request) {
-          mortal.delete(request)
-          continue
-        }
+      for (const request of this.#mortal.get(queue) ?? []) {
         const edge = edgeToOlder(table, request)
         if (edge === undefined) continue
-        mortal.delete(request)
         this.#kill(request, edge)
         hasKilled = true
       }
