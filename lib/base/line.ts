@@ -4,8 +4,12 @@
  */
 export class Line<T> {
   /** The places before `#start` are vacant. */
-  #places: (T | undefined)[] = []
+  #places: (T | undefined)[]
   #start = 0
+
+  constructor(members: T[] = []) {
+    this.#places = members
+  }
 
   get length(): number {
     return this.#places.length - this.#start
