@@ -73,6 +73,15 @@ async function reuse(server, xid) {
   return ask(server, `select txid_status(${xid})`)
 }
 
+/** Makes the WAL of `server` longer than that of `other`. */
+async function writePast(server, other) {
+  const end = await ask(other, 'select pg_current_wal_insert_lsn()')
+  while (await ask(server, `select pg_current_wal_flush_lsn() <= '${end}'`)) {
+    await ask(server, 'select txid_current(), pg_switch_wal()')
+  }
+  await ask(server, 'create table flushed ()')
+}
+
 /** Has the server carry out the commit of these ids, and cuts the connection before its answer. */
 function loseCommitAnswers(pool, ...ids) {
   for (const client of pool._clients) {
@@ -128,11 +137,7 @@ for (const [name, start] of Object.entries(REPLACEMENTS)) {
     t.equal(await participant.abortPrepared('aborted'), false, 'an abort has nothing to undo')
 
     // Its next recovery then replays further than the primary had written.
-    const end = await ask(primary, 'select pg_current_wal_insert_lsn()')
-    while (await ask(server, `select pg_current_wal_flush_lsn() <= '${end}'`)) {
-      await ask(server, 'select txid_current(), pg_switch_wal()')
-    }
-    await ask(server, 'create table flushed ()')
+    await writePast(server, primary)
     await server.restart()
     await redirect(pool, server)
     t.equal(await outcome(participant.commitPrepared('crashed')), UNKNOWN, 'after a crash there')
@@ -188,6 +193,34 @@ test('a repeated commit is quiet, also across a restart', async (t) => {
   await primary.restart()
   await redirect(pool, primary)
   t.equal(await participant.commitPrepared('answered'), false)
+})
+
+test('a commit whose answer a clean shutdown cut off is quiet', async (t) => {
+  const pool = poolOf(t, primary.address)
+  await prepareAll(pool, 'shut down')
+  loseCommitAnswers(pool, 'shut down')
+  await t.rejects(postgres(pool).commitPrepared('shut down'))
+  await primary.shutDown()
+  await primary.restart()
+  await redirect(pool, primary)
+  t.equal(await postgres(pool).commitPrepared('shut down'), false)
+})
+
+test('a copy that starts with no recovery does not pass for the server', async (t) => {
+  const copy = await another(t, { copyOf: primary })
+  await copy.shutDown()
+  await copy.restart()
+  const pool = poolOf(t, primary.address)
+  const xid = await prepareAll(pool, 'cold')
+  loseCommitAnswers(pool, 'cold')
+  await t.rejects(postgres(pool).commitPrepared('cold'))
+  t.equal(await reuse(copy, xid), 'committed')
+  // PostgreSQL gives the time of a checkpoint in whole seconds.
+  await until(() => ask(copy, "select now() > pg_postmaster_start_time() + '1 second'"))
+  await writePast(copy, primary)
+  await ask(copy, 'checkpoint')
+  await redirect(pool, copy)
+  t.equal(await outcome(postgres(pool).commitPrepared('cold')), UNKNOWN)
 })
 
 test('an abort of what was committed by hand is not quiet', async (t) => {

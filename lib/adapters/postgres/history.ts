@@ -15,9 +15,17 @@ export const START_TIME = 'extract(epoch FROM pg_postmaster_start_time())::text 
 const TIMELINE = `
   (pg_control_system()).system_identifier::text AS cluster,
   left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) AS timeline`
-/** Both keep their last value once recovery has ended, and are null if there was none. */
+/**
+ * `inherited_lsn` is the end of the WAL that this run of the server did not write itself: what its
+ * recovery replayed, or else the checkpoint of the last shutdown, until a later one replaces that.
+ * `received_lsn` is null unless it has been a standby in this run.
+ */
 const LAST_RECOVERY = `
-  pg_last_wal_replay_lsn()::text AS replayed_lsn, pg_last_wal_receive_lsn()::text AS received_lsn`
+  coalesce(pg_last_wal_replay_lsn(), (
+    SELECT checkpoint_lsn FROM pg_control_checkpoint()
+    WHERE checkpoint_time <= pg_postmaster_start_time()
+  ))::text AS inherited_lsn,
+  pg_last_wal_receive_lsn()::text AS received_lsn`
 
 /** A branch of one cluster's history. A server stays on one from its promotion until it stops. */
 interface Timeline {
@@ -84,11 +92,11 @@ function sharesHistory(origin: Origin, row: Row): boolean {
   if (row.started_at === origin.startedAt) return true
   const now = timelineIn(row)
   if (origin.wal === undefined || now?.cluster !== origin.wal.timeline.cluster) return false
-  if (parseLsn(row.replayed_lsn ?? '0/0') <= parseLsn(origin.wal.lsn)) return false
+  if (parseLsn(row.inherited_lsn ?? '0/0') <= parseLsn(origin.wal.lsn)) return false
   const then = origin.wal.timeline
   // A standby that was promoted in this run has replayed the timeline before its own.
   if (row.received_lsn !== null) return now.number === then.number + 1
-  // The server has recovered from a crash. A restored copy that was written to and then crashed
+  // The server has been restarted. A restored copy that was written to and then restarted
   // looks the same, so this counts only if our own decision explains why the transaction is gone.
   return now.number === then.number && origin.decision === 'unanswered'
 }
