@@ -33,6 +33,9 @@ const SESSION = `
     (select count(*)::int from pg_locks where locktype = 'advisory') as locks,
     (select json_object_agg(name, setting) from pg_settings where name not like 'plpgsql.%') as settings`
 
+const ADVISORY_LOCKS = `
+  select classid, objid, objsubid, mode from pg_locks where locktype = 'advisory' order by 1, 2, 3, 4`
+
 /** Each is a statement, and where it has one, a query whose value shows its effect in the branch. */
 const CHANGES = [
   ['set local role tenant', 'current_user', 'tenant'],
@@ -144,6 +147,27 @@ for (const [name, { skip, start }] of Object.entries(SET_UPS)) {
     t.strictSame([removed, x.warnings], [0, []])
   })
 
+  t.test(`a branch keeps the application's own locks on ${name}`, { skip }, async (t) => {
+    const [pool, neighbour] = await start(t)
+    const x = await nodeOn(t, pool)
+    await neighbour.query('select pg_advisory_lock(-7), pg_advisory_lock_shared(-1, 2)')
+    const before = (await neighbour.query(ADVISORY_LOCKS)).rows
+    const statements = [
+      "select 'pg_advisory_lock'",
+      `select pg_advisory_lock(-8), pg_advisory_lock(-8), pg_advisory_lock_shared(-7),
+        pg_advisory_lock(-1, 2), pg_advisory_lock_shared(3, -4), pg_advisory_xact_lock(5)`,
+    ]
+    for (const statement of statements) {
+      for (const [expected, end] of Object.entries({ ok: WRITE, 22012: 'select 1 / 0' })) {
+        const result = await outcome(
+          x.transaction((tx) => sql(tx, statement).then(() => sql(tx, end))),
+        )
+        t.strictSame([result, (await neighbour.query(ADVISORY_LOCKS)).rows], [expected, before])
+      }
+    }
+    await neighbour.query('select pg_advisory_unlock_all()')
+  })
+
   t.test(`what the released code prepared is finished through ${name}`, { skip }, async (t) => {
     const released = await import(releasedUrl('adapters/postgres/index.js'))
     const [pool, neighbour] = await start(t)
@@ -170,6 +194,37 @@ for (const [name, { skip, start }] of Object.entries(SET_UPS)) {
     t.strictSame([await sessionOf(neighbour), await noteCount()], [before, notes + ids.length - 1])
   })
 }
+
+t.test('text that only looks like a change of a setting stays as it is', { skip }, async (t) => {
+  await admin.query(`
+    create function public.set_config(text, text, text) returns text language sql as 'select $3'`)
+  t.teardown(() => admin.query('drop function public.set_config'))
+  const call = 'set_config(a, b, false)'
+  const echo = (text) => `select current_query(), ${text} as text`
+  const statements = [
+    echo(`'${call}'`),
+    echo(`'it''s ${call}'`),
+    echo(`E'it\\'s ${call}'`),
+    echo(`E'it'\n'\\'s ${call}'`),
+    echo(`$é$ ${call} $é$`),
+    echo(`$a$ $A$ ${call} $a$`),
+    echo(`1 /* /* */ ${call} */ -- ${call}\n`),
+    echo(`1 as "${call}", 2`),
+    { text: echo('set_config($1, $2, $3)'), values: ['ui', 'theme', 'dark'] },
+    'with changed as (update notes set n = 2 where false) select current_query()',
+  ]
+  const withBackslashes = [echo(`'it\\'s ${call}'`)]
+  const x = await nodeOn(t, poolOf(t, APP))
+  for (const [conforming, list] of Object.entries({ on: statements, off: withBackslashes })) {
+    for (const statement of list) {
+      const { rows } = await x.transaction(async (tx) => {
+        await sql(tx, `set standard_conforming_strings = ${conforming}`)
+        return sql(tx, statement)
+      })
+      t.equal(rows[0].current_query, statement.text ?? statement)
+    }
+  }
+})
 
 t.test("deferred triggers run under the branch's role", { skip }, async (t) => {
   const x = await nodeOn(t, poolOf(t, APP))

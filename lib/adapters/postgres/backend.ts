@@ -7,11 +7,11 @@ import type { Database } from './database.js'
 import { setbackIn, type Setback } from './diagnosis.js'
 import { cannotPrepare, mustRetry, outOfPatience, unreachable } from './failures.js'
 import type { Scope } from './scope.js'
+import { HELD_LOCKS, unlockStatement } from './session-locks.js'
 import { literal, type Statement } from './statement.js'
 
 /** For a branch that no node has begun. */
 const TIMEOUT_MS = 5000
-const UNLOCK_SESSION = 'SELECT pg_advisory_unlock_all()'
 
 /** A branch's transaction in PostgreSQL, begun by its first statement. One call at a time. */
 export class Backend {
@@ -25,7 +25,8 @@ export class Backend {
   #patience = 0
   /** The role that the connection had before the branch's first statement. */
   #poolRole = 'none'
-  #mayHoldSessionLock = false
+  /** The statement that releases the branch's session-level advisory locks, if it may have any. */
+  #unlock: string | undefined
 
   constructor(database: Database, id: string, doom: (reason: PactError) => void) {
     this.#database = database
@@ -41,7 +42,9 @@ export class Backend {
       await this.control(unsaved.map(({ savepoint }) => `SAVEPOINT ${savepoint}`).join('; '))
     }
     if (!this.#hasSnapshot) await this.#database.prepared.catchUp(signal)
-    this.#mayHoldSessionLock ||= statement.takesSessionLock
+    if (statement.takesSessionLock && this.#unlock === undefined) {
+      this.#unlock = unlockStatement((await this.#send(connection, HELD_LOCKS, signal)).rows[0])
+    }
     const rows = await this.#send(connection, statement.config, signal)
     this.#hasSnapshot ||= statement.takesSnapshot
     return rows
@@ -68,7 +71,7 @@ export class Backend {
       // of the prepared transaction, so that any of its connections can finish it.
       'SET CONSTRAINTS ALL IMMEDIATE',
       `SET role = ${literal(this.#poolRole)}`,
-      ...(this.#mayHoldSessionLock ? [UNLOCK_SESSION] : []),
+      ...(this.#unlock === undefined ? [] : [this.#unlock]),
       history.originQuery,
       `PREPARE TRANSACTION ${literal(id)}`,
     ]
@@ -96,7 +99,7 @@ export class Backend {
     if (connection === undefined) return
     connection.onLoss = ignore
     // One message reaches one backend, also through a pooler. The rollback undoes any settings.
-    const text = this.#mayHoldSessionLock ? `ROLLBACK; ${UNLOCK_SESSION}` : 'ROLLBACK'
+    const text = this.#unlock === undefined ? 'ROLLBACK' : `ROLLBACK; ${this.#unlock}`
     await connection.command(text).catch(() => (connection.isSpoilt = true))
     connection.release()
   }

@@ -9,14 +9,21 @@ import { tokensOf, type Token } from './tokens.js'
 /** These run the calls in their text, where a `CREATE` would store them. */
 const RUNS_EXPRESSIONS = /^(select|with|values|insert|update|delete|merge|declare|call|explain|\()$/
 const ENDS_WITH_TRANSACTION = /^(local|transaction|constraints)$/
-/** The forms of the argument `is_local` that may be false, as tokens with spaces between them. */
-const MAY_BE_FALSE = /^(is_local (= >|: =) )?(false|'f(alse)?'|\$ \d+)( : : bool(ean)?)?$/
+/** The argument `is_local`, as tokens with spaces between them. It captures a constant or `$ n`. */
+const IS_LOCAL = /^(?:is_local (?:= >|: =) )?(\S+|\$ \d+)(?: : : bool(?:ean)?)?$/
+/** Where such a string ends depends on `standard_conforming_strings`, and on what it continues. */
+const AMBIGUOUS_STRING = /^'.*\\'$/s
 
 /** Returns a statement whose changes to settings end with the transaction. */
-export function withLocalSettings(text: string, command: string): string {
+export function withLocalSettings(
+  text: string,
+  command: string,
+  values: readonly unknown[],
+): string {
   if (command === 'set') return localSet(text)
   if (command === 'reset') return localReset(text)
-  if (RUNS_EXPRESSIONS.test(command) && /set_config/i.test(text)) return localSetConfig(text)
+  if (RUNS_EXPRESSIONS.test(command) && /set_config/i.test(text))
+    return localSetConfig(text, values)
   return text
 }
 
@@ -42,13 +49,14 @@ function localReset(text: string): string {
 }
 
 /** Appends `OR true` to the last argument of each call, which keeps a parameter there in use. */
-function localSetConfig(text: string): string {
+function localSetConfig(text: string, values: readonly unknown[]): string {
   const tokens = [...tokensOf(text)]
   /** The calls and brackets that are open, with the places of their commas. */
   const open: { isSetConfig: boolean; commas: number[] }[] = []
   const pieces: string[] = []
   let copied = 0
   for (const [place, token] of tokens.entries()) {
+    if (AMBIGUOUS_STRING.test(token.text)) break
     if (token.text === '(' || token.text === '[') {
       open.push({ isSetConfig: namesSetConfig(tokens, place - 1), commas: [] })
     } else if (token.text === ',') {
@@ -56,14 +64,20 @@ function localSetConfig(text: string): string {
     } else if (token.text === ')' || token.text === ']') {
       const call = open.pop()
       if (!call?.isSetConfig || call.commas.length !== 2) continue
-      const isLocal = tokens.slice(call.commas[1] + 1, place).map((part) => part.text)
-      if (!MAY_BE_FALSE.test(isLocal.join(' '))) continue
+      if (!isFalse(tokens.slice(call.commas[1] + 1, place), values)) continue
       const { end } = tokens[place - 1]
       pieces.push(text.slice(copied, end), ' OR true')
       copied = end
     }
   }
   return pieces.join('') + text.slice(copied)
+}
+
+function isFalse(argument: readonly Token[], values: readonly unknown[]): boolean {
+  const given = IS_LOCAL.exec(argument.map((token) => token.text).join(' '))?.[1] ?? ''
+  if (!given.startsWith('$ ')) return /^(false|'f(alse)?')$/.test(given)
+  const value = values[Number(given.slice(2)) - 1]
+  return value === false || value === 'false' || value === 'f'
 }
 
 function namesSetConfig(tokens: readonly Token[], place: number): boolean {

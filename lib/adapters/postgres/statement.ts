@@ -37,14 +37,15 @@ export function statementOf([first, values, last]: unknown[]): Statement {
   const tokens = tokensOf(text)
   const word = tokens.next().value?.text ?? ''
   checkCommand(word, tokens)
-  const localText = withLocalSettings(text, word)
+  const localText = withLocalSettings(text, word, list)
   // pg refuses one name for two texts, and the pool may run the original under that name.
   const statement = localText === text ? { text, name } : { text: localText, name: undefined }
   const config = { ...given, ...statement, types, rowMode, values: list.slice() } as QueryConfig
+  const takesSnapshot = !TAKES_NO_SNAPSHOT.test(word)
   return {
     config: { ...config, queryMode: 'extended' },
-    takesSnapshot: !TAKES_NO_SNAPSHOT.test(word),
-    takesSessionLock: TAKES_SESSION_LOCK.test(text),
+    takesSnapshot,
+    takesSessionLock: takesSnapshot && TAKES_SESSION_LOCK.test(text),
   }
 }
 

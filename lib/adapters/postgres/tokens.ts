@@ -2,7 +2,7 @@ const SKIPPED = /[\s;]+|--[^\n\r]*/y
 const IN_COMMENT = /\/\*|\*\/|[^/*]+|./y
 /** A string of any of the three kinds, a quoted name, a word, or one other character. */
 const TOKEN =
-  /e'(?:[^'\\]|\\.|'')*'|'[^']*'|(\$\w*\$).*?\1|"[^"]*"|[\w\x80-\uffff][\w$\x80-\uffff]*|./isy
+  /[eE]'(?:[^'\\]|\\.|'')*'|'[^']*'|(\$[\w\x80-\uffff]*\$).*?\1|"[^"]*"|[\w\x80-\uffff][\w$\x80-\uffff]*|./sy
 
 export interface Token {
   /** In lower case. */
