@@ -103,10 +103,14 @@ export class Loader {
     return batch.tx.put(given, value)
   }
 
-  async #putDuplicate({ tx, tally }: Batch, record: InputRecord, [key, value]: Entry) {
+  async #putDuplicate({ tx, keys, tally }: Batch, record: InputRecord, [key, value]: Entry) {
     const field = this.#hasWarnedOfCollision ? undefined : this.#keyField
-    const collision =
-      field === undefined ? undefined : describeCollision(await tx.get(key), value, field)
+    let collision: string | undefined
+    if (field !== undefined) {
+      // A read outside the transaction takes no lock, and so costs much less.
+      const earlier = keys.has(encodeKey(key)) ? await tx.get(key) : this.#db.get(key)
+      collision = describeCollision(earlier, value, field)
+    }
     if (this.#onDuplicate === 'error') {
       const where = this.#before?.has(key) ? 'store' : 'input'
       throw new DuplicateKey(record, encodeKey(key), where, collision)
@@ -119,6 +123,7 @@ export class Loader {
       tally.skipped++
     } else {
       tally.replaced++
+      keys.add(encodeKey(key))
       await tx.put(key, value)
     }
   }
