@@ -30,6 +30,17 @@ for (const [what, value] of Object.entries({
   })
 }
 
+for (const [what, value] of Object.entries({
+  'small integers': `[${list('1', 1e6)}]`,
+  'Japanese text': `"${'語'.repeat(8e6)}"`,
+  'text with one accent': `"é${'x'.repeat(18e6)}"`,
+})) {
+  t.test(`a large value of ${what} is imported if the heap can hold it`, async (t) => {
+    const result = await inSmallHeap(['import', newPath(), '-'], `{"key":"a","value":${value}}`)
+    t.has(result, { code: 0, stderr: '' })
+  })
+}
+
 t.test('the garbage of earlier records does not count against a later one', async (t) => {
   const store = newPath()
   const line = (_, i) => `{"key":"k${i}","value":[${list('{}', 1e5)}]}\n`

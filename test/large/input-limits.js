@@ -24,6 +24,11 @@ t.test('the longest array that a store holds is imported', async (t) => {
   t.has(await importValue(zeros(100e6)), { code: 0, stderr: '' })
 })
 
+t.test('integer names do not count against the limit on other members', async (t) => {
+  const members = Array.from({ length: 2 ** 23 + 1 }, (_, i) => `"${i}":0`)
+  t.has(await importValue(`{${members.join()}}`), { code: 0, stderr: '' })
+})
+
 t.test('a fault after more lines than an array can hold is named by its line', async (t) => {
   const file = fileWith(`[{"key":"a",${'\n'.repeat(2e8)}x}]`)
   refused(t, await pactdb(['import', newPath(), file]), 3, /line 200000001 /)

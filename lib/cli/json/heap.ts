@@ -1,5 +1,4 @@
 // V8 ends the process when its heap is full. These checks refuse input before that happens.
-import { isAscii } from 'node:buffer'
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { MiB } from '../../base/limits.js'
@@ -12,15 +11,32 @@ const USABLE_SHARE = 0.8
 /** A collection must free this share of the heap, or the next would follow at once. */
 const LEAST_GAIN = 0.05
 const CHECK_INTERVAL = 2 ** 14
+/** What V8 allocates in one step: for each number that it boxes, and each member that it moves. */
+const BOXED_BYTES = 24
+const TABLE_BYTES = 72
+/** V8 doubles an object's table when it is two thirds full. Smaller tables do not matter here. */
+export const FIRST_TABLE_GROWTH = Math.floor((2 / 3) * 2 ** 15)
+/** In UTF-8, a character that begins with a higher byte is past U+00FF. */
+const LAST_LATIN1_LEAD = 0xc3
 
 /** Throws if even an empty heap could not hold this many bytes. */
 export function checkHeapRoom(bytes: number): void {
   if (bytes > heapLimit()) throw outOfHeap()
 }
 
-/** A string takes two bytes for every character, unless all of them fit in one. */
-export function checkTextFits(bytes: Buffer): void {
-  if (bytes.length > MiB) checkHeapRoom(isAscii(bytes) ? bytes.length : 2 * bytes.length)
+export function checkTextFits(utf8: Buffer): void {
+  if (utf8.length > MiB && 2 * utf8.length > heapLimit()) checkHeapRoom(stringBytes(utf8))
+}
+
+/** A string takes two bytes for every character, unless all of them are in Latin-1. */
+function stringBytes(utf8: Buffer): number {
+  let [characters, width] = [0, 1]
+  for (let at = 0; at < utf8.length; at++) {
+    const isContinuation = (utf8[at] & 0xc0) === 0x80
+    if (!isContinuation) characters++
+    if (utf8[at] > LAST_LATIN1_LEAD) width = 2
+  }
+  return characters * width
 }
 
 export function toText(utf8: Buffer): string {
@@ -30,24 +46,34 @@ export function toText(utf8: Buffer): string {
 
 /** Watches the heap while something large is built, since its true size cannot be told before. */
 export class HeapWatch {
-  readonly #largestStep: number
   #count = 0
-
-  /** `largestStep` is the most bytes that may be allocated at once between two checks. */
-  constructor(largestStep = 0) {
-    this.#largestStep = largestStep
-  }
 
   /** Call it for each small part. It throws when the heap is nearly full. */
   count(): void {
-    if (++this.#count % CHECK_INTERVAL !== 0) return
-    const limit = heapLimit()
-    const usable = Math.min(USABLE_SHARE * limit, limit - this.#largestStep)
-    if (heapUsed() <= usable) return
-    // Garbage counts as used, and must not be the reason for a refusal.
-    collectGarbage()
-    if (heapUsed() > usable - LEAST_GAIN * limit) throw outOfHeap()
+    if (++this.#count % CHECK_INTERVAL === 0) checkFree((1 - USABLE_SHARE) * heapLimit())
   }
+}
+
+/** Call it before anything but a number is added to an array of numbers. V8 then boxes them all. */
+export function checkBoxingFits(numbers: readonly number[]): void {
+  if (numbers.length < CHECK_INTERVAL || numbers.every((number) => (number | 0) === number)) return
+  checkFree(BOXED_BYTES * numbers.length)
+}
+
+/**
+ * Call it when an object has `FIRST_TABLE_GROWTH` members, and each time that number doubles. V8 is
+ * then about to move them into a table of twice the size.
+ */
+export function checkTableFits(members: number): void {
+  checkFree(TABLE_BYTES * members)
+}
+
+function checkFree(bytes: number): void {
+  const limit = heapLimit()
+  if (heapUsed() + bytes <= limit) return
+  // Garbage counts as used, and must not be the reason for a refusal.
+  collectGarbage()
+  if (heapUsed() + bytes > (1 - LEAST_GAIN) * limit) throw outOfHeap()
 }
 
 function heapLimit(): number {

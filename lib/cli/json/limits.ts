@@ -1,6 +1,6 @@
 // The limits on the size of one JSON value. Past them V8 would end the process, or take hours, with
 // no error that a program can catch.
-import { KiB, MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH } from '../../base/limits.js'
+import { MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH, MiB } from '../../base/limits.js'
 import { checkHeapRoom } from './heap.js'
 import { TooLarge } from './json-error.js'
 import { Char } from './syntax.js'
@@ -9,59 +9,70 @@ import { Char } from './syntax.js'
 export const MAX_JSON_DEPTH = 4 * MAX_VALUE_DEPTH
 /** Past this many, V8 renumbers all of an object's members each time that it gains one. */
 const MAX_MEMBERS = 2 ** 23 - 1
-/** V8's own limit for a `Map` or a `Set`. */
+/** V8's own limit for a `Map` or a `Set`, and below that for an object's integer names. */
 export const MAX_COLLECTION_SIZE = 2 ** 24
 /** A little below V8's own limit of 2^30 bits. */
 const MAX_BIGINT_DIGITS = 300_000_000
 
-/** Shorter text is within every limit that `checkSize` checks. */
-const SMALL_TEXT = 256 * KiB
+/** Shorter text is within the limits on elements and members, and is quick to parse. */
+const SMALL_TEXT = 32 * MiB
 /** The least that V8 needs, in bytes: for an element or a member, and for an object or an array. */
 const SLOT_BYTES = 8
 const CONTAINER_BYTES = 32
-/** The most that V8 allocates in one step as an array or an object grows, for each of its parts. */
-const GROWTH_BYTES = { element: 24, member: 72 }
+/** V8 keeps a member with such a name as it keeps an element, and never renumbers it. */
+const INDEX_NAME = /\s*"(?:0|[1-9]\d{0,8}|[1-3]\d{9})"/y
 
 /** An object or an array whose end has not been seen yet. */
 interface OpenContainer {
   readonly offset: number
-  readonly limit: number
-  readonly growthBytes: number
+  readonly isObject: boolean
   size: number
+  /** How many of an object's members match `INDEX_NAME`. */
+  indexes: number
 }
 
 /**
  * Refuses text that is sure to be too large, before any time or memory is spent on parsing it. It
  * only counts brackets and commas, and leaves text that is not JSON for the parser to refuse.
- * Returns the bytes of the largest single allocation that parsing may make.
  */
-export function checkSize(text: string): number {
-  if (text.length < SMALL_TEXT) return 0
+export function checkSize(text: string): void {
+  if (text.length < SMALL_TEXT) return
   const outer: OpenContainer[] = []
-  let current: OpenContainer = { offset: 0, limit: Infinity, growthBytes: 0, size: 1 }
+  let current: OpenContainer = { offset: 0, isObject: false, size: 1, indexes: 0 }
   let heapBytes = 0
-  let largestStep = 0
   for (let at = 0; at < text.length && outer.length <= MAX_JSON_DEPTH; at++) {
     const char = text.charCodeAt(at)
     if (char === Char.comma) {
       heapBytes += SLOT_BYTES
-      if (++current.size > current.limit) throw tooMany(text, current)
-      largestStep = Math.max(largestStep, current.size * current.growthBytes)
+      countPart(current, text, at + 1)
     } else if (char === Char.quote) {
       at = endOfString(text, at)
     } else if (char === Char.openBracket || char === Char.openBrace) {
       heapBytes += CONTAINER_BYTES
       outer.push(current)
-      current =
-        char === Char.openBrace
-          ? { offset: at, limit: MAX_MEMBERS, growthBytes: GROWTH_BYTES.member, size: 1 }
-          : { offset: at, limit: MAX_ARRAY_LENGTH, growthBytes: GROWTH_BYTES.element, size: 1 }
+      current = { offset: at, isObject: char === Char.openBrace, size: 0, indexes: 0 }
+      countPart(current, text, at + 1)
     } else if (char === Char.closeBracket || char === Char.closeBrace) {
       current = outer.pop() ?? current
     }
   }
-  checkHeapRoom(heapBytes + largestStep)
-  return largestStep
+  checkHeapRoom(heapBytes)
+}
+
+/** Counts the element or the member that begins at `start`. */
+function countPart(container: OpenContainer, text: string, start: number): void {
+  const { offset, isObject } = container
+  const size = ++container.size
+  if (!isObject) {
+    if (size > MAX_ARRAY_LENGTH) throw pastLimit('An array', MAX_ARRAY_LENGTH, 'elements', offset)
+    return
+  }
+  INDEX_NAME.lastIndex = start
+  if (INDEX_NAME.test(text)) container.indexes++
+  if (size - container.indexes > MAX_MEMBERS)
+    throw pastLimit('An object', MAX_MEMBERS, 'members', offset)
+  if (size > MAX_COLLECTION_SIZE)
+    throw pastLimit('An object', MAX_COLLECTION_SIZE, 'members', offset)
 }
 
 function endOfString(text: string, start: number): number {
@@ -72,12 +83,6 @@ function endOfString(text: string, start: number): number {
     if (char === Char.backslash) at++
   }
   return at
-}
-
-function tooMany(text: string, { offset, limit }: OpenContainer): TooLarge {
-  return text[offset] === '{'
-    ? pastLimit('An object', limit, 'members', offset)
-    : pastLimit('An array', limit, 'elements', offset)
 }
 
 export function checkCollectionSize(type: 'Map' | 'Set', size: number): void {

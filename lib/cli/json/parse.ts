@@ -1,6 +1,6 @@
 import { MAX_VALUE_DEPTH } from '../../base/limits.js'
 import { quote } from '../../errors.js'
-import { HeapWatch } from './heap.js'
+import { checkBoxingFits, checkTableFits, FIRST_TABLE_GROWTH, HeapWatch } from './heap.js'
 import { JsonError, UnfinishedJson } from './json-error.js'
 import { checkSize, MAX_JSON_DEPTH } from './limits.js'
 import { readNumber, type BigIntegers } from './numbers.js'
@@ -16,19 +16,19 @@ const WORDS = Object.entries({ true: true, false: false, null: null })
  * and shows neither to a reviver on Node 20.
  */
 export function parseJson(text: string, bigIntegers?: BigIntegers): unknown {
+  checkSize(text)
   return new Parser(text, bigIntegers).parse()
 }
 
 class Parser {
   readonly #text: string
   readonly #bigIntegers: BigIntegers | undefined
-  readonly #heap: HeapWatch
+  readonly #heap = new HeapWatch()
   #at = 0
 
   constructor(text: string, bigIntegers: BigIntegers | undefined) {
     this.#text = text
     this.#bigIntegers = bigIntegers
-    this.#heap = new HeapWatch(checkSize(text))
   }
 
   parse(): unknown {
@@ -52,7 +52,13 @@ class Parser {
   #object(depth: number): JsonObject {
     const object: JsonObject = {}
     if (this.#skip(Char.closeBrace)) return object
+    let size = 0
+    let nextGrowth = FIRST_TABLE_GROWTH
     do {
+      if (++size === nextGrowth) {
+        checkTableFits(size)
+        nextGrowth *= 2
+      }
       if (this.#peek() !== Char.quote) throw this.#expected('a name in double quotes')
       const start = this.#at
       const name = this.#string()
@@ -71,8 +77,15 @@ class Parser {
   #array(depth: number): unknown[] {
     const array: unknown[] = []
     if (this.#skip(Char.closeBracket)) return array
-    do array.push(this.#value(depth))
-    while (this.#skip(Char.comma))
+    let hasOnlyNumbers = true
+    do {
+      const value = this.#value(depth)
+      if (hasOnlyNumbers && typeof value !== 'number') {
+        checkBoxingFits(array as number[])
+        hasOnlyNumbers = false
+      }
+      array.push(value)
+    } while (this.#skip(Char.comma))
     if (!this.#skip(Char.closeBracket)) throw this.#expected('"," or "]"')
     return array
   }
