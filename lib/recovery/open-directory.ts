@@ -2,6 +2,7 @@ import { recoveryChannel } from '../api/channels.js'
 import type { RecoveryMethod } from '../api/options.js'
 import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
+import { ShapeTable } from '../codec/shapes.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
 import { ioError, quote, codeOf } from '../errors.js'
@@ -81,7 +82,11 @@ export async function readStore<T>(
     return await besideWriter(context, async () => {
       if (!(await isStore(context, mirror))) throw noStore(context.directory)
       const own = mirror === undefined ? context : await chooseCopy(context, mirror, method)
-      return read(own, await locateAs(own, method))
+      // Values name their shapes by number, so a try that fails must leave none in the table.
+      const shapes = new ShapeTable()
+      const result = await read({ ...own, shapes }, await locateAs(own, method))
+      for (const shape of shapes.all) context.shapes.add(shape)
+      return result
     })
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be read`, error)

@@ -8,7 +8,8 @@ import { ALL_KEYS, encodeRange } from '../../dist/codec/key-range.js'
 import { ShapeTable } from '../../dist/codec/shapes.js'
 import { versionSize } from '../../dist/codec/version.js'
 import { system } from '../../dist/disk/system.js'
-import { openForReading } from '../../dist/recovery/open-directory.js'
+import { readLog } from '../../dist/recovery/log/open-log.js'
+import { openForReading, readStore } from '../../dist/recovery/open-directory.js'
 import { contextFor } from '../../dist/store/context.js'
 import { OpenStore } from '../../dist/store/store.js'
 import { streamStore } from '../../dist/store/stream-store.js'
@@ -202,6 +203,51 @@ t.test('a checkpoint that rots after it was checked is not passed on', async (t)
   writeFileSync(path, readFileSync(path, 'latin1').replace('value', 'valve'), 'latin1')
   t.throws(() => stream.cursor(ALL_KEYS, false).next(), { code: 'PACT_CORRUPT', file: path })
   await stream.close()
+})
+
+t.test('a reader that has to start again keeps no shape from its first try', async (t) => {
+  const { db, directory } = await newStore(t, { recovery: 'log', durability: 'relaxed' })
+  const putMany = (value) =>
+    Promise.all(times(8, (i) => db.put(`${Object.keys(value)}${i}`, value)))
+  await putMany({ first: 1 })
+  const context = contextOf(directory)
+  let tries = 0
+  const state = await readStore(context, {}, async (own, located) => {
+    const read = await readLog(own, located)
+    if (++tries > 1) return read
+    await putMany({ second: 2 })
+    throw Object.assign(new Error('a live writer removed a file'), { code: 'ENOENT' })
+  })
+  t.strictSame([state.objects.size, context.shapes.all], [16, [['first'], ['second']]])
+})
+
+t.test('a scratch file that reads back wrongly is an I/O error, and no damage', async (t) => {
+  const commit = (i) => ({ commit: [[`k${i}`, 'v'.repeat(2000)]] })
+  const directory = await storeAfter(times(8, commit))
+  // The smaller space reads its runs back while it sorts, and the larger only for the cursor.
+  for (const memory of [1, 7000]) {
+    const space = spaceOf(memory)
+    const { createFile } = space
+    space.createFile = async () => {
+      const { path, file } = await createFile()
+      const readNow = (into, at) => {
+        const length = file.readNow(into, at)
+        into[length - 1] ^= 1
+        return length
+      }
+      return { path, file: { ...file, readNow } }
+    }
+    const walk = async () => {
+      const stream = await streamStore(contextOf(directory), space)
+      try {
+        versionsIn(stream.cursor(ALL_KEYS, false))
+      } finally {
+        await stream.close()
+      }
+    }
+    await t.rejects(walk, { code: 'PACT_IO', message: /scratch file/ })
+    t.equal(space.open, 0)
+  }
 })
 
 t.test('entries are spilled once, and not at all if they fit', async (t) => {

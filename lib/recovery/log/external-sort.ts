@@ -9,7 +9,7 @@ import { VersionGatherer } from '../../codec/version-gatherer.js'
 import { versionSize } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
-import { codeOf, messageOf, PactError } from '../../errors.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import { ABSENT, Arena } from '../../objects/arena.js'
 import { HashIndex } from '../../objects/hash-index.js'
 import { hashOfVersion } from '../../objects/key-hash.js'
@@ -141,7 +141,7 @@ export class ExternalSort {
 
   async #write(runs: readonly SortedRun[], writer: FrameWriter): Promise<SortedRun> {
     const pageSize = Math.ceil(this.#space.memory / FAN_IN)
-    const written = new FileRun(writer, writer.end)
+    const written = new FileRun(writer, writer.end, damagedScratch)
     const versions = mergeRuns(runs, ALL_KEYS, false)
     for (let version = versions.head; version !== undefined;) {
       const room = this.#allocateFrame(Math.max(versionSize(version.bytes, version.at), pageSize))
@@ -157,6 +157,14 @@ export class ExternalSort {
     }
     return written
   }
+}
+
+/** The store itself is sound, so its owner must not be told to restore or salvage it. */
+function damagedScratch(path: string): PactError {
+  const message =
+    `The scratch file ${quote(path)} did not read back as it was written. Check that disk's ` +
+    'health, or set TMPDIR to a directory on another.'
+  return new PactError('PACT_IO', message)
 }
 
 /** Holds the first version that it is given of each key, where that version lies in its block. */

@@ -28,8 +28,11 @@ export class FileRun implements SortedRun {
   readonly #source: FramedFile
   /** Where each frame starts, and then where the last one ends. */
   readonly #borders: number[]
+  /** Makes the error for a frame that fails its checksum. */
+  readonly #damaged: typeof damagedFrame
 
-  constructor(source: FramedFile, start: number) {
+  constructor(source: FramedFile, start: number, damaged = damagedFrame) {
+    this.#damaged = damaged
     this.#source = source
     this.#borders = [start]
   }
@@ -58,7 +61,7 @@ export class FileRun implements SortedRun {
     } catch (error) {
       throw ioError(`${quote(path)} could not be read`, error)
     }
-    throw damagedFrame(path, start)
+    throw this.#damaged(path, start)
   }
 }
 
