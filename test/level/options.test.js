@@ -84,7 +84,23 @@ t.test('the options of transactions get one warning, and those of others none', 
   t.match(warnings[0], { code: 'PACT_OPTION_IGNORED', message: /s concurrency and lockTimeout,/ })
 })
 
-t.test('a wrong value is not taken for false', async (t) => {
-  const db = level(t, newDirectory(), { readOnly: 'yes' })
-  await t.rejects(db.open(), { cause: { name: 'TypeError', message: /readOnly/ } })
+t.test('a value that may be meant for another library is ignored with a warning', async (t) => {
+  for (const wrong of [{ readOnly: 'no' }, { create: 0 }, { wait: true }, { memoryLimit: '1GB' }]) {
+    const warnings = []
+    const db = level(t, newDirectory(), { ...wrong, onWarning: (w) => warnings.push(w) })
+    await db.put('a', '1')
+    t.equal(warnings.length, 1)
+    t.match(warnings[0], { code: 'PACT_OPTION_IGNORED', message: Object.keys(wrong)[0] })
+  }
+  const db = level(t, newDirectory(), { durability: 'yes' })
+  await t.rejects(db.open(), { cause: { name: 'TypeError', message: /durability/ } })
+})
+
+t.test('hooks see the options that another library may share', async (t) => {
+  const shared = { readOnly: false, create: true, wait: 5, memoryLimit: 1e9 }
+  const db = level(t, newDirectory(), { ...shared, recovery: 'shadow' })
+  let seen
+  db.hooks.postopen.add(async (options) => (seen = options))
+  await db.open()
+  t.strictSame(seen, { ...shared, createIfMissing: true, errorIfExists: false })
 })

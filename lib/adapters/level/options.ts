@@ -1,49 +1,74 @@
+// Level's libraries pass their own options through a database, so an option that is not ours is no
+// error. Some of our names are common enough to be theirs too.
 import { checkOpenOptions } from '../../api/check-options.js'
 import type { OpenOptions as StoreOptions } from '../../api/options.js'
 import type { Warn } from '../../base/warnings.js'
+import { messageOf } from '../../errors.js'
 import type { OpenOptions } from './api.js'
 
-/** Whether PactLevel honours each option of `open`. A new option does not compile until it is here. */
-const IS_HONOURED: Record<keyof StoreOptions, boolean> = {
-  recovery: true,
-  durability: true,
-  mirror: true,
-  readOnly: true,
-  create: true,
-  wait: true,
-  memoryLimit: true,
-  onWarning: true,
-  onProgress: true,
-  concurrency: false,
-  deadlock: false,
-  lockTimeout: false,
-}
+/**
+ * How PactLevel treats each option of `open`. A new option does not compile until it is here.
+ * - `own`: It is honoured, a wrong value is an error, and hooks do not see it.
+ * - `common`: It is honoured if its value is right, and else may be meant for another library.
+ * - `ignored`: It concerns transactions.
+ */
+const TREATMENTS = {
+  recovery: 'own',
+  durability: 'own',
+  mirror: 'own',
+  onWarning: 'own',
+  onProgress: 'own',
+  readOnly: 'common',
+  create: 'common',
+  wait: 'common',
+  memoryLimit: 'common',
+  concurrency: 'ignored',
+  deadlock: 'ignored',
+  lockTimeout: 'ignored',
+} as const satisfies Record<keyof StoreOptions, string>
 
-const HONOURED = Object.entries(IS_HONOURED).flatMap(([name, is]) => (is ? [name] : []))
-const IGNORED = Object.keys(IS_HONOURED).filter((name) => !HONOURED.includes(name))
+type Treatment = (typeof TREATMENTS)[keyof StoreOptions]
 
-/** Options that are not ours are no error: Level's libraries pass their own through a database. */
 export function splitOptions(options: OpenOptions): [ours: OpenOptions, others: OpenOptions] {
-  const ours = HONOURED.map((name): [string, unknown] => [name, Reflect.get(options, name)])
   const others = { ...options }
-  for (const name of HONOURED) Reflect.deleteProperty(others, name)
-  return [Object.fromEntries(ours), others]
+  for (const name of namesOf('own')) Reflect.deleteProperty(others, name)
+  return [Object.fromEntries([...given(options, 'own'), ...given(options, 'common')]), others]
 }
 
-/** `null` counts as not given, since Level itself is that lenient. */
 export function storeOptionsIn(options: OpenOptions): StoreOptions {
-  const [ours] = splitOptions(options)
-  const checked = checkOpenOptions(
-    Object.fromEntries(Object.entries(ours).filter(([, value]) => value !== null)),
-  )
+  const common = given(options, 'common').filter((option) => problemWith(option) === undefined)
+  const checked = checkOpenOptions(Object.fromEntries([...given(options, 'own'), ...common]))
   return { ...checked, create: checked.create !== false && options.createIfMissing !== false }
 }
 
 export function warnOfIgnored(options: OpenOptions, warn: Warn): void {
-  const given = IGNORED.filter((name) => (Reflect.get(options, name) ?? undefined) !== undefined)
-  if (given.length === 0) return
+  for (const problem of given(options, 'common').map(problemWith)) {
+    if (problem !== undefined) warn('PACT_OPTION_IGNORED', `${problem}. PactLevel ignores it.`)
+  }
+  const names = given(options, 'ignored').map(([name]) => name)
+  if (names.length === 0) return
   const message =
-    `PactLevel ignores ${given.join(' and ')}, because it has no transactions: its writes take ` +
+    `PactLevel ignores ${names.join(' and ')}, because it has no transactions: its writes take ` +
     'effect in the order of the calls. For transactions, use open().'
   warn('PACT_OPTION_IGNORED', message)
+}
+
+function namesOf(treatment: Treatment): string[] {
+  return Object.entries(TREATMENTS).flatMap(([name, its]) => (its === treatment ? [name] : []))
+}
+
+/** `null` counts as not given, since Level itself is that lenient. */
+function given(options: OpenOptions, treatment: Treatment): [string, unknown][] {
+  return namesOf(treatment)
+    .map((name): [string, unknown] => [name, Reflect.get(options, name)])
+    .filter(([, value]) => value !== undefined && value !== null)
+}
+
+function problemWith([name, value]: [string, unknown]): string | undefined {
+  try {
+    checkOpenOptions({ [name]: value })
+    return undefined
+  } catch (error) {
+    return messageOf(error)
+  }
 }
