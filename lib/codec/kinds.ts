@@ -27,7 +27,8 @@ export function kindOf(value: object): Kind | undefined {
   if (types.isDate(value) && isFakeTimersDate(value)) return 'date'
 
   const builtIn = BUILT_INS.get(className(value))
-  if (builtIn === undefined) return isEmptyPrototype(prototype) ? plainKindOf(value) : undefined
+  if (builtIn === undefined)
+    return isEmptyPrototype(prototype) && !hasContents(value) ? plainKindOf(value) : undefined
   const [kind, isGenuine] = builtIn
   return isGenuine(value) && hasDepthOf(kind, value) ? kind : undefined
 }
@@ -45,6 +46,13 @@ function plainKindOf(value: object): 'object' | undefined {
 function isEmptyPrototype(prototype: object): boolean {
   if (types.isProxy(prototype) || Reflect.ownKeys(prototype).length > 0) return false
   return kindOf(prototype) === 'object'
+}
+
+/** These built-ins lose their tag with their prototype, but keep their contents. */
+function hasContents(value: object): boolean {
+  return [types.isMap, types.isSet, types.isAnyArrayBuffer, types.isArrayBufferView].some((is) =>
+    is(value),
+  )
 }
 
 /** The kind that an object would be if it were genuine, as a Proxy of a `Map` is not. */

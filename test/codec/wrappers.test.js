@@ -64,6 +64,12 @@ t.test('an object that inherits anything is refused', async (t) => {
   t.equal(db.size, 0)
 })
 
+t.test('a built-in that was given an empty prototype is not taken for plain data', async (t) => {
+  const { db } = await newStore(t)
+  for (const builtIn of [new Map([[1, 2]]), new Set([1]), new ArrayBuffer(2), new Uint8Array(2)])
+    await refused(t, db, Object.setPrototypeOf(builtIn, Object.create(null)), /an instance of/)
+})
+
 t.test('data behind a Proxy that shows it is stored as if there were none', async (t) => {
   const { db } = await newStore(t)
   const state = {
