@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { sleep, times } from '../support/async.js'
+import { times } from '../support/async.js'
 import { bindfsSkipReason, LONG_CACHE, mount, withBootId } from '../support/mounts.js'
 import { releasedUrl } from '../support/released.js'
 import { newDirectory } from '../support/stores.js'
@@ -18,6 +18,14 @@ async function twoMounts(t, flags = []) {
   const real = newDirectory()
   const { paths, through } = await mount(t, ...times(2, () => ['bindfs', ...flags, real]))
   return { real, a: paths[0], b: paths[1], through }
+}
+
+/** For `prepare`. It is as if the thread pool were full from the first renewal on. */
+async function stallRenewals() {
+  const { promises } = await import('node:fs')
+  const calls = [promises.utimes]
+  promises.utimes = (...args) => calls.pop()?.(...args) ?? new Promise(() => {})
+  ;(await import('node:module')).syncBuiltinESMExports()
 }
 
 t.test('a paused writer that was evicted learns it through the cache', { skip }, async (t) => {
@@ -37,20 +45,11 @@ t.test('a paused writer that was evicted learns it through the cache', { skip },
   t.match(await startWriter(t, real), { code: 'ok', size: 3 })
 })
 
-t.test('a writer whose renewals are stuck keeps its lease by writing', { skip }, async (t) => {
+t.test('an idle writer whose thread pool is full keeps its lease', { skip }, async (t) => {
   const { a, b, through } = await twoMounts(t)
-  // As if the thread pool were full from the first renewal on.
-  const stallRenewals = async () => {
-    const { promises } = await import('node:fs')
-    const calls = [promises.utimes]
-    promises.utimes = (...args) => calls.pop()?.(...args) ?? new Promise(() => {})
-    ;(await import('node:module')).syncBuiltinESMExports()
-  }
-  const busy = await startWriter(t, a, { through, prepare: stallRenewals })
-  let rival
-  void startWriter(t, b, { through }).then((writer) => (rival = writer))
-  while (rival === undefined && (await busy.put()) === 'ok') await sleep(50)
-  t.equal(rival?.code, 'PACT_LOCKED')
+  const idle = await startWriter(t, a, { through, prepare: stallRenewals })
+  t.equal((await startWriter(t, b, { through })).code, 'PACT_LOCKED')
+  t.equal(await idle.put(), 'ok')
 })
 
 for (const [name, entry] of [

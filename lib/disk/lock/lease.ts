@@ -91,6 +91,8 @@ export class Lease {
     if (heldLeases.size === 0) process.on('exit', removeHeldLeases)
     heldLeases.add(this.#path)
     this.#stopRenewing = systemClock.every(RENEW_MS, () => {
+      // The last renewal may be stuck behind the application's work in the thread pool.
+      if (this.#renewal !== undefined && !this.confirm()) onFailure()
       this.#renewal ??= this.#renew(holder)
         .catch(onFailure)
         .finally(() => (this.#renewal = undefined))
