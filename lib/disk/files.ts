@@ -121,6 +121,12 @@ export async function renamePatiently(
   }
 }
 
+/** A directory must be opened to be synced. If that fails, the sync has not begun, and harmed nothing. */
+export function couldNotOpen(error: unknown): boolean {
+  const isOfOpen = error instanceof Error && 'syscall' in error && error.syscall === 'open'
+  return isOfOpen || ['EMFILE', 'ENFILE'].includes(codeOf(error))
+}
+
 /** A directory that we may not read, or that cannot be synced, is not one that we made. */
 const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ERR_ACCESS_DENIED'])
 

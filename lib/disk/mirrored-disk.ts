@@ -2,7 +2,7 @@ import { basename, dirname, join } from 'node:path'
 import { allEnded, ignore } from '../base/promises.js'
 import type { Disk, DiskFile } from './disk.js'
 import type { Environment } from './environment.js'
-import { closeQuietly, renamePatiently } from './files.js'
+import { closeQuietly, couldNotOpen, renamePatiently } from './files.js'
 import { MirroredFile } from './mirrored-file.js'
 
 export interface Mirroring {
@@ -50,10 +50,14 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
         renamePatiently(environment, twin(from), twin(to)),
       ]).then(ignore),
     remove: (path) => allEnded([disk.remove(path), disk.remove(twin(path))]).then(ignore),
-    syncDirectory: (_, onUnsupported) =>
-      allEnded(directories.map((directory) => disk.syncDirectory(directory, onUnsupported))).then(
-        ignore,
-      ),
+    async syncDirectory(_, onUnsupported) {
+      const syncs = directories.map((directory) => disk.syncDirectory(directory, onUnsupported))
+      // A sync that failed must not be hidden by one that never began, which may be tried again.
+      for (const result of await Promise.allSettled(syncs)) {
+        if (result.status === 'rejected' && !couldNotOpen(result.reason)) throw result.reason
+      }
+      await Promise.all(syncs)
+    },
     makeDirectory: (directory) => disk.makeDirectory(directory),
     lock: (directory) => disk.lock(directory),
   }

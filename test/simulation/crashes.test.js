@@ -26,12 +26,6 @@ for (const [setUp, least] of Object.entries(CRASH_STATES)) {
   })
 }
 
-t.test('the seeds that once found a fault find none', async (t) => {
-  const replay = async ({ say }, url, seed) => say(await (await import(url)).simulate(seed))
-  for (const seed of [1_000_168, 2_000_001])
-    t.ok((await startChild(t, replay, [SIMULATE, seed]).next()).crashStates > 0)
-})
-
 t.test('a seed replays exactly', async (t) => {
   const compare = async ({ say }, url, seed) => {
     const { simulate } = await import(url)

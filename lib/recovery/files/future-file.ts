@@ -1,7 +1,6 @@
 import { ignore } from '../../base/promises.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { closeQuietly, renamePatiently, writeFully } from '../../disk/files.js'
-import { codeOf } from '../../errors.js'
+import { closeQuietly, couldNotOpen, renamePatiently, writeFully } from '../../disk/files.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { temporaryPath } from './file-names.js'
 import { syncNames } from './sync-names.js'
@@ -78,12 +77,6 @@ export class FutureFile {
       throw error
     }
   }
-}
-
-/** A directory must be opened to be synced. If that fails, the sync has not begun, and harmed nothing. */
-function couldNotOpen(error: unknown): boolean {
-  const isOfOpen = error instanceof Error && 'syscall' in error && error.syscall === 'open'
-  return isOfOpen || ['EMFILE', 'ENFILE'].includes(codeOf(error))
 }
 
 /** After any crash or failure the file is as it was, or wholly new. */
