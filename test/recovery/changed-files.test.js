@@ -2,6 +2,9 @@ import * as fs from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { PactLevel } from 'pactdb/level'
+import { systemClock } from '../../dist/base/clock.js'
+import { nodeDisk } from '../../dist/disk/node-disk.js'
+import { openStore } from '../../dist/store/open-store.js'
 import { faultyStore, smallShadowStore } from '../support/faulty-disk.js'
 import {
   contents,
@@ -122,6 +125,28 @@ for (const recovery of ['log', 'shadow']) {
     await t.rejects(db.flush(), { code: 'PACT_OUTCOME_UNKNOWN', message: /was removed/ })
   })
 
+  t.test(`${recovery}: a relaxed commit that shared a check is reported later`, async (t) => {
+    for (const { make, cause } of Object.values(CHANGES).filter(({ delay }) => !delay)) {
+      // Time stands still, so every commit shares the first one's check.
+      const clock = { ...systemClock, now: () => 0, after: () => () => undefined }
+      const open = (...args) => openStore({ disk: nodeDisk, clock }, ...args)
+      const { db, directory } = await openIn(
+        t,
+        newDirectory(),
+        { recovery, durability: 'relaxed' },
+        open,
+      )
+      const path = newestFile(directory)
+      const older = fs.readFileSync(path)
+      await db.put('a', 1)
+      make(path, older)
+      // A version store may notice at once, when it reads a page.
+      await db.put('b', 2).catch((error) => t.match([recovery, error.message], ['shadow', cause]))
+      await t.rejects(db.flush(), { code: 'PACT_OUTCOME_UNKNOWN', message: cause })
+      await t.rejects(db.close(), { code: 'PACT_OUTCOME_UNKNOWN', message: cause })
+    }
+  })
+
   t.test(`${recovery}: a file put back during a checkpoint is not superseded`, async (t) => {
     const { db, disk, directory } = await faultyStore(t, { recovery })
     await db.put('a', 1)
@@ -136,6 +161,27 @@ for (const recovery of ['log', 'shadow']) {
     await t.rejects(checkpoint, { message: /overwritten/ })
     await db.close()
     t.strictSame(contents((await openIn(t, directory, { recovery })).db), { a: 1 })
+  })
+
+  t.test(`${recovery}: a checkpoint whose new file was changed fails with no loss`, async (t) => {
+    for (const name of ['renamed over', 'removed', 'truncated']) {
+      for (const mirror of [undefined, newDirectory()]) {
+        const { db, disk, directory } = await faultyStore(t, { recovery, mirror })
+        await putAll(db, numbered(100))
+        const sync = disk.hold('sync', /\.tmp$/)
+        const checkpoint = db.checkpoint()
+        await sync.reached
+        const harmed = mirror ?? directory
+        const unfinished = fs.readdirSync(harmed).find((name) => name.endsWith('.tmp'))
+        CHANGES[name].make(join(harmed, unfinished))
+        sync.release()
+        await t.rejects(checkpoint, { code: 'PACT_IO', message: CHANGES[name].cause })
+        await db.put('z', 1)
+        await db.close()
+        const reopened = await openIn(t, directory, { recovery, mirror })
+        t.strictSame(contents(reopened.db), { ...numbered(100), z: 1 })
+      }
+    }
   })
 
   t.test(`${recovery}: a backup saves what the removed file held`, async (t) => {
@@ -185,3 +231,17 @@ for (const name of ['renamed over', 'removed', 'truncated']) {
     await t.rejects(db.put('z', 2), { code: 'PACT_IO', message: CHANGES[name].cause })
   })
 }
+
+t.test('log: a checkpoint notices a gap in the middle of its new file', async (t) => {
+  const { db, disk, directory } = await faultyStore(t, { recovery: 'log' })
+  await putAll(db, numbered(3000))
+  let writes = 0
+  disk.intercept = ({ method, path }, proceed) => {
+    // Later writes make the file as long as it should be.
+    if (method === 'write' && path.endsWith('.log.tmp') && ++writes === 3) fs.truncateSync(path, 70)
+    return proceed()
+  }
+  await t.rejects(db.checkpoint(), { message: /with no loss.*cut short or overwritten/ })
+  await db.close()
+  t.strictSame(contents((await openIn(t, directory, { recovery: 'log' })).db), numbered(3000))
+})

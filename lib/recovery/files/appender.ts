@@ -58,7 +58,7 @@ export class Appender<Writer extends FrameWriter> {
   ) {
     this.#context = context
     this.#olderFiles = olderFiles
-    this.#guard = new FileGuard(context.clock, writer, olderFiles)
+    this.#guard = new FileGuard(context.clock, writer, writer.path, olderFiles)
     this.#lock = lock
     this.#writer = writer
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
@@ -172,11 +172,10 @@ export class Appender<Writer extends FrameWriter> {
     }
     this.#guard.noteFrame(frame)
     if (writer.isInMidCommit) return
-    if (sync === 'now')
-      await this.#syncTurns.take(() =>
-        this.#syncOrHalt(() => writer.sync(mayBlock, this.#confirmSync)),
-      )
-    else if (sync === 'soon') this.#syncLater()
+    if (sync === 'now') {
+      const syncFrame = () => writer.sync(mayBlock, this.#confirmSync)
+      await this.#syncTurns.take(() => this.#syncOrHalt(syncFrame))
+    } else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
@@ -209,7 +208,7 @@ export class Appender<Writer extends FrameWriter> {
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
-    this.#guard = new FileGuard(this.#context.clock, writer, this.#olderFiles)
+    this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#olderFiles)
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
@@ -244,8 +243,9 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   /**
-   * A check, a write and an instant sync are one step. Nobody can tell a change that falls within
-   * it from one that comes just after the commit, so the next check is soon enough.
+   * Checks the files again after a sync, unless it was instant. No other code of this process runs
+   * between the check before a write and the end of an instant sync. So a change in that time is
+   * like one just after the commit, and the next check reports it.
    */
   readonly #confirmSync = (): void => {
     if (this.#writer.file.wasSyncInstant !== true) this.#throwIfChanged()

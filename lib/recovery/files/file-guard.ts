@@ -44,26 +44,30 @@ interface Sample {
 
 /** Notices when the files that a writer has open are no longer the store's. */
 export class FileGuard {
-  /** True while a newer data file may be one that this writer made. */
+  /** True while a newer data file may be one that this writer made and could not remove. */
   expectsNewerFile = false
   readonly #clock: Clock
   readonly #writer: FrameWriter
   readonly #copies: readonly OpenFile[]
   readonly #olderFiles: () => readonly OlderFile[]
   /**
-   * The start of the last frame that was checked, and of the first one since. A change that lands
-   * between a check and a write leaves the newest frame whole, but not these.
+   * The start and the end of the last frame that was checked, and of each one since. The newest
+   * frame alone would not do: it is whole if it was written after the change.
    */
-  #earlier: Sample[] = []
-  /** The start and the end of the newest frame. */
-  #newest: Sample[] = []
+  #samples: Sample[] = []
   #checkedAt = -Infinity
   #fullyCheckedAt = -Infinity
 
-  constructor(clock: Clock, writer: FrameWriter, olderFiles: () => readonly OlderFile[]) {
+  /** `path` is the name that the writer's file has now. */
+  constructor(
+    clock: Clock,
+    writer: FrameWriter,
+    path: string,
+    olderFiles: () => readonly OlderFile[] = () => [],
+  ) {
     this.#clock = clock
     this.#writer = writer
-    this.#copies = copiesOf(writer)
+    this.#copies = copiesOf({ file: writer.file, path })
     this.#olderFiles = olderFiles
     this.#sampleEnd()
   }
@@ -76,16 +80,15 @@ export class FileGuard {
   /** Told of each frame, once it is written. */
   noteFrame(frame: Buffer): void {
     const { end } = this.#writer
-    const start = { position: end - frame.length, value: readUint32(frame, 0) }
-    const last = readUint32(frame, frame.length - SAMPLE_SIZE)
-    if (this.#earlier.length < 2) this.#earlier.push(start)
-    this.#newest = [start, { position: end - SAMPLE_SIZE, value: last }]
+    this.#samples.push(
+      { position: end - frame.length, value: readUint32(frame, 0) },
+      { position: end - SAMPLE_SIZE, value: readUint32(frame, frame.length - SAMPLE_SIZE) },
+    )
   }
 
   /** Told when the file has been cut back to its last whole commit. */
   noteRollBack(): void {
-    this.#earlier = []
-    this.#newest = []
+    this.#samples = []
     this.#sampleEnd()
   }
 
@@ -97,9 +100,8 @@ export class FileGuard {
       this.#checkNames()
       this.#fullyCheckedAt = now
     }
-    const samples = this.#earlier.concat(this.#newest)
-    for (const copy of this.#copies) checkSamples(copy, samples)
-    this.#earlier = this.#newest.slice(0, 1)
+    for (const copy of this.#copies) checkSamples(copy, this.#samples)
+    this.#samples = this.#samples.slice(-2)
     this.#checkedAt = now
   }
 
@@ -122,9 +124,7 @@ export class FileGuard {
 
   #checkNames(): void {
     for (const copy of this.#copies) checkName(copy)
-    for (const older of this.#olderFiles()) {
-      for (const copy of copiesOf(older)) checkName(copy, older.size)
-    }
+    for (const older of this.#olderFiles()) checkInPlace(older, older.size)
     if (!this.expectsNewerFile) this.#checkIsNewest()
   }
 
@@ -133,7 +133,7 @@ export class FileGuard {
     const { end, previous } = this.#writer.tip
     const start = previous === 0 ? STAMP_SIZE - SAMPLE_SIZE : end - previous
     try {
-      this.#newest = [start, end - SAMPLE_SIZE].flatMap((position) => {
+      this.#samples = [start, end - SAMPLE_SIZE].flatMap((position) => {
         const [value, ...others] = this.#copies.map(({ file }) => valueAt(file, position))
         // Copies that differ have damage that was there before, which is the mirror's to repair.
         const isAgreed = value !== undefined && others.every((other) => other === value)
@@ -143,6 +143,11 @@ export class FileGuard {
       // The name is still checked, and the first frame brings samples of its own.
     }
   }
+}
+
+/** Throws `FileChanged` unless each copy of a file still has its name, and at least that size. */
+export function checkInPlace(open: OpenFile, leastSize: number): void {
+  for (const copy of copiesOf(open)) checkName(copy, leastSize)
 }
 
 function checkName({ file, path }: OpenFile, leastSize = 0): void {
@@ -160,7 +165,8 @@ function checkSamples({ file, path }: OpenFile, samples: readonly Sample[]): voi
     if (position + SAMPLE_SIZE > end) {
       const span = samples[samples.length - 1].position + SAMPLE_SIZE - position
       start = position
-      end = start + (span <= window.length ? span : SAMPLE_SIZE)
+      // The end of one frame and the start of the next lie side by side.
+      end = start + (span <= window.length ? span : 2 * SAMPLE_SIZE)
       if (!readFullyNow(file, window.subarray(0, end - start), start)) throw overwritten(path)
     }
     if (readUint32(window, position - start) !== value) throw overwritten(path)

@@ -8,7 +8,8 @@ import { writeFully } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
 import { ReadAhead } from '../../objects/read-ahead.js'
 import { encodeEntries } from '../files/entries.js'
-import { dataPath } from '../files/file-names.js'
+import { FileGuard } from '../files/file-guard.js'
+import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { FutureFile } from '../files/future-file.js'
@@ -42,6 +43,8 @@ export class FutureLog {
   readonly #clock: Clock
   readonly #future: FutureFile
   readonly #writer: FrameWriter
+  /** The old log goes once this one has its name, so no other program may have changed this one. */
+  readonly #guard: FileGuard
   readonly #identity: Identity
   #objectCount = 0
   #checkpointEnd = STAMP_SIZE
@@ -55,9 +58,10 @@ export class FutureLog {
     this.#identity = identity
     const source = { file: future.file, path: future.path, salt: identity.salt }
     this.#writer = new FrameWriter(source, context.clock, firstTip(STAMP_SIZE))
+    this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(future.path))
   }
 
-  /** It is as private as the file or directory `like`. */
+  /** It has the owner and the mode of the file `like`, or is as private as that directory. */
   static async create(
     context: RecoveryContext,
     storeId: Buffer,
@@ -90,7 +94,9 @@ export class FutureLog {
   }
 
   async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {
+    this.#guard.check(false)
     await this.#writer.append(frame, kind)
+    this.#guard.noteFrame(frame)
     if (this.length - this.#lengthAtSync >= SYNC_EVERY) await this.#beginSync()
   }
 
@@ -110,6 +116,7 @@ export class FutureLog {
     await writeFully(this.#writer.file, encodeLogHeader(header), 0)
     await this.sync()
     lastCheck?.()
+    this.#guard.check(true)
     await this.#future.install()
     return { header, writer: this.#writer }
   }

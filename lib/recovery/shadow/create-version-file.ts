@@ -1,6 +1,7 @@
 import { writeFully } from '../../disk/files.js'
 import type { Appender } from '../files/appender.js'
-import { dataPath } from '../files/file-names.js'
+import { checkInPlace } from '../files/file-guard.js'
+import { dataPath, temporaryPath } from '../files/file-names.js'
 import { firstTip } from '../files/frame.js'
 import { FutureFile } from '../files/future-file.js'
 import { newIdentity } from '../files/stamp.js'
@@ -24,6 +25,7 @@ export async function createVersionFile(
     await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
     await future.file.sync()
     previous?.checkFiles()
+    checkInPlace({ file: future.file, path: temporaryPath(path) }, FRAMES_START)
     await future.install()
   } catch (error) {
     await (previous === undefined ? future.discard() : previous.discard(future, error))
