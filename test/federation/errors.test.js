@@ -1,6 +1,7 @@
 import { PactError } from 'pactdb'
 import { inProcess } from 'pactdb/federation'
 import t from 'tap'
+import { packError, unpackError } from '../../dist/federation/messages/payloads.js'
 import { releasedUrl } from '../support/released.js'
 import { newDirectory } from '../support/stores.js'
 import { inlineProcedures, startNode, withNodes } from './support/nodes.js'
@@ -68,8 +69,58 @@ t.test('a field that cannot travel is left out, and harms no other', async (t) =
   Object.defineProperty(thrown, 'trap', { enumerable: true, get: () => thrown.no.such.thing })
   Object.defineProperty(thrown, '__proto__', { enumerable: true, value: { isAdmin: true } })
   const error = await errorAt(x, 'y', thrown)
-  t.strictSame(Object.keys(error), ['first', 'last', '__proto__'])
+  t.strictSame(Object.keys(error), ['first', 'last'])
   t.strictSame([error instanceof RangeError, error.message, error.isAdmin], [true, 'no', undefined])
+})
+
+t.test('an error arrives, whatever is wrong with the list of its fields', async (t) => {
+  const { x } = await withNodes(t, 'xy', { procedures })
+  const fail = () => t.no.such.thing
+  for (const thrown of [
+    new Proxy(new Overdrawn('no'), { ownKeys: fail }),
+    Object.assign(new Overdrawn('no'), { '\ud800': 1 }),
+  ]) {
+    t.match(await errorAt(x, 'y', thrown), { name: 'Overdrawn', message: 'no', code: 'E_POOR' })
+  }
+})
+
+t.test('errors that refer to each other are not followed along every path', async (t) => {
+  const { x } = await withNodes(t, 'xy', { procedures })
+  let reads = 0
+  const errors = Array.from({ length: 12 }, () => new Error('no'))
+  for (const error of errors) {
+    for (const [i, other] of errors.entries())
+      Object.defineProperty(error, `e${i}`, { enumerable: true, get: () => (reads++, other) })
+  }
+  const error = await errorAt(x, 'y', Object.assign(errors[0], { status: 402 }))
+  t.match(error, { status: 402, e0: { message: 'no' } })
+  t.ok(reads <= 1024, `${reads} fields were read`)
+})
+
+t.test('no field changes what an error is, or how it is retried', async (t) => {
+  const { x } = await withNodes(t, 'xy', { procedures })
+  const thrown = Object.assign(new PactError('PACT_LIMIT', 'no'), {
+    cause: new PactError('PACT_CONFLICT', 'lost'),
+    toString: 1,
+    constructor: 2,
+  })
+  Object.defineProperty(thrown, '__proto__', { enumerable: true, value: {} })
+  // A label is added to a copy of the error.
+  const error = await x
+    .transaction((tx) => run(tx, 'y', () => Promise.reject(thrown)), { label: 'pay' })
+    .catch((error) => error)
+  t.strictSame(
+    [error instanceof PactError, Object.keys(error), error.cause],
+    [true, ['code'], undefined],
+  )
+
+  // Another version might send these.
+  const sent = packError({ nam_: 'A', messag_: 'b', cod_: 'c', stac_: 'd', other: 1 })
+  const renamed = sent.fields.toString('latin1').replace(/(nam|messag|cod)_/g, '$1e')
+  const fields = Buffer.from(renamed.replace('stac_', 'stack'), 'latin1')
+  const { name, message, code, stack, other } = unpackError({ ...packError(thrown), fields }, 'y')
+  t.strictSame([name, message, code, other], ['PactError', 'no', 'PACT_LIMIT', 1])
+  t.match(stack, 'at the node "y"')
 })
 
 t.test('errors that share frames keep their own fields', async (t) => {

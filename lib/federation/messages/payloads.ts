@@ -12,6 +12,8 @@ const codec = new ValueCodec(0)
 const LONGEST_MESSAGE = 65_536
 /** For all the fields of one error, with those of the errors in them. */
 const MOST_FIELD_BYTES = MiB
+/** Counted likewise. Errors that refer to each other would otherwise be followed along every path. */
+const MOST_FIELDS = 1024
 /** How deep errors may lie in the fields of errors. This also ends a cycle of causes. */
 const DEEPEST_CAUSE = 4
 const fieldCodec = new ValueCodec(0, MOST_FIELD_BYTES)
@@ -32,8 +34,17 @@ export function unpackValue(bytes: Buffer | undefined): unknown {
 /** A field's name, and its packed value or the error that it holds. */
 type SentField = readonly [name: string, kind: 'value' | 'error', bytes: Buffer]
 
+/** Shared by an error and the errors in its fields. */
+interface Budget {
+  fields: number
+}
+
 /** Anything can be thrown, even what throws in turn when it is looked at. */
-export function packError(thrown: unknown, depth = 0): SentError {
+export function packError(thrown: unknown): SentError {
+  return packNested(thrown, 0, { fields: MOST_FIELDS })
+}
+
+function packNested(thrown: unknown, depth: number, budget: Budget): SentError {
   try {
     const { name, message, code } = Object(thrown) as Record<string, unknown>
     return {
@@ -41,7 +52,7 @@ export function packError(thrown: unknown, depth = 0): SentError {
       message: (typeof message === 'string' ? message : describe(thrown)).slice(0, LONGEST_MESSAGE),
       code: isCode(code) ? (typeof code === 'string' ? code.slice(0, 256) : code) : undefined,
       isOurs: thrown instanceof PactError,
-      fields: packFields(thrown, depth),
+      fields: packFields(thrown, depth, budget),
     }
   } catch {
     return packError(new Error('Something was thrown that cannot be described'))
@@ -57,11 +68,13 @@ function describe(thrown: unknown): string {
 }
 
 /** The fields that a store could keep and that fit. The error must arrive even if none does. */
-function packFields(thrown: unknown, depth: number): Buffer | undefined {
+function packFields(thrown: unknown, depth: number, budget: Budget): Buffer | undefined {
+  const names = fieldNamesOf(thrown).slice(0, budget.fields)
+  budget.fields -= names.length
   const fields: SentField[] = []
   let room = MOST_FIELD_BYTES
-  for (const name of fieldNamesOf(thrown)) {
-    const field = packField(thrown as object, name, depth)
+  for (const name of names) {
+    const field = packField(thrown as object, name, depth, budget)
     if (field === undefined) continue
     const size = name.length + field[2].length
     if (size > room) continue
@@ -74,20 +87,36 @@ function packFields(thrown: unknown, depth: number): Buffer | undefined {
 function fieldNamesOf(thrown: unknown): string[] {
   if (typeof thrown !== 'object' || thrown === null) return []
   if (Array.isArray(thrown) || ArrayBuffer.isView(thrown)) return []
-  const names = new Set(Object.keys(thrown))
-  // The causes of our own errors stay here, since the engine acts on some of them.
-  if (Object.hasOwn(thrown, 'cause') && !(thrown instanceof PactError)) names.add('cause')
-  for (const name of ['name', 'message', 'stack']) names.delete(name)
-  if (isCode(Reflect.get(thrown, 'code'))) names.delete('code')
-  return [...names]
+  try {
+    const names = new Set(Object.keys(thrown))
+    if (Object.hasOwn(thrown, 'cause')) names.add('cause')
+    return [...names].filter((name) => !isReserved(name, thrown))
+  } catch {
+    return []
+  }
 }
 
-function packField(thrown: object, name: string, depth: number): SentField | undefined {
+/** Whether a field of that name would change what the error is. Both nodes leave those out. */
+function isReserved(name: string, error: object): boolean {
+  if (name === 'code') return isCode(Reflect.get(error, 'code'))
+  // The engine acts on the causes of some of its own errors.
+  if (name === 'cause') return error instanceof PactError
+  // The prototype has `name` and `message`, and inherits `__proto__` and `toString`.
+  return name === 'stack' || name in Error.prototype
+}
+
+function packField(
+  thrown: object,
+  name: string,
+  depth: number,
+  budget: Budget,
+): SentField | undefined {
   try {
     const value: unknown = Reflect.get(thrown, name)
     const isError = value instanceof Error || types.isNativeError(value)
     if (isError && depth === DEEPEST_CAUSE) return undefined
-    const bytes = fieldCodec.toBytes([isError ? packError(value, depth + 1) : value], () => name)
+    const sent = isError ? packNested(value, depth + 1, budget) : value
+    const bytes = fieldCodec.toBytes([sent], () => name)
     return [name, isError ? 'error' : 'value', bytes]
   } catch {
     return undefined
@@ -110,9 +139,9 @@ export function unpackError(sent: SentError, node: string): Error {
 function addFields(error: Error, fields: Buffer, node: string): void {
   try {
     for (const [name, kind, bytes] of unpackValue(fields) as SentField[]) {
+      if (isReserved(name, error)) continue
       const [sent] = unpackValue(bytes) as [unknown]
       const value = kind === 'error' ? unpackError(sent as SentError, node) : sent
-      // An assignment to a field named `__proto__` would change the error's class.
       const field = { value, enumerable: name !== 'cause', writable: true, configurable: true }
       Object.defineProperty(error, name, field)
     }
