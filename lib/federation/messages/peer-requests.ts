@@ -2,7 +2,7 @@ import { BusyMap } from '../../base/busy-map.js'
 import type { Cancel } from '../../base/clock.js'
 import { Line } from '../../base/line.js'
 import { PactError, quote } from '../../errors.js'
-import { silent } from '../failures.js'
+import { nodeClosed, silent } from '../failures.js'
 import type { Pulse } from '../pulse.js'
 import type { TransportLink } from '../transports/transport.js'
 import { ticksToArrive, type Message } from './frames.js'
@@ -168,6 +168,13 @@ export class PeerRequests {
     this.#fail([...this.#pending.values()], error)
   }
 
+  /** Queued decisions leave now, past the window, or their locks would be kept after this node has gone. */
+  close(): void {
+    const { queued } = this.#finishing
+    for (let next = firstNotDone(queued); next; next = firstNotDone(queued)) this.#dequeue(next)
+    this.failAll(nodeClosed())
+  }
+
   /** Returns how many requests were repeated. */
   tick(link: TransportLink | undefined): number {
     const mayRepeat = !this.#outbox.isBacklogged(this.#name)
@@ -238,11 +245,15 @@ export class PeerRequests {
     while (this.#queued > 0) {
       const next = this.#nextToSend()
       if (next === undefined) return
-      next.stage.queued.remove(next)
-      this.#queued--
-      this.#dequeued++
-      this.#send(next)
+      this.#dequeue(next)
     }
+  }
+
+  #dequeue(pending: Pending): void {
+    pending.stage.queued.remove(pending)
+    this.#queued--
+    this.#dequeued++
+    this.#send(pending)
   }
 
   #nextToSend(): Pending | undefined {

@@ -88,7 +88,7 @@ export class Requests {
 
   close(): void {
     this.#isClosed = true
-    for (const peer of this.#peers.values()) peer.failAll(nodeClosed())
+    for (const peer of this.#peers.values()) peer.close()
   }
 
   #peerNamed(name: string): PeerRequests {

@@ -146,6 +146,18 @@ crowdStory('close gives queued transactions a timeout, and no more', 'xy', async
   t.strictSame([x.db.size, y.db.size], [committed, committed])
 })
 
+crowdStory('close tells a peer of more aborts than the window holds', 'xy', async (t, cluster) => {
+  const { x, y, clock } = cluster
+  let waiting = 0
+  const forEver = () => new Promise(() => waiting++)
+  const outcomes = crowd(x, (tx, i) => tx.at('y').delete(`k${i}`).then(forEver))
+  await cluster.until(() => waiting === CROWD, TICK)
+  await x.node.close()
+  await clock.sleep(2 * TICK)
+  t.strictSame([tally(await outcomes), openAt(y)], [{ PACT_CLOSED: CROWD }, 0])
+  await x.rejoin()
+})
+
 crowdStory('waiting costs a bounded number of messages, however many wait', 'xy', async (t, c) => {
   const { x, y, clock } = c
   const size = 4 * PLACES
