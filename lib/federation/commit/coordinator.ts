@@ -85,7 +85,7 @@ export class Coordinator {
       throw error
     }
     this.undecided.delete(family)
-    await this.deliver({ ...this.#ofMemo(family, voters), label })
+    await this.deliver(this.#ofMemo(family, voters, label))
   }
 
   /** Tells the voters now, and again until `onDone`. */
@@ -117,8 +117,8 @@ export class Coordinator {
     for (const saved of saves) saved.catch(() => (this.#done = this.#done.concat(done)))
   }
 
-  #ofMemo(family: string, voters: readonly Voter[]): Delivery {
-    return { family, voters, keeper: family, onDone: () => this.#done.push(family) }
+  #ofMemo(family: string, voters: readonly Voter[], label?: string): Delivery {
+    return { family, voters, label, keeper: family, onDone: () => this.#done.push(family) }
   }
 
   #keep(delivery: Delivery): Decision {

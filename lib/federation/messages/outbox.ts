@@ -17,14 +17,14 @@ interface Queue {
   freshUrgent: Buffer[]
   /** What the transport had no room for. */
   held: Held | undefined
-  /** The tick at which a frame last left, or the queue began. */
-  movedAt: number
 }
 
 /** Urgent messages pass users' data that must wait, or their node would seem to be silent. */
 interface Held {
   readonly urgent: Line<Buffer>
   readonly data: Line<Buffer>
+  /** The tick at which a frame last left, or the wait began. */
+  movedAt: number
 }
 
 /**
@@ -43,7 +43,8 @@ export class Outbox {
   readonly #clock: Clock
   readonly #pulse: Pulse
   readonly #carrier: Carrier
-  #queues = new Map<string, Queue>()
+  /** An empty queue stays until the next tick, which spares a busy peer a new one in each turn. */
+  readonly #queues = new Map<string, Queue>()
   #isFlushDue = false
   #hasHurried = false
   #cancelRetry: Cancel | undefined
@@ -82,8 +83,10 @@ export class Outbox {
   /** What has not moved for a timeout has been given up on by now. */
   tick(): void {
     const { ticks, ticksPerTimeout } = this.#pulse
-    for (const [to, { movedAt }] of this.#queues) {
-      if (ticks - movedAt > ticksPerTimeout) this.#queues.delete(to)
+    for (const [to, { fresh, held }] of this.#queues) {
+      const isOver =
+        held === undefined ? fresh.length === 0 : ticks - held.movedAt > ticksPerTimeout
+      if (isOver) this.#queues.delete(to)
     }
     this.#flush()
   }
@@ -91,14 +94,14 @@ export class Outbox {
   close(): void {
     this.#cancelRetry?.()
     for (const [to, queue] of this.#queues) {
-      const { urgent, data } = hold(queue, queue.fresh, queue.freshUrgent)
-      while (urgent.length + data.length > 0) this.#carrier.send(to, takeFrameFrom(urgent, data))
+      const held = this.#hold(queue, queue.fresh, queue.freshUrgent)
+      while (!isEmpty(held)) this.#carrier.send(to, takeHeldFrame(held))
     }
     this.#queues.clear()
   }
 
   #newQueue(to: string): Queue {
-    const queue = { fresh: [], freshUrgent: [], held: undefined, movedAt: this.#pulse.ticks }
+    const queue = { fresh: [], freshUrgent: [], held: undefined }
     this.#queues.set(to, queue)
     return queue
   }
@@ -119,51 +122,58 @@ export class Outbox {
     if (this.#queues.size === 0) return
     const { ticks } = this.#pulse
     let isMoving = false
-    for (const [to, queue] of [...this.#queues]) {
-      this.#flushTo(to, queue)
-      if (queue.held !== undefined) isMoving ||= ticks - queue.movedAt <= 1
-      else if (queue.fresh.length === 0) this.#queues.delete(to)
+    for (const [to, queue] of this.#queues) {
+      if (queue.fresh.length > 0) this.#sendFresh(to, queue)
+      const { held } = queue
+      if (held === undefined) continue
+      this.#sendHeld(to, held)
+      if (isEmpty(held)) queue.held = undefined
+      else isMoving ||= ticks - held.movedAt <= 1
     }
     // A queue that has stood still for longer is left to the ticks.
     this.#cancelRetry?.()
     this.#cancelRetry = isMoving ? this.#clock.after(1, this.#flush) : undefined
   }
 
-  #flushTo(to: string, queue: Queue): void {
+  #sendFresh(to: string, queue: Queue): void {
     const { fresh, freshUrgent } = queue
     // Sending may add messages. Those wait for the next flush.
     queue.fresh = []
     queue.freshUrgent = []
-    if (queue.held === undefined) {
-      const line = new Line(fresh)
-      if (!this.#sendAll(to, queue, line)) hold(queue, line, freshUrgent)
-      return
-    }
-    const { urgent, data } = hold(queue, fresh, freshUrgent)
-    if (this.#sendAll(to, queue, urgent, data)) queue.held = undefined
-  }
-
-  /** Returns false if the transport has no room for some. */
-  #sendAll(to: string, queue: Queue, ...lines: Line<Buffer>[]): boolean {
-    while (lines.some(({ length }) => length > 0)) {
-      if (this.#carrier.isBacklogged(to)) return false
+    while (fresh.length > 0 && queue.held === undefined && !this.#carrier.isBacklogged(to)) {
       this.frames++
-      queue.movedAt = this.#pulse.ticks
-      this.#carrier.send(to, takeFrameFrom(...lines))
+      this.#carrier.send(to, takeFrame(fresh))
     }
-    return true
+    if (fresh.length > 0) this.#hold(queue, fresh, freshUrgent)
+  }
+
+  #sendHeld(to: string, held: Held): void {
+    while (!isEmpty(held) && !this.#carrier.isBacklogged(to)) {
+      this.frames++
+      held.movedAt = this.#pulse.ticks
+      this.#carrier.send(to, takeHeldFrame(held))
+    }
+  }
+
+  #hold(queue: Queue, messages: readonly Buffer[], urgentOnes: readonly Buffer[]): Held {
+    const held = (queue.held ??= {
+      urgent: new Line(),
+      data: new Line(),
+      movedAt: this.#pulse.ticks,
+    })
+    const urgent = new Set(urgentOnes)
+    for (const message of messages) (urgent.has(message) ? held.urgent : held.data).push(message)
+    return held
   }
 }
 
-function hold(queue: Queue, messages: Iterable<Buffer>, urgentOnes: readonly Buffer[]): Held {
-  const held = (queue.held ??= { urgent: new Line(), data: new Line() })
-  const urgent = new Set(urgentOnes)
-  for (const message of messages) (urgent.has(message) ? held.urgent : held.data).push(message)
-  return held
+function isEmpty({ urgent, data }: Held): boolean {
+  return urgent.length + data.length === 0
 }
 
-/** Takes from a later line only what follows the whole of the earlier ones. */
-function takeFrameFrom(...lines: Line<Buffer>[]): Buffer {
+/** A frame has users' data only once no urgent message is left. */
+function takeHeldFrame({ urgent, data }: Held): Buffer {
+  const lines = [urgent, data]
   const messages: Buffer[] = []
   for (const line of lines) {
     for (let i = 0; i < line.length && messages.length < MOST_MESSAGES; i++)
