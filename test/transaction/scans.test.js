@@ -23,19 +23,20 @@ const { steps } = fc.letrec((tie) => ({
 }))
 
 function entriesOf(model, { gte = 'a', lte = 'l', reverse }) {
-  const keys = KEYS.filter((key) => key >= gte && key <= lte && key in model)
-  return (reverse ? keys.reverse() : keys).map((key) => [key, model[key]])
+  const keys = KEYS.filter((key) => key >= gte && key <= lte && model.has(key))
+  return (reverse ? keys.reverse() : keys).map((key) => [key, model.get(key)])
 }
 
 /** Returns the model as the steps leave it. */
 async function run(db, tx, steps, before) {
-  let model = { ...before }
+  let model = new Map(before)
   for (const [i, step] of steps.entries()) {
     if (step.put) {
-      await tx.put(step.put, (model[step.put] = i))
+      await tx.put(step.put, i)
+      model.set(step.put, i)
     } else if (step.delete) {
       await tx.delete(step.delete)
-      delete model[step.delete]
+      model.delete(step.delete)
     } else if (step.child) {
       const child = await tx.nest()
       const after = await run(db, child, step.child, model)
@@ -54,7 +55,7 @@ async function run(db, tx, steps, before) {
       if (String(found) !== String(expected)) throw new Error(`It gave ${found}, not ${expected}`)
       if (step.take && found.length > 0) {
         await tx.delete(found[0][0])
-        delete model[found[0][0]]
+        model.delete(found[0][0])
       }
     }
   }
@@ -71,10 +72,10 @@ for (const [recovery, scheme] of [
     const db = await open(newDirectory(), { recovery, durability: 'relaxed', ...SCHEMES[scheme] })
     t.teardown(() => db.close())
     const property = fc.asyncProperty(fc.subarray(KEYS), steps, async (queuedDeletes, steps) => {
-      const model = Object.fromEntries(KEYS.map((key) => [key, 'old']))
-      await putAll(db, model)
+      const model = new Map(KEYS.map((key) => [key, 'old']))
+      await putAll(db, Object.fromEntries(model))
       const earlier = db.begin()
-      for (const key of queuedDeletes) await earlier.delete(key).then(() => delete model[key])
+      for (const key of queuedDeletes) await earlier.delete(key).then(() => model.delete(key))
       // The next transaction meets this one's deletions in the commit queue.
       const saved = earlier.commit()
       while (db.stats().transactions.open > 0) await undefined
