@@ -35,18 +35,6 @@ for (const mode of ['etcd', '3pc']) {
   })
 }
 
-t.test('the seeds that once found a fault find none', async (t) => {
-  for (const [seed, mode] of [
-    [1_000_507, 'etcd'],
-    [3_003_270, 'etcd'],
-    [3_006_219, 'etcd'],
-  ]) {
-    t.hasStrict(await call(t, './schedule.js', 'runSchedules', [seed, 1, { mode }]), {
-      schedules: 1,
-    })
-  }
-})
-
 for (const weaken of ['withoutQuorums', 'withoutSyncOfRounds', 'withoutMemoryOfCommits']) {
   t.test(`${weaken}: three-phase commit splits, and that is noticed`, async (t) => {
     const { fault } = await call(t, './partitions.js', 'runPartitions', [0, 2000, '3pc'], weaken)

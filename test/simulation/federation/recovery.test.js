@@ -282,6 +282,51 @@ for (const [role, coordinator, storeOf] of [
 }
 
 story(
+  'a node with a commit of unknown outcome runs no local transaction',
+  'x',
+  async (t, cluster) => {
+    const { x } = cluster
+    cluster.onMoment = (machine, moment) => {
+      if (machine === x && /before call \d+, sync/.test(moment)) x.faultOf = () => 'EIO'
+    }
+    await t.rejects(x.db.put('k', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+    cluster.onMoment = x.faultOf = () => undefined
+    t.match(await x.transact((tx) => tx.get('k')), {
+      error: { code: 'PACT_IO', message: /outcome of an earlier commit is unknown/ },
+    })
+  },
+)
+
+story(
+  'a vote that is being saved as recovery ends still asks for its outcome',
+  'xy',
+  async (t, cluster) => {
+    const { x, y } = cluster
+    // y votes while it waits for its participant's list, which comes as y starts to save the vote.
+    let giveList
+    const list = new Promise((resolve) => (giveList = () => resolve([])))
+    const extra = { begin() {}, inDoubt: () => list, commitPrepared() {}, abortPrepared() {} }
+    y.options = { participants: { extra } }
+    const started = y.restart()
+    await cluster.clock.sleep(TIMEOUT / 4)
+    let isVoting = false
+    cluster.onMoment = (machine, moment) => {
+      isVoting ||= /on receiving canCommit/.test(moment)
+      if (isVoting && machine === y && /before call/.test(moment)) giveList()
+      if (/on receiving vote/.test(moment)) x.crash()
+    }
+    t.notOk(y.isUp, 'y is still recovering')
+    await Promise.all([x.transact(writeEverywhere('xy')), started])
+    t.strictSame(inDoubt(y), ['x'])
+    // x has saved no decision, so it tells y nothing unless y asks.
+    cluster.onMoment = () => undefined
+    await x.start()
+    await cluster.settle()
+    t.strictSame(cluster.contents(), {})
+  },
+)
+
+story(
   'under relaxed durability, a lone writer and a participant that read are synced',
   'xy',
   async (t, cluster) => {

@@ -394,3 +394,96 @@ story('data that takes many timeouts to send does not make an orphan', 'xy', asy
   const { error } = await x.transact((tx) => Promise.all(puts(tx)))
   t.strictSame([error, y.db.size, clock.now() > 2 * TIMEOUT], [undefined, 2, true])
 })
+
+story('a long call outlasts a link that loses most signs of life', 'xy', async (t, cluster) => {
+  // One `working` in eight arrives. That is in time only if a repeat that gets no answer is
+  // followed by another at the next tick.
+  let answers = 0
+  cluster.network.intercept = ({ kind }) =>
+    kind === 'working' && answers++ % 8 !== 0 ? 'drop' : undefined
+  const slow = () => cluster.clock.sleep(3 * TIMEOUT).then(() => 'done')
+  t.strictSame(await cluster.x.transact((tx) => callAt(tx, 'y', slow)), { value: 'done' })
+  t.ok(answers > 8, 'some were lost')
+})
+
+storyOfDetection(
+  'a retry queues behind its last try, whose abort is late, and does not deadlock with it',
+  'xy',
+  async (t, cluster) => {
+    const { x, y, clock, network } = cluster
+    const [rival, reader] = [x.db.begin(), y.db.begin()]
+    await Promise.all([rival.put('b', 1), reader.get('k')])
+    await clock.sleep(10)
+    let [tries, calls] = [0, 0]
+    const readThenWrite = async (sub) => {
+      calls++
+      await sub.get('k')
+      await sub.put('k', 1)
+    }
+    const outcome = x.transact(async (tx) => {
+      const work = [callAt(tx, 'y', readThenWrite)]
+      if (++tries === 1) work.push(tx.put('a', 1).then(() => tx.put('b', 1)))
+      await Promise.all(work)
+    })
+    // At y the first try has read k, and waits to write it. Now it loses a deadlock at x.
+    await clock.sleep(20)
+    network.intercept = ({ kind }) => (/^(operation|result|working)$/.test(kind) ? 1 : 'drop')
+    await rival.put('a', 1)
+    await rival.abort()
+    await clock.sleep(TIMEOUT / 4)
+    t.equal(openAt(y), 3, 'y has the reader and both tries')
+    drop(cluster, 'nothing')
+    await clock.sleep(TIMEOUT / 4)
+    await reader.abort()
+    t.strictSame([(await outcome).error, tries], [undefined, 2])
+    t.equal(calls, 2, 'no deadlock at y has made a call run again')
+    t.strictSame(cluster.contents(), { 'y:k': 1 })
+  },
+)
+
+storyOfDetection(
+  "work that waits in a store's branch is told why its transaction was aborted",
+  'x',
+  async (t, { x }) => {
+    const holder = x.life.extra.begin()
+    await holder.put('k', 1)
+    let read
+    const work = async (tx) => (read = (await tx.use('extra')).get('k'))
+    const { error } = await x.transact(work, { timeout: 50 })
+    t.equal(error.code, 'PACT_TIMEOUT')
+    await t.rejects(read, { code: 'PACT_TIMEOUT' })
+    await holder.abort()
+  },
+  () => ({ hasExtra: true }),
+)
+
+storyOfDetection(
+  'a child whose abort also aborts its parent leaves no read lock behind',
+  'x',
+  async (t, { x, clock }) => {
+    const rival = x.life.extra.begin()
+    await rival.put('b', 1)
+    await clock.sleep(10)
+    // The grandchild loses a deadlock in the participant, and hides that. The conflict comes to
+    // light, and aborts the top-level transaction, as the child's timeout cancels the grandchild.
+    const grandchild = async (sub) => {
+      const branch = await sub.use('extra')
+      await branch.put('a', 1)
+      await branch.put('b', 1).catch(() => clock.sleep(100))
+    }
+    const child = (sub) => sub.get('k').then(() => sub.transaction(grandchild))
+    let tries = 0
+    const outcome = x.transact(async (tx) => {
+      if (++tries === 1) await tx.transaction(child, { timeout: 50 })
+    })
+    await clock.sleep(20)
+    await rival.put('a', 1)
+    await rival.abort()
+    t.strictSame([(await outcome).error, tries], [undefined, 2])
+    // A transaction that is alone in its store looks at no locks, so another is kept open.
+    const bystander = x.db.begin()
+    await t.resolves(x.db.put('k', 1))
+    await bystander.abort()
+  },
+  () => ({ hasExtra: true }),
+)

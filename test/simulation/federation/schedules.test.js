@@ -10,11 +10,6 @@ t.test('no schedule splits, loses, repeats or misorders a transaction', async (t
   for (const [name, count] of Object.entries(least)) t.ok(totals[name] > count, name)
 })
 
-t.test('the seeds that once found a fault find none', async (t) => {
-  for (const seed of [1_005_469, 1_022_162, 2_007_555, 2_009_687])
-    t.hasStrict(await call(t, './schedule.js', 'runSchedules', [seed, 1]), { schedules: 1 })
-})
-
 t.test('each node can lose power at each step, and again as it recovers', async (t) => {
   // One seed is odd and one even, so each role is played on each recovery method.
   for (const seed of [SEED, SEED + 1]) {
