@@ -7,7 +7,8 @@ import type { PactError } from '../errors.js'
 export interface Disk {
   /**
    * `'create'` makes an empty file, in place of any that has the name. It gets the owner and the
-   * mode of the file `like`, or is as private as the directory `like`.
+   * mode of the file `like`, or is as private as the directory `like`. Without such a file, it
+   * belongs to the owner of its own directory.
    */
   open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
   list(directory: string): Promise<string[]>
@@ -60,6 +61,8 @@ export interface DiskFile {
 export interface FileProbe {
   /** Cheap enough for every commit. `false` means only that `statAt` must be asked. */
   isSurelyAt(path: string): boolean
+  /** True if `isSurelyAt` answers `false` after a change to any name in the file's directory. */
+  readonly coversDirectory?: boolean
   /** `undefined` if the path leads nowhere. */
   statAt(path: string): NamedFile | undefined
   /** The names in the directory of `path`. */
@@ -77,6 +80,8 @@ export interface NamedFile {
 export interface DirectoryLock {
   /** Why the directory is no longer ours, if it is not. Cheap, unless it must look afresh. */
   lost(lookAfresh?: boolean): PactError | undefined
+  /** False if the lock's files were removed, which lets a second writer in. It takes one system call. */
+  isInPlace?(): boolean
   /** Safe to repeat. */
   release(): Promise<void>
 }

@@ -30,6 +30,10 @@ export class NodeProbe implements FileProbe {
     if (hasFineStamps(directory)) this.#directory = { path: directory, ino: 0, ctimeMs: 0 }
   }
 
+  get coversDirectory(): boolean {
+    return this.#directory !== undefined
+  }
+
   isSurelyAt(path: string): boolean {
     const seen = this.#directory
     if (seen === undefined) return this.statAt(path)?.isSameFile === true

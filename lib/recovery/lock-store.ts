@@ -1,7 +1,7 @@
 import { sleep, type Clock } from '../base/clock.js'
 import { Deferred } from '../base/promises.js'
 import type { DirectoryLock, Disk } from '../disk/disk.js'
-import { codeOf } from '../errors.js'
+import { codeOf, messageOf, PactError } from '../errors.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
 export interface LockOptions {
@@ -38,6 +38,9 @@ export async function lockStore(
   try {
     if (ahead !== undefined) await waitAtMost(clock, wait, ahead)
     return await retryUntil(clock, deadline, tryToLock)
+  } catch (error) {
+    if (codeOf(error) !== 'PACT_LOCKED') throw error
+    throw new PactError('PACT_LOCKED', `${messageOf(error)} This call waited ${wait} ms for it.`)
   } finally {
     done.resolve()
   }
@@ -83,6 +86,7 @@ async function lockBoth(
     const second = await disk.lock(mirror)
     return {
       lost: (lookAfresh) => first.lost(lookAfresh) ?? second.lost(lookAfresh),
+      isInPlace: () => first.isInPlace?.() !== false && second.isInPlace?.() !== false,
       release: () => second.release().finally(() => first.release()),
     }
   } catch (error) {

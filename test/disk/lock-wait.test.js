@@ -47,7 +47,9 @@ t.test('wait ends with the error, or with all that the last writer wrote', async
   const first = await startWriter(t, directory)
   const waiting = openIn(t, directory, { wait: Infinity })
   const start = performance.now()
-  await t.rejects(open(directory, { wait: 150 }), { message: `in process ${first.pid} on host` })
+  await t.rejects(open(directory, { wait: 150 }), {
+    message: new RegExp(`in process ${first.pid} on host.* waited 150 ms`),
+  })
   t.ok(performance.now() - start >= 150)
   t.ok(await isPending(waiting))
   await first.put()

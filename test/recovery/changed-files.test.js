@@ -16,6 +16,7 @@ import {
   putAll,
   readFiles,
 } from '../support/stores.js'
+import { lockFiles } from '../support/writers.js'
 
 /** Each is given the data file, and its bytes from before the last commit. */
 const CHANGES = {
@@ -37,6 +38,20 @@ const CHANGES = {
     // Where directories have coarse time stamps, only the periodic check sees it.
     delay: 30,
     make: (path) => fs.copyFileSync(path, path.replace(/\d{6}(?=\.\w+$)/, '000009')),
+  },
+}
+
+/** As before Linux 6.13, and on other systems: the cheap check sees only the data file's name. */
+const diskWithCoarseStamps = {
+  ...nodeDisk,
+  async open(...args) {
+    const file = await nodeDisk.open(...args)
+    const { probe } = file
+    const isSurelyAt = (path) => probe.statAt(path)?.isSameFile === true
+    if (probe === undefined) return file
+    Object.defineProperty(probe, 'coversDirectory', { value: false })
+    probe.isSurelyAt = isSurelyAt
+    return file
   },
 }
 
@@ -104,6 +119,35 @@ for (const recovery of ['log', 'shadow']) {
     await t.rejects(db.put('after', 1), { code: 'PACT_LOCKED' })
     await db.close()
     t.strictSame(readFiles(directory), files)
+  })
+
+  t.test(`${recovery}: a writer whose lock was removed commits nothing more`, async (t) => {
+    for (const disk of [nodeDisk, diskWithCoarseStamps]) {
+      const directory = newDirectory()
+      // No time passes, so no periodic check comes to the rescue.
+      const clock = { ...systemClock, now: () => 0 }
+      const first = await openStore({ disk, clock }, directory, { recovery, onWarning() {} })
+      await first.put('before', 1)
+      await first.put('before', 2)
+      for (const name of lockFiles(directory)) fs.rmSync(join(directory, name), { recursive: true })
+      const { db: second } = await openIn(t, directory, { recovery })
+      await second.put('second', 1)
+      await t.rejects(first.put('first', 1), { code: 'PACT_LOCKED', message: /moved, removed/ })
+      await first.close()
+      await second.close()
+      t.strictSame(contents((await openIn(t, directory, { recovery })).db), {
+        before: 2,
+        second: 1,
+      })
+    }
+  })
+
+  t.test(`${recovery}: a link to the store that is removed is named as the cause`, async (t) => {
+    const link = join(newDirectory(), 'link')
+    fs.symlinkSync(newDirectory(), link)
+    const { db } = await openIn(t, link, { recovery })
+    fs.rmSync(link)
+    await t.rejects(db.put('k', 1), { code: 'PACT_LOCKED', message: /or a link on the way to it/ })
   })
 
   t.test(`${recovery}: a change during the sync makes the outcome unknown`, async (t) => {

@@ -1,4 +1,5 @@
 import { randomInt } from 'node:crypto'
+import { existsSync } from 'node:fs'
 import { readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { sleep, systemClock } from '../../base/clock.js'
@@ -182,11 +183,19 @@ class HeldLock implements DirectoryLock {
       return undefined
     }
     this.distrust()
+    const directory = quote(this.#directory)
+    const cause = existsSync(this.#directory)
+      ? `The lock on ${directory} was moved, removed or taken over by another writer`
+      : `The directory ${directory}, or a link on the way to it, was moved or removed`
     return new PactError(
       'PACT_LOCKED',
-      `The lock on ${quote(this.#directory)} was moved, removed or taken over by another writer, so ` +
-        'this process may no longer write there. Close the store and open it again.',
+      `${cause}, so this process may no longer write there. Close the store and open it again.`,
     )
+  }
+
+  /** The lease is enough to look at: while it stands, a contender without proof must watch it. */
+  isInPlace(): boolean {
+    return this.#lease.exists()
   }
 
   /** Makes the next `lost()` look afresh, even if fake timers have stopped the wall clock. */

@@ -1,4 +1,4 @@
-import { constants, existsSync, readdirSync, rmSync, utimesSync } from 'node:fs'
+import { accessSync, constants, existsSync, readdirSync, rmSync, utimesSync } from 'node:fs'
 import {
   mkdir,
   open,
@@ -111,6 +111,16 @@ export class Lease {
     } catch (error) {
       // Running out of file descriptors, for example, does not lose the lock.
       return !GONE.has(codeOf(error)) && existsSync(this.#path)
+    }
+  }
+
+  /** Cheaper than `confirm`, but a cache may hide a removal by another host. */
+  exists(): boolean {
+    try {
+      accessSync(this.#path)
+      return true
+    } catch (error) {
+      return !GONE.has(codeOf(error))
     }
   }
 

@@ -6,7 +6,7 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import { startEvent } from '../events.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
-import { FileChanged, FileGuard, type OlderFile } from './file-guard.js'
+import { FileChanged, FileGuard, type OlderFile, type Surroundings } from './file-guard.js'
 import type { FrameWriter } from './frame-writer.js'
 import type { FutureFile } from './future-file.js'
 import { Reserve } from './reserve.js'
@@ -37,7 +37,7 @@ export class Appender<Writer extends FrameWriter> {
   #writer: Writer
   #reserve: Reserve
   #guard: FileGuard
-  readonly #olderFiles: () => readonly OlderFile[]
+  readonly #surroundings: Surroundings
   /** A file that the next open might take for the newest, though it has been given up. */
   #strayFile: FutureFile | undefined
   readonly #context: RecoveryContext
@@ -57,8 +57,8 @@ export class Appender<Writer extends FrameWriter> {
     olderFiles: () => readonly OlderFile[] = () => [],
   ) {
     this.#context = context
-    this.#olderFiles = olderFiles
-    this.#guard = new FileGuard(context.clock, writer, writer.path, olderFiles)
+    this.#surroundings = { lock, olderFiles }
+    this.#guard = new FileGuard(context.clock, writer, writer.path, this.#surroundings)
     this.#lock = lock
     this.#writer = writer
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
@@ -208,7 +208,7 @@ export class Appender<Writer extends FrameWriter> {
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
-    this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#olderFiles)
+    this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#surroundings)
     this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
@@ -227,7 +227,7 @@ export class Appender<Writer extends FrameWriter> {
           error,
         )
       }
-      // If the whole directory has gone, that is the better explanation.
+      // If the lock or the whole directory has gone, that is the better explanation.
       this.halt(this.#lock.lost(true) ?? error)
       this.checkWritable()
     }

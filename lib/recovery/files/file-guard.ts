@@ -2,7 +2,7 @@ import { basename, dirname, join } from 'node:path'
 import type { Clock } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
 import { readUint32 } from '../../codec/bytes.js'
-import type { DiskFile } from '../../disk/disk.js'
+import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { copiesOf, readFullyNow, type OpenFile } from '../../disk/files.js'
 import { quote } from '../../errors.js'
 import { isNewerDataFile } from './file-names.js'
@@ -14,7 +14,8 @@ import { STAMP_SIZE } from './stamp.js'
 //
 // - at every check, whether the newest file still has its name, and still holds what was last
 //   written to it. A copy that is written over it in place keeps the inode and often the size, so
-//   only reading back shows that.
+//   only reading back shows that. It also asks whether the lock's files are there, since a second
+//   writer can start as soon as they are gone.
 // - in a full check, also whether the older files are in place, and no newer one has appeared.
 
 /** A check is a full one if the last was this many milliseconds ago, or a name may have changed. */
@@ -36,6 +37,12 @@ export interface OlderFile extends OpenFile {
   readonly size: number
 }
 
+/** What a store needs beside the file that it is writing. */
+export interface Surroundings {
+  readonly lock?: DirectoryLock
+  readonly olderFiles?: () => readonly OlderFile[]
+}
+
 /** Four bytes that the file must have. Those that begin a frame are a checksum of its place. */
 interface Sample {
   readonly position: number
@@ -49,7 +56,9 @@ export class FileGuard {
   readonly #clock: Clock
   readonly #writer: FrameWriter
   readonly #copies: readonly OpenFile[]
-  readonly #olderFiles: () => readonly OlderFile[]
+  readonly #surroundings: Surroundings
+  /** If so, `#isSurelyInPlace` answers for the lock's files too. */
+  readonly #coversDirectory: boolean
   /**
    * The start and the end of the last frame that was checked, and of each one since. The newest
    * frame alone would not do: it is whole if it was written after the change.
@@ -59,16 +68,12 @@ export class FileGuard {
   #fullyCheckedAt = -Infinity
 
   /** `path` is the name that the writer's file has now. */
-  constructor(
-    clock: Clock,
-    writer: FrameWriter,
-    path: string,
-    olderFiles: () => readonly OlderFile[] = () => [],
-  ) {
+  constructor(clock: Clock, writer: FrameWriter, path: string, surroundings: Surroundings = {}) {
     this.#clock = clock
     this.#writer = writer
     this.#copies = copiesOf({ file: writer.file, path })
-    this.#olderFiles = olderFiles
+    this.#surroundings = surroundings
+    this.#coversDirectory = this.#copies.every(({ file }) => file.probe?.coversDirectory)
     this.#sampleEnd()
   }
 
@@ -99,7 +104,7 @@ export class FileGuard {
       this.#fullyCheckedAt = -Infinity
       this.#checkNames()
       this.#fullyCheckedAt = now
-    }
+    } else if (!this.#coversDirectory) this.#checkLock()
     for (const copy of this.#copies) checkSamples(copy, this.#samples)
     this.#samples = this.#samples.slice(-2)
     this.#checkedAt = now
@@ -124,8 +129,14 @@ export class FileGuard {
 
   #checkNames(): void {
     for (const copy of this.#copies) checkName(copy)
-    for (const older of this.#olderFiles()) checkInPlace(older, older.size)
+    for (const older of this.#surroundings.olderFiles?.() ?? []) checkInPlace(older, older.size)
     if (!this.expectsNewerFile) this.#checkIsNewest()
+    this.#checkLock()
+  }
+
+  #checkLock(): void {
+    if (this.#surroundings.lock?.isInPlace?.() !== false) return
+    throw new FileChanged(dirname(this.#writer.path), 'lost the files of its lock')
   }
 
   /** Until a frame is written, the samples come from the file as it is found. */
