@@ -44,6 +44,7 @@ export const nodeDisk: Disk = {
       : openHeld(path, FLAGS[mode]))
     try {
       if (model?.isFile()) await copyOwnership(handle, path, model, permissions)
+      else if (mode === 'create') await giveToOwnerOfDirectory(handle, path)
       return new NodeFile(handle, mode === 'read' ? undefined : new NodeProbe(handle.fd, path))
     } catch (error) {
       await closeHeld(handle).catch(ignore)
@@ -111,6 +112,13 @@ async function copyOwnership(handle: FileHandle, path: string, model: Stats, mod
   // The umask may have taken some permissions away.
   if ((own.mode & 0o7777) !== mode)
     await changeIfAllowed(handle.chmod(mode), () => chmod(path, mode))
+}
+
+/** A store that root makes or restores in a service's directory must be one that the service can open. */
+async function giveToOwnerOfDirectory(handle: FileHandle, path: string): Promise<void> {
+  if (process.geteuid?.() !== 0) return
+  const { uid, gid } = await stat(dirname(path))
+  if (uid !== 0) await changeIfAllowed(handle.chown(uid, gid), () => lchown(path, uid, gid))
 }
 
 /** Node's permission model allows these changes only by path, and not every file system has them. */

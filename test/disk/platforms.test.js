@@ -100,6 +100,27 @@ for (const recovery of ['log', 'shadow']) {
     t.strictSame(ownership(mirror), [1234, 4321, 0o750], 'a lost copy is made anew for its owner')
   })
 
+  t.test(
+    `${recovery}: a new store or a backup belongs to its directory's owner`,
+    { skip: notRoot },
+    async (t) => {
+      const [directory, copy] = [newDirectory(), newDirectory()]
+      giveAway(directory, 1234)
+      giveAway(copy, 1235)
+      const { db } = await openIn(t, directory, { recovery })
+      await db.put('a', 1)
+      await db.backup(copy)
+      await db.close()
+      for (const [place, uid] of [
+        [directory, 1234],
+        [copy, 1235],
+      ]) {
+        for (const name of fileNames(place))
+          t.match(ownership(join(place, name)), [uid, 4321], name)
+      }
+    },
+  )
+
   t.test(`${recovery}: a link in place of a temporary file is not followed`, async (t) => {
     const { db, directory } = await openIn(t, newDirectory(), { recovery })
     const other = join(newDirectory(), 'other')
