@@ -112,6 +112,11 @@ export type Purpose = 'commit' | 'vote'
  */
 export type Wait = Promise<void> | undefined
 
+export interface LockWait {
+  readonly key: Key
+  readonly holder: Contender
+}
+
 /** One transaction's share of a scheme. It asks for one access at a time. */
 export interface Isolation {
   readonly hints: Hints | undefined
@@ -122,7 +127,7 @@ export interface Isolation {
   /** For a top-level try: how long it, or any of its subtransactions, has waited for others. */
   readonly lockWaitMs: number
   /** One key that it or a subtransaction waits for, with the top-level transaction that holds it. */
-  waitingFor(): { key: Key; holder: Contender } | undefined
+  waitingFor(): LockWait | undefined
   /** True if it or an ancestor has read or written the key, or scanned over it. */
   hasUsed(key: Key): boolean
   /** For a top-level try that is not the first. It is asked once, before the work starts. */

@@ -1,6 +1,7 @@
 import type { BeginOptions } from '../api/options.js'
 import type { Cancel, Clock } from '../base/clock.js'
 import { onAbort } from '../base/signals.js'
+import type { Isolation } from '../concurrency/concurrency-control.js'
 import type { PactError } from '../errors.js'
 import { aborted, timedOut } from './failures.js'
 
@@ -16,6 +17,7 @@ export interface Deadline {
 export function watchDeadline(
   clock: Clock,
   { timeout = Infinity, signal }: BeginOptions,
+  isolation: () => Isolation | undefined,
   onPassed: (reason: PactError) => void,
 ): Deadline | undefined {
   if (timeout === Infinity && signal === undefined) return undefined
@@ -25,11 +27,12 @@ export function watchDeadline(
     return undefined
   }
   const end = clock.now() + timeout
-  const cancelTimer = clock.after(timeout, () => onPassed(timedOut(timeout)))
+  const onTimeout = (): void => onPassed(timedOut(timeout, isolation()?.waitingFor()))
+  const cancelTimer = clock.after(timeout, onTimeout)
   const cancelListener = signal && onAbort(signal, onSignal)
   return {
     check() {
-      if (clock.now() > end) onPassed(timedOut(timeout))
+      if (clock.now() > end) onTimeout()
     },
     cancel() {
       cancelTimer()

@@ -1,4 +1,6 @@
 import { describeKey, type Key } from '../codec/keys.js'
+import type { LockWait } from '../concurrency/concurrency-control.js'
+import { describeLock } from '../concurrency/locking/lock-messages.js'
 import { isPactError, messageOf, PactError, quote } from '../errors.js'
 
 const LABELLED = new WeakSet<PactError>()
@@ -58,11 +60,11 @@ export function overtookUpdate(key: Key): PactError {
   return aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`)
 }
 
-export function timedOut(timeout: number): PactError {
-  return new PactError(
-    'PACT_TIMEOUT',
-    `The transaction passed its timeout of ${timeout} ms, and did not commit.`,
-  )
+export function timedOut(timeout: number, wait?: LockWait): PactError {
+  const passed = `The transaction passed its timeout of ${timeout} ms, and did not commit.`
+  if (wait === undefined) return new PactError('PACT_TIMEOUT', passed)
+  const cause = `It was waiting for ${describeLock(wait.key)}, which is held by ${wait.holder.describe()}.`
+  return new PactError('PACT_TIMEOUT', `${passed} ${cause}`)
 }
 
 export function readLostCommit(): PactError {

@@ -47,7 +47,12 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       this.#deadline?.cancel()
       this.#trace?.end('failed')
     }
-    this.#deadline = watchDeadline(tx.engine.clock, options, (reason) => tx.fail(reason))
+    this.#deadline = watchDeadline(
+      tx.engine.clock,
+      options,
+      () => tx.isolation,
+      (reason) => tx.fail(reason),
+    )
   }
 
   /** If a branch is a store's, a federation takes its ending out of its user's hands. */

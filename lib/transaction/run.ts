@@ -73,7 +73,12 @@ export class Run<T> implements Part {
     const run = new Run(engine, owner, work, options)
     run.#first = first
     owner.add(run)
-    run.#deadline = watchDeadline(engine.clock, options, (reason) => run.cancel(reason))
+    run.#deadline = watchDeadline(
+      engine.clock,
+      options,
+      () => run.#try?.isolation,
+      (reason) => run.cancel(reason),
+    )
     // A child sees what its parent wrote before it, even if that is still waiting for a lock.
     run.#tryAfter(owner.parent?.backlog ?? owner.gate?.enter(run))
     return run.#outcome.promise

@@ -135,7 +135,14 @@ t.test('what cannot come back is refused, with its path', async (t) => {
     [new Set([1, Promise.resolve()]), 'value.values()[1] is a Promise'],
     [new (class Map extends globalThis.Map {})(), 'an instance of "Map"'],
     [new (class List extends Array {})(), '"List"'],
-    [Object.create({ inherited: 1 }), 'an unnamed class'],
+    [
+      new (class {
+        x = 1
+      })(),
+      'an unnamed class',
+    ],
+    [Object.create({ inherited: 1 }), 'an object that inherits from another'],
+    [process.env, 'an object that inherits from another'],
     [Object.create(Date.prototype), '"Date"'],
     [Math, 'an instance of'],
     [[detached], 'value[0] is a detached buffer'],

@@ -226,3 +226,16 @@ t.test("'pactdb:transaction' tells of each top-level transaction's end", async (
     ],
   )
 })
+
+t.test("a transaction's own timeout names the key that it waits for, and the holder", async (t) => {
+  const { db } = await withAccounts(t)
+  const holder = await slowHolder(t, db, { label: 'report' })
+  const message = /timeout of 20 ms.* waiting for the key "A", which is held by .*\("report"\)/
+  const expected = { code: 'PACT_TIMEOUT', message }
+  await t.rejects(
+    db.transaction((tx) => tx.put('A', 1), { timeout: 20 }),
+    expected,
+  )
+  await t.rejects(db.begin({ timeout: 20 }).put('A', 1), expected)
+  await holder.release()
+})

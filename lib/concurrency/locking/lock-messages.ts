@@ -1,5 +1,5 @@
 import { END, TURN } from '../../codec/key-range.js'
-import { describeKey } from '../../codec/keys.js'
+import { describeKey, type Key } from '../../codec/keys.js'
 import { PactError, quote } from '../../errors.js'
 import type { Edge } from './deadlock.js'
 import type { Locker, Request } from './lock-graph.js'
@@ -52,12 +52,13 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
     : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
 }
 
+export function describeLock(key: Key): string {
+  if (key >= TURN) return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
+  return key < END ? `the key ${describeKey(key)}` : `the range from ${describeKey(key.slice(1))}`
+}
+
 export function describeTarget(request: Request): string {
-  if (request.kind === 'key') {
-    const { key } = request.lock
-    if (key >= TURN) return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
-    return key < END ? `the key ${describeKey(key)}` : `the range from ${describeKey(key.slice(1))}`
-  }
+  if (request.kind === 'key') return describeLock(request.lock.key)
   const { from, to } = request.range
   return `a key from ${describeKey(from)} to ${to === END ? 'the end' : describeKey(to)}`
 }

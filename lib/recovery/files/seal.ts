@@ -57,7 +57,7 @@ export async function writeSeal(context: RecoveryContext, seal: Seal): Promise<v
   const path = join(context.directory, SEAL_NAME)
   const like = dataPath(context.directory, seal.method, seal.generation)
   await replaceFile(context, path, like, encodeSeal(seal)).catch((error: unknown) => {
-    const message = `${quote(path)} could not be written: ${messageOf(error)}. No data is lost.`
+    const message = `No data is lost, but ${quote(path)} could not be written: ${messageOf(error)}`
     context.warn('PACT_SEAL_FAILED', message, error)
   })
 }
