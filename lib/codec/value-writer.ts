@@ -204,14 +204,11 @@ function checkNoCycle(value: object, innermost: Nest | undefined): void {
 function refuseClass(value: object): Refusal {
   const name = className(value)
   if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
-  const hasClass = Object.hasOwn(Reflect.getPrototypeOf(value) ?? {}, 'constructor')
-  const what =
-    hasClass && value !== process.env
-      ? `an instance of ${name === '' ? 'an unnamed class' : quote(name)}`
-      : 'an object that inherits from another'
   // Spreading it would be bad advice: a URL, an Error or a private field leaves nothing.
+  const what =
+    name === '' ? 'an unnamed class, or an object that inherits from another' : quote(name)
   return Refusal.invalid(
-    `${types.isProxy(value) ? 'a Proxy of ' : ''}${what}`,
+    `${types.isProxy(value) ? 'a Proxy of ' : ''}an instance of ${what}`,
     'Put a string, or a plain object with the fields that you need.',
   )
 }

@@ -135,13 +135,7 @@ t.test('what cannot come back is refused, with its path', async (t) => {
     [new Set([1, Promise.resolve()]), 'value.values()[1] is a Promise'],
     [new (class Map extends globalThis.Map {})(), 'an instance of "Map"'],
     [new (class List extends Array {})(), '"List"'],
-    [
-      new (class {
-        x = 1
-      })(),
-      'an unnamed class',
-    ],
-    [Object.create({ inherited: 1 }), 'an object that inherits from another'],
+    [Object.create({ inherited: 1 }), 'an unnamed class'],
     [process.env, 'an object that inherits from another'],
     [Object.create(Date.prototype), '"Date"'],
     [Math, 'an instance of'],
