@@ -36,6 +36,7 @@ export async function newWorkplace() {
   }
   writeFileSync(join(folder, 'users.json'), '[{"id":"alice"}]')
   writeFileSync(join(folder, 'db.json'), '{"posts":[{"id":1}]}')
+  writeFileSync(join(folder, 'firebase.json'), '{"users":{"-Nx1":{"name":"Ada"}}}')
   writeFileSync(join(folder, 'users.db'), '{"_id":"bob"}\n{"$$indexCreated":{}}\n')
   return folder
 }

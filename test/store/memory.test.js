@@ -96,7 +96,11 @@ t.test("without it, a store warns once as it nears its container's limit", async
 })
 
 t.test('and as it nears ulimit -d', { skip: process.platform !== 'linux' }, async (t) => {
-  const prefix = ['sh', '-c', `ulimit -d ${(450 * MiB) / 1024} && exec "$@"`, 'sh']
+  // Node 24 counts over 500 MiB of reserved memory as data before it runs any code.
+  const source = `import { readFileSync } from 'node:fs'
+    console.log(/VmData:\\s+(\\d+)/.exec(readFileSync('/proc/self/status', 'latin1'))[1])`
+  const limit = (await runModule(source, {})) + (400 * MiB) / 1024
+  const prefix = ['sh', '-c', `ulimit -d ${limit} && exec "$@"`, 'sh']
   t.strictSame((await runModule(GROW_UNTIL_WARNED, { prefix })).codes, ['PACT_MEMORY_LOW'])
 })
 

@@ -269,7 +269,9 @@ for (const [minority, outcome] of [
     await c.clock.sleep(10 * TIMEOUT)
     const waiting = c.machines.filter((machine) => inDoubt(machine).length > 0)
     t.equal(waiting.map(({ name }) => name).join(''), minority)
-    t.match(c.warnings, [{ message: /no majority/ }, { message: /no majority/ }])
+    // The crash may also have torn x's last write, which its restart warns of.
+    const warnings = c.warnings.filter(({ code }) => code !== 'PACT_TAIL_TRIMMED')
+    t.match(warnings, [{ message: /no majority/ }, { message: /no majority/ }])
     c.network.cuts.clear()
     await c.settle()
     t.strictSame(c.contents(), outcome)

@@ -173,7 +173,11 @@ export const STORIES = {
     const { x, y, z, network, clock } = cluster
     const old = []
     network.intercept = (message) => void (/Backup$/.test(message.kind) && old.push(message))
-    z.faultOf = () => (filesAt(z).length > 1 ? ((z.faultOf = () => undefined), 'EIO') : undefined)
+    cluster.onMoment = (machine, moment) => {
+      if (machine !== z || filesAt(z).length < 2 || !/before call \d+, write/.test(moment)) return
+      cluster.onMoment = () => undefined
+      z.faultOf = () => ((z.faultOf = () => undefined), 'EIO')
+    }
     await assert.rejects(x.node.backup(BOTH), { code: 'PACT_IO', message: /node "z"/ })
     await x.node.backup(BOTH)
     mend(cluster)
