@@ -2,7 +2,7 @@ import js from '@eslint/js'
 import { defineConfig, globalIgnores } from 'eslint/config'
 import globals from 'globals'
 import typescript from 'typescript-eslint'
-import { layers } from './lint/layers.js'
+import { layers } from './test/lint/layers.js'
 
 export default defineConfig(
   globalIgnores(['dist', '.tap']),

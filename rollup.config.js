@@ -3,7 +3,7 @@
 import { readdirSync, writeFileSync } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 
-const OTHER_ENTRIES = /^(adapters|cli|federation)\b/
+const OTHER_ENTRIES = /^(adapters|cli|federation|network)\b/
 const ENGINE = resolve('dist/engine.js')
 
 const modules = readdirSync('dist', { recursive: true })

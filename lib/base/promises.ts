@@ -40,10 +40,10 @@ export function afterBoth(
 }
 
 /** Runs tasks one at a time, in the order in which they were given. */
-export class Turns {
+export class Mutex {
   #last: Promise<unknown> = Promise.resolve()
 
-  take<T>(task: () => T | Promise<T>): Promise<T> {
+  runExclusive<T>(task: () => T | Promise<T>): Promise<T> {
     const result = this.#last.then(task)
     this.#last = result.then(ignore, ignore)
     return result

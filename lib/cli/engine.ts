@@ -1,12 +1,14 @@
 // What commands need of the engine beyond its public face. It is loaded when they run.
 import type { RecoveryMethod } from '../api/options.js'
-import { ShapeTable } from '../codec/shapes.js'
-import { ValueCodec } from '../codec/value-codec.js'
-import { system } from '../disk/system.js'
-import type { Finding } from '../recovery/inspect/findings.js'
-import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
-import type { StoreStream } from '../recovery/log/stream-log.js'
-import { hasStore } from '../recovery/open-directory.js'
+import {
+  hasStore,
+  inspectDirectory,
+  ShapeTable,
+  system,
+  ValueCodec,
+  type Finding,
+  type StoreStream,
+} from '../engine/index.js'
 import { mirrorOf } from '../store/locations.js'
 import { contextFor } from '../store/context.js'
 import { copyStore, type Copied } from '../store/copy-store.js'

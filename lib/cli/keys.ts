@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer'
 import { Option } from 'commander'
-import { describeKey, encodeKey } from '../codec/keys.js'
+import { describeKey, encodeKey } from '../engine/index.js'
 import { escapeControls, quote } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
 

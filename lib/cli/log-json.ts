@@ -1,7 +1,4 @@
-import { END } from '../codec/key-range.js'
-import type { Key } from '../codec/keys.js'
-import type { Finding, Write } from '../recovery/inspect/findings.js'
-import type { Pointer } from '../recovery/shadow/pointer.js'
+import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
 import { keyToJson, toTaggedJson } from './json/tagged.js'
 
 /** One line of JSON, in pieces, since a transaction can be larger than a string. */
@@ -10,7 +7,7 @@ export function* findingToJson(finding: Finding): Generator<string> {
   if (finding.kind === 'prepare') {
     yield* member('readKeys', finding.reads.keys, keyJson)
     yield* member('readRanges', finding.reads.ranges, ({ from, to }) => {
-      return `{"gte":${keyJson(from)}${to === END ? '' : `,"lt":${keyJson(to)}`}}`
+      return `{"gte":${keyJson(from)}${to === END_OF_KEYS ? '' : `,"lt":${keyJson(to)}`}}`
     })
   }
   if ('writes' in finding) yield* member('writes', finding.writes, writeJson)

@@ -1,8 +1,5 @@
 import { basename } from 'node:path'
-import { END } from '../codec/key-range.js'
-import type { Key } from '../codec/keys.js'
-import type { Finding, Write } from '../recovery/inspect/findings.js'
-import type { Pointer } from '../recovery/shadow/pointer.js'
+import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
 import { toTaggedJson } from './json/tagged.js'
 import { showKey } from './keys.js'
 import { count } from './wording.js'
@@ -65,7 +62,7 @@ function* detailsOf(finding: Finding): Generator<string> {
   } else if (finding.kind === 'prepare') {
     for (const key of finding.reads.keys) yield `read ${keyText(key)}`
     for (const { from, to } of finding.reads.ranges) {
-      yield `read from ${keyText(from)} ${to === END ? 'on' : `up to ${keyText(to)}`}`
+      yield `read from ${keyText(from)} ${to === END_OF_KEYS ? 'on' : `up to ${keyText(to)}`}`
     }
   }
   if ('writes' in finding) for (const write of finding.writes) yield writeText(write)

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { messageOf, quote } from '../errors.js'
-import { PARTIAL_NAME } from '../recovery/files/file-names.js'
+import { PARTIAL_NAME } from '../engine/index.js'
 import { interruptibly, unlessAborted } from './interrupt.js'
 
 /** The engine cannot stop a copy and tidy up, so after a signal the user is told what is left. */

@@ -7,12 +7,12 @@ export interface KeyRange {
 }
 
 /** Sorts after every key, since its first character is greater than any byte. */
-export const END: Key = '\u0100'
+export const END_OF_KEYS: Key = '\u0100'
 
 /** Begins the names that are locked for a family's turn at a participant: no object has one. */
-export const TURN: Key = '\u0101'
+export const PARTICIPANT_LOCK_PREFIX: Key = '\u0101'
 
-export const ALL_KEYS: KeyRange = { from: '', to: END }
+export const ALL_KEYS: KeyRange = { from: '', to: END_OF_KEYS }
 
 export function successor(key: Key): Key {
   return `${key}\0`
@@ -49,8 +49,8 @@ export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
     if (lower > from) from = lower
     if (upper < to) to = upper
   }
-  if (gt !== undefined) narrow(successor(encodeKey(gt, 'bound gt')), END)
-  if (gte !== undefined) narrow(encodeKey(gte, 'bound gte'), END)
+  if (gt !== undefined) narrow(successor(encodeKey(gt, 'bound gt')), END_OF_KEYS)
+  if (gte !== undefined) narrow(encodeKey(gte, 'bound gte'), END_OF_KEYS)
   if (lt !== undefined) narrow('', encodeKey(lt, 'bound lt'))
   if (lte !== undefined) narrow('', successor(encodeKey(lte, 'bound lte')))
   if (prefix !== undefined) {
@@ -63,6 +63,6 @@ export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
 function afterPrefix(prefix: Key): Key {
   let last = prefix.length - 1
   while (last >= 0 && prefix.charCodeAt(last) === 0xff) last--
-  if (last < 0) return END
+  if (last < 0) return END_OF_KEYS
   return prefix.slice(0, last) + String.fromCharCode(prefix.charCodeAt(last) + 1)
 }

@@ -13,17 +13,17 @@ export interface ConcurrencyControl {
   /** Deadlocks found so far. */
   readonly deadlocks: number
   readonly waitsFor: WaitsForGraph
-  begin(contender: Contender, standing: Standing): Isolation
+  begin(contender: LockOwner, standing: RetryState): Isolation
   /** Protects a transaction that recovery found in doubt, as it was before the restart. */
-  restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation
+  restore(contender: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation
 }
 
 /** What a try of a top-level transaction starts with. */
-export interface Standing {
+export interface RetryState {
   /** How many tries of the same work have been aborted. */
-  readonly losses: number
+  readonly failedAttempts: number
   /** Those of the last try. */
-  readonly hints?: Hints | undefined
+  readonly hints?: RetryHints | undefined
   /** If another store has given it one. */
   readonly timestamp?: number | undefined
   /** Whether it is known to be one that may span stores. */
@@ -36,7 +36,7 @@ export interface Standing {
 }
 
 /** What a top-level transaction's conflicts have taught, for its next try. */
-export interface Hints {
+export interface RetryHints {
   /** Keys that aborted tries wrote. Reading them takes the write lock at once. */
   readonly likelyWrites: Set<Key>
   /** A lock to take before scanning, since an aborted try wrote into its own scan. */
@@ -51,28 +51,28 @@ export interface WaitsForGraph {
   edgesWithin(isolation: Isolation): WaitEdge[]
   /** One at least to each that an older one waits for. All would be waiters times holders. */
   foremostEdges(): WaitEdge[]
-  readonly search: Search
+  readonly search: DeadlockSearchMode
 }
 
 /**
  * When deadlocks between families are to be sought. Those that a policy prevents in one store can
  * still pass through another.
  */
-export type Search = 'at once' | 'as a last resort' | 'never'
+export type DeadlockSearchMode = 'at once' | 'as a last resort' | 'never'
 
 /** Valid until the next change. */
 export interface WaitEdge {
   /** The same object for as long as one request waits. */
   readonly wait: object
-  readonly waiter: Contender
+  readonly waiter: LockOwner
   /** The transaction that must end first: the holder of a lock, or an ancestor. */
-  readonly awaited: Contender
+  readonly awaited: LockOwner
   /** Aborts as little of `awaited` as frees the lock, as the victim of a deadlock. */
   breakUp(): void
 }
 
 /** A transaction or subtransaction, as a scheme sees it. */
-export interface Contender {
+export interface LockOwner {
   /** The lower, the older. Every try of the same work has the same. */
   readonly priority: number
   /** Settles a tie between the priorities of different nodes. */
@@ -86,17 +86,17 @@ export interface Contender {
   /** For messages. */
   describe(): string
   /** What ends it: the return of its function, its caller's `commit()`, or a message. */
-  readonly driver?: Driver
+  readonly driver?: TransactionDriver
   /** True once its function has returned, or its caller has asked it to commit. */
   readonly isEnding?: boolean
   /** Ends it and its descendants before returning. By default only `PACT_CONFLICT` is retried. */
   abort(reason: PactError, mayRetry?: boolean): void
 }
 
-export type Driver = 'function' | 'caller' | 'another node'
+export type TransactionDriver = 'function' | 'caller' | 'another node'
 
 /** The same for each try of one top-level transaction, at every node. */
-export function keyOfTries({ priority, origin }: Pick<Contender, 'priority' | 'origin'>): string {
+export function retryKeyOf({ priority, origin }: Pick<LockOwner, 'priority' | 'origin'>): string {
   return `${priority} ${origin}`
 }
 
@@ -104,7 +104,7 @@ export function keyOfTries({ priority, origin }: Pick<Contender, 'priority' | 'o
 export type Access = 'read' | 'write' | 'update'
 
 /** A `'vote'` is one in a transaction whose other voters may leave before the decision. */
-export type Purpose = 'commit' | 'vote'
+export type ValidationPurpose = 'commit' | 'vote'
 
 /**
  * Nothing, if the access may happen now, in this very tick. Otherwise a promise that resolves when
@@ -114,16 +114,16 @@ export type Wait = Promise<void> | undefined
 
 export interface LockWait {
   readonly key: Key
-  readonly holder: Contender
+  readonly holder: LockOwner
 }
 
 /** One transaction's share of a scheme. It asks for one access at a time. */
 export interface Isolation {
-  readonly hints: Hints | undefined
+  readonly hints: RetryHints | undefined
   /** If the scheme has given it one. It must have the same in every store. */
   readonly timestamp: number | undefined
   /** Whether what it has read here may not agree with what it has read elsewhere. */
-  readonly hasDoubtfulReads: boolean
+  readonly mayHaveInconsistentReads: boolean
   /** For a top-level try: how long it, or any of its subtransactions, has waited for others. */
   readonly lockWaitMs: number
   /** One key that it or a subtransaction waits for, with the top-level transaction that holds it. */
@@ -135,13 +135,13 @@ export interface Isolation {
   access(key: Key, access: Access): Wait
   /** Reads a range, with all the keys that are absent from it. */
   scan(range: KeyRange): Wait
-  beginChild(contender: Contender): Isolation
+  beginChild(contender: LockOwner): Isolation
   /**
    * Before its release, a subtransaction leaves its parent all its claims, or those of its reads.
    */
   passToParent(claims: 'all' | 'reads'): void
   /** Before a top-level commit or prepare. It makes its claims locks, so locking has no need. */
-  validate?(purpose: Purpose): Wait
+  validate?(purpose: ValidationPurpose): Wait
   /** In the very tick in which a top-level transaction's writes are shown to others. */
   publish?(writes: IntentionsList): void
   /** The transaction has aborted, or its versions are where others will find them. */

@@ -1,9 +1,9 @@
 import { PactError } from '../errors.js'
-import { Claims } from './claims.js'
-import type { Contender, Isolation, Standing, Wait } from './concurrency-control.js'
+import type { Isolation, LockOwner, RetryState, Wait } from './concurrency-control.js'
 import type { Request } from './locking/lock-graph.js'
 import { describeTarget } from './locking/lock-messages.js'
 import { Locking } from './locking/locking.js'
+import { ReadWriteSet } from './read-write-set.js'
 
 /**
  * Optimistic concurrency control, with forward and parallel validation (Coulouris, 17.4.3). A try
@@ -13,12 +13,12 @@ import { Locking } from './locking/locking.js'
 export class Optimistic extends Locking {
   override readonly holdsReadsUntilDecision = true
 
-  override begin(contender: Contender, standing: Standing): Claims {
+  override begin(contender: LockOwner, standing: RetryState): ReadWriteSet {
     return new Optimist(this.manager, contender, undefined, standing)
   }
 }
 
-class Optimist extends Claims {
+class Optimist extends ReadWriteSet {
   #children: Set<Optimist> | undefined
 
   override get takesLocks(): boolean {
@@ -26,9 +26,9 @@ class Optimist extends Claims {
   }
 
   /** It was given the old version of an object whose new one may have committed at another node. */
-  override get hasDoubtfulReads(): boolean {
+  override get mayHaveInconsistentReads(): boolean {
     if (this.isFirm) return false
-    for (const child of this.#children ?? []) if (child.hasDoubtfulReads) return true
+    for (const child of this.#children ?? []) if (child.mayHaveInconsistentReads) return true
     for (const claim of this.sharedClaims()) {
       if (claim.kind === 'key' && claim.access === 'write') continue
       const read = claim.kind === 'key' ? ({ ...claim, access: 'read' } as const) : claim
@@ -37,7 +37,7 @@ class Optimist extends Claims {
     return false
   }
 
-  override beginChild(contender: Contender): Isolation {
+  override beginChild(contender: LockOwner): Isolation {
     const child = new Optimist(this.manager, contender, this, this.standing)
     ;(this.#children ??= new Set()).add(child)
     return child

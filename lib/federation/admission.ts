@@ -1,8 +1,8 @@
 import type { Cancel, Clock } from '../base/clock.js'
-import { Line } from '../base/line.js'
-import { Roster } from '../base/roster.js'
-import type { Member } from './family/member.js'
+import { Deque } from '../base/deque.js'
+import { IndexedSet } from '../base/indexed-set.js'
 import type { Requests } from './messages/requests.js'
+import type { DistributedTransaction } from './tree/distributed-transaction.js'
 
 // The bound on the transactions that a node has under way. Without it, a burst would open them all
 // at once, and each would hold its memory and its locks until the whole burst was through.
@@ -28,19 +28,19 @@ const REVIEWS_BEFORE_STALL = 4
 export class Ticket {
   state: 'new' | 'queued' | 'counted' | 'uncounted' = 'new'
   /** Its index in the roster of those that are counted. */
-  place = -1
+  setIndex = -1
   reviews = 0
   /** Its latest try. */
-  transaction: Member | undefined
+  transaction: DistributedTransaction | undefined
   admit: (() => void) | undefined
 }
 
 export class Admission {
   readonly #clock: Clock
   readonly #requests: Requests
-  readonly #counted = new Roster<Ticket>()
+  readonly #counted = new IndexedSet<Ticket>()
   /** A ticket that leaves while it is queued stays here until it reaches the front. */
-  #queue = new Line<Ticket>()
+  #queue = new Deque<Ticket>()
   #queued = 0
   /** It doubles with each stall in a row, so that even a long queue gets past a dead peer quickly. */
   #places = PLACES
@@ -101,7 +101,7 @@ export class Admission {
   #noteDequeued(): void {
     if (--this.#queued > 0) return
     this.#cancelReview?.()
-    this.#queue = new Line()
+    this.#queue = new Deque()
     this.#reviewsSinceAnEnd = 0
   }
 
@@ -129,7 +129,7 @@ export class Admission {
 }
 
 /** A call does not count, because its procedure may wait for anything. */
-function waitsForStores(tx: Member): boolean {
+function waitsForStores(tx: DistributedTransaction): boolean {
   if (tx.isCall) return false
   if (tx.state !== 'active' || tx.isEnding || tx.backlog !== undefined) return true
   return [...tx.children].some(waitsForStores)

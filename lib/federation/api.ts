@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { TransactionOptions } from '../api/options.js'
 import type { Branch, Participant, Transaction } from '../api/transaction.js'
-import type { Transport } from './transports/transport.js'
+import type { Transport } from '../network/transport.js'
 
 /** A node's participants, by the names that `use` takes. */
 export type Participants = Readonly<Record<string, Participant<Branch>>>

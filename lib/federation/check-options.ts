@@ -1,8 +1,8 @@
 import { checker, oneOf, show, type Rule } from '../api/check-options.js'
 import { missingMethod } from '../base/guards.js'
 import { quote } from '../errors.js'
+import { isName, NAME } from '../network/names.js'
 import type { FederateOptions } from './api.js'
-import { isName, NAME } from './names.js'
 
 const HOOKS = ['begin', 'inDoubt', 'commitPrepared', 'abortPrepared']
 

@@ -1,5 +1,5 @@
 import { isPactError, messageOf, PactError, quote } from '../errors.js'
-import { aborted } from '../transaction/failures.js'
+import { aborted } from '../engine/index.js'
 
 const silences = new WeakSet<PactError>()
 
@@ -21,10 +21,6 @@ export function silent(node: string, timeout: number, cause: Error | undefined):
 /** Whether `silent` made it. A transport's refusal has the same code. */
 export function isSilence(error: PactError): boolean {
   return silences.has(error)
-}
-
-export function unknownNode(node: string, advice: string): PactError {
-  return new PactError('PACT_UNREACHABLE', `No node is named ${quote(node)}. ${advice}`)
 }
 
 export function lostWork(node: string): PactError {

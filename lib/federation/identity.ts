@@ -1,7 +1,6 @@
 import { PactError, quote } from '../errors.js'
-import type { Memos } from '../recovery/entry.js'
+import { queueOf, type Metadata } from '../engine/index.js'
 import type { Seat } from '../store/seat.js'
-import { queueOf } from '../transaction/engine.js'
 
 const NODE_MEMO = 'node'
 const TAGS_KEPT = 64
@@ -16,11 +15,11 @@ interface NodeEntry {
   readonly tags: readonly string[]
 }
 
-export function nodeNameIn(memos: Memos): string | undefined {
+export function nodeNameIn(memos: Metadata): string | undefined {
   return entryIn(memos)?.name
 }
 
-function entryIn(memos: Memos): NodeEntry | undefined {
+function entryIn(memos: Metadata): NodeEntry | undefined {
   const text = memos.get(NODE_MEMO)
   return text === undefined ? undefined : (JSON.parse(text) as NodeEntry)
 }

@@ -1,5 +1,6 @@
 import type { Store } from '../api/store.js'
 import { Deferred } from '../base/promises.js'
+import { Ticker } from '../network/ticker.js'
 import type { Seat } from '../store/seat.js'
 import { OpenStore } from '../store/store.js'
 import type { FederateOptions, Node, Participants } from './api.js'
@@ -8,13 +9,12 @@ import type { RegistrySource } from './commit/registry.js'
 import { Identity } from './identity.js'
 import { Messenger } from './messages/messenger.js'
 import { OpenNode } from './node.js'
-import { Pulse } from './pulse.js'
 
 export type * from './api.js'
-export { inProcess } from './transports/in-process.js'
-export type * from './transports/tcp/api.js'
-export { tcp } from './transports/tcp/tcp.js'
-export type * from './transports/transport.js'
+export { inProcess } from '../network/in-process.js'
+export type * from '../network/tcp/api.js'
+export { tcp } from '../network/tcp/tcp.js'
+export type * from '../network/transport.js'
 
 const DEFAULT_TIMEOUT = 5000
 
@@ -59,15 +59,15 @@ async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode
     ]),
   )
   const identity = new Identity(seat, name)
-  const pulse = new Pulse(timeout)
-  const messenger = new Messenger(name, seat.engine, pulse)
+  const ticker = new Ticker(timeout)
+  const messenger = new Messenger(name, seat.engine, ticker)
   // First, so that a store is not bound for life to a name that it was refused.
   await messenger.join(transport, seat.recovery.storeId.toString('hex'))
   try {
     await identity.save()
     const { requests } = messenger
-    const site = { ...seat, name, identity, pulse, participants, commit, decisions, requests }
-    return await OpenNode.start(site, messenger, procedures)
+    const context = { ...seat, name, identity, ticker, participants, commit, decisions, requests }
+    return await OpenNode.start(context, messenger, procedures)
   } catch (error) {
     await messenger.close()
     throw error

@@ -6,9 +6,9 @@ import type { FederatedWork, Node, NodeStats, Participants } from './api.js'
 import { nodeClosed } from './failures.js'
 import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
 import type { Messenger } from './messages/messenger.js'
+import type { NodeContext } from './node-context.js'
 import { OwnTransactions } from './own-transactions.js'
 import { Services } from './services.js'
-import type { Site } from './site.js'
 
 /** What users hold of a node. `api.ts` describes each method. */
 export class OpenNode implements Node {
@@ -16,26 +16,30 @@ export class OpenNode implements Node {
   readonly #procedures: Procedures
   readonly #services: Services
   readonly #own: OwnTransactions
-  readonly #stopPulse: Cancel
+  readonly #stopTicker: Cancel
   #closing: Promise<void> | undefined
 
-  constructor(site: Site, messenger: Messenger, procedures: Procedures) {
+  constructor(context: NodeContext, messenger: Messenger, procedures: Procedures) {
     this.#messenger = messenger
     this.#procedures = procedures
-    this.#services = new Services(site, procedures)
+    this.#services = new Services(context, procedures)
     this.#own = new OwnTransactions(this.#services)
     messenger.outbox.expectsMore = () => this.#own.size > 1
     messenger.serve(this.#services.handlers)
-    this.#stopPulse = site.engine.clock.every(site.pulse.interval, () => {
-      site.pulse.ticks++
+    this.#stopTicker = context.engine.clock.every(context.ticker.interval, () => {
+      context.ticker.ticks++
       messenger.tick()
       this.#services.tick()
     })
   }
 
   /** Resolves once the node has finished what it can without the others. */
-  static async start(site: Site, messenger: Messenger, procedures: Procedures): Promise<OpenNode> {
-    const node = new OpenNode(site, messenger, procedures)
+  static async start(
+    context: NodeContext,
+    messenger: Messenger,
+    procedures: Procedures,
+  ): Promise<OpenNode> {
+    const node = new OpenNode(context, messenger, procedures)
     const { branchSearch, termination, coordinator } = node.#services
     await branchSearch.listAll()
     await termination.recover()
@@ -44,7 +48,7 @@ export class OpenNode implements Node {
   }
 
   get name(): string {
-    return this.#services.site.name
+    return this.#services.context.name
   }
 
   transaction<T>(
@@ -68,16 +72,16 @@ export class OpenNode implements Node {
 
   stats(): NodeStats {
     const { outbox, requests } = this.#messenger
-    const { coordinator, doubts, families, arbiters, branchSearch } = this.#services
+    const { coordinator, doubts, trees, arbiters, branchSearch } = this.#services
     return {
       messages: { ...outbox.counts },
       repeats: requests.repeats,
       frames: outbox.frames,
       undelivered: coordinator.undelivered,
       inDoubt: doubts.all.size + branchSearch.unlisted,
-      active: families.active.size,
+      active: trees.active.size,
       requests: requests.size,
-      remembered: families.endings.size + doubts.outcomes.size + arbiters.threePhase.size,
+      remembered: trees.endings.size + doubts.outcomes.size + arbiters.threePhase.size,
     }
   }
 
@@ -94,25 +98,25 @@ export class OpenNode implements Node {
   }
 
   async #close(): Promise<void> {
-    const { site, families, doubts, coordinator, edgeChasing, arbiters } = this.#services
-    families.isClosing = true
+    const { context, trees, doubts, coordinator, edgeChasing, arbiters } = this.#services
+    trees.isClosing = true
     // These go first, since one of its own may be waiting for their locks.
-    families.abortStandIns()
+    trees.abortStandIns()
     const backupsEnding = this.#services.backups.close()
     await this.#own.close()
     for (const ending of backupsEnding) await ending
 
-    this.#stopPulse()
+    this.#stopTicker()
     edgeChasing.close()
     arbiters.threePhase.sendForgets()
     this.#messenger.stopServing()
     await doubts.close()
     await arbiters.close()
     coordinator.eraseDone()
-    await site.engine.queue?.drain().catch(ignore)
+    await context.engine.queue?.drain().catch(ignore)
     // The last replies are on their way to the outbox.
-    await yieldTurn(site.engine.clock)
+    await yieldTurn(context.engine.clock)
     await this.#messenger.close().catch(ignore)
-    site.leave()
+    context.leave()
   }
 }

@@ -1,12 +1,18 @@
 import type { TransactionOptions } from '../api/options.js'
-import { BusySet } from '../base/busy-set.js'
 import type { Cancel } from '../base/clock.js'
+import { HighChurnSet } from '../base/high-churn-map.js'
 import { Deferred, ignore } from '../base/promises.js'
-import type { Part } from '../transaction/parts.js'
-import { Run, type RunOwner, type Work } from '../transaction/run.js'
-import { RunningCalls } from '../transaction/running-calls.js'
-import type { Entrant, StartGate } from '../transaction/start-gate.js'
-import type { Start, Transaction } from '../transaction/transaction.js'
+import {
+  RetryLoop,
+  RunningCalls,
+  type Entrant,
+  type Part,
+  type RetryLoopOwner,
+  type Start,
+  type StartGate,
+  type Transaction,
+  type Work,
+} from '../engine/index.js'
 import { Admission, Ticket } from './admission.js'
 import { TopLevel, type Roles } from './commit/top-level.js'
 import { nodeClosed } from './failures.js'
@@ -17,15 +23,15 @@ const A_YEAR = 365 * 24 * 3600 * 1000
 export class OwnTransactions {
   readonly #admission: Admission
   readonly #roles: Roles
-  readonly #calls = new BusySet<Part>()
+  readonly #calls = new HighChurnSet<Part>()
   readonly #running: RunningCalls
-  /** The node's pulse lets the process exit, which it must not while a caller waits. */
+  /** The node's ticker lets the process exit, which it must not while a caller waits. */
   #letExit: Cancel | undefined
 
   constructor(roles: Roles) {
     this.#roles = roles
-    this.#running = new RunningCalls(roles.site.engine.clock, this.#calls)
-    this.#admission = new Admission(roles.site.engine.clock, roles.site.requests)
+    this.#running = new RunningCalls(roles.context.engine.clock, this.#calls)
+    this.#admission = new Admission(roles.context.engine.clock, roles.context.requests)
   }
 
   get size(): number {
@@ -33,25 +39,30 @@ export class OwnTransactions {
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    const { engine, transactions } = this.#roles.site
+    const { engine, transactions } = this.#roles.context
     engine.hybridClock.catchUp()
-    return Run.start(engine, new Call(this, this.#admission, transactions.gate), work, options)
+    return RetryLoop.start(
+      engine,
+      new Call(this, this.#admission, transactions.gate),
+      work,
+      options,
+    )
   }
 
   newTry(priority: number, start: Start | undefined): TopLevel {
-    if (start !== undefined) this.#roles.site.engine.hybridClock.catchUp()
+    if (start !== undefined) this.#roles.context.engine.hybridClock.catchUp()
     return new TopLevel(this.#roles, priority, start)
   }
 
   add(run: Part): void {
-    const { engine, transactions } = this.#roles.site
+    const { engine, transactions } = this.#roles.context
     this.#letExit ??= engine.clock.after(A_YEAR, ignore)
     this.#running.add(run)
     transactions.add(run)
   }
 
   remove(run: Part): void {
-    const { engine, transactions } = this.#roles.site
+    const { engine, transactions } = this.#roles.context
     transactions.remove(run)
     this.#running.remove(run)
     // Not at once, or a lone caller would pay for a new timer with each transaction.
@@ -60,8 +71,8 @@ export class OwnTransactions {
 
   /** No new one may be started. Resolves once each has settled. */
   close(): Promise<void> {
-    const { pulse, requests } = this.#roles.site
-    return this.#running.seeOut(pulse.timeout, (overdue) => {
+    const { ticker, requests } = this.#roles.context
+    return this.#running.drain(ticker.timeout, (overdue) => {
       for (const run of overdue) run.cancel(nodeClosed())
       // Those that are past stopping wait no longer for an arbiter, or for their voters.
       this.#roles.arbitration.giveUp()
@@ -77,7 +88,7 @@ export class OwnTransactions {
 }
 
 /** Owns the run of one `transaction()`, and has it admitted before it enters the store's gate. */
-class Call implements RunOwner {
+class Call implements RetryLoopOwner {
   readonly parent = undefined
   readonly gate = this
   readonly #own: OwnTransactions

@@ -1,11 +1,11 @@
-import type { Pulse } from './pulse.js'
+import type { Ticker } from '../network/ticker.js'
 
 /**
  * What is worth remembering for a while, and safe to forget. Entries leave in two generations,
  * which costs less than deleting each.
  */
 export class Recent<T> {
-  readonly #pulse: Pulse
+  readonly #ticker: Ticker
   readonly #lifetime: number
   readonly #capacity: number
   #young = new Map<string, T>()
@@ -13,11 +13,11 @@ export class Recent<T> {
   #since: number
 
   /** An entry stays for at least `timeouts`, unless `capacity` newer ones come first. */
-  constructor(pulse: Pulse, timeouts: number, capacity: number) {
-    this.#pulse = pulse
-    this.#lifetime = timeouts * pulse.ticksPerTimeout
+  constructor(ticker: Ticker, timeouts: number, capacity: number) {
+    this.#ticker = ticker
+    this.#lifetime = timeouts * ticker.ticksPerTimeout
     this.#capacity = capacity
-    this.#since = pulse.ticks
+    this.#since = ticker.ticks
   }
 
   get size(): number {
@@ -34,12 +34,12 @@ export class Recent<T> {
   }
 
   tick(): void {
-    if (this.#pulse.ticks - this.#since >= this.#lifetime) this.#age()
+    if (this.#ticker.ticks - this.#since >= this.#lifetime) this.#age()
   }
 
   #age(): void {
     this.#old = this.#young
     this.#young = new Map()
-    this.#since = this.#pulse.ticks
+    this.#since = this.#ticker.ticks
   }
 }

@@ -1,29 +1,29 @@
-import { Run, within } from '../transaction/run.js'
+import { RetryLoop, within } from '../engine/index.js'
 import { Backups } from './backup/backups.js'
 import { CommitGate } from './backup/commit-gate.js'
 import { Arbiters } from './commit/arbiters.js'
 import { Arbitration } from './commit/arbitration.js'
 import { BranchSearch } from './commit/branch-search.js'
 import { Coordinator } from './commit/coordinator.js'
-import { Doubts } from './commit/doubts.js'
+import { InDoubtTable } from './commit/in-doubt-table.js'
 import { Participant } from './commit/participant.js'
 import { Resources } from './commit/resources.js'
 import { Termination } from './commit/termination.js'
 import type { Roles } from './commit/top-level.js'
 import { EdgeChasing } from './deadlock/edge-chasing.js'
 import { HiddenWaits } from './deadlock/hidden-waits.js'
-import { Families } from './family/families.js'
-import { Operations } from './family/operations.js'
-import { Orphans } from './family/orphans.js'
 import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
 import type { Handlers } from './messages/responder.js'
-import type { Site } from './site.js'
+import type { NodeContext } from './node-context.js'
+import { Operations } from './tree/operations.js'
+import { Orphans } from './tree/orphans.js'
+import { TransactionTrees } from './tree/transaction-trees.js'
 
 /** Wires the parts of a node together, and gives each message and each tick to those it is for. */
 export class Services implements Roles {
-  readonly site: Site
-  readonly families: Families
-  readonly doubts: Doubts
+  readonly context: NodeContext
+  readonly trees: TransactionTrees
+  readonly doubts: InDoubtTable
   readonly coordinator: Coordinator
   readonly participant: Participant
   readonly branchSearch: BranchSearch
@@ -37,25 +37,25 @@ export class Services implements Roles {
   readonly #orphans: Orphans
   readonly #operations: Operations
 
-  constructor(site: Site, procedures: Procedures) {
-    const resources = new Resources(site)
-    this.site = site
-    this.families = new Families(site)
-    this.doubts = new Doubts(site, this.families, resources)
-    this.coordinator = new Coordinator(site, this.families)
-    this.arbiters = new Arbiters(site, this.families, this.doubts, this.coordinator)
-    this.participant = new Participant(site, this.families, this.doubts, resources, this.arbiters)
-    this.branchSearch = new BranchSearch(site, this.doubts, resources, this.arbiters)
-    this.termination = new Termination(site, this.doubts, this.families, this.arbiters)
-    this.arbitration = new Arbitration(site, this.doubts, this.coordinator, this.termination)
-    this.edgeChasing = new EdgeChasing(site, this.families)
-    this.gate = new CommitGate(this.families, this.doubts)
-    this.backups = new Backups({ site, gate: this.gate, coordinator: this.coordinator })
-    this.#hiddenWaits = new HiddenWaits(this.families)
-    this.#orphans = new Orphans(site, this.families)
-    this.#operations = new Operations(this.families, (parent, name, args) =>
-      Run.start(
-        site.engine,
+  constructor(context: NodeContext, procedures: Procedures) {
+    const resources = new Resources(context)
+    this.context = context
+    this.trees = new TransactionTrees(context)
+    this.doubts = new InDoubtTable(context, this.trees, resources)
+    this.coordinator = new Coordinator(context, this.trees)
+    this.arbiters = new Arbiters(context, this.trees, this.doubts, this.coordinator)
+    this.participant = new Participant(context, this.trees, this.doubts, resources, this.arbiters)
+    this.branchSearch = new BranchSearch(context, this.doubts, resources, this.arbiters)
+    this.termination = new Termination(context, this.doubts, this.trees, this.arbiters)
+    this.arbitration = new Arbitration(context, this.doubts, this.coordinator, this.termination)
+    this.edgeChasing = new EdgeChasing(context, this.trees)
+    this.gate = new CommitGate(this.trees, this.doubts)
+    this.backups = new Backups({ context, gate: this.gate, coordinator: this.coordinator })
+    this.#hiddenWaits = new HiddenWaits(this.trees)
+    this.#orphans = new Orphans(context, this.trees)
+    this.#operations = new Operations(this.trees, (parent, name, args) =>
+      RetryLoop.start(
+        context.engine,
         within(parent),
         (tx) => new FederatedHandle(tx, procedures).runProcedure(name, args),
         {},
@@ -74,10 +74,10 @@ export class Services implements Roles {
     doCommit: (request, from) => this.participant.doCommit(request, from),
     doAbort: (request, from) => {
       this.participant.doAbort(request.family, from)
-      return this.families.abort(request)
+      return this.trees.abort(request)
     },
     abortChild: (request) => {
-      this.families.abortChild(request)
+      this.trees.abortChild(request)
       return {}
     },
     getDecision: ({ family }) => this.coordinator.getDecision(family),
@@ -91,8 +91,8 @@ export class Services implements Roles {
     },
     getStatus: (request, from) => this.#orphans.status(request, from),
     victim: ({ family, id, time }) => {
-      this.site.engine.hybridClock.witness(time)
-      this.families.member(family, id)?.giveWay()
+      this.context.engine.hybridClock.witness(time)
+      this.trees.member(family, id)?.giveWay()
       return {}
     },
     probe: (request) => {
@@ -104,7 +104,7 @@ export class Services implements Roles {
   }
 
   tick(): void {
-    this.families.tick()
+    this.trees.tick()
     this.coordinator.tick()
     this.branchSearch.tick()
     this.termination.tick()

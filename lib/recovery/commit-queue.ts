@@ -5,7 +5,7 @@ import { nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { ioError, PactError } from '../errors.js'
 import { IntentionsList } from './intentions-list.js'
-import { committedBy, readSetBytes, type Entry, type MemoEntry } from './entry.js'
+import { committedBy, readSetBytes, type Entry, type MetadataRecord } from './entry.js'
 import type { MemoryGuard, NewestVersion } from './memory-guard.js'
 import type { Batch, RecoveryManager } from './recovery-manager.js'
 
@@ -105,7 +105,7 @@ export class CommitQueue {
   }
 
   /** A memo that comes with an entry is saved with it, or not at all. */
-  submit(entry: Entry, memo?: MemoEntry): Promise<void> {
+  submit(entry: Entry, memo?: MetadataRecord): Promise<void> {
     this.#memory?.onSubmit?.(entry, this.#newest)
     const batch = this.#openBatch()
     batch.add(entry)
@@ -125,7 +125,7 @@ export class CommitQueue {
    * Saves before the event loop turns, for a caller who expects nothing to gather. That caller must
    * see to it that the loop does turn between its commits, as it does to carry a message.
    */
-  hurry(): void {
+  flushNow(): void {
     void Promise.resolve().then(this.#saveIfOpen)
   }
 
@@ -155,7 +155,7 @@ export class CommitQueue {
   }
 
   /** For a read-only vote: others will commit on the strength of what has been read here. */
-  async vouchForReads(): Promise<void> {
+  async syncReads(): Promise<void> {
     this.checkCertain()
     if (!this.#isStrict) await this.#manager.flush()
   }

@@ -41,16 +41,16 @@ export interface ParticipantEntry {
  * Texts that a federation keeps beside the objects, by ASCII ids: the node's name, and coordinator
  * entries. Each is kept through checkpoints until it is erased.
  */
-export type Memos = ReadonlyMap<string, string>
+export type Metadata = ReadonlyMap<string, string>
 
 /** Without a text, it erases the memo. */
-export interface MemoEntry {
+export interface MetadataRecord {
   readonly kind: 'memo'
   readonly id: string
   readonly text: string | undefined
 }
 
-export function applyMemo(memos: Map<string, string>, { id, text }: MemoEntry): void {
+export function applyMetadata(memos: Map<string, string>, { id, text }: MetadataRecord): void {
   if (text === undefined) memos.delete(id)
   else memos.set(id, text)
 }
@@ -62,7 +62,7 @@ export type Entry =
   | { readonly kind: 'commit'; readonly intentions: IntentionsList }
   | { readonly kind: 'prepare'; readonly prepared: PreparedTransaction }
   | { readonly kind: 'decide'; readonly prepared: PreparedTransaction; readonly outcome: Outcome }
-  | MemoEntry
+  | MetadataRecord
 
 /** The writes that take effect with an entry, if any do. */
 export function committedBy(entry: Entry): IntentionsList | undefined {

@@ -7,7 +7,7 @@ import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { Environment } from '../disk/environment.js'
 import type { PactError } from '../errors.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
-import type { Entry, Memos, PreparedTransaction } from './entry.js'
+import type { Entry, Metadata, PreparedTransaction } from './entry.js'
 import type { IntentionsList } from './intentions-list.js'
 
 /** Entries that are saved together: all of them, or none. */
@@ -28,7 +28,7 @@ export interface DurableState {
   readonly method: RecoveryMethod
   readonly objects: CurrentObjects
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
-  readonly memos: Memos
+  readonly memos: Metadata
   stats(): DiskStats
   /** Checks whatever neither recovery nor a read of every object would. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
@@ -40,7 +40,7 @@ export interface Contents {
   /** In key order. */
   readonly objects: Cursor
   readonly inDoubt: readonly PreparedTransaction[]
-  readonly memos: Memos
+  readonly memos: Metadata
   readonly shapes: readonly Shape[]
 }
 
@@ -71,7 +71,7 @@ export function* unresolvedIn({ inDoubt, memos }: Contents): Generator<Entry[]> 
 }
 
 /** How far a store has been written: its newest file, and the end of the last commit in that. */
-export interface Position {
+export interface FilePosition {
   readonly generation: number
   readonly end: number
 }
@@ -79,7 +79,7 @@ export interface Position {
 /** Makes transactions durable. Its state changes only once a batch is saved, and all at once. */
 export interface RecoveryManager extends DurableState {
   readonly storeId: Buffer
-  readonly position: Position
+  readonly position: FilePosition
   /**
    * One at a time. `PACT_OUTCOME_UNKNOWN` means that the batch may yet be found after a reopen.
    * Any other failure means that it will not.

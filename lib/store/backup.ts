@@ -1,15 +1,15 @@
 import { dirname } from 'node:path'
-import type { Disk } from '../disk/disk.js'
-import { quote } from '../errors.js'
-import { readSeal } from '../recovery/files/seal.js'
 import {
   contentsOf,
+  readSeal,
+  writeCopy,
   type Contents,
   type Copy,
+  type Disk,
   type DurableState,
   type RecoveryContext,
-} from '../recovery/recovery-manager.js'
-import { writeCopy } from '../recovery/write-copy.js'
+} from '../engine/index.js'
+import { quote } from '../errors.js'
 import { realPathOf } from './locations.js'
 
 /** Writes a new store with what `state` holds at the moment of the call. */

@@ -1,19 +1,25 @@
 import type { OpenOptions } from '../api/options.js'
 import { MAX_LOCKED_KEYS, MAX_TRANSACTION_BYTES } from '../base/limits.js'
-import { ignore, Turns } from '../base/promises.js'
+import { ignore, Mutex } from '../base/promises.js'
 import type { Warn } from '../base/warnings.js'
-import type { KeyRange } from '../codec/key-range.js'
-import { ValueCodec } from '../codec/value-codec.js'
-import { keyOf, makeDeletion } from '../codec/version.js'
-import type { Environment } from '../disk/environment.js'
+import {
+  CommitQueue,
+  guardMemory,
+  IntentionsList,
+  keyOf,
+  makeDeletion,
+  openForReading,
+  openForWriting,
+  readOnly,
+  ValueCodec,
+  type CurrentObjects,
+  type DurableState,
+  type Environment,
+  type KeyRange,
+  type Objects,
+  type RecoveryManager,
+} from '../engine/index.js'
 import { messageOf, PactError, quote } from '../errors.js'
-import type { CurrentObjects, Objects } from '../objects/objects.js'
-import { CommitQueue } from '../recovery/commit-queue.js'
-import { IntentionsList } from '../recovery/intentions-list.js'
-import { guardMemory } from '../recovery/memory-guard.js'
-import { openForReading, openForWriting } from '../recovery/open-directory.js'
-import type { DurableState, RecoveryManager } from '../recovery/recovery-manager.js'
-import { readOnly } from '../transaction/failures.js'
 import { mirrorOf } from './locations.js'
 import { contextFor } from './context.js'
 
@@ -44,7 +50,7 @@ export class BareStore {
   readonly #writer: Writer | undefined
   readonly #warn: Warn
   /** While a `clear` is under way, it and the calls after it take turns. */
-  readonly #turns = new Turns()
+  readonly #turns = new Mutex()
   #inLine = 0
 
   private constructor(codec: ValueCodec, warn: Warn, durable: DurableState, writer?: Writer) {
@@ -120,7 +126,7 @@ export class BareStore {
 
   #inTurn<T>(call: () => T | Promise<T>): Promise<T> {
     this.#inLine++
-    return this.#turns.take(call).finally(() => this.#inLine--)
+    return this.#turns.runExclusive(call).finally(() => this.#inLine--)
   }
 
   async #clear(

@@ -1,9 +1,13 @@
-import type { KeyRange } from '../codec/key-range.js'
-import type { Version } from '../codec/version.js'
+import {
+  committedBy,
+  RangeIndex,
+  type Batch,
+  type Entry,
+  type IndexedRange,
+  type KeyRange,
+  type Version,
+} from '../engine/index.js'
 import type { PactError } from '../errors.js'
-import { RangeIndex, type IndexedRange } from '../objects/range-index.js'
-import { committedBy, type Entry } from '../recovery/entry.js'
-import type { Batch } from '../recovery/recovery-manager.js'
 
 export interface Subscriber {
   /** For each commit of one batch that touches its range, the versions there. It must not throw. */

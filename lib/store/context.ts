@@ -1,9 +1,7 @@
 import type { OpenOptions } from '../api/options.js'
 import { makeWarning } from '../base/warnings.js'
-import type { ShapeTable } from '../codec/shapes.js'
-import type { Environment } from '../disk/environment.js'
+import type { Environment, RecoveryContext, ShapeTable } from '../engine/index.js'
 import { messageOf } from '../errors.js'
-import type { RecoveryContext } from '../recovery/recovery-manager.js'
 import { directoryOf } from './locations.js'
 
 export type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>

@@ -1,10 +1,13 @@
 import type { RecoveryMethod } from '../api/options.js'
-import { ALL_KEYS } from '../codec/key-range.js'
+import {
+  ALL_KEYS,
+  checkVacant,
+  writeCopy,
+  type Metadata,
+  type RecoveryContext,
+  type SortSpace,
+} from '../engine/index.js'
 import { ioError, quote } from '../errors.js'
-import type { Memos } from '../recovery/entry.js'
-import type { SortSpace } from '../recovery/log/external-sort.js'
-import type { RecoveryContext } from '../recovery/recovery-manager.js'
-import { checkVacant, writeCopy } from '../recovery/write-copy.js'
 import { warnIfInside, withProgress } from './backup.js'
 import { directoryBeside } from './locations.js'
 import { streamStore } from './stream-store.js'
@@ -14,7 +17,7 @@ export interface Copied {
   readonly method: RecoveryMethod
   readonly objects: number
   readonly inDoubt: number
-  readonly memos: Memos
+  readonly memos: Metadata
 }
 
 /**

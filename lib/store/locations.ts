@@ -1,8 +1,7 @@
 import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
-import type { Disk } from '../disk/disk.js'
-import type { RecoveryContext } from '../recovery/recovery-manager.js'
+import type { Disk, RecoveryContext } from '../engine/index.js'
 
 /** Absolute, so that a later `chdir` does not move the store. */
 export function directoryOf(location: unknown): string {

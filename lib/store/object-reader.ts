@@ -1,10 +1,7 @@
 import { checkRangeOptions } from '../api/check-options.js'
 import type { Key, RangeOptions } from '../api/options.js'
 import type { Reader } from '../api/store.js'
-import { encodeRange } from '../codec/key-range.js'
-import type { ValueCodec } from '../codec/value-codec.js'
-import { decodeKeyOf } from '../codec/version.js'
-import type { Objects } from '../objects/objects.js'
+import { decodeKeyOf, encodeRange, type Objects, type ValueCodec } from '../engine/index.js'
 
 /** The synchronous reads that a store and its snapshots have in common. */
 export abstract class ObjectReader<V> implements Reader<V> {

@@ -1,21 +1,26 @@
 import { checkOpenOptions } from '../api/check-options.js'
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
-import { Roster } from '../base/roster.js'
-import { ValueCodec } from '../codec/value-codec.js'
-import { HybridClock } from '../concurrency/hybrid-clock.js'
-import { controlFor } from '../concurrency/schemes.js'
-import type { Environment } from '../disk/environment.js'
-import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
-import { guardMemory } from '../recovery/memory-guard.js'
-import { openForReading, openForWriting } from '../recovery/open-directory.js'
-import { abortReadersOfLostCommits, type Engine } from '../transaction/engine.js'
-import { IgnoredOptions } from '../transaction/ignored-options.js'
-import { Pacer } from '../transaction/pacer.js'
-import { UnlockedReads } from '../transaction/unlocked-reads.js'
+import { IndexedSet } from '../base/indexed-set.js'
+import {
+  abortReadersOfLostCommits,
+  CommitQueue,
+  controlFor,
+  guardMemory,
+  HybridClock,
+  IgnoredOptions,
+  openForReading,
+  openForWriting,
+  Pacer,
+  UnlockedReads,
+  ValueCodec,
+  type Environment,
+  type QueueListener,
+  type TransactionContext,
+} from '../engine/index.js'
 import { ChangeFeed } from './change-feed.js'
-import { mirrorOf } from './locations.js'
 import { contextFor } from './context.js'
+import { mirrorOf } from './locations.js'
 import { OpenStore } from './store.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000
@@ -49,7 +54,7 @@ export async function openStore<V>(
   const hybridClock = new HybridClock(clock)
   const memory = guardMemory(context, durable, options.memoryLimit)
   const counts = { begun: 0, commits: 0, aborts: 0, retries: 0 }
-  const engine: Engine = {
+  const engine: TransactionContext = {
     directory: context.directory,
     clock,
     pacer: new Pacer(clock),
@@ -59,7 +64,7 @@ export async function openStore<V>(
     control: controlFor(options, lockTimeout, clock, hybridClock),
     queue: recovery && new CommitQueue(recovery, clock, durability !== 'relaxed', listener, memory),
     incarnation: clock.randomBytes(12).toString('hex'),
-    active: new Roster(),
+    active: new IndexedSet(),
     hybridClock,
     counts,
     unlockedReads: new UnlockedReads(context.warn, counts),

@@ -1,9 +1,12 @@
 import type { RecoveryMethod } from '../api/options.js'
-import { ShapeTable } from '../codec/shapes.js'
-import type { Environment } from '../disk/environment.js'
-import { openForReading } from '../recovery/open-directory.js'
-import type { Memos } from '../recovery/entry.js'
-import type { DiskStats, DurableState } from '../recovery/recovery-manager.js'
+import {
+  openForReading,
+  ShapeTable,
+  type DiskStats,
+  type DurableState,
+  type Environment,
+  type Metadata,
+} from '../engine/index.js'
 import { contextFor, type Listeners } from './context.js'
 
 /** What a store holds, with the parts that an open store does not show. */
@@ -11,7 +14,7 @@ export interface Overview extends DiskStats {
   readonly method: RecoveryMethod
   readonly objects: number
   readonly liveBytes: number
-  readonly memos: Memos
+  readonly memos: Metadata
 }
 
 /** Like a read-only `open`, it works beside a live writer. */

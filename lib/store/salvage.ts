@@ -1,8 +1,6 @@
 import { checkSalvageOptions } from '../api/check-options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
-import { ValueCodec } from '../codec/value-codec.js'
-import type { Environment } from '../disk/environment.js'
-import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
+import { salvageDirectory, ValueCodec, type Environment } from '../engine/index.js'
 import { directoryBeside } from './locations.js'
 import { contextFor } from './context.js'
 

@@ -1,6 +1,9 @@
-import type { RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
-import type { Engine } from '../transaction/engine.js'
-import type { TransactionManager } from '../transaction/transaction-manager.js'
+import type {
+  RecoveryContext,
+  RecoveryManager,
+  TransactionContext,
+  TransactionManager,
+} from '../engine/index.js'
 
 /** A federation node, as its store sees it. */
 export interface Tenant {
@@ -10,10 +13,10 @@ export interface Tenant {
 
 /** A store, as its federation node sees it. */
 export interface Seat {
-  readonly engine: Engine
+  readonly engine: TransactionContext
   readonly transactions: TransactionManager
   readonly recovery: Pick<RecoveryManager, 'storeId' | 'flush'>
-  readonly context: RecoveryContext
+  readonly recoveryContext: RecoveryContext
   readonly mirror: string | undefined
   leave(): void
 }

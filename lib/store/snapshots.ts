@@ -2,10 +2,13 @@ import type { Key } from '../api/options.js'
 import type { OpenHandles } from '../api/stats.js'
 import type { Snapshot } from '../api/store.js'
 import type { Clock } from '../base/clock.js'
-import { encodeKey } from '../codec/keys.js'
+import {
+  encodeKey,
+  type FrozenObjects,
+  type Objects,
+  type TransactionContext,
+} from '../engine/index.js'
 import { PactError } from '../errors.js'
-import type { FrozenObjects, Objects } from '../objects/objects.js'
-import type { Engine } from '../transaction/engine.js'
 import { ObjectReader } from './object-reader.js'
 
 interface Ticket {
@@ -18,7 +21,7 @@ interface Ticket {
  */
 export class Snapshots {
   readonly #clock: Clock
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   readonly #checkStoreOpen: () => void
   readonly #open = new Set<Ticket>()
   #abandoned = 0
@@ -29,7 +32,7 @@ export class Snapshots {
     this.#oldestAbandoned = Math.min(this.#oldestAbandoned, ticket.startedAt)
   })
 
-  constructor(engine: Engine, checkStoreOpen: () => void) {
+  constructor(engine: TransactionContext, checkStoreOpen: () => void) {
     this.#clock = engine.clock
     this.#engine = engine
     this.#checkStoreOpen = checkStoreOpen
@@ -63,13 +66,13 @@ export function countOpen(handles: Iterable<Ticket> & { size: number }, clock: C
 }
 
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   #objects: FrozenObjects | undefined
   readonly #checkStoreOpen: () => void
   readonly #onClose: () => void
 
   constructor(
-    engine: Engine,
+    engine: TransactionContext,
     objects: FrozenObjects,
     checkStoreOpen: () => void,
     onClose: () => void,

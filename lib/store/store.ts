@@ -11,16 +11,22 @@ import type { Snapshot, Store } from '../api/store.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Change, WatchOptions } from '../api/watch.js'
 import { rejected } from '../base/promises.js'
-import { encodeKey } from '../codec/keys.js'
-import { makeDeletion, type Version } from '../codec/version.js'
+import {
+  encodeKey,
+  Handle,
+  makeDeletion,
+  queueOf,
+  readOnly,
+  TransactionManager,
+  type CurrentObjects,
+  type FrozenObjects,
+  type Outcome,
+  type RecoveryContext,
+  type RecoveryManager,
+  type TransactionContext,
+  type Version,
+} from '../engine/index.js'
 import { PactError } from '../errors.js'
-import type { CurrentObjects, FrozenObjects } from '../objects/objects.js'
-import type { Outcome } from '../recovery/entry.js'
-import type { RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
-import { queueOf, type Engine } from '../transaction/engine.js'
-import { readOnly } from '../transaction/failures.js'
-import { Handle } from '../transaction/handle.js'
-import { TransactionManager } from '../transaction/transaction-manager.js'
 import { backUp } from './backup.js'
 import type { ChangeFeed } from './change-feed.js'
 import { directoryOf } from './locations.js'
@@ -31,7 +37,7 @@ import { Watcher } from './watcher.js'
 
 /** What users hold of a store. `api/store.ts` describes each method. */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   readonly #context: RecoveryContext
   /** A read-only store has none. */
   readonly #recovery: RecoveryManager | undefined
@@ -44,7 +50,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   #tenant: Tenant | undefined
 
   constructor(
-    engine: Engine,
+    engine: TransactionContext,
     context: RecoveryContext,
     recovery: RecoveryManager | undefined,
     feed: ChangeFeed,
@@ -77,7 +83,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
       engine: store.#engine,
       transactions: store.#transactions,
       recovery,
-      context: store.#context,
+      recoveryContext: store.#context,
       mirror: store.#mirror,
       leave,
     }

@@ -1,8 +1,11 @@
-import type { SortSpace } from '../recovery/log/external-sort.js'
-import { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
-import { METHODS } from '../recovery/methods.js'
-import { readStore } from '../recovery/open-directory.js'
-import type { RecoveryContext } from '../recovery/recovery-manager.js'
+import {
+  METHODS,
+  readStore,
+  streamLog,
+  type RecoveryContext,
+  type SortSpace,
+  type StoreStream,
+} from '../engine/index.js'
 
 /**
  * Opens a store of any size for reading in key order, in bounded memory. Like a read-only `open`,

@@ -3,14 +3,19 @@ import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
 import { yieldTurn } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import type { PactWarning } from '../base/warnings.js'
-import { ALL_KEYS } from '../codec/key-range.js'
-import { ValueCodec } from '../codec/value-codec.js'
-import { isDeletion, versionSize, type Version } from '../codec/version.js'
-import type { Environment } from '../disk/environment.js'
+import {
+  ALL_KEYS,
+  checkLineage,
+  isDeletion,
+  openForReading,
+  ValueCodec,
+  versionSize,
+  type DurableState,
+  type Environment,
+  type RecoveryContext,
+  type Version,
+} from '../engine/index.js'
 import { PactError } from '../errors.js'
-import { checkLineage } from '../recovery/mirror/lineage.js'
-import { openForReading } from '../recovery/open-directory.js'
-import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
 import { contextFor } from './context.js'
 
 const VALUES_PER_TURN = 8192

@@ -1,7 +1,6 @@
+import { Deque } from '../base/deque.js'
 import { KiB } from '../base/limits.js'
-import { Line } from '../base/line.js'
-import { gatherVersions } from '../codec/version-gatherer.js'
-import { forEachVersion, versionSize, type Version } from '../codec/version.js'
+import { forEachVersion, gatherVersions, versionSize, type Version } from '../engine/index.js'
 
 /** What each change counts towards the backlog's size, beside its bytes. */
 const BYTES_PER_CHANGE = 128
@@ -33,8 +32,8 @@ export interface WatchedCommit {
  * A small version is copied, or it would keep its whole slab in memory. A large one is shared.
  */
 export class WatchBacklog {
-  readonly #chunks = new Line<Chunk>()
-  readonly #large = new Line<Version>()
+  readonly #chunks = new Deque<Chunk>()
+  readonly #large = new Deque<Version>()
   #size = 0
 
   /** In bytes, as counted towards the watcher's limit. */

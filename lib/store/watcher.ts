@@ -2,12 +2,18 @@ import type { Key as UserKey } from '../api/options.js'
 import type { Change, WatchOptions } from '../api/watch.js'
 import type { Cancel } from '../base/clock.js'
 import { MAX_WATCH_BACKLOG } from '../base/limits.js'
-import { Deferred, ignore, Turns } from '../base/promises.js'
+import { Deferred, ignore, Mutex } from '../base/promises.js'
 import { onAbort } from '../base/signals.js'
-import { encodeRange } from '../codec/key-range.js'
-import { decodeKey, type KeyEncoding } from '../codec/keys.js'
-import type { ValueCodec } from '../codec/value-codec.js'
-import { compareVersions, isDeletion, keyOf, type Version } from '../codec/version.js'
+import {
+  compareVersions,
+  decodeKey,
+  encodeRange,
+  isDeletion,
+  keyOf,
+  type KeyEncoding,
+  type ValueCodec,
+  type Version,
+} from '../engine/index.js'
 import { PactError } from '../errors.js'
 import type { ChangeFeed, Subscriber } from './change-feed.js'
 import { WatchBacklog } from './watch-backlog.js'
@@ -19,7 +25,7 @@ export class Watcher<V, K extends UserKey>
   readonly #feed: ChangeFeed
   readonly #codec: ValueCodec
   readonly #keyEncoding: KeyEncoding
-  readonly #reads = new Turns()
+  readonly #reads = new Mutex()
   #backlog = new WatchBacklog()
   #stopListening: Cancel = ignore
   #arrival: Deferred | undefined
@@ -43,7 +49,7 @@ export class Watcher<V, K extends UserKey>
   }
 
   next(): Promise<IteratorResult<Change<V, K>[], undefined>> {
-    return this.#reads.take(async () => {
+    return this.#reads.runExclusive(async () => {
       try {
         const value = await this.#nextChanges()
         return value === undefined ? await this.return() : { done: false, value }

@@ -5,9 +5,9 @@ import { handled, rejected } from '../base/promises.js'
 import { encodeRange, type KeyRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey, type Key } from '../codec/keys.js'
 import { PactError } from '../errors.js'
-import { queueOf } from './engine.js'
+import { queueOf } from './context.js'
 import { withLabel } from './failures.js'
-import { Run, within, type Work } from './run.js'
+import { RetryLoop, within, type Work } from './retry-loop.js'
 import type { Transaction } from './transaction.js'
 import { watched } from './watched-promise.js'
 
@@ -51,7 +51,7 @@ export function startChild<T>(tx: Transaction, plan: () => [Work<T>, Transaction
     tx.checkUsable('write')
     const [work, options] = plan()
     checkRoomToNest(tx)
-    return Run.start(tx.engine, within(tx), work, options)
+    return RetryLoop.start(tx.engine, within(tx), work, options)
   } catch (error) {
     if (tx.isEnding) return failWrite(tx, error)
     const outcome = tx.parts.newOutcome<T>()

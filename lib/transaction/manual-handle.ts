@@ -2,7 +2,7 @@ import { checkId } from '../api/check-options.js'
 import type { BeginOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
-import type { Purpose } from '../concurrency/concurrency-control.js'
+import type { ValidationPurpose } from '../concurrency/concurrency-control.js'
 import { addAwaitingCallers } from './callers-stack.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import { aborted, notItsToEnd, readLostCommit, withLabel } from './failures.js'
@@ -19,7 +19,7 @@ export interface ManualOwner {
 }
 
 /** The means to end a transaction that is a federation's branch. */
-export interface Entrusted extends Pick<ManualTransaction, 'commit' | 'prepare' | 'abort'> {
+export interface EnlistedBranch extends Pick<ManualTransaction, 'commit' | 'prepare' | 'abort'> {
   readonly tx: Transaction
   /** The work that used it has returned. Resolves once its operations have ended. */
   windDown(): Promise<void>
@@ -56,7 +56,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   }
 
   /** If a branch is a store's, a federation takes its ending out of its user's hands. */
-  static entrust(branch: unknown): Entrusted | undefined {
+  static enlist(branch: unknown): EnlistedBranch | undefined {
     if (!(branch instanceof ManualHandle)) return undefined
     branch.#isEntrusted = true
     return {
@@ -132,7 +132,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
         // Only a federation is sure to decide a branch that has written nothing.
         if (!this.#tx.mustPrepare(this.#isEntrusted)) {
           await this.#commit()
-          await this.#tx.engine.queue?.vouchForReads()
+          await this.#tx.engine.queue?.syncReads()
           this.#trace?.end('committed')
           return 'read-only'
         }
@@ -146,11 +146,13 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   }
 
   /** `ready` resolves once the transaction's operations are done, and it is valid and in time. */
-  #end<T>(conclude: (ready: (purpose: Purpose) => Promise<void>) => Promise<T>): Promise<T> {
+  #end<T>(
+    conclude: (ready: (purpose: ValidationPurpose) => Promise<void>) => Promise<T>,
+  ): Promise<T> {
     const tx = this.#tx
     if (tx.isEnding && !this.#isEntrusted) return Promise.reject(tx.finishedError())
     const ending = tx.end(this.#isEntrusted ? 'work returned' : 'caller asked')
-    const ready = async (purpose: Purpose): Promise<void> => {
+    const ready = async (purpose: ValidationPurpose): Promise<void> => {
       await ending
       for (let wait = tx.validate(purpose); wait; wait = tx.validate(purpose)) await wait
       this.#deadline?.check()

@@ -3,7 +3,7 @@ import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Isolation, Wait } from '../concurrency/concurrency-control.js'
 import { addAwaitingCallers } from './callers-stack.js'
-import type { Engine } from './engine.js'
+import type { TransactionContext } from './context.js'
 import { finished, leftRunning, withLabel } from './failures.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
@@ -26,7 +26,7 @@ export type EndCause = 'work returned' | 'caller asked' | 'handed over'
  * not, and never for so long that the event loop starves. `Transaction` adds how it ends.
  */
 export abstract class OrderedOperations {
-  abstract readonly engine: Engine
+  abstract readonly engine: TransactionContext
   abstract readonly versions: TentativeVersions
   abstract readonly isolation: Isolation
   abstract readonly state: 'active' | 'committed' | 'prepared' | 'aborted'

@@ -1,22 +1,22 @@
+import { IndexedSet, type Indexed } from '../base/indexed-set.js'
 import { ignore, type Settler } from '../base/promises.js'
-import { Roster, type Placed } from '../base/roster.js'
 import type { PactError } from '../errors.js'
 import { leftRunning, unnoticedFailure } from './failures.js'
 import { watched, type WatchedPromise } from './watched-promise.js'
 
 /** A call that has not settled: a `transaction()` over all of its tries, or an async `update`. */
-export interface Part extends Placed {
+export interface Part extends Indexed {
   cancel(reason: unknown): void
 }
 
 /** The subtransactions and updates of one transaction, which must not commit without them. */
 export class Parts {
-  readonly running = new Roster<Part>()
+  readonly running = new IndexedSet<Part>()
   #failures: { promise: WatchedPromise<unknown>; error: unknown }[] = []
 
   /** Counts a part as running, until the function that this returns is called. */
   enter(cancel: Part['cancel'] = ignore): () => void {
-    const part = { place: -1, cancel }
+    const part = { setIndex: -1, cancel }
     this.running.add(part)
     return () => void this.running.delete(part)
   }

@@ -1,24 +1,24 @@
-import { BusyMap } from '../base/busy-map.js'
+import { HighChurnMap } from '../base/high-churn-map.js'
 import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Isolation } from '../concurrency/concurrency-control.js'
 import { PactError, quote } from '../errors.js'
 import { readSetBytes, type Outcome, type ParticipantEntry } from '../recovery/entry.js'
-import { queueOf, type Engine } from './engine.js'
+import { queueOf, type TransactionContext } from './context.js'
 import { tooLarge } from './failures.js'
 import { describePrepared, type Transaction } from './transaction.js'
 
 /** The participant's half of two-phase commit: transactions that have voted Yes. */
 export class PreparedTransactions {
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   /** The claims of each transaction that is in doubt, or is being prepared. */
-  readonly #claims = new BusyMap<string, Isolation>()
+  readonly #claims = new HighChurnMap<string, Isolation>()
   /** For each id, the end of the last call that is under way. It never rejects. */
-  readonly #lastCalls = new BusyMap<string, Promise<void>>()
+  readonly #lastCalls = new HighChurnMap<string, Promise<void>>()
   /** Ids whose last save may or may not have reached the disk. Only a reopen will tell. */
   readonly #unknown = new Map<string, PactError>()
 
-  constructor(engine: Engine) {
+  constructor(engine: TransactionContext) {
     this.#engine = engine
     // A read-only store will never hear the decision, and shows what was committed without it.
     if (engine.queue === undefined) return

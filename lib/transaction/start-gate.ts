@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js'
-import { Line } from '../base/line.js'
+import { Deque } from '../base/deque.js'
 import type { Pacer } from './pacer.js'
 
 export interface Entrant {
@@ -19,7 +19,7 @@ export class StartGate {
   readonly #clock: Clock
   readonly #pacer: Pacer
   #current: Entrant | undefined
-  readonly #queue = new Line<{ entrant: Entrant; start: () => void }>()
+  readonly #queue = new Deque<{ entrant: Entrant; start: () => void }>()
   #isWatching = false
   #isPaused = false
   #currentPauses = 0

@@ -1,11 +1,11 @@
 import { transactionChannel } from '../api/channels.js'
 import type { TransactionEvent } from '../api/diagnostics.js'
-import type { Engine } from './engine.js'
+import type { TransactionContext } from './context.js'
 import type { Transaction } from './transaction.js'
 
 /** Measures one top-level transaction, over all of its tries, for `'pactdb:transaction'`. */
 export class Trace {
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   readonly #label: string | undefined
   readonly #startedAt: number
   #try: Transaction | undefined
@@ -15,14 +15,14 @@ export class Trace {
   #diskWaitMs = 0
   #hasEnded = false
 
-  private constructor(engine: Engine, label: string | undefined) {
+  private constructor(engine: TransactionContext, label: string | undefined) {
     this.#engine = engine
     this.#label = label
     this.#startedAt = engine.clock.now()
   }
 
   /** There is no trace unless the channel has a subscriber. */
-  static start(engine: Engine, label: string | undefined): Trace | undefined {
+  static start(engine: TransactionContext, label: string | undefined): Trace | undefined {
     return transactionChannel.hasSubscribers ? new Trace(engine, label) : undefined
   }
 

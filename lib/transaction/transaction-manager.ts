@@ -1,36 +1,36 @@
 import type { BeginOptions, TransactionOptions } from '../api/options.js'
 import type { ManualTransaction, OpenTransaction } from '../api/transaction.js'
 import { yieldTurn } from '../base/clock.js'
+import { IndexedSet } from '../base/indexed-set.js'
 import { Deferred, ignore } from '../base/promises.js'
-import { Roster } from '../base/roster.js'
-import { END, TURN } from '../codec/key-range.js'
+import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../codec/key-range.js'
 import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
-import type { Engine } from './engine.js'
+import type { TransactionContext } from './context.js'
 import { ManualHandle, type ManualOwner } from './manual-handle.js'
 import type { Part } from './parts.js'
 import { PreparedTransactions } from './prepared-transactions.js'
-import { Run, type RunOwner, type Work } from './run.js'
+import { RetryLoop, type RetryLoopOwner, type Work } from './retry-loop.js'
 import { RunningCalls } from './running-calls.js'
 import { StartGate } from './start-gate.js'
 import { Transaction, type Start } from './transaction.js'
 
-const LONE_WRITE: Start = { losses: 0, isLoneWrite: true }
+const LONE_WRITE: Start = { failedAttempts: 0, isLoneWrite: true }
 /** A coordinator gives its own id to `begin`. */
-const BRANCH: Start = { losses: 0, isDistributed: true }
+const BRANCH: Start = { failedAttempts: 0, isDistributed: true }
 
 /** Starts a store's transactions, and sees all of them out when it closes. */
-export class TransactionManager implements RunOwner, ManualOwner {
+export class TransactionManager implements RetryLoopOwner, ManualOwner {
   readonly parent = undefined
   readonly gate: StartGate
   readonly prepared: PreparedTransactions
-  readonly #engine: Engine
+  readonly #engine: TransactionContext
   readonly #running: RunningCalls
 
-  constructor(engine: Engine) {
+  constructor(engine: TransactionContext) {
     this.#engine = engine
-    this.#running = new RunningCalls(engine.clock, new Roster())
+    this.#running = new RunningCalls(engine.clock, new IndexedSet())
     this.gate = new StartGate(engine.clock, engine.pacer)
     this.prepared = new PreparedTransactions(engine)
   }
@@ -40,11 +40,11 @@ export class TransactionManager implements RunOwner, ManualOwner {
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    return Run.start(this.#engine, this, work, options)
+    return RetryLoop.start(this.#engine, this, work, options)
   }
 
   write(key: Key, version: Version): Promise<void> {
-    return Run.start(this.#engine, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
+    return RetryLoop.start(this.#engine, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
   }
 
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
@@ -55,7 +55,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
   listOpen(): OpenTransaction[] {
     const now = this.#engine.clock.now()
     const active = [...this.#engine.active].sort((a, b) => a.startedAt - b.startedAt)
-    return active.map(({ publicId, label, startedAt, losses, isolation }) => {
+    return active.map(({ publicId, label, startedAt, failedAttempts: losses, isolation }) => {
       const open = { id: publicId, label, ageMs: now - startedAt, tries: losses + 1 }
       const wait = isolation.waitingFor()
       if (wait === undefined) return open
@@ -64,7 +64,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
   }
 
   async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
-    const part = { place: -1, cancel }
+    const part = { setIndex: -1, cancel }
     this.add(part)
     try {
       return await call
@@ -105,7 +105,7 @@ export class TransactionManager implements RunOwner, ManualOwner {
     // These go first, since a running call may be waiting for their locks.
     for (const tx of this.#engine.active)
       if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closed())
-    return this.#running.seeOut(patience, (overdue) => {
+    return this.#running.drain(patience, (overdue) => {
       for (const part of overdue) part.cancel(closed())
     })
   }
@@ -113,6 +113,6 @@ export class TransactionManager implements RunOwner, ManualOwner {
 
 /** Beside objects, a transaction can wait for its turn at a participant, or to scan from a key. */
 function nameOfLock(key: Key): string | Uint8Array {
-  if (key >= TURN) return key.slice(key.indexOf(' ') + 1)
-  return keyForUsers(key >= END ? key.slice(END.length) : key)
+  if (key >= PARTICIPANT_LOCK_PREFIX) return key.slice(key.indexOf(' ') + 1)
+  return keyForUsers(key >= END_OF_KEYS ? key.slice(END_OF_KEYS.length) : key)
 }

@@ -1,15 +1,15 @@
 import type { Key } from '../codec/keys.js'
 import type {
-  Contender,
-  Driver,
   Isolation,
-  Purpose,
-  Standing,
+  LockOwner,
+  RetryState,
+  TransactionDriver,
+  ValidationPurpose,
   Wait,
 } from '../concurrency/concurrency-control.js'
 import { isPactError, quote, type PactError } from '../errors.js'
 import type { Entry } from '../recovery/entry.js'
-import { queueOf, type Engine } from './engine.js'
+import { queueOf, type TransactionContext } from './context.js'
 import { aborted, withLabel } from './failures.js'
 import { OrderedOperations, type EndCause } from './ordered-operations.js'
 import { Parts } from './parts.js'
@@ -18,25 +18,25 @@ import { TentativeVersions } from './tentative-versions.js'
 export type { EndCause }
 
 /** All that a try takes over from the one before, or from its family in another store. */
-export interface Start extends Standing {
+export interface Start extends RetryState {
   readonly startedAt?: number | undefined
 }
 
-export const FIRST_TRY: Start = { losses: 0 }
+export const FIRST_ATTEMPT: Start = { failedAttempts: 0 }
 
 /**
  * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
  * has a parent, or is prepared, or aborts.
  */
-export class Transaction extends OrderedOperations implements Contender {
-  readonly engine: Engine
+export class Transaction extends OrderedOperations implements LockOwner {
+  readonly engine: TransactionContext
   readonly parent: Transaction | undefined
   readonly depth: number
   priority: number
   origin = ''
   /** A subtransaction has its parent's, followed by any of its own. */
   label: string | undefined
-  driver: Driver = 'another node'
+  driver: TransactionDriver = 'another node'
   readonly startedAt: number
   readonly versions: TentativeVersions
   isolation: Isolation
@@ -45,7 +45,7 @@ export class Transaction extends OrderedOperations implements Contender {
   reason: unknown
   isConflict = false
   preparedAs: string | undefined
-  place = -1
+  setIndex = -1
   onAbort: (() => void) | undefined
 
   readonly #serial: number
@@ -55,7 +55,12 @@ export class Transaction extends OrderedOperations implements Contender {
   /** Of one that has aborted. Its children are cancelled first. */
   #hasReleased = false
 
-  constructor(engine: Engine, parent?: Transaction, priority?: number, start = FIRST_TRY) {
+  constructor(
+    engine: TransactionContext,
+    parent?: Transaction,
+    priority?: number,
+    start = FIRST_ATTEMPT,
+  ) {
     super(parent)
     this.engine = engine
     this.parent = parent
@@ -97,21 +102,27 @@ export class Transaction extends OrderedOperations implements Contender {
     return this.versions.intentions.size > 0
   }
 
-  get losses(): number {
-    return this.#start.losses
+  get failedAttempts(): number {
+    return this.#start.failedAttempts
   }
 
   /** What the next try of the same work starts with. */
-  get legacy(): Start {
+  get nextRetryState(): Start {
     const { startedAt, isolation } = this
     // A lone write keeps its place among the others.
     const timestamp = this.#start.isLoneWrite ? isolation.timestamp : undefined
-    return { ...this.#start, startedAt, timestamp, hints: isolation.hints, losses: this.losses + 1 }
+    return {
+      ...this.#start,
+      startedAt,
+      timestamp,
+      hints: isolation.hints,
+      failedAttempts: this.failedAttempts + 1,
+    }
   }
 
   /** If so, an error that it ends in may tell of a state that never was. */
-  get hasDoubtfulReads(): boolean {
-    return this.isolation.hasDoubtfulReads
+  get mayHaveInconsistentReads(): boolean {
+    return this.isolation.mayHaveInconsistentReads
   }
 
   get parts(): Parts {
@@ -137,7 +148,13 @@ export class Transaction extends OrderedOperations implements Contender {
    * As a branch of a transaction in another store, it has that one's age and losses, or it could
    * lose for ever. One that has been used already keeps its own.
    */
-  becomeBranchOf({ priority, origin, losses, label, isolation: { timestamp } }: Transaction): void {
+  becomeBranchOf({
+    priority,
+    origin,
+    failedAttempts: losses,
+    label,
+    isolation: { timestamp },
+  }: Transaction): void {
     this.label ??= label
     const isUsed = this.hasOperated || this.#parts !== undefined
     if (isUsed || this.state !== 'active') return
@@ -145,7 +162,11 @@ export class Transaction extends OrderedOperations implements Contender {
     this.priority = priority
     this.origin = origin
     this.isolation.release()
-    this.isolation = this.engine.control.begin(this, { losses, timestamp, isDistributed: true })
+    this.isolation = this.engine.control.begin(this, {
+      failedAttempts: losses,
+      timestamp,
+      isDistributed: true,
+    })
   }
 
   start<T>(work: (tx: Transaction) => T): T {
@@ -177,7 +198,7 @@ export class Transaction extends OrderedOperations implements Contender {
   }
 
   /** Between `end` and a commit or a prepare. It may abort instead. A wait means: ask again. */
-  validate(purpose: Purpose): Wait {
+  validate(purpose: ValidationPurpose): Wait {
     if (this.parent !== undefined) return undefined
     this.#checkParts()
     return this.state === 'active' ? this.isolation.validate?.(purpose) : undefined
@@ -231,7 +252,8 @@ export class Transaction extends OrderedOperations implements Contender {
       const cause = isPactError(reason) ? reason : aborted('its parent failed', reason)
       for (const part of this.#parts.running) part.cancel(cause)
     }
-    if (this.parent === undefined && !this.isConflict) this.isConflict = this.hasDoubtfulReads
+    if (this.parent === undefined && !this.isConflict)
+      this.isConflict = this.mayHaveInconsistentReads
     // A child's failure can tell its parent what the child read, so that must stay as it is.
     // Unless its own cancelling has ended the parent, which would then keep those locks for ever.
     const hasHeir = this.parent !== undefined && !this.parent.#hasReleased

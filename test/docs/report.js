@@ -1,6 +1,6 @@
 import { EXIT, flagsOf, program } from './command.js'
 
-export const REPORT = 'api-report.txt'
+export const REPORT = 'docs/reference/api-report.txt'
 
 const HEAD = `What pactdb promises: the types of each entry point, and the command.
 A test compares this file with the build. After a change that is meant, run \`npm run api\`.`

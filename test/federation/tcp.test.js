@@ -6,10 +6,10 @@ import tls from 'node:tls'
 import { inspect, promisify } from 'node:util'
 import t from 'tap'
 import { systemClock } from '../../dist/base/clock.js'
-import { Backoff } from '../../dist/federation/transports/tcp/backoff.js'
-import { FrameReader } from '../../dist/federation/transports/tcp/framing.js'
-import { tcp } from '../../dist/federation/transports/tcp/tcp.js'
-import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../dist/federation/wire-limits.js'
+import { Backoff } from '../../dist/network/tcp/backoff.js'
+import { FrameReader } from '../../dist/network/tcp/framing.js'
+import { tcp } from '../../dist/network/tcp/tcp.js'
+import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../dist/network/wire-limits.js'
 import { freeAddress, HOST } from '../support/addresses.js'
 import { latch, times, until } from '../support/async.js'
 import { newAuthority } from './support/certificates.js'
@@ -592,7 +592,7 @@ t.test('a closed link leaves nothing that keeps the process alive', async (t) =>
   }
   const peers = await table()
   const others = { mute: await serve(t, net.createServer()), down: await freeAddress() }
-  const entry = new URL('../../dist/federation/transports/tcp/tcp.js', import.meta.url)
+  const entry = new URL('../../dist/network/tcp/tcp.js', import.meta.url)
   const args = JSON.stringify([entry, { ...peers, ...others, misnamed: peers.y }])
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', `(${main})(...${args})`], {
     env: { ...process.env, NODE_OPTIONS: '' },

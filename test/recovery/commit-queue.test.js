@@ -11,17 +11,17 @@ t.test('a hurried batch is saved before the turn ends, once, and in its order', 
   const begunByNextTurn = turn().then(() => [...begun])
 
   const saves = [submit('a')]
-  queue.hurry()
+  queue.flushNow()
   saves.push(submit('b'))
   t.strictSame(await begunByNextTurn, ['a,b'])
 
   saves.push(submit('c'))
-  queue.hurry()
+  queue.flushNow()
   await turn()
   t.strictSame(begun, ['a,b'], 'none begins while another is being saved')
   disk.open()
   await Promise.all(saves)
-  queue.hurry()
+  queue.flushNow()
   await turn()
   t.strictSame(begun, ['a,b', 'c'])
 })

@@ -1,4 +1,4 @@
-import type { TcpTlsOptions } from '../../federation/transports/tcp/api.js'
+import type { TcpTlsOptions } from '../../network/tcp/api.js'
 
 /** The options of `etcd`. Every node of a federation must name the same cluster and prefix. */
 export interface EtcdOptions {

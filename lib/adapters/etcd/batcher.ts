@@ -1,5 +1,5 @@
 import type { Cancel, Clock } from '../../base/clock.js'
-import { Line } from '../../base/line.js'
+import { Deque } from '../../base/deque.js'
 import { Deferred } from '../../base/promises.js'
 import type { RegistryUser } from '../../federation/commit/registry.js'
 import type { Cluster } from './cluster.js'
@@ -32,7 +32,7 @@ export class Batcher {
   readonly #timeout: number
   readonly #longestWait: number
   readonly #neverRun: Operation
-  readonly #queue = new Line<Waiting>()
+  readonly #queue = new Deque<Waiting>()
   readonly #queuedByKey = new Map<string, Waiting>()
   #underWay = 0
   #answeredAt = -Infinity

@@ -1,4 +1,4 @@
-import type { Outcome } from '../../recovery/entry.js'
+import type { Outcome } from '../../engine/index.js'
 import { decisionValue, textOf, type Floor, type Layout } from './layout.js'
 import { transaction, type Answer, type Transaction } from './transactions.js'
 

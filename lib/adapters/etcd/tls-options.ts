@@ -2,7 +2,7 @@ import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { checker, UNSHOWN } from '../../api/check-options.js'
 import { isRecord } from '../../base/guards.js'
-import { CONTEXT_OPTIONS, isPem, problemWith } from '../../federation/transports/tcp/tls-options.js'
+import { CONTEXT_OPTIONS, isPem, problemWith } from '../../network/tcp/tls-options.js'
 
 const checkNames = checker<Record<string, unknown>>("etcd's tls", {
   ...Object.fromEntries(CONTEXT_OPTIONS.map((name) => [name, UNSHOWN])),

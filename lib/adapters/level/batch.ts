@@ -1,6 +1,5 @@
 import { AbstractChainedBatch } from 'abstract-level'
-import { makeDeletion } from '../../codec/version.js'
-import { IntentionsList } from '../../recovery/intentions-list.js'
+import { IntentionsList, makeDeletion } from '../../engine/index.js'
 import type { BareStore } from '../../store/bare-store.js'
 import { storedKey, storedVersion, type Data } from './formats.js'
 import { throwAsLevel } from './level-errors.js'

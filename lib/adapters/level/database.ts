@@ -1,7 +1,5 @@
 import { AbstractLevel } from 'abstract-level'
-import { versionSize, type Version } from '../../codec/version.js'
-import { system } from '../../disk/system.js'
-import type { Objects } from '../../objects/objects.js'
+import { system, versionSize, type Objects, type Version } from '../../engine/index.js'
 import type { BareStore } from '../../store/bare-store.js'
 import type { OpenOptions } from './api.js'
 import { LevelBatch, Writes, type WriteOptions } from './batch.js'

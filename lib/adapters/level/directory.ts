@@ -1,10 +1,13 @@
-import { ShapeTable } from '../../codec/shapes.js'
-import type { Environment } from '../../disk/environment.js'
+import {
+  destroyStore,
+  hasStore,
+  holdsLevelDb,
+  isLevelDb,
+  ShapeTable,
+  type Environment,
+  type RecoveryContext,
+} from '../../engine/index.js'
 import { PactError, quote } from '../../errors.js'
-import { holdsLevelDb, isLevelDb } from '../../recovery/directory.js'
-import { hasStore } from '../../recovery/open-directory.js'
-import type { RecoveryContext } from '../../recovery/recovery-manager.js'
-import { destroyStore } from '../../recovery/remove-store.js'
 import { BareStore } from '../../store/bare-store.js'
 import { mirrorOf } from '../../store/locations.js'
 import { contextFor } from '../../store/context.js'

@@ -1,10 +1,21 @@
 import { types } from 'node:util'
-import { copyBytes } from '../../codec/bytes.js'
-import { flatStart, flatVersion } from '../../codec/flat-values.js'
-import { END, successor, type KeyRange } from '../../codec/key-range.js'
-import { describeKey, encodeKey, type Key } from '../../codec/keys.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
-import { keyLength, keyOf, VERSION_HEADER, versionSize, type Version } from '../../codec/version.js'
+import {
+  copyBytes,
+  describeKey,
+  encodeKey,
+  END_OF_KEYS,
+  flatStart,
+  flatVersion,
+  keyLength,
+  keyOf,
+  successor,
+  VERSION_HEADER,
+  versionSize,
+  type Key,
+  type KeyRange,
+  type ValueCodec,
+  type Version,
+} from '../../engine/index.js'
 import { levelError } from './level-errors.js'
 import { toLevelValue } from './values.js'
 
@@ -34,7 +45,7 @@ export function storedVersion(key: Key, value: Data): Version {
 
 /** Unlike in `range()`, `gte` and `lte` win over `gt` and `lt`. */
 export function storedRange({ gt, gte, lt, lte }: Bounds): KeyRange {
-  const range = { from: '', to: END }
+  const range = { from: '', to: END_OF_KEYS }
   if (gte !== undefined) range.from = storedKey(gte)
   else if (gt !== undefined) range.from = successor(storedKey(gt))
   if (lte !== undefined) range.to = successor(storedKey(lte))

@@ -1,5 +1,5 @@
 import type { Clock } from '../../base/clock.js'
-import { Pacer } from '../../transaction/pacer.js'
+import { Pacer } from '../../engine/index.js'
 
 /** Reading the clock for each entry would cost more than it is worth. */
 const READS_PER_PACE = 256

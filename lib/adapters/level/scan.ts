@@ -1,7 +1,14 @@
 import { MiB } from '../../base/limits.js'
-import { contains, successor, type KeyRange } from '../../codec/key-range.js'
-import { keyLength, versionSize, type Version } from '../../codec/version.js'
-import type { Cursor, FrozenObjects } from '../../objects/objects.js'
+import {
+  contains,
+  keyLength,
+  successor,
+  versionSize,
+  type Cursor,
+  type FrozenObjects,
+  type KeyRange,
+  type Version,
+} from '../../engine/index.js'
 import type { BareStore } from '../../store/bare-store.js'
 import { storedKey, storedRange, type Bounds, type Data } from './formats.js'
 import { levelError, throwAsLevel } from './level-errors.js'

@@ -1,5 +1,5 @@
 import { AbstractSnapshot } from 'abstract-level'
-import type { FrozenObjects } from '../../objects/objects.js'
+import type { FrozenObjects } from '../../engine/index.js'
 import type { BareStore } from '../../store/bare-store.js'
 import { levelError } from './level-errors.js'
 

@@ -1,4 +1,4 @@
-import { MAX_FRAME_BYTES } from '../../federation/wire-limits.js'
+import { MAX_FRAME_BYTES } from '../../network/wire-limits.js'
 import type { LocalNode } from './local-node.js'
 import type { Piece } from './wire.js'
 
@@ -33,14 +33,14 @@ export class Assembly {
     if (isRepeat) return undefined
     partial.bytes.set(bytes, offset)
     partial.filled += bytes.length
-    this.#grewAt = this.#local.pulse.ticks
+    this.#grewAt = this.#local.ticker.ticks
     if (partial.filled < length) return undefined
     this.discard()
     return partial.bytes
   }
 
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#local.pulse
+    const { ticks, ticksPerTimeout } = this.#local.ticker
     if (ticks - this.#grewAt > ticksPerTimeout) this.discard()
   }
 

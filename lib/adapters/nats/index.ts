@@ -1,4 +1,4 @@
-import type { Transport } from '../../federation/transports/transport.js'
+import type { Transport } from '../../network/transport.js'
 import type { NatsClient, NatsOptions } from './api.js'
 import { NatsLink } from './link.js'
 import { checkConnection, checkNatsOptions } from './options.js'

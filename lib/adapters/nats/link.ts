@@ -1,9 +1,9 @@
-import { systemClock, sleep, type Cancel } from '../../base/clock.js'
+import { sleep, systemClock, type Cancel } from '../../base/clock.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, quote, type PactError } from '../../errors.js'
-import { Pulse } from '../../federation/pulse.js'
-import { limitWarnings } from '../../federation/transports/limit-warnings.js'
-import type { TransportLink, TransportMember } from '../../federation/transports/transport.js'
+import { limitWarnings } from '../../network/limit-warnings.js'
+import { Ticker } from '../../network/ticker.js'
+import type { TransportLink, TransportMember } from '../../network/transport.js'
 import type { NatsClient, NatsMessage } from './api.js'
 import { connectionClosed, notPermitted } from './failures.js'
 import { newIncarnation } from './incarnation.js'
@@ -46,20 +46,20 @@ export class NatsLink implements TransportLink {
   private constructor(member: TransportMember, client: NatsClient, prefix: string) {
     const server = new Server(client, newIncarnation(member.store))
     const subjects = new Subjects(prefix, member.name)
-    const pulse = new Pulse(member.timeout)
+    const ticker = new Ticker(member.timeout)
     this.#claim = new NameClaim(member, server, subjects, (error) => this.#fail(error))
     this.#local = {
       member,
       server,
       subjects,
-      pulse,
+      ticker,
       warn: limitWarnings(member),
       obstacle: () =>
         server.trouble ?? (this.#claim.isHeld ? undefined : 'this node is still claiming its name'),
       frames: 0,
       reservedBytes: 0,
     }
-    this.#stopTicks = systemClock.every(pulse.interval, () => this.#tick())
+    this.#stopTicks = systemClock.every(ticker.interval, () => this.#tick())
   }
 
   send(to: string, frame: Uint8Array): void {
@@ -125,10 +125,10 @@ export class NatsLink implements TransportLink {
   }
 
   #tick(): void {
-    const { server, pulse } = this.#local
+    const { server, ticker } = this.#local
     if (server.isGone) return this.#fail(connectionClosed())
     this.#claim.announceIfReconnected()
-    const isCheckDue = ++pulse.ticks % TICKS_PER_CHECK === 0
+    const isCheckDue = ++ticker.ticks % TICKS_PER_CHECK === 0
     server.tick(isCheckDue)
     // A cluster that was split heals without any client reconnecting.
     if (isCheckDue && this.#local.obstacle() === undefined) this.#claim.announce()

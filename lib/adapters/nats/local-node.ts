@@ -1,5 +1,5 @@
-import type { Pulse } from '../../federation/pulse.js'
-import type { TransportMember } from '../../federation/transports/transport.js'
+import type { Ticker } from '../../network/ticker.js'
+import type { TransportMember } from '../../network/transport.js'
 import type { Server } from './server.js'
 import type { Subjects } from './subjects.js'
 
@@ -8,7 +8,7 @@ export interface LocalNode {
   readonly member: TransportMember
   readonly server: Server
   readonly subjects: Subjects
-  readonly pulse: Pulse
+  readonly ticker: Ticker
   readonly warn: TransportMember['warn']
   /** Why nothing may be sent for now. */
   obstacle(): string | undefined

@@ -45,7 +45,7 @@ export class Outflow {
 
   send(bytes: Uint8Array): void {
     if (this.#queuedBytes >= MAX_QUEUED_BYTES || this.#queue.length >= MAX_QUEUED_FRAMES) return
-    if (!this.isBacklogged) this.#movedAt = this.#local.pulse.ticks
+    if (!this.isBacklogged) this.#movedAt = this.#local.ticker.ticks
     this.#queue.push({ number: ++this.#local.frames, bytes, offset: 0 })
     this.#queuedBytes += bytes.length
     this.#pump()
@@ -60,7 +60,7 @@ export class Outflow {
 
   /** What has not moved for a timeout has been given up on by now. */
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#local.pulse
+    const { ticks, ticksPerTimeout } = this.#local.ticker
     if (ticks - this.#movedAt > ticksPerTimeout) {
       this.#queue = []
       this.#queuedBytes = this.#largeFrameEnd = 0
@@ -80,7 +80,7 @@ export class Outflow {
   }
 
   #sendPiece(): void {
-    const { server, pulse } = this.#local
+    const { server, ticker } = this.#local
     const head = this.#queue[0]
     const { number: frame, offset } = head
     const { length } = head.bytes
@@ -89,7 +89,7 @@ export class Outflow {
     server.publish(this.#subject, { kind: 'piece', frame, length, offset, bytes })
     head.offset += bytes.length
     this.#sent += this.#subject.length + PIECE_HEADER_BYTES + bytes.length
-    this.#movedAt = pulse.ticks
+    this.#movedAt = ticker.ticks
 
     const isLast = head.offset === length
     const endsLargeFrame = isLast && length >= MARK_EVERY

@@ -29,12 +29,12 @@ export class Peer {
     this.#local = local
     this.#name = name
     this.#assembly = new Assembly(local)
-    this.#usedAt = local.pulse.ticks
+    this.#usedAt = local.ticker.ticks
   }
 
   /** By now nothing is left in its queue or its assembly. */
   get isIdle(): boolean {
-    const { ticks, ticksPerTimeout, interval } = this.#local.pulse
+    const { ticks, ticksPerTimeout, interval } = this.#local.ticker
     const unused = ticks - this.#usedAt
     return (
       unused > TIMEOUTS_UNTIL_FORGOTTEN * (ticksPerTimeout + 1) &&
@@ -43,7 +43,7 @@ export class Peer {
   }
 
   send(frame: Uint8Array): void {
-    this.#usedAt = this.#local.pulse.ticks
+    this.#usedAt = this.#local.ticker.ticks
     this.#awaitedSince = Math.min(this.#awaitedSince, this.#usedAt)
     this.outflow.send(frame)
   }
@@ -54,8 +54,8 @@ export class Peer {
       return
     }
     if (!this.#follows(sender)) return
-    const { member, server, subjects, pulse } = this.#local
-    this.#heardAt = this.#usedAt = pulse.ticks
+    const { member, server, subjects, ticker } = this.#local
+    this.#heardAt = this.#usedAt = ticker.ticks
     this.#awaitedSince = Infinity
     this.#isAbsent = false
     if (message.kind === 'piece') {
@@ -77,7 +77,7 @@ export class Peer {
   tick(): void {
     this.#assembly.tick()
     this.outflow.tick()
-    const isSilent = this.#local.pulse.ticks - this.#awaitedSince >= TICKS_UNTIL_ASKED
+    const isSilent = this.#local.ticker.ticks - this.#awaitedSince >= TICKS_UNTIL_ASKED
     if (!isSilent && !this.outflow.isBacklogged) return
     const obstacle = this.#local.obstacle()
     // The last mark, or its receipt, may have been lost.
@@ -92,7 +92,7 @@ export class Peer {
     const takesOver =
       followed === undefined ||
       haveSameStore(sender, followed) ||
-      this.#local.pulse.ticks - this.#heardAt > TICKS_UNTIL_REPLACED
+      this.#local.ticker.ticks - this.#heardAt > TICKS_UNTIL_REPLACED
     if (takesOver) this.#follow(sender)
     return takesOver
   }

@@ -1,4 +1,4 @@
-import { isName } from '../../federation/names.js'
+import { isName } from '../../network/names.js'
 
 /**
  * One node's subjects, `<prefix>.<to>.<from>`. A name is always one token, so two prefixes never

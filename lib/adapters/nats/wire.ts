@@ -1,4 +1,4 @@
-import { MAX_FRAME_BYTES } from '../../federation/wire-limits.js'
+import { MAX_FRAME_BYTES } from '../../network/wire-limits.js'
 import { INCARNATION_BYTES, type Incarnation } from './incarnation.js'
 
 // docs/nats.md describes these bytes. They change only together with the version.

@@ -1,6 +1,6 @@
 import type { Pool } from 'pg'
 import { systemClock } from '../../base/clock.js'
-import { Turns } from '../../base/promises.js'
+import { Mutex } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import type { Connection } from './connection.js'
 import { connectAside, forgo, lease } from './pool.js'
@@ -16,7 +16,7 @@ type Task<T> = (connection: Connection) => Promise<T>
  */
 export class Errands {
   readonly #pool: Pool
-  readonly #aside = new Turns()
+  readonly #aside = new Mutex()
 
   constructor(pool: Pool) {
     this.#pool = pool
@@ -27,7 +27,9 @@ export class Errands {
     const leased = lease(this.#pool)
     const hasCome = await settlesWithin(systemClock, leased, POOL_PATIENCE_MS)
     if (hasCome) return runOn(await leased, task)
-    return this.#aside.take(() => this.#runOnEither(leased, task)).finally(() => forgo(leased))
+    return this.#aside
+      .runExclusive(() => this.#runOnEither(leased, task))
+      .finally(() => forgo(leased))
   }
 
   async #runOnEither<T>(leased: Promise<Connection>, task: Task<T>): Promise<T> {

@@ -1,5 +1,5 @@
 import { messageOf, PactError, quote, codeOf } from '../../errors.js'
-import { aborted } from '../../transaction/failures.js'
+import { aborted } from '../../engine/index.js'
 import type { Setback } from './diagnosis.js'
 
 export function mustRetry({ why, cause }: Setback): PactError {

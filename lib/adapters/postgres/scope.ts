@@ -1,7 +1,6 @@
 import { gaveWay } from '../../federation/failures.js'
-import type { Host } from '../../federation/family/enlistment-host.js'
-import { leftRunning } from '../../transaction/failures.js'
-import type { Transaction } from '../../transaction/transaction.js'
+import type { Host } from '../../federation/tree/enlistment-host.js'
+import { leftRunning, type Transaction } from '../../engine/index.js'
 import { cannotUndo, keepsConflicting } from './failures.js'
 
 /** Siblings that conflict with each other may do so in every try. */

@@ -1,9 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { Deferred, ignore, Turns } from '../../base/promises.js'
+import { Deferred, ignore, Mutex } from '../../base/promises.js'
 import { PactError } from '../../errors.js'
 import { isConflict } from '../../federation/failures.js'
-import type { Host } from '../../federation/family/enlistment-host.js'
-import { aborted, finished, leftRunning } from '../../transaction/failures.js'
+import type { Host } from '../../federation/tree/enlistment-host.js'
+import { aborted, finished, leftRunning } from '../../engine/index.js'
 import { Backend } from './backend.js'
 import type { Rows } from './connection.js'
 import type { Database } from './database.js'
@@ -16,7 +16,7 @@ export class Session {
   readonly root = new Scope()
   readonly #database: Database
   readonly #backend: Backend
-  readonly #turns = new Turns()
+  readonly #turns = new Mutex()
   readonly #stopListening: () => void
   #running: { readonly scope: Scope; readonly controller: AbortController } | undefined
   #abortion: { readonly reason: unknown; readonly done: Promise<void> } | undefined
@@ -65,7 +65,7 @@ export class Session {
   async windDown(scope: Scope): Promise<void> {
     if (scope.state === 'open') scope.state = 'closing'
     // A function that was not awaited gives itself away by its next statement.
-    if (scope.pending.size > 0) await this.#turns.take(ignore).then(() => nextTurn())
+    if (scope.pending.size > 0) await this.#turns.runExclusive(ignore).then(() => nextTurn())
     const objection = scope.objectionToCommit(this.#backend.host)
     if (objection === undefined) return
     if (isConflict(objection)) this.#doom(objection)
@@ -121,7 +121,7 @@ export class Session {
   abort(reason: unknown = aborted('its branch of PostgreSQL was aborted')): Promise<void> {
     if (this.#hasVoted) return Promise.resolve()
     if (this.#abortion === undefined) {
-      const done = this.#turns.take(() => this.#backend.rollBack(isConflict(reason)))
+      const done = this.#turns.runExclusive(() => this.#backend.rollBack(isConflict(reason)))
       this.#abortion = { reason, done }
       this.#stopListening()
       this.#undo(this.root, reason)
@@ -154,11 +154,11 @@ export class Session {
   }
 
   #endPart(scope: Scope, end: () => Promise<void>): Promise<void> {
-    return this.#turns.take(() => (scope.outer?.isUndone ? undefined : end()))
+    return this.#turns.runExclusive(() => (scope.outer?.isUndone ? undefined : end()))
   }
 
   #inTurn<T>(scope: Scope, task: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return this.#turns.take(async () => {
+    return this.#turns.runExclusive(async () => {
       if (scope.isUndone) throw this.#whyEnded()
       const failed = scope.line.find(({ failure }) => failure !== undefined)
       if (failed?.failure !== undefined) throw failed.failure

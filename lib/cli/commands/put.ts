@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { encodeKey } from '../../codec/keys.js'
+import { encodeKey } from '../../engine/index.js'
 import { mirrorOption, recoveryOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { keyToJson } from '../json/tagged.js'
 import { hexOption, parseKey, type KeyFlags } from '../keys.js'

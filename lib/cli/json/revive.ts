@@ -1,5 +1,5 @@
 import { isRecord } from '../../base/guards.js'
-import { TYPED_ARRAYS } from '../../codec/value-format.js'
+import { TYPED_ARRAYS } from '../../engine/index.js'
 import { quote } from '../../errors.js'
 import { JsonError } from './json-error.js'
 import { checkCollectionSize, parseBigInt } from './limits.js'

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { className, kindOf } from '../../codec/kinds.js'
+import { className, kindOf } from '../../engine/index.js'
 import { writeNumber } from './numbers.js'
 import { parseJson } from './parse.js'
 import { reviveTags, TAG } from './revive.js'

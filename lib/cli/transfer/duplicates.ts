@@ -1,4 +1,4 @@
-import { describeKey, type Key } from '../../codec/keys.js'
+import { describeKey, type Key } from '../../engine/index.js'
 import { BadRecord, type InputRecord } from './records.js'
 
 export const DUPLICATE_RULES = ['error', 'replace', 'skip'] as const

@@ -1,7 +1,7 @@
 import { readdir, stat } from 'node:fs/promises'
 import type { Readable } from 'node:stream'
 import { messageOf, quote, codeOf } from '../../errors.js'
-import { isStoreFile } from '../../recovery/files/file-names.js'
+import { isStoreFile } from '../../engine/index.js'
 import { EXIT, Failure } from '../failure.js'
 import { checkStdin } from '../stdin.js'
 import { isLevelFile } from './level/check-files.js'

@@ -1,7 +1,7 @@
 import type { Snapshot, Store } from '../../api/store.js'
 import type { ManualTransaction } from '../../api/transaction.js'
 import { MiB } from '../../base/limits.js'
-import { encodeKey, type Key } from '../../codec/keys.js'
+import { encodeKey, type Key } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { warn } from '../output.js'
 import { DuplicateKey, type DuplicateOptions, type DuplicateRule } from './duplicates.js'

@@ -1,5 +1,5 @@
 import { join, resolve, sep } from 'node:path'
-import { nodeDisk } from '../../disk/node-disk.js'
+import { nodeDisk } from '../../engine/index.js'
 import { overlap, realPathOf } from '../../store/locations.js'
 
 // A path may be named by a link, and need not exist.

@@ -1,5 +1,5 @@
 import { MiB } from '../../base/limits.js'
-import { describeKey } from '../../codec/keys.js'
+import { describeKey } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
 import { RoundedInteger, type JsonError } from '../json/json-error.js'

@@ -1,5 +1,4 @@
-import { encodeKey, type Key } from '../../codec/keys.js'
-import { ValueCodec } from '../../codec/value-codec.js'
+import { encodeKey, ValueCodec, type Key } from '../../engine/index.js'
 import { DuplicateKey, type DuplicateOptions } from './duplicates.js'
 import { FIRST_BATCH } from './loader.js'
 import { blameRecord, type InputRecord } from './records.js'

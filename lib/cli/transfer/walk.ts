@@ -1,9 +1,11 @@
 import type { RangeOptions } from '../../api/options.js'
-import { encodeRange } from '../../codec/key-range.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
-import { decodeKeyOf } from '../../codec/version.js'
-import type { Cursor } from '../../objects/objects.js'
-import type { StoreStream } from '../../recovery/log/stream-log.js'
+import {
+  decodeKeyOf,
+  encodeRange,
+  type Cursor,
+  type StoreStream,
+  type ValueCodec,
+} from '../../engine/index.js'
 import { showProgress } from '../progress.js'
 
 const PROGRESS_STEP = 256

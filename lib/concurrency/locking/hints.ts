@@ -1,4 +1,4 @@
-import { END } from '../../codec/key-range.js'
+import { END_OF_KEYS } from '../../codec/key-range.js'
 import type { Locker, Request } from './lock-graph.js'
 
 /**
@@ -17,7 +17,7 @@ export function learnFromLoss(victim: Locker, contested?: Request): void {
     likelyWrites.add(request.lock.key)
     // Ranges have no write locks. Those that scanned from one place share a key that no object has.
     const scanned = victim.ranges?.around(request.lock.key)
-    if (scanned !== undefined) scanTurn = END + scanned.from
+    if (scanned !== undefined) scanTurn = END_OF_KEYS + scanned.from
   }
   root.hints = { likelyWrites, scanTurn }
 }

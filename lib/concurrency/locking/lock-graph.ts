@@ -1,9 +1,9 @@
-import { Line } from '../../base/line.js'
+import { Deque } from '../../base/deque.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { RangeSet } from '../../objects/range-set.js'
 import { countBefore } from '../../objects/search.js'
-import type { Access, Contender, Hints } from '../concurrency-control.js'
+import type { Access, LockOwner, RetryHints } from '../concurrency-control.js'
 import { Holders } from './holders.js'
 
 // Transactions, locks and requests all point at each other: these are the nodes of one graph.
@@ -28,7 +28,7 @@ let lockersMade = 0
 
 /** A transaction's place in its family, with what it holds and what it waits for. */
 export abstract class Locker {
-  readonly contender: Contender
+  readonly contender: LockOwner
   readonly parent: Locker | undefined
   readonly root: Locker
   readonly depth: number
@@ -45,14 +45,14 @@ export abstract class Locker {
 
   hasEnded = false
   /** Only a root has them. */
-  hints: Hints | undefined
+  hints: RetryHints | undefined
   /** For a root: how many of its subtransactions, at any depth, have not ended. */
   openDescendants = 0
   /** For a root: the time in which it or a descendant has waited, and when the last wait began. */
   lockWaitMs = 0
   waitingSince = 0
 
-  constructor(contender: Contender, parent: Locker | undefined) {
+  constructor(contender: LockOwner, parent: Locker | undefined) {
     this.contender = contender
     this.parent = parent
     this.root = parent?.root ?? this
@@ -124,7 +124,7 @@ export abstract class Locker {
 // Most locks have one holder and no queue. So lists of fewer than two are shared, and never
 // changed.
 const NOBODY = new Holders<Locker>([])
-const NO_REQUESTS = new Line<KeyRequest>()
+const NO_REQUESTS = new Deque<KeyRequest>()
 
 /** Who holds one key, and who waits for it. */
 export class KeyLock {
@@ -134,7 +134,7 @@ export class KeyLock {
   /** Under locking there are several only if they are ancestors and descendants. */
   writers: Holders<Locker> = NOBODY
   /** Oldest transaction first, so that none can be overtaken for ever. */
-  queue: Line<KeyRequest> = NO_REQUESTS
+  queue: Deque<KeyRequest> = NO_REQUESTS
   /** How many requests in the queue only read. */
   queuedReads = 0
   /** True while the key is in the table's ordered index of write locks. */
@@ -180,7 +180,7 @@ export class KeyLock {
   }
 
   enqueue(request: KeyRequest): void {
-    const queue = this.queue === NO_REQUESTS ? (this.queue = new Line()) : this.queue
+    const queue = this.queue === NO_REQUESTS ? (this.queue = new Deque()) : this.queue
     const place = countBefore(queue.length, (i) => queue.at(i).locker.isOlderThan(request.locker))
     queue.insert(place, request)
     if (request.access === 'read') this.queuedReads++

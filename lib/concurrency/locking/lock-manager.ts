@@ -4,7 +4,7 @@ import type { Key } from '../../codec/keys.js'
 import type {
   Access,
   Isolation,
-  Search,
+  DeadlockSearchMode,
   Wait,
   WaitEdge,
   WaitsForGraph,
@@ -57,7 +57,7 @@ export class LockManager implements WaitsForGraph {
     this.policy = policy
   }
 
-  get search(): Search {
+  get search(): DeadlockSearchMode {
     return this.policy.search
   }
 

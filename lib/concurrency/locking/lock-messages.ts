@@ -1,4 +1,4 @@
-import { END, TURN } from '../../codec/key-range.js'
+import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
 import { describeKey, type Key } from '../../codec/keys.js'
 import { PactError, quote } from '../../errors.js'
 import type { Edge } from './deadlock.js'
@@ -53,12 +53,15 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
 }
 
 export function describeLock(key: Key): string {
-  if (key >= TURN) return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
-  return key < END ? `the key ${describeKey(key)}` : `the range from ${describeKey(key.slice(1))}`
+  if (key >= PARTICIPANT_LOCK_PREFIX)
+    return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
+  return key < END_OF_KEYS
+    ? `the key ${describeKey(key)}`
+    : `the range from ${describeKey(key.slice(1))}`
 }
 
 export function describeTarget(request: Request): string {
   if (request.kind === 'key') return describeLock(request.lock.key)
   const { from, to } = request.range
-  return `a key from ${describeKey(from)} to ${to === END ? 'the end' : describeKey(to)}`
+  return `a key from ${describeKey(from)} to ${to === END_OF_KEYS ? 'the end' : describeKey(to)}`
 }

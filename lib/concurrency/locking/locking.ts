@@ -4,9 +4,9 @@ import type { ReadSet } from '../../recovery/entry.js'
 import type {
   Access,
   ConcurrencyControl,
-  Contender,
+  LockOwner,
   Isolation,
-  Standing,
+  RetryState,
   Wait,
   WaitsForGraph,
 } from '../concurrency-control.js'
@@ -33,13 +33,13 @@ export class Locking implements ConcurrencyControl {
     return this.manager
   }
 
-  begin(contender: Contender, standing: Standing): Locker & Isolation {
+  begin(contender: LockOwner, standing: RetryState): Locker & Isolation {
     return new Locks(this.manager, contender, undefined, standing)
   }
 
-  restore(contender: Contender, reads: ReadSet, writes: Iterable<Key>): Isolation {
+  restore(contender: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation {
     const { table } = this.manager
-    const locker = this.begin(contender, { losses: 0 })
+    const locker = this.begin(contender, { failedAttempts: 0 })
     // While it has no claims, nothing can be in its way.
     void locker.validate?.('commit')
     const grant = (key: Key, access: Access): void => {
@@ -55,15 +55,15 @@ export class Locking implements ConcurrencyControl {
 export class Locks extends Locker implements Isolation {
   protected readonly manager: LockManager
   /** Its family's. */
-  protected readonly standing: Standing
+  protected readonly standing: RetryState
   /** A range that it has had to wait for. A scheme may judge it again once it has been granted. */
   #awaitedRange: KeyRange | undefined
 
   constructor(
     manager: LockManager,
-    contender: Contender,
+    contender: LockOwner,
     parent: Locker | undefined,
-    standing: Standing,
+    standing: RetryState,
   ) {
     super(contender, parent)
     this.manager = manager
@@ -81,11 +81,11 @@ export class Locks extends Locker implements Isolation {
     return undefined
   }
 
-  get hasDoubtfulReads(): boolean {
+  get mayHaveInconsistentReads(): boolean {
     return false
   }
 
-  waitingFor(): { key: Key; holder: Contender } | undefined {
+  waitingFor(): { key: Key; holder: LockOwner } | undefined {
     const { table } = this.manager
     for (const request of this.requestsWithin ?? []) {
       for (const edge of obstacles(table, request)) {
@@ -111,7 +111,7 @@ export class Locks extends Locker implements Isolation {
   beforeRetry(): Wait {
     const { manager } = this
     return this.takesLocks
-      ? manager.policy.beforeRetry?.(this, this.standing.losses, manager)
+      ? manager.policy.beforeRetry?.(this, this.standing.failedAttempts, manager)
       : undefined
   }
 
@@ -132,7 +132,7 @@ export class Locks extends Locker implements Isolation {
     return undefined
   }
 
-  beginChild(contender: Contender): Isolation {
+  beginChild(contender: LockOwner): Isolation {
     return new Locks(this.manager, contender, this, this.standing)
   }
 

@@ -2,13 +2,13 @@ import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
 import type { IntentionsList } from '../../recovery/intentions-list.js'
-import { Claims } from '../claims.js'
-import type { Access, Contender, Isolation, Standing, Wait } from '../concurrency-control.js'
+import type { Access, Isolation, LockOwner, RetryState, Wait } from '../concurrency-control.js'
 import type { HybridClock } from '../hybrid-clock.js'
 import type { Request } from '../locking/lock-graph.js'
 import type { LockManager } from '../locking/lock-manager.js'
 import { describeTarget } from '../locking/lock-messages.js'
 import { Locking } from '../locking/locking.js'
+import { ReadWriteSet } from '../read-write-set.js'
 import { ObjectTimestamps } from './object-timestamps.js'
 
 /**
@@ -24,14 +24,14 @@ export class TimestampOrdering extends Locking {
     this.#clock = clock
   }
 
-  override begin(contender: Contender, standing: Standing): Claims {
+  override begin(contender: LockOwner, standing: RetryState): ReadWriteSet {
     const timestamp = standing.timestamp ?? this.#clock.next()
     this.#clock.witness(timestamp)
     return new Timestamped(this, contender, undefined, standing, timestamp)
   }
 }
 
-class Timestamped extends Claims {
+class Timestamped extends ReadWriteSet {
   /** Its family's. A tie between nodes goes by their names. */
   readonly #timestamp: number
   readonly #scheme: TimestampOrdering
@@ -39,9 +39,9 @@ class Timestamped extends Claims {
 
   constructor(
     scheme: TimestampOrdering,
-    contender: Contender,
+    contender: LockOwner,
     parent: Timestamped | undefined,
-    standing: Standing,
+    standing: RetryState,
     timestamp: number,
   ) {
     super(scheme.manager, contender, parent, standing)
@@ -53,7 +53,7 @@ class Timestamped extends Claims {
     return this.#timestamp
   }
 
-  override beginChild(contender: Contender): Isolation {
+  override beginChild(contender: LockOwner): Isolation {
     return new Timestamped(this.#scheme, contender, this, this.standing, this.#timestamp)
   }
 

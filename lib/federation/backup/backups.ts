@@ -1,6 +1,6 @@
 import { ignore } from '../../base/promises.js'
 import { nodeClosed } from '../failures.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
 import { checkDirectories } from './check-directories.js'
 import { Initiator } from './initiator.js'
 import type { NodeParts } from './share.js'
@@ -9,16 +9,16 @@ import { Shares } from './shares.js'
 /** The backups that a node leads, and its shares in anyone's. */
 export class Backups {
   readonly shares: Shares
-  readonly #site: Site
+  readonly #context: NodeContext
   readonly #running = new Map<Initiator, Promise<void>>()
 
   constructor(parts: Omit<NodeParts, 'turns'>) {
-    this.#site = parts.site
+    this.#context = parts.context
     this.shares = new Shares(parts)
   }
 
   async run(directories: unknown): Promise<void> {
-    const initiator = new Initiator(this.#site, checkDirectories(directories))
+    const initiator = new Initiator(this.#context, checkDirectories(directories))
     const outcome = initiator.run()
     this.#running.set(initiator, outcome.catch(ignore))
     await outcome.finally(() => this.#running.delete(initiator))

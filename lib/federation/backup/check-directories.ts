@@ -1,8 +1,8 @@
 import { show } from '../../api/check-options.js'
 import { messageOf, quote } from '../../errors.js'
+import { isName, NAME } from '../../network/names.js'
 import { directoryOf } from '../../store/locations.js'
 import { TABLE } from '../check-options.js'
-import { isName, NAME } from '../names.js'
 
 /** Each location stays as it was given, since only its own node can resolve it. */
 export function checkDirectories(given: unknown): Map<string, string> {

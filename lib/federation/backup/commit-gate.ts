@@ -1,19 +1,19 @@
-import type { Doubts } from '../commit/doubts.js'
-import type { Families } from '../family/families.js'
-import { mayPrepare, type Member } from '../family/member.js'
+import type { InDoubtTable } from '../commit/in-doubt-table.js'
 import type { Request } from '../messages/protocol.js'
+import { mayPrepare, type DistributedTransaction } from '../tree/distributed-transaction.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { Hold } from './hold.js'
 
 /** Where a backup can hold back the start of distributed commits that write. Others never wait. */
 export class CommitGate {
-  readonly #families: Families
-  readonly #doubts: Doubts
+  readonly #trees: TransactionTrees
+  readonly #doubts: InDoubtTable
   /** Those that this node coordinates, from the request for votes to their end. */
   readonly #own = new Set<string>()
   #hold: Hold | undefined
 
-  constructor(families: Families, doubts: Doubts) {
-    this.#families = families
+  constructor(trees: TransactionTrees, doubts: InDoubtTable) {
+    this.#trees = trees
     this.#doubts = doubts
   }
 
@@ -25,7 +25,10 @@ export class CommitGate {
     this.#own.has(family) || this.#doubts.all.has(family)
 
   /** At the coordinator. `leave` must follow, however the transaction ends. */
-  enter(root: Member, collectVotes: () => Promise<void> | undefined): Promise<void> | undefined {
+  enter(
+    root: DistributedTransaction,
+    collectVotes: () => Promise<void> | undefined,
+  ): Promise<void> | undefined {
     if (root.state !== 'active' || !root.hasWrites || !isDistributed(root)) return collectVotes()
     const start = (): Promise<void> | undefined => {
       this.#own.add(root.id)
@@ -47,7 +50,7 @@ export class CommitGate {
     canCommit: () => T | Promise<T>,
   ): T | Promise<T> {
     if (this.#hold === undefined) return canCommit()
-    const family = this.#families.active.get(id)
+    const family = this.#trees.active.get(id)
     return family !== undefined && mayPrepare(family, mayWrite)
       ? this.#hold.defer(id, canCommit)
       : canCommit()
@@ -65,6 +68,6 @@ export class CommitGate {
   }
 }
 
-function isDistributed({ visits, family }: Member): boolean {
+function isDistributed({ visits, tree: family }: DistributedTransaction): boolean {
   return visits.size > 0 || family.enlistments.size > 0
 }

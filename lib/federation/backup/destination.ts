@@ -1,14 +1,20 @@
 import { randomUUID } from 'node:crypto'
 import { join } from 'node:path'
 import { ignore } from '../../base/promises.js'
-import type { DirectoryLock, Disk } from '../../disk/disk.js'
-import { listIfPresent, syncAncestors } from '../../disk/files.js'
-import { refusal } from '../../recovery/directory.js'
-import { PARTIAL_NAME } from '../../recovery/files/file-names.js'
-import { METHODS } from '../../recovery/methods.js'
-import type { Copy, RecoveryContext } from '../../recovery/recovery-manager.js'
-import { markPartial, removePartial } from '../../recovery/remove-store.js'
-import { checkVacant } from '../../recovery/write-copy.js'
+import {
+  checkVacant,
+  listIfPresent,
+  markPartial,
+  METHODS,
+  PARTIAL_NAME,
+  refusal,
+  removePartial,
+  syncAncestors,
+  type Copy,
+  type DirectoryLock,
+  type Disk,
+  type RecoveryContext,
+} from '../../engine/index.js'
 import { directoryOf, overlap, realPathOf } from '../../store/locations.js'
 import type { Seat } from '../../store/seat.js'
 import { checkFree, inLocked, storeIdIn } from './directory.js'
@@ -40,8 +46,8 @@ export class Destination {
 
   /** It changes nothing. */
   static async check(seat: Seat, location: string): Promise<Destination> {
-    const { disk, directory: own } = seat.context
-    const context = { ...seat.context, directory: directoryOf(location) }
+    const { disk, directory: own } = seat.recoveryContext
+    const context = { ...seat.recoveryContext, directory: directoryOf(location) }
     await checkFree(context)
     const realPath = await realPathOf(disk, context.directory)
     for (const taken of seat.mirror === undefined ? [own] : [own, seat.mirror]) {

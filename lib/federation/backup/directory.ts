@@ -1,11 +1,16 @@
-import type { DirectoryLock } from '../../disk/disk.js'
-import { listIfPresent } from '../../disk/files.js'
-import { whileLocked } from '../../disk/locked-disk.js'
+import {
+  checkVacant,
+  damagedFileHeader,
+  dataNames,
+  dataPath,
+  fileHeaderOf,
+  listIfPresent,
+  PARTIAL_NAME,
+  whileLocked,
+  type DirectoryLock,
+  type RecoveryContext,
+} from '../../engine/index.js'
 import { codeOf } from '../../errors.js'
-import { dataNames, dataPath, PARTIAL_NAME } from '../../recovery/files/file-names.js'
-import { damagedStamp, stampOf } from '../../recovery/files/stamp.js'
-import type { RecoveryContext } from '../../recovery/recovery-manager.js'
-import { checkVacant } from '../../recovery/write-copy.js'
 import { inUse } from './failures.js'
 
 /** Unlike `withLock`, it never makes the directory, and always lets go of it. */
@@ -40,7 +45,8 @@ export async function checkFree(context: RecoveryContext): Promise<void> {
 export async function storeIdIn({ disk, directory }: RecoveryContext): Promise<string | undefined> {
   const newest = dataNames(await listIfPresent(disk, directory)).at(-1)
   if (newest === undefined) return undefined
-  const stamp = await stampOf(disk, directory, newest)
-  if (stamp === undefined) throw damagedStamp(dataPath(directory, newest.method, newest.generation))
+  const stamp = await fileHeaderOf(disk, directory, newest)
+  if (stamp === undefined)
+    throw damagedFileHeader(dataPath(directory, newest.method, newest.generation))
   return stamp.storeId.toString('hex')
 }

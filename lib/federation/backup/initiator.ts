@@ -2,7 +2,7 @@ import type { Cancel } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
 import { overlap } from '../../store/locations.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
 import { withLeftovers } from './failures.js'
 import { growingPauses } from './pauses.js'
 import { RemoteShare } from './remote-share.js'
@@ -11,7 +11,7 @@ const RENEWALS_PER_TIMEOUT = 5
 
 /** Leads the nodes through one backup. docs/protocol.md has the steps. */
 export class Initiator {
-  readonly #site: Site
+  readonly #context: NodeContext
   /** In the order of their names. */
   readonly #shares: RemoteShare[]
   readonly #outcome = new Deferred()
@@ -21,12 +21,12 @@ export class Initiator {
   /** Each node counts its lease by its own timeout. */
   #shortestTimeout: number
 
-  constructor(site: Site, directories: ReadonlyMap<string, string>) {
-    this.#site = site
-    this.#shortestTimeout = site.pulse.timeout
+  constructor(context: NodeContext, directories: ReadonlyMap<string, string>) {
+    this.#context = context
+    this.#shortestTimeout = context.ticker.timeout
     this.#shares = [...directories]
       .sort(([a], [b]) => (a < b ? -1 : 1))
-      .map(([node, directory]) => new RemoteShare(site, node, directory))
+      .map(([node, directory]) => new RemoteShare(context, node, directory))
   }
 
   async run(): Promise<void> {
@@ -75,7 +75,7 @@ export class Initiator {
 
   /** Until one and the same round finds no commit under way at any node. */
   async #drain(): Promise<void> {
-    const pause = growingPauses(this.#site)
+    const pause = growingPauses(this.#context)
     let admit: string[] = []
     for (let round = 0; this.#isRunning(); round++) {
       const step = { kind: 'hold', round, admit } as const
@@ -94,7 +94,7 @@ export class Initiator {
     }
     if (this.#isRunning()) for (const share of this.#shares) share.renew().catch(onFailure)
     const delay = this.#shortestTimeout / RENEWALS_PER_TIMEOUT
-    this.#stopRenewing = this.#site.engine.clock.after(delay, () => this.#keepRenewing())
+    this.#stopRenewing = this.#context.engine.clock.after(delay, () => this.#keepRenewing())
   }
 }
 

@@ -1,6 +1,6 @@
 import { ignore } from '../../base/promises.js'
 import { quote, type PactError } from '../../errors.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
 import { failedAt, unreachable } from './failures.js'
 import { unpackFailure, type Failed, type Opened, type Progress, type Step } from './messages.js'
 import { growingPauses } from './pauses.js'
@@ -9,14 +9,14 @@ import { growingPauses } from './pauses.js'
 export class RemoteShare {
   readonly node: string
   opened: Opened | undefined
-  readonly #site: Site
+  readonly #context: NodeContext
   readonly #directory: string
   #mayHoldCopy = false
   #isSilent = false
   #isRenewing = false
 
-  constructor(site: Site, node: string, directory: string) {
-    this.#site = site
+  constructor(context: NodeContext, node: string, directory: string) {
+    this.#context = context
     this.node = node
     this.#directory = directory
   }
@@ -29,18 +29,18 @@ export class RemoteShare {
 
   async open(): Promise<void> {
     const request = { directory: this.#directory }
-    this.opened = await this.#check(this.#site.requests.ask(this.node, 'openBackup', request))
+    this.opened = await this.#check(this.#context.requests.ask(this.node, 'openBackup', request))
   }
 
   ask(step: Step): Promise<Progress> {
     this.#mayHoldCopy ||= step.kind === 'copy'
     const request = { stamp: this.opened?.stamp ?? '', step }
-    return this.#check(this.#site.requests.ask(this.node, 'stepBackup', request))
+    return this.#check(this.#context.requests.ask(this.node, 'stepBackup', request))
   }
 
   /** Asks until the step is done, or is no longer wanted. Resolves with whether it is done. */
   async finish(step: Step, isWanted: () => boolean): Promise<boolean> {
-    const pause = growingPauses(this.#site)
+    const pause = growingPauses(this.#context)
     while (isWanted()) {
       if ((await this.ask(step)).outcome === 'done') return true
       await pause()
@@ -57,9 +57,9 @@ export class RemoteShare {
   /** It never rejects, and does not wait a second time for a node that has been silent. */
   async discard(): Promise<void> {
     if (this.opened === undefined) return
-    const { pulse } = this.#site
-    const deadline = pulse.ticks + pulse.ticksPerTimeout
-    const told = this.finish({ kind: 'discard' }, () => pulse.ticks <= deadline).catch(ignore)
+    const { ticker } = this.#context
+    const deadline = ticker.ticks + ticker.ticksPerTimeout
+    const told = this.finish({ kind: 'discard' }, () => ticker.ticks <= deadline).catch(ignore)
     if (!this.#isSilent && (await told) === true) this.#mayHoldCopy = false
   }
 
@@ -68,7 +68,7 @@ export class RemoteShare {
       const cause = error as PactError
       this.#isSilent = true
       if (cause.code !== 'PACT_UNREACHABLE') throw failedAt(this.node, cause)
-      throw failedAt(this.node, unreachable(this.#site.pulse.timeout, cause))
+      throw failedAt(this.node, unreachable(this.#context.ticker.timeout, cause))
     })
     if (reply.outcome === 'failed') throw failedAt(this.node, unpackFailure(reply))
     return reply

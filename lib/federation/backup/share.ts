@@ -1,9 +1,9 @@
-import { Deferred, handled, ignore, type Turns } from '../../base/promises.js'
+import { Deferred, handled, ignore, type Mutex } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
-import { notWritten } from '../../recovery/write-copy.js'
+import { notWritten } from '../../engine/index.js'
 import { withCopyOf } from '../../store/backup.js'
 import type { Coordinator } from '../commit/coordinator.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
 import type { CommitGate } from './commit-gate.js'
 import type { Destination, Reservation } from './destination.js'
 import { discarded, lapsed, staysInDoubt } from './failures.js'
@@ -20,11 +20,11 @@ const TIMEOUTS_REMEMBERED = 4
 
 /** What a share needs of its node. */
 export interface NodeParts {
-  readonly site: Site
+  readonly context: NodeContext
   readonly gate: CommitGate
   readonly coordinator: Pick<Coordinator, 'eraseDone'>
   /** One backup at a time has the node, from its reservation to its snapshot. */
-  readonly turns: Turns
+  readonly turns: Mutex
 }
 
 /** One node's part in one backup. It only moves forward, so no step can take effect twice. */
@@ -47,7 +47,7 @@ export class Share {
   constructor(parts: NodeParts, destination: Destination) {
     this.#parts = parts
     this.destination = destination
-    this.#heardAt = parts.site.pulse.ticks
+    this.#heardAt = parts.context.ticker.ticks
     void handled(this.#stopped.promise)
   }
 
@@ -60,7 +60,7 @@ export class Share {
   }
 
   take(step: Step): Progress | Failed {
-    this.#heardAt = this.#parts.site.pulse.ticks
+    this.#heardAt = this.#parts.context.ticker.ticks
     if (step.kind === 'discard') return (this.#discarding ??= this.#discard())
     if (this.#failure !== undefined) return packFailure(this.#failure)
     if (step.kind === 'hold') return this.#holdCommits().takeRound(step.round, step.admit)
@@ -111,7 +111,7 @@ export class Share {
 
   #takeTurn(): Promise<void> {
     return new Promise((resolve) => {
-      void this.#parts.turns.take(() => {
+      void this.#parts.turns.runExclusive(() => {
         resolve()
         return this.#turnOver.promise
       })
@@ -119,20 +119,20 @@ export class Share {
   }
 
   #holdCommits(): Hold {
-    const { gate, site } = this.#parts
+    const { gate, context } = this.#parts
     if (!this.#done.has('reserve')) throw new Error('a hold before its reservation')
-    if (this.#hold === undefined) this.#heldAt = site.pulse.ticks
+    if (this.#hold === undefined) this.#heldAt = context.ticker.ticks
     return (this.#hold ??= gate.hold())
   }
 
   async #copy(reservation: Reservation): Promise<void> {
-    const { site, coordinator } = this.#parts
+    const { context, coordinator } = this.#parts
     // A restored store would send these again, perhaps to nodes that are no more.
     coordinator.eraseDone()
-    await site.engine.queue?.drain().catch(ignore)
+    await context.engine.queue?.drain().catch(ignore)
     // The snapshot is taken in this tick, so the hold has lasted until it.
     this.#checkRunning()
-    await withCopyOf(site.context, site.engine.durable, (copy) => {
+    await withCopyOf(context.recoveryContext, context.engine.durable, (copy) => {
       this.#release()
       this.#turnOver.resolve()
       const next = () => {
@@ -166,7 +166,7 @@ export class Share {
   }
 
   #timeoutsSince(tick: number): number {
-    const { ticks, ticksPerTimeout } = this.#parts.site.pulse
+    const { ticks, ticksPerTimeout } = this.#parts.context.ticker
     return (ticks - tick) / ticksPerTimeout
   }
 }

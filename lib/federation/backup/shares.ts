@@ -1,5 +1,5 @@
-import { Turns } from '../../base/promises.js'
-import { notWritten } from '../../recovery/write-copy.js'
+import { Mutex } from '../../base/promises.js'
+import { notWritten } from '../../engine/index.js'
 import { nodeClosed } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import { Destination } from './destination.js'
@@ -16,20 +16,20 @@ export class Shares {
   #isClosed = false
 
   constructor(parts: Omit<NodeParts, 'turns'>) {
-    this.#parts = { ...parts, turns: new Turns() }
+    this.#parts = { ...parts, turns: new Mutex() }
   }
 
   /** It only looks. A late repeat makes a share whose stamp nobody uses, which does nothing. */
   async open({ directory }: Request<'openBackup'>): Promise<Reply<'openBackup'>> {
-    const { site } = this.#parts
+    const { context } = this.#parts
     try {
-      const destination = await Destination.check(site, directory)
+      const destination = await Destination.check(context, directory)
       await this.#outlastCommits()
       if (this.#isClosed) throw nodeClosed()
       const { diskId: disk, realPath } = destination
-      const stamp = site.identity.newId()
+      const stamp = context.identity.newId()
       this.#shares.set(stamp, new Share(this.#parts, destination))
-      return { outcome: 'opened', stamp, disk, realPath, timeout: site.pulse.timeout }
+      return { outcome: 'opened', stamp, disk, realPath, timeout: context.ticker.timeout }
     } catch (error) {
       return packFailure(notWritten(directory, error))
     }
@@ -57,12 +57,12 @@ export class Shares {
 
   /** Finds a transaction that stays in doubt while no commit is held for it yet. */
   async #outlastCommits(): Promise<void> {
-    const { site, gate } = this.#parts
-    const deadline = site.pulse.ticks + site.pulse.ticksPerTimeout
-    const pause = growingPauses(site)
+    const { context, gate } = this.#parts
+    const deadline = context.ticker.ticks + context.ticker.ticksPerTimeout
+    const pause = growingPauses(context)
     for (const family of gate.underWay) {
       while (gate.isUnderWay(family) && !this.#isClosed) {
-        if (site.pulse.ticks > deadline) throw staysInDoubt(family)
+        if (context.ticker.ticks > deadline) throw staysInDoubt(family)
         await pause()
       }
     }

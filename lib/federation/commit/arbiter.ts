@@ -1,6 +1,6 @@
-import type { Outcome } from '../../recovery/entry.js'
+import type { Outcome } from '../../engine/index.js'
 import type { Voter } from './coordinator.js'
-import type { Doubt } from './doubts.js'
+import type { InDoubtTransaction } from './in-doubt-table.js'
 
 /**
  * Decides transactions in their coordinator's place, so that voters can finish without it. Such a
@@ -16,19 +16,19 @@ export interface Arbiter {
   /** At a voter: what must be awaited before it prepares. It rejects for No. */
   admit?(family: string): Promise<void> | undefined
   /** Saves what a voter needs beside its prepared work. If so, a mere reader votes Yes too. */
-  enrol?(doubt: Doubt, stamp: string): Promise<void>
+  enrol?(doubt: InDoubtTransaction, stamp: string): Promise<void>
   /** Whether others may need this node's answers, so that only the outcome can end its doubt. */
-  needsThisNode?(doubt: Doubt): boolean
+  needsThisNode?(doubt: InDoubtTransaction): boolean
   /** Whether to obey a `doAbort`, whoever sent it. Without this, only the coordinator's counts. */
-  heedsAbort?(doubt: Doubt): boolean
+  heedsAbort?(doubt: InDoubtTransaction): boolean
 
   /**
    * One try at the outcome. It proposes to commit if the doubt has a `proposal`, and else to abort
    * unless it is too late for that. It never rejects.
    */
-  settle(doubt: Doubt): Promise<Outcome | undefined>
+  settle(doubt: InDoubtTransaction): Promise<Outcome | undefined>
   /** Called as this node begins to carry out an outcome. */
-  noteOutcome(doubt: Doubt, outcome: Outcome): void
+  noteOutcome(doubt: InDoubtTransaction, outcome: Outcome): void
   /** At the coordinator. Resolves once each voter has committed, or has been tried in vain. */
-  deliver(doubt: Doubt, voters: readonly Voter[]): Promise<void>
+  deliver(doubt: InDoubtTransaction, voters: readonly Voter[]): Promise<void>
 }

@@ -1,10 +1,10 @@
 import { PactError, quote } from '../../errors.js'
-import type { Families } from '../family/families.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import type { Arbiter } from './arbiter.js'
 import { THREE_PHASE } from './ballots.js'
 import type { Coordinator } from './coordinator.js'
-import type { Doubt, Doubts } from './doubts.js'
+import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 import { Registrar } from './registrar.js'
 import { ThreePhase } from './three-phase/three-phase.js'
 
@@ -16,13 +16,19 @@ export class Arbiters {
   readonly #registrar: Registrar | undefined
   readonly #name: string
 
-  constructor(site: Site, families: Families, doubts: Doubts, coordinator: Coordinator) {
-    const { name, identity, engine, pulse, decisions } = site
-    const user = { incarnation: identity.incarnation, clock: engine.clock, timeout: pulse.timeout }
+  constructor(
+    context: NodeContext,
+    trees: TransactionTrees,
+    doubts: InDoubtTable,
+    coordinator: Coordinator,
+  ) {
+    const { name, identity, engine, ticker, decisions } = context
+    const user = { incarnation: identity.incarnation, clock: engine.clock, timeout: ticker.timeout }
     this.#name = name
-    this.#registrar = decisions && new Registrar(site, doubts, coordinator, decisions.connect(user))
-    this.threePhase = new ThreePhase(site, families, doubts, coordinator)
-    this.own = site.commit === '3pc' ? this.threePhase : this.#registrar
+    this.#registrar =
+      decisions && new Registrar(context, doubts, coordinator, decisions.connect(user))
+    this.threePhase = new ThreePhase(context, trees, doubts, coordinator)
+    this.own = context.commit === '3pc' ? this.threePhase : this.#registrar
     doubts.onOutcome = (doubt, outcome) => this.of(doubt.ballot)?.noteOutcome(doubt, outcome)
   }
 
@@ -32,7 +38,7 @@ export class Arbiters {
     return ballot === THREE_PHASE ? this.threePhase : this.#registrar
   }
 
-  needsThisNode(doubt: Doubt): boolean {
+  needsThisNode(doubt: InDoubtTransaction): boolean {
     return this.of(doubt.ballot)?.needsThisNode?.(doubt) === true
   }
 

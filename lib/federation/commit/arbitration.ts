@@ -1,12 +1,12 @@
 import { allEnded, Deferred } from '../../base/promises.js'
-import { messageOf, PactError, quote, codeOf } from '../../errors.js'
-import type { Outcome, ParticipantEntry } from '../../recovery/entry.js'
-import type { Member } from '../family/member.js'
-import { announceEnd } from '../family/notices.js'
-import type { Site } from '../site.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
+import type { Outcome, ParticipantEntry } from '../../engine/index.js'
+import type { NodeContext } from '../node-context.js'
+import type { DistributedTransaction } from '../tree/distributed-transaction.js'
+import { announceEnd } from '../tree/notices.js'
 import type { Arbiter } from './arbiter.js'
 import type { Coordinator, Voter } from './coordinator.js'
-import type { Doubt, Doubts } from './doubts.js'
+import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 import type { Termination } from './termination.js'
 
 /** How long a caller waits for the arbiter. The node goes on without it. */
@@ -17,25 +17,35 @@ const TIMEOUTS_OF_PATIENCE = 4
  * writes with the decision, so it prepares and then obeys like any voter.
  */
 export class Arbitration {
-  readonly #site: Site
-  readonly #doubts: Doubts
+  readonly #context: NodeContext
+  readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator
   readonly #termination: Termination
   readonly #waiting = new Set<() => void>()
 
-  constructor(site: Site, doubts: Doubts, coordinator: Coordinator, termination: Termination) {
-    this.#site = site
+  constructor(
+    context: NodeContext,
+    doubts: InDoubtTable,
+    coordinator: Coordinator,
+    termination: Termination,
+  ) {
+    this.#context = context
     this.#doubts = doubts
     this.#coordinator = coordinator
     this.#termination = termination
   }
 
   /** Settles as the caller is to be told. */
-  commit(root: Member, arbiter: Arbiter, entry: ParticipantEntry, voters: readonly Voter[]) {
-    const { clock } = this.#site.engine
+  commit(
+    root: DistributedTransaction,
+    arbiter: Arbiter,
+    entry: ParticipantEntry,
+    voters: readonly Voter[],
+  ) {
+    const { clock } = this.#context.engine
     const told = new Deferred()
     const giveUp = (): void => told.reject(undecided(root.id))
-    const cancel = clock.after(TIMEOUTS_OF_PATIENCE * this.#site.pulse.timeout, giveUp)
+    const cancel = clock.after(TIMEOUTS_OF_PATIENCE * this.#context.ticker.timeout, giveUp)
     const stopWaiting = (): void => {
       cancel()
       this.#waiting.delete(giveUp)
@@ -46,7 +56,7 @@ export class Arbitration {
     const onByHand = (): void => told.reject(decidedByHand(root.id))
     this.#decide(root, arbiter, doubt, voters, onByHand)
       .finally(stopWaiting)
-      .then(() => arbiter.deliver(doubt, withSelf(this.#site, voters)))
+      .then(() => arbiter.deliver(doubt, withSelf(this.#context, voters)))
       .then(told.resolve, told.reject)
     return told.promise
   }
@@ -58,9 +68,9 @@ export class Arbitration {
 
   /** Resolves if it has committed. */
   async #decide(
-    root: Member,
+    root: DistributedTransaction,
     arbiter: Arbiter,
-    doubt: Doubt,
+    doubt: InDoubtTransaction,
     voters: readonly Voter[],
     onByHand: () => void,
   ) {
@@ -70,11 +80,11 @@ export class Arbitration {
       // Another member has had its participants abort.
       if (doubt.outcome !== undefined) throw outrun()
       await this.#prepare(root, arbiter, doubt)
-      doubt.proposal = withSelf(this.#site, voters)
+      doubt.proposal = withSelf(this.#context, voters)
       void this.#termination.advance(doubt)
       const outcome = await awaited.promise
       // Unless an operator has been at work, carrying it out has only just begun.
-      if (!this.#site.engine.durable.inDoubt.has(root.id)) onByHand()
+      if (!this.#context.engine.durable.inDoubt.has(root.id)) onByHand()
       if (outcome === 'aborted') throw outrun()
     } catch (error) {
       this.#abort(root, doubt, error)
@@ -84,7 +94,11 @@ export class Arbitration {
     }
   }
 
-  async #prepare(root: Member, arbiter: Arbiter, doubt: Doubt): Promise<void> {
+  async #prepare(
+    root: DistributedTransaction,
+    arbiter: Arbiter,
+    doubt: InDoubtTransaction,
+  ): Promise<void> {
     doubt.isBusy = true
     try {
       await allEnded([
@@ -99,17 +113,17 @@ export class Arbitration {
     }
   }
 
-  #abort(root: Member, doubt: Doubt, reason: unknown): void {
+  #abort(root: DistributedTransaction, doubt: InDoubtTransaction, reason: unknown): void {
     // It is still active if it could not even begin to prepare.
     root.fail(reason)
     doubt.isBusy = false
     void this.#doubts.finish(doubt, 'aborted')
-    for (const [node] of doubt.others) announceEnd(this.#site, node, root.id)
+    for (const [node] of doubt.others) announceEnd(this.#context, node, root.id)
   }
 }
 
 /** It is among them already if any of its participants has voted Yes. */
-function withSelf({ name, identity }: Site, voters: readonly Voter[]): readonly Voter[] {
+function withSelf({ name, identity }: NodeContext, voters: readonly Voter[]): readonly Voter[] {
   const isThere = voters.some(([node]) => node === name)
   return isThere ? voters : [...voters, [name, identity.incarnation, []]]
 }

@@ -1,19 +1,24 @@
 import { messageOf, quote } from '../../errors.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
 import type { Arbiters } from './arbiters.js'
-import type { Doubts } from './doubts.js'
+import type { InDoubtTable } from './in-doubt-table.js'
 import type { Resources } from './resources.js'
 
 /** Asks the participants which of this node's branches they hold prepared, and makes those doubts. */
 export class BranchSearch {
-  readonly #site: Site
-  readonly #doubts: Doubts
+  readonly #context: NodeContext
+  readonly #doubts: InDoubtTable
   readonly #resources: Resources
   readonly #arbiters: Arbiters
   readonly #unlisted = new Set<string>()
 
-  constructor(site: Site, doubts: Doubts, resources: Resources, arbiters: Arbiters) {
-    this.#site = site
+  constructor(
+    context: NodeContext,
+    doubts: InDoubtTable,
+    resources: Resources,
+    arbiters: Arbiters,
+  ) {
+    this.#context = context
     this.#doubts = doubts
     this.#resources = resources
     this.#arbiters = arbiters
@@ -26,12 +31,12 @@ export class BranchSearch {
 
   /** A prepare that was given up on, or that a crash left under way, may land at any time. */
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#site.pulse
+    const { ticks, ticksPerTimeout } = this.#context.ticker
     if (ticks % ticksPerTimeout === 0) void this.listAll()
   }
 
   async listAll(): Promise<void> {
-    await Promise.all(Array.from(this.#site.participants.keys(), (name) => this.#list(name)))
+    await Promise.all(Array.from(this.#context.participants.keys(), (name) => this.#list(name)))
   }
 
   async #list(name: string): Promise<void> {
@@ -51,7 +56,7 @@ export class BranchSearch {
       if (this.#unlisted.has(name)) return
       this.#unlisted.add(name)
       const message = `The participant ${quote(name)} cannot say what it has in doubt, and is asked again: ${messageOf(error)}`
-      this.#site.engine.warn('PACT_IN_DOUBT', message, error)
+      this.#context.engine.warn('PACT_IN_DOUBT', message, error)
     }
   }
 }

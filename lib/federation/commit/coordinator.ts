@@ -1,12 +1,11 @@
-import { BusyMap } from '../../base/busy-map.js'
+import { HighChurnMap } from '../../base/high-churn-map.js'
 import { ignore } from '../../base/promises.js'
-import { quote, codeOf } from '../../errors.js'
-import type { Entry, MemoEntry } from '../../recovery/entry.js'
-import { queueOf } from '../../transaction/engine.js'
+import { codeOf, quote } from '../../errors.js'
+import { queueOf, type Entry, type MetadataRecord } from '../../engine/index.js'
 import { nameOf } from '../failures.js'
-import type { Families } from '../family/families.js'
 import type { Reply } from '../messages/protocol.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 
 const DECISION_MEMO = 'commit '
 const NOT_THE_VOTER = 'its store is not the one that voted. It may have been wiped or restored'
@@ -42,16 +41,16 @@ interface Decision {
 export class Coordinator {
   /** With an arbiter, or being saved. If it is unknown how that ended, a reopen will tell. */
   readonly undecided = new Set<string>()
-  readonly #site: Site
-  readonly #families: Families
-  readonly #decisions = new BusyMap<string, Decision>()
+  readonly #context: NodeContext
+  readonly #trees: TransactionTrees
+  readonly #decisions = new HighChurnMap<string, Decision>()
   /** Done, but still in the recovery file. */
   #done: string[] = []
 
-  constructor(site: Site, families: Families) {
-    this.#site = site
-    this.#families = families
-    for (const [id, text] of site.engine.durable.memos) {
+  constructor(context: NodeContext, trees: TransactionTrees) {
+    this.#context = context
+    this.#trees = trees
+    for (const [id, text] of context.engine.durable.memos) {
       if (!id.startsWith(DECISION_MEMO)) continue
       const family = id.slice(DECISION_MEMO.length)
       this.#keep(this.#ofMemo(family, JSON.parse(text) as Voter[]))
@@ -75,10 +74,10 @@ export class Coordinator {
     this.undecided.add(family)
     try {
       const entry = memoOf(family, JSON.stringify(voters))
-      const queue = queueOf(this.#site.engine)
+      const queue = queueOf(this.#context.engine)
       const saved = queue.submit(own, entry)
       this.eraseDone()
-      if (this.#families.active.size === 1) queue.hurry()
+      if (this.#trees.active.size === 1) queue.flushNow()
       await saved
     } catch (error) {
       if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.undecided.delete(family)
@@ -95,14 +94,14 @@ export class Coordinator {
 
   getDecision(family: string): Reply<'getDecision'> {
     if (this.#decisions.has(family)) return { outcome: 'committed' }
-    if (!this.#site.identity.owns(family)) return { outcome: 'not mine' }
-    const isOpen = this.#families.active.has(family) || this.undecided.has(family)
+    if (!this.#context.identity.owns(family)) return { outcome: 'not mine' }
+    const isOpen = this.#trees.active.has(family) || this.undecided.has(family)
     return { outcome: isOpen ? 'undecided' : 'aborted' }
   }
 
   tick(): void {
     for (const decision of this.#decisions.values()) {
-      if (this.#site.pulse.ticks >= decision.dueAt) void this.#deliver(decision)
+      if (this.#context.ticker.ticks >= decision.dueAt) void this.#deliver(decision)
     }
     this.eraseDone()
   }
@@ -112,7 +111,7 @@ export class Coordinator {
     const done = this.#done
     if (done.length === 0) return
     this.#done = []
-    const queue = queueOf(this.#site.engine)
+    const queue = queueOf(this.#context.engine)
     const saves = new Set(done.map((family) => queue.submit(memoOf(family, undefined))))
     for (const saved of saves) saved.catch(() => (this.#done = this.#done.concat(done)))
   }
@@ -129,7 +128,7 @@ export class Coordinator {
 
   async #deliver(decision: Decision): Promise<void> {
     const { family, ballot, keeper, onDone, label } = decision.delivery
-    const { pulse, requests, engine, identity } = this.#site
+    const { ticker, requests, engine, identity } = this.#context
     const tell = async (voter: Voter): Promise<void> => {
       const [node, incarnation, participants] = voter
       const request = { family, voter: incarnation, participants, ballot }
@@ -149,13 +148,13 @@ export class Coordinator {
     }
     decision.dueAt = Infinity
     await Promise.all([...decision.untold].map((voter) => tell(voter).catch(ignore)))
-    decision.dueAt = pulse.ticks + (decision.hasWarned ? pulse.ticksPerTimeout / 4 : 1)
+    decision.dueAt = ticker.ticks + (decision.hasWarned ? ticker.ticksPerTimeout / 4 : 1)
     if (decision.untold.size > 0) return
     this.#decisions.delete(family)
     onDone()
   }
 }
 
-function memoOf(family: string, text: string | undefined): MemoEntry {
+function memoOf(family: string, text: string | undefined): MetadataRecord {
   return { kind: 'memo', id: DECISION_MEMO + family, text }
 }

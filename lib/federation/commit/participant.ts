@@ -1,39 +1,49 @@
+import { allEnded } from '../../base/promises.js'
 import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
-import type { Families } from '../family/families.js'
-import { mayPrepare, type Family, type Member } from '../family/member.js'
-import { StandIn } from '../family/stand-in.js'
 import { packError } from '../messages/payloads.js'
-import { LOST, type Reply, type Request, type SentVote, type Stamps } from '../messages/protocol.js'
-import type { Site } from '../site.js'
-import { allEnded } from '../../base/promises.js'
+import {
+  LOST,
+  type Reply,
+  type Request,
+  type SentVote,
+  type SessionIds,
+} from '../messages/protocol.js'
+import type { NodeContext } from '../node-context.js'
+import {
+  mayPrepare,
+  type DistributedTransaction,
+  type TransactionTree,
+} from '../tree/distributed-transaction.js'
+import { RemoteBranch } from '../tree/remote-branch.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import type { Arbiters } from './arbiters.js'
-import type { Doubt, Doubts, Vote } from './doubts.js'
+import type { InDoubtTable, InDoubtTransaction, Vote } from './in-doubt-table.js'
 import type { Resources } from './resources.js'
 
 /** A family's work in this store, and whether it may have written in any. */
 interface StoreWork {
-  readonly root: StandIn
+  readonly root: RemoteBranch
   readonly mayWrite: boolean
 }
 
 /** A node's answers to a coordinator, which may be itself, and to the other voters. */
 export class Participant {
-  readonly #site: Site
-  readonly #families: Families
-  readonly #doubts: Doubts
+  readonly #context: NodeContext
+  readonly #trees: TransactionTrees
+  readonly #doubts: InDoubtTable
   readonly #resources: Resources
   readonly #arbiters: Arbiters
 
   constructor(
-    site: Site,
-    families: Families,
-    doubts: Doubts,
+    context: NodeContext,
+    trees: TransactionTrees,
+    doubts: InDoubtTable,
     resources: Resources,
     arbiters: Arbiters,
   ) {
-    this.#site = site
-    this.#families = families
+    this.#context = context
+    this.#trees = trees
     this.#doubts = doubts
     this.#resources = resources
     this.#arbiters = arbiters
@@ -44,12 +54,12 @@ export class Participant {
     { family: id, ballot, mayWrite }: Request<'canCommit'>,
     vote: () => SentVote | Promise<SentVote>,
   ) {
-    const family = ballot === undefined ? undefined : this.#families.active.get(id)
+    const family = ballot === undefined ? undefined : this.#trees.active.get(id)
     const admitted =
       family && mayPrepare(family, mayWrite) ? this.#arbiters.admit(id, ballot) : undefined
     if (admitted === undefined) return vote()
     return admitted.then(vote, (reason: unknown) => {
-      this.#families.member(id)?.fail(reason)
+      this.#trees.member(id)?.fail(reason)
       return packVote(this.#leaveWith(id, { outcome: 'no', reason }))
     })
   }
@@ -60,27 +70,32 @@ export class Participant {
     const doubt = this.#doubts.all.get(family)
     if (doubt !== undefined) return doubt.vote?.then(packVote) ?? LOST
 
-    const root = this.#families.member(family)
-    if (!(root instanceof StandIn)) {
-      const ending = this.#families.endings.get(family)
+    const root = this.#trees.member(family)
+    if (!(root instanceof RemoteBranch)) {
+      const ending = this.#trees.endings.get(family)
       const vote = ending?.stamp === stamp ? ending.vote : undefined
-      return vote ?? this.#families.lossOfFamily(family)
+      return vote ?? this.#trees.lossOfFamily(family)
     }
-    const loss = root.family.stamp === stamp ? root.inheritAll(claim) : LOST
+    const loss = root.tree.stamp === stamp ? root.inheritAll(claim) : LOST
     if (loss === undefined) {
-      if (!root.isValid(hasBranches)) return this.#families.lossOfFamily(family)
-      return this.prepare(root.family, others, ballot, { root, mayWrite }).then(packVote)
+      if (!root.isValid(hasBranches)) return this.#trees.lossOfFamily(family)
+      return this.prepare(root.tree, others, ballot, { root, mayWrite }).then(packVote)
     }
     // The vote may be lost, and asked for again.
     if (loss.outcome === 'victim') root.giveWay()
-    else root.fail(lostWork(this.#site.name))
+    else root.fail(lostWork(this.#context.name))
     return loss
   }
 
   /** Prepares the family's branches, and any work of its in the store. */
-  prepare(family: Family, others: Stamps, ballot?: string, work?: StoreWork): Promise<Vote> {
+  prepare(
+    family: TransactionTree,
+    others: SessionIds,
+    ballot?: string,
+    work?: StoreWork,
+  ): Promise<Vote> {
     const { coordinator } = family
-    const voter = this.#site.identity.incarnation
+    const voter = this.#context.identity.incarnation
     const doubt = this.#doubts.ensure(family.id, { coordinator, voter, others, ballot })
     doubt.isBusy = true
     return (doubt.vote = this.#vote(doubt, family, work))
@@ -91,7 +106,7 @@ export class Participant {
     { family, voter, participants, ballot }: Request<'doCommit'>,
     coordinator: string,
   ): Promise<Reply<'doCommit'>> {
-    const isVoter = this.#site.identity.owns(voter)
+    const isVoter = this.#context.identity.owns(voter)
     if (!isVoter && !this.#doubts.all.has(family)) return { isVoter, obstacle: undefined }
     const doubt = this.#doubts.ensure(family, { coordinator, voter, others: [], ballot })
     for (const name of participants) doubt.participants.add(name)
@@ -117,14 +132,19 @@ export class Participant {
   getOutcome({ family, stamp }: Request<'getOutcome'>): Reply<'getOutcome'> {
     const outcome = this.#doubts.all.get(family)?.outcome ?? this.#doubts.outcomes.get(family)
     if (outcome !== undefined) return { outcome }
-    const root = this.#families.member(family)
-    if (root instanceof StandIn && root.family.stamp === stamp) root.fail(lostWork(this.#site.name))
-    const ending = this.#families.endings.get(family)
+    const root = this.#trees.member(family)
+    if (root instanceof RemoteBranch && root.tree.stamp === stamp)
+      root.fail(lostWork(this.#context.name))
+    const ending = this.#trees.endings.get(family)
     const hasNotVoted = ending !== undefined && ending.how !== 'voted'
     return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
   }
 
-  async #vote(doubt: Doubt, family: Family, work: StoreWork | undefined): Promise<Vote> {
+  async #vote(
+    doubt: InDoubtTransaction,
+    family: TransactionTree,
+    work: StoreWork | undefined,
+  ): Promise<Vote> {
     const enlistments = [...family.enlistments.values()]
     const preparing = (doubt.preparing = new Set(enlistments))
     family.enlistments.clear()
@@ -158,29 +178,35 @@ export class Participant {
       return this.#leaveWith(family.id, { outcome: 'no', reason: error })
     } finally {
       doubt.isBusy = false
-      doubt.dueAt = this.#site.pulse.ticks + this.#doubts.ticksBeforeAsking
+      doubt.dueAt = this.#context.ticker.ticks + this.#doubts.ticksBeforeAsking
     }
   }
 
   /** A member of a quorum cannot leave early. */
-  async #enrol({ family }: Member, doubt: Doubt): Promise<'yes' | 'read-only'> {
+  async #enrol(
+    { tree: family }: DistributedTransaction,
+    doubt: InDoubtTransaction,
+  ): Promise<'yes' | 'read-only'> {
     const enrolled = this.#arbiters.of(doubt.ballot)?.enrol?.(doubt, family.stamp)
     if (enrolled === undefined) return 'read-only'
     await enrolled.catch((error: unknown) => {
-      throw votedNo(`the node ${quote(this.#site.name)}`, error)
+      throw votedNo(`the node ${quote(this.#context.name)}`, error)
     })
     return 'yes'
   }
 
-  async #voteForStore({ root, mayWrite }: StoreWork, doubt: Doubt): Promise<'yes' | 'read-only'> {
-    const { engine, name } = this.#site
+  async #voteForStore(
+    { root, mayWrite }: StoreWork,
+    doubt: InDoubtTransaction,
+  ): Promise<'yes' | 'read-only'> {
+    const { engine, name } = this.#context
     try {
       if (root.mustPrepare(mayWrite)) {
         await this.#doubts.prepareStore(root, doubt)
         return 'yes'
       }
       await root.commit()
-      await engine.queue?.vouchForReads()
+      await engine.queue?.syncReads()
       return 'read-only'
     } catch (error) {
       // A store that has reached its `memoryLimit` aborts the transaction itself.
@@ -193,7 +219,7 @@ export class Participant {
   }
 
   #leaveWith(id: string, vote: Vote): Vote {
-    const ending = this.#families.endings.get(id)
+    const ending = this.#trees.endings.get(id)
     if (ending !== undefined) ending.vote = packVote(vote)
     return vote
   }

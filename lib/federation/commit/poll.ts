@@ -1,10 +1,10 @@
 import type { Cancel } from '../../base/clock.js'
 import { Deferred } from '../../base/promises.js'
-import type { HomeTransaction } from '../family/home-transaction.js'
 import { unpackError } from '../messages/payloads.js'
-import type { Reply, Request, Stamps, VisitList } from '../messages/protocol.js'
+import type { Reply, Request, SessionIds, VisitList } from '../messages/protocol.js'
+import type { HomeTransaction } from '../tree/home-transaction.js'
 import type { Voter } from './coordinator.js'
-import type { Vote } from './doubts.js'
+import type { Vote } from './in-doubt-table.js'
 import type { Participant } from './participant.js'
 
 /** What each node is told alike. */
@@ -14,7 +14,7 @@ export type Question = Pick<Request<'canCommit'>, 'ballot' | 'mayWrite' | 'hasBr
 export class Poll {
   readonly question: Question
   /** The other nodes that are asked. */
-  readonly stamps: Stamps
+  readonly stamps: SessionIds
   /** Those that have voted Yes. */
   readonly voters: Voter[] = []
   /** The sole voter, if it has not voted because one of the writes must wait. */
@@ -34,13 +34,13 @@ export class Poll {
 
   /** Resolves once all have answered, or it is stopped. `own` votes for the branches here. */
   run(own: Participant): Promise<void> {
-    const { family } = this.#root
+    const { tree: family } = this.#root
     const { ballot } = this.question
     this.#cancels = this.#visits.map((visit) => this.#ask(visit))
     if (family.enlistments.size > 0) {
       this.#awaited++
       const voted = own.prepare(family, ballot === undefined ? [] : this.stamps, ballot)
-      void voted.then((vote) => this.#count(family.site.name, vote))
+      void voted.then((vote) => this.#count(family.context.name, vote))
     }
     return this.#over.promise
   }
@@ -51,11 +51,11 @@ export class Poll {
   }
 
   #ask([node, stamp = '', , claim]: VisitList[number]): Cancel {
-    const { family } = this.#root
+    const { tree: family } = this.#root
     const { ballot, mayWrite, hasBranches, writes } = this.question
     const others = this.stamps.filter(([other]) => other !== node)
     this.#awaited++
-    return family.site.requests.send(
+    return family.context.requests.send(
       node,
       'canCommit',
       { family: family.id, stamp, claim, others, ballot, mayWrite, hasBranches, writes },

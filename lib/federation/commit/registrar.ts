@@ -1,14 +1,14 @@
 import { handled, ignore } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, PactError, quote } from '../../errors.js'
-import type { Outcome } from '../../recovery/entry.js'
+import type { Outcome } from '../../engine/index.js'
 import { incarnationOf } from '../identity.js'
+import type { NodeContext } from '../node-context.js'
 import { Recent } from '../recent.js'
-import type { Site } from '../site.js'
 import type { Arbiter } from './arbiter.js'
 import { registryBallot, serialOf } from './ballots.js'
 import type { Coordinator, Voter } from './coordinator.js'
-import type { Doubt, Doubts } from './doubts.js'
+import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 import type { Ballot, Registry } from './registry.js'
 
 /** For so many timeouts, and so many coordinators, a voter need not check the registry again. */
@@ -26,13 +26,13 @@ interface Commit {
 
 /** The arbiter that has a registry decide: of all proposals for a ballot, the first stands. */
 export class Registrar implements Arbiter {
-  readonly #site: Site
-  readonly #doubts: Doubts
+  readonly #context: NodeContext
+  readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator
   readonly #registry: Registry
   readonly #admitted: Recent<true>
   readonly #admitting = new Map<string, Promise<void>>()
-  readonly #proposed = new WeakSet<Doubt>()
+  readonly #proposed = new WeakSet<InDoubtTransaction>()
   #isOpen = false
   /** Once set, no ballot of this incarnation can be decided any more. */
   #loss: PactError | undefined
@@ -46,12 +46,17 @@ export class Registrar implements Arbiter {
   #hasGarbage = true
   #sweeping: Promise<void> | undefined
 
-  constructor(site: Site, doubts: Doubts, coordinator: Coordinator, registry: Registry) {
-    this.#site = site
+  constructor(
+    context: NodeContext,
+    doubts: InDoubtTable,
+    coordinator: Coordinator,
+    registry: Registry,
+  ) {
+    this.#context = context
     this.#doubts = doubts
     this.#coordinator = coordinator
     this.#registry = registry
-    this.#admitted = new Recent(site.pulse, ADMITTED_TIMEOUTS, ADMITTED_KEPT)
+    this.#admitted = new Recent(context.ticker, ADMITTED_TIMEOUTS, ADMITTED_KEPT)
     void this.getReady()
   }
 
@@ -82,7 +87,7 @@ export class Registrar implements Arbiter {
     return checked
   }
 
-  async settle(doubt: Doubt): Promise<Outcome | undefined> {
+  async settle(doubt: InDoubtTransaction): Promise<Outcome | undefined> {
     const { family, proposal: voters } = doubt
     const isFirstProposal = voters !== undefined && !this.#proposed.has(doubt)
     if (isFirstProposal) this.#proposed.add(doubt)
@@ -106,18 +111,18 @@ export class Registrar implements Arbiter {
   }
 
   /** A commit stays undecided here until `deliver` keeps it, so that no sweep falls between. */
-  noteOutcome({ awaited, ballot = '' }: Doubt, outcome: Outcome): void {
+  noteOutcome({ awaited, ballot = '' }: InDoubtTransaction, outcome: Outcome): void {
     if (awaited !== undefined && outcome === 'aborted') this.dropBallot(ballot)
   }
 
-  deliver(doubt: Doubt, voters: readonly Voter[]): Promise<void> {
+  deliver(doubt: InDoubtTransaction, voters: readonly Voter[]): Promise<void> {
     const ballot = ballotOf(doubt)
     this.#undecided.delete(ballot.serial)
     return this.#deliver(ballot, { family: doubt.family, voters }, doubt.label)
   }
 
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#site.pulse
+    const { ticks, ticksPerTimeout } = this.#context.ticker
     this.#admitted.tick()
     const period =
       this.#failuresInARow < FAILURES_BEFORE_WARNING ? 1 / 4 : TIMEOUTS_BETWEEN_FAILURES
@@ -126,9 +131,9 @@ export class Registrar implements Arbiter {
 
   /** What a last sweep leaves is for the next incarnation's first. */
   async close(): Promise<void> {
-    const { engine, pulse } = this.#site
+    const { engine, ticker } = this.#context
     const sweeping = this.#isOpen ? (this.#sweeping ?? this.#sweep()) : undefined
-    if (sweeping !== undefined) await settlesWithin(engine.clock, sweeping, pulse.timeout / 4)
+    if (sweeping !== undefined) await settlesWithin(engine.clock, sweeping, ticker.timeout / 4)
     this.#registry.close()
   }
 
@@ -145,7 +150,7 @@ export class Registrar implements Arbiter {
       return
     }
     const message =
-      `The node ${quote(this.#site.name)} does not find the transaction's coordinator in etcd. ` +
+      `The node ${quote(this.#context.name)} does not find the transaction's coordinator in etcd. ` +
       'Give both nodes the same cluster and prefix.'
     throw new PactError('PACT_FORMAT', message)
   }
@@ -157,7 +162,7 @@ export class Registrar implements Arbiter {
       this.#hasGarbage = true
     }
     // Even a copy of the coordinator can remove it, and so must hear from the very voters.
-    const keeper = this.#site.identity.incarnation
+    const keeper = this.#context.identity.incarnation
     const delivery = {
       family,
       voters,
@@ -175,7 +180,7 @@ export class Registrar implements Arbiter {
     const [floor = this.#lastSerial + 1] = this.#undecided
     const checkAfterFailure = async (): Promise<void> => {
       this.#hasGarbage = true
-      if (!(await this.#registry.isCurrent(this.#site.identity.incarnation))) this.#noteLoss()
+      if (!(await this.#registry.isCurrent(this.#context.identity.incarnation))) this.#noteLoss()
     }
     return (this.#sweeping = this.#counting(this.#registry.sweep(floor, [...this.#kept]))
       .catch(checkAfterFailure)
@@ -191,7 +196,7 @@ export class Registrar implements Arbiter {
       return result
     } catch (error) {
       if (++this.#failuresInARow === FAILURES_BEFORE_WARNING) {
-        this.#site.engine.warn(
+        this.#context.engine.warn(
           'PACT_DECISIONS_FAILED',
           `${messageOf(error)} It is tried again.`,
           error,
@@ -204,13 +209,13 @@ export class Registrar implements Arbiter {
   #noteLoss(): void {
     if (this.#loss !== undefined) return
     const message =
-      `etcd has lost its record of the node ${quote(this.#site.name)}: it was wiped or restored, or ` +
+      `etcd has lost its record of the node ${quote(this.#context.name)}: it was wiped or restored, or ` +
       'a copy of the store is running. Stop any copy, and call federate again.'
     this.#loss = new PactError('PACT_UNREACHABLE', message)
-    this.#site.engine.warn('PACT_DECISIONS_FAILED', message)
+    this.#context.engine.warn('PACT_DECISIONS_FAILED', message)
   }
 }
 
-function ballotOf({ family, ballot = '' }: Doubt): Ballot {
+function ballotOf({ family, ballot = '' }: InDoubtTransaction): Ballot {
   return { incarnation: incarnationOf(family), serial: serialOf(ballot) }
 }

@@ -1,5 +1,5 @@
 import type { Clock } from '../../base/clock.js'
-import type { Outcome } from '../../recovery/entry.js'
+import type { Outcome } from '../../engine/index.js'
 import type { Decisions } from '../api.js'
 
 /** One round of voting. An incarnation, `store-life-tag`, numbers its own from 1 as they begin. */

@@ -1,20 +1,20 @@
 import type { Branch, Participant } from '../../api/transaction.js'
 import { quote } from '../../errors.js'
-import type { Outcome } from '../../recovery/entry.js'
-import type { Enlistment } from '../family/enlistment.js'
+import type { Outcome } from '../../engine/index.js'
 import { inTime } from '../in-time.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import type { Enlistment } from '../tree/enlistment.js'
 import { BranchIds, type BranchId } from './branch-ids.js'
 
 /** Calls the `participants` that a node was given. Its own role in a commit is participant.ts. */
 export class Resources {
-  readonly #site: Site
+  readonly #context: NodeContext
   readonly #byName = new Map<string, { participant: Participant<Branch>; ids: BranchIds }>()
 
-  constructor(site: Site) {
-    this.#site = site
-    for (const [name, participant] of site.participants) {
-      this.#byName.set(name, { participant, ids: new BranchIds(site.name, name) })
+  constructor(context: NodeContext) {
+    this.#context = context
+    for (const [name, participant] of context.participants) {
+      this.#byName.set(name, { participant, ids: new BranchIds(context.name, name) })
     }
   }
 
@@ -44,6 +44,6 @@ export class Resources {
   ): Promise<T> {
     const known = this.#byName.get(name)
     if (known === undefined) throw new Error(`federate was given no participant ${quote(name)}`)
-    return inTime(this.#site, name, Promise.resolve(call(known.participant, known.ids)))
+    return inTime(this.#context, name, Promise.resolve(call(known.participant, known.ids)))
   }
 }

@@ -1,24 +1,29 @@
 import { ignore } from '../../base/promises.js'
 import { quote } from '../../errors.js'
-import type { Families } from '../family/families.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import type { Arbiters } from './arbiters.js'
-import type { Doubt, Doubts } from './doubts.js'
+import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 
 /** Where an arbiter decides, a coordinator that still answers gets this long to have it do so. */
 const TIMEOUTS_FOR_COORDINATOR = 2
 
 /** What a participant does when no decision comes: it asks, until it knows and has finished. */
 export class Termination {
-  readonly #site: Site
-  readonly #doubts: Doubts
-  readonly #families: Families
+  readonly #context: NodeContext
+  readonly #doubts: InDoubtTable
+  readonly #trees: TransactionTrees
   readonly #arbiters: Arbiters
 
-  constructor(site: Site, doubts: Doubts, families: Families, arbiters: Arbiters) {
-    this.#site = site
+  constructor(
+    context: NodeContext,
+    doubts: InDoubtTable,
+    trees: TransactionTrees,
+    arbiters: Arbiters,
+  ) {
+    this.#context = context
     this.#doubts = doubts
-    this.#families = families
+    this.#trees = trees
     this.#arbiters = arbiters
   }
 
@@ -28,7 +33,7 @@ export class Termination {
     const inherited = [...this.#doubts.all.values()].filter(({ vote }) => vote === undefined)
     const steps = inherited.map((doubt) => {
       const step = this.advance(doubt)
-      return doubt.coordinator === this.#site.name && doubt.ballot === undefined
+      return doubt.coordinator === this.#context.name && doubt.ballot === undefined
         ? step
         : Promise.resolve()
     })
@@ -36,25 +41,25 @@ export class Termination {
   }
 
   tick(): void {
-    const { ticks } = this.#site.pulse
+    const { ticks } = this.#context.ticker
     for (const doubt of this.#doubts.all.values()) {
       if (!doubt.isBusy && ticks >= doubt.dueAt) void this.advance(doubt)
     }
     this.#doubts.outcomes.tick()
   }
 
-  async advance(doubt: Doubt): Promise<void> {
+  async advance(doubt: InDoubtTransaction): Promise<void> {
     doubt.isBusy = true
     if (doubt.outcome === undefined) await this.#ask(doubt)
     if (doubt.outcome !== undefined) await this.#doubts.finish(doubt, doubt.outcome).catch(ignore)
     doubt.isBusy = false
-    const { ticks, ticksPerTimeout } = this.#site.pulse
+    const { ticks, ticksPerTimeout } = this.#context.ticker
     const pause = doubt.hasWarned ? ticksPerTimeout / 4 : this.#doubts.ticksBeforeAsking
     doubt.dueAt = ticks + pause
   }
 
-  async #ask(doubt: Doubt): Promise<void> {
-    const { identity, engine } = this.#site
+  async #ask(doubt: InDoubtTransaction): Promise<void> {
+    const { identity, engine } = this.#context
     const { family, coordinator } = doubt
     const isOwn = identity.owns(doubt.voter)
     const isNeededByOthers = doubt.awaited !== undefined || this.#arbiters.needsThisNode(doubt)
@@ -74,21 +79,21 @@ export class Termination {
     }
   }
 
-  async #askCoordinator({ coordinator, family }: Doubt) {
-    const reply = await this.#site.requests
+  async #askCoordinator({ coordinator, family }: InDoubtTransaction) {
+    const reply = await this.#context.requests
       .ask(coordinator, 'getDecision', { family })
       .catch(ignore)
     return reply?.outcome ?? 'silent'
   }
 
   /** A coordinator that has no decision here presumes nothing: it may not know of the arbiter's. */
-  async #askArbiter(doubt: Doubt): Promise<void> {
+  async #askArbiter(doubt: InDoubtTransaction): Promise<void> {
     // This is its coordinator, and the votes are still coming in.
-    if (this.#families.active.has(doubt.family)) return
+    if (this.#trees.active.has(doubt.family)) return
     if (doubt.proposal === undefined && !doubt.isOverdue) {
       const answer = await this.#askCoordinator(doubt)
       if (answer === 'committed') doubt.outcome ??= answer
-      const { ticks, ticksPerTimeout } = this.#site.pulse
+      const { ticks, ticksPerTimeout } = this.#context.ticker
       const hasTime = ticks - doubt.since <= TIMEOUTS_FOR_COORDINATOR * ticksPerTimeout
       if (doubt.outcome !== undefined || (answer === 'undecided' && hasTime)) return
       doubt.isOverdue = true
@@ -102,9 +107,9 @@ export class Termination {
     if (outcome !== undefined) doubt.outcome ??= outcome
   }
 
-  #askOthers(doubt: Doubt): void {
+  #askOthers(doubt: InDoubtTransaction): void {
     for (const [node, stamp] of doubt.others) {
-      this.#site.requests.send(
+      this.#context.requests.send(
         node,
         'getOutcome',
         { family: doubt.family, stamp },

@@ -1,16 +1,15 @@
 import { afterBoth, handled, ignore } from '../../base/promises.js'
 import { codeOf } from '../../errors.js'
-import type { Entry } from '../../recovery/entry.js'
-import type { EndCause, Start } from '../../transaction/transaction.js'
+import type { EndCause, Entry, Start } from '../../engine/index.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
-import type { Channel } from '../family/channel.js'
-import type { Families } from '../family/families.js'
-import { HomeTransaction } from '../family/home-transaction.js'
-import { announceEnd } from '../family/notices.js'
-import { NO_CLAIM } from '../family/visits.js'
 import type { VisitList, Write } from '../messages/protocol.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import type { Channel } from '../tree/channel.js'
+import { HomeTransaction } from '../tree/home-transaction.js'
+import { announceEnd } from '../tree/notices.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
+import { NO_CLAIM } from '../tree/visits.js'
 import type { Arbiter } from './arbiter.js'
 import type { Arbiters } from './arbiters.js'
 import type { Arbitration } from './arbitration.js'
@@ -20,8 +19,8 @@ import { Poll } from './poll.js'
 
 /** The parts of a node that see a commit through. */
 export interface Roles {
-  readonly site: Site
-  readonly families: Families
+  readonly context: NodeContext
+  readonly trees: TransactionTrees
   readonly coordinator: Coordinator
   readonly participant: Participant
   readonly arbiters: Arbiters
@@ -41,9 +40,9 @@ export class TopLevel extends HomeTransaction {
   #abortsAnswered: Promise<void> | undefined
 
   constructor(roles: Roles, priority: number, start: Start | undefined) {
-    const { name, identity } = roles.site
+    const { name, identity } = roles.context
     const id = identity.newId()
-    super(roles.families.open(id, name, id), undefined, [id, name, priority], start)
+    super(roles.trees.open(id, name, id), undefined, [id, name, priority], start)
     this.#roles = roles
   }
 
@@ -87,7 +86,7 @@ export class TopLevel extends HomeTransaction {
   }
 
   #commit(): Promise<void> | undefined {
-    const { site, arbiters, arbitration } = this.#roles
+    const { context, arbiters, arbitration } = this.#roles
     const poll = this.#poll
     if (
       arbiters.own === undefined ||
@@ -99,7 +98,7 @@ export class TopLevel extends HomeTransaction {
     }
     this.checkActive()
     const { stamps: others, question, voters } = poll
-    const [coordinator, voter] = [site.name, site.identity.incarnation]
+    const [coordinator, voter] = [context.name, context.identity.incarnation]
     const entry = { coordinator, voter, others, ballot: question.ballot }
     return arbitration.commit(this, arbiters.own, entry, voters)
   }
@@ -108,7 +107,8 @@ export class TopLevel extends HomeTransaction {
     if (this.#poll === undefined) return super.save(commit)
     const { voters } = this.#poll
     // A transaction that others have voted on is synced under either durability.
-    if (voters.length === 0) return super.save(commit).then(() => this.#roles.site.recovery.flush())
+    if (voters.length === 0)
+      return super.save(commit).then(() => this.#roles.context.recovery.flush())
     return this.#roles.coordinator
       .commit(this.id, voters, commit, this.label)
       .catch((error: unknown) => {
@@ -118,15 +118,15 @@ export class TopLevel extends HomeTransaction {
   }
 
   protected override announceAbort(): void {
-    const { site, participant } = this.#roles
+    const { context, participant } = this.#roles
     this.#poll?.stop()
     this.#dropBallot()
-    participant.doAbort(this.id, site.name)
+    participant.doAbort(this.id, context.name)
     const checks: Promise<void>[] = []
     for (const [node, { hasRead, survivors, readers }] of this.visits) {
       const reliedOn = [...survivors, ...readers]
       const request = { family: this.id, mayRetry: this.isConflict, reliedOn }
-      const check = site.requests.ask(node, 'doAbort', request).then(({ wasVictim }) => {
+      const check = context.requests.ask(node, 'doAbort', request).then(({ wasVictim }) => {
         if (wasVictim) throw gaveWay()
       }, ignore)
       if (hasRead && this.#hasWorkThrown) checks.push(check)
@@ -157,7 +157,7 @@ export class TopLevel extends HomeTransaction {
    * as a reader before these have their locks, or be prepared while they wait.
    */
   get #channelWithLastWrites(): Channel | undefined {
-    if (!this.isEnding || this.visits.size !== 1 || this.family.hasBranches) return undefined
+    if (!this.isEnding || this.visits.size !== 1 || this.tree.hasBranches) return undefined
     const [node] = this.busyAt
     const channel = this.busyAt.size === 1 ? this.channelTo(node, 'read') : undefined
     return channel?.hasPostponedWrites ? channel : undefined
@@ -185,7 +185,7 @@ export class TopLevel extends HomeTransaction {
     this.closeChannels()
     if (this.children.size > 0) this.inheritAll(NO_CLAIM)
     const visits = this.#dismissThoseWithNoVote()
-    const { hasWrites: mayWrite, family } = this
+    const { hasWrites: mayWrite, tree: family } = this
     const { hasBranches } = family
     // From here on the votes tell.
     this.mayHaveWrittenElsewhere = false
@@ -219,7 +219,7 @@ export class TopLevel extends HomeTransaction {
   /** Returns the visits that count. */
   #dismissThoseWithNoVote(): VisitList {
     return this.visits.list().filter(([node, stamp]) => {
-      if (stamp === undefined) announceEnd(this.#roles.site, node, this.id)
+      if (stamp === undefined) announceEnd(this.#roles.context, node, this.id)
       return stamp !== undefined
     })
   }

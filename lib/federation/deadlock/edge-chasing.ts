@@ -1,12 +1,11 @@
 import type { Cancel } from '../../base/clock.js'
-import type { Contender, WaitEdge } from '../../concurrency/concurrency-control.js'
-import { Transaction } from '../../transaction/transaction.js'
-import type { Families } from '../family/families.js'
-import { HomeTransaction } from '../family/home-transaction.js'
-import { Member } from '../family/member.js'
+import { Transaction, type LockOwner, type WaitEdge } from '../../engine/index.js'
 import type { Probe, Request } from '../messages/protocol.js'
+import type { NodeContext } from '../node-context.js'
 import { Recent } from '../recent.js'
-import type { Site } from '../site.js'
+import { DistributedTransaction } from '../tree/distributed-transaction.js'
+import { HomeTransaction } from '../tree/home-transaction.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { endsAtStall, holderProbes, isHolderProbe } from './holder-probes.js'
 import { isYounger, rankOf } from './rank.js'
 import { Waits } from './waits.js'
@@ -32,10 +31,10 @@ interface Watch {
  * still. So in each cycle only the probe to the youngest comes back, and there is one victim.
  */
 export class EdgeChasing {
-  readonly #site: Site
-  readonly #families: Families
+  readonly #context: NodeContext
+  readonly #trees: TransactionTrees
   readonly #waits: Waits
-  #watches = new Map<Contender, Watch>()
+  #watches = new Map<LockOwner, Watch>()
   /** The last round of each probe that has been to each transaction. */
   readonly #rounds: Recent<number>
   /** Probes on their way. A later round takes the place of an earlier. */
@@ -43,20 +42,20 @@ export class EdgeChasing {
   #next: { at: number; cancel: Cancel } | undefined
   #leastDelay = FIRST_DELAY
 
-  constructor(site: Site, families: Families) {
-    this.#site = site
-    this.#families = families
-    this.#rounds = new Recent(site.pulse, 1, ROUNDS_KEPT)
-    this.#waits = new Waits(site, () => this.#lookAfter(0))
-    families.onEnlisted = (enlistment, root) => {
+  constructor(context: NodeContext, trees: TransactionTrees) {
+    this.#context = context
+    this.#trees = trees
+    this.#rounds = new Recent(context.ticker, 1, ROUNDS_KEPT)
+    this.#waits = new Waits(context, () => this.#lookAfter(0))
+    trees.onEnlisted = (enlistment, root) => {
       this.#waits.watch(enlistment, root)
-      const nextProbe = holderProbes(site, root)
+      const nextProbe = holderProbes(context, root)
       enlistment.host.probe = () => this.#follow(nextProbe(), root, true)
     }
   }
 
   receive({ probe, family, target }: Request<'probe'>): void {
-    const member = this.#families.member(family, target)
+    const member = this.#trees.member(family, target)
     if (member !== undefined) this.#follow(probe, member, false)
   }
 
@@ -70,8 +69,8 @@ export class EdgeChasing {
   }
 
   #lookAfter(delay: number): void {
-    if (this.#families.active.size === 0) return this.#watches.clear()
-    const { clock } = this.#site.engine
+    if (this.#trees.active.size === 0) return this.#watches.clear()
+    const { clock } = this.#context.engine
     const wait = Math.max(delay, this.#leastDelay)
     const at = clock.now() + wait
     if (this.#next !== undefined && this.#next.at <= at) return
@@ -81,16 +80,16 @@ export class EdgeChasing {
 
   /** A cycle may close behind a probe, or a probe be lost, so another follows, and another. */
   #startProbes(): void {
-    const { engine, identity, pulse } = this.#site
+    const { engine, identity, ticker } = this.#context
     const now = engine.clock.now()
-    const edges = this.#waits.foremost(this.#families.enlisted)
+    const edges = this.#waits.foremost(this.#trees.enlisted)
     const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
     let soonest = Infinity
     this.#watches = new Map()
     this.#next = undefined
-    const lookedAt = edges.length + this.#families.enlisted.size
-    this.#leastDelay = Math.min(FIRST_DELAY + lookedAt / EDGES_PER_MILLISECOND, pulse.timeout / 4)
-    const longestDelay = pulse.interval * Math.max(1, before.size / PROBES_PER_TICK)
+    const lookedAt = edges.length + this.#trees.enlisted.size
+    this.#leastDelay = Math.min(FIRST_DELAY + lookedAt / EDGES_PER_MILLISECOND, ticker.timeout / 4)
+    const longestDelay = ticker.interval * Math.max(1, before.size / PROBES_PER_TICK)
     for (const edge of edges) {
       const { awaited } = edge
       if (this.#watches.has(awaited) || !mayWait(awaited) || !leadsToYounger(edge)) continue
@@ -120,14 +119,14 @@ export class EdgeChasing {
       const visit = `${probe.id} ${target.id}`
       if (target.state !== 'active' || (this.#rounds.get(visit) ?? 0) >= probe.round) continue
       this.#rounds.set(visit, probe.round)
-      if (isHolders && endsAtStall(this.#site, probe, target)) return
+      if (isHolders && endsAtStall(this.#context, probe, target)) return
       for (const edge of this.#waits.within(target)) {
         const { awaited } = edge
         if (this.#watches.get(awaited)?.id === probe.id) return edge.breakUp()
         if (!mayWait(awaited)) continue
         if (isHolders || !isYounger(rankOf(awaited), probe.rank)) targets.push(awaited)
       }
-      if (!(target instanceof Member)) continue
+      if (!(target instanceof DistributedTransaction)) continue
       // Only its home knows where else it is at work, and each node where its procedures are.
       const nodes = busyNodesOf(target)
       if (!target.isAtHome && (isFromHere || target !== first)) nodes.add(target.home)
@@ -135,16 +134,21 @@ export class EdgeChasing {
     }
   }
 
-  #send(node: string, key: string, probe: Probe, { family, id }: Member): void {
+  #send(
+    node: string,
+    key: string,
+    probe: Probe,
+    { tree: family, id }: DistributedTransaction,
+  ): void {
     const forget = (): void => void this.#sent.delete(key)
     const request = { probe, family: family.id, target: id }
     this.#sent.get(key)?.()
-    this.#sent.set(key, this.#site.requests.send(node, 'probe', request, forget, forget))
+    this.#sent.set(key, this.#context.requests.send(node, 'probe', request, forget, forget))
   }
 }
 
 /** One that is prepared waits for no lock. */
-function mayWait(contender: Contender): contender is Transaction {
+function mayWait(contender: LockOwner): contender is Transaction {
   return contender instanceof Transaction && contender.state === 'active'
 }
 
@@ -159,7 +163,7 @@ function leadsToYounger({ waiter, awaited }: WaitEdge): boolean {
   return !isYounger(rootOf(from), rootOf(to))
 }
 
-function busyNodesOf(member: Member, nodes = new Set<string>()): Set<string> {
+function busyNodesOf(member: DistributedTransaction, nodes = new Set<string>()): Set<string> {
   if (member instanceof HomeTransaction) for (const node of member.busyAt) nodes.add(node)
   for (const child of member.children) busyNodesOf(child, nodes)
   return nodes

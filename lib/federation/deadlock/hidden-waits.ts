@@ -1,7 +1,7 @@
-import { keyOfTries, type Contender } from '../../concurrency/concurrency-control.js'
+import { retryKeyOf, type LockOwner } from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
-import type { Families } from '../family/families.js'
-import { Member } from '../family/member.js'
+import { DistributedTransaction } from '../tree/distributed-transaction.js'
+import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { isYounger, rankOf } from './rank.js'
 import { edgesWithin } from './waits.js'
 
@@ -9,24 +9,24 @@ const TICKS_BEFORE_GIVING_WAY = 2
 const MOST_TIMES_GIVING_WAY = 3
 
 /**
- * No probe can follow a wait inside a participant that is no store. So if two families that both
+ * No probe can follow a wait inside a participant that is no store. So if two trees that both
  * use one have stood in each other's way here for a while, a deadlock is assumed: the younger gives
  * way.
  */
 export class HiddenWaits {
-  readonly #families: Families
-  readonly #gaveWayTo = new WeakMap<Member, Map<string, number>>()
+  readonly #trees: TransactionTrees
+  readonly #gaveWayTo = new WeakMap<DistributedTransaction, Map<string, number>>()
   #ages = new Map<object, number>()
 
-  constructor(families: Families) {
-    this.#families = families
+  constructor(trees: TransactionTrees) {
+    this.#trees = trees
   }
 
   tick(): void {
     const before = this.#ages
     this.#ages = new Map()
-    for (const { id } of [...this.#families.enlisted]) {
-      const a = enlistedRootOf(this.#families.member(id))
+    for (const { id } of [...this.#trees.enlisted]) {
+      const a = enlistedRootOf(this.#trees.member(id))
       for (const { wait, awaited } of a ? edgesWithin(a) : []) {
         const b = enlistedRootOf(awaited)
         if (a?.state !== 'active' || b === undefined || a === b) continue
@@ -40,17 +40,18 @@ export class HiddenWaits {
   }
 
   /** If that has not helped, there is no deadlock, and the wait must get to its `lockTimeout`. */
-  #mayGiveWay(waiter: Member, holder: Member): boolean {
+  #mayGiveWay(waiter: DistributedTransaction, holder: DistributedTransaction): boolean {
     const counts = this.#gaveWayTo.get(holder) ?? new Map<string, number>()
-    const key = keyOfTries(waiter)
+    const key = retryKeyOf(waiter)
     const count = (counts.get(key) ?? 0) + 1
     this.#gaveWayTo.set(holder, counts.set(key, count))
     return count <= MOST_TIMES_GIVING_WAY
   }
 }
 
-function enlistedRootOf(contender: Contender | undefined): Member | undefined {
-  if (!(contender instanceof Member) || contender.state !== 'active') return undefined
-  const enlistments = [...contender.family.enlistments.values()]
+function enlistedRootOf(contender: LockOwner | undefined): DistributedTransaction | undefined {
+  if (!(contender instanceof DistributedTransaction) || contender.state !== 'active')
+    return undefined
+  const enlistments = [...contender.tree.enlistments.values()]
   return enlistments.some(({ inStore }) => inStore === undefined) ? contender.root : undefined
 }

@@ -1,10 +1,10 @@
-import type { Transaction } from '../../transaction/transaction.js'
+import type { Transaction } from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
-import { encloses } from '../family/kinship.js'
-import { Member } from '../family/member.js'
-import { announceVictim } from '../family/notices.js'
 import type { Probe } from '../messages/protocol.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import { DistributedTransaction } from '../tree/distributed-transaction.js'
+import { encloses } from '../tree/kinship.js'
+import { announceVictim } from '../tree/notices.js'
 import { isYounger, rankOf } from './rank.js'
 
 // A guest knows that a branch is stalled, but not by whom: it may be a branch of any node. So a
@@ -16,7 +16,7 @@ import { isYounger, rankOf } from './rank.js'
 const MARK = 'holder_'
 
 /** Each call of the result gives the next round. */
-export function holderProbes({ engine }: Site, root: Member): () => Probe {
+export function holderProbes({ engine }: NodeContext, root: DistributedTransaction): () => Probe {
   let id: string | undefined
   let round = 0
   return () => {
@@ -30,15 +30,15 @@ export function isHolderProbe({ id }: Probe): boolean {
 }
 
 /** Whether the probe has met a stall in the target, and ends there. */
-export function endsAtStall(site: Site, probe: Probe, target: Transaction): boolean {
-  if (!(target instanceof Member)) return false
+export function endsAtStall(context: NodeContext, probe: Probe, target: Transaction): boolean {
+  if (!(target instanceof DistributedTransaction)) return false
   const [, family] = probe.id.split('_')
-  const isOwn = target.family.id === family
-  for (const { host, user } of target.family.enlistments.values()) {
+  const isOwn = target.tree.id === family
+  for (const { host, user } of target.tree.enlistments.values()) {
     if (host.stall === undefined || !encloses(target, user)) continue
     if (!host.stall.onMet(isOwn ? 'itself' : 'another') || isOwn) continue
     if (isYounger(rankOf(target.root), probe.rank)) host.abort(gaveWay())
-    else announceVictim(site, probe.rank.origin, family, family)
+    else announceVictim(context, probe.rank.origin, family, family)
     return true
   }
   return false

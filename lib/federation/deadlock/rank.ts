@@ -1,4 +1,4 @@
-import type { Transaction } from '../../transaction/transaction.js'
+import type { Transaction } from '../../engine/index.js'
 import type { Probe } from '../messages/protocol.js'
 
 /** A transaction's place in an order on which all nodes agree, and each store's locks too. */

@@ -1,26 +1,33 @@
-import type { Contender, WaitEdge, WaitsForGraph } from '../../concurrency/concurrency-control.js'
-import { Transaction } from '../../transaction/transaction.js'
+import {
+  Transaction,
+  type LockOwner,
+  type WaitEdge,
+  type WaitsForGraph,
+} from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
-import type { Enlistment } from '../family/enlistment.js'
-import { encloses } from '../family/kinship.js'
-import { Member, type Family } from '../family/member.js'
-import type { Site } from '../site.js'
+import type { NodeContext } from '../node-context.js'
+import { DistributedTransaction, type TransactionTree } from '../tree/distributed-transaction.js'
+import type { Enlistment } from '../tree/enlistment.js'
+import { encloses } from '../tree/kinship.js'
 
 /** Who waits for whom at one node: on its own store, and on the participants that are stores. */
 export class Waits {
-  readonly #site: Site
+  readonly #context: NodeContext
   readonly #onChange: () => void
   readonly #graphs = new Set<WaitsForGraph>()
   /** The branches in those stores, as the transactions that they are there. */
-  readonly #branches = new WeakMap<Contender, { enlistment: Enlistment; root: Member }>()
+  readonly #branches = new WeakMap<
+    LockOwner,
+    { enlistment: Enlistment; root: DistributedTransaction }
+  >()
 
-  constructor(site: Site, onChange: () => void) {
-    this.#site = site
+  constructor(context: NodeContext, onChange: () => void) {
+    this.#context = context
     this.#onChange = onChange
-    site.engine.control.waitsFor.listeners.add(onChange)
+    context.engine.control.waitsFor.listeners.add(onChange)
   }
 
-  watch(enlistment: Enlistment, root: Member): void {
+  watch(enlistment: Enlistment, root: DistributedTransaction): void {
     const branch = enlistment.inStore
     if (branch === undefined) return
     const graph = branch.engine.control.waitsFor
@@ -30,32 +37,34 @@ export class Waits {
   }
 
   /** Enough to find each transaction that an older one waits for. */
-  foremost(families: Iterable<Family>): WaitEdge[] {
-    const branches = this.#graphs.size === 0 ? [] : [...families].flatMap(branchesOf)
+  foremost(trees: Iterable<TransactionTree>): WaitEdge[] {
+    const branches = this.#graphs.size === 0 ? [] : [...trees].flatMap(branchesOf)
     const inParticipants = this.#translate(branches.flatMap(edgesWithin))
-    const graph = this.#site.engine.control.waitsFor
+    const graph = this.#context.engine.control.waitsFor
     const edges = graph.foremostEdges()
     return (graph.search === 'never' ? edges.filter(isWithinFamily) : edges).concat(inParticipants)
   }
 
   /** In milliseconds: how long an edge may last before it is worth a probe. */
   graceOf(edge: WaitEdge): number {
-    const { engine, pulse } = this.#site
+    const { engine, ticker } = this.#context
     const isLastResort = engine.control.waitsFor.search === 'as a last resort'
-    return isLastResort && !isWithinFamily(edge) ? pulse.timeout / 4 : 0
+    return isLastResort && !isWithinFamily(edge) ? ticker.timeout / 4 : 0
   }
 
   /** Those of a transaction and its descendants. */
   within(tx: Transaction): WaitEdge[] {
     let edges = edgesWithin(tx)
-    for (const { inStore, user } of tx instanceof Member ? tx.family.enlistments.values() : []) {
+    for (const { inStore, user } of tx instanceof DistributedTransaction
+      ? tx.tree.enlistments.values()
+      : []) {
       if (inStore && encloses(tx, user)) edges = edges.concat(this.#translate(edgesWithin(inStore)))
     }
     return edges
   }
 
   close(): void {
-    for (const graph of [this.#site.engine.control.waitsFor, ...this.#graphs]) {
+    for (const graph of [this.#context.engine.control.waitsFor, ...this.#graphs]) {
       graph.listeners.delete(this.#onChange)
     }
   }
@@ -75,7 +84,7 @@ export class Waits {
   }
 
   /** Also through the store's other transactions. */
-  #branchesAwaited(first: Contender) {
+  #branchesAwaited(first: LockOwner) {
     const awaited = new Set([first])
     for (const tx of awaited) {
       if (this.#branches.has(tx) || !(tx instanceof Transaction)) continue
@@ -85,7 +94,7 @@ export class Waits {
   }
 }
 
-function branchesOf({ enlistments }: Family): Transaction[] {
+function branchesOf({ enlistments }: TransactionTree): Transaction[] {
   return [...enlistments.values()].flatMap(({ inStore }) => inStore ?? [])
 }
 
@@ -97,6 +106,6 @@ function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
   return rootOf(waiter) === rootOf(awaited)
 }
 
-function rootOf(contender: Contender): Contender {
+function rootOf(contender: LockOwner): LockOwner {
   return contender instanceof Transaction && contender.parent ? rootOf(contender.parent) : contender
 }

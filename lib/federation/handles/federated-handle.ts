@@ -3,9 +3,8 @@ import type { TransactionOptions } from '../../api/options.js'
 import type { Work } from '../../api/transaction.js'
 import { handled, rejected } from '../../base/promises.js'
 import { PactError, quote } from '../../errors.js'
-import { Handle } from '../../transaction/handle.js'
-import { startChild } from '../../transaction/handle-steps.js'
-import type { Transaction } from '../../transaction/transaction.js'
+import { isName, NAME } from '../../network/names.js'
+import { Handle, startChild, type Transaction } from '../../engine/index.js'
 import type {
   FederatedTransaction,
   FederatedWork,
@@ -13,11 +12,10 @@ import type {
   Procedure,
   RemoteStore,
 } from '../api.js'
-import { HomeTransaction } from '../family/home-transaction.js'
-import type { Member } from '../family/member.js'
 import { packOptional, unpackValue } from '../messages/payloads.js'
-import type { Stamps } from '../messages/protocol.js'
-import { isName, NAME } from '../names.js'
+import type { SessionIds } from '../messages/protocol.js'
+import type { DistributedTransaction } from '../tree/distributed-transaction.js'
+import { HomeTransaction } from '../tree/home-transaction.js'
 import { RemoteHandle } from './remote-handle.js'
 
 export type Procedures = ReadonlyMap<string, Procedure>
@@ -58,7 +56,7 @@ export class FederatedHandle extends Handle<unknown> implements FederatedTransac
   use<Name extends string>(name: Name): Promise<Awaited<ReturnType<Participants[Name]['begin']>>> {
     try {
       this.#tx.checkUsable('write')
-      const { participants } = this.#tx.family.site
+      const { participants } = this.#tx.tree.context
       const participant = participants.get(name)
       if (participant === undefined) {
         throw new TypeError(`The node has no participant ${show(name)}. ${listOf(participants)}`)
@@ -108,9 +106,9 @@ function listOf(known: ReadonlyMap<string, unknown>): string {
   return names.length === 0 ? 'It has none.' : `It has: ${names.join(', ')}.`
 }
 
-function stampsSeenBy(tx: Member): Stamps {
+function stampsSeenBy(tx: DistributedTransaction): SessionIds {
   const stamps = new Map<string, string>()
-  for (let at: Member | undefined = tx; at !== undefined; at = at.parent) {
+  for (let at: DistributedTransaction | undefined = tx; at !== undefined; at = at.parent) {
     for (const [node, { stamp }] of at.visits) if (stamp !== undefined) stamps.set(node, stamp)
     for (const [node, stamp] of at.stampsOfAncestors) stamps.set(node, stamp)
   }

@@ -1,11 +1,14 @@
 import { AsyncResource } from 'node:async_hooks'
 import { isPromiseLike } from '../../base/promises.js'
-import type { Key } from '../../codec/keys.js'
-import { valueOfKey } from '../../codec/value-codec.js'
-import { overtookUpdate, updatedToNothing } from '../../transaction/failures.js'
-import type { Transaction } from '../../transaction/transaction.js'
-import type { Channel } from '../family/channel.js'
+import {
+  overtookUpdate,
+  updatedToNothing,
+  valueOfKey,
+  type Key,
+  type Transaction,
+} from '../../engine/index.js'
 import { packValue, unpackValue } from '../messages/payloads.js'
+import type { Channel } from '../tree/channel.js'
 
 /** As on a node's own store, no other operation of the transaction falls between read and write. */
 export function updateAt<V>(

@@ -1,9 +1,7 @@
-import { contains, splitAfter, type KeyRange } from '../../codec/key-range.js'
-import type { Key } from '../../codec/keys.js'
-import type { Walk } from '../../transaction/handle-steps.js'
-import type { Channel } from '../family/channel.js'
+import { contains, splitAfter, type Key, type KeyRange, type Walk } from '../../engine/index.js'
 import { unpackValue } from '../messages/payloads.js'
 import type { Page } from '../messages/protocol.js'
+import type { Channel } from '../tree/channel.js'
 
 const LONGEST_PAGE = 1024
 

@@ -1,9 +1,9 @@
 import { messageOf, quote } from '../../errors.js'
-import type { Engine } from '../../transaction/engine.js'
-import { unknownNode } from '../failures.js'
-import type { Pulse } from '../pulse.js'
+import type { Ticker } from '../../network/ticker.js'
+import type { Transport, TransportLink } from '../../network/transport.js'
+import type { TransactionContext } from '../../engine/index.js'
+import { unknownNode } from '../../network/names.js'
 import { Recent } from '../recent.js'
-import type { Transport, TransportLink } from '../transports/transport.js'
 import { messagesIn, type Message } from './frames.js'
 import { Outbox } from './outbox.js'
 import { isRequest } from './protocol.js'
@@ -15,33 +15,33 @@ export class Messenger {
   readonly outbox: Outbox
   readonly requests: Requests
   readonly #name: string
-  readonly #engine: Engine
-  readonly #pulse: Pulse
+  readonly #engine: TransactionContext
+  readonly #ticker: Ticker
   readonly #warnedOf: Recent<true>
   #link: TransportLink | undefined
   /** Without it, whatever arrives is dropped. */
   #responder: Responder | undefined
 
-  constructor(name: string, engine: Engine, pulse: Pulse) {
+  constructor(name: string, engine: TransactionContext, ticker: Ticker) {
     const { clock } = engine
-    this.outbox = new Outbox(clock, pulse, {
+    this.outbox = new Outbox(clock, ticker, {
       send: (to, frame) => this.#send(to, frame),
       isBacklogged: (peer) => peer !== name && this.#link?.isBacklogged?.(peer) === true,
     })
     // Numbers travel in 48 bits, so this leaves room for 2 ** 47 requests.
     const firstNumber = clock.randomBytes(6).readUIntLE(0, 6) % 2 ** 47
-    this.requests = new Requests(pulse, this.outbox, firstNumber)
+    this.requests = new Requests(ticker, this.outbox, firstNumber)
     this.#name = name
     this.#engine = engine
-    this.#pulse = pulse
-    this.#warnedOf = new Recent(pulse, 1, 1024)
+    this.#ticker = ticker
+    this.#warnedOf = new Recent(ticker, 1, 1024)
   }
 
   async join(transport: Transport | undefined, store: string): Promise<void> {
     this.#link = await transport?.join({
       name: this.#name,
       store,
-      timeout: this.#pulse.timeout,
+      timeout: this.#ticker.timeout,
       receive: (from, frame) => this.#receive(from, frame),
       delayed: (peer, cause) => this.requests.noteTrouble(peer, cause),
       refused: (peer, error) => this.requests.failAll(peer, error),
@@ -50,7 +50,7 @@ export class Messenger {
   }
 
   serve(handlers: Handlers): void {
-    this.#responder = new Responder(handlers, this.outbox, this.#pulse, this.#engine.clock)
+    this.#responder = new Responder(handlers, this.outbox, this.#ticker, this.#engine.clock)
   }
 
   stopServing(): void {

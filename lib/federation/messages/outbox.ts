@@ -1,6 +1,6 @@
 import type { Cancel, Clock } from '../../base/clock.js'
-import { Line } from '../../base/line.js'
-import type { Pulse } from '../pulse.js'
+import { Deque } from '../../base/deque.js'
+import type { Ticker } from '../../network/ticker.js'
 import { MOST_MESSAGES, takeFrame } from './frames.js'
 import { MESSAGE_KINDS, type MessageKind } from './protocol.js'
 
@@ -21,8 +21,8 @@ interface Queue {
 
 /** Urgent messages pass users' data that must wait, or their node would seem to be silent. */
 interface Held {
-  readonly urgent: Line<Buffer>
-  readonly data: Line<Buffer>
+  readonly urgent: Deque<Buffer>
+  readonly data: Deque<Buffer>
   /** The tick at which a frame last left, or the wait began. */
   movedAt: number
 }
@@ -41,7 +41,7 @@ export class Outbox {
   /** Whether other transactions of this node's may have something to send in the same turn. */
   expectsMore = (): boolean => true
   readonly #clock: Clock
-  readonly #pulse: Pulse
+  readonly #ticker: Ticker
   readonly #carrier: Carrier
   /** An empty queue stays until the next tick, which spares a busy peer a new one in each turn. */
   readonly #queues = new Map<string, Queue>()
@@ -49,9 +49,9 @@ export class Outbox {
   #hasHurried = false
   #cancelRetry: Cancel | undefined
 
-  constructor(clock: Clock, pulse: Pulse, carrier: Carrier) {
+  constructor(clock: Clock, ticker: Ticker, carrier: Carrier) {
     this.#clock = clock
-    this.#pulse = pulse
+    this.#ticker = ticker
     this.#carrier = carrier
   }
 
@@ -82,7 +82,7 @@ export class Outbox {
 
   /** What has not moved for a timeout has been given up on by now. */
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#pulse
+    const { ticks, ticksPerTimeout } = this.#ticker
     for (const [to, { fresh, held }] of this.#queues) {
       const isOver =
         held === undefined ? fresh.length === 0 : ticks - held.movedAt > ticksPerTimeout
@@ -120,7 +120,7 @@ export class Outbox {
 
   readonly #flush = (): void => {
     if (this.#queues.size === 0) return
-    const { ticks } = this.#pulse
+    const { ticks } = this.#ticker
     let isMoving = false
     for (const [to, queue] of this.#queues) {
       if (queue.fresh.length > 0) this.#sendFresh(to, queue)
@@ -150,16 +150,16 @@ export class Outbox {
   #sendHeld(to: string, held: Held): void {
     while (!isEmpty(held) && !this.#carrier.isBacklogged(to)) {
       this.frames++
-      held.movedAt = this.#pulse.ticks
+      held.movedAt = this.#ticker.ticks
       this.#carrier.send(to, takeHeldFrame(held))
     }
   }
 
   #hold(queue: Queue, messages: readonly Buffer[], urgentOnes: readonly Buffer[]): Held {
     const held = (queue.held ??= {
-      urgent: new Line(),
-      data: new Line(),
-      movedAt: this.#pulse.ticks,
+      urgent: new Deque(),
+      data: new Deque(),
+      movedAt: this.#ticker.ticks,
     })
     const urgent = new Set(urgentOnes)
     for (const message of messages) (urgent.has(message) ? held.urgent : held.data).push(message)

@@ -1,6 +1,6 @@
 import { inspect, types } from 'node:util'
 import { MiB } from '../../base/limits.js'
-import { ValueCodec } from '../../codec/value-codec.js'
+import { ValueCodec } from '../../engine/index.js'
 import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
 

@@ -1,10 +1,10 @@
-import { BusyMap } from '../../base/busy-map.js'
 import type { Cancel } from '../../base/clock.js'
-import { Line } from '../../base/line.js'
+import { Deque } from '../../base/deque.js'
+import { HighChurnMap } from '../../base/high-churn-map.js'
 import { PactError, quote } from '../../errors.js'
+import type { Ticker } from '../../network/ticker.js'
+import type { TransportLink } from '../../network/transport.js'
 import { nodeClosed, silent } from '../failures.js'
-import type { Pulse } from '../pulse.js'
-import type { TransportLink } from '../transports/transport.js'
 import { ticksToArrive, type Message } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PROTOCOL, type Kind } from './protocol.js'
@@ -72,9 +72,9 @@ interface Pending {
 
 /** The requests of one stage of a transaction. Those that are done stay until they reach the front. */
 class Stage {
-  readonly queued = new Line<Pending>()
+  readonly queued = new Deque<Pending>()
   /** In the order of their acknowledgements. */
-  readonly working = new Line<Pending>()
+  readonly working = new Deque<Pending>()
   /** Its requests leave only while fewer than this, of all stages, are in flight. */
   readonly window: number
 
@@ -87,12 +87,12 @@ export class PeerRequests {
   /** Why the transport cannot reach the peer, if it has said so since the last reply. */
   trouble: Error | undefined
   readonly #name: string
-  readonly #pulse: Pulse
+  readonly #ticker: Ticker
   readonly #outbox: Outbox
   /** By number, oldest first. */
-  readonly #pending = new BusyMap<number, Pending>()
+  readonly #pending = new HighChurnMap<number, Pending>()
   /** Those that are in flight or asked again. No other is looked at in every tick. */
-  readonly #unacknowledged = new BusyMap<number, Pending>()
+  readonly #unacknowledged = new HighChurnMap<number, Pending>()
   readonly #starting = new Stage(WINDOW)
   readonly #operating = new Stage(WINDOW)
   readonly #voting = new Stage(WINDOW + RESERVED_PLACES)
@@ -107,9 +107,9 @@ export class PeerRequests {
   /** When the peer last replied to anything, which shows that frames pass both ways. */
   #heardAt = 0
 
-  constructor(name: string, pulse: Pulse, outbox: Outbox) {
+  constructor(name: string, ticker: Ticker, outbox: Outbox) {
     this.#name = name
-    this.#pulse = pulse
+    this.#ticker = ticker
     this.#outbox = outbox
   }
 
@@ -118,7 +118,7 @@ export class PeerRequests {
   }
 
   get isCongested(): boolean {
-    return this.#queued > 0 && this.#pulse.ticks - this.#heardAt <= 1
+    return this.#queued > 0 && this.#ticker.ticks - this.#heardAt <= 1
   }
 
   add(request: NewRequest): Cancel {
@@ -126,7 +126,7 @@ export class PeerRequests {
     const pending: Pending = {
       request,
       stage,
-      askedAt: this.#pulse.ticks,
+      askedAt: this.#ticker.ticks,
       state: 'queued',
       sentAt: 0,
       sequence: 0,
@@ -149,7 +149,7 @@ export class PeerRequests {
   receive([kind, number, body]: Message): void {
     const pending = this.#pending.get(number)
     if (pending === undefined || pending.state === 'queued') return
-    this.#heardAt = this.#pulse.ticks
+    this.#heardAt = this.#ticker.ticks
     this.#highestAcknowledged = Math.max(this.#highestAcknowledged, pending.sequence)
     this.trouble = undefined
     if (kind === 'working') {
@@ -185,7 +185,7 @@ export class PeerRequests {
 
   /** Returns whether any was overdue. Silence fails queued requests as soon as it does sent ones. */
   #failOverdue(): boolean {
-    const { ticks, ticksPerTimeout, timeout } = this.#pulse
+    const { ticks, ticksPerTimeout, timeout } = this.#ticker
     const isSilent = ticks - this.#heardAt > ticksPerTimeout
     const suspects = isSilent ? this.#pending : this.#unacknowledged
     const overdue = [...suspects.values()].filter((pending) => this.#isOverdue(pending))
@@ -195,7 +195,7 @@ export class PeerRequests {
   }
 
   #repeatDue(): number {
-    const { ticks, ticksPerTimeout } = this.#pulse
+    const { ticks, ticksPerTimeout } = this.#ticker
     const forLoad = Math.ceil(this.#unacknowledged.size / FEW_REQUESTS)
     const longest = Math.min(forLoad, Math.ceil(ticksPerTimeout / 4))
     const repeats = this.#chooseRepeats()
@@ -214,7 +214,7 @@ export class PeerRequests {
   #chooseRepeats(): Pending[] {
     const [needed, perhapsOnlyLate]: Pending[][] = [[], []]
     for (const pending of this.#unacknowledged.values()) {
-      if (this.#pulse.ticks < pending.repeatAt) continue
+      if (this.#ticker.ticks < pending.repeatAt) continue
       const isOvertaken = pending.lastSequence < this.#highestAcknowledged
       if (isOvertaken || isNewlyAskedAgain(pending)) needed.push(pending)
       else perhapsOnlyLate.push(pending)
@@ -230,7 +230,7 @@ export class PeerRequests {
 
   #send(pending: Pending): void {
     const { number, kind, message } = pending.request
-    const { ticks } = this.#pulse
+    const { ticks } = this.#ticker
     pending.state = 'in flight'
     pending.sentAt = ticks
     pending.sequence = pending.lastSequence = ++this.#lastSequence
@@ -270,7 +270,7 @@ export class PeerRequests {
 
   #markWorking(pending: Pending): void {
     if (pending.state === 'working') return
-    const { ticks, ticksPerTimeout } = this.#pulse
+    const { ticks, ticksPerTimeout } = this.#ticker
     const pause = Math.min(TICKS_WHILE_WORKING, ticksPerTimeout / 4)
     this.#leaveState(pending)
     pending.state = 'working'
@@ -284,7 +284,7 @@ export class PeerRequests {
       // A peer that is behind with its answers is not asked still more.
       if (this.#unacknowledged.size - this.#inFlight >= WINDOW) return
       const pending = firstNotDone(working)
-      if (pending === undefined || this.#pulse.ticks < pending.repeatAt) return
+      if (pending === undefined || this.#ticker.ticks < pending.repeatAt) return
       working.remove(pending)
       pending.state = 'asked again'
       this.#unacknowledged.set(pending.request.number, pending)
@@ -323,7 +323,7 @@ export class PeerRequests {
   }
 
   #isOverdue({ request, state, askedAt, sentAt, unheardFor }: Pending): boolean {
-    const { ticks, ticksPerTimeout } = this.#pulse
+    const { ticks, ticksPerTimeout } = this.#ticker
     const isSaving = request.kind !== 'operation' && state !== 'queued'
     return (
       ticks - Math.max(askedAt, this.#heardAt) > ticksPerTimeout ||
@@ -334,7 +334,7 @@ export class PeerRequests {
 
   /** However large a message is, it is repeated in time to show that its peer is alive. */
   #ticksToArrive(message: Buffer): number {
-    return Math.min(ticksToArrive(message), this.#pulse.ticksPerTimeout / 2)
+    return Math.min(ticksToArrive(message), this.#ticker.ticksPerTimeout / 2)
   }
 }
 
@@ -342,7 +342,7 @@ function isNewlyAskedAgain({ state, backoff }: Pending): boolean {
   return state === 'asked again' && backoff === 0
 }
 
-function firstNotDone(line: Line<Pending>): Pending | undefined {
+function firstNotDone(line: Deque<Pending>): Pending | undefined {
   while (line.length > 0) {
     const first = line.at(0)
     if (first.state !== 'done') return first

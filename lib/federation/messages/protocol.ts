@@ -1,8 +1,8 @@
 import { MAX_KEY_BYTES, MAX_SUBTRANSACTION_DEPTH } from '../../base/limits.js'
-import { END } from '../../codec/key-range.js'
-import { isBallot } from '../commit/ballots.js'
+import { END_OF_KEYS } from '../../engine/index.js'
+import { isName } from '../../network/names.js'
 import { BACKUP_PROTOCOL } from '../backup/messages.js'
-import { isName } from '../names.js'
+import { isBallot } from '../commit/ballots.js'
 import {
   bytes,
   count,
@@ -31,11 +31,11 @@ const ballot = optional(textThat(isBallot))
 
 const isBytesAsText = (text: string): boolean => !/[\u0100-\uffff]/.test(text)
 const key = textThat((key) => key.length <= MAX_KEY_BYTES && isBytesAsText(key))
-const bound = textThat((bound) => bound === END || isBytesAsText(bound))
+const bound = textThat((bound) => bound === END_OF_KEYS || isBytesAsText(bound))
 
 /** One transaction of a family: its id, the node where its work runs, and its priority. */
 const step = tuple(id, name, count)
-export type Step = Of<typeof step>
+export type LineageEntry = Of<typeof step>
 
 /** A call takes two steps: the caller's and the callee's. */
 const MAX_STEPS = 2 * MAX_SUBTRANSACTION_DEPTH + 1
@@ -50,11 +50,11 @@ export type Terms = Of<typeof terms>
 
 /** For each of some nodes, the stamp of the family's work there. */
 const stamps = list(tuple(name, id))
-export type Stamps = Of<typeof stamps>
+export type SessionIds = Of<typeof stamps>
 
 /** The subtransactions that a node must still have: for all their work, or for their reads. */
 const claim = record({ survivors: ids, readers: ids })
-export type Claim = Of<typeof claim>
+export type SurvivingChildren = Of<typeof claim>
 
 /** A node with no stamp was sent something, but nothing there counts. */
 const visits = list(tuple(name, optional(id), flag, claim))

@@ -1,9 +1,9 @@
 import type { Cancel } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import type { PactError } from '../../errors.js'
+import type { Ticker } from '../../network/ticker.js'
+import type { TransportLink } from '../../network/transport.js'
 import { nodeClosed } from '../failures.js'
-import type { Pulse } from '../pulse.js'
-import type { TransportLink } from '../transports/transport.js'
 import { packMessage, type Message } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PeerRequests } from './peer-requests.js'
@@ -12,15 +12,15 @@ import type { Kind, Reply, Request } from './protocol.js'
 /** A node's requests to all its peers. `PeerRequests` says when each is sent, repeated and failed. */
 export class Requests {
   repeats = 0
-  readonly #pulse: Pulse
+  readonly #ticker: Ticker
   readonly #outbox: Outbox
   readonly #peers = new Map<string, PeerRequests>()
   #lastNumber: number
   #isClosed = false
 
   /** Numbers start at random, so that a reply to an earlier incarnation answers nothing. */
-  constructor(pulse: Pulse, outbox: Outbox, firstNumber: number) {
-    this.#pulse = pulse
+  constructor(ticker: Ticker, outbox: Outbox, firstNumber: number) {
+    this.#ticker = ticker
     this.#outbox = outbox
     this.#lastNumber = firstNumber
   }
@@ -94,7 +94,7 @@ export class Requests {
   #peerNamed(name: string): PeerRequests {
     let peer = this.#peers.get(name)
     if (peer === undefined) {
-      peer = new PeerRequests(name, this.#pulse, this.#outbox)
+      peer = new PeerRequests(name, this.#ticker, this.#outbox)
       this.#peers.set(name, peer)
     }
     return peer

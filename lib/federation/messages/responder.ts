@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
 import { messageOf } from '../../errors.js'
-import type { Pulse } from '../pulse.js'
+import type { Ticker } from '../../network/ticker.js'
 import { packMessage, ticksToArrive } from './frames.js'
 import type { Outbox } from './outbox.js'
 import { PROTOCOL, type Kind, type MessageKind, type Reply, type Request } from './protocol.js'
@@ -31,7 +31,7 @@ interface LargeReply {
 export class Responder {
   readonly #handlers: Handlers
   readonly #outbox: Outbox
-  readonly #pulse: Pulse
+  readonly #ticker: Ticker
   readonly #clock: Clock
   /** For each peer, the numbers of the requests that are being worked on. */
   readonly #working = new Map<string, Set<number>>()
@@ -41,10 +41,10 @@ export class Responder {
   readonly #underWay = new Set<LargeReply>()
   #toAcknowledge: [from: string, number: number][] = []
 
-  constructor(handlers: Handlers, outbox: Outbox, pulse: Pulse, clock: Clock) {
+  constructor(handlers: Handlers, outbox: Outbox, ticker: Ticker, clock: Clock) {
     this.#handlers = handlers
     this.#outbox = outbox
-    this.#pulse = pulse
+    this.#ticker = ticker
     this.#clock = clock
   }
 
@@ -70,7 +70,7 @@ export class Responder {
   }
 
   tick(): void {
-    const { ticks, ticksPerTimeout } = this.#pulse
+    const { ticks, ticksPerTimeout } = this.#ticker
     for (const reply of this.#underWay) {
       if (!this.#outbox.isBacklogged(reply.to)) reply.ticksLeft--
       const isOverdue = ticks - reply.sentAt > MOST_TIMEOUTS_UNDER_WAY * ticksPerTimeout
@@ -95,7 +95,12 @@ export class Responder {
     this.#outbox.add(to, kind, message)
     if (message.length < LARGE_REPLY) return
     this.#workingFor(to).add(number)
-    this.#underWay.add({ to, number, sentAt: this.#pulse.ticks, ticksLeft: ticksToArrive(message) })
+    this.#underWay.add({
+      to,
+      number,
+      sentAt: this.#ticker.ticks,
+      ticksLeft: ticksToArrive(message),
+    })
   }
 
   #workingFor(peer: string): Set<number> {

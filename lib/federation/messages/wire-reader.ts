@@ -1,4 +1,4 @@
-import { shortAscii } from '../../codec/compiled.js'
+import { shortAscii } from '../../engine/index.js'
 import { LARGE_COUNT } from './wire-writer.js'
 
 /** Reads what a `WireWriter` wrote. Whatever is malformed throws. */

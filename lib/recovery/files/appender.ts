@@ -1,15 +1,15 @@
 import { syncChannel } from '../../api/channels.js'
 import type { Cancel } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
-import { Turns } from '../../base/promises.js'
+import { Mutex } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import { startEvent } from '../events.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { FileChanged, FileGuard, type OlderFile, type Surroundings } from './file-guard.js'
 import type { FrameWriter } from './frame-writer.js'
-import type { FutureFile } from './future-file.js'
-import { Reserve } from './reserve.js'
+import { Preallocation } from './preallocation.js'
+import type { TempFile } from './temp-file.js'
 
 /** The sync of no more than this may block the event loop. */
 export const SMALL_FRAME = 64 * KiB
@@ -35,15 +35,15 @@ export type WhenToSync = 'now' | 'soon' | 'whenever'
 export class Appender<Writer extends FrameWriter> {
   syncs = 0
   #writer: Writer
-  #reserve: Reserve
+  #reserve: Preallocation
   #guard: FileGuard
   readonly #surroundings: Surroundings
   /** A file that the next open might take for the newest, though it has been given up. */
-  #strayFile: FutureFile | undefined
+  #strayFile: TempFile | undefined
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   /** Of two syncs at once, only one would be told of a failure. */
-  readonly #syncTurns = new Turns()
+  readonly #syncTurns = new Mutex()
   #haltedBy: unknown
   #isHalted = false
   /** How much of the file holds commits that were acknowledged without a sync. */
@@ -61,14 +61,14 @@ export class Appender<Writer extends FrameWriter> {
     this.#guard = new FileGuard(context.clock, writer, writer.path, this.#surroundings)
     this.#lock = lock
     this.#writer = writer
-    this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
+    this.#reserve = new Preallocation(writer, sizesOf(this.#context).reserve)
   }
 
   get writer(): Writer {
     return this.#writer
   }
 
-  get reserve(): Reserve {
+  get preallocation(): Preallocation {
     return this.#reserve
   }
 
@@ -127,7 +127,7 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   /** Gives up a file that was to follow this one. Never rejects, but may halt the store. */
-  async discard(future: FutureFile, cause: unknown): Promise<void> {
+  async discard(future: TempFile, cause: unknown): Promise<void> {
     const result = await future.discard()
     if (result === 'unknowable') this.halt(cause)
     this.#strayFile = result === 'try again' ? future : undefined
@@ -174,14 +174,14 @@ export class Appender<Writer extends FrameWriter> {
     if (writer.isInMidCommit) return
     if (sync === 'now') {
       const syncFrame = () => writer.sync(mayBlock, this.#confirmSync)
-      await this.#syncTurns.take(() => this.#syncOrHalt(syncFrame))
+      await this.#syncTurns.runExclusive(() => this.#syncOrHalt(syncFrame))
     } else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
 
   sync(): Promise<void> {
-    return this.#syncTurns.take(() => this.#syncOrHalt(this.#checkAndSync))
+    return this.#syncTurns.runExclusive(() => this.#syncOrHalt(this.#checkAndSync))
   }
 
   /** Takes back a commit that is partly written. */
@@ -191,7 +191,7 @@ export class Appender<Writer extends FrameWriter> {
       this.#throwIfChanged()
       await this.#writer.rollBack(failedFrame).finally(() => this.#guard.noteRollBack())
     }
-    return this.#syncTurns.take(() => this.#syncOrHalt(rollBack))
+    return this.#syncTurns.runExclusive(() => this.#syncOrHalt(rollBack))
   }
 
   /** Makes every acknowledged commit durable. */
@@ -202,17 +202,19 @@ export class Appender<Writer extends FrameWriter> {
     const end = this.#unsyncedCommitsEnd
     // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
     const isDone = (): boolean => writer !== this.#writer || writer.synced >= end
-    await this.#syncTurns.take(() => (isDone() ? undefined : this.#syncOrHalt(this.#checkAndSync)))
+    await this.#syncTurns.runExclusive(() =>
+      isDone() ? undefined : this.#syncOrHalt(this.#checkAndSync),
+    )
   }
 
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
     this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#surroundings)
-    this.#reserve = new Reserve(writer, sizesOf(this.#context).reserve)
+    this.#reserve = new Preallocation(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
-    await this.#syncTurns.take(() => undefined)
+    await this.#syncTurns.runExclusive(() => undefined)
   }
 
   /** A write into a file that was overwritten, as from a backup, would damage that too. */

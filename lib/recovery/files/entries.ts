@@ -5,7 +5,7 @@ import { gatherVersions } from '../../codec/version-gatherer.js'
 import { copyVersion, forEachVersion, keyOf, type VisitVersion } from '../../codec/version.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 import { IntentionsList } from '../intentions-list.js'
-import type { Entry, MemoEntry, PreparedTransaction } from '../entry.js'
+import type { Entry, MetadataRecord, PreparedTransaction } from '../entry.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -150,7 +150,7 @@ export class StoredEntry {
     return { id: asText(id), since, reads, intentions: this.intentions(), participant }
   }
 
-  memo(): MemoEntry {
+  memo(): MetadataRecord {
     const { id, text } = this.#details()
     return { kind: 'memo', id: asText(id), text: text === undefined ? text : asText(text) }
   }

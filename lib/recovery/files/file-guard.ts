@@ -5,9 +5,9 @@ import { readUint32 } from '../../codec/bytes.js'
 import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { copiesOf, readFullyNow, type OpenFile } from '../../disk/files.js'
 import { quote } from '../../errors.js'
+import { FILE_HEADER_SIZE } from './file-header.js'
 import { isNewerDataFile } from './file-names.js'
 import type { FrameWriter } from './frame-writer.js'
-import { STAMP_SIZE } from './stamp.js'
 
 // The lock keeps out other writers, but not git, rsync, a sync client or `cp`. An open file goes on
 // accepting writes after it has lost its name, and no later open would find them. So the guard asks:
@@ -142,7 +142,7 @@ export class FileGuard {
   /** Until a frame is written, the samples come from the file as it is found. */
   #sampleEnd(): void {
     const { end, previous } = this.#writer.tip
-    const start = previous === 0 ? STAMP_SIZE - SAMPLE_SIZE : end - previous
+    const start = previous === 0 ? FILE_HEADER_SIZE - SAMPLE_SIZE : end - previous
     try {
       this.#samples = [start, end - SAMPLE_SIZE].flatMap((position) => {
         const [value, ...others] = this.#copies.map(({ file }) => valueAt(file, position))

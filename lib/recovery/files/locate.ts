@@ -1,8 +1,8 @@
 import { corrupt, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
+import type { Identity } from './file-header.js'
 import { dataNames, dataPath, LINEAGE_NAME, SEAL_NAME, type DataName } from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
-import type { Identity } from './stamp.js'
 
 /** The newest data file of a store, and what else is known of it. */
 export interface Located extends DataName {

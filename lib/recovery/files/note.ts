@@ -2,7 +2,12 @@ import { crc32 } from 'node:zlib'
 import { MiB } from '../../base/limits.js'
 import type { Disk } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent, readFully } from '../../disk/files.js'
-import { encodeStamp, readStamp, STAMP_SIZE, type Stamp } from './stamp.js'
+import {
+  encodeFileHeader,
+  FILE_HEADER_SIZE,
+  readFileHeader,
+  type FileHeader,
+} from './file-header.js'
 
 // A note is a small file that is replaced as a whole: a stamp, and a body. The last eight of the
 // stamp's own bytes are the body's length and checksum.
@@ -11,7 +16,7 @@ const LENGTH_AT = 24
 const CHECKSUM_AT = 28
 const LONGEST_BODY = 4 * MiB
 
-export interface Note extends Stamp {
+export interface Note extends FileHeader {
   readonly body: Buffer
 }
 
@@ -21,7 +26,7 @@ export function encodeNote(
   body: Buffer,
   fill?: (fields: Buffer) => void,
 ): Buffer {
-  const stamp = encodeStamp(magic, storeId, (fields) => {
+  const stamp = encodeFileHeader(magic, storeId, (fields) => {
     fill?.(fields)
     fields.writeUInt32LE(body.length, LENGTH_AT)
     fields.writeUInt32LE(crc32(body), CHECKSUM_AT)
@@ -37,12 +42,12 @@ export async function readNote(
   const file = await openIfPresent(disk, path, 'read')
   if (file === undefined) return 'missing'
   try {
-    const stamp = await readStamp(file, path, magic)
+    const stamp = await readFileHeader(file, path, magic)
     const length = stamp?.fields.readUInt32LE(LENGTH_AT) ?? 0
     if (stamp === undefined || length > LONGEST_BODY) return 'damaged'
     const body = Buffer.alloc(length)
     const isIntact =
-      (await readFully(file, body, STAMP_SIZE)) === length &&
+      (await readFully(file, body, FILE_HEADER_SIZE)) === length &&
       crc32(body) === stamp.fields.readUInt32LE(CHECKSUM_AT)
     return isIntact ? { ...stamp, body } : 'damaged'
   } finally {

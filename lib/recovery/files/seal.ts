@@ -4,8 +4,8 @@ import type { Disk } from '../../disk/disk.js'
 import { messageOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { dataPath, SEAL_NAME, type DataName } from './file-names.js'
-import { replaceFile } from './future-file.js'
 import { encodeNote, readNote } from './note.js'
+import { replaceFile } from './temp-file.js'
 
 const MAGIC = 'pactseal'
 

@@ -1,8 +1,8 @@
 import { closeQuietly, copyRange, openIfPresent } from '../../disk/files.js'
-import { quote, codeOf } from '../../errors.js'
+import { codeOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FramedFile } from './framed-file.js'
-import { hasEndMoved } from './reserve.js'
+import { hasEndMoved } from './preallocation.js'
 import { syncNames } from './sync-names.js'
 import type { VerifiedEnd } from './verified-end.js'
 

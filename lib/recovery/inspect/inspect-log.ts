@@ -2,15 +2,15 @@ import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { parsing } from '../../errors.js'
 import { entriesIn } from '../files/entries.js'
+import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames } from '../files/frame-search.js'
 import { FrameKind, tipAfter, type Tip } from '../files/frame.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
-import { hasEndMoved } from '../files/reserve.js'
-import { STAMP_SIZE } from '../files/stamp.js'
+import { hasEndMoved } from '../files/preallocation.js'
 import { follows } from '../files/verified-end.js'
-import { sizeUpLog, type UncheckedLog } from '../log/unchecked-log.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
+import { sizeUpLog, type UncheckedLog } from '../log/unchecked-log.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { damageIn, type EntryDecoder } from './entry-decoder.js'
 import { damageAt, damageFrom, type Finding, type Inspection } from './findings.js'
@@ -37,8 +37,8 @@ async function* inspectFile(
   let header: LogHeader | undefined
   try {
     header = await readLogHeader(file, path)
-    const bytes = header.checkpointEnd - STAMP_SIZE
-    yield { kind: 'checkpoint', offset: STAMP_SIZE, bytes, objects: header.objectCount }
+    const bytes = header.checkpointEnd - FILE_HEADER_SIZE
+    yield { kind: 'checkpoint', offset: FILE_HEADER_SIZE, bytes, objects: header.objectCount }
     checkBelongs(located, header)
   } catch (error) {
     yield damageFrom(error)
@@ -55,7 +55,7 @@ async function* inspectFrames(
   const { file, path, size, knownSynced } = source
   const [reader, scout] = [new FrameReader(source, size), new FrameReader(source, size)]
   let last: Tip | undefined
-  for await (const found of searchFrames(reader, STAMP_SIZE)) {
+  for await (const found of searchFrames(reader, FILE_HEADER_SIZE)) {
     const offset = isGap(found) ? found.start : found.position
     if (isGap(found) || (last !== undefined && !follows(found.header, last))) {
       if (offset >= knownSynced && !(await scout.attestsBeyond(offset))) {

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from 'node:util'
 import { ALL_KEYS } from '../../codec/key-range.js'
 import { parsing } from '../../errors.js'
+import { readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
-import { hasEndMoved } from '../files/reserve.js'
-import { readDataStamp } from '../files/stamp.js'
+import { hasEndMoved } from '../files/preallocation.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { checkVersionFiles } from '../shadow/check-files.js'
 import { MapCursor } from '../shadow/map-reader.js'
@@ -52,7 +52,7 @@ async function inspectRoots(
   files: VersionFiles,
 ): Promise<{ first: Finding[]; root: Root | undefined }> {
   const { file, path, generation } = files.newest
-  const identity = await readDataStamp(file, path, 'shadow')
+  const identity = await readDataFileHeader(file, path, 'shadow')
   const salt = identity?.salt ?? (await findSalt(file, path, files.newest.size)) ?? 0
   const source = { file, path, salt }
   const slots = await RootSlots.read(source)

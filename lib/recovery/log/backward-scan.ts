@@ -2,7 +2,7 @@ import type { Shape } from '../../codec/shapes.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Block } from './blocks.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import type { MemoEntry, Outcome, PreparedTransaction } from '../entry.js'
+import type { MetadataRecord, Outcome, PreparedTransaction } from '../entry.js'
 import { Status, StoredEntry } from '../files/entries.js'
 
 /**
@@ -16,13 +16,13 @@ export class BackwardScan {
   /** Outcomes whose prepared entries lie further back. */
   readonly #decided = new Map<string, Outcome>()
   readonly #restore: (bytes: Buffer, at: number) => void
-  readonly #onMemo: (memo: MemoEntry) => void
+  readonly #onMemo: (memo: MetadataRecord) => void
   /** The length of the next frame to be read, as the one after it gave it. */
   #frameLength: number
 
   constructor(
     loader: Pick<ObjectLoader, 'offer'>,
-    onMemo: (memo: MemoEntry) => void,
+    onMemo: (memo: MetadataRecord) => void,
     lastFrameLength: number,
   ) {
     this.#restore = (_, at) => loader.offer(at)

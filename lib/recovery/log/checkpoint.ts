@@ -3,7 +3,7 @@ import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { allocateFrame, FRAME_HEADER } from '../files/frame.js'
-import type { FutureFile } from '../files/future-file.js'
+import type { TempFile } from '../files/temp-file.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { FutureLog, type CurrentLog } from './future-log.js'
 
@@ -57,7 +57,7 @@ export class Checkpoint {
   }
 
   /** Resolves with the file that is to be discarded, if one was made. */
-  async giveUp(): Promise<FutureFile | undefined> {
+  async giveUp(): Promise<TempFile | undefined> {
     return this.#future?.giveUp()
   }
 

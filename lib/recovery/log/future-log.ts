@@ -9,12 +9,12 @@ import type { Cursor } from '../../objects/objects.js'
 import { ReadAhead } from '../../objects/read-ahead.js'
 import { encodeEntries } from '../files/entries.js'
 import { FileGuard } from '../files/file-guard.js'
+import { FILE_HEADER_SIZE, newIdentity, type Identity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
-import { FutureFile } from '../files/future-file.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
-import { newIdentity, STAMP_SIZE, type Identity } from '../files/stamp.js'
+import { TempFile } from '../files/temp-file.js'
 import { unresolvedIn, type Contents, type RecoveryContext } from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
@@ -41,23 +41,23 @@ export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: bool
 /** A log in the making. */
 export class FutureLog {
   readonly #clock: Clock
-  readonly #future: FutureFile
+  readonly #future: TempFile
   readonly #writer: FrameWriter
   /** The old log goes once this one has its name, so no other program may have changed this one. */
   readonly #guard: FileGuard
   readonly #identity: Identity
   #objectCount = 0
-  #checkpointEnd = STAMP_SIZE
+  #checkpointEnd = FILE_HEADER_SIZE
   /** The newest sync, which runs beside further writes. Its failure fails the next. */
   #syncing = Promise.resolve()
   #lengthAtSync = 0
 
-  private constructor(context: RecoveryContext, future: FutureFile, identity: Identity) {
+  private constructor(context: RecoveryContext, future: TempFile, identity: Identity) {
     this.#clock = context.clock
     this.#future = future
     this.#identity = identity
     const source = { file: future.file, path: future.path, salt: identity.salt }
-    this.#writer = new FrameWriter(source, context.clock, firstTip(STAMP_SIZE))
+    this.#writer = new FrameWriter(source, context.clock, firstTip(FILE_HEADER_SIZE))
     this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(future.path))
   }
 
@@ -69,7 +69,7 @@ export class FutureLog {
     like: string | undefined,
   ) {
     const path = dataPath(context.directory, 'log', generation)
-    const future = await FutureFile.create(context, path, like)
+    const future = await TempFile.create(context, path, like)
     return new FutureLog(context, future, newIdentity(context.clock, storeId, generation))
   }
 
@@ -122,7 +122,7 @@ export class FutureLog {
   }
 
   /** Ends all work on the file, and hands it over to be discarded. */
-  async giveUp(): Promise<FutureFile> {
+  async giveUp(): Promise<TempFile> {
     await this.#syncing.catch(ignore)
     return this.#future
   }

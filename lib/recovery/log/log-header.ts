@@ -2,13 +2,13 @@ import { VERSION_HEADER } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { corrupt } from '../../errors.js'
 import {
-  damagedStamp,
-  encodeDataStamp,
-  parseDataStamp,
+  damagedFileHeader,
+  encodeDataFileHeader,
+  FILE_HEADER_SIZE,
+  parseDataFileHeader,
   readStart,
-  STAMP_SIZE,
   type Identity,
-} from '../files/stamp.js'
+} from '../files/file-header.js'
 
 /** A log file is this header, the checkpoint's frames, and then the frames of entries. */
 export interface LogHeader extends Identity {
@@ -19,7 +19,7 @@ export interface LogHeader extends Identity {
 }
 
 export function encodeLogHeader(header: LogHeader): Buffer {
-  return encodeDataStamp('log', header, (fields) => {
+  return encodeDataFileHeader('log', header, (fields) => {
     fields.writeUIntLE(header.objectCount, 10, 6)
     fields.writeUIntLE(header.checkpointEnd, 16, 6)
     fields.writeUIntLE(header.initialLength, 22, 6)
@@ -27,12 +27,12 @@ export function encodeLogHeader(header: LogHeader): Buffer {
 }
 
 export async function readLogHeader(file: DiskFile, path: string): Promise<LogHeader> {
-  return parseLogHeader(await readStart(file, STAMP_SIZE), path)
+  return parseLogHeader(await readStart(file, FILE_HEADER_SIZE), path)
 }
 
 export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
-  const stamp = parseDataStamp(bytes, path, 'log')
-  if (stamp === undefined) throw damagedStamp(path)
+  const stamp = parseDataFileHeader(bytes, path, 'log')
+  if (stamp === undefined) throw damagedFileHeader(path)
   const { fields, ...identity } = stamp
   const header = {
     ...identity,
@@ -40,7 +40,7 @@ export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
     checkpointEnd: fields.readUIntLE(16, 6),
     initialLength: fields.readUIntLE(22, 6),
   }
-  const leastEnd = STAMP_SIZE + header.objectCount * VERSION_HEADER
+  const leastEnd = FILE_HEADER_SIZE + header.objectCount * VERSION_HEADER
   if (leastEnd <= header.checkpointEnd && header.checkpointEnd <= header.initialLength)
     return header
   throw corrupt(path, 0, 'its header contradicts itself')

@@ -1,17 +1,17 @@
 import { checkpointChannel } from '../../api/channels.js'
 import type { RecoveryStats } from '../../api/stats.js'
-import { ignore, Turns } from '../../base/promises.js'
+import { ignore, Mutex } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type { Memos, PreparedTransaction } from '../entry.js'
+import type { Metadata, PreparedTransaction } from '../entry.js'
 import { startEvent } from '../events.js'
 import {
   contentsOf,
   type Batch,
   type DiskStats,
-  type Position,
+  type FilePosition,
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
@@ -43,13 +43,13 @@ export class LogManager implements RecoveryManager {
   readonly #state: LogState
   readonly #report: RecoveryStats
   /** Between turns, the state is exactly what the log says. */
-  readonly #logTurns = new Turns()
+  readonly #logTurns = new Mutex()
   readonly #allocateFrame = frameRecycler()
   #log: CurrentLog
   #savedShapes: number
   #isSealed: boolean
 
-  readonly #checkpointTurns = new Turns()
+  readonly #checkpointTurns = new Mutex()
   #running: Checkpoint | undefined
   /** A checkpoint that has not begun, which any further request can share. */
   #requested: Promise<void> | undefined
@@ -79,7 +79,7 @@ export class LogManager implements RecoveryManager {
     return this.#log.header.storeId
   }
 
-  get position(): Position {
+  get position(): FilePosition {
     return { generation: this.#log.header.generation, end: this.#log.writer.end }
   }
 
@@ -91,13 +91,13 @@ export class LogManager implements RecoveryManager {
     return this.#state.inDoubt
   }
 
-  get memos(): Memos {
+  get memos(): Metadata {
     return this.#state.memos
   }
 
   stats(): DiskStats {
     return {
-      diskBytes: this.#log.writer.end + this.#appender.reserve.length,
+      diskBytes: this.#log.writer.end + this.#appender.preallocation.length,
       syncs: this.#appender.syncs,
       checkpoints: this.#checkpoints,
       recovery: this.#report,
@@ -106,7 +106,7 @@ export class LogManager implements RecoveryManager {
 
   async save(batch: Batch): Promise<void> {
     if (this.#running !== undefined) await this.#running.pace()
-    await this.#logTurns.take(() => this.#append(batch))
+    await this.#logTurns.runExclusive(() => this.#append(batch))
     this.#checkpointIfDue()
   }
 
@@ -115,7 +115,7 @@ export class LogManager implements RecoveryManager {
   }
 
   checkpoint(): Promise<void> {
-    return (this.#requested ??= this.#checkpointTurns.take(async () => {
+    return (this.#requested ??= this.#checkpointTurns.runExclusive(async () => {
       this.#requested = undefined
       const publish = startEvent(checkpointChannel, this.#context)
       await this.#replaceLog().catch((error: unknown) => {
@@ -141,13 +141,13 @@ export class LogManager implements RecoveryManager {
   /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
   async close(): Promise<void> {
     // One that ends may start another.
-    do await this.#checkpointTurns.take(ignore)
+    do await this.#checkpointTurns.runExclusive(ignore)
     while (this.#isAutomaticPending)
     try {
       await this.#appender.flush()
       await this.#appender.removeStrayFile().catch(ignore)
       if (this.#appender.maySeal() && !this.#isSealed) {
-        await this.#appender.reserve.remove().catch(ignore)
+        await this.#appender.preallocation.remove().catch(ignore)
         await writeSeal(this.#context, this.#seal(true))
       }
     } finally {
@@ -215,13 +215,13 @@ export class LogManager implements RecoveryManager {
 
   async #replaceLog(): Promise<void> {
     const { disk, directory } = this.#context
-    const checkpoint = await this.#logTurns.take(async () => {
+    const checkpoint = await this.#logTurns.runExclusive(async () => {
       await this.#appender.removeStrayFile()
       return this.#setMark()
     })
     try {
       const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
-      await this.#logTurns.take(async () => {
+      await this.#logTurns.runExclusive(async () => {
         // Still within the turn, for no commit may go to a log that is perhaps no longer current.
         const log = await this.#orAbandon(checkpoint, async () => {
           // Until the new log's name is durable, a crash may leave the old one in charge.

@@ -1,6 +1,6 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { applyMemo, readSetBytes, type PreparedTransaction } from '../entry.js'
+import { applyMetadata, readSetBytes, type PreparedTransaction } from '../entry.js'
 import type { Batch } from '../recovery-manager.js'
 
 /** What the log says, kept in memory: the committed objects, the transactions in doubt, memos. */
@@ -51,7 +51,7 @@ export class LogState {
         this.#unresolvedBytes -= sizeOf(entry.prepared)
       } else if (entry.kind === 'memo') {
         this.#unresolvedBytes -= this.#sizeOfMemo(entry.id)
-        applyMemo(this.memos, entry)
+        applyMetadata(this.memos, entry)
         this.#unresolvedBytes += this.#sizeOfMemo(entry.id)
       }
     }

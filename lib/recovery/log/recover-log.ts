@@ -3,7 +3,7 @@ import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { isExhaustion, PactError, quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
-import { applyMemo, type MemoEntry } from '../entry.js'
+import { applyMetadata, type MetadataRecord } from '../entry.js'
 import { isClean, type Located } from '../files/locate.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
@@ -52,7 +52,7 @@ async function restore(
   const { header, tail } = log
   const logShare = Math.min((tail.tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
   const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
-  const newestMemos = new Map<string, MemoEntry>()
+  const newestMemos = new Map<string, MetadataRecord>()
   const inDoubt = await scanLog(context, log, loader, {
     onMemo(memo) {
       if (!newestMemos.has(memo.id)) newestMemos.set(memo.id, memo)
@@ -61,7 +61,7 @@ async function restore(
   })
 
   const memos = new Map<string, string>()
-  for (const memo of newestMemos.values()) applyMemo(memos, memo)
+  for (const memo of newestMemos.values()) applyMetadata(memos, memo)
   const { objects, fromLog } = loader.finish()
   const report = {
     clean: isClean(located, log.size),

@@ -5,13 +5,13 @@ import { KiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { parsing } from '../../errors.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { MemoEntry, PreparedTransaction } from '../entry.js'
+import type { MetadataRecord, PreparedTransaction } from '../entry.js'
+import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { firstTip } from '../files/frame.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
+import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import { progressInSteps } from '../files/progress.js'
-import { sizeLessReserve } from '../files/reserve.js'
-import { STAMP_SIZE } from '../files/stamp.js'
 import type { Tail } from '../files/tail.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
@@ -37,7 +37,7 @@ export type Loader = Pick<ObjectLoader, 'beginBlock' | 'offer' | 'beginCheckpoin
 
 export interface ScanListener {
   /** Memos come newest first, erasures included. */
-  readonly onMemo: (memo: MemoEntry) => void
+  readonly onMemo: (memo: MetadataRecord) => void
   /** Awaited after each block, with how many bytes of the log are still to be read. */
   readonly afterBlock: (bytesLeft: number) => Promise<void> | void
 }
@@ -59,7 +59,7 @@ export async function findLogEnd(
   checkBelongs(located, header)
   const source = { file, path, salt: header.salt }
   const knownSynced = Math.max(header.initialLength, sealedLength(located))
-  const reader = new FrameReader(source, await sizeLessReserve(file, knownSynced))
+  const reader = new FrameReader(source, await sizeWithoutPreallocation(file, knownSynced))
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))
 
   const entrySpans: { start: number; end: number }[] = []
@@ -103,7 +103,7 @@ export async function scanLog(
   const entries = new BackwardScan(loader, onMemo, tail.tip.previous)
   await run(entries, entrySpans.toReversed())
   loader.beginCheckpoint()
-  const checkpoint = framesIn(source, STAMP_SIZE, header.checkpointEnd)
+  const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
   await run(new CheckpointScan(loader, header.objectCount), checkpoint)
   parsing(source.path, header.checkpointEnd, () => {
     for (const shape of entries.shapes) context.shapes.add(shape)

@@ -6,11 +6,11 @@ import type { KeyRange } from '../../codec/key-range.js'
 import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
-import { applyMemo, type Memos } from '../entry.js'
+import { applyMetadata, type Metadata } from '../entry.js'
 import { entriesIn, Status } from '../files/entries.js'
+import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { Located } from '../files/locate.js'
-import { STAMP_SIZE } from '../files/stamp.js'
 import { leaveTail } from '../files/tail.js'
 import type { DurableState, RecoveryContext } from '../recovery-manager.js'
 import { ExternalSort, type SortSpace } from './external-sort.js'
@@ -42,7 +42,7 @@ export async function streamLog(
   const close = () => sort.close().then(() => closeQuietly(file))
   try {
     const log = await findLogEnd(context, located, file, space.memory / BLOCKS_PER_RUN)
-    const checkpoint = new FileRun(log.tail.source, STAMP_SIZE)
+    const checkpoint = new FileRun(log.tail.source, FILE_HEADER_SIZE)
     let memoEntries = 0
     const inDoubt = await scanLog(context, log, loaderFor(sort, checkpoint), {
       onMemo: () => memoEntries++,
@@ -81,13 +81,13 @@ function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
  * A node writes and erases a memo for each transaction that it coordinates. Reading backwards would
  * have to remember every erasure, but reading forwards holds only the memos that exist.
  */
-async function replayMemos({ header, tail }: VerifiedLog): Promise<Memos> {
+async function replayMemos({ header, tail }: VerifiedLog): Promise<Metadata> {
   const memos = new Map<string, string>()
   const reader = new FrameReader(tail.source, tail.tip.end)
   for (let position = header.checkpointEnd; position < tail.tip.end;) {
     const frame = await reader.frame(position)
     for (const entry of entriesIn(frame)) {
-      if (entry.status === Status.memo) applyMemo(memos, entry.memo())
+      if (entry.status === Status.memo) applyMetadata(memos, entry.memo())
     }
     position += frame.bytes.length
   }

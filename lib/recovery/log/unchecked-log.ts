@@ -1,7 +1,7 @@
 import type { DiskFile } from '../../disk/disk.js'
 import { findSalt } from '../files/find-salt.js'
 import type { FramedFile } from '../files/framed-file.js'
-import { sizeLessReserve } from '../files/reserve.js'
+import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { LogHeader } from './log-header.js'
 
 /** What must be known to search the frames of a log that may be damaged, even in its header. */
@@ -20,5 +20,5 @@ export async function sizeUpLog(
   const salt = header?.salt ?? (await findSalt(file, path, fileSize)) ?? 0
   // With nothing to say how much was synced, no part can be taken for a torn tail.
   const knownSynced = Math.max(header?.initialLength ?? (sealed || fileSize), sealed)
-  return { file, path, salt, knownSynced, size: await sizeLessReserve(file, knownSynced) }
+  return { file, path, salt, knownSynced, size: await sizeWithoutPreallocation(file, knownSynced) }
 }

@@ -2,18 +2,18 @@ import type { RecoveryMethod } from '../../api/options.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, withFile } from '../../disk/files.js'
 import type { PactError } from '../../errors.js'
+import {
+  damagedFileHeader,
+  FILE_HEADER_SIZE,
+  parseDataFileHeader,
+  readStart,
+  type Identity,
+} from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { FramedFile } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
-import { isReserveFrom, sizeLessReserve } from '../files/reserve.js'
-import {
-  damagedStamp,
-  parseDataStamp,
-  readStart,
-  STAMP_SIZE,
-  type Identity,
-} from '../files/stamp.js'
+import { isPreallocatedFrom, sizeWithoutPreallocation } from '../files/preallocation.js'
 import { FRAMES_START } from '../shadow/root-slots.js'
 import type { Kinship } from './kinship.js'
 import type { Replica } from './replica.js'
@@ -78,17 +78,17 @@ export class FilePair {
     if (holders.length === 0) throw missingFile(pathIn(kinship.pair[0]))
     const starts: Buffer[] = []
     for (const replica of holders) {
-      const length = method === 'log' ? STAMP_SIZE : FRAMES_START
+      const length = method === 'log' ? FILE_HEADER_SIZE : FRAMES_START
       starts.push(
         await withFile(replica.forgiving, pathIn(replica), (file) => readStart(file, length)),
       )
     }
     const stamps = holders.map((replica, i) => {
-      const stamp = parseDataStamp(starts[i], pathIn(replica), method)
+      const stamp = parseDataFileHeader(starts[i], pathIn(replica), method)
       return stamp?.generation === generation ? stamp : undefined
     })
     const identity = stamps.find((stamp) => stamp !== undefined)
-    if (identity === undefined) throw damagedStamp(pathIn(holders[0]))
+    if (identity === undefined) throw damagedFileHeader(pathIn(holders[0]))
     if (stamps.some((stamp) => stamp && stamp.salt !== identity.salt)) throw kinship.diverged()
 
     const files: DiskFile[] = []
@@ -121,13 +121,15 @@ export class FilePair {
     let error: unknown
     for (const { file } of this.copies) {
       sizes.push(
-        await sizeLessReserve(file, knownSynced).catch((cause: unknown) => void (error = cause)),
+        await sizeWithoutPreallocation(file, knownSynced).catch(
+          (cause: unknown) => void (error = cause),
+        ),
       )
     }
     for (const [i, { file, reader, replica }] of this.copies.entries()) {
       const [own, other] = [sizes[i], sizes.at(1 - i)]
       if (own !== undefined) reader.size = own
-      else if (other !== undefined && (await isReserveFrom(file, other))) {
+      else if (other !== undefined && (await isPreallocatedFrom(file, other))) {
         reader.size = other
         this.#badReserve = { replica, from: other, error }
       }

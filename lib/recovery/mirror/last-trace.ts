@@ -1,12 +1,12 @@
 import { ignore } from '../../base/promises.js'
 import { readFully, withFile } from '../../disk/files.js'
+import { FILE_HEADER_SIZE, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import { readDataStamp, STAMP_SIZE } from '../files/stamp.js'
 import { surveyFrames } from '../files/survey-frames.js'
-import type { Position } from '../recovery-manager.js'
+import type { FilePosition } from '../recovery-manager.js'
 import { FRAMES_START, RootSlots } from '../shadow/root-slots.js'
 import { furthest } from './lineage.js'
 import { claimsOf, type Replica } from './replica.js'
@@ -22,7 +22,7 @@ export interface Trace {
 }
 
 /** `reach` is how far the copy had got. Damage to it does not make that seem less. */
-export async function lastTrace(replica: Replica): Promise<{ trace?: Trace; reach: Position }> {
+export async function lastTrace(replica: Replica): Promise<{ trace?: Trace; reach: FilePosition }> {
   const claimed = furthest(claimsOf(replica))
   for (const generation of replica.generations.toReversed()) {
     const synced = claimed.generation === generation ? claimed.end : 0
@@ -46,12 +46,12 @@ function traceIn({ context, method = 'log' }: Replica, generation: number, synce
   const path = dataPath(context.directory, method, generation)
   return withFile(context.disk, path, async (file) => {
     const size = await file.size()
-    const stamp = await readDataStamp(file, path, method)
+    const stamp = await readDataFileHeader(file, path, method)
     const salt = stamp?.salt ?? (await findSalt(file, path, size))
     if (salt === undefined) return undefined
     const source = { file, path, salt }
     const slot = method === 'log' ? undefined : (await RootSlots.read(source)).newest
-    const start = method === 'log' ? STAMP_SIZE : FRAMES_START
+    const start = method === 'log' ? FILE_HEADER_SIZE : FRAMES_START
 
     const commits: [offset: number, end: number][] = []
     const { attested, tornAt } = await surveyFrames(
@@ -65,7 +65,7 @@ function traceIn({ context, method = 'log' }: Replica, generation: number, synce
     )
     const [offset, end] = commits.findLast(([position]) => position < tornAt) ?? [0, start]
     if (offset === 0 && stamp === undefined) return undefined
-    const bytes = Buffer.alloc(offset === 0 ? STAMP_SIZE : FRAME_HEADER)
+    const bytes = Buffer.alloc(offset === 0 ? FILE_HEADER_SIZE : FRAME_HEADER)
     await readFully(file, bytes, offset)
     return { trace: { generation, offset, bytes }, end: Math.max(end, attested) }
   })

@@ -2,9 +2,9 @@ import { join } from 'node:path'
 import type { Disk } from '../../disk/disk.js'
 import { quote } from '../../errors.js'
 import { LINEAGE_NAME } from '../files/file-names.js'
-import { replaceFile } from '../files/future-file.js'
 import { encodeNote, readNote } from '../files/note.js'
-import type { Position, RecoveryContext } from '../recovery-manager.js'
+import { replaceFile } from '../files/temp-file.js'
+import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
 
 const MAGIC = 'pactline'
 const ID_BYTES = 8
@@ -16,7 +16,7 @@ const MOST_TERMS = 1024
 /** One opening for writing, and where the store stood then. */
 interface Term {
   readonly id: string
-  readonly start: Position
+  readonly start: FilePosition
   /** Whether it was without the mirror. */
   readonly isAlone: boolean
 }
@@ -31,11 +31,11 @@ export interface Lineage {
   readonly terms: readonly Term[]
 }
 
-export function comparePositions(a: Position, b: Position): number {
+export function comparePositions(a: FilePosition, b: FilePosition): number {
   return a.generation - b.generation || a.end - b.end
 }
 
-export function furthest(positions: readonly Position[]): Position {
+export function furthest(positions: readonly FilePosition[]): FilePosition {
   return positions.reduce((a, b) => (comparePositions(a, b) < 0 ? b : a))
 }
 
@@ -45,7 +45,7 @@ export function newLineage(context: RecoveryContext, storeId: Buffer): Lineage {
 }
 
 /** `undefined` if that was before the first term that is remembered. */
-export function writerOf(lineage: Lineage | undefined, position: Position): string | undefined {
+export function writerOf(lineage: Lineage | undefined, position: FilePosition): string | undefined {
   return lineage?.terms.findLast(({ start }) => comparePositions(start, position) < 0)?.id
 }
 
@@ -57,7 +57,7 @@ export function isSameLineage(a: Lineage | undefined, b: Lineage | undefined): b
 export function withNewTerm(
   context: RecoveryContext,
   lineage: Lineage,
-  start: Position,
+  start: FilePosition,
   isAlone: boolean,
 ): Lineage {
   const earlier = lineage.terms.filter((term) => comparePositions(term.start, start) < 0)

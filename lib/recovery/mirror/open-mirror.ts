@@ -2,9 +2,9 @@ import type { RecoveryMethod } from '../../api/options.js'
 import { mirroredDisk } from '../../disk/mirrored-disk.js'
 import { PactError, quote } from '../../errors.js'
 import { checkMethod, holdsStore } from '../directory.js'
+import { damagedFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { missingFile } from '../files/locate.js'
-import { damagedStamp } from '../files/stamp.js'
 import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
 import type { FileRepair } from './file-pair.js'
 import { checkRelated, Kinship, type Pair } from './kinship.js'
@@ -121,7 +121,7 @@ async function survey(pair: Pair, wanted: RecoveryMethod | undefined) {
   const [method, storeId] = [first.method ?? second.method, first.storeId ?? second.storeId]
   if (method === undefined) throw missingFile(dataPath(directory, wanted ?? 'log', 1))
   checkMethod(directory, method, wanted)
-  if (storeId === undefined) throw damagedStamp(dataPath(directory, method, first.newest))
+  if (storeId === undefined) throw damagedFileHeader(dataPath(directory, method, first.newest))
   const kinship = new Kinship(pair)
   await kinship.checkInLine()
   return { kinship, storeId, plan: await planRepairs(kinship, method) }

@@ -1,10 +1,10 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import { ignore } from '../../base/promises.js'
+import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { firstTip } from '../files/frame.js'
-import { STAMP_SIZE } from '../files/stamp.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import { parseLogHeader } from '../log/log-header.js'
-import { sizesOf, type Position } from '../recovery-manager.js'
+import { sizesOf, type FilePosition } from '../recovery-manager.js'
 import { FilePair, type Plan } from './file-pair.js'
 import type { Kinship } from './kinship.js'
 import { furthest } from './lineage.js'
@@ -27,12 +27,17 @@ export async function planRepairs(kinship: Kinship, method: RecoveryMethod): Pro
   return mustLookCloser ? new ShadowPlanner(kinship, claimed, Infinity).plan() : plan
 }
 
-function planForLog(kinship: Kinship, claimed: Position): Promise<Plan> {
+function planForLog(kinship: Kinship, claimed: FilePosition): Promise<Plan> {
   return FilePair.compare(kinship, 'log', claimed.generation, async (files) => {
     const { start, path } = files.copies.find(({ hasStamp }) => hasStamp) ?? files.copies[0]
     const knownSynced = Math.max(parseLogHeader(start, path).initialLength, claimed.end)
     await files.leaveOutReserves(knownSynced)
-    const { tip } = await findVerifiedEnd(files.reader, firstTip(STAMP_SIZE), knownSynced, ignore)
+    const { tip } = await findVerifiedEnd(
+      files.reader,
+      firstTip(FILE_HEADER_SIZE),
+      knownSynced,
+      ignore,
+    )
     return { repairs: files.repairs(start, tip.end, 'newest'), beyondRepair: [] }
   })
 }

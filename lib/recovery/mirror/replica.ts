@@ -2,10 +2,10 @@ import type { RecoveryMethod } from '../../api/options.js'
 import type { Disk } from '../../disk/disk.js'
 import { listIfPresent } from '../../disk/files.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
+import { fileHeaderOf } from '../files/file-header.js'
 import { dataNames, LINEAGE_NAME } from '../files/file-names.js'
 import { readSeal, type Seal } from '../files/seal.js'
-import { stampOf } from '../files/stamp.js'
-import type { Position, RecoveryContext } from '../recovery-manager.js'
+import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
 import { readLineage, type Lineage } from './lineage.js'
 
 /** What one of the two directories holds. Whatever is damaged counts as missing. */
@@ -35,7 +35,7 @@ export async function readReplica(
   const names = await listIfPresent(disk, directory)
   const data = dataNames(names)
   const newest = data.at(-1)
-  const stamp = newest && (await stampOf(disk, directory, newest))
+  const stamp = newest && (await fileHeaderOf(disk, directory, newest))
 
   const storeId = [stamp, seal, lineage].find((note) => typeof note === 'object')?.storeId
   const ifOwn = <T extends { storeId: Buffer }>(note: T | string): T | undefined =>
@@ -54,7 +54,7 @@ export async function readReplica(
 }
 
 /** Positions that it is known to have reached, whatever is left of its data. */
-export function claimsOf({ newest, seal, lineage }: Replica): Position[] {
+export function claimsOf({ newest, seal, lineage }: Replica): FilePosition[] {
   return [
     { generation: newest, end: 0 },
     ...(seal ? [{ generation: seal.generation, end: seal.length }] : []),

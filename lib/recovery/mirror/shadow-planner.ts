@@ -2,7 +2,7 @@ import type { PactError } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
 import { damagedFrame } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
-import type { Position } from '../recovery-manager.js'
+import type { FilePosition } from '../recovery-manager.js'
 import { findLastRoot } from '../shadow/recover-shadow.js'
 import { encodeFileStart, FRAMES_START, RootSlots } from '../shadow/root-slots.js'
 import { oldestNeeded } from '../shadow/root.js'
@@ -15,13 +15,13 @@ export class ShadowPlanner {
   /** Anything more than a crash leaves, which is a last commit or a slot in one copy only. */
   hasSeenDamage = false
   readonly #kinship: Kinship
-  readonly #claimed: Position
+  readonly #claimed: FilePosition
   readonly #repairs: FileRepair[] = []
   readonly #beyondRepair: PactError[] = []
   /** How many more bytes may be compared that show no sign of needing it. */
   #budget: number
 
-  constructor(kinship: Kinship, claimed: Position, budget: number) {
+  constructor(kinship: Kinship, claimed: FilePosition, budget: number) {
     this.#kinship = kinship
     this.#claimed = claimed
     this.#budget = budget

@@ -1,8 +1,8 @@
+import { readDataFileHeader } from '../files/file-header.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
-import { hasEndMoved } from '../files/reserve.js'
-import { readDataStamp } from '../files/stamp.js'
+import { hasEndMoved } from '../files/preallocation.js'
 import { surveyFrames } from '../files/survey-frames.js'
 import { endOfFrames } from '../shadow/recover-shadow.js'
 import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
@@ -18,7 +18,7 @@ export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
   const { file, path, size: fileSize, generation } = versionFile
   const { context } = wreck
   const salt =
-    (await readDataStamp(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
+    (await readDataFileHeader(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
   const source = { file, path, salt: salt ?? 0 }
   const slots = await RootSlots.read(source)
   const sealed = wreck.sealedLength(generation)

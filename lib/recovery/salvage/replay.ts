@@ -4,7 +4,7 @@ import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
 import { Status, type StoredEntry } from '../files/entries.js'
 import type { IntentionsList } from '../intentions-list.js'
-import { applyMemo, type PreparedTransaction } from '../entry.js'
+import { applyMetadata, type PreparedTransaction } from '../entry.js'
 import type { Wreck } from './wreck.js'
 
 /** Applies entries oldest first, each whole or not at all, though some between them are lost. */
@@ -43,7 +43,7 @@ export class Replay {
       }
       case Status.memo: {
         const memo = entry.memo()
-        return () => applyMemo(this.memos, memo)
+        return () => applyMetadata(this.memos, memo)
       }
       case Status.shapes:
         return () => undefined

@@ -3,9 +3,9 @@ import type { ValueCodec } from '../../codec/value-codec.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
+import { fileHeaderOf } from '../files/file-header.js'
 import { dataNames, dataPath, SEAL_NAME, type DataName } from '../files/file-names.js'
 import { readSeal } from '../files/seal.js'
-import { stampOf } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
@@ -51,7 +51,7 @@ async function examine(context: RecoveryContext, codec: ValueCodec, newest: Data
   const seal = await readSeal(disk, directory)
   if (typeof seal === 'string') return new Wreck(context, codec, undefined)
   const path = dataPath(directory, newest.method, newest.generation)
-  const stamp = await stampOf(disk, directory, newest)
+  const stamp = await fileHeaderOf(disk, directory, newest)
   const isForeign = seal.method !== newest.method || stamp?.storeId.equals(seal.storeId) === false
   const wreck = new Wreck(context, codec, isForeign ? undefined : seal)
   if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {

@@ -4,17 +4,17 @@ import { forEachVersion, keyOf } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import { codeOf } from '../../errors.js'
 import { entriesIn, Status, type ShapesEntry } from '../files/entries.js'
+import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
-import { hasEndMoved } from '../files/reserve.js'
-import { STAMP_SIZE } from '../files/stamp.js'
+import { hasEndMoved } from '../files/preallocation.js'
 import { surveyFrames } from '../files/survey-frames.js'
 import { unlessMalformed } from '../inspect/malformed.js'
 import { IntentionsList } from '../intentions-list.js'
-import { sizeUpLog } from '../log/unchecked-log.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
+import { sizeUpLog } from '../log/unchecked-log.js'
 import { Replay } from './replay.js'
 import type { Remains, Wreck } from './wreck.js'
 
@@ -36,7 +36,7 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
     const { attested, tornAt } = await surveyFrames(
       context,
       reader,
-      STAMP_SIZE,
+      FILE_HEADER_SIZE,
       knownSynced,
       (frame) => {
         for (const entry of unlessMalformed(() => shapesIn(frame)) ?? [])
@@ -86,7 +86,7 @@ async function replayFrames(
     for (const step of steps) step()
   }
 
-  for await (const found of searchFrames(reader, STAMP_SIZE)) {
+  for await (const found of searchFrames(reader, FILE_HEADER_SIZE)) {
     if (isGap(found)) noteGap(found)
     else apply(found)
   }

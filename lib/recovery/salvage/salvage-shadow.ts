@@ -1,11 +1,11 @@
-import { contains, END, type KeyRange } from '../../codec/key-range.js'
+import { contains, END_OF_KEYS, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../files/entries.js'
 import { dataPath } from '../files/file-names.js'
 import { unlessMalformed } from '../inspect/malformed.js'
-import { applyMemo, type PreparedTransaction } from '../entry.js'
+import { applyMetadata, type PreparedTransaction } from '../entry.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
 import type { Head } from '../shadow/root-slots.js'
@@ -117,7 +117,7 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   const inDoubt: PreparedTransaction[] = []
   const memos = new Map<string, string>()
   for (const status of current) {
-    if (status?.kind === 'memo') applyMemo(memos, status)
+    if (status?.kind === 'memo') applyMetadata(memos, status)
     if (status === undefined)
       wreck.noteHole('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
@@ -155,5 +155,5 @@ function* leafEntriesIn(store: VersionStore, pieces: Piece[]): Generator<Entry> 
 
 function describeRange({ from, to }: KeyRange): string {
   const start = from === '' ? 'from the first' : `from ${describeKey(from)}`
-  return `${start} ${to === END ? 'to the last' : `to before ${describeKey(to)}`}`
+  return `${start} ${to === END_OF_KEYS ? 'to the last' : `to before ${describeKey(to)}`}`
 }

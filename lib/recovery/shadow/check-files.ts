@@ -1,8 +1,8 @@
 import type { PactError } from '../../errors.js'
+import { damagedFileHeader, readDataFileHeader } from '../files/file-header.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { isGap, searchFrames } from '../files/frame-search.js'
 import { damagedFrame } from '../files/framed-file.js'
-import { damagedStamp, readDataStamp } from '../files/stamp.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { FRAMES_START } from './root-slots.js'
 import type { VersionFiles } from './version-files.js'
@@ -15,9 +15,9 @@ export async function checkVersionFiles(
 ): Promise<void> {
   let done = 0
   for (const { file, path, size } of files.current) {
-    const identity = await readDataStamp(file, path, 'shadow')
+    const identity = await readDataFileHeader(file, path, 'shadow')
     if (identity === undefined) {
-      onDamage(damagedStamp(path))
+      onDamage(damagedFileHeader(path))
     } else {
       const reader = new FrameReader({ file, path, salt: identity.salt }, size)
       for await (const found of searchFrames(reader, FRAMES_START)) {

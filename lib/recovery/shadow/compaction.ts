@@ -1,6 +1,6 @@
 import { checkpointChannel } from '../../api/channels.js'
 import { yieldTurn } from '../../base/clock.js'
-import { Deferred, ignore, Turns } from '../../base/promises.js'
+import { Deferred, ignore, Mutex } from '../../base/promises.js'
 import { freeBytesBeside } from '../../disk/files.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import { startEvent } from '../events.js'
@@ -36,9 +36,9 @@ export class Compaction {
   completed = 0
   readonly #context: RecoveryContext
   readonly #writer: ShadowWriter
-  readonly #writerTurns: Turns
+  readonly #writerTurns: Mutex
   readonly #slack: number
-  readonly #rounds = new Turns()
+  readonly #rounds = new Mutex()
   /** A full round that has not begun, which any further request can share. */
   #requested: Promise<void> | undefined
   #isRunning = false
@@ -55,7 +55,7 @@ export class Compaction {
   /** What may still be moved, once the store is closing. */
   #allowance = Infinity
 
-  constructor(context: RecoveryContext, writer: ShadowWriter, writerTurns: Turns) {
+  constructor(context: RecoveryContext, writer: ShadowWriter, writerTurns: Mutex) {
     this.#context = context
     this.#writer = writer
     this.#writerTurns = writerTurns
@@ -114,14 +114,14 @@ export class Compaction {
   async removeEmptyFiles(): Promise<void> {
     const writer = this.#writer
     if (writer.oldestNeeded <= writer.files.current[0].generation) return
-    await this.#writerTurns.take(() => writer.removeEmptyFiles()).catch(ignore)
+    await this.#writerTurns.runExclusive(() => writer.removeEmptyFiles()).catch(ignore)
   }
 
   /** A small store is left compact. A large one goes on in its next run. */
   async stop(): Promise<void> {
     this.#allowance = 4 * this.#slack
     // One that ends may start another.
-    do await this.#rounds.take(ignore)
+    do await this.#rounds.runExclusive(ignore)
     while (this.#isRunning || this.#isAutomaticPending)
     await this.removeEmptyFiles()
   }
@@ -185,7 +185,7 @@ export class Compaction {
   }
 
   #round(work: () => Promise<void>): Promise<void> {
-    return this.#rounds.take(async () => {
+    return this.#rounds.runExclusive(async () => {
       this.#isRunning = true
       this.#hasNewCommits = false
       const publish = startEvent(checkpointChannel, this.#context)
@@ -237,12 +237,12 @@ export class Compaction {
       return writer.oldestNeeded <= last ? writer.move(last + 1) : 0
     }
     while (writer.oldestNeeded <= last && this.#allowance > 0) {
-      const moved = await this.#writerTurns.take(step)
+      const moved = await this.#writerTurns.runExclusive(step)
       this.#allowance -= moved
       this.#advance(this.#owed - moved)
       await yieldTurn(this.#context.clock)
     }
-    await this.#writerTurns.take(() => writer.removeEmptyFiles())
+    await this.#writerTurns.runExclusive(() => writer.removeEmptyFiles())
   }
 
   #advance(owed: number): void {

@@ -1,10 +1,10 @@
 import { writeFully } from '../../disk/files.js'
 import type { Appender } from '../files/appender.js'
 import { checkInPlace } from '../files/file-guard.js'
+import { newIdentity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { firstTip } from '../files/frame.js'
-import { FutureFile } from '../files/future-file.js'
-import { newIdentity } from '../files/stamp.js'
+import { TempFile } from '../files/temp-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { encodeFileStart, FRAMES_START, RootSlots } from './root-slots.js'
 import { RootWriter } from './root-writer.js'
@@ -20,7 +20,7 @@ export async function createVersionFile(
   const path = dataPath(context.directory, 'shadow', generation)
   const identity = newIdentity(context.clock, storeId, generation)
   const head = { root, tip: firstTip(FRAMES_START) }
-  const future = await FutureFile.create(context, path, like)
+  const future = await TempFile.create(context, path, like)
   try {
     await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
     await future.file.sync()

@@ -2,6 +2,7 @@ import type { RecoveryStats } from '../../api/stats.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { codeOf, corrupt, parsing, quote } from '../../errors.js'
+import { damagedFileHeader, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
@@ -13,10 +14,9 @@ import {
   unfinishedCopy,
   type Located,
 } from '../files/locate.js'
-import { damagedStamp, readDataStamp } from '../files/stamp.js'
-import type { Tail } from '../files/tail.js'
+import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import { progressInSteps } from '../files/progress.js'
-import { sizeLessReserve } from '../files/reserve.js'
+import type { Tail } from '../files/tail.js'
 import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { RootSlots } from './root-slots.js'
@@ -78,8 +78,8 @@ export async function recoverShadow(
   files: VersionFiles,
 ): Promise<RecoveredShadow> {
   const { file, path, generation } = files.newest
-  const identity = await readDataStamp(file, path, 'shadow')
-  if (identity === undefined) throw damagedStamp(path)
+  const identity = await readDataFileHeader(file, path, 'shadow')
+  if (identity === undefined) throw damagedFileHeader(path)
   checkBelongs(located, identity)
   const source = { file, path, salt: identity.salt }
   const slots = await RootSlots.read(source)
@@ -122,7 +122,7 @@ export async function recoverShadow(
 
 /** It is found after the slots, which beside a live writer could otherwise be ahead of it. */
 export function endOfFrames(file: DiskFile, slots: RootSlots, sealed: number): Promise<number> {
-  return sizeLessReserve(file, Math.max(slots.newest?.tip.end ?? 0, sealed))
+  return sizeWithoutPreallocation(file, Math.max(slots.newest?.tip.end ?? 0, sealed))
 }
 
 /** Whole commits may lie beyond the newer slot: those whose switch a crash prevented or undid. */

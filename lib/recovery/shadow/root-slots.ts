@@ -2,9 +2,9 @@ import { crc32 } from 'node:zlib'
 import { KiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { readFully, writeFully } from '../../disk/files.js'
+import { encodeDataFileHeader, type Identity } from '../files/file-header.js'
 import type { Tip } from '../files/frame.js'
 import type { FramedFile } from '../files/framed-file.js'
-import { encodeDataStamp, type Identity } from '../files/stamp.js'
 import { ROOT_SIZE, rootAtEndOf, writeRoot, type Root } from './root.js'
 
 // A file of the version store is its stamp and two root slots, each in a sector of its own, and
@@ -26,7 +26,7 @@ export interface Head {
 /** All that comes before the frames. A slot with no head is left blank. */
 export function encodeFileStart(identity: Identity, heads: readonly (Head | undefined)[]): Buffer {
   const bytes = Buffer.alloc(FRAMES_START)
-  encodeDataStamp('shadow', identity).copy(bytes)
+  encodeDataFileHeader('shadow', identity).copy(bytes)
   heads.forEach((head, i) => head && encodeSlot(head, identity.salt).copy(bytes, positionOf(i)))
   return bytes
 }

@@ -1,14 +1,14 @@
 import type { RecoveryStats } from '../../api/stats.js'
-import { ignore, Turns } from '../../base/promises.js'
+import { ignore, Mutex } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { messageOf, PactError } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import type { Tip } from '../files/frame.js'
-import type { Memos, PreparedTransaction } from '../entry.js'
+import type { Metadata, PreparedTransaction } from '../entry.js'
 import type {
   Batch,
   DiskStats,
-  Position,
+  FilePosition,
   RecoveryContext,
   RecoveryManager,
 } from '../recovery-manager.js'
@@ -22,10 +22,10 @@ export class ShadowManager implements RecoveryManager {
   readonly method = 'shadow'
   readonly storeId: Buffer
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
-  readonly memos: Memos
+  readonly memos: Metadata
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
-  readonly #writerTurns = new Turns()
+  readonly #writerTurns = new Mutex()
   readonly #compaction: Compaction
   readonly #report: RecoveryStats
   /** Where the newest file ended, if the store was opened as a `close()` had left it. */
@@ -48,7 +48,7 @@ export class ShadowManager implements RecoveryManager {
     this.#sealed = report.clean ? writer.tip : undefined
   }
 
-  get position(): Position {
+  get position(): FilePosition {
     const { generation, size } = this.#writer.files.newest
     return { generation, end: size }
   }
@@ -60,7 +60,7 @@ export class ShadowManager implements RecoveryManager {
   stats(): DiskStats {
     const { files, appender } = this.#writer
     return {
-      diskBytes: files.bytes + appender.reserve.length,
+      diskBytes: files.bytes + appender.preallocation.length,
       syncs: appender.syncs,
       checkpoints: this.#compaction.completed,
       recovery: this.#report,
@@ -68,7 +68,7 @@ export class ShadowManager implements RecoveryManager {
   }
 
   async save(batch: Batch): Promise<void> {
-    const committed = this.#writerTurns.take(async () => {
+    const committed = this.#writerTurns.runExclusive(async () => {
       if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(beforeTheCommit)
       return this.#writer.commit(batch, (bytes) => this.#compaction.takeHeadStart(bytes))
     })
@@ -113,7 +113,7 @@ export class ShadowManager implements RecoveryManager {
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
     const isOutdated = writer.tip !== this.#sealed
     if (!isOutdated || !writer.isSettled || !appender.isWritable) return
-    await appender.reserve.remove().catch(ignore)
+    await appender.preallocation.remove().catch(ignore)
     await this.#writer.seal(true)
   }
 }

@@ -149,7 +149,7 @@ export class ShadowWriter {
     // Only the newest file may end in a reserve, or in a commit that is not durable.
     await this.appender.removeStrayFile()
     this.appender.checkFiles()
-    await this.appender.reserve.remove()
+    await this.appender.preallocation.remove()
     await this.appender.sync()
     this.appender.checkWritable()
     const { generation, path } = this.files.newest

@@ -12,7 +12,12 @@ import {
 } from '../../codec/version.js'
 import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entries.js'
 import { FRAME_HEADER } from '../files/frame.js'
-import { applyMemo, type Entry, type MemoEntry, type PreparedTransaction } from '../entry.js'
+import {
+  applyMetadata,
+  type Entry,
+  type MetadataRecord,
+  type PreparedTransaction,
+} from '../entry.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './pointer.js'
 import type { VersionStore } from './version-store.js'
@@ -52,7 +57,7 @@ export class Statuses {
       const status = parseStatus(version)
       if (status.kind === 'memo') {
         if (key !== MEMO_PREFIX + status.id) throw new Error('a memo is out of its place')
-        applyMemo(this.memos, status)
+        applyMetadata(this.memos, status)
         continue
       }
       const serial = parseInt(key, 16)
@@ -74,7 +79,7 @@ export class Statuses {
     const changes: [Key, Version][] = []
     const added: [Key, PreparedTransaction][] = []
     const decided: string[] = []
-    const memos = new Map<Key, MemoEntry>()
+    const memos = new Map<Key, MetadataRecord>()
     const add = (entry: Entry | ShapesEntry): Key => {
       const key = keyFor(this.#nextSerial++)
       changes.push([key, statusVersion(key, entry)])
@@ -96,7 +101,7 @@ export class Statuses {
       changes.push([key, memo.text === undefined ? makeDeletion(key) : statusVersion(key, memo)])
     }
     const apply = (): void => {
-      for (const memo of memos.values()) applyMemo(this.memos, memo)
+      for (const memo of memos.values()) applyMetadata(this.memos, memo)
       this.savedShapes += shapes.length
       for (const id of decided) for (const map of [this.inDoubt, this.#keys]) map.delete(id)
       for (const [key, prepared] of added) this.#addPrepared(key, prepared)

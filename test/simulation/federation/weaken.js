@@ -1,9 +1,9 @@
-import { Claims } from '../../../dist/concurrency/claims.js'
+import { ReadWriteSet } from '../../../dist/concurrency/read-write-set.js'
 import { Attempt } from '../../../dist/federation/commit/three-phase/attempt.js'
 import { Rounds } from '../../../dist/federation/commit/three-phase/rounds.js'
 import { EdgeChasing } from '../../../dist/federation/deadlock/edge-chasing.js'
-import { Families } from '../../../dist/federation/family/families.js'
-import { Orphans } from '../../../dist/federation/family/orphans.js'
+import { TransactionTrees } from '../../../dist/federation/tree/transaction-trees.js'
+import { Orphans } from '../../../dist/federation/tree/orphans.js'
 import { LogManager } from '../../../dist/recovery/log/log-manager.js'
 import { ShadowManager } from '../../../dist/recovery/shadow/shadow-manager.js'
 import { Transaction } from '../../../dist/transaction/transaction.js'
@@ -30,8 +30,8 @@ export const withoutSyncOfCommits = () => withoutSyncOf(({ kind }) => kind === '
 
 /** A node that has restarted cannot be told from one that has not. */
 export function withoutStamps() {
-  const { open } = Families.prototype
-  Families.prototype.open = function (id, coordinator) {
+  const { open } = TransactionTrees.prototype
+  TransactionTrees.prototype.open = function (id, coordinator) {
     return open.call(this, id, coordinator, id)
   }
 }
@@ -64,7 +64,7 @@ export function withoutMemoryOfCommits() {
 
 /** Commits still abort their rivals, but nothing is checked against what is prepared. */
 export function withoutValidation() {
-  Claims.prototype.validate = nothing
+  ReadWriteSet.prototype.validate = nothing
 }
 
 export function withoutReadsAtVoters() {
@@ -75,8 +75,8 @@ export function withoutReadsAtVoters() {
 
 /** As in the textbook: a writer does not wait for earlier readers. */
 export function withoutWaitsForEarlier() {
-  const { blocks } = Claims.prototype
-  Claims.prototype.blocks = function (request) {
+  const { blocks } = ReadWriteSet.prototype
+  ReadWriteSet.prototype.blocks = function (request) {
     const isOnlyReader = request.kind === 'key' && !request.lock.writers.includes(this)
     const isExempt = isOnlyReader && this.root !== request.locker.root && !request.locker.takesLocks
     return !isExempt && blocks.call(this, request)

@@ -1,7 +1,7 @@
 // A data file of NeDB is a log. Each change appends the whole document, each removal appends a
 // tombstone with "$$deleted", and other lines record indexes. The last line for an id decides.
 import { isRecord } from '../../../base/guards.js'
-import { encodeKey, type Key } from '../../../codec/keys.js'
+import { encodeKey, type Key } from '../../../engine/index.js'
 import { HeapWatch } from '../../json/heap.js'
 import { JsonError } from '../../json/json-error.js'
 import { MAX_COLLECTION_SIZE } from '../../json/limits.js'

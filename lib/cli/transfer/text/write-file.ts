@@ -3,7 +3,7 @@ import { open, realpath, rename, rm, stat, type FileHandle } from 'node:fs/promi
 import { dirname, join } from 'node:path'
 import { KiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
-import { nodeDisk } from '../../../disk/node-disk.js'
+import { nodeDisk } from '../../../engine/index.js'
 import { quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 

@@ -1,4 +1,4 @@
-import { keyOfTries, type Search, type Wait } from '../../concurrency-control.js'
+import { retryKeyOf, type DeadlockSearchMode, type Wait } from '../../concurrency-control.js'
 import type { Edge } from '../deadlock.js'
 import type { Locker, Request } from '../lock-graph.js'
 import type { LockTable } from '../lock-table.js'
@@ -9,7 +9,7 @@ import type { Waiting } from '../wait-queues.js'
  * one are always detected.
  */
 export interface DeadlockPolicy {
-  readonly search: Search
+  readonly search: DeadlockSearchMode
   /** Told of each request as it begins to wait. */
   onWait?(request: Request): void
   /** Told of each request as it stops waiting, whether or not it was granted. */
@@ -32,7 +32,7 @@ export class Encounters {
   readonly #byHolder = new WeakMap<Locker, Map<string, number>>()
 
   update(waiter: Locker, holder: Locker, change: (before: number | undefined) => number): number {
-    const key = keyOfTries(waiter.root.contender)
+    const key = retryKeyOf(waiter.root.contender)
     const known = this.#byHolder.get(holder) ?? new Map<string, number>()
     const value = change(known.get(key))
     this.#byHolder.set(holder, known.set(key, value))

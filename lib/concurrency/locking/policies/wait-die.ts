@@ -1,6 +1,6 @@
 import { sleep, type Clock } from '../../../base/clock.js'
 import { PactError } from '../../../errors.js'
-import type { Hints, Wait } from '../../concurrency-control.js'
+import type { RetryHints, Wait } from '../../concurrency-control.js'
 import { obstacles, type Edge } from '../deadlock.js'
 import { learnFromLoss } from '../hints.js'
 import type { KeyLock, Locker, RangeRequest, Request } from '../lock-graph.js'
@@ -21,7 +21,7 @@ export class WaitDie implements DeadlockPolicy {
   readonly #clock: Clock
   readonly #timeout: number
   /** The request at which a try died, by the hints that it left. */
-  readonly #fatal = new WeakMap<Hints, Request>()
+  readonly #fatal = new WeakMap<RetryHints, Request>()
   /** The waiting requests that may have to die, by queue. */
   readonly #mortal = new WeakMap<KeyLock | RangeRequest, Set<Request>>()
   readonly #firstDeaths = new Encounters()

@@ -1,5 +1,5 @@
-import type { Outcome } from '../../../recovery/entry.js'
-import type { Stamps } from '../../messages/protocol.js'
+import type { Outcome } from '../../../engine/index.js'
+import type { SessionIds } from '../../messages/protocol.js'
 import type { Requests } from '../../messages/requests.js'
 import type { State } from './member-states.js'
 
@@ -18,10 +18,10 @@ export class Attempt {
   supersededBy = 0
   readonly #requests: Requests
   readonly #family: string
-  readonly #members: Stamps
+  readonly #members: SessionIds
   readonly #number: number
 
-  constructor(requests: Requests, family: string, members: Stamps, number: number) {
+  constructor(requests: Requests, family: string, members: SessionIds, number: number) {
     this.#requests = requests
     this.#family = family
     this.#members = members

@@ -1,32 +1,32 @@
-import type { Outcome } from '../../../recovery/entry.js'
+import type { Outcome } from '../../../engine/index.js'
 import { lostWork } from '../../failures.js'
-import type { Families } from '../../family/families.js'
 import type { Reply, Request } from '../../messages/protocol.js'
-import type { Site } from '../../site.js'
+import type { NodeContext } from '../../node-context.js'
+import type { TransactionTrees } from '../../tree/transaction-trees.js'
 import type { Rounds } from './rounds.js'
 
 export type State = Reply<'getState'>
 
 /** A member's answers to whoever leads an attempt. Each is saved before it is given. */
 export class MemberStates {
-  readonly #site: Site
-  readonly #families: Families
+  readonly #context: NodeContext
+  readonly #trees: TransactionTrees
   readonly #rounds: Rounds
 
-  constructor(site: Site, families: Families, rounds: Rounds) {
-    this.#site = site
-    this.#families = families
+  constructor(context: NodeContext, trees: TransactionTrees, rounds: Rounds) {
+    this.#context = context
+    this.#trees = trees
     this.#rounds = rounds
   }
 
   /** Joins an attempt, and with `outcome` accepts its pre-commit or pre-abort. */
   answer(request: Request<'getState'>, outcome?: Outcome): State | Promise<State> {
     const { family, stamp, attempt } = request
-    if (!this.#site.identity.owns(stamp)) return { outcome: 'not mine' }
+    if (!this.#context.identity.owns(stamp)) return { outcome: 'not mine' }
     const round = this.#rounds.all.get(family)
     if (round === undefined) {
       // If it has not voted, it never will.
-      this.#families.member(family)?.fail(lostWork(this.#site.name))
+      this.#trees.member(family)?.fail(lostWork(this.#context.name))
       return { outcome: 'aborted' }
     }
     if (round.hasCommitted) return { outcome: 'committed' }

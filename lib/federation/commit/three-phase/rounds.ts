@@ -1,15 +1,14 @@
 import { handled } from '../../../base/promises.js'
-import type { Outcome } from '../../../recovery/entry.js'
-import { queueOf } from '../../../transaction/engine.js'
-import type { Stamps } from '../../messages/protocol.js'
-import type { Site } from '../../site.js'
+import { queueOf, type Outcome } from '../../../engine/index.js'
+import type { SessionIds } from '../../messages/protocol.js'
+import type { NodeContext } from '../../node-context.js'
 
 const ROUND_MEMO = 'round '
 
 /** What one member of a three-phase commit has saved of it. */
 export interface Round {
   /** The coordinator, and then the voters by name. All members have the same list. */
-  readonly members: Stamps
+  readonly members: SessionIds
   /** The incarnation of this node that voted. */
   readonly voter: string
   /** Its participants that may have prepared. */
@@ -27,16 +26,16 @@ export interface Round {
  */
 export class Rounds {
   readonly all = new Map<string, Round>()
-  readonly #site: Site
+  readonly #context: NodeContext
 
-  constructor(site: Site) {
-    this.#site = site
-    for (const [id, text] of [...site.engine.durable.memos]) {
+  constructor(context: NodeContext) {
+    this.#context = context
+    for (const [id, text] of [...context.engine.durable.memos]) {
       if (!id.startsWith(ROUND_MEMO)) continue
       const [family, round] = [id.slice(ROUND_MEMO.length), JSON.parse(text) as Round]
       this.all.set(family, round)
       // A copy of a store must not speak for it: the original may have promised more since.
-      if (!site.identity.owns(round.voter)) this.erase(family)
+      if (!context.identity.owns(round.voter)) this.erase(family)
     }
   }
 
@@ -53,6 +52,6 @@ export class Rounds {
 
   #submit(family: string, text: string | undefined): Promise<void> {
     const memo = { kind: 'memo', id: ROUND_MEMO + family, text } as const
-    return handled(queueOf(this.#site.engine).submit(memo))
+    return handled(queueOf(this.#context.engine).submit(memo))
   }
 }

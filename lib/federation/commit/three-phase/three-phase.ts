@@ -1,12 +1,12 @@
-import type { Outcome } from '../../../recovery/entry.js'
-import type { Families } from '../../family/families.js'
-import { announceEnd } from '../../family/notices.js'
-import type { Request, Stamps } from '../../messages/protocol.js'
-import type { Site } from '../../site.js'
+import type { Outcome } from '../../../engine/index.js'
+import type { Request, SessionIds } from '../../messages/protocol.js'
+import type { NodeContext } from '../../node-context.js'
+import { announceEnd } from '../../tree/notices.js'
+import type { TransactionTrees } from '../../tree/transaction-trees.js'
 import type { Arbiter } from '../arbiter.js'
 import { THREE_PHASE } from '../ballots.js'
 import type { Coordinator, Voter } from '../coordinator.js'
-import type { Doubt, Doubts } from '../doubts.js'
+import type { InDoubtTable, InDoubtTransaction } from '../in-doubt-table.js'
 import { Attempt } from './attempt.js'
 import { MemberStates, type State } from './member-states.js'
 import { Rounds, type Round } from './rounds.js'
@@ -25,21 +25,26 @@ interface Plans {
 
 /** The arbiter that has the transaction's own nodes decide, by quorum. */
 export class ThreePhase implements Arbiter {
-  readonly #site: Site
-  readonly #doubts: Doubts
+  readonly #context: NodeContext
+  readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator
   readonly #rounds: Rounds
   readonly #states: MemberStates
   readonly #plans = new WeakMap<Round, Plans>()
-  /** For each node, the families that it has yet to be told to forget. */
+  /** For each node, the trees that it has yet to be told to forget. */
   readonly #toForget = new Map<string, string[]>()
 
-  constructor(site: Site, families: Families, doubts: Doubts, coordinator: Coordinator) {
-    this.#site = site
+  constructor(
+    context: NodeContext,
+    trees: TransactionTrees,
+    doubts: InDoubtTable,
+    coordinator: Coordinator,
+  ) {
+    this.#context = context
     this.#doubts = doubts
     this.#coordinator = coordinator
-    this.#rounds = new Rounds(site)
-    this.#states = new MemberStates(site, families, this.#rounds)
+    this.#rounds = new Rounds(context)
+    this.#states = new MemberStates(context, trees, this.#rounds)
     for (const [family, { members, voter, participants, hasCommitted }] of this.#rounds.all) {
       const entry = { coordinator: members[0][0], voter, others: [], ballot: THREE_PHASE }
       const doubt = doubts.ensure(family, entry)
@@ -56,21 +61,21 @@ export class ThreePhase implements Arbiter {
     return THREE_PHASE
   }
 
-  enrol({ family, coordinator, voter, others, participants }: Doubt, stamp: string) {
-    const { name } = this.#site
-    const voters: Stamps = coordinator === name ? others : [...others, [name, stamp]]
-    const members: Stamps = [[coordinator, family], ...voters.toSorted(byName)]
+  enrol({ family, coordinator, voter, others, participants }: InDoubtTransaction, stamp: string) {
+    const { name } = this.#context
+    const voters: SessionIds = coordinator === name ? others : [...others, [name, stamp]]
+    const members: SessionIds = [[coordinator, family], ...voters.toSorted(byName)]
     const round = { members, voter, participants: [...participants], promised: 0 }
     return this.#rounds.save(family, round)
   }
 
   /** A copy of a store is no member: the original may have promised more since. */
-  needsThisNode({ voter }: Doubt): boolean {
-    return this.#site.identity.owns(voter)
+  needsThisNode({ voter }: InDoubtTransaction): boolean {
+    return this.#context.identity.owns(voter)
   }
 
   /** Any member may have led. It may have presumed the abort, which a copy cannot use. */
-  heedsAbort(doubt: Doubt): boolean {
+  heedsAbort(doubt: InDoubtTransaction): boolean {
     return this.needsThisNode(doubt)
   }
 
@@ -78,11 +83,11 @@ export class ThreePhase implements Arbiter {
   answer(request: Request<'getState'>, from: string, outcome?: Outcome): State | Promise<State> {
     const round = this.#rounds.all.get(request.family)
     const isNews = round !== undefined && request.attempt > round.promised && !round.hasCommitted
-    if (isNews && from !== this.#site.name) this.#yieldFor(round, 0.5)
+    if (isNews && from !== this.#context.name) this.#yieldFor(round, 0.5)
     return this.#states.answer(request, outcome)
   }
 
-  async settle(doubt: Doubt): Promise<Outcome | undefined> {
+  async settle(doubt: InDoubtTransaction): Promise<Outcome | undefined> {
     const { family } = doubt
     const round = this.#rounds.all.get(family)
     if (round === undefined) return 'aborted'
@@ -92,7 +97,7 @@ export class ThreePhase implements Arbiter {
       this.#yieldFor(round, 0)
       if (doubt.proposal !== undefined) return this.#attempt(family, round, 0).propose('committed')
     }
-    if (this.#site.pulse.ticks < (plans.leadAt ?? 0)) return undefined
+    if (this.#context.ticker.ticks < (plans.leadAt ?? 0)) return undefined
 
     const outcome = await this.#lead(family, round)
     if (doubt.outcome !== undefined) return doubt.outcome
@@ -101,7 +106,7 @@ export class ThreePhase implements Arbiter {
     return outcome
   }
 
-  noteOutcome({ family }: Doubt, outcome: Outcome): void {
+  noteOutcome({ family }: InDoubtTransaction, outcome: Outcome): void {
     const round = this.#rounds.all.get(family)
     if (round === undefined || round.hasCommitted) return
     if (outcome === 'aborted') return this.#rounds.erase(family)
@@ -110,7 +115,7 @@ export class ThreePhase implements Arbiter {
     void this.#rounds.save(family, round)
   }
 
-  deliver({ family, label }: Doubt): Promise<void> {
+  deliver({ family, label }: InDoubtTransaction): Promise<void> {
     const round = this.#rounds.all.get(family)
     return round === undefined ? Promise.resolve() : this.#deliver(family, round, label)
   }
@@ -123,7 +128,7 @@ export class ThreePhase implements Arbiter {
   tick(): void {
     for (const [family, round] of this.#rounds.all) {
       const isDue =
-        round.hasCommitted && this.#site.pulse.ticks >= (this.#plansFor(round).leadAt ?? 0)
+        round.hasCommitted && this.#context.ticker.ticks >= (this.#plansFor(round).leadAt ?? 0)
       if (isDue) void this.#deliver(family, round)
     }
     this.sendForgets()
@@ -131,7 +136,7 @@ export class ThreePhase implements Arbiter {
 
   sendForgets(): void {
     for (const [node, families] of this.#toForget) {
-      this.#site.requests.send(node, 'forget', { families })
+      this.#context.requests.send(node, 'forget', { families })
     }
     this.#toForget.clear()
   }
@@ -154,7 +159,7 @@ export class ThreePhase implements Arbiter {
 
   #announce(family: string, round: Round, outcome: Outcome): void {
     if (outcome === 'committed') return void this.#deliver(family, round)
-    for (const [node] of round.members) announceEnd(this.#site, node, family)
+    for (const [node] of round.members) announceEnd(this.#context, node, family)
   }
 
   #deliver(family: string, round: Round, label?: string): Promise<void> {
@@ -171,7 +176,7 @@ export class ThreePhase implements Arbiter {
   #forgetEverywhere(family: string, { members }: Round): void {
     this.#rounds.erase(family)
     for (const [node] of members) {
-      if (node === this.#site.name) continue
+      if (node === this.#context.name) continue
       const families = this.#toForget.get(node) ?? []
       this.#toForget.set(node, families)
       families.push(family)
@@ -179,17 +184,17 @@ export class ThreePhase implements Arbiter {
   }
 
   #attempt(family: string, { members }: Round, number: number): Attempt {
-    return new Attempt(this.#site.requests, family, members, number)
+    return new Attempt(this.#context.requests, family, members, number)
   }
 
   #yieldFor(round: Round, timeouts: number): void {
-    const { ticks, ticksPerTimeout } = this.#site.pulse
+    const { ticks, ticksPerTimeout } = this.#context.ticker
     const precedence = Math.min(TICKS_OF_PRECEDENCE * this.#placeIn(round), ticksPerTimeout)
     this.#plansFor(round).leadAt = ticks + timeouts * ticksPerTimeout + precedence
   }
 
   #placeIn({ members }: Round): number {
-    return members.findIndex(([node]) => node === this.#site.name)
+    return members.findIndex(([node]) => node === this.#context.name)
   }
 
   #plansFor(round: Round): Plans {
@@ -199,6 +204,6 @@ export class ThreePhase implements Arbiter {
   }
 }
 
-function byName([a]: Stamps[number], [b]: Stamps[number]): number {
+function byName([a]: SessionIds[number], [b]: SessionIds[number]): number {
   return a < b ? -1 : 1
 }

@@ -1,0 +1,59 @@
+import type { Clock } from '../base/clock.js'
+import type { Indexed, IndexedSet } from '../base/indexed-set.js'
+import type { Warn } from '../base/warnings.js'
+import type { ValueCodec } from '../codec/value-codec.js'
+import type {
+  ConcurrencyControl,
+  Isolation,
+  LockOwner,
+} from '../concurrency/concurrency-control.js'
+import type { HybridClock } from '../concurrency/hybrid-clock.js'
+import type { CommitQueue } from '../recovery/commit-queue.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
+import { readLostCommit, readOnly } from './failures.js'
+import type { IgnoredOptions } from './ignored-options.js'
+import type { Pacer } from './pacer.js'
+import type { TentativeVersions } from './tentative-versions.js'
+import type { UnlockedReads } from './unlocked-reads.js'
+
+interface ActiveTransaction extends LockOwner, Indexed {
+  readonly label: string | undefined
+  readonly failedAttempts: number
+  readonly isolation: Isolation
+  readonly startedAt: number
+  readonly isEnding: boolean
+  readonly versions: TentativeVersions
+}
+
+/** What all the transactions of one store share. */
+export interface TransactionContext {
+  readonly directory: string
+  readonly clock: Clock
+  readonly pacer: Pacer
+  readonly warn: Warn
+  readonly codec: ValueCodec
+  readonly control: ConcurrencyControl
+  readonly durable: DurableState
+  /** A read-only store has none. */
+  readonly queue: CommitQueue | undefined
+  /** Random for each opening of the store, so that ids never repeat. */
+  readonly incarnation: string
+  /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
+  readonly active: IndexedSet<ActiveTransaction>
+  readonly hybridClock: HybridClock
+  readonly counts: { begun: number; commits: number; aborts: number; retries: number }
+  readonly unlockedReads: UnlockedReads
+  readonly ignoredOptions: IgnoredOptions
+}
+
+/** Throws if the store is read-only. */
+export function queueOf({ queue }: TransactionContext): CommitQueue {
+  if (queue === undefined) throw readOnly()
+  return queue
+}
+
+/** They have seen versions that never were, and must not see another state beside them. */
+export function abortReadersOfLostCommits({ active }: TransactionContext): void {
+  for (const tx of active)
+    if (tx.versions.dependency?.state === 'failed') tx.abort(readLostCommit())
+}
