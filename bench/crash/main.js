@@ -1,4 +1,4 @@
-// Kills stores under load, audits them, and times their restarts. See docs/crash-harness.md.
+// Kills stores under load, audits them, and times their restarts. See docs/internals/crash-harness.md.
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { findRedis, installNodePeers } from '../install-peers.js'

@@ -1,4 +1,4 @@
-// Runs federated nodes under load and faults, and checks what they did. See docs/rig.md.
+// Runs federated nodes under load and faults, and checks what they did. See docs/internals/rig.md.
 import { mkdtemp, rename, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { say } from '../report.js'

@@ -61,7 +61,7 @@ function usage() {
   )
   return [
     'Usage: npm run rig -- [flags]\n',
-    'Runs federated nodes under load and faults, then checks their history. See docs/rig.md.\n',
+    'Runs federated nodes under load and faults, then checks their history. See docs/internals/rig.md.\n',
     ...lines,
   ].join('\n')
 }

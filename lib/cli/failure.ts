@@ -3,7 +3,7 @@ import { isExhaustion, messageOf, PactError, codeOf, type PactErrorCode } from '
 import { forShell } from './advice.js'
 import { TooLarge } from './json/json-error.js'
 
-/** Scripts depend on these numbers. docs/cli.md says what each means. */
+/** Scripts depend on these numbers. docs/reference/cli.md says what each means. */
 export const EXIT = {
   ok: 0,
   notFound: 1,

@@ -1,6 +1,6 @@
 import { writeUint32 } from './bytes.js'
 
-// A value is a tag of one byte, and what that says follows. docs/format.md has the table.
+// A value is a tag of one byte, and what that says follows. docs/internals/format.md has the table.
 
 export const Tag = {
   /** Each of these five stands for a run of tags, which adds a number or a length. */

@@ -2,7 +2,7 @@ import type { PactError } from '../errors.js'
 
 /**
  * The engine's only door to the file system. Failures are system errors with a `code`.
- * docs/format.md lists what the engine assumes of whatever stands behind it.
+ * docs/internals/format.md lists what the engine assumes of whatever stands behind it.
  */
 export interface Disk {
   /**

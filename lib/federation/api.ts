@@ -143,7 +143,7 @@ type TypedCall<N> = {
 
 /** Plain data. Counts are since `federate`. */
 export interface NodeStats {
-  /** Those sent, by the kinds of docs/protocol.md, which may change with the protocol's version. */
+  /** Those sent, by the kinds of docs/internals/protocol.md, which may change with the protocol's version. */
   messages: Record<string, number>
   /** How many of those repeated a request that had no answer yet. */
   repeats: number

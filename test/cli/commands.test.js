@@ -53,7 +53,7 @@ t.test('help, the version and the reference', async (t) => {
   }
   t.strictSame([bare.code, bare.stdout, bare.stderr], [2, '', help.stdout])
 
-  const reference = readFileSync(join(ROOT, 'docs/cli.md'), 'utf8')
+  const reference = readFileSync(join(ROOT, 'docs/reference/cli.md'), 'utf8')
   const names = readdirSync(join(ROOT, 'lib/cli/commands')).map((file) => file.slice(0, -3))
   t.equal(names.length, 15)
   for (const name of names) {

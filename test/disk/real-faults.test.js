@@ -51,7 +51,7 @@ t.test(
   },
 )
 
-/** Fills the disk, and then takes the steps of docs/damage.md. `keeps` of each ten objects stay. */
+/** Fills the disk, and then takes the steps of docs/guide/damage.md. `keeps` of each ten objects stay. */
 async function escapeFullDisk({ open, say }, disk, elsewhere, recovery, keeps) {
   const { rmSync, statfsSync, writeFileSync } = await import('node:fs')
   const reopen = (options) => open(`${disk}/store`, { recovery, onWarning() {}, ...options })

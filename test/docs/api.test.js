@@ -8,12 +8,12 @@ import { REPORT, reportOf } from './report.js'
 
 /** Where a user of each entry point looks a name up. */
 const REFERENCES = {
-  pactdb: ['api', 'participants'],
-  'pactdb/federation': ['federation', 'participants'],
-  'pactdb/level': ['level', 'api'],
-  'pactdb/nats': ['nats'],
-  'pactdb/etcd': ['etcd', 'federation'],
-  'pactdb/postgres': ['postgres', 'participants'],
+  pactdb: ['reference/api', 'guide/participants'],
+  'pactdb/federation': ['guide/federation', 'guide/participants'],
+  'pactdb/level': ['guide/level', 'reference/api'],
+  'pactdb/nats': ['guide/nats'],
+  'pactdb/etcd': ['guide/etcd', 'guide/federation'],
+  'pactdb/postgres': ['guide/postgres', 'guide/participants'],
 }
 
 const textOf = (...names) => names.map((name) => PAGES.get(`docs/${name}.md`)).join('\n')
@@ -68,17 +68,20 @@ t.test('each code of an error or a warning is explained and tested', async (t) =
   const codes = entries[0].exports
     .filter(({ name }) => name.endsWith('Code'))
     .flatMap(({ literals }) => literals)
-  const rows = textOf('api')
+  const rows = textOf('reference/api')
     .match(/^\|[^|]+/gm)
     .join('\n')
-  each(t, codes, (code) => mentions(rows, code), 'has a row in docs/api.md')
+  each(t, codes, (code) => mentions(rows, code), 'has a row in docs/reference/api.md')
   each(t, codes, (code) => hasWord(tests, code), 'is named in a test')
   const named = new Set([...PAGES.values()].join().match(/(?<!env\.)\bPACT_[A-Z_]+/g))
   each(t, [...named], (code) => codes.includes(code), 'in the docs exists')
 })
 
 t.test('each command, flag and exit code is explained and tested', async (t) => {
-  const [reference, ofCommand] = [textOf('cli', 'import-export'), testsIn('test/cli')]
+  const [reference, ofCommand] = [
+    textOf('reference/cli', 'reference/import-export'),
+    testsIn('test/cli'),
+  ]
   const flags = [program, ...program.commands].flatMap((command) =>
     flagsOf(command).map(({ long, description }) => ({
       name: long,
@@ -92,6 +95,6 @@ t.test('each command, flag and exit code is explained and tested', async (t) => 
   each(t, flags, ({ description }) => description !== '', 'has help')
   each(t, flags, ({ name }) => mentions(reference, name), 'is in the docs')
   each(t, flags, ({ name }) => hasWord(ofCommand, name), 'is named in a test')
-  const listed = textOf('cli').match(/(?<=^\| )\d+(?= +\|)/gm)
+  const listed = textOf('reference/cli').match(/(?<=^\| )\d+(?= +\|)/gm)
   t.strictSame(listed.map(Number), Object.values(EXIT), 'the table of exit codes')
 })

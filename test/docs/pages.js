@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { join, sep } from 'node:path'
 
 export const ROOT = join(import.meta.dirname, '../..')
 
@@ -7,12 +7,12 @@ export const read = (path) => readFileSync(join(ROOT, path), 'utf8')
 
 export const PACKAGE = JSON.parse(read('package.json'))
 
-const guides = readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md'))
+const pages = readdirSync(join(ROOT, 'docs'), { recursive: true })
+  .filter((path) => path.endsWith('.md'))
+  .map((path) => `docs/${path.replaceAll(sep, '/')}`)
 
 /** The text of the README and of each page under docs/, by path. */
-export const PAGES = new Map(
-  ['README.md', ...guides.map((name) => `docs/${name}`)].map((path) => [path, read(path)]),
-)
+export const PAGES = new Map(['README.md', ...pages].map((path) => [path, read(path)]))
 
 const FENCED = /^( *)(```+|~~~+)(.*)\n([^]*?)^ *\2$/gm
 

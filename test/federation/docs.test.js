@@ -6,7 +6,9 @@ import { blocksIn } from '../docs/pages.js'
 import { newDirectory, newStore } from '../support/stores.js'
 
 t.test("the guide's participant publishes what commits, and only that", async (t) => {
-  const example = blocksIn('docs/participants.md').find(({ code }) => code.includes('outbox('))
+  const example = blocksIn('docs/guide/participants.md').find(({ code }) =>
+    code.includes('outbox('),
+  )
   const source = encodeURIComponent(example.code)
   const { outbox } = await import(`data:text/javascript,${source}`)
   const [directory, { db }] = [newDirectory(), await newStore(t)]

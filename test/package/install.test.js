@@ -149,7 +149,10 @@ function tryExample(t, app, moreFiles = []) {
 
 /** Like those of `level`, its types need Node's. */
 function tryLevelAndCommand(t, app) {
-  writeFileSync(join(app, 'moving.mjs'), exampleIn('docs/level.md').replace('./data', './moved'))
+  writeFileSync(
+    join(app, 'moving.mjs'),
+    exampleIn('docs/guide/level.md').replace('./data', './moved'),
+  )
   t.equal(run(app, process.execPath, 'moving.mjs'), 'alice { balance: 100 }\n')
   writeFileSync(join(app, 'level.mts'), LEVEL)
   compile(app, '--typeRoots', join(ROOT, 'node_modules/@types'), '--types', 'node', 'level.mts')

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { readFileSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 
-// A second reader of the log, written from docs/format.md alone, so that the two are held together.
+// A second reader of the log, written from docs/internals/format.md alone, so that the two are held together.
 
 const STATUSES = [
   undefined,

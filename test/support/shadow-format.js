@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 import { dataFiles } from './stores.js'
 
-// A second reader of the version store, which follows docs/shadow.md and shares no code with lib/.
+// A second reader of the version store, which follows docs/internals/shadow.md and shares no code with lib/.
 
 export const SLOTS = [4096, 8192]
 export const FRAMES_START = 12_288

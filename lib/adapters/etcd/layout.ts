@@ -43,7 +43,7 @@ const POSITION = /^(\d{10})-(\w+)\/(\d{16})$/
 const FLOOR = /^(\d{10})-(\w+)\/(\d{16}) (\d{1,10})$/
 const PAST_EVERY_SERIAL = Number.MAX_SAFE_INTEGER + 1
 
-/** The keys and values of one incarnation, a permanent format that docs/etcd.md describes. */
+/** The keys and values of one incarnation, a permanent format that docs/guide/etcd.md describes. */
 export class Layout {
   readonly incarnation: Incarnation
   readonly floorKey: string

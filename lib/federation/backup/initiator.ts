@@ -9,7 +9,7 @@ import { RemoteShare } from './remote-share.js'
 
 const RENEWALS_PER_TIMEOUT = 5
 
-/** Leads the nodes through one backup. docs/protocol.md has the steps. */
+/** Leads the nodes through one backup. docs/internals/protocol.md has the steps. */
 export class Initiator {
   readonly #context: NodeContext
   /** In the order of their names. */

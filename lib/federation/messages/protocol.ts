@@ -21,7 +21,7 @@ import {
 } from './shapes.js'
 
 // Every message is a request, which is sent again until it is answered, or the reply to one.
-// docs/protocol.md tells what each is for. The order of kinds, fields and alternatives is the format,
+// docs/internals/protocol.md tells what each is for. The order of kinds, fields and alternatives is the format,
 // so any change to a shape, even an addition, needs a new `PROTOCOL_VERSION`.
 
 const id = textThat((id) => /^[\w.-]{1,64}$/.test(id))
@@ -218,7 +218,7 @@ export type Kind = keyof typeof PROTOCOL
 export type Request<K extends Kind> = Of<(typeof PROTOCOL)[K]['request']>
 export type Reply<K extends Kind> = Of<(typeof PROTOCOL)[K]['reply']>
 
-/** The requests of the protocol, each before its reply. docs/protocol.md describes them. */
+/** The requests of the protocol, each before its reply. docs/internals/protocol.md describes them. */
 export type MessageKind =
   | ('operation' | 'result')
   | ('canCommit' | 'vote')
