@@ -12,8 +12,8 @@ export async function copyAndReport(
   choose: (own: RecoveryMethod) => RecoveryMethod,
 ): Promise<void> {
   const { copy, nodeNameIn } = await import('./engine.js')
-  const { method, objects, inDoubt, memos } = await copy(directory, into, choose)
-  const node = nodeNameIn(memos)
+  const { method, objects, inDoubt, metadata } = await copy(directory, into, choose)
+  const node = nodeNameIn(metadata)
   if (node !== undefined) {
     warn(
       `The copy has the node name ${quote(node)}, but is a new store to the other nodes. A ` +

@@ -15,12 +15,12 @@ interface NodeEntry {
   readonly tags: readonly string[]
 }
 
-export function nodeNameIn(memos: Metadata): string | undefined {
-  return entryIn(memos)?.name
+export function nodeNameIn(metadata: Metadata): string | undefined {
+  return entryIn(metadata)?.name
 }
 
-function entryIn(memos: Metadata): NodeEntry | undefined {
-  const text = memos.get(NODE_MEMO)
+function entryIn(metadata: Metadata): NodeEntry | undefined {
+  const text = metadata.get(NODE_MEMO)
   return text === undefined ? undefined : (JSON.parse(text) as NodeEntry)
 }
 
@@ -33,7 +33,7 @@ export class Identity {
 
   constructor(seat: Seat, name: string) {
     const { durable, clock } = seat.engine
-    const last = entryIn(durable.memos)
+    const last = entryIn(durable.metadata)
     if (last !== undefined && last.name !== name) {
       const message =
         `The store is the node ${quote(last.name)}, and cannot become ${quote(name)}: ` +
@@ -51,7 +51,7 @@ export class Identity {
   /** Before any id leaves the node. */
   save(): Promise<void> {
     const text = JSON.stringify(this.#entry)
-    return queueOf(this.#seat.engine).submit({ kind: 'memo', id: NODE_MEMO, text })
+    return queueOf(this.#seat.engine).submit({ kind: 'metadata', id: NODE_MEMO, text })
   }
 
   newId(): string {

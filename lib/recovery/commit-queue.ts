@@ -48,7 +48,7 @@ export class QueuedBatch implements Batch {
 
   add(entry: Entry): void {
     this.entries.push(entry)
-    if (entry.kind === 'memo') return
+    if (entry.kind === 'metadata') return
     const { intentions } = entry.kind === 'commit' ? entry : entry.prepared
     this.bytes +=
       intentions.bytes + (entry.kind === 'prepare' ? readSetBytes(entry.prepared.reads) : 0)
@@ -222,5 +222,5 @@ export class CommitQueue {
  * comes back after a crash is only erased again.
  */
 function isBinding(entry: Entry): boolean {
-  return entry.kind === 'memo' ? entry.text !== undefined : entry.kind !== 'commit'
+  return entry.kind === 'metadata' ? entry.text !== undefined : entry.kind !== 'commit'
 }

@@ -45,14 +45,14 @@ export type Metadata = ReadonlyMap<string, string>
 
 /** Without a text, it erases the memo. */
 export interface MetadataRecord {
-  readonly kind: 'memo'
+  readonly kind: 'metadata'
   readonly id: string
   readonly text: string | undefined
 }
 
-export function applyMetadata(memos: Map<string, string>, { id, text }: MetadataRecord): void {
-  if (text === undefined) memos.delete(id)
-  else memos.set(id, text)
+export function applyMetadata(metadata: Map<string, string>, { id, text }: MetadataRecord): void {
+  if (text === undefined) metadata.delete(id)
+  else metadata.set(id, text)
 }
 
 export type Outcome = 'committed' | 'aborted'

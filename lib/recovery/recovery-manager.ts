@@ -28,7 +28,7 @@ export interface DurableState {
   readonly method: RecoveryMethod
   readonly objects: CurrentObjects
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
-  readonly memos: Metadata
+  readonly metadata: Metadata
   stats(): DiskStats
   /** Checks whatever neither recovery nor a read of every object would. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
@@ -40,7 +40,7 @@ export interface Contents {
   /** In key order. */
   readonly objects: Cursor
   readonly inDoubt: readonly PreparedTransaction[]
-  readonly memos: Metadata
+  readonly metadata: Metadata
   readonly shapes: readonly Shape[]
 }
 
@@ -53,21 +53,21 @@ export interface Copy extends Contents {
 
 export function contentsOf(
   snapshot: Objects,
-  { inDoubt, memos }: DurableState,
+  { inDoubt, metadata }: DurableState,
   shapes: readonly Shape[],
 ): Contents {
   return {
     objects: snapshot.cursor(ALL_KEYS, false),
     inDoubt: [...inDoubt.values()],
-    memos: new Map(memos),
+    metadata: new Map(metadata),
     shapes: [...shapes],
   }
 }
 
 /** What contents hold beside objects and shapes, as the entries that would write it again. */
-export function* unresolvedIn({ inDoubt, memos }: Contents): Generator<Entry[]> {
+export function* unresolvedIn({ inDoubt, metadata }: Contents): Generator<Entry[]> {
   for (const prepared of inDoubt) yield [{ kind: 'prepare', prepared }]
-  if (memos.size > 0) yield [...memos].map(([id, text]) => ({ kind: 'memo', id, text }))
+  if (metadata.size > 0) yield [...metadata].map(([id, text]) => ({ kind: 'metadata', id, text }))
 }
 
 /** How far a store has been written: its newest file, and the end of the last commit in that. */

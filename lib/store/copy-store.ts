@@ -17,7 +17,7 @@ export interface Copied {
   readonly method: RecoveryMethod
   readonly objects: number
   readonly inDoubt: number
-  readonly memos: Metadata
+  readonly metadata: Metadata
 }
 
 /**
@@ -37,7 +37,7 @@ export async function copyStore(
   })
   const original = await streamStore(context, space)
   try {
-    const { inDoubt, memos, mostBytes } = original
+    const { inDoubt, metadata, mostBytes } = original
     const method = choose(original.method)
     const cursor = original.cursor(ALL_KEYS, false)
     let objects = 0
@@ -47,10 +47,10 @@ export async function copyStore(
       return version
     }
     const shapes = context.shapes.all
-    const contents = { objects: { next }, inDoubt: [...inDoubt.values()], memos, shapes }
+    const contents = { objects: { next }, inDoubt: [...inDoubt.values()], metadata, shapes }
     await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
     await warnIfInside(context, target.directory)
-    return { method, objects, inDoubt: inDoubt.size, memos }
+    return { method, objects, inDoubt: inDoubt.size, metadata }
   } finally {
     await original.close()
   }

@@ -14,7 +14,7 @@ export interface Overview extends DiskStats {
   readonly method: RecoveryMethod
   readonly objects: number
   readonly liveBytes: number
-  readonly memos: Metadata
+  readonly metadata: Metadata
 }
 
 /** Like a read-only `open`, it works beside a live writer. */
@@ -31,6 +31,6 @@ export async function overviewOf(
 }
 
 export function describeState(state: DurableState): Overview {
-  const { method, objects, memos } = state
-  return { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes, memos }
+  const { method, objects, metadata } = state
+  return { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes, metadata }
 }

@@ -15,11 +15,11 @@ export function streamStore(context: RecoveryContext, space: SortSpace): Promise
   return readStore(context, {}, async (own, located) => {
     if (located.method === 'log') return streamLog(own, located, space)
     const state = await METHODS[located.method].read(own, located)
-    const { method, inDoubt, memos, objects } = state
+    const { method, inDoubt, metadata, objects } = state
     return {
       method,
       inDoubt,
-      memos,
+      metadata,
       mostObjects: objects.size,
       mostBytes: objects.bytes,
       cursor: (range, reverse) => objects.cursor(range, reverse),

@@ -7,7 +7,7 @@ t.test('a hurried batch is saved before the turn ends, once, and in its order', 
   const [begun, disk] = [[], latch()]
   const save = ({ entries }) => (begun.push(entries.map(({ id }) => id).join()), disk)
   const queue = new CommitQueue({ save }, systemClock, true, {})
-  const submit = (id) => queue.submit({ kind: 'memo', id, text: '' })
+  const submit = (id) => queue.submit({ kind: 'metadata', id, text: '' })
   const begunByNextTurn = turn().then(() => [...begun])
 
   const saves = [submit('a')]

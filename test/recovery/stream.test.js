@@ -68,7 +68,7 @@ async function findings(directory, read, ranges) {
       const writes = intentions.values()[Symbol.iterator]()
       return { ...details, writes: versionsIn({ next: () => writes.next().value }) }
     }),
-    memos: store.memos,
+    metadata: store.metadata,
     shapes: context.shapes.all,
     warnings: warnings.filter(({ code }) => code !== 'PACT_MEMORY_LOW').map(String),
   }
@@ -122,7 +122,7 @@ async function storeAfter(steps) {
     if (step.commit) await (await begin(step.commit)).commit()
     else if (step.checkpoint) await db.checkpoint()
     else if (step.memo)
-      await seat.engine.queue.submit({ kind: 'memo', id: step.memo, text: step.text })
+      await seat.engine.queue.submit({ kind: 'metadata', id: step.memo, text: step.text })
     else if (step.decide) await db[step.commits ? 'commitPrepared' : 'abortPrepared'](step.decide)
     else if (!db.inDoubt().some(({ id }) => id === step.prepare)) {
       await (await begin(step.writes)).prepare(step.prepare)
@@ -153,13 +153,13 @@ t.test('a streamed log holds what recovery finds, whatever space the sort has', 
   const room = fc.option(fc.nat(60), { nil: Infinity, freq: 2 })
   const check = async (steps, ranges, memory, room) => {
     const space = spaceOf(memory, room)
-    const { inDoubt, memos, shapes } = await compare(await storeAfter(steps), space, ranges)
-    const has = { inDoubt: inDoubt.length, memos: memos.size, shapes: shapes.length }
+    const { inDoubt, metadata, shapes } = await compare(await storeAfter(steps), space, ranges)
+    const has = { inDoubt: inDoubt.length, metadata: metadata.size, shapes: shapes.length }
     Object.assign(has, { passes: space.files > 2, fullDisk: space.writes > room })
     for (const [name, count] of Object.entries(has)) if (count) seen.add(name)
   }
   await checkProperty(t, 30, fc.asyncProperty(program, ranges, memory, room, check))
-  t.strictSame([...seen].sort(), ['fullDisk', 'inDoubt', 'memos', 'passes', 'shapes'])
+  t.strictSame([...seen].sort(), ['fullDisk', 'inDoubt', 'metadata', 'passes', 'shapes'])
 })
 
 t.test('damage and torn tails are judged as recovery judges them', async (t) => {

@@ -16,7 +16,7 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const store = await overview(directory)
   const { method: recovery, objects, liveBytes, diskBytes } = store
   const { inDoubt, clean, bytesTrimmed: tornBytes } = store.recovery
-  const node = nodeNameIn(store.memos)
+  const node = nodeNameIn(store.metadata)
   await report(
     flags,
     { recovery, node, objects, liveBytes, diskBytes, inDoubt, clean, tornBytes },

@@ -50,7 +50,7 @@ export class Coordinator {
   constructor(context: NodeContext, trees: TransactionTrees) {
     this.#context = context
     this.#trees = trees
-    for (const [id, text] of context.engine.durable.memos) {
+    for (const [id, text] of context.engine.durable.metadata) {
       if (!id.startsWith(DECISION_MEMO)) continue
       const family = id.slice(DECISION_MEMO.length)
       this.#keep(this.#ofMemo(family, JSON.parse(text) as Voter[]))
@@ -156,5 +156,5 @@ export class Coordinator {
 }
 
 function memoOf(family: string, text: string | undefined): MetadataRecord {
-  return { kind: 'memo', id: DECISION_MEMO + family, text }
+  return { kind: 'metadata', id: DECISION_MEMO + family, text }
 }

@@ -1,7 +1,13 @@
 import { MiB } from '../../base/limits.js'
 import { readFully } from '../../disk/files.js'
-import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from './frame.js'
-import { damagedFrame, type FramedFile } from './framed-file.js'
+import {
+  damagedFrame,
+  FRAME_HEADER,
+  isBodyIntact,
+  parseFrameHeader,
+  type FramedFile,
+  type FrameHeader,
+} from './frame.js'
 
 const WINDOW = MiB
 

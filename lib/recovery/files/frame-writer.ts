@@ -1,8 +1,14 @@
 import type { Clock } from '../../base/clock.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
-import { FRAME_HEADER, FrameKind, stampFrame, tipAfter, type Tip } from './frame.js'
-import type { FramedFile } from './framed-file.js'
+import {
+  FRAME_HEADER,
+  FrameKind,
+  stampFrame,
+  tipAfter,
+  type FramedFile,
+  type Tip,
+} from './frame.js'
 
 /** Appends frames to a file. One append and one sync may be under way at a time. */
 export class FrameWriter implements FramedFile {

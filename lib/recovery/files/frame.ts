@@ -1,6 +1,9 @@
 import { crc32 } from 'node:zlib'
 import { MiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { readFully } from '../../disk/files.js'
+import { corrupt, type PactError } from '../../errors.js'
 
 // A frame is what one write adds to a file:
 //
@@ -117,4 +120,24 @@ export function isBodyIntact(frame: Buffer, salt: number, position: number): boo
 /** Its own inverse: given the seed for the salt, it returns the salt. */
 export function seedFor(salt: number, position: number): number {
   return (salt ^ position ^ Math.imul(position / 2 ** 32, 0x9e3779b1)) >>> 0
+}
+
+export interface FramedFile {
+  readonly file: DiskFile
+  readonly path: string
+  readonly salt: number
+}
+
+/** For bytes that are known to be there. */
+export async function readExactly(
+  source: FramedFile,
+  into: Buffer,
+  position: number,
+): Promise<void> {
+  const read = await readFully(source.file, into, position)
+  if (read < into.length) throw corrupt(source.path, position + read, 'the file ends too soon')
+}
+
+export function damagedFrame(path: string, position: number): PactError {
+  return corrupt(path, position, 'a frame that had been synced fails its checksum')
 }

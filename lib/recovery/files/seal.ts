@@ -4,7 +4,7 @@ import type { Disk } from '../../disk/disk.js'
 import { messageOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { dataPath, SEAL_NAME, type DataName } from './file-names.js'
-import { encodeNote, readNote } from './note.js'
+import { encodeSmallFile, readSmallFile } from './small-file.js'
 import { replaceFile } from './temp-file.js'
 
 const MAGIC = 'pactseal'
@@ -30,7 +30,7 @@ export async function readSeal(
   disk: Disk,
   directory: string,
 ): Promise<Seal | 'missing' | 'damaged'> {
-  const note = await readNote(disk, join(directory, SEAL_NAME), MAGIC)
+  const note = await readSmallFile(disk, join(directory, SEAL_NAME), MAGIC)
   if (typeof note === 'string') return note
   const { storeId, fields, body } = note
   return {
@@ -44,7 +44,7 @@ export async function readSeal(
 }
 
 export function encodeSeal(seal: Seal): Buffer {
-  return encodeNote(MAGIC, seal.storeId, seal.spareShapes, (fields) => {
+  return encodeSmallFile(MAGIC, seal.storeId, seal.spareShapes, (fields) => {
     fields.writeUIntLE(seal.generation, 0, 6)
     fields.writeUIntLE(seal.length, 6, 6)
     fields[12] = Number(seal.method === 'shadow')

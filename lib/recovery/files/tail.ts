@@ -1,10 +1,10 @@
 import { closeQuietly, copyRange, openIfPresent } from '../../disk/files.js'
 import { codeOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import type { FramedFile } from './framed-file.js'
+import type { VerifiedEnd } from './frame-scanner.js'
+import type { FramedFile } from './frame.js'
 import { hasEndMoved } from './preallocation.js'
-import { syncNames } from './sync-names.js'
-import type { VerifiedEnd } from './verified-end.js'
+import { syncNames } from './temp-file.js'
 
 /** The end of the newest data file, as recovery found it. */
 export interface Tail extends VerifiedEnd {

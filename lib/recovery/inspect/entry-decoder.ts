@@ -2,10 +2,10 @@ import { describeKey } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
 import type { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion } from '../../codec/version.js'
-import { Status, type ShapesEntry, type StoredEntry } from '../files/entries.js'
+import type { PreparedTransaction } from '../entry.js'
+import { Status, type ShapesEntry, type StoredEntry } from '../files/entry-codec.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
-import type { PreparedTransaction } from '../entry.js'
 import { damageAt, type Damage, type DecodedEntry, type Write } from './findings.js'
 import { unlessMalformed } from './malformed.js'
 
@@ -29,7 +29,7 @@ export class EntryDecoder {
       case Status.aborted:
         return { kind: 'decision', id: entry.id(), outcome: 'aborted' }
       case Status.memo:
-        return entry.memo()
+        return { ...entry.memo(), kind: 'memo' }
       case Status.shapes:
         return this.learn(entry.shapes())
       default:

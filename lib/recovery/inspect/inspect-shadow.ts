@@ -116,6 +116,7 @@ function* inspectStatuses(
     const version = cursor.next()
     const status = version && parseStatus(version)
     if (status?.kind === 'prepare') return decoder.prepared(status.prepared)
+    if (status?.kind === 'metadata') return { ...status, kind: 'memo' as const }
     return status?.kind === 'shapes' ? decoder.learn(status) : status
   }
   try {

@@ -1,9 +1,9 @@
 import type { Shape } from '../../codec/shapes.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { Block } from './blocks.js'
-import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { MetadataRecord, Outcome, PreparedTransaction } from '../entry.js'
-import { Status, StoredEntry } from '../files/entries.js'
+import { Status, StoredEntry } from '../files/entry-codec.js'
+import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import type { Block } from './blocks.js'
 
 /**
  * Follows the back pointers from the newest entry to the checkpoint, offering what was committed.

@@ -1,7 +1,14 @@
 import { MiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
-import { FRAME_HEADER, isBodyIntact, parseFrameHeader, type FrameHeader } from '../files/frame.js'
-import { damagedFrame, readExactly, type FramedFile } from '../files/framed-file.js'
+import {
+  damagedFrame,
+  FRAME_HEADER,
+  isBodyIntact,
+  parseFrameHeader,
+  readExactly,
+  type FramedFile,
+  type FrameHeader,
+} from '../files/frame.js'
 
 /** A stretch of a file that holds whole frames. */
 export interface Span {

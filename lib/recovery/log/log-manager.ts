@@ -6,7 +6,12 @@ import { closeQuietly } from '../../disk/files.js'
 import { ioError, messageOf, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import type { Metadata, PreparedTransaction } from '../entry.js'
-import { startEvent } from '../events.js'
+import { Appender, SMALL_FRAME } from '../files/appender.js'
+import { encodeEntries } from '../files/entry-codec.js'
+import { removeLeftovers } from '../files/file-names.js'
+import type { FrameWriter } from '../files/frame-writer.js'
+import { FrameKind, frameRecycler } from '../files/frame.js'
+import { writeSeal, type Seal } from '../files/seal.js'
 import {
   contentsOf,
   type Batch,
@@ -15,6 +20,7 @@ import {
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
+import { startEvent } from '../reporting.js'
 import {
   isCheckpointDue,
   isCheckpointOverdue,
@@ -24,15 +30,9 @@ import {
   type LogSizes,
 } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
-import { entriesToLog } from './merge-commits.js'
 import { sealOf, type CurrentLog } from './future-log.js'
-import { Appender, SMALL_FRAME } from '../files/appender.js'
-import { FrameKind, frameRecycler } from '../files/frame.js'
-import type { FrameWriter } from '../files/frame-writer.js'
-import { encodeEntries } from '../files/entries.js'
-import { removeLeftovers } from '../files/file-names.js'
 import type { LogState } from './log-state.js'
-import { writeSeal, type Seal } from '../files/seal.js'
+import { entriesToLog } from './merge-commits.js'
 
 /** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
 export class LogManager implements RecoveryManager {
@@ -91,8 +91,8 @@ export class LogManager implements RecoveryManager {
     return this.#state.inDoubt
   }
 
-  get memos(): Metadata {
-    return this.#state.memos
+  get metadata(): Metadata {
+    return this.#state.metadata
   }
 
   stats(): DiskStats {

@@ -3,10 +3,10 @@ import type { ObjectMap } from '../../objects/object-map.js'
 import { applyMetadata, readSetBytes, type PreparedTransaction } from '../entry.js'
 import type { Batch } from '../recovery-manager.js'
 
-/** What the log says, kept in memory: the committed objects, the transactions in doubt, memos. */
+/** What the log says, kept in memory: the committed objects, the transactions in doubt, metadata. */
 export class LogState {
   readonly inDoubt: Map<string, PreparedTransaction>
-  readonly memos: Map<string, string>
+  readonly metadata: Map<string, string>
   readonly #objects: ObjectMap
   #unresolvedBytes = 0
   #failure: PactError | undefined
@@ -14,12 +14,12 @@ export class LogState {
   constructor(
     objects: ObjectMap,
     inDoubt: Map<string, PreparedTransaction>,
-    memos: Map<string, string>,
+    metadata: Map<string, string>,
   ) {
     this.#objects = objects
     this.inDoubt = inDoubt
-    this.memos = memos
-    for (const id of memos.keys()) this.#unresolvedBytes += this.#sizeOfMemo(id)
+    this.metadata = metadata
+    for (const id of metadata.keys()) this.#unresolvedBytes += this.#sizeOfMemo(id)
     for (const prepared of inDoubt.values()) this.#unresolvedBytes += sizeOf(prepared)
   }
 
@@ -49,16 +49,16 @@ export class LogState {
       } else if (entry.kind === 'decide') {
         this.inDoubt.delete(entry.prepared.id)
         this.#unresolvedBytes -= sizeOf(entry.prepared)
-      } else if (entry.kind === 'memo') {
+      } else if (entry.kind === 'metadata') {
         this.#unresolvedBytes -= this.#sizeOfMemo(entry.id)
-        applyMetadata(this.memos, entry)
+        applyMetadata(this.metadata, entry)
         this.#unresolvedBytes += this.#sizeOfMemo(entry.id)
       }
     }
   }
 
   #sizeOfMemo(id: string): number {
-    const text = this.memos.get(id)
+    const text = this.metadata.get(id)
     return text === undefined ? 0 : 64 + id.length + Buffer.byteLength(text)
   }
 }

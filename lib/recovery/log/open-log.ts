@@ -65,7 +65,7 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
       method: 'log',
       objects: state.objects,
       inDoubt: state.inDoubt,
-      memos: state.memos,
+      metadata: state.metadata,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       close: () => Promise.resolve(),
     }

@@ -60,8 +60,8 @@ async function restore(
     afterBlock: memoryWatch(context, log.size),
   })
 
-  const memos = new Map<string, string>()
-  for (const memo of newestMemos.values()) applyMetadata(memos, memo)
+  const metadata = new Map<string, string>()
+  for (const memo of newestMemos.values()) applyMetadata(metadata, memo)
   const { objects, fromLog } = loader.finish()
   const report = {
     clean: isClean(located, log.size),
@@ -71,7 +71,7 @@ async function restore(
     bytesTrimmed: tail.tornBytes,
     inDoubt: inDoubt.size,
   }
-  return { header, tail, state: new LogState(objects, inDoubt, memos), report }
+  return { header, tail, state: new LogState(objects, inDoubt, metadata), report }
 }
 
 /**

@@ -6,8 +6,7 @@ import { compareToKey, compareVersions, forEachVersion, type Version } from '../
 import { readChecked } from '../../disk/files.js'
 import { ioError, quote } from '../../errors.js'
 import { countBefore } from '../../objects/search.js'
-import { FRAME_HEADER, isBodyIntact } from '../files/frame.js'
-import { damagedFrame, type FramedFile } from '../files/framed-file.js'
+import { damagedFrame, FRAME_HEADER, isBodyIntact, type FramedFile } from '../files/frame.js'
 
 /** No page is empty. */
 export interface RunPage {

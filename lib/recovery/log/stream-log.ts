@@ -7,7 +7,7 @@ import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
 import { applyMetadata, type Metadata } from '../entry.js'
-import { entriesIn, Status } from '../files/entries.js'
+import { entriesIn, Status } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { Located } from '../files/locate.js'
@@ -23,7 +23,10 @@ const BLOCKS_PER_RUN = 64
 const MOST_PINNED = 16
 
 /** A store as of one moment, whose objects can only be read in key order. */
-export interface StoreStream extends Pick<DurableState, 'method' | 'inDoubt' | 'memos' | 'close'> {
+export interface StoreStream extends Pick<
+  DurableState,
+  'method' | 'inDoubt' | 'metadata' | 'close'
+> {
   /** No fewer than there are objects. The exact number is known only after a walk. */
   readonly mostObjects: number
   /** No less than their total size. */
@@ -48,13 +51,13 @@ export async function streamLog(
       onMemo: () => memoEntries++,
       afterBlock: () => sort.spillIfFull(),
     })
-    const memos = memoEntries === 0 ? new Map<string, string>() : await replayMemos(log)
+    const metadata = memoEntries === 0 ? new Map<string, string>() : await replayMemos(log)
     await leaveTail(context, log.tail)
     const runs = [...(await sort.finish()), checkpoint]
     return {
       method: 'log',
       inDoubt,
-      memos,
+      metadata,
       mostObjects: log.header.objectCount + sort.count,
       mostBytes: log.header.checkpointEnd + sort.bytes,
       cursor: (range, reverse) => objectsIn(runs, range, reverse),
@@ -79,19 +82,19 @@ function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
 
 /**
  * A node writes and erases a memo for each transaction that it coordinates. Reading backwards would
- * have to remember every erasure, but reading forwards holds only the memos that exist.
+ * have to remember every erasure, but reading forwards holds only the metadata that exist.
  */
 async function replayMemos({ header, tail }: VerifiedLog): Promise<Metadata> {
-  const memos = new Map<string, string>()
+  const metadata = new Map<string, string>()
   const reader = new FrameReader(tail.source, tail.tip.end)
   for (let position = header.checkpointEnd; position < tail.tip.end;) {
     const frame = await reader.frame(position)
     for (const entry of entriesIn(frame)) {
-      if (entry.status === Status.memo) applyMetadata(memos, entry.memo())
+      if (entry.status === Status.memo) applyMetadata(metadata, entry.memo())
     }
     position += frame.bytes.length
   }
-  return memos
+  return metadata
 }
 
 function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean): Cursor {

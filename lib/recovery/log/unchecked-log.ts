@@ -1,6 +1,6 @@
 import type { DiskFile } from '../../disk/disk.js'
 import { findSalt } from '../files/find-salt.js'
-import type { FramedFile } from '../files/framed-file.js'
+import type { FramedFile } from '../files/frame.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { LogHeader } from './log-header.js'
 

@@ -11,7 +11,7 @@ import {
 } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader } from '../files/frame-reader.js'
-import type { FramedFile } from '../files/framed-file.js'
+import type { FramedFile } from '../files/frame.js'
 import { missingFile } from '../files/locate.js'
 import { isPreallocatedFrom, sizeWithoutPreallocation } from '../files/preallocation.js'
 import { FRAMES_START } from '../shadow/root-slots.js'

@@ -2,7 +2,7 @@ import { join } from 'node:path'
 import type { Disk } from '../../disk/disk.js'
 import { quote } from '../../errors.js'
 import { LINEAGE_NAME } from '../files/file-names.js'
-import { encodeNote, readNote } from '../files/note.js'
+import { encodeSmallFile, readSmallFile } from '../files/small-file.js'
 import { replaceFile } from '../files/temp-file.js'
 import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
 
@@ -69,7 +69,7 @@ export async function readLineage(
   disk: Disk,
   directory: string,
 ): Promise<Lineage | 'missing' | 'damaged'> {
-  const note = await readNote(disk, join(directory, LINEAGE_NAME), MAGIC)
+  const note = await readSmallFile(disk, join(directory, LINEAGE_NAME), MAGIC)
   if (typeof note === 'string') return note
   const { storeId, body } = note
   const terms: Term[] = []
@@ -87,7 +87,7 @@ export function writeLineage(
 ): Promise<void> {
   const body = Buffer.concat(terms.map(encodeTerm))
   const path = join(context.directory, LINEAGE_NAME)
-  return replaceFile(context, path, like, encodeNote(MAGIC, storeId, body))
+  return replaceFile(context, path, like, encodeSmallFile(MAGIC, storeId, body))
 }
 
 /** Like `readLineage`, but it warns of damage. */

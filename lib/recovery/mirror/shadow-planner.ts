@@ -1,6 +1,6 @@
 import type { PactError } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
-import { damagedFrame } from '../files/framed-file.js'
+import { damagedFrame } from '../files/frame.js'
 import { missingFile } from '../files/locate.js'
 import type { FilePosition } from '../recovery-manager.js'
 import { findLastRoot } from '../shadow/recover-shadow.js'

@@ -2,16 +2,16 @@ import { describeKey, type Key } from '../../codec/keys.js'
 import { quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { Status, type StoredEntry } from '../files/entries.js'
-import type { IntentionsList } from '../intentions-list.js'
 import { applyMetadata, type PreparedTransaction } from '../entry.js'
+import { Status, type StoredEntry } from '../files/entry-codec.js'
+import type { IntentionsList } from '../intentions-list.js'
 import type { Wreck } from './wreck.js'
 
 /** Applies entries oldest first, each whole or not at all, though some between them are lost. */
 export class Replay {
   readonly objects: ObjectMap
   readonly inDoubt = new Map<string, PreparedTransaction>()
-  readonly memos = new Map<string, string>()
+  readonly metadata = new Map<string, string>()
   /** For each key that a transaction in doubt has written, its id. */
   readonly #writers = new Map<Key, string>()
   readonly #wreck: Wreck
@@ -43,7 +43,7 @@ export class Replay {
       }
       case Status.memo: {
         const memo = entry.memo()
-        return () => applyMetadata(this.memos, memo)
+        return () => applyMetadata(this.metadata, memo)
       }
       case Status.shapes:
         return () => undefined

@@ -68,7 +68,7 @@ async function writeRemains(
   wreck: Wreck,
   target: RecoveryContext,
   { method }: DataName,
-  { objects, bytes, inDoubt, memos }: Remains,
+  { objects, bytes, inDoubt, metadata }: Remains,
 ): Promise<SalvageResult> {
   let count = 0
   const next = () => {
@@ -81,7 +81,7 @@ async function writeRemains(
   await writeCopy(target, method, {
     objects: { next },
     inDoubt,
-    memos,
+    metadata,
     shapes: wreck.context.shapes.all,
     directory: wreck.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),

@@ -3,14 +3,13 @@ import { describeKey } from '../../codec/keys.js'
 import { forEachVersion, keyOf } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import { codeOf } from '../../errors.js'
-import { entriesIn, Status, type ShapesEntry } from '../files/entries.js'
+import { entriesIn, Status, type ShapesEntry } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
-import { isGap, searchFrames, type Gap } from '../files/frame-search.js'
+import { isGap, searchFrames, surveyFrames, type Gap } from '../files/frame-scanner.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { hasEndMoved } from '../files/preallocation.js'
-import { surveyFrames } from '../files/survey-frames.js'
 import { unlessMalformed } from '../inspect/malformed.js'
 import { IntentionsList } from '../intentions-list.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
@@ -46,13 +45,13 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
     wreck.restoreShapes(shapes.filter(([position]) => position < tornAt).map(([, entry]) => entry))
 
     reader.size = tornAt
-    const { objects, inDoubt, memos } = await replayFrames(wreck, reader, header, attested)
+    const { objects, inDoubt, metadata } = await replayFrames(wreck, reader, header, attested)
     if (tornAt < size && !(await hasEndMoved(file, size))) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       wreck.noteLoss(message, { file: path, offset: tornAt })
     }
     const cursor = objects.cursor(ALL_KEYS, false)
-    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()], memos }
+    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()], metadata }
   } finally {
     await closeQuietly(file)
   }

@@ -2,10 +2,10 @@ import { contains, END_OF_KEYS, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
-import type { ShapesEntry } from '../files/entries.js'
+import { applyMetadata, type PreparedTransaction } from '../entry.js'
+import type { ShapesEntry } from '../files/entry-codec.js'
 import { dataPath } from '../files/file-names.js'
 import { unlessMalformed } from '../inspect/malformed.js'
-import { applyMetadata, type PreparedTransaction } from '../entry.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
 import type { Head } from '../shadow/root-slots.js'
@@ -35,7 +35,7 @@ export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<
     return remainsOf(wreck, store, await chooseState(wreck, store, heads, file.path))
   }
   wreck.noteHole('No root is left, so nothing can be read.')
-  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], memos: new Map() }
+  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], metadata: new Map() }
 }
 
 /** Giving up the last commit is better than holes, unless that commit is much of the store. */
@@ -115,9 +115,9 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   )
 
   const inDoubt: PreparedTransaction[] = []
-  const memos = new Map<string, string>()
+  const metadata = new Map<string, string>()
   for (const status of current) {
-    if (status?.kind === 'memo') applyMetadata(memos, status)
+    if (status?.kind === 'metadata') applyMetadata(metadata, status)
     if (status === undefined)
       wreck.noteHole('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
@@ -128,7 +128,7 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
     if (isReadable) inDoubt.push(prepared)
     else wreck.noteHole(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
   }
-  return { inDoubt, memos }
+  return { inDoubt, metadata }
 }
 
 function* readableVersions(

@@ -99,7 +99,7 @@ export async function readShadow(
       method: 'shadow',
       objects: new ShadowObjects(store, root),
       inDoubt: statuses.inDoubt,
-      memos: statuses.memos,
+      metadata: statuses.metadata,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
       close: () => files.close(),

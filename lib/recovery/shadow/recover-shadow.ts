@@ -5,6 +5,7 @@ import { codeOf, corrupt, parsing, quote } from '../../errors.js'
 import { damagedFileHeader, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
+import { findVerifiedEnd } from '../files/frame-scanner.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import {
   checkBelongs,
@@ -15,10 +16,9 @@ import {
   type Located,
 } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
-import { progressInSteps } from '../files/progress.js'
 import type { Tail } from '../files/tail.js'
-import { findVerifiedEnd } from '../files/verified-end.js'
 import type { RecoveryContext } from '../recovery-manager.js'
+import { progressInSteps } from '../reporting.js'
 import { RootSlots } from './root-slots.js'
 import { oldestNeeded, ROOT_SIZE, rootAtEndOf, type Root } from './root.js'
 import { Statuses } from './statuses.js'

@@ -3,8 +3,7 @@ import { KiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import { encodeDataFileHeader, type Identity } from '../files/file-header.js'
-import type { Tip } from '../files/frame.js'
-import type { FramedFile } from '../files/framed-file.js'
+import type { FramedFile, Tip } from '../files/frame.js'
 import { ROOT_SIZE, rootAtEndOf, writeRoot, type Root } from './root.js'
 
 // A file of the version store is its stamp and two root slots, each in a sector of its own, and

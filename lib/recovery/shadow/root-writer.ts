@@ -1,8 +1,7 @@
 import type { Clock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import { FrameKind } from '../files/frame.js'
-import type { FramedFile } from '../files/framed-file.js'
+import { FrameKind, type FramedFile } from '../files/frame.js'
 import type { Head, RootSlots } from './root-slots.js'
 import { rootAtEndOf, type Root } from './root.js'
 

@@ -22,7 +22,7 @@ export class ShadowManager implements RecoveryManager {
   readonly method = 'shadow'
   readonly storeId: Buffer
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
-  readonly memos: Metadata
+  readonly metadata: Metadata
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
   readonly #writerTurns = new Mutex()
@@ -40,7 +40,7 @@ export class ShadowManager implements RecoveryManager {
   ) {
     this.storeId = recovered.storeId
     this.inDoubt = recovered.statuses.inDoubt
-    this.memos = recovered.statuses.memos
+    this.metadata = recovered.statuses.metadata
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)

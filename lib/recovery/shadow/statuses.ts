@@ -10,21 +10,21 @@ import {
   versionSize,
   type Version,
 } from '../../codec/version.js'
-import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entries.js'
-import { FRAME_HEADER } from '../files/frame.js'
 import {
   applyMetadata,
   type Entry,
   type MetadataRecord,
   type PreparedTransaction,
 } from '../entry.js'
+import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entry-codec.js'
+import { FRAME_HEADER } from '../files/frame.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './pointer.js'
 import type { VersionStore } from './version-store.js'
 
 // The status map has an entry for each transaction in doubt, and for each addition to the shapes.
 // Their keys are serial numbers, so that they are read back in the order of their writing. After
-// them come the memos, by their ids.
+// them come the metadata, by their ids.
 
 const KEY_DIGITS = 12
 const MEMO_PREFIX = 'm'
@@ -38,7 +38,7 @@ export interface StatusChanges {
 /** What a version store holds beside objects. All of it is kept in memory too. */
 export class Statuses {
   readonly inDoubt = new Map<string, PreparedTransaction>()
-  readonly memos = new Map<string, string>()
+  readonly metadata = new Map<string, string>()
   savedShapes = 0
   readonly #shapes: ShapeTable
   readonly #keys = new Map<string, Key>()
@@ -55,9 +55,9 @@ export class Statuses {
     for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
       const key = keyOf(version.bytes, version.at)
       const status = parseStatus(version)
-      if (status.kind === 'memo') {
+      if (status.kind === 'metadata') {
         if (key !== MEMO_PREFIX + status.id) throw new Error('a memo is out of its place')
-        applyMetadata(this.memos, status)
+        applyMetadata(this.metadata, status)
         continue
       }
       const serial = parseInt(key, 16)
@@ -79,7 +79,7 @@ export class Statuses {
     const changes: [Key, Version][] = []
     const added: [Key, PreparedTransaction][] = []
     const decided: string[] = []
-    const memos = new Map<Key, MetadataRecord>()
+    const metadata = new Map<Key, MetadataRecord>()
     const add = (entry: Entry | ShapesEntry): Key => {
       const key = keyFor(this.#nextSerial++)
       changes.push([key, statusVersion(key, entry)])
@@ -89,7 +89,7 @@ export class Statuses {
     const shapes = this.#shapes.all.slice(this.savedShapes)
     if (shapes.length > 0) add({ kind: 'shapes', first: this.savedShapes, shapes })
     for (const entry of entries) {
-      if (entry.kind === 'memo') memos.set(MEMO_PREFIX + entry.id, entry)
+      if (entry.kind === 'metadata') metadata.set(MEMO_PREFIX + entry.id, entry)
       if (entry.kind === 'prepare') added.push([add(entry), entry.prepared])
       // Its prepare was saved before it could be decided, so that is never in the same batch.
       const key = entry.kind === 'decide' ? this.#keys.get(entry.prepared.id) : undefined
@@ -97,11 +97,11 @@ export class Statuses {
       changes.push([key, makeDeletion(key)])
       decided.push(entry.prepared.id)
     }
-    for (const [key, memo] of memos) {
+    for (const [key, memo] of metadata) {
       changes.push([key, memo.text === undefined ? makeDeletion(key) : statusVersion(key, memo)])
     }
     const apply = (): void => {
-      for (const memo of memos.values()) applyMetadata(this.memos, memo)
+      for (const memo of metadata.values()) applyMetadata(this.metadata, memo)
       this.savedShapes += shapes.length
       for (const id of decided) for (const map of [this.inDoubt, this.#keys]) map.delete(id)
       for (const [key, prepared] of added) this.#addPrepared(key, prepared)
@@ -119,7 +119,7 @@ export class Statuses {
 export function parseStatus({
   bytes,
   at,
-}: Version): Extract<Entry, { kind: 'prepare' | 'memo' }> | ShapesEntry {
+}: Version): Extract<Entry, { kind: 'prepare' | 'metadata' }> | ShapesEntry {
   const start = at + VERSION_HEADER + keyLength(bytes, at)
   const entry = new StoredEntry(bytes, start, at + versionSize(bytes, at))
   if (entry.status === Status.prepared) return { kind: 'prepare', prepared: entry.prepared() }

@@ -109,8 +109,8 @@ async function checkForgotten(cluster) {
   await cluster.clock.sleep(cluster.mode === 'etcd' ? LATE_BY : 3 * TIMEOUT)
   await cluster.settle()
   for (const { life } of cluster.machines) {
-    const { memos } = await overviewOf({ disk: life.disk, clock: life.clock }, '/data', {})
-    assert.deepEqual([...memos.keys()], ['node'])
+    const { metadata } = await overviewOf({ disk: life.disk, clock: life.clock }, '/data', {})
+    assert.deepEqual([...metadata.keys()], ['node'])
   }
 }
 

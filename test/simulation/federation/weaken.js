@@ -22,7 +22,7 @@ function withoutSyncOf(matches) {
 export const nothing = () => undefined
 
 export const withoutSyncOfDecisions = () =>
-  withoutSyncOf(({ kind, id }) => kind === 'memo' && id.startsWith('commit'))
+  withoutSyncOf(({ kind, id }) => kind === 'metadata' && id.startsWith('commit'))
 
 export const withoutSyncOfPrepares = () => withoutSyncOf(({ kind }) => kind === 'prepare')
 
@@ -45,7 +45,7 @@ export function withoutOrphanChecks() {
 }
 
 export const withoutSyncOfRounds = () =>
-  withoutSyncOf(({ kind, id, text }) => kind === 'memo' && id.startsWith('round') && text)
+  withoutSyncOf(({ kind, id, text }) => kind === 'metadata' && id.startsWith('round') && text)
 
 /** As in the textbook: a leader goes on with whoever has answered. */
 export function withoutQuorums() {

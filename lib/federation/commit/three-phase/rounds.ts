@@ -30,7 +30,7 @@ export class Rounds {
 
   constructor(context: NodeContext) {
     this.#context = context
-    for (const [id, text] of [...context.engine.durable.memos]) {
+    for (const [id, text] of [...context.engine.durable.metadata]) {
       if (!id.startsWith(ROUND_MEMO)) continue
       const [family, round] = [id.slice(ROUND_MEMO.length), JSON.parse(text) as Round]
       this.all.set(family, round)
@@ -51,7 +51,7 @@ export class Rounds {
   }
 
   #submit(family: string, text: string | undefined): Promise<void> {
-    const memo = { kind: 'memo', id: ROUND_MEMO + family, text } as const
+    const memo = { kind: 'metadata', id: ROUND_MEMO + family, text } as const
     return handled(queueOf(this.#context.engine).submit(memo))
   }
 }

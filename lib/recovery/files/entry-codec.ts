@@ -3,9 +3,9 @@ import type { Shape } from '../../codec/shapes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { gatherVersions } from '../../codec/version-gatherer.js'
 import { copyVersion, forEachVersion, keyOf, type VisitVersion } from '../../codec/version.js'
-import { allocateFrame, FRAME_HEADER } from './frame.js'
-import { IntentionsList } from '../intentions-list.js'
 import type { Entry, MetadataRecord, PreparedTransaction } from '../entry.js'
+import { IntentionsList } from '../intentions-list.js'
+import { allocateFrame, FRAME_HEADER } from './frame.js'
 
 // A frame of the log holds one or more entries, and a value of the shadow status map holds one.
 // Each is laid out to be read from its end:
@@ -86,7 +86,7 @@ function partsOf(entry: Entry | ShapesEntry): Parts {
       const details = pack({ id: entry.prepared.id })
       return { status: Status[entry.outcome], intentions: undefined, details }
     }
-    case 'memo': {
+    case 'metadata': {
       const details = pack({ id: entry.id, text: entry.text })
       return { status: Status.memo, intentions: undefined, details }
     }
@@ -152,7 +152,7 @@ export class StoredEntry {
 
   memo(): MetadataRecord {
     const { id, text } = this.#details()
-    return { kind: 'memo', id: asText(id), text: text === undefined ? text : asText(text) }
+    return { kind: 'metadata', id: asText(id), text: text === undefined ? text : asText(text) }
   }
 
   shapes(): ShapesEntry {

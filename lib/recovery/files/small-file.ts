@@ -20,7 +20,7 @@ export interface Note extends FileHeader {
   readonly body: Buffer
 }
 
-export function encodeNote(
+export function encodeSmallFile(
   magic: string,
   storeId: Buffer,
   body: Buffer,
@@ -34,7 +34,7 @@ export function encodeNote(
   return Buffer.concat([stamp, body])
 }
 
-export async function readNote(
+export async function readSmallFile(
   disk: Disk,
   path: string,
   magic: string,
