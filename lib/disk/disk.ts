@@ -1,4 +1,7 @@
+import type { Clock } from '../base/clock.js'
+import type { Sizes } from '../base/sizes.js'
 import type { PactError } from '../errors.js'
+import type { MemoryUse } from './memory.js'
 
 /**
  * The engine's only door to the file system. Failures are system errors with a `code`.
@@ -84,4 +87,12 @@ export interface DirectoryLock {
   isInPlace?(): boolean
   /** Safe to repeat. */
   release(): Promise<void>
+}
+
+/** All that the engine takes from outside, so that a simulation can stand in for it. */
+export interface Environment {
+  readonly disk: Disk
+  readonly clock: Clock
+  readonly sizes?: Sizes
+  readonly memoryUse?: () => MemoryUse | undefined
 }

@@ -3,8 +3,7 @@ import { sleep } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import { codeOf } from '../errors.js'
-import type { Disk, DiskFile } from './disk.js'
-import type { Environment } from './environment.js'
+import type { Disk, DiskFile, Environment } from './disk.js'
 
 export interface OpenFile {
   readonly file: DiskFile

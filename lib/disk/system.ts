@@ -1,5 +1,5 @@
 import { systemClock } from '../base/clock.js'
-import type { Environment } from './environment.js'
+import type { Environment } from './disk.js'
 import { memoryUse } from './memory.js'
 import { nodeDisk } from './node-disk.js'
 

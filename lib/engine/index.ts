@@ -55,7 +55,7 @@ export { controlFor } from '../concurrency/schemes.js'
 
 export { type DirectoryLock, type Disk } from '../disk/disk.js'
 
-export { type Environment } from '../disk/environment.js'
+export { type Environment } from '../disk/disk.js'
 
 export { listIfPresent, syncAncestors } from '../disk/files.js'
 
@@ -115,7 +115,7 @@ export { guardMemory } from '../recovery/memory-guard.js'
 
 export { METHODS } from '../recovery/methods.js'
 
-export { checkLineage } from '../recovery/mirror/lineage.js'
+export { checkEpochHistory as checkLineage } from '../recovery/mirror/epoch-history.js'
 
 export { hasStore, openForReading, openForWriting, readStore } from '../recovery/open-directory.js'
 
@@ -134,7 +134,7 @@ export { destroyStore, markPartial, removePartial } from '../recovery/remove-sto
 
 export { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
 
-export { type Pointer } from '../recovery/shadow/pointer.js'
+export { type Pointer } from '../recovery/shadow/page.js'
 
 export { checkVacant, notWritten, writeCopy } from '../recovery/write-copy.js'
 

@@ -11,7 +11,7 @@ import { locate, type Located } from './files/locate.js'
 import type { LockOptions } from './lock-store.js'
 import { METHODS } from './methods.js'
 import {
-  beginTerm,
+  beginEpoch,
   checkMirror,
   chooseCopy,
   joinMirror,
@@ -47,7 +47,7 @@ export async function openForWriting(
     const own = mirror === undefined ? locked : await joinMirror(locked, mirror, method)
     const located = await locateAs(own, method)
     const manager = await METHODS[located.method].open(own, located, lock)
-    await beginTerm(own, manager, mirror === undefined).catch(async (error: unknown) => {
+    await beginEpoch(own, manager, mirror === undefined).catch(async (error: unknown) => {
       await manager.close().catch(ignore)
       throw error
     })

@@ -11,8 +11,7 @@ import type { RecoveryContext } from '../recovery-manager.js'
 import { checkVersionFiles } from '../shadow/check-files.js'
 import { MapCursor } from '../shadow/map-reader.js'
 import { endOfFrames, findLastRoot, openVersionFiles } from '../shadow/recover-shadow.js'
-import { RootSlots, type Head } from '../shadow/root-slots.js'
-import { oldestNeeded, type Root } from '../shadow/root.js'
+import { oldestNeeded, RootSlots, type CommitPoint, type Root } from '../shadow/root.js'
 import { parseStatus } from '../shadow/statuses.js'
 import type { VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
@@ -85,7 +84,7 @@ async function inspectRoots(
     const oldest = oldestNeeded(current.root, generation)
     for (let needed = oldest; needed < generation; needed++) {
       if (files.get(needed) !== undefined) continue
-      if (files.refusals.has(needed)) throw files.refusals.get(needed)
+      if (files.openErrors.has(needed)) throw files.openErrors.get(needed)
       flaws.push(damageFrom(missingFile(dataPath(context.directory, 'shadow', needed))))
     }
     files.retireBefore(oldest)
@@ -93,7 +92,7 @@ async function inspectRoots(
   return { first: [...findings, ...rootsIn(slots, current), ...flaws], root: current?.root }
 }
 
-function rootsIn({ heads }: RootSlots, current: Head | undefined): Finding[] {
+function rootsIn({ commitPoints: heads }: RootSlots, current: CommitPoint | undefined): Finding[] {
   const shown = heads.includes(current) || current === undefined ? heads : [...heads, current]
   return shown.map((head, i): Finding => {
     if (head === undefined) return { kind: 'unreadable-slot', slot: i }

@@ -1,6 +1,6 @@
 import { PactError, quote } from '../../errors.js'
+import { comparePositions, isSameLineage, writerOf } from './epoch-history.js'
 import { hasTrace, lastTrace } from './last-trace.js'
-import { comparePositions, isSameLineage, writerOf } from './lineage.js'
 import type { Replica } from './replica.js'
 
 export type Pair = readonly [Replica, Replica]

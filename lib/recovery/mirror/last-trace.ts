@@ -7,8 +7,8 @@ import { FrameReader } from '../files/frame-reader.js'
 import { surveyFrames } from '../files/frame-scanner.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { FilePosition } from '../recovery-manager.js'
-import { FRAMES_START, RootSlots } from '../shadow/root-slots.js'
-import { furthest } from './lineage.js'
+import { FRAMES_START, RootSlots } from '../shadow/root.js'
+import { furthest } from './epoch-history.js'
 import { claimsOf, type Replica } from './replica.js'
 
 /**

@@ -6,9 +6,9 @@ import { damagedFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { missingFile } from '../files/locate.js'
 import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
+import { checkEpochHistory, newLineage, withNewTerm, writeLineage } from './epoch-history.js'
 import type { FileRepair } from './file-pair.js'
 import { checkRelated, Kinship, type Pair } from './kinship.js'
-import { checkLineage, newLineage, withNewTerm, writeLineage } from './lineage.js'
 import { planRepairs } from './plan.js'
 import { repair } from './repair.js'
 import { hasMovedOn, readReplica, type Replica } from './replica.js'
@@ -81,12 +81,12 @@ export async function chooseCopy(
  * Notes in the lineage, if the store has one, that a new writer begins here. It does so without the
  * mirror too, which is how the mirror is later known to be behind.
  */
-export async function beginTerm(
+export async function beginEpoch(
   context: RecoveryContext,
   manager: RecoveryManager,
   isAlone: boolean,
 ): Promise<void> {
-  const found = await checkLineage(context)
+  const found = await checkEpochHistory(context)
   if (found !== 'missing') {
     const { method, position, storeId } = manager
     const lineage = found === 'damaged' ? newLineage(context, storeId) : found

@@ -5,9 +5,9 @@ import { quote } from '../../errors.js'
 import { dataPath, SEAL_NAME } from '../files/file-names.js'
 import { encodeSeal, type Seal } from '../files/seal.js'
 import { replaceFile } from '../files/temp-file.js'
+import { isSameLineage, newLineage, writeLineage, type Lineage } from './epoch-history.js'
 import type { FileRepair } from './file-pair.js'
 import type { Kinship, Pair } from './kinship.js'
-import { isSameLineage, newLineage, writeLineage, type Lineage } from './lineage.js'
 import type { Replica } from './replica.js'
 
 /**

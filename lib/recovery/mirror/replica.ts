@@ -6,7 +6,7 @@ import { fileHeaderOf } from '../files/file-header.js'
 import { dataNames, LINEAGE_NAME } from '../files/file-names.js'
 import { readSeal, type Seal } from '../files/seal.js'
 import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
-import { readLineage, type Lineage } from './lineage.js'
+import { readLineage, type Lineage } from './epoch-history.js'
 
 /** What one of the two directories holds. Whatever is damaged counts as missing. */
 export interface Replica {

@@ -4,8 +4,7 @@ import { damagedFrame } from '../files/frame.js'
 import { missingFile } from '../files/locate.js'
 import type { FilePosition } from '../recovery-manager.js'
 import { findLastRoot } from '../shadow/recover-shadow.js'
-import { encodeFileStart, FRAMES_START, RootSlots } from '../shadow/root-slots.js'
-import { oldestNeeded } from '../shadow/root.js'
+import { encodeFileStart, FRAMES_START, oldestNeeded, RootSlots } from '../shadow/root.js'
 import { FilePair, type FileCopy, type FileRepair, type Plan } from './file-pair.js'
 import type { Kinship } from './kinship.js'
 
@@ -47,7 +46,7 @@ export class ShadowPlanner {
     await this.#scrub(files, endOf(lowest), endOf(lowest), false)
     const { context } = this.#kinship.pair[0]
     const { root, tip } = await findLastRoot(context, lowest, files.reader, knownSynced)
-    const start = encodeFileStart(files.identity, slots[0].heads)
+    const start = encodeFileStart(files.identity, slots[0].commitPoints)
     const repairs = files.repairs(start, tip.end, 'newest')
     this.#repairs.push(...repairs)
     this.hasSeenDamage ||=
@@ -74,7 +73,7 @@ export class ShadowPlanner {
     if (!knowsEnd && size < endOf(best)) throw damagedFrame(finished[0].path, size)
     const attested = knowsEnd ? endOf(best) : size
     const end = await this.#scrub(files, Math.max(size, attested), attested, isUneven)
-    const repairs = files.repairs(encodeFileStart(identity, best.heads), end, 'finished')
+    const repairs = files.repairs(encodeFileStart(identity, best.commitPoints), end, 'finished')
     this.#repairs.push(...repairs)
     this.hasSeenDamage ||= repairs.length > 0
   }

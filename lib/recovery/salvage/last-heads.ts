@@ -5,8 +5,13 @@ import { surveyFrames } from '../files/frame-scanner.js'
 import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { endOfFrames } from '../shadow/recover-shadow.js'
-import { FRAMES_START, RootSlots, type Head } from '../shadow/root-slots.js'
-import { ROOT_SIZE, rootAtEndOf } from '../shadow/root.js'
+import {
+  FRAMES_START,
+  ROOT_SIZE,
+  rootAtEndOf,
+  RootSlots,
+  type CommitPoint,
+} from '../shadow/root.js'
 import type { VersionFile } from '../shadow/version-files.js'
 import type { Wreck } from './wreck.js'
 
@@ -25,7 +30,7 @@ export async function lastHeads(wreck: Wreck, versionFile: VersionFile) {
   const size = (versionFile.size = await endOfFrames(file, slots, sealed))
   const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
 
-  const heads: Head[] = slots.heads.filter((head) => head !== undefined)
+  const heads: CommitPoint[] = slots.commitPoints.filter((head) => head !== undefined)
   const reader = new FrameReader(source, size)
   const { attested, tornAt } = await surveyFrames(
     context,

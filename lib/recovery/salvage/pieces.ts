@@ -10,8 +10,8 @@ import {
   levelOf,
   pointerIn,
   type Page,
+  type Pointer,
 } from '../shadow/page.js'
-import type { Pointer } from '../shadow/pointer.js'
 import type { VersionStore } from '../shadow/version-store.js'
 
 const PAGES_PER_TURN = 1024
@@ -50,7 +50,7 @@ export async function cutIntoPieces(
     const level = levelOf(page)
     const [intactBefore, damagedBefore] = [pieces.intact.length, pieces.damaged.length]
     for (const [i, entry] of entries.entries()) {
-      const follow = (): Page => store.follow(entry, level)
+      const follow = (): Page => store.readChild(entry, level)
       if (level > LEAF_LEVEL) {
         const range = { from: keys[i], to: keys.at(i + 1) ?? piece.range.to }
         await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, follow)

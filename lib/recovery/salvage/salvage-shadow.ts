@@ -7,9 +7,8 @@ import type { ShapesEntry } from '../files/entry-codec.js'
 import { dataPath } from '../files/file-names.js'
 import { unlessMalformed } from '../inspect/malformed.js'
 import { versionOf } from '../shadow/map-reader.js'
-import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Entry, type Page } from '../shadow/page.js'
-import type { Head } from '../shadow/root-slots.js'
-import type { Root } from '../shadow/root.js'
+import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Page, type PageEntry } from '../shadow/page.js'
+import type { CommitPoint, Root } from '../shadow/root.js'
 import { parseStatus } from '../shadow/statuses.js'
 import type { VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
@@ -39,8 +38,8 @@ export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<
 }
 
 /** Giving up the last commit is better than holes, unless that commit is much of the store. */
-async function chooseState(wreck: Wreck, store: VersionStore, heads: Head[], file: string) {
-  const stateOf = async ({ root }: Head): Promise<State> => ({
+async function chooseState(wreck: Wreck, store: VersionStore, heads: CommitPoint[], file: string) {
+  const stateOf = async ({ root }: CommitPoint): Promise<State> => ({
     root,
     objects: await cutIntoPieces(wreck.context, store, root.objects),
     statuses: await cutIntoPieces(wreck.context, store, root.statuses),
@@ -143,10 +142,10 @@ function* readableVersions(
   }
 }
 
-function* leafEntriesIn(store: VersionStore, pieces: Piece[]): Generator<Entry> {
-  function* below(page: Page, range: KeyRange): Generator<Entry> {
+function* leafEntriesIn(store: VersionStore, pieces: Piece[]): Generator<PageEntry> {
+  function* below(page: Page, range: KeyRange): Generator<PageEntry> {
     for (const entry of entriesOf(page)) {
-      if (levelOf(page) > LEAF_LEVEL) yield* below(store.follow(entry, levelOf(page)), range)
+      if (levelOf(page) > LEAF_LEVEL) yield* below(store.readChild(entry, levelOf(page)), range)
       else if (contains(range, keyOf(entry.bytes, entry.at))) yield entry
     }
   }

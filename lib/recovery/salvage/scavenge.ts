@@ -7,7 +7,7 @@ import { countBefore } from '../../objects/search.js'
 import {
   checksumOf,
   entriesOf,
-  isSoundPage,
+  isValidPage,
   LEAF_LEVEL,
   levelOf,
   mapOf,
@@ -66,7 +66,7 @@ async function leavesIn({ file, generation, size }: VersionFile, salt: number, m
       const [position, length] = [start + page.at, readUint32(window, page.at + 4)]
       if (length > LONGEST_LEAF || page.at + length > filled) continue
       const bytes = window.subarray(page.at, page.at + length)
-      if (!isSoundPage(bytes, pageSeed(salt, generation, position))) continue
+      if (!isValidPage(bytes, pageSeed(salt, generation, position))) continue
       const entries = entriesOf(page)
       const [from, last] = [0, entries.length - 1].map((i) => keyOf(window, entries[i].at))
       const pointer = {

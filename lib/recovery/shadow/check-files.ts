@@ -4,7 +4,7 @@ import { FrameReader } from '../files/frame-reader.js'
 import { isGap, searchFrames } from '../files/frame-scanner.js'
 import { damagedFrame } from '../files/frame.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { FRAMES_START } from './root-slots.js'
+import { FRAMES_START } from './root.js'
 import type { VersionFiles } from './version-files.js'
 
 /** Reads every frame, those of garbage too: damage there does no harm, but tells of the disk. */

@@ -5,7 +5,7 @@ import { freeBytesBeside } from '../../disk/files.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { startEvent } from '../reporting.js'
-import { FRAMES_START } from './root-slots.js'
+import { FRAMES_START } from './root.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
 /** Compaction starts when the files are this many times as large as the objects' versions. */

@@ -7,7 +7,7 @@ import {
   type Version,
 } from '../../codec/version.js'
 import { countBefore } from '../../objects/search.js'
-import type { EntryBuffer } from './entry-buffer.js'
+import type { EntryBuffer, Shelf, Workbench } from './page-builder.js'
 import {
   entrySize,
   firstEntry,
@@ -21,9 +21,8 @@ import {
   pointerIn,
   VERSION_LEVEL,
   type Page,
+  type Pointer,
 } from './page.js'
-import type { Pointer } from './pointer.js'
-import type { Shelf, Workbench } from './workbench.js'
 
 /** However long its keys, a page is not cut into pieces with fewer. */
 const FEWEST_ENTRIES = 4

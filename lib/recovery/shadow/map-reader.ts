@@ -11,10 +11,10 @@ import {
   LEAF_LEVEL,
   levelOf,
   pointerIn,
-  type Entry,
   type Page,
+  type PageEntry,
+  type Pointer,
 } from './page.js'
-import type { Pointer } from './pointer.js'
 import { copyOut, type VersionStore } from './version-store.js'
 
 // A map is a B+ tree of pages. An empty one has no top page.
@@ -37,7 +37,7 @@ export function borrowEntry(
   store: VersionStore,
   top: Pointer | undefined,
   key: Key,
-): Entry | undefined {
+): PageEntry | undefined {
   if (top === undefined) return undefined
   for (let page = store.borrow(top); ;) {
     const { bytes } = page
@@ -49,15 +49,15 @@ export function borrowEntry(
   }
 }
 
-export function versionOf(store: VersionStore, leafEntry: Entry): Version {
+export function versionOf(store: VersionStore, leafEntry: PageEntry): Version {
   const isApart = isReference(leafEntry.bytes, leafEntry.at)
-  return isApart ? firstEntry(store.follow(leafEntry, LEAF_LEVEL)) : leafEntry
+  return isApart ? firstEntry(store.readChild(leafEntry, LEAF_LEVEL)) : leafEntry
 }
 
 /** A page on the way from the top to a leaf, and the entry that is next in it. */
 interface Step {
   readonly level: number
-  readonly entries: Entry[]
+  readonly entries: PageEntry[]
   next: number
 }
 
@@ -68,7 +68,7 @@ export class MapCursor implements Cursor {
   readonly #direction: 1 | -1
   readonly #path: Step[] = []
   #unreadTop: Pointer | undefined
-  #last: Entry | undefined
+  #last: PageEntry | undefined
 
   constructor(store: VersionStore, top: Pointer | undefined, range: KeyRange, reverse: boolean) {
     this.#store = store
@@ -101,8 +101,8 @@ export class MapCursor implements Cursor {
     return undefined
   }
 
-  #descend(reference: Entry, level: number): void {
-    const { entries, next } = this.#enter(this.#store.follow(reference, level))
+  #descend(reference: PageEntry, level: number): void {
+    const { entries, next } = this.#enter(this.#store.readChild(reference, level))
     const [last, first] = [this.#last, entries.at(next)]
     if (last === undefined || first === undefined || level - 1 > LEAF_LEVEL) return
     // A page is in order within itself. This holds one leaf to the next.
@@ -119,7 +119,7 @@ export class MapCursor implements Cursor {
     return step
   }
 
-  #startIn(entries: Entry[], level: number): number {
+  #startIn(entries: PageEntry[], level: number): number {
     const isForwards = this.#direction > 0
     if (this.#last !== undefined) return isForwards ? 0 : entries.length - 1
     const bound = isForwards ? this.#range.from : this.#range.to
@@ -129,7 +129,7 @@ export class MapCursor implements Cursor {
     return level <= LEAF_LEVEL ? before : Math.max(before - 1, 0)
   }
 
-  #isBeyond({ bytes, at }: Entry): boolean {
+  #isBeyond({ bytes, at }: PageEntry): boolean {
     return this.#direction > 0
       ? compareToKey(bytes, at, this.#range.to) >= 0
       : compareToKey(bytes, at, this.#range.from) < 0

@@ -19,9 +19,8 @@ import {
   type RecoveryManager,
 } from '../recovery-manager.js'
 import { checkVersionFiles } from './check-files.js'
-import { createVersionFile } from './create-version-file.js'
 import { openVersionFiles, recoverShadow } from './recover-shadow.js'
-import { RootWriter } from './root-writer.js'
+import { createVersionFile, RootWriter } from './root-writer.js'
 import { emptyRoot } from './root.js'
 import { ShadowManager } from './shadow-manager.js'
 import { ShadowObjects } from './shadow-objects.js'

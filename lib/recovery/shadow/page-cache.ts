@@ -1,6 +1,5 @@
 import { copyBytes } from '../../codec/bytes.js'
-import { checksumOf, type Page } from './page.js'
-import type { Pointer } from './pointer.js'
+import { checksumOf, type Page, type Pointer } from './page.js'
 
 const SLABS = 128
 const BYTES_PER_SET = 2048

@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib'
-import { readUint32, viewOf, writeUint32 } from '../../codec/bytes.js'
+import { readUint32, readUint48, viewOf, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import type { Key } from '../../codec/keys.js'
 import {
   compareToKey,
@@ -11,7 +11,6 @@ import {
 } from '../../codec/version.js'
 import { countBefore } from '../../objects/search.js'
 import { seedFor } from '../files/frame.js'
-import { POINTER_SIZE, readOldest, readPointer, type Pointer } from './pointer.js'
 
 // A page is as long as it needs to be, and never changes:
 //
@@ -35,7 +34,7 @@ export interface Page {
   readonly at: number
 }
 
-export type Entry = Version
+export type PageEntry = Version
 
 export function checksumOf({ bytes, at }: Page): number {
   return readUint32(bytes, at)
@@ -70,7 +69,7 @@ export function stampPage(page: Page, length: number, map: number, level: number
 }
 
 /** Whether it passes its checksum, and has the form that all other functions here rely on. */
-export function isSoundPage(page: Buffer, seed: number): boolean {
+export function isValidPage(page: Buffer, seed: number): boolean {
   if (page.length <= PAGE_HEADER || readUint32(page, 4) !== page.length) return false
   if (readUint32(page, 0) !== crc32(viewOf(page, 4, page.length - 4), seed)) return false
   const level = page[9]
@@ -105,14 +104,14 @@ export function oldestBelow(bytes: Buffer, at: number): number {
   return readOldest(bytes, at + VERSION_HEADER + keyLength(bytes, at))
 }
 
-export function firstEntry({ bytes, at }: Page): Entry {
+export function firstEntry({ bytes, at }: Page): PageEntry {
   return { bytes, at: at + PAGE_HEADER }
 }
 
-export function entriesOf(page: Page): Entry[] {
+export function entriesOf(page: Page): PageEntry[] {
   const { bytes } = page
   const end = page.at + lengthOf(page)
-  const entries: Entry[] = []
+  const entries: PageEntry[] = []
   for (let at = page.at + PAGE_HEADER; at < end; at += entrySize(bytes, at)) {
     entries.push({ bytes, at })
   }
@@ -135,4 +134,44 @@ export function entryAtOrBefore(page: Page, key: Key): number {
   const count = listEntries(bytes, at + PAGE_HEADER, at + lengthOf(page), scratch)
   const before = countBefore(count, (i) => compareToKey(bytes, scratch[i], key) <= 0)
   return before === 0 ? -1 : scratch[before - 1]
+}
+
+/**
+ * Where a page lies in the version store, and what it must look like:
+ *
+ *     u32 generation | u16 generation - oldest | u48 position | u32 length | u32 checksum
+ */
+export interface Pointer {
+  /** Of its file. */
+  readonly generation: number
+  /** The oldest file that the page, or anything below it, lies in. It leads compaction there. */
+  readonly oldest: number
+  readonly position: number
+  readonly length: number
+  readonly checksum: number
+}
+
+export const POINTER_SIZE = 20
+
+export function readPointer(bytes: Buffer, at: number): Pointer {
+  return {
+    generation: readUint32(bytes, at),
+    oldest: readOldest(bytes, at),
+    position: readUint48(bytes, at + 6),
+    length: readUint32(bytes, at + 12),
+    checksum: readUint32(bytes, at + 16),
+  }
+}
+
+export function readOldest(bytes: Buffer, at: number): number {
+  return readUint32(bytes, at) - (bytes[at + 4] | (bytes[at + 5] << 8))
+}
+
+export function writePointer(bytes: Buffer, at: number, pointer: Pointer): void {
+  writeUint32(bytes, at, pointer.generation)
+  // It throws, and so fails the commit, rather than wrap around.
+  bytes.writeUInt16LE(pointer.generation - pointer.oldest, at + 4)
+  writeUint48(bytes, at + 6, pointer.position)
+  writeUint32(bytes, at + 12, pointer.length)
+  writeUint32(bytes, at + 16, pointer.checksum)
 }

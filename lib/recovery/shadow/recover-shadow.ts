@@ -19,8 +19,7 @@ import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
-import { RootSlots } from './root-slots.js'
-import { oldestNeeded, ROOT_SIZE, rootAtEndOf, type Root } from './root.js'
+import { oldestNeeded, ROOT_SIZE, rootAtEndOf, RootSlots, type Root } from './root.js'
 import { Statuses } from './statuses.js'
 import { VersionFiles, type VersionFile } from './version-files.js'
 import { VersionStore } from './version-store.js'
@@ -90,7 +89,7 @@ export async function recoverShadow(
   const oldest = oldestNeeded(root, generation)
   for (let needed = generation; needed >= oldest; needed--) {
     if (files.get(needed) !== undefined) continue
-    if (files.refusals.has(needed)) throw files.refusals.get(needed)
+    if (files.openErrors.has(needed)) throw files.openErrors.get(needed)
     const missing = dataPath(context.directory, 'shadow', needed)
     throw located.mayBeUnfinished
       ? unfinishedCopy(context.directory, missing)

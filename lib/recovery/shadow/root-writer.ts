@@ -1,9 +1,22 @@
 import type { Clock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
+import { writeFully } from '../../disk/files.js'
+import type { Appender } from '../files/appender.js'
+import { checkInPlace } from '../files/file-guard.js'
+import { newIdentity } from '../files/file-header.js'
+import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import { FrameKind, type FramedFile } from '../files/frame.js'
-import type { Head, RootSlots } from './root-slots.js'
-import { rootAtEndOf, type Root } from './root.js'
+import { firstTip, FrameKind, type FramedFile } from '../files/frame.js'
+import { TempFile } from '../files/temp-file.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import {
+  encodeFileStart,
+  FRAMES_START,
+  rootAtEndOf,
+  RootSlots,
+  type CommitPoint,
+  type Root,
+} from './root.js'
 
 /**
  * Appends to the newest file of a version store, and follows each sync with the switch to the root
@@ -11,11 +24,11 @@ import { rootAtEndOf, type Root } from './root.js'
  */
 export class RootWriter extends FrameWriter {
   readonly #slots: RootSlots
-  #head: Head
+  #head: CommitPoint
   #isSlotSynced = true
 
   /** The file must be synced up to `head`, slots included. */
-  constructor(source: FramedFile, clock: Clock, head: Head, slots: RootSlots) {
+  constructor(source: FramedFile, clock: Clock, head: CommitPoint, slots: RootSlots) {
     super(source, clock, head.tip)
     this.#head = head
     this.#slots = slots
@@ -44,9 +57,34 @@ export class RootWriter extends FrameWriter {
   }
 
   /** A switch that fails loses nothing. Recovery makes it, if the next sync does not. */
-  async switchTo(synced: Head): Promise<void> {
+  async switchTo(synced: CommitPoint): Promise<void> {
     if (!this.#slots.isBehind(synced)) return
     this.#isSlotSynced = false
     await this.#slots.switchTo(synced).catch(ignore)
   }
+}
+
+/** Its root is that with which the file before it ended. `previous` writes that file, if any. */
+export async function createVersionFile(
+  context: RecoveryContext,
+  { storeId, generation, root }: { storeId: Buffer; generation: number; root: Root },
+  like: string | undefined,
+  previous?: Appender<RootWriter>,
+): Promise<RootWriter> {
+  const path = dataPath(context.directory, 'shadow', generation)
+  const identity = newIdentity(context.clock, storeId, generation)
+  const head = { root, tip: firstTip(FRAMES_START) }
+  const future = await TempFile.create(context, path, like)
+  try {
+    await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
+    await future.file.sync()
+    previous?.checkFiles()
+    checkInPlace({ file: future.file, path: temporaryPath(path) }, FRAMES_START)
+    await future.install()
+  } catch (error) {
+    await (previous === undefined ? future.discard() : previous.discard(future, error))
+    throw error
+  }
+  const source = { file: future.file, path, salt: identity.salt }
+  return new RootWriter(source, context.clock, head, new RootSlots(source, [head, head]))
 }

@@ -19,7 +19,7 @@ import {
 import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entry-codec.js'
 import { FRAME_HEADER } from '../files/frame.js'
 import { MapCursor } from './map-reader.js'
-import type { Pointer } from './pointer.js'
+import type { Pointer } from './page.js'
 import type { VersionStore } from './version-store.js'
 
 // The status map has an entry for each transaction in doubt, and for each addition to the shapes.

@@ -41,11 +41,11 @@ export class VersionFiles {
   #closing: Promise<unknown> = Promise.resolve()
 
   /** Why each listed file that could not be opened was refused, by its generation. */
-  readonly refusals: ReadonlyMap<number, unknown>
+  readonly openErrors: ReadonlyMap<number, unknown>
 
   constructor(files: VersionFile[], refusals: ReadonlyMap<number, unknown>) {
     this.#current = files
-    this.refusals = refusals
+    this.openErrors = refusals
     for (const file of files) this.#open.set(file.generation, file)
   }
 

@@ -7,16 +7,16 @@ import { missingFile } from '../files/locate.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { PageCache } from './page-cache.js'
 import {
-  isSoundPage,
+  isValidPage,
   lengthOf,
   levelOf,
   PAGE_HEADER,
   pageSeed,
   pointerIn,
-  type Entry,
   type Page,
+  type PageEntry,
+  type Pointer,
 } from './page.js'
-import type { Pointer } from './pointer.js'
 import type { VersionFile, VersionFiles } from './version-files.js'
 
 /** Loads pages on demand, on this thread, and checks each as it loads. */
@@ -40,7 +40,7 @@ export class VersionStore {
   }
 
   /** The page that a reference leads to, from a page of the given level. */
-  follow({ bytes, at }: Entry, level: number): Page {
+  readChild({ bytes, at }: PageEntry, level: number): Page {
     return this.#own(this.borrowChild(bytes, at, level))
   }
 
@@ -75,7 +75,7 @@ export class VersionStore {
     if (position + length > size) throw corrupt(path, size, 'the file ends too soon')
     const seed = pageSeed(this.salt, generation, position)
     const isIntact = (page: Buffer): boolean =>
-      readUint32(page, 0) === checksum && isSoundPage(page, seed)
+      readUint32(page, 0) === checksum && isValidPage(page, seed)
     return this.cache.add(pointer, (room) => {
       try {
         if (readChecked(file, room, position, isIntact)) return

@@ -91,7 +91,7 @@ export function writeLineage(
 }
 
 /** Like `readLineage`, but it warns of damage. */
-export async function checkLineage({ disk, directory, warn }: RecoveryContext) {
+export async function checkEpochHistory({ disk, directory, warn }: RecoveryContext) {
   const found = await readLineage(disk, directory)
   if (found === 'damaged') {
     const message =
