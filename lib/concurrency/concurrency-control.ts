@@ -4,149 +4,192 @@ import type { PactError } from '../errors.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { ReadSet } from '../recovery/entry.js'
 
-/** Keeps transactions serializable, by making them wait or by aborting them. */
+// Concurrency control keeps transactions serializable. This file is the interface between a
+// transaction and the scheme that the store was opened with: locking, optimistic validation or
+// timestamp ordering.
+//
+// Each attempt of a transaction or subtransaction gets an `Isolation`. The attempt asks it before
+// every read, write and scan, and releases it when the attempt ends. The scheme may make the
+// attempt wait, and may abort any attempt through its `LockOwner`.
+
+/** One store's scheme of concurrency control. */
 export interface ConcurrencyControl {
-  /** The options that chose it, as a user writes them. Nodes work together only if theirs agree. */
+  /**
+   * The options that chose the scheme, as a user writes them. Nodes work together only if their
+   * names agree.
+   */
   readonly name: string
-  /** If so, a voter that has only read must prepare too, in case another has written. */
+  /**
+   * True if a voter that has only read must prepare too, whenever another voter may have written.
+   */
   readonly holdsReadsUntilDecision: boolean
-  /** Deadlocks found so far. */
+  /** The number of deadlocks that have been broken so far. */
   readonly deadlocks: number
   readonly waitsFor: WaitsForGraph
-  begin(contender: LockOwner, standing: RetryState): Isolation
-  /** Protects a transaction that recovery found in doubt, as it was before the restart. */
-  restore(contender: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation
+  /** Begins one attempt of a top-level transaction. */
+  begin(owner: LockOwner, retryState: RetryState): Isolation
+  /** Takes again the locks of a prepared transaction that recovery found in doubt. */
+  restore(owner: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation
 }
 
-/** What a try of a top-level transaction starts with. */
+/** What an attempt of a top-level transaction knows as it begins. */
 export interface RetryState {
-  /** How many tries of the same work have been aborted. */
+  /** The number of earlier attempts of the same transaction, all of which were aborted. */
   readonly failedAttempts: number
-  /** Those of the last try. */
+  /** The hints that the previous attempt left. */
   readonly hints?: RetryHints | undefined
-  /** If another store has given it one. */
+  /** The timestamp to use, if another store has already given the transaction one. */
   readonly timestamp?: number | undefined
-  /** Whether it is known to be one that may span stores. */
+  /** True if the transaction may span several stores. */
   readonly isDistributed?: boolean
   /**
-   * It is one write, and reads nothing. So it can wait for anyone and need never lose, and writes
-   * that are not awaited keep the order of their calls.
+   * True for a `db.put` or `db.delete`. Such a transaction holds nothing while it waits, so it is
+   * never aborted for a conflict, and calls that are not awaited keep their order.
    */
   readonly isLoneWrite?: boolean
 }
 
-/** What a top-level transaction's conflicts have taught, for its next try. */
+/** What an aborted attempt tells the next one, so that the same deadlock does not happen again. */
 export interface RetryHints {
-  /** Keys that aborted tries wrote. Reading them takes the write lock at once. */
+  /**
+   * The keys that earlier attempts wrote. The next attempt write-locks each as soon as it reads it.
+   */
   readonly likelyWrites: Set<Key>
-  /** A lock to take before scanning, since an aborted try wrote into its own scan. */
-  readonly scanTurn: Key | undefined
+  /**
+   * A key that no object has, which the next attempt write-locks before it scans. It is set when an
+   * attempt wrote into a range that it had scanned, so that transactions which do that take turns.
+   */
+  readonly scanLockKey: Key | undefined
 }
 
 /** Who waits for whom on one store. A federation follows these edges from node to node. */
 export interface WaitsForGraph {
-  /** Called soon after an edge may have been added. */
+  /** Each listener is called soon after an edge may have been added. */
   readonly listeners: Set<() => void>
-  /** Those of one transaction and its descendants. */
+  /** The edges that start at one transaction or at any of its descendants. */
   edgesWithin(isolation: Isolation): WaitEdge[]
-  /** One at least to each that an older one waits for. All would be waiters times holders. */
+  /**
+   * A subset of the edges, with at least one to every transaction for which an older one waits. The
+   * whole graph can have an edge for each pair of waiter and holder, which is too many to list.
+   */
   foremostEdges(): WaitEdge[]
   readonly search: DeadlockSearchMode
 }
 
 /**
- * When deadlocks between families are to be sought. Those that a policy prevents in one store can
+ * When deadlocks between trees are to be sought. Those that a policy prevents in one store can
  * still pass through another.
  */
 export type DeadlockSearchMode = 'at once' | 'as a last resort' | 'never'
 
-/** Valid until the next change. */
+/** One wait in the waits-for graph. It is valid until a lock is next taken or released. */
 export interface WaitEdge {
-  /** The same object for as long as one request waits. */
+  /** Identifies the wait: it is the same object for as long as the request waits. */
   readonly wait: object
   readonly waiter: LockOwner
   /** The transaction that must end first: the holder of a lock, or an ancestor. */
   readonly awaited: LockOwner
-  /** Aborts as little of `awaited` as frees the lock, as the victim of a deadlock. */
+  /** Breaks a deadlock here, by aborting the smallest part of `awaited` that frees the lock. */
   breakUp(): void
 }
 
 /** A transaction or subtransaction, as a scheme sees it. */
 export interface LockOwner {
-  /** The lower, the older. Every try of the same work has the same. */
+  /**
+   * A lower number is an older transaction. All attempts of one transaction have the same priority.
+   */
   readonly priority: number
-  /** Settles a tie between the priorities of different nodes. */
+  /**
+   * The name of the node that began the transaction, which breaks ties between equal priorities.
+   */
   readonly origin: string
-  /** If so, only the decision can end it. */
+  /** True once the transaction is prepared. No scheme may abort it after that. */
   readonly isPrepared: boolean
-  /** The id that users know it by. */
+  /** The id that `db.transactions()` shows. */
   readonly publicId: string
-  /** Of one that a federation has prepared: the node that decides. */
+  /** The node that decides the transaction, if a federation has prepared it. */
   readonly coordinator?: string | undefined
-  /** For messages. */
+  /** Names the transaction in an error message. */
   describe(): string
-  /** What ends it: the return of its function, its caller's `commit()`, or a message. */
+  /** What will end the transaction, so that a timeout can say what the holder is doing. */
   readonly driver?: TransactionDriver
-  /** True once its function has returned, or its caller has asked it to commit. */
+  /** True once the transaction's function has returned, or its caller has asked it to commit. */
   readonly isEnding?: boolean
-  /** Ends it and its descendants before returning. By default only `PACT_CONFLICT` is retried. */
+  /**
+   * Aborts the transaction and its descendants, and releases their locks before it returns. By
+   * default, the transaction is run again only if the reason is a `PACT_CONFLICT`.
+   */
   abort(reason: PactError, mayRetry?: boolean): void
 }
 
+/**
+ * A transaction is ended by the return of its function, by its caller's `commit()`, or by a
+ * message.
+ */
 export type TransactionDriver = 'function' | 'caller' | 'another node'
 
-/** The same for each try of one top-level transaction, at every node. */
+/** A key that is the same for all attempts of one top-level transaction, at every node. */
 export function retryKeyOf({ priority, origin }: Pick<LockOwner, 'priority' | 'origin'>): string {
   return `${priority} ${origin}`
 }
 
-/** `'update'` is a read by one that means to write. */
+/** An `'update'` is a read that takes the write lock, because a write will follow. */
 export type Access = 'read' | 'write' | 'update'
 
-/** A `'vote'` is one in a transaction whose other voters may leave before the decision. */
+/**
+ * A `'vote'` is validated more strictly, because other voters may release their reads before the
+ * decision.
+ */
 export type ValidationPurpose = 'commit' | 'vote'
 
 /**
- * Nothing, if the access may happen now, in this very tick. Otherwise a promise that resolves when
- * it is worth asking again, or when the transaction has been aborted. It never rejects.
+ * The answer to a request for access. `undefined` means that the access may happen in this tick. A
+ * promise resolves when it is worth asking again, or when the transaction has been aborted. It
+ * never rejects.
  */
 export type Wait = Promise<void> | undefined
 
+/** A key that a transaction waits for, and the top-level transaction that holds it. */
 export interface LockWait {
   readonly key: Key
   readonly holder: LockOwner
 }
 
-/** One transaction's share of a scheme. It asks for one access at a time. */
+/** The scheme's state for one attempt. The attempt asks for one access at a time. */
 export interface Isolation {
   readonly hints: RetryHints | undefined
-  /** If the scheme has given it one. It must have the same in every store. */
+  /** The attempt's timestamp, under timestamp ordering. It must be the same in every store. */
   readonly timestamp: number | undefined
-  /** Whether what it has read here may not agree with what it has read elsewhere. */
+  /** True if the attempt's reads here may disagree with what it has read in another store. */
   readonly mayHaveInconsistentReads: boolean
-  /** For a top-level try: how long it, or any of its subtransactions, has waited for others. */
+  /** How long a top-level attempt, or any of its subtransactions, has waited for locks. */
   readonly lockWaitMs: number
-  /** One key that it or a subtransaction waits for, with the top-level transaction that holds it. */
+  /** One of the waits of this attempt or its subtransactions, if there are any. */
   waitingFor(): LockWait | undefined
-  /** True if it or an ancestor has read or written the key, or scanned over it. */
+  /** True if this attempt or an ancestor has read or written the key, or scanned over it. */
   hasUsed(key: Key): boolean
-  /** For a top-level try that is not the first. It is asked once, before the work starts. */
+  /** Called once before the function of a top-level transaction is run again. */
   beforeRetry(): Wait
   access(key: Key, access: Access): Wait
-  /** Reads a range, with all the keys that are absent from it. */
+  /** Asks to read a range. The keys that are absent from the range are protected too. */
   scan(range: KeyRange): Wait
-  beginChild(contender: LockOwner): Isolation
+  beginChild(owner: LockOwner): Isolation
   /**
-   * Before its release, a subtransaction leaves its parent all its claims, or those of its reads.
+   * Before a subtransaction is released, its parent inherits all of its locks, or its read locks.
    */
-  passToParent(claims: 'all' | 'reads'): void
-  /** Before a top-level commit or prepare. It makes its claims locks, so locking has no need. */
+  passToParent(locks: 'all' | 'reads'): void
+  /**
+   * Called before a top-level commit or prepare. Only schemes that work without waiting have it.
+   */
   validate?(purpose: ValidationPurpose): Wait
-  /** In the very tick in which a top-level transaction's writes are shown to others. */
+  /** Called in the tick in which a top-level transaction's writes become visible to others. */
   publish?(writes: IntentionsList): void
-  /** The transaction has aborted, or its versions are where others will find them. */
+  /**
+   * Drops the locks, once the attempt has aborted or its writes are where others will find them.
+   */
   release(): void
+  /** The read set, which a prepare record must hold. */
   reads(): ReadSet
-  /** Whether `reads` would give anything. */
+  /** True if the read set is not empty. */
   hasReads(): boolean
 }

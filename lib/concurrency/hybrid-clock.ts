@@ -1,7 +1,9 @@
 import type { Clock } from '../base/clock.js'
 
 const TICKS_PER_MILLISECOND = 1000
-/** In the year 2183. It leaves room to count on in whole numbers. */
+/**
+ * The latest time that is believed, in the year 2183. It leaves room to count on in whole numbers.
+ */
 const LATEST = 0.75 * 2 ** 53
 
 /**
@@ -24,12 +26,18 @@ export class HybridClock {
     return ++this.#last
   }
 
-  /** So that nodes roughly agree on which transaction is older, though they have not yet met. */
+  /**
+   * Moves up to the wall clock, so that nodes which have not yet met roughly agree on which
+   * transaction is older.
+   */
   catchUp(): void {
     this.witness(Math.floor(this.#clock.date()) * TICKS_PER_MILLISECOND)
   }
 
-  /** Even a time from a clock that is far ahead, or that node's transactions would always lose. */
+  /**
+   * Moves past another node's time. A clock that is far ahead counts too, or that node's
+   * transactions would always be the youngest.
+   */
   witness(time: number): void {
     this.#last = Math.max(this.#last, Math.min(time, LATEST))
   }

@@ -1,85 +1,103 @@
 import { PactError } from '../errors.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { ValidationPurpose, Wait } from './concurrency-control.js'
-import { learnFromLoss } from './locking/hints.js'
-import type { Locker, Request } from './locking/lock-graph.js'
-import { Locks } from './locking/locking.js'
+import type { Locker, LockRequest } from './locking/lock-graph.js'
+import { LockSet } from './locking/locking.js'
+import { recordRetryHints } from './locking/retry-hints.js'
 
-/** The try after this many lost ones takes locks, so that nothing starves. */
-const LOSSES_BEFORE_LOCKING = 2
+/**
+ * After this many aborted attempts, a transaction takes ordinary locks, so that it cannot starve.
+ */
+const FAILURES_BEFORE_LOCKING = 2
 
 const ASK_AGAIN = Promise.resolve()
 
 /**
- * What the optimistic and the timestamp scheme share. A try's reads and writes stand in the lock
- * table as claims, which may overlap those of other families. They become firm, and so are locks,
- * once it is validated. Within a family they are always locks, so siblings take turns.
+ * The read set and write set of one attempt, under optimistic validation or timestamp ordering.
  *
- * Both schemes commit conflicting transactions in the order of their conflict. That makes the order
- * of commits a serial order: the one that plain reads see, and that agrees with real time.
+ * The sets are kept in the lock table, as soft locks. A soft lock may overlap the locks of other
+ * trees, which are its rivals. Within one tree it blocks like any lock, so siblings take turns. An
+ * attempt goes through three stages:
+ *
+ * - working: it takes soft locks.
+ * - validating: its scheme checks its soft locks against the rivals', and may make it wait.
+ * - validated: its locks are hard, and block others as they do under locking.
+ *
+ * Both schemes commit conflicting transactions in the order of their conflict. So the order of
+ * commits is a serial order, which is the one that plain reads see and which agrees with real time.
  */
-export abstract class ReadWriteSet extends Locks {
+export abstract class ReadWriteSet extends LockSet {
   declare readonly root: this
-  /** Of a root, like the rest. */
+  /** Only the root's stage and flag count, for its whole tree. */
   protected stage: 'working' | 'validating' | 'validated' = 'working'
-  /** A rival has committed while this try had a claim that overlapped its own. */
-  #wasPassed = false
+  /**
+   * True if a rival has committed while this attempt had a soft lock that overlapped the rival's.
+   */
+  #wasOvertaken = false
 
   override get takesLocks(): boolean {
-    return this.standing.failedAttempts >= LOSSES_BEFORE_LOCKING
+    return this.retryState.failedAttempts >= FAILURES_BEFORE_LOCKING
   }
 
-  get isFirm(): boolean {
+  /** True if this attempt's locks block other trees. */
+  get hasHardLocks(): boolean {
     return this.root.stage === 'validated' || this.takesLocks || this.isLoneWrite
   }
 
-  override blocks(request: Request): boolean {
-    const family = request.locker.root
-    if (family === this.root || !this.#isOfItsScheme(family)) return super.blocks(request)
-    return family.takesLocks ? this.isFirm : family.waitsFor(this.root, request)
+  override blocks(request: LockRequest): boolean {
+    const requester = request.locker.root
+    if (requester === this.root || !this.#isReadWriteSet(requester)) return super.blocks(request)
+    return requester.takesLocks ? this.hasHardLocks : requester.waitsFor(this.root, request)
   }
 
   /**
-   * A voter that only read may leave at once, as under locking. That is sound only if the others
-   * have had their claims to themselves since the work ended, which one that was passed has not.
+   * A voter that has only read may release its locks at once, as under locking. That is sound only
+   * if no rival has committed over the other voters' soft locks, so an attempt that was overtaken
+   * cannot vote.
    */
   validate(purpose: ValidationPurpose): Wait {
     if (this.stage === 'validated') return undefined
-    if (purpose === 'vote' && this.#wasPassed) return this.lose(passed())
+    if (purpose === 'vote' && this.#wasOvertaken) return this.abortTree(overtaken())
     this.stage = 'validating'
-    const wait = this.takesLocks ? undefined : this.makeFirm()
+    const wait = this.takesLocks ? undefined : this.hardenLocks()
     if (wait === undefined) this.stage = 'validated'
     return wait
   }
 
   publish(writes: IntentionsList): void {
-    const overwritten: [rival: this, claim: Request][] = []
-    for (const claim of this.sharedClaims()) {
-      const isWritten = claim.kind === 'key' && writes.get(claim.lock.key) !== undefined
-      for (const rival of this.rivals(claim)) {
-        rival.root.#wasPassed = true
-        if (isWritten) overwritten.push([rival, claim])
+    const overwritten: [rival: this, request: LockRequest][] = []
+    for (const request of this.contendedLocks()) {
+      const isWritten = request.kind === 'key' && writes.get(request.lock.key) !== undefined
+      for (const rival of this.rivals(request)) {
+        rival.root.#wasOvertaken = true
+        if (isWritten) overwritten.push([rival, request])
       }
     }
-    for (const [rival, claim] of overwritten) this.overwrite(rival, claim)
+    for (const [rival, request] of overwritten) this.overwrite(rival, request)
   }
 
-  /** Whether this family, which takes no locks, must wait for another that has a conflicting claim. */
-  protected abstract waitsFor(rival: this, request: Request): boolean
+  /** True if this tree, which has soft locks, must wait for a rival that has a conflicting lock. */
+  protected abstract waitsFor(rival: this, request: LockRequest): boolean
 
-  /** Returns nothing once no rival stands in the way of any of its claims. */
-  protected abstract makeFirm(): Wait
+  /** Validates the attempt. Returns `undefined` once no rival is in the way of any of its locks. */
+  protected abstract hardenLocks(): Wait
 
-  /** Its commit has replaced an object on which a rival has a claim. */
-  protected abstract overwrite(rival: this, claim: Request): void
+  /** Called when this attempt's commit has replaced an object on which a rival has a soft lock. */
+  protected abstract overwrite(rival: this, request: LockRequest): void
 
-  /** Those that take locks go first. They never wait for the others, so no cycle has both. */
+  /**
+   * Attempts that take ordinary locks count as older than all others. They never wait for soft
+   * locks, so no cycle has both kinds.
+   */
   protected override precedes(other: this): boolean {
     return this.takesLocks === other.takesLocks ? super.precedes(other) : this.takesLocks
   }
 
-  /** Those of its claims that another may have to do with, each as the request that would make it. */
-  protected *sharedClaims(): Generator<Request, void> {
+  /**
+   * The locks of this attempt that another may hold or want too, each as the request that would
+   * take it.
+   */
+  protected *contendedLocks(): Generator<LockRequest, void> {
     const { hasRanges } = this.manager.table
     for (const lock of this.keys) {
       if (!hasRanges && lock.isPrivateTo(this)) continue
@@ -88,32 +106,37 @@ export abstract class ReadWriteSet extends Locks {
     for (const range of this.ranges?.ranges ?? []) yield { kind: 'range', locker: this, range }
   }
 
-  /** The members of other families whose claims conflict with a request. */
-  protected *rivals(request: Request): Generator<this, void> {
-    for (const rival of this.manager.table.holders(request, isOfAnotherFamily)) {
-      if (this.#isOfItsScheme(rival)) yield rival
+  /** The lockers of other trees whose locks conflict with a request. */
+  protected *rivals(request: LockRequest): Generator<this, void> {
+    for (const rival of this.manager.table.holders(request, isOfAnotherTree)) {
+      if (this.#isReadWriteSet(rival)) yield rival
     }
   }
 
-  /** Aborts the whole family. `contested` is what it has lost over, its own or the winner's. */
-  protected lose(reason: PactError, contested?: Request): Wait {
+  /**
+   * Aborts this attempt's whole tree. `contested` is the request that it lost over: its own, or the
+   * winner's.
+   */
+  protected abortTree(reason: PactError, contested?: LockRequest): Wait {
     if (this.root.hasEnded) return ASK_AGAIN
-    learnFromLoss(this.root, contested)
-    this.root.contender.abort(reason)
+    recordRetryHints(this.root, contested)
+    this.root.owner.abort(reason)
     return ASK_AGAIN
   }
 
-  /** All in one table are. */
-  #isOfItsScheme(locker: Locker): locker is this {
+  /**
+   * Every locker in one table belongs to the same scheme. This check only tells the compiler so.
+   */
+  #isReadWriteSet(locker: Locker): locker is this {
     return locker instanceof ReadWriteSet
   }
 }
 
-function isOfAnotherFamily(holder: Locker, { locker }: Request): boolean {
+function isOfAnotherTree(holder: Locker, { locker }: LockRequest): boolean {
   return holder.root !== locker.root
 }
 
-function passed(): PactError {
+function overtaken(): PactError {
   const message =
     'The transaction cannot vote, because another has committed that used a key which this one ' +
     'was writing. Run it again.'

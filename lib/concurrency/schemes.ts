@@ -2,18 +2,15 @@ import type { OpenOptions } from '../api/options.js'
 import type { Clock } from '../base/clock.js'
 import type { ConcurrencyControl } from './concurrency-control.js'
 import type { HybridClock } from './hybrid-clock.js'
+import { Timeouts, WaitDie, woundWait, type DeadlockPolicy } from './locking/deadlock-policies.js'
 import { LockManager } from './locking/lock-manager.js'
 import { Locking } from './locking/locking.js'
-import { Timeouts } from './locking/policies/timeouts.js'
-import { WaitDie } from './locking/policies/wait-die.js'
-import { woundWait } from './locking/policies/wound-wait.js'
-import type { DeadlockPolicy } from './locking/policies/deadlock-policy.js'
 import { Optimistic } from './optimistic.js'
-import { TimestampOrdering } from './timestamp/timestamp-ordering.js'
+import { TimestampOrdering } from './timestamp-ordering.js'
 
 const DETECTION: DeadlockPolicy = { search: 'at once' }
 
-/** The one place where the options' names become behaviour. */
+/** Builds the scheme and the deadlock policy that the options name. */
 export function controlFor(
   { concurrency = 'locking', deadlock = 'detect' }: OpenOptions,
   lockTimeout: number,

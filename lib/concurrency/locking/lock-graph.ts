@@ -4,9 +4,17 @@ import type { Key } from '../../codec/keys.js'
 import type { RangeSet } from '../../objects/range-set.js'
 import { countBefore } from '../../objects/search.js'
 import type { Access, LockOwner, RetryHints } from '../concurrency-control.js'
-import { Holders } from './holders.js'
 
-// Transactions, locks and requests all point at each other: these are the nodes of one graph.
+// The data structures of locking: lockers (transactions), the locks on keys, and requests for
+// locks. They point at each other, and so form one graph. `lock-table.ts` has the rules for
+// granting a lock.
+//
+// A top-level transaction and its subtransactions form a tree, whose root is the top-level one. A
+// locker "encloses" itself and its descendants. Invariants:
+//
+// - A lock is in `locker.keys` exactly when the locker is among its readers or writers.
+// - A locker has at most one waiting request, which is also in `requestsWithin` of each ancestor.
+// - A key's queue is sorted by age, so the requests of one tree stand together.
 
 export interface KeyRequest {
   readonly kind: 'key'
@@ -15,80 +23,138 @@ export interface KeyRequest {
   readonly access: Access
 }
 
-/** Ranges are only ever locked for reading. */
+/** A request to read a range. Ranges are never locked for writing. */
 export interface RangeRequest {
   readonly kind: 'range'
   readonly locker: Locker
   readonly range: KeyRange
 }
 
-export type Request = KeyRequest | RangeRequest
+export type LockRequest = KeyRequest | RangeRequest
+
+/** A shorter list is searched from end to end, which costs less than a `Map`. */
+const LONGEST_UNINDEXED = 16
+
+/** The transactions that hold one lock, in no order. Each operation takes constant time. */
+class Holders<T> {
+  readonly #members: T[]
+  #places: Map<T, number> | undefined
+
+  constructor(members: T[]) {
+    this.#members = members
+  }
+
+  get length(): number {
+    return this.#members.length
+  }
+
+  /** The index must be below `length`. */
+  at(index: number): T {
+    return this.#members[index]
+  }
+
+  includes(member: T): boolean {
+    return this.#places?.has(member) ?? this.#members.includes(member)
+  }
+
+  some(test: (member: T) => boolean): boolean {
+    return this.#members.some(test)
+  }
+
+  /** The member must be absent. */
+  add(member: T): void {
+    const place = this.#members.push(member) - 1
+    if (this.#places !== undefined) this.#places.set(member, place)
+    else if (place === LONGEST_UNINDEXED)
+      this.#places = new Map(this.#members.map((m, i) => [m, i]))
+  }
+
+  /** The last member takes the place of the one that leaves. */
+  delete(member: T): void {
+    const place = this.#places ? (this.#places.get(member) ?? -1) : this.#members.indexOf(member)
+    if (place < 0) return
+    const last = this.#members.pop() as T
+    this.#places?.delete(member)
+    if (last === member) return
+    this.#members[place] = last
+    this.#places?.set(last, place)
+  }
+
+  [Symbol.iterator](): Iterator<T> {
+    return this.#members.values()
+  }
+}
 
 let lockersMade = 0
 
-/** A transaction's place in its family, with what it holds and what it waits for. */
+/** One attempt of a transaction or subtransaction, with the locks that it holds and waits for. */
 export abstract class Locker {
-  readonly contender: LockOwner
+  readonly owner: LockOwner
   readonly parent: Locker | undefined
   readonly root: Locker
   readonly depth: number
-  /** The list of holders that is shared by all the locks which only this one holds. */
-  readonly alone = new Holders<Locker>([this])
+  /** A list of just this locker, which is shared by all the locks that nobody else holds. */
+  readonly asSoleHolder = new Holders<Locker>([this])
   readonly #serial = ++lockersMade
 
-  /** Its own locks and those that it has inherited, each once. */
+  /** The locks that this locker took, and those that it inherited from its children, each once. */
   keys: KeyLock[] = []
   ranges: RangeSet | undefined
-  request: Request | undefined
-  /** Its own request and those of its descendants: it cannot commit until all are granted. */
-  requestsWithin: Set<Request> | undefined
+  /** undefined | The request for which this locker is waiting. */
+  request: LockRequest | undefined
+  /**
+   * The waiting requests of this locker and its descendants. It cannot commit until all are
+   * granted.
+   */
+  requestsWithin: Set<LockRequest> | undefined
 
   hasEnded = false
-  /** Only a root has them. */
+  /** The hints for the next attempt. Only a root has them. */
   hints: RetryHints | undefined
-  /** For a root: how many of its subtransactions, at any depth, have not ended. */
+  /** In a root, the number of subtransactions, at any depth, that have not ended. */
   openDescendants = 0
-  /** For a root: the time in which it or a descendant has waited, and when the last wait began. */
+  /** In a root, the total time for which its tree has waited, and when the latest wait began. */
   lockWaitMs = 0
   waitingSince = 0
 
-  constructor(contender: LockOwner, parent: Locker | undefined) {
-    this.contender = contender
+  constructor(owner: LockOwner, parent: Locker | undefined) {
+    this.owner = owner
     this.parent = parent
     this.root = parent?.root ?? this
     this.depth = parent === undefined ? 0 : parent.depth + 1
   }
 
-  /** If not, its family's claims keep only relatives out, until a scheme makes them firm. */
+  /** False while the locker works with soft locks, as `read-write-set.ts` describes. */
   get takesLocks(): boolean {
     return true
   }
 
   abstract get isLoneWrite(): boolean
 
-  /** Whether a request that conflicts with a lock of this one's must wait. */
-  blocks({ locker }: Request): boolean {
+  /** True if a request that conflicts with one of this locker's locks must wait. */
+  blocks({ locker }: LockRequest): boolean {
     return !this.encloses(locker)
   }
 
-  /** By the key itself, or within a range. */
+  /** True if this locker has read the key, by itself or as part of a range. */
   hasRead(lock: KeyLock): boolean {
     return lock.isReadBy(this) || this.ranges?.has(lock.key) === true
   }
 
-  /** Whether it may go before an older one's conflicting request. Without a scheme's leave, never. */
-  mayPass?(senior: Locker): boolean
-
   /**
-   * Whether `other` is this one or a descendant. Such a one is never blocked by this one's locks.
+   * True if this locker may go before an older one's conflicting request. By default it never may.
    */
+  mayOvertake?(ahead: Locker): boolean
+
+  /** True if `other` is this locker or a descendant, which this locker's locks never block. */
   encloses(other: Locker): boolean {
     return other.root === this.root && other.#ancestorAt(this.depth) === this
   }
 
   /**
-   * Which transaction must end before `waiter` can have a lock that this one holds. Each commit
-   * passes the lock to a parent, so it is the outermost ancestor that does not enclose the waiter.
+   * The transaction that must end before `waiter` can have a lock that this locker holds. Each
+   * commit passes the lock to the parent, so that is the outermost ancestor which does not enclose
+   * the waiter.
    */
   awaitedBy(waiter: Locker): Locker {
     if (waiter.root !== this.root) return this.root
@@ -96,7 +162,10 @@ export abstract class Locker {
     return parent === undefined || parent.encloses(waiter) ? this : parent.awaitedBy(waiter)
   }
 
-  /** A total order: by the priorities where two lines part, and descendants before ancestors. */
+  /**
+   * Orders all lockers by age. Two lockers compare as their ancestors do at the point where their
+   * branches part, and a descendant comes before its ancestors.
+   */
   isOlderThan(other: Locker): boolean {
     if (this.root !== other.root) return this.root.precedes(other.root)
     if (this.encloses(other)) return false
@@ -104,15 +173,18 @@ export abstract class Locker {
     return this.awaitedBy(other).precedes(other.awaitedBy(this))
   }
 
-  /** Of two roots, or two siblings. */
+  /** Compares the ages of two roots, or of two siblings. */
   protected precedes(other: Locker): boolean {
-    const [a, b] = [this.contender.priority, other.contender.priority]
+    const [a, b] = [this.owner.priority, other.owner.priority]
     return a === b ? this.comesFirstInTie(other) : a < b
   }
 
-  /** Two tries of one work can meet, if the first has ended on another node a moment ago. */
+  /**
+   * Equal priorities come from different nodes, or from two attempts of one transaction. Those can
+   * meet if the first has just ended on another node.
+   */
   protected comesFirstInTie(other: Locker): boolean {
-    const [a, b] = [this.contender, other.contender]
+    const [a, b] = [this.owner, other.owner]
     return a.origin === b.origin ? this.#serial < other.#serial : a.origin < b.origin
   }
 
@@ -121,21 +193,24 @@ export abstract class Locker {
   }
 }
 
-// Most locks have one holder and no queue. So lists of fewer than two are shared, and never
-// changed.
-const NOBODY = new Holders<Locker>([])
+// Most locks have one holder and no queue. So the empty lists and the lists of one holder are
+// shared between locks, and are never changed.
+const NO_HOLDERS = new Holders<Locker>([])
 const NO_REQUESTS = new Deque<KeyRequest>()
 
 /** Who holds one key, and who waits for it. */
 export class KeyLock {
   readonly key: Key
-  /** Those that have read the key, whether or not they also write it. */
-  readers: Holders<Locker> = NOBODY
-  /** Under locking there are several only if they are ancestors and descendants. */
-  writers: Holders<Locker> = NOBODY
-  /** Oldest transaction first, so that none can be overtaken for ever. */
+  /** The lockers that have read the key, whether or not they also write it. */
+  readers: Holders<Locker> = NO_HOLDERS
+  /**
+   * Under locking, a key has several writers only if they are ancestors and descendants of each
+   * other.
+   */
+  writers: Holders<Locker> = NO_HOLDERS
+  /** The waiting requests, oldest transaction first, so that none can be overtaken for ever. */
   queue: Deque<KeyRequest> = NO_REQUESTS
-  /** How many requests in the queue only read. */
+  /** The number of requests in the queue that only read. */
   queuedReads = 0
   /** True while the key is in the table's ordered index of write locks. */
   isIndexed = false
@@ -148,11 +223,11 @@ export class KeyLock {
     return this.readers.length + this.writers.length + this.queue.length === 0
   }
 
-  /** Whether nobody but this locker has anything to do with the key. */
+  /** True if no other locker holds the key or waits for it. */
   isPrivateTo(locker: Locker): boolean {
     return (
-      (this.readers === NOBODY || this.readers === locker.alone) &&
-      (this.writers === NOBODY || this.writers === locker.alone) &&
+      (this.readers === NO_HOLDERS || this.readers === locker.asSoleHolder) &&
+      (this.writers === NO_HOLDERS || this.writers === locker.asSoleHolder) &&
       this.queue.length === 0
     )
   }
@@ -193,14 +268,14 @@ export class KeyLock {
 }
 
 function including(holders: Holders<Locker>, locker: Locker): Holders<Locker> {
-  if (holders.length === 0) return locker.alone
+  if (holders.length === 0) return locker.asSoleHolder
   if (holders.length === 1) return new Holders([holders.at(0), locker])
   holders.add(locker)
   return holders
 }
 
 function excluding(holders: Holders<Locker>, locker: Locker): Holders<Locker> {
-  if (holders.length < 2) return holders === locker.alone ? NOBODY : holders
+  if (holders.length < 2) return holders === locker.asSoleHolder ? NO_HOLDERS : holders
   holders.delete(locker)
-  return holders.length === 1 ? holders.at(0).alone : holders
+  return holders.length === 1 ? holders.at(0).asSoleHolder : holders
 }

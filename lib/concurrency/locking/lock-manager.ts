@@ -3,52 +3,57 @@ import { Deferred } from '../../base/promises.js'
 import type { Key } from '../../codec/keys.js'
 import type {
   Access,
-  Isolation,
   DeadlockSearchMode,
+  Isolation,
   Wait,
   WaitEdge,
   WaitsForGraph,
 } from '../concurrency-control.js'
 import {
   DeadlockSearch,
-  foremostRequests,
-  obstacles,
+  leadingRequests,
   requestsOfAwaited,
   victimOf,
-  type Edge,
-} from './deadlock.js'
-import { learnFromLoss } from './hints.js'
-import { Locker, type KeyLock, type Request } from './lock-graph.js'
+  waitEdgesOf,
+  type LockEdge,
+} from './deadlock-detection.js'
+import type { DeadlockPolicy } from './deadlock-policies.js'
+import { DeferredLocks } from './deferred-locks.js'
+import { Locker, type KeyLock, type LockRequest } from './lock-graph.js'
 import { deadlockError, lockTimeoutError } from './lock-messages.js'
 import { LockTable } from './lock-table.js'
-import type { DeadlockPolicy } from './policies/deadlock-policy.js'
-import { SoleLocker } from './sole-locker.js'
-import type { Waiting } from './wait-queues.js'
+import { recordRetryHints } from './retry-hints.js'
+import type { WaitingRequests } from './wait-queues.js'
 
+/** The means to wake a waiting request, and to stop its timer. */
 interface Waiter {
   readonly wake: Deferred
   cancelTimeout: Cancel
 }
 
 /**
- * Grants locks, and looks after the requests that must wait. A freed key goes at once to the front
- * of its queue. All else that a change can lead to, deadlocks included, is left to one review of
- * the requests that it has affected, in the event loop's next turn.
+ * Grants locks, and looks after the requests that must wait. A request waits until it is granted,
+ * until its transaction is aborted, or until it has waited `lockTimeout` for one holder.
+ *
+ * A key that is released goes at once to the front of its queue. Everything else that a change can
+ * lead to, such as a scan that is now free or a new deadlock, is left to a review. One review runs
+ * in the event loop's next turn, and looks only at the requests that the changes have affected.
  */
 export class LockManager implements WaitsForGraph {
   deadlocks = 0
   readonly listeners = new Set<() => void>()
   readonly table = new LockTable()
-  readonly sole = new SoleLocker(this.table)
+  readonly deferred = new DeferredLocks(this.table)
   readonly policy: DeadlockPolicy
   readonly #clock: Clock
   readonly #timeout: number
-  readonly #waiters = new Map<Request, Waiter>()
+  readonly #waiters = new Map<LockRequest, Waiter>()
   /**
-   * The roots of families that may pass others in a queue, and in which a subtransaction has ended
-   * since the last review. A request that it blocked may be free, wherever it stands in its queue.
+   * The roots of trees that may overtake others in a queue, and in which a subtransaction has ended
+   * since the last review. A request that the subtransaction blocked may be free, wherever it
+   * stands in its queue.
    */
-  readonly #familiesToReview = new Set<Locker>()
+  readonly #treesToReview = new Set<Locker>()
   #isReviewDue = false
 
   constructor(clock: Clock, timeout: number, policy: DeadlockPolicy) {
@@ -61,6 +66,7 @@ export class LockManager implements WaitsForGraph {
     return this.policy.search
   }
 
+  /** Locks a key. The usual case, in which nobody else uses the key, allocates no request. */
   lockKey(locker: Locker, key: Key, access: Access): Wait {
     const lock = this.table.lockOf(key)
     if (!lock.isPrivateTo(locker) || this.table.hasRanges) {
@@ -70,7 +76,7 @@ export class LockManager implements WaitsForGraph {
     return undefined
   }
 
-  request(request: Request): Wait {
+  request(request: LockRequest): Wait {
     if (this.table.isGrantable(request)) {
       this.table.grant(request)
       this.#reviewSoon()
@@ -86,10 +92,11 @@ export class LockManager implements WaitsForGraph {
     return waiter.wake.promise
   }
 
+  /** Drops all of a locker's locks and its waiting request, and hands the keys on. */
   release(locker: Locker): void {
     const { request, keys, root } = locker
     if (!locker.hasEnded) {
-      this.sole.onEnd(locker)
+      this.deferred.onEnd(locker)
       if (locker.parent !== undefined) root.openDescendants--
     }
     if (request !== undefined) this.#wake(request)
@@ -98,13 +105,13 @@ export class LockManager implements WaitsForGraph {
     locker.hasEnded = true
     for (const lock of keys) {
       this.table.revokeKey(lock, locker)
-      this.#serve(lock)
+      this.#grantFromQueue(lock)
     }
-    if (request?.kind === 'key') this.#serve(request.lock)
+    if (request?.kind === 'key') this.#grantFromQueue(request.lock)
     this.table.noteFreed(keys.length + 1)
     this.#reviewSoon()
-    if (this.#isReviewDue && locker.mayPass && root.requestsWithin?.size)
-      this.#familiesToReview.add(root)
+    if (this.#isReviewDue && locker.mayOvertake && root.requestsWithin?.size)
+      this.#treesToReview.add(root)
   }
 
   edgesWithin(isolation: Isolation): WaitEdge[] {
@@ -112,15 +119,15 @@ export class LockManager implements WaitsForGraph {
   }
 
   foremostEdges(): WaitEdge[] {
-    return this.#edgesOf(foremostRequests(this.table, this.table.waiting.all()))
+    return this.#edgesOf(leadingRequests(this.table, this.table.waiting.all()))
   }
 
-  #edgesOf(requests: Request[]): WaitEdge[] {
+  #edgesOf(requests: LockRequest[]): WaitEdge[] {
     return requests.flatMap((request) =>
-      Array.from(obstacles(this.table, request), (edge) => ({
+      Array.from(waitEdgesOf(this.table, request), (edge) => ({
         wait: request,
-        waiter: request.locker.contender,
-        awaited: edge.awaited.contender,
+        waiter: request.locker.owner,
+        awaited: edge.awaited.owner,
         breakUp: () => {
           this.#breakUp(edge)
           this.#grantWhatIsFree(this.table.waiting.affected())
@@ -129,18 +136,18 @@ export class LockManager implements WaitsForGraph {
     )
   }
 
-  #serve(lock: KeyLock): void {
+  #grantFromQueue(lock: KeyLock): void {
     while (lock.queue.length > 0 && this.table.isGrantable(lock.queue.at(0))) {
       this.#grantWaiting(lock.queue.at(0))
     }
   }
 
-  #grantWaiting(request: Request): void {
+  #grantWaiting(request: LockRequest): void {
     this.table.grant(request)
     this.#wake(request)
   }
 
-  #wake(request: Request): void {
+  #wake(request: LockRequest): void {
     const waiter = this.#waiters.get(request)
     this.#waiters.delete(request)
     this.table.waiting.dequeue(request)
@@ -165,32 +172,32 @@ export class LockManager implements WaitsForGraph {
     table.waiting.forgetChanges()
     this.#isReviewDue = false
     this.#grantWhatIsFree(affected)
-    this.#grantWithinFamilies(affected)
-    // What a victim held is handed on before its next try can take it back.
+    this.#grantWithinTrees(affected)
+    // A victim's locks are handed on now, before its next attempt can take them back.
     if (this.policy.prevent?.(table, affected)) this.#grantWhatIsFree(table.waiting.affected())
     if (this.#breakDeadlocks(affected)) this.#grantWhatIsFree(table.waiting.affected())
     if (this.#waiters.size > 0) for (const listener of this.listeners) listener()
   }
 
-  #grantWhatIsFree(waiting: Waiting): void {
-    for (const lock of waiting.locks) this.#serve(lock)
+  #grantWhatIsFree(waiting: WaitingRequests): void {
+    for (const lock of waiting.locks) this.#grantFromQueue(lock)
     this.#grantEachIfFree([...waiting.scans, ...requestsOfAwaited(this.table, waiting)])
   }
 
-  #grantWithinFamilies({ locks }: Waiting): void {
-    if (this.#familiesToReview.size === 0) return
+  #grantWithinTrees({ locks }: WaitingRequests): void {
+    if (this.#treesToReview.size === 0) return
     const queued = [...locks].flatMap(({ queue }) => [...queue])
-    this.#grantEachIfFree(queued.filter(({ locker }) => this.#familiesToReview.has(locker.root)))
-    this.#familiesToReview.clear()
+    this.#grantEachIfFree(queued.filter(({ locker }) => this.#treesToReview.has(locker.root)))
+    this.#treesToReview.clear()
   }
 
-  #grantEachIfFree(requests: Iterable<Request>): void {
+  #grantEachIfFree(requests: Iterable<LockRequest>): void {
     for (const request of requests) {
       if (this.#waiters.has(request) && this.table.isGrantable(request)) this.#grantWaiting(request)
     }
   }
 
-  #breakDeadlocks(waiting: Waiting): boolean {
+  #breakDeadlocks(waiting: WaitingRequests): boolean {
     const before = this.deadlocks
     const search = new DeadlockSearch(this.table, this.search === 'at once')
     for (const request of requestsOfAwaited(this.table, waiting)) {
@@ -203,18 +210,21 @@ export class LockManager implements WaitsForGraph {
     return this.deadlocks > before
   }
 
-  #breakUp(edge: Edge): void {
+  #breakUp(edge: LockEdge): void {
     const victim = victimOf(this.table, edge)
     this.deadlocks++
-    learnFromLoss(victim)
-    victim.contender.abort(deadlockError())
+    recordRetryHints(victim)
+    victim.owner.abort(deadlockError())
   }
 
-  /** The limit is on waiting for one transaction. A long queue that keeps moving is no fault. */
-  #startTimeout(request: Request, times = 1): Cancel {
-    const [first] = obstacles(this.table, request) as Iterable<Edge | undefined>
+  /**
+   * The timeout counts the wait for one holder, because a long queue that keeps moving is no fault.
+   * `times` is the number of the timeout that is starting for that holder.
+   */
+  #startTimeout(request: LockRequest, times = 1): Cancel {
+    const [first] = waitEdgesOf(this.table, request) as Iterable<LockEdge | undefined>
     return this.#clock.after(this.#timeout, () => {
-      const edge = [...obstacles(this.table, request)].find(
+      const edge = [...waitEdgesOf(this.table, request)].find(
         ({ awaited }) => awaited === first?.awaited,
       )
       if (edge !== undefined && this.#timeOut(request, edge, times)) return
@@ -224,17 +234,17 @@ export class LockManager implements WaitsForGraph {
     })
   }
 
-  /** Returns false if the policy lets it wait on. */
-  #timeOut(request: Request, edge: Edge, times: number): boolean {
-    const { root, contender } = request.locker
+  /** Aborts an overdue waiter. Returns false if the policy lets it go on waiting. */
+  #timeOut(request: LockRequest, edge: LockEdge, times: number): boolean {
+    const { root, owner } = request.locker
     const verdict = this.policy.onOverdue?.(request, edge, times)
     if (verdict === 'wait') return false
     const error = lockTimeoutError(request, edge, times * this.#timeout)
     if (verdict === 'retry') {
-      learnFromLoss(root)
-      root.contender.abort(error, true)
+      recordRetryHints(root)
+      root.owner.abort(error, true)
     } else {
-      contender.abort(error)
+      owner.abort(error)
     }
     return true
   }

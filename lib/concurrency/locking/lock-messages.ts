@@ -1,8 +1,10 @@
 import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
 import { describeKey, type Key } from '../../codec/keys.js'
 import { PactError, quote } from '../../errors.js'
-import type { Edge } from './deadlock.js'
-import type { Locker, Request } from './lock-graph.js'
+import type { LockEdge } from './deadlock-detection.js'
+import type { Locker, LockRequest } from './lock-graph.js'
+
+// The errors of locking. A timeout names the key and its holder, and says what the user can do.
 
 export function deadlockError(): PactError {
   return new PactError(
@@ -12,20 +14,20 @@ export function deadlockError(): PactError {
 }
 
 export function lockTimeoutError(
-  request: Request,
-  { blocked, awaited }: Edge,
+  request: LockRequest,
+  { blocked, awaited }: LockEdge,
   timeout: number,
 ): PactError {
   return new PactError(
     'PACT_TIMEOUT',
     `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describeTarget(blocked)}. ` +
-      `It is held by ${awaited.contender.describe()}. ${explain(request.locker, awaited)}`,
+      `It is held by ${awaited.owner.describe()}. ${explain(request.locker, awaited)}`,
   )
 }
 
 /** Says what the holder is doing, and what to do about it. */
 function explain(waiter: Locker, holder: Locker): string {
-  const { isPrepared, coordinator, driver, isEnding } = holder.contender
+  const { isPrepared, coordinator, driver, isEnding } = holder.owner
   if (coordinator !== undefined) return `That ends once the node ${quote(coordinator)} is reached.`
   if (isPrepared) return 'End that with commitPrepared or abortPrepared.'
   const remedy = 'end it sooner, or raise lockTimeout.'
@@ -52,6 +54,7 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
     : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
 }
 
+/** Names what a lock stands for. Keys past `END_OF_KEYS` stand for a scan or a participant. */
 export function describeLock(key: Key): string {
   if (key >= PARTICIPANT_LOCK_PREFIX)
     return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
@@ -60,7 +63,7 @@ export function describeLock(key: Key): string {
     : `the range from ${describeKey(key.slice(1))}`
 }
 
-export function describeTarget(request: Request): string {
+export function describeTarget(request: LockRequest): string {
   if (request.kind === 'key') return describeLock(request.lock.key)
   const { from, to } = request.range
   return `a key from ${describeKey(from)} to ${to === END_OF_KEYS ? 'the end' : describeKey(to)}`

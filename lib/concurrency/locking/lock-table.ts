@@ -11,18 +11,24 @@ import {
   type Locker,
   type KeyRequest,
   type RangeRequest,
-  type Request,
+  type LockRequest,
 } from './lock-graph.js'
 import { WaitQueues } from './wait-queues.js'
 
+/** A table this small is not worth sweeping. */
 const FEW_LOCKS = 48
 
 /**
- * Who holds and who wants which locks, and the rules for granting one. They are Moss's, except that
- * a transaction's own locks count as retained towards its descendants:
+ * Records who holds and who wants each lock, and says whether a request can be granted. The rules
+ * are Moss's for nested transactions, except that a transaction's own locks never block its
+ * descendants:
  *
- * - a read needs every writer of the key to enclose the reader;
- * - a write needs every reader and writer of the key, or of a range around it, to do so.
+ * - A read needs every writer of the key to be the reader or one of its ancestors.
+ * - A write needs the same of every reader and writer of the key, and of every holder of a range
+ *   around the key.
+ * - A request also stays behind a conflicting request of an older transaction, so nobody starves.
+ *
+ * The table neither wakes nor aborts anyone. `lock-manager.ts` does that.
  */
 export class LockTable {
   readonly waiting = new WaitQueues()
@@ -40,7 +46,7 @@ export class LockTable {
     return this.#rangeLocks.size > 0 || this.waiting.hasScans
   }
 
-  /** Unlike `lockOf`, it makes no lock. */
+  /** Finds a key's lock. Unlike `lockOf`, this does not create one. */
   find(key: Key): KeyLock | undefined {
     return this.#locks.get(key)
   }
@@ -60,24 +66,24 @@ export class LockTable {
     return lock
   }
 
-  /** To be called once this many locks may have fallen out of use. */
+  /** Tells the table that this many locks may have fallen out of use. */
   noteFreed(count: number): void {
     this.#freedSinceSweep += count
     const { size } = this.#locks
     if (size > FEW_LOCKS && this.#freedSinceSweep > size / 2) this.#sweep()
   }
 
-  isGrantable(request: Request): boolean {
-    return this.blockers(request).next().done === true && this.senior(request) === undefined
+  isGrantable(request: LockRequest): boolean {
+    return this.blockers(request).next().done === true && this.requestAhead(request) === undefined
   }
 
-  /** The holders whose locks stand in the way. */
-  blockers(request: Request): Generator<Locker, void> {
+  /** The holders whose locks block the request. */
+  blockers(request: LockRequest): Generator<Locker, void> {
     return this.holders(request, blocks)
   }
 
-  /** Those whose locks conflict with a request, and that pass a test. */
-  *holders(request: Request, test: typeof blocks): Generator<Locker, void> {
+  /** The holders whose locks conflict with the request, and that pass the test. */
+  *holders(request: LockRequest, test: typeof blocks): Generator<Locker, void> {
     const locks = request.kind === 'key' ? [request.lock] : this.writeLocksWithin(request.range)
     for (const { writers } of locks) {
       for (const writer of writers) if (test(writer, request)) yield writer
@@ -89,7 +95,7 @@ export class LockTable {
       if (test(scanner, request)) yield scanner
   }
 
-  /** Those that hold a range around the key. */
+  /** The lockers that hold a range around the key. */
   scannersOf(key: Key): Iterable<Locker> {
     return this.#rangeLocks.containing(key)
   }
@@ -109,24 +115,25 @@ export class LockTable {
   }
 
   /**
-   * An older, conflicting request that goes first. None does that waits for the requester or one
-   * of its ancestors, since it could not go before that one ends.
+   * Finds an older, conflicting request that must go first. A request that waits for the requester
+   * or for one of its ancestors does not count, because it cannot be granted before that
+   * transaction ends.
    */
-  senior(request: Request): Request | undefined {
+  requestAhead(request: LockRequest): LockRequest | undefined {
     const { locker } = request
     if (request.kind === 'range') {
       for (const lock of this.waiting.locksWithin(request.range)) {
-        const senior = this.#seniorForKey(lock, locker, false)
-        if (senior !== undefined) return senior
+        const ahead = this.#keyRequestAhead(lock, locker, false)
+        if (ahead !== undefined) return ahead
       }
       return undefined
     }
     const writes = request.access !== 'read'
-    const senior = this.#seniorForKey(request.lock, locker, writes)
-    return senior ?? (writes ? this.#seniorScan(request) : undefined)
+    const ahead = this.#keyRequestAhead(request.lock, locker, writes)
+    return ahead ?? (writes ? this.#scanAhead(request) : undefined)
   }
 
-  grant(request: Request): void {
+  grant(request: LockRequest): void {
     const { locker } = request
     if (request.kind === 'key') {
       this.grantKey(request.lock, locker, request.access)
@@ -141,7 +148,7 @@ export class LockTable {
     }
   }
 
-  /** Unlike `grant`, this leads to no review of the requests that wait for the key. */
+  /** Grants a key. Unlike `grant`, this does not mark the key's waiting requests for review. */
   grantKey(lock: KeyLock, locker: Locker, access: Access): void {
     lock.grant(locker, access)
     if (this.#writtenKeys === undefined || access === 'read' || lock.isIndexed) return
@@ -166,9 +173,9 @@ export class LockTable {
   }
 
   /**
-   * While two other families still have read locks on the key, every write stays blocked, so a crowd
-   * of readers can leave without a review for each. A subtransaction always needs one, because its
-   * parent inherits the lock, which may let a sibling pass the queue.
+   * While two other trees still have read locks on the key, every write stays blocked. So a crowd
+   * of readers can leave without a review for each. A subtransaction that leaves always needs a
+   * review, because its parent inherits the lock, which may let a sibling pass the queue.
    */
   #noteReaderLeft(lock: KeyLock, reader: Locker): void {
     const [a, b] = this.#readersOf(lock) as Iterable<Locker | undefined>
@@ -198,27 +205,27 @@ export class LockTable {
     this.#freedSinceSweep = 0
   }
 
-  #seniorForKey(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {
+  #keyRequestAhead(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {
     let holders: Locker[] | undefined
     for (const other of lock.queue) {
       if (!other.locker.isOlderThan(locker)) break
-      if ((!writes && other.access === 'read') || locker.mayPass?.(other.locker)) continue
+      if ((!writes && other.access === 'read') || locker.mayOvertake?.(other.locker)) continue
       holders ??= this.#holdersAround(lock, locker)
       if (!holders.some((holder) => holder.blocks(other))) return other
     }
     return undefined
   }
 
-  #seniorScan({ lock, locker }: KeyRequest): RangeRequest | undefined {
+  #scanAhead({ lock, locker }: KeyRequest): RangeRequest | undefined {
     if (!this.waiting.hasScans) return undefined
     for (const scan of this.waiting.scansAround(lock.key)) {
-      if (!scan.locker.isOlderThan(locker) || locker.mayPass?.(scan.locker)) continue
+      if (!scan.locker.isOlderThan(locker) || locker.mayOvertake?.(scan.locker)) continue
       if (![...this.blockers(scan)].some((holder) => holder.encloses(locker))) return scan
     }
     return undefined
   }
 
-  /** Those of a locker and its ancestors that hold the key. */
+  /** Returns those among a locker and its ancestors that hold the key. */
   #holdersAround(lock: KeyLock, locker: Locker): Locker[] {
     const holders: Locker[] = []
     for (let at: Locker | undefined = locker; at; at = at.parent) {
@@ -229,6 +236,6 @@ export class LockTable {
   }
 }
 
-function blocks(holder: Locker, request: Request): boolean {
+function blocks(holder: Locker, request: LockRequest): boolean {
   return holder.blocks(request)
 }

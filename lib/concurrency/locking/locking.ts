@@ -4,17 +4,22 @@ import type { ReadSet } from '../../recovery/entry.js'
 import type {
   Access,
   ConcurrencyControl,
-  LockOwner,
   Isolation,
+  LockOwner,
+  LockWait,
   RetryState,
   Wait,
   WaitsForGraph,
 } from '../concurrency-control.js'
-import { obstacles, type Edge } from './deadlock.js'
-import type { LockManager } from './lock-manager.js'
+import { waitEdgesOf, type LockEdge } from './deadlock-detection.js'
 import { Locker } from './lock-graph.js'
+import type { LockManager } from './lock-manager.js'
 
-/** Strict two-phase locking for nested transactions. The other schemes build on it. */
+/**
+ * Strict two-phase locking for nested transactions: an attempt locks each key or range as it uses
+ * it, and keeps its locks until it ends. A subtransaction then passes them to its parent. The other
+ * schemes extend this one, and keep their read and write sets in the same lock table.
+ */
 export class Locking implements ConcurrencyControl {
   readonly name: string
   readonly manager: LockManager
@@ -33,14 +38,15 @@ export class Locking implements ConcurrencyControl {
     return this.manager
   }
 
-  begin(contender: LockOwner, standing: RetryState): Locker & Isolation {
-    return new Locks(this.manager, contender, undefined, standing)
+  begin(owner: LockOwner, retryState: RetryState): Locker & Isolation {
+    return new LockSet(this.manager, owner, undefined, retryState)
   }
 
-  restore(contender: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation {
+  restore(owner: LockOwner, reads: ReadSet, writes: Iterable<Key>): Isolation {
     const { table } = this.manager
-    const locker = this.begin(contender, { failedAttempts: 0 })
-    // While it has no claims, nothing can be in its way.
+    const locker = this.begin(owner, { failedAttempts: 0 })
+    // Under the other schemes, validation turns soft locks into hard ones. It cannot fail here,
+    // because the locker holds nothing yet.
     void locker.validate?.('commit')
     const grant = (key: Key, access: Access): void => {
       table.grant({ kind: 'key', locker, lock: table.lockOf(key), access })
@@ -52,29 +58,33 @@ export class Locking implements ConcurrencyControl {
   }
 }
 
-export class Locks extends Locker implements Isolation {
+/** The locks of one attempt, behind the interface that its transaction uses. */
+export class LockSet extends Locker implements Isolation {
   protected readonly manager: LockManager
-  /** Its family's. */
-  protected readonly standing: RetryState
-  /** A range that it has had to wait for. A scheme may judge it again once it has been granted. */
+  /** All attempts in one tree share the root's retry state. */
+  protected readonly retryState: RetryState
+  /**
+   * A range for which this attempt had to wait. It is requested again after the wait, so that a
+   * scheme can check it again.
+   */
   #awaitedRange: KeyRange | undefined
 
   constructor(
     manager: LockManager,
-    contender: LockOwner,
+    owner: LockOwner,
     parent: Locker | undefined,
-    standing: RetryState,
+    retryState: RetryState,
   ) {
-    super(contender, parent)
+    super(owner, parent)
     this.manager = manager
-    this.standing = standing
-    if (parent === undefined) this.hints = standing.hints
+    this.retryState = retryState
+    if (parent === undefined) this.hints = retryState.hints
     else this.root.openDescendants++
-    manager.sole.onBegin(this)
+    manager.deferred.onBegin(this)
   }
 
   get isLoneWrite(): boolean {
-    return this.standing.isLoneWrite === true
+    return this.retryState.isLoneWrite === true
   }
 
   get timestamp(): number | undefined {
@@ -85,20 +95,20 @@ export class Locks extends Locker implements Isolation {
     return false
   }
 
-  waitingFor(): { key: Key; holder: LockOwner } | undefined {
+  waitingFor(): LockWait | undefined {
     const { table } = this.manager
     for (const request of this.requestsWithin ?? []) {
-      for (const edge of obstacles(table, request)) {
+      for (const edge of waitEdgesOf(table, request)) {
         const key =
           request.kind === 'key' ? request.lock.key : this.#keyInTheWay(request.range, edge)
-        return { key, holder: edge.awaited.root.contender }
+        return { key, holder: edge.awaited.root.owner }
       }
     }
     return undefined
   }
 
   hasUsed(key: Key): boolean {
-    this.manager.sole.enterNotes()
+    this.manager.deferred.flush()
     const lock = this.manager.table.find(key)
     const holds = (locker: Locker | undefined): boolean =>
       locker !== undefined &&
@@ -111,38 +121,39 @@ export class Locks extends Locker implements Isolation {
   beforeRetry(): Wait {
     const { manager } = this
     return this.takesLocks
-      ? manager.policy.beforeRetry?.(this, this.standing.failedAttempts, manager)
+      ? manager.policy.beforeRetry?.(this, this.retryState.failedAttempts, manager)
       : undefined
   }
 
   access(key: Key, access: Access): Wait {
     const willWrite = access === 'read' && this.root.hints?.likelyWrites.has(key) === true
-    return this.claimKey(key, willWrite ? 'update' : access)
+    return this.lockKey(key, willWrite ? 'update' : access)
   }
 
   scan(range: KeyRange): Wait {
-    const scanTurn = this.root.hints?.scanTurn
-    const wait = scanTurn === undefined ? undefined : this.claimKey(scanTurn, 'write')
+    const scanLockKey = this.root.hints?.scanLockKey
+    const wait = scanLockKey === undefined ? undefined : this.lockKey(scanLockKey, 'write')
     if (wait !== undefined) return wait
     const missing = this.#withoutHeld(range)
-    const rangeWait = this.#claimOrAwait(this.#awaitedRange) ?? this.#claimOrAwait(missing)
+    const rangeWait = this.#lockOrAwait(this.#awaitedRange) ?? this.#lockOrAwait(missing)
     if (rangeWait !== undefined) return rangeWait
-    // What only an ancestor holds must be its own too, to keep out the siblings that start later.
+    // A subtransaction must also hold the part that its ancestors already hold, to keep out
+    // siblings that start later.
     if (this.parent !== undefined) this.manager.table.grant({ kind: 'range', locker: this, range })
     return undefined
   }
 
-  beginChild(contender: LockOwner): Isolation {
-    return new Locks(this.manager, contender, this, this.standing)
+  beginChild(owner: LockOwner): Isolation {
+    return new LockSet(this.manager, owner, this, this.retryState)
   }
 
-  passToParent(claims: 'all' | 'reads'): void {
+  passToParent(locks: 'all' | 'reads'): void {
     const { parent } = this
     if (parent === undefined) return
     const { table } = this.manager
     for (const lock of this.keys) {
       const access = lock.accessOf(this)
-      if (claims === 'all') table.grantKey(lock, parent, access)
+      if (locks === 'all') table.grantKey(lock, parent, access)
       else if (access !== 'write') table.grantKey(lock, parent, 'read')
     }
     for (const range of this.ranges?.ranges ?? []) {
@@ -155,27 +166,29 @@ export class Locks extends Locker implements Isolation {
   }
 
   reads(): ReadSet {
-    this.manager.sole.enterNotes()
+    this.manager.deferred.flush()
     const read = this.keys.filter((lock) => lock.accessOf(this) !== 'write')
     return { keys: read.map((lock) => lock.key), ranges: this.ranges?.ranges ?? [] }
   }
 
   hasReads(): boolean {
-    this.manager.sole.enterNotes()
+    this.manager.deferred.flush()
     return this.ranges !== undefined || this.keys.some((lock) => lock.accessOf(this) !== 'write')
   }
 
-  protected claimKey(key: Key, access: Access): Wait {
+  protected lockKey(key: Key, access: Access): Wait {
     const { manager } = this
-    return manager.sole.note(this, key, access) ? undefined : manager.lockKey(this, key, access)
+    return manager.deferred.defer(this, key, access)
+      ? undefined
+      : manager.lockKey(this, key, access)
   }
 
-  protected claimRange(range: KeyRange): Wait {
+  protected lockRange(range: KeyRange): Wait {
     return this.manager.request({ kind: 'range', locker: this, range })
   }
 
   /** The key that holds up a scan: one that is written there, or that an older writer waits for. */
-  #keyInTheWay(range: KeyRange, { blocked, holder }: Edge): Key {
+  #keyInTheWay(range: KeyRange, { blocked, holder }: LockEdge): Key {
     const { table } = this.manager
     if (blocked.kind === 'key') return blocked.lock.key
     for (const { key, writers } of table.writeLocksWithin(blocked.range)) {
@@ -184,16 +197,17 @@ export class Locks extends Locker implements Isolation {
     return range.from
   }
 
-  #claimOrAwait(range: KeyRange | undefined): Wait {
+  #lockOrAwait(range: KeyRange | undefined): Wait {
     if (range === undefined || range.from >= range.to) return undefined
-    const wait = this.claimRange(range)
+    const wait = this.lockRange(range)
     this.#awaitedRange = wait && range
     return wait
   }
 
   /**
-   * Cuts off the ends of a range that it or an ancestor already holds, so that a repeated scan does
-   * not walk over the same locks again. Only a running relative could have a conflicting lock there.
+   * Cuts off the ends of a range that this attempt or an ancestor already holds, so that a repeated
+   * scan does not walk over the same locks again. Only another running subtransaction of the same
+   * tree could have a conflicting lock there, so nothing is cut while there is one.
    */
   #withoutHeld(range: KeyRange): KeyRange {
     if (this.root.openDescendants > this.depth) return range

@@ -2,10 +2,10 @@ import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { RangeIndex, type IndexedRange } from '../../objects/range-index.js'
 import { SortedKeys } from '../../objects/sorted-keys.js'
-import { KeyLock, type Locker, type RangeRequest, type Request } from './lock-graph.js'
+import { KeyLock, type Locker, type RangeRequest, type LockRequest } from './lock-graph.js'
 
 /** Some or all of the waiting requests: the queues of these locks, and these requests for ranges. */
-export interface Waiting {
+export interface WaitingRequests {
   readonly locks: ReadonlySet<KeyLock>
   readonly scans: ReadonlySet<RangeRequest>
 }
@@ -35,7 +35,7 @@ export class WaitQueues {
     return this.#changedLocks.size + this.#changedScans.size > 0
   }
 
-  all(): Waiting {
+  all(): WaitingRequests {
     return { locks: new Set(this.#locks.values()), scans: new Set(this.#scans.keys()) }
   }
 
@@ -47,7 +47,7 @@ export class WaitQueues {
     for (const key of this.#lockOrder.within(range)) yield this.#locks.get(key) as KeyLock
   }
 
-  enqueue(request: Request): void {
+  enqueue(request: LockRequest): void {
     if (request.kind === 'range') {
       this.#scans.set(request, this.#scanIndex.add(request.range, request))
       this.#changedScans.add(request)
@@ -66,8 +66,8 @@ export class WaitQueues {
     }
   }
 
-  /** The request must be waiting. */
-  dequeue(request: Request): void {
+  /** Removes a request, which must be waiting. */
+  dequeue(request: LockRequest): void {
     if (request.kind === 'range') {
       this.#scanIndex.delete(this.#scans.get(request) as IndexedRange<RangeRequest>)
       this.#scans.delete(request)
@@ -102,8 +102,8 @@ export class WaitQueues {
     for (const lock of this.locksWithin(range)) this.#changedLocks.add(lock)
   }
 
-  /** The requests that are connected to a recorded change. */
-  affected(): Waiting {
+  /** The requests that a recorded change may affect, directly or through overlapping requests. */
+  affected(): WaitingRequests {
     const locks = new Set(this.#changedLocks)
     const scans = new Set(this.#changedScans)
     if (!this.hasScans) return { locks, scans }

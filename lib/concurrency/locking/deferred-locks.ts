@@ -3,18 +3,22 @@ import type { Access } from '../concurrency-control.js'
 import type { Locker } from './lock-graph.js'
 import type { LockTable } from './lock-table.js'
 
-/** Entering so many takes a few milliseconds. */
-const MOST_NOTES = 32_768
-/** Lists no longer than this serve the next transaction too. */
+/** Entering this many locks in the table takes a few milliseconds. */
+const MOST_DEFERRED = 32_768
+/** Arrays up to this length are kept for the next transaction. */
 const MOST_REUSED = 16
 
 /**
- * Transactions that await only the store run one at a time, so most never meet another. While one is
- * the only one that is open, its locks are just noted. They enter the table before anyone can ask.
+ * A fast path for a transaction that is the only one open. Transactions that await only the store
+ * run one at a time, so most never meet another. The locks of such a transaction are only listed
+ * here. They are entered in the lock table as soon as a second transaction begins, or anything asks
+ * what the first one holds.
  */
-export class SoleLocker {
+export class DeferredLocks {
   readonly #table: LockTable
+  /** The number of open transactions and subtransactions. */
   #open = 0
+  /** The locker whose locks are being deferred, if any. */
   #locker: Locker | undefined
   #keys: Key[] = []
   #accesses: Access[] = []
@@ -24,9 +28,9 @@ export class SoleLocker {
     this.#table = table
   }
 
-  /** Told of every transaction and subtransaction. */
+  /** Must be called as each transaction or subtransaction begins. */
   onBegin(locker: Locker): void {
-    this.enterNotes()
+    this.flush()
     if (this.#open++ === 0) this.#locker = locker
   }
 
@@ -35,16 +39,17 @@ export class SoleLocker {
     if (locker === this.#locker) this.#forget()
   }
 
-  /** Returns false if the lock must be taken in the table. */
-  note(locker: Locker, key: Key, access: Access): boolean {
+  /** Lists a lock. Returns false if the lock must be taken in the table instead. */
+  defer(locker: Locker, key: Key, access: Access): boolean {
     if (locker !== this.#locker) return false
     this.#keys[this.#count] = key
     this.#accesses[this.#count] = access
-    if (++this.#count === MOST_NOTES) this.enterNotes()
+    if (++this.#count === MOST_DEFERRED) this.flush()
     return true
   }
 
-  enterNotes(): void {
+  /** Enters the listed locks in the table, and stops deferring. */
+  flush(): void {
     const locker = this.#locker
     if (locker === undefined) return
     for (let i = 0; i < this.#count; i++) {
