@@ -1,8 +1,8 @@
 // The arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option, type Command } from 'commander'
 import type { RecoveryMethod } from '../api/options.js'
+import { directoryOf } from '../engine/index.js'
 import { messageOf } from '../errors.js'
-import { directoryOf } from '../store/locations.js'
 
 /** `main.ts` gives every command `--json`. */
 export interface CommonFlags {

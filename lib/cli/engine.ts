@@ -1,19 +1,18 @@
 // What commands need of the engine beyond its public face. It is loaded when they run.
 import type { RecoveryMethod } from '../api/options.js'
 import {
-  hasStore,
-  inspectDirectory,
-  ShapeTable,
+  copyStore,
+  inspectStore,
+  overviewOf,
+  storeExists as existsIn,
+  streamStore,
   system,
-  ValueCodec,
+  type Copied,
   type Finding,
+  type Overview,
   type StoreStream,
+  type ValueCodec,
 } from '../engine/index.js'
-import { mirrorOf } from '../store/locations.js'
-import { contextFor } from '../store/context.js'
-import { copyStore, type Copied } from '../store/copy-store.js'
-import { overviewOf, type Overview } from '../store/overview.js'
-import { streamStore } from '../store/stream-store.js'
 import { stdoutIsTerminal } from './output.js'
 import { sortSpaceFor } from './scratch.js'
 import { blameArguments, LISTENERS } from './stores.js'
@@ -22,9 +21,8 @@ export function overview(directory: string): Promise<Overview> {
   return overviewOf(system, directory, LISTENERS)
 }
 
-export async function storeExists(directory: string, mirror: string | undefined): Promise<boolean> {
-  const context = contextFor(system, directory, new ShapeTable(), LISTENERS)
-  return hasStore(context, await mirrorOf(context, { mirror }).catch(blameArguments))
+export function storeExists(directory: string, mirror: string | undefined): Promise<boolean> {
+  return existsIn(system, directory, { ...LISTENERS, mirror }).catch(blameArguments)
 }
 
 export async function copy(
@@ -33,8 +31,8 @@ export async function copy(
   choose: (own: RecoveryMethod) => RecoveryMethod,
 ): Promise<Copied> {
   try {
-    const context = contextFor(system, directory, new ShapeTable(), LISTENERS)
-    return await copyStore(context, into, choose, sortSpaceFor(into))
+    const options = { ...LISTENERS, chooseMethod: choose, space: sortSpaceFor(into) }
+    return await copyStore(system, directory, into, options)
   } catch (error) {
     blameArguments(error)
   }
@@ -46,19 +44,16 @@ export async function stream(
   output: string | undefined,
 ): Promise<{ store: StoreStream; codec: ValueCodec }> {
   try {
-    const codec = new ValueCodec()
-    const context = contextFor(system, directory, codec.shapes, LISTENERS)
-    return { store: await streamStore(context, sortSpaceFor(output)), codec }
+    return await streamStore(system, directory, { ...LISTENERS, space: sortSpaceFor(output) })
   } catch (error) {
     blameArguments(error)
   }
 }
 
 export function inspect(directory: string): AsyncGenerator<Finding> {
-  const codec = new ValueCodec()
   // A bar would be drawn over a pager.
   const listeners = stdoutIsTerminal ? LISTENERS : { onWarning: LISTENERS.onWarning }
-  return inspectDirectory(contextFor(system, directory, codec.shapes, listeners), codec)
+  return inspectStore(system, directory, listeners)
 }
 
 export { nodeNameIn } from '../federation/identity.js'

@@ -3,8 +3,7 @@ import { tmpdir } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
-import { nodeDisk, type SortSpace } from '../engine/index.js'
-import { realPathOf } from '../store/locations.js'
+import { realPathOf, nodeDisk, type SortSpace } from '../engine/index.js'
 
 const SORT_MEMORY = 32 * MiB
 

@@ -115,7 +115,7 @@ export { guardMemory } from '../recovery/memory-guard.js'
 
 export { METHODS } from '../recovery/methods.js'
 
-export { checkEpochHistory as checkLineage } from '../recovery/mirror/epoch-history.js'
+export { checkEpochHistory as checkEpochHistory } from '../recovery/mirror/epoch-history.js'
 
 export { hasStore, openForReading, openForWriting, readStore } from '../recovery/open-directory.js'
 
@@ -130,7 +130,7 @@ export {
   type RecoveryManager,
 } from '../recovery/recovery-manager.js'
 
-export { destroyStore, markPartial, removePartial } from '../recovery/remove-store.js'
+export { markPartial, removePartial } from '../recovery/remove-store.js'
 
 export { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
 
@@ -190,3 +190,23 @@ export {
 } from '../transaction/transaction.js'
 
 export { UnlockedReads } from '../transaction/unlocked-reads.js'
+
+export type { BackupDestination, Reservation } from './backup-destination.js'
+export type { BatchWriter } from './batch-writer.js'
+export { copyStore, type Copied } from './copy.js'
+export type { CommitListener, Engine, VisibleBatch } from './engine.js'
+export { directoryOf, overlap, realPathOf } from './locations.js'
+export type { AttachedNode, NodeEngine } from './node-engine.js'
+export { countOpen, openEngine } from './open-engine.js'
+export { warnerFor } from './recovery-context.js'
+export {
+  destroyStore,
+  inspectStore,
+  levelDbRefusal,
+  overviewOf,
+  salvageStore,
+  storeExists,
+  streamStore,
+  type Overview,
+} from './store-directory.js'
+export { verifyStore } from './verify.js'

@@ -1,6 +1,5 @@
+import type { Metadata, NodeEngine } from '../engine/index.js'
 import { PactError, quote } from '../errors.js'
-import { queueOf, type Metadata } from '../engine/index.js'
-import type { Seat } from '../store/seat.js'
 
 const NODE_MEMO = 'node'
 const TAGS_KEPT = 64
@@ -27,23 +26,23 @@ function entryIn(metadata: Metadata): NodeEntry | undefined {
 /** Who a node is. Each `federate` starts an incarnation, `store-life-tag`, that no other has. */
 export class Identity {
   readonly incarnation: string
-  readonly #seat: Seat
+  readonly #engine: NodeEngine
   readonly #entry: NodeEntry
   #serial = 0
 
-  constructor(seat: Seat, name: string) {
-    const { durable, clock } = seat.engine
-    const last = entryIn(durable.metadata)
+  constructor(engine: NodeEngine, name: string) {
+    const { metadata, clock } = engine
+    const last = entryIn(metadata)
     if (last !== undefined && last.name !== name) {
       const message =
         `The store is the node ${quote(last.name)}, and cannot become ${quote(name)}: ` +
         'other nodes may need its decisions. Check the name and the directory.'
       throw new PactError('PACT_FORMAT', message)
     }
-    const store = seat.recovery.storeId.toString('hex', 0, 6)
+    const store = engine.storeId.toString('hex', 0, 6)
     const { lives, tags } = last?.store === store ? last : { lives: 0, tags: [] }
     const tag = clock.randomBytes(5).toString('hex')
-    this.#seat = seat
+    this.#engine = engine
     this.#entry = { name, store, lives: lives + 1, tags: [tag, ...tags].slice(0, TAGS_KEPT) }
     this.incarnation = `${store}-${lives + 1}-${tag}`
   }
@@ -51,7 +50,7 @@ export class Identity {
   /** Before any id leaves the node. */
   save(): Promise<void> {
     const text = JSON.stringify(this.#entry)
-    return queueOf(this.#seat.engine).submit({ kind: 'metadata', id: NODE_MEMO, text })
+    return this.#engine.saveMetadata(NODE_MEMO, text)
   }
 
   newId(): string {

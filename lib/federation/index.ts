@@ -1,7 +1,7 @@
 import type { Store } from '../api/store.js'
 import { Deferred } from '../base/promises.js'
+import type { NodeEngine } from '../engine/index.js'
 import { Ticker } from '../network/ticker.js'
-import type { Seat } from '../store/seat.js'
 import { OpenStore } from '../store/store.js'
 import type { FederateOptions, Node, Participants } from './api.js'
 import { checkFederateOptions } from './check-options.js'
@@ -36,19 +36,19 @@ export async function federate<V, P extends Participants = Participants, N = unk
   const started = new Deferred<OpenNode | undefined>()
   let node: OpenNode | undefined
   const close = async (): Promise<void> => (node ?? (await started.promise))?.close()
-  const seat = OpenStore.takeSeat(store, { close })
+  const engine = OpenStore.attachNode(store, { close })
   try {
-    node = await startNode(seat, checked)
+    node = await startNode(engine, checked)
     started.resolve(node)
     return node as unknown as Node<V, P, N>
   } catch (error) {
-    seat.leave()
+    engine.detach()
     started.resolve(undefined)
     throw error
   }
 }
 
-async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode> {
+async function startNode(engine: NodeEngine, options: FederateOptions): Promise<OpenNode> {
   const { name, transport, commit = '2pc', timeout = DEFAULT_TIMEOUT } = options
   const decisions = options.decisions as RegistrySource | undefined
   const participants = new Map(Object.entries(options.participants ?? {}))
@@ -58,15 +58,15 @@ async function startNode(seat: Seat, options: FederateOptions): Promise<OpenNode
       run.bind(options.procedures),
     ]),
   )
-  const identity = new Identity(seat, name)
+  const identity = new Identity(engine, name)
   const ticker = new Ticker(timeout)
-  const messenger = new Messenger(name, seat.engine, ticker)
+  const messenger = new Messenger(name, engine, ticker)
   // First, so that a store is not bound for life to a name that it was refused.
-  await messenger.join(transport, seat.recovery.storeId.toString('hex'))
+  await messenger.join(transport, engine.storeId.toString('hex'))
   try {
     await identity.save()
     const { requests } = messenger
-    const context = { ...seat, name, identity, ticker, participants, commit, decisions, requests }
+    const context = { engine, name, identity, ticker, participants, commit, decisions, requests }
     return await OpenNode.start(context, messenger, procedures)
   } catch (error) {
     await messenger.close()

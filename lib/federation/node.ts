@@ -113,10 +113,10 @@ export class OpenNode implements Node {
     await doubts.close()
     await arbiters.close()
     coordinator.eraseDone()
-    await context.engine.queue?.drain().catch(ignore)
+    await context.engine.drain()
     // The last replies are on their way to the outbox.
     await yieldTurn(context.engine.clock)
     await this.#messenger.close().catch(ignore)
-    context.leave()
+    context.engine.detach()
   }
 }

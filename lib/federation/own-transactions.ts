@@ -39,10 +39,10 @@ export class OwnTransactions {
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    const { engine, transactions } = this.#roles.context
-    engine.hybridClock.catchUp()
+    const { hybridClock, transactions } = this.#roles.context.engine
+    hybridClock.catchUp()
     return RetryLoop.start(
-      engine,
+      transactions.context,
       new Call(this, this.#admission, transactions.gate),
       work,
       options,
@@ -55,18 +55,18 @@ export class OwnTransactions {
   }
 
   add(run: Part): void {
-    const { engine, transactions } = this.#roles.context
-    this.#letExit ??= engine.clock.after(A_YEAR, ignore)
+    const { clock, transactions } = this.#roles.context.engine
+    this.#letExit ??= clock.after(A_YEAR, ignore)
     this.#running.add(run)
     transactions.add(run)
   }
 
   remove(run: Part): void {
-    const { engine, transactions } = this.#roles.context
+    const { clock, transactions } = this.#roles.context.engine
     transactions.remove(run)
     this.#running.remove(run)
     // Not at once, or a lone caller would pay for a new timer with each transaction.
-    if (this.#running.isIdle) engine.clock.nextTurn(this.#letExitIfIdle)
+    if (this.#running.isIdle) clock.nextTurn(this.#letExitIfIdle)
   }
 
   /** No new one may be started. Resolves once each has settled. */

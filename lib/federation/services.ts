@@ -55,7 +55,7 @@ export class Services implements Roles {
     this.#orphans = new Orphans(context, this.trees)
     this.#operations = new Operations(this.trees, (parent, name, args) =>
       RetryLoop.start(
-        context.engine,
+        context.engine.transactions.context,
         within(parent),
         (tx) => new FederatedHandle(tx, procedures).runProcedure(name, args),
         {},

@@ -1,11 +1,11 @@
 import {
   committedBy,
   RangeIndex,
-  type Batch,
   type Entry,
   type IndexedRange,
   type KeyRange,
   type Version,
+  type VisibleBatch,
 } from '../engine/index.js'
 import type { PactError } from '../errors.js'
 
@@ -43,7 +43,7 @@ export class ChangeFeed {
     this.#subscribers.delete(subscriber)
   }
 
-  publish({ entries, mustSync }: Batch): void {
+  publish({ entries, mustSync }: VisibleBatch): void {
     this.#shown++
     if (mustSync) this.#synced = this.#shown
     if (this.#subscribers.size === 0) return

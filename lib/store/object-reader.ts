@@ -5,12 +5,8 @@ import { decodeKeyOf, encodeRange, type Objects, type ValueCodec } from '../engi
 
 /** The synchronous reads that a store and its snapshots have in common. */
 export abstract class ObjectReader<V> implements Reader<V> {
-  readonly #codec: ValueCodec
-
-  constructor(codec: ValueCodec) {
-    this.#codec = codec
-  }
-
+  /** The codec of what `objects()` returns now. A store's changes when its engine is swapped. */
+  protected abstract codec(): ValueCodec
   /** Throws once the reader is closed. */
   protected abstract objects(): Objects
   /** The same objects, in a form that will not change. */
@@ -25,7 +21,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
 
   get(key: Key, extra?: unknown): V | undefined {
     const version = this.objects().get(this.keyToRead('get', key, extra))
-    return version && (this.#codec.decode(version) as V)
+    return version && (this.codec().decode(version) as V)
   }
 
   has(key: Key, extra?: unknown): boolean {
@@ -37,6 +33,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
     const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
     const range = encodeRange(checked)
     const objects = this.frozenObjects()
+    const codec = this.codec()
 
     const iterate = (): IterableIterator<[K, V]> => {
       const cursor = objects.cursor(range, reverse)
@@ -48,7 +45,7 @@ export abstract class ObjectReader<V> implements Reader<V> {
           const version = left-- > 0 ? cursor.next() : undefined
           if (version === undefined) return { done: true, value: undefined }
           const key = decodeKeyOf(version, keyEncoding) as K
-          return { done: false, value: [key, this.#codec.decode(version) as V] }
+          return { done: false, value: [key, codec.decode(version) as V] }
         },
         [Symbol.iterator]() {
           return this

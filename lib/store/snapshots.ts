@@ -3,10 +3,12 @@ import type { OpenHandles } from '../api/stats.js'
 import type { Snapshot } from '../api/store.js'
 import type { Clock } from '../base/clock.js'
 import {
+  countOpen,
   encodeKey,
   type FrozenObjects,
+  type IgnoredOptions,
   type Objects,
-  type TransactionContext,
+  type ValueCodec,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
 import { ObjectReader } from './object-reader.js'
@@ -21,7 +23,7 @@ interface Ticket {
  */
 export class Snapshots {
   readonly #clock: Clock
-  readonly #engine: TransactionContext
+  readonly #ignoredOptions: IgnoredOptions
   readonly #checkStoreOpen: () => void
   readonly #open = new Set<Ticket>()
   #abandoned = 0
@@ -32,18 +34,24 @@ export class Snapshots {
     this.#oldestAbandoned = Math.min(this.#oldestAbandoned, ticket.startedAt)
   })
 
-  constructor(engine: TransactionContext, checkStoreOpen: () => void) {
-    this.#clock = engine.clock
-    this.#engine = engine
+  constructor(clock: Clock, ignoredOptions: IgnoredOptions, checkStoreOpen: () => void) {
+    this.#clock = clock
+    this.#ignoredOptions = ignoredOptions
     this.#checkStoreOpen = checkStoreOpen
   }
 
-  take<V>(objects: FrozenObjects): Snapshot<V> {
+  take<V>(objects: FrozenObjects, codec: ValueCodec): Snapshot<V> {
     const ticket = { startedAt: this.#clock.now() }
-    const snapshot = new OpenSnapshot<V>(this.#engine, objects, this.#checkStoreOpen, () => {
-      this.#open.delete(ticket)
-      this.#collected.unregister(ticket)
-    })
+    const snapshot = new OpenSnapshot<V>(
+      this.#ignoredOptions,
+      objects,
+      codec,
+      this.#checkStoreOpen,
+      () => {
+        this.#open.delete(ticket)
+        this.#collected.unregister(ticket)
+      },
+    )
     this.#open.add(ticket)
     this.#collected.register(snapshot, ticket, ticket)
     return snapshot
@@ -58,27 +66,23 @@ export class Snapshots {
   }
 }
 
-export function countOpen(handles: Iterable<Ticket> & { size: number }, clock: Clock): OpenHandles {
-  const now = clock.now()
-  let oldestMs = 0
-  for (const { startedAt } of handles) oldestMs = Math.max(oldestMs, now - startedAt)
-  return { open: handles.size, oldestMs }
-}
-
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
-  readonly #engine: TransactionContext
+  readonly #codec: ValueCodec
+  readonly #ignoredOptions: IgnoredOptions
   #objects: FrozenObjects | undefined
   readonly #checkStoreOpen: () => void
   readonly #onClose: () => void
 
   constructor(
-    engine: TransactionContext,
+    ignoredOptions: IgnoredOptions,
     objects: FrozenObjects,
+    codec: ValueCodec,
     checkStoreOpen: () => void,
     onClose: () => void,
   ) {
-    super(engine.codec)
-    this.#engine = engine
+    super()
+    this.#codec = codec
+    this.#ignoredOptions = ignoredOptions
     this.#objects = objects
     this.#checkStoreOpen = checkStoreOpen
     this.#onClose = onClose
@@ -99,6 +103,10 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
     return Promise.resolve()
   }
 
+  protected codec(): ValueCodec {
+    return this.#codec
+  }
+
   protected objects(): Objects {
     this.#checkStoreOpen()
     if (this.#objects !== undefined) return this.#objects
@@ -106,7 +114,7 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   }
 
   protected keyToRead(method: string, key: Key, extra: unknown): string {
-    this.#engine.ignoredOptions.check(method, extra)
+    this.#ignoredOptions.check(method, extra)
     return encodeKey(key)
   }
 

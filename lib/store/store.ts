@@ -12,95 +12,65 @@ import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/t
 import type { Change, WatchOptions } from '../api/watch.js'
 import { rejected } from '../base/promises.js'
 import {
+  directoryOf,
   encodeKey,
-  Handle,
+  IgnoredOptions,
   makeDeletion,
-  queueOf,
   readOnly,
-  TransactionManager,
+  type AttachedNode,
   type CurrentObjects,
+  type Engine,
   type FrozenObjects,
+  type NodeEngine,
   type Outcome,
-  type RecoveryContext,
-  type RecoveryManager,
-  type TransactionContext,
+  type ValueCodec,
   type Version,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
-import { backUp } from './backup.js'
-import type { ChangeFeed } from './change-feed.js'
-import { directoryOf } from './locations.js'
+import { ChangeFeed } from './change-feed.js'
 import { ObjectReader } from './object-reader.js'
-import type { Seat, Tenant } from './seat.js'
-import { countOpen, Snapshots } from './snapshots.js'
+import { Snapshots } from './snapshots.js'
 import { Watcher } from './watcher.js'
 
 /** What users hold of a store. `api/store.ts` describes each method. */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
-  readonly #engine: TransactionContext
-  readonly #context: RecoveryContext
-  /** A read-only store has none. */
-  readonly #recovery: RecoveryManager | undefined
-  readonly #transactions: TransactionManager
+  readonly #engine: Engine
+  readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
   readonly #feed: ChangeFeed
-  readonly #lockTimeout: number
-  readonly #mirror: string | undefined
   #closing: Promise<void> | undefined
-  #tenant: Tenant | undefined
 
-  constructor(
-    engine: TransactionContext,
-    context: RecoveryContext,
-    recovery: RecoveryManager | undefined,
-    feed: ChangeFeed,
-    lockTimeout: number,
-    mirror: string | undefined,
-  ) {
-    super(engine.codec)
+  constructor(engine: Engine) {
+    super()
     this.#engine = engine
-    this.#context = context
-    this.#recovery = recovery
-    this.#transactions = new TransactionManager(engine)
-    this.#snapshots = new Snapshots(engine, () => this.#checkReadable())
-    this.#feed = feed
-    this.#lockTimeout = lockTimeout
-    this.#mirror = mirror
+    this.#ignoredOptions = new IgnoredOptions(engine.warn)
+    this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () => this.#checkReadable())
+    this.#feed = new ChangeFeed(() => engine.sync())
+    engine.listen({
+      onVisible: (batch) => this.#feed.publish(batch),
+      onUnknownOutcome: (error) => this.#feed.end(error),
+    })
   }
 
-  /** Lets one federation node at a time work with the store's insides. */
-  static takeSeat(store: unknown, tenant: Tenant): Seat {
+  /** Gives a federation node the use of a store's engine, until the node detaches. */
+  static attachNode(store: unknown, node: AttachedNode): NodeEngine {
     if (!(store instanceof OpenStore)) throw new TypeError('Pass a store that open() resolved with')
     store.#checkOpen()
-    const recovery = store.#recovery
-    if (recovery === undefined) throw readOnly()
-    if (store.#tenant !== undefined) {
-      throw new PactError('PACT_LOCKED', 'The store is already a node. Close that node first.')
-    }
-    store.#tenant = tenant
-    const leave = (): void => void (store.#tenant = undefined)
-    return {
-      engine: store.#engine,
-      transactions: store.#transactions,
-      recovery,
-      recoveryContext: store.#context,
-      mirror: store.#mirror,
-      leave,
-    }
+    return store.#engine.attachNode(node)
   }
 
   snapshot(extra?: unknown): Snapshot<V> {
-    this.#engine.ignoredOptions.check('snapshot', extra)
-    return this.#snapshots.take(this.frozenObjects())
+    this.#ignoredOptions.check('snapshot', extra)
+    return this.#snapshots.take(this.frozenObjects(), this.codec())
   }
 
   put(key: Key, value: V, extra?: unknown): Promise<void> {
-    this.#engine.ignoredOptions.check('put', extra)
+    this.#ignoredOptions.check('put', extra)
     return this.#write(key, (encoded) => this.#engine.codec.encode(encoded, value))
   }
 
   delete(key: Key, extra?: unknown): Promise<void> {
-    this.#engine.ignoredOptions.check('delete', extra)
+    this.#ignoredOptions.check('delete', extra)
     return this.#write(key, makeDeletion)
   }
 
@@ -108,7 +78,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     try {
       this.#checkOpen()
       checkFunction(work, 'work')
-      return this.#transactions.run((tx) => work(new Handle(tx)), checkTransactionOptions(options))
+      return this.#engine.transaction(work, checkTransactionOptions(options))
     } catch (error) {
       return rejected(error)
     }
@@ -116,29 +86,24 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   begin(options?: BeginOptions): ManualTransaction<V> {
     this.#checkOpen()
-    return this.#transactions.begin(checkBeginOptions(options))
+    return this.#engine.begin(checkBeginOptions(options))
   }
 
   watch<K extends Key>(options?: WatchOptions): AsyncIterableIterator<Change<V, K>[]> {
     this.#checkOpen()
     // It shows one moment, so its watcher would stay silent whatever the writer did.
-    if (this.#recovery === undefined) throw readOnly()
+    if (this.#engine.isReadOnly) throw readOnly()
     return new Watcher<V, K>(this.#feed, this.#engine.codec, checkWatchOptions(options))
   }
 
   transactions(): OpenTransaction[] {
     this.#checkReadable()
-    return this.#transactions.listOpen()
+    return this.#engine.listTransactions()
   }
 
   inDoubt(): InDoubt[] {
     this.#checkReadable()
-    const prepared = [...this.#engine.durable.inDoubt.values()]
-    return prepared.map(({ id, since, participant }) => ({
-      id,
-      since: new Date(since),
-      ...(participant && { coordinator: participant.coordinator }),
-    }))
+    return this.#engine.listInDoubt()
   }
 
   commitPrepared(id: string): Promise<boolean> {
@@ -150,41 +115,24 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   }
 
   async checkpoint(extra?: unknown): Promise<void> {
-    this.#engine.ignoredOptions.check('checkpoint', extra)
+    this.#ignoredOptions.check('checkpoint', extra)
     this.#checkOpen()
-    const recovery = this.#recovery
-    if (recovery === undefined) throw readOnly()
-    await this.#transactions.track(this.#transactions.drain().then(() => recovery.checkpoint()))
+    await this.#engine.checkpoint()
   }
 
   async backup(directory: string | URL, extra?: unknown): Promise<void> {
-    this.#engine.ignoredOptions.check('backup', extra)
+    this.#ignoredOptions.check('backup', extra)
     this.#checkOpen()
-    const target = directoryOf(directory)
-    const copy = () => backUp(this.#context, this.#engine.durable, target)
-    await this.#transactions.track(this.#transactions.drain().then(copy))
+    await this.#engine.backup(directoryOf(directory))
   }
 
   async flush(): Promise<void> {
     this.#checkOpen()
-    await this.#transactions.track(this.#transactions.drain().then(() => this.#recovery?.flush()))
+    await this.#engine.flush()
   }
 
   stats(): Stats {
-    const { durable, control, counts, active, clock } = this.#engine
-    const { recovery, ...disk } = durable.stats()
-    return {
-      objects: durable.objects.size,
-      liveBytes: durable.objects.bytes,
-      ...disk,
-      commits: counts.commits,
-      aborts: counts.aborts,
-      retries: counts.retries,
-      deadlocks: control.deadlocks,
-      recovery: { ...recovery },
-      transactions: countOpen(active, clock),
-      snapshots: this.#snapshots.stats(),
-    }
+    return { ...this.#engine.stats(), snapshots: this.#snapshots.stats() }
   }
 
   close(): Promise<void> {
@@ -204,7 +152,11 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   protected objects(): CurrentObjects {
     this.#checkReadable()
-    return this.#engine.durable.objects
+    return this.#engine.objects
+  }
+
+  protected codec(): ValueCodec {
+    return this.#engine.codec
   }
 
   protected frozenObjects(): FrozenObjects {
@@ -212,10 +164,9 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   }
 
   protected keyToRead(method: string, key: Key, extra: unknown): string {
-    const { ignoredOptions, active, unlockedReads } = this.#engine
-    ignoredOptions.check(method, extra)
+    this.#ignoredOptions.check(method, extra)
     const encoded = encodeKey(key)
-    if (active.size > 0) unlockedReads.onRead(encoded)
+    this.#engine.noteUnlockedRead(encoded)
     return encoded
   }
 
@@ -223,9 +174,9 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     try {
       this.#checkOpen()
       // A read-only store says so before it judges the key or the value.
-      queueOf(this.#engine)
+      if (this.#engine.isReadOnly) throw readOnly()
       const encoded = encodeKey(key)
-      return this.#transactions.write(encoded, makeVersion(encoded))
+      return this.#engine.write(encoded, makeVersion(encoded))
     } catch (error) {
       return rejected(error)
     }
@@ -234,12 +185,11 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   async #decide(id: string, outcome: Outcome): Promise<boolean> {
     this.#checkOpen()
     checkId(id)
-    return this.#transactions.track(this.#transactions.prepared.decide(id, outcome))
+    return this.#engine.decide(id, outcome)
   }
 
   async #close(): Promise<void> {
-    await Promise.all([this.#tenant?.close(), this.#transactions.close(this.#lockTimeout)])
-    await this.#engine.durable.close().finally(() => this.#feed.end())
+    await this.#engine.close().finally(() => this.#feed.end())
   }
 
   #checkOpen(): void {
@@ -249,6 +199,6 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   /** The transactions that `close` waits for may still read. */
   #checkReadable(): void {
-    if (this.#closing !== undefined && this.#transactions.isIdle) this.#checkOpen()
+    if (this.#closing !== undefined && this.#engine.isIdle) this.#checkOpen()
   }
 }

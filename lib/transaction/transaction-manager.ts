@@ -25,11 +25,11 @@ export class TransactionManager implements RetryLoopOwner, ManualOwner {
   readonly parent = undefined
   readonly gate: StartGate
   readonly prepared: PreparedTransactions
-  readonly #engine: TransactionContext
+  readonly context: TransactionContext
   readonly #running: RunningCalls
 
   constructor(engine: TransactionContext) {
-    this.#engine = engine
+    this.context = engine
     this.#running = new RunningCalls(engine.clock, new IndexedSet())
     this.gate = new StartGate(engine.clock, engine.pacer)
     this.prepared = new PreparedTransactions(engine)
@@ -40,11 +40,11 @@ export class TransactionManager implements RetryLoopOwner, ManualOwner {
   }
 
   run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    return RetryLoop.start(this.#engine, this, work, options)
+    return RetryLoop.start(this.context, this, work, options)
   }
 
   write(key: Key, version: Version): Promise<void> {
-    return RetryLoop.start(this.#engine, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
+    return RetryLoop.start(this.context, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
   }
 
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
@@ -53,8 +53,8 @@ export class TransactionManager implements RetryLoopOwner, ManualOwner {
   }
 
   listOpen(): OpenTransaction[] {
-    const now = this.#engine.clock.now()
-    const active = [...this.#engine.active].sort((a, b) => a.startedAt - b.startedAt)
+    const now = this.context.clock.now()
+    const active = [...this.context.active].sort((a, b) => a.startedAt - b.startedAt)
     return active.map(({ publicId, label, startedAt, failedAttempts: losses, isolation }) => {
       const open = { id: publicId, label, ageMs: now - startedAt, tries: losses + 1 }
       const wait = isolation.waitingFor()
@@ -78,12 +78,12 @@ export class TransactionManager implements RetryLoopOwner, ManualOwner {
     const lastInLine = {}
     await this.gate.enter(lastInLine)
     this.gate.leave(lastInLine)
-    await yieldTurn(this.#engine.clock)
-    await this.#engine.queue?.drain().catch(ignore)
+    await yieldTurn(this.context.clock)
+    await this.context.queue?.drain().catch(ignore)
   }
 
   newTry(priority: number | undefined, start: Start | undefined): Transaction {
-    return new Transaction(this.#engine, undefined, priority, start)
+    return new Transaction(this.context, undefined, priority, start)
   }
 
   newOutcome<T>(): Deferred<T> {
@@ -103,7 +103,7 @@ export class TransactionManager implements RetryLoopOwner, ManualOwner {
     const closed = (): PactError =>
       new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
     // These go first, since a running call may be waiting for their locks.
-    for (const tx of this.#engine.active)
+    for (const tx of this.context.active)
       if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closed())
     return this.#running.drain(patience, (overdue) => {
       for (const part of overdue) part.cancel(closed())

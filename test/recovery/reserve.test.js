@@ -3,7 +3,7 @@ import { open, salvage, verify } from 'pactdb'
 import t from 'tap'
 import { systemClock } from '../../dist/base/clock.js'
 import { nodeDisk } from '../../dist/disk/node-disk.js'
-import { salvageStore } from '../../dist/store/salvage.js'
+import { salvageStore } from '../../dist/engine/store-directory.js'
 import { pactdb } from '../cli/support.js'
 import {
   FaultyDisk,

@@ -10,9 +10,9 @@ import { versionSize } from '../../dist/codec/version.js'
 import { system } from '../../dist/disk/system.js'
 import { readLog } from '../../dist/recovery/log/open-log.js'
 import { openForReading, readStore } from '../../dist/recovery/open-directory.js'
-import { contextFor } from '../../dist/store/context.js'
+import { contextFor } from '../../dist/engine/recovery-context.js'
 import { OpenStore } from '../../dist/store/store.js'
-import { streamStore } from '../../dist/store/stream-store.js'
+import { openStream } from '../../dist/engine/store-directory.js'
 import { times } from '../support/async.js'
 import { checkProperty } from '../support/seeds.js'
 import { crashImage, newDirectory, newestFile, newStore, readFiles } from '../support/stores.js'
@@ -112,7 +112,7 @@ const memory = fc.constantFrom(1, 3000, 20_000, 2 ** 25)
 async function storeAfter(steps) {
   const directory = newDirectory()
   const db = await open(directory, { recovery: 'log', durability: 'relaxed', lockTimeout: 0 })
-  const seat = OpenStore.takeSeat(db, { close: () => undefined })
+  const engine = OpenStore.attachNode(db, { close: () => undefined })
   const begin = async (pairs) => {
     const tx = db.begin()
     for (const [key, value] of pairs) await (value ? tx.put(key, value) : tx.delete(key))
@@ -121,8 +121,7 @@ async function storeAfter(steps) {
   const perform = async (step) => {
     if (step.commit) await (await begin(step.commit)).commit()
     else if (step.checkpoint) await db.checkpoint()
-    else if (step.memo)
-      await seat.engine.queue.submit({ kind: 'metadata', id: step.memo, text: step.text })
+    else if (step.memo) await engine.saveMetadata(step.memo, step.text)
     else if (step.decide) await db[step.commits ? 'commitPrepared' : 'abortPrepared'](step.decide)
     else if (!db.inDoubt().some(({ id }) => id === step.prepare)) {
       await (await begin(step.writes)).prepare(step.prepare)
@@ -141,7 +140,7 @@ async function storeAfter(steps) {
 
 async function compare(directory, space, ranges) {
   const files = readFiles(directory)
-  const streamed = await findings(directory, (context) => streamStore(context, space), ranges)
+  const streamed = await findings(directory, (context) => openStream(context, space), ranges)
   deepStrictEqual(readFiles(directory), files)
   deepStrictEqual(space.open, 0)
   deepStrictEqual(streamed, await findings(directory, (c) => openForReading(c, {}), ranges))
@@ -189,7 +188,7 @@ t.test('a stream keeps its moment while a writer commits and replaces the log', 
   await db.delete('k5')
   const expected = await findings(directory, (c) => openForReading(c, {}), [{ reverse: false }])
 
-  const stream = await streamStore(contextOf(directory), spaceOf(1))
+  const stream = await openStream(contextOf(directory), spaceOf(1))
   await putAll('b')
   await db.checkpoint()
   t.equal(versionsIn(stream.cursor(ALL_KEYS, false)).join(), expected.ranges[0].join())
@@ -198,7 +197,7 @@ t.test('a stream keeps its moment while a writer commits and replaces the log', 
 
 t.test('a checkpoint that rots after it was checked is not passed on', async (t) => {
   const directory = await storeAfter([{ commit: [['key', 'value']] }, { checkpoint: true }])
-  const stream = await streamStore(contextOf(directory), spaceOf(1))
+  const stream = await openStream(contextOf(directory), spaceOf(1))
   const path = newestFile(directory)
   writeFileSync(path, readFileSync(path, 'latin1').replace('value', 'valve'), 'latin1')
   t.throws(() => stream.cursor(ALL_KEYS, false).next(), { code: 'PACT_CORRUPT', file: path })
@@ -238,7 +237,7 @@ t.test('a scratch file that reads back wrongly is an I/O error, and no damage', 
       return { path, file: { ...file, readNow } }
     }
     const walk = async () => {
-      const stream = await streamStore(contextOf(directory), space)
+      const stream = await openStream(contextOf(directory), space)
       try {
         versionsIn(stream.cursor(ALL_KEYS, false))
       } finally {

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { openStore } from '../../dist/store/open-store.js'
-import { salvageStore } from '../../dist/store/salvage.js'
+import { salvageStore } from '../../dist/engine/store-directory.js'
 import { randomSource } from '../support/seeds.js'
 import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { openStore } from '../../dist/store/open-store.js'
-import { salvageStore } from '../../dist/store/salvage.js'
+import { salvageStore } from '../../dist/engine/store-directory.js'
 import { systemError } from '../support/faulty-disk.js'
 import { randomSource, SEED } from '../support/seeds.js'
 import { contents, numbered, putAll } from '../support/stores.js'

@@ -1,6 +1,5 @@
 import { AbstractChainedBatch } from 'abstract-level'
-import { IntentionsList, makeDeletion } from '../../engine/index.js'
-import type { BareStore } from '../../store/bare-store.js'
+import { IntentionsList, makeDeletion, type BatchWriter } from '../../engine/index.js'
 import { storedKey, storedVersion, type Data } from './formats.js'
 import { throwAsLevel } from './level-errors.js'
 
@@ -10,11 +9,11 @@ export interface WriteOptions {
 
 /** Writes that commit together. Each is copied as it is added, so its buffers may be used again. */
 export class Writes {
-  readonly #store: BareStore
+  readonly #writer: BatchWriter
   readonly #intentions = new IntentionsList()
 
-  constructor(store: BareStore) {
-    this.#store = store
+  constructor(writer: BatchWriter) {
+    this.#writer = writer
   }
 
   put(key: Data, value: Data): this {
@@ -30,18 +29,18 @@ export class Writes {
   }
 
   commit({ sync }: WriteOptions): Promise<void> {
-    return this.#store.write(this.#intentions, Boolean(sync)).catch(throwAsLevel)
+    return this.#writer.write(this.#intentions, Boolean(sync)).catch(throwAsLevel)
   }
 }
 
 export class LevelBatch extends AbstractChainedBatch<object, unknown, unknown> {
-  readonly #store: BareStore
+  readonly #writer: BatchWriter
   #writes: Writes
 
-  constructor(db: object, store: BareStore) {
+  constructor(db: object, writer: BatchWriter) {
     super(db)
-    this.#store = store
-    this.#writes = new Writes(store)
+    this.#writer = writer
+    this.#writes = new Writes(writer)
   }
 
   _put(key: Data, value: Data): void {
@@ -53,7 +52,7 @@ export class LevelBatch extends AbstractChainedBatch<object, unknown, unknown> {
   }
 
   _clear(): void {
-    this.#writes = new Writes(this.#store)
+    this.#writes = new Writes(this.#writer)
   }
 
   _write(options: WriteOptions): Promise<void> {

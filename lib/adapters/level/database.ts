@@ -1,9 +1,15 @@
 import { AbstractLevel } from 'abstract-level'
-import { system, versionSize, type Objects, type Version } from '../../engine/index.js'
-import type { BareStore } from '../../store/bare-store.js'
+import { system, versionSize, type Engine, type Objects, type Version } from '../../engine/index.js'
 import type { OpenOptions } from './api.js'
 import { LevelBatch, Writes, type WriteOptions } from './batch.js'
-import { checkLocation, checkSound, destroyLevel, openLevel } from './directory.js'
+import {
+  checkLocation,
+  checkSound,
+  closeLevel,
+  destroyLevel,
+  openLevel,
+  type OpenLevel,
+} from './directory.js'
 import { keyAs, storedKey, storedRange, valueAs, type Data, type Format } from './formats.js'
 import { EntryIterator, KeyIterator, ValueIterator } from './iterators.js'
 import { levelError, throwAsLevel } from './level-errors.js'
@@ -44,7 +50,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   readonly #location: string
   readonly #storeOptions: OpenOptions
   readonly #pacer = new ReadPacer(system.clock)
-  #opened: BareStore | undefined
+  #opened: OpenLevel | undefined
 
   constructor(location: string, options?: OpenOptions | null) {
     checkLocation(location)
@@ -90,7 +96,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   /** It has no use for the range. */
   async compactRange(): Promise<void> {
     if (this.status === 'opening') await this.open({ passive: true })
-    await this.#store.checkpoint().catch(throwAsLevel)
+    await this.#engine.checkpoint().catch(throwAsLevel)
   }
 
   getProperty(): string {
@@ -103,15 +109,15 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   async _close(): Promise<void> {
-    const store = this.#opened
+    const opened = this.#opened
     this.#opened = undefined
-    await store?.close()
+    if (opened !== undefined) await closeLevel(opened)
   }
 
   _getSync(key: Data, options: ReadOptions): Data | undefined {
     try {
       const version = this.#objects(options).get(storedKey(key))
-      return version && valueAs(options.valueEncoding, this.#store.codec, version)
+      return version && valueAs(options.valueEncoding, this.#engine.codec, version)
     } catch (error) {
       throwAsLevel(error)
     }
@@ -136,15 +142,15 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _put(key: Data, value: Data, options: WriteOptions): Promise<void> {
-    return new Writes(this.#store).put(key, value).commit(options)
+    return new Writes(this.#open.writer).put(key, value).commit(options)
   }
 
   _del(key: Data, options: WriteOptions): Promise<void> {
-    return new Writes(this.#store).del(key).commit(options)
+    return new Writes(this.#open.writer).del(key).commit(options)
   }
 
   _batch(operations: Operation[], options: WriteOptions): Promise<void> {
-    const writes = new Writes(this.#store)
+    const writes = new Writes(this.#open.writer)
     for (const operation of operations) {
       if (operation.type === 'put') writes.put(operation.key, operation.value)
       else writes.del(operation.key)
@@ -153,7 +159,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _chainedBatch(): LevelBatch {
-    return new LevelBatch(this, this.#store)
+    return new LevelBatch(this, this.#open.writer)
   }
 
   _clear(options: ScanOptions & WriteOptions & { limit: number }): Promise<void> {
@@ -161,15 +167,15 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
       range: storedRange(options),
       reverse: options.reverse,
       limit: options.limit < 0 ? Infinity : options.limit,
-      among: LevelSnapshot.objectsOf(options.snapshot, this.#store),
+      snapshot: LevelSnapshot.objectsOf(options.snapshot, this.#engine),
       mustSync: Boolean(options.sync),
     }
-    return this.#store.clear(clearing).catch(throwAsLevel)
+    return this.#open.writer.clear(clearing).catch(throwAsLevel)
   }
 
   _iterator(options: IteratorOptions): object {
     const { keys, values, keyEncoding, valueEncoding } = options
-    const { codec } = this.#store
+    const { codec } = this.#engine
     const scan = this.#scan(options, (version) => [
       keys ? keyAs(keyEncoding, version) : undefined,
       values ? valueAs(valueEncoding, codec, version) : undefined,
@@ -185,22 +191,26 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _values(options: IteratorOptions): object {
-    const { codec } = this.#store
+    const { codec } = this.#engine
     const scan = this.#scan(options, (version) => valueAs(options.valueEncoding, codec, version))
     return new ValueIterator(this, options, scan)
   }
 
   _snapshot(options: object): LevelSnapshot {
-    return new LevelSnapshot(this.#store, options)
+    return new LevelSnapshot(this.#engine, options)
   }
 
-  get #store(): BareStore {
+  get #engine(): Engine {
+    return this.#open.engine
+  }
+
+  get #open(): OpenLevel {
     if (this.#opened !== undefined) return this.#opened
     throw levelError('LEVEL_DATABASE_NOT_OPEN', 'The database is not open')
   }
 
   #objects({ snapshot }: ReadOptions): Objects {
-    return LevelSnapshot.objectsOf(snapshot, this.#store) ?? this.#store.objects
+    return LevelSnapshot.objectsOf(snapshot, this.#engine) ?? this.#engine.objects
   }
 
   #has(key: Data, options: ReadOptions): boolean {
@@ -212,6 +222,6 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   #scan<Item>(options: ScanOptions, itemOf: (version: Version) => Item): Scan<Item> {
-    return new Scan(this.#store, this.#pacer, options, itemOf)
+    return new Scan(this.#engine, this.#pacer, options, itemOf)
   }
 }

@@ -1,35 +1,52 @@
+// Opens, closes, destroys and checks the directory of a `PactLevel`, by Level's rules.
+import { ignore } from '../../base/promises.js'
 import {
   destroyStore,
-  hasStore,
-  holdsLevelDb,
-  isLevelDb,
-  ShapeTable,
+  levelDbRefusal,
+  openEngine,
+  storeExists,
+  verifyStore,
+  warnerFor,
+  type BatchWriter,
+  type Engine,
   type Environment,
-  type RecoveryContext,
 } from '../../engine/index.js'
-import { PactError, quote } from '../../errors.js'
-import { BareStore } from '../../store/bare-store.js'
-import { mirrorOf } from '../../store/locations.js'
-import { contextFor } from '../../store/context.js'
-import { verifyStore } from '../../store/verify.js'
+import { messageOf, PactError, quote } from '../../errors.js'
 import type { OpenOptions } from './api.js'
 import { storeOptionsIn, warnOfIgnored } from './options.js'
 
+/** What an open `PactLevel` reads from and writes to. */
+export interface OpenLevel {
+  readonly engine: Engine
+  readonly writer: BatchWriter
+}
+
+/** Throws unless the location is a path. Unlike `open`, Level takes no `URL`. */
 export function checkLocation(location: unknown): asserts location is string {
   if (typeof location === 'string' && location !== '') return
   throw new TypeError('The location must be the path of a directory, as a string')
 }
 
-export async function openLevel(environment: Environment, location: string, options: OpenOptions) {
+/** Opens the store, with Level's `createIfMissing` and `errorIfExists`. */
+export async function openLevel(
+  environment: Environment,
+  location: string,
+  options: OpenOptions,
+): Promise<OpenLevel> {
   const { errorIfExists } = options
   const checked = storeOptionsIn(options)
   const { create } = checked
-  const context = contextOf(environment, location, checked)
-  warnOfIgnored(options, context.warn)
-  await refuseLevelDb(context)
+  const warn = warnerFor(checked)
+  warnOfIgnored(options, warn)
+  const refusal = await levelDbRefusal(environment, location)
+  if (refusal !== undefined) {
+    // A program that never calls `open()` would not see the error, so it gets a warning too.
+    warn('PACT_LEVELDB_FOUND', refusal.message)
+    throw refusal
+  }
   if (errorIfExists || !create) {
-    const exists = await hasStore(context, await mirrorOf(context, checked))
-    // Programs tell these two by their words, since Level gives them no code.
+    const exists = await storeExists(environment, location, checked)
+    // Level gives these two errors no code, so programs recognize them by their wording.
     if (exists && errorIfExists) {
       throw new PactError('PACT_NOT_A_STORE', `${quote(location)} exists (errorIfExists is true)`)
     }
@@ -39,31 +56,41 @@ export async function openLevel(environment: Environment, location: string, opti
       throw new PactError('PACT_NOT_A_STORE', message)
     }
   }
-  return BareStore.open(environment, location, checked)
+  // Like LevelDB, PactLevel syncs a write only if it is asked to.
+  const durability = checked.durability ?? 'relaxed'
+  const engine = await openEngine(environment, location, { ...checked, durability })
+  try {
+    return { engine, writer: engine.openBatchWriter() }
+  } catch (error) {
+    await engine.close().catch(ignore)
+    throw error
+  }
 }
 
+/**
+ * Finishes the writes under way, and closes the store. A failed last sync only gives a warning: the
+ * files are released all the same, and Level would take a rejection to mean "still open".
+ */
+export function closeLevel({ engine }: OpenLevel): Promise<void> {
+  return engine.close().catch((error: unknown) => {
+    engine.warn('PACT_SYNC_FAILED', messageOf(error), error)
+  })
+}
+
+/** Level's `destroy`. */
 export async function destroyLevel(environment: Environment, location: unknown): Promise<void> {
   checkLocation(location)
-  await destroyStore(contextOf(environment, location))
+  await destroyStore(environment, location)
 }
 
-/** Opening mends all that a crash leaves. To mend more is to drop data, which the user decides. */
+/**
+ * Level's `repair`, which here only checks. Opening already repairs all that a crash leaves. Any
+ * further repair would drop data, and that is for the user to decide.
+ */
 export async function checkSound(environment: Environment, location: unknown): Promise<void> {
   checkLocation(location)
   const { ok, problems } = await verifyStore(environment, location)
   if (ok) return
   const advice = `To copy what is left to a new store: npx pactdb salvage ${quote(location)} INTO`
   throw new PactError('PACT_CORRUPT', `${problems[0].message} ${advice}`)
-}
-
-/** Also with a warning, since a program that never calls `open()` is not told why that failed. */
-async function refuseLevelDb({ disk, directory, warn }: RecoveryContext): Promise<void> {
-  if (!isLevelDb(await disk.list(directory).catch(() => []))) return
-  const refusal = holdsLevelDb(directory)
-  warn('PACT_LEVELDB_FOUND', refusal.message)
-  throw refusal
-}
-
-function contextOf(environment: Environment, location: string, options = {}) {
-  return contextFor(environment, location, new ShapeTable(), options)
 }

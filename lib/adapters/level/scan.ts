@@ -5,11 +5,11 @@ import {
   successor,
   versionSize,
   type Cursor,
+  type Engine,
   type FrozenObjects,
   type KeyRange,
   type Version,
 } from '../../engine/index.js'
-import type { BareStore } from '../../store/bare-store.js'
 import { storedKey, storedRange, type Bounds, type Data } from './formats.js'
 import { levelError, throwAsLevel } from './level-errors.js'
 import type { ReadPacer } from './read-pacer.js'
@@ -27,7 +27,7 @@ const NOTHING: KeyRange = { from: '', to: '' }
 
 /** What the three kinds of iterator share. abstract-level itself counts towards the limit. */
 export class Scan<Item> {
-  readonly #store: BareStore
+  readonly #engine: Engine
   readonly #pacer: ReadPacer
   readonly #options: ScanOptions
   readonly #itemOf: (version: Version) => Item
@@ -39,17 +39,17 @@ export class Scan<Item> {
   #cursor: Cursor | undefined
 
   constructor(
-    store: BareStore,
+    engine: Engine,
     pacer: ReadPacer,
     options: ScanOptions,
     itemOf: (version: Version) => Item,
   ) {
-    this.#store = store
+    this.#engine = engine
     this.#pacer = pacer
     this.#options = options
     this.#itemOf = itemOf
     this.#rest = this.#range = storedRange(options)
-    if (!options.snapshot) this.#own = store.objects.snapshot()
+    if (!options.snapshot) this.#own = engine.objects.snapshot()
   }
 
   next(): Item | undefined | Promise<Item | undefined> {
@@ -95,7 +95,7 @@ export class Scan<Item> {
 
   #nextVersion(): Version | undefined {
     if (this.#cursor === undefined) {
-      const objects = this.#own ?? LevelSnapshot.objectsOf(this.#options.snapshot, this.#store)
+      const objects = this.#own ?? LevelSnapshot.objectsOf(this.#options.snapshot, this.#engine)
       this.#cursor = objects?.cursor(this.#rest, this.#options.reverse)
     }
     return this.#cursor?.next()

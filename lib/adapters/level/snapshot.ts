@@ -1,28 +1,27 @@
 import { AbstractSnapshot } from 'abstract-level'
-import type { FrozenObjects } from '../../engine/index.js'
-import type { BareStore } from '../../store/bare-store.js'
+import type { Engine, FrozenObjects } from '../../engine/index.js'
 import { levelError } from './level-errors.js'
 
 /** abstract-level's types leave out the constructor's parameter. */
 const Snapshot = AbstractSnapshot as new (options: object) => AbstractSnapshot
 
 export class LevelSnapshot extends Snapshot {
-  readonly #store: BareStore
+  readonly #engine: Engine
   #objects: FrozenObjects | undefined
 
-  constructor(store: BareStore, options: object) {
+  constructor(engine: Engine, options: object) {
     super(options)
-    this.#store = store
-    this.#objects = store.objects.snapshot()
+    this.#engine = engine
+    this.#objects = engine.objects.snapshot()
   }
 
   /** The objects of a read's `snapshot` option, if it has one. */
-  static objectsOf(snapshot: unknown, store: BareStore): FrozenObjects | undefined {
+  static objectsOf(snapshot: unknown, engine: Engine): FrozenObjects | undefined {
     if (snapshot === undefined || snapshot === null) return undefined
     if (snapshot instanceof LevelSnapshot && snapshot.#objects === undefined) {
       throw levelError('LEVEL_SNAPSHOT_NOT_OPEN', 'The snapshot is closed. Take a new one.')
     }
-    if (snapshot instanceof LevelSnapshot && snapshot.#store === store) return snapshot.#objects
+    if (snapshot instanceof LevelSnapshot && snapshot.#engine === engine) return snapshot.#objects
     throw new TypeError('The option snapshot must be a snapshot of this database')
   }
 

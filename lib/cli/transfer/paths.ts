@@ -1,6 +1,5 @@
 import { join, resolve, sep } from 'node:path'
-import { nodeDisk } from '../../engine/index.js'
-import { overlap, realPathOf } from '../../store/locations.js'
+import { overlap, realPathOf, nodeDisk } from '../../engine/index.js'
 
 // A path may be named by a link, and need not exist.
 

@@ -1,7 +1,7 @@
 import { show } from '../../api/check-options.js'
+import { directoryOf } from '../../engine/index.js'
 import { messageOf, quote } from '../../errors.js'
 import { isName, NAME } from '../../network/names.js'
-import { directoryOf } from '../../store/locations.js'
 import { TABLE } from '../check-options.js'
 
 /** Each location stays as it was given, since only its own node can resolve it. */

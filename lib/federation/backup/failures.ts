@@ -26,18 +26,6 @@ export function discarded(): PactError {
   return new PactError('PACT_ABORTED', 'It was told to give the backup up.')
 }
 
-export function inUse(directory: string): PactError {
-  const message =
-    `${quote(directory)} is in use by another backup, or by an open store. ` +
-    'Wait for that to end, or name another directory.'
-  return new PactError('PACT_LOCKED', message)
-}
-
-export function unrecognized(directory: string): PactError {
-  const message = `${quote(directory)} was left as it is, since what it holds may not be this copy.`
-  return new PactError('PACT_IO', message)
-}
-
 /** A transport's refusal is passed on. A silence is told anew, as its error is of a transaction. */
 export function unreachable(timeout: number, cause: PactError): PactError {
   const why = cause.cause instanceof Error ? ` (${cause.cause.message})` : ''

@@ -1,7 +1,7 @@
 import type { Cancel } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
+import { overlap } from '../../engine/index.js'
 import { PactError, quote } from '../../errors.js'
-import { overlap } from '../../store/locations.js'
 import type { NodeContext } from '../node-context.js'
 import { withLeftovers } from './failures.js'
 import { growingPauses } from './pauses.js'

@@ -1,11 +1,9 @@
-import { Deferred, handled, ignore, type Mutex } from '../../base/promises.js'
+import { Deferred, handled, type Mutex } from '../../base/promises.js'
+import { notWritten, type BackupDestination, type Reservation } from '../../engine/index.js'
 import type { PactError } from '../../errors.js'
-import { notWritten } from '../../engine/index.js'
-import { withCopyOf } from '../../store/backup.js'
 import type { Coordinator } from '../commit/coordinator.js'
 import type { NodeContext } from '../node-context.js'
 import type { CommitGate } from './commit-gate.js'
-import type { Destination, Reservation } from './destination.js'
 import { discarded, lapsed, staysInDoubt } from './failures.js'
 import type { Hold } from './hold.js'
 import { DONE, packFailure, PENDING, type Failed, type Progress, type Step } from './messages.js'
@@ -29,7 +27,7 @@ export interface NodeParts {
 
 /** One node's part in one backup. It only moves forward, so no step can take effect twice. */
 export class Share {
-  readonly destination: Destination
+  readonly destination: BackupDestination
   readonly #parts: NodeParts
   readonly #done = new Set<Step['kind']>(['renew'])
   readonly #orders = { copy: new Deferred(), keep: new Deferred() }
@@ -44,7 +42,7 @@ export class Share {
   #heldAt = Infinity
   #isIdle = true
 
-  constructor(parts: NodeParts, destination: Destination) {
+  constructor(parts: NodeParts, destination: BackupDestination) {
     this.#parts = parts
     this.destination = destination
     this.#heardAt = parts.context.ticker.ticks
@@ -129,10 +127,10 @@ export class Share {
     const { context, coordinator } = this.#parts
     // A restored store would send these again, perhaps to nodes that are no more.
     coordinator.eraseDone()
-    await context.engine.queue?.drain().catch(ignore)
+    await context.engine.drain()
     // The snapshot is taken in this tick, so the hold has lasted until it.
     this.#checkRunning()
-    await withCopyOf(context.recoveryContext, context.engine.durable, (copy) => {
+    await context.engine.withSnapshotCopy((copy) => {
       this.#release()
       this.#turnOver.resolve()
       const next = () => {

@@ -2,7 +2,6 @@ import { Mutex } from '../../base/promises.js'
 import { notWritten } from '../../engine/index.js'
 import { nodeClosed } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
-import { Destination } from './destination.js'
 import { forgotten, staysInDoubt } from './failures.js'
 import { packFailure } from './messages.js'
 import { growingPauses } from './pauses.js'
@@ -23,7 +22,7 @@ export class Shares {
   async open({ directory }: Request<'openBackup'>): Promise<Reply<'openBackup'>> {
     const { context } = this.#parts
     try {
-      const destination = await Destination.check(context, directory)
+      const destination = await context.engine.backupDestination(directory)
       await this.#outlastCommits()
       if (this.#isClosed) throw nodeClosed()
       const { diskId: disk, realPath } = destination

@@ -84,7 +84,7 @@ export class Arbitration {
       void this.#termination.advance(doubt)
       const outcome = await awaited.promise
       // Unless an operator has been at work, carrying it out has only just begun.
-      if (!this.#context.engine.durable.inDoubt.has(root.id)) onByHand()
+      if (!this.#context.engine.inDoubt.has(root.id)) onByHand()
       if (outcome === 'aborted') throw outrun()
     } catch (error) {
       this.#abort(root, doubt, error)

@@ -1,7 +1,7 @@
 import { HighChurnMap } from '../../base/high-churn-map.js'
 import { ignore } from '../../base/promises.js'
 import { codeOf, quote } from '../../errors.js'
-import { queueOf, type Entry, type MetadataRecord } from '../../engine/index.js'
+import type { Entry } from '../../engine/index.js'
 import { nameOf } from '../failures.js'
 import type { Reply } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
@@ -50,7 +50,7 @@ export class Coordinator {
   constructor(context: NodeContext, trees: TransactionTrees) {
     this.#context = context
     this.#trees = trees
-    for (const [id, text] of context.engine.durable.metadata) {
+    for (const [id, text] of context.engine.metadata) {
       if (!id.startsWith(DECISION_MEMO)) continue
       const family = id.slice(DECISION_MEMO.length)
       this.#keep(this.#ofMemo(family, JSON.parse(text) as Voter[]))
@@ -73,11 +73,10 @@ export class Coordinator {
   ): Promise<void> {
     this.undecided.add(family)
     try {
-      const entry = memoOf(family, JSON.stringify(voters))
-      const queue = queueOf(this.#context.engine)
-      const saved = queue.submit(own, entry)
+      const { engine } = this.#context
+      const saved = engine.saveWithMetadata(own, DECISION_MEMO + family, JSON.stringify(voters))
       this.eraseDone()
-      if (this.#trees.active.size === 1) queue.flushNow()
+      if (this.#trees.active.size === 1) engine.flushNow()
       await saved
     } catch (error) {
       if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.undecided.delete(family)
@@ -111,8 +110,10 @@ export class Coordinator {
     const done = this.#done
     if (done.length === 0) return
     this.#done = []
-    const queue = queueOf(this.#context.engine)
-    const saves = new Set(done.map((family) => queue.submit(memoOf(family, undefined))))
+    const { engine } = this.#context
+    const saves = new Set(
+      done.map((family) => engine.saveMetadata(DECISION_MEMO + family, undefined)),
+    )
     for (const saved of saves) saved.catch(() => (this.#done = this.#done.concat(done)))
   }
 
@@ -153,8 +154,4 @@ export class Coordinator {
     this.#decisions.delete(family)
     onDone()
   }
-}
-
-function memoOf(family: string, text: string | undefined): MetadataRecord {
-  return { kind: 'metadata', id: DECISION_MEMO + family, text }
 }

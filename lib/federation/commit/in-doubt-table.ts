@@ -73,7 +73,7 @@ export class InDoubtTable {
     this.#trees = trees
     this.#resources = resources
     this.outcomes = new Recent(context.ticker, OUTCOME_TIMEOUTS, OUTCOMES_KEPT)
-    for (const { id, participant } of context.engine.durable.inDoubt.values()) {
+    for (const { id, participant } of context.engine.inDoubt.values()) {
       if (participant !== undefined) this.ensure(id, participant)
     }
   }
@@ -114,7 +114,7 @@ export class InDoubtTable {
     root: DistributedTransaction,
     { coordinator, voter, others, ballot }: InDoubtTransaction,
   ): Promise<void> {
-    const { prepared } = this.#context.transactions
+    const { prepared } = this.#context.engine.transactions
     const entry = { coordinator, voter, others, ...(ballot !== undefined && { ballot }) }
     const saved = prepared.inTurn(root.id, () => prepared.prepare(root, root.id, entry))
     this.#hurryIfAlone()
@@ -177,7 +177,7 @@ export class InDoubtTable {
 
   /** With no other distributed transaction here, no vote or decision can come to share the sync. */
   #hurryIfAlone(): void {
-    if (this.all.size + this.#trees.active.size === 1) this.#context.engine.queue?.flushNow()
+    if (this.all.size + this.#trees.active.size === 1) this.#context.engine.flushNow()
   }
 
   async #carryOut(doubt: InDoubtTransaction, outcome: Outcome): Promise<void> {
@@ -188,7 +188,7 @@ export class InDoubtTable {
     }
     try {
       await doubt.vote
-      const inStore = this.#context.transactions.prepared.decide(family, outcome)
+      const inStore = this.#context.engine.transactions.prepared.decide(family, outcome)
       this.#hurryIfAlone()
       await allEnded<unknown>([inStore, ...[...participants].map(decideAt)])
       // More may have come to light meanwhile.

@@ -206,7 +206,7 @@ export class Participant {
         return 'yes'
       }
       await root.commit()
-      await engine.queue?.syncReads()
+      await engine.syncReads()
       return 'read-only'
     } catch (error) {
       // A store that has reached its `memoryLimit` aborts the transaction itself.

@@ -64,7 +64,7 @@ export class Termination {
     const isOwn = identity.owns(doubt.voter)
     const isNeededByOthers = doubt.awaited !== undefined || this.#arbiters.needsThisNode(doubt)
     // An operator has ended it.
-    if (doubt.participants.size === 0 && !engine.durable.inDoubt.has(family) && !isNeededByOthers) {
+    if (doubt.participants.size === 0 && !engine.inDoubt.has(family) && !isNeededByOthers) {
       this.#doubts.remove(doubt)
       return
     }

@@ -107,8 +107,7 @@ export class TopLevel extends HomeTransaction {
     if (this.#poll === undefined) return super.save(commit)
     const { voters } = this.#poll
     // A transaction that others have voted on is synced under either durability.
-    if (voters.length === 0)
-      return super.save(commit).then(() => this.#roles.context.recovery.flush())
+    if (voters.length === 0) return super.save(commit).then(() => this.#roles.context.engine.sync())
     return this.#roles.coordinator
       .commit(this.id, voters, commit, this.label)
       .catch((error: unknown) => {
@@ -191,7 +190,7 @@ export class TopLevel extends HomeTransaction {
     this.mayHaveWrittenElsewhere = false
     try {
       // Also for a local one: other nodes may have built on a commit that it cannot see.
-      this.engine.queue?.checkCertain()
+      this.#roles.context.engine.checkCertain()
     } catch (error) {
       this.fail(error)
       return undefined

@@ -1,7 +1,7 @@
 import { messageOf, quote } from '../../errors.js'
 import type { Ticker } from '../../network/ticker.js'
 import type { Transport, TransportLink } from '../../network/transport.js'
-import type { TransactionContext } from '../../engine/index.js'
+import type { NodeEngine } from '../../engine/index.js'
 import { unknownNode } from '../../network/names.js'
 import { Recent } from '../recent.js'
 import { messagesIn, type Message } from './frames.js'
@@ -15,14 +15,14 @@ export class Messenger {
   readonly outbox: Outbox
   readonly requests: Requests
   readonly #name: string
-  readonly #engine: TransactionContext
+  readonly #engine: NodeEngine
   readonly #ticker: Ticker
   readonly #warnedOf: Recent<true>
   #link: TransportLink | undefined
   /** Without it, whatever arrives is dropped. */
   #responder: Responder | undefined
 
-  constructor(name: string, engine: TransactionContext, ticker: Ticker) {
+  constructor(name: string, engine: NodeEngine, ticker: Ticker) {
     const { clock } = engine
     this.outbox = new Outbox(clock, ticker, {
       send: (to, frame) => this.#send(to, frame),

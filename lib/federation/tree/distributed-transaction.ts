@@ -81,7 +81,10 @@ export abstract class DistributedTransaction extends Transaction {
     start: Start = FIRST_ATTEMPT,
   ) {
     const [id, home, priority] = step
-    super(family.context.engine, parent, priority, { isDistributed: true, ...start })
+    super(family.context.engine.transactions.context, parent, priority, {
+      isDistributed: true,
+      ...start,
+    })
     this.origin = family.coordinator
     this.tree = family
     this.lineage = parent === undefined ? [step] : [...parent.lineage, step]

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { overviewOf } from '../../../dist/store/overview.js'
+import { overviewOf } from '../../../dist/engine/store-directory.js'
 import { SCHEME, SCHEMES } from '../../support/schemes.js'
 import { Cluster, TIMEOUT } from './cluster.js'
 import { Ledger } from './ledger.js'

@@ -1,5 +1,5 @@
 import { handled } from '../../../base/promises.js'
-import { queueOf, type Outcome } from '../../../engine/index.js'
+import type { Outcome } from '../../../engine/index.js'
 import type { SessionIds } from '../../messages/protocol.js'
 import type { NodeContext } from '../../node-context.js'
 
@@ -30,7 +30,7 @@ export class Rounds {
 
   constructor(context: NodeContext) {
     this.#context = context
-    for (const [id, text] of [...context.engine.durable.metadata]) {
+    for (const [id, text] of [...context.engine.metadata]) {
       if (!id.startsWith(ROUND_MEMO)) continue
       const [family, round] = [id.slice(ROUND_MEMO.length), JSON.parse(text) as Round]
       this.all.set(family, round)
@@ -51,7 +51,6 @@ export class Rounds {
   }
 
   #submit(family: string, text: string | undefined): Promise<void> {
-    const memo = { kind: 'metadata', id: ROUND_MEMO + family, text } as const
-    return handled(queueOf(this.#context.engine).submit(memo))
+    return handled(this.#context.engine.saveMetadata(ROUND_MEMO + family, text))
   }
 }

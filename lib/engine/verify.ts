@@ -3,24 +3,24 @@ import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
 import { yieldTurn } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import type { PactWarning } from '../base/warnings.js'
-import {
-  ALL_KEYS,
-  checkLineage,
-  isDeletion,
-  openForReading,
-  ValueCodec,
-  versionSize,
-  type DurableState,
-  type Environment,
-  type RecoveryContext,
-  type Version,
-} from '../engine/index.js'
+import { ALL_KEYS } from '../codec/key-range.js'
+import { ValueCodec } from '../codec/value-codec.js'
+import { isDeletion, versionSize, type Version } from '../codec/version.js'
+import type { Environment } from '../disk/disk.js'
 import { PactError } from '../errors.js'
-import { contextFor } from './context.js'
+import { checkEpochHistory } from '../recovery/mirror/epoch-history.js'
+import { openForReading } from '../recovery/open-directory.js'
+import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
+import { contextFor } from './recovery-context.js'
 
+/** The event loop gets a turn after this many values, or this many bytes. */
 const VALUES_PER_TURN = 8192
 const BYTES_PER_TURN = 4 * MiB
 
+/**
+ * Recovers a store read-only, checks all of its files, and decodes every value. Damage goes into
+ * the result, and any other failure rejects. It changes nothing, and works beside a live writer.
+ */
 export async function verifyStore(
   environment: Environment,
   location: string | URL,
@@ -28,10 +28,10 @@ export async function verifyStore(
 ): Promise<VerifyResult> {
   const problems: Problem[] = []
   const onWarning = ({ code, message }: PactWarning): void => {
-    // With the seal damaged, nothing shows that the tail is not damage as well.
+    // A torn tail alone is no problem. After a damaged seal, though, the tail may be damage too.
     if (code !== 'PACT_TAIL_TRIMMED' || problems.length > 0) problems.push({ message })
   }
-  const note = (error: unknown): void => {
+  const onDamage = (error: unknown): void => {
     if (!(error instanceof PactError) || error.code !== 'PACT_CORRUPT') throw error
     const { message, file, offset } = error
     problems.push(file === undefined ? { message } : { message, file, offset })
@@ -40,12 +40,12 @@ export async function verifyStore(
   const codec = new ValueCodec()
   const { onProgress } = checkVerifyOptions(given)
   const context = contextFor(environment, location, codec.shapes, { onWarning, onProgress })
-  const state = await openForReading(context, {}).catch(note)
+  const state = await openForReading(context, {}).catch(onDamage)
   if (state === undefined) return { ok: false, problems }
   try {
-    await checkLineage(context)
-    await state.checkFiles?.(note)
-    await decodeAll(context, state, codec, note).catch(note)
+    await checkEpochHistory(context)
+    await state.checkFiles?.(onDamage)
+    await decodeAll(context, state, codec, onDamage).catch(onDamage)
   } finally {
     await state.close()
   }
@@ -53,12 +53,12 @@ export async function verifyStore(
   return { ok: problems.length === 0, problems, ...(tornBytes > 0 && { tornBytes }) }
 }
 
-/** It ends at a page that cannot be read. */
+/** Reports each value that does not decode to `onDamage`. Rejects at a page that cannot be read. */
 async function decodeAll(
   context: RecoveryContext,
   state: DurableState,
   codec: ValueCodec,
-  note: (error: unknown) => void,
+  onDamage: (error: unknown) => void,
 ): Promise<void> {
   let total = state.objects.size
   for (const { intentions } of state.inDoubt.values()) total += intentions.size
@@ -67,7 +67,7 @@ async function decodeAll(
     try {
       if (!isDeletion(version.bytes, version.at)) codec.decode(version)
     } catch (error) {
-      note(error)
+      onDamage(error)
     }
     bytes += versionSize(version.bytes, version.at)
     if ((++done % VALUES_PER_TURN !== 0 && bytes < BYTES_PER_TURN) || done >= total) continue

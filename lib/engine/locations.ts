@@ -1,9 +1,11 @@
+// Turns the locations that users give into absolute paths, and keeps a store's directories apart.
 import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
-import type { Disk, RecoveryContext } from '../engine/index.js'
+import type { Disk } from '../disk/disk.js'
+import type { RecoveryContext } from '../recovery/recovery-manager.js'
 
-/** Absolute, so that a later `chdir` does not move the store. */
+/** Resolves a path or a file URL. The result is absolute, so a later `chdir` moves no store. */
 export function directoryOf(location: unknown): string {
   const isUrl =
     location instanceof URL ||
@@ -15,8 +17,11 @@ export function directoryOf(location: unknown): string {
   throw new TypeError('The location of a store must be the path or the file URL of a directory')
 }
 
-/** For a second directory, which may be neither the store's, nor within it, nor around it. */
-export async function directoryBeside(
+/**
+ * Resolves the location of a mirror or a copy. Throws if that is the store's directory, lies within
+ * it, or contains it. `role` names the second directory in the error.
+ */
+export async function separateDirectory(
   { disk, directory }: RecoveryContext,
   location: unknown,
   role: string,
@@ -26,16 +31,21 @@ export async function directoryBeside(
   throw new TypeError(`The ${role} needs a directory of its own, apart from the store's`)
 }
 
+/** Resolves the option `mirror`, if it was given. */
+export async function mirrorOf(
+  context: RecoveryContext,
+  { mirror }: Pick<OpenOptions, 'mirror'>,
+): Promise<string | undefined> {
+  return mirror === undefined ? undefined : separateDirectory(context, mirror, 'mirror')
+}
+
+/** Resolves symbolic links, on a disk that has them. The path need not exist. */
 export async function realPathOf(disk: Disk, path: string): Promise<string> {
   return (await disk.realPath?.(path)) ?? path
 }
 
-/** Whether two real paths are the same, or one lies within the other. */
+/** True if two real paths are the same, or one lies within the other. */
 export function overlap(one: string, other: string): boolean {
   const [a, b] = [join(one, sep), join(other, sep)]
   return a.startsWith(b) || b.startsWith(a)
-}
-
-export async function mirrorOf(context: RecoveryContext, { mirror }: OpenOptions) {
-  return mirror === undefined ? undefined : directoryBeside(context, mirror, 'mirror')
 }

@@ -1,0 +1,148 @@
+// Copies a whole store into a new directory: an open store from a snapshot, and a closed one from a
+// stream of its files. A copy opens only once it is complete and synced.
+import { dirname } from 'node:path'
+import type { RecoveryMethod } from '../api/options.js'
+import { ALL_KEYS } from '../codec/key-range.js'
+import { ShapeTable } from '../codec/shapes.js'
+import type { Disk, Environment } from '../disk/disk.js'
+import { ioError, quote } from '../errors.js'
+import type { Metadata } from '../recovery/entry.js'
+import { readSeal } from '../recovery/files/seal.js'
+import {
+  contentsOf,
+  type Contents,
+  type Copy,
+  type DurableState,
+  type RecoveryContext,
+} from '../recovery/recovery-manager.js'
+import { checkVacant, writeCopy } from '../recovery/write-copy.js'
+import { realPathOf, separateDirectory } from './locations.js'
+import { contextFor } from './recovery-context.js'
+import { openStream, type StreamOptions } from './store-directory.js'
+
+/** Writes a new store in `target`, with what `state` holds at the moment of the call. */
+export async function backUp(
+  context: RecoveryContext,
+  state: DurableState,
+  target: string,
+): Promise<void> {
+  await withCopyOf(context, state, (copy) =>
+    writeCopy({ ...context, directory: target }, state.method, copy),
+  )
+  await warnIfInside(context, target)
+}
+
+/** Takes a snapshot and calls `write` with it, both in this tick. Releases it when `write` ends. */
+export async function withCopyOf(
+  context: RecoveryContext,
+  state: DurableState,
+  write: (copy: Copy) => Promise<void>,
+): Promise<void> {
+  const snapshot = state.objects.snapshot()
+  try {
+    const contents = contentsOf(snapshot, state, context.shapes.all)
+    await withProgress(context, contents, state.objects.bytes, write)
+  } finally {
+    snapshot.release?.()
+  }
+}
+
+/** The options of `copyStore`. */
+export interface CopyOptions extends StreamOptions {
+  /** Gives the recovery method of the copy, from that of the original. */
+  readonly chooseMethod: (original: RecoveryMethod) => RecoveryMethod
+}
+
+/** What `copyStore` has written. */
+export interface Copied {
+  readonly method: RecoveryMethod
+  readonly objects: number
+  /** The number of prepared transactions, which are in doubt in the copy too. */
+  readonly inDoubt: number
+  readonly metadata: Metadata
+}
+
+/** Copies a store that is not open in this process, and that need not fit in memory. */
+export async function copyStore(
+  environment: Environment,
+  location: string,
+  into: string,
+  options: CopyOptions,
+): Promise<Copied> {
+  const context = contextFor(environment, location, new ShapeTable(), options)
+  const target = { ...context, directory: await separateDirectory(context, into, 'new store') }
+  // The target is checked first, because reading the original may take long.
+  await checkVacant(target).catch((error: unknown) => {
+    throw ioError(`${quote(target.directory)} could not be written`, error)
+  })
+  const original = await openStream(context, options.space)
+  try {
+    const { inDoubt, metadata, mostBytes } = original
+    const method = options.chooseMethod(original.method)
+    const cursor = original.cursor(ALL_KEYS, false)
+    let objects = 0
+    const next = () => {
+      const version = cursor.next()
+      if (version !== undefined) objects++
+      return version
+    }
+    const shapes = context.shapes.all
+    const contents = { objects: { next }, inDoubt: [...inDoubt.values()], metadata, shapes }
+    await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
+    await warnIfInside(context, target.directory)
+    return { method, objects, inDoubt: inDoubt.size, metadata }
+  } finally {
+    await original.close()
+  }
+}
+
+/** Calls `write` in this tick, and reports how many of the objects' `bytes` it has copied. */
+async function withProgress(
+  context: RecoveryContext,
+  contents: Contents,
+  bytes: number,
+  write: (copy: Copy) => Promise<void>,
+): Promise<void> {
+  // One more unit stands for the final sync, so that the progress is not complete before it.
+  const total = bytes + 1
+  await write({
+    ...contents,
+    directory: context.directory,
+    onProgress: (copied) => context.progress('backup', Math.min(copied, bytes), total),
+  })
+  context.progress('backup', total, total)
+}
+
+/** Warns if a finished copy lies within the original. A failure to find out is ignored. */
+async function warnIfInside(context: RecoveryContext, target: string): Promise<void> {
+  const around = await ownDirectoryAround(context, target).catch(() => undefined)
+  if (around === undefined) return
+  const message =
+    `The copy in ${quote(target)} is whole, but lies within ${quote(around)}, which holds the ` +
+    'store itself or its mirror. Whatever removes that directory takes the copy too. Move it out.'
+  context.warn('PACT_BACKUP_INSIDE', message)
+}
+
+/**
+ * Finds the store's directory or its mirror's among the ancestors of `path`. Comparing store ids
+ * finds either one, even through another mount, or when the caller does not know of the mirror.
+ */
+async function ownDirectoryAround(
+  { disk, directory }: RecoveryContext,
+  path: string,
+): Promise<string | undefined> {
+  const own = await realPathOf(disk, directory)
+  const id = await sealedStoreId(disk, directory)
+  for (let child = await realPathOf(disk, path); dirname(child) !== child; child = dirname(child)) {
+    const parent = dirname(child)
+    if (parent === own || (id !== undefined && id === (await sealedStoreId(disk, parent))))
+      return parent
+  }
+  return undefined
+}
+
+/** Reads the store id from a directory's seal. An unreadable directory counts as holding none. */
+async function sealedStoreId(disk: Disk, directory: string): Promise<string | undefined> {
+  const seal = await readSeal(disk, directory).catch(() => 'missing' as const)
+  return typeof seal === 'string' ? undefined : seal.storeId.toString('hex')
+}

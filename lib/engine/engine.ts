@@ -1,0 +1,99 @@
+// The interface between the layers that store data and the layers that users call. `Store`,
+// `PactLevel` and a federation node all stand on one `Engine`, which `openEngine` makes.
+//
+// Nothing in `Engine` assumes that this process owns the files. An engine that follows another
+// process's commits, and forwards its transactions there, can implement it too.
+import type { BeginOptions, TransactionOptions } from '../api/options.js'
+import type { Stats } from '../api/stats.js'
+import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
+import type { Clock } from '../base/clock.js'
+import type { Warn } from '../base/warnings.js'
+import type { Key } from '../codec/keys.js'
+import type { ValueCodec } from '../codec/value-codec.js'
+import type { Version } from '../codec/version.js'
+import type { PactError } from '../errors.js'
+import type { CurrentObjects } from '../objects/objects.js'
+import type { Outcome } from '../recovery/entry.js'
+import type { Batch } from '../recovery/recovery-manager.js'
+import type { BatchWriter } from './batch-writer.js'
+import type { AttachedNode, NodeEngine } from './node-engine.js'
+
+/**
+ * An open store, in terms of encoded keys and versions. The caller checks users' arguments, and
+ * starts nothing new once it has called `close`.
+ */
+export interface Engine {
+  readonly clock: Clock
+  /** Passes a warning to the user's `onWarning`. Never throws. */
+  readonly warn: Warn
+  /** Encodes and decodes this engine's versions. Another engine's codec may misread them. */
+  readonly codec: ValueCodec
+  /** True if the engine shows one moment of the store, and refuses every write. */
+  readonly isReadOnly: boolean
+  /** True if no transaction or other call is running that `close` would wait for. */
+  readonly isIdle: boolean
+
+  // Reading
+
+  /** The committed objects. A commit appears here once it is saved, and all at once. */
+  readonly objects: CurrentObjects
+  /** Records a read outside any transaction, so that a lost update can be warned of. */
+  noteUnlockedRead(key: Key): void
+  /** Sets the one listener that hears of commits. Call it before the first write. */
+  listen(listener: CommitListener): void
+
+  // Writing
+
+  /** Commits one version, as a transaction of its own. */
+  write(key: Key, version: Version): Promise<void>
+  /** Runs `work` as a transaction, and again after each conflict, until it commits or fails. */
+  transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T>
+  /** Starts a transaction that its caller commits, prepares or aborts. */
+  begin<V>(options: BeginOptions): ManualTransaction<V>
+  /** Ends a prepared transaction. Resolves with `false` if the id is not in doubt. */
+  decide(id: string, outcome: Outcome): Promise<boolean>
+  /**
+   * Returns the fast path for writes that read nothing. It takes no locks, so its user must start
+   * no transaction on this engine. Throws `PACT_CONFLICT` if prepared transactions hold locks.
+   */
+  openBatchWriter(): BatchWriter
+  /** Lets a federation node use this engine. Throws `PACT_LOCKED` if another already does. */
+  attachNode(node: AttachedNode): NodeEngine
+
+  // Maintenance. `flush`, `checkpoint` and `backup` include earlier writes that were not awaited.
+
+  /** Syncs the commits that are already visible. This may also be called after `close`. */
+  sync(): Promise<void>
+  /** Waits for queued commits to be saved, and syncs them. */
+  flush(): Promise<void>
+  /** Rewrites the files without the versions that have been replaced. */
+  checkpoint(): Promise<void>
+  /** Writes a new store with the current contents. `directory` is an absolute path. */
+  backup(directory: string): Promise<void>
+
+  // Introspection
+
+  /** The running top-level transactions, oldest first. */
+  listTransactions(): OpenTransaction[]
+  /** The prepared transactions that await a decision. */
+  listInDoubt(): InDoubt[]
+  /** All of the public statistics but those of snapshots, which the caller counts. */
+  stats(): Omit<Stats, 'snapshots'>
+
+  /**
+   * Closes an attached node, waits for running calls, syncs, and releases the directory. The
+   * directory is released even if this rejects. Call it once.
+   */
+  close(): Promise<void>
+}
+
+/** Commits that became visible together. If `mustSync` is true, they have been synced. */
+export type VisibleBatch = Pick<Batch, 'entries' | 'mustSync'>
+
+/** Hears of an engine's commits, in their order. Its methods must not throw. */
+export interface CommitListener {
+  /** Called in the tick in which `objects` begins to show the batch. */
+  onVisible(batch: VisibleBatch): void
+  /** Called when a commit may be on disk without having been reported. No batch follows. */
+  onUnknownOutcome(error: PactError): void
+}

@@ -1,0 +1,260 @@
+// The one place where a store's parts are wired together.
+//
+// Every write takes the same path: it joins the `CommitQueue`, whose memory guard may refuse it,
+// the `RecoveryManager` saves it in a batch, and then it becomes visible. Transactions reach the
+// queue after they have taken their locks. A `BatchWriter` and a node's metadata need no locks, and
+// go straight to the queue. A read-only engine has neither a queue nor a recovery manager.
+import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/options.js'
+import type { OpenHandles, Stats } from '../api/stats.js'
+import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
+import type { Clock } from '../base/clock.js'
+import { IndexedSet } from '../base/indexed-set.js'
+import type { Warn } from '../base/warnings.js'
+import type { Key } from '../codec/keys.js'
+import { ValueCodec } from '../codec/value-codec.js'
+import type { Version } from '../codec/version.js'
+import { HybridClock } from '../concurrency/hybrid-clock.js'
+import { controlFor } from '../concurrency/schemes.js'
+import type { Environment } from '../disk/disk.js'
+import { PactError, quote } from '../errors.js'
+import type { CurrentObjects } from '../objects/objects.js'
+import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
+import type { Outcome } from '../recovery/entry.js'
+import { guardMemory } from '../recovery/memory-guard.js'
+import { openForReading, openForWriting } from '../recovery/open-directory.js'
+import type {
+  DurableState,
+  RecoveryContext,
+  RecoveryManager,
+} from '../recovery/recovery-manager.js'
+import { abortReadersOfLostCommits, type TransactionContext } from '../transaction/context.js'
+import { readOnly } from '../transaction/failures.js'
+import { Handle } from '../transaction/handle.js'
+import { IgnoredOptions } from '../transaction/ignored-options.js'
+import { Pacer } from '../transaction/pacer.js'
+import { TransactionManager } from '../transaction/transaction-manager.js'
+import { UnlockedReads } from '../transaction/unlocked-reads.js'
+import { BatchWriter } from './batch-writer.js'
+import { backUp } from './copy.js'
+import type { CommitListener, Engine } from './engine.js'
+import { mirrorOf } from './locations.js'
+import { NodeEngine, type AttachedNode } from './node-engine.js'
+import { contextFor } from './recovery-context.js'
+
+const DEFAULT_LOCK_TIMEOUT = 10_000
+
+/** Recovers the store at `location`, or creates it. The caller has checked `options`. */
+export async function openEngine(
+  environment: Environment,
+  location: string | URL,
+  options: OpenOptions,
+): Promise<Engine> {
+  const { recovery: method, create: mayCreate = true, wait } = options
+  const codec = new ValueCodec()
+  const context = contextFor(environment, location, codec.shapes, options)
+  const mirror = await mirrorOf(context, options)
+  const recovery = options.readOnly
+    ? undefined
+    : await openForWriting(context, { method, mirror, mayCreate, wait })
+  const durable = recovery ?? (await openForReading(context, { method, mirror }))
+  try {
+    return new LocalEngine({ context, mirror, codec, durable, recovery }, options)
+  } catch (error) {
+    await durable.close()
+    throw error
+  }
+}
+
+/** A store's files after recovery. */
+interface OpenFiles {
+  readonly context: RecoveryContext
+  readonly mirror: string | undefined
+  readonly codec: ValueCodec
+  readonly durable: DurableState
+  /** The same object as `durable`, or `undefined` if the store is read-only. */
+  readonly recovery: RecoveryManager | undefined
+}
+
+/** The engine of a process that has opened the files itself. `Engine` describes each method. */
+class LocalEngine implements Engine {
+  readonly clock: Clock
+  readonly warn: Warn
+  readonly codec: ValueCodec
+  readonly isReadOnly: boolean
+  readonly #files: OpenFiles
+  /** The state that all transactions share, the commit queue included. */
+  readonly #shared: TransactionContext
+  readonly #transactions: TransactionManager
+  /** Also how long `close` lets running transactions go on before it cancels them. */
+  readonly #lockTimeout: number
+  #listener: CommitListener | undefined
+  #node: AttachedNode | undefined
+  #batchWriter: BatchWriter | undefined
+
+  constructor(files: OpenFiles, options: OpenOptions) {
+    const { context, codec, durable, recovery } = files
+    const { directory, clock, warn } = context
+    this.clock = clock
+    this.warn = warn
+    this.codec = codec
+    this.isReadOnly = recovery === undefined
+    this.#files = files
+    this.#lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
+
+    const listener: QueueListener = {
+      onShown: (batch) => this.#listener?.onVisible(batch),
+      onFailure: (error) => {
+        abortReadersOfLostCommits(this.#shared)
+        if (error.code === 'PACT_OUTCOME_UNKNOWN') this.#listener?.onUnknownOutcome(error)
+      },
+    }
+    const isStrict = options.durability !== 'relaxed'
+    const memory = guardMemory(context, durable, options.memoryLimit)
+    const hybridClock = new HybridClock(clock)
+    const counts = { begun: 0, commits: 0, aborts: 0, retries: 0 }
+    this.#shared = {
+      directory,
+      clock,
+      pacer: new Pacer(clock),
+      warn,
+      codec,
+      durable,
+      control: controlFor(options, this.#lockTimeout, clock, hybridClock),
+      queue: recovery && new CommitQueue(recovery, clock, isStrict, listener, memory),
+      incarnation: clock.randomBytes(12).toString('hex'),
+      active: new IndexedSet(),
+      hybridClock,
+      counts,
+      unlockedReads: new UnlockedReads(warn, counts),
+      ignoredOptions: new IgnoredOptions(warn),
+    }
+    this.#transactions = new TransactionManager(this.#shared)
+  }
+
+  get isIdle(): boolean {
+    return this.#transactions.isIdle
+  }
+
+  get objects(): CurrentObjects {
+    return this.#shared.durable.objects
+  }
+
+  noteUnlockedRead(key: Key): void {
+    const { active, unlockedReads } = this.#shared
+    if (active.size > 0) unlockedReads.onRead(key)
+  }
+
+  listen(listener: CommitListener): void {
+    this.#listener = listener
+  }
+
+  write(key: Key, version: Version): Promise<void> {
+    return this.#transactions.write(key, version)
+  }
+
+  transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
+    return this.#transactions.run((tx) => work(new Handle(tx)), options)
+  }
+
+  begin<V>(options: BeginOptions): ManualTransaction<V> {
+    return this.#transactions.begin(options)
+  }
+
+  decide(id: string, outcome: Outcome): Promise<boolean> {
+    return this.#transactions.track(this.#transactions.prepared.decide(id, outcome))
+  }
+
+  openBatchWriter(): BatchWriter {
+    const { directory, durable, queue } = this.#shared
+    if (queue !== undefined && durable.inDoubt.size > 0) {
+      const message =
+        `${quote(directory)} has prepared transactions that await a decision. Let their ` +
+        'coordinator decide them first, or see pactdb in-doubt and pactdb resolve.'
+      throw new PactError('PACT_CONFLICT', message)
+    }
+    return (this.#batchWriter ??= new BatchWriter(durable, queue))
+  }
+
+  attachNode(node: AttachedNode): NodeEngine {
+    const { context, mirror, recovery } = this.#files
+    if (recovery === undefined) throw readOnly()
+    if (this.#node !== undefined) {
+      throw new PactError('PACT_LOCKED', 'The store is already a node. Close that node first.')
+    }
+    this.#node = node
+    const detach = (): void => void (this.#node = undefined)
+    return new NodeEngine({ context, mirror, recovery }, this.#shared, this.#transactions, detach)
+  }
+
+  async sync(): Promise<void> {
+    return this.#files.recovery?.flush()
+  }
+
+  flush(): Promise<void> {
+    return this.#afterQueuedWrites(() => this.#files.recovery?.flush())
+  }
+
+  checkpoint(): Promise<void> {
+    const { recovery } = this.#files
+    if (recovery === undefined) return Promise.reject(readOnly())
+    return this.#afterQueuedWrites(() => recovery.checkpoint())
+  }
+
+  backup(directory: string): Promise<void> {
+    const { context, durable } = this.#files
+    return this.#afterQueuedWrites(() => backUp(context, durable, directory))
+  }
+
+  listTransactions(): OpenTransaction[] {
+    return this.#transactions.listOpen()
+  }
+
+  listInDoubt(): InDoubt[] {
+    return [...this.#files.durable.inDoubt.values()].map(({ id, since, participant }) => ({
+      id,
+      since: new Date(since),
+      ...(participant && { coordinator: participant.coordinator }),
+    }))
+  }
+
+  stats(): Omit<Stats, 'snapshots'> {
+    const { durable, control, counts, active, clock } = this.#shared
+    const { recovery, ...disk } = durable.stats()
+    return {
+      objects: durable.objects.size,
+      liveBytes: durable.objects.bytes,
+      ...disk,
+      commits: counts.commits,
+      aborts: counts.aborts,
+      retries: counts.retries,
+      deadlocks: control.deadlocks,
+      recovery: { ...recovery },
+      transactions: countOpen(active, clock),
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([
+      this.#node?.close(),
+      this.#batchWriter?.drain(),
+      this.#transactions.close(this.#lockTimeout),
+    ])
+    await this.#files.durable.close()
+  }
+
+  /** Runs a task once earlier writes have been saved, and makes `close` wait for the task. */
+  #afterQueuedWrites(task: () => Promise<void> | undefined): Promise<void> {
+    return this.#transactions.track(this.#transactions.drain().then(task))
+  }
+}
+
+/** Counts open transactions or snapshots for `stats()`, and finds the age of the oldest. */
+export function countOpen(
+  handles: Iterable<{ readonly startedAt: number }> & { readonly size: number },
+  clock: Clock,
+): OpenHandles {
+  const now = clock.now()
+  let oldestMs = 0
+  for (const { startedAt } of handles) oldestMs = Math.max(oldestMs, now - startedAt)
+  return { open: handles.size, oldestMs }
+}

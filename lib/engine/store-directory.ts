@@ -1,0 +1,126 @@
+// Operations on the directory of a store that is not open in this process. Each takes the disk and
+// clock, a location, and options. Only `destroyStore` changes the directory or takes its lock, so
+// the others also work beside a live writer.
+import { checkSalvageOptions } from '../api/check-options.js'
+import type { OpenOptions, RecoveryMethod } from '../api/options.js'
+import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
+import { ShapeTable } from '../codec/shapes.js'
+import { ValueCodec } from '../codec/value-codec.js'
+import type { Environment } from '../disk/disk.js'
+import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
+import type { Metadata } from '../recovery/entry.js'
+import type { Finding } from '../recovery/inspect/findings.js'
+import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
+import type { SortSpace } from '../recovery/log/external-sort.js'
+import { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
+import { METHODS } from '../recovery/methods.js'
+import { hasStore, openForReading, readStore } from '../recovery/open-directory.js'
+import type { DiskStats, RecoveryContext } from '../recovery/recovery-manager.js'
+import { destroyStore as removeFiles } from '../recovery/remove-store.js'
+import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
+import type { PactError } from '../errors.js'
+import { directoryOf, mirrorOf, separateDirectory } from './locations.js'
+import { contextFor, type Listeners } from './recovery-context.js'
+
+/** True if the directory or its mirror holds a store. Rejects for a place that `open` refuses. */
+export async function storeExists(
+  environment: Environment,
+  location: string,
+  options: Listeners & Pick<OpenOptions, 'mirror'>,
+): Promise<boolean> {
+  const context = contextFor(environment, location, new ShapeTable(), options)
+  return hasStore(context, await mirrorOf(context, options))
+}
+
+/** If the directory holds a LevelDB database, returns the error that says how to import it. */
+export async function levelDbRefusal(
+  { disk }: Environment,
+  location: string,
+): Promise<PactError | undefined> {
+  const directory = directoryOf(location)
+  return isLevelDb(await disk.list(directory).catch(() => [])) ? holdsLevelDb(directory) : undefined
+}
+
+/** Removes a store that is not in use, and its directory if that holds nothing else. */
+export async function destroyStore(environment: Environment, location: string): Promise<void> {
+  await removeFiles(contextFor(environment, location, new ShapeTable(), {}))
+}
+
+/** A summary of a store, with the parts that the public `stats()` does not show. */
+export interface Overview extends DiskStats {
+  readonly method: RecoveryMethod
+  readonly objects: number
+  readonly liveBytes: number
+  readonly metadata: Metadata
+}
+
+/** Recovers a store as a read-only `open` does, and summarizes it. */
+export async function overviewOf(
+  environment: Environment,
+  location: string,
+  listeners: Listeners,
+): Promise<Overview> {
+  const context = contextFor(environment, location, new ShapeTable(), listeners)
+  const state = await openForReading(context, {})
+  const { method, objects, metadata } = state
+  const overview = { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes }
+  await state.close()
+  return { ...overview, metadata }
+}
+
+/** For reading a store that need not fit in memory. */
+export interface StreamOptions extends Listeners {
+  /** The memory and scratch files in which a log is sorted by key. */
+  readonly space: SortSpace
+}
+
+/** Opens a store of any size for reading in key order, in bounded memory. */
+export async function streamStore(
+  environment: Environment,
+  location: string,
+  options: StreamOptions,
+): Promise<{ store: StoreStream; codec: ValueCodec }> {
+  const codec = new ValueCodec()
+  const context = contextFor(environment, location, codec.shapes, options)
+  return { store: await openStream(context, options.space), codec }
+}
+
+/** Does the work of `streamStore`. A log must be sorted, but a version store is in key order. */
+export function openStream(context: RecoveryContext, space: SortSpace): Promise<StoreStream> {
+  return readStore(context, {}, async (own, located) => {
+    if (located.method === 'log') return streamLog(own, located, space)
+    const state = await METHODS[located.method].read(own, located)
+    const { method, inDoubt, metadata, objects } = state
+    return {
+      method,
+      inDoubt,
+      metadata,
+      mostObjects: objects.size,
+      mostBytes: objects.bytes,
+      cursor: (range, reverse) => objects.cursor(range, reverse),
+      close: () => state.close(),
+    }
+  })
+}
+
+/** Lists the files, frames and entries of a store as they lie on disk, damaged ones included. */
+export function inspectStore(
+  environment: Environment,
+  location: string,
+  listeners: Listeners,
+): AsyncGenerator<Finding> {
+  const codec = new ValueCodec()
+  return inspectDirectory(contextFor(environment, location, codec.shapes, listeners), codec)
+}
+
+/** Writes what a damaged store still holds to a new store in `into`, and reports what was lost. */
+export async function salvageStore(
+  environment: Environment,
+  location: string | URL,
+  into: string | URL,
+  options?: SalvageOptions,
+): Promise<SalvageResult> {
+  const codec = new ValueCodec()
+  const context = contextFor(environment, location, codec.shapes, checkSalvageOptions(options))
+  return salvageDirectory(context, codec, await separateDirectory(context, into, 'new store'))
+}
