@@ -59,11 +59,10 @@ export class PactError extends Error {
 }
 
 export function corrupt(file: string, offset: number, problem: string, cause?: unknown): PactError {
-  const message =
-    `${quote(file)} is damaged at offset ${offset}: ${problem}. ` +
-    'Nothing was changed. Keep a copy of the directory. Restore the store from a backup, or use salvage().'
+  const found = `${quote(file)} is damaged at offset ${offset}: ${problem}. Nothing was changed.`
+  const message = `${found} Keep a copy of the directory. Restore the store from a backup, or use salvage().`
   const error = new PactError('PACT_CORRUPT', message, cause === undefined ? {} : { cause })
-  return Object.assign(error, { file, offset })
+  return diagnosed(Object.assign(error, { file, offset }), { problem: found, remedy: 'salvage' })
 }
 
 /** For a step that throws at whatever is malformed in bytes that have passed their checksum. */
@@ -79,13 +78,16 @@ export function parsing<T>(file: string, offset: number, step: () => T): T {
 /** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */
 export function ioError(what: string, cause: unknown): PactError {
   if (cause instanceof PactError) return cause
-  const message = `${what}: ${messageOf(cause)}.${adviceFor(codeOf(cause))}`
-  return new PactError('PACT_IO', message, { cause })
+  const [problem, code] = [`${what}: ${messageOf(cause)}.`, codeOf(cause)]
+  const error = new PactError('PACT_IO', problem + adviceFor(code), { cause })
+  return ACCESS_DENIED.includes(code) ? diagnosed(error, { problem, remedy: 'permissions' }) : error
 }
+
+const ACCESS_DENIED = ['EACCES', 'EPERM', 'EROFS']
 
 function adviceFor(code: string): string {
   if (['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code)) return ' Make room on the disk, and try again.'
-  if (['EACCES', 'EPERM', 'EROFS'].includes(code))
+  if (ACCESS_DENIED.includes(code))
     return ' Check the permissions. To only read, use readOnly: true.'
   if (['EMFILE', 'ENFILE'].includes(code))
     return ' Close some files or raise the limit on open ones, and try again.'
@@ -140,4 +142,39 @@ export function escapeControls(text: string): string {
     /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,
     (control) => `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
   )
+}
+
+/** A kind of advice that is worded one way for a programmer, and another at a shell. */
+export type Remedy =
+  | 'stop-other-writer'
+  | 'create-store'
+  | 'keep-method'
+  | 'decide-prepared'
+  | 'permissions'
+  | 'salvage'
+  | 'reopen'
+  | 'use-shadow'
+
+/**
+ * The parts of a message that names options or methods of the API. The command builds its own
+ * message from them, so that it never has to take the text apart.
+ */
+export interface Diagnosis {
+  /** What went wrong, in whole sentences that name nothing of the API. */
+  readonly problem: string
+  readonly remedy?: Remedy
+}
+
+/** Diagnoses are not public, so they are kept beside the errors, where no logger prints them. */
+const diagnoses = new WeakMap<object, Diagnosis>()
+
+/** Attaches a diagnosis to an error, a warning or a problem of `verify`, and returns that object. */
+export function diagnosed<T extends object>(subject: T, diagnosis: Diagnosis | undefined): T {
+  if (diagnosis !== undefined) diagnoses.set(subject, diagnosis)
+  return subject
+}
+
+/** Returns what {@link diagnosed} attached, if anything. */
+export function diagnosisOf(subject: unknown): Diagnosis | undefined {
+  return diagnoses.get(Object(subject) as object)
 }

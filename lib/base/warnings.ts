@@ -1,3 +1,5 @@
+import { diagnosed, type Diagnosis } from '../errors.js'
+
 /** The stable codes of a {@link PactWarning}. */
 export type PactWarningCode =
   /** The newest file ended in a torn write, which was dropped, or by a reader ignored. */
@@ -45,9 +47,19 @@ export interface PactWarning extends Error {
   readonly code: PactWarningCode
 }
 
-export type Warn = (code: PactWarningCode, message: string, cause?: unknown) => void
+export type Warn = (
+  code: PactWarningCode,
+  message: string,
+  cause?: unknown,
+  diagnosis?: Diagnosis,
+) => void
 
-export function makeWarning(code: PactWarningCode, message: string, cause: unknown): PactWarning {
+export function makeWarning(
+  code: PactWarningCode,
+  message: string,
+  cause: unknown,
+  diagnosis?: Diagnosis,
+): PactWarning {
   const warning = new Error(message, cause === undefined ? {} : { cause })
-  return Object.assign(warning, { name: 'PactWarning', code })
+  return diagnosed(Object.assign(warning, { name: 'PactWarning', code }), diagnosis)
 }

@@ -133,12 +133,10 @@ class MemoryWarning implements MemoryGuard {
     if (use === undefined || use.used < SHARE_TO_WARN_AT * use.limit) return
     this.#nextLook = Infinity
     const inMiB = (size: number): string => `${Math.round(size / MiB)} MiB`
-    this.#context.warn(
-      'PACT_MEMORY_LOW',
+    const problem =
       `The process uses ${inMiB(use.used)} of the ${inMiB(use.limit)} that it may, and the objects ` +
-        `of ${quote(this.#context.directory)} take ${inMiB(bytes)}. If memory runs out, the process ` +
-        "dies. Set memoryLimit to have commits refused first, or move to recovery: 'shadow' with " +
-        'pactdb convert.',
-    )
+      `of ${quote(this.#context.directory)} take ${inMiB(bytes)}. If memory runs out, the process dies.`
+    const message = `${problem} Set memoryLimit to have commits refused first, or move to recovery: 'shadow' with pactdb convert.`
+    this.#context.warn('PACT_MEMORY_LOW', message, undefined, { problem, remedy: 'use-shadow' })
   }
 }

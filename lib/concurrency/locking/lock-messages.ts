@@ -1,6 +1,6 @@
 import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
 import { describeKey, type Key } from '../../codec/keys.js'
-import { PactError, quote } from '../../errors.js'
+import { diagnosed, PactError, quote } from '../../errors.js'
 import type { LockEdge } from './deadlock-detection.js'
 import type { Locker, LockRequest } from './lock-graph.js'
 
@@ -18,10 +18,15 @@ export function lockTimeoutError(
   { blocked, awaited }: LockEdge,
   timeout: number,
 ): PactError {
-  return new PactError(
-    'PACT_TIMEOUT',
-    `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${describeTarget(blocked)}. ` +
-      `It is held by ${awaited.owner.describe()}. ${explain(request.locker, awaited)}`,
+  const held = `${describeTarget(blocked)}. It is held by ${awaited.owner.describe()}.`
+  const advice = explain(request.locker, awaited)
+  const message = `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${held} ${advice}`
+  const { isPrepared, coordinator } = awaited.owner
+  return diagnosed(
+    new PactError('PACT_TIMEOUT', message),
+    isPrepared && coordinator === undefined
+      ? { problem: `Cannot change ${held}`, remedy: 'decide-prepared' }
+      : { problem: `Cannot change ${held} ${advice}` },
   )
 }
 

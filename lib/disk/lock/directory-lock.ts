@@ -4,7 +4,7 @@ import { readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { sleep, systemClock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
-import { PactError, quote } from '../../errors.js'
+import { diagnosed, PactError, quote } from '../../errors.js'
 import type { DirectoryLock } from '../disk.js'
 import type { Guard } from './guard.js'
 import { describeHolder, THIS_PROCESS } from './holder.js'
@@ -49,11 +49,9 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
 }
 
 function locked(directory: string, holder: string): PactError {
-  return new PactError(
-    'PACT_LOCKED',
-    `${quote(directory)} is open for writing in ${holder}. ` +
-      'Close it there first, or use readOnly: true for a view of it as it is now.',
-  )
+  const problem = `${quote(directory)} is open for writing in ${holder}.`
+  const message = `${problem} Close it there first, or use readOnly: true for a view of it as it is now.`
+  return diagnosed(new PactError('PACT_LOCKED', message), { problem, remedy: 'stop-other-writer' })
 }
 
 /** The leases that kept a contender from winning. */
