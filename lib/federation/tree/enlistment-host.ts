@@ -39,7 +39,7 @@ interface Relative extends Transaction {
   readonly isAtHome: boolean
   readonly isDormant: boolean
   readonly visits: Visits
-  readonly family: {
+  readonly tree: {
     readonly members: ReadonlyMap<string, Relative>
     readonly branches: number
     readonly stragglers: Set<Relative>
@@ -79,8 +79,8 @@ export class Host {
 
   /** Whether the transaction is sure to have no other branch, at any node. */
   get isOnlyBranch(): boolean {
-    const { isAtHome, visits, family } = this.root as Relative
-    return isAtHome && visits.size === 0 && family.branches === 1
+    const { isAtHome, visits, tree } = this.root as Relative
+    return isAtHome && visits.size === 0 && tree.branches === 1
   }
 
   /** The descendants of the branch's user whose work may be running now, with its handle. */
@@ -88,7 +88,7 @@ export class Host {
     const user = this.#user() as Relative
     const line = [...user.children]
     for (const member of line) line.push(...member.children)
-    const { stragglers } = user.family
+    const { stragglers } = user.tree
     for (const member of stragglers) {
       if (member.isEnding) stragglers.delete(member)
       else if (encloses(user, member.parent)) line.push(member)
@@ -98,12 +98,12 @@ export class Host {
 
   /** Whether a subtransaction has had anyone but its ancestors in the family. */
   hasRelatives(child: Transaction): boolean {
-    return (this.root as Relative).family.members.size > child.depth + 1
+    return (this.root as Relative).tree.members.size > child.depth + 1
   }
 
   /** This try is lost to a child's conflict. Returns how many have been. */
   countRerun(): number {
-    return (this.root as Relative).family.reruns.add(this.root)
+    return (this.root as Relative).tree.reruns.add(this.root)
   }
 
   /** Whatever its work catches. After a conflict it is run again. */
