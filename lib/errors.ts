@@ -160,7 +160,7 @@ export type Remedy =
  * message from them, so that it never has to take the text apart.
  */
 export interface Diagnosis {
-  /** What went wrong, in whole sentences that name nothing of the API. */
+  /** What went wrong, in words that name nothing of the API. The remedy's words follow these. */
   readonly problem: string
   readonly remedy?: Remedy
 }

@@ -1,35 +1,23 @@
-/**
- * The engine's advice is for programmers. These are the same steps at a shell.
- * test/cli/advice.test.js fails if the engine words one of them anew.
- */
-const ADVICE: readonly (readonly [string | RegExp, string])[] = [
-  [
-    'Close it there first, or use readOnly: true for a view of it as it is now.',
+import { diagnosisOf, messageOf, type Remedy } from '../errors.js'
+
+/** The engine's advice names options and methods. These are the same steps at a shell. */
+const SHELL_ADVICE: Record<Remedy, string> = {
+  'stop-other-writer':
     'Stop that program, or make the change through it. Commands that only read work beside it.',
-  ],
-  [', or open it for writing with create: true.', '. Only put and import make a store.'],
-  [/Gave up, without committing, after waiting \d+ ms \(lockTimeout\) for/, 'Cannot change'],
-  ['End that with commitPrepared or abortPrepared.', 'See pactdb in-doubt and pactdb resolve.'],
-  [' To only read, use readOnly: true.', ''],
-  ['or use salvage().', 'or run pactdb salvage.'],
-  ['store with recovery: ', 'store with the recovery method '],
-  [
-    'Set memoryLimit to have commits refused first, or move to recovery: ',
-    'Move to the recovery method ',
-  ],
-  [', which backup() can still try to save.', '.'],
-  ['close the store and open it again.', 'run the command again.'],
-  ['Leave the option out', 'Leave --recovery out'],
-]
+  'create-store': 'Check the path. Only put and import make a store.',
+  'keep-method': 'Leave --recovery out, or make a copy with pactdb convert.',
+  'decide-prepared': 'See pactdb in-doubt and pactdb resolve.',
+  permissions: 'Check the permissions.',
+  salvage: 'Keep a copy of the directory. Restore the store from a backup, or run pactdb salvage.',
+  reopen: 'then run the command again.',
+  'use-shadow': "Move to the recovery method 'shadow' with pactdb convert.",
+}
 
-/** The user's own text: as `quote` gives it, or a path in one of Node's messages. */
-const QUOTED = /("(?:[^"\\]|\\.)*"|(?<= )'[^']*')/
-
-export function forShell(message: string): string {
-  const reword = (part: string): string =>
-    ADVICE.reduce((text, [api, shell]) => text.replace(api, shell), part)
-  return message
-    .split(QUOTED)
-    .map((part, index) => (index % 2 === 0 ? reword(part) : part))
-    .join('')
+/** The message of an error, a warning or a problem of `verify`, with advice that suits a shell. */
+export function forShell(error: unknown): string {
+  const { problem = messageOf(error), remedy } = diagnosisOf(error) ?? {}
+  const message = remedy === undefined ? problem : `${problem} ${SHELL_ADVICE[remedy]}`
+  if (!(error instanceof Error) || error.cause === undefined) return message
+  // An error may quote its cause's message whole, and the advice in that is reworded too.
+  return message.replace(messageOf(error.cause), () => forShell(error.cause))
 }

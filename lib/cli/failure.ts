@@ -1,5 +1,5 @@
 import { CommanderError } from 'commander'
-import { isExhaustion, messageOf, PactError, codeOf, type PactErrorCode } from '../errors.js'
+import { isExhaustion, PactError, codeOf, type PactErrorCode } from '../errors.js'
 import { forShell } from './advice.js'
 import { TooLarge } from './json/json-error.js'
 
@@ -50,7 +50,7 @@ export function explain(error: unknown): { exitCode: ExitCode; lines: string[] }
     return { exitCode: error.exitCode === 0 ? EXIT.ok : EXIT.usage, lines: [] }
   }
   const exitCode = exitCodeOf(error)
-  const lines = [`pactdb: ${forShell(messageOf(error))}`]
+  const lines = [`pactdb: ${forShell(error)}`]
   if (exitCode === EXIT.internal && error instanceof Error && !isExhaustion(error)) {
     lines.push('This is a fault in pactdb. Please report it:', ...String(error.stack).split('\n'))
   }

@@ -1,7 +1,6 @@
 import { constants } from 'node:os'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { ignore } from '../base/promises.js'
-import { messageOf } from '../errors.js'
 import { forShell } from './advice.js'
 import { flush, note } from './output.js'
 
@@ -29,7 +28,7 @@ export async function interruptibly(work: (signal: AbortSignal) => Promise<void>
   await flush().catch(ignore)
   note(
     outcome.status === 'rejected'
-      ? `pactdb: ${forShell(messageOf(outcome.reason))}`
+      ? `pactdb: ${forShell(outcome.reason)}`
       : `pactdb: ${received} came too late to stop the command, which has done its work.`,
   )
   await new Promise((resolve) => process.stderr.write('', resolve))

@@ -13,7 +13,7 @@ import { onProgress } from './progress.js'
 
 /** What the engine tells of its work goes to stderr. */
 export const LISTENERS = {
-  onWarning: (warning: Error): void => warn(forShell(warning.message)),
+  onWarning: (warning: Error): void => warn(forShell(warning)),
   onProgress,
 }
 

@@ -29,7 +29,7 @@ export function contextFor(
 /** Returns a function that sends a warning to `onWarning`, or else to `process.emitWarning`. */
 export function warnerFor({ onWarning }: Listeners): Warn {
   const send = catchingErrors(onWarning ?? ((warning) => process.emitWarning(warning)))
-  return (code, message, cause) => send(makeWarning(code, message, cause))
+  return (...warning) => send(makeWarning(...warning))
 }
 
 /** Wraps a user's listener, so that its failure cannot interrupt the engine's work. */

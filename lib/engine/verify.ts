@@ -7,7 +7,7 @@ import { ALL_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import { isDeletion, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/disk.js'
-import { PactError } from '../errors.js'
+import { diagnosed, diagnosisOf, PactError } from '../errors.js'
 import { checkEpochHistory } from '../recovery/mirror/epoch-history.js'
 import { openForReading } from '../recovery/open-directory.js'
 import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
@@ -34,7 +34,8 @@ export async function verifyStore(
   const onDamage = (error: unknown): void => {
     if (!(error instanceof PactError) || error.code !== 'PACT_CORRUPT') throw error
     const { message, file, offset } = error
-    problems.push(file === undefined ? { message } : { message, file, offset })
+    const problem = file === undefined ? { message } : { message, file, offset }
+    problems.push(diagnosed(problem, diagnosisOf(error)))
   }
 
   const codec = new ValueCodec()

@@ -3,7 +3,7 @@ import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
 import { whileLocked } from '../disk/locked-disk.js'
 import { parseLockFile } from '../disk/lock/lock-names.js'
-import { PactError, quote, codeOf } from '../errors.js'
+import { diagnosed, PactError, quote, codeOf } from '../errors.js'
 import { isClutter } from './clutter.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import { lockStore, type LockOptions } from './lock-store.js'
@@ -45,14 +45,21 @@ export function checkMethod(directory: string, found: RecoveryMethod, wanted = f
   const message =
     `${quote(directory)} holds a store with recovery: '${found}', not '${wanted}'. ` +
     'Nothing was changed. Leave the option out, or make a copy with pactdb convert.'
-  throw new PactError('PACT_FORMAT', message)
+  const problem =
+    `${quote(directory)} holds a store with the recovery method '${found}', not '${wanted}'. ` +
+    'Nothing was changed.'
+  throw diagnosed(new PactError('PACT_FORMAT', message), { problem, remedy: 'keep-method' })
 }
 
 export function noStore(directory: string): PactError {
-  return refusal(
+  const error = refusal(
     directory,
     'holds no store. Check the path, or open it for writing with create: true.',
   )
+  return diagnosed(error, {
+    problem: `${quote(directory)} holds no store.`,
+    remedy: 'create-store',
+  })
 }
 
 export function refusal(directory: string, problem: string): PactError {

@@ -1,4 +1,4 @@
-// The command knows some of the engine's messages by their words. These tests tie the two together.
+// The command words the engine's advice for a shell, from the diagnosis that comes with an error.
 import { copyFileSync, renameSync } from 'node:fs'
 import t from 'tap'
 import { open } from 'pactdb'
@@ -8,7 +8,7 @@ import { damageFrom } from '../../dist/recovery/inspect/findings.js'
 import { newDirectory, newestFile, newStore } from '../support/stores.js'
 import { pactdb, prepareIn, storeWith, withSetup } from './support.js'
 
-const reworded = (failing) => failing.then(String, ({ message }) => forShell(message))
+const reworded = (failing) => failing.then(String, forShell)
 
 t.test('advice about opening a store names commands and flags', async (t) => {
   const directory = await storeWith({ a: 1 })
@@ -53,8 +53,8 @@ t.test('advice about a key that is in doubt names commands', async (t) => {
 
 t.test('so does advice about the disk', async (t) => {
   const denied = Object.assign(new Error('denied'), { code: 'EACCES' })
-  t.match(forShell(ioError('It failed', denied).message), /Check the permissions\.$/)
-  t.match(forShell(corrupt('file', 7, 'it is bad').message), /or run pactdb salvage\.$/)
+  t.match(forShell(ioError('It failed', denied)), /Check the permissions\.$/)
+  t.match(forShell(corrupt('file', 7, 'it is bad')), /or run pactdb salvage\.$/)
 })
 
 t.test('so does advice about a file that was replaced', async (t) => {
@@ -67,8 +67,14 @@ t.test('so does advice about a file that was replaced', async (t) => {
   t.match(await reworded(db.put('a', 3)), /earlier commits\. Keep .* run the command again\.$/)
 })
 
+t.test('so does advice that another error quotes', async (t) => {
+  const cause = corrupt('$&', 7, 'it is bad')
+  const error = new Error(`It failed (${cause.message}). Sorry.`, { cause })
+  t.match(forShell(error), /^It failed \("\$&" is damaged.* run pactdb salvage\.\)\. Sorry\.$/)
+})
+
 t.test("the user's own text is left as it is", async (t) => {
-  t.match(forShell(corrupt('or use salvage().', 7, 'it is bad').message), /^"or use salvage\(\)\."/)
+  t.match(forShell(corrupt('or use salvage().', 7, 'it is bad')), /^"or use salvage\(\)\."/)
 })
 
 t.test('the log shows damage without its advice', async (t) => {

@@ -16,7 +16,7 @@ export function addVerify(program: Command): void {
 async function check(directory: string, flags: CommonFlags): Promise<void> {
   const { verify } = await import('../../index.js')
   const { ok, problems: found, tornBytes = 0 } = await verify(directory, { onProgress })
-  const problems = found.map((problem) => ({ ...problem, message: forShell(problem.message) }))
+  const problems = found.map((problem) => ({ ...problem, message: forShell(problem) }))
   const lines = ok ? ['No damage found.'] : problems.map(({ message }) => message)
   if (tornBytes > 0) {
     lines.push(`A torn tail of ${count(tornBytes, 'byte')} is left for the next writer to trim.`)

@@ -3,7 +3,7 @@ import type { Cancel } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
 import { Mutex } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
-import { ioError, messageOf, PactError, quote } from '../../errors.js'
+import { diagnosed, ioError, messageOf, PactError, quote } from '../../errors.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { startEvent } from '../reporting.js'
 import { FileChanged, FileGuard, type OlderFile, type Surroundings } from './file-guard.js'
@@ -86,14 +86,15 @@ export class Appender<Writer extends FrameWriter> {
     if (this.isWritable) return
     const cause = this.#haltedBy
     if (cause instanceof PactError && cause.code === 'PACT_LOCKED') throw cause
-    const message =
-      cause instanceof FileChanged
-        ? `Nothing was written, because ${cause.message}. Its files may now lack earlier commits, ` +
-          'which backup() can still try to save. Keep other programs out of the directory, then ' +
-          'close the store and open it again.'
-        : `Nothing was written, because the store has stopped writing after a failure ` +
-          `(${messageOf(cause)}). Mend the cause, then close the store and open it again.`
-    throw new PactError('PACT_IO', message, { cause })
+    const isChanged = cause instanceof FileChanged
+    const state = isChanged
+      ? `Nothing was written, because ${cause.message}. Its files may now lack earlier commits`
+      : `Nothing was written, because the store has stopped writing after a failure (${messageOf(cause)})`
+    const rescue = isChanged ? ', which backup() can still try to save' : ''
+    const first = isChanged ? 'Keep other programs out of the directory' : 'Mend the cause'
+    const message = `${state}${rescue}. ${first}, then close the store and open it again.`
+    const error = new PactError('PACT_IO', message, { cause })
+    throw diagnosed(error, { problem: `${state}. ${first},`, remedy: 'reopen' })
   }
 
   /** Like `checkWritable`, but it looks at every file. It comes before a file is made or removed. */
