@@ -3,7 +3,10 @@ import { realTimers } from './real-timers.js'
 
 export type Cancel = () => void
 
-/** Time and chance: with the disk, all that makes one run of the engine differ from another. */
+/**
+ * Time and randomness. With the disk, they are all that makes one run of the engine differ from
+ * another, so a simulation that replaces both is deterministic.
+ */
 export interface Clock {
   /** Milliseconds on a clock that never steps. */
   now(): number
@@ -25,7 +28,7 @@ export interface Clock {
 /** Node fires a timer with a longer delay at once. */
 const LONGEST_TIMER = 2 ** 31 - 1
 
-/** Fake timers neither stop nor advance it, but for `date`. */
+/** The real clock. Fake timers affect only its `date`. */
 export const systemClock: Clock = {
   now: realTimers.now,
   date: () => Date.now(),

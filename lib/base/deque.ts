@@ -1,6 +1,6 @@
 /**
- * A list whose members mostly leave near its front. An array would move all those behind each one,
- * so that the time to empty a long one grows with the square of its length.
+ * A list that is cheap to change at both ends, for queues. Removing the first member of an array
+ * moves all the others, so emptying a long array takes quadratic time.
  */
 export class Deque<T> {
   /** The places before `#start` are vacant. */
@@ -15,7 +15,7 @@ export class Deque<T> {
     return this.#places.length - this.#start
   }
 
-  /** Of an index below `length`. */
+  /** The index must be below `length`. */
   at(index: number): T {
     return this.#places[this.#start + index] as T
   }
@@ -29,7 +29,7 @@ export class Deque<T> {
     else this.#places.splice(this.#start + index, 0, member)
   }
 
-  /** The gap is closed from the nearer end. */
+  /** Removes a member, and closes the gap from the nearer end. */
   remove(member: T): void {
     const places = this.#places
     const place = places.indexOf(member, this.#start)

@@ -1,4 +1,4 @@
-/** Any object but an array. */
+/** True for any object but an array. */
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }

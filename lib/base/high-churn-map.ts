@@ -1,10 +1,10 @@
-/** Copying costs little more than the rebuilding that a `Map` does anyway after so many. */
+/** After this many deletes a `Map` would rebuild its table anyway, so a copy costs little more. */
 const LEAST_DELETES_TO_RENEW = 64
 
 /**
- * A map that lives long, for entries that come and go at a high rate. A plain `Map` moves to old
- * memory, and each table that it outgrows there keeps its entries, and all that they refer to, from
- * being collected young. So this one moves on to a new `Map` before that happens.
+ * A long-lived map for entries that come and go at a high rate. A plain `Map` moves to V8's old
+ * generation, and each table that it outgrows there keeps its entries from being collected young.
+ * So this class moves its entries to a new `Map` before that happens.
  */
 export class HighChurnMap<K, V extends object> {
   #map = new Map<K, V>()
@@ -43,7 +43,7 @@ export class HighChurnMap<K, V extends object> {
     for (const [, value] of this) yield value
   }
 
-  /** Oldest first. It copies the keys, and skips those that leave or come meanwhile. */
+  /** Iterates oldest first, and skips the entries that are deleted or added meanwhile. */
   *[Symbol.iterator](): Generator<[K, V]> {
     for (const key of this.keys()) {
       const value = this.get(key)
@@ -52,7 +52,7 @@ export class HighChurnMap<K, V extends object> {
   }
 }
 
-/** What `HighChurnMap` is to a `Map`, for members that cannot stand in a `Roster`. */
+/** A `HighChurnMap` as a set, for members that cannot be in an `IndexedSet`. */
 export class HighChurnSet<T extends object> {
   readonly #members = new HighChurnMap<T, T>()
 

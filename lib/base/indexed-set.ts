@@ -1,11 +1,14 @@
 export interface Indexed {
-  /** Where it stands in its roster, or -1. Only the roster sets it. */
+  /**
+   * The member's index in its set, or -1. Only the set writes this, so a member can be in only one.
+   */
   setIndex: number
 }
 
 /**
- * A set for members that come and go at a high rate. A long-lived `Set` keeps rebuilding its table
- * in old memory, from where the dead tables keep short-lived members from being collected.
+ * A set for members that come and go at a high rate. It is an array in which each member knows its
+ * index. A long-lived `Set` keeps rebuilding its table in V8's old generation, where the dead
+ * tables keep short-lived members from being collected.
  */
 export class IndexedSet<T extends Indexed> {
   readonly #members: T[] = []
@@ -29,7 +32,7 @@ export class IndexedSet<T extends Indexed> {
     return true
   }
 
-  /** Over a copy, so members may leave meanwhile. */
+  /** Iterates over a copy, so members may leave meanwhile. */
   [Symbol.iterator](): Iterator<T> {
     return [...this.#members].values()
   }

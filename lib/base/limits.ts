@@ -1,3 +1,5 @@
+// Units, and the limits that the API's reference states. Input past a limit gets `PACT_LIMIT`.
+
 export const KiB = 1024
 export const MiB = 1024 * KiB
 export const GiB = 1024 * MiB

@@ -1,5 +1,5 @@
 export function ignore(): void {
-  // For outcomes that are reported by another way.
+  // This does nothing. It marks an outcome that is reported in another way.
 }
 
 /** A promise together with the means to settle it. */
@@ -24,14 +24,20 @@ export function handled<T>(promise: Promise<T>): Promise<T> {
   return promise
 }
 
-/** Passes on whatever was thrown, which users' code need not make an `Error`. */
+/**
+ * Returns a promise that rejects with whatever was thrown, which in users' code need not be an
+ * `Error`.
+ */
 export function rejected(reason: unknown): Promise<never> {
   const failure = new Deferred<never>()
   failure.reject(reason)
   return failure.promise
 }
 
-/** Waits for one and then the other. With neither, there is nothing to wait for. */
+/**
+ * Waits for both promises. Returns `undefined` if there is neither, so that the caller need not
+ * wait at all.
+ */
 export function afterBoth(
   first: Promise<void> | undefined,
   second: Promise<void> | undefined,

@@ -5,15 +5,24 @@ import { KiB, MiB } from './limits.js'
  * them, so that a few objects make a deep map, many files and much compaction.
  */
 export interface Sizes {
-  /** Of a leaf, and at most of a branch. Small, since each commit writes a whole page for each level. */
+  /**
+   * The size of a leaf page, and the most for a branch. It is small because each commit writes a
+   * whole page for each level.
+   */
   readonly page: number
-  /** The system's own cache is behind it, so a miss mostly costs a system call and a checksum. */
+  /**
+   * The size of the page cache. The system's cache is behind it, so a miss mostly costs a system
+   * call and a checksum.
+   */
   readonly cache: number
-  /** What is written between two turns of the event loop. */
+  /** The most that is written between two turns of the event loop. */
   readonly slice: number
-  /** The least size of a full file, and the garbage that a store of any size may have. */
+  /**
+   * The least size at which a version file is full, and the garbage that even a small store may
+   * keep.
+   */
   readonly file: number
-  /** How much filler is written ahead of small commits at a time. */
+  /** The size of each preallocation ahead of small commits. */
   readonly reserve: number
 }
 

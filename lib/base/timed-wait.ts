@@ -1,8 +1,8 @@
 import type { Clock } from './clock.js'
 
 /**
- * Whether the promise settles, either way, within `delay` ms. It leaves no timer behind, and rejects
- * only with the reason of the signal. Await the promise afterwards for its outcome.
+ * Resolves with true if the promise settles, either way, within `delay` ms. It leaves no timer
+ * behind, and rejects only with the signal's reason. Await the promise afterwards for its outcome.
  */
 export async function settlesWithin(
   clock: Clock,

@@ -1,5 +1,5 @@
-// Buffer's own methods check their arguments and make views, which costs more than the work
-// itself on records of a few dozen bytes.
+// Little-endian reads and writes, and a copy, for hot paths. Buffer's own methods check their
+// arguments and make views, which costs more than the work itself on records of a few dozen bytes.
 
 export function readUint32(bytes: Buffer, at: number): number {
   return (bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)) >>> 0
@@ -27,6 +27,7 @@ export function viewOf(bytes: Buffer, start: number, length: number): Uint8Array
   return new Uint8Array(bytes.buffer as ArrayBuffer, bytes.byteOffset + start, length)
 }
 
+/** Up to this many bytes, a loop is faster than a native copy. */
 const SHORT_COPY = 72
 
 export function copyBytes(

@@ -1,9 +1,11 @@
 import type { Shape } from './shapes.js'
 
-// V8 builds an object several times faster from a literal than field by field, and a short string
-// from a fixed list of codes than through a call into Node. So such functions are made as needed.
-// Where a flag or a policy forbids that, there are none, and the caller takes the slower way.
+// Small functions that are compiled at run time, to decode faster. V8 builds an object several
+// times faster from a literal than field by field, and a short string from a fixed list of codes
+// than through a call into Node. Where a flag or a policy forbids compiling, each export returns
+// `undefined`, and its caller takes the slower way.
 
+/** Gives the values of an object's fields, in order. */
 export interface Source {
   next(): unknown
 }
@@ -16,13 +18,16 @@ const LONGEST_ASCII = 40
 const asciiReaders = new Array<AsciiReader | undefined>(LONGEST_ASCII + 1).fill(undefined)
 let mayCompile = true
 
-/** The names are written as JSON strings, and so can be nothing but names. */
+/**
+ * Compiles a function that builds objects of one shape. The names are quoted as JSON, so they
+ * cannot be taken for code.
+ */
 export function makerOf(shape: Shape): ObjectMaker | undefined {
   const fields = shape.map((name) => `${JSON.stringify(name)}: source.next()`)
   return compile('source', `return { ${fields.join(', ')} }`) as ObjectMaker | undefined
 }
 
-/** The bytes as a string, or `undefined` if they are not all ASCII, or too many for this way. */
+/** Returns the bytes as a string, or `undefined` if they are too many or not all ASCII. */
 export function shortAscii(bytes: Buffer, at: number, length: number): string | undefined {
   if (length > LONGEST_ASCII) return undefined
   return (asciiReaders[length] ??= asciiReaderOf(length))?.(bytes, at)

@@ -6,10 +6,11 @@ import { valueOfKey } from './value-codec.js'
 import { SHORT, Tag, widthOf, writeCounted } from './value-format.js'
 import { blankVersion, keyLength, VERSION_HEADER, type Version } from './version.js'
 
-// A value that is just a string or a `Buffer` is a header and then its bytes. Level has no other
-// kind, and so can do without the writer and its copy.
+// A flat value is just a string or a `Buffer`, and is encoded as a header followed by its bytes.
+// Level stores no other kind, so it uses these functions and saves the copy that `ValueWriter`
+// makes.
 
-/** A lone surrogate becomes U+FFFD, as in Level. */
+/** Encodes a flat value. A lone surrogate becomes U+FFFD, as it does in Level. */
 export function flatVersion(key: Key, value: string | Uint8Array): Version {
   const isText = typeof value === 'string'
   const length = isText ? Buffer.byteLength(value) : value.length

@@ -1,19 +1,23 @@
 import { encodeKey, type Key } from './keys.js'
 
-/** The keys from `from` up to, but without, `to`. Empty unless `from < to`. */
+/** The keys from `from` up to `to`, which is left out. The range is empty unless `from < to`. */
 export interface KeyRange {
   readonly from: Key
   readonly to: Key
 }
 
-/** Sorts after every key, since its first character is greater than any byte. */
+/** This sorts after every key, because its character is greater than any byte. */
 export const END_OF_KEYS: Key = '\u0100'
 
-/** Begins the names that are locked for a family's turn at a participant: no object has one. */
+/**
+ * Transactions take turns at a participant by locking a key with this prefix, which no object can
+ * have.
+ */
 export const PARTICIPANT_LOCK_PREFIX: Key = '\u0101'
 
 export const ALL_KEYS: KeyRange = { from: '', to: END_OF_KEYS }
 
+/** The smallest key that sorts after this one. */
 export function successor(key: Key): Key {
   return `${key}\0`
 }
@@ -22,7 +26,7 @@ export function contains(range: KeyRange, key: Key): boolean {
   return range.from <= key && key < range.to
 }
 
-/** What a scan has covered once it reaches `key`, and what is left beyond it. */
+/** Splits a range into the part that a scan has covered once it reaches `key`, and the rest. */
 export function splitAfter(
   range: KeyRange,
   key: Key,
@@ -40,9 +44,10 @@ export function nearer(a: Key | undefined, b: Key | undefined, reverse: boolean)
   return a < b === reverse ? b : a
 }
 
+/** The bounds of a range as a user gave them, not yet checked. */
 export type Bounds = Partial<Record<'gt' | 'gte' | 'lt' | 'lte' | 'prefix', unknown>>
 
-/** The keys that meet all of the given bounds. */
+/** Returns the range of keys that meet all of the given bounds. */
 export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
   let { from, to } = ALL_KEYS
   const narrow = (lower: Key, upper: Key): void => {
@@ -60,6 +65,7 @@ export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
   return { from, to }
 }
 
+/** The smallest key that sorts after all keys with this prefix. */
 function afterPrefix(prefix: Key): Key {
   let last = prefix.length - 1
   while (last >= 0 && prefix.charCodeAt(last) === 0xff) last--

@@ -14,6 +14,7 @@ export type KeyEncoding = 'utf8' | 'bytes'
 /** From this length on, a call into Node costs less than a loop over the key. */
 export const LONG_KEY = 64
 
+/** Checks and encodes a user's key. `name` is what an error calls it. */
 export function encodeKey(key: unknown, name = 'key'): Key {
   if (typeof key === 'string') {
     checkLength(key.length, name)
@@ -33,6 +34,7 @@ export function encodeKey(key: unknown, name = 'key'): Key {
   return Buffer.from(key.buffer, key.byteOffset, key.length).toString('latin1')
 }
 
+/** Turns a key back into what a user asked for. A key that is not UTF-8 cannot be a string. */
 export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
   if (encoding === 'bytes') return keyBytes(key)
   if (isAscii(key)) return key
@@ -44,17 +46,21 @@ export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
   )
 }
 
-/** In memory of their own: a slice of Node's shared pool would expose its neighbours. */
+/**
+ * The bytes get memory of their own, because a slice of Node's shared pool would expose its
+ * neighbours.
+ */
 function keyBytes(key: Key): Buffer {
   return Buffer.alloc(key.length, key, 'latin1')
 }
 
-/** A string if the key is UTF-8, and else its bytes. */
+/** Returns a string if the key is UTF-8, and its bytes otherwise. */
 export function keyForUsers(key: Key): string | Buffer {
   const bytes = keyBytes(key)
   return isUtf8(bytes) ? bytes.toString() : bytes
 }
 
+/** Quotes a key for an error message. */
 export function describeKey(key: Key): string {
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return quote(bytes.toString())

@@ -1,7 +1,10 @@
 import { isDeepStrictEqual, types } from 'node:util'
+import { quote } from '../errors.js'
+import { Refusal } from './refusal.js'
 import { TYPED_ARRAYS } from './value-format.js'
 
-// Objects are told apart without `instanceof`, so that those of another realm count the same.
+// Decides whether an object can be stored, and as which kind. Objects are told apart without
+// `instanceof`, so that those of another realm, such as a test runner's sandbox, count the same.
 
 export type Kind =
   'object' | 'array' | 'date' | 'map' | 'set' | 'regExp' | 'buffer' | 'arrayBuffer' | 'typedArray'
@@ -17,7 +20,10 @@ const BUILT_INS = new Map<string, [Kind, (value: object) => boolean]>([
 ])
 for (const { name } of TYPED_ARRAYS) BUILT_INS.set(name, ['typedArray', types.isTypedArray])
 
-/** `undefined` for an instance of any other class, subclasses of these included. */
+/**
+ * Returns `undefined` for an instance of any other class, which includes subclasses of the
+ * built-ins.
+ */
 export function kindOf(value: object): Kind | undefined {
   const prototype = Reflect.getPrototypeOf(value)
   if (prototype === Object.prototype || prototype === null) return plainKindOf(value)
@@ -62,7 +68,7 @@ export function apparentKindOf(value: object): Kind | undefined {
   return kind !== undefined && hasDepthOf(kind, value) ? kind : undefined
 }
 
-/** A user's class may have a built-in's name, but it stands further from the root. */
+/** A user's class may have a built-in's name, but its chain of prototypes is longer. */
 function hasDepthOf(kind: Kind, value: object): boolean {
   return prototypeCount(value) === (kind === 'object' ? 1 : kind === 'typedArray' ? 3 : 2)
 }
@@ -73,7 +79,10 @@ export function className(value: object): string {
   return typeof maker === 'function' ? maker.name : ''
 }
 
-/** Tests that freeze time get a subclass of `Date`, whose instances name the real one as theirs. */
+/**
+ * Fake timers replace `Date` with a subclass, whose instances name the real `Date` as their
+ * constructor.
+ */
 function isFakeTimersDate(date: Date): boolean {
   const named: unknown = Reflect.getOwnPropertyDescriptor(date, 'constructor')?.value
   return (
@@ -116,4 +125,53 @@ export function hasExtraProperties(value: object, elements = 0): boolean {
   // Listing a typed array's properties would list every element. A new view of it has only those.
   if (types.isTypedArray(value)) return !isDeepStrictEqual(value, value.subarray())
   return Object.values(value).length > elements || hasSymbolKeys(value)
+}
+
+// A Proxy of a plain object or an array is read like any other. A Proxy of a built-in is not that
+// built-in, and shows its contents only if its handler forwards the methods, as Vue's does.
+
+/** Copies a `Map`, a `Set` or a `Date` out of its Proxy, by the Proxy's own methods. */
+export function copyThroughProxy(proxy: object, kind: 'map' | 'set' | 'date'): object {
+  try {
+    if (kind === 'date') {
+      const time: unknown = (proxy as Date).getTime()
+      if (typeof time === 'number') return new Date(time)
+    } else {
+      const shown = proxy as Map<unknown, unknown>
+      const copy = kind === 'map' ? new Map(shown) : new Set(shown)
+      // A handler that wraps the keys can show two of them as one.
+      if (copy.size === shown.size) return copy
+    }
+  } catch (error) {
+    // A built-in's method throws a TypeError at a Proxy. Other errors are the handler's, and pass.
+    if (!(error instanceof TypeError)) throw error
+  }
+  throw refuseProxy(proxy)
+}
+
+export function refuseProxy(proxy: object): Refusal {
+  return Refusal.invalid(
+    `a Proxy that hides the contents of its ${quote(className(proxy))}`,
+    'Put the original object instead, which in Vue is toRaw(value).',
+  )
+}
+
+/** Like `kindOf`, but a revoked Proxy is refused by name and not with a bare `TypeError`. */
+export function kindUnlessRevoked(value: object): Kind | undefined {
+  try {
+    return kindOf(value)
+  } catch (error) {
+    if (!isRevoked(value)) throw error
+    throw Refusal.invalid('a revoked Proxy', 'Put a copy that was made before it was revoked.')
+  }
+}
+
+/** `Array.isArray` calls no handler, so nothing else makes it throw. */
+function isRevoked(value: object): boolean {
+  try {
+    Array.isArray(value)
+    return false
+  } catch {
+    return true
+  }
 }

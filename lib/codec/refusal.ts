@@ -1,6 +1,9 @@
 import { PactError, quote } from '../errors.js'
 
-/** Why a part of a value cannot be stored. It collects its path as it unwinds. */
+/**
+ * Says why a part of a value cannot be stored. Each container that the error passes through adds
+ * its step to the path, so the final message can say `value.items[3]`.
+ */
 export class Refusal extends Error {
   readonly #code: 'PACT_INVALID_VALUE' | 'PACT_LIMIT'
   readonly #path: string[] = []
@@ -33,7 +36,7 @@ export class Refusal extends Error {
     return error
   }
 
-  /** `subject` is what the message calls the whole value. */
+  /** Makes the error that the user sees. `subject` is what the message calls the whole value. */
   toPactError(subject: string): PactError {
     const path = this.#path
     const shown = path.length > 24 ? [...path.slice(0, 12), '…', ...path.slice(-12)] : path

@@ -5,7 +5,10 @@ export const MAX_SHAPES = 1024
 const MAX_FIELDS = 64
 const MAX_SHAPE_BYTES = 1024
 
-/** Objects that are used as dictionaries seldom repeat, and should not use up the table. */
+/**
+ * A shape joins the table once it has been seen this often. Objects that are used as dictionaries
+ * seldom repeat a shape, and should not use up the table.
+ */
 const SIGHTINGS_TO_SHARE = 4
 const MAX_CANDIDATES = 1024
 
@@ -24,7 +27,7 @@ export class ShapeTable {
   readonly #trie = newNode()
   readonly #sightings = new Map<string, number>()
   readonly #capacity: number
-  /** The number that was last looked up, which is very often the next too. */
+  /** The number that was last looked up, which is very often the next one too. */
   #last = 0
 
   constructor(capacity = MAX_SHAPES) {
@@ -35,7 +38,10 @@ export class ShapeTable {
     return this.#shapes
   }
 
-  /** `undefined` if the shape is not in the table, which it joins once it has been seen often enough. */
+  /**
+   * Returns the shape's number, or `undefined` if it is not in the table. A shape that keeps coming
+   * is added.
+   */
   numberOf(shape: Shape): number | undefined {
     if (this.#shapes.length > 0 && isSame(shape, this.#shapes[this.#last])) return this.#last
     const known = this.#find(shape)

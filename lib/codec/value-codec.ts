@@ -14,19 +14,27 @@ import {
   type Version,
 } from './version.js'
 
+/** The words with which an error about a key's value begins. */
 export function valueOfKey(key: Key): string {
   return `For the key ${describeKey(key)}, value`
 }
 
-/** Turns one store's values into bytes and back. */
+/**
+ * Turns one store's values into bytes and back. Values have a codec of their own because they must
+ * come back exactly as they were put, or be refused. General ones silently change some, such as a
+ * `__proto__` key.
+ */
 export class ValueCodec {
   readonly shapes: ShapeTable
   readonly #limit: number
   readonly #reader: ValueReader
-  /** Taken while it is in use, since a value's getter may itself write to the store. */
+  /**
+   * A writer is taken from here while it is in use, because a value's getter may itself write to
+   * the store.
+   */
   #idleWriter: ValueWriter | undefined
 
-  /** With no room for shapes, its bytes mean the same to every store. */
+  /** If `mostShapes` is 0, values refer to no shape table, and so any store can decode them. */
   constructor(mostShapes = MAX_SHAPES, limit = MAX_VALUE_BYTES) {
     this.shapes = new ShapeTable(mostShapes)
     this.#limit = limit
@@ -62,7 +70,7 @@ export class ValueCodec {
 
   readonly decodeIfAny = (version: Version | undefined): unknown => version && this.decode(version)
 
-  /** A value without a key. `subject` gives what a refusal calls it. */
+  /** Encodes a value that has no key. `subject` gives the words for the value in an error. */
   toBytes(value: unknown, subject: () => string): Buffer {
     try {
       const writer = this.#write(value)

@@ -1,17 +1,24 @@
 import { writeUint32 } from './bytes.js'
 
-// A value is a tag of one byte, and what that says follows. docs/internals/format.md has the table.
+// The layout of an encoded value: a tag of one byte, followed by whatever that tag calls for.
+// docs/internals/format.md has the table.
 
 export const Tag = {
-  /** Each of these five stands for a run of tags, which adds a number or a length. */
+  /**
+   * Each of these five starts a run of tags. A number, a shape's number or a length is added to the
+   * tag.
+   */
   smallNumber: 0x00,
   shape: 0x40,
-  /** The shape's number goes on in the next byte. */
+  /** The low bits of the shape's number are in the tag, and the rest in the next byte. */
   laterShape: 0x60,
   shortArray: 0x80,
   shortString: 0xa0,
 
-  /** Each of these five is followed by a number of one byte, and the next two tags by 2 and 4. */
+  /**
+   * Each of these five is followed by a count of one byte. The tag plus 1 has two bytes, and plus 2
+   * has four.
+   */
   number: 0xc0,
   array: 0xc3,
   string: 0xc6,
@@ -37,7 +44,7 @@ export const Tag = {
 } as const
 
 export const SMALL_NUMBERS = 64
-/** So many shapes, and lengths of arrays and strings, fit in the tag. */
+/** A shape's number, or the length of an array or a string, fits in the tag if it is below this. */
 export const SHORT = 32
 
 /** A typed array is stored with its index here, so this list may only grow at its end. */
@@ -55,7 +62,9 @@ export const TYPED_ARRAYS = [
   BigUint64Array,
 ] as const
 
-/** Writes one of the tags that a number follows, and that number. Returns where they end. */
+/**
+ * Writes a tag that is followed by a count, and that count. Returns the offset at which they end.
+ */
 export function writeCounted(bytes: Buffer, at: number, tag: number, count: number): number {
   const width = widthOf(count)
   bytes[at] = tag + (width >> 1)
@@ -65,6 +74,7 @@ export function writeCounted(bytes: Buffer, at: number, tag: number, count: numb
   return at + 1 + width
 }
 
+/** The number of bytes that a count takes. */
 export function widthOf(count: number): 1 | 2 | 4 {
   return count < 0x100 ? 1 : count < 0x10000 ? 2 : 4
 }

@@ -8,9 +8,13 @@ import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
 const USES_BEFORE_COMPILING = 16
 const NO_BYTES = Buffer.alloc(0)
 
-/** Decodes what a `ValueWriter` wrote. Whatever is malformed throws. */
+/**
+ * Decodes the layout of `value-format.ts`. Malformed bytes throw an error whose message the codec
+ * completes.
+ */
 export class ValueReader implements Source {
   readonly #shapes: ShapeTable
+  /** For each shape that is used often, a compiled function that builds its objects. */
   readonly #makers: (ObjectMaker | undefined)[] = []
   readonly #uses: number[] = []
   #bytes: Buffer = NO_BYTES
@@ -82,7 +86,7 @@ export class ValueReader implements Source {
     }
   }
 
-  /** Returns where so many bytes begin, and moves past them. */
+  /** Moves past this many bytes, and returns the offset at which they begin. */
   #take(length: number): number {
     const at = this.#at
     if (length > this.#end - at) throw new Error('it is cut short')
@@ -90,7 +94,10 @@ export class ValueReader implements Source {
     return at
   }
 
-  /** Of 1, 2 or 4 bytes, by the step from its first tag. */
+  /**
+   * Reads a count of 1, 2 or 4 bytes. `step` is the tag's distance from the first of its three
+   * tags.
+   */
   #count(step: number): number {
     const bytes = this.#bytes
     const at = this.#take(1 << step)
@@ -104,7 +111,10 @@ export class ValueReader implements Source {
     return shortAscii(this.#bytes, at, length) ?? this.#bytes.toString('utf8', at, at + length)
   }
 
-  /** In memory of its own: a slice of Node's shared pool would expose its neighbours. */
+  /**
+   * The copy gets memory of its own, because a slice of Node's shared pool would expose its
+   * neighbours.
+   */
   #copy(length: number): ArrayBuffer {
     return viewOf(this.#bytes, this.#take(length), length).slice().buffer
   }
@@ -167,7 +177,7 @@ export class ValueReader implements Source {
   }
 }
 
-/** An assignment would meet `__proto__`, another setter, or a prototype that is frozen. */
+/** A plain assignment could hit `__proto__`, another inherited setter, or a frozen prototype. */
 function setField(object: Record<string, unknown>, name: string, value: unknown): void {
   if (!(name in Object.prototype)) object[name] = value
   else

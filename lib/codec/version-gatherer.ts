@@ -2,13 +2,13 @@ import { copyBytes } from './bytes.js'
 import { versionSize, type Version } from './version.js'
 
 /**
- * Copies versions into a buffer, one after another. Those that were made one after another mostly
- * lie side by side, and then take one copy.
+ * Copies versions into a buffer, one after another. Versions that were made in a row mostly lie
+ * side by side in their slab, and such a run takes only one copy.
  */
 export class VersionGatherer {
   readonly #target: Buffer
   #end: number
-  /** The stretch that ends at `#end` in the target, and has yet to be copied. */
+  /** The current run, which has yet to be copied. It will end at `#end` in the target. */
   #source: Buffer
   #from = 0
   #to = 0
@@ -33,7 +33,7 @@ export class VersionGatherer {
     this.#end += size
   }
 
-  /** The target is whole only after this. Returns where the last version ends. */
+  /** Copies the last run. Returns the offset in the target at which the last version ends. */
   finish(): number {
     const length = this.#to - this.#from
     copyBytes(this.#source, this.#from, length, this.#target, this.#end - length)
@@ -42,7 +42,7 @@ export class VersionGatherer {
   }
 }
 
-/** Returns where they end in the target. */
+/** Copies all the versions to `start` in the target, and returns the offset at which they end. */
 export function gatherVersions(versions: Iterable<Version>, target: Buffer, start: number): number {
   const gatherer = new VersionGatherer(target, start)
   for (const version of versions) gatherer.add(version)

@@ -35,6 +35,7 @@ export function isDeletion(bytes: Buffer, at: number): boolean {
 
 export type VisitVersion = (bytes: Buffer, at: number) => void
 
+/** Visits the versions that fill a part of a buffer. Throws if the last one does not fit. */
 export function forEachVersion(bytes: Buffer, start: number, end: number, visit: VisitVersion) {
   for (let at = start; at < end;) {
     const next = at + VERSION_HEADER > end ? Infinity : at + versionSize(bytes, at)
@@ -50,14 +51,16 @@ export function keyOf(bytes: Buffer, at: number): Key {
   return shortAscii(bytes, start, length) ?? bytes.toString('latin1', start, start + length)
 }
 
-/** As users are given it. */
+/** Returns a version's key in the encoding that a user asked for. */
 export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): string | Buffer {
   const ascii =
     encoding === 'utf8' ? shortAscii(bytes, at + VERSION_HEADER, keyLength(bytes, at)) : undefined
   return ascii ?? decodeKey(keyOf(bytes, at), encoding)
 }
 
-/** Negative if the version's key sorts before `key`, positive if after. */
+/**
+ * Returns a negative number if the version's key sorts before `key`, and a positive one if after.
+ */
 export function compareToKey(bytes: Buffer, at: number, key: Key): number {
   const length = keyLength(bytes, at)
   const shared = Math.min(length, key.length)
@@ -72,6 +75,7 @@ export function compareToKey(bytes: Buffer, at: number, key: Key): number {
   return length - key.length
 }
 
+/** Compares the keys of two versions. */
 export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
   const aLength = keyLength(a, aAt)
   const bLength = keyLength(b, bAt)
@@ -108,7 +112,7 @@ export function makeVersion(key: Key, source: Buffer, start: number, length: num
   return version
 }
 
-/** The caller fills in the value. */
+/** Makes a version with room for a value of this length, which the caller fills in. */
 export function blankVersion(key: Key, length: number): Version {
   const version = allocateVersion(VERSION_HEADER + key.length + length)
   writeKey(version.bytes, version.at, key)

@@ -77,8 +77,8 @@ export interface WaitsForGraph {
 }
 
 /**
- * When deadlocks between trees are to be sought. Those that a policy prevents in one store can
- * still pass through another.
+ * When to search for deadlocks between top-level transactions. A policy that prevents them within
+ * one store still needs a last resort, because a cycle can pass through another store.
  */
 export type DeadlockSearchMode = 'at once' | 'as a last resort' | 'never'
 

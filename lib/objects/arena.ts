@@ -1,27 +1,44 @@
-import { KiB } from '../base/limits.js'
+import { randomFill } from 'node:crypto'
+import { KiB, MiB } from '../base/limits.js'
 import { copyBytes } from '../codec/bytes.js'
 import { versionSize, type Version } from '../codec/version.js'
-import { AddressTable, offsetOf, segmentOf } from './address-table.js'
-import { allocateSegment, FULL_SEGMENT } from './spare-segment.js'
+
+// The arena keeps the versions of a `'log'` store in large buffers, called segments, outside the V8
+// heap. A new version is appended to the head segment, and the address table maps each object's id
+// to the segment and offset of its current version. The version that it replaces becomes dead, and
+// `compactor.ts` empties segments that are mostly dead.
+//
+// Three invariants make a snapshot cost constant time:
+//
+// - The bytes of a version never change.
+// - The list of segments is copied on write.
+// - The pages of the address table are copied on write.
 
 const FIRST_SEGMENT = 16 * KiB
 const NO_SEGMENT = Buffer.alloc(0)
 
-/** A hint is the low bits of a segment's number, and then of an offset in steps of 16 bytes. */
+/**
+ * A hint is a rough address in 31 bits: the low bits of a segment's number, and an offset in steps
+ * of 16 bytes.
+ */
 const HINT_SEGMENTS = 0x7fff
 const HINT_STEPS = 0xffff
 export const CACHE_LINE = 64
 
-/** The number of no object. */
+/** The id that a look-up returns for a key that has no object. */
 export const ABSENT = -1
 
+/** Where a version lies: its segment's number, and its offset there. */
 export interface Address {
   readonly segment: number
   readonly at: number
 }
 
-/** Finds the version of each object, by the object's number. */
-export class Locations {
+/**
+ * Finds an object's version by its id. It is the read-only part of an arena, and all that a
+ * snapshot needs.
+ */
+export class ArenaView {
   protected segments: Buffer[]
   protected readonly addresses: AddressTable
 
@@ -37,13 +54,12 @@ export class Locations {
 }
 
 /**
- * Holds versions off the V8 heap, in large segments. A version is never overwritten, and a segment
- * is only dropped from a list that is copied on write, so a snapshot keeps all that it can see.
+ * The arena as it is now. A segment that it drops stays alive for as long as a snapshot lists it.
  */
-export class Arena extends Locations {
-  /** By segment: the size of the current versions in it. A segment with none is dropped. */
+export class Arena extends ArenaView {
+  /** For each segment, the total size of its current versions. A segment with none is dropped. */
   readonly #live: number[] = []
-  readonly #vacant: number[] = []
+  readonly #freeSegments: number[] = []
   #segmentsAreShared = false
   /** The segment that is being appended to. */
   #head = -1
@@ -60,7 +76,7 @@ export class Arena extends Locations {
     return this.#count
   }
 
-  /** Every object's number is below this. */
+  /** Every id is below this. */
   get idLimit(): number {
     return this.addresses.idLimit
   }
@@ -69,7 +85,10 @@ export class Arena extends Locations {
     return this.#liveBytes
   }
 
-  /** The head's free room does not count, or each new head would seem like a great many deaths. */
+  /**
+   * The size of the dead versions. The head's unused room does not count, or each new head would
+   * start a compaction.
+   */
   get deadBytes(): number {
     return this.#heldBytes - this.#liveBytes - (this.#headLength - this.#headUsed)
   }
@@ -84,16 +103,16 @@ export class Arena extends Locations {
     return ((segmentOf(page, id) & HINT_SEGMENTS) << 16) | ((offsetOf(page, id) >> 4) & HINT_STEPS)
   }
 
-  /** Starts to fetch the memory that a hint points at. The result means nothing. */
+  /** Prefetches the memory that a hint points at, by reading it. The result means nothing. */
   touch(hint: number): number {
     const bytes = this.segments[hint >> 16]
     const at = (hint & HINT_STEPS) << 4
     return at + CACHE_LINE < bytes.length ? bytes[at] ^ bytes[at + CACHE_LINE] : 0
   }
 
-  /** Copies in versions that lie side by side. Each must be given to an object before the next call. */
+  /** Copies in a run of versions. Each must be given to `add` or `replace` before the next call. */
   copyIn(bytes: Buffer, at: number, size: number): Address {
-    // What has a buffer to itself, which never changes, need not be copied.
+    // A large version that has a buffer to itself becomes a segment without being copied.
     if (size === bytes.length && size >= FULL_SEGMENT / 16) {
       return { segment: this.adopt(bytes), at: 0 }
     }
@@ -104,15 +123,15 @@ export class Arena extends Locations {
     return { segment, at: start }
   }
 
-  /** Takes over a buffer that will not change as a segment. */
+  /** Makes a segment of a buffer that will never change, and returns the segment's number. */
   adopt(bytes: Buffer): number {
-    const segment = this.#vacant.pop() ?? this.segments.length
+    const segment = this.#freeSegments.pop() ?? this.segments.length
     this.#setSegment(segment, bytes)
     this.#live[segment] = 0
     return segment
   }
 
-  /** Makes an object of a version in a segment, and returns its number. */
+  /** Makes a new object of a version in a segment, and returns its id. */
   add(segment: number, at: number): number {
     const id = this.addresses.allocate()
     this.#place(id, segment, at)
@@ -121,7 +140,7 @@ export class Arena extends Locations {
   }
 
   /**
-   * Adopts a buffer, and makes an object of the version at each offset. Their numbers run on from
+   * Adopts a buffer, and makes an object of the version at each offset. Their ids run on from
    * `idLimit`, and their sizes must add up to `size`.
    */
   addAll(bytes: Buffer, offsets: Int32Array, size: number): void {
@@ -143,9 +162,9 @@ export class Arena extends Locations {
     this.#count--
   }
 
-  snapshot(): Locations {
+  snapshot(): ArenaView {
     this.#segmentsAreShared = true
-    return new Locations(this.segments, this.addresses.snapshot())
+    return new ArenaView(this.segments, this.addresses.snapshot())
   }
 
   /** The segments that are no longer appended to, with how much of each is live. */
@@ -155,13 +174,16 @@ export class Arena extends Locations {
       .filter(({ segment, live }) => live > 0 && segment !== this.#head)
   }
 
-  /** Copies the object's version to the head, if it lies in one of the doomed segments. */
-  rescue(id: number, doomed: readonly (Buffer | undefined)[]): void {
+  /**
+   * Moves an object's version to the head, if it lies in one of the segments that are being
+   * emptied.
+   */
+  evacuate(id: number, victims: readonly (Buffer | undefined)[]): void {
     const page = this.addresses.pageOf(id)
     const segment = segmentOf(page, id)
-    if (segment < 0 || segment >= doomed.length) return
+    if (segment < 0 || segment >= victims.length) return
     const bytes = this.segments[segment]
-    if (doomed[segment] !== bytes) return
+    if (victims[segment] !== bytes) return
     const at = offsetOf(page, id)
     const copy = this.copyIn(bytes, at, versionSize(bytes, at))
     this.replace(id, copy.segment, copy.at)
@@ -201,7 +223,7 @@ export class Arena extends Locations {
   #dropIfDead(segment: number): void {
     if (this.#live[segment] > 0 || segment === this.#head) return
     this.#setSegment(segment, NO_SEGMENT)
-    this.#vacant.push(segment)
+    this.#freeSegments.push(segment)
   }
 
   #setSegment(segment: number, bytes: Buffer): void {
@@ -210,4 +232,132 @@ export class Arena extends Locations {
     this.#heldBytes += bytes.length - (this.segments.at(segment)?.length ?? 0)
     this.segments[segment] = bytes
   }
+}
+
+const PAGE_BITS = 10
+const SLOT_MASK = (1 << PAGE_BITS) - 1
+const PAGE_LENGTH = 2 << PAGE_BITS
+const SLAB_PAGES = 64
+const NONE = -1
+
+function segmentOf(page: Int32Array, id: number): number {
+  return page[2 * (id & SLOT_MASK)]
+}
+
+function offsetOf(page: Int32Array, id: number): number {
+  return page[2 * (id & SLOT_MASK) + 1]
+}
+
+/**
+ * Gives each object an id, and maps it to a segment and an offset. The indexes hold only ids, so
+ * overwriting an object changes this table alone.
+ */
+export class AddressTable {
+  #pages: Int32Array[]
+  /**
+   * A flag for each page that no snapshot shares. It is `undefined` while even the list of pages is
+   * shared.
+   */
+  #owned: Uint8Array | undefined
+  #slab = new Int32Array(0)
+  #nextUnused = 0
+  /** The head of the list of freed ids, which are linked through their own slots. */
+  #firstFree = NONE
+
+  constructor(pages: Int32Array[] = []) {
+    this.#pages = pages
+  }
+
+  get idLimit(): number {
+    return this.#nextUnused
+  }
+
+  pageOf(id: number): Int32Array {
+    return this.#pages[id >>> PAGE_BITS]
+  }
+
+  allocate(): number {
+    const id = this.#firstFree
+    if (id === NONE) return this.#nextUnused++
+    this.#firstFree = offsetOf(this.pageOf(id), id)
+    return id
+  }
+
+  /** Gives the next unused ids to these offsets in one segment. */
+  append(segment: number, offsets: Int32Array): void {
+    for (let next = 0; next < offsets.length;) {
+      const id = this.#nextUnused + next
+      const page = this.#writablePageOf(id)
+      for (let i = 2 * (id & SLOT_MASK); i < PAGE_LENGTH && next < offsets.length; i += 2) {
+        page[i] = segment
+        page[i + 1] = offsets[next++]
+      }
+    }
+    this.#nextUnused += offsets.length
+  }
+
+  free(id: number): void {
+    this.set(id, NONE, this.#firstFree)
+    this.#firstFree = id
+  }
+
+  set(id: number, segment: number, offset: number): void {
+    const page = this.#writablePageOf(id)
+    page[2 * (id & SLOT_MASK)] = segment
+    page[2 * (id & SLOT_MASK) + 1] = offset
+  }
+
+  snapshot(): AddressTable {
+    this.#owned = undefined
+    return new AddressTable(this.#pages)
+  }
+
+  #writablePageOf(id: number): Int32Array {
+    const index = id >>> PAGE_BITS
+    return this.#owned?.[index] === 1 ? this.#pages[index] : this.#makeWritable(index)
+  }
+
+  #makeWritable(index: number): Int32Array {
+    if (this.#owned === undefined) this.#pages = [...this.#pages]
+    if (this.#owned === undefined || index >= this.#owned.length) {
+      const owned = new Uint8Array(2 * this.#pages.length + 1)
+      owned.set(this.#owned ?? [])
+      this.#owned = owned
+    }
+    this.#owned[index] = 1
+    return (this.#pages[index] = this.#pages.at(index)?.slice() ?? this.#newPage())
+  }
+
+  /** Pages are cut from slabs that grow with the table, because each allocation is slow. */
+  #newPage(): Int32Array {
+    if (this.#slab.length === 0) {
+      this.#slab = new Int32Array(PAGE_LENGTH * Math.min(this.#pages.length + 1, SLAB_PAGES))
+    }
+    const page = this.#slab.subarray(0, PAGE_LENGTH)
+    this.#slab = this.#slab.subarray(PAGE_LENGTH)
+    return page
+  }
+}
+
+const FULL_SEGMENT = MiB
+
+// The first touch of a memory page costs more than copying into it, most of all in a virtual
+// machine. So the thread pool touches the next segment while this one fills. `randomFill` is the
+// plainest call by which Node writes to a buffer on another thread.
+let spare: Buffer | undefined
+let isTouching = false
+
+/** Returns a buffer whose contents are arbitrary. */
+function allocateSegment(size: number): Buffer {
+  if (size !== FULL_SEGMENT) return Buffer.allocUnsafeSlow(size)
+  const segment = spare ?? Buffer.allocUnsafeSlow(size)
+  spare = undefined
+  if (!isTouching) {
+    isTouching = true
+    randomFill(Buffer.allocUnsafeSlow(size), (_, touched) => {
+      isTouching = false
+      spare = touched
+    })
+  }
+  return segment
 }

@@ -5,26 +5,31 @@ import { ABSENT, type Arena } from './arena.js'
 /** The most hashes that `prefetch` takes. */
 export const PREFETCH_GROUP = 64
 
-/** Each shard grows alone, so growing never stops the event loop for long. */
+/**
+ * The index is split into shards that grow one at a time, so growing never stops the event loop for
+ * long.
+ */
 const SHARD_BITS = 8
 const SHARDS = 1 << SHARD_BITS
 const HOME_BITS = 32 - SHARD_BITS
 const MOST_FULL = 0.75
 
 /**
- * A slot is a hash, an object's number plus one, and the arena's hint at where its version lies.
- * Zeros are an empty slot.
+ * A slot has three numbers: the key's hash, the object's id plus one, and the arena's hint at where
+ * the version lies. These are the offsets of the last two, and the length of a slot. An entry of 0
+ * marks an empty slot.
  */
 const [ENTRY, HINT, SLOT] = [1, 2, 3]
 const HOME_SCALE = 1 / (SLOT * 2 ** HOME_BITS)
 const NO_SLOTS = new Int32Array(SLOT)
 
 /**
- * Finds an object's number by its key: open addressing with linear probing, off the V8 heap. Most of
- * a lookup is waiting for memory: the slot, the address, the version. Hints overlap the last two.
+ * Finds an object's id by its key. It is a hash table with open addressing and linear probing,
+ * outside the V8 heap. Most of a look-up is spent on three cache misses: the slot, the address
+ * table and the version. The hint in the slot lets the last two overlap.
  */
 export class HashIndex {
-  /** Only keeps alive the loads that fetch memory ahead. */
+  /** Prefetching reads store their result here, or the compiler would remove them. */
   touched = 0
   readonly #arena: Arena
   readonly #shards = new Array<Int32Array>(SHARDS).fill(NO_SLOTS)
@@ -50,7 +55,7 @@ export class HashIndex {
       this.touched = arena.touch(slots[i + HINT])
       const known = arena.version(id)
       if (compareToKey(known.bytes, known.at, key) !== 0) continue
-      // Compaction moves versions without a word to the index.
+      // Compaction moves versions without telling the index, so the hint may be stale.
       const hint = arena.hintOf(id)
       if (slots[i + HINT] !== hint) slots[i + HINT] = hint
       return id
@@ -96,14 +101,14 @@ export class HashIndex {
     place(this.#shards[shard], hash, id + 1, this.#arena.hintOf(id))
   }
 
-  /** The object has a new version. It need not be in the index. */
+  /** Updates the hint of an object that has a new version, if the object is in the index. */
   renewHint(hash: number, id: number): void {
     const slots = this.#shards[shardOf(hash)]
     const slot = slotOf(slots, hash, id)
     if (slot !== ABSENT) slots[slot + HINT] = this.#arena.hintOf(id)
   }
 
-  /** The object need not be in the index. */
+  /** Removes an object, if it is in the index. */
   remove(hash: number, id: number): void {
     const slots = this.#shards[shardOf(hash)]
     let gap = slotOf(slots, hash, id)
@@ -135,7 +140,10 @@ function shardOf(hash: number): number {
   return hash >>> HOME_BITS
 }
 
-/** The rest of the hash is a fraction of the way through the shard, which may so have any size. */
+/**
+ * The slot at which probing starts. The rest of the hash is taken as a fraction of the shard, so a
+ * shard may have any size.
+ */
 function home(hash: number, slots: Int32Array): number {
   return SLOT * (((hash & ((1 << HOME_BITS) - 1)) * HOME_SCALE * slots.length) | 0)
 }

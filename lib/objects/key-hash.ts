@@ -4,13 +4,21 @@ import { copyBytes } from '../codec/bytes.js'
 import { LONG_KEY, type Key } from '../codec/keys.js'
 import { keyLength, VERSION_HEADER, type Version } from '../codec/version.js'
 
-/** A version on its way into the store, with what would otherwise be worked out again and again. */
+// The hash of a key, for the indexes in memory. A key can be hashed as a string or within a
+// version's bytes, and both ways must agree. No hash is ever written to disk.
+
+/**
+ * A version that a transaction has written, with its key and hash, so that they are worked out only
+ * once.
+ */
 export interface KeyedVersion extends Version {
   readonly key: Key
   readonly hash: number
 }
 
-/** Secret, so that nobody can choose keys that collide. It affects nothing but speed. */
+/**
+ * The seed is random, so that nobody can choose keys that collide. It affects nothing but speed.
+ */
 const SEED = randomInt(2 ** 30)
 
 /** A long key is copied here, to be read a word at a time. */
@@ -27,7 +35,7 @@ export function hashOfKey(key: Key): number {
   return mix(hash, length)
 }
 
-/** The same as `hashOfKey` gives for the version's key. */
+/** Returns what `hashOfKey` gives for the version's key. */
 export function hashOfVersion(bytes: Buffer, at: number): number {
   const length = keyLength(bytes, at)
   let i = at + VERSION_HEADER
@@ -42,7 +50,10 @@ export function hashOfVersion(bytes: Buffer, at: number): number {
   return mix(hash, length)
 }
 
-/** In two lanes, since each step must wait for the one before. */
+/**
+ * Hashes the long key in `WORDS`. Two independent lanes let the processor overlap their
+ * multiplications.
+ */
 function hashOfWords(length: number): number {
   for (let i = length; i % 4 !== 0; i++) BYTES[i] = 0
   let even = SEED

@@ -1,83 +1,90 @@
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { compareToKey, keyOf, type Version } from '../codec/version.js'
-import { ABSENT, type Locations } from './arena.js'
+import { ABSENT, type ArenaView } from './arena.js'
 import type { Cursor } from './objects.js'
 import { countBefore } from './search.js'
 
 const LEAF_CAPACITY = 512
 
 interface Leaf {
-  /** Its keys are at least this, and less than the next leaf's. The first leaf's is ''. */
+  /**
+   * The leaf's keys are at least this, and less than the next leaf's `from`. The first leaf has ''.
+   */
   readonly from: Key
   readonly ids: Int32Array
   count: number
-  /** The leaf may be changed in place only during this epoch. Each snapshot ends one. */
+  /** The leaf may be changed in place only during this epoch. Each snapshot starts a new epoch. */
   readonly epoch: number
 }
 
-interface Position {
+interface LeafSlot {
   readonly leaf: number
   readonly slot: number
 }
 
 /**
- * Objects' numbers in key order: a B+ tree of two levels, copied on write. There is always a leaf,
- * and only a lone one can be empty.
+ * The ids of all objects, in key order. It is a B+ tree of two levels: an array of leaves, each an
+ * array of ids. The keys themselves are read from the arena. Both levels are copied on write, so a
+ * snapshot takes constant time. There is always a leaf, and a leaf is empty only if it is the only
+ * one.
  */
 export class KeyOrder {
-  readonly #locations: Locations
+  readonly #arena: ArenaView
   #leaves: Leaf[]
   #epoch = 0
   #leavesAreShared = false
-  /** No key is after this one. It is looked up for the first insertion. */
+  /** No key sorts after this one. It is first looked up when a key is inserted. */
   #greatest: Key | undefined
 
-  private constructor(locations: Locations, leaves: Leaf[]) {
-    this.#locations = locations
+  private constructor(arena: ArenaView, leaves: Leaf[]) {
+    this.#arena = arena
     this.#leaves = leaves
   }
 
-  /** An array for `ofSorted`, with room for at least this many numbers. */
+  /** Returns an array for `ofSorted`, with room for at least this many ids. */
   static allocate(count: number): Int32Array {
     return new Int32Array(Math.ceil((count + 1) / LEAF_CAPACITY) * LEAF_CAPACITY)
   }
 
-  /** The leaves are views of `sorted`, whose first `size` numbers are in use. */
-  static ofSorted(locations: Locations, sorted: Int32Array, size: number): KeyOrder {
+  /**
+   * Builds the tree without copying. The leaves are views of `sorted`, whose first `size` ids are
+   * in use.
+   */
+  static ofSorted(arena: ArenaView, sorted: Int32Array, size: number): KeyOrder {
     const leaves: Leaf[] = []
     for (let i = 0; i === 0 || i < size; i += LEAF_CAPACITY) {
       const ids = sorted.subarray(i, i + LEAF_CAPACITY)
-      const from = i === 0 ? '' : firstKey(locations, ids)
+      const from = i === 0 ? '' : firstKey(arena, ids)
       leaves.push({ from, ids, count: Math.min(size - i, LEAF_CAPACITY), epoch: 0 })
     }
-    return new KeyOrder(locations, leaves)
+    return new KeyOrder(arena, leaves)
   }
 
-  snapshot(locations: Locations): KeyOrder {
+  snapshot(arena: ArenaView): KeyOrder {
     this.#epoch++
     this.#leavesAreShared = true
-    return new KeyOrder(locations, this.#leaves)
+    return new KeyOrder(arena, this.#leaves)
   }
 
   find(key: Key): number {
     const { leaf, slot } = this.#seek(key)
     if (slot === this.#leaves[leaf].count) return ABSENT
     const id = this.#leaves[leaf].ids[slot]
-    const { bytes, at } = this.#locations.version(id)
+    const { bytes, at } = this.#arena.version(id)
     return compareToKey(bytes, at, key) === 0 ? id : ABSENT
   }
 
   cursor(range: KeyRange, reverse: boolean): Cursor {
     const start = this.#seek(range.from)
     const end = range.from < range.to ? this.#seek(range.to) : start
-    return new LeafCursor(this.#locations, this.#leaves, start, end, reverse)
+    return new LeafCursor(this.#arena, this.#leaves, start, end, reverse)
   }
 
-  /** The key must be absent, and its version in place. */
+  /** Inserts a key that is absent. Its version must already be in the arena. */
   insert(key: Key, id: number): void {
     const { leaf: index, slot } = this.#placeAtEnd(key) ?? this.#seek(key)
-    const leaf = this.#own(index)
+    const leaf = this.#makeWritable(index)
     if (leaf.count < LEAF_CAPACITY) {
       if (slot < leaf.count) leaf.ids.copyWithin(slot + 1, slot, leaf.count)
       leaf.count++
@@ -88,19 +95,15 @@ export class KeyOrder {
     } else {
       leaf.count = LEAF_CAPACITY / 2
       const upper = leaf.ids.subarray(leaf.count)
-      this.#leaves.splice(
-        index + 1,
-        0,
-        newLeaf(firstKey(this.#locations, upper), upper, this.#epoch),
-      )
+      this.#leaves.splice(index + 1, 0, newLeaf(firstKey(this.#arena, upper), upper, this.#epoch))
       this.insert(key, id)
     }
   }
 
-  /** The key must be present, and its version still in place. */
+  /** Removes a key that is present. Its version must still be in the arena. */
   remove(key: Key): void {
     const { leaf: index, slot } = this.#seek(key)
-    const leaf = this.#own(index)
+    const leaf = this.#makeWritable(index)
     leaf.ids.copyWithin(slot, slot + 1, leaf.count--)
     if (index + 1 < this.#leaves.length) this.#mergeIfSparse(index)
     if (index > 0) this.#mergeIfSparse(index - 1)
@@ -110,24 +113,24 @@ export class KeyOrder {
     const lowerCount = this.#leaves[index].count
     const upper = this.#leaves[index + 1]
     if (lowerCount > 0 && upper.count > 0 && lowerCount + upper.count > LEAF_CAPACITY / 2) return
-    const lower = this.#own(index)
+    const lower = this.#makeWritable(index)
     lower.ids.set(upper.ids.subarray(0, upper.count), lower.count)
     lower.count += upper.count
     this.#leaves.splice(index + 1, 1)
   }
 
-  /** New keys often come in ascending order. */
-  #placeAtEnd(key: Key): Position | undefined {
+  /** New keys often come in ascending order, and then need no search. */
+  #placeAtEnd(key: Key): LeafSlot | undefined {
     const leaf = this.#leaves.length - 1
     const { ids, count } = this.#leaves[leaf]
-    this.#greatest ??= count === 0 ? '' : firstKey(this.#locations, ids.subarray(count - 1))
+    this.#greatest ??= count === 0 ? '' : firstKey(this.#arena, ids.subarray(count - 1))
     if (key <= this.#greatest) return undefined
     this.#greatest = key
     return { leaf, slot: count }
   }
 
-  /** Where the key is or would go. The slot may be one past the leaf's last. */
-  #seek(key: Key): Position {
+  /** Finds where a key is, or would go. The slot may be one past the leaf's last. */
+  #seek(key: Key): LeafSlot {
     const leaves = this.#leaves
     const leaf = countBefore(leaves.length, (i) => leaves[i].from <= key) - 1
     const { ids, count } = leaves[leaf]
@@ -135,11 +138,11 @@ export class KeyOrder {
   }
 
   #isBefore(id: number, key: Key): boolean {
-    const { bytes, at } = this.#locations.version(id)
+    const { bytes, at } = this.#arena.version(id)
     return compareToKey(bytes, at, key) < 0
   }
 
-  #own(index: number): Leaf {
+  #makeWritable(index: number): Leaf {
     if (this.#leavesAreShared) {
       this.#leaves = [...this.#leaves]
       this.#leavesAreShared = false
@@ -150,8 +153,8 @@ export class KeyOrder {
   }
 }
 
-function firstKey(locations: Locations, ids: Int32Array): Key {
-  const { bytes, at } = locations.version(ids[0])
+function firstKey(arena: ArenaView, ids: Int32Array): Key {
+  const { bytes, at } = arena.version(ids[0])
   return keyOf(bytes, at)
 }
 
@@ -161,23 +164,17 @@ function newLeaf(from: Key, content: Int32Array, epoch: number): Leaf {
   return { from, ids, count: content.length, epoch }
 }
 
-/** Walks between two positions, so it compares no keys on the way. */
+/** Walks from one slot to another, so it compares no keys on the way. */
 class LeafCursor implements Cursor {
-  readonly #locations: Locations
+  readonly #arena: ArenaView
   readonly #leaves: readonly Leaf[]
   readonly #reverse: boolean
-  readonly #stop: Position
+  readonly #stop: LeafSlot
   #leaf: number
   #slot: number
 
-  constructor(
-    locations: Locations,
-    leaves: Leaf[],
-    low: Position,
-    high: Position,
-    reverse: boolean,
-  ) {
-    this.#locations = locations
+  constructor(arena: ArenaView, leaves: Leaf[], low: LeafSlot, high: LeafSlot, reverse: boolean) {
+    this.#arena = arena
     this.#leaves = leaves
     this.#reverse = reverse
     this.#stop = reverse ? low : high
@@ -189,10 +186,10 @@ class LeafCursor implements Cursor {
     while (this.#leaf !== this.#stop.leaf || this.#slot !== this.#stop.slot) {
       const { ids, count } = this.#leaves[this.#leaf]
       if (this.#reverse) {
-        if (this.#slot > 0) return this.#locations.version(ids[--this.#slot])
+        if (this.#slot > 0) return this.#arena.version(ids[--this.#slot])
         this.#slot = this.#leaves[--this.#leaf].count
       } else {
-        if (this.#slot < count) return this.#locations.version(ids[this.#slot++])
+        if (this.#slot < count) return this.#arena.version(ids[this.#slot++])
         this.#leaf++
         this.#slot = 0
       }

@@ -1,23 +1,26 @@
 import { isDeletion, versionSize } from '../codec/version.js'
 import { ABSENT, Arena } from './arena.js'
 import { Compactor } from './compactor.js'
-import { HashFilter } from './hash-filter.js'
 import { HashIndex, PREFETCH_GROUP } from './hash-index.js'
 import { hashOfVersion } from './key-hash.js'
 import { KeyOrder } from './key-order.js'
 import { ObjectMap } from './object-map.js'
 import { mergeByKey, sortByKey } from './sort-by-key.js'
 
-/** What has become of an object from the log. */
+/** The states of an object from the log, as `finish` puts all objects in key order. */
 const [UNORDERED, ORDERED, DELETED] = [0, 1, 2]
 
 /**
- * Builds an object map from versions that are offered newest first: the log's, then the
- * checkpoint's. The first offer for a key wins. Nothing is copied or decoded: the blocks that were
- * read from the file become the arena's segments.
+ * Builds the object map during recovery, from versions that are offered newest first. The first
+ * offer for a key wins. Nothing is copied or decoded: the blocks that were read from the file
+ * become the arena's segments. The calls come in three phases:
+ *
+ * - For each block of the log, `beginBlock` and then `offer` for each version.
+ * - `beginCheckpoint`, and for each block of the checkpoint, `beginBlock` and then `offerAll`.
+ * - `finish`.
  */
 export class ObjectLoader {
-  /** How many versions lost to a newer one. */
+  /** The number of versions that were dropped because a newer one had been offered. */
   superseded = 0
   readonly #arena = new Arena()
   readonly #index = new HashIndex(this.#arena)
@@ -26,17 +29,20 @@ export class ObjectLoader {
   readonly #checkpointSize: number
 
   #block: Buffer = Buffer.alloc(0)
-  /** The block's number in the arena, once it has given an object. */
+  /** The block's segment in the arena, or -1 until one of its versions is kept. */
   #segment = -1
   /** Offers are taken in groups, so that their cache misses overlap. */
   readonly #offsets = new Int32Array(PREFETCH_GROUP)
   readonly #hashes = new Int32Array(PREFETCH_GROUP)
   #offered = 0
 
-  /** The log's objects have the numbers below this. Its deletions count until the end. */
+  /**
+   * The objects from the log have the ids below this. Its deletions count as objects until
+   * `finish`.
+   */
   #fromLog = 0
   #hasDeletions = false
-  /** The objects that have the checkpoint's keys, which come sorted. */
+  /** The id for each key of the checkpoint, in the checkpoint's order, which is key order. */
   #order = KeyOrder.allocate(0)
   #ordered = 0
 
@@ -62,7 +68,7 @@ export class ObjectLoader {
     this.#order = KeyOrder.allocate(this.#checkpointSize + this.#fromLog)
   }
 
-  /** A version of the log. */
+  /** Offers the version of the log that lies at this offset in the current block. */
   offer(at: number): void {
     this.#offsets[this.#offered] = at
     this.#hashes[this.#offered] = hashOfVersion(this.#block, at)
@@ -70,8 +76,9 @@ export class ObjectLoader {
   }
 
   /**
-   * All the versions of a block of the checkpoint, which fill it from the first to its end. Nothing
-   * older follows them, so they are left for the map to index. `offsets` is used up.
+   * Offers all the versions of a block of the checkpoint, which run from the first offset to the
+   * block's end. Nothing older follows them, so the map can index them later. This overwrites
+   * `offsets`.
    */
   offerAll(offsets: Int32Array): void {
     const ids = this.#order.subarray(this.#ordered, (this.#ordered += offsets.length)).fill(ABSENT)
@@ -86,19 +93,19 @@ export class ObjectLoader {
     this.#takeOffers()
     const arena = this.#arena
     const order = this.#order
-    const fates = new Uint8Array(this.#fromLog)
-    const deletions = this.#removeDeletions(fates)
+    const states = new Uint8Array(this.#fromLog)
+    const deletions = this.#removeDeletions(states)
 
     // The checkpoint's order serves for every key that it has. Only the others need sorting.
     let count = this.#fromLog === 0 ? this.#ordered : 0
     for (let i = count; i < this.#ordered; i++) {
       const id = order[i]
-      if (id < this.#fromLog && fates[id] === DELETED) continue
-      if (id < this.#fromLog) fates[id] = ORDERED
+      if (id < this.#fromLog && states[id] === DELETED) continue
+      if (id < this.#fromLog) states[id] = ORDERED
       order[count++] = id
     }
     const others = new Int32Array(arena.count - count)
-    for (let id = 0, i = 0; i < others.length; id++) if (fates[id] === UNORDERED) others[i++] = id
+    for (let id = 0, i = 0; i < others.length; id++) if (states[id] === UNORDERED) others[i++] = id
     sortByKey(arena, others)
     mergeByKey(arena, order, count, others)
 
@@ -126,44 +133,50 @@ export class ObjectLoader {
     this.#offered = 0
   }
 
-  /** Notes in `ids` the log's objects that replace these versions, and returns the size of those. */
+  /**
+   * For each of these versions that the log replaces, puts the log's object in `ids`. Returns the
+   * total size of the replaced versions.
+   */
   #findInLog(offsets: Int32Array, ids: Int32Array): number {
     const block = this.#block
     const hashes = this.#hashes
-    const suspects = this.#offsets
+    const candidates = this.#offsets
     let size = 0
     for (let next = 0; next < offsets.length;) {
       let count = 0
       for (; next < offsets.length && count < PREFETCH_GROUP; next++) {
-        suspects[count] = next
+        candidates[count] = next
         hashes[count] = hashOfVersion(block, offsets[next])
         count += this.#inLog.mayHave(hashes[count])
       }
       this.#index.prefetch(hashes, count)
       for (let i = 0; i < count; i++) {
-        const at = offsets[suspects[i]]
-        ids[suspects[i]] = this.#index.find(hashes[i], block, at)
-        if (ids[suspects[i]] !== ABSENT) size += versionSize(block, at)
+        const at = offsets[candidates[i]]
+        ids[candidates[i]] = this.#index.find(hashes[i], block, at)
+        if (ids[candidates[i]] !== ABSENT) size += versionSize(block, at)
       }
     }
     return size
   }
 
-  #removeDeletions(fates: Uint8Array): number {
+  #removeDeletions(states: Uint8Array): number {
     let deletions = 0
     for (let id = 0; this.#hasDeletions && id < this.#fromLog; id++) {
       const { bytes, at } = this.#arena.version(id)
       if (!isDeletion(bytes, at)) continue
       this.#index.remove(hashOfVersion(bytes, at), id)
       this.#arena.remove(id)
-      fates[id] = DELETED
+      states[id] = DELETED
       deletions++
     }
     return deletions
   }
 }
 
-/** Numbers the versions that have none, moves their offsets to the front, and counts them. */
+/**
+ * Gives new ids to the versions that have none, and moves their offsets to the front. Returns their
+ * count.
+ */
 function numberTheRest(offsets: Int32Array, ids: Int32Array, firstId: number): number {
   let count = 0
   for (let i = 0; i < ids.length; i++) {
@@ -172,4 +185,32 @@ function numberTheRest(offsets: Int32Array, ids: Int32Array, firstId: number): n
     offsets[count++] = offsets[i]
   }
   return count
+}
+
+const BITS_PER_HASH = 16
+const MOST_BITS = 2 ** 26
+
+/**
+ * A Bloom filter with one bit for each hash, small enough to stay in the processor's cache. It
+ * rules out most absent keys far sooner than the hash index can.
+ */
+class HashFilter {
+  readonly #words: Int32Array
+
+  constructor(expected: number) {
+    const bits = Math.min(Math.max(BITS_PER_HASH * expected, 32), MOST_BITS)
+    this.#words = new Int32Array(2 ** Math.floor(Math.log2(bits / 32)))
+  }
+
+  add(hash: number): void {
+    this.#words[(hash >>> 5) & (this.#words.length - 1)] |= 1 << hash
+  }
+
+  /**
+   * Returns 0 if the hash was surely never added, and 1 otherwise. A number spares the caller a
+   * branch.
+   */
+  mayHave(hash: number): number {
+    return (this.#words[(hash >>> 5) & (this.#words.length - 1)] >>> hash) & 1
+  }
 }

@@ -10,13 +10,23 @@ import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
 
 const MOST_INDEXED_PER_MISS = 64
-/** A longer one gains nothing, and would leave more of a segment's end unused. */
-const LONGEST_STRETCH = 8 * KiB
+/**
+ * The most bytes that one copy takes. More would gain nothing, and leave more of a segment's end
+ * unused.
+ */
+const LONGEST_RUN = 8 * KiB
+/** Scratch space for the hashes of one group of versions. */
 const HASHES = new Int32Array(PREFETCH_GROUP)
 
 /**
- * All of a store's objects in memory, with no JavaScript object for any of them. The arena holds
- * their versions, the hash index serves point reads, and the key order serves ranges and snapshots.
+ * All the objects of a `'log'` store, in memory but outside the V8 heap. Each object has a number,
+ * its id, and three structures hold the data:
+ *
+ * - The arena holds the current version of each id.
+ * - The hash index finds an id by its key, for point reads.
+ * - The key order lists the ids by key, for ranges and snapshots.
+ *
+ * The arena and the key order are always complete. The hash index is built lazily after a restart.
  */
 export class ObjectMap implements CurrentObjects {
   revision = 0
@@ -24,10 +34,13 @@ export class ObjectMap implements CurrentObjects {
   readonly #index: HashIndex
   readonly #order: KeyOrder
   readonly #compactor: Compactor
-  /** Objects with numbers in this span may be missing from the hash index. */
+  /** The ids from here to `#unindexedEnd` may still be missing from the hash index. */
   #unindexed: number
   readonly #unindexedEnd: number
-  /** It starts low, since the first few each give a shard of the index all of its memory. */
+  /**
+   * How many objects a miss indexes. The count starts low, because each of the first few objects
+   * makes a shard of the index allocate all of its memory.
+   */
   #indexedPerMiss = 0
 
   constructor(
@@ -67,35 +80,37 @@ export class ObjectMap implements CurrentObjects {
   }
 
   snapshot(): Objects {
-    const locations = this.#arena.snapshot()
-    const order = this.#order.snapshot(locations)
+    const arena = this.#arena.snapshot()
+    const order = this.#order.snapshot(arena)
     return {
       size: this.size,
       get(key) {
         const id = order.find(key)
-        return id === ABSENT ? undefined : locations.version(id)
+        return id === ABSENT ? undefined : arena.version(id)
       },
       has: (key) => order.find(key) !== ABSENT,
       cursor: (range, reverse) => order.cursor(range, reverse),
     }
   }
 
+  /** Makes committed versions current. A deletion removes its object. */
   apply(versions: readonly KeyedVersion[]): void {
     this.revision++
     for (let next = 0; next < versions.length;) {
       const count = Math.min(versions.length - next, PREFETCH_GROUP)
       for (let i = 0; i < count; i++) HASHES[i] = versions[next + i].hash
       this.#index.prefetch(HASHES, count)
-      for (const end = next + count; next < end;) next = this.#applyStretch(versions, next, end)
+      for (const end = next + count; next < end;) next = this.#applyRun(versions, next, end)
     }
     this.#compactor.catchUp()
   }
 
   /**
-   * Versions that were made one after another mostly lie side by side, and then take one copy.
-   * Applies at least the first, and returns which is next.
+   * Applies a run of versions that lie side by side in one buffer, with one copy. Versions that
+   * were made one after another mostly do. Returns the index of the first version that it has not
+   * applied.
    */
-  #applyStretch(versions: readonly KeyedVersion[], first: number, limit: number): number {
+  #applyRun(versions: readonly KeyedVersion[], first: number, limit: number): number {
     const { bytes, at: from } = versions[first]
     if (isDeletion(bytes, from)) {
       this.#remove(versions[first])
@@ -104,7 +119,7 @@ export class ObjectMap implements CurrentObjects {
     let end = first
     let to = from
     while (end < limit && versions[end].bytes === bytes && versions[end].at === to) {
-      if (isDeletion(bytes, to) || to - from > LONGEST_STRETCH) break
+      if (isDeletion(bytes, to) || to - from > LONGEST_RUN) break
       to += versionSize(bytes, to)
       end++
     }
@@ -140,8 +155,8 @@ export class ObjectMap implements CurrentObjects {
   }
 
   /**
-   * Opening a store does not wait for its hash index. Until that is whole, a miss in it is looked
-   * up in the key order, and pays for a few more objects to be indexed.
+   * Opening a store does not wait for the hash index. Until the index is complete, a key that it
+   * lacks is looked up in the key order, and each such miss indexes a few more objects.
    */
   #orUnindexed(found: number, key: Key): number {
     if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found

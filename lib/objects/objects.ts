@@ -2,13 +2,17 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 
-/** Objects in key order. None of the versions here is a deletion. */
+// The interfaces through which the engine reads committed objects. An object is a key with its
+// value. Under `'log'` they are implemented by `object-map.ts`, in memory, and under `'shadow'` by
+// pages on disk.
+
+/** A set of objects in key order. It never returns a deletion. */
 export interface Objects {
   readonly size: number
   /** `hash` is the key's `hashOfKey`, if the caller has it. */
   get(key: Key, hash?: number): Version | undefined
   has(key: Key): boolean
-  /** A cursor over objects that change must not be used across a change. */
+  /** Walks a range. If the objects can change, the cursor is valid only until the next change. */
   cursor(range: KeyRange, reverse: boolean): Cursor
 }
 
@@ -16,18 +20,21 @@ export interface Cursor {
   next(): Version | undefined
 }
 
-/** Objects as of one moment. What only they refer to is freed once they are garbage. */
+/** A snapshot: the objects as of one moment. Its memory is freed when it is garbage collected. */
 export interface FrozenObjects extends Objects {
-  /** Frees sooner whatever is more than memory. At most once, and after the last use. */
+  /** Lets go of the files that the snapshot keeps. Call it at most once, after the last use. */
   release?(): void
 }
 
 /** A store's objects as they are now. */
 export interface CurrentObjects extends Objects {
-  /** The total size of the current versions. */
+  /** The total size of the current versions, in bytes. */
   readonly bytes: number
-  /** It rises with each change. Objects that are replaced, and never changed in place, have none. */
+  /**
+   * A count of changes, which tells when a cursor has become invalid. Copy-on-write objects need
+   * none.
+   */
   readonly revision?: number
-  /** In O(1). */
+  /** Takes a snapshot in constant time. */
   snapshot(): FrozenObjects
 }

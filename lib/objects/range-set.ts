@@ -10,12 +10,12 @@ export class RangeSet {
   readonly #ranges = new RangeIndex<ReturnType<Register> | undefined>()
   readonly #register: Register | undefined
 
-  /** `register` is told of each range of the set, as merged. */
+  /** `register` is called for each range of the set, after merging. */
   constructor(register?: Register) {
     this.#register = register
   }
 
-  /** A copy, in order. */
+  /** A copy of the ranges, in order. */
   get ranges(): KeyRange[] {
     return this.#ranges.entries().map(({ from, to }) => ({ from, to }))
   }
@@ -28,7 +28,7 @@ export class RangeSet {
     return this.#around(key)
   }
 
-  /** The range without whatever the set covers of its two ends. It may come out empty. */
+  /** Cuts off each end of a range that the set covers. The result may be empty. */
   trim(range: KeyRange): KeyRange {
     const from = this.#around(range.from)?.to ?? range.from
     const last = this.#ranges.floor(range.to)

@@ -4,17 +4,21 @@ import { CACHE_LINE } from './arena.js'
 import type { Cursor } from './objects.js'
 
 const GROUP = 32
-/** A larger value ends its group. It may have been read from disk, and many would fill memory. */
+/**
+ * A value larger than this ends its group. It may have been read from disk, and many such would
+ * fill memory.
+ */
 const LARGE_VALUE = MiB
 /** The processor itself reads ahead within a longer version. */
 const MOST_TOUCHED = 4 * CACHE_LINE
 
 /**
- * For a long walk in key order, which jumps about in memory. Loads that do not depend on each other
- * overlap, so it touches a group of versions before it hands them out.
+ * Speeds up a long walk in key order, such as a checkpoint's, which jumps about in memory. Cache
+ * misses overlap if they do not depend on each other, so this cursor prefetches a group of versions
+ * before it hands them out.
  */
 export class ReadAhead implements Cursor {
-  /** Only keeps the loads alive. */
+  /** Prefetching reads store their result here, or the compiler would remove them. */
   touched = 0
   readonly #cursor: Cursor
   readonly #group: Version[] = []

@@ -1,4 +1,7 @@
-/** How many of `length` sorted items pass `isBefore`, which holds for a leading run of them. */
+/**
+ * Binary search. Returns how many of `length` items pass `isBefore`, which must hold for a leading
+ * run of them.
+ */
 export function countBefore(length: number, isBefore: (index: number) => boolean): number {
   let low = 0
   let high = length

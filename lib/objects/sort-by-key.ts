@@ -1,21 +1,23 @@
 import { endianness } from 'node:os'
 import { compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
-import type { Locations } from './arena.js'
+import type { ArenaView } from './arena.js'
 
+/** Which half of a 64-bit pair holds what. The digit must be the more significant half. */
 const [ID, DIGIT] = endianness() === 'LE' ? [0, 1] : [1, 0]
 const DIGIT_BYTES = 3
 
 /**
- * Sorts objects with distinct keys, by a radix sort from the keys' first bytes on. Each object is
- * paired with one digit of its key in a 64-bit number, which typed arrays sort natively.
+ * Sorts ids by their objects' keys, which must be distinct. It is a radix sort from the keys' first
+ * bytes on. Each id is paired with one digit of its key in a 64-bit number, because typed arrays
+ * sort those natively. Each group with equal digits is then sorted by the next digit.
  */
-export function sortByKey(locations: Locations, ids: Int32Array): void {
+export function sortByKey(arena: ArenaView, ids: Int32Array): void {
   const pairs = new BigUint64Array(ids.length)
   const halves = new Uint32Array(pairs.buffer)
   const groups = [{ start: 0, end: ids.length, depth: 0 }]
   for (let group = groups.pop(); group !== undefined; group = groups.pop()) {
     const { start, end, depth } = group
-    if (!fillPairs(locations, ids, halves, start, end, depth)) pairs.subarray(start, end).sort()
+    if (!fillPairs(arena, ids, halves, start, end, depth)) pairs.subarray(start, end).sort()
     for (let first = start, i = start; i < end; i++) {
       ids[i] = halves[2 * i + ID]
       if (i + 1 < end && halves[2 * i + 2 + DIGIT] === halves[2 * i + DIGIT]) continue
@@ -25,9 +27,12 @@ export function sortByKey(locations: Locations, ids: Int32Array): void {
   }
 }
 
-/** Returns whether they are in order already. */
+/**
+ * Pairs each id of a group with its digit at this depth. Returns true if the pairs are already in
+ * order.
+ */
 function fillPairs(
-  locations: Locations,
+  arena: ArenaView,
   ids: Int32Array,
   halves: Uint32Array,
   start: number,
@@ -36,7 +41,7 @@ function fillPairs(
 ): boolean {
   let isSorted = true
   for (let i = start; i < end; i++) {
-    const { bytes, at } = locations.version(ids[i])
+    const { bytes, at } = arena.version(ids[i])
     halves[2 * i + ID] = ids[i]
     halves[2 * i + DIGIT] = digitOf(bytes, at, depth)
     if (i > start && halves[2 * i + DIGIT] < halves[2 * i - 2 + DIGIT]) isSorted = false
@@ -44,7 +49,10 @@ function fillPairs(
   return isSorted
 }
 
-/** Three bytes of the key and then how many of them it has, so that a shorter key sorts first. */
+/**
+ * A digit is three bytes of the key, followed by how many of them exist, so that a shorter key
+ * sorts first.
+ */
 function digitOf(bytes: Buffer, at: number, depth: number): number {
   const present = Math.min(keyLength(bytes, at) - depth, DIGIT_BYTES)
   let digit = 0
@@ -56,16 +64,16 @@ function digitOf(bytes: Buffer, at: number, depth: number): number {
 
 /** Merges `others` into the first `count` of `ids`, which has room for both. Both are sorted. */
 export function mergeByKey(
-  locations: Locations,
+  arena: ArenaView,
   ids: Int32Array,
   count: number,
   others: Int32Array,
 ): void {
   let left = count - 1
   for (let right = others.length - 1; right >= 0; right--) {
-    const other = locations.version(others[right])
+    const other = arena.version(others[right])
     for (; left >= 0; left--) {
-      const { bytes, at } = locations.version(ids[left])
+      const { bytes, at } = arena.version(ids[left])
       if (compareVersions(bytes, at, other.bytes, other.at) < 0) break
       ids[left + right + 1] = ids[left]
     }

@@ -4,7 +4,10 @@ import { countBefore } from './search.js'
 
 const CHUNK_SIZE = 256
 
-/** A set of keys in order, in chunks so that a change moves few of them. No chunk is empty. */
+/**
+ * A sorted set of keys. They are kept in chunks, so that a change moves few of them. No chunk is
+ * empty.
+ */
 export class SortedKeys {
   readonly #chunks: Key[][] = []
 
@@ -31,7 +34,9 @@ export class SortedKeys {
     if (chunk.length === 0) this.#chunks.splice(index, 1)
   }
 
-  /** It seeks each key afresh, so the set may change meanwhile. */
+  /**
+   * Yields the keys in a range. Each is looked up afresh, so the set may change during the walk.
+   */
   *within({ from, to }: KeyRange): Generator<Key, void> {
     for (let key = this.first({ from, to }, false); key !== undefined;) {
       yield key
@@ -39,6 +44,7 @@ export class SortedKeys {
     }
   }
 
+  /** The first key that a scan of the range would meet. */
   first(range: KeyRange, reverse: boolean): Key | undefined {
     const bound = reverse ? range.to : range.from
     const index = this.#lastChunkBefore(bound)
@@ -55,4 +61,29 @@ export class SortedKeys {
 
 function countLess(keys: Key[], key: Key): number {
   return countBefore(keys.length, (i) => keys[i] < key)
+}
+
+/**
+ * A map that can list a range of keys. It sorts them when it is first asked to, and has no
+ * deletion.
+ */
+export class KeyMap<T> {
+  readonly #map = new Map<Key, T>()
+  #sorted: SortedKeys | undefined
+
+  get(key: Key): T | undefined {
+    return this.#map.get(key)
+  }
+
+  set(key: Key, value: T): void {
+    const { size } = this.#map
+    this.#map.set(key, value)
+    if (this.#map.size > size) this.#sorted?.add(key)
+  }
+
+  *within(range: KeyRange): Generator<T> {
+    if (this.#map.size === 0) return
+    this.#sorted ??= new SortedKeys(this.#map.keys())
+    for (const key of this.#sorted.within(range)) yield this.#map.get(key) as T
+  }
 }
