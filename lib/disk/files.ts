@@ -1,4 +1,5 @@
 import { dirname } from 'node:path'
+import { backoffDelay } from '../base/backoff.js'
 import { sleep } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
@@ -103,6 +104,7 @@ export function closeQuietly(file: DiskFile): Promise<void> {
 /** What Windows answers while a virus scanner or an indexer has the file open. */
 const PASSING_ERRORS = new Set(['EPERM', 'EACCES', 'EBUSY'])
 const RENAME_TRIES = 8
+const FIRST_RENAME_DELAY_MS = 8
 
 export async function renamePatiently(
   { disk, clock }: Environment,
@@ -115,7 +117,7 @@ export async function renamePatiently(
       return
     } catch (error) {
       if (tries === RENAME_TRIES || !PASSING_ERRORS.has(codeOf(error))) throw error
-      await sleep(clock, 2 ** (tries + 2))
+      await sleep(clock, backoffDelay(tries - 1, FIRST_RENAME_DELAY_MS))
     }
   }
 }

@@ -1,3 +1,4 @@
+import { backoffDelay, withJitter } from '../base/backoff.js'
 import { sleep, type Clock } from '../base/clock.js'
 import { Deferred } from '../base/promises.js'
 import type { DirectoryLock, Disk } from '../disk/disk.js'
@@ -59,15 +60,15 @@ async function retryUntil(
   deadline: number,
   tryToLock: () => Promise<DirectoryLock>,
 ): Promise<DirectoryLock> {
-  for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+  for (let step = 0; ; step++) {
     try {
       return await tryToLock()
     } catch (error) {
       const left = deadline - clock.now()
       if (codeOf(error) !== 'PACT_LOCKED' || left <= 0) throw error
       // The jitter parts two writers that each keep taking the other's second directory.
-      const jitter = 0.5 + clock.randomBytes(1)[0] / 512
-      await sleep(clock, Math.min(pause * jitter, left))
+      const pause = withJitter(backoffDelay(step, FIRST_PAUSE_MS, LONGEST_PAUSE_MS), clock)
+      await sleep(clock, Math.min(pause, left))
     }
   }
 }

@@ -1,4 +1,6 @@
+import { backoffDelay } from '../../base/backoff.js'
 import { systemClock } from '../../base/clock.js'
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import type { Setback } from './diagnosis.js'
 import { Leads } from './leads.js'
@@ -22,7 +24,6 @@ class History {
   /** Whether its last loss was to a transaction that may have committed since. */
   isUnsettled = false
   oldestPrepared: string | undefined
-  touchedAt = 0
 }
 
 /**
@@ -31,8 +32,11 @@ class History {
  * transaction or another branch of its own, and tries ever more slowly.
  */
 export class Setbacks {
-  /** The least recent first. A vote does not end one, since another branch may yet lose. */
-  readonly #histories = new Map<string, History>()
+  /** A vote does not end one, since another branch may yet lose. */
+  readonly #histories = new ExpiringMap<History>({
+    lifetime: { length: FORGOTTEN_MS, now: () => performance.now() },
+    onExpire: (key) => this.#leads.end(key),
+  })
   readonly #leads = new Leads()
 
   /** How long this try waits for a lock, before it gives way in case of a deadlock. */
@@ -56,7 +60,7 @@ export class Setbacks {
       return 0
     }
     const excess = ++fruitless.clashes - CLASHES_BEFORE_PAUSE
-    if (excess > 0) history.pause = Math.min(2 ** (excess - 1), MOST_PAUSE_MS)
+    if (excess > 0) history.pause = backoffDelay(excess - 1, 1, MOST_PAUSE_MS)
     return fruitless.lost
   }
 
@@ -97,15 +101,9 @@ export class Setbacks {
   }
 
   #touch(key: string): History {
-    const now = performance.now()
     const history = this.#histories.get(key) ?? new History()
-    history.touchedAt = now
-    this.#histories.delete(key)
     this.#histories.set(key, history)
-    for (const [old, { touchedAt }] of this.#histories) {
-      if (now - touchedAt < FORGOTTEN_MS) break
-      this.forget(old)
-    }
+    this.#histories.tick()
     return history
   }
 }

@@ -1,3 +1,4 @@
+import { backoffDelay, withJitter } from '../../base/backoff.js'
 import { sleep, type Clock } from '../../base/clock.js'
 import { PactError } from '../../errors.js'
 import {
@@ -172,8 +173,7 @@ export class WaitDie implements DeadlockPolicy {
   }
 
   #backoff(failedAttempts: number): number {
-    const share = 0.5 + this.#clock.randomBytes(1)[0] / 512
-    return share * Math.min(2 ** failedAttempts, LONGEST_BACKOFF)
+    return withJitter(backoffDelay(failedAttempts, 1, LONGEST_BACKOFF), this.#clock)
   }
 }
 

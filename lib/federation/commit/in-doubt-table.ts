@@ -1,3 +1,4 @@
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { HighChurnMap } from '../../base/high-churn-map.js'
 import { allEnded, handled, ignore, type Deferred } from '../../base/promises.js'
 import { messageOf, quote } from '../../errors.js'
@@ -5,7 +6,6 @@ import type { Outcome, ParticipantEntry } from '../../engine/index.js'
 import { nameOf, nodeClosed } from '../failures.js'
 import type { SentVote } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
-import { Recent } from '../recent.js'
 import type { DistributedTransaction } from '../tree/distributed-transaction.js'
 import type { Enlistment } from '../tree/enlistment.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
@@ -61,7 +61,7 @@ export interface InDoubtTransaction extends ParticipantEntry {
 export class InDoubtTable {
   readonly all = new HighChurnMap<string, InDoubtTransaction>()
   /** Of those that had other voters, which may come asking. */
-  readonly outcomes: Recent<Outcome>
+  readonly outcomes: ExpiringMap<Outcome>
   onOutcome: (doubt: InDoubtTransaction, outcome: Outcome) => void = ignore
   readonly #context: NodeContext
   readonly #trees: TransactionTrees
@@ -72,7 +72,10 @@ export class InDoubtTable {
     this.#context = context
     this.#trees = trees
     this.#resources = resources
-    this.outcomes = new Recent(context.ticker, OUTCOME_TIMEOUTS, OUTCOMES_KEPT)
+    this.outcomes = new ExpiringMap({
+      lifetime: context.ticker.timeouts(OUTCOME_TIMEOUTS),
+      capacity: OUTCOMES_KEPT,
+    })
     for (const { id, participant } of context.engine.inDoubt.values()) {
       if (participant !== undefined) this.ensure(id, participant)
     }

@@ -1,10 +1,10 @@
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { handled, ignore } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
 import { messageOf, PactError, quote } from '../../errors.js'
 import type { Outcome } from '../../engine/index.js'
 import { incarnationOf } from '../identity.js'
 import type { NodeContext } from '../node-context.js'
-import { Recent } from '../recent.js'
 import type { Arbiter } from './arbiter.js'
 import { registryBallot, serialOf } from './ballots.js'
 import type { Coordinator, Voter } from './coordinator.js'
@@ -30,7 +30,7 @@ export class Registrar implements Arbiter {
   readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator
   readonly #registry: Registry
-  readonly #admitted: Recent<true>
+  readonly #admitted: ExpiringMap<true>
   readonly #admitting = new Map<string, Promise<void>>()
   readonly #proposed = new WeakSet<InDoubtTransaction>()
   #isOpen = false
@@ -56,7 +56,10 @@ export class Registrar implements Arbiter {
     this.#doubts = doubts
     this.#coordinator = coordinator
     this.#registry = registry
-    this.#admitted = new Recent(context.ticker, ADMITTED_TIMEOUTS, ADMITTED_KEPT)
+    this.#admitted = new ExpiringMap({
+      lifetime: context.ticker.timeouts(ADMITTED_TIMEOUTS),
+      capacity: ADMITTED_KEPT,
+    })
     void this.getReady()
   }
 

@@ -1,8 +1,9 @@
+import { backoffDelay } from '../../base/backoff.js'
 import type { Cancel } from '../../base/clock.js'
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { Transaction, type LockOwner, type WaitEdge } from '../../engine/index.js'
 import type { Probe, Request } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
-import { Recent } from '../recent.js'
 import { DistributedTransaction } from '../tree/distributed-transaction.js'
 import { HomeTransaction } from '../tree/home-transaction.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
@@ -36,7 +37,7 @@ export class EdgeChasing {
   readonly #waits: Waits
   #watches = new Map<LockOwner, Watch>()
   /** The last round of each probe that has been to each transaction. */
-  readonly #rounds: Recent<number>
+  readonly #rounds: ExpiringMap<number>
   /** Probes on their way. A later round takes the place of an earlier. */
   readonly #sent = new Map<string, Cancel>()
   #next: { at: number; cancel: Cancel } | undefined
@@ -45,7 +46,7 @@ export class EdgeChasing {
   constructor(context: NodeContext, trees: TransactionTrees) {
     this.#context = context
     this.#trees = trees
-    this.#rounds = new Recent(context.ticker, 1, ROUNDS_KEPT)
+    this.#rounds = new ExpiringMap({ lifetime: context.ticker.timeouts(1), capacity: ROUNDS_KEPT })
     this.#waits = new Waits(context, () => this.#lookAfter(0))
     trees.onEnlisted = (enlistment, root) => {
       this.#waits.watch(enlistment, root)
@@ -100,7 +101,7 @@ export class EdgeChasing {
       }
       this.#watches.set(awaited, watch)
       if (watch.dueAt <= now) {
-        watch.dueAt = now + Math.min(FIRST_DELAY * 2 ** ++watch.round, longestDelay)
+        watch.dueAt = now + backoffDelay(++watch.round, FIRST_DELAY, longestDelay)
         due.set(watch, awaited)
       }
       soonest = Math.min(soonest, watch.dueAt)

@@ -1,9 +1,9 @@
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { messageOf, quote } from '../../errors.js'
 import type { Ticker } from '../../network/ticker.js'
 import type { Transport, TransportLink } from '../../network/transport.js'
 import type { NodeEngine } from '../../engine/index.js'
 import { unknownNode } from '../../network/names.js'
-import { Recent } from '../recent.js'
 import { messagesIn, type Message } from './frames.js'
 import { Outbox } from './outbox.js'
 import { isRequest } from './protocol.js'
@@ -17,7 +17,7 @@ export class Messenger {
   readonly #name: string
   readonly #engine: NodeEngine
   readonly #ticker: Ticker
-  readonly #warnedOf: Recent<true>
+  readonly #warnedOf: ExpiringMap<true>
   #link: TransportLink | undefined
   /** Without it, whatever arrives is dropped. */
   #responder: Responder | undefined
@@ -34,7 +34,7 @@ export class Messenger {
     this.#name = name
     this.#engine = engine
     this.#ticker = ticker
-    this.#warnedOf = new Recent(ticker, 1, 1024)
+    this.#warnedOf = new ExpiringMap({ lifetime: ticker.timeouts(1), capacity: 1024 })
   }
 
   async join(transport: Transport | undefined, store: string): Promise<void> {

@@ -1,3 +1,4 @@
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { retryKeyOf, type Transaction } from '../../engine/index.js'
 
 /** Nothing tells of a transaction that is not tried again. */
@@ -8,20 +9,14 @@ const MOST_KEPT = 10_000
  * that conflict is with a sibling, each try may meet it again, and no priority helps.
  */
 export class Reruns {
-  /** The least recent first. */
-  readonly #counts = new Map<string, { count: number; lastTry: string }>()
+  readonly #counts = new ExpiringMap<{ count: number; lastTry: string }>({ capacity: MOST_KEPT })
 
   /** Returns how many there have been, this one among them. */
   add(root: Transaction): number {
     const key = retryKeyOf(root)
     const { count: before = 0, lastTry } = this.#counts.get(key) ?? {}
     const count = lastTry === root.id ? before : before + 1
-    this.#counts.delete(key)
     this.#counts.set(key, { count, lastTry: root.id })
-    for (const old of this.#counts.keys()) {
-      if (this.#counts.size <= MOST_KEPT) break
-      this.#counts.delete(old)
-    }
     return count
   }
 }

@@ -1,3 +1,4 @@
+import { ExpiringMap } from '../../base/expiring-map.js'
 import { HighChurnMap } from '../../base/high-churn-map.js'
 import { ignore } from '../../base/promises.js'
 import { retryKeyOf, type Start } from '../../engine/index.js'
@@ -16,7 +17,6 @@ import {
   type Terms,
 } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
-import { Recent } from '../recent.js'
 import type { DistributedTransaction, TransactionTree } from './distributed-transaction.js'
 import { RemoteBranch } from './remote-branch.js'
 import { Reruns } from './reruns.js'
@@ -39,12 +39,12 @@ interface Ending {
  * is forgotten before its home has heard would be reported as lost, so only time limits those.
  */
 class Endings {
-  readonly #victims: Recent<Ending>
-  readonly #others: Recent<Ending>
+  readonly #victims: ExpiringMap<Ending>
+  readonly #others: ExpiringMap<Ending>
 
   constructor(ticker: Ticker) {
-    this.#victims = new Recent(ticker, 1, Infinity)
-    this.#others = new Recent(ticker, 1, ENDINGS_KEPT)
+    this.#victims = new ExpiringMap({ lifetime: ticker.timeouts(1) })
+    this.#others = new ExpiringMap({ lifetime: ticker.timeouts(1), capacity: ENDINGS_KEPT })
   }
 
   get size(): number {
@@ -81,14 +81,17 @@ export class TransactionTrees {
   readonly endings: Endings
   readonly #context: NodeContext
   /** Tries that met a conflict. The next one's locking learns from them. */
-  readonly #lastTries: Recent<Start>
+  readonly #lastTries: ExpiringMap<Start>
   readonly #reruns = new Reruns()
   #withNewStandIns = new HighChurnMap<string, TransactionTree>()
 
   constructor(context: NodeContext) {
     this.#context = context
     this.endings = new Endings(context.ticker)
-    this.#lastTries = new Recent(context.ticker, 1, ENDINGS_KEPT)
+    this.#lastTries = new ExpiringMap({
+      lifetime: context.ticker.timeouts(1),
+      capacity: ENDINGS_KEPT,
+    })
   }
 
   open(id: string, coordinator: string, stamp: string): TransactionTree {

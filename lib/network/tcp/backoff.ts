@@ -1,3 +1,4 @@
+import { backoffDelay, withJitter } from '../../base/backoff.js'
 import { systemClock, type Cancel } from '../../base/clock.js'
 
 const FIRST_DELAY = 20
@@ -7,7 +8,7 @@ const LONGEST_DELAY = 1000
 export class Backoff {
   /** Short enough for several attempts within the node's timeout. */
   readonly #longest: number
-  #next = FIRST_DELAY
+  #step = 0
   #cancel: Cancel | undefined
 
   constructor(timeout: number) {
@@ -20,9 +21,8 @@ export class Backoff {
 
   /** Waits twice as long as the last time, less some jitter, so that nodes fall out of step. */
   wait(then: () => void): void {
-    const delay = Math.min(this.#next, this.#longest)
-    this.#next = delay * 2
-    this.#start(delay * (1 - Math.random() / 2), then)
+    const delay = backoffDelay(this.#step++, FIRST_DELAY, this.#longest)
+    this.#start(withJitter(delay, systemClock), then)
   }
 
   waitLongest(then: () => void): void {
@@ -33,7 +33,7 @@ export class Backoff {
   reset(): void {
     this.#cancel?.()
     this.#cancel = undefined
-    this.#next = FIRST_DELAY
+    this.#step = 0
   }
 
   #start(delay: number, then: () => void): void {
