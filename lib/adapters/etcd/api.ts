@@ -25,6 +25,6 @@ export interface EtcdTlsOptions extends Omit<TcpTlsOptions, 'requestCert'> {
 export interface EtcdAuth {
   /** As given to `etcdctl user add`. */
   readonly username: string
-  /** That user's. It is traded for a token. */
+  /** That user's password. pactdb trades it for a token. */
   readonly password: string
 }

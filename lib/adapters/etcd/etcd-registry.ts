@@ -1,25 +1,38 @@
 import { quote } from '../../errors.js'
 import type { Ballot, Recorded, Registry, RegistryUser } from '../../federation/commit/registry.js'
-import { Batcher } from './batcher.js'
 import { Cluster } from './cluster.js'
-import { unreachable } from './failures.js'
-import { FIRST_SERIAL, Layout, parseIncarnation, textOf } from './layout.js'
-import type { Floor, Range } from './layout.js'
-import { Proposal, type Verdict } from './proposal.js'
-import { without } from './ranges.js'
-import { MOST_OPERATIONS, transaction } from './transactions.js'
-import type { Endpoint, Entry, Operation } from './transactions.js'
+import { unreachable } from './errors.js'
+import { FIRST_SERIAL, Layout, parseIncarnation, textOf, type Floor, type Range } from './layout.js'
+import { Batcher, Proposal, type ProposalOutcome } from './proposals.js'
+import {
+  MOST_OPERATIONS,
+  transaction,
+  type Endpoint,
+  type KeyValue,
+  type Operation,
+} from './transactions.js'
 
+/** The number of keys that one request lists. */
 const PAGE = 256
 
-/** Every request here is harmless if it lands twice, or at any later time. */
+/**
+ * Keeps one node's commit decisions in etcd, under the keys of `layout.ts`.
+ *
+ * A decision is written once, and only while its ballot is open. The floor, one key for each store,
+ * says which ballots those are. A node takes the floor when it starts, which closes all ballots of
+ * its earlier runs, and raises it as transactions finish. A closed ballot that has no decision has
+ * aborted, so decisions below the floor can be removed once nobody needs them.
+ *
+ * A request that times out may still land, so every request here is harmless if it lands twice, or
+ * at any later time.
+ */
 export class EtcdRegistry implements Registry {
   readonly #prefix: string
   readonly #incarnation: string
   readonly #own: Layout
   readonly #cluster: Cluster
   readonly #batcher: Batcher
-  /** The highest that this incarnation is known to have had. */
+  /** The highest floor that this incarnation is known to have had. */
   #floor: Floor | undefined
   #hasListed = false
 
@@ -46,7 +59,7 @@ export class EtcdRegistry implements Registry {
     return layout.owns(layout.floorIn(await this.#read({ kind: 'get', key: layout.floorKey })))
   }
 
-  propose({ incarnation, serial }: Ballot, text?: string): Promise<Verdict> {
+  propose({ incarnation, serial }: Ballot, text?: string): Promise<ProposalOutcome> {
     const layout = this.#layoutOf(incarnation)
     const isSerial = Number.isSafeInteger(serial) && serial >= FIRST_SERIAL
     if (layout === undefined || !isSerial) return Promise.resolve('unknown')
@@ -62,7 +75,9 @@ export class EtcdRegistry implements Registry {
       return layout ? [[layout.decisionKey(serial), layout.decisionKey(serial + 1)]] : []
     })
     if (floor > this.#floor.serial) await this.#raiseFloor({ ...this.#floor, serial: floor })
-    await this.#remove(this.#own.closedBelow(floor).flatMap((range) => without(range, holes)))
+    await this.#remove(
+      this.#own.closedBelow(floor).flatMap((range) => subtractRanges(range, holes)),
+    )
   }
 
   close(): void {
@@ -74,7 +89,8 @@ export class EtcdRegistry implements Registry {
     const key = own.floorKey
     const get: Operation = { kind: 'get', key }
     let floor = own.floorIn(await this.#read(get))
-    // To take it back after losing it would reopen ballots that have been closed.
+    // An incarnation that has lost the floor never takes it back, because that would reopen closed
+    // ballots.
     while (!own.owns(floor) && this.#floor === undefined) {
       const value = own.floorValue(FIRST_SERIAL, floor?.firstLife ?? own.incarnation.life)
       const unchanged = { kind: 'revision', key, revision: floor?.revision ?? '0' } as const
@@ -120,7 +136,10 @@ export class EtcdRegistry implements Registry {
     }
   }
 
-  /** Only under this incarnation's floor: an older copy of the store would write in the ranges. */
+  /**
+   * Removes keys only while this incarnation has the floor, because an older copy of the store
+   * could be writing in these ranges.
+   */
   async #remove(ranges: readonly Range[]): Promise<void> {
     const deletes = ranges.map(([key, end]): Operation => ({ kind: 'delete', key, end }))
     while (deletes.length > 0) {
@@ -129,7 +148,7 @@ export class EtcdRegistry implements Registry {
     }
   }
 
-  async #read(get: Operation): Promise<readonly Entry[]> {
+  async #read(get: Operation): Promise<readonly KeyValue[]> {
     return (await this.#cluster.run(transaction([], [get]))).found
   }
 
@@ -137,4 +156,17 @@ export class EtcdRegistry implements Registry {
     const incarnation = parseIncarnation(text)
     return incarnation && new Layout(this.#prefix, incarnation)
   }
+}
+
+/** Returns what is left of a range without the holes, which must not overlap. */
+export function subtractRanges([start, end]: Range, holes: readonly Range[]): Range[] {
+  const inside = holes.filter(([key]) => start <= key && key < end)
+  const pieces: Range[] = []
+  let from = start
+  for (const [key, next] of inside.sort(([a], [b]) => (a < b ? -1 : 1))) {
+    pieces.push([from, key])
+    from = next
+  }
+  pieces.push([from, end])
+  return pieces.filter(([key, next]) => key < next)
 }

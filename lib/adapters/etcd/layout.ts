@@ -1,8 +1,16 @@
 import type { Ballot } from '../../federation/commit/registry.js'
-import { foreign } from './failures.js'
-import type { Condition, Entry } from './transactions.js'
+import { foreignKey } from './errors.js'
+import type { Condition, KeyValue } from './transactions.js'
 
-/** No prefix contains it, so no prefix's keys lie among another's. */
+// The keys and values that pactdb keeps in etcd. This is a permanent format, which
+// docs/guide/etcd.md describes. Each store has one floor, and one decision for each recent ballot:
+//
+// - `<prefix>#<store>/floor` holds `<life>-<tag>/<serial> <first life>`.
+// - `<prefix>#<store>/<life>-<tag>/<serial>` holds `abort`, or `commit` and a text.
+//
+// Numbers are padded with zeros, so etcd's comparison of bytes compares them as numbers.
+
+/** No prefix may contain this character, so the keys of one prefix never lie among another's. */
 export const END_OF_PREFIX = '#'
 
 export const FIRST_SERIAL = 1
@@ -10,21 +18,32 @@ export const FIRST_SERIAL = 1
 const ABORT = 'abort'
 const COMMIT = 'commit '
 
+/**
+ * One run of a node. `life` counts the store's runs, and the random `tag` tells copies of a store
+ * apart.
+ */
 export interface Incarnation {
   readonly store: string
   readonly life: number
   readonly tag: string
 }
 
-/** Only the ballots of this incarnation, from this serial on, are open. */
+/**
+ * Says which ballots are open: those of the incarnation with this life and tag, from this serial
+ * on.
+ */
 export interface Floor {
   readonly life: number
   readonly tag: string
   readonly serial: number
-  /** Of earlier lives than this, the registry knows nothing. */
+  /**
+   * The first life that used this etcd cluster. Nothing is known here of the ballots of earlier
+   * lives.
+   */
   readonly firstLife: number
 }
 
+/** The keys from `key` up to `end`, which is left out. */
 export type Range = readonly [key: string, end: string]
 
 export function parseIncarnation(text: string): Incarnation | undefined {
@@ -34,7 +53,9 @@ export function parseIncarnation(text: string): Incarnation | undefined {
 
 const padLife = (life: number): string => String(life).padStart(10, '0')
 
-/** Sorts as the numbers do. */
+/**
+ * The part that a decision's key and the floor's value share. It sorts by life and then by serial.
+ */
 function position({ life, tag }: Incarnation, serial: number): string {
   return `${padLife(life)}-${tag}/${String(serial).padStart(16, '0')}`
 }
@@ -43,7 +64,7 @@ const POSITION = /^(\d{10})-(\w+)\/(\d{16})$/
 const FLOOR = /^(\d{10})-(\w+)\/(\d{16}) (\d{1,10})$/
 const PAST_EVERY_SERIAL = Number.MAX_SAFE_INTEGER + 1
 
-/** The keys and values of one incarnation, a permanent format that docs/guide/etcd.md describes. */
+/** Makes and parses the keys and values of one incarnation. */
 export class Layout {
   readonly incarnation: Incarnation
   readonly floorKey: string
@@ -59,14 +80,14 @@ export class Layout {
     return this.#root + position(this.incarnation, serial)
   }
 
-  /** Those of all the store's incarnations. */
+  /** The range that holds the decisions of all the store's incarnations. */
   get decisions(): Range {
     return [`${this.#root}0`, `${this.#root}:`]
   }
 
   /**
-   * What the floor answers for. A later life, of which this store is an older copy, keeps its
-   * decisions, since without them its ballots would be unknown.
+   * The ranges of ballots that a floor at this serial closes. If this store is an older copy, the
+   * decisions of later lives are left out, because their ballots would be unknown without them.
    */
   closedBelow(floor: number): Range[] {
     const endOfLife = `${this.#root}${padLife(this.incarnation.life)}.`
@@ -76,9 +97,9 @@ export class Layout {
     ]
   }
 
-  ballotOf(entry: Entry): Ballot {
+  ballotOf(entry: KeyValue): Ballot {
     const [, life, tag, serial] = POSITION.exec(entry.key.slice(this.#root.length)) ?? []
-    if (!serial) throw foreign(entry)
+    if (!serial) throw foreignKey(entry)
     const incarnation = `${this.incarnation.store}-${Number(life)}-${tag}`
     return { incarnation, serial: Number(serial) }
   }
@@ -87,11 +108,11 @@ export class Layout {
     return `${position(this.incarnation, serial)} ${firstLife}`
   }
 
-  floorIn(found: readonly Entry[]): (Floor & Pick<Entry, 'revision'>) | undefined {
+  floorIn(found: readonly KeyValue[]): (Floor & Pick<KeyValue, 'revision'>) | undefined {
     const entry = found.find(({ key }) => key === this.floorKey)
     if (entry === undefined) return undefined
     const [, life, tag, serial, firstLife] = FLOOR.exec(entry.value) ?? []
-    if (!firstLife) throw foreign(entry)
+    if (!firstLife) throw foreignKey(entry)
     const numbers = { life: Number(life), serial: Number(serial), firstLife: Number(firstLife) }
     return { ...numbers, tag, revision: entry.revision }
   }
@@ -100,7 +121,7 @@ export class Layout {
     return floor?.life === this.incarnation.life && floor.tag === this.incarnation.tag
   }
 
-  /** That the floor is this incarnation's, and lower than `serial`. */
+  /** The conditions that the floor belongs to this incarnation, and is lower than `serial`. */
   floorIsBelow(serial = PAST_EVERY_SERIAL): Condition[] {
     return [
       { kind: 'above', key: this.floorKey, value: position(this.incarnation, 0) },
@@ -113,9 +134,9 @@ export function decisionValue(text: string | undefined): string {
   return text === undefined ? ABORT : COMMIT + text
 }
 
-/** An abort has none. */
-export function textOf(decision: Entry): string | undefined {
+/** Returns the text of a decision to commit, or `undefined` for an abort. */
+export function textOf(decision: KeyValue): string | undefined {
   if (decision.value.startsWith(COMMIT)) return decision.value.slice(COMMIT.length)
   if (decision.value === ABORT) return undefined
-  throw foreign(decision)
+  throw foreignKey(decision)
 }

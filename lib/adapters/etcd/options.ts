@@ -1,9 +1,11 @@
+import { isIP } from 'node:net'
+import type { ConnectionOptions } from 'node:tls'
 import { checker, UNSHOWN } from '../../api/check-options.js'
 import { isRecord } from '../../base/guards.js'
+import { CONTEXT_OPTIONS, isPem, problemWith } from '../../network/tcp/tls-options.js'
 import type { EtcdAuth, EtcdOptions } from './api.js'
 import type { Access } from './gateway/member.js'
 import { END_OF_PREFIX } from './layout.js'
-import { checkTls } from './tls-options.js'
 
 const checkNames = checker<Partial<Record<keyof EtcdOptions, unknown>> & { prefix?: string }>(
   'etcd',
@@ -60,4 +62,28 @@ function checkAuth(auth: unknown): EtcdAuth {
     return { username, password }
   }
   throw new TypeError('The option auth of etcd needs a username and a password, both strings')
+}
+
+const checkTlsNames = checker<Record<string, unknown>>("etcd's tls", {
+  ...Object.fromEntries(CONTEXT_OPTIONS.map((name) => [name, UNSHOWN])),
+  servername: {
+    expected: 'a DNS name',
+    accepts: (value) => typeof value === 'string' && value !== '' && isIP(value) === 0,
+  },
+  rejectUnauthorized: { expected: 'true', accepts: (value) => value === true },
+})
+
+function checkTls(tls: unknown): ConnectionOptions {
+  const fault = (problem: string): TypeError => new TypeError(`The option tls of etcd ${problem}`)
+  if (!isRecord(tls) || ArrayBuffer.isView(tls)) throw fault('must be an object such as { ca }')
+  const options: ConnectionOptions = { ...checkTlsNames(tls), rejectUnauthorized: true }
+  if (!options.key !== !options.cert) throw fault('needs both key and cert, or neither')
+  // Node ignores a `ca` that is not PEM, such as a path, and takes an empty one for none.
+  const authorities = [options.ca].flat()
+  if (options.ca !== undefined && !(authorities.length > 0 && authorities.every(isPem))) {
+    throw fault('has a ca that is not a certificate in PEM')
+  }
+  const problem = problemWith(options)
+  if (problem !== undefined) throw fault(`is unusable: ${problem}`)
+  return options
 }

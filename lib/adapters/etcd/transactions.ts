@@ -1,3 +1,6 @@
+// etcd's transactions, which are the only kind of request that pactdb makes. `gateway/` sends them
+// as JSON.
+
 /** Keys and values compare by their bytes. A missing key has the revision '0', and no value. */
 export type Condition =
   | { readonly kind: 'revision'; readonly key: string; readonly revision: string }
@@ -10,7 +13,10 @@ export type Operation =
   | { readonly kind: 'delete'; readonly key: string; readonly end: string }
   | Transaction
 
-/** Atomic and linearizable. All conditions, nested ones too, are judged before anything is done. */
+/**
+ * A transaction is atomic and linearizable. etcd judges all conditions, nested ones too, before it
+ * does anything.
+ */
 export interface Transaction {
   readonly kind: 'transaction'
   readonly when: readonly Condition[]
@@ -18,28 +24,34 @@ export interface Transaction {
   readonly failure: readonly Operation[]
 }
 
-export interface Entry {
+export interface KeyValue {
   readonly key: string
   readonly value: string
-  /** When it was last written. */
+  /** The revision at which the key was last written. */
   readonly revision: string
 }
 
-/** Of the branch that ran: what its gets found, and the answers to its transactions, in order. */
+/**
+ * The result of the branch that ran: what its gets found, and the answers of its nested
+ * transactions.
+ */
 export interface Answer {
   readonly succeeded: boolean
-  readonly found: readonly Entry[]
+  readonly found: readonly KeyValue[]
   readonly nested: readonly Answer[]
 }
 
-/** One way into the cluster. A request that is given up may still take effect. */
+/** One member of the cluster. A request that is given up may still take effect. */
 export interface Endpoint {
   readonly name: string
   run(request: Transaction, signal: AbortSignal): Promise<Answer>
   close(): void
 }
 
-/** etcd's default. A nested transaction has what its parent's longest list leaves of it. */
+/**
+ * etcd's default for `--max-txn-ops`. A nested transaction may use what its parent's longest list
+ * leaves of it.
+ */
 export const MOST_OPERATIONS = 128
 
 export function transaction(

@@ -3,7 +3,7 @@ import { Agent as SecureAgent } from 'node:https'
 import { text } from 'node:stream/consumers'
 import type { ConnectionOptions } from 'node:tls'
 import { codeOf } from '../../../errors.js'
-import { connectionFailure } from './advice.js'
+import { connectionFailure } from './errors.js'
 import type { Json } from './json.js'
 
 export interface Post {
@@ -18,10 +18,13 @@ export interface Reply {
   readonly body: string
 }
 
-/** Node does not let the idle ones keep the process alive. */
+/** Idle sockets in this pool do not keep the process alive. */
 const POOL = { keepAlive: true, maxFreeSockets: 8, noDelay: true }
 
-/** HTTP to one endpoint. */
+/**
+ * Posts JSON to one endpoint, over a pool of sockets. A request on a socket that turns out to be
+ * stale is sent again.
+ */
 export class Connection {
   readonly #url: URL
   readonly #agent: Agent

@@ -1,6 +1,9 @@
 import { isUtf8 } from 'node:buffer'
 import { isRecord } from '../../../base/guards.js'
-import type { Answer, Condition, Entry, Operation, Transaction } from '../transactions.js'
+import type { Answer, Condition, KeyValue, Operation, Transaction } from '../transactions.js'
+
+// Translates transactions and their answers to and from the JSON of etcd's gateway, in which keys
+// and values are base64.
 
 export type Json = Readonly<Record<string, unknown>>
 
@@ -59,7 +62,7 @@ export function answerTo(
   if (typeof succeeded !== 'boolean' || (!succeeded && request.when.length === 0)) throw malformed()
   const operations = succeeded ? request.success : request.failure
   if (!Array.isArray(responses) || responses.length !== operations.length) throw malformed()
-  const found: Entry[] = []
+  const found: KeyValue[] = []
   const nested: Answer[] = []
   operations.forEach((operation, place) => {
     const response = objectAt(responses[place], RESPONSE_FIELDS[operation.kind])
@@ -73,7 +76,7 @@ export function clusterIdIn(response: Json): string {
   return digits(objectAt(response, 'header').cluster_id)
 }
 
-function entriesIn({ kvs = [], count = '0' }: Json, get: Operation & { kind: 'get' }): Entry[] {
+function entriesIn({ kvs = [], count = '0' }: Json, get: Operation & { kind: 'get' }): KeyValue[] {
   const expected = Math.min(Number(digits(count)), get.limit ?? Infinity)
   if (!Array.isArray(kvs) || kvs.length !== expected) throw malformed()
   const [start, end] = [Buffer.from(get.key), Buffer.from(get.end ?? `${get.key}\0`)]

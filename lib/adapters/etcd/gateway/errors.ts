@@ -1,8 +1,11 @@
-import { messageOf, quote, codeOf } from '../../../errors.js'
-import { Refusal } from '../failures.js'
+import { codeOf, messageOf, quote } from '../../../errors.js'
+import { PermanentError } from '../errors.js'
 import { parseObject } from './json.js'
 
-const REFUSALS: readonly (readonly [RegExp, string])[] = [
+// Turns the failures of one etcd member into errors that say what to do. Each message follows the
+// member's URL, so "It" is that member. etcd's gateway tells its errors apart only by their text.
+
+const PERMANENT_ERRORS: readonly (readonly [RegExp, string])[] = [
   [/authentication failed/, 'It refused the username or the password. Check the option auth.'],
   [/user name is empty/, 'It has authentication on. Give the option auth.'],
   [
@@ -24,15 +27,15 @@ const REFUSALS: readonly (readonly [RegExp, string])[] = [
 
 /** Only etcd's own messages are shown: another server's might repeat the request. */
 export function replyFailure(status: number, body: string, secrets: readonly string[]): Error {
-  const [, advice] = REFUSALS.find(([pattern]) => pattern.test(body)) ?? []
-  if (advice !== undefined) return new Refusal(advice)
+  const [, advice] = PERMANENT_ERRORS.find(([pattern]) => pattern.test(body)) ?? []
+  if (advice !== undefined) return new PermanentError(advice)
   const message = parseObject(body)?.message
   const isEtcds = typeof message === 'string' && /^etcdserver: [\w ,:;-]+$/.test(message)
   if (isEtcds && !secrets.some((secret) => message.includes(secret))) {
     return new Error(`It said ${quote(message)}.`)
   }
   if (status === 404) {
-    // This is no Refusal, since a proxy may say the same for a moment while etcd restarts.
+    // This is not permanent, because a proxy may say the same for a moment while etcd restarts.
     return new Error(
       "It gave HTTP status 404, so etcd's JSON gateway is off or this is not a client URL. If etcd " +
         'is started with --config-file, add "enable-grpc-gateway: true" to that file.',
@@ -41,7 +44,9 @@ export function replyFailure(status: number, body: string, secrets: readonly str
   return new Error(`It gave HTTP status ${status}. Check that it serves etcd's JSON gateway.`)
 }
 
-/** Whether to log in again may help. Without a token, authentication may have been turned on. */
+/**
+ * True if logging in again may help. Without a token, authentication may just have been turned on.
+ */
 export function needsLogin(body: string, hadToken: boolean): boolean {
   if (!hadToken) return /user name is empty|permission denied/.test(body)
   return /invalid auth token|revision (of auth store|in header) is old/.test(body)
@@ -52,11 +57,11 @@ export function connectionFailure(cause: unknown): Error {
   const message = messageOf(cause)
   if (/alert.*(certificate|unknown ca|handshake failure)/.test(message)) {
     const advice = 'Check that tls has a key and a cert from an authority that etcd trusts.'
-    return new Refusal(`It refused this node's certificate. ${advice}`, { cause })
+    return new PermanentError(`It refused this node's certificate. ${advice}`, { cause })
   }
   if (/CERT|CRL|UNABLE_TO_|INVALID_(CA|PURPOSE)/.test(code)) {
     const advice = 'Check tls.ca, and the host or tls.servername.'
-    return new Refusal(`Its certificate is not trusted (${code}). ${advice}`, { cause })
+    return new PermanentError(`Its certificate is not trusted (${code}). ${advice}`, { cause })
   }
   if (/^(ERR_SSL|EPROTO)/.test(code)) {
     return new Error(`TLS failed (${code}). Check that it serves https.`, { cause })

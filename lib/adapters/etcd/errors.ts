@@ -1,8 +1,8 @@
 import { PactError, quote } from '../../errors.js'
-import type { Entry } from './transactions.js'
+import type { KeyValue } from './transactions.js'
 
-/** An endpoint's failure that asking it again will not mend. */
-export class Refusal extends Error {}
+/** An endpoint's failure that a retry will not mend, such as a wrong password. */
+export class PermanentError extends Error {}
 
 export function unreachable(message: string, cause?: unknown): PactError {
   return new PactError('PACT_UNREACHABLE', message, cause === undefined ? {} : { cause })
@@ -12,7 +12,7 @@ export function closed(): PactError {
   return unreachable('The connection to etcd has been closed.')
 }
 
-export function foreign({ key }: Entry): PactError {
+export function foreignKey({ key }: KeyValue): PactError {
   return unreachable(
     `The key ${quote(key)} in etcd was not written by this version of pactdb. ` +
       'Give pactdb a prefix that nothing else writes under.',
