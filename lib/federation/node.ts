@@ -72,7 +72,7 @@ export class OpenNode implements Node {
 
   stats(): NodeStats {
     const { outbox, requests } = this.#messenger
-    const { coordinator, doubts, trees, arbiters, branchSearch } = this.#services
+    const { coordinator, doubts, trees, deciders, branchSearch } = this.#services
     return {
       messages: { ...outbox.counts },
       repeats: requests.repeats,
@@ -81,7 +81,7 @@ export class OpenNode implements Node {
       inDoubt: doubts.all.size + branchSearch.unlisted,
       active: trees.active.size,
       requests: requests.size,
-      remembered: trees.endings.size + doubts.outcomes.size + arbiters.threePhase.size,
+      remembered: trees.endings.size + doubts.outcomes.size + deciders.threePhase.size,
     }
   }
 
@@ -98,7 +98,7 @@ export class OpenNode implements Node {
   }
 
   async #close(): Promise<void> {
-    const { context, trees, doubts, coordinator, edgeChasing, arbiters } = this.#services
+    const { context, trees, doubts, coordinator, edgeChasing, deciders } = this.#services
     trees.isClosing = true
     // These go first, since one of its own may be waiting for their locks.
     trees.abortStandIns()
@@ -108,10 +108,10 @@ export class OpenNode implements Node {
 
     this.#stopTicker()
     edgeChasing.close()
-    arbiters.threePhase.sendForgets()
+    deciders.threePhase.sendForgets()
     this.#messenger.stopServing()
     await doubts.close()
-    await arbiters.close()
+    await deciders.close()
     coordinator.eraseDone()
     await context.engine.drain()
     // The last replies are on their way to the outbox.

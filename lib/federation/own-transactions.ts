@@ -75,7 +75,7 @@ export class OwnTransactions {
     return this.#running.drain(ticker.timeout, (overdue) => {
       for (const run of overdue) run.cancel(nodeClosed())
       // Those that are past stopping wait no longer for an arbiter, or for their voters.
-      this.#roles.arbitration.giveUp()
+      this.#roles.proposer.giveUp()
       requests.close()
     })
   }

@@ -1,13 +1,13 @@
 import { RetryLoop, within } from '../engine/index.js'
 import { Backups } from './backup/backups.js'
 import { CommitGate } from './backup/commit-gate.js'
-import { Arbiters } from './commit/arbiters.js'
-import { Arbitration } from './commit/arbitration.js'
 import { BranchSearch } from './commit/branch-search.js'
 import { Coordinator } from './commit/coordinator.js'
+import { Deciders } from './commit/deciders.js'
 import { InDoubtTable } from './commit/in-doubt-table.js'
 import { Participant } from './commit/participant.js'
-import { Resources } from './commit/resources.js'
+import { Proposer } from './commit/proposer.js'
+import { Resources } from './commit/resource-managers.js'
 import { Termination } from './commit/termination.js'
 import type { Roles } from './commit/top-level.js'
 import { EdgeChasing } from './deadlock/edge-chasing.js'
@@ -28,8 +28,8 @@ export class Services implements Roles {
   readonly participant: Participant
   readonly branchSearch: BranchSearch
   readonly termination: Termination
-  readonly arbiters: Arbiters
-  readonly arbitration: Arbitration
+  readonly deciders: Deciders
+  readonly proposer: Proposer
   readonly edgeChasing: EdgeChasing
   readonly gate: CommitGate
   readonly backups: Backups
@@ -43,11 +43,11 @@ export class Services implements Roles {
     this.trees = new TransactionTrees(context)
     this.doubts = new InDoubtTable(context, this.trees, resources)
     this.coordinator = new Coordinator(context, this.trees)
-    this.arbiters = new Arbiters(context, this.trees, this.doubts, this.coordinator)
-    this.participant = new Participant(context, this.trees, this.doubts, resources, this.arbiters)
-    this.branchSearch = new BranchSearch(context, this.doubts, resources, this.arbiters)
-    this.termination = new Termination(context, this.doubts, this.trees, this.arbiters)
-    this.arbitration = new Arbitration(context, this.doubts, this.coordinator, this.termination)
+    this.deciders = new Deciders(context, this.trees, this.doubts, this.coordinator)
+    this.participant = new Participant(context, this.trees, this.doubts, resources, this.deciders)
+    this.branchSearch = new BranchSearch(context, this.doubts, resources, this.deciders)
+    this.termination = new Termination(context, this.doubts, this.trees, this.deciders)
+    this.proposer = new Proposer(context, this.doubts, this.coordinator, this.termination)
     this.edgeChasing = new EdgeChasing(context, this.trees)
     this.gate = new CommitGate(this.trees, this.doubts)
     this.backups = new Backups({ context, gate: this.gate, coordinator: this.coordinator })
@@ -82,11 +82,11 @@ export class Services implements Roles {
     },
     getDecision: ({ family }) => this.coordinator.getDecision(family),
     getOutcome: (request) => this.participant.getOutcome(request),
-    getState: (request, from) => this.arbiters.threePhase.answer(request, from),
-    preCommit: (request, from) => this.arbiters.threePhase.answer(request, from, 'committed'),
-    preAbort: (request, from) => this.arbiters.threePhase.answer(request, from, 'aborted'),
+    getState: (request, from) => this.deciders.threePhase.answer(request, from),
+    preCommit: (request, from) => this.deciders.threePhase.answer(request, from, 'committed'),
+    preAbort: (request, from) => this.deciders.threePhase.answer(request, from, 'aborted'),
     forget: (request) => {
-      this.arbiters.threePhase.forget(request)
+      this.deciders.threePhase.forget(request)
       return {}
     },
     getStatus: (request, from) => this.#orphans.status(request, from),
@@ -108,7 +108,7 @@ export class Services implements Roles {
     this.coordinator.tick()
     this.branchSearch.tick()
     this.termination.tick()
-    this.arbiters.tick()
+    this.deciders.tick()
     this.edgeChasing.tick()
     this.#hiddenWaits.tick()
     this.#orphans.tick()

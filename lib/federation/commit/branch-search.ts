@@ -1,27 +1,27 @@
 import { messageOf, quote } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
-import type { Arbiters } from './arbiters.js'
+import type { Deciders } from './deciders.js'
 import type { InDoubtTable } from './in-doubt-table.js'
-import type { Resources } from './resources.js'
+import type { Resources } from './resource-managers.js'
 
 /** Asks the participants which of this node's branches they hold prepared, and makes those doubts. */
 export class BranchSearch {
   readonly #context: NodeContext
   readonly #doubts: InDoubtTable
   readonly #resources: Resources
-  readonly #arbiters: Arbiters
+  readonly #deciders: Deciders
   readonly #unlisted = new Set<string>()
 
   constructor(
     context: NodeContext,
     doubts: InDoubtTable,
     resources: Resources,
-    arbiters: Arbiters,
+    deciders: Deciders,
   ) {
     this.#context = context
     this.#doubts = doubts
     this.#resources = resources
-    this.#arbiters = arbiters
+    this.#deciders = deciders
   }
 
   /** Participants that may have anything in doubt, since they cannot be asked. */
@@ -42,7 +42,7 @@ export class BranchSearch {
   async #list(name: string): Promise<void> {
     // Nobody will name a member's participants again, so only their decision strikes them off.
     const found = [...this.#doubts.all.values()].filter(
-      (doubt) => !doubt.vote && !doubt.outcome && !this.#arbiters.needsThisNode(doubt),
+      (doubt) => !doubt.vote && !doubt.outcome && !this.#deciders.needsThisNode(doubt),
     )
     try {
       const branches = await this.#resources.inDoubt(name)

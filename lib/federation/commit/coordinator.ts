@@ -6,12 +6,10 @@ import { nameOf } from '../failures.js'
 import type { Reply } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
+import type { Voter } from './decider.js'
 
 const DECISION_MEMO = 'commit '
 const NOT_THE_VOTER = 'its store is not the one that voted. It may have been wiped or restored'
-
-/** A node that has voted Yes: its incarnation or an id of that, and its prepared participants. */
-export type Voter = readonly [node: string, incarnation: string, participants: readonly string[]]
 
 /** A commit that is durable, and that its voters must be told of. */
 interface Delivery {

@@ -1,16 +1,16 @@
 import { ExpiringMap } from '../../base/expiring-map.js'
 import { HighChurnMap } from '../../base/high-churn-map.js'
 import { allEnded, handled, ignore, type Deferred } from '../../base/promises.js'
-import { messageOf, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../engine/index.js'
+import { messageOf, quote } from '../../errors.js'
 import { nameOf, nodeClosed } from '../failures.js'
 import type { SentVote } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import type { DistributedTransaction } from '../tree/distributed-transaction.js'
 import type { Enlistment } from '../tree/enlistment.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import type { Voter } from './coordinator.js'
-import type { Resources } from './resources.js'
+import type { Voter } from './decider.js'
+import type { Resources } from './resource-managers.js'
 
 /** For so many timeouts, and so many transactions, a node can tell the others what was decided. */
 const OUTCOME_TIMEOUTS = 6

@@ -17,9 +17,9 @@ import {
 } from '../tree/distributed-transaction.js'
 import { RemoteBranch } from '../tree/remote-branch.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import type { Arbiters } from './arbiters.js'
+import type { Deciders } from './deciders.js'
 import type { InDoubtTable, InDoubtTransaction, Vote } from './in-doubt-table.js'
-import type { Resources } from './resources.js'
+import type { Resources } from './resource-managers.js'
 
 /** A family's work in this store, and whether it may have written in any. */
 interface StoreWork {
@@ -33,20 +33,20 @@ export class Participant {
   readonly #trees: TransactionTrees
   readonly #doubts: InDoubtTable
   readonly #resources: Resources
-  readonly #arbiters: Arbiters
+  readonly #deciders: Deciders
 
   constructor(
     context: NodeContext,
     trees: TransactionTrees,
     doubts: InDoubtTable,
     resources: Resources,
-    arbiters: Arbiters,
+    deciders: Deciders,
   ) {
     this.#context = context
     this.#trees = trees
     this.#doubts = doubts
     this.#resources = resources
-    this.#arbiters = arbiters
+    this.#deciders = deciders
   }
 
   /** Lets `vote` go on once this node knows that it can reach the transaction's arbiter. */
@@ -56,7 +56,7 @@ export class Participant {
   ) {
     const family = ballot === undefined ? undefined : this.#trees.active.get(id)
     const admitted =
-      family && mayPrepare(family, mayWrite) ? this.#arbiters.admit(id, ballot) : undefined
+      family && mayPrepare(family, mayWrite) ? this.#deciders.admit(id, ballot) : undefined
     if (admitted === undefined) return vote()
     return admitted.then(vote, (reason: unknown) => {
       this.#trees.member(id)?.fail(reason)
@@ -122,7 +122,7 @@ export class Participant {
     const doubt = this.#doubts.all.get(family)
     if (doubt === undefined) return
     const isHeeded =
-      this.#arbiters.of(doubt.ballot)?.heedsAbort?.(doubt) ?? doubt.coordinator === from
+      this.#deciders.of(doubt.ballot)?.heedsAbort?.(doubt) ?? doubt.coordinator === from
     if (!isHeeded) return
     for (const enlistment of doubt.preparing ?? []) void enlistment.abort(orphaned())
     void this.#doubts.finish(doubt, 'aborted')
@@ -187,7 +187,7 @@ export class Participant {
     { tree: family }: DistributedTransaction,
     doubt: InDoubtTransaction,
   ): Promise<'yes' | 'read-only'> {
-    const enrolled = this.#arbiters.of(doubt.ballot)?.enrol?.(doubt, family.stamp)
+    const enrolled = this.#deciders.of(doubt.ballot)?.enrol?.(doubt, family.stamp)
     if (enrolled === undefined) return 'read-only'
     await enrolled.catch((error: unknown) => {
       throw votedNo(`the node ${quote(this.#context.name)}`, error)

@@ -3,7 +3,7 @@ import { Deferred } from '../../base/promises.js'
 import { unpackError } from '../messages/payloads.js'
 import type { Reply, Request, SessionIds, VisitList } from '../messages/protocol.js'
 import type { HomeTransaction } from '../tree/home-transaction.js'
-import type { Voter } from './coordinator.js'
+import type { Voter } from './decider.js'
 import type { Vote } from './in-doubt-table.js'
 import type { Participant } from './participant.js'
 

@@ -2,7 +2,7 @@ import { ignore } from '../../base/promises.js'
 import { quote } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import type { Arbiters } from './arbiters.js'
+import type { Deciders } from './deciders.js'
 import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 
 /** Where an arbiter decides, a coordinator that still answers gets this long to have it do so. */
@@ -13,18 +13,18 @@ export class Termination {
   readonly #context: NodeContext
   readonly #doubts: InDoubtTable
   readonly #trees: TransactionTrees
-  readonly #arbiters: Arbiters
+  readonly #deciders: Deciders
 
   constructor(
     context: NodeContext,
     doubts: InDoubtTable,
     trees: TransactionTrees,
-    arbiters: Arbiters,
+    deciders: Deciders,
   ) {
     this.#context = context
     this.#doubts = doubts
     this.#trees = trees
-    this.#arbiters = arbiters
+    this.#deciders = deciders
   }
 
   /** Resolves once all that this node decides itself has been tried. The rest goes on by itself. */
@@ -62,7 +62,7 @@ export class Termination {
     const { identity, engine } = this.#context
     const { family, coordinator } = doubt
     const isOwn = identity.owns(doubt.voter)
-    const isNeededByOthers = doubt.awaited !== undefined || this.#arbiters.needsThisNode(doubt)
+    const isNeededByOthers = doubt.awaited !== undefined || this.#deciders.needsThisNode(doubt)
     // An operator has ended it.
     if (doubt.participants.size === 0 && !engine.inDoubt.has(family) && !isNeededByOthers) {
       this.#doubts.remove(doubt)
@@ -98,7 +98,7 @@ export class Termination {
       if (doubt.outcome !== undefined || (answer === 'undecided' && hasTime)) return
       doubt.isOverdue = true
     }
-    const arbiter = this.#arbiters.of(doubt.ballot)
+    const arbiter = this.#deciders.of(doubt.ballot)
     if (arbiter === undefined) {
       this.#doubts.warnOnce(doubt, 'it is decided in etcd. Give federate that option again.')
       return

@@ -1,6 +1,6 @@
 import { afterBoth, handled, ignore } from '../../base/promises.js'
-import { codeOf } from '../../errors.js'
 import type { EndCause, Entry, Start } from '../../engine/index.js'
+import { codeOf } from '../../errors.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
 import type { VisitList, Write } from '../messages/protocol.js'
@@ -10,12 +10,12 @@ import { HomeTransaction } from '../tree/home-transaction.js'
 import { announceEnd } from '../tree/notices.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { NO_CLAIM } from '../tree/visits.js'
-import type { Arbiter } from './arbiter.js'
-import type { Arbiters } from './arbiters.js'
-import type { Arbitration } from './arbitration.js'
 import type { Coordinator } from './coordinator.js'
+import type { Arbiter } from './decider.js'
+import type { Deciders } from './deciders.js'
 import type { Participant } from './participant.js'
 import { Poll } from './poll.js'
+import type { Proposer } from './proposer.js'
 
 /** The parts of a node that see a commit through. */
 export interface Roles {
@@ -23,8 +23,8 @@ export interface Roles {
   readonly trees: TransactionTrees
   readonly coordinator: Coordinator
   readonly participant: Participant
-  readonly arbiters: Arbiters
-  readonly arbitration: Arbitration
+  readonly deciders: Deciders
+  readonly proposer: Proposer
   readonly gate: CommitGate
 }
 
@@ -86,10 +86,10 @@ export class TopLevel extends HomeTransaction {
   }
 
   #commit(): Promise<void> | undefined {
-    const { context, arbiters, arbitration } = this.#roles
+    const { context, deciders, proposer } = this.#roles
     const poll = this.#poll
     if (
-      arbiters.own === undefined ||
+      deciders.arbiter === undefined ||
       poll?.question.ballot === undefined ||
       poll.voters.length === 0
     ) {
@@ -100,7 +100,7 @@ export class TopLevel extends HomeTransaction {
     const { stamps: others, question, voters } = poll
     const [coordinator, voter] = [context.name, context.identity.incarnation]
     const entry = { coordinator, voter, others, ballot: question.ballot }
-    return arbitration.commit(this, arbiters.own, entry, voters)
+    return proposer.commit(this, deciders.arbiter, entry, voters)
   }
 
   protected override save(commit: Entry): Promise<void> {
@@ -140,14 +140,14 @@ export class TopLevel extends HomeTransaction {
 
   #dropBallot(): void {
     const ballot = this.#poll?.question.ballot
-    if (ballot !== undefined) this.#roles.arbiters.own?.dropBallot?.(ballot)
+    if (ballot !== undefined) this.#roles.deciders.arbiter?.dropBallot?.(ballot)
   }
 
   /** Only another node that may prepare can be left waiting for this one. */
   get #arbiter(): Arbiter | undefined {
     const holdsReads = this.hasWrites && this.engine.control.holdsReadsUntilDecision
     const arbiter =
-      this.mayHaveWrittenElsewhere || holdsReads ? this.#roles.arbiters.own : undefined
+      this.mayHaveWrittenElsewhere || holdsReads ? this.#roles.deciders.arbiter : undefined
     return arbiter && this.visits.list().some(([, stamp]) => stamp) ? arbiter : undefined
   }
 

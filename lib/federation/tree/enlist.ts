@@ -1,7 +1,7 @@
 import type { Branch, Participant } from '../../api/transaction.js'
 import { handled } from '../../base/promises.js'
 import { PARTICIPANT_LOCK_PREFIX } from '../../engine/index.js'
-import { inTime } from '../in-time.js'
+import { withParticipantTimeout } from '../node-context.js'
 import type { DistributedTransaction } from './distributed-transaction.js'
 import { Enlistment } from './enlistment.js'
 
@@ -31,7 +31,7 @@ async function handleOf(
     tx.tree.branches++
     tx.tree.hasBranches = true
     try {
-      await inTime(context, name, enlistment.begun)
+      await withParticipantTimeout(context, name, enlistment.begun)
     } catch (error) {
       // Nothing has been done with it, so the work may go on without it, or try again.
       if (enlistments.get(name) === enlistment) enlistments.delete(name)
@@ -40,10 +40,10 @@ async function handleOf(
     }
     onEnlisted(enlistment, tx.root)
   } else {
-    await inTime(context, name, enlistment.begun)
+    await withParticipantTimeout(context, name, enlistment.begun)
   }
   tx.checkActive()
   // Another call has given up on it meanwhile.
   if (enlistments.get(name) !== enlistment) return handleOf(tx, name, participant)
-  return inTime(context, name, enlistment.handleFor(tx))
+  return withParticipantTimeout(context, name, enlistment.handleFor(tx))
 }

@@ -1,10 +1,9 @@
 import type { Branch, NestedBranch, Participant } from '../../api/transaction.js'
 import { handled, ignore, Mutex } from '../../base/promises.js'
-import { isPactError, quote, type PactError } from '../../errors.js'
 import { aborted, ManualHandle, type EnlistedBranch, type Transaction } from '../../engine/index.js'
+import { isPactError, quote, type PactError } from '../../errors.js'
 import { gaveWay } from '../failures.js'
-import { inTime } from '../in-time.js'
-import type { NodeContext } from '../node-context.js'
+import { withParticipantTimeout, type NodeContext } from '../node-context.js'
 import { Host, JOIN, type Guest, type GuestBranch } from './enlistment-host.js'
 
 /** It is high, since the conflicts may also be with other transactions, and those pass. */
@@ -198,7 +197,7 @@ export class Enlistment {
       else this.owner.fail(error)
     }
     const ended = this.#turns.runExclusive(async () => end((await opened).part))
-    const ending = inTime(this.#context, this.name, ended)
+    const ending = withParticipantTimeout(this.#context, this.name, ended)
       .catch(fail)
       .then(() => {
         if (this.partsEnding === ending) this.partsEnding = undefined

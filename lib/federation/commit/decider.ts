@@ -1,5 +1,4 @@
 import type { Outcome } from '../../engine/index.js'
-import type { Voter } from './coordinator.js'
 import type { InDoubtTransaction } from './in-doubt-table.js'
 
 /**
@@ -32,3 +31,6 @@ export interface Arbiter {
   /** At the coordinator. Resolves once each voter has committed, or has been tried in vain. */
   deliver(doubt: InDoubtTransaction, voters: readonly Voter[]): Promise<void>
 }
+
+/** A node that has voted Yes: its incarnation or an id of that, and its prepared participants. */
+export type Voter = readonly [node: string, incarnation: string, participants: readonly string[]]

@@ -1,11 +1,12 @@
 import { allEnded, Deferred } from '../../base/promises.js'
-import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import type { Outcome, ParticipantEntry } from '../../engine/index.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
 import type { DistributedTransaction } from '../tree/distributed-transaction.js'
 import { announceEnd } from '../tree/notices.js'
-import type { Arbiter } from './arbiter.js'
-import type { Coordinator, Voter } from './coordinator.js'
+import type { Coordinator } from './coordinator.js'
+import type { Voter } from './decider.js'
+import type { Arbiter } from './decider.js'
 import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
 import type { Termination } from './termination.js'
 
@@ -16,7 +17,7 @@ const TIMEOUTS_OF_PATIENCE = 4
  * The coordinator's part once all have voted Yes, if an arbiter decides. It cannot save its own
  * writes with the decision, so it prepares and then obeys like any voter.
  */
-export class Arbitration {
+export class Proposer {
   readonly #context: NodeContext
   readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator

@@ -1,17 +1,17 @@
 import { PactError, quote } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import type { Arbiter } from './arbiter.js'
 import { THREE_PHASE } from './ballots.js'
 import type { Coordinator } from './coordinator.js'
+import type { Arbiter } from './decider.js'
 import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
-import { Registrar } from './registrar.js'
+import { Registrar } from './registry-decider.js'
 import { ThreePhase } from './three-phase/three-phase.js'
 
 /** A node's options say how its own transactions are decided. It votes in others' as they ask. */
-export class Arbiters {
+export class Deciders {
   /** Of the transactions that it coordinates, if it does not decide those itself. */
-  readonly own: Arbiter | undefined
+  readonly arbiter: Arbiter | undefined
   readonly threePhase: ThreePhase
   readonly #registrar: Registrar | undefined
   readonly #name: string
@@ -28,7 +28,7 @@ export class Arbiters {
     this.#registrar =
       decisions && new Registrar(context, doubts, coordinator, decisions.connect(user))
     this.threePhase = new ThreePhase(context, trees, doubts, coordinator)
-    this.own = context.commit === '3pc' ? this.threePhase : this.#registrar
+    this.arbiter = context.commit === '3pc' ? this.threePhase : this.#registrar
     doubts.onOutcome = (doubt, outcome) => this.of(doubt.ballot)?.noteOutcome(doubt, outcome)
   }
 

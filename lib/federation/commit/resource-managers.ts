@@ -1,8 +1,7 @@
 import type { Branch, Participant } from '../../api/transaction.js'
-import { quote } from '../../errors.js'
 import type { Outcome } from '../../engine/index.js'
-import { inTime } from '../in-time.js'
-import type { NodeContext } from '../node-context.js'
+import { quote } from '../../errors.js'
+import { withParticipantTimeout, type NodeContext } from '../node-context.js'
 import type { Enlistment } from '../tree/enlistment.js'
 import { BranchIds, type BranchId } from './branch-ids.js'
 
@@ -44,6 +43,10 @@ export class Resources {
   ): Promise<T> {
     const known = this.#byName.get(name)
     if (known === undefined) throw new Error(`federate was given no participant ${quote(name)}`)
-    return inTime(this.#context, name, Promise.resolve(call(known.participant, known.ids)))
+    return withParticipantTimeout(
+      this.#context,
+      name,
+      Promise.resolve(call(known.participant, known.ids)),
+    )
   }
 }
