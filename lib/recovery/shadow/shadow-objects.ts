@@ -4,9 +4,14 @@ import type { Version } from '../../codec/version.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from '../../objects/objects.js'
 import { borrowEntry, findInMap, MapCursor } from './map-reader.js'
 import type { Root } from './root.js'
+import type { PinHandle, VersionFiles } from './version-files.js'
 import type { VersionStore } from './version-store.js'
 
-/** The objects of one root. A read may fail, with `PACT_CORRUPT` or `PACT_IO`. */
+/**
+ * The objects of one root. They never change: each commit makes a new `ShadowObjects`. They pin no
+ * files, so a reader that goes on after a commit or a compaction must take a snapshot. Any read may
+ * throw `PACT_CORRUPT` or `PACT_IO`.
+ */
 export class ShadowObjects implements CurrentObjects {
   readonly #store: VersionStore
   readonly #root: Root
@@ -37,14 +42,28 @@ export class ShadowObjects implements CurrentObjects {
   }
 
   snapshot(): FrozenObjects {
-    const release = this.#store.files.hold()
-    return {
-      size: this.size,
-      release,
-      get: (key) => this.get(key),
-      has: (key) => this.has(key),
-      // A cursor may outlive its snapshot, and must keep the files open as that did.
-      cursor: (range, reverse) => Object.assign(this.cursor(range, reverse), { hold: release }),
-    }
+    return new ShadowSnapshot(this.#store, this.#root)
+  }
+}
+
+/** The objects of the current root, with a pin that keeps their files open until `release`. */
+class ShadowSnapshot extends ShadowObjects {
+  readonly #files: VersionFiles
+  #pin: PinHandle | undefined
+
+  constructor(store: VersionStore, root: Root) {
+    super(store, root)
+    this.#files = store.files
+    this.#pin = store.files.pin()
+  }
+
+  /** The cursor refers to the pin too, because it may be all that its user keeps. */
+  override cursor(range: KeyRange, reverse: boolean): Cursor {
+    return Object.assign(super.cursor(range, reverse), { pin: this.#pin })
+  }
+
+  release(): void {
+    if (this.#pin !== undefined) this.#files.unpin(this.#pin)
+    this.#pin = undefined
   }
 }
