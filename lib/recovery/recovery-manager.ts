@@ -32,7 +32,8 @@ export interface DurableState {
   stats(): DiskStats
   /** Checks whatever neither recovery nor a read of every object would. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
-  close(): Promise<void>
+  /** With `keepSnapshots`, the snapshots that exist stay readable until they are released. */
+  close(options?: { keepSnapshots?: boolean }): Promise<void>
 }
 
 /** All that a store holds, as of one moment. It can be read once. */

@@ -1,18 +1,31 @@
 import { checkRangeOptions } from '../api/check-options.js'
 import type { Key, RangeOptions } from '../api/options.js'
 import type { Reader } from '../api/store.js'
-import { decodeKeyOf, encodeRange, type Objects, type ValueCodec } from '../engine/index.js'
+import {
+  decodeKeyOf,
+  encodeRange,
+  type FrozenObjects,
+  type KeyRange,
+  type Objects,
+  type ValueCodec,
+} from '../engine/index.js'
+import { PactError } from '../errors.js'
 
-/** The synchronous reads that a store and its snapshots have in common. */
+/** The unchanging objects that a range reads. Disposing of the range calls `release`, if any. */
+export type RangeSource = Pick<FrozenObjects, 'cursor' | 'release'>
+
+/**
+ * The synchronous reads that a store and its snapshots have in common. A method's `extra` is any
+ * argument beyond those that it takes, which earns a warning if it looks like options.
+ */
 export abstract class ObjectReader<V> implements Reader<V> {
   /** The codec of what `objects()` returns now. A store's changes when its engine is swapped. */
   protected abstract codec(): ValueCodec
-  /** Throws once the reader is closed. */
+  /** The objects to read now. Throws `PACT_CLOSED` once the reader is closed. */
   protected abstract objects(): Objects
-  /** The same objects, in a form that will not change. */
-  protected abstract frozenObjects(): Objects
-
-  /** Encodes the key of a `get` or a `has`. `extra` is any further argument that it was given. */
+  /** The same objects for a new range, in a form that later commits do not change. */
+  protected abstract frozenObjects(): RangeSource
+  /** Checks the arguments of a `get` or a `has`, and returns the encoded key. */
   protected abstract keyToRead(method: 'get' | 'has', key: Key, extra: unknown): string
 
   get size(): number {
@@ -30,28 +43,70 @@ export abstract class ObjectReader<V> implements Reader<V> {
 
   range<K extends Key>(options?: RangeOptions): Iterable<[K, V]> {
     const checked = checkRangeOptions(options)
-    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
-    const range = encodeRange(checked)
-    const objects = this.frozenObjects()
-    const codec = this.codec()
-
-    const iterate = (): IterableIterator<[K, V]> => {
-      const cursor = objects.cursor(range, reverse)
-      let left = limit
-      return {
-        next: () => {
-          // Throws if the reader has closed since.
-          this.objects()
-          const version = left-- > 0 ? cursor.next() : undefined
-          if (version === undefined) return { done: true, value: undefined }
-          const key = decodeKeyOf(version, keyEncoding) as K
-          return { done: false, value: [key, codec.decode(version) as V] }
-        },
-        [Symbol.iterator]() {
-          return this
-        },
-      }
-    }
-    return { [Symbol.iterator]: iterate }
+    const keys = encodeRange(checked)
+    return new Range(this.frozenObjects(), this.codec(), keys, checked, () => this.objects())
   }
+}
+
+/**
+ * What `range()` returns. Each iteration starts anew and shows the moment of that call, so reaching
+ * the end releases nothing: the range keeps its objects until it is disposed of or is garbage.
+ *
+ * The public type is a plain `Iterable`. Adding `Disposable` to it would break the programs that
+ * implement or mock `Reader`.
+ */
+class Range<K extends Key, V> implements Iterable<[K, V]>, Disposable {
+  /** `undefined` once the range has been disposed of. */
+  #source: RangeSource | undefined
+  readonly #codec: ValueCodec
+  readonly #keys: KeyRange
+  readonly #reverse: boolean
+  readonly #limit: number
+  readonly #keyEncoding: 'utf8' | 'bytes'
+  /** Throws if the store or the snapshot that made this range has been closed. */
+  readonly #checkReaderOpen: () => void
+
+  constructor(
+    source: RangeSource,
+    codec: ValueCodec,
+    keys: KeyRange,
+    { reverse = false, limit = Infinity, keyEncoding = 'utf8' }: RangeOptions,
+    checkReaderOpen: () => void,
+  ) {
+    this.#source = source
+    this.#codec = codec
+    this.#keys = keys
+    this.#reverse = reverse
+    this.#limit = limit
+    this.#keyEncoding = keyEncoding
+    this.#checkReaderOpen = checkReaderOpen
+  }
+
+  [Symbol.iterator](): IterableIterator<[K, V]> {
+    const cursor = this.#source?.cursor(this.#keys, this.#reverse)
+    let left = this.#limit
+    return {
+      next: () => {
+        this.#checkReaderOpen()
+        if (cursor === undefined || this.#source === undefined) throw rangeDisposed()
+        const version = left-- > 0 ? cursor.next() : undefined
+        if (version === undefined) return { done: true, value: undefined }
+        const key = decodeKeyOf(version, this.#keyEncoding) as K
+        return { done: false, value: [key, this.#codec.decode(version) as V] }
+      },
+      [Symbol.iterator]() {
+        return this
+      },
+    }
+  }
+
+  /** Lets go of the old versions, and ends any iteration that is under way. Safe to repeat. */
+  [Symbol.dispose](): void {
+    this.#source?.release?.()
+    this.#source = undefined
+  }
+}
+
+function rangeDisposed(): PactError {
+  return new PactError('PACT_CLOSED', 'The range has been disposed of. Call range() again.')
 }

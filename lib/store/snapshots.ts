@@ -11,27 +11,31 @@ import {
   type ValueCodec,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
-import { ObjectReader } from './object-reader.js'
+import { ObjectReader, type RangeSource } from './object-reader.js'
 
-interface Ticket {
+/** What is remembered of an open snapshot. No reference to the snapshot may be added. */
+interface SnapshotRecord {
   readonly startedAt: number
 }
 
 /**
- * Makes and counts snapshots, but does not hold on to them. One that is abandoned without `close()`
- * frees its versions like any garbage, and stays in the count so that the leak can be seen.
+ * Makes a store's snapshots and counts them for `stats()`, without keeping them alive. A snapshot
+ * that is dropped without `close()` frees its versions when it is garbage collected, but stays in
+ * the count, so that its user can see the leak.
  */
 export class Snapshots {
   readonly #clock: Clock
   readonly #ignoredOptions: IgnoredOptions
   readonly #checkStoreOpen: () => void
-  readonly #open = new Set<Ticket>()
+  readonly #open = new Set<SnapshotRecord>()
+  /** How many snapshots were collected without `close()`. */
   #abandoned = 0
+  /** When the oldest of the abandoned snapshots was taken. */
   #oldestAbandoned = Infinity
-  readonly #collected = new FinalizationRegistry<Ticket>((ticket) => {
-    if (!this.#open.delete(ticket)) return
+  readonly #collected = new FinalizationRegistry<SnapshotRecord>((record) => {
+    if (!this.#open.delete(record)) return
     this.#abandoned++
-    this.#oldestAbandoned = Math.min(this.#oldestAbandoned, ticket.startedAt)
+    this.#oldestAbandoned = Math.min(this.#oldestAbandoned, record.startedAt)
   })
 
   constructor(clock: Clock, ignoredOptions: IgnoredOptions, checkStoreOpen: () => void) {
@@ -40,20 +44,21 @@ export class Snapshots {
     this.#checkStoreOpen = checkStoreOpen
   }
 
+  /** Wraps `objects` in a public snapshot, which releases them when it is closed. */
   take<V>(objects: FrozenObjects, codec: ValueCodec): Snapshot<V> {
-    const ticket = { startedAt: this.#clock.now() }
+    const record = { startedAt: this.#clock.now() }
     const snapshot = new OpenSnapshot<V>(
       this.#ignoredOptions,
       objects,
       codec,
       this.#checkStoreOpen,
       () => {
-        this.#open.delete(ticket)
-        this.#collected.unregister(ticket)
+        this.#open.delete(record)
+        this.#collected.unregister(record)
       },
     )
-    this.#open.add(ticket)
-    this.#collected.register(snapshot, ticket, ticket)
+    this.#open.add(record)
+    this.#collected.register(snapshot, record, record)
     return snapshot
   }
 
@@ -66,9 +71,11 @@ export class Snapshots {
   }
 }
 
+/** What users hold of a snapshot. `api/store.ts` describes each method. */
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   readonly #codec: ValueCodec
   readonly #ignoredOptions: IgnoredOptions
+  /** `undefined` once the snapshot is closed. */
   #objects: FrozenObjects | undefined
   readonly #checkStoreOpen: () => void
   readonly #onClose: () => void
@@ -118,7 +125,9 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
     return encodeKey(key)
   }
 
-  protected frozenObjects(): Objects {
-    return this.objects()
+  /** A range borrows the snapshot's objects, so it gets no `release`. */
+  protected frozenObjects(): RangeSource {
+    const objects = this.objects()
+    return { cursor: (range, reverse) => objects.cursor(range, reverse) }
   }
 }

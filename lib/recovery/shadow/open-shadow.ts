@@ -101,7 +101,7 @@ export async function readShadow(
       metadata: statuses.metadata,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
-      close: () => files.close(),
+      close: (options) => files.close(options?.keepSnapshots),
     }
   } catch (error) {
     await files.close()

@@ -92,14 +92,14 @@ export class ShadowManager implements RecoveryManager {
     this.#compaction.startIfDue()
   }
 
-  async close(): Promise<void> {
+  async close({ keepSnapshots = false } = {}): Promise<void> {
     await this.#compaction.stop()
     try {
       await this.flush()
       // Every commit is durable by now. Without a seal, the next open only takes it for a crash.
       await this.#seal().catch(ignore)
     } finally {
-      await this.#writer.files.close()
+      await this.#writer.files.close(keepSnapshots)
       await this.#lock.release()
     }
   }
