@@ -17,8 +17,10 @@ import {
 } from './page.js'
 import { copyOut, type VersionStore } from './version-store.js'
 
-// A map is a B+ tree of pages. An empty one has no top page.
+// Lookups and scans in a map, which is a B+ tree of the pages that `page.ts` describes. A map is
+// named by the pointer to its top page, which is `undefined` if the map is empty.
 
+/** Returns a copy of the key's version, or `undefined` if the map does not have the key. */
 export function findInMap(
   store: VersionStore,
   top: Pointer | undefined,
@@ -32,7 +34,11 @@ export function findInMap(
     : copyOut(bytes, at, versionSize(bytes, at))
 }
 
-/** The key's entry in its leaf, without a large version that it may refer to. */
+/**
+ * Finds the key's entry in its leaf, without reading a large version that the entry may refer to.
+ * The entry lies in the page cache, and is valid only until two more pages have been read or
+ * written.
+ */
 export function borrowEntry(
   store: VersionStore,
   top: Pointer | undefined,
@@ -49,25 +55,32 @@ export function borrowEntry(
   }
 }
 
+/** Returns a leaf's entry itself, or reads the large version that it refers to. */
 export function versionOf(store: VersionStore, leafEntry: PageEntry): Version {
-  const isApart = isReference(leafEntry.bytes, leafEntry.at)
-  return isApart ? firstEntry(store.readChild(leafEntry, LEAF_LEVEL)) : leafEntry
+  const hasOwnPage = isReference(leafEntry.bytes, leafEntry.at)
+  return hasOwnPage ? firstEntry(store.readChild(leafEntry, LEAF_LEVEL)) : leafEntry
 }
 
-/** A page on the way from the top to a leaf, and the entry that is next in it. */
-interface Step {
+/** One page on a cursor's path from the top of the map to a leaf. */
+interface PathNode {
   readonly level: number
   readonly entries: PageEntry[]
+  /** The index of the entry to visit next. It is out of bounds once the page is done. */
   next: number
 }
 
-/** Reads nothing until it is asked. After a failure it is where it was, and can be asked again. */
+/**
+ * Yields the versions of a key range, in either direction. It reads no page before the first
+ * `next`. If `next` throws, the cursor has not moved, and the call can be repeated.
+ */
 export class MapCursor implements Cursor {
   readonly #store: VersionStore
   readonly #range: KeyRange
   readonly #direction: 1 | -1
-  readonly #path: Step[] = []
+  readonly #path: PathNode[] = []
+  /** The map's top page, until it has been read. */
   #unreadTop: Pointer | undefined
+  /** The leaf entry of the last version that was returned. */
   #last: PageEntry | undefined
 
   constructor(store: VersionStore, top: Pointer | undefined, range: KeyRange, reverse: boolean) {
@@ -82,18 +95,19 @@ export class MapCursor implements Cursor {
     this.#unreadTop = undefined
     const path = this.#path
     while (path.length > 0) {
-      const step = path[path.length - 1]
-      if (step.next < 0 || step.next === step.entries.length) {
+      const node = path[path.length - 1]
+      if (node.next < 0 || node.next === node.entries.length) {
         path.pop()
         continue
       }
-      const entry = step.entries[step.next]
-      const isLeaf = step.level <= LEAF_LEVEL
-      // Backwards, a page that begins before the range may yet end within it.
+      const entry = node.entries[node.next]
+      const isLeaf = node.level <= LEAF_LEVEL
+      // A branch's entry has its child's first key. In a reverse scan, a child that begins before
+      // the range may still end within it, so only a leaf's entry can end the scan.
       if ((isLeaf || this.#direction > 0) && this.#isBeyond(entry)) return undefined
-      if (!isLeaf) this.#descend(entry, step.level)
+      if (!isLeaf) this.#descend(entry, node.level)
       const version = isLeaf ? versionOf(this.#store, entry) : undefined
-      step.next += this.#direction
+      node.next += this.#direction
       if (version === undefined) continue
       this.#last = entry
       return version
@@ -105,20 +119,25 @@ export class MapCursor implements Cursor {
     const { entries, next } = this.#enter(this.#store.readChild(reference, level))
     const [last, first] = [this.#last, entries.at(next)]
     if (last === undefined || first === undefined || level - 1 > LEAF_LEVEL) return
-    // A page is in order within itself. This holds one leaf to the next.
+    // The order within a page was checked when it was loaded. This checks the order from one leaf
+    // to the next.
     if (this.#direction * compareVersions(last.bytes, last.at, first.bytes, first.at) < 0) return
     this.#path.pop()
     throw this.#store.outOfPlace(pointerIn(reference.bytes, reference.at))
   }
 
-  #enter(page: Page): Step {
+  #enter(page: Page): PathNode {
     const level = levelOf(page)
     const entries = entriesOf(page)
-    const step = { level, entries, next: this.#startIn(entries, level) }
-    this.#path.push(step)
-    return step
+    const node = { level, entries, next: this.#startIn(entries, level) }
+    this.#path.push(node)
+    return node
   }
 
+  /**
+   * The index at which to enter a page: found by the range's bound until a version has been
+   * returned, and at the page's edge after that.
+   */
   #startIn(entries: PageEntry[], level: number): number {
     const isForwards = this.#direction > 0
     if (this.#last !== undefined) return isForwards ? 0 : entries.length - 1

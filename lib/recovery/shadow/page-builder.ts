@@ -9,28 +9,43 @@ import {
   PAGE_HEADER,
   pageSeed,
   POINTER_SIZE,
-  stampPage,
+  writePageHeader,
   writePointer,
   type Pointer,
 } from './page.js'
 import { ROOT_SIZE, writeRoot, type Root } from './root.js'
 import type { VersionStore } from './version-store.js'
 
-/** An edit works on one page of each level at a time. */
-export interface Shelf {
-  /** The entries of that page, and where each begins, with their end as the last. */
+// The buffers in which an edit of a map builds new pages.
+//
+// Entries gather in the `pending` buffer of their level, are cut into pages, and go into the frame
+// that the writer appends next. One store has one `PageBuilder`, which all of its edits reuse in
+// turn, so that a commit makes almost no garbage.
+
+/** The frame's buffer grows by at least this much more than it needs. */
+const MIN_GROWTH = 16 * KiB
+/** A frame buffer that a huge version has made larger than this is dropped after its use. */
+const MAX_KEPT_SIZE = 8 * MiB
+
+/** The working space for one level of the map. An edit is in one page of each level at a time. */
+export interface LevelBuffers {
+  /** A copy of the entries of the page that is being edited. */
   readonly old: EntryBuffer
+  /** Where each entry of `old` begins, followed by where the last one ends. */
   readonly offsets: number[]
-  /** Entries that are waiting to be cut into new pages of the level. */
-  readonly pool: EntryBuffer
+  /** The entries that wait to be cut into new pages of this level. */
+  readonly pending: EntryBuffer
 }
 
-/** What all the edits of one store share. */
-export class Workbench {
+/** The buffers that all edits of one store share. */
+export class PageBuilder {
+  /** Where the old pages are read from. */
   readonly store: VersionStore
+  /** Where the new pages go. */
   readonly frame: PageFrame
+  /** The size that a leaf aims for, in bytes. */
   readonly pageSize: number
-  readonly #shelves: (Shelf | undefined)[] = []
+  readonly #levels: (LevelBuffers | undefined)[] = []
 
   constructor(store: VersionStore, pageSize: number) {
     this.store = store
@@ -38,26 +53,55 @@ export class Workbench {
     this.pageSize = pageSize
   }
 
-  shelf(level: number): Shelf {
-    return (this.#shelves[level] ??= {
+  buffersAt(level: number): LevelBuffers {
+    return (this.#levels[level] ??= {
       old: new EntryBuffer(),
       offsets: [],
-      pool: new EntryBuffer(),
+      pending: new EntryBuffer(),
     })
   }
 
-  /** An edit that failed may have left entries behind. */
+  /** Drops the pending entries that an earlier edit, perhaps a failed one, left behind. */
   clear(): void {
-    for (const shelf of this.#shelves) if (shelf !== undefined) shelf.pool.length = 0
+    for (const buffers of this.#levels) if (buffers !== undefined) buffers.pending.length = 0
   }
 }
 
-const FIRST_SIZE = 16 * KiB
-/** A buffer that one great version made larger than this is not kept. */
-const KEPT_SIZE = 8 * MiB
+/** A growing buffer of entries that lie back to back, as they do in a page. */
+export class EntryBuffer {
+  bytes = Buffer.alloc(0)
+  /** How much of `bytes` is in use. */
+  length = 0
 
-/** Gathers new pages into the next frame of the newest file, in a buffer that it reuses. */
-export class PageFrame {
+  /** Appends the whole entries that lie from `start` to `end` in `source`. */
+  add(source: Buffer, start: number, end: number): void {
+    const at = this.#allocate(end - start)
+    copyBytes(source, start, end - start, this.bytes, at)
+  }
+
+  /** Appends a reference to a page. It takes its key from that page's first entry, at `firstAt`. */
+  addReference(source: Buffer, firstAt: number, pointer: Pointer): void {
+    const keyEnd = VERSION_HEADER + keyLength(source, firstAt)
+    const at = this.#allocate(keyEnd + POINTER_SIZE)
+    copyBytes(source, firstAt, keyEnd, this.bytes, at)
+    // A value length of zero marks the entry as a reference.
+    writeUint32(this.bytes, at + 2, 0)
+    writePointer(this.bytes, at + keyEnd, pointer)
+  }
+
+  #allocate(size: number): number {
+    const at = this.length
+    if ((this.length += size) > this.bytes.length) {
+      const larger = Buffer.allocUnsafeSlow(2 * this.length)
+      this.bytes.copy(larger, 0, 0, at)
+      this.bytes = larger
+    }
+    return at
+  }
+}
+
+/** Gathers new pages into the next frame of the newest file. */
+class PageFrame {
   readonly #store: VersionStore
   #buffer = Buffer.alloc(0)
   #position = 0
@@ -67,6 +111,7 @@ export class PageFrame {
     this.#store = store
   }
 
+  /** The frame's size so far, with the room for its header. */
   get length(): number {
     return this.#length
   }
@@ -75,17 +120,18 @@ export class PageFrame {
     return this.#length === FRAME_HEADER
   }
 
+  /** Starts a frame that will be written at `position`. Pointers and checksums depend on that. */
   begin(position: number): void {
     this.#position = position
     this.#length = FRAME_HEADER
   }
 
-  /** Of the entries that lie from `start` to `end`. */
+  /** Adds a page with the entries that lie from `start` to `end` in `bytes`. */
   addPage(map: number, level: number, bytes: Buffer, start: number, end: number): Pointer {
     const { generation } = this.#store.files.newest
     const position = this.#position + this.#length
     const length = PAGE_HEADER + end - start
-    const at = this.#allot(length)
+    const at = this.#allocate(length)
     copyBytes(bytes, start, end - start, this.#buffer, at + PAGE_HEADER)
     const page = { bytes: this.#buffer, at }
     const seed = pageSeed(this.#store.salt, generation, position)
@@ -93,63 +139,36 @@ export class PageFrame {
     for (let entry = start; entry < end; entry += entrySize(bytes, entry)) {
       oldest = Math.min(oldest, oldestBelow(bytes, entry))
     }
-    const checksum = stampPage(page, length, map, level, seed)
+    const checksum = writePageHeader(page, length, map, level, seed)
     const pointer = { generation, oldest, position, length, checksum }
-    // A branch will soon be on the way to something else. A leaf seldom is.
+    // The next read or commit is likely to pass through a new branch, but seldom needs a new leaf.
     if (level > LEAF_LEVEL) this.#store.cache.offer(pointer, page)
     return pointer
   }
 
-  /** The frame is valid until the next is begun. The last of a commit has the root. */
+  /**
+   * Returns the frame, whose header is left for the frame writer to fill in. Its bytes are valid
+   * until the next `begin`. Only the last frame of a commit is given a root.
+   */
   finish(root: Root | undefined): Buffer {
     if (root !== undefined) {
-      const at = this.#allot(ROOT_SIZE)
+      const at = this.#allocate(ROOT_SIZE)
       writeRoot(this.#buffer, at, root)
     }
     const frame = this.#buffer.subarray(0, this.#length)
-    if (this.#buffer.length > KEPT_SIZE) this.#buffer = Buffer.alloc(0)
+    if (this.#buffer.length > MAX_KEPT_SIZE) this.#buffer = Buffer.alloc(0)
     return frame
   }
 
-  #allot(size: number): number {
+  #allocate(size: number): number {
     const start = this.#length
     const end = start + size
     if (end > this.#buffer.length) {
-      const larger = Buffer.allocUnsafeSlow(end + Math.min(end + FIRST_SIZE, KEPT_SIZE / 2))
+      const larger = Buffer.allocUnsafeSlow(end + Math.min(end + MIN_GROWTH, MAX_KEPT_SIZE / 2))
       this.#buffer.copy(larger, 0, 0, start)
       this.#buffer = larger
     }
     this.#length = end
     return start
-  }
-}
-
-/** Entries back to back, as in a page. An edit reuses a few of these, and makes no garbage. */
-export class EntryBuffer {
-  bytes = Buffer.alloc(0)
-  length = 0
-
-  add(source: Buffer, start: number, end: number): void {
-    const at = this.#allot(end - start)
-    copyBytes(source, start, end - start, this.bytes, at)
-  }
-
-  /** The page that it leads to begins with the entry at `firstAt`. */
-  addReference(source: Buffer, firstAt: number, pointer: Pointer): void {
-    const keyEnd = VERSION_HEADER + keyLength(source, firstAt)
-    const at = this.#allot(keyEnd + POINTER_SIZE)
-    copyBytes(source, firstAt, keyEnd, this.bytes, at)
-    writeUint32(this.bytes, at + 2, 0)
-    writePointer(this.bytes, at + keyEnd, pointer)
-  }
-
-  #allot(size: number): number {
-    const at = this.length
-    if ((this.length += size) > this.bytes.length) {
-      const larger = Buffer.allocUnsafeSlow(2 * this.length)
-      this.bytes.copy(larger, 0, 0, at)
-      this.bytes = larger
-    }
-    return at
   }
 }

@@ -1,26 +1,40 @@
 import { copyBytes } from '../../codec/bytes.js'
 import { checksumOf, type Page, type Pointer } from './page.js'
 
+// A cache of the pages that were last read or written.
+//
+// Pages are copied one after another into a ring of large buffers, the slabs, and the oldest slab
+// is overwritten when the ring is full. A buffer for each page would keep the garbage collector
+// busy. A page's address is its offset in the endless sequence of all slabs ever begun, so the
+// address alone tells whether the page has been overwritten, and eviction needs no bookkeeping.
+//
+// The index is set-associative, like a processor's cache: a page's checksum picks a set of four
+// slots, and the page may take any of them. With one slot to a set, leaves would often push out
+// branches.
+//
+// Invariant: a page that `get` or `add` has returned stays valid while the next two are added.
+
 const SLABS = 128
+/** The index has one set for this many bytes of cache. */
 const BYTES_PER_SET = 2048
+/** The numbers in one slot of the index: a page's generation, its position and its address. */
 const FIELDS = 3
-/** A page may have any slot of one set. With no choice, leaves would often push out branches. */
+/** The numbers in one set of the index. */
 const SET_LENGTH = 4 * FIELDS
 
-/** The oldest slabs count as gone already, so a page just found outlasts the next two added. */
+/**
+ * This many of the oldest slabs count as overwritten already, which upholds the invariant above.
+ */
 const SPARE_SLABS = 2
 
-/**
- * The pages that were last read or written, in a ring of slabs whose oldest is written over. New
- * memory for each page would keep the garbage collector busy.
- */
+/** The page cache of one version store. It allocates its slabs as it fills. */
 export class PageCache {
   readonly #slabSize: number
   readonly #setCount: number
   readonly #slabs: Buffer[] = []
-  /** For each slot: a page's generation, its position, and its address. */
+  /** All sets, back to back. */
   readonly #index: Float64Array
-  /** Addresses count all the bytes that the cache has ever had room for. */
+  /** The address for the next page. */
   #nextAddress = 0
   #slabsBegun = 0
 
@@ -30,6 +44,7 @@ export class PageCache {
     this.#index = new Float64Array(SET_LENGTH * this.#setCount)
   }
 
+  /** Returns the page in the cache's own memory, or `undefined` if it is not cached. */
   get(pointer: Pointer): Page | undefined {
     const index = this.#index
     const set = this.#setOf(pointer)
@@ -38,21 +53,24 @@ export class PageCache {
       const address = index[slot + 2]
       if (address < (this.#slabsBegun - SLABS + SPARE_SLABS) * this.#slabSize) continue
       const page = this.#pageAt(address)
-      // A commit that was taken back may have had a page in the same place.
+      // A commit that was rolled back may have had a different page at the same position.
       if (checksumOf(page) === pointer.checksum) return page
     }
     return undefined
   }
 
-  /** A page that it does not take gets memory of its own. */
-  takes(length: number): boolean {
+  /** True if a page of this length is small enough to be cached. */
+  canHold(length: number): boolean {
     return length <= this.#slabSize / 2
   }
 
-  /** `fill` is given room for the page, and throws if it cannot fill it. */
+  /**
+   * Makes room for a page and calls `fill`, which must throw if it cannot supply the page. A page
+   * that is too large for the cache gets a buffer of its own.
+   */
   add(pointer: Pointer, fill: (room: Buffer) => void): Page {
     const { length } = pointer
-    if (!this.takes(length)) {
+    if (!this.canHold(length)) {
       const bytes = Buffer.allocUnsafeSlow(length)
       fill(bytes)
       return { bytes, at: 0 }
@@ -73,7 +91,7 @@ export class PageCache {
 
   /** Keeps a copy of a page that is being written, unless it is too large. */
   offer(pointer: Pointer, { bytes, at }: Page): void {
-    if (this.takes(pointer.length))
+    if (this.canHold(pointer.length))
       this.add(pointer, (room) => copyBytes(bytes, at, room.length, room, 0))
   }
 
@@ -91,7 +109,8 @@ export class PageCache {
 
   #pageAt(address: number): Page {
     const slab = Math.floor(address / this.#slabSize)
-    // As an integer, or every offset that is derived from it would be a slow floating-point one.
+    // `| 0` makes the offset an integer for V8. Otherwise all arithmetic on it would be
+    // floating-point, and slow.
     return { bytes: this.#slabs[slab % SLABS], at: (address - slab * this.#slabSize) | 0 }
   }
 }

@@ -12,29 +12,86 @@ import {
 import { countBefore } from '../../objects/search.js'
 import { seedFor } from '../files/frame.js'
 
-// A page is as long as it needs to be, and never changes:
+// The layout of pages and pointers, from which the maps of a version store are built.
+//
+// A map is a copy-on-write B+ tree. Its pages are never changed once written, and are not padded:
 //
 //     u32 checksum | u32 length | u8 map | u8 level | entries, in key order
 //
-// An entry is a version, or a reference: a version with no value, and then a pointer. A reference
-// leads to a page one level down that begins with the same key.
+// An entry is either a version (a key with its value) or a reference (a version with no value,
+// followed by a pointer). A reference leads to a page one level down that begins with the same key.
 
+/** The size of a page's header, in bytes. */
 export const PAGE_HEADER = 10
 
-/** A page of this level holds one version, which is too large to be copied with its leaf. */
+/**
+ * A page of this level holds a single version, which is too large to be copied whenever its leaf
+ * changes.
+ */
 export const VERSION_LEVEL = 0
+/** The level of a leaf. Pages of higher levels are branches, and hold only references. */
 export const LEAF_LEVEL = 1
-/** More than a disk can fill, and few enough to recurse through. */
-const HIGHEST_LEVEL = 48
+/** No disk can hold a map this deep. The limit keeps a damaged level from overflowing the stack. */
+const MAX_LEVEL = 48
 
+/** The two maps of a store. Each page names its map, so that salvage can sort loose pages. */
 export const MapId = { objects: 0, statuses: 1 } as const
 
+/** A page that begins at the offset `at` of `bytes`, which may hold other pages too. */
 export interface Page {
   readonly bytes: Buffer
   readonly at: number
 }
 
+/** One entry of a page: a version, or a reference, which begins like a version. */
 export type PageEntry = Version
+
+/**
+ * Where a page lies in the version store, and what it must look like:
+ *
+ *     u32 generation | u16 generation - oldest | u48 position | u32 length | u32 checksum
+ */
+export interface Pointer {
+  /** The generation of the file that holds the page. */
+  readonly generation: number
+  /**
+   * The generation of the oldest file that holds this page or any page below it. Compaction follows
+   * this number straight to the pages that it must move.
+   */
+  readonly oldest: number
+  /** The page's offset in its file. */
+  readonly position: number
+  readonly length: number
+  /** A copy of the page's own checksum. Through these copies, a root covers every byte below it. */
+  readonly checksum: number
+}
+
+export const POINTER_SIZE = 20
+
+export function readPointer(bytes: Buffer, at: number): Pointer {
+  return {
+    generation: readUint32(bytes, at),
+    oldest: readOldest(bytes, at),
+    position: readUint48(bytes, at + 6),
+    length: readUint32(bytes, at + 12),
+    checksum: readUint32(bytes, at + 16),
+  }
+}
+
+/** Reads only the `oldest` field of the pointer at `at`. */
+export function readOldest(bytes: Buffer, at: number): number {
+  return readUint32(bytes, at) - (bytes[at + 4] | (bytes[at + 5] << 8))
+}
+
+export function writePointer(bytes: Buffer, at: number, pointer: Pointer): void {
+  writeUint32(bytes, at, pointer.generation)
+  // `writeUInt16LE` throws if the difference does not fit. The commit then fails, and no wrong
+  // number is stored.
+  bytes.writeUInt16LE(pointer.generation - pointer.oldest, at + 4)
+  writeUint48(bytes, at + 6, pointer.position)
+  writeUint32(bytes, at + 12, pointer.length)
+  writeUint32(bytes, at + 16, pointer.checksum)
+}
 
 export function checksumOf({ bytes, at }: Page): number {
   return readUint32(bytes, at)
@@ -52,13 +109,22 @@ export function levelOf({ bytes, at }: Page): number {
   return bytes[at + 9]
 }
 
-/** `salt` is the store's. With the place, it keeps a user's value from passing for a page. */
+/**
+ * The value from which a page's checksum starts. It mixes the store's salt with the page's place,
+ * so that a copy of a page inside a user's value cannot pass for a page.
+ */
 export function pageSeed(salt: number, generation: number, position: number): number {
   return seedFor(salt ^ Math.imul(generation, 0x85ebca6b), position)
 }
 
-/** The entries must be in place already. Returns the checksum. */
-export function stampPage(page: Page, length: number, map: number, level: number, seed: number) {
+/** Writes the header of a page whose entries are already in place, and returns its checksum. */
+export function writePageHeader(
+  page: Page,
+  length: number,
+  map: number,
+  level: number,
+  seed: number,
+) {
   const { bytes, at } = page
   writeUint32(bytes, at + 4, length)
   bytes[at + 8] = map
@@ -68,7 +134,10 @@ export function stampPage(page: Page, length: number, map: number, level: number
   return checksum
 }
 
-/** Whether it passes its checksum, and has the form that all other functions here rely on. */
+/**
+ * True if the page passes its checksum, and its entries fill it exactly, suit its level and are in
+ * key order. The other functions here rely on all of that.
+ */
 export function isValidPage(page: Buffer, seed: number): boolean {
   if (page.length <= PAGE_HEADER || readUint32(page, 4) !== page.length) return false
   if (readUint32(page, 0) !== crc32(viewOf(page, 4, page.length - 4), seed)) return false
@@ -83,22 +152,31 @@ export function isValidPage(page: Buffer, seed: number): boolean {
     before = at
     at = next
   }
-  return level <= HIGHEST_LEVEL
+  return level <= MAX_LEVEL
 }
 
+/**
+ * True if the entry at `at` points to another page. A map holds no deletions, so an empty value can
+ * mean this.
+ */
 export function isReference(bytes: Buffer, at: number): boolean {
   return valueLength(bytes, at) === 0
 }
 
+/** The size in bytes of the entry at `at`. */
 export function entrySize(bytes: Buffer, at: number): number {
   return VERSION_HEADER + keyLength(bytes, at) + (valueLength(bytes, at) || POINTER_SIZE)
 }
 
+/** Reads the pointer of the reference at `at`. */
 export function pointerIn(bytes: Buffer, at: number): Pointer {
   return readPointer(bytes, at + VERSION_HEADER + keyLength(bytes, at))
 }
 
-/** The oldest file that is needed below an entry. */
+/**
+ * The generation of the oldest file that the pages below an entry need, or `Infinity` if it is no
+ * reference.
+ */
 export function oldestBelow(bytes: Buffer, at: number): number {
   if (!isReference(bytes, at)) return Infinity
   return readOldest(bytes, at + VERSION_HEADER + keyLength(bytes, at))
@@ -108,6 +186,7 @@ export function firstEntry({ bytes, at }: Page): PageEntry {
   return { bytes, at: at + PAGE_HEADER }
 }
 
+/** Lists a page's entries, which share its bytes. */
 export function entriesOf(page: Page): PageEntry[] {
   const { bytes } = page
   const end = page.at + lengthOf(page)
@@ -118,7 +197,10 @@ export function entriesOf(page: Page): PageEntry[] {
   return entries
 }
 
-/** Notes where each entry begins, and then where the last ends. Returns how many there are. */
+/**
+ * Fills `offsets` with where each entry begins, followed by where the last one ends. Returns the
+ * number of entries.
+ */
 export function listEntries(bytes: Buffer, start: number, end: number, offsets: number[]): number {
   let count = 0
   for (let at = start; at < end; at += entrySize(bytes, at)) offsets[count++] = at
@@ -126,52 +208,13 @@ export function listEntries(bytes: Buffer, start: number, end: number, offsets: 
   return count
 }
 
+/** The offsets for `entryAtOrBefore`, reused so that a lookup allocates no array. */
 const scratch: number[] = []
 
-/** Where the last entry begins whose key is not after `key`, or -1. */
+/** Returns the offset of the last entry whose key is at most `key`, or -1 if there is none. */
 export function entryAtOrBefore(page: Page, key: Key): number {
   const { bytes, at } = page
   const count = listEntries(bytes, at + PAGE_HEADER, at + lengthOf(page), scratch)
   const before = countBefore(count, (i) => compareToKey(bytes, scratch[i], key) <= 0)
   return before === 0 ? -1 : scratch[before - 1]
-}
-
-/**
- * Where a page lies in the version store, and what it must look like:
- *
- *     u32 generation | u16 generation - oldest | u48 position | u32 length | u32 checksum
- */
-export interface Pointer {
-  /** Of its file. */
-  readonly generation: number
-  /** The oldest file that the page, or anything below it, lies in. It leads compaction there. */
-  readonly oldest: number
-  readonly position: number
-  readonly length: number
-  readonly checksum: number
-}
-
-export const POINTER_SIZE = 20
-
-export function readPointer(bytes: Buffer, at: number): Pointer {
-  return {
-    generation: readUint32(bytes, at),
-    oldest: readOldest(bytes, at),
-    position: readUint48(bytes, at + 6),
-    length: readUint32(bytes, at + 12),
-    checksum: readUint32(bytes, at + 16),
-  }
-}
-
-export function readOldest(bytes: Buffer, at: number): number {
-  return readUint32(bytes, at) - (bytes[at + 4] | (bytes[at + 5] << 8))
-}
-
-export function writePointer(bytes: Buffer, at: number, pointer: Pointer): void {
-  writeUint32(bytes, at, pointer.generation)
-  // It throws, and so fails the commit, rather than wrap around.
-  bytes.writeUInt16LE(pointer.generation - pointer.oldest, at + 4)
-  writeUint48(bytes, at + 6, pointer.position)
-  writeUint32(bytes, at + 12, pointer.length)
-  writeUint32(bytes, at + 16, pointer.checksum)
 }

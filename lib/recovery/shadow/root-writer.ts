@@ -19,44 +19,51 @@ import {
 } from './root.js'
 
 /**
- * Appends to the newest file of a version store, and follows each sync with the switch to the root
- * that it made durable. The next sync takes the slot along, so a commit costs one.
+ * Appends frames to the newest file of a version store. After each sync, it switches the root slots
+ * to the last root that the sync made durable. The slot itself becomes durable with the next sync,
+ * so a commit costs only one. Until then, recovery finds the commit by scanning beyond the other
+ * slot.
  */
 export class RootWriter extends FrameWriter {
   readonly #slots: RootSlots
-  #head: CommitPoint
+  /** The last commit that was written, synced or not. */
+  #point: CommitPoint
+  /** False from the write of a slot until the next sync. */
   #isSlotSynced = true
 
-  /** The file must be synced up to `head`, slots included. */
-  constructor(source: FramedFile, clock: Clock, head: CommitPoint, slots: RootSlots) {
-    super(source, clock, head.tip)
-    this.#head = head
+  /** The file must be synced up to `point`, and so must its slots. */
+  constructor(source: FramedFile, clock: Clock, point: CommitPoint, slots: RootSlots) {
+    super(source, clock, point.tip)
+    this.#point = point
     this.#slots = slots
   }
 
-  /** The last that was written, synced or not. */
+  /** The root of the last commit that was written, synced or not. */
   get root(): Root {
-    return this.#head.root
+    return this.#point.root
   }
 
-  /** Whether both slots are whole on the disk, and the newer has the last root. */
+  /** True if both slots are intact and synced, and the newer one has the last root. */
   get isSettled(): boolean {
-    return this.#isSlotSynced && !this.#slots.isBehind(this.#head)
+    return this.#isSlotSynced && !this.#slots.isBehind(this.#point)
   }
 
   override async append(frame: Buffer, kind: number): Promise<void> {
     await super.append(frame, kind)
-    if (kind === FrameKind.pagesAndRoot) this.#head = { root: rootAtEndOf(frame), tip: this.tip }
+    if (kind === FrameKind.pagesAndRoot) this.#point = { root: rootAtEndOf(frame), tip: this.tip }
   }
 
   override async sync(mayBlock = false, confirm?: () => void): Promise<void> {
-    const covered = this.#head
+    const covered = this.#point
     await super.sync(mayBlock, confirm)
     this.#isSlotSynced = true
     await this.switchTo(covered)
   }
 
-  /** A switch that fails loses nothing. Recovery makes it, if the next sync does not. */
+  /**
+   * Points the slots at a synced commit. A failure is ignored because it loses nothing: the switch
+   * is made again after the next sync, or by recovery.
+   */
   async switchTo(synced: CommitPoint): Promise<void> {
     if (!this.#slots.isBehind(synced)) return
     this.#isSlotSynced = false
@@ -64,7 +71,13 @@ export class RootWriter extends FrameWriter {
   }
 }
 
-/** Its root is that with which the file before it ended. `previous` writes that file, if any. */
+/**
+ * Creates a version file under a temporary name, syncs it, and gives it its real name. Both of its
+ * slots get `root`, which must be the last root of the file before it.
+ *
+ * The file gets the owner and the mode of `like`. `previous` is the appender of the file before, if
+ * there is one.
+ */
 export async function createVersionFile(
   context: RecoveryContext,
   { storeId, generation, root }: { storeId: Buffer; generation: number; root: Root },
@@ -73,18 +86,18 @@ export async function createVersionFile(
 ): Promise<RootWriter> {
   const path = dataPath(context.directory, 'shadow', generation)
   const identity = newIdentity(context.clock, storeId, generation)
-  const head = { root, tip: firstTip(FRAMES_START) }
-  const future = await TempFile.create(context, path, like)
+  const point = { root, tip: firstTip(FRAMES_START) }
+  const temp = await TempFile.create(context, path, like)
   try {
-    await writeFully(future.file, encodeFileStart(identity, [head, head]), 0)
-    await future.file.sync()
+    await writeFully(temp.file, encodeFileStart(identity, [point, point]), 0)
+    await temp.file.sync()
     previous?.checkFiles()
-    checkInPlace({ file: future.file, path: temporaryPath(path) }, FRAMES_START)
-    await future.install()
+    checkInPlace({ file: temp.file, path: temporaryPath(path) }, FRAMES_START)
+    await temp.install()
   } catch (error) {
-    await (previous === undefined ? future.discard() : previous.discard(future, error))
+    await (previous === undefined ? temp.discard() : previous.discard(temp, error))
     throw error
   }
-  const source = { file: future.file, path, salt: identity.salt }
-  return new RootWriter(source, context.clock, head, new RootSlots(source, [head, head]))
+  const source = { file: temp.file, path, salt: identity.salt }
+  return new RootWriter(source, context.clock, point, new RootSlots(source, [point, point]))
 }

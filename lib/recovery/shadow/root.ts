@@ -6,24 +6,37 @@ import { encodeDataFileHeader, type Identity } from '../files/file-header.js'
 import type { FramedFile, Tip } from '../files/frame.js'
 import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js'
 
-/**
- * One state of a store. Every commit ends in its root:
- *
- *     pointer objects | pointer statuses | u32 salt | u48 live bytes | u48 used bytes | u48 count
- *
- * The count is last since it never gets so high that its last byte could pass for filler.
- */
+// Roots, and the two slots in each version file that say which root is the current one.
+//
+// A version file begins with its file header and two root slots, each in a sector of its own so that
+// one torn write cannot harm two of them. Frames follow. The last frame of each commit ends in the
+// commit's root, and once that is synced, the root is copied to a slot.
+//
+//     root: pointer objects | pointer statuses | u32 salt | u48 live bytes | u48 used bytes | u48 count
+//     slot: u32 checksum | u48 end | u32 previous | u32 run | root
+//
+// `end`, `previous` and `run` are the `Tip` of the commit: what is needed to append after it.
+// Recovery strips trailing filler bytes from a file, so a root ends in the count, whose last byte
+// never gets high enough to look like filler.
+
+/** One state of the whole store. */
 export interface Root {
+  /** The top page of the map of objects, or `undefined` if that map is empty. */
   readonly objects: Pointer | undefined
-  /** The map of prepared transactions and shapes. */
+  /** The top page of the status map, which holds prepared transactions, shapes and metadata. */
   readonly statuses: Pointer | undefined
-  /** Of the objects. */
+  /** The number of objects. */
   readonly count: number
   /** The total size of the objects' versions. */
   readonly liveBytes: number
-  /** The total size of the pages that it leads to. The rest of the version store is garbage. */
+  /**
+   * The total size of all pages that this root leads to. The rest of the version store is garbage.
+   */
   readonly usedBytes: number
-  /** For the checksums of pages. It never changes. */
+  /**
+   * A random number that goes into the checksum of each page. It is the same in all roots of a
+   * store.
+   */
   readonly salt: number
 }
 
@@ -31,6 +44,7 @@ const SALT_AT = 2 * POINTER_SIZE
 const TOTALS_AT = SALT_AT + 4
 export const ROOT_SIZE = TOTALS_AT + 18
 
+/** The root of a new store. */
 export function emptyRoot(salt: number): Root {
   return { objects: undefined, statuses: undefined, count: 0, liveBytes: 0, usedBytes: 0, salt }
 }
@@ -45,7 +59,7 @@ export function writeRoot(bytes: Buffer, at: number, root: Root): void {
   writeUint48(bytes, at + TOTALS_AT + 12, root.count)
 }
 
-/** From the last bytes of a frame or a slot. */
+/** Reads the root that makes up the last bytes of a frame or a slot. */
 export function rootAtEndOf(bytes: Buffer): Root {
   const at = bytes.length - ROOT_SIZE
   const unlessEmpty = (pointer: Pointer) => (pointer.length === 0 ? undefined : pointer)
@@ -59,52 +73,55 @@ export function rootAtEndOf(bytes: Buffer): Root {
   }
 }
 
-/** The oldest file that is needed for a root that lies in the file `newest`. */
+/**
+ * The generation of the oldest file that a root needs. `newest` is that of the file that holds the
+ * root.
+ */
 export function oldestNeeded({ objects, statuses }: Root, newest: number): number {
   return Math.min(objects?.oldest ?? newest, statuses?.oldest ?? newest, newest)
 }
 
-// A file of the version store is its stamp and two root slots, each in a sector of its own, and
-// then frames. A slot is:
-//
-//     u32 checksum | u48 end | u32 previous | u32 run | root
-
 const SECTOR = 4 * KiB
+/** The offset of the first frame in a version file, after the file header and the two slots. */
 export const FRAMES_START = 3 * SECTOR
 const ROOT_AT = 18
 const SLOT_SIZE = ROOT_AT + ROOT_SIZE
 
-/** A root, and where in the file its commit ends. */
+/** A root, and the place in its file where the commit that wrote it ends. */
 export interface CommitPoint {
   readonly root: Root
   readonly tip: Tip
 }
 
-/** All that comes before the frames. A slot with no head is left blank. */
+/**
+ * Encodes the file header and the two slots. A slot whose commit point is `undefined` is left
+ * blank.
+ */
 export function encodeFileStart(
   identity: Identity,
-  heads: readonly (CommitPoint | undefined)[],
+  points: readonly (CommitPoint | undefined)[],
 ): Buffer {
   const bytes = Buffer.alloc(FRAMES_START)
   encodeDataFileHeader('shadow', identity).copy(bytes)
-  heads.forEach((head, i) => head && encodeSlot(head, identity.salt).copy(bytes, positionOf(i)))
+  points.forEach((point, i) => point && encodeSlot(point, identity.salt).copy(bytes, positionOf(i)))
   return bytes
 }
 
 /**
- * The two root slots of the newest file. A slot only ever names a commit that is synced, and the
- * older is written only once the newer is synced too. So a crash can tear at most one.
+ * The two root slots of a version file. A slot only ever names a commit that is synced, and the
+ * older slot is overwritten only once the newer one is synced too. So a crash can tear at most one.
  */
 export class RootSlots {
   readonly #source: FramedFile
-  /** `undefined` for one that is damaged. */
-  readonly #heads: (CommitPoint | undefined)[]
+  /** What each slot holds, or `undefined` for a damaged slot. */
+  readonly #points: (CommitPoint | undefined)[]
+  /** The index of the slot whose commit ends later. */
   #newer: number
 
-  constructor(source: FramedFile, heads: (CommitPoint | undefined)[]) {
+  constructor(source: FramedFile, points: (CommitPoint | undefined)[]) {
     this.#source = source
-    this.#heads = heads
-    this.#newer = Number((heads[1]?.tip.end ?? 0) > (heads[0]?.tip.end ?? 0))
+    this.#points = points
+    this.#newer = Number((points[1]?.tip.end ?? 0) > (points[0]?.tip.end ?? 0))
   }
 
   static async read(source: FramedFile): Promise<RootSlots> {
@@ -116,7 +133,7 @@ export class RootSlots {
     )
   }
 
-  /** From all that comes before the file's frames. */
+  /** Like `read`, for a caller that already has the file's first `FRAMES_START` bytes. */
   static parse(source: FramedFile, start: Buffer): RootSlots {
     const slots = [0, 1].map((i) => start.subarray(positionOf(i), positionOf(i) + SLOT_SIZE))
     return new RootSlots(
@@ -125,39 +142,50 @@ export class RootSlots {
     )
   }
 
+  /** What each slot holds, in the order of the file, or `undefined` for a damaged slot. */
   get commitPoints(): readonly (CommitPoint | undefined)[] {
-    return this.#heads
+    return this.#points
   }
 
-  /** `undefined` if both are damaged. */
+  /** What the newer slot holds, or `undefined` if both slots are damaged. */
   get newest(): CommitPoint | undefined {
-    return this.#heads[this.#newer]
+    return this.#points[this.#newer]
   }
 
-  /** Where the older slot lies, if it is damaged. */
+  /** The offset of the older slot if it is damaged, or else `undefined`. */
   get damagedAt(): number | undefined {
-    return this.#heads[1 - this.#newer] === undefined ? positionOf(1 - this.#newer) : undefined
+    return this.#points[1 - this.#newer] === undefined ? positionOf(1 - this.#newer) : undefined
   }
 
+  /**
+   * True if a switch to this commit point is due: the newer slot names another, or the older is
+   * damaged.
+   */
   isBehind({ tip }: CommitPoint): boolean {
     return this.newest?.tip.end !== tip.end || this.damagedAt !== undefined
   }
 
-  /** After a sync. If it fails, the same slot is the older one still. */
-  async switchTo(head: CommitPoint): Promise<void> {
+  /**
+   * Writes a synced commit point to the older slot, which becomes the newer. If the write fails,
+   * that slot counts as damaged, and the next switch goes to it again.
+   */
+  async switchTo(point: CommitPoint): Promise<void> {
     const older = 1 - this.#newer
-    this.#heads[older] = undefined
-    await this.#write(older, head)
-    this.#heads[(this.#newer = older)] = head
+    this.#points[older] = undefined
+    await this.#write(older, point)
+    this.#points[(this.#newer = older)] = point
   }
 
-  /** For a reopen, which may have read it from a cache that a failed sync left behind. */
+  /**
+   * Writes the newer slot again, unchanged. After a failed sync, recovery may have read that slot
+   * from the system's cache although it never reached the disk.
+   */
   async rewriteNewest(): Promise<void> {
     if (this.newest !== undefined) await this.#write(this.#newer, this.newest)
   }
 
-  #write(index: number, head: CommitPoint): Promise<void> {
-    return writeFully(this.#source.file, encodeSlot(head, this.#source.salt), positionOf(index))
+  #write(index: number, point: CommitPoint): Promise<void> {
+    return writeFully(this.#source.file, encodeSlot(point, this.#source.salt), positionOf(index))
   }
 }
 

@@ -10,7 +10,7 @@ import { FrameKind } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
 import { sizesOf, type Batch, type RecoveryContext } from '../recovery-manager.js'
 import { MapEdit, type Move } from './map-edit.js'
-import { Workbench } from './page-builder.js'
+import { PageBuilder } from './page-builder.js'
 import { MapId } from './page.js'
 import type { RecoveredShadow } from './recover-shadow.js'
 import { createVersionFile, type RootWriter } from './root-writer.js'
@@ -19,23 +19,45 @@ import { ShadowObjects } from './shadow-objects.js'
 import type { Statuses } from './statuses.js'
 import type { VersionFile, VersionFiles } from './version-files.js'
 
-/** A sync of this share of a slice takes long enough for other work to be done meanwhile. */
+// All writes to a version store: commits, compaction's moves, new files and the seal.
+//
+// Two roots matter. `root` is the last one written, and the next edit builds on it. `objects` has
+// the root that readers see, which lags while a commit waits for its sync, and after a move. A move
+// is published only by the next commit or by `removeEmptyFiles`.
+//
+// Invariants:
+//
+// - Calls never overlap. `ShadowManager` and `Compaction` share a mutex for that. The one exception
+//   is `moveUnsynced` from within a commit's `duringSync`.
+// - A file is removed only once a synced root no longer needs it.
+// - Only the newest file can end in preallocated space or in a commit that is not durable.
+
+/**
+ * A commit that is larger than this share of a slice syncs for long enough to do other work
+ * meanwhile.
+ */
 const LONG_SYNC = 1 / 4
-/** Files grow with the store, so that there are few, and none is much of it. */
+/**
+ * A file is full at one part in this many of the store, so that the files stay few and none is a
+ * large part of it.
+ */
 const FILES_PER_STORE = 8
 
-/** Makes every change to a version store. One call at a time. */
+/** The writer of one open version store. */
 export class ShadowWriter {
   readonly appender: Appender<RootWriter>
   readonly files: VersionFiles
-  /** What reads see. Moved pages join it only once synced, or a failed sync could take them. */
+  /**
+   * The objects that reads see. Moved pages are not published before a commit or a sync, since a
+   * failed sync could lose them.
+   */
   objects: ShadowObjects
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   readonly #sizes: Sizes
   readonly #storeId: Buffer
   readonly #statuses: Statuses
-  readonly #bench: Workbench
+  readonly #builder: PageBuilder
 
   constructor(
     context: RecoveryContext,
@@ -54,13 +76,15 @@ export class ShadowWriter {
     this.#sizes = sizesOf(context)
     this.#storeId = storeId
     this.#statuses = statuses
-    this.#bench = new Workbench(store, this.#sizes.page)
+    this.#builder = new PageBuilder(store, this.#sizes.page)
   }
 
+  /** The last root that was written, synced or not. */
   get root(): Root {
     return this.appender.writer.root
   }
 
+  /** The generation of the oldest file that `root` needs. */
   get oldestNeeded(): number {
     return oldestNeeded(this.root, this.files.newest.generation)
   }
@@ -71,13 +95,17 @@ export class ShadowWriter {
   }
 
   /**
-   * A large batch goes out in several frames. Resolves with how many bytes it took. If its sync
-   * will be long, `meanwhile` is called during that. It may `moveUnsynced`, and must not fail.
+   * Writes a batch, syncs it if it must be synced, and publishes it. Resolves with the number of
+   * bytes written. A large batch takes several frames, of which only the last has a root.
+   *
+   * If the sync will be long, `duringSync` runs beside it. That function may call `moveUnsynced`,
+   * and must not fail.
    */
-  async commit(batch: Batch, meanwhile: (bytes: number) => Promise<void>): Promise<number> {
+  async commit(batch: Batch, duringSync: (bytes: number) => Promise<void>): Promise<number> {
     const { appender } = this
     appender.checkWritable()
-    // Nobody may vote Yes for what a damaged page would keep from committing.
+    // A prepared transaction promises that it can commit. Reading the path to each of its keys
+    // makes the prepare fail now if a damaged page would fail the commit later.
     for (const entry of batch.entries) {
       if (entry.kind !== 'prepare') continue
       for (const key of entry.prepared.intentions.keys()) this.objects.has(key)
@@ -89,62 +117,71 @@ export class ShadowWriter {
     let bytes: number
     try {
       for (const slice of slices.slice(0, -1)) {
+        /**
+         * Builds the pages for some changes and a move in a new frame, and returns the root that
+         * they lead to.
+         */
         root = this.#edit(root, slice, [])
         await this.#append(undefined, 'whenever')
         await yieldTurn(this.#context.clock)
       }
       root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
-      bytes = appender.writer.end - start + this.#bench.frame.length + ROOT_SIZE
+      bytes = appender.writer.end - start + this.#builder.frame.length + ROOT_SIZE
       if (batch.mustSync && bytes > LONG_SYNC * this.#sizes.slice) {
         await this.#append(root, 'whenever')
-        await this.#syncWhile(() => meanwhile(bytes))
+        await this.#syncWhile(() => duringSync(bytes))
       } else {
         await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
       }
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
-      // A page may seem damaged because another program has changed its file.
+      // If another program has changed the files, report that, and not the damage that it seemed to
+      // be.
       if (appender.isWritable && !appender.areFilesOurs()) appender.checkFiles()
       throw error
     }
     statuses.apply()
-    // Not `this.root`, which may by now have moved pages that are not synced.
-    this.#show(root)
+    // `this.root` may be newer by now, with pages that `duringSync` moved and that are not synced.
+    this.#publish(root)
     batch.onShown?.()
     return bytes
   }
 
-  /** Moves up to a slice from the files before `keepFrom`. Resolves with how many bytes. */
+  /**
+   * Moves up to one slice of pages out of the files before `keepFrom`. Resolves with the bytes
+   * moved.
+   */
   async move(keepFrom: number): Promise<number> {
     const { end, synced } = this.appender.writer
     const moved = await this.moveUnsynced(keepFrom, Infinity)
-    // One great sync at the end would hold up commits.
+    // Sync now and then, because one huge sync at the end would hold up commits.
     if (end - synced >= this.#sizes.file) await this.#syncAll()
     return moved
   }
 
-  async moveUnsynced(keepFrom: number, most: number): Promise<number> {
+  /** Like `move`, but it stops at about `maxBytes`, and never syncs. */
+  async moveUnsynced(keepFrom: number, maxBytes: number): Promise<number> {
     this.appender.checkWritable()
-    const bytes = Math.min(most, this.#sizes.slice)
+    const bytes = Math.min(maxBytes, this.#sizes.slice)
     const move = { keepFrom, bytesLeft: bytes }
     await this.#append(this.#edit(this.root, [], [], move), 'whenever')
     return bytes - move.bytesLeft
   }
 
-  /** Removes the files that the last root does not need, once that root is durable. */
+  /** Syncs and publishes the last root, and then removes the files that it does not need. */
   async removeEmptyFiles(): Promise<void> {
     await this.#syncAll()
-    this.#show(this.root)
+    this.#publish(this.root)
     this.appender.checkFiles()
     const { disk, directory } = this.#context
-    // The next removal or open tries again.
+    // A file that cannot be removed is left for the next removal, or for the next open.
     await removeLeftovers(disk, directory, this.oldestNeeded).catch(ignore)
     this.files.retireBefore(this.oldestNeeded)
   }
 
+  /** Finishes the newest file, and makes a new one that begins with the same root. */
   async startNextFile(): Promise<void> {
-    // Only the newest file may end in a reserve, or in a commit that is not durable.
     await this.appender.removeStrayFile()
     this.appender.checkFiles()
     await this.appender.preallocation.remove()
@@ -159,7 +196,7 @@ export class ShadowWriter {
     await this.seal(false)
   }
 
-  /** All that has been written must be synced. */
+  /** Records in the seal how far the store has got. Everything that was written must be synced. */
   seal(isClosed: boolean): Promise<void> {
     const { generation, size: length } = this.files.newest
     const spareShapes = spareCopyOf(this.#context.shapes.all.slice(0, this.#statuses.savedShapes))
@@ -168,7 +205,7 @@ export class ShadowWriter {
     return writeSeal(this.#context, seal)
   }
 
-  /** Those that the last root points into, other than the one that is written to. */
+  /** The files that the last root needs, other than the newest. */
   #olderFiles(): VersionFile[] {
     const { oldestNeeded } = this
     return this.files.current.slice(0, -1).filter(({ generation }) => generation >= oldestNeeded)
@@ -180,9 +217,9 @@ export class ShadowWriter {
     statusChanges: Version[],
     move: Move = { keepFrom: 0, bytesLeft: 0 },
   ): Root {
-    this.#bench.frame.begin(this.appender.writer.end)
-    const objects = new MapEdit(this.#bench, MapId.objects, objectChanges, move)
-    const statuses = new MapEdit(this.#bench, MapId.statuses, statusChanges, move)
+    this.#builder.frame.begin(this.appender.writer.end)
+    const objects = new MapEdit(this.#builder, MapId.objects, objectChanges, move)
+    const statuses = new MapEdit(this.#builder, MapId.statuses, statusChanges, move)
     return {
       objects: objects.applyTo(root.objects),
       statuses: statuses.applyTo(root.statuses),
@@ -193,9 +230,10 @@ export class ShadowWriter {
     }
   }
 
+  /** Appends the frame that `#edit` built. With a root, the frame ends a commit. */
   async #append(root: Root | undefined, sync: WhenToSync, isLoopBusy = false): Promise<void> {
-    if (root === undefined && this.#bench.frame.isEmpty) return
-    const frame = this.#bench.frame.finish(root)
+    if (root === undefined && this.#builder.frame.isEmpty) return
+    const frame = this.#builder.frame.finish(root)
     const kind = root === undefined ? FrameKind.pages : FrameKind.pagesAndRoot
     const { end, synced } = this.appender.writer
     const mayBlock = !isLoopBusy && end - synced + frame.length <= SMALL_FRAME
@@ -212,20 +250,24 @@ export class ShadowWriter {
 
   async #syncWhile(work: () => Promise<void>): Promise<void> {
     const synced = handled(this.appender.sync())
-    // The sync must be on its way before this thread gets busy.
+    // Let the sync reach the thread pool before `work` keeps this thread busy.
     await yieldTurn(this.#context.clock)
     await work()
     await synced
-    // The work may have halted the store, but by now only a lost lock puts the commit in doubt.
+    // `work` may have halted the store, but the commit is synced, so only a lost lock can put it in
+    // doubt.
     const lost = this.#lock.lost()
     if (lost !== undefined) throw this.appender.halt(lost)
   }
 
-  #show(root: Root): void {
-    this.objects = new ShadowObjects(this.#bench.store, root)
+  #publish(root: Root): void {
+    this.objects = new ShadowObjects(this.#builder.store, root)
   }
 
-  /** At least one. A change costs its own size, and its share of the pages on the way to it. */
+  /**
+   * Sorts the changes, and divides them into slices that each make about one frame. There is always
+   * at least one slice. A change costs its own size, plus its share of the pages on its path.
+   */
   #slicesOf(versions: Iterable<[Key, Version]>): Version[][] {
     const slices: Version[][] = [[]]
     let cost = 0

@@ -1,3 +1,7 @@
+import { MiB } from '../../base/limits.js'
+import type { DiskFile } from '../../disk/disk.js'
+import { closeQuietly } from '../../disk/files.js'
+
 // The open files of a version store, and the pins that keep them open.
 //
 // A file is in one of three states:
@@ -10,10 +14,6 @@
 // All snapshots and ranges that are taken while the set of current files stays the same share one
 // pin, so taking one only raises a count. A pin ends when each of its holders has released it, or
 // when the last of them has been garbage collected.
-
-import { MiB } from '../../base/limits.js'
-import type { DiskFile } from '../../disk/disk.js'
-import { closeQuietly } from '../../disk/files.js'
 
 /** V8 starts a full collection once the memory outside its heap has grown by this much. */
 const MAX_BALLAST = 64 * MiB

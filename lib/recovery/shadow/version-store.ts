@@ -19,12 +19,23 @@ import {
 } from './page.js'
 import type { VersionFile, VersionFiles } from './version-files.js'
 
-/** Loads pages on demand, on this thread, and checks each as it loads. */
+/**
+ * Reads the pages of a version store, synchronously and through the cache. A page is checked when
+ * it is loaded from its file. Damage throws `PACT_CORRUPT`, and a failed read `PACT_IO`.
+ *
+ * The `borrow` methods return a page in the cache's memory, which is valid only until two more
+ * pages have been read or written. The `read` methods return a page that the caller may keep.
+ */
 export class VersionStore {
   readonly files: VersionFiles
   readonly cache: PageCache
+  /** The salt of the pages' checksums, from the root. */
   readonly salt: number
-  /** A failed sync can take such a page, even before the failure is reported. */
+  /**
+   * True for a page that has been written but not synced. A failing disk can lose such a page
+   * before a sync reports the failure, so a bad checksum there is `PACT_IO` and not damage. The
+   * writer sets this function.
+   */
   isUnsynced: (pointer: Pointer) => boolean = () => false
   readonly #directory: string
 
@@ -36,21 +47,27 @@ export class VersionStore {
   }
 
   read(pointer: Pointer): Page {
-    return this.#own(this.borrow(pointer))
+    return this.#keep(this.borrow(pointer))
   }
 
-  /** The page that a reference leads to, from a page of the given level. */
+  /**
+   * Reads the page that a reference leads to. `level` is that of the page that holds the reference.
+   */
   readChild({ bytes, at }: PageEntry, level: number): Page {
-    return this.#own(this.borrowChild(bytes, at, level))
+    return this.#keep(this.borrowChild(bytes, at, level))
   }
 
-  /** Like `read`, but the page is valid only until two more have been read or written. */
+  /** Like `read`, without the copy. */
   borrow(pointer: Pointer): Page {
     const file = this.files.get(pointer.generation)
     if (file === undefined) throw missingFile(this.#pathOf(pointer))
     return this.cache.get(pointer) ?? this.#load(file, pointer)
   }
 
+  /**
+   * Like `readChild`, without the copy. The child must be one level down, and begin with the
+   * reference's key.
+   */
   borrowChild(bytes: Buffer, referenceAt: number, level: number): Page {
     const pointer = pointerIn(bytes, referenceAt)
     const page = this.borrow(pointer)
@@ -61,13 +78,18 @@ export class VersionStore {
     throw this.outOfPlace(pointer)
   }
 
+  /** The error for an intact page that does not belong where the map has it. */
   outOfPlace(pointer: Pointer): PactError {
     return corrupt(this.#pathOf(pointer), pointer.position, 'a page is out of place in the map')
   }
 
-  #own(page: Page): Page {
+  /**
+   * Copies a page out of the cache. A page that is too large for the cache has its own buffer
+   * already.
+   */
+  #keep(page: Page): Page {
     const length = lengthOf(page)
-    return this.cache.takes(length) ? copyOut(page.bytes, page.at, length) : page
+    return this.cache.canHold(length) ? copyOut(page.bytes, page.at, length) : page
   }
 
   #load({ file, path, size }: VersionFile, pointer: Pointer): Page {
@@ -92,7 +114,10 @@ export class VersionStore {
   }
 }
 
-/** Not into the slabs of tentative versions, which would keep it in memory with them. */
+/**
+ * Copies a page or a version into Node's buffer pool. The slabs of tentative versions are avoided,
+ * because an open transaction would then keep all that it had read in memory along with its writes.
+ */
 export function copyOut(bytes: Buffer, at: number, length: number): Page {
   const copy = Buffer.allocUnsafe(length)
   copyBytes(bytes, at, length, copy, 0)
