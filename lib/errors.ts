@@ -1,24 +1,38 @@
 /** The stable codes of a {@link PactError}. */
 export type PactErrorCode =
-  /** Another writer has the directory, or another node the store, the name or the address. */
+  /** Another writer has the directory, or another node has the store, the name or the address. */
   | 'PACT_LOCKED'
-  /** The path holds something else, or nothing where a store must be. It is left as it was. */
+  /**
+   * The path holds something other than a store, or nothing where a store must be. It is not
+   * changed.
+   */
   | 'PACT_NOT_A_STORE'
-  /** A newer format, or settings that do not match the store's or a peer's. */
+  /** The store has a newer format, or settings do not match the store's or a peer's. */
   | 'PACT_FORMAT'
-  /** Damage to synced data, at the error's `file` and `offset` if it has one place. Nothing is changed. */
+  /**
+   * Synced data is damaged. The error has `file` and `offset` if the damage has one place. Nothing
+   * was changed.
+   */
   | 'PACT_CORRUPT'
   /** The disk failed, and the transaction did not commit. */
   | 'PACT_IO'
-  /** It may or may not have committed, wholly. Recovery settles it. */
+  /** The transaction either committed whole or not at all, and only recovery can tell which. */
   | 'PACT_OUTCOME_UNKNOWN'
-  /** It gave way to another transaction and is not run again, or one in doubt is in its way. */
+  /**
+   * The transaction lost a conflict and is not run again, or an in-doubt transaction is in its way.
+   */
   | 'PACT_CONFLICT'
-  /** It did not commit, because its `timeout` or the store's `lockTimeout` passed. */
+  /** The transaction did not commit, because its `timeout` or the store's `lockTimeout` passed. */
   | 'PACT_TIMEOUT'
-  /** It did not commit, because of its `signal`, a vote of No, or a mistake in its work. */
+  /**
+   * The transaction did not commit, because of its `signal`, a vote of No, or a mistake in its
+   * work.
+   */
   | 'PACT_ABORTED'
-  /** It did not commit, because a node or a server is unknown, silent, or refuses this one. */
+  /**
+   * The transaction did not commit, because a node or a server is unknown, silent, or refuses this
+   * one.
+   */
   | 'PACT_UNREACHABLE'
   /** The transaction has ended. */
   | 'PACT_FINISHED'
@@ -26,11 +40,11 @@ export type PactErrorCode =
   | 'PACT_CLOSED'
   /** The store was opened with `readOnly`. */
   | 'PACT_READ_ONLY'
-  /** A string with a lone surrogate, or bytes that are asked for as a string and are not UTF-8. */
+  /** The key is a string with a lone surrogate, or is asked for as a string and is not UTF-8. */
   | 'PACT_INVALID_KEY'
   /** The value would not come back as it was put. The message names the part at fault. */
   | 'PACT_INVALID_VALUE'
-  /** Past a limit, which the message names. */
+  /** A limit was exceeded. The message names it. */
   | 'PACT_LIMIT'
 
 /**
@@ -47,7 +61,7 @@ export class PactError extends Error {
   /** With `PACT_CORRUPT`: where in that file the damaged part begins. */
   declare readonly offset?: number
 
-  /** For a participant or a transport of your own. */
+  /** Makes an error for a participant or a transport of your own to throw. */
   constructor(code: PactErrorCode, message: string, options?: { cause?: unknown }) {
     super(message, options)
     this.code = code
@@ -58,6 +72,7 @@ export class PactError extends Error {
   }
 }
 
+/** Makes the `PACT_CORRUPT` error for damage at one place in a file. */
 export function corrupt(file: string, offset: number, problem: string, cause?: unknown): PactError {
   const found = `${quote(file)} is damaged at offset ${offset}: ${problem}. Nothing was changed.`
   const message = `${found} Keep a copy of the directory. Restore the store from a backup, or use salvage().`
@@ -65,7 +80,10 @@ export function corrupt(file: string, offset: number, problem: string, cause?: u
   return diagnosed(Object.assign(error, { file, offset }), { problem: found, remedy: 'salvage' })
 }
 
-/** For a step that throws at whatever is malformed in bytes that have passed their checksum. */
+/**
+ * Runs a step that parses bytes which have passed their checksum. Whatever it throws becomes
+ * `PACT_CORRUPT`, except a `PactError` or a lack of memory or stack.
+ */
 export function parsing<T>(file: string, offset: number, step: () => T): T {
   try {
     return step()
@@ -75,7 +93,7 @@ export function parsing<T>(file: string, offset: number, step: () => T): T {
   }
 }
 
-/** A failure of the disk as `PACT_IO`. An error that already has a code of ours keeps it. */
+/** Wraps a failure of the disk as `PACT_IO`. A `PactError` is returned as it is. */
 export function ioError(what: string, cause: unknown): PactError {
   if (cause instanceof PactError) return cause
   const [problem, code] = [`${what}: ${messageOf(cause)}.`, codeOf(cause)]
@@ -95,8 +113,15 @@ function adviceFor(code: string): string {
   return code === 'EIO' ? " Check the disk's health." : ''
 }
 
-/** Users can throw anything, even what throws in turn when it is looked at. */
-function lookAt<T>(thrown: unknown, look: (fields: Record<string, unknown>) => T, otherwise: T): T {
+/**
+ * Reads from a thrown value, or returns `otherwise`. Users can throw anything, even an object whose
+ * getters or proxy traps throw in turn.
+ */
+function inspectSafely<T>(
+  thrown: unknown,
+  look: (fields: Record<string, unknown>) => T,
+  otherwise: T,
+): T {
   try {
     return look(Object(thrown) as Record<string, unknown>)
   } catch {
@@ -104,39 +129,50 @@ function lookAt<T>(thrown: unknown, look: (fields: Record<string, unknown>) => T
   }
 }
 
-/** As `instanceof`, for what a user may have thrown. */
+/** Like `instanceof PactError`, but safe for anything that a user may have thrown. */
 export function isPactError(thrown: unknown): thrown is PactError {
-  return lookAt(thrown, () => thrown instanceof PactError, false)
+  return inspectSafely(thrown, () => thrown instanceof PactError, false)
 }
 
 /** The `code` of any error, such as `'ENOENT'` or `'PACT_LOCKED'`, or else `''`. */
 export function codeOf(error: unknown): string {
-  return lookAt(error, ({ code }) => (typeof code === 'string' ? code : ''), '')
+  return inspectSafely(error, ({ code }) => (typeof code === 'string' ? code : ''), '')
 }
 
-/** The whole messages of the runtime's own errors. No text of a user's is ever part of one. */
+/** Matches the runtime's messages whole, so that a user's text within a message cannot match. */
 const EXHAUSTED =
   /^(Array buffer allocation failed|Maximum call stack size exceeded|Out of memory)\.?$/
 
-/** Running out of memory or stack, which says nothing about the data at hand. */
+/**
+ * True if the runtime ran out of memory or stack. Such an error says nothing about the data. V8
+ * gives these errors no code, so most are recognized by their messages.
+ */
 export function isExhaustion(error: unknown): boolean {
   if (codeOf(error) === 'ERR_MEMORY_ALLOCATION_FAILED') return true
   return (
-    lookAt(error, ({ name }) => name === 'RangeError', false) && EXHAUSTED.test(messageOf(error))
+    inspectSafely(error, ({ name }) => name === 'RangeError', false) &&
+    EXHAUSTED.test(messageOf(error))
   )
 }
 
+/** The message of anything that was thrown, with control characters escaped. Never throws. */
 export function messageOf(error: unknown): string {
-  const text = lookAt(error, ({ message = error }) => String(message), 'an error with no text')
+  const text = inspectSafely(
+    error,
+    ({ message = error }) => String(message),
+    'an error with no text',
+  )
   return escapeControls(text)
 }
 
-/** Users' text for a message: quoted, cut if long, and harmless on a terminal. */
+/**
+ * Quotes a user's text for a message. It is cut after `most` characters, and is safe on a terminal.
+ */
 export function quote(text: string, most = 300): string {
   return escapeControls(JSON.stringify(text.length > most ? `${text.slice(0, most)}…` : text))
 }
 
-/** As `\u001b`, which leaves a line of JSON valid, and with the same meaning. */
+/** Writes control characters as escapes such as `\u001b`. A line of JSON keeps its meaning. */
 export function escapeControls(text: string): string {
   return text.replace(
     /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,

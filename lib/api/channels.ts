@@ -1,7 +1,12 @@
 import { channel } from 'node:diagnostics_channel'
 import type { CheckpointEvent, RecoveryEvent, SyncEvent, TransactionEvent } from './diagnostics.js'
 
-/** A publisher builds its event, and reads the clock for it, only while there are subscribers. */
+// The channels of `node:diagnostics_channel` that pactdb publishes on. `diagnostics.ts` describes
+// their events.
+
+/**
+ * A typed channel. Check `hasSubscribers` before building an event, or reading the clock for one.
+ */
 export interface Channel<Event> {
   readonly hasSubscribers: boolean
   publish(event: Event): void

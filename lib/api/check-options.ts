@@ -1,3 +1,4 @@
+// Checks the options and arguments of public methods. A mistake is a `TypeError` that names it.
 import { inspect } from 'node:util'
 import { quote } from '../errors.js'
 import type {
@@ -11,11 +12,13 @@ import type { SalvageOptions } from './salvage.js'
 import type { VerifyOptions } from './verify.js'
 import type { WatchOptions } from './watch.js'
 
+/** The values that one option accepts. `expected` describes them in the error. */
 export interface Rule {
   readonly expected: string
   accepts(value: unknown): boolean
 }
 
+/** Makes a rule that accepts only the given strings. */
 export function oneOf(...values: string[]): Rule {
   return {
     expected: values.map((value) => `'${value}'`).join(' or '),
@@ -53,7 +56,7 @@ const LOCATION: Rule = {
   accepts: (value) => (typeof value === 'string' && value !== '') || value instanceof URL,
 }
 
-/** Bounds are checked as they are encoded. */
+/** Accepts any bound of a range, because encoding it as a key checks it. */
 const KEY: Rule = { expected: 'a key', accepts: () => true }
 
 /** Makes a check that throws a `TypeError` for an option that is unknown, or has a wrong value. */
@@ -81,6 +84,7 @@ export function checker<T>(method: string, rules: Record<keyof T, Rule>): (optio
   }
 }
 
+/** Describes a wrong value for an error message, briefly and on one line. */
 export function show(value: unknown): string {
   return inspect(value, {
     depth: 0,
@@ -144,15 +148,20 @@ export const checkSalvageOptions = checker<SalvageOptions>('salvage', {
 
 export const checkGetOptions = checker<GetOptions>('get', { forUpdate: ofType('boolean') })
 
+/** Throws unless the argument called `name` is a function. */
 export function checkFunction(value: unknown, name: string): void {
   if (typeof value !== 'function')
     throw new TypeError(`${name} must be a function, not ${show(value)}`)
 }
 
+/** Throws unless `id` can name a prepared transaction. */
 export function checkId(id: unknown): asserts id is string {
   if (typeof id === 'string' && id !== '') return
   throw new TypeError(`The id must be a string that is not empty, not ${show(id)}`)
 }
 
-/** For an option that is checked apart. A rule that fails shows the value, which may be a secret. */
+/**
+ * Accepts anything, for an option that its caller checks separately. A failing rule would put the
+ * value in the message, and this option's may be a secret.
+ */
 export const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }

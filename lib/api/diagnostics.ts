@@ -8,17 +8,17 @@ export interface StoreEvent {
   readonly durationMs: number
 }
 
-/** On `'pactdb:transaction'`, when a top-level transaction has ended, after all of its tries. */
+/** On `'pactdb:transaction'`, when a top-level transaction has ended, after all of its attempts. */
 export interface TransactionEvent extends StoreEvent {
   /** The `label` option, if it was given. */
   readonly label: string | undefined
   /** `'failed'` covers every rejection and abort, `PACT_OUTCOME_UNKNOWN` included. */
   readonly outcome: 'committed' | 'prepared' | 'failed'
-  /** How often its work was started. */
+  /** The number of attempts: how often the transaction's function was started. */
   readonly tries: number
-  /** The time that it waited for other transactions, over all tries. */
+  /** The time spent waiting for other transactions, over all attempts. */
   readonly lockWaitMs: number
-  /** The time that it waited for its commit, or for those that it read, to be saved. */
+  /** The time spent waiting for its commit, or for commits that it read from, to be saved. */
   readonly diskWaitMs: number
 }
 
@@ -30,7 +30,7 @@ export interface SyncEvent extends StoreEvent {
 
 /** On `'pactdb:checkpoint'`, when a checkpoint or a compaction has ended. */
 export interface CheckpointEvent extends StoreEvent {
-  /** False if it failed or was given up. */
+  /** False if the checkpoint failed or was given up. */
   readonly ok: boolean
 }
 
@@ -38,6 +38,6 @@ export interface CheckpointEvent extends StoreEvent {
 export interface RecoveryEvent extends StoreEvent {
   /** The store's recovery method. */
   readonly recovery: RecoveryMethod
-  /** How many objects it holds. */
+  /** The number of objects in the store. */
   readonly objects: number
 }

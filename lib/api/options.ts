@@ -25,10 +25,12 @@ export interface OpenOptions {
    */
   concurrency?: 'locking' | 'optimistic' | 'timestamp' | undefined
   /**
-   * Who gives way when transactions wait for each other's locks. Under `'detect'`, the default, it
-   * is the youngest in a cycle. Under `'wound-wait'` it is a younger one that holds what an older
-   * one needs, under `'wait-die'` a younger one that needs what an older one holds, and under
-   * `'timeout'` whichever has waited for `lockTimeout`.
+   * Which transaction is aborted when transactions wait for each other's locks.
+   *
+   * - `'detect'`, the default: the youngest in a cycle of waits.
+   * - `'wound-wait'`: a younger one that holds what an older one needs.
+   * - `'wait-die'`: a younger one that needs what an older one holds.
+   * - `'timeout'`: whichever has waited for `lockTimeout`.
    */
   deadlock?: 'detect' | 'wound-wait' | 'wait-die' | 'timeout' | undefined
   /** The longest wait for another transaction, in milliseconds. 10,000 by default. */
@@ -38,27 +40,33 @@ export interface OpenOptions {
    * resolves, and damage to either is repaired from the other.
    */
   mirror?: string | URL | undefined
-  /** Takes no lock, writes nothing, and shows the store as of opening, also beside a writer. */
+  /**
+   * Shows the store as it was when opened. It takes no lock, so it also works beside a writer, and
+   * it writes nothing.
+   */
   readOnly?: boolean | undefined
   /** `false` refuses a directory with no store in it. */
   create?: boolean | undefined
-  /** How many milliseconds to wait for another writer to leave, before `PACT_LOCKED`. 0 by default. */
+  /**
+   * How many milliseconds to wait for another writer to close the store, before failing with
+   * `PACT_LOCKED`. 0 by default.
+   */
   wait?: number | undefined
   /**
-   * Under `'log'`, a commit that would take `stats().liveBytes` past this many bytes is refused with
-   * `PACT_LIMIT`. One that does not add to them always works.
+   * Under `'log'`, a commit that would take `stats().liveBytes` past this many bytes is refused
+   * with `PACT_LIMIT`. A commit that does not increase `liveBytes` is never refused.
    */
   memoryLimit?: number | undefined
   /**
-   * Told of a trimmed tail, a failed background checkpoint and the like. `process.emitWarning` by
-   * default.
+   * Receives warnings, such as of a trimmed tail or a failed background checkpoint. By default they
+   * go to `process.emitWarning`.
    */
   onWarning?: ((warning: PactWarning) => void) | undefined
-  /** Called during a long `'recovery'`, `'repair'` or `'backup'`, and when any ends. */
+  /** Called during a long `'recovery'`, `'repair'` or `'backup'`, and at the end of every one. */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 
-/** `done` rises to `total`, in units of the task's own. */
+/** How far a long task has come. `done` rises to `total`, in a unit that depends on the task. */
 export interface Progress {
   /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'` or `'salvage'`. More may be added. */
   readonly task: string
@@ -90,11 +98,11 @@ export interface RangeOptions {
 
 /** The options of `begin`. Neither the timeout nor the signal stops a commit that is being written. */
 export interface BeginOptions {
-  /** A name for it in messages, in `transactions()` and in its diagnostic event. */
+  /** A name for the transaction in messages, in `transactions()` and in its diagnostic event. */
   label?: string | undefined
-  /** Milliseconds after which it is aborted with `PACT_TIMEOUT`, counted over all tries. */
+  /** Aborts the transaction with `PACT_TIMEOUT` after this many milliseconds, over all attempts. */
   timeout?: number | undefined
-  /** Aborts it with `PACT_ABORTED`. */
+  /** Aborts the transaction with `PACT_ABORTED`. */
   signal?: AbortSignal | undefined
 }
 

@@ -9,15 +9,15 @@ export interface SalvageOptions {
 
 /** What `salvage` saved, and what it could not. */
 export interface SalvageResult {
-  /** How many the new store has. */
+  /** The number of objects in the new store. */
   objects: number
-  /** The ids of the prepared transactions that it has. */
+  /** The ids of the prepared transactions in the new store. */
   inDoubt: string[]
   /** What could not be saved. If this is empty, nothing was lost. */
   lost: Problem[]
   /**
-   * Whether the new store is a state that the old one once had, if perhaps not its last. If not,
-   * some transactions are missing from between others, or some objects are missing or out of date.
+   * True if the new store is a state that the old one once had, though perhaps not its last. False
+   * if transactions are missing from between others, or objects are missing or out of date.
    */
   consistent: boolean
 }

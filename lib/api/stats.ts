@@ -6,39 +6,39 @@ export interface Stats {
   liveBytes: number
   /** The size of the data files, of one copy. */
   diskBytes: number
-  /** Top-level transactions, those that only read included. */
+  /** The number of top-level transactions that committed, including those that only read. */
   commits: number
-  /** Tries of top-level transactions. */
+  /** The number of attempts at top-level transactions that aborted. */
   aborts: number
-  /** Of transactions and subtransactions. */
+  /** How often a transaction or a subtransaction was run again. */
   retries: number
   /** Cycles of waits that were broken by an abort. */
   deadlocks: number
-  /** Of the newest data file. */
+  /** How often the newest data file was synced. */
   syncs: number
-  /** Those that finished. Under `'shadow'`, compactions. */
+  /** The number of checkpoints that finished. Under `'shadow'` it counts compactions. */
   checkpoints: number
-  /** It stays the same while the store is open. */
+  /** What recovery did. This stays the same while the store is open. */
   recovery: RecoveryStats
   /** Top-level transactions that have not yet committed, been prepared or aborted. */
   transactions: OpenHandles
-  /** Each keeps the versions that it can see. */
+  /** Snapshots that have not been closed. Each keeps the versions that it can see. */
   snapshots: OpenHandles
 }
 
 /** What recovery did when the store was opened. */
 export interface RecoveryStats {
-  /** From finding the files until the objects were ready. */
+  /** The milliseconds from finding the files until the objects were ready. */
   durationMs: number
-  /** Whether the store was new, or as a `close()` left it. */
+  /** True if the store was new, or was as a `close()` had left it. */
   clean: boolean
-  /** Those whose newest version came after the checkpoint. Always 0 under `'shadow'`. */
+  /** The number of objects whose newest version came after the checkpoint. 0 under `'shadow'`. */
   objectsFromLog: number
-  /** The others. Always 0 under `'shadow'`, which reads no object. */
+  /** The number of objects restored from the checkpoint. 0 under `'shadow'`, which reads none. */
   objectsFromCheckpoint: number
   /** Versions that were passed over, because a newer one had been restored. */
   versionsSkipped: number
-  /** The size of a torn tail. Under `readOnly` it is left out, and stays in the file. */
+  /** The size of a torn tail. Under `readOnly` the tail is ignored, but stays in the file. */
   bytesTrimmed: number
   /** Prepared transactions that were found undecided. */
   inDoubt: number

@@ -32,7 +32,7 @@ export interface Reader<V = unknown> {
 
 /** The store as of one moment. */
 export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDisposable {
-  /** Lets go of the old versions that only it can see. Safe to repeat. */
+  /** Releases the old versions that only this snapshot can see. Safe to repeat. */
   close(): void
 }
 
@@ -107,7 +107,10 @@ export interface Store<V = unknown>
   /** Resolves with `false` if the id is not in doubt, so it is safe to repeat. */
   abortPrepared(id: string): Promise<boolean>
 
-  /** Rewrites the files without their history, as also happens by itself. Commits go on. */
+  /**
+   * Rewrites the files without their old versions, while commits go on. The store also does this by
+   * itself.
+   */
   checkpoint(): Promise<void>
   /**
    * Writes the store as of now, prepared transactions included, to a new or empty directory.
@@ -123,8 +126,8 @@ export interface Store<V = unknown>
   stats(): Stats
 
   /**
-   * Refuses new work, lets running `transaction()` calls end for at most `lockTimeout`, aborts the
-   * rest but for prepared ones, syncs and unlocks. Safe to repeat.
+   * Refuses new work, and waits at most `lockTimeout` for running `transaction()` calls. Aborts all
+   * other transactions except prepared ones, syncs, and unlocks the directory. Safe to repeat.
    */
   close(): Promise<void>
 }

@@ -3,7 +3,7 @@ import type { GetOptions, Key, RangeOptions, TransactionOptions } from './option
 
 /** Reads and writes that take effect together, and as if no other transaction ran meanwhile. */
 export interface Transaction<V = unknown> {
-  /** Unique to this try, across restarts too. */
+  /** Unique to this attempt, even across restarts. */
   readonly id: string
   /** Fires if the transaction is aborted. Pass it to whatever the work awaits. */
   readonly signal: AbortSignal
@@ -13,7 +13,8 @@ export interface Transaction<V = unknown> {
   /** Like `get`, but does not decode the value. */
   has(key: Key): Promise<boolean>
   /**
-   * Copies the value at once. It counts even if not awaited, and if it fails the transaction does.
+   * Writes a value, which it copies at once. The write takes effect even if it is not awaited, and
+   * if it fails, so does the transaction.
    */
   put(key: Key, value: V): Promise<void>
   /** Like `put`. Deleting an absent key is no error. */
@@ -47,7 +48,9 @@ export interface Transaction<V = unknown> {
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T>
 }
 
-/** It may run more than once, so it should have no effect but through its transaction. */
+/**
+ * A transaction's function. It may run more than once, so it should have no effects outside `tx`.
+ */
 export type Work<V, T> = (tx: Transaction<V>) => T | PromiseLike<T>
 
 /** A transaction that its caller ends. `await using` aborts it unless it has ended. */
@@ -62,12 +65,12 @@ export interface ManualTransaction<V = unknown>
 /** A participant's share of a distributed transaction. */
 export interface Branch {
   /**
-   * Votes in a two-phase commit, and rejects for No. After `'yes'` only the participant's
-   * `commitPrepared` or `abortPrepared` can end it, whatever crashes. After `'read-only'` it has
-   * ended.
+   * Votes in a two-phase commit. A rejection is a vote of No. After `'yes'` only the participant's
+   * `commitPrepared` or `abortPrepared` can end the branch, even after a crash. After `'read-only'`
+   * the branch has ended.
    */
   prepare(id: string): Promise<'yes' | 'read-only'>
-  /** Undoes its work. Harmless if it has been aborted already. */
+  /** Undoes the branch's work. Harmless if the branch has been aborted already. */
   abort(): Promise<void>
   /**
    * Optional: starts a part that can be undone alone, as with a savepoint. A subtransaction that
@@ -76,21 +79,21 @@ export interface Branch {
   nest?(): NestedBranch | Promise<NestedBranch>
 }
 
-/** Of the parts of one branch, the last to start is the first to end. */
+/** A part of a branch that can be undone alone. The last part to start is the first to end. */
 export interface NestedBranch extends Omit<Branch, 'prepare'> {
-  /** Leaves its work to the branch or part that it is nested in. */
+  /** Passes this part's work to the branch or part that it is nested in. */
   commit(): Promise<void>
 }
 
 /** A top-level transaction that has begun, and has not committed, been prepared or aborted. */
 export interface OpenTransaction {
-  /** The `id` of its current try. */
+  /** The `id` of its current attempt. */
   id: string
   /** The `label` option, if it was given. */
   label: string | undefined
-  /** The milliseconds since its first try began. */
+  /** The milliseconds since its first attempt began. */
   ageMs: number
-  /** How many tries it has had, the current one included. */
+  /** The number of attempts so far, the current one included. */
   tries: number
   /** Present while it, or one of its subtransactions, waits for another transaction. */
   waitingFor?: {
@@ -115,10 +118,10 @@ export interface InDoubt {
 export interface Participant<B extends Branch> {
   /** Starts a branch. `signal` fires if its transaction is aborted. */
   begin(context: { id: string; signal: AbortSignal }): B | Promise<B>
-  /** All that is prepared and undecided, after any crash too. */
+  /** Lists every branch that is prepared and undecided, including those from before a crash. */
   inDoubt(): InDoubt[] | Promise<InDoubt[]>
-  /** Resolves with `true` once it is durable, or with `false` if the id is not in doubt. */
+  /** Resolves with `true` once the commit is durable, or with `false` if the id is not in doubt. */
   commitPrepared(id: string): Promise<boolean>
-  /** Resolves with `true` once it is undone, or with `false` if the id is not in doubt. */
+  /** Resolves with `true` once the branch is undone, or with `false` if the id is not in doubt. */
   abortPrepared(id: string): Promise<boolean>
 }

@@ -8,9 +8,9 @@ export interface VerifyOptions {
 
 /** What `verify` found. */
 export interface VerifyResult {
-  /** Whether there are no problems. A torn tail, as a crash leaves, is none. */
+  /** True if there are no problems. A torn tail, which a crash can leave, is not a problem. */
   ok: boolean
-  /** Of damage to a log, only the first is listed. */
+  /** The damage that was found. In a log, only the first damaged place is listed. */
   problems: Problem[]
   /** The size of a torn tail, if there is one. The next writer to open the store will trim it. */
   tornBytes?: number
@@ -18,10 +18,10 @@ export interface VerifyResult {
 
 /** Something that is damaged or missing. */
 export interface Problem {
-  /** For people. It may change. */
+  /** A description for people. Its wording may change. */
   message: string
-  /** Where, if it is a part of a file. */
+  /** The path of the damaged file, if the problem lies in one. */
   file?: string
-  /** In that file, in bytes. */
+  /** Where the damage begins in that file, in bytes. */
   offset?: number
 }

@@ -6,10 +6,10 @@ export interface WatchOptions extends Omit<RangeOptions, 'reverse' | 'limit'> {
   signal?: AbortSignal | undefined
 }
 
-/** What one commit made of one object. */
+/** One commit's change to one object. */
 export interface Change<V = unknown, K extends Key = string> {
   /** A string, or bytes with `keyEncoding: 'bytes'`. */
   key: K
-  /** `undefined` for a delete. */
+  /** The new value, or `undefined` if the object was deleted. */
   value: V | undefined
 }

@@ -1,34 +1,21 @@
 import { MAX_LOCKED_KEYS, MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore, Mutex } from '../base/promises.js'
-import type { KeyRange } from '../codec/key-range.js'
 import { keyOf, makeDeletion } from '../codec/version.js'
 import { PactError } from '../errors.js'
-import type { Objects } from '../objects/objects.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readOnly } from '../transaction/failures.js'
+import type { BatchWriter, ClearOptions } from './engine.js'
 
 const DELETIONS_PER_COMMIT = 4096
-
-/** Which keys `BatchWriter.clear` deletes. */
-export interface ClearOptions {
-  readonly range: KeyRange
-  /** True to start from the end of the range. This matters only with a limit. */
-  readonly reverse: boolean
-  readonly limit: number
-  /** Where to find the keys. By default they are those that the earlier writes leave. */
-  readonly snapshot: Objects | undefined
-  /** True to sync the deletions even under `'relaxed'`. */
-  readonly mustSync: boolean
-}
 
 /**
  * The engine's fast path for writes that read nothing, as Level's are. Such writes need no locks,
  * which would halve their speed: they join the commit queue directly, and take effect in the order
  * of the calls. The limits, the memory guard and the handling of failures are a transaction's.
  */
-export class BatchWriter {
+export class LocalBatchWriter implements BatchWriter {
   readonly #durable: DurableState
   /** `undefined` if the store is read-only. */
   readonly #queue: CommitQueue | undefined
@@ -42,7 +29,6 @@ export class BatchWriter {
     this.#queue = queue
   }
 
-  /** Commits all of the writes or none. With `mustSync` they are synced even under `'relaxed'`. */
   write(intentions: IntentionsList, mustSync: boolean): Promise<void> {
     const queue = this.#queue
     if (queue === undefined) return Promise.reject(readOnly())
@@ -53,7 +39,6 @@ export class BatchWriter {
     return queued.then(({ saved }) => saved)
   }
 
-  /** Deletes a range. It takes several commits, so it is not atomic, but can be of any size. */
   clear(options: ClearOptions): Promise<void> {
     const queue = this.#queue
     if (queue === undefined) return Promise.reject(readOnly())

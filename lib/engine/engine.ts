@@ -8,14 +8,15 @@ import type { Stats } from '../api/stats.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
+import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type { PactError } from '../errors.js'
-import type { CurrentObjects } from '../objects/objects.js'
+import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { Outcome } from '../recovery/entry.js'
+import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { Batch } from '../recovery/recovery-manager.js'
-import type { BatchWriter } from './batch-writer.js'
 import type { AttachedNode, NodeEngine } from './node-engine.js'
 
 /**
@@ -82,9 +83,31 @@ export interface Engine {
 
   /**
    * Closes an attached node, waits for running calls, syncs, and releases the directory. The
-   * directory is released even if this rejects. Call it once.
+   * directory is released even if this rejects. A repeated call settles as the first does.
+   *
+   * With `keepSnapshots`, snapshots of `objects` stay readable afterwards, until they are released.
    */
-  close(): Promise<void>
+  close(options?: { readonly keepSnapshots?: boolean }): Promise<void>
+}
+
+/** Writes that read nothing, and take no locks. They take effect in the order of the calls. */
+export interface BatchWriter {
+  /** Commits all of the writes or none. With `mustSync` they are synced even under `'relaxed'`. */
+  write(intentions: IntentionsList, mustSync: boolean): Promise<void>
+  /** Deletes a range. It takes several commits, so it is not atomic, but can be of any size. */
+  clear(options: ClearOptions): Promise<void>
+}
+
+/** Which keys `BatchWriter.clear` deletes. */
+export interface ClearOptions {
+  readonly range: KeyRange
+  /** True to start from the end of the range. This matters only with a limit. */
+  readonly reverse: boolean
+  readonly limit: number
+  /** Where to find the keys. By default they are those that the earlier writes leave. */
+  readonly snapshot: Objects | undefined
+  /** True to sync the deletions even under `'relaxed'`. */
+  readonly mustSync: boolean
 }
 
 /** Commits that became visible together. If `mustSync` is true, they have been synced. */

@@ -192,9 +192,8 @@ export {
 export { UnlockedReads } from '../transaction/unlocked-reads.js'
 
 export type { BackupDestination, Reservation } from './backup-destination.js'
-export type { BatchWriter } from './batch-writer.js'
 export { copyStore, type Copied } from './copy.js'
-export type { CommitListener, Engine, VisibleBatch } from './engine.js'
+export type { BatchWriter, CommitListener, Engine, VisibleBatch } from './engine.js'
 export { directoryOf, overlap, realPathOf } from './locations.js'
 export type { AttachedNode, NodeEngine } from './node-engine.js'
 export { countOpen, openEngine } from './open-engine.js'

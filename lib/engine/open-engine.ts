@@ -34,9 +34,9 @@ import { IgnoredOptions } from '../transaction/ignored-options.js'
 import { Pacer } from '../transaction/pacer.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
 import { UnlockedReads } from '../transaction/unlocked-reads.js'
-import { BatchWriter } from './batch-writer.js'
+import { LocalBatchWriter } from './batch-writer.js'
 import { backUp } from './copy.js'
-import type { CommitListener, Engine } from './engine.js'
+import type { BatchWriter, CommitListener, Engine } from './engine.js'
 import { mirrorOf } from './locations.js'
 import { NodeEngine, type AttachedNode } from './node-engine.js'
 import { contextFor } from './recovery-context.js'
@@ -89,7 +89,8 @@ class LocalEngine implements Engine {
   readonly #lockTimeout: number
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined
-  #batchWriter: BatchWriter | undefined
+  #batchWriter: LocalBatchWriter | undefined
+  #closing: Promise<void> | undefined
 
   constructor(files: OpenFiles, options: OpenOptions) {
     const { context, codec, durable, recovery } = files
@@ -172,7 +173,7 @@ class LocalEngine implements Engine {
         'coordinator decide them first, or see pactdb in-doubt and pactdb resolve.'
       throw new PactError('PACT_CONFLICT', message)
     }
-    return (this.#batchWriter ??= new BatchWriter(durable, queue))
+    return (this.#batchWriter ??= new LocalBatchWriter(durable, queue))
   }
 
   attachNode(node: AttachedNode): NodeEngine {
@@ -233,13 +234,17 @@ class LocalEngine implements Engine {
     }
   }
 
-  async close(): Promise<void> {
+  close(options?: { readonly keepSnapshots?: boolean }): Promise<void> {
+    return (this.#closing ??= this.#close(options))
+  }
+
+  async #close(options?: { readonly keepSnapshots?: boolean }): Promise<void> {
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),
       this.#transactions.close(this.#lockTimeout),
     ])
-    await this.#files.durable.close()
+    await this.#files.durable.close(options)
   }
 
   /** Runs a task once earlier writes have been saved, and makes `close` wait for the task. */

@@ -1,35 +1,82 @@
+// Hands a store's commits to its watchers. The feed belongs to the store and not to an engine, so a
+// watcher goes on when the engine is swapped. Each commit therefore travels with its
+// `CommitSource`, since only the engine that made a commit can decode it and sync it.
 import {
   committedBy,
   RangeIndex,
+  type Engine,
   type Entry,
   type IndexedRange,
   type KeyRange,
+  type ValueCodec,
   type Version,
   type VisibleBatch,
 } from '../engine/index.js'
 import type { PactError } from '../errors.js'
 
+/** A watcher, as the feed sees it. */
 export interface Subscriber {
-  /** For each commit of one batch that touches its range, the versions there. It must not throw. */
-  receive(commits: readonly Version[][], batchNumber: number): void
-  /** No commit follows. */
+  /**
+   * Takes those commits of one batch that touch the subscriber's range, each as the list of its
+   * versions in that range. It must not throw.
+   */
+  receive(commits: readonly Version[][], batchNumber: number, source: CommitSource): void
+  /** Says that no commit follows. There is an error if a commit may have been missed. */
   end(error?: PactError): void
 }
 
+/** One engine's batches, numbered from 1 as they become visible, and how many are synced. */
+export class CommitSource {
+  readonly #engine: Engine
+  #lastVisible = 0
+  #lastSynced = 0
+
+  constructor(engine: Engine) {
+    this.#engine = engine
+  }
+
+  get codec(): ValueCodec {
+    return this.#engine.codec
+  }
+
+  /** Counts a batch that has just become visible, and returns its number. */
+  countBatch(isSynced: boolean): number {
+    this.#lastVisible++
+    if (isSynced) this.#lastSynced = this.#lastVisible
+    return this.#lastVisible
+  }
+
+  /**
+   * Resolves once the batch is synced. Under `'relaxed'` a commit is visible before that, but a
+   * watcher must wait, because a power loss cannot undo what its consumer has done.
+   */
+  async sync(batchNumber: number): Promise<void> {
+    if (batchNumber <= this.#lastSynced) return
+    const visible = this.#lastVisible
+    await this.#engine.sync()
+    this.#lastSynced = Math.max(this.#lastSynced, visible)
+  }
+}
+
 /**
- * Tells subscribers of each commit in the tick in which plain reads begin to see it. They are
- * indexed by range, so a commit costs nothing for those whose ranges it does not touch.
+ * Tells subscribers of each commit in the tick in which plain reads begin to see it. Subscribers
+ * are indexed by range, so a commit costs nothing for those whose ranges it does not touch.
  */
 export class ChangeFeed {
-  readonly #flush: () => Promise<void>
   readonly #subscribers = new Map<Subscriber, IndexedRange<Subscriber>>()
   readonly #index = new RangeIndex<Subscriber>()
-  #shown = 0
-  #synced = 0
+  /** Set once a commit may have been missed. New subscribers then end at once with this error. */
   #failure: PactError | undefined
 
-  constructor(flush: () => Promise<void>) {
-    this.#flush = flush
+  /** Publishes an engine's commits from now on. The previous engine must have closed. */
+  follow(engine: Engine): void {
+    const source = new CommitSource(engine)
+    // The new engine's recovery has settled any commit whose outcome was unknown.
+    this.#failure = undefined
+    engine.listen({
+      onVisible: (batch) => this.#publish(batch, source),
+      onUnknownOutcome: (error) => this.end(error),
+    })
   }
 
   subscribe(subscriber: Subscriber, range: KeyRange): void {
@@ -43,40 +90,32 @@ export class ChangeFeed {
     this.#subscribers.delete(subscriber)
   }
 
-  publish({ entries, mustSync }: VisibleBatch): void {
-    this.#shown++
-    if (mustSync) this.#synced = this.#shown
+  /** Ends every subscriber. Pass a failure if a commit may have taken effect unpublished. */
+  end(failure?: PactError): void {
+    this.#failure ??= failure
+    for (const subscriber of this.#subscribers.keys()) subscriber.end(failure)
+  }
+
+  #publish({ entries, mustSync }: VisibleBatch, source: CommitSource): void {
+    const batchNumber = source.countBatch(mustSync)
     if (this.#subscribers.size === 0) return
-    const shares = new Map<Subscriber, { lastEntry: Entry; commits: Version[][] }>()
+    const matches = new Map<Subscriber, { lastEntry: Entry; commits: Version[][] }>()
     for (const entry of entries) {
       for (const version of committedBy(entry)?.values() ?? []) {
         for (const subscriber of this.#index.containing(version.key)) {
-          const share = shares.get(subscriber)
-          if (share === undefined) {
-            shares.set(subscriber, { lastEntry: entry, commits: [[version]] })
-          } else if (share.lastEntry === entry) {
-            share.commits[share.commits.length - 1].push(version)
+          const match = matches.get(subscriber)
+          if (match === undefined) {
+            matches.set(subscriber, { lastEntry: entry, commits: [[version]] })
+          } else if (match.lastEntry === entry) {
+            match.commits[match.commits.length - 1].push(version)
           } else {
-            share.lastEntry = entry
-            share.commits.push([version])
+            match.lastEntry = entry
+            match.commits.push([version])
           }
         }
       }
     }
-    for (const [subscriber, { commits }] of shares) subscriber.receive(commits, this.#shown)
-  }
-
-  /** A relaxed commit is shown before it is synced, but what a subscriber does cannot be undone. */
-  async sync(batchNumber: number): Promise<void> {
-    if (batchNumber <= this.#synced) return
-    const shown = this.#shown
-    await this.#flush()
-    this.#synced = Math.max(this.#synced, shown)
-  }
-
-  /** With a failure, if a commit may have taken effect that was not published. */
-  end(failure?: PactError): void {
-    this.#failure ??= failure
-    for (const subscriber of this.#subscribers.keys()) subscriber.end(failure)
+    for (const [subscriber, { commits }] of matches)
+      subscriber.receive(commits, batchNumber, source)
   }
 }

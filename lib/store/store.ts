@@ -1,3 +1,9 @@
+// The `Store` that users hold. It checks their arguments, encodes and decodes, and leaves the rest
+// to its engine. Snapshots and watchers belong to the store, so they outlive a swap of the engine.
+//
+// States: a store is open, swapping or closing, and closing is final. Only an open store starts new
+// work. In the other two states it can still be read until its engine is idle, because the running
+// transactions may contain plain reads.
 import {
   checkBeginOptions,
   checkFunction,
@@ -10,7 +16,7 @@ import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Change, WatchOptions } from '../api/watch.js'
-import { rejected } from '../base/promises.js'
+import { ignore, rejected } from '../base/promises.js'
 import {
   directoryOf,
   encodeKey,
@@ -26,30 +32,35 @@ import {
   type ValueCodec,
   type Version,
 } from '../engine/index.js'
-import { PactError } from '../errors.js'
+import { ioError, PactError } from '../errors.js'
 import { ChangeFeed } from './change-feed.js'
 import { ObjectReader } from './object-reader.js'
 import { Snapshots } from './snapshots.js'
 import { Watcher } from './watcher.js'
 
-/** What users hold of a store. `api/store.ts` describes each method. */
+/**
+ * Implements `Store`, whose declaration in `api/store.ts` describes each method. An `extra` parameter
+ * catches options that were passed to a method that takes none, so that they can be warned of.
+ */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
-  readonly #engine: Engine
+  /** The only reference to the current engine. Read it anew for each call. */
+  #engine: Engine
   readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
-  readonly #feed: ChangeFeed
+  readonly #feed = new ChangeFeed()
+  /** Set while the engine is being swapped. It never rejects. */
+  #swapping: Promise<void> | undefined
+  /** Set by the first call of `close`. */
   #closing: Promise<void> | undefined
 
   constructor(engine: Engine) {
     super()
     this.#engine = engine
     this.#ignoredOptions = new IgnoredOptions(engine.warn)
-    this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () => this.#checkReadable())
-    this.#feed = new ChangeFeed(() => engine.sync())
-    engine.listen({
-      onVisible: (batch) => this.#feed.publish(batch),
-      onUnknownOutcome: (error) => this.#feed.end(error),
-    })
+    this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () =>
+      this.#checkSnapshotsReadable(),
+    )
+    this.#feed.follow(engine)
   }
 
   /** Gives a federation node the use of a store's engine, until the node detaches. */
@@ -57,6 +68,24 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     if (!(store instanceof OpenStore)) throw new TypeError('Pass a store that open() resolved with')
     store.#checkOpen()
     return store.#engine.attachNode(node)
+  }
+
+  /**
+   * Closes a store's engine, with any node on it, and goes on with the one that `openNext` gives.
+   * Meanwhile the store refuses calls with `PACT_CLOSED`, but its snapshots can be read, and its
+   * watchers wait. If either step fails, the store closes, and its watchers end with an error.
+   *
+   * Watchers hear only of commits that the two engines report. So the caller must make sure that
+   * nobody else commits to the store between the two.
+   */
+  static async swapEngine(
+    store: OpenStore<unknown>,
+    openNext: () => Promise<Engine>,
+  ): Promise<void> {
+    store.#checkOpen()
+    const swap = store.#swap(openNext)
+    store.#swapping = swap.catch(ignore)
+    await swap
   }
 
   snapshot(extra?: unknown): Snapshot<V> {
@@ -91,9 +120,9 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   watch<K extends Key>(options?: WatchOptions): AsyncIterableIterator<Change<V, K>[]> {
     this.#checkOpen()
-    // It shows one moment, so its watcher would stay silent whatever the writer did.
+    // A read-only store shows one moment, so a watcher would stay silent whatever the writer did.
     if (this.#engine.isReadOnly) throw readOnly()
-    return new Watcher<V, K>(this.#feed, this.#engine.codec, checkWatchOptions(options))
+    return new Watcher<V, K>(this.#feed, checkWatchOptions(options))
   }
 
   transactions(): OpenTransaction[] {
@@ -139,7 +168,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return (this.#closing ??= this.#close())
   }
 
-  /** A plain `using` cannot wait, so the lock goes a moment after its block ends. */
+  /** A plain `using` cannot wait, so the directory is unlocked a moment after the block ends. */
   [Symbol.dispose](): void {
     this.close().catch((error: unknown) => {
       this.#engine.warn('PACT_SYNC_FAILED', 'The store did not close cleanly.', error)
@@ -173,7 +202,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   #write(key: Key, makeVersion: (key: string) => Version): Promise<void> {
     try {
       this.#checkOpen()
-      // A read-only store says so before it judges the key or the value.
+      // `PACT_READ_ONLY` takes precedence over an error in the key or the value.
       if (this.#engine.isReadOnly) throw readOnly()
       const encoded = encodeKey(key)
       return this.#engine.write(encoded, makeVersion(encoded))
@@ -188,17 +217,44 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return this.#engine.decide(id, outcome)
   }
 
+  async #swap(openNext: () => Promise<Engine>): Promise<void> {
+    try {
+      await this.#engine.close({ keepSnapshots: true })
+      this.#engine = await openNext()
+      // A read-only engine reports no commits, and watchers must not miss any in silence.
+      if (this.#engine.isReadOnly) this.#feed.end(readOnly())
+      this.#feed.follow(this.#engine)
+    } catch (error) {
+      this.#feed.end(ioError('The store could not be reopened', error))
+      this.close().catch(ignore)
+      throw error
+    } finally {
+      this.#swapping = undefined
+    }
+  }
+
   async #close(): Promise<void> {
+    if (this.#swapping !== undefined) await this.#swapping
     await this.#engine.close().finally(() => this.#feed.end())
   }
 
   #checkOpen(): void {
-    if (this.#closing !== undefined)
-      throw new PactError('PACT_CLOSED', 'The store is closed. Open it again.')
+    if (this.#closing !== undefined) throw closed()
+    if (this.#swapping !== undefined) {
+      throw new PactError('PACT_CLOSED', 'The store is being reopened. Try again in a moment.')
+    }
   }
 
-  /** The transactions that `close` waits for may still read. */
   #checkReadable(): void {
-    if (this.#closing !== undefined && this.#engine.isIdle) this.#checkOpen()
+    if ((this.#closing ?? this.#swapping) !== undefined && this.#engine.isIdle) this.#checkOpen()
   }
+
+  /** Unlike the store itself, its snapshots stay readable during a swap. */
+  #checkSnapshotsReadable(): void {
+    if (this.#closing !== undefined && this.#engine.isIdle) throw closed()
+  }
+}
+
+function closed(): PactError {
+  return new PactError('PACT_CLOSED', 'The store is closed. Open it again.')
 }

@@ -29,7 +29,7 @@ const BEHIND_THE_ENGINE = [
   message: 'Code above the engine reaches it only through lib/engine/index.ts.',
 }))
 
-/** The engine's one door, and the command for its users' files. */
+/** The engine reaches the file system only through disk/. The command also reads users' files. */
 const MAY_USE_FS = ['disk/', 'cli/']
 
 const FS = {

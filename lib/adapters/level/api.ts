@@ -1,7 +1,8 @@
 import type * as Abstract from 'abstract-level'
 import type { OpenOptions as StoreOptions } from '../../api/options.js'
 
-// The types have the names that they have in `level`, so that imports of them need no other change.
+// The public types of `pactdb/level`. They have the same names as in `level`, so a program that
+// switches needs to change only the module that it imports them from.
 
 /** LevelDB's tuning and the browser's options, which are accepted and have no effect. */
 interface Tuning {
@@ -52,7 +53,7 @@ interface Iterating extends Reading {
 }
 
 interface Writing {
-  /** The write is on disk before it is shown, and before it resolves. */
+  /** If true, the write is synced before reads see it, and before it resolves. */
   sync?: boolean | undefined
 }
 
@@ -74,7 +75,7 @@ export type IteratorOptions<K, V> = Abstract.AbstractIteratorOptions<K, V> & Ite
 export type KeyIteratorOptions<K> = Abstract.AbstractKeyIteratorOptions<K> & Iterating
 /** The options of `values`. */
 export type ValueIteratorOptions<K, V> = Abstract.AbstractValueIteratorOptions<K, V> & Iterating
-/** What `iterator` gives: entries in key order, as of its making. */
+/** What `iterator` gives: entries in key order, as they were when it was called. */
 export type Iterator<Db, K, V> = Abstract.AbstractIterator<Db, K, V>
 /** What `keys` gives. */
 export type KeyIterator<Db, K> = Abstract.AbstractKeyIterator<Db, K>
@@ -94,7 +95,7 @@ export interface Database<Key = string, Value = string> extends Abstract.Abstrac
   Key,
   Value
 > {
-  /** As it was given. */
+  /** The path that was passed to the constructor. */
   readonly location: string
   open(options?: OpenOptions): Promise<void>
 
@@ -124,7 +125,7 @@ export interface Database<Key = string, Value = string> extends Abstract.Abstrac
   values(): ValueIterator<this, Key, Value>
   values<K = Key, V = Value>(options: ValueIteratorOptions<K, V>): ValueIterator<this, K, V>
 
-  /** The bytes that the entries from `start` up to `end` take, which it walks through. */
+  /** The size in bytes of the entries from `start` up to `end`. It visits each of them. */
   approximateSize<K = Key>(start: K, end: K, options?: KeyOptions<K>): Promise<number>
   /** A checkpoint of the whole store, whatever the range. */
   compactRange<K = Key>(start: K, end: K, options?: KeyOptions<K>): Promise<void>
@@ -137,6 +138,8 @@ export interface DatabaseConstructor {
   new <K = string, V = string>(location: string, options?: DatabaseOptions<K, V>): Database<K, V>
   /** Removes a store that is not open. */
   destroy(location: string): Promise<void>
-  /** Resolves if the store is sound. It discards nothing: for damage it rejects, naming salvage. */
+  /**
+   * Resolves if the store is undamaged. Otherwise it changes nothing, and advises `pactdb salvage`.
+   */
   repair(location: string): Promise<void>
 }

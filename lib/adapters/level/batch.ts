@@ -3,12 +3,15 @@ import { IntentionsList, makeDeletion, type BatchWriter } from '../../engine/ind
 import { storedKey, storedVersion, type Data } from './formats.js'
 import { throwAsLevel } from './level-errors.js'
 
+/** The options of a write. `sync` counts if it is truthy, as in Level. */
 export interface WriteOptions {
   sync?: unknown
 }
 
-/** Writes that commit together. Each is copied as it is added, so its buffers may be used again. */
-export class Writes {
+/**
+ * Writes that commit together. Each is copied as it is added, so the caller may reuse its buffers.
+ */
+export class WriteBatch {
   readonly #writer: BatchWriter
   readonly #intentions = new IntentionsList()
 
@@ -33,14 +36,15 @@ export class Writes {
   }
 }
 
+/** What `db.batch()` returns when it is called without operations. */
 export class LevelBatch extends AbstractChainedBatch<object, unknown, unknown> {
   readonly #writer: BatchWriter
-  #writes: Writes
+  #writes: WriteBatch
 
   constructor(db: object, writer: BatchWriter) {
     super(db)
     this.#writer = writer
-    this.#writes = new Writes(writer)
+    this.#writes = new WriteBatch(writer)
   }
 
   _put(key: Data, value: Data): void {
@@ -52,7 +56,7 @@ export class LevelBatch extends AbstractChainedBatch<object, unknown, unknown> {
   }
 
   _clear(): void {
-    this.#writes = new Writes(this.#writer)
+    this.#writes = new WriteBatch(this.#writer)
   }
 
   _write(options: WriteOptions): Promise<void> {

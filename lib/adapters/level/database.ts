@@ -1,23 +1,29 @@
 import { AbstractLevel } from 'abstract-level'
 import { system, versionSize, type Engine, type Objects, type Version } from '../../engine/index.js'
 import type { OpenOptions } from './api.js'
-import { LevelBatch, Writes, type WriteOptions } from './batch.js'
+import { LevelBatch, WriteBatch, type WriteOptions } from './batch.js'
 import {
   checkLocation,
-  checkSound,
+  checkIntact,
   closeLevel,
   destroyLevel,
   openLevel,
   type OpenLevel,
 } from './directory.js'
 import { keyAs, storedKey, storedRange, valueAs, type Data, type Format } from './formats.js'
-import { EntryIterator, KeyIterator, ValueIterator } from './iterators.js'
+import {
+  EntryIterator,
+  KeyIterator,
+  LevelCursor,
+  ValueIterator,
+  type CursorOptions,
+} from './iterators.js'
 import { levelError, throwAsLevel } from './level-errors.js'
 import { splitOptions } from './options.js'
 import { ReadPacer } from './read-pacer.js'
-import { Scan, type ScanOptions } from './scan.js'
 import { LevelSnapshot } from './snapshot.js'
 
+/** The features that abstract-level reports as `db.supports`. */
 const MANIFEST = {
   encodings: { utf8: true, buffer: true, view: true },
   createIfMissing: true,
@@ -34,7 +40,7 @@ interface ReadOptions {
   snapshot?: unknown
 }
 
-interface IteratorOptions extends ScanOptions {
+interface IteratorOptions extends CursorOptions {
   keyEncoding: Format
   valueEncoding: Format
   keys?: boolean
@@ -43,18 +49,20 @@ interface IteratorOptions extends ScanOptions {
 type Operation = { type: 'put'; key: Data; value: Data } | { type: 'del'; key: Data }
 
 /**
- * abstract-level checks arguments and status, applies encodings, and calls the methods
- * that begin with `_`. It awaits what they return, so reads answer at once.
+ * The class behind `pactdb/level`. Its base class, from abstract-level, checks arguments and
+ * status, applies the encodings, and then calls the methods here that begin with `_`. The base
+ * class awaits whatever those return, so a read can return its result directly.
  */
 export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   readonly #location: string
   readonly #storeOptions: OpenOptions
   readonly #pacer = new ReadPacer(system.clock)
+  /** `undefined` while the database is not open. */
   #opened: OpenLevel | undefined
 
   constructor(location: string, options?: OpenOptions | null) {
     checkLocation(location)
-    // Hooks see the options that abstract-level is given, and these are no business of theirs.
+    // abstract-level shows its options to the user's hooks, so the store's own are kept from it.
     const [ours, others] = splitOptions(options ?? {})
     super(MANIFEST, others)
     this.#storeOptions = ours
@@ -66,7 +74,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   static repair(location: string): Promise<void> {
-    return checkSound(system, location).catch(throwAsLevel)
+    return checkIntact(system, location).catch(throwAsLevel)
   }
 
   get location(): string {
@@ -81,19 +89,21 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
     if (this.status === 'opening') await this.open({ passive: true })
     const encoding = this.keyEncoding(options?.keyEncoding as 'utf8')
     const range = { gte: encoding.encode(start as string), lt: encoding.encode(end as string) }
-    const scan = this.#scan({ ...range, reverse: false }, ({ bytes, at }) => versionSize(bytes, at))
+    const cursor = this.#cursor({ ...range, reverse: false }, ({ bytes, at }) =>
+      versionSize(bytes, at),
+    )
     try {
       let total = 0
-      for (let sizes; (sizes = await scan.nextv(1000)).length > 0;) {
+      for (let sizes; (sizes = await cursor.nextv(1000)).length > 0;) {
         for (const size of sizes) total += size
       }
       return total
     } finally {
-      scan.close()
+      cursor.close()
     }
   }
 
-  /** It has no use for the range. */
+  /** Checkpoints the whole store, whatever range was asked for. */
   async compactRange(): Promise<void> {
     if (this.status === 'opening') await this.open({ passive: true })
     await this.#engine.checkpoint().catch(throwAsLevel)
@@ -142,15 +152,15 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _put(key: Data, value: Data, options: WriteOptions): Promise<void> {
-    return new Writes(this.#open.writer).put(key, value).commit(options)
+    return new WriteBatch(this.#level.writer).put(key, value).commit(options)
   }
 
   _del(key: Data, options: WriteOptions): Promise<void> {
-    return new Writes(this.#open.writer).del(key).commit(options)
+    return new WriteBatch(this.#level.writer).del(key).commit(options)
   }
 
   _batch(operations: Operation[], options: WriteOptions): Promise<void> {
-    const writes = new Writes(this.#open.writer)
+    const writes = new WriteBatch(this.#level.writer)
     for (const operation of operations) {
       if (operation.type === 'put') writes.put(operation.key, operation.value)
       else writes.del(operation.key)
@@ -159,10 +169,10 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _chainedBatch(): LevelBatch {
-    return new LevelBatch(this, this.#open.writer)
+    return new LevelBatch(this, this.#level.writer)
   }
 
-  _clear(options: ScanOptions & WriteOptions & { limit: number }): Promise<void> {
+  _clear(options: CursorOptions & WriteOptions & { limit: number }): Promise<void> {
     const clearing = {
       range: storedRange(options),
       reverse: options.reverse,
@@ -170,30 +180,32 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
       snapshot: LevelSnapshot.objectsOf(options.snapshot, this.#engine),
       mustSync: Boolean(options.sync),
     }
-    return this.#open.writer.clear(clearing).catch(throwAsLevel)
+    return this.#level.writer.clear(clearing).catch(throwAsLevel)
   }
 
   _iterator(options: IteratorOptions): object {
     const { keys, values, keyEncoding, valueEncoding } = options
     const { codec } = this.#engine
-    const scan = this.#scan(options, (version) => [
+    const cursor = this.#cursor(options, (version) => [
       keys ? keyAs(keyEncoding, version) : undefined,
       values ? valueAs(valueEncoding, codec, version) : undefined,
     ])
-    return new EntryIterator(this, options, scan)
+    return new EntryIterator(this, options, cursor)
   }
 
   _keys(options: IteratorOptions): object {
-    const scan = this.#scan({ ...options, values: false }, (version) =>
+    const cursor = this.#cursor({ ...options, values: false }, (version) =>
       keyAs(options.keyEncoding, version),
     )
-    return new KeyIterator(this, options, scan)
+    return new KeyIterator(this, options, cursor)
   }
 
   _values(options: IteratorOptions): object {
     const { codec } = this.#engine
-    const scan = this.#scan(options, (version) => valueAs(options.valueEncoding, codec, version))
-    return new ValueIterator(this, options, scan)
+    const cursor = this.#cursor(options, (version) =>
+      valueAs(options.valueEncoding, codec, version),
+    )
+    return new ValueIterator(this, options, cursor)
   }
 
   _snapshot(options: object): LevelSnapshot {
@@ -201,14 +213,15 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   get #engine(): Engine {
-    return this.#open.engine
+    return this.#level.engine
   }
 
-  get #open(): OpenLevel {
+  get #level(): OpenLevel {
     if (this.#opened !== undefined) return this.#opened
     throw levelError('LEVEL_DATABASE_NOT_OPEN', 'The database is not open')
   }
 
+  /** What a read sees: the snapshot that it was given, or else the current objects. */
   #objects({ snapshot }: ReadOptions): Objects {
     return LevelSnapshot.objectsOf(snapshot, this.#engine) ?? this.#engine.objects
   }
@@ -221,7 +234,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
     }
   }
 
-  #scan<Item>(options: ScanOptions, itemOf: (version: Version) => Item): Scan<Item> {
-    return new Scan(this.#engine, this.#pacer, options, itemOf)
+  #cursor<Item>(options: CursorOptions, itemOf: (version: Version) => Item): LevelCursor<Item> {
+    return new LevelCursor(this.#engine, this.#pacer, options, itemOf)
   }
 }

@@ -87,7 +87,7 @@ export async function destroyLevel(environment: Environment, location: unknown):
  * Level's `repair`, which here only checks. Opening already repairs all that a crash leaves. Any
  * further repair would drop data, and that is for the user to decide.
  */
-export async function checkSound(environment: Environment, location: unknown): Promise<void> {
+export async function checkIntact(environment: Environment, location: unknown): Promise<void> {
   checkLocation(location)
   const { ok, problems } = await verifyStore(environment, location)
   if (ok) return

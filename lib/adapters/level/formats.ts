@@ -19,13 +19,17 @@ import {
 import { levelError } from './level-errors.js'
 import { toLevelValue } from './values.js'
 
-// To Level all is bytes, and text stands for its UTF-8. So a lone surrogate that goes in, and bytes
-// that are read as text but are none, become U+FFFD, as they do there.
+// Converts between Level's keys, values and bounds and the engine's.
+//
+// Level treats everything as bytes, and text as its UTF-8. So a lone surrogate that is written
+// becomes U+FFFD, and so do invalid bytes that are read as text. The same happens here.
 
 /** A key or a value, once abstract-level has applied the user's encoding. */
 export type Data = string | Uint8Array
+/** The form in which abstract-level asks for a key or a value. */
 export type Format = 'utf8' | 'buffer' | 'view'
 
+/** The bounds of an iterator or of `clear`. */
 export interface Bounds {
   gt?: Data
   gte?: Data
@@ -33,17 +37,20 @@ export interface Bounds {
   lte?: Data
 }
 
+/** Encodes a key for the engine. */
 export function storedKey(key: Data): Key {
   return encodeKey(typeof key === 'string' ? key.toWellFormed() : key)
 }
 
-/** Text is kept as a string and bytes as a `Buffer`, which is how `open()` then shows them. */
+/**
+ * Encodes a value. Text is stored as a string and bytes as a `Buffer`, and `open()` shows them so.
+ */
 export function storedVersion(key: Key, value: Data): Version {
   if (typeof value === 'string' || types.isUint8Array(value)) return flatVersion(key, value)
   throw new TypeError(`The value encoding must give a string or bytes, not ${typeof value}`)
 }
 
-/** Unlike in `range()`, `gte` and `lte` win over `gt` and `lt`. */
+/** Encodes bounds. Unlike in the store's `range()`, `gte` and `lte` override `gt` and `lt`. */
 export function storedRange({ gt, gte, lt, lte }: Bounds): KeyRange {
   const range = { from: '', to: END_OF_KEYS }
   if (gte !== undefined) range.from = storedKey(gte)
@@ -53,11 +60,13 @@ export function storedRange({ gt, gte, lt, lte }: Bounds): KeyRange {
   return range
 }
 
+/** Copies a version's key out, in the given format. */
 export function keyAs(format: Format, { bytes, at }: Version): Data {
   const start = at + VERSION_HEADER
   return copyAs(format, bytes, start, start + keyLength(bytes, at))
 }
 
+/** Copies a version's value out. One that `open()` stored as an object is given as JSON. */
 export function valueAs(format: Format, codec: ValueCodec, version: Version): Data {
   const { bytes, at } = version
   const start = flatStart(version)
@@ -76,7 +85,8 @@ export function valueAs(format: Format, codec: ValueCodec, version: Version): Da
 
 function copyAs(format: Format, bytes: Buffer, start: number, end: number): Data {
   if (format === 'utf8') return bytes.toString('utf8', start, end)
-  // Not from Node's pool: programs for Level may take a value's `buffer` to be the value.
+  // The copy avoids Node's pool, because programs for Level may take `value.buffer` to be the
+  // value.
   const copy = Buffer.allocUnsafeSlow(end - start)
   copyBytes(bytes, start, end - start, copy, 0)
   return copy

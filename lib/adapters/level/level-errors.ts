@@ -8,11 +8,15 @@ const LEVEL_CODES: Partial<Record<PactErrorCode, string>> = {
   PACT_OUTCOME_UNKNOWN: 'LEVEL_IO_ERROR',
 }
 
+/** Makes an error with one of Level's codes. */
 export function levelError(code: string, message: string, options?: ErrorOptions): Error {
   return Object.assign(new Error(message, options), { code })
 }
 
-/** Where Level has a code for a failure, programs test for that. Ours becomes its cause. */
+/**
+ * Rethrows an error. If Level has a code for the failure, which programs test for, the error gets
+ * that code, and the `PactError` becomes its cause.
+ */
 export function throwAsLevel(error: unknown): never {
   if (!(error instanceof PactError)) throw error
   const code = LEVEL_CODES[error.code]

@@ -1,5 +1,6 @@
-// Level's libraries pass their own options through a database, so an option that is not ours is no
-// error. Some of our names are common enough to be theirs too.
+// Picks the store's options out of those that `PactLevel` is given. Level's libraries pass their
+// own options through a database, so an unknown option is no error. Some of the store's option
+// names are common enough for those libraries to use them too.
 import { checkOpenOptions } from '../../api/check-options.js'
 import type { OpenOptions as StoreOptions } from '../../api/options.js'
 import type { Warn } from '../../base/warnings.js'
@@ -8,9 +9,10 @@ import type { OpenOptions } from './api.js'
 
 /**
  * How PactLevel treats each option of `open`. A new option does not compile until it is here.
- * - `own`: It is honoured, a wrong value is an error, and hooks do not see it.
- * - `common`: It is honoured if its value is right, and else may be meant for another library.
- * - `ignored`: It concerns transactions.
+ *
+ * - `own`: The option is honoured, a wrong value is an error, and hooks do not see it.
+ * - `common`: A valid value is honoured. Any other may be meant for a library, and gets a warning.
+ * - `ignored`: The option concerns transactions, which Level does not have.
  */
 const TREATMENTS = {
   recovery: 'own',
@@ -29,18 +31,23 @@ const TREATMENTS = {
 
 type Treatment = (typeof TREATMENTS)[keyof StoreOptions]
 
+/**
+ * Splits the constructor's options into the store's and abstract-level's. `common` ones go to both.
+ */
 export function splitOptions(options: OpenOptions): [ours: OpenOptions, others: OpenOptions] {
   const others = { ...options }
   for (const name of namesOf('own')) Reflect.deleteProperty(others, name)
   return [Object.fromEntries([...given(options, 'own'), ...given(options, 'common')]), others]
 }
 
+/** Returns the checked options for the engine. Throws for a wrong value of an `own` option. */
 export function storeOptionsIn(options: OpenOptions): StoreOptions {
   const common = given(options, 'common').filter((option) => problemWith(option) === undefined)
   const checked = checkOpenOptions(Object.fromEntries([...given(options, 'own'), ...common]))
   return { ...checked, create: checked.create !== false && options.createIfMissing !== false }
 }
 
+/** Warns of each `common` option with a wrong value, and of any `ignored` ones. */
 export function warnOfIgnored(options: OpenOptions, warn: Warn): void {
   for (const problem of given(options, 'common').map(problemWith)) {
     if (problem !== undefined) warn('PACT_OPTION_IGNORED', `${problem}. PactLevel ignores it.`)
@@ -54,16 +61,19 @@ export function warnOfIgnored(options: OpenOptions, warn: Warn): void {
 }
 
 function namesOf(treatment: Treatment): string[] {
-  return Object.entries(TREATMENTS).flatMap(([name, its]) => (its === treatment ? [name] : []))
+  return Object.entries(TREATMENTS).flatMap(([name, itsTreatment]) =>
+    itsTreatment === treatment ? [name] : [],
+  )
 }
 
-/** `null` counts as not given, since Level itself is that lenient. */
+/** Lists the given options with this treatment. As in Level, `null` counts as not given. */
 function given(options: OpenOptions, treatment: Treatment): [string, unknown][] {
   return namesOf(treatment)
     .map((name): [string, unknown] => [name, Reflect.get(options, name)])
     .filter(([, value]) => value !== undefined && value !== null)
 }
 
+/** Returns the message that `open` would throw for this option, if it is invalid. */
 function problemWith([name, value]: [string, unknown]): string | undefined {
   try {
     checkOpenOptions({ [name]: value })

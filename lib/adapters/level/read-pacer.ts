@@ -1,12 +1,12 @@
 import type { Clock } from '../../base/clock.js'
 import { Pacer } from '../../engine/index.js'
 
-/** Reading the clock for each entry would cost more than it is worth. */
+/** The clock is read only once in this many reads, because it costs more than a read does. */
 const READS_PER_PACE = 256
 
 /**
- * Each of Level's reads lets the event loop turn. Ours need not wait, but a loop of them must not
- * starve timers, or the very write that it polls for.
+ * Lets the event loop turn now and then between reads. In LevelDB every read does that. Reads here
+ * need not wait, but a loop of them must not starve timers, or a write that it is polling for.
  */
 export class ReadPacer {
   readonly #pacer: Pacer
@@ -16,7 +16,7 @@ export class ReadPacer {
     this.#pacer = new Pacer(clock)
   }
 
-  /** The result of so many reads: now, or now and then in the next turn. */
+  /** Counts `reads`, and returns their result: at once, or after a turn if one is due. */
   deliver<T>(result: T, reads = 1): T | Promise<T> {
     this.#reads += reads
     if (this.#reads < READS_PER_PACE) return result

@@ -5,8 +5,12 @@ import { levelError } from './level-errors.js'
 /** abstract-level's types leave out the constructor's parameter. */
 const Snapshot = AbstractSnapshot as new (options: object) => AbstractSnapshot
 
+/**
+ * What `db.snapshot()` returns: the objects as of that call, for the option `snapshot` of reads.
+ */
 export class LevelSnapshot extends Snapshot {
   readonly #engine: Engine
+  /** `undefined` once the snapshot is closed. */
   #objects: FrozenObjects | undefined
 
   constructor(engine: Engine, options: object) {
@@ -15,7 +19,9 @@ export class LevelSnapshot extends Snapshot {
     this.#objects = engine.objects.snapshot()
   }
 
-  /** The objects of a read's `snapshot` option, if it has one. */
+  /**
+   * Returns the objects of a read's `snapshot` option, if it has one. Throws for a wrong snapshot.
+   */
   static objectsOf(snapshot: unknown, engine: Engine): FrozenObjects | undefined {
     if (snapshot === undefined || snapshot === null) return undefined
     if (snapshot instanceof LevelSnapshot && snapshot.#objects === undefined) {
