@@ -10,7 +10,7 @@ import { Planner } from '../../bench/rig/planner.js'
 import { ProxyStar } from '../../bench/rig/proxy-star.js'
 import * as check from '../../bench/rig/server-checks.js'
 import { createTables, listPrepared, readTables } from '../../bench/rig/tables.js'
-import { unreachable } from '../../dist/adapters/postgres/failures.js'
+import { unreachable } from '../../dist/adapters/postgres/errors.js'
 import { votedNo } from '../../dist/federation/failures.js'
 import { postgresSkipReason, startPostgres } from '../support/servers/postgres.js'
 

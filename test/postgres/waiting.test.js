@@ -1,12 +1,12 @@
 import { EventEmitter } from 'node:events'
 import t from 'tap'
-import { Occupancy } from '../../dist/adapters/postgres/occupancy.js'
+import { PoolMonitor } from '../../dist/adapters/postgres/pool-monitor.js'
 import { systemClock } from '../../dist/base/clock.js'
 import { times } from '../support/async.js'
 import { countCalls } from '../support/count-calls.js'
 import { SimulatedClock } from '../support/simulated-clock.js'
 
-const LIMITS = { patience: 250, longestWait: 10_000 }
+const LIMITS = { lockTimeout: 250, longestWait: 10_000 }
 
 /** A pool of one connection. */
 function smallPool() {
@@ -25,9 +25,9 @@ t.test('branches do not keep polling while their queue for a connection moves', 
   const clock = new SimulatedClock()
   t.capture(systemClock, 'after', clock.after)
   const callsAt = (branchMs) => {
-    const occupancy = new Occupancy(smallPool())
+    const monitor = new PoolMonitor(smallPool())
     const branch = async () => {
-      const connection = await occupancy.acquire(undefined, LIMITS, new AbortController().signal)
+      const connection = await monitor.acquire(undefined, LIMITS, new AbortController().signal)
       await clock.sleep(branchMs)
       connection.release()
     }

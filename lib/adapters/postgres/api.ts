@@ -30,12 +30,12 @@ export interface PostgresQueries {
   ): Promise<QueryResult<R>>
 }
 
-/** A transaction's share of the database: one `SERIALIZABLE` transaction there. */
+/** A transaction's branch in the database, which is one `SERIALIZABLE` transaction there. */
 export interface PostgresBranch extends PostgresQueries, Branch {
   nest(): PostgresPart
 }
 
-/** A subtransaction's share: a savepoint. */
+/** A subtransaction's part of the branch, which is a savepoint. */
 export interface PostgresPart extends PostgresQueries, NestedBranch {
   nest(): PostgresPart
 }
@@ -43,6 +43,6 @@ export interface PostgresPart extends PostgresQueries, NestedBranch {
 /** What `postgres` gives, for the `participants` of `federate`. */
 export interface PostgresParticipant extends Participant<PostgresBranch> {
   begin(context: { id: string; signal: AbortSignal }): PostgresBranch
-  /** All that is prepared in the pool's database. A node picks out its own. */
+  /** Lists everything that is prepared in the pool's database. A node picks out its own. */
   inDoubt(): Promise<InDoubt[]>
 }

@@ -1,42 +1,58 @@
+import type { Pool } from 'pg'
 import { ignore } from '../../base/promises.js'
+import { aborted } from '../../engine/index.js'
 import type { PactError } from '../../errors.js'
 import type { Host } from '../../federation/tree/enlistment-host.js'
-import { aborted } from '../../engine/index.js'
 import type { Connection, Rows } from './connection.js'
-import type { Database } from './database.js'
-import { setbackIn, type Setback } from './diagnosis.js'
-import { cannotPrepare, mustRetry, outOfPatience, unreachable } from './failures.js'
+import {
+  cannotPrepare,
+  mustRetry,
+  heldUpTooLong,
+  conflictIn,
+  unreachable,
+  type Conflict,
+} from './errors.js'
+import { PoolMonitor } from './pool-monitor.js'
+import { ControlConnection } from './pool.js'
+import { PreparedTransactions } from './prepared-transactions.js'
+import { RetryHistory } from './retry-history.js'
 import type { Scope } from './scope.js'
+import { ServerHistory } from './server-history.js'
 import { HELD_LOCKS, unlockStatement } from './session-locks.js'
 import { literal, type Statement } from './statement.js'
 
-/** For a branch that no node has begun. */
+/** The timeout of a branch that is used without a node. */
 const TIMEOUT_MS = 5000
 
-/** A branch's transaction in PostgreSQL, begun by its first statement. One call at a time. */
+/**
+ * The PostgreSQL transaction of one branch. It takes a connection from the pool at the branch's
+ * first statement, and keeps it until it is prepared or rolled back. A conflict there aborts the
+ * whole branch, so that the node runs the transaction again. `session.ts` sees to it that only one
+ * call is under way at a time.
+ */
 export class Backend {
   host: Host | undefined
   readonly #database: Database
   readonly #id: string
   /** Aborts the whole branch. */
-  readonly #doom: (reason: PactError) => void
+  readonly #abortBranch: (reason: PactError) => void
   #connection: Connection | undefined
   #hasSnapshot = false
-  #patience = 0
+  #lockTimeout = 0
   /** The role that the connection had before the branch's first statement. */
   #poolRole = 'none'
   /** The statement that releases the branch's session-level advisory locks, if it may have any. */
   #unlock: string | undefined
 
-  constructor(database: Database, id: string, doom: (reason: PactError) => void) {
+  constructor(database: Database, id: string, abortBranch: (reason: PactError) => void) {
     this.#database = database
     this.#id = id
-    this.#doom = doom
+    this.#abortBranch = abortBranch
   }
 
   async run(scope: Scope, statement: Statement, signal: AbortSignal): Promise<Rows> {
     const connection = this.#connection ?? (await this.#begin(signal))
-    const unsaved = scope.line.slice(1).filter(({ hasSavepoint }) => !hasSavepoint)
+    const unsaved = scope.path.slice(1).filter(({ hasSavepoint }) => !hasSavepoint)
     for (const part of unsaved) part.hasSavepoint = true
     if (unsaved.length > 0) {
       await this.control(unsaved.map(({ savepoint }) => `SAVEPOINT ${savepoint}`).join('; '))
@@ -50,19 +66,23 @@ export class Backend {
     return rows
   }
 
-  /** If one of these fails, nobody knows what the transaction holds. */
+  /**
+   * Runs a savepoint command. If that fails, nobody knows what the transaction holds, so the branch
+   * is aborted.
+   */
   async control(text: string): Promise<void> {
     await this.#connection?.command(text).catch((error: unknown) => {
-      this.#doom(aborted('a savepoint failed in PostgreSQL', error))
+      this.#abortBranch(aborted('a savepoint failed in PostgreSQL', error))
     })
   }
 
   /**
-   * One that only read is prepared too. A COMMIT now would drop its locks before the decision, and
-   * would let out a NOTIFY or a write to a foreign table, which PREPARE refuses.
+   * Votes, by preparing the transaction. A branch that only read is prepared too. A COMMIT at this
+   * point would drop its locks before the decision, and would let out a NOTIFY or a write to a
+   * foreign table, which PREPARE refuses.
    */
   async prepare(id: string, signal: AbortSignal): Promise<'yes' | 'read-only'> {
-    const { history, prepared, occupancy, setbacks } = this.#database
+    const { history, prepared, monitor, retries } = this.#database
     const connection = this.#connection
     if (connection === undefined) return 'read-only'
     // A pooler takes the backend away when the transaction ends, so all cleaning up comes first.
@@ -80,27 +100,27 @@ export class Backend {
     if (command !== 'PREPARE') throw aborted('PostgreSQL rolled it back')
     this.#connection = undefined
     connection.onLoss = ignore
-    occupancy.forget(this.host)
+    monitor.forget(this.host)
     const key = this.#key
-    setbacks.standAside(key)
-    prepared.add(id, history.originIn(rows[0]), connection, () => setbacks.forget(key))
+    retries.endHeadStart(key)
+    prepared.add(id, history.originIn(rows[0]), connection, () => retries.forget(key))
     return 'yes'
   }
 
   rollBack(mayRetry: boolean): Promise<void> {
-    if (!mayRetry) this.#database.setbacks.standAside(this.#key)
+    if (!mayRetry) this.#database.retries.endHeadStart(this.#key)
     return this.#disconnect()
   }
 
   async #disconnect(): Promise<void> {
     const connection = this.#connection
     this.#connection = undefined
-    this.#database.occupancy.forget(this.host)
+    this.#database.monitor.forget(this.host)
     if (connection === undefined) return
     connection.onLoss = ignore
     // One message reaches one backend, also through a pooler. The rollback undoes any settings.
     const text = this.#unlock === undefined ? 'ROLLBACK' : `ROLLBACK; ${this.#unlock}`
-    await connection.command(text).catch(() => (connection.isSpoilt = true))
+    await connection.command(text).catch(() => (connection.mustDestroy = true))
     connection.release()
   }
 
@@ -108,33 +128,34 @@ export class Backend {
     return this.host?.key ?? this.#id
   }
 
-  /** By default as long as a store waits for a lock. */
+  /**
+   * The longest that a transaction may be held up. By default that is as long as a store waits for
+   * a lock.
+   */
   get #longestWait(): number {
     return 2 * (this.host?.timeout ?? TIMEOUT_MS)
   }
 
   async #begin(signal: AbortSignal): Promise<Connection> {
-    const { history, occupancy, setbacks } = this.#database
-    await occupancy.whileYielding(this.host, (needed) =>
-      setbacks.awaitTurn(this.#key, needed, signal),
-    )
-    const patience = (this.#patience = setbacks.patienceOf(this.#key))
-    const limits = { patience, longestWait: this.#longestWait }
-    const connection = await occupancy.acquire(this.host, limits, signal)
+    const { history, monitor, retries } = this.#database
+    await monitor.whileYielding(this.host, (needed) => retries.awaitTurn(this.#key, needed, signal))
+    const lockTimeout = (this.#lockTimeout = retries.lockTimeoutOf(this.#key))
+    const limits = { lockTimeout, longestWait: this.#longestWait }
+    const connection = await monitor.acquire(this.host, limits, signal)
     if (connection === undefined) {
-      throw this.#giveWay({ kind: 'wait', why: 'it waited for a connection to PostgreSQL' })
+      throw this.#onConflict({ kind: 'wait', why: 'it waited for a connection to PostgreSQL' })
     }
     this.#connection = connection
     try {
-      await setbacks.settle(this.#key, () => oldestPrepared(connection))
+      await retries.settle(this.#key, () => oldestPrepared(connection))
       await history.probe(connection).catch(throwUnreachable)
-      this.#poolRole = await open(connection, patience)
+      this.#poolRole = await open(connection, lockTimeout)
     } catch (error) {
       await this.#disconnect()
       throw error
     }
-    connection.onLoss = (cause) => this.#doom(unreachable(cause))
-    occupancy.noteIdle(this.host)
+    connection.onLoss = (cause) => this.#abortBranch(unreachable(cause))
+    monitor.noteIdle(this.host)
     return connection
   }
 
@@ -146,43 +167,51 @@ export class Backend {
     signal.throwIfAborted()
     const interrupt = (): void => connection.interrupt()
     signal.addEventListener('abort', interrupt)
-    this.#database.occupancy.noteStall(this.host, this.#patience)
+    this.#database.monitor.noteStall(this.host, this.#lockTimeout)
     try {
       return await connection.query(statement)
     } catch (error) {
-      const setback = setbackIn(error)
-      throw setback === undefined ? error : this.#giveWay(setback)
+      const conflict = conflictIn(error)
+      throw conflict === undefined ? error : this.#onConflict(conflict)
     } finally {
       signal.removeEventListener('abort', interrupt)
-      this.#database.occupancy.noteIdle(this.host)
+      this.#database.monitor.noteIdle(this.host)
     }
   }
 
-  /** Always the whole branch: a savepoint would keep the snapshot, and the earlier locks. */
-  #giveWay(setback: Setback): PactError {
-    // The winner may be another branch of its own, which is about to be rolled back.
-    const mayBeOwn = setback.kind === 'outrun' && !this.host?.isOnlyBranch
-    const kind = mayBeOwn ? 'clash' : setback.kind
-    const lost = this.#database.setbacks.note(this.#key, kind, this.#patience)
+  /**
+   * Aborts the whole branch after a conflict. Rolling back to a savepoint would keep the snapshot
+   * and the earlier locks.
+   */
+  #onConflict(conflict: Conflict): PactError {
+    // The winner may be another branch of the same transaction, which is about to be rolled back.
+    const mayBeOwn = conflict.kind === 'serialization' && !this.host?.isOnlyBranch
+    const kind = mayBeOwn ? 'other' : conflict.kind
+    const lost = this.#database.retries.note(this.#key, kind, this.#lockTimeout)
     const limit = this.#longestWait
-    const reason = lost < limit ? mustRetry(setback) : outOfPatience(setback, limit)
-    this.#doom(reason)
+    const reason = lost < limit ? mustRetry(conflict) : heldUpTooLong(conflict, limit)
+    this.#abortBranch(reason)
     return reason
   }
 }
 
-/** Resolves with the connection's role. None of this takes the snapshot, which should be late. */
-async function open(connection: Connection, patience: number): Promise<string> {
+/**
+ * Begins the transaction, and resolves with the connection's role. None of these commands takes the
+ * snapshot, which should be as late as possible.
+ */
+async function open(connection: Connection, lockTimeout: number): Promise<string> {
   const text =
     'BEGIN ISOLATION LEVEL SERIALIZABLE; ' +
-    `SET LOCAL lock_timeout = ${patience}; SHOW max_prepared_transactions; SHOW role`
+    `SET LOCAL lock_timeout = ${lockTimeout}; SHOW max_prepared_transactions; SHOW role`
   const results = await ask(connection, text)
   const [, , slots, role] = results as unknown as Rows[]
   if (slots.rows[0].max_prepared_transactions === '0') throw cannotPrepare()
   return String(role.rows[0].role)
 }
 
-/** Of the whole server, since its databases share the slots. */
+/**
+ * Finds the oldest prepared transaction of the whole server, because its databases share the slots.
+ */
 async function oldestPrepared(connection: Connection): Promise<string | undefined> {
   const text = 'SELECT transaction::text FROM pg_prepared_xacts ORDER BY prepared LIMIT 1'
   const { rows } = await ask(connection, text)
@@ -195,4 +224,25 @@ function ask(connection: Connection, text: string): Promise<Rows> {
 
 function throwUnreachable(error: unknown): never {
   throw unreachable(error)
+}
+
+/** What all branches over one pool share, whichever participant or node they belong to. */
+export interface Database {
+  readonly history: ServerHistory
+  readonly monitor: PoolMonitor
+  readonly prepared: PreparedTransactions
+  readonly retries: RetryHistory
+}
+
+const databases = new WeakMap<Pool, Database>()
+
+export function databaseOf(pool: Pool): Database {
+  const database = databases.get(pool) ?? {
+    history: new ServerHistory(),
+    monitor: new PoolMonitor(pool),
+    prepared: new PreparedTransactions(new ControlConnection(pool)),
+    retries: new RetryHistory(),
+  }
+  databases.set(pool, database)
+  return database
 }

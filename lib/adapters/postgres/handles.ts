@@ -6,6 +6,9 @@ import type { PostgresBranch, PostgresPart, PostgresQueries } from './api.js'
 import type { Scope } from './scope.js'
 import type { Session } from './session.js'
 
+// The objects through which users and the node reach a branch. Each is a thin view of one `Scope`
+// of a `Session`.
+
 export function branchOf(session: Session): PostgresBranch & Guest {
   return {
     ...operationsOf(session, session.root),
@@ -22,7 +25,7 @@ function partOf(session: Session, scope: Scope): PostgresPart {
   return { ...operationsOf(session, scope), ...endingsOf(session, scope) }
 }
 
-/** The node's own grip on a scope. */
+/** The node's own view of a scope, through which it commits or aborts that scope. */
 function shareOf(session: Session, scope: Scope): GuestBranch {
   return {
     ...endingsOf(session, scope),
@@ -32,7 +35,10 @@ function shareOf(session: Session, scope: Scope): GuestBranch {
   }
 }
 
-/** What `use` gives. Only the node ends the scope, so a try at that fails its owner. */
+/**
+ * The handle that `tx.use` gives to a user. Only the node may end the scope, so an attempt to end
+ * it through this handle fails the transaction.
+ */
 function lentHandleOf(session: Session, scope: Scope): PostgresPart & Branch {
   const refuse = (): Promise<never> => {
     const error = notItsToEnd()

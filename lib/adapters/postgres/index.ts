@@ -1,6 +1,6 @@
 import type { Pool } from 'pg'
 import type { PostgresParticipant } from './api.js'
-import { databaseOf } from './database.js'
+import { databaseOf } from './backend.js'
 import { branchOf } from './handles.js'
 import { checkPool } from './pool.js'
 import { Session } from './session.js'

@@ -1,23 +1,37 @@
+import { leftRunning, type Transaction } from '../../engine/index.js'
 import { gaveWay } from '../../federation/failures.js'
 import type { Host } from '../../federation/tree/enlistment-host.js'
-import { leftRunning, type Transaction } from '../../engine/index.js'
-import { cannotUndo, keepsConflicting } from './failures.js'
+import { cannotUndo, keepsConflicting } from './errors.js'
 
-/** Siblings that conflict with each other may do so in every try. */
+/**
+ * Siblings that conflict with each other may do so in every attempt, so these retries are limited.
+ */
 const MOST_TRIES = 5
 
-/** A branch, or a part of it: the statements that stand or fall together. */
+/**
+ * A set of statements that commit or abort together: the whole branch, or a savepoint for a
+ * subtransaction. Scopes nest like savepoints, so each has at most one inner scope. A scope is:
+ *
+ * - `open` while it takes statements.
+ * - `closing` once its transaction's function has returned. A further statement shows a forgotten
+ *   `await`.
+ * - `ended` once it has committed into its outer scope, or has voted.
+ * - `undone` once it has been rolled back.
+ */
 export class Scope {
   readonly outer: Scope | undefined
   readonly depth: number
   inner: Scope | undefined
   state: 'open' | 'closing' | 'ended' | 'undone' = 'open'
-  /** Made only once a statement needs it. */
+  /** The savepoint is made only once a statement needs it. */
   hasSavepoint = false
-  /** The means to reject its statements that are queued or running. */
+  /** The functions that reject the scope's queued and running statements. */
   readonly pending = new Set<(reason: unknown) => void>()
   failure: Error | undefined
-  /** Subtransactions that were running when it was given a statement, which may thus be theirs. */
+  /**
+   * The subtransactions that were running when this scope was given a statement. The statement may
+   * be theirs, and could not be undone with them.
+   */
   readonly bystanders = new Set<Transaction>()
 
   constructor(outer?: Scope) {
@@ -38,16 +52,16 @@ export class Scope {
     return this.state === 'undone' || this.outer?.isUndone === true
   }
 
-  /** The branch first, and itself last. */
-  get line(): Scope[] {
-    return [...(this.outer?.line ?? []), this]
+  /** This scope and those around it, outermost first. */
+  get path(): Scope[] {
+    return [...(this.outer?.path ?? []), this]
   }
 
   noteFailure(failure: Error): void {
     if (!this.hasEnded) this.failure ??= failure
   }
 
-  /** Why its statements must not commit, if so. */
+  /** Returns the reason why this scope's statements must not commit, if there is one. */
   objectionToCommit(host: Host | undefined): Error | undefined {
     if (this.failure !== undefined) return this.failure
     if (this.inner !== undefined) return leftRunning()
@@ -57,13 +71,16 @@ export class Scope {
     return (host?.countRerun() ?? 0) < MOST_TRIES ? gaveWay() : keepsConflicting(failed.reason)
   }
 
-  /** At once, so that work which awaits them ends before its parent goes on. */
+  /**
+   * Rejects the statements at once, so that a function which awaits them ends before its parent
+   * goes on.
+   */
   rejectPending(reason: unknown): void {
     this.inner?.rejectPending(reason)
     for (const reject of this.pending) reject(reason)
   }
 
-  /** With the parts in it. */
+  /** Ends this scope and the scopes within it. */
   end(state: 'ended' | 'undone'): void {
     this.inner?.end(state)
     this.state = state

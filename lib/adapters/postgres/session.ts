@@ -1,30 +1,33 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Deferred, ignore, Mutex } from '../../base/promises.js'
+import { aborted, finished, leftRunning } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { isConflict } from '../../federation/failures.js'
 import type { Host } from '../../federation/tree/enlistment-host.js'
-import { aborted, finished, leftRunning } from '../../engine/index.js'
-import { Backend } from './backend.js'
+import { Backend, type Database } from './backend.js'
 import type { Rows } from './connection.js'
-import type { Database } from './database.js'
-import { outOfTurn, secondPart, statementFailed } from './failures.js'
+import { outOfTurn, secondPart, statementFailed } from './errors.js'
 import { Scope } from './scope.js'
 import { statementOf } from './statement.js'
 
-/** A branch from its begin to its vote. All that it is asked to do is done in that order. */
+/**
+ * One branch in PostgreSQL, from its beginning to its vote. Statements and savepoint commands run
+ * one at a time, in the order of their calls, whether or not they are awaited. A statement that
+ * fails makes its scope fail, so half of what was meant is never committed.
+ */
 export class Session {
   readonly root = new Scope()
   readonly #database: Database
   readonly #backend: Backend
-  readonly #turns = new Mutex()
+  readonly #mutex = new Mutex()
   readonly #stopListening: () => void
   #running: { readonly scope: Scope; readonly controller: AbortController } | undefined
-  #abortion: { readonly reason: unknown; readonly done: Promise<void> } | undefined
+  #abortState: { readonly reason: unknown; readonly done: Promise<void> } | undefined
   #hasVoted = false
 
   constructor(database: Database, { id, signal }: { id: string; signal: AbortSignal }) {
     this.#database = database
-    this.#backend = new Backend(database, id, (reason) => this.#doom(reason))
+    this.#backend = new Backend(database, id, (reason) => this.#abortBranch(reason))
     const abort = (): void => void this.abort(signal.reason)
     this.#stopListening = () => signal.removeEventListener('abort', abort)
     if (signal.aborted) abort()
@@ -65,10 +68,10 @@ export class Session {
   async windDown(scope: Scope): Promise<void> {
     if (scope.state === 'open') scope.state = 'closing'
     // A function that was not awaited gives itself away by its next statement.
-    if (scope.pending.size > 0) await this.#turns.runExclusive(ignore).then(() => nextTurn())
+    if (scope.pending.size > 0) await this.#mutex.runExclusive(ignore).then(() => nextTurn())
     const objection = scope.objectionToCommit(this.#backend.host)
     if (objection === undefined) return
-    if (isConflict(objection)) this.#doom(objection)
+    if (isConflict(objection)) this.#abortBranch(objection)
     throw objection
   }
 
@@ -76,11 +79,11 @@ export class Session {
     if (scope.hasEnded) return Promise.resolve()
     if (scope.inner !== undefined) scope.noteFailure(leftRunning())
     scope.end('ended')
-    // One that is still running may yet fail.
+    // A subtransaction that is still running may yet fail, so the outer scope must know of it.
     for (const tx of scope.bystanders) if (tx.state !== 'committed') scope.outer?.bystanders.add(tx)
     return this.#endPart(scope, async () => {
       const objection = scope.objectionToCommit(this.#backend.host)
-      if (objection !== undefined) this.#doom(asPactError(objection))
+      if (objection !== undefined) this.#abortBranch(asPactError(objection))
       else if (scope.hasSavepoint) await this.#backend.control(`RELEASE ${scope.savepoint}`)
     })
   }
@@ -120,47 +123,48 @@ export class Session {
   /** Resolves once the connection is given back. */
   abort(reason: unknown = aborted('its branch of PostgreSQL was aborted')): Promise<void> {
     if (this.#hasVoted) return Promise.resolve()
-    if (this.#abortion === undefined) {
-      const done = this.#turns.runExclusive(() => this.#backend.rollBack(isConflict(reason)))
-      this.#abortion = { reason, done }
+    if (this.#abortState === undefined) {
+      const done = this.#mutex.runExclusive(() => this.#backend.rollBack(isConflict(reason)))
+      this.#abortState = { reason, done }
       this.#stopListening()
       this.#undo(this.root, reason)
     }
-    return this.#abortion.done
+    return this.#abortState.done
   }
 
-  #doom(reason: PactError): void {
+  #abortBranch(reason: PactError): void {
     void this.abort(reason)
     this.#backend.host?.abort(reason)
   }
 
   #checkOpen(scope: Scope): void {
     if (scope.state === 'open') return
-    // It must not commit half of what was meant.
+    // A statement after the function has returned shows a forgotten `await`, so the scope must not
+    // commit.
     if (scope.state === 'closing') scope.failure ??= leftRunning()
-    // Work that is still running is told the real reason, which its caller will then get.
+    // A function that is still running is told the real reason, which its caller will then get.
     const isAtWork = scope === this.root && this.#backend.host?.hasWorkEnded === false
     throw isAtWork ? this.#whyEnded() : finished()
   }
 
   #whyEnded(): unknown {
-    return this.#abortion ? this.#abortion.reason : finished()
+    return this.#abortState ? this.#abortState.reason : finished()
   }
 
   #undo(scope: Scope, reason: unknown): void {
     scope.rejectPending(reason)
     scope.end('undone')
-    if (this.#running?.scope.line.includes(scope)) this.#running.controller.abort(reason)
+    if (this.#running?.scope.path.includes(scope)) this.#running.controller.abort(reason)
   }
 
   #endPart(scope: Scope, end: () => Promise<void>): Promise<void> {
-    return this.#turns.runExclusive(() => (scope.outer?.isUndone ? undefined : end()))
+    return this.#mutex.runExclusive(() => (scope.outer?.isUndone ? undefined : end()))
   }
 
   #inTurn<T>(scope: Scope, task: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return this.#turns.runExclusive(async () => {
+    return this.#mutex.runExclusive(async () => {
       if (scope.isUndone) throw this.#whyEnded()
-      const failed = scope.line.find(({ failure }) => failure !== undefined)
+      const failed = scope.path.find(({ failure }) => failure !== undefined)
       if (failed?.failure !== undefined) throw failed.failure
       const controller = new AbortController()
       this.#running = { scope, controller }
@@ -168,7 +172,7 @@ export class Session {
         return await task(controller.signal)
       } catch (error) {
         controller.signal.throwIfAborted()
-        // Before the next in turn starts.
+        // The scope must be marked before the next statement starts.
         failScope(scope, error)
         throw error
       } finally {
@@ -178,7 +182,10 @@ export class Session {
   }
 }
 
-/** Unlike `Scope.noteFailure`, also after its end: a part commits with statements still queued. */
+/**
+ * Marks a scope as failed. Unlike `Scope.noteFailure`, this counts after the scope has ended too,
+ * because a part commits while its statements are still queued.
+ */
 function failScope(scope: Scope, error: unknown): void {
   scope.failure ??= asPactError(error)
 }

@@ -17,7 +17,10 @@ export interface Statement {
   readonly takesSessionLock: boolean
 }
 
-/** From the arguments of `query`. Throws at what a branch cannot run. */
+/**
+ * Makes a statement from the arguments of `query`. Throws a `TypeError` for one that a branch
+ * cannot run.
+ */
 export function statementOf([first, values, last]: unknown[]): Statement {
   const given = (typeof first === 'string' ? { text: first } : Object(first)) as {
     [name: string]: unknown
@@ -28,7 +31,7 @@ export function statementOf([first, values, last]: unknown[]): Statement {
   if ([values, last, given.callback].some((argument) => typeof argument === 'function')) {
     throw new TypeError('query takes no callback. Await its promise')
   }
-  // They may be getters, as those of template tags are.
+  // These fields may be getters, as they are in the results of template tags.
   const { text, name, types, rowMode } = given
   const list = values ?? given.values ?? []
   if (typeof text !== 'string' || text === '') throw new TypeError('query needs a text')
@@ -49,7 +52,7 @@ export function statementOf([first, values, last]: unknown[]): Statement {
   }
 }
 
-/** It means the same under any `standard_conforming_strings`. */
+/** Quotes a text as an SQL literal that means the same under any `standard_conforming_strings`. */
 export function literal(text: string): string {
   if (typeof text !== 'string' || text.includes('\0')) {
     throw new TypeError('An id for PostgreSQL must be a string with no NUL in it')

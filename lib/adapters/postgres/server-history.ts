@@ -73,7 +73,10 @@ export class ServerHistory {
   }
 }
 
-/** False also if the server says so of an xid that may be another transaction's. */
+/**
+ * True if the transaction is known to have committed. The server's word does not count if the xid
+ * may be another transaction's.
+ */
 export async function isKnownCommitted(connection: Connection, origin: Origin): Promise<boolean> {
   // Behind a pooler, only the columns of one statement are sure to come from one server.
   const columns = [`txid_status(${literal(origin.xid)}) AS status`, START_TIME]
@@ -87,7 +90,7 @@ export async function isKnownCommitted(connection: Connection, origin: Origin): 
   }
 }
 
-/** Whether the server that gave `row` has the WAL that was written at `origin`. */
+/** True if the server that gave `row` has the WAL that was written at `origin`. */
 function sharesHistory(origin: Origin, row: Row): boolean {
   if (row.started_at === origin.startedAt) return true
   const now = timelineIn(row)

@@ -1,13 +1,12 @@
-import { messageOf, PactError, quote, codeOf } from '../../errors.js'
 import { aborted } from '../../engine/index.js'
-import type { Setback } from './diagnosis.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 
-export function mustRetry({ why, cause }: Setback): PactError {
+export function mustRetry({ why, cause }: Conflict): PactError {
   const message = `The transaction was aborted, because ${why}. Run it again.`
   return new PactError('PACT_CONFLICT', message, { cause })
 }
 
-export function outOfPatience({ why, cause }: Setback, limit: number): PactError {
+export function heldUpTooLong({ why, cause }: Conflict, limit: number): PactError {
   const message =
     `The transaction was held up for ${limit} ms, and did not commit: ${why}. ` +
     'Look in pg_stat_activity and pg_prepared_xacts for a transaction that does not end, ' +
@@ -90,4 +89,54 @@ export function committedByOther(id: string): PactError {
 export function onStandby(): PactError {
   const message = 'The pool leads to a standby of PostgreSQL. Point it at the primary.'
   return new PactError('PACT_UNREACHABLE', message)
+}
+
+// What the errors of pg and of the server mean for a branch.
+
+/** A failure of a branch that another attempt may get past. */
+export interface Conflict {
+  /**
+   * The kinds are:
+   *
+   * - `wait`: a wait for a lock or a connection timed out.
+   * - `overwritten`: another transaction committed a change to a row that this one needs.
+   * - `serialization`: another transaction committed first, or is prepared and may yet do so.
+   * - `other`: any other conflict, which is over at once.
+   */
+  readonly kind: 'wait' | 'overwritten' | 'serialization' | 'other'
+  readonly why: string
+  readonly cause?: unknown
+}
+
+/** The server's routines that find a row changed since the snapshot. */
+const FINDS_ROW_CHANGED = /^(Exec[A-Z]|GetTupleForTrigger$|heapam_tuple_lock$)/
+
+/**
+ * True if the server is closing the connection, or if pg's `query_timeout` has left a statement
+ * running.
+ */
+export function isFatal(error: unknown): boolean {
+  return /^(57P|25P0[34])/.test(codeOf(error)) || messageOf(error) === 'Query read timeout'
+}
+
+export function conflictIn(cause: unknown): Conflict | undefined {
+  const code = codeOf(cause)
+  // The server's messages are translated, so the routine's name is what tells a `lock_timeout` from
+  // NOWAIT, and a lack of slots from a lack of memory.
+  const { routine } = Object(cause) as { routine?: unknown }
+  if (code === '40001' || code === '40P01') {
+    const why = `PostgreSQL could not serialize it (${messageOf(cause)})`
+    if (FINDS_ROW_CHANGED.test(String(routine))) return { kind: 'overwritten', why, cause }
+    return {
+      kind: String(routine).includes('CheckForSerializ') ? 'serialization' : 'other',
+      why,
+      cause,
+    }
+  }
+  if (code === '53200' && routine === 'MarkAsPreparing') {
+    const why = "all of PostgreSQL's max_prepared_transactions were in use, so raise that setting"
+    return { kind: 'serialization', why, cause }
+  }
+  if (code !== '55P03' || routine !== 'ProcessInterrupts') return undefined
+  return { kind: 'wait', why: 'it waited for a lock in PostgreSQL', cause }
 }
