@@ -77,7 +77,11 @@ export function corrupt(file: string, offset: number, problem: string, cause?: u
   const found = `${quote(file)} is damaged at offset ${offset}: ${problem}. Nothing was changed.`
   const message = `${found} Keep a copy of the directory. Restore the store from a backup, or use salvage().`
   const error = new PactError('PACT_CORRUPT', message, cause === undefined ? {} : { cause })
-  return diagnosed(Object.assign(error, { file, offset }), { problem: found, remedy: 'salvage' })
+  return diagnosed(Object.assign(error, { file, offset }), {
+    problem: found,
+    remedy: 'salvage',
+    damage: problem,
+  })
 }
 
 /**
@@ -199,6 +203,8 @@ export interface Diagnosis {
   /** What went wrong, in words that name nothing of the API. The remedy's words follow these. */
   readonly problem: string
   readonly remedy?: Remedy
+  /** For a damaged file, what is wrong there, without the file's name or the offset. */
+  readonly damage?: string
 }
 
 /** Diagnoses are not public, so they are kept beside the errors, where no logger prints them. */

@@ -34,9 +34,12 @@ export class ValueCodec {
    */
   #idleWriter: ValueWriter | undefined
 
-  /** If `mostShapes` is 0, values refer to no shape table, and so any store can decode them. */
-  constructor(mostShapes = MAX_SHAPES, limit = MAX_VALUE_BYTES) {
-    this.shapes = new ShapeTable(mostShapes)
+  /**
+   * `shapes` is a store's table, or else the capacity of a new one. With a capacity of 0, values
+   * refer to no shape, and so any store can decode them.
+   */
+  constructor(shapes: ShapeTable | number = MAX_SHAPES, limit = MAX_VALUE_BYTES) {
+    this.shapes = typeof shapes === 'number' ? new ShapeTable(shapes) : shapes
     this.#limit = limit
     this.#reader = new ValueReader(this.shapes)
   }

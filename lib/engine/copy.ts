@@ -3,7 +3,6 @@
 import { dirname } from 'node:path'
 import type { RecoveryMethod } from '../api/options.js'
 import { ALL_KEYS } from '../codec/key-range.js'
-import { ShapeTable } from '../codec/shapes.js'
 import type { Disk, Environment } from '../disk/disk.js'
 import { ioError, quote } from '../errors.js'
 import type { Metadata } from '../recovery/entry.js'
@@ -40,7 +39,7 @@ export async function withCopyOf(
 ): Promise<void> {
   const snapshot = state.objects.snapshot()
   try {
-    const contents = contentsOf(snapshot, state, context.shapes.all)
+    const contents = contentsOf(snapshot, state)
     await withProgress(context, contents, state.objects.bytes, write)
   } finally {
     snapshot.release?.()
@@ -69,7 +68,7 @@ export async function copyStore(
   into: string,
   options: CopyOptions,
 ): Promise<Copied> {
-  const context = contextFor(environment, location, new ShapeTable(), options)
+  const context = contextFor(environment, location, options)
   const target = { ...context, directory: await separateDirectory(context, into, 'new store') }
   // The target is checked first, because reading the original may take long.
   await checkVacant(target).catch((error: unknown) => {
@@ -86,7 +85,7 @@ export async function copyStore(
       if (version !== undefined) objects++
       return version
     }
-    const shapes = context.shapes.all
+    const shapes = original.shapes.all
     const contents = { objects: { next }, inDoubt: [...inDoubt.values()], metadata, shapes }
     await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
     await warnIfInside(context, target.directory)

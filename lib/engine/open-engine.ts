@@ -50,14 +50,14 @@ export async function openEngine(
   options: OpenOptions,
 ): Promise<Engine> {
   const { recovery: method, create: mayCreate = true, wait } = options
-  const codec = new ValueCodec()
-  const context = contextFor(environment, location, codec.shapes, options)
+  const context = contextFor(environment, location, options)
   const mirror = await mirrorOf(context, options)
   const recovery = options.readOnly
     ? undefined
     : await openForWriting(context, { method, mirror, mayCreate, wait })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
   try {
+    const codec = new ValueCodec(durable.shapes)
     return new LocalEngine({ context, mirror, codec, durable, recovery }, options)
   } catch (error) {
     await durable.close()

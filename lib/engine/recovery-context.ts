@@ -1,6 +1,5 @@
 import type { OpenOptions } from '../api/options.js'
 import { makeWarning, type Warn } from '../base/warnings.js'
-import type { ShapeTable } from '../codec/shapes.js'
 import type { Environment } from '../disk/disk.js'
 import { messageOf } from '../errors.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
@@ -13,14 +12,12 @@ export type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>
 export function contextFor(
   environment: Environment,
   location: unknown,
-  shapes: ShapeTable,
   listeners: Listeners,
 ): RecoveryContext {
   const onProgress = listeners.onProgress && catchingErrors(listeners.onProgress)
   return {
     ...environment,
     directory: directoryOf(location),
-    shapes,
     warn: warnerFor(listeners),
     progress: (task, done, total) => onProgress?.({ task, done, total }),
   }

@@ -4,7 +4,6 @@
 import { checkSalvageOptions } from '../api/check-options.js'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
-import { ShapeTable } from '../codec/shapes.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/disk.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
@@ -28,7 +27,7 @@ export async function storeExists(
   location: string,
   options: Listeners & Pick<OpenOptions, 'mirror'>,
 ): Promise<boolean> {
-  const context = contextFor(environment, location, new ShapeTable(), options)
+  const context = contextFor(environment, location, options)
   return hasStore(context, await mirrorOf(context, options))
 }
 
@@ -43,7 +42,7 @@ export async function levelDbRefusal(
 
 /** Removes a store that is not in use, and its directory if that holds nothing else. */
 export async function destroyStore(environment: Environment, location: string): Promise<void> {
-  await removeFiles(contextFor(environment, location, new ShapeTable(), {}))
+  await removeFiles(contextFor(environment, location, {}))
 }
 
 /** A summary of a store, with the parts that the public `stats()` does not show. */
@@ -60,7 +59,7 @@ export async function overviewOf(
   location: string,
   listeners: Listeners,
 ): Promise<Overview> {
-  const context = contextFor(environment, location, new ShapeTable(), listeners)
+  const context = contextFor(environment, location, listeners)
   const state = await openForReading(context, {})
   const { method, objects, metadata } = state
   const overview = { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes }
@@ -80,9 +79,9 @@ export async function streamStore(
   location: string,
   options: StreamOptions,
 ): Promise<{ store: StoreStream; codec: ValueCodec }> {
-  const codec = new ValueCodec()
-  const context = contextFor(environment, location, codec.shapes, options)
-  return { store: await openStream(context, options.space), codec }
+  const context = contextFor(environment, location, options)
+  const store = await openStream(context, options.space)
+  return { store, codec: new ValueCodec(store.shapes) }
 }
 
 /** Does the work of `streamStore`. A log must be sorted, but a version store is in key order. */
@@ -95,6 +94,7 @@ export function openStream(context: RecoveryContext, space: SortSpace): Promise<
       method,
       inDoubt,
       metadata,
+      shapes: state.shapes,
       mostObjects: objects.size,
       mostBytes: objects.bytes,
       cursor: (range, reverse) => objects.cursor(range, reverse),
@@ -109,8 +109,7 @@ export function inspectStore(
   location: string,
   listeners: Listeners,
 ): AsyncGenerator<Finding> {
-  const codec = new ValueCodec()
-  return inspectDirectory(contextFor(environment, location, codec.shapes, listeners), codec)
+  return inspectDirectory(contextFor(environment, location, listeners))
 }
 
 /** Writes what a damaged store still holds to a new store in `into`, and reports what was lost. */
@@ -120,7 +119,6 @@ export async function salvageStore(
   into: string | URL,
   options?: SalvageOptions,
 ): Promise<SalvageResult> {
-  const codec = new ValueCodec()
-  const context = contextFor(environment, location, codec.shapes, checkSalvageOptions(options))
-  return salvageDirectory(context, codec, await separateDirectory(context, into, 'new store'))
+  const context = contextFor(environment, location, checkSalvageOptions(options))
+  return salvageDirectory(context, await separateDirectory(context, into, 'new store'))
 }

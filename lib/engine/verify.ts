@@ -38,15 +38,14 @@ export async function verifyStore(
     problems.push(diagnosed(problem, diagnosisOf(error)))
   }
 
-  const codec = new ValueCodec()
   const { onProgress } = checkVerifyOptions(given)
-  const context = contextFor(environment, location, codec.shapes, { onWarning, onProgress })
+  const context = contextFor(environment, location, { onWarning, onProgress })
   const state = await openForReading(context, {}).catch(onDamage)
   if (state === undefined) return { ok: false, problems }
   try {
     await checkEpochHistory(context)
     await state.checkFiles?.(onDamage)
-    await decodeAll(context, state, codec, onDamage).catch(onDamage)
+    await decodeAll(context, state, new ValueCodec(state.shapes), onDamage).catch(onDamage)
   } finally {
     await state.close()
   }

@@ -1,5 +1,9 @@
+// An entry is one durable change to a store: a commit, a prepare record, a decision, a metadata
+// record, or new shapes. This file says what entries are, and what each does to the store's state.
+// files/entry-codec.ts has their bytes.
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
+import { ShapeTable, type Shape } from '../codec/shapes.js'
 import type { IntentionsList } from './intentions-list.js'
 
 /** What a transaction has read, and so must stay as it is until the transaction is decided. */
@@ -8,7 +12,7 @@ export interface ReadSet {
   readonly ranges: readonly KeyRange[]
 }
 
-/** Not less than a read set takes on disk. */
+/** Returns an upper bound on the bytes that a read set takes on disk. */
 export function readSetBytes({ keys, ranges }: ReadSet): number {
   let bytes = 0
   for (const key of keys) bytes += 3 + Buffer.byteLength(key)
@@ -16,13 +20,14 @@ export function readSetBytes({ keys, ranges }: ReadSet): number {
   return bytes
 }
 
+/** A transaction that has promised to commit if told to. It is in doubt until it is decided. */
 export interface PreparedTransaction {
   readonly id: string
-  /** Milliseconds since 1970. */
+  /** When the transaction was prepared, in milliseconds since 1970. */
   readonly since: number
   readonly intentions: IntentionsList
   readonly reads: ReadSet
-  /** Only in a federation. */
+  /** Present only if the transaction is part of a distributed one. */
   readonly participant?: ParticipantEntry | undefined
 }
 
@@ -31,42 +36,109 @@ export interface ParticipantEntry {
   readonly coordinator: string
   /** The incarnation of this node that voted. */
   readonly voter: string
-  /** The other nodes that were asked to vote, each with the stamp of its work. */
-  readonly others: readonly (readonly [node: string, stamp: string])[]
-  /** Only if an arbiter decides, and not the coordinator. */
+  /** The other nodes that were asked to vote, each with the session id of its work. */
+  readonly others: readonly (readonly [node: string, sessionId: string])[]
+  /** Present only if an arbiter decides, and not the coordinator. */
   readonly ballot?: string | undefined
 }
 
 /**
- * Texts that a federation keeps beside the objects, by ASCII ids: the node's name, and coordinator
- * entries. Each is kept through checkpoints until it is erased.
+ * Texts that a federation keeps beside the objects, by ASCII ids: the node's name, and its
+ * decisions as a coordinator. Each is kept through checkpoints until it is erased.
  */
 export type Metadata = ReadonlyMap<string, string>
 
-/** Without a text, it erases the memo. */
+/** Sets one text of the metadata, or erases it if `text` is `undefined`. */
 export interface MetadataRecord {
   readonly kind: 'metadata'
   readonly id: string
   readonly text: string | undefined
 }
 
-export function applyMetadata(metadata: Map<string, string>, { id, text }: MetadataRecord): void {
-  if (text === undefined) metadata.delete(id)
-  else metadata.set(id, text)
+/** Shapes that join the store's table. The first of them gets the number `first`. */
+export interface ShapesEntry {
+  readonly kind: 'shapes'
+  readonly first: number
+  readonly shapes: readonly Shape[]
 }
 
+/** The decision about a prepared transaction. */
 export type Outcome = 'committed' | 'aborted'
 
-/** A change in the status of one transaction, or to a memo. */
+/** What can be submitted for saving. The recovery manager adds a `ShapesEntry` by itself. */
 export type Entry =
   | { readonly kind: 'commit'; readonly intentions: IntentionsList }
   | { readonly kind: 'prepare'; readonly prepared: PreparedTransaction }
   | { readonly kind: 'decide'; readonly prepared: PreparedTransaction; readonly outcome: Outcome }
   | MetadataRecord
 
-/** The writes that take effect with an entry, if any do. */
+/** Returns the writes that an entry makes to the objects, if it makes any. */
 export function committedBy(entry: Entry): IntentionsList | undefined {
   if (entry.kind === 'commit') return entry.intentions
   const isCommit = entry.kind === 'decide' && entry.outcome === 'committed'
   return isCommit ? entry.prepared.intentions : undefined
+}
+
+/**
+ * All that a store holds beside its objects. Both recovery methods keep it in memory.
+ *
+ * `apply` and `committedBy` together define what an entry means. Saving, recovery and salvage all
+ * go through them, so that they cannot come to different states from the same entries.
+ */
+export class Bookkeeping {
+  /** The transactions that are prepared and not yet decided, by id, oldest first. */
+  readonly inDoubt = new Map<string, PreparedTransaction>()
+  readonly metadata = new Map<string, string>()
+  /** A writer's codec adds to this table, so its newest shapes may not have been saved yet. */
+  readonly shapes = new ShapeTable()
+  #savedShapeCount = 0
+
+  /** The shapes that the store's files hold. */
+  get savedShapes(): readonly Shape[] {
+    return this.shapes.all.slice(0, this.#savedShapeCount)
+  }
+
+  /** Returns the entry that must be saved no later than the next values, if shapes are new. */
+  unsavedShapes(): ShapesEntry | undefined {
+    const first = this.#savedShapeCount
+    if (first === this.shapes.all.length) return undefined
+    return { kind: 'shapes', first, shapes: this.shapes.all.slice(first) }
+  }
+
+  /** Takes in an entry that is in the files. Throws if its shapes are malformed or out of order. */
+  apply(entry: Entry | ShapesEntry): void {
+    switch (entry.kind) {
+      case 'commit':
+        // A commit changes only objects.
+        break
+      case 'prepare':
+        this.inDoubt.set(entry.prepared.id, entry.prepared)
+        break
+      case 'decide':
+        this.inDoubt.delete(entry.prepared.id)
+        break
+      case 'metadata':
+        if (entry.text === undefined) this.metadata.delete(entry.id)
+        else this.metadata.set(entry.id, entry.text)
+        break
+      case 'shapes':
+        if (entry.first !== this.#savedShapeCount) throw shapesOutOfSequence()
+        addNewShapes(this.shapes, entry)
+        this.#savedShapeCount += entry.shapes.length
+    }
+  }
+}
+
+/**
+ * Adds those of an entry's shapes that the table lacks. If shapes before the entry's are missing
+ * too, it adds none, because values refer to shapes by number and the numbers would be wrong.
+ */
+export function addNewShapes(table: ShapeTable, { first, shapes }: ShapesEntry): void {
+  const known = table.all.length - first
+  if (known >= 0) for (const shape of shapes.slice(known)) table.add(shape)
+}
+
+/** The error for a shapes entry that does not begin where the one before it ends. */
+export function shapesOutOfSequence(): Error {
+  return new Error('the shapes are out of sequence')
 }

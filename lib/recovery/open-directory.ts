@@ -2,7 +2,6 @@ import { recoveryChannel } from '../api/channels.js'
 import type { RecoveryMethod } from '../api/options.js'
 import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
-import { ShapeTable } from '../codec/shapes.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
 import { ioError, quote, codeOf } from '../errors.js'
@@ -82,11 +81,7 @@ export async function readStore<T>(
     return await besideWriter(context, async () => {
       if (!(await isStore(context, mirror))) throw noStore(context.directory)
       const own = mirror === undefined ? context : await chooseCopy(context, mirror, method)
-      // Values name their shapes by number, so a try that fails must leave none in the table.
-      const shapes = new ShapeTable()
-      const result = await read({ ...own, shapes }, await locateAs(own, method))
-      for (const shape of shapes.all) context.shapes.add(shape)
-      return result
+      return read(own, await locateAs(own, method))
     })
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be read`, error)

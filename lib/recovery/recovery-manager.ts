@@ -29,6 +29,7 @@ export interface DurableState {
   readonly objects: CurrentObjects
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   readonly metadata: Metadata
+  readonly shapes: ShapeTable
   stats(): DiskStats
   /** Checks whatever neither recovery nor a read of every object would. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
@@ -54,14 +55,13 @@ export interface Copy extends Contents {
 
 export function contentsOf(
   snapshot: Objects,
-  { inDoubt, metadata }: DurableState,
-  shapes: readonly Shape[],
+  { inDoubt, metadata, shapes }: DurableState,
 ): Contents {
   return {
     objects: snapshot.cursor(ALL_KEYS, false),
     inDoubt: [...inDoubt.values()],
     metadata: new Map(metadata),
-    shapes: [...shapes],
+    shapes: [...shapes.all],
   }
 }
 
@@ -96,8 +96,6 @@ export interface RecoveryManager extends DurableState {
 /** What a recovery method is given to open a store with. */
 export interface RecoveryContext extends Environment {
   readonly directory: string
-  /** Empty at first. Recovery fills it. */
-  readonly shapes: ShapeTable
   readonly warn: Warn
   readonly progress: (task: string, done: number, total: number) => void
 }

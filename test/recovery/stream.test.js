@@ -5,7 +5,6 @@ import fc from 'fast-check'
 import { open } from 'pactdb'
 import t from 'tap'
 import { ALL_KEYS, encodeRange } from '../../dist/codec/key-range.js'
-import { ShapeTable } from '../../dist/codec/shapes.js'
 import { versionSize } from '../../dist/codec/version.js'
 import { system } from '../../dist/disk/system.js'
 import { readLog } from '../../dist/recovery/log/open-log.js'
@@ -46,7 +45,7 @@ function versionsIn(cursor) {
 }
 
 function contextOf(directory, warnings = []) {
-  return contextFor(system, directory, new ShapeTable(), { onWarning: (w) => warnings.push(w) })
+  return contextFor(system, directory, { onWarning: (w) => warnings.push(w) })
 }
 
 /** All that a reader finds in a directory, or why it fails. */
@@ -69,7 +68,7 @@ async function findings(directory, read, ranges) {
       return { ...details, writes: versionsIn({ next: () => writes.next().value }) }
     }),
     metadata: store.metadata,
-    shapes: context.shapes.all,
+    shapes: store.shapes.all,
     warnings: warnings.filter(({ code }) => code !== 'PACT_MEMORY_LOW').map(String),
   }
   await store.close()
@@ -217,7 +216,7 @@ t.test('a reader that has to start again keeps no shape from its first try', asy
     await putMany({ second: 2 })
     throw Object.assign(new Error('a live writer removed a file'), { code: 'ENOENT' })
   })
-  t.strictSame([state.objects.size, context.shapes.all], [16, [['first'], ['second']]])
+  t.strictSame([state.objects.size, state.shapes.all], [16, [['first'], ['second']]])
 })
 
 t.test('a scratch file that reads back wrongly is an I/O error, and no damage', async (t) => {

@@ -1,53 +1,49 @@
-import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
-import type { Shape } from '../../codec/shapes.js'
-import { ValueCodec } from '../../codec/value-codec.js'
-import { gatherVersions } from '../../codec/version-gatherer.js'
-import { copyVersion, forEachVersion, keyOf, type VisitVersion } from '../../codec/version.js'
-import type { Entry, MetadataRecord, PreparedTransaction } from '../entry.js'
-import { IntentionsList } from '../intentions-list.js'
-import { allocateFrame, FRAME_HEADER } from './frame.js'
-
-// A frame of the log holds one or more entries, and a value of the shadow status map holds one.
-// Each is laid out to be read from its end:
+// The only encoder and decoder of entries. A frame of the log holds one or more entries, and a
+// value in the status map of a version store holds one. An entry is laid out to be read from its
+// end, because recovery reads the log backwards:
 //
 //     versions (the intentions list) | details | u32 details length | u32 length | u8 status
 //
-// Its length points back to the status of the entry before.
+// The details are an object, encoded as a value without shapes. Decoding throws a plain `Error` at
+// whatever is malformed, and the caller, who knows the file and the offset, reports the damage.
+import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
+import { ValueCodec } from '../../codec/value-codec.js'
+import { gatherVersions } from '../../codec/version-gatherer.js'
+import { copyVersion, forEachVersion, keyOf } from '../../codec/version.js'
+import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'
+import { IntentionsList } from '../intentions-list.js'
+import { allocateFrame, FRAME_HEADER } from './frame.js'
 
-export const Status = {
-  /** A local transaction: its objects, its intentions list and its outcome in one entry. */
+/** The last byte of an entry, which gives its kind. */
+const Status = {
   committedLocally: 1,
   prepared: 2,
   committed: 3,
   aborted: 4,
   shapes: 5,
-  memo: 6,
+  metadata: 6,
 } as const
 
+/** The size of the two lengths and the status. */
 const TRAILER = 9
 
-/** Shapes that join the table, the first of them with the number `first`. */
-export interface ShapesEntry {
-  readonly kind: 'shapes'
-  readonly first: number
-  readonly shapes: readonly Shape[]
-}
-
-/** Each status has some of them. */
+/** Every field that the details can have. Each kind of entry uses some of them. */
 interface Details extends Omit<PreparedTransaction, 'intentions'>, Omit<ShapesEntry, 'kind'> {
   readonly text: string | undefined
 }
 
-interface Parts {
+/** This codec has no limit on size, because a read set may be larger than any value. */
+const codec = new ValueCodec(0, Infinity)
+const NO_DETAILS = Buffer.alloc(0)
+
+/** An entry on its way into a frame. */
+interface EntryParts {
   readonly status: number
   readonly intentions: IntentionsList | undefined
   readonly details: Buffer
 }
 
-/** A read set may be larger than any value. */
-const codec = new ValueCodec(0, Infinity)
-const NO_DETAILS = Buffer.alloc(0)
-
+/** Returns a frame that holds the entries. Its header is left for the frame writer to fill. */
 export function encodeEntries(
   entries: readonly (Entry | ShapesEntry)[],
   allocate = allocateFrame,
@@ -66,114 +62,142 @@ export function encodeEntries(
   return frame
 }
 
-function lengthOf({ intentions, details }: Parts): number {
+function lengthOf({ intentions, details }: EntryParts): number {
   return (intentions?.bytes ?? 0) + details.length + TRAILER
 }
 
-function partsOf(entry: Entry | ShapesEntry): Parts {
+function partsOf(entry: Entry | ShapesEntry): EntryParts {
   switch (entry.kind) {
     case 'commit':
       return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
     case 'prepare': {
       const { id, since, reads, intentions, participant } = entry.prepared
-      return {
-        status: Status.prepared,
-        intentions,
-        details: pack({ id, since, reads, participant }),
-      }
+      const details = encodeDetails({ id, since, reads, participant })
+      return { status: Status.prepared, intentions, details }
     }
     case 'decide': {
-      const details = pack({ id: entry.prepared.id })
+      const details = encodeDetails({ id: entry.prepared.id })
       return { status: Status[entry.outcome], intentions: undefined, details }
     }
     case 'metadata': {
-      const details = pack({ id: entry.id, text: entry.text })
-      return { status: Status.memo, intentions: undefined, details }
+      const details = encodeDetails({ id: entry.id, text: entry.text })
+      return { status: Status.metadata, intentions: undefined, details }
     }
     case 'shapes': {
-      const details = pack({ first: entry.first, shapes: entry.shapes })
+      const details = encodeDetails({ first: entry.first, shapes: entry.shapes })
       return { status: Status.shapes, intentions: undefined, details }
     }
   }
 }
 
-function pack(details: Partial<Details>): Buffer {
+function encodeDetails(details: Partial<Details>): Buffer {
   return codec.toBytes(details, () => 'In an entry, details')
+}
+
+/** Versions that lie back to back in `bytes`, from `start` up to `end`. */
+export interface StoredVersions {
+  readonly bytes: Buffer
+  readonly start: number
+  readonly end: number
+}
+
+/** A prepare record as it is stored. `preparedOf` gives the whole transaction. */
+export interface StoredPrepare extends StoredVersions {
+  readonly kind: 'prepare'
+  readonly id: string
+  readonly details: Details
+}
+
+/**
+ * An entry as it is read from a file. Its versions stay where they lie, because recovery skips
+ * most of them, and a decision names its transaction only by id.
+ */
+export type StoredEntry =
+  | ({ readonly kind: 'commit' } & StoredVersions)
+  | StoredPrepare
+  | { readonly kind: 'decide'; readonly id: string; readonly outcome: Outcome }
+  | MetadataRecord
+  | ShapesEntry
+
+/** Returns where the entry that ends at `end` starts, which must not be before `bodyStart`. */
+export function startOfEntry(bytes: Buffer, bodyStart: number, end: number): number {
+  const start = end - readUint32(bytes, end - 5)
+  if (start >= bodyStart && startOfDetails(bytes, end) >= start) return start
+  throw new Error('an entry does not fit its frame')
+}
+
+/** Decodes the entry that ends at `end`. `start` must come from `startOfEntry`. */
+export function decodeEntry(bytes: Buffer, start: number, end: number): StoredEntry {
+  switch (bytes[end - 1]) {
+    case Status.committedLocally:
+      return { kind: 'commit', bytes, start, end: startOfDetails(bytes, end) }
+    case Status.prepared: {
+      const details = decodeDetails(bytes, end)
+      const id = asText(details.id)
+      return { kind: 'prepare', bytes, start, end: startOfDetails(bytes, end), id, details }
+    }
+    case Status.committed:
+      return { kind: 'decide', id: asText(decodeDetails(bytes, end).id), outcome: 'committed' }
+    case Status.aborted:
+      return { kind: 'decide', id: asText(decodeDetails(bytes, end).id), outcome: 'aborted' }
+    case Status.metadata: {
+      const { id, text } = decodeDetails(bytes, end)
+      return { kind: 'metadata', id: asText(id), text: text === undefined ? text : asText(text) }
+    }
+    case Status.shapes: {
+      const { first, shapes } = decodeDetails(bytes, end)
+      return { kind: 'shapes', first, shapes }
+    }
+    default:
+      throw unknownStatus(bytes, end)
+  }
+}
+
+/** Decodes the entries of a frame, oldest first, and gives each with its offset in the frame. */
+export function* entriesIn(frame: Buffer): Generator<{ entry: StoredEntry; start: number }> {
+  const borders = [frame.length]
+  for (let end = frame.length; end > FRAME_HEADER; borders.push(end)) {
+    end = startOfEntry(frame, FRAME_HEADER, end)
+  }
+  for (let i = borders.length - 1; i > 0; i--) {
+    yield { entry: decodeEntry(frame, borders[i], borders[i - 1]), start: borders[i] }
+  }
+}
+
+/** Copies the versions out, so that the list does not keep their frame in memory. */
+export function intentionsOf({ bytes, start, end }: StoredVersions): IntentionsList {
+  const intentions = new IntentionsList()
+  forEachVersion(bytes, start, end, (_, at) => {
+    intentions.write(keyOf(bytes, at), copyVersion(bytes, at))
+  })
+  return intentions
+}
+
+/** Checks the read set of a prepare record, and copies its versions out. */
+export function preparedOf(entry: StoredPrepare): PreparedTransaction {
+  const { since, reads: stored, participant } = entry.details
+  const reads = {
+    keys: stored.keys.map(asText),
+    ranges: stored.ranges.map(({ from, to }) => ({ from: asText(from), to: asText(to) })),
+  }
+  return { id: entry.id, since, reads, intentions: intentionsOf(entry), participant }
+}
+
+/** The error for an entry, ending at `end`, whose kind is unknown or cannot be where it is. */
+export function unknownStatus(bytes: Buffer, end: number): Error {
+  return new Error(`an entry has the unknown status ${bytes[end - 1]}`)
+}
+
+function startOfDetails(bytes: Buffer, end: number): number {
+  return end - TRAILER - readUint32(bytes, end - 9)
+}
+
+function decodeDetails(bytes: Buffer, end: number): Details {
+  const start = startOfDetails(bytes, end)
+  return codec.fromBytes(bytes, start, end - TRAILER - start) as Details
 }
 
 function asText(detail: unknown): string {
   if (typeof detail === 'string') return detail
   throw new Error('the details of an entry are malformed')
-}
-
-/** An entry where it lies in its frame. Whatever is malformed throws. */
-export class StoredEntry {
-  readonly status: number
-  /** Where the entry before this one ends. */
-  readonly start: number
-  readonly #frame: Buffer
-  readonly #detailsStart: number
-  readonly #detailsEnd: number
-
-  constructor(frame: Buffer, bodyStart: number, end: number) {
-    this.#frame = frame
-    this.status = frame[end - 1]
-    this.start = end - readUint32(frame, end - 5)
-    this.#detailsEnd = end - TRAILER
-    this.#detailsStart = this.#detailsEnd - readUint32(frame, end - 9)
-    if (this.start < bodyStart || this.#detailsStart < this.start) {
-      throw new Error('an entry does not fit its frame')
-    }
-  }
-
-  forEachVersion(visit: VisitVersion): void {
-    forEachVersion(this.#frame, this.start, this.#detailsStart, visit)
-  }
-
-  id(): string {
-    return asText(this.#details().id)
-  }
-
-  /** A copy, which does not keep the frame in memory. */
-  intentions(): IntentionsList {
-    const intentions = new IntentionsList()
-    this.forEachVersion((bytes, at) => intentions.write(keyOf(bytes, at), copyVersion(bytes, at)))
-    return intentions
-  }
-
-  prepared(): PreparedTransaction {
-    const { id, since, reads: stored, participant } = this.#details()
-    const reads = {
-      keys: stored.keys.map(asText),
-      ranges: stored.ranges.map(({ from, to }) => ({ from: asText(from), to: asText(to) })),
-    }
-    return { id: asText(id), since, reads, intentions: this.intentions(), participant }
-  }
-
-  memo(): MetadataRecord {
-    const { id, text } = this.#details()
-    return { kind: 'metadata', id: asText(id), text: text === undefined ? text : asText(text) }
-  }
-
-  shapes(): ShapesEntry {
-    const { first, shapes } = this.#details()
-    return { kind: 'shapes', first, shapes }
-  }
-
-  #details(): Details {
-    return codec.fromBytes(
-      this.#frame,
-      this.#detailsStart,
-      this.#detailsEnd - this.#detailsStart,
-    ) as Details
-  }
-}
-
-/** Oldest first. */
-export function entriesIn({ bytes }: { bytes: Buffer }): StoredEntry[] {
-  const entries: StoredEntry[] = []
-  for (let end = bytes.length; end > FRAME_HEADER; end = entries[entries.length - 1].start) {
-    entries.push(new StoredEntry(bytes, FRAME_HEADER, end))
-  }
-  return entries.reverse()
 }

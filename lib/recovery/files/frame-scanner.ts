@@ -1,54 +1,18 @@
+// Walks forwards through the frames of a data file, and tells a torn tail from damage. Recovery,
+// mirror repair, inspection and salvage all judge a file here.
+//
+// The frames of a sound file form a chain: each is valid, and follows from the one before it. A
+// *break* is a place where the chain fails. An offset is *attested* if the file's header, the seal,
+// a root slot or a frame's header says that the file had been synced beyond it.
+//
+// The rule: a break at an attested offset is damage. The first break that nothing attests begins
+// the torn tail, which holds no acknowledged durable commit and must not be used. A valid frame
+// beyond a break proves nothing by itself, because unsynced sectors reach the disk in any order.
 import { corrupt } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import type { Frame, FrameReader, FrameSource } from './frame-reader.js'
-import { damagedFrame, FrameKind, tipAfter, type FrameHeader, type Tip } from './frame.js'
-
-export interface VerifiedEnd {
-  /** The end of the last whole commit in the unbroken chain of valid frames. */
-  readonly tip: Tip
-  /** Everything below this offset is known to have been synced. */
-  readonly attested: number
-}
-
-/**
- * Checks every frame from `start` on, and tells a torn tail from corruption. Unsynced sectors reach
- * the disk in any order, so a valid frame beyond a bad one proves nothing by itself. What counts is
- * whether anything attests that the bad one had been synced.
- */
-export async function findVerifiedEnd(
-  reader: FrameSource,
-  start: Tip,
-  knownSynced: number,
-  onFrame: (frame: Frame) => void,
-): Promise<VerifiedEnd> {
-  let [last, tip, attested] = [start, start, knownSynced]
-  for (;;) {
-    const frame = await reader.tryFrame(last.end)
-    if (frame === undefined || !follows(frame.header, last)) break
-    onFrame(frame)
-    last = tipAfter(last.end, frame.header)
-    if (frame.header.kind !== FrameKind.pages) tip = last
-    attested = Math.max(attested, frame.header.synced)
-  }
-
-  if (knownSynced > reader.size) {
-    throw corrupt(reader.path, reader.size, `it ends there, but had ${knownSynced} synced bytes`)
-  }
-  if (attested > tip.end || (await reader.attestsBeyond(last.end))) {
-    throw damagedFrame(reader.path, last.end)
-  }
-  return { tip, attested }
-}
-
-/**
- * A run begins only at the end of a fully synced file. So a frame from a tail that was once trimmed
- * cannot pass for the successor of a newer one, should the disk bring it back.
- */
-export function follows(header: FrameHeader, { end, previous, run }: Tip): boolean {
-  if (header.previous !== previous) return false
-  return previous === 0 || header.run === run || header.synced === end
-}
+import { damagedFrame, FrameKind, tipAfter, type Tip } from './frame.js'
 
 /** A stretch of a file in which no valid frame begins. */
 export interface Gap {
@@ -56,7 +20,17 @@ export interface Gap {
   readonly end: number
 }
 
-/** Every valid frame from `start` on, and the gaps between them, for a file that may be damaged. */
+/** Tells apart the two things that `searchFrames` finds. */
+export function isGap(found: Frame | Gap): found is Gap {
+  return 'start' in found
+}
+
+/** Returns where in its file a frame or a gap begins. */
+export function offsetOf(found: Frame | Gap): number {
+  return isGap(found) ? found.start : found.position
+}
+
+/** Finds every valid frame from `start` on, and the gaps between them. */
 export async function* searchFrames(
   reader: FrameReader,
   start: number,
@@ -68,7 +42,7 @@ export async function* searchFrames(
       yield frame
       continue
     }
-    // A valid header tells where its damaged body ends, and users' bytes in that are not searched.
+    // A valid header tells where its damaged body ends, so that users' bytes are not searched.
     const found = await reader.findHeader(position)
     const next = found?.position === position ? position + found.header.length : found?.position
     const gap = { start: position, end: Math.min(next ?? Infinity, reader.size) }
@@ -77,13 +51,99 @@ export async function* searchFrames(
   }
 }
 
-export function isGap(found: Frame | Gap): found is Gap {
-  return 'start' in found
+/** Applies the rule above to the frames and gaps of one file, which it is shown in order. */
+export class FrameScanner {
+  #attested: number
+  /** What the next frame must follow from. After a gap, any valid frame may come. */
+  #tip: Tip | undefined
+
+  /** `knownSynced` is what the file's header, the seal and the root slots attest. */
+  constructor(knownSynced: number, start?: Tip) {
+    this.#attested = knownSynced
+    this.#tip = start
+  }
+
+  /** All below this offset is attested, from outside or by a frame that has been passed. */
+  get attested(): number {
+    return this.#attested
+  }
+
+  /** True if the chain breaks at what comes next. */
+  isBreak(found: Frame | Gap): boolean {
+    if (isGap(found)) return true
+    const [tip, { previous, run, synced }] = [this.#tip, found.header]
+    if (tip === undefined) return false
+    if (previous !== tip.previous) return true
+    // A new run begins only at the end of a fully synced file. So a frame from a tail that was once
+    // trimmed cannot pass for the successor of a newer frame, should the disk bring it back.
+    return previous !== 0 && run !== tip.run && synced !== tip.end
+  }
+
+  /** Moves past a frame or a gap. */
+  pass(found: Frame | Gap): void {
+    if (isGap(found)) {
+      this.#tip = undefined
+    } else {
+      this.#tip = tipAfter(found.position, found.header)
+      this.#attested = Math.max(this.#attested, found.header.synced)
+    }
+  }
+
+  /** Judges by what has been passed, which suits a caller who has been through the whole file. */
+  isAttested(offset: number): boolean {
+    return offset < this.#attested
+  }
+
+  /**
+   * Judges a break as soon as it is met, by searching the rest of the file for a header that
+   * attests it. `tailStart` is earlier than the break if that lies within a commit of many frames.
+   */
+  async isTornTail(rest: FrameSource, breakAt: number, tailStart = breakAt): Promise<boolean> {
+    return !this.isAttested(tailStart) && !(await rest.attestsBeyond(breakAt))
+  }
+}
+
+/** Where the usable part of a file ends. */
+export interface VerifiedEnd {
+  /** The end of the last whole commit before the first break. */
+  readonly tip: Tip
+  /** All below this offset is known to have been synced. */
+  readonly attested: number
+}
+
+/** Scans for recovery: it stops at the first break, and throws `PACT_CORRUPT` if that is damage. */
+export async function findVerifiedEnd(
+  reader: FrameSource,
+  start: Tip,
+  knownSynced: number,
+  onFrame: (frame: Frame) => void,
+): Promise<VerifiedEnd> {
+  const scanner = new FrameScanner(knownSynced, start)
+  let [position, tip] = [start.end, start]
+  for (;;) {
+    const frame = await reader.tryFrame(position)
+    if (frame === undefined || scanner.isBreak(frame)) break
+    onFrame(frame)
+    scanner.pass(frame)
+    if (frame.header.kind !== FrameKind.pages) tip = tipAfter(position, frame.header)
+    position += frame.header.length
+  }
+
+  if (knownSynced > reader.size) throw corrupt(reader.path, reader.size, endsEarly(knownSynced))
+  if (!(await scanner.isTornTail(reader, position, tip.end))) {
+    throw damagedFrame(reader.path, position)
+  }
+  return { tip, attested: scanner.attested }
+}
+
+/** Describes the damage to a file that is shorter than what is attested of it. */
+export function endsEarly(knownSynced: number): string {
+  return `it ends there, but had ${knownSynced} synced bytes`
 }
 
 /**
- * Shows each valid frame to `visit`, and resolves with where the damage ends and a torn tail
- * begins. What lies beyond was never acknowledged, or is a leftover, and must not be used.
+ * Scans for salvage: it goes on past damage, and shows every valid frame to `visit`. The caller
+ * must then disregard the frames from `tornAt` on, which is the file's size if no tail is torn.
  */
 export async function surveyFrames(
   context: RecoveryContext,
@@ -92,23 +152,17 @@ export async function surveyFrames(
   knownSynced: number,
   visit: (frame: Frame) => void,
 ): Promise<{ attested: number; tornAt: number }> {
+  const scanner = new FrameScanner(knownSynced)
   const breaks: number[] = []
   const progress = progressInSteps(context, 'scan', reader.size)
-  let attested = knownSynced
-  let last: Tip | undefined
   for await (const found of searchFrames(reader, start)) {
-    if (isGap(found)) {
-      breaks.push(found.start)
-      last = undefined
-      continue
-    }
-    const { position, header } = found
-    if (last !== undefined && !follows(header, last)) breaks.push(position)
-    last = tipAfter(position, header)
-    attested = Math.max(attested, header.synced)
+    if (scanner.isBreak(found)) breaks.push(offsetOf(found))
+    scanner.pass(found)
+    if (isGap(found)) continue
     visit(found)
-    progress(position)
+    progress(found.position)
   }
   context.progress('scan', reader.size, reader.size)
-  return { attested, tornAt: breaks.find((position) => position >= attested) ?? reader.size }
+  const tornAt = breaks.find((offset) => !scanner.isAttested(offset)) ?? reader.size
+  return { attested: scanner.attested, tornAt }
 }

@@ -1,9 +1,9 @@
 import { describeKey } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
+import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion } from '../../codec/version.js'
-import type { PreparedTransaction } from '../entry.js'
-import { Status, type ShapesEntry, type StoredEntry } from '../files/entry-codec.js'
+import { addNewShapes, type PreparedTransaction, type ShapesEntry } from '../entry.js'
+import { intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
 import { damageAt, type Damage, type DecodedEntry, type Write } from './findings.js'
@@ -11,29 +11,21 @@ import { unlessMalformed } from './malformed.js'
 
 /** Decodes entries in the order of their writing, and learns the shapes from them. */
 export class EntryDecoder {
-  readonly #codec: ValueCodec
-
-  constructor(codec: ValueCodec) {
-    this.#codec = codec
-  }
+  readonly #codec = new ValueCodec()
 
   /** A malformed value becomes an `undecodable` write. All else that is malformed throws. */
   decode(entry: StoredEntry): DecodedEntry {
-    switch (entry.status) {
-      case Status.committedLocally:
-        return { kind: 'commit', writes: this.#writesOf(entry.intentions()) }
-      case Status.prepared:
-        return this.prepared(entry.prepared())
-      case Status.committed:
-        return { kind: 'decision', id: entry.id(), outcome: 'committed' }
-      case Status.aborted:
-        return { kind: 'decision', id: entry.id(), outcome: 'aborted' }
-      case Status.memo:
-        return { ...entry.memo(), kind: 'memo' }
-      case Status.shapes:
-        return this.learn(entry.shapes())
-      default:
-        throw new Error(`an entry has the unknown status ${entry.status}`)
+    switch (entry.kind) {
+      case 'commit':
+        return { kind: 'commit', writes: this.#writesOf(intentionsOf(entry)) }
+      case 'prepare':
+        return this.prepared(preparedOf(entry))
+      case 'decide':
+        return { ...entry, kind: 'decision' }
+      case 'metadata':
+        return { ...entry, kind: 'memo' }
+      case 'shapes':
+        return this.learn(entry)
     }
   }
 
@@ -53,9 +45,7 @@ export class EntryDecoder {
 
   /** Shapes that follow a lost one cannot have their numbers, and are left out of the table. */
   learn(entry: ShapesEntry): ShapesEntry {
-    const table = this.#codec.shapes
-    const known = table.all.length - entry.first
-    if (known >= 0) for (const shape of entry.shapes.slice(known)) table.add(shape)
+    addNewShapes(this.#codec.shapes, entry)
     return entry
   }
 

@@ -1,7 +1,7 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import type { Key } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
-import { PactError } from '../../errors.js'
+import { diagnosisOf, PactError } from '../../errors.js'
 import type { Outcome, ReadSet } from '../entry.js'
 import type { Root } from '../shadow/root.js'
 
@@ -76,6 +76,5 @@ export function damageAt(file: string, offset: number, problem: string): Damage 
 /** Without the advice, which would be the same for each. Any other error is thrown again. */
 export function damageFrom(error: unknown): Damage {
   if (!(error instanceof PactError) || error.file === undefined) throw error
-  const problem = /.* is damaged at offset \d+: (.*?)\. Nothing was changed/.exec(error.message)
-  return damageAt(error.file, error.offset ?? 0, problem?.[1] ?? error.message)
+  return damageAt(error.file, error.offset ?? 0, diagnosisOf(error)?.damage ?? error.message)
 }

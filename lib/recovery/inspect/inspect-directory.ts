@@ -1,5 +1,4 @@
 import { join } from 'node:path'
-import type { ValueCodec } from '../../codec/value-codec.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
@@ -15,16 +14,12 @@ const MOST_TRIES = 16
 
 /**
  * What a store's files hold, and what is wrong with them. It takes no lock and changes nothing.
- * The context's shapes are the codec's.
  */
-export async function* inspectDirectory(
-  context: RecoveryContext,
-  codec: ValueCodec,
-): AsyncGenerator<Finding> {
+export async function* inspectDirectory(context: RecoveryContext): AsyncGenerator<Finding> {
   try {
     if (!(await holdsStore(context))) throw noStore(context.directory)
     const forgiving = { ...context, disk: forgivingDisk(context.disk) }
-    const { first, rest, close } = await beginBesideWriter(forgiving, new EntryDecoder(codec))
+    const { first, rest, close } = await beginBesideWriter(forgiving, new EntryDecoder())
     try {
       yield* first
       if (rest !== undefined) yield* rest()

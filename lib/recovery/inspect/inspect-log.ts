@@ -4,8 +4,8 @@ import { parsing } from '../../errors.js'
 import { entriesIn } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
-import { follows, isGap, searchFrames } from '../files/frame-scanner.js'
-import { FrameKind, tipAfter, type Tip } from '../files/frame.js'
+import { endsEarly, FrameScanner, isGap, offsetOf, searchFrames } from '../files/frame-scanner.js'
+import { FrameKind } from '../files/frame.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { readLogHeader, type LogHeader } from '../log/log-header.js'
@@ -53,11 +53,11 @@ async function* inspectFrames(
 ): AsyncGenerator<Finding> {
   const { file, path, size, knownSynced } = source
   const [reader, scout] = [new FrameReader(source, size), new FrameReader(source, size)]
-  let last: Tip | undefined
+  const scanner = new FrameScanner(knownSynced)
   for await (const found of searchFrames(reader, FILE_HEADER_SIZE)) {
-    const offset = isGap(found) ? found.start : found.position
-    if (isGap(found) || (last !== undefined && !follows(found.header, last))) {
-      if (offset >= knownSynced && !(await scout.attestsBeyond(offset))) {
+    const offset = offsetOf(found)
+    if (scanner.isBreak(found)) {
+      if (await scanner.isTornTail(scout, offset)) {
         if (await hasEndMoved(file, size)) return
         yield { kind: 'torn-tail', file: path, offset, bytes: size - offset }
         return
@@ -67,20 +67,20 @@ async function* inspectFrames(
         : 'a frame does not follow from the one before'
       yield damageAt(path, offset, problem)
     }
-    last = isGap(found) ? undefined : tipAfter(offset, found.header)
+    scanner.pass(found)
     if (isGap(found) || found.header.kind === FrameKind.checkpoint) continue
     yield* findingsIn(found, path, decoder)
   }
   if (knownSynced > reader.size) {
-    yield damageAt(path, reader.size, `it ends there, but had ${knownSynced} synced bytes`)
+    yield damageAt(path, reader.size, endsEarly(knownSynced))
   }
 }
 
 /** The entries of a frame stand or fall together. */
 function findingsIn({ position, bytes }: Frame, path: string, decoder: EntryDecoder): Finding[] {
   const decodeAll = (): Finding[] =>
-    entriesIn({ bytes }).flatMap((stored) => {
-      const [entry, offset] = [decoder.decode(stored), position + stored.start]
+    [...entriesIn(bytes)].flatMap(({ entry: stored, start }) => {
+      const [entry, offset] = [decoder.decode(stored), position + start]
       return [{ ...entry, offset }, ...damageIn(entry, path, offset)]
     })
   try {

@@ -1,94 +1,116 @@
+// Reads the entries of a log from the newest back to the checkpoint. Going backwards, the first
+// version that is met of a key is its newest, so no older version needs to be copied or decoded.
+//
+// The scan reaches the same state as applying the entries forwards (see entry.ts), by leaving out
+// what a later entry has undone: a prepare record whose decision has been met is not in doubt.
 import type { Shape } from '../../codec/shapes.js'
+import { forEachVersion, type VisitVersion } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { MetadataRecord, Outcome, PreparedTransaction } from '../entry.js'
-import { Status, StoredEntry } from '../files/entry-codec.js'
+import {
+  shapesOutOfSequence,
+  type Bookkeeping,
+  type MetadataRecord,
+  type Outcome,
+  type PreparedTransaction,
+  type ShapesEntry,
+} from '../entry.js'
+import {
+  decodeEntry,
+  preparedOf,
+  startOfEntry,
+  type StoredEntry,
+  type StoredPrepare,
+} from '../files/entry-codec.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { Block } from './blocks.js'
 
-/**
- * Follows the back pointers from the newest entry to the checkpoint, offering what was committed.
- */
+/** Offers each committed version to a loader, newest first. It throws at whatever is malformed. */
 export class BackwardScan {
-  /** Newest first. */
-  readonly inDoubt: PreparedTransaction[] = []
-  readonly shapes: Shape[] = []
-  #firstShape: number | undefined
-  /** Outcomes whose prepared entries lie further back. */
+  readonly #bookkeeping: Bookkeeping
+  readonly #offer: VisitVersion
+  readonly #onMetadata: (record: MetadataRecord) => void
+  /** The decisions whose prepare records lie further back, by transaction id. */
   readonly #decided = new Map<string, Outcome>()
-  readonly #restore: (bytes: Buffer, at: number) => void
-  readonly #onMemo: (memo: MetadataRecord) => void
-  /** The length of the next frame to be read, as the one after it gave it. */
+  /** The prepared transactions that have no decision, newest first. */
+  readonly #inDoubt: PreparedTransaction[] = []
+  /** The shapes that have been met, in the order of their numbers. */
+  readonly #shapes: Shape[] = []
+  /** The number of the first of those shapes. */
+  #firstShape: number | undefined
+  /** The length of the next frame to be read, which the header of the frame after it gave. */
   #frameLength: number
 
   constructor(
+    bookkeeping: Bookkeeping,
     loader: Pick<ObjectLoader, 'offer'>,
-    onMemo: (memo: MetadataRecord) => void,
+    onMetadata: (record: MetadataRecord) => void,
     lastFrameLength: number,
   ) {
-    this.#restore = (_, at) => loader.offer(at)
-    this.#onMemo = onMemo
+    this.#bookkeeping = bookkeeping
+    this.#offer = (_, at) => loader.offer(at)
+    this.#onMetadata = onMetadata
     this.#frameLength = lastFrameLength
   }
 
-  /** Blocks come newest first. */
+  /** Reads one block. The blocks must come newest first. */
   read(block: Block): void {
-    for (let end = block.bytes.length; end > 0; end -= FRAME_HEADER) {
-      const start = end - this.#frameLength
-      this.#frameLength = block.checkFrame(start, end, FrameKind.entries).previous
-      while (end > start + FRAME_HEADER) {
-        const entry = new StoredEntry(block.bytes, start + FRAME_HEADER, end)
-        this.#readEntry(entry)
-        end = entry.start
+    const { bytes } = block
+    for (let end = bytes.length; end > 0; end -= FRAME_HEADER) {
+      const frameStart = end - this.#frameLength
+      const bodyStart = frameStart + FRAME_HEADER
+      this.#frameLength = block.checkFrame(frameStart, end, FrameKind.entries).previous
+      while (end > bodyStart) {
+        const start = startOfEntry(bytes, bodyStart, end)
+        this.#readEntry(decodeEntry(bytes, start, end))
+        end = start
       }
     }
   }
 
+  /** Checks that no entry is missing, and applies the shapes and the prepare records that stand. */
   finish(): void {
     if (this.#decided.size > 0) throw new Error('a prepared entry is missing')
     if ((this.#firstShape ?? 0) !== 0) throw new Error('a shape is missing')
+    this.#bookkeeping.apply({ kind: 'shapes', first: 0, shapes: this.#shapes })
+    for (const prepared of this.#inDoubt.toReversed()) {
+      this.#bookkeeping.apply({ kind: 'prepare', prepared })
+    }
   }
 
   #readEntry(entry: StoredEntry): void {
-    switch (entry.status) {
-      case Status.committedLocally:
-        entry.forEachVersion(this.#restore)
+    switch (entry.kind) {
+      case 'commit':
+        forEachVersion(entry.bytes, entry.start, entry.end, this.#offer)
         break
-      case Status.committed:
-        this.#decided.set(entry.id(), 'committed')
+      case 'decide':
+        this.#decided.set(entry.id, entry.outcome)
         break
-      case Status.aborted:
-        this.#decided.set(entry.id(), 'aborted')
+      case 'prepare':
+        this.#readPrepare(entry)
         break
-      case Status.prepared:
-        this.#readPrepared(entry)
+      case 'metadata':
+        this.#onMetadata(entry)
         break
-      case Status.memo:
-        this.#onMemo(entry.memo())
-        break
-      case Status.shapes:
+      case 'shapes':
         this.#readShapes(entry)
-        break
-      default:
-        throw new Error(`an entry has the unknown status ${entry.status}`)
     }
   }
 
-  #readPrepared(entry: StoredEntry): void {
-    const id = entry.id()
-    const outcome = this.#decided.get(id)
-    // An id may be used again, so an outcome answers only the nearest prepared entry.
-    this.#decided.delete(id)
-    // It held its locks until it committed, so nothing in between wrote any of its objects.
-    if (outcome === 'committed') entry.forEachVersion(this.#restore)
-    if (outcome === undefined) this.inDoubt.push(entry.prepared())
+  #readPrepare(entry: StoredPrepare): void {
+    const outcome = this.#decided.get(entry.id)
+    // An id may be used again, so a decision answers only the nearest prepare record.
+    this.#decided.delete(entry.id)
+    // The writes belong at the decision. They can be taken here instead, because the transaction
+    // held its locks until it committed, and so no entry in between wrote any of its objects.
+    if (outcome === 'committed') forEachVersion(entry.bytes, entry.start, entry.end, this.#offer)
+    if (outcome === undefined) this.#inDoubt.push(preparedOf(entry))
   }
 
-  #readShapes(entry: StoredEntry): void {
-    const { first, shapes } = entry.shapes()
+  #readShapes({ first, shapes }: ShapesEntry): void {
     if (this.#firstShape !== undefined && first + shapes.length !== this.#firstShape) {
-      throw new Error('the shapes are out of sequence')
+      throw shapesOutOfSequence()
     }
     this.#firstShape = first
-    this.shapes.unshift(...shapes)
+    this.#shapes.unshift(...shapes)
   }
 }

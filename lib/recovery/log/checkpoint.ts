@@ -17,7 +17,7 @@ const HEAD_START = 4 * MiB
 export interface Mark extends Contents {
   readonly position: number
   /** How many bytes commits may add for each that the checkpoint writes. */
-  readonly share: number
+  readonly commitShare: number
 }
 
 /** Builds the next log while commits go on into the current one. */
@@ -73,7 +73,7 @@ export class Checkpoint {
 
   #isOutrun(): boolean {
     const sinceMark = this.#log.writer.end - this.#mark.position
-    return sinceMark > HEAD_START + this.#mark.share * (this.#future?.length ?? 0)
+    return sinceMark > HEAD_START + this.#mark.commitShare * (this.#future?.length ?? 0)
   }
 
   readonly #advance = (): void => {

@@ -1,17 +1,24 @@
-import { checkpointChannel } from '../../api/channels.js'
+// The recovery manager of the 'log' method: all objects are in memory, and each batch of entries is
+// appended to one file as one frame. A checkpoint replaces that file with a shorter one.
+//
+// Appending a batch and switching logs both hold the log mutex. Whenever the mutex is free, the
+// state in memory is exactly what the current log says, so a checkpoint can take its snapshot then.
 import type { RecoveryStats } from '../../api/stats.js'
+import { KiB } from '../../base/limits.js'
 import { ignore, Mutex } from '../../base/promises.js'
+import type { ShapeTable } from '../../codec/shapes.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
-import { ioError, messageOf, quote } from '../../errors.js'
+import { ioError, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type { Metadata, PreparedTransaction } from '../entry.js'
+import type { Entry, Metadata, PreparedTransaction } from '../entry.js'
 import { Appender, SMALL_FRAME } from '../files/appender.js'
 import { encodeEntries } from '../files/entry-codec.js'
 import { removeLeftovers } from '../files/file-names.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
-import { writeSeal, type Seal } from '../files/seal.js'
+import { writeSeal } from '../files/seal.js'
+import { MaintenanceScheduler } from '../maintenance-scheduler.js'
 import {
   contentsOf,
   type Batch,
@@ -20,7 +27,6 @@ import {
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
-import { startEvent } from '../reporting.js'
 import {
   isCheckpointDue,
   isCheckpointOverdue,
@@ -32,9 +38,11 @@ import {
 import { Checkpoint } from './checkpoint.js'
 import { sealOf, type CurrentLog } from './future-log.js'
 import type { LogState } from './log-state.js'
-import { entriesToLog } from './merge-commits.js'
 
-/** The recovery manager that keeps all objects in memory, and an append-only log on disk. */
+/** Commits are merged only to save this much, since the log then no longer shows each of them. */
+const LEAST_MERGE_SAVING = 64 * KiB
+
+/** Saves batches to the log of an open store, and checkpoints that log. It owns the lock. */
 export class LogManager implements RecoveryManager {
   readonly method = 'log'
   readonly #context: RecoveryContext
@@ -42,21 +50,16 @@ export class LogManager implements RecoveryManager {
   readonly #appender: Appender<FrameWriter>
   readonly #state: LogState
   readonly #report: RecoveryStats
-  /** Between turns, the state is exactly what the log says. */
-  readonly #logTurns = new Mutex()
+  readonly #scheduler: MaintenanceScheduler
+  readonly #logMutex = new Mutex()
   readonly #allocateFrame = frameRecycler()
   #log: CurrentLog
-  #savedShapes: number
+  /** True while the seal on disk says that the store was closed with the log as it is. */
   #isSealed: boolean
-
-  readonly #checkpointTurns = new Mutex()
-  #running: Checkpoint | undefined
-  /** A checkpoint that has not begun, which any further request can share. */
-  #requested: Promise<void> | undefined
-  #isAutomaticPending = false
-  /** The sizes at which the last automatic checkpoint failed, until one succeeds. */
-  #failedAt: LogSizes | undefined
-  #checkpoints = 0
+  /** The checkpoint that has taken its snapshot and has not yet ended. */
+  #checkpoint: Checkpoint | undefined
+  /** The size of the live data when the latest checkpoint began. */
+  #liveBytesAtCheckpoint = 0
 
   constructor(
     context: RecoveryContext,
@@ -71,8 +74,20 @@ export class LogManager implements RecoveryManager {
     this.#log = log
     this.#state = state
     this.#report = report
-    this.#savedShapes = context.shapes.all.length
     this.#isSealed = report.clean
+    this.#scheduler = new MaintenanceScheduler(context, {
+      runFull: () => this.#replaceLog(),
+      isDue: () => isCheckpointDue(this.#sizes()),
+      retryCondition: (wasAutomatic) => {
+        if (!wasAutomatic) return undefined
+        const failed = { ...this.#sizes(), liveBytes: this.#liveBytesAtCheckpoint }
+        return () => isRetryDue(this.#sizes(), failed)
+      },
+      // Much may have been deleted while the checkpoint ran, and no further commit may come.
+      afterRound: (hasSucceeded, wasAutomatic) => {
+        if (hasSucceeded || (wasAutomatic && this.#appender.isWritable)) this.reclaimSpace()
+      },
+    })
   }
 
   get storeId(): Buffer {
@@ -88,26 +103,30 @@ export class LogManager implements RecoveryManager {
   }
 
   get inDoubt(): ReadonlyMap<string, PreparedTransaction> {
-    return this.#state.inDoubt
+    return this.#state.bookkeeping.inDoubt
   }
 
   get metadata(): Metadata {
-    return this.#state.metadata
+    return this.#state.bookkeeping.metadata
+  }
+
+  get shapes(): ShapeTable {
+    return this.#state.bookkeeping.shapes
   }
 
   stats(): DiskStats {
     return {
       diskBytes: this.#log.writer.end + this.#appender.preallocation.length,
       syncs: this.#appender.syncs,
-      checkpoints: this.#checkpoints,
+      checkpoints: this.#scheduler.completed,
       recovery: this.#report,
     }
   }
 
   async save(batch: Batch): Promise<void> {
-    if (this.#running !== undefined) await this.#running.pace()
-    await this.#logTurns.runExclusive(() => this.#append(batch))
-    this.#checkpointIfDue()
+    if (this.#checkpoint !== undefined) await this.#checkpoint.pace()
+    await this.#logMutex.runExclusive(() => this.#append(batch))
+    this.#scheduler.startIfDue()
   }
 
   flush(): Promise<void> {
@@ -115,40 +134,27 @@ export class LogManager implements RecoveryManager {
   }
 
   checkpoint(): Promise<void> {
-    return (this.#requested ??= this.#checkpointTurns.runExclusive(async () => {
-      this.#requested = undefined
-      const publish = startEvent(checkpointChannel, this.#context)
-      await this.#replaceLog().catch((error: unknown) => {
-        publish?.(false)
-        throw error
-      })
-      publish?.(true)
-      // What was deleted meanwhile is still in the new log, and no further commit may come.
-      this.#isAutomaticPending = false
-      this.reclaimSpace()
-    }))
+    return this.#scheduler.request()
   }
 
   reclaimSpace(): void {
-    if (isWasteful(this.#sizes())) this.#checkpointIfDue()
+    if (isWasteful(this.#sizes())) this.#scheduler.startIfDue()
   }
 
-  /** To be awaited before the store is handed out. */
+  /** Shortens a log whose checkpoints never got to finish. Await it before the store is in use. */
   async checkpointIfOverdue(): Promise<void> {
-    if (isCheckpointOverdue(this.#sizes())) await this.#checkpointUnasked()
+    if (isCheckpointOverdue(this.#sizes())) await this.#scheduler.runAutomatic()
   }
 
-  /** A checkpoint is seen through, or a program that never runs for long would never finish one. */
+  /** Waits for a running checkpoint, or a program that never runs for long would finish none. */
   async close(): Promise<void> {
-    // One that ends may start another.
-    do await this.#checkpointTurns.runExclusive(ignore)
-    while (this.#isAutomaticPending)
+    await this.#scheduler.drain()
     try {
       await this.#appender.flush()
       await this.#appender.removeStrayFile().catch(ignore)
       if (this.#appender.maySeal() && !this.#isSealed) {
         await this.#appender.preallocation.remove().catch(ignore)
-        await writeSeal(this.#context, this.#seal(true))
+        await this.#writeSeal(true)
       }
     } finally {
       await closeQuietly(this.#log.writer.file)
@@ -157,35 +163,22 @@ export class LogManager implements RecoveryManager {
   }
 
   async #append(batch: Batch): Promise<void> {
-    const first = this.#savedShapes
-    const shapes = this.#context.shapes.all.slice(first)
+    const { bookkeeping } = this.#state
+    const shapes = bookkeeping.unsavedShapes()
     const entries = entriesToLog(batch)
-    const frame = encodeEntries(
-      shapes.length === 0 ? entries : [{ kind: 'shapes', first, shapes }, ...entries],
-      this.#allocateFrame,
-    )
+    const frame = encodeEntries(shapes ? [shapes, ...entries] : entries, this.#allocateFrame)
     this.#isSealed = false
-    await this.#write(frame, batch)
-    this.#savedShapes += shapes.length
+    // A large write or a checkpoint can make even a fast disk's sync slow.
+    const mayBlock =
+      frame.length <= SMALL_FRAME && this.#checkpoint === undefined && !batch.isLoopBusy
+    await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
+    if (shapes !== undefined) bookkeeping.apply(shapes)
     try {
       this.#state.apply(batch)
     } catch (error) {
       throw this.#appender.halt(error)
     }
     batch.onShown?.()
-  }
-
-  #write(frame: Buffer, { mustSync, isLoopBusy }: Batch): Promise<void> {
-    // A large write or a checkpoint can make even a fast disk's sync slow.
-    const mayBlock = frame.length <= SMALL_FRAME && this.#running === undefined && !isLoopBusy
-    return this.#appender.append(frame, FrameKind.entries, mustSync ? 'now' : 'soon', mayBlock)
-  }
-
-  #checkpointIfDue(): void {
-    if (this.#isAutomaticPending || this.#running) return
-    const sizes = this.#sizes()
-    const isPutOff = this.#failedAt !== undefined && !isRetryDue(sizes, this.#failedAt)
-    if (!isPutOff && isCheckpointDue(sizes)) void this.#checkpointUnasked()
   }
 
   #sizes(): LogSizes {
@@ -199,73 +192,62 @@ export class LogManager implements RecoveryManager {
     }
   }
 
-  async #checkpointUnasked(): Promise<void> {
-    this.#isAutomaticPending = true
-    const { liveBytes } = this.#sizes()
-    try {
-      await this.checkpoint()
-    } catch (error) {
-      this.#isAutomaticPending = false
-      this.#failedAt = { ...this.#sizes(), liveBytes }
-      this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
-      // Much may have been deleted while it ran.
-      if (this.#appender.isWritable) this.reclaimSpace()
-    }
-  }
-
+  /** Runs one checkpoint. Commits go on, except while it takes its snapshot and switches logs. */
   async #replaceLog(): Promise<void> {
     const { disk, directory } = this.#context
-    const checkpoint = await this.#logTurns.runExclusive(async () => {
+    this.#liveBytesAtCheckpoint = this.#state.liveBytes
+    const checkpoint = await this.#logMutex.runExclusive(async () => {
       await this.#appender.removeStrayFile()
-      return this.#setMark()
+      return this.#beginCheckpoint()
     })
     try {
-      const future = await this.#orAbandon(checkpoint, () => checkpoint.build())
-      await this.#logTurns.runExclusive(async () => {
-        // Still within the turn, for no commit may go to a log that is perhaps no longer current.
-        const log = await this.#orAbandon(checkpoint, async () => {
-          // Until the new log's name is durable, a crash may leave the old one in charge.
+      const builder = await this.#abandonOnFailure(checkpoint, () => checkpoint.build())
+      await this.#logMutex.runExclusive(async () => {
+        // A failure is handled under the mutex, or a commit could go to a log that has been replaced.
+        const log = await this.#abandonOnFailure(checkpoint, async () => {
+          // Until the new log's name is durable, a crash may leave the old log in charge.
           await this.#appender.flush()
           this.#appender.checkWritable()
-          return checkpoint.finish(future, () => this.#appender.checkFiles())
+          return checkpoint.finish(builder, () => this.#appender.checkFiles())
         })
-        this.#isSealed = false
-        const old = this.#log
-        this.#log = log
-        await this.#appender.switchTo(log.writer)
-        await closeQuietly(old.writer.file)
-        // Within the turn, since nothing holds back commits from here until the next checkpoint.
-        await writeSeal(this.#context, this.#seal(false))
+        await this.#switchTo(log)
       })
-      this.#checkpoints++
-      this.#failedAt = undefined
       checkpoint.end()
-      // The next checkpoint or open tries again.
+      // If the old log cannot be removed, the next checkpoint or open tries again.
       await removeLeftovers(disk, directory, this.#log.header.generation).catch(ignore)
     } finally {
       checkpoint.end()
-      this.#running = undefined
+      this.#checkpoint = undefined
     }
   }
 
-  #seal(isClosed: boolean): Seal {
-    return sealOf(this.#log, this.#context.shapes.all.slice(0, this.#savedShapes), isClosed)
-  }
-
-  #setMark(): Checkpoint {
+  #beginCheckpoint(): Checkpoint {
     this.#appender.checkFiles()
-    return (this.#running = new Checkpoint(this.#context, this.#log, {
+    return (this.#checkpoint = new Checkpoint(this.#context, this.#log, {
       position: this.#log.writer.end,
-      share: shareForCommits(this.#sizes()),
-      ...contentsOf(
-        this.objects.snapshot(),
-        this,
-        this.#context.shapes.all.slice(0, this.#savedShapes),
-      ),
+      commitShare: shareForCommits(this.#sizes()),
+      ...contentsOf(this.objects.snapshot(), this),
+      // The later shapes are carried over in the entries that save them.
+      shapes: this.#state.bookkeeping.savedShapes,
     }))
   }
 
-  async #orAbandon<T>(checkpoint: Checkpoint, step: () => Promise<T>): Promise<T> {
+  async #switchTo(log: CurrentLog): Promise<void> {
+    this.#isSealed = false
+    const old = this.#log
+    this.#log = log
+    await this.#appender.switchTo(log.writer)
+    await closeQuietly(old.writer.file)
+    // The mutex is still held, since nothing else limits the new log's growth until this round ends.
+    await this.#writeSeal(false)
+  }
+
+  #writeSeal(isClosed: boolean): Promise<void> {
+    const { savedShapes } = this.#state.bookkeeping
+    return writeSeal(this.#context, sealOf(this.#log, savedShapes, isClosed))
+  }
+
+  async #abandonOnFailure<T>(checkpoint: Checkpoint, step: () => Promise<T>): Promise<T> {
     try {
       return await step()
     } catch (error) {
@@ -277,4 +259,18 @@ export class LogManager implements RecoveryManager {
       throw ioError(`A checkpoint of ${quote(this.#context.directory)} failed, ${effect}`, error)
     }
   }
+}
+
+/**
+ * A frame counts whole or not at all, so no recovery can need a version that a later commit in the
+ * same frame overwrites. If such versions are large, the commits are logged as one, without them.
+ */
+function entriesToLog({ entries, versions }: Batch): readonly Entry[] {
+  let bytes = 0
+  for (const entry of entries) {
+    if (entry.kind !== 'commit') return entries
+    bytes += entry.intentions.bytes
+  }
+  const isWorthMerging = bytes - versions.bytes >= LEAST_MERGE_SAVING
+  return isWorthMerging ? [{ kind: 'commit', intentions: versions }] : entries
 }

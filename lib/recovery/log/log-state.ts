@@ -1,26 +1,23 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { applyMetadata, readSetBytes, type PreparedTransaction } from '../entry.js'
+import { readSetBytes, type Bookkeeping, type Entry, type PreparedTransaction } from '../entry.js'
 import type { Batch } from '../recovery-manager.js'
 
-/** What the log says, kept in memory: the committed objects, the transactions in doubt, metadata. */
+/** All that a log holds, kept in memory, with an estimate of the space that it needs on disk. */
 export class LogState {
-  readonly inDoubt: Map<string, PreparedTransaction>
-  readonly metadata: Map<string, string>
+  readonly bookkeeping: Bookkeeping
   readonly #objects: ObjectMap
-  #unresolvedBytes = 0
+  /** About how much of a new log the in-doubt transactions and the metadata would take. */
+  #bookkeepingBytes = 0
+  /** Set once a batch has been only partly applied. */
   #failure: PactError | undefined
 
-  constructor(
-    objects: ObjectMap,
-    inDoubt: Map<string, PreparedTransaction>,
-    metadata: Map<string, string>,
-  ) {
+  constructor(objects: ObjectMap, bookkeeping: Bookkeeping) {
     this.#objects = objects
-    this.inDoubt = inDoubt
-    this.metadata = metadata
-    for (const id of metadata.keys()) this.#unresolvedBytes += this.#sizeOfMemo(id)
-    for (const prepared of inDoubt.values()) this.#unresolvedBytes += sizeOf(prepared)
+    this.bookkeeping = bookkeeping
+    const { metadata, inDoubt } = bookkeeping
+    for (const [id, text] of metadata) this.#bookkeepingBytes += sizeOfMetadata(id, text)
+    for (const prepared of inDoubt.values()) this.#bookkeepingBytes += sizeOfPrepared(prepared)
   }
 
   get objects(): ObjectMap {
@@ -30,10 +27,13 @@ export class LogState {
 
   /** About how long a new log would be. */
   get liveBytes(): number {
-    return this.#objects.bytes + this.#unresolvedBytes
+    return this.#objects.bytes + this.#bookkeepingBytes
   }
 
-  /** This fails only if memory runs out. Half a batch must not be shown, so reads then fail too. */
+  /**
+   * Takes in a batch that has been saved. This fails only if memory runs out. Half a batch must
+   * not be shown, so all reads of objects fail from then on.
+   */
   apply({ entries, versions }: Batch): void {
     try {
       this.#objects.apply(versions.values())
@@ -43,28 +43,26 @@ export class LogState {
       throw this.#failure
     }
     for (const entry of entries) {
-      if (entry.kind === 'prepare') {
-        this.inDoubt.set(entry.prepared.id, entry.prepared)
-        this.#unresolvedBytes += sizeOf(entry.prepared)
-      } else if (entry.kind === 'decide') {
-        this.inDoubt.delete(entry.prepared.id)
-        this.#unresolvedBytes -= sizeOf(entry.prepared)
-      } else if (entry.kind === 'metadata') {
-        this.#unresolvedBytes -= this.#sizeOfMemo(entry.id)
-        applyMetadata(this.metadata, entry)
-        this.#unresolvedBytes += this.#sizeOfMemo(entry.id)
-      }
+      if (entry.kind === 'commit') continue
+      this.#bookkeepingBytes += this.#growthBy(entry)
+      this.bookkeeping.apply(entry)
     }
   }
 
-  #sizeOfMemo(id: string): number {
-    const text = this.metadata.get(id)
-    return text === undefined ? 0 : 64 + id.length + Buffer.byteLength(text)
+  #growthBy(entry: Exclude<Entry, { kind: 'commit' }>): number {
+    if (entry.kind === 'prepare') return sizeOfPrepared(entry.prepared)
+    if (entry.kind === 'decide') return -sizeOfPrepared(entry.prepared)
+    const { id, text } = entry
+    return sizeOfMetadata(id, text) - sizeOfMetadata(id, this.bookkeeping.metadata.get(id))
   }
 }
 
-/** Not less than a prepared entry takes in a frame of its own. */
-function sizeOf({ id, intentions, reads, participant }: PreparedTransaction): number {
+function sizeOfMetadata(id: string, text: string | undefined): number {
+  return text === undefined ? 0 : 64 + id.length + Buffer.byteLength(text)
+}
+
+/** Returns an upper bound on the size of a prepare record in a frame of its own. */
+function sizeOfPrepared({ id, intentions, reads, participant }: PreparedTransaction): number {
   const nodes = participant === undefined ? 0 : 2 + participant.others.length
   return 96 + 128 * nodes + Buffer.byteLength(id) + intentions.bytes + readSetBytes(reads)
 }

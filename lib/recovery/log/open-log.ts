@@ -61,11 +61,13 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
     const bytesTrimmed = await leaveTail(context, tail)
     const diskBytes = await file.size()
     const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
+    const { inDoubt, metadata, shapes } = state.bookkeeping
     return {
       method: 'log',
       objects: state.objects,
-      inDoubt: state.inDoubt,
-      metadata: state.metadata,
+      inDoubt,
+      metadata,
+      shapes,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       close: () => Promise.resolve(),
     }

@@ -3,7 +3,7 @@ import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { isExhaustion, PactError, quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
-import { applyMetadata, type MetadataRecord } from '../entry.js'
+import { Bookkeeping } from '../entry.js'
 import { isClean, type Located } from '../files/locate.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
@@ -52,16 +52,17 @@ async function restore(
   const { header, tail } = log
   const logShare = Math.min((tail.tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
   const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
-  const newestMemos = new Map<string, MetadataRecord>()
-  const inDoubt = await scanLog(context, log, loader, {
-    onMemo(memo) {
-      if (!newestMemos.has(memo.id)) newestMemos.set(memo.id, memo)
+  const bookkeeping = new Bookkeeping()
+  const metadataIds = new Set<string>()
+  await scanLog(context, log, loader, bookkeeping, {
+    // The records come newest first, so only the first of each id counts.
+    onMetadata(record) {
+      if (!metadataIds.has(record.id)) bookkeeping.apply(record)
+      metadataIds.add(record.id)
     },
     afterBlock: memoryWatch(context, log.size),
   })
 
-  const metadata = new Map<string, string>()
-  for (const memo of newestMemos.values()) applyMetadata(metadata, memo)
   const { objects, fromLog } = loader.finish()
   const report = {
     clean: isClean(located, log.size),
@@ -69,9 +70,9 @@ async function restore(
     objectsFromCheckpoint: objects.size - fromLog,
     versionsSkipped: loader.superseded,
     bytesTrimmed: tail.tornBytes,
-    inDoubt: inDoubt.size,
+    inDoubt: bookkeeping.inDoubt.size,
   }
-  return { header, tail, state: new LogState(objects, inDoubt, metadata), report }
+  return { header, tail, state: new LogState(objects, bookkeeping), report }
 }
 
 /**

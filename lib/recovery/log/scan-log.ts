@@ -5,7 +5,7 @@ import { KiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { parsing } from '../../errors.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
-import type { MetadataRecord, PreparedTransaction } from '../entry.js'
+import type { Bookkeeping, MetadataRecord } from '../entry.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { findVerifiedEnd } from '../files/frame-scanner.js'
@@ -37,7 +37,7 @@ export type Loader = Pick<ObjectLoader, 'beginBlock' | 'offer' | 'beginCheckpoin
 
 export interface ScanListener {
   /** Memos come newest first, erasures included. */
-  readonly onMemo: (memo: MetadataRecord) => void
+  readonly onMetadata: (memo: MetadataRecord) => void
   /** Awaited after each block, with how many bytes of the log are still to be read. */
   readonly afterBlock: (bytesLeft: number) => Promise<void> | void
 }
@@ -83,8 +83,9 @@ export async function scanLog(
   context: RecoveryContext,
   { header, tail, size, entrySpans }: VerifiedLog,
   loader: Loader,
-  { onMemo, afterBlock }: ScanListener,
-): Promise<Map<string, PreparedTransaction>> {
+  bookkeeping: Bookkeeping,
+  { onMetadata, afterBlock }: ScanListener,
+): Promise<void> {
   const { source } = tail
   const total = bytesToRead(header, size)
   let bytesRead = total - size
@@ -100,16 +101,12 @@ export async function scanLog(
     parsing(source.path, header.checkpointEnd, () => scan.finish())
   }
 
-  const entries = new BackwardScan(loader, onMemo, tail.tip.previous)
+  const entries = new BackwardScan(bookkeeping, loader, onMetadata, tail.tip.previous)
   await run(entries, entrySpans.toReversed())
   loader.beginCheckpoint()
   const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
   await run(new CheckpointScan(loader, header.objectCount), checkpoint)
-  parsing(source.path, header.checkpointEnd, () => {
-    for (const shape of entries.shapes) context.shapes.add(shape)
-  })
   context.progress('recovery', total, total)
-  return new Map(entries.inDoubt.toReversed().map((prepared) => [prepared.id, prepared]))
 }
 
 /** The entries are read twice, and the checkpoint once. */

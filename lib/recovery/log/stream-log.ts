@@ -6,8 +6,8 @@ import type { KeyRange } from '../../codec/key-range.js'
 import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
-import { applyMetadata, type Metadata } from '../entry.js'
-import { entriesIn, Status } from '../files/entry-codec.js'
+import { Bookkeeping } from '../entry.js'
+import { entriesIn } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader } from '../files/frame-reader.js'
 import type { Located } from '../files/locate.js'
@@ -25,7 +25,7 @@ const MOST_PINNED = 16
 /** A store as of one moment, whose objects can only be read in key order. */
 export interface StoreStream extends Pick<
   DurableState,
-  'method' | 'inDoubt' | 'metadata' | 'close'
+  'method' | 'inDoubt' | 'metadata' | 'shapes' | 'close'
 > {
   /** No fewer than there are objects. The exact number is known only after a walk. */
   readonly mostObjects: number
@@ -46,18 +46,20 @@ export async function streamLog(
   try {
     const log = await findLogEnd(context, located, file, space.memory / BLOCKS_PER_RUN)
     const checkpoint = new FileRun(log.tail.source, FILE_HEADER_SIZE)
-    let memoEntries = 0
-    const inDoubt = await scanLog(context, log, loaderFor(sort, checkpoint), {
-      onMemo: () => memoEntries++,
+    const bookkeeping = new Bookkeeping()
+    let metadataRecords = 0
+    await scanLog(context, log, loaderFor(sort, checkpoint), bookkeeping, {
+      onMetadata: () => metadataRecords++,
       afterBlock: () => sort.spillIfFull(),
     })
-    const metadata = memoEntries === 0 ? new Map<string, string>() : await replayMemos(log)
+    if (metadataRecords > 0) await replayMetadata(log, bookkeeping)
     await leaveTail(context, log.tail)
     const runs = [...(await sort.finish()), checkpoint]
     return {
       method: 'log',
-      inDoubt,
-      metadata,
+      inDoubt: bookkeeping.inDoubt,
+      metadata: bookkeeping.metadata,
+      shapes: bookkeeping.shapes,
       mostObjects: log.header.objectCount + sort.count,
       mostBytes: log.header.checkpointEnd + sort.bytes,
       cursor: (range, reverse) => objectsIn(runs, range, reverse),
@@ -81,20 +83,17 @@ function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
 }
 
 /**
- * A node writes and erases a memo for each transaction that it coordinates. Reading backwards would
- * have to remember every erasure, but reading forwards holds only the metadata that exist.
+ * A node writes and erases a metadata record for each transaction that it coordinates. Reading
+ * backwards would have to remember every erasure, but reading forwards holds only what exists.
  */
-async function replayMemos({ header, tail }: VerifiedLog): Promise<Metadata> {
-  const metadata = new Map<string, string>()
+async function replayMetadata({ header, tail }: VerifiedLog, bookkeeping: Bookkeeping) {
   const reader = new FrameReader(tail.source, tail.tip.end)
   for (let position = header.checkpointEnd; position < tail.tip.end;) {
-    const frame = await reader.frame(position)
-    for (const entry of entriesIn(frame)) {
-      if (entry.status === Status.memo) applyMetadata(metadata, entry.memo())
-    }
-    position += frame.bytes.length
+    const { bytes } = await reader.frame(position)
+    for (const { entry } of entriesIn(bytes))
+      if (entry.kind === 'metadata') bookkeeping.apply(entry)
+    position += bytes.length
   }
-  return metadata
 }
 
 function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean): Cursor {

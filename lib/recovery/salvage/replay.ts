@@ -2,18 +2,26 @@ import { describeKey, type Key } from '../../codec/keys.js'
 import { quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { applyMetadata, type PreparedTransaction } from '../entry.js'
-import { Status, type StoredEntry } from '../files/entry-codec.js'
+import {
+  Bookkeeping,
+  committedBy,
+  type Entry,
+  type Outcome,
+  type PreparedTransaction,
+} from '../entry.js'
+import { intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
 import type { IntentionsList } from '../intentions-list.js'
 import type { Wreck } from './wreck.js'
 
-/** Applies entries oldest first, each whole or not at all, though some between them are lost. */
+/**
+ * Applies the entries of a damaged log, oldest first, although some between them are lost. Each
+ * transaction is applied whole or not at all, and each that is left out is reported.
+ */
 export class Replay {
   readonly objects: ObjectMap
-  readonly inDoubt = new Map<string, PreparedTransaction>()
-  readonly metadata = new Map<string, string>()
-  /** For each key that a transaction in doubt has written, its id. */
-  readonly #writers = new Map<Key, string>()
+  readonly bookkeeping = new Bookkeeping()
+  /** For each key that an in-doubt transaction has written, the id of that transaction. */
+  readonly #lockHolders = new Map<Key, string>()
   readonly #wreck: Wreck
 
   constructor(wreck: Wreck) {
@@ -23,53 +31,65 @@ export class Replay {
     this.#wreck = wreck
   }
 
-  /** Returns the step that applies it. Whatever is malformed throws before that. */
-  parse(entry: StoredEntry): () => void {
-    switch (entry.status) {
-      case Status.committedLocally: {
-        const intentions = entry.intentions()
+  /**
+   * Returns a function that applies the entry. Whatever is malformed throws here and not there, so
+   * that the caller can check all entries of a frame before it applies any.
+   */
+  plan(entry: StoredEntry): () => void {
+    switch (entry.kind) {
+      case 'commit': {
+        const intentions = intentionsOf(entry)
         return () => {
-          if (this.#admit(intentions)) this.objects.apply(intentions.values())
+          if (this.#admit(intentions)) this.#apply({ kind: 'commit', intentions })
         }
       }
-      case Status.prepared: {
-        const prepared = entry.prepared()
+      case 'prepare': {
+        const prepared = preparedOf(entry)
         return () => this.#prepare(prepared)
       }
-      case Status.committed:
-      case Status.aborted: {
-        const id = entry.id()
-        return () => this.#decide(id, entry.status === Status.committed)
-      }
-      case Status.memo: {
-        const memo = entry.memo()
-        return () => applyMetadata(this.metadata, memo)
-      }
-      case Status.shapes:
+      case 'decide':
+        return () => {
+          if (this.#decide(entry.id, entry.outcome) || entry.outcome === 'aborted') return
+          const id = quote(entry.id)
+          this.#wreck.noteHole(`The transaction ${id} committed, but what it wrote is lost.`)
+        }
+      case 'metadata':
+        return () => this.#apply(entry)
+      case 'shapes':
+        // The shapes were restored before the replay began.
         return () => undefined
-      default:
-        throw new Error(`an entry has the unknown status ${entry.status}`)
     }
   }
 
+  #apply(entry: Entry): void {
+    const writes = committedBy(entry)
+    if (writes !== undefined) this.objects.apply(writes.values())
+    this.bookkeeping.apply(entry)
+  }
+
   #prepare(prepared: PreparedTransaction): void {
-    this.#dropDecided(prepared.id)
+    // An id is used again only after its earlier transaction has been decided.
+    this.#dropForLostDecision(prepared.id)
     if (!this.#admit(prepared.intentions)) return
-    this.inDoubt.set(prepared.id, prepared)
-    for (const key of prepared.intentions.keys()) this.#writers.set(key, prepared.id)
+    this.#apply({ kind: 'prepare', prepared })
+    for (const key of prepared.intentions.keys()) this.#lockHolders.set(key, prepared.id)
   }
 
-  #decide(id: string, isCommitted: boolean): void {
-    const prepared = this.#take(id)
-    if (!isCommitted) return
-    if (prepared !== undefined) this.objects.apply(prepared.intentions.values())
-    else this.#wreck.noteHole(`The transaction ${quote(id)} committed, but what it wrote is lost.`)
+  /** Returns false if no such transaction is in doubt. */
+  #decide(id: string, outcome: Outcome): boolean {
+    const prepared = this.bookkeeping.inDoubt.get(id)
+    if (prepared === undefined) return false
+    for (const key of prepared.intentions.keys()) this.#lockHolders.delete(key)
+    this.#apply({ kind: 'decide', prepared, outcome })
+    return true
   }
 
+  /** Returns whether a transaction with these writes can be kept. */
   #admit(intentions: IntentionsList): boolean {
-    // Whoever wrote a key after a prepared transaction shows that its lock was gone.
-    if (this.#writers.size > 0)
-      for (const key of intentions.keys()) this.#dropDecided(this.#writers.get(key))
+    // A write to a key that a prepared transaction had locked shows that it had been decided.
+    if (this.#lockHolders.size > 0) {
+      for (const key of intentions.keys()) this.#dropForLostDecision(this.#lockHolders.get(key))
+    }
     for (const [key, version] of intentions) {
       if (this.#wreck.isReadable(version)) continue
       this.#wreck.noteHole(
@@ -80,15 +100,8 @@ export class Replay {
     return true
   }
 
-  #dropDecided(id: string | undefined): void {
-    if (id === undefined || this.#take(id) === undefined) return
+  #dropForLostDecision(id: string | undefined): void {
+    if (id === undefined || !this.#decide(id, 'aborted')) return
     this.#wreck.noteHole(`The transaction ${quote(id)} is left out, since its outcome is lost.`)
-  }
-
-  #take(id: string): PreparedTransaction | undefined {
-    const prepared = this.inDoubt.get(id)
-    this.inDoubt.delete(id)
-    for (const key of prepared?.intentions.keys() ?? []) this.#writers.delete(key)
-    return prepared
   }
 }

@@ -1,5 +1,4 @@
 import type { SalvageResult } from '../../api/salvage.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
@@ -13,10 +12,9 @@ import { salvageLog } from './salvage-log.js'
 import { salvageShadow } from './salvage-shadow.js'
 import { Wreck, type Remains } from './wreck.js'
 
-/** The context's shapes are the codec's. The new store has the old one's method. */
+/** The new store has the old one's method. */
 export async function salvageDirectory(
   context: RecoveryContext,
-  codec: ValueCodec,
   into: string,
 ): Promise<SalvageResult> {
   const { directory } = context
@@ -31,7 +29,7 @@ export async function salvageDirectory(
       const message = `${quote(directory)} has no data file left. Restore the store from a backup.`
       throw new PactError('PACT_CORRUPT', message)
     }
-    const wreck = await examine(source, codec, newest)
+    const wreck = await examine(source, newest)
 
     const write = (remains: Remains) => writeRemains(wreck, target, newest, remains)
     if (newest.method === 'log') return await write(await salvageLog(wreck, newest.generation))
@@ -46,14 +44,14 @@ export async function salvageDirectory(
 }
 
 /** Holds the newest data file against the seal. */
-async function examine(context: RecoveryContext, codec: ValueCodec, newest: DataName) {
+async function examine(context: RecoveryContext, newest: DataName) {
   const { disk, directory } = context
   const seal = await readSeal(disk, directory)
-  if (typeof seal === 'string') return new Wreck(context, codec, undefined)
+  if (typeof seal === 'string') return new Wreck(context, undefined)
   const path = dataPath(directory, newest.method, newest.generation)
   const stamp = await fileHeaderOf(disk, directory, newest)
   const isForeign = seal.method !== newest.method || stamp?.storeId.equals(seal.storeId) === false
-  const wreck = new Wreck(context, codec, isForeign ? undefined : seal)
+  const wreck = new Wreck(context, isForeign ? undefined : seal)
   if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {
     const message = `it does not belong with its name, or with ${SEAL_NAME}. It may be another store's.`
     wreck.noteHole(message, { file: path, offset: 0 })
@@ -82,7 +80,7 @@ async function writeRemains(
     objects: { next },
     inDoubt,
     metadata,
-    shapes: wreck.context.shapes.all,
+    shapes: wreck.codec.shapes.all,
     directory: wreck.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),
   })

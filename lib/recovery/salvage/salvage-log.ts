@@ -3,7 +3,8 @@ import { describeKey } from '../../codec/keys.js'
 import { forEachVersion, keyOf } from '../../codec/version.js'
 import { closeQuietly } from '../../disk/files.js'
 import { codeOf } from '../../errors.js'
-import { entriesIn, Status, type ShapesEntry } from '../files/entry-codec.js'
+import type { ShapesEntry } from '../entry.js'
+import { entriesIn } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
@@ -38,14 +39,19 @@ export async function salvageLog(wreck: Wreck, generation: number): Promise<Rema
       FILE_HEADER_SIZE,
       knownSynced,
       (frame) => {
-        for (const entry of unlessMalformed(() => shapesIn(frame)) ?? [])
-          shapes.push([frame.position, entry])
+        if (frame.header.kind === FrameKind.checkpoint) return
+        unlessMalformed(() => {
+          for (const { entry } of entriesIn(frame.bytes)) {
+            if (entry.kind === 'shapes') shapes.push([frame.position, entry])
+          }
+        })
       },
     )
     wreck.restoreShapes(shapes.filter(([position]) => position < tornAt).map(([, entry]) => entry))
 
     reader.size = tornAt
-    const { objects, inDoubt, metadata } = await replayFrames(wreck, reader, header, attested)
+    const { objects, bookkeeping } = await replayFrames(wreck, reader, header, attested)
+    const { inDoubt, metadata } = bookkeeping
     if (tornAt < size && !(await hasEndMoved(file, size))) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       wreck.noteLoss(message, { file: path, offset: tornAt })
@@ -95,7 +101,7 @@ async function replayFrames(
 
 function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
   if (frame.header.kind !== FrameKind.checkpoint)
-    return entriesIn(frame).map((entry) => replay.parse(entry))
+    return Array.from(entriesIn(frame.bytes), ({ entry }) => replay.plan(entry))
   const versions = new IntentionsList()
   forEachVersion(frame.bytes, FRAME_HEADER, frame.bytes.length, (bytes, at) => {
     const [key, version] = [keyOf(bytes, at), { bytes, at }]
@@ -103,9 +109,4 @@ function stepsOf(wreck: Wreck, replay: Replay, frame: Frame): (() => void)[] {
     else wreck.noteHole(`The value of ${describeKey(key)} cannot be decoded.`)
   })
   return [() => replay.objects.apply(versions.values())]
-}
-
-function shapesIn(frame: Frame): ShapesEntry[] {
-  if (frame.header.kind === FrameKind.checkpoint) return []
-  return entriesIn(frame).flatMap((entry) => (entry.status === Status.shapes ? entry.shapes() : []))
 }

@@ -2,8 +2,7 @@ import { contains, END_OF_KEYS, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
-import { applyMetadata, type PreparedTransaction } from '../entry.js'
-import type { ShapesEntry } from '../files/entry-codec.js'
+import { Bookkeeping, type ShapesEntry } from '../entry.js'
 import { dataPath } from '../files/file-names.js'
 import { unlessMalformed } from '../inspect/malformed.js'
 import { versionOf } from '../shadow/map-reader.js'
@@ -113,10 +112,9 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
     [...older, ...current].filter((status): status is ShapesEntry => status?.kind === 'shapes'),
   )
 
-  const inDoubt: PreparedTransaction[] = []
-  const metadata = new Map<string, string>()
+  const bookkeeping = new Bookkeeping()
   for (const status of current) {
-    if (status?.kind === 'metadata') applyMetadata(metadata, status)
+    if (status?.kind === 'metadata') bookkeeping.apply(status)
     if (status === undefined)
       wreck.noteHole('A prepared transaction, a decision or some shapes cannot be read.')
     if (status?.kind !== 'prepare') continue
@@ -124,10 +122,10 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
     const isReadable = [...prepared.intentions.values()].every((version) =>
       wreck.isReadable(version),
     )
-    if (isReadable) inDoubt.push(prepared)
+    if (isReadable) bookkeeping.apply(status)
     else wreck.noteHole(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
   }
-  return { inDoubt, metadata }
+  return { inDoubt: [...bookkeeping.inDoubt.values()], metadata: bookkeeping.metadata }
 }
 
 function* readableVersions(

@@ -1,9 +1,9 @@
 import type { Problem } from '../../api/verify.js'
 import type { Shape } from '../../codec/shapes.js'
-import type { ValueCodec } from '../../codec/value-codec.js'
+import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
-import type { ShapesEntry } from '../files/entry-codec.js'
+import type { ShapesEntry } from '../entry.js'
 import type { Seal } from '../files/seal.js'
 import { unlessMalformed } from '../inspect/malformed.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
@@ -22,13 +22,11 @@ export class Wreck {
   readonly context: RecoveryContext
   readonly lost: Problem[] = []
   isConsistent = true
-  readonly #codec: ValueCodec
+  readonly codec = new ValueCodec()
   readonly #seal: Seal | undefined
 
-  /** The context's shapes are the codec's. */
-  constructor(context: RecoveryContext, codec: ValueCodec, seal: Seal | undefined) {
+  constructor(context: RecoveryContext, seal: Seal | undefined) {
     this.context = context
-    this.#codec = codec
     this.#seal = seal
   }
 
@@ -60,13 +58,13 @@ export class Wreck {
       for (const { first, shapes } of entries.toSorted((a, b) => a.first - b.first)) {
         if (first <= known.length) shapes.forEach((shape, i) => (known[first + i] = shape))
       }
-      for (const shape of known) this.context.shapes.add(shape)
+      for (const shape of known) this.codec.shapes.add(shape)
     })
   }
 
   /** A version with intact bytes still cannot be decoded if its shape was lost. */
   isReadable(version: Version): boolean {
     if (isDeletion(version.bytes, version.at)) return true
-    return unlessMalformed(() => [this.#codec.decode(version)]) !== undefined
+    return unlessMalformed(() => [this.codec.decode(version)]) !== undefined
   }
 }

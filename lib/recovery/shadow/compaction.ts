@@ -1,10 +1,9 @@
-import { checkpointChannel } from '../../api/channels.js'
 import { yieldTurn } from '../../base/clock.js'
-import { Deferred, ignore, Mutex } from '../../base/promises.js'
+import { Deferred, ignore, type Mutex } from '../../base/promises.js'
 import { freeBytesBeside } from '../../disk/files.js'
 import { ioError, messageOf, PactError, quote } from '../../errors.js'
+import { MaintenanceScheduler } from '../maintenance-scheduler.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
-import { startEvent } from '../reporting.js'
 import { FRAMES_START } from './root.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
@@ -33,18 +32,11 @@ const EARLY_PACE = 1 / 2
  * is to recovery as a later commit that was never synced.
  */
 export class Compaction {
-  completed = 0
   readonly #context: RecoveryContext
   readonly #writer: ShadowWriter
   readonly #writerTurns: Mutex
   readonly #slack: number
-  readonly #rounds = new Mutex()
-  /** A full round that has not begun, which any further request can share. */
-  #requested: Promise<void> | undefined
-  #isRunning = false
-  #isAutomaticPending = false
-  /** After a failure, no round starts until the files have grown or the live data has shrunk. */
-  #retryAt: { readonly fileBytes: number; readonly usedBytes: number } | undefined
+  readonly #scheduler: MaintenanceScheduler
   /** Whether a commit has been made since the last round began. */
   #hasNewCommits = false
   /** Until the next round has succeeded. It must not put that round off. */
@@ -60,28 +52,28 @@ export class Compaction {
     this.#writer = writer
     this.#writerTurns = writerTurns
     this.#slack = sizesOf(context).file
+    this.#scheduler = new MaintenanceScheduler(context, {
+      runFull: () => this.#round(() => this.#emptyAllFiles()),
+      runPartial: () => this.#round(() => this.#emptyFilesWhileDue()),
+      isDue: () => this.#isDue(),
+      retryCondition: () => this.#retryCondition(),
+      afterRound: (hasSucceeded) => this.#afterRound(hasSucceeded),
+    })
+  }
+
+  /** How many rounds have succeeded. */
+  get completed(): number {
+    return this.#scheduler.completed
   }
 
   /** Leaves none of the present files. */
   compactAll(): Promise<void> {
-    return (this.#requested ??= this.#round(async () => {
-      this.#requested = undefined
-      const { files } = this.#writer
-      const { generation: last } = files.newest
-      // Moving everything at once frees nothing until the end, and could use up the disk for good.
-      while (files.current[0].generation < last && this.#allowance > 0 && this.#isShortOfRoom()) {
-        await this.#emptyFilesThrough(Math.min(this.#endOfOldestShare(), last - 1))
-      }
-      await this.#emptyFilesThrough(last)
-    }))
+    return this.#scheduler.request()
   }
 
   /** Returns whether a round is now running, or about to. */
   startIfDue(): boolean {
-    if (this.#isRunning || this.#isAutomaticPending) return true
-    if (this.#isPutOff() || !this.#isDue()) return false
-    void this.#compactUnasked()
-    return true
+    return this.#scheduler.startIfDue()
   }
 
   /** A commit pays before it is acknowledged, so even a program that exits after each keeps up. */
@@ -98,7 +90,7 @@ export class Compaction {
    */
   async takeHeadStart(commitBytes: number): Promise<void> {
     const writer = this.#writer
-    if (this.#isRunning || this.#hasHeadStartFailed || this.#isPutOff()) return
+    if (this.#scheduler.isRunning || this.#hasHeadStartFailed || this.#scheduler.isPutOff) return
     if (!writer.appender.isWritable || this.#room() > SHARE * writer.files.bytes) return
     const last = this.#endOfOldestShare()
     if (last < writer.oldestNeeded || last === writer.files.newest.generation) return
@@ -106,7 +98,8 @@ export class Compaction {
       await writer.moveUnsynced(last + 1, EARLY_PACE * commitBytes)
     } catch (error) {
       this.#hasHeadStartFailed = true
-      this.#warn(this.#failure(error))
+      const failure = this.#failure(error)
+      this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(failure), failure)
     }
   }
 
@@ -120,9 +113,7 @@ export class Compaction {
   /** A small store is left compact. A large one goes on in its next run. */
   async stop(): Promise<void> {
     this.#allowance = 4 * this.#slack
-    // One that ends may start another.
-    do await this.#rounds.runExclusive(ignore)
-    while (this.#isRunning || this.#isAutomaticPending)
+    await this.#scheduler.drain()
     await this.removeEmptyFiles()
   }
 
@@ -146,14 +137,12 @@ export class Compaction {
     return allowed - (files.bytes - files.current.length * FRAMES_START)
   }
 
-  #isPutOff(): boolean {
-    const { files, root } = this.#writer
-    const retryAt = this.#retryAt
-    return (
-      retryAt !== undefined &&
-      files.bytes < retryAt.fileBytes &&
-      root.usedBytes >= retryAt.usedBytes
-    )
+  /** After a failure, no round starts until the files have grown or the live data has shrunk. */
+  #retryCondition(): () => boolean {
+    const writer = this.#writer
+    const fileBytes = writer.files.bytes + Math.max(writer.files.bytes / 8, this.#slack)
+    const usedBytes = writer.root.usedBytes / 2
+    return () => writer.files.bytes >= fileBytes || writer.root.usedBytes < usedBytes
   }
 
   #endOfOldestShare(): number {
@@ -163,55 +152,40 @@ export class Compaction {
     return current[Math.max(last, 0)].generation
   }
 
-  async #compactUnasked(): Promise<void> {
+  async #emptyAllFiles(): Promise<void> {
     const { files } = this.#writer
-    this.#isAutomaticPending = true
-    try {
-      await this.#round(async () => {
-        this.#isAutomaticPending = false
-        // Moving makes garbage of its own, so a round does not go on into its own files.
-        const { generation: last } = files.newest
-        while (files.current[0].generation <= last && this.#allowance > 0 && this.#isDue()) {
-          await this.#emptyFilesThrough(this.#endOfOldestShare())
-        }
-      })
-    } catch (error) {
-      this.#warn(error)
+    const { generation: last } = files.newest
+    // Moving everything at once frees nothing until the end, and could use up the disk for good.
+    while (files.current[0].generation < last && this.#allowance > 0 && this.#isShortOfRoom()) {
+      await this.#emptyFilesThrough(Math.min(this.#endOfOldestShare(), last - 1))
+    }
+    await this.#emptyFilesThrough(last)
+  }
+
+  async #emptyFilesWhileDue(): Promise<void> {
+    const { files } = this.#writer
+    // Moving makes garbage of its own, so a round does not go on into its own files.
+    const { generation: last } = files.newest
+    while (files.current[0].generation <= last && this.#allowance > 0 && this.#isDue()) {
+      await this.#emptyFilesThrough(this.#endOfOldestShare())
     }
   }
 
-  #warn(error: unknown): void {
-    this.#context.warn('PACT_CHECKPOINT_FAILED', messageOf(error), error)
+  async #round(work: () => Promise<void>): Promise<void> {
+    this.#hasNewCommits = false
+    try {
+      await work()
+    } catch (error) {
+      throw this.#failure(error)
+    }
   }
 
-  #round(work: () => Promise<void>): Promise<void> {
-    return this.#rounds.runExclusive(async () => {
-      this.#isRunning = true
-      this.#hasNewCommits = false
-      const publish = startEvent(checkpointChannel, this.#context)
-      try {
-        await work()
-        this.completed++
-        this.#retryAt = undefined
-        this.#hasHeadStartFailed = false
-        publish?.(true)
-      } catch (error) {
-        const { files, root } = this.#writer
-        const fileBytes = files.bytes + Math.max(files.bytes / 8, this.#slack)
-        this.#retryAt = { fileBytes, usedBytes: root.usedBytes / 2 }
-        publish?.(false)
-        throw this.#failure(error)
-      } finally {
-        this.#isRunning = false
-        this.#advance(0)
-      }
-      // A round leaves its own files alone, and commits may have made garbage of them meanwhile.
-      if (this.#allowance > 0) this.#followUp()
-    })
-  }
-
-  #followUp(): void {
-    if (this.#hasNewCommits) this.startIfDue()
+  #afterRound(hasSucceeded: boolean): void {
+    this.#advance(0)
+    if (!hasSucceeded) return
+    this.#hasHeadStartFailed = false
+    // A round leaves its own files alone, and commits may have made garbage of them meanwhile.
+    if (this.#allowance > 0 && this.#hasNewCommits) this.startIfDue()
   }
 
   #failure(error: unknown): PactError {

@@ -1,6 +1,5 @@
 import { yieldTurn } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
-import { ShapeTable } from '../../codec/shapes.js'
 import { keyOf } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
@@ -43,11 +42,11 @@ export async function createShadow(
   await writeSeal(context, { ...seal, method: 'shadow' })
   if (copy === undefined) return
 
-  const own = { ...context, shapes: new ShapeTable(), progress: ignore }
+  const own = { ...context, progress: ignore }
   const borrowed = { lost: () => lock.lost(), release: () => Promise.resolve() }
   const manager = await openShadow(own, await locate(own), borrowed)
   try {
-    for (const shape of copy.shapes) own.shapes.add(shape)
+    for (const shape of copy.shapes) manager.shapes.add(shape)
     await commitAll(own, manager, copy)
   } catch (error) {
     await manager.close().catch(ignore)
@@ -97,8 +96,9 @@ export async function readShadow(
     return {
       method: 'shadow',
       objects: new ShadowObjects(store, root),
-      inDoubt: statuses.inDoubt,
-      metadata: statuses.metadata,
+      inDoubt: statuses.bookkeeping.inDoubt,
+      metadata: statuses.bookkeeping.metadata,
+      shapes: statuses.bookkeeping.shapes,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
       close: (options) => files.close(options?.keepSnapshots),

@@ -97,7 +97,7 @@ export async function recoverShadow(
   }
   files.retireBefore(oldest)
   const store = new VersionStore(context, files, root.salt)
-  const statuses = new Statuses(context.shapes)
+  const statuses = new Statuses()
   parsing(path, verified.tip.end, () => statuses.load(store, root.statuses))
 
   const clean = isClean(located, reader.size)
@@ -113,7 +113,7 @@ export async function recoverShadow(
     objectsFromCheckpoint: 0,
     versionsSkipped: 0,
     bytesTrimmed: tornBytes,
-    inDoubt: statuses.inDoubt.size,
+    inDoubt: statuses.bookkeeping.inDoubt.size,
   }
   const tail = { ...verified, source, tornBytes }
   return { storeId: identity.storeId, store, slots, root, tail, statuses, report }

@@ -1,5 +1,6 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import { ignore, Mutex } from '../../base/promises.js'
+import type { ShapeTable } from '../../codec/shapes.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { messageOf, PactError } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
@@ -23,6 +24,7 @@ export class ShadowManager implements RecoveryManager {
   readonly storeId: Buffer
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   readonly metadata: Metadata
+  readonly shapes: ShapeTable
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
   readonly #writerTurns = new Mutex()
@@ -39,8 +41,9 @@ export class ShadowManager implements RecoveryManager {
     report: RecoveryStats,
   ) {
     this.storeId = recovered.storeId
-    this.inDoubt = recovered.statuses.inDoubt
-    this.metadata = recovered.statuses.metadata
+    this.inDoubt = recovered.statuses.bookkeeping.inDoubt
+    this.metadata = recovered.statuses.bookkeeping.metadata
+    this.shapes = recovered.statuses.bookkeeping.shapes
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)

@@ -199,7 +199,7 @@ export class ShadowWriter {
   /** Records in the seal how far the store has got. Everything that was written must be synced. */
   seal(isClosed: boolean): Promise<void> {
     const { generation, size: length } = this.files.newest
-    const spareShapes = spareCopyOf(this.#context.shapes.all.slice(0, this.#statuses.savedShapes))
+    const spareShapes = spareCopyOf(this.#statuses.bookkeeping.savedShapes)
     const storeId = this.#storeId
     const seal = { method: 'shadow', storeId, generation, length, isClosed, spareShapes } as const
     return writeSeal(this.#context, seal)

@@ -1,6 +1,5 @@
 import { ALL_KEYS } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import type { Shape, ShapeTable } from '../../codec/shapes.js'
 import {
   keyLength,
   keyOf,
@@ -10,13 +9,14 @@ import {
   versionSize,
   type Version,
 } from '../../codec/version.js'
+import { Bookkeeping, type Entry, type MetadataRecord, type ShapesEntry } from '../entry.js'
 import {
-  applyMetadata,
-  type Entry,
-  type MetadataRecord,
-  type PreparedTransaction,
-} from '../entry.js'
-import { encodeEntries, Status, StoredEntry, type ShapesEntry } from '../files/entry-codec.js'
+  decodeEntry,
+  encodeEntries,
+  preparedOf,
+  startOfEntry,
+  unknownStatus,
+} from '../files/entry-codec.js'
 import { FRAME_HEADER } from '../files/frame.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './page.js'
@@ -27,7 +27,7 @@ import type { VersionStore } from './version-store.js'
 // them come the metadata, by their ids.
 
 const KEY_DIGITS = 12
-const MEMO_PREFIX = 'm'
+const METADATA_PREFIX = 'm'
 
 export interface StatusChanges {
   readonly changes: [Key, Version][]
@@ -35,100 +35,74 @@ export interface StatusChanges {
   apply(): void
 }
 
+/** What the status map can hold. A decision only deletes its prepare record there. */
+export type StatusEntry = Extract<Entry, { kind: 'prepare' | 'metadata' }> | ShapesEntry
+
 /** What a version store holds beside objects. All of it is kept in memory too. */
 export class Statuses {
-  readonly inDoubt = new Map<string, PreparedTransaction>()
-  readonly metadata = new Map<string, string>()
-  savedShapes = 0
-  readonly #shapes: ShapeTable
+  readonly bookkeeping = new Bookkeeping()
+  /** The key in the status map of each in-doubt transaction, by its id. */
   readonly #keys = new Map<string, Key>()
   #nextSerial = 0
 
-  constructor(shapes: ShapeTable) {
-    this.#shapes = shapes
-  }
-
-  /** Fills the shape table too. Whatever is malformed throws. */
+  /** Reads the whole status map, and throws at whatever is malformed. */
   load(store: VersionStore, top: Pointer | undefined): void {
-    const shapes: Shape[] = []
     const cursor = new MapCursor(store, top, ALL_KEYS, false)
     for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
       const key = keyOf(version.bytes, version.at)
       const status = parseStatus(version)
       if (status.kind === 'metadata') {
-        if (key !== MEMO_PREFIX + status.id) throw new Error('a memo is out of its place')
-        applyMetadata(this.metadata, status)
-        continue
-      }
-      const serial = parseInt(key, 16)
-      if (key !== keyFor(serial)) throw new Error('a status has no serial number')
-      this.#nextSerial = serial + 1
-      if (status.kind === 'prepare') {
-        this.#addPrepared(key, status.prepared)
-      } else if (status.first === shapes.length) {
-        shapes.push(...status.shapes)
+        if (key !== METADATA_PREFIX + status.id) throw new Error('a memo is out of its place')
       } else {
-        throw new Error('the shapes are out of sequence')
+        const serial = parseInt(key, 16)
+        if (key !== keyFor(serial)) throw new Error('a status has no serial number')
+        this.#nextSerial = serial + 1
       }
+      this.#apply(key, status)
     }
-    for (const shape of shapes) this.#shapes.add(shape)
-    this.savedShapes = shapes.length
   }
 
+  /** Returns the changes to the status map that save these entries, and any new shapes. */
   changesFor(entries: readonly Entry[]): StatusChanges {
-    const changes: [Key, Version][] = []
-    const added: [Key, PreparedTransaction][] = []
-    const decided: string[] = []
+    const saved: [Key, Entry | ShapesEntry][] = []
     const metadata = new Map<Key, MetadataRecord>()
-    const add = (entry: Entry | ShapesEntry): Key => {
-      const key = keyFor(this.#nextSerial++)
-      changes.push([key, statusVersion(key, entry)])
-      return key
-    }
-
-    const shapes = this.#shapes.all.slice(this.savedShapes)
-    if (shapes.length > 0) add({ kind: 'shapes', first: this.savedShapes, shapes })
+    const shapes = this.bookkeeping.unsavedShapes()
+    if (shapes !== undefined) saved.push([keyFor(this.#nextSerial++), shapes])
     for (const entry of entries) {
-      if (entry.kind === 'metadata') metadata.set(MEMO_PREFIX + entry.id, entry)
-      if (entry.kind === 'prepare') added.push([add(entry), entry.prepared])
-      // Its prepare was saved before it could be decided, so that is never in the same batch.
+      if (entry.kind === 'metadata') metadata.set(METADATA_PREFIX + entry.id, entry)
+      if (entry.kind === 'prepare') saved.push([keyFor(this.#nextSerial++), entry])
+      // A transaction is decided only after its prepare record is saved, so never in the same batch.
       const key = entry.kind === 'decide' ? this.#keys.get(entry.prepared.id) : undefined
-      if (entry.kind !== 'decide' || key === undefined) continue
-      changes.push([key, makeDeletion(key)])
-      decided.push(entry.prepared.id)
+      if (key !== undefined) saved.push([key, entry])
     }
-    for (const [key, memo] of metadata) {
-      changes.push([key, memo.text === undefined ? makeDeletion(key) : statusVersion(key, memo)])
+    for (const record of metadata) saved.push(record)
+    return {
+      changes: saved.map(([key, entry]) => [key, statusVersion(key, entry)]),
+      apply: () => {
+        for (const [key, entry] of saved) this.#apply(key, entry)
+      },
     }
-    const apply = (): void => {
-      for (const memo of metadata.values()) applyMetadata(this.metadata, memo)
-      this.savedShapes += shapes.length
-      for (const id of decided) for (const map of [this.inDoubt, this.#keys]) map.delete(id)
-      for (const [key, prepared] of added) this.#addPrepared(key, prepared)
-    }
-    return { changes, apply }
   }
 
-  #addPrepared(key: Key, prepared: PreparedTransaction): void {
-    this.inDoubt.set(prepared.id, prepared)
-    this.#keys.set(prepared.id, key)
+  #apply(key: Key, entry: Entry | ShapesEntry): void {
+    this.bookkeeping.apply(entry)
+    if (entry.kind === 'prepare') this.#keys.set(entry.prepared.id, key)
+    if (entry.kind === 'decide') this.#keys.delete(entry.prepared.id)
   }
 }
 
-/** Whatever is malformed throws. */
-export function parseStatus({
-  bytes,
-  at,
-}: Version): Extract<Entry, { kind: 'prepare' | 'metadata' }> | ShapesEntry {
-  const start = at + VERSION_HEADER + keyLength(bytes, at)
-  const entry = new StoredEntry(bytes, start, at + versionSize(bytes, at))
-  if (entry.status === Status.prepared) return { kind: 'prepare', prepared: entry.prepared() }
-  if (entry.status === Status.memo) return entry.memo()
-  if (entry.status === Status.shapes) return entry.shapes()
-  throw new Error(`an entry has the unknown status ${entry.status}`)
+/** Decodes a value of the status map, and throws at whatever is malformed. */
+export function parseStatus({ bytes, at }: Version): StatusEntry {
+  const end = at + versionSize(bytes, at)
+  const start = startOfEntry(bytes, at + VERSION_HEADER + keyLength(bytes, at), end)
+  const entry = decodeEntry(bytes, start, end)
+  if (entry.kind === 'commit' || entry.kind === 'decide') throw unknownStatus(bytes, end)
+  return entry.kind === 'prepare' ? { kind: 'prepare', prepared: preparedOf(entry) } : entry
 }
 
 function statusVersion(key: Key, entry: Entry | ShapesEntry): Version {
+  const isErasure = entry.kind === 'metadata' && entry.text === undefined
+  if (isErasure || entry.kind === 'decide') return makeDeletion(key)
   const frame = encodeEntries([entry])
   return makeVersion(key, frame, FRAME_HEADER, frame.length - FRAME_HEADER)
 }
