@@ -113,7 +113,7 @@ export { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
 
 export { guardMemory } from '../recovery/memory-guard.js'
 
-export { METHODS } from '../recovery/methods.js'
+export { METHODS } from '../recovery/open-directory.js'
 
 export { checkEpochHistory as checkEpochHistory } from '../recovery/mirror/epoch-history.js'
 

@@ -15,7 +15,7 @@ const ABSENT = -1
 export class IntentionsList {
   /** In the order in which their keys were first written. */
   #versions: KeyedVersion[] = []
-  /** Open addressing, at most half full. A slot is a place in `#versions` plus one. */
+  /** Open addressing, at most half full. A slot is a index in `#versions` plus one. */
   #slots: Int32Array | undefined
   /** Made once it is first asked for a range. */
   #sorted: SortedKeys | undefined
@@ -30,8 +30,8 @@ export class IntentionsList {
   }
 
   get(key: Key, hash = hashOfKey(key)): Version | undefined {
-    const place = this.#placeOf(key, hash)
-    return place === ABSENT ? undefined : this.#versions[place]
+    const index = this.#indexOf(key, hash)
+    return index === ABSENT ? undefined : this.#versions[index]
   }
 
   /** Returns whether the key is new to the list. */
@@ -61,55 +61,55 @@ export class IntentionsList {
   }
 
   #add(version: KeyedVersion): boolean {
-    const place = this.#placeOf(version.key, version.hash)
+    const index = this.#indexOf(version.key, version.hash)
     this.#bytes += versionSize(version.bytes, version.at)
-    if (place !== ABSENT) {
-      const old = this.#versions[place]
+    if (index !== ABSENT) {
+      const old = this.#versions[index]
       this.#bytes -= versionSize(old.bytes, old.at)
-      this.#versions[place] = version
+      this.#versions[index] = version
       return false
     }
     // A push would make room for seventeen, which then waits in memory for the sync.
     if (this.size === 0) this.#versions = [version]
     else if (this.size === 1) this.#versions = [this.#versions[0], version]
     else this.#versions.push(version)
-    if (this.size > LONGEST_UNINDEXED) this.#indexLast()
+    if (this.size > LONGEST_UNINDEXED) this.#addSlotForLast()
     this.#sorted?.add(version.key)
     return true
   }
 
-  #placeOf(key: Key, hash: number): number {
+  #indexOf(key: Key, hash: number): number {
     const versions = this.#versions
     const slots = this.#slots
     if (slots === undefined) {
-      for (let i = 0; i < versions.length; i++) if (isOf(versions[i], key, hash)) return i
+      for (let i = 0; i < versions.length; i++) if (hasKey(versions[i], key, hash)) return i
       return ABSENT
     }
     const mask = slots.length - 1
     for (let i = hash & mask; slots[i] !== 0; i = (i + 1) & mask) {
-      if (isOf(versions[slots[i] - 1], key, hash)) return slots[i] - 1
+      if (hasKey(versions[slots[i] - 1], key, hash)) return slots[i] - 1
     }
     return ABSENT
   }
 
-  #indexLast(): void {
+  #addSlotForLast(): void {
     const { size } = this
     if (this.#slots !== undefined && 2 * size <= this.#slots.length) {
-      this.#index(this.#slots, size - 1)
+      this.#insertSlot(this.#slots, size - 1)
       return
     }
     this.#slots = new Int32Array(4 * (this.#slots?.length ?? 16 * LONGEST_UNINDEXED))
-    for (let place = 0; place < size; place++) this.#index(this.#slots, place)
+    for (let index = 0; index < size; index++) this.#insertSlot(this.#slots, index)
   }
 
-  #index(slots: Int32Array, place: number): void {
+  #insertSlot(slots: Int32Array, index: number): void {
     const mask = slots.length - 1
-    let i = this.#versions[place].hash & mask
+    let i = this.#versions[index].hash & mask
     while (slots[i] !== 0) i = (i + 1) & mask
-    slots[i] = place + 1
+    slots[i] = index + 1
   }
 }
 
-function isOf(version: KeyedVersion, key: Key, hash: number): boolean {
+function hasKey(version: KeyedVersion, key: Key, hash: number): boolean {
   return version.hash === hash && version.key === key
 }

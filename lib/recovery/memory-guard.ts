@@ -107,7 +107,7 @@ function liveSize(version: Version | undefined): number {
 }
 
 /** The process's memory is looked at each time that the objects have grown by this much. */
-const GROWTH_PER_LOOK = 4 * MiB
+const GROWTH_PER_CHECK = 4 * MiB
 /** About what the indexes take for each object. */
 const INDEX_BYTES = 30
 /** A checkpoint, and versions that await their collection, need the rest. */
@@ -117,7 +117,7 @@ const SHARE_TO_WARN_AT = 0.75
 class MemoryWarning implements MemoryGuard {
   readonly #context: RecoveryContext
   readonly #state: DurableState
-  #nextLook = GROWTH_PER_LOOK
+  #nextCheck = GROWTH_PER_CHECK
 
   constructor(context: RecoveryContext, state: DurableState) {
     this.#context = context
@@ -127,11 +127,11 @@ class MemoryWarning implements MemoryGuard {
   onSaved(): void {
     const { objects } = this.#state
     const bytes = objects.bytes + INDEX_BYTES * objects.size
-    if (bytes < this.#nextLook) return
-    this.#nextLook = bytes + GROWTH_PER_LOOK
+    if (bytes < this.#nextCheck) return
+    this.#nextCheck = bytes + GROWTH_PER_CHECK
     const use = this.#context.memoryUse?.()
     if (use === undefined || use.used < SHARE_TO_WARN_AT * use.limit) return
-    this.#nextLook = Infinity
+    this.#nextCheck = Infinity
     const inMiB = (size: number): string => `${Math.round(size / MiB)} MiB`
     const problem =
       `The process uses ${inMiB(use.used)} of the ${inMiB(use.limit)} that it may, and the objects ` +

@@ -4,11 +4,11 @@ import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
-import { ioError, quote, codeOf } from '../errors.js'
+import { codeOf, ioError, quote } from '../errors.js'
 import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import type { LockOptions } from './lock-store.js'
-import { METHODS } from './methods.js'
+import { createLog, openLog, readLog } from './log/open-log.js'
 import {
   beginEpoch,
   checkMirror,
@@ -16,9 +16,10 @@ import {
   joinMirror,
   makeDirectories,
 } from './mirror/open-mirror.js'
-import type { DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
+import type { Copy, DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
+import { createShadow, openShadow, readShadow } from './shadow/open-shadow.js'
 
-const MOST_TRIES = 16
+const MOST_ATTEMPTS = 16
 const RETRY_DELAY = 10
 /** Windows answers `EPERM` for a file that has been removed while somebody has it open. */
 const SIGNS_OF_A_RACE = new Set(['ENOENT', 'EPERM', 'PACT_CORRUPT', 'PACT_FORMAT'])
@@ -128,15 +129,27 @@ async function locateAs(context: RecoveryContext, method: Wanted['method']): Pro
  */
 async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T>): Promise<T> {
   let lastProblem = ''
-  for (let tries = 1; ; tries++) {
+  for (let attempt = 1; ; attempt++) {
     try {
       return await read()
     } catch (error) {
       if (!SIGNS_OF_A_RACE.has(codeOf(error))) throw error
       // The same problem twice is no race.
-      if (String(error) === lastProblem || tries === MOST_TRIES) throw error
+      if (String(error) === lastProblem || attempt === MOST_ATTEMPTS) throw error
       lastProblem = String(error)
       await sleep(clock, RETRY_DELAY)
     }
   }
+}
+
+interface Method {
+  create(context: RecoveryContext, lock: DirectoryLock, copy?: Copy): Promise<void>
+  /** On success the manager owns the lock. */
+  open(context: RecoveryContext, located: Located, lock: DirectoryLock): Promise<RecoveryManager>
+  read(context: RecoveryContext, located: Located): Promise<DurableState>
+}
+
+export const METHODS: Record<RecoveryMethod, Method> = {
+  log: { create: (context, _, copy) => createLog(context, copy), open: openLog, read: readLog },
+  shadow: { create: createShadow, open: openShadow, read: readShadow },
 }

@@ -5,7 +5,7 @@ import { syncAncestors } from '../disk/files.js'
 import { ioError, PactError, quote } from '../errors.js'
 import { holdsStore, refusal, withLock } from './directory.js'
 import { PARTIAL_NAME } from './files/file-names.js'
-import { METHODS } from './methods.js'
+import { METHODS } from './open-directory.js'
 import type { Copy, RecoveryContext } from './recovery-manager.js'
 import { markPartial, removePartial } from './remove-store.js'
 

@@ -2,7 +2,7 @@ import { syncBuiltinESMExports } from 'node:module'
 import zlib from 'node:zlib'
 import t from 'tap'
 import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
-import { FutureLog } from '../../dist/recovery/log/future-log.js'
+import { LogBuilder } from '../../dist/recovery/log/log-builder.js'
 import { Kinship } from '../../dist/recovery/mirror/kinship.js'
 import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
 import { FRAMES_START, SLOTS } from '../support/shadow-format.js'
@@ -116,7 +116,7 @@ for (const method of ['log', 'shadow']) {
 t.test('log without carrying prepared transactions through a checkpoint', async (t) => {
   replace(
     t,
-    FutureLog.prototype,
+    LogBuilder.prototype,
     'writeContents',
     (writeContents) =>
       function (contents, afterSlice) {

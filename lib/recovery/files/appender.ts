@@ -6,7 +6,7 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { diagnosed, ioError, messageOf, PactError, quote } from '../../errors.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { startEvent } from '../reporting.js'
-import { FileChanged, FileGuard, type OlderFile, type Surroundings } from './file-guard.js'
+import { FileChanged, FileGuard, type OlderFile, type OtherFiles } from './file-guard.js'
 import type { FrameWriter } from './frame-writer.js'
 import { Preallocation } from './preallocation.js'
 import type { TempFile } from './temp-file.js'
@@ -35,15 +35,15 @@ export type WhenToSync = 'now' | 'soon' | 'whenever'
 export class Appender<Writer extends FrameWriter> {
   syncs = 0
   #writer: Writer
-  #reserve: Preallocation
+  #preallocation: Preallocation
   #guard: FileGuard
-  readonly #surroundings: Surroundings
+  readonly #otherFiles: OtherFiles
   /** A file that the next open might take for the newest, though it has been given up. */
   #strayFile: TempFile | undefined
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   /** Of two syncs at once, only one would be told of a failure. */
-  readonly #syncTurns = new Mutex()
+  readonly #syncMutex = new Mutex()
   #haltedBy: unknown
   #isHalted = false
   /** How much of the file holds commits that were acknowledged without a sync. */
@@ -57,11 +57,11 @@ export class Appender<Writer extends FrameWriter> {
     olderFiles: () => readonly OlderFile[] = () => [],
   ) {
     this.#context = context
-    this.#surroundings = { lock, olderFiles }
-    this.#guard = new FileGuard(context.clock, writer, writer.path, this.#surroundings)
+    this.#otherFiles = { lock, olderFiles }
+    this.#guard = new FileGuard(context.clock, writer, writer.path, this.#otherFiles)
     this.#lock = lock
     this.#writer = writer
-    this.#reserve = new Preallocation(writer, sizesOf(this.#context).reserve)
+    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).reserve)
   }
 
   get writer(): Writer {
@@ -69,7 +69,7 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   get preallocation(): Preallocation {
-    return this.#reserve
+    return this.#preallocation
   }
 
   get isWritable(): boolean {
@@ -128,10 +128,10 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   /** Gives up a file that was to follow this one. Never rejects, but may halt the store. */
-  async discard(future: TempFile, cause: unknown): Promise<void> {
-    const result = await future.discard()
+  async discard(temp: TempFile, cause: unknown): Promise<void> {
+    const result = await temp.discard()
     if (result === 'unknowable') this.halt(cause)
-    this.#strayFile = result === 'try again' ? future : undefined
+    this.#strayFile = result === 'try again' ? temp : undefined
     this.#guard.expectsNewerFile = this.#strayFile !== undefined
   }
 
@@ -163,7 +163,7 @@ export class Appender<Writer extends FrameWriter> {
     if (sync === 'soon' && this.#guard.age < RELAXED_CHECK_INTERVAL) this.checkWritable()
     else this.#checkBeforeWrite(false)
     const writer = this.#writer
-    const extending = sync === 'now' ? this.#reserve.prepareFor(frame.length) : undefined
+    const extending = sync === 'now' ? this.#preallocation.prepareFor(frame.length) : undefined
     if (extending !== undefined) await extending.then(() => this.#checkBeforeWrite(false))
     try {
       await writer.append(frame, kind)
@@ -175,24 +175,24 @@ export class Appender<Writer extends FrameWriter> {
     if (writer.isInMidCommit) return
     if (sync === 'now') {
       const syncFrame = () => writer.sync(mayBlock, this.#confirmSync)
-      await this.#syncTurns.runExclusive(() => this.#syncOrHalt(syncFrame))
+      await this.#syncMutex.runExclusive(() => this.#syncOrHalt(syncFrame))
     } else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
 
   sync(): Promise<void> {
-    return this.#syncTurns.runExclusive(() => this.#syncOrHalt(this.#checkAndSync))
+    return this.#syncMutex.runExclusive(() => this.#syncOrHalt(this.#checkAndSync))
   }
 
   /** Takes back a commit that is partly written. */
   rollBack(failedFrame?: Buffer): Promise<void> {
-    this.#reserve.forget()
+    this.#preallocation.forget()
     const rollBack = async (): Promise<void> => {
       this.#throwIfChanged()
       await this.#writer.rollBack(failedFrame).finally(() => this.#guard.noteRollBack())
     }
-    return this.#syncTurns.runExclusive(() => this.#syncOrHalt(rollBack))
+    return this.#syncMutex.runExclusive(() => this.#syncOrHalt(rollBack))
   }
 
   /** Makes every acknowledged commit durable. */
@@ -203,7 +203,7 @@ export class Appender<Writer extends FrameWriter> {
     const end = this.#unsyncedCommitsEnd
     // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
     const isDone = (): boolean => writer !== this.#writer || writer.synced >= end
-    await this.#syncTurns.runExclusive(() =>
+    await this.#syncMutex.runExclusive(() =>
       isDone() ? undefined : this.#syncOrHalt(this.#checkAndSync),
     )
   }
@@ -211,11 +211,11 @@ export class Appender<Writer extends FrameWriter> {
   /** The old file must be synced. Once this resolves, it is no longer in use here. */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
-    this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#surroundings)
-    this.#reserve = new Preallocation(writer, sizesOf(this.#context).reserve)
+    this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#otherFiles)
+    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).reserve)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
-    await this.#syncTurns.runExclusive(() => undefined)
+    await this.#syncMutex.runExclusive(() => undefined)
   }
 
   /** A write into a file that was overwritten, as from a backup, would damage that too. */

@@ -38,7 +38,7 @@ export interface OlderFile extends OpenFile {
 }
 
 /** What a store needs beside the file that it is writing. */
-export interface Surroundings {
+export interface OtherFiles {
   readonly lock?: DirectoryLock
   readonly olderFiles?: () => readonly OlderFile[]
 }
@@ -56,7 +56,7 @@ export class FileGuard {
   readonly #clock: Clock
   readonly #writer: FrameWriter
   readonly #copies: readonly OpenFile[]
-  readonly #surroundings: Surroundings
+  readonly #otherFiles: OtherFiles
   /** If so, `#isSurelyInPlace` answers for the lock's files too. */
   readonly #coversDirectory: boolean
   /**
@@ -68,11 +68,11 @@ export class FileGuard {
   #fullyCheckedAt = -Infinity
 
   /** `path` is the name that the writer's file has now. */
-  constructor(clock: Clock, writer: FrameWriter, path: string, surroundings: Surroundings = {}) {
+  constructor(clock: Clock, writer: FrameWriter, path: string, otherFiles: OtherFiles = {}) {
     this.#clock = clock
     this.#writer = writer
     this.#copies = copiesOf({ file: writer.file, path })
-    this.#surroundings = surroundings
+    this.#otherFiles = otherFiles
     this.#coversDirectory = this.#copies.every(({ file }) => file.probe?.coversDirectory)
     this.#sampleEnd()
   }
@@ -129,13 +129,13 @@ export class FileGuard {
 
   #checkNames(): void {
     for (const copy of this.#copies) checkName(copy)
-    for (const older of this.#surroundings.olderFiles?.() ?? []) checkInPlace(older, older.size)
+    for (const older of this.#otherFiles.olderFiles?.() ?? []) checkInPlace(older, older.size)
     if (!this.expectsNewerFile) this.#checkIsNewest()
     this.#checkLock()
   }
 
   #checkLock(): void {
-    if (this.#surroundings.lock?.isInPlace?.() !== false) return
+    if (this.#otherFiles.lock?.isInPlace?.() !== false) return
     throw new FileChanged(dirname(this.#writer.path), 'lost the files of its lock')
   }
 

@@ -6,7 +6,7 @@ import { readFully, withFile } from '../../disk/files.js'
 import { corrupt, PactError, quote } from '../../errors.js'
 import { dataPath, type DataName } from './file-names.js'
 
-// Each file of a store begins with a stamp:
+// Each file of a store begins with a header:
 //
 //     8 bytes magic | u32 format version | 16 bytes store id | 32 bytes of its own | u32 checksum
 //
@@ -41,7 +41,7 @@ export function encodeFileHeader(
   return bytes
 }
 
-/** `undefined` if the stamp is damaged. */
+/** `undefined` if the header is damaged. */
 export async function readFileHeader(
   file: DiskFile,
   path: string,
@@ -79,7 +79,7 @@ function parseFileHeader(bytes: Buffer, path: string, magic: string): FileHeader
 
 const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
 
-/** What the stamp of any data file says. It takes the first ten of the stamp's own bytes. */
+/** What the header of any data file says. It takes the first ten of the header's own bytes. */
 export interface Identity {
   readonly storeId: Buffer
   readonly salt: number
@@ -103,7 +103,7 @@ export function encodeDataFileHeader(
   })
 }
 
-/** `undefined` if the stamp is damaged. */
+/** `undefined` if the header is damaged. */
 export async function readDataFileHeader(
   file: DiskFile,
   path: string,
@@ -119,9 +119,13 @@ export function fileHeaderOf(disk: Disk, directory: string, { method, generation
 }
 
 export function parseDataFileHeader(bytes: Buffer, path: string, method: RecoveryMethod) {
-  const stamp = parseFileHeader(bytes, path, DATA_MAGIC[method])
-  if (stamp === undefined) return undefined
-  return { ...stamp, salt: stamp.fields.readUInt32LE(0), generation: stamp.fields.readUIntLE(4, 6) }
+  const header = parseFileHeader(bytes, path, DATA_MAGIC[method])
+  if (header === undefined) return undefined
+  return {
+    ...header,
+    salt: header.fields.readUInt32LE(0),
+    generation: header.fields.readUIntLE(4, 6),
+  }
 }
 
 export function damagedFileHeader(path: string): PactError {

@@ -4,7 +4,7 @@ import { readFully, writeFully } from '../../disk/files.js'
 import {
   FRAME_HEADER,
   FrameKind,
-  stampFrame,
+  writeFrameHeader,
   tipAfter,
   type FramedFile,
   type Tip,
@@ -18,7 +18,7 @@ export class FrameWriter implements FramedFile {
   readonly #clock: Clock
   #tip: Tip
   /** Frames beyond this are part of a commit that is still being written, and may be taken back. */
-  #whole: Tip
+  #commitTip: Tip
   #synced: number
   #run: number
 
@@ -28,7 +28,7 @@ export class FrameWriter implements FramedFile {
     this.path = path
     this.salt = salt
     this.#clock = clock
-    this.#tip = this.#whole = tip
+    this.#tip = this.#commitTip = tip
     this.#synced = tip.end
     this.#run = this.#newRun()
   }
@@ -46,17 +46,17 @@ export class FrameWriter implements FramedFile {
   }
 
   get isInMidCommit(): boolean {
-    return this.#tip !== this.#whole
+    return this.#tip !== this.#commitTip
   }
 
   /** After a failure, nothing may be appended until `rollBack` has succeeded. */
   async append(frame: Buffer, kind: number): Promise<void> {
     const { end, previous } = this.#tip
     const header = { kind, length: frame.length, previous, run: this.#run, synced: this.#synced }
-    stampFrame(frame, this.salt, end, header)
+    writeFrameHeader(frame, this.salt, end, header)
     await writeFully(this.file, frame, end)
     this.#tip = tipAfter(end, header)
-    if (kind !== FrameKind.pages) this.#whole = this.#tip
+    if (kind !== FrameKind.pages) this.#commitTip = this.#tip
   }
 
   /**
@@ -64,7 +64,7 @@ export class FrameWriter implements FramedFile {
    * `confirm` throws, the sync does not count.
    */
   async sync(mayBlock = false, confirm?: () => void): Promise<void> {
-    const covered = this.#whole.end
+    const covered = this.#commitTip.end
     await this.file.sync(mayBlock)
     confirm?.()
     this.#synced = covered
@@ -72,8 +72,8 @@ export class FrameWriter implements FramedFile {
 
   /** Durably removes an unfinished commit, and whatever the append of its `failed` frame left. */
   async rollBack(failed?: Buffer): Promise<void> {
-    if (failed !== undefined) await this.#spoil(failed)
-    this.#tip = this.#whole
+    if (failed !== undefined) await this.#eraseHeader(failed)
+    this.#tip = this.#commitTip
     await this.file.truncate(this.end)
     await this.sync()
     this.#run = this.#newRun()
@@ -83,14 +83,14 @@ export class FrameWriter implements FramedFile {
    * A crash can bring back a freed block, so a frame that landed whole loses its header. Any other
    * is left alone, since a full disk would refuse that write too.
    */
-  async #spoil(frame: Buffer): Promise<void> {
-    let isSpoilt = false
+  async #eraseHeader(frame: Buffer): Promise<void> {
+    let hasErased = false
     for (const copy of this.file.copies ?? [this.file]) {
       if (!(await mayHaveLanded(copy, frame, this.end))) continue
       await writeFully(copy, Buffer.alloc(FRAME_HEADER), this.end)
-      isSpoilt = true
+      hasErased = true
     }
-    if (isSpoilt) await this.sync()
+    if (hasErased) await this.sync()
   }
 
   #newRun(): number {

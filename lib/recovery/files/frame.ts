@@ -73,7 +73,12 @@ export function frameRecycler(): typeof allocateFrame {
   }
 }
 
-export function stampFrame(frame: Buffer, salt: number, position: number, header: FrameHeader) {
+export function writeFrameHeader(
+  frame: Buffer,
+  salt: number,
+  position: number,
+  header: FrameHeader,
+) {
   const seed = seedFor(salt, position)
   writeUint32(frame, 4, crc32(frame.subarray(FRAME_HEADER), seed))
   writeUint32(frame, 8, header.length)

@@ -30,9 +30,9 @@ export async function readSeal(
   disk: Disk,
   directory: string,
 ): Promise<Seal | 'missing' | 'damaged'> {
-  const note = await readSmallFile(disk, join(directory, SEAL_NAME), MAGIC)
-  if (typeof note === 'string') return note
-  const { storeId, fields, body } = note
+  const file = await readSmallFile(disk, join(directory, SEAL_NAME), MAGIC)
+  if (typeof file === 'string') return file
+  const { storeId, fields, body } = file
   return {
     storeId,
     generation: fields.readUIntLE(0, 6),

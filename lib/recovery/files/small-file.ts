@@ -9,14 +9,14 @@ import {
   type FileHeader,
 } from './file-header.js'
 
-// A note is a small file that is replaced as a whole: a stamp, and a body. The last eight of the
-// stamp's own bytes are the body's length and checksum.
+// A note is a small file that is replaced as a whole: a header, and a body. The last eight of the
+// header's own bytes are the body's length and checksum.
 
 const LENGTH_AT = 24
 const CHECKSUM_AT = 28
 const LONGEST_BODY = 4 * MiB
 
-export interface Note extends FileHeader {
+export interface SmallFile extends FileHeader {
   readonly body: Buffer
 }
 
@@ -26,30 +26,30 @@ export function encodeSmallFile(
   body: Buffer,
   fill?: (fields: Buffer) => void,
 ): Buffer {
-  const stamp = encodeFileHeader(magic, storeId, (fields) => {
+  const header = encodeFileHeader(magic, storeId, (fields) => {
     fill?.(fields)
     fields.writeUInt32LE(body.length, LENGTH_AT)
     fields.writeUInt32LE(crc32(body), CHECKSUM_AT)
   })
-  return Buffer.concat([stamp, body])
+  return Buffer.concat([header, body])
 }
 
 export async function readSmallFile(
   disk: Disk,
   path: string,
   magic: string,
-): Promise<Note | 'missing' | 'damaged'> {
+): Promise<SmallFile | 'missing' | 'damaged'> {
   const file = await openIfPresent(disk, path, 'read')
   if (file === undefined) return 'missing'
   try {
-    const stamp = await readFileHeader(file, path, magic)
-    const length = stamp?.fields.readUInt32LE(LENGTH_AT) ?? 0
-    if (stamp === undefined || length > LONGEST_BODY) return 'damaged'
+    const header = await readFileHeader(file, path, magic)
+    const length = header?.fields.readUInt32LE(LENGTH_AT) ?? 0
+    if (header === undefined || length > LONGEST_BODY) return 'damaged'
     const body = Buffer.alloc(length)
     const isIntact =
       (await readFully(file, body, FILE_HEADER_SIZE)) === length &&
-      crc32(body) === stamp.fields.readUInt32LE(CHECKSUM_AT)
-    return isIntact ? { ...stamp, body } : 'damaged'
+      crc32(body) === header.fields.readUInt32LE(CHECKSUM_AT)
+    return isIntact ? { ...header, body } : 'damaged'
   } finally {
     await closeQuietly(file)
   }

@@ -87,14 +87,14 @@ export async function replaceFile(
   like: string | undefined,
   content: Buffer | ((file: DiskFile) => Promise<void>),
 ): Promise<void> {
-  const future = await TempFile.create(context, path, like)
+  const temp = await TempFile.create(context, path, like)
   try {
-    await (Buffer.isBuffer(content) ? writeFully(future.file, content, 0) : content(future.file))
-    await future.file.sync()
-    await closeQuietly(future.file)
-    await future.install()
+    await (Buffer.isBuffer(content) ? writeFully(temp.file, content, 0) : content(temp.file))
+    await temp.file.sync()
+    await closeQuietly(temp.file)
+    await temp.install()
   } catch (error) {
-    await future.abandon()
+    await temp.abandon()
     throw error
   }
 }

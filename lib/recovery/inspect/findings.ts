@@ -1,7 +1,7 @@
 import type { RecoveryMethod } from '../../api/options.js'
 import type { Key } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
-import { diagnosisOf, PactError } from '../../errors.js'
+import { codeOf, diagnosisOf, isExhaustion, PactError } from '../../errors.js'
 import type { Outcome, ReadSet } from '../entry.js'
 import type { Root } from '../shadow/root.js'
 
@@ -10,7 +10,7 @@ export type Write =
   | { readonly kind: 'delete' | 'undecodable'; readonly key: Key }
 
 /** An entry of a log, or of the statuses of a version store. */
-export type DecodedEntry =
+export type EntryFinding =
   | { readonly kind: 'commit'; readonly writes: readonly Write[] }
   | {
       readonly kind: 'prepare'
@@ -32,7 +32,7 @@ export interface Damage {
 }
 
 /** A span of a file. */
-interface Span {
+interface Extent {
   readonly offset: number
   readonly bytes: number
 }
@@ -45,9 +45,9 @@ export type Finding =
       readonly method: RecoveryMethod
       readonly bytes: number
     }
-  | ({ readonly kind: 'checkpoint'; readonly objects: number } & Span)
+  | ({ readonly kind: 'checkpoint'; readonly objects: number } & Extent)
   /** A status has no offset. */
-  | (DecodedEntry & { readonly offset?: number })
+  | (EntryFinding & { readonly offset?: number })
   | {
       readonly kind: 'root'
       /** None for a root that lies beyond both slots. */
@@ -58,7 +58,7 @@ export type Finding =
       readonly isCurrent: boolean
     }
   | { readonly kind: 'unreadable-slot'; readonly slot: number }
-  | ({ readonly kind: 'torn-tail'; readonly file: string } & Span)
+  | ({ readonly kind: 'torn-tail'; readonly file: string } & Extent)
   | Damage
 
 /** It holds the store's files open, so that a live writer cannot take them away. */
@@ -77,4 +77,14 @@ export function damageAt(file: string, offset: number, problem: string): Damage 
 export function damageFrom(error: unknown): Damage {
   if (!(error instanceof PactError) || error.file === undefined) throw error
   return damageAt(error.file, error.offset ?? 0, diagnosisOf(error)?.damage ?? error.message)
+}
+
+/** `undefined` if the step meets damage. A failure of the machine is none. */
+export function unlessMalformed<T>(parse: () => T): T | undefined {
+  try {
+    return parse()
+  } catch (error) {
+    if (isExhaustion(error) || codeOf(error) === 'PACT_IO') throw error
+    return undefined
+  }
 }

@@ -5,12 +5,12 @@ import { holdsStore, noStore } from '../directory.js'
 import { dataNames, dataPath, SEAL_NAME } from '../files/file-names.js'
 import { locate, type Located } from '../files/locate.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { EntryDecoder } from './entry-decoder.js'
+import { EntryDescriber } from './entry-describer.js'
 import { damageAt, damageFrom, type Finding, type Inspection } from './findings.js'
 import { inspectLog } from './inspect-log.js'
 import { inspectShadow } from './inspect-shadow.js'
 
-const MOST_TRIES = 16
+const MOST_ATTEMPTS = 16
 
 /**
  * What a store's files hold, and what is wrong with them. It takes no lock and changes nothing.
@@ -19,7 +19,7 @@ export async function* inspectDirectory(context: RecoveryContext): AsyncGenerato
   try {
     if (!(await holdsStore(context))) throw noStore(context.directory)
     const forgiving = { ...context, disk: forgivingDisk(context.disk) }
-    const { first, rest, close } = await beginBesideWriter(forgiving, new EntryDecoder())
+    const { first, rest, close } = await beginBesideWriter(forgiving, new EntryDescriber())
     try {
       yield* first
       if (rest !== undefined) yield* rest()
@@ -32,38 +32,39 @@ export async function* inspectDirectory(context: RecoveryContext): AsyncGenerato
 }
 
 /** A writer that replaces a file or a slot meanwhile looks like damage, but never twice alike. */
-async function beginBesideWriter(context: RecoveryContext, decoder: EntryDecoder) {
-  for (let tries = 1, before = ''; ; tries++) {
-    const inspection = await begin(context, decoder)
+async function beginBesideWriter(context: RecoveryContext, describer: EntryDescriber) {
+  for (let attempt = 1, before = ''; ; attempt++) {
+    const inspection = await begin(context, describer)
     const damage = inspection.first.flatMap((found) =>
       found.kind === 'damage' ? JSON.stringify(found) : [],
     )
-    if (damage.length === 0 || damage.join() === before || tries === MOST_TRIES) return inspection
+    if (damage.length === 0 || damage.join() === before || attempt === MOST_ATTEMPTS)
+      return inspection
     before = damage.join()
     await inspection.close?.()
   }
 }
 
-async function begin(context: RecoveryContext, decoder: EntryDecoder): Promise<Inspection> {
+async function begin(context: RecoveryContext, describer: EntryDescriber): Promise<Inspection> {
   const first: Finding[] = []
   const onDamagedSeal = (): void => {
     first.push(damageAt(join(context.directory, SEAL_NAME), 0, 'the seal fails its checksum'))
   }
   const located = await locate({ ...context, warn: onDamagedSeal }).catch((error: unknown) => {
     first.push(damageFrom(error))
-    return newestThatIsLeft(context)
+    return locateWithoutSeal(context)
   })
   if (located === undefined) return { first }
   try {
     const inspect = located.method === 'log' ? inspectLog : inspectShadow
-    const inspection = await inspect(context, located, decoder)
+    const inspection = await inspect(context, located, describer)
     return { ...inspection, first: [...first, ...inspection.first] }
   } catch (error) {
     return { first: [...first, damageFrom(error)] }
   }
 }
 
-async function newestThatIsLeft({ disk, directory }: RecoveryContext) {
+async function locateWithoutSeal({ disk, directory }: RecoveryContext) {
   const names = dataNames(await disk.list(directory))
   const generations = names.map(({ generation }) => generation)
   const newest = names.at(-1)

@@ -8,28 +8,27 @@ import { endsEarly, FrameScanner, isGap, offsetOf, searchFrames } from '../files
 import { FrameKind } from '../files/frame.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { hasEndMoved } from '../files/preallocation.js'
-import { readLogHeader, type LogHeader } from '../log/log-header.js'
-import { sizeUpLog, type UncheckedLog } from '../log/unchecked-log.js'
+import { readLogHeader, measureLog, type LogHeader, type UncheckedLog } from '../log/log-header.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { damageIn, type EntryDecoder } from './entry-decoder.js'
+import { damageIn, type EntryDescriber } from './entry-describer.js'
 import { damageAt, damageFrom, type Finding, type Inspection } from './findings.js'
 
 /** Reads a log once, oldest entry first, and goes on past damage. */
 export async function inspectLog(
   context: RecoveryContext,
   located: Located,
-  decoder: EntryDecoder,
+  describer: EntryDescriber,
 ): Promise<Inspection> {
   const file = await openIfPresent(context.disk, located.path, 'read')
   if (file === undefined) throw missingFile(located.path)
-  const rest = () => inspectFile(located, file, decoder)
+  const rest = () => inspectFile(located, file, describer)
   return { first: [], rest, close: () => closeQuietly(file) }
 }
 
 async function* inspectFile(
   located: Located,
   file: DiskFile,
-  decoder: EntryDecoder,
+  describer: EntryDescriber,
 ): AsyncGenerator<Finding> {
   const { path } = located
   yield { kind: 'file', file: path, method: 'log', bytes: await file.size() }
@@ -42,22 +41,22 @@ async function* inspectFile(
   } catch (error) {
     yield damageFrom(error)
   }
-  decoder.learnSpares(located.seal, header?.storeId)
-  yield* inspectFrames(await sizeUpLog(file, path, header, sealedLength(located)), decoder)
+  describer.learnSpareShapes(located.seal, header?.storeId)
+  yield* inspectFrames(await measureLog(file, path, header, sealedLength(located)), describer)
 }
 
 /** Tells a torn tail from damage as recovery does: by whether anything attests it. */
 async function* inspectFrames(
   source: UncheckedLog,
-  decoder: EntryDecoder,
+  describer: EntryDescriber,
 ): AsyncGenerator<Finding> {
   const { file, path, size, knownSynced } = source
-  const [reader, scout] = [new FrameReader(source, size), new FrameReader(source, size)]
+  const [reader, lookAhead] = [new FrameReader(source, size), new FrameReader(source, size)]
   const scanner = new FrameScanner(knownSynced)
   for await (const found of searchFrames(reader, FILE_HEADER_SIZE)) {
     const offset = offsetOf(found)
     if (scanner.isBreak(found)) {
-      if (await scanner.isTornTail(scout, offset)) {
+      if (await scanner.isTornTail(lookAhead, offset)) {
         if (await hasEndMoved(file, size)) return
         yield { kind: 'torn-tail', file: path, offset, bytes: size - offset }
         return
@@ -69,7 +68,7 @@ async function* inspectFrames(
     }
     scanner.pass(found)
     if (isGap(found) || found.header.kind === FrameKind.checkpoint) continue
-    yield* findingsIn(found, path, decoder)
+    yield* findingsIn(found, path, describer)
   }
   if (knownSynced > reader.size) {
     yield damageAt(path, reader.size, endsEarly(knownSynced))
@@ -77,10 +76,14 @@ async function* inspectFrames(
 }
 
 /** The entries of a frame stand or fall together. */
-function findingsIn({ position, bytes }: Frame, path: string, decoder: EntryDecoder): Finding[] {
+function findingsIn(
+  { position, bytes }: Frame,
+  path: string,
+  describer: EntryDescriber,
+): Finding[] {
   const decodeAll = (): Finding[] =>
     [...entriesIn(bytes)].flatMap(({ entry: stored, start }) => {
-      const [entry, offset] = [decoder.decode(stored), position + start]
+      const [entry, offset] = [describer.describe(stored), position + start]
       return [{ ...entry, offset }, ...damageIn(entry, path, offset)]
     })
   try {

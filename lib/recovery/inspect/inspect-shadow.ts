@@ -15,14 +15,14 @@ import { oldestNeeded, RootSlots, type CommitPoint, type Root } from '../shadow/
 import { parseStatus } from '../shadow/statuses.js'
 import type { VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
-import { damageIn, type EntryDecoder } from './entry-decoder.js'
+import { damageIn, type EntryDescriber } from './entry-describer.js'
 import { damageAt, damageFrom, type Damage, type Finding, type Inspection } from './findings.js'
 
 /** The files, the roots and the statuses, and then whatever damage the frames have. */
 export async function inspectShadow(
   context: RecoveryContext,
   located: Located,
-  decoder: EntryDecoder,
+  describer: EntryDescriber,
 ): Promise<Inspection> {
   const files = await openVersionFiles(context, located, 'read')
   const close = () => files.close()
@@ -33,7 +33,7 @@ export async function inspectShadow(
     },
   )
   async function* rest(): AsyncGenerator<Finding> {
-    if (root !== undefined) yield* inspectStatuses(context, files, root, decoder)
+    if (root !== undefined) yield* inspectStatuses(context, files, root, describer)
     const damage: Damage[] = []
     await checkVersionFiles(context, files, (error) => damage.push(damageFrom(error)))
     yield* damage.filter((found) => !first.some((known) => isDeepStrictEqual(known, found)))
@@ -60,7 +60,7 @@ async function inspectRoots(
   })
   const size = (files.newest.size = await endOfFrames(file, slots, sealedLength(located)))
 
-  const flaws: Finding[] = []
+  const problems: Finding[] = []
   let current = slots.newest
   try {
     const reader = new FrameReader(source, size)
@@ -69,15 +69,15 @@ async function inspectRoots(
     if (end !== current?.tip.end) current = last
     files.newest.size = end
     if (end < size && !(await hasEndMoved(file, size))) {
-      flaws.push({ kind: 'torn-tail', file: path, offset: end, bytes: size - end })
+      problems.push({ kind: 'torn-tail', file: path, offset: end, bytes: size - end })
     }
     // A crash may tear the older slot, but not in a store that was closed.
     if (slots.damagedAt !== undefined && isClean(located, size)) {
-      flaws.push(damageAt(path, slots.damagedAt, 'a root slot fails its checksum'))
+      problems.push(damageAt(path, slots.damagedAt, 'a root slot fails its checksum'))
     }
     if (identity !== undefined) checkBelongs(located, identity)
   } catch (error) {
-    flaws.push(damageFrom(error))
+    problems.push(damageFrom(error))
   }
 
   if (current !== undefined) {
@@ -85,11 +85,11 @@ async function inspectRoots(
     for (let needed = oldest; needed < generation; needed++) {
       if (files.get(needed) !== undefined) continue
       if (files.openErrors.has(needed)) throw files.openErrors.get(needed)
-      flaws.push(damageFrom(missingFile(dataPath(context.directory, 'shadow', needed))))
+      problems.push(damageFrom(missingFile(dataPath(context.directory, 'shadow', needed))))
     }
     files.retireBefore(oldest)
   }
-  return { first: [...findings, ...rootsIn(slots, current), ...flaws], root: current?.root }
+  return { first: [...findings, ...rootsIn(slots, current), ...problems], root: current?.root }
 }
 
 function rootsIn({ commitPoints: heads }: RootSlots, current: CommitPoint | undefined): Finding[] {
@@ -106,7 +106,7 @@ function* inspectStatuses(
   context: RecoveryContext,
   files: VersionFiles,
   { statuses, salt }: Root,
-  decoder: EntryDecoder,
+  describer: EntryDescriber,
 ): Generator<Finding> {
   if (statuses === undefined) return
   const path = dataPath(context.directory, 'shadow', statuses.generation)
@@ -114,9 +114,9 @@ function* inspectStatuses(
   const next = () => {
     const version = cursor.next()
     const status = version && parseStatus(version)
-    if (status?.kind === 'prepare') return decoder.prepared(status.prepared)
+    if (status?.kind === 'prepare') return describer.describePrepared(status.prepared)
     if (status?.kind === 'metadata') return { ...status, kind: 'memo' as const }
-    return status?.kind === 'shapes' ? decoder.learn(status) : status
+    return status?.kind === 'shapes' ? describer.learnShapes(status) : status
   }
   try {
     for (let entry; (entry = parsing(path, statuses.position, next)) !== undefined;) {

@@ -11,18 +11,18 @@ import {
 } from '../files/frame.js'
 
 /** A stretch of a file that holds whole frames. */
-export interface Span {
+export interface FrameRange {
   readonly start: number
   readonly end: number
 }
 
-export type Spans = Iterable<Span> | AsyncIterable<Span>
+export type FrameRanges = Iterable<FrameRange> | AsyncIterable<FrameRange>
 
 const READS_AHEAD = 3
 /** One commit can fill a block of 1 GiB, and several of those must not be in memory at once. */
 const MOST_BYTES_AHEAD = 32 * MiB
 
-/** A span of frames in a buffer of its own, which its user may keep. */
+/** A range of frames in a buffer of its own, which its user may keep. */
 export class Block {
   readonly bytes: Buffer
   /** Where in the file it lies. */
@@ -51,13 +51,13 @@ export class Block {
 }
 
 /** The thread pool reads the next blocks, and faults in their memory, while this one is in use. */
-export async function* readBlocks(source: FramedFile, spans: Spans): AsyncGenerator<Block> {
+export async function* readBlocks(source: FramedFile, ranges: FrameRanges): AsyncGenerator<Block> {
   const reads: Promise<Block>[] = []
   let bytesAhead = 0
   try {
-    for await (const span of spans) {
-      reads.push(handled(readBlock(source, span)))
-      bytesAhead += span.end - span.start
+    for await (const range of ranges) {
+      reads.push(handled(readBlock(source, range)))
+      bytesAhead += range.end - range.start
       while (reads.length > READS_AHEAD || bytesAhead > MOST_BYTES_AHEAD) {
         const block = await reads.splice(0, 1)[0]
         bytesAhead -= block.bytes.length
@@ -70,19 +70,19 @@ export async function* readBlocks(source: FramedFile, spans: Spans): AsyncGenera
   }
 }
 
-async function readBlock(source: FramedFile, { start, end }: Span): Promise<Block> {
+async function readBlock(source: FramedFile, { start, end }: FrameRange): Promise<Block> {
   const bytes = Buffer.allocUnsafeSlow(end - start)
   await readExactly(source, bytes, start)
   return new Block(source, start, bytes)
 }
 
-/** A span for each frame from `start` to `end`, all of which are known to have been synced. */
+/** A range for each frame from `start` to `end`, all of which are known to have been synced. */
 export async function* framesIn(
   source: FramedFile,
   start: number,
   end: number,
-): AsyncGenerator<Span> {
-  const findFrame = async (position: number): Promise<Span | undefined> => {
+): AsyncGenerator<FrameRange> {
+  const findFrame = async (position: number): Promise<FrameRange | undefined> => {
     if (position >= end) return undefined
     const bytes = Buffer.alloc(FRAME_HEADER)
     await readExactly(source, bytes, position)
@@ -94,10 +94,10 @@ export async function* framesIn(
   }
   let next = findFrame(start)
   try {
-    for (let span = await next; span !== undefined; span = await next) {
+    for (let range = await next; range !== undefined; range = await next) {
       // The next header is on its way while this frame is in use.
-      next = handled(findFrame(span.end))
-      yield span
+      next = handled(findFrame(range.end))
+      yield range
     }
   } finally {
     await next.catch(ignore)

@@ -5,7 +5,7 @@ import { FrameReader } from '../files/frame-reader.js'
 import { allocateFrame, FRAME_HEADER } from '../files/frame.js'
 import type { TempFile } from '../files/temp-file.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
-import { FutureLog, type CurrentLog } from './future-log.js'
+import { LogBuilder, type CurrentLog } from './log-builder.js'
 
 /** Commits are held up while at most about this much is copied. */
 const LAST_STRETCH = 256 * KiB
@@ -14,7 +14,7 @@ const LAST_STRETCH = 256 * KiB
 const HEAD_START = 4 * MiB
 
 /** What the store held when its log had reached `position`. */
-export interface Mark extends Contents {
+export interface CheckpointSnapshot extends Contents {
   readonly position: number
   /** How many bytes commits may add for each that the checkpoint writes. */
   readonly commitShare: number
@@ -24,46 +24,46 @@ export interface Mark extends Contents {
 export class Checkpoint {
   readonly #context: RecoveryContext
   readonly #log: CurrentLog
-  readonly #mark: Mark
-  #future: FutureLog | undefined
-  /** How far the current log has been carried over. */
-  #carried: number
+  readonly #snapshot: CheckpointSnapshot
+  #builder: LogBuilder | undefined
+  /** How far the current log has been copiedTo over. */
+  #copiedTo: number
   #advanced = new Deferred()
   #hasEnded = false
 
-  constructor(context: RecoveryContext, log: CurrentLog, mark: Mark) {
+  constructor(context: RecoveryContext, log: CurrentLog, snapshot: CheckpointSnapshot) {
     this.#context = context
     this.#log = log
-    this.#mark = mark
-    this.#carried = mark.position
+    this.#snapshot = snapshot
+    this.#copiedTo = snapshot.position
   }
 
   /** Does all that can be done beside commits. */
-  async build(): Promise<FutureLog> {
+  async build(): Promise<LogBuilder> {
     const { storeId, generation } = this.#log.header
     const like = this.#log.writer.path
-    const future = await FutureLog.create(this.#context, storeId, generation + 1, like)
-    this.#future = future
-    await future.writeContents(this.#mark, this.#advance)
-    await future.sync()
-    while (this.#log.writer.end - this.#carried > LAST_STRETCH) await this.#carryOver(future)
-    return future
+    const builder = await LogBuilder.create(this.#context, storeId, generation + 1, like)
+    this.#builder = builder
+    await builder.writeContents(this.#snapshot, this.#advance)
+    await builder.sync()
+    while (this.#log.writer.end - this.#copiedTo > LAST_STRETCH) await this.#copyNewEntries(builder)
+    return builder
   }
 
   /** No commit may be saved while this runs. */
-  async finish(future: FutureLog, lastCheck: () => void): Promise<CurrentLog> {
-    await this.#carryOver(future)
-    return future.install(lastCheck)
+  async finish(builder: LogBuilder, lastCheck: () => void): Promise<CurrentLog> {
+    await this.#copyNewEntries(builder)
+    return builder.install(lastCheck)
   }
 
   /** Resolves with the file that is to be discarded, if one was made. */
   async giveUp(): Promise<TempFile | undefined> {
-    return this.#future?.giveUp()
+    return this.#builder?.giveUp()
   }
 
   /** Holds back commits that outrun the checkpoint, so that it ends, and within bounded space. */
   async pace(): Promise<void> {
-    while (!this.#hasEnded && this.#isOutrun()) await this.#advanced.promise
+    while (!this.#hasEnded && this.#areCommitsAhead()) await this.#advanced.promise
   }
 
   end(): void {
@@ -71,9 +71,9 @@ export class Checkpoint {
     this.#advance()
   }
 
-  #isOutrun(): boolean {
-    const sinceMark = this.#log.writer.end - this.#mark.position
-    return sinceMark > HEAD_START + this.#mark.commitShare * (this.#future?.length ?? 0)
+  #areCommitsAhead(): boolean {
+    const sinceSnapshot = this.#log.writer.end - this.#snapshot.position
+    return sinceSnapshot > HEAD_START + this.#snapshot.commitShare * (this.#builder?.length ?? 0)
   }
 
   readonly #advance = (): void => {
@@ -82,20 +82,20 @@ export class Checkpoint {
   }
 
   /** Frames are salted for their place, so their entries are framed anew, many to a frame. */
-  async #carryOver(future: FutureLog): Promise<void> {
+  async #copyNewEntries(builder: LogBuilder): Promise<void> {
     const { end } = this.#log.writer
     const reader = new FrameReader(this.#log.writer, end)
-    while (this.#carried < end) {
+    while (this.#copiedTo < end) {
       const parts = [allocateFrame(0)]
-      const stop = Math.min(this.#carried + LAST_STRETCH, end)
-      while (this.#carried < stop) {
-        const { bytes } = await reader.frame(this.#carried)
+      const stop = Math.min(this.#copiedTo + LAST_STRETCH, end)
+      while (this.#copiedTo < stop) {
+        const { bytes } = await reader.frame(this.#copiedTo)
         parts.push(Buffer.from(bytes.subarray(FRAME_HEADER)))
-        this.#carried += bytes.length
+        this.#copiedTo += bytes.length
       }
-      await future.append(Buffer.concat(parts))
+      await builder.append(Buffer.concat(parts))
       this.#advance()
-      if (this.#carried < end) await yieldTurn(this.#context.clock)
+      if (this.#copiedTo < end) await yieldTurn(this.#context.clock)
     }
   }
 }

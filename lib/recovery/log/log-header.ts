@@ -9,6 +9,9 @@ import {
   readStart,
   type Identity,
 } from '../files/file-header.js'
+import { findSalt } from '../files/find-salt.js'
+import type { FramedFile } from '../files/frame.js'
+import { sizeWithoutPreallocation } from '../files/preallocation.js'
 
 /** A log file is this header, the checkpoint's frames, and then the frames of entries. */
 export interface LogHeader extends Identity {
@@ -31,9 +34,9 @@ export async function readLogHeader(file: DiskFile, path: string): Promise<LogHe
 }
 
 export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
-  const stamp = parseDataFileHeader(bytes, path, 'log')
-  if (stamp === undefined) throw damagedFileHeader(path)
-  const { fields, ...identity } = stamp
+  const common = parseDataFileHeader(bytes, path, 'log')
+  if (common === undefined) throw damagedFileHeader(path)
+  const { fields, ...identity } = common
   const header = {
     ...identity,
     objectCount: fields.readUIntLE(10, 6),
@@ -44,4 +47,23 @@ export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
   if (leastEnd <= header.checkpointEnd && header.checkpointEnd <= header.initialLength)
     return header
   throw corrupt(path, 0, 'its header contradicts itself')
+}
+
+/** What must be known to search the frames of a log that may be damaged, even in its header. */
+export interface UncheckedLog extends FramedFile {
+  readonly size: number
+  readonly knownSynced: number
+}
+
+export async function measureLog(
+  file: DiskFile,
+  path: string,
+  header: LogHeader | undefined,
+  sealed: number,
+): Promise<UncheckedLog> {
+  const fileSize = await file.size()
+  const salt = header?.salt ?? (await findSalt(file, path, fileSize)) ?? 0
+  // With nothing to say how much was synced, no part can be taken for a torn tail.
+  const knownSynced = Math.max(header?.initialLength ?? (sealed || fileSize), sealed)
+  return { file, path, salt, knownSynced, size: await sizeWithoutPreallocation(file, knownSynced) }
 }

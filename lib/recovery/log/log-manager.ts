@@ -36,7 +36,7 @@ import {
   type LogSizes,
 } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
-import { sealOf, type CurrentLog } from './future-log.js'
+import { sealOf, type CurrentLog } from './log-builder.js'
 import type { LogState } from './log-state.js'
 
 /** Commits are merged only to save this much, since the log then no longer shows each of them. */

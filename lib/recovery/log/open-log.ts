@@ -1,27 +1,34 @@
+import type { RecoveryStats } from '../../api/stats.js'
+import { MiB } from '../../base/limits.js'
 import { ignore } from '../../base/promises.js'
-import type { DirectoryLock } from '../../disk/disk.js'
+import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
+import { isExhaustion, PactError, quote } from '../../errors.js'
+import { ObjectLoader } from '../../objects/object-loader.js'
+import { Bookkeeping } from '../entry.js'
 import { STORE_ID_BYTES } from '../files/file-header.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import type { Located } from '../files/locate.js'
+import { isClean, type Located } from '../files/locate.js'
 import { writeSeal } from '../files/seal.js'
-import { leaveTail, settleTail } from '../files/tail.js'
+import { leaveTail, settleTail, type Tail } from '../files/tail.js'
 import type { Copy, DurableState, RecoveryContext, RecoveryManager } from '../recovery-manager.js'
-import { FutureLog, sealOf, type CurrentLog } from './future-log.js'
+import { LogBuilder, sealOf, type CurrentLog } from './log-builder.js'
+import type { LogHeader } from './log-header.js'
 import { LogManager } from './log-manager.js'
-import { recoverLog } from './recover-log.js'
+import { LogState } from './log-state.js'
+import { findLogEnd, scanLog } from './scan-log.js'
 
 /** A new store is a log whose checkpoint is empty, or holds the contents of another. */
 export async function createLog(context: RecoveryContext, copy?: Copy): Promise<void> {
   const storeId = context.clock.randomBytes(STORE_ID_BYTES)
-  const future = await FutureLog.create(context, storeId, 1, copy?.directory)
+  const builder = await LogBuilder.create(context, storeId, 1, copy?.directory)
   const fill = async (): Promise<CurrentLog> => {
-    if (copy !== undefined) await future.writeContents(copy, () => copy.onProgress(future.length))
-    return future.install()
+    if (copy !== undefined) await builder.writeContents(copy, () => copy.onProgress(builder.length))
+    return builder.install()
   }
   const log = await fill().catch(async (error: unknown) => {
-    await (await future.giveUp()).discard()
+    await (await builder.giveUp()).discard()
     throw error
   })
   await closeQuietly(log.writer.file)
@@ -74,4 +81,97 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
   } finally {
     await closeQuietly(file)
   }
+}
+
+const BYTES_PER_CHECK = 4 * MiB
+/** What V8 is left, to collect garbage and to report the failure. */
+const LEAST_ROOM = 16 * MiB
+
+const ADVICE =
+  "A 'log' store is loaded whole. Give the process more memory, or use pactdb " +
+  "convert to copy it to a 'shadow' store, which keeps them on disk."
+
+export interface RecoveredLog {
+  readonly header: LogHeader
+  readonly tail: Tail
+  readonly state: LogState
+  readonly report: Omit<RecoveryStats, 'durationMs'>
+}
+
+/** Reads the store into memory, and writes nothing. */
+export async function recoverLog(
+  context: RecoveryContext,
+  located: Located,
+  file: DiskFile,
+): Promise<RecoveredLog> {
+  try {
+    return await restore(context, located, file)
+  } catch (cause) {
+    throw cause instanceof PactError || !isExhaustion(cause) ? cause : tooLarge(context, { cause })
+  }
+}
+
+/**
+ * Restores each object once: from its newest committed version in the log, or else from the
+ * checkpoint. Only memory changes, which makes recovery idempotent.
+ */
+async function restore(
+  context: RecoveryContext,
+  located: Located,
+  file: DiskFile,
+): Promise<RecoveredLog> {
+  const log = await findLogEnd(context, located, file)
+  const { header, tail } = log
+  const logShare = Math.min((tail.tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
+  const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
+  const bookkeeping = new Bookkeeping()
+  const metadataIds = new Set<string>()
+  await scanLog(context, log, loader, bookkeeping, {
+    // The records come newest first, so only the first of each id counts.
+    onMetadata(record) {
+      if (!metadataIds.has(record.id)) bookkeeping.apply(record)
+      metadataIds.add(record.id)
+    },
+    afterBlock: memoryChecker(context, log.size),
+  })
+
+  const { objects, fromLog } = loader.finish()
+  const report = {
+    clean: isClean(located, log.size),
+    objectsFromLog: fromLog,
+    objectsFromCheckpoint: objects.size - fromLog,
+    versionsSkipped: loader.superseded,
+    bytesTrimmed: tail.tornBytes,
+    inDoubt: bookkeeping.inDoubt.size,
+  }
+  return { header, tail, state: new LogState(objects, bookkeeping), report }
+}
+
+/**
+ * Looks at the process's memory while a log of `size` bytes is loaded. V8 aborts if it has no room
+ * to collect garbage, so the load must stop short of a hard limit. Past any other limit the system
+ * may swap, or may kill the process without a word, so there the load goes on after a warning.
+ */
+function memoryChecker(context: RecoveryContext, size: number): (bytesLeft: number) => void {
+  let nextCheck = size - BYTES_PER_CHECK
+  let hasWarned = false
+  return (bytesLeft) => {
+    if (bytesLeft > nextCheck) return
+    nextCheck = bytesLeft - BYTES_PER_CHECK
+    const use = context.memoryUse?.()
+    if (use === undefined) return
+    const room = use.limit - use.used
+    if (use.isHard && room < LEAST_ROOM) throw tooLarge(context)
+    if (use.isHard || hasWarned || room > Math.min(bytesLeft, use.limit / 4)) return
+    hasWarned = true
+    const message =
+      `${quote(context.directory)} may not fit in memory: ${Math.ceil(bytesLeft / MiB)} MiB of ` +
+      `its log are still to be read, and the process is near its limit. ${ADVICE}`
+    context.warn('PACT_MEMORY_LOW', message)
+  }
+}
+
+function tooLarge({ directory }: RecoveryContext, options?: { cause: unknown }): PactError {
+  const message = `${quote(directory)} does not fit in memory. Nothing was changed. ${ADVICE}`
+  return new PactError('PACT_LIMIT', message, options)
 }

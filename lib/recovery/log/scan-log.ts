@@ -2,6 +2,7 @@
 // entries, and tells a torn tail from damage. `scanLog` then offers every committed version to a
 // loader, newest first. What is kept of those versions, and where, is up to the loader.
 import { KiB } from '../../base/limits.js'
+import { compareVersions, VERSION_HEADER, type Version } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { parsing } from '../../errors.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
@@ -9,19 +10,18 @@ import type { Bookkeeping, MetadataRecord } from '../entry.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { findVerifiedEnd } from '../files/frame-scanner.js'
-import { firstTip } from '../files/frame.js'
+import { firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import { BackwardScan } from './backward-scan.js'
-import { framesIn, readBlocks, type Block, type Span, type Spans } from './blocks.js'
-import { CheckpointScan } from './checkpoint-scan.js'
+import { framesIn, readBlocks, type Block, type FrameRange, type FrameRanges } from './blocks.js'
 import { readLogHeader, type LogHeader } from './log-header.js'
 
 /** Entries are read back in pieces of about this size. */
-const SPAN_SIZE = 512 * KiB
+const BLOCK_SIZE = 512 * KiB
 
 /** A log whose end is known. */
 export interface VerifiedLog {
@@ -29,8 +29,8 @@ export interface VerifiedLog {
   readonly tail: Tail
   /** The size of the file without its reserve. */
   readonly size: number
-  /** The entries, oldest first, in spans of whole frames. */
-  readonly entrySpans: readonly Span[]
+  /** The entries, oldest first, in ranges of whole frames. */
+  readonly entryRanges: readonly FrameRange[]
 }
 
 export type Loader = Pick<ObjectLoader, 'beginBlock' | 'offer' | 'beginCheckpoint' | 'offerAll'>
@@ -43,7 +43,7 @@ export interface ScanListener {
 }
 
 /** A scan throws at whatever is malformed, and `finish` at whatever is missing. */
-interface Scan {
+interface BlockScan {
   read(block: Block): void
   finish(): void
 }
@@ -52,7 +52,7 @@ export async function findLogEnd(
   context: RecoveryContext,
   located: Located,
   file: DiskFile,
-  spanSize = SPAN_SIZE,
+  blockSize = BLOCK_SIZE,
 ): Promise<VerifiedLog> {
   const { path } = located
   const header = await readLogHeader(file, path)
@@ -62,17 +62,17 @@ export async function findLogEnd(
   const reader = new FrameReader(source, await sizeWithoutPreallocation(file, knownSynced))
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))
 
-  const entrySpans: { start: number; end: number }[] = []
-  const addToSpans = ({ position, bytes }: Frame): void => {
-    const span = entrySpans.at(-1)
-    if (span !== undefined && position - span.start < spanSize) span.end += bytes.length
-    else entrySpans.push({ start: position, end: position + bytes.length })
+  const entryRanges: { start: number; end: number }[] = []
+  const addToRanges = ({ position, bytes }: Frame): void => {
+    const range = entryRanges.at(-1)
+    if (range !== undefined && position - range.start < blockSize) range.end += bytes.length
+    else entryRanges.push({ start: position, end: position + bytes.length })
     progress(position + bytes.length - header.checkpointEnd)
   }
   const start = firstTip(header.checkpointEnd)
-  const verified = await findVerifiedEnd(reader, start, knownSynced, addToSpans)
+  const verified = await findVerifiedEnd(reader, start, knownSynced, addToRanges)
   const tornBytes = Math.max(reader.size - verified.tip.end, 0)
-  return { header, tail: { ...verified, source, tornBytes }, size: reader.size, entrySpans }
+  return { header, tail: { ...verified, source, tornBytes }, size: reader.size, entryRanges }
 }
 
 /**
@@ -81,7 +81,7 @@ export async function findLogEnd(
  */
 export async function scanLog(
   context: RecoveryContext,
-  { header, tail, size, entrySpans }: VerifiedLog,
+  { header, tail, size, entryRanges }: VerifiedLog,
   loader: Loader,
   bookkeeping: Bookkeeping,
   { onMetadata, afterBlock }: ScanListener,
@@ -91,8 +91,8 @@ export async function scanLog(
   let bytesRead = total - size
   const progress = progressInSteps(context, 'recovery', total, bytesRead)
 
-  const run = async (scan: Scan, spans: Spans): Promise<void> => {
-    for await (const block of readBlocks(source, spans)) {
+  const run = async (scan: BlockScan, ranges: FrameRanges): Promise<void> => {
+    for await (const block of readBlocks(source, ranges)) {
       loader.beginBlock(block.bytes)
       parsing(source.path, block.start, () => scan.read(block))
       progress((bytesRead += block.bytes.length))
@@ -102,7 +102,7 @@ export async function scanLog(
   }
 
   const entries = new BackwardScan(bookkeeping, loader, onMetadata, tail.tip.previous)
-  await run(entries, entrySpans.toReversed())
+  await run(entries, entryRanges.toReversed())
   loader.beginCheckpoint()
   const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
   await run(new CheckpointScan(loader, header.objectCount), checkpoint)
@@ -112,4 +112,72 @@ export async function scanLog(
 /** The entries are read twice, and the checkpoint once. */
 function bytesToRead({ checkpointEnd }: LogHeader, size: number): number {
   return size + Math.max(size - checkpointEnd, 0)
+}
+
+/** Reads a checkpoint, a frame to a block, and holds it to the order that the loader relies on. */
+export class CheckpointScan {
+  readonly #loader: Pick<ObjectLoader, 'offerAll'>
+  #left: number
+  #last: Version | undefined
+  #offsets = new Int32Array(0)
+
+  constructor(loader: Pick<ObjectLoader, 'offerAll'>, objectCount: number) {
+    this.#loader = loader
+    this.#left = objectCount
+  }
+
+  read(block: Block): void {
+    const { bytes } = block
+    block.checkFrame(0, bytes.length, FrameKind.checkpoint)
+    const most = Math.min(Math.ceil(bytes.length / (VERSION_HEADER + 1)), this.#left)
+    if (most > this.#offsets.length) this.#offsets = new Int32Array(Math.min(2 * most, this.#left))
+    const offsets = this.#offsets.subarray(0, listVersions(bytes, this.#offsets))
+    const last = this.#last
+    const follows = !last || compareVersions(last.bytes, last.at, bytes, FRAME_HEADER) < 0
+    if (!follows || (this.#left -= offsets.length) < 0) throw outOfPlace()
+    this.#last = { bytes, at: offsets[offsets.length - 1] }
+    this.#loader.offerAll(offsets)
+  }
+
+  finish(): void {
+    if (this.#left > 0) throw new Error('an object is missing from the checkpoint')
+  }
+}
+
+/**
+ * Notes where each version of a frame lies, and returns how many there are. Most of a restart is
+ * spent here, so it reads words and not bytes.
+ */
+function listVersions(frame: Buffer, offsets: Int32Array): number {
+  const { buffer, byteOffset, length: end } = frame
+  const words = new DataView(buffer, byteOffset, end)
+  let count = 0
+  for (let at = FRAME_HEADER, lastAt = 0, lastKeyLength = 0; at < end;) {
+    if (at + VERSION_HEADER > end) throw misfit()
+    const keyLength = words.getUint16(at, true)
+    const valueLength = words.getUint32(at + 2, true)
+    const next = at + VERSION_HEADER + keyLength + valueLength
+    if (next > end) throw misfit()
+
+    const sharedEnd = VERSION_HEADER + Math.min(keyLength, lastKeyLength)
+    let order = 0
+    for (let i = VERSION_HEADER; order === 0 && i + 4 <= sharedEnd; i += 4) {
+      order = words.getUint32(lastAt + i) - words.getUint32(at + i)
+    }
+    if (order === 0) order = count === 0 ? -1 : compareVersions(frame, lastAt, frame, at)
+    if (order >= 0 || valueLength === 0 || count === offsets.length) throw outOfPlace()
+
+    offsets[count++] = lastAt = at
+    lastKeyLength = keyLength
+    at = next
+  }
+  return count
+}
+
+function misfit(): Error {
+  return new Error('a version does not fit its frame')
+}
+
+function outOfPlace(): Error {
+  return new Error('an object is out of place in the checkpoint')
 }

@@ -8,9 +8,9 @@ import { readSeal } from '../files/seal.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
+import { SalvageContext, type SalvagedContents } from './salvage-context.js'
 import { salvageLog } from './salvage-log.js'
 import { salvageShadow } from './salvage-shadow.js'
-import { Wreck, type Remains } from './wreck.js'
 
 /** The new store has the old one's method. */
 export async function salvageDirectory(
@@ -29,13 +29,13 @@ export async function salvageDirectory(
       const message = `${quote(directory)} has no data file left. Restore the store from a backup.`
       throw new PactError('PACT_CORRUPT', message)
     }
-    const wreck = await examine(source, newest)
+    const salvage = await compareWithSeal(source, newest)
 
-    const write = (remains: Remains) => writeRemains(wreck, target, newest, remains)
-    if (newest.method === 'log') return await write(await salvageLog(wreck, newest.generation))
+    const write = (contents: SalvagedContents) => writeContents(salvage, target, newest, contents)
+    if (newest.method === 'log') return await write(await salvageLog(salvage, newest.generation))
     const generations = names.map(({ generation }) => generation)
     const files = await openVersionFiles(source, { ...newest, generations }, 'read')
-    return await salvageShadow(wreck, files)
+    return await salvageShadow(salvage, files)
       .then(write)
       .finally(() => files.close())
   } catch (error) {
@@ -44,29 +44,29 @@ export async function salvageDirectory(
 }
 
 /** Holds the newest data file against the seal. */
-async function examine(context: RecoveryContext, newest: DataName) {
+async function compareWithSeal(context: RecoveryContext, newest: DataName) {
   const { disk, directory } = context
   const seal = await readSeal(disk, directory)
-  if (typeof seal === 'string') return new Wreck(context, undefined)
+  if (typeof seal === 'string') return new SalvageContext(context, undefined)
   const path = dataPath(directory, newest.method, newest.generation)
-  const stamp = await fileHeaderOf(disk, directory, newest)
-  const isForeign = seal.method !== newest.method || stamp?.storeId.equals(seal.storeId) === false
-  const wreck = new Wreck(context, isForeign ? undefined : seal)
-  if (isForeign || (stamp !== undefined && stamp.generation !== newest.generation)) {
+  const header = await fileHeaderOf(disk, directory, newest)
+  const isForeign = seal.method !== newest.method || header?.storeId.equals(seal.storeId) === false
+  const salvage = new SalvageContext(context, isForeign ? undefined : seal)
+  if (isForeign || (header !== undefined && header.generation !== newest.generation)) {
     const message = `it does not belong with its name, or with ${SEAL_NAME}. It may be another store's.`
-    wreck.noteHole(message, { file: path, offset: 0 })
+    salvage.reportInconsistency(message, { file: path, offset: 0 })
   } else if (newest.generation < seal.generation) {
     const file = dataPath(directory, seal.method, seal.generation)
-    wreck.noteLoss('the file is missing, with the last commits.', { file, offset: 0 })
+    salvage.reportLoss('the file is missing, with the last commits.', { file, offset: 0 })
   }
-  return wreck
+  return salvage
 }
 
-async function writeRemains(
-  wreck: Wreck,
+async function writeContents(
+  salvage: SalvageContext,
   target: RecoveryContext,
   { method }: DataName,
-  { objects, bytes, inDoubt, metadata }: Remains,
+  { objects, bytes, inDoubt, metadata }: SalvagedContents,
 ): Promise<SalvageResult> {
   let count = 0
   const next = () => {
@@ -80,11 +80,11 @@ async function writeRemains(
     objects: { next },
     inDoubt,
     metadata,
-    shapes: wreck.codec.shapes.all,
-    directory: wreck.context.directory,
+    shapes: salvage.codec.shapes.all,
+    directory: salvage.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),
   })
   target.progress('salvage', total, total)
   const ids = inDoubt.map(({ id }) => id)
-  return { objects: count, inDoubt: ids, lost: wreck.lost, consistent: wreck.isConsistent }
+  return { objects: count, inDoubt: ids, lost: salvage.lost, consistent: salvage.isConsistent }
 }

@@ -3,90 +3,114 @@ import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import { Bookkeeping, type ShapesEntry } from '../entry.js'
+import { readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
-import { unlessMalformed } from '../inspect/malformed.js'
+import { findSalt } from '../files/find-salt.js'
+import { FrameReader } from '../files/frame-reader.js'
+import { surveyFrames } from '../files/frame-scanner.js'
+import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
+import { hasEndMoved } from '../files/preallocation.js'
+import { unlessMalformed } from '../inspect/findings.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Page, type PageEntry } from '../shadow/page.js'
-import type { CommitPoint, Root } from '../shadow/root.js'
+import { endOfFrames } from '../shadow/recover-shadow.js'
+import {
+  FRAMES_START,
+  ROOT_SIZE,
+  rootAtEndOf,
+  RootSlots,
+  type CommitPoint,
+  type Root,
+} from '../shadow/root.js'
 import { parseStatus } from '../shadow/statuses.js'
-import type { VersionFiles } from '../shadow/version-files.js'
+import type { VersionFile, VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
-import { lastHeads } from './last-heads.js'
-import { cutIntoPieces, type Piece, type Pieces } from './pieces.js'
-import { scavenge } from './scavenge.js'
-import type { Remains, Wreck } from './wreck.js'
+import { surveyMap, findOlderLeaves, type Subtree, type MapSurvey } from './damaged-map.js'
+import type { SalvagedContents, SalvageContext } from './salvage-context.js'
 
-interface State {
+interface SurveyedRoot {
   readonly root: Root
-  readonly objects: Pieces
-  readonly statuses: Pieces
+  readonly objects: MapSurvey
+  readonly statuses: MapSurvey
 }
 
 /** Takes the last root that can be found, and fills the holes in its map from older leaves. */
-export async function salvageShadow(wreck: Wreck, files: VersionFiles): Promise<Remains> {
+export async function salvageShadow(
+  salvage: SalvageContext,
+  files: VersionFiles,
+): Promise<SalvagedContents> {
   for (const file of files.current.toReversed()) {
-    const heads = await lastHeads(wreck, file)
+    const commitPoints = await lastCommitPoints(salvage, file)
     // Nothing beyond the last root was committed, or can be vouched for.
-    file.size = Math.min(file.size, heads.at(0)?.tip.end ?? 0)
-    if (heads.length === 0) continue
-    const store = new VersionStore(wreck.context, files, heads[0].root.salt)
-    return remainsOf(wreck, store, await chooseState(wreck, store, heads, file.path))
+    file.size = Math.min(file.size, commitPoints.at(0)?.tip.end ?? 0)
+    if (commitPoints.length === 0) continue
+    const store = new VersionStore(salvage.context, files, commitPoints[0].root.salt)
+    return salvageState(salvage, store, await chooseState(salvage, store, commitPoints, file.path))
   }
-  wreck.noteHole('No root is left, so nothing can be read.')
+  salvage.reportInconsistency('No root is left, so nothing can be read.')
   return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], metadata: new Map() }
 }
 
 /** Giving up the last commit is better than holes, unless that commit is much of the store. */
-async function chooseState(wreck: Wreck, store: VersionStore, heads: CommitPoint[], file: string) {
-  const stateOf = async ({ root }: CommitPoint): Promise<State> => ({
+async function chooseState(
+  salvage: SalvageContext,
+  store: VersionStore,
+  commitPoints: CommitPoint[],
+  file: string,
+) {
+  const stateOf = async ({ root }: CommitPoint): Promise<SurveyedRoot> => ({
     root,
-    objects: await cutIntoPieces(wreck.context, store, root.objects),
-    statuses: await cutIntoPieces(wreck.context, store, root.statuses),
+    objects: await surveyMap(salvage.context, store, root.objects),
+    statuses: await surveyMap(salvage.context, store, root.statuses),
   })
-  const isWhole = ({ objects, statuses }: State): boolean =>
+  const isWhole = ({ objects, statuses }: SurveyedRoot): boolean =>
     [objects, statuses].every((map) => map.damaged.length + map.damagedVersions === 0)
 
-  const [last, previous] = [await stateOf(heads[0]), heads.at(1)]
+  const [last, previous] = [await stateOf(commitPoints[0]), commitPoints.at(1)]
   if (isWhole(last) || previous === undefined || 2 * previous.root.count <= last.root.count)
     return last
   const before = await stateOf(previous)
   if (!isWhole(before)) return last
-  wreck.noteLoss('the last commits are damaged, and are left out.', {
+  salvage.reportLoss('the last commits are damaged, and are left out.', {
     file,
     offset: previous.tip.end,
   })
   return before
 }
 
-async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promise<Remains> {
-  const placeOf = ({ pointer }: Piece) => ({
-    file: dataPath(wreck.context.directory, 'shadow', pointer.generation),
+async function salvageState(
+  salvage: SalvageContext,
+  store: VersionStore,
+  state: SurveyedRoot,
+): Promise<SalvagedContents> {
+  const placeOf = ({ pointer }: Subtree) => ({
+    file: dataPath(salvage.context.directory, 'shadow', pointer.generation),
     offset: pointer.position,
   })
-  for (const piece of state.statuses.damaged) {
-    wreck.noteHole(
+  for (const subtree of state.statuses.damaged) {
+    salvage.reportInconsistency(
       'a page is damaged, and any prepared transactions or decisions below it are lost.',
-      placeOf(piece),
+      placeOf(subtree),
     )
   }
-  for (const piece of state.objects.damaged) {
-    const keys = describeRange(piece.range)
-    wreck.noteHole(
+  for (const subtree of state.objects.damaged) {
+    const keys = describeRange(subtree.range)
+    salvage.reportInconsistency(
       `a page is damaged. Objects ${keys} may be missing, out of date, or once deleted.`,
-      placeOf(piece),
+      placeOf(subtree),
     )
   }
-  const unresolved = await salvageStatuses(wreck, store, state.statuses)
+  const unresolved = await salvageStatuses(salvage, store, state.statuses)
 
-  const older = await scavenge(
+  const older = await findOlderLeaves(
     store,
     MapId.objects,
     state.objects.damaged.map(({ range }) => range),
   )
-  const pieces = [...state.objects.intact, ...older].sort((a, b) =>
+  const subtrees = [...state.objects.intact, ...older].sort((a, b) =>
     a.range.from < b.range.from ? -1 : 1,
   )
-  const objects = readableVersions(wreck, store, pieces)
+  const objects = readableVersions(salvage, store, subtrees)
   return {
     objects: { next: () => objects.next().value ?? undefined },
     bytes: state.root.liveBytes,
@@ -95,20 +119,24 @@ async function remainsOf(wreck: Wreck, store: VersionStore, state: State): Promi
 }
 
 /** Older leaves give only shapes. A transaction in them may since have been decided. */
-async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, damaged }: Pieces) {
-  const statusesIn = (pieces: Piece[]) =>
-    [...leafEntriesIn(store, pieces)].map((entry) =>
+async function salvageStatuses(
+  salvage: SalvageContext,
+  store: VersionStore,
+  { intact, damaged }: MapSurvey,
+) {
+  const statusesIn = (subtrees: Subtree[]) =>
+    [...leafEntriesIn(store, subtrees)].map((entry) =>
       unlessMalformed(() => parseStatus(versionOf(store, entry))),
     )
   const current = statusesIn(intact)
   const older = statusesIn(
-    await scavenge(
+    await findOlderLeaves(
       store,
       MapId.statuses,
       damaged.map(({ range }) => range),
     ),
   )
-  wreck.restoreShapes(
+  salvage.restoreShapes(
     [...older, ...current].filter((status): status is ShapesEntry => status?.kind === 'shapes'),
   )
 
@@ -116,41 +144,89 @@ async function salvageStatuses(wreck: Wreck, store: VersionStore, { intact, dama
   for (const status of current) {
     if (status?.kind === 'metadata') bookkeeping.apply(status)
     if (status === undefined)
-      wreck.noteHole('A prepared transaction, a decision or some shapes cannot be read.')
+      salvage.reportInconsistency(
+        'A prepared transaction, a decision or some shapes cannot be read.',
+      )
     if (status?.kind !== 'prepare') continue
     const { prepared } = status
     const isReadable = [...prepared.intentions.values()].every((version) =>
-      wreck.isReadable(version),
+      salvage.isReadable(version),
     )
     if (isReadable) bookkeeping.apply(status)
-    else wreck.noteHole(`The prepared transaction ${quote(prepared.id)} cannot be decoded.`)
+    else
+      salvage.reportInconsistency(
+        `The prepared transaction ${quote(prepared.id)} cannot be decoded.`,
+      )
   }
   return { inDoubt: [...bookkeeping.inDoubt.values()], metadata: bookkeeping.metadata }
 }
 
 function* readableVersions(
-  wreck: Wreck,
+  salvage: SalvageContext,
   store: VersionStore,
-  pieces: Piece[],
+  subtrees: Subtree[],
 ): Generator<Version, void> {
-  for (const entry of leafEntriesIn(store, pieces)) {
+  for (const entry of leafEntriesIn(store, subtrees)) {
     const version = unlessMalformed(() => versionOf(store, entry))
-    if (version !== undefined && wreck.isReadable(version)) yield version
-    else wreck.noteHole(`The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`)
+    if (version !== undefined && salvage.isReadable(version)) yield version
+    else
+      salvage.reportInconsistency(
+        `The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`,
+      )
   }
 }
 
-function* leafEntriesIn(store: VersionStore, pieces: Piece[]): Generator<PageEntry> {
+function* leafEntriesIn(store: VersionStore, subtrees: Subtree[]): Generator<PageEntry> {
   function* below(page: Page, range: KeyRange): Generator<PageEntry> {
     for (const entry of entriesOf(page)) {
       if (levelOf(page) > LEAF_LEVEL) yield* below(store.readChild(entry, levelOf(page)), range)
       else if (contains(range, keyOf(entry.bytes, entry.at))) yield entry
     }
   }
-  for (const { pointer, range } of pieces) yield* below(store.read(pointer), range)
+  for (const { pointer, range } of subtrees) yield* below(store.read(pointer), range)
 }
 
 function describeRange({ from, to }: KeyRange): string {
   const start = from === '' ? 'from the first' : `from ${describeKey(from)}`
   return `${start} ${to === END_OF_KEYS ? 'to the last' : `to before ${describeKey(to)}`}`
+}
+
+/**
+ * The last root of a file, and the one before, from its slots and the ends of its commits. It notes
+ * what is lost after them, and takes the reserve off `versionFile.size`.
+ */
+export async function lastCommitPoints(salvage: SalvageContext, versionFile: VersionFile) {
+  const { file, path, size: fileSize, generation } = versionFile
+  const { context } = salvage
+  const salt =
+    (await readDataFileHeader(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
+  const source = { file, path, salt: salt ?? 0 }
+  const slots = await RootSlots.read(source)
+  const sealed = salvage.sealedLength(generation)
+  const size = (versionFile.size = await endOfFrames(file, slots, sealed))
+  const knownSynced = Math.max(slots.newest?.tip.end ?? size, sealed)
+
+  const commitPoints: CommitPoint[] = slots.commitPoints.filter((point) => point !== undefined)
+  const reader = new FrameReader(source, size)
+  const { attested, tornAt } = await surveyFrames(
+    context,
+    reader,
+    FRAMES_START,
+    knownSynced,
+    (frame) => {
+      const { position, header, bytes } = frame
+      if (header.kind !== FrameKind.pagesAndRoot || bytes.length < FRAME_HEADER + ROOT_SIZE) return
+      commitPoints.push({ root: rootAtEndOf(bytes), tip: tipAfter(position, header) })
+    },
+  )
+  const usable = commitPoints.filter(({ tip }) => tip.end <= Math.max(tornAt, attested))
+  const [last, ...earlier] = usable.sort((a, b) => b.tip.end - a.tip.end)
+  const end = usable.length === 0 ? 0 : last.tip.end
+  if (end < attested || (end < size && !(await hasEndMoved(file, size)))) {
+    const cause = end < attested ? 'damaged or missing' : 'unfinished, or damaged'
+    salvage.reportLoss(`the last commits are ${cause}.`, { file: path, offset: end })
+  }
+  return usable.length === 0
+    ? []
+    : [last, ...earlier.filter(({ tip }) => tip.end < end).slice(0, 1)]
 }

@@ -1,22 +1,81 @@
+import { yieldTurn } from '../../base/clock.js'
 import { MiB } from '../../base/limits.js'
 import { readUint32 } from '../../codec/bytes.js'
-import { successor, type KeyRange } from '../../codec/key-range.js'
+import { ALL_KEYS, successor, type KeyRange } from '../../codec/key-range.js'
 import { keyOf } from '../../codec/version.js'
 import { readFully } from '../../disk/files.js'
 import { countBefore } from '../../objects/search.js'
+import { unlessMalformed } from '../inspect/findings.js'
+import type { RecoveryContext } from '../recovery-manager.js'
 import {
   checksumOf,
   entriesOf,
+  isReference,
   isValidPage,
   LEAF_LEVEL,
   levelOf,
   mapOf,
   PAGE_HEADER,
   pageSeed,
+  pointerIn,
+  type Page,
+  type Pointer,
 } from '../shadow/page.js'
 import type { VersionFile } from '../shadow/version-files.js'
 import type { VersionStore } from '../shadow/version-store.js'
-import type { Piece } from './pieces.js'
+
+const PAGES_PER_TURN = 1024
+
+/** The keys of a range, as one page and what is below it has them. */
+export interface Subtree {
+  readonly range: KeyRange
+  readonly pointer: Pointer
+}
+
+/** A map cut into the subtrees whose pages can all be read, and the pages that cannot. */
+export interface MapSurvey {
+  readonly intact: Subtree[]
+  readonly damaged: Subtree[]
+  /** How many versions that lie apart from an intact leaf cannot be read. */
+  damagedVersions: number
+}
+
+export async function surveyMap(
+  { clock }: RecoveryContext,
+  store: VersionStore,
+  top: Pointer | undefined,
+): Promise<MapSurvey> {
+  const subtrees: MapSurvey = { intact: [], damaged: [], damagedVersions: 0 }
+  let pagesRead = 0
+
+  const visit = async (subtree: Subtree, read: () => Page): Promise<void> => {
+    if (++pagesRead % PAGES_PER_TURN === 0) await yieldTurn(clock)
+    const page = unlessMalformed(read)
+    const entries = page === undefined ? [] : entriesOf(page)
+    const keys = entries.map(({ bytes, at }) => keyOf(bytes, at))
+    if (page === undefined || keys[keys.length - 1] >= subtree.range.to) {
+      subtrees.damaged.push(subtree)
+      return
+    }
+    const level = levelOf(page)
+    const [intactBefore, damagedBefore] = [subtrees.intact.length, subtrees.damaged.length]
+    for (const [i, entry] of entries.entries()) {
+      const follow = (): Page => store.readChild(entry, level)
+      if (level > LEAF_LEVEL) {
+        const range = { from: keys[i], to: keys.at(i + 1) ?? subtree.range.to }
+        await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, follow)
+      } else if (isReference(entry.bytes, entry.at) && !unlessMalformed(follow)) {
+        subtrees.damagedVersions++
+      }
+    }
+    // One subtree stands for all below it, so that there are few however large the store is.
+    if (subtrees.damaged.length === damagedBefore)
+      subtrees.intact.splice(intactBefore, Infinity, subtree)
+  }
+
+  if (top !== undefined) await visit({ range: ALL_KEYS, pointer: top }, () => store.read(top))
+  return subtrees
+}
 
 /** A leaf has fewer than eight entries, or is about a page long. */
 const LONGEST_LEAF = MiB
@@ -25,14 +84,14 @@ const LONGEST_LEAF = MiB
  * Fills ranges whose pages are damaged from the newest leaves that have keys in them. Below a
  * damaged branch those are the current ones. For a damaged leaf they are out of date.
  */
-export async function scavenge(
+export async function findOlderLeaves(
   store: VersionStore,
   map: number,
   lostRanges: readonly KeyRange[],
-): Promise<Piece[]> {
+): Promise<Subtree[]> {
   const lost = [...lostRanges]
-  const pieces: Piece[] = []
-  if (lost.length === 0) return pieces
+  const subtrees: Subtree[] = []
+  if (lost.length === 0) return subtrees
   for (const file of store.files.current.toReversed()) {
     for (const { range, pointer } of (await leavesIn(file, store.salt, map)).reverse()) {
       const first = countBefore(lost.length, (i) => lost[i].to <= range.from)
@@ -47,16 +106,16 @@ export async function scavenge(
           from: from > range.from ? from : range.from,
           to: to < range.to ? to : range.to,
         }
-        pieces.push({ range: shared, pointer })
+        subtrees.push({ range: shared, pointer })
       }
     }
   }
-  return pieces
+  return subtrees
 }
 
 /** Oldest first. It tries every byte, so it needs neither frames nor branches. */
 async function leavesIn({ file, generation, size }: VersionFile, salt: number, map: number) {
-  const leaves: Piece[] = []
+  const leaves: Subtree[] = []
   const window = Buffer.allocUnsafe(Math.min(MiB + LONGEST_LEAF, size))
   for (let start = 0; start < size; start += MiB) {
     const filled = await readFully(file, window.subarray(0, size - start), start)

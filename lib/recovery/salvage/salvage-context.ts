@@ -5,20 +5,20 @@ import { isDeletion, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../entry.js'
 import type { Seal } from '../files/seal.js'
-import { unlessMalformed } from '../inspect/malformed.js'
+import { unlessMalformed } from '../inspect/findings.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 
 /** A damaged store may have millions of the same loss. */
 const MOST_LOSSES = 1000
 
 /** What a damaged store still holds. */
-export interface Remains extends Omit<Contents, 'shapes'> {
+export interface SalvagedContents extends Omit<Contents, 'shapes'> {
   /** About how large the objects are. */
   readonly bytes: number
 }
 
 /** What the salvage of either method starts from, and keeps its account in. */
-export class Wreck {
+export class SalvageContext {
   readonly context: RecoveryContext
   readonly lost: Problem[] = []
   isConsistent = true
@@ -36,7 +36,7 @@ export class Wreck {
   }
 
   /** A loss that, by itself, leaves an earlier state of the store. */
-  noteLoss(message: string, place?: { file: string; offset: number }): void {
+  reportLoss(message: string, place?: { file: string; offset: number }): void {
     if (this.lost.length === MOST_LOSSES) this.lost.push({ message: 'More was lost besides.' })
     if (this.lost.length > MOST_LOSSES) return
     const where = place && `${quote(place.file)}, from offset ${place.offset}: `
@@ -44,9 +44,9 @@ export class Wreck {
   }
 
   /** A loss that leaves a state that never was. */
-  noteHole(message: string, place?: { file: string; offset: number }): void {
+  reportInconsistency(message: string, place?: { file: string; offset: number }): void {
     this.isConsistent = false
-    this.noteLoss(message, place)
+    this.reportLoss(message, place)
   }
 
   /** Fills the table up to the first shape that is lost. Later ones cannot keep their numbers. */

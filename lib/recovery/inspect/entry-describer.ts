@@ -6,45 +6,56 @@ import { addNewShapes, type PreparedTransaction, type ShapesEntry } from '../ent
 import { intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
-import { damageAt, type Damage, type DecodedEntry, type Write } from './findings.js'
-import { unlessMalformed } from './malformed.js'
+import {
+  damageAt,
+  unlessMalformed,
+  type Damage,
+  type EntryFinding,
+  type Write,
+} from './findings.js'
 
 /** Decodes entries in the order of their writing, and learns the shapes from them. */
-export class EntryDecoder {
+export class EntryDescriber {
   readonly #codec = new ValueCodec()
 
   /** A malformed value becomes an `undecodable` write. All else that is malformed throws. */
-  decode(entry: StoredEntry): DecodedEntry {
+  describe(entry: StoredEntry): EntryFinding {
     switch (entry.kind) {
       case 'commit':
         return { kind: 'commit', writes: this.#writesOf(intentionsOf(entry)) }
       case 'prepare':
-        return this.prepared(preparedOf(entry))
+        return this.describePrepared(preparedOf(entry))
       case 'decide':
         return { ...entry, kind: 'decision' }
       case 'metadata':
         return { ...entry, kind: 'memo' }
       case 'shapes':
-        return this.learn(entry)
+        return this.learnShapes(entry)
     }
   }
 
-  prepared({ id, since, participant, reads, intentions }: PreparedTransaction): DecodedEntry {
+  describePrepared({
+    id,
+    since,
+    participant,
+    reads,
+    intentions,
+  }: PreparedTransaction): EntryFinding {
     const writes = this.#writesOf(intentions)
     return { kind: 'prepare', id, since, coordinator: participant?.coordinator, reads, writes }
   }
 
   /** Takes the seal's spare shapes, so that values can be shown though their own were lost. */
-  learnSpares(seal: Seal | undefined, storeId: Buffer | undefined): void {
+  learnSpareShapes(seal: Seal | undefined, storeId: Buffer | undefined): void {
     if (seal === undefined || storeId?.equals(seal.storeId) === false) return
     unlessMalformed(() => {
       const shapes = JSON.parse(seal.spareShapes.toString()) as Shape[]
-      this.learn({ kind: 'shapes', first: 0, shapes })
+      this.learnShapes({ kind: 'shapes', first: 0, shapes })
     })
   }
 
   /** Shapes that follow a lost one cannot have their numbers, and are left out of the table. */
-  learn(entry: ShapesEntry): ShapesEntry {
+  learnShapes(entry: ShapesEntry): ShapesEntry {
     addNewShapes(this.#codec.shapes, entry)
     return entry
   }
@@ -59,7 +70,7 @@ export class EntryDecoder {
 }
 
 /** Once for an entry, however many of its values cannot be decoded. */
-export function damageIn(entry: DecodedEntry, file: string, offset: number): Damage[] {
+export function damageIn(entry: EntryFinding, file: string, offset: number): Damage[] {
   const lost = 'writes' in entry && entry.writes.find(({ kind }) => kind === 'undecodable')
   if (!lost) return []
   return [damageAt(file, offset, `the value of ${describeKey(lost.key)} cannot be decoded`)]

@@ -21,7 +21,7 @@ import { encodeLogHeader, type LogHeader } from './log-header.js'
 /** About a millisecond's copying, after which the write lets the event loop turn. */
 const SLICE = 512 * KiB
 /** Damage takes a whole frame, so none is more than this share of what came before it. */
-const SHARE = 1 / 16
+const LARGEST_SHARE = 1 / 16
 const LEAST_SLICE = 4 * KiB
 /** One great sync at the end would hold up the commits' own. */
 const SYNC_EVERY = 8 * MiB
@@ -39,9 +39,9 @@ export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: bool
 }
 
 /** A log in the making. */
-export class FutureLog {
+export class LogBuilder {
   readonly #clock: Clock
-  readonly #future: TempFile
+  readonly #temp: TempFile
   readonly #writer: FrameWriter
   /** The old log goes once this one has its name, so no other program may have changed this one. */
   readonly #guard: FileGuard
@@ -52,13 +52,13 @@ export class FutureLog {
   #syncing = Promise.resolve()
   #lengthAtSync = 0
 
-  private constructor(context: RecoveryContext, future: TempFile, identity: Identity) {
+  private constructor(context: RecoveryContext, temp: TempFile, identity: Identity) {
     this.#clock = context.clock
-    this.#future = future
+    this.#temp = temp
     this.#identity = identity
-    const source = { file: future.file, path: future.path, salt: identity.salt }
+    const source = { file: temp.file, path: temp.path, salt: identity.salt }
     this.#writer = new FrameWriter(source, context.clock, firstTip(FILE_HEADER_SIZE))
-    this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(future.path))
+    this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(temp.path))
   }
 
   /** It has the owner and the mode of the file `like`, or is as private as that directory. */
@@ -69,8 +69,8 @@ export class FutureLog {
     like: string | undefined,
   ) {
     const path = dataPath(context.directory, 'log', generation)
-    const future = await TempFile.create(context, path, like)
-    return new FutureLog(context, future, newIdentity(context.clock, storeId, generation))
+    const temp = await TempFile.create(context, path, like)
+    return new LogBuilder(context, temp, newIdentity(context.clock, storeId, generation))
   }
 
   get length(): number {
@@ -117,14 +117,14 @@ export class FutureLog {
     await this.sync()
     lastCheck?.()
     this.#guard.check(true)
-    await this.#future.install()
+    await this.#temp.install()
     return { header, writer: this.#writer }
   }
 
   /** Ends all work on the file, and hands it over to be discarded. */
   async giveUp(): Promise<TempFile> {
     await this.#syncing.catch(ignore)
-    return this.#future
+    return this.#temp
   }
 
   async #beginSync(): Promise<void> {
@@ -140,7 +140,7 @@ export class FutureLog {
     while (version !== undefined) {
       const least = versionSize(version.bytes, version.at)
       if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
-      const slice = Math.min(Math.max(SHARE * this.length, LEAST_SLICE), SLICE)
+      const slice = Math.min(Math.max(LARGEST_SHARE * this.length, LEAST_SLICE), SLICE)
       const body = new VersionGatherer(frame, FRAME_HEADER)
       for (; version !== undefined && body.end < slice; version = cursor.next()) {
         if (body.end + versionSize(version.bytes, version.at) > frame.length) break
