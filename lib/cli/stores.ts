@@ -1,10 +1,8 @@
-import { existsSync } from 'node:fs'
-import { join } from 'node:path'
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
 import { ignore } from '../base/promises.js'
 import { messageOf, quote } from '../errors.js'
-import { LINEAGE_NAME } from '../engine/index.js'
+import { hasHadMirror, system } from '../engine/index.js'
 import { forShell } from './advice.js'
 import type { WriteFlags } from './arguments.js'
 import { EXIT, Failure } from './failure.js'
@@ -30,15 +28,19 @@ export function withWriter<T>(
 ): Promise<T> {
   const { mirror, recovery, durability, create = false } = flags
   // Nothing here can decide a transaction in doubt, so to wait for its locks would be in vain.
-  return withStore(directory, { mirror, recovery, durability, create, lockTimeout: 1 }, (db) => {
-    if (mirror === undefined && existsSync(join(directory, LINEAGE_NAME))) {
-      warn(
-        `${quote(directory)} has had a mirror. Without --mirror only this copy is written, so do ` +
-          'not use the other alone until both have been opened together.',
-      )
-    }
-    return work(db)
-  })
+  return withStore(
+    directory,
+    { mirror, recovery, durability, create, lockTimeout: 1 },
+    async (db) => {
+      if (mirror === undefined && (await hasHadMirror(system, directory))) {
+        warn(
+          `${quote(directory)} has had a mirror. Without --mirror only this copy is written, so do ` +
+            'not use the other alone until both have been opened together.',
+        )
+      }
+      return work(db)
+    },
+  )
 }
 
 /** For a call whose only `TypeError` is about its directories, as when one lies in the other. */

@@ -200,6 +200,8 @@ export { countOpen, openEngine } from './open-engine.js'
 export { warnerFor } from './recovery-context.js'
 export {
   destroyStore,
+  hasHadMirror,
+  holdsPartialCopy,
   inspectStore,
   levelDbRefusal,
   overviewOf,

@@ -9,6 +9,7 @@ import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
 import type { Metadata } from '../recovery/entry.js'
+import { LINEAGE_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
 import type { SortSpace } from '../recovery/log/external-sort.js'
@@ -32,11 +33,29 @@ export async function storeExists(
 
 /** If the directory holds a LevelDB database, returns the error that says how to import it. */
 export async function levelDbRefusal(
-  { disk }: Environment,
+  environment: Environment,
   location: string,
 ): Promise<PactError | undefined> {
-  const directory = directoryOf(location)
-  return isLevelDb(await disk.list(directory).catch(() => [])) ? holdsLevelDb(directory) : undefined
+  const names = await namesIn(environment, location)
+  return isLevelDb(names) ? holdsLevelDb(directoryOf(location)) : undefined
+}
+
+/** True if the store in this directory has ever been opened with a mirror. */
+export async function hasHadMirror(environment: Environment, location: string): Promise<boolean> {
+  return (await namesIn(environment, location)).includes(LINEAGE_NAME)
+}
+
+/** True if the directory holds an unfinished copy of a store, which does not open. */
+export async function holdsPartialCopy(
+  environment: Environment,
+  location: string,
+): Promise<boolean> {
+  return (await namesIn(environment, location)).includes(PARTIAL_NAME)
+}
+
+/** Lists a directory. One that is missing or unreadable counts as empty. */
+function namesIn({ disk }: Environment, location: string): Promise<string[]> {
+  return disk.list(directoryOf(location)).catch(() => [])
 }
 
 /** Removes a store that is not in use, and its directory if that holds nothing else. */
