@@ -4,95 +4,139 @@ import type { PactError } from '../errors.js'
 import type { MemoryUse } from './memory.js'
 
 /**
- * The engine's only door to the file system. Failures are system errors with a `code`.
- * docs/internals/format.md lists what the engine assumes of whatever stands behind it.
+ * The engine's only access to the file system, so that tests and simulations can replace it. A call
+ * fails with a system error that has a `code`. The docs of the format list what the engine assumes
+ * of a disk.
  */
 export interface Disk {
   /**
-   * `'create'` makes an empty file, in place of any that has the name. It gets the owner and the
-   * mode of the file `like`, or is as private as the directory `like`. Without such a file, it
-   * belongs to the owner of its own directory.
+   * Opens a file. `'create'` makes an empty one, and replaces any file of that name.
+   *
+   * `like` is the model for a new file. If it is a file, the new one gets its owner and mode. If it
+   * is a directory, the new file is as private as that. Without a model file, the new file belongs
+   * to the owner of its directory.
    */
   open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
+  /** The names in a directory. */
   list(directory: string): Promise<string[]>
-  /** With the links resolved in as much of it as exists. A disk without links can do without. */
+  /**
+   * Resolves the links in as much of the path as exists. A disk without links may leave this out.
+   */
   realPath?(path: string): Promise<string>
-  /** Makes its parents too. If it is new, it gets the owner and the mode of `like`, if that exists. */
+  /**
+   * Makes a directory and its parents. A new directory gets the owner and the mode of `like`, if
+   * that exists.
+   */
   makeDirectory(directory: string, like?: string): Promise<void>
   rename(from: string, to: string): Promise<void>
-  /** Succeeds if there is no such file. */
+  /** Removes a file, and succeeds if there is none. */
   remove(path: string): Promise<void>
-  /** Fails unless it is empty. A disk that can do without leaves it there. */
+  /**
+   * Removes a directory, which must be empty. On a disk without this method, the directory stays.
+   */
   removeDirectory?(directory: string): Promise<void>
-  /** Makes the directory's creates, renames and removes durable, or says that the file system cannot. */
+  /**
+   * Makes the creates, renames and removes in a directory durable. If the file system cannot do
+   * that, the call succeeds and reports it through `onUnsupported`.
+   */
   syncDirectory(directory: string, onUnsupported?: () => void): Promise<void>
-  /** Rejects with `PACT_LOCKED` while another writer has the directory. */
+  /**
+   * Takes the writer's lock on a directory. Rejects with `PACT_LOCKED` if another writer has it.
+   */
   lock(directory: string): Promise<DirectoryLock>
 }
 
+/** An open file. Under a mirror, one `DiskFile` stands for two copies. */
 export interface DiskFile {
-  /** Only of a file that is kept twice. After a failed write they may differ. */
+  /**
+   * The copies of a mirrored file, which may differ after a failed write. A single file has none.
+   */
   readonly copies?: readonly DiskFile[]
-  /** Where those copies are, given the path of the first. */
+  /** The paths of a mirrored file's copies, given the path of the first. */
   pathsOfCopies?(path: string): readonly string[]
-  /** A file that is kept twice asks this before it repairs one copy from the other. */
+  /**
+   * Set by the file's user. A mirrored file repairs one copy from the other only if this returns
+   * true.
+   */
   mayRepair?: () => boolean
-  /** Only of a single file that is open for writing, on a disk that other programs can change. */
+  /** Present on a single file that is open for writing, if other programs can change the disk. */
   readonly probe?: FileProbe | undefined
-  /** True if the last sync was a fast one on this thread, so that no other code ran meanwhile. */
+  /** True if the last sync was fast and ran on this thread, so that no other code ran meanwhile. */
   readonly wasSyncInstant?: boolean
   size(): Promise<number>
-  /** May read fewer bytes than asked, and reads none at the end of the file. */
+  /**
+   * Resolves with the number of bytes read. That may be fewer than asked, and is 0 at the end of
+   * the file.
+   */
   read(into: Buffer, position: number): Promise<number>
-  /** Like `read`, but on this thread, for a caller that cannot wait. */
+  /** Like `read`, but synchronous. */
   readNow(into: Buffer, position: number): number
-  /** Only a file that has several copies needs a `readChecked` of its own. */
+  /**
+   * Replaces the function `readChecked` of `files.ts`, so that a mirrored file can fall back on its
+   * other copy.
+   */
   readChecked?(into: Buffer, position: number, isIntact: (bytes: Buffer) => boolean): boolean
-  /** May write fewer bytes than given. */
+  /** Resolves with the number of bytes written, which may be fewer than given. */
   write(bytes: Buffer, position: number): Promise<number>
   truncate(length: number): Promise<void>
   /**
-   * Makes the length, and every write that finished before this call, durable. `mayBlock` says that
-   * there is little to sync, so a fast disk may be waited for on this thread.
+   * Makes the file's length, and every write that finished before this call, durable. `mayBlock`
+   * says that there is little to sync, so that a fast disk may be waited for on this thread.
    */
   sync(mayBlock?: boolean): Promise<void>
-  /** Safe to repeat. */
+  /** Closes the file. A second call does nothing. */
   close(): Promise<void>
 }
 
-/** Tells of an open file's name and surroundings. Each call is answered on this thread. */
+/**
+ * Lets a writer notice that another program has moved, replaced or cut its open file. All calls are
+ * synchronous.
+ */
 export interface FileProbe {
-  /** Cheap enough for every commit. `false` means only that `statAt` must be asked. */
+  /**
+   * True if `path` certainly still leads to this file. The call is cheap enough for every commit,
+   * and `false` means only that `statAt` must be asked.
+   */
   isSurelyAt(path: string): boolean
   /** True if `isSurelyAt` answers `false` after a change to any name in the file's directory. */
   readonly coversDirectory?: boolean
-  /** `undefined` if the path leads nowhere. */
+  /** Describes the file that `path` leads to now, or returns `undefined` if there is none. */
   statAt(path: string): NamedFile | undefined
   /** The names in the directory of `path`. */
   listBeside(path: string): string[]
-  /** How much room the file system of `path` has left, if it says. */
+  /** The free space on the file system of `path`, or `undefined` if that is not known. */
   freeBytes?(path: string): number | undefined
 }
 
 /** The file that a path leads to now. */
 export interface NamedFile {
+  /** True if it is the file that the probe belongs to. */
   readonly isSameFile: boolean
   readonly size: number
 }
 
+/** A held writer's lock. Another program can take it away, by moving or removing its files. */
 export interface DirectoryLock {
-  /** Why the directory is no longer ours, if it is not. Cheap, unless it must look afresh. */
+  /**
+   * Returns the error to report if the lock has been lost, or else `undefined`. The answer may come
+   * from a recent check, unless `lookAfresh` is set.
+   */
   lost(lookAfresh?: boolean): PactError | undefined
-  /** False if the lock's files were removed, which lets a second writer in. It takes one system call. */
+  /**
+   * False if the lock's files were removed, which lets a second writer in. This costs one system
+   * call.
+   */
   isInPlace?(): boolean
-  /** Safe to repeat. */
+  /** Gives the lock up. A second call does nothing. */
   release(): Promise<void>
 }
 
-/** All that the engine takes from outside, so that a simulation can stand in for it. */
+/** Everything that the engine takes from outside, so that a simulation can replace it. */
 export interface Environment {
   readonly disk: Disk
   readonly clock: Clock
+  /** Replaces the default sizes of pages, files and the cache. */
   readonly sizes?: Sizes
+  /** Measures the process's memory. Without it, the engine knows of no limit. */
   readonly memoryUse?: () => MemoryUse | undefined
 }

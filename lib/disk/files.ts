@@ -6,6 +6,9 @@ import { ignore } from '../base/promises.js'
 import { codeOf } from '../errors.js'
 import type { Disk, DiskFile, Environment } from './disk.js'
 
+// Helpers that work on any `Disk`: whole reads and writes, and the errors that are no failure.
+
+/** An open file with its path, which messages need. */
 export interface OpenFile {
   readonly file: DiskFile
   readonly path: string
@@ -22,7 +25,10 @@ export async function readFully(file: DiskFile, into: Buffer, position: number):
   return done
 }
 
-/** Fills `into` on this thread, and returns whether there were such bytes and they are intact. */
+/**
+ * Fills `into` synchronously. Returns true if the file had that many bytes and they pass
+ * `isIntact`. A mirrored file tries both of its copies.
+ */
 export function readChecked(
   file: DiskFile,
   into: Buffer,
@@ -33,7 +39,7 @@ export function readChecked(
   return readFullyNow(file, into, position) && isIntact(into)
 }
 
-/** Fills `into` on this thread, and returns whether the file had that many bytes. */
+/** Fills `into` synchronously. Returns false if the file ends first. */
 export function readFullyNow(file: DiskFile, into: Buffer, position: number): boolean {
   for (let done = 0; done < into.length;) {
     const read = file.readNow(done === 0 ? into : into.subarray(done), position + done)
@@ -43,6 +49,7 @@ export function readFullyNow(file: DiskFile, into: Buffer, position: number): bo
   return true
 }
 
+/** Writes all of `bytes`, with as many calls as that takes. */
 export async function writeFully(file: DiskFile, bytes: Buffer, position: number): Promise<void> {
   for (let done = 0; done < bytes.length;) {
     const written = await file.write(bytes.subarray(done), position + done)
@@ -51,7 +58,9 @@ export async function writeFully(file: DiskFile, bytes: Buffer, position: number
   }
 }
 
-/** To the same place in `to`, which may be the same file. */
+/**
+ * Copies the bytes from `start` to `end` to the same offsets in `to`, which may be the same file.
+ */
 export async function copyRange(from: DiskFile, to: DiskFile, start: number, end: number) {
   const buffer = Buffer.allocUnsafe(Math.min(Math.max(end - start, 0), 4 * MiB))
   for (let position = start; position < end; position += buffer.length) {
@@ -62,24 +71,31 @@ export async function copyRange(from: DiskFile, to: DiskFile, start: number, end
   }
 }
 
+/** Opens a file for reading, calls `read` with it, and closes it. */
 export async function withFile<T>(disk: Disk, path: string, read: (file: DiskFile) => Promise<T>) {
   const file = await disk.open(path, 'read')
   return read(file).finally(() => closeQuietly(file))
 }
 
-/** Each copy of a file with its own path. A file that is not mirrored is its only copy. */
+/**
+ * Lists the copies of a file, each with its own path. A file that is not mirrored is its only copy.
+ */
 export function copiesOf({ file, path }: OpenFile): OpenFile[] {
   const paths = file.pathsOfCopies?.(path) ?? [path]
   return (file.copies ?? [file]).map((copy, i) => ({ file: copy, path: paths[i] }))
 }
 
-/** The room that is left beside the copy that has least. It is `Infinity` if the disk does not say. */
+/**
+ * The free space on the file's disk, or on the fuller disk of a mirror. It is `Infinity` if that is
+ * not known.
+ */
 export function freeBytesBeside(open: OpenFile): number {
   return Math.min(
     ...copiesOf(open).map(({ file, path }) => file.probe?.freeBytes?.(path) ?? Infinity),
   )
 }
 
+/** Lists a directory. A missing directory counts as empty. */
 export function listIfPresent(disk: Disk, directory: string): Promise<string[]> {
   return disk.list(directory).catch((error: unknown) => {
     if (codeOf(error) === 'ENOENT') return []
@@ -87,6 +103,7 @@ export function listIfPresent(disk: Disk, directory: string): Promise<string[]> 
   })
 }
 
+/** Opens a file, or resolves with `undefined` if there is none. */
 export async function openIfPresent(disk: Disk, path: string, mode: 'read' | 'write') {
   try {
     return await disk.open(path, mode)
@@ -96,42 +113,54 @@ export async function openIfPresent(disk: Disk, path: string, mode: 'read' | 'wr
   }
 }
 
-/** For a file that has been synced or given up, so that a failure to close it loses nothing. */
+/**
+ * Closes a file and ignores a failure. That loses nothing if the file has been synced or given up.
+ */
 export function closeQuietly(file: DiskFile): Promise<void> {
   return file.close().catch(ignore)
 }
 
 /** What Windows answers while a virus scanner or an indexer has the file open. */
-const PASSING_ERRORS = new Set(['EPERM', 'EACCES', 'EBUSY'])
-const RENAME_TRIES = 8
+const TRANSIENT_ERRORS = new Set(['EPERM', 'EACCES', 'EBUSY'])
+const RENAME_ATTEMPTS = 8
 const FIRST_RENAME_DELAY_MS = 8
 
+/** Renames a file, and retries for about a second while another program has it open. */
 export async function renamePatiently(
   { disk, clock }: Environment,
   from: string,
   to: string,
 ): Promise<void> {
-  for (let tries = 1; ; tries++) {
+  for (let attempt = 1; ; attempt++) {
     try {
       await disk.rename(from, to)
       return
     } catch (error) {
-      if (tries === RENAME_TRIES || !PASSING_ERRORS.has(codeOf(error))) throw error
-      await sleep(clock, backoffDelay(tries - 1, FIRST_RENAME_DELAY_MS))
+      if (attempt === RENAME_ATTEMPTS || !TRANSIENT_ERRORS.has(codeOf(error))) throw error
+      await sleep(clock, backoffDelay(attempt - 1, FIRST_RENAME_DELAY_MS))
     }
   }
 }
 
-/** A directory must be opened to be synced. If that fails, the sync has not begun, and harmed nothing. */
+/**
+ * True if a directory's sync failed while opening the directory. Such a sync never began, so unlike
+ * other failed syncs it is safe to retry.
+ */
 export function couldNotOpen(error: unknown): boolean {
-  const isOfOpen = error instanceof Error && 'syscall' in error && error.syscall === 'open'
-  return isOfOpen || ['EMFILE', 'ENFILE'].includes(codeOf(error))
+  const isFromOpen = error instanceof Error && 'syscall' in error && error.syscall === 'open'
+  return isFromOpen || ['EMFILE', 'ENFILE'].includes(codeOf(error))
 }
 
-/** A directory that we may not read, or that cannot be synced, is not one that we made. */
+/**
+ * The errors of a directory that may not be read or cannot be synced. pactdb did not make such a
+ * directory, so it need not sync it.
+ */
 const NOT_OURS = new Set(['EACCES', 'EPERM', 'EROFS', 'EINVAL', 'ERR_ACCESS_DENIED'])
 
-/** Makes the path to a directory durable, whichever run of the engine made it. */
+/**
+ * Makes the path to a directory durable, by syncing every ancestor. An earlier run may have made
+ * them and crashed.
+ */
 export async function syncAncestors(disk: Disk, directory: string): Promise<void> {
   for (let child = directory; dirname(child) !== child; child = dirname(child)) {
     await disk.syncDirectory(dirname(child)).catch((error: unknown) => {

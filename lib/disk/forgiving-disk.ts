@@ -5,7 +5,11 @@ import type { Disk, DiskFile } from './disk.js'
 
 const SECTOR = 4 * KiB
 
-/** For reading only. A sector that cannot be read comes as zeros, and is damage like any other. */
+/**
+ * A read-only view of a disk, on which an unreadable sector (`EIO`) reads as zeros. Salvage,
+ * inspection and mirror repair then treat that sector like any other damage, and go on.
+ * `onUnreadable` gets each error.
+ */
 export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void = ignore): Disk {
   return {
     open: async (path, mode) => forgivingFile(await disk.open(path, mode), onUnreadable),
@@ -18,6 +22,7 @@ export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void
   }
 }
 
+/** The same for one open file. An unreadable sector is filled with `blankByte`. */
 export function forgivingFile(
   file: DiskFile,
   onUnreadable: (error: unknown) => void,

@@ -1,8 +1,9 @@
 import type { DirectoryLock, Disk } from './disk.js'
 
 /**
- * The disk for the holder of a lock. A path may have come to lead into another store, as when the
- * directory was moved away, so the lock is looked at before each change that goes by one.
+ * Wraps a disk so that each `open`, `rename` and `remove` first checks that the lock is still held.
+ * If the directory has been moved away, the same path may lead into another store, whose files must
+ * not be touched.
  */
 export function whileLocked(disk: Disk, lock: DirectoryLock): Disk {
   const checked = <T>(change: () => Promise<T>): Promise<T> => {

@@ -2,33 +2,37 @@ import { readFileSync } from 'node:fs'
 import { totalmem } from 'node:os'
 import { KiB } from '../base/limits.js'
 
-/** How much of some kind of memory the process uses, and the most that it may. Both are bytes. */
+/** How many bytes of some kind of memory the process uses, and how many it may use. */
 export interface MemoryUse {
   readonly used: number
   readonly limit: number
-  /** True if an allocation past the limit fails. Past any other, the system may swap. */
+  /** True if an allocation past the limit fails. Past a soft limit, the system may swap instead. */
   readonly isHard: boolean
 }
 
-/** Linux's `ulimit -d` and `ulimit -v`: their names in `limits`, and what `status` calls their use. */
+/**
+ * Linux's `ulimit -d` and `ulimit -v`. Each pair is the limit's name in `/proc/self/limits`, and
+ * the name of the use that it limits in `/proc/self/status`.
+ */
 const RESOURCE_LIMITS = [
   ['Max data size', 'VmData'],
   ['Max address space', 'VmSize'],
 ]
 
 /**
- * The use that is nearest to its limit: the machine's, the container's or the process's own. It is
- * `undefined` if the system cannot tell for now.
+ * Measures the process's memory against the limits of the machine, the container and the process,
+ * and returns the use that is nearest to its limit. Returns `undefined` if the system cannot tell
+ * just now.
  */
 export function memoryUse(): MemoryUse | undefined {
   let used: number
   try {
     used = process.memoryUsage.rss()
   } catch {
-    // On Linux that opens a file, which fails without `/proc` or a free file descriptor.
+    // On Linux, `rss()` opens a file, which fails without `/proc` or a free file descriptor.
     return undefined
   }
-  // Without a container's limit, Node gives 0 or a huge number.
+  // If no container sets a limit, Node returns 0 or a huge number.
   const limit = Math.min(process.constrainedMemory() || Infinity, totalmem())
   const uses = [{ used, limit, isHard: false }, ...resourceUses()]
   return uses.reduce((a, b) => (a.used / a.limit < b.used / b.limit ? b : a))

@@ -3,34 +3,44 @@ import { allEnded, ignore } from '../base/promises.js'
 import type { Disk, DiskFile, Environment } from './disk.js'
 import { closeQuietly, couldNotOpen, readChecked, renamePatiently, writeFully } from './files.js'
 
+// Stable storage: a disk on which every change to the store's directory is made in the mirror's
+// too.
+//
+// The two directories must be alike to begin with, which `recovery/mirror/` sees to at each open. A
+// change succeeds only if it succeeds in both, but a crash can leave it done in only one. A checked
+// read that finds one copy damaged is served from the other, and a writer repairs the damaged copy
+// in the background.
+
+/** How a mirrored disk is set up. */
 export interface Mirroring {
-  /** The directory that callers name, and the one that follows it. */
+  /** The directory whose paths callers use, and the directory that mirrors it. */
   readonly directories: readonly [string, string]
-  /** A reader changes nothing, and turns to the second directory only for what fails a check. */
+  /**
+   * True for a read-only store. It changes nothing, and reads the second directory only for bytes
+   * that fail their check in the first.
+   */
   readonly isReader: boolean
+  /** Called with the copy that failed its check at a position where the other passed. */
   readonly onDamage: (path: string, position: number) => void
 }
 
-/**
- * Stable storage: whatever is done in one directory is done in the other. The two must be alike to
- * begin with. A crash can leave a step done in only one.
- */
+/** Makes a disk that keeps two directories alike. */
 export function mirroredDisk(environment: Environment, mirroring: Mirroring): Disk {
   const { disk } = environment
   const { directories, isReader, onDamage } = mirroring
   const [first, second] = directories
-  const twin = (path: string): string =>
+  const mirrorPath = (path: string): string =>
     dirname(path) === first ? join(second, basename(path)) : path
   const pair = (path: string, copies: [DiskFile, DiskFile]): DiskFile =>
-    new MirroredFile(copies, twin, isReader, (copy, at) =>
-      onDamage(copy === 0 ? path : twin(path), at),
+    new MirroredFile(copies, mirrorPath, isReader, (copy, at) =>
+      onDamage(copy === 0 ? path : mirrorPath(path), at),
     )
 
   return {
     async open(path, mode, like) {
       const file = await disk.open(path, mode, like)
       try {
-        return pair(path, [file, await disk.open(twin(path), mode, like && twin(like))])
+        return pair(path, [file, await disk.open(mirrorPath(path), mode, like && mirrorPath(like))])
       } catch (error) {
         if (isReader) return file
         await closeQuietly(file)
@@ -41,16 +51,17 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
       if (isReader) return disk.list(first)
       return [...new Set((await allEnded([disk.list(first), disk.list(second)])).flat())]
     },
-    // Each is patient by itself, for a second try of both would fail on the one that is done.
+    // Each rename is retried by itself, because a retry of both would fail on the one that is done.
     rename: (from, to) =>
       allEnded([
         renamePatiently(environment, from, to),
-        renamePatiently(environment, twin(from), twin(to)),
+        renamePatiently(environment, mirrorPath(from), mirrorPath(to)),
       ]).then(ignore),
-    remove: (path) => allEnded([disk.remove(path), disk.remove(twin(path))]).then(ignore),
+    remove: (path) => allEnded([disk.remove(path), disk.remove(mirrorPath(path))]).then(ignore),
     async syncDirectory(_, onUnsupported) {
       const syncs = directories.map((directory) => disk.syncDirectory(directory, onUnsupported))
-      // A sync that failed must not be hidden by one that never began, which may be tried again.
+      // Report a sync that failed before one that never began. Callers retry the second kind, which
+      // would hide the first.
       for (const result of await Promise.allSettled(syncs)) {
         if (result.status === 'rejected' && !couldNotOpen(result.reason)) throw result.reason
       }
@@ -61,35 +72,46 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
   }
 }
 
-/** Told which copy, 0 or 1, failed its check at a position where the other passed. */
-export type OnDamage = (copy: number, position: number) => void
+/** Called with the copy, 0 or 1, that failed its check at a position where the other passed. */
+type OnDamage = (copy: number, position: number) => void
 
 /** Gives the path of the second copy for that of the first. */
-export type TwinOf = (path: string) => string
+type MirrorPathOf = (path: string) => string
 
 /** Two files with the same bytes. A change succeeds only if it does on both. */
-export class MirroredFile implements DiskFile {
+class MirroredFile implements DiskFile {
   readonly copies: readonly [DiskFile, DiskFile]
   mayRepair = (): boolean => true
-  readonly #twinOf: TwinOf
+  readonly #mirrorPathOf: MirrorPathOf
   readonly #isReader: boolean
   readonly #onDamage: OnDamage
+  /** The copies that have been repaired, which `close` syncs. */
   readonly #repaired = new Set<DiskFile>()
-  /** Changes wait for it, or a late repair could land on newer bytes. */
+  /**
+   * The background repairs. Changes wait for them, or a late repair could overwrite newer bytes.
+   */
   #repairing: Promise<void> | undefined
 
-  constructor(copies: [DiskFile, DiskFile], twinOf: TwinOf, isReader: boolean, onDamage: OnDamage) {
+  constructor(
+    copies: [DiskFile, DiskFile],
+    mirrorPathOf: MirrorPathOf,
+    isReader: boolean,
+    onDamage: OnDamage,
+  ) {
     this.copies = copies
-    this.#twinOf = twinOf
+    this.#mirrorPathOf = mirrorPathOf
     this.#isReader = isReader
     this.#onDamage = onDamage
   }
 
   pathsOfCopies(path: string): readonly string[] {
-    return [path, this.#twinOf(path)]
+    return [path, this.#mirrorPathOf(path)]
   }
 
-  /** After a failed write, as much as landed anywhere. A reader sees the first copy alone. */
+  /**
+   * The size of the longer copy, since a failed write may have reached only one. A reader gets the
+   * size of the first.
+   */
   async size(): Promise<number> {
     if (this.#isReader) return this.copies[0].size()
     return Math.max(...(await this.#onBoth((copy) => copy.size())))
@@ -105,19 +127,21 @@ export class MirroredFile implements DiskFile {
     return this.copies[0].readNow(into, position)
   }
 
-  /** Both copies are read, so that damage to either is found while the other is still good. */
+  /**
+   * A writer reads both copies, so that damage to either is found while the other is still good.
+   */
   readChecked(into: Buffer, position: number, isIntact: (bytes: Buffer) => boolean): boolean {
     const errors: unknown[] = []
-    const read = (copy: number, room: Buffer, check: typeof isIntact): boolean => {
+    const read = (copy: number, buffer: Buffer, check: typeof isIntact): boolean => {
       try {
-        return readChecked(this.copies[copy], room, position, check)
+        return readChecked(this.copies[copy], buffer, position, check)
       } catch (error) {
         errors.push(error)
         return false
       }
     }
     if (read(0, into, isIntact)) {
-      // A reader's second copy may lag, and that is no damage.
+      // Beside a live writer, the second copy may lag, and that is no damage.
       if (this.#isReader) return true
       const isSame = (bytes: Buffer): boolean => bytes.equals(into)
       if (!read(1, Buffer.allocUnsafe(into.length), isSame)) this.#repair(1, into, position)
@@ -143,7 +167,7 @@ export class MirroredFile implements DiskFile {
   async sync(mayBlock?: boolean): Promise<void> {
     const [first, second] = this.copies
     if (this.#isReader) return first.sync()
-    // The second is on its way to the thread pool before the first can block.
+    // Start the second sync in the thread pool before the first can block this thread.
     await allEnded([second.sync(), first.sync(mayBlock)])
   }
 
@@ -159,7 +183,10 @@ export class MirroredFile implements DiskFile {
     return allEnded([call(this.copies[0]), call(this.copies[1])])
   }
 
-  /** One that fails or is lost leaves the damage to be found again. */
+  /**
+   * Reports the damage, and writes the intact bytes over it in the background. If that write fails
+   * or is lost in a crash, a later read finds the damage again.
+   */
   #repair(index: number, intact: Buffer, position: number): void {
     if (!this.mayRepair()) return
     this.#onDamage(index, position)

@@ -22,12 +22,16 @@ import { closeHeld, openHeld } from './held-handles.js'
 import { lockDirectory } from './lock/directory-lock.js'
 import { NodeProbe } from './node-probe.js'
 
-/** Never append mode: Windows cannot truncate such a file, and Linux ignores its positions. */
+/**
+ * No file is opened in append mode: Windows cannot truncate such a file, and Linux ignores the
+ * positions of writes to it.
+ */
 const FLAGS = { read: 'r', write: 'r+', create: 'wx+' } as const
 
-/** What a file system answers to a call that it does not have. */
+/** The errors with which a file system refuses a call that it does not implement. */
 const UNSUPPORTED = new Set(['EINVAL', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS'])
 
+/** The real file system, through Node. */
 export const nodeDisk: Disk = {
   list: (directory) => readdir(directory),
   rename,
@@ -37,7 +41,7 @@ export const nodeDisk: Disk = {
 
   async open(path, mode, like) {
     const model = like === undefined ? undefined : await statIfPresent(like)
-    // What is to be like something that is gone is kept private.
+    // If the model is gone, its permissions are unknown, so the new file is kept private.
     const permissions = like === undefined ? 0o666 : (model?.mode ?? 0o600) & 0o666
     const handle = await (mode === 'create'
       ? create(path, permissions)
@@ -81,7 +85,10 @@ export const nodeDisk: Disk = {
   },
 }
 
-/** It never opens what is there, which could be another user's file, or a link to one. */
+/**
+ * Creates a file. An existing one is removed and never opened, because it could be another user's
+ * file, or a link to one.
+ */
 async function create(path: string, permissions: number): Promise<FileHandle> {
   try {
     return await openHeld(path, FLAGS.create, permissions)
@@ -114,14 +121,21 @@ async function copyOwnership(handle: FileHandle, path: string, model: Stats, mod
     await changeIfAllowed(handle.chmod(mode), () => chmod(path, mode))
 }
 
-/** A store that root makes or restores in a service's directory must be one that the service can open. */
+/**
+ * When root creates a file, gives it to the owner of its directory. A service must be able to open
+ * a store that root has made or restored for it.
+ */
 async function giveToOwnerOfDirectory(handle: FileHandle, path: string): Promise<void> {
   if (process.geteuid?.() !== 0) return
   const { uid, gid } = await stat(dirname(path))
   if (uid !== 0) await changeIfAllowed(handle.chown(uid, gid), () => lchown(path, uid, gid))
 }
 
-/** Node's permission model allows these changes only by path, and not every file system has them. */
+/**
+ * Changes an owner or a mode, and resolves with false if that is refused, as on a file system
+ * without owners. `byPath` is the fallback for Node's permission model, which allows these changes
+ * only by path.
+ */
 async function changeIfAllowed(byHandle: Promise<void>, byPath: () => Promise<void>) {
   try {
     await byHandle.catch((error: unknown) => {
@@ -130,30 +144,40 @@ async function changeIfAllowed(byHandle: Promise<void>, byPath: () => Promise<vo
     })
     return true
   } catch (error) {
-    // Any other refusal is the system's last word, and the store works without the change.
+    // Only a full or failing system is an error. The store works without the change.
     if (['ENOSPC', 'EDQUOT', 'ENOMEM', 'EIO'].includes(codeOf(error))) throw error
     return false
   }
 }
 
-/** A path that cannot be followed is left for the call that needs it to report. */
+/**
+ * Resolves the links in as much of a path as can be followed. The call that later uses the path
+ * reports what is wrong with the rest.
+ */
 function realPath(path: string): Promise<string> {
   return realpath(path).catch(async () =>
     dirname(path) === path ? path : join(await realPath(dirname(path)), basename(path)),
   )
 }
 
-/** Copying this much to the page cache takes less time than a trip to the thread pool. */
+/**
+ * Writes up to this size are synchronous: the copy to the system's cache takes less time than a
+ * trip to the thread pool.
+ */
 const SMALL_WRITE = 256 * KiB
-/** Node refuses 2 GiB in one call. */
-const LARGEST_CALL = GiB
+/** The most that one call reads or writes, since Node refuses 2 GiB. */
+const MAX_IO_BYTES = GiB
+/** A disk that syncs faster than this on average may be waited for on this thread. */
 const FAST_SYNC_MS = 1
 
 class NodeFile implements DiskFile {
   readonly probe: FileProbe | undefined
   wasSyncInstant = false
   readonly #handle: FileHandle
-  /** A moving average. It starts high, so a disk must prove fast before it may block. */
+  /**
+   * The moving average of this file's sync times. It starts high, so that a disk must prove fast
+   * before a sync may block.
+   */
   #syncMs = 2 * FAST_SYNC_MS
   #canSyncNow = true
 
@@ -170,16 +194,16 @@ class NodeFile implements DiskFile {
   }
 
   async read(into: Buffer, position: number): Promise<number> {
-    const length = Math.min(into.length, LARGEST_CALL)
+    const length = Math.min(into.length, MAX_IO_BYTES)
     return (await this.#handle.read(into, 0, length, position)).bytesRead
   }
 
   readNow(into: Buffer, position: number): number {
-    return readSync(this.#handle.fd, into, 0, Math.min(into.length, LARGEST_CALL), position)
+    return readSync(this.#handle.fd, into, 0, Math.min(into.length, MAX_IO_BYTES), position)
   }
 
   async write(bytes: Buffer, position: number): Promise<number> {
-    const length = Math.min(bytes.length, LARGEST_CALL)
+    const length = Math.min(bytes.length, MAX_IO_BYTES)
     if (length <= SMALL_WRITE) return writeSync(this.#handle.fd, bytes, 0, length, position)
     return (await this.#handle.write(bytes, 0, length, position)).bytesWritten
   }
@@ -197,7 +221,10 @@ class NodeFile implements DiskFile {
     this.wasSyncInstant = hasBlocked && took < FAST_SYNC_MS
   }
 
-  /** False if it was not tried, because Node's permission model allows only the handle's own sync. */
+  /**
+   * Syncs on this thread. Returns false if Node's permission model forbids that, and allows only
+   * the handle's asynchronous sync.
+   */
   #syncNow(): boolean {
     try {
       if (this.#canSyncNow) fdatasyncSync(this.#handle.fd)

@@ -4,21 +4,34 @@ import { dirname } from 'node:path'
 import { codeOf } from '../errors.js'
 import type { FileProbe, NamedFile } from './disk.js'
 
-// Since Linux 6.13, a stat of a file makes its next change get a fine-grained time stamp. So a stat
-// between commits makes each sync save the inode too, which can take half as long again. The same
-// rule offers a way round: every change to a directory that has been looked at gives it a new stamp.
-// On those systems the directory is asked whether anything has moved, and elsewhere the file.
+// Tells a writer whether its open file is still at its path, cheaply enough for every commit.
+//
+// The plain way is a `stat` of the file. But since Linux 6.13, a `stat` makes the file's next
+// change get a fine-grained timestamp, so each sync must save the inode too, which can take half as
+// long again. The same rule offers a way round: after a `stat` of a directory, any change to its
+// names gives it a new timestamp. So on those systems the probe watches the directory's timestamp,
+// and elsewhere it asks about the file.
 
-/** The `statfs` types of ext4, XFS, Btrfs, tmpfs, and overlayfs, which stands on one of them. */
+/**
+ * The `statfs` types with fine-grained timestamps: ext4, XFS, Btrfs, tmpfs, and overlayfs, which
+ * stands on one of them.
+ */
 const FINE_GRAINED = new Set([0xef53, 0x58465342, 0x9123683e, 0x01021994, 0x794c7630])
-/** What a path answers when it leads nowhere. */
+/** The errors of a path that leads nowhere. */
 const GONE = new Set(['ENOENT', 'ENOTDIR', 'ESTALE'])
 
+/** The probe of one file of `nodeDisk`. */
 export class NodeProbe implements FileProbe {
   readonly #fd: number
-  /** `undefined` on a file system whose inode numbers do not tell which file a name leads to. */
+  /**
+   * The open file's device and inode, or `undefined` if this file system's inode numbers do not
+   * identify a file.
+   */
   #identity: BigIntStats | undefined
-  /** Only where every change to the directory shows in its stamp. */
+  /**
+   * The directory as it was last seen. It is `undefined` unless every change to the directory shows
+   * in its timestamp.
+   */
   readonly #directory: { readonly path: string; ino: number; ctimeMs: number } | undefined
 
   /** The file has just been opened as `path`. */
@@ -27,7 +40,7 @@ export class NodeProbe implements FileProbe {
     const [own, named] = [fstatSync(fd, { bigint: true }), statIfPresent(path)]
     this.#identity = named === undefined || isSameFile(own, named) ? own : undefined
     const directory = dirname(path)
-    if (hasFineStamps(directory)) this.#directory = { path: directory, ino: 0, ctimeMs: 0 }
+    if (hasFineTimestamps(directory)) this.#directory = { path: directory, ino: 0, ctimeMs: 0 }
   }
 
   get coversDirectory(): boolean {
@@ -38,7 +51,7 @@ export class NodeProbe implements FileProbe {
     const seen = this.#directory
     if (seen === undefined) return this.statAt(path)?.isSameFile === true
     const { ino, ctimeMs } = statSync(seen.path)
-    // ext4 with small inodes keeps whole seconds only.
+    // ext4 with small inodes keeps only whole seconds, and such a timestamp can hide a change.
     if (ino === seen.ino && ctimeMs === seen.ctimeMs && ctimeMs % 1000 !== 0) return true
     Object.assign(seen, { ino, ctimeMs })
     return false
@@ -83,7 +96,7 @@ function statIfPresent(path: string): BigIntStats | undefined {
   }
 }
 
-function hasFineStamps(directory: string): boolean {
+function hasFineTimestamps(directory: string): boolean {
   if (process.platform !== 'linux') return false
   try {
     const [major, minor] = release().split('.').map(Number)

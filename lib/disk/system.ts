@@ -3,5 +3,5 @@ import type { Environment } from './disk.js'
 import { memoryUse } from './memory.js'
 import { nodeDisk } from './node-disk.js'
 
-/** The real disk and the real clock, for all that is not a simulation. */
+/** The real disk, clock and memory, which everything but tests and simulations uses. */
 export const system: Environment = { disk: nodeDisk, clock: systemClock, memoryUse }

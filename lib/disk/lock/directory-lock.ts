@@ -6,33 +6,42 @@ import { sleep, systemClock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import { diagnosed, PactError, quote } from '../../errors.js'
 import type { DirectoryLock } from '../disk.js'
-import type { Guard } from './guard.js'
+import { takeGuard, type Guard } from './guard.js'
 import { describeHolder, THIS_PROCESS } from './holder.js'
 import { GRACE_MS, isRenewed, Lease, readHolder, removeLease, TRUST_MS } from './lease.js'
 import { lockFilesAmong, type LockFile } from './lock-names.js'
-import { takeGuard } from './take-guard.js'
 
-// The writer's lock has two parts. A guard is held by the kernel, so it is exact and instant, but
-// it reaches only the writers of one scope. A lease reaches all writers, and needs time.
+// The lock that allows one writer in a directory. It has two parts:
 //
-// A contender takes the guard, shows its lease, and then lists the others. It wins if each of them
-// is known to be dead: by the guard, or because it was watched and stood still. Of two contenders,
-// the later to show sees the earlier, so both cannot win. A contender that does not win withdraws
-// before it watches or gives up, so the last one left always does.
+// - A guard (`guard.ts`) is held by the kernel, so it is exact, and free the moment its writer
+//   dies. But it excludes only the writers of one scope, such as one host and mount.
+// - A lease (`lease.ts`) is a directory entry that its writer keeps renewing. All writers can see
+//   it, but it takes seconds to tell that its writer is dead.
+//
+// A contender takes the guard, creates its lease, and then lists the other leases. It wins if each
+// of their writers is known to be dead: because the guard proves it, or because the lease was
+// watched and not renewed.
+//
+// Two contenders cannot both win, because the later to create its lease sees the earlier. A
+// contender that does not win removes its lease and releases its guard before it watches or gives
+// up, so the last one left always wins.
 
-const MOST_ROUNDS = 50
-/** How often a busy guard is tried again while its owner has not yet written its record. */
+const MAX_ROUNDS = 50
+/** How many rounds to wait for the owner of a busy guard to write the record that names it. */
 const ROUNDS_FOR_A_RECORD = 8
-const UNKNOWN_NEIGHBOR = 'this or another process'
-const UNKNOWN_STRANGER = 'a process on another host, or behind another mount'
+const UNKNOWN_LOCAL_HOLDER = 'this or another process'
+const UNKNOWN_REMOTE_HOLDER = 'a process on another host, or behind another mount'
 
-/** The lock, or the words for whoever has it. */
+/** The lock, or a description of its holder for the error message. */
 type Outcome = DirectoryLock | string
 
 /** The attempts under way in this thread, by directory. */
 const attempts = new Map<string, Promise<Outcome>>()
 
-/** Callers that come together share one attempt, or each would have to contend with all others. */
+/**
+ * Takes the writer's lock, or rejects with `PACT_LOCKED`. Concurrent callers in one thread share
+ * one attempt, so that they do not all contend with each other. At most one of them gets the lock.
+ */
 export async function lockDirectory(directory: string): Promise<DirectoryLock> {
   // An attempt that began before this call may have seen a holder that has left since.
   await attempts.get(directory)?.catch(ignore)
@@ -41,7 +50,7 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
     const outcome = await shared
     throw locked(directory, typeof outcome === 'string' ? outcome : THIS_PROCESS)
   }
-  const attempt = new Contender(directory).run().finally(() => attempts.delete(directory))
+  const attempt = new LockAttempt(directory).run().finally(() => attempts.delete(directory))
   attempts.set(directory, attempt)
   const outcome = await attempt
   if (typeof outcome === 'string') throw locked(directory, outcome)
@@ -57,32 +66,38 @@ function locked(directory: string, holder: string): PactError {
 /** The leases that kept a contender from winning. */
 interface Rivals {
   readonly leases: readonly LockFile[]
-  /** When they were listed, by the file server's clock. */
+  /**
+   * When the contender's own lease was created, just before the listing, by the file server's
+   * clock.
+   */
   readonly serverTime: number
 }
 
-/** One attempt to take the lock. Each step resolves with `undefined` if another round is needed. */
-class Contender {
+/**
+ * One attempt to take the lock, in rounds with a random pause between them. A method that resolves
+ * with `undefined` asks for another round.
+ */
+class LockAttempt {
   readonly #directory: string
   /** The stems of the leases that were watched, and not renewed. */
   readonly #stale = new Set<string>()
-  /** How often each owner of the guard was found without a record. */
-  readonly #sightings = new Map<string | undefined, number>()
+  /** For each owner of the guard, by its stem, the number of rounds in which it had no record. */
+  readonly #roundsWithoutRecord = new Map<string | undefined, number>()
 
   constructor(directory: string) {
     this.#directory = directory
   }
 
   async run(): Promise<Outcome> {
-    for (let round = 1; round <= MOST_ROUNDS; round++) {
-      const outcome = await this.#playRound()
+    for (let round = 1; round <= MAX_ROUNDS; round++) {
+      const outcome = await this.#tryOnce()
       if (outcome !== undefined) return outcome
       await sleep(systemClock, 5 + randomInt(10 * round))
     }
-    return UNKNOWN_NEIGHBOR
+    return UNKNOWN_LOCAL_HOLDER
   }
 
-  async #playRound(): Promise<Outcome | undefined> {
+  async #tryOnce(): Promise<Outcome | undefined> {
     const guard = await takeGuard(this.#directory)
     if (guard.kind === 'collision') return undefined
     if (guard.kind === 'busy') return this.#nameGuardOwner(guard.stem)
@@ -90,25 +105,31 @@ class Contender {
     return result instanceof HeldLock ? result : this.#watch(result)
   }
 
-  /** An owner without a record is still contending, or is of an earlier version. */
+  /**
+   * Describes the process that has the guard. An owner without a record is still contending, or
+   * runs an earlier version of pactdb.
+   */
   async #nameGuardOwner(stem: string | undefined): Promise<string | undefined> {
     for (const file of await this.#listFiles()) {
       if (file.ending !== 'lease' || (stem !== undefined && file.stem !== stem)) continue
       const holder = await readHolder(this.#pathOf(file))
       if (holder !== undefined) return describeHolder(holder)
     }
-    const sightings = (this.#sightings.get(stem) ?? 0) + 1
-    this.#sightings.set(stem, sightings)
-    return sightings < ROUNDS_FOR_A_RECORD ? undefined : UNKNOWN_NEIGHBOR
+    const rounds = (this.#roundsWithoutRecord.get(stem) ?? 0) + 1
+    this.#roundsWithoutRecord.set(stem, rounds)
+    return rounds < ROUNDS_FOR_A_RECORD ? undefined : UNKNOWN_LOCAL_HOLDER
   }
 
-  /** Releases the guard unless it wins. */
+  /**
+   * Creates a lease, and wins unless another lease may be alive. If it does not win, it releases
+   * the lease and the guard.
+   */
   async #contendByLease(guard: Guard): Promise<HeldLock | Rivals> {
     let lease: Lease | undefined
     let lock: HeldLock | undefined
     try {
-      lease = await Lease.show(join(this.#directory, `${guard.name.stem}.lease`))
-      const serverTime = await lease.shownAt()
+      lease = await Lease.create(join(this.#directory, `${guard.name.stem}.lease`))
+      const serverTime = await lease.createdAt()
       const others = (await this.#listFiles()).filter(({ stem }) => stem !== guard.name.stem)
       const unproven = others.filter((file) => file.ending === 'lease' && !guard.provesDead(file))
       const leases = unproven.filter(({ stem }) => !this.#stale.has(stem))
@@ -116,7 +137,7 @@ class Contender {
 
       const won = new HeldLock(this.#directory, guard, lease)
       await this.#removeDead(others)
-      await lease.hold(() => won.distrust())
+      await lease.hold(() => won.forceRecheck())
       if (unproven.length > 0) await sleep(systemClock, GRACE_MS)
       lock = won
       return lock
@@ -128,7 +149,10 @@ class Contender {
     }
   }
 
-  /** The leases go first, because a dead writer's socket is the proof that its lease is void. */
+  /**
+   * Removes the lock files of dead writers. The leases go first, because a dead writer's socket is
+   * the proof that its lease is void.
+   */
   async #removeDead(files: readonly LockFile[]): Promise<void> {
     for (const file of files) if (file.ending === 'lease') await removeLease(this.#pathOf(file))
     for (const file of files.filter(({ ending }) => ending !== 'lease')) {
@@ -136,6 +160,10 @@ class Contender {
     }
   }
 
+  /**
+   * Watches the rival leases. Describes the holder of one that is renewed, or else marks them all
+   * as stale.
+   */
   async #watch({ leases, serverTime }: Rivals): Promise<string | undefined> {
     const renewed = await Promise.all(
       leases.map((lease) => isRenewed(this.#pathOf(lease), serverTime)),
@@ -146,7 +174,7 @@ class Contender {
       return undefined
     }
     const holder = await readHolder(this.#pathOf(live))
-    return holder === undefined ? UNKNOWN_STRANGER : describeHolder(holder)
+    return holder === undefined ? UNKNOWN_REMOTE_HOLDER : describeHolder(holder)
   }
 
   async #listFiles(): Promise<LockFile[]> {
@@ -158,11 +186,15 @@ class Contender {
   }
 }
 
+/** The winner's lock, which can tell whether it is still in force. */
 class HeldLock implements DirectoryLock {
   readonly #directory: string
   readonly #guard: Guard
   readonly #lease: Lease
-  /** By the wall clock, which may step, but unlike the steady one counts a suspend. */
+  /**
+   * When the lock was last found intact. This uses the wall clock, which may jump, but unlike the
+   * monotonic clock counts the time that the machine was suspended.
+   */
   #confirmedAt = -Infinity
   #releasing: Promise<void> | undefined
 
@@ -180,7 +212,7 @@ class HeldLock implements DirectoryLock {
       this.#confirmedAt = now
       return undefined
     }
-    this.distrust()
+    this.forceRecheck()
     const directory = quote(this.#directory)
     const cause = existsSync(this.#directory)
       ? `The lock on ${directory} was moved, removed or taken over by another writer`
@@ -191,13 +223,16 @@ class HeldLock implements DirectoryLock {
     )
   }
 
-  /** The lease is enough to look at: while it stands, a contender without proof must watch it. */
+  /**
+   * Checking the lease is enough: while it exists, a contender with no proof of this writer's death
+   * must watch it.
+   */
   isInPlace(): boolean {
     return this.#lease.exists()
   }
 
-  /** Makes the next `lost()` look afresh, even if fake timers have stopped the wall clock. */
-  distrust(): void {
+  /** Makes the next `lost()` check the files, even if fake timers have stopped the wall clock. */
+  forceRecheck(): void {
     this.#confirmedAt = -Infinity
   }
 

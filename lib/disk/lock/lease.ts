@@ -17,26 +17,34 @@ import { codeOf } from '../../errors.js'
 import { ownIdentity, parseHolder, type Holder } from './holder.js'
 import { randomId } from './lock-names.js'
 
-// A lease shows that a writer is alive where no guard can: on another host, or behind another
-// mount. It is a directory, empty while its writer only contends. The winner puts a record of
-// itself inside, and renews the lease every second in two ways: it touches the directory, which
-// is all that earlier versions of pactdb do or look at, and it changes the record, because a
-// file's contents get through caches that hold back its times.
+// A lease shows that a writer is alive to those whom no guard reaches: writers on another host, or
+// behind another mount.
 //
-// A lease that stands still for STALE_MS is removed by the next writer. Its holder may only be
-// paused, so a holder that wants to write checks its lease every TRUST_MS, and the remover waits
-// GRACE_MS before it touches the store.
+// A lease is a directory, which is empty while its writer only contends for the lock. The winner
+// puts a record of itself inside, and renews the lease every second in two ways. It touches the
+// directory, which is all that earlier versions of pactdb do or look at. It also rewrites the
+// record, because a file's contents get through caches that hold back timestamps.
+//
+// The next writer removes a lease that has not been renewed for `STALE_MS`. The old holder may only
+// be paused, so a holder checks its lease before a write if its last check is `TRUST_MS` old, and
+// the remover waits `GRACE_MS`, which is longer, before it touches the store.
 
 const RENEW_MS = 1000
 const STALE_MS = 10_000
+/** How often a contender looks at a lease that it is watching. */
 const WATCH_MS = 100
-/** However old a lease's time looks, that time may come from a cache. One renewal fits in this. */
-const SHORTEST_WATCH_MS = 1500
+/**
+ * Even a lease that looks old is watched this long, since its timestamp may come from a cache. One
+ * renewal fits in this time.
+ */
+const MIN_WATCH_MS = 1500
+/** How long a holder relies on its last check of its lease. */
 export const TRUST_MS = 500
+/** How long a writer waits after it has removed a lease whose holder may only be paused. */
 export const GRACE_MS = 2 * TRUST_MS
 
 const RECORD_NAME = 'holder'
-const LONGEST_RECORD = 1024
+const MAX_RECORD_BYTES = 1024
 const GONE = new Set(['ENOENT', 'ENOTDIR', 'ESTALE'])
 
 // Root may be working in a directory that another user controls, so no link is followed.
@@ -45,7 +53,10 @@ const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_WRONLY } = constants
 /** The paths of the leases that this thread holds. */
 const heldLeases = new Set<string>()
 
-/** Spares a successor on another host the wait for a process that ends without `close()`. */
+/**
+ * Runs when the process exits without `close()`, so that a successor on another host need not wait
+ * for the leases to go stale.
+ */
 function removeHeldLeases(): void {
   for (const path of heldLeases) {
     try {
@@ -56,9 +67,11 @@ function removeHeldLeases(): void {
   }
 }
 
+/** This writer's own lease. */
 export class Lease {
   readonly #path: string
   #stopRenewing: Cancel | undefined
+  /** The renewal that is under way, if any. */
   #renewal: Promise<void> | undefined
 
   private constructor(path: string) {
@@ -66,23 +79,30 @@ export class Lease {
   }
 
   /** Makes a contender's lease, which is not renewed. */
-  static async show(path: string): Promise<Lease> {
+  static async create(path: string): Promise<Lease> {
     await mkdir(path).catch(async (error: unknown) => {
       if (!['ENOSPC', 'EDQUOT'].includes(codeOf(error))) throw error
-      // A directory needs a block. On a full disk an empty file serves, without a record.
+      // A directory needs a free block. On a full disk, an empty file serves as a lease without a
+      // record.
       await writeFile(path, '', { flag: 'wx' })
     })
     return new Lease(path)
   }
 
-  /** When it was made, by the file server's clock, which is the one that dates all leases. */
-  async shownAt(): Promise<number> {
+  /**
+   * When the lease was created, by the file server's clock, which is the clock that dates all
+   * leases.
+   */
+  async createdAt(): Promise<number> {
     return (await stat(this.#path)).ctimeMs
   }
 
-  /** Makes it the winner's lease. `onFailure` is called whenever a renewal fails. */
+  /**
+   * Writes the winner's record and starts renewing. `onFailure` is called whenever a renewal fails.
+   */
   async hold(onFailure: () => void): Promise<void> {
-    // A lease that cannot be renewed would let a second writer in, so this must not fail.
+    // A lease that cannot be renewed would let a second writer in, so a failure here fails the
+    // open.
     await this.#touch()
     const holder = await ownIdentity()
     await this.#shareWithOwner().catch(ignore)
@@ -91,7 +111,8 @@ export class Lease {
     if (heldLeases.size === 0) process.on('exit', removeHeldLeases)
     heldLeases.add(this.#path)
     this.#stopRenewing = systemClock.every(RENEW_MS, () => {
-      // The last renewal may be stuck behind the application's work in the thread pool.
+      // The last renewal may be stuck behind the application's work in the thread pool. `confirm`
+      // then renews synchronously.
       if (this.#renewal !== undefined && !this.confirm()) onFailure()
       this.#renewal ??= this.#renew(holder)
         .catch(onFailure)
@@ -100,8 +121,9 @@ export class Lease {
   }
 
   /**
-   * Returns false if the lease has been removed. A cache would answer a mere `stat`, so this
-   * touches and lists it. That also renews the lease of a writer too busy to run its timers.
+   * Returns false if the lease has been removed. A cache could answer a mere `stat`, so this
+   * touches the lease and lists its directory. The touch also renews the lease of a writer that is
+   * too busy to run its timers.
    */
   confirm(): boolean {
     try {
@@ -145,7 +167,10 @@ export class Lease {
     return utimes(this.#path, now, now)
   }
 
-  /** Whoever may write the store's directory must be able to empty the lease after a kill. */
+  /**
+   * Gives the lease the owner and the mode of the store's directory. Whoever may write there must
+   * be able to remove the lease after this process is killed.
+   */
   async #shareWithOwner(): Promise<void> {
     const { uid, gid, mode } = await stat(dirname(this.#path))
     await withHandle(this.#path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW, async (lease) => {
@@ -163,22 +188,31 @@ export class Lease {
   }
 }
 
-/** Each differs from the last, and has the same length, since a reader's cache may keep that. */
+/**
+ * Makes a record that differs from the last one but has the same length, since a reader's cache may
+ * keep the old length.
+ */
 function newRecord(holder: Holder): string {
   return `${JSON.stringify({ ...holder, renewal: randomId() })}\n`
 }
 
-/** Resolves with `undefined` for a contender's lease, and for that of an earlier version. */
+/**
+ * Reads who holds a lease. Resolves with `undefined` if it has no record, like that of a contender
+ * or of an earlier version of pactdb.
+ */
 export async function readHolder(path: string): Promise<Holder | undefined> {
   return parseHolder(await readRecord(path))
 }
 
-/** Watches another writer's lease until it is renewed, is gone, or is stale. */
+/**
+ * Watches another writer's lease. Resolves with true once it is renewed, and with false once it is
+ * gone or stale. `serverTime` is the present time by the file server's clock.
+ */
 export async function isRenewed(path: string, serverTime: number): Promise<boolean> {
   const first = await observe(path)
   if (first === undefined) return false
   const age = Math.max(serverTime - first.changedAt, 0)
-  for (let left = Math.max(STALE_MS - age, SHORTEST_WATCH_MS); left > 0; left -= WATCH_MS) {
+  for (let left = Math.max(STALE_MS - age, MIN_WATCH_MS); left > 0; left -= WATCH_MS) {
     await sleep(systemClock, WATCH_MS)
     const latest = await observe(path)
     if (latest === undefined) return false
@@ -187,7 +221,10 @@ export async function isRenewed(path: string, serverTime: number): Promise<boole
   return false
 }
 
-/** A lease that cannot be emptied, such as another user's, is renamed to a name that means nothing. */
+/**
+ * Removes a lease. If it cannot be emptied, as when it is another user's, it is renamed to the
+ * ending `.bind`, which contenders ignore.
+ */
 export async function removeLease(path: string): Promise<void> {
   try {
     await rm(path, { recursive: true, force: true })
@@ -200,7 +237,8 @@ export async function removeLease(path: string): Promise<void> {
 
 async function observe(path: string): Promise<{ changedAt: number; record: string } | undefined> {
   const record = await readRecord(path)
-  // NFS asks its server for the times again when a directory is opened, and FUSE once it is read.
+  // Listing the lease refreshes its cached timestamps: NFS asks its server again when a directory
+  // is opened, and FUSE when it is read.
   await readdir(path).catch(ignore)
   try {
     return { changedAt: (await stat(path)).ctimeMs, record }
@@ -210,10 +248,10 @@ async function observe(path: string): Promise<{ changedAt: number; record: strin
   }
 }
 
-/** Resolves with `''` if there is none that we may read. */
+/** Reads a lease's record. Resolves with `''` if there is none, or it may not be read. */
 function readRecord(path: string): Promise<string> {
   return withHandle(join(path, RECORD_NAME), O_RDONLY | O_NOFOLLOW | O_NONBLOCK, async (file) => {
-    const { buffer, bytesRead } = await file.read(Buffer.alloc(LONGEST_RECORD))
+    const { buffer, bytesRead } = await file.read(Buffer.alloc(MAX_RECORD_BYTES))
     return buffer.toString('utf8', 0, bytesRead)
   }).catch(() => '')
 }
