@@ -15,7 +15,7 @@ export type * from './api/verify.js'
 export type * from './api/watch.js'
 export type {
   PactWarning,
-  /** The stable codes of a {@link PactWarning}. docs/reference/api.md says what each means. */
+  /** The stable codes of a {@link PactWarning}. docs/reference/errors.md says what each means. */
   PactWarningCode,
 } from './base/warnings.js'
 export { PactError, type PactErrorCode } from './errors.js'

@@ -8,11 +8,11 @@ import { REPORT, reportOf } from './report.js'
 
 /** Where a user of each entry point looks a name up. */
 const REFERENCES = {
-  pactdb: ['reference/api', 'guide/participants'],
-  'pactdb/federation': ['guide/federation', 'guide/participants'],
+  pactdb: ['reference/api', 'reference/errors', 'guide/participants'],
+  'pactdb/federation': ['reference/federation', 'guide/participants'],
   'pactdb/level': ['guide/level', 'reference/api'],
   'pactdb/nats': ['guide/nats'],
-  'pactdb/etcd': ['guide/etcd', 'guide/federation'],
+  'pactdb/etcd': ['guide/etcd', 'reference/federation'],
   'pactdb/postgres': ['guide/postgres', 'guide/participants'],
 }
 
@@ -68,10 +68,10 @@ t.test('each code of an error or a warning is explained and tested', async (t) =
   const codes = entries[0].exports
     .filter(({ name }) => name.endsWith('Code'))
     .flatMap(({ literals }) => literals)
-  const rows = textOf('reference/api')
+  const rows = textOf('reference/errors')
     .match(/^\|[^|]+/gm)
     .join('\n')
-  each(t, codes, (code) => mentions(rows, code), 'has a row in docs/reference/api.md')
+  each(t, codes, (code) => mentions(rows, code), 'has a row in docs/reference/errors.md')
   each(t, codes, (code) => hasWord(tests, code), 'is named in a test')
   const named = new Set([...PAGES.values()].join().match(/(?<!env\.)\bPACT_[A-Z_]+/g))
   each(t, [...named], (code) => codes.includes(code), 'in the docs exists')

@@ -25,9 +25,12 @@ export function blocksIn(path, text = PAGES.get(path)) {
   }))
 }
 
+/** The text without its fenced blocks. */
+export const proseOf = (text) => text.replace(FENCED, '')
+
 /** Whether the text has the word between backticks, outside of any block. */
 export function mentions(text, word) {
-  const spans = text.replace(FENCED, '').match(/`[^`]+`/g) ?? []
+  const spans = proseOf(text).match(/`[^`]+`/g) ?? []
   return spans.some((span) => hasWord(span, word))
 }
 

@@ -10,7 +10,7 @@ import type { Pool } from 'pg'
 /** Each fragment keeps values of its own kind, and JavaScript cannot name their type. */
 type Value = ReturnType<typeof JSON.parse>
 type Store = Core.Store<Value>
-type Participants = { archive: Store }
+type Participants = { archive: Store; orders: Postgres.PostgresParticipant }
 type Node = Federation.Node<Value, Participants>
 type Step = (tx: Core.Transaction<Value>) => Promise<void>
 

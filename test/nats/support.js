@@ -62,7 +62,7 @@ export async function failureWith(pattern, attempt) {
   }
 }
 
-/** A piece of a frame, as docs/guide/nats.md describes it. */
+/** A piece of a frame, as docs/reference/nats-messages.md describes it. */
 export function piece({ sender = 1, frame = 1, length, offset = 0, bytes }) {
   const header = Buffer.alloc(34).fill(sender, 2, 18)
   header.set([1, 3])

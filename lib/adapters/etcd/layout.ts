@@ -3,7 +3,8 @@ import { foreignKey } from './errors.js'
 import type { Condition, KeyValue } from './transactions.js'
 
 // The keys and values that pactdb keeps in etcd. This is a permanent format, which
-// docs/guide/etcd.md describes. Each store has one floor, and one decision for each recent ballot:
+// docs/reference/etcd-keys.md describes. Each store has one floor, and one decision for each recent
+// ballot:
 //
 // - `<prefix>#<store>/floor` holds `<life>-<tag>/<serial> <first life>`.
 // - `<prefix>#<store>/<life>-<tag>/<serial>` holds `abort`, or `commit` and a text.

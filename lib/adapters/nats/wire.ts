@@ -1,7 +1,7 @@
 import { MAX_FRAME_BYTES } from '../../network/wire-limits.js'
 import { INCARNATION_BYTES, type Incarnation } from './incarnation.js'
 
-// docs/guide/nats.md describes these bytes. They change only together with the version.
+// docs/reference/nats-messages.md describes these bytes. They change only together with the version.
 
 export interface Piece {
   readonly kind: 'piece'
