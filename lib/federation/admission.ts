@@ -1,7 +1,7 @@
 import type { Cancel, Clock } from '../base/clock.js'
 import { Deque } from '../base/deque.js'
 import { IndexedSet } from '../base/indexed-set.js'
-import type { Requests } from './messages/requests.js'
+import type { Requests } from './messages/messenger.js'
 import type { DistributedTransaction } from './tree/distributed-transaction.js'
 
 // The bound on the transactions that a node has under way. Without it, a burst would open them all

@@ -7,7 +7,7 @@ import type { FederateOptions, Node, Participants } from './api.js'
 import { checkFederateOptions } from './check-options.js'
 import type { RegistrySource } from './commit/registry.js'
 import { Identity } from './identity.js'
-import { Messenger } from './messages/messenger.js'
+import { createMessenger } from './messages/messenger.js'
 import { OpenNode } from './node.js'
 
 export type * from './api.js'
@@ -60,7 +60,7 @@ async function startNode(engine: NodeEngine, options: FederateOptions): Promise<
   )
   const identity = new Identity(engine, name)
   const ticker = new Ticker(timeout)
-  const messenger = new Messenger(name, engine, ticker)
+  const messenger = createMessenger(name, engine, ticker)
   // First, so that a store is not bound for life to a name that it was refused.
   await messenger.join(transport, engine.storeId.toString('hex'))
   try {

@@ -5,7 +5,7 @@ import { PactError, quote } from '../errors.js'
 import type { Ticker } from '../network/ticker.js'
 import type { RegistrySource } from './commit/registry.js'
 import type { Identity } from './identity.js'
-import type { Requests } from './messages/requests.js'
+import type { Requests } from './messages/messenger.js'
 
 /** What all the parts of one node share. */
 export interface NodeContext {

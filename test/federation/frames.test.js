@@ -2,8 +2,9 @@ import { deepStrictEqual } from 'node:assert'
 import { readFileSync } from 'node:fs'
 import fc from 'fast-check'
 import t from 'tap'
-import { messagesIn, packMessage, takeFrame } from '../../dist/federation/messages/frames.js'
+import { messagesIn, packMessage } from '../../dist/federation/messages/frames.js'
 import { BODIES, PROTOCOL } from '../../dist/federation/messages/protocol.js'
+import { takeFrame } from '../support/frames.js'
 import { checkProperty } from '../support/seeds.js'
 
 const NOTED = ['noted', 7, {}]

@@ -1,4 +1,5 @@
-import { messagesIn, packMessage, takeFrame } from '../../dist/federation/messages/frames.js'
+import { messagesIn, packMessage } from '../../dist/federation/messages/frames.js'
+import { takeFrame } from './frames.js'
 
 /**
  * A transport on a simulated clock. Each message travels alone, and has a fate of its own.

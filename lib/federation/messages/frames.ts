@@ -1,6 +1,7 @@
-import { KiB, MiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
+import { FULL_FRAME_BYTES } from '../../network/outbox.js'
+import type { Message } from '../../network/protocol.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../network/wire-limits.js'
 import { BODIES, MESSAGE_KINDS, type MessageKind, type SentError } from './protocol.js'
 import type { Shape } from './shapes.js'
@@ -15,27 +16,17 @@ import { WireWriter } from './wire-writer.js'
 // as an attachment: a `refusal` whose text is the bytes, with a number that no request has. A node
 // that does not know of attachments ignores it, as it does any reply that it is not waiting for.
 
-/** The body has the shape of its kind, or is `undefined` if it was malformed. */
-export type Message = readonly [kind: MessageKind, request: number, body: unknown]
-
 const ATTACHMENT = 0
 
 const NUMBER_AT = 1
 const LENGTH_AT = 7
 const HEADER_BYTES = 11
 
-/** A frame takes no further messages once it is this large. */
-const FULL_FRAME = 256 * KiB
-/**
- * A node answers a frame only when it is through with it. If all messages shared one, two nodes
- * would take turns to idle. With fewer than this, frames cost more than the overlap gains.
- */
-export const MOST_MESSAGES = 16
 /** The protocol's own limit, so that no frame holds up a node for long. */
 const MOST_RECEIVED = 1024
-const BYTES_PER_TICK = 4 * MiB
 
-const VERSION = Buffer.of(PROTOCOL_VERSION)
+/** The bytes that begin every frame. */
+export const FRAME_HEADER = Buffer.of(PROTOCOL_VERSION)
 const SHAPES = [...BODIES.values()]
 const writer = new WireWriter()
 
@@ -59,32 +50,19 @@ function packOne(kind: MessageKind, request: number, body: unknown): Buffer {
   message[0] = code
   writeUint48(message, NUMBER_AT, request)
   writeUint32(message, LENGTH_AT, message.length - HEADER_BYTES)
-  if (message.length < MAX_FRAME_BYTES - FULL_FRAME) return message
+  if (message.length < MAX_FRAME_BYTES - FULL_FRAME_BYTES) return message
   throw new PactError('PACT_LIMIT', 'A message passes the limit of 272 MiB. Split the transaction.')
 }
 
-/** Takes the first messages out of the list. */
-export function takeFrame(messages: Buffer[]): Buffer {
-  let [taken, length] = [0, VERSION.length]
-  const most = Math.min(messages.length, MOST_MESSAGES)
-  while (taken < most && length < FULL_FRAME) length += messages[taken++].length
-  return Buffer.concat([VERSION, ...messages.splice(0, taken)], length)
-}
-
-/** A large message is given longer before it is taken for lost. */
-export function ticksToArrive(message: Buffer): number {
-  return Math.ceil(message.length / BYTES_PER_TICK)
-}
-
 /** Throws unless the frame divides into messages. One malformed body does not spoil the others. */
-export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[] {
+export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message<MessageKind>[] {
   const frame = Buffer.from(buffer, byteOffset, length)
-  if (length <= VERSION.length) throw new Error('it is empty')
+  if (length <= FRAME_HEADER.length) throw new Error('it is empty')
   if (frame[0] !== PROTOCOL_VERSION) {
     throw new Error(`it is malformed, or is not of protocol version ${PROTOCOL_VERSION}`)
   }
-  const messages: Message[] = []
-  for (let at = VERSION.length; at < length;) {
+  const messages: Message<MessageKind>[] = []
+  for (let at = FRAME_HEADER.length; at < length;) {
     const code = frame[at]
     const start = at + HEADER_BYTES
     const end = start + readUint32(frame, at + LENGTH_AT)
@@ -101,7 +79,10 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message[
 }
 
 /** Returns false if the message is no attachment to the one before it. */
-function attach([kind, number, body]: Message, before: Message | undefined): boolean {
+function attach(
+  [kind, number, body]: Message<MessageKind>,
+  before: Message<MessageKind> | undefined,
+): boolean {
   if (number !== ATTACHMENT || kind !== 'refusal' || typeof body !== 'string') return false
   const error = before && errorIn(before[0], before[2])
   if (error === undefined) return false

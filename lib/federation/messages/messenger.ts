@@ -1,112 +1,76 @@
-import { ExpiringMap } from '../../base/expiring-map.js'
-import { messageOf, quote } from '../../errors.js'
-import type { Ticker } from '../../network/ticker.js'
-import type { Transport, TransportLink } from '../../network/transport.js'
 import type { NodeEngine } from '../../engine/index.js'
+import { Messenger as NetworkMessenger } from '../../network/messenger.js'
 import { unknownNode } from '../../network/names.js'
-import { messagesIn, type Message } from './frames.js'
-import { Outbox } from './outbox.js'
-import { isRequest } from './protocol.js'
-import { Requests } from './requests.js'
-import { Responder, type Handlers } from './responder.js'
+import type { Protocol } from '../../network/protocol.js'
+import type { Requests as NetworkRequests } from '../../network/requests.js'
+import type { Handlers as NetworkHandlers } from '../../network/responder.js'
+import type { Ticker } from '../../network/ticker.js'
+import { nodeClosed, silent } from '../failures.js'
+import { FRAME_HEADER, messagesIn, packMessage } from './frames.js'
+import { MESSAGE_KINDS, PROTOCOL, type Kind, type Reply, type Request } from './protocol.js'
 
-/** Joins a node's requests and replies to its transport. Those to itself need none. */
-export class Messenger {
-  readonly outbox: Outbox
-  readonly requests: Requests
-  readonly #name: string
-  readonly #engine: NodeEngine
-  readonly #ticker: Ticker
-  readonly #warnedOf: ExpiringMap<true>
-  #link: TransportLink | undefined
-  /** Without it, whatever arrives is dropped. */
-  #responder: Responder | undefined
+// Runs the federation's protocol on the request machinery of network/. `protocol.ts` defines the
+// messages and `frames.ts` their bytes. This file says how they are scheduled.
 
-  constructor(name: string, engine: NodeEngine, ticker: Ticker) {
-    const { clock } = engine
-    this.outbox = new Outbox(clock, ticker, {
-      send: (to, frame) => this.#send(to, frame),
-      isBacklogged: (peer) => peer !== name && this.#link?.isBacklogged?.(peer) === true,
-    })
-    // Numbers travel in 48 bits, so this leaves room for 2 ** 47 requests.
-    const firstNumber = clock.randomBytes(6).readUIntLE(0, 6) % 2 ** 47
-    this.requests = new Requests(ticker, this.outbox, firstNumber)
-    this.#name = name
-    this.#engine = engine
-    this.#ticker = ticker
-    this.#warnedOf = new ExpiringMap({ lifetime: ticker.timeouts(1), capacity: 1024 })
+type Exchanges = {
+  readonly [K in Kind]: {
+    readonly request: Request<K>
+    readonly replyKind: (typeof PROTOCOL)[K]['answer']
+    readonly reply: Reply<K>
   }
+}
 
-  async join(transport: Transport | undefined, store: string): Promise<void> {
-    this.#link = await transport?.join({
-      name: this.#name,
-      store,
-      timeout: this.#ticker.timeout,
-      receive: (from, frame) => this.#receive(from, frame),
-      delayed: (peer, cause) => this.requests.noteTrouble(peer, cause),
-      refused: (peer, error) => this.requests.failAll(peer, error),
-      warn: (message, cause) => this.#engine.warn('PACT_PEER_REFUSED', message, cause),
-    })
-  }
+/** A federated node's end of the protocol. */
+export type Messenger = NetworkMessenger<Exchanges>
+/** Sends the federation's requests, and repeats each until it is answered. */
+export type Requests = NetworkRequests<Exchanges>
+/** One idempotent handler for each of the federation's requests. */
+export type Handlers = NetworkHandlers<Exchanges>
 
-  serve(handlers: Handlers): void {
-    this.#responder = new Responder(handlers, this.outbox, this.#ticker, this.#engine.clock)
-  }
+/** The most operations that are in flight to one peer. */
+const OPERATION_WINDOW = 1024
+/** Other requests have further places, so that operations never hold up a commit. */
+const CONTROL_WINDOW = OPERATION_WINDOW + 256
 
-  stopServing(): void {
-    this.#responder = undefined
-    this.requests.close()
-  }
+// The priorities. Requests that finish a transaction leave before those that start one.
+const FINISHING = 0
+const VOTING = 1
+const OPERATING = 2
+const STARTING = 3
 
-  tick(): void {
-    this.outbox.tick()
-    this.requests.tick(this.#link)
-    this.#responder?.tick()
-    this.#warnedOf.tick()
-  }
+/** Version 1 of the federation's protocol, as network/ needs to know it. */
+export const FEDERATION_PROTOCOL: Protocol<Exchanges> = {
+  kinds: MESSAGE_KINDS,
+  replyKinds: Object.fromEntries(
+    Object.entries(PROTOCOL).map(([kind, { answer }]) => [kind, answer]),
+  ) as Protocol<Exchanges>['replyKinds'],
 
-  async close(): Promise<void> {
-    this.outbox.close()
-    const link = this.#link
-    this.#link = undefined
-    await link?.close()
-  }
+  frameHeader: FRAME_HEADER,
+  encode: packMessage,
+  decode: messagesIn,
 
-  #send(to: string, frame: Buffer): void {
-    if (to === this.#name) return this.#receive(to, frame)
-    if (this.#link === undefined) {
-      return this.requests.failAll(
-        to,
-        unknownNode(to, 'Give federate a transport to reach others.'),
-      )
-    }
-    try {
-      this.#link.send(to, frame)
-    } catch (error) {
-      this.requests.noteTrouble(to, new Error(messageOf(error), { cause: error }))
-    }
-  }
+  windows: [CONTROL_WINDOW, CONTROL_WINDOW, OPERATION_WINDOW, OPERATION_WINDOW],
+  priorityOf(kind, isFirstOperation) {
+    if (kind === 'operation') return isFirstOperation ? STARTING : OPERATING
+    return kind === 'canCommit' ? VOTING : FINISHING
+  },
+  // Operations and their results carry users' data, and only operations run users' code.
+  isUrgent: (kind) => kind !== 'operation' && kind !== 'result',
+  mayBlock: (kind) => kind === 'operation',
 
-  #receive(from: string, frame: Uint8Array): void {
-    const responder = this.#responder
-    if (responder === undefined) return
-    for (const message of this.#parse(from, frame)) {
-      const [kind, number, body] = message
-      if (isRequest(kind)) responder.receive(from, kind, number, body)
-      else this.requests.receive(from, message)
-    }
-  }
+  errors: {
+    timedOut: silent,
+    closed: nodeClosed,
+    noTransport: (peer) => unknownNode(peer, 'Give federate a transport to reach others.'),
+  },
+}
 
-  #parse(from: string, frame: Uint8Array): Message[] {
-    try {
-      return messagesIn(frame)
-    } catch (error) {
-      if (this.#warnedOf.get(from) === undefined) {
-        this.#warnedOf.set(from, true)
-        const message = `A frame from the node ${quote(from)} was dropped: ${messageOf(error).slice(0, 200)}.`
-        this.#engine.warn('PACT_PEER_REFUSED', message, error)
-      }
-      return []
-    }
-  }
+/** Makes a node's messenger, which has yet to join a transport and to be given its handlers. */
+export function createMessenger(name: string, engine: NodeEngine, ticker: Ticker): Messenger {
+  return new NetworkMessenger(FEDERATION_PROTOCOL, {
+    name,
+    clock: engine.clock,
+    ticker,
+    warn: (message, cause) => engine.warn('PACT_PEER_REFUSED', message, cause),
+  })
 }

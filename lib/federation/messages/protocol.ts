@@ -242,7 +242,3 @@ for (const [kind, { request, answer, reply }] of Object.entries(PROTOCOL)) {
 }
 
 export const MESSAGE_KINDS = [...BODIES.keys()]
-
-export function isRequest(kind: string): kind is Kind {
-  return Object.hasOwn(PROTOCOL, kind)
-}

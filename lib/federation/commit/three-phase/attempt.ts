@@ -1,6 +1,6 @@
 import type { Outcome } from '../../../engine/index.js'
 import type { SessionIds } from '../../messages/protocol.js'
-import type { Requests } from '../../messages/requests.js'
+import type { Requests } from '../../messages/messenger.js'
 import type { State } from './member-states.js'
 
 type Step = 'getState' | 'preCommit' | 'preAbort'

@@ -1,12 +1,13 @@
 import t from 'tap'
-import { MOST_MESSAGES } from '../../dist/federation/messages/frames.js'
-import { Outbox } from '../../dist/federation/messages/outbox.js'
+import { FEDERATION_PROTOCOL } from '../../dist/federation/messages/messenger.js'
+import { MESSAGES_PER_FRAME, Outbox } from '../../dist/network/outbox.js'
 
 t.test("a vote that is added during a send passes the users' data that must wait", async (t) => {
   const clock = { nextTurn() {}, afterMicrotasks() {}, after: () => () => {} }
   const frames = []
   let room = 1
   const outbox = new Outbox(
+    FEDERATION_PROTOCOL,
     clock,
     { ticks: 0, ticksPerTimeout: 10 },
     {
@@ -16,7 +17,7 @@ t.test("a vote that is added during a send passes the users' data that must wait
       },
     },
   )
-  for (let i = 0; i <= MOST_MESSAGES; i++) outbox.add('y', 'operation', Buffer.from('<data>'))
+  for (let i = 0; i <= MESSAGES_PER_FRAME; i++) outbox.add('y', 'operation', Buffer.from('<data>'))
   outbox.tick()
   room = 2
   outbox.tick()
