@@ -3,7 +3,7 @@ import zlib from 'node:zlib'
 import t from 'tap'
 import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { LogBuilder } from '../../dist/recovery/log/log-builder.js'
-import { Kinship } from '../../dist/recovery/mirror/kinship.js'
+import { CopyComparison } from '../../dist/recovery/mirror/compare-copies.js'
 import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
 import { FRAMES_START, SLOTS } from '../support/shadow-format.js'
 import { DIRECTORIES } from './life.js'
@@ -160,17 +160,17 @@ t.test('shadow without the second root', async (t) => {
 t.test('a mirror without asking which copy is ahead', async (t) => {
   replace(
     t,
-    Kinship.prototype,
-    'checkInLine',
+    CopyComparison.prototype,
+    'checkNotDiverged',
     () =>
       function () {
         // As if the first directory were always right.
-        if (this.pair[0].newest > 0)
-          Object.assign(this.pair[1], {
+        if (this.sides[0].newest > 0)
+          Object.assign(this.sides[1], {
             generations: [],
             newest: 0,
             seal: undefined,
-            lineage: undefined,
+            history: undefined,
           })
       },
   )

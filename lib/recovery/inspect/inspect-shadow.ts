@@ -8,11 +8,15 @@ import { FrameReader } from '../files/frame-reader.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import { checkVersionFiles } from '../shadow/check-files.js'
 import { MapCursor } from '../shadow/map-reader.js'
-import { endOfFrames, findLastRoot, openVersionFiles } from '../shadow/recover-shadow.js'
+import {
+  checkVersionFiles,
+  endOfFrames,
+  findLastRoot,
+  openVersionFiles,
+} from '../shadow/recover-shadow.js'
 import { oldestNeeded, RootSlots, type CommitPoint, type Root } from '../shadow/root.js'
-import { parseStatus } from '../shadow/statuses.js'
+import { parseStatus } from '../shadow/status-map.js'
 import type { VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
 import { damageIn, type EntryDescriber } from './entry-describer.js'

@@ -6,17 +6,32 @@ import { damagedFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { missingFile } from '../files/locate.js'
 import type { RecoveryContext, RecoveryManager } from '../recovery-manager.js'
-import { checkEpochHistory, newLineage, withNewTerm, writeLineage } from './epoch-history.js'
+import { checkSameStore, compareCopies } from './compare-copies.js'
+import {
+  checkEpochHistory,
+  newEpochHistory,
+  withNewEpoch,
+  writeEpochHistory,
+} from './epoch-history.js'
 import type { FileRepair } from './file-pair.js'
-import { checkRelated, Kinship, type Pair } from './kinship.js'
 import { planRepairs } from './plan.js'
 import { repair } from './repair.js'
-import { hasMovedOn, readReplica, type Replica } from './replica.js'
+import { hasMovedOn, readSide, type MirrorSide, type Sides } from './side.js'
 
-/** Throws unless `mirror` may serve as one. Resolves with whether either directory has a store. */
+// Opening a store that has a mirror.
+//
+// Each open reads both directories (`side.ts`), checks that their copies have not diverged
+// (`compare-copies.ts`), and plans a repair (`plan.ts`). A writer then carries the plan out
+// (`repair.ts`). A reader changes nothing, and picks the copy that lacks nothing. Either gets a
+// context with a mirrored disk, so the recovery methods need not know about the mirror.
+
+/**
+ * Throws unless the directory `mirror` may serve as this store's mirror. Resolves with true if
+ * either directory holds a store.
+ */
 export async function checkMirror(context: RecoveryContext, mirror: string): Promise<boolean> {
   const holders = [await holdsStore(context), await holdsStore({ ...context, directory: mirror })]
-  return withPair(context, mirror, () => holders.includes(true))
+  return withSides(context, mirror, () => holders.includes(true))
 }
 
 /** Makes whichever directory is missing, with the owner and the mode of the other. */
@@ -25,14 +40,16 @@ export async function makeDirectories({ disk, directory }: RecoveryContext, mirr
   await disk.makeDirectory(mirror, directory)
 }
 
-/** Makes the two directories alike, and resolves with a context that keeps them so. */
+/** For a writer: repairs the two directories, and resolves with a context that keeps them alike. */
 export async function joinMirror(
   context: RecoveryContext,
   mirror: string,
   wanted?: RecoveryMethod,
 ) {
-  const { kinship, plan, storeId } = await withPair(context, mirror, (pair) => survey(pair, wanted))
-  await repair(kinship, plan.repairs, storeId)
+  const { comparison, plan, storeId } = await withSides(context, mirror, (sides) =>
+    compareAndPlan(sides, wanted),
+  )
+  await repair(comparison, plan.repairs, storeId)
   for (const damage of plan.beyondRepair) {
     const place = `${quote(damage.file ?? '')} is damaged at offset ${damage.offset ?? 0}`
     const message = `${place}, and no other copy has that part whole. verify() tells if data is lost.`
@@ -41,19 +58,25 @@ export async function joinMirror(
   return mirroredContext([context.directory, mirror], context, false)
 }
 
-/** For a reader: a context that reads the copy that lacks nothing, while the other stands by. */
+/**
+ * For a reader: resolves with a context that reads the copy that lacks nothing, and falls back on
+ * the other for damaged bytes.
+ */
 export async function chooseCopy(
   context: RecoveryContext,
   mirror: string,
   wanted?: RecoveryMethod,
 ) {
-  const { kinship, plan } = await withPair(context, mirror, (pair) => survey(pair, wanted))
-  const needs = (replica: Replica) => plan.repairs.filter((step) => step.replica === replica)
-  const lacksData = (replica: Replica) => needs(replica).some(({ spans }) => spans.length > 0)
-  // A seal only breaks a tie. If both lack data, the difference of their costs is NaN.
-  const cost = (replica: Replica) =>
-    (lacksData(replica) ? Infinity : needs(replica).length) + Number(!replica.seal) / 2
-  const [chosen, other] = kinship.pair.toSorted((a, b) => cost(a) - cost(b) || 0)
+  const { comparison, plan } = await withSides(context, mirror, (sides) =>
+    compareAndPlan(sides, wanted),
+  )
+  const needs = (side: MirrorSide) => plan.repairs.filter((step) => step.side === side)
+  const lacksData = (side: MirrorSide) => needs(side).some(({ ranges }) => ranges.length > 0)
+  // Prefer the side that needs fewer repairs, and then one with a seal. If both lack data, the
+  // difference of their costs is NaN, which `|| 0` makes a tie.
+  const cost = (side: MirrorSide) =>
+    (lacksData(side) ? Infinity : needs(side).length) + Number(!side.seal) / 2
+  const [chosen, other] = comparison.sides.toSorted((a, b) => cost(a) - cost(b) || 0)
   const [chosenName, otherName] = [chosen, other].map(({ context }) => quote(context.directory))
   if (lacksData(chosen)) {
     const message =
@@ -61,11 +84,12 @@ export async function chooseCopy(
       'changed. Open them for writing once, which repairs both.'
     throw new PactError('PACT_CORRUPT', message)
   }
-  // Beside a live writer, either copy may lack one stretch at the very end for a moment.
-  const isLasting = ({ spans, length, hasBadReserve }: FileRepair): boolean =>
-    hasBadReserve ||
-    spans.some(
-      ({ end }, i) => end < (spans.at(i + 1)?.start ?? length) || end === chosen.seal?.length,
+  // Beside a live writer, either copy may lack its very last frames for a moment. Any other gap is
+  // damage.
+  const isLasting = ({ ranges, length, hasUnreadablePreallocation }: FileRepair): boolean =>
+    hasUnreadablePreallocation ||
+    ranges.some(
+      ({ end }, i) => end < (ranges.at(i + 1)?.start ?? length) || end === chosen.seal?.length,
     )
   const seemsHarmed = other.newest === 0 || needs(other).some(isLasting)
   if (seemsHarmed && !(await hasMovedOn(other))) {
@@ -78,8 +102,8 @@ export async function chooseCopy(
 }
 
 /**
- * Notes in the lineage, if the store has one, that a new writer begins here. It does so without the
- * mirror too, which is how the mirror is later known to be behind.
+ * Records a new epoch, if the store has ever had a mirror. A writer that runs without the mirror
+ * does this too, which is how the mirror is later known to be behind.
  */
 export async function beginEpoch(
   context: RecoveryContext,
@@ -89,44 +113,52 @@ export async function beginEpoch(
   const found = await checkEpochHistory(context)
   if (found !== 'missing') {
     const { method, position, storeId } = manager
-    const lineage = found === 'damaged' ? newLineage(context, storeId) : found
+    const history = found === 'damaged' ? newEpochHistory(context, storeId) : found
     const like = dataPath(context.directory, method, position.generation)
-    await writeLineage(context, withNewTerm(context, lineage, position, isAlone), like)
+    await writeEpochHistory(context, withNewEpoch(context, history, position, isAlone), like)
   }
-  // Only now may the writer move on from that position.
+  // Compaction and checkpoints move the position on, so they must wait until the epoch's start is
+  // recorded.
   manager.reclaimSpace()
 }
 
-/** A refusal that may be due to a failed read is reported as that failure. */
-async function withPair<T>(
+/**
+ * Reads both sides, checks that they are of one store, and calls `use`. An unreadable sector reads
+ * as zeros and may cause a refusal, so if there was one, its error is thrown in place of the
+ * refusal.
+ */
+async function withSides<T>(
   context: RecoveryContext,
   mirror: string,
-  use: (pair: Pair) => T | Promise<T>,
+  use: (sides: Sides) => T | Promise<T>,
 ): Promise<T> {
   const failedReads: unknown[] = []
   const look = (directory: string) =>
-    readReplica({ ...context, directory }, (error) => failedReads.push(error))
+    readSide({ ...context, directory }, (error) => failedReads.push(error))
   try {
-    const pair = [await look(context.directory), await look(mirror)] as const
-    checkRelated(pair)
-    return await use(pair)
+    const sides = [await look(context.directory), await look(mirror)] as const
+    checkSameStore(sides)
+    return await use(sides)
   } catch (error) {
     throw failedReads.length > 0 ? failedReads[0] : error
   }
 }
 
-async function survey(pair: Pair, wanted: RecoveryMethod | undefined) {
-  const [first, second] = pair
+async function compareAndPlan(sides: Sides, wanted: RecoveryMethod | undefined) {
+  const [first, second] = sides
   const { directory } = first.context
   const [method, storeId] = [first.method ?? second.method, first.storeId ?? second.storeId]
   if (method === undefined) throw missingFile(dataPath(directory, wanted ?? 'log', 1))
   checkMethod(directory, method, wanted)
   if (storeId === undefined) throw damagedFileHeader(dataPath(directory, method, first.newest))
-  const kinship = new Kinship(pair)
-  await kinship.checkInLine()
-  return { kinship, storeId, plan: await planRepairs(kinship, method) }
+  const comparison = await compareCopies(sides)
+  return { comparison, storeId, plan: await planRepairs(comparison, method) }
 }
 
+/**
+ * A context whose disk mirrors the first directory to the second, and warns once of each damaged
+ * file.
+ */
 function mirroredContext(
   directories: [string, string],
   context: RecoveryContext,

@@ -5,82 +5,98 @@ import { quote } from '../../errors.js'
 import { dataPath, SEAL_NAME } from '../files/file-names.js'
 import { encodeSeal, type Seal } from '../files/seal.js'
 import { replaceFile } from '../files/temp-file.js'
-import { isSameLineage, newLineage, writeLineage, type Lineage } from './epoch-history.js'
+import type { CopyComparison } from './compare-copies.js'
+import {
+  isSameHistory,
+  newEpochHistory,
+  writeEpochHistory,
+  type EpochHistory,
+} from './epoch-history.js'
 import type { FileRepair } from './file-pair.js'
-import type { Kinship, Pair } from './kinship.js'
-import type { Replica } from './replica.js'
+import type { MirrorSide, Sides } from './side.js'
 
-/**
- * Carries out a plan. No step takes away a commit, so after a crash the next plan takes up the
- * rest.
- */
-export async function repair(kinship: Kinship, repairs: readonly FileRepair[], storeId: Buffer) {
-  const { pair } = kinship
-  const mended = new Map<Replica, string[]>(pair.map((replica) => [replica, []]))
-  const isNewMirror = pair.every(({ wasMirrored }) => !wasMirrored) && pair[1].newest === 0
+// Carries out a repair plan, and makes the histories and the seals of the two sides alike.
+//
+// No step takes a commit away, and the order makes a crash at any point safe: first the history,
+// then each existing file (its frames before its root slots), then the missing files, and last the
+// seal. The next open plans again, and does the rest.
 
-  // The lineage goes first, or a copy would have commits that its own does not account for.
-  const lineage = await commonLineage(kinship, storeId)
-  for (const replica of pair) {
-    const { disk, directory } = replica.context
-    if (replica.newest === 0) await syncAncestors(disk, directory)
-    // Or a power loss could leave a file's half-made copy, and take the name of the file itself.
+/** Repairs both sides, and warns of each that needed it, unless the mirror is new. */
+export async function repair(
+  comparison: CopyComparison,
+  repairs: readonly FileRepair[],
+  storeId: Buffer,
+) {
+  const { sides } = comparison
+  const repaired = new Map<MirrorSide, string[]>(sides.map((side) => [side, []]))
+  const isNewMirror = sides.every(({ wasMirrored }) => !wasMirrored) && sides[1].newest === 0
+
+  // The history goes first, or a side could have commits that its own history does not account for.
+  const history = await commonHistory(comparison, storeId)
+  for (const side of sides) {
+    const { disk, directory } = side.context
+    if (side.newest === 0) await syncAncestors(disk, directory)
+    // Make the source file's name durable first. Otherwise a power loss could take it, and leave
+    // only a half-made copy.
     else if (repairs.some(({ isMissing }) => isMissing)) await disk.syncDirectory(directory)
-    if (isSameLineage(replica.lineage, lineage)) continue
-    await writeLineage(replica.context, lineage, newestFileOf(replica, pair))
-    const isLost = replica.lineage === undefined && pair.some(({ wasMirrored }) => wasMirrored)
-    if (isLost) mended.get(replica)?.push('its lineage')
+    if (isSameHistory(side.history, history)) continue
+    await writeEpochHistory(side.context, history, newestFileOf(side, sides))
+    const isLost = side.history === undefined && sides.some(({ wasMirrored }) => wasMirrored)
+    if (isLost) repaired.get(side)?.push('its lineage')
   }
 
-  // Missing files come last, and the newest of them first, so that half a copy does not open.
+  // Missing files come last, the newest first as the plan lists them, so that a half-made side
+  // cannot be opened.
   const steps = repairs.toSorted((a, b) => Number(a.isMissing) - Number(b.isMissing))
   const total = steps.reduce((sum, step) => sum + bytesOf(step), 0)
   let done = 0
   for (const step of steps) {
     await repairFile(step)
-    if (bytesOf(step) > 0 || step.hasBadReserve) mended.get(step.replica)?.push(quote(step.path))
-    if (bytesOf(step) > 0) pair[0].context.progress('repair', (done += bytesOf(step)), total)
+    if (bytesOf(step) > 0 || step.hasUnreadablePreallocation)
+      repaired.get(step.side)?.push(quote(step.path))
+    if (bytesOf(step) > 0) sides[0].context.progress('repair', (done += bytesOf(step)), total)
   }
 
-  const seal = furthestSeal(pair.flatMap((replica) => replica.seal ?? []))
-  for (const replica of pair) {
-    if (seal === undefined || (replica.seal && encodeSeal(replica.seal).equals(seal))) continue
-    const { directory } = replica.context
-    const like = join((pair.find((other) => other.seal) ?? replica).context.directory, SEAL_NAME)
-    await replaceFile(replica.context, join(directory, SEAL_NAME), like, seal)
-    if (replica.seal === undefined) mended.get(replica)?.push('its seal')
+  const seal = furthestSeal(sides.flatMap((side) => side.seal ?? []))
+  for (const side of sides) {
+    if (seal === undefined || (side.seal && encodeSeal(side.seal).equals(seal))) continue
+    const { directory } = side.context
+    const like = join((sides.find((other) => other.seal) ?? side).context.directory, SEAL_NAME)
+    await replaceFile(side.context, join(directory, SEAL_NAME), like, seal)
+    if (side.seal === undefined) repaired.get(side)?.push('its seal')
   }
 
   if (isNewMirror) return
-  for (const [replica, parts] of mended) if (parts.length > 0) warnOfRepair(replica, parts)
+  for (const [side, parts] of repaired) if (parts.length > 0) warnOfRepair(side, parts)
 }
 
-/** That of the other copy, if this one has none. */
-function newestFileOf(replica: Replica, pair: Pair): string {
+/** The path of the side's newest data file, or of the other side's if this one has none. */
+function newestFileOf(side: MirrorSide, sides: Sides): string {
   const {
     context,
     method = 'log',
     newest,
-  } = [replica, ...pair].find((copy) => copy.newest > 0) ?? replica
+  } = [side, ...sides].find((copy) => copy.newest > 0) ?? side
   return dataPath(context.directory, method, newest)
 }
 
-async function commonLineage(kinship: Kinship, storeId: Buffer): Promise<Lineage> {
-  const [first, second] = kinship.pair
-  const leader = isSameLineage(first.lineage, second.lineage) ? first : await kinship.leader()
-  return leader.lineage ?? newLineage(first.context, storeId)
+/** The history that both sides get: the leader's, or a new one if the leader has none. */
+async function commonHistory(comparison: CopyComparison, storeId: Buffer): Promise<EpochHistory> {
+  const [first, second] = comparison.sides
+  const leader = isSameHistory(first.history, second.history) ? first : await comparison.leader()
+  return leader.history ?? newEpochHistory(first.context, storeId)
 }
 
 async function repairFile(step: FileRepair): Promise<void> {
-  const { context } = step.replica
+  const { context } = step.side
   const source = await context.disk.open(step.source, 'read').catch((error: unknown) => {
-    // A copy that stands alone may need no more than its start.
-    if (step.spans.length > 0) throw error
+    // A file with no second copy may need only its start rewritten, which takes no source.
+    if (step.ranges.length > 0) throw error
   })
   const fill = async (file: DiskFile): Promise<void> => {
-    for (const { start, end } of step.spans) if (source) await copyRange(source, file, start, end)
-    if (step.mustCut) await file.truncate(step.length)
-    // Root slots vouch for the frames, which must be durable before them.
+    for (const { start, end } of step.ranges) if (source) await copyRange(source, file, start, end)
+    if (step.mustTruncate) await file.truncate(step.length)
+    // A root slot says that the frames before it are durable, so they are synced first.
     if (!step.isMissing) await file.sync()
     if (step.start !== undefined) await writeFully(file, step.start, 0)
   }
@@ -98,10 +114,11 @@ async function repairFile(step: FileRepair): Promise<void> {
   }
 }
 
-function bytesOf({ spans, start }: FileRepair): number {
-  return spans.reduce((sum, span) => sum + span.end - span.start, start?.length ?? 0)
+function bytesOf({ ranges, start }: FileRepair): number {
+  return ranges.reduce((sum, range) => sum + range.end - range.start, start?.length ?? 0)
 }
 
+/** Encodes the latest of the seals, if there is any. */
 function furthestSeal(seals: Seal[]): Buffer | undefined {
   const furthest = seals
     .toSorted(
@@ -111,7 +128,7 @@ function furthestSeal(seals: Seal[]): Buffer | undefined {
   return furthest && encodeSeal(furthest)
 }
 
-function warnOfRepair({ context, newest }: Replica, parts: string[]): void {
+function warnOfRepair({ context, newest }: MirrorSide, parts: string[]): void {
   const state = newest === 0 ? 'was lost' : `was damaged or behind in ${parts.join(', ')}`
   const message = `The copy in ${quote(context.directory)} ${state}. It was repaired from the other.`
   context.warn('PACT_MIRROR_REPAIRED', message)

@@ -22,11 +22,11 @@ import {
   type CommitPoint,
   type Root,
 } from '../shadow/root.js'
-import { parseStatus } from '../shadow/statuses.js'
+import { parseStatus } from '../shadow/status-map.js'
 import type { VersionFile, VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
-import { surveyMap, findOlderLeaves, type Subtree, type MapSurvey } from './damaged-map.js'
-import type { SalvagedContents, SalvageContext } from './salvage-context.js'
+import { findOlderLeaves, surveyMap, type MapSurvey, type Subtree } from './damaged-map.js'
+import type { SalvageContext, SalvagedContents } from './salvage-context.js'
 
 interface SurveyedRoot {
   readonly root: Root

@@ -7,50 +7,75 @@ import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { FRAMES_START } from './root.js'
 import type { ShadowWriter } from './shadow-writer.js'
 
-/** Compaction starts when the files are this many times as large as the objects' versions. */
-const GROWTH = 2.4
-/** It starts sooner if emptying the largest file would otherwise take them past this many. */
-const MOST_SPACE = 3
-/** Long keys make the map itself large. Compaction is not worth it below this many times that. */
-const LEAST_GROWTH = 1.4
+// Compaction gives back the space of old versions. It moves the pages that are still in use from
+// the oldest files to the newest, and removes the files that this empties.
+//
+// Work is done in rounds, which the `MaintenanceScheduler` starts. A round moves one slice at a
+// time, and lets commits in between. Each slice is a commit that changes no object, so a crash or a
+// close loses no work, and recovery needs no case for it.
+//
+// Two things keep the files bounded under steady writes:
+//
+// - Debt. During a round, each commit adds to the bytes that compaction must move, and is not
+//   acknowledged until they are moved or the round has ended.
+// - The head start. Shortly before a round is due, pages are moved while a large commit waits for
+//   its sync. To recovery, such a slice is a later commit that was never synced.
+
+/** A round is due when the files are this many times as large as the objects' versions. */
+const TARGET_GROWTH = 2.4
 /**
- * While it runs, this many bytes are moved for each that commits write. So commits add at most a
- * quarter of what is in use before it has been through all the files.
+ * A round is due sooner if emptying the largest file would otherwise take the files past this
+ * multiple.
+ */
+const MAX_GROWTH = 3
+/**
+ * No round is due until the files are this many times as large as the pages in use, which long keys
+ * can make much larger than the versions.
+ */
+const MIN_GROWTH = 1.4
+/**
+ * During a round, this many bytes are moved for each byte that commits write. So commits add at
+ * most a quarter of what is in use before the round has been through all the files.
  */
 const PACE = 4
 /**
- * This share of the files is emptied together. A greater one needs more room meanwhile, and a
- * smaller one writes more branches for each leaf that it moves.
+ * This share of the files is emptied together. A larger share needs more free space meanwhile, and
+ * a smaller one writes more branches for each leaf that it moves.
  */
-const SHARE = 1 / 8
-/** A head start moves this many for each byte of a commit, in about the time of its sync. */
-const EARLY_PACE = 1 / 2
-
+const BATCH_SHARE = 1 / 8
 /**
- * Empties the oldest files, by moving what is still in use to the newest. Each slice is a commit
- * like any other, so no work is lost by stopping. One that is written during another commit's sync
- * is to recovery as a later commit that was never synced.
+ * A head start moves this many bytes for each byte of its commit, which takes about as long as the
+ * sync.
  */
+const HEAD_START_PACE = 1 / 2
+
+/** The compaction of one open version store. */
 export class Compaction {
   readonly #context: RecoveryContext
   readonly #writer: ShadowWriter
-  readonly #writerTurns: Mutex
+  /** Shared with commits, since the writer takes one call at a time. */
+  readonly #writerMutex: Mutex
+  /** The garbage that a store of any size may have, in bytes. */
   readonly #slack: number
   readonly #scheduler: MaintenanceScheduler
   /** Whether a commit has been made since the last round began. */
   #hasNewCommits = false
-  /** Until the next round has succeeded. It must not put that round off. */
+  /**
+   * A failed head start stops further ones until a round has succeeded, but does not put that round
+   * off.
+   */
   #hasHeadStartFailed = false
-  /** What must be moved before the last commit is acknowledged. */
-  #owed = 0
-  #advanced = new Deferred()
-  /** What may still be moved, once the store is closing. */
-  #allowance = Infinity
+  /** The bytes that must be moved before the last commit is acknowledged. */
+  #debt = 0
+  /** Resolved and replaced by `#setDebt`, to wake the commit that waits. */
+  #debtChanged = new Deferred()
+  /** The bytes that may still be moved. There is no limit until the store is closing. */
+  #closingBudget = Infinity
 
-  constructor(context: RecoveryContext, writer: ShadowWriter, writerTurns: Mutex) {
+  constructor(context: RecoveryContext, writer: ShadowWriter, writerMutex: Mutex) {
     this.#context = context
     this.#writer = writer
-    this.#writerTurns = writerTurns
+    this.#writerMutex = writerMutex
     this.#slack = sizesOf(context).file
     this.#scheduler = new MaintenanceScheduler(context, {
       runFull: () => this.#round(() => this.#emptyAllFiles()),
@@ -66,36 +91,39 @@ export class Compaction {
     return this.#scheduler.completed
   }
 
-  /** Leaves none of the present files. */
+  /** Runs a round that empties every file that the store has when the round begins. */
   compactAll(): Promise<void> {
     return this.#scheduler.request()
   }
 
-  /** Returns whether a round is now running, or about to. */
+  /** Starts a round if one is due. Returns true if a round is running, or about to. */
   startIfDue(): boolean {
     return this.#scheduler.startIfDue()
   }
 
-  /** A commit pays before it is acknowledged, so even a program that exits after each keeps up. */
+  /**
+   * Waits until compaction has made up for a commit. The commit is acknowledged only after this, so
+   * that even a program that exits after each commit keeps its files bounded.
+   */
   async keepPaceWith(commitBytes: number): Promise<void> {
     this.#hasNewCommits = true
     if (!this.startIfDue()) return
-    this.#owed += PACE * commitBytes
-    while (this.#owed > 0) await this.#advanced.promise
+    this.#debt += PACE * commitBytes
+    while (this.#debt > 0) await this.#debtChanged.promise
   }
 
   /**
-   * Begins on the files that are next to be emptied, in time that a commit would spend waiting for
-   * its sync. It runs in that commit's turn, and never fails it.
+   * Moves some pages out of the files that are next to be emptied, while a commit waits for its
+   * sync. That commit holds the mutex. A failure here is a warning, and never fails the commit.
    */
   async takeHeadStart(commitBytes: number): Promise<void> {
     const writer = this.#writer
     if (this.#scheduler.isRunning || this.#hasHeadStartFailed || this.#scheduler.isPutOff) return
-    if (!writer.appender.isWritable || this.#room() > SHARE * writer.files.bytes) return
+    if (!writer.appender.isWritable || this.#headroom() > BATCH_SHARE * writer.files.bytes) return
     const last = this.#endOfOldestShare()
     if (last < writer.oldestNeeded || last === writer.files.newest.generation) return
     try {
-      await writer.moveUnsynced(last + 1, EARLY_PACE * commitBytes)
+      await writer.moveUnsynced(last + 1, HEAD_START_PACE * commitBytes)
     } catch (error) {
       this.#hasHeadStartFailed = true
       const failure = this.#failure(error)
@@ -103,41 +131,53 @@ export class Compaction {
     }
   }
 
-  /** Files that a head start has emptied wait for the next round, unless their room is wanted now. */
+  /**
+   * Removes the files that a head start has emptied, which would otherwise wait for the next round.
+   */
   async removeEmptyFiles(): Promise<void> {
     const writer = this.#writer
     if (writer.oldestNeeded <= writer.files.current[0].generation) return
-    await this.#writerTurns.runExclusive(() => writer.removeEmptyFiles()).catch(ignore)
+    await this.#writerMutex.runExclusive(() => writer.removeEmptyFiles()).catch(ignore)
   }
 
-  /** A small store is left compact. A large one goes on in its next run. */
+  /**
+   * Lets running rounds move a little more, and waits for them. That is enough to leave a small
+   * store compact. A large one goes on after its next open.
+   */
   async stop(): Promise<void> {
-    this.#allowance = 4 * this.#slack
+    this.#closingBudget = 4 * this.#slack
     await this.#scheduler.drain()
     await this.removeEmptyFiles()
   }
 
-  #isShortOfRoom(): boolean {
+  /**
+   * True if the disk has no room for one more copy of the pages in use, and the commits made
+   * meanwhile.
+   */
+  #isDiskNearlyFull(): boolean {
     const { files, root } = this.#writer
     return freeBytesBeside(files.newest) < (1 + 1 / PACE) * root.usedBytes + this.#slack
   }
 
   #isDue(): boolean {
-    return this.#room() < 0
+    return this.#headroom() < 0
   }
 
-  /** By how many bytes the files may grow before compaction is due. */
-  #room(): number {
+  /** By how many bytes the files may grow before a round is due. It is negative once one is. */
+  #headroom(): number {
     const { files, root } = this.#writer
     // A large commit makes a large file, none of which is freed until all of it has been moved.
     const largest = Math.max(...files.current.map(({ size }) => size - this.#slack))
     const needed = (1 + 1 / PACE) * Math.min(largest, root.usedBytes)
-    const wanted = Math.min(GROWTH * root.liveBytes, MOST_SPACE * root.liveBytes - needed)
-    const allowed = Math.max(wanted, LEAST_GROWTH * root.usedBytes) + this.#slack
+    const wanted = Math.min(TARGET_GROWTH * root.liveBytes, MAX_GROWTH * root.liveBytes - needed)
+    const allowed = Math.max(wanted, MIN_GROWTH * root.usedBytes) + this.#slack
     return allowed - (files.bytes - files.current.length * FRAMES_START)
   }
 
-  /** After a failure, no round starts until the files have grown or the live data has shrunk. */
+  /**
+   * After a failure, no automatic round starts until the files have grown or the pages in use have
+   * halved.
+   */
   #retryCondition(): () => boolean {
     const writer = this.#writer
     const fileBytes = writer.files.bytes + Math.max(writer.files.bytes / 8, this.#slack)
@@ -145,18 +185,26 @@ export class Compaction {
     return () => writer.files.bytes >= fileBytes || writer.root.usedBytes < usedBytes
   }
 
+  /**
+   * The generation of the last of the oldest files that together fit in `BATCH_SHARE`. That is at
+   * least one file.
+   */
   #endOfOldestShare(): number {
     const { current, bytes } = this.#writer.files
     let taken = current[0].size
-    const last = current.slice(1).findIndex(({ size }) => (taken += size) > SHARE * bytes)
+    const last = current.slice(1).findIndex(({ size }) => (taken += size) > BATCH_SHARE * bytes)
     return current[Math.max(last, 0)].generation
   }
 
   async #emptyAllFiles(): Promise<void> {
     const { files } = this.#writer
     const { generation: last } = files.newest
-    // Moving everything at once frees nothing until the end, and could use up the disk for good.
-    while (files.current[0].generation < last && this.#allowance > 0 && this.#isShortOfRoom()) {
+    // Moving everything at once frees nothing until the end, and could fill the disk for good.
+    while (
+      files.current[0].generation < last &&
+      this.#closingBudget > 0 &&
+      this.#isDiskNearlyFull()
+    ) {
       await this.#emptyFilesThrough(Math.min(this.#endOfOldestShare(), last - 1))
     }
     await this.#emptyFilesThrough(last)
@@ -164,9 +212,9 @@ export class Compaction {
 
   async #emptyFilesWhileDue(): Promise<void> {
     const { files } = this.#writer
-    // Moving makes garbage of its own, so a round does not go on into its own files.
+    // Moving makes garbage of its own, so a round leaves alone the files that are made during it.
     const { generation: last } = files.newest
-    while (files.current[0].generation <= last && this.#allowance > 0 && this.#isDue()) {
+    while (files.current[0].generation <= last && this.#closingBudget > 0 && this.#isDue()) {
       await this.#emptyFilesThrough(this.#endOfOldestShare())
     }
   }
@@ -181,11 +229,11 @@ export class Compaction {
   }
 
   #afterRound(hasSucceeded: boolean): void {
-    this.#advance(0)
+    this.#setDebt(0)
     if (!hasSucceeded) return
     this.#hasHeadStartFailed = false
-    // A round leaves its own files alone, and commits may have made garbage of them meanwhile.
-    if (this.#allowance > 0 && this.#hasNewCommits) this.startIfDue()
+    // Commits may have made enough garbage in the round's own files for another round to be due.
+    if (this.#closingBudget > 0 && this.#hasNewCommits) this.startIfDue()
   }
 
   #failure(error: unknown): PactError {
@@ -195,14 +243,18 @@ export class Compaction {
     return ioError(message, this.#causeOf(error))
   }
 
-  /** The appender speaks of commits, but what was only being moved is there either way. */
+  /**
+   * Unwraps an error of the appender, whose message speaks of a commit. Moved pages are safe
+   * whether or not the move was saved, so that message is kept only if a real commit is in doubt.
+   */
   #causeOf(error: unknown): unknown {
     if (!(error instanceof PactError)) return error
-    const isMoot =
+    const onlyMovesAreInDoubt =
       error.code === 'PACT_OUTCOME_UNKNOWN' && !this.#writer.appender.hasUnsyncedCommits
-    return isMoot || error.code === 'PACT_IO' ? (error.cause ?? error) : error
+    return onlyMovesAreInDoubt || error.code === 'PACT_IO' ? (error.cause ?? error) : error
   }
 
+  /** Empties and removes the files up to and including the generation `last`. */
   async #emptyFilesThrough(last: number): Promise<void> {
     const writer = this.#writer
     const step = async (): Promise<number> => {
@@ -210,18 +262,18 @@ export class Compaction {
       if (mustLeaveFile) await writer.startNextFile()
       return writer.oldestNeeded <= last ? writer.move(last + 1) : 0
     }
-    while (writer.oldestNeeded <= last && this.#allowance > 0) {
-      const moved = await this.#writerTurns.runExclusive(step)
-      this.#allowance -= moved
-      this.#advance(this.#owed - moved)
+    while (writer.oldestNeeded <= last && this.#closingBudget > 0) {
+      const moved = await this.#writerMutex.runExclusive(step)
+      this.#closingBudget -= moved
+      this.#setDebt(this.#debt - moved)
       await yieldTurn(this.#context.clock)
     }
-    await this.#writerTurns.runExclusive(() => writer.removeEmptyFiles())
+    await this.#writerMutex.runExclusive(() => writer.removeEmptyFiles())
   }
 
-  #advance(owed: number): void {
-    this.#owed = owed
-    this.#advanced.resolve()
-    this.#advanced = new Deferred()
+  #setDebt(debt: number): void {
+    this.#debt = debt
+    this.#debtChanged.resolve()
+    this.#debtChanged = new Deferred()
   }
 }

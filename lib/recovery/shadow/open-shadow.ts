@@ -17,17 +17,24 @@ import {
   type RecoveryContext,
   type RecoveryManager,
 } from '../recovery-manager.js'
-import { checkVersionFiles } from './check-files.js'
-import { openVersionFiles, recoverShadow } from './recover-shadow.js'
+import { checkVersionFiles, openVersionFiles, recoverShadow } from './recover-shadow.js'
 import { createVersionFile, RootWriter } from './root-writer.js'
 import { emptyRoot } from './root.js'
 import { ShadowManager } from './shadow-manager.js'
 import { ShadowObjects } from './shadow-objects.js'
 import type { VersionFiles } from './version-files.js'
 
-/** A read-only store holds no lock, so nothing reminds its user to close it. */
+// The three ways into a version store: create it, open it for writing, and open it for reading.
+
+/**
+ * Closes the files of a read-only store that is dropped without `close()`. Such a store holds no
+ * lock, so nothing reminds its user to close it.
+ */
 const abandonedReaders = new FinalizationRegistry<VersionFiles>((files) => void files.close())
 
+/**
+ * Makes a closed store, which is empty or has the contents of `copy`. The caller keeps the lock.
+ */
 export async function createShadow(
   context: RecoveryContext,
   lock: DirectoryLock,
@@ -55,7 +62,10 @@ export async function createShadow(
   await manager.close()
 }
 
-/** On success the manager owns the lock. */
+/**
+ * Recovers a store for writing: trims a torn tail, makes the last root durable in a slot, and
+ * removes files that are no longer needed. On success the manager owns the lock.
+ */
 export async function openShadow(
   context: RecoveryContext,
   located: Located,
@@ -69,9 +79,9 @@ export async function openShadow(
     const { slots, root, tail, report } = recovered
     if (!report.clean) await slots.rewriteNewest()
     await settleTail(context, tail, report.clean)
-    const head = { root, tip: tail.tip }
-    const writer = new RootWriter(tail.source, clock, head, slots)
-    await writer.switchTo(head)
+    const point = { root, tip: tail.tip }
+    const writer = new RootWriter(tail.source, clock, point, slots)
+    await writer.switchTo(point)
     await removeLeftovers(disk, directory, files.current[0].generation).catch(ignore)
     const recovery = { durationMs: clock.now() - start, ...report }
     return new ShadowManager(context, lock, recovered, writer, recovery)
@@ -81,6 +91,7 @@ export async function openShadow(
   }
 }
 
+/** Opens a store read-only, as of this moment. It takes no lock and changes nothing. */
 export async function readShadow(
   context: RecoveryContext,
   located: Located,
@@ -109,6 +120,7 @@ export async function readShadow(
   }
 }
 
+/** Commits everything in `copy` to a new store, a slice at a time. Closing the store syncs it. */
 async function commitAll(context: RecoveryContext, manager: RecoveryManager, copy: Copy) {
   let version = copy.objects.next()
   while (version !== undefined) {

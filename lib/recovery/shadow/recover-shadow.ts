@@ -1,12 +1,12 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
-import { codeOf, corrupt, parsing, quote } from '../../errors.js'
+import { codeOf, corrupt, parsing, quote, type PactError } from '../../errors.js'
 import { damagedFileHeader, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
-import { findVerifiedEnd } from '../files/frame-scanner.js'
-import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { findVerifiedEnd, isGap, searchFrames } from '../files/frame-scanner.js'
+import { damagedFrame, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import {
   checkBelongs,
   isClean,
@@ -19,36 +19,52 @@ import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
-import { oldestNeeded, ROOT_SIZE, rootAtEndOf, RootSlots, type Root } from './root.js'
-import { Statuses } from './statuses.js'
+import { FRAMES_START, oldestNeeded, ROOT_SIZE, rootAtEndOf, RootSlots, type Root } from './root.js'
+import { StatusMap } from './status-map.js'
 import { VersionFiles, type VersionFile } from './version-files.js'
 import { VersionStore } from './version-store.js'
 
+// Reads a version store's files when it is opened, or checked. Nothing here writes.
+//
+// Recovery takes the newer valid root slot of the newest file, and scans the frames after the
+// commit that it names. The last whole commit has the store's root, and whatever follows is a torn
+// tail. Recovery then loads the status map. It reads no object, so its time does not grow with the
+// store.
+
+/**
+ * What recovery found. `root` may be newer than the slots, and `tail` says how the newest file
+ * ends.
+ */
 export interface RecoveredShadow {
   readonly storeId: Buffer
   readonly store: VersionStore
   readonly slots: RootSlots
   readonly root: Root
   readonly tail: Tail
-  readonly statuses: Statuses
+  readonly statuses: StatusMap
   readonly report: Omit<RecoveryStats, 'durationMs'>
 }
 
-/** Those that are there, which are not closed if this succeeds. */
+/**
+ * Opens the listed files. One that has gone since the listing is left out, unless it is the newest.
+ * On success the caller must close them.
+ */
 export async function openVersionFiles(
   { disk, directory }: RecoveryContext,
   located: Pick<Located, 'generation' | 'generations'>,
   mode: 'read' | 'write',
 ): Promise<VersionFiles> {
   const found: VersionFile[] = []
-  const refusals = new Map<number, unknown>()
-  // All at once and before anything is read, since a live writer removes the oldest as it goes.
+  const openErrors = new Map<number, unknown>()
+  // Open all files at once, before anything is read, since a live writer may be removing the
+  // oldest.
   const openOne = async (generation: number): Promise<void> => {
     const path = dataPath(directory, 'shadow', generation)
     const file = await openIfPresent(disk, path, mode).catch((error: unknown) => {
-      // On Windows, a removed file stays listed while anybody has it open, and answers like this.
+      // On Windows, a removed file stays listed while anybody has it open, and opening it gives
+      // `EPERM`. That matters only if the root needs the file.
       if (codeOf(error) !== 'EPERM' || generation === located.generation) throw error
-      refusals.set(generation, error)
+      openErrors.set(generation, error)
     })
     if (file === undefined) {
       if (generation === located.generation) throw missingFile(path)
@@ -63,14 +79,14 @@ export async function openVersionFiles(
   if (failure === undefined) {
     return new VersionFiles(
       found.sort((a, b) => a.generation - b.generation),
-      refusals,
+      openErrors,
     )
   }
   await Promise.all(found.map(({ file }) => closeQuietly(file)))
   throw failure.reason
 }
 
-/** Reads the root and the statuses, but no object, and writes nothing. */
+/** Finds the last root, checks that the files that it needs are there, and loads the status map. */
 export async function recoverShadow(
   context: RecoveryContext,
   located: Located,
@@ -97,7 +113,7 @@ export async function recoverShadow(
   }
   files.retireBefore(oldest)
   const store = new VersionStore(context, files, root.salt)
-  const statuses = new Statuses()
+  const statuses = new StatusMap()
   parsing(path, verified.tip.end, () => statuses.load(store, root.statuses))
 
   const clean = isClean(located, reader.size)
@@ -119,12 +135,18 @@ export async function recoverShadow(
   return { storeId: identity.storeId, store, slots, root, tail, statuses, report }
 }
 
-/** It is found after the slots, which beside a live writer could otherwise be ahead of it. */
+/**
+ * Finds where a file's frames end and its preallocated space begins. The slots must be read first:
+ * beside a live writer, they could otherwise name a commit beyond that end.
+ */
 export function endOfFrames(file: DiskFile, slots: RootSlots, sealed: number): Promise<number> {
   return sizeWithoutPreallocation(file, Math.max(slots.newest?.tip.end ?? 0, sealed))
 }
 
-/** Whole commits may lie beyond the newer slot: those whose switch a crash prevented or undid. */
+/**
+ * Finds the root of the last whole commit. That may lie beyond the newer slot, if a crash prevented
+ * or undid the switch to it.
+ */
 export async function findLastRoot(
   context: RecoveryContext,
   slots: RootSlots,
@@ -147,4 +169,28 @@ export async function findLastRoot(
   }
   const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, knownSynced), takeRoot)
   return { ...verified, root }
+}
+
+/**
+ * Checks every frame of the current files, garbage included. Damage to garbage loses nothing, but
+ * is a sign of a failing disk.
+ */
+export async function checkVersionFiles(
+  context: RecoveryContext,
+  files: VersionFiles,
+  onDamage: (error: PactError) => void,
+): Promise<void> {
+  let done = 0
+  for (const { file, path, size } of files.current) {
+    const identity = await readDataFileHeader(file, path, 'shadow')
+    if (identity === undefined) {
+      onDamage(damagedFileHeader(path))
+    } else {
+      const reader = new FrameReader({ file, path, salt: identity.salt }, size)
+      for await (const found of searchFrames(reader, FRAMES_START)) {
+        if (isGap(found)) onDamage(damagedFrame(path, found.start))
+      }
+    }
+    context.progress('scan', (done += size), files.bytes)
+  }
 }

@@ -18,7 +18,11 @@ import type { RecoveredShadow } from './recover-shadow.js'
 import type { RootWriter } from './root-writer.js'
 import { ShadowWriter } from './shadow-writer.js'
 
-/** The recovery manager that keeps objects on disk, in a version store with a copy-on-write map. */
+/**
+ * The recovery manager of `recovery: 'shadow'`, which keeps the objects on disk, in a version
+ * store. It lets commits and compaction take turns at the `ShadowWriter`, and owns the directory's
+ * lock.
+ */
 export class ShadowManager implements RecoveryManager {
   readonly method = 'shadow'
   readonly storeId: Buffer
@@ -27,11 +31,14 @@ export class ShadowManager implements RecoveryManager {
   readonly shapes: ShapeTable
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
-  readonly #writerTurns = new Mutex()
+  readonly #writerMutex = new Mutex()
   readonly #compaction: Compaction
   readonly #report: RecoveryStats
-  /** Where the newest file ended, if the store was opened as a `close()` had left it. */
-  readonly #sealed: Tip | undefined
+  /**
+   * Where the newest file ended, if the store was opened after a clean close. If it still ends
+   * there, the seal is up to date.
+   */
+  readonly #sealedTip: Tip | undefined
 
   constructor(
     context: RecoveryContext,
@@ -46,9 +53,9 @@ export class ShadowManager implements RecoveryManager {
     this.shapes = recovered.statuses.bookkeeping.shapes
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
-    this.#compaction = new Compaction(context, this.#writer, this.#writerTurns)
+    this.#compaction = new Compaction(context, this.#writer, this.#writerMutex)
     this.#report = report
-    this.#sealed = report.clean ? writer.tip : undefined
+    this.#sealedTip = report.clean ? writer.tip : undefined
   }
 
   get position(): FilePosition {
@@ -71,12 +78,12 @@ export class ShadowManager implements RecoveryManager {
   }
 
   async save(batch: Batch): Promise<void> {
-    const committed = this.#writerTurns.runExclusive(async () => {
-      if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(beforeTheCommit)
+    const committed = this.#writerMutex.runExclusive(async () => {
+      if (this.#writer.isFileFull) await this.#writer.startNextFile().catch(throwAsNotCommitted)
       return this.#writer.commit(batch, (bytes) => this.#compaction.takeHeadStart(bytes))
     })
     const written = await committed.catch(async (error: unknown) => {
-      // The disk may be full.
+      // The disk may be full, so give back what space can be had at once.
       await this.#compaction.removeEmptyFiles()
       throw error
     })
@@ -99,7 +106,8 @@ export class ShadowManager implements RecoveryManager {
     await this.#compaction.stop()
     try {
       await this.flush()
-      // Every commit is durable by now. Without a seal, the next open only takes it for a crash.
+      // Every commit is durable by now. If the seal is not written, the next open merely reports a
+      // crash.
       await this.#seal().catch(ignore)
     } finally {
       await this.#writer.files.close(keepSnapshots)
@@ -107,22 +115,26 @@ export class ShadowManager implements RecoveryManager {
     }
   }
 
+  /** Marks the store as cleanly closed, if both root slots can be made durable first. */
   async #seal(): Promise<void> {
     const { appender } = this.#writer
     const { writer } = appender
     await appender.removeStrayFile().catch(ignore)
     if (!appender.maySeal()) return
-    // The first sync may be followed by a switch that had failed before.
+    // The first sync may be followed by a root switch that had failed before, which needs a second.
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
-    const isOutdated = writer.tip !== this.#sealed
+    const isOutdated = writer.tip !== this.#sealedTip
     if (!isOutdated || !writer.isSettled || !appender.isWritable) return
     await appender.preallocation.remove().catch(ignore)
     await this.#writer.seal(true)
   }
 }
 
-/** Whatever became of earlier commits, nothing of this one has been written. */
-function beforeTheCommit(cause: unknown): never {
+/**
+ * Rethrows a failure from before a commit's first write. Earlier commits may be in doubt, but this
+ * one certainly failed.
+ */
+function throwAsNotCommitted(cause: unknown): never {
   if (!(cause instanceof PactError) || cause.code !== 'PACT_OUTCOME_UNKNOWN') throw cause
   throw new PactError('PACT_IO', `The transaction did not commit. ${messageOf(cause)}`, { cause })
 }

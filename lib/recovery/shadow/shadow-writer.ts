@@ -16,7 +16,7 @@ import type { RecoveredShadow } from './recover-shadow.js'
 import { createVersionFile, type RootWriter } from './root-writer.js'
 import { FRAMES_START, oldestNeeded, ROOT_SIZE, type Root } from './root.js'
 import { ShadowObjects } from './shadow-objects.js'
-import type { Statuses } from './statuses.js'
+import type { StatusMap } from './status-map.js'
 import type { VersionFile, VersionFiles } from './version-files.js'
 
 // All writes to a version store: commits, compaction's moves, new files and the seal.
@@ -56,7 +56,7 @@ export class ShadowWriter {
   readonly #lock: DirectoryLock
   readonly #sizes: Sizes
   readonly #storeId: Buffer
-  readonly #statuses: Statuses
+  readonly #statuses: StatusMap
   readonly #builder: PageBuilder
 
   constructor(
@@ -117,10 +117,6 @@ export class ShadowWriter {
     let bytes: number
     try {
       for (const slice of slices.slice(0, -1)) {
-        /**
-         * Builds the pages for some changes and a move in a new frame, and returns the root that
-         * they lead to.
-         */
         root = this.#edit(root, slice, [])
         await this.#append(undefined, 'whenever')
         await yieldTurn(this.#context.clock)
@@ -211,6 +207,7 @@ export class ShadowWriter {
     return this.files.current.slice(0, -1).filter(({ generation }) => generation >= oldestNeeded)
   }
 
+  /** Builds the pages for some changes and a move in a new frame, and returns their root. */
   #edit(
     root: Root,
     objectChanges: Version[],

@@ -22,24 +22,28 @@ import { MapCursor } from './map-reader.js'
 import type { Pointer } from './page.js'
 import type { VersionStore } from './version-store.js'
 
-// The status map has an entry for each transaction in doubt, and for each addition to the shapes.
-// Their keys are serial numbers, so that they are read back in the order of their writing. After
-// them come the metadata, by their ids.
+// The status map is the second map of a version store, and holds everything but the objects.
+//
+// It has one entry for each in-doubt transaction, and one for each addition to the shapes. Their
+// keys are serial numbers in hexadecimal, so that they are read back in the order of their writing.
+// After them come the metadata records, whose keys are `m` and their ids. Each value is encoded
+// like an entry of the log.
 
 const KEY_DIGITS = 12
 const METADATA_PREFIX = 'm'
 
+/** The changes that one batch makes to the status map. */
 export interface StatusChanges {
   readonly changes: [Key, Version][]
-  /** To be called once they are saved. */
+  /** Makes the same changes in memory. The writer calls this once they are saved. */
   apply(): void
 }
 
 /** What the status map can hold. A decision only deletes its prepare record there. */
 export type StatusEntry = Extract<Entry, { kind: 'prepare' | 'metadata' }> | ShapesEntry
 
-/** What a version store holds beside objects. All of it is kept in memory too. */
-export class Statuses {
+/** The contents of the status map, all of which are kept in memory. */
+export class StatusMap {
   readonly bookkeeping = new Bookkeeping()
   /** The key in the status map of each in-doubt transaction, by its id. */
   readonly #keys = new Map<string, Key>()
