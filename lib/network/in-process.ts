@@ -13,7 +13,7 @@ import type { Transport, TransportLink, TransportMember } from './transport.js'
  * const y = await federate(stock, { name: 'y', transport })
  */
 export function inProcess(): Transport {
-  /** A node that has left keeps its place, since it may come back. */
+  /** A node that has closed stays here as `undefined`, since it may come back. */
   const members = new Map<string, TransportMember | undefined>()
   /** A frame carries many callers' messages, so no procedure may see the async context of one. */
   const context = new AsyncResource('pactdb inProcess')

@@ -9,32 +9,39 @@ export interface Transport {
   join(member: TransportMember): Promise<TransportLink>
 }
 
-/** A node, as its transport sees it. None of its methods throws. */
+/** A node, as its transport sees it. None of these methods throws. */
 export interface TransportMember {
-  /** What its peers know it by. */
+  /** The name by which its peers address the node. */
   readonly name: string
-  /** Its store's id. Two nodes with one name differ in this, and one that restarts does not. */
+  /** The id of the node's store. It tells two nodes of one name apart, and survives a restart. */
   readonly store: string
   /** The node's `timeout`, in milliseconds. */
   readonly timeout: number
-  /** The frame is the node's to keep. */
+  /** Delivers a frame. The node may keep the bytes, so the transport must not reuse them. */
   receive(from: string, frame: Uint8Array): void
-  /** Why frames do not reach a peer for now. It explains the timeout, if one follows. */
+  /**
+   * Reports why frames do not reach a peer for now. The cause explains a timeout, if one follows.
+   */
   delayed(peer: string, cause: Error): void
-  /** Waiting will not help, as with an unknown name or a wrong secret. Calls to it fail at once. */
+  /**
+   * Reports a failure that waiting will not mend, such as an unknown name or a wrong secret. Calls
+   * to that peer fail at once.
+   */
   refused(peer: string, error: PactError): void
-  /** Tells the operator, as of a connection that was turned away. */
+  /** Tells the operator of a problem, such as a connection that was turned away. */
   warn(message: string, cause?: unknown): void
 }
 
-/** A node's place on a transport. */
+/** One node's attachment to a transport, from `join` until `close`. */
 export interface TransportLink {
-  /** Never throws or waits. The frame is the transport's to keep, or to drop if it must. */
+  /** Sends a frame, and never throws or waits. The transport may keep the bytes, or drop them. */
   send(to: string, frame: Uint8Array): void
-  /** Whether earlier frames are still leaving. If so, the node holds further ones back. */
+  /**
+   * True while earlier frames to a peer are still leaving. The node then holds further ones back.
+   */
   isBacklogged?(peer: string): boolean
-  /** The peer has not answered for a whole timeout, so a connection to it may be dead. */
+  /** Called when a peer has not answered for a whole timeout, so a connection to it may be dead. */
   reset?(peer: string): void
-  /** Lets frames that were sent leave, for a moment at most, and frees the name. */
+  /** Gives the frames that were sent a moment to leave, and then frees the name. */
   close(): Promise<void>
 }

@@ -6,7 +6,7 @@ import tls from 'node:tls'
 import { inspect, promisify } from 'node:util'
 import t from 'tap'
 import { systemClock } from '../../dist/base/clock.js'
-import { Backoff } from '../../dist/network/tcp/backoff.js'
+import { RedialTimer } from '../../dist/network/tcp/peer.js'
 import { FrameReader } from '../../dist/network/tcp/framing.js'
 import { tcp } from '../../dist/network/tcp/tcp.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../dist/network/wire-limits.js'
@@ -340,7 +340,7 @@ t.test('a bad frame is refused, and harms nothing', async (t) => {
 
 t.test('a length alone takes no memory', async (t) => {
   const reader = new FrameReader(ignore)
-  reader.isGreeted = true
+  reader.hasHello = true
   const before = process.memoryUsage().arrayBuffers
   reader.push(Buffer.concat([header(DATA, MAX_FRAME_BYTES), bytes('little')]))
   t.ok(process.memoryUsage().arrayBuffers - before < 16 * MiB)
@@ -455,7 +455,7 @@ t.test('the wait between attempts doubles up to a bound, with jitter', async (t)
     [60_000, [20, 40, 80, 160, 320, 640, 1000, 1000]],
     [250, [20, 40, 50, 50]],
   ]) {
-    const backoff = new Backoff(timeout)
+    const backoff = new RedialTimer(timeout)
     bounds.forEach(() => backoff.wait(ignore))
     const shares = calls.args().map(([delay], i) => delay / bounds[i])
     t.ok(shares.every((share) => share >= 0.5 && share <= 1))

@@ -1,6 +1,7 @@
 import { messageOf, PactError, quote } from '../../errors.js'
 import type { Subjects } from './subjects.js'
 
+/** The error of a node that has lost its name, or its claim to it, to another node. */
 export function nameTaken(name: string, { prefix }: Subjects): PactError {
   const message =
     `Another node is named ${quote(name)} under the NATS prefix ${quote(prefix)}, and keeps the ` +
@@ -8,6 +9,7 @@ export function nameTaken(name: string, { prefix }: Subjects): PactError {
   return new PactError('PACT_LOCKED', message)
 }
 
+/** The error of a node whose user's NATS connection has closed for good. */
 export function connectionClosed(): PactError {
   const message =
     'The NATS connection is closed or draining, so no other node can be reached. The client ' +
@@ -16,6 +18,7 @@ export function connectionClosed(): PactError {
   return new PactError('PACT_UNREACHABLE', message)
 }
 
+/** The error of a node that may not subscribe, or whose own messages do not come back to it. */
 export function notPermitted({ incoming, outgoing }: Subjects, cause?: Error): PactError {
   const why = cause === undefined ? '' : ` (${messageOf(cause)})`
   const message =

@@ -1,9 +1,25 @@
+import { checker } from '../../api/check-options.js'
+import { missingMethod } from '../../base/guards.js'
 import type { Transport } from '../../network/transport.js'
 import type { NatsClient, NatsOptions } from './api.js'
 import { NatsLink } from './link.js'
-import { checkConnection, checkNatsOptions } from './options.js'
 
 export type { NatsOptions } from './api.js'
+
+const MAX_PREFIX_LENGTH = 128
+const METHODS = ['publish', 'subscribe', 'rtt', 'isClosed', 'isDraining']
+
+const checkNatsOptions = checker<NatsOptions>('nats', {
+  prefix: {
+    expected:
+      'words of letters, digits, _ and -, joined by dots, ' +
+      `and at most ${MAX_PREFIX_LENGTH} characters`,
+    accepts: (value) =>
+      typeof value === 'string' &&
+      value.length <= MAX_PREFIX_LENGTH &&
+      /^[\w-]+(\.[\w-]+)*$/.test(value),
+  },
+})
 
 /**
  * Connects nodes through a NATS connection, which stays yours to close. Several nodes may share it.
@@ -19,4 +35,14 @@ export function nats(connection: NatsClient, options?: NatsOptions): Transport {
   checkConnection(connection)
   const { prefix = 'pactdb' } = checkNatsOptions(options)
   return { join: (member) => NatsLink.open(member, connection, prefix) }
+}
+
+/** The error does not show the wrong value, which may be a URL or options with a password. */
+function checkConnection(connection: unknown): void {
+  const missing = missingMethod(connection, METHODS)
+  if (missing === undefined) return
+  throw new TypeError(
+    `The connection of nats has no method ${missing}. ` +
+      'Give it what `await connect()` of @nats-io/transport-node returns',
+  )
 }

@@ -6,38 +6,50 @@ import { Ticker } from '../../network/ticker.js'
 import type { TransportLink, TransportMember } from '../../network/transport.js'
 import type { NatsClient, NatsMessage } from './api.js'
 import { connectionClosed, notPermitted } from './failures.js'
-import { newIncarnation } from './incarnation.js'
-import type { LocalNode } from './local-node.js'
+import type { LinkContext } from './link-context.js'
 import { NameClaim } from './name-claim.js'
 import { Peer } from './peer.js'
 import { saysNoSubscriber, Server } from './server.js'
 import { senderOf, Subjects } from './subjects.js'
-import { decode, isAboutName } from './wire.js'
+import { decode, isAboutName, newIncarnation } from './wire.js'
 
 /** However short the node's timeout, a busy machine must be able to claim a name. */
-const LEAST_PATIENCE = 5000
-const CLOSING_STEP = 500
+const MIN_JOIN_TIMEOUT_MS = 5000
+/** How long `close()` waits for queued frames to leave, and again for the server to take them. */
+const CLOSING_STEP_MS = 500
+/** How often the server is pinged and the name announced. */
 const TICKS_PER_CHECK = 4
 
+/**
+ * One node's attachment to the NATS transport. It has one subscription, and routes what arrives
+ * there: messages about its own name to the `NameClaim`, and all others to the sender's `Peer`. No
+ * frame is sent or accepted unless the name is held.
+ */
 export class NatsLink implements TransportLink {
-  readonly #local: LocalNode
+  readonly #context: LinkContext
   readonly #claim: NameClaim
   readonly #peers = new Map<string, Peer>()
   readonly #stopTicks: Cancel
   #subscription: { unsubscribe(): void } | undefined
   #state: 'joining' | 'joined' | 'closed' = 'joining'
-  /** It is final: the link has left NATS, and every call fails with this. */
+  /**
+   * Set when the link has failed for good and left NATS. Every later send fails with this error.
+   */
   #failure: PactError | undefined
   #closing: Promise<void> | undefined
 
+  /**
+   * Claims the node's name. If the server is out of reach, this resolves anyway, and the claim goes
+   * on in the background.
+   */
   static async open(
     member: TransportMember,
     client: NatsClient,
     prefix: string,
   ): Promise<NatsLink> {
     const link = new NatsLink(member, client, prefix)
-    const tried = link.#claim.start(() => link.#listen())
-    await settlesWithin(systemClock, tried, Math.max(member.timeout, LEAST_PATIENCE))
+    const firstOutcome = link.#claim.start(() => link.#listen())
+    await settlesWithin(systemClock, firstOutcome, Math.max(member.timeout, MIN_JOIN_TIMEOUT_MS))
     if (link.#failure !== undefined) throw link.#failure
     link.#state = 'joined'
     return link
@@ -48,15 +60,15 @@ export class NatsLink implements TransportLink {
     const subjects = new Subjects(prefix, member.name)
     const ticker = new Ticker(member.timeout)
     this.#claim = new NameClaim(member, server, subjects, (error) => this.#fail(error))
-    this.#local = {
+    this.#context = {
       member,
       server,
       subjects,
       ticker,
       warn: limitWarnings(member),
-      obstacle: () =>
-        server.trouble ?? (this.#claim.isHeld ? undefined : 'this node is still claiming its name'),
-      frames: 0,
+      sendBlocker: () =>
+        server.outage ?? (this.#claim.isHeld ? undefined : 'this node is still claiming its name'),
+      lastFrameNumber: 0,
       reservedBytes: 0,
     }
     this.#stopTicks = systemClock.every(ticker.interval, () => this.#tick())
@@ -64,15 +76,17 @@ export class NatsLink implements TransportLink {
 
   send(to: string, frame: Uint8Array): void {
     if (this.#closing !== undefined) return
-    const failure = this.#failure ?? (this.#local.server.isGone ? connectionClosed() : undefined)
+    const failure =
+      this.#failure ?? (this.#context.server.isClosed ? connectionClosed() : undefined)
     // The caller of `send` may not be ready for the answer yet.
-    if (failure !== undefined) return queueMicrotask(() => this.#local.member.refused(to, failure))
+    if (failure !== undefined)
+      return queueMicrotask(() => this.#context.member.refused(to, failure))
     this.#claim.announceIfReconnected()
     this.#peerNamed(to).send(frame)
   }
 
   isBacklogged(peer: string): boolean {
-    return this.#peers.get(peer)?.outflow.isBacklogged ?? false
+    return this.#peers.get(peer)?.pieceSender.isBacklogged ?? false
   }
 
   close(): Promise<void> {
@@ -80,22 +94,22 @@ export class NatsLink implements TransportLink {
   }
 
   async #close(): Promise<void> {
-    const deadline = systemClock.now() + CLOSING_STEP
+    const deadline = systemClock.now() + CLOSING_STEP_MS
     const isSending = (): boolean =>
-      this.#local.obstacle() === undefined &&
-      [...this.#peers.values()].some(({ outflow }) => !outflow.isEmpty)
+      this.#context.sendBlocker() === undefined &&
+      [...this.#peers.values()].some(({ pieceSender }) => !pieceSender.isEmpty)
     while (isSending() && systemClock.now() < deadline) await sleep(systemClock, 5)
     this.#state = 'closed'
     this.#leave()
-    await settlesWithin(systemClock, this.#local.server.roundTrip(), CLOSING_STEP)
+    await settlesWithin(systemClock, this.#context.server.roundTrip(), CLOSING_STEP_MS)
   }
 
   #listen(): void {
-    const { server, subjects, warn } = this.#local
-    if (server.isGone) return this.#fail(connectionClosed())
+    const { server, subjects, warn } = this.#context
+    if (server.isClosed) return this.#fail(connectionClosed())
     const callback = (error: Error | null, message: NatsMessage): void => {
       if (error) return this.#fail(notPermitted(subjects, error))
-      // To throw would stop the client from reading, for all who share the connection.
+      // An exception here would stop the client from reading, for all who share the connection.
       try {
         this.#receive(message)
       } catch (cause) {
@@ -108,40 +122,41 @@ export class NatsLink implements TransportLink {
 
   #receive(received: NatsMessage): void {
     if (saysNoSubscriber(received)) {
-      if (received.subject === this.#local.subjects.fromServer) return
+      if (received.subject === this.#context.subjects.fromServer) return
       return this.#peers.get(senderOf(received.subject))?.noteAbsence()
     }
     const from = senderOf(received.subject)
     const { sender, message } = decode(received.data)
-    const isOwnName = from === this.#local.member.name
+    const isOwnName = from === this.#context.member.name
     if (isAboutName(message)) {
-      if (isOwnName) return this.#claim.hear(sender, message)
+      if (isOwnName) return this.#claim.receive(sender, message)
       throw new Error("it claims another node's name")
     }
     if (isOwnName) throw new Error("it has this node's own name as its sender")
     if (!this.#claim.isHeld) return
     this.#claim.announceIfReconnected()
-    this.#peerNamed(from).hear(sender, message)
+    this.#peerNamed(from).receive(sender, message)
   }
 
   #tick(): void {
-    const { server, ticker } = this.#local
-    if (server.isGone) return this.#fail(connectionClosed())
+    const { server, ticker } = this.#context
+    if (server.isClosed) return this.#fail(connectionClosed())
     this.#claim.announceIfReconnected()
     const isCheckDue = ++ticker.ticks % TICKS_PER_CHECK === 0
     server.tick(isCheckDue)
-    // A cluster that was split heals without any client reconnecting.
-    if (isCheckDue && this.#local.obstacle() === undefined) this.#claim.announce()
+    // The name is announced regularly, because a split cluster heals without any client
+    // reconnecting.
+    if (isCheckDue && this.#context.sendBlocker() === undefined) this.#claim.announce()
     for (const [name, peer] of this.#peers) {
       peer.tick()
-      if (peer.isIdle && !peer.outflow.isBacklogged) this.#peers.delete(name)
+      if (peer.isIdle && !peer.pieceSender.isBacklogged) this.#peers.delete(name)
     }
   }
 
   #fail(error: PactError): void {
     if (this.#failure !== undefined || this.#state === 'closed') return
-    const { member, server } = this.#local
-    const failure = (this.#failure = server.isGone ? connectionClosed() : error)
+    const { member, server } = this.#context
+    const failure = (this.#failure = server.isClosed ? connectionClosed() : error)
     const names = [...this.#peers.keys()]
     this.#leave()
     if (this.#state === 'joining') return
@@ -150,9 +165,10 @@ export class NatsLink implements TransportLink {
   }
 
   #leave(): void {
-    const { server, subjects } = this.#local
-    // Or its peers would wait out its silence before they listen to the name's next holder.
-    if (this.#local.obstacle() === undefined) {
+    const { server, subjects } = this.#context
+    // Without `leave`, peers would wait out this node's silence before they listen to the name's
+    // next holder.
+    if (this.#context.sendBlocker() === undefined) {
       for (const name of this.#peers.keys()) server.publish(subjects.to(name), { kind: 'leave' })
     }
     this.#stopTicks()
@@ -163,7 +179,7 @@ export class NatsLink implements TransportLink {
 
   #peerNamed(name: string): Peer {
     let peer = this.#peers.get(name)
-    if (peer === undefined) this.#peers.set(name, (peer = new Peer(this.#local, name)))
+    if (peer === undefined) this.#peers.set(name, (peer = new Peer(this.#context, name)))
     return peer
   }
 }

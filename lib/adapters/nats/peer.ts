@@ -1,111 +1,123 @@
 import { quote } from '../../errors.js'
-import { Assembly } from './assembly.js'
-import { haveSameStore, type Incarnation } from './incarnation.js'
-import type { LocalNode } from './local-node.js'
-import { Outflow } from './outflow.js'
-import type { PeerMessage } from './wire.js'
+import { PieceAssembler, PieceSender } from './pieces.js'
+import type { LinkContext } from './link-context.js'
+import { haveSameStore, type Incarnation, type PeerMessage } from './wire.js'
 
-const TICKS_UNTIL_ASKED = 2
+/** A peer that has not answered for this many ticks is sent a mark, and reported as delayed. */
+const TICKS_UNTIL_PROBED = 2
+/** After this many silent ticks, an incarnation with another store may take the name's place. */
 const TICKS_UNTIL_REPLACED = 4
 const TIMEOUTS_UNTIL_FORGOTTEN = 2
-/** Longer than a peer with any timeout follows a silent node, so that it is told of a leave. */
-const LEAST_TIME_REMEMBERED = 2000
+/**
+ * A peer is remembered for at least this long, so that it is sent `leave` when this node closes.
+ * That is longer than any peer, whatever its timeout, keeps listening to a silent incarnation.
+ */
+const MIN_REMEMBERED_MS = 2000
 
-/** The traffic with one name. Only one incarnation of it is listened to at a time. */
+/** The traffic to and from one name. Only one incarnation of that name is listened to at a time. */
 export class Peer {
-  readonly outflow: Outflow
-  readonly #local: LocalNode
+  readonly pieceSender: PieceSender
+  readonly #context: LinkContext
   readonly #name: string
-  #assembly: Assembly
-  #followed: Incarnation | undefined
+  #assembler: PieceAssembler
+  /** The incarnation that is listened to. Messages from any other are dropped. */
+  #current: Incarnation | undefined
   #heardAt = 0
+  /** The tick at which a frame was last sent to the peer, or a message accepted from it. */
   #usedAt: number
-  /** When the first frame was sent since it was last heard. */
+  /** The tick of the first send since the peer was last heard, or `Infinity` if there was none. */
   #awaitedSince = Infinity
+  /** True if the server has said, since the peer was last heard, that nobody has its name. */
   #isAbsent = false
 
-  constructor(local: LocalNode, name: string) {
-    this.outflow = new Outflow(local, name)
-    this.#local = local
+  constructor(context: LinkContext, name: string) {
+    this.pieceSender = new PieceSender(context, name)
+    this.#context = context
     this.#name = name
-    this.#assembly = new Assembly(local)
-    this.#usedAt = local.ticker.ticks
+    this.#assembler = new PieceAssembler(context)
+    this.#usedAt = context.ticker.ticks
   }
 
-  /** By now nothing is left in its queue or its assembly. */
+  /**
+   * True if the peer has been unused for so long that nothing is left in its sender or assembler.
+   */
   get isIdle(): boolean {
-    const { ticks, ticksPerTimeout, interval } = this.#local.ticker
+    const { ticks, ticksPerTimeout, interval } = this.#context.ticker
     const unused = ticks - this.#usedAt
     return (
       unused > TIMEOUTS_UNTIL_FORGOTTEN * (ticksPerTimeout + 1) &&
-      unused * interval > LEAST_TIME_REMEMBERED
+      unused * interval > MIN_REMEMBERED_MS
     )
   }
 
   send(frame: Uint8Array): void {
-    this.#usedAt = this.#local.ticker.ticks
+    this.#usedAt = this.#context.ticker.ticks
     this.#awaitedSince = Math.min(this.#awaitedSince, this.#usedAt)
-    this.outflow.send(frame)
+    this.pieceSender.send(frame)
   }
 
-  hear(sender: Incarnation, message: PeerMessage): void {
+  receive(sender: Incarnation, message: PeerMessage): void {
     if (message.kind === 'leave') {
-      if (sender === this.#followed) this.#follow(undefined)
+      if (sender === this.#current) this.#switchTo(undefined)
       return
     }
-    if (!this.#follows(sender)) return
-    const { member, server, subjects, ticker } = this.#local
+    if (!this.#accepts(sender)) return
+    const { member, server, subjects, ticker } = this.#context
     this.#heardAt = this.#usedAt = ticker.ticks
     this.#awaitedSince = Infinity
     this.#isAbsent = false
     if (message.kind === 'piece') {
-      const frame = this.#assembly.add(message)
+      const frame = this.#assembler.add(message)
       if (frame !== undefined) member.receive(this.#name, frame)
     } else if (message.kind === 'mark') {
-      const { brokenFrame } = this.#assembly
+      const { brokenFrame } = this.#assembler
       const receipt = { ...message, kind: 'receipt', brokenFrame, asker: sender } as const
       server.publish(subjects.to(this.#name), receipt)
     } else if (message.asker === server.incarnation) {
-      this.outflow.acknowledge(message)
+      this.pieceSender.acknowledge(message)
     }
   }
 
+  /** Records the server's notice that nobody subscribes to the peer's subjects. */
   noteAbsence(): void {
     this.#isAbsent = true
   }
 
   tick(): void {
-    this.#assembly.tick()
-    this.outflow.tick()
-    const isSilent = this.#local.ticker.ticks - this.#awaitedSince >= TICKS_UNTIL_ASKED
-    if (!isSilent && !this.outflow.isBacklogged) return
-    const obstacle = this.#local.obstacle()
+    this.#assembler.tick()
+    this.pieceSender.tick()
+    const isSilent = this.#context.ticker.ticks - this.#awaitedSince >= TICKS_UNTIL_PROBED
+    if (!isSilent && !this.pieceSender.isBacklogged) return
+    const blocker = this.#context.sendBlocker()
     // The last mark, or its receipt, may have been lost.
-    if (obstacle === undefined) this.outflow.mark()
-    this.#local.member.delayed(this.#name, new Error(obstacle ?? this.#whyLate(isSilent)))
+    if (blocker === undefined) this.pieceSender.mark()
+    this.#context.member.delayed(this.#name, new Error(blocker ?? this.#whyLate(isSilent)))
   }
 
-  /** It does not judge between two that both talk: they do, and the one that gives way leaves. */
-  #follows(sender: Incarnation): boolean {
-    const followed = this.#followed
-    if (sender === followed) return true
+  /**
+   * Returns whether to listen to an incarnation, and switches to it if so. This does not judge
+   * between two that are both talking: they settle that themselves, and the loser sends `leave`.
+   */
+  #accepts(sender: Incarnation): boolean {
+    const current = this.#current
+    if (sender === current) return true
     const takesOver =
-      followed === undefined ||
-      haveSameStore(sender, followed) ||
-      this.#local.ticker.ticks - this.#heardAt > TICKS_UNTIL_REPLACED
-    if (takesOver) this.#follow(sender)
+      current === undefined ||
+      haveSameStore(sender, current) ||
+      this.#context.ticker.ticks - this.#heardAt > TICKS_UNTIL_REPLACED
+    if (takesOver) this.#switchTo(sender)
     return takesOver
   }
 
-  #follow(sender: Incarnation | undefined): void {
-    this.#followed = sender
-    this.#assembly.discard()
-    this.#assembly = new Assembly(this.#local)
+  #switchTo(sender: Incarnation | undefined): void {
+    this.#current = sender
+    this.#assembler.discard()
+    this.#assembler = new PieceAssembler(this.#context)
   }
 
   #whyLate(isSilent: boolean): string {
     if (!isSilent) return 'earlier frames are still on their way to it'
-    const where = `under the NATS prefix ${quote(this.#local.subjects.prefix)}`
+    const where = `under the NATS prefix ${quote(this.#context.subjects.prefix)}`
     if (this.#isAbsent) return `no node has that name ${where}`
     return `nothing comes from that name ${where}: it is stopped, busy, or lacks a permission`
   }

@@ -13,15 +13,20 @@ export class Subjects {
     this.#own = tokenOf(name)
   }
 
+  /** The wildcard for every message to this node. */
   get incoming(): string {
     return `${this.prefix}.${this.#own}.*`
   }
 
+  /** The wildcard for every message from this node. */
   get outgoing(): string {
     return `${this.prefix}.*.${this.#own}`
   }
 
-  /** Within `incoming`, but from no name. */
+  /**
+   * A reply subject for the server's own notices. It matches `incoming`, but `~` is no node's
+   * token.
+   */
   get fromServer(): string {
     return `${this.prefix}.${this.#own}.~`
   }
@@ -35,7 +40,10 @@ export class Subjects {
   }
 }
 
-/** Throws unless the last token is a name in its one spelling, on which permissions depend. */
+/**
+ * Returns the name of a message's sender. Throws unless the subject ends in the canonical spelling
+ * of a name, since the server's permissions depend on that spelling.
+ */
 export function senderOf(subject: string): string {
   const token = subject.slice(subject.lastIndexOf('.') + 1)
   const name = decodeURIComponent(token)
@@ -43,6 +51,7 @@ export function senderOf(subject: string): string {
   throw new Error("its subject does not end in a node's name")
 }
 
+/** Percent-encodes a name, so that it is one token with no wildcard in it. */
 function tokenOf(name: string): string {
   return name.replace(/[^\w-]+/gu, (others) =>
     Buffer.from(others).toString('hex').toUpperCase().replace(/../g, '%$&'),

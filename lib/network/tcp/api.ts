@@ -8,8 +8,8 @@ export interface TcpOptions {
    */
   readonly peers?: Readonly<Record<string, string>> | undefined
   /**
-   * The same on every node. Whoever has it can act as any of them, and whoever sees a handshake can
-   * test guesses at it, so make it long and random.
+   * A secret that is the same on every node. Whoever has it can act as any of them, and whoever
+   * sees a handshake can test guesses at it, so make it long and random.
    */
   readonly secret?: string | Uint8Array | undefined
   /**

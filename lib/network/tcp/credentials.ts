@@ -1,28 +1,37 @@
-import { createHmac } from 'node:crypto'
+import { createHmac, X509Certificate } from 'node:crypto'
+import { isIP } from 'node:net'
 import {
   createSecureContext,
   type ConnectionOptions,
+  type PeerCertificate,
   type SecureContextOptions,
   type TlsOptions,
   type TLSSocket,
 } from 'node:tls'
 
 /**
- * How nodes prove themselves. Node's own `rejectUnauthorized` hangs up without a word, so it is
- * off, and `distrust` must be asked before anything is read from a socket.
+ * How nodes authenticate each other: by a shared secret, or by certificates. Node's own
+ * `rejectUnauthorized` hangs up without giving a reason, so it is off, and `authenticationProblem`
+ * must be called before anything is read from a socket.
  */
 export interface Credentials {
   readonly kind: 'secret' | 'certificates'
+  /** The TLS options for the listener. */
   readonly listening: TlsOptions
+  /** The TLS options for an outgoing connection. */
   readonly dialling: ConnectionOptions
-  /** What to do about a handshake that failed. */
+  /** What the operator should do about a handshake that failed. */
   readonly advice: string
-  /** Why the other end of a finished handshake has not proved itself, if it has not. */
-  distrust(socket: TLSSocket): string | undefined
+  /**
+   * After the TLS handshake, returns why the other end is not authenticated, or `undefined` if it
+   * is.
+   */
+  authenticationProblem(socket: TLSSocket): string | undefined
 }
 
 const PSK_IDENTITY = 'pactdb'
 
+/** Authenticates with a TLS 1.3 pre-shared key, which is derived from the secret. */
 export function sharedSecret(secret: string | Uint8Array): Credentials {
   const psk = createHmac('sha256', 'pactdb tcp pre-shared key').update(secret).digest()
   // OpenSSL ties a key from `pskCallback` to SHA-256.
@@ -39,13 +48,16 @@ export function sharedSecret(secret: string | Uint8Array): Credentials {
     },
     advice: 'Give every node the same secret',
     // A server may ignore the key and show a certificate. TLS 1.3 counts a key as a resumption.
-    distrust: (socket) =>
+    authenticationProblem: (socket) =>
       socket.isSessionReused() && socket.getPeerX509Certificate() === undefined
         ? undefined
         : 'a certificate was shown in place of the secret',
   }
 }
 
+/**
+ * Authenticates with mutual TLS: each end shows a certificate that the other's authority signed.
+ */
 export function certificates(options: SecureContextOptions): Credentials {
   return {
     kind: 'certificates',
@@ -53,12 +65,12 @@ export function certificates(options: SecureContextOptions): Credentials {
     dialling: {
       secureContext: createSecureContext(options),
       rejectUnauthorized: false,
-      // Names are checked by a rule of our own, which is the same at both ends.
+      // `isCertificateFor` checks names instead, in the same way at both ends.
       checkServerIdentity: () => undefined,
     },
     advice:
       "Give every node a certificate for serverAuth and clientAuth, signed by an authority in the others' tls.ca",
-    distrust(socket) {
+    authenticationProblem(socket) {
       // Node calls a resumed session authorized even if it began with no certificate.
       if (socket.isSessionReused()) return 'a session was resumed in place of a certificate'
       if (socket.authorized) return undefined
@@ -66,4 +78,31 @@ export function certificates(options: SecureContextOptions): Credentials {
       return `the certificate is not trusted (${String(socket.authorizationError)})`
     },
   }
+}
+
+/**
+ * True if a trusted certificate entitles its holder to act as `node`. It must name the node, or
+ * else be valid for the node's host and name nothing else.
+ */
+export function isCertificateFor(
+  certificate: PeerCertificate,
+  node: string,
+  host: string,
+): boolean {
+  const names = namesIn(certificate)
+  if (names.includes(node)) return true
+  // Nodes may share a host, and one's certificate must not do for another, listed or not.
+  if (names.some((name) => name !== host && name !== 'localhost')) return false
+  const x509 = new X509Certificate(certificate.raw)
+  return (isIP(host) === 0 ? x509.checkHost(host) : x509.checkIP(host)) !== undefined
+}
+
+/** Returns the DNS names and the common name. `checkHost` ignores case, and node names do not. */
+function namesIn({ subject, subjectaltname }: Partial<PeerCertificate>): string[] {
+  // Node writes a name with a comma or a quote as JSON, with the comma escaped.
+  const dnsNames = (subjectaltname?.split(', ') ?? [])
+    .filter((entry) => entry.startsWith('DNS:'))
+    .map((entry) => entry.slice('DNS:'.length))
+    .map((name) => (name.startsWith('"') ? String(JSON.parse(name)) : name))
+  return dnsNames.concat(subject?.CN ?? [])
 }

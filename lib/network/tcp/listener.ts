@@ -3,83 +3,92 @@ import { Socket } from 'node:net'
 import { createServer, type Server, type TLSSocket } from 'node:tls'
 import { systemClock, type Cancel } from '../../base/clock.js'
 import { codeOf, messageOf, PactError, quote } from '../../errors.js'
-import { Connection } from './connection.js'
-import type { LocalNode } from './local-node.js'
+import { Connection, type LinkContext } from './connection.js'
+import { handshakeTimedOut, Refusal, tlsRefusal } from './handshake.js'
 import type { Peer } from './peer.js'
-import { late, Refusal, tlsRefusal } from './refusal.js'
 
-const MAX_STRANGERS = 128
+/** The most incoming connections that may be in their handshake at once. */
+const MAX_HANDSHAKES = 128
 
-/** A socket that has not finished TLS and the hello. */
-interface Stranger {
+/** An incoming socket that has not finished TLS and the hello. */
+interface Handshake {
   readonly socket: Socket
   readonly cancelDeadline: Cancel
+  /** Set once TLS has finished. */
   connection?: Connection
 }
 
-/** Accepts connections, and hands each to its peer once it has proved itself. */
+/**
+ * Accepts connections, and hands each to its `Peer` once it is authenticated and has said hello.
+ */
 export class Listener {
-  readonly #local: LocalNode
+  readonly #context: LinkContext
   readonly #peers: ReadonlyMap<string, Peer>
   readonly #server: Server
-  /** By their endpoints, which a TLS socket shares with the plain one under it. Oldest first. */
-  readonly #strangers = new Map<string, Stranger>()
+  /**
+   * Oldest first. The key is the endpoints, which a TLS socket shares with the plain one under it.
+   */
+  readonly #handshakes = new Map<string, Handshake>()
 
-  constructor(local: LocalNode, peers: ReadonlyMap<string, Peer>) {
-    this.#local = local
+  constructor(context: LinkContext, peers: ReadonlyMap<string, Peer>) {
+    this.#context = context
     this.#peers = peers
-    this.#server = createServer({ ...local.credentials.listening, noDelay: true })
+    this.#server = createServer({ ...context.credentials.listening, noDelay: true })
       .on('connection', (socket: Socket) => this.#accept(socket))
-      .on('secureConnection', (socket) => this.#greet(socket))
+      .on('secureConnection', (socket) => this.#secured(socket))
       .on('tlsClientError', (error, socket) => this.#handshakeFailed(error, socket))
   }
 
+  /** Rejects with `PACT_LOCKED` if the address is in use, and otherwise with `PACT_UNREACHABLE`. */
   async listen(): Promise<void> {
-    const { host, port, text } = this.#local.listen
+    const { host, port, text } = this.#context.listen
     try {
       await once(this.#server.listen({ host, port, exclusive: true }), 'listening')
     } catch (cause) {
       throw listenError(text, cause)
     }
     this.#server.on('error', (error) => {
-      this.#local.warn(`A connection could not be accepted: ${messageOf(error)}.`, error)
+      this.#context.warn(`A connection could not be accepted: ${messageOf(error)}.`, error)
     })
   }
 
-  /** Resolves once the peers have closed the connections that they were handed, too. */
+  /**
+   * Stops listening. Resolves only after the peers have closed the connections that they were
+   * handed.
+   */
   close(): Promise<void> {
-    for (const key of this.#strangers.keys()) this.#expel(key)
+    for (const key of this.#handshakes.keys()) this.#abort(key)
     return new Promise((resolve) => this.#server.close(() => resolve()))
   }
 
   #accept(socket: Socket): void {
-    // The oldest makes room, so that silent connections cannot keep a peer out.
-    if (this.#strangers.size >= MAX_STRANGERS) {
-      const [[oldest, stranger]] = this.#strangers
-      const reason = `it was the oldest of ${MAX_STRANGERS} that had not said hello`
-      this.#warn(stranger.socket.remoteAddress, new Refusal('late', reason))
-      this.#expel(oldest)
+    // The oldest handshake makes room, so that silent connections cannot keep a peer out.
+    if (this.#handshakes.size >= MAX_HANDSHAKES) {
+      const [[oldest, handshake]] = this.#handshakes
+      const reason = `it was the oldest of ${MAX_HANDSHAKES} that had not said hello`
+      this.#warn(handshake.socket.remoteAddress, new Refusal('late', reason))
+      this.#abort(oldest)
     }
     const key = endpointsOf(socket)
-    this.#expel(key)
-    const cancelDeadline = systemClock.after(this.#local.patience, () => {
-      const refusal = late(this.#local.patience)
-      if (stranger.connection !== undefined) return stranger.connection.fail(refusal)
+    this.#abort(key)
+    const cancelDeadline = systemClock.after(this.#context.handshakeTimeout, () => {
+      const refusal = handshakeTimedOut(this.#context.handshakeTimeout)
+      if (handshake.connection !== undefined) return handshake.connection.fail(refusal)
       this.#warn(socket.remoteAddress, refusal)
-      this.#expel(key)
+      this.#abort(key)
     })
-    const stranger: Stranger = { socket, cancelDeadline }
-    this.#strangers.set(key, stranger)
+    const handshake: Handshake = { socket, cancelDeadline }
+    this.#handshakes.set(key, handshake)
     socket.once('close', () => {
-      if (this.#strangers.get(key) === stranger) this.#forget(key)
+      if (this.#handshakes.get(key) === handshake) this.#forget(key)
     })
   }
 
-  #greet(socket: TLSSocket): void {
+  #secured(socket: TLSSocket): void {
     const key = endpointsOf(socket)
     const host = socket.remoteAddress
     let peer: Peer | undefined
-    const connection = new Connection(this.#local, socket, {
+    const connection = new Connection(this.#context, socket, {
       established: (connection, name) => {
         this.#forget(key)
         peer = this.#peers.get(name)
@@ -90,14 +99,14 @@ export class Listener {
         if (cause instanceof Refusal) this.#warn(host, cause)
       },
     })
-    const stranger = this.#strangers.get(key)
-    if (stranger === undefined) return connection.destroy()
-    stranger.connection = connection
+    const handshake = this.#handshakes.get(key)
+    if (handshake === undefined) return connection.destroy()
+    handshake.connection = connection
     connection.begin()
   }
 
   #handshakeFailed(error: Error, socket: TLSSocket): void {
-    const refusal = tlsRefusal(error, this.#local.credentials)
+    const refusal = tlsRefusal(error, this.#context.credentials)
     // By now only the plain socket remembers the address. The warning can do without it.
     const plain: unknown = Reflect.get(socket, '_parent')
     const host = plain instanceof Socket ? plain.remoteAddress : undefined
@@ -105,21 +114,21 @@ export class Listener {
     if (refusal !== undefined) this.#warn(host, refusal)
   }
 
-  #expel(key: string): void {
-    const stranger = this.#strangers.get(key)
+  #abort(key: string): void {
+    const handshake = this.#handshakes.get(key)
     this.#forget(key)
-    stranger?.connection?.destroy()
-    stranger?.socket.destroy()
+    handshake?.connection?.destroy()
+    handshake?.socket.destroy()
   }
 
   #forget(key: string): void {
-    this.#strangers.get(key)?.cancelDeadline()
-    this.#strangers.delete(key)
+    this.#handshakes.get(key)?.cancelDeadline()
+    this.#handshakes.delete(key)
   }
 
   #warn(host: string | undefined, { message, cause }: Refusal): void {
-    const route = `from ${host ?? 'an unknown address'} to ${quote(this.#local.member.name)}`
-    this.#local.warn(`A connection ${route} was refused: ${message}.`, cause)
+    const route = `from ${host ?? 'an unknown address'} to ${quote(this.#context.member.name)}`
+    this.#context.warn(`A connection ${route} was refused: ${message}.`, cause)
   }
 }
 

@@ -2,6 +2,7 @@ import { createSecureContext, type SecureContextOptions } from 'node:tls'
 import { isUint8Array } from 'node:util/types'
 import { messageOf, quote } from '../../errors.js'
 
+/** The options of `tls.createSecureContext` that users may give. */
 export const CONTEXT_OPTIONS = [
   'key',
   'cert',
@@ -16,9 +17,10 @@ export const CONTEXT_OPTIONS = [
   'maxVersion',
 ] as const
 
+/** These options are accepted only as `true`, because peers are always verified. */
 const ALWAYS_TRUE = ['rejectUnauthorized', 'requestCert'] as const
 
-/** No message shows a value, since it could be a key. */
+/** Checks the option `tls` of `tcp`. No error shows a value, since it could be a private key. */
 export function checkTlsOptions(tls: unknown): SecureContextOptions {
   if (typeof tls !== 'object' || tls === null || Array.isArray(tls) || isUint8Array(tls)) {
     throw new TypeError('The option tls of tcp must be an object such as { key, cert, ca }')
@@ -55,11 +57,15 @@ function isFilled(value: unknown): boolean {
   return hasLength && value.length > 0
 }
 
+/** True if a string or a byte array holds a certificate in PEM. */
 export function isPem(value: unknown): boolean {
   const text = isUint8Array(value) ? Buffer.from(value).toString() : value
   return typeof text === 'string' && text.includes('CERTIFICATE-----')
 }
 
+/**
+ * Returns why Node rejects these options, without showing any value, or `undefined` if it does not.
+ */
 export function problemWith(options: SecureContextOptions): string | undefined {
   try {
     createSecureContext(options)
