@@ -1,7 +1,7 @@
 // File systems, file managers, NAS boxes and sync tools put things in a directory that its owner
 // thinks of as empty. None of it is data, so a store or a copy may be made beside it.
 
-/** In lower case, because several of these come from systems that ignore case. */
+/** The names are compared in lower case, because several come from systems that ignore case. */
 const NAMES = new Set(
   [
     // File systems, their snapshots and their quotas
@@ -44,6 +44,7 @@ const PATTERNS = [
   /^\.stfolder\.removed-[\d-]+$/,
 ]
 
+/** True for a file or folder that some tool, and not the directory's owner, has put there. */
 export function isClutter(name: string): boolean {
   return NAMES.has(name.toLowerCase()) || PATTERNS.some((pattern) => pattern.test(name))
 }

@@ -9,30 +9,48 @@ import { committedBy, readSetBytes, type Entry, type MetadataRecord } from './en
 import type { MemoryGuard, NewestVersion } from './memory-guard.js'
 import type { Batch, RecoveryManager } from './recovery-manager.js'
 
+// Group commit. Entries gather in a batch for one turn of the event loop, and the batch is saved
+// with one write and one sync. A batch goes from `open` to `saving`, and then to `saved` or
+// `failed`.
+//
+// A transaction may release its locks as soon as its entry is queued, since later transactions read
+// its versions from the queue. That is safe because of these invariants:
+//
+// - Batches are saved one at a time, in order.
+// - A batch that fails takes all later batches with it, since they may have read its versions.
+// - Plain reads see a batch only once it is saved.
+
 /** A batch takes no further entries once it is this large. */
 const FULL_BATCH = 16 * MiB
 
 const NO_VERSIONS = new IntentionsList()
 
+/** Is told what becomes of the queued batches. */
 export interface QueueListener {
-  /** Plain reads see the batch from this tick on. */
+  /** Called in the tick in which plain reads begin to see the batch. */
   onShown(batch: Batch): void
-  /** Versions that could be read from the queue have been withdrawn. */
+  /** Called when the queue has failed, which withdraws the versions that were read from it. */
   onFailure(error: PactError): void
 }
 
+/** Entries that wait to be saved together. */
 export class QueuedBatch implements Batch {
+  /** Counts the queue's batches from 1, so a later batch has a higher number. */
   readonly number: number
   readonly entries: Entry[] = []
   readonly onShown: () => void
+  /** Resolves when the batch is saved, and rejects if it fails. */
   readonly saved = new Deferred()
   state: 'open' | 'saving' | 'saved' | 'failed' = 'open'
   versions = NO_VERSIONS
   mustSync = false
+  /** About how large the entries are. */
   bytes = 0
-  /** How many of its entries are votes and decisions. */
+  /** How many of the entries are promises to others. See `isBinding`. */
   bindingEntries = 0
-  /** A lone commit's list serves as it is. The second commit makes a copy to add to. */
+  /**
+   * False while `versions` is a lone commit's own list, which a second commit must copy to add to.
+   */
   #ownsVersions = false
 
   constructor(number: number, listener: QueueListener) {
@@ -41,7 +59,9 @@ export class QueuedBatch implements Batch {
     void handled(this.saved.promise)
   }
 
-  /** Several distributed transactions are under way, so more of their messages will arrive. */
+  /**
+   * True if several distributed transactions are under way, so more of their messages will arrive.
+   */
   get isLoopBusy(): boolean {
     return this.bindingEntries > 1
   }
@@ -70,19 +90,18 @@ export class QueuedBatch implements Batch {
   }
 }
 
-/**
- * Group commit. A transaction is committed once it has its place here, and may then drop its locks:
- * later transactions read its versions from the queue, and are saved after it or not at all.
- */
+/** The entries that have been submitted and are not yet saved. */
 export class CommitQueue {
   readonly #manager: RecoveryManager
   readonly #clock: Clock
+  /** False under `durability: 'relaxed'`, where a local commit does not wait for a sync. */
   readonly #isStrict: boolean
   readonly #listener: QueueListener
   readonly #memory: MemoryGuard | undefined
-  /** Oldest first. Only the first can be saving, and only the last takes entries. */
+  /** The batches, oldest first. Only the first can be saving, and only the last takes entries. */
   readonly #batches: QueuedBatch[] = []
   #batchCount = 0
+  /** The first failure that left it unknown whether a batch is on disk. */
   #unknownOutcome: PactError | undefined
 
   constructor(
@@ -99,37 +118,39 @@ export class CommitQueue {
     this.#memory = memory
   }
 
-  /** The error for writes that would pass `memoryLimit`. Ask in the tick in which they are submitted. */
+  /**
+   * Returns the error for writes that would pass `memoryLimit`. Ask in the tick of their `submit`.
+   */
   refusalOf(writes: IntentionsList): PactError | undefined {
     return this.#memory?.refusalOf?.(writes, this.#newest)
   }
 
-  /** A memo that comes with an entry is saved with it, or not at all. */
-  submit(entry: Entry, memo?: MetadataRecord): Promise<void> {
+  /** Resolves when the entry is saved. A metadata `record` is saved atomically with the entry. */
+  submit(entry: Entry, record?: MetadataRecord): Promise<void> {
     this.#memory?.onSubmit?.(entry, this.#newest)
     const batch = this.#openBatch()
     batch.add(entry)
-    if (memo !== undefined) batch.add(memo)
-    if (memo !== undefined || isBinding(entry)) batch.bindingEntries++
+    if (record !== undefined) batch.add(record)
+    if (record !== undefined || isBinding(entry)) batch.bindingEntries++
     batch.mustSync ||= batch.bindingEntries > 0 || (this.#isStrict && entry.kind === 'commit')
     return batch.saved.promise
   }
 
-  /** A commit that is synced before it is shown, under either durability. */
+  /** Submits a commit that is synced before it is shown, even under `'relaxed'`. */
   submitSynced(entry: Entry): Promise<void> {
     this.#openBatch().mustSync = true
     return this.submit(entry)
   }
 
   /**
-   * Saves before the event loop turns, for a caller who expects nothing to gather. That caller must
-   * see to it that the loop does turn between its commits, as it does to carry a message.
+   * Saves the open batch before the event loop turns, for a caller who expects no other entries to
+   * join it. That caller must let the loop turn between its commits, as carrying a message does.
    */
   flushNow(): void {
     void Promise.resolve().then(this.#saveIfOpen)
   }
 
-  /** The batch with the newest unsaved version of a key. */
+  /** Returns the batch that has the newest unsaved version of a key. */
   find(key: Key, hash: number): QueuedBatch | undefined {
     for (let i = this.#batches.length - 1; i >= 0; i--) {
       if (this.#batches[i].versions.get(key, hash) !== undefined) return this.#batches[i]
@@ -137,6 +158,7 @@ export class CommitQueue {
     return undefined
   }
 
+  /** Returns the first key in the range that any batch writes or deletes. */
   firstKey(range: KeyRange, reverse: boolean): Key | undefined {
     let first: Key | undefined
     for (const { versions } of this.#batches) {
@@ -145,7 +167,10 @@ export class CommitQueue {
     return first
   }
 
-  /** A commit that may yet be found after a reopen has left no lock, so reads here may be stale. */
+  /**
+   * Throws if the outcome of an earlier commit is unknown. That commit has released its locks and
+   * may yet be found after a reopen, so what is read here may be stale.
+   */
   checkCertain(): void {
     if (this.#unknownOutcome === undefined) return
     const message =
@@ -154,13 +179,15 @@ export class CommitQueue {
     throw new PactError('PACT_IO', message, { cause: this.#unknownOutcome })
   }
 
-  /** For a read-only vote: others will commit on the strength of what has been read here. */
+  /**
+   * Makes all that has been read here durable, before a read-only vote lets others commit on it.
+   */
   async syncReads(): Promise<void> {
     this.checkCertain()
     if (!this.#isStrict) await this.#manager.flush()
   }
 
-  /** Settles as the newest entry so far does. */
+  /** Settles when the newest entry so far is saved, or fails. */
   async drain(): Promise<void> {
     await this.#batches.at(-1)?.saved.promise
   }
@@ -218,8 +245,8 @@ export class CommitQueue {
 }
 
 /**
- * A vote or a decision is a promise to others, so it is synced under either durability. A memo that
- * comes back after a crash is only erased again.
+ * True for a promise to others, such as a vote or a decision, which is synced under either
+ * durability. Erasing metadata is none: a record that comes back after a crash is erased again.
  */
 function isBinding(entry: Entry): boolean {
   return entry.kind === 'metadata' ? entry.text !== undefined : entry.kind !== 'commit'

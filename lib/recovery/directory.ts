@@ -9,7 +9,12 @@ import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
 import { lockStore, type LockOptions } from './lock-store.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
-/** Resolves with `false` only if a store may be made there. */
+// Decides what a directory holds before anything is written to it. A directory that holds something
+// other than a store is refused, and left exactly as it was.
+
+/**
+ * Resolves with true for a store, and with false if one may be made there. Otherwise it rejects.
+ */
 export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
   const names = await listIfPresent(disk, directory).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOTDIR') throw error
@@ -28,11 +33,12 @@ export async function holdsStore({ disk, directory }: RecoveryContext): Promise<
   throw refusal(directory, `holds ${quote(foreign)} and no store. Name a new or empty directory.`)
 }
 
-/** By the names in a directory. */
+/** True if the file names of a directory are those of a LevelDB database. */
 export function isLevelDb(names: readonly string[]): boolean {
   return names.includes('CURRENT') && names.some((name) => /^MANIFEST-\d+$/.test(name))
 }
 
+/** The error for a directory that holds a LevelDB database. */
 export function holdsLevelDb(directory: string): PactError {
   const problem =
     'holds a LevelDB database, and was left as it is. Copy its data into a new store with: ' +
@@ -40,6 +46,7 @@ export function holdsLevelDb(directory: string): PactError {
   return refusal(directory, problem)
 }
 
+/** Throws `PACT_FORMAT` if the caller named a recovery method, and the store has the other. */
 export function checkMethod(directory: string, found: RecoveryMethod, wanted = found): void {
   if (found === wanted) return
   const message =
@@ -51,6 +58,7 @@ export function checkMethod(directory: string, found: RecoveryMethod, wanted = f
   throw diagnosed(new PactError('PACT_FORMAT', message), { problem, remedy: 'keep-method' })
 }
 
+/** The error for a directory that must hold a store, and is empty or missing. */
 export function noStore(directory: string): PactError {
   const error = refusal(
     directory,
@@ -62,14 +70,17 @@ export function noStore(directory: string): PactError {
   })
 }
 
+/** Makes a `PACT_NOT_A_STORE`. `problem` continues a sentence that begins with the path. */
 export function refusal(directory: string, problem: string): PactError {
   return new PactError('PACT_NOT_A_STORE', `${quote(directory)} ${problem}`)
 }
 
 /**
- * Makes the directory and its mirror if they are missing, and locks them. What they hold must have
- * been checked before, or the lock would leave its files in a stranger's directory, and be checked
- * again after. If `work` fails, the lock is released.
+ * Makes the directory and its mirror if they are missing, locks them, and calls `work`. If `work`
+ * fails the lock is released, and otherwise `work` owns it.
+ *
+ * Check what the directories hold before the call, or the lock would leave its files in a
+ * stranger's directory. Check again in `work`, since another writer may have come in between.
  */
 export async function withLock<T>(
   context: RecoveryContext,

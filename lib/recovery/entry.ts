@@ -1,10 +1,11 @@
-// An entry is one durable change to a store: a commit, a prepare record, a decision, a metadata
-// record, or new shapes. This file says what entries are, and what each does to the store's state.
-// files/entry-codec.ts has their bytes.
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { ShapeTable, type Shape } from '../codec/shapes.js'
 import type { IntentionsList } from './intentions-list.js'
+
+// An entry is one durable change to a store: a commit, a prepare record, a decision, a metadata
+// record, or new shapes. This file says what entries are, and what each does to the store's state.
+// files/entry-codec.ts has their bytes.
 
 /** What a transaction has read, and so must stay as it is until the transaction is decided. */
 export interface ReadSet {

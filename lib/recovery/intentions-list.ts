@@ -4,20 +4,25 @@ import { versionSize, type Version } from '../codec/version.js'
 import { hashOfKey, hashOfVersion, type KeyedVersion } from '../objects/key-hash.js'
 import { SortedKeys } from '../objects/sorted-keys.js'
 
-/** Most lists are shorter, and are searched from end to end. */
+/** A list up to this long is searched from end to end, and has no hash table. Most lists are. */
 const LONGEST_UNINDEXED = 8
 const ABSENT = -1
 
 /**
- * The versions that a transaction or a batch writes: the last of each object. It is no `Map`, which
- * would call into the runtime to hash each new key. Its own hashes serve again in the object map.
+ * The write set of a transaction or a batch: the last version that it wrote of each object.
+ *
+ * The list has a hash table of its own, because a `Map` would call into the runtime to hash each
+ * new key, and because the object map can use the same hashes again.
  */
 export class IntentionsList {
-  /** In the order in which their keys were first written. */
+  /** The versions, in the order in which their keys were first written. */
   #versions: KeyedVersion[] = []
-  /** Open addressing, at most half full. A slot is a index in `#versions` plus one. */
+  /**
+   * A hash table with open addressing, at most half full. A slot is 0, or 1 + an index in
+   * `#versions`.
+   */
   #slots: Int32Array | undefined
-  /** Made once it is first asked for a range. */
+  /** The keys in order. They are sorted only once a range is asked for. */
   #sorted: SortedKeys | undefined
   #bytes = 0
 
@@ -25,6 +30,7 @@ export class IntentionsList {
     return this.#versions.length
   }
 
+  /** The total size of the versions. */
   get bytes(): number {
     return this.#bytes
   }
@@ -39,6 +45,7 @@ export class IntentionsList {
     return this.#add({ bytes, at, key, hash: hashOfVersion(bytes, at) })
   }
 
+  /** Adds the versions of another list, which replace any of the same keys. */
   writeAll(later: IntentionsList): void {
     for (const version of later.#versions) this.#add(version)
   }
@@ -55,6 +62,7 @@ export class IntentionsList {
     for (const version of this.#versions) yield [version.key, version]
   }
 
+  /** Returns the lowest key in the range, or the highest if `reverse` is set. */
   firstKey(range: KeyRange, reverse: boolean): Key | undefined {
     if (this.size === 0) return undefined
     return (this.#sorted ??= new SortedKeys(this.keys())).first(range, reverse)
@@ -69,7 +77,7 @@ export class IntentionsList {
       this.#versions[index] = version
       return false
     }
-    // A push would make room for seventeen, which then waits in memory for the sync.
+    // V8's first `push` makes room for 17 elements, which would stay in memory until the sync.
     if (this.size === 0) this.#versions = [version]
     else if (this.size === 1) this.#versions = [this.#versions[0], version]
     else this.#versions.push(version)

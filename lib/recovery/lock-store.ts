@@ -5,6 +5,7 @@ import type { DirectoryLock, Disk } from '../disk/disk.js'
 import { codeOf, messageOf, PactError } from '../errors.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
+/** What to lock beside the store's own directory, and how long to wait for it. */
 export interface LockOptions {
   readonly mirror?: string | undefined
   /** How many milliseconds to go on trying while another writer has either directory. */
@@ -14,7 +15,7 @@ export interface LockOptions {
 const FIRST_PAUSE_MS = 4
 const LONGEST_PAUSE_MS = 100
 
-/** For each store, resolves when all of this thread's waiters so far have stopped waiting. */
+/** For each store, a promise that resolves when all of this thread's waiters so far are done. */
 const queues = new Map<string, Promise<unknown>>()
 
 /**
@@ -54,7 +55,9 @@ function waitAtMost(clock: Clock, delay: number, promise: Promise<unknown>): Pro
   })
 }
 
-/** The pauses keep the process alive, and the last try is made at the deadline. */
+/**
+ * Polls for the lock. The pauses keep the process alive, and the last attempt is at the deadline.
+ */
 async function retryUntil(
   clock: Clock,
   deadline: number,
@@ -66,7 +69,7 @@ async function retryUntil(
     } catch (error) {
       const left = deadline - clock.now()
       if (codeOf(error) !== 'PACT_LOCKED' || left <= 0) throw error
-      // The jitter parts two writers that each keep taking the other's second directory.
+      // Without jitter, two writers could go on taking each other's second directory in step.
       const pause = withJitter(backoffDelay(step, FIRST_PAUSE_MS, LONGEST_PAUSE_MS), clock)
       await sleep(clock, Math.min(pause, left))
     }

@@ -1,3 +1,9 @@
+import { checkpointChannel } from '../api/channels.js'
+import { ignore, Mutex } from '../base/promises.js'
+import { messageOf } from '../errors.js'
+import type { RecoveryContext } from './recovery-manager.js'
+import { startEvent } from './reporting.js'
+
 // Decides when a store's files are rewritten: by a checkpoint of the log, or by compaction of the
 // version store. One such piece of work is a *round*. A round is *requested* by `checkpoint()`, or
 // is *automatic*, because the files have grown.
@@ -8,11 +14,6 @@
 // - An automatic round is queued only while no round is running and no automatic one is waiting.
 // - A failed automatic round is a warning, since nobody awaits it. After a failure, automatic rounds
 //   are put off until the task expects better luck, or until a requested round succeeds.
-import { checkpointChannel } from '../api/channels.js'
-import { ignore, Mutex } from '../base/promises.js'
-import { messageOf } from '../errors.js'
-import type { RecoveryContext } from './recovery-manager.js'
-import { startEvent } from './reporting.js'
 
 /** The work and the policy that a recovery method gives to the scheduler. */
 export interface MaintenanceTask {

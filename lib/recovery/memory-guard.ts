@@ -6,22 +6,25 @@ import type { Entry } from './entry.js'
 import type { IntentionsList } from './intentions-list.js'
 import type { DurableState, RecoveryContext } from './recovery-manager.js'
 
-/** Looks after the memory that a `'log'` store's objects take. The commit queue keeps it informed. */
+/**
+ * Enforces `memoryLimit` on a `'log'` store, or else warns when memory runs low. The commit queue
+ * calls each of these methods that a guard has.
+ */
 export interface MemoryGuard {
-  /** The error with which to refuse a commit or a prepare, if there is no room for its writes. */
+  /** Returns the error with which to refuse a commit or a prepare, if its writes do not fit. */
   refusalOf?(writes: IntentionsList, newest: NewestVersion): PactError | undefined
-  /** The entry is about to join the queue. */
+  /** Called just before an entry joins the queue. */
   onSubmit?(entry: Entry, newest: NewestVersion): void
-  /** A batch has been saved and applied. */
+  /** Called when a batch has been saved and applied. */
   onSaved?(): void
-  /** The whole queue has failed, and is empty. */
+  /** Called when the whole queue has failed, and is empty. */
   onFailure?(): void
 }
 
 /** Finds a key's newest committed version, queued or durable. It may be a deletion. */
 export type NewestVersion = (key: Key, hash: number) => Version | undefined
 
-/** `'shadow'` keeps its objects on disk, and so needs no guard. */
+/** Returns the guard for a store. `'shadow'` keeps its objects on disk, and so needs none. */
 export function guardMemory(
   context: RecoveryContext,
   state: DurableState,
@@ -49,7 +52,7 @@ class MemoryLimit implements MemoryGuard {
   constructor(state: DurableState, limit: number) {
     this.#state = state
     this.#limit = limit
-    this.onFailure()
+    this.#recount()
   }
 
   refusalOf(writes: IntentionsList, newest: NewestVersion): PactError | undefined {
@@ -76,8 +79,12 @@ class MemoryLimit implements MemoryGuard {
     }
   }
 
-  /** Counts afresh from what is durable. */
   onFailure(): void {
+    this.#recount()
+  }
+
+  /** Counts from the durable state alone, which is right while the queue is empty. */
+  #recount(): void {
     const { objects, inDoubt } = this.#state
     this.#bytes = objects.bytes
     this.#reserved.clear()
@@ -106,17 +113,18 @@ function liveSize(version: Version | undefined): number {
   return versionSize(version.bytes, version.at)
 }
 
-/** The process's memory is looked at each time that the objects have grown by this much. */
+/** The process's memory is checked each time that the objects have grown by this much. */
 const GROWTH_PER_CHECK = 4 * MiB
 /** About what the indexes take for each object. */
 const INDEX_BYTES = 30
-/** A checkpoint, and versions that await their collection, need the rest. */
+/** The rest of the memory is needed for checkpoints, and for garbage that awaits collection. */
 const SHARE_TO_WARN_AT = 0.75
 
 /** Warns once, when a growing store finds its process near the end of its memory. */
 class MemoryWarning implements MemoryGuard {
   readonly #context: RecoveryContext
   readonly #state: DurableState
+  /** The size of the objects at which memory is next checked. It is infinite after the warning. */
   #nextCheck = GROWTH_PER_CHECK
 
   constructor(context: RecoveryContext, state: DurableState) {

@@ -19,17 +19,46 @@ import {
 import type { Copy, DurableState, RecoveryContext, RecoveryManager } from './recovery-manager.js'
 import { createShadow, openShadow, readShadow } from './shadow/open-shadow.js'
 
+// The way into a store's directory, for a writer or a reader. It finds the newest data file, brings
+// in the mirror if there is one, and hands over to the recovery method that the file belongs to.
+//
+// A writer holds the directory's lock throughout. A reader takes no lock and writes nothing, so it
+// must cope with a live writer that changes the files as they are read.
+
 const MOST_ATTEMPTS = 16
 const RETRY_DELAY = 10
-/** Windows answers `EPERM` for a file that has been removed while somebody has it open. */
+/**
+ * The errors that a live writer can cause for a reader. Windows answers `EPERM` for a file that has
+ * been removed while somebody has it open.
+ */
 const SIGNS_OF_A_RACE = new Set(['ENOENT', 'EPERM', 'PACT_CORRUPT', 'PACT_FORMAT'])
 
+interface Method {
+  /** Makes a closed store, empty or with the contents of `copy`. The caller keeps the lock. */
+  create(context: RecoveryContext, lock: DirectoryLock, copy?: Copy): Promise<void>
+  /** Recovers the store for writing. On success the manager owns the lock. */
+  open(context: RecoveryContext, located: Located, lock: DirectoryLock): Promise<RecoveryManager>
+  /** Recovers the store for reading, and changes no file. */
+  read(context: RecoveryContext, located: Located): Promise<DurableState>
+}
+
+/** The entry points of each recovery method. */
+export const METHODS: Record<RecoveryMethod, Method> = {
+  log: { create: (context, _, copy) => createLog(context, copy), open: openLog, read: readLog },
+  shadow: { create: createShadow, open: openShadow, read: readShadow },
+}
+
+/** What the caller expects of the store. */
 export interface Wanted {
-  /** Any, if it is not given. */
+  /** If no method is given, a store of either method opens, and a new one gets `'log'`. */
   readonly method?: RecoveryMethod | undefined
   readonly mirror?: string | undefined
 }
 
+/**
+ * Locks the store, creates it if need be, and recovers it. The manager releases the lock as it
+ * closes.
+ */
 export async function openForWriting(
   context: RecoveryContext,
   { method, mirror, mayCreate, wait }: Wanted & LockOptions & { readonly mayCreate: boolean },
@@ -66,6 +95,7 @@ export async function openForWriting(
   }
 }
 
+/** Reads the store as it is now. Later commits of a live writer are not seen. */
 export function openForReading(context: RecoveryContext, wanted: Wanted): Promise<DurableState> {
   return publishRecovery(context, () =>
     readStore(context, wanted, (own, located) => METHODS[located.method].read(own, located)),
@@ -89,7 +119,9 @@ export async function readStore<T>(
   }
 }
 
-/** Whether either copy is there. It changes nothing, and refuses the places that `open` would. */
+/**
+ * True if either copy is there. It changes nothing, and rejects for a place that `open` refuses.
+ */
 export function hasStore(context: RecoveryContext, mirror: string | undefined): Promise<boolean> {
   return isStore(context, mirror).catch((error: unknown) => {
     throw ioError(`${quote(context.directory)} could not be opened`, error)
@@ -124,8 +156,9 @@ async function locateAs(context: RecoveryContext, method: Wanted['method']): Pro
 }
 
 /**
- * A live writer can replace a file, or cut back a failed write, under the eyes of a reader, who has
- * no lock. Both look like damage, and two copies in motion like strangers, but only for a moment.
+ * Calls `read` again after a failure that a live writer may have caused. A writer can replace a
+ * file, or cut back a failed write, while it is read. Either looks like damage for a moment, and
+ * the two copies of a mirror can look unrelated.
  */
 async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T>): Promise<T> {
   let lastProblem = ''
@@ -134,22 +167,10 @@ async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T
       return await read()
     } catch (error) {
       if (!SIGNS_OF_A_RACE.has(codeOf(error))) throw error
-      // The same problem twice is no race.
+      // A problem that is the same twice in a row is real.
       if (String(error) === lastProblem || attempt === MOST_ATTEMPTS) throw error
       lastProblem = String(error)
       await sleep(clock, RETRY_DELAY)
     }
   }
-}
-
-interface Method {
-  create(context: RecoveryContext, lock: DirectoryLock, copy?: Copy): Promise<void>
-  /** On success the manager owns the lock. */
-  open(context: RecoveryContext, located: Located, lock: DirectoryLock): Promise<RecoveryManager>
-  read(context: RecoveryContext, located: Located): Promise<DurableState>
-}
-
-export const METHODS: Record<RecoveryMethod, Method> = {
-  log: { create: (context, _, copy) => createLog(context, copy), open: openLog, read: readLog },
-  shadow: { create: createShadow, open: openShadow, read: readShadow },
 }

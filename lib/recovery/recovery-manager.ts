@@ -10,14 +10,17 @@ import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { Entry, Metadata, PreparedTransaction } from './entry.js'
 import type { IntentionsList } from './intentions-list.js'
 
+// The interface that both recovery methods implement: `'log'` in log/, and `'shadow'` in shadow/. A
+// recovery manager is the part of a store that makes commits durable, and finds them after a crash.
+
 /** Entries that are saved together: all of them, or none. */
 export interface Batch {
   readonly entries: readonly Entry[]
   /** The last version of each object that the entries commit. */
   readonly versions: IntentionsList
-  /** If not, it is enough that the batch outlives the process, and is synced within a second. */
+  /** If false, it is enough that the batch outlives the process, and is synced within a second. */
   readonly mustSync: boolean
-  /** If so, the event loop has other work, and must not be blocked even for a fast sync. */
+  /** True if the event loop has other work, and must not be blocked even for a fast sync. */
   readonly isLoopBusy?: boolean
   /** Called in the tick in which reads begin to see the batch. */
   readonly onShown?: () => void
@@ -27,19 +30,23 @@ export interface Batch {
 export interface DurableState {
   readonly method: RecoveryMethod
   readonly objects: CurrentObjects
+  /** The transactions that are prepared and not yet decided, by id. */
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   readonly metadata: Metadata
+  /**
+   * The table that the values refer to. A writer's codec adds to it, and `save` saves what is new.
+   */
   readonly shapes: ShapeTable
   stats(): DiskStats
-  /** Checks whatever neither recovery nor a read of every object would. */
+  /** Checks the parts of the files that neither recovery nor a read of every object would read. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
   /** With `keepSnapshots`, the snapshots that exist stay readable until they are released. */
   close(options?: { keepSnapshots?: boolean }): Promise<void>
 }
 
-/** All that a store holds, as of one moment. It can be read once. */
+/** All that a store holds, as of one moment. The cursor can be read only once. */
 export interface Contents {
-  /** In key order. */
+  /** The objects, in key order. */
   readonly objects: Cursor
   readonly inDoubt: readonly PreparedTransaction[]
   readonly metadata: Metadata
@@ -48,11 +55,12 @@ export interface Contents {
 
 /** Contents on their way into a new store. */
 export interface Copy extends Contents {
-  /** Of the store that they are from. The copy is no less private. */
+  /** The directory of the original store. The copy gets permissions that are no wider. */
   readonly directory: string
   onProgress(bytesCopied: number): void
 }
 
+/** Captures a store's contents. `snapshot` must have been taken of its objects in the same tick. */
 export function contentsOf(
   snapshot: Objects,
   { inDoubt, metadata, shapes }: DurableState,
@@ -65,7 +73,10 @@ export function contentsOf(
   }
 }
 
-/** What contents hold beside objects and shapes, as the entries that would write it again. */
+/**
+ * Gives the entries that would write the in-doubt transactions and the metadata again, a frame at a
+ * time.
+ */
 export function* unresolvedIn({ inDoubt, metadata }: Contents): Generator<Entry[]> {
   for (const prepared of inDoubt) yield [{ kind: 'prepare', prepared }]
   if (metadata.size > 0) yield [...metadata].map(([id, text]) => ({ kind: 'metadata', id, text }))
@@ -77,17 +88,20 @@ export interface FilePosition {
   readonly end: number
 }
 
-/** Makes transactions durable. Its state changes only once a batch is saved, and all at once. */
+/**
+ * Makes transactions durable. What it shows changes only when a batch is saved, and all at once.
+ */
 export interface RecoveryManager extends DurableState {
   readonly storeId: Buffer
   readonly position: FilePosition
   /**
-   * One at a time. `PACT_OUTCOME_UNKNOWN` means that the batch may yet be found after a reopen.
-   * Any other failure means that it will not.
+   * Saves a batch. Calls must not overlap. A failure with `PACT_OUTCOME_UNKNOWN` means that the
+   * batch may yet be found after a reopen, and any other failure means that it will not.
    */
   save(batch: Batch): Promise<void>
   /** Syncs all that has been saved. */
   flush(): Promise<void>
+  /** Rewrites the files without their garbage: a checkpoint of the log, or a full compaction. */
   checkpoint(): Promise<void>
   /** Starts a checkpoint in the background, if the files take far more space than the data. */
   reclaimSpace(): void
@@ -97,13 +111,16 @@ export interface RecoveryManager extends DurableState {
 export interface RecoveryContext extends Environment {
   readonly directory: string
   readonly warn: Warn
+  /** Reports how far a long task has come, to the user's `onProgress`. */
   readonly progress: (task: string, done: number, total: number) => void
 }
 
+/** Returns the sizes of files, pages and caches, which a simulation may shrink. */
 export function sizesOf({ sizes }: Environment): Sizes {
   return sizes ?? DEFAULT_SIZES
 }
 
+/** The recovery manager's part of a store's `stats()`. */
 export interface DiskStats {
   readonly diskBytes: number
   readonly syncs: number

@@ -6,6 +6,10 @@ import { holdsLevelDb, isLevelDb, withLock } from './directory.js'
 import { isStoreFile, isTemporary, PARTIAL_NAME } from './files/file-names.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
+// Making or removing a store takes many steps, and a crash between them could leave files that open
+// as a store with part of its data. So a marker file stands in the directory meanwhile, and a
+// directory that has the marker never opens.
+
 /** Removes a store that is not in use, and its directory if that holds nothing else. */
 export async function destroyStore(context: RecoveryContext): Promise<void> {
   const { disk, directory } = context
@@ -24,13 +28,13 @@ export async function destroyStore(context: RecoveryContext): Promise<void> {
   await disk.removeDirectory?.(directory).catch(ignore)
 }
 
-/** While the marker stands, what lies beside it does not open as a store. */
+/** Durably creates the marker. */
 export async function markPartial({ disk, directory }: RecoveryContext): Promise<void> {
   await closeQuietly(await disk.open(join(directory, PARTIAL_NAME), 'create'))
   await disk.syncDirectory(directory)
 }
 
-/** The marker goes last. */
+/** Removes the store's files, and only then the marker. */
 export async function removePartial({ disk, directory }: RecoveryContext): Promise<void> {
   for (const name of await disk.list(directory)) {
     if (isStoreFile(name) || isTemporary(name)) await disk.remove(join(directory, name))

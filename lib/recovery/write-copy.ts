@@ -9,12 +9,16 @@ import { METHODS } from './open-directory.js'
 import type { Copy, RecoveryContext } from './recovery-manager.js'
 import { markPartial, removePartial } from './remove-store.js'
 
+/** Rejects unless a new store may be made in the directory. */
 export async function checkVacant(context: RecoveryContext): Promise<void> {
   if (!(await holdsStore(context))) return
   throw refusal(context.directory, 'already holds a store. Name a new or empty directory.')
 }
 
-/** Makes a store with the given contents, where there is none. It is whole, or it does not open. */
+/**
+ * Makes a store with the given contents, for a backup, a conversion or a salvage. The marker of an
+ * unfinished copy stands until the end, so after a crash the store is whole or does not open.
+ */
 export async function writeCopy(context: RecoveryContext, method: RecoveryMethod, copy: Copy) {
   try {
     await checkVacant(context)
@@ -28,7 +32,7 @@ export async function writeCopy(context: RecoveryContext, method: RecoveryMethod
         await disk.remove(join(directory, PARTIAL_NAME))
         await disk.syncDirectory(directory)
       } catch (error) {
-        // So that the same directory can be tried again.
+        // The files are removed, so that the same directory can be tried again.
         await removePartial(locked).catch(ignore)
         throw error
       }
@@ -39,8 +43,9 @@ export async function writeCopy(context: RecoveryContext, method: RecoveryMethod
   }
 }
 
+/** Turns a failure to write a copy into the error for the user. */
 export function notWritten(directory: string, error: unknown): PactError {
-  // Whatever became of the copy's own commits, the copy has been given up.
+  // An unknown outcome does not matter here, because the whole copy has been given up.
   const isMoot = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
   return ioError(`${quote(directory)} could not be written`, isMoot ? error.cause : error)
 }

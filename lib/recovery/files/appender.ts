@@ -11,28 +11,42 @@ import type { FrameWriter } from './frame-writer.js'
 import { Preallocation } from './preallocation.js'
 import type { TempFile } from './temp-file.js'
 
-/** The sync of no more than this may block the event loop. */
+/** The sync of a frame up to this size is short enough that it may block the event loop. */
 export const SMALL_FRAME = 64 * KiB
 
-/** Leaves most of the promised second for the sync itself. */
+/**
+ * Relaxed commits are synced after this many ms, which leaves most of the promised second for the
+ * sync.
+ */
 const RELAXED_SYNC_DELAY = 200
 
-/** A relaxed commit takes little longer than a check of the files, so those of this many ms share one. */
+/**
+ * Checking the files takes nearly as long as a relaxed commit, so those within this many ms share a
+ * check.
+ */
 const RELAXED_CHECK_INTERVAL = 1
 
-/** `'whenever'` is for a frame whose loss would lose no commit. */
+/**
+ * When a frame is synced: `'now'` before the append resolves, `'soon'` by a timer, and `'whenever'`
+ * with some later sync, which suits a frame whose loss would lose no commit.
+ */
 export type WhenToSync = 'now' | 'soon' | 'whenever'
 
 /**
- * Writes and syncs the newest data file, and decides what each failure means:
+ * Writes and syncs the newest data file, for both recovery methods. It is writable until it
+ * *halts*, and then refuses every write until the store is reopened. It decides what each failure
+ * means:
  *
- * - A write fails, and what it left is durably cut off: nothing committed, and writing goes on.
- * - That cut fails, or a sync does: the outcome is unknown, and the store halts until reopened.
- * - The files are found changed by another program: the store halts, and touches them no more. A
- *   commit that was not yet written has failed, and the outcome of one that was is unknown.
- * - A new file was given up, but may still have its name: nothing is written until it is removed.
+ * - If a write fails, what it left is durably cut off. Nothing has committed, and writing goes on.
+ * - If that cut fails, or a sync does, the outcome is unknown, and the appender halts. A failed
+ *   sync is never retried, because the kernel may have dropped the pages and would report success.
+ * - If another program has changed the files, the appender halts and touches them no more. A commit
+ *   that was not yet written has failed, and the outcome of one that was is unknown.
+ * - If a new data file was given up but may still have its name, nothing is written until that file
+ *   is removed, because the next open would take it for the newest.
  */
 export class Appender<Writer extends FrameWriter> {
+  /** How many syncs have succeeded. */
   syncs = 0
   #writer: Writer
   #preallocation: Preallocation
@@ -42,8 +56,9 @@ export class Appender<Writer extends FrameWriter> {
   #strayFile: TempFile | undefined
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
-  /** Of two syncs at once, only one would be told of a failure. */
+  /** Syncs run one at a time, because the kernel would report a failure to only one of two. */
   readonly #syncMutex = new Mutex()
+  /** The first failure that halted the appender. */
   #haltedBy: unknown
   #isHalted = false
   /** How much of the file holds commits that were acknowledged without a sync. */
@@ -72,16 +87,19 @@ export class Appender<Writer extends FrameWriter> {
     return this.#preallocation
   }
 
+  /** False once halted. Asking also halts the appender if the directory's lock has been lost. */
   get isWritable(): boolean {
     const lost = this.#isHalted ? undefined : this.#lock.lost()
     if (lost !== undefined) this.halt(lost)
     return !this.#isHalted
   }
 
+  /** True if some commit has been acknowledged and is not yet durable. */
   get hasUnsyncedCommits(): boolean {
     return this.#writer.synced < this.#unsyncedCommitsEnd
   }
 
+  /** Throws if the appender has halted, with an error that says that nothing was written. */
   checkWritable(): void {
     if (this.isWritable) return
     const cause = this.#haltedBy
@@ -97,12 +115,14 @@ export class Appender<Writer extends FrameWriter> {
     throw diagnosed(error, { problem: `${state}. ${first},`, remedy: 'reopen' })
   }
 
-  /** Like `checkWritable`, but it looks at every file. It comes before a file is made or removed. */
+  /**
+   * Like `checkWritable`, but it also checks every file. Call it before a file is made or removed.
+   */
   checkFiles(): void {
     this.#checkBeforeWrite(true)
   }
 
-  /** False if another program has changed the files. It leaves the halt to the next write. */
+  /** False if another program has changed the files. Halting is left to the next write. */
   readonly areFilesOurs = (): boolean => {
     try {
       this.#guard.check(true)
@@ -112,7 +132,10 @@ export class Appender<Writer extends FrameWriter> {
     }
   }
 
-  /** Whether the files may be cut and sealed. It warns of a change that no call has been told of. */
+  /**
+   * True if the files may be trimmed and sealed at close. It warns if it is the first to find them
+   * changed, since no commit is left to report that.
+   */
   maySeal(): boolean {
     if (!this.isWritable) return false
     try {
@@ -127,7 +150,9 @@ export class Appender<Writer extends FrameWriter> {
     }
   }
 
-  /** Gives up a file that was to follow this one. Never rejects, but may halt the store. */
+  /**
+   * Gives up a file that was to be the next data file. It never rejects, but may halt the appender.
+   */
   async discard(temp: TempFile, cause: unknown): Promise<void> {
     const result = await temp.discard()
     if (result === 'unknowable') this.halt(cause)
@@ -135,7 +160,9 @@ export class Appender<Writer extends FrameWriter> {
     this.#guard.expectsNewerFile = this.#strayFile !== undefined
   }
 
-  /** Rejects while a file that was given up could still take this one's place. */
+  /**
+   * Tries again to remove a file that was given up, and rejects if that may still have its name.
+   */
   async removeStrayFile(): Promise<void> {
     const stray = this.#strayFile
     if (stray === undefined) return
@@ -157,7 +184,10 @@ export class Appender<Writer extends FrameWriter> {
     return new PactError('PACT_OUTCOME_UNKNOWN', message, { cause })
   }
 
-  /** One at a time. */
+  /**
+   * Appends a frame. Calls must not overlap. With `mayBlock`, the sync may run on this thread,
+   * which is faster for a small frame.
+   */
   async append(frame: Buffer, kind: number, sync: WhenToSync, mayBlock: boolean): Promise<void> {
     if (this.#strayFile !== undefined) await this.removeStrayFile()
     if (sync === 'soon' && this.#guard.age < RELAXED_CHECK_INTERVAL) this.checkWritable()
@@ -181,11 +211,14 @@ export class Appender<Writer extends FrameWriter> {
     if (!this.isWritable) throw this.halt(this.#haltedBy)
   }
 
+  /** Syncs the file, whether or not any commit is waiting for that. */
   sync(): Promise<void> {
     return this.#syncMutex.runExclusive(() => this.#syncOrHalt(this.#checkAndSync))
   }
 
-  /** Takes back a commit that is partly written. */
+  /**
+   * Durably takes back a commit that is partly written, and the frame whose write failed, if any.
+   */
   rollBack(failedFrame?: Buffer): Promise<void> {
     this.#preallocation.forget()
     const rollBack = async (): Promise<void> => {
@@ -201,14 +234,16 @@ export class Appender<Writer extends FrameWriter> {
     this.#cancelLateSync = undefined
     const writer = this.#writer
     const end = this.#unsyncedCommitsEnd
-    // Asked in its turn, or on a slow disk syncs would queue up faster than they end.
+    // This is asked under the mutex, or on a slow disk syncs would queue up faster than they end.
     const isDone = (): boolean => writer !== this.#writer || writer.synced >= end
     await this.#syncMutex.runExclusive(() =>
       isDone() ? undefined : this.#syncOrHalt(this.#checkAndSync),
     )
   }
 
-  /** The old file must be synced. Once this resolves, it is no longer in use here. */
+  /**
+   * Moves on to a new data file. The old one must be synced, and may be closed once this resolves.
+   */
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
     this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#otherFiles)
@@ -218,7 +253,7 @@ export class Appender<Writer extends FrameWriter> {
     await this.#syncMutex.runExclusive(() => undefined)
   }
 
-  /** A write into a file that was overwritten, as from a backup, would damage that too. */
+  /** Checks before writing, because a write would damage a file that was restored over this one. */
   #checkBeforeWrite(isFull: boolean): void {
     this.checkWritable()
     try {
@@ -236,7 +271,9 @@ export class Appender<Writer extends FrameWriter> {
     }
   }
 
-  /** For what is already written. A failure to look is no reason to put that in doubt. */
+  /**
+   * Checks after writing. If the check itself fails, that is no reason to doubt what was written.
+   */
   #throwIfChanged(): void {
     try {
       this.#guard.check(false)
@@ -259,7 +296,7 @@ export class Appender<Writer extends FrameWriter> {
     return this.#writer.sync(false, this.#confirmSync)
   }
 
-  /** Only in a turn of its own. */
+  /** The caller must hold the sync mutex. */
   async #syncOrHalt(sync: () => Promise<void>): Promise<void> {
     if (this.#isHalted) throw this.halt(this.#haltedBy)
     const publish = startEvent(syncChannel, this.#context)

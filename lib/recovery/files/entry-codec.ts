@@ -1,3 +1,11 @@
+import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
+import { ValueCodec } from '../../codec/value-codec.js'
+import { gatherVersions } from '../../codec/version-gatherer.js'
+import { copyVersion, forEachVersion, keyOf } from '../../codec/version.js'
+import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'
+import { IntentionsList } from '../intentions-list.js'
+import { allocateFrame, FRAME_HEADER } from './frame.js'
+
 // The only encoder and decoder of entries. A frame of the log holds one or more entries, and a
 // value in the status map of a version store holds one. An entry is laid out to be read from its
 // end, because recovery reads the log backwards:
@@ -6,13 +14,6 @@
 //
 // The details are an object, encoded as a value without shapes. Decoding throws a plain `Error` at
 // whatever is malformed, and the caller, who knows the file and the offset, reports the damage.
-import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
-import { ValueCodec } from '../../codec/value-codec.js'
-import { gatherVersions } from '../../codec/version-gatherer.js'
-import { copyVersion, forEachVersion, keyOf } from '../../codec/version.js'
-import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'
-import { IntentionsList } from '../intentions-list.js'
-import { allocateFrame, FRAME_HEADER } from './frame.js'
 
 /** The last byte of an entry, which gives its kind. */
 const Status = {

@@ -18,14 +18,16 @@ import type { FrameWriter } from './frame-writer.js'
 //   writer can start as soon as they are gone.
 // - in a full check, also whether the older files are in place, and no newer one has appeared.
 
-/** A check is a full one if the last was this many milliseconds ago, or a name may have changed. */
+/**
+ * A check is full if the last full one is this many milliseconds old, or a name may have changed.
+ */
 const FULL_CHECK_INTERVAL = 25
 
 const SAMPLE_SIZE = 4
 /** Samples that lie within this many bytes are read in one call. */
 const window = Buffer.allocUnsafeSlow(32 * KiB)
 
-/** Something other than the store has changed its files. */
+/** Thrown when something other than the store has changed its files. */
 export class FileChanged extends Error {
   constructor(path: string, what: string) {
     super(`${quote(path)} ${what} while the store was open`)
@@ -43,7 +45,10 @@ export interface OtherFiles {
   readonly olderFiles?: () => readonly OlderFile[]
 }
 
-/** Four bytes that the file must have. Those that begin a frame are a checksum of its place. */
+/**
+ * Four bytes that the file must still have. The first four of a frame are a checksum that depends
+ * on the file and the position, so another file is unlikely to match.
+ */
 interface Sample {
   readonly position: number
   readonly value: number
@@ -57,11 +62,14 @@ export class FileGuard {
   readonly #writer: FrameWriter
   readonly #copies: readonly OpenFile[]
   readonly #otherFiles: OtherFiles
-  /** If so, `#isSurelyInPlace` answers for the lock's files too. */
+  /**
+   * True if the probes watch the whole directory, so that `#isSurelyInPlace` covers the lock's
+   * files.
+   */
   readonly #coversDirectory: boolean
   /**
-   * The start and the end of the last frame that was checked, and of each one since. The newest
-   * frame alone would not do: it is whole if it was written after the change.
+   * Samples from both ends of the last frame that was checked, and of each frame since. The newest
+   * frame alone would not do, because it is intact if it was written after the change.
    */
   #samples: Sample[] = []
   #checkedAt = -Infinity
@@ -82,7 +90,7 @@ export class FileGuard {
     return this.#clock.now() - this.#checkedAt
   }
 
-  /** Told of each frame, once it is written. */
+  /** Call this after each frame is written. */
   noteFrame(frame: Buffer): void {
     const { end } = this.#writer
     this.#samples.push(
@@ -91,13 +99,15 @@ export class FileGuard {
     )
   }
 
-  /** Told when the file has been cut back to its last whole commit. */
+  /** Call this when the file has been cut back to its last whole commit. */
   noteRollBack(): void {
     this.#samples = []
     this.#sampleEnd()
   }
 
-  /** Throws `FileChanged`, or a system error if it could not look. */
+  /**
+   * Throws `FileChanged` if the files have changed, or a system error if they could not be checked.
+   */
   check(isFull: boolean): void {
     const now = this.#clock.now()
     if (isFull || now - this.#fullyCheckedAt >= FULL_CHECK_INTERVAL || !this.#isSurelyInPlace()) {
@@ -110,7 +120,9 @@ export class FileGuard {
     this.#checkedAt = now
   }
 
-  /** The next open would take a newer data file for the store's. */
+  /**
+   * Throws if a newer data file has appeared, since the next open would take that for the store's.
+   */
   #checkIsNewest(): void {
     for (const { file, path } of this.#copies) {
       const newer = namesBeside(file, path).find((name) => isNewerDataFile(name, basename(path)))
@@ -139,7 +151,7 @@ export class FileGuard {
     throw new FileChanged(dirname(this.#writer.path), 'lost the files of its lock')
   }
 
-  /** Until a frame is written, the samples come from the file as it is found. */
+  /** Takes samples from the file as it is, to serve until a frame is written. */
   #sampleEnd(): void {
     const { end, previous } = this.#writer.tip
     const start = previous === 0 ? FILE_HEADER_SIZE - SAMPLE_SIZE : end - previous
@@ -169,7 +181,7 @@ function checkName({ file, path }: OpenFile, leastSize = 0): void {
   if (found.size < leastSize) throw overwritten(path)
 }
 
-/** The samples are in the order of their positions. */
+/** Throws unless the file has every sample. The samples must be in the order of their positions. */
 function checkSamples({ file, path }: OpenFile, samples: readonly Sample[]): void {
   let [start, end] = [0, 0]
   for (const { position, value } of samples) {
@@ -189,7 +201,10 @@ function valueAt(file: DiskFile, position: number): number | undefined {
   return readFullyNow(file, bytes, position) ? readUint32(bytes, 0) : undefined
 }
 
-/** Listing takes a file descriptor, and commits must go on while none is free. */
+/**
+ * Lists the file's directory. Failures are ignored, since commits must go on while no descriptor is
+ * free.
+ */
 function namesBeside(file: DiskFile, path: string): string[] {
   try {
     return file.probe?.listBeside(path) ?? []

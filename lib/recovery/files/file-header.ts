@@ -8,13 +8,15 @@ import { dataPath, type DataName } from './file-names.js'
 
 // Each file of a store begins with a header:
 //
-//     8 bytes magic | u32 format version | 16 bytes store id | 32 bytes of its own | u32 checksum
+//     8 bytes magic | u32 format version | 16 bytes store id | 32 bytes of fields | u32 checksum
 //
 // The magic, the version and the checksum keep their places in every format to come, so that a
 // newer file can be told from a damaged one.
 
 const FORMAT_VERSION = 1
+/** The size of the header, which is the same for every kind of file. */
 export const FILE_HEADER_SIZE = 64
+/** The size of the random id that all files of one store share. */
 export const STORE_ID_BYTES = 16
 
 const VERSION_AT = 8
@@ -22,11 +24,14 @@ const STORE_ID_AT = 12
 const FIELDS_AT = STORE_ID_AT + STORE_ID_BYTES
 const CHECKSUM_AT = 60
 
+/** A file header that has passed its checksum. */
 export interface FileHeader {
   readonly storeId: Buffer
+  /** The 32 bytes whose meaning depends on the kind of file. */
   readonly fields: Buffer
 }
 
+/** Builds a header. `fill` writes the fields, before the checksum is taken. */
 export function encodeFileHeader(
   magic: string,
   storeId: Buffer,
@@ -41,7 +46,10 @@ export function encodeFileHeader(
   return bytes
 }
 
-/** `undefined` if the header is damaged. */
+/**
+ * Resolves with `undefined` if the header is damaged, and rejects if it is of another format
+ * version.
+ */
 export async function readFileHeader(
   file: DiskFile,
   path: string,
@@ -50,7 +58,7 @@ export async function readFileHeader(
   return parseFileHeader(await readStart(file, FILE_HEADER_SIZE), path, magic)
 }
 
-/** With zeros for what the file lacks. */
+/** Reads the first bytes of a file. If the file is shorter, the rest are zeros. */
 export async function readStart(file: DiskFile, length: number): Promise<Buffer> {
   const bytes = Buffer.alloc(length)
   await readFully(file, bytes, 0)
@@ -79,18 +87,23 @@ function parseFileHeader(bytes: Buffer, path: string, magic: string): FileHeader
 
 const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
 
-/** What the header of any data file says. It takes the first ten of the header's own bytes. */
+/**
+ * What the header of any data file says. The salt and the generation are its first ten field bytes.
+ */
 export interface Identity {
   readonly storeId: Buffer
+  /** A random number for each file, from which the checksums of its frames start. */
   readonly salt: number
   /** Counts the store's data files, and is in the file's name too. */
   readonly generation: number
 }
 
+/** Makes the identity of a new data file, with a fresh salt. */
 export function newIdentity(clock: Clock, storeId: Buffer, generation: number): Identity {
   return { storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
 }
 
+/** Builds a data file's header. `fill` may write the fields after the first ten bytes. */
 export function encodeDataFileHeader(
   method: RecoveryMethod,
   { storeId, salt, generation }: Identity,
@@ -103,7 +116,7 @@ export function encodeDataFileHeader(
   })
 }
 
-/** `undefined` if the header is damaged. */
+/** Reads a data file's header, and resolves with `undefined` if it is damaged. */
 export async function readDataFileHeader(
   file: DiskFile,
   path: string,
@@ -112,12 +125,13 @@ export async function readDataFileHeader(
   return parseDataFileHeader(await readStart(file, FILE_HEADER_SIZE), path, method)
 }
 
-/** The same, of a data file that is not open. */
+/** Like `readDataFileHeader`, for a file that is not open. */
 export function fileHeaderOf(disk: Disk, directory: string, { method, generation }: DataName) {
   const path = dataPath(directory, method, generation)
   return withFile(disk, path, (file) => readDataFileHeader(file, path, method))
 }
 
+/** Like `readDataFileHeader`, for bytes that have been read. */
 export function parseDataFileHeader(bytes: Buffer, path: string, method: RecoveryMethod) {
   const header = parseFileHeader(bytes, path, DATA_MAGIC[method])
   if (header === undefined) return undefined
@@ -128,6 +142,7 @@ export function parseDataFileHeader(bytes: Buffer, path: string, method: Recover
   }
 }
 
+/** The error for a file whose header is damaged. */
 export function damagedFileHeader(path: string): PactError {
   return corrupt(path, 0, 'its header fails its checksum')
 }

@@ -3,53 +3,69 @@ import type { RecoveryMethod } from '../../api/options.js'
 import { ignore } from '../../base/promises.js'
 import type { Disk } from '../../disk/disk.js'
 
+/** The file that says how long the newest data file was. See seal.ts. */
 export const SEAL_NAME = 'pact.seal'
+/** The file that holds the epoch history of a store that has had a mirror. */
 export const LINEAGE_NAME = 'pact.mirror'
-/** Stands in a directory while a copy is written there, lest half of one open as a store. */
+/**
+ * This marker stands in a directory while a store is copied or removed, so that half of one never
+ * opens.
+ */
 export const PARTIAL_NAME = 'pact.partial'
 
 const DATA_NAME = /^pact-(\d{6,10})\.(log|versions)$/
 const TEMPORARY = '.tmp'
 
-/** A log, or a file of the version store. The one with the highest generation is written to. */
+/**
+ * Names a data file: a log, or a file of the version store. Only the highest generation is written
+ * to.
+ */
 export interface DataName {
   readonly method: RecoveryMethod
   readonly generation: number
 }
 
-/** No name is used twice, because Windows cannot replace a file that is open. */
+/**
+ * Returns a data file's path. No name is used twice, because Windows cannot replace an open file.
+ */
 export function dataPath(directory: string, method: RecoveryMethod, generation: number): string {
   const ending = method === 'log' ? 'log' : 'versions'
   return join(directory, `pact-${String(generation).padStart(6, '0')}.${ending}`)
 }
 
-/** Oldest first. */
+/** Picks the data files out of a directory's listing, oldest first. */
 export function dataNames(names: readonly string[]): DataName[] {
   return names
     .flatMap((name) => parseDataName(name) ?? [])
     .sort((a, b) => a.generation - b.generation)
 }
 
+/** Returns the path that a file has while it is being made. */
 export function temporaryPath(path: string): string {
   return path + TEMPORARY
 }
 
+/** True for a data file, the seal or the epoch history. */
 export function isStoreFile(name: string): boolean {
   return name === SEAL_NAME || name === LINEAGE_NAME || parseDataName(name) !== undefined
 }
 
+/** True if both names are of data files, and the first has the higher generation. */
 export function isNewerDataFile(name: string, than: string): boolean {
   return (parseDataName(name)?.generation ?? 0) > (parseDataName(than)?.generation ?? Infinity)
 }
 
+/** True for a store's file that was still being made. */
 export function isTemporary(name: string): boolean {
   return name.endsWith(TEMPORARY) && isStoreFile(name.slice(0, -TEMPORARY.length))
 }
 
 /**
- * Only once nothing durable needs a file before `oldestNeeded`, and while none is being made. A file
- * that cannot be removed waits for the next time. On Windows, one that was removed while somebody
- * has it open stays listed until it is closed, and refuses a second removal.
+ * Removes temporary files, and data files before the generation `oldestNeeded`. Call it only when
+ * nothing durable needs those, and no file is being made.
+ *
+ * A file that cannot be removed is left for the next call. On Windows, a file that was removed
+ * while somebody has it open stays listed until it is closed, and refuses a second removal.
  */
 export async function removeLeftovers(disk: Disk, directory: string, oldestNeeded: number) {
   for (const name of await disk.list(directory)) {

@@ -11,8 +11,11 @@ const CANDIDATES_TRIED = 16
 const CRC_POLYNOMIAL = 0xedb88320
 
 /**
- * For a file whose stamp is lost. Any frame header gives the salt away, since a CRC can be run
- * backwards. Bytes that only look like headers each give another, and are outvoted.
+ * Works out the salt of a data file whose header is lost, so that its frames can still be checked.
+ *
+ * Any frame header gives the salt away, because a CRC can be run backwards to its seed. Each place
+ * that looks like a header votes for a salt. Real headers agree, and so outvote chance matches. A
+ * salt with only one vote is accepted if the whole frame there is valid under it.
  */
 export async function findSalt(file: DiskFile, path: string, size: number) {
   const votes = new Map<number, { count: number; position: number }>()
@@ -37,6 +40,7 @@ export async function findSalt(file: DiskFile, path: string, size: number) {
   return undefined
 }
 
+/** Runs the CRC of a frame header backwards, to the seed that would give its stored checksum. */
 function seedOfHeader(bytes: Buffer, at: number): number {
   let state = ~readUint32(bytes, at)
   for (let i = at + FRAME_HEADER - 1; i >= at + 4; i--) {

@@ -9,21 +9,26 @@ import {
   type FrameHeader,
 } from './frame.js'
 
+/** The file is read at least this much at a time. */
 const WINDOW = MiB
 
+/** A frame that has passed both of its checksums. */
 export interface Frame {
   readonly position: number
   readonly header: FrameHeader
-  /** The whole frame, header first. Valid only until the reader is next used. */
+  /** The whole frame, header first. The bytes are valid only until the reader is next used. */
   readonly bytes: Buffer
 }
 
+/** Where a scanner gets its frames: one file, or both copies of a mirrored file. */
 export interface FrameSource {
   readonly path: string
   readonly size: number
-  /** `undefined` unless a whole, valid frame starts there. */
+  /**
+   * Resolves with the frame at this position, or `undefined` if no whole, valid frame starts there.
+   */
   tryFrame(position: number): Promise<Frame | undefined>
-  /** Whether any later header says that the byte at this position had been synced. */
+  /** True if any later frame header says that the byte at this position had been synced. */
   attestsBeyond(position: number): Promise<boolean>
 }
 
@@ -33,11 +38,13 @@ export interface FrameSource {
  */
 export class FrameReader implements FrameSource {
   readonly path: string
-  /** It falls if the file is cut back meanwhile, as a live writer does after a failed write. */
+  /**
+   * The size falls if the file is cut back meanwhile, as a live writer does after a failed write.
+   */
   size: number
   readonly #source: FramedFile
   #buffer = Buffer.alloc(0)
-  /** The span of the file that the buffer holds. */
+  /** The buffer holds the file from `#start` up to `#end`. */
   #start = 0
   #end = 0
 
@@ -60,14 +67,14 @@ export class FrameReader implements FrameSource {
       : undefined
   }
 
-  /** For a frame that is known to have been written whole. */
+  /** Reads a frame that is known to have been written whole, so that an invalid one is damage. */
   async frame(position: number): Promise<Frame> {
     const frame = await this.tryFrame(position)
     if (frame === undefined) throw damagedFrame(this.path, position)
     return frame
   }
 
-  /** The first valid header at or after `from`, whatever state its body is in. */
+  /** Finds the first valid header at or after `from`, whatever state its body is in. */
   async findHeader(from: number): Promise<{ position: number; header: FrameHeader } | undefined> {
     for (let position = from; position + FRAME_HEADER <= this.size; position++) {
       if (!this.#holds(position, FRAME_HEADER) && !(await this.#load(position, FRAME_HEADER))) break
@@ -98,7 +105,9 @@ export class FrameReader implements FrameSource {
     return this.#buffer.subarray(position - this.#start, position - this.#start + length)
   }
 
-  /** Resolves with whether the file has `least` bytes there. */
+  /**
+   * Fills the buffer from `position` on, and resolves with whether it got at least `least` bytes.
+   */
   async #load(position: number, least: number): Promise<boolean> {
     if (position + least > this.size) return false
     const length = Math.min(Math.max(least, WINDOW), this.size - position)

@@ -1,3 +1,9 @@
+import { corrupt } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
+import { progressInSteps } from '../reporting.js'
+import type { Frame, FrameReader, FrameSource } from './frame-reader.js'
+import { damagedFrame, FrameKind, tipAfter, type Tip } from './frame.js'
+
 // Walks forwards through the frames of a data file, and tells a torn tail from damage. Recovery,
 // mirror repair, inspection and salvage all judge a file here.
 //
@@ -6,13 +12,9 @@
 // a root slot or a frame's header says that the file had been synced beyond it.
 //
 // The rule: a break at an attested offset is damage. The first break that nothing attests begins
-// the torn tail, which holds no acknowledged durable commit and must not be used. A valid frame
-// beyond a break proves nothing by itself, because unsynced sectors reach the disk in any order.
-import { corrupt } from '../../errors.js'
-import type { RecoveryContext } from '../recovery-manager.js'
-import { progressInSteps } from '../reporting.js'
-import type { Frame, FrameReader, FrameSource } from './frame-reader.js'
-import { damagedFrame, FrameKind, tipAfter, type Tip } from './frame.js'
+// the torn tail, none of which may be used. A valid frame beyond a break proves nothing by itself,
+// because unsynced sectors reach the disk in any order. Nothing attests the last batch of a store
+// that was not closed, so damage to that batch cannot be told from a tear.
 
 /** A stretch of a file in which no valid frame begins. */
 export interface Gap {

@@ -10,16 +10,23 @@ import {
   type Tip,
 } from './frame.js'
 
-/** Appends frames to a file. One append and one sync may be under way at a time. */
+/**
+ * Appends frames to a file, and keeps the facts that each frame's header must state. One append and
+ * one sync may be under way at a time. At all times, `synced` <= the end of the last commit <=
+ * `end`.
+ */
 export class FrameWriter implements FramedFile {
   readonly file: DiskFile
   readonly path: string
   readonly salt: number
   readonly #clock: Clock
   #tip: Tip
-  /** Frames beyond this are part of a commit that is still being written, and may be taken back. */
+  /**
+   * The end of the last whole commit. Later frames are of an unfinished one, and may be taken back.
+   */
   #commitTip: Tip
   #synced: number
+  /** The `run` of the next frame's header. It is drawn anew whenever the file has been cut back. */
   #run: number
 
   /** The file must be synced up to `tip`. */
@@ -41,15 +48,17 @@ export class FrameWriter implements FramedFile {
     return this.#tip.end
   }
 
+  /** All commits below this offset are durable. */
   get synced(): number {
     return this.#synced
   }
 
+  /** True between the frames of a commit that takes several, as in a version store. */
   get isInMidCommit(): boolean {
     return this.#tip !== this.#commitTip
   }
 
-  /** After a failure, nothing may be appended until `rollBack` has succeeded. */
+  /** Fills in the frame's header and writes it. After a failure, `rollBack` must succeed first. */
   async append(frame: Buffer, kind: number): Promise<void> {
     const { end, previous } = this.#tip
     const header = { kind, length: frame.length, previous, run: this.#run, synced: this.#synced }
@@ -60,8 +69,8 @@ export class FrameWriter implements FramedFile {
   }
 
   /**
-   * After a failure it must never be called again: the kernel may have dropped the pages. If
-   * `confirm` throws, the sync does not count.
+   * Syncs the file. After a failure it must never be called again, because the kernel may have
+   * dropped the pages. If `confirm` throws, the sync does not count.
    */
   async sync(mayBlock = false, confirm?: () => void): Promise<void> {
     const covered = this.#commitTip.end
@@ -80,8 +89,9 @@ export class FrameWriter implements FramedFile {
   }
 
   /**
-   * A crash can bring back a freed block, so a frame that landed whole loses its header. Any other
-   * is left alone, since a full disk would refuse that write too.
+   * Zeroes the header of a failed frame that landed whole, because a crash can bring back a freed
+   * block. A frame that landed in part is left alone, since a full disk would refuse this write
+   * too.
    */
   async #eraseHeader(frame: Buffer): Promise<void> {
     let hasErased = false
@@ -98,7 +108,7 @@ export class FrameWriter implements FramedFile {
   }
 }
 
-/** The file's size does not tell, since it may have a reserve. Its two ends do. */
+/** Compares both ends of a frame with the file, whose size proves nothing if it is preallocated. */
 async function mayHaveLanded(file: DiskFile, frame: Buffer, position: number): Promise<boolean> {
   const hasPart = async (start: number, length: number): Promise<boolean> => {
     const found = Buffer.alloc(length)

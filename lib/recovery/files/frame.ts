@@ -13,55 +13,75 @@ import { corrupt, type PactError } from '../../errors.js'
 // Both checksums are salted for the file and the position, so that a frame is valid nowhere else:
 // not in a user's value, and not in a block left over from an older file.
 
+/** A larger body gets a buffer of its own, which is not kept. */
 const LARGEST_RECYCLED = 8 * MiB
 
+/** The size of a frame's header. */
 export const FRAME_HEADER = 28
 const KIND_AT = 26
 
+/** An open file of frames, with the salt of their checksums. */
+export interface FramedFile {
+  readonly file: DiskFile
+  readonly path: string
+  readonly salt: number
+}
+
+/** What the body of a frame holds. */
 export const FrameKind = {
-  /** Of a log: objects in key order. */
+  /** Objects in key order, at the start of a log. */
   checkpoint: 1,
+  /** One or more entries of a log. */
   entries: 2,
-  /** Of a version store: pages that count only once a frame with a root has followed them. */
+  /** Pages of a version store, which count only once a frame with a root has followed them. */
   pages: 3,
+  /** Pages and then a root, which ends a commit of a version store. */
   pagesAndRoot: 4,
 } as const
 
+/** The fields of a frame's header, apart from its checksums. */
 export interface FrameHeader {
   readonly kind: number
-  /** Of the whole frame. */
+  /** The length of the whole frame, with its header. */
   readonly length: number
-  /** The length of the frame before, or 0 if there is none but a checkpoint's. */
+  /**
+   * The length of the frame before this one. It is 0 if there is none, or that is a checkpoint's.
+   */
   readonly previous: number
-  /** A random number that changes whenever the file may have been cut back. */
+  /**
+   * A random number that changes with each open and each failed write, when the file may have been
+   * cut back. It tells a frame's true successor from one that was trimmed earlier.
+   */
   readonly run: number
   /** All of the file below this offset had been synced when the frame was written. */
   readonly synced: number
 }
 
-/** The end of a chain of frames, with what the next frame must match. */
+/** The end of a chain of frames, with the `previous` and `run` that the next frame must match. */
 export interface Tip {
   readonly end: number
   readonly previous: number
   readonly run: number
 }
 
+/** Returns the tip of an empty chain, whose first frame goes at `end`. */
 export function firstTip(end: number): Tip {
   return { end, previous: 0, run: 0 }
 }
 
+/** Returns the tip of a chain whose last frame has this position and header. */
 export function tipAfter(position: number, { kind, length, run }: FrameHeader): Tip {
   return { end: position + length, previous: kind === FrameKind.checkpoint ? 0 : length, run }
 }
 
-/** The caller fills it from `FRAME_HEADER` on. */
+/** Allocates a frame. The caller fills in the body, from `FRAME_HEADER` on. */
 export function allocateFrame(bodyLength: number): Buffer {
   return Buffer.allocUnsafe(FRAME_HEADER + bodyLength)
 }
 
 /**
- * An `allocateFrame` whose frame is valid only until its next call. Touching fresh memory costs
- * more than filling it.
+ * Returns an `allocateFrame` that reuses its buffer, so that each frame is valid only until the
+ * next call. Touching fresh memory costs more than filling it.
  */
 export function frameRecycler(): typeof allocateFrame {
   let room = allocateFrame(0)
@@ -73,6 +93,7 @@ export function frameRecycler(): typeof allocateFrame {
   }
 }
 
+/** Fills in the header and both checksums, for a frame that is to be written at `position`. */
 export function writeFrameHeader(
   frame: Buffer,
   salt: number,
@@ -108,7 +129,10 @@ export function parseFrameHeader(
   }
 }
 
-/** The cheap tests, since a search tries every byte of a damaged file. */
+/**
+ * Makes the tests that need no checksum. They must be cheap, since a search tries every byte of a
+ * file.
+ */
 export function looksLikeHeader(bytes: Buffer, at: number, position: number): boolean {
   return (
     bytes[at + KIND_AT] !== 0 &&
@@ -118,22 +142,19 @@ export function looksLikeHeader(bytes: Buffer, at: number, position: number): bo
   )
 }
 
+/** True if the body of a frame that was read from `position` passes its checksum. */
 export function isBodyIntact(frame: Buffer, salt: number, position: number): boolean {
   return crc32(frame.subarray(FRAME_HEADER), seedFor(salt, position)) === readUint32(frame, 4)
 }
 
-/** Its own inverse: given the seed for the salt, it returns the salt. */
+/**
+ * Returns the seed of both checksums of the frame at `position`. Given a seed, it returns the salt.
+ */
 export function seedFor(salt: number, position: number): number {
   return (salt ^ position ^ Math.imul(position / 2 ** 32, 0x9e3779b1)) >>> 0
 }
 
-export interface FramedFile {
-  readonly file: DiskFile
-  readonly path: string
-  readonly salt: number
-}
-
-/** For bytes that are known to be there. */
+/** Reads bytes that are known to have been written, so that a short file is damage. */
 export async function readExactly(
   source: FramedFile,
   into: Buffer,
@@ -143,6 +164,7 @@ export async function readExactly(
   if (read < into.length) throw corrupt(source.path, position + read, 'the file ends too soon')
 }
 
+/** The error for a frame that had been synced and is invalid. */
 export function damagedFrame(path: string, position: number): PactError {
   return corrupt(path, position, 'a frame that had been synced fails its checksum')
 }

@@ -4,25 +4,28 @@ import type { Identity } from './file-header.js'
 import { dataNames, dataPath, LINEAGE_NAME, SEAL_NAME, type DataName } from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
 
-/** The newest data file of a store, and what else is known of it. */
+/** The newest data file of a store, and what else its directory shows. */
 export interface Located extends DataName {
   readonly path: string
-  /** Of all the data files that are there, oldest first. */
+  /** The generations of all the data files that are there, oldest first. */
   readonly generations: readonly number[]
+  /** The seal, unless it is missing or damaged. */
   readonly seal: Seal | undefined
-  /** Whether it looks like one copy of a mirror whose making was cut short. */
+  /** True if the directory looks like one copy of a mirror whose making was cut short. */
   readonly mayBeUnfinished?: boolean
 }
 
+/** Finds the newest data file, and rejects if the seal shows that a newer one is missing. */
 export async function locate(context: RecoveryContext): Promise<Located> {
   const { disk, directory } = context
-  // The seal is read first: beside a live writer, the data can only have moved on from it.
+  // The seal is read before the listing, so that a live writer's data files can only be ahead of
+  // it.
   const found = await readSeal(disk, directory)
   const seal = typeof found === 'string' ? undefined : found
   const listed = await disk.list(directory)
   const names = dataNames(listed)
   const newest = names.at(-1)
-  // A mirror's copy gets its lineage first, and its seal last.
+  // A new copy of a mirror gets its epoch history first, and its seal last.
   const mayBeUnfinished = found === 'missing' && listed.includes(LINEAGE_NAME)
   if (newest === undefined && mayBeUnfinished) throw unfinishedCopy(directory, directory)
   if (newest === undefined || newest.generation < (seal?.generation ?? 0)) {
@@ -48,11 +51,14 @@ export async function locate(context: RecoveryContext): Promise<Located> {
   }
 }
 
+/** The error for a data file that the store needs and lacks. */
 export function missingFile(path: string): PactError {
   return corrupt(path, 0, 'the file is missing')
 }
 
-/** `file` is what is missing, or the directory if nothing says which files it should have. */
+/**
+ * The error for a half-made copy of a mirror. `file` is the missing file, or else the directory.
+ */
 export function unfinishedCopy(directory: string, file: string): PactError {
   const message =
     `${quote(directory)} is one copy of a mirrored store, and lacks data files, as when its making ` +
@@ -61,18 +67,19 @@ export function unfinishedCopy(directory: string, file: string): PactError {
   return Object.assign(new PactError('PACT_CORRUPT', message), { file, offset: 0 })
 }
 
+/** Throws if a data file's header contradicts its name or the seal, as when files were swapped. */
 export function checkBelongs({ path, generation, seal }: Located, identity: Identity): void {
   if (identity.generation !== generation || seal?.storeId.equals(identity.storeId) === false) {
     throw corrupt(path, 0, `it does not belong with its name, or with ${SEAL_NAME}`)
   }
 }
 
-/** How much of the newest file the seal attests. */
+/** Returns how much of the newest file the seal says was synced. */
 export function sealedLength({ seal, generation }: Located): number {
   return seal?.generation === generation ? seal.length : 0
 }
 
-/** Whether the newest file, which has this size, is as a `close()` left it. */
+/** True if the newest file, which has this size, is as a `close()` left it. */
 export function isClean(located: Located, size: number): boolean {
   return located.seal?.isClosed === true && sealedLength(located) === size
 }

@@ -7,22 +7,29 @@ import type { FrameWriter } from './frame-writer.js'
 import { FRAME_HEADER } from './frame.js'
 
 // A sync that lengthens a file must also save its length and its new blocks, which takes half as
-// long again. So a file with many small commits is given filler ahead, which they overwrite.
+// long again. So a file that gets many small commits is preallocated: filler is written ahead, and
+// the commits overwrite it. Readers take filler at the end of a file as not being there.
 
-/** No commit ends in it, and unlike zeros it is not what a crash or a bad sector leaves. */
+/** No commit ends in this byte, and unlike zero it is not what a crash or a bad sector leaves. */
 const FILLER = 0xa5
 
-/** A sync of more than this share of a reserve saves less than its filler costs. */
+/** A sync that covers more than this share of a preallocation saves less than its filler costs. */
 const LARGEST_SHARE = 1 / 8
-/** A program that makes only a few commits gets none: they must first add up to this share. */
+/**
+ * Small commits must add up to this share first, so that a program with only a few writes no
+ * filler.
+ */
 const WARM_UP_SHARE = 1 / 16
 const READ_SIZE = 64 * KiB
 
 /** The filler that follows the last frame of the newest data file. */
 export class Preallocation {
   readonly #writer: FrameWriter
+  /** How much filler is written at a time. */
   readonly #size: number
+  /** Where in the file the filler ends. */
   #end = 0
+  /** The total size of the small frames that have been synced at once. */
   #bytesAsked = 0
 
   constructor(writer: FrameWriter, size: number) {
@@ -30,11 +37,15 @@ export class Preallocation {
     this.#size = size
   }
 
+  /** How much filler is left. */
   get length(): number {
     return Math.max(this.#end - this.#writer.end, 0)
   }
 
-  /** Told of each frame that is to be synced at once. A promise means: wait, it is being extended. */
+  /**
+   * Call this before each frame that is to be synced at once. If it returns a promise, more filler
+   * is being written, and the frame must wait.
+   */
   prepareFor(length: number): Promise<void> | undefined {
     const { end, synced } = this.#writer
     if (end - synced + length > LARGEST_SHARE * this.#size) return undefined
@@ -43,19 +54,22 @@ export class Preallocation {
     return isShort && this.#bytesAsked > WARM_UP_SHARE * this.#size ? this.#extend() : undefined
   }
 
-  /** The file has been cut back, or is of no known length. */
+  /** Call this when the file has been cut back, or its length is unknown. */
   forget(): void {
     this.#end = this.#bytesAsked = 0
   }
 
-  /** No append may be under way. */
+  /** Cuts the filler off the file. No append may be under way. */
   async remove(): Promise<void> {
     const { file, end } = this.#writer
     this.forget()
     if ((await file.size()) > end) await file.truncate(end)
   }
 
-  /** If the disk is full or failing, the frame's own write will tell. */
+  /**
+   * Writes more filler. A failure is ignored, since the frame's own write will report a full or bad
+   * disk.
+   */
   async #extend(): Promise<void> {
     const start = this.#writer.end + this.length
     this.#end = start + this.#size
@@ -63,15 +77,15 @@ export class Preallocation {
     try {
       await writeFully(this.#writer.file, filler, start)
     } catch {
-      // What did fit may be all the room that the disk had left.
+      // The filler that did fit is removed, since it may take all the room that the disk had left.
       await this.remove().catch(ignore)
     }
   }
 }
 
 /**
- * The size of a file as if it had no reserve. What is known to be synced is never taken for one,
- * since a checkpoint or a page ends in a user's bytes.
+ * Returns the size of a file without the filler at its end. Nothing below `knownSynced` is taken
+ * for filler, since a checkpoint or a page ends in a user's bytes, which may look the same.
  */
 export async function sizeWithoutPreallocation(
   file: DiskFile,
@@ -89,12 +103,18 @@ export async function sizeWithoutPreallocation(
   return size
 }
 
-/** A tail that has changed since it was found to end at `size` was a live writer's write. */
+/**
+ * True if the file no longer ends at `size`. What looked torn was then a live writer's write in
+ * progress.
+ */
 export async function hasEndMoved(file: DiskFile, size: number): Promise<boolean> {
   return (await sizeWithoutPreallocation(file, size)) !== size
 }
 
-/** Whether filler can be read from `end` on, and only beyond that sectors that cannot be read. */
+/**
+ * True if readable filler begins at `end`, and all the rest is filler or sectors that cannot be
+ * read.
+ */
 export async function isPreallocatedFrom(file: DiskFile, end: number): Promise<boolean> {
   const header = Buffer.alloc(FRAME_HEADER)
   await readFully(forgivingFile(file, ignore), header, end)

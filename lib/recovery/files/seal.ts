@@ -10,22 +10,28 @@ import { replaceFile } from './temp-file.js'
 const MAGIC = 'pactseal'
 
 /**
- * Attests how much of the newest data file was synced when it was made, or when the store was last
- * closed. It is a file of its own so that it also shows up one that was cut short, removed, or
- * swapped for an older one. A store opens without it.
+ * The seal says how much of the newest data file was synced when that file was made, or when the
+ * store was last closed. It is a file of its own, so that it also reveals a data file that was cut
+ * short, removed, or swapped for an older one. A store opens without it.
  */
 export interface Seal extends DataName {
   readonly storeId: Buffer
   readonly length: number
+  /** True if the seal was written as the store closed. */
   readonly isClosed: boolean
-  /** As JSON. Salvage falls back on it, since a lost shape takes many values with it. */
+  /**
+   * A copy of the shapes, as JSON. Salvage falls back on it, since a lost shape takes many values
+   * with it.
+   */
   readonly spareShapes: Buffer
 }
 
+/** Encodes shapes for `Seal.spareShapes`. */
 export function spareCopyOf(syncedShapes: readonly Shape[]): Buffer {
   return Buffer.from(JSON.stringify(syncedShapes))
 }
 
+/** Reads the seal in a directory. */
 export async function readSeal(
   disk: Disk,
   directory: string,
@@ -43,6 +49,7 @@ export async function readSeal(
   }
 }
 
+/** Returns the bytes of the seal's file. */
 export function encodeSeal(seal: Seal): Buffer {
   return encodeSmallFile(MAGIC, seal.storeId, seal.spareShapes, (fields) => {
     fields.writeUIntLE(seal.generation, 0, 6)
@@ -52,7 +59,10 @@ export function encodeSeal(seal: Seal): Buffer {
   })
 }
 
-/** A failure loses no data and leaves the old seal true, so it is only a warning. */
+/**
+ * Replaces the seal. A failure is only a warning, since it loses no data and the old seal stays
+ * true.
+ */
 export async function writeSeal(context: RecoveryContext, seal: Seal): Promise<void> {
   const path = join(context.directory, SEAL_NAME)
   const like = dataPath(context.directory, seal.method, seal.generation)

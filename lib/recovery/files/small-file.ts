@@ -9,17 +9,20 @@ import {
   type FileHeader,
 } from './file-header.js'
 
-// A note is a small file that is replaced as a whole: a header, and a body. The last eight of the
-// header's own bytes are the body's length and checksum.
+// The seal and the epoch history are small files that are always replaced as a whole. Each is a
+// file header and a body. The last eight of the header's field bytes are the body's length and
+// checksum.
 
 const LENGTH_AT = 24
 const CHECKSUM_AT = 28
 const LONGEST_BODY = 4 * MiB
 
+/** A small file that has passed its checksums. */
 export interface SmallFile extends FileHeader {
   readonly body: Buffer
 }
 
+/** Returns the bytes of a small file. `fill` may write the first 24 field bytes of its header. */
 export function encodeSmallFile(
   magic: string,
   storeId: Buffer,
@@ -34,6 +37,7 @@ export function encodeSmallFile(
   return Buffer.concat([header, body])
 }
 
+/** Reads a small file. It rejects only for an I/O error, or another format version. */
 export async function readSmallFile(
   disk: Disk,
   path: string,

@@ -6,14 +6,18 @@ import type { FramedFile } from './frame.js'
 import { hasEndMoved } from './preallocation.js'
 import { syncNames } from './temp-file.js'
 
+// The last step of recovery deals with the end of the newest data file. That may hold whole commits
+// that nothing says were synced, and after them a torn write. A writer makes the commits durable
+// and cuts off the rest. A reader syncs the commits if it may, and ignores the rest.
+
 /** The end of the newest data file, as recovery found it. */
 export interface Tail extends VerifiedEnd {
   readonly source: FramedFile
-  /** What lies beyond the last whole commit, other than a reserve. */
+  /** How many bytes lie beyond the last whole commit, not counting preallocated filler. */
   readonly tornBytes: number
 }
 
-/** What a system answers that does not let a reader sync. */
+/** The errors of systems that do not let a reader sync a file. */
 const READERS_CANNOT_SYNC = new Set([
   'EBADF',
   'EPERM',
@@ -25,22 +29,23 @@ const READERS_CANNOT_SYNC = new Set([
 ])
 
 /**
- * Makes what was recovered durable before anything builds on it. After a failed sync the cache can
- * hold bytes that the kernel wrongly takes for written, so the unattested ones are written again.
+ * Makes what a writer has recovered durable, before anything builds on it. After a failed sync the
+ * page cache can hold bytes that the kernel wrongly takes for written, so all bytes that are not
+ * known to be synced are written again.
  */
 export async function settleTail(context: RecoveryContext, tail: Tail, isClean: boolean) {
   const { file } = tail.source
   await copyRange(file, file, tail.attested, tail.tip.end)
   if ((await file.size()) > tail.tip.end) await file.truncate(tail.tip.end)
   await file.sync()
-  // The last run may have died between renaming this file and syncing its name.
+  // The last process may have died between renaming this file and syncing its directory.
   if (!isClean) await syncNames(context)
   if (tail.tornBytes > 0) warnOfTail(context, tail, 'trimmed')
 }
 
 /**
- * For a reader, which must not show a live writer's last commit before it is durable. Resolves with
- * how many bytes are really torn.
+ * Syncs the tail for a reader, which must not show a live writer's last commit before it is
+ * durable. Resolves with how many bytes are torn, which is none if they were a write in progress.
  */
 export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<number> {
   const { source, attested, tip, tornBytes } = tail
@@ -60,7 +65,8 @@ async function syncAsReader({ disk }: RecoveryContext, { file, path }: FramedFil
     await file.sync()
   } catch (error) {
     if (!['EPERM', 'EBADF'].includes(codeOf(error))) throw error
-    // A writer syncs a file before it removes it.
+    // If the file is gone, it is durable already, because a writer syncs a file before it removes
+    // it.
     const writable = await openIfPresent(disk, path, 'write')
     if (writable !== undefined) await writable.sync().finally(() => closeQuietly(writable))
   }

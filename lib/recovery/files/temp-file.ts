@@ -6,23 +6,29 @@ import { quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { temporaryPath } from './file-names.js'
 
+// Every file of a store is made under a temporary name, synced, renamed, and then its directory is
+// synced. So a crash leaves either no file under the real name, or a whole one.
+
 /**
  * Whether a recovery could find a discarded file under its name: `'gone'` if surely not,
  * `'try again'` if a later `discard` may make sure, and `'unknowable'` if nothing can.
  */
 export type Discarded = 'gone' | 'try again' | 'unknowable'
 
-/** A file in the making. Recovery ignores it until `install` gives it its name. */
+/** A file that is being made. Recovery ignores it until `install` gives it its real name. */
 export class TempFile {
   readonly file: DiskFile
-  /** The one that it is going to have. */
+  /** The path that the file has once it is installed. */
   readonly path: string
-  /** Why the last `discard` could not make sure. */
+  /** The error that kept the last `discard` from removing the file for certain. */
   failure: unknown
   readonly #context: RecoveryContext
-  /** A rename that reports failure may have happened all the same. */
+  /**
+   * True once a rename has been tried, since one that reports failure may have happened all the
+   * same.
+   */
   #mayHaveName = false
-  /** After a failed sync of the directory, a second one would prove nothing. */
+  /** True once a sync of the directory has failed. A second sync would then prove nothing. */
   #hasSyncFailed = false
 
   private constructor(context: RecoveryContext, file: DiskFile, path: string) {
@@ -31,7 +37,10 @@ export class TempFile {
     this.path = path
   }
 
-  /** It has the owner and the mode of the file `like`, or is as private as that directory. */
+  /**
+   * Creates the file, with the owner and mode of the file `like`, or as private as the directory
+   * `like`.
+   */
   static async create(context: RecoveryContext, path: string, like?: string) {
     const { disk } = context
     try {
@@ -42,13 +51,16 @@ export class TempFile {
     }
   }
 
-  /** The file must be durable before it has its name, and the name is before this resolves. */
+  /** Durably gives the file its real name. The caller must have synced the file. */
   async install(): Promise<void> {
     this.#mayHaveName = true
     await renamePatiently(this.#context, temporaryPath(this.path), this.path)
     await this.#syncName()
   }
 
+  /**
+   * Removes the file under both of its names, and says whether that is certain. It never rejects.
+   */
   async discard(): Promise<Discarded> {
     await this.abandon()
     if (this.#mayHaveName && !this.#hasSyncFailed) {
@@ -64,7 +76,7 @@ export class TempFile {
     return this.#mayHaveName ? 'try again' : 'gone'
   }
 
-  /** Leaves whatever has the file's name, be it this file or one that it was to replace. */
+  /** Closes the file and removes its temporary name. Whatever has the real name is left alone. */
   async abandon(): Promise<void> {
     await closeQuietly(this.file)
     await this.#context.disk.remove(temporaryPath(this.path)).catch(ignore)
@@ -80,7 +92,7 @@ export class TempFile {
   }
 }
 
-/** After any crash or failure the file is as it was, or wholly new. */
+/** Replaces a file atomically: after any crash or failure it is as it was, or wholly new. */
 export async function replaceFile(
   context: RecoveryContext,
   path: string,
@@ -99,7 +111,10 @@ export async function replaceFile(
   }
 }
 
-/** Each opening of a store has a `warn` of its own, which all of its contexts share. */
+/**
+ * The stores that have been warned. Each opening has its own `warn`, which all of its contexts
+ * share.
+ */
 const warned = new WeakSet<Warn>()
 
 /** Syncs the store's directory, and warns once if its file system cannot. */

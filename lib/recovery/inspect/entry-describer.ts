@@ -2,10 +2,11 @@ import { describeKey } from '../../codec/keys.js'
 import type { Shape } from '../../codec/shapes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion } from '../../codec/version.js'
-import { addNewShapes, type PreparedTransaction, type ShapesEntry } from '../entry.js'
+import { addNewShapes } from '../entry.js'
 import { intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
 import type { Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
+import type { StatusEntry } from '../shadow/status-map.js'
 import {
   damageAt,
   unlessMalformed,
@@ -14,35 +15,32 @@ import {
   type Write,
 } from './findings.js'
 
-/** Decodes entries in the order of their writing, and learns the shapes from them. */
+/**
+ * Turns entries into findings, with their values decoded. It must see the entries oldest first,
+ * because it learns from them the shapes that later values use.
+ */
 export class EntryDescriber {
   readonly #codec = new ValueCodec()
 
   /** A malformed value becomes an `undecodable` write. All else that is malformed throws. */
-  describe(entry: StoredEntry): EntryFinding {
+  describe(entry: StoredEntry | StatusEntry): EntryFinding {
     switch (entry.kind) {
       case 'commit':
         return { kind: 'commit', writes: this.#writesOf(intentionsOf(entry)) }
-      case 'prepare':
-        return this.describePrepared(preparedOf(entry))
+      case 'prepare': {
+        const prepared = 'prepared' in entry ? entry.prepared : preparedOf(entry)
+        const { id, since, participant, reads, intentions } = prepared
+        const writes = this.#writesOf(intentions)
+        return { kind: 'prepare', id, since, coordinator: participant?.coordinator, reads, writes }
+      }
       case 'decide':
         return { ...entry, kind: 'decision' }
       case 'metadata':
         return { ...entry, kind: 'memo' }
       case 'shapes':
-        return this.learnShapes(entry)
+        addNewShapes(this.#codec.shapes, entry)
+        return entry
     }
-  }
-
-  describePrepared({
-    id,
-    since,
-    participant,
-    reads,
-    intentions,
-  }: PreparedTransaction): EntryFinding {
-    const writes = this.#writesOf(intentions)
-    return { kind: 'prepare', id, since, coordinator: participant?.coordinator, reads, writes }
   }
 
   /** Takes the seal's spare shapes, so that values can be shown though their own were lost. */
@@ -50,14 +48,8 @@ export class EntryDescriber {
     if (seal === undefined || storeId?.equals(seal.storeId) === false) return
     unlessMalformed(() => {
       const shapes = JSON.parse(seal.spareShapes.toString()) as Shape[]
-      this.learnShapes({ kind: 'shapes', first: 0, shapes })
+      addNewShapes(this.#codec.shapes, { kind: 'shapes', first: 0, shapes })
     })
-  }
-
-  /** Shapes that follow a lost one cannot have their numbers, and are left out of the table. */
-  learnShapes(entry: ShapesEntry): ShapesEntry {
-    addNewShapes(this.#codec.shapes, entry)
-    return entry
   }
 
   #writesOf(intentions: IntentionsList): Write[] {
@@ -69,7 +61,9 @@ export class EntryDescriber {
   }
 }
 
-/** Once for an entry, however many of its values cannot be decoded. */
+/**
+ * Returns one finding of damage if any of an entry's values cannot be decoded, and otherwise none.
+ */
 export function damageIn(entry: EntryFinding, file: string, offset: number): Damage[] {
   const lost = 'writes' in entry && entry.writes.find(({ kind }) => kind === 'undecodable')
   if (!lost) return []

@@ -5,11 +5,20 @@ import { codeOf, diagnosisOf, isExhaustion, PactError } from '../../errors.js'
 import type { Outcome, ReadSet } from '../entry.js'
 import type { Root } from '../shadow/root.js'
 
+// What `pactdb log` shows of a store's files. Unlike recovery, inspection does not stop at damage:
+// it turns each error into a finding, and goes on.
+
+/**
+ * One write of a transaction. It is `undecodable` if its value is malformed, or its shape is lost.
+ */
 export type Write =
   | { readonly kind: 'put'; readonly key: Key; readonly value: unknown }
   | { readonly kind: 'delete' | 'undecodable'; readonly key: Key }
 
-/** An entry of a log, or of the statuses of a version store. */
+/**
+ * An entry of a log, or of a version store's status map. The command prints each `kind` as it is
+ * here, where `'memo'` is a metadata record.
+ */
 export type EntryFinding =
   | { readonly kind: 'commit'; readonly writes: readonly Write[] }
   | {
@@ -24,6 +33,7 @@ export type EntryFinding =
   | { readonly kind: 'memo'; readonly id: string; readonly text: string | undefined }
   | { readonly kind: 'shapes'; readonly first: number; readonly shapes: readonly Shape[] }
 
+/** A damaged place in a file. */
 export interface Damage {
   readonly kind: 'damage'
   readonly file: string
@@ -31,7 +41,7 @@ export interface Damage {
   readonly problem: string
 }
 
-/** A span of a file. */
+/** A stretch of a file. */
 interface Extent {
   readonly offset: number
   readonly bytes: number
@@ -46,13 +56,15 @@ export type Finding =
       readonly bytes: number
     }
   | ({ readonly kind: 'checkpoint'; readonly objects: number } & Extent)
-  /** A status has no offset. */
+  /** An entry of a status map has no offset. */
   | (EntryFinding & { readonly offset?: number })
   | {
       readonly kind: 'root'
-      /** None for a root that lies beyond both slots. */
+      /**
+       * The root slot that holds the root, or `undefined` for a root that is newer than both slots.
+       */
       readonly slot: number | undefined
-      /** Where its commit ends in the newest file. */
+      /** Where the root's commit ends in the newest file. */
       readonly end: number
       readonly root: Root
       readonly isCurrent: boolean
@@ -61,25 +73,36 @@ export type Finding =
   | ({ readonly kind: 'torn-tail'; readonly file: string } & Extent)
   | Damage
 
-/** It holds the store's files open, so that a live writer cannot take them away. */
+/**
+ * An inspection that has begun. It holds the files open, so that a live writer cannot take them
+ * away.
+ */
 export interface Inspection {
-  /** What is known at once. */
+  /** The findings that were made while the files were opened. */
   readonly first: readonly Finding[]
+  /** Reads the files through, for the other findings. */
   readonly rest?: () => AsyncGenerator<Finding>
   readonly close?: () => Promise<void>
 }
 
+/** Makes a finding of damage. */
 export function damageAt(file: string, offset: number, problem: string): Damage {
   return { kind: 'damage', file, offset, problem }
 }
 
-/** Without the advice, which would be the same for each. Any other error is thrown again. */
+/**
+ * Turns an error about a damaged file into a finding, without the advice, which would be the same
+ * for each. Any other error is thrown again.
+ */
 export function damageFrom(error: unknown): Damage {
   if (!(error instanceof PactError) || error.file === undefined) throw error
   return damageAt(error.file, error.offset ?? 0, diagnosisOf(error)?.damage ?? error.message)
 }
 
-/** `undefined` if the step meets damage. A failure of the machine is none. */
+/**
+ * Returns `undefined` if `parse` meets damage. An I/O error or a lack of memory is no damage, and
+ * is thrown.
+ */
 export function unlessMalformed<T>(parse: () => T): T | undefined {
   try {
     return parse()

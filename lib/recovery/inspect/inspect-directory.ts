@@ -13,7 +13,8 @@ import { inspectShadow } from './inspect-shadow.js'
 const MOST_ATTEMPTS = 16
 
 /**
- * What a store's files hold, and what is wrong with them. It takes no lock and changes nothing.
+ * Gives what a store's files hold, and what is wrong with them. It takes no lock and changes
+ * nothing. Sectors that cannot be read count as damage, and do not end the inspection.
  */
 export async function* inspectDirectory(context: RecoveryContext): AsyncGenerator<Finding> {
   try {
@@ -31,7 +32,10 @@ export async function* inspectDirectory(context: RecoveryContext): AsyncGenerato
   }
 }
 
-/** A writer that replaces a file or a slot meanwhile looks like damage, but never twice alike. */
+/**
+ * Begins again until the damage that is found is the same twice. A live writer that replaces a file
+ * or a root slot looks like damage, but never twice alike.
+ */
 async function beginBesideWriter(context: RecoveryContext, describer: EntryDescriber) {
   for (let attempt = 1, before = ''; ; attempt++) {
     const inspection = await begin(context, describer)
@@ -64,6 +68,7 @@ async function begin(context: RecoveryContext, describer: EntryDescriber): Promi
   }
 }
 
+/** Finds the newest data file that is left, when `locate` has refused the directory. */
 async function locateWithoutSeal({ disk, directory }: RecoveryContext) {
   const names = dataNames(await disk.list(directory))
   const generations = names.map(({ generation }) => generation)

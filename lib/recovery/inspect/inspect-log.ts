@@ -45,7 +45,7 @@ async function* inspectFile(
   yield* inspectFrames(await measureLog(file, path, header, sealedLength(located)), describer)
 }
 
-/** Tells a torn tail from damage as recovery does: by whether anything attests it. */
+/** Reports each break in the frames as damage, up to the first that is a torn tail. */
 async function* inspectFrames(
   source: UncheckedLog,
   describer: EntryDescriber,
@@ -75,7 +75,10 @@ async function* inspectFrames(
   }
 }
 
-/** The entries of a frame stand or fall together. */
+/**
+ * Describes a frame's entries. If one is malformed none is shown, since they stand or fall
+ * together.
+ */
 function findingsIn(
   { position, bytes }: Frame,
   path: string,

@@ -22,7 +22,7 @@ import { VersionStore } from '../shadow/version-store.js'
 import { damageIn, type EntryDescriber } from './entry-describer.js'
 import { damageAt, damageFrom, type Damage, type Finding, type Inspection } from './findings.js'
 
-/** The files, the roots and the statuses, and then whatever damage the frames have. */
+/** Reports a version store's files, roots and status map, and then any damage in its frames. */
 export async function inspectShadow(
   context: RecoveryContext,
   located: Located,
@@ -46,8 +46,8 @@ export async function inspectShadow(
 }
 
 /**
- * The files, the root slots and the root that recovery would take, or failing that the newest that
- * a slot has. It leaves `files` as that root needs them.
+ * Reports the files and the root slots, and finds the root that recovery would take, or failing
+ * that the newest in a slot. It trims `files` to what that root needs.
  */
 async function inspectRoots(
   context: RecoveryContext,
@@ -96,6 +96,7 @@ async function inspectRoots(
   return { first: [...findings, ...rootsIn(slots, current), ...problems], root: current?.root }
 }
 
+/** Describes both slots, and then the current root if neither slot has it. */
 function rootsIn({ commitPoints: heads }: RootSlots, current: CommitPoint | undefined): Finding[] {
   const shown = heads.includes(current) || current === undefined ? heads : [...heads, current]
   return shown.map((head, i): Finding => {
@@ -105,7 +106,7 @@ function rootsIn({ commitPoints: heads }: RootSlots, current: CommitPoint | unde
   })
 }
 
-/** Up to the first page that cannot be read. */
+/** Describes the entries of the status map, up to the first page that cannot be read. */
 function* inspectStatuses(
   context: RecoveryContext,
   files: VersionFiles,
@@ -117,10 +118,7 @@ function* inspectStatuses(
   const cursor = new MapCursor(new VersionStore(context, files, salt), statuses, ALL_KEYS, false)
   const next = () => {
     const version = cursor.next()
-    const status = version && parseStatus(version)
-    if (status?.kind === 'prepare') return describer.describePrepared(status.prepared)
-    if (status?.kind === 'metadata') return { ...status, kind: 'memo' as const }
-    return status?.kind === 'shapes' ? describer.learnShapes(status) : status
+    return version && describer.describe(parseStatus(version))
   }
   try {
     for (let entry; (entry = parsing(path, statuses.position, next)) !== undefined;) {

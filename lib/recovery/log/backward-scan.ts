@@ -1,8 +1,3 @@
-// Reads the entries of a log from the newest back to the checkpoint. Going backwards, the first
-// version that is met of a key is its newest, so no older version needs to be copied or decoded.
-//
-// The scan reaches the same state as applying the entries forwards (see entry.ts), by leaving out
-// what a later entry has undone: a prepare record whose decision has been met is not in doubt.
 import type { Shape } from '../../codec/shapes.js'
 import { forEachVersion, type VisitVersion } from '../../codec/version.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
@@ -23,6 +18,12 @@ import {
 } from '../files/entry-codec.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { Block } from './blocks.js'
+
+// Reads the entries of a log from the newest back to the checkpoint. Going backwards, the first
+// version that is met of a key is its newest, so no older version needs to be copied or decoded.
+//
+// The scan reaches the same state as applying the entries forwards (see entry.ts), by leaving out
+// what a later entry has undone: a prepare record whose decision has been met is not in doubt.
 
 /** Offers each committed version to a loader, newest first. It throws at whatever is malformed. */
 export class BackwardScan {

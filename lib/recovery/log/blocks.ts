@@ -10,22 +10,26 @@ import {
   type FrameHeader,
 } from '../files/frame.js'
 
+// Recovery reads a log in blocks of whole frames, each into a buffer of its own. The object map
+// then keeps those buffers, so that no object is copied.
+
 /** A stretch of a file that holds whole frames. */
 export interface FrameRange {
   readonly start: number
   readonly end: number
 }
 
+/** The parts of a file that are to be read as blocks, in the order of their reading. */
 export type FrameRanges = Iterable<FrameRange> | AsyncIterable<FrameRange>
 
 const READS_AHEAD = 3
 /** One commit can fill a block of 1 GiB, and several of those must not be in memory at once. */
 const MOST_BYTES_AHEAD = 32 * MiB
 
-/** A range of frames in a buffer of its own, which its user may keep. */
+/** Whole frames in a buffer of their own, which the caller may keep. */
 export class Block {
   readonly bytes: Buffer
-  /** Where in the file it lies. */
+  /** The offset in the file of the block's first byte. */
   readonly start: number
   readonly #source: FramedFile
 
@@ -35,7 +39,7 @@ export class Block {
     this.bytes = bytes
   }
 
-  /** Checks the frame that fills the block from `at` to `end`. */
+  /** Throws unless a valid frame of this kind lies exactly from `at` to `end` in the block. */
   checkFrame(at: number, end: number, kind: number): FrameHeader {
     const { path, salt } = this.#source
     const position = this.start + at
@@ -50,7 +54,9 @@ export class Block {
   }
 }
 
-/** The thread pool reads the next blocks, and faults in their memory, while this one is in use. */
+/**
+ * Reads a block for each range. The thread pool reads ahead, and takes the page faults, meanwhile.
+ */
 export async function* readBlocks(source: FramedFile, ranges: FrameRanges): AsyncGenerator<Block> {
   const reads: Promise<Block>[] = []
   let bytesAhead = 0
@@ -76,7 +82,9 @@ async function readBlock(source: FramedFile, { start, end }: FrameRange): Promis
   return new Block(source, start, bytes)
 }
 
-/** A range for each frame from `start` to `end`, all of which are known to have been synced. */
+/**
+ * Gives the range of each frame from `start` to `end`. All of them are known to have been synced.
+ */
 export async function* framesIn(
   source: FramedFile,
   start: number,

@@ -1,19 +1,33 @@
 import { MiB } from '../../base/limits.js'
 
+// Decides when a log is checkpointed, and how fast commits may go meanwhile. The aim is to bound
+// both the disk space and the time of a restart by a multiple of the live data.
+
 /** The log and its successor together are at most this many times the live data, but for slack. */
 const MOST_SPACE = 3
-/** A log may be this many times the live data. The rest of that space is for its checkpoint. */
+/**
+ * A log may grow to this many times the live data. The rest of `MOST_SPACE` is for its successor.
+ */
 const MOST_WASTE = 1.8
-/** Recovery takes longer over a version in the log than in the checkpoint, whatever its size. */
+/**
+ * A log may grow to this many times its first length, since recovery takes longer over a version in
+ * an entry than over one in the checkpoint, whatever its size.
+ */
 const MOST_GROWTH = 1.5
 
-/** A small store is not rewritten for every few commits. */
+/**
+ * Any log may grow by this many bytes, so that a small store is not rewritten every few commits.
+ */
 const SLACK = 4 * MiB
+/**
+ * For the time of a restart, the slack is this many versions of the average size, if that is more.
+ */
 const SLACK_VERSIONS = 65_536
 
+/** The figures that the policy goes by. All but `objects` are in bytes. */
 export interface LogSizes {
   readonly length: number
-  /** What the log began with. */
+  /** The length of the file when it became the log. */
   readonly initialLength: number
   /** About how long a new log would be. */
   readonly liveBytes: number
@@ -31,22 +45,23 @@ export function isCheckpointDue({ length, initialLength, liveBytes, objects }: L
 }
 
 /**
- * A log gets this long only if its checkpoints never finish, as when each run soon exits or dies.
+ * True for a log that is twice as long as is due. That happens only if its checkpoints never
+ * finish, as when each process soon exits or dies.
  */
 export function isCheckpointOverdue(sizes: LogSizes): boolean {
   return isCheckpointDue({ ...sizes, length: sizes.length / 2 })
 }
 
 /**
- * How many bytes commits may add for each that a checkpoint writes, if it begins now. Theirs go to
- * both files, so they get half of the space that is left.
+ * Returns how many bytes commits may add for each byte that a checkpoint writes, if it begins now.
+ * Their bytes go to both files, so they get half of the space that is left.
  */
 export function shareForCommits({ length, liveBytes }: LogSizes): number {
   const waste = Math.min(Math.max((length - SLACK) / (liveBytes + 1), MOST_GROWTH), MOST_WASTE)
   return (MOST_SPACE - 1 - waste) / 2
 }
 
-/** Whether the log takes more space than its live data may. */
+/** True if the log takes more space than its live data allows. */
 export function isWasteful({ length, liveBytes }: LogSizes): boolean {
   return length > MOST_WASTE * liveBytes + SLACK
 }

@@ -7,27 +7,39 @@ import type { TempFile } from '../files/temp-file.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { LogBuilder, type CurrentLog } from './log-builder.js'
 
+// A checkpoint builds the next log while commits go on into the current one:
+//
+// - `build` writes a snapshot to a temporary file, and copies the entries that were logged since,
+//   until few are left.
+// - `finish` copies the last entries while commits are held up, and gives the file its name.
+//
+// The current log is in charge until the new one is whole, synced and renamed. So a checkpoint can
+// be given up, or cut short by a crash, at any point with no loss.
+
 /** Commits are held up while at most about this much is copied. */
 const LAST_STRETCH = 256 * KiB
 
-/** The log may grow by this much, and by its share of what has been written, before it waits. */
+/**
+ * Commits may add this much, plus their share of what the checkpoint has written, before they wait.
+ */
 const HEAD_START = 4 * MiB
 
 /** What the store held when its log had reached `position`. */
-export interface CheckpointSnapshot extends Contents {
+interface CheckpointSnapshot extends Contents {
   readonly position: number
   /** How many bytes commits may add for each that the checkpoint writes. */
   readonly commitShare: number
 }
 
-/** Builds the next log while commits go on into the current one. */
+/** One checkpoint, from its snapshot until it ends. */
 export class Checkpoint {
   readonly #context: RecoveryContext
   readonly #log: CurrentLog
   readonly #snapshot: CheckpointSnapshot
   #builder: LogBuilder | undefined
-  /** How far the current log has been copiedTo over. */
+  /** The new log has all of the current one up to this offset. */
   #copiedTo: number
+  /** Resolves when the checkpoint makes progress or ends, which wakes the commits that wait. */
   #advanced = new Deferred()
   #hasEnded = false
 
@@ -38,7 +50,7 @@ export class Checkpoint {
     this.#copiedTo = snapshot.position
   }
 
-  /** Does all that can be done beside commits. */
+  /** Does all that can be done while commits go on. */
   async build(): Promise<LogBuilder> {
     const { storeId, generation } = this.#log.header
     const like = this.#log.writer.path
@@ -50,22 +62,28 @@ export class Checkpoint {
     return builder
   }
 
-  /** No commit may be saved while this runs. */
+  /**
+   * Completes the new log. No commit may be saved meanwhile. `lastCheck` may still refuse, by
+   * throwing.
+   */
   async finish(builder: LogBuilder, lastCheck: () => void): Promise<CurrentLog> {
     await this.#copyNewEntries(builder)
     return builder.install(lastCheck)
   }
 
-  /** Resolves with the file that is to be discarded, if one was made. */
+  /** Stops work, and resolves with the file that is to be discarded, if one was made. */
   async giveUp(): Promise<TempFile | undefined> {
     return this.#builder?.giveUp()
   }
 
-  /** Holds back commits that outrun the checkpoint, so that it ends, and within bounded space. */
+  /**
+   * Holds back a commit if commits are outrunning the checkpoint, which must end in bounded space.
+   */
   async pace(): Promise<void> {
     while (!this.#hasEnded && this.#areCommitsAhead()) await this.#advanced.promise
   }
 
+  /** Lets commits go on at full speed, whether the checkpoint succeeded or failed. */
   end(): void {
     this.#hasEnded = true
     this.#advance()
@@ -81,7 +99,10 @@ export class Checkpoint {
     this.#advanced = new Deferred()
   }
 
-  /** Frames are salted for their place, so their entries are framed anew, many to a frame. */
+  /**
+   * Copies entries into new frames, many to a frame, since a frame is valid only where it was
+   * written.
+   */
   async #copyNewEntries(builder: LogBuilder): Promise<void> {
     const { end } = this.#log.writer
     const reader = new FrameReader(this.#log.writer, end)

@@ -1,9 +1,3 @@
-// Sorts the versions of a log's entries in bounded memory. They arrive newest first, and gather in
-// a buffer that keeps the first version of each key. A full buffer is sorted, and spilled to a
-// scratch file as a run. The last buffer stays in memory, so a short log needs no scratch file.
-//
-// Scratch space is only a means to save memory. If there is none, as on a full disk, the runs stay
-// in memory instead.
 import { ALL_KEYS } from '../../codec/key-range.js'
 import { VersionGatherer } from '../../codec/version-gatherer.js'
 import { versionSize } from '../../codec/version.js'
@@ -19,6 +13,13 @@ import { firstTip, FRAME_HEADER, FrameKind, frameRecycler } from '../files/frame
 import type { RecoveryContext } from '../recovery-manager.js'
 import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 
+// Sorts the versions of a log's entries in bounded memory. They arrive newest first, and gather in
+// a buffer that keeps the first version of each key. A full buffer is sorted, and spilled to a
+// scratch file as a run. The last buffer stays in memory, so a short log needs no scratch file.
+//
+// Scratch space is only a means to save memory. If there is none, as on a full disk, the runs stay
+// in memory instead.
+
 /** About how many runs are merged at once. It decides the size of a spilled page. */
 const FAN_IN = 512
 /** About what the buffer needs for each version, beside its bytes, to index and to sort it. */
@@ -32,21 +33,23 @@ export interface SortSpace {
   createFile(): Promise<{ file: DiskFile; path: string }>
 }
 
+/** One sort: `add` versions, `spillIfFull` between blocks, `finish`, read the runs, and `close`. */
 export class ExternalSort {
   /** The total size of the versions in the runs. A key counts once in each run that has it. */
   bytes = 0
-  /** How many versions those are. */
+  /** How many versions the runs hold. */
   count = 0
   readonly #context: RecoveryContext
   readonly #space: SortSpace
   readonly #allocateFrame = frameRecycler()
   #buffer = new SortBuffer()
-  /** Newest first. */
+  /** The runs that have left the buffer, newest first. */
   #runs: SortedRun[] = []
   /** The open scratch files. */
   #files: DiskFile[] = []
-  /** Appends to the newest of them. */
+  /** Appends to the newest scratch file. */
   #writer: FrameWriter | undefined
+  /** False once a scratch file could not be written. Nothing is spilled after that. */
   #hasSpace = true
 
   constructor(context: RecoveryContext, space: SortSpace) {
@@ -61,6 +64,7 @@ export class ExternalSort {
     this.count++
   }
 
+  /** Writes the buffer to a scratch file as a run, if it has reached its size. */
   async spillIfFull(): Promise<void> {
     if (!this.#hasSpace || this.#buffer.memory < this.#space.memory) return
     const run = this.#takeBuffer()
@@ -73,7 +77,7 @@ export class ExternalSort {
     return [...this.#runs, this.#takeBuffer()]
   }
 
-  /** The runs cannot be read after this. */
+  /** Closes the scratch files. The runs cannot be read after this. */
   async close(): Promise<void> {
     await Promise.all(this.#files.splice(0).map(closeQuietly))
   }
@@ -115,7 +119,10 @@ export class ExternalSort {
     await Promise.all(this.#files.splice(0, oldFiles).map(closeQuietly))
   }
 
-  /** Resolves with `undefined` if the scratch file cannot be written. */
+  /**
+   * Merges runs into one on disk, or resolves with `undefined` if the scratch file cannot be
+   * written.
+   */
   async #spill(runs: readonly SortedRun[]): Promise<SortedRun | undefined> {
     try {
       return await this.#write(runs, (this.#writer ??= await this.#createWriter()))
@@ -159,7 +166,7 @@ export class ExternalSort {
   }
 }
 
-/** The store itself is sound, so its owner must not be told to restore or salvage it. */
+/** The error for a bad scratch file. The store is sound, so its owner is not told to restore it. */
 function damagedScratch(path: string): PactError {
   const message =
     `The scratch file ${quote(path)} did not read back as it was written. Check that disk's ` +
@@ -169,10 +176,11 @@ function damagedScratch(path: string): PactError {
 
 /** Holds the first version that it is given of each key, where that version lies in its block. */
 class SortBuffer {
-  /** About how many bytes it keeps in memory. */
+  /** About how many bytes the buffer keeps in memory. */
   memory = 0
   readonly #arena = new Arena()
   readonly #index = new HashIndex(this.#arena)
+  /** The block of the last version that was added. */
   #block: Buffer | undefined
   /** The number of that block in the arena. */
   #segment = 0

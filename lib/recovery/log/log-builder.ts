@@ -18,12 +18,17 @@ import { TempFile } from '../files/temp-file.js'
 import { unresolvedIn, type Contents, type RecoveryContext } from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
-/** About a millisecond's copying, after which the write lets the event loop turn. */
+/**
+ * The usual size of a checkpoint's frame. Copying it takes about a millisecond, between turns of
+ * the event loop.
+ */
 const SLICE = 512 * KiB
-/** Damage takes a whole frame, so none is more than this share of what came before it. */
+/** Damage loses a whole frame, so no frame is more than this share of the file before it. */
 const LARGEST_SHARE = 1 / 16
 const LEAST_SLICE = 4 * KiB
-/** One great sync at the end would hold up the commits' own. */
+/**
+ * The file is synced as it grows, because one large sync at the end would hold up those of commits.
+ */
 const SYNC_EVERY = 8 * MiB
 
 /** The file that is the store's log, ready to be appended to. */
@@ -32,23 +37,30 @@ export interface CurrentLog {
   readonly writer: FrameWriter
 }
 
-/** All of the log, and so each of the shapes, must be synced. */
+/** Returns the seal for a log. All of the log must be synced, and must hold each of the shapes. */
 export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: boolean): Seal {
   const spareShapes = spareCopyOf(shapes)
   return { ...log.header, method: 'log', length: log.writer.end, isClosed, spareShapes }
 }
 
-/** A log in the making. */
+/**
+ * Writes a new log under a temporary name, for a checkpoint, a copy or a new store. Call
+ * `writeContents`, `append` any later entries, and then `install` or `giveUp`. The file's header is
+ * written last, when its counts are known.
+ */
 export class LogBuilder {
   readonly #clock: Clock
   readonly #temp: TempFile
   readonly #writer: FrameWriter
-  /** The old log goes once this one has its name, so no other program may have changed this one. */
+  /**
+   * Checks that no other program changes this file, since the old log is removed once it is
+   * installed.
+   */
   readonly #guard: FileGuard
   readonly #identity: Identity
   #objectCount = 0
   #checkpointEnd = FILE_HEADER_SIZE
-  /** The newest sync, which runs beside further writes. Its failure fails the next. */
+  /** The newest sync, which runs beside further writes. If it fails, so does the next. */
   #syncing = Promise.resolve()
   #lengthAtSync = 0
 
@@ -61,7 +73,10 @@ export class LogBuilder {
     this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(temp.path))
   }
 
-  /** It has the owner and the mode of the file `like`, or is as private as that directory. */
+  /**
+   * Creates the file, with the owner and mode of the file `like`, or as private as the directory
+   * `like`.
+   */
   static async create(
     context: RecoveryContext,
     storeId: Buffer,
@@ -77,7 +92,10 @@ export class LogBuilder {
     return this.#writer.end
   }
 
-  /** The objects go in key order, so that recovery need not sort them. */
+  /**
+   * Writes the objects, in key order so that recovery need not sort them, and then the rest as
+   * entries.
+   */
   async writeContents(contents: Contents, afterSlice: () => void): Promise<void> {
     const { objects, shapes } = contents
     for (const frame of this.#slices(new ReadAhead(objects))) {
@@ -105,7 +123,9 @@ export class LogBuilder {
     await this.#syncing
   }
 
-  /** `lastCheck` may still refuse, just before the file gets its name. */
+  /**
+   * Makes this file the store's log. `lastCheck` may still refuse, just before the file is renamed.
+   */
   async install(lastCheck?: () => void): Promise<CurrentLog> {
     const header = {
       ...this.#identity,
@@ -133,7 +153,7 @@ export class LogBuilder {
     this.#syncing = handled(this.#writer.sync())
   }
 
-  /** Each frame is valid only until the next is asked for. */
+  /** Packs the objects into frames. Each frame is valid only until the next is asked for. */
   *#slices(cursor: Cursor): Generator<Buffer> {
     let version = cursor.next()
     let frame: Buffer = Buffer.alloc(0)

@@ -15,12 +15,15 @@ import { sizeWithoutPreallocation } from '../files/preallocation.js'
 
 /** A log file is this header, the checkpoint's frames, and then the frames of entries. */
 export interface LogHeader extends Identity {
+  /** How many objects the checkpoint has. */
   readonly objectCount: number
+  /** The offset at which the checkpoint ends and the entries begin. */
   readonly checkpointEnd: number
   /** How long the file was, all of it synced, when it became the store's log. */
   readonly initialLength: number
 }
 
+/** Returns the first bytes of a log. */
 export function encodeLogHeader(header: LogHeader): Buffer {
   return encodeDataFileHeader('log', header, (fields) => {
     fields.writeUIntLE(header.objectCount, 10, 6)
@@ -29,10 +32,12 @@ export function encodeLogHeader(header: LogHeader): Buffer {
   })
 }
 
+/** Reads a log's header, and rejects with `PACT_CORRUPT` if it is damaged. */
 export async function readLogHeader(file: DiskFile, path: string): Promise<LogHeader> {
   return parseLogHeader(await readStart(file, FILE_HEADER_SIZE), path)
 }
 
+/** Like `readLogHeader`, for bytes that have been read. */
 export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
   const common = parseDataFileHeader(bytes, path, 'log')
   if (common === undefined) throw damagedFileHeader(path)
@@ -51,10 +56,15 @@ export function parseLogHeader(bytes: Buffer, path: string): LogHeader {
 
 /** What must be known to search the frames of a log that may be damaged, even in its header. */
 export interface UncheckedLog extends FramedFile {
+  /** The size of the file without its preallocated filler. */
   readonly size: number
+  /** How much of the file the header or the seal says was synced. */
   readonly knownSynced: number
 }
 
+/**
+ * Works out how to read a log whose `header` may be lost. `sealed` is the length in the seal, or 0.
+ */
 export async function measureLog(
   file: DiskFile,
   path: string,

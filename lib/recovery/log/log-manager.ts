@@ -1,8 +1,3 @@
-// The recovery manager of the 'log' method: all objects are in memory, and each batch of entries is
-// appended to one file as one frame. A checkpoint replaces that file with a shorter one.
-//
-// Appending a batch and switching logs both hold the log mutex. Whenever the mutex is free, the
-// state in memory is exactly what the current log says, so a checkpoint can take its snapshot then.
 import type { RecoveryStats } from '../../api/stats.js'
 import { KiB } from '../../base/limits.js'
 import { ignore, Mutex } from '../../base/promises.js'
@@ -38,6 +33,12 @@ import {
 import { Checkpoint } from './checkpoint.js'
 import { sealOf, type CurrentLog } from './log-builder.js'
 import type { LogState } from './log-state.js'
+
+// The recovery manager of the 'log' method: all objects are in memory, and each batch of entries is
+// appended to one file as one frame. A checkpoint replaces that file with a shorter one.
+//
+// Appending a batch and switching logs both hold the log mutex. Whenever the mutex is free, the
+// state in memory is exactly what the current log says, so a checkpoint can take its snapshot then.
 
 /** Commits are merged only to save this much, since the log then no longer shows each of them. */
 const LEAST_MERGE_SAVING = 64 * KiB

@@ -19,7 +19,11 @@ import { LogManager } from './log-manager.js'
 import { LogState } from './log-state.js'
 import { findLogEnd, scanLog } from './scan-log.js'
 
-/** A new store is a log whose checkpoint is empty, or holds the contents of another. */
+// Creates a log, or recovers one into memory. Recovery itself only reads (see scan-log.ts). A
+// writer then settles the tail, which changes nothing that recovery used, so a crash at any point
+// here leaves a log that recovers to the same state.
+
+/** Makes a new store: a log whose checkpoint is empty, or holds the contents of another store. */
 export async function createLog(context: RecoveryContext, copy?: Copy): Promise<void> {
   const storeId = context.clock.randomBytes(STORE_ID_BYTES)
   const builder = await LogBuilder.create(context, storeId, 1, copy?.directory)
@@ -35,7 +39,7 @@ export async function createLog(context: RecoveryContext, copy?: Copy): Promise<
   await writeSeal(context, sealOf(log, copy?.shapes ?? [], true))
 }
 
-/** On success the manager owns the lock. */
+/** Recovers the log for writing. On success the manager owns the lock. */
 export async function openLog(
   context: RecoveryContext,
   located: Located,
@@ -60,6 +64,7 @@ export async function openLog(
   }
 }
 
+/** Recovers the log for reading. All of it is then in memory, so the file is closed at once. */
 export async function readLog(context: RecoveryContext, located: Located): Promise<DurableState> {
   const start = context.clock.now()
   const file = await context.disk.open(located.path, 'read')
@@ -83,15 +88,18 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
   }
 }
 
+/** The process's memory is checked each time that this much of the log has been loaded. */
 const BYTES_PER_CHECK = 4 * MiB
-/** What V8 is left, to collect garbage and to report the failure. */
+/**
+ * Loading stops when only this much memory is left, which V8 needs to collect garbage and report.
+ */
 const LEAST_ROOM = 16 * MiB
 
 const ADVICE =
   "A 'log' store is loaded whole. Give the process more memory, or use pactdb " +
   "convert to copy it to a 'shadow' store, which keeps them on disk."
 
-export interface RecoveredLog {
+interface RecoveredLog {
   readonly header: LogHeader
   readonly tail: Tail
   readonly state: LogState
@@ -99,7 +107,7 @@ export interface RecoveredLog {
 }
 
 /** Reads the store into memory, and writes nothing. */
-export async function recoverLog(
+async function recoverLog(
   context: RecoveryContext,
   located: Located,
   file: DiskFile,
@@ -148,9 +156,10 @@ async function restore(
 }
 
 /**
- * Looks at the process's memory while a log of `size` bytes is loaded. V8 aborts if it has no room
- * to collect garbage, so the load must stop short of a hard limit. Past any other limit the system
- * may swap, or may kill the process without a word, so there the load goes on after a warning.
+ * Returns a function that checks the process's memory while a log of `size` bytes is loaded. V8
+ * aborts if it has no room to collect garbage, so the load must stop short of a hard limit. Past
+ * any other limit the system may swap, or may kill the process without a word, so there the load
+ * goes on after a warning.
  */
 function memoryChecker(context: RecoveryContext, size: number): (bytesLeft: number) => void {
   let nextCheck = size - BYTES_PER_CHECK

@@ -1,6 +1,3 @@
-// Reading a log takes two steps, neither of which writes. `findLogEnd` walks forwards through the
-// entries, and tells a torn tail from damage. `scanLog` then offers every committed version to a
-// loader, newest first. What is kept of those versions, and where, is up to the loader.
 import { KiB } from '../../base/limits.js'
 import { compareVersions, VERSION_HEADER, type Version } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
@@ -20,34 +17,43 @@ import { BackwardScan } from './backward-scan.js'
 import { framesIn, readBlocks, type Block, type FrameRange, type FrameRanges } from './blocks.js'
 import { readLogHeader, type LogHeader } from './log-header.js'
 
-/** Entries are read back in pieces of about this size. */
+// Reading a log takes two steps, neither of which writes. `findLogEnd` walks forwards through the
+// entries, and tells a torn tail from damage. `scanLog` then offers every committed version to a
+// loader, newest first. What is kept of those versions, and where, is up to the loader.
+
+/** Entries are read back in blocks of about this size. */
 const BLOCK_SIZE = 512 * KiB
 
 /** A log whose end is known. */
 export interface VerifiedLog {
   readonly header: LogHeader
   readonly tail: Tail
-  /** The size of the file without its reserve. */
+  /** The size of the file without its preallocated filler. */
   readonly size: number
-  /** The entries, oldest first, in ranges of whole frames. */
+  /** Where the entries lie, oldest first, in ranges of whole frames. */
   readonly entryRanges: readonly FrameRange[]
 }
 
+/** Receives the committed versions. The first that it is offered of a key is the newest. */
 export type Loader = Pick<ObjectLoader, 'beginBlock' | 'offer' | 'beginCheckpoint' | 'offerAll'>
 
+/** Receives what a scan does not keep itself. */
 export interface ScanListener {
-  /** Memos come newest first, erasures included. */
-  readonly onMetadata: (memo: MetadataRecord) => void
+  /** Called with each metadata record, newest first, erasures included. */
+  readonly onMetadata: (record: MetadataRecord) => void
   /** Awaited after each block, with how many bytes of the log are still to be read. */
   readonly afterBlock: (bytesLeft: number) => Promise<void> | void
 }
 
-/** A scan throws at whatever is malformed, and `finish` at whatever is missing. */
+/**
+ * Reads one part of a log. `read` throws at whatever is malformed, and `finish` at what is missing.
+ */
 interface BlockScan {
   read(block: Block): void
   finish(): void
 }
 
+/** Checks the header and every frame of entries. It rejects with `PACT_CORRUPT` for damage. */
 export async function findLogEnd(
   context: RecoveryContext,
   located: Located,
@@ -76,8 +82,8 @@ export async function findLogEnd(
 }
 
 /**
- * Offers the versions of the entries, newest first, and then those of the checkpoint.
- * It fills the context's shapes, and resolves with the transactions in doubt.
+ * Offers the versions of the entries, newest first, and then those of the checkpoint. The shapes
+ * and the in-doubt transactions go into `bookkeeping`, which must be empty.
  */
 export async function scanLog(
   context: RecoveryContext,
@@ -114,10 +120,12 @@ function bytesToRead({ checkpointEnd }: LogHeader, size: number): number {
   return size + Math.max(size - checkpointEnd, 0)
 }
 
-/** Reads a checkpoint, a frame to a block, and holds it to the order that the loader relies on. */
-export class CheckpointScan {
+/** Reads a checkpoint, one frame to a block, and checks the key order that the loader relies on. */
+class CheckpointScan {
   readonly #loader: Pick<ObjectLoader, 'offerAll'>
+  /** How many objects are still to come. */
   #left: number
+  /** The last version of the block before. */
   #last: Version | undefined
   #offsets = new Int32Array(0)
 
@@ -145,8 +153,8 @@ export class CheckpointScan {
 }
 
 /**
- * Notes where each version of a frame lies, and returns how many there are. Most of a restart is
- * spent here, so it reads words and not bytes.
+ * Writes the offset of each version of a frame into `offsets`, checks their order, and returns how
+ * many there are. Most of a restart is spent here, so keys are compared four bytes at a time.
  */
 function listVersions(frame: Buffer, offsets: Int32Array): number {
   const { buffer, byteOffset, length: end } = frame

@@ -1,5 +1,3 @@
-// A sorted run holds versions with distinct keys in key order, deletions included. It is read a
-// page at a time, so that a merge of several runs holds only one page of each in memory.
 import { ALL_KEYS, type KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { compareToKey, compareVersions, forEachVersion, type Version } from '../../codec/version.js'
@@ -8,12 +6,16 @@ import { ioError, quote } from '../../errors.js'
 import { countBefore } from '../../objects/search.js'
 import { damagedFrame, FRAME_HEADER, isBodyIntact, type FramedFile } from '../files/frame.js'
 
-/** No page is empty. */
+// A sorted run holds versions with distinct keys in key order, deletions included. It is read a
+// page at a time, so that a merge of several runs holds only one page of each in memory.
+
+/** Some consecutive versions of a run. No page is empty. */
 export interface RunPage {
   readonly length: number
   version(index: number): Version
 }
 
+/** A sorted run, in memory or in a file. */
 export interface SortedRun {
   readonly pageCount: number
   /** The most memory that reading one page takes, in bytes. */
@@ -40,6 +42,7 @@ export class FileRun implements SortedRun {
     return this.#borders.length - 1
   }
 
+  /** Adds the next frame of the file to the run, as a page. */
   addFrame(length: number): void {
     this.#borders.push(this.#borders[this.pageCount] + length)
     this.largestPage = Math.max(this.largestPage, length)
@@ -64,6 +67,7 @@ export class FileRun implements SortedRun {
   }
 }
 
+/** Walks through versions in key order, or in reverse. */
 export interface RunIterator {
   /** The current version, or `undefined` once there are no more. */
   readonly head: Version | undefined
@@ -89,7 +93,10 @@ class MergeIterator implements RunIterator {
   readonly #newer: RunIterator
   readonly #older: RunIterator
   readonly #direction: number
-  /** Negative if the head is the newer iterator's, positive if the older's, and 0 if both have its key. */
+  /**
+   * Negative if the head is the newer iterator's, positive if the older's, and 0 if both have the
+   * key.
+   */
   #order = 0
 
   constructor(newer: RunIterator, older: RunIterator, reverse: boolean) {

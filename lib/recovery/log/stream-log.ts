@@ -1,6 +1,3 @@
-// Reads a log without loading it. Recovery's own scans check all of the file first, and their
-// versions go to an external sort. The objects are then a merge of its runs with the checkpoint,
-// which is sorted already, and is read again where it lies.
 import { ignore } from '../../base/promises.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
@@ -17,6 +14,10 @@ import { ExternalSort, type SortSpace } from './external-sort.js'
 import { findLogEnd, scanLog, type Loader, type VerifiedLog } from './scan-log.js'
 import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 
+// Reads a log without loading it. Recovery's own scans check all of the file first, and their
+// versions go to an external sort. The objects are then a merge of its runs with the checkpoint,
+// which is sorted already, and is read again where it lies.
+
 /** The sort can spill only between blocks, so a block is a small share of its memory. */
 const BLOCKS_PER_RUN = 64
 /** A version is copied out of a page that is more than this many times its size. */
@@ -27,14 +28,16 @@ export interface StoreStream extends Pick<
   DurableState,
   'method' | 'inDoubt' | 'metadata' | 'shapes' | 'close'
 > {
-  /** No fewer than there are objects. The exact number is known only after a walk. */
+  /** An upper bound on the number of objects. The exact number is known only after a walk. */
   readonly mostObjects: number
-  /** No less than their total size. */
+  /** An upper bound on the total size of the objects. */
   readonly mostBytes: number
   cursor(range: KeyRange, reverse: boolean): Cursor
 }
 
-/** The file stays open, so a live writer's checkpoint does not take it away. */
+/**
+ * Opens a log as a stream. The file stays open, so a live writer's checkpoint cannot take it away.
+ */
 export async function streamLog(
   context: RecoveryContext,
   located: Located,

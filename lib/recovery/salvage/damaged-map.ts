@@ -24,9 +24,12 @@ import {
 import type { VersionFile } from '../shadow/version-files.js'
 import type { VersionStore } from '../shadow/version-store.js'
 
+// Reads a map of a version store that has damaged pages. `surveyMap` finds which ranges of keys can
+// still be reached from the root, and `findOlderLeaves` searches the files for the others.
+
 const PAGES_PER_TURN = 1024
 
-/** The keys of a range, as one page and what is below it has them. */
+/** A page and all below it, as the source of the keys in one range. */
 export interface Subtree {
   readonly range: KeyRange
   readonly pointer: Pointer
@@ -36,16 +39,19 @@ export interface Subtree {
 export interface MapSurvey {
   readonly intact: Subtree[]
   readonly damaged: Subtree[]
-  /** How many versions that lie apart from an intact leaf cannot be read. */
+  /**
+   * How many large versions cannot be read, which lie in pages of their own below an intact leaf.
+   */
   damagedVersions: number
 }
 
+/** Reads every page below `top`. Both lists of the result are in key order. */
 export async function surveyMap(
   { clock }: RecoveryContext,
   store: VersionStore,
   top: Pointer | undefined,
 ): Promise<MapSurvey> {
-  const subtrees: MapSurvey = { intact: [], damaged: [], damagedVersions: 0 }
+  const survey: MapSurvey = { intact: [], damaged: [], damagedVersions: 0 }
   let pagesRead = 0
 
   const visit = async (subtree: Subtree, read: () => Page): Promise<void> => {
@@ -54,35 +60,36 @@ export async function surveyMap(
     const entries = page === undefined ? [] : entriesOf(page)
     const keys = entries.map(({ bytes, at }) => keyOf(bytes, at))
     if (page === undefined || keys[keys.length - 1] >= subtree.range.to) {
-      subtrees.damaged.push(subtree)
+      survey.damaged.push(subtree)
       return
     }
     const level = levelOf(page)
-    const [intactBefore, damagedBefore] = [subtrees.intact.length, subtrees.damaged.length]
+    const [intactBefore, damagedBefore] = [survey.intact.length, survey.damaged.length]
     for (const [i, entry] of entries.entries()) {
-      const follow = (): Page => store.readChild(entry, level)
+      const readChild = (): Page => store.readChild(entry, level)
       if (level > LEAF_LEVEL) {
         const range = { from: keys[i], to: keys.at(i + 1) ?? subtree.range.to }
-        await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, follow)
-      } else if (isReference(entry.bytes, entry.at) && !unlessMalformed(follow)) {
-        subtrees.damagedVersions++
+        await visit({ range, pointer: pointerIn(entry.bytes, entry.at) }, readChild)
+      } else if (isReference(entry.bytes, entry.at) && !unlessMalformed(readChild)) {
+        survey.damagedVersions++
       }
     }
     // One subtree stands for all below it, so that there are few however large the store is.
-    if (subtrees.damaged.length === damagedBefore)
-      subtrees.intact.splice(intactBefore, Infinity, subtree)
+    if (survey.damaged.length === damagedBefore)
+      survey.intact.splice(intactBefore, Infinity, subtree)
   }
 
   if (top !== undefined) await visit({ range: ALL_KEYS, pointer: top }, () => store.read(top))
-  return subtrees
+  return survey
 }
 
 /** A leaf has fewer than eight entries, or is about a page long. */
 const LONGEST_LEAF = MiB
 
 /**
- * Fills ranges whose pages are damaged from the newest leaves that have keys in them. Below a
- * damaged branch those are the current ones. For a damaged leaf they are out of date.
+ * Covers the lost ranges, which must be in key order, with the newest leaves that have keys in
+ * them. Below a damaged branch those are the current leaves. For a damaged leaf they are out of
+ * date.
  */
 export async function findOlderLeaves(
   store: VersionStore,
@@ -113,7 +120,10 @@ export async function findOlderLeaves(
   return subtrees
 }
 
-/** Oldest first. It tries every byte, so it needs neither frames nor branches. */
+/**
+ * Finds a file's valid leaves, oldest first. It tries every byte, so it needs neither frames nor
+ * branches.
+ */
 async function leavesIn({ file, generation, size }: VersionFile, salt: number, map: number) {
   const leaves: Subtree[] = []
   const window = Buffer.allocUnsafe(Math.min(MiB + LONGEST_LEAF, size))

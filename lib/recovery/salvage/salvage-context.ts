@@ -8,7 +8,7 @@ import type { Seal } from '../files/seal.js'
 import { unlessMalformed } from '../inspect/findings.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 
-/** A damaged store may have millions of the same loss. */
+/** The report is cut off after this many losses, since a damaged store may have millions. */
 const MOST_LOSSES = 1000
 
 /** What a damaged store still holds. */
@@ -17,12 +17,19 @@ export interface SalvagedContents extends Omit<Contents, 'shapes'> {
   readonly bytes: number
 }
 
-/** What the salvage of either method starts from, and keeps its account in. */
+/**
+ * The state that the salvage of either method shares: the seal, the shapes, and the report of
+ * losses.
+ */
 export class SalvageContext {
   readonly context: RecoveryContext
+  /** The losses that have been found, for the user. */
   readonly lost: Problem[] = []
+  /** True while what is saved is a state that the store once had, if perhaps not its last. */
   isConsistent = true
+  /** Decodes values with the shapes that `restoreShapes` has found. */
   readonly codec = new ValueCodec()
+  /** The seal, unless it is missing, damaged or another store's. */
   readonly #seal: Seal | undefined
 
   constructor(context: RecoveryContext, seal: Seal | undefined) {
@@ -30,12 +37,15 @@ export class SalvageContext {
     this.#seal = seal
   }
 
-  /** How much of a data file the seal attests. */
+  /** Returns how much of a data file the seal says was synced. */
   sealedLength(generation: number): number {
     return this.#seal?.generation === generation ? this.#seal.length : 0
   }
 
-  /** A loss that, by itself, leaves an earlier state of the store. */
+  /**
+   * Reports a loss that by itself leaves an earlier state of the store, as that of the last commits
+   * does.
+   */
   reportLoss(message: string, place?: { file: string; offset: number }): void {
     if (this.lost.length === MOST_LOSSES) this.lost.push({ message: 'More was lost besides.' })
     if (this.lost.length > MOST_LOSSES) return
@@ -43,17 +53,20 @@ export class SalvageContext {
     this.lost.push({ message: (where ?? '') + message, ...place })
   }
 
-  /** A loss that leaves a state that never was. */
+  /** Reports a loss that leaves a state that the store never had. */
   reportInconsistency(message: string, place?: { file: string; offset: number }): void {
     this.isConsistent = false
     this.reportLoss(message, place)
   }
 
-  /** Fills the table up to the first shape that is lost. Later ones cannot keep their numbers. */
+  /**
+   * Restores the shapes from the seal's spare copy and the entries that survive. It stops at the
+   * first shape that is lost, since later ones could not keep their numbers.
+   */
   restoreShapes(entries: readonly ShapesEntry[]): void {
     const spare = this.#seal?.spareShapes.toString() ?? '[]'
     const known = unlessMalformed(() => [...(JSON.parse(spare) as Shape[])]) ?? []
-    // The values that need the rest are found out one by one.
+    // If a shape is malformed, `isReadable` finds the values that need it or a later one.
     unlessMalformed(() => {
       for (const { first, shapes } of entries.toSorted((a, b) => a.first - b.first)) {
         if (first <= known.length) shapes.forEach((shape, i) => (known[first + i] = shape))
@@ -62,7 +75,9 @@ export class SalvageContext {
     })
   }
 
-  /** A version with intact bytes still cannot be decoded if its shape was lost. */
+  /**
+   * True if the version can be decoded. One with intact bytes still cannot, if its shape was lost.
+   */
   isReadable(version: Version): boolean {
     if (isDeletion(version.bytes, version.at)) return true
     return unlessMalformed(() => [this.codec.decode(version)]) !== undefined

@@ -12,7 +12,10 @@ import { SalvageContext, type SalvagedContents } from './salvage-context.js'
 import { salvageLog } from './salvage-log.js'
 import { salvageShadow } from './salvage-shadow.js'
 
-/** The new store has the old one's method. */
+/**
+ * Writes what a damaged store still holds to a new store of the same method in `into`, and reports
+ * what is lost. The damaged store is only read, and sectors that cannot be read count as damage.
+ */
 export async function salvageDirectory(
   context: RecoveryContext,
   into: string,
@@ -43,7 +46,9 @@ export async function salvageDirectory(
   }
 }
 
-/** Holds the newest data file against the seal. */
+/**
+ * Begins a salvage, and reports a newest data file that is foreign, or older than the seal says.
+ */
 async function compareWithSeal(context: RecoveryContext, newest: DataName) {
   const { disk, directory } = context
   const seal = await readSeal(disk, directory)
@@ -74,7 +79,7 @@ async function writeContents(
     if (version !== undefined) count++
     return version
   }
-  // The last unit stands for the sync.
+  // The progress has one more unit than there are bytes, which stands for the final sync.
   const total = bytes + 1
   await writeCopy(target, method, {
     objects: { next },

@@ -25,7 +25,11 @@ import { IntentionsList } from '../intentions-list.js'
 import { readLogHeader, measureLog, type LogHeader } from '../log/log-header.js'
 import type { SalvagedContents, SalvageContext } from './salvage-context.js'
 
-/** Every intact frame of the newest log counts, in order. Of a damaged one nothing does. */
+// Salvages a log in two passes. The first finds the torn tail and gathers the shapes, so that
+// values can be decoded. The second replays every intact frame before that tail, oldest first.
+// Nothing of a damaged frame is used, so a transaction is saved whole or not at all.
+
+/** Loads into memory what the log of this generation still holds. */
 export async function salvageLog(
   salvage: SalvageContext,
   generation: number,
@@ -91,7 +95,7 @@ async function replayFrames(
       file: reader.path,
       offset: start,
     })
-    // A log is a state of its store only from the length at which it became the log.
+    // A prefix of a log is a past state of the store only if it has all that the log began with.
     if (start < (header?.initialLength ?? Infinity)) salvage.isConsistent = false
     hasGap = true
   }
@@ -111,6 +115,9 @@ async function replayFrames(
   return replay
 }
 
+/**
+ * Returns the steps that apply a frame. If the frame is malformed, it throws before any is taken.
+ */
 function stepsOf(salvage: SalvageContext, replay: Replay, frame: Frame): (() => void)[] {
   if (frame.header.kind !== FrameKind.checkpoint)
     return Array.from(entriesIn(frame.bytes), ({ entry }) => replay.plan(entry))
@@ -127,7 +134,7 @@ function stepsOf(salvage: SalvageContext, replay: Replay, frame: Frame): (() => 
  * Applies the entries of a damaged log, oldest first, although some between them are lost. Each
  * transaction is applied whole or not at all, and each that is left out is reported.
  */
-export class Replay {
+class Replay {
   readonly objects: ObjectMap
   readonly bookkeeping = new Bookkeeping()
   /** For each key that an in-doubt transaction has written, the id of that transaction. */

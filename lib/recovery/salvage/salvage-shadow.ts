@@ -28,13 +28,19 @@ import { VersionStore } from '../shadow/version-store.js'
 import { findOlderLeaves, surveyMap, type MapSurvey, type Subtree } from './damaged-map.js'
 import type { SalvageContext, SalvagedContents } from './salvage-context.js'
 
+// Salvages a version store. It takes the last root that can be found, and keeps every subtree of
+// its maps that can be read. If pages are damaged, it either goes back one commit to a root that is
+// whole, or fills the holes from older leaves that are still in the files, which may be out of
+// date.
+
+/** A root, with what can be read of its two maps. */
 interface SurveyedRoot {
   readonly root: Root
   readonly objects: MapSurvey
   readonly statuses: MapSurvey
 }
 
-/** Takes the last root that can be found, and fills the holes in its map from older leaves. */
+/** Finds what the files still hold. They must stay open while the objects are read. */
 export async function salvageShadow(
   salvage: SalvageContext,
   files: VersionFiles,
@@ -45,20 +51,23 @@ export async function salvageShadow(
     file.size = Math.min(file.size, commitPoints.at(0)?.tip.end ?? 0)
     if (commitPoints.length === 0) continue
     const store = new VersionStore(salvage.context, files, commitPoints[0].root.salt)
-    return salvageState(salvage, store, await chooseState(salvage, store, commitPoints, file.path))
+    return salvageRoot(salvage, store, await chooseRoot(salvage, store, commitPoints, file.path))
   }
   salvage.reportInconsistency('No root is left, so nothing can be read.')
   return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], metadata: new Map() }
 }
 
-/** Giving up the last commit is better than holes, unless that commit is much of the store. */
-async function chooseState(
+/**
+ * Chooses the last root or the one before. Losing the last commit is better than having holes,
+ * unless that commit added half of the objects or more.
+ */
+async function chooseRoot(
   salvage: SalvageContext,
   store: VersionStore,
   commitPoints: CommitPoint[],
   file: string,
 ) {
-  const stateOf = async ({ root }: CommitPoint): Promise<SurveyedRoot> => ({
+  const surveyRoot = async ({ root }: CommitPoint): Promise<SurveyedRoot> => ({
     root,
     objects: await surveyMap(salvage.context, store, root.objects),
     statuses: await surveyMap(salvage.context, store, root.statuses),
@@ -66,10 +75,10 @@ async function chooseState(
   const isWhole = ({ objects, statuses }: SurveyedRoot): boolean =>
     [objects, statuses].every((map) => map.damaged.length + map.damagedVersions === 0)
 
-  const [last, previous] = [await stateOf(commitPoints[0]), commitPoints.at(1)]
+  const [last, previous] = [await surveyRoot(commitPoints[0]), commitPoints.at(1)]
   if (isWhole(last) || previous === undefined || 2 * previous.root.count <= last.root.count)
     return last
-  const before = await stateOf(previous)
+  const before = await surveyRoot(previous)
   if (!isWhole(before)) return last
   salvage.reportLoss('the last commits are damaged, and are left out.', {
     file,
@@ -78,47 +87,50 @@ async function chooseState(
   return before
 }
 
-async function salvageState(
+async function salvageRoot(
   salvage: SalvageContext,
   store: VersionStore,
-  state: SurveyedRoot,
+  chosen: SurveyedRoot,
 ): Promise<SalvagedContents> {
   const placeOf = ({ pointer }: Subtree) => ({
     file: dataPath(salvage.context.directory, 'shadow', pointer.generation),
     offset: pointer.position,
   })
-  for (const subtree of state.statuses.damaged) {
+  for (const subtree of chosen.statuses.damaged) {
     salvage.reportInconsistency(
       'a page is damaged, and any prepared transactions or decisions below it are lost.',
       placeOf(subtree),
     )
   }
-  for (const subtree of state.objects.damaged) {
+  for (const subtree of chosen.objects.damaged) {
     const keys = describeRange(subtree.range)
     salvage.reportInconsistency(
       `a page is damaged. Objects ${keys} may be missing, out of date, or once deleted.`,
       placeOf(subtree),
     )
   }
-  const unresolved = await salvageStatuses(salvage, store, state.statuses)
+  const bookkeeping = await salvageStatuses(salvage, store, chosen.statuses)
 
   const older = await findOlderLeaves(
     store,
     MapId.objects,
-    state.objects.damaged.map(({ range }) => range),
+    chosen.objects.damaged.map(({ range }) => range),
   )
-  const subtrees = [...state.objects.intact, ...older].sort((a, b) =>
+  const subtrees = [...chosen.objects.intact, ...older].sort((a, b) =>
     a.range.from < b.range.from ? -1 : 1,
   )
   const objects = readableVersions(salvage, store, subtrees)
   return {
     objects: { next: () => objects.next().value ?? undefined },
-    bytes: state.root.liveBytes,
-    ...unresolved,
+    bytes: chosen.root.liveBytes,
+    ...bookkeeping,
   }
 }
 
-/** Older leaves give only shapes. A transaction in them may since have been decided. */
+/**
+ * Salvages the status map. Only shapes are taken from older leaves, since a transaction that they
+ * show as prepared may have been decided since.
+ */
 async function salvageStatuses(
   salvage: SalvageContext,
   store: VersionStore,
@@ -192,10 +204,10 @@ function describeRange({ from, to }: KeyRange): string {
 }
 
 /**
- * The last root of a file, and the one before, from its slots and the ends of its commits. It notes
- * what is lost after them, and takes the reserve off `versionFile.size`.
+ * Finds the last commit point of a file and the one before it, newest first, from the root slots
+ * and the frames. It reports what is lost after them, and takes the filler off `versionFile.size`.
  */
-export async function lastCommitPoints(salvage: SalvageContext, versionFile: VersionFile) {
+async function lastCommitPoints(salvage: SalvageContext, versionFile: VersionFile) {
   const { file, path, size: fileSize, generation } = versionFile
   const { context } = salvage
   const salt =
