@@ -95,7 +95,7 @@ export {
   dataNames,
   dataPath,
   isStoreFile,
-  LINEAGE_NAME,
+  EPOCH_HISTORY_NAME,
   PARTIAL_NAME,
 } from '../recovery/files/file-names.js'
 

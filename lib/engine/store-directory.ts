@@ -9,7 +9,7 @@ import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
 import type { Metadata } from '../recovery/entry.js'
-import { LINEAGE_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
+import { EPOCH_HISTORY_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
 import type { SortSpace } from '../recovery/log/external-sort.js'
@@ -42,7 +42,7 @@ export async function levelDbRefusal(
 
 /** True if the store in this directory has ever been opened with a mirror. */
 export async function hasHadMirror(environment: Environment, location: string): Promise<boolean> {
-  return (await namesIn(environment, location)).includes(LINEAGE_NAME)
+  return (await namesIn(environment, location)).includes(EPOCH_HISTORY_NAME)
 }
 
 /** True if the directory holds an unfinished copy of a store, which does not open. */

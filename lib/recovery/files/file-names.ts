@@ -6,7 +6,7 @@ import type { Disk } from '../../disk/disk.js'
 /** The file that says how long the newest data file was. See seal.ts. */
 export const SEAL_NAME = 'pact.seal'
 /** The file that holds the epoch history of a store that has had a mirror. */
-export const LINEAGE_NAME = 'pact.mirror'
+export const EPOCH_HISTORY_NAME = 'pact.mirror'
 /**
  * This marker stands in a directory while a store is copied or removed, so that half of one never
  * opens.
@@ -47,7 +47,7 @@ export function temporaryPath(path: string): string {
 
 /** True for a data file, the seal or the epoch history. */
 export function isStoreFile(name: string): boolean {
-  return name === SEAL_NAME || name === LINEAGE_NAME || parseDataName(name) !== undefined
+  return name === SEAL_NAME || name === EPOCH_HISTORY_NAME || parseDataName(name) !== undefined
 }
 
 /** True if both names are of data files, and the first has the higher generation. */

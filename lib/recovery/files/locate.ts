@@ -1,7 +1,7 @@
 import { corrupt, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { Identity } from './file-header.js'
-import { dataNames, dataPath, LINEAGE_NAME, SEAL_NAME, type DataName } from './file-names.js'
+import { dataNames, dataPath, EPOCH_HISTORY_NAME, SEAL_NAME, type DataName } from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
 
 /** The newest data file of a store, and what else its directory shows. */
@@ -26,7 +26,7 @@ export async function locate(context: RecoveryContext): Promise<Located> {
   const names = dataNames(listed)
   const newest = names.at(-1)
   // A new copy of a mirror gets its epoch history first, and its seal last.
-  const mayBeUnfinished = found === 'missing' && listed.includes(LINEAGE_NAME)
+  const mayBeUnfinished = found === 'missing' && listed.includes(EPOCH_HISTORY_NAME)
   if (newest === undefined && mayBeUnfinished) throw unfinishedCopy(directory, directory)
   if (newest === undefined || newest.generation < (seal?.generation ?? 0)) {
     throw missingFile(dataPath(directory, seal?.method ?? 'log', seal?.generation ?? 1))

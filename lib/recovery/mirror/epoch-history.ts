@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import type { Disk } from '../../disk/disk.js'
 import { quote } from '../../errors.js'
-import { LINEAGE_NAME } from '../files/file-names.js'
+import { EPOCH_HISTORY_NAME } from '../files/file-names.js'
 import { encodeSmallFile, readSmallFile } from '../files/small-file.js'
 import { replaceFile } from '../files/temp-file.js'
 import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
@@ -88,7 +88,7 @@ export async function readEpochHistory(
   disk: Disk,
   directory: string,
 ): Promise<EpochHistory | 'missing' | 'damaged'> {
-  const found = await readSmallFile(disk, join(directory, LINEAGE_NAME), MAGIC)
+  const found = await readSmallFile(disk, join(directory, EPOCH_HISTORY_NAME), MAGIC)
   if (typeof found === 'string') return found
   const { storeId, body } = found
   const epochs: Epoch[] = []
@@ -108,7 +108,7 @@ export function writeEpochHistory(
   like: string,
 ): Promise<void> {
   const body = Buffer.concat(epochs.map(encodeEpoch))
-  const path = join(context.directory, LINEAGE_NAME)
+  const path = join(context.directory, EPOCH_HISTORY_NAME)
   return replaceFile(context, path, like, encodeSmallFile(MAGIC, storeId, body))
 }
 
@@ -117,7 +117,7 @@ export async function checkEpochHistory({ disk, directory, warn }: RecoveryConte
   const found = await readEpochHistory(disk, directory)
   if (found === 'damaged') {
     const message =
-      `${LINEAGE_NAME} in ${quote(directory)} is damaged. It holds no data, but the mirror may ` +
+      `${EPOCH_HISTORY_NAME} in ${quote(directory)} is damaged. It holds no data, but the mirror may ` +
       'have to be made anew if this copy is written without it.'
     warn('PACT_MIRROR_DAMAGED', message)
   }

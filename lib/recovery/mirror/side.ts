@@ -3,7 +3,7 @@ import type { Disk } from '../../disk/disk.js'
 import { listIfPresent } from '../../disk/files.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { fileHeaderOf } from '../files/file-header.js'
-import { dataNames, LINEAGE_NAME } from '../files/file-names.js'
+import { dataNames, EPOCH_HISTORY_NAME } from '../files/file-names.js'
 import { readSeal, type Seal } from '../files/seal.js'
 import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
 import { readEpochHistory, type EpochHistory } from './epoch-history.js'
@@ -60,7 +60,7 @@ export async function readSide(
     newest: newest?.generation ?? 0,
     seal: ifOwn(seal),
     history: ifOwn(history),
-    wasMirrored: names.includes(LINEAGE_NAME),
+    wasMirrored: names.includes(EPOCH_HISTORY_NAME),
   }
 }
 
