@@ -2,21 +2,28 @@ import type { InDoubtTable } from '../commit/in-doubt-table.js'
 import type { Request } from '../messages/protocol.js'
 import { mayPrepare, type DistributedTransaction } from '../tree/distributed-transaction.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import { Hold } from './hold.js'
+import { DONE, type Progress } from './messages.js'
 
-/** Where a backup can hold back the start of distributed commits that write. Others never wait. */
+/**
+ * The gate through which every distributed commit that writes must pass, before its coordinator
+ * asks for votes and before each voter prepares. A backup closes the gate with `hold`. Other
+ * commits never wait here.
+ */
 export class CommitGate {
   readonly #trees: TransactionTrees
   readonly #doubts: InDoubtTable
-  /** Those that this node coordinates, from the request for votes to their end. */
+  /**
+   * The commits that this node coordinates, from the request for votes until their end is saved.
+   */
   readonly #own = new Set<string>()
-  #hold: Hold | undefined
+  #hold: CommitHold | undefined
 
   constructor(trees: TransactionTrees, doubts: InDoubtTable) {
     this.#trees = trees
     this.#doubts = doubts
   }
 
+  /** The ids of the commits that have passed the gate here, and have not ended. */
   get underWay(): string[] {
     return [...this.#own, ...this.#doubts.all.keys()]
   }
@@ -24,7 +31,9 @@ export class CommitGate {
   readonly isUnderWay = (family: string): boolean =>
     this.#own.has(family) || this.#doubts.all.has(family)
 
-  /** At the coordinator. `leave` must follow, however the transaction ends. */
+  /**
+   * Lets a coordinator collect votes, now or after the hold. `leave` must follow, however it ends.
+   */
   enter(
     root: DistributedTransaction,
     collectVotes: () => Promise<void> | undefined,
@@ -37,6 +46,7 @@ export class CommitGate {
     return this.#hold === undefined ? start() : this.#hold.defer(root.id, start)
   }
 
+  /** Ends a commit that this node coordinates: at once, or when `saved` settles. */
   leave(family: string, saved: Promise<void> | undefined): void {
     if (!this.#own.has(family)) return
     const end = (): void => void this.#own.delete(family)
@@ -44,7 +54,7 @@ export class CommitGate {
     else saved.then(end, end)
   }
 
-  /** At a voter. */
+  /** Lets a voter answer `canCommit`: at once, or after the hold if the vote may be a Yes. */
   vote<T>(
     { family: id, mayWrite }: Request<'canCommit'>,
     canCommit: () => T | Promise<T>,
@@ -56,12 +66,13 @@ export class CommitGate {
       : canCommit()
   }
 
-  /** One at a time. */
-  hold(): Hold {
-    return (this.#hold = new Hold(this.underWay, this.isUnderWay))
+  /** Closes the gate. The caller makes sure that there is only one hold at a time. */
+  hold(): CommitHold {
+    return (this.#hold = new CommitHold(this.underWay, this.isUnderWay))
   }
 
-  release(hold: Hold | undefined): void {
+  /** Opens the gate and starts the deferred commits, unless `hold` has already been released. */
+  release(hold: CommitHold | undefined): void {
     if (hold !== this.#hold) return
     this.#hold = undefined
     hold?.letAllThrough()
@@ -70,4 +81,75 @@ export class CommitGate {
 
 function isDistributed({ visits, tree: family }: DistributedTransaction): boolean {
   return visits.size > 0 || family.enlistments.size > 0
+}
+
+/** A commit that a hold has deferred. */
+interface Waiter {
+  readonly family: string
+  readonly goOn: () => void
+}
+
+/**
+ * One backup's hold on one node: the commits that it defers, and those that must end before the
+ * snapshot. Invariant: once a round has found none to wait for, there is none until a later round
+ * admits one.
+ */
+export class CommitHold {
+  readonly #isUnderWay: (family: string) => boolean
+  #awaited: string[]
+  readonly #waiters: Waiter[] = []
+  /** The highest round that the initiator has asked for. */
+  #round = -1
+
+  constructor(underWay: string[], isUnderWay: (family: string) => boolean) {
+    this.#awaited = underWay
+    this.#isUnderWay = isUnderWay
+  }
+
+  /**
+   * The commits that were under way when the hold began or were admitted since, and have not ended.
+   */
+  get awaited(): readonly string[] {
+    return (this.#awaited = this.#awaited.filter(this.#isUnderWay))
+  }
+
+  /**
+   * Defers a commit. `start` runs synchronously when it is let through, so no hold can miss the
+   * commit.
+   */
+  defer<T>(family: string, start: () => T | Promise<T>): Promise<T> {
+    return new Promise((resolve) => {
+      const goOn = (): void => resolve(new Promise<T>((started) => started(start())))
+      this.#waiters.push({ family, goOn })
+    })
+  }
+
+  /**
+   * Lets through the commits that another node waits for, which cannot end without a vote from
+   * here. A repeated or late round admits nothing, since its answer may have been relied on.
+   */
+  takeRound(round: number, admit: readonly string[]): Progress {
+    if (round > this.#round) {
+      this.#round = round
+      const admitted = new Set(admit)
+      this.#letThrough((family) => admitted.has(family))
+    }
+    const commits = this.awaited
+    return commits.length === 0 ? DONE : { outcome: 'pending', commits }
+  }
+
+  letAllThrough(): void {
+    this.#letThrough(() => true)
+  }
+
+  #letThrough(mayPass: (family: string) => boolean): void {
+    for (const waiter of this.#waiters.splice(0)) {
+      if (mayPass(waiter.family)) {
+        this.#awaited.push(waiter.family)
+        waiter.goOn()
+      } else {
+        this.#waiters.push(waiter)
+      }
+    }
+  }
 }

@@ -1,32 +1,40 @@
 import { PactError, quote } from '../../errors.js'
 import { isSilence } from '../failures.js'
 
-// A node's own failures speak of "it". The initiator puts the node's name before them.
+// The errors of a backup. Those that a node reports of itself call the node "it", because the
+// initiator puts the node's name before them with `failedAt`.
 
-export function staysInDoubt(family: string): PactError {
+/** A commit that the backup must wait for has not ended within a timeout. */
+export function staysInDoubt(id: string): PactError {
   const message =
-    `The transaction ${quote(family)} stays in doubt or unfinished there. ` +
+    `The transaction ${quote(id)} stays in doubt or unfinished there. ` +
     'Try again once all of its nodes can talk, and it has ended.'
   return new PactError('PACT_TIMEOUT', message)
 }
 
-export function lapsed(): PactError {
+/** The node did not hear from the initiator for a timeout, or has held commits for too long. */
+export function leaseExpired(): PactError {
   const message =
     'It gave up waiting for the next step, and let its commits go on. ' +
     'Check that all the nodes can be reached in time, and try again.'
   return new PactError('PACT_TIMEOUT', message)
 }
 
-export function forgotten(): PactError {
+/** The node does not know the session id that a step bears. */
+export function unknownSession(): PactError {
   const message = 'It has been restarted, or was cut off for too long. Try again.'
   return new PactError('PACT_UNREACHABLE', message)
 }
 
+/** The initiator has told the node to discard its copy. */
 export function discarded(): PactError {
   return new PactError('PACT_ABORTED', 'It was told to give the backup up.')
 }
 
-/** A transport's refusal is passed on. A silence is told anew, as its error is of a transaction. */
+/**
+ * The initiator could not reach a node. A transport's refusal keeps its words. A timeout is
+ * reworded, because its own message speaks of a transaction.
+ */
 export function unreachable(timeout: number, cause: PactError): PactError {
   const why = cause.cause instanceof Error ? ` (${cause.cause.message})` : ''
   const message = isSilence(cause)
@@ -35,11 +43,13 @@ export function unreachable(timeout: number, cause: PactError): PactError {
   return new PactError('PACT_UNREACHABLE', message, { cause })
 }
 
+/** Names the node at which a backup failed. */
 export function failedAt(node: string, cause: PactError): PactError {
   const message = `The backup failed at the node ${quote(node)}. ${cause.message}`
   return new PactError(cause.code, message, { cause })
 }
 
+/** Adds to a failure the directories where a copy may not have been removed. */
 export function withLeftovers(failure: PactError, places: readonly string[]): PactError {
   const message =
     `${failure.message} A copy, whole or not, may be left in ${places.join(' and in ')}. ` +

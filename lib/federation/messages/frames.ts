@@ -4,9 +4,8 @@ import { FULL_FRAME_BYTES } from '../../network/outbox.js'
 import type { Message } from '../../network/protocol.js'
 import { MAX_FRAME_BYTES, PROTOCOL_VERSION } from '../../network/wire-limits.js'
 import { BODIES, MESSAGE_KINDS, type MessageKind, type SentError } from './protocol.js'
-import type { Shape } from './shapes.js'
-import { WireReader } from './wire-reader.js'
-import { WireWriter } from './wire-writer.js'
+import type { Schema } from './schema.js'
+import { WireReader, WireWriter } from './wire.js'
 
 // A frame is the protocol's version in one byte, and then messages:
 //
@@ -16,21 +15,24 @@ import { WireWriter } from './wire-writer.js'
 // as an attachment: a `refusal` whose text is the bytes, with a number that no request has. A node
 // that does not know of attachments ignores it, as it does any reply that it is not waiting for.
 
+/** The request number that marks an attachment. */
 const ATTACHMENT = 0
 
 const NUMBER_AT = 1
 const LENGTH_AT = 7
 const HEADER_BYTES = 11
 
-/** The protocol's own limit, so that no frame holds up a node for long. */
-const MOST_RECEIVED = 1024
+/** A frame with more messages than this is dropped, so that no frame holds up a node for long. */
+const MAX_MESSAGES_RECEIVED = 1024
 
 /** The bytes that begin every frame. */
 export const FRAME_HEADER = Buffer.of(PROTOCOL_VERSION)
-const SHAPES = [...BODIES.values()]
+const SCHEMAS = [...BODIES.values()]
 const writer = new WireWriter()
 
-/** With its attachment, if it has one, so that no frame ends between the two. */
+/**
+ * Encodes a message, with any attachment in the same buffer, so that no frame ends between the two.
+ */
 export function packMessage(kind: MessageKind, request: number, body: unknown): Buffer {
   const message = packOne(kind, request, body)
   const fields = errorIn(kind, body)?.fields
@@ -45,7 +47,7 @@ function errorIn(kind: MessageKind, body: unknown): SentError | undefined {
 function packOne(kind: MessageKind, request: number, body: unknown): Buffer {
   const code = MESSAGE_KINDS.indexOf(kind)
   writer.begin(HEADER_BYTES)
-  SHAPES[code].write(writer, body)
+  SCHEMAS[code].write(writer, body)
   const message = writer.finish()
   message[0] = code
   writeUint48(message, NUMBER_AT, request)
@@ -54,7 +56,10 @@ function packOne(kind: MessageKind, request: number, body: unknown): Buffer {
   throw new PactError('PACT_LIMIT', 'A message passes the limit of 272 MiB. Split the transaction.')
 }
 
-/** Throws unless the frame divides into messages. One malformed body does not spoil the others. */
+/**
+ * Decodes a frame, or throws if it does not divide into messages. A malformed body becomes
+ * `undefined`, and does not spoil the other messages.
+ */
 export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message<MessageKind>[] {
   const frame = Buffer.from(buffer, byteOffset, length)
   if (length <= FRAME_HEADER.length) throw new Error('it is empty')
@@ -66,11 +71,11 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message<
     const code = frame[at]
     const start = at + HEADER_BYTES
     const end = start + readUint32(frame, at + LENGTH_AT)
-    if (end > length || code >= SHAPES.length) {
+    if (end > length || code >= SCHEMAS.length) {
       throw new Error('it holds something that is no message')
     }
-    if (messages.length === MOST_RECEIVED) throw new Error('it holds too many messages')
-    const body = bodyOf(SHAPES[code], new WireReader(frame, start, end))
+    if (messages.length === MAX_MESSAGES_RECEIVED) throw new Error('it holds too many messages')
+    const body = bodyOf(SCHEMAS[code], new WireReader(frame, start, end))
     const message = [MESSAGE_KINDS[code], readUint48(frame, at + NUMBER_AT), body] as const
     if (!attach(message, messages.at(-1))) messages.push(message)
     at = end
@@ -78,7 +83,9 @@ export function messagesIn({ buffer, byteOffset, length }: Uint8Array): Message<
   return messages
 }
 
-/** Returns false if the message is no attachment to the one before it. */
+/**
+ * If a message is an attachment, adds its fields to the error in the one before, and returns true.
+ */
 function attach(
   [kind, number, body]: Message<MessageKind>,
   before: Message<MessageKind> | undefined,
@@ -90,9 +97,9 @@ function attach(
   return true
 }
 
-function bodyOf(shape: Shape<unknown>, reader: WireReader): unknown {
+function bodyOf(schema: Schema<unknown>, reader: WireReader): unknown {
   try {
-    const body = shape.read(reader)
+    const body = schema.read(reader)
     return reader.bytesLeft === 0 ? body : undefined
   } catch {
     return undefined

@@ -4,29 +4,38 @@ import { ValueCodec } from '../../engine/index.js'
 import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
 
-// Users' values and errors, as they travel. A store's shapes mean nothing to another, so no value
-// that is sent uses any.
+// Encodes users' values and errors for another node. A store's table of object shapes means nothing
+// to another store, so the codecs here use none, and every value carries its own field names.
 
 const codec = new ValueCodec(0)
 
-const LONGEST_MESSAGE = 65_536
-/** For all the fields of one error, with those of the errors in them. */
-const MOST_FIELD_BYTES = MiB
-/** Counted likewise. Errors that refer to each other would otherwise be followed along every path. */
-const MOST_FIELDS = 1024
+const MAX_MESSAGE_LENGTH = 65_536
+/** The most bytes for the fields of one error, including the fields of the errors nested in it. */
+const MAX_FIELD_BYTES = MiB
+/**
+ * The most fields of one error, nested errors included. Without this limit, errors that refer to
+ * each other would be followed along every path.
+ */
+const MAX_FIELDS = 1024
 /** How deep errors may lie in the fields of errors. This also ends a cycle of causes. */
-const DEEPEST_CAUSE = 4
-const fieldCodec = new ValueCodec(0, MOST_FIELD_BYTES)
+const MAX_ERROR_DEPTH = 4
+const fieldCodec = new ValueCodec(0, MAX_FIELD_BYTES)
+/**
+ * The classes of error that are rebuilt as themselves. Any other becomes an `Error` with its name.
+ */
 const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError]
 
+/** Encodes a value. `subject` names it in the error, if it cannot be stored. */
 export function packValue(value: unknown, subject: () => string): Buffer {
   return codec.toBytes(value, subject)
 }
 
+/** Like `packValue`, but `undefined` stays absent. */
 export function packOptional(value: unknown, subject: () => string): Buffer | undefined {
   return value === undefined ? undefined : packValue(value, subject)
 }
 
+/** Decodes what `packValue` or `packOptional` made. */
 export function unpackValue(bytes: Buffer | undefined): unknown {
   return bytes && codec.fromBytes(bytes)
 }
@@ -34,22 +43,25 @@ export function unpackValue(bytes: Buffer | undefined): unknown {
 /** A field's name, and its packed value or the error that it holds. */
 type SentField = readonly [name: string, kind: 'value' | 'error', bytes: Buffer]
 
-/** Shared by an error and the errors in its fields. */
-interface Budget {
+/** How many more fields may be sent. An error and the errors nested in it share one budget. */
+interface FieldBudget {
   fields: number
 }
 
-/** Anything can be thrown, even what throws in turn when it is looked at. */
+/** Encodes whatever was thrown. This never throws, even if reading the thrown value does. */
 export function packError(thrown: unknown): SentError {
-  return packNested(thrown, 0, { fields: MOST_FIELDS })
+  return packNested(thrown, 0, { fields: MAX_FIELDS })
 }
 
-function packNested(thrown: unknown, depth: number, budget: Budget): SentError {
+function packNested(thrown: unknown, depth: number, budget: FieldBudget): SentError {
   try {
     const { name, message, code } = Object(thrown) as Record<string, unknown>
     return {
       name: typeof name === 'string' ? name.slice(0, 256) : 'Error',
-      message: (typeof message === 'string' ? message : describe(thrown)).slice(0, LONGEST_MESSAGE),
+      message: (typeof message === 'string' ? message : describe(thrown)).slice(
+        0,
+        MAX_MESSAGE_LENGTH,
+      ),
       code: isCode(code) ? (typeof code === 'string' ? code.slice(0, 256) : code) : undefined,
       isOurs: thrown instanceof PactError,
       fields: packFields(thrown, depth, budget),
@@ -67,12 +79,14 @@ function describe(thrown: unknown): string {
   return typeof thrown === 'string' ? thrown : inspect(thrown)
 }
 
-/** The fields that a store could keep and that fit. The error must arrive even if none does. */
-function packFields(thrown: unknown, depth: number, budget: Budget): Buffer | undefined {
+/**
+ * Encodes those fields that can be stored and that fit. The error must arrive even if none does.
+ */
+function packFields(thrown: unknown, depth: number, budget: FieldBudget): Buffer | undefined {
   const names = fieldNamesOf(thrown).slice(0, budget.fields)
   budget.fields -= names.length
   const fields: SentField[] = []
-  let room = MOST_FIELD_BYTES
+  let room = MAX_FIELD_BYTES
   for (const name of names) {
     const field = packField(thrown as object, name, depth, budget)
     if (field === undefined) continue
@@ -96,7 +110,9 @@ function fieldNamesOf(thrown: unknown): string[] {
   }
 }
 
-/** Whether a field of that name would change what the error is. Both nodes leave those out. */
+/**
+ * True if a field of this name would change what the error is. Sender and receiver both skip it.
+ */
 function isReserved(name: string, error: object): boolean {
   if (name === 'code') return isCode(Reflect.get(error, 'code'))
   // The engine acts on the causes of some of its own errors.
@@ -109,12 +125,12 @@ function packField(
   thrown: object,
   name: string,
   depth: number,
-  budget: Budget,
+  budget: FieldBudget,
 ): SentField | undefined {
   try {
     const value: unknown = Reflect.get(thrown, name)
     const isError = value instanceof Error || types.isNativeError(value)
-    if (isError && depth === DEEPEST_CAUSE) return undefined
+    if (isError && depth === MAX_ERROR_DEPTH) return undefined
     const sent = isError ? packNested(value, depth + 1, budget) : value
     const bytes = fieldCodec.toBytes([sent], () => name)
     return [name, isError ? 'error' : 'value', bytes]
@@ -123,6 +139,7 @@ function packField(
   }
 }
 
+/** Rebuilds an error that was thrown at `node`. */
 export function unpackError(sent: SentError, node: string): Error {
   const { name, message, code, isOurs, fields } = sent
   const error = isOurs

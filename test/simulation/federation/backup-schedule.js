@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { Hold } from '../../../dist/federation/backup/hold.js'
+import { CommitHold } from '../../../dist/federation/backup/commit-gate.js'
 import { Cluster, TIMEOUT } from './cluster.js'
 import { Ledger } from './ledger.js'
 import { Mishaps } from './mishaps.js'
@@ -21,11 +21,11 @@ const CLIMATES = [
 /** Each takes one protection away, for the rest of the process. */
 const WEAKENINGS = {
   withoutHold() {
-    Hold.prototype.defer = async (_, start) => start()
+    CommitHold.prototype.defer = async (_, start) => start()
   },
   withoutAdmissions() {
-    const { takeRound } = Hold.prototype
-    Hold.prototype.takeRound = function (round) {
+    const { takeRound } = CommitHold.prototype
+    CommitHold.prototype.takeRound = function (round) {
       return takeRound.call(this, round, [])
     }
   },

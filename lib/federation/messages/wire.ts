@@ -1,10 +1,19 @@
 import { KiB } from '../../base/limits.js'
+import { shortAscii } from '../../engine/index.js'
 
-/** A count is one byte, unless it is this or more. Then it is this byte and a float64. */
-export const LARGE_COUNT = 0xff
+// The primitive values of the federation's messages, and their bytes:
+//
+// - number: a little-endian float64.
+// - count: one byte if it is below 255, and otherwise the byte 255 and a number.
+// - bytes: a count, and then the bytes.
+// - text: a count of twice the code units, and then Latin-1. If the count is odd, it is one too
+//   high, and UTF-16 follows.
+
+/** The first byte of a count that does not fit in one. */
+const LARGE_COUNT = 0xff
 
 const SLAB_BYTES = 16 * KiB
-/** Up to this length, a loop costs less than a call into Node. */
+/** For text up to this length, a loop costs less than a call into Node. */
 const SHORT_TEXT = 64
 
 /** Writes messages one after another into a slab of memory, which they share. */
@@ -21,10 +30,11 @@ export class WireWriter {
     this.#end += headerBytes
   }
 
+  /** Returns the message, as a view of the slab. */
   finish(): Buffer {
     const message = this.#slab.subarray(this.#start, this.#end)
     this.#start = this.#end
-    // Otherwise it would keep the room that one huge message needed.
+    // An oversized slab is let go, or the writer would keep the room that one huge message needed.
     if (this.#slab.length > SLAB_BYTES) this.#moveTo(SLAB_BYTES)
     return message
   }
@@ -52,7 +62,10 @@ export class WireWriter {
     this.#end += bytes.length
   }
 
-  /** Latin-1 or else UTF-16, so that keys keep their size and every string comes back the same. */
+  /**
+   * Uses Latin-1 if it can, so that keys keep their size, and otherwise UTF-16, which loses
+   * nothing.
+   */
   text(text: string): void {
     if (text.length <= SHORT_TEXT && this.#shortLatin1(text)) return
     const isWide = /[\u0100-\uffff]/.test(text)
@@ -61,6 +74,9 @@ export class WireWriter {
     this.#end += this.#slab.write(text, this.#end, isWide ? 'utf16le' : 'latin1')
   }
 
+  /**
+   * Writes short text as Latin-1. Returns false, having kept nothing, if a character does not fit.
+   */
   #shortLatin1(text: string): boolean {
     const { length } = text
     this.#makeRoom(1 + length)
@@ -86,5 +102,63 @@ export class WireWriter {
     this.#end = this.#slab.copy(slab, 0, this.#start, this.#end)
     this.#start = 0
     this.#slab = slab
+  }
+}
+
+/**
+ * Reads what a `WireWriter` wrote, from one message's body. Each method throws at malformed bytes.
+ */
+export class WireReader {
+  readonly #frame: Buffer
+  readonly #end: number
+  #at: number
+
+  constructor(frame: Buffer, start: number, end: number) {
+    this.#frame = frame
+    this.#at = start
+    this.#end = end
+  }
+
+  get bytesLeft(): number {
+    return this.#end - this.#at
+  }
+
+  byte(): number {
+    return this.#frame[this.#take(1)]
+  }
+
+  number(): number {
+    return this.#frame.readDoubleLE(this.#take(8))
+  }
+
+  count(): number {
+    const first = this.byte()
+    if (first !== LARGE_COUNT) return first
+    const count = this.number()
+    if (Number.isSafeInteger(count) && count >= 0) return count
+    throw new Error('it has a count that is none')
+  }
+
+  /** Returns a view of the frame, and not a copy. */
+  bytes(): Buffer {
+    const start = this.#take(this.count())
+    return this.#frame.subarray(start, this.#at)
+  }
+
+  text(): string {
+    const header = this.count()
+    const isWide = header % 2 === 1
+    const length = isWide ? header - 1 : header / 2
+    const start = this.#take(length)
+    if (isWide) return this.#frame.toString('utf16le', start, this.#at)
+    return shortAscii(this.#frame, start, length) ?? this.#frame.toString('latin1', start, this.#at)
+  }
+
+  /** Returns where so many bytes begin, and moves past them. */
+  #take(length: number): number {
+    if (length > this.bytesLeft) throw new Error('it is cut short')
+    const at = this.#at
+    this.#at += length
+    return at
   }
 }
