@@ -40,9 +40,9 @@ export class OpenNode implements Node {
     procedures: Procedures,
   ): Promise<OpenNode> {
     const node = new OpenNode(context, messenger, procedures)
-    const { branchSearch, termination, coordinator } = node.#services
-    await branchSearch.listAll()
-    await termination.recover()
+    const { recoveryScan, inDoubt, coordinator } = node.#services
+    await recoveryScan.run()
+    await inDoubt.recover()
     coordinator.tick()
     return node
   }
@@ -72,16 +72,16 @@ export class OpenNode implements Node {
 
   stats(): NodeStats {
     const { outbox, requests } = this.#messenger
-    const { coordinator, doubts, trees, deciders, branchSearch } = this.#services
+    const { coordinator, inDoubt, trees, deciders, recoveryScan } = this.#services
     return {
       messages: { ...outbox.counts },
       repeats: requests.repeats,
       frames: outbox.frames,
       undelivered: coordinator.undelivered,
-      inDoubt: doubts.all.size + branchSearch.unlisted,
+      inDoubt: inDoubt.all.size + recoveryScan.unreachable,
       active: trees.active.size,
       requests: requests.size,
-      remembered: trees.endings.size + doubts.outcomes.size + deciders.threePhase.size,
+      remembered: trees.endings.size + inDoubt.outcomes.size + deciders.threePhase.rounds.size,
     }
   }
 
@@ -98,7 +98,7 @@ export class OpenNode implements Node {
   }
 
   async #close(): Promise<void> {
-    const { context, trees, doubts, coordinator, edgeChasing, deciders } = this.#services
+    const { context, trees, inDoubt, coordinator, edgeChasing, deciders } = this.#services
     trees.isClosing = true
     // These go first, since one of its own may be waiting for their locks.
     trees.abortStandIns()
@@ -110,7 +110,7 @@ export class OpenNode implements Node {
     edgeChasing.close()
     deciders.threePhase.sendForgets()
     this.#messenger.stopServing()
-    await doubts.close()
+    await inDoubt.close()
     await deciders.close()
     coordinator.eraseDone()
     await context.engine.drain()

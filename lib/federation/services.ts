@@ -1,14 +1,13 @@
 import { RetryLoop, within } from '../engine/index.js'
 import { Backups } from './backup/backups.js'
 import { CommitGate } from './backup/commit-gate.js'
-import { BranchSearch } from './commit/branch-search.js'
 import { Coordinator } from './commit/coordinator.js'
 import { Deciders } from './commit/deciders.js'
 import { InDoubtTable } from './commit/in-doubt-table.js'
 import { Participant } from './commit/participant.js'
 import { Proposer } from './commit/proposer.js'
-import { Resources } from './commit/resource-managers.js'
-import { Termination } from './commit/termination.js'
+import { RecoveryScan } from './commit/recovery-scan.js'
+import { ResourceManagers } from './commit/resource-managers.js'
 import type { Roles } from './commit/top-level.js'
 import { EdgeChasing } from './deadlock/edge-chasing.js'
 import { HiddenWaits } from './deadlock/hidden-waits.js'
@@ -23,11 +22,10 @@ import { TransactionTrees } from './tree/transaction-trees.js'
 export class Services implements Roles {
   readonly context: NodeContext
   readonly trees: TransactionTrees
-  readonly doubts: InDoubtTable
+  readonly inDoubt: InDoubtTable
   readonly coordinator: Coordinator
   readonly participant: Participant
-  readonly branchSearch: BranchSearch
-  readonly termination: Termination
+  readonly recoveryScan: RecoveryScan
   readonly deciders: Deciders
   readonly proposer: Proposer
   readonly edgeChasing: EdgeChasing
@@ -38,18 +36,21 @@ export class Services implements Roles {
   readonly #operations: Operations
 
   constructor(context: NodeContext, procedures: Procedures) {
-    const resources = new Resources(context)
+    const resourceManagers = new ResourceManagers(context)
+    const trees = new TransactionTrees(context)
+    const coordinator = new Coordinator(context, trees)
+    const deciders = new Deciders(context, trees, coordinator)
+    const inDoubt = new InDoubtTable({ context, trees, resourceManagers, deciders })
     this.context = context
-    this.trees = new TransactionTrees(context)
-    this.doubts = new InDoubtTable(context, this.trees, resources)
-    this.coordinator = new Coordinator(context, this.trees)
-    this.deciders = new Deciders(context, this.trees, this.doubts, this.coordinator)
-    this.participant = new Participant(context, this.trees, this.doubts, resources, this.deciders)
-    this.branchSearch = new BranchSearch(context, this.doubts, resources, this.deciders)
-    this.termination = new Termination(context, this.doubts, this.trees, this.deciders)
-    this.proposer = new Proposer(context, this.doubts, this.coordinator, this.termination)
+    this.trees = trees
+    this.coordinator = coordinator
+    this.deciders = deciders
+    this.inDoubt = inDoubt
+    this.participant = new Participant(context, trees, inDoubt, deciders)
+    this.proposer = new Proposer(context, inDoubt, coordinator)
+    this.recoveryScan = new RecoveryScan(context, inDoubt, resourceManagers)
     this.edgeChasing = new EdgeChasing(context, this.trees)
-    this.gate = new CommitGate(this.trees, this.doubts)
+    this.gate = new CommitGate(this.trees, this.inDoubt)
     this.backups = new Backups({ context, gate: this.gate, coordinator: this.coordinator })
     this.#hiddenWaits = new HiddenWaits(this.trees)
     this.#orphans = new Orphans(context, this.trees)
@@ -106,8 +107,8 @@ export class Services implements Roles {
   tick(): void {
     this.trees.tick()
     this.coordinator.tick()
-    this.branchSearch.tick()
-    this.termination.tick()
+    this.recoveryScan.tick()
+    this.inDoubt.tick()
     this.deciders.tick()
     this.edgeChasing.tick()
     this.#hiddenWaits.tick()

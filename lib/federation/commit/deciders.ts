@@ -1,63 +1,45 @@
-import { PactError, quote } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { THREE_PHASE } from './ballots.js'
-import type { Coordinator } from './coordinator.js'
-import type { Arbiter } from './decider.js'
-import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
-import { Registrar } from './registry-decider.js'
-import { ThreePhase } from './three-phase/three-phase.js'
+import { CoordinatorDecider, type Coordinator } from './coordinator.js'
+import type { Arbiter, Decider } from './decider.js'
+import { MissingRegistry, RegistryDecider } from './registry-decider.js'
+import { ThreePhaseDecider } from './three-phase.js'
 
-/** A node's options say how its own transactions are decided. It votes in others' as they ask. */
+/**
+ * A node's three deciders. The node's options choose among them only for the transactions that it
+ * coordinates. In other nodes' transactions it follows the ballot, whatever its own options are.
+ */
 export class Deciders {
-  /** Of the transactions that it coordinates, if it does not decide those itself. */
+  /** The arbiter for the transactions that this node coordinates, if its options name one. */
   readonly arbiter: Arbiter | undefined
-  readonly threePhase: ThreePhase
-  readonly #registrar: Registrar | undefined
-  readonly #name: string
+  readonly coordinator: Decider
+  readonly threePhase: ThreePhaseDecider
+  readonly #registry: RegistryDecider | undefined
+  readonly #missingRegistry: Decider
 
-  constructor(
-    context: NodeContext,
-    trees: TransactionTrees,
-    doubts: InDoubtTable,
-    coordinator: Coordinator,
-  ) {
+  constructor(context: NodeContext, trees: TransactionTrees, coordinator: Coordinator) {
     const { name, identity, engine, ticker, decisions } = context
     const user = { incarnation: identity.incarnation, clock: engine.clock, timeout: ticker.timeout }
-    this.#name = name
-    this.#registrar =
-      decisions && new Registrar(context, doubts, coordinator, decisions.connect(user))
-    this.threePhase = new ThreePhase(context, trees, doubts, coordinator)
-    this.arbiter = context.commit === '3pc' ? this.threePhase : this.#registrar
-    doubts.onOutcome = (doubt, outcome) => this.of(doubt.ballot)?.noteOutcome(doubt, outcome)
+    this.coordinator = new CoordinatorDecider(context)
+    this.#registry = decisions && new RegistryDecider(context, coordinator, decisions.connect(user))
+    this.#missingRegistry = new MissingRegistry(name)
+    this.threePhase = new ThreePhaseDecider(context, trees, coordinator)
+    this.arbiter = context.commit === '3pc' ? this.threePhase : this.#registry
   }
 
-  /** None without a ballot, or if the node lacks the option for it. */
-  of(ballot: string | undefined): Arbiter | undefined {
-    if (ballot === undefined) return undefined
-    return ballot === THREE_PHASE ? this.threePhase : this.#registrar
-  }
-
-  needsThisNode(doubt: InDoubtTransaction): boolean {
-    return this.of(doubt.ballot)?.needsThisNode?.(doubt) === true
-  }
-
-  /** What must be awaited before this node prepares. It rejects for No. */
-  admit(family: string, ballot: string | undefined): Promise<void> | undefined {
-    const arbiter = this.of(ballot)
-    if (arbiter !== undefined || ballot === undefined) return arbiter?.admit?.(family)
-    const message =
-      `The transaction is decided in etcd, but the node ${quote(this.#name)} was given no ` +
-      'decisions option. Give all nodes the same.'
-    return Promise.reject(new PactError('PACT_FORMAT', message))
+  /** Returns the decider that a ballot names. */
+  of(ballot: string | undefined): Decider {
+    if (ballot === undefined) return this.coordinator
+    return ballot === THREE_PHASE ? this.threePhase : (this.#registry ?? this.#missingRegistry)
   }
 
   tick(): void {
-    this.#registrar?.tick()
+    this.#registry?.tick()
     this.threePhase.tick()
   }
 
   async close(): Promise<void> {
-    await this.#registrar?.close()
+    await this.#registry?.close()
   }
 }

@@ -1,3 +1,10 @@
+// The participant's side of two-phase commit: a node's answers to `canCommit`, `doCommit` and
+// `doAbort` from a coordinator, and to `getOutcome` from other voters. Any of these may arrive twice,
+// late, or after a restart. A coordinator also votes through this class, for its own participants.
+//
+// A node votes Yes only once all of its share is prepared and synced: its store, each branch of its
+// `participants` option (resource-managers.ts), and whatever the decider needs.
+
 import { allEnded } from '../../base/promises.js'
 import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import { isConflict, lostWork, orphaned, votedNo } from '../failures.js'
@@ -10,199 +17,173 @@ import {
   type SessionIds,
 } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
-import {
-  mayPrepare,
-  type DistributedTransaction,
-  type TransactionTree,
-} from '../tree/distributed-transaction.js'
+import { mayPrepare, type TransactionTree } from '../tree/distributed-transaction.js'
 import { RemoteBranch } from '../tree/remote-branch.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
 import type { Deciders } from './deciders.js'
 import type { InDoubtTable, InDoubtTransaction, Vote } from './in-doubt-table.js'
-import type { Resources } from './resource-managers.js'
 
-/** A family's work in this store, and whether it may have written in any. */
+/** Another node's transaction, as this node's store holds it. */
 interface StoreWork {
   readonly root: RemoteBranch
+  /** True if the transaction may have written at any node. */
   readonly mayWrite: boolean
 }
 
-/** A node's answers to a coordinator, which may be itself, and to the other voters. */
+/** Votes in distributed transactions, and receives their outcomes. */
 export class Participant {
   readonly #context: NodeContext
   readonly #trees: TransactionTrees
-  readonly #doubts: InDoubtTable
-  readonly #resources: Resources
+  readonly #inDoubt: InDoubtTable
   readonly #deciders: Deciders
 
   constructor(
     context: NodeContext,
     trees: TransactionTrees,
-    doubts: InDoubtTable,
-    resources: Resources,
+    inDoubt: InDoubtTable,
     deciders: Deciders,
   ) {
     this.#context = context
     this.#trees = trees
-    this.#doubts = doubts
-    this.#resources = resources
+    this.#inDoubt = inDoubt
     this.#deciders = deciders
   }
 
-  /** Lets `vote` go on once this node knows that it can reach the transaction's arbiter. */
+  /** Calls `vote` once this node knows that it can reach the decider, and votes No if it cannot. */
   admit(
     { family: id, ballot, mayWrite }: Request<'canCommit'>,
     vote: () => SentVote | Promise<SentVote>,
-  ) {
-    const family = ballot === undefined ? undefined : this.#trees.active.get(id)
-    const admitted =
-      family && mayPrepare(family, mayWrite) ? this.#deciders.admit(id, ballot) : undefined
+  ): SentVote | Promise<SentVote> {
+    const decider = this.#deciders.of(ballot)
+    if (decider.admit === undefined) return vote()
+    const tree = this.#trees.active.get(id)
+    const admitted = tree && mayPrepare(tree, mayWrite) ? decider.admit(id) : undefined
     if (admitted === undefined) return vote()
     return admitted.then(vote, (reason: unknown) => {
       this.#trees.member(id)?.fail(reason)
-      return packVote(this.#leaveWith(id, { outcome: 'no', reason }))
+      return packVote(this.#keepForRepeats(id, { outcome: 'no', reason }))
     })
   }
 
+  /** Prepares and votes, or repeats the vote that was given before. */
   canCommit(request: Request<'canCommit'>): SentVote | Promise<SentVote> {
-    const { family, stamp, claim, others, ballot, mayWrite, hasBranches } = request
-    // After a restart it cannot know that all its parts were prepared, and so cannot repeat a Yes.
-    const doubt = this.#doubts.all.get(family)
-    if (doubt !== undefined) return doubt.vote?.then(packVote) ?? LOST
+    const { family: id, stamp: sessionId, claim: survivingChildren } = request
+    const { others, ballot, mayWrite, hasBranches } = request
+    // After a restart the node cannot know that all of its share was prepared, so it repeats no Yes.
+    const tx = this.#inDoubt.all.get(id)
+    if (tx !== undefined) return tx.vote?.then(packVote) ?? LOST
 
-    const root = this.#trees.member(family)
+    const root = this.#trees.member(id)
     if (!(root instanceof RemoteBranch)) {
-      const ending = this.#trees.endings.get(family)
-      const vote = ending?.stamp === stamp ? ending.vote : undefined
-      return vote ?? this.#trees.lossOfFamily(family)
+      const ending = this.#trees.endings.get(id)
+      const vote = ending?.stamp === sessionId ? ending.vote : undefined
+      return vote ?? this.#trees.lossOfFamily(id)
     }
-    const loss = root.tree.stamp === stamp ? root.inheritAll(claim) : LOST
+    const loss = root.tree.stamp === sessionId ? root.inheritAll(survivingChildren) : LOST
     if (loss === undefined) {
-      if (!root.isValid(hasBranches)) return this.#trees.lossOfFamily(family)
+      if (!root.isValid(hasBranches)) return this.#trees.lossOfFamily(id)
       return this.prepare(root.tree, others, ballot, { root, mayWrite }).then(packVote)
     }
-    // The vote may be lost, and asked for again.
+    // The work is ended for the same reason, so that a repeated request gets the same answer.
     if (loss.outcome === 'victim') root.giveWay()
     else root.fail(lostWork(this.#context.name))
     return loss
   }
 
-  /** Prepares the family's branches, and any work of its in the store. */
+  /** Prepares the tree's branches at this node's participants, and any `work` in the store. */
   prepare(
-    family: TransactionTree,
+    tree: TransactionTree,
     others: SessionIds,
     ballot?: string,
     work?: StoreWork,
   ): Promise<Vote> {
-    const { coordinator } = family
+    const { id, coordinator } = tree
     const voter = this.#context.identity.incarnation
-    const doubt = this.#doubts.ensure(family.id, { coordinator, voter, others, ballot })
-    doubt.isBusy = true
-    return (doubt.vote = this.#vote(doubt, family, work))
+    const tx = this.#inDoubt.ensure(id, { coordinator, voter, others, ballot })
+    return tx.startVote(() => this.#vote(tx, tree, work))
   }
 
-  /** The answer lets the coordinator forget, so it says whether this is the store that voted. */
+  /** The reply lets the coordinator forget the commit, so it says if this is the store that voted. */
   async doCommit(
-    { family, voter, participants, ballot }: Request<'doCommit'>,
+    { family: id, voter, participants, ballot }: Request<'doCommit'>,
     coordinator: string,
   ): Promise<Reply<'doCommit'>> {
     const isVoter = this.#context.identity.owns(voter)
-    if (!isVoter && !this.#doubts.all.has(family)) return { isVoter, obstacle: undefined }
-    const doubt = this.#doubts.ensure(family, { coordinator, voter, others: [], ballot })
-    for (const name of participants) doubt.participants.add(name)
+    if (!isVoter && !this.#inDoubt.all.has(id)) return { isVoter, obstacle: undefined }
+    const tx = this.#inDoubt.ensure(id, { coordinator, voter, others: [], ballot })
+    for (const name of participants) tx.participants.add(name)
     try {
-      await this.#doubts.finish(doubt, 'committed')
+      await tx.finish('committed')
       return { isVoter, obstacle: undefined }
     } catch (error) {
       return { isVoter, obstacle: messageOf(error) }
     }
   }
 
-  doAbort(family: string, from: string): void {
-    const doubt = this.#doubts.all.get(family)
-    if (doubt === undefined) return
-    const isHeeded =
-      this.#deciders.of(doubt.ballot)?.heedsAbort?.(doubt) ?? doubt.coordinator === from
-    if (!isHeeded) return
-    for (const enlistment of doubt.preparing ?? []) void enlistment.abort(orphaned())
-    void this.#doubts.finish(doubt, 'aborted')
+  /** Aborts what is prepared or being prepared here, if the node `from` has the right to say so. */
+  doAbort(id: string, from: string): void {
+    const tx = this.#inDoubt.all.get(id)
+    if (tx === undefined) return
+    if (tx.decider.heedsAbort?.(tx) ?? from === tx.coordinator) void tx.finish('aborted')
   }
 
-  /** What this node can tell another voter. If it has not voted, it never will. */
-  getOutcome({ family, stamp }: Request<'getOutcome'>): Reply<'getOutcome'> {
-    const outcome = this.#doubts.all.get(family)?.outcome ?? this.#doubts.outcomes.get(family)
+  /** Tells another voter what this node knows. A node that has not voted yet aborts, and says so. */
+  getOutcome({ family: id, stamp: sessionId }: Request<'getOutcome'>): Reply<'getOutcome'> {
+    const outcome = this.#inDoubt.all.get(id)?.outcome ?? this.#inDoubt.outcomes.get(id)
     if (outcome !== undefined) return { outcome }
-    const root = this.#trees.member(family)
-    if (root instanceof RemoteBranch && root.tree.stamp === stamp)
+    const root = this.#trees.member(id)
+    if (root instanceof RemoteBranch && root.tree.stamp === sessionId)
       root.fail(lostWork(this.#context.name))
-    const ending = this.#trees.endings.get(family)
+    const ending = this.#trees.endings.get(id)
     const hasNotVoted = ending !== undefined && ending.how !== 'voted'
-    return { outcome: hasNotVoted && ending.stamp === stamp ? 'aborted' : 'undecided' }
+    return { outcome: hasNotVoted && ending.stamp === sessionId ? 'aborted' : 'undecided' }
   }
 
+  /** Prepares every part of this node's share at once, and waits for all even if one fails. */
   async #vote(
-    doubt: InDoubtTransaction,
-    family: TransactionTree,
+    tx: InDoubtTransaction,
+    tree: TransactionTree,
     work: StoreWork | undefined,
   ): Promise<Vote> {
-    const enlistments = [...family.enlistments.values()]
-    const preparing = (doubt.preparing = new Set(enlistments))
-    family.enlistments.clear()
-    const votes = enlistments.map(async (enlistment) => {
-      const { name } = enlistment
-      doubt.participants.add(name)
-      try {
-        const vote = await this.#resources.prepare(enlistment, doubt)
-        if (vote === 'read-only') doubt.participants.delete(name)
-        return vote
-      } catch (error) {
-        void enlistment.abort(error)
-        throw isConflict(error) ? error : votedNo(`the participant ${quote(name)}`, error)
-      } finally {
-        preparing.delete(enlistment)
-      }
-    })
+    const { id, voter } = tx
+    const enlistments = [...tree.enlistments.values()]
+    tree.enlistments.clear()
+    const votes = enlistments.map((enlistment) => tx.prepareBranch(enlistment))
     if (work !== undefined) {
-      if (doubt.ballot !== undefined) votes.push(this.#enrol(work.root, doubt))
-      votes.push(this.#voteForStore(work, doubt))
+      if (tx.decider.enrol !== undefined) votes.push(this.#enrol(tx, tree))
+      votes.push(this.#voteForStore(tx, work))
     }
 
     try {
-      if ((await allEnded(votes)).includes('yes'))
-        return { outcome: 'yes', voter: doubt.voter, participants: [...doubt.participants] }
-      this.#doubts.remove(doubt)
-      return this.#leaveWith(family.id, { outcome: 'read-only' })
-    } catch (error) {
-      void this.#doubts.finish(doubt, 'aborted')
-      if (isConflict(error)) return this.#leaveWith(family.id, { outcome: 'victim', id: family.id })
-      return this.#leaveWith(family.id, { outcome: 'no', reason: error })
-    } finally {
-      doubt.isBusy = false
-      doubt.dueAt = this.#context.ticker.ticks + this.#doubts.ticksBeforeAsking
+      const vote = (await allEnded(votes)).includes('yes') ? 'yes' : 'read-only'
+      tx.settleVote(vote)
+      if (vote === 'yes') return { outcome: vote, voter, participants: [...tx.participants] }
+      return this.#keepForRepeats(id, { outcome: vote })
+    } catch (reason) {
+      tx.settleVote('no')
+      if (isConflict(reason)) return this.#keepForRepeats(id, { outcome: 'victim', id })
+      return this.#keepForRepeats(id, { outcome: 'no', reason })
     }
   }
 
-  /** A member of a quorum cannot leave early. */
-  async #enrol(
-    { tree: family }: DistributedTransaction,
-    doubt: InDoubtTransaction,
-  ): Promise<'yes' | 'read-only'> {
-    const enrolled = this.#deciders.of(doubt.ballot)?.enrol?.(doubt, family.stamp)
-    if (enrolled === undefined) return 'read-only'
-    await enrolled.catch((error: unknown) => {
+  /** A node that takes part in the decision cannot leave early, so enrolling counts as a Yes. */
+  async #enrol(tx: InDoubtTransaction, tree: TransactionTree): Promise<'yes'> {
+    try {
+      await tx.decider.enrol?.(tx, tree.stamp)
+      return 'yes'
+    } catch (error) {
       throw votedNo(`the node ${quote(this.#context.name)}`, error)
-    })
-    return 'yes'
+    }
   }
 
   async #voteForStore(
+    tx: InDoubtTransaction,
     { root, mayWrite }: StoreWork,
-    doubt: InDoubtTransaction,
   ): Promise<'yes' | 'read-only'> {
     const { engine, name } = this.#context
     try {
       if (root.mustPrepare(mayWrite)) {
-        await this.#doubts.prepareStore(root, doubt)
+        await tx.prepareStore(root)
         return 'yes'
       }
       await root.commit()
@@ -218,7 +199,8 @@ export class Participant {
     }
   }
 
-  #leaveWith(id: string, vote: Vote): Vote {
+  /** Any vote but a Yes takes the transaction out of the table, but it may be asked for again. */
+  #keepForRepeats(id: string, vote: Vote): Vote {
     const ending = this.#trees.endings.get(id)
     if (ending !== undefined) ending.vote = packVote(vote)
     return vote

@@ -5,147 +5,146 @@ import type { NodeContext } from '../node-context.js'
 import type { DistributedTransaction } from '../tree/distributed-transaction.js'
 import { announceEnd } from '../tree/notices.js'
 import type { Coordinator } from './coordinator.js'
-import type { Voter } from './decider.js'
-import type { Arbiter } from './decider.js'
+import type { Arbiter, Voter } from './decider.js'
 import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
-import type { Termination } from './termination.js'
 
-/** How long a caller waits for the arbiter. The node goes on without it. */
-const TIMEOUTS_OF_PATIENCE = 4
+/** How long a caller waits for the arbiter. The node itself goes on for as long as it takes. */
+const TIMEOUTS_FOR_CALLER = 4
 
 /**
- * The coordinator's part once all have voted Yes, if an arbiter decides. It cannot save its own
- * writes with the decision, so it prepares and then obeys like any voter.
+ * The coordinator's part of a commit that an arbiter decides, once all have voted Yes. The
+ * coordinator cannot save its own writes together with a decision that is made elsewhere. So it
+ * prepares its store, proposes to commit, and then obeys the outcome like any voter.
  */
 export class Proposer {
   readonly #context: NodeContext
-  readonly #doubts: InDoubtTable
+  readonly #inDoubt: InDoubtTable
   readonly #coordinator: Coordinator
-  readonly #termination: Termination
-  readonly #waiting = new Set<() => void>()
+  /** For each caller that awaits an arbiter, the function that ends its wait. */
+  readonly #waitingCallers = new Set<() => void>()
 
-  constructor(
-    context: NodeContext,
-    doubts: InDoubtTable,
-    coordinator: Coordinator,
-    termination: Termination,
-  ) {
+  constructor(context: NodeContext, inDoubt: InDoubtTable, coordinator: Coordinator) {
     this.#context = context
-    this.#doubts = doubts
+    this.#inDoubt = inDoubt
     this.#coordinator = coordinator
-    this.#termination = termination
   }
 
-  /** Settles as the caller is to be told. */
+  /**
+   * Returns the caller's result. It resolves once the transaction has committed and each voter has
+   * been tried, and rejects if the transaction has aborted or its outcome is unknown.
+   */
   commit(
     root: DistributedTransaction,
     arbiter: Arbiter,
     entry: ParticipantEntry,
-    voters: readonly Voter[],
-  ) {
-    const { clock } = this.#context.engine
-    const told = new Deferred()
-    const giveUp = (): void => told.reject(undecided(root.id))
-    const cancel = clock.after(TIMEOUTS_OF_PATIENCE * this.#context.ticker.timeout, giveUp)
+    yesVoters: readonly Voter[],
+  ): Promise<void> {
+    const { engine, ticker } = this.#context
+    const result = new Deferred()
+    const giveUp = (): void => result.reject(undecided(root.id))
+    const cancelTimer = engine.clock.after(TIMEOUTS_FOR_CALLER * ticker.timeout, giveUp)
     const stopWaiting = (): void => {
-      cancel()
-      this.#waiting.delete(giveUp)
+      cancelTimer()
+      this.#waitingCallers.delete(giveUp)
     }
-    this.#waiting.add(giveUp)
-    void told.promise.then(stopWaiting, stopWaiting)
-    const doubt = this.#doubts.ensure(root.id, entry)
-    const onByHand = (): void => told.reject(decidedByHand(root.id))
-    this.#decide(root, arbiter, doubt, voters, onByHand)
+    this.#waitingCallers.add(giveUp)
+    void result.promise.then(stopWaiting, stopWaiting)
+
+    const tx = this.#inDoubt.ensure(root.id, entry)
+    const voters = withSelf(this.#context, yesVoters)
+    const onDecidedByHand = (): void => result.reject(decidedByHand(root.id))
+    this.#decide(root, arbiter, tx, voters, onDecidedByHand)
       .finally(stopWaiting)
-      .then(() => arbiter.deliver(doubt, withSelf(this.#context, voters)))
-      .then(told.resolve, told.reject)
-    return told.promise
+      .then(() => arbiter.deliver(tx, voters))
+      .then(result.resolve, result.reject)
+    return result.promise
   }
 
-  /** Callers stop waiting. What is undecided stays so, for the next `federate`. */
+  /** Ends every caller's wait. What is undecided stays so, for the next `federate`. */
   giveUp(): void {
-    for (const giveUp of this.#waiting) giveUp()
+    for (const giveUp of this.#waitingCallers) giveUp()
   }
 
-  /** Resolves if it has committed. */
+  /** Prepares and proposes. Resolves if the outcome is a commit, and else aborts and rejects. */
   async #decide(
     root: DistributedTransaction,
     arbiter: Arbiter,
-    doubt: InDoubtTransaction,
+    tx: InDoubtTransaction,
     voters: readonly Voter[],
-    onByHand: () => void,
-  ) {
-    const awaited = (doubt.awaited = new Deferred<Outcome>())
+    onDecidedByHand: () => void,
+  ): Promise<void> {
+    const decision = new Deferred<Outcome>()
     this.#coordinator.undecided.add(root.id)
     try {
-      // Another member has had its participants abort.
-      if (doubt.outcome !== undefined) throw outrun()
-      await this.#prepare(root, arbiter, doubt)
-      doubt.proposal = withSelf(this.#context, voters)
-      void this.#termination.advance(doubt)
-      const outcome = await awaited.promise
-      // Unless an operator has been at work, carrying it out has only just begun.
-      if (!this.#context.engine.inDoubt.has(root.id)) onByHand()
-      if (outcome === 'aborted') throw outrun()
+      // Another member of a three-phase commit has already made this node's participants abort.
+      if (tx.outcome !== undefined) throw abortedByArbiter()
+      tx.beginProposal({ voters, onOutcome: decision.resolve })
+      await prepare(root, arbiter, tx)
+      tx.propose()
+      const outcome = await decision.promise
+      // Applying the outcome has only just begun, so only an operator can have ended it in the store.
+      if (!this.#context.engine.inDoubt.has(root.id)) onDecidedByHand()
+      if (outcome === 'aborted') throw abortedByArbiter()
     } catch (error) {
-      this.#abort(root, doubt, error)
+      this.#abort(root, arbiter, tx, error)
       throw error
     } finally {
       this.#coordinator.undecided.delete(root.id)
     }
   }
 
-  async #prepare(
+  #abort(
     root: DistributedTransaction,
     arbiter: Arbiter,
-    doubt: InDoubtTransaction,
-  ): Promise<void> {
-    doubt.isBusy = true
-    try {
-      await allEnded([
-        arbiter.enrol?.(doubt, root.id) ?? Promise.resolve(),
-        this.#doubts.prepareStore(root, doubt),
-      ])
-    } catch (error) {
-      // Whether or not the prepare was saved, no commit will be proposed.
-      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') throw error
-      const message = `The transaction did not commit, since preparing it failed. ${messageOf(error)}`
-      throw new PactError('PACT_IO', message, { cause: error })
-    }
-  }
-
-  #abort(root: DistributedTransaction, doubt: InDoubtTransaction, reason: unknown): void {
-    // It is still active if it could not even begin to prepare.
+    tx: InDoubtTransaction,
+    reason: unknown,
+  ): void {
+    // The root is still active if it could not even begin to prepare.
     root.fail(reason)
-    doubt.isBusy = false
-    void this.#doubts.finish(doubt, 'aborted')
-    for (const [node] of doubt.others) announceEnd(this.#context, node, root.id)
+    void tx.finish('aborted')
+    if (tx.outcome === 'aborted' && tx.ballot !== undefined) arbiter.dropBallot?.(tx.ballot)
+    for (const [node] of tx.others) announceEnd(this.#context, node, root.id)
   }
 }
 
-/** It is among them already if any of its participants has voted Yes. */
+async function prepare(
+  root: DistributedTransaction,
+  arbiter: Arbiter,
+  tx: InDoubtTransaction,
+): Promise<void> {
+  try {
+    await allEnded([arbiter.enrol?.(tx, root.id) ?? Promise.resolve(), tx.prepareStore(root)])
+  } catch (error) {
+    if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') throw error
+    // Whether or not the prepare was saved, no commit will be proposed, so the outcome is known.
+    const message = `The transaction did not commit, since preparing it failed. ${messageOf(error)}`
+    throw new PactError('PACT_IO', message, { cause: error })
+  }
+}
+
+/** Adds the coordinator, which is a voter already if any of its participants has voted Yes. */
 function withSelf({ name, identity }: NodeContext, voters: readonly Voter[]): readonly Voter[] {
   const isThere = voters.some(([node]) => node === name)
   return isThere ? voters : [...voters, [name, identity.incarnation, []]]
 }
 
-function outrun(): PactError {
+function abortedByArbiter(): PactError {
   const message =
     'The transaction did not commit: a node gave up waiting for its decision or was restarted, ' +
     'or etcd has lost its record of this node. Run it again.'
   return new PactError('PACT_UNREACHABLE', message)
 }
 
-function undecided(family: string): PactError {
+function undecided(id: string): PactError {
   const message =
-    `The transaction ${quote(family)} was proposed for commit, but etcd or a majority of its nodes ` +
+    `The transaction ${quote(id)} was proposed for commit, but etcd or a majority of its nodes ` +
     'did not answer in time. It will commit everywhere or nowhere, and keeps its locks until then.'
   return new PactError('PACT_OUTCOME_UNKNOWN', message)
 }
 
-function decidedByHand(family: string): PactError {
+function decidedByHand(id: string): PactError {
   const message =
-    `The transaction ${quote(family)} was decided by hand in this store. The other nodes follow ` +
+    `The transaction ${quote(id)} was decided by hand in this store. The other nodes follow ` +
     'its arbiter, which may have decided otherwise.'
   return new PactError('PACT_OUTCOME_UNKNOWN', message)
 }

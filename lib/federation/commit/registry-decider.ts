@@ -1,60 +1,64 @@
+// The arbiter that keeps decisions in a registry (registry.ts), which is etcd in practice. The
+// coordinator proposes to commit, an impatient voter proposes to abort, and the first proposal for
+// a ballot stands. The coordinator saves no decision in its own store.
+//
+// A periodic sweep closes old ballots and removes their decisions, and a closed ballot with no
+// decision counts as aborted. So each ballot of this incarnation must be in `#undecided` or in
+// `#undelivered`, with no gap between, until it has aborted or every voter has its commit.
+
 import { ExpiringMap } from '../../base/expiring-map.js'
 import { handled, ignore } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
-import type { Outcome } from '../../engine/index.js'
 import { messageOf, PactError, quote } from '../../errors.js'
 import { incarnationOf } from '../identity.js'
 import type { NodeContext } from '../node-context.js'
 import { registryBallot, serialOf } from './ballots.js'
 import type { Coordinator } from './coordinator.js'
-import type { Voter } from './decider.js'
-import type { Arbiter } from './decider.js'
-import type { InDoubtTable, InDoubtTransaction } from './in-doubt-table.js'
+import type { Arbiter, Decider, InDoubtView, Voter } from './decider.js'
 import type { Ballot, Registry } from './registry.js'
+import type { Answer } from './state-machine.js'
 
-/** For so many timeouts, and so many coordinators, a voter need not check the registry again. */
+/** A voter remembers for this many timeouts, of at most this many coordinators, that it checked. */
 const ADMITTED_TIMEOUTS = 60
 const ADMITTED_KEPT = 4096
 const FAILURES_BEFORE_WARNING = 4
-/** A login that is refused costs etcd a password hash. */
+/** After that warning the node calls less often, because each refused login costs etcd a hash. */
 const TIMEOUTS_BETWEEN_FAILURES = 2
 
-/** The text of a decision to commit. */
-interface Commit {
+/** A decision to commit, as the registry holds it in JSON. `family` is the transaction's id. */
+interface CommitRecord {
   readonly family: string
   readonly voters: readonly Voter[]
 }
 
-/** The arbiter that has a registry decide: of all proposals for a ballot, the first stands. */
-export class Registrar implements Arbiter {
+/** Decides transactions through a registry, both as their coordinator and as a voter. */
+export class RegistryDecider implements Arbiter {
+  readonly isArbiter = true
   readonly #context: NodeContext
-  readonly #doubts: InDoubtTable
   readonly #coordinator: Coordinator
   readonly #registry: Registry
+
+  /** The incarnations of other coordinators that were found in this node's registry. */
   readonly #admitted: ExpiringMap<true>
+  /** The checks of that kind that are under way, by incarnation. */
   readonly #admitting = new Map<string, Promise<void>>()
-  readonly #proposed = new WeakSet<InDoubtTransaction>()
+
   #isOpen = false
-  /** Once set, no ballot of this incarnation can be decided any more. */
+  #opening: Promise<void> | undefined
+  /** Set once the registry has lost this incarnation. None of its ballots can be decided then. */
   #loss: PactError | undefined
   #failuresInARow = 0
-  #opening: Promise<void> | undefined
+
   #lastSerial = 0
-  /** In rising order: this incarnation's ballots whose outcome it does not know. */
+  /** The serials of this incarnation's ballots whose outcome it does not know, in rising order. */
   readonly #undecided = new Set<number>()
-  /** Commits that some voter has not acknowledged, and may yet look up. */
-  readonly #kept = new Set<Ballot>()
-  #hasGarbage = true
+  /** Committed ballots that some voter has not acknowledged, and may yet look up. */
+  readonly #undelivered = new Set<Ballot>()
+  #needsSweep = true
   #sweeping: Promise<void> | undefined
 
-  constructor(
-    context: NodeContext,
-    doubts: InDoubtTable,
-    coordinator: Coordinator,
-    registry: Registry,
-  ) {
+  constructor(context: NodeContext, coordinator: Coordinator, registry: Registry) {
     this.#context = context
-    this.#doubts = doubts
     this.#coordinator = coordinator
     this.#registry = registry
     this.#admitted = new ExpiringMap({
@@ -76,55 +80,41 @@ export class Registrar implements Arbiter {
   }
 
   dropBallot(ballot: string): void {
-    if (this.#undecided.delete(serialOf(ballot))) this.#hasGarbage = true
+    if (this.#undecided.delete(serialOf(ballot))) this.#needsSweep = true
   }
 
-  /** In another registry than its coordinator's, a voter would decide for itself alone. */
-  admit(family: string): Promise<void> | undefined {
-    const incarnation = incarnationOf(family)
+  /** Checks that the coordinator uses this same registry. In another, a voter would decide alone. */
+  admit(id: string): Promise<void> | undefined {
+    const incarnation = incarnationOf(id)
     if (this.#admitted.get(incarnation)) return undefined
     let checked = this.#admitting.get(incarnation)
     if (checked === undefined) {
-      checked = this.#check(incarnation).finally(() => this.#admitting.delete(incarnation))
+      checked = this.#lookUp(incarnation).finally(() => this.#admitting.delete(incarnation))
       this.#admitting.set(incarnation, checked)
     }
     return checked
   }
 
-  async settle(doubt: InDoubtTransaction): Promise<Outcome | undefined> {
-    const { family, proposal: voters } = doubt
-    const isFirstProposal = voters !== undefined && !this.#proposed.has(doubt)
-    if (isFirstProposal) this.#proposed.add(doubt)
+  async ask(tx: InDoubtView, voters?: readonly Voter[]): Promise<Answer> {
     try {
-      const text = voters && JSON.stringify({ family, voters } satisfies Commit)
-      const outcome = await this.#registry.propose(ballotOf(doubt), text)
+      const text = voters && JSON.stringify({ family: tx.id, voters } satisfies CommitRecord)
+      const outcome = await this.#registry.propose(ballotOf(tx), text)
       if (outcome !== 'unknown') return outcome
       if (voters !== undefined) this.#noteLoss()
-      // It was not written, and no other proposal to commit was ever made.
-      if (isFirstProposal) return 'aborted'
-      // From here on it is an operator's to end.
-      doubt.awaited = undefined
-      const why =
-        'etcd knows nothing of its coordinator. Give federate the cluster and the prefix that it ' +
-        'had. If those are lost, decide it with commitPrepared or abortPrepared at each node.'
-      this.#doubts.warnOnce(doubt, why)
+      return 'not mine'
     } catch (error) {
-      this.#doubts.warnIfLate(doubt, `it is tried again. ${messageOf(error)}`, error)
+      tx.warnIfLate(`it is tried again. ${messageOf(error)}`, error)
+      return 'silent'
     }
-    return undefined
   }
 
-  /** A commit stays undecided here until `deliver` keeps it, so that no sweep falls between. */
-  noteOutcome({ awaited, ballot = '' }: InDoubtTransaction, outcome: Outcome): void {
-    if (awaited !== undefined && outcome === 'aborted') this.dropBallot(ballot)
-  }
-
-  deliver(doubt: InDoubtTransaction, voters: readonly Voter[]): Promise<void> {
-    const ballot = ballotOf(doubt)
+  deliver(tx: InDoubtView, voters: readonly Voter[]): Promise<void> {
+    const ballot = ballotOf(tx)
     this.#undecided.delete(ballot.serial)
-    return this.#deliver(ballot, { family: doubt.family, voters }, doubt.label)
+    return this.#deliver(ballot, { family: tx.id, voters }, tx.label)
   }
 
+  /** Opens the registry if that has failed so far, and else sweeps it. */
   tick(): void {
     const { ticks, ticksPerTimeout } = this.#context.ticker
     this.#admitted.tick()
@@ -133,7 +123,7 @@ export class Registrar implements Arbiter {
     if (ticks % Math.ceil(period * ticksPerTimeout) === 0) void (this.getReady() ?? this.#sweep())
   }
 
-  /** What a last sweep leaves is for the next incarnation's first. */
+  /** Gives a last sweep a short while. The next incarnation's first sweep removes what is left. */
   async close(): Promise<void> {
     const { engine, ticker } = this.#context
     const sweeping = this.#isOpen ? (this.#sweeping ?? this.#sweep()) : undefined
@@ -141,14 +131,15 @@ export class Registrar implements Arbiter {
     this.#registry.close()
   }
 
+  /** Registers this incarnation, and delivers the commits that earlier ones left. */
   async #open(): Promise<void> {
-    for (const { ballot, text } of await this.#counting(this.#registry.open())) {
-      void this.#deliver(ballot, JSON.parse(text) as Commit)
+    for (const { ballot, text } of await this.#countFailure(this.#registry.open())) {
+      void this.#deliver(ballot, JSON.parse(text) as CommitRecord)
     }
     this.#isOpen = true
   }
 
-  async #check(incarnation: string): Promise<void> {
+  async #lookUp(incarnation: string): Promise<void> {
     if (await this.#registry.isCurrent(incarnation)) {
       this.#admitted.set(incarnation, true)
       return
@@ -159,52 +150,48 @@ export class Registrar implements Arbiter {
     throw new PactError('PACT_FORMAT', message)
   }
 
-  #deliver(ballot: Ballot, { family, voters }: Commit, label?: string): Promise<void> {
-    this.#kept.add(ballot)
-    const onDone = (): void => {
-      this.#kept.delete(ballot)
-      this.#hasGarbage = true
-    }
-    // Even a copy of the coordinator can remove it, and so must hear from the very voters.
-    const keeper = this.#context.identity.incarnation
-    const delivery = {
-      family,
+  #deliver(ballot: Ballot, { family: id, voters }: CommitRecord, label?: string): Promise<void> {
+    this.#undelivered.add(ballot)
+    return this.#coordinator.deliver({
+      id,
       voters,
       ballot: registryBallot(ballot.serial),
-      keeper,
-      onDone,
+      // Even a copy of the coordinator can remove the decision, so it must hear from the very voters.
+      keeper: this.#context.identity.incarnation,
+      onDone: () => {
+        this.#undelivered.delete(ballot)
+        this.#needsSweep = true
+      },
       label,
-    }
-    return this.#coordinator.deliver(delivery)
+    })
   }
 
+  /** Closes the ballots below the lowest undecided one, and removes the decisions nobody needs. */
   #sweep(): Promise<void> | undefined {
-    if (!this.#hasGarbage || this.#sweeping !== undefined) return undefined
-    this.#hasGarbage = false
+    if (!this.#needsSweep || this.#sweeping !== undefined) return undefined
+    this.#needsSweep = false
     const [floor = this.#lastSerial + 1] = this.#undecided
     const checkAfterFailure = async (): Promise<void> => {
-      this.#hasGarbage = true
+      this.#needsSweep = true
       if (!(await this.#registry.isCurrent(this.#context.identity.incarnation))) this.#noteLoss()
     }
-    return (this.#sweeping = this.#counting(this.#registry.sweep(floor, [...this.#kept]))
+    const swept = this.#countFailure(this.#registry.sweep(floor, [...this.#undelivered]))
+    return (this.#sweeping = swept
       .catch(checkAfterFailure)
       .catch(ignore)
       .finally(() => (this.#sweeping = undefined)))
   }
 
-  /** For the calls that no user awaits. */
-  async #counting<T>(call: Promise<T>): Promise<T> {
+  /** Wraps a background call. No user sees its failures, so several in a row cause a warning. */
+  async #countFailure<T>(call: Promise<T>): Promise<T> {
     try {
       const result = await call
       this.#failuresInARow = 0
       return result
     } catch (error) {
       if (++this.#failuresInARow === FAILURES_BEFORE_WARNING) {
-        this.#context.engine.warn(
-          'PACT_DECISIONS_FAILED',
-          `${messageOf(error)} It is tried again.`,
-          error,
-        )
+        const message = `${messageOf(error)} It is tried again.`
+        this.#context.engine.warn('PACT_DECISIONS_FAILED', message, error)
       }
       throw error
     }
@@ -220,6 +207,31 @@ export class Registrar implements Arbiter {
   }
 }
 
-function ballotOf({ family, ballot = '' }: InDoubtTransaction): Ballot {
-  return { incarnation: incarnationOf(family), serial: serialOf(ballot) }
+/**
+ * Takes the registry's place at a node that has no `decisions` option. Such a node votes No. If it
+ * voted Yes before it was restarted without the option, only the coordinator can tell it the outcome.
+ */
+export class MissingRegistry implements Decider {
+  readonly isArbiter = true
+  readonly #node: string
+
+  constructor(node: string) {
+    this.#node = node
+  }
+
+  admit(): Promise<void> {
+    const message =
+      `The transaction is decided in etcd, but the node ${quote(this.#node)} was given no ` +
+      'decisions option. Give all nodes the same.'
+    return Promise.reject(new PactError('PACT_FORMAT', message))
+  }
+
+  ask(tx: InDoubtView): Promise<Answer> {
+    tx.warnOnce('it is decided in etcd. Give federate that option again.')
+    return Promise.resolve('silent')
+  }
+}
+
+function ballotOf({ id, ballot = '' }: InDoubtView): Ballot {
+  return { incarnation: incarnationOf(id), serial: serialOf(ballot) }
 }

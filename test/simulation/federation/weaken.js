@@ -1,6 +1,5 @@
 import { ReadWriteSet } from '../../../dist/concurrency/read-write-set.js'
-import { Attempt } from '../../../dist/federation/commit/three-phase/attempt.js'
-import { Rounds } from '../../../dist/federation/commit/three-phase/rounds.js'
+import { Attempt, Rounds } from '../../../dist/federation/commit/three-phase.js'
 import { EdgeChasing } from '../../../dist/federation/deadlock/edge-chasing.js'
 import { TransactionTrees } from '../../../dist/federation/tree/transaction-trees.js'
 import { Orphans } from '../../../dist/federation/tree/orphans.js'
@@ -57,8 +56,8 @@ export function withoutQuorums() {
 
 export function withoutMemoryOfCommits() {
   const { save } = Rounds.prototype
-  Rounds.prototype.save = async function (family, round) {
-    return round.hasCommitted ? this.erase(family) : save.call(this, family, round)
+  Rounds.prototype.save = async function (id, round) {
+    return round.hasCommitted ? this.erase(id) : save.call(this, id, round)
   }
 }
 
