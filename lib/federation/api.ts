@@ -21,7 +21,10 @@ export interface FederateOptions<V = unknown, P extends Participants = Participa
    * finishes it without its coordinator. `'2pc'` by default.
    */
   commit?: '2pc' | '3pc' | undefined
-  /** Where they are decided: in this store by default, or in `etcd()`, which outlives the node. */
+  /**
+   * Where this node's commits are decided: in its store by default, or in `etcd()`, which outlives
+   * it.
+   */
   decisions?: Decisions | undefined
   /** How long a silent peer or participant is waited for, in milliseconds. 5,000 by default. */
   timeout?: number | undefined
@@ -79,7 +82,7 @@ export interface Node<V = unknown, P extends Participants = Participants, N = un
   close(): Promise<void>
 }
 
-/** It may run more than once, so it should have no effect but through its transaction. */
+/** A transaction's function. It may run more than once, so it should act only through `tx`. */
 export type FederatedWork<V, P extends Participants, T, N = unknown> = (
   tx: FederatedTransaction<V, P, N>,
 ) => T | PromiseLike<T>
@@ -132,7 +135,7 @@ type UntypedCall = {
 }['call']
 
 type TypedCall<N> = {
-  /** Nothing can be passed to this one. It lets a typed transaction stand in for an untyped one. */
+  /** No call matches this overload. It lets a typed transaction be used as an untyped one. */
   call<T>(node: never, procedure: never, args: never): Promise<T>
   call<Name extends keyof N & string, Key extends keyof N[Name] & string>(
     node: Name,
@@ -141,13 +144,16 @@ type TypedCall<N> = {
   ): Promise<N[Name][Key] extends (...args: never) => infer Result ? Awaited<Result> : never>
 }['call']
 
-/** Plain data. Counts are since `federate`. */
+/** What `node.stats()` returns: plain data, with counts since `federate`. */
 export interface NodeStats {
-  /** Those sent, by the kinds of docs/internals/protocol.md, which may change with the protocol's version. */
+  /**
+   * The messages sent, by the kinds of docs/internals/protocol.md, which may change with the
+   * protocol's version.
+   */
   messages: Record<string, number>
-  /** How many of those repeated a request that had no answer yet. */
+  /** How many of those messages repeated a request that had no answer yet. */
   repeats: number
-  /** How many frames carried them. */
+  /** How many frames carried the messages. */
   frames: number
   /** Decisions to commit that some voter has not acknowledged. */
   undelivered: number
@@ -163,6 +169,6 @@ export interface NodeStats {
 
 /** Where commits are decided, if not in their coordinator's store. `etcd()` makes one. */
 export interface Decisions {
-  /** Which kind of service holds them. */
+  /** The kind of service that holds the decisions. */
   readonly kind: 'etcd'
 }

@@ -4,9 +4,11 @@ import { quote } from '../errors.js'
 import { isName, NAME } from '../network/names.js'
 import type { FederateOptions } from './api.js'
 
-const HOOKS = ['begin', 'inDoubt', 'commitPrepared', 'abortPrepared']
+const PARTICIPANT_METHODS = ['begin', 'inDoubt', 'commitPrepared', 'abortPrepared']
 
-/** What an instance of a class inherits would go unseen. */
+/**
+ * The rule for an option that maps names to values. A class's inherited members would go unseen.
+ */
 export const TABLE: Rule = {
   expected: 'a plain object with one property for each',
   accepts: (value) =>
@@ -35,6 +37,7 @@ const checkOptions = checker<FederateOptions>('federate', {
   },
 })
 
+/** Returns the options of `federate`, or throws a `TypeError` that names the wrong one. */
 export function checkFederateOptions(store: unknown, given: unknown): FederateOptions {
   const options = checkOptions(given)
   if (!isName(options.name)) throw new TypeError(`federate needs the option name: ${NAME.expected}`)
@@ -49,8 +52,8 @@ export function checkFederateOptions(store: unknown, given: unknown): FederateOp
     const subject = `The participant ${quote(name)}`
     if (!isName(name)) throw new TypeError(`${subject} needs ${NAME.expected}`)
     if (participant === store) throw new TypeError(`${subject} is the node's own store`)
-    if (!hasMethods(participant, HOOKS))
-      throw new TypeError(`${subject} must have the methods ${HOOKS.join(', ')}`)
+    if (!hasMethods(participant, PARTICIPANT_METHODS))
+      throw new TypeError(`${subject} must have the methods ${PARTICIPANT_METHODS.join(', ')}`)
   }
   return options
 }

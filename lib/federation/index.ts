@@ -6,7 +6,7 @@ import { OpenStore } from '../store/store.js'
 import type { FederateOptions, Node, Participants } from './api.js'
 import { checkFederateOptions } from './check-options.js'
 import type { RegistrySource } from './commit/registry.js'
-import { Identity } from './identity.js'
+import { NodeIdentity } from './identity.js'
 import { createMessenger } from './messages/messenger.js'
 import { OpenNode } from './node.js'
 
@@ -16,6 +16,7 @@ export type * from '../network/tcp/api.js'
 export { tcp } from '../network/tcp/tcp.js'
 export type * from '../network/transport.js'
 
+/** In milliseconds. */
 const DEFAULT_TIMEOUT = 5000
 
 /**
@@ -48,6 +49,7 @@ export async function federate<V, P extends Participants = Participants, N = unk
   }
 }
 
+/** Joins the transport, saves a new incarnation, and recovers what the last one left. */
 async function startNode(engine: NodeEngine, options: FederateOptions): Promise<OpenNode> {
   const { name, transport, commit = '2pc', timeout = DEFAULT_TIMEOUT } = options
   const decisions = options.decisions as RegistrySource | undefined
@@ -58,10 +60,11 @@ async function startNode(engine: NodeEngine, options: FederateOptions): Promise<
       run.bind(options.procedures),
     ]),
   )
-  const identity = new Identity(engine, name)
+  const identity = new NodeIdentity(engine, name)
   const ticker = new Ticker(timeout)
   const messenger = createMessenger(name, engine, ticker)
-  // First, so that a store is not bound for life to a name that it was refused.
+  // Joining comes before saving the name, so that a store is not bound for life to a name that the
+  // transport refuses.
   await messenger.join(transport, engine.storeId.toString('hex'))
   try {
     await identity.save()

@@ -3,44 +3,47 @@ import type { TransactionOptions } from '../api/options.js'
 import { yieldTurn, type Cancel } from '../base/clock.js'
 import { ignore, rejected } from '../base/promises.js'
 import type { FederatedWork, Node, NodeStats, Participants } from './api.js'
+import { NodeComponents } from './components.js'
 import { nodeClosed } from './failures.js'
 import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
 import type { Messenger } from './messages/messenger.js'
 import type { NodeContext } from './node-context.js'
 import { OwnTransactions } from './own-transactions.js'
-import { Services } from './services.js'
 
-/** What users hold of a node. `api.ts` describes each method. */
+/**
+ * The node that `federate` returns. It owns the timer and the order of starting and closing, and
+ * leaves the protocol to its `NodeComponents`. `Node` in api.ts describes each public method.
+ */
 export class OpenNode implements Node {
   readonly #messenger: Messenger
   readonly #procedures: Procedures
-  readonly #services: Services
-  readonly #own: OwnTransactions
+  readonly #components: NodeComponents
+  readonly #ownTransactions: OwnTransactions
   readonly #stopTicker: Cancel
   #closing: Promise<void> | undefined
 
   constructor(context: NodeContext, messenger: Messenger, procedures: Procedures) {
     this.#messenger = messenger
     this.#procedures = procedures
-    this.#services = new Services(context, procedures)
-    this.#own = new OwnTransactions(this.#services)
-    messenger.outbox.expectsMore = () => this.#own.size > 1
-    messenger.serve(this.#services.handlers)
+    this.#components = new NodeComponents(context, procedures)
+    this.#ownTransactions = new OwnTransactions(this.#components)
+    messenger.outbox.expectsMore = () => this.#ownTransactions.size > 1
+    messenger.serve(this.#components.handlers)
     this.#stopTicker = context.engine.clock.every(context.ticker.interval, () => {
       context.ticker.ticks++
       messenger.tick()
-      this.#services.tick()
+      this.#components.tick()
     })
   }
 
-  /** Resolves once the node has finished what it can without the others. */
+  /** Starts a node, and resolves once it has recovered all that it can without other nodes. */
   static async start(
     context: NodeContext,
     messenger: Messenger,
     procedures: Procedures,
   ): Promise<OpenNode> {
     const node = new OpenNode(context, messenger, procedures)
-    const { recoveryScan, inDoubt, coordinator } = node.#services
+    const { recoveryScan, inDoubt, coordinator } = node.#components
     await recoveryScan.run()
     await inDoubt.recover()
     coordinator.tick()
@@ -48,7 +51,7 @@ export class OpenNode implements Node {
   }
 
   get name(): string {
-    return this.#services.context.name
+    return this.#components.context.name
   }
 
   transaction<T>(
@@ -59,7 +62,10 @@ export class OpenNode implements Node {
       if (this.#closing !== undefined) throw nodeClosed()
       checkFunction(work, 'work')
       const checked = checkTransactionOptions(options)
-      return this.#own.run((tx) => work(new FederatedHandle(tx, this.#procedures)), checked)
+      return this.#ownTransactions.run(
+        (tx) => work(new FederatedHandle(tx, this.#procedures)),
+        checked,
+      )
     } catch (error) {
       return rejected(error)
     }
@@ -67,12 +73,12 @@ export class OpenNode implements Node {
 
   backup(directories: Readonly<Record<string, string | URL>>): Promise<void> {
     if (this.#closing !== undefined) return rejected(nodeClosed())
-    return this.#services.backups.run(directories)
+    return this.#components.backups.run(directories)
   }
 
   stats(): NodeStats {
     const { outbox, requests } = this.#messenger
-    const { coordinator, inDoubt, trees, deciders, recoveryScan } = this.#services
+    const { coordinator, inDoubt, trees, deciders, recoveryScan } = this.#components
     return {
       messages: { ...outbox.counts },
       repeats: requests.repeats,
@@ -97,13 +103,16 @@ export class OpenNode implements Node {
     return this.close()
   }
 
+  /**
+   * Ends the transactions while messages still flow, then stops the protocol, and then the link.
+   */
   async #close(): Promise<void> {
-    const { context, trees, inDoubt, coordinator, edgeChasing, deciders } = this.#services
+    const { context, trees, inDoubt, coordinator, edgeChasing, deciders } = this.#components
     trees.isClosing = true
-    // These go first, since one of its own may be waiting for their locks.
+    // Other nodes' work is aborted first, because this node's own may be waiting for its locks.
     trees.abortStandIns()
-    const backupsEnding = this.#services.backups.close()
-    await this.#own.close()
+    const backupsEnding = this.#components.backups.close()
+    await this.#ownTransactions.close()
     for (const ending of backupsEnding) await ending
 
     this.#stopTicker()
@@ -114,7 +123,7 @@ export class OpenNode implements Node {
     await deciders.close()
     coordinator.eraseDone()
     await context.engine.drain()
-    // The last replies are on their way to the outbox.
+    // The last replies need one more turn to reach the outbox.
     await yieldTurn(context.engine.clock)
     await this.#messenger.close().catch(ignore)
     context.engine.detach()

@@ -2,13 +2,19 @@ import type { Clock } from '../../base/clock.js'
 import type { Outcome } from '../../engine/index.js'
 import type { Decisions } from '../api.js'
 
-/** One round of voting. An incarnation, `store-life-tag`, numbers its own from 1 as they begin. */
+// What the federation needs of a service that holds decisions. adapters/etcd implements it, and
+// registry-decider.ts uses it.
+
+/**
+ * Names one round of voting. Each incarnation of a coordinator numbers its ballots from 1, in the
+ * order in which they begin.
+ */
 export interface Ballot {
   readonly incarnation: string
   readonly serial: number
 }
 
-/** A decision to commit, with what its coordinator needs in order to deliver it. */
+/** A decision to commit. `text` has what the coordinator needs in order to deliver it. */
 export interface Recorded {
   readonly ballot: Ballot
   readonly text: string
@@ -23,9 +29,12 @@ export interface Recorded {
  * take effect, at any later time. Each can be repeated.
  */
 export interface Registry {
-  /** Closes the ballots of the store's other incarnations, and gives the commits that they left. */
+  /**
+   * Registers this incarnation and closes the ballots of its store's other incarnations. Returns
+   * the commits that those left.
+   */
   open(): Promise<Recorded[]>
-  /** Whether it is the incarnation of its store that opened this registry last. */
+  /** True if, of its store's incarnations, this one was the last to open this registry. */
   isCurrent(incarnation: string): Promise<boolean>
   /**
    * Proposes to commit with `text`, or without to abort, and gives the outcome that stands.
@@ -33,22 +42,23 @@ export interface Registry {
    */
   propose(ballot: Ballot, text?: string): Promise<Outcome | 'unknown'>
   /**
-   * After `open`: closes this incarnation's ballots below `floor`, and then removes the decisions
-   * of the store's closed ballots, but for those in `kept`.
+   * Closes this incarnation's ballots below `floor`, and then removes the decisions of the store's
+   * closed ballots, except those in `kept`. `open` must have succeeded before.
    */
   sweep(floor: number, kept: readonly Ballot[]): Promise<void>
-  /** Calls that are under way reject. */
+  /** Disconnects. Calls that are under way reject. */
   close(): void
 }
 
+/** The node that connects to a registry. */
 export interface RegistryUser {
   readonly incarnation: string
   readonly clock: Clock
-  /** The node's, in milliseconds. */
+  /** The node's timeout, in milliseconds. */
   readonly timeout: number
 }
 
-/** What stands behind the `decisions` option. Several nodes may share one. */
+/** The object behind the `decisions` option. Several nodes may share one. */
 export interface RegistrySource extends Decisions {
   connect(user: RegistryUser): Registry
 }

@@ -18,8 +18,8 @@ import { Operations } from './tree/operations.js'
 import { Orphans } from './tree/orphans.js'
 import { TransactionTrees } from './tree/transaction-trees.js'
 
-/** Wires the parts of a node together, and gives each message and each tick to those it is for. */
-export class Services implements Roles {
+/** Builds the components of one node, and routes each incoming request and each tick to them. */
+export class NodeComponents implements Roles {
   readonly context: NodeContext
   readonly trees: TransactionTrees
   readonly inDoubt: InDoubtTable
@@ -64,6 +64,7 @@ export class Services implements Roles {
     )
   }
 
+  /** The handler of each kind of request. On the wire, `family` is a top-level transaction's id. */
   readonly handlers: Handlers = {
     operation: (request) => this.#operations.receive(request),
     canCommit: (request) => {
@@ -81,7 +82,7 @@ export class Services implements Roles {
       this.trees.abortChild(request)
       return {}
     },
-    getDecision: ({ family }) => this.coordinator.getDecision(family),
+    getDecision: (request) => this.coordinator.getDecision(request.family),
     getOutcome: (request) => this.participant.getOutcome(request),
     getState: (request, from) => this.deciders.threePhase.answer(request, from),
     preCommit: (request, from) => this.deciders.threePhase.answer(request, from, 'committed'),
@@ -91,9 +92,9 @@ export class Services implements Roles {
       return {}
     },
     getStatus: (request, from) => this.#orphans.status(request, from),
-    victim: ({ family, id, time }) => {
+    victim: ({ family: treeId, id, time }) => {
       this.context.engine.hybridClock.witness(time)
-      this.trees.member(family, id)?.giveWay()
+      this.trees.member(treeId, id)?.giveWay()
       return {}
     },
     probe: (request) => {
@@ -104,6 +105,7 @@ export class Services implements Roles {
     stepBackup: (request) => this.backups.shares.step(request),
   }
 
+  /** Lets each component repeat, give up or forget whatever is due. */
   tick(): void {
     this.trees.tick()
     this.coordinator.tick()
