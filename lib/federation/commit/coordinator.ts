@@ -24,7 +24,10 @@ const NOT_THE_VOTER = 'its store is not the one that voted. It may have been wip
 interface Commit {
   readonly id: string
   readonly voters: readonly Voter[]
-  /** Voters need the ballot, because it is a part of the ids under which their participants prepared. */
+  /**
+   * Voters need the ballot, because it is a part of the ids under which their participants
+   * prepared.
+   */
   readonly ballot?: string | undefined
   /**
    * An id made by the store that will presume abort once it has forgotten the commit. If this store
@@ -49,7 +52,8 @@ interface Delivery {
 export class Coordinator {
   /**
    * Transactions that are no longer active, but must not be presumed aborted: an arbiter has them,
-   * or their decision is being saved. One whose save may have succeeded stays until the store closes.
+   * or their decision is being saved. One whose save may have succeeded stays until the store
+   * closes.
    */
   readonly undecided = new Set<string>()
   readonly #context: NodeContext

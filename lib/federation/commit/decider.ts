@@ -28,7 +28,9 @@ export interface InDoubtView extends ParticipantEntry {
   warnIfLate(why: string, cause?: unknown): void
 }
 
-/** A decider, as any node that votes sees it. A decider leaves out the hooks that it does not need. */
+/**
+ * A decider, as any node that votes sees it. A decider leaves out the hooks that it does not need.
+ */
 export interface Decider {
   /** True if voters can get the decision without the coordinator. */
   readonly isArbiter: boolean
@@ -69,6 +71,8 @@ export interface Arbiter extends Decider {
   /** Called when the ballot's transaction has ended without a commit through this arbiter. */
   dropBallot?(ballot: string): void
 
-  /** Sends the commit to the voters. Resolves once each has committed, or has been tried in vain. */
+  /**
+   * Sends the commit to the voters. Resolves once each has committed, or has been tried in vain.
+   */
   deliver(tx: InDoubtView, voters: readonly Voter[]): Promise<void>
 }

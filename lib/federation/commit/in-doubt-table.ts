@@ -40,7 +40,9 @@ const TRANSACTIONS_PER_EXTRA_TICK = 64
 const TIMEOUTS_FOR_COORDINATOR = 2
 /** An arbiter may be out of reach for this long before the user is warned. */
 const TIMEOUTS_BEFORE_WARNING = 4
-/** The same for a coordinator. A question takes a timeout to fail, so the warning may take one more. */
+/**
+ * The same for a coordinator. A question takes a timeout to fail, so the warning may take one more.
+ */
 const TIMEOUTS_OF_SILENCE = 3
 
 /** A vote that has not been sent yet. A No still has its error as it was thrown. */
@@ -134,7 +136,9 @@ export class InDoubtTransaction implements InDoubtView {
     return ticks >= this.#wakeAt && !this.#isAwake && !isPreparing(this.#state)
   }
 
-  /** Starts the vote, and keeps it for repeated requests. `prepareAll` must end with `settleVote`. */
+  /**
+   * Starts the vote, and keeps it for repeated requests. `prepareAll` must end with `settleVote`.
+   */
   startVote(prepareAll: () => Promise<Vote>): Promise<Vote> {
     this.#send({ kind: 'voteStarted' })
     return (this.#vote = prepareAll())
@@ -174,7 +178,9 @@ export class InDoubtTransaction implements InDoubtView {
     return saved
   }
 
-  /** Called at the coordinator before it prepares its own store. `propose` or `finish` must follow. */
+  /**
+   * Called at the coordinator before it prepares its own store. `propose` or `finish` must follow.
+   */
   beginProposal(proposal: Proposal): void {
     this.#proposal = proposal
     this.#send({ kind: 'prepareStarted' })
@@ -363,7 +369,9 @@ export class InDoubtTable {
   readonly #parts: DriverParts
   #isClosed = false
 
-  /** Starts with what the store holds prepared, and with the saved rounds of three-phase commits. */
+  /**
+   * Starts with what the store holds prepared, and with the saved rounds of three-phase commits.
+   */
   constructor(parts: DriverParts) {
     const { context, deciders } = parts
     this.#parts = parts

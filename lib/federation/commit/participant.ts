@@ -1,6 +1,7 @@
 // The participant's side of two-phase commit: a node's answers to `canCommit`, `doCommit` and
-// `doAbort` from a coordinator, and to `getOutcome` from other voters. Any of these may arrive twice,
-// late, or after a restart. A coordinator also votes through this class, for its own participants.
+// `doAbort` from a coordinator, and to `getOutcome` from other voters. Any of these may arrive
+// twice, late, or after a restart. A coordinator also votes through this class, for its own
+// participants.
 //
 // A node votes Yes only once all of its share is prepared and synced: its store, each branch of its
 // `participants` option (resource-managers.ts), and whatever the decider needs.
@@ -69,7 +70,8 @@ export class Participant {
   canCommit(request: Request<'canCommit'>): SentVote | Promise<SentVote> {
     const { family: id, stamp: sessionId, claim: survivingChildren } = request
     const { others, ballot, mayWrite, hasBranches } = request
-    // After a restart the node cannot know that all of its share was prepared, so it repeats no Yes.
+    // After a restart the node cannot know that all of its share was prepared, so it repeats no
+    // Yes.
     const tx = this.#inDoubt.all.get(id)
     if (tx !== undefined) return tx.vote?.then(packVote) ?? LOST
 
@@ -103,7 +105,9 @@ export class Participant {
     return tx.startVote(() => this.#vote(tx, tree, work))
   }
 
-  /** The reply lets the coordinator forget the commit, so it says if this is the store that voted. */
+  /**
+   * The reply lets the coordinator forget the commit, so it says if this is the store that voted.
+   */
   async doCommit(
     { family: id, voter, participants, ballot }: Request<'doCommit'>,
     coordinator: string,
@@ -127,7 +131,9 @@ export class Participant {
     if (tx.decider.heedsAbort?.(tx) ?? from === tx.coordinator) void tx.finish('aborted')
   }
 
-  /** Tells another voter what this node knows. A node that has not voted yet aborts, and says so. */
+  /**
+   * Tells another voter what this node knows. A node that has not voted yet aborts, and says so.
+   */
   getOutcome({ family: id, stamp: sessionId }: Request<'getOutcome'>): Reply<'getOutcome'> {
     const outcome = this.#inDoubt.all.get(id)?.outcome ?? this.#inDoubt.outcomes.get(id)
     if (outcome !== undefined) return { outcome }

@@ -82,7 +82,8 @@ export class Proposer {
       await prepare(root, arbiter, tx)
       tx.propose()
       const outcome = await decision.promise
-      // Applying the outcome has only just begun, so only an operator can have ended it in the store.
+      // Applying the outcome has only just begun, so only an operator can have ended it in the
+      // store.
       if (!this.#context.engine.inDoubt.has(root.id)) onDecidedByHand()
       if (outcome === 'aborted') throw abortedByArbiter()
     } catch (error) {

@@ -4,8 +4,8 @@ import type { InDoubtTable } from './in-doubt-table.js'
 import type { ResourceManagers } from './resource-managers.js'
 
 /**
- * Asks the node's participants which of its branches they hold prepared, like XA's `xa_recover`, and
- * enters those in the in-doubt table. The scan runs at the start and then once in each timeout,
+ * Asks the node's participants which of its branches they hold prepared, like XA's `xa_recover`,
+ * and enters those in the in-doubt table. The scan runs at the start and then once in each timeout,
  * because a prepare that timed out, or that a crash left under way, may take effect at any time.
  */
 export class RecoveryScan {

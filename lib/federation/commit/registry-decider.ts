@@ -83,7 +83,9 @@ export class RegistryDecider implements Arbiter {
     if (this.#undecided.delete(serialOf(ballot))) this.#needsSweep = true
   }
 
-  /** Checks that the coordinator uses this same registry. In another, a voter would decide alone. */
+  /**
+   * Checks that the coordinator uses this same registry. In another, a voter would decide alone.
+   */
   admit(id: string): Promise<void> | undefined {
     const incarnation = incarnationOf(id)
     if (this.#admitted.get(incarnation)) return undefined
@@ -156,7 +158,8 @@ export class RegistryDecider implements Arbiter {
       id,
       voters,
       ballot: registryBallot(ballot.serial),
-      // Even a copy of the coordinator can remove the decision, so it must hear from the very voters.
+      // Even a copy of the coordinator can remove the decision, so it must hear from the very
+      // voters.
       keeper: this.#context.identity.incarnation,
       onDone: () => {
         this.#undelivered.delete(ballot)
@@ -209,7 +212,8 @@ export class RegistryDecider implements Arbiter {
 
 /**
  * Takes the registry's place at a node that has no `decisions` option. Such a node votes No. If it
- * voted Yes before it was restarted without the option, only the coordinator can tell it the outcome.
+ * voted Yes before it was restarted without the option, only the coordinator can tell it the
+ * outcome.
  */
 export class MissingRegistry implements Decider {
   readonly isArbiter = true

@@ -1,5 +1,6 @@
 // The calls to a node's `participants`: PostgreSQL, other stores, or users' own. XA calls these
-// resource managers, and so does this file, to tell them from the node's own role in participant.ts.
+// resource managers, and so does this file, to tell them from the node's own role in
+// participant.ts.
 //
 // A resource manager keeps nothing of a prepared branch but its id. So the id says whose branch it
 // is and who decides it, which is all that a restarted node needs:

@@ -2,25 +2,25 @@
 // its commit or abort. `step` is pure: it returns the next state, and names the effects that
 // in-doubt-table.ts then carries out. It knows nothing of a clock, a disk or a network.
 //
-// | State       | Meaning                                                 | Next                       |
-// | ----------- | ------------------------------------------------------- | -------------------------- |
-// | `uncertain` | The outcome is unknown, and the node asks for it from   | `voting`, `preparing`,     |
-// |             | time to time. Every transaction starts here, and        | `applying`, `decided`,     |
-// |             | returns here after a Yes.                               | `released`                 |
-// | `voting`    | The node is preparing its share, in order to vote.      | `uncertain`, `deferred`,   |
-// |             |                                                         | `applying`, `released`     |
-// | `preparing` | All voted Yes and an arbiter decides, so the            | `proposing`, `applying`    |
-// |             | coordinator is preparing its own store.                 |                            |
-// | `proposing` | The coordinator is asking the arbiter to commit.        | `applying`, `stranded`     |
-// | `stranded`  | The arbiter has lost its records, and an earlier        | `applying`, `released`     |
-// |             | proposal may have succeeded. An operator must decide.   |                            |
-// | `deferred`  | The outcome came while the node was still voting.       | `applying`                 |
-// | `applying`  | The store and the participants are given the outcome.   | `finished`, `decided`      |
-// | `decided`   | The outcome is known, but applying it failed or was cut | `applying`                 |
-// |             | short by a restart. It will be tried again.             |                            |
-// | `finished`  | The outcome has been applied everywhere at this node.   | none                       |
-// | `released`  | Nothing here needs an outcome: the node voted           | none                       |
-// |             | read-only, or an operator ended its share by hand.      |                            |
+// | State     | Meaning                                                 | Next                  |
+// | --------- | ------------------------------------------------------- | --------------------- |
+// | uncertain | The outcome is unknown, and the node asks for it from   | voting, preparing,    |
+// |           | time to time. Every transaction starts here, and        | applying, decided,    |
+// |           | returns here after a Yes.                               | released              |
+// | voting    | The node is preparing its share, in order to vote.      | uncertain, deferred,  |
+// |           |                                                         | applying, released    |
+// | preparing | All voted Yes and an arbiter decides, so the            | proposing, applying   |
+// |           | coordinator is preparing its own store.                 |                       |
+// | proposing | The coordinator is asking the arbiter to commit.        | applying, stranded    |
+// | stranded  | The arbiter has lost its records, and an earlier        | applying, released    |
+// |           | proposal may have succeeded. An operator must decide.   |                       |
+// | deferred  | The outcome came while the node was still voting.       | applying              |
+// | applying  | The store and participants are given the outcome.       | finished, decided     |
+// | decided   | The outcome is known, but applying it failed or was cut | applying              |
+// |           | short by a restart. It will be tried again.             |                       |
+// | finished  | The outcome has been applied everywhere at this node.   | none                  |
+// | released  | Nothing here needs an outcome: the node voted           | none                  |
+// |           | read-only, or an operator ended its share by hand.      |                       |
 //
 // Invariants:
 //
@@ -38,7 +38,9 @@ import type { Outcome } from '../../engine/index.js'
 
 /** The fixed facts about a transaction that say whom this node asks, and what it may believe. */
 export interface Rules {
-  /** True if an arbiter decides. The coordinator's "aborted" then means only that it has no record. */
+  /**
+   * True if an arbiter decides. The coordinator's "aborted" then means only that it has no record.
+   */
   readonly hasArbiter: boolean
   /**
    * False if this store is a copy of the one that voted. The original may have acknowledged a
@@ -70,7 +72,9 @@ export type State =
  */
 export type Answer = Outcome | 'undecided' | 'not mine' | 'silent'
 
-/** Everything that can happen to a transaction. An event that means nothing in a state is ignored. */
+/**
+ * Everything that can happen to a transaction. An event that means nothing in a state is ignored.
+ */
 export type Event =
   | { readonly kind: 'voteStarted' }
   | { readonly kind: 'voteSettled'; readonly vote: 'yes' | 'read-only' | 'no' }
@@ -204,7 +208,9 @@ function whileUncertain(state: StateOf<'uncertain'>, event: Event): Transition {
   }
 }
 
-/** The termination protocol: where a voter turns when its coordinator does not settle the matter. */
+/**
+ * The termination protocol: where a voter turns when its coordinator does not settle the matter.
+ */
 function hearCoordinator(state: StateOf<'uncertain'>, answer: Answer, isLate: boolean): Transition {
   const { rules } = state
   if (answer === 'committed') return decide(answer)
@@ -260,7 +266,9 @@ function whileProposing(state: StateOf<'proposing'>, event: Event): Transition {
   }
 }
 
-/** The node goes on proposing in case the arbiter's records return, but no longer for its caller. */
+/**
+ * The node goes on proposing in case the arbiter's records return, but no longer for its caller.
+ */
 function whileStranded(state: StateOf<'stranded'>, event: Event): Transition {
   if (event.kind === 'told') return decide(event.outcome)
   if (event.kind === 'arbiterAnswered' && isOutcome(event.answer)) return decide(event.answer)

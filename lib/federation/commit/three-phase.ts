@@ -1,7 +1,7 @@
 // Three-phase commit: the arbiter in which a transaction's own nodes decide, by quorum. The members
-// are the coordinator and all voters. As in single-decree Paxos, an outcome is decided once a quorum
-// has accepted it in one numbered attempt. The coordinator leads attempt 0, which proposes to
-// commit. If that stalls, any member may lead a later one.
+// are the coordinator and all voters. As in single-decree Paxos, an outcome is decided once a
+// quorum has accepted it in one numbered attempt. The coordinator leads attempt 0, which proposes
+// to commit. If that stalls, any member may lead a later one.
 //
 // Each member saves a round, its record of the transaction, which goes through these states:
 //
@@ -36,7 +36,9 @@ const ROUND_PREFIX = 'round '
 const TICKS_OF_PRECEDENCE = 2
 const NO_MAJORITY = 'no majority of its nodes answers. It is tried again.'
 
-/** What one member has saved of a three-phase commit, as JSON in the metadata record `round <id>`. */
+/**
+ * What one member has saved of a three-phase commit, as JSON in the metadata record `round <id>`.
+ */
 export interface Round {
   /** The coordinator, and then the voters by name. All members have the same list. */
   readonly members: SessionIds
@@ -104,7 +106,9 @@ export class ThreePhaseDecider implements Arbiter {
     return this.#context.identity.owns(voter)
   }
 
-  /** Any member may have led. But the leader may have presumed the abort, which a copy cannot use. */
+  /**
+   * Any member may have led. But the leader may have presumed the abort, which a copy cannot use.
+   */
   heedsAbort(tx: InDoubtView): boolean {
     return this.needsThisNode(tx)
   }
@@ -200,7 +204,8 @@ export class ThreePhaseDecider implements Arbiter {
     const leadership = this.#leadershipOf(round)
     const { length } = round.members
     const highest = Math.max(round.promised, leadership.highestSeen)
-    // No other member has this number. Once it is saved, no later incarnation of this one has either.
+    // No other member has this number. Once it is saved, no later incarnation of this one has
+    // either.
     round.promised = (Math.floor(highest / length) + 1) * length + this.#placeIn(round)
     const attempt = new Attempt(this.#context, id, round, round.promised)
     const outcome = await this.#rounds.save(id, round).then(
