@@ -1,7 +1,7 @@
 import { CommanderError } from 'commander'
-import { isExhaustion, PactError, codeOf, type PactErrorCode } from '../errors.js'
+import { codeOf, isExhaustion, PactError, type PactErrorCode } from '../errors.js'
 import { forShell } from './advice.js'
-import { TooLarge } from './json/json-error.js'
+import { TooLarge } from './json/errors.js'
 
 /** Scripts depend on these numbers. docs/reference/cli.md says what each means. */
 export const EXIT = {

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer'
-import { Option } from 'commander'
+import { InvalidArgumentError, Option, type Command } from 'commander'
+import type { RangeOptions } from '../api/options.js'
 import { describeKey, encodeKey } from '../engine/index.js'
 import { escapeControls, quote } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
@@ -38,4 +39,38 @@ export function showText(text: string): string {
 
 export function noSuchKey(key: Buffer): Failure {
   return new Failure(EXIT.notFound, `The store has no key ${describeKey(encodeKey(key))}.`)
+}
+
+const BOUNDS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const
+
+export interface RangeFlags extends KeyFlags, Partial<Record<(typeof BOUNDS)[number], string>> {
+  reverse?: boolean
+  limit?: number
+}
+
+export function withRangeOptions(command: Command): Command {
+  return command
+    .option('--prefix <key>', 'only keys that begin with this')
+    .option('--gt <key>', 'only keys after this')
+    .option('--gte <key>', 'only keys from this on')
+    .option('--lt <key>', 'only keys before this')
+    .option('--lte <key>', 'only keys up to and including this')
+    .option('--reverse', 'from the last key to the first')
+    .option('--limit <count>', 'at most this many entries', parseLimit)
+}
+
+/** With only the options that were given. */
+export function rangeOf(flags: RangeFlags): RangeOptions {
+  const { reverse, limit } = flags
+  const range: RangeOptions = { ...(reverse && { reverse }), ...(limit !== undefined && { limit }) }
+  for (const bound of BOUNDS) {
+    const argument = flags[bound]
+    if (argument !== undefined) range[bound] = parseKey(argument, flags)
+  }
+  return range
+}
+
+function parseLimit(text: string): number {
+  if (/^\d+$/.test(text)) return Math.min(Number(text), Number.MAX_SAFE_INTEGER)
+  throw new InvalidArgumentError('It must be a whole number, 0 or more.')
 }

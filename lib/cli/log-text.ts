@@ -2,7 +2,7 @@ import { basename } from 'node:path'
 import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
 import { toTaggedJson } from './json/tagged.js'
 import { showKey } from './keys.js'
-import { count } from './wording.js'
+import { count } from './output.js'
 
 const MARGIN = 10
 const DETAIL = ' '.repeat(MARGIN + 4)

@@ -1,16 +1,18 @@
+// Reads stdin as one value, and looks at what a file descriptor is connected to.
 import { constants } from 'node:buffer'
+import { fstatSync, type BigIntStats } from 'node:fs'
 import { isatty } from 'node:tty'
+import { decodeText } from './decode-text.js'
 import { EXIT, Failure } from './failure.js'
 import { checkTextFits } from './json/heap.js'
 import { note } from './output.js'
-import { statDescriptor } from './stat-descriptor.js'
 
-/** Node would give a directory as an empty stream. */
+/** Refuses a directory on stdin, which Node would read as an empty stream. */
 export function checkStdin(): void {
   if (statDescriptor(0).isDirectory()) throw new Failure(EXIT.badInput, 'Stdin is a directory.')
 }
 
-/** All of it, as the text of one value. */
+/** Reads stdin to its end, as the text of one value. A byte-order mark is dropped. */
 export async function readStdin(): Promise<string> {
   checkStdin()
   if (isatty(0)) note('Type the value, and end it with Ctrl-D.')
@@ -23,18 +25,18 @@ export async function readStdin(): Promise<string> {
   }
   const bytes = Buffer.concat(chunks)
   checkTextFits(bytes)
-  const text = decode(bytes)
+  const text = decodeText(bytes)
   if (text !== undefined) return text
   const message = 'The value on stdin is not UTF-8 or UTF-16. Give bytes as JSON, in a Buffer tag.'
   throw new Failure(EXIT.badInput, message)
 }
 
-/** A byte-order mark tells UTF-16, and is no part of the text. */
-function decode(bytes: Buffer): string | undefined {
-  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8'
-  try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes)
-  } catch {
-    return undefined
-  }
+/**
+ * Use this for a descriptor that may be a pipe or a socket. A plain `fstatSync` leaves its result
+ * in a buffer that Node's `realpathSync` consults by mistake: if it shows a pipe, links are no
+ * longer followed, and a package that pnpm has linked cannot find its dependencies when it is
+ * imported later. Results in bigints go to another buffer.
+ */
+export function statDescriptor(fd: number): BigIntStats {
+  return fstatSync(fd, { bigint: true })
 }

@@ -1,13 +1,12 @@
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
 import { ignore } from '../base/promises.js'
-import { messageOf, quote } from '../errors.js'
 import { hasHadMirror, system } from '../engine/index.js'
+import { messageOf, quote } from '../errors.js'
 import { forShell } from './advice.js'
 import type { WriteFlags } from './arguments.js'
 import { EXIT, Failure } from './failure.js'
-import { warn } from './output.js'
-import { onProgress } from './progress.js'
+import { onProgress, warn } from './output.js'
 
 /** What the engine tells of its work goes to stderr. */
 export const LISTENERS = {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
-import { JsonError } from '../../dist/cli/json/json-error.js'
+import { JsonError } from '../../dist/cli/json/errors.js'
 import { parseJson } from '../../dist/cli/json/parse.js'
 import { fromTaggedJson, keyToJson, toTaggedJson } from '../../dist/cli/json/tagged.js'
 import { ValueCodec } from '../../dist/codec/value-codec.js'

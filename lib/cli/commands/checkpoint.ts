@@ -1,9 +1,7 @@
 import type { Command } from 'commander'
 import { mirrorOption, storeCommand, type WriteFlags } from '../arguments.js'
-import { report } from '../output.js'
-import { showProgress } from '../progress.js'
+import { count, report, showProgress } from '../output.js'
 import { withWriter } from '../stores.js'
-import { count } from '../wording.js'
 
 const TICK_MS = 120
 

@@ -1,8 +1,7 @@
 import { Option, type Command } from 'commander'
 import { mirrorOption, recoveryOption, storeCommand } from '../arguments.js'
 import { interruptibly } from '../interrupt.js'
-import { DUPLICATE_RULES } from '../transfer/duplicates.js'
-import type { ImportFlags } from '../transfer/run-import.js'
+import type { ImportFlags } from '../transfer/import.js'
 
 const EXAMPLES = [
   'pactdb import ./data dump.jsonl',
@@ -10,6 +9,7 @@ const EXAMPLES = [
   'pactdb import ./data mongo.jsonl --key _id --on-duplicate replace',
   'pactdb import ./data users.db --format nedb',
   'pactdb import ./data firebase.json --format object',
+  'pactdb import ./data dump.msgpack --format msgpack',
   'gzip -dc dump.jsonl.gz | pactdb import ./data -',
   'pactdb import ./data ./leveldb',
 ]
@@ -19,22 +19,23 @@ function choice(flags: string, description: string, choices: readonly string[]):
 }
 
 export function addImport(program: Command): void {
-  storeCommand(program, 'import', 'add records from JSON or from LevelDB', EXAMPLES)
+  storeCommand(program, 'import', 'add records from JSON, MessagePack or LevelDB', EXAMPLES)
     .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')
     .option('--key <field>', 'store each document whole, with this field as its key')
     .addOption(
       choice(
         '--format <name>',
-        'nedb: a data file of NeDB; object: one JSON object whose member names are the keys',
-        ['nedb', 'object'],
+        'nedb: a data file of NeDB; object: one JSON object whose member names are the keys; ' +
+          'msgpack: MessagePack records, as export writes them',
+        ['nedb', 'object', 'msgpack'],
       ),
     )
     .addOption(
-      choice(
-        '--on-duplicate <rule>',
-        'for a key that is in the store, or came earlier',
-        DUPLICATE_RULES,
-      ).default('error'),
+      choice('--on-duplicate <rule>', 'for a key that is in the store, or came earlier', [
+        'error',
+        'replace',
+        'skip',
+      ]).default('error'),
     )
     .addOption(
       choice(
@@ -55,7 +56,7 @@ export function addImport(program: Command): void {
     .addOption(recoveryOption())
     .addOption(mirrorOption())
     .action(async (directory: string, file: string, flags: ImportFlags) => {
-      const { runImport } = await import('../transfer/run-import.js')
+      const { runImport } = await import('../transfer/import.js')
       await interruptibly((signal) => runImport(directory, file, flags, signal))
     })
 }

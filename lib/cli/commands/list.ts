@@ -3,9 +3,8 @@ import type { RangeOptions } from '../../api/options.js'
 import type { Store } from '../../api/store.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { entryToJson, keyToJson, toTaggedJson } from '../json/tagged.js'
-import { hexOption, showKey } from '../keys.js'
+import { hexOption, rangeOf, showKey, withRangeOptions, type RangeFlags } from '../keys.js'
 import { printLines } from '../output.js'
-import { rangeOf, withRangeOptions, type RangeFlags } from '../range-flags.js'
 import { withReader } from '../stores.js'
 
 interface Flags extends CommonFlags, RangeFlags {

@@ -3,8 +3,7 @@ import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { findingToJson } from '../log-json.js'
 import { findingToLines } from '../log-text.js'
-import { flush, printLines, printPieces, stdoutIsTerminal } from '../output.js'
-import { count } from '../wording.js'
+import { count, flush, printLines, printPieces, stdoutIsTerminal } from '../output.js'
 
 export function addLog(program: Command): void {
   storeCommand(program, 'log', "print the log's entries, or the shadow roots and statuses", [

@@ -1,10 +1,12 @@
 import type { Command } from 'commander'
 import { encodeKey } from '../../engine/index.js'
 import { mirrorOption, recoveryOption, storeCommand, type WriteFlags } from '../arguments.js'
-import { keyToJson } from '../json/tagged.js'
+import { EXIT, Failure } from '../failure.js'
+import { JsonError, TooLarge } from '../json/errors.js'
+import { fromTaggedJson, keyToJson } from '../json/tagged.js'
 import { hexOption, parseKey, type KeyFlags } from '../keys.js'
 import { print } from '../output.js'
-import { readValue } from '../read-value.js'
+import { readStdin } from '../stdin.js'
 import { withWriter } from '../stores.js'
 
 interface Flags extends WriteFlags, KeyFlags {
@@ -35,4 +37,27 @@ async function put(directory: string, keyText: string, valueText: string, flags:
   new ValueCodec().encode(encodeKey(key), value)
   await withWriter(directory, { ...flags, create: true }, (db) => db.put(key, value))
   if (flags.json) await print(`{"key":${keyToJson(key)}}`)
+}
+
+/** A number is JSON too, and one that cannot be stored must not turn into a string. */
+const MEANT_AS_JSON =
+  /^\s*(?:[{["]|(?:true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?)\s*$)/
+
+/** The value that `put` was given, as an argument or for `-` on stdin. */
+export async function readValue(argument: string, isString: boolean): Promise<unknown> {
+  const text = argument === '-' ? await readStdin() : argument
+  if (isString) return text
+  if (argument === '-' && text === '') {
+    // It is what a command that failed earlier in the pipeline leaves.
+    throw new Failure(EXIT.badInput, 'Stdin is empty. To store an empty string, add --string.')
+  }
+  if (!MEANT_AS_JSON.test(text)) return text
+  try {
+    return fromTaggedJson(text)
+  } catch (cause) {
+    if (!(cause instanceof JsonError) || cause instanceof TooLarge) throw cause
+    const problem = cause.message.replace(/\.$/, '')
+    const message = `${problem}. To store the value as text, add --string.`
+    throw new Failure(EXIT.badInput, message, { cause })
+  }
 }

@@ -1,8 +1,7 @@
 import type { Command } from 'commander'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
-import { report } from '../output.js'
-import { count } from '../wording.js'
+import { count, report } from '../output.js'
 
 export function addStats(program: Command): void {
   storeCommand(program, 'stats', "print a store's method, size and state", [

@@ -2,9 +2,7 @@ import type { Command } from 'commander'
 import { forShell } from '../advice.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
-import { report } from '../output.js'
-import { onProgress } from '../progress.js'
-import { count } from '../wording.js'
+import { count, onProgress, report } from '../output.js'
 
 export function addVerify(program: Command): void {
   storeCommand(program, 'verify', 'check every checksum and value, and change nothing', [

@@ -2,12 +2,14 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { MiB } from '../../base/limits.js'
-import { TooLarge } from './json-error.js'
+import { TooLarge } from './errors.js'
 
 /** The part of the heap's limit that is for new objects, and not for those that stay. */
 const YOUNG_GENERATION = 48 * MiB
 /** The rest of the heap is left for encoding the value, and for the collector to work in. */
 const USABLE_SHARE = 0.8
+/** A value within this share of the heap fits in the part that `USABLE_SHARE` leaves free. */
+const SMALL_SHARE = 0.125
 /** A collection must free this share of the heap, or the next would follow at once. */
 const LEAST_GAIN = 0.05
 const CHECK_INTERVAL = 2 ** 14
@@ -19,17 +21,25 @@ export const FIRST_TABLE_GROWTH = Math.floor((2 / 3) * 2 ** 15)
 /** In UTF-8, a character that begins with a higher byte is past U+00FF. */
 const LAST_LATIN1_LEAD = 0xc3
 
+/** The bytes that V8 allows for objects that stay. */
+const HEAP_LIMIT = getHeapStatistics().heap_size_limit - YOUNG_GENERATION
+
+/** True if a value of this many bytes can be built without watching the heap. */
+export function isSmallForHeap(bytes: number): boolean {
+  return bytes <= SMALL_SHARE * HEAP_LIMIT
+}
+
 /** Throws if even an empty heap could not hold this many bytes. */
 export function checkHeapRoom(bytes: number): void {
-  if (bytes > heapLimit()) throw outOfHeap()
+  if (bytes > HEAP_LIMIT) throw outOfHeap()
 }
 
 export function checkTextFits(utf8: Buffer): void {
-  if (utf8.length > MiB && 2 * utf8.length > heapLimit()) checkHeapRoom(stringBytes(utf8))
+  if (utf8.length > MiB && 2 * utf8.length > HEAP_LIMIT) checkHeapRoom(stringBytes(utf8))
 }
 
 /** A string takes two bytes for every character, unless all of them are in Latin-1. */
-function stringBytes(utf8: Buffer): number {
+export function stringBytes(utf8: Buffer): number {
   let [characters, width] = [0, 1]
   for (let at = 0; at < utf8.length; at++) {
     const isContinuation = (utf8[at] & 0xc0) === 0x80
@@ -50,7 +60,7 @@ export class HeapWatch {
 
   /** Call it for each small part. It throws when the heap is nearly full. */
   count(): void {
-    if (++this.#count % CHECK_INTERVAL === 0) checkFree((1 - USABLE_SHARE) * heapLimit())
+    if (++this.#count % CHECK_INTERVAL === 0) checkFree((1 - USABLE_SHARE) * HEAP_LIMIT)
   }
 }
 
@@ -68,16 +78,12 @@ export function checkTableFits(members: number): void {
   checkFree(TABLE_BYTES * members)
 }
 
-function checkFree(bytes: number): void {
-  const limit = heapLimit()
-  if (heapUsed() + bytes <= limit) return
+/** Throws unless the heap has this many bytes free, after a collection if need be. */
+export function checkFree(bytes: number): void {
+  if (heapUsed() + bytes <= HEAP_LIMIT) return
   // Garbage counts as used, and must not be the reason for a refusal.
   collectGarbage()
-  if (heapUsed() + bytes > (1 - LEAST_GAIN) * limit) throw outOfHeap()
-}
-
-function heapLimit(): number {
-  return getHeapStatistics().heap_size_limit - YOUNG_GENERATION
+  if (heapUsed() + bytes > (1 - LEAST_GAIN) * HEAP_LIMIT) throw outOfHeap()
 }
 
 function heapUsed(): number {
@@ -90,7 +96,7 @@ function collectGarbage(): void {
 }
 
 function outOfHeap(): TooLarge {
-  const limit = Math.round(heapLimit() / MiB)
+  const limit = Math.round(HEAP_LIMIT / MiB)
   return new TooLarge(
     `The input needs more memory than Node's heap limit of ${limit} MiB allows. Split it, or ` +
       `raise the limit, as with NODE_OPTIONS=--max-old-space-size=${2 * limit}.`,

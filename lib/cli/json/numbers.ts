@@ -1,4 +1,4 @@
-import { RoundedInteger } from './json-error.js'
+import { RoundedInteger } from './errors.js'
 import { parseBigInt } from './limits.js'
 
 /** What becomes of integers past ±(2^53 - 1). Otherwise one that would be rounded is refused. */

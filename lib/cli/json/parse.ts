@@ -1,164 +1,216 @@
+// Parses JSON without losing data. `JSON.parse` rounds big integers and lets a repeated member
+// overwrite the first, and on Node 20 it shows neither to a reviver. It also cannot be stopped when
+// the heap runs low. So its result is used only where none of that can have happened.
+//
+// All other text goes to jsonc-parser, which reports each token with its offset. That covers big
+// integers, repeated members, values that are large for the heap, and every syntax error.
+import { createRequire } from 'node:module'
+import type { JSONVisitor } from 'jsonc-parser'
 import { MAX_VALUE_DEPTH } from '../../base/limits.js'
 import { quote } from '../../errors.js'
-import { checkBoxingFits, checkTableFits, FIRST_TABLE_GROWTH, HeapWatch } from './heap.js'
-import { JsonError, UnfinishedJson } from './json-error.js'
-import { checkSize, MAX_JSON_DEPTH } from './limits.js'
+import { JsonError, UnfinishedJson } from './errors.js'
+import {
+  checkBoxingFits,
+  checkHeapRoom,
+  checkTableFits,
+  FIRST_TABLE_GROWTH,
+  HeapWatch,
+  isSmallForHeap,
+} from './heap.js'
+import { MAX_JSON_DEPTH, measureJson } from './limits.js'
 import { readNumber, type BigIntegers } from './numbers.js'
-import { Char, isSpace } from './syntax.js'
 
+/** A parsed object. A member named `__proto__` is an own property, like any other. */
 export type JsonObject = Record<string, unknown>
 
-const NUMBER = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y
-const WORDS = Object.entries({ true: true, false: false, null: null })
+/** The most heap that `JSON.parse` needs for a character of text, and for a value. */
+const CHARACTER_BYTES = 2
+const VALUE_BYTES = 96
+/** jsonc-parser builds a string by concatenation, and V8 keeps a node for each step. */
+const ESCAPE_BYTES = 64
 
-/**
- * Like `JSON.parse`, which however rounds integers, lets a repeated member overwrite the first,
- * and shows neither to a reviver on Node 20.
- */
+const SCALAR = /true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y
+
+const require = createRequire(import.meta.url)
+let jsonc: typeof import('jsonc-parser') | undefined
+
+/** Parses strict JSON, or throws a {@link JsonError}. */
 export function parseJson(text: string, bigIntegers?: BigIntegers): unknown {
-  checkSize(text)
-  return new Parser(text, bigIntegers).parse()
+  const { values, members, depth, mostEscapes } = measureJson(text)
+  const mostBytes = CHARACTER_BYTES * text.length + VALUE_BYTES * values
+  if (depth <= MAX_JSON_DEPTH && isSmallForHeap(mostBytes)) {
+    const value = tryNativeParse(text)
+    if (value !== undefined && countExactMembers(value) === members) return value
+  }
+  checkHeapRoom(ESCAPE_BYTES * mostEscapes)
+  jsonc ??= require('jsonc-parser') as typeof import('jsonc-parser')
+  const builder = new ValueBuilder(text, bigIntegers)
+  jsonc.visit(text, builder.visitor, { disallowComments: true })
+  return builder.result
 }
 
-class Parser {
+function tryNativeParse(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}
+
+/** Counts the members of all objects in a value. The count is NaN if a number may be rounded. */
+function countExactMembers(value: unknown): number {
+  if (typeof value === 'number') return Math.abs(value) <= Number.MAX_SAFE_INTEGER ? 0 : NaN
+  if (typeof value !== 'object' || value === null) return 0
+  const parts: unknown[] = Array.isArray(value) ? value : Object.values(value)
+  let count = Array.isArray(value) ? 0 : parts.length
+  for (const part of parts) count += countExactMembers(part)
+  return count
+}
+
+/** An array or an object whose closing bracket is still to come. */
+type OpenContainer =
+  | { readonly elements: unknown[]; hasOnlyNumbers: boolean }
+  | { readonly members: JsonObject; name: string; size: number; nextGrowth: number }
+
+/** What may come next in the text, in the words of an error message. */
+type Expected =
+  'a value' | 'a name in double quotes' | '":"' | '"," or "]"' | '"," or "}"' | 'nothing more'
+
+/** Builds a value from jsonc-parser's events, and throws at the first fault. */
+class ValueBuilder {
+  result: unknown
   readonly #text: string
   readonly #bigIntegers: BigIntegers | undefined
   readonly #heap = new HeapWatch()
-  #at = 0
+  /** The containers around the next token, outermost first. */
+  readonly #open: OpenContainer[] = []
+  #expected: Expected = 'a value'
 
   constructor(text: string, bigIntegers: BigIntegers | undefined) {
     this.#text = text
     this.#bigIntegers = bigIntegers
   }
 
-  parse(): unknown {
-    const value = this.#value(0)
-    if (this.#peek() !== Char.none) throw this.#expected('nothing more')
-    return value
+  readonly visitor: JSONVisitor = {
+    onArrayBegin: (offset) => this.#begin({ elements: [], hasOnlyNumbers: true }, offset),
+    onObjectBegin: (offset) =>
+      this.#begin({ members: {}, name: '', size: 0, nextGrowth: FIRST_TABLE_GROWTH }, offset),
+    onArrayEnd: (offset) => this.#end(']', offset),
+    onObjectEnd: (offset) => this.#end('}', offset),
+    onObjectProperty: (name, offset) => this.#addName(name, offset),
+    onLiteralValue: (value, offset, length) => this.#add(this.#literal(value, offset, length)),
+    onSeparator: () => {
+      this.#expected = this.#expected === '"," or "}"' ? 'a name in double quotes' : 'a value'
+    },
+    onError: (_, offset, length) => {
+      throw this.#syntaxError(offset, length)
+    },
   }
 
-  #value(depth: number): unknown {
+  #begin(container: OpenContainer, offset: number): void {
+    if (this.#open.length === MAX_JSON_DEPTH) {
+      throw new JsonError(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, offset)
+    }
+    this.#add('elements' in container ? container.elements : container.members)
+    this.#open.push(container)
+    this.#expected = 'elements' in container ? 'a value' : 'a name in double quotes'
+  }
+
+  #end(bracket: string, offset: number): void {
+    // jsonc-parser also ends a container at the end of the text.
+    if (this.#text[offset] !== bracket) throw this.#unexpected(offset)
+    this.#open.pop()
+    this.#expected = this.#afterValue()
+  }
+
+  #addName(name: string, offset: number): void {
+    const object = this.#open.at(-1) as Extract<OpenContainer, { members: JsonObject }>
+    if (Object.hasOwn(object.members, name)) {
+      throw new JsonError(`An object has the member ${quote(name)} twice. Remove one.`, offset)
+    }
+    if (++object.size === object.nextGrowth) {
+      checkTableFits(object.size)
+      object.nextGrowth *= 2
+    }
+    object.name = name
+    this.#expected = '":"'
+  }
+
+  #literal(value: unknown, offset: number, length: number): unknown {
+    const isUnsafe = typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER
+    const hasEscapes = typeof value === 'string' && value.length !== length - 2
+    if (!isUnsafe && !hasEscapes) return value
+    const literal = this.#text.slice(offset, offset + length)
+    // `JSON.parse` gives a flat string, which frees the nodes that `ESCAPE_BYTES` tells of.
+    return isUnsafe ? readNumber(literal, offset, this.#bigIntegers) : JSON.parse(literal)
+  }
+
+  #add(value: unknown): void {
     this.#heap.count()
-    const first = this.#peek()
-    if (first === Char.quote) return this.#string()
-    if (first !== Char.openBrace && first !== Char.openBracket) return this.#scalar()
-    if (depth === MAX_JSON_DEPTH) {
-      throw new JsonError(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, this.#at)
+    const container = this.#open.at(-1)
+    if (container === undefined) {
+      this.result = value
+    } else if ('members' in container) {
+      setMember(container.members, container.name, value)
+    } else {
+      if (container.hasOnlyNumbers && typeof value !== 'number') {
+        checkBoxingFits(container.elements as number[])
+        container.hasOnlyNumbers = false
+      }
+      container.elements.push(value)
     }
-    this.#at++
-    return first === Char.openBrace ? this.#object(depth + 1) : this.#array(depth + 1)
+    this.#expected = this.#afterValue()
   }
 
-  #object(depth: number): JsonObject {
-    const object: JsonObject = {}
-    if (this.#skip(Char.closeBrace)) return object
-    let size = 0
-    let nextGrowth = FIRST_TABLE_GROWTH
-    do {
-      if (++size === nextGrowth) {
-        checkTableFits(size)
-        nextGrowth *= 2
-      }
-      if (this.#peek() !== Char.quote) throw this.#expected('a name in double quotes')
-      const start = this.#at
-      const name = this.#string()
-      if (Object.hasOwn(object, name)) {
-        throw new JsonError(`An object has the member ${quote(name)} twice. Remove one.`, start)
-      }
-      if (!this.#skip(Char.colon)) throw this.#expected('":"')
-      const value = this.#value(depth)
-      if (name === '__proto__') defineMember(object, name, value)
-      else object[name] = value
-    } while (this.#skip(Char.comma))
-    if (!this.#skip(Char.closeBrace)) throw this.#expected('"," or "}"')
-    return object
+  #afterValue(): Expected {
+    const container = this.#open.at(-1)
+    if (container === undefined) return 'nothing more'
+    return 'elements' in container ? '"," or "]"' : '"," or "}"'
   }
 
-  #array(depth: number): unknown[] {
-    const array: unknown[] = []
-    if (this.#skip(Char.closeBracket)) return array
-    let hasOnlyNumbers = true
-    do {
-      const value = this.#value(depth)
-      if (hasOnlyNumbers && typeof value !== 'number') {
-        checkBoxingFits(array as number[])
-        hasOnlyNumbers = false
-      }
-      array.push(value)
-    } while (this.#skip(Char.comma))
-    if (!this.#skip(Char.closeBracket)) throw this.#expected('"," or "]"')
-    return array
+  /** Describes the fault in the token at `offset`. */
+  #syntaxError(offset: number, length: number): JsonError {
+    const isValue = this.#expected === 'a value'
+    if (this.#text[offset] === '"' && (isValue || this.#expected === 'a name in double quotes')) {
+      return this.#stringError(offset, offset + length)
+    }
+    // In a token such as `1.` or `nullx`, the fault lies after the part that is valid.
+    SCALAR.lastIndex = offset
+    if (!isValue || !SCALAR.test(this.#text)) return this.#unexpected(offset)
+    return this.#unexpected(SCALAR.lastIndex, this.#afterValue())
   }
 
-  #string(): string {
+  #stringError(start: number, end: number): JsonError {
     const text = this.#text
-    const start = this.#at
-    let hasEscapes = false
-    for (let at = start + 1; at < text.length; at++) {
-      const char = text.charCodeAt(at)
-      if (char === Char.quote) {
-        this.#at = at + 1
-        return hasEscapes ? this.#unescape(start) : text.slice(start + 1, at)
-      }
-      if (char === Char.backslash) {
-        hasEscapes = true
-        at++
-      } else if (char < Char.space) {
-        throw new JsonError(`Invalid JSON: a string must have ${quote(text[at])} escaped.`, at)
-      }
+    let at = start + 1
+    // A line break ends the token, and so stands at `end`.
+    for (; at <= end && at < text.length && text[at] !== '"'; at += text[at] === '\\' ? 2 : 1) {
+      if (text[at] >= ' ') continue
+      return new JsonError(`Invalid JSON: a string must have ${quote(text[at])} escaped.`, at)
     }
-    this.#at = text.length
-    throw this.#expected('the closing quote of a string')
+    if (at >= text.length) return this.#unexpected(text.length, 'the closing quote of a string')
+    return new JsonError(
+      'Invalid JSON: a string has a bad escape. Write a backslash as \\\\.',
+      start,
+    )
   }
 
-  #unescape(start: number): string {
-    try {
-      return JSON.parse(this.#text.slice(start, this.#at)) as string
-    } catch {
-      const message = 'Invalid JSON: a string has a bad escape. Write a backslash as \\\\.'
-      throw new JsonError(message, start)
-    }
-  }
-
-  #scalar(): unknown {
-    const start = (NUMBER.lastIndex = this.#at)
-    if (NUMBER.test(this.#text)) {
-      this.#at = NUMBER.lastIndex
-      return readNumber(this.#text.slice(start, this.#at), start, this.#bigIntegers)
-    }
-    for (const [word, value] of WORDS) {
-      if (!this.#text.startsWith(word, start)) continue
-      this.#at += word.length
-      return value
-    }
-    throw this.#expected('a value')
-  }
-
-  /** The next character that is not white space. */
-  #peek(): number {
-    for (; this.#at < this.#text.length; this.#at++) {
-      const char = this.#text.charCodeAt(this.#at)
-      if (!isSpace(char)) return char
-    }
-    return Char.none
-  }
-
-  #skip(char: number): boolean {
-    if (this.#peek() !== char) return false
-    this.#at++
-    return true
-  }
-
-  #expected(what: string): JsonError {
-    const rest = this.#text.slice(this.#at)
+  #unexpected(offset: number, expected: string = this.#expected): JsonError {
+    const rest = this.#text.slice(offset)
     return rest === ''
-      ? new UnfinishedJson(`Invalid JSON: expected ${what}, but it ends.`, this.#at)
-      : new JsonError(`Invalid JSON: expected ${what}, but found ${quote(rest, 20)}.`, this.#at)
+      ? new UnfinishedJson(`Invalid JSON: expected ${expected}, but it ends.`, offset)
+      : new JsonError(`Invalid JSON: expected ${expected}, but found ${quote(rest, 20)}.`, offset)
   }
 }
 
-/** Assigning to `__proto__` would set the prototype. */
-function defineMember(object: JsonObject, name: string, value: unknown): void {
-  const attributes = { enumerable: true, writable: true, configurable: true }
-  Object.defineProperty(object, name, { value, ...attributes })
+/** Sets an own property. A plain assignment to `__proto__` would set the prototype instead. */
+export function setMember(object: JsonObject, name: string, value: unknown): void {
+  if (name !== '__proto__') object[name] = value
+  else
+    Object.defineProperty(object, name, {
+      value,
+      enumerable: true,
+      writable: true,
+      configurable: true,
+    })
 }

@@ -1,8 +1,11 @@
 import { isUtf8 } from 'node:buffer'
-import { className, kindOf } from '../../engine/index.js'
+import { isRecord } from '../../base/guards.js'
+import { className, kindOf, TYPED_ARRAYS } from '../../engine/index.js'
+import { quote } from '../../errors.js'
+import { JsonError } from './errors.js'
+import { checkCollectionSize, parseBigInt } from './limits.js'
 import { writeNumber } from './numbers.js'
-import { parseJson } from './parse.js'
-import { reviveTags, TAG } from './revive.js'
+import { parseJson, type JsonObject } from './parse.js'
 
 /** One line: plain JSON for plain data, and type tags for all else that a store keeps. */
 export function toTaggedJson(value: unknown): string {
@@ -103,4 +106,146 @@ function asBuffer({ buffer, byteOffset, byteLength }: ArrayBufferView): Buffer {
 
 function tag(type: string, json: string): string {
   return `{"${TAG}":"${type}","value":${json}}`
+}
+
+/**
+ * Every object with this member is a tag, and an unknown type is refused. So a new type changes
+ * the meaning of no file that could be read before.
+ */
+export const TAG = '$pact'
+
+/** With a zone, and no finer than the millisecond that a `Date` keeps. */
+const TIMESTAMP =
+  /^((?:\d{4}|[+-]\d{6})-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d{1,3}0{0,6})?)(Z|[+-]\d\d:?\d\d)$/
+
+interface TagType {
+  /** Completes "its value must be". */
+  readonly expects: string
+  /** Gives `undefined` if the value is not as expected. */
+  revive(value: unknown): unknown
+}
+
+const TYPES = new Map<string, TagType>([
+  ['Number', { expects: '"NaN", "Infinity" or "-Infinity"', revive: toNumber }],
+  ['BigInt', { expects: 'a string of digits', revive: toBigInt }],
+  ['Date', { expects: 'a time such as "2026-01-31T12:00:00.000Z", or null', revive: toDate }],
+  ['Map', { expects: 'an array of [key, value] pairs, with no key twice', revive: toMap }],
+  ['Set', { expects: 'an array with no member twice', revive: toSet }],
+  ['RegExp', { expects: 'an object with a valid "source" and "flags"', revive: toRegExp }],
+  ['Object', { expects: 'an object', revive: toObject }],
+  ['Buffer', { expects: 'base64', revive: toBuffer }],
+  ['ArrayBuffer', { expects: 'base64', revive: (value) => toArrayBuffer(value, 1) }],
+])
+for (const Type of TYPED_ARRAYS) {
+  const revive = (value: unknown): unknown => {
+    const buffer = toArrayBuffer(value, Type.BYTES_PER_ELEMENT)
+    return buffer && new Type(buffer)
+  }
+  TYPES.set(Type.name, { expects: 'base64 of whole elements', revive })
+}
+
+/** Turns the tags in freshly parsed JSON into what they stand for, in place where it can. */
+export function reviveTags(json: unknown): unknown {
+  if (Array.isArray(json)) return reviveElements(json)
+  if (!isRecord(json)) return json
+  return Object.hasOwn(json, TAG) ? reviveTag(json) : reviveMembers(json)
+}
+
+function reviveElements(array: unknown[]): unknown[] {
+  for (let i = 0; i < array.length; i++) {
+    if (typeof array[i] === 'object') array[i] = reviveTags(array[i])
+  }
+  return array
+}
+
+function reviveMembers(object: JsonObject): JsonObject {
+  for (const name of Object.keys(object)) {
+    if (typeof object[name] === 'object') object[name] = reviveTags(object[name])
+  }
+  return object
+}
+
+function reviveTag({ [TAG]: name, ...rest }: JsonObject): unknown {
+  const members = Object.keys(rest)
+  if (name === 'undefined') {
+    if (members.length === 0) return undefined
+    throw new JsonError('A tag of the type "undefined" must have no other member.')
+  }
+  const type = typeof name === 'string' ? TYPES.get(name) : undefined
+  if (type === undefined) {
+    throw new JsonError(
+      `"${TAG}" marks a type tag, but ${typeof name === 'string' ? quote(name) : 'its value'} is ` +
+        'no type that this release knows. If a newer pactdb wrote it, upgrade. If the object is ' +
+        `your own, write it as {"${TAG}":"Object","value":{…}}.`,
+    )
+  }
+  const revived = members.length === 1 && 'value' in rest ? type.revive(rest.value) : undefined
+  if (revived !== undefined) return revived
+  throw new JsonError(
+    `A tag of the type "${String(name)}" must have one other member, "value": ${type.expects}.`,
+  )
+}
+
+function toNumber(value: unknown): number | undefined {
+  return [NaN, Infinity, -Infinity].find((number) => String(number) === value)
+}
+
+function toBigInt(value: unknown): bigint | undefined {
+  return typeof value === 'string' && /^-?\d+$/.test(value) ? parseBigInt(value) : undefined
+}
+
+/** `Date` alone would also take local times, and February 30 for a day in March. */
+function toDate(value: unknown): Date | undefined {
+  if (value === null) return new Date(NaN)
+  const parts = typeof value === 'string' ? TIMESTAMP.exec(value) : null
+  if (parts === null) return undefined
+  const [, day, time, zone] = parts
+  const isRealDay = new Date(`${day}T00:00Z`).getUTCDate() === Number(day.slice(-2))
+  const date = new Date(`${day}T${time}${zone}`)
+  return isRealDay && !Number.isNaN(date.getTime()) ? date : undefined
+}
+
+function toMap(value: unknown): Map<unknown, unknown> | undefined {
+  const isPair = (entry: unknown): boolean => Array.isArray(entry) && entry.length === 2
+  if (!Array.isArray(value) || !value.every(isPair)) return undefined
+  checkCollectionSize('Map', value.length)
+  const map = new Map(reviveElements(value) as [unknown, unknown][])
+  return map.size === value.length ? map : undefined
+}
+
+function toSet(value: unknown): Set<unknown> | undefined {
+  if (!Array.isArray(value)) return undefined
+  checkCollectionSize('Set', value.length)
+  const set = new Set(reviveElements(value))
+  return set.size === value.length ? set : undefined
+}
+
+function toRegExp(value: unknown): RegExp | undefined {
+  if (!isRecord(value)) return undefined
+  const { source, flags, lastIndex = 0, ...rest } = value
+  if (typeof source !== 'string' || typeof flags !== 'string') return undefined
+  if (Object.keys(rest).length > 0) return undefined
+  try {
+    return Object.assign(new RegExp(source, flags), { lastIndex: reviveTags(lastIndex) })
+  } catch (error) {
+    if (error instanceof SyntaxError) return undefined
+    throw error
+  }
+}
+
+function toObject(value: unknown): JsonObject | undefined {
+  return isRecord(value) ? reviveMembers(value) : undefined
+}
+
+/** Node's decoder passes over whatever is not base64. */
+function toBuffer(value: unknown): Buffer | undefined {
+  if (typeof value !== 'string') return undefined
+  const bytes = Buffer.from(value, 'base64')
+  return bytes.toString('base64') === value ? bytes : undefined
+}
+
+function toArrayBuffer(value: unknown, elementSize: number): ArrayBuffer | undefined {
+  const bytes = toBuffer(value)
+  if (bytes === undefined || bytes.length % elementSize !== 0) return undefined
+  return new Uint8Array(bytes).buffer
 }

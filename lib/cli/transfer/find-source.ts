@@ -1,17 +1,24 @@
+import { createReadStream, open } from 'node:fs'
 import { readdir, stat } from 'node:fs/promises'
+import { Socket } from 'node:net'
 import type { Readable } from 'node:stream'
-import { messageOf, quote, codeOf } from '../../errors.js'
+import { isatty, ReadStream } from 'node:tty'
+import { promisify } from 'node:util'
+import { KiB } from '../../base/limits.js'
 import { isStoreFile } from '../../engine/index.js'
+import { codeOf, messageOf, quote } from '../../errors.js'
+import { areNested } from '../engine.js'
 import { EXIT, Failure } from '../failure.js'
-import { checkStdin } from '../stdin.js'
+import { checkStdin, statDescriptor } from '../stdin.js'
 import { isLevelFile } from './level/check-files.js'
 import { levelSource, type LevelOptions } from './level/level-source.js'
-import { areNested } from './paths.js'
 import type { Source } from './records.js'
-import { openStream } from './text/open-stream.js'
 import { textRecords, type TextOptions } from './text/text-records.js'
 
-export type SourceFlags = TextOptions & LevelOptions
+/** The flags of `import` that say how its input is read. */
+export interface SourceFlags extends Omit<TextOptions, 'format'>, LevelOptions {
+  readonly format?: TextOptions['format'] | 'msgpack'
+}
 
 /**
  * Tells by itself what `file` is: `-`, a file of text, or a LevelDB directory. Nothing is opened
@@ -24,14 +31,14 @@ export async function findSource(
 ): Promise<Source> {
   if (file === '-') {
     checkStdin()
-    return textSource('Stdin', () => Promise.resolve(process.stdin), 0, flags)
+    return streamSource('Stdin', () => Promise.resolve(process.stdin), 0, flags)
   }
   const name = quote(file)
   const refuse = (cause: unknown): never => {
     throw unreadable(name, cause)
   }
   const stats = await stat(file).catch(refuse)
-  if (!stats.isDirectory()) return textSource(name, () => openStream(file), stats.size, flags)
+  if (!stats.isDirectory()) return streamSource(name, () => openStream(file), stats.size, flags)
 
   const names = await readdir(file).catch(refuse)
   if (!names.some(isLevelFile)) {
@@ -43,7 +50,7 @@ export async function findSource(
   }
   if (flags.key !== undefined || flags.format !== undefined) {
     const flag = flags.key === undefined ? '--format' : '--key'
-    const message = `${flag} is for JSON documents, and ${name} is a LevelDB database.`
+    const message = `${flag} is for ${flags.format === 'msgpack' ? 'a file' : 'JSON documents'}, and ${name} is a LevelDB database.`
     throw new Failure(EXIT.usage, message)
   }
   for (const target of targets) {
@@ -54,7 +61,7 @@ export async function findSource(
   return levelSource(file, targets[0], flags)
 }
 
-function textSource(
+function streamSource(
   name: string,
   open: () => Promise<Readable>,
   size: number,
@@ -67,6 +74,9 @@ function textSource(
   if (flags.format === 'object' && flags.key !== undefined) {
     const message = "With --format object, each member's name is its key. Leave --key out."
     throw new Failure(EXIT.usage, message)
+  }
+  if (flags.format === 'msgpack' && (flags.key !== undefined || flags.bigIntegers !== undefined)) {
+    throw new Failure(EXIT.usage, '--key and --big-integers are only for JSON.')
   }
   let stream: Readable | undefined
   let done = 0
@@ -83,7 +93,12 @@ function textSource(
     }
   }
   return {
-    records: () => textRecords(chunks(), flags),
+    async *records() {
+      const { format } = flags
+      if (format !== 'msgpack') return yield* textRecords(chunks(), { ...flags, format })
+      const { msgpackRecords } = await import('./msgpack/file.js')
+      yield* msgpackRecords(chunks())
+    },
     ...(size > 0 && { share: () => done / size }),
     close: () => Promise.resolve(void stream?.destroy()),
   }
@@ -93,4 +108,14 @@ function unreadable(name: string, cause: unknown): Failure {
   return ['ENOENT', 'ENOTDIR'].includes(codeOf(cause))
     ? new Failure(EXIT.badInput, `${name} does not exist. Check the path.`, { cause })
     : new Failure(EXIT.io, `${name} could not be read: ${messageOf(cause)}.`, { cause })
+}
+
+const CHUNK_BYTES = 256 * KiB
+
+/** A file stream's read of a pipe or a terminal cannot be given up, and would hold the exit. */
+export async function openStream(path: string): Promise<Readable> {
+  const fd = await promisify(open)(path, 'r')
+  if (isatty(fd)) return new ReadStream(fd)
+  if (statDescriptor(fd).isFIFO()) return new Socket({ fd, readable: true, writable: false })
+  return createReadStream(path, { fd, highWaterMark: CHUNK_BYTES })
 }

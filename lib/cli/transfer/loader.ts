@@ -1,11 +1,10 @@
 import type { Snapshot, Store } from '../../api/store.js'
 import type { ManualTransaction } from '../../api/transaction.js'
 import { MiB } from '../../base/limits.js'
-import { encodeKey, type Key } from '../../engine/index.js'
+import { describeKey, encodeKey, ValueCodec, type Key } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { warn } from '../output.js'
-import { DuplicateKey, type DuplicateOptions, type DuplicateRule } from './duplicates.js'
-import { blameRecord, type Entry, type InputRecord } from './records.js'
+import { BadRecord, blameRecord, type KeyValue, type InputRecord } from './records.js'
 import { describeCollision } from './text/document-key.js'
 
 /** Large, so that most inputs go in whole or not at all. Bytes are those of the input. */
@@ -103,7 +102,7 @@ export class Loader {
     return batch.tx.put(given, value)
   }
 
-  async #putDuplicate({ tx, keys, tally }: Batch, record: InputRecord, [key, value]: Entry) {
+  async #putDuplicate({ tx, keys, tally }: Batch, record: InputRecord, [key, value]: KeyValue) {
     const field = this.#hasWarnedOfCollision ? undefined : this.#keyField
     let collision: string | undefined
     if (field !== undefined) {
@@ -126,5 +125,62 @@ export class Loader {
       keys.add(encodeKey(key))
       await tx.put(key, value)
     }
+  }
+}
+
+/**
+ * Reads at least a first batch, and refuses all that a new store would, so that none is made for
+ * input that fails there. Resolves with the records that it took.
+ */
+export async function rehearse(
+  nextGroup: () => Promise<Iterable<InputRecord> | undefined>,
+  { onDuplicate, key: field }: DuplicateOptions,
+): Promise<InputRecord[]> {
+  const codec = new ValueCodec()
+  const byKey = new Map<Key, InputRecord>()
+  const records: InputRecord[] = []
+  for (let bytes = 0; records.length < FIRST_BATCH.records && bytes < FIRST_BATCH.bytes;) {
+    const group = await nextGroup()
+    if (group === undefined) break
+    for (const record of group) {
+      try {
+        const [given, value] = record.read()
+        const key = encodeKey(given)
+        const earlier = byKey.get(key)
+        if (onDuplicate === 'error' && earlier !== undefined) {
+          const collision =
+            field === undefined ? undefined : describeCollision(earlier.read()[1], value, field)
+          throw new DuplicateKey(record, key, 'input', collision)
+        }
+        byKey.set(key, record)
+        codec.encode(key, value)
+      } catch (error) {
+        throw blameRecord(record, error)
+      }
+      records.push(record)
+      bytes += record.size
+    }
+  }
+  return records
+}
+
+/** What to do with a key that is in the store, or came earlier in the input. */
+export type DuplicateRule = 'error' | 'replace' | 'skip'
+
+export interface DuplicateOptions {
+  readonly onDuplicate: DuplicateRule
+  /** The key field, if the records are documents. Two different ids in it may give one key. */
+  readonly key?: string
+}
+
+/** It has no advice, since that depends on how far the import got. */
+export class DuplicateKey extends BadRecord {
+  /** True if the two records are documents with different ids. */
+  readonly isCollision: boolean
+
+  constructor(record: InputRecord, key: Key, where: 'store' | 'input', collision?: string) {
+    const problem = where === 'store' ? 'is already in the store' : 'came earlier in the input'
+    super(record.place(), `The key ${describeKey(key)} ${problem}. ${collision ?? ''}`.trimEnd())
+    this.isCollision = collision !== undefined
   }
 }

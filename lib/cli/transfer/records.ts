@@ -2,18 +2,18 @@ import { MiB } from '../../base/limits.js'
 import { describeKey } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
-import { RoundedInteger, type JsonError } from '../json/json-error.js'
+import { RoundedInteger, type JsonError } from '../json/errors.js'
 
 /** Just below the longest string that V8 can make. Export writes no longer line either. */
 export const MAX_RECORD_BYTES = 500 * MiB
 
-export type Entry = readonly [key: string | Uint8Array, value: unknown]
+export type KeyValue = readonly [key: string | Uint8Array, value: unknown]
 
 /** One record of the input. It stays as bytes, off the V8 heap, until it is read. */
 export interface InputRecord {
   readonly size: number
   /** May be called more than once. */
-  read(): Entry
+  read(): KeyValue
   /** Where it begins, as in "line 7". */
   place(): string
   /** Where it ends, to say how far an import got. */
@@ -40,6 +40,15 @@ export function badJson(place: string, error: JsonError): BadRecord {
   const keep = 'To keep it, pass --big-integers bigint or --big-integers string.'
   const round = Number.isFinite(error.nearest) ? ' To round it, pass --big-integers number.' : ''
   return new BadRecord(place, `${error.message} ${keep}${round}`)
+}
+
+/** The error of an export whose record would be too long to import. */
+export function recordTooLarge(key: Uint8Array, format: string, unit: string): BadRecord {
+  return new BadRecord(
+    placeOfKey(key),
+    `As ${format}, the value passes the limit of ${MAX_RECORD_BYTES / MiB} MiB for a ${unit}. ` +
+      'Copy the store with pactdb backup.',
+  )
 }
 
 export function placeOfKey(key: string | Uint8Array): string {

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer'
 import { KiB } from '../../../base/limits.js'
+import { JsonError } from '../../json/errors.js'
 import { toText } from '../../json/heap.js'
-import { JsonError } from '../../json/json-error.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson } from '../../json/parse.js'
 import { note } from '../../output.js'

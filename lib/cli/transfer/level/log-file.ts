@@ -1,6 +1,6 @@
 // Reads the format that LevelDB's logs and manifests share, which is in its doc/log_format.md.
 // A file is a run of 32 KiB blocks, and a record is cut into fragments that each lie in one block.
-import { hasPrefixWithChecksum, levelChecksum } from './checksum.js'
+import { hasPrefixWithChecksum, levelChecksum } from './encoding.js'
 
 const BLOCK = 32_768
 /** A fragment begins with a checksum of four bytes, a length of two, and a type. */

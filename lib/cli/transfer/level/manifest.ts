@@ -1,5 +1,5 @@
 // A LevelDB manifest is a log of edits, which together say what files the database consists of.
-import { ByteReader } from './byte-reader.js'
+import { ByteReader } from './encoding.js'
 import { readLog } from './log-file.js'
 
 /** The fields of an edit, as in LevelDB's db/version_edit.cc. */

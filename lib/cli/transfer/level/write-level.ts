@@ -1,10 +1,13 @@
 import { mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
+import { toExactJson, toLevelValue } from '../../../adapters/level/values.js'
 import { MiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
 import { isClutter, nodeDisk, syncAncestors } from '../../../engine/index.js'
-import { quote, codeOf } from '../../../errors.js'
+import { codeOf, quote } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
+import { toUntaggedJson } from '../../json/tagged.js'
+import { BadRecord, placeOfKey } from '../records.js'
 import { levelFailure, loadLevel, type LevelDb } from './load-level.js'
 
 type Entries = Iterable<readonly [key: Uint8Array, value: Uint8Array]>
@@ -81,4 +84,34 @@ async function fill(db: LevelDb, entries: Entries): Promise<void> {
 async function syncFile(path: string): Promise<void> {
   const file = await open(path, 'r+')
   await file.sync().finally(() => file.close())
+}
+
+export type ExportEncoding = 'auto' | 'json'
+
+/** Turns stored values into LevelDB's bytes. */
+export class LevelValues {
+  /** How many became JSON text although that was not asked for. */
+  writtenAsJson = 0
+  readonly #encoding: ExportEncoding
+
+  constructor(encoding: ExportEncoding) {
+    this.#encoding = encoding
+  }
+
+  encode(key: Uint8Array, value: unknown): Uint8Array {
+    const isAuto = this.#encoding === 'auto'
+    const encoded = isAuto ? toLevelValue(value) : toExactJson(value)
+    if (encoded === undefined) {
+      throw new BadRecord(
+        placeOfKey(key),
+        `The value cannot be written exactly as ${isAuto ? 'UTF-8, bytes or JSON' : 'JSON'}. ` +
+          'Change it, or export without --level, which keeps every value.',
+      )
+    }
+    if (typeof encoded !== 'string') return encoded
+    if (isAuto && typeof value === 'string') return Buffer.from(encoded)
+    if (isAuto) this.writtenAsJson++
+    // Import would refuse the digits that `JSON.stringify` gives a large integer.
+    return Buffer.from(/\d{16}/.test(encoded) ? toUntaggedJson(value) : encoded)
+  }
 }

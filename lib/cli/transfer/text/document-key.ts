@@ -1,13 +1,13 @@
 // Finds the key of a document, whose id may be in one of the wrappers of MongoDB's Extended JSON.
 import { isRecord } from '../../../base/guards.js'
 import { quote } from '../../../errors.js'
-import { describeType, JsonError } from '../../json/json-error.js'
+import { describeType, JsonError } from '../../json/errors.js'
 import type { JsonObject } from '../../json/parse.js'
 import { toUntaggedJson } from '../../json/tagged.js'
-import type { Entry } from '../records.js'
-import { collectionAdvice, collectionIn, USE_OBJECT_FORMAT } from './other-databases.js'
+import type { KeyValue } from '../records.js'
+import { collectionAdvice, collectionIn, USE_OBJECT_FORMAT } from './format-advice.js'
 
-type EntryKey = Entry[0]
+type EntryKey = KeyValue[0]
 
 /** The id of a document in MongoDB and in NeDB. */
 export const ID_FIELD = '_id'

@@ -2,8 +2,8 @@
 // tombstone with "$$deleted", and other lines record indexes. The last line for an id decides.
 import { isRecord } from '../../../base/guards.js'
 import { encodeKey, type Key } from '../../../engine/index.js'
+import { JsonError } from '../../json/errors.js'
 import { HeapWatch } from '../../json/heap.js'
-import { JsonError } from '../../json/json-error.js'
 import { MAX_COLLECTION_SIZE } from '../../json/limits.js'
 import type { JsonObject } from '../../json/parse.js'
 import { blameRecord, type InputRecord } from '../records.js'

@@ -2,7 +2,7 @@ import { MiB } from '../../../base/limits.js'
 import { quote } from '../../../errors.js'
 import { Char, isLineEnd, isSpace } from '../../json/syntax.js'
 import { BadRecord, MAX_RECORD_BYTES } from '../records.js'
-import { USE_OBJECT_FORMAT } from './other-databases.js'
+import { USE_OBJECT_FORMAT } from './format-advice.js'
 
 /** The text of one record. */
 export interface Piece {

@@ -1,14 +1,21 @@
+import { types } from 'node:util'
+import { quote } from '../../../errors.js'
+import { InvalidText, toUtf8 } from '../../decode-text.js'
+import { describeType, JsonError, TooLarge, UnfinishedJson } from '../../json/errors.js'
 import { toText } from '../../json/heap.js'
-import { JsonError, TooLarge, UnfinishedJson } from '../../json/json-error.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson, type JsonObject } from '../../json/parse.js'
-import { badJson, BadRecord, type Entry, type InputRecord } from '../records.js'
+import { reviveTags, TAG } from '../../json/tagged.js'
+import { badJson, BadRecord, type KeyValue, type InputRecord } from '../records.js'
 import { documentKey, ID_FIELD } from './document-key.js'
-import { liveDocuments, reviveDates, type NedbLine } from './nedb.js'
-import { collectionAdvice, collectionInText, USE_OBJECT_FORMAT } from './other-databases.js'
+import {
+  collectionAdvice,
+  collectionIn,
+  collectionInText,
+  USE_OBJECT_FORMAT,
+} from './format-advice.js'
+import { liveDocuments, refuseNedbMarks, reviveDates, type NedbLine } from './nedb.js'
 import { EXPECTED_FORMS, placeOf, Splitter, type Piece } from './splitter.js'
-import { documentToEntry, memberToEntry, recordToEntry } from './to-entry.js'
-import { InvalidText, toUtf8 } from './to-utf8.js'
 
 const OPEN_BRACE = Buffer.from('{')
 const CLOSE_BRACE = Buffer.from('}')
@@ -27,7 +34,7 @@ export function textRecords(
   options: TextOptions,
 ): AsyncGenerator<Iterable<InputRecord>> {
   if (options.format !== 'nedb') return splitRecords(chunks, options)
-  return liveDocuments(splitRecords(chunks, { key: ID_FIELD, ...options }))
+  return liveDocuments(splitRecords(chunks, { ...options, key: options.key ?? ID_FIELD }))
 }
 
 async function* splitRecords(
@@ -60,7 +67,7 @@ class TextRecord implements NedbLine {
     return this.#piece.bytes.length
   }
 
-  read(): Entry {
+  read(): KeyValue {
     const { key, format } = this.#options
     return this.parse((object) => {
       if (format === 'object') return memberToEntry(object)
@@ -117,4 +124,40 @@ function countLineEnds(text: string, end: number): number {
     if (text[at] === '\r' || (text[at] === '\n' && text[at - 1] !== '\r')) count++
   }
   return count
+}
+
+const USE_KEY = 'To store each object whole, name the field that is its key with --key FIELD.'
+
+/** A `{ key, value }` record, as export writes them. */
+export function recordToEntry(record: JsonObject): KeyValue {
+  const names = Object.keys(record)
+  const other = names.find((name) => name !== 'key' && name !== 'value')
+  if (other !== undefined) {
+    refuseNedbMarks(record)
+    throw new JsonError(
+      `Expected only "key" and "value", but the object has ${quote(other)}. ${USE_KEY} ` +
+        USE_OBJECT_FORMAT +
+        collectionAdvice(collectionIn(record)),
+    )
+  }
+  if (names.length < 2) {
+    throw new JsonError(`The object has no "${'key' in record ? 'value' : 'key'}". ${USE_KEY}`)
+  }
+  const key = reviveTags(record.key)
+  if (typeof key === 'string' || types.isUint8Array(key)) return [key, reviveTags(record.value)]
+  throw new JsonError(
+    `The key is ${describeType(key)}. It must be a string, or bytes as ` +
+      `{"${TAG}":"Buffer","value":"BASE64"}.`,
+  )
+}
+
+/** A document is foreign JSON, in which nothing is a tag. */
+export function documentToEntry(document: JsonObject, field: string): KeyValue {
+  refuseNedbMarks(document)
+  return [documentKey(document, field), document]
+}
+
+/** `object` has exactly one member. Its value is foreign JSON too. */
+export function memberToEntry(object: JsonObject): KeyValue {
+  return Object.entries(object)[0]
 }

@@ -1,17 +1,19 @@
 import { randomBytes } from 'node:crypto'
 import { open, realpath, rename, rm, stat, type FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { KiB } from '../../../base/limits.js'
-import { ignore } from '../../../base/promises.js'
-import { nodeDisk } from '../../../engine/index.js'
-import { quote, codeOf } from '../../../errors.js'
-import { EXIT, Failure } from '../../failure.js'
+import { KiB } from '../../base/limits.js'
+import { ignore } from '../../base/promises.js'
+import { nodeDisk } from '../../engine/index.js'
+import { codeOf, quote } from '../../errors.js'
+import { EXIT, Failure } from '../failure.js'
 
-const BUFFER_LENGTH = 256 * KiB
+const CHUNK_LENGTH = 256 * KiB
 const PERMISSIONS = 0o777
 
+type Chunks = Iterable<string | Buffer>
+
 /** The file is replaced only by one that is whole and synced. */
-export async function writeFile(path: string, lines: Iterable<string>): Promise<void> {
+export async function writeFile(path: string, chunks: Chunks): Promise<void> {
   const old = await stat(path).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOENT') throw error
   })
@@ -20,7 +22,7 @@ export async function writeFile(path: string, lines: Iterable<string>): Promise<
     throw new Failure(EXIT.usage, message)
   }
   // A rename would put a file in the place of a device or a named pipe.
-  if (await isStream(path)) return writeInPlace(path, lines)
+  if (await isStream(path)) return writeInPlace(path, chunks)
 
   const target = old ? await realpath(path) : path
   const temporary = join(dirname(target), `pactdb-export-${randomBytes(6).toString('hex')}.tmp`)
@@ -34,7 +36,7 @@ export async function writeFile(path: string, lines: Iterable<string>): Promise<
     },
   )
   try {
-    await writeLines(file, lines)
+    await writeChunks(file, chunks)
     await file.sync()
     await file.close()
     await rename(temporary, target)
@@ -53,18 +55,36 @@ export function isStream(path: string): Promise<boolean> {
   )
 }
 
-async function writeInPlace(path: string, lines: Iterable<string>): Promise<void> {
+async function writeInPlace(path: string, chunks: Chunks): Promise<void> {
   const file = await open(path, 'w')
-  await writeLines(file, lines).finally(() => file.close())
+  await writeChunks(file, chunks).finally(() => file.close())
 }
 
-async function writeLines(file: FileHandle, lines: Iterable<string>): Promise<void> {
+async function writeChunks(file: FileHandle, chunks: Chunks): Promise<void> {
+  for (const chunk of chunks) await file.writeFile(chunk)
+}
+
+/** Ends each line, and joins the lines into chunks that are worth a write each. */
+export function* joinLines(lines: Iterable<string>): Generator<string> {
   let text = ''
   for (const line of lines) {
     text += `${line}\n`
-    if (text.length < BUFFER_LENGTH) continue
-    await file.writeFile(text)
+    if (text.length < CHUNK_LENGTH) continue
+    yield text
     text = ''
   }
-  await file.writeFile(text)
+  yield text
+}
+
+/** Joins buffers into chunks that are worth a write each. */
+export function* joinBytes(buffers: Iterable<Buffer>): Generator<Buffer> {
+  const parts: Buffer[] = []
+  let length = 0
+  for (const buffer of buffers) {
+    parts.push(buffer)
+    if ((length += buffer.length) < CHUNK_LENGTH) continue
+    yield Buffer.concat(parts.splice(0))
+    length = 0
+  }
+  yield Buffer.concat(parts)
 }

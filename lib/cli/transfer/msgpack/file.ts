@@ -1,0 +1,232 @@
+// Writes and reads the files of `--format msgpack`. A file is a sequence of MessagePack maps:
+//
+//   { key, value, crc32 }   a record. `crc32` is a bin of four bytes, which end the record and hold
+//                           the CRC-32 of all its earlier bytes, big-endian.
+//   { records }             the end mark, with the number of records before it.
+//
+// MessagePack itself shows neither a changed byte nor a cut between two items, which is why there
+// are checksums and an end mark. Exports may be joined, and another program may write plain
+// `{ key, value }` records with no end mark. The invariant for a reader is that once it has seen a
+// checksum, every record up to the next end mark has one, and that end mark must come.
+import { isUtf8 } from 'node:buffer'
+import { crc32 } from 'node:zlib'
+import { isRecord } from '../../../base/guards.js'
+import { MiB } from '../../../base/limits.js'
+import { JsonError } from '../../json/errors.js'
+import { checkFree, isSmallForHeap } from '../../json/heap.js'
+import { count } from '../../output.js'
+import {
+  BadRecord,
+  MAX_RECORD_BYTES,
+  recordTooLarge,
+  type InputRecord,
+  type KeyValue,
+} from '../records.js'
+import { scanItem, type ScannedItem } from './scan.js'
+import { fitsStr, packValue, unpackValue } from './values.js'
+
+const CHECKSUM_BYTES = 4
+const NO_CHECKSUM = Buffer.alloc(CHECKSUM_BYTES)
+/** What stands just before a checksum: the str "crc32", and the header of a bin of four bytes. */
+const CHECKSUM_LABEL = Buffer.from('\xa5crc32\xc4\x04', 'latin1')
+/** The first bytes of the maps with one entry and with three. */
+const END_MARK = 0x81
+const CHECKED_RECORD = 0x83
+
+const EXPECTED_RECORD = 'Expected a MessagePack map with "key" and "value", and nothing else.'
+
+/** Encodes one record, and leaves `value` unusable. The result is never one that is too long to import. */
+export function packRecord(key: Buffer, value: unknown): Buffer {
+  const text = isUtf8(key) ? key.toString() : undefined
+  const bytes = packValue({
+    key: text !== undefined && fitsStr(text) ? text : key,
+    value,
+    crc32: NO_CHECKSUM,
+  })
+  if (bytes.length > MAX_RECORD_BYTES) throw recordTooLarge(key, 'MessagePack', 'record')
+  bytes.writeUInt32BE(checksumOf(bytes), bytes.length - CHECKSUM_BYTES)
+  return bytes
+}
+
+/** Encodes the end mark of an export with this many records. */
+export function packEndMark(records: number): Buffer {
+  return packValue({ records })
+}
+
+function checksumOf(record: Buffer): number {
+  return crc32(record.subarray(0, -CHECKSUM_BYTES))
+}
+
+/** Cuts a stream into records. Each group must be read to its end before the next is asked for. */
+export async function* msgpackRecords(
+  chunks: AsyncIterable<Buffer>,
+): AsyncGenerator<Iterable<InputRecord>> {
+  const splitter = new RecordSplitter()
+  for await (const chunk of chunks) yield splitter.split(chunk)
+  yield splitter.finish()
+}
+
+class RecordSplitter {
+  /** The bytes that are not yet part of a whole item. */
+  #pending: Buffer[] = []
+  #pendingBytes = 0
+  /** Where the pending bytes begin in the input. */
+  #offset = 0
+  /**
+   * An unfinished item is scanned again from its start, so it must first double in size. That keeps
+   * the time for a large record linear.
+   */
+  #nextScanAt = 0
+  #records = 0
+  /** The records with a checksum since the last end mark. */
+  #checkedRecords = 0;
+
+  *split(chunk: Buffer): Generator<InputRecord> {
+    this.#pending.push(chunk)
+    this.#pendingBytes += chunk.length
+    if (this.#pendingBytes >= this.#nextScanAt) yield* this.#takeRecords()
+  }
+
+  *finish(): Generator<InputRecord> {
+    yield* this.#takeRecords()
+    if (this.#pendingBytes > 0) {
+      const end = this.#offset + this.#pendingBytes
+      throw this.#fault(
+        `The input ends at offset ${end}, within this record. It is cut short or damaged.`,
+      )
+    }
+    if (this.#offset === 0) throw new BadRecord('offset 0', 'The input is empty.')
+    if (this.#checkedRecords > 0) {
+      throw this.#fault('The input ends without the end mark of its export, so it is cut short.')
+    }
+  }
+
+  *#takeRecords(): Generator<InputRecord> {
+    const bytes = this.#pending.length === 1 ? this.#pending[0] : Buffer.concat(this.#pending)
+    let start = 0
+    for (let item; (item = this.#scan(bytes, start)) !== undefined; start = item.end) {
+      const record = this.#accept(bytes.subarray(start, item.end), item)
+      this.#offset += item.end - start
+      if (record !== undefined) yield record
+    }
+    this.#pendingBytes = bytes.length - start
+    this.#pending = this.#pendingBytes === 0 ? [] : [bytes.subarray(start)]
+    this.#nextScanAt = Math.min(2 * this.#pendingBytes, MAX_RECORD_BYTES + 1)
+  }
+
+  /** Returns the item at `start`, or `undefined` if more input must come first. */
+  #scan(bytes: Buffer, start: number): ScannedItem | undefined {
+    if (start === bytes.length) return undefined
+    if (!isMapStart(bytes[start])) throw this.#fault(EXPECTED_RECORD)
+    let item: ScannedItem | undefined
+    try {
+      item = scanItem(bytes, start)
+    } catch (error) {
+      if (!(error instanceof JsonError)) throw error
+      throw this.#fault(error.message, (error.offset ?? start) - start)
+    }
+    if ((item?.end ?? bytes.length) - start <= MAX_RECORD_BYTES) return item
+    throw this.#fault(`The record does not end within the limit of ${MAX_RECORD_BYTES / MiB} MiB.`)
+  }
+
+  /** Verifies a checksum or an end mark. Returns the item as a record, unless it is an end mark. */
+  #accept(bytes: Buffer, item: ScannedItem): InputRecord | undefined {
+    const record = new MsgpackRecord(bytes, item, this.#offset, this.#records + 1)
+    if (bytes[0] === END_MARK) {
+      this.#checkEndMark(record.unpack())
+      return undefined
+    }
+    if (hasChecksum(bytes)) {
+      if (checksumOf(bytes) !== bytes.readUInt32BE(bytes.length - CHECKSUM_BYTES)) {
+        throw this.#fault('The record is damaged: its checksum is wrong.')
+      }
+      this.#checkedRecords++
+    } else if (this.#checkedRecords > 0) {
+      throw this.#fault('The record is damaged: it has no checksum, unlike those before it.')
+    }
+    this.#records++
+    return record
+  }
+
+  #checkEndMark(mark: unknown): void {
+    if (!isRecord(mark) || typeof mark.records !== 'number') throw this.#fault(EXPECTED_RECORD)
+    if (mark.records !== this.#checkedRecords) {
+      throw this.#fault(
+        `The export is damaged: its end mark counts ${count(mark.records, 'record')}, but it has ` +
+          `${count(this.#checkedRecords, 'record')} with a checksum.`,
+      )
+    }
+    this.#checkedRecords = 0
+  }
+
+  /** An error about the next item, or about the part of it that begins `within` bytes in. */
+  #fault(problem: string, within = 0): BadRecord {
+    return new BadRecord(placeOf(this.#offset + within, this.#records + 1), problem)
+  }
+}
+
+class MsgpackRecord implements InputRecord {
+  readonly #bytes: Buffer
+  readonly #item: ScannedItem
+  readonly #offset: number
+  readonly #ordinal: number
+
+  constructor(bytes: Buffer, item: ScannedItem, offset: number, ordinal: number) {
+    this.#bytes = bytes
+    this.#item = item
+    this.#offset = offset
+    this.#ordinal = ordinal
+  }
+
+  get size(): number {
+    return this.#bytes.length
+  }
+
+  read(): KeyValue {
+    const record = this.unpack()
+    const fields = hasChecksum(this.#bytes) ? 3 : 2
+    const isValid =
+      isRecord(record) &&
+      'key' in record &&
+      'value' in record &&
+      Object.keys(record).length === fields
+    if (!isValid) throw new BadRecord(this.place(), EXPECTED_RECORD)
+    const { key, value } = record
+    if (typeof key === 'string' || Buffer.isBuffer(key)) return [key, value]
+    throw new BadRecord(this.place(), 'The key must be a str or a bin.')
+  }
+
+  unpack(): unknown {
+    const { members, heapBytes } = this.#item
+    try {
+      if (!isSmallForHeap(heapBytes)) checkFree(heapBytes)
+      return unpackValue(this.#bytes, members)
+    } catch (error) {
+      throw error instanceof JsonError ? new BadRecord(this.place(), error.message) : error
+    }
+  }
+
+  place(): string {
+    return placeOf(this.#offset, this.#ordinal)
+  }
+
+  end(): string {
+    return `record ${this.#ordinal}`
+  }
+}
+
+function placeOf(offset: number, ordinal: number): string {
+  return `offset ${offset} (record ${ordinal})`
+}
+
+function isMapStart(byte: number): boolean {
+  return (byte & 0xf0) === 0x80 || byte === 0xde || byte === 0xdf
+}
+
+function hasChecksum(record: Buffer): boolean {
+  const end = record.length - CHECKSUM_BYTES
+  const start = end - CHECKSUM_LABEL.length
+  return (
+    record[0] === CHECKED_RECORD && start > 0 && CHECKSUM_LABEL.compare(record, start, end) === 0
+  )
+}
