@@ -77,7 +77,7 @@ export function contentsOf(
  * Gives the entries that would write the in-doubt transactions and the metadata again, a frame at a
  * time.
  */
-export function* unresolvedIn({ inDoubt, metadata }: Contents): Generator<Entry[]> {
+export function* bookkeepingEntries({ inDoubt, metadata }: Contents): Generator<Entry[]> {
   for (const prepared of inDoubt) yield [{ kind: 'prepare', prepared }]
   if (metadata.size > 0) yield [...metadata].map(([id, text]) => ({ kind: 'metadata', id, text }))
 }

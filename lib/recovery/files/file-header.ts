@@ -90,7 +90,7 @@ const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
 /**
  * What the header of any data file says. The salt and the generation are its first ten field bytes.
  */
-export interface Identity {
+export interface FileIdentity {
   readonly storeId: Buffer
   /** A random number for each file, from which the checksums of its frames start. */
   readonly salt: number
@@ -99,14 +99,14 @@ export interface Identity {
 }
 
 /** Makes the identity of a new data file, with a fresh salt. */
-export function newIdentity(clock: Clock, storeId: Buffer, generation: number): Identity {
+export function newIdentity(clock: Clock, storeId: Buffer, generation: number): FileIdentity {
   return { storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
 }
 
 /** Builds a data file's header. `fill` may write the fields after the first ten bytes. */
 export function encodeDataFileHeader(
   method: RecoveryMethod,
-  { storeId, salt, generation }: Identity,
+  { storeId, salt, generation }: FileIdentity,
   fill?: (fields: Buffer) => void,
 ): Buffer {
   return encodeFileHeader(DATA_MAGIC[method], storeId, (fields) => {
@@ -121,7 +121,7 @@ export async function readDataFileHeader(
   file: DiskFile,
   path: string,
   method: RecoveryMethod,
-): Promise<(FileHeader & Identity) | undefined> {
+): Promise<(FileHeader & FileIdentity) | undefined> {
   return parseDataFileHeader(await readStart(file, FILE_HEADER_SIZE), path, method)
 }
 

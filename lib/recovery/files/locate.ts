@@ -1,6 +1,6 @@
 import { corrupt, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
-import type { Identity } from './file-header.js'
+import type { FileIdentity } from './file-header.js'
 import { dataNames, dataPath, EPOCH_HISTORY_NAME, SEAL_NAME, type DataName } from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
 
@@ -68,7 +68,7 @@ export function unfinishedCopy(directory: string, file: string): PactError {
 }
 
 /** Throws if a data file's header contradicts its name or the seal, as when files were swapped. */
-export function checkBelongs({ path, generation, seal }: Located, identity: Identity): void {
+export function checkBelongs({ path, generation, seal }: Located, identity: FileIdentity): void {
   if (identity.generation !== generation || seal?.storeId.equals(identity.storeId) === false) {
     throw corrupt(path, 0, `it does not belong with its name, or with ${SEAL_NAME}`)
   }

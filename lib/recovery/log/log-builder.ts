@@ -9,13 +9,13 @@ import type { Cursor } from '../../objects/objects.js'
 import { ReadAhead } from '../../objects/read-ahead.js'
 import { encodeEntries } from '../files/entry-codec.js'
 import { FileGuard } from '../files/file-guard.js'
-import { FILE_HEADER_SIZE, newIdentity, type Identity } from '../files/file-header.js'
+import { FILE_HEADER_SIZE, newIdentity, type FileIdentity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { TempFile } from '../files/temp-file.js'
-import { unresolvedIn, type Contents, type RecoveryContext } from '../recovery-manager.js'
+import { bookkeepingEntries, type Contents, type RecoveryContext } from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
 /**
@@ -57,14 +57,14 @@ export class LogBuilder {
    * installed.
    */
   readonly #guard: FileGuard
-  readonly #identity: Identity
+  readonly #identity: FileIdentity
   #objectCount = 0
   #checkpointEnd = FILE_HEADER_SIZE
   /** The newest sync, which runs beside further writes. If it fails, so does the next. */
   #syncing = Promise.resolve()
   #lengthAtSync = 0
 
-  private constructor(context: RecoveryContext, temp: TempFile, identity: Identity) {
+  private constructor(context: RecoveryContext, temp: TempFile, identity: FileIdentity) {
     this.#clock = context.clock
     this.#temp = temp
     this.#identity = identity
@@ -108,7 +108,7 @@ export class LogBuilder {
     }
     this.#checkpointEnd = this.length
     if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
-    for (const entries of unresolvedIn(contents)) await this.append(encodeEntries(entries))
+    for (const entries of bookkeepingEntries(contents)) await this.append(encodeEntries(entries))
   }
 
   async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {

@@ -7,14 +7,14 @@ import {
   FILE_HEADER_SIZE,
   parseDataFileHeader,
   readStart,
-  type Identity,
+  type FileIdentity,
 } from '../files/file-header.js'
 import { findSalt } from '../files/find-salt.js'
 import type { FramedFile } from '../files/frame.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 
 /** A log file is this header, the checkpoint's frames, and then the frames of entries. */
-export interface LogHeader extends Identity {
+export interface LogHeader extends FileIdentity {
   /** How many objects the checkpoint has. */
   readonly objectCount: number
   /** The offset at which the checkpoint ends and the entries begin. */

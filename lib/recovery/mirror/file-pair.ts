@@ -6,7 +6,7 @@ import {
   FILE_HEADER_SIZE,
   parseDataFileHeader,
   readStart,
-  type Identity,
+  type FileIdentity,
 } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
@@ -63,7 +63,7 @@ export interface FileCopy extends FramedFile {
 
 /** The one or two copies of a data file, open for comparing. */
 export class FilePair {
-  readonly identity: Identity
+  readonly identity: FileIdentity
   readonly copies: readonly FileCopy[]
   /** Reads the frames of both copies as one file. */
   readonly reader: FrameSource
@@ -75,7 +75,7 @@ export class FilePair {
   private constructor(
     comparison: CopyComparison,
     method: RecoveryMethod,
-    id: Identity,
+    id: FileIdentity,
     copies: FileCopy[],
   ) {
     this.identity = id

@@ -11,7 +11,7 @@ import { leaveTail, settleTail } from '../files/tail.js'
 import { IntentionsList } from '../intentions-list.js'
 import {
   sizesOf,
-  unresolvedIn,
+  bookkeepingEntries,
   type Copy,
   type DurableState,
   type RecoveryContext,
@@ -133,7 +133,7 @@ async function commitAll(context: RecoveryContext, manager: RecoveryManager, cop
     copy.onProgress(manager.objects.bytes)
     await yieldTurn(context.clock)
   }
-  for (const entries of unresolvedIn(copy)) {
+  for (const entries of bookkeepingEntries(copy)) {
     await manager.save({ entries, versions: new IntentionsList(), mustSync: false })
   }
 }

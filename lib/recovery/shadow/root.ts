@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib'
 import { KiB } from '../../base/limits.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { readFully, writeFully } from '../../disk/files.js'
-import { encodeDataFileHeader, type Identity } from '../files/file-header.js'
+import { encodeDataFileHeader, type FileIdentity } from '../files/file-header.js'
 import type { FramedFile, Tip } from '../files/frame.js'
 import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js'
 
@@ -98,7 +98,7 @@ export interface CommitPoint {
  * blank.
  */
 export function encodeFileStart(
-  identity: Identity,
+  identity: FileIdentity,
   points: readonly (CommitPoint | undefined)[],
 ): Buffer {
   const bytes = Buffer.alloc(FRAMES_START)
