@@ -138,59 +138,6 @@ export { type Pointer } from '../recovery/shadow/page.js'
 
 export { checkVacant, notWritten, writeCopy } from '../recovery/write-copy.js'
 
-export {
-  abortReadersOfLostCommits,
-  queueOf,
-  type TransactionContext,
-} from '../transaction/context.js'
-
-export {
-  aborted,
-  finished,
-  leftRunning,
-  notItsToEnd,
-  overtookUpdate,
-  readOnly,
-  updatedToNothing,
-} from '../transaction/failures.js'
-
-export {
-  entriesOf,
-  failWrite,
-  keyToWrite,
-  startChild,
-  type Walk,
-} from '../transaction/handle-steps.js'
-
-export { Handle } from '../transaction/handle.js'
-
-export { IgnoredOptions } from '../transaction/ignored-options.js'
-
-export { ManualHandle, type EnlistedBranch } from '../transaction/manual-handle.js'
-
-export { Pacer } from '../transaction/pacer.js'
-
-export { type Part } from '../transaction/parts.js'
-
-export { RetryLoop, within, type RetryLoopOwner, type Work } from '../transaction/retry-loop.js'
-
-export { RunningCalls } from '../transaction/running-calls.js'
-
-export { Scan } from '../transaction/scan.js'
-
-export { type Entrant, type StartGate } from '../transaction/start-gate.js'
-
-export { TransactionManager } from '../transaction/transaction-manager.js'
-
-export {
-  FIRST_ATTEMPT,
-  Transaction,
-  type EndCause,
-  type Start,
-} from '../transaction/transaction.js'
-
-export { UnlockedReads } from '../transaction/unlocked-reads.js'
-
 export type { BackupDestination, Reservation } from './backup-destination.js'
 export { copyStore, type Copied } from './copy.js'
 export type { BatchWriter, CommitListener, Engine, VisibleBatch } from './engine.js'
@@ -211,3 +158,28 @@ export {
   type Overview,
 } from './store-directory.js'
 export { verifyStore } from './verify.js'
+
+export { aborted, finished, leftRunning, notItsToEnd, readOnly } from '../transaction/failures.js'
+
+export type { ObjectMethods } from '../transaction/handle.js'
+
+export type {
+  Attempt,
+  AttemptSource,
+  AttemptStart,
+  EndCause,
+  LocalTransaction,
+  ObjectAccess,
+  RangeCursor,
+  TransactionHooks,
+} from '../transaction/local-transaction.js'
+
+export type { StoreBranch } from '../transaction/manual-handle.js'
+
+export type { LocalTransactions } from '../transaction/transaction-manager.js'
+
+export { isLocalTransaction } from '../transaction/transaction.js'
+
+export { IgnoredOptions } from '../transaction/ignored-options.js'
+
+export { Pacer } from '../transaction/pacer.js'

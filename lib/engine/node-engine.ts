@@ -7,7 +7,7 @@ import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { Entry, Metadata, PreparedTransaction } from '../recovery/entry.js'
 import type { Copy, RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
 import { queueOf, type TransactionContext } from '../transaction/context.js'
-import type { TransactionManager } from '../transaction/transaction-manager.js'
+import type { LocalTransactions } from '../transaction/transaction-manager.js'
 import { BackupDestination } from './backup-destination.js'
 import { withCopyOf } from './copy.js'
 
@@ -37,7 +37,7 @@ export class NodeEngine {
   /** What nodes need to know of each other's concurrency control, and its waits-for graph. */
   readonly control: Pick<ConcurrencyControl, 'name' | 'waitsFor' | 'holdsReadsUntilDecision'>
   /** Starts, prepares and decides local transactions. */
-  readonly transactions: TransactionManager
+  readonly transactions: LocalTransactions
   /** Frees the engine for another node. Nothing here may be used afterwards. */
   readonly detach: () => void
   readonly #files: WritableFiles
@@ -46,7 +46,7 @@ export class NodeEngine {
   constructor(
     files: WritableFiles,
     shared: TransactionContext,
-    transactions: TransactionManager,
+    transactions: LocalTransactions,
     detach: () => void,
   ) {
     this.clock = shared.clock

@@ -8,8 +8,8 @@ import type { DistributedTransaction } from './tree/distributed-transaction.js'
 // at once, and each would hold its memory and its locks until the whole burst was through.
 //
 // A fixed bound could deadlock: an admitted transaction may wait for one that is still queued, which
-// it started itself or which a procedure did. So a place is lent, not owned. While any transaction
-// is queued, the node reviews the places, and takes one back from a transaction that
+// it started itself or which a procedure did. So a slot is lent, not owned. While any transaction
+// is queued, the node reviews the slots, and takes one back from a transaction that
 //
 // - waits for something other than a lock, a commit or another node's store,
 // - has had it for about a second, or
@@ -18,32 +18,41 @@ import type { DistributedTransaction } from './tree/distributed-transaction.js'
 // That transaction goes on as before, and only stops counting. So the queue always moves, and any
 // number of transactions can be open together.
 
-const PLACES = 1024
+const SLOTS = 1024
 /** In milliseconds. Ages are counted in reviews, which a busy process holds less often. */
 const REVIEW_INTERVAL = 25
-const MOST_REVIEWS_WITH_A_PLACE = 40
+const MAX_REVIEWS_WITH_A_SLOT = 40
 const REVIEWS_BEFORE_STALL = 4
 
-/** One call of `transaction()`, over all its tries. */
+/** One call of `transaction()`, over all its attempts. */
 export class Ticket {
+  /**
+   * A `'counted'` ticket has a slot. An `'uncounted'` one has settled, or runs on without a slot.
+   */
   state: 'new' | 'queued' | 'counted' | 'uncounted' = 'new'
-  /** Its index in the roster of those that are counted. */
+  /** The position in the set of counted tickets. */
   setIndex = -1
+  /** How many reviews have found the ticket with a slot. */
   reviews = 0
-  /** Its latest try. */
+  /** The root of the latest attempt. */
   transaction: DistributedTransaction | undefined
+  /** Lets a queued transaction start. */
   admit: (() => void) | undefined
 }
 
+/** Gives out a node's slots, and queues the transactions that find none free. */
 export class Admission {
   readonly #clock: Clock
   readonly #requests: Requests
   readonly #counted = new IndexedSet<Ticket>()
   /** A ticket that leaves while it is queued stays here until it reaches the front. */
   #queue = new Deque<Ticket>()
+  /** How many tickets in the queue are still waiting. */
   #queued = 0
-  /** It doubles with each stall in a row, so that even a long queue gets past a dead peer quickly. */
-  #places = PLACES
+  /**
+   * The number of slots. It doubles with each stall in a row, to get a long queue past a dead peer.
+   */
+  #slots = SLOTS
   #reviewsSinceAnEnd = 0
   #cancelReview: Cancel | undefined
 
@@ -52,10 +61,12 @@ export class Admission {
     this.#requests = requests
   }
 
-  /** `undefined` means that the transaction may start now. Only its first try can have to wait. */
+  /**
+   * Returns `undefined` if the transaction may start now. Only a first attempt can have to wait.
+   */
   enter(ticket: Ticket): Promise<void> | undefined {
     if (ticket.state !== 'new') return undefined
-    if (this.#queued === 0 && this.#counted.size < this.#places) {
+    if (this.#queued === 0 && this.#counted.size < this.#slots) {
       this.#count(ticket)
       return undefined
     }
@@ -69,7 +80,7 @@ export class Admission {
   leave(ticket: Ticket): void {
     if (ticket.state === 'counted') {
       this.#reviewsSinceAnEnd = 0
-      this.#places = PLACES
+      this.#slots = SLOTS
     } else if (ticket.state === 'queued') {
       this.#noteDequeued()
     }
@@ -88,7 +99,7 @@ export class Admission {
   }
 
   #admitQueued(): void {
-    while (this.#queued > 0 && this.#counted.size < this.#places) {
+    while (this.#queued > 0 && this.#counted.size < this.#slots) {
       const ticket = this.#queue.at(0)
       this.#queue.remove(ticket)
       if (ticket.state !== 'queued') continue
@@ -109,6 +120,7 @@ export class Admission {
     this.#cancelReview = this.#clock.after(REVIEW_INTERVAL, () => this.#review())
   }
 
+  /** Takes back the slots of transactions that may be waiting for a queued one. */
   #review(): void {
     this.#reviewLater()
     // More transactions would only lengthen the queue for a peer that is working through it.
@@ -116,21 +128,24 @@ export class Admission {
     const isStalled = !isCongested && ++this.#reviewsSinceAnEnd >= REVIEWS_BEFORE_STALL
     for (const ticket of [...this.#counted]) {
       if (ticket.transaction === undefined) continue
-      const isOld = ++ticket.reviews >= MOST_REVIEWS_WITH_A_PLACE
+      const isOld = ++ticket.reviews >= MAX_REVIEWS_WITH_A_SLOT
       const isIdle = !isCongested && !waitsForStores(ticket.transaction)
       if (isStalled || isOld || isIdle) this.#uncount(ticket)
     }
     if (isStalled && this.#counted.size === 0) {
-      this.#places *= 2
+      this.#slots *= 2
       this.#reviewsSinceAnEnd = 0
     }
     this.#admitQueued()
   }
 }
 
-/** A call does not count, because its procedure may wait for anything. */
+/**
+ * True if the transaction waits for a lock, a commit or another node's store. A call is not such a
+ * wait, because its procedure may be waiting for anything.
+ */
 function waitsForStores(tx: DistributedTransaction): boolean {
   if (tx.isCall) return false
-  if (tx.state !== 'active' || tx.isEnding || tx.backlog !== undefined) return true
+  if (tx.state !== 'active' || tx.local.isEnding || tx.local.backlog !== undefined) return true
   return [...tx.children].some(waitsForStores)
 }

@@ -1,4 +1,3 @@
-import { RetryLoop, within } from '../engine/index.js'
 import { Backups } from './backup/backups.js'
 import { CommitGate } from './backup/commit-gate.js'
 import { Coordinator } from './commit/coordinator.js'
@@ -11,7 +10,7 @@ import { ResourceManagers } from './commit/resource-managers.js'
 import type { Roles } from './commit/top-level.js'
 import { EdgeChasing } from './deadlock/edge-chasing.js'
 import { HiddenWaits } from './deadlock/hidden-waits.js'
-import { FederatedHandle, type Procedures } from './handles/federated-handle.js'
+import { procedureRunner, type Procedures } from './handles/federated-handle.js'
 import type { Handlers } from './messages/messenger.js'
 import type { NodeContext } from './node-context.js'
 import { Operations } from './tree/operations.js'
@@ -54,14 +53,7 @@ export class NodeComponents implements Roles {
     this.backups = new Backups({ context, gate: this.gate, coordinator: this.coordinator })
     this.#hiddenWaits = new HiddenWaits(this.trees)
     this.#orphans = new Orphans(context, this.trees)
-    this.#operations = new Operations(this.trees, (parent, name, args) =>
-      RetryLoop.start(
-        context.engine.transactions.context,
-        within(parent),
-        (tx) => new FederatedHandle(tx, procedures).runProcedure(name, args),
-        {},
-      ),
-    )
+    this.#operations = new Operations(this.trees, procedureRunner(procedures))
   }
 
   /** The handler of each kind of request. On the wire, `family` is a top-level transaction's id. */

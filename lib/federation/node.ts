@@ -110,7 +110,7 @@ export class OpenNode implements Node {
     const { context, trees, inDoubt, coordinator, edgeChasing, deciders } = this.#components
     trees.isClosing = true
     // Other nodes' work is aborted first, because this node's own may be waiting for its locks.
-    trees.abortStandIns()
+    trees.abortRemoteBranches()
     const backupsEnding = this.#components.backups.close()
     await this.#ownTransactions.close()
     for (const ending of backupsEnding) await ending

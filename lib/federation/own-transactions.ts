@@ -1,80 +1,65 @@
 import type { TransactionOptions } from '../api/options.js'
 import type { Cancel } from '../base/clock.js'
 import { HighChurnSet } from '../base/high-churn-map.js'
-import { Deferred, ignore } from '../base/promises.js'
-import {
-  RetryLoop,
-  RunningCalls,
-  type Entrant,
-  type Part,
-  type RetryLoopOwner,
-  type Start,
-  type StartGate,
-  type Transaction,
-  type Work,
-} from '../engine/index.js'
+import { ignore } from '../base/promises.js'
+import { RunningCalls, type RunningCall } from '../base/running-calls.js'
+import type { AttemptSource, AttemptStart } from '../engine/index.js'
 import { Admission, Ticket } from './admission.js'
 import { TopLevel, type Roles } from './commit/top-level.js'
 import { nodeClosed } from './failures.js'
+import type { HomeTransaction } from './tree/home-transaction.js'
 
 const A_YEAR = 365 * 24 * 3600 * 1000
 
-/** Starts the transactions that a node coordinates, and sees all of them out when it closes. */
+/** Starts the transactions that a node coordinates, and waits for all of them when it closes. */
 export class OwnTransactions {
-  readonly #admission: Admission
   readonly #roles: Roles
-  readonly #calls = new HighChurnSet<Part>()
+  readonly #admission: Admission
   readonly #running: RunningCalls
-  /** The node's ticker lets the process exit, which it must not while a caller waits. */
-  #letExit: Cancel | undefined
+  /** Cancels the timer that keeps the process alive while a caller waits. The ticker does not. */
+  #cancelKeepAlive: Cancel | undefined
 
   constructor(roles: Roles) {
+    const { engine, requests } = roles.context
     this.#roles = roles
-    this.#running = new RunningCalls(roles.context.engine.clock, this.#calls)
-    this.#admission = new Admission(roles.context.engine.clock, roles.context.requests)
+    this.#running = new RunningCalls(engine.clock, new HighChurnSet())
+    this.#admission = new Admission(engine.clock, requests)
   }
 
+  /** How many calls of `run` have not settled. */
   get size(): number {
-    return this.#calls.size
+    return this.#running.size
   }
 
-  run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
+  /** Runs `work` as a top-level transaction, and again after each conflict. */
+  run<T>(
+    work: (tx: HomeTransaction) => T | PromiseLike<T>,
+    options: TransactionOptions,
+  ): Promise<T> {
     const { hybridClock, transactions } = this.#roles.context.engine
     hybridClock.catchUp()
-    return RetryLoop.start(
-      transactions.context,
-      new Call(this, this.#admission, transactions.gate),
-      work,
-      options,
-    )
+    return transactions.runTopLevel(new Call(this, this.#roles, this.#admission), work, options)
   }
 
-  newTry(priority: number, start: Start | undefined): TopLevel {
-    if (start !== undefined) this.#roles.context.engine.hybridClock.catchUp()
-    return new TopLevel(this.#roles, priority, start)
+  /** Counts a call as running. */
+  add(call: RunningCall): void {
+    this.#cancelKeepAlive ??= this.#roles.context.engine.clock.after(A_YEAR, ignore)
+    this.#running.add(call)
   }
 
-  add(run: Part): void {
-    const { clock, transactions } = this.#roles.context.engine
-    this.#letExit ??= clock.after(A_YEAR, ignore)
-    this.#running.add(run)
-    transactions.add(run)
+  /** Counts a call as settled. */
+  remove(call: RunningCall): void {
+    this.#running.remove(call)
+    // The timer goes a turn later, or a lone caller would pay for a new one with each transaction.
+    if (this.#running.isIdle) this.#roles.context.engine.clock.nextTurn(this.#letExitIfIdle)
   }
 
-  remove(run: Part): void {
-    const { clock, transactions } = this.#roles.context.engine
-    transactions.remove(run)
-    this.#running.remove(run)
-    // Not at once, or a lone caller would pay for a new timer with each transaction.
-    if (this.#running.isIdle) clock.nextTurn(this.#letExitIfIdle)
-  }
-
-  /** No new one may be started. Resolves once each has settled. */
+  /** Resolves once every call has settled, and cancels those that outlast the node's timeout. */
   close(): Promise<void> {
     const { ticker, requests } = this.#roles.context
     return this.#running.drain(ticker.timeout, (overdue) => {
-      for (const run of overdue) run.cancel(nodeClosed())
-      // Those that are past stopping wait no longer for an arbiter, or for their voters.
+      for (const call of overdue) call.cancel(nodeClosed())
+      // A commit that cannot be cancelled stops waiting for its arbiter and its voters.
       this.#roles.proposer.giveUp()
       requests.close()
     })
@@ -82,49 +67,42 @@ export class OwnTransactions {
 
   readonly #letExitIfIdle = (): void => {
     if (!this.#running.isIdle) return
-    this.#letExit?.()
-    this.#letExit = undefined
+    this.#cancelKeepAlive?.()
+    this.#cancelKeepAlive = undefined
   }
 }
 
-/** Owns the run of one `transaction()`, and has it admitted before it enters the store's gate. */
-class Call implements RetryLoopOwner {
-  readonly parent = undefined
-  readonly gate = this
+/** One call of a node's `transaction()`. It makes the attempts, and holds the admission ticket. */
+class Call implements AttemptSource<HomeTransaction> {
   readonly #own: OwnTransactions
+  readonly #roles: Roles
   readonly #admission: Admission
-  readonly #startGate: StartGate
   readonly #ticket = new Ticket()
 
-  constructor(own: OwnTransactions, admission: Admission, startGate: StartGate) {
+  constructor(own: OwnTransactions, roles: Roles, admission: Admission) {
     this.#own = own
+    this.#roles = roles
     this.#admission = admission
-    this.#startGate = startGate
   }
 
-  enter(run: Entrant): Promise<void> | undefined {
-    const admitted = this.#admission.enter(this.#ticket)
-    return admitted?.then(() => this.#startGate.enter(run)) ?? this.#startGate.enter(run)
+  onStart(call: RunningCall): void {
+    this.#own.add(call)
   }
 
-  leave(run: Entrant): void {
-    this.#startGate.leave(run)
+  admit(): Promise<void> | undefined {
+    return this.#admission.enter(this.#ticket)
   }
 
-  newTry(priority: number, start: Start | undefined): Transaction {
-    return (this.#ticket.transaction = this.#own.newTry(priority, start))
+  newAttempt(priority: number, start: AttemptStart | undefined): TopLevel {
+    // A retry may take a new timestamp, which should not lag behind those of other nodes.
+    if (start !== undefined) this.#roles.context.engine.hybridClock.catchUp()
+    const attempt = new TopLevel(this.#roles, priority, start)
+    this.#ticket.transaction = attempt.root
+    return attempt
   }
 
-  newOutcome<T>(): Deferred<T> {
-    return new Deferred()
-  }
-
-  add(run: Part): void {
-    this.#own.add(run)
-  }
-
-  remove(run: Part): void {
+  onSettle(call: RunningCall): void {
     this.#admission.leave(this.#ticket)
-    this.#own.remove(run)
+    this.#own.remove(call)
   }
 }

@@ -16,6 +16,7 @@ import type { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
 import type { UnlockedReads } from './unlocked-reads.js'
 
+/** What the store's lists and statistics need of a transaction. */
 interface ActiveTransaction extends LockOwner, Indexed {
   readonly label: string | undefined
   readonly failedAttempts: number
@@ -27,32 +28,39 @@ interface ActiveTransaction extends LockOwner, Indexed {
 
 /** What all the transactions of one store share. */
 export interface TransactionContext {
+  /** The store's directory, which names the store in diagnostic events. */
   readonly directory: string
   readonly clock: Clock
   readonly pacer: Pacer
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly control: ConcurrencyControl
+  /** The commits that have been saved. */
   readonly durable: DurableState
-  /** A read-only store has none. */
+  /** The commits on their way to the disk. A read-only store has no queue. */
   readonly queue: CommitQueue | undefined
   /** Random for each opening of the store, so that ids never repeat. */
   readonly incarnation: string
   /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
   readonly active: IndexedSet<ActiveTransaction>
+  /** The source of priorities and timestamps. */
   readonly hybridClock: HybridClock
+  /** Totals since the store was opened. `begun` and `retries` count subtransactions too. */
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
   readonly unlockedReads: UnlockedReads
   readonly ignoredOptions: IgnoredOptions
 }
 
-/** Throws if the store is read-only. */
+/** Returns the commit queue, or throws `PACT_READ_ONLY`. */
 export function queueOf({ queue }: TransactionContext): CommitQueue {
   if (queue === undefined) throw readOnly()
   return queue
 }
 
-/** They have seen versions that never were, and must not see another state beside them. */
+/**
+ * Aborts each transaction that read from a queued commit which then failed. Such a transaction has
+ * seen versions that never became real, and must not go on to see the true state beside them.
+ */
 export function abortReadersOfLostCommits({ active }: TransactionContext): void {
   for (const tx of active)
     if (tx.versions.dependency?.state === 'failed') tx.abort(readLostCommit())

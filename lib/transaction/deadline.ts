@@ -5,29 +5,32 @@ import type { Isolation } from '../concurrency/concurrency-control.js'
 import type { PactError } from '../errors.js'
 import { aborted, timedOut } from './failures.js'
 
+/** The `timeout` and the `signal` of one transaction. */
 export interface Deadline {
-  /**
-   * Work that keeps the event loop busy also keeps the timer from firing, so a commit asks first.
-   */
+  /** Expires the deadline if its time is up. A commit calls this, as busy work delays the timer. */
   check(): void
+  /** Stops the timer, and stops listening to the signal. */
   cancel: Cancel
 }
 
-/** Calls `onPassed` when the timeout or the signal ends the transaction: perhaps at once. */
+/**
+ * Calls `onExpired` when the timeout passes or the signal fires, which may be before this returns.
+ * `isolation` gives the current attempt's locks, so that a timeout can say what it was waiting for.
+ */
 export function watchDeadline(
   clock: Clock,
   { timeout = Infinity, signal }: BeginOptions,
   isolation: () => Isolation | undefined,
-  onPassed: (reason: PactError) => void,
+  onExpired: (reason: PactError) => void,
 ): Deadline | undefined {
   if (timeout === Infinity && signal === undefined) return undefined
-  const onSignal = (): void => onPassed(aborted('its signal fired', signal?.reason))
+  const onSignal = (): void => onExpired(aborted('its signal fired', signal?.reason))
   if (signal?.aborted) {
     onSignal()
     return undefined
   }
   const end = clock.now() + timeout
-  const onTimeout = (): void => onPassed(timedOut(timeout, isolation()?.waitingFor()))
+  const onTimeout = (): void => onExpired(timedOut(timeout, isolation()?.waitingFor()))
   const cancelTimer = clock.after(timeout, onTimeout)
   const cancelListener = signal && onAbort(signal, onSignal)
   return {

@@ -3,6 +3,9 @@ import type { LockWait } from '../concurrency/concurrency-control.js'
 import { describeLock } from '../concurrency/locking/lock-messages.js'
 import { isPactError, messageOf, PactError, quote } from '../errors.js'
 
+// The errors that transactions fail with, and the helpers that add a label or a stack to one.
+
+/** The errors that `withLabel` has made, which must not get a second label. */
 const LABELLED = new WeakSet<PactError>()
 
 /**
@@ -19,6 +22,7 @@ export function withLabel<E>(error: E, label: string | undefined): E | PactError
   return copy
 }
 
+/** A transaction was used after its end. */
 export function finished(preparedAs?: string): PactError {
   const message =
     preparedAs === undefined
@@ -28,38 +32,46 @@ export function finished(preparedAs?: string): PactError {
   return new PactError('PACT_FINISHED', message)
 }
 
+/** A read-only store was asked to write. */
 export function readOnly(): PactError {
   return new PactError('PACT_READ_ONLY', 'The store was opened with readOnly: true.')
 }
 
+/** A transaction was aborted. `why` completes the sentence "..., because". */
 export function aborted(why: string, cause?: unknown): PactError {
   const message = `The transaction was aborted, because ${why}.`
   return new PactError('PACT_ABORTED', message, cause === undefined ? {} : { cause })
 }
 
+/** A transaction ended while code that uses it was still running. */
 export function leftRunning(): PactError {
   return aborted(
     'it ended while a subtransaction, an update or other code that uses it was still running. Look for a missing await',
   )
 }
 
+/** A user tried to commit or prepare a branch that belongs to a distributed transaction. */
 export function notItsToEnd(): TypeError {
   return new TypeError('A branch from use() is ended by its transaction alone')
 }
 
+/** A subtask failed, and the work never looked at its promise. */
 export function unnoticedFailure(cause: unknown): PactError {
   return aborted(`a part of it failed and was not awaited: ${messageOf(cause)}`, cause)
 }
 
+/** The `change` of an update returned `undefined`. */
 export function updatedToNothing(key: Key): PactError {
   const message = `The update of ${describeKey(key)} returned undefined. It must return the new value.`
   return new PactError('PACT_INVALID_VALUE', message)
 }
 
+/** A transaction wrote a key while its own async update of that key was running. */
 export function overtookUpdate(key: Key): PactError {
   return aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`)
 }
 
+/** A transaction passed its `timeout`. `wait` is the lock that it was waiting for, if any. */
 export function timedOut(timeout: number, wait?: LockWait): PactError {
   const passed = `The transaction passed its timeout of ${timeout} ms, and did not commit.`
   if (wait === undefined) return new PactError('PACT_TIMEOUT', passed)
@@ -67,6 +79,7 @@ export function timedOut(timeout: number, wait?: LockWait): PactError {
   return new PactError('PACT_TIMEOUT', `${passed} ${cause}`)
 }
 
+/** A transaction read from a queued commit, and that commit was never saved. */
 export function readLostCommit(): PactError {
   return new PactError(
     'PACT_CONFLICT',
@@ -74,9 +87,39 @@ export function readLostCommit(): PactError {
   )
 }
 
+/** A transaction's writes or locked keys would not fit in one entry. */
 export function tooLarge(what: string): PactError {
   return new PactError(
     'PACT_LIMIT',
     `The transaction's ${what} pass the limit of 1 GiB. Split it into several.`,
   )
+}
+
+/**
+ * Adds the user's code to the stack of a timeout, whose error is made in a timer and so shows none.
+ * The frames added are the functions that await the calling async function. V8 finds them only
+ * while each promise on the way has a single listener. Unlike a stack taken at every call, this
+ * costs nothing until a timeout happens.
+ */
+export function addAwaitingCallers(error: unknown): void {
+  if (!isTimeout(error)) return
+  const known = String(error.stack)
+  const callers = String(new Error().stack)
+    .split('\n')
+    .filter((line) => /^\s+at async .*:\d+/.test(line) && !known.includes(line))
+  Reflect.set(error, 'stack', [known, ...callers].join('\n'))
+}
+
+/** True for a `PACT_TIMEOUT`. */
+export function isTimeout(error: unknown): error is Error {
+  return isPactError(error) && error.code === 'PACT_TIMEOUT'
+}
+
+/**
+ * Rejects with a timeout and its callers. The delay lets the caller chain its promise to this one.
+ */
+export async function rejectWithCallers(error: Error): Promise<never> {
+  await Promise.resolve().then()
+  addAwaitingCallers(error)
+  throw error
 }

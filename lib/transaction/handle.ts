@@ -1,37 +1,48 @@
-import { checkFunction, checkGetOptions, checkTransactionOptions } from '../api/check-options.js'
+// What users hold of a transaction. `api/transaction.ts` describes each method.
+//
+// A handle checks its arguments, encodes and decodes, and turns errors into rejected promises. A
+// write that fails also aborts the transaction, because nobody may be awaiting the write.
+import {
+  checkFunction,
+  checkGetOptions,
+  checkRangeOptions,
+  checkTransactionOptions,
+} from '../api/check-options.js'
 import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../api/options.js'
 import type { Transaction as PublicTransaction, Work } from '../api/transaction.js'
 import { handled, rejected } from '../base/promises.js'
-import { encodeKey } from '../codec/keys.js'
-import { makeDeletion, type Version } from '../codec/version.js'
-import { entriesOf, failWrite, keyToWrite, startChild } from './handle-steps.js'
-import { Scan } from './scan.js'
-import type { Transaction } from './transaction.js'
-import { update } from './update.js'
+import { encodeRange } from '../codec/key-range.js'
+import { decodeKey, encodeKey } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
+import { queueOf } from './context.js'
+import type { AttemptSource, ObjectAccess } from './local-transaction.js'
+import { failWrite } from './missing-await.js'
+import { startSubtransaction } from './retry-loop.js'
+import { Transaction } from './transaction.js'
+import { encodeToWrite, update } from './update.js'
 
-/** What users hold of a transaction. It checks their arguments, and encodes and decodes. */
-export class Handle<V> implements PublicTransaction<V> {
+/** The methods of a public transaction that read and write objects. */
+export type ObjectMethods<V> = Pick<
+  ObjectHandle<V, unknown>,
+  'get' | 'has' | 'put' | 'delete' | 'update' | 'range'
+>
+
+/** A transaction's reads and writes on one store: its own, or that of another node. */
+export class ObjectHandle<V, Stored> {
   readonly #tx: Transaction
+  readonly #objects: ObjectAccess<Stored>
 
-  constructor(tx: Transaction) {
+  constructor(tx: Transaction, objects: ObjectAccess<Stored>) {
     this.#tx = tx
-  }
-
-  get id(): string {
-    return this.#tx.id
-  }
-
-  get signal(): AbortSignal {
-    return this.#tx.signal
+    this.#objects = objects
   }
 
   get(key: Key, options?: GetOptions): Promise<V | undefined> {
     try {
       this.#tx.checkUsable('read')
-      const access = checkGetOptions(options).forUpdate === true ? 'update' : 'read'
-      return this.#tx.read(encodeKey(key), access, this.#tx.engine.codec.decodeIfAny) as Promise<
-        V | undefined
-      >
+      const forUpdate = checkGetOptions(options).forUpdate === true
+      const objects = this.#objects
+      return objects.read(encodeKey(key), forUpdate, objects.decode) as Promise<V | undefined>
     } catch (error) {
       return handled(rejected(error))
     }
@@ -39,9 +50,9 @@ export class Handle<V> implements PublicTransaction<V> {
 
   has(key: Key, extra?: unknown): Promise<boolean> {
     try {
-      this.#tx.engine.ignoredOptions.check('tx.has', extra)
+      this.#tx.context.ignoredOptions.check('tx.has', extra)
       this.#tx.checkUsable('read')
-      return this.#tx.read(encodeKey(key), 'read', (version) => version !== undefined)
+      return this.#objects.has(encodeKey(key))
     } catch (error) {
       return handled(rejected(error))
     }
@@ -49,9 +60,8 @@ export class Handle<V> implements PublicTransaction<V> {
 
   put(key: Key, value: V, extra?: unknown): Promise<void> {
     try {
-      this.#tx.engine.ignoredOptions.check('tx.put', extra)
-      const encoded = this.#keyToOverwrite(key)
-      return this.#tx.write(encoded, this.#tx.engine.codec.encode(encoded, value))
+      const encoded = this.#keyToOverwrite('tx.put', key, extra)
+      return this.#objects.write(encoded, encodeToWrite(this.#tx, this.#objects, encoded, value))
     } catch (error) {
       return failWrite(this.#tx, error)
     }
@@ -59,9 +69,7 @@ export class Handle<V> implements PublicTransaction<V> {
 
   delete(key: Key, extra?: unknown): Promise<void> {
     try {
-      this.#tx.engine.ignoredOptions.check('tx.delete', extra)
-      const encoded = this.#keyToOverwrite(key)
-      return this.#tx.write(encoded, makeDeletion(encoded))
+      return this.#objects.delete(this.#keyToOverwrite('tx.delete', key, extra))
     } catch (error) {
       return failWrite(this.#tx, error)
     }
@@ -73,41 +81,83 @@ export class Handle<V> implements PublicTransaction<V> {
     extra?: unknown,
   ): Promise<V> {
     try {
-      this.#tx.engine.ignoredOptions.check('tx.update', extra)
-      const encoded = keyToWrite(this.#tx, key)
+      const encoded = this.#keyToWrite('tx.update', key, extra)
       checkFunction(change, 'change')
-      return update(this.#tx, encoded, (version) => change(version && this.#decode(version)))
+      return update(this.#tx, this.#objects, encoded, change)
     } catch (error) {
       return failWrite(this.#tx, error)
     }
   }
 
+  /** Bad options throw at once. Each iteration of the result is a new scan. */
   range<K extends Key>(options?: RangeOptions): AsyncIterable<[K, V]> {
-    return entriesOf<Version>(this.#tx, options, (range, reverse) => {
-      const scan = new Scan(this.#tx, range, reverse)
-      return { next: () => scan.next(), decode: (version) => this.#decode(version) }
-    }) as AsyncIterable<[K, V]>
+    const checked = checkRangeOptions(options)
+    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
+    const range = encodeRange(checked)
+    const tx = this.#tx
+    const objects = this.#objects
+    return {
+      async *[Symbol.asyncIterator]() {
+        const cursor = objects.scan(range, reverse)
+        try {
+          for (let left = limit; left > 0; left--) {
+            tx.checkUsable('read')
+            const found = await cursor.next(left)
+            if (found === undefined) return
+            yield [decodeKey(found[0], keyEncoding) as K, objects.decode(found[1]) as V]
+          }
+        } finally {
+          cursor.close?.()
+        }
+      },
+    }
+  }
+
+  /** Makes the checks that every write starts with, and encodes the key. */
+  #keyToWrite(method: string, key: Key, extra: unknown): string {
+    const tx = this.#tx
+    tx.context.ignoredOptions.check(method, extra)
+    tx.checkUsable('write')
+    // A read-only store says so before it judges the key or the value.
+    queueOf(tx.context)
+    return encodeKey(key)
+  }
+
+  /** The same, for a write that does not read the key first, and so could lose an update. */
+  #keyToOverwrite(method: string, key: Key, extra: unknown): string {
+    const tx = this.#tx
+    const encoded = this.#keyToWrite(method, key, extra)
+    const isOwnStore = Object.is(this.#objects, tx.objects)
+    if (isOwnStore) tx.context.unlockedReads.onWrite(tx, encoded)
+    return encoded
+  }
+}
+
+/** The `tx` that the work of a store's transaction is given. */
+export class Handle<V> extends ObjectHandle<V, Version> implements PublicTransaction<V> {
+  readonly #tx: Transaction
+
+  constructor(tx: Transaction) {
+    super(tx, tx.objects)
+    this.#tx = tx
+  }
+
+  get id(): string {
+    return this.#tx.id
+  }
+
+  get signal(): AbortSignal {
+    return this.#tx.signal
   }
 
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
-    return startChild(this.#tx, () => {
+    const parent = this.#tx
+    const children: AttemptSource<Transaction> = {
+      newAttempt: (priority, start) => new Transaction(parent.context, parent, priority, start),
+    }
+    return startSubtransaction(parent, children, () => {
       checkFunction(work, 'work')
-      return [(sub) => work(this.handleOf(sub)), checkTransactionOptions(options)]
+      return [(child) => work(new Handle(child)), checkTransactionOptions(options)]
     })
-  }
-
-  #keyToOverwrite(key: Key): string {
-    const encoded = keyToWrite(this.#tx, key)
-    this.#tx.engine.unlockedReads.onWrite(this.#tx, encoded)
-    return encoded
-  }
-
-  #decode(version: Version): V {
-    return this.#tx.engine.codec.decode(version) as V
-  }
-
-  /** What the work of a subtransaction is given. */
-  protected handleOf(sub: Transaction): PublicTransaction<V> {
-    return new Handle(sub)
   }
 }

@@ -13,7 +13,9 @@ export class IgnoredOptions {
     this.#warn = warn
   }
 
-  /** `extra` is the argument after the method's last. */
+  /**
+   * Warns if `extra`, the argument after the last that `method` takes, is options or a callback.
+   */
   check(method: string, extra: unknown): void {
     if (extra === undefined || this.#warned.has(method)) return
     const problem = describeProblem(extra)
@@ -23,7 +25,7 @@ export class IgnoredOptions {
   }
 }
 
-/** `map` and `forEach` pass an index or a collection after the item, and those are no options. */
+/** Numbers and iterables get no warning, since `map` and `forEach` pass those after the item. */
 function describeProblem(extra: unknown): string | undefined {
   if (typeof extra === 'function') return 'takes no callback, and never calls it. Use its result.'
   if (typeof extra !== 'object' || extra === null || Symbol.iterator in extra) return undefined

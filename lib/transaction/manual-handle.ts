@@ -3,65 +3,79 @@ import type { BeginOptions } from '../api/options.js'
 import type { ManualTransaction } from '../api/transaction.js'
 import { encodeKey } from '../codec/keys.js'
 import type { ValidationPurpose } from '../concurrency/concurrency-control.js'
-import { addAwaitingCallers } from './callers-stack.js'
 import { watchDeadline, type Deadline } from './deadline.js'
-import { aborted, notItsToEnd, readLostCommit, withLabel } from './failures.js'
-import { checkRoomToNest, failWrite } from './handle-steps.js'
+import { aborted, addAwaitingCallers, notItsToEnd, readLostCommit, withLabel } from './failures.js'
 import { Handle } from './handle.js'
+import type { LocalTransaction } from './local-transaction.js'
+import { failWrite } from './missing-await.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
+import { checkRoomToNest } from './retry-loop.js'
 import { Trace } from './trace.js'
-import type { Transaction } from './transaction.js'
+import { Transaction } from './transaction.js'
 
-export interface ManualOwner {
+// A transaction from `begin()`. It has one attempt and no retry loop: the caller commits, prepares
+// or aborts it.
+//
+// This is also how a store takes part in another store's distributed transaction. The coordinating
+// node then adopts the handle. From there on the user may still read, write and abort through it,
+// but only the node may commit or prepare it.
+
+/** What a transaction from `begin()` needs of its store. */
+export interface ManualScope {
   readonly prepared: PreparedTransactions
-  /** Lets the store's `close` wait for the ending, or cancel it if it takes too long. */
+  /** Makes the store's `close` wait for `ending`, and call `cancel` if that takes too long. */
   track<T>(ending: Promise<T>, cancel: (reason: unknown) => void): Promise<T>
 }
 
-/** The means to end a transaction that is a federation's branch. */
-export interface EnlistedBranch extends Pick<ManualTransaction, 'commit' | 'prepare' | 'abort'> {
-  readonly tx: Transaction
-  /** The work that used it has returned. Resolves once its operations have ended. */
-  windDown(): Promise<void>
+/** An adopted transaction, as the node that adopted it sees it. */
+export interface StoreBranch extends Pick<ManualTransaction, 'commit' | 'prepare' | 'abort'> {
+  readonly tx: LocalTransaction
+  /** Gives the branch the priority and the label of the transaction that it works for. */
+  join(root: LocalTransaction): void
+  /** Call when the work that used the branch has returned. Resolves once its operations end. */
+  finishOperations(): Promise<void>
 }
 
-/** A transaction from `begin()`: one try, which its caller ends. */
+/** The handle that `begin()` returns. `api/transaction.ts` describes each public method. */
 export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   readonly #tx: Transaction
-  readonly #owner: ManualOwner
+  readonly #scope: ManualScope
   readonly #deadline: Deadline | undefined
   readonly #trace: Trace | undefined
+  /** True once a commit or a prepare has rejected. */
   #hasFailed = false
-  #isEntrusted = false
-  #leaveParent: (() => void) | undefined
+  #isAdopted = false
+  /** For a transaction from `nest()`: stops it from counting as its parent's running subtask. */
+  #endSubtask: (() => void) | undefined
 
-  constructor(tx: Transaction, owner: ManualOwner, options: BeginOptions) {
+  constructor(tx: Transaction, scope: ManualScope, options: BeginOptions) {
     super(tx)
     this.#tx = tx
-    this.#owner = owner
+    this.#scope = scope
     tx.driver = 'caller'
     tx.label ??= options.label
-    this.#trace = tx.parent ? undefined : Trace.start(tx.engine, options.label)
-    this.#trace?.onTry(tx)
+    this.#trace = tx.parent ? undefined : Trace.start(tx.context, options.label)
+    this.#trace?.onAttempt(tx)
     tx.onAbort = () => {
       this.#deadline?.cancel()
       this.#trace?.end('failed')
     }
     this.#deadline = watchDeadline(
-      tx.engine.clock,
+      tx.context.clock,
       options,
       () => tx.isolation,
       (reason) => tx.fail(reason),
     )
   }
 
-  /** If a branch is a store's, a federation takes its ending out of its user's hands. */
-  static enlist(branch: unknown): EnlistedBranch | undefined {
+  /** Reserves `commit` and `prepare` for the caller, if `branch` is one of these handles. */
+  static adopt(branch: unknown): StoreBranch | undefined {
     if (!(branch instanceof ManualHandle)) return undefined
-    branch.#isEntrusted = true
+    branch.#isAdopted = true
     return {
       tx: branch.#tx,
-      windDown: () => Promise.resolve(branch.#tx.end('handed over')),
+      join: (root) => branch.#tx.becomeBranchOf(root),
+      finishOperations: () => Promise.resolve(branch.#tx.end('handed over')),
       commit: () => branch.#endWithCommit(),
       prepare: (id) => branch.#endWithVote(id),
       abort: () => branch.abort(),
@@ -69,11 +83,11 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
   }
 
   commit(): Promise<void> {
-    return this.#refuseIfEntrusted() ?? this.#endWithCommit()
+    return this.#refuseIfAdopted() ?? this.#endWithCommit()
   }
 
   prepare(id: string): Promise<'yes' | 'read-only'> {
-    return this.#refuseIfEntrusted() ?? this.#endWithVote(id)
+    return this.#refuseIfAdopted() ?? this.#endWithVote(id)
   }
 
   async nest(): Promise<ManualTransaction<V>> {
@@ -82,13 +96,13 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     await parent.backlog
     parent.checkUsable('write')
     checkRoomToNest(parent)
-    const child = parent.beginChild()
-    const nested = new ManualHandle<V>(child, this.#owner, {})
-    child.onAbort = nested.#leaveParent = parent.parts.enter((reason) => child.fail(reason))
+    const child = new Transaction(parent.context, parent)
+    const nested = new ManualHandle<V>(child, this.#scope, {})
+    child.onAbort = nested.#endSubtask = parent.subtasks.begin((reason) => child.fail(reason))
     return nested
   }
 
-  /** It also stops a commit or a prepare that is still waiting for a lock. */
+  /** An abort also stops a commit or a prepare that is still waiting for a lock. */
   abort(): Promise<void> {
     const tx = this.#tx
     tx.isEnding = true
@@ -107,8 +121,8 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     return Promise.resolve()
   }
 
-  #refuseIfEntrusted(): Promise<never> | undefined {
-    if (!this.#isEntrusted) return undefined
+  #refuseIfAdopted(): Promise<never> | undefined {
+    if (!this.#isAdopted) return undefined
     return failWrite(this.#tx, notItsToEnd())
   }
 
@@ -126,17 +140,17 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       checkId(id)
       // An id is stored as UTF-8, within the same limits as a key.
       encodeKey(id, 'id')
-      return this.#owner.prepared.inTurn(id, async () => {
-        this.#owner.prepared.checkFree(id)
+      return this.#scope.prepared.inOrder(id, async () => {
+        this.#scope.prepared.checkFree(id)
         await ready('vote')
         // Only a federation is sure to decide a branch that has written nothing.
-        if (!this.#tx.mustPrepare(this.#isEntrusted)) {
+        if (!this.#tx.mustPrepare(this.#isAdopted)) {
           await this.#commit()
-          await this.#tx.engine.queue?.syncReads()
+          await this.#tx.context.queue?.syncReads()
           this.#trace?.end('committed')
           return 'read-only'
         }
-        const saved = this.#owner.prepared.prepare(this.#tx, id)
+        const saved = this.#scope.prepared.prepare(this.#tx, id)
         this.#trace?.onDiskWait(saved)
         await saved
         this.#trace?.end('prepared')
@@ -145,13 +159,17 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
     })
   }
 
-  /** `ready` resolves once the transaction's operations are done, and it is valid and in time. */
+  /**
+   * Ends the transaction by way of `conclude`, and aborts it if that throws. `conclude` must await
+   * `ready`, which resolves once the operations are done, and validation and the deadline are
+   * passed.
+   */
   #end<T>(
     conclude: (ready: (purpose: ValidationPurpose) => Promise<void>) => Promise<T>,
   ): Promise<T> {
     const tx = this.#tx
-    if (tx.isEnding && !this.#isEntrusted) return Promise.reject(tx.finishedError())
-    const ending = tx.end(this.#isEntrusted ? 'work returned' : 'caller asked')
+    if (tx.isEnding && !this.#isAdopted) return Promise.reject(tx.finishedError())
+    const ending = tx.end(this.#isAdopted ? 'work returned' : 'caller asked')
     const ready = async (purpose: ValidationPurpose): Promise<void> => {
       await ending
       for (let wait = tx.validate(purpose); wait; wait = tx.validate(purpose)) await wait
@@ -171,14 +189,14 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
         throw error
       }
     }
-    return this.#owner.track(concluded(), (reason) => tx.fail(reason))
+    return this.#scope.track(concluded(), (reason) => tx.fail(reason))
   }
 
   async #commit(): Promise<void> {
-    const { counts } = this.#tx.engine
+    const { counts } = this.#tx.context
     const saved = this.#tx.commit()
-    if (this.#leaveParent !== undefined) {
-      this.#leaveParent()
+    if (this.#endSubtask !== undefined) {
+      this.#endSubtask()
       return
     }
     if (saved !== undefined) this.#trace?.onDiskWait(saved)

@@ -2,7 +2,7 @@ import { contains, nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { keyOf, type Version } from '../codec/version.js'
 import type { CurrentObjects, Cursor } from '../objects/objects.js'
-import type { Committed, TentativeVersions } from './tentative-versions.js'
+import type { SharedVersions, TentativeVersions } from './tentative-versions.js'
 
 /**
  * Walks the keys that one transaction can see, in order. It merges four layers: the transaction's
@@ -13,7 +13,7 @@ import type { Committed, TentativeVersions } from './tentative-versions.js'
  * iterator takes no snapshot, and so pins no old versions and needs no closing.
  */
 export class MergingIterator {
-  readonly #committed: Committed
+  readonly #shared: SharedVersions
   readonly #versions: TentativeVersions
   readonly #reverse: boolean
   #durable: DurableCursor | undefined
@@ -21,8 +21,8 @@ export class MergingIterator {
   /** The version of the current key, if only the durable layer has one. */
   #durableVersion: Version | undefined
 
-  constructor(committed: Committed, versions: TentativeVersions, reverse: boolean) {
-    this.#committed = committed
+  constructor(shared: SharedVersions, versions: TentativeVersions, reverse: boolean) {
+    this.#shared = shared
     this.#versions = versions
     this.#reverse = reverse
   }
@@ -36,7 +36,7 @@ export class MergingIterator {
       range = at.emptyRanges?.trim(range) ?? range
       unsaved = nearer(unsaved, at.intentions.firstKey(range, reverse), reverse)
     }
-    unsaved = nearer(unsaved, this.#committed.queue?.firstKey(range, reverse), reverse)
+    unsaved = nearer(unsaved, this.#shared.queue?.firstKey(range, reverse), reverse)
     const durable = this.#seekDurable(range)
     this.#key = nearer(unsaved, durable.key, reverse)
     this.#durableVersion = this.#key === unsaved ? undefined : durable.version
@@ -50,7 +50,7 @@ export class MergingIterator {
   }
 
   #seekDurable(range: KeyRange): DurableCursor {
-    const { objects } = this.#committed.durable
+    const { objects } = this.#shared.durable
     const old = this.#durable
     // A cursor that fails in mid-step is not used again.
     this.#durable = undefined
@@ -80,7 +80,7 @@ class DurableCursor {
     this.#step()
   }
 
-  /** Goes on to what is left of its range. Returns false if that takes a new cursor. */
+  /** Advances to `rest`, the remainder of the range. Returns false if that needs a new cursor. */
   moveTo(objects: CurrentObjects, rest: KeyRange): boolean {
     if (objects !== this.#objects || objects.revision !== this.#revision) return false
     const { from, to } = this.#range

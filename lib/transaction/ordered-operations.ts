@@ -1,117 +1,119 @@
-import { afterBoth, Deferred, ignore } from '../base/promises.js'
+// The reads and writes of one transaction on its own store.
+//
+// An operation asks concurrency control for access. If that is granted, the operation takes effect
+// at once. If not, it waits, and the transaction has a backlog until it is done.
+//
+// - Operations take effect in the order of their calls, awaited or not: while there is a backlog,
+//   each new operation queues behind it.
+// - An operation takes effect in the very tick in which it is granted access.
+// - A long transaction lets the event loop turn now and then, even if it never has to wait.
+import { Deferred, ignore } from '../base/promises.js'
+import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import type { Version } from '../codec/version.js'
+import { makeDeletion, type Version } from '../codec/version.js'
 import type { Access, Isolation, Wait } from '../concurrency/concurrency-control.js'
-import { addAwaitingCallers } from './callers-stack.js'
 import type { TransactionContext } from './context.js'
-import { finished, leftRunning, withLabel } from './failures.js'
+import { addAwaitingCallers } from './failures.js'
+import type { LocalCursor, LocalObjects, LocalTransaction } from './local-transaction.js'
+import { RangeScan } from './range-scan.js'
 import type { TentativeVersions } from './tentative-versions.js'
 
-/** Reading the clock for each operation would cost more than it is worth. */
+/** The pacer is asked once in this many operations, since reading the clock for each is slow. */
 const OPERATIONS_PER_PACE = 256
 
-/** Enough for a loop of operations, a call or two deep, to come round to its next. */
-const GRACE_MICROTASKS = 4
-/** The grace starts anew after a read, this many times. */
-const GRACE_ROUNDS = 16
 const RESOLVED = Promise.resolve()
 
-/**
- * A participant's branch is handed over, and its grace then lasts until its coordinator ends it.
- */
-export type EndCause = 'work returned' | 'caller asked' | 'handed over'
+/** What operations need of their transaction. */
+interface OperatingTransaction extends Pick<LocalTransaction, 'state' | 'checkActive' | 'fail'> {
+  readonly context: TransactionContext
+  readonly versions: TentativeVersions
+  readonly isolation: Isolation
+  finishedError(): Error
+}
 
-/**
- * The half of a transaction that performs its operations: in the order of their calls, awaited or
- * not, and never for so long that the event loop starves. `Transaction` adds how it ends.
- */
-export abstract class OrderedOperations {
-  abstract readonly engine: TransactionContext
-  abstract readonly versions: TentativeVersions
-  abstract readonly isolation: Isolation
-  abstract readonly state: 'active' | 'committed' | 'prepared' | 'aborted'
-  abstract readonly preparedAs: string | undefined
-  abstract readonly hasWrites: boolean
-  abstract readonly label: string | undefined
-  /** Set once its work has ended, or its caller has ended it. Its handle is then of no more use. */
-  isEnding = false
-  /** Of a root: the turn for which the family is making way, if it is. */
+/** Performs one transaction's operations. `LocalObjects` describes the methods that it declares. */
+export class OrderedOperations implements LocalObjects {
+  /** The top-level transaction's operations, which keep `count` and `pause` for the whole tree. */
+  readonly root: OrderedOperations
+  /** How many operations of the tree have taken effect without waiting. Kept only in the root. */
+  count = 0
+  /** Set while the tree waits for the event loop to turn. Kept only in the root. */
   pause: Promise<void> | undefined
+  /** Resolves after the last operation that had to wait. Never rejects. */
+  backlog: Promise<void> | undefined
+  readonly #tx: OperatingTransaction
 
-  readonly #root: OrderedOperations
-  /** Resolves after the last operation that had to wait. Later ones keep their order behind it. */
-  #backlog: Promise<void> | undefined
-  /** Of a root: the whole family's. */
-  #operations = 0
-  #isInGrace = false
-
-  constructor(parent: OrderedOperations | undefined) {
-    this.#root = parent === undefined ? this : parent.#root
+  constructor(tx: OperatingTransaction, parent: OrderedOperations | undefined) {
+    this.#tx = tx
+    this.root = parent === undefined ? this : parent.root
   }
 
-  abstract checkActive(): void
-  abstract fail(reason: unknown): void
-
-  /** Resolves once the operations that are under way have ended, here or elsewhere. */
-  get backlog(): Promise<void> | undefined {
-    return afterBoth(this.#backlog, this.outstanding)
+  /** For a root: true if an operation has been counted, or is waiting. */
+  get hasOperated(): boolean {
+    return this.count > 0 || this.backlog !== undefined
   }
 
-  /** Resolves once no operation is under way outside this store. It never rejects. */
-  protected get outstanding(): Promise<void> | undefined {
-    return undefined
+  get decode(): (version: Version | undefined) => unknown {
+    return this.#tx.context.codec.decodeIfAny
   }
 
-  protected get hasOperated(): boolean {
-    return this.#operations > 0 || this.#backlog !== undefined
-  }
-
-  finishedError(): Error {
-    return withLabel(finished(this.preparedAs), this.label)
-  }
-
-  checkUsable(purpose: 'read' | 'write'): void {
-    if (!this.isEnding) return this.checkActive()
-    if (this.#isInGrace && this.state === 'active') {
-      if (purpose === 'read') return
-      // It must not commit half of what was meant.
-      this.fail(leftRunning())
-    }
-    throw this.finishedError()
+  encode(key: Key, value: unknown): Version {
+    return this.#tx.context.codec.encode(key, value)
   }
 
   /**
-   * Runs `act` in the same tick in which `admit` lets it, and after every earlier operation. It may
-   * throw at once.
+   * Calls `act` after every earlier operation, in the tick in which `admit` returns no wait. This
+   * may throw at once. `read` and `write` do the same, but make no closure unless they must wait.
    */
   perform<T>(admit: () => Wait, act: () => T): Promise<T> {
-    const wait = this.#backlog ?? admit()
+    const wait = this.backlog ?? admit()
     return wait === undefined ? this.#paced(act()) : this.#queue(wait, admit, act)
   }
 
-  /** As `perform` would, like `write`, but with no closures unless it must wait. */
-  read<T>(key: Key, access: Access, use: (version: Version | undefined) => T): Promise<T> {
-    const wait = this.#backlog ?? this.isolation.access(key, access)
+  read<T>(key: Key, forUpdate: boolean, use: (version: Version | undefined) => T): Promise<T> {
+    const access = forUpdate ? 'update' : 'read'
+    const wait = this.backlog ?? this.#tx.isolation.access(key, access)
     if (wait !== undefined) return this.#queueRead(wait, key, access, use)
-    return this.#paced(use(this.versions.read(key)))
+    return this.#paced(use(this.#tx.versions.read(key)))
+  }
+
+  has(key: Key): Promise<boolean> {
+    return this.read(key, false, isPresent)
   }
 
   write(key: Key, version: Version): Promise<void> {
-    const wait = this.#backlog ?? this.isolation.access(key, 'write')
+    const wait = this.backlog ?? this.#tx.isolation.access(key, 'write')
     if (wait !== undefined) return this.#queueWrite(wait, key, version)
-    this.versions.write(key, version)
+    this.#tx.versions.write(key, version)
     return this.#paced(undefined)
   }
 
-  /** Returns what must be awaited before a commit: operations that were not awaited. */
-  protected finishOperations(cause: EndCause): Promise<void> | undefined {
-    this.#isInGrace = cause === 'handed over'
-    if (this.#isInGrace) return this.backlog
-    const isIdle = !this.hasWrites && this.backlog === undefined
-    // A function that has only read so far may be about to write.
-    if (isIdle && (cause !== 'work returned' || !this.#root.hasOperated)) return undefined
-    this.#isInGrace = cause === 'work returned'
-    return this.#windDown()
+  delete(key: Key): Promise<void> {
+    return this.write(key, makeDeletion(key))
+  }
+
+  scan(range: KeyRange, reverse: boolean, number?: number): LocalCursor {
+    return new RangeScan(this.#tx, this, range, reverse, number)
+  }
+
+  readForUpdate<T>(key: Key, use: (version: Version | undefined) => T): Promise<T> {
+    return this.read(key, true, use)
+  }
+
+  /** Never waits, because the read for update has been granted write access. */
+  writeBack(key: Key, version: Version): undefined {
+    this.#tx.versions.write(key, version)
+  }
+
+  /** Any write counts, even one of the same value. */
+  watch(key: Key): () => boolean {
+    const { intentions } = this.#tx.versions
+    const before = intentions.get(key)
+    return () => intentions.get(key) !== before
+  }
+
+  withLock<T>(key: Key, act: () => T): Promise<T> {
+    return this.perform(() => this.#tx.isolation.access(key, 'write'), act)
   }
 
   #queueRead<T>(
@@ -122,22 +124,22 @@ export abstract class OrderedOperations {
   ): Promise<T> {
     return this.#queue(
       wait,
-      () => this.isolation.access(key, access),
-      () => use(this.versions.read(key)),
+      () => this.#tx.isolation.access(key, access),
+      () => use(this.#tx.versions.read(key)),
     )
   }
 
   #queueWrite(wait: Promise<void>, key: Key, version: Version): Promise<void> {
     return this.#queue(
       wait,
-      () => this.isolation.access(key, 'write'),
-      () => this.versions.write(key, version),
-      // A write that fails takes the transaction with it, since nobody may be awaiting it.
-      (error) => this.fail(error),
+      () => this.#tx.isolation.access(key, 'write'),
+      () => this.#tx.versions.write(key, version),
+      // A write that fails aborts the transaction, since nobody may be awaiting the write.
+      (error) => this.#tx.fail(error),
     )
   }
 
-  /** The caller must be the result's only listener, or a timeout could not show its stack. */
+  /** The caller must stay the result's only listener, or `addAwaitingCallers` would find nothing. */
   #queue<T>(
     first: Promise<void>,
     admit: () => Wait,
@@ -145,16 +147,16 @@ export abstract class OrderedOperations {
     onError: (error: unknown) => void = ignore,
   ): Promise<T> {
     const ended = new Deferred()
-    const backlog = (this.#backlog = ended.promise.then(() => {
-      if (this.#backlog === backlog) this.#backlog = undefined
+    const backlog = (this.backlog = ended.promise.then(() => {
+      if (this.backlog === backlog) this.backlog = undefined
     }))
     const performWhenAdmitted = async (): Promise<T> => {
       try {
         for (let wait: Wait = first; wait !== undefined; wait = admit()) {
           await wait
-          this.checkActive()
-          // Nothing would release a lock that was taken now.
-          if (this.state !== 'active') throw this.finishedError()
+          this.#tx.checkActive()
+          // After a commit or a prepare, nothing would release a lock that was taken now.
+          if (this.#tx.state !== 'active') throw this.#tx.finishedError()
         }
         return act()
       } catch (error) {
@@ -170,32 +172,11 @@ export abstract class OrderedOperations {
     return result
   }
 
-  /**
-   * A function that the work forgot to await may be halfway. If so, its next write gives it away.
-   */
-  async #windDown(): Promise<void> {
-    const root = this.#root
-    for (let round = 0, seen = -1; this.#isInGrace && seen !== root.#operations; round++) {
-      seen = root.#operations
-      if (root.pause !== undefined) await root.pause
-      if (this.backlog !== undefined) {
-        await this.backlog
-        seen = -1
-      }
-      for (let i = 0; i < GRACE_MICROTASKS; i++) await RESOLVED
-      // An operation elsewhere is not counted, but what follows it may be a write too.
-      if (this.backlog !== undefined) seen = -1
-      if (round === GRACE_ROUNDS) break
-    }
-    this.#isInGrace = false
-    while (this.backlog !== undefined) await this.backlog
-  }
-
-  /** Now and then a long transaction gets its result only in the event loop's next turn. */
+  /** Wraps a result in a promise, which now and then resolves only in the event loop's next turn. */
   #paced<T>(result: T): Promise<T> {
-    const root = this.#root
-    const isDue = ++root.#operations % OPERATIONS_PER_PACE === 0
-    const pause = isDue ? this.engine.pacer.pause() : undefined
+    const { root } = this
+    const isDue = ++root.count % OPERATIONS_PER_PACE === 0
+    const pause = isDue ? this.#tx.context.pacer.pause() : undefined
     if (pause !== undefined) return root.#resumeAfter(pause, result)
     return result === undefined ? (RESOLVED as Promise<T>) : Promise.resolve(result)
   }
@@ -207,4 +188,8 @@ export abstract class OrderedOperations {
       return result
     })
   }
+}
+
+function isPresent(version: Version | undefined): boolean {
+  return version !== undefined
 }

@@ -1,10 +1,11 @@
 import { yieldTurn, type Clock } from '../base/clock.js'
 
+/** How long transactions may keep the event loop from turning. */
 const SLICE_MS = 10
 
 /**
- * Work that awaits only the store never leaves the microtask queue. This tells it when to, so that
- * timers, signals and the commit queue are not starved.
+ * Tells transactions when to let the event loop turn. Work that awaits only the store never leaves
+ * the microtask queue, and would otherwise starve timers, signals and the commit queue.
  */
 export class Pacer {
   readonly #clock: Clock
@@ -15,7 +16,10 @@ export class Pacer {
     this.#clock = clock
   }
 
-  /** The event loop's next turn, once this one has gone on for a slice since it first asked. */
+  /**
+   * Returns a promise of the event loop's next turn if the caller should wait for it. That is so
+   * once `SLICE_MS` have passed since the first call in the current turn.
+   */
   pause(): Promise<void> | undefined {
     if (this.#nextTurn !== undefined)
       return this.#clock.now() < this.#sliceEnd ? undefined : this.#nextTurn

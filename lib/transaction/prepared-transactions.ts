@@ -8,22 +8,31 @@ import { queueOf, type TransactionContext } from './context.js'
 import { tooLarge } from './failures.js'
 import { describePrepared, type Transaction } from './transaction.js'
 
-/** The participant's half of two-phase commit: transactions that have voted Yes. */
+// The participant's half of two-phase commit: the transactions of one store that have voted Yes.
+//
+// An id is free, then in doubt from the moment its prepare record is queued, and free again once
+// its decision is saved.
+//
+// - A transaction in doubt keeps its locks, across restarts too, and only a decision releases them.
+// - Calls for one id run one at a time, because a decision may overtake its prepare or be repeated.
+// - `decide` answers `false` only if the id is certainly not in doubt on the disk.
+
+/** Prepares transactions, holds their locks, and carries out their decisions. */
 export class PreparedTransactions {
-  readonly #engine: TransactionContext
-  /** The claims of each transaction that is in doubt, or is being prepared. */
-  readonly #claims = new HighChurnMap<string, Isolation>()
-  /** For each id, the end of the last call that is under way. It never rejects. */
+  readonly #context: TransactionContext
+  /** The locks of each transaction that is in doubt or is being prepared, by id. */
+  readonly #locks = new HighChurnMap<string, Isolation>()
+  /** For each id with a call under way: resolves after the last such call. Never rejects. */
   readonly #lastCalls = new HighChurnMap<string, Promise<void>>()
   /** Ids whose last save may or may not have reached the disk. Only a reopen will tell. */
   readonly #unknown = new Map<string, PactError>()
 
-  constructor(engine: TransactionContext) {
-    this.#engine = engine
-    // A read-only store will never hear the decision, and shows what was committed without it.
-    if (engine.queue === undefined) return
-    for (const { id, reads, intentions, participant } of engine.durable.inDoubt.values()) {
-      const contender = {
+  constructor(context: TransactionContext) {
+    this.#context = context
+    // A read-only store never hears a decision, so it takes no locks and shows only what committed.
+    if (context.queue === undefined) return
+    for (const { id, reads, intentions, participant } of context.durable.inDoubt.values()) {
+      const owner = {
         priority: 0,
         origin: '',
         isPrepared: true,
@@ -32,39 +41,44 @@ export class PreparedTransactions {
         describe: () => describePrepared(id),
         abort: ignore,
       }
-      this.#claims.set(id, engine.control.restore(contender, reads, intentions.keys()))
+      this.#locks.set(id, context.control.restore(owner, reads, intentions.keys()))
     }
   }
 
-  /** Calls for one id run in order, since a decision may overtake its prepare, or be repeated. */
-  inTurn<T>(id: string, call: () => Promise<T>): Promise<T> {
+  /** Runs `call` after every earlier call for the same id has settled. */
+  inOrder<T>(id: string, call: () => Promise<T>): Promise<T> {
     const result = this.#lastCalls.get(id)?.then(call) ?? call()
-    const leave = (error?: unknown): void => {
+    const onSettled = (error?: unknown): void => {
       if (this.#lastCalls.get(id) === ended) this.#lastCalls.delete(id)
       if (error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN')
         this.#unknown.set(id, error)
     }
-    const ended = result.then(leave, leave)
+    const ended = result.then(onSettled, onSettled)
     this.#lastCalls.set(id, ended)
     return result
   }
 
-  /** In the id's turn, and before any wait: a decision that the wait needs may be next in line. */
+  /**
+   * Throws if the id is in doubt. Call this within `inOrder` and before any wait for a lock,
+   * because the decision that would free that lock may be queued behind the caller.
+   */
   checkFree(id: string): void {
-    if (!this.#claims.has(id)) return
+    if (!this.#locks.has(id)) return
     const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
     throw new PactError('PACT_CONFLICT', message)
   }
 
-  /** In the id's turn. The transaction is left to be aborted if this refuses it. */
+  /**
+   * Saves the prepare record. Call this within `inOrder`, and abort the transaction if it rejects.
+   */
   async prepare(tx: Transaction, id: string, participant?: ParticipantEntry): Promise<void> {
-    const queue = queueOf(this.#engine)
+    const queue = queueOf(this.#context)
     const reads = tx.isolation.reads()
     if (readSetBytes(reads) > MAX_TRANSACTION_BYTES) throw tooLarge('locked keys')
     tx.markPrepared(id)
-    this.#claims.set(id, tx.isolation)
+    this.#locks.set(id, tx.isolation)
 
-    const since = this.#engine.clock.date()
+    const since = this.#context.clock.date()
     const prepared = { id, since, intentions: tx.versions.intentions, reads, participant }
     try {
       await queue.submit({ kind: 'prepare', prepared })
@@ -74,17 +88,17 @@ export class PreparedTransactions {
     }
   }
 
-  /** Resolves with `false` if the id is not in doubt. After a failure it still is. */
+  /** Resolves with `false` if the id is not in doubt. If this rejects, the id stays in doubt. */
   decide(id: string, outcome: Outcome): Promise<boolean> {
-    return this.inTurn(id, async () => {
-      const queue = queueOf(this.#engine)
+    return this.inOrder(id, async () => {
+      const queue = queueOf(this.#context)
       // `false` would let a coordinator forget a transaction that may yet turn up in doubt.
       const unknown = this.#unknown.get(id)
       if (unknown !== undefined) throw unknown
-      const prepared = this.#engine.durable.inDoubt.get(id)
+      const prepared = this.#context.durable.inDoubt.get(id)
       if (prepared === undefined) return false
       const saved = queue.submit({ kind: 'decide', prepared, outcome })
-      if (outcome === 'committed') this.#claims.get(id)?.publish?.(prepared.intentions)
+      if (outcome === 'committed') this.#locks.get(id)?.publish?.(prepared.intentions)
       await saved
       this.#release(id, outcome)
       return true
@@ -92,8 +106,8 @@ export class PreparedTransactions {
   }
 
   #release(id: string, outcome: Outcome): void {
-    this.#claims.get(id)?.release()
-    this.#claims.delete(id)
-    this.#engine.counts[outcome === 'committed' ? 'commits' : 'aborts']++
+    this.#locks.get(id)?.release()
+    this.#locks.delete(id)
+    this.#context.counts[outcome === 'committed' ? 'commits' : 'aborts']++
   }
 }

@@ -1,154 +1,175 @@
+// One call of `transaction()`, which runs its work until an attempt commits or fails for good.
+//
+// Each attempt goes through these steps: wait at the start gate, call the work, end, validate,
+// commit, and wait for the disk. An attempt that loses a conflict at any step is followed by another.
+//
+// - Every attempt has the priority of the first, so the transaction cannot lose for ever.
+// - The caller learns nothing, result or error, until all that the attempt read is durable.
+// - A timeout, a signal or a closing store can cancel the call until its commit is queued.
+//
+// The steps are callbacks rather than one async function, so that a step with nothing to wait for
+// costs no promise.
 import type { TransactionOptions } from '../api/options.js'
-import { rejected, type Settler } from '../base/promises.js'
+import { MAX_SUBTRANSACTION_DEPTH } from '../base/limits.js'
+import { Deferred, rejected, type Settler } from '../base/promises.js'
+import type { RunningCall, RunningCalls } from '../base/running-calls.js'
+import type { Wait } from '../concurrency/concurrency-control.js'
 import { codeOf, PactError } from '../errors.js'
-import { isTimeout, rejectWithCallers } from './callers-stack.js'
 import type { TransactionContext } from './context.js'
 import { watchDeadline, type Deadline } from './deadline.js'
-import { readLostCommit, withLabel } from './failures.js'
-import type { Part } from './parts.js'
+import { isTimeout, readLostCommit, rejectWithCallers, withLabel } from './failures.js'
+import type { Attempt, AttemptSource, AttemptStart } from './local-transaction.js'
+import { failWrite } from './missing-await.js'
 import type { StartGate } from './start-gate.js'
 import { Trace } from './trace.js'
-import type { Start, Transaction } from './transaction.js'
+import { Transaction } from './transaction.js'
 import { awaitWork } from './unlocked-reads.js'
 
-/** Whoever keeps track of runs: the store, or a subtransaction's parent. */
-export interface RetryLoopOwner {
+/** Where a retry loop runs: at the top level of a store, or within a parent transaction. */
+export interface RetryScope {
+  readonly context: TransactionContext
   readonly parent: Transaction | undefined
-  readonly gate: Pick<StartGate, 'enter' | 'leave'> | undefined
-  newTry(priority: number, start: Start | undefined): Transaction
-  newOutcome<T>(): Settler<T>
-  add(run: Part): void
-  remove(run: Part): void
+  /** Only top-level transactions pass a gate. */
+  readonly gate: StartGate | undefined
+  /** Holds the loop until it settles: the store's running calls, or the parent's subtasks. */
+  readonly running: Pick<RunningCalls, 'add' | 'remove'>
 }
 
-/** The owner of a transaction's subtransactions. */
-export function within(parent: Transaction): RetryLoopOwner {
-  const { parts } = parent
-  return {
-    parent,
-    gate: undefined,
-    newTry: (priority, start) => parent.beginChild(priority, start),
-    newOutcome: () => parts.newOutcome(),
-    add: (run) => parts.running.add(run),
-    remove: (run) => void parts.running.delete(run),
-  }
-}
+/** A transaction's function. */
+export type AttemptWork<Tx, T> = (tx: Tx) => T | PromiseLike<T>
 
-export type Work<T> = (transaction: Transaction) => T | PromiseLike<T>
+/** Checks a user's arguments, and returns the work and the options of a subtransaction. */
+export type SubtransactionPlan<Tx, T> = () => [AttemptWork<Tx, T>, TransactionOptions]
 
-/** One call of `transaction()`: tries its work until it commits, or fails for good. */
-export class RetryLoop<T> implements Part {
+/** Drives the attempts of one transaction or subtransaction, whose function is given a `Tx`. */
+export class RetryLoop<Tx, T> implements RunningCall {
   setIndex = -1
+  readonly #scope: RetryScope
+  readonly #source: AttemptSource<Tx>
+  readonly #work: AttemptWork<Tx, T>
   readonly #outcome: Settler<T>
-  readonly #engine: TransactionContext
-  readonly #owner: RetryLoopOwner
-  readonly #work: Work<T>
   readonly #priority: number
   readonly #label: string | undefined
   readonly #trace: Trace | undefined
   #retriesLeft: number
   #deadline: Deadline | undefined
-  #try: Transaction | undefined
-  #first: Start | undefined
+  #firstStart: AttemptStart | undefined
+  /** The latest attempt, and its local transaction. */
+  #attempt: Attempt<Tx> | undefined
+  #tx: Transaction | undefined
+  /** True once the outcome is fixed, which can be before the caller's promise settles. */
   #isOver = false
 
   private constructor(
-    engine: TransactionContext,
-    owner: RetryLoopOwner,
-    work: Work<T>,
+    scope: RetryScope,
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
     options: TransactionOptions,
   ) {
-    this.#engine = engine
-    this.#owner = owner
+    const { context, parent } = scope
+    this.#scope = scope
+    this.#source = source
     this.#work = work
-    this.#outcome = owner.newOutcome()
-    this.#priority = engine.hybridClock.next()
+    this.#outcome = parent === undefined ? new Deferred() : parent.subtasks.newOutcome()
+    this.#priority = context.hybridClock.next()
     this.#retriesLeft = options.retries ?? Infinity
-    this.#label = nestedLabel(owner.parent?.label, options.label)
-    this.#trace = owner.parent ? undefined : Trace.start(engine, options.label)
+    this.#label = nestedLabel(parent?.label, options.label)
+    this.#trace = parent ? undefined : Trace.start(context, options.label)
   }
 
-  static start<T>(
-    engine: TransactionContext,
-    owner: RetryLoopOwner,
-    work: Work<T>,
+  /** Resolves with the result of the attempt that commits. The first may run before this returns. */
+  static start<Tx, T>(
+    scope: RetryScope,
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
     options: TransactionOptions,
-    first?: Start,
+    firstStart?: AttemptStart,
   ): Promise<T> {
-    const run = new RetryLoop(engine, owner, work, options)
-    run.#first = first
-    owner.add(run)
-    run.#deadline = watchDeadline(
-      engine.clock,
+    const loop = new RetryLoop(scope, source, work, options)
+    loop.#firstStart = firstStart
+    source.onStart?.(loop)
+    scope.running.add(loop)
+    loop.#deadline = watchDeadline(
+      scope.context.clock,
       options,
-      () => run.#try?.isolation,
-      (reason) => run.cancel(reason),
+      () => loop.#tx?.isolation,
+      (reason) => loop.cancel(reason),
     )
     // A child sees what its parent wrote before it, even if that is still waiting for a lock.
-    run.#tryAfter(owner.parent?.backlog ?? owner.gate?.enter(run))
-    return run.#outcome.promise
+    loop.#attemptAfter(scope.parent?.backlog ?? loop.#enterGate())
+    return loop.#outcome.promise
   }
 
+  /** Tells the start gate when the attempt is only letting the event loop turn. */
   get pause(): Promise<void> | undefined {
-    return this.#try?.pause
+    return this.#tx?.objects.pause
   }
 
-  /** Fails at once, without waiting for work that may never end. A commit is past stopping. */
+  /** Fails without waiting for the work, which may never end. A queued commit cannot be stopped. */
   cancel(reason: unknown): void {
-    const state = this.#try?.state
-    if (state === 'prepared' || (state === 'committed' && this.#try?.hasWrites)) return
+    const tx = this.#tx
+    if (tx?.state === 'prepared' || (tx?.state === 'committed' && tx.hasWrites)) return
     const error = withLabel(reason, this.#label)
-    this.#try?.fail(error)
+    tx?.fail(error)
     this.#fail(error)
   }
 
-  #tryAfter(wait: Promise<void> | undefined): void {
-    if (wait === undefined) this.#tryNow()
-    else void wait.then(() => this.#tryNow())
+  #enterGate(): Wait {
+    const admitted = this.#source.admit?.()
+    return admitted === undefined ? this.#scope.gate?.enter(this) : this.#enterGateAfter(admitted)
   }
 
-  #tryNow(): void {
+  #enterGateAfter(admitted: Promise<void>): Promise<void> {
+    return admitted.then(() => this.#scope.gate?.enter(this))
+  }
+
+  #attemptAfter(wait: Wait): void {
+    if (wait === undefined) this.#attemptNow()
+    else void wait.then(() => this.#attemptNow())
+  }
+
+  #attemptNow(): void {
     if (this.#isOver) {
-      this.#owner.gate?.leave(this)
+      this.#scope.gate?.leave(this)
       return
     }
-    const tx = (this.#try = this.#owner.newTry(
-      this.#priority,
-      this.#try?.nextRetryState ?? this.#first,
-    ))
+    const start = this.#tx?.nextAttemptStart ?? this.#firstStart
+    const attempt = (this.#attempt = this.#source.newAttempt(this.#priority, start))
+    const tx = (this.#tx = Transaction.from(attempt.local))
     tx.driver = 'function'
     tx.label = this.#label
-    this.#trace?.onTry(tx)
+    this.#trace?.onAttempt(tx)
     const isRetry = tx.parent === undefined && tx.failedAttempts > 0
     const wait = isRetry ? tx.isolation.beforeRetry() : undefined
-    if (wait === undefined) this.#startWork(tx)
-    else void wait.then(() => this.#startWork(tx))
+    if (wait === undefined) this.#startWork(attempt, tx)
+    else void wait.then(() => this.#startWork(attempt, tx))
   }
 
-  #startWork(tx: Transaction): void {
+  #startWork(attempt: Attempt<Tx>, tx: Transaction): void {
     void awaitWork(
-      () => this.#callWork(tx),
+      () => this.#callWork(attempt, tx),
       (result) => {
-        const ending = tx.end('work returned')
-        if (ending === undefined) this.#commit(tx, result)
-        else void ending.then(() => this.#commit(tx, result))
+        const ending = attempt.end('work returned')
+        if (ending === undefined) this.#commit(attempt, tx, result)
+        else void ending.then(() => this.#commit(attempt, tx, result))
       },
       (error: unknown) => {
         tx.isEnding = true
         tx.fail(error)
-        // An abort ends its parts in participants too, which can only say that they have ended.
-        this.#afterAbort(tx, codeOf(error) === 'PACT_FINISHED' ? tx.reason : error)
+        // An abort also ends the attempt's branches in participants, and those can only report that
+        // they have finished. The caller is told why the attempt was aborted instead.
+        this.#afterAbort(attempt, tx, codeOf(error) === 'PACT_FINISHED' ? tx.reason : error)
       },
     )
   }
 
-  #callWork(tx: Transaction): T | PromiseLike<T> {
-    const { unlockedReads } = this.#engine
+  #callWork(attempt: Attempt<Tx>, tx: Transaction): T | PromiseLike<T> {
+    const { unlockedReads } = tx.context
     const { isStartingWork } = unlockedReads
     unlockedReads.isStartingWork = true
     try {
       tx.checkActive()
-      return tx.start(this.#work)
+      return attempt.callWork(this.#work)
     } catch (error) {
       return rejected(error)
     } finally {
@@ -156,42 +177,42 @@ export class RetryLoop<T> implements Part {
     }
   }
 
-  #commit(tx: Transaction, result: T): void {
+  #commit(attempt: Attempt<Tx>, tx: Transaction, result: T): void {
     this.#deadline?.check()
     const wait = tx.validate('commit')
-    if (wait !== undefined) return void wait.then(() => this.#commit(tx, result))
+    if (wait !== undefined) return void wait.then(() => this.#commit(attempt, tx, result))
     let saved
     try {
-      saved = tx.commit()
+      saved = attempt.commit()
     } catch (error) {
-      this.#afterAbort(tx, withLabel(error, this.#label))
+      this.#afterAbort(attempt, tx, withLabel(error, this.#label))
       return
     }
-    this.#owner.gate?.leave(this)
+    this.#scope.gate?.leave(this)
     const succeed = (): void => {
-      if (tx.parent === undefined) this.#engine.counts.commits++
-      if (!this.#end()) return
-      this.#trace?.end('committed')
-      this.#owner.remove(this)
+      if (tx.parent === undefined) tx.context.counts.commits++
+      if (!this.#markOver()) return
+      this.#leaveScope('committed')
       this.#outcome.resolve(result)
     }
     if (saved === undefined) return succeed()
     this.#trace?.onDiskWait(saved)
     saved.then(succeed, (error: unknown) => {
-      this.#engine.counts.aborts++
+      tx.context.counts.aborts++
+      // With no writes of its own, the attempt was waiting for a commit that it had read from.
       if (tx.hasWrites) this.#fail(withLabel(error, this.#label))
       else this.#retry(readLostCommit())
     })
   }
 
-  #afterAbort(tx: Transaction, error: unknown): void {
-    this.#owner.gate?.leave(this)
+  #afterAbort(attempt: Attempt<Tx>, tx: Transaction, error: unknown): void {
+    this.#scope.gate?.leave(this)
     if (tx.isConflict) {
       this.#retry(tx.reason)
       return
     }
-    // The error may tell of what was read, so it too waits until that is durable.
-    const unsaved = tx.unsavedReads()
+    // An error can reveal what the work read, so it too waits until that is durable.
+    const unsaved = attempt.unsavedReads()
     if (unsaved === undefined) return this.#fail(error)
     this.#trace?.onDiskWait(unsaved)
     unsaved.then(
@@ -203,8 +224,8 @@ export class RetryLoop<T> implements Part {
   #retry(conflict: unknown): void {
     if (this.#isOver) return
     if (this.#retriesLeft-- > 0) {
-      this.#engine.counts.retries++
-      this.#tryAfter(this.#owner.gate?.enter(this))
+      this.#scope.context.counts.retries++
+      this.#attemptAfter(this.#enterGate())
       return
     }
     if (codeOf(conflict) === 'PACT_TIMEOUT') return this.#fail(conflict)
@@ -214,26 +235,63 @@ export class RetryLoop<T> implements Part {
   }
 
   #fail(error: unknown): void {
-    if (!this.#end()) return
+    if (!this.#markOver()) return
     const reject = (): void => {
-      this.#trace?.end('failed')
-      this.#owner.remove(this)
-      // A parent must learn of its child's failure in this very step.
-      if (this.#owner.parent || !isTimeout(error)) this.#outcome.reject(error)
+      this.#leaveScope('failed')
+      // A parent must learn of its child's failure in this tick, so its timeout gets no callers.
+      if (this.#scope.parent || !isTimeout(error)) this.#outcome.reject(error)
       else this.#outcome.resolve(rejectWithCallers(error))
     }
-    // What the parent does next must not be undone with it.
-    const undoing = this.#try?.undoing
-    if (undoing === undefined) reject()
-    else void undoing.then(reject)
+    // The parent goes on only after the rollback, which would otherwise undo its next work too.
+    const rollback = this.#attempt?.externalRollback
+    if (rollback === undefined) reject()
+    else void rollback.then(reject)
   }
 
-  #end(): boolean {
+  /** Returns false if the outcome was fixed already. */
+  #markOver(): boolean {
     if (this.#isOver) return false
     this.#isOver = true
     this.#deadline?.cancel()
     return true
   }
+
+  #leaveScope(outcome: 'committed' | 'failed'): void {
+    this.#trace?.end(outcome)
+    this.#source.onSettle?.(this)
+    this.#scope.running.remove(this)
+  }
+}
+
+/** The scope of a transaction's subtransactions. */
+export function within(parent: Transaction): RetryScope {
+  return { context: parent.context, parent, gate: undefined, running: parent.subtasks }
+}
+
+/** Starts a subtransaction that a user asked for. If `plan` throws, the subtransaction fails. */
+export function startSubtransaction<Tx, T>(
+  parent: Transaction,
+  source: AttemptSource<Tx>,
+  plan: SubtransactionPlan<Tx, T>,
+): Promise<T> {
+  try {
+    parent.checkUsable('write')
+    const [work, options] = plan()
+    checkRoomToNest(parent)
+    return RetryLoop.start(within(parent), source, work, options)
+  } catch (error) {
+    if (parent.isEnding) return failWrite(parent, error)
+    const outcome = parent.subtasks.newOutcome<T>()
+    outcome.reject(withLabel(error, parent.label))
+    return outcome.promise
+  }
+}
+
+/** Throws `PACT_LIMIT` if a child of `parent` would be nested too deeply. */
+export function checkRoomToNest(parent: Transaction): void {
+  if (parent.nesting < MAX_SUBTRANSACTION_DEPTH) return
+  const message = 'Subtransactions are nested past the limit of 256. Check for endless recursion.'
+  throw new PactError('PACT_LIMIT', message)
 }
 
 function nestedLabel(outer: string | undefined, own: string | undefined): string | undefined {

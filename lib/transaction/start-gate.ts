@@ -2,13 +2,14 @@ import type { Clock } from '../base/clock.js'
 import { Deque } from '../base/deque.js'
 import type { Pacer } from './pacer.js'
 
+/** A transaction at the gate. The gate knows it by identity. */
 export interface Entrant {
-  /** The turn for which it is making way, if that is all that it waits for. */
+  /** Set while the entrant waits only for the event loop to turn, as a long transaction does. */
   readonly pause?: Promise<void> | undefined
 }
 
-/** A longer transaction than this no longer holds up the others. */
-const MOST_PAUSES = 3
+/** A transaction that pauses more often than this stops holding up the others. */
+const MAX_PAUSES = 3
 
 /**
  * Starts transactions one at a time: the next when the current one ends, or when it turns out to be
@@ -18,10 +19,14 @@ const MOST_PAUSES = 3
 export class StartGate {
   readonly #clock: Clock
   readonly #pacer: Pacer
+  /** The entrant that has the gate to itself. */
   #current: Entrant | undefined
   readonly #queue = new Deque<{ entrant: Entrant; start: () => void }>()
+  /** True while a check by `#watchForYield` is scheduled. */
   #isWatching = false
+  /** True while the gate lets the event loop turn, and admits nobody. */
   #isPaused = false
+  /** How often the gate has waited for a pause of the current entrant. */
   #currentPauses = 0
 
   constructor(clock: Clock, pacer: Pacer) {
@@ -30,8 +35,9 @@ export class StartGate {
   }
 
   /**
-   * `undefined` means now. A promise, and not a callback, lets the entrant start in its own async
-   * context, so that one request's `AsyncLocalStorage` is never seen by another's work.
+   * Returns `undefined` if the entrant may start now, and otherwise a promise. Unlike a callback, a
+   * promise resumes the entrant in its own async context, so that one request's `AsyncLocalStorage`
+   * is never seen by another's work.
    */
   enter(entrant: Entrant): Promise<void> | undefined {
     if (this.#current === undefined && !this.#mustPause()) {
@@ -42,6 +48,7 @@ export class StartGate {
     return new Promise((start) => this.#queue.push({ entrant, start }))
   }
 
+  /** Lets the next entrant start, unless the gate has moved on from this one already. */
   leave(entrant: Entrant): void {
     if (this.#current === entrant) this.#startNext()
   }
@@ -57,7 +64,7 @@ export class StartGate {
     if (this.#queue.length > 0) this.#watchForYield()
   }
 
-  /** Between transactions is the place to let the event loop turn, since none then overlap. */
+  /** Lets the event loop turn if that is due. Between transactions, doing so makes none overlap. */
   #mustPause(): boolean {
     const pause = this.#isPaused ? undefined : this.#pacer.pause()
     if (pause !== undefined) {
@@ -71,7 +78,8 @@ export class StartGate {
   }
 
   /**
-   * If the current one is still at it when the microtasks run out, it awaits a lock or the world.
+   * Starts the next entrant if the current one is still running when the microtask queue is empty.
+   * The current one must then be waiting for a lock or for I/O.
    */
   #watchForYield(): void {
     if (this.#isWatching) return
@@ -79,7 +87,7 @@ export class StartGate {
     this.#clock.afterMicrotasks(() => {
       this.#isWatching = false
       const pause = this.#current?.pause
-      if (pause === undefined || this.#currentPauses++ === MOST_PAUSES) this.#startNext()
+      if (pause === undefined || this.#currentPauses++ === MAX_PAUSES) this.#startNext()
       else void pause.then(() => this.#watchForYield())
     })
   }

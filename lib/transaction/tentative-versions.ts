@@ -9,18 +9,21 @@ import { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { tooLarge } from './failures.js'
 
-export interface Committed {
+/** The committed versions of a store, which lie beneath every transaction's own. */
+export interface SharedVersions {
   readonly durable: DurableState
   readonly queue: CommitQueue | undefined
 }
 
 /**
- * The store as one transaction sees it. A read looks at its own versions, then at each ancestor's,
- * then at commits that are queued, and last at what is durable.
+ * The store as one transaction sees it, with its own uncommitted writes on top. A read looks at the
+ * transaction's versions, then at each ancestor's, then at the commits that are queued for the
+ * disk, and last at what is durable. This class takes no locks: its caller must hold them.
  */
 export class TentativeVersions {
+  /** The transaction's write set: the last version that it wrote of each key. */
   readonly intentions = new IntentionsList()
-  /** Of a root: the newest queued batch that the family has read from. */
+  /** The newest queued batch that the transaction tree has read from. Kept only in the root. */
   dependency: QueuedBatch | undefined
   readonly parent: TentativeVersions | undefined
   /**
@@ -28,31 +31,33 @@ export class TentativeVersions {
    * this transaction writes there, because it has locked them.
    */
   emptyRanges: RangeSet | undefined
-  readonly #committed: Committed
+  readonly #shared: SharedVersions
   readonly #root: TentativeVersions
-  /** Of a root: the size of the whole family's intentions. */
-  #familyBytes = 0
+  /** The size of all the intentions lists of the transaction tree. Kept only in the root. */
+  #treeBytes = 0
   #scansBegun = 0
-  /** For each key first written after some scan began: how many had begun by then. */
+  /** For each key that was first written after a scan began: how many scans had begun by then. */
   #lateKeys: Map<Key, number> | undefined
 
-  constructor(committed: Committed, parent: TentativeVersions | undefined) {
-    this.#committed = committed
+  constructor(shared: SharedVersions, parent: TentativeVersions | undefined) {
+    this.#shared = shared
     this.parent = parent
     this.#root = parent === undefined ? this : parent.#root
   }
 
-  /** `undefined` if the object is absent. */
+  /** The version that the transaction sees, or `undefined` if the object is absent or deleted. */
   read(key: Key, hash = hashOfKey(key)): Version | undefined {
     const own = this.intentions.get(key, hash)
     return own === undefined ? this.#readInherited(key, hash) : unlessDeleted(own)
   }
 
+  /** Records a write. Throws `PACT_LIMIT` if the tree's writes have grown too large. */
   write(key: Key, version: Version): void {
     this.#record(key, version)
-    if (this.#root.#familyBytes > MAX_TRANSACTION_BYTES) throw tooLarge('writes')
+    if (this.#root.#treeBytes > MAX_TRANSACTION_BYTES) throw tooLarge('writes')
   }
 
+  /** Hands the versions to the parent, as a subtransaction commits. */
   passToParent(): void {
     const parent = this.parent
     if (parent === undefined) return
@@ -61,16 +66,17 @@ export class TentativeVersions {
     this.discard()
   }
 
+  /** Stops these versions from counting against the tree's limit. */
   discard(): void {
-    this.#root.#familyBytes -= this.intentions.bytes
+    this.#root.#treeBytes -= this.intentions.bytes
   }
 
-  /** The transaction must have locked the range. */
+  /** Records that a range holds no objects. The transaction must have locked the range. */
   noteEmpty(range: KeyRange): void {
     ;(this.emptyRanges ??= new RangeSet()).add(range)
   }
 
-  /** Returns a number for `isCreatedSince`. */
+  /** Returns the number of a new scan, for `isCreatedSince`. */
   beginScan(): number {
     return ++this.#scansBegun
   }
@@ -83,15 +89,15 @@ export class TentativeVersions {
   #record(key: Key, version: Version): void {
     const before = this.intentions.bytes
     const isNew = this.intentions.write(key, version)
-    this.#root.#familyBytes += this.intentions.bytes - before
+    this.#root.#treeBytes += this.intentions.bytes - before
     if (this.emptyRanges && !isDeletion(version.bytes, version.at)) this.emptyRanges.delete(key)
     if (isNew && this.#scansBegun > 0) (this.#lateKeys ??= new Map()).set(key, this.#scansBegun)
   }
 
   #readInherited(key: Key, hash = hashOfKey(key)): Version | undefined {
     if (this.parent !== undefined) return this.parent.read(key, hash)
-    const batch = this.#committed.queue?.find(key, hash)
-    if (batch === undefined) return this.#committed.durable.objects.get(key, hash)
+    const batch = this.#shared.queue?.find(key, hash)
+    if (batch === undefined) return this.#shared.durable.objects.get(key, hash)
     if (batch.number > (this.dependency?.number ?? 0)) this.dependency = batch
     return unlessDeleted(batch.versions.get(key, hash))
   }

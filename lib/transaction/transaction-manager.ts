@@ -2,116 +2,219 @@ import type { BeginOptions, TransactionOptions } from '../api/options.js'
 import type { ManualTransaction, OpenTransaction } from '../api/transaction.js'
 import { yieldTurn } from '../base/clock.js'
 import { IndexedSet } from '../base/indexed-set.js'
-import { Deferred, ignore } from '../base/promises.js'
+import { ignore } from '../base/promises.js'
+import { RunningCalls } from '../base/running-calls.js'
 import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../codec/key-range.js'
 import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import { PactError } from '../errors.js'
+import type { ParticipantEntry } from '../recovery/entry.js'
 import type { TransactionContext } from './context.js'
-import { ManualHandle, type ManualOwner } from './manual-handle.js'
-import type { Part } from './parts.js'
+import { ObjectHandle, type ObjectMethods } from './handle.js'
+import type {
+  AttemptSource,
+  AttemptStart,
+  LocalTransaction,
+  ObjectAccess,
+  TransactionHooks,
+} from './local-transaction.js'
+import { ManualHandle, type ManualScope, type StoreBranch } from './manual-handle.js'
 import { PreparedTransactions } from './prepared-transactions.js'
-import { RetryLoop, type RetryLoopOwner, type Work } from './retry-loop.js'
-import { RunningCalls } from './running-calls.js'
+import {
+  RetryLoop,
+  startSubtransaction,
+  within,
+  type AttemptWork,
+  type RetryScope,
+  type SubtransactionPlan,
+} from './retry-loop.js'
 import { StartGate } from './start-gate.js'
-import { Transaction, type Start } from './transaction.js'
+import { Transaction } from './transaction.js'
 
-const LONE_WRITE: Start = { failedAttempts: 0, isLoneWrite: true }
-/** A coordinator gives its own id to `begin`. */
-const BRANCH: Start = { failedAttempts: 0, isDistributed: true }
+/** The start of a plain `put` or `delete` on the store. */
+const LONE_WRITE: AttemptStart = { failedAttempts: 0, isLoneWrite: true }
+/** The start of a branch. `begin` knows a branch by the `id` that a coordinator passes. */
+const BRANCH: AttemptStart = { failedAttempts: 0, isDistributed: true }
 
-/** Starts a store's transactions, and sees all of them out when it closes. */
-export class TransactionManager implements RetryLoopOwner, ManualOwner {
-  readonly parent = undefined
-  readonly gate: StartGate
+/** All that a federation node may do to start and end the transactions of its store. */
+export interface LocalTransactions {
+  /** Begins the local transaction of a distributed one, which reports to `hooks`. */
+  beginLocal(
+    hooks: TransactionHooks,
+    parent: LocalTransaction | undefined,
+    priority: number,
+    start: AttemptStart,
+  ): LocalTransaction
+  /** Runs a retry loop over the attempts that `source` makes. The store's `close` waits for it. */
+  runTopLevel<Tx, T>(
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
+    options: TransactionOptions,
+  ): Promise<T>
+  /** Runs a retry loop as a subtask of `parent`, for a user's call on the parent's handle. */
+  runSubtransaction<Tx, T>(
+    parent: LocalTransaction,
+    source: AttemptSource<Tx>,
+    plan: SubtransactionPlan<Tx, T>,
+  ): Promise<T>
+  /** The same for a procedure, with none of the checks that the calling node has made already. */
+  runProcedure<Tx, T>(
+    parent: LocalTransaction,
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
+  ): Promise<T>
+  /** Gives users' `get`, `put` and the rest for one transaction, on this store or another. */
+  handleOn<V, Stored>(tx: LocalTransaction, objects: ObjectAccess<Stored>): ObjectMethods<V>
+  /** If a participant's branch is a pactdb transaction, takes its ending out of the user's hands. */
+  adoptBranch(branch: unknown): StoreBranch | undefined
+  /** Saves a prepare record under the transaction's id. If this rejects, abort the transaction. */
+  prepare(tx: LocalTransaction, participant: ParticipantEntry): Promise<void>
+  /** Ends the transactions that `prepare` has left in doubt. */
+  readonly prepared: Pick<PreparedTransactions, 'decide'>
+}
+
+/** Starts a store's transactions, and waits for all of them when the store closes. */
+export class TransactionManager
+  implements LocalTransactions, ManualScope, AttemptSource<Transaction>
+{
   readonly prepared: PreparedTransactions
-  readonly context: TransactionContext
+  readonly #context: TransactionContext
+  readonly #gate: StartGate
   readonly #running: RunningCalls
+  readonly #topLevel: RetryScope
 
-  constructor(engine: TransactionContext) {
-    this.context = engine
-    this.#running = new RunningCalls(engine.clock, new IndexedSet())
-    this.gate = new StartGate(engine.clock, engine.pacer)
-    this.prepared = new PreparedTransactions(engine)
+  constructor(context: TransactionContext) {
+    this.#context = context
+    this.#gate = new StartGate(context.clock, context.pacer)
+    this.#running = new RunningCalls(context.clock, new IndexedSet())
+    this.#topLevel = { context, parent: undefined, gate: this.#gate, running: this.#running }
+    this.prepared = new PreparedTransactions(context)
   }
 
+  /** True if no call is running that `close` would wait for. */
   get isIdle(): boolean {
     return this.#running.isIdle
   }
 
-  run<T>(work: Work<T>, options: TransactionOptions): Promise<T> {
-    return RetryLoop.start(this.context, this, work, options)
+  /** Runs `work` as a transaction, and again after each conflict. */
+  run<T>(work: AttemptWork<Transaction, T>, options: TransactionOptions): Promise<T> {
+    return RetryLoop.start(this.#topLevel, this, work, options)
   }
 
+  /** Commits one version as a transaction of its own. */
   write(key: Key, version: Version): Promise<void> {
-    return RetryLoop.start(this.context, this, (tx) => tx.write(key, version), {}, LONE_WRITE)
+    const work = (tx: Transaction): Promise<void> => tx.objects.write(key, version)
+    return RetryLoop.start(this.#topLevel, this, work, {}, LONE_WRITE)
   }
 
+  /** Starts a transaction that its caller ends. */
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
-    const tx = this.newTry(undefined, options.id === undefined ? undefined : BRANCH)
+    const tx = this.newAttempt(undefined, options.id === undefined ? undefined : BRANCH)
     return new ManualHandle<V>(tx, this, options)
   }
 
+  newAttempt(priority: number | undefined, start: AttemptStart | undefined): Transaction {
+    return new Transaction(this.#context, undefined, priority, start)
+  }
+
+  beginLocal(
+    hooks: TransactionHooks,
+    parent: LocalTransaction | undefined,
+    priority: number,
+    start: AttemptStart,
+  ): LocalTransaction {
+    const localParent = parent && Transaction.from(parent)
+    return new Transaction(this.#context, localParent, priority, start, hooks)
+  }
+
+  runTopLevel<Tx, T>(
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
+    options: TransactionOptions,
+  ): Promise<T> {
+    return RetryLoop.start(this.#topLevel, source, work, options)
+  }
+
+  runSubtransaction<Tx, T>(
+    parent: LocalTransaction,
+    source: AttemptSource<Tx>,
+    plan: SubtransactionPlan<Tx, T>,
+  ): Promise<T> {
+    return startSubtransaction(Transaction.from(parent), source, plan)
+  }
+
+  runProcedure<Tx, T>(
+    parent: LocalTransaction,
+    source: AttemptSource<Tx>,
+    work: AttemptWork<Tx, T>,
+  ): Promise<T> {
+    return RetryLoop.start(within(Transaction.from(parent)), source, work, {})
+  }
+
+  handleOn<V, Stored>(tx: LocalTransaction, objects: ObjectAccess<Stored>): ObjectMethods<V> {
+    return new ObjectHandle<V, Stored>(Transaction.from(tx), objects)
+  }
+
+  adoptBranch(branch: unknown): StoreBranch | undefined {
+    return ManualHandle.adopt(branch)
+  }
+
+  prepare(tx: LocalTransaction, participant: ParticipantEntry): Promise<void> {
+    const { prepared } = this
+    return prepared.inOrder(tx.id, () => prepared.prepare(Transaction.from(tx), tx.id, participant))
+  }
+
+  /** The active top-level transactions, oldest first. */
   listOpen(): OpenTransaction[] {
-    const now = this.context.clock.now()
-    const active = [...this.context.active].sort((a, b) => a.startedAt - b.startedAt)
-    return active.map(({ publicId, label, startedAt, failedAttempts: losses, isolation }) => {
-      const open = { id: publicId, label, ageMs: now - startedAt, tries: losses + 1 }
+    const now = this.#context.clock.now()
+    const active = [...this.#context.active].sort((a, b) => a.startedAt - b.startedAt)
+    return active.map(({ publicId, label, startedAt, failedAttempts, isolation }) => {
+      const open = { id: publicId, label, ageMs: now - startedAt, tries: failedAttempts + 1 }
       const wait = isolation.waitingFor()
       if (wait === undefined) return open
       return { ...open, waitingFor: { key: nameOfLock(wait.key), holder: wait.holder.publicId } }
     })
   }
 
-  async track<T>(call: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
-    const part = { setIndex: -1, cancel }
-    this.add(part)
+  async track<T>(promise: Promise<T>, cancel: (reason: unknown) => void = ignore): Promise<T> {
+    const call = { setIndex: -1, cancel }
+    this.#running.add(call)
     try {
-      return await call
+      return await promise
     } finally {
-      this.remove(part)
+      this.#running.remove(call)
     }
   }
 
-  /** Lets a `put` that was not awaited reach the log, unless it waits for a lock or fails. */
+  /** Resolves once each earlier `put` is saved, even if not awaited, unless it waits or fails. */
   async drain(): Promise<void> {
     const lastInLine = {}
-    await this.gate.enter(lastInLine)
-    this.gate.leave(lastInLine)
-    await yieldTurn(this.context.clock)
-    await this.context.queue?.drain().catch(ignore)
+    await this.#gate.enter(lastInLine)
+    this.#gate.leave(lastInLine)
+    await yieldTurn(this.#context.clock)
+    await this.#context.queue?.drain().catch(ignore)
   }
 
-  newTry(priority: number | undefined, start: Start | undefined): Transaction {
-    return new Transaction(this.context, undefined, priority, start)
-  }
-
-  newOutcome<T>(): Deferred<T> {
-    return new Deferred()
-  }
-
-  add(part: Part): void {
-    this.#running.add(part)
-  }
-
-  remove(part: Part): void {
-    this.#running.remove(part)
-  }
-
-  /** No new call may be started. Resolves once every call has settled. */
-  close(patience: number): Promise<void> {
+  /**
+   * Resolves once every running call has settled, and cancels those that take over `timeout` ms.
+   * The caller must start no new ones.
+   */
+  close(timeout: number): Promise<void> {
     const closed = (): PactError =>
       new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
-    // These go first, since a running call may be waiting for their locks.
-    for (const tx of this.context.active)
+    // Transactions from `begin()` abort first, since a running call may be waiting for their locks.
+    for (const tx of this.#context.active)
       if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closed())
-    return this.#running.drain(patience, (overdue) => {
-      for (const part of overdue) part.cancel(closed())
+    return this.#running.drain(timeout, (overdue) => {
+      for (const call of overdue) call.cancel(closed())
     })
   }
 }
 
-/** Beside objects, a transaction can wait for its turn at a participant, or to scan from a key. */
+/**
+ * The key that users are shown for a lock. Two kinds of lock have keys beyond those of objects: the
+ * turn to use a participant, shown as its name, and the turn to scan from a key, shown as that key.
+ */
 function nameOfLock(key: Key): string | Uint8Array {
   if (key >= PARTICIPANT_LOCK_PREFIX) return key.slice(key.indexOf(' ') + 1)
   return keyForUsers(key >= END_OF_KEYS ? key.slice(END_OF_KEYS.length) : key)

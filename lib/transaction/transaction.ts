@@ -1,95 +1,141 @@
+// The life cycle of one attempt of a transaction in one store.
+//
+// A transaction is `active` until it commits, is prepared or aborts, and each of those is one method
+// here that finishes in one tick. Before a commit or a prepare come `end`, which stops new
+// operations, and `validate`. An abort may come at any time, from the user, a deadline, the parent
+// or concurrency control.
+//
+// - Writes stay in the transaction's tentative versions until it commits, so an abort undoes nothing.
+// - A subtransaction's commit is provisional: its versions and locks pass to its parent.
+// - A top-level commit releases its locks as soon as it is queued for the disk. Whoever then reads
+//   its writes depends on it, and may not report a result before it is saved: see `unsavedReads`.
+// - A prepared transaction keeps its locks, and only `PreparedTransactions` can end it.
+import { afterBoth } from '../base/promises.js'
 import type { Key } from '../codec/keys.js'
 import type {
   Isolation,
   LockOwner,
-  RetryState,
   TransactionDriver,
   ValidationPurpose,
   Wait,
+  WaitEdge,
+  WaitsForGraph,
 } from '../concurrency/concurrency-control.js'
 import { isPactError, quote, type PactError } from '../errors.js'
-import type { Entry } from '../recovery/entry.js'
 import { queueOf, type TransactionContext } from './context.js'
-import { aborted, withLabel } from './failures.js'
-import { OrderedOperations, type EndCause } from './ordered-operations.js'
-import { Parts } from './parts.js'
+import { aborted, finished, withLabel } from './failures.js'
+import type {
+  Attempt,
+  AttemptStart,
+  EndCause,
+  LocalTransaction,
+  SaveCommit,
+  TransactionHooks,
+  TransactionState,
+} from './local-transaction.js'
+import { checkUseAfterEnd, finishOperations, Subtasks } from './missing-await.js'
+import { OrderedOperations } from './ordered-operations.js'
 import { TentativeVersions } from './tentative-versions.js'
 
-export type { EndCause }
-
-/** All that a try takes over from the one before, or from its family in another store. */
-export interface Start extends RetryState {
-  readonly startedAt?: number | undefined
-}
-
-export const FIRST_ATTEMPT: Start = { failedAttempts: 0 }
+const FIRST_ATTEMPT: AttemptStart = { failedAttempts: 0 }
 
 /**
- * One try of a transaction or subtransaction. It is `active` until it commits, provisionally if it
- * has a parent, or is prepared, or aborts.
+ * One attempt of a transaction or subtransaction. Nothing extends this class: a distributed
+ * transaction holds one. `LocalTransaction` and `LockOwner` describe the members that they declare.
  */
-export class Transaction extends OrderedOperations implements LockOwner {
-  readonly engine: TransactionContext
+export class Transaction implements LocalTransaction, Attempt<Transaction> {
+  readonly context: TransactionContext
   readonly parent: Transaction | undefined
+  readonly hooks: TransactionHooks | undefined
   readonly depth: number
-  priority: number
-  origin = ''
-  /** A subtransaction has its parent's, followed by any of its own. */
-  label: string | undefined
-  driver: TransactionDriver = 'another node'
+  /** When the first attempt began. */
   readonly startedAt: number
   readonly versions: TentativeVersions
+  readonly objects: OrderedOperations
+  /** The transaction's locks, or whatever its concurrency scheme keeps in their place. */
   isolation: Isolation
-  state: 'active' | 'committed' | 'prepared' | 'aborted' = 'active'
-  /** Why it aborted, and whether that was to settle a conflict, so that another try may succeed. */
+  priority: number
+  origin = ''
+  label: string | undefined
+  driver: TransactionDriver = 'another node'
+  state: TransactionState = 'active'
+  isEnding = false
+  /** True while the ending transaction watches for a missing `await`. See `missing-await.ts`. */
+  isInGracePeriod = false
   reason: unknown
   isConflict = false
+  /** The id that the transaction was prepared under. */
   preparedAs: string | undefined
+  /** The position in `context.active`. */
   setIndex = -1
+  /** Lets the handle of a transaction from `begin()` clean up after an abort. */
   onAbort: (() => void) | undefined
 
   readonly #serial: number
-  readonly #start: Start
+  readonly #start: AttemptStart
   #controller: AbortController | undefined
-  #parts: Parts | undefined
-  /** Of one that has aborted. Its children are cancelled first. */
+  #subtasks: Subtasks | undefined
+  /** True once an abort has released the locks, which it does after cancelling the children. */
   #hasReleased = false
 
   constructor(
-    engine: TransactionContext,
+    context: TransactionContext,
     parent?: Transaction,
     priority?: number,
     start = FIRST_ATTEMPT,
+    hooks?: TransactionHooks,
   ) {
-    super(parent)
-    this.engine = engine
+    this.context = context
     this.parent = parent
+    this.hooks = hooks
     this.label = parent?.label
     this.depth = parent === undefined ? 0 : parent.depth + 1
-    this.#serial = ++engine.counts.begun
-    this.priority = priority ?? engine.hybridClock.next()
-    this.startedAt = start.startedAt ?? engine.clock.now()
+    this.#serial = ++context.counts.begun
+    this.priority = priority ?? context.hybridClock.next()
+    this.startedAt = start.startedAt ?? context.clock.now()
     this.#start = start
-    this.versions = new TentativeVersions(engine, parent?.versions)
-    this.isolation = parent?.isolation.beginChild(this) ?? engine.control.begin(this, start)
-    if (parent === undefined) engine.active.add(this)
+    this.versions = new TentativeVersions(context, parent?.versions)
+    this.objects = new OrderedOperations(this, parent?.objects)
+    this.isolation = parent?.isolation.beginChild(this) ?? context.control.begin(this, start)
+    if (hooks !== undefined) this.origin = hooks.coordinator
+    if (parent === undefined) context.active.add(this)
+  }
+
+  /** Recovers the class from the narrower interface that code above the engine holds. */
+  static from(local: LocalTransaction): Transaction {
+    if (local instanceof Transaction) return local
+    throw new TypeError('A local transaction must come from the engine')
+  }
+
+  /** A transaction that stays in one store is its own `Attempt`. */
+  get local(): this {
+    return this
   }
 
   get id(): string {
-    return `${this.engine.incarnation}-${this.#serial}`
+    return this.hooks?.id ?? `${this.context.incarnation}-${this.#serial}`
   }
 
   get publicId(): string {
     return this.preparedAs ?? this.id
   }
 
+  /** The value of `counts.begun` just after the top-level transaction began. */
   get rootSerial(): number {
     return this.parent?.rootSerial ?? this.#serial
   }
 
-  /** How deep it is, as users count. */
+  /** The depth as users count it, for which a call to another node is one level and not two. */
   get nesting(): number {
-    return this.depth
+    return this.hooks?.nesting ?? this.depth
+  }
+
+  get isPrepared(): boolean {
+    return this.preparedAs !== undefined
+  }
+
+  get coordinator(): string | undefined {
+    return this.isPrepared ? this.hooks?.coordinator : undefined
   }
 
   get signal(): AbortSignal {
@@ -98,18 +144,13 @@ export class Transaction extends OrderedOperations implements LockOwner {
     return this.#controller.signal
   }
 
-  get hasWrites(): boolean {
-    return this.versions.intentions.size > 0
-  }
-
   get failedAttempts(): number {
     return this.#start.failedAttempts
   }
 
-  /** What the next try of the same work starts with. */
-  get nextRetryState(): Start {
+  get nextAttemptStart(): AttemptStart {
     const { startedAt, isolation } = this
-    // A lone write keeps its place among the others.
+    // A lone write keeps its timestamp, so that writes which were not awaited keep their order.
     const timestamp = this.#start.isLoneWrite ? isolation.timestamp : undefined
     return {
       ...this.#start,
@@ -120,59 +161,52 @@ export class Transaction extends OrderedOperations implements LockOwner {
     }
   }
 
-  /** If so, an error that it ends in may tell of a state that never was. */
+  get backlog(): Promise<void> | undefined {
+    return afterBoth(this.objects.backlog, this.hooks?.externalBacklog)
+  }
+
+  get hasWrites(): boolean {
+    return this.versions.intentions.size > 0 || this.hooks?.hasExternalWrites === true
+  }
+
+  get hasReads(): boolean {
+    return this.isolation.hasReads()
+  }
+
+  /** Made on first use, since most transactions have no subtask. */
+  get subtasks(): Subtasks {
+    return (this.#subtasks ??= new Subtasks())
+  }
+
+  get hasRunningSubtasks(): boolean {
+    return this.#subtasks?.isAnyRunning === true
+  }
+
+  get timestamp(): number | undefined {
+    return this.isolation.timestamp
+  }
+
+  get needsValidation(): boolean {
+    return this.isolation.validate !== undefined
+  }
+
   get mayHaveInconsistentReads(): boolean {
-    return this.isolation.mayHaveInconsistentReads
+    return this.hooks?.hasStaleExternalReads === true || this.isolation.mayHaveInconsistentReads
   }
 
-  get parts(): Parts {
-    return (this.#parts ??= new Parts())
+  get waitsFor(): WaitsForGraph {
+    return this.context.control.waitsFor
   }
 
-  get isPrepared(): boolean {
-    return this.preparedAs !== undefined
+  waitEdges(): WaitEdge[] {
+    return this.waitsFor.edgesWithin(this.isolation)
   }
 
-  /**
-   * After an abort: resolves once what it did outside the store is undone too. It never rejects.
-   */
-  get undoing(): Promise<void> | undefined {
-    return undefined
+  encloses(other: LocalTransaction | undefined): boolean {
+    return other !== undefined && (other === this || this.encloses(other.parent))
   }
 
-  beginChild(priority?: number, start?: Start): Transaction {
-    return new Transaction(this.engine, this, priority, start)
-  }
-
-  /**
-   * As a branch of a transaction in another store, it has that one's age and losses, or it could
-   * lose for ever. One that has been used already keeps its own.
-   */
-  becomeBranchOf({
-    priority,
-    origin,
-    failedAttempts: losses,
-    label,
-    isolation: { timestamp },
-  }: Transaction): void {
-    this.label ??= label
-    const isUsed = this.hasOperated || this.#parts !== undefined
-    if (isUsed || this.state !== 'active') return
-    this.engine.hybridClock.witness(priority)
-    this.priority = priority
-    this.origin = origin
-    this.isolation.release()
-    this.isolation = this.engine.control.begin(this, {
-      failedAttempts: losses,
-      timestamp,
-      isDistributed: true,
-    })
-  }
-
-  start<T>(work: (tx: Transaction) => T): T {
-    return work(this)
-  }
-
+  /** True if this transaction or an ancestor has read or written the key. */
   hasUsed(key: Key): boolean {
     return this.isolation.hasUsed(key)
   }
@@ -180,32 +214,68 @@ export class Transaction extends OrderedOperations implements LockOwner {
   describe(): string {
     const label = this.label === undefined ? '' : ` (${quote(this.label)})`
     if (this.preparedAs !== undefined) return describePrepared(this.preparedAs) + label
-    const age = Math.round(this.engine.clock.now() - this.startedAt)
+    const age = Math.round(this.context.clock.now() - this.startedAt)
     return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}${label}, begun ${age} ms ago`
+  }
+
+  /** The error for a use of the transaction after its end. */
+  finishedError(): Error {
+    return withLabel(finished(this.preparedAs), this.label)
   }
 
   checkActive(): void {
     if (this.state === 'aborted') throw this.reason
   }
 
-  /**
-   * It takes no more operations, and nothing of it may be running. A commit must await the result.
-   */
-  end(cause: EndCause): Promise<void> | undefined {
-    this.isEnding = true
-    this.#checkParts()
-    return this.finishOperations(cause)
+  checkUsable(purpose: 'read' | 'write'): void {
+    if (this.isEnding) checkUseAfterEnd(this, purpose)
+    else this.checkActive()
   }
 
-  /** Between `end` and a commit or a prepare. It may abort instead. A wait means: ask again. */
+  callWork<T>(work: (tx: Transaction) => T): T {
+    return work(this)
+  }
+
+  beginSubtask(): () => void {
+    return this.subtasks.begin()
+  }
+
+  /**
+   * Makes this the branch of `root`, a transaction in another store. The branch takes over the
+   * root's priority and count of failed attempts, or it could lose every conflict for ever. A
+   * transaction that has been used already keeps its own.
+   */
+  becomeBranchOf(root: LocalTransaction): void {
+    const { priority, origin, failedAttempts, timestamp } = root
+    this.label ??= root.label
+    const isUsed = this.objects.hasOperated || this.#subtasks !== undefined
+    if (isUsed || this.state !== 'active') return
+    const { hybridClock, control } = this.context
+    hybridClock.witness(priority)
+    this.priority = priority
+    this.origin = origin
+    this.isolation.release()
+    this.isolation = control.begin(this, { failedAttempts, timestamp, isDistributed: true })
+  }
+
+  end(cause: EndCause): Promise<void> | undefined {
+    this.isEnding = true
+    this.#checkSubtasks()
+    return finishOperations(this, cause)
+  }
+
   validate(purpose: ValidationPurpose): Wait {
     if (this.parent !== undefined) return undefined
-    this.#checkParts()
+    this.#checkSubtasks()
     return this.state === 'active' ? this.isolation.validate?.(purpose) : undefined
   }
 
-  /** Resolves once the commit is durable, and with it all that the transaction has read. */
-  commit(): Promise<void> | undefined {
+  mustPrepare(mayOthersWrite: boolean): boolean {
+    const holdsReads = mayOthersWrite && this.context.control.holdsReadsUntilDecision
+    return this.hasWrites || (holdsReads && this.hasReads)
+  }
+
+  commit(save?: SaveCommit): Promise<void> | undefined {
     this.#leaveActive('committed')
     let saved: Promise<void> | undefined
     if (this.parent !== undefined) {
@@ -213,80 +283,89 @@ export class Transaction extends OrderedOperations implements LockOwner {
       this.isolation.passToParent('all')
     } else {
       const { intentions } = this.versions
-      if (this.hasWrites) saved = this.save({ kind: 'commit', intentions })
+      if (this.hasWrites) {
+        const entry = { kind: 'commit', intentions } as const
+        saved = save === undefined ? queueOf(this.context).submit(entry) : save(entry)
+      }
       this.isolation.publish?.(intentions)
     }
     this.isolation.release()
-    return saved ?? this.unsavedReads()
+    saved ??= this.unsavedReads()
+    this.hooks?.afterCommit()
+    return saved
   }
 
-  /** Whether its vote can be no read-only one. */
-  mustPrepare(mayOthersWrite: boolean): boolean {
-    const holdsReads = mayOthersWrite && this.engine.control.holdsReadsUntilDecision
-    return this.hasWrites || (holdsReads && this.isolation.hasReads())
-  }
-
-  /** It keeps its claims, and nothing but the decision can end it. */
+  /** Moves to `prepared`, or throws if the transaction has aborted. The caller saves the record. */
   markPrepared(id: string): void {
     this.#leaveActive('prepared')
     this.preparedAs = id
+    this.hooks?.afterPrepare()
   }
 
-  /** Settles with the last commit that it read from, unless that is durable already. */
   unsavedReads(): Promise<void> | undefined {
     const { dependency } = this.versions
     return dependency?.state === 'saved' ? undefined : dependency?.saved.promise
   }
 
   abort(reason: PactError, mayRetry = reason.code === 'PACT_CONFLICT'): void {
-    if (this.state === 'active') this.isConflict = mayRetry
+    if (this.state !== 'active') return
+    this.isConflict = mayRetry
+    this.fail(reason)
+    this.hooks?.afterPreemption?.()
+  }
+
+  giveWay(reason: PactError): void {
+    if (this.state !== 'active') return
+    this.isConflict = true
     this.fail(reason)
   }
 
-  /** Aborts it, with no further try unless this is to settle a conflict. */
   fail(reason: unknown): void {
+    if (this.state === 'active') this.hooks?.beforeAbort(reason)
     if (this.state !== 'active') return
     this.state = 'aborted'
     this.reason = withLabel(reason, this.label)
-    if (this.#parts?.running.size) {
-      const cause = isPactError(reason) ? reason : aborted('its parent failed', reason)
-      for (const part of this.#parts.running) part.cancel(cause)
+    if (this.#subtasks?.isAnyRunning) {
+      this.#subtasks.cancelAll(isPactError(reason) ? reason : aborted('its parent failed', reason))
     }
-    if (this.parent === undefined && !this.isConflict)
-      this.isConflict = this.mayHaveInconsistentReads
-    // A child's failure can tell its parent what the child read, so that must stay as it is.
-    // Unless its own cancelling has ended the parent, which would then keep those locks for ever.
-    const hasHeir = this.parent !== undefined && !this.parent.#hasReleased
-    if (!this.isConflict && hasHeir) this.isolation.passToParent('reads')
+    if (this.parent === undefined) this.isConflict ||= this.mayHaveInconsistentReads
+    // A child's error can tell its parent what the child read, so the parent keeps those locks.
+    // But cancelling the subtasks may have aborted the parent, which would never release them.
+    const canParentInherit = this.parent !== undefined && !this.parent.#hasReleased
+    if (!this.isConflict && canParentInherit) this.isolation.passToParent('reads')
     this.isolation.release()
     this.#hasReleased = true
     this.versions.discard()
-    if (this.engine.active.delete(this)) this.engine.counts.aborts++
+    if (this.context.active.delete(this)) this.context.counts.aborts++
     this.onAbort?.()
-    // Listeners are users' code, which must not run in the midst of the engine's.
+    // Reading `signal` fires it. Its listeners are users' code, which must not run inside ours.
     if (this.#controller !== undefined) void Promise.resolve().then(() => this.signal)
+    this.hooks?.afterAbort(reason)
   }
 
-  protected save(commit: Entry): Promise<void> {
-    return queueOf(this.engine).submit(commit)
-  }
-
-  #checkParts(): void {
-    const objection = this.#parts?.objectionToCommit()
+  #checkSubtasks(): void {
+    const objection = this.#subtasks?.objectionToCommit()
     if (objection !== undefined) this.fail(objection)
   }
 
   #leaveActive(state: 'committed' | 'prepared'): void {
-    // Again, for the backlog may have started or failed a part since `end`.
-    this.#checkParts()
-    const refusal = this.parent ? undefined : this.engine.queue?.refusalOf(this.versions.intentions)
+    // `end` has checked too, but a queued operation may have started or failed a subtask since.
+    this.#checkSubtasks()
+    const { queue, active } = this.context
+    const refusal = this.parent ? undefined : queue?.refusalOf(this.versions.intentions)
     if (refusal !== undefined) this.fail(refusal)
     this.checkActive()
     this.state = state
-    this.engine.active.delete(this)
+    active.delete(this)
   }
 }
 
+/** False for a prepared transaction that recovery found, which has locks and nothing else. */
+export function isLocalTransaction(owner: LockOwner | undefined): owner is LocalTransaction {
+  return owner instanceof Transaction
+}
+
+/** Names a prepared transaction in a message. */
 export function describePrepared(id: string): string {
   return `the prepared transaction ${quote(id)}`
 }

@@ -1,17 +1,19 @@
 import type { Warn } from '../base/warnings.js'
 import { describeKey, type Key } from '../codec/keys.js'
 
-/** A look at the stack takes some microseconds. The first reads each get one, and then few do. */
-const FREE_LOOKS = 64
-const READS_PER_LOOK = 4096
+/**
+ * Taking a stack trace costs some microseconds, so after the first reads only a sample is checked.
+ */
+const READS_ALWAYS_CHECKED = 64
+const READS_PER_CHECK = 4096
 const STACK_DEPTH = 64
 const KEYS_KEPT = 1024
 
 /** A transaction that is about to write, as far as this check needs it. */
 interface Writer {
-  /** The count of transactions begun, this one's top-level ancestor included. */
+  /** The value of `counts.begun` just after the top-level transaction began. */
   readonly rootSerial: number
-  /** True if it or an ancestor has read or written the key through its handle. */
+  /** True if the transaction or an ancestor has read or written the key through its handle. */
   hasUsed(key: Key): boolean
   describe(): string
 }
@@ -25,11 +27,14 @@ interface Writer {
  * `AsyncLocalStorage` could tell the same, but slows every promise of the process on Node 20.
  */
 export class UnlockedReads {
-  /** True while a transaction's function runs up to its first `await`. Then the stack is known. */
+  /**
+   * True while a transaction's function runs up to its first `await`. No stack trace is needed
+   * then.
+   */
   isStartingWork = false
   readonly #warn: Warn
   readonly #counts: { readonly begun: number }
-  /** For the keys that were last read so: how many transactions had begun by then. */
+  /** For each key that some work lately read without a lock: `counts.begun` at that read. */
   readonly #reads = new Map<Key, number>()
   #readsSeen = 0
   #hasWarned = false
@@ -39,13 +44,16 @@ export class UnlockedReads {
     this.#counts = counts
   }
 
-  /** Is told of each plain read that is made while a transaction is open. */
+  /** Call for each plain read that is made while a transaction is open. */
   onRead(key: Key): void {
     if (this.#hasWarned || !(this.isStartingWork || this.#isOnStackOfWork())) return
     if (this.#reads.size === KEYS_KEPT) this.#reads.clear()
     this.#reads.set(key, this.#counts.begun)
   }
 
+  /**
+   * Call before a transaction's `put` or `delete`. Warns if its work read the key without a lock.
+   */
   onWrite(tx: Writer, key: Key): void {
     if (this.#reads.size === 0) return
     if ((this.#reads.get(key) ?? 0) < tx.rootSerial || tx.hasUsed(key)) return
@@ -60,7 +68,8 @@ export class UnlockedReads {
   }
 
   #isOnStackOfWork(): boolean {
-    if (++this.#readsSeen > FREE_LOOKS && this.#readsSeen % READS_PER_LOOK !== 0) return false
+    if (++this.#readsSeen > READS_ALWAYS_CHECKED && this.#readsSeen % READS_PER_CHECK !== 0)
+      return false
     const { stackTraceLimit } = Error
     // `Reflect.set` does not throw where the program has frozen `Error`.
     Reflect.set(Error, 'stackTraceLimit', STACK_DEPTH)

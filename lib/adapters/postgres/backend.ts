@@ -2,13 +2,13 @@ import type { Pool } from 'pg'
 import { ignore } from '../../base/promises.js'
 import { aborted } from '../../engine/index.js'
 import type { PactError } from '../../errors.js'
-import type { Host } from '../../federation/tree/enlistment-host.js'
+import type { BranchHost } from '../../federation/tree/branch-host.js'
 import type { Connection, Rows } from './connection.js'
 import {
   cannotPrepare,
-  mustRetry,
-  heldUpTooLong,
   conflictIn,
+  heldUpTooLong,
+  mustRetry,
   unreachable,
   type Conflict,
 } from './errors.js'
@@ -31,7 +31,7 @@ const TIMEOUT_MS = 5000
  * call is under way at a time.
  */
 export class Backend {
-  host: Host | undefined
+  host: BranchHost | undefined
   readonly #database: Database
   readonly #id: string
   /** Aborts the whole branch. */

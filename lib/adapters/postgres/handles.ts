@@ -1,7 +1,7 @@
 import type { Branch } from '../../api/transaction.js'
 import { handled, rejected } from '../../base/promises.js'
-import { JOIN, type Guest, type GuestBranch } from '../../federation/tree/enlistment-host.js'
 import { aborted, finished, notItsToEnd } from '../../engine/index.js'
+import { attachable, type AdapterBranch } from '../../federation/tree/branch-host.js'
 import type { PostgresBranch, PostgresPart, PostgresQueries } from './api.js'
 import type { Scope } from './scope.js'
 import type { Session } from './session.js'
@@ -9,16 +9,16 @@ import type { Session } from './session.js'
 // The objects through which users and the node reach a branch. Each is a thin view of one `Scope`
 // of a `Session`.
 
-export function branchOf(session: Session): PostgresBranch & Guest {
-  return {
+export function branchOf(session: Session): PostgresBranch {
+  const branch: PostgresBranch = {
     ...operationsOf(session, session.root),
     prepare: (id) => session.prepare(id),
     abort: () => session.abort(),
-    [JOIN](host) {
-      session.join(host)
-      return shareOf(session, session.root)
-    },
   }
+  return attachable(branch, (host) => {
+    session.join(host)
+    return shareOf(session, session.root)
+  })
 }
 
 function partOf(session: Session, scope: Scope): PostgresPart {
@@ -26,12 +26,12 @@ function partOf(session: Session, scope: Scope): PostgresPart {
 }
 
 /** The node's own view of a scope, through which it commits or aborts that scope. */
-function shareOf(session: Session, scope: Scope): GuestBranch {
+function shareOf(session: Session, scope: Scope): AdapterBranch {
   return {
     ...endingsOf(session, scope),
     handle: lentHandleOf(session, scope),
     nest: () => shareOf(session, session.nest(scope)),
-    windDown: () => session.windDown(scope),
+    finishOperations: () => session.windDown(scope),
   }
 }
 

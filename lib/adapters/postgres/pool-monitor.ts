@@ -2,10 +2,10 @@ import type { Pool } from 'pg'
 import { systemClock } from '../../base/clock.js'
 import { Deferred, handled } from '../../base/promises.js'
 import { settlesWithin } from '../../base/timed-wait.js'
-import type { Host, Stall } from '../../federation/tree/enlistment-host.js'
+import type { BranchHost, Stall } from '../../federation/tree/branch-host.js'
 import type { Connection } from './connection.js'
 import { poolExhausted, unreachable } from './errors.js'
-import { releaseWhenLeased, lease } from './pool.js'
+import { lease, releaseWhenLeased } from './pool.js'
 
 /**
  * The milliseconds until a wait counts as a stall, and until an idle branch sends its first probe.
@@ -31,9 +31,9 @@ export interface Limits {
  */
 export class PoolMonitor {
   readonly #queue: PoolQueue
-  readonly #timers = new WeakMap<Host, NodeJS.Timeout>()
+  readonly #timers = new WeakMap<BranchHost, NodeJS.Timeout>()
   /** The waiting branches whose transactions were found to hold another connection. */
-  readonly #holdingElsewhere = new WeakSet<Host>()
+  readonly #holdingElsewhere = new WeakSet<BranchHost>()
   #alertUntil = 0
 
   constructor(pool: Pool) {
@@ -45,11 +45,11 @@ export class PoolMonitor {
    * pools may be in a deadlock.
    */
   async acquire(
-    host: Host | undefined,
+    host: BranchHost | undefined,
     { lockTimeout, longestWait }: Limits,
     signal: AbortSignal,
   ): Promise<Connection | undefined> {
-    const ticket = this.#queue.enter(host?.root.priority ?? Infinity)
+    const ticket = this.#queue.enter(host?.priority ?? Infinity)
     this.noteStall(host)
     try {
       for (let left = longestWait, interval = lockTimeout; left > 0;) {
@@ -84,7 +84,7 @@ export class PoolMonitor {
    * waits for this one.
    */
   async whileYielding(
-    host: Host | undefined,
+    host: BranchHost | undefined,
     wait: (needed: Promise<void>) => Promise<void>,
   ): Promise<void> {
     const needed = new Deferred()
@@ -100,7 +100,7 @@ export class PoolMonitor {
    * Marks a branch as stalled if its wait goes on. A statement that outlasts its `lock_timeout` is
    * only slow, and loses the mark.
    */
-  noteStall(host: Host | undefined, lockTimeout?: number): void {
+  noteStall(host: BranchHost | undefined, lockTimeout?: number): void {
     if (host === undefined) return
     const onMet: Stall['onMet'] = (holder) => {
       if (holder === 'itself') this.#holdingElsewhere.add(host)
@@ -115,7 +115,7 @@ export class PoolMonitor {
   }
 
   /** Has a branch that is running no statement send probes, ever more rarely. */
-  noteIdle(host: Host | undefined, delay: number = this.#delays.probe): void {
+  noteIdle(host: BranchHost | undefined, delay: number = this.#delays.probe): void {
     if (host === undefined) return
     this.#after(host, delay, () => {
       this.noteIdle(host, Math.min(1.5 * delay, MOST_BETWEEN_PROBES_MS))
@@ -123,7 +123,7 @@ export class PoolMonitor {
     })
   }
 
-  forget(host: Host | undefined): void {
+  forget(host: BranchHost | undefined): void {
     if (host === undefined) return
     clearTimeout(this.#timers.get(host))
     host.stall = undefined
@@ -133,7 +133,7 @@ export class PoolMonitor {
     return performance.now() < this.#alertUntil ? ALERT_DELAYS : USUAL_DELAYS
   }
 
-  #after(host: Host, delay: number, action: () => void): void {
+  #after(host: BranchHost, delay: number, action: () => void): void {
     this.forget(host)
     this.#timers.set(host, setTimeout(action, delay).unref())
   }

@@ -1,6 +1,6 @@
-import { leftRunning, type Transaction } from '../../engine/index.js'
+import { leftRunning, type LocalTransaction } from '../../engine/index.js'
 import { gaveWay } from '../../federation/failures.js'
-import type { Host } from '../../federation/tree/enlistment-host.js'
+import type { BranchHost } from '../../federation/tree/branch-host.js'
 import { cannotUndo, keepsConflicting } from './errors.js'
 
 /**
@@ -32,7 +32,7 @@ export class Scope {
    * The subtransactions that were running when this scope was given a statement. The statement may
    * be theirs, and could not be undone with them.
    */
-  readonly bystanders = new Set<Transaction>()
+  readonly bystanders = new Set<LocalTransaction>()
 
   constructor(outer?: Scope) {
     this.outer = outer
@@ -62,13 +62,15 @@ export class Scope {
   }
 
   /** Returns the reason why this scope's statements must not commit, if there is one. */
-  objectionToCommit(host: Host | undefined): Error | undefined {
+  objectionToCommit(host: BranchHost | undefined): Error | undefined {
     if (this.failure !== undefined) return this.failure
     if (this.inner !== undefined) return leftRunning()
     const failed = [...this.bystanders].find(({ state }) => state === 'aborted')
     if (failed === undefined) return undefined
     if (!failed.isConflict) return cannotUndo(failed.reason)
-    return (host?.countRerun() ?? 0) < MOST_TRIES ? gaveWay() : keepsConflicting(failed.reason)
+    return (host?.countForcedRetry() ?? 0) < MOST_TRIES
+      ? gaveWay()
+      : keepsConflicting(failed.reason)
   }
 
   /**

@@ -3,7 +3,7 @@ import { Deferred, ignore, Mutex } from '../../base/promises.js'
 import { aborted, finished, leftRunning } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { isConflict } from '../../federation/failures.js'
-import type { Host } from '../../federation/tree/enlistment-host.js'
+import type { BranchHost } from '../../federation/tree/branch-host.js'
 import { Backend, type Database } from './backend.js'
 import type { Rows } from './connection.js'
 import { outOfTurn, secondPart, statementFailed } from './errors.js'
@@ -34,7 +34,7 @@ export class Session {
     else signal.addEventListener('abort', abort, { once: true })
   }
 
-  join(host: Host): void {
+  join(host: BranchHost): void {
     this.#backend.host = host
   }
 
@@ -45,7 +45,7 @@ export class Session {
     try {
       if (scope.inner !== undefined) throw outOfTurn()
       const statement = statementOf(args)
-      for (const tx of this.#backend.host?.bystanders ?? []) scope.bystanders.add(tx)
+      for (const tx of this.#backend.host?.runningSubtransactions ?? []) scope.bystanders.add(tx)
       const run = (signal: AbortSignal) => this.#backend.run(scope, statement, signal)
       this.#inTurn(scope, run).then(resolve, reject)
       return await promise

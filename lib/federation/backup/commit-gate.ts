@@ -79,8 +79,8 @@ export class CommitGate {
   }
 }
 
-function isDistributed({ visits, tree: family }: DistributedTransaction): boolean {
-  return visits.size > 0 || family.enlistments.size > 0
+function isDistributed({ sessions, tree: family }: DistributedTransaction): boolean {
+  return sessions.size > 0 || family.enlistments.size > 0
 }
 
 /** A commit that a hold has deferred. */

@@ -171,9 +171,8 @@ export class InDoubtTransaction implements InDoubtView {
   /** Prepares the work in this node's store, and saves with it whom to ask for the decision. */
   prepareStore(root: DistributedTransaction): Promise<void> {
     const { coordinator, voter, others, ballot } = this
-    const { prepared } = this.#parts.context.engine.transactions
     const entry = { coordinator, voter, others, ...(ballot !== undefined && { ballot }) }
-    const saved = prepared.inTurn(root.id, () => prepared.prepare(root, root.id, entry))
+    const saved = root.prepare(entry)
     this.#flushIfAlone()
     return saved
   }

@@ -78,12 +78,12 @@ export class Participant {
     const root = this.#trees.member(id)
     if (!(root instanceof RemoteBranch)) {
       const ending = this.#trees.endings.get(id)
-      const vote = ending?.stamp === sessionId ? ending.vote : undefined
-      return vote ?? this.#trees.lossOfFamily(id)
+      const vote = ending?.sessionId === sessionId ? ending.vote : undefined
+      return vote ?? this.#trees.lossOfTree(id)
     }
-    const loss = root.tree.stamp === sessionId ? root.inheritAll(survivingChildren) : LOST
+    const loss = root.tree.sessionId === sessionId ? root.inheritAll(survivingChildren) : LOST
     if (loss === undefined) {
-      if (!root.isValid(hasBranches)) return this.#trees.lossOfFamily(id)
+      if (!root.isValid(hasBranches)) return this.#trees.lossOfTree(id)
       return this.prepare(root.tree, others, ballot, { root, mayWrite }).then(packVote)
     }
     // The work is ended for the same reason, so that a repeated request gets the same answer.
@@ -138,11 +138,11 @@ export class Participant {
     const outcome = this.#inDoubt.all.get(id)?.outcome ?? this.#inDoubt.outcomes.get(id)
     if (outcome !== undefined) return { outcome }
     const root = this.#trees.member(id)
-    if (root instanceof RemoteBranch && root.tree.stamp === sessionId)
+    if (root instanceof RemoteBranch && root.tree.sessionId === sessionId)
       root.fail(lostWork(this.#context.name))
     const ending = this.#trees.endings.get(id)
     const hasNotVoted = ending !== undefined && ending.how !== 'voted'
-    return { outcome: hasNotVoted && ending.stamp === sessionId ? 'aborted' : 'undecided' }
+    return { outcome: hasNotVoted && ending.sessionId === sessionId ? 'aborted' : 'undecided' }
   }
 
   /** Prepares every part of this node's share at once, and waits for all even if one fails. */
@@ -175,7 +175,7 @@ export class Participant {
   /** A node that takes part in the decision cannot leave early, so enrolling counts as a Yes. */
   async #enrol(tx: InDoubtTransaction, tree: TransactionTree): Promise<'yes'> {
     try {
-      await tx.decider.enrol?.(tx, tree.stamp)
+      await tx.decider.enrol?.(tx, tree.sessionId)
       return 'yes'
     } catch (error) {
       throw votedNo(`the node ${quote(this.#context.name)}`, error)

@@ -7,58 +7,74 @@ import type { Voter } from './decider.js'
 import type { Vote } from './in-doubt-table.js'
 import type { Participant } from './participant.js'
 
-/** What each node is told alike. */
+/** The fields of a request for a vote that are the same for every node. */
 export type Question = Pick<Request<'canCommit'>, 'ballot' | 'mayWrite' | 'hasBranches' | 'writes'>
 
-/** The first phase, at the coordinator. A vote against, or a silence, aborts the transaction. */
+/**
+ * Phase one of a commit, at the coordinator: asks every node and this node's participants for their
+ * votes. A No, a loss or a silence aborts the transaction, which in turn stops the poll.
+ */
 export class Poll {
   readonly question: Question
-  /** The other nodes that are asked. */
-  readonly stamps: SessionIds
-  /** Those that have voted Yes. */
+  /** The other nodes that are asked, each with the session id that it must still have. */
+  readonly sessionIds: SessionIds
+  /**
+   * The nodes that have voted Yes. A node that votes "read-only" needs no decision, and is left
+   * out.
+   */
   readonly voters: Voter[] = []
-  /** The sole voter, if it has not voted because one of the writes must wait. */
+  /** The only voter, if it could not vote because a write in the request has to wait for a lock. */
   blockedAt: string | undefined
   readonly #root: HomeTransaction
-  readonly #visits: VisitList
+  readonly #sessions: VisitList
   readonly #over = new Deferred()
   #cancels: Cancel[] = []
-  #awaited = 0
+  #votesAwaited = 0
 
-  constructor(root: HomeTransaction, visits: VisitList, question: Question) {
+  constructor(root: HomeTransaction, sessions: VisitList, question: Question) {
     this.question = question
-    this.stamps = visits.map(([node, stamp = '']) => [node, stamp])
+    this.sessionIds = sessions.map(([node, sessionId = '']) => [node, sessionId])
     this.#root = root
-    this.#visits = visits
+    this.#sessions = sessions
   }
 
-  /** Resolves once all have answered, or it is stopped. `own` votes for the branches here. */
+  /** Resolves once all have voted, or after `stop`. `own` votes for this node's participants. */
   run(own: Participant): Promise<void> {
-    const { tree: family } = this.#root
+    const { tree } = this.#root
     const { ballot } = this.question
-    this.#cancels = this.#visits.map((visit) => this.#ask(visit))
-    if (family.enlistments.size > 0) {
-      this.#awaited++
-      const voted = own.prepare(family, ballot === undefined ? [] : this.stamps, ballot)
-      void voted.then((vote) => this.#count(family.context.name, vote))
+    this.#cancels = this.#sessions.map((session) => this.#ask(session))
+    if (tree.enlistments.size > 0) {
+      this.#votesAwaited++
+      const voted = own.prepare(tree, ballot === undefined ? [] : this.sessionIds, ballot)
+      void voted.then((vote) => this.#count(tree.context.name, vote))
     }
     return this.#over.promise
   }
 
+  /** Stops asking, because the transaction has aborted. */
   stop(): void {
     for (const cancel of this.#cancels) cancel()
     this.#over.resolve()
   }
 
-  #ask([node, stamp = '', , claim]: VisitList[number]): Cancel {
-    const { tree: family } = this.#root
+  #ask([node, sessionId = '', , surviving]: VisitList[number]): Cancel {
+    const { tree } = this.#root
     const { ballot, mayWrite, hasBranches, writes } = this.question
-    const others = this.stamps.filter(([other]) => other !== node)
-    this.#awaited++
-    return family.context.requests.send(
+    const others = this.sessionIds.filter(([other]) => other !== node)
+    this.#votesAwaited++
+    return tree.context.requests.send(
       node,
       'canCommit',
-      { family: family.id, stamp, claim, others, ballot, mayWrite, hasBranches, writes },
+      {
+        family: tree.id,
+        stamp: sessionId,
+        claim: surviving,
+        others,
+        ballot,
+        mayWrite,
+        hasBranches,
+        writes,
+      },
       (vote) => this.#count(node, vote),
       (error) => this.#root.fail(error),
     )
@@ -74,6 +90,6 @@ export class Poll {
     } else if (vote.outcome !== 'read-only') {
       this.#root.noteLoss(node, vote)
     }
-    if (--this.#awaited === 0) this.#over.resolve()
+    if (--this.#votesAwaited === 0) this.#over.resolve()
   }
 }

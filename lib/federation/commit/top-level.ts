@@ -1,23 +1,36 @@
+// The coordinator's side of a top-level transaction, from the end of its work to its decision.
+//
+// `end` waits for the last operations, and then collects the votes: phase one. The transaction stays
+// active meanwhile, so a No, a deadlock or a timeout can still abort it. `commit` then decides:
+//
+// - With no Yes vote, the commit is an ordinary one in this store.
+// - Under two-phase commit, this store does not prepare. Its writes are saved with the decision.
+// - With an arbiter, this store prepares like any voter, and the commit is proposed to the arbiter.
 import { afterBoth, handled, ignore } from '../../base/promises.js'
-import type { EndCause, Entry, Start } from '../../engine/index.js'
+import type {
+  Attempt,
+  AttemptStart,
+  EndCause,
+  Entry,
+  LocalTransaction,
+} from '../../engine/index.js'
 import { codeOf } from '../../errors.js'
 import type { CommitGate } from '../backup/commit-gate.js'
 import { gaveWay } from '../failures.js'
 import type { VisitList, Write } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
-import type { Channel } from '../tree/channel.js'
-import { HomeTransaction } from '../tree/home-transaction.js'
+import { HomeTransaction, type CommitProtocol } from '../tree/home-transaction.js'
 import { announceEnd } from '../tree/notices.js'
+import { NO_SURVIVORS } from '../tree/remote-sessions.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
-import { NO_CLAIM } from '../tree/visits.js'
 import type { Coordinator } from './coordinator.js'
-import type { Arbiter } from './decider.js'
+import type { Arbiter, Voter } from './decider.js'
 import type { Deciders } from './deciders.js'
 import type { Participant } from './participant.js'
 import { Poll } from './poll.js'
 import type { Proposer } from './proposer.js'
 
-/** The parts of a node that see a commit through. */
+/** The parts of a node that take part in a commit that it coordinates. */
 export interface Roles {
   readonly context: NodeContext
   readonly trees: TransactionTrees
@@ -28,198 +41,186 @@ export interface Roles {
   readonly gate: CommitGate
 }
 
-/**
- * A top-level transaction, at its coordinator. It stays active while the votes are collected, and
- * so can still be aborted. Unless an arbiter decides, its own store need not prepare: its share
- * is saved with the decision.
- */
-export class TopLevel extends HomeTransaction {
+/** One attempt of a top-level transaction. It holds the root of the tree, and commits it. */
+export class TopLevel implements Attempt<HomeTransaction>, CommitProtocol {
+  readonly root: HomeTransaction
+  readonly local: LocalTransaction
   readonly #roles: Roles
-  /** Once it has asked for votes. */
+  /** Set once the votes have been asked for. */
   #poll: Poll | undefined
-  #abortsAnswered: Promise<void> | undefined
+  /** After the work has thrown: rejects if a node had dropped read locks that the work relied on. */
+  #readsConfirmed: Promise<void> | undefined
 
-  constructor(roles: Roles, priority: number, start: Start | undefined) {
+  constructor(roles: Roles, priority: number, start: AttemptStart | undefined) {
     const { name, identity } = roles.context
     const id = identity.newId()
-    super(roles.trees.open(id, name, id), undefined, [id, name, priority], start)
+    // At the coordinator, the tree's id serves as its session id too.
+    const tree = roles.trees.open(id, name, id)
     this.#roles = roles
+    this.root = new HomeTransaction(tree, undefined, [id, name, priority], start, this)
+    this.local = this.root.local
   }
 
-  override get hasWrites(): boolean {
-    return super.hasWrites || (this.#poll?.voters.length ?? 0) > 0
+  get hasYesVotes(): boolean {
+    return this.#poll !== undefined && this.#poll.voters.length > 0
   }
 
-  /**
-   * A running child could miss such a write. The other schemes validate before the votes, which
-   * must come after the last write.
-   */
-  override get mayPostponeWrites(): boolean {
-    return this.isolation.validate === undefined && this.parts.running.size === 0
+  callWork<T>(work: (tx: HomeTransaction) => T): T {
+    return this.root.callWork(work)
   }
 
-  protected override get outstanding(): Promise<void> | undefined {
-    return this.#channelWithLastWrites === undefined ? super.outstanding : undefined
+  /** Resolves once every voter has agreed to commit, or the transaction has aborted. */
+  end(cause: EndCause): Promise<void> | undefined {
+    const finished = this.root.end(cause)
+    return finished === undefined ? this.#askForVotes() : finished.then(() => this.#askForVotes())
   }
 
-  override end(cause: EndCause): Promise<void> | undefined {
-    const woundDown = super.end(cause)
-    return woundDown === undefined ? this.#askForVotes() : woundDown.then(() => this.#askForVotes())
-  }
-
-  /** It is called after every `end`, and throws if the transaction has aborted. */
-  override commit(): Promise<void> | undefined {
+  commit(): Promise<void> | undefined {
     let saved: Promise<void> | undefined
     try {
-      return (saved = this.#commit())
+      return (saved = this.#decide())
     } finally {
-      this.#roles.gate.leave(this.id, saved)
+      this.#roles.gate.leave(this.root.id, saved)
     }
   }
 
   /**
-   * An error that its work threw may tell of what was read. If a node had dropped its locks to
-   * break a deadlock, those reads need not agree, and this rejects so that the work is run again.
+   * An error that the work threw may reveal what it read. If a node had dropped the locks to break a
+   * deadlock, those reads need not agree, and the result rejects so that the work is run again.
    */
-  override unsavedReads(): Promise<void> | undefined {
-    return afterBoth(super.unsavedReads(), this.#abortsAnswered)
+  unsavedReads(): Promise<void> | undefined {
+    return afterBoth(this.local.unsavedReads(), this.#readsConfirmed)
   }
 
-  #commit(): Promise<void> | undefined {
-    const { context, deciders, proposer } = this.#roles
-    const poll = this.#poll
-    if (
-      deciders.arbiter === undefined ||
-      poll?.question.ballot === undefined ||
-      poll.voters.length === 0
-    ) {
-      this.#dropBallot()
-      return super.commit()
-    }
-    this.checkActive()
-    const { stamps: others, question, voters } = poll
-    const [coordinator, voter] = [context.name, context.identity.incarnation]
-    const entry = { coordinator, voter, others, ballot: question.ballot }
-    return proposer.commit(this, deciders.arbiter, entry, voters)
-  }
-
-  protected override save(commit: Entry): Promise<void> {
-    if (this.#poll === undefined) return super.save(commit)
-    const { voters } = this.#poll
-    // A transaction that others have voted on is synced under either durability.
-    if (voters.length === 0) return super.save(commit).then(() => this.#roles.context.engine.sync())
-    return this.#roles.coordinator
-      .commit(this.id, voters, commit, this.label)
-      .catch((error: unknown) => {
-        if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
-        throw error
-      })
-  }
-
-  protected override announceAbort(): void {
+  announceAbort(): void {
     const { context, participant } = this.#roles
+    const { root, local } = this
     this.#poll?.stop()
     this.#dropBallot()
-    participant.doAbort(this.id, context.name)
+    participant.doAbort(root.id, context.name)
+    const hasWorkThrown = local.isEnding && this.#poll === undefined
     const checks: Promise<void>[] = []
-    for (const [node, { hasRead, survivors, readers }] of this.visits) {
+    for (const [node, { hasRead, survivors, readers }] of root.sessions) {
       const reliedOn = [...survivors, ...readers]
-      const request = { family: this.id, mayRetry: this.isConflict, reliedOn }
+      const request = { family: root.id, mayRetry: local.isConflict, reliedOn }
       const check = context.requests.ask(node, 'doAbort', request).then(({ wasVictim }) => {
         if (wasVictim) throw gaveWay()
       }, ignore)
-      if (hasRead && this.#hasWorkThrown) checks.push(check)
+      if (hasRead && hasWorkThrown) checks.push(check)
       else void handled(check)
     }
-    if (checks.length > 0) this.#abortsAnswered = handled(Promise.all(checks).then(ignore))
+    if (checks.length > 0) this.#readsConfirmed = handled(Promise.all(checks).then(ignore))
   }
 
-  get #hasWorkThrown(): boolean {
-    return this.isEnding && this.#poll === undefined
+  /** Waits for operations at other nodes, and for any backup that holds commits back. */
+  #askForVotes(): Promise<void> | undefined {
+    const { root } = this
+    const backlog = root.externalBacklog
+    if (backlog !== undefined) return backlog.then(() => this.#askForVotes())
+    const writes = root.channelWithLastWrites?.takePostponedWrites() ?? []
+    return this.#roles.gate.enter(root, () => this.#collectVotes(writes))
+  }
+
+  /** Runs phase one. `writes` are the postponed writes that travel with the request for a vote. */
+  #collectVotes(writes: readonly Write[]): Promise<void> | undefined {
+    const { root } = this
+    if (root.state !== 'active') return undefined
+    const arbiter = this.#arbiterIfNeeded()
+    const ready = arbiter?.getReady?.()
+    if (ready !== undefined) {
+      return ready.then(
+        () => this.#collectVotes(writes),
+        (error: unknown) => root.fail(error),
+      )
+    }
+    // Only requests to inherit can be unanswered, and the request for a vote says all that they do.
+    root.closeChannels()
+    if (root.children.size > 0) root.inheritAll(NO_SURVIVORS)
+    const sessions = this.#dismissNodesWithNoVote()
+    const { hasWrites: mayWrite, tree } = root
+    const { hasBranches } = tree
+    // From here on, the votes say whether anything was written elsewhere.
+    root.mayHaveWrittenElsewhere = false
+    try {
+      // Even a local transaction checks, since other nodes may have built on a commit hidden from it.
+      this.#roles.context.engine.checkCertain()
+    } catch (error) {
+      root.fail(error)
+      return undefined
+    }
+    if (sessions.length + tree.enlistments.size === 0 || !root.isValid(hasBranches))
+      return undefined
+
+    const ballot = arbiter?.newBallot()
+    const poll = (this.#poll = new Poll(root, sessions, { ballot, mayWrite, hasBranches, writes }))
+    const polled = poll.run(this.#roles.participant)
+    return writes.length === 0 ? polled : polled.then(() => this.#askAgainIfBlocked(poll))
+  }
+
+  /** An arbiter is needed only if another node may prepare, and so be left waiting for this one. */
+  #arbiterIfNeeded(): Arbiter | undefined {
+    const { root } = this
+    const { context, deciders } = this.#roles
+    const holdsReads = root.hasWrites && context.engine.control.holdsReadsUntilDecision
+    const arbiter = root.mayHaveWrittenElsewhere || holdsReads ? deciders.arbiter : undefined
+    return arbiter && root.sessions.hasAnyId ? arbiter : undefined
+  }
+
+  /** Tells the nodes where nothing counts that the transaction is over, and returns the others. */
+  #dismissNodesWithNoVote(): VisitList {
+    return this.root.sessions.list().filter(([node, sessionId]) => {
+      if (sessionId === undefined) announceEnd(this.#roles.context, node, this.root.id)
+      return sessionId !== undefined
+    })
+  }
+
+  /**
+   * If a postponed write had to wait for a lock, sends the writes as ordinary operations and starts
+   * phase one again. Deadlock probes can follow an operation, and no backup has to wait for one.
+   */
+  #askAgainIfBlocked({ blockedAt, question }: Poll): Promise<void> | undefined {
+    const { root } = this
+    if (blockedAt === undefined || root.state !== 'active') return undefined
+    this.#dropBallot()
+    this.#poll = undefined
+    this.#roles.gate.leave(root.id, undefined)
+    const channel = root.channelTo(blockedAt, 'write')
+    for (const write of question.writes) void channel.perform(write, ignore)
+    return this.#askForVotes()
+  }
+
+  /** Commits in one of the three ways, or throws if the transaction has aborted. */
+  #decide(): Promise<void> | undefined {
+    const { context, deciders, proposer } = this.#roles
+    const poll = this.#poll
+    if (poll === undefined) return this.local.commit()
+    const { sessionIds: others, question, voters } = poll
+    const { ballot } = question
+    if (deciders.arbiter !== undefined && ballot !== undefined && voters.length > 0) {
+      this.local.checkActive()
+      const voter = context.identity.incarnation
+      const entry = { coordinator: context.name, voter, others, ballot }
+      return proposer.commit(this.root, deciders.arbiter, entry, voters)
+    }
+    this.#dropBallot()
+    if (voters.length > 0) return this.local.commit((entry) => this.#saveDecision(entry, voters))
+    const saved = this.local.commit()
+    // Writes that others have voted on are synced under either durability.
+    return this.local.hasWrites ? saved?.then(() => context.engine.sync()) : saved
+  }
+
+  /** Saves this store's writes together with the decision to commit, and delivers that. */
+  #saveDecision(entry: Entry, voters: readonly Voter[]): Promise<void> {
+    const { id, label } = this.root
+    return this.#roles.coordinator.commit(id, voters, entry, label).catch((error: unknown) => {
+      // A decision that may be on the disk must not be contradicted.
+      if (codeOf(error) !== 'PACT_OUTCOME_UNKNOWN') this.announceAbort()
+      throw error
+    })
   }
 
   #dropBallot(): void {
     const ballot = this.#poll?.question.ballot
     if (ballot !== undefined) this.#roles.deciders.arbiter?.dropBallot?.(ballot)
-  }
-
-  /** Only another node that may prepare can be left waiting for this one. */
-  get #arbiter(): Arbiter | undefined {
-    const holdsReads = this.hasWrites && this.engine.control.holdsReadsUntilDecision
-    const arbiter =
-      this.mayHaveWrittenElsewhere || holdsReads ? this.#roles.deciders.arbiter : undefined
-    return arbiter && this.visits.list().some(([, stamp]) => stamp) ? arbiter : undefined
-  }
-
-  /**
-   * Postponed writes can go with the request for a vote only to a sole voter. Another could leave
-   * as a reader before these have their locks, or be prepared while they wait.
-   */
-  get #channelWithLastWrites(): Channel | undefined {
-    if (!this.isEnding || this.visits.size !== 1 || this.tree.hasBranches) return undefined
-    const [node] = this.busyAt
-    const channel = this.busyAt.size === 1 ? this.channelTo(node, 'read') : undefined
-    return channel?.hasPostponedWrites ? channel : undefined
-  }
-
-  #askForVotes(): Promise<void> | undefined {
-    const { outstanding } = this
-    if (outstanding !== undefined) return outstanding.then(() => this.#askForVotes())
-    const writes = this.#channelWithLastWrites?.takePostponedWrites() ?? []
-    return this.#roles.gate.enter(this, () => this.#collectVotes(writes))
-  }
-
-  /** Resolves once all have voted to commit, or it has been aborted. */
-  #collectVotes(writes: readonly Write[]): Promise<void> | undefined {
-    if (this.state !== 'active') return undefined
-    const arbiter = this.#arbiter
-    const ready = arbiter?.getReady?.()
-    if (ready !== undefined) {
-      return ready.then(
-        () => this.#collectVotes(writes),
-        (error: unknown) => this.fail(error),
-      )
-    }
-    // The request for a vote tells all that the unanswered inheritances would.
-    this.closeChannels()
-    if (this.children.size > 0) this.inheritAll(NO_CLAIM)
-    const visits = this.#dismissThoseWithNoVote()
-    const { hasWrites: mayWrite, tree: family } = this
-    const { hasBranches } = family
-    // From here on the votes tell.
-    this.mayHaveWrittenElsewhere = false
-    try {
-      // Also for a local one: other nodes may have built on a commit that it cannot see.
-      this.#roles.context.engine.checkCertain()
-    } catch (error) {
-      this.fail(error)
-      return undefined
-    }
-    if (visits.length + family.enlistments.size === 0 || !this.isValid(hasBranches))
-      return undefined
-
-    const ballot = arbiter?.newBallot()
-    const poll = (this.#poll = new Poll(this, visits, { ballot, mayWrite, hasBranches, writes }))
-    const polled = poll.run(this.#roles.participant)
-    return writes.length === 0 ? polled : polled.then(() => this.#askAgainIfBlocked(poll))
-  }
-
-  /** The writes wait as operations, which probes follow, and which no backup waits for. */
-  #askAgainIfBlocked({ blockedAt, question }: Poll): Promise<void> | undefined {
-    if (blockedAt === undefined || this.state !== 'active') return undefined
-    this.#dropBallot()
-    this.#poll = undefined
-    this.#roles.gate.leave(this.id, undefined)
-    const channel = this.channelTo(blockedAt, 'write')
-    for (const write of question.writes) void channel.perform(write, ignore)
-    return this.#askForVotes()
-  }
-
-  /** Returns the visits that count. */
-  #dismissThoseWithNoVote(): VisitList {
-    return this.visits.list().filter(([node, stamp]) => {
-      if (stamp === undefined) announceEnd(this.#roles.context, node, this.id)
-      return stamp !== undefined
-    })
   }
 }

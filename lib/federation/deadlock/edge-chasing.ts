@@ -1,7 +1,12 @@
 import { backoffDelay } from '../../base/backoff.js'
 import type { Cancel } from '../../base/clock.js'
 import { ExpiringMap } from '../../base/expiring-map.js'
-import { Transaction, type LockOwner, type WaitEdge } from '../../engine/index.js'
+import {
+  isLocalTransaction,
+  type LocalTransaction,
+  type LockOwner,
+  type WaitEdge,
+} from '../../engine/index.js'
 import type { Probe, Request } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import { DistributedTransaction } from '../tree/distributed-transaction.js'
@@ -51,13 +56,13 @@ export class EdgeChasing {
     trees.onEnlisted = (enlistment, root) => {
       this.#waits.watch(enlistment, root)
       const nextProbe = holderProbes(context, root)
-      enlistment.host.probe = () => this.#follow(nextProbe(), root, true)
+      enlistment.host.probe = () => this.#follow(nextProbe(), root.local, true)
     }
   }
 
   receive({ probe, family, target }: Request<'probe'>): void {
     const member = this.#trees.member(family, target)
-    if (member !== undefined) this.#follow(probe, member, false)
+    if (member !== undefined) this.#follow(probe, member.local, false)
   }
 
   tick(): void {
@@ -84,7 +89,7 @@ export class EdgeChasing {
     const { engine, identity, ticker } = this.#context
     const now = engine.clock.now()
     const edges = this.#waits.foremost(this.#trees.enlisted)
-    const [before, due] = [this.#watches, new Map<Watch, Transaction>()]
+    const [before, due] = [this.#watches, new Map<Watch, LocalTransaction>()]
     let soonest = Infinity
     this.#watches = new Map()
     this.#next = undefined
@@ -113,7 +118,7 @@ export class EdgeChasing {
   }
 
   /** A transaction cannot end while any of its descendants waits, on whichever node. */
-  #follow(probe: Probe, first: Transaction, isFromHere: boolean): void {
+  #follow(probe: Probe, first: LocalTransaction, isFromHere: boolean): void {
     const targets = [first]
     const isHolders = isHolderProbe(probe)
     for (const target of targets) {
@@ -127,11 +132,12 @@ export class EdgeChasing {
         if (!mayWait(awaited)) continue
         if (isHolders || !isYounger(rankOf(awaited), probe.rank)) targets.push(awaited)
       }
-      if (!(target instanceof DistributedTransaction)) continue
+      const member = DistributedTransaction.of(target)
+      if (member === undefined) continue
       // Only its home knows where else it is at work, and each node where its procedures are.
-      const nodes = busyNodesOf(target)
-      if (!target.isAtHome && (isFromHere || target !== first)) nodes.add(target.home)
-      for (const node of nodes) this.#send(node, `${visit} ${node}`, probe, target)
+      const nodes = busyNodesOf(member)
+      if (!member.isAtHome && (isFromHere || target !== first)) nodes.add(member.home)
+      for (const node of nodes) this.#send(node, `${visit} ${node}`, probe, member)
     }
   }
 
@@ -149,8 +155,8 @@ export class EdgeChasing {
 }
 
 /** One that is prepared waits for no lock. */
-function mayWait(contender: LockOwner): contender is Transaction {
-  return contender instanceof Transaction && contender.state === 'active'
+function mayWait(contender: LockOwner): contender is LocalTransaction {
+  return isLocalTransaction(contender) && contender.state === 'active'
 }
 
 /** Within one family it is not known which of the waiter's ancestors a cycle would pass through. */

@@ -1,9 +1,13 @@
-import { retryKeyOf, type LockOwner } from '../../engine/index.js'
+import {
+  isLocalTransaction,
+  retryKeyOf,
+  type LocalTransaction,
+  type LockOwner,
+} from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
 import { DistributedTransaction } from '../tree/distributed-transaction.js'
 import type { TransactionTrees } from '../tree/transaction-trees.js'
 import { isYounger, rankOf } from './rank.js'
-import { edgesWithin } from './waits.js'
 
 const TICKS_BEFORE_GIVING_WAY = 2
 const MOST_TIMES_GIVING_WAY = 3
@@ -15,7 +19,7 @@ const MOST_TIMES_GIVING_WAY = 3
  */
 export class HiddenWaits {
   readonly #trees: TransactionTrees
-  readonly #gaveWayTo = new WeakMap<DistributedTransaction, Map<string, number>>()
+  readonly #gaveWayTo = new WeakMap<LocalTransaction, Map<string, number>>()
   #ages = new Map<object, number>()
 
   constructor(trees: TransactionTrees) {
@@ -26,8 +30,8 @@ export class HiddenWaits {
     const before = this.#ages
     this.#ages = new Map()
     for (const { id } of [...this.#trees.enlisted]) {
-      const a = enlistedRootOf(this.#trees.member(id))
-      for (const { wait, awaited } of a ? edgesWithin(a) : []) {
+      const a = enlistedRootOf(this.#trees.member(id)?.local)
+      for (const { wait, awaited } of a?.waitEdges() ?? []) {
         const b = enlistedRootOf(awaited)
         if (a?.state !== 'active' || b === undefined || a === b) continue
         const age = (before.get(wait) ?? -1) + 1
@@ -40,7 +44,7 @@ export class HiddenWaits {
   }
 
   /** If that has not helped, there is no deadlock, and the wait must get to its `lockTimeout`. */
-  #mayGiveWay(waiter: DistributedTransaction, holder: DistributedTransaction): boolean {
+  #mayGiveWay(waiter: LocalTransaction, holder: LocalTransaction): boolean {
     const counts = this.#gaveWayTo.get(holder) ?? new Map<string, number>()
     const key = retryKeyOf(waiter)
     const count = (counts.get(key) ?? 0) + 1
@@ -49,9 +53,9 @@ export class HiddenWaits {
   }
 }
 
-function enlistedRootOf(contender: LockOwner | undefined): DistributedTransaction | undefined {
-  if (!(contender instanceof DistributedTransaction) || contender.state !== 'active')
-    return undefined
-  const enlistments = [...contender.tree.enlistments.values()]
-  return enlistments.some(({ inStore }) => inStore === undefined) ? contender.root : undefined
+function enlistedRootOf(contender: LockOwner | undefined): LocalTransaction | undefined {
+  const member = isLocalTransaction(contender) ? DistributedTransaction.of(contender) : undefined
+  if (member?.state !== 'active') return undefined
+  const enlistments = [...member.tree.enlistments.values()]
+  return enlistments.some(({ inStore }) => inStore === undefined) ? member.root.local : undefined
 }

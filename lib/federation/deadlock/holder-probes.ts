@@ -1,9 +1,8 @@
-import type { Transaction } from '../../engine/index.js'
+import type { LocalTransaction } from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
 import type { Probe } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import { DistributedTransaction } from '../tree/distributed-transaction.js'
-import { encloses } from '../tree/kinship.js'
 import { announceVictim } from '../tree/notices.js'
 import { isYounger, rankOf } from './rank.js'
 
@@ -21,7 +20,7 @@ export function holderProbes({ engine }: NodeContext, root: DistributedTransacti
   let round = 0
   return () => {
     id ??= `${MARK}${root.id}_${engine.clock.randomBytes(4).toString('hex')}`
-    return { id, round: ++round, rank: rankOf(root) }
+    return { id, round: ++round, rank: rankOf(root.local) }
   }
 }
 
@@ -30,14 +29,15 @@ export function isHolderProbe({ id }: Probe): boolean {
 }
 
 /** Whether the probe has met a stall in the target, and ends there. */
-export function endsAtStall(context: NodeContext, probe: Probe, target: Transaction): boolean {
-  if (!(target instanceof DistributedTransaction)) return false
+export function endsAtStall(context: NodeContext, probe: Probe, target: LocalTransaction): boolean {
+  const member = DistributedTransaction.of(target)
+  if (member === undefined) return false
   const [, family] = probe.id.split('_')
-  const isOwn = target.tree.id === family
-  for (const { host, user } of target.tree.enlistments.values()) {
-    if (host.stall === undefined || !encloses(target, user)) continue
+  const isOwn = member.tree.id === family
+  for (const { host, user } of member.tree.enlistments.values()) {
+    if (host.stall === undefined || !target.encloses(user)) continue
     if (!host.stall.onMet(isOwn ? 'itself' : 'another') || isOwn) continue
-    if (isYounger(rankOf(target.root), probe.rank)) host.abort(gaveWay())
+    if (isYounger(rankOf(member.root.local), probe.rank)) host.abort(gaveWay())
     else announceVictim(context, probe.rank.origin, family, family)
     return true
   }

@@ -1,12 +1,13 @@
-import type { Transaction } from '../../engine/index.js'
+import type { LocalTransaction } from '../../engine/index.js'
 import type { Probe } from '../messages/protocol.js'
 
 /** A transaction's place in an order on which all nodes agree, and each store's locks too. */
 export type Rank = Probe['rank']
 
-export function rankOf(tx: Transaction): Rank {
+export function rankOf(tx: LocalTransaction): Rank {
   const priorities: number[] = []
-  for (let at: Transaction | undefined = tx; at; at = at.parent) priorities.unshift(at.priority)
+  for (let at: LocalTransaction | undefined = tx; at; at = at.parent)
+    priorities.unshift(at.priority)
   return { priorities, origin: tx.origin }
 }
 

@@ -1,5 +1,6 @@
 import {
-  Transaction,
+  isLocalTransaction,
+  type LocalTransaction,
   type LockOwner,
   type WaitEdge,
   type WaitsForGraph,
@@ -8,7 +9,6 @@ import { gaveWay } from '../failures.js'
 import type { NodeContext } from '../node-context.js'
 import { DistributedTransaction, type TransactionTree } from '../tree/distributed-transaction.js'
 import type { Enlistment } from '../tree/enlistment.js'
-import { encloses } from '../tree/kinship.js'
 
 /** Who waits for whom at one node: on its own store, and on the participants that are stores. */
 export class Waits {
@@ -30,7 +30,7 @@ export class Waits {
   watch(enlistment: Enlistment, root: DistributedTransaction): void {
     const branch = enlistment.inStore
     if (branch === undefined) return
-    const graph = branch.engine.control.waitsFor
+    const graph = branch.waitsFor
     this.#branches.set(branch, { enlistment, root })
     this.#graphs.add(graph)
     graph.listeners.add(this.#onChange)
@@ -39,7 +39,7 @@ export class Waits {
   /** Enough to find each transaction that an older one waits for. */
   foremost(trees: Iterable<TransactionTree>): WaitEdge[] {
     const branches = this.#graphs.size === 0 ? [] : [...trees].flatMap(branchesOf)
-    const inParticipants = this.#translate(branches.flatMap(edgesWithin))
+    const inParticipants = this.#translate(branches.flatMap((tx) => tx.waitEdges()))
     const graph = this.#context.engine.control.waitsFor
     const edges = graph.foremostEdges()
     return (graph.search === 'never' ? edges.filter(isWithinFamily) : edges).concat(inParticipants)
@@ -53,12 +53,11 @@ export class Waits {
   }
 
   /** Those of a transaction and its descendants. */
-  within(tx: Transaction): WaitEdge[] {
-    let edges = edgesWithin(tx)
-    for (const { inStore, user } of tx instanceof DistributedTransaction
-      ? tx.tree.enlistments.values()
-      : []) {
-      if (inStore && encloses(tx, user)) edges = edges.concat(this.#translate(edgesWithin(inStore)))
+  within(tx: LocalTransaction): WaitEdge[] {
+    let edges = tx.waitEdges()
+    for (const { inStore, user } of DistributedTransaction.of(tx)?.tree.enlistments.values() ??
+      []) {
+      if (inStore && tx.encloses(user)) edges = edges.concat(this.#translate(inStore.waitEdges()))
     }
     return edges
   }
@@ -78,7 +77,7 @@ export class Waits {
         const breakUp = (): void => enlistment.owner.abort(gaveWay())
         return root === from.root
           ? []
-          : { wait, waiter: from.enlistment.user, awaited: root, breakUp }
+          : { wait, waiter: from.enlistment.user, awaited: root.local, breakUp }
       })
     })
   }
@@ -87,19 +86,15 @@ export class Waits {
   #branchesAwaited(first: LockOwner) {
     const awaited = new Set([first])
     for (const tx of awaited) {
-      if (this.#branches.has(tx) || !(tx instanceof Transaction)) continue
-      for (const edge of edgesWithin(tx)) awaited.add(edge.awaited)
+      if (this.#branches.has(tx) || !isLocalTransaction(tx)) continue
+      for (const edge of tx.waitEdges()) awaited.add(edge.awaited)
     }
     return [...awaited].flatMap((tx) => this.#branches.get(tx) ?? [])
   }
 }
 
-function branchesOf({ enlistments }: TransactionTree): Transaction[] {
+function branchesOf({ enlistments }: TransactionTree): LocalTransaction[] {
   return [...enlistments.values()].flatMap(({ inStore }) => inStore ?? [])
-}
-
-export function edgesWithin(tx: Transaction): WaitEdge[] {
-  return tx.engine.control.waitsFor.edgesWithin(tx.isolation)
 }
 
 function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
@@ -107,5 +102,5 @@ function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
 }
 
 function rootOf(contender: LockOwner): LockOwner {
-  return contender instanceof Transaction && contender.parent ? rootOf(contender.parent) : contender
+  return isLocalTransaction(contender) && contender.parent ? rootOf(contender.parent) : contender
 }

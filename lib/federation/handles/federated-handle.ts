@@ -1,10 +1,9 @@
-import { show } from '../../api/check-options.js'
-import type { TransactionOptions } from '../../api/options.js'
-import type { Work } from '../../api/transaction.js'
+import { checkFunction, checkTransactionOptions, show } from '../../api/check-options.js'
+import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../../api/options.js'
 import { handled, rejected } from '../../base/promises.js'
+import type { LocalTransactions, ObjectMethods } from '../../engine/index.js'
 import { PactError, quote } from '../../errors.js'
 import { isName, NAME } from '../../network/names.js'
-import { Handle, startChild, type Transaction } from '../../engine/index.js'
 import type {
   FederatedTransaction,
   FederatedWork,
@@ -15,47 +14,111 @@ import type {
 import { packOptional, unpackValue } from '../messages/payloads.js'
 import type { SessionIds } from '../messages/protocol.js'
 import type { DistributedTransaction } from '../tree/distributed-transaction.js'
-import { HomeTransaction } from '../tree/home-transaction.js'
-import { RemoteHandle } from './remote-handle.js'
+import type { HomeTransaction } from '../tree/home-transaction.js'
+import type { RunProcedure } from '../tree/operations.js'
+import { RemoteObjects } from './remote-objects.js'
 
+/** A node's procedures, by name. */
 export type Procedures = ReadonlyMap<string, Procedure>
 
-/** What users hold of a node's transaction. `../api.ts` describes each method. */
-export class FederatedHandle extends Handle<unknown> implements FederatedTransaction {
+/** Returns the function that runs a node's procedures for the transactions of other nodes. */
+export function procedureRunner(procedures: Procedures): RunProcedure {
+  return (caller, name, args) =>
+    caller.tree.context.engine.transactions.runProcedure(caller.local, caller, (tx) =>
+      runProcedure(tx, procedures, name, args),
+    )
+}
+
+/**
+ * The `tx` that the work of a node's transaction is given. `../api.ts` describes each method. An
+ * `extra` parameter takes an argument too many, so that the store can warn of it.
+ */
+export class FederatedHandle implements FederatedTransaction {
   readonly #tx: HomeTransaction
   readonly #procedures: Procedures
+  readonly #transactions: LocalTransactions
+  /** The transaction's reads and writes on this node's own store. */
+  readonly #store: ObjectMethods<unknown>
 
-  constructor(tx: Transaction, procedures: Procedures) {
-    super(tx)
-    if (!(tx instanceof HomeTransaction)) throw new Error('Work must run at its home')
+  constructor(tx: HomeTransaction, procedures: Procedures) {
     this.#tx = tx
     this.#procedures = procedures
+    this.#transactions = tx.tree.context.engine.transactions
+    this.#store = this.#transactions.handleOn(tx.local, tx.local.objects)
+  }
+
+  get id(): string {
+    return this.#tx.id
+  }
+
+  get signal(): AbortSignal {
+    return this.#tx.local.signal
+  }
+
+  get(key: Key, options?: GetOptions): Promise<unknown> {
+    return this.#store.get(key, options)
+  }
+
+  has(key: Key, extra?: unknown): Promise<boolean> {
+    return this.#store.has(key, extra)
+  }
+
+  put(key: Key, value: unknown, extra?: unknown): Promise<void> {
+    return this.#store.put(key, value, extra)
+  }
+
+  delete(key: Key, extra?: unknown): Promise<void> {
+    return this.#store.delete(key, extra)
+  }
+
+  update(key: Key, change: (value: unknown) => unknown, extra?: unknown): Promise<unknown> {
+    return this.#store.update(key, change, extra)
+  }
+
+  range<K extends Key>(options?: RangeOptions): AsyncIterable<[K, unknown]> {
+    return this.#store.range(options)
   }
 
   at<W>(node: string): RemoteStore<W> {
     checkNode(node)
-    return node === this.#tx.home ? new Handle(this.#tx) : new RemoteHandle(this.#tx, node)
+    const tx = this.#tx
+    if (node === tx.home) return this as RemoteStore as RemoteStore<W>
+    return this.#transactions.handleOn<W, Buffer>(tx.local, new RemoteObjects(tx, node))
+  }
+
+  transaction<T>(
+    work: FederatedWork<unknown, Participants, T>,
+    options?: TransactionOptions,
+  ): Promise<T> {
+    return this.#transactions.runSubtransaction(this.#tx.local, this.#tx, () => {
+      checkFunction(work, 'work')
+      const checked = checkTransactionOptions(options)
+      return [(child) => work(new FederatedHandle(child, this.#procedures)), checked]
+    })
   }
 
   /**
-   * The subtransaction is this node's, and the procedure its child. So the caller has the last
-   * word, and can abort a procedure that has committed but whose reply has not come.
+   * A call is a subtransaction at this node, and the procedure is that subtransaction's child. So
+   * the caller has the last word, and can abort a procedure that committed but whose reply is lost.
    */
   call<T>(node: string, procedure: string, args?: unknown): Promise<T> {
-    return startChild(this.#tx, () => {
+    return this.#transactions.runSubtransaction(this.#tx.local, this.#tx, () => {
       checkNode(node)
       if (typeof procedure !== 'string') {
         throw new TypeError(`The name of a procedure must be a string, not ${show(procedure)}`)
       }
       const packed = packOptional(args, () => `For the procedure ${quote(procedure)}, args`)
-      const work = (sub: Transaction) => this.handleOf(sub).#callAt(node, procedure, packed)
-      return [async (sub) => unpackValue(await work(sub)) as T, {}]
+      const call = (child: HomeTransaction): Promise<Buffer | undefined> =>
+        node === child.home
+          ? runProcedure(child, this.#procedures, procedure, packed)
+          : sendCall(child, node, procedure, packed)
+      return [async (child) => unpackValue(await call(child)) as T, {}]
     })
   }
 
   use<Name extends string>(name: Name): Promise<Awaited<ReturnType<Participants[Name]['begin']>>> {
     try {
-      this.#tx.checkUsable('write')
+      this.#tx.local.checkUsable('write')
       const { participants } = this.#tx.tree.context
       const participant = participants.get(name)
       if (participant === undefined) {
@@ -66,35 +129,44 @@ export class FederatedHandle extends Handle<unknown> implements FederatedTransac
       return handled(rejected(error))
     }
   }
+}
 
-  override transaction<T>(
-    work: FederatedWork<unknown, Participants, T>,
-    options?: TransactionOptions,
-  ): Promise<T> {
-    return super.transaction(work as Work<unknown, T>, options)
+/** Runs a procedure as the work of `tx`. Each attempt unpacks its own copy of the arguments. */
+async function runProcedure(
+  tx: HomeTransaction,
+  procedures: Procedures,
+  name: string,
+  args: Buffer | undefined,
+): Promise<Buffer | undefined> {
+  const procedure = procedures.get(name)
+  if (procedure === undefined) {
+    const message = `The node ${quote(tx.home)} has no procedure ${quote(name)}. ${listOf(procedures)}`
+    throw new PactError('PACT_FORMAT', message)
   }
+  const result: unknown = await procedure(new FederatedHandle(tx, procedures), unpackValue(args))
+  return packOptional(result, () => `For the procedure ${quote(name)}, result`)
+}
 
-  /** As this transaction's work. Each try gets its own copy of the arguments. */
-  async runProcedure(name: string, args: Buffer | undefined): Promise<Buffer | undefined> {
-    const procedure = this.#procedures.get(name)
-    if (procedure === undefined) {
-      const message = `The node ${quote(this.#tx.home)} has no procedure ${quote(name)}. ${listOf(this.#procedures)}`
-      throw new PactError('PACT_FORMAT', message)
-    }
-    const result: unknown = await procedure(this, unpackValue(args))
-    return packOptional(result, () => `For the procedure ${quote(name)}, result`)
-  }
+/** Calls another node's procedure as the work of `tx`, and resolves with the packed result. */
+function sendCall(
+  tx: HomeTransaction,
+  node: string,
+  procedure: string,
+  args: Buffer | undefined,
+): Promise<Buffer | undefined> {
+  tx.isCall = true
+  const call = { kind: 'call', procedure, args, stamps: sessionIdsSeenBy(tx) } as const
+  return tx.channelTo(node, 'write').perform(call, ({ value }) => value)
+}
 
-  protected override handleOf(sub: Transaction): FederatedHandle {
-    return new FederatedHandle(sub, this.#procedures)
+/** The session ids that `tx` and its ancestors rely on, which the procedure must find unchanged. */
+function sessionIdsSeenBy(tx: DistributedTransaction): SessionIds {
+  const ids = new Map<string, string>()
+  for (let at: DistributedTransaction | undefined = tx; at !== undefined; at = at.parent) {
+    for (const [node, { id }] of at.sessions) if (id !== undefined) ids.set(node, id)
+    for (const [node, id] of at.sessionIdsOfAncestors) ids.set(node, id)
   }
-
-  #callAt(node: string, procedure: string, args: Buffer | undefined): Promise<Buffer | undefined> {
-    if (node === this.#tx.home) return this.runProcedure(procedure, args)
-    this.#tx.isCall = true
-    const call = { kind: 'call', procedure, args, stamps: stampsSeenBy(this.#tx) } as const
-    return this.#tx.channelTo(node, 'write').perform(call, ({ value }) => value)
-  }
+  return [...ids]
 }
 
 function checkNode(node: unknown): void {
@@ -104,13 +176,4 @@ function checkNode(node: unknown): void {
 function listOf(known: ReadonlyMap<string, unknown>): string {
   const names = [...known.keys()].slice(0, 20).map((name) => quote(name))
   return names.length === 0 ? 'It has none.' : `It has: ${names.join(', ')}.`
-}
-
-function stampsSeenBy(tx: DistributedTransaction): SessionIds {
-  const stamps = new Map<string, string>()
-  for (let at: DistributedTransaction | undefined = tx; at !== undefined; at = at.parent) {
-    for (const [node, { stamp }] of at.visits) if (stamp !== undefined) stamps.set(node, stamp)
-    for (const [node, stamp] of at.stampsOfAncestors) stamps.set(node, stamp)
-  }
-  return [...stamps]
 }

@@ -1,103 +1,125 @@
 import type { Cancel } from '../../base/clock.js'
+import { KiB } from '../../base/limits.js'
 import { Deferred, handled, ignore } from '../../base/promises.js'
 import type { Key } from '../../engine/index.js'
 import type { PactError } from '../../errors.js'
 import type { Done, Operation, Reply, SurvivingChildren, Write } from '../messages/protocol.js'
 import type { DistributedTransaction } from './distributed-transaction.js'
-import { PostponedWrites } from './postponed-writes.js'
 
-/** So many operations of one transaction are on their way to one node at once. */
+// The sending end of one transaction's operations at one other node. `RemoteBranch` is the other
+// end.
+//
+// An operation is postponed, unsent or sent, until its result arrives. Each gets a serial number as
+// it is sent, and the node performs them once each, in that order.
+//
+// - Operations are sent in the order of their calls, and up to `WINDOW` are in flight at once.
+// - Nothing is sent after an exclusive operation until its result has been used. What that use adds
+//   goes first. This is how an `update` writes before any other operation can read.
+// - Writes are postponed only while nothing is sent or unsent, and leave before any later
+//   operation.
+
+/** The most operations that one transaction has in flight to one node. */
 const WINDOW = 256
 
-/** The transaction at the near end of a channel. */
+/** The transaction that a channel sends for. */
 export interface Sender extends DistributedTransaction {
-  /** Whether a write may now resolve before the node has it. */
+  /** True if a write may now resolve before the node has it. */
   readonly mayPostponeWrites: boolean
-  /** Told as the channel starts and stops having operations to finish. */
+  /** Called when the channel starts, and when it stops, having unfinished operations. */
   noteBusy(node: string, isBusy: boolean): void
-  /** If the result is a failure, the transaction has been aborted when this returns. */
+  /**
+   * Called with each reply. If that is a failure, the transaction has aborted when this returns.
+   */
   noteResult(node: string, operation: Operation, result: Reply<'operation'>): void
 }
 
-interface Errand {
+/** An operation whose caller awaits the result. */
+interface PendingOperation {
   readonly operation: Operation
-  /** If so, later operations wait for its result, and then behind those that `use` adds. */
-  readonly goesAlone: boolean
+  /** True if later operations must wait for the result, and then behind any that `use` adds. */
+  readonly isExclusive: boolean
   readonly use: (result: Done) => unknown
   readonly outcome: Deferred<unknown>
 }
 
-/** One transaction's operations at one other node, which that node performs in order, once each. */
+/** Sends one transaction's operations to one other node. */
 export class Channel {
-  /** Given the key of each write as it is asked for, or none if a child may have written any. */
-  readonly watchers = new Set<(key: Key | undefined) => void>()
+  /** Each is given the key of every write as it is called, or `undefined` if any key may change. */
+  readonly writeListeners = new Set<(key: Key | undefined) => void>()
   readonly #sender: Sender
   readonly #node: string
-  /** By serial number, lowest first. An inheritance is no errand, since nobody waits for it. */
-  readonly #sent = new Map<number, { cancel: Cancel; errand?: Errand }>()
-  /** There are none while anything else is sent or unsent. */
+  /** The operations in flight, by serial number, lowest first. Nobody awaits an `inherit`. */
+  readonly #sent = new Map<number, { cancel: Cancel; pending?: PendingOperation }>()
+  /** Empty while any other operation is sent or unsent. */
   readonly #postponed = new PostponedWrites()
-  #unsent: Errand[] = []
+  /** A queue whose front is at `#nextUnsent`. */
+  #unsent: PendingOperation[] = []
   #nextUnsent = 0
   #nextSerial = 0
-  #errands = 0
+  /** How many operations are postponed, unsent or sent. An `inherit` is not counted. */
+  #unfinished = 0
+  /** True while an exclusive operation is in flight. */
   #isHeld = false
 
   constructor(sender: Sender, node: string) {
     this.#sender = sender
     this.#node = node
-    sender.visits.at(node)
+    sender.sessions.open(node)
   }
 
   get hasPostponedWrites(): boolean {
     return this.#postponed.size > 0
   }
 
-  /** `use` is called in the very step in which the result arrives. */
-  perform<T>(
-    operation: Operation,
-    use: (result: Done) => T,
-    goesAlone = false,
-  ): Promise<Awaited<T>> {
-    if (goesAlone && 'key' in operation) this.#tellWatchers(operation.key)
+  /**
+   * Sends an operation, and resolves with what `use` returns in the tick in which the result
+   * arrives.
+   */
+  perform<T>(operation: Operation, use: (result: Done) => T, isExclusive = false): Promise<T> {
+    if (isExclusive && 'key' in operation) this.#tellListeners(operation.key)
     this.#sendPostponed()
-    this.#addErrands(1)
-    return this.#enqueue(operation, use, goesAlone) as Promise<Awaited<T>>
+    this.#addUnfinished(1)
+    return this.#enqueue(operation, use, isExclusive) as Promise<T>
   }
 
-  /** One that is postponed leaves with the next operation, or as soon as the work yields. */
+  /**
+   * Sends a write or postpones it. A postponed write leaves with the next operation, with the
+   * request for a vote, or when the microtask queue is empty, whichever comes first.
+   */
   write(write: Write): Promise<void> {
-    this.#tellWatchers(write.key)
+    this.#tellListeners(write.key)
     const isQuiet = this.#sent.size === 0 && this.#nextUnsent === this.#unsent.length
     if (!isQuiet || !this.#sender.mayPostponeWrites || !this.#postponed.add(write)) {
       return this.perform(write, ignore)
     }
-    this.#addErrands(1)
+    this.#addUnfinished(1)
     if (this.#postponed.size === 1) {
-      this.#sender.engine.clock.afterMicrotasks(() => this.#sendPostponed())
+      this.#sender.tree.context.engine.clock.afterMicrotasks(() => this.#sendPostponed())
     }
     return Promise.resolve()
   }
 
-  /** Whoever takes them must get them to the node. */
+  /** Removes the postponed writes. The caller must get them to the node. */
   takePostponedWrites(): readonly Write[] {
     const writes = this.#postponed.takeAll()
-    this.#addErrands(-writes.length)
+    this.#addUnfinished(-writes.length)
     return writes
   }
 
   /**
-   * It passes the unsent operations, which may stand behind one that waits for the child's locks.
+   * Tells the node that the sender inherits from children that committed. This overtakes the unsent
+   * operations, because they may be queued behind one that waits for those children's locks.
    */
-  inherit(claim: SurvivingChildren): void {
-    this.#tellWatchers(undefined)
-    this.#send({ kind: 'inherit', claim })
+  inherit(surviving: SurvivingChildren): void {
+    this.#tellListeners(undefined)
+    this.#send({ kind: 'inherit', claim: surviving })
   }
 
+  /** Stops sending, rejects the unfinished operations with `reason`, and drops postponed writes. */
   close(reason: unknown): void {
-    for (const { cancel, errand } of this.#sent.values()) {
+    for (const { cancel, pending } of this.#sent.values()) {
       cancel()
-      errand?.outcome.reject(reason)
+      pending?.outcome.reject(reason)
     }
     for (const { outcome } of this.#unsent.slice(this.#nextUnsent)) outcome.reject(reason)
     this.#sent.clear()
@@ -106,19 +128,23 @@ export class Channel {
     this.#postponed.takeAll()
   }
 
-  #tellWatchers(key: Key | undefined): void {
-    for (const watcher of this.watchers) watcher(key)
+  #tellListeners(key: Key | undefined): void {
+    for (const listener of this.writeListeners) listener(key)
   }
 
-  #addErrands(count: number): void {
-    const wasBusy = this.#errands > 0
-    const isBusy = (this.#errands += count) > 0
+  #addUnfinished(count: number): void {
+    const wasBusy = this.#unfinished > 0
+    const isBusy = (this.#unfinished += count) > 0
     if (isBusy !== wasBusy) this.#sender.noteBusy(this.#node, isBusy)
   }
 
-  #enqueue(operation: Operation, use: Errand['use'], goesAlone: boolean): Promise<unknown> {
+  #enqueue(
+    operation: Operation,
+    use: PendingOperation['use'],
+    isExclusive: boolean,
+  ): Promise<unknown> {
     const outcome = new Deferred<unknown>()
-    this.#unsent.push({ operation, goesAlone, use, outcome })
+    this.#unsent.push({ operation, isExclusive, use, outcome })
     this.#sendMore()
     return handled(outcome.promise)
   }
@@ -129,12 +155,13 @@ export class Channel {
   }
 
   #sendMore(): void {
-    // With no stamp, a restarted node could not tell that it has missed an earlier operation.
-    const window = this.#sender.stampAt(this.#node) === undefined ? 1 : WINDOW
+    // Until there is a session id to send, a restarted node could not tell that it missed an
+    // operation.
+    const window = this.#sender.sessionIdAt(this.#node) === undefined ? 1 : WINDOW
     while (!this.#isHeld && this.#sent.size < window && this.#nextUnsent < this.#unsent.length) {
-      const errand = this.#unsent[this.#nextUnsent++]
-      this.#isHeld = errand.goesAlone
-      this.#send(errand.operation, errand)
+      const pending = this.#unsent[this.#nextUnsent++]
+      this.#isHeld = pending.isExclusive
+      this.#send(pending.operation, pending)
     }
     if (this.#nextUnsent > this.#unsent.length / 2) this.#compactUnsent()
   }
@@ -144,7 +171,7 @@ export class Channel {
     this.#nextUnsent = 0
   }
 
-  #send(operation: Operation, errand?: Errand): void {
+  #send(operation: Operation, pending?: PendingOperation): void {
     const [sender, node, serial] = [this.#sender, this.#node, this.#nextSerial++]
     const [answered = serial] = this.#sent.keys()
     const cancel = sender.tree.context.requests.send(
@@ -152,7 +179,7 @@ export class Channel {
       'operation',
       {
         lineage: sender.lineage,
-        entry: sender.stampAt(node) ?? sender.terms,
+        entry: sender.sessionIdAt(node) ?? sender.terms,
         serial,
         answered,
         operation,
@@ -160,35 +187,76 @@ export class Channel {
       (result) => {
         sender.noteResult(node, operation, result)
         if (result.outcome !== 'done' || !this.#sent.delete(serial)) return
-        if (errand !== undefined) this.#finish(errand, result)
+        if (pending !== undefined) this.#finish(pending, result)
         this.#sendMore()
       },
       (error: PactError) => sender.loseWorkAt(node, error),
       !sender.isUnderWay,
     )
-    this.#sent.set(serial, { cancel, errand })
+    this.#sent.set(serial, { cancel, pending })
   }
 
-  #finish({ operation, goesAlone, use, outcome }: Errand, result: Done): void {
+  #finish({ operation, isExclusive, use, outcome }: PendingOperation, result: Done): void {
     const isRead = operation.kind === 'get' || operation.kind === 'has'
     if (isRead && this.#sender.mayPostponeWrites) this.#postponed.noteRead(operation.key)
-    // While the channel is held nothing is sent, so the unsent keep their places.
+    // Nothing is sent while the channel is held, so what `use` adds will start at this index.
     const before = this.#unsent.length
     try {
       outcome.resolve(use(result))
     } catch (error) {
       outcome.reject(error)
     }
-    if (goesAlone) {
-      this.#letPass(before)
+    if (isExclusive) {
+      this.#moveToFront(before)
       this.#isHeld = false
     }
-    this.#addErrands(-1)
+    this.#addUnfinished(-1)
   }
 
-  /** Moves the errands from `first` on to the front of the unsent. */
-  #letPass(first: number): void {
+  /** Moves the unsent operations from index `first` on to the front of the queue. */
+  #moveToFront(first: number): void {
     const added = this.#unsent.splice(first)
     this.#unsent.splice(this.#nextUnsent, 0, ...added)
+  }
+}
+/**
+ * Postponed writes may go with a request for a vote, which overtakes users' data and must be small.
+ */
+const MAX_POSTPONED_BYTES = 64 * KiB
+const BYTES_PER_WRITE = 32
+
+/**
+ * Writes to one node that have resolved before being sent, so that they can share a round trip with
+ * whatever comes next. Each is of a key that the transaction has read there, so its lock already
+ * keeps other writers out.
+ */
+class PostponedWrites {
+  readonly #keysRead = new Set<Key>()
+  #writes: Write[] = []
+  #bytes = 0
+
+  get size(): number {
+    return this.#writes.length
+  }
+
+  noteRead(key: Key): void {
+    this.#keysRead.add(key)
+  }
+
+  /** Postpones the write, or returns false if it must be sent now. */
+  add(write: Write): boolean {
+    const valueBytes = write.kind === 'put' ? write.value.length : 0
+    const bytes = this.#bytes + BYTES_PER_WRITE + write.key.length + valueBytes
+    if (bytes > MAX_POSTPONED_BYTES || !this.#keysRead.has(write.key)) return false
+    this.#writes.push(write)
+    this.#bytes = bytes
+    return true
+  }
+
+  takeAll(): readonly Write[] {
+    const writes = this.#writes
+    this.#writes = []
+    this.#bytes = 0
+    return writes
   }
 }

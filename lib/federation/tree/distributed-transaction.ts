@@ -1,7 +1,23 @@
-import { yieldTurn } from '../../base/clock.js'
-import { afterBoth } from '../../base/promises.js'
+// One node's record of a transaction that may span nodes (Moss, Nested Transactions, chapter 5).
+//
+// A top-level transaction and its descendants form a tree. Each has a home, the node where its work
+// runs, and is a `HomeTransaction` there. At any other node that it uses, it is a `RemoteBranch`.
+// Either kind holds a `LocalTransaction`, which has its locks, its tentative versions and its state
+// at this node, and follows that transaction's changes of state as its `TransactionHooks`.
+//
+// - Only its home says that a subtransaction has committed. A remote branch commits provisionally
+//   when it is named in a list of surviving children, which comes from an ancestor's home.
+// - A node gives its record of a tree a session id. A node that crashes or gives up loses that id,
+//   so a transaction that sees two ids from one node knows that work was lost, and aborts.
+// - A failed subtransaction leaves its read locks to its parent, because its error may reveal what it
+//   read. The victim of a conflict leaves nothing, and is run again.
+import type {
+  AttemptStart,
+  LocalTransaction,
+  ParticipantEntry,
+  TransactionHooks,
+} from '../../engine/index.js'
 import type { PactError } from '../../errors.js'
-import { FIRST_ATTEMPT, Transaction, type Start } from '../../engine/index.js'
 import { gaveWay, lostWork, orphaned } from '../failures.js'
 import {
   LOST,
@@ -13,29 +29,34 @@ import {
   type VisitList,
 } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
+import type { ForcedRetries } from './branch-host.js'
 import type { Enlistment } from './enlistment.js'
-import type { Reruns } from './reruns.js'
-import { Visits } from './visits.js'
+import type { RunningWork } from './missing-await.js'
+import { RemoteSessions, type Inheritance } from './remote-sessions.js'
 
-/** One node's record of a top-level transaction and its descendants. */
+const FIRST_ATTEMPT: AttemptStart = { failedAttempts: 0, isDistributed: true }
+
+/** One node's record of one attempt of a top-level transaction, with its descendants. */
 export interface TransactionTree {
   readonly context: NodeContext
-  /** The top-level transaction's. */
+  /** The id of the top-level transaction. Messages call it `family`. */
   readonly id: string
+  /** The home of the top-level transaction. */
   readonly coordinator: string
-  /** No other record of this family, at any node or time, has the same. */
-  readonly stamp: string
-  /** Those that have ended too, so that nothing is done twice. */
+  /** No other record of this tree, at any node or time, has the same. Messages call it `stamp`. */
+  readonly sessionId: string
+  /** The tree's transactions at this node, by id. Ended ones stay, so a late message finds them. */
   readonly members: Map<string, DistributedTransaction>
+  /** The participants of this node in which the tree has a branch, by name. */
   readonly enlistments: Map<string, Enlistment>
-  /** How many branches have been begun here. */
+  /** How many branches the tree has begun in this node's participants. */
   branches: number
-  /** Whether it is known to have begun any, here or at another node. */
+  /** True if the tree is known to have begun a branch in any node's participant. */
   hasBranches: boolean
-  /** Subtransactions that were aborted before their work had settled. It may have by now. */
-  readonly stragglers: Set<DistributedTransaction>
-  /** The node's, since it outlasts a try. */
-  readonly reruns: Reruns
+  /** Knows which subtransactions' functions may be running. */
+  readonly runningWork: RunningWork
+  /** Shared by all trees of the node, since the counts outlast an attempt. */
+  readonly forcedRetries: ForcedRetries
   /** The node's set of active trees that have used a participant. */
   readonly enlisted: Set<TransactionTree>
   /** Called once the top-level transaction is no longer active here. */
@@ -44,7 +65,7 @@ export interface TransactionTree {
   readonly onEnlisted: (enlistment: Enlistment, root: DistributedTransaction) => void
 }
 
-/** Whether a vote here may have anything to prepare. */
+/** True if this node's vote on the tree may have to prepare anything. */
 export function mayPrepare(
   { members, enlistments }: TransactionTree,
   mayOthersWrite: boolean,
@@ -52,199 +73,229 @@ export function mayPrepare(
   return enlistments.size > 0 || [...members.values()].some((tx) => tx.mustPrepare(mayOthersWrite))
 }
 
-/**
- * A transaction of a family at one node: either at its home, where its work runs, or as a stand-in
- * that holds its locks and tentative versions elsewhere.
- */
-export abstract class DistributedTransaction extends Transaction {
-  declare readonly parent: DistributedTransaction | undefined
-  readonly tree: TransactionTree
-  readonly root: DistributedTransaction
-  readonly lineage: readonly LineageEntry[]
+/** What `HomeTransaction` and `RemoteBranch`, its only two kinds, have in common. */
+export abstract class DistributedTransaction implements TransactionHooks {
+  /** The same at every node. */
+  readonly id: string
+  /** The name of the node where the transaction's work runs. */
   readonly home: string
-  /** Those that are active. */
+  readonly tree: TransactionTree
+  readonly parent: DistributedTransaction | undefined
+  readonly root: DistributedTransaction
+  /** The id, home and priority of each ancestor, from the root down, and last its own. */
+  readonly lineage: readonly LineageEntry[]
+  readonly nesting: number
+  /** The transaction in this node's store. */
+  readonly local: LocalTransaction
+  /** The children that are active at this node. */
   readonly children = new Set<DistributedTransaction>()
-  readonly visits = new Visits()
-  /** The stamps that ancestors on other nodes have seen. */
-  stampsOfAncestors: SessionIds = []
-  /** Its work has been called, and nothing that it has scheduled can have run yet. */
-  isDormant = false
-  /** True if its only work is to call a procedure of another node. */
+  /** What this transaction and its ended descendants have left at other nodes. */
+  readonly sessions = new RemoteSessions()
+  /** The session ids that ancestors at other nodes have seen. They come with a call. */
+  sessionIdsOfAncestors: SessionIds = []
+  /** True if the transaction's only work is to call a procedure of another node. */
   isCall = false
-  readonly #id: string
-  readonly #nesting: number
 
   constructor(
-    family: TransactionTree,
+    tree: TransactionTree,
     parent: DistributedTransaction | undefined,
-    step: LineageEntry,
-    start: Start = FIRST_ATTEMPT,
+    entry: LineageEntry,
+    start?: AttemptStart,
   ) {
-    const [id, home, priority] = step
-    super(family.context.engine.transactions.context, parent, priority, {
-      isDistributed: true,
-      ...start,
-    })
-    this.origin = family.coordinator
-    this.tree = family
-    this.lineage = parent === undefined ? [step] : [...parent.lineage, step]
-    this.root = parent?.root ?? this
+    const [id, home, priority] = entry
+    this.id = id
     this.home = home
-    this.#id = id
-    // Users count the caller's step and the callee's as one.
-    this.#nesting = parent === undefined ? 0 : parent.nesting + (parent.home === home ? 1 : 0)
-    family.members.set(id, this)
+    this.tree = tree
+    this.parent = parent
+    this.root = parent?.root ?? this
+    this.lineage = parent === undefined ? [entry] : [...parent.lineage, entry]
+    // A call is two transactions, the caller's and the procedure's, which users count as one level.
+    this.nesting = parent === undefined ? 0 : parent.nesting + (parent.home === home ? 1 : 0)
+    const localStart = start === undefined ? FIRST_ATTEMPT : { isDistributed: true, ...start }
+    const { transactions } = tree.context.engine
+    this.local = transactions.beginLocal(this, parent?.local, priority, localStart)
+    tree.members.set(id, this)
     parent?.children.add(this)
   }
 
-  override get id(): string {
-    return this.#id
+  /** The distributed transaction that holds a local one, if any does. */
+  static of(local: LocalTransaction): DistributedTransaction | undefined {
+    return local.hooks instanceof DistributedTransaction ? local.hooks : undefined
   }
 
-  override get nesting(): number {
-    return this.#nesting
-  }
-
-  get coordinator(): string | undefined {
-    return this.isPrepared ? this.tree.coordinator : undefined
+  get coordinator(): string {
+    return this.tree.coordinator
   }
 
   get isAtHome(): boolean {
     return this.home === this.tree.context.name
   }
 
+  /** The state at this node. */
+  get state(): LocalTransaction['state'] {
+    return this.local.state
+  }
+
+  get label(): string | undefined {
+    return this.local.label
+  }
+
+  /** True if the transaction has written here or, at its home, may have written elsewhere. */
+  get hasWrites(): boolean {
+    return this.local.hasWrites
+  }
+
+  /** What a node must know of this attempt before it lets the tree in. */
   get terms(): Terms {
-    const { failedAttempts: losses, isolation } = this.root
-    return { scheme: this.engine.control.name, losses, timestamp: isolation.timestamp }
+    const { failedAttempts, timestamp } = this.root.local
+    return { scheme: this.tree.context.engine.control.name, losses: failedAttempts, timestamp }
   }
 
-  override get mayHaveInconsistentReads(): boolean {
-    for (const { inStore, conflictInStore } of this.tree.enlistments.values()) {
-      if (conflictInStore !== undefined || inStore?.mayHaveInconsistentReads) return true
-    }
-    return super.mayHaveInconsistentReads
-  }
-
-  override get undoing(): Promise<void> | undefined {
-    if (this.parent?.state !== 'active') return undefined
-    const ending = this.#partsEnding()
-    // Work that the abort itself ends gets to unwind, and so is not taken for a straggler.
-    if (this.isEnding || !this.tree.stragglers.has(this)) return ending
-    return afterBoth(ending, yieldTurn(this.engine.clock))
-  }
-
-  /** The outermost of it and its ancestors that has given way, with all that it had read. */
+  /** The outermost of this transaction and its ancestors that has lost a conflict here. */
   get victim(): DistributedTransaction | undefined {
-    return this.parent?.victim ?? (this.isConflict ? this : undefined)
-  }
-
-  /** Whether its family is known to have worked on more than one node, or is being retried. */
-  get isUnderWay(): boolean {
-    const { root } = this
-    if (!root.isAtHome || root.failedAttempts > 0) return true
-    return this.visits.hasStamps || this.parent?.isUnderWay === true
-  }
-
-  /** The stamp that the node must have, if it still has all that this transaction builds on. */
-  stampAt(node: string): string | undefined {
-    return (
-      this.visits.stampAt(node) ??
-      this.stampsOfAncestors.find(([name]) => name === node)?.[1] ??
-      this.parent?.stampAt(node)
-    )
+    return this.parent?.victim ?? (this.local.isConflict ? this : undefined)
   }
 
   /**
-   * Validates a root before any vote, which never takes a wait. A node keeps its reads for as long
-   * as its scheme needs, but a participant may not.
+   * True if the tree is known to have work on more than one node, or is being retried. Its
+   * operations are then sent ahead of those of new transactions, which hold no remote locks yet.
+   */
+  get isUnderWay(): boolean {
+    const { root } = this
+    if (!root.isAtHome || root.local.failedAttempts > 0) return true
+    return this.sessions.hasAnyId || this.parent?.isUnderWay === true
+  }
+
+  /** The session id that `node` has if it still holds all the work that this transaction saw. */
+  sessionIdAt(node: string): string | undefined {
+    return (
+      this.sessions.idAt(node) ??
+      this.sessionIdsOfAncestors.find(([name]) => name === node)?.[1] ??
+      this.parent?.sessionIdAt(node)
+    )
+  }
+
+  // Ending
+
+  /**
+   * Validates a root before a vote, and returns whether it is still active. A vote never waits, so
+   * a root that would have to gives way. A node holds its reads for as long as its scheme needs, but
+   * a participant may not, so a tree with branches is validated more strictly.
    */
   isValid(hasBranches: boolean): boolean {
-    if (this.validate(hasBranches ? 'vote' : 'commit') !== undefined) this.giveWay()
+    if (this.local.validate(hasBranches ? 'vote' : 'commit') !== undefined) this.giveWay()
     return this.state === 'active'
   }
 
-  override commit(): Promise<void> | undefined {
-    const saved = super.commit()
-    const { parent } = this
-    if (parent !== undefined) {
-      for (const enlistment of this.tree.enlistments.values()) enlistment.passOn(this, parent)
-    }
-    this.#leave('all')
-    // What the parent does next must find its work in the participants.
-    return parent !== undefined && this.isAtHome ? afterBoth(saved, this.#partsEnding()) : saved
+  /** True if the work in this store needs a prepare record, and so cannot vote "read-only". */
+  mustPrepare(mayOthersWrite: boolean): boolean {
+    return this.local.mustPrepare(mayOthersWrite)
   }
 
-  override markPrepared(id: string): void {
-    super.markPrepared(id)
-    this.#leave('all')
+  /** Prepares a root's work in this store, and saves with it whose decision it awaits. */
+  prepare(participant: ParticipantEntry): Promise<void> {
+    return this.tree.context.engine.transactions.prepare(this.local, participant)
   }
 
-  override fail(reason: unknown): void {
+  /** Commits at this node, provisionally if there is a parent. Throws if it has aborted. */
+  commit(): Promise<void> | undefined {
+    return this.local.commit()
+  }
+
+  /** Aborts the transaction and its descendants at this node, unless it has ended. */
+  fail(reason: unknown): void {
+    this.local.fail(reason)
+  }
+
+  /** Aborts the transaction as the victim of a conflict. Its home then runs the work again. */
+  giveWay(reason: PactError = gaveWay()): void {
+    this.local.giveWay(reason)
+  }
+
+  /** Aborts the transaction because `node` has lost its work, or cannot be reached. */
+  loseWorkAt(node: string, reason: Error = lostWork(node)): void {
     if (this.state !== 'active') return
-    // Those at home are cancelled as its parts.
-    for (const child of this.children) if (!child.isAtHome) child.fail(reason)
-    super.fail(reason)
-    if (this.isAtHome && !this.isEnding && this.tree.context.participants.size > 0) {
-      this.tree.stragglers.add(this)
+    this.sessions.writeOff(node)
+    this.fail(reason)
+  }
+
+  // Inheriting from subtransactions
+
+  /**
+   * Commits the remote branches of the surviving descendants. Other children may still be running,
+   * and are left alone. Returns the loss if this node lacks any work that the list relies on.
+   */
+  inherit(surviving: SurvivingChildren): Loss | undefined {
+    this.#commitSurvivors(new Set(surviving.survivors), false)
+    return this.#checkSurvivors(surviving)
+  }
+
+  /** Like `inherit`, once all children have ended at their homes: the others are aborted. */
+  inheritAll(surviving: SurvivingChildren): Loss | undefined {
+    this.#commitSurvivors(new Set(surviving.survivors), true)
+    return this.#checkSurvivors(surviving)
+  }
+
+  /** Records work at other nodes, and aborts if a node's session id has changed. */
+  addSessions(sessions: VisitList): void {
+    for (const session of sessions) if (!this.sessions.add(session)) this.loseWorkAt(session[0])
+  }
+
+  // The hooks of the local transaction
+
+  abstract readonly hasExternalWrites: boolean
+  abstract readonly externalBacklog: Promise<void> | undefined
+
+  get hasStaleExternalReads(): boolean {
+    for (const { inStore, conflictInStore } of this.tree.enlistments.values()) {
+      if (conflictInStore !== undefined || inStore?.mayHaveInconsistentReads) return true
     }
-    for (const [name, enlistment] of this.tree.enlistments) {
-      if (enlistment.owner !== this) {
-        enlistment.undo(this)
+    return false
+  }
+
+  /** Children at their home need no abort from here, since they are the local one's subtasks. */
+  beforeAbort(reason: unknown): void {
+    for (const child of this.children) if (!child.isAtHome) child.fail(reason)
+  }
+
+  afterAbort(reason: unknown): void {
+    const { local, tree } = this
+    if (this.isAtHome && tree.context.participants.size > 0) tree.runningWork.noteAbort(local)
+    for (const [name, enlistment] of tree.enlistments) {
+      if (enlistment.owner !== local) {
+        enlistment.undo(local)
       } else {
-        this.tree.enlistments.delete(name)
+        tree.enlistments.delete(name)
         void enlistment.abort(reason)
       }
     }
-    this.#leave(this.isConflict ? 'none' : 'reads')
+    this.#leaveTree(local.isConflict ? 'none' : 'reads')
   }
 
-  /** Aborts it, and keeps nothing of it. At home, its work is run again. */
-  giveWay(reason: PactError = gaveWay()): void {
-    if (this.state !== 'active') return
-    this.isConflict = true
-    this.fail(reason)
+  afterCommit(): void {
+    const { local, parent, tree } = this
+    if (parent !== undefined) {
+      for (const enlistment of tree.enlistments.values()) enlistment.passOn(local, parent.local)
+    }
+    this.#leaveTree('all')
   }
 
-  /** Commits the stand-ins of those that survived. Of its own children, others may be running. */
-  inherit(claim: SurvivingChildren): Loss | undefined {
-    this.#commitSurvivors(new Set(claim.survivors), false)
-    return this.#lossOf(claim)
+  afterPrepare(): void {
+    this.#leaveTree('all')
   }
 
-  /** The same, once all its children have ended at their homes. */
-  inheritAll(claim: SurvivingChildren): Loss | undefined {
-    this.#commitSurvivors(new Set(claim.survivors), true)
-    return this.#lossOf(claim)
-  }
+  /** Called last when the transaction stops being active, with the sessions that its parent got. */
+  protected abstract afterEnd(inherited: VisitList): void
 
-  addVisits(visits: VisitList): void {
-    for (const visit of visits) if (!this.visits.add(visit)) this.loseWorkAt(visit[0])
-  }
-
-  loseWorkAt(node: string, reason: Error = lostWork(node)): void {
-    if (this.state !== 'active') return
-    this.visits.writeOff(node)
-    this.fail(reason)
-  }
-
-  /** Called once it is no longer active, after its parent has its visits. */
-  protected abstract afterEnd(leftToParent: VisitList): void
-
-  #partsEnding(): Promise<void> | undefined {
-    let all: Promise<void> | undefined
-    for (const { partsEnding } of this.tree.enlistments.values()) all = afterBoth(all, partsEnding)
-    return all
-  }
-
-  #leave(claims: 'all' | 'reads' | 'none'): void {
-    const { parent, visits } = this
-    // What counts of a stand-in's visits comes with the reply to a call, from its home.
-    const leftToParent =
-      parent === undefined ? [] : visits.forParent(this.id, this.isAtHome ? claims : 'none')
+  #leaveTree(inheritance: Inheritance): void {
+    const { parent, sessions } = this
+    // A remote branch passes on no work. What counts reaches the parent by way of the branch's home.
+    const inherited =
+      parent === undefined ? [] : sessions.forParent(this.id, this.isAtHome ? inheritance : 'none')
     if (parent === undefined) this.tree.onEnd(this)
     parent?.children.delete(this)
-    parent?.addVisits(leftToParent)
-    this.afterEnd(leftToParent)
+    parent?.addSessions(inherited)
+    this.afterEnd(inherited)
   }
 
   #commitSurvivors(survivors: Set<string>, areOthersOrphans: boolean): void {
@@ -258,14 +309,14 @@ export abstract class DistributedTransaction extends Transaction {
       try {
         void child.commit()
       } catch {
-        // It has aborted instead, which the check of the claim will find.
+        // The child has aborted instead, which `#checkSurvivors` will find.
       }
     }
   }
 
-  #lossOf({ survivors, readers }: SurvivingChildren): Loss | undefined {
+  #checkSurvivors({ survivors, readers }: SurvivingChildren): Loss | undefined {
     const { members } = this.tree
-    if ([...survivors, ...readers].some((id) => members.get(id)?.isConflict)) {
+    if ([...survivors, ...readers].some((id) => members.get(id)?.local.isConflict)) {
       return { outcome: 'victim', id: this.id }
     }
     const isWhole =

@@ -1,18 +1,25 @@
 import type { NodeContext } from '../node-context.js'
 
-// Messages whose answers nobody waits for. A node that misses one finds out by asking.
+// Two messages whose replies nobody waits for. A node that misses one finds out by asking.
 
-/** It carries this node's time, so that a home whose clock is behind is not too late again. */
+/**
+ * Tells a home that its transaction `id` lost a conflict here. The message carries this node's
+ * time, so that a home whose clock is behind does not retry with a timestamp that is too old again.
+ */
 export function announceVictim(
   context: NodeContext,
   home: string,
-  family: string,
+  treeId: string,
   id: string,
 ): void {
-  context.requests.send(home, 'victim', { family, id, time: context.engine.hybridClock.last })
+  context.requests.send(home, 'victim', {
+    family: treeId,
+    id,
+    time: context.engine.hybridClock.last,
+  })
 }
 
-/** Nothing that the family has left at the node counts, and no further try follows from it. */
-export function announceEnd(context: NodeContext, node: string, family: string): void {
-  context.requests.send(node, 'doAbort', { family, mayRetry: false, reliedOn: [] })
+/** Tells a node that nothing the tree has left there counts, and that no retry will follow. */
+export function announceEnd(context: NodeContext, node: string, treeId: string): void {
+  context.requests.send(node, 'doAbort', { family: treeId, mayRetry: false, reliedOn: [] })
 }

@@ -6,31 +6,36 @@ import type { NodeContext } from '../node-context.js'
 import type { DistributedTransaction, TransactionTree } from './distributed-transaction.js'
 import type { TransactionTrees } from './transaction-trees.js'
 
-const TICKS_BETWEEN_CHECKS = 3
-/** A home is asked about at most so many trees at once, however many it keeps open here. */
-const MOST_QUESTIONS = 256
+// Finds orphans: remote branches whose transactions have ended, or whose homes have died.
+//
+// A home announces an abort, but the announcement or the home itself can be lost, and the branch
+// would then hold its locks for ever. So every few ticks this node asks each home about its active
+// branches here. It aborts those that the home says have ended, and all of them if the home is
+// silent for a timeout. That is safe, because an active branch has not voted.
 
-/** One family's stand-ins for the transactions of one home. Times are in ticks. */
+const TICKS_BETWEEN_CHECKS = 3
+/** The most trees that one home is asked about at once, however many it keeps open here. */
+const MAX_QUESTIONS = 256
+
+/** The remote branches that one tree has here for one home. Times are in ticks. */
 interface Watch {
-  readonly family: TransactionTree
+  readonly tree: TransactionTree
   readonly since: number
   checkAt: number
 }
 
+/** Another node, as the home of remote branches here. */
 interface Home {
   readonly name: string
   readonly watches: Map<TransactionTree, Watch>
-  /** The watches that have no question on its way. They take turns. */
+  /** The watches with no question in flight, in the order in which they will be asked about. */
   readonly waiting: Deque<Watch>
   answeredAt: number
-  /** When its waiting stand-ins were last aborted, which is needed only once in a tick. */
+  /** When the branches of the waiting watches were last aborted. Once in a tick is enough. */
   abandonedAt: number
 }
 
-/**
- * Finds stand-ins whose transactions have ended, or whose homes have died, by asking those homes.
- * An abort is announced, so this is for when the announcement or the announcer is lost.
- */
+/** Asks homes about their remote branches here, and answers other nodes' questions. */
 export class Orphans {
   readonly #context: NodeContext
   readonly #trees: TransactionTrees
@@ -41,108 +46,114 @@ export class Orphans {
     this.#trees = trees
   }
 
+  /** Starts to watch new remote branches, and sends the questions that are due. */
   tick(): void {
-    for (const family of this.#trees.takeThoseWithNewStandIns()) {
-      for (const { home } of standInsOf(family)) this.#watch(family, home)
+    for (const tree of this.#trees.takeTreesWithNewBranches()) {
+      for (const { home } of remoteBranchesOf(tree)) this.#watch(tree, home)
     }
     for (const home of this.#homes.values()) {
-      while (home.watches.size - home.waiting.length < MOST_QUESTIONS && this.#checkNext(home));
+      while (home.watches.size - home.waiting.length < MAX_QUESTIONS && this.#checkNext(home));
       if (home.watches.size === 0) this.#homes.delete(home.name)
     }
   }
 
   /**
-   * A provisional commit may yet count, and so may all of a family that has voted here. A victim's
-   * work is left for its coordinator to end, which would otherwise find it lost and not try again.
+   * Answers which of the asker's remote branches are orphans. None is if the tree has voted here,
+   * since it may yet commit. Nor is any if the tree lost a conflict here: the coordinator must end
+   * those, or it would find the work lost and would not retry.
    */
-  status({ family, ids }: Request<'getStatus'>, asker: string): Reply<'getStatus'> {
-    const how = this.#trees.endings.get(family)?.how
+  status({ family: treeId, ids }: Request<'getStatus'>, asker: string): Reply<'getStatus'> {
+    const how = this.#trees.endings.get(treeId)?.how
     if (how === 'voted' || how === 'victim') return { ended: [] }
-    return { ended: ids.filter((id) => hasEnded(this.#trees.member(family, id), asker)) }
+    return { ended: ids.filter((id) => hasEnded(this.#trees.member(treeId, id), asker)) }
   }
 
-  #watch(family: TransactionTree, name: string): void {
+  #watch(tree: TransactionTree, name: string): void {
     let home = this.#homes.get(name)
     if (home === undefined) {
       home = { name, watches: new Map(), waiting: new Deque(), answeredAt: 0, abandonedAt: 0 }
       this.#homes.set(name, home)
     }
-    if (home.watches.has(family)) return
+    if (home.watches.has(tree)) return
     const { ticks } = this.#context.ticker
-    const watch = { family, since: ticks, checkAt: ticks + 1 }
-    home.watches.set(family, watch)
+    const watch = { tree, since: ticks, checkAt: ticks + 1 }
+    home.watches.set(tree, watch)
     home.waiting.push(watch)
   }
 
-  /** Returns false if no check is due. */
+  /** Asks about the next watch that is due. Returns false if none is. */
   #checkNext(home: Home): boolean {
     const { waiting } = home
     while (waiting.length > 0 && waiting.at(0).checkAt <= this.#context.ticker.ticks) {
       const watch = waiting.at(0)
       waiting.remove(watch)
-      const standIns = standInsFor(watch.family, home)
-      if (standIns.length > 0) {
-        this.#ask(home, watch, standIns)
+      const branches = remoteBranchesFor(watch.tree, home)
+      if (branches.length > 0) {
+        this.#ask(home, watch, branches)
         return true
       }
-      home.watches.delete(watch.family)
+      home.watches.delete(watch.tree)
     }
     return false
   }
 
-  #ask(home: Home, watch: Watch, standIns: DistributedTransaction[]): void {
-    const { family } = watch
+  #ask(home: Home, watch: Watch, branches: DistributedTransaction[]): void {
+    const { tree } = watch
     watch.checkAt = this.#context.ticker.ticks + TICKS_BETWEEN_CHECKS
     this.#context.requests.send(
       home.name,
       'getStatus',
-      { family: family.id, ids: standIns.map(({ id }) => id) },
+      { family: tree.id, ids: branches.map(({ id }) => id) },
       ({ ended }) => {
         home.answeredAt = this.#context.ticker.ticks
         home.waiting.push(watch)
         for (const id of ended) {
-          const member = family.members.get(id)
+          const member = tree.members.get(id)
           if (member?.home === home.name) member.fail(orphaned())
         }
         // A home that has restarted leaves many orphans, whose locks should not wait for the ticks.
         if (ended.length > 0) this.#checkNext(home)
       },
       (error) => {
-        for (const standIn of standIns) standIn.fail(abandoned(home.name, error))
+        for (const branch of branches) branch.fail(abandoned(home.name, error))
         this.#abandonWaiting(home, error)
         home.waiting.push(watch)
       },
     )
   }
 
-  /** A home that is silent about one family is silent about those that had to wait their turn. */
+  /**
+   * Aborts the branches still waiting for a question to a silent home, which would be silent again.
+   */
   #abandonWaiting(home: Home, error: PactError): void {
     const { ticks, ticksPerTimeout } = this.#context.ticker
     if (ticks - home.answeredAt <= ticksPerTimeout || home.abandonedAt === ticks) return
     home.abandonedAt = ticks
     const reason = abandoned(home.name, error)
-    for (const { family, since } of home.waiting) {
+    for (const { tree, since } of home.waiting) {
       if (ticks - since < ticksPerTimeout) continue
-      for (const standIn of standInsFor(family, home)) standIn.fail(reason)
+      for (const branch of remoteBranchesFor(tree, home)) branch.fail(reason)
     }
   }
 }
 
 /**
- * No parent inherits at a node where nothing counts, yet a failed child may have left locks there.
+ * True if the asker's branch for `member` is an orphan. A provisional commit may yet count, unless
+ * nothing of it counts at the asker. No parent would inherit there, and a failed child may have
+ * left locks.
  */
 function hasEnded(member: DistributedTransaction | undefined, asker: string): boolean {
   if (member === undefined || member.state === 'aborted') return true
-  return member.state === 'committed' && member.visits.stampAt(asker) === undefined
+  return member.state === 'committed' && member.sessions.idAt(asker) === undefined
 }
 
-function standInsFor(family: TransactionTree, { name }: Home): DistributedTransaction[] {
-  return standInsOf(family).filter(({ home }) => home === name)
+function remoteBranchesFor(tree: TransactionTree, { name }: Home): DistributedTransaction[] {
+  return remoteBranchesOf(tree).filter(({ home }) => home === name)
 }
 
-/** Those that are active, with parents before their children. */
-function standInsOf(family: TransactionTree): DistributedTransaction[] {
-  const root = family.members.get(family.id)
+/** A tree's active remote branches, with parents before their children. */
+function remoteBranchesOf(tree: TransactionTree): DistributedTransaction[] {
+  const root = tree.members.get(tree.id)
   const members = root?.state === 'active' ? [root] : []
   for (const { children } of members) for (const child of children) members.push(child)
   return members.filter(({ isAtHome }) => !isAtHome)

@@ -1,7 +1,7 @@
 import { ExpiringMap } from '../../base/expiring-map.js'
 import { HighChurnMap } from '../../base/high-churn-map.js'
 import { ignore } from '../../base/promises.js'
-import { retryKeyOf, type Start } from '../../engine/index.js'
+import { retryKeyOf, type AttemptStart } from '../../engine/index.js'
 import { codeOf } from '../../errors.js'
 import type { Ticker } from '../../network/ticker.js'
 import { lostWork, orphaned, otherScheme } from '../failures.js'
@@ -17,26 +17,43 @@ import {
   type Terms,
 } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
+import { ForcedRetries } from './branch-host.js'
 import type { DistributedTransaction, TransactionTree } from './distributed-transaction.js'
+import { RunningWork } from './missing-await.js'
 import { RemoteBranch } from './remote-branch.js'
-import { Reruns } from './reruns.js'
+
+// The table of the transaction trees at one node.
+//
+// A tree is active from its first use of this node until its root commits, is prepared or aborts
+// here. The tree of another node's transaction then leaves an `Ending` for about one timeout, so
+// that a late or repeated message is answered truly and does not start the tree again.
+//
+// Forgetting an ending is safe. A message that comes later still makes a new tree with a new
+// session id, which cannot commit, and is soon found to be an orphan.
 
 const ENDINGS_KEPT = 1024
 
-/** How a family left this node. */
+/** How another node's tree stopped being active here. */
 interface Ending {
-  readonly stamp: string | undefined
-  /** If it was `'given up'` for a silent home, the family may come again, with a new stamp. */
+  /** The session id that the tree had here. There is none if its abort arrived before any work. */
+  readonly sessionId: string | undefined
+  /**
+   * `'victim'` means that the tree lost a conflict, and `'given up'` that its home fell silent.
+   * Only after `'given up'` may the tree come again, with a new session id.
+   */
   how: 'victim' | 'aborted' | 'given up' | 'voted'
-  /** Why it was aborted here, which its home may not know. */
+  /** Why the tree was aborted here, which its home may not know. */
   readonly error?: SentError | undefined
-  /** Any but a Yes, which its doubt keeps. The vote may be lost, and asked for again. */
+  /**
+   * The vote, in case it is lost and asked for again. A Yes is kept by the in-doubt table instead.
+   */
   vote?: SentVote
 }
 
 /**
- * How trees lately left this node. One commit can defeat any number at once, and a victim that
- * is forgotten before its home has heard would be reported as lost, so only time limits those.
+ * The recent endings, by tree id. Victims are limited only by age, because one commit can defeat
+ * any number at once, and one that is forgotten before its home has heard would be reported as
+ * lost.
  */
 class Endings {
   readonly #victims: ExpiringMap<Ending>
@@ -51,13 +68,13 @@ class Endings {
     return this.#victims.size + this.#others.size
   }
 
-  get(family: string): Ending | undefined {
-    return this.#victims.get(family) ?? this.#others.get(family)
+  get(treeId: string): Ending | undefined {
+    return this.#victims.get(treeId) ?? this.#others.get(treeId)
   }
 
-  set(family: string, ending: Ending): void {
+  set(treeId: string, ending: Ending): void {
     const endings = ending.how === 'victim' ? this.#victims : this.#others
-    endings.set(family, ending)
+    endings.set(treeId, ending)
   }
 
   tick(): void {
@@ -68,175 +85,192 @@ class Endings {
 
 /** The trees that are active at this node, and some that lately were. */
 export class TransactionTrees {
-  /** If so, no family is let in from outside. */
+  /** True once the node is closing. No further tree is then let in from another node. */
   isClosing = false
+  /** Lets the deadlock detector follow each branch that a participant begins. */
   onEnlisted: TransactionTree['onEnlisted'] = ignore
+  /** The active trees, by id. */
   readonly active = new HighChurnMap<string, TransactionTree>()
   /** The active trees that have used a participant of this node. */
   readonly enlisted = new Set<TransactionTree>()
-  /**
-   * Turns away late messages. One that comes later still makes a new record with a new stamp, which
-   * cannot commit, and is soon found to be an orphan.
-   */
+  /** How other nodes' trees lately ended here. */
   readonly endings: Endings
   readonly #context: NodeContext
-  /** Tries that met a conflict. The next one's locking learns from them. */
-  readonly #lastTries: ExpiringMap<Start>
-  readonly #reruns = new Reruns()
-  #withNewStandIns = new HighChurnMap<string, TransactionTree>()
+  /**
+   * What the next attempt inherits from one that lost a conflict, such as hints for its locking.
+   */
+  readonly #retryStarts: ExpiringMap<AttemptStart>
+  readonly #forcedRetries = new ForcedRetries()
+  #withNewBranches = new HighChurnMap<string, TransactionTree>()
 
   constructor(context: NodeContext) {
     this.#context = context
     this.endings = new Endings(context.ticker)
-    this.#lastTries = new ExpiringMap({
+    this.#retryStarts = new ExpiringMap({
       lifetime: context.ticker.timeouts(1),
       capacity: ENDINGS_KEPT,
     })
   }
 
-  open(id: string, coordinator: string, stamp: string): TransactionTree {
-    const family = {
+  /** Makes an empty tree. The caller must add its root in the same tick. */
+  open(id: string, coordinator: string, sessionId: string): TransactionTree {
+    const tree = {
       context: this.#context,
       id,
       coordinator,
-      stamp,
+      sessionId,
       members: new Map(),
       enlistments: new Map(),
       branches: 0,
       hasBranches: false,
-      stragglers: new Set<DistributedTransaction>(),
-      reruns: this.#reruns,
+      runningWork: new RunningWork(),
+      forcedRetries: this.#forcedRetries,
       enlisted: this.enlisted,
       onEnd: this.#onEnd,
       onEnlisted: this.onEnlisted,
     }
-    this.active.set(id, family)
-    return family
+    this.active.set(id, tree)
+    return tree
   }
 
-  member(family: string, id: string = family): DistributedTransaction | undefined {
-    return this.active.get(family)?.members.get(id)
+  /** A transaction of an active tree: by default its root. */
+  member(treeId: string, id: string = treeId): DistributedTransaction | undefined {
+    return this.active.get(treeId)?.members.get(id)
   }
 
   /**
-   * Finds or makes the stand-in for the last of the lineage, and those for its ancestors. A sender
-   * that has been here gives the family's stamp, and any other the terms for letting the family in.
+   * Finds or makes the remote branch for the last transaction of the lineage, and those for its
+   * ancestors. A sender that has been here before gives the session id that it saw. Any other gives
+   * the terms on which to let the tree in. Returns the loss if the branch cannot exist.
    */
-  standIn(lineage: readonly LineageEntry[], entry: string | Terms): RemoteBranch | Loss {
+  remoteBranch(lineage: readonly LineageEntry[], idOrTerms: string | Terms): RemoteBranch | Loss {
     const [id, coordinator] = lineage[0]
-    const [stamp, terms] = typeof entry === 'string' ? [entry] : [undefined, entry]
+    const [sessionId, terms] = typeof idOrTerms === 'string' ? [idOrTerms] : [undefined, idOrTerms]
     const { name, engine } = this.#context
     if (terms !== undefined && terms.scheme !== engine.control.name) {
       const error = otherScheme(coordinator, terms.scheme, name, engine.control.name)
       return { outcome: 'lost', error: packError(error) }
     }
     let member = this.member(id) ?? (terms && this.#admit(lineage[0], terms))
-    if (member === undefined) return this.lossOfFamily(id)
-    const { tree: family } = member
-    if (stamp !== undefined && stamp !== family.stamp) return LOST
-    for (const step of lineage.slice(1)) {
-      const known = family.members.get(step[0])
-      if (known === undefined && (member.state !== 'active' || step[1] === this.#context.name))
+    /** What to tell a node that expects a tree to be active here, when it is not. */
+    if (member === undefined) return this.lossOfTree(id)
+    const { tree } = member
+    if (sessionId !== undefined && sessionId !== tree.sessionId) return LOST
+    for (const entry of lineage.slice(1)) {
+      const known = tree.members.get(entry[0])
+      if (known === undefined && (member.state !== 'active' || entry[1] === this.#context.name))
         return lossOf(member)
-      member = known ?? this.#newStandIn(family, member, step)
+      member = known ?? this.#newRemoteBranch(tree, member, entry)
     }
     return member instanceof RemoteBranch ? member : LOST
   }
 
-  lossOfFamily(id: string): Loss {
+  lossOfTree(id: string): Loss {
     const { how, error } = this.endings.get(id) ?? {}
     return how === 'victim' ? { outcome: 'victim', id } : { outcome: 'lost', error }
   }
 
   /**
-   * Tells whether any of what it relied on here had already given way in a conflict. An abort may
-   * overtake the work that it is for, so it leaves a mark even then.
+   * Aborts a tree at its coordinator's word. The reply says whether work that the coordinator
+   * relied on had already lost a conflict here. An abort can overtake the work that it is for, so
+   * it leaves an ending even if the tree is unknown.
    */
   abort({ family: id, mayRetry, reliedOn }: Request<'doAbort'>): Reply<'doAbort'> {
     const root = this.member(id)
     if (root instanceof RemoteBranch) {
       if (mayRetry) this.#keepForRetry(root)
-      if (reliedOn.some((child) => this.member(id, child)?.isConflict)) root.giveWay()
+      if (reliedOn.some((child) => this.member(id, child)?.local.isConflict)) root.giveWay()
       else root.fail(orphaned())
     }
-    const { stamp, how = 'given up' } = this.endings.get(id) ?? {}
-    if (how === 'given up') this.endings.set(id, { stamp, how: 'aborted' })
+    const { sessionId, how = 'given up' } = this.endings.get(id) ?? {}
+    if (how === 'given up') this.endings.set(id, { sessionId, how: 'aborted' })
     return { wasVictim: how === 'victim' }
   }
 
-  /** If it has overtaken the child's work, the stand-in is made only to turn that work away. */
+  /**
+   * Aborts a subtransaction. If the abort overtook the child's work, a branch is made to refuse
+   * that.
+   */
   abortChild({ lineage, terms, keepReads }: Request<'abortChild'>): void {
-    const child = this.standIn(lineage, terms)
+    const child = this.remoteBranch(lineage, terms)
     if (!(child instanceof RemoteBranch)) return
     if (keepReads) child.fail(orphaned())
     else child.giveWay(orphaned())
   }
 
-  /** Ends the work of other nodes' transactions. */
-  abortStandIns(): void {
+  /** Aborts all the work that other nodes' transactions have here, as the node closes. */
+  abortRemoteBranches(): void {
     for (const { id } of this.active.values()) {
       const root = this.member(id)
       if (root instanceof RemoteBranch) root.fail(lostWork(this.#context.name))
     }
   }
 
-  /** The active trees that have gained a stand-in since the last call. */
-  takeThoseWithNewStandIns(): Iterable<TransactionTree> {
-    const trees = this.#withNewStandIns
-    this.#withNewStandIns = new HighChurnMap()
+  /** The active trees that have gained a remote branch since the last call. */
+  takeTreesWithNewBranches(): Iterable<TransactionTree> {
+    const trees = this.#withNewBranches
+    this.#withNewBranches = new HighChurnMap()
     return trees.values()
   }
 
   tick(): void {
     this.endings.tick()
-    this.#lastTries.tick()
+    this.#retryStarts.tick()
   }
 
-  #admit(step: LineageEntry, { losses, timestamp }: Terms): DistributedTransaction | undefined {
-    const [id, coordinator, priority] = step
+  /** Makes a tree and its root for another node's transaction, unless that may not come here. */
+  #admit(entry: LineageEntry, { losses, timestamp }: Terms): DistributedTransaction | undefined {
+    const [id, coordinator, priority] = entry
     const { name, identity, engine } = this.#context
     const hasEnded = (this.endings.get(id)?.how ?? 'given up') !== 'given up'
     if (this.isClosing || coordinator === name || hasEnded) return undefined
     engine.hybridClock.witness(priority)
     const { hints, startedAt } =
-      this.#lastTries.get(retryKeyOf({ priority, origin: coordinator })) ?? {}
+      this.#retryStarts.get(retryKeyOf({ priority, origin: coordinator })) ?? {}
     const start = { failedAttempts: losses, timestamp, hints, startedAt }
-    return this.#newStandIn(this.open(id, coordinator, identity.newId()), undefined, step, start)
+    return this.#newRemoteBranch(
+      this.open(id, coordinator, identity.newId()),
+      undefined,
+      entry,
+      start,
+    )
   }
 
-  #newStandIn(
-    family: TransactionTree,
+  #newRemoteBranch(
+    tree: TransactionTree,
     parent: DistributedTransaction | undefined,
-    step: LineageEntry,
-    start?: Start,
+    entry: LineageEntry,
+    start?: AttemptStart,
   ): RemoteBranch {
-    this.#withNewStandIns.set(family.id, family)
-    return new RemoteBranch(family, parent, step, start)
+    this.#withNewBranches.set(tree.id, tree)
+    return new RemoteBranch(tree, parent, entry, start)
   }
 
-  /** Not the try itself, which would keep its writes in memory. */
+  /** Keeps what the next attempt starts with. Keeping the attempt itself would pin its writes. */
   #keepForRetry(root: DistributedTransaction): void {
-    this.#lastTries.set(retryKeyOf(root), root.nextRetryState)
+    this.#retryStarts.set(retryKeyOf(root.local), root.local.nextAttemptStart)
   }
 
   readonly #onEnd = (root: DistributedTransaction): void => {
     this.active.delete(root.id)
     this.enlisted.delete(root.tree)
-    this.#withNewStandIns.delete(root.id)
+    this.#withNewBranches.delete(root.id)
     if (root.isAtHome) return
     this.endings.set(root.id, endingOf(root))
-    if (root.isConflict) this.#keepForRetry(root)
+    if (root.local.isConflict) this.#keepForRetry(root)
   }
 }
 
-function endingOf({ tree: { stamp }, state, isConflict, reason }: DistributedTransaction): Ending {
-  if (state !== 'aborted') return { stamp, how: 'voted' }
-  if (isConflict) return { stamp, how: 'victim' }
-  if (codeOf(reason) === 'PACT_UNREACHABLE') return { stamp, how: 'given up' }
-  return { stamp, how: 'aborted', error: packError(reason) }
+function endingOf(root: DistributedTransaction): Ending {
+  const { sessionId } = root.tree
+  const { state, isConflict, reason } = root.local
+  if (state !== 'aborted') return { sessionId, how: 'voted' }
+  if (isConflict) return { sessionId, how: 'victim' }
+  if (codeOf(reason) === 'PACT_UNREACHABLE') return { sessionId, how: 'given up' }
+  return { sessionId, how: 'aborted', error: packError(reason) }
 }
 
-/** Why a member that is no longer active can do nothing more. */
+/** What to tell the home of a member that is no longer active here. */
 export function lossOf({ victim }: DistributedTransaction): Loss {
   return victim === undefined ? LOST : { outcome: 'victim', id: victim.id }
 }
