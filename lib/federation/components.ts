@@ -93,8 +93,8 @@ export class NodeComponents implements Roles {
       this.edgeChasing.receive(request)
       return {}
     },
-    openBackup: (request) => this.backups.shares.open(request),
-    stepBackup: (request) => this.backups.shares.step(request),
+    openBackup: (request) => this.backups.server.open(request),
+    stepBackup: (request) => this.backups.server.step(request),
   }
 
   /** Lets each component repeat, give up or forget whatever is due. */
@@ -107,6 +107,6 @@ export class NodeComponents implements Roles {
     this.edgeChasing.tick()
     this.#hiddenWaits.tick()
     this.#orphans.tick()
-    this.backups.shares.tick()
+    this.backups.server.tick()
   }
 }

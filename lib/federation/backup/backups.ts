@@ -26,7 +26,8 @@ import { BackupServer, type BackupContext } from './server.js'
 
 /** A node's backups: the ones that it initiates, and its part in any node's. */
 export class Backups {
-  readonly shares: BackupServer
+  /** Answers the backup requests of any node, this one included. */
+  readonly server: BackupServer
   readonly #context: NodeContext
   /**
    * The backups that this node is initiating, each with a promise of its end that never rejects.
@@ -35,7 +36,7 @@ export class Backups {
 
   constructor(parts: Omit<BackupContext, 'mutex'>) {
     this.#context = parts.context
-    this.shares = new BackupServer(parts)
+    this.server = new BackupServer(parts)
   }
 
   /** Backs up each named node into its directory. This is `node.backup()`. */
@@ -52,7 +53,7 @@ export class Backups {
    */
   close(): Promise<void>[] {
     for (const initiator of this.#running.keys()) initiator.fail(nodeClosed())
-    return [...this.shares.close(), ...this.#running.values()]
+    return [...this.server.close(), ...this.#running.values()]
   }
 }
 

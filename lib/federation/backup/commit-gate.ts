@@ -11,25 +11,25 @@ import { DONE, type Progress } from './messages.js'
  */
 export class CommitGate {
   readonly #trees: TransactionTrees
-  readonly #doubts: InDoubtTable
+  readonly #inDoubt: InDoubtTable
   /**
    * The commits that this node coordinates, from the request for votes until their end is saved.
    */
-  readonly #own = new Set<string>()
+  readonly #coordinated = new Set<string>()
   #hold: CommitHold | undefined
 
-  constructor(trees: TransactionTrees, doubts: InDoubtTable) {
+  constructor(trees: TransactionTrees, inDoubt: InDoubtTable) {
     this.#trees = trees
-    this.#doubts = doubts
+    this.#inDoubt = inDoubt
   }
 
   /** The ids of the commits that have passed the gate here, and have not ended. */
   get underWay(): string[] {
-    return [...this.#own, ...this.#doubts.all.keys()]
+    return [...this.#coordinated, ...this.#inDoubt.all.keys()]
   }
 
-  readonly isUnderWay = (family: string): boolean =>
-    this.#own.has(family) || this.#doubts.all.has(family)
+  readonly isUnderWay = (id: string): boolean =>
+    this.#coordinated.has(id) || this.#inDoubt.all.has(id)
 
   /**
    * Lets a coordinator collect votes, now or after the hold. `leave` must follow, however it ends.
@@ -40,16 +40,16 @@ export class CommitGate {
   ): Promise<void> | undefined {
     if (root.state !== 'active' || !root.hasWrites || !isDistributed(root)) return collectVotes()
     const start = (): Promise<void> | undefined => {
-      this.#own.add(root.id)
+      this.#coordinated.add(root.id)
       return collectVotes()
     }
     return this.#hold === undefined ? start() : this.#hold.defer(root.id, start)
   }
 
   /** Ends a commit that this node coordinates: at once, or when `saved` settles. */
-  leave(family: string, saved: Promise<void> | undefined): void {
-    if (!this.#own.has(family)) return
-    const end = (): void => void this.#own.delete(family)
+  leave(id: string, saved: Promise<void> | undefined): void {
+    if (!this.#coordinated.has(id)) return
+    const end = (): void => void this.#coordinated.delete(id)
     if (saved === undefined) end()
     else saved.then(end, end)
   }
@@ -60,8 +60,8 @@ export class CommitGate {
     canCommit: () => T | Promise<T>,
   ): T | Promise<T> {
     if (this.#hold === undefined) return canCommit()
-    const family = this.#trees.active.get(id)
-    return family !== undefined && mayPrepare(family, mayWrite)
+    const tree = this.#trees.active.get(id)
+    return tree !== undefined && mayPrepare(tree, mayWrite)
       ? this.#hold.defer(id, canCommit)
       : canCommit()
   }
@@ -79,14 +79,14 @@ export class CommitGate {
   }
 }
 
-function isDistributed({ sessions, tree: family }: DistributedTransaction): boolean {
-  return sessions.size > 0 || family.enlistments.size > 0
+function isDistributed({ sessions, tree }: DistributedTransaction): boolean {
+  return sessions.size > 0 || tree.enlistments.size > 0
 }
 
 /** A commit that a hold has deferred. */
-interface Waiter {
-  readonly family: string
-  readonly goOn: () => void
+interface DeferredCommit {
+  readonly id: string
+  readonly resume: () => void
 }
 
 /**
@@ -95,13 +95,13 @@ interface Waiter {
  * admits one.
  */
 export class CommitHold {
-  readonly #isUnderWay: (family: string) => boolean
+  readonly #isUnderWay: (id: string) => boolean
   #awaited: string[]
-  readonly #waiters: Waiter[] = []
+  readonly #deferred: DeferredCommit[] = []
   /** The highest round that the initiator has asked for. */
   #round = -1
 
-  constructor(underWay: string[], isUnderWay: (family: string) => boolean) {
+  constructor(underWay: string[], isUnderWay: (id: string) => boolean) {
     this.#awaited = underWay
     this.#isUnderWay = isUnderWay
   }
@@ -117,10 +117,10 @@ export class CommitHold {
    * Defers a commit. `start` runs synchronously when it is let through, so no hold can miss the
    * commit.
    */
-  defer<T>(family: string, start: () => T | Promise<T>): Promise<T> {
+  defer<T>(id: string, start: () => T | Promise<T>): Promise<T> {
     return new Promise((resolve) => {
-      const goOn = (): void => resolve(new Promise<T>((started) => started(start())))
-      this.#waiters.push({ family, goOn })
+      const resume = (): void => resolve(new Promise<T>((started) => started(start())))
+      this.#deferred.push({ id, resume })
     })
   }
 
@@ -132,7 +132,7 @@ export class CommitHold {
     if (round > this.#round) {
       this.#round = round
       const admitted = new Set(admit)
-      this.#letThrough((family) => admitted.has(family))
+      this.#letThrough((id) => admitted.has(id))
     }
     const commits = this.awaited
     return commits.length === 0 ? DONE : { outcome: 'pending', commits }
@@ -142,13 +142,13 @@ export class CommitHold {
     this.#letThrough(() => true)
   }
 
-  #letThrough(mayPass: (family: string) => boolean): void {
-    for (const waiter of this.#waiters.splice(0)) {
-      if (mayPass(waiter.family)) {
-        this.#awaited.push(waiter.family)
-        waiter.goOn()
+  #letThrough(mayPass: (id: string) => boolean): void {
+    for (const commit of this.#deferred.splice(0)) {
+      if (mayPass(commit.id)) {
+        this.#awaited.push(commit.id)
+        commit.resume()
       } else {
-        this.#waiters.push(waiter)
+        this.#deferred.push(commit)
       }
     }
   }

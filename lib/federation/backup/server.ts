@@ -6,7 +6,7 @@ import { nodeClosed } from '../failures.js'
 import type { Reply, Request } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import type { CommitGate, CommitHold } from './commit-gate.js'
-import { discarded, unknownSession, leaseExpired, staysInDoubt } from './failures.js'
+import { discarded, leaseExpired, staysInDoubt, unknownSession } from './failures.js'
 import {
   DONE,
   pollingPauses,

@@ -16,7 +16,7 @@ import type { Credentials } from './credentials.js'
  * - `late`: the handshake took too long. A busy machine can cause that, so only this kind may pass
  *   by itself.
  */
-export type RefusalKind = 'version' | 'denied' | 'taken' | 'late'
+type RefusalKind = 'version' | 'denied' | 'taken' | 'late'
 
 /** Why a connection is turned away. The message makes sense at either end, and has no full stop. */
 export class Refusal extends Error {
