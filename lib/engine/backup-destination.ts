@@ -70,7 +70,10 @@ export class BackupDestination {
     return new BackupDestination(original.method, context, realPath)
   }
 
-  /** A random id that the nodes of one process share. Paths are comparable if their ids are equal. */
+  /**
+   * A random id that the nodes of one process share. Two destinations' paths can be compared only
+   * if their ids are equal.
+   */
   get diskId(): string {
     const { disk } = this.#context
     const id = diskIds.get(disk) ?? randomUUID()

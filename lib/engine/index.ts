@@ -95,7 +95,7 @@ export {
   type WaitsForGraph,
 } from '../concurrency/concurrency-control.js'
 
-// What handles above the engine share with its own: errors, warnings and pacing
+// The errors, warnings and pacing that upper layers share with local transactions
 export { aborted, finished, leftRunning, notItsToEnd, readOnly } from '../transaction/failures.js'
 export { IgnoredOptions } from '../transaction/ignored-options.js'
 export { Pacer } from '../transaction/pacer.js'

@@ -1,6 +1,6 @@
 // Operations on the directory of a store that is not open in this process. Each takes the disk and
-// clock, a location, and options. Only `destroyStore` changes the directory or takes its lock, so
-// the others also work beside a live writer.
+// clock, a location, and options. Only `destroyStore` changes the directory or takes its lock. Like
+// a read-only `open`, `overviewOf` and `streamStore` also work beside a live writer.
 import { checkSalvageOptions } from '../api/check-options.js'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'

@@ -39,8 +39,8 @@ import { Snapshots } from './snapshots.js'
 import { Watcher } from './watcher.js'
 
 /**
- * Implements `Store`, whose declaration in `api/store.ts` describes each method. An `extra` parameter
- * catches options that were passed to a method that takes none, so that they can be warned of.
+ * Implements `Store`, whose declaration in `api/store.ts` describes each method. An `extra`
+ * parameter catches options that were passed to a method that takes none, to warn of them.
  */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   /** The only reference to the current engine. Read it anew for each call. */
