@@ -72,7 +72,7 @@ export interface WaitsForGraph {
    * A subset of the edges, with at least one to every transaction for which an older one waits. The
    * whole graph can have an edge for each pair of waiter and holder, which is too many to list.
    */
-  foremostEdges(): WaitEdge[]
+  leadingEdges(): WaitEdge[]
   readonly search: DeadlockSearchMode
 }
 

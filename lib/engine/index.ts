@@ -43,7 +43,7 @@ export {
   type KeyRange,
 } from '../codec/key-range.js'
 export { ValueCodec, valueOfKey } from '../codec/value-codec.js'
-export { gatherVersions } from '../codec/version-gatherer.js'
+export { gatherVersions } from '../codec/version.js'
 export {
   compareVersions,
   decodeKeyOf,

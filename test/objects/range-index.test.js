@@ -2,7 +2,7 @@ import { deepStrictEqual } from 'node:assert'
 import fc from 'fast-check'
 import t from 'tap'
 import { RangeIndex } from '../../dist/objects/range-index.js'
-import { RangeSet } from '../../dist/objects/range-set.js'
+import { RangeSet } from '../../dist/objects/range-index.js'
 import { checkProperty } from '../support/seeds.js'
 
 const KEYS = ['', ...[...'abcdefgh'].flatMap((key) => [key, `${key}\0`])]

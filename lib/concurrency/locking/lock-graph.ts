@@ -1,7 +1,7 @@
 import { Deque } from '../../base/deque.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
-import type { RangeSet } from '../../objects/range-set.js'
+import type { RangeSet } from '../../objects/range-index.js'
 import { countBefore } from '../../objects/search.js'
 import type { Access, LockOwner, RetryHints } from '../concurrency-control.js'
 

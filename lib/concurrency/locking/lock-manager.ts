@@ -118,7 +118,7 @@ export class LockManager implements WaitsForGraph {
     return this.#edgesOf([...((isolation instanceof Locker && isolation.requestsWithin) || [])])
   }
 
-  foremostEdges(): WaitEdge[] {
+  leadingEdges(): WaitEdge[] {
     return this.#edgesOf(leadingRequests(this.table, this.table.waiting.all()))
   }
 

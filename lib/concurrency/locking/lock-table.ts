@@ -2,16 +2,15 @@ import { MAX_LOCKED_KEYS } from '../../base/limits.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import { PactError } from '../../errors.js'
-import { RangeIndex } from '../../objects/range-index.js'
-import { RangeSet } from '../../objects/range-set.js'
+import { RangeIndex, RangeSet } from '../../objects/range-index.js'
 import { SortedKeys } from '../../objects/sorted-keys.js'
 import type { Access } from '../concurrency-control.js'
 import {
   KeyLock,
-  type Locker,
   type KeyRequest,
-  type RangeRequest,
+  type Locker,
   type LockRequest,
+  type RangeRequest,
 } from './lock-graph.js'
 import { WaitQueues } from './wait-queues.js'
 

@@ -1,7 +1,6 @@
 import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
-import { gatherVersions } from '../../codec/version-gatherer.js'
-import { copyVersion, forEachVersion, keyOf } from '../../codec/version.js'
+import { copyVersion, forEachVersion, gatherVersions, keyOf } from '../../codec/version.js'
 import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'
 import { IntentionsList } from '../intentions-list.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'

@@ -1,6 +1,5 @@
 import { ALL_KEYS } from '../../codec/key-range.js'
-import { VersionGatherer } from '../../codec/version-gatherer.js'
-import { versionSize } from '../../codec/version.js'
+import { VersionGatherer, versionSize } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { codeOf, messageOf, PactError, quote } from '../../errors.js'

@@ -6,16 +6,23 @@ import {
   type WaitsForGraph,
 } from '../../engine/index.js'
 import { gaveWay } from '../failures.js'
+import type { Probe } from '../messages/protocol.js'
 import type { NodeContext } from '../node-context.js'
 import { DistributedTransaction, type TransactionTree } from '../tree/distributed-transaction.js'
 import type { Enlistment } from '../tree/enlistment.js'
 
-/** Who waits for whom at one node: on its own store, and on the participants that are stores. */
-export class Waits {
+/**
+ * The waits-for graph of one node: the waits in its own store, and those in participants that are
+ * stores.
+ */
+export class NodeWaitsFor {
   readonly #context: NodeContext
   readonly #onChange: () => void
   readonly #graphs = new Set<WaitsForGraph>()
-  /** The branches in those stores, as the transactions that they are there. */
+  /**
+   * Maps a branch's transaction in such a participant to the distributed transaction that it
+   * belongs to.
+   */
   readonly #branches = new WeakMap<
     LockOwner,
     { enlistment: Enlistment; root: DistributedTransaction }
@@ -36,23 +43,23 @@ export class Waits {
     graph.listeners.add(this.#onChange)
   }
 
-  /** Enough to find each transaction that an older one waits for. */
-  foremost(trees: Iterable<TransactionTree>): WaitEdge[] {
+  /** Returns enough edges to find each transaction for which an older one waits. */
+  leadingEdges(trees: Iterable<TransactionTree>): WaitEdge[] {
     const branches = this.#graphs.size === 0 ? [] : [...trees].flatMap(branchesOf)
     const inParticipants = this.#translate(branches.flatMap((tx) => tx.waitEdges()))
     const graph = this.#context.engine.control.waitsFor
-    const edges = graph.foremostEdges()
-    return (graph.search === 'never' ? edges.filter(isWithinFamily) : edges).concat(inParticipants)
+    const edges = graph.leadingEdges()
+    return (graph.search === 'never' ? edges.filter(isWithinTree) : edges).concat(inParticipants)
   }
 
-  /** In milliseconds: how long an edge may last before it is worth a probe. */
-  graceOf(edge: WaitEdge): number {
+  /** The milliseconds for which an edge may last before it is worth a probe. */
+  probeDelayOf(edge: WaitEdge): number {
     const { engine, ticker } = this.#context
     const isLastResort = engine.control.waitsFor.search === 'as a last resort'
-    return isLastResort && !isWithinFamily(edge) ? ticker.timeout / 4 : 0
+    return isLastResort && !isWithinTree(edge) ? ticker.timeout / 4 : 0
   }
 
-  /** Those of a transaction and its descendants. */
+  /** Returns the edges that start at a transaction or at its descendants. */
   within(tx: LocalTransaction): WaitEdge[] {
     let edges = tx.waitEdges()
     for (const { inStore, user } of DistributedTransaction.of(tx)?.tree.enlistments.values() ??
@@ -68,7 +75,10 @@ export class Waits {
     }
   }
 
-  /** A wait of one branch for another is a wait of its user for the other's family. */
+  /**
+   * Turns waits between branches in a participant into waits between the distributed transactions
+   * that use them.
+   */
   #translate(edges: WaitEdge[]): WaitEdge[] {
     return edges.flatMap(({ wait, waiter, awaited }) => {
       const from = this.#branches.get(rootOf(waiter))
@@ -82,7 +92,10 @@ export class Waits {
     })
   }
 
-  /** Also through the store's other transactions. */
+  /**
+   * Finds the branches that a wait leads to, directly or through the participant's own
+   * transactions.
+   */
   #branchesAwaited(first: LockOwner) {
     const awaited = new Set([first])
     for (const tx of awaited) {
@@ -97,10 +110,34 @@ function branchesOf({ enlistments }: TransactionTree): LocalTransaction[] {
   return [...enlistments.values()].flatMap(({ inStore }) => inStore ?? [])
 }
 
-function isWithinFamily({ waiter, awaited }: WaitEdge): boolean {
+function isWithinTree({ waiter, awaited }: WaitEdge): boolean {
   return rootOf(waiter) === rootOf(awaited)
 }
 
-function rootOf(contender: LockOwner): LockOwner {
-  return isLocalTransaction(contender) && contender.parent ? rootOf(contender.parent) : contender
+function rootOf(owner: LockOwner): LockOwner {
+  return isLocalTransaction(owner) && owner.parent ? rootOf(owner.parent) : owner
+}
+
+/**
+ * A transaction's age, in a form that can travel: its ancestors' priorities and its own, and the
+ * node that began it. All nodes and all lock tables order transactions in the same way.
+ */
+export type Rank = Probe['rank']
+
+export function rankOf(tx: LocalTransaction): Rank {
+  const priorities: number[] = []
+  for (let at: LocalTransaction | undefined = tx; at; at = at.parent)
+    priorities.unshift(at.priority)
+  return { priorities, origin: tx.origin }
+}
+
+/**
+ * Compares two transactions as their ancestors compare at the point where their branches part. An
+ * ancestor counts as younger than its descendants.
+ */
+export function isYounger(a: Rank, b: Rank): boolean {
+  if (a.priorities[0] === b.priorities[0] && a.origin !== b.origin) return a.origin > b.origin
+  const parting = a.priorities.findIndex((priority, i) => priority !== b.priorities[i])
+  if (parting < 0) return a.priorities.length < b.priorities.length
+  return parting < b.priorities.length && a.priorities[parting] > b.priorities[parting]
 }
