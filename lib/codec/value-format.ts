@@ -1,4 +1,4 @@
-import { writeUint32 } from './bytes.js'
+import { writeUint32 } from '../base/bytes.js'
 
 // The layout of an encoded value: a tag of one byte, followed by whatever that tag calls for.
 // docs/internals/format.md has the table.

@@ -1,5 +1,5 @@
+import { viewOf } from '../base/bytes.js'
 import { MAX_ARRAY_LENGTH } from '../base/limits.js'
-import { viewOf } from './bytes.js'
 import { makerOf, shortAscii, type ObjectMaker, type Source } from './compiled.js'
 import type { ShapeTable } from './shapes.js'
 import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'

@@ -1,5 +1,5 @@
+import { copyBytes, readUint32, writeUint32 } from '../base/bytes.js'
 import { KiB } from '../base/limits.js'
-import { copyBytes, readUint32, writeUint32 } from './bytes.js'
 import { shortAscii } from './compiled.js'
 import { decodeKey, LONG_KEY, type Key, type KeyEncoding } from './keys.js'
 

@@ -101,7 +101,6 @@ export { IgnoredOptions } from '../transaction/ignored-options.js'
 export { Pacer } from '../transaction/pacer.js'
 
 // Helpers for bytes and files
-export { copyBytes, readUint32, readUint48, writeUint32, writeUint48 } from '../codec/bytes.js'
 export { shortAscii } from '../codec/compiled.js'
 export { syncAncestors } from '../disk/files.js'
 export { nodeDisk } from '../disk/node-disk.js'

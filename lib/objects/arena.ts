@@ -1,6 +1,6 @@
 import { randomFill } from 'node:crypto'
+import { copyBytes } from '../base/bytes.js'
 import { KiB, MiB } from '../base/limits.js'
-import { copyBytes } from '../codec/bytes.js'
 import { versionSize, type Version } from '../codec/version.js'
 
 // The arena keeps the versions of a `'log'` store in large buffers, called segments, outside the V8

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto'
+import { copyBytes } from '../base/bytes.js'
 import { MAX_KEY_BYTES } from '../base/limits.js'
-import { copyBytes } from '../codec/bytes.js'
 import { LONG_KEY, type Key } from '../codec/keys.js'
 import { keyLength, VERSION_HEADER, type Version } from '../codec/version.js'
 

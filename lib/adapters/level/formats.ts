@@ -1,6 +1,6 @@
 import { types } from 'node:util'
+import { copyBytes } from '../../base/bytes.js'
 import {
-  copyBytes,
   describeKey,
   encodeKey,
   END_OF_KEYS,

@@ -1,4 +1,4 @@
-import { readUint32, readUint48, writeUint32, writeUint48 } from '../../engine/index.js'
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../base/bytes.js'
 import { PactError } from '../../errors.js'
 import { FULL_FRAME_BYTES } from '../../network/outbox.js'
 import type { Message } from '../../network/protocol.js'

@@ -1,4 +1,4 @@
-import { copyBytes, readUint32, writeUint32 } from '../../codec/bytes.js'
+import { copyBytes, readUint32, writeUint32 } from '../../base/bytes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { copyVersion, forEachVersion, gatherVersions, keyOf } from '../../codec/version.js'
 import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'

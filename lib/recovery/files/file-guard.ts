@@ -1,7 +1,7 @@
 import { basename, dirname, join } from 'node:path'
+import { readUint32 } from '../../base/bytes.js'
 import type { Clock } from '../../base/clock.js'
 import { KiB } from '../../base/limits.js'
-import { readUint32 } from '../../codec/bytes.js'
 import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { copiesOf, readFullyNow, type OpenFile } from '../../disk/files.js'
 import { quote } from '../../errors.js'

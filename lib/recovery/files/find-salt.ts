@@ -1,5 +1,5 @@
+import { readUint32 } from '../../base/bytes.js'
 import { MiB } from '../../base/limits.js'
-import { readUint32 } from '../../codec/bytes.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully } from '../../disk/files.js'
 import { FrameReader } from './frame-reader.js'

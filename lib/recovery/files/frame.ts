@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib'
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../base/bytes.js'
 import { MiB } from '../../base/limits.js'
-import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully } from '../../disk/files.js'
 import { corrupt, type PactError } from '../../errors.js'

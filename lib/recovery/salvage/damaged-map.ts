@@ -1,6 +1,6 @@
+import { readUint32 } from '../../base/bytes.js'
 import { yieldTurn } from '../../base/clock.js'
 import { MiB } from '../../base/limits.js'
-import { readUint32 } from '../../codec/bytes.js'
 import { ALL_KEYS, successor, type KeyRange } from '../../codec/key-range.js'
 import { keyOf } from '../../codec/version.js'
 import { readFully } from '../../disk/files.js'

@@ -1,5 +1,5 @@
+import { copyBytes, writeUint32 } from '../../base/bytes.js'
 import { KiB, MiB } from '../../base/limits.js'
-import { copyBytes, writeUint32 } from '../../codec/bytes.js'
 import { keyLength, VERSION_HEADER } from '../../codec/version.js'
 import { FRAME_HEADER } from '../files/frame.js'
 import {

@@ -1,4 +1,4 @@
-import { copyBytes } from '../../codec/bytes.js'
+import { copyBytes } from '../../base/bytes.js'
 import { checksumOf, type Page, type Pointer } from './page.js'
 
 // A cache of the pages that were last read or written.

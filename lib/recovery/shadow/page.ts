@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib'
-import { readUint32, readUint48, viewOf, writeUint32, writeUint48 } from '../../codec/bytes.js'
+import { readUint32, readUint48, viewOf, writeUint32, writeUint48 } from '../../base/bytes.js'
 import type { Key } from '../../codec/keys.js'
 import {
   compareToKey,

@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib'
+import { readUint32, readUint48, writeUint32, writeUint48 } from '../../base/bytes.js'
 import { KiB } from '../../base/limits.js'
-import { readUint32, readUint48, writeUint32, writeUint48 } from '../../codec/bytes.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import { encodeDataFileHeader, type FileIdentity } from '../files/file-header.js'
 import type { FramedFile, Tip } from '../files/frame.js'

@@ -1,4 +1,4 @@
-import { copyBytes, readUint32 } from '../../codec/bytes.js'
+import { copyBytes, readUint32 } from '../../base/bytes.js'
 import { compareVersions } from '../../codec/version.js'
 import { readChecked } from '../../disk/files.js'
 import { corrupt, ioError, PactError, quote } from '../../errors.js'
