@@ -37,7 +37,7 @@ const FS = {
   message: 'Go through a Disk, so that the simulation sees the call.',
 }
 
-/** ESLint's configuration for the rules of docs/internals/source.md. */
+/** ESLint's configuration for the rules of docs/internals/architecture.md. */
 export const layers = [
   {
     files: ['lib/**/*.ts'],
