@@ -18,8 +18,12 @@ import type { DistributedTransaction } from './tree/distributed-transaction.js'
 // That transaction goes on as before, and only stops counting. So the queue always moves, and any
 // number of transactions can be open together.
 
+/** How many of a node's own transactions run at once, unless the queue stalls. */
 const SLOTS = 1024
-/** In milliseconds. Ages are counted in reviews, which a busy process holds less often. */
+/**
+ * The milliseconds between reviews. Ages are counted in reviews, so a busy process ages them
+ * slowly.
+ */
 const REVIEW_INTERVAL = 25
 const MAX_REVIEWS_WITH_A_SLOT = 40
 const REVIEWS_BEFORE_STALL = 4

@@ -94,7 +94,7 @@ class Call implements AttemptSource<HomeTransaction> {
   }
 
   newAttempt(priority: number, start: AttemptStart | undefined): TopLevel {
-    // A retry may take a new timestamp, which should not lag behind those of other nodes.
+    // A retry may take a new timestamp, which should not lag behind the wall clock.
     if (start !== undefined) this.#roles.context.engine.hybridClock.catchUp()
     const attempt = new TopLevel(this.#roles, priority, start)
     this.#ticket.transaction = attempt.root

@@ -1,7 +1,3 @@
-// What users hold of a transaction. `api/transaction.ts` describes each method.
-//
-// A handle checks its arguments, encodes and decodes, and turns errors into rejected promises. A
-// write that fails also aborts the transaction, because nobody may be awaiting the write.
 import {
   checkFunction,
   checkGetOptions,
@@ -20,6 +16,11 @@ import { failWrite } from './missing-await.js'
 import { startSubtransaction } from './retry-loop.js'
 import { Transaction } from './transaction.js'
 import { encodeToWrite, update } from './update.js'
+
+// What users hold of a transaction. `api/transaction.ts` describes each method.
+//
+// A handle checks its arguments, encodes and decodes, and turns errors into rejected promises. A
+// write that fails also aborts the transaction, because nobody may be awaiting the write.
 
 /** The methods of a public transaction that read and write objects. */
 export type ObjectMethods<V> = Pick<

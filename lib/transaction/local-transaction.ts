@@ -1,9 +1,3 @@
-// The interfaces through which code above the engine builds on a transaction of one store.
-//
-// A distributed transaction holds a `LocalTransaction` and calls down into it. The engine calls
-// back up in two ways. The local transaction reports its own changes of state to its
-// `TransactionHooks`, because concurrency control can abort it at any moment. The retry loop drives
-// an `Attempt`, which may wrap the local transaction's end and commit in steps of its own.
 import type { RunningCall } from '../base/running-calls.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
@@ -18,6 +12,13 @@ import type {
 } from '../concurrency/concurrency-control.js'
 import type { PactError } from '../errors.js'
 import type { Entry } from '../recovery/entry.js'
+
+// The interfaces through which code above the engine builds on a transaction of one store.
+//
+// A distributed transaction holds a `LocalTransaction` and calls down into it. The engine calls
+// back up in two ways. The local transaction reports its own changes of state to its
+// `TransactionHooks`, because concurrency control can abort it at any moment. The retry loop drives
+// an `Attempt`, which may wrap the local transaction's end and commit in steps of its own.
 
 /** A transaction leaves `'active'` once, and its state never changes again. */
 export type TransactionState = 'active' | 'committed' | 'prepared' | 'aborted'

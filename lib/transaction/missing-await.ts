@@ -1,3 +1,12 @@
+import { IndexedSet } from '../base/indexed-set.js'
+import { handled, ignore, rejected, type Settler } from '../base/promises.js'
+import type { RunningCall } from '../base/running-calls.js'
+import type { PactError } from '../errors.js'
+import type { TransactionContext } from './context.js'
+import { leftRunning, unnoticedFailure, withLabel } from './failures.js'
+import type { EndCause, LocalTransaction } from './local-transaction.js'
+import type { OrderedOperations } from './ordered-operations.js'
+
 // The checks that keep a forgotten `await` from committing half of a transaction.
 //
 // JavaScript cannot say whether code that holds a transaction's handle is still running, so each
@@ -14,14 +23,6 @@
 //
 // A `put` or `delete` that is not awaited is no mistake. The commit waits for it, and if it fails
 // the transaction aborts. `federation/tree/missing-await.ts` has the check for SQL statements.
-import { IndexedSet } from '../base/indexed-set.js'
-import { handled, ignore, rejected, type Settler } from '../base/promises.js'
-import type { RunningCall } from '../base/running-calls.js'
-import type { PactError } from '../errors.js'
-import type { TransactionContext } from './context.js'
-import { leftRunning, unnoticedFailure, withLabel } from './failures.js'
-import type { EndCause, LocalTransaction } from './local-transaction.js'
-import type { OrderedOperations } from './ordered-operations.js'
 
 /** Enough microtasks for a loop of operations, a call or two deep, to reach its next operation. */
 const GRACE_MICROTASKS = 4

@@ -1,12 +1,3 @@
-// The reads and writes of one transaction on its own store.
-//
-// An operation asks concurrency control for access. If that is granted, the operation takes effect
-// at once. If not, it waits, and the transaction has a backlog until it is done.
-//
-// - Operations take effect in the order of their calls, awaited or not: while there is a backlog,
-//   each new operation queues behind it.
-// - An operation takes effect in the very tick in which it is granted access.
-// - A long transaction lets the event loop turn now and then, even if it never has to wait.
 import { Deferred, ignore } from '../base/promises.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
@@ -17,6 +8,16 @@ import { addAwaitingCallers } from './failures.js'
 import type { LocalCursor, LocalObjects, LocalTransaction } from './local-transaction.js'
 import { RangeScan } from './range-scan.js'
 import type { TentativeVersions } from './tentative-versions.js'
+
+// The reads and writes of one transaction on its own store.
+//
+// An operation asks concurrency control for access. If that is granted, the operation takes effect
+// at once. If not, it waits, and the transaction has a backlog until it is done.
+//
+// - Operations take effect in the order of their calls, awaited or not: while there is a backlog,
+//   each new operation queues behind it.
+// - An operation takes effect in the very tick in which it is granted access.
+// - A long transaction lets the event loop turn now and then, even if it never has to wait.
 
 /** The pacer is asked once in this many operations, since reading the clock for each is slow. */
 const OPERATIONS_PER_PACE = 256

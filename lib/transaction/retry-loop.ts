@@ -1,14 +1,3 @@
-// One call of `transaction()`, which runs its work until an attempt commits or fails for good.
-//
-// Each attempt goes through these steps: wait at the start gate, call the work, end, validate,
-// commit, and wait for the disk. An attempt that loses a conflict at any step is followed by another.
-//
-// - Every attempt has the priority of the first, so the transaction cannot lose for ever.
-// - The caller learns nothing, result or error, until all that the attempt read is durable.
-// - A timeout, a signal or a closing store can cancel the call until its commit is queued.
-//
-// The steps are callbacks rather than one async function, so that a step with nothing to wait for
-// costs no promise.
 import type { TransactionOptions } from '../api/options.js'
 import { MAX_SUBTRANSACTION_DEPTH } from '../base/limits.js'
 import { Deferred, rejected, type Settler } from '../base/promises.js'
@@ -24,6 +13,18 @@ import type { StartGate } from './start-gate.js'
 import { Trace } from './trace.js'
 import { Transaction } from './transaction.js'
 import { awaitWork } from './unlocked-reads.js'
+
+// One call of `transaction()`, which runs its work until an attempt commits or fails for good.
+//
+// Each attempt goes through these steps: wait at the start gate, call the work, end, validate,
+// commit, and wait for the disk. An attempt that loses a conflict at any step is followed by another.
+//
+// - Every attempt has the priority of the first, so the transaction cannot lose for ever.
+// - The caller learns nothing, result or error, until all that the attempt read is durable.
+// - A timeout, a signal or a closing store can cancel the call until its commit is queued.
+//
+// The steps are callbacks rather than one async function, so that a step with nothing to wait for
+// costs no promise.
 
 /** Where a retry loop runs: at the top level of a store, or within a parent transaction. */
 export interface RetryScope {

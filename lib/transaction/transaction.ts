@@ -1,15 +1,3 @@
-// The life cycle of one attempt of a transaction in one store.
-//
-// A transaction is `active` until it commits, is prepared or aborts, and each of those is one method
-// here that finishes in one tick. Before a commit or a prepare come `end`, which stops new
-// operations, and `validate`. An abort may come at any time, from the user, a deadline, the parent
-// or concurrency control.
-//
-// - Writes stay in the transaction's tentative versions until it commits, so an abort undoes nothing.
-// - A subtransaction's commit is provisional: its versions and locks pass to its parent.
-// - A top-level commit releases its locks as soon as it is queued for the disk. Whoever then reads
-//   its writes depends on it, and may not report a result before it is saved: see `unsavedReads`.
-// - A prepared transaction keeps its locks, and only `PreparedTransactions` can end it.
 import { afterBoth } from '../base/promises.js'
 import type { Key } from '../codec/keys.js'
 import type {
@@ -36,6 +24,19 @@ import type {
 import { checkUseAfterEnd, finishOperations, Subtasks } from './missing-await.js'
 import { OrderedOperations } from './ordered-operations.js'
 import { TentativeVersions } from './tentative-versions.js'
+
+// The life cycle of one attempt of a transaction in one store.
+//
+// A transaction is `active` until it commits, is prepared or aborts, and each of those is one method
+// here that finishes in one tick. Before a commit or a prepare come `end`, which stops new
+// operations, and `validate`. An abort may come at any time, from the user, a deadline, the parent
+// or concurrency control.
+//
+// - Writes stay in the transaction's tentative versions until it commits, so an abort undoes nothing.
+// - A subtransaction's commit is provisional: its versions and locks pass to its parent.
+// - A top-level commit releases its locks as soon as it is queued for the disk. Whoever then reads
+//   its writes depends on it, and may not report a result before it is saved: see `unsavedReads`.
+// - A prepared transaction keeps its locks, and only `PreparedTransactions` can end it.
 
 const FIRST_ATTEMPT: AttemptStart = { failedAttempts: 0 }
 
@@ -232,6 +233,7 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
     else this.checkActive()
   }
 
+  /** The work of a transaction that stays in one store needs nothing around it. */
   callWork<T>(work: (tx: Transaction) => T): T {
     return work(this)
   }

@@ -1,3 +1,9 @@
+import { isPromiseLike, type Settler } from '../base/promises.js'
+import type { Key } from '../codec/keys.js'
+import { overtookUpdate, updatedToNothing, withLabel } from './failures.js'
+import type { ObjectAccess } from './local-transaction.js'
+import type { Transaction } from './transaction.js'
+
 // The rule of `tx.update`, for this store and for another node's alike.
 //
 // - With a synchronous `change`, no other operation of the transaction falls between the read and
@@ -6,11 +12,6 @@
 //   transaction aborts if it writes the key in the meantime.
 // - An error from `change` rejects the update and leaves the transaction as it was. A read or a
 //   write that fails aborts the transaction.
-import { isPromiseLike, type Settler } from '../base/promises.js'
-import type { Key } from '../codec/keys.js'
-import { overtookUpdate, updatedToNothing, withLabel } from './failures.js'
-import type { ObjectAccess } from './local-transaction.js'
-import type { Transaction } from './transaction.js'
 
 /** Reads an object for update, writes what `change` makes of it, and resolves with that value. */
 export function update<V, Stored>(

@@ -28,6 +28,17 @@ t.test("a transaction's label is in the errors that come from other nodes", asyn
   await holder.abort()
 })
 
+t.test('and in the error of an update, on its own store or on another', async (t) => {
+  const { x } = await withNodes(t, 'xy')
+  for (const node of 'xy') {
+    const work = (tx) => tx.at(node).update('B', () => undefined)
+    await t.rejects(x.transaction(work, { label }), {
+      code: 'PACT_INVALID_VALUE',
+      message: namesIt,
+    })
+  }
+})
+
 t.test("and in its coordinator's warnings", async (t) => {
   let isBroken = true
   const book = {

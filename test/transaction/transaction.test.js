@@ -395,3 +395,21 @@ unless(t, 'optimistic', 'wait-die').test(
     t.strictSame([await result, db.get('A'), db.get('B')], ['PACT_ABORTED', 100, 200])
   },
 )
+
+t.test('a put whose getter aborts the transaction takes no lock', async (t) => {
+  const { db } = await newStore(t, { lockTimeout: 200 })
+  // With a second transaction open, locks are really entered in the table.
+  const other = db.begin()
+  await other.get('elsewhere')
+  const tx = db.begin()
+  const value = {
+    get field() {
+      void tx.abort()
+      return 1
+    },
+  }
+  t.equal(await outcome(tx.put('k', value)), 'PACT_ABORTED')
+  await other.abort()
+  await db.put('k', 2)
+  t.equal(db.get('k'), 2)
+})

@@ -1,11 +1,3 @@
-// The coordinator's side of a top-level transaction, from the end of its work to its decision.
-//
-// `end` waits for the last operations, and then collects the votes: phase one. The transaction stays
-// active meanwhile, so a No, a deadlock or a timeout can still abort it. `commit` then decides:
-//
-// - With no Yes vote, the commit is an ordinary one in this store.
-// - Under two-phase commit, this store does not prepare. Its writes are saved with the decision.
-// - With an arbiter, this store prepares like any voter, and the commit is proposed to the arbiter.
 import { afterBoth, handled, ignore } from '../../base/promises.js'
 import type {
   Attempt,
@@ -29,6 +21,15 @@ import type { Deciders } from './deciders.js'
 import type { Participant } from './participant.js'
 import { Poll } from './poll.js'
 import type { Proposer } from './proposer.js'
+
+// The coordinator's side of a top-level transaction, from the end of its work to its decision.
+//
+// `end` waits for the last operations, and then collects the votes: phase one. The transaction stays
+// active meanwhile, so a No, a deadlock or a timeout can still abort it. `commit` then decides:
+//
+// - With no Yes vote, the commit is an ordinary one in this store.
+// - Under two-phase commit, this store does not prepare. Its writes are saved with the decision.
+// - With an arbiter, this store prepares like any voter, and the commit is proposed to the arbiter.
 
 /** The parts of a node that take part in a commit that it coordinates. */
 export interface Roles {

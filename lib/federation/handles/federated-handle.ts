@@ -82,7 +82,7 @@ export class FederatedHandle implements FederatedTransaction {
   at<W>(node: string): RemoteStore<W> {
     checkNode(node)
     const tx = this.#tx
-    if (node === tx.home) return this as RemoteStore as RemoteStore<W>
+    if (node === tx.home) return this as RemoteStore<W>
     return this.#transactions.handleOn<W, Buffer>(tx.local, new RemoteObjects(tx, node))
   }
 

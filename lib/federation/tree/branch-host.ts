@@ -1,9 +1,3 @@
-// The interface between a node and the branches of pactdb's own adapters, such as PostgreSQL's.
-//
-// A user's participant offers only the public `Branch`. An adapter's branch can do more: it starts
-// and ends savepoints without a wait, checks for a forgotten `await`, and helps to find deadlocks.
-// For that it is attached to its transaction. The node gives it a `BranchHost`, and gets an
-// `AdapterBranch` back. None of this is public.
 import type { Branch, NestedBranch } from '../../api/transaction.js'
 import { ExpiringMap } from '../../base/expiring-map.js'
 import { ignore } from '../../base/promises.js'
@@ -12,6 +6,13 @@ import type { PactError } from '../../errors.js'
 import type { NodeContext } from '../node-context.js'
 import type { RunningWork, TreeMember } from './missing-await.js'
 import type { RemoteSessions } from './remote-sessions.js'
+
+// The interface between a node and the branches of pactdb's own adapters, such as PostgreSQL's.
+//
+// A user's participant offers only the public `Branch`. An adapter's branch can do more: it starts
+// and ends savepoints without a wait, checks for a forgotten `await`, and helps to find deadlocks.
+// For that it is attached to its transaction. The node gives it a `BranchHost`, and gets an
+// `AdapterBranch` back. None of this is public.
 
 /** An adapter's branch or one of its savepoints, as the node sees it. It orders its own calls. */
 export interface AdapterBranch {

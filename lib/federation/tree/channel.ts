@@ -171,6 +171,7 @@ export class Channel {
     this.#nextUnsent = 0
   }
 
+  /** Sends a request. `answered` lets the node forget the results of all lower serial numbers. */
   #send(operation: Operation, pending?: PendingOperation): void {
     const [sender, node, serial] = [this.#sender, this.#node, this.#nextSerial++]
     const [answered = serial] = this.#sent.keys()
@@ -219,16 +220,19 @@ export class Channel {
     this.#unsent.splice(this.#nextUnsent, 0, ...added)
   }
 }
+
 /**
- * Postponed writes may go with a request for a vote, which overtakes users' data and must be small.
+ * Postponed writes may go with a request for a vote, which overtakes users' data and so must stay
+ * small.
  */
 const MAX_POSTPONED_BYTES = 64 * KiB
+/** An allowance for a write's framing in a message. */
 const BYTES_PER_WRITE = 32
 
 /**
  * Writes to one node that have resolved before being sent, so that they can share a round trip with
- * whatever comes next. Each is of a key that the transaction has read there, so its lock already
- * keeps other writers out.
+ * whatever comes next. Only a write of a key that the transaction has read there is postponed,
+ * because the read lock already keeps other writers out.
  */
 class PostponedWrites {
   readonly #keysRead = new Set<Key>()
@@ -239,6 +243,7 @@ class PostponedWrites {
     return this.#writes.length
   }
 
+  /** Records that the transaction holds a lock on the key at the node. */
   noteRead(key: Key): void {
     this.#keysRead.add(key)
   }

@@ -1,16 +1,3 @@
-// One node's record of a transaction that may span nodes (Moss, Nested Transactions, chapter 5).
-//
-// A top-level transaction and its descendants form a tree. Each has a home, the node where its work
-// runs, and is a `HomeTransaction` there. At any other node that it uses, it is a `RemoteBranch`.
-// Either kind holds a `LocalTransaction`, which has its locks, its tentative versions and its state
-// at this node, and follows that transaction's changes of state as its `TransactionHooks`.
-//
-// - Only its home says that a subtransaction has committed. A remote branch commits provisionally
-//   when it is named in a list of surviving children, which comes from an ancestor's home.
-// - A node gives its record of a tree a session id. A node that crashes or gives up loses that id,
-//   so a transaction that sees two ids from one node knows that work was lost, and aborts.
-// - A failed subtransaction leaves its read locks to its parent, because its error may reveal what it
-//   read. The victim of a conflict leaves nothing, and is run again.
 import type {
   AttemptStart,
   LocalTransaction,
@@ -33,6 +20,20 @@ import type { ForcedRetries } from './branch-host.js'
 import type { Enlistment } from './enlistment.js'
 import type { RunningWork } from './missing-await.js'
 import { RemoteSessions, type Inheritance } from './remote-sessions.js'
+
+// One node's record of a transaction that may span nodes (Moss, Nested Transactions, chapter 5).
+//
+// A top-level transaction and its descendants form a tree. Each has a home, the node where its work
+// runs, and is a `HomeTransaction` there. At any other node that it uses, it is a `RemoteBranch`.
+// Either kind holds a `LocalTransaction`, which has its locks, its tentative versions and its state
+// at this node, and follows that transaction's changes of state as its `TransactionHooks`.
+//
+// - Only its home says that a subtransaction has committed. A remote branch commits provisionally
+//   when it is named in a list of surviving children, which comes from an ancestor's home.
+// - A node gives its record of a tree a session id. A node that crashes or gives up loses that id,
+//   so a transaction that sees two ids from one node knows that work was lost, and aborts.
+// - A failed subtransaction leaves its read locks to its parent, because its error may reveal what it
+//   read. The victim of a conflict leaves nothing, and is run again.
 
 const FIRST_ATTEMPT: AttemptStart = { failedAttempts: 0, isDistributed: true }
 

@@ -1,3 +1,11 @@
+import type { Branch, NestedBranch, Participant } from '../../api/transaction.js'
+import { handled, ignore, Mutex } from '../../base/promises.js'
+import { aborted, type LocalTransaction, type StoreBranch } from '../../engine/index.js'
+import { isPactError, quote, type PactError } from '../../errors.js'
+import { gaveWay } from '../failures.js'
+import { withParticipantTimeout, type NodeContext } from '../node-context.js'
+import { attach, BranchHost, type AdapterBranch, type BranchRoot } from './branch-host.js'
+
 // A transaction tree's branch in one participant of this node, from its `begin` to its vote.
 //
 // The members of a tree take turns at the participant under a lock. So those that use it at one time
@@ -11,13 +19,6 @@
 //
 // There are three kinds of participant: a pactdb store, one of pactdb's adapters, and a user's own.
 // The first two also stop taking operations when their user's work ends.
-import type { Branch, NestedBranch, Participant } from '../../api/transaction.js'
-import { handled, ignore, Mutex } from '../../base/promises.js'
-import { aborted, type LocalTransaction, type StoreBranch } from '../../engine/index.js'
-import { isPactError, quote, type PactError } from '../../errors.js'
-import { gaveWay } from '../failures.js'
-import { withParticipantTimeout, type NodeContext } from '../node-context.js'
-import { attach, BranchHost, type AdapterBranch, type BranchRoot } from './branch-host.js'
 
 /** The limit is high because the conflicts may also be with other transactions, and those pass. */
 const MAX_FORCED_RETRIES = 100

@@ -1,12 +1,3 @@
-// A distributed transaction at its home, the node where its work runs.
-//
-// The home sends the transaction's operations to other nodes, one `Channel` for each, and gives it
-// branches in this node's participants. The home alone knows whether the transaction commits, so it
-// tells the other nodes: of an abort by a message, and of a provisional commit by having the parent
-// inherit. A top-level transaction leaves its commit and its abort to a `CommitProtocol`.
-//
-// The transaction cannot commit while an operation is under way at another node or in a participant.
-// `externalBacklog` makes the local transaction wait for those as for its own.
 import type { Branch, Participant } from '../../api/transaction.js'
 import { afterBoth, Deferred, handled } from '../../base/promises.js'
 import {
@@ -31,6 +22,16 @@ import { Channel, type Sender } from './channel.js'
 import { DistributedTransaction, type TransactionTree } from './distributed-transaction.js'
 import { Enlistment } from './enlistment.js'
 import { NO_SURVIVORS } from './remote-sessions.js'
+
+// A distributed transaction at its home, the node where its work runs.
+//
+// The home sends the transaction's operations to other nodes, one `Channel` for each, and gives it
+// branches in this node's participants. The home alone knows whether the transaction commits, so it
+// tells the other nodes: of an abort by a message, and of a provisional commit by having the parent
+// inherit. A top-level transaction leaves its commit and its abort to a `CommitProtocol`.
+//
+// The transaction cannot commit while an operation is under way at another node or in a participant.
+// `externalBacklog` makes the local transaction wait for those as for its own.
 
 /** What a top-level transaction needs of the protocol that commits it. */
 export interface CommitProtocol {

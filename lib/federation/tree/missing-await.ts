@@ -1,3 +1,6 @@
+import { yieldTurn, type Clock } from '../../base/clock.js'
+import type { LocalTransaction } from '../../engine/index.js'
+
 // The federation's share of the checks for a forgotten `await`. `transaction/missing-await.ts` has
 // the rest.
 //
@@ -12,8 +15,6 @@
 //   can have run yet, so a statement in that tick is the parent's.
 // - A child that was aborted from outside, as by its timeout, is no longer active, but its function
 //   goes on until it settles.
-import { yieldTurn, type Clock } from '../../base/clock.js'
-import type { LocalTransaction } from '../../engine/index.js'
 
 /** What the check needs of a distributed transaction. */
 export interface TreeMember {

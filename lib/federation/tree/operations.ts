@@ -77,7 +77,7 @@ export class Operations {
 
   async #perform(tx: RemoteBranch, operation: Operation): Promise<Result> {
     if (tx.state !== 'active') return resultOfEnded(tx)
-    const stamp = tx.tree.sessionId
+    const { sessionId } = tx.tree
     const trail = (): Trail | undefined => (operation.kind === 'call' ? trailOf(tx) : undefined)
     let result: Result
     try {
@@ -85,13 +85,13 @@ export class Operations {
       if (read !== undefined && 'outcome' in read) return read
       result = {
         outcome: 'done',
-        stamp,
+        stamp: sessionId,
         value: read?.value,
         page: read?.page,
         trail: trail(),
       }
     } catch (error) {
-      result = { outcome: 'failed', stamp, error: packError(error), trail: trail() }
+      result = { outcome: 'failed', stamp: sessionId, error: packError(error), trail: trail() }
     }
     // What the operation read must be durable before it leaves the node.
     const unsaved = tx.root.local.unsavedReads()
@@ -142,11 +142,11 @@ function resultOfEnded(tx: RemoteBranch): Result {
   const loss = lossOf(tx)
   const isOwnFailure = tx.state === 'aborted' && codeOf(tx.local.reason) !== 'PACT_UNREACHABLE'
   if (loss.outcome === 'victim' || !isOwnFailure) return loss
-  const { context, sessionId: stamp } = tx.tree
+  const { context, sessionId } = tx.tree
   const error = packError(tx.local.reason)
   return {
     outcome: 'failed',
-    stamp,
+    stamp: sessionId,
     error: { ...error, message: `At the node ${quote(context.name)}: ${error.message}` },
     trail: undefined,
   }

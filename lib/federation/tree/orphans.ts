@@ -30,6 +30,7 @@ interface Home {
   readonly watches: Map<TransactionTree, Watch>
   /** The watches with no question in flight, in the order in which they will be asked about. */
   readonly waiting: Deque<Watch>
+  /** The tick of the home's last answer. */
   answeredAt: number
   /** When the branches of the waiting watches were last aborted. Once in a tick is enough. */
   abandonedAt: number
@@ -123,7 +124,8 @@ export class Orphans {
   }
 
   /**
-   * Aborts the branches still waiting for a question to a silent home, which would be silent again.
+   * Once a home has been silent for a timeout, aborts its old branches that have not been asked
+   * about.
    */
   #abandonWaiting(home: Home, error: PactError): void {
     const { ticks, ticksPerTimeout } = this.#context.ticker
