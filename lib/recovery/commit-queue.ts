@@ -246,7 +246,8 @@ export class CommitQueue {
 
 /**
  * True for a promise to others, such as a vote or a decision, which is synced under either
- * durability. Erasing metadata is none: a record that comes back after a crash is erased again.
+ * durability. Erasing metadata promises nothing: a record that comes back after a crash is erased
+ * again.
  */
 function isBinding(entry: Entry): boolean {
   return entry.kind === 'metadata' ? entry.text !== undefined : entry.kind !== 'commit'

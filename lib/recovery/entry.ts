@@ -84,7 +84,8 @@ export function committedBy(entry: Entry): IntentionsList | undefined {
  * All that a store holds beside its objects. Both recovery methods keep it in memory.
  *
  * `apply` and `committedBy` together define what an entry means. Saving, recovery and salvage all
- * go through them, so that they cannot come to different states from the same entries.
+ * go through `apply`, so that they cannot come to different bookkeeping from the same entries. Only
+ * the log's backward scan has a rule of its own for objects (see log/backward-scan.ts).
  */
 export class Bookkeeping {
   /** The transactions that are prepared and not yet decided, by id, oldest first. */

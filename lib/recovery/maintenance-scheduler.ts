@@ -12,8 +12,9 @@ import { startEvent } from './reporting.js'
 // - Requests share a round that has not begun. They never share one that has, since that might
 //   miss what was committed just before the request.
 // - An automatic round is queued only while no round is running and no automatic one is waiting.
-// - A failed automatic round is a warning, since nobody awaits it. After a failure, automatic rounds
-//   are put off until the task expects better luck, or until a requested round succeeds.
+//   So commits that are made during a round start none, and the task must look again after it.
+// - A failed automatic round is a warning, since nobody awaits it. After a failure, the task may put
+//   off automatic rounds until its retry condition holds, or until a requested round succeeds.
 
 /** The work and the policy that a recovery method gives to the scheduler. */
 export interface MaintenanceTask {
@@ -26,7 +27,7 @@ export interface MaintenanceTask {
   /** Called as a round fails. Automatic rounds wait for the test that it returns, if any, to pass. */
   readonly retryCondition: (wasAutomatic: boolean) => (() => boolean) | undefined
   /** Called when a round has ended. It may start the next. */
-  readonly afterRound: (hasSucceeded: boolean, wasAutomatic: boolean) => void
+  readonly afterRound: (hasSucceeded: boolean) => void
 }
 
 /** Runs the rounds of one store. */
@@ -39,7 +40,7 @@ export class MaintenanceScheduler {
   /** The automatic round that is waiting to begin. It may be the same as the full one. */
   #waitingAutomatic: Promise<void> | undefined
   #isRunning = false
-  /** Set by a failure, and cleared by a success. */
+  /** The task's retry condition after a failure. A round that succeeds clears it. */
   #mayRetry: (() => boolean) | undefined
   #completed = 0
 
@@ -62,7 +63,7 @@ export class MaintenanceScheduler {
     return this.#mayRetry?.() === false
   }
 
-  /** Settles as a full round does that begins after this call. */
+  /** Asks for a full round that begins after this call, and settles with that round's outcome. */
   request(): Promise<void> {
     return (this.#waitingFull ??= this.#enqueue(this.#task.runFull))
   }
@@ -119,7 +120,7 @@ export class MaintenanceScheduler {
       throw error
     } finally {
       this.#isRunning = false
-      this.#task.afterRound(hasSucceeded, isAutomatic)
+      this.#task.afterRound(hasSucceeded)
     }
   }
 }

@@ -1,10 +1,25 @@
-import { rmSync } from 'node:fs'
+import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { open, salvage } from 'pactdb'
 import { ValueCodec } from '../../dist/codec/value-codec.js'
+import { inspectStore, system } from '../../dist/engine/index.js'
+import { FILE_HEADER_SIZE, parseDataFileHeader } from '../../dist/recovery/files/file-header.js'
+import {
+  FRAME_HEADER,
+  parseFrameHeader,
+  writeFrameHeader,
+} from '../../dist/recovery/files/frame.js'
 import { faultyStore, smallShadowStore } from '../support/faulty-disk.js'
-import { contents, dataFiles, newDirectory, numbered, openIn, putAll } from '../support/stores.js'
+import {
+  contents,
+  crashImage,
+  dataFiles,
+  newDirectory,
+  numbered,
+  openIn,
+  putAll,
+} from '../support/stores.js'
 
 for (const [name, count] of [
   ['no data file', Infinity],
@@ -52,3 +67,51 @@ for (const recovery of ['log', 'shadow']) {
     t.strictSame(contents((await openIn(t, rescued, { recovery })).db), { good: 1 })
   })
 }
+
+/** Rewrites the body of each frame of a log, and gives the frames valid checksums. */
+function rewriteFrames(path, change) {
+  const log = readFileSync(path)
+  const { salt } = parseDataFileHeader(log, path, 'log')
+  const parts = [log.subarray(0, FILE_HEADER_SIZE)]
+  let [from, to, previous] = [FILE_HEADER_SIZE, FILE_HEADER_SIZE, 0]
+  for (let header; (header = parseFrameHeader(log, from, salt, from)); from += header.length) {
+    const body = change(log.subarray(from + FRAME_HEADER, from + header.length))
+    const frame = Buffer.concat([Buffer.alloc(FRAME_HEADER), ...body])
+    writeFrameHeader(frame, salt, to, { ...header, length: frame.length, previous, synced: to })
+    parts.push(frame)
+    to += previous = frame.length
+  }
+  writeFileSync(path, Buffer.concat(parts))
+}
+
+/** A log whose last value needs a shape that shares its frame with an entry of no known kind. */
+async function logWithUnknownEntry(t, arrange) {
+  const { db, directory } = await faultyStore(t, { recovery: 'log' })
+  const keys = ['a', 'b', 'c', 'd', 'e']
+  await putAll(db, Object.fromEntries(keys.map((key) => [key, { field: 0 }])))
+  await db.put('last', { field: 1 })
+  // After a crash, the seal has no spare copy of the shape.
+  const image = crashImage(directory)
+  const unknown = Buffer.from([0, 0, 0, 0, 9, 0, 0, 0, 99])
+  rewriteFrames(dataFiles(image)[0], (body) =>
+    body.includes('shapes') ? arrange(body, unknown) : [body],
+  )
+  return image
+}
+
+t.test('salvage keeps a shape that follows a malformed entry in its frame', async (t) => {
+  const image = await logWithUnknownEntry(t, (body, unknown) => [unknown, body])
+  const rescued = newDirectory()
+  t.equal((await salvage(image, rescued)).lost.length, 1)
+  t.strictSame((await openIn(t, rescued, { recovery: 'log' })).db.get('last'), { field: 1 })
+})
+
+t.test('inspection learns a shape that precedes a malformed entry in its frame', async (t) => {
+  const image = await logWithUnknownEntry(t, (body, unknown) => [body, unknown])
+  const findings = []
+  for await (const finding of inspectStore(system, image, {})) findings.push(finding)
+  t.match(findings.slice(-2), [
+    { problem: 'an entry has the unknown status 99' },
+    { writes: [{ kind: 'put', value: { field: 1 } }] },
+  ])
+})

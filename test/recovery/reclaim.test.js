@@ -93,3 +93,16 @@ for (const [recovery, load] of Object.entries(LOADED)) {
     t.ok(await shrinksTo(directory, small), `${bytesIn(directory)} bytes`)
   })
 }
+
+t.test('log: what is deleted during a checkpoint that fails is given back', async (t) => {
+  const { db, disk, directory, small, warnings } = await LOADED.log(t)
+  const newLog = disk.hold('open', /\.log\.tmp$/)
+  const requested = db.checkpoint()
+  await newLog.reached
+  await deleteAll(db)
+  newLog.release('ENOSPC')
+  await t.rejects(requested, { code: 'PACT_IO' })
+  await db.close()
+  t.ok(bytesIn(directory) <= small, `${bytesIn(directory)} bytes`)
+  t.strictSame(warnings, [])
+})

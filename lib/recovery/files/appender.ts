@@ -133,8 +133,8 @@ export class Appender<Writer extends FrameWriter> {
   }
 
   /**
-   * True if the files may be trimmed and sealed at close. It warns if it is the first to find them
-   * changed, since no commit is left to report that.
+   * True if the files may be trimmed and sealed at close. If only this check finds that another
+   * program has changed them, it warns, since no commit is left to report that.
    */
   maySeal(): boolean {
     if (!this.isWritable) return false

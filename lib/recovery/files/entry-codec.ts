@@ -144,10 +144,8 @@ export function decodeEntry(bytes: Buffer, start: number, end: number): StoredEn
       const { id, text } = decodeDetails(bytes, end)
       return { kind: 'metadata', id: asText(id), text: text === undefined ? text : asText(text) }
     }
-    case Status.shapes: {
-      const { first, shapes } = decodeDetails(bytes, end)
-      return { kind: 'shapes', first, shapes }
-    }
+    case Status.shapes:
+      return decodeShapes(bytes, end)
     default:
       throw unknownStatus(bytes, end)
   }
@@ -155,13 +153,30 @@ export function decodeEntry(bytes: Buffer, start: number, end: number): StoredEn
 
 /** Decodes the entries of a frame, oldest first, and gives each with its offset in the frame. */
 export function* entriesIn(frame: Buffer): Generator<{ entry: StoredEntry; start: number }> {
-  const borders = [frame.length]
-  for (let end = frame.length; end > FRAME_HEADER; borders.push(end)) {
-    end = startOfEntry(frame, FRAME_HEADER, end)
+  for (const { start, end } of boundsOfEntries(frame)) {
+    yield { entry: decodeEntry(frame, start, end), start }
   }
-  for (let i = borders.length - 1; i > 0; i--) {
-    yield { entry: decodeEntry(frame, borders[i], borders[i - 1]), start: borders[i] }
+}
+
+/**
+ * Decodes only the shapes entries of a frame. Later frames need those shapes, so salvage must find
+ * them even if another entry of this frame is malformed.
+ */
+export function shapesIn(frame: Buffer): ShapesEntry[] {
+  return boundsOfEntries(frame)
+    .filter(({ end }) => frame[end - 1] === Status.shapes)
+    .map(({ end }) => decodeShapes(frame, end))
+}
+
+/** Finds where each entry of a frame lies, oldest first. */
+function boundsOfEntries(frame: Buffer): { start: number; end: number }[] {
+  const bounds = []
+  for (let end = frame.length; end > FRAME_HEADER;) {
+    const start = startOfEntry(frame, FRAME_HEADER, end)
+    bounds.push({ start, end })
+    end = start
   }
+  return bounds.reverse()
 }
 
 /** Copies the versions out, so that the list does not keep their frame in memory. */
@@ -195,6 +210,11 @@ function startOfDetails(bytes: Buffer, end: number): number {
 function decodeDetails(bytes: Buffer, end: number): Details {
   const start = startOfDetails(bytes, end)
   return codec.fromBytes(bytes, start, end - TRAILER - start) as Details
+}
+
+function decodeShapes(bytes: Buffer, end: number): ShapesEntry {
+  const { first, shapes } = decodeDetails(bytes, end)
+  return { kind: 'shapes', first, shapes }
 }
 
 function asText(detail: unknown): string {

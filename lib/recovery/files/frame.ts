@@ -45,7 +45,8 @@ export interface FrameHeader {
   /** The length of the whole frame, with its header. */
   readonly length: number
   /**
-   * The length of the frame before this one. It is 0 if there is none, or that is a checkpoint's.
+   * The length of the frame before this one. It is 0 if there is no such frame, or if that frame
+   * belongs to the log's checkpoint.
    */
   readonly previous: number
   /**
@@ -148,7 +149,8 @@ export function isBodyIntact(frame: Buffer, salt: number, position: number): boo
 }
 
 /**
- * Returns the seed of both checksums of the frame at `position`. Given a seed, it returns the salt.
+ * Returns the seed of both checksums of the frame at `position`. The function is its own inverse:
+ * given a seed in place of the salt, it returns the salt.
  */
 export function seedFor(salt: number, position: number): number {
   return (salt ^ position ^ Math.imul(position / 2 ** 32, 0x9e3779b1)) >>> 0

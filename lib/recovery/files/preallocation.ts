@@ -13,7 +13,10 @@ import { FRAME_HEADER } from './frame.js'
 /** No commit ends in this byte, and unlike zero it is not what a crash or a bad sector leaves. */
 const FILLER = 0xa5
 
-/** A sync that covers more than this share of a preallocation saves less than its filler costs. */
+/**
+ * A frame gets no filler if its sync covers more than this share of one preallocation, since
+ * writing the filler would cost more time than it saves.
+ */
 const LARGEST_SHARE = 1 / 8
 /**
  * Small commits must add up to this share first, so that a program with only a few writes no
@@ -29,8 +32,8 @@ export class Preallocation {
   readonly #size: number
   /** Where in the file the filler ends. */
   #end = 0
-  /** The total size of the small frames that have been synced at once. */
-  #bytesAsked = 0
+  /** The total size of the frames so far that were small enough to gain from filler. */
+  #smallFrameBytes = 0
 
   constructor(writer: FrameWriter, size: number) {
     this.#writer = writer
@@ -49,14 +52,16 @@ export class Preallocation {
   prepareFor(length: number): Promise<void> | undefined {
     const { end, synced } = this.#writer
     if (end - synced + length > LARGEST_SHARE * this.#size) return undefined
-    this.#bytesAsked += length
+    this.#smallFrameBytes += length
     const isShort = end + length > this.#end
-    return isShort && this.#bytesAsked > WARM_UP_SHARE * this.#size ? this.#extend() : undefined
+    return isShort && this.#smallFrameBytes > WARM_UP_SHARE * this.#size
+      ? this.#extend()
+      : undefined
   }
 
   /** Call this when the file has been cut back, or its length is unknown. */
   forget(): void {
-    this.#end = this.#bytesAsked = 0
+    this.#end = this.#smallFrameBytes = 0
   }
 
   /** Cuts the filler off the file. No append may be under way. */

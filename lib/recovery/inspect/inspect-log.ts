@@ -84,11 +84,13 @@ function findingsIn(
   path: string,
   describer: EntryDescriber,
 ): Finding[] {
+  // Each entry is described as soon as it is decoded, so that the describer learns the shapes that
+  // precede a malformed entry. Later frames need them.
   const decodeAll = (): Finding[] =>
-    [...entriesIn(bytes)].flatMap(({ entry: stored, start }) => {
+    Array.from(entriesIn(bytes), ({ entry: stored, start }): Finding[] => {
       const [entry, offset] = [describer.describe(stored), position + start]
       return [{ ...entry, offset }, ...damageIn(entry, path, offset)]
-    })
+    }).flat()
   try {
     return parsing(path, position, decodeAll)
   } catch (error) {

@@ -97,12 +97,21 @@ async function inspectRoots(
 }
 
 /** Describes both slots, and then the current root if neither slot has it. */
-function rootsIn({ commitPoints: heads }: RootSlots, current: CommitPoint | undefined): Finding[] {
-  const shown = heads.includes(current) || current === undefined ? heads : [...heads, current]
-  return shown.map((head, i): Finding => {
-    if (head === undefined) return { kind: 'unreadable-slot', slot: i }
-    const slot = i < heads.length ? i : undefined
-    return { kind: 'root', slot, end: head.tip.end, root: head.root, isCurrent: head === current }
+function rootsIn({ commitPoints }: RootSlots, current: CommitPoint | undefined): Finding[] {
+  const shown =
+    commitPoints.includes(current) || current === undefined
+      ? commitPoints
+      : [...commitPoints, current]
+  return shown.map((point, i): Finding => {
+    if (point === undefined) return { kind: 'unreadable-slot', slot: i }
+    const slot = i < commitPoints.length ? i : undefined
+    return {
+      kind: 'root',
+      slot,
+      end: point.tip.end,
+      root: point.root,
+      isCurrent: point === current,
+    }
   })
 }
 

@@ -3,7 +3,7 @@ import { MiB } from '../../base/limits.js'
 // Decides when a log is checkpointed, and how fast commits may go meanwhile. The aim is to bound
 // both the disk space and the time of a restart by a multiple of the live data.
 
-/** The log and its successor together are at most this many times the live data, but for slack. */
+/** The log and its successor together take at most this many times the live data, plus `SLACK`. */
 const MOST_SPACE = 3
 /**
  * A log may grow to this many times the live data. The rest of `MOST_SPACE` is for its successor.
@@ -20,7 +20,8 @@ const MOST_GROWTH = 1.5
  */
 const SLACK = 4 * MiB
 /**
- * For the time of a restart, the slack is this many versions of the average size, if that is more.
+ * The bound on restart time lets a log grow by this many versions of the average size, if that is
+ * more than `SLACK`. So few versions take little time to recover, however large they are.
  */
 const SLACK_VERSIONS = 65_536
 

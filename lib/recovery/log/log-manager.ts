@@ -80,13 +80,14 @@ export class LogManager implements RecoveryManager {
       runFull: () => this.#replaceLog(),
       isDue: () => isCheckpointDue(this.#sizes()),
       retryCondition: (wasAutomatic) => {
+        // A failed request puts nothing off, so that the first automatic failure is warned of.
         if (!wasAutomatic) return undefined
         const failed = { ...this.#sizes(), liveBytes: this.#liveBytesAtCheckpoint }
         return () => isRetryDue(this.#sizes(), failed)
       },
       // Much may have been deleted while the checkpoint ran, and no further commit may come.
-      afterRound: (hasSucceeded, wasAutomatic) => {
-        if (hasSucceeded || (wasAutomatic && this.#appender.isWritable)) this.reclaimSpace()
+      afterRound: (hasSucceeded) => {
+        if (hasSucceeded || this.#appender.isWritable) this.reclaimSpace()
       },
     })
   }
@@ -228,7 +229,7 @@ export class LogManager implements RecoveryManager {
       position: this.#log.writer.end,
       commitShare: shareForCommits(this.#sizes()),
       ...contentsOf(this.objects.snapshot(), this),
-      // The later shapes are carried over in the entries that save them.
+      // Shapes that are not yet saved reach the new log with the entries that will save them.
       shapes: this.#state.bookkeeping.savedShapes,
     }))
   }

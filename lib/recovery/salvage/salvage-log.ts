@@ -13,7 +13,13 @@ import {
   type PreparedTransaction,
   type ShapesEntry,
 } from '../entry.js'
-import { entriesIn, intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
+import {
+  entriesIn,
+  intentionsOf,
+  preparedOf,
+  shapesIn,
+  type StoredEntry,
+} from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
@@ -54,11 +60,8 @@ export async function salvageLog(
       knownSynced,
       (frame) => {
         if (frame.header.kind === FrameKind.checkpoint) return
-        unlessMalformed(() => {
-          for (const { entry } of entriesIn(frame.bytes)) {
-            if (entry.kind === 'shapes') shapes.push([frame.position, entry])
-          }
-        })
+        const found = unlessMalformed(() => shapesIn(frame.bytes)) ?? []
+        for (const entry of found) shapes.push([frame.position, entry])
       },
     )
     salvage.restoreShapes(

@@ -7,8 +7,9 @@ import { closeQuietly } from '../../disk/files.js'
 // A file is in one of three states:
 //
 // - current: the store's root may point into it;
-// - retired: compaction has emptied it and removed its name, but a snapshot still reads it through
-//   the open descriptor, so its space is still in use;
+// - retired: the store is done with it, but a snapshot still reads it through the open descriptor.
+//   Either the store has closed, or compaction has emptied the file and removed its name, and then
+//   its space is still in use;
 // - closed: it is retired, and no pin covers it.
 //
 // All snapshots and ranges that are taken while the set of current files stays the same share one
@@ -124,7 +125,10 @@ export class VersionFiles {
     this.#closeUnpinned()
   }
 
-  /** Closes the files. With `keepPinned`, a pinned file stays readable until its pins end. */
+  /**
+   * Retires all files, which closes them. With `keepPinned`, a pinned file stays readable until its
+   * pins end.
+   */
   async close(keepPinned = false): Promise<void> {
     if (!keepPinned) this.#pins.clear()
     pinnedAfterClose.add(this)
