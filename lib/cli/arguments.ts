@@ -4,11 +4,12 @@ import type { RecoveryMethod } from '../api/options.js'
 import { directoryOf } from '../engine/index.js'
 import { messageOf } from '../errors.js'
 
-/** `main.ts` gives every command `--json`. */
+/** The flags of every command. `main.ts` adds `--json` to each. */
 export interface CommonFlags {
   json?: boolean
 }
 
+/** The flags of the commands that open a store for writing. */
 export interface WriteFlags extends CommonFlags {
   mirror?: string
   recovery?: RecoveryMethod
@@ -28,6 +29,7 @@ export function storeCommand(
     .addHelpText('after', examplesText(examples))
 }
 
+/** Formats command lines as the "Examples" section of a help text. */
 export function examplesText(examples: readonly string[]): string {
   return ['\nExamples:', ...examples.map((example) => `  $ ${example}`)].join('\n')
 }
@@ -36,15 +38,18 @@ function directoryArgument(name: string, description: string): Argument {
   return new Argument(name, description).argParser(parseDirectory)
 }
 
+/** The directory that a copy is written to. */
 export function intoArgument(): Argument {
   return directoryArgument('<into>', 'a new or empty directory')
 }
 
+/** The option `--mirror`, of the commands that write. */
 export function mirrorOption(): Option {
   const description = "the store's mirror, which is written too"
   return new Option('--mirror <dir>', description).argParser(parseDirectory)
 }
 
+/** The option `--recovery`, of the commands that can make a store. */
 export function recoveryOption(description = 'the method of a new store, log by default'): Option {
   return new Option('--recovery <method>', description).choices(['log', 'shadow'])
 }

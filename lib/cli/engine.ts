@@ -1,4 +1,5 @@
-// What commands need of the engine beyond its public face. It is loaded when they run.
+// The engine's operations on a store's directory that the public API lacks, bound to the real file
+// system and to the command's listeners. Scratch files and the comparison of paths are here too.
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { dirname, join, resolve, sep } from 'node:path'
@@ -8,7 +9,6 @@ import { ignore } from '../base/promises.js'
 import {
   copyStore,
   inspectStore,
-  nodeDisk,
   overlap,
   overviewOf,
   realPathOf,
@@ -23,16 +23,27 @@ import {
   type ValueCodec,
 } from '../engine/index.js'
 import { stdoutIsTerminal } from './output.js'
-import { blameArguments, LISTENERS } from './stores.js'
+import { LISTENERS, rethrowAsUsageError } from './stores.js'
 
+export { nodeNameIn } from '../federation/identity.js'
+
+/** Commits past this size are sorted in a scratch file when a log is streamed. */
+const SORT_MEMORY = 32 * MiB
+
+/** Reads a store's recovery method, sizes and metadata, for `pactdb stats`. */
 export function overview(directory: string): Promise<Overview> {
   return overviewOf(system, directory, LISTENERS)
 }
 
+/** True if the directory or its mirror holds a store. */
 export function storeExists(directory: string, mirror: string | undefined): Promise<boolean> {
-  return existsIn(system, directory, { ...LISTENERS, mirror }).catch(blameArguments)
+  return existsIn(system, directory, { ...LISTENERS, mirror }).catch(rethrowAsUsageError)
 }
 
+/**
+ * Copies a store into a new directory. `choose` is given the store's recovery method, and returns
+ * the copy's.
+ */
 export async function copy(
   directory: string,
   into: string,
@@ -42,7 +53,7 @@ export async function copy(
     const options = { ...LISTENERS, chooseMethod: choose, space: sortSpaceFor(into) }
     return await copyStore(system, directory, into, options)
   } catch (error) {
-    blameArguments(error)
+    rethrowAsUsageError(error)
   }
 }
 
@@ -54,61 +65,62 @@ export async function stream(
   try {
     return await streamStore(system, directory, { ...LISTENERS, space: sortSpaceFor(output) })
   } catch (error) {
-    blameArguments(error)
+    rethrowAsUsageError(error)
   }
 }
 
+/** Yields what a store's files hold, for `pactdb log`. */
 export function inspect(directory: string): AsyncGenerator<Finding> {
-  // A bar would be drawn over a pager.
+  // Output that is piped may go to a pager, and a progress bar would be drawn over that.
   const listeners = stdoutIsTerminal ? LISTENERS : { onWarning: LISTENERS.onWarning }
   return inspectStore(system, directory, listeners)
 }
 
-export { nodeNameIn } from '../federation/identity.js'
-
-const SORT_MEMORY = 32 * MiB
-
 /**
- * Scratch files go into `TMPDIR` if that is set. Otherwise they go beside the command's `output`
- * if they can, because the system's temporary directory is often small, or itself in memory.
+ * Says where a sort may spill to disk. Scratch files go into `TMPDIR` if that is set. Otherwise
+ * they go beside the command's `output` if they can, because the system's temporary directory is
+ * often small, or itself in memory.
  */
-export function sortSpaceFor(output: string | undefined): SortSpace {
+function sortSpaceFor(output: string | undefined): SortSpace {
   return {
     memory: SORT_MEMORY,
     async createFile() {
       if (output === undefined || process.env.TMPDIR) return createIn(tmpdir())
-      const beside = dirname(await realPathOf(nodeDisk, resolve(output)))
+      const beside = dirname(await realPathOf(system.disk, resolve(output)))
       return createIn(beside).catch(() => createIn(tmpdir()))
     },
   }
 }
 
 /**
- * The file is made in a directory that only this user can enter. It loses its name at once, so that
- * even a kill leaves nothing behind. Windows and NFS keep the name until the file is closed.
+ * Makes a scratch file in a directory that only this user can enter. The file is unlinked at once,
+ * so that even a kill leaves nothing behind. Windows and NFS keep its name until it is closed.
  */
 async function createIn(parent: string): ReturnType<SortSpace['createFile']> {
   const directory = await mkdtemp(join(parent, 'pactdb-sort-'))
   const remove = () => rm(directory, { recursive: true, force: true }).catch(ignore)
   const path = join(directory, 'runs')
-  const file = await nodeDisk.open(path, 'create').finally(remove)
+  const file = await system.disk.open(path, 'create').finally(remove)
   const close = file.close.bind(file)
   file.close = () => close().finally(remove)
   return { file, path }
 }
 
-// A path may be named by a link, and need not exist.
-
-/** Whether they are the same, or one lies within the other. */
+/**
+ * True if two paths are the same, or one lies within the other. Links are followed, and neither
+ * path need exist.
+ */
 export async function areNested(one: string, other: string): Promise<boolean> {
   return overlap(await real(one), await real(other))
 }
 
-/** Also if both are the same. */
+/**
+ * True if `inner` is `outer`, or lies within it. Links are followed, and neither path need exist.
+ */
 export async function isWithin(inner: string, outer: string): Promise<boolean> {
   return join(await real(inner), sep).startsWith(join(await real(outer), sep))
 }
 
 async function real(path: string): Promise<string> {
-  return resolve(await realPathOf(nodeDisk, path))
+  return resolve(await realPathOf(system.disk, path))
 }

@@ -1,3 +1,4 @@
+// Decides how the command ends after an error: its exit code, and what it prints.
 import { CommanderError } from 'commander'
 import { codeOf, isExhaustion, PactError, type PactErrorCode } from '../errors.js'
 import { forShell } from './advice.js'
@@ -18,9 +19,12 @@ export const EXIT = {
   internal: 70,
 } as const
 
+/** One of the numbers in {@link EXIT}. */
 export type ExitCode = (typeof EXIT)[keyof typeof EXIT]
 
-/** An end that the user can do something about. It is told in one line, with no stack trace. */
+/**
+ * An error that the user can do something about. It is printed as one line, with no stack trace.
+ */
 export class Failure extends Error {
   readonly exitCode: ExitCode
 
@@ -43,10 +47,10 @@ const EXIT_FOR: Partial<Record<PactErrorCode, ExitCode>> = {
   PACT_LIMIT: EXIT.badInput,
 }
 
-/** How the command ends. Only a fault of pactdb's own has a stack trace among its lines. */
+/** Returns the exit code and the lines for stderr. Only a bug in pactdb gets a stack trace. */
 export function explain(error: unknown): { exitCode: ExitCode; lines: string[] } {
   if (error instanceof CommanderError) {
-    // Commander has said it already.
+    // Commander has already printed its own message.
     return { exitCode: error.exitCode === 0 ? EXIT.ok : EXIT.usage, lines: [] }
   }
   const exitCode = exitCodeOf(error)
@@ -57,6 +61,7 @@ export function explain(error: unknown): { exitCode: ExitCode; lines: string[] }
   return { exitCode, lines }
 }
 
+/** Chooses the exit code for any error. A code such as `ENOSPC` marks a failed system call. */
 export function exitCodeOf(error: unknown): ExitCode {
   if (error instanceof Failure) return error.exitCode
   if (error instanceof TooLarge) return EXIT.badInput

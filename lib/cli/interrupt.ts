@@ -1,3 +1,4 @@
+// Lets a long command stop cleanly at Ctrl-C or another signal.
 import { constants } from 'node:os'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { ignore } from '../base/promises.js'
@@ -7,8 +8,9 @@ import { flush, note } from './output.js'
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
 /**
- * Lets `work` tidy up after a signal, and say how far it got. The process then dies of that signal,
- * since only so does a shell know to stop the rest of a script.
+ * Runs `work` with an `AbortSignal` that a signal aborts, so that `work` can tidy up and say how
+ * far it got. The process then kills itself with the same signal, because only then does a shell
+ * stop the rest of a script.
  */
 export async function interruptibly(work: (signal: AbortSignal) => Promise<void>): Promise<void> {
   const controller = new AbortController()
@@ -19,7 +21,7 @@ export async function interruptibly(work: (signal: AbortSignal) => Promise<void>
   }
   for (const name of SIGNALS) process.on(name, onSignal)
   const [outcome] = await Promise.allSettled([work(controller.signal)])
-  await hearSignals()
+  await runSignalHandlers()
   for (const name of SIGNALS) process.off(name, onSignal)
   if (received === undefined) {
     if (outcome.status === 'rejected') throw outcome.reason
@@ -33,17 +35,23 @@ export async function interruptibly(work: (signal: AbortSignal) => Promise<void>
   )
   await new Promise((resolve) => process.stderr.write('', resolve))
   process.kill(process.pid, received)
-  // For where the signal does not kill, as in the first process of a container.
+  // The signal does not kill the first process of a container, so that one exits instead.
   process.exit(128 + constants.signals[received])
 }
 
-/** Runs the handlers of the signals that have come. Only two turns are sure to enclose a poll. */
-export async function hearSignals(): Promise<void> {
+/**
+ * Waits until the handlers of all signals received so far have run. Node delivers signals in the
+ * event loop's poll phase, and it takes two turns to be sure that one has passed.
+ */
+export async function runSignalHandlers(): Promise<void> {
   await nextTurn()
   await nextTurn()
 }
 
-/** For a wait that may never end, as on a pipe. `Promise.race` would keep every result alive. */
+/**
+ * Waits for something that may never end, such as a read of a pipe, unless `signal` aborts first.
+ * `Promise.race` with one long-lived promise would keep every result in memory.
+ */
 export function unlessAborted<T>(signal: AbortSignal, wait: () => Promise<T>): Promise<T> {
   signal.throwIfAborted()
   return new Promise((resolve, reject) => {

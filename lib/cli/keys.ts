@@ -1,3 +1,4 @@
+// Keys on the command line: how an argument or a range is read, and how a key is shown.
 import { isUtf8 } from 'node:buffer'
 import { InvalidArgumentError, Option, type Command } from 'commander'
 import type { RangeOptions } from '../api/options.js'
@@ -5,18 +6,26 @@ import { describeKey, encodeKey } from '../engine/index.js'
 import { escapeControls, quote } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
 
+const BOUNDS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const
+
+/** The flags of the commands that take or show keys. */
 export interface KeyFlags {
   hex?: boolean
 }
 
-/** Text that would be hard to see as it is, or could be taken for a quoted key or for bytes. */
+/**
+ * Matches text that would be hard to see as it is, or could be taken for a quoted key or for bytes.
+ */
 const NEEDS_QUOTES = /^$|^["\s]|\s$|^0x[0-9a-f]+$|[\p{Cc}\p{Bidi_Control}\u2028\u2029]/u
 
+/** The option `--hex`, with a description that suits the command. */
 export function hexOption(description = 'the key is given as hexadecimal bytes'): Option {
   return new Option('--hex', description)
 }
 
-/** Refuses a key that the store would, so that this is known before a store is made. */
+/**
+ * Returns a key argument's bytes. An invalid key is refused here, before any store is made for it.
+ */
 export function parseKey(argument: string, { hex }: KeyFlags): Buffer {
   const digits = argument.replace(/^0x/, '')
   if (hex && (digits.length % 2 !== 0 || /[^0-9a-f]/i.test(digits))) {
@@ -28,26 +37,28 @@ export function parseKey(argument: string, { hex }: KeyFlags): Buffer {
   return key
 }
 
-/** With no line break or tab, and never the same for two keys. */
+/** Formats a key for output. The result has no line break or tab, and differs for any two keys. */
 export function showKey(key: Buffer, { hex }: KeyFlags = {}): string {
   return hex || !isUtf8(key) ? `0x${key.toString('hex')}` : showText(key.toString())
 }
 
+/** Returns text as it is, or as a JSON string if it would be unclear without quotes. */
 export function showText(text: string): string {
   return NEEDS_QUOTES.test(text) ? escapeControls(JSON.stringify(text)) : text
 }
 
+/** The error for a key that the store does not have. */
 export function noSuchKey(key: Buffer): Failure {
   return new Failure(EXIT.notFound, `The store has no key ${describeKey(encodeKey(key))}.`)
 }
 
-const BOUNDS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const
-
+/** The flags that choose a range of keys. Each bound is still the text that the user typed. */
 export interface RangeFlags extends KeyFlags, Partial<Record<(typeof BOUNDS)[number], string>> {
   reverse?: boolean
   limit?: number
 }
 
+/** Adds the options of {@link RangeFlags}, except `--hex`, to a command. */
 export function withRangeOptions(command: Command): Command {
   return command
     .option('--prefix <key>', 'only keys that begin with this')
@@ -59,7 +70,7 @@ export function withRangeOptions(command: Command): Command {
     .option('--limit <count>', 'at most this many entries', parseLimit)
 }
 
-/** With only the options that were given. */
+/** Converts the flags to a range. Flags that were not given are left out, so no flags give `{}`. */
 export function rangeOf(flags: RangeFlags): RangeOptions {
   const { reverse, limit } = flags
   const range: RangeOptions = { ...(reverse && { reverse }), ...(limit !== undefined && { limit }) }

@@ -1,7 +1,10 @@
+// Formats the findings of `pactdb log --json`. A finding is one thing that a store's files hold,
+// such as a commit, a root or a damaged place. Programs read these field names, so they must not
+// change.
 import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
 import { keyToJson, toTaggedJson } from './json/tagged.js'
 
-/** One line of JSON, in pieces, since a transaction can be larger than a string. */
+/** Yields a finding's line of JSON in pieces, since a transaction can be larger than a string. */
 export function* findingToJson(finding: Finding): Generator<string> {
   yield JSON.stringify({ type: finding.kind, ...plainFieldsOf(finding) }).slice(0, -1)
   if (finding.kind === 'prepare') {
@@ -14,6 +17,7 @@ export function* findingToJson(finding: Finding): Generator<string> {
   yield '}'
 }
 
+/** The fields that are small, and that `JSON.stringify` can write. */
 function plainFieldsOf(finding: Finding): object {
   switch (finding.kind) {
     case 'file':

@@ -1,3 +1,5 @@
+// Formats the findings of `pactdb log` for people. A finding is one thing that a store's files
+// hold, such as a commit, a root or a damaged place.
 import { basename } from 'node:path'
 import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
 import { toTaggedJson } from './json/tagged.js'
@@ -7,12 +9,13 @@ import { count } from './output.js'
 const MARGIN = 10
 const DETAIL = ' '.repeat(MARGIN + 4)
 
-/** A line for the finding, with its place in the margin, and then a line for each detail. */
+/** Yields a headline with the finding's place in the margin, and then a line for each detail. */
 export function* findingToLines(finding: Finding): Generator<string> {
   yield `${marginOf(finding).padStart(MARGIN)}  ${headlineOf(finding)}`
   for (const detail of detailsOf(finding)) yield DETAIL + detail
 }
 
+/** An entry of a version store's status map has no offset, and is marked "status". */
 function marginOf(finding: Finding): string {
   if (finding.kind === 'file') return 'file'
   if ('slot' in finding) return finding.slot === undefined ? 'no slot' : `slot ${finding.slot}`

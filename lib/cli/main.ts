@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+// The entry of the `pactdb` command. It parses the arguments, runs one command, flushes the output,
+// and turns any error into a message and an exit code.
 import { createRequire } from 'node:module'
 import { Command } from 'commander'
 import { escapeControls, quote } from '../errors.js'
@@ -18,6 +20,7 @@ import { addVerify } from './commands/verify.js'
 import { EXIT, explain, Failure } from './failure.js'
 import { clearProgress, flush, note, printLines } from './output.js'
 
+/** Each function adds one command to the program. The help lists them in this order. */
 const COMMANDS = [
   addGet,
   addPut,
@@ -45,6 +48,7 @@ const EXAMPLES = [
 
 const JSON_HELP = 'print JSON, for programs'
 
+/** Builds the program. Help that was asked for is collected in `helpLines`, to be printed later. */
 function makeProgram(args: readonly string[], helpLines: string[]): Command {
   const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
   const program = new Command('pactdb')
@@ -81,7 +85,7 @@ function linesOf(text: string): string[] {
   return text.replace(/\n$/, '').split('\n')
 }
 
-/** Node turns bytes that are not UTF-8 into U+FFFD, and what they were cannot be told. */
+/** Refuses an argument with U+FFFD, because Node puts that in place of bytes that are not UTF-8. */
 function checkDecoded(argument: string): void {
   if (!argument.includes('\ufffd')) return
   const message =
@@ -90,7 +94,7 @@ function checkDecoded(argument: string): void {
   throw new Failure(EXIT.badInput, message)
 }
 
-/** The first failure decides the exit code. */
+/** Prints an error. If there are several, the first decides the exit code. */
 function fail(error: unknown): void {
   const { exitCode, lines } = explain(error)
   lines.forEach(note)
@@ -103,12 +107,12 @@ async function main(args: readonly string[]): Promise<void> {
     makeProgram(args, helpLines).parseAsync(args, { from: 'user' }),
   ])
   clearProgress()
-  // What was printed comes before the reason why there is no more.
+  // Stdout is flushed first, so that an error appears after the output that came before it.
   const [written] = await Promise.allSettled([printLines(helpLines).then(flush)])
   for (const step of [outcome, written]) if (step.status === 'rejected') fail(step.reason)
 }
 
-// Node's own exit code for this would say "not found".
+// Node would exit with 1 after an uncaught exception, and that code means "not found" here.
 process.on('uncaughtException', (error) => {
   fail(error)
   process.exit()

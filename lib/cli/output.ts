@@ -1,3 +1,9 @@
+// Everything that the command prints: data on stdout, and notes, warnings and a progress bar on
+// stderr.
+//
+// Stdout is buffered, and `main.ts` flushes it at the end. It is open until a write fails, and from
+// then on output is dropped. A reader that leaves, as `head` does, is no error. Control characters
+// never reach a terminal unescaped, and the progress bar is erased before any line.
 import { writeSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { isatty } from 'node:tty'
@@ -10,12 +16,14 @@ import { EXIT, Failure } from './failure.js'
 const BUFFER_LENGTH = 64 * KiB
 const READER_GONE = ['EPIPE', 'ECONNRESET']
 
+/** True if a person reads stdout, and not a program or a file. */
 export const stdoutIsTerminal = isatty(1)
 
 let buffered = ''
+/** False once a write to stdout has failed. */
 let isOpen = true
 
-// Stdout's errors come to the callback of each write. Those of stderr have nowhere to go.
+// An error on stdout is handled in the callback of its write. One on stderr cannot be reported.
 process.stdout.on('error', ignore)
 process.stderr.on('error', ignore)
 
@@ -28,19 +36,19 @@ export async function print(line: string): Promise<boolean> {
   return add(line) ? isOpen : flush()
 }
 
-/** Like `print` for each line, and faster. It takes no more lines once the reader has gone. */
+/** Like `print` for each line, but faster. Stops taking lines once the reader has gone. */
 export async function printLines(lines: Iterable<string>): Promise<boolean> {
   for (const line of lines) if (!add(line) && !(await flush())) break
   return isOpen
 }
 
-/** Like `printLines` for one line, which may be too long for a string. */
+/** Prints one line from its pieces, for a line that may be too long for a string. */
 export async function printPieces(pieces: Iterable<string>): Promise<boolean> {
   for (const piece of pieces) if (!add(piece, '') && !(await flush())) break
   return print('')
 }
 
-/** What a command has done: `data` with `--json`, or else the lines. */
+/** Prints a command's result: `data` as JSON with `--json`, and otherwise the lines. */
 export async function report(
   { json }: { json?: boolean | undefined },
   data: object,
@@ -55,7 +63,7 @@ export async function printBytes(bytes: Uint8Array): Promise<boolean> {
   return isOpen
 }
 
-/** Resolves when the system has taken all that was printed. `main.ts` ends with it. */
+/** Writes out the buffer. Resolves with `false` if the reader has gone. */
 export async function flush(): Promise<boolean> {
   const text = buffered
   buffered = ''
@@ -63,17 +71,21 @@ export async function flush(): Promise<boolean> {
   return isOpen
 }
 
-/** One line to stderr. It is always escaped, since logs end up on terminals too. */
+/** Prints one line on stderr. The line is always escaped, since logs end up on terminals too. */
 export function note(line: string): void {
   clearProgress()
   process.stderr.write(`${escapeControls(line)}\n`)
 }
 
+/** Prints a warning on stderr. */
 export function warn(message: string): void {
   note(`pactdb: warning: ${message}`)
 }
 
-/** Returns whether there is room for more. A tab divides columns, so users' own come quoted. */
+/**
+ * Buffers text, and returns true if there is room for more. Tabs are not escaped, because they
+ * divide columns. A tab in a user's text is already quoted when it gets here.
+ */
 function add(text: string, ending = '\n'): boolean {
   buffered += (stdoutIsTerminal ? text.replace(/[^\t]+/g, escapeControls) : text) + ending
   return isOpen && buffered.length < BUFFER_LENGTH
@@ -104,6 +116,7 @@ const BLOCK_WIDTH = 4
 const CLEAR_LINE = '\r\x1b[K'
 
 const isShown = isatty(2) && process.env.TERM !== 'dumb'
+/** The task whose bar is on the screen, and when the bar was last drawn. */
 let shown: { task: string; at: number } | undefined
 let redraws = 0
 
@@ -126,13 +139,14 @@ export function showProgress(task: string, done: number, total?: number, unit = 
   process.stderr.write(CLEAR_LINE + `${task} ${bar}`.slice(0, width))
 }
 
+/** Erases the progress bar, if one is shown. */
 export function clearProgress(): void {
   if (shown === undefined) return
   shown = undefined
   process.stderr.write(CLEAR_LINE)
 }
 
-/** For the engine's option of that name. */
+/** Draws the engine's progress. This is passed as the option `onProgress`. */
 export function onProgress({ task, done, total }: Progress): void {
   showProgress(task, done, total)
 }
@@ -146,7 +160,7 @@ function movingBlock(): string {
   return ' '.repeat(room - Math.abs((redraws++ % (2 * room)) - room)) + '#'.repeat(BLOCK_WIDTH)
 }
 
-/** As in "1 object" and "12,000 objects". */
+/** Formats a number with its noun, as in "1 object" and "12,000 objects". */
 export function count(number: number, noun: string): string {
   return `${number.toLocaleString('en-US')} ${noun}${number === 1 ? '' : 's'}`
 }

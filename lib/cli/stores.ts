@@ -1,3 +1,4 @@
+// Opens a store through the public API for the length of one command, and closes it again.
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
 import { ignore } from '../base/promises.js'
@@ -8,25 +9,26 @@ import type { WriteFlags } from './arguments.js'
 import { EXIT, Failure } from './failure.js'
 import { onProgress, warn } from './output.js'
 
-/** What the engine tells of its work goes to stderr. */
+/** The listeners that print the engine's warnings and progress on stderr. */
 export const LISTENERS = {
   onWarning: (warning: Error): void => warn(forShell(warning)),
   onProgress,
 }
 
-/** Takes no lock and creates nothing, so it works beside a live writer. */
+/** Runs `work` on a read-only store. That takes no lock, so it works beside a live writer. */
 export function withReader<T>(directory: string, work: (db: Store) => T | Promise<T>): Promise<T> {
   return withStore(directory, { readOnly: true }, work)
 }
 
-/** Only with `create` does it make a store. */
+/** Runs `work` on a store that is open for writing. A missing store is made only with `create`. */
 export function withWriter<T>(
   directory: string,
   flags: WriteFlags & Pick<OpenOptions, 'create' | 'durability'>,
   work: (db: Store) => T | Promise<T>,
 ): Promise<T> {
   const { mirror, recovery, durability, create = false } = flags
-  // Nothing here can decide a transaction in doubt, so to wait for its locks would be in vain.
+  // The only other holder of a key's lock can be a transaction in doubt. Nothing decides one while
+  // this command has the store, so waiting for the lock would be in vain.
   return withStore(
     directory,
     { mirror, recovery, durability, create, lockTimeout: 1 },
@@ -42,8 +44,11 @@ export function withWriter<T>(
   )
 }
 
-/** For a call whose only `TypeError` is about its directories, as when one lies in the other. */
-export function blameArguments(error: unknown): never {
+/**
+ * Rethrows an error, with a `TypeError` turned into a usage error. Use it only for calls whose only
+ * `TypeError` is about their directories, as when one lies within the other.
+ */
+export function rethrowAsUsageError(error: unknown): never {
   throw error instanceof TypeError ? new Failure(EXIT.usage, `${messageOf(error)}.`) : error
 }
 
@@ -53,7 +58,7 @@ async function withStore<T>(
   work: (db: Store) => T | Promise<T>,
 ): Promise<T> {
   const { open } = await import('../index.js')
-  const db = await open(directory, { ...LISTENERS, ...options }).catch(blameArguments)
+  const db = await open(directory, { ...LISTENERS, ...options }).catch(rethrowAsUsageError)
   let result: T
   try {
     result = await work(db)

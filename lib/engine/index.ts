@@ -103,6 +103,4 @@ export { Pacer } from '../transaction/pacer.js'
 // Helpers for bytes and files
 export { shortAscii } from '../codec/compiled.js'
 export { syncAncestors } from '../disk/files.js'
-export { nodeDisk } from '../disk/node-disk.js'
-export { isClutter } from '../recovery/clutter.js'
 export { isStoreFile } from '../recovery/files/file-names.js'

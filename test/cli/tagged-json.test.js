@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
-import { JsonError } from '../../dist/cli/json/errors.js'
+import { InvalidInput } from '../../dist/cli/json/errors.js'
 import { parseJson } from '../../dist/cli/json/parse.js'
 import { fromTaggedJson, keyToJson, toTaggedJson } from '../../dist/cli/json/tagged.js'
 import { ValueCodec } from '../../dist/codec/value-codec.js'
@@ -73,7 +73,7 @@ t.test('the parser agrees with JSON.parse, on broken text too', async (t) => {
     try {
       return { value: parse(text) }
     } catch (error) {
-      assert.ok(error instanceof JsonError || parse === JSON.parse, error)
+      assert.ok(error instanceof InvalidInput || parse === JSON.parse, error)
       return /twice|rounded/.test(error.message) ? undefined : 'refused'
     }
   }

@@ -5,6 +5,7 @@ import { withWriter } from '../stores.js'
 
 const TICK_MS = 120
 
+/** Adds `pactdb checkpoint`, which rewrites a store's files with only the live data. */
 export function addCheckpoint(program: Command): void {
   storeCommand(program, 'checkpoint', "rewrite a store's files without their history", [
     'pactdb checkpoint ./data',
@@ -17,7 +18,8 @@ export function addCheckpoint(program: Command): void {
 async function checkpoint(directory: string, flags: WriteFlags): Promise<void> {
   const sizes = await withWriter(directory, flags, async (db) => {
     const diskBytesBefore = db.stats().diskBytes
-    // The engine does not say how far a checkpoint is.
+    // The engine reports no progress for a checkpoint, so the bar shows the seconds that have
+    // passed.
     const start = performance.now()
     const tick = (): void => {
       showProgress('checkpoint', Math.floor((performance.now() - start) / 1000), undefined, 's')

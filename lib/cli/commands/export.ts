@@ -10,6 +10,9 @@ const EXAMPLES = [
   'pactdb export ./data ./leveldb --level',
 ]
 
+/**
+ * Adds `pactdb export`. The work is in transfer/export.ts, which is loaded when the command runs.
+ */
 export function addExport(program: Command): void {
   const format = new Option('--format <name>', 'jsonl, the default, or msgpack for MessagePack')
   const encoding = new Option(

@@ -12,6 +12,7 @@ interface Flags extends CommonFlags, KeyFlags {
   raw?: boolean
 }
 
+/** Adds `pactdb get`, which prints one value as tagged JSON, or with `--raw` as its bytes. */
 export function addGet(program: Command): void {
   storeCommand(program, 'get', 'print the value of a key, as JSON', [
     'pactdb get ./data account:a',
@@ -42,7 +43,10 @@ function bytesOf(value: unknown): Buffer {
   throw new Failure(EXIT.usage, `The value ${problem}, so it has no raw form. Leave --raw out.`)
 }
 
-/** A lone byte such as 0x9b is a control character to some terminals. */
+/**
+ * Escapes bytes for a terminal. Some terminals take even a lone byte such as 0x9b for a control
+ * character.
+ */
 function asText(bytes: Buffer): string {
   if (isUtf8(bytes)) return escapeControls(bytes.toString())
   const escape = (byte: string): string => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`

@@ -18,6 +18,9 @@ function choice(flags: string, description: string, choices: readonly string[]):
   return new Option(flags, description).choices(choices)
 }
 
+/**
+ * Adds `pactdb import`. The work is in transfer/import.ts, which is loaded when the command runs.
+ */
 export function addImport(program: Command): void {
   storeCommand(program, 'import', 'add records from JSON, MessagePack or LevelDB', EXAMPLES)
     .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')

@@ -1,3 +1,5 @@
+// The commands for transactions in doubt, which have been prepared and still await their
+// coordinator's decision.
 import { createInterface } from 'node:readline'
 import { isatty } from 'node:tty'
 import { Argument, type Command } from 'commander'
@@ -9,6 +11,10 @@ import { showText } from '../keys.js'
 import { note, report, stdoutIsTerminal, warn } from '../output.js'
 import { withReader, withWriter } from '../stores.js'
 
+type Decision = 'commit' | 'abort'
+const OUTCOME = { commit: 'committed', abort: 'aborted' } as const
+
+/** Adds `pactdb in-doubt`, which lists the transactions in doubt. */
 export function addInDoubt(program: Command): void {
   storeCommand(program, 'in-doubt', 'print the prepared transactions that await a decision', [
     'pactdb in-doubt ./data',
@@ -26,10 +32,9 @@ async function inDoubt(directory: string, flags: CommonFlags): Promise<void> {
   if (lines.length === 0 && stdoutIsTerminal && !flags.json) note('Nothing is in doubt.')
 }
 
-type Decision = 'commit' | 'abort'
-
-const OUTCOME = { commit: 'committed', abort: 'aborted' } as const
-
+/**
+ * Adds `pactdb resolve`, with which an operator decides a transaction in the coordinator's place.
+ */
 export function addResolve(program: Command): void {
   storeCommand(program, 'resolve', 'commit or abort a transaction in doubt by hand, at a risk', [
     'pactdb resolve ./data order-17 commit',
@@ -50,7 +55,7 @@ async function resolve(
 ): Promise<void> {
   const id = await withWriter(directory, flags, async (db) => {
     const prepared = findNamed(db.inDoubt(), given)
-    tellRisks(prepared, decision)
+    warnOfRisks(prepared, decision)
     const mustAsk = !flags.yes && isatty(0) && isatty(2)
     if (mustAsk && !(await confirm(decision))) {
       throw new Failure(EXIT.declined, 'The transaction stays in doubt.')
@@ -62,7 +67,10 @@ async function resolve(
   await report(flags, { id, outcome }, `The transaction ${quote(id)} has ${outcome} in this store.`)
 }
 
-/** By its id, as it is or in the quotes that the commands print. */
+/**
+ * Finds a transaction by its id, which may be given as it is or in the quotes that `in-doubt`
+ * prints.
+ */
 function findNamed(inDoubt: readonly InDoubt[], given: string): InDoubt {
   const named = inDoubt.filter(({ id }) => id === given || quote(id, Infinity) === given)
   if (named.length === 1) return named[0]
@@ -76,7 +84,7 @@ function findNamed(inDoubt: readonly InDoubt[], given: string): InDoubt {
   throw new Failure(EXIT.usage, message)
 }
 
-function tellRisks({ id, coordinator }: InDoubt, decision: Decision): void {
+function warnOfRisks({ id, coordinator }: InDoubt, decision: Decision): void {
   const whose = coordinator === undefined ? '' : `, the node ${quote(coordinator)},`
   const other = decision === 'commit' ? 'abort' : 'commit'
   warn(
@@ -91,7 +99,7 @@ function tellRisks({ id, coordinator }: InDoubt, decision: Decision): void {
   )
 }
 
-/** The end of input is a No. */
+/** Asks the user on the terminal. The end of input counts as No. */
 async function confirm(decision: Decision): Promise<boolean> {
   process.stderr.write(`Really ${decision} it? [y/N] `)
   const lines = createInterface({ input: process.stdin, terminal: false })

@@ -11,6 +11,7 @@ interface Flags extends CommonFlags, RangeFlags {
   keys?: boolean
 }
 
+/** Adds `pactdb list`, which prints a range of keys with their values. */
 export function addList(program: Command): void {
   const command = storeCommand(
     program,

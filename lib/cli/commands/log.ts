@@ -5,6 +5,7 @@ import { findingToJson } from '../log-json.js'
 import { findingToLines } from '../log-text.js'
 import { count, flush, printLines, printPieces, stdoutIsTerminal } from '../output.js'
 
+/** Adds `pactdb log`, which prints what a store's files hold, even if the store does not open. */
 export function addLog(program: Command): void {
   storeCommand(program, 'log', "print the log's entries, or the shadow roots and statuses", [
     'pactdb log ./data | less',
@@ -21,10 +22,11 @@ async function log(directory: string, { json }: CommonFlags): Promise<void> {
       hasReader = await (json
         ? printPieces(findingToJson(finding))
         : printLines(findingToLines(finding)))
-      // What a version store shows has no offsets, and is followed by a long read with no output.
+      // The findings of a version store have no offset. A long read with no output follows them, so
+      // they are flushed at once.
       if (stdoutIsTerminal || !('offset' in finding)) await flush()
     }
-    // With the reader gone, it reads on only for the sake of the exit code.
+    // Once the reader has gone, the rest is read only to find damage for the exit code.
     if (!hasReader && damage > 0) break
   }
   if (damage === 0) return

@@ -1,18 +1,26 @@
 import type { Command } from 'commander'
-import { encodeKey } from '../../engine/index.js'
+import { encodeKey, ValueCodec } from '../../engine/index.js'
 import { mirrorOption, recoveryOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
-import { JsonError, TooLarge } from '../json/errors.js'
+import { InvalidInput, TooLarge } from '../json/errors.js'
 import { fromTaggedJson, keyToJson } from '../json/tagged.js'
 import { hexOption, parseKey, type KeyFlags } from '../keys.js'
 import { print } from '../output.js'
 import { readStdin } from '../stdin.js'
 import { withWriter } from '../stores.js'
 
+/**
+ * Matches text that must parse as JSON, where other text is stored as a string. Numbers match too,
+ * so that one that cannot be stored is refused, and does not turn into a string.
+ */
+const MEANT_AS_JSON =
+  /^\s*(?:[{["]|(?:true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?)\s*$)/
+
 interface Flags extends WriteFlags, KeyFlags {
   string?: boolean
 }
 
+/** Adds `pactdb put`, which sets one key. */
 export function addPut(program: Command): void {
   storeCommand(program, 'put', 'set a key, and make the store if it is missing', [
     `pactdb put ./data account:a '{"balance":100}'`,
@@ -32,30 +40,26 @@ export function addPut(program: Command): void {
 async function put(directory: string, keyText: string, valueText: string, flags: Flags) {
   const key = parseKey(keyText, flags)
   const value = await readValue(valueText, flags.string === true)
-  // A value that is refused must not leave a new store behind.
+  // The value is encoded once beforehand, so that one that is refused leaves no new store behind.
   const { ValueCodec } = await import('../../codec/value-codec.js')
   new ValueCodec().encode(encodeKey(key), value)
   await withWriter(directory, { ...flags, create: true }, (db) => db.put(key, value))
   if (flags.json) await print(`{"key":${keyToJson(key)}}`)
 }
 
-/** A number is JSON too, and one that cannot be stored must not turn into a string. */
-const MEANT_AS_JSON =
-  /^\s*(?:[{["]|(?:true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?)\s*$)/
-
-/** The value that `put` was given, as an argument or for `-` on stdin. */
-export async function readValue(argument: string, isString: boolean): Promise<unknown> {
+/** Reads the value from its argument, or from stdin if the argument is `-`. */
+async function readValue(argument: string, isString: boolean): Promise<unknown> {
   const text = argument === '-' ? await readStdin() : argument
   if (isString) return text
   if (argument === '-' && text === '') {
-    // It is what a command that failed earlier in the pipeline leaves.
+    // Empty input most likely means that an earlier command in the pipeline has failed.
     throw new Failure(EXIT.badInput, 'Stdin is empty. To store an empty string, add --string.')
   }
   if (!MEANT_AS_JSON.test(text)) return text
   try {
     return fromTaggedJson(text)
   } catch (cause) {
-    if (!(cause instanceof JsonError) || cause instanceof TooLarge) throw cause
+    if (!(cause instanceof InvalidInput) || cause instanceof TooLarge) throw cause
     const problem = cause.message.replace(/\.$/, '')
     const message = `${problem}. To store the value as text, add --string.`
     throw new Failure(EXIT.badInput, message, { cause })

@@ -3,6 +3,7 @@ import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
 import { count, report } from '../output.js'
 
+/** Adds `pactdb stats`, which prints a summary of a store. */
 export function addStats(program: Command): void {
   storeCommand(program, 'stats', "print a store's method, size and state", [
     'pactdb stats ./data',

@@ -4,6 +4,7 @@ import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { count, onProgress, report } from '../output.js'
 
+/** Adds `pactdb verify`, which reads a whole store and lists any damage. */
 export function addVerify(program: Command): void {
   storeCommand(program, 'verify', 'check every checksum and value, and change nothing', [
     'pactdb verify ./data',

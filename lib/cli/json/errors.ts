@@ -1,6 +1,12 @@
-/** Text that is not JSON, or JSON that cannot be taken as it stands. The message is for users. */
-export class JsonError extends Error {
-  /** Where in the text, if it is about one place. */
+// The errors for a value that cannot be imported. They know nothing of files: the reader that
+// catches one adds the line or the offset.
+
+/**
+ * JSON or MessagePack that is malformed, or cannot be stored as it stands. The message is for
+ * users.
+ */
+export class InvalidInput extends Error {
+  /** The position of the fault in what was being parsed, if the fault has one. */
   readonly offset: number | undefined
 
   constructor(message: string, offset?: number) {
@@ -10,13 +16,14 @@ export class JsonError extends Error {
 }
 
 /** The text stops where more must follow. */
-export class UnfinishedJson extends JsonError {}
+export class UnfinishedJson extends InvalidInput {}
 
-/** The JSON is past one of the limits on size. */
-export class TooLarge extends JsonError {}
+/** The value is past one of the limits on size. */
+export class TooLarge extends InvalidInput {}
 
 /** An integer that no JavaScript number holds. */
-export class RoundedInteger extends JsonError {
+export class RoundedInteger extends InvalidInput {
+  /** The number that the integer would be rounded to, which may be infinite. */
   readonly nearest: number
 
   constructor(message: string, offset: number, nearest: number) {

@@ -1,19 +1,28 @@
-// V8 ends the process when its heap is full. These checks refuse input before that happens.
+// V8 ends the process when its heap is full, with no error that a program can catch. These checks
+// refuse a large input before that happens. The heap is polled while a value grows little by
+// little, and room is checked ahead of each step at which V8 allocates much at once.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { MiB } from '../../base/limits.js'
 import { TooLarge } from './errors.js'
 
-/** The part of the heap's limit that is for new objects, and not for those that stay. */
+/** The part of V8's reported limit that only short-lived objects can use. */
 const YOUNG_GENERATION = 48 * MiB
-/** The rest of the heap is left for encoding the value, and for the collector to work in. */
+/**
+ * A value may fill this share of the heap. The rest is for encoding it, and for the garbage
+ * collector.
+ */
 const USABLE_SHARE = 0.8
 /** A value within this share of the heap fits in the part that `USABLE_SHARE` leaves free. */
 const SMALL_SHARE = 0.125
 /** A collection must free this share of the heap, or the next would follow at once. */
 const LEAST_GAIN = 0.05
+/** The heap is polled once in this many parts of a value. */
 const CHECK_INTERVAL = 2 ** 14
-/** What V8 allocates in one step: for each number that it boxes, and each member that it moves. */
+/**
+ * The bytes that V8 allocates for each number that it boxes, and for each member when a table
+ * grows.
+ */
 const BOXED_BYTES = 24
 const TABLE_BYTES = 72
 /** V8 doubles an object's table when it is two thirds full. Smaller tables do not matter here. */
@@ -34,11 +43,12 @@ export function checkHeapRoom(bytes: number): void {
   if (bytes > HEAP_LIMIT) throw outOfHeap()
 }
 
+/** Throws if these bytes, as a string, would be larger than the heap. */
 export function checkTextFits(utf8: Buffer): void {
   if (utf8.length > MiB && 2 * utf8.length > HEAP_LIMIT) checkHeapRoom(stringBytes(utf8))
 }
 
-/** A string takes two bytes for every character, unless all of them are in Latin-1. */
+/** Returns the heap that this text takes: two bytes a character, or one if all are in Latin-1. */
 export function stringBytes(utf8: Buffer): number {
   let [characters, width] = [0, 1]
   for (let at = 0; at < utf8.length; at++) {
@@ -49,30 +59,34 @@ export function stringBytes(utf8: Buffer): number {
   return characters * width
 }
 
+/** Converts valid UTF-8 to a string, or throws if the heap could not hold the string. */
 export function toText(utf8: Buffer): string {
   checkTextFits(utf8)
   return utf8.toString()
 }
 
-/** Watches the heap while something large is built, since its true size cannot be told before. */
+/** Polls the heap while something large is built, since its true size is not known beforehand. */
 export class HeapWatch {
   #count = 0
 
-  /** Call it for each small part. It throws when the heap is nearly full. */
+  /** Counts one small part that was added. Throws when the heap is nearly full. */
   count(): void {
     if (++this.#count % CHECK_INTERVAL === 0) checkFree((1 - USABLE_SHARE) * HEAP_LIMIT)
   }
 }
 
-/** Call it before anything but a number is added to an array of numbers. V8 then boxes them all. */
+/**
+ * Checks for room before the first element of another type joins an array of numbers. V8 then moves
+ * each number that is not a small integer into an object of its own.
+ */
 export function checkBoxingFits(numbers: readonly number[]): void {
   if (numbers.length < CHECK_INTERVAL || numbers.every((number) => (number | 0) === number)) return
   checkFree(BOXED_BYTES * numbers.length)
 }
 
 /**
- * Call it when an object has `FIRST_TABLE_GROWTH` members, and each time that number doubles. V8 is
- * then about to move them into a table of twice the size.
+ * Checks for room before V8 moves an object's members into a table of twice the size. That happens
+ * at `FIRST_TABLE_GROWTH` members, and each time that number doubles.
  */
 export function checkTableFits(members: number): void {
   checkFree(TABLE_BYTES * members)

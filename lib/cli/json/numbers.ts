@@ -1,15 +1,26 @@
+// Reads and writes JSON numbers so that no integer is rounded in silence. The rules are in the
+// section "Numbers" of docs/reference/import-export.md.
 import { RoundedInteger } from './errors.js'
 import { parseBigInt } from './limits.js'
 
-/** What becomes of integers past ±(2^53 - 1). Otherwise one that would be rounded is refused. */
+/**
+ * The type that integers past ±(2^53 - 1) become. With none chosen, one that would be rounded is
+ * refused.
+ */
 export type BigIntegers = 'bigint' | 'string' | 'number'
 
-/** A short literal such as 1e999999999 must not cost minutes and gigabytes. */
+/**
+ * The largest exponent of a bigint, so that a literal such as 1e999999999 cannot cost minutes and
+ * gigabytes.
+ */
 const MAX_EXPONENT = 10_000
 
 const PLAIN_INTEGER = /^-?\d+$/
 
-/** JavaScript prints 2^60 as 1152921504606847000, which is another integer. This does not. */
+/**
+ * Writes a number with its true digits. `String(2 ** 60)` gives 1152921504606847000, which is
+ * another integer.
+ */
 export function writeNumber(value: number): string {
   const text = String(value)
   return Number.isSafeInteger(value) || !PLAIN_INTEGER.test(text) ? text : String(BigInt(value))
@@ -23,7 +34,8 @@ export function readNumber(literal: string, offset: number, bigIntegers?: BigInt
   const isPlain = PLAIN_INTEGER.test(literal)
   const decimal = toDecimal(literal)
   if (Number.isFinite(value)) {
-    // Exact ones obey the option too, or a column of ids would come out with two types.
+    // The option applies even to an integer that a number holds exactly. Otherwise a column of ids
+    // would come out with two types.
     const isNumber = isPlain
       ? bigIntegers === undefined && BigInt(literal) === BigInt(value)
       : decimal.exponent < 0 || spells(decimal, value)
@@ -60,7 +72,9 @@ function toDecimal(literal: string): Decimal {
   }
 }
 
-/** Whether printing the float gives this, as it gives 1e+23 for a float that is not quite that. */
+/**
+ * True if the decimal is how the float prints, as 1e+23 is for a float that is not exactly 10^23.
+ */
 function spells({ digits, exponent }: Decimal, value: number): boolean {
   const printings = [String(value), value.toPrecision(Math.min(digits.length, 100))]
   return printings.map(toDecimal).some((p) => p.digits === digits && p.exponent === exponent)

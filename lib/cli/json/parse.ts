@@ -8,7 +8,7 @@ import { createRequire } from 'node:module'
 import type { JSONVisitor } from 'jsonc-parser'
 import { MAX_VALUE_DEPTH } from '../../base/limits.js'
 import { quote } from '../../errors.js'
-import { JsonError, UnfinishedJson } from './errors.js'
+import { InvalidInput, UnfinishedJson } from './errors.js'
 import {
   checkBoxingFits,
   checkHeapRoom,
@@ -34,7 +34,7 @@ const SCALAR = /true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y
 const require = createRequire(import.meta.url)
 let jsonc: typeof import('jsonc-parser') | undefined
 
-/** Parses strict JSON, or throws a {@link JsonError}. */
+/** Parses strict JSON, or throws an {@link InvalidInput}. */
 export function parseJson(text: string, bigIntegers?: BigIntegers): unknown {
   const { values, members, depth, mostEscapes } = measureJson(text)
   const mostBytes = CHARACTER_BYTES * text.length + VALUE_BYTES * values
@@ -109,7 +109,7 @@ class ValueBuilder {
 
   #begin(container: OpenContainer, offset: number): void {
     if (this.#open.length === MAX_JSON_DEPTH) {
-      throw new JsonError(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, offset)
+      throw new InvalidInput(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, offset)
     }
     this.#add('elements' in container ? container.elements : container.members)
     this.#open.push(container)
@@ -126,7 +126,7 @@ class ValueBuilder {
   #addName(name: string, offset: number): void {
     const object = this.#open.at(-1) as Extract<OpenContainer, { members: JsonObject }>
     if (Object.hasOwn(object.members, name)) {
-      throw new JsonError(`An object has the member ${quote(name)} twice. Remove one.`, offset)
+      throw new InvalidInput(`An object has the member ${quote(name)} twice. Remove one.`, offset)
     }
     if (++object.size === object.nextGrowth) {
       checkTableFits(object.size)
@@ -169,7 +169,7 @@ class ValueBuilder {
   }
 
   /** Describes the fault in the token at `offset`. */
-  #syntaxError(offset: number, length: number): JsonError {
+  #syntaxError(offset: number, length: number): InvalidInput {
     const isValue = this.#expected === 'a value'
     if (this.#text[offset] === '"' && (isValue || this.#expected === 'a name in double quotes')) {
       return this.#stringError(offset, offset + length)
@@ -180,26 +180,29 @@ class ValueBuilder {
     return this.#unexpected(SCALAR.lastIndex, this.#afterValue())
   }
 
-  #stringError(start: number, end: number): JsonError {
+  #stringError(start: number, end: number): InvalidInput {
     const text = this.#text
     let at = start + 1
     // A line break ends the token, and so stands at `end`.
     for (; at <= end && at < text.length && text[at] !== '"'; at += text[at] === '\\' ? 2 : 1) {
       if (text[at] >= ' ') continue
-      return new JsonError(`Invalid JSON: a string must have ${quote(text[at])} escaped.`, at)
+      return new InvalidInput(`Invalid JSON: a string must have ${quote(text[at])} escaped.`, at)
     }
     if (at >= text.length) return this.#unexpected(text.length, 'the closing quote of a string')
-    return new JsonError(
+    return new InvalidInput(
       'Invalid JSON: a string has a bad escape. Write a backslash as \\\\.',
       start,
     )
   }
 
-  #unexpected(offset: number, expected: string = this.#expected): JsonError {
+  #unexpected(offset: number, expected: string = this.#expected): InvalidInput {
     const rest = this.#text.slice(offset)
     return rest === ''
       ? new UnfinishedJson(`Invalid JSON: expected ${expected}, but it ends.`, offset)
-      : new JsonError(`Invalid JSON: expected ${expected}, but found ${quote(rest, 20)}.`, offset)
+      : new InvalidInput(
+          `Invalid JSON: expected ${expected}, but found ${quote(rest, 20)}.`,
+          offset,
+        )
   }
 }
 

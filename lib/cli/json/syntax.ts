@@ -15,10 +15,12 @@ export const Char = {
   closeBrace: 0x7d,
 } as const
 
+/** True for the four characters that JSON counts as white space. */
 export function isSpace(char: number): boolean {
   return char <= Char.space && (char === Char.space || char === Char.tab || isLineEnd(char))
 }
 
+/** True for LF and CR, each of which ends a line. */
 export function isLineEnd(char: number): boolean {
   return char === Char.lineFeed || char === Char.carriageReturn
 }

@@ -1,23 +1,33 @@
+// Tagged JSON, in which the command prints and reads values. Plain data is plain JSON. Any other
+// value that a store can hold is a tag: an object such as `{"$pact":"Set","value":[1]}`. Reading
+// what was written always gives an equal value. The first half of this file writes, and the second
+// reads.
 import { isUtf8 } from 'node:buffer'
 import { isRecord } from '../../base/guards.js'
 import { className, kindOf, TYPED_ARRAYS } from '../../engine/index.js'
 import { quote } from '../../errors.js'
-import { JsonError } from './errors.js'
+import { InvalidInput } from './errors.js'
 import { checkCollectionSize, parseBigInt } from './limits.js'
 import { writeNumber } from './numbers.js'
 import { parseJson, type JsonObject } from './parse.js'
 
-/** One line: plain JSON for plain data, and type tags for all else that a store keeps. */
+/**
+ * Every object with this member is a tag, and an unknown type is refused. So a new type changes
+ * the meaning of no file that could be read before.
+ */
+export const TAG = '$pact'
+
+/** Writes any stored value as one line of tagged JSON. */
 export function toTaggedJson(value: unknown): string {
   return isPlain(value) ? JSON.stringify(value) : write(value)
 }
 
-/** Undoes {@link toTaggedJson}, or throws a `JsonError`. */
+/** Undoes {@link toTaggedJson}, or throws an `InvalidInput`. */
 export function fromTaggedJson(text: string): unknown {
   return reviveTags(parseJson(text))
 }
 
-/** For plain data, with no tags. Unlike `JSON.stringify`, it gives an integer's true digits. */
+/** Writes plain data with no tags. Unlike `JSON.stringify`, this gives an integer's true digits. */
 export function toUntaggedJson(value: unknown): string {
   if (typeof value !== 'object' || value === null) return write(value)
   return Array.isArray(value)
@@ -25,17 +35,18 @@ export function toUntaggedJson(value: unknown): string {
     : writeMembers(value, toUntaggedJson)
 }
 
+/** Writes a key as a JSON string, or as a `Buffer` tag if it is not UTF-8. */
 export function keyToJson(bytes: Uint8Array): string {
   const key = asBuffer(bytes)
   return toTaggedJson(isUtf8(key) ? key.toString() : key)
 }
 
-/** A line of `export`, and of `list --json`. */
+/** Writes a key and its value as a line of `export`, or of `list --json`. */
 export function entryToJson(key: Uint8Array, value: unknown): string {
   return `{"key":${keyToJson(key)},"value":${toTaggedJson(value)}}`
 }
 
-/** Whether `JSON.stringify`, which is much faster, would write the same. */
+/** True if `JSON.stringify`, which is much faster, would write the same text. */
 function isPlain(value: unknown): boolean {
   if (typeof value === 'number') return Math.abs(value) <= Number.MAX_SAFE_INTEGER
   if (typeof value === 'string' || typeof value === 'boolean' || value === null) return true
@@ -108,20 +119,14 @@ function tag(type: string, json: string): string {
   return `{"${TAG}":"${type}","value":${json}}`
 }
 
-/**
- * Every object with this member is a tag, and an unknown type is refused. So a new type changes
- * the meaning of no file that could be read before.
- */
-export const TAG = '$pact'
-
-/** With a zone, and no finer than the millisecond that a `Date` keeps. */
+/** Matches a time that has a zone, and is no finer than the millisecond that a `Date` keeps. */
 const TIMESTAMP =
   /^((?:\d{4}|[+-]\d{6})-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d{1,3}0{0,6})?)(Z|[+-]\d\d:?\d\d)$/
 
 interface TagType {
-  /** Completes "its value must be". */
+  /** Describes a valid `value` of the tag, for an error message. */
   readonly expects: string
-  /** Gives `undefined` if the value is not as expected. */
+  /** Builds what the tag stands for. Returns `undefined` if its `value` is not valid. */
   revive(value: unknown): unknown
 }
 
@@ -169,11 +174,11 @@ function reviveTag({ [TAG]: name, ...rest }: JsonObject): unknown {
   const members = Object.keys(rest)
   if (name === 'undefined') {
     if (members.length === 0) return undefined
-    throw new JsonError('A tag of the type "undefined" must have no other member.')
+    throw new InvalidInput('A tag of the type "undefined" must have no other member.')
   }
   const type = typeof name === 'string' ? TYPES.get(name) : undefined
   if (type === undefined) {
-    throw new JsonError(
+    throw new InvalidInput(
       `"${TAG}" marks a type tag, but ${typeof name === 'string' ? quote(name) : 'its value'} is ` +
         'no type that this release knows. If a newer pactdb wrote it, upgrade. If the object is ' +
         `your own, write it as {"${TAG}":"Object","value":{…}}.`,
@@ -181,7 +186,7 @@ function reviveTag({ [TAG]: name, ...rest }: JsonObject): unknown {
   }
   const revived = members.length === 1 && 'value' in rest ? type.revive(rest.value) : undefined
   if (revived !== undefined) return revived
-  throw new JsonError(
+  throw new InvalidInput(
     `A tag of the type "${String(name)}" must have one other member, "value": ${type.expects}.`,
   )
 }
@@ -194,7 +199,10 @@ function toBigInt(value: unknown): bigint | undefined {
   return typeof value === 'string' && /^-?\d+$/.test(value) ? parseBigInt(value) : undefined
 }
 
-/** `Date` alone would also take local times, and February 30 for a day in March. */
+/**
+ * The text is checked first, because `new Date` also takes local times, and reads February 30 as a
+ * day in March.
+ */
 function toDate(value: unknown): Date | undefined {
   if (value === null) return new Date(NaN)
   const parts = typeof value === 'string' ? TIMESTAMP.exec(value) : null
@@ -237,7 +245,7 @@ function toObject(value: unknown): JsonObject | undefined {
   return isRecord(value) ? reviveMembers(value) : undefined
 }
 
-/** Node's decoder passes over whatever is not base64. */
+/** The bytes are encoded again as a check, because Node's decoder skips whatever is not base64. */
 function toBuffer(value: unknown): Buffer | undefined {
   if (typeof value !== 'string') return undefined
   const bytes = Buffer.from(value, 'base64')

@@ -1,3 +1,4 @@
+// Tells what kind of input `import` was given, checks the flags against it, and opens it.
 import { createReadStream, open } from 'node:fs'
 import { readdir, stat } from 'node:fs/promises'
 import { Socket } from 'node:net'
@@ -15,13 +16,15 @@ import { levelSource, type LevelOptions } from './level/level-source.js'
 import type { Source } from './records.js'
 import { textRecords, type TextOptions } from './text/text-records.js'
 
+const CHUNK_BYTES = 256 * KiB
+
 /** The flags of `import` that say how its input is read. */
 export interface SourceFlags extends Omit<TextOptions, 'format'>, LevelOptions {
   readonly format?: TextOptions['format'] | 'msgpack'
 }
 
 /**
- * Tells by itself what `file` is: `-`, a file of text, or a LevelDB directory. Nothing is opened
+ * Returns the source for `file`, which is `-`, a file or a LevelDB directory. Nothing is opened
  * until records are asked for. `targets` are the store's directory and its mirror's, if any.
  */
 export async function findSource(
@@ -61,6 +64,7 @@ export async function findSource(
   return levelSource(file, targets[0], flags)
 }
 
+/** A source that reads a file or stdin from start to end. `size` is 0 if it is unknown. */
 function streamSource(
   name: string,
   open: () => Promise<Readable>,
@@ -82,7 +86,8 @@ function streamSource(
   let done = 0
   async function* chunks(): AsyncGenerator<Buffer> {
     try {
-      // Only now, since a stream that fails before it is read has nobody to tell.
+      // The stream is opened this late because an error that came before the first read would have
+      // no listener.
       stream = await open()
       for await (const chunk of stream as AsyncIterable<Buffer>) {
         done += chunk.length
@@ -110,10 +115,11 @@ function unreadable(name: string, cause: unknown): Failure {
     : new Failure(EXIT.io, `${name} could not be read: ${messageOf(cause)}.`, { cause })
 }
 
-const CHUNK_BYTES = 256 * KiB
-
-/** A file stream's read of a pipe or a terminal cannot be given up, and would hold the exit. */
-export async function openStream(path: string): Promise<Readable> {
+/**
+ * Opens a path with the kind of stream that suits it. A file stream's read of a pipe or a terminal
+ * cannot be cancelled, and would keep the process from exiting.
+ */
+async function openStream(path: string): Promise<Readable> {
   const fd = await promisify(open)(path, 'r')
   if (isatty(fd)) return new ReadStream(fd)
   if (statDescriptor(fd).isFIFO()) return new Socket({ fd, readable: true, writable: false })

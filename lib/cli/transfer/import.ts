@@ -1,26 +1,37 @@
+// `pactdb import`: reads a source, and commits its records in batches.
+//
+// The store always holds a whole number of batches from the start of the input, and every failure
+// says how many. Where there is no store yet, the first batch is checked before one is made, so
+// that bad input leaves nothing behind.
 import { messageOf } from '../../errors.js'
 import type { WriteFlags } from '../arguments.js'
 import { storeExists } from '../engine.js'
 import { exitCodeOf, Failure } from '../failure.js'
-import { hearSignals, unlessAborted } from '../interrupt.js'
+import { runSignalHandlers, unlessAborted } from '../interrupt.js'
 import { count, flush, report, showProgress } from '../output.js'
 import { withWriter } from '../stores.js'
 import { findSource, type SourceFlags } from './find-source.js'
 import {
   DuplicateKey,
-  emptyTally,
+  zeroCounts,
   Loader,
-  rehearse,
+  dryRunFirstBatch,
   type DuplicateRule,
-  type Tally,
+  type ImportCounts,
 } from './loader.js'
 import type { InputRecord, Source } from './records.js'
 import { ID_FIELD } from './text/document-key.js'
 
+const CHOICE = '--on-duplicate skip to keep the earlier value, or replace to keep the later'
+
+/** All the flags of `import`. */
 export interface ImportFlags extends WriteFlags, SourceFlags {
   onDuplicate: DuplicateRule
 }
 
+/**
+ * Imports `file` into the store in `directory`, and prints the counts. Stops when `signal` aborts.
+ */
 export async function runImport(
   directory: string,
   file: string,
@@ -33,11 +44,11 @@ export async function runImport(
   let loader: Loader | undefined
   try {
     const nextGroup = groupsOf(source, signal)
-    const held = hadStore ? [] : await rehearse(nextGroup, flags)
+    const firstRecords = hadStore ? [] : await dryRunFirstBatch(nextGroup, flags)
     signal.throwIfAborted()
-    const tally = await withWriter(directory, { ...flags, create: true }, async (db) => {
+    const counts = await withWriter(directory, { ...flags, create: true }, async (db) => {
       loader = new Loader(db, flags)
-      await loader.add(held.splice(0))
+      await loader.add(firstRecords.splice(0))
       for (let group = await nextGroup(); group; group = await nextGroup()) {
         await loader.add(group)
         const share = source.share?.()
@@ -48,45 +59,51 @@ export async function runImport(
       await loader.commit()
       return loader.committed
     })
-    await report(flags, { complete: true, ...tally }, describeImport(tally))
+    await report(flags, { complete: true, ...counts }, describeImport(counts))
   } catch (cause) {
     const isMade = !hadStore && (await storeExists(directory, mirror).catch(() => false))
-    const stop: Stop = {
+    const failed: FailedImport = {
       cause,
-      committed: loader?.committed ?? emptyTally(),
+      committed: loader?.committed ?? zeroCounts(),
       uncertain: loader?.uncertain,
       store: hadStore ? 'as before' : isMade ? 'made' : 'not made',
     }
-    // A failure to print must not hide how far it got.
-    const data = { complete: false, ...stop.committed, uncertain: stop.uncertain }
+    // An error from printing is ignored, so that it cannot replace the message about how far the
+    // import got.
+    const data = { complete: false, ...failed.committed, uncertain: failed.uncertain }
     await Promise.allSettled([report(flags, data).then(flush)])
-    const message = `${messageOf(cause)} ${describeStop(stop, flags.onDuplicate)}${nedbAdvice(cause, flags)}`
+    const message = `${messageOf(cause)} ${describeFailure(failed, flags.onDuplicate)}${nedbAdvice(cause, flags)}`
     throw new Failure(exitCodeOf(cause), message, { cause })
   } finally {
     await source.close()
   }
 }
 
-/** NeDB repeats a document's id for each change to it. */
+/**
+ * Suggests `--format nedb` for a repeated `_id`, since NeDB writes a document again for each
+ * change.
+ */
 function nedbAdvice(cause: unknown, { key, format }: ImportFlags): string {
   const isRepeatedId = cause instanceof DuplicateKey && !cause.isCollision
   const mayBeNedb = isRepeatedId && key === ID_FIELD && format === undefined
   return mayBeNedb ? ' If this is a file of NeDB, pass --format nedb instead.' : ''
 }
 
+/** Returns a function that reads the next group of records, and gives `undefined` at the end. */
 function groupsOf(source: Source, signal: AbortSignal) {
   const groups = source.records()[Symbol.asyncIterator]()
   return async (): Promise<Iterable<InputRecord> | undefined> => {
     const next = await unlessAborted(signal, () => groups.next())
-    // Ctrl-C ends the producer of a pipe too, and that end is seen before the signal.
-    await hearSignals()
+    // Ctrl-C also ends the program that feeds a pipe, and Node sees the end of the input before the
+    // signal. That end must not be taken for a complete input.
+    await runSignalHandlers()
     signal.throwIfAborted()
     return next.done ? undefined : next.value
   }
 }
 
-export function describeImport(tally: Tally): string {
-  const { records, added, replaced, skipped } = tally
+function describeImport(counts: ImportCounts): string {
+  const { records, added, replaced, skipped } = counts
   if (added === records) return `Imported ${count(records, 'record')}.`
   const duplicates = count(replaced + skipped, 'duplicate')
   return (
@@ -95,19 +112,19 @@ export function describeImport(tally: Tally): string {
   )
 }
 
-export interface Stop {
+/** What is known after an import has failed. */
+interface FailedImport {
   readonly cause: unknown
-  readonly committed: Tally
-  readonly uncertain: Tally | undefined
+  readonly committed: ImportCounts
+  /** The counts that apply if the last batch reached the disk, when that is unknown. */
+  readonly uncertain: ImportCounts | undefined
   readonly store: 'as before' | 'made' | 'not made'
 }
 
-const CHOICE = '--on-duplicate skip to keep the earlier value, or replace to keep the later'
-
-/** How far a failed import got, and how to go on. */
-export function describeStop(stop: Stop, rule: DuplicateRule): string {
-  const { committed, uncertain, store } = stop
-  const isDuplicate = stop.cause instanceof DuplicateKey
+/** Says how far a failed import got, and how to go on. */
+function describeFailure(failed: FailedImport, rule: DuplicateRule): string {
+  const { committed, uncertain, store } = failed
+  const isDuplicate = failed.cause instanceof DuplicateKey
   if (committed.records === 0 && uncertain === undefined) {
     const state = {
       'as before': 'the store is as it was',
@@ -124,6 +141,6 @@ export function describeStop(stop: Stop, rule: DuplicateRule): string {
   return `${sure} in the store. ${rest}. To go on, import the whole input again${flag}.`
 }
 
-function firstOf({ records, through }: Tally): string {
+function firstOf({ records, through }: ImportCounts): string {
   return `The input through ${String(through)} (${count(records, 'record')})`
 }

@@ -1,49 +1,66 @@
+// Puts imported records into a store, with one transaction for each batch, and applies the rule for
+// duplicate keys. At most one batch is open at a time, and it is synced before the next begins.
 import type { Snapshot, Store } from '../../api/store.js'
 import type { ManualTransaction } from '../../api/transaction.js'
 import { MiB } from '../../base/limits.js'
 import { describeKey, encodeKey, ValueCodec, type Key } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { warn } from '../output.js'
-import { BadRecord, blameRecord, type KeyValue, type InputRecord } from './records.js'
+import { BadRecord, withPlaceOf, type KeyValue, type InputRecord } from './records.js'
 import { describeCollision } from './text/document-key.js'
 
-/** Large, so that most inputs go in whole or not at all. Bytes are those of the input. */
-export const FIRST_BATCH = { records: 10_000, bytes: 128 * MiB }
+/**
+ * A batch ends at either limit, where bytes are those of the input. The first batch is large, so
+ * that most inputs go in whole or not at all.
+ */
+const FIRST_BATCH = { records: 10_000, bytes: 128 * MiB }
 const LATER_BATCH = { records: 10_000, bytes: 16 * MiB }
 
-/** What became of the input from its start up to some record. */
-export interface Tally {
+/**
+ * What became of the records from the start of the input up to some record. `--json` prints these
+ * fields.
+ */
+export interface ImportCounts {
   records: number
   added: number
   replaced: number
   skipped: number
-  /** The end of that record, as in "line 7". */
+  /** Where the last counted record ends, as in "line 7". */
   through?: string
 }
 
-export function emptyTally(): Tally {
+/** The counts before any record. */
+export function zeroCounts(): ImportCounts {
   return { records: 0, added: 0, replaced: 0, skipped: 0 }
 }
 
 interface Batch {
   readonly tx: ManualTransaction
+  /** The keys that this batch has written, which `db.has` cannot see yet. */
   readonly keys: Set<Key>
-  /** As it will be once this batch has committed. */
-  readonly tally: Tally
+  /** The counts of the whole import, as they will be once this batch has committed. */
+  readonly counts: ImportCounts
   bytes: number
   last: InputRecord
 }
 
 /** Puts records into a store, with a transaction for each batch. */
 export class Loader {
-  /** All of this is durable. */
-  committed = emptyTally()
-  /** Set if a commit failed in such a way that the store may hold this much instead. */
-  uncertain: Tally | undefined
+  /** The counts of the batches that are durable. */
+  committed = zeroCounts()
+  /**
+   * Set when a commit's outcome is unknown. The store then matches either these counts or
+   * `committed`.
+   */
+  uncertain: ImportCounts | undefined
   readonly #db: Store
   readonly #onDuplicate: DuplicateRule
   readonly #keyField: string | undefined
-  /** Tells the two kinds of duplicate apart. Only where needed, since it keeps old data alive. */
+  /**
+   * The store as it was before the import, which tells a key that was already there from one that
+   * came earlier in the input. The snapshot keeps old data alive, so it is taken only if an error
+   * would need it.
+   */
   readonly #before: Snapshot | undefined
   #batch: Batch | undefined
   #hasWarnedOfCollision = false
@@ -55,41 +72,43 @@ export class Loader {
     this.#before = onDuplicate === 'error' && db.size > 0 ? db.snapshot() : undefined
   }
 
+  /** Puts the records, and commits each batch that they fill. */
   async add(records: Iterable<InputRecord>): Promise<void> {
     for (const record of records) {
       const batch = (this.#batch ??= this.#begin(record))
       try {
         await this.#put(batch, record)
       } catch (error) {
-        throw blameRecord(record, error)
+        throw withPlaceOf(record, error)
       }
       batch.last = record
       batch.bytes += record.size
       const done = this.committed.records
       const limit = done === 0 ? FIRST_BATCH : LATER_BATCH
-      if (++batch.tally.records - done >= limit.records || batch.bytes >= limit.bytes) {
+      if (++batch.counts.records - done >= limit.records || batch.bytes >= limit.bytes) {
         await this.commit()
       }
     }
   }
 
+  /** Commits the open batch, if there is one. */
   async commit(): Promise<void> {
     const batch = this.#batch
     if (batch === undefined) return
     this.#batch = undefined
-    batch.tally.through = batch.last.end()
+    batch.counts.through = batch.last.end()
     try {
       await batch.tx.commit()
     } catch (error) {
       const isUnknown = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
-      if (isUnknown) this.uncertain = batch.tally
+      if (isUnknown) this.uncertain = batch.counts
       throw error
     }
-    this.committed = batch.tally
+    this.committed = batch.counts
   }
 
   #begin(last: InputRecord): Batch {
-    return { tx: this.#db.begin(), keys: new Set(), tally: { ...this.committed }, bytes: 0, last }
+    return { tx: this.#db.begin(), keys: new Set(), counts: { ...this.committed }, bytes: 0, last }
   }
 
   #put(batch: Batch, record: InputRecord): Promise<void> {
@@ -97,12 +116,12 @@ export class Loader {
     const [given, value] = entry
     const key = encodeKey(given)
     if (batch.keys.has(key) || this.#db.has(given)) return this.#putDuplicate(batch, record, entry)
-    batch.tally.added++
+    batch.counts.added++
     batch.keys.add(key)
     return batch.tx.put(given, value)
   }
 
-  async #putDuplicate({ tx, keys, tally }: Batch, record: InputRecord, [key, value]: KeyValue) {
+  async #putDuplicate({ tx, keys, counts }: Batch, record: InputRecord, [key, value]: KeyValue) {
     const field = this.#hasWarnedOfCollision ? undefined : this.#keyField
     let collision: string | undefined
     if (field !== undefined) {
@@ -119,9 +138,9 @@ export class Loader {
       warn(`${record.place()}: ${collision} Only one is kept. Later such pairs are not reported.`)
     }
     if (this.#onDuplicate === 'skip') {
-      tally.skipped++
+      counts.skipped++
     } else {
-      tally.replaced++
+      counts.replaced++
       keys.add(encodeKey(key))
       await tx.put(key, value)
     }
@@ -129,10 +148,10 @@ export class Loader {
 }
 
 /**
- * Reads at least a first batch, and refuses all that a new store would, so that none is made for
- * input that fails there. Resolves with the records that it took.
+ * Reads at least a first batch, and throws for anything that a new store would refuse, so that no
+ * store is made for such input. Resolves with the records that were read.
  */
-export async function rehearse(
+export async function dryRunFirstBatch(
   nextGroup: () => Promise<Iterable<InputRecord> | undefined>,
   { onDuplicate, key: field }: DuplicateOptions,
 ): Promise<InputRecord[]> {
@@ -155,7 +174,7 @@ export async function rehearse(
         byKey.set(key, record)
         codec.encode(key, value)
       } catch (error) {
-        throw blameRecord(record, error)
+        throw withPlaceOf(record, error)
       }
       records.push(record)
       bytes += record.size
@@ -167,13 +186,17 @@ export async function rehearse(
 /** What to do with a key that is in the store, or came earlier in the input. */
 export type DuplicateRule = 'error' | 'replace' | 'skip'
 
+/** The flags that decide what a duplicate key leads to. */
 export interface DuplicateOptions {
   readonly onDuplicate: DuplicateRule
   /** The key field, if the records are documents. Two different ids in it may give one key. */
   readonly key?: string
 }
 
-/** It has no advice, since that depends on how far the import got. */
+/**
+ * The error for a duplicate key. Its message has no advice, since that depends on how far the
+ * import got.
+ */
 export class DuplicateKey extends BadRecord {
   /** True if the two records are documents with different ids. */
   readonly isCollision: boolean

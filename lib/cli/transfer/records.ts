@@ -1,29 +1,34 @@
+// What every format of `import` has in common: a source yields records, and each record knows its
+// place in the input, for error messages.
 import { MiB } from '../../base/limits.js'
 import { describeKey } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
-import { RoundedInteger, type JsonError } from '../json/errors.js'
+import { RoundedInteger, type InvalidInput } from '../json/errors.js'
 
-/** Just below the longest string that V8 can make. Export writes no longer line either. */
+/** The most bytes in one record, on import and on export. It is just below V8's longest string. */
 export const MAX_RECORD_BYTES = 500 * MiB
 
+/** A decoded record, ready to be put. */
 export type KeyValue = readonly [key: string | Uint8Array, value: unknown]
 
 /** One record of the input. It stays as bytes, off the V8 heap, until it is read. */
 export interface InputRecord {
+  /** The record's bytes in the input. */
   readonly size: number
-  /** May be called more than once. */
+  /** Decodes the record. Each call gives a fresh value. */
   read(): KeyValue
-  /** Where it begins, as in "line 7". */
+  /** Says where the record begins, as in "line 7". */
   place(): string
-  /** Where it ends, to say how far an import got. */
+  /** Says where the record ends, to tell how far an import got. */
   end(): string
 }
 
+/** An input of `import`: a file, stdin or a LevelDB database. */
 export interface Source {
-  /** In groups, since waiting for each record alone would cost more than parsing it. */
+  /** Yields the records in groups, since awaiting each one would cost more than parsing it. */
   records(): AsyncIterable<Iterable<InputRecord>>
-  /** How much of it has been read, from 0 to 1, if that can be told. */
+  /** Returns how much of the input has been read, from 0 to 1. Absent if the size is unknown. */
   share?(): number
   close(): Promise<void>
 }
@@ -35,7 +40,8 @@ export class BadRecord extends Failure {
   }
 }
 
-export function badJson(place: string, error: JsonError): BadRecord {
+/** Adds the place to a parser's error, and for a big integer the flags that would accept it. */
+export function badJson(place: string, error: InvalidInput): BadRecord {
   if (!(error instanceof RoundedInteger)) return new BadRecord(place, error.message)
   const keep = 'To keep it, pass --big-integers bigint or --big-integers string.'
   const round = Number.isFinite(error.nearest) ? ' To round it, pass --big-integers number.' : ''
@@ -51,12 +57,16 @@ export function recordTooLarge(key: Uint8Array, format: string, unit: string): B
   )
 }
 
+/** Names a record by its key, where there are no lines to name it by. */
 export function placeOfKey(key: string | Uint8Array): string {
   return `key ${describeKey(Buffer.from(key).toString('latin1'))}`
 }
 
-/** The engine's refusal of a key or a value does not say where that came from. */
-export function blameRecord(record: InputRecord, error: unknown): unknown {
+/**
+ * Adds the record's place to the engine's refusal of its key or value. Other errors are returned as
+ * they are.
+ */
+export function withPlaceOf(record: InputRecord, error: unknown): unknown {
   if (!(error instanceof PactError)) return error
   return new Failure(exitCodeOf(error), `${record.place()}: ${error.message}`, { cause: error })
 }

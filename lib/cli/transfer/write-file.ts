@@ -1,9 +1,10 @@
+// Writes the output file of an export, so that a failure never leaves half of one.
 import { randomBytes } from 'node:crypto'
 import { open, realpath, rename, rm, stat, type FileHandle } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { KiB } from '../../base/limits.js'
 import { ignore } from '../../base/promises.js'
-import { nodeDisk } from '../../engine/index.js'
+import { system } from '../../engine/index.js'
 import { codeOf, quote } from '../../errors.js'
 import { EXIT, Failure } from '../failure.js'
 
@@ -12,7 +13,10 @@ const PERMISSIONS = 0o777
 
 type Chunks = Iterable<string | Buffer>
 
-/** The file is replaced only by one that is whole and synced. */
+/**
+ * Writes a temporary file, syncs it, and renames it to `path`. A file that is replaced keeps its
+ * permissions, and a link to it is followed.
+ */
 export async function writeFile(path: string, chunks: Chunks): Promise<void> {
   const old = await stat(path).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOENT') throw error
@@ -45,9 +49,10 @@ export async function writeFile(path: string, chunks: Chunks): Promise<void> {
     await rm(temporary).catch(ignore)
     throw error
   }
-  await nodeDisk.syncDirectory(dirname(target))
+  await system.disk.syncDirectory(dirname(target))
 }
 
+/** True if the path is a pipe, a device or anything else that is neither a file nor a directory. */
 export function isStream(path: string): Promise<boolean> {
   return stat(path).then(
     (stats) => !stats.isFile() && !stats.isDirectory(),

@@ -1,5 +1,5 @@
-// Finds the damage that the `level` package would hide. It reads tables without their checksums,
-// drops the damaged parts of a log, and does not notice that a log is missing.
+// Finds the damage that the `level` package would hide. That package reads tables without their
+// checksums, drops the damaged parts of a log, and does not notice that a log is missing.
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { quote } from '../../../errors.js'
@@ -26,6 +26,9 @@ interface DataFile {
 
 /** Reads the files of one database, and throws at the first damage unless that is allowed. */
 export class FileChecker {
+  /**
+   * What the user should be told once the files are known not to have changed while they were read.
+   */
   readonly warnings: string[] = []
   readonly #directory: string
   readonly #allowDamage: boolean
@@ -67,7 +70,10 @@ export class FileChecker {
     }
   }
 
-  /** This also finds a manifest that has lost its last edits, since it names files that are gone. */
+  /**
+   * Checks that the files that the manifest lists exist. This also catches a manifest that has lost
+   * its last edits, since it lists files that are gone.
+   */
   #checkNoneMissing(files: readonly DataFile[], manifestName: string, manifest: Manifest): void {
     const missing = `is missing, though ${manifestName} lists it`
     const tables = new Set(files.filter(({ isLog }) => !isLog).map(({ number }) => number))
@@ -131,6 +137,7 @@ export class FileChecker {
     this.warnings.push(`${damage}. Records may be missing, old or wrong.`)
   }
 
+  /** The error for damage that `--allow-damage` cannot get past. */
   #fatal(name: string, problem: string): Failure {
     const message = `${this.#quoted(name)} ${problem}. LevelDB cannot open the database without it.`
     return new Failure(EXIT.damaged, message)

@@ -1,3 +1,5 @@
+// The primitives of LevelDB's file formats: little-endian integers, varints and masked checksums.
+
 /** Reads from the front of some bytes, and throws a `RangeError` past their end. */
 export class ByteReader {
   readonly #bytes: Buffer
@@ -16,13 +18,17 @@ export class ByteReader {
     return this.#bytes.subarray(this.#at, (this.#at += length))
   }
 
-  /** Little-endian. */
+  /** Reads a little-endian integer of `length` bytes. */
   integer(length: number): number {
     const value = this.#bytes.readUIntLE(this.#at, length)
     this.#at += length
     return value
   }
 
+  /**
+   * Reads an integer with seven bits in each byte, lowest first. A set top bit means that more
+   * follow.
+   */
   varint(): number {
     for (let value = 0, scale = 1; ; scale *= 0x80) {
       const byte = this.integer(1)
@@ -41,7 +47,7 @@ const TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
   return crc
 })
 
-/** CRC-32C as LevelDB stores it: rotated, and with a constant added. */
+/** Computes CRC-32C as LevelDB stores it: rotated, and with a constant added. */
 export function levelChecksum(bytes: Uint8Array): number {
   let crc = -1
   for (let i = 0; i < bytes.length; i++) crc = extend(crc, bytes[i])

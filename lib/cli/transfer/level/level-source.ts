@@ -1,6 +1,7 @@
+// Reads the records of a LevelDB database for `import`.
 import { isUtf8 } from 'node:buffer'
 import { KiB } from '../../../base/limits.js'
-import { JsonError } from '../../json/errors.js'
+import { InvalidInput } from '../../json/errors.js'
 import { toText } from '../../json/heap.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson } from '../../json/parse.js'
@@ -9,6 +10,7 @@ import { badJson, MAX_RECORD_BYTES, placeOfKey, type InputRecord, type Source } 
 import { levelFailure, loadLevel } from './load-level.js'
 import { WorkingCopy } from './working-copy.js'
 
+/** The flags of `import` that say how LevelDB is read. */
 export interface LevelOptions {
   readonly valueEncoding?: 'auto' | 'buffer' | 'json'
   readonly bigIntegers?: BigIntegers
@@ -68,16 +70,17 @@ function toRecord(
         if (options.valueEncoding === 'json' && typeof decoded === 'string') onJsonString(place())
         return [key, decoded]
       } catch (error) {
-        throw error instanceof JsonError ? badJson(place(), error) : error
+        throw error instanceof InvalidInput ? badJson(place(), error) : error
       }
     },
   }
 }
 
 function decode(bytes: Buffer, { valueEncoding, bigIntegers }: LevelOptions): unknown {
-  // The store refuses such a value by its limit, where making a string of it would crash.
+  // A value that is too long for a string stays bytes, and the store then refuses it by its own
+  // limit.
   if (valueEncoding === 'buffer' || bytes.length > MAX_RECORD_BYTES) return bytes
   if (valueEncoding !== 'json') return isUtf8(bytes) ? toText(bytes) : bytes
-  if (!isUtf8(bytes)) throw new JsonError('The value is not valid UTF-8, so it is not JSON.')
+  if (!isUtf8(bytes)) throw new InvalidInput('The value is not valid UTF-8, so it is not JSON.')
   return parseJson(toText(bytes).replace(/^\ufeff/, ''), bigIntegers)
 }

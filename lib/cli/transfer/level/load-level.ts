@@ -1,3 +1,4 @@
+// Loads the package `level`, which is an optional peer dependency, and translates its errors.
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -5,10 +6,12 @@ import type { Level } from 'level'
 import { messageOf, quote, codeOf } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 
+/** A LevelDB database whose keys and values are bytes. */
 export type LevelDb = Level<Uint8Array, Uint8Array>
+/** Makes a handle for the database in a directory. The caller opens and closes it. */
 export type MakeLevel = (directory: string, createIfMissing: boolean) => LevelDb
 
-/** The only place that loads `level`, which is an optional peer. Its databases take bytes. */
+/** Loads `level`, or throws an error that says how to install it. */
 export async function loadLevel(): Promise<MakeLevel> {
   const { Level } = await importLevel().catch((cause: unknown) => {
     const problem = isMissing(cause)
@@ -36,7 +39,10 @@ function isMissing(error: unknown): boolean {
   return codeOf(error).endsWith('MODULE_NOT_FOUND')
 }
 
-/** What went wrong inside LevelDB, which `level` may wrap in an error of its own. */
+/**
+ * Turns an error of LevelDB, which `level` may have wrapped in one of its own, into the command's
+ * error.
+ */
 export function levelFailure(directory: string, verb: 'read' | 'written', error: unknown): Failure {
   const cause = error instanceof Error && error.cause !== undefined ? error.cause : error
   const subject = `The LevelDB database ${quote(directory)}`

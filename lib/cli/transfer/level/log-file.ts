@@ -7,11 +7,13 @@ const BLOCK = 32_768
 const HEADER = 7
 const Fragment = { whole: 1, first: 2, middle: 3, last: 4 } as const
 
+/** A record with its fragments joined, and the offset of the first. */
 export interface LogRecord {
   readonly offset: number
   readonly bytes: Buffer
 }
 
+/** What could be read of a log or a manifest. */
 export interface LogContents {
   /** The whole records that come before any damage. */
   readonly records: readonly LogRecord[]
@@ -21,6 +23,7 @@ export interface LogContents {
   readonly isTorn?: boolean
 }
 
+/** Reads the records of a file, up to its end or its first damage. */
 export function readLog(file: Buffer): LogContents {
   const records: LogRecord[] = []
   let fragments: Buffer[] = []

@@ -14,6 +14,7 @@ const Field = {
   previousLogNumber: 9,
 } as const
 
+/** The state that a manifest's edits add up to. */
 export interface Manifest {
   /** The size of each live table, by its file number. */
   readonly tables: Map<number, number>
@@ -27,7 +28,10 @@ export interface Manifest {
   damagedAt: number | undefined
 }
 
-/** A torn last edit is harmless, since LevelDB removes no file until the edit has been synced. */
+/**
+ * Applies a manifest's edits in order. A torn last edit is harmless, since LevelDB removes no file
+ * until the edit has been synced.
+ */
 export function readManifest(file: Buffer): Manifest {
   const { records, damagedAt } = readLog(file)
   const manifest: Manifest = {

@@ -5,6 +5,15 @@ const FOOTER = 48
 const TABLE_MAGIC = Buffer.from('57fb808b247547db', 'hex')
 const SNAPPY = 1
 
+/** The kinds of element in Snappy's format. The fourth is a copy with a distance of four bytes. */
+const LITERAL = 0
+const NEAR_COPY = 1
+const FAR_COPY = 2
+/**
+ * In Snappy, a literal's tag from this value on tells how many bytes the literal's length takes.
+ */
+const LONG_LITERAL = 60
+
 /** Returns the offset of the first damaged part, if there is one. */
 export function findTableDamage(table: Buffer): number | undefined {
   if (table.length < FOOTER || !table.subarray(-TABLE_MAGIC.length).equals(TABLE_MAGIC)) {
@@ -34,9 +43,10 @@ export function findTableDamage(table: Buffer): number | undefined {
   }
 }
 
+/** Yields the handle of each block that an index lists. A handle is the block's offset and size. */
 function* handlesIn(indexBlock: Buffer): Generator<ByteReader> {
   const compression = indexBlock[indexBlock.length - 1]
-  // Nor can `level` read any other kind, and it says so.
+  // `level` cannot read any other compression either, and reports that itself.
   if (compression > SNAPPY) return
   const stored = indexBlock.subarray(0, -1)
   const index = compression === SNAPPY ? uncompress(stored) : stored
@@ -49,14 +59,8 @@ function* handlesIn(indexBlock: Buffer): Generator<ByteReader> {
   }
 }
 
-const LITERAL = 0
-const NEAR_COPY = 1
-const FAR_COPY = 2
-/** From here on, a literal's tag tells how many bytes its length takes. */
-const LONG_LITERAL = 60
-
-/** Undoes Snappy, for bytes that have passed their checksum. */
-export function uncompress(compressed: Buffer): Buffer {
+/** Decompresses Snappy. The bytes have passed their checksum, so they are not validated again. */
+function uncompress(compressed: Buffer): Buffer {
   const input = new ByteReader(compressed)
   const output = Buffer.alloc(input.varint())
   for (let at = 0; !input.isDone;) {
@@ -72,7 +76,7 @@ export function uncompress(compressed: Buffer): Buffer {
       kind === NEAR_COPY
         ? [4 + (high & 7), (high >> 3) * 256 + input.integer(1)]
         : [1 + high, input.integer(kind === FAR_COPY ? 2 : 4)]
-    // Byte by byte, since a copy may overlap what it writes.
+    // The copy goes byte by byte, since it may overlap what it writes.
     for (const end = at + length; at < end; at++) output[at] = output[at - distance]
   }
   return output

@@ -13,6 +13,10 @@ import { levelFailure, type LevelDb, type MakeLevel } from './load-level.js'
 
 const PREFIX = 'pactdb-import-'
 
+/**
+ * A checked, temporary copy of a LevelDB database. It is removed by `remove`, or else when the
+ * process exits.
+ */
 export class WorkingCopy {
   readonly #source: string
   readonly #store: string
@@ -35,7 +39,7 @@ export class WorkingCopy {
     }))
   }
 
-  /** It may be called while `open` is under way, and then stops that first. */
+  /** Closes and deletes the copy. If `open` is still under way, that is stopped first. */
   async remove(): Promise<void> {
     this.#removal.abort()
     await this.#opening?.then((db) => db.close()).catch(ignore)
@@ -104,8 +108,9 @@ export class WorkingCopy {
   }
 
   /**
-   * Notices a writer that the lock did not keep out. Files that stayed the same throughout are the
-   * database as of one moment. If they changed, any damage that `work` found may be no damage.
+   * Runs `work`, and throws if the source's files changed meanwhile, which means a writer that the
+   * lock did not keep out. Files that stayed the same throughout are the database as of one moment.
+   * If they changed, any damage that `work` found may be no damage.
    */
   async #whileUnchanged(work: () => Promise<void>): Promise<void> {
     const before = await describeFiles(this.#source)

@@ -1,9 +1,12 @@
+// Writes a new LevelDB database for `export --level`. The database is built in a subdirectory, and
+// its files are then synced and moved up. `CURRENT` moves last, so that a crash never leaves a part
+// of a database that LevelDB would open.
 import { mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { toExactJson, toLevelValue } from '../../../adapters/level/values.js'
 import { MiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
-import { isClutter, nodeDisk, syncAncestors } from '../../../engine/index.js'
+import { isClutter, system, syncAncestors } from '../../../engine/index.js'
 import { codeOf, quote } from '../../../errors.js'
 import { EXIT, Failure } from '../../failure.js'
 import { toUntaggedJson } from '../../json/tagged.js'
@@ -18,25 +21,25 @@ const UNFINISHED = 'unfinished'
 /** Without this file, a directory is no LevelDB database. */
 const CURRENT = 'CURRENT'
 
-/** Makes a database in a new or empty directory. It is whole and synced, or it is not there. */
+/** Makes a database in a new or empty directory. After a failure, what was written is removed. */
 export async function writeLevel(directory: string, entries: Entries): Promise<void> {
   const makeLevel = await loadLevel()
-  const workshop = join(directory, UNFINISHED)
+  const staging = join(directory, UNFINISHED)
   const isNew = await checkVacant(directory)
   await mkdir(directory, { recursive: true })
-  await mkdir(workshop)
+  await mkdir(staging)
   const moved: string[] = []
   try {
-    await fill(makeLevel(workshop, true), entries)
-    const names = await readdir(workshop)
+    await fill(makeLevel(staging, true), entries)
+    const names = await readdir(staging)
     for (const name of [...names.filter((name) => name !== CURRENT), CURRENT]) {
-      await syncFile(join(workshop, name))
-      if (name === CURRENT) await nodeDisk.syncDirectory(directory)
-      await rename(join(workshop, name), join(directory, name))
+      await syncFile(join(staging, name))
+      if (name === CURRENT) await system.disk.syncDirectory(directory)
+      await rename(join(staging, name), join(directory, name))
       moved.unshift(name)
     }
-    await rmdir(workshop)
-    await syncAncestors(nodeDisk, resolve(directory, CURRENT))
+    await rmdir(staging)
+    await syncAncestors(system.disk, resolve(directory, CURRENT))
   } catch (error) {
     for (const name of [...moved, UNFINISHED]) {
       await rm(join(directory, name), { recursive: true }).catch(ignore)
@@ -46,7 +49,7 @@ export async function writeLevel(directory: string, entries: Entries): Promise<v
   }
 }
 
-/** Resolves with whether the directory is still to be made. */
+/** Refuses a directory that is in use. Resolves with true if the directory is still to be made. */
 async function checkVacant(directory: string): Promise<boolean> {
   let problem: string
   try {
@@ -86,11 +89,14 @@ async function syncFile(path: string): Promise<void> {
   await file.sync().finally(() => file.close())
 }
 
+/**
+ * With `auto`, strings and bytes are written as they are. With `json`, every value is JSON text.
+ */
 export type ExportEncoding = 'auto' | 'json'
 
 /** Turns stored values into LevelDB's bytes. */
 export class LevelValues {
-  /** How many became JSON text although that was not asked for. */
+  /** How many values were written as JSON text although that was not asked for. */
   writtenAsJson = 0
   readonly #encoding: ExportEncoding
 

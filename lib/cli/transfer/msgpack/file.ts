@@ -12,7 +12,7 @@ import { isUtf8 } from 'node:buffer'
 import { crc32 } from 'node:zlib'
 import { isRecord } from '../../../base/guards.js'
 import { MiB } from '../../../base/limits.js'
-import { JsonError } from '../../json/errors.js'
+import { InvalidInput } from '../../json/errors.js'
 import { checkFree, isSmallForHeap } from '../../json/heap.js'
 import { count } from '../../output.js'
 import {
@@ -122,7 +122,7 @@ class RecordSplitter {
     try {
       item = scanItem(bytes, start)
     } catch (error) {
-      if (!(error instanceof JsonError)) throw error
+      if (!(error instanceof InvalidInput)) throw error
       throw this.#fault(error.message, (error.offset ?? start) - start)
     }
     if ((item?.end ?? bytes.length) - start <= MAX_RECORD_BYTES) return item
@@ -202,7 +202,7 @@ class MsgpackRecord implements InputRecord {
       if (!isSmallForHeap(heapBytes)) checkFree(heapBytes)
       return unpackValue(this.#bytes, members)
     } catch (error) {
-      throw error instanceof JsonError ? new BadRecord(this.place(), error.message) : error
+      throw error instanceof InvalidInput ? new BadRecord(this.place(), error.message) : error
     }
   }
 

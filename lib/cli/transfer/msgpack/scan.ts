@@ -6,7 +6,7 @@
 // has none of that in it. The formats are those of the MessagePack specification.
 import { isUtf8 } from 'node:buffer'
 import { MAX_VALUE_DEPTH } from '../../../base/limits.js'
-import { JsonError } from '../../json/errors.js'
+import { InvalidInput } from '../../json/errors.js'
 import { stringBytes } from '../../json/heap.js'
 import { checkArrayLength, checkObjectSize } from '../../json/limits.js'
 
@@ -86,8 +86,8 @@ interface OpenContainer {
 }
 
 /**
- * Scans the item that begins at `start`. Returns `undefined` if `bytes` end before it does. Throws a
- * {@link JsonError}, with an offset in `bytes`, at the first part that cannot be imported.
+ * Scans the item that begins at `start`. Returns `undefined` if `bytes` end before it does. Throws an
+ * {@link InvalidInput}, with an offset in `bytes`, at the first part that cannot be imported.
  */
 export function scanItem(bytes: Buffer, start: number): ScannedItem | undefined {
   const outer: OpenContainer[] = []
@@ -109,7 +109,7 @@ export function scanItem(bytes: Buffer, start: number): ScannedItem | undefined 
     if (at >= bytes.length) return undefined
     const offset = at
     const format = FORMATS[bytes[at++]]
-    if (format === undefined) throw new JsonError('The byte 0xc1 is not MessagePack.', offset)
+    if (format === undefined) throw new InvalidInput('The byte 0xc1 is not MessagePack.', offset)
     const { family, width } = format
     if (at + width > bytes.length) return undefined
     const size = width === 0 ? format.size : bytes.readUIntBE(at, width)
@@ -117,7 +117,7 @@ export function scanItem(bytes: Buffer, start: number): ScannedItem | undefined 
 
     const isKey = current.remaining-- % 2 === 0 && current.entries !== undefined
     if (isKey && family !== 'str') {
-      throw new JsonError(
+      throw new InvalidInput(
         'A map has a key that is not a str. For other keys, use the type tag "Map".',
         offset,
       )
@@ -125,7 +125,7 @@ export function scanItem(bytes: Buffer, start: number): ScannedItem | undefined 
     heapBytes += isKey ? HEAP.member : HEAP.slot
     if (family === 'array' || family === 'map') {
       if (outer.push(current) > MAX_DEPTH) {
-        throw new JsonError(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, offset)
+        throw new InvalidInput(`It is nested past the limit of ${MAX_VALUE_DEPTH} levels.`, offset)
       }
       const entries = family === 'map' ? size : undefined
       if (entries === undefined) checkArrayLength(size, offset)
@@ -161,30 +161,37 @@ function checkStr(bytes: Buffer, start: number, end: number, offset: number): nu
   while (at < end && bytes[at] < 0x80) at++
   if (at === end) return HEAP.string + end - start
   const utf8 = bytes.subarray(start, end)
-  if (!isUtf8(utf8)) throw new JsonError('A str is not valid UTF-8. Write bytes as a bin.', offset)
+  if (!isUtf8(utf8))
+    throw new InvalidInput('A str is not valid UTF-8. Write bytes as a bin.', offset)
   if (BYTE_ORDER_MARK.equals(utf8.subarray(0, BYTE_ORDER_MARK.length))) {
-    throw new JsonError('A str begins with U+FEFF. Write it with the type tag "String".', offset)
+    throw new InvalidInput('A str begins with U+FEFF. Write it with the type tag "String".', offset)
   }
   return HEAP.string + stringBytes(utf8)
 }
 
 function checkKey(bytes: Buffer, start: number, end: number, offset: number): void {
   if (end - start !== PROTO.length || PROTO.compare(bytes, start, end) !== 0) return
-  throw new JsonError('A map has the key "__proto__". Write it with the type tag "Object".', offset)
+  throw new InvalidInput(
+    'A map has the key "__proto__". Write it with the type tag "Object".',
+    offset,
+  )
 }
 
 function checkExtension(type: number, data: Buffer, offset: number): void {
   if (type === Extension.typeTag) {
     if (data.length > MAX_TAG_BYTES)
-      throw new JsonError('A type tag is too long for a name.', offset)
+      throw new InvalidInput('A type tag is too long for a name.', offset)
   } else if (type === Extension.timestamp) {
     if (isExactDate(data)) return
-    throw new JsonError(
+    throw new InvalidInput(
       'A timestamp is malformed, out of range, or finer than a millisecond.',
       offset,
     )
   } else if (type !== Extension.undefined || data.length !== 1 || data[0] !== 0) {
-    throw new JsonError(`The extension of type ${type} is not one that this release knows.`, offset)
+    throw new InvalidInput(
+      `The extension of type ${type} is not one that this release knows.`,
+      offset,
+    )
   }
 }
 

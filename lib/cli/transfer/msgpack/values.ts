@@ -9,7 +9,7 @@
 import * as msgpackr from 'msgpackr/pack'
 import { className, kindOf, TYPED_ARRAYS } from '../../../engine/index.js'
 import { quote } from '../../../errors.js'
-import { JsonError } from '../../json/errors.js'
+import { InvalidInput } from '../../json/errors.js'
 import { checkCollectionSize, checkObjectSize } from '../../json/limits.js'
 import { setMember, type JsonObject } from '../../json/parse.js'
 import { Extension } from './scan.js'
@@ -43,14 +43,14 @@ export function packValue(value: unknown): Buffer {
 
 /**
  * Decodes one item that `scanItem` has accepted, and in which it counted `members` entries of maps.
- * Throws a {@link JsonError} for what cannot be stored as it stands. Buffers in the result are views
+ * Throws an {@link InvalidInput} for what cannot be stored as it stands. Buffers in the result are views
  * of `bytes`.
  */
 export function unpackValue(bytes: Buffer, members: number): unknown {
   const tally = { members: 0 }
   const value = fromStandard(packr.unpack(bytes), tally)
   if (tally.members === members) return value
-  throw new JsonError('A map has the same key twice. Remove one.')
+  throw new InvalidInput('A map has the same key twice. Remove one.')
 }
 
 /** True if every library reads this back from a `str`. Several drop a leading U+FEFF. */
@@ -158,7 +158,7 @@ function fromStandard(item: unknown, tally: { members: number }): unknown {
   if (typeof item !== 'object' || item === null) return item
   if (item instanceof Date || item instanceof Uint8Array) return item
   if (item instanceof TypeTag)
-    throw new JsonError('A type tag must be the first element of an array.')
+    throw new InvalidInput('A type tag must be the first element of an array.')
   if (!Array.isArray(item)) {
     const object = item as JsonObject
     for (const name of Object.keys(object)) {
@@ -176,13 +176,13 @@ function fromStandard(item: unknown, tally: { members: number }): unknown {
 function reviveTagged({ name }: TypeTag, parts: unknown[]): unknown {
   const type = TYPES.get(name)
   if (type === undefined) {
-    throw new JsonError(
+    throw new InvalidInput(
       `The type tag ${quote(name, 40)} is no type that this release knows. If a newer pactdb wrote it, upgrade.`,
     )
   }
   const value = type.revive(parts)
   if (value !== undefined) return value
-  throw new JsonError(`The type tag "${name}" must be followed by ${type.expects}.`)
+  throw new InvalidInput(`The type tag "${name}" must be followed by ${type.expects}.`)
 }
 
 function toBigInt([text, ...rest]: unknown[]): bigint | undefined {
@@ -190,7 +190,7 @@ function toBigInt([text, ...rest]: unknown[]): bigint | undefined {
   try {
     return text.startsWith('-') ? -BigInt(text.slice(1)) : BigInt(text)
   } catch {
-    throw new JsonError('A bigint passes the limit of 2^30 bits.')
+    throw new InvalidInput('A bigint passes the limit of 2^30 bits.')
   }
 }
 

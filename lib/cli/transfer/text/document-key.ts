@@ -1,7 +1,7 @@
 // Finds the key of a document, whose id may be in one of the wrappers of MongoDB's Extended JSON.
 import { isRecord } from '../../../base/guards.js'
 import { quote } from '../../../errors.js'
-import { describeType, JsonError } from '../../json/errors.js'
+import { describeType, InvalidInput } from '../../json/errors.js'
 import type { JsonObject } from '../../json/parse.js'
 import { toUntaggedJson } from '../../json/tagged.js'
 import type { KeyValue } from '../records.js'
@@ -9,15 +9,15 @@ import { collectionAdvice, collectionIn, USE_OBJECT_FORMAT } from './format-advi
 
 type EntryKey = KeyValue[0]
 
-/** The id of a document in MongoDB and in NeDB. */
+/** The field that holds a document's id in MongoDB and in NeDB. */
 export const ID_FIELD = '_id'
 
 /** The subtype of binary data that is a UUID in the standard byte order. */
 const UUID_SUBTYPE = 4
 
 /**
- * The key for each wrapper, or `undefined` if it is malformed. A wrapped id has one key, whether it
- * was exported in the relaxed, the canonical or the legacy form.
+ * For each wrapper, a function that returns the key, or `undefined` if the wrapper is malformed. An
+ * id gets the same key whether it was exported in the relaxed, the canonical or the legacy form.
  */
 const WRAPPERS = new Map<string, (value: unknown, wrapper: JsonObject) => EntryKey | undefined>([
   ['$oid', asString],
@@ -28,17 +28,18 @@ const WRAPPERS = new Map<string, (value: unknown, wrapper: JsonObject) => EntryK
   ['$uuid', (value) => asString(value)?.toLowerCase()],
   ['$binary', binaryKey],
   ['$date', dateKey],
-  // This one is NeDB's.
+  // NeDB writes a date with two dollar signs.
   ['$$date', dateKey],
 ])
 
+/** Returns the key in a document's `field`, or throws an error that says why there is none. */
 export function documentKey(document: JsonObject, field: string): EntryKey {
   const id = idOf(document, field)
   if (typeof id === 'string') return id
   if (typeof id === 'bigint' || Number.isSafeInteger(id)) return String(id)
   if (id === undefined) {
     const mayBeKeyed = Object.values(document).some(isRecord)
-    throw new JsonError(
+    throw new InvalidInput(
       `The document has no field ${quote(field)}. ${listFields(document)}` +
         (mayBeKeyed ? ` ${USE_OBJECT_FORMAT}` : '') +
         collectionAdvice(collectionIn(document), field),
@@ -47,13 +48,16 @@ export function documentKey(document: JsonObject, field: string): EntryKey {
   const key = isRecord(id) ? keyOfObject(id, field) : undefined
   if (key !== undefined) return key
   const found = typeof id === 'number' ? String(id) : describeType(id)
-  throw new JsonError(
+  throw new InvalidInput(
     `The key field ${quote(field)} is ${found}, and must be a string or a safe integer.` +
       adviceFor(id, field),
   )
 }
 
-/** For two values under one key, returns a sentence if their ids differ, as 1 and "1" do. */
+/**
+ * Given two documents with the same key, returns a sentence to say so if their ids differ, as 1 and
+ * "1" do.
+ */
 export function describeCollision(one: unknown, other: unknown, field: string): string | undefined {
   const [first, second] = [one, other].map((document) => typeOfId(idOf(document, field)))
   if (first === undefined || second === undefined || first === second) return undefined
@@ -69,6 +73,7 @@ function typeOfId(id: unknown): string | undefined {
   return name === '$uuid' ? 'a $binary' : `a ${name}`
 }
 
+/** Returns the field of exactly this name, or else follows the name as a path such as `user.id`. */
 function idOf(document: unknown, field: string): unknown {
   const memberOf = (part: unknown, name: string): unknown =>
     isRecord(part) && Object.hasOwn(part, name) ? part[name] : undefined

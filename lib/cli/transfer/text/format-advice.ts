@@ -2,10 +2,11 @@
 import { isRecord } from '../../../base/guards.js'
 import type { JsonObject } from '../../json/parse.js'
 
+/** The sentence that suggests `--format object`. */
 export const USE_OBJECT_FORMAT =
   'If the input is one object whose member names are the keys, pass --format object and no --key.'
 
-/** The name of the first member that is an array of objects. */
+/** Returns the name of the first member that is an array of objects. */
 export function collectionIn(object: JsonObject): string | undefined {
   return Object.keys(object).find((name) => {
     const member = object[name]
@@ -13,15 +14,21 @@ export function collectionIn(object: JsonObject): string | undefined {
   })
 }
 
-/** The same for the lines after the brace of a pretty-printed object, which may be cut short. */
+/**
+ * Like `collectionIn`, for the lines after the opening brace of a pretty-printed object. They may
+ * be cut short.
+ */
 export function collectionInText(lines: string): string | undefined {
-  // Its own members are indented like the first.
+  // The object's own members have the same indent as its first.
   const indent = /^[\r\n]+([ \t]*)"/.exec(lines)?.[1]
   if (indent === undefined) return undefined
   return new RegExp(String.raw`^${indent}"([^"\\\r\n]*)"\s*:\s*\[\s*\{`, 'm').exec(lines)?.[1]
 }
 
-/** A sentence to add to a message, or nothing. */
+/**
+ * Returns a sentence with a `jq` command that picks out the named array, or `''` if there is no
+ * name.
+ */
 export function collectionAdvice(name: string | undefined, field = 'id'): string {
   if (name === undefined) return ''
   const filter = /^[a-z_]\w*$/i.test(name) ? `.${name}` : `.[${JSON.stringify(name)}]`

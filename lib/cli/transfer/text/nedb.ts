@@ -2,26 +2,30 @@
 // tombstone with "$$deleted", and other lines record indexes. The last line for an id decides.
 import { isRecord } from '../../../base/guards.js'
 import { encodeKey, type Key } from '../../../engine/index.js'
-import { JsonError } from '../../json/errors.js'
+import { InvalidInput } from '../../json/errors.js'
 import { HeapWatch } from '../../json/heap.js'
 import { MAX_COLLECTION_SIZE } from '../../json/limits.js'
 import type { JsonObject } from '../../json/parse.js'
-import { blameRecord, type InputRecord } from '../records.js'
+import { withPlaceOf, type InputRecord } from '../records.js'
 import { documentKey, ID_FIELD } from './document-key.js'
 
 const INDEX_MARKS = ['$$indexCreated', '$$indexRemoved']
 const GROUP_SIZE = 1000
 
+/** A line of the file, which may be a document, a tombstone or an index. */
 export interface NedbLine extends InputRecord {
-  /** Hands the line's object to `interpret`, and adds the line's place to any `JsonError`. */
+  /** Hands the line's object to `interpret`, and adds the line's place to any `InvalidInput`. */
   parse<T>(interpret: (object: JsonObject) => T): T
 }
 
-/** For input that is not read as NeDB's, where a tombstone would bring back what was deleted. */
+/**
+ * Refuses NeDB's tombstones and indexes in input that is read without `--format nedb`. Such an
+ * import would bring deleted documents back.
+ */
 export function refuseNedbMarks(document: JsonObject): void {
   const mark = isTombstone(document) ? '$$deleted' : indexMarkOf(document)
   if (mark === undefined) return
-  throw new JsonError(`"${mark}" marks a line of NeDB that is no document. Pass --format nedb.`)
+  throw new InvalidInput(`"${mark}" marks a line of NeDB that is no document. Pass --format nedb.`)
 }
 
 /**
@@ -41,7 +45,7 @@ export async function* liveDocuments(
     const id = Buffer.from(encodeKey(documentKey(object, ID_FIELD)), 'latin1').toString('latin1')
     if (latest.size === MAX_COLLECTION_SIZE && !latest.has(id)) {
       const limit = MAX_COLLECTION_SIZE.toLocaleString('en-US')
-      throw new JsonError(`The file passes the limit of ${limit} ids.`)
+      throw new InvalidInput(`The file passes the limit of ${limit} ids.`)
     }
     heap.count()
     latest.set(id, isTombstone(object) ? undefined : { line, position: position++ })
@@ -51,11 +55,12 @@ export async function* liveDocuments(
       try {
         line.parse((object) => apply(line, object))
       } catch (error) {
-        throw blameRecord(line, error)
+        throw withPlaceOf(line, error)
       }
     }
   }
-  // They keep the order of the file, so that an import that stops can name the line it reached.
+  // The documents keep the order of the file, so that an import that stops can name the line it
+  // reached.
   const live = [...latest.values()].filter((entry) => entry !== undefined)
   live.sort((a, b) => a.position - b.position)
   latest.clear()

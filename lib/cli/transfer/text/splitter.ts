@@ -1,3 +1,11 @@
+// Cuts a stream of JSON into records, so that an input of any size needs memory for only one. The
+// splitter looks at each byte once, and only finds where a record ends. Whether the record is valid
+// JSON is for the parser to say.
+//
+// Between records, `State` says what may come next, and `TRANSITIONS` gives the state after each
+// byte that is allowed there. Within a record, the splitter follows strings and nesting to the
+// record's end. In JSON Lines it only looks for the end of the line. A record may span any number
+// of chunks.
 import { MiB } from '../../../base/limits.js'
 import { quote } from '../../../errors.js'
 import { Char, isLineEnd, isSpace } from '../../json/syntax.js'
@@ -5,20 +13,23 @@ import { BadRecord, MAX_RECORD_BYTES } from '../records.js'
 import { USE_OBJECT_FORMAT } from './format-advice.js'
 
 /** The text of one record. */
-export interface Piece {
+export interface RecordText {
   readonly bytes: Buffer
   readonly line: number
   readonly lastLine: number
-  /** Its number in an array or an object, where one line may hold every record. */
+  /** The record's number in an array or an object, where one line may hold every record. */
   readonly ordinal: number | undefined
-  /** For the first record only, some of the text after it, from which to give advice. */
+  /**
+   * Some of the text after the first record, from which to give advice. Later records have none.
+   */
   readonly following: Buffer | undefined
 }
 
+/** The sentence that tells a user which layouts of JSON are read. */
 export const EXPECTED_FORMS =
   'Expected JSON Lines, with one whole object on each line, or a JSON array of objects.'
 
-/** What may come next between records. */
+/** The states between records, each with the message for a byte that is not allowed in it. */
 const EXPECTED = {
   start: EXPECTED_FORMS,
   line: 'Expected a JSON object.',
@@ -34,7 +45,10 @@ const EXPECTED = {
 }
 type State = keyof typeof EXPECTED
 
-/** A second array or object may follow the first, as in files that were joined. */
+/**
+ * The next state for each allowed byte. A second array or object may follow the first, as in files
+ * that were joined.
+ */
 const TRANSITIONS: Record<State, Partial<Record<number, State>>> = {
   start: { [Char.openBrace]: 'line', [Char.openBracket]: 'firstElement' },
   line: { [Char.openBrace]: 'line' },
@@ -54,24 +68,23 @@ const STATES_AFTER_RECORD: readonly State[] = ['element', 'separator', 'member',
 
 const BYTE_ORDER_MARK = Buffer.from('\ufeff')
 
+/** Names a record by its line, and in an array or an object by its number too. */
 export function placeOf(line: number, ordinal: number | undefined): string {
   return ordinal === undefined ? `line ${line}` : `line ${line} (record ${ordinal})`
 }
 
-/**
- * Cuts JSON Lines or a JSON array into objects, or one object into its members, and looks at each
- * byte once. It only finds where a record ends. Whether that is JSON is for the parser to say.
- */
+/** Cuts JSON Lines or a JSON array into objects, or one object into its members. */
 export class Splitter {
   readonly #splitsMembers: boolean
   /** The line that the next byte is on. */
   #line = 1
   #state: State
+  /** How many records have begun. */
   #count = 0
   /** The last byte of the chunk before, which may be the first half of a CRLF. */
   #lastByte: number = Char.none
 
-  /** The record so far. There is none while this is empty. */
+  /** The bytes of the current record so far. The list is empty between records. */
   #parts: Buffer[] = []
   #size = 0
   #firstLine = 1
@@ -84,8 +97,8 @@ export class Splitter {
     this.#state = this.#splitsMembers ? 'objectStart' : 'start'
   }
 
-  /** `chunk` holds whole characters of UTF-8. */
-  *split(chunk: Buffer): Generator<Piece> {
+  /** Yields the records that end in `chunk`, which must hold whole characters of UTF-8. */
+  *split(chunk: Buffer): Generator<RecordText> {
     for (let at = 0; at < chunk.length;) {
       const start = this.#parts.length === 0 ? this.#findStart(chunk, at) : at
       if (start === undefined) break
@@ -97,7 +110,7 @@ export class Splitter {
     this.#lastByte = chunk.at(-1) ?? this.#lastByte
   }
 
-  *finish(): Generator<Piece> {
+  *finish(): Generator<RecordText> {
     // A member that is cut short may still be valid JSON, as 12 is of 123.
     if (this.#parts.length > 0 && !this.#splitsMembers) yield this.#take()
     if (FINAL_STATES.includes(this.#state)) return
@@ -108,13 +121,17 @@ export class Splitter {
     throw new BadRecord(this.place(), `The input ends before the ${closing}.`)
   }
 
-  /** Of the next byte. Within an array or an object the line alone may say little. */
+  /** Says where the next byte is. Within an array or an object, the line alone may say little. */
   place(): string {
     const whole = this.#count - Math.min(this.#parts.length, 1)
     const isAfterRecord = STATES_AFTER_RECORD.includes(this.#state) && whole > 0
     return `line ${this.#line}${isAfterRecord ? ` (after record ${whole})` : ''}`
   }
 
+  /**
+   * Skips white space, punctuation and byte-order marks. Returns where the next record begins, if
+   * that is in this chunk.
+   */
   #findStart(chunk: Buffer, from: number): number | undefined {
     for (let at = from; at < chunk.length; at++) {
       const byte = chunk[at]
@@ -137,13 +154,17 @@ export class Splitter {
     return undefined
   }
 
-  /** An element of an array ends with its brace, and a member before the next comma or brace. */
+  /**
+   * Returns where the record ends, if that is in this chunk. An element of an array ends with its
+   * closing brace, and a member before the next comma or brace.
+   */
   #findEnd(chunk: Buffer, from: number): number | undefined {
     for (let at = from; at < chunk.length; at++) {
       const byte = chunk[at]
       if (isLineEnd(byte)) {
         this.#countLine(chunk, at)
-        // A quote is missing, and what follows would be read inside out.
+        // A string cannot span lines, so its closing quote is missing. The record ends here, or
+        // every later string would be read as structure, and the structure as strings.
         if (this.#inString) return at + 1
       } else if (this.#isEscaped) this.#isEscaped = false
       else if (byte === Char.quote) this.#inString = !this.#inString
@@ -156,7 +177,10 @@ export class Splitter {
     return undefined
   }
 
-  /** Follows the nesting, given each byte of a member that is outside its strings. */
+  /**
+   * Follows the nesting, given each byte of a member outside its strings. Returns true at the byte
+   * after the member.
+   */
   #endsMember(byte: number): boolean {
     const closes = byte === Char.closeBrace || byte === Char.closeBracket
     if (this.#depth === 0 && (closes || byte === Char.comma)) return true
@@ -182,7 +206,7 @@ export class Splitter {
     )
   }
 
-  #take(following?: Buffer): Piece {
+  #take(following?: Buffer): RecordText {
     const bytes = this.#parts.length === 1 ? this.#parts[0] : Buffer.concat(this.#parts)
     this.#parts = []
     this.#size = 0

@@ -1,7 +1,10 @@
+// Reads records from JSON. The bytes are converted to UTF-8 and cut into records, and each record
+// is parsed only when it is read. The flags say what a parsed object means: a `{ key, value }`
+// record, a document with a key field, a line of NeDB, or a member of one large object.
 import { types } from 'node:util'
 import { quote } from '../../../errors.js'
 import { InvalidText, toUtf8 } from '../../decode-text.js'
-import { describeType, JsonError, TooLarge, UnfinishedJson } from '../../json/errors.js'
+import { describeType, InvalidInput, TooLarge, UnfinishedJson } from '../../json/errors.js'
 import { toText } from '../../json/heap.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson, type JsonObject } from '../../json/parse.js'
@@ -15,20 +18,27 @@ import {
   USE_OBJECT_FORMAT,
 } from './format-advice.js'
 import { liveDocuments, refuseNedbMarks, reviveDates, type NedbLine } from './nedb.js'
-import { EXPECTED_FORMS, placeOf, Splitter, type Piece } from './splitter.js'
+import { EXPECTED_FORMS, placeOf, Splitter, type RecordText } from './splitter.js'
+
+const USE_KEY = 'To store each object whole, name the field that is its key with --key FIELD.'
 
 const OPEN_BRACE = Buffer.from('{')
 const CLOSE_BRACE = Buffer.from('}')
 
+/** The flags of `import` that say how JSON is read. */
 export interface TextOptions {
-  /** The field of each document that is its key. Without it, they are `{ key, value }` records. */
+  /**
+   * The field of each document that is its key. Without one, the input is `{ key, value }` records.
+   */
   readonly key?: string
-  /** A form of input that cannot be told by itself. */
+  /** A layout that cannot be recognized from the input alone. */
   readonly format?: 'nedb' | 'object'
   readonly bigIntegers?: BigIntegers
 }
 
-/** Each group must be read to its end before the next is asked for. */
+/**
+ * Yields the records in groups. Each group must be read to its end before the next is asked for.
+ */
 export function textRecords(
   chunks: AsyncIterable<Buffer>,
   options: TextOptions,
@@ -41,8 +51,8 @@ async function* splitRecords(
   chunks: AsyncIterable<Buffer>,
   options: TextOptions,
 ): AsyncGenerator<Iterable<TextRecord>> {
-  function* toRecords(pieces: Iterable<Piece>): Generator<TextRecord> {
-    for (const piece of pieces) yield new TextRecord(piece, options)
+  function* toRecords(recordTexts: Iterable<RecordText>): Generator<TextRecord> {
+    for (const recordText of recordTexts) yield new TextRecord(recordText, options)
   }
   const splitter = new Splitter(options.format === 'object' ? 'members' : 'objects')
   try {
@@ -55,16 +65,16 @@ async function* splitRecords(
 }
 
 class TextRecord implements NedbLine {
-  readonly #piece: Piece
+  readonly #recordText: RecordText
   readonly #options: TextOptions
 
-  constructor(piece: Piece, options: TextOptions) {
-    this.#piece = piece
+  constructor(recordText: RecordText, options: TextOptions) {
+    this.#recordText = recordText
     this.#options = options
   }
 
   get size(): number {
-    return this.#piece.bytes.length
+    return this.#recordText.bytes.length
   }
 
   read(): KeyValue {
@@ -79,28 +89,33 @@ class TextRecord implements NedbLine {
 
   parse<T>(interpret: (object: JsonObject) => T): T {
     const { format, bigIntegers } = this.#options
-    const { bytes } = this.#piece
+    const { bytes } = this.#recordText
     let text = ''
     try {
-      // A piece is one member of an object, or else begins with a brace.
+      // A member gets braces around it. Any other record begins with one, so the result is always
+      // an object.
       text = toText(format === 'object' ? Buffer.concat([OPEN_BRACE, bytes, CLOSE_BRACE]) : bytes)
       return interpret(parseJson(text, bigIntegers) as JsonObject)
     } catch (error) {
-      throw error instanceof JsonError ? this.#locate(error, text) : error
+      throw error instanceof InvalidInput ? this.#locate(error, text) : error
     }
   }
 
   place(): string {
-    return placeOf(this.#piece.line, this.#piece.ordinal)
+    return placeOf(this.#recordText.line, this.#recordText.ordinal)
   }
 
   end(): string {
-    const { lastLine, ordinal } = this.#piece
+    const { lastLine, ordinal } = this.#recordText
     return `line ${lastLine}${ordinal === undefined ? '' : `, record ${ordinal}`}`
   }
 
-  #locate(error: JsonError, text: string): BadRecord {
-    const { line, ordinal, following = '' } = this.#piece
+  /**
+   * Adds the line of the fault to a parser's error, and advice if the input seems to have another
+   * layout.
+   */
+  #locate(error: InvalidInput, text: string): BadRecord {
+    const { line, ordinal, following = '' } = this.#recordText
     if (error instanceof UnfinishedJson && ordinal === undefined) {
       if (this.#options.format === 'nedb') {
         return new BadRecord(this.place(), `${error.message} If a crash cut this line, remove it.`)
@@ -117,7 +132,10 @@ class TextRecord implements NedbLine {
   }
 }
 
-/** It makes no list of them, since there may be more than an array can hold. */
+/**
+ * Counts the line ends before `end`. `split` would fail, since there may be more than an array can
+ * hold.
+ */
 function countLineEnds(text: string, end: number): number {
   let count = 0
   for (let at = 0; at < end; at++) {
@@ -126,38 +144,36 @@ function countLineEnds(text: string, end: number): number {
   return count
 }
 
-const USE_KEY = 'To store each object whole, name the field that is its key with --key FIELD.'
-
-/** A `{ key, value }` record, as export writes them. */
-export function recordToEntry(record: JsonObject): KeyValue {
+/** Reads a `{ key, value }` record, as `export` writes them, with its tags. */
+function recordToEntry(record: JsonObject): KeyValue {
   const names = Object.keys(record)
   const other = names.find((name) => name !== 'key' && name !== 'value')
   if (other !== undefined) {
     refuseNedbMarks(record)
-    throw new JsonError(
+    throw new InvalidInput(
       `Expected only "key" and "value", but the object has ${quote(other)}. ${USE_KEY} ` +
         USE_OBJECT_FORMAT +
         collectionAdvice(collectionIn(record)),
     )
   }
   if (names.length < 2) {
-    throw new JsonError(`The object has no "${'key' in record ? 'value' : 'key'}". ${USE_KEY}`)
+    throw new InvalidInput(`The object has no "${'key' in record ? 'value' : 'key'}". ${USE_KEY}`)
   }
   const key = reviveTags(record.key)
   if (typeof key === 'string' || types.isUint8Array(key)) return [key, reviveTags(record.value)]
-  throw new JsonError(
+  throw new InvalidInput(
     `The key is ${describeType(key)}. It must be a string, or bytes as ` +
       `{"${TAG}":"Buffer","value":"BASE64"}.`,
   )
 }
 
-/** A document is foreign JSON, in which nothing is a tag. */
-export function documentToEntry(document: JsonObject, field: string): KeyValue {
+/** Reads a document. Another program wrote it, so nothing in it is taken for a tag. */
+function documentToEntry(document: JsonObject, field: string): KeyValue {
   refuseNedbMarks(document)
   return [documentKey(document, field), document]
 }
 
-/** `object` has exactly one member. Its value is foreign JSON too. */
-export function memberToEntry(object: JsonObject): KeyValue {
+/** Reads an object with exactly one member. Nothing in the member's value is taken for a tag. */
+function memberToEntry(object: JsonObject): KeyValue {
   return Object.entries(object)[0]
 }
