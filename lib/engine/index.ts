@@ -103,4 +103,5 @@ export { Pacer } from '../transaction/pacer.js'
 // Helpers for bytes and files
 export { shortAscii } from '../codec/compiled.js'
 export { syncAncestors } from '../disk/files.js'
+export { isClutter } from '../recovery/clutter.js'
 export { isStoreFile } from '../recovery/files/file-names.js'

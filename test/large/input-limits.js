@@ -24,6 +24,13 @@ t.test('the longest array that a store holds is imported', async (t) => {
   t.has(await importValue(zeros(100e6)), { code: 0, stderr: '' })
 })
 
+t.test('the longest array that a store holds is imported from MessagePack', async (t) => {
+  // The map { key: 'a', value: [...] }, with the header of an array of 100,000,000 elements.
+  const head = Buffer.from('82a36b6579a161a576616c7565dd05f5e100', 'hex')
+  const file = fileWith(Buffer.concat([head, Buffer.alloc(100e6)]))
+  t.has(await pactdb(['import', newPath(), file, '--format', 'msgpack']), { code: 0, stderr: '' })
+})
+
 t.test('integer names do not count against the limit on other members', async (t) => {
   const members = Array.from({ length: 2 ** 23 + 1 }, (_, i) => `"${i}":0`)
   t.has(await importValue(`{${members.join()}}`), { code: 0, stderr: '' })

@@ -1,20 +1,10 @@
-// The commands for transactions in doubt, which have been prepared and still await their
-// coordinator's decision.
-import { createInterface } from 'node:readline'
-import { isatty } from 'node:tty'
-import { Argument, type Command } from 'commander'
-import type { InDoubt } from '../../api/transaction.js'
-import { quote } from '../../errors.js'
-import { mirrorOption, storeCommand, type CommonFlags, type WriteFlags } from '../arguments.js'
-import { EXIT, Failure } from '../failure.js'
+import type { Command } from 'commander'
+import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
-import { note, report, stdoutIsTerminal, warn } from '../output.js'
-import { withReader, withWriter } from '../stores.js'
+import { note, report, stdoutIsTerminal } from '../output.js'
+import { withReader } from '../stores.js'
 
-type Decision = 'commit' | 'abort'
-const OUTCOME = { commit: 'committed', abort: 'aborted' } as const
-
-/** Adds `pactdb in-doubt`, which lists the transactions in doubt. */
+/** Adds `pactdb in-doubt`, which lists the prepared transactions that await a decision. */
 export function addInDoubt(program: Command): void {
   storeCommand(program, 'in-doubt', 'print the prepared transactions that await a decision', [
     'pactdb in-doubt ./data',
@@ -30,84 +20,4 @@ async function inDoubt(directory: string, flags: CommonFlags): Promise<void> {
   })
   await report(flags, prepared, lines)
   if (lines.length === 0 && stdoutIsTerminal && !flags.json) note('Nothing is in doubt.')
-}
-
-/**
- * Adds `pactdb resolve`, with which an operator decides a transaction in the coordinator's place.
- */
-export function addResolve(program: Command): void {
-  storeCommand(program, 'resolve', 'commit or abort a transaction in doubt by hand, at a risk', [
-    'pactdb resolve ./data order-17 commit',
-    'pactdb resolve ./data order-17 abort --yes',
-  ])
-    .argument('<id>', 'an id that in-doubt prints')
-    .addArgument(new Argument('<decision>', 'what to do with it').choices(['commit', 'abort']))
-    .option('--yes', 'do not ask for confirmation')
-    .addOption(mirrorOption())
-    .action(resolve)
-}
-
-async function resolve(
-  directory: string,
-  given: string,
-  decision: Decision,
-  flags: WriteFlags & { yes?: boolean },
-): Promise<void> {
-  const id = await withWriter(directory, flags, async (db) => {
-    const prepared = findNamed(db.inDoubt(), given)
-    warnOfRisks(prepared, decision)
-    const mustAsk = !flags.yes && isatty(0) && isatty(2)
-    if (mustAsk && !(await confirm(decision))) {
-      throw new Failure(EXIT.declined, 'The transaction stays in doubt.')
-    }
-    await (decision === 'commit' ? db.commitPrepared(prepared.id) : db.abortPrepared(prepared.id))
-    return prepared.id
-  })
-  const outcome = OUTCOME[decision]
-  await report(flags, { id, outcome }, `The transaction ${quote(id)} has ${outcome} in this store.`)
-}
-
-/**
- * Finds a transaction by its id, which may be given as it is or in the quotes that `in-doubt`
- * prints.
- */
-function findNamed(inDoubt: readonly InDoubt[], given: string): InDoubt {
-  const named = inDoubt.filter(({ id }) => id === given || quote(id, Infinity) === given)
-  if (named.length === 1) return named[0]
-  if (named.length === 0) {
-    const message = `No transaction ${quote(given)} is in doubt. See pactdb in-doubt.`
-    throw new Failure(EXIT.notFound, message)
-  }
-  const message =
-    `${given} is the id of one transaction, and the quoted id of another. ` +
-    `Give ${quote(given, Infinity)} for the first, or the second without quotes.`
-  throw new Failure(EXIT.usage, message)
-}
-
-function warnOfRisks({ id, coordinator }: InDoubt, decision: Decision): void {
-  const whose = coordinator === undefined ? '' : `, the node ${quote(coordinator)},`
-  const other = decision === 'commit' ? 'abort' : 'commit'
-  warn(
-    `To ${decision} ${quote(id)} by hand cannot be undone. If its coordinator${whose} decides or ` +
-      `has decided to ${other}, the outcome is split: ${OUTCOME[decision]} here and ` +
-      `${OUTCOME[other]} elsewhere.`,
-  )
-  if (coordinator === undefined) return
-  note(
-    'No node will notice or mend a split. The other nodes are not told, and participants of this ' +
-      'node are not affected. If the coordinator can come back, let it decide.',
-  )
-}
-
-/** Asks the user on the terminal. The end of input counts as No. */
-async function confirm(decision: Decision): Promise<boolean> {
-  process.stderr.write(`Really ${decision} it? [y/N] `)
-  const lines = createInterface({ input: process.stdin, terminal: false })
-  try {
-    for await (const line of lines) return /^y(es)?$/i.test(line.trim())
-    note('')
-    return false
-  } finally {
-    lines.close()
-  }
 }

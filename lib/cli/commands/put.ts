@@ -41,7 +41,6 @@ async function put(directory: string, keyText: string, valueText: string, flags:
   const key = parseKey(keyText, flags)
   const value = await readValue(valueText, flags.string === true)
   // The value is encoded once beforehand, so that one that is refused leaves no new store behind.
-  const { ValueCodec } = await import('../../codec/value-codec.js')
   new ValueCodec().encode(encodeKey(key), value)
   await withWriter(directory, { ...flags, create: true }, (db) => db.put(key, value))
   if (flags.json) await print(`{"key":${keyToJson(key)}}`)

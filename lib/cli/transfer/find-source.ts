@@ -100,9 +100,12 @@ function streamSource(
   return {
     async *records() {
       const { format } = flags
-      if (format !== 'msgpack') return yield* textRecords(chunks(), { ...flags, format })
-      const { msgpackRecords } = await import('./msgpack/file.js')
-      yield* msgpackRecords(chunks())
+      if (format === 'msgpack') {
+        const { msgpackRecords } = await import('./msgpack/file.js')
+        yield* msgpackRecords(chunks())
+      } else {
+        yield* textRecords(chunks(), { ...flags, format })
+      }
     },
     ...(size > 0 && { share: () => done / size }),
     close: () => Promise.resolve(void stream?.destroy()),
