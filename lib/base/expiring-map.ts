@@ -21,7 +21,10 @@ const FOR_EVER: Lifetime = { length: Infinity, now: () => 0 }
  * Entries live in two generations. `set` writes to the young one. When that is full, or a lifetime
  * old, it becomes the old generation, and the previous old one is dropped whole, which costs less
  * than deleting each entry. So the map holds at most twice its capacity, and setting a key again
- * renews it. The map has no timer: its owner calls `tick()`.
+ * renews it.
+ *
+ * The map has no timer. Once the clock has advanced, the owner calls `tick()` before it sets more
+ * entries. After each tick, no entry is as much as two lifetimes old.
  */
 export class ExpiringMap<T> {
   readonly #lifetime: Lifetime
@@ -58,9 +61,15 @@ export class ExpiringMap<T> {
     this.#old.delete(key)
   }
 
-  /** Drops the old generation if all of its entries have had their lifetime. */
+  /** Drops each generation whose entries have all had their lifetime. */
   tick(): void {
-    if (this.#lifetime.now() - this.#since >= this.#lifetime.length) this.#dropOldGeneration()
+    const { length } = this.#lifetime
+    const age = this.#lifetime.now() - this.#since
+    if (age < length) return
+    this.#dropOldGeneration()
+    if (age >= 2 * length) this.#dropOldGeneration()
+    // The new generation began when it was due, so that a late tick lengthens no entry's life.
+    this.#since -= age % length
   }
 
   #dropOldGeneration(): void {

@@ -117,9 +117,9 @@ export class RetryHistory {
   }
 
   #touch(key: string): Attempts {
+    this.#histories.tick()
     const history = this.#histories.get(key) ?? new Attempts()
     this.#histories.set(key, history)
-    this.#histories.tick()
     return history
   }
 }
