@@ -16,7 +16,7 @@ import type { PactError } from '../errors.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
-import type { Batch } from '../recovery/recovery-manager.js'
+import type { Batch, CloseOptions } from '../recovery/recovery-manager.js'
 import type { AttachedNode, NodeEngine } from './node-engine.js'
 
 /**
@@ -54,8 +54,9 @@ export interface Engine {
   /** Ends a prepared transaction. Resolves with `false` if the id is not in doubt. */
   decide(id: string, outcome: Outcome): Promise<boolean>
   /**
-   * Returns the fast path for writes that read nothing. It takes no locks, so its user must start
-   * no transaction on this engine. Throws `PACT_CONFLICT` if prepared transactions hold locks.
+   * Returns the fast path for writes that read nothing. It takes no locks, so an engine is used
+   * either through this or through transactions and nodes, and whichever comes second throws. This
+   * also throws `PACT_CONFLICT` if prepared transactions hold locks.
    */
   openBatchWriter(): BatchWriter
   /** Lets a federation node use this engine. Throws `PACT_LOCKED` if another already does. */
@@ -69,6 +70,8 @@ export interface Engine {
   flush(): Promise<void>
   /** Rewrites the files without the versions that have been replaced. */
   checkpoint(): Promise<void>
+  /** Like `checkpoint`, but waits for no queued write, and `close` may cut it short. */
+  compact(): Promise<void>
   /** Writes a new store with the current contents. `directory` is an absolute path. */
   backup(directory: string): Promise<void>
 
@@ -84,10 +87,8 @@ export interface Engine {
   /**
    * Closes an attached node, waits for running calls, syncs, and releases the directory. The
    * directory is released even if this rejects. A repeated call settles as the first does.
-   *
-   * With `keepSnapshots`, snapshots of `objects` stay readable afterwards, until they are released.
    */
-  close(options?: { readonly keepSnapshots?: boolean }): Promise<void>
+  close(options?: CloseOptions): Promise<void>
 }
 
 /** Writes that read nothing, and take no locks. They take effect in the order of the calls. */

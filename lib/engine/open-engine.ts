@@ -23,6 +23,7 @@ import type { Outcome } from '../recovery/entry.js'
 import { guardMemory } from '../recovery/memory-guard.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import type {
+  CloseOptions,
   DurableState,
   RecoveryContext,
   RecoveryManager,
@@ -75,6 +76,8 @@ interface OpenFiles {
   readonly recovery: RecoveryManager | undefined
 }
 
+type WritePath = 'transactions' | 'batch writer'
+
 /** The engine of a process that has opened the files itself. `Engine` describes each method. */
 class LocalEngine implements Engine {
   readonly clock: Clock
@@ -90,6 +93,8 @@ class LocalEngine implements Engine {
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined
   #batchWriter: LocalBatchWriter | undefined
+  /** How this engine is written to, which its first writer decides. */
+  #writePath: WritePath | undefined
   #closing: Promise<void> | undefined
 
   constructor(files: OpenFiles, options: OpenOptions) {
@@ -150,14 +155,17 @@ class LocalEngine implements Engine {
   }
 
   write(key: Key, version: Version): Promise<void> {
+    this.#useOnly('transactions')
     return this.#transactions.write(key, version)
   }
 
   transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
+    this.#useOnly('transactions')
     return this.#transactions.run((tx) => work(new Handle(tx)), options)
   }
 
   begin<V>(options: BeginOptions): ManualTransaction<V> {
+    this.#useOnly('transactions')
     return this.#transactions.begin(options)
   }
 
@@ -173,6 +181,7 @@ class LocalEngine implements Engine {
         'coordinator decide them first, or see pactdb in-doubt and pactdb resolve.'
       throw new PactError('PACT_CONFLICT', message)
     }
+    this.#useOnly('batch writer')
     return (this.#batchWriter ??= new LocalBatchWriter(durable, queue))
   }
 
@@ -182,6 +191,7 @@ class LocalEngine implements Engine {
     if (this.#node !== undefined) {
       throw new PactError('PACT_LOCKED', 'The store is already a node. Close that node first.')
     }
+    this.#useOnly('transactions')
     this.#node = node
     const detach = (): void => void (this.#node = undefined)
     return new NodeEngine({ context, mirror, recovery }, this.#shared, this.#transactions, detach)
@@ -199,6 +209,10 @@ class LocalEngine implements Engine {
     const { recovery } = this.#files
     if (recovery === undefined) return Promise.reject(readOnly())
     return this.#afterQueuedWrites(() => recovery.checkpoint())
+  }
+
+  compact(): Promise<void> {
+    return this.#files.recovery?.checkpoint() ?? Promise.reject(readOnly())
   }
 
   backup(directory: string): Promise<void> {
@@ -234,17 +248,23 @@ class LocalEngine implements Engine {
     }
   }
 
-  close(options?: { readonly keepSnapshots?: boolean }): Promise<void> {
+  close(options?: CloseOptions): Promise<void> {
     return (this.#closing ??= this.#close(options))
   }
 
-  async #close(options?: { readonly keepSnapshots?: boolean }): Promise<void> {
+  async #close(options?: CloseOptions): Promise<void> {
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),
       this.#transactions.close(this.#lockTimeout),
     ])
     await this.#files.durable.close(options)
+  }
+
+  /** A batch writer takes no locks, so beside it no transaction would be isolated. */
+  #useOnly(path: WritePath): void {
+    if ((this.#writePath ??= path) === path) return
+    throw new Error('An engine cannot have both a batch writer and transactions')
   }
 
   /** Runs a task once earlier writes have been saved, and makes `close` wait for the task. */

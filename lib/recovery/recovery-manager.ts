@@ -40,8 +40,22 @@ export interface DurableState {
   stats(): DiskStats
   /** Checks the parts of the files that neither recovery nor a read of every object would read. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
-  /** With `keepSnapshots`, the snapshots that exist stay readable until they are released. */
-  close(options?: { keepSnapshots?: boolean }): Promise<void>
+  close(options?: CloseOptions): Promise<void>
+}
+
+/** How a store's files are closed. */
+export interface CloseOptions {
+  /**
+   * If given, the snapshots that exist stay readable until they are released. Any files that stay
+   * open for them are in this set until then, so that the caller can close them sooner.
+   */
+  readonly keepForSnapshots?: Set<KeptFiles>
+}
+
+/** Files of a closed store that are still open for its snapshots. */
+export interface KeptFiles {
+  /** Closes the files, after which the snapshots must not be read. Never rejects. */
+  close(): Promise<void>
 }
 
 /** All that a store holds, as of one moment. The cursor can be read only once. */

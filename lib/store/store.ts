@@ -27,6 +27,7 @@ import {
   type CurrentObjects,
   type Engine,
   type FrozenObjects,
+  type KeptFiles,
   type NodeEngine,
   type Outcome,
   type ValueCodec,
@@ -48,6 +49,8 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
   readonly #feed = new ChangeFeed()
+  /** The files that earlier engines keep open for snapshots and ranges. */
+  readonly #keptFiles = new Set<KeptFiles>()
   /** Set while the engine is being swapped. It never rejects. */
   #swapping: Promise<void> | undefined
   /** Set by the first call of `close`. */
@@ -72,8 +75,9 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   /**
    * Closes a store's engine, with any node on it, and goes on with the one that `openNext` gives.
-   * Meanwhile the store refuses calls with `PACT_CLOSED`, but its snapshots can be read, and its
-   * watchers wait. If either step fails, the store closes, and its watchers end with an error.
+   * Meanwhile the store and its own ranges refuse calls with `PACT_CLOSED`, but its snapshots can
+   * be read, and its watchers wait. If either step fails, the store closes, and its watchers end
+   * with an error.
    *
    * Watchers hear only of commits that the two engines report. So the caller must make sure that
    * nobody else commits to the store between the two.
@@ -219,7 +223,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   async #swap(openNext: () => Promise<Engine>): Promise<void> {
     try {
-      await this.#engine.close({ keepSnapshots: true })
+      await this.#engine.close({ keepForSnapshots: this.#keptFiles })
       this.#engine = await openNext()
       // A read-only engine reports no commits, and watchers must not miss any in silence.
       if (this.#engine.isReadOnly) this.#feed.end(readOnly())
@@ -235,7 +239,12 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   async #close(): Promise<void> {
     if (this.#swapping !== undefined) await this.#swapping
-    await this.#engine.close().finally(() => this.#feed.end())
+    try {
+      await this.#engine.close()
+    } finally {
+      this.#feed.end()
+      for (const files of this.#keptFiles) await files.close()
+    }
   }
 
   #checkOpen(): void {

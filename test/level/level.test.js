@@ -337,3 +337,19 @@ t.test('destroy removes a closed store, and nothing else', async (t) => {
   t.notOk(existsSync(db.location))
   t.strictSame(readdirSync(other.location), ['notes.txt'])
 })
+
+t.test("close stops a compactRange on 'shadow', and loses nothing", async (t) => {
+  const options = { recovery: 'shadow', valueEncoding: 'buffer' }
+  const db = newLevel(t, options)
+  const value = Buffer.alloc(10_000)
+  for (let i = 0; i < 32; i++) {
+    await db.batch(times(100, (j) => ({ type: 'put', key: `${i}.${j}`, value })))
+  }
+  const oldFiles = readdirSync(db.location).filter((name) => name.endsWith('.versions'))
+  await Promise.all([db.compactRange('a', 'z'), db.close()])
+  t.ok(
+    oldFiles.some((name) => existsSync(join(db.location, name))),
+    'some were not yet emptied',
+  )
+  t.equal((await newLevel(t, options, db.location).keys().all()).length, 3200)
+})

@@ -3,6 +3,8 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { PactLevel } from 'pactdb/level'
 import t from 'tap'
+import { closeLevel, openLevel } from '../../dist/adapters/level/directory.js'
+import { system } from '../../dist/engine/index.js'
 import { prepareIn, storeWith } from '../cli/support.js'
 import { newDirectory, newStore, readFiles } from '../support/stores.js'
 
@@ -103,4 +105,19 @@ t.test('hooks see the options that another library may share', async (t) => {
   db.hooks.postopen.add(async (options) => (seen = options))
   await db.open()
   t.strictSame(seen, { ...shared, createIfMissing: true, errorIfExists: false })
+})
+
+t.test('only a database that can grow is advised to set memoryLimit', async (t) => {
+  const db = level(t, newDirectory(), { recovery: 'log' })
+  await db.put('large', 'x'.repeat(5 * 2 ** 20))
+  await db.close()
+  const shortOfMemory = { ...system, memoryUse: () => ({ used: 9, limit: 10 }) }
+  const warningsWith = async (options) => {
+    const codes = []
+    const onWarning = ({ code, message }) => /Set memoryLimit/.test(message) && codes.push(code)
+    await closeLevel(await openLevel(shortOfMemory, db.location, { ...options, onWarning }))
+    return codes
+  }
+  t.strictSame(await warningsWith({}), ['PACT_MEMORY_LOW'])
+  t.strictSame(await warningsWith({ readOnly: true }), [])
 })

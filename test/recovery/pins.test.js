@@ -131,11 +131,15 @@ t.test('a close can leave pinned files open, and no longer repairs them', async 
     const files = new VersionFiles([fileOf(1)], new Map())
     const pin = files.pin()
     files.add(fileOf(2))
-    await files.close(keepPinned)
+    const kept = new Set()
+    const options = keepPinned ? { keepForSnapshots: kept } : {}
+    await files.close(options)
+    t.equal(kept.has(files), keepPinned)
     t.strictSame(closed, keepPinned ? [2] : [1, 2])
     t.equal(files.get(1)?.file.mayRepair(), keepPinned ? false : undefined)
     files.unpin(pin)
-    await files.close(keepPinned)
+    t.equal(kept.size, 0)
+    await files.close(options)
     t.strictSame(closed.toSorted(), [1, 2])
   }
 })

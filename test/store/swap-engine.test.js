@@ -1,5 +1,6 @@
 // A store, its snapshots and its watchers outlive the engine beneath them.
 import t from 'tap'
+import { nodeDisk } from '../../dist/disk/node-disk.js'
 import { openEngine, system } from '../../dist/engine/index.js'
 import { OpenStore } from '../../dist/store/store.js'
 import { latch, times } from '../support/async.js'
@@ -126,4 +127,32 @@ t.test('watchers do not stay silent on a read-only engine', async (t) => {
   const watcher = db.watch()
   await reopen(db, directory, { readOnly: true })
   await t.rejects(watcher.next(), { code: 'PACT_READ_ONLY' })
+})
+
+t.test('close releases the files that earlier engines kept for snapshots', async (t) => {
+  const [disk, directory] = [new FaultyDisk(), newDirectory()]
+  let openFiles = 0
+  disk.intercept = async ({ method, name }, proceed) => {
+    const result = await proceed()
+    if (name.endsWith('.versions')) openFiles += { open: 1, close: -1 }[method] ?? 0
+    return result
+  }
+  const environment = { ...system, disk: disk.wrap(nodeDisk) }
+  const { db } = await openIn(t, directory, { recovery: 'shadow' }, disk.open)
+  await db.close()
+  const afterClose = openFiles
+
+  for (const last of [{}, { recovery: 'log' }]) {
+    const store = await disk.open(directory)
+    await store.put('a', 1)
+    const snapshots = []
+    for (const options of [{ readOnly: true }, {}, last]) {
+      snapshots.push(store.snapshot())
+      const swap = OpenStore.swapEngine(store, () => openEngine(environment, directory, options))
+      await (options.recovery === 'log' ? t.rejects(swap, { code: 'PACT_FORMAT' }) : swap)
+    }
+    await store.close()
+    t.equal(openFiles, afterClose)
+    for (const snapshot of snapshots) t.throws(() => snapshot.get('a'), { code: 'PACT_CLOSED' })
+  }
 })

@@ -103,10 +103,10 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
     }
   }
 
-  /** Checkpoints the whole store, whatever range was asked for. */
+  /** Checkpoints the whole store, whatever range was asked for. `close` may cut this short. */
   async compactRange(): Promise<void> {
     if (this.status === 'opening') await this.open({ passive: true })
-    await this.#engine.checkpoint().catch(throwAsLevel)
+    await this.#engine.compact().catch(throwAsLevel)
   }
 
   getProperty(): string {

@@ -58,7 +58,9 @@ export async function openLevel(
   }
   // Like LevelDB, PactLevel syncs a write only if it is asked to.
   const durability = checked.durability ?? 'relaxed'
-  const engine = await openEngine(environment, location, { ...checked, durability })
+  // Without a limit the engine may advise one, which is of no use to a database that cannot grow.
+  const limit = checked.readOnly ? { memoryLimit: Infinity } : {}
+  const engine = await openEngine(environment, location, { ...checked, ...limit, durability })
   try {
     return { engine, writer: engine.openBatchWriter() }
   } catch (error) {

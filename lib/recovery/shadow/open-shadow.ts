@@ -112,7 +112,7 @@ export async function readShadow(
       shapes: statuses.bookkeeping.shapes,
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
-      close: (options) => files.close(options?.keepSnapshots),
+      close: (options) => files.close(options),
     }
   } catch (error) {
     await files.close()

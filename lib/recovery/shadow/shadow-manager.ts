@@ -8,6 +8,7 @@ import type { Tip } from '../files/frame.js'
 import type { Metadata, PreparedTransaction } from '../entry.js'
 import type {
   Batch,
+  CloseOptions,
   DiskStats,
   FilePosition,
   RecoveryContext,
@@ -102,7 +103,7 @@ export class ShadowManager implements RecoveryManager {
     this.#compaction.startIfDue()
   }
 
-  async close({ keepSnapshots = false } = {}): Promise<void> {
+  async close(options?: CloseOptions): Promise<void> {
     await this.#compaction.stop()
     try {
       await this.flush()
@@ -110,7 +111,7 @@ export class ShadowManager implements RecoveryManager {
       // crash.
       await this.#seal().catch(ignore)
     } finally {
-      await this.#writer.files.close(keepSnapshots)
+      await this.#writer.files.close(options)
       await this.#lock.release()
     }
   }

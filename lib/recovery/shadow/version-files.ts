@@ -1,6 +1,7 @@
 import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
+import type { CloseOptions, KeptFiles } from '../recovery-manager.js'
 
 // The open files of a version store, and the pins that keep them open.
 //
@@ -53,7 +54,7 @@ export interface PinHandle {
 const pinnedAfterClose = new Set<VersionFiles>()
 
 /** The open files of one version store. */
-export class VersionFiles {
+export class VersionFiles implements KeptFiles {
   /** The error of each listed file that could not be opened, by the file's generation. */
   readonly openErrors: ReadonlyMap<number, unknown>
   #current: VersionFile[]
@@ -69,6 +70,8 @@ export class VersionFiles {
   #sharedHandle: PinHandle | undefined
   /** Resolves when every file that is no longer in `#open` has been closed. */
   #closing: Promise<unknown> = Promise.resolve()
+  /** The set that lists these files from `close` until the last of them has been closed. */
+  #keptIn: Set<KeptFiles> | undefined
 
   /** `files` must be in the order of their generations. */
   constructor(files: VersionFile[], openErrors: ReadonlyMap<number, unknown>) {
@@ -126,11 +129,12 @@ export class VersionFiles {
   }
 
   /**
-   * Retires all files, which closes them. With `keepPinned`, a pinned file stays readable until its
-   * pins end.
+   * Retires all files, which closes them. With `keepForSnapshots`, a pinned file stays readable
+   * until its pins end.
    */
-  async close(keepPinned = false): Promise<void> {
-    if (!keepPinned) this.#pins.clear()
+  async close({ keepForSnapshots }: CloseOptions = {}): Promise<void> {
+    if (keepForSnapshots === undefined) this.#pins.clear()
+    else this.#keptIn = keepForSnapshots.add(this)
     pinnedAfterClose.add(this)
     this.#retire(Infinity)
     // The directory's lock is about to be released, and only its holder may write.
@@ -180,7 +184,9 @@ export class VersionFiles {
       this.#open.delete(generation)
       this.#closing = this.#closing.then(() => closeQuietly(file))
     }
-    if (this.#open.size === 0) pinnedAfterClose.delete(this)
+    if (this.#open.size > 0) return
+    pinnedAfterClose.delete(this)
+    this.#keptIn?.delete(this)
   }
 }
 
