@@ -2,7 +2,12 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
-import { initialState, outcomeOf, step } from '../../dist/federation/commit/state-machine.js'
+import {
+  initialState,
+  isPreparing,
+  outcomeOf,
+  step,
+} from '../../dist/federation/commit/state-machine.js'
 import { checkProperty } from '../support/seeds.js'
 
 const OUTCOMES = ['committed', 'aborted']
@@ -155,18 +160,42 @@ holds('from any state, a settled vote and an outcome lead to the end', (steps, r
   assert.match(to.tag, /^(finished|released)$/)
 })
 
+/** Every state that any events lead to, with at most two proposals. */
+function reachableStates() {
+  const byKey = new Map()
+  const add = (state) => state.proposals > 2 || byKey.set(JSON.stringify(state), state)
+  RULES.map(initialState).forEach(add)
+  for (const state of byKey.values()) for (const event of EVENTS) add(step(state, event).state)
+  return [...byKey.values()]
+}
+
+t.test('no state waits idly', async (t) => {
+  const idle = reachableStates().filter((state) => {
+    if (/^(finished|released|applying)$/.test(state.tag)) return false
+    if (!isPreparing(state)) return !has(step(state, WAKE).effects, 'apply', ...QUESTIONS)
+    const end = state.tag === 'preparing' ? PROPOSE[1] : { kind: 'voteSettled', vote: 'yes' }
+    return isPreparing(step(state, end).state)
+  })
+  t.strictSame(idle, [])
+})
+
+t.test('an arbiter that has lost its records', async (t) => {
+  const rules = { hasArbiter: true, isOwnVote: true, isNeededByOthers: false }
+  const lost = { kind: 'arbiterAnswered', answer: 'not mine' }
+  const committed = { kind: 'arbiterAnswered', answer: 'committed' }
+  const lastOf = (...events) => run(rules, [...PROPOSE, ...events]).at(-1)
+  t.equal(outcomeOf(lastOf(WAKE, lost).to), 'aborted', 'aborts the only proposal')
+  t.equal(lastOf(WAKE, WAKE, lost).to.tag, 'stranded', 'decides nothing after two')
+  t.equal(outcomeOf(lastOf(WAKE, WAKE, lost, committed).to), 'committed', 'may get them back')
+  t.strictSame(lastOf(WAKE, WAKE, committed, lost).effects, [], 'is ignored after an outcome')
+})
+
 t.test('the changes of state are exactly those in the table', async (t) => {
   const next = {}
-  const seen = new Set()
-  const states = RULES.map(initialState)
-  for (const state of states) {
-    const key = JSON.stringify(state)
-    if (seen.has(key) || state.proposals > 2) continue
-    seen.add(key)
+  for (const state of reachableStates()) {
     const successors = EVENTS.map((event) => step(state, event).state)
     const tags = [...(next[state.tag] ?? []), ...successors.map(({ tag }) => tag)]
     next[state.tag] = [...new Set(tags)].filter((tag) => tag !== state.tag).sort()
-    states.push(...successors)
   }
   t.strictSame(next, {
     uncertain: ['applying', 'decided', 'preparing', 'released', 'voting'],

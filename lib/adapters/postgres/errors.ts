@@ -100,7 +100,8 @@ export interface Conflict {
    *
    * - `wait`: a wait for a lock or a connection timed out.
    * - `overwritten`: another transaction committed a change to a row that this one needs.
-   * - `serialization`: another transaction committed first, or is prepared and may yet do so.
+   * - `serialization`: another transaction committed first, or is prepared and may yet do so. A
+   *   lack of slots for prepared transactions counts too, since it also lasts until those end.
    * - `other`: any other conflict, which is over at once.
    */
   readonly kind: 'wait' | 'overwritten' | 'serialization' | 'other'

@@ -31,7 +31,7 @@ function shareOf(session: Session, scope: Scope): AdapterBranch {
     ...endingsOf(session, scope),
     handle: lentHandleOf(session, scope),
     nest: () => shareOf(session, session.nest(scope)),
-    finishOperations: () => session.windDown(scope),
+    finishOperations: () => session.finishOperations(scope),
   }
 }
 

@@ -154,6 +154,7 @@ interface Waiter {
 
 /** Gives each connection to the oldest transaction that waits, so that a retry keeps its place. */
 class PoolQueue {
+  /** How many connections the pool has given. A waiter tells from this that the queue moves. */
   served = 0
   readonly #pool: Pool
   /** The waiters, oldest transaction first. */

@@ -52,7 +52,7 @@ export class RetryHistory {
   /** How long this attempt waits for a lock, before it takes the wait for a deadlock and aborts. */
   lockTimeoutOf(key: string): number {
     const waited = this.#histories.get(key)?.waited ?? 0
-    return withJitter(Math.min(FIRST_LOCK_TIMEOUT_MS + waited, MOST_LOCK_TIMEOUT_MS))
+    return withinAQuarter(Math.min(FIRST_LOCK_TIMEOUT_MS + waited, MOST_LOCK_TIMEOUT_MS))
   }
 
   /** Records a conflict. Returns how long the transaction has been held up without any progress. */
@@ -98,7 +98,7 @@ export class RetryHistory {
     const { pause } = history
     history.pause = 0
     history.sinceProgress.lost += pause
-    await settlesWithin(systemClock, needed, withJitter(pause), signal)
+    await settlesWithin(systemClock, needed, withinAQuarter(pause), signal)
   }
 
   /** Ends the transaction's head start, so that others no longer wait for it. */
@@ -128,7 +128,7 @@ export class RetryHistory {
  * Changes a delay by up to a quarter either way, so that transactions which wait for each other do
  * not act together.
  */
-function withJitter(milliseconds: number): number {
+function withinAQuarter(milliseconds: number): number {
   return Math.ceil(milliseconds * (0.75 + Math.random() / 2))
 }
 

@@ -65,7 +65,8 @@ export class Session {
     return scope
   }
 
-  async windDown(scope: Scope): Promise<void> {
+  /** Waits for the scope's statements, and rejects if they must not commit. */
+  async finishOperations(scope: Scope): Promise<void> {
     if (scope.state === 'open') scope.state = 'closing'
     // A function that was not awaited gives itself away by its next statement.
     if (scope.pending.size > 0) await this.#mutex.runExclusive(ignore).then(() => nextTurn())

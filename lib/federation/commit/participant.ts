@@ -70,8 +70,7 @@ export class Participant {
   canCommit(request: Request<'canCommit'>): SentVote | Promise<SentVote> {
     const { family: id, stamp: sessionId, claim: survivingChildren } = request
     const { others, ballot, mayWrite, hasBranches } = request
-    // After a restart the node cannot know that all of its share was prepared, so it repeats no
-    // Yes.
+    // A restarted node repeats no Yes, because it cannot know that all of its share was prepared.
     const tx = this.#inDoubt.all.get(id)
     if (tx !== undefined) return tx.vote?.then(packVote) ?? LOST
 

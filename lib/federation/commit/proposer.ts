@@ -81,9 +81,10 @@ export class Proposer {
       tx.beginProposal({ voters, onOutcome: decision.resolve })
       await prepare(root, arbiter, tx)
       tx.propose()
+      // This never resolves if the transaction is stranded, or the node closes first. The caller is
+      // then answered by `giveUp`, and the id and the ballot stay undecided for this incarnation.
       const outcome = await decision.promise
-      // Applying the outcome has only just begun, so only an operator can have ended it in the
-      // store.
+      // The outcome has not been applied yet, so only an operator can have ended it in the store.
       if (!this.#context.engine.inDoubt.has(root.id)) onDecidedByHand()
       if (outcome === 'aborted') throw abortedByArbiter()
     } catch (error) {

@@ -33,6 +33,8 @@
 // 5. A commit is believed from anyone. An abort may be merely presumed, so it is believed only as
 //    `Rules` allow.
 // 6. A commit is proposed only after the coordinator's own store has prepared.
+// 7. No state waits idly. Until the end, either a prepare or an application is under way, whose end
+//    is an event, or `woke` has an effect. Only a coordinator that is collecting votes skips it.
 
 import type { Outcome } from '../../engine/index.js'
 

@@ -204,8 +204,7 @@ export class ThreePhaseDecider implements Arbiter {
     const leadership = this.#leadershipOf(round)
     const { length } = round.members
     const highest = Math.max(round.promised, leadership.highestSeen)
-    // No other member has this number. Once it is saved, no later incarnation of this one has
-    // either.
+    // No other member can choose this number. Saving it keeps this one from reusing it on restart.
     round.promised = (Math.floor(highest / length) + 1) * length + this.#placeIn(round)
     const attempt = new Attempt(this.#context, id, round, round.promised)
     const outcome = await this.#rounds.save(id, round).then(

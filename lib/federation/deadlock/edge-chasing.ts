@@ -151,8 +151,8 @@ export class EdgeChasing {
       }
       const distributed = DistributedTransaction.of(target)
       if (distributed === undefined) continue
-      // Only a transaction's home node knows where else it is at work, and only a caller's node
-      // knows where its procedures run.
+      // Only a transaction's home node knows where else it is at work, and only the node that runs
+      // one of its procedures knows where that procedure is at work.
       const nodes = busyNodesOf(distributed)
       if (!distributed.isAtHome && (isFromHere || target !== first)) nodes.add(distributed.home)
       for (const node of nodes) this.#send(node, `${visit} ${node}`, probe, distributed)
