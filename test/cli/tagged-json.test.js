@@ -87,6 +87,13 @@ t.test('the parser agrees with JSON.parse, on broken text too', async (t) => {
   await checkProperty(t, 3000, fc.property(fc.json(), fc.nat(), fc.nat(1), edit, agrees))
 })
 
+t.test('a value is the same beside a large number, which takes the other parser', async (t) => {
+  const agrees = (json) => assert.deepEqual(parseJson(`[1e23,${json}]`), [1e23, JSON.parse(json)])
+  const exact = fc.json().filter((json) => !/\d{16}/.test(json))
+  await checkProperty(t, 1000, fc.property(exact, agrees))
+  agrees('{"__proto__":{"a":"\\ud800\\"\\\\"},"\ufeff":"\ufeff"}')
+})
+
 t.test('no integer is rounded', async (t) => {
   const floats = ['1e23', '1.2345678901234567e+30', '9007199254740992.0', '9007199254740993.5']
   for (const text of ['9007199254740992', `1${'0'.repeat(21)}`, ...floats]) {
