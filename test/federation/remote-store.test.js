@@ -539,3 +539,20 @@ t.test(
     }
   },
 )
+
+t.test('what at gives is a new object, which a program may change as it likes', async (t) => {
+  const { x, y } = await withNodes(t, 'xy', { objects: {} })
+  const withPrefix = (store, prefix) => {
+    const put = store.put.bind(store)
+    return Object.assign(store, { put: (key, value) => put(prefix + key, value) })
+  }
+  await x.transaction(async (tx) => {
+    for (const node of 'xy') {
+      await withPrefix(tx.at(node), 'orders:').put(node, 1)
+      await withPrefix(tx.at(node), 'users:').put(node, 2)
+    }
+    await tx.put('plain', 3)
+  })
+  t.strictSame(contentsOf(x), { 'orders:x': 1, 'users:x': 2, plain: 3 })
+  t.strictSame(contentsOf(y), { 'orders:y': 1, 'users:y': 2 })
+})

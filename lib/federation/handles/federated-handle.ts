@@ -82,7 +82,8 @@ export class FederatedHandle implements FederatedTransaction {
   at<W>(node: string): RemoteStore<W> {
     checkNode(node)
     const tx = this.#tx
-    if (node === tx.home) return this as RemoteStore<W>
+    // The result is never `this`, or a program that wraps its methods would change `tx` too.
+    if (node === tx.home) return new FederatedHandle(tx, this.#procedures) as RemoteStore<W>
     return this.#transactions.handleOn<W, Buffer>(tx.local, new RemoteObjects(tx, node))
   }
 
