@@ -38,13 +38,13 @@ export interface RetryState {
   readonly failedAttempts: number
   /** The hints that the previous attempt left. */
   readonly hints?: RetryHints | undefined
-  /** The timestamp to use, if another store has already given the transaction one. */
+  /** The timestamp to use: the one from another store, or a lone write's from its last attempt. */
   readonly timestamp?: number | undefined
   /** True if the transaction may span several stores. */
   readonly isDistributed?: boolean
   /**
-   * True for a `db.put` or `db.delete`. Such a transaction holds nothing while it waits, so it is
-   * never aborted for a conflict, and calls that are not awaited keep their order.
+   * True for a `db.put` or `db.delete`. Such a transaction holds nothing while it waits, so it may
+   * wait for anyone without a deadlock, and calls that are not awaited keep their order.
    */
   readonly isLoneWrite?: boolean
 }
@@ -179,7 +179,8 @@ export interface Isolation {
    */
   passToParent(locks: 'all' | 'reads'): void
   /**
-   * Called before a top-level commit or prepare. Only schemes that work without waiting have it.
+   * Called before a top-level commit or prepare, to turn soft locks into hard ones. Locking has no
+   * soft locks, and so leaves this out.
    */
   validate?(purpose: ValidationPurpose): Wait
   /** Called in the tick in which a top-level transaction's writes become visible to others. */

@@ -15,8 +15,8 @@ import { ReadWriteSet } from './read-write-set.js'
 /**
  * Timestamp ordering (Coulouris, 16.6 and 17.4.2). Each attempt gets a new timestamp, and takes the
  * soft locks of `read-write-set.ts`. It is aborted if it comes to an object that a later attempt
- * has already used in a conflicting way. It only ever waits for earlier attempts, so there is no
- * deadlock.
+ * has already used in a conflicting way. It waits only for earlier attempts and for hard locks,
+ * whose holders never wait for soft ones, so these waits form no cycle between trees.
  */
 export class TimestampOrdering extends Locking {
   readonly #clock: HybridClock

@@ -133,7 +133,7 @@ export interface TransactionHooks {
   readonly hasStaleExternalReads: boolean
   /** Resolves once no operation is under way outside this store. Never rejects. */
   readonly externalBacklog: Promise<void> | undefined
-  /** Called while the transaction is still active. The hook may itself abort the transaction. */
+  /** Called as an abort begins, while the state is still active. The hook may itself abort. */
   beforeAbort(reason: unknown): void
   /** Exactly one of these three is called, in the tick in which the state changes. */
   afterAbort(reason: unknown): void

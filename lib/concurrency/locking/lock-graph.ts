@@ -100,7 +100,7 @@ export abstract class Locker {
   /** The locks that this locker took, and those that it inherited from its children, each once. */
   keys: KeyLock[] = []
   ranges: RangeSet | undefined
-  /** undefined | The request for which this locker is waiting. */
+  /** The request for which this locker is waiting. */
   request: LockRequest | undefined
   /**
    * The waiting requests of this locker and its descendants. It cannot commit until all are

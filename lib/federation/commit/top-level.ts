@@ -197,6 +197,7 @@ export class TopLevel implements Attempt<HomeTransaction>, CommitProtocol {
     if (poll === undefined) return this.local.commit()
     const { sessionIds: others, question, voters } = poll
     const { ballot } = question
+    // A poll has a ballot only if it was begun for this node's arbiter: see `#arbiterIfNeeded`.
     if (deciders.arbiter !== undefined && ballot !== undefined && voters.length > 0) {
       this.local.checkActive()
       const voter = context.identity.incarnation

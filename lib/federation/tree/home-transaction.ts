@@ -37,7 +37,7 @@ import { NO_SURVIVORS } from './remote-sessions.js'
 export interface CommitProtocol {
   /** True if any voter has prepared, so that a decision must be saved. */
   readonly hasYesVotes: boolean
-  /** Tells every node that the transaction has used of its abort. */
+  /** Announces the transaction's abort to every node that it has used. */
   announceAbort(): void
 }
 
@@ -92,10 +92,12 @@ export class HomeTransaction
     return this.local.end(cause)
   }
 
-  /** A subtransaction also waits for participants, so that its parent finds its work in them. */
+  /**
+   * Commits a subtransaction, and waits for the participants, so that the parent finds its work in
+   * them. Never call this on a root, which only `TopLevel` may commit, once it has the votes.
+   */
   override commit(): Promise<void> | undefined {
-    const saved = this.local.commit()
-    return this.parent === undefined ? saved : afterBoth(saved, this.#savepointsEnding())
+    return afterBoth(this.local.commit(), this.#savepointsEnding())
   }
 
   unsavedReads(): Promise<void> | undefined {

@@ -152,7 +152,6 @@ export class TransactionTrees {
       return { outcome: 'lost', error: packError(error) }
     }
     let member = this.member(id) ?? (terms && this.#admit(lineage[0], terms))
-    /** What to tell a node that expects a tree to be active here, when it is not. */
     if (member === undefined) return this.lossOfTree(id)
     const { tree } = member
     if (sessionId !== undefined && sessionId !== tree.sessionId) return LOST
@@ -165,6 +164,7 @@ export class TransactionTrees {
     return member instanceof RemoteBranch ? member : LOST
   }
 
+  /** What to tell a node that expects a tree to be active here, when it is not. */
   lossOfTree(id: string): Loss {
     const { how, error } = this.endings.get(id) ?? {}
     return how === 'victim' ? { outcome: 'victim', id } : { outcome: 'lost', error }
