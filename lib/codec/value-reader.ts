@@ -1,5 +1,6 @@
 import { viewOf } from '../base/bytes.js'
 import { MAX_ARRAY_LENGTH } from '../base/limits.js'
+import { setField } from '../base/plain-objects.js'
 import { makerOf, shortAscii, type ObjectMaker, type Source } from './compiled.js'
 import type { ShapeTable } from './shapes.js'
 import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
@@ -175,16 +176,4 @@ export class ValueReader implements Source {
     for (const name of shape) setField(object, name, this.next())
     return object
   }
-}
-
-/** A plain assignment could hit `__proto__`, another inherited setter, or a frozen prototype. */
-function setField(object: Record<string, unknown>, name: string, value: unknown): void {
-  if (!(name in Object.prototype)) object[name] = value
-  else
-    Object.defineProperty(object, name, {
-      value,
-      enumerable: true,
-      writable: true,
-      configurable: true,
-    })
 }

@@ -1,5 +1,5 @@
 import { checker, oneOf, show, type Rule } from '../api/check-options.js'
-import { missingMethod } from '../base/guards.js'
+import { missingMethod } from '../base/plain-objects.js'
 import { quote } from '../errors.js'
 import { isName, NAME } from '../network/names.js'
 import type { FederateOptions } from './api.js'

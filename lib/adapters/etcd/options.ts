@@ -1,7 +1,7 @@
 import { isIP } from 'node:net'
 import type { ConnectionOptions } from 'node:tls'
 import { checker, UNSHOWN } from '../../api/check-options.js'
-import { isRecord } from '../../base/guards.js'
+import { isRecord } from '../../base/plain-objects.js'
 import { CONTEXT_OPTIONS, isPem, problemWith } from '../../network/tcp/tls-options.js'
 import type { EtcdAuth, EtcdOptions } from './api.js'
 import type { Access } from './gateway/member.js'

@@ -1,5 +1,5 @@
 import { checker } from '../../api/check-options.js'
-import { missingMethod } from '../../base/guards.js'
+import { missingMethod } from '../../base/plain-objects.js'
 import type { Transport } from '../../network/transport.js'
 import type { NatsClient, NatsOptions } from './api.js'
 import { NatsLink } from './link.js'

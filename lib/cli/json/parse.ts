@@ -7,6 +7,7 @@
 import { createRequire } from 'node:module'
 import type { JSONVisitor } from 'jsonc-parser'
 import { MAX_VALUE_DEPTH } from '../../base/limits.js'
+import { setField } from '../../base/plain-objects.js'
 import { quote } from '../../errors.js'
 import { InvalidInput, UnfinishedJson } from './errors.js'
 import {
@@ -151,7 +152,7 @@ class ValueBuilder {
     if (container === undefined) {
       this.result = value
     } else if ('members' in container) {
-      setMember(container.members, container.name, value)
+      setField(container.members, container.name, value)
     } else {
       if (container.hasOnlyNumbers && typeof value !== 'number') {
         checkBoxingFits(container.elements as number[])
@@ -204,16 +205,4 @@ class ValueBuilder {
           offset,
         )
   }
-}
-
-/** Sets an own property. A plain assignment to `__proto__` would set the prototype instead. */
-export function setMember(object: JsonObject, name: string, value: unknown): void {
-  if (name !== '__proto__') object[name] = value
-  else
-    Object.defineProperty(object, name, {
-      value,
-      enumerable: true,
-      writable: true,
-      configurable: true,
-    })
 }

@@ -3,7 +3,7 @@
 // what was written always gives an equal value. The first half of this file writes, and the second
 // reads.
 import { isUtf8 } from 'node:buffer'
-import { isRecord } from '../../base/guards.js'
+import { isRecord } from '../../base/plain-objects.js'
 import { className, kindOf, TYPED_ARRAYS } from '../../engine/index.js'
 import { quote } from '../../errors.js'
 import { InvalidInput } from './errors.js'

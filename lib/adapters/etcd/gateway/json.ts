@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { isRecord } from '../../../base/guards.js'
+import { isRecord } from '../../../base/plain-objects.js'
 import type { Answer, Condition, KeyValue, Operation, Transaction } from '../transactions.js'
 
 // Translates transactions and their answers to and from the JSON of etcd's gateway, in which keys

@@ -10,8 +10,8 @@
 // checksum, every record up to the next end mark has one, and that end mark must come.
 import { isUtf8 } from 'node:buffer'
 import { crc32 } from 'node:zlib'
-import { isRecord } from '../../../base/guards.js'
 import { MiB } from '../../../base/limits.js'
+import { isRecord } from '../../../base/plain-objects.js'
 import { InvalidInput } from '../../json/errors.js'
 import { checkFree, isSmallForHeap } from '../../json/heap.js'
 import { count } from '../../output.js'

@@ -7,11 +7,12 @@
 //
 // Both conversions change arrays and objects in place, so that a large value is not held twice.
 import * as msgpackr from 'msgpackr/pack'
+import { setField } from '../../../base/plain-objects.js'
 import { className, kindOf, TYPED_ARRAYS } from '../../../engine/index.js'
 import { quote } from '../../../errors.js'
 import { InvalidInput } from '../../json/errors.js'
 import { checkCollectionSize, checkObjectSize } from '../../json/limits.js'
-import { setMember, type JsonObject } from '../../json/parse.js'
+import type { JsonObject } from '../../json/parse.js'
 import { Extension } from './scan.js'
 
 // Unlike the main entry, this one never loads the optional native addon, so decoding is the same on
@@ -215,7 +216,7 @@ function toObject(parts: unknown[]): JsonObject | undefined {
   const object: JsonObject = {}
   for (const [i, name] of names.entries()) {
     if (Object.hasOwn(object, name)) return undefined
-    setMember(object, name, parts[2 * i + 1])
+    setField(object, name, parts[2 * i + 1])
   }
   return object
 }

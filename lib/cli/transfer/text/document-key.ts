@@ -1,5 +1,5 @@
 // Finds the key of a document, whose id may be in one of the wrappers of MongoDB's Extended JSON.
-import { isRecord } from '../../../base/guards.js'
+import { isRecord } from '../../../base/plain-objects.js'
 import { quote } from '../../../errors.js'
 import { describeType, InvalidInput } from '../../json/errors.js'
 import type { JsonObject } from '../../json/parse.js'

@@ -1,5 +1,5 @@
 // Advice for the files of lowdb and Firebase, which are one JSON object and not a list of documents.
-import { isRecord } from '../../../base/guards.js'
+import { isRecord } from '../../../base/plain-objects.js'
 import type { JsonObject } from '../../json/parse.js'
 
 /** The sentence that suggests `--format object`. */

@@ -1,6 +1,6 @@
 // A data file of NeDB is a log. Each change appends the whole document, each removal appends a
 // tombstone with "$$deleted", and other lines record indexes. The last line for an id decides.
-import { isRecord } from '../../../base/guards.js'
+import { isRecord } from '../../../base/plain-objects.js'
 import { encodeKey, type Key } from '../../../engine/index.js'
 import { InvalidInput } from '../../json/errors.js'
 import { HeapWatch } from '../../json/heap.js'
