@@ -16,7 +16,7 @@ export interface Reader<V = unknown> {
   readonly size: number
   /** A fresh copy of the value, or `undefined`. */
   get(key: Key): V | undefined
-  /** Whether the key has a value, which it does not decode. */
+  /** True if the key has a value. The value is not decoded. */
   has(key: Key): boolean
 
   /**

@@ -9,6 +9,7 @@ export interface Settler<T> {
   readonly reject: (reason: unknown) => void
 }
 
+/** A promise that is settled from outside, like the result of `Promise.withResolvers`. */
 export class Deferred<T = void> implements Settler<T> {
   resolve!: (value: T | PromiseLike<T>) => void
   reject!: (reason: unknown) => void

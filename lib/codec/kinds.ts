@@ -120,7 +120,7 @@ function isEnumerable(value: object, key: symbol): boolean {
   return Object.prototype.propertyIsEnumerable.call(value, key)
 }
 
-/** Whether a built-in object was given properties, which its encoding has no room for. */
+/** True if a built-in object was given properties, which its encoding has no room for. */
 export function hasExtraProperties(value: object, elements = 0): boolean {
   // Listing a typed array's properties would list every element. A new view of it has only those.
   if (types.isTypedArray(value)) return !isDeepStrictEqual(value, value.subarray())

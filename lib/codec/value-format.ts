@@ -5,19 +5,23 @@ import { writeUint32 } from '../base/bytes.js'
 
 export const Tag = {
   /**
-   * Each of these five starts a run of tags. A number, a shape's number or a length is added to the
-   * tag.
+   * Each of the next five tags starts a range of tags. A small integer, a shape's number or a
+   * length is added to the tag.
    */
   smallNumber: 0x00,
   shape: 0x40,
-  /** The low bits of the shape's number are in the tag, and the rest in the next byte. */
+  /**
+   * For a shape's number from `SHORT` up: its low five bits are in the tag, and the rest in the
+   * next byte.
+   */
   laterShape: 0x60,
   shortArray: 0x80,
   shortString: 0xa0,
 
   /**
-   * Each of these five is followed by a count of one byte. The tag plus 1 has two bytes, and plus 2
-   * has four.
+   * Each of the next five tags is followed by an unsigned, little-endian count. The count has one
+   * byte, or two if 1 is added to the tag, or four if 2 is added. For `number`, the count is the
+   * value itself. `object` is for an object without a shape, whose field names are written out.
    */
   number: 0xc0,
   array: 0xc3,
@@ -31,7 +35,11 @@ export const Tag = {
   true: 0xd3,
   float: 0xd4,
 
-  /** Each of these is followed by other values, which are its parts. */
+  /**
+   * Each of the remaining tags is followed by other encoded values, which are its parts. `negative`
+   * is followed by the magnitude. `utf16` is for a string with a lone surrogate, which UTF-8 cannot
+   * hold.
+   */
   negative: 0xe0,
   bigint: 0xe1,
   utf16: 0xe2,
@@ -43,6 +51,7 @@ export const Tag = {
   typedArray: 0xe8,
 } as const
 
+/** An unsigned integer fits in the tag if it is below this. */
 export const SMALL_NUMBERS = 64
 /** A shape's number, or the length of an array or a string, fits in the tag if it is below this. */
 export const SHORT = 32

@@ -17,6 +17,7 @@ import { fieldStep, Refusal } from './refusal.js'
 import type { ShapeTable } from './shapes.js'
 import { SHORT, SMALL_NUMBERS, Tag, TYPED_ARRAYS, writeCounted } from './value-format.js'
 
+/** A nested object whose encoding has at least this many bytes is recorded in `#largeParts`. */
 const LARGE_PART = 4 * KiB
 
 /** The real `getTime`, taken before fake timers can replace `Date`. */

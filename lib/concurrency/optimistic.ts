@@ -53,10 +53,10 @@ class OptimisticReadWriteSet extends ReadWriteSet {
   }
 
   /**
-   * Validation must not overtake an attempt that waits for an ordinary lock, or a stream of readers
+   * Validation must not pass an attempt that waits for an ordinary lock, or a stream of readers
    * would starve that attempt.
    */
-  override mayOvertake(ahead: this): boolean {
+  override mayPassInQueue(ahead: this): boolean {
     return ahead.root !== this.root && !(ahead.takesLocks && this.#needsLocks)
   }
 

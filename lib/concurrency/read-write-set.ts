@@ -10,6 +10,7 @@ import { recordRetryHints } from './locking/retry-hints.js'
  */
 const FAILURES_BEFORE_LOCKING = 2
 
+/** A `Wait` that is over at once. The caller then finds that its attempt has been aborted. */
 const ASK_AGAIN = Promise.resolve()
 
 /**
@@ -28,13 +29,17 @@ const ASK_AGAIN = Promise.resolve()
  */
 export abstract class ReadWriteSet extends LockSet {
   declare readonly root: this
-  /** Only the root's stage and flag count, for its whole tree. */
+  /** `stage` and `#wasOvertaken` are used only in the root, and hold for its whole tree. */
   protected stage: 'working' | 'validating' | 'validated' = 'working'
   /**
    * True if a rival has committed while this attempt had a soft lock that overlapped the rival's.
    */
   #wasOvertaken = false
 
+  /**
+   * True if the transaction has failed so often that this attempt takes ordinary locks, not soft
+   * ones.
+   */
   override get takesLocks(): boolean {
     return this.retryState.failedAttempts >= FAILURES_BEFORE_LOCKING
   }
@@ -51,6 +56,9 @@ export abstract class ReadWriteSet extends LockSet {
   }
 
   /**
+   * Moves the attempt to `validated`, aborts it, or returns a wait after which the caller must call
+   * again.
+   *
    * A voter that has only read may release its locks at once, as under locking. That is sound only
    * if no rival has committed over the other voters' soft locks, so an attempt that was overtaken
    * cannot vote.
@@ -64,6 +72,10 @@ export abstract class ReadWriteSet extends LockSet {
     return wait
   }
 
+  /**
+   * Called as this attempt's commit becomes visible. Marks every rival as overtaken, and lets the
+   * scheme deal with the rivals whose keys the commit wrote.
+   */
   publish(writes: IntentionsList): void {
     const overwritten: [rival: this, request: LockRequest][] = []
     for (const request of this.contendedLocks()) {
@@ -86,8 +98,8 @@ export abstract class ReadWriteSet extends LockSet {
   protected abstract overwrite(rival: this, request: LockRequest): void
 
   /**
-   * Attempts that take ordinary locks count as older than all others. They never wait for soft
-   * locks, so no cycle has both kinds.
+   * True if this attempt is older than `other`. Attempts that take ordinary locks count as older
+   * than all others. They never wait for soft locks, so no cycle has both kinds.
    */
   protected override precedes(other: this): boolean {
     return this.takesLocks === other.takesLocks ? super.precedes(other) : this.takesLocks

@@ -55,11 +55,14 @@ export interface DiskFile {
   /** The paths of a mirrored file's copies, given the path of the first. */
   pathsOfCopies?(path: string): readonly string[]
   /**
-   * Set by the file's user. A mirrored file repairs one copy from the other only if this returns
-   * true.
+   * A mirrored file repairs one copy from the other only if this returns true. The code that opened
+   * the file sets it.
    */
   mayRepair?: () => boolean
-  /** Present on a single file that is open for writing, if other programs can change the disk. */
+  /**
+   * The file's probe. A file has one only if it is not mirrored, is open for writing, and is on a
+   * disk that other programs can change.
+   */
   readonly probe?: FileProbe | undefined
   /** True if the last sync was fast and ran on this thread, so that no other code ran meanwhile. */
   readonly wasSyncInstant?: boolean

@@ -6,7 +6,7 @@ import { ignore } from '../base/promises.js'
 import { codeOf } from '../errors.js'
 import type { Disk, DiskFile, Environment } from './disk.js'
 
-// Helpers that work on any `Disk`: whole reads and writes, and the errors that are no failure.
+// Helpers that work on any `Disk`: whole reads and writes, and calls that tolerate harmless errors.
 
 /** An open file with its path, which messages need. */
 export interface OpenFile {

@@ -22,7 +22,7 @@ export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void
   }
 }
 
-/** The same for one open file. An unreadable sector is filled with `blankByte`. */
+/** Like `forgivingDisk`, for one open file. An unreadable sector is filled with `blankByte`. */
 export function forgivingFile(
   file: DiskFile,
   onUnreadable: (error: unknown) => void,

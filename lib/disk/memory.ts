@@ -38,6 +38,7 @@ export function memoryUse(): MemoryUse | undefined {
   return uses.reduce((a, b) => (a.used / a.limit < b.used / b.limit ? b : a))
 }
 
+/** Returns a use for each `ulimit` that is set. "unlimited" parses as `NaN`, and so is left out. */
 function resourceUses(): MemoryUse[] {
   let text: string
   try {

@@ -60,8 +60,8 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
     remove: (path) => allEnded([disk.remove(path), disk.remove(mirrorPath(path))]).then(ignore),
     async syncDirectory(_, onUnsupported) {
       const syncs = directories.map((directory) => disk.syncDirectory(directory, onUnsupported))
-      // Report a sync that failed before one that never began. Callers retry the second kind, which
-      // would hide the first.
+      // A sync that failed is reported in preference to one that never began. Callers retry the
+      // second kind, which would hide the first.
       for (const result of await Promise.allSettled(syncs)) {
         if (result.status === 'rejected' && !couldNotOpen(result.reason)) throw result.reason
       }

@@ -103,7 +103,8 @@ function hasFineTimestamps(directory: string): boolean {
     const isRecent = major > 6 || (major === 6 && minor >= 13)
     return isRecent && FINE_GRAINED.has(statfsSync(directory).type)
   } catch {
-    // A sandbox may forbid either question, and asking the file is right everywhere.
+    // A sandbox may forbid `release` or `statfsSync`. The probe then checks the file itself, which
+    // works everywhere.
     return false
   }
 }

@@ -69,7 +69,7 @@ export class NodeEngine {
     return this.#files.recovery.inDoubt
   }
 
-  /** The metadata records that have been saved. Those still in the commit queue are not here. */
+  /** The metadata records that have been saved, which leaves out any still in the commit queue. */
   get metadata(): Metadata {
     return this.#files.recovery.metadata
   }

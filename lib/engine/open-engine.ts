@@ -127,7 +127,7 @@ class LocalEngine implements Engine {
       durable,
       control: controlFor(options, this.#lockTimeout, clock, hybridClock),
       queue: recovery && new CommitQueue(recovery, clock, isStrict, listener, memory),
-      incarnation: clock.randomBytes(12).toString('hex'),
+      idPrefix: clock.randomBytes(12).toString('hex'),
       active: new IndexedSet(),
       hybridClock,
       counts,

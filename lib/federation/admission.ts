@@ -25,7 +25,12 @@ const SLOTS = 1024
  * slowly.
  */
 const REVIEW_INTERVAL = 25
+/** A transaction stops counting against the bound after this many reviews. */
 const MAX_REVIEWS_WITH_A_SLOT = 40
+/**
+ * If no transaction ends during this many reviews without congestion, all running ones stop
+ * counting against the bound.
+ */
 const REVIEWS_BEFORE_STALL = 4
 
 /** One call of `transaction()`, over all its attempts. */

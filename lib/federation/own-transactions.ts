@@ -9,7 +9,8 @@ import { TopLevel, type Roles } from './commit/top-level.js'
 import { nodeClosed } from './failures.js'
 import type { HomeTransaction } from './tree/home-transaction.js'
 
-const A_YEAR = 365 * 24 * 3600 * 1000
+/** The delay of a timer that exists only to keep the process alive while calls are running. */
+const KEEP_ALIVE_MS = 365 * 24 * 3600 * 1000
 
 /** Starts the transactions that a node coordinates, and waits for all of them when it closes. */
 export class OwnTransactions {
@@ -43,7 +44,7 @@ export class OwnTransactions {
 
   /** Counts a call as running. */
   add(call: RunningCall): void {
-    this.#cancelKeepAlive ??= this.#roles.context.engine.clock.after(A_YEAR, ignore)
+    this.#cancelKeepAlive ??= this.#roles.context.engine.clock.after(KEEP_ALIVE_MS, ignore)
     this.#running.add(call)
   }
 

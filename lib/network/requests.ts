@@ -24,8 +24,11 @@ import type { TransportLink } from './transport.js'
 // it. One that blocks there, as for a lock, is answered with `working` and gives its place up. No
 // place is ever held by a transaction, or while users' code runs at this node.
 
-/** One place in so many goes to the oldest queued request, so that no priority is starved. */
-const FAIR_TURN = 64
+/**
+ * Once in this many sends, the oldest queued request leaves whatever its priority, so that no
+ * priority is starved.
+ */
+const OLDEST_FIRST_EVERY = 64
 
 /**
  * Up to this many unacknowledged requests are repeated at every tick. That is too few to burden a
@@ -374,12 +377,12 @@ class PeerRequests<E extends Exchanges> {
   }
 
   #nextToSend(): Pending<E> | undefined {
-    const isFairTurn = this.#dequeued % FAIR_TURN === FAIR_TURN - 1
+    const isOldestFirst = this.#dequeued % OLDEST_FIRST_EVERY === OLDEST_FIRST_EVERY - 1
     let oldest: Pending<E> | undefined
     for (const { queued, window } of this.#priorities) {
       const first = this.#inFlight < window ? firstNotDone(queued) : undefined
       if (first === undefined) continue
-      if (!isFairTurn) return first
+      if (!isOldestFirst) return first
       if (oldest === undefined || first.request.number < oldest.request.number) oldest = first
     }
     return oldest

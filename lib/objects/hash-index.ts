@@ -11,6 +11,7 @@ export const PREFETCH_GROUP = 64
  */
 const SHARD_BITS = 8
 const SHARDS = 1 << SHARD_BITS
+/** This many low bits of a hash choose its home slot, which is the first that a search looks at. */
 const HOME_BITS = 32 - SHARD_BITS
 const MOST_FULL = 0.75
 

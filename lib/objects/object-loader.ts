@@ -7,13 +7,17 @@ import { KeyOrder } from './key-order.js'
 import { ObjectMap } from './object-map.js'
 import { mergeByKey, sortByKey } from './sort-by-key.js'
 
-/** The states of an object from the log, as `finish` puts all objects in key order. */
+/**
+ * The states of an object from the log, as `finish` puts all objects in key order. An object is
+ * `ORDERED` if its key is in the checkpoint too, which gives its place. The rest must be sorted.
+ */
 const [UNORDERED, ORDERED, DELETED] = [0, 1, 2]
 
 /**
  * Builds the object map during recovery, from versions that are offered newest first. The first
  * offer for a key wins. Nothing is copied or decoded: the blocks that were read from the file
- * become the arena's segments. The calls come in three phases:
+ * become the arena's segments. In this file, "the log" means only the entries after the checkpoint.
+ * The calls come in three phases:
  *
  * - For each block of the log, `beginBlock` and then `offer` for each version.
  * - `beginCheckpoint`, and for each block of the checkpoint, `beginBlock` and then `offerAll`.
@@ -26,7 +30,7 @@ export class ObjectLoader {
   readonly #index = new HashIndex(this.#arena)
   readonly #compactor = new Compactor(this.#arena)
   readonly #inLog: HashFilter
-  readonly #checkpointSize: number
+  readonly #checkpointCount: number
 
   #block: Buffer = Buffer.alloc(0)
   /** The block's segment in the arena, or -1 until one of its versions is kept. */
@@ -46,9 +50,12 @@ export class ObjectLoader {
   #order = KeyOrder.allocate(0)
   #ordered = 0
 
-  /** `expectedFromLog` is a guess, which saves the hash index some of its growing. */
-  constructor(checkpointSize: number, expectedFromLog: number) {
-    this.#checkpointSize = checkpointSize
+  /**
+   * Both arguments count objects. `expectedFromLog` is a guess, which saves the hash index some of
+   * its growing.
+   */
+  constructor(checkpointCount: number, expectedFromLog: number) {
+    this.#checkpointCount = checkpointCount
     this.#index.expect(expectedFromLog)
     this.#inLog = new HashFilter(expectedFromLog)
   }
@@ -65,7 +72,7 @@ export class ObjectLoader {
   beginCheckpoint(): void {
     this.#takeOffers()
     this.#fromLog = this.#arena.count
-    this.#order = KeyOrder.allocate(this.#checkpointSize + this.#fromLog)
+    this.#order = KeyOrder.allocate(this.#checkpointCount + this.#fromLog)
   }
 
   /** Offers the version of the log that lies at this offset in the current block. */
@@ -89,6 +96,7 @@ export class ObjectLoader {
     if (kept > 0) this.#arena.addAll(this.#block, offsets.subarray(0, kept), size)
   }
 
+  /** Returns the map, and how many of its objects have their version from the log. */
   finish(): { objects: ObjectMap; fromLog: number } {
     this.#takeOffers()
     const arena = this.#arena

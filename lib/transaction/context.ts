@@ -39,8 +39,11 @@ export interface TransactionContext {
   readonly durable: DurableState
   /** The commits on their way to the disk. A read-only store has no queue. */
   readonly queue: CommitQueue | undefined
-  /** Random for each opening of the store, so that ids never repeat. */
-  readonly incarnation: string
+  /**
+   * The start of each local transaction's id. It is random for each opening of the store, so that
+   * ids never repeat.
+   */
+  readonly idPrefix: string
   /** Top-level transactions that have begun, and have not committed, prepared or aborted. */
   readonly active: IndexedSet<ActiveTransaction>
   /** The source of priorities and timestamps. */

@@ -124,7 +124,9 @@ export class ObjectHandle<V, Stored> {
     return encodeKey(key)
   }
 
-  /** The same, for a write that does not read the key first, and so could lose an update. */
+  /**
+   * Like `#keyToWrite`, for a write that does not read the key first, and so could lose an update.
+   */
   #keyToOverwrite(method: string, key: Key, extra: unknown): string {
     const tx = this.#tx
     const encoded = this.#keyToWrite(method, key, extra)

@@ -57,7 +57,10 @@ export interface LocalTransactions {
     source: AttemptSource<Tx>,
     plan: SubtransactionPlan<Tx, T>,
   ): Promise<T>
-  /** The same for a procedure, with none of the checks that the calling node has made already. */
+  /**
+   * Like `runSubtransaction`, for a procedure. It leaves out the checks that the calling node has
+   * made already.
+   */
   runProcedure<Tx, T>(
     parent: LocalTransaction,
     source: AttemptSource<Tx>,

@@ -114,7 +114,7 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
   }
 
   get id(): string {
-    return this.hooks?.id ?? `${this.context.incarnation}-${this.#serial}`
+    return this.hooks?.id ?? `${this.context.idPrefix}-${this.#serial}`
   }
 
   get publicId(): string {

@@ -9,7 +9,7 @@ export interface EtcdOptions {
   readonly endpoints: readonly string[]
   /** What every key begins with: `'pactdb/'` by default. It cannot contain `#`. */
   readonly prefix?: string | undefined
-  /** For `https` endpoints. Without `ca`, the authorities that Node trusts are used. */
+  /** For `https` endpoints. Without `ca`, the authorities that Node.js trusts are used. */
   readonly tls?: EtcdTlsOptions | undefined
   /** A user whose role may read and write under the prefix. */
   readonly auth?: EtcdAuth | undefined

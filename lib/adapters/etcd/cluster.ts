@@ -64,7 +64,11 @@ class HedgedRequest {
   readonly #failures = new Map<Endpoint, unknown>()
   readonly #cancelDeadline: Cancel
   #cancelNext: Cancel | undefined
-  #turn = 0
+  /**
+   * How far the rotation through the endpoints has got. It only grows, so it also identifies the
+   * latest request.
+   */
+  #position = 0
   #hasEnded = false
 
   constructor(request: Transaction, endpoints: readonly Endpoint[], user: RegistryUser) {
@@ -91,10 +95,10 @@ class HedgedRequest {
 
   #askNext(): void {
     let endpoint: Endpoint
-    do endpoint = this.#endpoints[this.#turn++ % this.#endpoints.length]
+    do endpoint = this.#endpoints[this.#position++ % this.#endpoints.length]
     while (this.#hasRefused(endpoint))
     this.#askNextAfter(this.#hedgeDelay)
-    void this.#ask(endpoint, this.#turn)
+    void this.#ask(endpoint, this.#position)
   }
 
   #askNextAfter(delay: number): void {
@@ -102,7 +106,7 @@ class HedgedRequest {
     this.#cancelNext = this.#clock.after(delay, () => this.#askNext())
   }
 
-  async #ask(endpoint: Endpoint, turn: number): Promise<void> {
+  async #ask(endpoint: Endpoint, position: number): Promise<void> {
     const attempt = new AbortController()
     this.#attempts.add(attempt)
     try {
@@ -115,7 +119,7 @@ class HedgedRequest {
       if (this.#hasEnded) return
       this.#failures.set(endpoint, error)
       if (this.#endpoints.every(this.#hasRefused)) this.#giveUp('etcd cannot be used.')
-      else if (turn === this.#turn) this.#askNextAfter(this.#pause())
+      else if (position === this.#position) this.#askNextAfter(this.#pause())
     }
   }
 
@@ -127,7 +131,7 @@ class HedgedRequest {
    * together.
    */
   #pause(): number {
-    if (this.#turn < this.#endpoints.length) return 0
+    if (this.#position < this.#endpoints.length) return 0
     return (this.#hedgeDelay / 8) * (0.5 + this.#clock.randomBytes(1)[0] / 256)
   }
 

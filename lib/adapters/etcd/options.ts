@@ -78,7 +78,7 @@ function checkTls(tls: unknown): ConnectionOptions {
   if (!isRecord(tls) || ArrayBuffer.isView(tls)) throw fault('must be an object such as { ca }')
   const options: ConnectionOptions = { ...checkTlsNames(tls), rejectUnauthorized: true }
   if (!options.key !== !options.cert) throw fault('needs both key and cert, or neither')
-  // Node ignores a `ca` that is not PEM, such as a path, and takes an empty one for none.
+  // Node.js ignores a `ca` that is not PEM, such as a path, and takes an empty one for none.
   const authorities = [options.ca].flat()
   if (options.ca !== undefined && !(authorities.length > 0 && authorities.every(isPem))) {
     throw fault('has a ca that is not a certificate in PEM')

@@ -85,7 +85,7 @@ export function valueAs(format: Format, codec: ValueCodec, version: Version): Da
 
 function copyAs(format: Format, bytes: Buffer, start: number, end: number): Data {
   if (format === 'utf8') return bytes.toString('utf8', start, end)
-  // The copy avoids Node's pool, because programs for Level may take `value.buffer` to be the
+  // The copy avoids Node.js's pool, because programs for Level may take `value.buffer` to be the
   // value.
   const copy = Buffer.allocUnsafeSlow(end - start)
   copyBytes(bytes, start, end - start, copy, 0)

@@ -10,7 +10,8 @@ import type { OpenOptions } from './api.js'
 /**
  * How PactLevel treats each option of `open`. A new option does not compile until it is here.
  *
- * - `own`: The option is honoured, a wrong value is an error, and hooks do not see it.
+ * - `own`: The option is honoured, a wrong value is an error, and abstract-level's hooks do not see
+ *   it.
  * - `common`: A valid value is honoured. Any other may be meant for a library, and gets a warning.
  * - `ignored`: The option concerns transactions, which Level does not have.
  */

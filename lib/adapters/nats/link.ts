@@ -78,7 +78,8 @@ export class NatsLink implements TransportLink {
     if (this.#closing !== undefined) return
     const failure =
       this.#failure ?? (this.#context.server.isClosed ? connectionClosed() : undefined)
-    // The caller of `send` may not be ready for the answer yet.
+    // The refusal is reported in a microtask, because the caller of `send` may not be ready for it
+    // yet.
     if (failure !== undefined)
       return queueMicrotask(() => this.#context.member.refused(to, failure))
     this.#claim.announceIfReconnected()
@@ -166,8 +167,8 @@ export class NatsLink implements TransportLink {
 
   #leave(): void {
     const { server, subjects } = this.#context
-    // Without `leave`, peers would wait out this node's silence before they listen to the name's
-    // next holder.
+    // Without `leave`, peers would listen to the name's next holder only after this node had been
+    // silent for a while.
     if (this.#context.sendBlocker() === undefined) {
       for (const name of this.#peers.keys()) server.publish(subjects.to(name), { kind: 'leave' })
     }

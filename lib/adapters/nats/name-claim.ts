@@ -16,9 +16,13 @@ const ROUNDS = 4
  */
 const WAIT_IF_VACANT_MS = 40
 const WAIT_IF_OCCUPIED_MS = 1000
+/** The pause before a claim starts over, while the server is away. */
 const RETRY_DELAY_MS = 100
 
-/** Two tenures that the round trip leaves within this of each other count as a tie. */
+/**
+ * A rival's tenure is known only to within a round trip. If that leaves the order unclear and the
+ * round trip took at most this long, the tenures count as a tie, and the judge keeps the name.
+ */
 const NEAR_TIE_MS = 250
 
 /**
@@ -196,8 +200,8 @@ export class NameClaim {
 class HeldName {
   readonly #since = systemClock.now()
   /**
-   * The rivals that were told to go. That verdict is final, or a later answer could make both give
-   * way.
+   * The rivals that were told to give up the name. That verdict is final, or a later answer could
+   * make both nodes give it up.
    */
   readonly #ousted = new Set<Incarnation>()
   #nearTie = NEAR_TIE_MS

@@ -5,7 +5,10 @@ import { haveSameStore, type Incarnation, type PeerMessage } from './wire.js'
 
 /** A peer that has not answered for this many ticks is sent a mark, and reported as delayed. */
 const TICKS_UNTIL_PROBED = 2
-/** After this many silent ticks, an incarnation with another store may take the name's place. */
+/**
+ * After this many silent ticks, this node will listen to an incarnation that has the same name and
+ * another store.
+ */
 const TICKS_UNTIL_REPLACED = 4
 const TIMEOUTS_UNTIL_FORGOTTEN = 2
 /**

@@ -57,8 +57,8 @@ export class PieceSender {
   }
 
   /**
-   * True while frames are queued, or a large frame is unacknowledged. Otherwise the node would
-   * repeat a large request just before it arrived.
+   * True while frames are queued, or a large frame is unacknowledged. Without the second case, the
+   * node would repeat a large request that was still on its way.
    */
   get isBacklogged(): boolean {
     return !this.isEmpty || this.#received < this.#largeFrameEnd

@@ -13,6 +13,7 @@ import { MAX_FRAME_BYTES } from '../../network/wire-limits.js'
 export type Incarnation = string
 
 const INCARNATION_BYTES = 16
+/** An incarnation ends in this many hex digits of the hash of its store's id. */
 const STORE_DIGITS = 12
 
 export function newIncarnation(store: string): Incarnation {

@@ -111,7 +111,9 @@ export class Connection {
   }
 }
 
+/** The code of the CancelRequest message in PostgreSQL's protocol. */
 const CANCEL_REQUEST = 80_877_102
+/** The socket of a cancel request is destroyed after it has been idle for this long. */
 const SILENCE_MS = 2000
 
 interface BackendKey {

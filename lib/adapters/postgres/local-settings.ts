@@ -6,7 +6,7 @@
 
 import { tokensOf, type Token } from './tokens.js'
 
-/** These run the calls in their text, where a `CREATE` would store them. */
+/** Matches the statements that run the calls in their text, whereas a `CREATE` would store them. */
 const RUNS_EXPRESSIONS = /^(select|with|values|insert|update|delete|merge|declare|call|explain|\()$/
 const ENDS_WITH_TRANSACTION = /^(local|transaction|constraints)$/
 /** The argument `is_local`, as tokens with spaces between them. It captures a constant or `$ n`. */

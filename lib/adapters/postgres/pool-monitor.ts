@@ -13,6 +13,7 @@ import { lease, releaseWhenLeased } from './pool.js'
 const USUAL_DELAYS = { stall: 100, probe: 25 }
 /** Deadlocks come in crowds, so for a while after one they are looked for sooner. */
 const ALERT_DELAYS = { stall: 5, probe: 5 }
+/** How long `ALERT_DELAYS` stay in force. */
 const ALERT_MS = 1000
 const MOST_BETWEEN_PROBES_MS = 250
 

@@ -133,6 +133,7 @@ function withinAQuarter(milliseconds: number): number {
 }
 
 const HEAD_START_MS = 1000
+/** The longest that a branch pauses for another transaction's head start. */
 const MOST_YIELDING_MS = 250
 
 interface HeadStart {

@@ -46,7 +46,10 @@ export interface Origin {
 
 /** Knows which server a pool leads to, so that each `PREPARE` need not ask again. */
 export class ServerHistory {
-  /** It has no timeline if the WAL functions fail, as they do on some hosted services. */
+  /**
+   * The server as it was last seen. `timeline` is `undefined` if the WAL functions fail, as they do
+   * on some hosted services.
+   */
   #server: { readonly startedAt: string; readonly timeline: Timeline | undefined } | undefined
 
   /** Must be called outside a transaction, which a refusal would abort. */

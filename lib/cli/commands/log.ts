@@ -15,11 +15,11 @@ export function addLog(program: Command): void {
 
 async function log(directory: string, { json }: CommonFlags): Promise<void> {
   const { inspect } = await import('../engine.js')
-  let [damage, hasReader] = [0, true]
+  let [damage, isStdoutOpen] = [0, true]
   for await (const finding of inspect(directory)) {
     if (finding.kind === 'damage') damage++
-    if (hasReader) {
-      hasReader = await (json
+    if (isStdoutOpen) {
+      isStdoutOpen = await (json
         ? printPieces(findingToJson(finding))
         : printLines(findingToLines(finding)))
       // The findings of a version store have no offset. A long read with no output follows them, so
@@ -27,10 +27,10 @@ async function log(directory: string, { json }: CommonFlags): Promise<void> {
       if (stdoutIsTerminal || !('offset' in finding)) await flush()
     }
     // Once the reader has gone, the rest is read only to find damage for the exit code.
-    if (!hasReader && damage > 0) break
+    if (!isStdoutOpen && damage > 0) break
   }
   if (damage === 0) return
-  const where = hasReader ? ` in ${count(damage, 'place')}` : ''
+  const where = isStdoutOpen ? ` in ${count(damage, 'place')}` : ''
   const advice = 'Keep a copy of the directory. Restore a backup, or run pactdb salvage.'
   throw new Failure(EXIT.damaged, `The store is damaged${where}. ${advice}`)
 }

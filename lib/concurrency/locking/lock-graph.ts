@@ -124,7 +124,10 @@ export abstract class Locker {
     this.depth = parent === undefined ? 0 : parent.depth + 1
   }
 
-  /** False while the locker works with soft locks, as `read-write-set.ts` describes. */
+  /**
+   * True if this attempt takes ordinary, blocking locks from its start. False if it takes soft
+   * locks, as `read-write-set.ts` describes, even after validation has made those hard.
+   */
   get takesLocks(): boolean {
     return true
   }
@@ -144,7 +147,7 @@ export abstract class Locker {
   /**
    * True if this locker may go before an older one's conflicting request. By default it never may.
    */
-  mayOvertake?(ahead: Locker): boolean
+  mayPassInQueue?(ahead: Locker): boolean
 
   /** True if `other` is this locker or a descendant, which this locker's locks never block. */
   encloses(other: Locker): boolean {
@@ -180,8 +183,8 @@ export abstract class Locker {
   }
 
   /**
-   * Equal priorities come from different nodes, or from two attempts of one transaction. Those can
-   * meet if the first has just ended on another node.
+   * Equal priorities come from different nodes, or from two attempts of one transaction. Two
+   * attempts can meet if the first has just ended on another node.
    */
   protected comesFirstInTie(other: Locker): boolean {
     const [a, b] = [this.owner, other.owner]
@@ -208,7 +211,7 @@ export class KeyLock {
    * other.
    */
   writers: Holders<Locker> = NO_HOLDERS
-  /** The waiting requests, oldest transaction first, so that none can be overtaken for ever. */
+  /** The waiting requests, oldest transaction first, so that none can be passed for ever. */
   queue: Deque<KeyRequest> = NO_REQUESTS
   /** The number of requests in the queue that only read. */
   queuedReads = 0

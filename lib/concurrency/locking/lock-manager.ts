@@ -49,7 +49,7 @@ export class LockManager implements WaitsForGraph {
   readonly #timeout: number
   readonly #waiters = new Map<LockRequest, Waiter>()
   /**
-   * The roots of trees that may overtake others in a queue, and in which a subtransaction has ended
+   * The roots of trees that may pass others in a queue, and in which a subtransaction has ended
    * since the last review. A request that the subtransaction blocked may be free, wherever it
    * stands in its queue.
    */
@@ -110,7 +110,7 @@ export class LockManager implements WaitsForGraph {
     if (request?.kind === 'key') this.#grantFromQueue(request.lock)
     this.table.noteFreed(keys.length + 1)
     this.#reviewSoon()
-    if (this.#isReviewDue && locker.mayOvertake && root.requestsWithin?.size)
+    if (this.#isReviewDue && locker.mayPassInQueue && root.requestsWithin?.size)
       this.#treesToReview.add(root)
   }
 

@@ -14,7 +14,7 @@ import {
 } from './lock-graph.js'
 import { WaitQueues } from './wait-queues.js'
 
-/** A table this small is not worth sweeping. */
+/** A table this small is not worth a sweep, which is a pass that drops the unused locks. */
 const FEW_LOCKS = 48
 
 /**
@@ -30,6 +30,7 @@ const FEW_LOCKS = 48
  * The table neither wakes nor aborts anyone. `lock-manager.ts` does that.
  */
 export class LockTable {
+  /** The waiting requests. Its `note` methods mark those that the lock manager must review. */
   readonly waiting = new WaitQueues()
   /** Unused locks are swept out in bulk, which costs far less than deleting each. */
   #locks = new Map<Key, KeyLock>()
@@ -41,6 +42,7 @@ export class LockTable {
   #writtenKeys: SortedKeys | undefined
   readonly #rangeLocks = new RangeIndex<Locker>()
 
+  /** True if any range is locked or waited for. A request for a range is called a scan. */
   get hasRanges(): boolean {
     return this.#rangeLocks.size > 0 || this.waiting.hasScans
   }
@@ -50,6 +52,9 @@ export class LockTable {
     return this.#locks.get(key)
   }
 
+  /**
+   * Finds a key's lock, or creates one that nobody holds. Throws `PACT_LIMIT` if the table is full.
+   */
   lockOf(key: Key): KeyLock {
     let lock = this.#locks.get(key)
     if (lock !== undefined) return lock
@@ -99,6 +104,7 @@ export class LockTable {
     return this.#rangeLocks.containing(key)
   }
 
+  /** Yields the locks in the range that have a writer, and drops the others from the index. */
   *writeLocksWithin(range: KeyRange): Generator<KeyLock, void> {
     if (this.#locks.size === 0) return
     const keys = (this.#writtenKeys ??= this.#indexWriteLocks())
@@ -132,6 +138,9 @@ export class LockTable {
     return ahead ?? (writes ? this.#scanAhead(request) : undefined)
   }
 
+  /**
+   * Gives the lock to the requester without any check, and marks the affected waiters for review.
+   */
   grant(request: LockRequest): void {
     const { locker } = request
     if (request.kind === 'key') {
@@ -172,9 +181,12 @@ export class LockTable {
   }
 
   /**
-   * While two other trees still have read locks on the key, every write stays blocked. So a crowd
-   * of readers can leave without a review for each. A subtransaction that leaves always needs a
-   * review, because its parent inherits the lock, which may let a sibling pass the queue.
+   * Marks a key's waiters for review after a reader has left, if that could free one.
+   *
+   * While two other trees still have ordinary (not soft) read locks on the key, every write stays
+   * blocked. So a crowd of readers can leave without a review for each. A subtransaction that
+   * leaves always needs a review, because its parent inherits the lock, which may let a sibling
+   * pass the queue.
    */
   #noteReaderLeft(lock: KeyLock, reader: Locker): void {
     const [a, b] = this.#readersOf(lock) as Iterable<Locker | undefined>
@@ -204,28 +216,35 @@ export class LockTable {
     this.#freedSinceSweep = 0
   }
 
+  /**
+   * Does the work of `requestAhead` for one key's queue. `writes` is true if `locker` wants to
+   * write.
+   */
   #keyRequestAhead(lock: KeyLock, locker: Locker, writes: boolean): KeyRequest | undefined {
     let holders: Locker[] | undefined
     for (const other of lock.queue) {
       if (!other.locker.isOlderThan(locker)) break
-      if ((!writes && other.access === 'read') || locker.mayOvertake?.(other.locker)) continue
-      holders ??= this.#holdersAround(lock, locker)
+      if ((!writes && other.access === 'read') || locker.mayPassInQueue?.(other.locker)) continue
+      holders ??= this.#enclosingHolders(lock, locker)
       if (!holders.some((holder) => holder.blocks(other))) return other
     }
     return undefined
   }
 
+  /**
+   * Does the work of `requestAhead` for the waiting scans whose range contains a key to be written.
+   */
   #scanAhead({ lock, locker }: KeyRequest): RangeRequest | undefined {
     if (!this.waiting.hasScans) return undefined
     for (const scan of this.waiting.scansAround(lock.key)) {
-      if (!scan.locker.isOlderThan(locker) || locker.mayOvertake?.(scan.locker)) continue
+      if (!scan.locker.isOlderThan(locker) || locker.mayPassInQueue?.(scan.locker)) continue
       if (![...this.blockers(scan)].some((holder) => holder.encloses(locker))) return scan
     }
     return undefined
   }
 
   /** Returns those among a locker and its ancestors that hold the key. */
-  #holdersAround(lock: KeyLock, locker: Locker): Locker[] {
+  #enclosingHolders(lock: KeyLock, locker: Locker): Locker[] {
     const holders: Locker[] = []
     for (let at: Locker | undefined = locker; at; at = at.parent) {
       const holdsKey = at.keys.length > 0 && (lock.writers.includes(at) || lock.isReadBy(at))

@@ -90,14 +90,14 @@ class LockAttempt {
 
   async run(): Promise<Outcome> {
     for (let round = 1; round <= MAX_ROUNDS; round++) {
-      const outcome = await this.#tryOnce()
+      const outcome = await this.#runRound()
       if (outcome !== undefined) return outcome
       await sleep(systemClock, 5 + randomInt(10 * round))
     }
     return UNKNOWN_LOCAL_HOLDER
   }
 
-  async #tryOnce(): Promise<Outcome | undefined> {
+  async #runRound(): Promise<Outcome | undefined> {
     const guard = await takeGuard(this.#directory)
     if (guard.kind === 'collision') return undefined
     if (guard.kind === 'busy') return this.#nameGuardOwner(guard.stem)

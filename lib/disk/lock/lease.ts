@@ -30,6 +30,7 @@ import { randomId } from './lock-names.js'
 // the remover waits `GRACE_MS`, which is longer, before it touches the store.
 
 const RENEW_MS = 1000
+/** A lease that has not been renewed for this long counts as a dead writer's. */
 const STALE_MS = 10_000
 /** How often a contender looks at a lease that it is watching. */
 const WATCH_MS = 100
@@ -47,7 +48,7 @@ const RECORD_NAME = 'holder'
 const MAX_RECORD_BYTES = 1024
 const GONE = new Set(['ENOENT', 'ENOTDIR', 'ESTALE'])
 
-// Root may be working in a directory that another user controls, so no link is followed.
+// The superuser may be working in a directory that another user controls, so no link is followed.
 const { O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_WRONLY } = constants
 
 /** The paths of the leases that this thread holds. */

@@ -1,8 +1,8 @@
 import { PactError, quote } from '../../errors.js'
 import { isSilence } from '../failures.js'
 
-// The errors of a backup. Those that a node reports of itself call the node "it", because the
-// initiator puts the node's name before them with `failedAt`.
+// The errors of a backup. An error that a node reports about itself calls the node "it", because
+// the initiator puts the node's name before the message with `failedAt`.
 
 /** A commit that the backup must wait for has not ended within a timeout. */
 export function staysInDoubt(id: string): PactError {

@@ -36,7 +36,8 @@ const step = either(
 export type BackupStep = Of<typeof step>
 
 /**
- * Whether a step has finished. For `hold`, `commits` lists the transactions still under way there.
+ * The reply that says whether a step has finished. For `hold`, `commits` lists the transactions
+ * still under way at the replying node.
  */
 const progress = record({ outcome: literal('done', 'pending'), commits: list(text) })
 export type Progress = Of<typeof progress>

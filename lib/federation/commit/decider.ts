@@ -47,7 +47,10 @@ export interface Decider {
   /** True if other nodes may need this node's answers in order to decide. */
   needsThisNode?(entry: ParticipantEntry): boolean
 
-  /** Whether to obey a `doAbort`, whoever sent it. Without this, only the coordinator's counts. */
+  /**
+   * True if a voter should obey a `doAbort` for this transaction, whoever sent it. If the decider
+   * lacks this method, the voter obeys only the coordinator's.
+   */
   heedsAbort?(tx: InDoubtView): boolean
 
   /**

@@ -41,7 +41,8 @@ const TIMEOUTS_FOR_COORDINATOR = 2
 /** An arbiter may be out of reach for this long before the user is warned. */
 const TIMEOUTS_BEFORE_WARNING = 4
 /**
- * The same for a coordinator. A question takes a timeout to fail, so the warning may take one more.
+ * A coordinator may be silent for this long before the user is warned. A question takes a timeout
+ * to fail, so the warning may take one more.
  */
 const TIMEOUTS_OF_SILENCE = 3
 

@@ -92,7 +92,7 @@ export type Event =
   | { readonly kind: 'told'; readonly outcome: Outcome }
   | { readonly kind: 'applied' | 'applyFailed' }
 
-/** It is time to ask for the outcome, or to apply it again. */
+/** The event that says that it is time to ask for the outcome, or to apply it again. */
 interface Woke {
   readonly kind: 'woke'
   /** False once neither the store nor any participant holds the transaction prepared. */

@@ -299,7 +299,8 @@ export class Attempt {
    * the outcome if any member knows it already, or with nothing once no quorum is possible.
    */
   #askQuorum(kind: 'getState' | 'preCommit' | 'preAbort'): Promise<Joined[] | Outcome | undefined> {
-    // Of an even number of members the coordinator does not count, so that its death breaks a tie.
+    // If the number of members is even, the coordinator does not count, so that its death breaks a
+    // tie.
     const firstThatCounts = 1 - (this.#members.length % 2)
     const counting = this.#members.length - firstThatCounts
     const quorum = (counting + 1) / 2

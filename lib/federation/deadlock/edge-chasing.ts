@@ -70,8 +70,8 @@ export class EdgeChasing {
     }
   }
 
-  receive({ probe, family, target }: Request<'probe'>): void {
-    const distributed = this.#trees.member(family, target)
+  receive({ probe, family: treeId, target }: Request<'probe'>): void {
+    const distributed = this.#trees.member(treeId, target)
     if (distributed !== undefined) this.#follow(probe, distributed.local, false)
   }
 

@@ -70,24 +70,24 @@ const terms = record({
 export type Terms = Of<typeof terms>
 
 /** Pairs of a node and the tree's session id there. */
-const stamps = list(tuple(name, id))
-export type SessionIds = Of<typeof stamps>
+const sessionIds = list(tuple(name, id))
+export type SessionIds = Of<typeof sessionIds>
 
 /** The subtransactions whose work a node must still have, or else it must vote No. */
-const claim = record({
+const survivingChildren = record({
   /** The subtransactions that committed, all of whose work counts. */
   survivors: ids,
   /** The subtransactions that failed, but whose read locks their parent keeps. */
   readers: ids,
 })
-export type SurvivingChildren = Of<typeof claim>
+export type SurvivingChildren = Of<typeof survivingChildren>
 
 /**
  * The nodes that a transaction has used. Each entry is the node, the session id there, whether the
  * transaction read there, and the surviving children. An entry with no session id is for a node
  * that was sent something, but where nothing counts towards the commit.
  */
-const visits = list(tuple(name, optional(id), flag, claim))
+const visits = list(tuple(name, optional(id), flag, survivingChildren))
 export type VisitList = Of<typeof visits>
 
 const error = record({
@@ -125,9 +125,9 @@ const operation = either(
     scan: optional(count),
   }),
   /** Runs a procedure. `stamps` tells it the sessions that its callers already have. */
-  record({ kind: literal('call'), procedure: text, args: optional(bytes), stamps }),
+  record({ kind: literal('call'), procedure: text, args: optional(bytes), stamps: sessionIds }),
   /** Makes the transaction take over the work that its finished children did at the node. */
-  record({ kind: literal('inherit'), claim }),
+  record({ kind: literal('inherit'), claim: survivingChildren }),
 )
 export type Operation = Of<typeof operation>
 
@@ -251,9 +251,9 @@ export const PROTOCOL = {
     request: record({
       family: id,
       stamp: id,
-      claim,
+      claim: survivingChildren,
       /** The other voters and their session ids, so that a voter in doubt can ask them. */
-      others: stamps,
+      others: sessionIds,
       ballot,
       /** True if the transaction may have written at any node. */
       mayWrite: flag,

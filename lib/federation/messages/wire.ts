@@ -13,7 +13,7 @@ import { shortAscii } from '../../engine/index.js'
 const LARGE_COUNT = 0xff
 
 const SLAB_BYTES = 16 * KiB
-/** For text up to this length, a loop costs less than a call into Node. */
+/** For text up to this length, a loop costs less than a call into Node.js. */
 const SHORT_TEXT = 64
 
 /** Writes messages one after another into a slab of memory, which they share. */

@@ -82,7 +82,7 @@ export class BranchHost {
     this.#user = user
   }
 
-  /** The same for each attempt of one transaction. */
+  /** A key that all attempts of one transaction share. */
   get key(): string {
     return retryKeyOf(this.#root.local)
   }

@@ -44,7 +44,10 @@ export interface TransactionTree {
   readonly id: string
   /** The home of the top-level transaction. */
   readonly coordinator: string
-  /** No other record of this tree, at any node or time, has the same. Messages call it `stamp`. */
+  /**
+   * The id of this node's record of the tree. No other record of it, at any node or time, has the
+   * same. Messages call it `stamp`.
+   */
   readonly sessionId: string
   /** The tree's transactions at this node, by id. Ended ones stay, so a late message finds them. */
   readonly members: Map<string, DistributedTransaction>
@@ -76,7 +79,7 @@ export function mayPrepare(
 
 /** What `HomeTransaction` and `RemoteBranch`, its only two kinds, have in common. */
 export abstract class DistributedTransaction implements TransactionHooks {
-  /** The same at every node. */
+  /** This transaction's id, which is the same at every node. */
   readonly id: string
   /** The name of the node where the transaction's work runs. */
   readonly home: string

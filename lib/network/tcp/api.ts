@@ -42,9 +42,9 @@ export interface TcpTlsOptions {
   readonly ecdhCurve?: string | undefined
   /** The signature algorithms to allow, joined by colons. */
   readonly sigalgs?: string | undefined
-  /** By default `'TLSv1.3'` for `tcp`, and Node's own for `etcd`. */
+  /** By default `'TLSv1.3'` for `tcp`, and Node.js's own for `etcd`. */
   readonly minVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
-  /** By default Node's own. */
+  /** By default Node.js's own. */
   readonly maxVersion?: 'TLSv1.2' | 'TLSv1.3' | undefined
   /** Peers are always verified. */
   readonly rejectUnauthorized?: true | undefined

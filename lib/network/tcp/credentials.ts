@@ -10,7 +10,7 @@ import {
 } from 'node:tls'
 
 /**
- * How nodes authenticate each other: by a shared secret, or by certificates. Node's own
+ * How nodes authenticate each other: by a shared secret, or by certificates. Node.js's own
  * `rejectUnauthorized` hangs up without giving a reason, so it is off, and `authenticationProblem`
  * must be called before anything is read from a socket.
  */
@@ -47,7 +47,9 @@ export function sharedSecret(secret: string | Uint8Array): Credentials {
       checkServerIdentity: () => undefined,
     },
     advice: 'Give every node the same secret',
-    // A server may ignore the key and show a certificate. TLS 1.3 counts a key as a resumption.
+    // A server may ignore the pre-shared key and show a certificate instead. TLS 1.3 reports a
+    // handshake that used the key as a resumed session, so only a resumed session proves the
+    // secret.
     authenticationProblem: (socket) =>
       socket.isSessionReused() && socket.getPeerX509Certificate() === undefined
         ? undefined
@@ -71,7 +73,7 @@ export function certificates(options: SecureContextOptions): Credentials {
     advice:
       "Give every node a certificate for serverAuth and clientAuth, signed by an authority in the others' tls.ca",
     authenticationProblem(socket) {
-      // Node calls a resumed session authorized even if it began with no certificate.
+      // Node.js calls a resumed session authorized even if it began with no certificate.
       if (socket.isSessionReused()) return 'a session was resumed in place of a certificate'
       if (socket.authorized) return undefined
       if (socket.getPeerX509Certificate() === undefined) return 'no certificate was shown'
@@ -91,15 +93,19 @@ export function isCertificateFor(
 ): boolean {
   const names = namesIn(certificate)
   if (names.includes(node)) return true
-  // Nodes may share a host, and one's certificate must not do for another, listed or not.
+  // Nodes may share a host. A certificate with any further name may be another node's, even one
+  // that is not in `peers`, and must not pass for this node's.
   if (names.some((name) => name !== host && name !== 'localhost')) return false
   const x509 = new X509Certificate(certificate.raw)
   return (isIP(host) === 0 ? x509.checkHost(host) : x509.checkIP(host)) !== undefined
 }
 
-/** Returns the DNS names and the common name. `checkHost` ignores case, and node names do not. */
+/**
+ * Returns the DNS names and the common name. `checkHost` will not do for a node's name, because it
+ * ignores case and node names do not.
+ */
 function namesIn({ subject, subjectaltname }: Partial<PeerCertificate>): string[] {
-  // Node writes a name with a comma or a quote as JSON, with the comma escaped.
+  // Node.js writes a name with a comma or a quote as JSON, with the comma escaped.
   const dnsNames = (subjectaltname?.split(', ') ?? [])
     .filter((entry) => entry.startsWith('DNS:'))
     .map((entry) => entry.slice('DNS:'.length))

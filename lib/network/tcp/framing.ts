@@ -34,8 +34,8 @@ function withHeader(kind: number, length: number, body?: Uint8Array): Buffer {
 /** Cuts a stream into frames. It holds only what has arrived, and copies a body at most once. */
 export class FrameReader {
   /**
-   * Set once the hello has arrived. Only HELLO may come before, only DATA after, and REFUSAL
-   * always.
+   * True once the hello has arrived. HELLO is allowed only before that, DATA only after, and
+   * REFUSAL at any time.
    */
   hasHello = false
   readonly #deliver: (kind: number, body: Buffer) => void
@@ -98,14 +98,14 @@ export class FrameReader {
 }
 
 /**
- * Writes a small frame at once, and a large one a slice at a time. Given a large frame whole, Node
- * would copy it twice and block while it encrypts, and nothing would show that it is making
+ * Writes a small frame at once, and a large one a slice at a time. Given a large frame whole,
+ * Node.js would copy it twice and block while it encrypts, and nothing would show that it is making
  * progress.
  */
 export class FrameWriter {
   /**
-   * When a slice last left with more queued behind it. Slices soon stop leaving if the peer is
-   * dead.
+   * The time at which a slice last left with more queued behind it. That is a sign of life, since
+   * slices soon stop leaving if the peer is dead.
    */
   advancedAt = 0
   readonly #socket: Writable

@@ -95,7 +95,7 @@ export function encodeRefusal({ kind, message }: Refusal): Buffer {
 /** Parses the other end's refusal. An unknown kind counts as `denied`. */
 export function decodeRefusal(body: Buffer): Refusal {
   const { kind, reason } = fieldsOf(body)
-  // Single quotes need no escapes inside the double ones.
+  // `quote` would escape the reason's double quotes, so they become single ones, which read better.
   const said = typeof reason === 'string' ? quote(reason.replaceAll('"', "'")) : 'nothing legible'
   const knownKind = kind === 'version' || kind === 'late' || kind === 'taken' ? kind : 'denied'
   return new Refusal(knownKind, `the other end said ${said}`)

@@ -26,7 +26,8 @@ export class Listener {
   readonly #peers: ReadonlyMap<string, Peer>
   readonly #server: Server
   /**
-   * Oldest first. The key is the endpoints, which a TLS socket shares with the plain one under it.
+   * The handshakes under way, oldest first. The key is the socket's endpoints, which a TLS socket
+   * shares with the plain one under it.
    */
   readonly #handshakes = new Map<string, Handshake>()
 

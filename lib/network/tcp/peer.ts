@@ -79,7 +79,7 @@ export class Peer {
     for (const frame of this.#waiting.takeAll()) connection.send(frame)
   }
 
-  /** Forgets a connection that the peer dialled. The listener reports a refusal of such a one. */
+  /** Forgets a connection that the peer dialled. If it was refused, the listener reports that. */
   lost(connection: Connection, cause: Error): void {
     this.#forget(connection)
     if (this.#connections.length === 0) this.#context.member.delayed(this.#name, cause)
@@ -135,7 +135,7 @@ export class Peer {
   #refused({ kind, message: reason, cause }: Refusal): void {
     const peer = `${quote(this.#name)} at ${this.#address.text}`
     const message = `The connection to ${peer} was refused: ${reason}.`
-    // Calls must not fail while another connection carries them.
+    // Another connection still carries this peer's frames, so the refusal is only a warning.
     if (this.#connections.length > 0) return this.#context.warn(message, cause)
     const code =
       kind === 'version' ? 'PACT_FORMAT' : kind === 'taken' ? 'PACT_LOCKED' : 'PACT_UNREACHABLE'

@@ -41,7 +41,7 @@ export function checkTlsOptions(tls: unknown): SecureContextOptions {
   if (!isFilled(options.pfx) && !(isFilled(options.key) && isFilled(options.cert))) {
     throw new TypeError('The option tls of tcp needs key and cert, or pfx')
   }
-  // Node takes an empty `ca` to mean every public authority, and ignores one that is not PEM.
+  // Node.js takes an empty `ca` to mean every public authority, and ignores one that is not PEM.
   if (!isFilled(options.ca) || ![options.ca].flat().every(isPem)) {
     throw new TypeError(
       'The option tls of tcp needs ca: the certificate, in PEM, of the authority for its peers',
@@ -64,14 +64,15 @@ export function isPem(value: unknown): boolean {
 }
 
 /**
- * Returns why Node rejects these options, without showing any value, or `undefined` if it does not.
+ * Returns why Node.js rejects these options, without showing any value, or `undefined` if it does
+ * not.
  */
 export function problemWith(options: SecureContextOptions): string | undefined {
   try {
     createSecureContext(options)
     return undefined
   } catch (error) {
-    // Node ends the message for a wrong type with the value.
+    // Node.js ends the message for a wrong type with the value.
     return messageOf(error).replace(/ Received .*/, '')
   }
 }

@@ -5,6 +5,7 @@ import { readFully } from '../../disk/files.js'
 import { FrameReader } from './frame-reader.js'
 import { FRAME_HEADER, looksLikeHeader, seedFor } from './frame.js'
 
+/** The search stops once this many frame headers agree on one salt. */
 const ENOUGH_VOTES = 8
 const MOST_CANDIDATES = 4096
 const CANDIDATES_TRIED = 16

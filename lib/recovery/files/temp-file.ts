@@ -10,8 +10,9 @@ import { temporaryPath } from './file-names.js'
 // synced. So a crash leaves either no file under the real name, or a whole one.
 
 /**
- * Whether a recovery could find a discarded file under its name: `'gone'` if surely not,
- * `'try again'` if a later `discard` may make sure, and `'unknowable'` if nothing can.
+ * Says if a discarded file has lost its name for good, so that no recovery can find it: `'gone'` if
+ * it surely has, `'try again'` if a later `discard` may make sure, and `'unknowable'` if nothing
+ * can.
  */
 export type Discarded = 'gone' | 'try again' | 'unknowable'
 

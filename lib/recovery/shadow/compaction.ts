@@ -21,7 +21,10 @@ import type { ShadowWriter } from './shadow-writer.js'
 // - The head start. Shortly before a round is due, pages are moved while a large commit waits for
 //   its sync. To recovery, such a slice is a later commit that was never synced.
 
-/** A round is due when the files are this many times as large as the objects' versions. */
+/**
+ * A round is due when the files are this many times as large as the objects' versions
+ * (`liveBytes`).
+ */
 const TARGET_GROWTH = 2.4
 /**
  * A round is due sooner if emptying the largest file would otherwise take the files past this
@@ -29,8 +32,8 @@ const TARGET_GROWTH = 2.4
  */
 const MAX_GROWTH = 3
 /**
- * No round is due until the files are this many times as large as the pages in use, which long keys
- * can make much larger than the versions.
+ * No round is due until the files are this many times as large as the pages in use (`usedBytes`),
+ * which long keys can make much larger than the versions.
  */
 const MIN_GROWTH = 1.4
 /**
@@ -42,7 +45,7 @@ const PACE = 4
  * This share of the files is emptied together. A larger share needs more free space meanwhile, and
  * a smaller one writes more branches for each leaf that it moves.
  */
-const BATCH_SHARE = 1 / 8
+const EMPTIED_SHARE = 1 / 8
 /**
  * A head start moves this many bytes for each byte of its commit, which takes about as long as the
  * sync.
@@ -58,11 +61,11 @@ export class Compaction {
   /** The garbage that a store of any size may have, in bytes. */
   readonly #slack: number
   readonly #scheduler: MaintenanceScheduler
-  /** Whether a commit has been made since the last round began. */
+  /** True if a commit has been made since the last round began. */
   #hasNewCommits = false
   /**
-   * A failed head start stops further ones until a round has succeeded, but does not put that round
-   * off.
+   * True from a failed head start until a round succeeds. No head start is taken meanwhile, but the
+   * round is not delayed.
    */
   #hasHeadStartFailed = false
   /** The bytes that must be moved before the last commit is acknowledged. */
@@ -119,7 +122,7 @@ export class Compaction {
   async takeHeadStart(commitBytes: number): Promise<void> {
     const writer = this.#writer
     if (this.#scheduler.isRunning || this.#hasHeadStartFailed || this.#scheduler.isPutOff) return
-    if (!writer.appender.isWritable || this.#headroom() > BATCH_SHARE * writer.files.bytes) return
+    if (!writer.appender.isWritable || this.#headroom() > EMPTIED_SHARE * writer.files.bytes) return
     const last = this.#endOfOldestShare()
     if (last < writer.oldestNeeded || last === writer.files.newest.generation) return
     try {
@@ -163,14 +166,23 @@ export class Compaction {
     return this.#headroom() < 0
   }
 
-  /** By how many bytes the files may grow before a round is due. It is negative once one is. */
+  /**
+   * By how many bytes the files may grow before a round is due. The result is negative once one is.
+   *
+   * The files may reach `TARGET_GROWTH`, or less if the room needed to empty the largest file would
+   * take them past `MAX_GROWTH`. They may always reach `MIN_GROWTH`, and the slack comes on top.
+   */
   #headroom(): number {
     const { files, root } = this.#writer
     // A large commit makes a large file, none of which is freed until all of it has been moved.
+    // Emptying it takes room for a copy of its pages in use, and for the commits made meanwhile.
     const largest = Math.max(...files.current.map(({ size }) => size - this.#slack))
-    const needed = (1 + 1 / PACE) * Math.min(largest, root.usedBytes)
-    const wanted = Math.min(TARGET_GROWTH * root.liveBytes, MAX_GROWTH * root.liveBytes - needed)
-    const allowed = Math.max(wanted, MIN_GROWTH * root.usedBytes) + this.#slack
+    const roomToEmpty = (1 + 1 / PACE) * Math.min(largest, root.usedBytes)
+    const target = Math.min(
+      TARGET_GROWTH * root.liveBytes,
+      MAX_GROWTH * root.liveBytes - roomToEmpty,
+    )
+    const allowed = Math.max(target, MIN_GROWTH * root.usedBytes) + this.#slack
     return allowed - (files.bytes - files.current.length * FRAMES_START)
   }
 
@@ -186,13 +198,13 @@ export class Compaction {
   }
 
   /**
-   * The generation of the last of the oldest files that together fit in `BATCH_SHARE`. That is at
-   * least one file.
+   * Takes files from the oldest on, as many as fit in `EMPTIED_SHARE` but at least one, and returns
+   * the generation of the last.
    */
   #endOfOldestShare(): number {
     const { current, bytes } = this.#writer.files
     let taken = current[0].size
-    const last = current.slice(1).findIndex(({ size }) => (taken += size) > BATCH_SHARE * bytes)
+    const last = current.slice(1).findIndex(({ size }) => (taken += size) > EMPTIED_SHARE * bytes)
     return current[Math.max(last, 0)].generation
   }
 

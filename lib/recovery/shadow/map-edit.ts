@@ -58,7 +58,7 @@ export interface Move {
 /** One edit of one map. `applyTo` may be called once. */
 export class MapEdit {
   /**
-   * This and the next two fields say by how much the edit changed the totals of the same names in
+   * `count`, `liveBytes` and `usedBytes` say by how much the edit changed those totals of the
    * `Root`.
    */
   count = 0
@@ -109,8 +109,8 @@ export class MapEdit {
     if (level > LEAF_LEVEL) this.#editBranch(level, count, end)
     else this.#editLeaf(count, end)
     this.usedBytes -= length
-    // The page is charged after its children, so that even a small move reaches the bottom of the
-    // map.
+    // The page counts against the move's budget only after its children, so that even a small move
+    // reaches the bottom of the map.
     this.#move.bytesLeft -= length
   }
 

@@ -14,6 +14,7 @@ import { checksumOf, type Page, type Pointer } from './page.js'
 //
 // Invariant: a page that `get` or `add` has returned stays valid while the next two are added.
 
+/** The number of slabs in the ring. */
 const SLABS = 128
 /** The index has one set for this many bytes of cache. */
 const BYTES_PER_SET = 2048

@@ -158,8 +158,8 @@ export class RootSlots {
   }
 
   /**
-   * True if a switch to this commit point is due: the newer slot names another, or the older is
-   * damaged.
+   * True if a switch to this commit point is due, because the newer slot names another commit or
+   * the older slot is damaged.
    */
   isBehind({ tip }: CommitPoint): boolean {
     return this.newest?.tip.end !== tip.end || this.damagedAt !== undefined

@@ -122,7 +122,8 @@ export class ShadowManager implements RecoveryManager {
     const { writer } = appender
     await appender.removeStrayFile().catch(ignore)
     if (!appender.maySeal()) return
-    // The first sync may be followed by a root switch that had failed before, which needs a second.
+    // If a root switch failed earlier, the first sync repeats it, and a second sync makes that slot
+    // durable.
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()
     const isOutdated = writer.tip !== this.#sealedTip
     if (!isOutdated || !writer.isSettled || !appender.isWritable) return

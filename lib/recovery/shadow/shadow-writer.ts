@@ -33,13 +33,13 @@ import type { VersionFile, VersionFiles } from './version-files.js'
 // - Only the newest file can end in preallocated space or in a commit that is not durable.
 
 /**
- * A commit that is larger than this share of a slice syncs for long enough to do other work
- * meanwhile.
+ * A commit that is larger than this share of a slice syncs for long enough that `duringSync` is
+ * worth running.
  */
 const LONG_SYNC = 1 / 4
 /**
- * A file is full at one part in this many of the store, so that the files stay few and none is a
- * large part of it.
+ * A file is full once it reaches the store's size divided by this, so that the files stay few and
+ * none is a large part of the store.
  */
 const FILES_PER_STORE = 8
 
@@ -132,8 +132,7 @@ export class ShadowWriter {
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
       this.files.newest.size = appender.writer.end
-      // If another program has changed the files, report that, and not the damage that it seemed to
-      // be.
+      // If another program has changed the files, the error must say so, and not report corruption.
       if (appender.isWritable && !appender.areFilesOurs()) appender.checkFiles()
       throw error
     }

@@ -2,7 +2,7 @@
 import { ByteReader } from './encoding.js'
 import { readLog } from './log-file.js'
 
-/** The fields of an edit, as in LevelDB's db/version_edit.cc. */
+/** The tags of an edit's fields, as in LevelDB's db/version_edit.cc. */
 const Field = {
   comparator: 1,
   logNumber: 2,
@@ -18,7 +18,10 @@ const Field = {
 export interface Manifest {
   /** The size of each live table, by its file number. */
   readonly tables: Map<number, number>
-  /** The logs from this number on hold the writes that are in no table. It is 0 if there is none. */
+  /**
+   * The log files from this number on hold the writes that are in no table. The number is 0 if the
+   * manifest names no log.
+   */
   logNumber: number
   /** One more live log, which only old versions of LevelDB name. */
   previousLogNumber: number
