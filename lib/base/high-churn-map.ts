@@ -1,5 +1,5 @@
 /** After this many deletes a `Map` would rebuild its table anyway, so a copy costs little more. */
-const LEAST_DELETES_TO_RENEW = 64
+const MIN_DELETES_TO_RENEW = 64
 
 /**
  * A long-lived map for entries that come and go at a high rate. A plain `Map` moves to V8's old
@@ -28,7 +28,7 @@ export class HighChurnMap<K, V extends object> {
 
   delete(key: K): boolean {
     if (!this.#map.delete(key)) return false
-    if (++this.#deletes >= LEAST_DELETES_TO_RENEW + 4 * this.#map.size) {
+    if (++this.#deletes >= MIN_DELETES_TO_RENEW + 4 * this.#map.size) {
       this.#map = new Map(this.#map)
       this.#deletes = 0
     }

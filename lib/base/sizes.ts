@@ -23,7 +23,7 @@ export interface Sizes {
    */
   readonly file: number
   /** The size of each preallocation ahead of small commits. */
-  readonly reserve: number
+  readonly preallocation: number
 }
 
 export const DEFAULT_SIZES: Sizes = {
@@ -31,5 +31,5 @@ export const DEFAULT_SIZES: Sizes = {
   cache: 32 * MiB,
   slice: 256 * KiB,
   file: 4 * MiB,
-  reserve: 256 * KiB,
+  preallocation: 256 * KiB,
 }

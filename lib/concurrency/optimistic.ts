@@ -22,8 +22,8 @@ export class Optimistic extends Locking {
 class OptimisticReadWriteSet extends ReadWriteSet {
   #children: Set<OptimisticReadWriteSet> | undefined
 
-  override get takesLocks(): boolean {
-    return super.takesLocks || this.isLoneWrite
+  override get takesOrdinaryLocks(): boolean {
+    return super.takesOrdinaryLocks || this.isLoneWrite
   }
 
   /**
@@ -57,7 +57,7 @@ class OptimisticReadWriteSet extends ReadWriteSet {
    * would starve that attempt.
    */
   override mayPassInQueue(ahead: this): boolean {
-    return ahead.root !== this.root && !(ahead.takesLocks && this.#needsLocks)
+    return ahead.root !== this.root && !(ahead.takesOrdinaryLocks && this.#needsLocks)
   }
 
   protected waitsFor(rival: this): boolean {
@@ -84,7 +84,7 @@ class OptimisticReadWriteSet extends ReadWriteSet {
   }
 
   get #needsLocks(): boolean {
-    return this.takesLocks || this.root.stage === 'validating'
+    return this.takesOrdinaryLocks || this.root.stage === 'validating'
   }
 }
 

@@ -40,34 +40,34 @@ export abstract class ReadWriteSet extends LockSet {
    * True if the transaction has failed so often that this attempt takes ordinary locks, not soft
    * ones.
    */
-  override get takesLocks(): boolean {
+  override get takesOrdinaryLocks(): boolean {
     return this.retryState.failedAttempts >= FAILURES_BEFORE_LOCKING
   }
 
   /** True if this attempt's locks block other trees. */
   get hasHardLocks(): boolean {
-    return this.root.stage === 'validated' || this.takesLocks || this.isLoneWrite
+    return this.root.stage === 'validated' || this.takesOrdinaryLocks || this.isLoneWrite
   }
 
   override blocks(request: LockRequest): boolean {
     const requester = request.locker.root
     if (requester === this.root || !this.#isReadWriteSet(requester)) return super.blocks(request)
-    return requester.takesLocks ? this.hasHardLocks : requester.waitsFor(this.root, request)
+    return requester.takesOrdinaryLocks ? this.hasHardLocks : requester.waitsFor(this.root, request)
   }
 
   /**
-   * Moves the attempt to `validated`, aborts it, or returns a wait after which the caller must call
-   * again.
+   * Validates the attempt, and hardens its locks. An attempt that was overtaken may commit, but may
+   * not vote, because a voter that has only read releases its locks as soon as it has voted.
    *
-   * A voter that has only read may release its locks at once, as under locking. That is sound only
-   * if no rival has committed over the other voters' soft locks, so an attempt that was overtaken
-   * cannot vote.
+   * Suppose that T reads x in store A and writes y in store B. A votes "read-only" and releases x.
+   * U then writes x in A, reads the old y past T's soft lock in B, and commits. T is now before U
+   * in A and after it in B. All that B can see of this is that U overtook T, so B refuses the vote.
    */
   validate(purpose: ValidationPurpose): Wait {
     if (this.stage === 'validated') return undefined
     if (purpose === 'vote' && this.#wasOvertaken) return this.abortTree(overtaken())
     this.stage = 'validating'
-    const wait = this.takesLocks ? undefined : this.hardenLocks()
+    const wait = this.takesOrdinaryLocks ? undefined : this.hardenLocks()
     if (wait === undefined) this.stage = 'validated'
     return wait
   }
@@ -102,7 +102,9 @@ export abstract class ReadWriteSet extends LockSet {
    * than all others. They never wait for soft locks, so no cycle has both kinds.
    */
   protected override precedes(other: this): boolean {
-    return this.takesLocks === other.takesLocks ? super.precedes(other) : this.takesLocks
+    return this.takesOrdinaryLocks === other.takesOrdinaryLocks
+      ? super.precedes(other)
+      : this.takesOrdinaryLocks
   }
 
   /**

@@ -104,7 +104,8 @@ class TimestampedReadWriteSet extends ReadWriteSet {
   }
 
   protected override precedes(other: this): boolean {
-    const areTimestamped = !this.takesLocks && !other.takesLocks && this.root !== other.root
+    const areTimestamped =
+      !this.takesOrdinaryLocks && !other.takesOrdinaryLocks && this.root !== other.root
     return areTimestamped ? this.#isEarlierThan(other) : super.precedes(other)
   }
 
@@ -175,9 +176,9 @@ function tooLate(request: LockRequest): PactError {
  * The size of one generation of timestamps. A range counts for much, because every write looks at
  * each range.
  */
-const MOST_BYTES = 4 * MiB
+const MAX_BYTES = 4 * MiB
 const BYTES_PER_KEY = 64
-const BYTES_PER_RANGE = MOST_BYTES / 128
+const BYTES_PER_RANGE = MAX_BYTES / 128
 
 /**
  * The timestamps of recent commits. When one generation is full, the one before it is dropped
@@ -231,7 +232,7 @@ export class ObjectTimestamps {
   }
 
   #roomFor(bytes: number, timestamp: number): Generation {
-    if (this.#young.bytes >= MOST_BYTES) [this.#old, this.#young] = [this.#young, new Generation()]
+    if (this.#young.bytes >= MAX_BYTES) [this.#old, this.#young] = [this.#young, new Generation()]
     const young = this.#young
     young.bytes += bytes
     young.latest = Math.max(young.latest, timestamp)

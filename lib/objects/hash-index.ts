@@ -13,7 +13,7 @@ const SHARD_BITS = 8
 const SHARDS = 1 << SHARD_BITS
 /** This many low bits of a hash choose its home slot, which is the first that a search looks at. */
 const HOME_BITS = 32 - SHARD_BITS
-const MOST_FULL = 0.75
+const MAX_LOAD_FACTOR = 0.75
 
 /**
  * A slot has three numbers: the key's hash, the object's id plus one, and the arena's hint at where
@@ -126,10 +126,10 @@ export class HashIndex {
 
   #makeRoom(shard: number, count: number): void {
     const old = this.#shards[shard]
-    if (count * SLOT <= MOST_FULL * old.length) return
+    if (count * SLOT <= MAX_LOAD_FACTOR * old.length) return
     const room = Math.max(2 * count, this.#expectedShare, 6)
     // Fresh pages that are read before they are written would each fault twice.
-    const slots = new Int32Array(SLOT * Math.ceil(room / MOST_FULL)).fill(0)
+    const slots = new Int32Array(SLOT * Math.ceil(room / MAX_LOAD_FACTOR)).fill(0)
     for (let i = 0; i < old.length; i += SLOT) {
       if (old[i + ENTRY] !== 0) place(slots, old[i], old[i + ENTRY], old[i + HINT])
     }

@@ -196,7 +196,7 @@ function numberTheRest(offsets: Int32Array, ids: Int32Array, firstId: number): n
 }
 
 const BITS_PER_HASH = 16
-const MOST_BITS = 2 ** 26
+const MAX_BITS = 2 ** 26
 
 /**
  * A Bloom filter with one bit for each hash, small enough to stay in the processor's cache. It
@@ -206,7 +206,7 @@ class HashFilter {
   readonly #words: Int32Array
 
   constructor(expected: number) {
-    const bits = Math.min(Math.max(BITS_PER_HASH * expected, 32), MOST_BITS)
+    const bits = Math.min(Math.max(BITS_PER_HASH * expected, 32), MAX_BITS)
     this.#words = new Int32Array(2 ** Math.floor(Math.log2(bits / 32)))
   }
 

@@ -9,7 +9,7 @@ import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, Objects } from './objects.js'
 
-const MOST_INDEXED_PER_MISS = 64
+const MAX_INDEXED_PER_MISS = 64
 /**
  * The most bytes that one copy takes. More would gain nothing, and leave more of a segment's end
  * unused.
@@ -160,7 +160,7 @@ export class ObjectMap implements CurrentObjects {
    */
   #orUnindexed(found: number, key: Key): number {
     if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found
-    if (this.#indexedPerMiss < MOST_INDEXED_PER_MISS) this.#indexedPerMiss++
+    if (this.#indexedPerMiss < MAX_INDEXED_PER_MISS) this.#indexedPerMiss++
     const end = Math.min(this.#unindexed + this.#indexedPerMiss, this.#unindexedEnd)
     for (let id = this.#unindexed; id < end; id++) {
       if (!this.#arena.has(id)) continue

@@ -10,7 +10,7 @@ const GROUP = 32
  */
 const LARGE_VALUE = MiB
 /** The processor itself reads ahead within a longer version. */
-const MOST_TOUCHED = 4 * CACHE_LINE
+const MAX_TOUCHED = 4 * CACHE_LINE
 
 /**
  * Speeds up a long walk in key order, such as a checkpoint's, which jumps about in memory. Cache
@@ -46,7 +46,7 @@ export class ReadAhead implements Cursor {
     for (let i = 0; i < count; i++) sum += group[i].bytes[group[i].at]
     for (let i = 0; i < count; i++) {
       const { bytes, at } = group[i]
-      const end = at + Math.min(keyLength(bytes, at) + valueLength(bytes, at), MOST_TOUCHED)
+      const end = at + Math.min(keyLength(bytes, at) + valueLength(bytes, at), MAX_TOUCHED)
       for (let line = end; line > at; line -= CACHE_LINE) sum += bytes[line]
     }
     this.touched = sum

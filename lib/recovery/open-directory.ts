@@ -25,7 +25,7 @@ import { createShadow, openShadow, readShadow } from './shadow/open-shadow.js'
 // A writer holds the directory's lock throughout. A reader takes no lock and writes nothing, so it
 // must cope with a live writer that changes the files as they are read.
 
-const MOST_ATTEMPTS = 16
+const MAX_ATTEMPTS = 16
 const RETRY_DELAY = 10
 /**
  * The errors that a live writer can cause for a reader. Windows answers `EPERM` for a file that has
@@ -168,7 +168,7 @@ async function besideWriter<T>({ clock }: RecoveryContext, read: () => Promise<T
     } catch (error) {
       if (!SIGNS_OF_A_RACE.has(codeOf(error))) throw error
       // A problem that is the same twice in a row is real.
-      if (String(error) === lastProblem || attempt === MOST_ATTEMPTS) throw error
+      if (String(error) === lastProblem || attempt === MAX_ATTEMPTS) throw error
       lastProblem = String(error)
       await sleep(clock, RETRY_DELAY)
     }

@@ -15,11 +15,11 @@ const RESCUED = '/home/app/rescued'
 
 /** So small that two dozen objects make a map of three levels, in files that come and go. */
 const SIZES = [
-  { page: 96, cache: 128 * 512, slice: 150, file: 1200, reserve: 1000 },
-  { page: 256, cache: 1024, slice: 1000, file: 4000, reserve: 6400 },
+  { page: 96, cache: 128 * 512, slice: 150, file: 1200, preallocation: 1000 },
+  { page: 256, cache: 1024, slice: 1000, file: 4000, preallocation: 6400 },
 ]
 /** For every fifth seed. Under these, most commits to a version store are small enough for a reserve. */
-const ROOMY_SIZES = { page: 256, cache: 1024, slice: 6000, file: 3000, reserve: 8000 }
+const ROOMY_SIZES = { page: 256, cache: 1024, slice: 6000, file: 3000, preallocation: 8000 }
 
 const nothing = () => undefined
 

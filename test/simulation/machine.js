@@ -3,7 +3,7 @@ import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedStorage } from '../support/simulated-storage.js'
 
-const SIZES = { page: 96, cache: 128 * 512, slice: 500, file: 2000, reserve: 1600 }
+const SIZES = { page: 96, cache: 128 * 512, slice: 500, file: 2000, preallocation: 1600 }
 
 /** A simulated disk and clock on which no call fails. `world` adds to what the disk is given. */
 export function newMachine(seed, world = {}) {

@@ -91,7 +91,13 @@ export async function faultyStore(t, options, directory = newDirectory()) {
 }
 
 /** So small that a few hundred objects make a deep map, in many files. */
-export const SMALL_SIZES = { page: 96, cache: 128 * 512, slice: 500, file: 4000, reserve: 1600 }
+export const SMALL_SIZES = {
+  page: 96,
+  cache: 128 * 512,
+  slice: 500,
+  file: 4000,
+  preallocation: 1600,
+}
 
 export async function smallShadowStore(
   t,

@@ -5,7 +5,7 @@ import { unreachable } from './errors.js'
 import { FIRST_SERIAL, Layout, parseIncarnation, textOf, type Floor, type Range } from './layout.js'
 import { Batcher, Proposal, type ProposalOutcome } from './proposals.js'
 import {
-  MOST_OPERATIONS,
+  MAX_OPERATIONS,
   transaction,
   type Endpoint,
   type KeyValue,
@@ -143,7 +143,7 @@ export class EtcdRegistry implements Registry {
   async #remove(ranges: readonly Range[]): Promise<void> {
     const deletes = ranges.map(([key, end]): Operation => ({ kind: 'delete', key, end }))
     while (deletes.length > 0) {
-      const removal = transaction(this.#own.floorIsBelow(), deletes.splice(0, MOST_OPERATIONS))
+      const removal = transaction(this.#own.floorIsBelow(), deletes.splice(0, MAX_OPERATIONS))
       if (!(await this.#cluster.run(removal)).succeeded) throw this.#floorLost()
     }
   }

@@ -6,7 +6,7 @@ import type { RegistryUser } from '../../federation/commit/registry.js'
 import type { Cluster } from './cluster.js'
 import { decisionValue, textOf, type Floor, type Layout } from './layout.js'
 import {
-  MOST_OPERATIONS,
+  MAX_OPERATIONS,
   transaction,
   type Answer,
   type Operation,
@@ -65,14 +65,14 @@ export class Proposal {
   }
 }
 
-const MOST_PROPOSALS = MOST_OPERATIONS - OPERATIONS_OF_A_PROPOSAL
+const MAX_PROPOSALS = MAX_OPERATIONS - OPERATIONS_OF_A_PROPOSAL
 /** A request holds a third of what etcd takes by default. A larger proposal goes alone. */
-const MOST_BYTES = 512 * 1024
+const MAX_BYTES = 512 * 1024
 /** With this many requests under way, proposals gather until one ends, or for `LONGEST_WAIT` ms. */
 const BUSY = 2
 const LONGEST_WAIT = 20
 /** More requests would only queue in etcd, where they time out and are sent again. */
-const MOST_UNDER_WAY = 4
+const MAX_UNDER_WAY = 4
 
 interface QueuedProposal {
   readonly proposal: Proposal
@@ -128,7 +128,7 @@ export class Batcher {
   readonly #flush = (): void => {
     this.#cancelWait?.()
     this.#cancelWait = undefined
-    while (this.#queue.length > 0 && this.#underWay < MOST_UNDER_WAY) {
+    while (this.#queue.length > 0 && this.#underWay < MAX_UNDER_WAY) {
       void this.#send(this.#takeBatch())
     }
   }
@@ -136,9 +136,9 @@ export class Batcher {
   #takeBatch(): QueuedProposal[] {
     const batch = [this.#takeFirst()]
     let { bytes } = batch[0].proposal
-    while (this.#queue.length > 0 && batch.length < MOST_PROPOSALS) {
+    while (this.#queue.length > 0 && batch.length < MAX_PROPOSALS) {
       bytes += this.#queue.at(0).proposal.bytes
-      if (bytes > MOST_BYTES) break
+      if (bytes > MAX_BYTES) break
       batch.push(this.#takeFirst())
     }
     return batch

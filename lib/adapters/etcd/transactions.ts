@@ -52,7 +52,7 @@ export interface Endpoint {
  * etcd's default for `--max-txn-ops`. A nested transaction may use what its parent's longest list
  * leaves of it.
  */
-export const MOST_OPERATIONS = 128
+export const MAX_OPERATIONS = 128
 
 export function transaction(
   when: readonly Condition[],

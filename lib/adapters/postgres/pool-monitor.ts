@@ -15,7 +15,7 @@ const USUAL_DELAYS = { stall: 100, probe: 25 }
 const ALERT_DELAYS = { stall: 5, probe: 5 }
 /** How long `ALERT_DELAYS` stay in force. */
 const ALERT_MS = 1000
-const MOST_BETWEEN_PROBES_MS = 250
+const MAX_BETWEEN_PROBES_MS = 250
 
 export interface Limits {
   /** How long one attempt waits, if it may be in a deadlock that no probe can find. */
@@ -119,7 +119,7 @@ export class PoolMonitor {
   noteIdle(host: BranchHost | undefined, delay: number = this.#delays.probe): void {
     if (host === undefined) return
     this.#after(host, delay, () => {
-      this.noteIdle(host, Math.min(1.5 * delay, MOST_BETWEEN_PROBES_MS))
+      this.noteIdle(host, Math.min(1.5 * delay, MAX_BETWEEN_PROBES_MS))
       host.probe()
     })
   }

@@ -6,10 +6,10 @@ import { settlesWithin } from '../../base/timed-wait.js'
 import type { Conflict } from './errors.js'
 
 const FIRST_LOCK_TIMEOUT_MS = 250
-const MOST_LOCK_TIMEOUT_MS = 1000
+const MAX_LOCK_TIMEOUT_MS = 1000
 const CONFLICTS_BEFORE_HEAD_START = 3
 const CONFLICTS_BEFORE_PAUSE = 3
-const MOST_PAUSE_MS = 500
+const MAX_PAUSE_MS = 500
 /** Old entries are evicted, because no event tells us that a transaction has stopped retrying. */
 const FORGOTTEN_MS = 600_000
 
@@ -52,7 +52,7 @@ export class RetryHistory {
   /** How long this attempt waits for a lock, before it takes the wait for a deadlock and aborts. */
   lockTimeoutOf(key: string): number {
     const waited = this.#histories.get(key)?.waited ?? 0
-    return withinAQuarter(Math.min(FIRST_LOCK_TIMEOUT_MS + waited, MOST_LOCK_TIMEOUT_MS))
+    return withinAQuarter(Math.min(FIRST_LOCK_TIMEOUT_MS + waited, MAX_LOCK_TIMEOUT_MS))
   }
 
   /** Records a conflict. Returns how long the transaction has been held up without any progress. */
@@ -70,7 +70,7 @@ export class RetryHistory {
       return 0
     }
     const excess = ++sinceProgress.conflicts - CONFLICTS_BEFORE_PAUSE
-    if (excess > 0) history.pause = backoffDelay(excess - 1, 1, MOST_PAUSE_MS)
+    if (excess > 0) history.pause = backoffDelay(excess - 1, 1, MAX_PAUSE_MS)
     return sinceProgress.lost
   }
 
@@ -134,7 +134,7 @@ function withinAQuarter(milliseconds: number): number {
 
 const HEAD_START_MS = 1000
 /** The longest that a branch pauses for another transaction's head start. */
-const MOST_YIELDING_MS = 250
+const MAX_YIELDING_MS = 250
 
 interface HeadStart {
   /** When the head start ends. It is set once this transaction's turn has come. */
@@ -160,7 +160,7 @@ class HeadStarts {
   }
 
   async yieldToLeader(key: string, needed: Promise<void>, signal: AbortSignal): Promise<void> {
-    const deadline = performance.now() + MOST_YIELDING_MS
+    const deadline = performance.now() + MAX_YIELDING_MS
     for (;;) {
       const leader = this.#currentLeader()
       const left = deadline - performance.now()

@@ -6,7 +6,7 @@ import { cannotUndo, keepsConflicting } from './errors.js'
 /**
  * Siblings that conflict with each other may do so in every attempt, so these retries are limited.
  */
-const MOST_FORCED_RETRIES = 5
+const MAX_FORCED_RETRIES = 5
 
 /**
  * A set of statements that commit or abort together: the whole branch, or a savepoint for a
@@ -68,7 +68,7 @@ export class Scope {
     const failed = [...this.bystanders].find(({ state }) => state === 'aborted')
     if (failed === undefined) return undefined
     if (!failed.isConflict) return cannotUndo(failed.reason)
-    return (host?.countForcedRetry() ?? 0) < MOST_FORCED_RETRIES
+    return (host?.countForcedRetry() ?? 0) < MAX_FORCED_RETRIES
       ? gaveWay()
       : keepsConflicting(failed.reason)
   }

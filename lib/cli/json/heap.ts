@@ -16,7 +16,7 @@ const USABLE_SHARE = 0.8
 /** A value within this share of the heap fits in the part that `USABLE_SHARE` leaves free. */
 const SMALL_SHARE = 0.125
 /** A collection must free this share of the heap, or the next would follow at once. */
-const LEAST_GAIN = 0.05
+const MIN_GAIN = 0.05
 /** The heap is polled once in this many parts of a value. */
 const CHECK_INTERVAL = 2 ** 14
 /**
@@ -97,7 +97,7 @@ export function checkFree(bytes: number): void {
   if (heapUsed() + bytes <= HEAP_LIMIT) return
   // Garbage counts as used, and must not be the reason for a refusal.
   collectGarbage()
-  if (heapUsed() + bytes > (1 - LEAST_GAIN) * HEAP_LIMIT) throw outOfHeap()
+  if (heapUsed() + bytes > (1 - MIN_GAIN) * HEAP_LIMIT) throw outOfHeap()
 }
 
 function heapUsed(): number {

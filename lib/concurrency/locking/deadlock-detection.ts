@@ -73,7 +73,7 @@ export class DeadlockSearch {
   /** An awaited transaction cannot end while any request within it waits. */
   *#edgesFrom(request: LockRequest): Generator<[LockEdge, LockRequest], void> {
     const { root } = request.locker
-    const crossesTrees = this.#crossesTrees && root.takesLocks
+    const crossesTrees = this.#crossesTrees && root.takesOrdinaryLocks
     const isAlone = request.locker === root && root.requestsWithin?.size === 1
     for (const edge of waitEdgesOf(this.#table, request)) {
       if (!crossesTrees && edge.awaited.root !== root) {

@@ -62,7 +62,7 @@ class ConflictHistory {
  */
 function mayCloseCycle({ locker }: LockRequest, awaited: Locker): boolean {
   if (awaited.root === locker.root || awaited.owner.isPrepared) return false
-  return locker.takesLocks && awaited.takesLocks
+  return locker.takesOrdinaryLocks && awaited.takesOrdinaryLocks
 }
 
 /**
@@ -118,7 +118,7 @@ export class WaitDie implements DeadlockPolicy {
   }
 
   onWait(request: LockRequest): void {
-    if (!request.locker.takesLocks || request.locker.isLoneWrite) return
+    if (!request.locker.takesOrdinaryLocks || request.locker.isLoneWrite) return
     const queue = queueOf(request)
     this.#mayDie.set(queue, (this.#mayDie.get(queue) ?? new Set<LockRequest>()).add(request))
   }
@@ -204,7 +204,7 @@ function died(request: LockRequest): PactError {
 /**
  * A holder that outlasts this many attempts is in no deadlock with them, or it would have gone on.
  */
-const MOST_TIMEOUTS_AT_ONE_HOLDER = 8
+const MAX_TIMEOUTS_AT_ONE_HOLDER = 8
 
 /**
  * The timeout policy: a wait of `lockTimeout` is taken for a deadlock, and the waiter is run again.
@@ -225,7 +225,7 @@ export class Timeouts implements DeadlockPolicy {
     // against the waiter.
     const cost = awaited.requestsWithin?.size ? 0 : 1
     const count = this.#timeouts.update(locker, awaited, (before = 0) => before + cost)
-    if (count >= MOST_TIMEOUTS_AT_ONE_HOLDER) return 'fail'
+    if (count >= MAX_TIMEOUTS_AT_ONE_HOLDER) return 'fail'
     // A deadlock within one tree would have been detected.
     return awaited.root === locker.root ? 'wait' : 'retry'
   }

@@ -4,9 +4,9 @@ import type { Locker } from './lock-graph.js'
 import type { LockTable } from './lock-table.js'
 
 /** Entering this many locks in the table takes a few milliseconds. */
-const MOST_DEFERRED = 32_768
+const MAX_DEFERRED = 32_768
 /** Arrays up to this length are kept for the next transaction. */
-const MOST_REUSED = 16
+const MAX_REUSED = 16
 
 /**
  * A fast path for a transaction that is the only one open. Transactions that await only the store
@@ -44,7 +44,7 @@ export class DeferredLocks {
     if (locker !== this.#locker) return false
     this.#keys[this.#count] = key
     this.#accesses[this.#count] = access
-    if (++this.#count === MOST_DEFERRED) this.flush()
+    if (++this.#count === MAX_DEFERRED) this.flush()
     return true
   }
 
@@ -61,7 +61,7 @@ export class DeferredLocks {
   #forget(): void {
     this.#locker = undefined
     this.#count = 0
-    if (this.#keys.length <= MOST_REUSED) return
+    if (this.#keys.length <= MAX_REUSED) return
     this.#keys = []
     this.#accesses = []
   }

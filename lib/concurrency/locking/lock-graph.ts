@@ -128,7 +128,7 @@ export abstract class Locker {
    * True if this attempt takes ordinary, blocking locks from its start. False if it takes soft
    * locks, as `read-write-set.ts` describes, even after validation has made those hard.
    */
-  get takesLocks(): boolean {
+  get takesOrdinaryLocks(): boolean {
     return true
   }
 

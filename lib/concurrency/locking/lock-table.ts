@@ -190,7 +190,8 @@ export class LockTable {
    */
   #noteReaderLeft(lock: KeyLock, reader: Locker): void {
     const [a, b] = this.#readersOf(lock) as Iterable<Locker | undefined>
-    const isStillBlocked = a?.takesLocks === true && b?.takesLocks === true && a.root !== b.root
+    const isStillBlocked =
+      a?.takesOrdinaryLocks === true && b?.takesOrdinaryLocks === true && a.root !== b.root
     if (reader.parent !== undefined || !isStillBlocked) this.waiting.noteKey(lock)
   }
 

@@ -120,7 +120,7 @@ export class LockSet extends Locker implements Isolation {
 
   beforeRetry(): Wait {
     const { manager } = this
-    return this.takesLocks
+    return this.takesOrdinaryLocks
       ? manager.policy.beforeRetry?.(this, this.retryState.failedAttempts, manager)
       : undefined
   }

@@ -17,7 +17,7 @@ import { isYounger, rankOf } from './waits-for.js'
 // what can be seen, and abort the younger transaction. A wrong guess costs only a retry.
 
 const TICKS_BEFORE_GIVING_WAY = 2
-const MOST_TIMES_GIVING_WAY = 3
+const MAX_TIMES_GIVING_WAY = 3
 
 /**
  * The first rule: if two transactions both use such a participant, and one has waited for the other
@@ -59,7 +59,7 @@ export class HiddenWaits {
     const key = retryKeyOf(waiter)
     const count = (counts.get(key) ?? 0) + 1
     this.#gaveWayTo.set(holder, counts.set(key, count))
-    return count <= MOST_TIMES_GIVING_WAY
+    return count <= MAX_TIMES_GIVING_WAY
   }
 }
 

@@ -76,7 +76,7 @@ export class Appender<Writer extends FrameWriter> {
     this.#guard = new FileGuard(context.clock, writer, writer.path, this.#otherFiles)
     this.#lock = lock
     this.#writer = writer
-    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).reserve)
+    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).preallocation)
   }
 
   get writer(): Writer {
@@ -247,7 +247,7 @@ export class Appender<Writer extends FrameWriter> {
   async switchTo(writer: Writer): Promise<void> {
     this.#writer = writer
     this.#guard = new FileGuard(this.#context.clock, writer, writer.path, this.#otherFiles)
-    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).reserve)
+    this.#preallocation = new Preallocation(writer, sizesOf(this.#context).preallocation)
     this.#unsyncedCommitsEnd = 0
     // A sync of the old file may be under way.
     await this.#syncMutex.runExclusive(() => undefined)

@@ -7,7 +7,7 @@ import { FRAME_HEADER, looksLikeHeader, seedFor } from './frame.js'
 
 /** The search stops once this many frame headers agree on one salt. */
 const ENOUGH_VOTES = 8
-const MOST_CANDIDATES = 4096
+const MAX_CANDIDATES = 4096
 const CANDIDATES_TRIED = 16
 const CRC_POLYNOMIAL = 0xedb88320
 
@@ -30,7 +30,7 @@ export async function findSalt(file: DiskFile, path: string, size: number) {
       const salt = seedFor(seedOfHeader(window, at), position)
       const vote = votes.get(salt) ?? { count: 0, position }
       mostVotes = Math.max(mostVotes, ++vote.count)
-      if (votes.size < MOST_CANDIDATES) votes.set(salt, vote)
+      if (votes.size < MAX_CANDIDATES) votes.set(salt, vote)
     }
   }
   const likeliest = [...votes].sort(([, a], [, b]) => b.count - a.count).slice(0, CANDIDATES_TRIED)

@@ -10,7 +10,7 @@ import { damageAt, damageFrom, type Finding, type Inspection } from './findings.
 import { inspectLog } from './inspect-log.js'
 import { inspectShadow } from './inspect-shadow.js'
 
-const MOST_ATTEMPTS = 16
+const MAX_ATTEMPTS = 16
 
 /**
  * Gives what a store's files hold, and what is wrong with them. It takes no lock and changes
@@ -42,7 +42,7 @@ async function beginBesideWriter(context: RecoveryContext, describer: EntryDescr
     const damage = inspection.first.flatMap((found) =>
       found.kind === 'damage' ? JSON.stringify(found) : [],
     )
-    if (damage.length === 0 || damage.join() === before || attempt === MOST_ATTEMPTS)
+    if (damage.length === 0 || damage.join() === before || attempt === MAX_ATTEMPTS)
       return inspection
     before = damage.join()
     await inspection.close?.()

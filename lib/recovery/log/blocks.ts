@@ -24,7 +24,7 @@ export type FrameRanges = Iterable<FrameRange> | AsyncIterable<FrameRange>
 
 const READS_AHEAD = 3
 /** One commit can fill a block of 1 GiB, and several of those must not be in memory at once. */
-const MOST_BYTES_AHEAD = 32 * MiB
+const MAX_BYTES_AHEAD = 32 * MiB
 
 /** Whole frames in a buffer of their own, which the caller may keep. */
 export class Block {
@@ -64,7 +64,7 @@ export async function* readBlocks(source: FramedFile, ranges: FrameRanges): Asyn
     for await (const range of ranges) {
       reads.push(handled(readBlock(source, range)))
       bytesAhead += range.end - range.start
-      while (reads.length > READS_AHEAD || bytesAhead > MOST_BYTES_AHEAD) {
+      while (reads.length > READS_AHEAD || bytesAhead > MAX_BYTES_AHEAD) {
         const block = await reads.splice(0, 1)[0]
         bytesAhead -= block.bytes.length
         yield block

@@ -4,16 +4,16 @@ import { MiB } from '../../base/limits.js'
 // both the disk space and the time of a restart by a multiple of the live data.
 
 /** The log and its successor together take at most this many times the live data, plus `SLACK`. */
-const MOST_SPACE = 3
+const MAX_SPACE = 3
 /**
- * A log may grow to this many times the live data. The rest of `MOST_SPACE` is for its successor.
+ * A log may grow to this many times the live data. The rest of `MAX_SPACE` is for its successor.
  */
-const MOST_WASTE = 1.8
+const MAX_WASTE = 1.8
 /**
  * A log may grow to this many times its first length, since recovery takes longer over a version in
  * an entry than over one in the checkpoint, whatever its size.
  */
-const MOST_GROWTH = 1.5
+const MAX_GROWTH = 1.5
 
 /**
  * Any log may grow by this many bytes, so that a small store is not rewritten every few commits.
@@ -42,7 +42,7 @@ export interface LogSizes {
  */
 export function isCheckpointDue({ length, initialLength, liveBytes, objects }: LogSizes): boolean {
   const slack = Math.max(SLACK, (SLACK_VERSIONS * liveBytes) / (objects + 1))
-  return length > Math.min(MOST_WASTE * liveBytes + SLACK, MOST_GROWTH * initialLength + slack)
+  return length > Math.min(MAX_WASTE * liveBytes + SLACK, MAX_GROWTH * initialLength + slack)
 }
 
 /**
@@ -58,13 +58,13 @@ export function isCheckpointOverdue(sizes: LogSizes): boolean {
  * Their bytes go to both files, so they get half of the space that is left.
  */
 export function shareForCommits({ length, liveBytes }: LogSizes): number {
-  const waste = Math.min(Math.max((length - SLACK) / (liveBytes + 1), MOST_GROWTH), MOST_WASTE)
-  return (MOST_SPACE - 1 - waste) / 2
+  const waste = Math.min(Math.max((length - SLACK) / (liveBytes + 1), MAX_GROWTH), MAX_WASTE)
+  return (MAX_SPACE - 1 - waste) / 2
 }
 
 /** True if the log takes more space than its live data allows. */
 export function isWasteful({ length, liveBytes }: LogSizes): boolean {
-  return length > MOST_WASTE * liveBytes + SLACK
+  return length > MAX_WASTE * liveBytes + SLACK
 }
 
 /** A checkpoint that failed is tried again once the log has grown, or it would need much less room. */

@@ -24,7 +24,7 @@ import { encodeLogHeader, type LogHeader } from './log-header.js'
 const SLICE = 512 * KiB
 /** Damage loses a whole frame, so no frame is more than this share of the file before it. */
 const LARGEST_SHARE = 1 / 16
-const LEAST_SLICE = 4 * KiB
+const MIN_SLICE = 4 * KiB
 /**
  * The file is synced as it grows, because one large sync at the end would hold up those of commits.
  */
@@ -159,7 +159,7 @@ export class LogBuilder {
     while (version !== undefined) {
       const least = versionSize(version.bytes, version.at)
       if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
-      const slice = Math.min(Math.max(LARGEST_SHARE * this.length, LEAST_SLICE), SLICE)
+      const slice = Math.min(Math.max(LARGEST_SHARE * this.length, MIN_SLICE), SLICE)
       const body = new VersionGatherer(frame, FRAME_HEADER)
       for (; version !== undefined && body.end < slice; version = cursor.next()) {
         if (body.end + versionSize(version.bytes, version.at) > frame.length) break

@@ -41,7 +41,7 @@ import type { LogState } from './log-state.js'
 // state in memory is exactly what the current log says, so a checkpoint can take its snapshot then.
 
 /** Commits are merged only to save this much, since the log then no longer shows each of them. */
-const LEAST_MERGE_SAVING = 64 * KiB
+const MIN_MERGE_SAVING = 64 * KiB
 
 /** Saves batches to the log of an open store, and checkpoints that log. It owns the lock. */
 export class LogManager implements RecoveryManager {
@@ -273,6 +273,6 @@ function entriesToLog({ entries, versions }: Batch): readonly Entry[] {
     if (entry.kind !== 'commit') return entries
     bytes += entry.intentions.bytes
   }
-  const isWorthMerging = bytes - versions.bytes >= LEAST_MERGE_SAVING
+  const isWorthMerging = bytes - versions.bytes >= MIN_MERGE_SAVING
   return isWorthMerging ? [{ kind: 'commit', intentions: versions }] : entries
 }

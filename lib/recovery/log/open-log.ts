@@ -93,7 +93,7 @@ const BYTES_PER_CHECK = 4 * MiB
 /**
  * Loading stops when only this much memory is left, which V8 needs to collect garbage and report.
  */
-const LEAST_ROOM = 16 * MiB
+const MIN_ROOM = 16 * MiB
 
 const ADVICE =
   "A 'log' store is loaded whole. Give the process more memory, or use pactdb " +
@@ -170,7 +170,7 @@ function memoryChecker(context: RecoveryContext, size: number): (bytesLeft: numb
     const use = context.memoryUse?.()
     if (use === undefined) return
     const room = use.limit - use.used
-    if (use.isHard && room < LEAST_ROOM) throw tooLarge(context)
+    if (use.isHard && room < MIN_ROOM) throw tooLarge(context)
     if (use.isHard || hasWarned || room > Math.min(bytesLeft, use.limit / 4)) return
     hasWarned = true
     const message =

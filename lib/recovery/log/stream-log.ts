@@ -21,7 +21,7 @@ import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 /** The sort can spill only between blocks, so a block is a small share of its memory. */
 const BLOCKS_PER_RUN = 64
 /** A version is copied out of a page that is more than this many times its size. */
-const MOST_PINNED = 16
+const MAX_PINNED = 16
 
 /** A store as of one moment, whose objects can only be read in key order. */
 export interface StoreStream extends Pick<
@@ -108,9 +108,7 @@ function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean
         const { bytes, at } = version
         if (isDeletion(bytes, at)) continue
         // The caller may gather many versions, and each would keep a whole page in memory.
-        return bytes.length > MOST_PINNED * versionSize(bytes, at)
-          ? copyVersion(bytes, at)
-          : version
+        return bytes.length > MAX_PINNED * versionSize(bytes, at) ? copyVersion(bytes, at) : version
       }
       return undefined
     },

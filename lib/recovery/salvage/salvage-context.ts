@@ -9,7 +9,7 @@ import { unlessMalformed } from '../inspect/findings.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 
 /** The report is cut off after this many losses, since a damaged store may have millions. */
-const MOST_LOSSES = 1000
+const MAX_LOSSES = 1000
 
 /** What a damaged store still holds. */
 export interface SalvagedContents extends Omit<Contents, 'shapes'> {
@@ -47,8 +47,8 @@ export class SalvageContext {
    * does.
    */
   reportLoss(message: string, place?: { file: string; offset: number }): void {
-    if (this.lost.length === MOST_LOSSES) this.lost.push({ message: 'More was lost besides.' })
-    if (this.lost.length > MOST_LOSSES) return
+    if (this.lost.length === MAX_LOSSES) this.lost.push({ message: 'More was lost besides.' })
+    if (this.lost.length > MAX_LOSSES) return
     const where = place && `${quote(place.file)}, from offset ${place.offset}: `
     this.lost.push({ message: (where ?? '') + message, ...place })
   }

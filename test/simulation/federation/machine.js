@@ -4,7 +4,7 @@ import { SCHEME, SCHEMES } from '../../support/schemes.js'
 import { SimulatedDisk } from '../../support/simulated-disk.js'
 import { SimulatedStorage } from '../../support/simulated-storage.js'
 
-const SIZES = { page: 256, cache: 64 * 1024, slice: 1000, file: 8000, reserve: 3200 }
+const SIZES = { page: 256, cache: 64 * 1024, slice: 1000, file: 8000, preallocation: 3200 }
 
 /** What a process sees of the clock: after its death, nothing more happens to it. */
 function clockOf(clock, life, machine) {

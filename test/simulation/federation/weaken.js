@@ -77,7 +77,8 @@ export function withoutWaitsForEarlier() {
   const { blocks } = ReadWriteSet.prototype
   ReadWriteSet.prototype.blocks = function (request) {
     const isOnlyReader = request.kind === 'key' && !request.lock.writers.includes(this)
-    const isExempt = isOnlyReader && this.root !== request.locker.root && !request.locker.takesLocks
+    const isExempt =
+      isOnlyReader && this.root !== request.locker.root && !request.locker.takesOrdinaryLocks
     return !isExempt && blocks.call(this, request)
   }
 }

@@ -369,7 +369,7 @@ t.test('readers beside a writer that is filling its reserve see all its commits'
 
 if (METHOD === 'shadow') {
   t.test('only the newest file has a reserve', async (t) => {
-    const sizes = { ...SMALL_SIZES, slice: 8000, file: 20_000, reserve: 16_000 }
+    const sizes = { ...SMALL_SIZES, slice: 8000, file: 20_000, preallocation: 16_000 }
     const { db, disk, directory } = await smallShadowStore(t, {}, newDirectory(), sizes)
     const seen = new Set()
     for (const [key, value] of Object.entries(OBJECTS)) {
