@@ -52,7 +52,9 @@ export function leftRunning(): PactError {
 
 /** A user tried to commit or prepare a branch that belongs to a distributed transaction. */
 export function notItsToEnd(): TypeError {
-  return new TypeError('A branch from use() is ended by its transaction alone')
+  return new TypeError(
+    'A branch from use() is ended by its transaction alone. Do not call its commit() or prepare().',
+  )
 }
 
 /** A subtask failed, and the work never looked at its promise. */

@@ -4,6 +4,7 @@ import { existsSync, readFileSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 import { decodeMulti, encode, ExtData } from '@msgpack/msgpack'
 import fc from 'fast-check'
+import { Packr } from 'msgpackr'
 import t from 'tap'
 import { msgpackRecords, packEndMark, packRecord } from '../../dist/cli/transfer/msgpack/file.js'
 import { ValueCodec } from '../../dist/codec/value-codec.js'
@@ -175,6 +176,10 @@ t.test('a fault is named by its cause and offset', async (t) => {
     [after(foreign(1)), /^offset 26 .*no checksum/],
     [after(packEndMark(2)), /^offset 26 .*counts 2 records, but it has 1 record /],
     [Buffer.from('{"key":"a","value":1}'), /^offset 0 .*Expected a MessagePack map/],
+    [Buffer.from('{"key":"a","value":1}'), /looks like JSON.*leave out --format msgpack/],
+    [Buffer.from(encode([{ key: 'a', value: 1 }])), /an array.*one after another/],
+    [Buffer.from(encode(Array(20).fill({ key: 'a', value: 1 }))), /an array.*one after another/],
+    [new Packr().pack({ key: 'a', value: 1 }), /useRecords: false/],
     [Buffer.from(encode({ key: 'a', value: 1, ttl: 2 })), /and nothing else/],
     [foreign(1, 5), /key must be a str or a bin/],
     [raw('c1'), /^offset 13 \(record 1\): The byte 0xc1/],
@@ -229,6 +234,17 @@ t.test(
     t.has(await intoClosedPipe(['export', store, ...MSGPACK]), { code: 0, stderr: '' })
   },
 )
+
+t.test('JSON Lines in a file that is named as MessagePack get a note', async (t) => {
+  const [store, file] = [await storeWith(ENTRIES), `${newPath()}.msgpack`]
+  t.match(await pactdb(['export', store, file]), {
+    code: 0,
+    stderr: /JSON Lines.*--format msgpack/,
+  })
+  for (const format of ['jsonl', 'msgpack']) {
+    t.notMatch((await pactdb(['export', store, file, '--format', format])).stderr, /--format/)
+  }
+})
 
 t.test('a terminal gets no MessagePack', { skip: NO_TERMINAL }, async (t) => {
   const result = await onTerminal(['export', await storeWith(ENTRIES), ...MSGPACK])

@@ -157,7 +157,9 @@ for (const [place, within] of Object.entries(PLACES)) {
       await x.transaction((tx) => within(tx, (sub) => note(sub, 'book', 'entry')))
       await atRest(x, y)
       t.strictSame([book.entries, book.prepared.size], [['entry'], 0])
-      t.match([...x.warnings, ...y.warnings].map(({ message }) => message).join(), /committed/)
+      const warnings = [...x.warnings, ...y.warnings].map(({ message }) => message).join()
+      t.match(warnings, /committed/)
+      t.notMatch(warnings, /committed, and is tried again/, 'which would mean a second run')
     }
   })
 
@@ -472,7 +474,10 @@ t.test("a store's branch cannot be committed or prepared by itself", async (t) =
       await Promise.all([add(tx, 'A', 1), addIn(tx, 'archive', 'P')])
       await outcome((await tx.use('archive'))[end]('id'))
     }
-    await t.rejects(x.transaction(work), { name: 'TypeError', message: /by its transaction alone/ })
+    await t.rejects(x.transaction(work), {
+      name: 'TypeError',
+      message: /by its transaction alone\. Do not call its commit/,
+    })
   }
   t.strictSame([contentsOf(x, archive), archive.db.inDoubt()], [{ A: 100, P: 10 }, []])
 })

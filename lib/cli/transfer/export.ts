@@ -105,6 +105,9 @@ async function writeToPath(
     const message = `${quote(path)} was not written: ${messageOf(cause).replace(/\.?$/, '.')}`
     throw new Failure(exitCode, message, { cause })
   }
+  if (flags.format === undefined && !flags.level && /\.msgpack$/i.test(path)) {
+    note(`pactdb: note: ${quote(path)} holds JSON Lines. For MessagePack, pass --format msgpack.`)
+  }
   if (values.writtenAsJson > 0) {
     note(
       `pactdb: note: Wrote ${count(values.writtenAsJson, 'value')} as JSON text, since LevelDB keeps ` +

@@ -326,7 +326,10 @@ export class InDoubtTransaction implements InDoubtView {
       while (participants.size > 0) await allEnded(Array.from(participants, applyAt))
     } catch (error) {
       this.#send({ kind: 'applyFailed' })
-      this.warnOnce(`it has ${outcome}, and is tried again. ${messageOf(error)}`, error)
+      this.warnOnce(
+        `it has ${outcome}, but this node could not carry that out, and keeps trying. ${messageOf(error)}`,
+        error,
+      )
       throw error
     }
     this.#send({ kind: 'applied' })

@@ -32,6 +32,10 @@ const CHECKSUM_LABEL = Buffer.from('\xa5crc32\xc4\x04', 'latin1')
 /** The first bytes of the maps with one entry and with three. */
 const END_MARK = 0x81
 const CHECKED_RECORD = 0x83
+/** The first byte of a record in msgpackr's own extension, which its `Packr` uses by default. */
+const FIXEXT_1 = 0xd4
+const OPEN_BRACE = 0x7b
+const OPEN_BRACKET = 0x5b
 
 const EXPECTED_RECORD = 'Expected a MessagePack map with "key" and "value", and nothing else.'
 
@@ -117,7 +121,9 @@ class RecordSplitter {
   /** Returns the item at `start`, or `undefined` if more input must come first. */
   #scan(bytes: Buffer, start: number): ScannedItem | undefined {
     if (start === bytes.length) return undefined
-    if (!isMapStart(bytes[start])) throw this.#fault(EXPECTED_RECORD)
+    if (!isMapStart(bytes[start])) {
+      throw this.#fault(EXPECTED_RECORD + (this.#offset === 0 ? adviceFor(bytes[start]) : ''))
+    }
     let item: ScannedItem | undefined
     try {
       item = scanItem(bytes, start)
@@ -221,6 +227,19 @@ function placeOf(offset: number, ordinal: number): string {
 
 function isMapStart(byte: number): boolean {
   return (byte & 0xf0) === 0x80 || byte === 0xde || byte === 0xdf
+}
+
+/** Advice for an input whose first byte shows a common mistake, with a space before it. */
+function adviceFor(first: number): string {
+  if (first === OPEN_BRACE || first === OPEN_BRACKET) {
+    return ' The input looks like JSON. If it is, leave out --format msgpack.'
+  }
+  if ((first & 0xf0) === 0x90 || first === 0xdc || first === 0xdd) {
+    return ' The input is an array. Write its maps one after another, with no array around them.'
+  }
+  if (first === FIXEXT_1)
+    return ' If msgpackr wrote the input, give it the option useRecords: false.'
+  return ''
 }
 
 function hasChecksum(record: Buffer): boolean {
