@@ -6,23 +6,23 @@ import { checkProperty } from '../support/seeds.js'
 
 const step = fc.record({ joins: fc.boolean(), where: fc.nat(40) })
 
-t.test('a line holds what an array would, wherever members join and leave', async (t) => {
+t.test('a deque holds what an array would, wherever members join and leave', async (t) => {
   const agrees = (initial, steps) => {
     const plain = Array.from({ length: initial }, (_, i) => `first ${i}`)
-    const line = new Deque()
-    for (const member of plain) line.push(member)
+    const deque = new Deque()
+    for (const member of plain) deque.push(member)
     for (const [number, { joins, where }] of steps.entries()) {
       // One past the last is the end for one that joins, and a stranger for one that leaves.
       const index = where % (plain.length + 1)
       const member = joins ? `later ${number}` : (plain[index] ?? 'stranger')
       if (joins) {
-        line.insert(index, member)
+        deque.insert(index, member)
         plain.splice(index, 0, member)
       } else {
-        line.remove(member)
+        deque.remove(member)
         plain.splice(index, 1)
       }
-      assert.deepEqual([line.length, [...line]], [plain.length, plain])
+      assert.deepEqual([deque.length, [...deque]], [plain.length, plain])
     }
   }
   const steps = fc.array(step, { maxLength: 100, size: 'max' })
