@@ -210,7 +210,7 @@ class Generation {
  * are kept, and none through a restart. Forgetting is safe: an attempt that misses a timestamp
  * commits after that transaction, and so is serialized after it.
  */
-export class ObjectTimestamps {
+class ObjectTimestamps {
   #young = new Generation()
   #old = new Generation()
 

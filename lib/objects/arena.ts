@@ -252,7 +252,7 @@ function offsetOf(page: Int32Array, id: number): number {
  * Gives each object an id, and maps it to a segment and an offset. The indexes hold only ids, so
  * overwriting an object changes this table alone.
  */
-export class AddressTable {
+class AddressTable {
   #pages: Int32Array[]
   /**
    * A flag for each page that no snapshot shares. It is `undefined` while even the list of pages is

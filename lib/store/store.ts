@@ -51,7 +51,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #feed = new ChangeFeed()
   /** The files that earlier engines keep open for snapshots and ranges. */
   readonly #keptFiles = new Set<KeptFiles>()
-  /** Set while the engine is being swapped. It never rejects. */
+  /** The swap of engines that is under way, if any. This promise never rejects. */
   #swapping: Promise<void> | undefined
   /** Set by the first call of `close`. */
   #closing: Promise<void> | undefined

@@ -159,7 +159,7 @@ export class EtcdRegistry implements Registry {
 }
 
 /** Returns what is left of a range without the holes, which must not overlap. */
-export function subtractRanges([start, end]: Range, holes: readonly Range[]): Range[] {
+function subtractRanges([start, end]: Range, holes: readonly Range[]): Range[] {
   const inside = holes.filter(([key]) => start <= key && key < end)
   const pieces: Range[] = []
   let from = start

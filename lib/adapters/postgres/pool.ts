@@ -47,7 +47,7 @@ export function releaseWhenLeased(leased: Promise<Connection>): void {
  * Opens a connection with the pool's settings, which the pool does not count. It can be released
  * before it is ready.
  */
-export function connectOutsidePool(pool: Pool): {
+function connectOutsidePool(pool: Pool): {
   connection: Connection
   ready: Promise<Connection>
 } {

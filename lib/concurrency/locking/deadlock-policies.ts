@@ -65,6 +65,12 @@ function mayCloseCycle({ locker }: LockRequest, awaited: Locker): boolean {
   return locker.takesOrdinaryLocks && awaited.takesOrdinaryLocks
 }
 
+/** The error of a transaction that wound-wait or wait-die has aborted in favour of an older one. */
+function lostToOlder(verb: 'needed' | 'holds', request: LockRequest): PactError {
+  const message = `The transaction was aborted, because an older one ${verb} ${describeTarget(request)}. Run it again.`
+  return new PactError('PACT_CONFLICT', message)
+}
+
 /**
  * Wound-wait: a younger transaction waits for an older one, and an older one aborts as much of a
  * younger one as is in its way.
@@ -81,17 +87,12 @@ export const woundWait: DeadlockPolicy = {
         if (!request.locker.isOlderThan(edge.awaited)) continue
         const victim = victimOf(table, edge)
         recordRetryHints(victim, request)
-        victim.owner.abort(wounded(request))
+        victim.owner.abort(lostToOlder('needed', request))
         hasWounded = true
       }
     }
     return hasWounded
   },
-}
-
-function wounded(request: LockRequest): PactError {
-  const message = `The transaction was aborted, because an older one needed ${describeTarget(request)}. Run it again.`
-  return new PactError('PACT_CONFLICT', message)
 }
 
 /** The longest pause before a retry, in milliseconds. */
@@ -169,7 +170,7 @@ export class WaitDie implements DeadlockPolicy {
     }
     recordRetryHints(root)
     if (root.hints !== undefined) this.#diedAt.set(root.hints, request)
-    root.owner.abort(died(request))
+    root.owner.abort(lostToOlder('holds', request))
   }
 
   #backoff(failedAttempts: number): number {
@@ -194,11 +195,6 @@ function edgeToOlder(table: LockTable, request: LockRequest): LockEdge | undefin
     if (mayCloseCycle(request, ahead)) return { ...edge, awaited: ahead.root }
   }
   return undefined
-}
-
-function died(request: LockRequest): PactError {
-  const message = `The transaction was aborted, because an older one holds ${describeTarget(request)}. Run it again.`
-  return new PactError('PACT_CONFLICT', message)
 }
 
 /**

@@ -81,7 +81,7 @@ class LockAttempt {
   readonly #directory: string
   /** The stems of the leases that were watched, and not renewed. */
   readonly #stale = new Set<string>()
-  /** For each owner of the guard, by its stem, the number of rounds in which it had no record. */
+  /** How often each owner of the guard was found before it had recorded who it is, by its stem. */
   readonly #roundsWithoutRecord = new Map<string | undefined, number>()
 
   constructor(directory: string) {

@@ -79,7 +79,7 @@ export function readPointer(bytes: Buffer, at: number): Pointer {
 }
 
 /** Reads only the `oldest` field of the pointer at `at`. */
-export function readOldest(bytes: Buffer, at: number): number {
+function readOldest(bytes: Buffer, at: number): number {
   return readUint32(bytes, at) - (bytes[at + 4] | (bytes[at + 5] << 8))
 }
 
