@@ -17,6 +17,7 @@ import {
   openIn,
   putAll,
   readFiles,
+  tornBytesIn,
   withAccounts,
 } from '../support/stores.js'
 
@@ -31,8 +32,7 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
   for (let length = start + 1; length < sizeOfLog(directory); length++) {
     const image = crashImage(directory)
     truncateSync(newestFile(image), length)
-    // A byte of a checksum may happen to be that of a reserve, and then does not count.
-    const torn = readFileSync(newestFile(image)).findLastIndex((byte) => byte !== 0xa5) + 1 - start
+    const torn = tornBytesIn(newestFile(image), start)
     const first = await openIn(t, image)
     await first.db.put('later', 1)
     const second = await afterCrash(t, image)

@@ -17,6 +17,7 @@ import {
   openIn,
   putAll,
   readFiles,
+  tornBytesIn,
   withAccounts,
 } from '../support/stores.js'
 
@@ -45,6 +46,7 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
   for (let length = start + 1; length < end; length++) {
     const image = crashImage(whole)
     truncateSync(newestFile(image), length)
+    const torn = tornBytesIn(newestFile(image), start)
     const first = await openIn(t, image, SHADOW)
     await first.db.put('later', 1)
     const second = await afterCrash(t, image, SHADOW)
@@ -55,7 +57,7 @@ t.test('a last commit cut at any byte is gone whole, and later writes survive', 
         first.db.stats().recovery.bytesTrimmed,
         second.warnings,
       ],
-      [{ ...ACCOUNTS, later: 1 }, ['PACT_TAIL_TRIMMED'], length - start, []],
+      [{ ...ACCOUNTS, later: 1 }, torn > 0 ? ['PACT_TAIL_TRIMMED'] : [], torn, []],
     )
     await Promise.all([first.db.close(), second.db.close()])
   }

@@ -112,3 +112,11 @@ export function damaged(directory, change, fileOf = newestFile) {
 export function afterCrash(t, directory, options) {
   return openIn(t, crashImage(directory), options)
 }
+
+/**
+ * How many bytes from `start` on recovery counts as torn. A checksum is random, so a file that is
+ * cut within one may end in a byte that looks like filler, and filler is not counted.
+ */
+export function tornBytesIn(path, start) {
+  return readFileSync(path).findLastIndex((byte) => byte !== 0xa5) + 1 - start
+}
