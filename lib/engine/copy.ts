@@ -86,7 +86,13 @@ export async function copyStore(
       return version
     }
     const shapes = original.shapes.all
-    const contents = { objects: { next }, inDoubt: [...inDoubt.values()], metadata, shapes }
+    const contents = {
+      objects: { next },
+      inDoubt: [...inDoubt.values()],
+      metadata,
+      shapes,
+      epochEnds: original.timeline.epochEnds,
+    }
     await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
     await warnIfInside(context, target.directory)
     return { method, objects, inDoubt: inDoubt.size, metadata }

@@ -16,6 +16,7 @@ import type { PactError } from '../errors.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
+import type { TimedPosition } from '../recovery/position.js'
 import type { Batch, CloseOptions } from '../recovery/recovery-manager.js'
 import type { AttachedNode, NodeEngine } from './node-engine.js'
 
@@ -38,6 +39,8 @@ export interface Engine {
 
   /** The committed objects. A commit appears here once it is saved, and all at once. */
   readonly objects: CurrentObjects
+  /** The position of the last commit that `objects` shows. */
+  readonly position: TimedPosition
   /** Records a read outside any transaction, so that a lost update can be warned of. */
   noteUnlockedRead(key: Key): void
   /** Sets the one listener that hears of commits. Call it before the first write. */
@@ -116,7 +119,7 @@ export type VisibleBatch = Pick<Batch, 'entries' | 'mustSync'>
 
 /** Hears of an engine's commits, in their order. Its methods must not throw. */
 export interface CommitListener {
-  /** Called in the tick in which `objects` begins to show the batch. */
+  /** Called in the tick in which `objects` begins to show the batch, and `position` is that of its last commit. */
   onVisible(batch: VisibleBatch): void
   /** Called when a commit may be on disk without having been reported. No batch follows. */
   onUnknownOutcome(error: PactError): void

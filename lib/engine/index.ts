@@ -6,6 +6,13 @@ export type { BatchWriter, Engine, VisibleBatch } from './engine.js'
 export { countOpen, openEngine } from './open-engine.js'
 export type { CurrentObjects, Cursor, FrozenObjects, Objects } from '../objects/objects.js'
 export type { KeptFiles } from '../recovery/recovery-manager.js'
+export {
+  formatPosition,
+  isSamePosition,
+  parsePosition,
+  type Position,
+  type TimedPosition,
+} from '../recovery/position.js'
 export { IntentionsList } from '../recovery/intentions-list.js'
 export { system } from '../disk/system.js'
 export type { Environment } from '../disk/disk.js'

@@ -22,6 +22,7 @@ import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
 import { guardMemory } from '../recovery/memory-guard.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
+import type { TimedPosition } from '../recovery/position.js'
 import type {
   CloseOptions,
   DurableState,
@@ -58,6 +59,7 @@ export async function openEngine(
     : await openForWriting(context, { method, mirror, mayCreate, wait })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
   try {
+    await recovery?.startMaintenance(() => Promise.resolve())
     const codec = new ValueCodec(durable.shapes)
     return new LocalEngine({ context, mirror, codec, durable, recovery }, options)
   } catch (error) {
@@ -143,6 +145,10 @@ class LocalEngine implements Engine {
 
   get objects(): CurrentObjects {
     return this.#shared.durable.objects
+  }
+
+  get position(): TimedPosition {
+    return this.#shared.durable.timeline.position
   }
 
   noteUnlockedRead(key: Key): void {

@@ -113,6 +113,7 @@ export function openStream(context: RecoveryContext, space: SortSpace): Promise<
       inDoubt,
       metadata,
       shapes: state.shapes,
+      timeline: state.timeline,
       mostObjects: objects.size,
       mostBytes: objects.bytes,
       cursor: (range, reverse) => objects.cursor(range, reverse),

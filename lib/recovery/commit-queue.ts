@@ -68,7 +68,7 @@ export class QueuedBatch implements Batch {
 
   add(entry: Entry): void {
     this.entries.push(entry)
-    if (entry.kind === 'metadata') return
+    if (entry.kind !== 'commit' && !('prepared' in entry)) return
     const { intentions } = entry.kind === 'commit' ? entry : entry.prepared
     this.bytes +=
       intentions.bytes + (entry.kind === 'prepare' ? readSetBytes(entry.prepared.reads) : 0)

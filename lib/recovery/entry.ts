@@ -2,10 +2,11 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { ShapeTable, type Shape } from '../codec/shapes.js'
 import type { IntentionsList } from './intentions-list.js'
+import { Timeline, type Sequencer, type TimedPosition } from './position.js'
 
-// An entry is one durable change to a store: a commit, a prepare record, a decision, a metadata
-// record, or new shapes. This file says what entries are, and what each does to the store's state.
-// files/entry-codec.ts has their bytes.
+// An entry is one durable change to a store, such as a commit, a prepare record or a decision. This
+// file says what entries are, and what each does to the store's state. files/entry-codec.ts has
+// their bytes.
 
 /** What a transaction has read, and so must stay as it is until the transaction is decided. */
 export interface ReadSet {
@@ -63,21 +64,62 @@ export interface ShapesEntry {
   readonly shapes: readonly Shape[]
 }
 
+/** The position of a batch's last commit. The batch's commits have consecutive numbers. */
+export interface PositionEntry {
+  readonly kind: 'position'
+  readonly position: TimedPosition
+  /** How many of the batch's entries write objects. */
+  readonly count: number
+}
+
+/** A store's timeline, as a checkpoint or a copy carries it. */
+export interface TimelineEntry {
+  readonly kind: 'timeline'
+  readonly epochEnds: readonly TimedPosition[]
+}
+
+/** How much history a store keeps, and where. */
+export interface HistorySettings {
+  readonly maxAge: number
+  readonly maxBytes: number
+  /** An absolute path, or `undefined` if history is kept in the store's own directory. */
+  readonly directory: string | undefined
+}
+
+/** The options that a store remembers. A checkpoint carries them, and a copy does not. */
+export interface Settings {
+  readonly history: HistorySettings | undefined
+}
+
+/** Replaces a store's settings. */
+export interface SettingsEntry {
+  readonly kind: 'settings'
+  readonly settings: Settings
+}
+
 /** The decision about a prepared transaction. */
 export type Outcome = 'committed' | 'aborted'
 
-/** What can be submitted for saving. The recovery manager adds a `ShapesEntry` by itself. */
+/** What can be submitted for saving. */
 export type Entry =
   | { readonly kind: 'commit'; readonly intentions: IntentionsList }
   | { readonly kind: 'prepare'; readonly prepared: PreparedTransaction }
   | { readonly kind: 'decide'; readonly prepared: PreparedTransaction; readonly outcome: Outcome }
   | MetadataRecord
+  | SettingsEntry
+  | TimelineEntry
 
-/** Returns the writes that an entry makes to the objects, if it makes any. */
+/** What is saved: the submitted entries, and those that the recovery manager adds by itself. */
+export type SavedEntry = Entry | ShapesEntry | PositionEntry
+
+/**
+ * Returns the writes that an entry makes to the objects, if it makes any. Each entry that does is a
+ * commit with a position of its own.
+ */
 export function committedBy(entry: Entry): IntentionsList | undefined {
-  if (entry.kind === 'commit') return entry.intentions
-  const isCommit = entry.kind === 'decide' && entry.outcome === 'committed'
-  return isCommit ? entry.prepared.intentions : undefined
+  const isDecidedCommit = entry.kind === 'decide' && entry.outcome === 'committed'
+  const writes = entry.kind === 'commit' ? entry : isDecidedCommit ? entry.prepared : undefined
+  return writes?.intentions.size === 0 ? undefined : writes?.intentions
 }
 
 /**
@@ -93,6 +135,8 @@ export class Bookkeeping {
   readonly metadata = new Map<string, string>()
   /** A writer's codec adds to this table, so its newest shapes may not have been saved yet. */
   readonly shapes = new ShapeTable()
+  readonly timeline = new Timeline()
+  settings: Settings = { history: undefined }
   #savedShapeCount = 0
 
   /** The shapes that the store's files hold. */
@@ -107,8 +151,16 @@ export class Bookkeeping {
     return { kind: 'shapes', first, shapes: this.shapes.all.slice(first) }
   }
 
+  /** Returns the entry that gives positions to the next batch, if any of its entries write. */
+  positionFor(entries: readonly Entry[], sequencer: Sequencer): PositionEntry | undefined {
+    let count = 0
+    for (const entry of entries) if (committedBy(entry) !== undefined) count++
+    if (count === 0) return undefined
+    return { kind: 'position', position: sequencer.next(this.timeline.position, count), count }
+  }
+
   /** Takes in an entry that is in the files. Throws if its shapes are malformed or out of order. */
-  apply(entry: Entry | ShapesEntry): void {
+  apply(entry: SavedEntry): void {
     switch (entry.kind) {
       case 'commit':
         // A commit changes only objects.
@@ -122,6 +174,15 @@ export class Bookkeeping {
       case 'metadata':
         if (entry.text === undefined) this.metadata.delete(entry.id)
         else this.metadata.set(entry.id, entry.text)
+        break
+      case 'position':
+        this.timeline.add(entry.position)
+        break
+      case 'timeline':
+        for (const position of entry.epochEnds) this.timeline.add(position)
+        break
+      case 'settings':
+        this.settings = entry.settings
         break
       case 'shapes':
         if (entry.first !== this.#savedShapeCount) throw shapesOutOfSequence()

@@ -4,7 +4,7 @@ import { sleep } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { syncAncestors } from '../disk/files.js'
-import { codeOf, ioError, quote } from '../errors.js'
+import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
 import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import type { LockOptions } from './lock-store.js'
@@ -56,8 +56,8 @@ export interface Wanted {
 }
 
 /**
- * Locks the store, creates it if need be, and recovers it. The manager releases the lock as it
- * closes.
+ * Locks the store, creates it if need be, recovers it and upgrades it. The caller must start the
+ * manager's maintenance. The manager releases the lock as it closes.
  */
 export async function openForWriting(
   context: RecoveryContext,
@@ -76,10 +76,15 @@ export async function openForWriting(
     const own = mirror === undefined ? locked : await joinMirror(locked, mirror, method)
     const located = await locateAs(own, method)
     const manager = await METHODS[located.method].open(own, located, lock)
-    await beginEpoch(own, manager, mirror === undefined).catch(async (error: unknown) => {
+    try {
+      await beginEpoch(own, manager, mirror === undefined)
+      await manager.upgrade().catch((error: unknown) => {
+        throw notUpgraded(context.directory, error)
+      })
+    } catch (error) {
       await manager.close().catch(ignore)
       throw error
-    })
+    }
     return manager
   }
   try {
@@ -93,6 +98,15 @@ export async function openForWriting(
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be opened`, error)
   }
+}
+
+function notUpgraded(directory: string, cause: unknown): PactError {
+  const message =
+    `${quote(directory)} could not be upgraded to the current file format, and no data is lost. ` +
+    `Mend the cause and open it again, or open it with readOnly. ${messageOf(cause)}`
+  return new PactError('PACT_IO', message, {
+    cause: cause instanceof PactError ? (cause.cause ?? cause) : cause,
+  })
 }
 
 /** Reads the store as it is now. Later commits of a live writer are not seen. */

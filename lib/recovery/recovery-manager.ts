@@ -7,8 +7,9 @@ import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
-import type { Entry, Metadata, PreparedTransaction } from './entry.js'
+import type { Entry, Metadata, PreparedTransaction, Settings } from './entry.js'
 import type { IntentionsList } from './intentions-list.js'
+import type { TimedPosition, Timeline } from './position.js'
 
 // The interface that both recovery methods implement: `'log'` in log/, and `'shadow'` in shadow/. A
 // recovery manager is the part of a store that makes commits durable, and finds them after a crash.
@@ -37,6 +38,12 @@ export interface DurableState {
    * The table that the values refer to. A writer's codec adds to it, and `save` saves what is new.
    */
   readonly shapes: ShapeTable
+  /** Has the position of `objects`, and changes in the same tick as they do. */
+  readonly timeline: Timeline
+  readonly settings: Settings
+  readonly storeId: Buffer
+  /** Where the commit that `objects` shows ends. */
+  readonly filePosition: FilePosition
   stats(): DiskStats
   /** Checks the parts of the files that neither recovery nor a read of every object would read. */
   checkFiles?(onDamage: (error: PactError) => void): Promise<void>
@@ -65,6 +72,8 @@ export interface Contents {
   readonly inDoubt: readonly PreparedTransaction[]
   readonly metadata: Metadata
   readonly shapes: readonly Shape[]
+  /** The timeline, whose last position is that of the objects. */
+  readonly epochEnds: readonly TimedPosition[]
 }
 
 /** Contents on their way into a new store. */
@@ -77,23 +86,29 @@ export interface Copy extends Contents {
 /** Captures a store's contents. `snapshot` must have been taken of its objects in the same tick. */
 export function contentsOf(
   snapshot: Objects,
-  { inDoubt, metadata, shapes }: DurableState,
+  { inDoubt, metadata, shapes, timeline }: DurableState,
 ): Contents {
   return {
     objects: snapshot.cursor(ALL_KEYS, false),
     inDoubt: [...inDoubt.values()],
     metadata: new Map(metadata),
     shapes: [...shapes.all],
+    epochEnds: timeline.epochEnds,
   }
 }
 
 /**
- * Gives the entries that would write the in-doubt transactions and the metadata again, a frame at a
- * time.
+ * Gives the entries that would write the in-doubt transactions, the metadata and the timeline again,
+ * a frame at a time. The timeline comes last, so a file that has it has all the others too.
  */
-export function* bookkeepingEntries({ inDoubt, metadata }: Contents): Generator<Entry[]> {
+export function* bookkeepingEntries({
+  inDoubt,
+  metadata,
+  epochEnds,
+}: Omit<Contents, 'objects'>): Generator<Entry[]> {
   for (const prepared of inDoubt) yield [{ kind: 'prepare', prepared }]
   if (metadata.size > 0) yield [...metadata].map(([id, text]) => ({ kind: 'metadata', id, text }))
+  yield [{ kind: 'timeline', epochEnds }]
 }
 
 /** How far a store has been written: its newest file, and the end of the last commit in that. */
@@ -106,8 +121,18 @@ export interface FilePosition {
  * Makes transactions durable. What it shows changes only when a batch is saved, and all at once.
  */
 export interface RecoveryManager extends DurableState {
-  readonly storeId: Buffer
-  readonly position: FilePosition
+  /** The shapes that the files hold, which may not all be synced. */
+  readonly savedShapes: readonly Shape[]
+  /** Starts the next data file if the newest is of an older format. Await it before any `save`. */
+  upgrade(): Promise<void>
+  /**
+   * Lets checkpoints or compaction begin, and runs one first if it is overdue. Await it before the
+   * store is in use.
+   *
+   * `keepCommits` is awaited before a newer data file takes over, and must not reject. The commits
+   * that were saved before that call can no longer be read from the newest file afterwards.
+   */
+  startMaintenance(keepCommits: () => Promise<void>): Promise<void>
   /**
    * Saves a batch. Calls must not overlap. A failure with `PACT_OUTCOME_UNKNOWN` means that the
    * batch may yet be found after a reopen, and any other failure means that it will not.
@@ -117,8 +142,6 @@ export interface RecoveryManager extends DurableState {
   flush(): Promise<void>
   /** Rewrites the files without their garbage: a checkpoint of the log, or a full compaction. */
   checkpoint(): Promise<void>
-  /** Starts a checkpoint in the background, if the files take far more space than the data. */
-  reclaimSpace(): void
 }
 
 /** What a recovery method is given to open a store with. */

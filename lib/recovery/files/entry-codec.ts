@@ -1,8 +1,19 @@
 import { copyBytes, readUint32, writeUint32 } from '../../base/bytes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { copyVersion, forEachVersion, gatherVersions, keyOf } from '../../codec/version.js'
-import type { Entry, MetadataRecord, Outcome, PreparedTransaction, ShapesEntry } from '../entry.js'
+import type {
+  HistorySettings,
+  MetadataRecord,
+  Outcome,
+  PositionEntry,
+  PreparedTransaction,
+  SavedEntry,
+  SettingsEntry,
+  ShapesEntry,
+  TimelineEntry,
+} from '../entry.js'
 import { IntentionsList } from '../intentions-list.js'
+import { POSITION_SIZE, readPosition, writePosition, type TimedPosition } from '../position.js'
 import { allocateFrame, FRAME_HEADER } from './frame.js'
 
 // The only encoder and decoder of entries. A frame of the log holds one or more entries, and a
@@ -11,8 +22,9 @@ import { allocateFrame, FRAME_HEADER } from './frame.js'
 //
 //     versions (the intentions list) | details | u32 details length | u32 length | u8 status
 //
-// The details are an object, encoded as a value without shapes. Decoding throws a plain `Error` at
-// whatever is malformed, and the caller, who knows the file and the offset, reports the damage.
+// The details are an object, encoded as a value without shapes. Only positions have a fixed layout
+// instead, since every batch has one. Decoding throws a plain `Error` at whatever is malformed, and
+// the caller, who knows the file and the offset, reports the damage.
 
 /** The last byte of an entry, which gives its kind. */
 const Status = {
@@ -22,14 +34,20 @@ const Status = {
   aborted: 4,
   shapes: 5,
   metadata: 6,
+  position: 7,
+  timeline: 8,
+  settings: 9,
 } as const
 
 /** The size of the two lengths and the status. */
 const TRAILER = 9
+/** The size of the count of commits that follows a batch's position. */
+const COUNT_SIZE = 4
 
 /** Every field that the details can have. Each kind of entry uses some of them. */
 interface Details extends Omit<PreparedTransaction, 'intentions'>, Omit<ShapesEntry, 'kind'> {
   readonly text: string | undefined
+  readonly history: HistorySettings | undefined
 }
 
 /** This codec has no limit on size, because a read set may be larger than any value. */
@@ -44,10 +62,7 @@ interface EntryParts {
 }
 
 /** Returns a frame that holds the entries. Its header is left for the frame writer to fill. */
-export function encodeEntries(
-  entries: readonly (Entry | ShapesEntry)[],
-  allocate = allocateFrame,
-): Buffer {
+export function encodeEntries(entries: readonly SavedEntry[], allocate = allocateFrame): Buffer {
   const parts = entries.map(partsOf)
   const frame = allocate(parts.reduce((sum, entry) => sum + lengthOf(entry), 0))
   let end = FRAME_HEADER
@@ -66,7 +81,7 @@ function lengthOf({ intentions, details }: EntryParts): number {
   return (intentions?.bytes ?? 0) + details.length + TRAILER
 }
 
-function partsOf(entry: Entry | ShapesEntry): EntryParts {
+function partsOf(entry: SavedEntry): EntryParts {
   switch (entry.kind) {
     case 'commit':
       return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
@@ -86,6 +101,21 @@ function partsOf(entry: Entry | ShapesEntry): EntryParts {
     case 'shapes': {
       const details = encodeDetails({ first: entry.first, shapes: entry.shapes })
       return { status: Status.shapes, intentions: undefined, details }
+    }
+    case 'position': {
+      const details = Buffer.allocUnsafe(POSITION_SIZE + COUNT_SIZE)
+      writePosition(details, 0, entry.position)
+      writeUint32(details, POSITION_SIZE, entry.count)
+      return { status: Status.position, intentions: undefined, details }
+    }
+    case 'timeline': {
+      const details = Buffer.allocUnsafe(POSITION_SIZE * entry.epochEnds.length)
+      entry.epochEnds.forEach((position, i) => writePosition(details, i * POSITION_SIZE, position))
+      return { status: Status.timeline, intentions: undefined, details }
+    }
+    case 'settings': {
+      const details = encodeDetails({ history: entry.settings.history })
+      return { status: Status.settings, intentions: undefined, details }
     }
   }
 }
@@ -118,6 +148,9 @@ export type StoredEntry =
   | { readonly kind: 'decide'; readonly id: string; readonly outcome: Outcome }
   | MetadataRecord
   | ShapesEntry
+  | PositionEntry
+  | TimelineEntry
+  | SettingsEntry
 
 /** Returns where the entry that ends at `end` starts, which must not be before `bodyStart`. */
 export function startOfEntry(bytes: Buffer, bodyStart: number, end: number): number {
@@ -146,6 +179,12 @@ export function decodeEntry(bytes: Buffer, start: number, end: number): StoredEn
     }
     case Status.shapes:
       return decodeShapes(bytes, end)
+    case Status.position:
+      return decodePosition(bytes, end)
+    case Status.timeline:
+      return decodeTimeline(bytes, end)
+    case Status.settings:
+      return decodeSettings(bytes, end)
     default:
       throw unknownStatus(bytes, end)
   }
@@ -217,7 +256,43 @@ function decodeShapes(bytes: Buffer, end: number): ShapesEntry {
   return { kind: 'shapes', first, shapes }
 }
 
+function decodePosition(bytes: Buffer, end: number): PositionEntry {
+  const start = startOfDetails(bytes, end)
+  if (end - TRAILER - start !== POSITION_SIZE + COUNT_SIZE) throw malformedDetails()
+  const [position, count] = [readPosition(bytes, start), readUint32(bytes, start + POSITION_SIZE)]
+  if (count === 0 || count > position.number) throw malformedDetails()
+  return { kind: 'position', position, count }
+}
+
+function decodeTimeline(bytes: Buffer, end: number): TimelineEntry {
+  const start = startOfDetails(bytes, end)
+  if ((end - TRAILER - start) % POSITION_SIZE !== 0) throw malformedDetails()
+  const epochEnds: TimedPosition[] = []
+  for (let at = start; at < end - TRAILER; at += POSITION_SIZE)
+    epochEnds.push(readPosition(bytes, at))
+  return { kind: 'timeline', epochEnds }
+}
+
+function decodeSettings(bytes: Buffer, end: number): SettingsEntry {
+  const stored = decodeDetails(bytes, end).history
+  const history = stored && {
+    maxAge: asLimit(stored.maxAge),
+    maxBytes: asLimit(stored.maxBytes),
+    directory: stored.directory === undefined ? undefined : asText(stored.directory),
+  }
+  return { kind: 'settings', settings: { history } }
+}
+
+function asLimit(detail: unknown): number {
+  if (typeof detail === 'number' && detail > 0) return detail
+  throw malformedDetails()
+}
+
 function asText(detail: unknown): string {
   if (typeof detail === 'string') return detail
-  throw new Error('the details of an entry are malformed')
+  throw malformedDetails()
+}
+
+function malformedDetails(): Error {
+  return new Error('the details of an entry are malformed')
 }

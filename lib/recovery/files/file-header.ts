@@ -1,10 +1,13 @@
+import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import type { RecoveryMethod } from '../../api/options.js'
 import type { Clock } from '../../base/clock.js'
 import type { Disk, DiskFile } from '../../disk/disk.js'
 import { readFully, withFile } from '../../disk/files.js'
 import { corrupt, PactError, quote } from '../../errors.js'
+import { EPOCH_ID_BYTES, firstPosition, type TimedPosition } from '../position.js'
 import { dataPath, type DataName } from './file-names.js'
+import type { Tip } from './frame.js'
 
 // Each file of a store begins with a header:
 //
@@ -13,7 +16,8 @@ import { dataPath, type DataName } from './file-names.js'
 // The magic, the version and the checksum keep their places in every format to come, so that a
 // newer file can be told from a damaged one.
 
-const FORMAT_VERSION = 1
+/** The format that is written. All earlier ones are read too. */
+export const FORMAT_VERSION = 2
 /** The size of the header, which is the same for every kind of file. */
 export const FILE_HEADER_SIZE = 64
 /** The size of the random id that all files of one store share. */
@@ -26,6 +30,7 @@ const CHECKSUM_AT = 60
 
 /** A file header that has passed its checksum. */
 export interface FileHeader {
+  readonly format: number
   readonly storeId: Buffer
   /** The 32 bytes whose meaning depends on the kind of file. */
   readonly fields: Buffer
@@ -36,10 +41,11 @@ export function encodeFileHeader(
   magic: string,
   storeId: Buffer,
   fill: (fields: Buffer) => void,
+  format = FORMAT_VERSION,
 ): Buffer {
   const bytes = Buffer.alloc(FILE_HEADER_SIZE)
   bytes.write(magic, 'latin1')
-  bytes.writeUInt32LE(FORMAT_VERSION, VERSION_AT)
+  bytes.writeUInt32LE(format, VERSION_AT)
   storeId.copy(bytes, STORE_ID_AT)
   fill(bytes.subarray(FIELDS_AT, CHECKSUM_AT))
   bytes.writeUInt32LE(crc32(bytes.subarray(0, CHECKSUM_AT)), CHECKSUM_AT)
@@ -47,8 +53,7 @@ export function encodeFileHeader(
 }
 
 /**
- * Resolves with `undefined` if the header is damaged, and rejects if it is of another format
- * version.
+ * Resolves with `undefined` if the header is damaged, and rejects if it is of an unknown format.
  */
 export async function readFileHeader(
   file: DiskFile,
@@ -71,15 +76,16 @@ function parseFileHeader(bytes: Buffer, path: string, magic: string): FileHeader
     bytes.readUInt32LE(CHECKSUM_AT) === crc32(bytes.subarray(0, CHECKSUM_AT))
   if (!isIntact) return undefined
 
-  const version = bytes.readUInt32LE(VERSION_AT)
-  if (version !== FORMAT_VERSION) {
+  const format = bytes.readUInt32LE(VERSION_AT)
+  if (format === 0 || format > FORMAT_VERSION) {
     throw new PactError(
       'PACT_FORMAT',
-      `${quote(path)} has format version ${version}, and this pactdb reads version ` +
+      `${quote(path)} has format version ${format}, and this pactdb reads up to version ` +
         `${FORMAT_VERSION}. Nothing was changed. Upgrade pactdb to open it.`,
     )
   }
   return {
+    format,
     storeId: bytes.subarray(STORE_ID_AT, FIELDS_AT),
     fields: bytes.subarray(FIELDS_AT, CHECKSUM_AT),
   }
@@ -91,6 +97,7 @@ const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
  * What the header of any data file says. The salt and the generation are its first ten field bytes.
  */
 export interface FileIdentity {
+  readonly format: number
   readonly storeId: Buffer
   /** A random number for each file, from which the checksums of its frames start. */
   readonly salt: number
@@ -100,20 +107,32 @@ export interface FileIdentity {
 
 /** Makes the identity of a new data file, with a fresh salt. */
 export function newIdentity(clock: Clock, storeId: Buffer, generation: number): FileIdentity {
-  return { storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
+  return { format: FORMAT_VERSION, storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
 }
 
 /** Builds a data file's header. `fill` may write the fields after the first ten bytes. */
 export function encodeDataFileHeader(
   method: RecoveryMethod,
-  { storeId, salt, generation }: FileIdentity,
+  { format, storeId, salt, generation }: FileIdentity,
   fill?: (fields: Buffer) => void,
 ): Buffer {
-  return encodeFileHeader(DATA_MAGIC[method], storeId, (fields) => {
+  const fillAll = (fields: Buffer): void => {
     fields.writeUInt32LE(salt, 0)
     fields.writeUIntLE(generation, 4, 6)
     fill?.(fields)
-  })
+  }
+  return encodeFileHeader(DATA_MAGIC[method], storeId, fillAll, format)
+}
+
+/**
+ * Makes up the position of a store of format 1, which records none. The position depends only on
+ * where the newest file ends, so every open of the same files finds the same one.
+ */
+export function positionOfFormat1(clock: Clock, identity: FileIdentity, tip: Tip): TimedPosition {
+  const hash = createHash('sha256')
+    .update(identity.storeId)
+    .update([identity.generation, identity.salt, tip.end, tip.run].join())
+  return firstPosition(clock, hash.digest().toString('hex', 0, EPOCH_ID_BYTES))
 }
 
 /** Reads a data file's header, and resolves with `undefined` if it is damaged. */

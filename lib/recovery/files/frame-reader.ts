@@ -2,6 +2,7 @@ import { MiB } from '../../base/limits.js'
 import { readFully } from '../../disk/files.js'
 import {
   damagedFrame,
+  endOfBody,
   FRAME_HEADER,
   isBodyIntact,
   parseFrameHeader,
@@ -16,7 +17,10 @@ const WINDOW = MiB
 export interface Frame {
   readonly position: number
   readonly header: FrameHeader
-  /** The whole frame, header first. The bytes are valid only until the reader is next used. */
+  /**
+   * The header and the body, without the end mark, so the next frame is `header.length` further on.
+   * The bytes are valid only until the reader is next used.
+   */
   readonly bytes: Buffer
 }
 
@@ -61,10 +65,9 @@ export class FrameReader implements FrameSource {
     if (header === undefined) return undefined
     if (!this.#holds(position, header.length) && !(await this.#load(position, header.length)))
       return undefined
-    const bytes = this.#view(position, header.length)
-    return isBodyIntact(bytes, this.#source.salt, position)
-      ? { position, header, bytes }
-      : undefined
+    if (!isBodyIntact(this.#view(position, header.length), this.#source.salt, position))
+      return undefined
+    return { position, header, bytes: this.#view(position, endOfBody(header)) }
   }
 
   /** Reads a frame that is known to have been written whole, so that an invalid one is damage. */

@@ -2,7 +2,7 @@ import { corrupt } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import type { Frame, FrameReader, FrameSource } from './frame-reader.js'
-import { damagedFrame, FrameKind, tipAfter, type Tip } from './frame.js'
+import { damagedFrame, endsCommit, tipAfter, type Tip } from './frame.js'
 
 // Walks forwards through the frames of a data file, and tells a torn tail from damage. Recovery,
 // mirror repair, inspection and salvage all judge a file here.
@@ -40,7 +40,7 @@ export async function* searchFrames(
   for (let position = start; position < reader.size;) {
     const frame = await reader.tryFrame(position)
     if (frame !== undefined) {
-      position += frame.bytes.length
+      position += frame.header.length
       yield frame
       continue
     }
@@ -127,7 +127,7 @@ export async function findVerifiedEnd(
     if (frame === undefined || scanner.isBreak(frame)) break
     onFrame(frame)
     scanner.pass(frame)
-    if (frame.header.kind !== FrameKind.pages) tip = tipAfter(position, frame.header)
+    if (endsCommit(frame.header.kind)) tip = tipAfter(position, frame.header)
     position += frame.header.length
   }
 

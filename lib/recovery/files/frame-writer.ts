@@ -2,8 +2,9 @@ import type { Clock } from '../../base/clock.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import {
+  endsCommit,
   FRAME_HEADER,
-  FrameKind,
+  FrameLayout,
   writeFrameHeader,
   tipAfter,
   type FramedFile,
@@ -61,11 +62,18 @@ export class FrameWriter implements FramedFile {
   /** Fills in the frame's header and writes it. After a failure, `rollBack` must succeed first. */
   async append(frame: Buffer, kind: number): Promise<void> {
     const { end, previous } = this.#tip
-    const header = { kind, length: frame.length, previous, run: this.#run, synced: this.#synced }
+    const header = {
+      kind,
+      layout: FrameLayout.plain,
+      length: frame.length,
+      previous,
+      run: this.#run,
+      synced: this.#synced,
+    }
     writeFrameHeader(frame, this.salt, end, header)
     await writeFully(this.file, frame, end)
     this.#tip = tipAfter(end, header)
-    if (kind !== FrameKind.pages) this.#commitTip = this.#tip
+    if (endsCommit(kind)) this.#commitTip = this.#tip
   }
 
   /**

@@ -8,7 +8,10 @@ import { corrupt, type PactError } from '../../errors.js'
 // A frame is what one write adds to a file:
 //
 //     u32 header checksum | u32 body checksum | u32 length | u32 previous | u32 run
-//     u48 synced | u16 kind | body
+//     u48 synced | u8 kind | u8 layout | body | u8 end mark
+//
+// The end mark keeps a frame from ending in a byte that recovery would strip as filler. A frame of
+// format 1 has none, and its layout says so.
 //
 // Both checksums are salted for the file and the position, so that a frame is valid nowhere else:
 // not in a user's value, and not in a block left over from an older file.
@@ -19,6 +22,18 @@ const LARGEST_RECYCLED = 8 * MiB
 /** The size of a frame's header. */
 export const FRAME_HEADER = 28
 const KIND_AT = 26
+const LAYOUT_AT = 27
+/** The size of the end mark, for which a frame that is to be written must have room. */
+export const FRAME_END = 1
+const END_MARK = 0x0a
+
+/** What follows a frame's body. */
+export const FrameLayout = {
+  /** Nothing, as in format 1. */
+  bare: 0,
+  /** The end mark. */
+  plain: 1,
+} as const
 
 /** An open file of frames, with the salt of their checksums. */
 export interface FramedFile {
@@ -37,12 +52,20 @@ export const FrameKind = {
   pages: 3,
   /** Pages and then a root, which ends a commit of a version store. */
   pagesAndRoot: 4,
+  /** The entries of a version store's next commit, for history. It too counts only with its root. */
+  journal: 5,
 } as const
+
+/** True if a frame of this kind completes a commit, and false if the commit needs more frames. */
+export function endsCommit(kind: number): boolean {
+  return kind !== FrameKind.pages && kind !== FrameKind.journal
+}
 
 /** The fields of a frame's header, apart from its checksums. */
 export interface FrameHeader {
   readonly kind: number
-  /** The length of the whole frame, with its header. */
+  readonly layout: number
+  /** The length of the whole frame, with its header and its end mark. */
   readonly length: number
   /**
    * The length of the frame before this one. It is 0 if there is no such frame, or if that frame
@@ -75,9 +98,19 @@ export function tipAfter(position: number, { kind, length, run }: FrameHeader): 
   return { end: position + length, previous: kind === FrameKind.checkpoint ? 0 : length, run }
 }
 
+/** Returns the size of a frame with a body of this size. */
+export function frameLength(bodyLength: number): number {
+  return FRAME_HEADER + bodyLength + FRAME_END
+}
+
+/** Returns where the body of a frame ends, counted from the start of the frame. */
+export function endOfBody({ length, layout }: FrameHeader): number {
+  return layout === FrameLayout.bare ? length : length - FRAME_END
+}
+
 /** Allocates a frame. The caller fills in the body, from `FRAME_HEADER` on. */
 export function allocateFrame(bodyLength: number): Buffer {
-  return Buffer.allocUnsafe(FRAME_HEADER + bodyLength)
+  return Buffer.allocUnsafe(frameLength(bodyLength))
 }
 
 /**
@@ -89,12 +122,12 @@ export function frameRecycler(): typeof allocateFrame {
   return (bodyLength) => {
     if (bodyLength > LARGEST_RECYCLED) return allocateFrame(bodyLength)
     const isTooLarge = room.length > MiB + 16 * bodyLength
-    if (isTooLarge || FRAME_HEADER + bodyLength > room.length) room = allocateFrame(2 * bodyLength)
-    return room.subarray(0, FRAME_HEADER + bodyLength)
+    if (isTooLarge || frameLength(bodyLength) > room.length) room = allocateFrame(2 * bodyLength)
+    return room.subarray(0, frameLength(bodyLength))
   }
 }
 
-/** Fills in the header and both checksums, for a frame that is to be written at `position`. */
+/** Fills in the header and the end mark, for a frame that is to be written at `position`. */
 export function writeFrameHeader(
   frame: Buffer,
   salt: number,
@@ -102,12 +135,14 @@ export function writeFrameHeader(
   header: FrameHeader,
 ) {
   const seed = seedFor(salt, position)
+  frame[frame.length - 1] = END_MARK
   writeUint32(frame, 4, crc32(frame.subarray(FRAME_HEADER), seed))
   writeUint32(frame, 8, header.length)
   writeUint32(frame, 12, header.previous)
   writeUint32(frame, 16, header.run)
   writeUint48(frame, 20, header.synced)
-  frame.writeUInt16LE(header.kind, KIND_AT)
+  frame[KIND_AT] = header.kind
+  frame[LAYOUT_AT] = header.layout
   writeUint32(frame, 0, crc32(frame.subarray(4, FRAME_HEADER), seed))
 }
 
@@ -123,6 +158,7 @@ export function parseFrameHeader(
   if (checksum !== readUint32(bytes, at)) return undefined
   return {
     kind: bytes[at + KIND_AT],
+    layout: bytes[at + LAYOUT_AT],
     length: readUint32(bytes, at + 8),
     previous: readUint32(bytes, at + 12),
     run: readUint32(bytes, at + 16),
@@ -137,9 +173,10 @@ export function parseFrameHeader(
 export function looksLikeHeader(bytes: Buffer, at: number, position: number): boolean {
   return (
     bytes[at + KIND_AT] !== 0 &&
-    bytes[at + KIND_AT + 1] === 0 &&
+    bytes[at + LAYOUT_AT] <= FrameLayout.plain &&
     readUint48(bytes, at + 20) <= position &&
-    readUint32(bytes, at + 8) > FRAME_HEADER
+    readUint32(bytes, at + 8) >
+      FRAME_HEADER + (bytes[at + LAYOUT_AT] === FrameLayout.bare ? 0 : FRAME_END)
   )
 }
 

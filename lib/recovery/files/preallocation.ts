@@ -10,7 +10,7 @@ import { FRAME_HEADER } from './frame.js'
 // long again. So a file that gets many small commits is preallocated: filler is written ahead, and
 // the commits overwrite it. Readers take filler at the end of a file as not being there.
 
-/** No commit ends in this byte, and unlike zero it is not what a crash or a bad sector leaves. */
+/** No frame ends in this byte, and unlike zero it is not what a crash or a bad sector leaves. */
 const FILLER = 0xa5
 
 /**
@@ -90,7 +90,7 @@ export class Preallocation {
 
 /**
  * Returns the size of a file without the filler at its end. Nothing below `knownSynced` is taken
- * for filler, since a checkpoint or a page ends in a user's bytes, which may look the same.
+ * for filler, since in format 1 a frame can end in a user's bytes, which may look the same.
  */
 export async function sizeWithoutPreallocation(
   file: DiskFile,

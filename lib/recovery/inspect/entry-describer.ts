@@ -22,8 +22,11 @@ import {
 export class EntryDescriber {
   readonly #codec = new ValueCodec()
 
-  /** A malformed value becomes an `undecodable` write. All else that is malformed throws. */
-  describe(entry: StoredEntry | StatusEntry): EntryFinding {
+  /**
+   * A malformed value becomes an `undecodable` write. All else that is malformed throws. Positions
+   * and settings give no finding, since `pactdb history` shows those.
+   */
+  describe(entry: StoredEntry | StatusEntry): EntryFinding | undefined {
     switch (entry.kind) {
       case 'commit':
         return { kind: 'commit', writes: this.#writesOf(intentionsOf(entry)) }
@@ -40,6 +43,10 @@ export class EntryDescriber {
       case 'shapes':
         addNewShapes(this.#codec.shapes, entry)
         return entry
+      case 'position':
+      case 'timeline':
+      case 'settings':
+        return undefined
     }
   }
 

@@ -89,7 +89,7 @@ function findingsIn(
   const decodeAll = (): Finding[] =>
     Array.from(entriesIn(bytes), ({ entry: stored, start }): Finding[] => {
       const [entry, offset] = [describer.describe(stored), position + start]
-      return [{ ...entry, offset }, ...damageIn(entry, path, offset)]
+      return entry === undefined ? [] : [{ ...entry, offset }, ...damageIn(entry, path, offset)]
     }).flat()
   try {
     return parsing(path, position, decodeAll)

@@ -126,8 +126,11 @@ function* inspectStatuses(
   const path = dataPath(context.directory, 'shadow', statuses.generation)
   const cursor = new MapCursor(new VersionStore(context, files, salt), statuses, ALL_KEYS, false)
   const next = () => {
-    const version = cursor.next()
-    return version && describer.describe(parseStatus(version))
+    for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
+      const entry = describer.describe(parseStatus(version))
+      if (entry !== undefined) return entry
+    }
+    return undefined
   }
   try {
     for (let entry; (entry = parsing(path, statuses.position, next)) !== undefined;) {

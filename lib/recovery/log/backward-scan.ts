@@ -16,7 +16,7 @@ import {
   type StoredEntry,
   type StoredPrepare,
 } from '../files/entry-codec.js'
-import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { endOfBody, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import type { Block } from './blocks.js'
 
 // Reads the entries of a log from the newest back to the checkpoint. Going backwards, the first
@@ -40,6 +40,7 @@ export class BackwardScan {
   #firstShape: number | undefined
   /** The length of the next frame to be read, which the header of the frame after it gave. */
   #frameLength: number
+  #hasMetSettings = false
 
   constructor(
     bookkeeping: Bookkeeping,
@@ -59,7 +60,9 @@ export class BackwardScan {
     for (let end = bytes.length; end > 0; end -= FRAME_HEADER) {
       const frameStart = end - this.#frameLength
       const bodyStart = frameStart + FRAME_HEADER
-      this.#frameLength = block.checkFrame(frameStart, end, FrameKind.entries).previous
+      const header = block.checkFrame(frameStart, end, FrameKind.entries)
+      this.#frameLength = header.previous
+      end = frameStart + endOfBody(header)
       while (end > bodyStart) {
         const start = startOfEntry(bytes, bodyStart, end)
         this.#readEntry(decodeEntry(bytes, start, end))
@@ -91,6 +94,14 @@ export class BackwardScan {
         break
       case 'metadata':
         this.#onMetadata(entry)
+        break
+      case 'position':
+      case 'timeline':
+        this.#bookkeeping.apply(entry)
+        break
+      case 'settings':
+        if (!this.#hasMetSettings) this.#bookkeeping.apply(entry)
+        this.#hasMetSettings = true
         break
       case 'shapes':
         this.#readShapes(entry)

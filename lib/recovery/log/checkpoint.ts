@@ -1,8 +1,9 @@
 import { yieldTurn } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
+import type { Settings } from '../entry.js'
 import { FrameReader } from '../files/frame-reader.js'
-import { allocateFrame, FRAME_HEADER } from '../files/frame.js'
+import { FRAME_END, FRAME_HEADER } from '../files/frame.js'
 import type { TempFile } from '../files/temp-file.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 import { LogBuilder, type CurrentLog } from './log-builder.js'
@@ -24,9 +25,10 @@ const LAST_STRETCH = 256 * KiB
  */
 const HEAD_START = 4 * MiB
 
-/** What the store held when its log had reached `position`. */
+/** What the store held when its log ended at `offset`. */
 interface CheckpointSnapshot extends Contents {
-  readonly position: number
+  readonly offset: number
+  readonly settings: Settings
   /** How many bytes commits may add for each that the checkpoint writes. */
   readonly commitShare: number
 }
@@ -47,7 +49,7 @@ export class Checkpoint {
     this.#context = context
     this.#log = log
     this.#snapshot = snapshot
-    this.#copiedTo = snapshot.position
+    this.#copiedTo = snapshot.offset
   }
 
   /** Does all that can be done while commits go on. */
@@ -56,7 +58,7 @@ export class Checkpoint {
     const like = this.#log.writer.path
     const builder = await LogBuilder.create(this.#context, storeId, generation + 1, like)
     this.#builder = builder
-    await builder.writeContents(this.#snapshot, this.#advance)
+    await builder.writeContents(this.#snapshot, this.#advance, this.#snapshot.settings)
     await builder.sync()
     while (this.#log.writer.end - this.#copiedTo > LAST_STRETCH) await this.#copyNewEntries(builder)
     return builder
@@ -90,7 +92,7 @@ export class Checkpoint {
   }
 
   #areCommitsAhead(): boolean {
-    const sinceSnapshot = this.#log.writer.end - this.#snapshot.position
+    const sinceSnapshot = this.#log.writer.end - this.#snapshot.offset
     return sinceSnapshot > HEAD_START + this.#snapshot.commitShare * (this.#builder?.length ?? 0)
   }
 
@@ -107,14 +109,14 @@ export class Checkpoint {
     const { end } = this.#log.writer
     const reader = new FrameReader(this.#log.writer, end)
     while (this.#copiedTo < end) {
-      const parts = [allocateFrame(0)]
+      const parts = [Buffer.alloc(FRAME_HEADER)]
       const stop = Math.min(this.#copiedTo + LAST_STRETCH, end)
       while (this.#copiedTo < stop) {
-        const { bytes } = await reader.frame(this.#copiedTo)
+        const { header, bytes } = await reader.frame(this.#copiedTo)
         parts.push(Buffer.from(bytes.subarray(FRAME_HEADER)))
-        this.#copiedTo += bytes.length
+        this.#copiedTo += header.length
       }
-      await builder.append(Buffer.concat(parts))
+      await builder.append(Buffer.concat([...parts, Buffer.alloc(FRAME_END)]))
       this.#advance()
       if (this.#copiedTo < end) await yieldTurn(this.#context.clock)
     }

@@ -8,7 +8,7 @@ import { HashIndex } from '../../objects/hash-index.js'
 import { hashOfVersion } from '../../objects/key-hash.js'
 import { sortByKey } from '../../objects/sort-by-key.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import { firstTip, FRAME_HEADER, FrameKind, frameRecycler } from '../files/frame.js'
+import { firstTip, FRAME_END, FRAME_HEADER, FrameKind, frameRecycler } from '../files/frame.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 
@@ -153,11 +153,11 @@ export class ExternalSort {
       const room = this.#allocateFrame(Math.max(versionSize(version.bytes, version.at), pageSize))
       const body = new VersionGatherer(room, FRAME_HEADER)
       for (; version !== undefined; version = versions.head) {
-        if (body.end + versionSize(version.bytes, version.at) > room.length) break
+        if (body.end + versionSize(version.bytes, version.at) + FRAME_END > room.length) break
         body.add(version)
         versions.advance()
       }
-      const frame = room.subarray(0, body.finish())
+      const frame = room.subarray(0, body.finish() + FRAME_END)
       await writer.append(frame, FrameKind.checkpoint)
       written.addFrame(frame.length)
     }

@@ -6,12 +6,20 @@ import { VersionGatherer, versionSize } from '../../codec/version.js'
 import { writeFully } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
 import { ReadAhead } from '../../objects/read-ahead.js'
+import type { Settings } from '../entry.js'
 import { encodeEntries } from '../files/entry-codec.js'
 import { FileGuard } from '../files/file-guard.js'
 import { FILE_HEADER_SIZE, newIdentity, type FileIdentity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import { allocateFrame, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import {
+  allocateFrame,
+  firstTip,
+  FRAME_END,
+  FRAME_HEADER,
+  FrameKind,
+  frameLength,
+} from '../files/frame.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { TempFile } from '../files/temp-file.js'
 import { bookkeepingEntries, type Contents, type RecoveryContext } from '../recovery-manager.js'
@@ -93,9 +101,13 @@ export class LogBuilder {
 
   /**
    * Writes the objects, in key order so that recovery need not sort them, and then the rest as
-   * entries.
+   * entries. Only a checkpoint passes `settings`.
    */
-  async writeContents(contents: Contents, afterSlice: () => void): Promise<void> {
+  async writeContents(
+    contents: Contents,
+    afterSlice: () => void,
+    settings?: Settings,
+  ): Promise<void> {
     const { objects, shapes } = contents
     for (const frame of this.#slices(new ReadAhead(objects))) {
       const slicesBefore = Math.floor(this.length / SLICE)
@@ -107,6 +119,8 @@ export class LogBuilder {
     }
     this.#checkpointEnd = this.length
     if (shapes.length > 0) await this.append(encodeEntries([{ kind: 'shapes', first: 0, shapes }]))
+    if (settings?.history !== undefined)
+      await this.append(encodeEntries([{ kind: 'settings', settings }]))
     for (const entries of bookkeepingEntries(contents)) await this.append(encodeEntries(entries))
   }
 
@@ -158,15 +172,15 @@ export class LogBuilder {
     let frame: Buffer = Buffer.alloc(0)
     while (version !== undefined) {
       const least = versionSize(version.bytes, version.at)
-      if (FRAME_HEADER + least > frame.length) frame = allocateFrame(Math.max(least, SLICE))
+      if (frameLength(least) > frame.length) frame = allocateFrame(Math.max(least, SLICE))
       const slice = Math.min(Math.max(LARGEST_SHARE * this.length, MIN_SLICE), SLICE)
       const body = new VersionGatherer(frame, FRAME_HEADER)
       for (; version !== undefined && body.end < slice; version = cursor.next()) {
-        if (body.end + versionSize(version.bytes, version.at) > frame.length) break
+        if (body.end + versionSize(version.bytes, version.at) + FRAME_END > frame.length) break
         body.add(version)
         this.#objectCount++
       }
-      yield frame.subarray(0, body.finish())
+      yield frame.subarray(0, body.finish() + FRAME_END)
     }
   }
 }

@@ -1,19 +1,21 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import { KiB } from '../../base/limits.js'
 import { ignore, Mutex } from '../../base/promises.js'
-import type { ShapeTable } from '../../codec/shapes.js'
+import type { Shape, ShapeTable } from '../../codec/shapes.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { ioError, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type { Entry, Metadata, PreparedTransaction } from '../entry.js'
+import type { Entry, Metadata, PreparedTransaction, Settings } from '../entry.js'
 import { Appender, SMALL_FRAME } from '../files/appender.js'
 import { encodeEntries } from '../files/entry-codec.js'
+import { FORMAT_VERSION } from '../files/file-header.js'
 import { removeLeftovers } from '../files/file-names.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
 import { writeSeal } from '../files/seal.js'
 import { MaintenanceScheduler } from '../maintenance-scheduler.js'
+import { Sequencer, type Timeline } from '../position.js'
 import {
   contentsOf,
   type Batch,
@@ -54,6 +56,8 @@ export class LogManager implements RecoveryManager {
   readonly #scheduler: MaintenanceScheduler
   readonly #logMutex = new Mutex()
   readonly #allocateFrame = frameRecycler()
+  readonly #sequencer: Sequencer
+  #keepCommits = (): Promise<void> => Promise.resolve()
   #log: CurrentLog
   /** True while the seal on disk says that the store was closed with the log as it is. */
   #isSealed: boolean
@@ -72,6 +76,7 @@ export class LogManager implements RecoveryManager {
     this.#context = context
     this.#lock = lock
     this.#appender = new Appender(context, lock, log.writer)
+    this.#sequencer = new Sequencer(context.clock)
     this.#log = log
     this.#state = state
     this.#report = report
@@ -87,7 +92,7 @@ export class LogManager implements RecoveryManager {
       },
       // Much may have been deleted while the checkpoint ran, and no further commit may come.
       afterRound: (hasSucceeded) => {
-        if (hasSucceeded || this.#appender.isWritable) this.reclaimSpace()
+        if (hasSucceeded || this.#appender.isWritable) this.#reclaimSpace()
       },
     })
   }
@@ -96,7 +101,7 @@ export class LogManager implements RecoveryManager {
     return this.#log.header.storeId
   }
 
-  get position(): FilePosition {
+  get filePosition(): FilePosition {
     return { generation: this.#log.header.generation, end: this.#log.writer.end }
   }
 
@@ -114,6 +119,18 @@ export class LogManager implements RecoveryManager {
 
   get shapes(): ShapeTable {
     return this.#state.bookkeeping.shapes
+  }
+
+  get savedShapes(): readonly Shape[] {
+    return this.#state.bookkeeping.savedShapes
+  }
+
+  get timeline(): Timeline {
+    return this.#state.bookkeeping.timeline
+  }
+
+  get settings(): Settings {
+    return this.#state.bookkeeping.settings
   }
 
   stats(): DiskStats {
@@ -139,13 +156,15 @@ export class LogManager implements RecoveryManager {
     return this.#scheduler.request()
   }
 
-  reclaimSpace(): void {
-    if (isWasteful(this.#sizes())) this.#scheduler.startIfDue()
+  async upgrade(): Promise<void> {
+    if (this.#log.header.format < FORMAT_VERSION) await this.#replaceLog()
   }
 
-  /** Shortens a log whose checkpoints never got to finish. Await it before the store is in use. */
-  async checkpointIfOverdue(): Promise<void> {
+  async startMaintenance(keepCommits: () => Promise<void>): Promise<void> {
+    this.#keepCommits = keepCommits
+    // A log is overdue if its checkpoints never got to finish.
     if (isCheckpointOverdue(this.#sizes())) await this.#scheduler.runAutomatic()
+    this.#reclaimSpace()
   }
 
   /** Waits for a running checkpoint, or a program that never runs for long would finish none. */
@@ -154,7 +173,9 @@ export class LogManager implements RecoveryManager {
     try {
       await this.#appender.flush()
       await this.#appender.removeStrayFile().catch(ignore)
-      if (this.#appender.maySeal() && !this.#isSealed) {
+      // After a failed upgrade, a new seal would keep the previous version of pactdb out.
+      const isUpgraded = this.#log.header.format === FORMAT_VERSION
+      if (this.#appender.maySeal() && !this.#isSealed && isUpgraded) {
         await this.#appender.preallocation.remove().catch(ignore)
         await this.#writeSeal(true)
       }
@@ -167,20 +188,28 @@ export class LogManager implements RecoveryManager {
   async #append(batch: Batch): Promise<void> {
     const { bookkeeping } = this.#state
     const shapes = bookkeeping.unsavedShapes()
-    const entries = entriesToLog(batch)
-    const frame = encodeEntries(shapes ? [shapes, ...entries] : entries, this.#allocateFrame)
+    const position = bookkeeping.positionFor(batch.entries, this.#sequencer)
+    const added = [shapes, position].filter((entry) => entry !== undefined)
+    // History needs the borders between commits, which merging would erase.
+    const entries = this.settings.history === undefined ? mergeCommits(batch) : batch.entries
+    const frame = encodeEntries([...added, ...entries], this.#allocateFrame)
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock =
       frame.length <= SMALL_FRAME && this.#checkpoint === undefined && !batch.isLoopBusy
     await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
-    if (shapes !== undefined) bookkeeping.apply(shapes)
+    for (const entry of added) bookkeeping.apply(entry)
     try {
       this.#state.apply(batch)
     } catch (error) {
       throw this.#appender.halt(error)
     }
     batch.onShown?.()
+  }
+
+  /** Starts a checkpoint in the background, if the log takes far more space than the data. */
+  #reclaimSpace(): void {
+    if (isWasteful(this.#sizes())) this.#scheduler.startIfDue()
   }
 
   #sizes(): LogSizes {
@@ -204,6 +233,8 @@ export class LogManager implements RecoveryManager {
     })
     try {
       const builder = await this.#abandonOnFailure(checkpoint, () => checkpoint.build())
+      // The new log has every commit since the snapshot, so commits need not pause for this.
+      await this.#keepCommits()
       await this.#logMutex.runExclusive(async () => {
         // A failure is handled under the mutex, or a commit could go to a log that has been replaced.
         const log = await this.#abandonOnFailure(checkpoint, async () => {
@@ -226,11 +257,12 @@ export class LogManager implements RecoveryManager {
   #beginCheckpoint(): Checkpoint {
     this.#appender.checkFiles()
     return (this.#checkpoint = new Checkpoint(this.#context, this.#log, {
-      position: this.#log.writer.end,
+      offset: this.#log.writer.end,
+      settings: this.settings,
       commitShare: shareForCommits(this.#sizes()),
       ...contentsOf(this.objects.snapshot(), this),
       // Shapes that are not yet saved reach the new log with the entries that will save them.
-      shapes: this.#state.bookkeeping.savedShapes,
+      shapes: this.savedShapes,
     }))
   }
 
@@ -245,8 +277,7 @@ export class LogManager implements RecoveryManager {
   }
 
   #writeSeal(isClosed: boolean): Promise<void> {
-    const { savedShapes } = this.#state.bookkeeping
-    return writeSeal(this.#context, sealOf(this.#log, savedShapes, isClosed))
+    return writeSeal(this.#context, sealOf(this.#log, this.savedShapes, isClosed))
   }
 
   async #abandonOnFailure<T>(checkpoint: Checkpoint, step: () => Promise<T>): Promise<T> {
@@ -267,7 +298,7 @@ export class LogManager implements RecoveryManager {
  * A frame counts whole or not at all, so no recovery can need a version that a later commit in the
  * same frame overwrites. If such versions are large, the commits are logged as one, without them.
  */
-function entriesToLog({ entries, versions }: Batch): readonly Entry[] {
+function mergeCommits({ entries, versions }: Batch): readonly Entry[] {
   let bytes = 0
   for (const entry of entries) {
     if (entry.kind !== 'commit') return entries

@@ -52,6 +52,7 @@ export class LogState {
   #growthBy(entry: Exclude<Entry, { kind: 'commit' }>): number {
     if (entry.kind === 'prepare') return sizeOfPrepared(entry.prepared)
     if (entry.kind === 'decide') return -sizeOfPrepared(entry.prepared)
+    if (entry.kind !== 'metadata') return 0
     const { id, text } = entry
     return sizeOfMetadata(id, text) - sizeOfMetadata(id, this.bookkeeping.metadata.get(id))
   }

@@ -12,7 +12,14 @@ import { FrameWriter } from '../files/frame-writer.js'
 import { isClean, type Located } from '../files/locate.js'
 import { writeSeal } from '../files/seal.js'
 import { leaveTail, settleTail, type Tail } from '../files/tail.js'
-import type { Copy, DurableState, RecoveryContext, RecoveryManager } from '../recovery-manager.js'
+import { firstPosition, type TimedPosition } from '../position.js'
+import type {
+  Contents,
+  Copy,
+  DurableState,
+  RecoveryContext,
+  RecoveryManager,
+} from '../recovery-manager.js'
 import { LogBuilder, sealOf, type CurrentLog } from './log-builder.js'
 import type { LogHeader } from './log-header.js'
 import { LogManager } from './log-manager.js'
@@ -28,7 +35,8 @@ export async function createLog(context: RecoveryContext, copy?: Copy): Promise<
   const storeId = context.clock.randomBytes(STORE_ID_BYTES)
   const builder = await LogBuilder.create(context, storeId, 1, copy?.directory)
   const fill = async (): Promise<CurrentLog> => {
-    if (copy !== undefined) await builder.writeContents(copy, () => copy.onProgress(builder.length))
+    const contents = copy ?? emptyContents(firstPosition(context.clock))
+    await builder.writeContents(contents, () => copy?.onProgress(builder.length))
     return builder.install()
   }
   const log = await fill().catch(async (error: unknown) => {
@@ -37,6 +45,11 @@ export async function createLog(context: RecoveryContext, copy?: Copy): Promise<
   })
   await closeQuietly(log.writer.file)
   await writeSeal(context, sealOf(log, copy?.shapes ?? [], true))
+}
+
+function emptyContents(position: TimedPosition): Contents {
+  const objects = { next: () => undefined }
+  return { objects, inDoubt: [], metadata: new Map(), shapes: [], epochEnds: [position] }
 }
 
 /** Recovers the log for writing. On success the manager owns the lock. */
@@ -55,9 +68,7 @@ export async function openLog(
 
     const writer = new FrameWriter(tail.source, clock, tail.tip)
     const recovery = { durationMs: clock.now() - start, ...report }
-    const manager = new LogManager(context, lock, { header, writer }, state, recovery)
-    await manager.checkpointIfOverdue()
-    return manager
+    return new LogManager(context, lock, { header, writer }, state, recovery)
   } catch (error) {
     await closeQuietly(file)
     throw error
@@ -69,17 +80,21 @@ export async function readLog(context: RecoveryContext, located: Located): Promi
   const start = context.clock.now()
   const file = await context.disk.open(located.path, 'read')
   try {
-    const { tail, state, report } = await recoverLog(context, located, file)
+    const { header, tail, state, report } = await recoverLog(context, located, file)
     const bytesTrimmed = await leaveTail(context, tail)
     const diskBytes = await file.size()
     const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
-    const { inDoubt, metadata, shapes } = state.bookkeeping
+    const { inDoubt, metadata, shapes, timeline, settings } = state.bookkeeping
     return {
       method: 'log',
       objects: state.objects,
       inDoubt,
       metadata,
       shapes,
+      timeline,
+      settings,
+      storeId: header.storeId,
+      filePosition: { generation: header.generation, end: tail.tip.end },
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       close: () => Promise.resolve(),
     }

@@ -1,13 +1,13 @@
 import { KiB } from '../../base/limits.js'
 import { compareVersions, VERSION_HEADER, type Version } from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
-import { parsing } from '../../errors.js'
+import { corrupt, parsing } from '../../errors.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
 import type { Bookkeeping, MetadataRecord } from '../entry.js'
-import { FILE_HEADER_SIZE } from '../files/file-header.js'
+import { FILE_HEADER_SIZE, positionOfFormat1 } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { findVerifiedEnd } from '../files/frame-scanner.js'
-import { firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { endOfBody, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
@@ -69,11 +69,11 @@ export async function findLogEnd(
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))
 
   const entryRanges: { start: number; end: number }[] = []
-  const addToRanges = ({ position, bytes }: Frame): void => {
+  const addToRanges = ({ position, header: { length } }: Frame): void => {
     const range = entryRanges.at(-1)
-    if (range !== undefined && position - range.start < blockSize) range.end += bytes.length
-    else entryRanges.push({ start: position, end: position + bytes.length })
-    progress(position + bytes.length - header.checkpointEnd)
+    if (range !== undefined && position - range.start < blockSize) range.end += length
+    else entryRanges.push({ start: position, end: position + length })
+    progress(position + length - header.checkpointEnd)
   }
   const start = firstTip(header.checkpointEnd)
   const verified = await findVerifiedEnd(reader, start, knownSynced, addToRanges)
@@ -82,8 +82,8 @@ export async function findLogEnd(
 }
 
 /**
- * Offers the versions of the entries, newest first, and then those of the checkpoint. The shapes
- * and the in-doubt transactions go into `bookkeeping`, which must be empty.
+ * Offers the versions of the entries, newest first, and then those of the checkpoint. All else but
+ * the metadata goes into `bookkeeping`, which must be empty.
  */
 export async function scanLog(
   context: RecoveryContext,
@@ -109,6 +109,10 @@ export async function scanLog(
 
   const entries = new BackwardScan(bookkeeping, loader, onMetadata, tail.tip.previous)
   await run(entries, entryRanges.toReversed())
+  if (header.format === 1)
+    bookkeeping.timeline.add(positionOfFormat1(context.clock, header, tail.tip))
+  if (bookkeeping.timeline.isEmpty)
+    throw corrupt(source.path, header.checkpointEnd, 'its timeline is missing')
   loader.beginCheckpoint()
   const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
   await run(new CheckpointScan(loader, header.objectCount), checkpoint)
@@ -135,8 +139,8 @@ class CheckpointScan {
   }
 
   read(block: Block): void {
-    const { bytes } = block
-    block.checkFrame(0, bytes.length, FrameKind.checkpoint)
+    const header = block.checkFrame(0, block.bytes.length, FrameKind.checkpoint)
+    const bytes = block.bytes.subarray(0, endOfBody(header))
     const most = Math.min(Math.ceil(bytes.length / (VERSION_HEADER + 1)), this.#left)
     if (most > this.#offsets.length) this.#offsets = new Int32Array(Math.min(2 * most, this.#left))
     const offsets = this.#offsets.subarray(0, listVersions(bytes, this.#offsets))

@@ -4,7 +4,14 @@ import { compareToKey, compareVersions, forEachVersion, type Version } from '../
 import { readChecked } from '../../disk/files.js'
 import { ioError, quote } from '../../errors.js'
 import { countBefore } from '../../objects/search.js'
-import { damagedFrame, FRAME_HEADER, isBodyIntact, type FramedFile } from '../files/frame.js'
+import {
+  damagedFrame,
+  endOfBody,
+  FRAME_HEADER,
+  isBodyIntact,
+  parseFrameHeader,
+  type FramedFile,
+} from '../files/frame.js'
 
 // A sorted run holds versions with distinct keys in key order, deletions included. It is read a
 // page at a time, so that a merge of several runs holds only one page of each in memory.
@@ -55,11 +62,16 @@ export class FileRun implements SortedRun {
     return { length: offsets.length, version: (i) => ({ bytes, at: offsets[i] }) }
   }
 
+  /** Returns the frame's header and body. */
   #readFrame(start: number, end: number): Buffer {
     const { file, path, salt } = this.#source
     try {
       const frame = Buffer.allocUnsafeSlow(end - start)
-      if (readChecked(file, frame, start, (bytes) => isBodyIntact(bytes, salt, start))) return frame
+      const headerOf = (bytes: Buffer) => parseFrameHeader(bytes, 0, salt, start)
+      const isIntact = (bytes: Buffer): boolean =>
+        headerOf(bytes) !== undefined && isBodyIntact(bytes, salt, start)
+      const header = readChecked(file, frame, start, isIntact) ? headerOf(frame) : undefined
+      if (header !== undefined) return frame.subarray(0, endOfBody(header))
     } catch (error) {
       throw ioError(`${quote(path)} could not be read`, error)
     }

@@ -26,7 +26,7 @@ const MAX_PINNED = 16
 /** A store as of one moment, whose objects can only be read in key order. */
 export interface StoreStream extends Pick<
   DurableState,
-  'method' | 'inDoubt' | 'metadata' | 'shapes' | 'close'
+  'method' | 'inDoubt' | 'metadata' | 'shapes' | 'timeline' | 'close'
 > {
   /** An upper bound on the number of objects. The exact number is known only after a walk. */
   readonly mostObjects: number
@@ -63,6 +63,7 @@ export async function streamLog(
       inDoubt: bookkeeping.inDoubt,
       metadata: bookkeeping.metadata,
       shapes: bookkeeping.shapes,
+      timeline: bookkeeping.timeline,
       mostObjects: log.header.objectCount + sort.count,
       mostBytes: log.header.checkpointEnd + sort.bytes,
       cursor: (range, reverse) => objectsIn(runs, range, reverse),
@@ -92,10 +93,10 @@ function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
 async function replayMetadata({ header, tail }: VerifiedLog, bookkeeping: Bookkeeping) {
   const reader = new FrameReader(tail.source, tail.tip.end)
   for (let position = header.checkpointEnd; position < tail.tip.end;) {
-    const { bytes } = await reader.frame(position)
-    for (const { entry } of entriesIn(bytes))
+    const frame = await reader.frame(position)
+    for (const { entry } of entriesIn(frame.bytes))
       if (entry.kind === 'metadata') bookkeeping.apply(entry)
-    position += bytes.length
+    position += frame.header.length
   }
 }
 

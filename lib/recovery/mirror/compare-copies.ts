@@ -6,7 +6,7 @@ import { dataPath } from '../files/file-names.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { surveyFrames } from '../files/frame-scanner.js'
-import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { endsCommit, FRAME_HEADER } from '../files/frame.js'
 import type { FilePosition } from '../recovery-manager.js'
 import { FRAMES_START, RootSlots } from '../shadow/root.js'
 import { comparePositions, furthest, isSameHistory, epochIdAt } from './epoch-history.js'
@@ -196,7 +196,7 @@ function fingerprintIn(
       start,
       Math.max(synced, slot?.tip.end ?? start),
       ({ position, header }) => {
-        if (header.kind !== FrameKind.pages) commits.push([position, position + header.length])
+        if (endsCommit(header.kind)) commits.push([position, position + header.length])
       },
     )
     const [offset, end] = commits.findLast(([position]) => position < tornAt) ?? [0, start]

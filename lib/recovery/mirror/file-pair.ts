@@ -166,7 +166,7 @@ export class FilePair {
     while (position < end) {
       const frame = await this.reader.tryFrame(position)
       if (frame === undefined) break
-      position += frame.bytes.length
+      position += frame.header.length
     }
     return position
   }
@@ -252,7 +252,7 @@ class MergingFrameReader implements FrameSource {
     frames.forEach((frame, i) => {
       if (frame !== undefined && (!isConflict || frame === chosen)) return
       const { missing } = this.#copies[i]
-      const [last, end] = [missing.at(-1), position + chosen.bytes.length]
+      const [last, end] = [missing.at(-1), position + chosen.header.length]
       if (last?.end === position) last.end = end
       else missing.push({ start: position, end })
     })

@@ -103,7 +103,8 @@ export async function chooseCopy(
 
 /**
  * Records a new epoch, if the store has ever had a mirror. A writer that runs without the mirror
- * does this too, which is how the mirror is later known to be behind.
+ * does this too, which is how the mirror is later known to be behind. Call it before anything moves
+ * the end of the files on, as the upgrade and checkpoints do.
  */
 export async function beginEpoch(
   context: RecoveryContext,
@@ -111,15 +112,11 @@ export async function beginEpoch(
   isAlone: boolean,
 ): Promise<void> {
   const found = await checkEpochHistory(context)
-  if (found !== 'missing') {
-    const { method, position, storeId } = manager
-    const history = found === 'damaged' ? newEpochHistory(context, storeId) : found
-    const like = dataPath(context.directory, method, position.generation)
-    await writeEpochHistory(context, withNewEpoch(context, history, position, isAlone), like)
-  }
-  // Compaction and checkpoints move the position on, so they must wait until the epoch's start is
-  // recorded.
-  manager.reclaimSpace()
+  if (found === 'missing') return
+  const { method, filePosition: position, storeId } = manager
+  const history = found === 'damaged' ? newEpochHistory(context, storeId) : found
+  const like = dataPath(context.directory, method, position.generation)
+  await writeEpochHistory(context, withNewEpoch(context, history, position, isAlone), like)
 }
 
 /**

@@ -13,6 +13,8 @@ const MAX_LOSSES = 1000
 
 /** What a damaged store still holds. */
 export interface SalvagedContents extends Omit<Contents, 'shapes'> {
+  /** The timeline, or as much of it as is left. A store of format 1 has none. */
+  readonly epochEnds: Contents['epochEnds']
   /** About how large the objects are. */
   readonly bytes: number
 }

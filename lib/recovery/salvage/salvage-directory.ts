@@ -5,6 +5,7 @@ import { holdsStore, noStore } from '../directory.js'
 import { fileHeaderOf } from '../files/file-header.js'
 import { dataNames, dataPath, SEAL_NAME, type DataName } from '../files/file-names.js'
 import { readSeal } from '../files/seal.js'
+import { firstPosition } from '../position.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles } from '../shadow/recover-shadow.js'
 import { checkVacant, writeCopy } from '../write-copy.js'
@@ -71,7 +72,7 @@ async function writeContents(
   salvage: SalvageContext,
   target: RecoveryContext,
   { method }: DataName,
-  { objects, bytes, inDoubt, metadata }: SalvagedContents,
+  { objects, bytes, inDoubt, metadata, epochEnds }: SalvagedContents,
 ): Promise<SalvageResult> {
   let count = 0
   const next = () => {
@@ -81,11 +82,14 @@ async function writeContents(
   }
   // The progress has one more unit than there are bytes, which stands for the final sync.
   const total = bytes + 1
+  // After any loss the contents may be no state that the store had, and so get a position of their own.
+  const isWhole = salvage.lost.length === 0 && epochEnds.length > 0
   await writeCopy(target, method, {
     objects: { next },
     inDoubt,
     metadata,
     shapes: salvage.codec.shapes.all,
+    epochEnds: isWhole ? epochEnds : [firstPosition(target.clock)],
     directory: salvage.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),
   })

@@ -70,13 +70,23 @@ export async function salvageLog(
 
     reader.size = tornAt
     const { objects, bookkeeping } = await replayFrames(salvage, reader, header, attested)
-    const { inDoubt, metadata } = bookkeeping
+    const {
+      inDoubt,
+      metadata,
+      timeline: { epochEnds },
+    } = bookkeeping
     if (tornAt < size && !(await hasEndMoved(file, size))) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       salvage.reportLoss(message, { file: path, offset: tornAt })
     }
     const cursor = objects.cursor(ALL_KEYS, false)
-    return { objects: cursor, bytes: objects.bytes, inDoubt: [...inDoubt.values()], metadata }
+    return {
+      objects: cursor,
+      bytes: objects.bytes,
+      inDoubt: [...inDoubt.values()],
+      metadata,
+      epochEnds,
+    }
   } finally {
     await closeQuietly(file)
   }
@@ -105,7 +115,7 @@ async function replayFrames(
   const apply = (frame: Frame): void => {
     const steps = unlessMalformed(() => stepsOf(salvage, replay, frame))
     if (steps === undefined)
-      return reportGap({ start: frame.position, end: frame.position + frame.bytes.length })
+      return reportGap({ start: frame.position, end: frame.position + frame.header.length })
     if (hasGap) salvage.isConsistent = false
     for (const step of steps) step()
   }
@@ -176,7 +186,10 @@ class Replay {
           )
         }
       case 'metadata':
-        return () => this.#apply(entry)
+      case 'position':
+      case 'timeline':
+      case 'settings':
+        return () => this.bookkeeping.apply(entry)
       case 'shapes':
         // The shapes were restored before the replay began.
         return () => undefined

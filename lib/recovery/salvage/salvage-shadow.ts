@@ -8,20 +8,13 @@ import { dataPath } from '../files/file-names.js'
 import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { surveyFrames } from '../files/frame-scanner.js'
-import { FRAME_HEADER, FrameKind, tipAfter } from '../files/frame.js'
+import { tipAfter } from '../files/frame.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { unlessMalformed } from '../inspect/findings.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Page, type PageEntry } from '../shadow/page.js'
 import { endOfFrames } from '../shadow/recover-shadow.js'
-import {
-  FRAMES_START,
-  ROOT_SIZE,
-  rootAtEndOf,
-  RootSlots,
-  type CommitPoint,
-  type Root,
-} from '../shadow/root.js'
+import { FRAMES_START, rootOf, RootSlots, type CommitPoint, type Root } from '../shadow/root.js'
 import { parseStatus } from '../shadow/status-map.js'
 import type { VersionFile, VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
@@ -54,7 +47,13 @@ export async function salvageShadow(
     return salvageRoot(salvage, store, await chooseRoot(salvage, store, commitPoints, file.path))
   }
   salvage.reportInconsistency('No root is left, so nothing can be read.')
-  return { objects: { next: () => undefined }, bytes: 0, inDoubt: [], metadata: new Map() }
+  return {
+    objects: { next: () => undefined },
+    bytes: 0,
+    inDoubt: [],
+    metadata: new Map(),
+    epochEnds: [],
+  }
 }
 
 /**
@@ -109,7 +108,8 @@ async function salvageRoot(
       placeOf(subtree),
     )
   }
-  const bookkeeping = await salvageStatuses(salvage, store, chosen.statuses)
+  const { inDoubt, metadata, timeline } = await salvageStatuses(salvage, store, chosen.statuses)
+  if (chosen.root.position !== undefined) timeline.add(chosen.root.position)
 
   const older = await findOlderLeaves(
     store,
@@ -123,7 +123,9 @@ async function salvageRoot(
   return {
     objects: { next: () => objects.next().value ?? undefined },
     bytes: chosen.root.liveBytes,
-    ...bookkeeping,
+    inDoubt: [...inDoubt.values()],
+    metadata,
+    epochEnds: timeline.epochEnds,
   }
 }
 
@@ -154,7 +156,7 @@ async function salvageStatuses(
 
   const bookkeeping = new Bookkeeping()
   for (const status of current) {
-    if (status?.kind === 'metadata') bookkeeping.apply(status)
+    if (status?.kind === 'metadata' || status?.kind === 'timeline') bookkeeping.apply(status)
     if (status === undefined)
       salvage.reportInconsistency(
         'A prepared transaction, a decision or some shapes cannot be read.',
@@ -170,7 +172,7 @@ async function salvageStatuses(
         `The prepared transaction ${quote(prepared.id)} cannot be decoded.`,
       )
   }
-  return { inDoubt: [...bookkeeping.inDoubt.values()], metadata: bookkeeping.metadata }
+  return bookkeeping
 }
 
 function* readableVersions(
@@ -226,9 +228,9 @@ async function lastCommitPoints(salvage: SalvageContext, versionFile: VersionFil
     FRAMES_START,
     knownSynced,
     (frame) => {
-      const { position, header, bytes } = frame
-      if (header.kind !== FrameKind.pagesAndRoot || bytes.length < FRAME_HEADER + ROOT_SIZE) return
-      commitPoints.push({ root: rootAtEndOf(bytes), tip: tipAfter(position, header) })
+      const root = rootOf(frame)
+      if (root !== undefined)
+        commitPoints.push({ root, tip: tipAfter(frame.position, frame.header) })
     },
   )
   const usable = commitPoints.filter(({ tip }) => tip.end <= Math.max(tornAt, attested))

@@ -9,6 +9,7 @@ import { locate, type Located } from '../files/locate.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
 import { leaveTail, settleTail } from '../files/tail.js'
 import { IntentionsList } from '../intentions-list.js'
+import { firstPosition } from '../position.js'
 import {
   sizesOf,
   bookkeepingEntries,
@@ -42,7 +43,8 @@ export async function createShadow(
 ): Promise<void> {
   const { clock } = context
   const first = { storeId: clock.randomBytes(STORE_ID_BYTES), generation: 1 }
-  const root = emptyRoot(clock.randomBytes(4).readUInt32LE())
+  const position = copy?.epochEnds.at(-1) ?? firstPosition(clock)
+  const root = emptyRoot(clock.randomBytes(4).readUInt32LE(), position)
   const writer = await createVersionFile(context, { ...first, root }, copy?.directory)
   await closeQuietly(writer.file)
   const seal = { ...first, length: writer.end, isClosed: true, spareShapes: spareCopyOf([]) }
@@ -99,17 +101,26 @@ export async function readShadow(
   const start = context.clock.now()
   const files = await openVersionFiles(context, located, 'read')
   try {
-    const { store, root, tail, statuses, report } = await recoverShadow(context, located, files)
+    const { storeId, store, root, tail, statuses, report } = await recoverShadow(
+      context,
+      located,
+      files,
+    )
     const bytesTrimmed = await leaveTail(context, tail)
     const diskBytes = files.bytes - files.newest.size + (await tail.source.file.size())
     const recovery = { durationMs: context.clock.now() - start, ...report, bytesTrimmed }
     abandonedReaders.register(store, files)
+    const { inDoubt, metadata, shapes, timeline, settings } = statuses.bookkeeping
     return {
       method: 'shadow',
       objects: new ShadowObjects(store, root),
-      inDoubt: statuses.bookkeeping.inDoubt,
-      metadata: statuses.bookkeeping.metadata,
-      shapes: statuses.bookkeeping.shapes,
+      inDoubt,
+      metadata,
+      shapes,
+      timeline,
+      settings,
+      storeId,
+      filePosition: { generation: located.generation, end: tail.tip.end },
       stats: () => ({ diskBytes, syncs: 0, checkpoints: 0, recovery }),
       checkFiles: (onDamage) => checkVersionFiles(context, files, onDamage),
       close: (options) => files.close(options),

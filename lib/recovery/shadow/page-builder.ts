@@ -1,7 +1,7 @@
 import { copyBytes, writeUint32 } from '../../base/bytes.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { keyLength, VERSION_HEADER } from '../../codec/version.js'
-import { FRAME_HEADER } from '../files/frame.js'
+import { FRAME_END, FRAME_HEADER } from '../files/frame.js'
 import {
   entrySize,
   LEAF_LEVEL,
@@ -155,6 +155,7 @@ class PageFrame {
       const at = this.#allocate(ROOT_SIZE)
       writeRoot(this.#buffer, at, root)
     }
+    this.#allocate(FRAME_END)
     const frame = this.#buffer.subarray(0, this.#length)
     if (this.#buffer.length > MAX_KEPT_SIZE) this.#buffer = Buffer.alloc(0)
     return frame

@@ -2,11 +2,11 @@ import type { RecoveryStats } from '../../api/stats.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
 import { codeOf, corrupt, parsing, quote, type PactError } from '../../errors.js'
-import { damagedFileHeader, readDataFileHeader } from '../files/file-header.js'
+import { damagedFileHeader, positionOfFormat1, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { findVerifiedEnd, isGap, searchFrames } from '../files/frame-scanner.js'
-import { damagedFrame, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { damagedFrame, endsCommit } from '../files/frame.js'
 import {
   checkBelongs,
   isClean,
@@ -19,7 +19,7 @@ import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
-import { FRAMES_START, oldestNeeded, ROOT_SIZE, rootAtEndOf, RootSlots, type Root } from './root.js'
+import { FRAMES_START, oldestNeeded, rootOf, RootSlots, type Root } from './root.js'
 import { StatusMap } from './status-map.js'
 import { VersionFiles, type VersionFile } from './version-files.js'
 import { VersionStore } from './version-store.js'
@@ -115,6 +115,8 @@ export async function recoverShadow(
   const store = new VersionStore(context, files, root.salt)
   const statuses = new StatusMap()
   parsing(path, verified.tip.end, () => statuses.load(store, root.statuses))
+  const position = root.position ?? positionOfFormat1(context.clock, identity, verified.tip)
+  statuses.bookkeeping.timeline.add(position)
 
   const clean = isClean(located, reader.size)
   if (clean && slots.damagedAt !== undefined) {
@@ -159,13 +161,13 @@ export async function findLastRoot(
   let { root } = slots.newest
   const { tip } = slots.newest
   const progress = progressInSteps(context, 'recovery', reader.size, tip.end)
-  const takeRoot = ({ position, header, bytes }: Frame): void => {
-    if (header.kind === FrameKind.pagesAndRoot && bytes.length >= FRAME_HEADER + ROOT_SIZE) {
-      root = rootAtEndOf(bytes)
-    } else if (header.kind !== FrameKind.pages) {
-      throw corrupt(reader.path, position, 'a frame is not of a version store')
+  const takeRoot = (frame: Frame): void => {
+    const found = rootOf(frame)
+    if (found !== undefined) root = found
+    else if (endsCommit(frame.header.kind)) {
+      throw corrupt(reader.path, frame.position, 'a frame is not of a version store')
     }
-    progress(position)
+    progress(frame.position)
   }
   const verified = await findVerifiedEnd(reader, tip, Math.max(tip.end, knownSynced), takeRoot)
   return { ...verified, root }

@@ -6,13 +6,14 @@ import { checkInPlace } from '../files/file-guard.js'
 import { newIdentity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
-import { firstTip, FrameKind, type FramedFile } from '../files/frame.js'
+import { firstTip, FRAME_END, FrameKind, type FramedFile } from '../files/frame.js'
 import { TempFile } from '../files/temp-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import {
   encodeFileStart,
   FRAMES_START,
-  rootAtEndOf,
+  readRoot,
+  ROOT_SIZE,
   RootSlots,
   type CommitPoint,
   type Root,
@@ -50,7 +51,8 @@ export class RootWriter extends FrameWriter {
 
   override async append(frame: Buffer, kind: number): Promise<void> {
     await super.append(frame, kind)
-    if (kind === FrameKind.pagesAndRoot) this.#point = { root: rootAtEndOf(frame), tip: this.tip }
+    if (kind !== FrameKind.pagesAndRoot) return
+    this.#point = { root: readRoot(frame, frame.length - FRAME_END - ROOT_SIZE), tip: this.tip }
   }
 
   override async sync(mayBlock = false, confirm?: () => void): Promise<void> {

@@ -3,7 +3,9 @@ import { readUint32, readUint48, writeUint32, writeUint48 } from '../../base/byt
 import { KiB } from '../../base/limits.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import { encodeDataFileHeader, type FileIdentity } from '../files/file-header.js'
-import type { FramedFile, Tip } from '../files/frame.js'
+import type { Frame } from '../files/frame-reader.js'
+import { FRAME_HEADER, FrameKind, FrameLayout, type FramedFile, type Tip } from '../files/frame.js'
+import { POSITION_SIZE, readPosition, writePosition, type TimedPosition } from '../position.js'
 import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js'
 
 // Roots, and the two slots in each version file that say which root is the current one.
@@ -13,11 +15,11 @@ import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js
 // commit's root, and once that is synced, the root is copied to a slot.
 //
 //     root: pointer objects | pointer statuses | u32 salt | u48 live bytes | u48 used bytes | u48 count
+//           u48 count in the second key space | position
 //     slot: u32 checksum | u48 end | u32 previous | u32 run | root
 //
 // `end`, `previous` and `run` are the `Tip` of the commit: what is needed to append after it.
-// Recovery strips trailing filler bytes from a file, so a root ends in the count, whose last byte
-// never gets high enough to look like filler.
+// A root of format 1 ends after its first count.
 
 /** One state of the whole store. */
 export interface Root {
@@ -25,8 +27,12 @@ export interface Root {
   readonly objects: Pointer | undefined
   /** The top page of the status map, which holds prepared transactions, shapes and metadata. */
   readonly statuses: Pointer | undefined
-  /** The number of objects. */
+  /** The number of objects, in both key spaces. */
   readonly count: number
+  /** How many of the objects are in the second key space. */
+  readonly secondSpaceCount: number
+  /** The position of the last commit, or `undefined` in a root of format 1. */
+  readonly position: TimedPosition | undefined
   /** The total size of the objects' versions. */
   readonly liveBytes: number
   /**
@@ -42,11 +48,14 @@ export interface Root {
 
 const SALT_AT = 2 * POINTER_SIZE
 const TOTALS_AT = SALT_AT + 4
-export const ROOT_SIZE = TOTALS_AT + 18
+const FORMAT_1_ROOT_SIZE = TOTALS_AT + 18
+const POSITION_AT = FORMAT_1_ROOT_SIZE + 6
+export const ROOT_SIZE = POSITION_AT + POSITION_SIZE
 
 /** The root of a new store. */
-export function emptyRoot(salt: number): Root {
-  return { objects: undefined, statuses: undefined, count: 0, liveBytes: 0, usedBytes: 0, salt }
+export function emptyRoot(salt: number, position: TimedPosition): Root {
+  const totals = { count: 0, secondSpaceCount: 0, liveBytes: 0, usedBytes: 0 }
+  return { objects: undefined, statuses: undefined, ...totals, salt, position }
 }
 
 export function writeRoot(bytes: Buffer, at: number, root: Root): void {
@@ -57,11 +66,21 @@ export function writeRoot(bytes: Buffer, at: number, root: Root): void {
   writeUint48(bytes, at + TOTALS_AT, root.liveBytes)
   writeUint48(bytes, at + TOTALS_AT + 6, root.usedBytes)
   writeUint48(bytes, at + TOTALS_AT + 12, root.count)
+  if (root.position === undefined) return
+  writeUint48(bytes, at + FORMAT_1_ROOT_SIZE, root.secondSpaceCount)
+  writePosition(bytes, at + POSITION_AT, root.position)
 }
 
-/** Reads the root that makes up the last bytes of a frame or a slot. */
-export function rootAtEndOf(bytes: Buffer): Root {
-  const at = bytes.length - ROOT_SIZE
+/** Reads the root that ends a frame, or returns `undefined` if the frame has none. */
+export function rootOf({ header, bytes }: Pick<Frame, 'header' | 'bytes'>): Root | undefined {
+  const size = header.layout === FrameLayout.bare ? FORMAT_1_ROOT_SIZE : ROOT_SIZE
+  const hasRoot = header.kind === FrameKind.pagesAndRoot && bytes.length >= FRAME_HEADER + size
+  return hasRoot ? readRoot(bytes, bytes.length - size, size) : undefined
+}
+
+/** Reads a root of either format, which its size tells. */
+export function readRoot(bytes: Buffer, at: number, size = ROOT_SIZE): Root {
+  const isFormat1 = size === FORMAT_1_ROOT_SIZE
   const unlessEmpty = (pointer: Pointer) => (pointer.length === 0 ? undefined : pointer)
   return {
     objects: unlessEmpty(readPointer(bytes, at)),
@@ -70,6 +89,8 @@ export function rootAtEndOf(bytes: Buffer): Root {
     liveBytes: readUint48(bytes, at + TOTALS_AT),
     usedBytes: readUint48(bytes, at + TOTALS_AT + 6),
     count: readUint48(bytes, at + TOTALS_AT + 12),
+    secondSpaceCount: isFormat1 ? 0 : readUint48(bytes, at + FORMAT_1_ROOT_SIZE),
+    position: isFormat1 ? undefined : readPosition(bytes, at + POSITION_AT),
   }
 }
 
@@ -194,7 +215,9 @@ function positionOf(index: number): number {
 }
 
 function encodeSlot({ root, tip }: CommitPoint, salt: number): Buffer {
-  const slot = Buffer.allocUnsafe(SLOT_SIZE)
+  const slot = Buffer.allocUnsafe(
+    root.position === undefined ? ROOT_AT + FORMAT_1_ROOT_SIZE : SLOT_SIZE,
+  )
   writeUint48(slot, 4, tip.end)
   writeUint32(slot, 10, tip.previous)
   writeUint32(slot, 14, tip.run)
@@ -203,12 +226,16 @@ function encodeSlot({ root, tip }: CommitPoint, salt: number): Buffer {
   return slot
 }
 
+/** The checksum tells a slot's format, so that a file whose header is lost can still be read. */
 function parseSlot(slot: Buffer, salt: number): CommitPoint | undefined {
   const tip = {
     end: readUint48(slot, 4),
     previous: readUint32(slot, 10),
     run: readUint32(slot, 14),
   }
-  const isIntact = tip.end >= FRAMES_START && readUint32(slot, 0) === crc32(slot.subarray(4), salt)
-  return isIntact ? { tip, root: rootAtEndOf(slot) } : undefined
+  const size = [ROOT_SIZE, FORMAT_1_ROOT_SIZE].find(
+    (size) => readUint32(slot, 0) === crc32(slot.subarray(4, ROOT_AT + size), salt),
+  )
+  const isIntact = tip.end >= FRAMES_START && size !== undefined
+  return isIntact ? { tip, root: readRoot(slot, ROOT_AT, size) } : undefined
 }

@@ -1,11 +1,12 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import { ignore, Mutex } from '../../base/promises.js'
-import type { ShapeTable } from '../../codec/shapes.js'
+import type { Shape, ShapeTable } from '../../codec/shapes.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { messageOf, PactError } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import type { Tip } from '../files/frame.js'
-import type { Metadata, PreparedTransaction } from '../entry.js'
+import type { Bookkeeping, Metadata, PreparedTransaction, Settings } from '../entry.js'
+import type { Timeline } from '../position.js'
 import type {
   Batch,
   CloseOptions,
@@ -30,6 +31,8 @@ export class ShadowManager implements RecoveryManager {
   readonly inDoubt: ReadonlyMap<string, PreparedTransaction>
   readonly metadata: Metadata
   readonly shapes: ShapeTable
+  readonly timeline: Timeline
+  readonly #bookkeeping: Bookkeeping
   readonly #lock: DirectoryLock
   readonly #writer: ShadowWriter
   readonly #writerMutex = new Mutex()
@@ -49,9 +52,11 @@ export class ShadowManager implements RecoveryManager {
     report: RecoveryStats,
   ) {
     this.storeId = recovered.storeId
-    this.inDoubt = recovered.statuses.bookkeeping.inDoubt
-    this.metadata = recovered.statuses.bookkeeping.metadata
-    this.shapes = recovered.statuses.bookkeeping.shapes
+    this.#bookkeeping = recovered.statuses.bookkeeping
+    this.inDoubt = this.#bookkeeping.inDoubt
+    this.metadata = this.#bookkeeping.metadata
+    this.shapes = this.#bookkeeping.shapes
+    this.timeline = this.#bookkeeping.timeline
     this.#lock = lock
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerMutex)
@@ -59,9 +64,16 @@ export class ShadowManager implements RecoveryManager {
     this.#sealedTip = report.clean ? writer.tip : undefined
   }
 
-  get position(): FilePosition {
-    const { generation, size } = this.#writer.files.newest
-    return { generation, end: size }
+  get filePosition(): FilePosition {
+    return this.#writer.shownAt
+  }
+
+  get savedShapes(): readonly Shape[] {
+    return this.#bookkeeping.savedShapes
+  }
+
+  get settings(): Settings {
+    return this.#bookkeeping.settings
   }
 
   get objects(): CurrentObjects {
@@ -99,8 +111,14 @@ export class ShadowManager implements RecoveryManager {
     return this.#compaction.compactAll()
   }
 
-  reclaimSpace(): void {
+  async upgrade(): Promise<void> {
+    if (this.#isFormat1) await this.#writer.startNextFile()
+  }
+
+  startMaintenance(keepCommits: () => Promise<void>): Promise<void> {
+    this.#writer.keepCommits = keepCommits
     this.#compaction.startIfDue()
+    return Promise.resolve()
   }
 
   async close(options?: CloseOptions): Promise<void> {
@@ -116,12 +134,17 @@ export class ShadowManager implements RecoveryManager {
     }
   }
 
+  get #isFormat1(): boolean {
+    return this.#writer.root.position === undefined
+  }
+
   /** Marks the store as cleanly closed, if both root slots can be made durable first. */
   async #seal(): Promise<void> {
     const { appender } = this.#writer
     const { writer } = appender
     await appender.removeStrayFile().catch(ignore)
-    if (!appender.maySeal()) return
+    // After a failed upgrade, a new seal would keep the previous version of pactdb out.
+    if (!appender.maySeal() || this.#isFormat1) return
     // If a root switch failed earlier, the first sync repeats it, and a second sync makes that slot
     // durable.
     for (let syncs = 0; syncs < 2 && !writer.isSettled; syncs++) await appender.sync()

@@ -4,11 +4,19 @@ import type { Sizes } from '../../base/sizes.js'
 import type { Key } from '../../codec/keys.js'
 import { versionSize, type Version } from '../../codec/version.js'
 import type { DirectoryLock } from '../../disk/disk.js'
+import { committedBy, type PositionEntry, type SavedEntry } from '../entry.js'
 import { Appender, SMALL_FRAME, type WhenToSync } from '../files/appender.js'
+import { encodeEntries } from '../files/entry-codec.js'
 import { removeLeftovers } from '../files/file-names.js'
-import { FrameKind } from '../files/frame.js'
+import { FrameKind, frameRecycler } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
-import { sizesOf, type Batch, type RecoveryContext } from '../recovery-manager.js'
+import { Sequencer } from '../position.js'
+import {
+  sizesOf,
+  type Batch,
+  type FilePosition,
+  type RecoveryContext,
+} from '../recovery-manager.js'
 import { MapEdit, type Move } from './map-edit.js'
 import { PageBuilder } from './page-builder.js'
 import { MapId } from './page.js'
@@ -52,12 +60,18 @@ export class ShadowWriter {
    * failed sync could lose them.
    */
   objects: ShadowObjects
+  /** How far the newest file holds only commits that reads see, and compaction's moves. */
+  shownAt: FilePosition
+  /** See `RecoveryManager.startMaintenance`. */
+  keepCommits = (): Promise<void> => Promise.resolve()
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   readonly #sizes: Sizes
   readonly #storeId: Buffer
   readonly #statuses: StatusMap
   readonly #builder: PageBuilder
+  readonly #sequencer: Sequencer
+  readonly #allocateJournal = frameRecycler()
 
   constructor(
     context: RecoveryContext,
@@ -77,6 +91,8 @@ export class ShadowWriter {
     this.#storeId = storeId
     this.#statuses = statuses
     this.#builder = new PageBuilder(store, this.#sizes.page)
+    this.#sequencer = new Sequencer(context.clock)
+    this.shownAt = { generation: this.files.newest.generation, end: writer.end }
   }
 
   /** The last root that was written, synced or not. */
@@ -111,11 +127,16 @@ export class ShadowWriter {
       for (const key of entry.prepared.intentions.keys()) this.objects.has(key)
     }
     const start = appender.writer.end
-    const statuses = this.#statuses.changesFor(batch.entries)
+    const { bookkeeping } = this.#statuses
+    const position = bookkeeping.positionFor(batch.entries, this.#sequencer)
+    const statuses = this.#statuses.changesFor(batch.entries, position)
     const slices = this.#slicesOf(batch.versions)
-    let root = this.root
+    let root = position === undefined ? this.root : { ...this.root, position: position.position }
     let bytes: number
     try {
+      if (position !== undefined && bookkeeping.settings.history !== undefined) {
+        await this.#appendJournal(position, batch)
+      }
       for (const slice of slices.slice(0, -1)) {
         root = this.#edit(root, slice, [])
         await this.#append(undefined, 'whenever')
@@ -139,6 +160,7 @@ export class ShadowWriter {
     statuses.apply()
     // `this.root` may be newer by now, with pages that `duringSync` moved and that are not synced.
     this.#publish(root)
+    this.shownAt = { generation: this.files.newest.generation, end: appender.writer.end }
     batch.onShown?.()
     return bytes
   }
@@ -177,16 +199,20 @@ export class ShadowWriter {
 
   /** Finishes the newest file, and makes a new one that begins with the same root. */
   async startNextFile(): Promise<void> {
+    await this.keepCommits()
     await this.appender.removeStrayFile()
     this.appender.checkFiles()
     await this.appender.preallocation.remove()
     await this.appender.sync()
     this.appender.checkWritable()
     const { generation, path } = this.files.newest
-    const next = { storeId: this.#storeId, generation: generation + 1, root: this.root }
+    // A root of format 1 gets its position here, which upgrades the store.
+    const root = { ...this.root, position: this.#statuses.bookkeeping.timeline.position }
+    const next = { storeId: this.#storeId, generation: generation + 1, root }
     const writer = await createVersionFile(this.#context, next, path, this.appender)
     writer.file.mayRepair = this.appender.areFilesOurs
     this.files.add({ ...next, path: writer.path, file: writer.file, size: writer.end })
+    this.shownAt = { generation: next.generation, end: writer.end }
     await this.appender.switchTo(writer)
     await this.seal(false)
   }
@@ -217,13 +243,24 @@ export class ShadowWriter {
     const objects = new MapEdit(this.#builder, MapId.objects, objectChanges, move)
     const statuses = new MapEdit(this.#builder, MapId.statuses, statusChanges, move)
     return {
+      ...root,
       objects: objects.applyTo(root.objects),
       statuses: statuses.applyTo(root.statuses),
       count: root.count + objects.count,
       liveBytes: root.liveBytes + objects.liveBytes,
       usedBytes: root.usedBytes + objects.usedBytes + statuses.usedBytes,
-      salt: root.salt,
     }
+  }
+
+  /** Appends a batch's commits one by one, since history needs borders that the map does not keep. */
+  async #appendJournal(position: PositionEntry, { entries }: Batch): Promise<void> {
+    const journal: SavedEntry[] = [position]
+    for (const entry of entries) {
+      const intentions = committedBy(entry)
+      if (intentions !== undefined) journal.push({ kind: 'commit', intentions })
+    }
+    const frame = encodeEntries(journal, this.#allocateJournal)
+    await this.appender.append(frame, FrameKind.journal, 'whenever', false)
   }
 
   /** Appends the frame that `#edit` built. With a root, the frame ends a commit. */

@@ -9,7 +9,7 @@ import {
   versionSize,
   type Version,
 } from '../../codec/version.js'
-import { Bookkeeping, type Entry, type MetadataRecord, type ShapesEntry } from '../entry.js'
+import { Bookkeeping, type Entry, type PositionEntry, type ShapesEntry } from '../entry.js'
 import {
   decodeEntry,
   encodeEntries,
@@ -17,7 +17,7 @@ import {
   startOfEntry,
   unknownStatus,
 } from '../files/entry-codec.js'
-import { FRAME_HEADER } from '../files/frame.js'
+import { FRAME_END, FRAME_HEADER } from '../files/frame.js'
 import { MapCursor } from './map-reader.js'
 import type { Pointer } from './page.js'
 import type { VersionStore } from './version-store.js'
@@ -26,11 +26,10 @@ import type { VersionStore } from './version-store.js'
 //
 // It has one entry for each in-doubt transaction, and one for each addition to the shapes. Their
 // keys are serial numbers in hexadecimal, so that they are read back in the order of their writing.
-// After them come the metadata records, whose keys are `m` and their ids. Each value is encoded
-// like an entry of the log.
+// After them come the entries that replace an earlier one, and so have fixed keys: the metadata
+// records, the settings and the timeline. Each value is encoded like an entry of the log.
 
 const KEY_DIGITS = 12
-const METADATA_PREFIX = 'm'
 
 /** The changes that one batch makes to the status map. */
 export interface StatusChanges {
@@ -40,7 +39,7 @@ export interface StatusChanges {
 }
 
 /** What the status map can hold. A decision only deletes its prepare record there. */
-export type StatusEntry = Extract<Entry, { kind: 'prepare' | 'metadata' }> | ShapesEntry
+export type StatusEntry = Exclude<Entry, { kind: 'commit' | 'decide' }> | ShapesEntry
 
 /** The contents of the status map, all of which are kept in memory. */
 export class StatusMap {
@@ -55,8 +54,9 @@ export class StatusMap {
     for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
       const key = keyOf(version.bytes, version.at)
       const status = parseStatus(version)
-      if (status.kind === 'metadata') {
-        if (key !== METADATA_PREFIX + status.id) throw new Error('a memo is out of its place')
+      const fixedKey = fixedKeyOf(status)
+      if (fixedKey !== undefined) {
+        if (key !== fixedKey) throw new Error('a status is out of its place')
       } else {
         const serial = parseInt(key, 16)
         if (key !== keyFor(serial)) throw new Error('a status has no serial number')
@@ -67,25 +67,35 @@ export class StatusMap {
   }
 
   /** Returns the changes to the status map that save these entries, and any new shapes. */
-  changesFor(entries: readonly Entry[]): StatusChanges {
+  changesFor(entries: readonly Entry[], position: PositionEntry | undefined): StatusChanges {
     const saved: [Key, Entry | ShapesEntry][] = []
-    const metadata = new Map<Key, MetadataRecord>()
+    const replacements = new Map<Key, Entry>()
     const shapes = this.bookkeeping.unsavedShapes()
     if (shapes !== undefined) saved.push([keyFor(this.#nextSerial++), shapes])
-    for (const entry of entries) {
-      if (entry.kind === 'metadata') metadata.set(METADATA_PREFIX + entry.id, entry)
+    for (const entry of [...this.#timelineBefore(position), ...entries]) {
+      const fixedKey = fixedKeyOf(entry)
+      if (fixedKey !== undefined) replacements.set(fixedKey, entry)
       if (entry.kind === 'prepare') saved.push([keyFor(this.#nextSerial++), entry])
       // A transaction is decided only after its prepare record is saved, so never in the same batch.
       const key = entry.kind === 'decide' ? this.#keys.get(entry.prepared.id) : undefined
       if (key !== undefined) saved.push([key, entry])
     }
-    for (const record of metadata) saved.push(record)
+    for (const replacement of replacements) saved.push(replacement)
     return {
       changes: saved.map(([key, entry]) => [key, statusVersion(key, entry)]),
       apply: () => {
         for (const [key, entry] of saved) this.#apply(key, entry)
+        if (position !== undefined) this.bookkeeping.apply(position)
       },
     }
+  }
+
+  /** A root has only the newest position, so the timeline is saved whenever an epoch ends. */
+  #timelineBefore(next: PositionEntry | undefined): Entry[] {
+    const { timeline } = this.bookkeeping
+    if (next === undefined || next.position.epoch.counter === timeline.position.epoch.counter)
+      return []
+    return [{ kind: 'timeline', epochEnds: timeline.epochEnds }]
   }
 
   #apply(key: Key, entry: Entry | ShapesEntry): void {
@@ -100,7 +110,8 @@ export function parseStatus({ bytes, at }: Version): StatusEntry {
   const end = at + versionSize(bytes, at)
   const start = startOfEntry(bytes, at + VERSION_HEADER + keyLength(bytes, at), end)
   const entry = decodeEntry(bytes, start, end)
-  if (entry.kind === 'commit' || entry.kind === 'decide') throw unknownStatus(bytes, end)
+  if (entry.kind === 'commit' || entry.kind === 'decide' || entry.kind === 'position')
+    throw unknownStatus(bytes, end)
   return entry.kind === 'prepare' ? { kind: 'prepare', prepared: preparedOf(entry) } : entry
 }
 
@@ -108,7 +119,14 @@ function statusVersion(key: Key, entry: Entry | ShapesEntry): Version {
   const isErasure = entry.kind === 'metadata' && entry.text === undefined
   if (isErasure || entry.kind === 'decide') return makeDeletion(key)
   const frame = encodeEntries([entry])
-  return makeVersion(key, frame, FRAME_HEADER, frame.length - FRAME_HEADER)
+  return makeVersion(key, frame, FRAME_HEADER, frame.length - FRAME_HEADER - FRAME_END)
+}
+
+/** Returns the key of an entry that replaces an earlier one, or `undefined` for any other entry. */
+function fixedKeyOf(entry: Entry | ShapesEntry): Key | undefined {
+  if (entry.kind === 'metadata') return `m${entry.id}`
+  if (entry.kind === 'settings') return 's'
+  return entry.kind === 'timeline' ? 't' : undefined
 }
 
 function keyFor(serial: number): Key {
