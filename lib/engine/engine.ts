@@ -13,6 +13,7 @@ import type { Key } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type { PactError } from '../errors.js'
+import type { KeptCommits } from '../history/kept-commits.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
@@ -41,6 +42,8 @@ export interface Engine {
   readonly objects: CurrentObjects
   /** The position of the last commit that `objects` shows. */
   readonly position: TimedPosition
+  /** The past commits, if the store has history. */
+  readonly history: KeptCommits | undefined
   /** Records a read outside any transaction, so that a lost update can be warned of. */
   noteUnlockedRead(key: Key): void
   /** Sets the one listener that hears of commits. Call it before the first write. */

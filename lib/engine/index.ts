@@ -5,6 +5,7 @@
 export type { BatchWriter, Engine, VisibleBatch } from './engine.js'
 export { countOpen, openEngine } from './open-engine.js'
 export type { CurrentObjects, Cursor, FrozenObjects, Objects } from '../objects/objects.js'
+export type { Commit, KeptCommits } from '../history/kept-commits.js'
 export type { KeptFiles } from '../recovery/recovery-manager.js'
 export {
   formatPosition,

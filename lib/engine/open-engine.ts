@@ -17,6 +17,7 @@ import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
+import type { KeptCommits } from '../history/kept-commits.js'
 import type { CurrentObjects } from '../objects/objects.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
@@ -86,6 +87,7 @@ class LocalEngine implements Engine {
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly isReadOnly: boolean
+  readonly history: KeptCommits | undefined
   readonly #files: OpenFiles
   /** The state that all transactions share, the commit queue included. */
   readonly #shared: TransactionContext

@@ -11,6 +11,7 @@ const LAYERS = [
   'engine/',
   'transaction/',
   'concurrency/',
+  'history/',
   'recovery/',
   'objects/',
   'codec/',
