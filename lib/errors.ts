@@ -46,6 +46,10 @@ export type PactErrorCode =
   | 'PACT_INVALID_VALUE'
   /** A limit was exceeded. The message names it. */
   | 'PACT_LIMIT'
+  /** The position or time is not kept, or belongs to another store or another branch of this one. */
+  | 'PACT_HISTORY_GONE'
+  /** The store is encrypted, and its key was not given. Nothing was changed. */
+  | 'PACT_WRONG_KEY'
 
 /**
  * Every failure but a wrongly typed argument, which is a `TypeError`.

@@ -6,6 +6,7 @@ import { salvageStore, system, verifyStore } from './engine/index.js'
 import { openStore } from './store/open-store.js'
 
 export type * from './api/diagnostics.js'
+export type * from './api/history.js'
 export type * from './api/options.js'
 export type * from './api/salvage.js'
 export type * from './api/stats.js'

@@ -1,9 +1,12 @@
 // Checks the options and arguments of public methods. A mistake is a `TypeError` that names it.
-import { inspect } from 'node:util'
+import { inspect, types } from 'node:util'
+import { MAX_PREVIOUS_KEYS } from '../base/limits.js'
 import { quote } from '../errors.js'
+import type { ChangesOptions, RestoreOptions } from './history.js'
 import type {
   BeginOptions,
   GetOptions,
+  HistoryOptions,
   OpenOptions,
   RangeOptions,
   TransactionOptions,
@@ -16,6 +19,8 @@ import type { WatchOptions } from './watch.js'
 export interface Rule {
   readonly expected: string
   accepts(value: unknown): boolean
+  /** Looks into a value that has been accepted, and throws an error that names the wrong part. */
+  checkParts?(value: unknown, method: string): void
 }
 
 /** Makes a rule that accepts only the given strings. */
@@ -59,14 +64,22 @@ const LOCATION: Rule = {
 /** Accepts any bound of a range, because encoding it as a key checks it. */
 const KEY: Rule = { expected: 'a key', accepts: () => true }
 
+/**
+ * Accepts anything, for an option that its caller checks separately. A failing rule would put the
+ * value in the message, and this option's may be a secret.
+ */
+export const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }
+
 /** Makes a check that throws a `TypeError` for an option that is unknown, or has a wrong value. */
 export function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
   const known = new Map<string, Rule>(Object.entries(rules))
   const none = Object.freeze({}) as T
   return (options) => {
     if (options === undefined) return none
-    if (typeof options !== 'object' || options === null || Array.isArray(options)) {
-      throw new TypeError(`The options of ${method} must be an object, not ${show(options)}`)
+    if (!isRecord(options)) {
+      // What stands in the place of options that take a key may well be that key.
+      const given = known.has('encryption') ? showKind(options) : show(options)
+      throw new TypeError(`The options of ${method} must be an object, not ${given}`)
     }
     for (const name of Object.keys(options)) {
       if (known.has(name)) continue
@@ -75,10 +88,13 @@ export function checker<T>(method: string, rules: Record<keyof T, Rule>): (optio
     }
     for (const [name, rule] of known) {
       const value: unknown = Reflect.get(options, name)
-      if (value === undefined || rule.accepts(value)) continue
-      throw new TypeError(
-        `The option ${name} of ${method} must be ${rule.expected}, not ${show(value)}`,
-      )
+      if (value === undefined) continue
+      if (!rule.accepts(value)) {
+        throw new TypeError(
+          `The option ${name} of ${method} must be ${rule.expected}, not ${show(value)}`,
+        )
+      }
+      rule.checkParts?.(value, method)
     }
     return options as T
   }
@@ -94,6 +110,77 @@ export function show(value: unknown): string {
   })
 }
 
+/** Describes a value that may be a secret by its type alone. */
+function showKind(value: unknown): string {
+  if (value === undefined || value === null || typeof value === 'boolean') return String(value)
+  if (types.isUint8Array(value)) return `${value.length} bytes`
+  if (Array.isArray(value)) return 'an array'
+  return typeof value === 'object' ? 'an object' : `a ${typeof value}`
+}
+
+function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+/** The form of a position: its epoch's counter, its number, and its epoch's id. */
+export const POSITION_PATTERN = /^([0-9a-f]{8})-([0-9a-f]{12})-([0-9a-f]{16})$/
+
+function isPosition(value: unknown): boolean {
+  return typeof value === 'string' && POSITION_PATTERN.test(value)
+}
+
+/** A limit of 0 is refused, because it could be taken to mean either "none" or "no limit". */
+function limitIn(unit: string): Rule {
+  return {
+    expected: `a number of ${unit} above 0, or Infinity`,
+    accepts: (value) => typeof value === 'number' && value > 0,
+  }
+}
+
+const checkHistoryOptions = checker<HistoryOptions>('history', {
+  maxAge: limitIn('milliseconds'),
+  maxBytes: limitIn('bytes'),
+  directory: LOCATION,
+})
+
+const HISTORY: Rule = {
+  expected: 'true, false or { maxAge, maxBytes, directory }',
+  accepts: (value) => typeof value === 'boolean' || (isRecord(value) && !(value instanceof URL)),
+  checkParts(value) {
+    if (typeof value !== 'boolean') checkHistoryOptions(value)
+  },
+}
+
+/** Throws its own errors, which show nothing of what was given: a wrong key is a secret too. */
+const ENCRYPTION: Rule = {
+  ...UNSHOWN,
+  checkParts(value, method) {
+    const refuse = (part: string, expected: string): TypeError =>
+      new TypeError(`The option encryption${part} of ${method} must be ${expected}`)
+    const checkKey = (part: string, key: unknown): void => {
+      if (types.isUint8Array(key) && key.length === 32) return
+      throw refuse(part, `a Uint8Array of 32 bytes, not ${showKind(key)}${adviceOnKey(key)}`)
+    }
+    if (!isRecord(value) || ArrayBuffer.isView(value)) {
+      throw refuse('', `{ key, previous }, not ${showKind(value)}${adviceOnKey(value)}`)
+    }
+    if (Object.keys(value).some((name) => name !== 'key' && name !== 'previous')) {
+      throw refuse('', '{ key, previous }, with no other field')
+    }
+    const { key, previous = [] } = value
+    checkKey('.key', key)
+    if (!Array.isArray(previous) || previous.length > MAX_PREVIOUS_KEYS) {
+      throw refuse('.previous', `an array of at most ${MAX_PREVIOUS_KEYS} keys`)
+    }
+    for (const [index, old] of previous.entries()) checkKey(`.previous[${index}]`, old)
+  },
+}
+
+function adviceOnKey(key: unknown): string {
+  if (typeof key !== 'string') return ''
+  return ". Decode a key's text with Buffer.from(text, 'hex') or Buffer.from(text, 'base64')."
+}
+
 export const checkOpenOptions = checker<OpenOptions>('open', {
   recovery: oneOf('log', 'shadow'),
   durability: oneOf('strict', 'relaxed'),
@@ -101,6 +188,8 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   deadlock: oneOf('detect', 'wound-wait', 'wait-die', 'timeout'),
   lockTimeout: MILLISECONDS,
   mirror: LOCATION,
+  history: HISTORY,
+  encryption: ENCRYPTION,
   readOnly: ofType('boolean'),
   create: ofType('boolean'),
   wait: MILLISECONDS,
@@ -118,10 +207,29 @@ export const checkRangeOptions = checker<RangeOptions>('range', {
   keyEncoding: oneOf('utf8', 'bytes'),
 })
 
-export const checkWatchOptions = checker<WatchOptions>('watch', {
-  ...BOUNDS,
-  keyEncoding: oneOf('utf8', 'bytes'),
-  signal: SIGNAL,
+const WATCH = { ...BOUNDS, keyEncoding: oneOf('utf8', 'bytes'), signal: SIGNAL }
+
+export const checkWatchOptions = checker<WatchOptions>('watch', WATCH)
+
+export const checkChangesOptions = checker<ChangesOptions>('changes', {
+  // An empty string is refused. It may be a saved position that was lost, and to start now would
+  // then leave a silent gap.
+  after: {
+    expected: 'a position, or undefined or null to start now',
+    accepts: (value) => value === null || isPosition(value),
+  },
+  ...WATCH,
+})
+
+export const checkRestoreOptions = checker<RestoreOptions>('restore', {
+  to: {
+    expected: 'a position or a valid Date',
+    accepts: (value) =>
+      isPosition(value) || (types.isDate(value) && !Number.isNaN(value.getTime())),
+  },
+  encryption: ENCRYPTION,
+  onProgress: ofType('function'),
+  onWarning: ofType('function'),
 })
 
 export const checkTransactionOptions = checker<TransactionOptions>('transaction', {
@@ -139,10 +247,12 @@ export const checkBeginOptions = checker<BeginOptions & { id?: string }>('begin'
 })
 
 export const checkVerifyOptions = checker<VerifyOptions>('verify', {
+  encryption: ENCRYPTION,
   onProgress: ofType('function'),
 })
 
 export const checkSalvageOptions = checker<SalvageOptions>('salvage', {
+  encryption: ENCRYPTION,
   onProgress: ofType('function'),
 })
 
@@ -159,9 +269,3 @@ export function checkId(id: unknown): asserts id is string {
   if (typeof id === 'string' && id !== '') return
   throw new TypeError(`The id must be a string that is not empty, not ${show(id)}`)
 }
-
-/**
- * Accepts anything, for an option that its caller checks separately. A failing rule would put the
- * value in the message, and this option's may be a secret.
- */
-export const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }

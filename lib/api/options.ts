@@ -41,6 +41,14 @@ export interface OpenOptions {
    */
   mirror?: string | URL | undefined
   /**
+   * Keeps past commits, so that `changes` can resume and `restore` can go back. `true` takes the
+   * defaults. The store remembers the setting, so leaving this out changes nothing. `false` turns
+   * history off and frees its space.
+   */
+  history?: HistoryOptions | boolean | undefined
+  /** Encrypts a new store, or gives the keys of an encrypted one. */
+  encryption?: EncryptionOptions | undefined
+  /**
    * Shows the store as it was when opened. It takes no lock, so it also works beside a writer, and
    * it writes nothing.
    */
@@ -66,9 +74,43 @@ export interface OpenOptions {
   onProgress?: ((progress: Progress) => void) | undefined
 }
 
+/**
+ * How much history a store keeps, and where. The oldest commits go once either limit is passed.
+ *
+ * @example
+ * await open('./data', { history: { maxAge: 7 * 86_400_000, directory: '/mnt/other/shop' } })
+ */
+export interface HistoryOptions {
+  /** How long a commit is kept, in milliseconds: above 0, or `Infinity`. A day by default. */
+  maxAge?: number | undefined
+  /**
+   * The most bytes of kept commits: above 0, or `Infinity`. 1 GiB by default. The base copy that
+   * `restore` starts from does not count.
+   */
+  maxBytes?: number | undefined
+  /**
+   * Where history is kept, by default in the store's own directory. On another disk it is a
+   * continuous backup. It belongs to one store alone.
+   */
+  directory?: string | URL | undefined
+}
+
+/**
+ * The keys of an encrypted store. Each has 32 bytes.
+ *
+ * @example
+ * await open('./data', { encryption: { key: Buffer.from(process.env.STORE_KEY, 'hex') } })
+ */
+export interface EncryptionOptions {
+  /** Encrypts all that is written from now on. */
+  key: Uint8Array
+  /** Up to 16 earlier keys, which only decrypt. After a `checkpoint()` they are not needed. */
+  previous?: readonly Uint8Array[] | undefined
+}
+
 /** How far a long task has come. `done` rises to `total`, in a unit that depends on the task. */
 export interface Progress {
-  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'` or `'salvage'`. More may be added. */
+  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'`, `'salvage'` or `'restore'`. More may be added. */
   readonly task: string
   /** How far the task has come. */
   readonly done: number

@@ -1,8 +1,10 @@
-import type { Progress } from './options.js'
+import type { EncryptionOptions, Progress } from './options.js'
 import type { Problem } from './verify.js'
 
 /** The options of `salvage`. */
 export interface SalvageOptions {
+  /** The keys of an encrypted store. The new store is encrypted with `key`. */
+  encryption?: EncryptionOptions | undefined
   /** Called as the files are searched (`'scan'`), and as the new store is written (`'salvage'`). */
   onProgress?: ((progress: Progress) => void) | undefined
 }

@@ -24,6 +24,31 @@ export interface Stats {
   transactions: OpenHandles
   /** Snapshots that have not been closed. Each keeps the versions that it can see. */
   snapshots: OpenHandles
+  /** What history keeps. This is absent while history is off. */
+  history?: HistoryStats
+}
+
+/**
+ * What a store's history keeps, and how far it lags behind the store.
+ *
+ * @example
+ * if ((db.stats().history?.lagMs ?? 0) > 60_000) alert('The continuous backup is behind')
+ */
+export interface HistoryStats {
+  /** The absolute path of the directory that holds the history's files. */
+  directory: string
+  /** The oldest state that the history's files hold, or `undefined` while they hold none. */
+  oldest: { position: string; time: Date } | undefined
+  /** The newest such state. */
+  newest: { position: string; time: Date } | undefined
+  /** The size of the kept commits, which `maxBytes` limits. */
+  bytes: number
+  /** The size of the base copies that `restore` starts from. */
+  baseBytes: number
+  /** How many commits are in the store, and not yet synced in the history's files. */
+  lagCommits: number
+  /** The age of the oldest of those commits, or 0 if there is none. */
+  lagMs: number
 }
 
 /** What recovery did when the store was opened. */

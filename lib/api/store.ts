@@ -32,6 +32,13 @@ export interface Reader<V = unknown> {
 
 /** The store as of one moment. */
 export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDisposable {
+  /**
+   * The position of the last commit that the snapshot shows. It stays readable after `close()`.
+   *
+   * @example
+   * const feed = db.changes({ after: snapshot.position })
+   */
+  readonly position: string
   /** Releases the old versions that only this snapshot can see. Safe to repeat. */
   close(): void
 }
@@ -39,6 +46,15 @@ export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDispo
 /** An open store of values of the type `V`. */
 export interface Store<V = unknown>
   extends Reader<V>, Participant<ManualTransaction<V>>, Disposable, AsyncDisposable {
+  /**
+   * Names the state after the last commit that wrote. It is opaque, lasts through restarts, and
+   * sorts after the positions of earlier states with `<`.
+   *
+   * @example
+   * const beforeImport = db.position
+   */
+  readonly position: string
+
   /**
    * The store as of now, in O(1).
    *

@@ -1,7 +1,9 @@
-import type { Progress } from './options.js'
+import type { EncryptionOptions, Progress } from './options.js'
 
 /** The options of `verify`. */
 export interface VerifyOptions {
+  /** The keys of an encrypted store. */
+  encryption?: EncryptionOptions | undefined
   /** Called as files are read (`'recovery'`, `'scan'`) and as values are checked (`'verify'`). */
   onProgress?: ((progress: Progress) => void) | undefined
 }

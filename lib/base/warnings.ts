@@ -40,6 +40,10 @@ export type PactWarningCode =
   | 'PACT_MEMORY_LOW'
   /** A backup was written inside the store's own directory, and would be lost with it. */
   | 'PACT_BACKUP_INSIDE'
+  /** History could not be written, and is tried again later. Commits go on. */
+  | 'PACT_HISTORY_FAILED'
+  /** A stretch of commits could not be kept. History goes on from a new base copy. */
+  | 'PACT_HISTORY_LOST'
 
 /** Something that an operator should know of, though no call failed because of it. */
 export interface PactWarning extends Error {

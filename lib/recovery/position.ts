@@ -1,3 +1,4 @@
+import { POSITION_PATTERN } from '../api/check-options.js'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../base/bytes.js'
 import type { Clock } from '../base/clock.js'
 
@@ -52,7 +53,7 @@ export function formatPosition({ epoch, number }: Position): string {
 
 /** Undoes `formatPosition`, and returns `undefined` for any other string. */
 export function parsePosition(text: string): Position | undefined {
-  const match = /^([0-9a-f]{8})-([0-9a-f]{12})-([0-9a-f]{16})$/.exec(text)
+  const match = POSITION_PATTERN.exec(text)
   if (match === null) return undefined
   const [, counter, number, id] = match
   return { epoch: { counter: parseInt(counter, 16), id }, number: parseInt(number, 16) }

@@ -5,9 +5,11 @@ import type { Clock } from '../base/clock.js'
 import {
   countOpen,
   encodeKey,
+  formatPosition,
   type FrozenObjects,
   type IgnoredOptions,
   type Objects,
+  type Position,
   type ValueCodec,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
@@ -45,12 +47,13 @@ export class Snapshots {
   }
 
   /** Wraps `objects` in a public snapshot, which releases them when it is closed. */
-  take<V>(objects: FrozenObjects, codec: ValueCodec): Snapshot<V> {
+  take<V>(objects: FrozenObjects, codec: ValueCodec, position: Position): Snapshot<V> {
     const record = { startedAt: this.#clock.now() }
     const snapshot = new OpenSnapshot<V>(
       this.#ignoredOptions,
       objects,
       codec,
+      position,
       this.#checkStoreOpen,
       () => {
         this.#open.delete(record)
@@ -74,6 +77,7 @@ export class Snapshots {
 /** What users hold of a snapshot. `api/store.ts` describes each method. */
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   readonly #codec: ValueCodec
+  readonly #position: Position
   readonly #ignoredOptions: IgnoredOptions
   /** `undefined` once the snapshot is closed. */
   #objects: FrozenObjects | undefined
@@ -84,15 +88,21 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
     ignoredOptions: IgnoredOptions,
     objects: FrozenObjects,
     codec: ValueCodec,
+    position: Position,
     checkStoreOpen: () => void,
     onClose: () => void,
   ) {
     super()
     this.#codec = codec
+    this.#position = position
     this.#ignoredOptions = ignoredOptions
     this.#objects = objects
     this.#checkStoreOpen = checkStoreOpen
     this.#onClose = onClose
+  }
+
+  get position(): string {
+    return formatPosition(this.#position)
   }
 
   close(): void {

@@ -20,6 +20,7 @@ import { ignore, rejected } from '../base/promises.js'
 import {
   directoryOf,
   encodeKey,
+  formatPosition,
   IgnoredOptions,
   makeDeletion,
   readOnly,
@@ -92,9 +93,14 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     await swap
   }
 
+  /** This stays readable once the store has closed, so that its last position can be saved. */
+  get position(): string {
+    return formatPosition(this.#engine.position)
+  }
+
   snapshot(extra?: unknown): Snapshot<V> {
     this.#ignoredOptions.check('snapshot', extra)
-    return this.#snapshots.take(this.frozenObjects(), this.codec())
+    return this.#snapshots.take(this.frozenObjects(), this.codec(), this.#engine.position)
   }
 
   put(key: Key, value: V, extra?: unknown): Promise<void> {
