@@ -91,7 +91,7 @@ t.test(
       assert.match(error.message, new RegExp(`pact-000002.log.* offset ${offset}`))
       assert.deepEqual(readFiles(image), before)
     }
-    t.equal(starts.length, 4, 'the header, the checkpoint, a commit and a prepare')
+    t.equal(starts.length, 5, 'the header, the checkpoint, the timeline, a commit and a prepare')
   },
 )
 
@@ -189,7 +189,7 @@ t.test('a newer format is refused untouched', async (t) => {
 t.test('verify finds a value that passes its checksum but cannot be decoded', async (t) => {
   const { db, directory } = await newStore(t)
   await db.put('k', 'text')
-  const [{ at }] = parseLog(newestFile(directory)).frames
+  const { at } = parseLog(newestFile(directory)).frames.at(-1)
   const value = damaged(directory, (bytes) => {
     bytes[bytes.indexOf('text') - 1]--
     const seed = (bytes.readUInt32LE(28) ^ at) >>> 0

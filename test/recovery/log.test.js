@@ -114,8 +114,29 @@ t.test('a batch with a vote in it keeps all of its entries', async (t) => {
   await tx.put('voted', 1)
   await Promise.all([...times(3, (i) => db.put('large', Buffer.alloc(50_000, i))), tx.prepare('T')])
   const { entries, frames } = parseLog(newestFile(directory))
-  t.strictSame([frames.length, entries.length], [1, 4])
+  t.strictSame([frames.length, entries.length], [2, 4], 'the timeline, and one batch')
   t.match((await afterCrash(t, directory)).db.inDoubt(), [{ id: 'T' }])
+})
+
+t.test('the log gives each batch its position, and keeps the timeline', async (t) => {
+  const { db, directory } = await newStore(t)
+  const ends = [db.position]
+  await Promise.all([db.put('a', 1), db.put('b', 1)])
+  await db.close()
+  const again = (await openIn(t, directory)).db
+  ends.push(again.position)
+  const tx = again.begin()
+  await tx.put('c', 1)
+  await tx.prepare('T')
+  await again.commitPrepared('T')
+  ends.push(again.position)
+  for (const step of [() => undefined, () => again.checkpoint()]) {
+    await step()
+    t.strictSame(
+      parseLog(newestFile(directory)).timeline.map(({ text, number }) => [text, number]),
+      [0, 2, 3].map((number, i) => [ends[i], number]),
+    )
+  }
 })
 
 t.test('a long recovery reports its progress, and a listener cannot break it', async (t) => {

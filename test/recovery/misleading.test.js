@@ -6,6 +6,8 @@ import { ValueCodec } from '../../dist/codec/value-codec.js'
 import { inspectStore, system } from '../../dist/engine/index.js'
 import { FILE_HEADER_SIZE, parseDataFileHeader } from '../../dist/recovery/files/file-header.js'
 import {
+  endOfBody,
+  FRAME_END,
   FRAME_HEADER,
   parseFrameHeader,
   writeFrameHeader,
@@ -75,8 +77,8 @@ function rewriteFrames(path, change) {
   const parts = [log.subarray(0, FILE_HEADER_SIZE)]
   let [from, to, previous] = [FILE_HEADER_SIZE, FILE_HEADER_SIZE, 0]
   for (let header; (header = parseFrameHeader(log, from, salt, from)); from += header.length) {
-    const body = change(log.subarray(from + FRAME_HEADER, from + header.length))
-    const frame = Buffer.concat([Buffer.alloc(FRAME_HEADER), ...body])
+    const body = change(log.subarray(from + FRAME_HEADER, from + endOfBody(header)))
+    const frame = Buffer.concat([Buffer.alloc(FRAME_HEADER), ...body, Buffer.alloc(FRAME_END)])
     writeFrameHeader(frame, salt, to, { ...header, length: frame.length, previous, synced: to })
     parts.push(frame)
     to += previous = frame.length

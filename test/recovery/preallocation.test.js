@@ -198,7 +198,7 @@ t.test('a refused commit that ends as filler does has not landed', async (t) => 
   await putEach(db)
   disk.intercept = ({ method, args: [bytes] }, proceed) => {
     if (method !== 'write') return proceed()
-    // A frame of pages may end in any byte.
+    // Whether a frame has landed must not be judged by its last byte alone.
     bytes[bytes.length - 1] = FILLER
     return Promise.reject(systemError('ENOSPC'))
   }
@@ -339,7 +339,9 @@ t.test('a reader takes a copy that ends in mid-frame for one that lags', async (
 t.test('a reader does not count a write under way as torn', async (t) => {
   const directory = await inMidCommit(t)
   const whole = readFileSync(newestFile(directory))
-  const writtenTo = lastFrame(directory).at + 30
+  // A page begins with a random checksum, and the part that is written must not end like filler.
+  const { at } = lastFrame(directory)
+  const writtenTo = whole.findIndex((byte, i) => i >= at + 29 && byte !== FILLER) + 1
   const image = damaged(directory, (bytes) => bytes.fill(FILLER, writtenTo))
   const disk = new FaultyDisk()
   disk.intercept = async ({ method, args: [into, position] }, proceed) => {

@@ -92,7 +92,8 @@ for (const recovery of ['log', 'shadow']) {
 
 t.test('a damaged frame of a log takes its transactions whole, and nothing else', async (t) => {
   const directory = await tenTransactions(t, 'log')
-  for (const [i, { at, length }] of parseLog(newestFile(directory)).frames.entries()) {
+  const [timeline, ...commits] = parseLog(newestFile(directory)).frames
+  for (const [i, { at, length }] of commits.entries()) {
     for (const offset of [at + 9, at + 40, at + length - 1]) {
       const image = damaged(directory, (bytes) => (bytes[offset] ^= 1))
       const { found, lost, consistent } = await rescue(image)
@@ -104,9 +105,9 @@ t.test('a damaged frame of a log takes its transactions whole, and nothing else'
       )
     }
   }
-  t.match((await rescue(damaged(directory, (bytes) => (bytes[100] ^= 1)))).lost, [
-    { message: /whole transactions/ },
-  ])
+  const without = ({ at }) => rescue(damaged(directory, (bytes) => (bytes[at + 36] ^= 1)))
+  t.match((await without(commits[0])).lost, [{ message: /whole transactions/ }])
+  t.strictSame((await without(timeline)).found, pairs(times(10, (n) => n)))
 })
 
 t.test(
@@ -137,7 +138,7 @@ t.test('a prepared transaction whose outcome is lost cannot overwrite later comm
   await db.put('k', 'later')
   await prepare(db, 'V')
   await db.close()
-  const { frames } = parseLog(newestFile(directory))
+  const [, ...frames] = parseLog(newestFile(directory)).frames
   const without = (i) => rescue(damaged(directory, (bytes) => (bytes[frames[i].at + 30] ^= 1)))
   for (const [i, message] of [
     [0, /"U" committed, but/],
@@ -179,7 +180,10 @@ t.test('a sector that cannot be read is damage like any other', async (t) => {
   }
   const environment = { disk: { ...nodeDisk, open }, clock: systemClock }
   const { found } = await rescue(directory, (...args) => salvageStore(environment, ...args))
-  t.strictSame(Object.keys(found), ['k0', 'k1', 'k5', 'k6', 'k7', 'k8', 'k9'])
+  const [, ...frames] = parseLog(newestFile(directory)).frames
+  const isSpared = ({ at, length }) => at + length <= 8192 || at >= 12_288
+  const spared = frames.flatMap((frame, i) => (isSpared(frame) ? [`k${i}`] : []))
+  t.strictSame([Object.keys(found), spared.length], [spared, 8])
 })
 
 t.test('a version store', async (t) => {

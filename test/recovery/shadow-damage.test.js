@@ -98,19 +98,19 @@ t.test('a bit flipped in any frame is found by verify, and is never returned', a
     const before = readFiles(image)
     const { ok, problems } = await verify(image)
     assert.ok(!ok && problems[0].file === newestFile(image) && problems[0].offset <= at)
-    const reader = await open(image, { readOnly: true })
     const page = live.find(({ position, length }) => position <= at && at < position + length)
-    if (page === undefined) assert.deepEqual(contents(reader), expected)
-    else
-      assert.throws(() => contents(reader), {
-        code: 'PACT_CORRUPT',
-        file: newestFile(image),
-        offset: page.position,
-      })
-    await reader.close()
+    const damage = { code: 'PACT_CORRUPT', file: newestFile(image), offset: page?.position }
+    // The status map, which has the timeline, is read at open.
+    if (page?.map === 1) await assert.rejects(open(image, { readOnly: true }), damage)
+    else {
+      const reader = await open(image, { readOnly: true })
+      if (page === undefined) assert.deepEqual(contents(reader), expected)
+      else assert.throws(() => contents(reader), damage)
+      await reader.close()
+    }
     assert.deepEqual(readFiles(image), before)
   }
-  t.equal(live.length, 2)
+  t.equal(live.length, 3, 'a leaf, the large value and the timeline')
 })
 
 t.test('a damaged page fails only what needs it', async (t) => {

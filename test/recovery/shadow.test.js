@@ -57,6 +57,29 @@ t.test(
   },
 )
 
+t.test('a root has the position, and the status map the timeline', async (t) => {
+  const { db, directory } = await newStore(t, SHADOW)
+  const ends = [db.position]
+  await Promise.all([db.put('a', 1), db.put('b', 1)])
+  await db.close()
+  const again = (await openIn(t, directory, SHADOW)).db
+  ends.push(again.position)
+  await again.put('c', 1)
+  ends.push(again.position)
+  for (const step of [() => undefined, () => again.checkpoint()]) {
+    await step()
+    const { timeline, commits } = parseShadow(directory)
+    t.strictSame(
+      timeline.map(({ text, number }) => [text, number]),
+      [0, 2, 3].map((number, i) => [ends[i], number]),
+    )
+    t.notOk(
+      commits.some(({ journal }) => journal),
+      'without history there is no journal',
+    )
+  }
+})
+
 t.test('a store keeps its method', async (t) => {
   for (const [own, other] of [
     ['log', 'shadow'],

@@ -5,7 +5,8 @@ import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { LogBuilder } from '../../dist/recovery/log/log-builder.js'
 import { CopyComparison } from '../../dist/recovery/mirror/compare-copies.js'
 import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
-import { FRAMES_START, SLOTS } from '../support/shadow-format.js'
+import { ShadowWriter } from '../../dist/recovery/shadow/shadow-writer.js'
+import { FRAMES_START, SLOT_SIZE, SLOTS } from '../support/shadow-format.js'
 import { DIRECTORIES } from './life.js'
 import { describeSeed, simulate } from './simulate.js'
 
@@ -98,7 +99,7 @@ for (const method of ['log', 'shadow']) {
 
   t.test(`${method} without the checksum of bodies`, async (t) => {
     // Those of frame headers, stamps and root slots stay.
-    const keeps = (bytes) => [24, 60, 76].includes(bytes.length)
+    const keeps = (bytes) => [24, 60, SLOT_SIZE - 4].includes(bytes.length)
     replace(t, zlib, 'crc32', (crc32) => (bytes, seed) => (keeps(bytes) ? crc32(bytes, seed) : 0))
     // Damage that passes for whole may first show as a wrong count of objects.
     t.match(await firstFault(method), new RegExp(`${DAMAGE.source}|miscounts`))
@@ -119,26 +120,37 @@ t.test('log without carrying prepared transactions through a checkpoint', async 
     LogBuilder.prototype,
     'writeContents',
     (writeContents) =>
-      function (contents, afterSlice) {
-        return writeContents.call(this, { ...contents, inDoubt: [] }, afterSlice)
+      function (contents, ...rest) {
+        return writeContents.call(this, { ...contents, inDoubt: [] }, ...rest)
       },
   )
   t.match(await firstFault('log'), /may not be in|prepared entry is missing/)
 })
 
 t.test('shadow without carrying prepared transactions through a compaction', async (t) => {
-  // Each commit and each move edits the objects and then the statuses. Only a move makes both
-  // edits without a change in the number of entries, and yet with new pages.
-  let edits = 0
+  // A move edits the objects and then the statuses, before it first waits.
+  let editsLeft = 0
+  replace(
+    t,
+    ShadowWriter.prototype,
+    'moveUnsynced',
+    (moveUnsynced) =>
+      function (...args) {
+        editsLeft = 2
+        const moving = moveUnsynced.apply(this, args)
+        editsLeft = 0
+        return moving
+      },
+  )
   replace(
     t,
     MapEdit.prototype,
     'applyTo',
     (applyTo) =>
       function (top) {
-        const isStatuses = edits++ % 2 === 1
+        const isStatuses = editsLeft-- === 1
         const moved = applyTo.call(this, top)
-        return isStatuses && moved !== top && this.count === 0 ? undefined : moved
+        return isStatuses && moved !== top ? undefined : moved
       },
   )
   t.match(await firstFault('shadow', {}, 'crashEverywhere'), /may not be in|cannot be decoded/)
@@ -150,9 +162,10 @@ t.test('shadow without the second root', async (t) => {
     position >= SLOTS[1] && position < FRAMES_START ? position - 4096 : position
   const oneSlot = (file, { path }) =>
     path.includes('versions') && {
-      read: (into, position) => file.read(into, into.length > 80 ? position : placeOf(position)),
+      read: (into, position) =>
+        file.read(into, into.length > SLOT_SIZE ? position : placeOf(position)),
       write: (bytes, position) =>
-        file.write(bytes, bytes.length > 80 ? position : placeOf(position)),
+        file.write(bytes, bytes.length > SLOT_SIZE ? position : placeOf(position)),
     }
   t.match(await firstFault('shadow', withFiles(oneSlot)), /both of its root slots/)
 })

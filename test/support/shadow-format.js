@@ -1,12 +1,26 @@
 import assert from 'node:assert/strict'
 import { readFileSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
+import {
+  batchPositionOf,
+  entriesIn,
+  epochEndsOf,
+  extendTimeline,
+  formatOf,
+  framesIn,
+  positionAt,
+  versionAt,
+} from './log-format.js'
 import { dataFiles } from './stores.js'
 
 // A second reader of the version store, which follows docs/internals/shadow.md and shares no code with lib/.
+// It reads plain files of both formats.
 
 export const SLOTS = [4096, 8192]
 export const FRAMES_START = 12_288
+/** The size of a root, by format version. */
+const ROOT_SIZES = { 1: 62, 2: 92 }
+export const SLOT_SIZE = 18 + ROOT_SIZES[2]
 
 export function pageSeed(salt, generation, position) {
   return (salt ^ Math.imul(generation, 0x85ebca6b) ^ position) >>> 0
@@ -23,20 +37,71 @@ function pointerAt(bytes, at) {
   }
 }
 
-function slotAt(file, at) {
-  const slot = file.subarray(at, at + 80)
-  assert.equal(slot.readUInt32LE(0), crc32(slot.subarray(4), file.readUInt32LE(28)))
-  const [liveBytes, usedBytes, count] = [62, 68, 74].map((field) => slot.readUIntLE(field, 6))
-  const tops = [pointerAt(slot, 18), pointerAt(slot, 38)]
+function rootOf(bytes, format) {
+  const [liveBytes, usedBytes, count] = [44, 50, 56].map((field) => bytes.readUIntLE(field, 6))
   return {
-    at,
-    end: slot.readUIntLE(4, 6),
-    tops,
-    count,
+    tops: [pointerAt(bytes, 0), pointerAt(bytes, 20)],
+    salt: bytes.readUInt32LE(40),
     liveBytes,
     usedBytes,
-    salt: slot.readUInt32LE(58),
+    count,
+    secondSpaceCount: format === 1 ? 0 : bytes.readUIntLE(62, 6),
+    position: format === 1 ? undefined : positionAt(bytes, 68),
   }
+}
+
+function slotAt({ bytes, format }, at) {
+  const slot = bytes.subarray(at, at + 18 + ROOT_SIZES[format])
+  assert.equal(slot.readUInt32LE(0), crc32(slot.subarray(4), bytes.readUInt32LE(28)))
+  return {
+    at,
+    length: slot.length,
+    end: slot.readUIntLE(4, 6),
+    ...rootOf(slot.subarray(18), format),
+  }
+}
+
+/**
+ * Returns the commits of one file, each with its `end`, its `root`, and its `journal` if it has one.
+ * A journal is the keys of each transaction.
+ */
+function commitsIn({ bytes, format }) {
+  const commits = []
+  let frames = []
+  for (const frame of framesIn(bytes, FRAMES_START)) {
+    frames.push(frame)
+    if (frame.kind !== 4) {
+      assert.ok(frame.kind === 3 || (frame.kind === 5 && format === 2 && frames.length === 1))
+      continue
+    }
+    const root = rootOf(frame.body.subarray(-ROOT_SIZES[format]), format)
+    const journal = frames[0].kind === 5 ? journalOf(frames[0], root, commits.at(-1)) : undefined
+    commits.push({ end: frame.at + frame.length, root, journal })
+    frames = []
+  }
+  return commits
+}
+
+function journalOf({ body }, root, previousCommit) {
+  const [first, ...entries] = entriesIn(body)
+  const { count, ...position } = batchPositionOf(first)
+  assert.deepEqual([position, count], [root.position, entries.length])
+  if (previousCommit) assert.equal(position.number, previousCommit.root.position.number + count)
+  assert.ok(entries.every(({ status, keys }) => status === 'committed locally' && keys.length > 0))
+  return entries.map(({ keys }) => keys)
+}
+
+/** Returns the saved timeline, brought up to the root's position. */
+function timelineOf({ position }, statuses) {
+  const saved = statuses.find(({ key }) => key === 't')
+  if (position === undefined) {
+    assert.equal(saved, undefined)
+    return []
+  }
+  assert.ok(saved !== undefined || position.counter === 0, 'each epoch saves the timeline')
+  const ends = saved === undefined ? [] : epochEndsOf(entriesIn(saved.value)[0])
+  extendTimeline(ends, position)
+  return ends
 }
 
 /** The state in the newer slot, with every rule of the format checked. */
@@ -44,11 +109,11 @@ export function parseShadow(directory) {
   const files = new Map(
     dataFiles(directory).map((path) => {
       const bytes = readFileSync(path)
-      assert.equal(bytes.toString('latin1', 0, 8), 'pact-ver')
-      return [bytes.readUIntLE(32, 6), { path, bytes }]
+      return [bytes.readUIntLE(32, 6), { path, bytes, format: formatOf(bytes, 'pact-ver') }]
     }),
   )
-  const slots = SLOTS.map((at) => slotAt([...files.values()].at(-1).bytes, at))
+  const newest = [...files.values()].at(-1)
+  const slots = SLOTS.map((at) => slotAt(newest, at))
   const [root, older] = slots.sort((a, b) => b.end - a.end)
   const pages = []
 
@@ -69,11 +134,11 @@ export function parseShadow(directory) {
     const versions = []
     let oldest = generation
     for (let at = 10; at < length;) {
-      const valueAt = at + 6 + page.readUInt16LE(at)
-      const [key, valueLength] = [page.toString('utf8', at + 6, valueAt), page.readUInt32LE(at + 2)]
+      const { key, isSecondSpace, valueAt, valueLength } = versionAt(page, at)
       found.keys.push(key)
       if (valueLength > 0) {
-        versions.push({ key, size: valueAt + valueLength - at, page: found })
+        const value = page.subarray(valueAt, valueAt + valueLength)
+        versions.push({ key, isSecondSpace, value, size: valueAt + valueLength - at, page: found })
       } else {
         const child = pointerAt(page, valueAt)
         const below = versionsBelow(child, map, found, valueAt)
@@ -94,5 +159,16 @@ export function parseShadow(directory) {
     [root.count, root.liveBytes, root.usedBytes],
     [objects.length, total(objects, 'size'), total(pages, 'length')],
   )
-  return { root, older, pages, objects, statuses }
+  assert.equal(root.secondSpaceCount, total(objects, 'isSecondSpace'))
+
+  const commitsOfFiles = [...files.values()].map(commitsIn)
+  if (root.end > FRAMES_START) {
+    const commit = commitsOfFiles.at(-1).find(({ end }) => end === root.end)
+    assert.deepEqual({ ...root, ...commit.root }, root, 'a slot repeats the root of its commit')
+  }
+  const commits = commitsOfFiles.flat()
+  const passed = []
+  for (const { root } of commits) if (root.position) extendTimeline(passed, root.position)
+  const timeline = timelineOf(root, statuses)
+  return { format: newest.format, root, older, pages, objects, statuses, commits, timeline }
 }
