@@ -1,7 +1,7 @@
 // Copies a whole store into a new directory: an open store from a snapshot, and a closed one from a
 // stream of its files. A copy opens only once it is complete and synced.
 import { dirname } from 'node:path'
-import type { RecoveryMethod } from '../api/options.js'
+import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import type { Disk, Environment } from '../disk/disk.js'
 import { ioError, quote } from '../errors.js'
@@ -16,7 +16,7 @@ import {
 } from '../recovery/recovery-manager.js'
 import { checkVacant, writeCopy } from '../recovery/write-copy.js'
 import { realPathOf, separateDirectory } from './locations.js'
-import { contextFor } from './recovery-context.js'
+import { contextFor, keyringFor } from './recovery-context.js'
 import { openStream, type StreamOptions } from './store-directory.js'
 
 /** Writes a new store in `target`, with what `state` holds at the moment of the call. */
@@ -50,6 +50,8 @@ export async function withCopyOf(
 export interface CopyOptions extends StreamOptions {
   /** Gives the recovery method of the copy, from that of the original. */
   readonly chooseMethod: (original: RecoveryMethod) => RecoveryMethod
+  /** The key of the copy, or `false` for a plain copy. By default the copy gets `encryption.key`. */
+  readonly newEncryption?: OpenOptions['encryption'] | false
 }
 
 /** What `copyStore` has written. */
@@ -69,7 +71,10 @@ export async function copyStore(
   options: CopyOptions,
 ): Promise<Copied> {
   const context = contextFor(environment, location, options)
-  const target = { ...context, directory: await separateDirectory(context, into, 'new store') }
+  const { newEncryption = options.encryption } = options
+  const keyring = newEncryption === false ? undefined : keyringFor(environment, newEncryption)
+  const directory = await separateDirectory(context, into, 'new store')
+  const target = { ...context, keyring, directory }
   // The target is checked first, because reading the original may take long.
   await checkVacant(target).catch((error: unknown) => {
     throw ioError(`${quote(target.directory)} could not be written`, error)

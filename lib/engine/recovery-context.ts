@@ -2,25 +2,38 @@ import type { OpenOptions } from '../api/options.js'
 import { makeWarning, type Warn } from '../base/warnings.js'
 import type { Environment } from '../disk/disk.js'
 import { messageOf } from '../errors.js'
+import { Keyring } from '../recovery/files/keyring.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 import { directoryOf } from './locations.js'
 
 /** The user's callbacks for warnings and progress. */
 export type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>
 
-/** Builds what the recovery layer needs from a user's location and listeners. */
+/** What every operation on a store's files may be given: listeners, and the store's keys. */
+export type ContextOptions = Listeners & Pick<OpenOptions, 'encryption'>
+
+/** Builds what the recovery layer needs from a user's location, listeners and keys. */
 export function contextFor(
   environment: Environment,
   location: unknown,
-  listeners: Listeners,
+  options: ContextOptions,
 ): RecoveryContext {
-  const onProgress = listeners.onProgress && catchingErrors(listeners.onProgress)
+  const onProgress = options.onProgress && catchingErrors(options.onProgress)
   return {
     ...environment,
     directory: directoryOf(location),
-    warn: warnerFor(listeners),
+    keyring: keyringFor(environment, options.encryption),
+    warn: warnerFor(options),
     progress: (task, done, total) => onProgress?.({ task, done, total }),
   }
+}
+
+/** Copies a user's keys into a keyring. A plain store has none. */
+export function keyringFor(
+  { clock }: Environment,
+  encryption: OpenOptions['encryption'],
+): Keyring | undefined {
+  return encryption && new Keyring(clock, encryption.key, encryption.previous)
 }
 
 /** Returns a function that sends a warning to `onWarning`, or else to `process.emitWarning`. */

@@ -19,13 +19,13 @@ import type { DiskStats, RecoveryContext } from '../recovery/recovery-manager.js
 import { destroyStore as removeFiles } from '../recovery/remove-store.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
 import { directoryOf, mirrorOf, separateDirectory } from './locations.js'
-import { contextFor, type Listeners } from './recovery-context.js'
+import { contextFor, type ContextOptions } from './recovery-context.js'
 
 /** True if the directory or its mirror holds a store. Rejects for a place that `open` refuses. */
 export async function storeExists(
   environment: Environment,
   location: string,
-  options: Listeners & Pick<OpenOptions, 'mirror'>,
+  options: ContextOptions & Pick<OpenOptions, 'mirror'>,
 ): Promise<boolean> {
   const context = contextFor(environment, location, options)
   return hasStore(context, await mirrorOf(context, options))
@@ -75,9 +75,9 @@ export interface Overview extends DiskStats {
 export async function overviewOf(
   environment: Environment,
   location: string,
-  listeners: Listeners,
+  options: ContextOptions,
 ): Promise<Overview> {
-  const context = contextFor(environment, location, listeners)
+  const context = contextFor(environment, location, options)
   const state = await openForReading(context, {})
   const { method, objects, metadata } = state
   const overview = { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes }
@@ -86,7 +86,7 @@ export async function overviewOf(
 }
 
 /** For reading a store that need not fit in memory. */
-export interface StreamOptions extends Listeners {
+export interface StreamOptions extends ContextOptions {
   /** The memory and scratch files in which a log is sorted by key. */
   readonly space: SortSpace
 }
@@ -126,9 +126,9 @@ export function openStream(context: RecoveryContext, space: SortSpace): Promise<
 export function inspectStore(
   environment: Environment,
   location: string,
-  listeners: Listeners,
+  options: ContextOptions,
 ): AsyncGenerator<Finding> {
-  return inspectDirectory(contextFor(environment, location, listeners))
+  return inspectDirectory(contextFor(environment, location, options))
 }
 
 /** Writes what a damaged store still holds to a new store in `into`, and reports what was lost. */

@@ -38,8 +38,8 @@ export async function verifyStore(
     problems.push(diagnosed(problem, diagnosisOf(error)))
   }
 
-  const { onProgress } = checkVerifyOptions(given)
-  const context = contextFor(environment, location, { onWarning, onProgress })
+  const { onProgress, encryption } = checkVerifyOptions(given)
+  const context = contextFor(environment, location, { onWarning, onProgress, encryption })
   const state = await openForReading(context, {}).catch(onDamage)
   if (state === undefined) return { ok: false, problems }
   try {

@@ -8,6 +8,7 @@ import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { Entry, Metadata, PreparedTransaction, Settings } from './entry.js'
+import type { Keyring } from './files/keyring.js'
 import type { IntentionsList } from './intentions-list.js'
 import type { TimedPosition, Timeline } from './position.js'
 
@@ -147,6 +148,8 @@ export interface RecoveryManager extends DurableState {
 /** What a recovery method is given to open a store with. */
 export interface RecoveryContext extends Environment {
   readonly directory: string
+  /** The keys of an encrypted store. A plain store has none. */
+  readonly keyring?: Keyring | undefined
   readonly warn: Warn
   /** Reports how far a long task has come, to the user's `onProgress`. */
   readonly progress: (task: string, done: number, total: number) => void

@@ -195,13 +195,14 @@ export class Appender<Writer extends FrameWriter> {
     const writer = this.#writer
     const extending = sync === 'now' ? this.#preallocation.prepareFor(frame.length) : undefined
     if (extending !== undefined) await extending.then(() => this.#checkBeforeWrite(false))
+    let written: Buffer
     try {
-      await writer.append(frame, kind)
+      written = await writer.append(frame, kind)
     } catch (error) {
-      await this.rollBack(frame)
+      await this.rollBack()
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)
     }
-    this.#guard.noteFrame(frame)
+    this.#guard.noteFrame(written)
     if (writer.isInMidCommit) return
     if (sync === 'now') {
       const syncFrame = () => writer.sync(mayBlock, this.#confirmSync)
@@ -219,11 +220,11 @@ export class Appender<Writer extends FrameWriter> {
   /**
    * Durably takes back a commit that is partly written, and the frame whose write failed, if any.
    */
-  rollBack(failedFrame?: Buffer): Promise<void> {
+  rollBack(): Promise<void> {
     this.#preallocation.forget()
     const rollBack = async (): Promise<void> => {
       this.#throwIfChanged()
-      await this.#writer.rollBack(failedFrame).finally(() => this.#guard.noteRollBack())
+      await this.#writer.rollBack().finally(() => this.#guard.noteRollBack())
     }
     return this.#syncMutex.runExclusive(() => this.#syncOrHalt(rollBack))
   }

@@ -6,6 +6,7 @@ import type { Disk, DiskFile } from '../../disk/disk.js'
 import { readFully, withFile } from '../../disk/files.js'
 import { corrupt, PactError, quote } from '../../errors.js'
 import { EPOCH_ID_BYTES, firstPosition, type TimedPosition } from '../position.js'
+import type { RecoveryContext } from '../recovery-manager.js'
 import { dataPath, type DataName } from './file-names.js'
 import type { Tip } from './frame.js'
 
@@ -92,9 +93,12 @@ function parseFileHeader(bytes: Buffer, path: string, magic: string): FileHeader
 }
 
 const DATA_MAGIC = { log: 'pact-log', shadow: 'pact-ver' }
+/** Where the key check lies among the fields of a data file's header. */
+const KEY_CHECK_AT = 28
 
 /**
- * What the header of any data file says. The salt and the generation are its first ten field bytes.
+ * What the header of any data file says. The salt and the generation are its first ten field bytes,
+ * and the key check is the last four.
  */
 export interface FileIdentity {
   readonly format: number
@@ -103,22 +107,30 @@ export interface FileIdentity {
   readonly salt: number
   /** Counts the store's data files, and is in the file's name too. */
   readonly generation: number
+  /** Names the key of an encrypted file, and is 0 for a plain one. */
+  readonly keyCheck: number
 }
 
-/** Makes the identity of a new data file, with a fresh salt. */
-export function newIdentity(clock: Clock, storeId: Buffer, generation: number): FileIdentity {
-  return { format: FORMAT_VERSION, storeId, generation, salt: clock.randomBytes(4).readUInt32LE() }
+/** Makes the identity of a new data file, with a fresh salt and the current key. */
+export function newIdentity(
+  { clock, keyring }: RecoveryContext,
+  storeId: Buffer,
+  generation: number,
+): FileIdentity {
+  const salt = clock.randomBytes(4).readUInt32LE()
+  return { format: FORMAT_VERSION, storeId, generation, salt, keyCheck: keyring?.keyChecks[0] ?? 0 }
 }
 
-/** Builds a data file's header. `fill` may write the fields after the first ten bytes. */
+/** Builds a data file's header. `fill` may write the field bytes from 10 to 27. */
 export function encodeDataFileHeader(
   method: RecoveryMethod,
-  { format, storeId, salt, generation }: FileIdentity,
+  { format, storeId, salt, generation, keyCheck }: FileIdentity,
   fill?: (fields: Buffer) => void,
 ): Buffer {
   const fillAll = (fields: Buffer): void => {
     fields.writeUInt32LE(salt, 0)
     fields.writeUIntLE(generation, 4, 6)
+    fields.writeUInt32LE(keyCheck, KEY_CHECK_AT)
     fill?.(fields)
   }
   return encodeFileHeader(DATA_MAGIC[method], storeId, fillAll, format)
@@ -158,6 +170,7 @@ export function parseDataFileHeader(bytes: Buffer, path: string, method: Recover
     ...header,
     salt: header.fields.readUInt32LE(0),
     generation: header.fields.readUIntLE(4, 6),
+    keyCheck: header.fields.readUInt32LE(KEY_CHECK_AT),
   }
 }
 

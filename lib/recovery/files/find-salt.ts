@@ -35,8 +35,8 @@ export async function findSalt(file: DiskFile, path: string, size: number) {
   }
   const likeliest = [...votes].sort(([, a], [, b]) => b.count - a.count).slice(0, CANDIDATES_TRIED)
   for (const [salt, { count, position }] of likeliest) {
-    if (count > 1 || (await new FrameReader({ file, path, salt }, size).tryFrame(position)))
-      return salt
+    const reader = new FrameReader({ file, path, salt, isOpaque: true }, size)
+    if (count > 1 || (await reader.tryFrame(position))) return salt
   }
   return undefined
 }

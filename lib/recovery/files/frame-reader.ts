@@ -2,10 +2,12 @@ import { MiB } from '../../base/limits.js'
 import { readFully } from '../../disk/files.js'
 import {
   damagedFrame,
+  decryptFrame,
   endOfBody,
   FRAME_HEADER,
   isBodyIntact,
   parseFrameHeader,
+  previousRunOf,
   type FramedFile,
   type FrameHeader,
 } from './frame.js'
@@ -13,15 +15,17 @@ import {
 /** The file is read at least this much at a time. */
 const WINDOW = MiB
 
-/** A frame that has passed both of its checksums. */
+/** A frame that has passed both of its checksums, and has been decrypted if it was encrypted. */
 export interface Frame {
   readonly position: number
   readonly header: FrameHeader
   /**
-   * The header and the body, without the end mark, so the next frame is `header.length` further on.
+   * The header and the body, without what follows, so the next frame is `header.length` further on.
    * The bytes are valid only until the reader is next used.
    */
   readonly bytes: Buffer
+  /** The run of the frame before, which only an encrypted frame records. */
+  readonly previousRun?: number | undefined
 }
 
 /** Where a scanner gets its frames: one file, or both copies of a mirrored file. */
@@ -30,6 +34,7 @@ export interface FrameSource {
   readonly size: number
   /**
    * Resolves with the frame at this position, or `undefined` if no whole, valid frame starts there.
+   * Rejects with `PACT_CORRUPT` for a frame that was altered, which no crash can explain.
    */
   tryFrame(position: number): Promise<Frame | undefined>
   /** True if any later frame header says that the byte at this position had been synced. */
@@ -51,6 +56,8 @@ export class FrameReader implements FrameSource {
   /** The buffer holds the file from `#start` up to `#end`. */
   #start = 0
   #end = 0
+  /** Frames are decrypted in place, so only from here on is the buffer sure to match the file. */
+  #decryptedTo = 0
 
   constructor(source: FramedFile, size: number) {
     this.#source = source
@@ -65,9 +72,12 @@ export class FrameReader implements FrameSource {
     if (header === undefined) return undefined
     if (!this.#holds(position, header.length) && !(await this.#load(position, header.length)))
       return undefined
-    if (!isBodyIntact(this.#view(position, header.length), this.#source.salt, position))
-      return undefined
-    return { position, header, bytes: this.#view(position, endOfBody(header)) }
+    const frame = this.#view(position, header.length)
+    if (!isBodyIntact(frame, this.#source.salt, position)) return undefined
+    if (this.#source.cipher !== undefined) this.#decryptedTo = position + header.length
+    decryptFrame(this.#source, frame, position, header)
+    const previousRun = previousRunOf(frame, header)
+    return { position, header, bytes: this.#view(position, endOfBody(header)), previousRun }
   }
 
   /** Reads a frame that is known to have been written whole, so that an invalid one is damage. */
@@ -97,7 +107,7 @@ export class FrameReader implements FrameSource {
   }
 
   #holds(position: number, length: number): boolean {
-    return position >= this.#start && position + length <= this.#end
+    return position >= this.#decryptedTo && position + length <= this.#end
   }
 
   #headerAt(position: number): FrameHeader | undefined {
@@ -117,7 +127,7 @@ export class FrameReader implements FrameSource {
     if (length > this.#buffer.length) this.#buffer = Buffer.allocUnsafeSlow(length)
     const read = await readFully(this.#source.file, this.#buffer.subarray(0, length), position)
     if (read < length) this.size = position + read
-    this.#start = position
+    this.#start = this.#decryptedTo = position
     this.#end = position + read
     return read >= least
   }

@@ -1,4 +1,4 @@
-import { corrupt } from '../../errors.js'
+import { codeOf, corrupt } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import type { Frame, FrameReader, FrameSource } from './frame-reader.js'
@@ -15,11 +15,16 @@ import { damagedFrame, endsCommit, tipAfter, type Tip } from './frame.js'
 // the torn tail, none of which may be used. A valid frame beyond a break proves nothing by itself,
 // because unsynced sectors reach the disk in any order. Nothing attests the last batch of a store
 // that was not closed, so damage to that batch cannot be told from a tear.
+//
+// A frame that passes its checksums and fails its tag is damage wherever it is, since no crash
+// leaves one.
 
 /** A stretch of a file in which no valid frame begins. */
 export interface Gap {
   readonly start: number
   readonly end: number
+  /** True if the gap is one frame, which passes its checksums and is not authentic. */
+  readonly isAltered?: boolean
 }
 
 /** Tells apart the two things that `searchFrames` finds. */
@@ -38,7 +43,13 @@ export async function* searchFrames(
   start: number,
 ): AsyncGenerator<Frame | Gap> {
   for (let position = start; position < reader.size;) {
-    const frame = await reader.tryFrame(position)
+    let [frame, isAltered]: [Frame | undefined, boolean] = [undefined, false]
+    try {
+      frame = await reader.tryFrame(position)
+    } catch (error) {
+      if (codeOf(error) !== 'PACT_CORRUPT') throw error
+      isAltered = true
+    }
     if (frame !== undefined) {
       position += frame.header.length
       yield frame
@@ -47,7 +58,7 @@ export async function* searchFrames(
     // A valid header tells where its damaged body ends, so that users' bytes are not searched.
     const found = await reader.findHeader(position)
     const next = found?.position === position ? position + found.header.length : found?.position
-    const gap = { start: position, end: Math.min(next ?? Infinity, reader.size) }
+    const gap = { start: position, end: Math.min(next ?? Infinity, reader.size), isAltered }
     position = gap.end
     yield gap
   }
@@ -76,6 +87,9 @@ export class FrameScanner {
     const [tip, { previous, run, synced }] = [this.#tip, found.header]
     if (tip === undefined) return false
     if (previous !== tip.previous) return true
+    // A run writes each offset once, so its number names the frame before. That keeps frames of two
+    // copies of an encrypted store, which share the file's key, from being spliced.
+    if (previous !== 0 && (found.previousRun ?? tip.run) !== tip.run) return true
     // A new run begins only at the end of a fully synced file. So a frame from a tail that was once
     // trimmed cannot pass for the successor of a newer frame, should the disk bring it back.
     return previous !== 0 && run !== tip.run && synced !== tip.end
@@ -85,6 +99,7 @@ export class FrameScanner {
   pass(found: Frame | Gap): void {
     if (isGap(found)) {
       this.#tip = undefined
+      if (found.isAltered === true) this.#attested = Math.max(this.#attested, found.end)
     } else {
       this.#tip = tipAfter(found.position, found.header)
       this.#attested = Math.max(this.#attested, found.header.synced)

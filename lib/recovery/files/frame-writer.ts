@@ -2,14 +2,19 @@ import type { Clock } from '../../base/clock.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import {
+  encryptFrame,
   endsCommit,
+  FRAME_CIPHER_OVERHEAD,
+  FRAME_END,
   FRAME_HEADER,
   FrameLayout,
+  frameRecycler,
   writeFrameHeader,
   tipAfter,
   type FramedFile,
   type Tip,
 } from './frame.js'
+import type { FileCipher } from './keyring.js'
 
 /**
  * Appends frames to a file, and keeps the facts that each frame's header must state. One append and
@@ -20,7 +25,9 @@ export class FrameWriter implements FramedFile {
   readonly file: DiskFile
   readonly path: string
   readonly salt: number
+  readonly cipher: FileCipher | undefined
   readonly #clock: Clock
+  readonly #allocateEncrypted = frameRecycler()
   #tip: Tip
   /**
    * The end of the last whole commit. Later frames are of an unfinished one, and may be taken back.
@@ -29,12 +36,15 @@ export class FrameWriter implements FramedFile {
   #synced: number
   /** The `run` of the next frame's header. It is drawn anew whenever the file has been cut back. */
   #run: number
+  /** The frame that is being written, or whose write has failed. */
+  #unfinished: Buffer | undefined
 
   /** The file must be synced up to `tip`. */
-  constructor({ file, path, salt }: FramedFile, clock: Clock, tip: Tip) {
+  constructor({ file, path, salt, cipher }: FramedFile, clock: Clock, tip: Tip) {
     this.file = file
     this.path = path
     this.salt = salt
+    this.cipher = cipher
     this.#clock = clock
     this.#tip = this.#commitTip = tip
     this.#synced = tip.end
@@ -59,21 +69,33 @@ export class FrameWriter implements FramedFile {
     return this.#tip !== this.#commitTip
   }
 
-  /** Fills in the frame's header and writes it. After a failure, `rollBack` must succeed first. */
-  async append(frame: Buffer, kind: number): Promise<void> {
+  /**
+   * Fills in the frame's header and writes it. After a failure, `rollBack` must succeed first.
+   *
+   * Resolves with the frame as it is in the file, which is valid until the next call. In an
+   * encrypted file that is a longer copy, and the caller's frame is left as it was.
+   */
+  async append(plain: Buffer, kind: number): Promise<Buffer> {
+    const { cipher } = this
     const { end, previous } = this.#tip
+    const bodyLength = plain.length - FRAME_HEADER - FRAME_END
+    const frame = cipher ? this.#allocateEncrypted(bodyLength + FRAME_CIPHER_OVERHEAD) : plain
     const header = {
       kind,
-      layout: FrameLayout.plain,
+      layout: cipher ? FrameLayout.encrypted : FrameLayout.plain,
       length: frame.length,
       previous,
       run: this.#run,
       synced: this.#synced,
     }
+    if (cipher) encryptFrame(cipher, plain, frame, this.#tip, header)
     writeFrameHeader(frame, this.salt, end, header)
+    this.#unfinished = frame
     await writeFully(this.file, frame, end)
+    this.#unfinished = undefined
     this.#tip = tipAfter(end, header)
     if (endsCommit(kind)) this.#commitTip = this.#tip
+    return frame
   }
 
   /**
@@ -87,9 +109,10 @@ export class FrameWriter implements FramedFile {
     this.#synced = covered
   }
 
-  /** Durably removes an unfinished commit, and whatever the append of its `failed` frame left. */
-  async rollBack(failed?: Buffer): Promise<void> {
-    if (failed !== undefined) await this.#eraseHeader(failed)
+  /** Durably removes an unfinished commit, and whatever a failed append left. */
+  async rollBack(): Promise<void> {
+    if (this.#unfinished !== undefined) await this.#eraseHeader(this.#unfinished)
+    this.#unfinished = undefined
     this.#tip = this.#commitTip
     await this.file.truncate(this.end)
     await this.sync()

@@ -4,6 +4,7 @@ import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully } from '../../disk/files.js'
 import { corrupt, type PactError } from '../../errors.js'
+import { CIPHER_OVERHEAD, Purpose, type FileCipher } from './keyring.js'
 
 // A frame is what one write adds to a file:
 //
@@ -15,6 +16,13 @@ import { corrupt, type PactError } from '../../errors.js'
 //
 // Both checksums are salted for the file and the position, so that a frame is valid nowhere else:
 // not in a user's value, and not in a block left over from an older file.
+//
+// In an encrypted file, three more fields come between the body and the end mark:
+//
+//     12 bytes nonce | 16 bytes tag | u32 run of the frame before
+//
+// The checksums are taken after encryption, so a frame that fails one is torn or damaged, and a
+// frame that passes both and fails its tag was altered on purpose.
 
 /** A larger body gets a buffer of its own, which is not kept. */
 const LARGEST_RECYCLED = 8 * MiB
@@ -26,6 +34,9 @@ const LAYOUT_AT = 27
 /** The size of the end mark, for which a frame that is to be written must have room. */
 export const FRAME_END = 1
 const END_MARK = 0x0a
+const RUN_SIZE = 4
+/** How much longer a frame is once it is encrypted. */
+export const FRAME_CIPHER_OVERHEAD = CIPHER_OVERHEAD + RUN_SIZE
 
 /** What follows a frame's body. */
 export const FrameLayout = {
@@ -33,13 +44,24 @@ export const FrameLayout = {
   bare: 0,
   /** The end mark. */
   plain: 1,
+  /** The nonce, the tag, the run of the frame before, and the end mark. */
+  encrypted: 2,
 } as const
+/** How many bytes follow the body, by layout. */
+const TRAILER_SIZES = [0, FRAME_END, FRAME_CIPHER_OVERHEAD + FRAME_END]
 
 /** An open file of frames, with the salt of their checksums. */
 export interface FramedFile {
   readonly file: DiskFile
   readonly path: string
   readonly salt: number
+  /** A plain file has no cipher. */
+  readonly cipher?: FileCipher | undefined
+  /**
+   * True if only checksums are checked, which needs no key. That shows where frames lie, but their
+   * bodies must not be used.
+   */
+  readonly isOpaque?: boolean
 }
 
 /** What the body of a frame holds. */
@@ -105,7 +127,7 @@ export function frameLength(bodyLength: number): number {
 
 /** Returns where the body of a frame ends, counted from the start of the frame. */
 export function endOfBody({ length, layout }: FrameHeader): number {
-  return layout === FrameLayout.bare ? length : length - FRAME_END
+  return length - TRAILER_SIZES[layout]
 }
 
 /** Allocates a frame. The caller fills in the body, from `FRAME_HEADER` on. */
@@ -137,13 +159,80 @@ export function writeFrameHeader(
   const seed = seedFor(salt, position)
   frame[frame.length - 1] = END_MARK
   writeUint32(frame, 4, crc32(frame.subarray(FRAME_HEADER), seed))
+  writeFields(frame, header)
+  writeUint32(frame, 0, crc32(frame.subarray(4, FRAME_HEADER), seed))
+}
+
+function writeFields(frame: Buffer, header: FrameHeader): void {
   writeUint32(frame, 8, header.length)
   writeUint32(frame, 12, header.previous)
   writeUint32(frame, 16, header.run)
   writeUint48(frame, 20, header.synced)
   frame[KIND_AT] = header.kind
   frame[LAYOUT_AT] = header.layout
-  writeUint32(frame, 0, crc32(frame.subarray(4, FRAME_HEADER), seed))
+}
+
+/**
+ * Fills `frame` with the encrypted body of the `plain` frame, for appending at `tip`. The header and
+ * the end mark are left to `writeFrameHeader`.
+ */
+export function encryptFrame(
+  cipher: FileCipher,
+  plain: Buffer,
+  frame: Buffer,
+  tip: Tip,
+  header: FrameHeader,
+): void {
+  const [start, end] = [startOfCiphertext(header), endOfBody(header)]
+  plain.copy(frame, FRAME_HEADER, FRAME_HEADER, start)
+  writeUint32(frame, end + CIPHER_OVERHEAD, tip.run)
+  cipher.encrypt(plain.subarray(start, end), associatedData(frame, tip.end, header), frame, start)
+}
+
+/**
+ * Authenticates a frame that has passed its checksums, and decrypts it in place. Throws
+ * `PACT_CORRUPT` if it fails its tag, or is not encrypted exactly if its file is.
+ */
+export function decryptFrame(
+  { path, cipher, isOpaque }: FramedFile,
+  frame: Buffer,
+  position: number,
+  header: FrameHeader,
+): void {
+  const isEncrypted = header.layout === FrameLayout.encrypted
+  if (isOpaque === true || (cipher === undefined && !isEncrypted)) return
+  if (cipher !== undefined && isEncrypted) {
+    const start = startOfCiphertext(header)
+    const stored = frame.subarray(start, endOfBody(header) + CIPHER_OVERHEAD)
+    if (cipher.decrypt(stored, associatedData(frame, position, header), frame, start)) return
+  }
+  throw corrupt(path, position, ALTERED_FRAME)
+}
+
+/** Describes a frame that `decryptFrame` refuses. */
+export const ALTERED_FRAME = 'a frame passes its checksums but is not authentic, so it was altered'
+
+/** Returns the run of the frame before this whole frame, which only an encrypted frame records. */
+export function previousRunOf(frame: Buffer, header: FrameHeader): number | undefined {
+  if (header.layout !== FrameLayout.encrypted) return undefined
+  return readUint32(frame, endOfBody(header) + CIPHER_OVERHEAD)
+}
+
+/** Pages are encrypted one by one, so a frame of pages is authenticated and not encrypted again. */
+function startOfCiphertext(header: FrameHeader): number {
+  const holdsPages = header.kind === FrameKind.pages || header.kind === FrameKind.pagesAndRoot
+  return holdsPages ? endOfBody(header) : FRAME_HEADER
+}
+
+/** A frame's tag also covers its offset, its header's fields, and all else that stays readable. */
+function associatedData(frame: Buffer, position: number, header: FrameHeader): Buffer[] {
+  const place = Buffer.allocUnsafe(FRAME_HEADER + RUN_SIZE).fill(0)
+  place[0] = Purpose.frame
+  writeUint48(place, 2, position)
+  writeFields(place, header)
+  writeUint32(place, FRAME_HEADER, previousRunOf(frame, header) ?? 0)
+  const end = startOfCiphertext(header)
+  return end === FRAME_HEADER ? [place] : [place, frame.subarray(FRAME_HEADER, end)]
 }
 
 /** Reads the header at `at` in `bytes`, which came from `position` in the file, if it is valid. */
@@ -173,10 +262,9 @@ export function parseFrameHeader(
 export function looksLikeHeader(bytes: Buffer, at: number, position: number): boolean {
   return (
     bytes[at + KIND_AT] !== 0 &&
-    bytes[at + LAYOUT_AT] <= FrameLayout.plain &&
+    bytes[at + LAYOUT_AT] <= FrameLayout.encrypted &&
     readUint48(bytes, at + 20) <= position &&
-    readUint32(bytes, at + 8) >
-      FRAME_HEADER + (bytes[at + LAYOUT_AT] === FrameLayout.bare ? 0 : FRAME_END)
+    readUint32(bytes, at + 8) > FRAME_HEADER + TRAILER_SIZES[bytes[at + LAYOUT_AT]]
   )
 }
 

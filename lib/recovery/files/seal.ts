@@ -4,10 +4,12 @@ import type { Disk } from '../../disk/disk.js'
 import { messageOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { dataPath, SEAL_NAME, type DataName } from './file-names.js'
+import { CIPHER_OVERHEAD, Purpose, type FileCipher } from './keyring.js'
 import { encodeSmallFile, readSmallFile } from './small-file.js'
 import { replaceFile } from './temp-file.js'
 
 const MAGIC = 'pactseal'
+const ASSOCIATED_DATA = [Buffer.of(Purpose.spareShapes)]
 
 /**
  * The seal says how much of the newest data file was synced when that file was made, or when the
@@ -21,14 +23,32 @@ export interface Seal extends DataName {
   readonly isClosed: boolean
   /**
    * A copy of the shapes, as JSON. Salvage falls back on it, since a lost shape takes many values
-   * with it.
+   * with it. In an encrypted store it is under the key of the data file that the seal names.
    */
   readonly spareShapes: Buffer
 }
 
 /** Encodes shapes for `Seal.spareShapes`. */
-export function spareCopyOf(syncedShapes: readonly Shape[]): Buffer {
-  return Buffer.from(JSON.stringify(syncedShapes))
+export function spareCopyOf(
+  syncedShapes: readonly Shape[],
+  cipher: FileCipher | undefined,
+): Buffer {
+  const json = Buffer.from(JSON.stringify(syncedShapes))
+  if (cipher === undefined) return json
+  const stored = Buffer.allocUnsafe(json.length + CIPHER_OVERHEAD)
+  cipher.encrypt(json, ASSOCIATED_DATA, stored, 0)
+  return stored
+}
+
+/** Decodes the spare shapes. It throws if they are malformed, or not under this cipher. */
+export function spareShapesOf({ spareShapes }: Seal, cipher: FileCipher | undefined): Shape[] {
+  let json = spareShapes
+  if (cipher !== undefined) {
+    json = Buffer.alloc(spareShapes.length - CIPHER_OVERHEAD)
+    if (!cipher.decrypt(spareShapes, ASSOCIATED_DATA, json, 0))
+      throw new Error('the spare shapes are not authentic')
+  }
+  return [...(JSON.parse(json.toString()) as Shape[])]
 }
 
 /** Reads the seal in a directory. */

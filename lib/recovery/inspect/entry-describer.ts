@@ -1,10 +1,10 @@
 import { describeKey } from '../../codec/keys.js'
-import type { Shape } from '../../codec/shapes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion } from '../../codec/version.js'
 import { addNewShapes } from '../entry.js'
 import { intentionsOf, preparedOf, type StoredEntry } from '../files/entry-codec.js'
-import type { Seal } from '../files/seal.js'
+import type { FileCipher } from '../files/keyring.js'
+import { spareShapesOf, type Seal } from '../files/seal.js'
 import type { IntentionsList } from '../intentions-list.js'
 import type { StatusEntry } from '../shadow/status-map.js'
 import {
@@ -51,10 +51,14 @@ export class EntryDescriber {
   }
 
   /** Takes the seal's spare shapes, so that values can be shown though their own were lost. */
-  learnSpareShapes(seal: Seal | undefined, storeId: Buffer | undefined): void {
+  learnSpareShapes(
+    seal: Seal | undefined,
+    storeId: Buffer | undefined,
+    cipher: FileCipher | undefined,
+  ): void {
     if (seal === undefined || storeId?.equals(seal.storeId) === false) return
     unlessMalformed(() => {
-      const shapes = JSON.parse(seal.spareShapes.toString()) as Shape[]
+      const shapes = spareShapesOf(seal, cipher)
       addNewShapes(this.#codec.shapes, { kind: 'shapes', first: 0, shapes })
     })
   }

@@ -5,7 +5,8 @@ import { entriesIn } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { endsEarly, FrameScanner, isGap, offsetOf, searchFrames } from '../files/frame-scanner.js'
-import { FrameKind } from '../files/frame.js'
+import { ALTERED_FRAME, FrameKind } from '../files/frame.js'
+import { framedFileDespiteDamage } from '../files/framed-file.js'
 import { checkBelongs, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { readLogHeader, measureLog, type LogHeader, type UncheckedLog } from '../log/log-header.js'
@@ -21,11 +22,12 @@ export async function inspectLog(
 ): Promise<Inspection> {
   const file = await openIfPresent(context.disk, located.path, 'read')
   if (file === undefined) throw missingFile(located.path)
-  const rest = () => inspectFile(located, file, describer)
+  const rest = () => inspectFile(context, located, file, describer)
   return { first: [], rest, close: () => closeQuietly(file) }
 }
 
 async function* inspectFile(
+  context: RecoveryContext,
   located: Located,
   file: DiskFile,
   describer: EntryDescriber,
@@ -41,8 +43,9 @@ async function* inspectFile(
   } catch (error) {
     yield damageFrom(error)
   }
-  describer.learnSpareShapes(located.seal, header?.storeId)
-  yield* inspectFrames(await measureLog(file, path, header, sealedLength(located)), describer)
+  const source = await framedFileDespiteDamage(context, file, path, header, located)
+  describer.learnSpareShapes(located.seal, header?.storeId, source.cipher)
+  yield* inspectFrames(await measureLog(source, header, sealedLength(located)), describer)
 }
 
 /** Reports each break in the frames as damage, up to the first that is a torn tail. */
@@ -55,7 +58,9 @@ async function* inspectFrames(
   const scanner = new FrameScanner(knownSynced)
   for await (const found of searchFrames(reader, FILE_HEADER_SIZE)) {
     const offset = offsetOf(found)
-    if (scanner.isBreak(found)) {
+    if (isGap(found) && found.isAltered === true) {
+      yield damageAt(path, offset, ALTERED_FRAME)
+    } else if (scanner.isBreak(found)) {
       if (await scanner.isTornTail(lookAhead, offset)) {
         if (await hasEndMoved(file, size)) return
         yield { kind: 'torn-tail', file: path, offset, bytes: size - offset }

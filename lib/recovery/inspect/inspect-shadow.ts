@@ -3,8 +3,8 @@ import { ALL_KEYS } from '../../codec/key-range.js'
 import { parsing } from '../../errors.js'
 import { readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
-import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
+import { framedFileDespiteDamage } from '../files/framed-file.js'
 import { checkBelongs, isClean, missingFile, sealedLength, type Located } from '../files/locate.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import type { RecoveryContext } from '../recovery-manager.js'
@@ -13,6 +13,7 @@ import {
   checkVersionFiles,
   endOfFrames,
   findLastRoot,
+  findOlderCiphers,
   openVersionFiles,
 } from '../shadow/recover-shadow.js'
 import { oldestNeeded, RootSlots, type CommitPoint, type Root } from '../shadow/root.js'
@@ -56,8 +57,8 @@ async function inspectRoots(
 ): Promise<{ first: Finding[]; root: Root | undefined }> {
   const { file, path, generation } = files.newest
   const identity = await readDataFileHeader(file, path, 'shadow')
-  const salt = identity?.salt ?? (await findSalt(file, path, files.newest.size)) ?? 0
-  const source = { file, path, salt }
+  const source = await framedFileDespiteDamage(context, file, path, identity, located)
+  files.newest.cipher = source.cipher
   const slots = await RootSlots.read(source)
   const findings = files.current.map(({ path, size }): Finding => {
     return { kind: 'file', file: path, method: 'shadow', bytes: size }
@@ -93,6 +94,7 @@ async function inspectRoots(
     }
     files.retireBefore(oldest)
   }
+  await findOlderCiphers(context, files, generation, files.current[0].generation)
   return { first: [...findings, ...rootsIn(slots, current), ...problems], root: current?.root }
 }
 

@@ -2,6 +2,7 @@ import { MiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
 import {
   damagedFrame,
+  decryptFrame,
   FRAME_HEADER,
   isBodyIntact,
   parseFrameHeader,
@@ -39,7 +40,10 @@ export class Block {
     this.bytes = bytes
   }
 
-  /** Throws unless a valid frame of this kind lies exactly from `at` to `end` in the block. */
+  /**
+   * Throws unless a valid frame of this kind lies exactly from `at` to `end` in the block. An
+   * encrypted frame is decrypted in place, so each frame can be checked only once.
+   */
   checkFrame(at: number, end: number, kind: number): FrameHeader {
     const { path, salt } = this.#source
     const position = this.start + at
@@ -49,8 +53,9 @@ export class Block {
       header?.length === end - at &&
       header.kind === kind &&
       isBodyIntact(this.bytes.subarray(at, end), salt, position)
-    if (isIntact) return header
-    throw damagedFrame(path, position)
+    if (!isIntact) throw damagedFrame(path, position)
+    decryptFrame(this.#source, this.bytes.subarray(at, end), position, header)
+    return header
   }
 }
 

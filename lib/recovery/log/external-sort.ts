@@ -7,8 +7,10 @@ import { ABSENT, Arena } from '../../objects/arena.js'
 import { HashIndex } from '../../objects/hash-index.js'
 import { hashOfVersion } from '../../objects/key-hash.js'
 import { sortByKey } from '../../objects/sort-by-key.js'
+import { newIdentity } from '../files/file-header.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { firstTip, FRAME_END, FRAME_HEADER, FrameKind, frameRecycler } from '../files/frame.js'
+import { framedFile } from '../files/framed-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 
@@ -141,8 +143,13 @@ export class ExternalSort {
     const { clock } = this.#context
     const { file, path } = await this.#space.createFile()
     this.#files.push(file)
-    const salt = clock.randomBytes(4).readUInt32LE()
-    return new FrameWriter({ file, path, salt }, clock, firstTip(0))
+    // A scratch file has no header, and so needs no store id.
+    const identity = newIdentity(this.#context, Buffer.alloc(0), 0)
+    return new FrameWriter(
+      framedFile(this.#context, file, path, identity, 'scratch'),
+      clock,
+      firstTip(0),
+    )
   }
 
   async #write(runs: readonly SortedRun[], writer: FrameWriter): Promise<SortedRun> {
@@ -158,8 +165,7 @@ export class ExternalSort {
         versions.advance()
       }
       const frame = room.subarray(0, body.finish() + FRAME_END)
-      await writer.append(frame, FrameKind.checkpoint)
-      written.addFrame(frame.length)
+      written.addFrame((await writer.append(frame, FrameKind.checkpoint)).length)
     }
     return written
   }

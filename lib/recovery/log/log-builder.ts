@@ -20,6 +20,7 @@ import {
   FrameKind,
   frameLength,
 } from '../files/frame.js'
+import { framedFile } from '../files/framed-file.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { TempFile } from '../files/temp-file.js'
 import { bookkeepingEntries, type Contents, type RecoveryContext } from '../recovery-manager.js'
@@ -46,7 +47,7 @@ export interface CurrentLog {
 
 /** Returns the seal for a log. All of the log must be synced, and must hold each of the shapes. */
 export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: boolean): Seal {
-  const spareShapes = spareCopyOf(shapes)
+  const spareShapes = spareCopyOf(shapes, log.writer.cipher)
   return { ...log.header, method: 'log', length: log.writer.end, isClosed, spareShapes }
 }
 
@@ -75,7 +76,7 @@ export class LogBuilder {
     this.#clock = context.clock
     this.#temp = temp
     this.#identity = identity
-    const source = { file: temp.file, path: temp.path, salt: identity.salt }
+    const source = framedFile(context, temp.file, temp.path, identity, 'log')
     this.#writer = new FrameWriter(source, context.clock, firstTip(FILE_HEADER_SIZE))
     this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(temp.path))
   }
@@ -92,7 +93,7 @@ export class LogBuilder {
   ) {
     const path = dataPath(context.directory, 'log', generation)
     const temp = await TempFile.create(context, path, like)
-    return new LogBuilder(context, temp, newIdentity(context.clock, storeId, generation))
+    return new LogBuilder(context, temp, newIdentity(context, storeId, generation))
   }
 
   get length(): number {
@@ -126,8 +127,7 @@ export class LogBuilder {
 
   async append(frame: Buffer, kind: number = FrameKind.entries): Promise<void> {
     this.#guard.check(false)
-    await this.#writer.append(frame, kind)
-    this.#guard.noteFrame(frame)
+    this.#guard.noteFrame(await this.#writer.append(frame, kind))
     if (this.length - this.#lengthAtSync >= SYNC_EVERY) await this.#beginSync()
   }
 

@@ -9,7 +9,6 @@ import {
   readStart,
   type FileIdentity,
 } from '../files/file-header.js'
-import { findSalt } from '../files/find-salt.js'
 import type { FramedFile } from '../files/frame.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 
@@ -63,17 +62,16 @@ export interface UncheckedLog extends FramedFile {
 }
 
 /**
- * Works out how to read a log whose `header` may be lost. `sealed` is the length in the seal, or 0.
+ * Works out how far to read a log whose `header` may be lost. `sealed` is the length in the seal, or 0.
  */
 export async function measureLog(
-  file: DiskFile,
-  path: string,
+  source: FramedFile,
   header: LogHeader | undefined,
   sealed: number,
 ): Promise<UncheckedLog> {
+  const { file } = source
   const fileSize = await file.size()
-  const salt = header?.salt ?? (await findSalt(file, path, fileSize)) ?? 0
   // With nothing to say how much was synced, no part can be taken for a torn tail.
   const knownSynced = Math.max(header?.initialLength ?? (sealed || fileSize), sealed)
-  return { file, path, salt, knownSynced, size: await sizeWithoutPreallocation(file, knownSynced) }
+  return { ...source, knownSynced, size: await sizeWithoutPreallocation(file, knownSynced) }
 }

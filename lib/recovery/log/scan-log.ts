@@ -8,6 +8,7 @@ import { FILE_HEADER_SIZE, positionOfFormat1 } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { findVerifiedEnd } from '../files/frame-scanner.js'
 import { endOfBody, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { framedFile } from '../files/framed-file.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
@@ -63,7 +64,7 @@ export async function findLogEnd(
   const { path } = located
   const header = await readLogHeader(file, path)
   checkBelongs(located, header)
-  const source = { file, path, salt: header.salt }
+  const source = framedFile(context, file, path, header, 'log')
   const knownSynced = Math.max(header.initialLength, sealedLength(located))
   const reader = new FrameReader(source, await sizeWithoutPreallocation(file, knownSynced))
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))

@@ -6,6 +6,7 @@ import { ioError, quote } from '../../errors.js'
 import { countBefore } from '../../objects/search.js'
 import {
   damagedFrame,
+  decryptFrame,
   endOfBody,
   FRAME_HEADER,
   isBodyIntact,
@@ -71,7 +72,10 @@ export class FileRun implements SortedRun {
       const isIntact = (bytes: Buffer): boolean =>
         headerOf(bytes) !== undefined && isBodyIntact(bytes, salt, start)
       const header = readChecked(file, frame, start, isIntact) ? headerOf(frame) : undefined
-      if (header !== undefined) return frame.subarray(0, endOfBody(header))
+      if (header !== undefined) {
+        decryptFrame(this.#source, frame, start, header)
+        return frame.subarray(0, endOfBody(header))
+      }
     } catch (error) {
       throw ioError(`${quote(path)} could not be read`, error)
     }

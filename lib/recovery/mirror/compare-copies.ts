@@ -185,7 +185,8 @@ function fingerprintIn(
     const header = await readDataFileHeader(file, path, method)
     const salt = header?.salt ?? (await findSalt(file, path, size))
     if (salt === undefined) return undefined
-    const source = { file, path, salt }
+    // No key is used, since a stale copy may be under one that has been rotated out.
+    const source = { file, path, salt, isOpaque: true }
     const slot = method === 'log' ? undefined : (await RootSlots.read(source)).newest
     const start = method === 'log' ? FILE_HEADER_SIZE : FRAMES_START
 

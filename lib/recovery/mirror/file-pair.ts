@@ -11,6 +11,7 @@ import {
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { FRAME_HEADER, type FramedFile } from '../files/frame.js'
+import { framedFile } from '../files/framed-file.js'
 import { missingFile } from '../files/locate.js'
 import { isPreallocatedFrom, sizeWithoutPreallocation } from '../files/preallocation.js'
 import { FRAMES_START } from '../shadow/root.js'
@@ -21,7 +22,8 @@ import type { MirrorSide } from './side.js'
 //
 // A `FilePair` is read as if it were one file, in which each frame comes from a copy where it
 // passes its checksums. Reading notes which frames each copy lacks, and `repairs` turns those notes
-// into steps. Nothing here writes.
+// into steps. A frame that fails its tag counts as lacking, so an altered copy is repaired and never
+// spreads. Nothing here writes.
 
 /** The bytes of a file from `start` up to, but not including, `end`. */
 export interface ByteRange {
@@ -114,12 +116,9 @@ export class FilePair {
       const copies: FileCopy[] = []
       for (const [i, side] of holders.entries()) {
         const path = pathIn(side)
-        const source = {
-          file: await side.context.disk.open(path, 'read'),
-          path,
-          salt: identity.salt,
-        }
-        files.push(source.file)
+        const file = await side.context.disk.open(path, 'read')
+        files.push(file)
+        const source = framedFile(side.context, file, path, identity, method)
         const reader = new FrameReader(source, await source.file.size())
         const hasHeader = headers[i] !== undefined
         copies.push({ ...source, side, reader, hasHeader, start: starts[i], missing: [] })

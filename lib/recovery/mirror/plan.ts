@@ -114,7 +114,7 @@ class ShadowPlanner {
     await this.#scrub(files, endOf(lowest), endOf(lowest), false)
     const { context } = this.#comparison.sides[0]
     const { root, tip } = await findLastRoot(context, lowest, files.reader, knownSynced)
-    const start = encodeFileStart(files.identity, slots[0].commitPoints)
+    const start = encodeFileStart(files.identity, files.copies[0], slots[0].commitPoints)
     const repairs = files.repairs(start, tip.end, 'newest')
     this.#repairs.push(...repairs)
     this.hasSeenDamage ||=
@@ -143,7 +143,8 @@ class ShadowPlanner {
     if (!knowsEnd && size < endOf(best)) throw damagedFrame(finished[0].path, size)
     const attested = knowsEnd ? endOf(best) : size
     const end = await this.#scrub(files, Math.max(size, attested), attested, isUneven)
-    const repairs = files.repairs(encodeFileStart(identity, best.commitPoints), end, 'finished')
+    const start = encodeFileStart(identity, copies[0], best.commitPoints)
+    const repairs = files.repairs(start, end, 'finished')
     this.#repairs.push(...repairs)
     this.hasSeenDamage ||= repairs.length > 0
   }

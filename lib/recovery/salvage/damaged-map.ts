@@ -11,12 +11,10 @@ import {
   checksumOf,
   entriesOf,
   isReference,
-  isValidPage,
   LEAF_LEVEL,
   levelOf,
   mapOf,
   PAGE_HEADER,
-  pageSeed,
   pointerIn,
   type Page,
   type Pointer,
@@ -100,7 +98,7 @@ export async function findOlderLeaves(
   const subtrees: Subtree[] = []
   if (lost.length === 0) return subtrees
   for (const file of store.files.current.toReversed()) {
-    for (const { range, pointer } of (await leavesIn(file, store.salt, map)).reverse()) {
+    for (const { range, pointer } of (await leavesIn(store, file, map)).reverse()) {
       const first = countBefore(lost.length, (i) => lost[i].to <= range.from)
       const end = countBefore(lost.length, (i) => lost[i].from < range.to)
       if (first >= end) continue
@@ -124,7 +122,8 @@ export async function findOlderLeaves(
  * Finds a file's valid leaves, oldest first. It tries every byte, so it needs neither frames nor
  * branches.
  */
-async function leavesIn({ file, generation, size }: VersionFile, salt: number, map: number) {
+async function leavesIn(store: VersionStore, versionFile: VersionFile, map: number) {
+  const { file, generation, size } = versionFile
   const leaves: Subtree[] = []
   const window = Buffer.allocUnsafe(Math.min(MiB + LONGEST_LEAF, size))
   for (let start = 0; start < size; start += MiB) {
@@ -133,11 +132,12 @@ async function leavesIn({ file, generation, size }: VersionFile, salt: number, m
     for (; page.at < MiB && page.at + PAGE_HEADER < filled; page.at++) {
       if (levelOf(page) !== LEAF_LEVEL || mapOf(page) !== map) continue
       const [position, length] = [start + page.at, readUint32(window, page.at + 4)]
-      if (length > LONGEST_LEAF || page.at + length > filled) continue
-      const bytes = window.subarray(page.at, page.at + length)
-      if (!isValidPage(bytes, pageSeed(salt, generation, position))) continue
-      const entries = entriesOf(page)
-      const [from, last] = [0, entries.length - 1].map((i) => keyOf(window, entries[i].at))
+      const end = page.at + length + store.pageOverhead
+      if (length > LONGEST_LEAF || end > filled) continue
+      const bytes = store.decode(versionFile, window.subarray(page.at, end), position)
+      if (bytes === undefined) continue
+      const entries = entriesOf({ bytes, at: 0 })
+      const [from, last] = [0, entries.length - 1].map((i) => keyOf(bytes, entries[i].at))
       const pointer = {
         generation,
         oldest: generation,
@@ -146,7 +146,7 @@ async function leavesIn({ file, generation, size }: VersionFile, salt: number, m
         checksum: checksumOf(page),
       }
       leaves.push({ range: { from, to: successor(last) }, pointer })
-      page.at += length - 1
+      page.at = end - 1
     }
   }
   return leaves

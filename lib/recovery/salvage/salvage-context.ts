@@ -1,10 +1,10 @@
 import type { Problem } from '../../api/verify.js'
-import type { Shape } from '../../codec/shapes.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
 import type { ShapesEntry } from '../entry.js'
-import type { Seal } from '../files/seal.js'
+import type { FileCipher } from '../files/keyring.js'
+import { spareShapesOf, type Seal } from '../files/seal.js'
 import { unlessMalformed } from '../inspect/findings.js'
 import type { Contents, RecoveryContext } from '../recovery-manager.js'
 
@@ -63,11 +63,18 @@ export class SalvageContext {
 
   /**
    * Restores the shapes from the seal's spare copy and the entries that survive. It stops at the
-   * first shape that is lost, since later ones could not keep their numbers.
+   * first shape that is lost, since later ones could not keep their numbers. `cipherOf` gives the
+   * cipher of the data file of a generation.
    */
-  restoreShapes(entries: readonly ShapesEntry[]): void {
-    const spare = this.#seal?.spareShapes.toString() ?? '[]'
-    const known = unlessMalformed(() => [...(JSON.parse(spare) as Shape[])]) ?? []
+  restoreShapes(
+    entries: readonly ShapesEntry[],
+    cipherOf: (generation: number) => FileCipher | undefined,
+  ): void {
+    const seal = this.#seal
+    const cipher = seal && cipherOf(seal.generation)
+    // Anybody could have written plain shapes into the seal of an encrypted store.
+    const isUsable = seal && (cipher !== undefined || this.context.keyring === undefined)
+    const known = (isUsable ? unlessMalformed(() => spareShapesOf(seal, cipher)) : undefined) ?? []
     // If a shape is malformed, `isReadable` finds the values that need it or a later one.
     unlessMalformed(() => {
       for (const { first, shapes } of entries.toSorted((a, b) => a.first - b.first)) {

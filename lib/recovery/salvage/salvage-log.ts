@@ -25,6 +25,7 @@ import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { isGap, searchFrames, surveyFrames, type Gap } from '../files/frame-scanner.js'
 import { FRAME_HEADER, FrameKind } from '../files/frame.js'
+import { framedFileDespiteDamage } from '../files/framed-file.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { unlessMalformed } from '../inspect/findings.js'
 import { IntentionsList } from '../intentions-list.js'
@@ -49,7 +50,9 @@ export async function salvageLog(
       return undefined
     })
     const sealed = salvage.sealedLength(generation)
-    const { size, knownSynced, ...source } = await measureLog(file, path, header, sealed)
+    const name = { method: 'log', generation } as const
+    const source = await framedFileDespiteDamage(context, file, path, header, name)
+    const { size, knownSynced } = await measureLog(source, header, sealed)
     const reader = new FrameReader(source, size)
 
     const shapes: [number, ShapesEntry][] = []
@@ -66,6 +69,7 @@ export async function salvageLog(
     )
     salvage.restoreShapes(
       shapes.filter(([position]) => position < tornAt).map(([, entry]) => entry),
+      () => source.cipher,
     )
 
     reader.size = tornAt

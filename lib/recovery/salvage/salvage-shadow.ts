@@ -5,16 +5,23 @@ import { quote } from '../../errors.js'
 import { Bookkeeping, type ShapesEntry } from '../entry.js'
 import { readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
-import { findSalt } from '../files/find-salt.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { surveyFrames } from '../files/frame-scanner.js'
 import { tipAfter } from '../files/frame.js'
+import { framedFileDespiteDamage } from '../files/framed-file.js'
 import { hasEndMoved } from '../files/preallocation.js'
 import { unlessMalformed } from '../inspect/findings.js'
 import { versionOf } from '../shadow/map-reader.js'
 import { entriesOf, LEAF_LEVEL, levelOf, MapId, type Page, type PageEntry } from '../shadow/page.js'
-import { endOfFrames } from '../shadow/recover-shadow.js'
-import { FRAMES_START, rootOf, RootSlots, type CommitPoint, type Root } from '../shadow/root.js'
+import { endOfFrames, findOlderCiphers } from '../shadow/recover-shadow.js'
+import {
+  FRAMES_START,
+  oldestNeeded,
+  rootOf,
+  RootSlots,
+  type CommitPoint,
+  type Root,
+} from '../shadow/root.js'
 import { parseStatus } from '../shadow/status-map.js'
 import type { VersionFile, VersionFiles } from '../shadow/version-files.js'
 import { VersionStore } from '../shadow/version-store.js'
@@ -43,6 +50,8 @@ export async function salvageShadow(
     // Nothing beyond the last root was committed, or can be vouched for.
     file.size = Math.min(file.size, commitPoints.at(0)?.tip.end ?? 0)
     if (commitPoints.length === 0) continue
+    const needed = oldestNeeded(commitPoints[0].root, file.generation)
+    await findOlderCiphers(salvage.context, files, file.generation, needed)
     const store = new VersionStore(salvage.context, files, commitPoints[0].root.salt)
     return salvageRoot(salvage, store, await chooseRoot(salvage, store, commitPoints, file.path))
   }
@@ -152,6 +161,7 @@ async function salvageStatuses(
   )
   salvage.restoreShapes(
     [...older, ...current].filter((status): status is ShapesEntry => status?.kind === 'shapes'),
+    (generation) => store.files.get(generation)?.cipher,
   )
 
   const bookkeeping = new Bookkeeping()
@@ -207,14 +217,16 @@ function describeRange({ from, to }: KeyRange): string {
 
 /**
  * Finds the last commit point of a file and the one before it, newest first, from the root slots
- * and the frames. It reports what is lost after them, and takes the filler off `versionFile.size`.
+ * and the frames. It reports what is lost after them, takes the filler off `versionFile.size`, and
+ * gives the file its cipher.
  */
 async function lastCommitPoints(salvage: SalvageContext, versionFile: VersionFile) {
-  const { file, path, size: fileSize, generation } = versionFile
+  const { file, path, generation } = versionFile
   const { context } = salvage
-  const salt =
-    (await readDataFileHeader(file, path, 'shadow'))?.salt ?? (await findSalt(file, path, fileSize))
-  const source = { file, path, salt: salt ?? 0 }
+  const header = await readDataFileHeader(file, path, 'shadow')
+  const name = { method: 'shadow', generation } as const
+  const source = await framedFileDespiteDamage(context, file, path, header, name)
+  versionFile.cipher = source.cipher
   const slots = await RootSlots.read(source)
   const sealed = salvage.sealedLength(generation)
   const size = (versionFile.size = await endOfFrames(file, slots, sealed))

@@ -220,6 +220,13 @@ export class Compaction {
       await this.#emptyFilesThrough(Math.min(this.#endOfOldestShare(), last - 1))
     }
     await this.#emptyFilesThrough(last)
+    // A caller who rotates a key takes success to mean that the old key can be destroyed.
+    if (files.current.some(({ cipher }) => cipher?.hasCurrentKey === false)) {
+      const message =
+        `${quote(this.#context.directory)} was closed before all of it was under the new key. ` +
+        'Keep the previous key, open the store with both, and compact it again.'
+      throw new PactError('PACT_CLOSED', message)
+    }
   }
 
   async #emptyFilesWhileDue(): Promise<void> {

@@ -108,7 +108,7 @@ export class MapEdit {
     const count = listEntries(old.bytes, 0, old.length, offsets)
     if (level > LEAF_LEVEL) this.#editBranch(level, count, end)
     else this.#editLeaf(count, end)
-    this.usedBytes -= length
+    this.usedBytes -= length + this.#builder.store.pageOverhead
     // The page counts against the move's budget only after its children, so that even a small move
     // reaches the bottom of the map.
     this.#move.bytesLeft -= length
@@ -193,7 +193,7 @@ export class MapEdit {
     const pageLength = isReference(bytes, at) ? pointerIn(bytes, at).length : 0
     this.count--
     this.liveBytes -= pageLength > 0 ? pageLength - PAGE_HEADER : versionSize(bytes, at)
-    this.usedBytes -= pageLength
+    if (pageLength > 0) this.usedBytes -= pageLength + this.#builder.store.pageOverhead
   }
 
   /** Cuts a level's pending entries into pages of about equal size. */
@@ -221,7 +221,7 @@ export class MapEdit {
   #writePage(level: number, bytes: Buffer, start: number, end: number): void {
     const pointer = this.#builder.frame.addPage(this.#map, level, bytes, start, end)
     this.#builder.buffersAt(level + 1).pending.addReference(bytes, start, pointer)
-    this.usedBytes += pointer.length
+    this.usedBytes += pointer.length + this.#builder.store.pageOverhead
   }
 
   /**

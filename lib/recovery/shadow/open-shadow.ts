@@ -47,7 +47,8 @@ export async function createShadow(
   const root = emptyRoot(clock.randomBytes(4).readUInt32LE(), position)
   const writer = await createVersionFile(context, { ...first, root }, copy?.directory)
   await closeQuietly(writer.file)
-  const seal = { ...first, length: writer.end, isClosed: true, spareShapes: spareCopyOf([]) }
+  const spareShapes = spareCopyOf([], writer.cipher)
+  const seal = { ...first, length: writer.end, isClosed: true, spareShapes }
   await writeSeal(context, { ...seal, method: 'shadow' })
   if (copy === undefined) return
 

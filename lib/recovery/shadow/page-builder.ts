@@ -1,4 +1,4 @@
-import { copyBytes, writeUint32 } from '../../base/bytes.js'
+import { copyBytes, viewOf, writeUint32 } from '../../base/bytes.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { keyLength, VERSION_HEADER } from '../../codec/version.js'
 import { FRAME_END, FRAME_HEADER } from '../files/frame.js'
@@ -7,6 +7,7 @@ import {
   LEAF_LEVEL,
   oldestBelow,
   PAGE_HEADER,
+  pageAssociatedData,
   pageSeed,
   POINTER_SIZE,
   writePageHeader,
@@ -128,21 +129,29 @@ class PageFrame {
 
   /** Adds a page with the entries that lie from `start` to `end` in `bytes`. */
   addPage(map: number, level: number, bytes: Buffer, start: number, end: number): Pointer {
-    const { generation } = this.#store.files.newest
+    const { salt, pageOverhead, files, cache } = this.#store
+    const { generation, cipher } = files.newest
     const position = this.#position + this.#length
     const length = PAGE_HEADER + end - start
-    const at = this.#allocate(length)
-    copyBytes(bytes, start, end - start, this.#buffer, at + PAGE_HEADER)
+    const at = this.#allocate(length + pageOverhead)
+    if (cipher === undefined) {
+      copyBytes(bytes, start, end - start, this.#buffer, at + PAGE_HEADER)
+    } else {
+      const associated = pageAssociatedData(map, level, position, salt)
+      cipher.encrypt(viewOf(bytes, start, end - start), associated, this.#buffer, at + PAGE_HEADER)
+    }
     const page = { bytes: this.#buffer, at }
-    const seed = pageSeed(this.#store.salt, generation, position)
+    const seed = pageSeed(salt, generation, position)
     let oldest = generation
     for (let entry = start; entry < end; entry += entrySize(bytes, entry)) {
       oldest = Math.min(oldest, oldestBelow(bytes, entry))
     }
-    const checksum = writePageHeader(page, length, map, level, seed)
+    const checksum = writePageHeader(page, length, map, level, seed, pageOverhead)
     const pointer = { generation, oldest, position, length, checksum }
     // The next read or commit is likely to pass through a new branch, but seldom needs a new leaf.
-    if (level > LEAF_LEVEL) this.#store.cache.offer(pointer, page)
+    // A leaf is kept too if reading it back would take a cipher, which costs far more than the copy.
+    const isWorthKeeping = level > LEAF_LEVEL || (level === LEAF_LEVEL && cipher !== undefined)
+    if (isWorthKeeping) cache.offer(pointer, page, bytes, start)
     return pointer
   }
 

@@ -1,7 +1,7 @@
 import { copyBytes } from '../../base/bytes.js'
-import { checksumOf, type Page, type Pointer } from './page.js'
+import { checksumOf, PAGE_HEADER, type Page, type Pointer } from './page.js'
 
-// A cache of the pages that were last read or written.
+// A cache of the pages that were last read or written. It holds them decrypted.
 //
 // Pages are copied one after another into a ring of large buffers, the slabs, and the oldest slab
 // is overwritten when the ring is full. A buffer for each page would keep the garbage collector
@@ -90,10 +90,16 @@ export class PageCache {
     return page
   }
 
-  /** Keeps a copy of a page that is being written, unless it is too large. */
-  offer(pointer: Pointer, { bytes, at }: Page): void {
-    if (this.canHold(pointer.length))
-      this.add(pointer, (room) => copyBytes(bytes, at, room.length, room, 0))
+  /**
+   * Keeps a copy of a page that is being written, unless it is too large. Only the header is taken
+   * from the page, which may be encrypted. Its entries are those from `start` on in `entries`.
+   */
+  offer(pointer: Pointer, { bytes, at }: Page, entries: Buffer, start: number): void {
+    if (!this.canHold(pointer.length)) return
+    this.add(pointer, (room) => {
+      copyBytes(bytes, at, PAGE_HEADER, room, 0)
+      copyBytes(entries, start, room.length - PAGE_HEADER, room, PAGE_HEADER)
+    })
   }
 
   #setOf({ checksum }: Pointer): number {

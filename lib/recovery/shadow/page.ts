@@ -1,5 +1,12 @@
 import { crc32 } from 'node:zlib'
-import { readUint32, readUint48, viewOf, writeUint32, writeUint48 } from '../../base/bytes.js'
+import {
+  copyBytes,
+  readUint32,
+  readUint48,
+  viewOf,
+  writeUint32,
+  writeUint48,
+} from '../../base/bytes.js'
 import type { Key } from '../../codec/keys.js'
 import {
   compareToKey,
@@ -11,6 +18,7 @@ import {
 } from '../../codec/version.js'
 import { countBefore } from '../../objects/search.js'
 import { seedFor } from '../files/frame.js'
+import { CIPHER_OVERHEAD, Purpose, type FileCipher } from '../files/keyring.js'
 
 // The layout of pages and pointers, from which the maps of a version store are built.
 //
@@ -20,6 +28,10 @@ import { seedFor } from '../files/frame.js'
 //
 // An entry is either a version (a key with its value) or a reference (a version with no value,
 // followed by a pointer). A reference leads to a page one level down that begins with the same key.
+//
+// In the files of an encrypted store, the entries are ciphertext, and a nonce and a tag follow them.
+// The checksum covers those too, but the length does not, so a page in memory is laid out the same
+// in either kind of store.
 
 /** The size of a page's header, in bytes. */
 export const PAGE_HEADER = 10
@@ -117,19 +129,23 @@ export function pageSeed(salt: number, generation: number, position: number): nu
   return seedFor(salt ^ Math.imul(generation, 0x85ebca6b), position)
 }
 
-/** Writes the header of a page whose entries are already in place, and returns its checksum. */
+/**
+ * Writes the header of a page whose entries are already in place, and returns its checksum.
+ * `overhead` is the size of the nonce and the tag, if the entries are encrypted.
+ */
 export function writePageHeader(
   page: Page,
   length: number,
   map: number,
   level: number,
   seed: number,
+  overhead = 0,
 ) {
   const { bytes, at } = page
   writeUint32(bytes, at + 4, length)
   bytes[at + 8] = map
   bytes[at + 9] = level
-  const checksum = crc32(viewOf(bytes, at + 4, length - 4), seed)
+  const checksum = crc32(viewOf(bytes, at + 4, length + overhead - 4), seed)
   writeUint32(bytes, at, checksum)
   return checksum
 }
@@ -139,8 +155,51 @@ export function writePageHeader(
  * key order. The other functions here rely on all of that.
  */
 export function isValidPage(page: Buffer, seed: number): boolean {
-  if (page.length <= PAGE_HEADER || readUint32(page, 4) !== page.length) return false
-  if (readUint32(page, 0) !== crc32(viewOf(page, 4, page.length - 4), seed)) return false
+  return passesChecksum(page, seed, 0) && isWellFormed(page)
+}
+
+/** Reused for each page, since a cipher takes it in at once. */
+const associatedData = [Buffer.alloc(13)]
+
+/**
+ * Returns what an encrypted page is bound to, beside its file: its map, its level, its offset, and
+ * by the root's salt its store. The result is valid until the next call.
+ */
+export function pageAssociatedData(map: number, level: number, position: number, salt: number) {
+  const [bytes] = associatedData
+  bytes[0] = Purpose.page
+  bytes[1] = map
+  bytes[2] = level
+  writeUint48(bytes, 3, position)
+  writeUint32(bytes, 9, salt)
+  return associatedData
+}
+
+/** Returns a decrypted copy of a stored page, if that is authentic and valid. */
+export function decryptPage(
+  cipher: FileCipher,
+  stored: Buffer,
+  salt: number,
+  generation: number,
+  position: number,
+): Buffer | undefined {
+  if (!passesChecksum(stored, pageSeed(salt, generation, position), CIPHER_OVERHEAD))
+    return undefined
+  const page = Buffer.allocUnsafe(stored.length - CIPHER_OVERHEAD)
+  copyBytes(stored, 0, PAGE_HEADER, page, 0)
+  const associated = pageAssociatedData(stored[8], stored[9], position, salt)
+  const encrypted = viewOf(stored, PAGE_HEADER, stored.length - PAGE_HEADER)
+  const isAuthentic = cipher.decrypt(encrypted, associated, page, PAGE_HEADER)
+  return isAuthentic && isWellFormed(page) ? page : undefined
+}
+
+function passesChecksum(stored: Buffer, seed: number, overhead: number): boolean {
+  const length = stored.length - overhead
+  if (length <= PAGE_HEADER || readUint32(stored, 4) !== length) return false
+  return readUint32(stored, 0) === crc32(viewOf(stored, 4, stored.length - 4), seed)
+}
+
+function isWellFormed(page: Buffer): boolean {
   const level = page[9]
   for (let at = PAGE_HEADER, before = -1; at < page.length;) {
     const next = at + VERSION_HEADER > page.length ? Infinity : at + entrySize(page, at)

@@ -1,12 +1,13 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly, openIfPresent } from '../../disk/files.js'
-import { codeOf, corrupt, parsing, quote, type PactError } from '../../errors.js'
+import { codeOf, corrupt, isPactError, parsing, quote, type PactError } from '../../errors.js'
 import { damagedFileHeader, positionOfFormat1, readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { FrameReader, type Frame, type FrameSource } from '../files/frame-reader.js'
 import { findVerifiedEnd, isGap, searchFrames } from '../files/frame-scanner.js'
-import { damagedFrame, endsCommit } from '../files/frame.js'
+import { ALTERED_FRAME, damagedFrame, endsCommit } from '../files/frame.js'
+import { framedFile, framedFileDespiteDamage } from '../files/framed-file.js'
 import {
   checkBelongs,
   isClean,
@@ -96,7 +97,8 @@ export async function recoverShadow(
   const identity = await readDataFileHeader(file, path, 'shadow')
   if (identity === undefined) throw damagedFileHeader(path)
   checkBelongs(located, identity)
-  const source = { file, path, salt: identity.salt }
+  const source = framedFile(context, file, path, identity, 'shadow')
+  files.newest.cipher = source.cipher
   const slots = await RootSlots.read(source)
   const reader = new FrameReader(source, await endOfFrames(file, slots, sealedLength(located)))
   const { root, ...verified } = await findLastRoot(context, slots, reader, sealedLength(located))
@@ -112,6 +114,7 @@ export async function recoverShadow(
       : missingFile(missing)
   }
   files.retireBefore(oldest)
+  await findOlderCiphers(context, files, generation, oldest)
   const store = new VersionStore(context, files, root.salt)
   const statuses = new StatusMap()
   parsing(path, verified.tip.end, () => statuses.load(store, root.statuses))
@@ -135,6 +138,33 @@ export async function recoverShadow(
   }
   const tail = { ...verified, source, tornBytes }
   return { storeId: identity.storeId, store, slots, root, tail, statuses, report }
+}
+
+/**
+ * Gives a cipher to each file before the generation `newest`, if the store is encrypted. Rejects
+ * with `PACT_WRONG_KEY` if a file from `oldestNeeded` on is under a key that was not given. A file
+ * that is plain gets no cipher, so reading a page of it is `PACT_CORRUPT`.
+ */
+export async function findOlderCiphers(
+  context: RecoveryContext,
+  files: VersionFiles,
+  newest: number,
+  oldestNeeded: number,
+): Promise<void> {
+  if (context.keyring === undefined) return
+  for (const older of files.current.filter(({ generation }) => generation < newest)) {
+    const { file, path, generation } = older
+    // The key comes from the generation in the name, so that files cannot change places.
+    const name = { method: 'shadow', generation } as const
+    const found = await readDataFileHeader(file, path, 'shadow')
+    const header = found && { ...found, generation }
+    try {
+      older.cipher = (await framedFileDespiteDamage(context, file, path, header, name)).cipher
+    } catch (error) {
+      const isFatal = codeOf(error) === 'PACT_WRONG_KEY' && generation >= oldestNeeded
+      if (isFatal || !isPactError(error)) throw error
+    }
+  }
 }
 
 /**
@@ -183,14 +213,16 @@ export async function checkVersionFiles(
   onDamage: (error: PactError) => void,
 ): Promise<void> {
   let done = 0
-  for (const { file, path, size } of files.current) {
+  for (const { file, path, size, cipher } of files.current) {
     const identity = await readDataFileHeader(file, path, 'shadow')
     if (identity === undefined) {
       onDamage(damagedFileHeader(path))
     } else {
-      const reader = new FrameReader({ file, path, salt: identity.salt }, size)
+      const reader = new FrameReader({ file, path, salt: identity.salt, cipher }, size)
       for await (const found of searchFrames(reader, FRAMES_START)) {
-        if (isGap(found)) onDamage(damagedFrame(path, found.start))
+        if (!isGap(found)) continue
+        const { start, isAltered } = found
+        onDamage(isAltered ? corrupt(path, start, ALTERED_FRAME) : damagedFrame(path, start))
       }
     }
     context.progress('scan', (done += size), files.bytes)

@@ -7,6 +7,7 @@ import { newIdentity } from '../files/file-header.js'
 import { dataPath, temporaryPath } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { firstTip, FRAME_END, FrameKind, type FramedFile } from '../files/frame.js'
+import { framedFile } from '../files/framed-file.js'
 import { TempFile } from '../files/temp-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import {
@@ -49,10 +50,11 @@ export class RootWriter extends FrameWriter {
     return this.#isSlotSynced && !this.#slots.isBehind(this.#point)
   }
 
-  override async append(frame: Buffer, kind: number): Promise<void> {
-    await super.append(frame, kind)
-    if (kind !== FrameKind.pagesAndRoot) return
-    this.#point = { root: readRoot(frame, frame.length - FRAME_END - ROOT_SIZE), tip: this.tip }
+  override async append(frame: Buffer, kind: number): Promise<Buffer> {
+    const written = await super.append(frame, kind)
+    if (kind === FrameKind.pagesAndRoot)
+      this.#point = { root: readRoot(frame, frame.length - FRAME_END - ROOT_SIZE), tip: this.tip }
+    return written
   }
 
   override async sync(mayBlock = false, confirm?: () => void): Promise<void> {
@@ -87,11 +89,12 @@ export async function createVersionFile(
   previous?: Appender<RootWriter>,
 ): Promise<RootWriter> {
   const path = dataPath(context.directory, 'shadow', generation)
-  const identity = newIdentity(context.clock, storeId, generation)
+  const identity = newIdentity(context, storeId, generation)
   const point = { root, tip: firstTip(FRAMES_START) }
   const temp = await TempFile.create(context, path, like)
+  const source = framedFile(context, temp.file, path, identity, 'shadow')
   try {
-    await writeFully(temp.file, encodeFileStart(identity, [point, point]), 0)
+    await writeFully(temp.file, encodeFileStart(identity, source, [point, point]), 0)
     await temp.file.sync()
     previous?.checkFiles()
     checkInPlace({ file: temp.file, path: temporaryPath(path) }, FRAMES_START)
@@ -100,6 +103,5 @@ export async function createVersionFile(
     await (previous === undefined ? temp.discard() : previous.discard(temp, error))
     throw error
   }
-  const source = { file: temp.file, path, salt: identity.salt }
   return new RootWriter(source, context.clock, point, new RootSlots(source, [point, point]))
 }

@@ -1,3 +1,4 @@
+import { timingSafeEqual } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import { readUint32, readUint48, writeUint32, writeUint48 } from '../../base/bytes.js'
 import { KiB } from '../../base/limits.js'
@@ -5,6 +6,7 @@ import { readFully, writeFully } from '../../disk/files.js'
 import { encodeDataFileHeader, type FileIdentity } from '../files/file-header.js'
 import type { Frame } from '../files/frame-reader.js'
 import { FRAME_HEADER, FrameKind, FrameLayout, type FramedFile, type Tip } from '../files/frame.js'
+import { TAG_SIZE } from '../files/keyring.js'
 import { POSITION_SIZE, readPosition, writePosition, type TimedPosition } from '../position.js'
 import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js'
 
@@ -19,7 +21,8 @@ import { POINTER_SIZE, readPointer, writePointer, type Pointer } from './page.js
 //     slot: u32 checksum | u48 end | u32 previous | u32 run | root
 //
 // `end`, `previous` and `run` are the `Tip` of the commit: what is needed to append after it.
-// A root of format 1 ends after its first count.
+// A root of format 1 ends after its first count. In an encrypted store a tag follows each slot, and
+// a slot that fails its tag counts as damaged.
 
 /** One state of the whole store. */
 export interface Root {
@@ -107,6 +110,7 @@ const SECTOR = 4 * KiB
 export const FRAMES_START = 3 * SECTOR
 const ROOT_AT = 18
 const SLOT_SIZE = ROOT_AT + ROOT_SIZE
+const TAGGED_SLOT_SIZE = SLOT_SIZE + TAG_SIZE
 
 /** A root, and the place in its file where the commit that wrote it ends. */
 export interface CommitPoint {
@@ -120,11 +124,12 @@ export interface CommitPoint {
  */
 export function encodeFileStart(
   identity: FileIdentity,
+  source: FramedFile,
   points: readonly (CommitPoint | undefined)[],
 ): Buffer {
   const bytes = Buffer.alloc(FRAMES_START)
   encodeDataFileHeader('shadow', identity).copy(bytes)
-  points.forEach((point, i) => point && encodeSlot(point, identity.salt).copy(bytes, positionOf(i)))
+  points.forEach((point, i) => point && encodeSlot(point, source).copy(bytes, positionOf(i)))
   return bytes
 }
 
@@ -146,20 +151,20 @@ export class RootSlots {
   }
 
   static async read(source: FramedFile): Promise<RootSlots> {
-    const slots = [Buffer.alloc(SLOT_SIZE), Buffer.alloc(SLOT_SIZE)]
+    const slots = [Buffer.alloc(TAGGED_SLOT_SIZE), Buffer.alloc(TAGGED_SLOT_SIZE)]
     for (const [i, slot] of slots.entries()) await readFully(source.file, slot, positionOf(i))
     return new RootSlots(
       source,
-      slots.map((slot) => parseSlot(slot, source.salt)),
+      slots.map((slot) => parseSlot(slot, source)),
     )
   }
 
   /** Like `read`, for a caller that already has the file's first `FRAMES_START` bytes. */
   static parse(source: FramedFile, start: Buffer): RootSlots {
-    const slots = [0, 1].map((i) => start.subarray(positionOf(i), positionOf(i) + SLOT_SIZE))
+    const slots = [0, 1].map((i) => start.subarray(positionOf(i), positionOf(i) + TAGGED_SLOT_SIZE))
     return new RootSlots(
       source,
-      slots.map((slot) => parseSlot(slot, source.salt)),
+      slots.map((slot) => parseSlot(slot, source)),
     )
   }
 
@@ -206,7 +211,7 @@ export class RootSlots {
   }
 
   #write(index: number, point: CommitPoint): Promise<void> {
-    return writeFully(this.#source.file, encodeSlot(point, this.#source.salt), positionOf(index))
+    return writeFully(this.#source.file, encodeSlot(point, this.#source), positionOf(index))
   }
 }
 
@@ -214,7 +219,8 @@ function positionOf(index: number): number {
   return (1 + index) * SECTOR
 }
 
-function encodeSlot({ root, tip }: CommitPoint, salt: number): Buffer {
+/** One commit point always gives the same bytes, so that writing a slot again cannot tear it. */
+function encodeSlot({ root, tip }: CommitPoint, { salt, cipher }: FramedFile): Buffer {
   const slot = Buffer.allocUnsafe(
     root.position === undefined ? ROOT_AT + FORMAT_1_ROOT_SIZE : SLOT_SIZE,
   )
@@ -223,11 +229,13 @@ function encodeSlot({ root, tip }: CommitPoint, salt: number): Buffer {
   writeUint32(slot, 14, tip.run)
   writeRoot(slot, ROOT_AT, root)
   writeUint32(slot, 0, crc32(slot.subarray(4), salt))
-  return slot
+  return cipher === undefined ? slot : Buffer.concat([slot, cipher.mac(slot)])
 }
 
 /** The checksum tells a slot's format, so that a file whose header is lost can still be read. */
-function parseSlot(slot: Buffer, salt: number): CommitPoint | undefined {
+function parseSlot(slot: Buffer, { salt, cipher }: FramedFile): CommitPoint | undefined {
+  const tag = cipher?.mac(slot.subarray(0, SLOT_SIZE))
+  if (tag !== undefined && !timingSafeEqual(tag, slot.subarray(SLOT_SIZE))) return undefined
   const tip = {
     end: readUint48(slot, 4),
     previous: readUint32(slot, 10),

@@ -211,7 +211,8 @@ export class ShadowWriter {
     const next = { storeId: this.#storeId, generation: generation + 1, root }
     const writer = await createVersionFile(this.#context, next, path, this.appender)
     writer.file.mayRepair = this.appender.areFilesOurs
-    this.files.add({ ...next, path: writer.path, file: writer.file, size: writer.end })
+    const { file, cipher } = writer
+    this.files.add({ ...next, path: writer.path, file, cipher, size: writer.end })
     this.shownAt = { generation: next.generation, end: writer.end }
     await this.appender.switchTo(writer)
     await this.seal(false)
@@ -219,8 +220,8 @@ export class ShadowWriter {
 
   /** Records in the seal how far the store has got. Everything that was written must be synced. */
   seal(isClosed: boolean): Promise<void> {
-    const { generation, size: length } = this.files.newest
-    const spareShapes = spareCopyOf(this.#statuses.bookkeeping.savedShapes)
+    const { generation, size: length, cipher } = this.files.newest
+    const spareShapes = spareCopyOf(this.#statuses.bookkeeping.savedShapes, cipher)
     const storeId = this.#storeId
     const seal = { method: 'shadow', storeId, generation, length, isClosed, spareShapes } as const
     return writeSeal(this.#context, seal)

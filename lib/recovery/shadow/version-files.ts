@@ -1,6 +1,7 @@
 import { MiB } from '../../base/limits.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
+import type { FileCipher } from '../files/keyring.js'
 import type { CloseOptions, KeptFiles } from '../recovery-manager.js'
 
 // The open files of a version store, and the pins that keep them open.
@@ -27,6 +28,8 @@ export interface VersionFile {
   readonly file: DiskFile
   /** Where the file's frames end. The writer raises this as it appends to the newest file. */
   size: number
+  /** In an encrypted store, recovery sets this. No page can be read from a file that lacks it. */
+  cipher?: FileCipher | undefined
 }
 
 /** Keeps the files of the generations from `oldest` to `newest` open while it has holders. */

@@ -3,10 +3,12 @@ import { compareVersions } from '../../codec/version.js'
 import { readChecked } from '../../disk/files.js'
 import { corrupt, ioError, PactError, quote } from '../../errors.js'
 import { dataPath } from '../files/file-names.js'
+import { CIPHER_OVERHEAD } from '../files/keyring.js'
 import { missingFile } from '../files/locate.js'
 import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
 import { PageCache } from './page-cache.js'
 import {
+  decryptPage,
   isValidPage,
   lengthOf,
   levelOf,
@@ -31,6 +33,8 @@ export class VersionStore {
   readonly cache: PageCache
   /** The salt of the pages' checksums, from the root. */
   readonly salt: number
+  /** How many bytes follow each page in its file: none, unless the store is encrypted. */
+  readonly pageOverhead: number
   /**
    * True for a page that has been written but not synced. A failing disk can lose such a page
    * before a sync reports the failure, so a bad checksum there is `PACT_IO` and not damage. The
@@ -43,6 +47,7 @@ export class VersionStore {
     this.files = files
     this.cache = new PageCache(sizesOf(context).cache)
     this.salt = salt
+    this.pageOverhead = context.keyring === undefined ? 0 : CIPHER_OVERHEAD
     this.#directory = context.directory
   }
 
@@ -78,6 +83,17 @@ export class VersionStore {
     throw this.outOfPlace(pointer)
   }
 
+  /**
+   * Checks the bytes that were read from this position of a file, and returns them as a page, or
+   * `undefined` if they are none. The stored bytes are left as they are, since a mirror may repair
+   * its other copy with them.
+   */
+  decode({ generation, cipher }: VersionFile, stored: Buffer, position: number) {
+    if (this.pageOverhead > 0)
+      return cipher && decryptPage(cipher, stored, this.salt, generation, position)
+    return isValidPage(stored, pageSeed(this.salt, generation, position)) ? stored : undefined
+  }
+
   /** The error for an intact page that does not belong where the map has it. */
   outOfPlace(pointer: Pointer): PactError {
     return corrupt(this.#pathOf(pointer), pointer.position, 'a page is out of place in the map')
@@ -92,15 +108,21 @@ export class VersionStore {
     return this.cache.canHold(length) ? copyOut(page.bytes, page.at, length) : page
   }
 
-  #load({ file, path, size }: VersionFile, pointer: Pointer): Page {
-    const { generation, position, length, checksum } = pointer
+  #load(versionFile: VersionFile, pointer: Pointer): Page {
+    const { file, path, size } = versionFile
+    const { position, checksum } = pointer
+    const length = pointer.length + this.pageOverhead
     if (position + length > size) throw corrupt(path, size, 'the file ends too soon')
-    const seed = pageSeed(this.salt, generation, position)
-    const isIntact = (page: Buffer): boolean =>
-      readUint32(page, 0) === checksum && isValidPage(page, seed)
     return this.cache.add(pointer, (room) => {
+      const isIntact = (stored: Buffer): boolean => {
+        if (readUint32(stored, 0) !== checksum) return false
+        const page = this.decode(versionFile, stored, position)
+        if (page !== undefined && page !== room) room.set(page)
+        return page !== undefined
+      }
       try {
-        if (readChecked(file, room, position, isIntact)) return
+        const into = length === room.length ? room : Buffer.allocUnsafe(length)
+        if (readChecked(file, into, position, isIntact)) return
       } catch (error) {
         throw ioError(`${quote(path)} could not be read`, error)
       }
