@@ -1,7 +1,14 @@
 // Formats the findings of `pactdb log --json`. A finding is one thing that a store's files hold,
 // such as a commit, a root or a damaged place. Programs read these field names, so they must not
 // change.
-import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
+import {
+  isOpenEnded,
+  parseSecondSpaceKey,
+  type Finding,
+  type Key,
+  type Pointer,
+  type Write,
+} from '../engine/index.js'
 import { keyToJson, toTaggedJson } from './json/tagged.js'
 
 /** Yields a finding's line of JSON in pieces, since a transaction can be larger than a string. */
@@ -9,8 +16,9 @@ export function* findingToJson(finding: Finding): Generator<string> {
   yield JSON.stringify({ type: finding.kind, ...plainFieldsOf(finding) }).slice(0, -1)
   if (finding.kind === 'prepare') {
     yield* member('readKeys', finding.reads.keys, keyJson)
-    yield* member('readRanges', finding.reads.ranges, ({ from, to }) => {
-      return `{"gte":${keyJson(from)}${to === END_OF_KEYS ? '' : `,"lt":${keyJson(to)}`}}`
+    yield* member('readRanges', finding.reads.ranges, (range) => {
+      const end = isOpenEnded(range) ? '' : `,"lt":${keyJson(range.to)}`
+      return `{"gte":${keyJson(range.from)}${end}}`
     })
   }
   if ('writes' in finding) yield* member('writes', finding.writes, writeJson)
@@ -67,5 +75,7 @@ function writeJson(write: Write): string {
 }
 
 function keyJson(key: Key): string {
+  const own = parseSecondSpaceKey(key)
+  if (own !== undefined) return `{"internal":${own.kind},"key":${keyJson(own.rest)}}`
   return keyToJson(Buffer.from(key, 'latin1'))
 }

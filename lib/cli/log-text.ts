@@ -1,7 +1,14 @@
 // Formats the findings of `pactdb log` for people. A finding is one thing that a store's files
 // hold, such as a commit, a root or a damaged place.
 import { basename } from 'node:path'
-import { END_OF_KEYS, type Finding, type Key, type Pointer, type Write } from '../engine/index.js'
+import {
+  isOpenEnded,
+  parseSecondSpaceKey,
+  type Finding,
+  type Key,
+  type Pointer,
+  type Write,
+} from '../engine/index.js'
 import { toTaggedJson } from './json/tagged.js'
 import { showKey } from './keys.js'
 import { count } from './output.js'
@@ -64,8 +71,9 @@ function* detailsOf(finding: Finding): Generator<string> {
     yield `objects ${placeOf(maps.objects)}, statuses ${placeOf(maps.statuses)}`
   } else if (finding.kind === 'prepare') {
     for (const key of finding.reads.keys) yield `read ${keyText(key)}`
-    for (const { from, to } of finding.reads.ranges) {
-      yield `read from ${keyText(from)} ${to === END_OF_KEYS ? 'on' : `up to ${keyText(to)}`}`
+    for (const range of finding.reads.ranges) {
+      const end = isOpenEnded(range) ? 'on' : `up to ${keyText(range.to)}`
+      yield `read from ${keyText(range.from)} ${end}`
     }
   }
   if ('writes' in finding) for (const write of finding.writes) yield writeText(write)
@@ -81,8 +89,13 @@ function writeText(write: Write): string {
   return `put ${keyText(write.key)} = ${value}`
 }
 
-/** Other words share the line, so a key with a space is quoted too. */
+/**
+ * Other words share the line, so a key with a space is quoted too. A key of the second space takes
+ * three words, so no user's key looks like it.
+ */
 function keyText(key: Key): string {
+  const own = parseSecondSpaceKey(key)
+  if (own !== undefined) return `internal ${own.kind} ${keyText(own.rest)}`
   const shown = showKey(Buffer.from(key, 'latin1'))
   return shown.includes(' ') && !shown.startsWith('"') ? JSON.stringify(shown) : shown
 }

@@ -6,7 +6,7 @@ export interface KeyRange {
   readonly to: Key
 }
 
-/** This sorts after every key, because its character is greater than any byte. */
+/** This sorts after all of a user's keys, and before the second key space. */
 export const END_OF_KEYS: Key = '\u0100'
 
 /**
@@ -15,7 +15,14 @@ export const END_OF_KEYS: Key = '\u0100'
  */
 export const PARTICIPANT_LOCK_PREFIX: Key = '\u0101'
 
-export const ALL_KEYS: KeyRange = { from: '', to: END_OF_KEYS }
+/** Every key that a user can name. No range that comes from a user reaches beyond it. */
+export const USER_KEYS: KeyRange = { from: '', to: END_OF_KEYS }
+
+/**
+ * Both key spaces, for whatever copies or checks a whole store. A transaction must not scan this
+ * range, because the names of locks lie between the two spaces.
+ */
+export const ALL_KEYS: KeyRange = { from: '', to: '\u0200' }
 
 /** The smallest key that sorts after this one. */
 export function successor(key: Key): Key {
@@ -24,6 +31,11 @@ export function successor(key: Key): Key {
 
 export function contains(range: KeyRange, key: Key): boolean {
   return range.from <= key && key < range.to
+}
+
+/** True if the range runs to the end of its key space, so that no key names its end. */
+export function isOpenEnded({ to }: KeyRange): boolean {
+  return to === USER_KEYS.to || to === ALL_KEYS.to
 }
 
 /** Splits a range into the part that a scan has covered once it reaches `key`, and the rest. */
@@ -49,7 +61,7 @@ export type Bounds = Partial<Record<'gt' | 'gte' | 'lt' | 'lte' | 'prefix', unkn
 
 /** Returns the range of keys that meet all of the given bounds. */
 export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
-  let { from, to } = ALL_KEYS
+  let { from, to } = USER_KEYS
   const narrow = (lower: Key, upper: Key): void => {
     if (lower > from) from = lower
     if (upper < to) to = upper
@@ -65,8 +77,8 @@ export function encodeRange({ gt, gte, lt, lte, prefix }: Bounds): KeyRange {
   return { from, to }
 }
 
-/** The smallest key that sorts after all keys with this prefix. */
-function afterPrefix(prefix: Key): Key {
+/** The smallest key that sorts after all keys with this prefix, which may be of either space. */
+export function afterPrefix(prefix: Key): Key {
   let last = prefix.length - 1
   while (last >= 0 && prefix.charCodeAt(last) === 0xff) last--
   if (last < 0) return END_OF_KEYS

@@ -6,8 +6,20 @@ import { PactError, quote } from '../errors.js'
 /**
  * A key inside the engine: a string with one character for each byte. Such strings compare with
  * `<` in byte order and can index a `Map`, and an ASCII key is its own encoding.
+ *
+ * A user's key may hold any bytes, so the keys that pactdb needs for itself begin with a character
+ * that is greater than any byte. `encodeKey` cannot make one of those. By their first character:
+ *
+ *     U+0000 to U+00FF   users' keys, with the empty key before them
+ *     U+0100 and U+0101  names of locks, which no object has (see `key-range.ts`)
+ *     U+0102 to U+01FF   the second key space, which holds pactdb's own objects
  */
 export type Key = string
+
+/** A key of the second space has this added to the code of its first byte. */
+export const SECOND_SPACE_OFFSET = 0x100
+/** The least first byte in the second space. The two below it would give the names of locks. */
+const FIRST_KIND = 2
 
 export type KeyEncoding = 'utf8' | 'bytes'
 
@@ -34,6 +46,27 @@ export function encodeKey(key: unknown, name = 'key'): Key {
   return Buffer.from(key.buffer, key.byteOffset, key.length).toString('latin1')
 }
 
+/**
+ * Makes a key of the second space. `kind` is its first byte, which says what the key is for, and
+ * `rest` has one character for each further byte.
+ */
+export function secondSpaceKey(kind: number, rest: Key): Key {
+  if (!(kind >= FIRST_KIND && kind <= 0xff)) throw new TypeError('The kind must be from 2 to 255')
+  checkLength(1 + rest.length, 'key')
+  return String.fromCharCode(SECOND_SPACE_OFFSET + kind) + rest
+}
+
+/** True for a key that `secondSpaceKey` could have made. */
+export function isSecondSpaceKey(key: Key): boolean {
+  return key.length > 0 && key.charCodeAt(0) >= SECOND_SPACE_OFFSET + FIRST_KIND
+}
+
+/** Takes a key of the second space apart, or returns `undefined` for any other key. */
+export function parseSecondSpaceKey(key: Key): { kind: number; rest: Key } | undefined {
+  if (!isSecondSpaceKey(key)) return undefined
+  return { kind: key.charCodeAt(0) - SECOND_SPACE_OFFSET, rest: key.slice(1) }
+}
+
 /** Turns a key back into what a user asked for. A key that is not UTF-8 cannot be a string. */
 export function decodeKey(key: Key, encoding: KeyEncoding): string | Buffer {
   if (encoding === 'bytes') return keyBytes(key)
@@ -54,14 +87,17 @@ function keyBytes(key: Key): Buffer {
   return Buffer.alloc(key.length, key, 'latin1')
 }
 
-/** Returns a string if the key is UTF-8, and its bytes otherwise. */
+/** Returns a string if the key is UTF-8, and its bytes otherwise. pactdb's own keys are described. */
 export function keyForUsers(key: Key): string | Buffer {
+  if (isSecondSpaceKey(key)) return describeKey(key)
   const bytes = keyBytes(key)
   return isUtf8(bytes) ? bytes.toString() : bytes
 }
 
 /** Quotes a key for an error message. */
 export function describeKey(key: Key): string {
+  const own = parseSecondSpaceKey(key)
+  if (own !== undefined) return `internal ${own.kind} ${describeKey(own.rest)}`
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return quote(bytes.toString())
   return `0x${bytes.toString('hex', 0, 64)}${bytes.length > 64 ? '…' : ''}`

@@ -1,7 +1,14 @@
 import { copyBytes, readUint32, writeUint32 } from '../base/bytes.js'
 import { KiB } from '../base/limits.js'
 import { shortAscii } from './compiled.js'
-import { decodeKey, LONG_KEY, type Key, type KeyEncoding } from './keys.js'
+import {
+  decodeKey,
+  isSecondSpaceKey,
+  LONG_KEY,
+  SECOND_SPACE_OFFSET,
+  type Key,
+  type KeyEncoding,
+} from './keys.js'
 
 /**
  * One version of one object, laid out the same in a transaction, in the log and in memory:
@@ -9,6 +16,9 @@ import { decodeKey, LONG_KEY, type Key, type KeyEncoding } from './keys.js'
  *     u16 key length | u32 value length | key | value
  *
  * No encoded value is empty, so a value length of 0 marks a deletion. The bytes never change.
+ *
+ * A key of the second space is stored with the low byte of its first character, and the top bit of
+ * its length set. So in both spaces a key takes `key.length` bytes.
  */
 export interface Version {
   readonly bytes: Buffer
@@ -17,8 +27,20 @@ export interface Version {
 
 export const VERSION_HEADER = 6
 
-export function keyLength(bytes: Buffer, at: number): number {
+/** The bit of the stored key length that marks a key of the second space. */
+export const SECOND_SPACE_BIT = 0x8000
+
+function storedKeyLength(bytes: Buffer, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8)
+}
+
+export function keyLength(bytes: Buffer, at: number): number {
+  return storedKeyLength(bytes, at) & ~SECOND_SPACE_BIT
+}
+
+/** True if the version's key is of the second space. Such a key has at least one byte. */
+export function isInSecondSpace(bytes: Buffer, at: number): boolean {
+  return storedKeyLength(bytes, at) > SECOND_SPACE_BIT
 }
 
 export function valueLength(bytes: Buffer, at: number): number {
@@ -48,10 +70,16 @@ export function forEachVersion(bytes: Buffer, start: number, end: number, visit:
 export function keyOf(bytes: Buffer, at: number): Key {
   const start = at + VERSION_HEADER
   const length = keyLength(bytes, at)
+  if (!isInSecondSpace(bytes, at)) return readKey(bytes, start, length)
+  const first = String.fromCharCode(SECOND_SPACE_OFFSET + bytes[start])
+  return first + readKey(bytes, start + 1, length - 1)
+}
+
+function readKey(bytes: Buffer, start: number, length: number): Key {
   return shortAscii(bytes, start, length) ?? bytes.toString('latin1', start, start + length)
 }
 
-/** Returns a version's key in the encoding that a user asked for. */
+/** Returns the key of a user's object in the encoding that the user asked for. */
 export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): string | Buffer {
   const ascii =
     encoding === 'utf8' ? shortAscii(bytes, at + VERSION_HEADER, keyLength(bytes, at)) : undefined
@@ -68,8 +96,9 @@ export function compareToKey(bytes: Buffer, at: number, key: Key): number {
     const own = keyOf(bytes, at)
     return own === key ? 0 : own < key ? -1 : 1
   }
-  for (let i = 0; i < shared; i++) {
-    const difference = bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
+  let offset = isInSecondSpace(bytes, at) ? SECOND_SPACE_OFFSET : 0
+  for (let i = 0; i < shared; i++, offset = 0) {
+    const difference = offset + bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
     if (difference !== 0) return difference
   }
   return length - key.length
@@ -77,6 +106,8 @@ export function compareToKey(bytes: Buffer, at: number, key: Key): number {
 
 /** Compares the keys of two versions. */
 export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+  const isSecond = isInSecondSpace(a, aAt)
+  if (isSecond !== isInSecondSpace(b, bAt)) return isSecond ? 1 : -1
   const aLength = keyLength(a, aAt)
   const bLength = keyLength(b, bAt)
   const end = VERSION_HEADER + Math.min(aLength, bLength)
@@ -92,8 +123,10 @@ export function compareVersions(a: Buffer, aAt: number, b: Buffer, bAt: number):
 }
 
 function writeKey(bytes: Buffer, at: number, key: Key): void {
-  bytes[at] = key.length
-  bytes[at + 1] = key.length >>> 8
+  const storedLength = isSecondSpaceKey(key) ? key.length | SECOND_SPACE_BIT : key.length
+  bytes[at] = storedLength
+  bytes[at + 1] = storedLength >>> 8
+  // Both ways of writing keep only the low byte of each character.
   if (key.length >= LONG_KEY) bytes.write(key, at + VERSION_HEADER, 'latin1')
   else for (let i = 0; i < key.length; i++) bytes[at + VERSION_HEADER + i] = key.charCodeAt(i)
 }

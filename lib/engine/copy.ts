@@ -3,6 +3,7 @@
 import { dirname } from 'node:path'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import { ALL_KEYS } from '../codec/key-range.js'
+import { isInSecondSpace } from '../codec/version.js'
 import type { Disk, Environment } from '../disk/disk.js'
 import { ioError, quote } from '../errors.js'
 import type { Metadata } from '../recovery/entry.js'
@@ -87,7 +88,7 @@ export async function copyStore(
     let objects = 0
     const next = () => {
       const version = cursor.next()
-      if (version !== undefined) objects++
+      if (version !== undefined && !isInSecondSpace(version.bytes, version.at)) objects++
       return version
     }
     const shapes = original.shapes.all

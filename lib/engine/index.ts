@@ -41,11 +41,19 @@ export type { Finding, Write } from '../recovery/inspect/findings.js'
 export type { Pointer } from '../recovery/shadow/page.js'
 
 // Keys, values and versions in their encoded form
-export { decodeKey, describeKey, encodeKey, type Key, type KeyEncoding } from '../codec/keys.js'
+export {
+  decodeKey,
+  describeKey,
+  encodeKey,
+  parseSecondSpaceKey,
+  type Key,
+  type KeyEncoding,
+} from '../codec/keys.js'
 export {
   contains,
   encodeRange,
   END_OF_KEYS,
+  isOpenEnded,
   PARTICIPANT_LOCK_PREFIX,
   splitAfter,
   successor,

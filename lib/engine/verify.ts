@@ -5,7 +5,7 @@ import { MiB } from '../base/limits.js'
 import type { PactWarning } from '../base/warnings.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
-import { isDeletion, versionSize, type Version } from '../codec/version.js'
+import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/disk.js'
 import { diagnosed, diagnosisOf, PactError } from '../errors.js'
 import { checkEpochHistory } from '../recovery/mirror/epoch-history.js'
@@ -60,7 +60,7 @@ async function decodeAll(
   codec: ValueCodec,
   onDamage: (error: unknown) => void,
 ): Promise<void> {
-  let total = state.objects.size
+  let total = state.objects.size + state.objects.secondSpaceSize
   for (const { intentions } of state.inDoubt.values()) total += intentions.size
   let [done, bytes] = [0, 0]
   for (const version of versionsIn(state)) {
@@ -83,6 +83,13 @@ async function decodeAll(
 
 function* versionsIn({ objects, inDoubt }: DurableState): Generator<Version> {
   const cursor = objects.cursor(ALL_KEYS, false)
-  for (let version = cursor.next(); version !== undefined; version = cursor.next()) yield version
+  let inSecondSpace = 0
+  for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
+    if (isInSecondSpace(version.bytes, version.at)) inSecondSpace++
+    yield version
+  }
   for (const { intentions } of inDoubt.values()) yield* intentions.values()
+  if (inSecondSpace === objects.secondSpaceSize) return
+  const message = `The store counts ${objects.secondSpaceSize} internal objects, but holds ${inSecondSpace}.`
+  throw new PactError('PACT_CORRUPT', message)
 }

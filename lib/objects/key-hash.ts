@@ -5,7 +5,8 @@ import { LONG_KEY, type Key } from '../codec/keys.js'
 import { keyLength, VERSION_HEADER, type Version } from '../codec/version.js'
 
 // The hash of a key, for the indexes in memory. A key can be hashed as a string or within a
-// version's bytes, and both ways must agree. No hash is ever written to disk.
+// version's bytes, and both ways must agree. No hash is ever written to disk. Only the low byte
+// of each character counts, so the same bytes have the same hash in both key spaces.
 
 /**
  * A version that a transaction has written, with its key and hash, so that they are worked out only
@@ -30,8 +31,10 @@ export function hashOfKey(key: Key): number {
   if (length >= LONG_KEY) return hashOfWords(BYTES.write(key, 'latin1'))
   let hash = SEED
   let i = 0
-  for (; i + 2 <= length; i += 2) hash = mix(hash, key.charCodeAt(i) | (key.charCodeAt(i + 1) << 8))
-  if (i < length) hash = mix(hash, key.charCodeAt(i))
+  for (; i + 2 <= length; i += 2) {
+    hash = mix(hash, (key.charCodeAt(i) & 0xff) | (key.charCodeAt(i + 1) << 8))
+  }
+  if (i < length) hash = mix(hash, key.charCodeAt(i) & 0xff)
   return mix(hash, length)
 }
 

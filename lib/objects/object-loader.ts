@@ -1,10 +1,11 @@
-import { isDeletion, versionSize } from '../codec/version.js'
+import { isDeletion, isInSecondSpace, versionSize } from '../codec/version.js'
 import { ABSENT, Arena } from './arena.js'
 import { Compactor } from './compactor.js'
 import { HashIndex, PREFETCH_GROUP } from './hash-index.js'
 import { hashOfVersion } from './key-hash.js'
 import { KeyOrder } from './key-order.js'
 import { ObjectMap } from './object-map.js'
+import { countBefore } from './search.js'
 import { mergeByKey, sortByKey } from './sort-by-key.js'
 
 /**
@@ -24,7 +25,7 @@ const [UNORDERED, ORDERED, DELETED] = [0, 1, 2]
  * - `finish`.
  */
 export class ObjectLoader {
-  /** The number of versions that were dropped because a newer one had been offered. */
+  /** The number of users' versions that were dropped because a newer one had been offered. */
   superseded = 0
   readonly #arena = new Arena()
   readonly #index = new HashIndex(this.#arena)
@@ -92,11 +93,10 @@ export class ObjectLoader {
     let size = this.#block.length - offsets[0]
     if (this.#fromLog > 0) size -= this.#findInLog(offsets, ids)
     const kept = numberTheRest(offsets, ids, this.#arena.idLimit)
-    this.superseded += offsets.length - kept
     if (kept > 0) this.#arena.addAll(this.#block, offsets.subarray(0, kept), size)
   }
 
-  /** Returns the map, and how many of its objects have their version from the log. */
+  /** Returns the map, and how many of the users' objects in it have their version from the log. */
   finish(): { objects: ObjectMap; fromLog: number } {
     this.#takeOffers()
     const arena = this.#arena
@@ -120,8 +120,18 @@ export class ObjectLoader {
     this.#compactor.catchUp()
     this.#index.expect(arena.count)
     const keyOrder = KeyOrder.ofSorted(arena, order, arena.count)
-    const objects = new ObjectMap(arena, this.#index, keyOrder, this.#compactor, this.#fromLog)
-    return { objects, fromLog: this.#fromLog - deletions }
+    const second = secondSpaceOf(arena, order)
+    const objects = new ObjectMap(
+      arena,
+      this.#index,
+      keyOrder,
+      this.#compactor,
+      this.#fromLog,
+      second.length,
+    )
+    let fromLog = this.#fromLog - deletions
+    for (const id of second) if (id < this.#fromLog) fromLog--
+    return { objects, fromLog }
   }
 
   #takeOffers(): void {
@@ -130,7 +140,7 @@ export class ObjectLoader {
       const hash = this.#hashes[i]
       const at = this.#offsets[i]
       if (this.#index.find(hash, this.#block, at) !== ABSENT) {
-        this.superseded++
+        if (!isInSecondSpace(this.#block, at)) this.superseded++
         continue
       }
       if (this.#segment < 0) this.#segment = this.#arena.adopt(this.#block)
@@ -161,7 +171,9 @@ export class ObjectLoader {
       for (let i = 0; i < count; i++) {
         const at = offsets[candidates[i]]
         ids[candidates[i]] = this.#index.find(hashes[i], block, at)
-        if (ids[candidates[i]] !== ABSENT) size += versionSize(block, at)
+        if (ids[candidates[i]] === ABSENT) continue
+        size += versionSize(block, at)
+        if (!isInSecondSpace(block, at)) this.superseded++
       }
     }
     return size
@@ -179,6 +191,15 @@ export class ObjectLoader {
     }
     return deletions
   }
+}
+
+/** Given all of the arena's ids in key order, returns those of the second key space. */
+function secondSpaceOf(arena: Arena, order: Int32Array): Int32Array {
+  const start = countBefore(arena.count, (i) => {
+    const { bytes, at } = arena.version(order[i])
+    return !isInSecondSpace(bytes, at)
+  })
+  return order.subarray(start, arena.count)
 }
 
 /**

@@ -1,7 +1,7 @@
 import { KiB } from '../base/limits.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { isDeletion, versionSize, type Version } from '../codec/version.js'
+import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import type { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
@@ -30,6 +30,7 @@ const HASHES = new Int32Array(PREFETCH_GROUP)
  */
 export class ObjectMap implements CurrentObjects {
   revision = 0
+  secondSpaceSize: number
   readonly #arena: Arena
   readonly #index: HashIndex
   readonly #order: KeyOrder
@@ -49,7 +50,9 @@ export class ObjectMap implements CurrentObjects {
     order: KeyOrder,
     compactor: Compactor,
     firstUnindexed: number,
+    secondSpaceSize: number,
   ) {
+    this.secondSpaceSize = secondSpaceSize
     this.#arena = arena
     this.#index = index
     this.#order = order
@@ -59,7 +62,7 @@ export class ObjectMap implements CurrentObjects {
   }
 
   get size(): number {
-    return this.#arena.count
+    return this.#arena.count - this.secondSpaceSize
   }
 
   get bytes(): number {
@@ -136,6 +139,7 @@ export class ObjectMap implements CurrentObjects {
       const added = this.#arena.add(segment, at)
       this.#index.add(version.hash, added)
       this.#order.insert(version.key, added)
+      if (isInSecondSpace(version.bytes, version.at)) this.secondSpaceSize++
     } else {
       this.#arena.replace(id, segment, at)
       this.#index.renewHint(version.hash, id)
@@ -148,6 +152,7 @@ export class ObjectMap implements CurrentObjects {
     this.#order.remove(deletion.key)
     this.#index.remove(deletion.hash, id)
     this.#arena.remove(id)
+    if (isInSecondSpace(deletion.bytes, deletion.at)) this.secondSpaceSize--
   }
 
   #find({ bytes, at, key, hash }: KeyedVersion): number {

@@ -8,6 +8,7 @@ import type { Version } from '../codec/version.js'
 
 /** A set of objects in key order. It never returns a deletion. */
 export interface Objects {
+  /** The number of users' objects. Those of the second key space do not count. */
   readonly size: number
   /** `hash` is the key's `hashOfKey`, if the caller has it. */
   get(key: Key, hash?: number): Version | undefined
@@ -28,7 +29,9 @@ export interface FrozenObjects extends Objects {
 
 /** A store's objects as they are now. */
 export interface CurrentObjects extends Objects {
-  /** The total size of the current versions, in bytes. */
+  /** The number of objects in the second key space. */
+  readonly secondSpaceSize: number
+  /** The total size of the current versions of both key spaces, in bytes. */
   readonly bytes: number
   /**
    * A count of changes, which tells when a cursor has become invalid. Copy-on-write objects need

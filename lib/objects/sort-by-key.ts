@@ -1,5 +1,5 @@
 import { endianness } from 'node:os'
-import { compareVersions, keyLength, VERSION_HEADER } from '../codec/version.js'
+import { compareVersions, isInSecondSpace, keyLength, VERSION_HEADER } from '../codec/version.js'
 import type { ArenaView } from './arena.js'
 
 /** Which half of a 64-bit pair holds what. The digit must be the more significant half. */
@@ -50,12 +50,12 @@ function fillPairs(
 }
 
 /**
- * A digit is three bytes of the key, followed by how many of them exist, so that a shorter key
- * sorts first.
+ * A digit is one bit for the key space, three bytes of the key, and how many of those exist, so
+ * that a shorter key sorts first.
  */
 function digitOf(bytes: Buffer, at: number, depth: number): number {
   const present = Math.min(keyLength(bytes, at) - depth, DIGIT_BYTES)
-  let digit = 0
+  let digit = isInSecondSpace(bytes, at) ? 1 : 0
   for (let i = 0; i < DIGIT_BYTES; i++) {
     digit = (digit << 8) | (i < present ? bytes[at + VERSION_HEADER + depth + i] : 0)
   }

@@ -134,7 +134,7 @@ class MemoryWarning implements MemoryGuard {
 
   onSaved(): void {
     const { objects } = this.#state
-    const bytes = objects.bytes + INDEX_BYTES * objects.size
+    const bytes = objects.bytes + INDEX_BYTES * (objects.size + objects.secondSpaceSize)
     if (bytes < this.#nextCheck) return
     this.#nextCheck = bytes + GROWTH_PER_CHECK
     const use = this.#context.memoryUse?.()

@@ -11,7 +11,7 @@ import { encodeRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import { queueOf } from './context.js'
-import type { AttemptSource, ObjectAccess } from './local-transaction.js'
+import type { AttemptSource, LocalTransaction, ObjectAccess } from './local-transaction.js'
 import { failWrite } from './missing-await.js'
 import { startSubtransaction } from './retry-loop.js'
 import { Transaction } from './transaction.js'
@@ -143,6 +143,14 @@ export class Handle<V> extends ObjectHandle<V, Version> implements PublicTransac
   constructor(tx: Transaction) {
     super(tx, tx.objects)
     this.#tx = tx
+  }
+
+  /**
+   * The transaction behind a handle, or `undefined` for anything else. Its `objects` take keys of
+   * either space, and check nothing, so call `checkUsable` before each operation.
+   */
+  static transactionOf(handle: object): LocalTransaction | undefined {
+    return #tx in handle ? handle.#tx : undefined
   }
 
   get id(): string {

@@ -215,10 +215,10 @@ export class TransactionManager
 }
 
 /**
- * The key that users are shown for a lock. Two kinds of lock have keys beyond those of objects: the
+ * The key that users are shown for a lock. Two kinds of lock have keys that no object has: the
  * turn to use a participant, shown as its name, and the turn to scan from a key, shown as that key.
  */
 function nameOfLock(key: Key): string | Uint8Array {
-  if (key >= PARTICIPANT_LOCK_PREFIX) return key.slice(key.indexOf(' ') + 1)
-  return keyForUsers(key >= END_OF_KEYS ? key.slice(END_OF_KEYS.length) : key)
+  if (key.startsWith(PARTICIPANT_LOCK_PREFIX)) return key.slice(key.indexOf(' ') + 1)
+  return keyForUsers(key.startsWith(END_OF_KEYS) ? key.slice(END_OF_KEYS.length) : key)
 }

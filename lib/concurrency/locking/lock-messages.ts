@@ -1,4 +1,4 @@
-import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
+import { END_OF_KEYS, isOpenEnded, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
 import { describeKey, type Key } from '../../codec/keys.js'
 import { diagnosed, PactError, quote } from '../../errors.js'
 import type { LockEdge } from './deadlock-detection.js'
@@ -59,17 +59,17 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
     : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
 }
 
-/** Names what a lock stands for. Keys past `END_OF_KEYS` stand for a scan or a participant. */
+/** Names what a lock stands for. Keys between the two key spaces stand for a scan or a participant. */
 export function describeLock(key: Key): string {
-  if (key >= PARTICIPANT_LOCK_PREFIX)
+  if (key.startsWith(PARTICIPANT_LOCK_PREFIX))
     return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
-  return key < END_OF_KEYS
-    ? `the key ${describeKey(key)}`
-    : `the range from ${describeKey(key.slice(1))}`
+  return key.startsWith(END_OF_KEYS)
+    ? `the range from ${describeKey(key.slice(1))}`
+    : `the key ${describeKey(key)}`
 }
 
 export function describeTarget(request: LockRequest): string {
   if (request.kind === 'key') return describeLock(request.lock.key)
   const { from, to } = request.range
-  return `a key from ${describeKey(from)} to ${to === END_OF_KEYS ? 'the end' : describeKey(to)}`
+  return `a key from ${describeKey(from)} to ${isOpenEnded(request.range) ? 'the end' : describeKey(to)}`
 }

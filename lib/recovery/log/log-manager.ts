@@ -219,7 +219,7 @@ export class LogManager implements RecoveryManager {
       length: writer.end,
       initialLength: header.initialLength,
       liveBytes,
-      objects: objects.size,
+      objects: objects.size + objects.secondSpaceSize,
     }
   }
 

@@ -1,5 +1,10 @@
 import { KiB } from '../../base/limits.js'
-import { compareVersions, VERSION_HEADER, type Version } from '../../codec/version.js'
+import {
+  compareVersions,
+  SECOND_SPACE_BIT,
+  VERSION_HEADER,
+  type Version,
+} from '../../codec/version.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { corrupt, parsing } from '../../errors.js'
 import type { ObjectLoader } from '../../objects/object-loader.js'
@@ -165,14 +170,18 @@ function listVersions(frame: Buffer, offsets: Int32Array): number {
   const { buffer, byteOffset, length: end } = frame
   const words = new DataView(buffer, byteOffset, end)
   let count = 0
-  for (let at = FRAME_HEADER, lastAt = 0, lastKeyLength = 0; at < end;) {
+  for (let at = FRAME_HEADER, lastAt = 0, lastStoredLength = 0; at < end;) {
     if (at + VERSION_HEADER > end) throw misfit()
-    const keyLength = words.getUint16(at, true)
+    const storedLength = words.getUint16(at, true)
+    const keyLength = storedLength & ~SECOND_SPACE_BIT
     const valueLength = words.getUint32(at + 2, true)
     const next = at + VERSION_HEADER + keyLength + valueLength
     if (next > end) throw misfit()
 
-    const sharedEnd = VERSION_HEADER + Math.min(keyLength, lastKeyLength)
+    // The bytes give the order only within one key space.
+    const isSameSpace = (storedLength ^ lastStoredLength) < SECOND_SPACE_BIT
+    const shared = Math.min(storedLength, lastStoredLength) & ~SECOND_SPACE_BIT
+    const sharedEnd = isSameSpace ? VERSION_HEADER + shared : 0
     let order = 0
     for (let i = VERSION_HEADER; order === 0 && i + 4 <= sharedEnd; i += 4) {
       order = words.getUint32(lastAt + i) - words.getUint32(at + i)
@@ -181,7 +190,7 @@ function listVersions(frame: Buffer, offsets: Int32Array): number {
     if (order >= 0 || valueLength === 0 || count === offsets.length) throw outOfPlace()
 
     offsets[count++] = lastAt = at
-    lastKeyLength = keyLength
+    lastStoredLength = storedLength
     at = next
   }
   return count

@@ -28,7 +28,7 @@ export interface StoreStream extends Pick<
   DurableState,
   'method' | 'inDoubt' | 'metadata' | 'shapes' | 'timeline' | 'close'
 > {
-  /** An upper bound on the number of objects. The exact number is known only after a walk. */
+  /** An upper bound on the number of users' objects. The exact number is known only after a walk. */
   readonly mostObjects: number
   /** An upper bound on the total size of the objects. */
   readonly mostBytes: number

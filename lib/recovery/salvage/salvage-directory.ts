@@ -1,4 +1,5 @@
 import type { SalvageResult } from '../../api/salvage.js'
+import { isInSecondSpace } from '../../codec/version.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
@@ -77,7 +78,7 @@ async function writeContents(
   let count = 0
   const next = () => {
     const version = objects.next()
-    if (version !== undefined) count++
+    if (version !== undefined && !isInSecondSpace(version.bytes, version.at)) count++
     return version
   }
   // The progress has one more unit than there are bytes, which stands for the final sync.

@@ -1,4 +1,4 @@
-import { contains, END_OF_KEYS, type KeyRange } from '../../codec/key-range.js'
+import { ALL_KEYS, contains, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
@@ -212,7 +212,7 @@ function* leafEntriesIn(store: VersionStore, subtrees: Subtree[]): Generator<Pag
 
 function describeRange({ from, to }: KeyRange): string {
   const start = from === '' ? 'from the first' : `from ${describeKey(from)}`
-  return `${start} ${to === END_OF_KEYS ? 'to the last' : `to before ${describeKey(to)}`}`
+  return `${start} ${to === ALL_KEYS.to ? 'to the last' : `to before ${describeKey(to)}`}`
 }
 
 /**

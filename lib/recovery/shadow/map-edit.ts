@@ -1,6 +1,7 @@
 import {
   compareVersions,
   isDeletion,
+  isInSecondSpace,
   keyLength,
   valueLength,
   versionSize,
@@ -57,11 +58,9 @@ export interface Move {
 
 /** One edit of one map. `applyTo` may be called once. */
 export class MapEdit {
-  /**
-   * `count`, `liveBytes` and `usedBytes` say by how much the edit changed those totals of the
-   * `Root`.
-   */
+  /** These four fields say by how much the edit changed the totals of the `Root`. */
   count = 0
+  secondSpaceCount = 0
   liveBytes = 0
   usedBytes = 0
   readonly #builder: PageBuilder
@@ -180,6 +179,7 @@ export class MapEdit {
   #addVersion(pending: EntryBuffer, { bytes, at }: Version): void {
     const end = at + versionSize(bytes, at)
     this.count++
+    if (isInSecondSpace(bytes, at)) this.secondSpaceCount++
     this.liveBytes += end - at
     // A page of its own stores the key a second time, so the value must be large beside the key
     // too.
@@ -192,6 +192,7 @@ export class MapEdit {
   #subtract(bytes: Buffer, at: number): void {
     const pageLength = isReference(bytes, at) ? pointerIn(bytes, at).length : 0
     this.count--
+    if (isInSecondSpace(bytes, at)) this.secondSpaceCount--
     this.liveBytes -= pageLength > 0 ? pageLength - PAGE_HEADER : versionSize(bytes, at)
     if (pageLength > 0) this.usedBytes -= pageLength + this.#builder.store.pageOverhead
   }

@@ -22,7 +22,11 @@ export class ShadowObjects implements CurrentObjects {
   }
 
   get size(): number {
-    return this.#root.count
+    return this.#root.count - this.#root.secondSpaceCount
+  }
+
+  get secondSpaceSize(): number {
+    return this.#root.secondSpaceCount
   }
 
   get bytes(): number {

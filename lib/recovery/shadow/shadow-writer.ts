@@ -248,6 +248,7 @@ export class ShadowWriter {
       objects: objects.applyTo(root.objects),
       statuses: statuses.applyTo(root.statuses),
       count: root.count + objects.count,
+      secondSpaceCount: root.secondSpaceCount + objects.secondSpaceCount,
       liveBytes: root.liveBytes + objects.liveBytes,
       usedBytes: root.usedBytes + objects.usedBytes + statuses.usedBytes,
     }
