@@ -84,13 +84,13 @@ export class ObjectLoader {
   }
 
   /**
-   * Offers all the versions of a block of the checkpoint, which run from the first offset to the
-   * block's end. Nothing older follows them, so the map can index them later. This overwrites
-   * `offsets`.
+   * Offers all the versions of a block of the checkpoint, which lie back to back. Nothing older
+   * follows them, so the map can index them later. This overwrites `offsets`.
    */
   offerAll(offsets: Int32Array): void {
     const ids = this.#order.subarray(this.#ordered, (this.#ordered += offsets.length)).fill(ABSENT)
-    let size = this.#block.length - offsets[0]
+    const last = offsets[offsets.length - 1]
+    let size = last + versionSize(this.#block, last) - offsets[0]
     if (this.#fromLog > 0) size -= this.#findInLog(offsets, ids)
     const kept = numberTheRest(offsets, ids, this.#arena.idLimit)
     if (kept > 0) this.#arena.addAll(this.#block, offsets.subarray(0, kept), size)
