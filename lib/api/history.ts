@@ -14,7 +14,7 @@ export interface ChangesOptions extends WatchOptions {
  * One commit, as `changes` gives it.
  *
  * @example
- * for await (const { position, time, changes } of db.changes()) audit(position, time, changes)
+ * for await (const { position, time, changes } of db.changes()) show([position, time, changes])
  */
 export interface Commit<V = unknown, K extends Key = string> {
   /** Names the state of the store just after this commit. Pass it as `after` to resume there. */
@@ -29,10 +29,10 @@ export interface Commit<V = unknown, K extends Key = string> {
  * The iterator that `changes` returns.
  *
  * @example
- * await using feed = db.changes({ after: saved, prefix: 'order:' })
- * for await (const { changes } of feed) await handle(changes, feed.position)
+ * await using feed = db.changes({ prefix: 'order:' })
+ * for await (const { changes } of feed) notify({ changes, resumeAfter: feed.position })
  */
-export interface ChangeFeed<V = unknown, K extends Key = string>
+export interface ChangeIterator<V = unknown, K extends Key = string>
   extends AsyncIterableIterator<Commit<V, K>>, AsyncDisposable {
   /**
    * Where to resume. Every commit within the bounds up to this position has been handed out, and

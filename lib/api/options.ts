@@ -99,7 +99,7 @@ export interface HistoryOptions {
  * The keys of an encrypted store. Each has 32 bytes.
  *
  * @example
- * await open('./data', { encryption: { key: Buffer.from(process.env.STORE_KEY, 'hex') } })
+ * await open('./data', { encryption: { key: Buffer.from(secret, 'hex') } })
  */
 export interface EncryptionOptions {
   /** Encrypts all that is written from now on. */

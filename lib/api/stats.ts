@@ -32,7 +32,7 @@ export interface Stats {
  * What a store's history keeps, and how far it lags behind the store.
  *
  * @example
- * if ((db.stats().history?.lagMs ?? 0) > 60_000) alert('The continuous backup is behind')
+ * if ((db.stats().history?.lagMs ?? 0) > 60_000) notify('The continuous backup is behind')
  */
 export interface HistoryStats {
   /** The absolute path of the directory that holds the history's files. */

@@ -1,4 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+import type { ChangeIterator, ChangesOptions } from './history.js'
 import type { BeginOptions, Key, RangeOptions, TransactionOptions } from './options.js'
 import type { Stats } from './stats.js'
 import type {
@@ -36,7 +37,7 @@ export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDispo
    * The position of the last commit that the snapshot shows. It stays readable after `close()`.
    *
    * @example
-   * const feed = db.changes({ after: snapshot.position })
+   * const feed = db.changes({ after: db.snapshot().position })
    */
   readonly position: string
   /** Releases the old versions that only this snapshot can see. Safe to repeat. */
@@ -94,8 +95,8 @@ export interface Store<V = unknown>
 
   /**
    * For each commit from now on that touches the range: its changes there, in key order, once they
-   * are synced. It ends when the store closes. A consumer that falls 64 MiB behind gets
-   * `PACT_LIMIT`, never a gap.
+   * are synced. It ends when the store closes. Without `history`, a consumer that falls 64 MiB
+   * behind gets `PACT_LIMIT`, never a gap.
    *
    * @example
    * for await (const changes of db.watch({ prefix: 'order:' })) notify(changes)
@@ -107,6 +108,19 @@ export interface Store<V = unknown>
     options: WatchOptions & { keyEncoding: 'bytes' },
   ): AsyncIterableIterator<Change<V, Uint8Array>[]>
   watch(options?: WatchOptions): AsyncIterableIterator<Change<V, Key>[]>
+
+  /**
+   * Each commit after a position that touches the range, once, whole, in order and synced: first
+   * those that `history` keeps, and then new ones. If any of them is not kept, `next()` rejects
+   * with `PACT_HISTORY_GONE`.
+   *
+   * @example
+   * const after = db.position
+   * for await (const commit of db.changes({ after, prefix: 'order:' })) notify(commit)
+   */
+  changes(options?: ChangesOptions & { keyEncoding?: 'utf8' | undefined }): ChangeIterator<V>
+  changes(options: ChangesOptions & { keyEncoding: 'bytes' }): ChangeIterator<V, Uint8Array>
+  changes(options?: ChangesOptions): ChangeIterator<V, Key>
 
   /**
    * The transactions that are open now, oldest first, as plain data.

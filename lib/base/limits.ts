@@ -12,6 +12,8 @@ export const MAX_ARRAY_LENGTH = 100_000_000
 export const MAX_TRANSACTION_BYTES = GiB
 export const MAX_SUBTRANSACTION_DEPTH = 256
 export const MAX_WATCH_BACKLOG = 64 * MiB
+/** Past this, `changes` on a store with history stops buffering, and later reads from there. */
+export const MAX_CHANGES_BACKLOG = MiB
 export const MAX_PREVIOUS_KEYS = 16
 
 /** Locks and tentative versions live on the V8 heap, in `Map`s, which end at 2^24 entries. */

@@ -5,57 +5,24 @@ import {
   committedBy,
   RangeIndex,
   type Engine,
-  type Entry,
   type IndexedRange,
   type KeyRange,
-  type ValueCodec,
-  type Version,
   type VisibleBatch,
 } from '../engine/index.js'
 import type { PactError } from '../errors.js'
+import { CommitSource, type WatchedCommit } from './commit-source.js'
 
-/** A watcher, as the feed sees it. */
+/** A watcher, as the feed sees it. Its methods must not throw. */
 export interface Subscriber {
+  /** Says where commits come from: once on subscribing, and again for each new engine. */
+  follow(source: CommitSource): void
   /**
-   * Takes those commits of one batch that touch the subscriber's range, each as the list of its
-   * versions in that range. It must not throw.
+   * Takes those commits of one batch that touch the subscriber's range, each with its versions in
+   * that range. During this call the source's position is still the one before the batch.
    */
-  receive(commits: readonly Version[][], batchNumber: number, source: CommitSource): void
+  receive(commits: readonly WatchedCommit[]): void
   /** Says that no commit follows. There is an error if a commit may have been missed. */
   end(error?: PactError): void
-}
-
-/** One engine's batches, numbered from 1 as they become visible, and how many are synced. */
-export class CommitSource {
-  readonly #engine: Engine
-  #lastVisible = 0
-  #lastSynced = 0
-
-  constructor(engine: Engine) {
-    this.#engine = engine
-  }
-
-  get codec(): ValueCodec {
-    return this.#engine.codec
-  }
-
-  /** Counts a batch that has just become visible, and returns its number. */
-  countBatch(isSynced: boolean): number {
-    this.#lastVisible++
-    if (isSynced) this.#lastSynced = this.#lastVisible
-    return this.#lastVisible
-  }
-
-  /**
-   * Resolves once the batch is synced. Under `'relaxed'` a commit is visible before that, but a
-   * watcher must wait, because a power loss cannot undo what its consumer has done.
-   */
-  async sync(batchNumber: number): Promise<void> {
-    if (batchNumber <= this.#lastSynced) return
-    const visible = this.#lastVisible
-    await this.#engine.sync()
-    this.#lastSynced = Math.max(this.#lastSynced, visible)
-  }
 }
 
 /**
@@ -63,31 +30,52 @@ export class CommitSource {
  * are indexed by range, so a commit costs nothing for those whose ranges it does not touch.
  */
 export class ChangeFeed {
-  readonly #subscribers = new Map<Subscriber, IndexedRange<Subscriber>>()
+  /** Every subscriber, with its entry in the index while it is listening. */
+  readonly #subscribers = new Map<Subscriber, IndexedRange<Subscriber> | undefined>()
   readonly #index = new RangeIndex<Subscriber>()
+  #source: CommitSource
   /** Set once a commit may have been missed. New subscribers then end at once with this error. */
   #failure: PactError | undefined
 
-  /** Publishes an engine's commits from now on. The previous engine must have closed. */
-  follow(engine: Engine): void {
-    const source = new CommitSource(engine)
-    // The new engine's recovery has settled any commit whose outcome was unknown.
-    this.#failure = undefined
-    engine.listen({
-      onVisible: (batch) => this.#publish(batch, source),
-      onUnknownOutcome: (error) => this.end(error),
-    })
+  constructor(engine: Engine) {
+    this.#source = this.#listenTo(engine)
   }
 
-  subscribe(subscriber: Subscriber, range: KeyRange): void {
-    if (this.#failure !== undefined) subscriber.end(this.#failure)
-    else this.#subscribers.set(subscriber, this.#index.add(range, subscriber))
+  /** The source of the current engine. */
+  get source(): CommitSource {
+    return this.#source
+  }
+
+  /** Publishes another engine's commits from now on. The previous engine must have closed. */
+  follow(engine: Engine): void {
+    this.#source = this.#listenTo(engine)
+    // The new engine's recovery has settled any commit whose outcome was unknown.
+    this.#failure = undefined
+    for (const subscriber of this.#subscribers.keys()) subscriber.follow(this.#source)
+  }
+
+  /** Adds a subscriber, which receives commits only while it also listens. */
+  subscribe(subscriber: Subscriber): void {
+    if (this.#failure !== undefined) return subscriber.end(this.#failure)
+    this.#subscribers.set(subscriber, undefined)
+    subscriber.follow(this.#source)
   }
 
   unsubscribe(subscriber: Subscriber): void {
-    const entry = this.#subscribers.get(subscriber)
-    if (entry !== undefined) this.#index.delete(entry)
+    this.stopListening(subscriber)
     this.#subscribers.delete(subscriber)
+  }
+
+  /** Sends a subscriber the commits in a range that come after the source's position. */
+  listen(subscriber: Subscriber, range: KeyRange): void {
+    this.#subscribers.set(subscriber, this.#index.add(range, subscriber))
+  }
+
+  stopListening(subscriber: Subscriber): void {
+    const entry = this.#subscribers.get(subscriber)
+    if (entry === undefined) return
+    this.#index.delete(entry)
+    this.#subscribers.set(subscriber, undefined)
   }
 
   /** Ends every subscriber. Pass a failure if a commit may have taken effect unpublished. */
@@ -96,26 +84,36 @@ export class ChangeFeed {
     for (const subscriber of this.#subscribers.keys()) subscriber.end(failure)
   }
 
+  #listenTo(engine: Engine): CommitSource {
+    const source = new CommitSource(engine)
+    engine.listen({
+      onVisible: (batch) => {
+        if (this.#index.size > 0) this.#publish(batch, source)
+        source.advance(batch.mustSync)
+      },
+      onUnknownOutcome: (error) => this.end(error),
+    })
+    return source
+  }
+
   #publish({ entries, mustSync }: VisibleBatch, source: CommitSource): void {
-    const batchNumber = source.countBatch(mustSync)
-    if (this.#subscribers.size === 0) return
-    const matches = new Map<Subscriber, { lastEntry: Entry; commits: Version[][] }>()
-    for (const entry of entries) {
-      for (const version of committedBy(entry)?.values() ?? []) {
+    const lists = entries.map(committedBy).filter((list) => list !== undefined)
+    const { epoch, number: last, time } = source.engine.position
+    const matches = new Map<Subscriber, WatchedCommit[]>()
+    let number = last - lists.length
+    for (const list of lists) {
+      const position = { epoch, number: ++number, time }
+      for (const version of list.values()) {
         for (const subscriber of this.#index.containing(version.key)) {
-          const match = matches.get(subscriber)
-          if (match === undefined) {
-            matches.set(subscriber, { lastEntry: entry, commits: [[version]] })
-          } else if (match.lastEntry === entry) {
-            match.commits[match.commits.length - 1].push(version)
-          } else {
-            match.lastEntry = entry
-            match.commits.push([version])
-          }
+          let commits = matches.get(subscriber)
+          if (commits === undefined) matches.set(subscriber, (commits = []))
+          const commit = commits.at(-1)
+          if (commit?.position === position) commit.versions.push(version)
+          else commits.push({ position, versions: [version], source })
         }
       }
     }
-    for (const [subscriber, { commits }] of matches)
-      subscriber.receive(commits, batchNumber, source)
+    for (const [subscriber, commits] of matches) subscriber.receive(commits)
+    if (!mustSync) source.syncLater()
   }
 }

@@ -6,11 +6,13 @@
 // transactions may contain plain reads.
 import {
   checkBeginOptions,
+  checkChangesOptions,
   checkFunction,
   checkId,
   checkTransactionOptions,
   checkWatchOptions,
 } from '../api/check-options.js'
+import type { ChangeIterator, ChangesOptions } from '../api/history.js'
 import type { BeginOptions, Key, TransactionOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
@@ -38,18 +40,18 @@ import { ioError, PactError } from '../errors.js'
 import { ChangeFeed } from './change-feed.js'
 import { ObjectReader } from './object-reader.js'
 import { Snapshots } from './snapshots.js'
-import { Watcher } from './watcher.js'
+import { followChanges, watchChanges } from './watcher.js'
 
 /**
  * Implements `Store`, whose declaration in `api/store.ts` describes each method. An `extra`
  * parameter catches options that were passed to a method that takes none, to warn of them.
  */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
-  /** The only reference to the current engine. Read it anew for each call. */
+  /** The current engine. Read it anew for each call. */
   #engine: Engine
   readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
-  readonly #feed = new ChangeFeed()
+  readonly #feed: ChangeFeed
   /** The files that earlier engines keep open for snapshots and ranges. */
   readonly #keptFiles = new Set<KeptFiles>()
   /** The swap of engines that is under way, if any. This promise never rejects. */
@@ -64,7 +66,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () =>
       this.#checkSnapshotsReadable(),
     )
-    this.#feed.follow(engine)
+    this.#feed = new ChangeFeed(engine)
   }
 
   /** Gives a federation node the use of a store's engine, until the node detaches. */
@@ -80,8 +82,8 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
    * be read, and its watchers wait. If either step fails, the store closes, and its watchers end
    * with an error.
    *
-   * Watchers hear only of commits that the two engines report. So the caller must make sure that
-   * nobody else commits to the store between the two.
+   * If somebody else commits between the two engines, watchers get those commits from the new
+   * engine's history, or else end with `PACT_HISTORY_GONE`.
    */
   static async swapEngine(
     store: OpenStore<unknown>,
@@ -132,7 +134,12 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     this.#checkOpen()
     // A read-only store shows one moment, so a watcher would stay silent whatever the writer did.
     if (this.#engine.isReadOnly) throw readOnly()
-    return new Watcher<V, K>(this.#feed, checkWatchOptions(options))
+    return watchChanges<V, K>(this.#feed, checkWatchOptions(options))
+  }
+
+  changes<K extends Key>(options?: ChangesOptions): ChangeIterator<V, K> {
+    this.#checkOpen()
+    return followChanges<V, K>(this.#feed, checkChangesOptions(options))
   }
 
   transactions(): OpenTransaction[] {
@@ -167,7 +174,10 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   async flush(): Promise<void> {
     this.#checkOpen()
+    const { source } = this.#feed
+    const { position } = source
     await this.#engine.flush()
+    source.noteSynced(position)
   }
 
   stats(): Stats {
@@ -229,7 +239,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   async #swap(openNext: () => Promise<Engine>): Promise<void> {
     try {
-      await this.#engine.close({ keepForSnapshots: this.#keptFiles })
+      await this.#feed.source.closeEngine({ keepForSnapshots: this.#keptFiles })
       this.#engine = await openNext()
       // A read-only engine reports no commits, and watchers must not miss any in silence.
       if (this.#engine.isReadOnly) this.#feed.end(readOnly())
@@ -246,7 +256,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   async #close(): Promise<void> {
     if (this.#swapping !== undefined) await this.#swapping
     try {
-      await this.#engine.close()
+      await this.#feed.source.closeEngine()
     } finally {
       this.#feed.end()
       for (const files of this.#keptFiles) await files.close()

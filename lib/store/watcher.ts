@@ -1,86 +1,184 @@
-// One call of `watch`. The change feed pushes commits into the watcher's backlog, and the consumer
-// pulls them out, each once it is synced. A watcher never skips a commit: if it cannot keep one or
-// hand one out, it ends with an error.
+// One call of `changes` or `watch`. The consumer pulls commits from two places, in this order: the
+// gap, which is read from history, and the backlog, into which the change feed pushes new commits.
+// A watcher starts to listen in the tick in which it fixes the end of its gap, so the two meet
+// exactly, and it catches up however busy the writers are.
 //
-// States: `open` takes commits. `ended` takes no more, but still hands out its backlog, and then
-// its error if it has one. `stopped`, by `return()`, a signal or an error, hands out nothing.
+// States:
+//
+// - `live` takes new commits into its backlog.
+// - `behind` had a full backlog, and takes no more. Once it has handed that out, it is `live`
+//   again, with a gap for what it has missed.
+// - `ended` takes no more, but still hands out its backlog, and then its error if it has one.
+// - `stopped`, by `return()`, a signal or an error, hands out nothing.
+//
+// Invariants:
+//
+// - A watcher never skips a commit: if it cannot keep one or hand one out, it ends with an error.
+// - A commit is handed out only once it is synced.
+// - `position` never goes back, and passes only commits that are synced, and that were handed out
+//   or lie outside the range.
+import type { ChangeIterator, ChangesOptions, Commit } from '../api/history.js'
 import type { Key as UserKey } from '../api/options.js'
 import type { Change, WatchOptions } from '../api/watch.js'
 import type { Cancel } from '../base/clock.js'
-import { Deque } from '../base/deque.js'
-import { KiB, MAX_WATCH_BACKLOG } from '../base/limits.js'
+import { MAX_CHANGES_BACKLOG, MAX_WATCH_BACKLOG } from '../base/limits.js'
 import { Deferred, ignore, Mutex } from '../base/promises.js'
 import { onAbort } from '../base/signals.js'
 import {
   compareVersions,
+  contains,
   decodeKey,
   encodeRange,
-  forEachVersion,
-  gatherVersions,
+  formatPosition,
   isDeletion,
+  isSamePosition,
   keyOf,
-  versionSize,
+  parsePosition,
   type KeyEncoding,
-  type Version,
+  type KeyRange,
+  type Position,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
-import type { ChangeFeed, CommitSource, Subscriber } from './change-feed.js'
+import { Backlog } from './backlog.js'
+import type { ChangeFeed, Subscriber } from './change-feed.js'
+import type { CommitSource, WatchedCommit } from './commit-source.js'
+import { Gap, refusalOf } from './gap.js'
 
-/** The iterator that `watch` returns. */
-export class Watcher<V, K extends UserKey>
-  implements Subscriber, AsyncIterableIterator<Change<V, K>[]>
-{
+/** Returns the iterator of `changes`. The options have been checked. */
+export function followChanges<V, K extends UserKey>(
+  feed: ChangeFeed,
+  options: ChangesOptions,
+): ChangeIterator<V, K> {
+  const { keyEncoding } = options
+  const present = (commit: WatchedCommit): Commit<V, K> => ({
+    position: formatPosition(commit.position),
+    time: new Date(commit.position.time),
+    changes: decodeChanges(commit, keyEncoding),
+  })
+  return new Watcher(feed, options, MAX_CHANGES_BACKLOG, present)
+}
+
+/**
+ * Returns the iterator of `watch`. Its consumer has no position to resume from, so it keeps the
+ * large backlog even with history. A backlog can still be read after the store has closed.
+ */
+export function watchChanges<V, K extends UserKey>(
+  feed: ChangeFeed,
+  options: WatchOptions,
+): AsyncIterableIterator<Change<V, K>[]> {
+  const { keyEncoding } = options
+  return new Watcher(feed, options, MAX_WATCH_BACKLOG, (commit) =>
+    decodeChanges<V, K>(commit, keyEncoding),
+  )
+}
+
+/** Iterates over the commits in a range, each as the `Item` that `present` makes of it. */
+class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
   readonly #feed: ChangeFeed
-  readonly #keyEncoding: KeyEncoding
+  readonly #range: KeyRange
+  /** How large the backlog may grow if the rest can be read from history later. */
+  readonly #backlogWithHistory: number
+  readonly #present: (commit: WatchedCommit) => Item
   /** Makes overlapping calls of `next` take their commits in order. */
   readonly #mutex = new Mutex()
+  #state: 'live' | 'behind' | 'ended' | 'stopped' = 'behind'
+  #source: CommitSource
+  #gap: Gap | undefined
   #backlog = new Backlog()
-  #state: 'open' | 'ended' | 'stopped' = 'open'
+  /** The commit that has left the gap or the backlog, and has not yet been handed out. */
+  #current: WatchedCommit | undefined
+  /** Where the backlog ends, unless the watcher is live. Then it ends at the source's position. */
+  #backlogEnd: Position
+  /** Brought up to date only on demand, so that commits outside the range cost nothing. */
+  #position: Position
   /** What `next` throws once the backlog of an ended watcher is empty. */
   #error: PactError | undefined
-  /** Wakes a `next` that is waiting for a commit. */
+  /** Wakes a `next` that is waiting for a commit, or for the next engine. */
   #arrival: Deferred | undefined
-  /** Wakes a `next` that is waiting for a sync. */
+  /** Wakes a `next` that is waiting for the disk. */
   #onStop: () => void = ignore
   #removeAbortListener: Cancel = ignore
+  /** Resolves once the files of the last gap are closed. */
+  #released: Promise<void> | undefined
 
-  constructor(feed: ChangeFeed, options: WatchOptions) {
+  constructor(
+    feed: ChangeFeed,
+    options: ChangesOptions,
+    backlogWithHistory: number,
+    present: (commit: WatchedCommit) => Item,
+  ) {
+    const { after, signal } = options
     this.#feed = feed
-    this.#keyEncoding = options.keyEncoding ?? 'utf8'
-    feed.subscribe(this, encodeRange(options))
-    const { signal } = options
+    this.#range = encodeRange(options)
+    this.#backlogWithHistory = backlogWithHistory
+    this.#present = present
+    this.#source = feed.source
+    this.#position = this.#backlogEnd = parsePosition(after ?? '') ?? feed.source.position
+    feed.subscribe(this)
     if (signal?.aborted) this.#stop()
     else if (signal !== undefined) this.#removeAbortListener = onAbort(signal, this.#stop)
+  }
+
+  get position(): string {
+    this.#updatePosition()
+    return formatPosition(this.#position)
   }
 
   [Symbol.asyncIterator](): this {
     return this
   }
 
-  next(): Promise<IteratorResult<Change<V, K>[], undefined>> {
+  next(): Promise<IteratorResult<Item, undefined>> {
     return this.#mutex.runExclusive(async () => {
       try {
-        const value = await this.#nextChanges()
-        return value === undefined ? await this.return() : { done: false, value }
+        while (this.#current === undefined && this.#state !== 'stopped') await this.#step()
+        const commit = this.#current
+        if (commit !== undefined) await this.#unlessStopped(commit.source.sync(commit.position))
+        if (commit === undefined || this.#state === 'stopped')
+          return { done: true, value: undefined }
+        const value = this.#present(commit)
+        this.#position = commit.position
+        this.#current = undefined
+        return { done: false, value }
       } catch (error) {
-        // The failed commit has left the backlog, so going on would leave a gap.
-        this.#stop()
+        // Going on would leave out the commit that failed.
+        await this.return()
         throw error
       }
     })
   }
 
-  return(): Promise<IteratorReturnResult<undefined>> {
+  async return(): Promise<IteratorReturnResult<undefined>> {
     this.#stop()
-    return Promise.resolve({ done: true, value: undefined })
+    await this.#released
+    return { done: true, value: undefined }
   }
 
-  receive(commits: readonly Version[][], batchNumber: number, source: CommitSource): void {
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.return()
+  }
+
+  follow(source: CommitSource): void {
+    this.#stopListening()
+    const refusal = refusalOf(this.#backlogEnd, source)
+    if (refusal !== undefined) return this.end(refusal)
+    this.#source = source
+    // A new gap would come after the commits that are waiting, so it must wait until they are gone.
+    if (this.#isDrained || isSamePosition(this.#backlogEnd, source.position)) this.#listen()
+    this.#arrival?.resolve()
+  }
+
+  receive(commits: readonly WatchedCommit[]): void {
+    this.#updatePosition()
     // The limit is checked before the batch is added, so a consumer that keeps up can get a commit
     // of any size.
-    if (this.#backlog.size > MAX_WATCH_BACKLOG) return this.end(fellBehind())
+    if (this.#source.engine.history === undefined) {
+      if (this.#backlog.size > MAX_WATCH_BACKLOG) return this.end(fellBehind())
+    } else if (this.#backlog.size > this.#backlogWithHistory) {
+      return this.#stopListening()
+    }
     try {
-      for (const versions of commits) this.#backlog.push({ versions, batchNumber, source })
+      for (const commit of commits) this.#backlog.push(commit)
       this.#arrival?.resolve()
     } catch (cause) {
       // Only a lack of memory makes `push` throw.
@@ -89,32 +187,97 @@ export class Watcher<V, K extends UserKey>
   }
 
   end(error?: PactError): void {
+    this.#stopListening()
+    const isComplete =
+      this.#gap === undefined && isSamePosition(this.#backlogEnd, this.#source.position)
+    // The backlog lies beyond the gap, so it cannot be handed out without it.
+    if (this.#gap !== undefined) this.#dropCommits()
     this.#feed.unsubscribe(this)
     this.#state = 'ended'
-    this.#error = error
+    this.#error = error ?? (isComplete ? undefined : closedEarly())
     this.#arrival?.resolve()
   }
 
   readonly #stop = (): void => {
-    this.end()
+    this.#updatePosition()
+    this.#feed.unsubscribe(this)
     this.#state = 'stopped'
-    this.#backlog = new Backlog()
+    this.#dropCommits()
+    this.#current = undefined
+    this.#arrival?.resolve()
     this.#onStop()
     this.#removeAbortListener()
   }
 
-  /** Resolves with the next commit's changes, or with `undefined` if no commit follows. */
-  async #nextChanges(): Promise<Change<V, K>[] | undefined> {
-    if (this.#backlog.size === 0 && this.#state === 'open') {
+  /** True if every commit in the range up to the backlog's end has been handed out. */
+  get #isDrained(): boolean {
+    return this.#current === undefined && this.#gap === undefined && this.#backlog.size === 0
+  }
+
+  #updatePosition(): void {
+    if (!this.#isDrained) return
+    const end = this.#state === 'live' ? this.#source.position : this.#backlogEnd
+    const synced = this.#source.syncedUpTo(end)
+    if (synced.number > this.#position.number) this.#position = synced
+  }
+
+  /** Does the next thing towards a `#current` commit, or stops the watcher at its end. */
+  async #step(): Promise<void> {
+    const gap = this.#gap
+    const canRead = !this.#source.isClosing
+    if (gap !== undefined && canRead) {
+      await this.#unlessStopped(this.#readGap(gap, this.#source))
+    } else if (gap === undefined && this.#backlog.size > 0) {
+      this.#current = this.#backlog.shift()
+    } else if (this.#state === 'behind' && canRead) {
+      this.#listen()
+    } else if (this.#state === 'ended' || (this.#source.engine.isReadOnly && canRead)) {
+      if (this.#error !== undefined) throw this.#error
+      await this.return()
+    } else {
       await (this.#arrival = new Deferred()).promise
     }
-    const commit = this.#backlog.shift()
-    if (commit === undefined) {
-      if (this.#error !== undefined) throw this.#error
-      return undefined
-    }
-    await this.#unlessStopped(commit.source.sync(commit.batchNumber))
-    return this.#state === 'stopped' ? undefined : this.#decode(commit)
+  }
+
+  async #readGap(gap: Gap, source: CommitSource): Promise<void> {
+    const commit = await gap.next(source)
+    if (commit === undefined || gap !== this.#gap) return
+    const { position } = commit
+    source.noteSynced(position)
+    const versions = commit.versions.filter(({ bytes, at }) =>
+      contains(this.#range, keyOf(bytes, at)),
+    )
+    if (versions.length > 0) this.#current = { position, versions, source }
+    else this.#position = position
+    if (gap.isFilled) this.#closeGap()
+  }
+
+  /** Takes new commits from now on, and leaves those that were missed to a gap. */
+  #listen(): void {
+    this.#updatePosition()
+    const { position } = this.#source
+    if (!isSamePosition(this.#backlogEnd, position)) this.#gap = new Gap(this.#backlogEnd, position)
+    this.#state = 'live'
+    this.#feed.listen(this, this.#range)
+  }
+
+  #stopListening(): void {
+    if (this.#state !== 'live') return
+    this.#state = 'behind'
+    this.#backlogEnd = this.#source.position
+    this.#feed.stopListening(this)
+  }
+
+  #closeGap(): void {
+    this.#released = this.#gap?.release() ?? this.#released
+    this.#gap = undefined
+  }
+
+  /** Lets go of the gap and the backlog, whose commits the position must then never pass. */
+  #dropCommits(): void {
+    this.#closeGap()
+    this.#backlog = new Backlog()
+    this.#backlogEnd = this.#position
   }
 
   /** Settles as `wait` does, or resolves early if the watcher is stopped. */
@@ -124,119 +287,31 @@ export class Watcher<V, K extends UserKey>
       wait.then(resolve, reject)
     })
   }
+}
 
-  #decode({ versions, source: { codec } }: WatchedCommit): Change<V, K>[] {
-    versions.sort((a, b) => compareVersions(a.bytes, a.at, b.bytes, b.at))
-    return versions.map((version) => ({
-      key: decodeKey(keyOf(version.bytes, version.at), this.#keyEncoding) as K,
-      value: isDeletion(version.bytes, version.at) ? undefined : (codec.decode(version) as V),
-    }))
-  }
+function decodeChanges<V, K extends UserKey>(
+  { versions, source }: WatchedCommit,
+  keyEncoding: KeyEncoding = 'utf8',
+): Change<V, K>[] {
+  const { codec } = source.engine
+  versions.sort((a, b) => compareVersions(a.bytes, a.at, b.bytes, b.at))
+  return versions.map((version) => ({
+    key: decodeKey(keyOf(version.bytes, version.at), keyEncoding) as K,
+    value: isDeletion(version.bytes, version.at) ? undefined : (codec.decode(version) as V),
+  }))
 }
 
 function fellBehind(options?: { cause: unknown }): PactError {
   const message =
     'The watcher fell more than the limit of 64 MiB behind, and gets no later commit. ' +
-    'Take a snapshot and call watch() again in the same tick, and catch up from the snapshot.'
+    'Take a snapshot and start a new watcher in the same tick, and catch up from the snapshot. ' +
+    'On a store with history, a watcher catches up by itself.'
   return new PactError('PACT_LIMIT', message, options)
 }
 
-/** What each change counts towards the backlog's size, in addition to its bytes. */
-const BYTES_PER_CHANGE = 128
-const LARGEST_CHUNK = 64 * KiB
-
-// Each commit in a backlog is one record in a chunk:
-//
-//     f64 batch number | u32 count of large versions | u32 size of small versions | small versions
-const LARGE_COUNT_AT = 8
-const SMALL_SIZE_AT = 12
-const RECORD_HEADER = 16
-
-/** A buffer of consecutive records, all from one source. */
-interface Chunk {
-  readonly bytes: Buffer
-  readonly source: CommitSource
-  /** The records from `start` to `end` have not yet been taken. */
-  start: number
-  end: number
-}
-
-/** A commit's changes within one watcher's range. */
-interface WatchedCommit {
-  readonly versions: Version[]
-  readonly batchNumber: number
-  readonly source: CommitSource
-}
-
-/**
- * The commits that a watcher has not yet handed out, oldest first. They are packed into buffers
- * outside the V8 heap, since an object for each would take several times the size that is counted.
- * A small version is copied, because it shares its buffer with others, and would keep them all in
- * memory. A large version has a buffer of its own, so the backlog only refers to it.
- */
-class Backlog {
-  readonly #chunks = new Deque<Chunk>()
-  /** The large versions of all the records, in the records' order. */
-  readonly #large = new Deque<Version>()
-  #size = 0
-
-  /** The number of bytes that count towards the watcher's limit. */
-  get size(): number {
-    return this.#size
-  }
-
-  push({ versions, batchNumber, source }: WatchedCommit): void {
-    const small = versions.filter((version) => !isLarge(version))
-    const smallSize = sizeOf(small)
-    const chunk = this.#chunkWithRoom(RECORD_HEADER + smallSize, source)
-    chunk.bytes.writeDoubleLE(batchNumber, chunk.end)
-    chunk.bytes.writeUInt32LE(versions.length - small.length, chunk.end + LARGE_COUNT_AT)
-    chunk.bytes.writeUInt32LE(smallSize, chunk.end + SMALL_SIZE_AT)
-    chunk.end = gatherVersions(small, chunk.bytes, chunk.end + RECORD_HEADER)
-    for (const version of versions) if (isLarge(version)) this.#large.push(version)
-    this.#size += countedSize(versions)
-  }
-
-  /** Removes and returns the oldest commit. Its versions are in no particular order. */
-  shift(): WatchedCommit | undefined {
-    if (this.#chunks.length === 0) return undefined
-    const chunk = this.#chunks.at(0)
-    const { bytes, start, source } = chunk
-    const versions: Version[] = []
-    for (let left = bytes.readUInt32LE(start + LARGE_COUNT_AT); left > 0; left--) {
-      versions.push(this.#large.at(0))
-      this.#large.remove(this.#large.at(0))
-    }
-    const smallStart = start + RECORD_HEADER
-    chunk.start = smallStart + bytes.readUInt32LE(start + SMALL_SIZE_AT)
-    forEachVersion(bytes, smallStart, chunk.start, (_, at) => versions.push({ bytes, at }))
-    if (chunk.start === chunk.end) this.#chunks.remove(chunk)
-    this.#size -= countedSize(versions)
-    return { versions, batchNumber: bytes.readDoubleLE(start), source }
-  }
-
-  /** Chunks grow with the backlog, so a watcher that keeps up holds next to nothing. */
-  #chunkWithRoom(room: number, source: CommitSource): Chunk {
-    const last = this.#chunks.length === 0 ? undefined : this.#chunks.at(this.#chunks.length - 1)
-    if (last?.source === source && last.end + room <= last.bytes.length) return last
-    const grown = Math.min(2 * (last?.bytes.length ?? 0), LARGEST_CHUNK)
-    // The length is a multiple of this record's, so that a run of equal records wastes no space.
-    const length = room * Math.max(Math.floor(grown / room), 1)
-    const chunk = { bytes: Buffer.allocUnsafeSlow(length), source, start: 0, end: 0 }
-    this.#chunks.push(chunk)
-    return chunk
-  }
-}
-
-/** True if the version has its buffer to itself. */
-function isLarge({ bytes, at }: Version): boolean {
-  return versionSize(bytes, at) === bytes.length
-}
-
-function sizeOf(versions: Version[]): number {
-  return versions.reduce((sum, { bytes, at }) => sum + versionSize(bytes, at), 0)
-}
-
-function countedSize(versions: Version[]): number {
-  return sizeOf(versions) + BYTES_PER_CHANGE * versions.length
+function closedEarly(): PactError {
+  const message =
+    'The store closed before the watcher had caught up. Open the store again, and call changes() ' +
+    'with the last position as after.'
+  return new PactError('PACT_CLOSED', message)
 }

@@ -78,13 +78,16 @@ t.test('old versions are decoded by the engine that made them', async (t) => {
   const [snapshot, range] = [db.snapshot(), db.range({ gte: 'k7' })]
   // Another store gives the same numbers to other shapes.
   await reopen(db, newDirectory())
+  const later = db.watch()
   await putAll({ second: 2 })
   t.strictSame([snapshot.get('k7'), db.get('k7')], [{ first: 1 }, { second: 2 }])
   t.strictSame([...range], [['k7', { first: 1 }]])
   await db.close()
+  for (let i = 0; i < 8; i++) t.strictSame((await watcher.next()).value[0].value, { first: 1 })
+  await t.rejects(watcher.next(), { code: 'PACT_HISTORY_GONE' }, 'the stores do not join up')
   t.strictSame(
-    (await drain(watcher)).map(([, value]) => value),
-    [...times(8, () => ({ first: 1 })), ...times(8, () => ({ second: 2 }))],
+    (await drain(later)).map(([, value]) => value),
+    times(8, () => ({ second: 2 })),
   )
 })
 
