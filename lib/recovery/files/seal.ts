@@ -17,6 +17,8 @@ const ASSOCIATED_DATA = [Buffer.of(Purpose.spareShapes)]
  * short, removed, or swapped for an older one. A store opens without it.
  */
 export interface Seal extends DataName {
+  /** The format of a seal that was read. The repair of a mirror keeps it, and so upgrades nothing. */
+  readonly format?: number
   readonly storeId: Buffer
   readonly length: number
   /** True if the seal was written as the store closed. */
@@ -58,8 +60,9 @@ export async function readSeal(
 ): Promise<Seal | 'missing' | 'damaged'> {
   const file = await readSmallFile(disk, join(directory, SEAL_NAME), MAGIC)
   if (typeof file === 'string') return file
-  const { storeId, fields, body } = file
+  const { format, storeId, fields, body } = file
   return {
+    format,
     storeId,
     generation: fields.readUIntLE(0, 6),
     length: fields.readUIntLE(6, 6),
@@ -71,12 +74,13 @@ export async function readSeal(
 
 /** Returns the bytes of the seal's file. */
 export function encodeSeal(seal: Seal): Buffer {
-  return encodeSmallFile(MAGIC, seal.storeId, seal.spareShapes, (fields) => {
+  const fill = (fields: Buffer): void => {
     fields.writeUIntLE(seal.generation, 0, 6)
     fields.writeUIntLE(seal.length, 6, 6)
     fields[12] = Number(seal.method === 'shadow')
     fields[13] = Number(seal.isClosed)
-  })
+  }
+  return encodeSmallFile(MAGIC, seal.storeId, seal.spareShapes, fill, seal.format)
 }
 
 /**

@@ -28,13 +28,14 @@ export function encodeSmallFile(
   storeId: Buffer,
   body: Buffer,
   fill?: (fields: Buffer) => void,
+  format?: number,
 ): Buffer {
-  const header = encodeFileHeader(magic, storeId, (fields) => {
+  const fillAll = (fields: Buffer): void => {
     fill?.(fields)
     fields.writeUInt32LE(body.length, LENGTH_AT)
     fields.writeUInt32LE(crc32(body), CHECKSUM_AT)
-  })
-  return Buffer.concat([header, body])
+  }
+  return Buffer.concat([encodeFileHeader(magic, storeId, fillAll, format), body])
 }
 
 /** Reads a small file. It rejects only for an I/O error, or another format version. */

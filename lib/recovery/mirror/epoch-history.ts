@@ -14,6 +14,11 @@ import type { FilePosition, RecoveryContext } from '../recovery-manager.js'
 // when the data files that they once shared are gone.
 
 const MAGIC = 'pactline'
+/**
+ * This file is the same in every format, and is written just before an upgrade. With a newer number
+ * it would keep the previous version of pactdb out of a store whose upgrade then fails.
+ */
+const FORMAT = 1
 const ID_BYTES = 8
 /** The offsets of an encoded epoch's fields, which follow its id. */
 const AT = { generation: ID_BYTES, end: ID_BYTES + 6, isAlone: ID_BYTES + 12 }
@@ -109,7 +114,7 @@ export function writeEpochHistory(
 ): Promise<void> {
   const body = Buffer.concat(epochs.map(encodeEpoch))
   const path = join(context.directory, EPOCH_HISTORY_NAME)
-  return replaceFile(context, path, like, encodeSmallFile(MAGIC, storeId, body))
+  return replaceFile(context, path, like, encodeSmallFile(MAGIC, storeId, body, undefined, FORMAT))
 }
 
 /** Like `readEpochHistory`, but it warns of damage. */
