@@ -8,6 +8,11 @@ import { lockFiles, startWriter } from '../support/writers.js'
 
 const VERSIONS = { released: { entry: releasedUrl() }, current: {} }
 
+function removeAllButLock(directory) {
+  const kept = lockFiles(directory)
+  for (const name of readdirSync(directory)) if (!kept.includes(name)) rmSync(join(directory, name))
+}
+
 // After a kill, each version waits for the other's lease to run out.
 t.jobs = 5
 
@@ -24,8 +29,10 @@ for (const [older, newer] of [
     t.equal((await start(newer)).code, 'PACT_LOCKED', 'also while it is stopped')
 
     await first.kill()
+    // The release cannot read today's files, so only the dead writer's lock is left for it.
+    if (newer === 'released') removeAllButLock(directory)
     const second = await start(newer)
-    t.match(second, { code: 'ok', size: 1 })
+    t.match(second, { code: 'ok', size: newer === 'released' ? 0 : 1 })
     t.strictSame([(await start(older)).code, await second.put()], ['PACT_LOCKED', 'ok'])
     await second.close()
     t.strictSame(lockFiles(directory), [])
@@ -34,10 +41,8 @@ for (const [older, newer] of [
   t.test(`a ${newer} writer makes a store among a ${older} one's lock files`, async (t) => {
     const directory = newDirectory()
     await (await startWriter(t, directory, VERSIONS[older])).kill()
-    const kept = lockFiles(directory)
-    t.equal(kept.length, 2)
-    for (const name of readdirSync(directory))
-      if (!kept.includes(name)) rmSync(join(directory, name))
+    t.equal(lockFiles(directory).length, 2)
+    removeAllButLock(directory)
     t.match(await startWriter(t, directory, VERSIONS[newer]), { code: 'ok', size: 0 })
   })
 }

@@ -1,10 +1,11 @@
 // A node built from the released commit and a node of today commit together, over TCP.
+import { join } from 'node:path'
 import * as today from 'pactdb'
 import * as todaysFederation from 'pactdb/federation'
 import t from 'tap'
 import { freeAddress } from '../support/addresses.js'
 import { releasedUrl } from '../support/released.js'
-import { newDirectory } from '../support/stores.js'
+import { crashImage, newDirectory } from '../support/stores.js'
 import { add, atRest } from './support/nodes.js'
 
 const BUILDS = {
@@ -50,6 +51,31 @@ async function start(t, name, peers, commit) {
     participants: { broken },
   })
   return { db, node, warnings }
+}
+
+for (const builds of [
+  { log: 'today', shadow: 'released' },
+  { log: 'released', shadow: 'today' },
+]) {
+  t.test(`a ${builds.log} log node and a ${builds.shadow} one finish old commits`, async (t) => {
+    const peers = { log: await freeAddress(), shadow: await freeAddress() }
+    const stores = []
+    for (const [name, build] of Object.entries(builds)) {
+      const { open, federate, tcp } = BUILDS[build]
+      const db = await open(
+        crashImage(join(import.meta.dirname, '../../fixtures/federation-v1', name)),
+      )
+      t.teardown(() => db.close())
+      t.equal(db.inDoubt().length, 1)
+      const transport = tcp({ listen: peers[name], peers, secret: 'correct horse battery staple' })
+      await federate(db, { name, transport })
+      stores.push(db)
+    }
+    for (const db of stores) {
+      const read = (tx) => Promise.all([tx.get('by log'), tx.get('by shadow')])
+      t.strictSame(await db.transaction(read, { timeout: 60_000 }), [true, true])
+    }
+  })
 }
 
 for (const commit of ['2pc', '3pc']) {
