@@ -30,17 +30,13 @@ export const VERSION_HEADER = 6
 /** The bit of the stored key length that marks a key of the second space. */
 export const SECOND_SPACE_BIT = 0x8000
 
-function storedKeyLength(bytes: Buffer, at: number): number {
-  return bytes[at] | (bytes[at + 1] << 8)
-}
-
 export function keyLength(bytes: Buffer, at: number): number {
-  return storedKeyLength(bytes, at) & ~SECOND_SPACE_BIT
+  return bytes[at] | ((bytes[at + 1] & 0x7f) << 8)
 }
 
 /** True if the version's key is of the second space. Such a key has at least one byte. */
 export function isInSecondSpace(bytes: Buffer, at: number): boolean {
-  return storedKeyLength(bytes, at) > SECOND_SPACE_BIT
+  return bytes[at + 1] > 0x7f && keyLength(bytes, at) > 0
 }
 
 export function valueLength(bytes: Buffer, at: number): number {
@@ -96,9 +92,13 @@ export function compareToKey(bytes: Buffer, at: number, key: Key): number {
     const own = keyOf(bytes, at)
     return own === key ? 0 : own < key ? -1 : 1
   }
-  let offset = isInSecondSpace(bytes, at) ? SECOND_SPACE_OFFSET : 0
-  for (let i = 0; i < shared; i++, offset = 0) {
-    const difference = offset + bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
+  let i = 0
+  if (isInSecondSpace(bytes, at) && shared > 0) {
+    const difference = SECOND_SPACE_OFFSET + bytes[at + VERSION_HEADER] - key.charCodeAt(i++)
+    if (difference !== 0) return difference
+  }
+  for (; i < shared; i++) {
+    const difference = bytes[at + VERSION_HEADER + i] - key.charCodeAt(i)
     if (difference !== 0) return difference
   }
   return length - key.length
