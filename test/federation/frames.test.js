@@ -55,6 +55,21 @@ t.test('kinds and bytes are those of version 1, which peers rely on', async (t) 
   t.equal(frameOf(['doCommit', 258, body]).toString('hex'), parts.join(''))
 })
 
+t.test('no key or bound of a message reaches the second key space', async (t) => {
+  const receive = (operation) => messagesIn(frameOf(['operation', 1, operationOf(operation)]))
+  const scan = { kind: 'scan', from: '', to: '\u0100', reverse: false, limit: 1, scan: undefined }
+  const allowed = [scan, { kind: 'has', key: 'a' }]
+  for (const operation of allowed) t.same(receive(operation)[0][2].operation, operation)
+  for (const key of ['\u0102', '\u01ffa', '\u0200']) {
+    const refused = [
+      { ...scan, from: key },
+      { ...scan, to: key },
+      { kind: 'has', key },
+    ]
+    for (const operation of refused) t.equal(receive(operation)[0][2], undefined)
+  }
+})
+
 t.test('replies of one name have one shape', async (t) => {
   const shapes = new Map(Object.values(PROTOCOL).map(({ answer, reply }) => [answer, reply]))
   for (const { answer, reply } of Object.values(PROTOCOL)) t.equal(reply, shapes.get(answer))
