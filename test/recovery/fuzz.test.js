@@ -1,9 +1,12 @@
 import assert from 'node:assert/strict'
+import { copyFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
 import fc from 'fast-check'
 import { PactError } from 'pactdb'
 import t from 'tap'
+import { systemClock } from '../../dist/base/clock.js'
+import { nodeDisk } from '../../dist/disk/node-disk.js'
 import { openStore } from '../../dist/store/open-store.js'
 import { salvageStore } from '../../dist/engine/store-directory.js'
 import { parseLog } from '../support/log-format.js'
@@ -13,10 +16,37 @@ import { SimulatedClock } from '../support/simulated-clock.js'
 import { SimulatedDisk } from '../support/simulated-disk.js'
 import { SimulatedFile } from '../support/simulated-file.js'
 import { DIRECTORY, SimulatedStorage } from '../support/simulated-storage.js'
-import { crashImage, newDirectory, newestFile, openIn, readFiles } from '../support/stores.js'
+import { crashImage, newDirectory, newestFile, readFiles } from '../support/stores.js'
 
 const ignore = () => undefined
 const fixture = (method) => join(import.meta.dirname, `../../fixtures/${method}-v1`)
+
+/**
+ * Resolves with a closed copy of a mirrored store in each format, each with one data file. The ids,
+ * salts and times are fixed, so that a seed always damages the same bytes.
+ */
+async function storesOf(method) {
+  const random = randomSource(1)
+  const randomBytes = (size) => Buffer.from(Array.from({ length: size }, () => random(256)))
+  const environment = { disk: nodeDisk, clock: { ...systemClock, randomBytes, date: () => 1e12 } }
+  const [old, current] = [crashImage(fixture(method)), crashImage(fixture(method))]
+  const db = await openStore(environment, current, { mirror: newDirectory() })
+  copyFileSync(join(current, 'pact.mirror'), join(old, 'pact.mirror'))
+
+  const logged = [...db.range({ prefix: 'log:' })]
+  await db.put('overwritten', 3)
+  await db.checkpoint()
+  for (const [key, value] of logged) await db.put(key, value)
+  await db.delete('committed')
+  for (const decide of ['commitPrepared', 'abortPrepared']) {
+    const tx = db.begin()
+    await tx.put(decide, 'prepared')
+    await tx.prepare(decide)
+    await db[decide](decide)
+  }
+  await db.close()
+  return { 1: old, 2: current }
+}
 
 async function everythingIn(environment, directory, options) {
   const db = await openStore(environment, directory, { onWarning: ignore, ...options })
@@ -72,9 +102,9 @@ function mendNote(file) {
 }
 
 /** For each kind of data file: where its structure lies, and how to mend its checksums. */
-const FORMATS = {
-  log() {
-    const { frames } = parseLog(newestFile(fixture('log')))
+const METHODS = {
+  log(directory) {
+    const { frames } = parseLog(newestFile(directory))
     const mend = (file) => {
       mendStamp(file)
       for (const { at, length } of frames) {
@@ -85,8 +115,8 @@ const FORMATS = {
     }
     return { edges: frames.flatMap(({ at, length }) => [at, at + 28, at + length - 28]), mend }
   },
-  shadow() {
-    const { root, pages } = parseShadow(fixture('shadow'))
+  shadow(directory) {
+    const { root, pages } = parseShadow(directory)
     const mend = (file) => {
       mendStamp(file)
       for (const {
@@ -106,7 +136,10 @@ const FORMATS = {
         )
       }
       for (const at of SLOTS)
-        file.writeUInt32LE(crc32(file.subarray(at + 4, at + 80), file.readUInt32LE(28)), at)
+        file.writeUInt32LE(
+          crc32(file.subarray(at + 4, at + root.length), file.readUInt32LE(28)),
+          at,
+        )
     }
     const ofPages = pages.flatMap(({ position, length }) => [position, position + length - 40])
     return { edges: [...SLOTS, root.at, root.at + 30, ...ofPages], mend }
@@ -118,17 +151,23 @@ const bytes = fc.oneof(
   fc.constantFrom([0], [0, 0, 0, 0], [255, 255, 255, 127], [255, 255, 255, 255]),
 )
 
-for (const [method, describe] of Object.entries(FORMATS)) {
-  t.test(`the files of a ${method} store`, async (t) => {
-    const directory = crashImage(fixture(method))
-    await (await openIn(t, directory, { recovery: method, mirror: newDirectory() })).db.close()
+// The two formats share most of their readers, and so they share the runs.
+const SHARES = { 1: 0.3, 2: 0.7 }
+
+for (const [method, format] of Object.keys(METHODS).flatMap((name) => [
+  [name, 1],
+  [name, 2],
+])) {
+  t.test(`the files of a ${method} store of format ${format}`, async (t) => {
+    const directory = (await storesOf(method))[format]
+    const runs = (count) => Math.round(count * SHARES[format])
     const files = readFiles(directory)
     const intact = await read('open', { store: files })
     t.equal(files.size, 3)
 
     for (const [name, file] of files) {
       const isData = name.startsWith('pact-')
-      const { edges, mend } = isData ? describe() : { edges: [], mend: mendNote }
+      const { edges, mend } = isData ? METHODS[method](directory) : { edges: [], mend: mendNote }
       // Offsets lean towards where the structure is.
       const offset = fc.oneof(
         fc.nat(file.length),
@@ -153,7 +192,7 @@ for (const [method, describe] of Object.entries(FORMATS)) {
         }
         await checkProperty(
           t,
-          isData ? 500 : 80,
+          runs(isData ? 500 : 80),
           fc.asyncProperty(reader, damaged, isRightOrReported),
         )
       })
@@ -165,6 +204,9 @@ for (const [method, describe] of Object.entries(FORMATS)) {
             const content = overwritten(file, changes)
             mend(content)
             const { code } = await read(reader, withFile(content))
+            // A header whose key check is not zero is that of an encrypted file.
+            const seemsEncrypted = isData && content.readUInt32LE(56) !== 0
+            if (seemsEncrypted && code === 'PACT_WRONG_KEY') return
             assert.ok(
               [undefined, 'some was lost', 'PACT_CORRUPT', 'PACT_FORMAT'].includes(code),
               code,
@@ -172,7 +214,7 @@ for (const [method, describe] of Object.entries(FORMATS)) {
           }
           await checkProperty(
             t,
-            isData ? 2000 : 150,
+            runs(isData ? 2000 : 150),
             fc.asyncProperty(reader, edits, isSoundOrRefused),
           )
         },
