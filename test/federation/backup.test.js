@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -55,6 +56,19 @@ t.test('backups under a load of transfers add up, and federate again', async (t)
     t.hasStrict(contentsOf(x, y, z), { B: 193, C: 307 })
     t.strictSame([...x.warnings, ...y.warnings, ...z.warnings], [])
   }
+})
+
+t.test("each node's part of a backup is under that node's key", async (t) => {
+  const keyed = () => ({ store: { encryption: { key: randomBytes(32) } } })
+  const each = { x: keyed(), y: keyed() }
+  const { x } = await withNodes(t, 'xy', { each, timeout })
+  await transfer(x, 0, 1)
+  const directories = directoriesFor('xy')
+  await x.node.backup(directories)
+  await t.rejects(verify(directories.x), { code: 'PACT_WRONG_KEY' })
+  await t.rejects(verify(directories.y, each.x.store), { code: 'PACT_WRONG_KEY' })
+  const copyOf = (name, recovery) => openIn(t, directories[name], { ...each[name].store, recovery })
+  t.strictSame(contentsOf(await copyOf('x', 'log'), await copyOf('y', 'shadow')), { A: 93, B: 207 })
 })
 
 t.test('a decision that is done is not delivered again by the backup', async (t) => {

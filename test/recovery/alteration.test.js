@@ -225,6 +225,22 @@ t.test('a page that is altered under the same checksum is never returned', async
   t.strictSame(await readAll(into), { a: 1, b: 1 })
 })
 
+t.test('a page that is altered in an open store is repaired with ciphertext', async (t) => {
+  const mirror = newDirectory()
+  const { db, directory } = await threeCommits(t, { recovery: 'shadow', mirror })
+  await db.close()
+  const intact = readFileSync(newestFile(directory))
+  for (const harmed of [directory, mirror]) {
+    const { db } = await openIn(t, directory, { recovery: 'shadow', mirror, encryption })
+    const file = Buffer.from(intact)
+    alterUnnoticed(file, pagesOf(file).findLast(({ map }) => map === 0).at + 17)
+    writeFileSync(newestFile(harmed), file)
+    t.strictSame(contents(db), { a: 1, b: 1, c: 1 })
+    await db.close()
+    for (const place of [directory, mirror]) t.ok(intact.equals(readFileSync(newestFile(place))))
+  }
+})
+
 t.test('salvage finds the encrypted leaves below a damaged branch', async (t) => {
   const { db, directory } = await newStore(t, { recovery: 'shadow', encryption })
   await putAll(db, numbered(1000))

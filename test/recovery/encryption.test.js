@@ -141,7 +141,7 @@ for (const recovery of ['log', 'shadow']) {
   })
 
   test('the files are as the documentation says, and no nonce repeats', async (t) => {
-    const { db, directory } = await newStore(t, { recovery, encryption })
+    const { db, directory } = await newStore(t, { recovery, encryption, durability: 'relaxed' })
     for (let i = 0; i < 300; i++) await db.put('same key', 'same value')
     await db.close()
     const file = readFileSync(newestFile(directory))
@@ -391,6 +391,35 @@ t.test('a version store needs the key of each file that its root needs', async (
   )
   t.match(await contentsOf(headless, { encryption: rotating }), OBJECTS)
   await t.rejects(open(headless, { encryption }), WRONG_KEY)
+})
+
+t.test('a rotation is whole on a nearly full disk', async (t) => {
+  const directory = await closedStore(t, { encryption: { key: oldKey } })
+  const disk = Object.assign(new FaultyDisk(), { sizes: SMALL_SIZES })
+  let isAsked = false
+  const freeBytes = () => ((isAsked = true), 0)
+  disk.intercept = async ({ method }, proceed) => {
+    const result = await proceed()
+    if (method === 'open' && result.probe) Object.assign(result.probe, { freeBytes })
+    return result
+  }
+  const { db } = await openIn(t, directory, { recovery: 'shadow', encryption: rotating }, disk.open)
+  await db.checkpoint()
+  t.ok(isAsked)
+  t.strictSame(await contentsOf(crashImage(directory), { encryption }), OBJECTS)
+})
+
+t.test('a rotation is whole if it is asked for during an automatic round', async (t) => {
+  const directory = await closedStore(t, { encryption: { key: oldKey } })
+  const { db, disk } = await smallShadowStore(t, { encryption: rotating }, directory)
+  const removal = disk.hold('remove', /\.versions$/)
+  let isInRound = false
+  const reached = removal.reached.then(() => (isInRound = true))
+  while (!isInRound) await Promise.race([db.put('k000000', 0), reached])
+  const rotation = db.checkpoint()
+  removal.release()
+  await rotation
+  t.strictSame(await contentsOf(crashImage(directory), { encryption }), OBJECTS)
 })
 
 t.test('a compaction that a close cuts short does not pass for a rotation', async (t) => {
