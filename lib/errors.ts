@@ -198,6 +198,8 @@ export type Remedy =
   | 'salvage'
   | 'reopen'
   | 'use-shadow'
+  | 'give-key'
+  | 'check-key'
 
 /**
  * The parts of a message that names options or methods of the API. The command builds its own

@@ -11,6 +11,9 @@ const SHELL_ADVICE: Record<Remedy, string> = {
   salvage: 'Keep a copy of the directory. Restore the store from a backup, or run pactdb salvage.',
   reopen: 'then run the command again.',
   'use-shadow': "Move to the recovery method 'shadow' with pactdb convert.",
+  'give-key': 'Name the file that holds its key with --key-file.',
+  'check-key':
+    'Check the key file. Until pactdb checkpoint has ended a rotation, give the old key with a second --key-file.',
 }
 
 /** The message of an error, a warning or a problem of `verify`, with advice that suits a shell. */

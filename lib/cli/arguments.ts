@@ -1,12 +1,14 @@
 // The arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option, type Command } from 'commander'
-import type { RecoveryMethod } from '../api/options.js'
+import type { EncryptionOptions, RecoveryMethod } from '../api/options.js'
 import { directoryOf } from '../engine/index.js'
 import { messageOf } from '../errors.js'
 
-/** The flags of every command. `main.ts` adds `--json` to each. */
+/** The flags of every command. `main.ts` adds `--json` and `--key-file` to each. */
 export interface CommonFlags {
   json?: boolean
+  /** The keys that were read from `--key-file`. */
+  encryption?: EncryptionOptions | undefined
 }
 
 /** The flags of the commands that open a store for writing. */

@@ -1,20 +1,30 @@
 // What `backup`, `convert` and `salvage` share. Each writes a new store, and leaves the old as it is.
-import type { RecoveryMethod } from '../api/options.js'
+import type { EncryptionOptions, RecoveryMethod } from '../api/options.js'
 import { holdsPartialCopy, system } from '../engine/index.js'
 import { messageOf, quote } from '../errors.js'
 import type { CommonFlags } from './arguments.js'
 import { interruptibly, unlessAborted } from './interrupt.js'
 import { count, report, warn } from './output.js'
 
+/** The flags of `backup` and `convert`. Without the two below, the copy gets the store's key. */
+export interface CopyFlags extends CommonFlags {
+  /** The key that was read from `--new-key-file`. */
+  newEncryption?: EncryptionOptions | undefined
+  decrypt?: boolean
+}
+
 /** Copies a store and prints the result. `choose` maps the store's recovery method to the copy's. */
 export async function copyAndReport(
   directory: string,
   into: string,
-  flags: CommonFlags,
+  flags: CopyFlags,
   choose: (own: RecoveryMethod) => RecoveryMethod,
 ): Promise<void> {
   const { copy, nodeNameIn } = await import('./engine.js')
-  const { method, objects, inDoubt, metadata } = await copy(directory, into, choose)
+  const { encryption } = flags
+  const newEncryption = flags.decrypt ? false : (flags.newEncryption ?? encryption)
+  const choices = { chooseMethod: choose, encryption, newEncryption } as const
+  const { method, objects, inDoubt, metadata } = await copy(directory, into, choices)
   const node = nodeNameIn(metadata)
   if (node !== undefined) {
     warn(
@@ -25,10 +35,17 @@ export async function copyAndReport(
   }
   const prepared = inDoubt === 0 ? '' : ` and ${count(inDoubt, 'transaction')} in doubt`
   const contents = count(objects, 'object') + prepared
+  const kind = newEncryption ? 'an encrypted' : flags.decrypt ? 'a plain' : 'a'
   await report(
     flags,
-    { directory: into, recovery: method, objects, inDoubt },
-    `Wrote a ${method} store with ${contents} to ${quote(into, Infinity)}.`,
+    {
+      directory: into,
+      recovery: method,
+      objects,
+      inDoubt,
+      ...(newEncryption && { encrypted: true }),
+    },
+    `Wrote ${kind} ${method} store with ${contents} to ${quote(into, Infinity)}.`,
   )
 }
 

@@ -3,7 +3,7 @@
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { dirname, join, resolve, sep } from 'node:path'
-import type { RecoveryMethod } from '../api/options.js'
+import type { EncryptionOptions } from '../api/options.js'
 import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import {
@@ -16,6 +16,7 @@ import {
   streamStore,
   system,
   type Copied,
+  type CopyOptions,
   type Finding,
   type Overview,
   type SortSpace,
@@ -31,8 +32,8 @@ export { nodeNameIn } from '../federation/identity.js'
 const SORT_MEMORY = 32 * MiB
 
 /** Reads a store's recovery method, sizes and metadata, for `pactdb stats`. */
-export function overview(directory: string): Promise<Overview> {
-  return overviewOf(system, directory, LISTENERS)
+export function overview(directory: string, encryption?: EncryptionOptions): Promise<Overview> {
+  return overviewOf(system, directory, { ...LISTENERS, encryption })
 }
 
 /** True if the directory or its mirror holds a store. */
@@ -40,17 +41,14 @@ export function storeExists(directory: string, mirror: string | undefined): Prom
   return existsIn(system, directory, { ...LISTENERS, mirror }).catch(rethrowAsUsageError)
 }
 
-/**
- * Copies a store into a new directory. `choose` is given the store's recovery method, and returns
- * the copy's.
- */
+/** Copies a store into a new directory. */
 export async function copy(
   directory: string,
   into: string,
-  choose: (own: RecoveryMethod) => RecoveryMethod,
+  choices: Pick<CopyOptions, 'chooseMethod' | 'encryption' | 'newEncryption'>,
 ): Promise<Copied> {
   try {
-    const options = { ...LISTENERS, chooseMethod: choose, space: sortSpaceFor(into) }
+    const options = { ...LISTENERS, ...choices, space: sortSpaceFor(into) }
     return await copyStore(system, directory, into, options)
   } catch (error) {
     rethrowAsUsageError(error)
@@ -61,19 +59,27 @@ export async function copy(
 export async function stream(
   directory: string,
   output: string | undefined,
+  encryption?: EncryptionOptions,
 ): Promise<{ store: StoreStream; codec: ValueCodec }> {
   try {
-    return await streamStore(system, directory, { ...LISTENERS, space: sortSpaceFor(output) })
+    return await streamStore(system, directory, {
+      ...LISTENERS,
+      encryption,
+      space: sortSpaceFor(output),
+    })
   } catch (error) {
     rethrowAsUsageError(error)
   }
 }
 
 /** Yields what a store's files hold, for `pactdb log`. */
-export function inspect(directory: string): AsyncGenerator<Finding> {
+export function inspect(
+  directory: string,
+  encryption?: EncryptionOptions,
+): AsyncGenerator<Finding> {
   // Output that is piped may go to a pager, and a progress bar would be drawn over that.
   const listeners = stdoutIsTerminal ? LISTENERS : { onWarning: LISTENERS.onWarning }
-  return inspectStore(system, directory, listeners)
+  return inspectStore(system, directory, { ...listeners, encryption })
 }
 
 /**

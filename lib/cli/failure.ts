@@ -16,6 +16,8 @@ export const EXIT = {
   io: 7,
   outcomeUnknown: 8,
   declined: 9,
+  wrongKey: 10,
+  historyGone: 11,
   internal: 70,
 } as const
 
@@ -39,6 +41,8 @@ const EXIT_FOR: Partial<Record<PactErrorCode, ExitCode>> = {
   PACT_TIMEOUT: EXIT.locked,
   PACT_NOT_A_STORE: EXIT.notAStore,
   PACT_FORMAT: EXIT.notAStore,
+  PACT_WRONG_KEY: EXIT.wrongKey,
+  PACT_HISTORY_GONE: EXIT.historyGone,
   PACT_CORRUPT: EXIT.damaged,
   PACT_IO: EXIT.io,
   PACT_OUTCOME_UNKNOWN: EXIT.outcomeUnknown,

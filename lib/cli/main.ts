@@ -21,6 +21,7 @@ import { addSalvage } from './commands/salvage.js'
 import { addStats } from './commands/stats.js'
 import { addVerify } from './commands/verify.js'
 import { EXIT, explain, Failure } from './failure.js'
+import { keyFileOption, mayHoldKey, readKeyFiles } from './key-file.js'
 import { clearProgress, flush, note, printLines } from './output.js'
 
 /** Each function adds one command to the program. The help lists them in this order. */
@@ -50,6 +51,7 @@ const EXAMPLES = [
 ]
 
 const JSON_HELP = 'print JSON, for programs'
+const KEY_FILE_HELP = "a file with the store's encryption key; repeat it to add previous keys"
 
 /** Builds the program. Help that was asked for is collected in `helpLines`, to be printed later. */
 function makeProgram(args: readonly string[], helpLines: string[]): Command {
@@ -70,18 +72,34 @@ function makeProgram(args: readonly string[], helpLines: string[]): Command {
       outputError: (text) => {
         // Commander's own line break comes only before a suggestion. Any other is the user's.
         const line = text.trimEnd().replace(/\n(?=\(Did you mean [^\n]*$)/, ' ')
-        note(escapeControls(line.replace(/^error:/, 'pactdb:')))
+        note(escapeControls(withoutKeys(line, args).replace(/^error:/, 'pactdb:')))
       },
     })
-    .hook('preAction', (_, command) => {
+    .hook('preAction', async (_, command) => {
+      // This comes first, because `checkDecoded` would quote a raw key in the place of a path.
+      await readKeyFiles(command)
       args.forEach(checkDecoded)
       if (program.opts().json) command.setOptionValue('json', true)
     })
   for (const add of COMMANDS) add(program)
   for (const command of program.commands) {
+    command.addOption(keyFileOption('--key-file', KEY_FILE_HELP))
     if (!command.options.some(({ long }) => long === '--json')) command.option('--json', JSON_HELP)
   }
   return program
+}
+
+/**
+ * Commander quotes the argument that it refuses, which may be an encryption key. This removes any
+ * argument that looks like one, and the value of an unknown option.
+ */
+function withoutKeys(message: string, args: readonly string[]): string {
+  return args
+    .filter(mayHoldKey)
+    .reduce(
+      (text, argument) => text.replaceAll(argument, '…'),
+      message.replace(/^(error: unknown option '(?:--[^=']*=|-k)).+'/s, "$1…'"),
+    )
 }
 
 function linesOf(text: string): string[] {

@@ -5,7 +5,7 @@ import { ignore } from '../base/promises.js'
 import { hasHadMirror, system } from '../engine/index.js'
 import { messageOf, quote } from '../errors.js'
 import { forShell } from './advice.js'
-import type { WriteFlags } from './arguments.js'
+import type { CommonFlags, WriteFlags } from './arguments.js'
 import { EXIT, Failure } from './failure.js'
 import { onProgress, warn } from './output.js'
 
@@ -16,8 +16,12 @@ export const LISTENERS = {
 }
 
 /** Runs `work` on a read-only store. That takes no lock, so it works beside a live writer. */
-export function withReader<T>(directory: string, work: (db: Store) => T | Promise<T>): Promise<T> {
-  return withStore(directory, { readOnly: true }, work)
+export function withReader<T>(
+  directory: string,
+  { encryption }: CommonFlags,
+  work: (db: Store) => T | Promise<T>,
+): Promise<T> {
+  return withStore(directory, { readOnly: true, encryption }, work)
 }
 
 /** Runs `work` on a store that is open for writing. A missing store is made only with `create`. */
@@ -26,12 +30,12 @@ export function withWriter<T>(
   flags: WriteFlags & Pick<OpenOptions, 'create' | 'durability'>,
   work: (db: Store) => T | Promise<T>,
 ): Promise<T> {
-  const { mirror, recovery, durability, create = false } = flags
+  const { mirror, recovery, durability, encryption, create = false } = flags
   // The only other holder of a key's lock can be a transaction in doubt. Nothing decides one while
   // this command has the store, so waiting for the lock would be in vain.
   return withStore(
     directory,
-    { mirror, recovery, durability, create, lockTimeout: 1 },
+    { mirror, recovery, durability, encryption, create, lockTimeout: 1 },
     async (db) => {
       if (mirror === undefined && (await hasHadMirror(system, directory))) {
         warn(

@@ -80,7 +80,7 @@ export async function copyStore(
   await checkVacant(target).catch((error: unknown) => {
     throw ioError(`${quote(target.directory)} could not be written`, error)
   })
-  const original = await openStream(context, options.space)
+  const original = await openStream(context, { ...options.space, keyring })
   try {
     const { inDoubt, metadata, mostBytes } = original
     const method = options.chooseMethod(original.method)

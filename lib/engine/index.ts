@@ -32,7 +32,7 @@ export {
   type Overview,
 } from './store-directory.js'
 export { verifyStore } from './verify.js'
-export { copyStore, type Copied } from './copy.js'
+export { copyStore, type Copied, type CopyOptions } from './copy.js'
 export { directoryOf, overlap, realPathOf } from './locations.js'
 export { warnerFor } from './recovery-context.js'
 export type { StoreStream } from '../recovery/log/stream-log.js'

@@ -7,10 +7,16 @@ const TICK_MS = 120
 
 /** Adds `pactdb checkpoint`, which rewrites a store's files with only the live data. */
 export function addCheckpoint(program: Command): void {
-  storeCommand(program, 'checkpoint', "rewrite a store's files without their history", [
-    'pactdb checkpoint ./data',
-    'pactdb checkpoint /disk1/data --mirror /disk2/data',
-  ])
+  storeCommand(
+    program,
+    'checkpoint',
+    "rewrite a store's files without old versions, and under the first key",
+    [
+      'pactdb checkpoint ./data',
+      'pactdb checkpoint /disk1/data --mirror /disk2/data',
+      'pactdb checkpoint ./data --key-file new.key --key-file old.key',
+    ],
+  )
     .addOption(mirrorOption())
     .action(checkpoint)
 }

@@ -1,21 +1,41 @@
-import type { Command } from 'commander'
+import { Option, type Command } from 'commander'
 import type { RecoveryMethod } from '../../api/options.js'
-import { intoArgument, recoveryOption, storeCommand, type CommonFlags } from '../arguments.js'
-import { copyAndReport, whileCopying } from '../copy.js'
+import { intoArgument, recoveryOption, storeCommand } from '../arguments.js'
+import { copyAndReport, whileCopying, type CopyFlags } from '../copy.js'
+import { keyFileOption } from '../key-file.js'
 
 const OTHER_METHOD = { log: 'shadow', shadow: 'log' } as const
 
-/** Adds `pactdb convert`, which is a backup with another recovery method. */
+interface Flags extends CopyFlags {
+  recovery?: RecoveryMethod
+}
+
+/** Adds `pactdb convert`, which is a backup with another recovery method or another key. */
 export function addConvert(program: Command): void {
-  storeCommand(program, 'convert', 'copy a store to a new one with the other recovery method', [
+  storeCommand(program, 'convert', 'copy a store with the other recovery method, or another key', [
     'pactdb convert ./data ./data-shadow',
     'pactdb convert ./data ./data-log --recovery log',
+    'pactdb convert ./data ./encrypted --new-key-file store.key',
+    'pactdb convert ./encrypted ./plain --key-file store.key --decrypt',
   ])
     .addArgument(intoArgument())
-    .addOption(recoveryOption('the method of the copy, by default the other'))
-    .action((directory: string, into: string, flags: CommonFlags & { recovery?: RecoveryMethod }) =>
-      whileCopying(into, () =>
-        copyAndReport(directory, into, flags, (own) => flags.recovery ?? OTHER_METHOD[own]),
+    .addOption(
+      recoveryOption(
+        'the method of the copy, by default the other, or the same if the key changes',
       ),
     )
+    .addOption(keyFileOption('--new-key-file', 'encrypt the copy with the key in this file'))
+    .addOption(new Option('--decrypt', 'write a copy with no encryption').conflicts('newKeyFile'))
+    .action((directory: string, into: string, flags: Flags) =>
+      whileCopying(into, () =>
+        copyAndReport(directory, into, flags, (own) => methodOf(own, flags)),
+      ),
+    )
+}
+
+function methodOf(
+  own: RecoveryMethod,
+  { recovery, newEncryption, decrypt }: Flags,
+): RecoveryMethod {
+  return recovery ?? (newEncryption || decrypt ? own : OTHER_METHOD[own])
 }

@@ -22,7 +22,7 @@ export function addExport(program: Command): void {
   const command = storeCommand(
     program,
     'export',
-    'write JSON Lines, MessagePack or LevelDB',
+    'write JSON Lines, MessagePack or LevelDB, as plain text even from an encrypted store',
     EXAMPLES,
   )
     .argument('[out]', 'a file to write in place of stdout, or with --level a new directory')

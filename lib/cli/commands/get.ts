@@ -18,6 +18,7 @@ export function addGet(program: Command): void {
     'pactdb get ./data account:a',
     'pactdb get ./data logo --raw > logo.png',
     'pactdb get ./data --hex ff00',
+    'pactdb get ./encrypted account:a --key-file store.key',
   ])
     .argument('<key>', 'the key')
     .addOption(hexOption())
@@ -28,7 +29,7 @@ export function addGet(program: Command): void {
 async function get(directory: string, argument: string, flags: Flags): Promise<void> {
   if (flags.raw && flags.json) throw new Failure(EXIT.usage, 'Use either --raw or --json.')
   const key = parseKey(argument, flags)
-  const value = await withReader(directory, (db) => db.get(key))
+  const value = await withReader(directory, flags, (db) => db.get(key))
   if (value === undefined) throw noSuchKey(key)
   if (!flags.raw) await print(toTaggedJson(value))
   else if (stdoutIsTerminal) await print(asText(bytesOf(value)))

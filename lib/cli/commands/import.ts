@@ -1,6 +1,8 @@
 import { Option, type Command } from 'commander'
 import { mirrorOption, recoveryOption, storeCommand } from '../arguments.js'
+import { EXIT, Failure } from '../failure.js'
 import { interruptibly } from '../interrupt.js'
+import { mayHoldKey } from '../key-file.js'
 import type { ImportFlags } from '../transfer/import.js'
 
 const EXAMPLES = [
@@ -12,10 +14,20 @@ const EXAMPLES = [
   'pactdb import ./data dump.msgpack --format msgpack',
   'gzip -dc dump.jsonl.gz | pactdb import ./data -',
   'pactdb import ./data ./leveldb',
+  'pactdb import ./encrypted dump.jsonl --key-file store.key',
 ]
 
 function choice(flags: string, description: string, choices: readonly string[]): Option {
   return new Option(flags, description).choices(choices)
+}
+
+/** `--key` is easily taken for `--key-file`, and the messages about a field quote its name. */
+function parseField(field: string): string {
+  if (!mayHoldKey(field)) return field
+  const message =
+    '--key takes the name of a field, and this looks like an encryption key. Put such a key in ' +
+    'a file, and name that with --key-file.'
+  throw new Failure(EXIT.usage, message)
 }
 
 /**
@@ -24,7 +36,7 @@ function choice(flags: string, description: string, choices: readonly string[]):
 export function addImport(program: Command): void {
   storeCommand(program, 'import', 'add records from JSON, MessagePack or LevelDB', EXAMPLES)
     .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')
-    .option('--key <field>', 'store each document whole, with this field as its key')
+    .option('--key <field>', 'store each document whole, with this field as its key', parseField)
     .addOption(
       choice(
         '--format <name>',

@@ -13,7 +13,7 @@ export function addInDoubt(program: Command): void {
 }
 
 async function inDoubt(directory: string, flags: CommonFlags): Promise<void> {
-  const prepared = await withReader(directory, (db) => db.inDoubt())
+  const prepared = await withReader(directory, flags, (db) => db.inDoubt())
   const lines = prepared.map(({ id, since, coordinator }) => {
     const by = coordinator === undefined ? '' : `\t${showText(coordinator)}`
     return `${showText(id)}\t${since.toISOString()}${by}`

@@ -31,7 +31,7 @@ export function addList(program: Command): void {
 
 async function list(directory: string, flags: Flags): Promise<void> {
   const range = rangeOf(flags)
-  await withReader(directory, (db) => printLines(linesOf(db, range, flags)))
+  await withReader(directory, flags, (db) => printLines(linesOf(db, range, flags)))
 }
 
 function* linesOf(db: Store, range: RangeOptions, flags: Flags): Generator<string> {

@@ -13,10 +13,10 @@ export function addLog(program: Command): void {
   ]).action(log)
 }
 
-async function log(directory: string, { json }: CommonFlags): Promise<void> {
+async function log(directory: string, { json, encryption }: CommonFlags): Promise<void> {
   const { inspect } = await import('../engine.js')
   let [damage, isStdoutOpen] = [0, true]
-  for await (const finding of inspect(directory)) {
+  for await (const finding of inspect(directory, encryption)) {
     if (finding.kind === 'damage') damage++
     if (isStdoutOpen) {
       isStdoutOpen = await (json

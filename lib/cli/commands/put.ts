@@ -27,6 +27,7 @@ export function addPut(program: Command): void {
     'pactdb put ./data greeting hello',
     'pactdb put ./data zip 10115 --string',
     'pactdb put ./data settings - < settings.json',
+    'pactdb put ./encrypted greeting hello --key-file store.key',
   ])
     .argument('<key>', 'the key')
     .argument('<value>', 'JSON, or else text; - reads it from stdin')

@@ -28,7 +28,8 @@ async function salvageAndReport(
   flags: CommonFlags,
 ): Promise<void> {
   const { salvage } = await import('../../index.js')
-  const result = await salvage(directory, into, { onProgress }).catch(rethrowAsUsageError)
+  const options = { onProgress, encryption: flags.encryption }
+  const result = await salvage(directory, into, options).catch(rethrowAsUsageError)
   const { objects, inDoubt, lost, consistent } = result
   await report(
     flags,

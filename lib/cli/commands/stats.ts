@@ -13,7 +13,7 @@ export function addStats(program: Command): void {
 
 async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const { nodeNameIn, overview } = await import('../engine.js')
-  const store = await overview(directory)
+  const store = await overview(directory, flags.encryption)
   const { method: recovery, objects, liveBytes, diskBytes } = store
   const { inDoubt, clean, bytesTrimmed: tornBytes } = store.recovery
   const node = nodeNameIn(store.metadata)

@@ -14,7 +14,8 @@ export function addVerify(program: Command): void {
 
 async function check(directory: string, flags: CommonFlags): Promise<void> {
   const { verify } = await import('../../index.js')
-  const { ok, problems: found, tornBytes = 0 } = await verify(directory, { onProgress })
+  const options = { onProgress, encryption: flags.encryption }
+  const { ok, problems: found, tornBytes = 0 } = await verify(directory, options)
   const problems = found.map((problem) => ({ ...problem, message: forShell(problem) }))
   const lines = ok ? ['No damage found.'] : problems.map(({ message }) => message)
   if (tornBytes > 0) {

@@ -53,7 +53,7 @@ export async function runExport(
   if (path !== undefined) await checkApart(directory, path)
 
   const isPipe = path !== undefined && (await isStream(path))
-  const { store, codec } = await stream(directory, isPipe ? undefined : path)
+  const { store, codec } = await stream(directory, isPipe ? undefined : path, flags.encryption)
   try {
     noteInDoubt(store.inDoubt.size)
     const scan = new RangeScan(store, codec, range, path !== undefined || !stdoutIsTerminal)

@@ -8,9 +8,11 @@ import { promisify } from 'node:util'
 import { KiB } from '../../base/limits.js'
 import { isStoreFile } from '../../engine/index.js'
 import { codeOf, messageOf, quote } from '../../errors.js'
+import type { CommonFlags } from '../arguments.js'
 import { areNested } from '../engine.js'
 import { EXIT, Failure } from '../failure.js'
-import { checkStdin, statDescriptor } from '../stdin.js'
+import { warn } from '../output.js'
+import { isStdin, statDescriptor, takeStdin } from '../stdin.js'
 import { isLevelFile } from './level/check-files.js'
 import { levelSource, type LevelOptions } from './level/level-source.js'
 import type { Source } from './records.js'
@@ -19,7 +21,7 @@ import { textRecords, type TextOptions } from './text/text-records.js'
 const CHUNK_BYTES = 256 * KiB
 
 /** The flags of `import` that say how its input is read. */
-export interface SourceFlags extends Omit<TextOptions, 'format'>, LevelOptions {
+export interface SourceFlags extends CommonFlags, Omit<TextOptions, 'format'>, LevelOptions {
   readonly format?: TextOptions['format'] | 'msgpack'
 }
 
@@ -33,9 +35,11 @@ export async function findSource(
   flags: SourceFlags,
 ): Promise<Source> {
   if (file === '-') {
-    checkStdin()
-    return streamSource('Stdin', () => Promise.resolve(process.stdin), 0, flags)
+    const stdin = takeStdin()
+    return streamSource('Stdin', () => Promise.resolve(stdin), 0, flags)
   }
+  // The path is opened like any other, but a key file may have used stdin up.
+  if (isStdin(file)) takeStdin()
   const name = quote(file)
   const refuse = (cause: unknown): never => {
     throw unreadable(name, cause)
@@ -60,6 +64,12 @@ export async function findSource(
     if (!(await areNested(target, file))) continue
     const message = `The store needs a directory of its own, apart from ${name}.`
     throw new Failure(EXIT.usage, message)
+  }
+  if (flags.encryption !== undefined) {
+    warn(
+      'LevelDB is read from a temporary copy of its files, which is not encrypted. The copy is ' +
+        'removed when the command ends.',
+    )
   }
   return levelSource(file, targets[0], flags)
 }

@@ -85,7 +85,8 @@ function wrongKey({ keyring }: RecoveryContext, path: string): PactError {
           'Check the key. Until a checkpoint() has ended a rotation, give the old key in encryption.previous.',
         ]
   const problem = `${quote(path)} is encrypted, ${state}. Nothing was changed.`
-  return diagnosed(new PactError('PACT_WRONG_KEY', `${problem} ${advice}`), { problem })
+  const remedy = keyring === undefined ? 'give-key' : 'check-key'
+  return diagnosed(new PactError('PACT_WRONG_KEY', `${problem} ${advice}`), { problem, remedy })
 }
 
 function notEncrypted(path: string): PactError {

@@ -30,6 +30,8 @@ const BYTES_PER_VERSION = 64
 export interface SortSpace {
   /** The size in bytes of the buffer, and of the pages that a merge holds. */
   readonly memory: number
+  /** Encrypts the scratch files of a plain store. Those of any other get the store's own key. */
+  readonly keyring?: RecoveryContext['keyring']
   /** Makes an empty scratch file, which is gone once it is closed. */
   createFile(): Promise<{ file: DiskFile; path: string }>
 }
@@ -54,7 +56,7 @@ export class ExternalSort {
   #hasSpace = true
 
   constructor(context: RecoveryContext, space: SortSpace) {
-    this.#context = context
+    this.#context = { ...context, keyring: context.keyring ?? space.keyring }
     this.#space = space
   }
 
