@@ -47,8 +47,6 @@ const MIN_ENTRIES = 4
  * branch, so a deep, narrow map writes less than a wide one.
  */
 const BRANCH_ENTRIES = 12
-/** A call of the cipher costs more than a page's bytes, so an encrypted map is wider and shallower. */
-const ENCRYPTED_BRANCH_ENTRIES = 32
 
 /** Compaction's request to an edit: move pages out of old files. */
 export interface Move {
@@ -264,9 +262,8 @@ export class MapEdit {
    * The size that a page of this level aims for. A branch's first entry is taken as typical of all.
    */
   #pageSizeFor({ bytes }: EntryBuffer, level: number): number {
-    const { pageSize, store } = this.#builder
-    const entries = store.pageOverhead === 0 ? BRANCH_ENTRIES : ENCRYPTED_BRANCH_ENTRIES
-    return level > LEAF_LEVEL ? Math.min(entries * entrySize(bytes, 0), pageSize) : pageSize
+    const { pageSize } = this.#builder
+    return level > LEAF_LEVEL ? Math.min(BRANCH_ENTRIES * entrySize(bytes, 0), pageSize) : pageSize
   }
 }
 
