@@ -1,8 +1,9 @@
+import type { RestoreOptions, RestoreResult } from './api/history.js'
 import type { OpenOptions } from './api/options.js'
 import type { SalvageOptions, SalvageResult } from './api/salvage.js'
 import type { Store } from './api/store.js'
 import type { VerifyOptions, VerifyResult } from './api/verify.js'
-import { salvageStore, system, verifyStore } from './engine/index.js'
+import { restoreStore, salvageStore, system, verifyStore } from './engine/index.js'
 import { openStore } from './store/open-store.js'
 
 export type * from './api/diagnostics.js'
@@ -59,4 +60,19 @@ export function salvage(
   options?: SalvageOptions,
 ): Promise<SalvageResult> {
   return salvageStore(system, directory, into, options)
+}
+
+/**
+ * Writes a past state of a store to a new store. `from` is the store, live or not, or its history
+ * directory alone, and is never changed.
+ *
+ * @example
+ * const { position, time } = await restore('./data', './before', { to: new Date(Date.now() - 60_000) })
+ */
+export function restore(
+  from: string | URL,
+  into: string | URL,
+  options?: RestoreOptions,
+): Promise<RestoreResult> {
+  return restoreStore(system, from, into, options)
 }

@@ -41,9 +41,9 @@ export interface OpenOptions {
    */
   mirror?: string | URL | undefined
   /**
-   * Keeps past commits, so that `changes` can resume and `restore` can go back. `true` takes the
-   * defaults. The store remembers the setting, so leaving this out changes nothing. `false` turns
-   * history off and frees its space.
+   * Keeps past commits, so that `changes` can resume and `restore` can go back. `true` is the same
+   * as `{}`. The store remembers the setting, so leaving out this option, or any of its fields,
+   * changes nothing. `false` turns history off and frees its space.
    */
   history?: HistoryOptions | boolean | undefined
   /** Encrypts a new store, or gives the keys of an encrypted one. */
@@ -110,7 +110,10 @@ export interface EncryptionOptions {
 
 /** How far a long task has come. `done` rises to `total`, in a unit that depends on the task. */
 export interface Progress {
-  /** `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'`, `'salvage'` or `'restore'`. More may be added. */
+  /**
+   * `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'`, `'salvage'`,
+   * `'history'` (a base copy), `'replay'` or `'restore'`. More may be added.
+   */
   readonly task: string
   /** How far the task has come. */
   readonly done: number

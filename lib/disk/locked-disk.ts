@@ -5,7 +5,7 @@ import type { DirectoryLock, Disk } from './disk.js'
  * If the directory has been moved away, the same path may lead into another store, whose files must
  * not be touched.
  */
-export function whileLocked(disk: Disk, lock: DirectoryLock): Disk {
+export function whileLocked(disk: Disk, lock: Pick<DirectoryLock, 'lost'>): Disk {
   const checked = <T>(change: () => Promise<T>): Promise<T> => {
     const lost = lock.lost(true)
     return lost === undefined ? change() : Promise.reject(lost)

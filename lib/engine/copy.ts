@@ -41,7 +41,7 @@ export async function withCopyOf(
   const snapshot = state.objects.snapshot()
   try {
     const contents = contentsOf(snapshot, state)
-    await withProgress(context, contents, state.objects.bytes, write)
+    await withProgress(context, 'backup', contents, state.objects.bytes, write)
   } finally {
     snapshot.release?.()
   }
@@ -99,7 +99,9 @@ export async function copyStore(
       shapes,
       epochEnds: original.timeline.epochEnds,
     }
-    await withProgress(context, contents, mostBytes, (copy) => writeCopy(target, method, copy))
+    await withProgress(context, 'backup', contents, mostBytes, (copy) =>
+      writeCopy(target, method, copy),
+    )
     await warnIfInside(context, target.directory)
     return { method, objects, inDoubt: inDoubt.size, metadata }
   } finally {
@@ -108,8 +110,9 @@ export async function copyStore(
 }
 
 /** Calls `write` in this tick, and reports how many of the objects' `bytes` it has copied. */
-async function withProgress(
+export async function withProgress(
   context: RecoveryContext,
+  task: string,
   contents: Contents,
   bytes: number,
   write: (copy: Copy) => Promise<void>,
@@ -119,13 +122,13 @@ async function withProgress(
   await write({
     ...contents,
     directory: context.directory,
-    onProgress: (copied) => context.progress('backup', Math.min(copied, bytes), total),
+    onProgress: (copied) => context.progress(task, Math.min(copied, bytes), total),
   })
-  context.progress('backup', total, total)
+  context.progress(task, total, total)
 }
 
 /** Warns if a finished copy lies within the original. A failure to find out is ignored. */
-async function warnIfInside(context: RecoveryContext, target: string): Promise<void> {
+export async function warnIfInside(context: RecoveryContext, target: string): Promise<void> {
   const around = await ownDirectoryAround(context, target).catch(() => undefined)
   if (around === undefined) return
   const message =

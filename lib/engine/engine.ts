@@ -72,7 +72,7 @@ export interface Engine {
 
   /** Syncs the commits that are already visible. This may also be called after `close`. */
   sync(): Promise<void>
-  /** Waits for queued commits to be saved, and syncs them. */
+  /** Waits for queued commits to be saved, syncs them, and brings history up to date. */
   flush(): Promise<void>
   /** Rewrites the files without the versions that have been replaced. */
   checkpoint(): Promise<void>

@@ -31,6 +31,8 @@ export {
   streamStore,
   type Overview,
 } from './store-directory.js'
+export { historyOf, type KeptHistory, type KeptSpan } from './list-history.js'
+export { restoreStore } from './restore.js'
 export { verifyStore } from './verify.js'
 export { copyStore, type Copied, type CopyOptions } from './copy.js'
 export { directoryOf, overlap, realPathOf } from './locations.js'

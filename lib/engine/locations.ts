@@ -3,6 +3,7 @@ import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
 import type { Disk } from '../disk/disk.js'
+import type { HistoryRequest } from '../history/history.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 
 /** Resolves a path or a file URL. The result is absolute, so a later `chdir` moves no store. */
@@ -37,6 +38,20 @@ export async function mirrorOf(
   { mirror }: Pick<OpenOptions, 'mirror'>,
 ): Promise<string | undefined> {
   return mirror === undefined ? undefined : separateDirectory(context, mirror, 'mirror')
+}
+
+/** Resolves the option `history`. Throws unless its directory is apart from the store and the mirror. */
+export async function historyRequestOf(
+  context: RecoveryContext,
+  mirror: string | undefined,
+  { history }: Pick<OpenOptions, 'history'>,
+): Promise<HistoryRequest> {
+  if (typeof history !== 'object') return history === true ? {} : history
+  const { maxAge, maxBytes, directory: location } = history
+  if (location === undefined) return { maxAge, maxBytes }
+  if (mirror !== undefined)
+    await separateDirectory({ ...context, directory: mirror }, location, 'history')
+  return { maxAge, maxBytes, directory: await separateDirectory(context, location, 'history') }
 }
 
 /** Resolves symbolic links, on a disk that has them. The path need not exist. */

@@ -17,7 +17,7 @@ import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
-import type { KeptCommits } from '../history/kept-commits.js'
+import { openHistory, readHistory, type History } from '../history/history.js'
 import type { CurrentObjects } from '../objects/objects.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
@@ -40,7 +40,7 @@ import { UnlockedReads } from '../transaction/unlocked-reads.js'
 import { LocalBatchWriter } from './batch-writer.js'
 import { backUp } from './copy.js'
 import type { BatchWriter, CommitListener, Engine } from './engine.js'
-import { mirrorOf } from './locations.js'
+import { historyRequestOf, mirrorOf, realPathOf } from './locations.js'
 import { NodeEngine, type AttachedNode } from './node-engine.js'
 import { contextFor } from './recovery-context.js'
 
@@ -55,15 +55,25 @@ export async function openEngine(
   const { recovery: method, create: mayCreate = true, wait } = options
   const context = contextFor(environment, location, options)
   const mirror = await mirrorOf(context, options)
+  const request = await historyRequestOf(context, mirror, options)
   const recovery = options.readOnly
     ? undefined
     : await openForWriting(context, { method, mirror, mayCreate, wait })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
+  const owners = () =>
+    Promise.all(
+      [context.directory, mirror ?? []].flat().map((path) => realPathOf(context.disk, path)),
+    )
+  let history: History | undefined
   try {
-    await recovery?.startMaintenance(() => Promise.resolve())
+    history = await (recovery
+      ? openHistory({ context, mirror }, recovery, request, owners)
+      : readHistory({ context, mirror }, durable))
+    await recovery?.startMaintenance(() => history?.keepCommits() ?? Promise.resolve())
     const codec = new ValueCodec(durable.shapes)
-    return new LocalEngine({ context, mirror, codec, durable, recovery }, options)
+    return new LocalEngine({ context, mirror, codec, durable, recovery, history }, options)
   } catch (error) {
+    await history?.close()
     await durable.close()
     throw error
   }
@@ -77,6 +87,7 @@ interface OpenFiles {
   readonly durable: DurableState
   /** The same object as `durable`, or `undefined` if the store is read-only. */
   readonly recovery: RecoveryManager | undefined
+  readonly history: History | undefined
 }
 
 type WritePath = 'transactions' | 'batch writer'
@@ -87,7 +98,7 @@ class LocalEngine implements Engine {
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly isReadOnly: boolean
-  readonly history: KeptCommits | undefined
+  readonly history: History | undefined
   readonly #files: OpenFiles
   /** The state that all transactions share, the commit queue included. */
   readonly #shared: TransactionContext
@@ -108,11 +119,15 @@ class LocalEngine implements Engine {
     this.warn = warn
     this.codec = codec
     this.isReadOnly = recovery === undefined
+    this.history = files.history
     this.#files = files
     this.#lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
 
     const listener: QueueListener = {
-      onShown: (batch) => this.#listener?.onVisible(batch),
+      onShown: (batch) => {
+        this.history?.noteCommit()
+        this.#listener?.onVisible(batch)
+      },
       onFailure: (error) => {
         abortReadersOfLostCommits(this.#shared)
         if (error.code === 'PACT_OUTCOME_UNKNOWN') this.#listener?.onUnknownOutcome(error)
@@ -210,17 +225,22 @@ class LocalEngine implements Engine {
   }
 
   flush(): Promise<void> {
-    return this.#afterQueuedWrites(() => this.#files.recovery?.flush())
+    return this.#afterQueuedWrites(async () => {
+      await this.#files.recovery?.flush()
+      await this.history?.flush()
+    })
   }
 
   checkpoint(): Promise<void> {
-    const { recovery } = this.#files
-    if (recovery === undefined) return Promise.reject(readOnly())
-    return this.#afterQueuedWrites(() => recovery.checkpoint())
+    if (this.isReadOnly) return Promise.reject(readOnly())
+    return this.#afterQueuedWrites(() => this.compact())
   }
 
-  compact(): Promise<void> {
-    return this.#files.recovery?.checkpoint() ?? Promise.reject(readOnly())
+  async compact(): Promise<void> {
+    const { recovery } = this.#files
+    if (recovery === undefined) throw readOnly()
+    await recovery.checkpoint()
+    await this.history?.endRotation()
   }
 
   backup(directory: string): Promise<void> {
@@ -253,6 +273,7 @@ class LocalEngine implements Engine {
       deadlocks: control.deadlocks,
       recovery: { ...recovery },
       transactions: countOpen(active, clock),
+      ...(this.history && { history: this.history.stats() }),
     }
   }
 
@@ -266,6 +287,7 @@ class LocalEngine implements Engine {
       this.#batchWriter?.drain(),
       this.#transactions.close(this.#lockTimeout),
     ])
+    if (this.history !== undefined) await this.history.close()
     await this.#files.durable.close(options)
   }
 

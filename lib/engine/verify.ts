@@ -1,3 +1,4 @@
+import { join } from 'node:path'
 import { checkVerifyOptions } from '../api/check-options.js'
 import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
 import { yieldTurn } from '../base/clock.js'
@@ -8,6 +9,9 @@ import { ValueCodec } from '../codec/value-codec.js'
 import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/disk.js'
 import { diagnosed, diagnosisOf, PactError } from '../errors.js'
+import { isHistoryDirectory } from '../history/directory.js'
+import { verifyHistory } from '../history/verify-history.js'
+import { HISTORY_DIRECTORY } from '../recovery/history-files.js'
 import { checkEpochHistory } from '../recovery/mirror/epoch-history.js'
 import { openForReading } from '../recovery/open-directory.js'
 import type { DurableState, RecoveryContext } from '../recovery/recovery-manager.js'
@@ -20,6 +24,7 @@ const BYTES_PER_TURN = 4 * MiB
 /**
  * Recovers a store read-only, checks all of its files, and decodes every value. Damage goes into
  * the result, and any other failure rejects. It changes nothing, and works beside a live writer.
+ * It also checks the history in the store's directory, or a history directory alone.
  */
 export async function verifyStore(
   environment: Environment,
@@ -40,6 +45,10 @@ export async function verifyStore(
 
   const { onProgress, encryption } = checkVerifyOptions(given)
   const context = contextFor(environment, location, { onWarning, onProgress, encryption })
+  if (await isHistoryDirectory(context)) {
+    await verifyHistory(context, undefined, onDamage)
+    return { ok: problems.length === 0, problems }
+  }
   const state = await openForReading(context, {}).catch(onDamage)
   if (state === undefined) return { ok: false, problems }
   try {
@@ -48,6 +57,12 @@ export async function verifyStore(
     await decodeAll(context, state, new ValueCodec(state.shapes), onDamage).catch(onDamage)
   } finally {
     await state.close()
+  }
+  const { history } = state.settings
+  // An outside directory may not be mounted here, and can be checked by itself.
+  if (history !== undefined && history.directory === undefined) {
+    const directory = join(context.directory, HISTORY_DIRECTORY)
+    await verifyHistory({ ...context, directory }, state.storeId, onDamage)
   }
   const tornBytes = state.stats().recovery.bytesTrimmed
   return { ok: problems.length === 0, problems, ...(tornBytes > 0 && { tornBytes }) }

@@ -1,3 +1,4 @@
+import { join } from 'node:path'
 import type { RecoveryMethod } from '../api/options.js'
 import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
@@ -6,6 +7,7 @@ import { parseLockFile } from '../disk/lock/lock-names.js'
 import { diagnosed, PactError, quote, codeOf } from '../errors.js'
 import { isClutter } from './clutter.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { HISTORY_DIRECTORY, isHistoryFile, isUnfinished } from './history-files.js'
 import { lockStore, type LockOptions } from './lock-store.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
@@ -14,8 +16,12 @@ import type { RecoveryContext } from './recovery-manager.js'
 
 /**
  * Resolves with true for a store, and with false if one may be made there. Otherwise it rejects.
+ * With `hasOtherCopy`, the directory may hold the history of a store that its mirror still has.
  */
-export async function holdsStore({ disk, directory }: RecoveryContext): Promise<boolean> {
+export async function holdsStore(
+  { disk, directory }: RecoveryContext,
+  hasOtherCopy = false,
+): Promise<boolean> {
   const names = await listIfPresent(disk, directory).catch((error: unknown) => {
     if (codeOf(error) !== 'ENOTDIR') throw error
     throw refusal(directory, 'is a file, or lies within one. A store needs a directory of its own.')
@@ -26,11 +32,26 @@ export async function holdsStore({ disk, directory }: RecoveryContext): Promise<
   if (names.some(isStoreFile)) return true
 
   const foreign = names.find(
-    (name) => !isClutter(name) && !parseLockFile(name) && !isTemporary(name),
+    (name) => isForeign(name) && !(hasOtherCopy && name === HISTORY_DIRECTORY),
   )
   if (foreign === undefined) return false
+  if (names.some(isHistoryFile)) throw holdsHistory(directory, directory)
+  if (names.includes(HISTORY_DIRECTORY))
+    throw holdsHistory(directory, join(directory, HISTORY_DIRECTORY))
   if (isLevelDb(names)) throw holdsLevelDb(directory)
   throw refusal(directory, `holds ${quote(foreign)} and no store. Name a new or empty directory.`)
+}
+
+/** False for clutter, a lock's files and unfinished files, all of which an empty directory may hold. */
+export function isForeign(name: string): boolean {
+  return !isClutter(name) && !parseLockFile(name) && !isTemporary(name) && !isUnfinished(name)
+}
+
+function holdsHistory(directory: string, history: string): PactError {
+  const problem =
+    'holds the history of a store, and no store. It was left as it is. Make a store from it with ' +
+    `restore(), or with: npx pactdb restore ${quote(history)} NEW_DIRECTORY`
+  return refusal(directory, problem)
 }
 
 /** True if the file names of a directory are those of a LevelDB database. */

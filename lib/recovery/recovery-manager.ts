@@ -4,7 +4,7 @@ import { DEFAULT_SIZES, type Sizes } from '../base/sizes.js'
 import type { Warn } from '../base/warnings.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import type { Shape, ShapeTable } from '../codec/shapes.js'
-import type { Environment } from '../disk/disk.js'
+import type { DirectoryLock, Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { Entry, Metadata, PreparedTransaction, Settings } from './entry.js'
@@ -124,6 +124,8 @@ export interface FilePosition {
 export interface RecoveryManager extends DurableState {
   /** The shapes that the files hold, which may not all be synced. */
   readonly savedShapes: readonly Shape[]
+  /** Tells whether the store's directories are still this writer's. */
+  readonly lock: Pick<DirectoryLock, 'lost'>
   /** Starts the next data file if the newest is of an older format. Await it before any `save`. */
   upgrade(): Promise<void>
   /**

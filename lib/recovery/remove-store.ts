@@ -4,13 +4,17 @@ import { closeQuietly, listIfPresent } from '../disk/files.js'
 import { ioError, quote } from '../errors.js'
 import { holdsLevelDb, isLevelDb, withLock } from './directory.js'
 import { isStoreFile, isTemporary, PARTIAL_NAME } from './files/file-names.js'
+import { removeOwnHistory } from './history-files.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
 // Making or removing a store takes many steps, and a crash between them could leave files that open
 // as a store with part of its data. So a marker file stands in the directory meanwhile, and a
 // directory that has the marker never opens.
 
-/** Removes a store that is not in use, and its directory if that holds nothing else. */
+/**
+ * Removes a store that is not in use, and its directory if that holds nothing else. History in a
+ * directory of its own is a backup, and stays.
+ */
 export async function destroyStore(context: RecoveryContext): Promise<void> {
   const { disk, directory } = context
   try {
@@ -19,6 +23,7 @@ export async function destroyStore(context: RecoveryContext): Promise<void> {
     if (!names.some((name) => isStoreFile(name) || name === PARTIAL_NAME)) return
     await withLock(context, async (locked, lock) => {
       await markPartial(locked)
+      await removeOwnHistory(disk, directory)
       await removePartial(locked)
       await lock.release()
     })

@@ -57,17 +57,20 @@ const NO_DETAILS = Buffer.alloc(0)
 /** An entry on its way into a frame. */
 interface EntryParts {
   readonly status: number
-  readonly intentions: IntentionsList | undefined
+  readonly intentions: IntentionsList | StoredVersions | undefined
   readonly details: Buffer
 }
 
 /** Returns a frame that holds the entries. Its header is left for the frame writer to fill. */
-export function encodeEntries(entries: readonly SavedEntry[], allocate = allocateFrame): Buffer {
+export function encodeEntries(
+  entries: readonly (SavedEntry | StoredCommitEntry)[],
+  allocate = allocateFrame,
+): Buffer {
   const parts = entries.map(partsOf)
   const frame = allocate(parts.reduce((sum, entry) => sum + lengthOf(entry), 0))
   let end = FRAME_HEADER
   for (const entry of parts) {
-    if (entry.intentions !== undefined) end = gatherVersions(entry.intentions.values(), frame, end)
+    if (entry.intentions !== undefined) end = copyVersions(entry.intentions, frame, end)
     copyBytes(entry.details, 0, entry.details.length, frame, end)
     end += entry.details.length + TRAILER
     writeUint32(frame, end - 9, entry.details.length)
@@ -78,13 +81,29 @@ export function encodeEntries(entries: readonly SavedEntry[], allocate = allocat
 }
 
 function lengthOf({ intentions, details }: EntryParts): number {
-  return (intentions?.bytes ?? 0) + details.length + TRAILER
+  const isList = intentions instanceof IntentionsList
+  const versions = isList ? intentions.bytes : intentions && intentions.end - intentions.start
+  return (versions ?? 0) + details.length + TRAILER
 }
 
-function partsOf(entry: SavedEntry): EntryParts {
+/** Copies versions to `at` in the frame, and returns where they end. */
+function copyVersions(
+  versions: IntentionsList | StoredVersions,
+  frame: Buffer,
+  at: number,
+): number {
+  if (versions instanceof IntentionsList) return gatherVersions(versions.values(), frame, at)
+  const { bytes, start, end } = versions
+  copyBytes(bytes, start, end - start, frame, at)
+  return at + end - start
+}
+
+function partsOf(entry: SavedEntry | StoredCommitEntry): EntryParts {
   switch (entry.kind) {
-    case 'commit':
-      return { status: Status.committedLocally, intentions: entry.intentions, details: NO_DETAILS }
+    case 'commit': {
+      const intentions = 'intentions' in entry ? entry.intentions : entry
+      return { status: Status.committedLocally, intentions, details: NO_DETAILS }
+    }
     case 'prepare': {
       const { id, since, reads, intentions, participant } = entry.prepared
       const details = encodeDetails({ id, since, reads, participant })
@@ -131,6 +150,11 @@ export interface StoredVersions {
   readonly end: number
 }
 
+/** A commit as it is stored. It can be encoded again without being taken apart. */
+export interface StoredCommitEntry extends StoredVersions {
+  readonly kind: 'commit'
+}
+
 /** A prepare record as it is stored. `preparedOf` gives the whole transaction. */
 export interface StoredPrepare extends StoredVersions {
   readonly kind: 'prepare'
@@ -143,7 +167,7 @@ export interface StoredPrepare extends StoredVersions {
  * most of them, and a decision names its transaction only by id.
  */
 export type StoredEntry =
-  | ({ readonly kind: 'commit' } & StoredVersions)
+  | StoredCommitEntry
   | StoredPrepare
   | { readonly kind: 'decide'; readonly id: string; readonly outcome: Outcome }
   | MetadataRecord

@@ -14,8 +14,8 @@ import { framedFile } from '../files/framed-file.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { FileRun, mergeRuns, type SortedRun } from './sorted-runs.js'
 
-// Sorts the versions of a log's entries in bounded memory. They arrive newest first, and gather in
-// a buffer that keeps the first version of each key. A full buffer is sorted, and spilled to a
+// Sorts the versions of a log's entries, or of history's commits, in bounded memory. They gather in
+// a buffer that keeps the newest version of each key. A full buffer is sorted, and spilled to a
 // scratch file as a run. The last buffer stays in memory, so a short log needs no scratch file.
 //
 // Scratch space is only a means to save memory. If there is none, as on a full disk, the runs stay
@@ -44,6 +44,7 @@ export class ExternalSort {
   count = 0
   readonly #context: RecoveryContext
   readonly #space: SortSpace
+  readonly #isNewestFirst: boolean
   readonly #allocateFrame = frameRecycler()
   #buffer = new SortBuffer()
   /** The runs that have left the buffer, newest first. */
@@ -55,34 +56,48 @@ export class ExternalSort {
   /** False once a scratch file could not be written. Nothing is spilled after that. */
   #hasSpace = true
 
-  constructor(context: RecoveryContext, space: SortSpace) {
+  /** `order` is that in which the versions will be added. */
+  constructor(
+    context: RecoveryContext,
+    space: SortSpace,
+    order: 'newest first' | 'oldest first' = 'newest first',
+  ) {
+    this.#isNewestFirst = order === 'newest first'
     this.#context = { ...context, keyring: context.keyring ?? space.keyring }
     this.#space = space
   }
 
-  /** Adds a version that is older than all before it. Its block must never change. */
+  /** Adds the next version. Its block must never change. */
   add(block: Buffer, at: number): void {
-    if (!this.#buffer.add(block, at)) return
-    this.bytes += versionSize(block, at)
-    this.count++
+    const buffer = this.#buffer
+    const { count, bytes } = buffer
+    if (this.#isNewestFirst) buffer.addOlder(block, at)
+    else buffer.addNewer(block, at)
+    this.bytes += buffer.bytes - bytes
+    this.count += buffer.count - count
   }
 
   /** Writes the buffer to a scratch file as a run, if it has reached its size. */
   async spillIfFull(): Promise<void> {
     if (!this.#hasSpace || this.#buffer.memory < this.#space.memory) return
     const run = this.#takeBuffer()
-    this.#runs.push((await this.#spill([run])) ?? run)
+    this.#runs = this.#withLast((await this.#spill([run])) ?? run)
   }
 
   /** Resolves with runs, newest first, that can be merged in one pass. */
   async finish(): Promise<SortedRun[]> {
     while (this.#hasSpace && this.#groups().length > 1) await this.#mergeGroups()
-    return [...this.#runs, this.#takeBuffer()]
+    return this.#withLast(this.#takeBuffer())
   }
 
   /** Closes the scratch files. The runs cannot be read after this. */
   async close(): Promise<void> {
     await Promise.all(this.#files.splice(0).map(closeQuietly))
+  }
+
+  /** Returns the runs, newest first, with the one whose versions were added last. */
+  #withLast(run: SortedRun): SortedRun[] {
+    return this.#isNewestFirst ? [...this.#runs, run] : [run, ...this.#runs]
   }
 
   #takeBuffer(): SortedRun {
@@ -181,7 +196,7 @@ function damagedScratch(path: string): PactError {
   return new PactError('PACT_IO', message)
 }
 
-/** Holds the first version that it is given of each key, where that version lies in its block. */
+/** Holds the newest version of each key. A buffer is filled by one of its two methods only. */
 class SortBuffer {
   /** About how many bytes the buffer keeps in memory. */
   memory = 0
@@ -192,10 +207,18 @@ class SortBuffer {
   /** The number of that block in the arena. */
   #segment = 0
 
-  /** Returns whether the key is new. */
-  add(block: Buffer, at: number): boolean {
+  get count(): number {
+    return this.#arena.count
+  }
+
+  get bytes(): number {
+    return this.#arena.liveBytes
+  }
+
+  /** Keeps a version where it lies in its block, unless the buffer has its key. */
+  addOlder(block: Buffer, at: number): void {
     const hash = hashOfVersion(block, at)
-    if (this.#index.find(hash, block, at) !== ABSENT) return false
+    if (this.#index.find(hash, block, at) !== ABSENT) return
     if (block !== this.#block) {
       this.#block = block
       this.#segment = this.#arena.adopt(block)
@@ -203,7 +226,17 @@ class SortBuffer {
     }
     this.#index.add(hash, this.#arena.add(this.#segment, at))
     this.memory += BYTES_PER_VERSION
-    return true
+  }
+
+  /** Copies a version in, in place of any with its key. */
+  addNewer(block: Buffer, at: number): void {
+    const arena = this.#arena
+    const hash = hashOfVersion(block, at)
+    const id = this.#index.find(hash, block, at)
+    const copy = arena.copyIn(block, at, versionSize(block, at))
+    if (id === ABSENT) this.#index.add(hash, arena.add(copy.segment, copy.at))
+    else arena.replace(id, copy.segment, copy.at)
+    this.memory = arena.liveBytes + arena.deadBytes + BYTES_PER_VERSION * arena.count
   }
 
   /** Gives a run of at most one page, which is in memory already. */

@@ -90,8 +90,8 @@ export class LogBuilder {
     storeId: Buffer,
     generation: number,
     like: string | undefined,
+    path = dataPath(context.directory, 'log', generation),
   ) {
-    const path = dataPath(context.directory, 'log', generation)
     const temp = await TempFile.create(context, path, like)
     return new LogBuilder(context, temp, newIdentity(context, storeId, generation))
   }

@@ -101,6 +101,10 @@ export class LogManager implements RecoveryManager {
     return this.#log.header.storeId
   }
 
+  get lock(): DirectoryLock {
+    return this.#lock
+  }
+
   get filePosition(): FilePosition {
     return { generation: this.#log.header.generation, end: this.#log.writer.end }
   }

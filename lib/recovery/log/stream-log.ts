@@ -1,6 +1,7 @@
 import { ignore } from '../../base/promises.js'
 import type { KeyRange } from '../../codec/key-range.js'
 import { copyVersion, isDeletion, versionSize } from '../../codec/version.js'
+import type { DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import type { Cursor } from '../../objects/objects.js'
 import { Bookkeeping } from '../entry.js'
@@ -75,8 +76,30 @@ export async function streamLog(
   }
 }
 
+/** A log that has been checked, and whose objects have not been kept. */
+export interface SkimmedLog extends VerifiedLog {
+  /** All but the metadata. */
+  readonly bookkeeping: Bookkeeping
+  /** Can be read for as long as the file is open. */
+  readonly checkpoint: FileRun
+}
+
+/** Checks all of a log as recovery does, and passes over the versions of its entries. */
+export async function skimLog(
+  context: RecoveryContext,
+  located: Located,
+  file: DiskFile,
+): Promise<SkimmedLog> {
+  const log = await findLogEnd(context, located, file)
+  const checkpoint = new FileRun(log.tail.source, FILE_HEADER_SIZE)
+  const bookkeeping = new Bookkeeping()
+  const listener = { onMetadata: ignore, afterBlock: ignore }
+  await scanLog(context, log, loaderFor({ add: ignore }, checkpoint), bookkeeping, listener)
+  return { ...log, bookkeeping, checkpoint }
+}
+
 /** Sends the entries' versions to the sort, and notes only where the checkpoint's frames lie. */
-function loaderFor(sort: ExternalSort, checkpoint: FileRun): Loader {
+function loaderFor(sort: Pick<ExternalSort, 'add'>, checkpoint: FileRun): Loader {
   let block: Buffer = Buffer.alloc(0)
   return {
     beginBlock: (bytes) => void (block = bytes),
@@ -100,7 +123,8 @@ async function replayMetadata({ header, tail }: VerifiedLog, bookkeeping: Bookke
   }
 }
 
-function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean): Cursor {
+/** Gives the objects of a merge of runs, which come newest first. */
+export function objectsIn(runs: readonly SortedRun[], range: KeyRange, reverse: boolean): Cursor {
   const versions = mergeRuns(runs, range, reverse)
   return {
     next() {

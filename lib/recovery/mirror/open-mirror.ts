@@ -30,7 +30,10 @@ import { hasMovedOn, readSide, type MirrorSide, type Sides } from './side.js'
  * either directory holds a store.
  */
 export async function checkMirror(context: RecoveryContext, mirror: string): Promise<boolean> {
-  const holders = [await holdsStore(context), await holdsStore({ ...context, directory: mirror })]
+  const other = { ...context, directory: mirror }
+  const holders = [await holdsStore(context, true), await holdsStore(other, true)]
+  // A new store must not be made beside the history of one whose files are all gone.
+  if (!holders.includes(true)) for (const side of [context, other]) await holdsStore(side)
   return withSides(context, mirror, () => holders.includes(true))
 }
 

@@ -64,6 +64,10 @@ export class ShadowManager implements RecoveryManager {
     this.#sealedTip = report.clean ? writer.tip : undefined
   }
 
+  get lock(): DirectoryLock {
+    return this.#lock
+  }
+
   get filePosition(): FilePosition {
     return this.#writer.shownAt
   }

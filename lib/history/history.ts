@@ -1,0 +1,220 @@
+import type { HistoryStats } from '../api/stats.js'
+import { GiB } from '../base/limits.js'
+import { allEnded, ignore } from '../base/promises.js'
+import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
+import type { HistorySettings } from '../recovery/entry.js'
+import { removeHistoryFiles, removeOwnHistory } from '../recovery/history-files.js'
+import { IntentionsList } from '../recovery/intentions-list.js'
+import type { Position } from '../recovery/position.js'
+import type {
+  DurableState,
+  RecoveryContext,
+  RecoveryManager,
+} from '../recovery/recovery-manager.js'
+import { Archiver } from './archiver.js'
+import { readCatalog, showPosition, sizesIn, spansOf } from './catalog.js'
+import { claim } from './claim.js'
+import { besideRetention, listHistory } from './directory.js'
+import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
+import { historyContexts, readerView, writerView, type StoreView } from './store-view.js'
+
+// The history of an open store: its setting, an archiver for each of its directories, and its reader.
+//
+// A change of the setting is saved last, when the new place has a base copy or the old one is empty.
+// So an `open` that fails or is killed leaves the old setting, and a later one can finish the change.
+
+const DEFAULTS: HistorySettings = { maxAge: 86_400_000, maxBytes: GiB, directory: undefined }
+
+/** What `open` was given: the fields to set, `false` to turn history off, or `undefined`. */
+export type HistoryRequest =
+  | { readonly [Field in keyof HistorySettings]?: HistorySettings[Field] | undefined }
+  | false
+  | undefined
+
+/** Where a store lies. */
+export interface StoreLocation {
+  /** Its `directory` is the store's. */
+  readonly context: RecoveryContext
+  readonly mirror: string | undefined
+}
+
+/** What is known of one history directory. */
+type Sighting = Pick<Archiver, 'directory' | 'stretches' | 'behindSince'>
+
+/** The history of a store that has it on. That of a read-only store has no archivers. */
+export class History implements KeptCommits {
+  readonly #view: StoreView
+  readonly #contexts: readonly RecoveryContext[]
+  readonly #sightings: readonly Sighting[]
+  readonly #archivers: readonly Archiver[]
+
+  constructor(
+    view: StoreView,
+    contexts: readonly RecoveryContext[],
+    sightings: readonly Sighting[],
+    archivers: readonly Archiver[],
+  ) {
+    this.#view = view
+    this.#contexts = contexts
+    this.#sightings = sightings
+    this.#archivers = archivers
+  }
+
+  commitsAfter(position: Position): AsyncGenerator<Commit> {
+    return eachCommit(storedCommitsAfter(this.#view, this.#contexts, position))
+  }
+
+  /** Call this when commits have become visible. */
+  noteCommit(): void {
+    for (const archiver of this.#archivers) archiver.noteCommit()
+  }
+
+  /** See `RecoveryManager.startMaintenance`. */
+  keepCommits(): Promise<void> {
+    return this.#onEach((archiver) => archiver.keepCommits())
+  }
+
+  /** Brings history up to date and syncs it, or warns. Never rejects. */
+  flush(): Promise<void> {
+    return this.#onEach((archiver) => archiver.flush())
+  }
+
+  /** If the store was given previous keys, leaves no file under any of them, or rejects. */
+  async endRotation(): Promise<void> {
+    if ((this.#contexts[0].keyring?.keyChecks.length ?? 0) < 2) return
+    await this.#onEach((archiver) =>
+      archiver.reencrypt().catch((cause: unknown) => {
+        const message =
+          `The history in ${quote(archiver.directory)} may still need a previous key. Keep that key ` +
+          `until a checkpoint() succeeds. ${messageOf(cause)}`
+        throw new PactError(cause instanceof PactError ? cause.code : 'PACT_IO', message, { cause })
+      }),
+    )
+  }
+
+  /** Describes the directory that lags most. */
+  stats(): HistoryStats {
+    const { position } = this.#view.state.timeline
+    const now = this.#contexts[0].clock.date()
+    const all = this.#sightings.map(({ directory, stretches, behindSince = position.time }) => {
+      const spans = spansOf(stretches)
+      const [oldest, newest] = [spans.at(0)?.oldest, spans.at(-1)?.newest]
+      const lagCommits = Math.max(position.number - (newest?.number ?? 0), 0)
+      return {
+        directory,
+        oldest: oldest && showPosition(oldest),
+        newest: newest && showPosition(newest),
+        ...sizesIn(stretches),
+        lagCommits,
+        lagMs: lagCommits === 0 ? 0 : Math.max(now - behindSince, 0),
+      }
+    })
+    return all.reduce((worst, stats) => (stats.lagCommits > worst.lagCommits ? stats : worst))
+  }
+
+  /** Brings history up to date, and releases it. Call it after the last commit. Never rejects. */
+  close(): Promise<void> {
+    return this.#onEach((archiver) => archiver.close())
+  }
+
+  async #onEach(task: (archiver: Archiver) => Promise<void>): Promise<void> {
+    await allEnded(this.#archivers.map(task))
+  }
+}
+
+/**
+ * Applies the request to the store's setting, and catches history up. A field that is left out keeps
+ * its remembered value. `owners` resolves with the real paths of the store and its mirror.
+ */
+export async function openHistory(
+  { context, mirror }: StoreLocation,
+  store: RecoveryManager,
+  request: HistoryRequest,
+  owners: () => Promise<string[]>,
+): Promise<History | undefined> {
+  const remembered = store.settings.history
+  if (remembered === undefined && request === undefined) return undefined
+  const view = writerView(context, mirror, store)
+  if (request === false) {
+    await turnOff(view, store, await owners())
+    return undefined
+  }
+
+  const old = remembered ?? DEFAULTS
+  const { maxAge = old.maxAge, maxBytes = old.maxBytes, directory = old.directory } = request ?? {}
+  const settings = { maxAge, maxBytes, directory }
+  const isNew = remembered === undefined || directory !== old.directory
+  const place = { isNew, isOutside: directory !== undefined, owners: await owners() }
+  const contexts = historyContexts(view, settings)
+  const archivers = contexts.map(
+    (context) => new Archiver({ ...place, context }, view, store, settings),
+  )
+  try {
+    await allEnded(archivers.map((archiver) => archiver.start()))
+    if (isNew || maxAge !== old.maxAge || maxBytes !== old.maxBytes) await save(store, settings)
+  } catch (error) {
+    await Promise.all(archivers.map((archiver) => archiver.abandon()))
+    throw ioError(`History could not be kept in ${quote(contexts[0].directory)}`, error)
+  }
+  if (place.isOutside) await removeOwn(view)
+  return new History(view, contexts, archivers, archivers)
+}
+
+/** Gives a read-only store its history, and changes nothing. */
+export async function readHistory(
+  { context, mirror }: StoreLocation,
+  state: DurableState,
+): Promise<History | undefined> {
+  const settings = state.settings.history
+  if (settings === undefined) return undefined
+  const view = readerView(context, mirror, state)
+  const contexts = historyContexts(view, settings)
+  const sightings: Sighting[] = []
+  for (const history of contexts) {
+    const read = async () => readCatalog(history, await listHistory(history, state.storeId))
+    // The catalog serves only the statistics. A failure is reported when commits are read.
+    const stretches = await besideRetention(history, read).catch(() => [])
+    sightings.push({ directory: history.directory, stretches, behindSince: undefined })
+  }
+  return new History(view, contexts, sightings, [])
+}
+
+async function turnOff(view: StoreView, store: RecoveryManager, owners: string[]): Promise<void> {
+  const remembered = store.settings.history
+  if (remembered?.directory !== undefined) {
+    const [context] = historyContexts(view, remembered)
+    try {
+      const claimed = await claim({ context, isOutside: true, isNew: false, owners }, store)
+      await removeHistoryFiles(claimed.context.disk, context.directory).finally(() =>
+        claimed.lock.release().catch(ignore),
+      )
+    } catch (error) {
+      // A copy of a store remembers the original's directory, and must leave that alone.
+      if (codeOf(error) !== 'PACT_FORMAT') warnNotRemoved(context, error)
+    }
+  }
+  await removeOwn(view)
+  if (remembered !== undefined) await save(store, undefined)
+}
+
+async function removeOwn({ copies }: StoreView): Promise<void> {
+  for (const copy of copies) {
+    await removeOwnHistory(copy.disk, copy.directory).catch((error: unknown) =>
+      warnNotRemoved(copy, error),
+    )
+  }
+}
+
+function warnNotRemoved({ directory, warn }: RecoveryContext, error: unknown): void {
+  const message = `The history in ${quote(directory)} is no longer used, and could not be removed: ${messageOf(error)}`
+  warn('PACT_HISTORY_FAILED', message, error)
+}
+
+async function save(store: RecoveryManager, history: HistorySettings | undefined): Promise<void> {
+  const entry = { kind: 'settings', settings: { history } } as const
+  await store
+    .save({ entries: [entry], versions: new IntentionsList(), mustSync: true })
+    .catch((error: unknown) => {
+      throw ioError('The history setting could not be saved', error)
+    })
+}
