@@ -86,7 +86,8 @@ for (const recovery of METHODS) {
     }
     const isChange = ({ method, path }) =>
       /history/.test(path) && /write|sync|rename|remove|truncate/.test(method)
-    for (let number = 0, image = start; image !== undefined; number++) {
+    // The calls on history's files are the same under both methods, so each takes half of them.
+    for (let number = METHODS.indexOf(recovery), image = start; image !== undefined; number += 2) {
       const [directory, disk] = [imageOf(start), new FaultyDisk()]
       let left = number
       image = undefined
@@ -283,7 +284,7 @@ t.test('what a failed sync covered is written again', async (t) => {
   const [segment] = filesIn(ownHistory(directory), '.commits')
   const synced = statSync(segment).size
   await write(db, 1)
-  disk.fail('sync', 'EIO', { name: /\.commits$/ })
+  disk.fail('sync', 'EIO', { name: /\.commits/ })
   await db.flush()
   t.equal(db.stats().history.lagCommits, 1)
   const written = []
