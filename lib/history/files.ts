@@ -70,7 +70,7 @@ export async function openHistoryFile(
       header.generation === generationOf(name) &&
       name.storeId?.equals(header.storeId) !== false
     if (!belongs) throw corrupt(path, 0, 'it does not belong with its name, or with this store')
-    return { header, source: framedFile(context, file, path, header, 'log') }
+    return { header, source: framedFile(context, file, path, header, 'history') }
   } catch (error) {
     await closeQuietly(file)
     throw error
@@ -247,7 +247,7 @@ export async function reencrypt(context: RecoveryContext, name: HistoryFile): Pr
     if (damage !== undefined) throw damage
     const copy = async (file: DiskFile): Promise<void> => {
       const identity = newIdentity(context, header.storeId, header.generation)
-      const target = framedFile(context, file, source.path, identity, 'log')
+      const target = framedFile(context, file, source.path, identity, 'history')
       const writer = new FrameWriter(target, context.clock, firstTip(FILE_HEADER_SIZE))
       const frames = new FrameReader(source, tip.end)
       // Each frame keeps its length, so the offsets in the file's header stay true.

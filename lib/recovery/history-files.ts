@@ -1,4 +1,4 @@
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { ignore } from '../base/promises.js'
 import type { Disk } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
@@ -42,6 +42,14 @@ export function generationOf({ number, kind }: HistoryName): number {
 /** True for a base copy, a segment or history's seal. */
 export function isHistoryFile(name: string): boolean {
   return name === HISTORY_SEAL_NAME || HISTORY_NAME.test(name)
+}
+
+/**
+ * Tells the two kinds of log apart, for the derivation of their keys. Under the same key, a segment
+ * that was renamed would open as a store with only the objects that its commits wrote.
+ */
+export function kindOfLog(path: string): 'log' | 'history' {
+  return HISTORY_NAME.test(basename(path)) ? 'history' : 'log'
 }
 
 /** Returns the path of a sort's scratch file. `id` is a random number in hexadecimal. */

@@ -1,6 +1,13 @@
 // Edits the files of encrypted stores and mends their checksums, so that only a tag can tell.
 import { randomBytes } from 'node:crypto'
-import { copyFileSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs'
+import {
+  copyFileSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs'
 import { basename, join } from 'node:path'
 import { open, salvage, verify } from 'pactdb'
 import t from 'tap'
@@ -209,6 +216,23 @@ t.test("a log's header cannot hide a part of its checkpoint", async (t) => {
     if (length !== undefined) truncateSync(newestFile(image), length)
     await isRefused(t, image, what)
   }
+})
+
+t.test("a segment of history cannot pass for the store's log", async (t) => {
+  const { db, directory } = await threeCommits(t, { recovery: 'log' })
+  await db.close()
+  const { db: kept } = await openIn(t, directory, { recovery: 'log', encryption, history: {} })
+  await kept.put('d', 1)
+  await kept.close()
+  const [history, image] = [join(directory, 'pact.history'), newDirectory()]
+  const segment = readFileSync(
+    join(
+      history,
+      readdirSync(history).find((name) => name.endsWith('.commits')),
+    ),
+  )
+  writeFileSync(join(image, `pact-00000${segment.readUIntLE(32, 6)}.log`), segment)
+  await isRefused(t, image)
 })
 
 t.test('a page that is altered under the same checksum is never returned', async (t) => {

@@ -3,7 +3,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { inspect } from 'node:util'
-import { open, salvage, verify } from 'pactdb'
+import { open, restore, salvage, verify } from 'pactdb'
 import { PactLevel } from 'pactdb/level'
 import t from 'tap'
 import { systemClock } from '../../dist/base/clock.js'
@@ -104,8 +104,12 @@ for (const recovery of ['log', 'shadow']) {
     }
     const secrets = { ...shown, raw: key, hex: key.toString('hex'), base64: key.toString('base64') }
     const searchAll = async (encryption) => {
-      const [mirror, backup, salvaged, copy] = Array.from({ length: 4 }, newDirectory)
-      const { db, directory } = await newStore(t, { recovery, encryption, mirror })
+      const [mirror, kept, backup, salvaged, restored, copy] = Array.from(
+        { length: 6 },
+        newDirectory,
+      )
+      const history = { directory: kept }
+      const { db, directory } = await newStore(t, { recovery, encryption, mirror, history })
       const write = async () => {
         for (let i = 0; i < 20; i++) await db.put(shown.key + i, { [shown.field]: shown.value })
         await db.put('large', shown.large.repeat(500))
@@ -120,21 +124,25 @@ for (const recovery of ['log', 'shadow']) {
       const crashed = crashImage(directory)
       await db.close()
       await salvage(directory, salvaged, { encryption })
+      await restore(kept, restored, { encryption })
       const { space, directory: scratch } = smallSpace()
       await copyStore(system, directory, copy, { encryption, space, chooseMethod: () => recovery })
       const search = (place) => secretsIn(place, secrets)
       return {
         stores: [directory, crashed, mirror, backup, salvaged, copy].map(search),
+        committed: [kept, restored].map(search),
         scratch: search(scratch),
         seal: readFileSync(join(directory, 'pact.seal')).includes(shown.field),
       }
     }
     const plain = await searchAll(undefined)
     t.strictSame(plain.stores, Array(6).fill(Object.keys(shown)), 'the search finds plain secrets')
+    t.strictSame(plain.committed, Array(2).fill(['key', 'value', 'large', 'field']))
     t.equal(plain.scratch.includes('value'), recovery === 'log')
     t.ok(plain.seal)
     t.strictSame(await searchAll(encryption), {
       stores: Array(6).fill([]),
+      committed: [[], []],
       scratch: [],
       seal: false,
     })
@@ -333,6 +341,20 @@ for (const recovery of ['log', 'shadow']) {
       const keyChecks = dataFiles(place).map((path) => readFileSync(path).readUInt32LE(56))
       t.strictSame(new Set(keyChecks), new Set([keyCheckOf(key)]))
     }
+  })
+
+  test('after a rotation its history restores with the new key alone', async (t) => {
+    const history = { directory: newDirectory() }
+    const old = await filledStore(t, { recovery, history, encryption: { key: oldKey } })
+    const to = old.db.position
+    await old.db.put('later', 1)
+    await old.db.close()
+    await t.rejects(restore(history.directory, newDirectory(), { encryption }), WRONG_KEY)
+    const { db } = await reopen(t, old.directory, { encryption: rotating })
+    await db.checkpoint()
+    const into = newDirectory()
+    await restore(crashImage(history.directory), into, { to, encryption })
+    t.strictSame(await contentsOf(into, { encryption }), OBJECTS)
   })
 
   test('a mirror that missed a rotation is brought up to date without the old key', async (t) => {

@@ -23,6 +23,7 @@ import {
 import { framedFile } from '../files/framed-file.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { TempFile } from '../files/temp-file.js'
+import { kindOfLog } from '../history-files.js'
 import { bookkeepingEntries, type Contents, type RecoveryContext } from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
@@ -76,7 +77,7 @@ export class LogBuilder {
     this.#clock = context.clock
     this.#temp = temp
     this.#identity = identity
-    const source = framedFile(context, temp.file, temp.path, identity, 'log')
+    const source = framedFile(context, temp.file, temp.path, identity, kindOfLog(temp.path))
     this.#writer = new FrameWriter(source, context.clock, firstTip(FILE_HEADER_SIZE))
     this.#guard = new FileGuard(context.clock, this.#writer, temporaryPath(temp.path))
   }

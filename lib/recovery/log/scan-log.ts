@@ -17,6 +17,7 @@ import { framedFile } from '../files/framed-file.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
 import type { Tail } from '../files/tail.js'
+import { kindOfLog } from '../history-files.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import { BackwardScan } from './backward-scan.js'
@@ -69,7 +70,7 @@ export async function findLogEnd(
   const { path } = located
   const header = await readLogHeader(file, path)
   checkBelongs(located, header)
-  const source = framedFile(context, file, path, header, 'log')
+  const source = framedFile(context, file, path, header, kindOfLog(path))
   const knownSynced = Math.max(header.initialLength, sealedLength(located))
   const reader = new FrameReader(source, await sizeWithoutPreallocation(file, knownSynced))
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))
