@@ -1,13 +1,17 @@
-// `node test/support/write-fixture.js DIRECTORY METHOD` writes the fixture of a new format version.
-// Those of released versions are never written again.
+// `node test/support/write-fixture.js fixtures` writes the fixtures of the current format: a plain
+// and an encrypted store of each method, and the positions that their commits had. Those of a
+// released format are never written again.
+import { cpSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { open } from 'pactdb'
 import { collect } from './async.js'
+import { FIXTURES } from './fixtures.js'
+import { newDirectory } from './stores.js'
 import { everyKindOfValue } from './values.js'
 
-const db = await open(process.argv[2], { recovery: process.argv[3] })
 const values = Object.entries(everyKindOfValue())
 
-async function prepare(id) {
+async function prepare(db, id) {
   const tx = db.begin()
   await tx.has(`read by ${id}`)
   await collect(tx.range({ prefix: `scanned by ${id}` }))
@@ -15,17 +19,45 @@ async function prepare(id) {
   await tx.prepare(id)
 }
 
-await Promise.all([
-  db.put('deleted', 1),
-  db.put('overwritten', 1),
-  db.put(Buffer.of(255), 'binary'),
-])
-for (const [name, value] of values) await db.put(`checkpoint:${name}`, value)
-await prepare('in doubt')
-await db.checkpoint()
+/** Each step opens the store anew, and so is an epoch. */
+const STEPS = [
+  async (db) => {
+    await Promise.all([
+      db.put('deleted', 1),
+      db.put('overwritten', 1),
+      db.put(Buffer.of(255), 'binary'),
+    ])
+  },
+  async (db) => {
+    for (const [name, value] of values) await db.put(`checkpoint:${name}`, value)
+    await prepare(db, 'in doubt')
+    await db.checkpoint()
+  },
+  async (db) => {
+    for (const [name, value] of values) await db.put(`log:${name}`, value)
+    await Promise.all([db.delete('deleted'), db.put('overwritten', 2)])
+    await prepare(db, 'committed').then(() => db.commitPrepared('committed'))
+    await prepare(db, 'aborted').then(() => db.abortPrepared('aborted'))
+  },
+]
 
-for (const [name, value] of values) await db.put(`log:${name}`, value)
-await Promise.all([db.delete('deleted'), db.put('overwritten', 2)])
-await prepare('committed').then(() => db.commitPrepared('committed'))
-await prepare('aborted').then(() => db.abortPrepared('aborted'))
-await db.close()
+const positions = {}
+for (const [name, options] of Object.entries(FIXTURES)) {
+  const directory = newDirectory()
+  // The history must outlast any date on which the tests are run.
+  const created = await open(directory, { ...options, history: { maxAge: Infinity } })
+  positions[name] = [created.position]
+  await created.close()
+  for (const step of STEPS) {
+    const db = await open(directory, options)
+    await step(db)
+    positions[name].push(db.position)
+    await db.close()
+  }
+  cpSync(directory, join(process.argv[2], name), {
+    recursive: true,
+    force: false,
+    errorOnExist: true,
+  })
+}
+writeFileSync(join(process.argv[2], 'positions-v2.json'), `${JSON.stringify(positions, null, 2)}\n`)
