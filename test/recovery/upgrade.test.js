@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { readFileSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
-import { open, salvage, verify } from 'pactdb'
+import { open, restore, salvage, verify } from 'pactdb'
 import t from 'tap'
 import { pactdb } from '../cli/support.js'
 import { isPending, outcome, times } from '../support/async.js'
@@ -217,6 +217,28 @@ for (const recovery of ['log', 'shadow']) {
       positions.add(await positionOf(copy))
     }
     t.equal(positions.size, 3)
+  })
+
+  t.test(`the history of a ${recovery} store can begin with its upgrade`, async (t) => {
+    const [directory, past] = [crashImage(single.killed[0]), newDirectory()]
+    const { position } = await assertWhole(open, directory, { readOnly: true })
+    await session(open, directory, { history: {} }, (db) => db.commitPrepared('order'))
+    const { db } = await openIn(t, directory, { recovery })
+    const { value } = await db.changes({ after: position }).next()
+    t.match(value, { position: db.position, changes: [{ key: 'ordered', value: true }] })
+    await restore(directory, past, { to: position })
+    t.strictSame((await session(open, past)).objects, OBJECTS)
+  })
+
+  t.test(`an open that a ${recovery} store refuses does not upgrade it`, async (t) => {
+    const directory = crashImage(single.killed[0])
+    const before = readFiles(directory)
+    for (const options of [
+      { encryption: { key: Buffer.alloc(32, 1) } },
+      { recovery: recovery === 'log' ? 'shadow' : 'log' },
+    ])
+      t.equal(await outcome(open(directory, options)), 'PACT_FORMAT')
+    assert.deepEqual(readFiles(directory), before)
   })
 
   t.test(`a ${recovery} store that ends in a user's filler is upgraded whole`, async (t) => {
