@@ -200,6 +200,7 @@ export type Remedy =
   | 'use-shadow'
   | 'give-key'
   | 'check-key'
+  | 'drop-key'
 
 /**
  * The parts of a message that names options or methods of the API. The command builds its own

@@ -12,6 +12,7 @@ const SHELL_ADVICE: Record<Remedy, string> = {
   reopen: 'then run the command again.',
   'use-shadow': "Move to the recovery method 'shadow' with pactdb convert.",
   'give-key': 'Name the file that holds its key with --key-file.',
+  'drop-key': 'Leave --key-file out, or make an encrypted copy with pactdb convert --new-key-file.',
   'check-key':
     'Check the key file. Until pactdb checkpoint has ended a rotation, give the old key with a second --key-file.',
 }

@@ -23,12 +23,29 @@ export function storeCommand(
   name: string,
   summary: string,
   examples: readonly string[],
+  directoryHelp = "the store's directory",
 ): Command {
   return program
     .command(name)
     .description(summary)
-    .addArgument(directoryArgument('<dir>', "the store's directory"))
+    .addArgument(directoryArgument('<dir>', directoryHelp))
     .addHelpText('after', examplesText(examples))
+}
+
+/** Like `storeCommand`, for a command that also takes a history directory alone. */
+export function historyCommand(
+  program: Command,
+  name: string,
+  summary: string,
+  examples: readonly string[],
+): Command {
+  return storeCommand(
+    program,
+    name,
+    summary,
+    examples,
+    "a store's directory, or a history directory",
+  )
 }
 
 /** Formats command lines as the "Examples" section of a help text. */

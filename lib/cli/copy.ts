@@ -1,4 +1,5 @@
-// What `backup`, `convert` and `salvage` share. Each writes a new store, and leaves the old as it is.
+// What `backup`, `convert`, `salvage` and `restore` share. Each writes a new store, and leaves the
+// old as it is.
 import type { EncryptionOptions, RecoveryMethod } from '../api/options.js'
 import { holdsPartialCopy, system } from '../engine/index.js'
 import { messageOf, quote } from '../errors.js'

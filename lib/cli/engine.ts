@@ -8,6 +8,7 @@ import { MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import {
   copyStore,
+  historyOf,
   inspectStore,
   overlap,
   overviewOf,
@@ -18,6 +19,7 @@ import {
   type Copied,
   type CopyOptions,
   type Finding,
+  type KeptHistory,
   type Overview,
   type SortSpace,
   type StoreStream,
@@ -30,6 +32,9 @@ export { nodeNameIn } from '../federation/identity.js'
 
 /** Commits past this size are sorted in a scratch file when a log is streamed. */
 const SORT_MEMORY = 32 * MiB
+
+/** A listing that is piped may go to a pager, and a progress bar would be drawn over that. */
+const LISTING_LISTENERS = stdoutIsTerminal ? LISTENERS : { onWarning: LISTENERS.onWarning }
 
 /** Reads a store's recovery method, sizes and metadata, for `pactdb stats`. */
 export function overview(directory: string, encryption?: EncryptionOptions): Promise<Overview> {
@@ -77,9 +82,15 @@ export function inspect(
   directory: string,
   encryption?: EncryptionOptions,
 ): AsyncGenerator<Finding> {
-  // Output that is piped may go to a pager, and a progress bar would be drawn over that.
-  const listeners = stdoutIsTerminal ? LISTENERS : { onWarning: LISTENERS.onWarning }
-  return inspectStore(system, directory, { ...listeners, encryption })
+  return inspectStore(system, directory, { ...LISTING_LISTENERS, encryption })
+}
+
+/** Finds the spans that a history keeps, for `pactdb history`. A store with history off has none. */
+export function keptHistory(
+  directory: string,
+  encryption?: EncryptionOptions,
+): Promise<KeptHistory | undefined> {
+  return historyOf(system, directory, { ...LISTING_LISTENERS, encryption })
 }
 
 /**

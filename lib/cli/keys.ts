@@ -60,14 +60,19 @@ export interface RangeFlags extends KeyFlags, Partial<Record<(typeof BOUNDS)[num
 
 /** Adds the options of {@link RangeFlags}, except `--hex`, to a command. */
 export function withRangeOptions(command: Command): Command {
+  return withBoundOptions(command)
+    .option('--reverse', 'from the last key to the first')
+    .option('--limit <count>', 'at most this many entries', parseCount)
+}
+
+/** Adds the options that bound a range of keys. */
+export function withBoundOptions(command: Command): Command {
   return command
     .option('--prefix <key>', 'only keys that begin with this')
     .option('--gt <key>', 'only keys after this')
     .option('--gte <key>', 'only keys from this on')
     .option('--lt <key>', 'only keys before this')
     .option('--lte <key>', 'only keys up to and including this')
-    .option('--reverse', 'from the last key to the first')
-    .option('--limit <count>', 'at most this many entries', parseLimit)
 }
 
 /** Converts the flags to a range. Flags that were not given are left out, so no flags give `{}`. */
@@ -81,7 +86,8 @@ export function rangeOf(flags: RangeFlags): RangeOptions {
   return range
 }
 
-function parseLimit(text: string): number {
+/** Parses an option that takes a count. */
+export function parseCount(text: string): number {
   if (/^\d+$/.test(text)) return Math.min(Number(text), Number.MAX_SAFE_INTEGER)
   throw new InvalidArgumentError('It must be a whole number, 0 or more.')
 }

@@ -15,13 +15,13 @@ import { keyToJson, toTaggedJson } from './json/tagged.js'
 export function* findingToJson(finding: Finding): Generator<string> {
   yield JSON.stringify({ type: finding.kind, ...plainFieldsOf(finding) }).slice(0, -1)
   if (finding.kind === 'prepare') {
-    yield* member('readKeys', finding.reads.keys, keyJson)
-    yield* member('readRanges', finding.reads.ranges, (range) => {
+    yield* arrayMember('readKeys', finding.reads.keys, keyJson)
+    yield* arrayMember('readRanges', finding.reads.ranges, (range) => {
       const end = isOpenEnded(range) ? '' : `,"lt":${keyJson(range.to)}`
       return `{"gte":${keyJson(range.from)}${end}}`
     })
   }
-  if ('writes' in finding) yield* member('writes', finding.writes, writeJson)
+  if ('writes' in finding) yield* arrayMember('writes', finding.writes, writeJson)
   yield '}'
 }
 
@@ -63,7 +63,8 @@ function placeOf(top: Pointer | undefined): object | null {
   return top === undefined ? null : { generation: top.generation, offset: top.position }
 }
 
-function* member<T>(name: string, items: readonly T[], toJson: (item: T) => string) {
+/** Yields a further member of an object, whose value is an array, in pieces. */
+export function* arrayMember<T>(name: string, items: readonly T[], toJson: (item: T) => string) {
   yield `,"${name}":[`
   for (const [i, item] of items.entries()) yield (i === 0 ? '' : ',') + toJson(item)
   yield ']'
@@ -74,7 +75,8 @@ function writeJson(write: Write): string {
   return `{"type":"${write.kind}","key":${keyJson(write.key)}${value}}`
 }
 
-function keyJson(key: Key): string {
+/** Writes a key of either key space as JSON. */
+export function keyJson(key: Key): string {
   const own = parseSecondSpaceKey(key)
   if (own !== undefined) return `{"internal":${own.kind},"key":${keyJson(own.rest)}}`
   return keyToJson(Buffer.from(key, 'latin1'))

@@ -11,12 +11,14 @@ import { addConvert } from './commands/convert.js'
 import { addDelete } from './commands/delete.js'
 import { addExport } from './commands/export.js'
 import { addGet } from './commands/get.js'
+import { addHistory } from './commands/history.js'
 import { addImport } from './commands/import.js'
 import { addInDoubt } from './commands/in-doubt.js'
 import { addList } from './commands/list.js'
 import { addLog } from './commands/log.js'
 import { addPut } from './commands/put.js'
 import { addResolve } from './commands/resolve.js'
+import { addRestore } from './commands/restore.js'
 import { addSalvage } from './commands/salvage.js'
 import { addStats } from './commands/stats.js'
 import { addVerify } from './commands/verify.js'
@@ -35,6 +37,8 @@ const COMMANDS = [
   addVerify,
   addSalvage,
   addBackup,
+  addHistory,
+  addRestore,
   addCheckpoint,
   addConvert,
   addInDoubt,
@@ -47,6 +51,7 @@ const EXAMPLES = [
   `pactdb put ./data account:a '{"balance":100}'`,
   'pactdb list ./data --prefix account:',
   'pactdb backup ./data ./backups/monday',
+  'pactdb restore ./data ./before --to 2026-12-01T09:30:00Z',
   'pactdb log --help',
 ]
 

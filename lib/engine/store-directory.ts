@@ -8,13 +8,14 @@ import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
-import type { Metadata } from '../recovery/entry.js'
+import type { HistorySettings, Metadata } from '../recovery/entry.js'
 import { EPOCH_HISTORY_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
 import type { SortSpace } from '../recovery/log/external-sort.js'
 import { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
 import { hasStore, METHODS, openForReading, readStore } from '../recovery/open-directory.js'
+import type { TimedPosition } from '../recovery/position.js'
 import type { DiskStats, RecoveryContext } from '../recovery/recovery-manager.js'
 import { destroyStore as removeFiles } from '../recovery/remove-store.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
@@ -69,6 +70,9 @@ export interface Overview extends DiskStats {
   readonly objects: number
   readonly liveBytes: number
   readonly metadata: Metadata
+  readonly position: TimedPosition
+  /** The setting that the store remembers, or `undefined` if history is off. */
+  readonly history: HistorySettings | undefined
 }
 
 /** Recovers a store as a read-only `open` does, and summarizes it. */
@@ -79,10 +83,10 @@ export async function overviewOf(
 ): Promise<Overview> {
   const context = contextFor(environment, location, options)
   const state = await openForReading(context, {})
-  const { method, objects, metadata } = state
+  const { method, objects, metadata, timeline, settings } = state
   const overview = { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes }
   await state.close()
-  return { ...overview, metadata }
+  return { ...overview, metadata, position: timeline.position, history: settings.history }
 }
 
 /** For reading a store that need not fit in memory. */

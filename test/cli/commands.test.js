@@ -55,7 +55,7 @@ t.test('help, the version and the reference', async (t) => {
 
   const reference = readFileSync(join(ROOT, 'docs/reference/cli.md'), 'utf8')
   const names = readdirSync(join(ROOT, 'lib/cli/commands')).map((file) => file.slice(0, -3))
-  t.equal(names.length, 15)
+  t.equal(names.length, 17)
   for (const name of names) {
     t.match(help.stdout, `\n  ${name} [options] <dir>`)
     t.match(reference, `| \`${name} DIR`)
@@ -183,7 +183,8 @@ for (const recovery of ['log', 'shadow']) {
     const { liveBytes, diskBytes } = db.stats()
     const sizes = { objects: 1, liveBytes, diskBytes, inDoubt: 1 }
     t.equal(get, 'v')
-    t.strictSame(stats, { recovery, ...sizes, clean: false, tornBytes: 0 })
+    const state = { position: db.position, encrypted: false, history: null }
+    t.strictSame(stats, { recovery, ...sizes, ...state, clean: false, tornBytes: 0 })
     t.strictSame(inDoubt, [{ id: 'order-17', since: db.inDoubt()[0].since.toISOString() }])
     t.strictSame(verify, { ok: true, problems: [], tornBytes: 0 })
     t.strictSame(backup, { directory: copy, recovery, objects: 1, inDoubt: 1 })

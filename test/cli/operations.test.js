@@ -265,7 +265,7 @@ t.test('a copy that a signal stops says what it leaves', async (t) => {
     }
     syncBuiltinESMExports()`
   const directory = await storeWith({ a: 1 })
-  for (const command of ['backup', 'salvage']) {
+  for (const command of ['backup', 'salvage', 'restore']) {
     const result = await withSetup(beforeItIsWhole, [command, directory, newDirectory()])
     t.match(result, { code: 'SIGINT', stderr: /^pactdb: Stopped .* A partial copy .* Remove it/ })
   }

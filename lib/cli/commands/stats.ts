@@ -1,7 +1,15 @@
 import type { Command } from 'commander'
+import { formatPosition, type Overview } from '../../engine/index.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { showText } from '../keys.js'
 import { count, report } from '../output.js'
+
+const UNITS = [
+  ['day', 86_400_000],
+  ['hour', 3_600_000],
+  ['minute', 60_000],
+  ['second', 1000],
+] as const
 
 /** Adds `pactdb stats`, which prints a summary of a store. */
 export function addStats(program: Command): void {
@@ -17,9 +25,25 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const { method: recovery, objects, liveBytes, diskBytes } = store
   const { inDoubt, clean, bytesTrimmed: tornBytes } = store.recovery
   const node = nodeNameIn(store.metadata)
+  const position = formatPosition(store.position)
+  // A plain store refuses a key, and an encrypted one does not open without it.
+  const encrypted = flags.encryption !== undefined
+  const { history = null } = store
   await report(
     flags,
-    { recovery, node, objects, liveBytes, diskBytes, inDoubt, clean, tornBytes },
+    {
+      recovery,
+      node,
+      objects,
+      liveBytes,
+      diskBytes,
+      inDoubt,
+      clean,
+      tornBytes,
+      position,
+      encrypted,
+      history,
+    },
     `recovery   ${recovery}`,
     ...(node === undefined ? [] : [`node       ${showText(node)}`]),
     `objects    ${objects.toLocaleString('en-US')}`,
@@ -28,5 +52,19 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
     `in doubt   ${count(inDoubt, 'transaction')}`,
     `clean      ${clean ? 'yes' : 'no: a writer is at work, or ended without closing'}`,
     ...(tornBytes === 0 ? [] : [`torn tail  ${count(tornBytes, 'byte')}`]),
+    `position   ${position}`,
+    `encrypted  ${encrypted ? 'yes' : 'no'}`,
+    `history    ${historyText(store)}`,
   )
+}
+
+function historyText({ history }: Overview): string {
+  if (history === undefined) return 'off'
+  const { maxAge, maxBytes, directory } = history
+  const [unit, length] = UNITS.find(([, ms]) => maxAge % ms === 0) ?? ['millisecond', 1]
+  return [
+    maxAge === Infinity ? 'no limit of age' : `for ${count(maxAge / length, unit)}`,
+    maxBytes === Infinity ? 'no limit of size' : `within ${count(maxBytes, 'byte')}`,
+    `in ${directory === undefined ? "the store's directory" : showText(directory)}`,
+  ].join(', ')
 }

@@ -1,14 +1,15 @@
 import type { Command } from 'commander'
 import { forShell } from '../advice.js'
-import { storeCommand, type CommonFlags } from '../arguments.js'
+import { historyCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { count, onProgress, report } from '../output.js'
 
-/** Adds `pactdb verify`, which reads a whole store and lists any damage. */
+/** Adds `pactdb verify`, which reads a whole store or history, and lists any damage. */
 export function addVerify(program: Command): void {
-  storeCommand(program, 'verify', 'check every checksum and value, and change nothing', [
+  historyCommand(program, 'verify', 'check every checksum and value, and change nothing', [
     'pactdb verify ./data',
     'pactdb verify ./backups/monday --json',
+    'pactdb verify /mnt/other/shop-history --key-file store.key',
   ]).action(check)
 }
 

@@ -90,8 +90,9 @@ function wrongKey({ keyring }: RecoveryContext, path: string): PactError {
 }
 
 function notEncrypted(path: string): PactError {
+  const problem = `${quote(path)} is not encrypted, but a key was given. Nothing was changed.`
   const message =
-    `${quote(path)} is not encrypted, but a key was given. Nothing was changed. Leave the key out, ` +
-    'or make an encrypted copy with: npx pactdb convert DIRECTORY NEW_DIRECTORY --new-key-file FILE'
-  return new PactError('PACT_FORMAT', message)
+    `${problem} Leave the key out, or make an encrypted copy with: ` +
+    'npx pactdb convert DIRECTORY NEW_DIRECTORY --new-key-file FILE'
+  return diagnosed(new PactError('PACT_FORMAT', message), { problem, remedy: 'drop-key' })
 }
