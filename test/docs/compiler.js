@@ -33,6 +33,17 @@ export function programOf(files, texts = new Map()) {
   return ts.createProgram([...files, ...texts.keys()], OPTIONS, host)
 }
 
+/** Type-checks a module. The package's name resolves to the package that the file lies in. */
+export function errorsIn(text, directory = join(ROOT, 'test')) {
+  const path = join(directory, 'example.mts')
+  const program = programOf([], new Map([[path, text]]))
+  const file = program.getSourceFile(path)
+  return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
+    ({ start, messageText }) =>
+      `${file.getLineAndCharacterOfPosition(start).line + 1}: ${ts.flattenDiagnosticMessageText(messageText, ' ')}`,
+  )
+}
+
 export function* nodesIn(node) {
   yield node
   const children = []

@@ -1,8 +1,5 @@
-import { join } from 'node:path'
 import t from 'tap'
-import ts from 'typescript'
-import { programOf } from '../docs/compiler.js'
-import { ROOT } from '../docs/pages.js'
+import { errorsIn } from '../docs/compiler.js'
 import { releasedPackage } from '../support/released.js'
 
 // Each `@ts-expect-error` is itself an error if the line below it compiles.
@@ -85,17 +82,6 @@ interface Narrowed extends F.FederatedTransaction {
   call<T>(node: 'x' | 'y', procedure: string, args?: unknown): Promise<T>
 }
 `
-
-/** The package's name resolves to the package that the file lies in. */
-function errorsIn(text, directory = join(ROOT, 'test')) {
-  const path = join(directory, 'example.mts')
-  const program = programOf([], new Map([[path, text]]))
-  const file = program.getSourceFile(path)
-  return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
-    ({ start, messageText }) =>
-      `${file.getLineAndCharacterOfPosition(start).line + 1}: ${ts.flattenDiagnosticMessageText(messageText, ' ')}`,
-  )
-}
 
 t.test("with its peers' types, a node's wrong calls do not compile", async (t) => {
   t.strictSame(errorsIn(TYPED), [])

@@ -1,0 +1,47 @@
+import t from 'tap'
+import { errorsIn } from '../docs/compiler.js'
+
+// Each `@ts-expect-error` is itself an error if the line below it compiles.
+
+const HISTORY = `
+import { open, restore, salvage, verify, type ChangeIterator, type Commit } from 'pactdb'
+import { PactLevel } from 'pactdb/level'
+
+const encryption = { key: new Uint8Array(32), previous: [Buffer.alloc(32)] } as const
+const db = await open<number>('data', { history: { maxAge: Infinity }, encryption })
+new PactLevel('level', { history: true, encryption })
+await verify('data', { encryption })
+await salvage('data', 'rescued', { encryption })
+
+await using feed: ChangeIterator<number> = db.changes({ after: new Headers().get('last-event-id') })
+for await (const commit of feed) {
+  const { position, time, changes }: Commit<number> = commit
+  const fields: [string, Date, string, number | undefined] =
+    [position, time, changes[0].key, changes[0].value]
+}
+for await (const { changes } of db.changes({ after: db.snapshot().position, keyEncoding: 'bytes' })) {
+  const key: Uint8Array = changes[0].key
+}
+const restored: { position: string; time: Date } = await restore('a', 'b', { to: new Date() })
+await restore('a', 'c', { to: feed.position, encryption })
+const lag: number | undefined = db.stats().history?.lagMs
+
+// @ts-expect-error
+await open('data', { encryption: { key: 'abcd' } })
+// @ts-expect-error
+await open('data', { history: './elsewhere' })
+// @ts-expect-error
+db.changes({ after: new Date() })
+// @ts-expect-error
+db.changes({ reverse: true })
+// @ts-expect-error
+db.watch({ after: db.position })
+// @ts-expect-error
+feed.position = db.position
+// @ts-expect-error
+await restore('a', 'b', { to: Date.now() })
+`
+
+t.test('history, changes and encryption have their types', async (t) => {
+  t.strictSame(errorsIn(HISTORY), [])
+})
