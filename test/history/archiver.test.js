@@ -58,6 +58,21 @@ for (const recovery of METHODS) {
     },
   )
 
+  t.test(`${recovery}: a round leaves out a commit that is still being synced`, async (t) => {
+    const { db, directory, time, disk, warnings } = await historyStore(t, { recovery })
+    const states = await write(db, 1)
+    const sync = disk.hold('sync', /^pact-/)
+    const failing = t.rejects(db.put('unsynced', 1))
+    await sync.reached
+    time.advance(250)
+    await new Promise(setImmediate)
+    sync.release('EIO')
+    await failing
+    await db.flush()
+    t.strictSame(await restored(ownHistory(directory)), states[0])
+    t.strictSame(warnings, [])
+  })
+
   t.test(`${recovery}: a crash or a failure at any call of history leaves no gap`, async (t) => {
     const options = { recovery, history: { maxBytes: 2000 } }
     const prepared = await historyStore(t, options)

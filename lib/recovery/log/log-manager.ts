@@ -59,6 +59,8 @@ export class LogManager implements RecoveryManager {
   readonly #sequencer: Sequencer
   #keepCommits = (): Promise<void> => Promise.resolve()
   #log: CurrentLog
+  /** Where the last batch that reads see ends. The log is longer while a batch waits for its sync. */
+  #shownEnd: number
   /** True while the seal on disk says that the store was closed with the log as it is. */
   #isSealed: boolean
   /** The checkpoint that has taken its snapshot and has not yet ended. */
@@ -78,6 +80,7 @@ export class LogManager implements RecoveryManager {
     this.#appender = new Appender(context, lock, log.writer)
     this.#sequencer = new Sequencer(context.clock)
     this.#log = log
+    this.#shownEnd = log.writer.end
     this.#state = state
     this.#report = report
     this.#isSealed = report.clean
@@ -106,7 +109,7 @@ export class LogManager implements RecoveryManager {
   }
 
   get filePosition(): FilePosition {
-    return { generation: this.#log.header.generation, end: this.#log.writer.end }
+    return { generation: this.#log.header.generation, end: this.#shownEnd }
   }
 
   get objects(): CurrentObjects {
@@ -202,6 +205,7 @@ export class LogManager implements RecoveryManager {
     const mayBlock =
       frame.length <= SMALL_FRAME && this.#checkpoint === undefined && !batch.isLoopBusy
     await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
+    this.#shownEnd = this.#log.writer.end
     for (const entry of added) bookkeeping.apply(entry)
     try {
       this.#state.apply(batch)
@@ -274,6 +278,7 @@ export class LogManager implements RecoveryManager {
     this.#isSealed = false
     const old = this.#log
     this.#log = log
+    this.#shownEnd = log.writer.end
     await this.#appender.switchTo(log.writer)
     await closeQuietly(old.writer.file)
     // The mutex is still held, since nothing else limits the new log's growth until this round ends.
