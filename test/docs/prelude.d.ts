@@ -16,7 +16,7 @@ type Step = (tx: Core.Transaction<Value>) => Promise<void>
 
 declare global {
   // A block that has imports must import these itself.
-  const { open, verify, salvage, PactError }: typeof Core
+  const { open, verify, salvage, restore, PactError }: typeof Core
   const { federate, inProcess, tcp }: typeof Federation
   const { etcd }: typeof Etcd
   const { nats }: typeof NatsTransport
