@@ -1,8 +1,9 @@
 // `--key-file`, `--new-key-file` and `--decrypt`.
 import { randomBytes } from 'node:crypto'
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Command } from 'commander'
+import { Level } from 'level'
 import { open } from 'pactdb'
 import t from 'tap'
 import { keyFileOption, readKeyFiles } from '../../dist/cli/key-file.js'
@@ -16,18 +17,13 @@ import {
   putAll,
   readFiles,
 } from '../support/stores.js'
+import { fileWith } from './import-support.js'
 import { inShell, jsonLines, pactdb, prepareIn, storeWith } from './support.js'
 
 /** Its base64 has both "+" and "/". */
 const KEY = Buffer.from(`fbefbeffffff${'0123456789abcdef'.repeat(3)}a55a`, 'hex')
 const [HEX, BASE64] = [KEY.toString('hex'), KEY.toString('base64')]
 const NEW_KEY = randomBytes(32)
-
-function fileWith(content) {
-  const path = join(newDirectory(), 'store.key')
-  writeFileSync(path, content)
-  return path
-}
 
 const [KEY_FILE, NEW_KEY_FILE] = [fileWith(`${HEX}\n`), fileWith(NEW_KEY)]
 const withKey = (...args) => pactdb([...args, '--key-file', KEY_FILE])
@@ -91,7 +87,7 @@ t.test('any other file is refused with the cause, and is not quoted', async (t) 
     [Buffer.concat([KEY, Buffer.from('\n')]), 'has a line break after its 32 bytes'],
     [HEX + ' '.repeat(1000), 'is longer than 1,024 bytes'],
   ]) {
-    const message = new RegExp(`^The key file "[^"]*store.key" ${cause}[^.]*\\. A key file holds`)
+    const message = new RegExp(`^The key file "[^"]*" ${cause}[^.]*\\. A key file holds`)
     await t.rejects(keysIn(fileWith(content)), { exitCode: 3, message })
   }
   await t.rejects(keysIn('/dev/zero'), { message: /is longer than/ })
@@ -204,6 +200,14 @@ t.test('convert changes the key, and then keeps the method unless one is named',
   t.strictSame(await stateOf(t, into[1]), ['log', { a: 1 }])
   t.strictSame(await stateOf(t, into[2], NEW_KEY), ['shadow', { a: 1 }])
   t.equal(both.code, 2)
+})
+
+t.test('an import from LevelDB warns that its working copy is plain', async (t) => {
+  const [level, directory] = [new Level(newDirectory()), newDirectory()]
+  await level.put('a', 'text')
+  await level.close()
+  t.match(await withKey('import', directory, level.location), { code: 0, stderr: /not encrypted/ })
+  t.strictSame(await stateOf(t, directory, KEY), ['log', { a: 'text' }])
 })
 
 t.test('a scratch file is plain only if both the store and its copy are', async (t) => {

@@ -1,5 +1,5 @@
 // `history` and `restore`, and what the other commands do with a store that has history.
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
@@ -135,6 +135,33 @@ t.test('a point that is not kept is exit code 11, and makes no store', async (t)
   t.strictSame([other.code, other.commits], [11, []])
   t.match(off, { code: 11, stderr: /keeps no history/ })
   t.notOk(existsSync(into))
+})
+
+t.test('lost commits lie between two spans, and are warned of', async (t) => {
+  const [directory, history] = [newDirectory(), newDirectory()]
+  const write = async (key, options) => {
+    const { db } = await openIn(t, directory, options)
+    await db.put(key, 1)
+    await db.checkpoint()
+    await db.close()
+    return db.position
+  }
+  const first = await write('a', { history: { directory: history } })
+  renameSync(history, `${history}-unmounted`)
+  const lost = await write('b')
+  renameSync(`${history}-unmounted`, history)
+  const last = await write('c')
+
+  const { head, commits, stderr } = await listed(directory, '--after', first)
+  t.strictSame(
+    head.spans.map(({ newest }) => newest.position),
+    [first, last],
+  )
+  t.strictSame(
+    commits.map(({ before, puts }) => [before, puts]),
+    [[lost, ['c']]],
+  )
+  t.match(stderr, /warning: The commits between one span and the next were lost/)
 })
 
 t.test('a time must be clear, and must exist', async (t) => {
