@@ -1,5 +1,5 @@
 import { backoffDelay } from '../base/backoff.js'
-import type { Cancel } from '../base/clock.js'
+import { yieldTurn, type Cancel } from '../base/clock.js'
 import { handled, ignore, Mutex } from '../base/promises.js'
 import { settlesWithin } from '../base/timed-wait.js'
 import type { Shape } from '../codec/shapes.js'
@@ -289,6 +289,7 @@ export class Archiver {
           if (next.done === true) return reader.number === number
           await archive.append(next.value, shapes)
           this.#steps++
+          await yieldTurn(this.#context.clock)
         }
       } finally {
         await groups.return(undefined)

@@ -48,6 +48,8 @@ export class CommitReader {
   /** True if the reader began at the file's first entry, and so has passed every prepare record. */
   #isFromStart = false
   #isAtGap = false
+  /** True in a version store, whose frames of pages are passed over. */
+  #hasPages = false
 
   /** `onShapes` hears of the shapes in each frame that is read, and may throw at malformed ones. */
   constructor(after: number, onShapes: (entry: ShapesEntry) => void = ignore) {
@@ -83,6 +85,7 @@ export class CommitReader {
       const source = framedFile(context, file, path, header, method)
       if (generation !== this.#generation) this.#offset = 0
       this.#generation = generation
+      this.#hasPages = method === 'shadow'
       yield* this.readFrames(source, logHeader?.checkpointEnd ?? FRAMES_START, end)
     } finally {
       await closeQuietly(file)
@@ -125,7 +128,11 @@ export class CommitReader {
   async #gather(frames: FrameReader, start: number, end: number, commits: StoredCommit[]) {
     for (let size = 0; this.#offset < end;) {
       if (size >= GROUP_SIZE) return true
-      const { length, entries } = await frameAt(frames, this.#offset)
+      // Every frame of a log has entries, so its header need not be read apart.
+      const frame = this.#hasPages ? undefined : await frames.frame(this.#offset)
+      const { length, entries } = frame
+        ? { length: frame.header.length, entries: frame.bytes }
+        : await frameAt(frames, this.#offset)
       // The frame is copied, because the frame reader reuses its buffer.
       const take = () => entries && this.#takeBatches(Buffer.from(entries), commits)
       const lack = parsing(frames.path, this.#offset, take)
