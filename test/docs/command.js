@@ -6,13 +6,17 @@ export { EXIT } from '../../dist/cli/failure.js'
 export const program = await catchProgram()
 
 async function catchProgram() {
-  const { parseAsync } = Command.prototype
+  const { parseAsync, hook } = Command.prototype
   const [caught, listeners] = [[], process.listeners('uncaughtException')]
   Command.prototype.parseAsync = async function () {
     caught.push(this)
   }
+  // The hook would read the key files that an example names.
+  Command.prototype.hook = function () {
+    return this
+  }
   await import('../../dist/cli/main.js')
-  Command.prototype.parseAsync = parseAsync
+  Object.assign(Command.prototype, { parseAsync, hook })
   for (const listener of process.listeners('uncaughtException')) {
     if (!listeners.includes(listener)) process.off('uncaughtException', listener)
   }
