@@ -16,17 +16,40 @@ const SALVOS = [
   ['checkpoint', 'recovery', 'recovery', 'recovery'],
 ]
 
+/** History's work is too brief to hit by time, so these kills wait for its temporary file. */
+const HISTORY_TARGETS = {
+  turnover: { ending: '.commits.tmp', longestMs: 1.5 },
+  retention: { ending: '.base.tmp', longestMs: 20 },
+}
+const HISTORY_SALVOS = [
+  ['turnover'],
+  ['turnover', 'recovery'],
+  ['retention'],
+  ['retention', 'recovery'],
+]
+
 /** Yields when to kill each victim. An aim that misses its phase is tried again, sooner. */
-export function* aims(seed, phases, hasCheckpoints) {
+export function* aims(seed, phases, hasCheckpoints, historyDirectory) {
+  const all = historyDirectory ? [...SALVOS, ...HISTORY_SALVOS] : SALVOS
   const random = randomSource(seed)
   for (;;) {
-    const salvos = SALVOS.map((salvo) => [random(), salvo]).sort(([a], [b]) => a - b)
+    const salvos = all.map((salvo) => [random(), salvo]).sort(([a], [b]) => a - b)
     for (const wanted of salvos.flatMap(([, salvo]) => salvo)) {
       const target = hasCheckpoints || wanted === 'recovery' ? wanted : 'load'
       const checkpointAfter = 1 + Math.floor(random() * MOST_COMMITS_BEFORE_CHECKPOINT)
       const share = random()
       if (target === 'load') {
         yield { cue: 'committed', delayMs: share * LONGEST_LOAD_MS }
+      } else if (target in HISTORY_TARGETS) {
+        const { ending, longestMs } = HISTORY_TARGETS[target]
+        const file = { directory: historyDirectory, ending }
+        // A flush starts a round of the archiver, which would otherwise wait for its timer.
+        yield {
+          cue: 'committed',
+          file,
+          delayMs: share ** 2 * longestMs,
+          flushEvery: checkpointAfter,
+        }
       } else if (target === 'after a checkpoint') {
         yield { cue: 'checkpointed', delayMs: share ** 2 * LONGEST_LOAD_MS, checkpointAfter }
       } else {
@@ -42,7 +65,7 @@ export function* aims(seed, phases, hasCheckpoints) {
 }
 
 /** Numbers from 0 up to 1, the same for the same seed. */
-function randomSource(seed) {
+export function randomSource(seed) {
   let drawn = 0
   return () => createHash('sha256').update(`${seed}/${drawn++}`).digest().readUInt32LE() / 2 ** 32
 }

@@ -42,6 +42,24 @@ export async function readLedger(store, objects) {
   return found
 }
 
+/** The `pages` that `readLedger` must find after these commits. */
+export function pagesAfter(commits) {
+  return Object.fromEntries(
+    commits.map(({ client, commit }) => [
+      `${client}/${pageOf(commit)}`,
+      Array(COPIES).fill(commit),
+    ]),
+  )
+}
+
+/** The client and the number of the commit that made exactly these changes, if one did. */
+export function commitOf(changes, objects) {
+  const [client, commit] = [Number(changes[0].key.split('/')[1]), Number.parseInt(changes[0].value)]
+  const written = new Map(entriesOf(client, commit, objects))
+  const fed = new Map(changes.map(({ key, value }) => [key, value]))
+  return changes.length === COPIES && isDeepStrictEqual(fed, written) ? { client, commit } : {}
+}
+
 /** Of varying length, so that writes end anywhere in a block. */
 function valueOf(client, commit) {
   return `${commit} `.padEnd(20 + ((client * 31 + commit * 57) % 200), `by ${client} `)

@@ -17,6 +17,8 @@ export function readSettings() {
     seed: { read: wholeNumber(0), default: String(randomInt(2 ** 31)) },
     only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis'])) },
     mirror: {},
+    history: {},
+    encryption: {},
     adapter: { read: accepting('the path of a module', existsSync) },
     part: { read: oneOf(['kills', 'restart']) },
     sizes: { read: listOf(wholeNumber(2)), default: '10000,100000,1000000' },
@@ -29,11 +31,20 @@ export function readSettings() {
   if (flags.adapter && (flags.only || flags.mirror || flags.part === 'restart')) {
     refuse('--adapter is killed alone: it does not go with --only, --mirror or --part restart.')
   }
+  const features = { hasHistory: flags.history, isEncrypted: flags.encryption }
+  const hasFeatures = flags.history || flags.encryption
+  if (
+    hasFeatures &&
+    (flags.part === 'restart' || flags.only?.some((name) => !METHODS.includes(name)))
+  ) {
+    refuse('--history and --encryption go only with the kills of pactdb and pactdb-shadow.')
+  }
   const chosen = (names) => names.filter((name) => !flags.only || flags.only.includes(name))
   const ours = chosen(METHODS).flatMap((name) => (flags.mirror ? [name, `${name}-mirror`] : name))
-  const peers = flags.adapter ? [] : chosen(PEERS)
-  const killed = flags.part === 'restart' ? [] : subjectsToKill(ours, peers, flags)
-  const isTimed = flags.part !== 'kills' && !flags.adapter
+  const peers = flags.adapter || hasFeatures ? [] : chosen(PEERS)
+  const subjects = flags.part === 'restart' ? [] : subjectsToKill(ours, peers, flags)
+  const killed = subjects.map((subject) => ({ ...subject, ...features }))
+  const isTimed = flags.part !== 'kills' && !flags.adapter && !hasFeatures
   const timed = isTimed ? [...ours, ...peers, ...chosen(['redis'])] : []
   if (killed.length + timed.length === 0) refuse('Redis is only in the restart part.')
   try {

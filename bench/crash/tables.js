@@ -8,15 +8,27 @@ const KILL_ROWS = {
   'in recovery': ({ phases }) => phases.recovery,
   'of those, straight after another': ({ recoveryAfterRecovery }) => recoveryAfterRecovery,
   'in the audit': ({ phases }) => phases.audit,
+  'of all, in segment turnover': ({ inTurnover }) => inTurnover,
+  'of all, in retention': ({ inRetention }) => inRetention,
   'commits acknowledged': ({ acknowledged }) => acknowledged,
   'commits lost': ({ lost }) => lost,
   'commits torn': ({ torn }) => torn,
   'objects garbled': ({ garbled }) => garbled,
+  'feeds resumed': ({ feeds }) => feeds,
+  'feeds with a gap': ({ gaps }) => gaps,
+  'feeds with a repeat': ({ repeats }) => repeats,
+  'feeds with a wrong state': ({ wrongFeeds }) => wrongFeeds,
+  restores: ({ restores }) => restores,
+  'of those, from history alone': ({ restoresFromOutside }) => restoresFromOutside,
+  'restores with a wrong state': ({ wrongRestores }) => wrongRestores,
+  'files with readable data': ({ readable }) => readable,
   'stores that failed': ({ failures }) => failures,
 }
 
 export function killTable(tallies) {
-  const lines = Object.entries(KILL_ROWS).map(([name, count]) => [
+  const [first] = Object.values(tallies)
+  const rows = Object.entries(KILL_ROWS).filter(([, count]) => count(first) !== undefined)
+  const lines = rows.map(([name, count]) => [
     name,
     ...Object.values(tallies).map((tally) => counted(count(tally))),
   ])

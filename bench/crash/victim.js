@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { watch } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { adopt, CHILD_ENV } from '../processes.js'
@@ -9,8 +10,9 @@ const PATIENCE_MS = 120_000
 /**
  * Runs a victim, and kills it `delayMs` after its first event named `cue`. With no cue it must end
  * by itself. Resolves with all the events that it told, and a `failure` if it ended in another way.
+ * With a `file`, the delay starts only when a name with that `ending` then appears in its `directory`.
  */
-export async function runVictim(settings, { cue, delayMs }) {
+export async function runVictim(settings, { cue, delayMs, file }) {
   const program = join(import.meta.dirname, 'victim-process.js')
   const child = spawn(process.execPath, [program, JSON.stringify(settings)], {
     env: CHILD_ENV,
@@ -21,7 +23,14 @@ export async function runVictim(settings, { cue, delayMs }) {
   const journal = child.stdio[3].setEncoding('utf8')
 
   const events = []
+  let isCued = false
   let killing
+  const fire = () => (killing ??= delayMs < 1 ? kill() : sleep(delayMs).then(kill))
+  const watcher =
+    file &&
+    watch(file.directory, (_, name) => {
+      if (isCued && name?.endsWith(file.ending)) fire()
+    })
   // A line that the kill cut short stays here: its write never returned.
   let unfinished = ''
   journal.on('data', (text) => {
@@ -29,11 +38,13 @@ export async function runVictim(settings, { cue, delayMs }) {
     unfinished = lines.pop()
     for (const message of lines.map((line) => JSON.parse(line))) {
       events.push(message)
-      if (message.event === cue) killing ??= delayMs < 1 ? kill() : sleep(delayMs).then(kill)
+      isCued ||= message.event === cue
+      if (isCued && !file) fire()
     }
   })
   const [[code, signal]] = await Promise.all([exited, once(journal, 'end')])
   clearTimeout(watchdog)
+  watcher?.close()
 
   if (cue === undefined ? code === 0 : killing && signal === 'SIGKILL') return { events }
   const failure = signal === 'SIGKILL' ? 'it hung or was killed' : `it ended with ${signal ?? code}`

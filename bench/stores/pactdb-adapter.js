@@ -25,6 +25,9 @@ export function adapt(db) {
     scan(visit) {
       for (const [key, value] of db.range()) visit(key, value)
     },
+    position: () => db.position,
+    changes: (after) => db.changes({ after }),
+    flush: () => db.flush(),
     checkpoint: () => db.checkpoint(),
     stats: () => db.stats(),
     close: () => db.close(),

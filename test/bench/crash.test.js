@@ -11,7 +11,9 @@ const METHODS = ['pactdb', 'pactdb-shadow']
 function runHarness(flags) {
   const out = newDirectory()
   const all = { seed: SEED, 'kill-objects': 2000, out, ...flags }
-  const words = Object.entries(all).map(([name, value]) => `--${name}=${value}`)
+  const words = Object.entries(all).map(([name, value]) =>
+    value === true ? `--${name}` : `--${name}=${value}`,
+  )
   // The test runner puts its slow loaders into the environment of whatever is spawned.
   const run = spawnSync('env', ['-u', 'NODE_OPTIONS', process.execPath, MAIN, ...words], {
     encoding: 'utf8',
@@ -20,9 +22,9 @@ function runHarness(flags) {
   return { ...run, out, read, results: () => JSON.parse(read('crash.json')) }
 }
 
-function killFaulty(name) {
+function killFaulty(name, flags) {
   const adapter = join(import.meta.dirname, 'faulty-stores', `${name}.js`)
-  const run = runHarness({ adapter, kills: 3 })
+  const run = runHarness({ adapter, kills: 3, ...flags })
   return { ...run, tally: run.results().kills[name] }
 }
 
@@ -43,6 +45,17 @@ t.test('both methods come through kills in every phase', async (t) => {
     t.ok(tally.acknowledged > 0, 'commits were acknowledged')
     t.ok(load > 0 && checkpoint > 0 && recovery > 0, 'each phase was hit', tally.phases)
   }
+})
+
+t.test('both methods come through kills with history and encryption', async (t) => {
+  const run = runHarness({ history: true, encryption: true, kills: 8, 'kill-objects': 200 })
+  t.equal(run.status, 0, 'the run passes', { stderr: run.stderr })
+  t.match(run.stdout, /^\| feeds with a gap +\| +0 \| +0 \|$/m)
+  const tallies = run.results().kills
+  t.same(Object.keys(tallies), METHODS, 'no peer is killed')
+  t.has(tallies.pactdb, { kills: 4, restores: 2, restoresFromOutside: 2, readable: 0 })
+  t.has(tallies['pactdb-shadow'], { kills: 4, restores: 2, restoresFromOutside: 0, readable: 0 })
+  for (const method of METHODS) t.ok(tallies[method].feeds > 0, 'a feed was resumed')
 })
 
 t.test('restart times come as tables, JSON and a plot', async (t) => {
@@ -79,6 +92,37 @@ t.test("a store that writes a transaction's keys apart is found to tear commits"
   t.has(tally, { lost: 0, garbled: 0, failures: 0 })
 })
 
+t.test('a feed that gives a commit twice is found', async (t) => {
+  const { status, tally } = killFaulty('repeats-commits', {
+    history: true,
+    kills: 1,
+    'kill-objects': 200,
+  })
+  t.equal(status, 1)
+  t.has(tally, { repeats: 1, lost: 0, failures: 0 })
+})
+
+t.test('a restore that loses an object is found', async (t) => {
+  const { status, tally } = killFaulty('restores-less', {
+    history: true,
+    kills: 1,
+    'kill-objects': 200,
+  })
+  t.equal(status, 1)
+  t.has(tally, { wrongRestores: 1, lost: 0, failures: 0 })
+})
+
+t.test('a store that does not encrypt is found to be readable', async (t) => {
+  const { status, tally } = killFaulty('ignores-key', {
+    encryption: true,
+    kills: 1,
+    'kill-objects': 200,
+  })
+  t.equal(status, 1)
+  t.ok(tally.readable > 0, 'files were readable', tally)
+  t.has(tally, { lost: 0, failures: 0 })
+})
+
 t.test('a store that does not open again fails the run', async (t) => {
   const { status, stderr, tally } = killFaulty('never-reopens')
   t.equal(status, 1)
@@ -91,6 +135,7 @@ t.test('a bad flag is refused by name', async (t) => {
     [{ kills: 'many' }, '--kills takes whole numbers from 1 up, not "many"'],
     [{ sizes: '100,' }, '--sizes takes whole numbers'],
     [{ only: 'pactdb,mysql' }, '--only takes names among pactdb, '],
+    [{ history: true, only: 'lmdb' }, '--history and --encryption go only with'],
     [{ kils: 5 }, "Unknown option '--kils'"],
   ]) {
     t.match(runHarness(flags), { status: 2, stderr })
