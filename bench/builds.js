@@ -1,16 +1,34 @@
 // @ts-check
+import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { releasedPackage } from '../test/support/released.js'
+import { packageAt, releasedPackage } from '../test/support/released.js'
+import { accepting } from './flags.js'
 
-export const BUILDS = ['today', 'released']
+const ROOT = join(import.meta.dirname, '..')
+
+/** Reads a flag that names a build. */
+export const readBuild = accepting(
+  'today, released or a commit',
+  (/** @type {string} */ text) => text === 'today' || text === 'released' || hashOf(text) !== '',
+)
 
 /**
- * The directory of a build's modules. The released one is built from git on first use.
- * @param {string} build One of `BUILDS`.
+ * The directory of a build's modules. Any but today's is built from git on first use.
+ * @param {string} build What `readBuild` accepts.
  */
 export function distOf(build) {
-  return join(build === 'released' ? releasedPackage() : join(import.meta.dirname, '..'), 'dist')
+  if (build === 'today') return join(ROOT, 'dist')
+  return join(build === 'released' ? releasedPackage() : packageAt(hashOf(build)), 'dist')
+}
+
+/**
+ * The hash of the commit that git knows by this name, or an empty string.
+ * @param {string} name
+ */
+function hashOf(name) {
+  const words = ['rev-parse', '--verify', '--quiet', '--end-of-options', `${name}^{commit}`]
+  return spawnSync('git', words, { cwd: ROOT, encoding: 'utf8' }).stdout.trim()
 }
 
 /** @type {(dist: string) => Promise<typeof import('pactdb')>} */

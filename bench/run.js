@@ -1,7 +1,9 @@
 import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { ratioPlot } from './bars.js'
-import { BUILDS } from './builds.js'
+import { readBuild } from './builds.js'
+import { restoreTable } from './features/restore.js'
+import { featureTable } from './features/transfers.js'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
 import { measureScaling, scalingTables } from './federation/scaling.js'
 import { measureTransfers } from './federation/transfers.js'
@@ -39,6 +41,8 @@ const PARTS = {
   restart: reportRestarts,
   space: reportSpace,
   stall: reportStalls,
+  features: reportFeatures,
+  restore: reportRestore,
   scale: reportScale,
   growth: reportGrowth,
   federation: reportFederation,
@@ -48,7 +52,16 @@ const PARTS = {
 }
 // The part `scale` ends with `growth`.
 const DEFAULT_PARTS = Object.keys(PARTS).filter((part) => part !== 'soak' && part !== 'growth')
-const PARTS_WITHOUT_PEERS = ['schemes', 'stall', 'scale', 'growth', 'modes', 'soak']
+const PARTS_WITHOUT_PEERS = [
+  'schemes',
+  'stall',
+  'features',
+  'restore',
+  'scale',
+  'growth',
+  'modes',
+  'soak',
+]
 
 const flags = readFlags({
   objects: { read: wholeNumber(10), default: '1000000' },
@@ -61,7 +74,7 @@ const flags = readFlags({
   part: { read: oneOf(Object.keys(PARTS)) },
   rows: { read: listOf(oneOf(Object.keys(GROWTH_ROWS))) },
   share: { read: positive, default: '1' },
-  build: { read: oneOf(BUILDS), default: 'today' },
+  build: { read: readBuild, default: 'today' },
   dir: SCRATCH_FLAG,
   plots: { read: SCRATCH_FLAG.read },
 })
@@ -170,6 +183,15 @@ async function reportStalls() {
   if (!METHODS.some(isChosen)) return
   const rows = await measureStalls(METHODS.filter(isChosen), run)
   for (const table of stallTables(rows)) console.log(`${table}\n`)
+}
+
+async function reportFeatures() {
+  const methods = METHODS.filter(isChosen).map((name) => (name === 'pactdb' ? 'log' : 'shadow'))
+  if (methods.length > 0) console.log(`${await featureTable(methods, run)}\n`)
+}
+
+async function reportRestore() {
+  if (isChosen('pactdb')) console.log(`${await restoreTable(run)}\n`)
 }
 
 async function reportScale() {

@@ -1,16 +1,25 @@
 // @ts-check
 // One build's store in a process of its own, which runs short turns of the throughput workloads.
-import { batches } from '../accounts.js'
+import { batches, keyOf, randomPair } from '../accounts.js'
 import { importEngine } from '../builds.js'
+import { ENCRYPTION } from '../encryption.js'
 import { serve } from '../serve.js'
 import { adapt } from '../stores/pactdb-adapter.js'
-import { workloads } from '../workloads.js'
+import { runClients, transferExactly, workloads } from '../workloads.js'
 
-const [dist, directory, recovery] = process.argv.slice(2)
+const COMMITS_IN_SHORT_LOG = 1000
+
+const [dist, directory, json] = process.argv.slice(2)
+/** @type {import('./sides.js').Options} */
+const { isEncrypted, ...options } = JSON.parse(json)
 const { open } = await importEngine(dist)
-const store = adapt(await open(directory, { recovery: recovery === 'shadow' ? 'shadow' : 'log' }))
+const beforeOpening = performance.now()
+const db = await open(directory, isEncrypted ? { ...options, encryption: ENCRYPTION } : options)
+db.get(keyOf(0))
+const openingMs = performance.now() - beforeOpening
+const store = adapt(db)
 
-// Each command resolves with operations a second.
+// Each command that measures resolves with operations a second.
 serve({
   /** @param {{ start: number, end: number }} accounts At most one batch of them. */
   async load({ start, end }) {
@@ -21,4 +30,24 @@ serve({
   },
   /** @param {{ workload: string, objects: number, seconds: number }} turn */
   measure: ({ workload, ...settings }) => workloads[workload](store, settings),
+  /**
+   * The clock runs until history has caught up, so that no archiving is left for an unmeasured time.
+   * @param {{ clients: number, objects: number, seconds: number }} turn
+   */
+  async transferAndFlush({ clients, objects, seconds }) {
+    const before = performance.now()
+    const done = await runClients(clients, before + 1000 * seconds, () => {
+      const [from, to] = randomPair(objects)
+      return store.transfer(from, to)
+    })
+    await db.flush()
+    if (db.stats().history?.lagCommits) throw new Error('History did not catch up')
+    return (1000 * done) / (performance.now() - before)
+  },
+  /** @param {{ objects: number }} accounts */
+  async leaveShortLog({ objects }) {
+    await db.checkpoint()
+    await transferExactly(store, { objects, commits: COMMITS_IN_SHORT_LOG })
+  },
+  openingRate: () => 1000 / openingMs,
 })

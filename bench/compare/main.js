@@ -1,11 +1,11 @@
 // @ts-check
-// Compares the throughput of today's build with that of the released one: `npm run bench:compare`.
-import { BUILDS, distOf } from '../builds.js'
+// Compares the throughput of today's build with that of another: `npm run bench:compare`.
+import { distOf, readBuild } from '../builds.js'
 import { listOf, oneOf, positive, readFlags, refuse, wholeNumber } from '../flags.js'
 import { counted, machine, median, rounded, say, table } from '../report.js'
 import { makeScratch, SCRATCH_FLAG } from '../scratch.js'
 import { workloads as allWorkloads } from '../workloads.js'
-import { runRound } from './round.js'
+import { RESTARTING, runRound } from './round.js'
 import { medianInterval, verdictOf } from './verdict.js'
 
 /**
@@ -13,9 +13,9 @@ import { medianInterval, verdictOf } from './verdict.js'
  * @property {number} minutes
  * @property {number} objects
  * @property {number} seconds
- * @property {string[]} recovery
+ * @property {import('pactdb').RecoveryMethod[]} recovery
  * @property {string} match Only the workloads whose names contain this text are run.
- * @property {string} against With `today`, both sides are the same, and the table shows the noise.
+ * @property {string} against `released` or a commit. With `today`, both sides are the same, and the table shows the noise.
  * @property {string} dir
  */
 
@@ -26,14 +26,15 @@ const flags = /** @type {Flags} */ (
     seconds: { read: positive, default: '0.04' },
     recovery: { read: listOf(oneOf(['log', 'shadow'])), default: 'log,shadow' },
     match: { read: String, default: '' },
-    against: { read: oneOf(BUILDS), default: 'released' },
+    against: { read: readBuild, default: 'released' },
     dir: SCRATCH_FLAG,
   })
 )
 const { objects, seconds, against } = flags
-const workloads = Object.keys(allWorkloads).filter((name) => name.includes(flags.match))
+const names = [...Object.keys(allWorkloads), RESTARTING]
+const workloads = names.filter((name) => name.includes(flags.match))
 if (workloads.length === 0) {
-  refuse(`--match takes a part of one of these:\n${Object.keys(allWorkloads).join('\n')}`)
+  refuse(`--match takes a part of one of these:\n${names.join('\n')}`)
 }
 const [oldDist, newDist] = [distOf(against), distOf('today')]
 const newDirectory = makeScratch(flags.dir)
@@ -49,7 +50,7 @@ for (const recovery of flags.recovery) {
 
 /**
  * The builds take turns to go first. Each round has the old rate and the new of each workload.
- * @param {string} recovery
+ * @param {import('pactdb').RecoveryMethod} recovery
  * @param {number} minutes
  */
 async function runRounds(recovery, minutes) {

@@ -1,20 +1,19 @@
 // @ts-check
 // One round of the comparison. Each build gets a new process and a new store, because the luck of
-// the compiler and of the file's place on disk lasts as long as they do. The two then take turns so
-// short that a noisy second falls on both. A process is stopped while it waits, so that its
-// checkpoints and its garbage collector run in its own turns, and not in the other's.
-import { rm } from 'node:fs/promises'
-import { LOAD_BATCH } from '../accounts.js'
-import { startChild } from '../processes.js'
+// the compiler and of the file's place on disk lasts as long as they do.
 import { LOADING } from '../workloads.js'
+import { alternate, harmonicMean, loadSides, mean, startSide } from './sides.js'
 
-const MODULE = new URL('build-process.js', import.meta.url)
+/** This row runs last, since it ends the processes that the others have warmed up. */
+export const RESTARTING = 'restarts after kill -9'
+
 const WARM_UP_TURNS = 2
 const MEASURED_TURNS = 6
+const RESTARTS = 2
 
 /**
  * @typedef {object} Settings
- * @property {string} recovery
+ * @property {import('pactdb').RecoveryMethod} recovery
  * @property {string[]} workloads
  * @property {number} objects
  * @property {number} seconds The length of one turn.
@@ -28,76 +27,30 @@ const MEASURED_TURNS = 6
  */
 export async function runRound(dists, { recovery, workloads, objects, seconds, newDirectory }) {
   const sides = []
-  for (const dist of dists) sides.push(await startSide(dist, await newDirectory(), recovery))
+  for (const dist of dists) sides.push(await startSide(dist, await newDirectory(), { recovery }))
 
-  const loads = []
-  for (let start = 0; start < objects; start += LOAD_BATCH) {
-    loads.push({ start, end: Math.min(start + LOAD_BATCH, objects) })
-  }
   /** @type {Record<string, number[]>} */
-  const rates = { [LOADING]: (await alternate(sides, 'load', loads)).map(harmonicMean) }
-
-  for (const workload of workloads.filter((name) => name !== LOADING)) {
-    const turns = Array(WARM_UP_TURNS + MEASURED_TURNS).fill({ workload, objects, seconds })
-    const measured = await alternate(sides, 'measure', turns)
+  const rates = { [LOADING]: await loadSides(sides, objects) }
+  for (const workload of workloads.filter((name) => name !== LOADING && name !== RESTARTING)) {
+    const measured = await alternate(sides, WARM_UP_TURNS + MEASURED_TURNS, (side) =>
+      side.takeTurn('measure', { workload, objects, seconds }),
+    )
     rates[workload] = measured.map((side) => mean(side.slice(WARM_UP_TURNS)))
   }
+  if (workloads.includes(RESTARTING)) rates[RESTARTING] = await measureRestarts(sides, objects)
   for (const side of sides) await side.remove()
   return rates
 }
 
 /**
- * @param {string} dist
- * @param {string} directory
- * @param {string} recovery
+ * @param {import('./sides.js').Side[]} sides
+ * @param {number} objects
  */
-async function startSide(dist, directory, recovery) {
-  const child = await startChild(dist, MODULE, [dist, directory, recovery])
-  child.signal('SIGSTOP')
-  return {
-    /** @type {(command: string, settings: object) => Promise<number>} */
-    async takeTurn(command, settings) {
-      child.signal('SIGCONT')
-      const rate = await child.ask(command, settings)
-      child.signal('SIGSTOP')
-      return rate
-    },
-    async remove() {
-      await child.kill()
-      await rm(directory, { recursive: true })
-    },
-  }
-}
-
-/**
- * Gives each side each turn, in the order A B B A, so that a steady drift favours neither.
- * @param {Awaited<ReturnType<typeof startSide>>[]} sides
- * @param {string} command
- * @param {object[]} turns
- */
-async function alternate(sides, command, turns) {
-  /** @type {number[][]} */
-  const rates = [[], []]
-  for (const [i, turn] of turns.entries()) {
-    for (const side of i % 2 === 0 ? [0, 1] : [1, 0]) {
-      rates[side].push(await sides[side].takeTurn(command, turn))
-    }
-  }
-  return rates
-}
-
-/**
- * The overall rate of turns of equal time. A median would leave out the turns with a checkpoint.
- * @param {number[]} rates
- */
-function mean(rates) {
-  return rates.reduce((sum, rate) => sum + rate) / rates.length
-}
-
-/**
- * The overall rate of turns of equal work.
- * @param {number[]} rates
- */
-function harmonicMean(rates) {
-  return 1 / mean(rates.map((rate) => 1 / rate))
+async function measureRestarts(sides, objects) {
+  for (const side of sides) await side.takeTurn('leaveShortLog', { objects })
+  const rates = await alternate(sides, RESTARTS, async (side) => {
+    await side.restart()
+    return side.takeTurn('openingRate')
+  })
+  return rates.map(harmonicMean)
 }

@@ -64,11 +64,16 @@ t.test('the report names the rows that are too steep or that failed', async (t) 
   t.ok(hasFailed)
 })
 
-t.test('the comparison runs every throughput row on both builds', async (t) => {
+t.test('the comparison runs every throughput row and a restart on both builds', async (t) => {
   const tiny = ['--minutes=0.001', '--objects=200', '--seconds=0.002']
   const report = await bench('compare/main.js', ...tiny)
   const rows = report.match(/^\| .* \d+\.\d{3} \| .*$/gm)
-  t.equal(rows.length, 2 * Object.keys(workloads).length)
+  t.equal(rows.length, 2 * (Object.keys(workloads).length + 1))
+})
+
+t.test('the comparison refuses a baseline that is no commit', async (t) => {
+  const stderr = '--against takes today, released or a commit, not "no-such-commit"'
+  await t.rejects(bench('compare/main.js', '--against=no-such-commit'), { code: 2, stderr })
 })
 
 t.test("the median's interval has the ranks of the sign test", async (t) => {

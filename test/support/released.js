@@ -12,16 +12,24 @@ const SOURCES = ['lib', 'package.json', 'rollup.config.js', 'tsconfig.json']
 const root = fileURLToPath(new URL('../..', import.meta.url))
 const modules = join(root, 'node_modules')
 
-/** The directory of the released package. It lies in node_modules, to find its dependencies. */
+/** The directory of the released package. */
 export function releasedPackage() {
+  return packageAt(RELEASE)
+}
+
+/**
+ * The directory of the package as of a commit. It lies in node_modules, to find its dependencies.
+ * @param {string} hash It names the cached build, so a branch's name will not do.
+ */
+export function packageAt(hash) {
   const cache = join(modules, '.cache')
-  const directory = join(cache, `pactdb-${RELEASE}`)
+  const directory = join(cache, `pactdb-${hash}`)
   if (existsSync(directory)) return directory
 
   mkdirSync(cache, { recursive: true })
   const draft = mkdtempSync(`${directory}-`)
   try {
-    build(draft)
+    build(hash, draft)
     renameSync(draft, directory)
   } catch (error) {
     rmSync(draft, { recursive: true, force: true })
@@ -36,8 +44,8 @@ export function releasedUrl(module = 'index.js') {
   return pathToFileURL(join(releasedPackage(), 'dist', module)).href
 }
 
-function build(cwd) {
-  const input = execFileSync('git', ['archive', RELEASE, ...SOURCES], {
+function build(hash, cwd) {
+  const input = execFileSync('git', ['archive', hash, ...SOURCES], {
     cwd: root,
     maxBuffer: Infinity,
   })
