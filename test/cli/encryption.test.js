@@ -102,16 +102,22 @@ t.test('a key on the command line is refused, and is not echoed', async (t) => {
     pactdb(['put', directory, 'a', '1', '--key-file', `${HEX}\ufffd`]),
     pactdb(['put', directory, 'a', '1', `--key=${KEY.toString('base64url')}`]),
     pactdb(['convert', directory, directory, '--recovery', BASE64]),
-    pactdb(['import', directory, '-', '--key', HEX], { input: '{"id":1}' }),
+    pactdb(['import', newDirectory(), '-', '--key', HEX], { input: '{"id":1}' }),
   ])
   t.strictSame(
     results.map(({ code }) => code),
-    [3, 3, 2, 2, 2],
+    [3, 3, 2, 2, 3],
   )
   for (const { stdout, stderr } of results) {
     t.notMatch(stdout + stderr, new RegExp(`${HEX.slice(16, 32)}|${BASE64.slice(10, 26)}`))
   }
   t.notOk(existsSync(directory))
+})
+
+t.test('a field of an import may look like a key', async (t) => {
+  const [directory, input] = [newDirectory(), JSON.stringify({ [HEX]: 'a' })]
+  t.match(await pactdb(['import', directory, '-', '--key', HEX], { input }), { code: 0 })
+  t.ok((await openIn(t, directory)).db.has('a'))
 })
 
 t.test('a key comes through a pipe, which then gives nothing else', async (t) => {

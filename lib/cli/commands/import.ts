@@ -1,8 +1,6 @@
 import { Option, type Command } from 'commander'
 import { mirrorOption, recoveryOption, storeCommand } from '../arguments.js'
-import { EXIT, Failure } from '../failure.js'
 import { interruptibly } from '../interrupt.js'
-import { mayHoldKey } from '../key-file.js'
 import type { ImportFlags } from '../transfer/import.js'
 
 const EXAMPLES = [
@@ -21,22 +19,13 @@ function choice(flags: string, description: string, choices: readonly string[]):
   return new Option(flags, description).choices(choices)
 }
 
-/** `--key` is easily taken for `--key-file`, and the messages about a field quote its name. */
-function parseField(field: string): string {
-  if (!mayHoldKey(field)) return field
-  const message =
-    '--key takes the name of a field, and this looks like an encryption key. Put such a key in ' +
-    'a file, and name that with --key-file.'
-  throw new Failure(EXIT.usage, message)
-}
-
 /**
  * Adds `pactdb import`. The work is in transfer/import.ts, which is loaded when the command runs.
  */
 export function addImport(program: Command): void {
   storeCommand(program, 'import', 'add records from JSON, MessagePack or LevelDB', EXAMPLES)
     .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')
-    .option('--key <field>', 'store each document whole, with this field as its key', parseField)
+    .option('--key <field>', 'store each document whole, with this field as its key')
     .addOption(
       choice(
         '--format <name>',

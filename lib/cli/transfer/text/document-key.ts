@@ -6,6 +6,7 @@ import type { JsonObject } from '../../json/parse.js'
 import { toUntaggedJson } from '../../json/tagged.js'
 import type { KeyValue } from '../records.js'
 import { collectionAdvice, collectionIn, USE_OBJECT_FORMAT } from './format-advice.js'
+import { mayHoldKey } from '../../key-file.js'
 
 type EntryKey = KeyValue[0]
 
@@ -37,6 +38,13 @@ export function documentKey(document: JsonObject, field: string): EntryKey {
   const id = idOf(document, field)
   if (typeof id === 'string') return id
   if (typeof id === 'bigint' || Number.isSafeInteger(id)) return String(id)
+  // `--key` is easily taken for `--key-file`, and an encryption key must never be printed.
+  if (id === undefined && mayHoldKey(field)) {
+    throw new InvalidInput(
+      'The document lacks the field that --key names, and that name looks like an encryption key. ' +
+        'Put such a key in a file, and name that with --key-file.',
+    )
+  }
   if (id === undefined) {
     const mayBeKeyed = Object.values(document).some(isRecord)
     throw new InvalidInput(
