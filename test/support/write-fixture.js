@@ -2,12 +2,17 @@
 // and an encrypted store of each method, and the positions that their commits had. Those of a
 // released format are never written again.
 import { cpSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
-import { open } from 'pactdb'
+import { basename, join } from 'node:path'
+import { system } from '../../dist/disk/system.js'
+import { openStore } from '../../dist/store/open-store.js'
 import { collect } from './async.js'
 import { FIXTURES } from './fixtures.js'
 import { newDirectory } from './stores.js'
 import { everyKindOfValue } from './values.js'
+
+/** History records the real path of its store, which must not be one of the machine that writes this. */
+const disk = { ...system.disk, realPath: async (path) => `/fixtures/${basename(path)}` }
+const open = (directory, options) => openStore({ ...system, disk }, directory, options)
 
 const values = Object.entries(everyKindOfValue())
 
