@@ -72,7 +72,7 @@ export async function restoreStore(
   await checkVacant(newStore).catch((error: unknown) => {
     throw notWritten(newStore.directory, error)
   })
-  const space = sortSpaceIn(newStore, context.directory, SORT_MEMORY)
+  const space = sortSpaceFor(newStore, context.directory)
   const state = await readState(context, target, space).catch((error: unknown) => {
     throw ioError(`${quote(context.directory)} could not be read`, error)
   })
@@ -85,6 +85,18 @@ export async function restoreStore(
   }
   await warnIfInside(context, newStore.directory)
   return showPosition(state.position)
+}
+
+/** The sort spills into the new store's directory, which is made only when that is needed. */
+function sortSpaceFor(newStore: RecoveryContext, like: string): SortSpace {
+  const space = sortSpaceIn(newStore, like, SORT_MEMORY)
+  return {
+    ...space,
+    async createFile() {
+      await newStore.disk.makeDirectory(newStore.directory)
+      return space.createFile()
+    },
+  }
 }
 
 async function readState(

@@ -133,7 +133,6 @@ export function sortSpaceIn(
     memory,
     async createFile() {
       const path = scratchPath(directory, clock.randomBytes(6).toString('hex'))
-      await disk.makeDirectory(directory)
       const file = await disk.open(path, 'create', like)
       await disk.remove(path).catch(ignore)
       return { file, path }
