@@ -3,7 +3,9 @@ import { join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import type { OpenOptions } from '../api/options.js'
 import type { Disk } from '../disk/disk.js'
+import { codeOf } from '../errors.js'
 import type { HistoryRequest } from '../history/history.js'
+import { StallWatch } from '../history/stall-watch.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 
 /** Resolves a path or a file URL. The result is absolute, so a later `chdir` moves no store. */
@@ -49,9 +51,16 @@ export async function historyRequestOf(
   if (typeof history !== 'object') return history === true ? {} : history
   const { maxAge, maxBytes, directory: location } = history
   if (location === undefined) return { maxAge, maxBytes }
-  if (mirror !== undefined)
-    await separateDirectory({ ...context, directory: mirror }, location, 'history')
-  return { maxAge, maxBytes, directory: await separateDirectory(context, location, 'history') }
+  const checkApart = async (): Promise<void> => {
+    for (const directory of [context.directory, mirror ?? []].flat())
+      await separateDirectory({ ...context, directory }, location, 'history')
+  }
+  const directory = directoryOf(location)
+  await new StallWatch({ ...context, directory }).wait(checkApart()).catch((error: unknown) => {
+    // A disk that hangs is for the archiver to report, since the store may open without it.
+    if (codeOf(error) !== 'PACT_IO') throw error
+  })
+  return { maxAge, maxBytes, directory }
 }
 
 /** Resolves symbolic links, on a disk that has them. The path need not exist. */

@@ -1,7 +1,6 @@
 import { backoffDelay } from '../base/backoff.js'
 import { yieldTurn, type Cancel } from '../base/clock.js'
 import { handled, ignore, Mutex } from '../base/promises.js'
-import { settlesWithin } from '../base/timed-wait.js'
 import type { Shape } from '../codec/shapes.js'
 import { codeOf, diagnosisOf, messageOf, PactError, quote } from '../errors.js'
 import { CommitReader } from '../recovery/commit-reader.js'
@@ -19,6 +18,7 @@ import { describePosition, type Stretch } from './catalog.js'
 import type { Place } from './claim.js'
 import { historyContents } from './files.js'
 import type { Plan } from './retention.js'
+import { StallWatch } from './stall-watch.js'
 import type { StoreView } from './store-view.js'
 
 // Keeps one history directory up with the store, in the background.
@@ -32,15 +32,28 @@ import type { StoreView } from './store-view.js'
 //
 // - Rounds run one at a time. At most one piece of maintenance runs beside them, and a round follows it.
 // - A round reads only as far as the store has synced, so history is never ahead of the store.
-// - Nothing waits for a disk that makes no progress for longer than `STALL_LIMIT`.
+// - Nothing waits for long on a disk that makes no progress.
 
 /** Commits gather for this many milliseconds before a round, and so share its sync. */
 const ROUND_DELAY = 250
 const FIRST_RETRY = 500
 const LONGEST_RETRY = 30_000
-const STALL_LIMIT = 5000
 /** Retention goes by the wall clock, which may step, so no timer runs for longer than this. */
 const LONGEST_SLEEP = 3_600_000
+
+/**
+ * - `'starting'`: `open` waits for the archiver. It hears of progress, and reports failures itself.
+ * - `'running'`: a failure is a warning.
+ * - `'closed'`: no round begins.
+ */
+type Phase = 'starting' | 'running' | 'closed'
+
+/** The failures since all was last well, which share one warning. */
+interface Outage {
+  failedRounds: number
+  lastError: unknown
+  hasWarned: boolean
+}
 
 /** The store's objects as of a round's position, for a base copy. */
 interface Snapshot {
@@ -60,6 +73,8 @@ export class Archiver {
   readonly #store: RecoveryManager
   readonly #settings: HistorySettings
   readonly #mutex = new Mutex()
+  readonly #stallWatch: StallWatch
+  #phase: Phase = 'starting'
   /** This is `undefined` before the first round, and after a failure. */
   #archive: Archive | undefined
   /** Has its place at the archive's end. */
@@ -70,10 +85,7 @@ export class Archiver {
   #maintenance: { readonly work: Promise<void>; readonly followed: Promise<void> } | undefined
   /** A failure of maintenance, which the next round reports. */
   #maintenanceFailure: { readonly error: unknown } | undefined
-  #lastFailure: unknown
-  /** How many rounds have failed since all was last well. */
-  #failures = 0
-  #hasWarned = false
+  #outage: Outage | undefined
   /** How many calls wait for every file to be under the current key. */
   #keyWaiters = 0
   /** True once this archive's files have all been brought under the current key. */
@@ -83,21 +95,16 @@ export class Archiver {
   #unseenSince: number | undefined
   /** The time of the first commit that a round has seen, and not made safe. */
   #behindSince: number | undefined
-  /** Counts the steps of all work, which tells a slow disk from one that hangs. */
-  #steps = 0
-  /** The count at which a wait was last given up. */
-  #stalledAt = -1
-  #isStarting = true
-  #isClosed = false
 
   constructor(place: Place, view: StoreView, store: RecoveryManager, settings: HistorySettings) {
     const progress: RecoveryContext['progress'] = (...report) => {
-      this.#steps++
-      if (this.#isStarting && report[0] === 'history') place.context.progress(...report)
+      this.#stallWatch.step()
+      if (this.#phase === 'starting' && report[0] === 'history') place.context.progress(...report)
     }
     this.#context = { ...place.context, progress }
     this.#place = { ...place, context: this.#context }
     this.directory = place.context.directory
+    this.#stallWatch = new StallWatch(place.context)
     this.#view = view
     this.#store = store
     this.#settings = settings
@@ -116,20 +123,21 @@ export class Archiver {
   async start(): Promise<void> {
     const { isNew, isOutside } = this.#place
     try {
-      await this.#whileProgressing(this.#catchUp(() => this.#archive?.needsBase === true))
+      await this.#stallWatch.wait(this.#makeRestorable())
     } catch (error) {
       const isRefused = isOutside && ['PACT_FORMAT', 'PACT_WRONG_KEY'].includes(codeOf(error))
       if (isNew || isRefused) throw error
       this.#warnOfFailure(error)
     }
     this.#place = { ...this.#place, isNew: false }
-    this.#isStarting = false
+    this.#phase = 'running'
   }
 
   /** Call this when commits have become visible. */
   noteCommit(): void {
     if (this.#unseenSince !== undefined) return
-    this.#unseenSince = this.#store.timeline.position.time
+    // The last position may be much older, since a prepare record is shown without a new one.
+    this.#unseenSince = this.#context.clock.date()
     if (this.#archive !== undefined) this.#schedule(ROUND_DELAY)
   }
 
@@ -140,14 +148,14 @@ export class Archiver {
 
   /** Like `keepCommits`, and also waits until they can be restored. */
   flush(): Promise<void> {
-    return this.#attempt(this.#catchUp(() => this.#archive?.needsBase === true))
+    return this.#attempt(this.#makeRestorable())
   }
 
   /** Leaves every file under the current key, or rejects. */
   async reencrypt(): Promise<void> {
     this.#keyWaiters++
     try {
-      await this.#whileProgressing(this.#catchUp(() => !this.#hasCurrentKey))
+      await this.#stallWatch.wait(this.#catchUp(() => !this.#hasCurrentKey))
       if (!this.#hasCurrentKey) throw new PactError('PACT_IO', 'Its files were closed meanwhile.')
     } finally {
       this.#keyWaiters--
@@ -166,9 +174,9 @@ export class Archiver {
 
   /** Releases the directory with no further round. Never rejects. */
   async abandon(): Promise<void> {
-    this.#isClosed = true
+    this.#phase = 'closed'
     this.#cancelTimer?.()
-    await this.#whileProgressing(this.#mutex.runExclusive(() => this.#closeArchive())).catch(ignore)
+    await this.#stallWatch.wait(this.#mutex.runExclusive(() => this.#closeArchive())).catch(ignore)
   }
 
   /** Runs a round, and then waits for maintenance for as long as `mustWait` holds. */
@@ -180,36 +188,29 @@ export class Archiver {
     }
   }
 
-  async #attempt(work: Promise<void>): Promise<void> {
-    await this.#whileProgressing(work).catch((error: unknown) => this.#warnOfFailure(error))
+  #makeRestorable(): Promise<void> {
+    return this.#catchUp(() => this.#archive?.needsBase === true)
   }
 
-  /** Settles as `work` does, but rejects if that stalls. The work then goes on by itself. */
-  async #whileProgressing(work: Promise<void>): Promise<void> {
-    work.catch(ignore)
-    while (this.#steps !== this.#stalledAt) {
-      const steps = this.#steps
-      if (await settlesWithin(this.#context.clock, work, STALL_LIMIT)) return work
-      this.#stalledAt = steps
-    }
-    const message = `The disk of ${quote(this.directory)} has not answered for ${STALL_LIMIT / 1000} seconds.`
-    throw new PactError('PACT_IO', message)
+  async #attempt(work: Promise<void>): Promise<void> {
+    await this.#stallWatch.wait(work).catch((error: unknown) => this.#warnOfFailure(error))
   }
 
   #runRound(): Promise<void> {
     return (this.#waiting ??= this.#mutex.runExclusive(async () => {
       this.#waiting = undefined
-      if (this.#isClosed) return
+      if (this.#phase === 'closed') return
       try {
         await this.#round()
       } catch (error) {
-        this.#lastFailure = error
+        const outage = this.#noteOutage()
+        outage.lastError = error
         await this.#closeArchive()
-        if (!this.#isStarting) this.#warnOfFailure(error)
-        this.#schedule(backoffDelay(this.#failures++, FIRST_RETRY, LONGEST_RETRY))
+        if (this.#phase === 'running') this.#warnOfFailure(error)
+        this.#schedule(backoffDelay(outage.failedRounds++, FIRST_RETRY, LONGEST_RETRY))
         throw error
       } finally {
-        this.#steps++
+        this.#stallWatch.step()
       }
     }))
   }
@@ -218,7 +219,7 @@ export class Archiver {
     this.#archive ??= await Archive.open(this.#place, this.#store, this.#settings, this.#warnOfLoss)
     const archive = this.#archive
     this.stretches = archive.stretches
-    this.#steps++
+    this.#stallWatch.step()
     const snapshot = await this.#copyCommits(archive)
     try {
       await archive.sync()
@@ -231,7 +232,7 @@ export class Archiver {
       throw error
     }
 
-    if (this.#maintenance === undefined) [this.#failures, this.#hasWarned] = [0, false]
+    if (this.#maintenance === undefined) this.#outage = undefined
     const untilDue = this.#maintenance ? Infinity : archive.nextDueTime - this.#context.clock.date()
     this.#schedule(this.#unseenSince === undefined ? Math.max(untilDue, ROUND_DELAY) : ROUND_DELAY)
   }
@@ -288,16 +289,16 @@ export class Archiver {
           if (next === undefined) break
           if (next.done === true) return reader.number === number
           await archive.append(next.value, shapes)
-          this.#steps++
+          this.#stallWatch.step()
           await yieldTurn(this.#context.clock)
         }
       } finally {
         await groups.return(undefined)
       }
     }
+    if (reader.number === number) return true
     const isReplaced = end.generation !== this.#store.filePosition.generation
-    if (failure === undefined || reader.number === number || isReplaced)
-      return reader.number === number
+    if (failure === undefined || isReplaced) return false
     throw failure.error
   }
 
@@ -322,7 +323,7 @@ export class Archiver {
     })
     const followed = work.then(() => {
       this.#maintenance = undefined
-      if (archive !== this.#archive) throw this.#lastFailure
+      if (archive !== this.#archive) throw this.#outage?.lastError
       return this.#runRound()
     })
     this.#maintenance = { work, followed: handled(followed) }
@@ -340,16 +341,21 @@ export class Archiver {
   /** Replaces the timer. It does not keep the process alive, since the next `open` catches up. */
   #schedule(delay: number): void {
     this.#cancelTimer?.()
-    if (this.#isClosed || delay === Infinity) return
+    if (this.#phase === 'closed' || delay === Infinity) return
     this.#cancelTimer = this.#context.clock.every(Math.min(delay, LONGEST_SLEEP), () => {
       this.#cancelTimer?.()
       this.#runRound().catch(ignore)
     })
   }
 
+  #noteOutage(): Outage {
+    return (this.#outage ??= { failedRounds: 0, lastError: undefined, hasWarned: false })
+  }
+
   #warnOfFailure(error: unknown): void {
-    if (this.#hasWarned) return
-    this.#hasWarned = true
+    const outage = this.#noteOutage()
+    if (outage.hasWarned) return
+    outage.hasWarned = true
     const isMissing = this.#place.isOutside && codeOf(error) === 'ENOENT'
     const advice = isMissing
       ? ' Mount its disk, or create the directory to begin a new history there.'

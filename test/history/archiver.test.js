@@ -398,6 +398,49 @@ t.test('a disk that hangs holds up neither a checkpoint nor close() for good', a
   sync.release()
 })
 
+t.test('a disk that hangs holds up no kind of open for good', async (t) => {
+  const history = { directory: newDirectory() }
+  const { db, directory } = await historyStore(t, { history })
+  await db.close()
+  for (const options of [{ readOnly: true, history }, { history }, { history: false }]) {
+    const [time, disk] = [new ManualClock(), new FaultyDisk()]
+    const { after } = time.clock
+    time.clock.after = (delay, callback) => after(Math.min(delay, 1), callback)
+    disk.intercept = ({ path }, proceed) =>
+      path.startsWith(history.directory) ? new Promise(() => undefined) : proceed()
+    const again = await historyStore(t, options, { directory, time, disk })
+    await again.db.close()
+    t.strictSame(codesOf(again.warnings), options.readOnly ? [] : ['PACT_HISTORY_FAILED'])
+  }
+})
+
+t.test('an event loop that was blocked does not pass for a disk that hangs', async (t) => {
+  const { db, disk, time, warnings } = await historyStore(t)
+  await write(db, 1)
+  const sync = disk.hold('sync', /\.commits/)
+  time.advance(250)
+  await sync.reached
+  // After a long block, the timer fires before the disk's answer is seen.
+  const { after } = time.clock
+  time.clock.after = (_, callback) => {
+    time.clock.after = after
+    return after(0, () => (callback(), sync.release()))
+  }
+  await db.flush()
+  t.strictSame([warnings, db.stats().history.lagCommits], [[], 0])
+})
+
+t.test('the idle time before a prepared transaction does not count as lag', async (t) => {
+  const { db, time } = await historyStore(t)
+  time.skip(HOUR)
+  const tx = db.begin()
+  await tx.put('a', 1)
+  await tx.prepare('id')
+  await db.commitPrepared('id')
+  time.skip(100)
+  t.match(db.stats().history, { lagCommits: 1, lagMs: 100 })
+})
+
 t.test('a process that ends without close() exits, and loses nothing', async (t) => {
   const [directory, outside] = [newDirectory(), newDirectory()]
   const script = `
