@@ -24,6 +24,11 @@ export interface Disk {
    */
   realPath?(path: string): Promise<string>
   /**
+   * Resolves with a text that a directory keeps when it is renamed, and that a copy of it does not
+   * get. A disk without such ids may leave this out.
+   */
+  directoryId?(directory: string): Promise<string>
+  /**
    * Makes a directory and its parents. A new directory gets the owner and the mode of `like`, if
    * that exists.
    */

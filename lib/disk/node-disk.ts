@@ -64,6 +64,12 @@ export const nodeDisk: Disk = {
     await copyOwnership(handle, directory, model, model.mode & 0o7777).finally(() => handle.close())
   },
 
+  async directoryId(directory) {
+    // Inode numbers are used again, and the device's number can change at a reboot.
+    const { ino, birthtimeNs } = await stat(directory, { bigint: true })
+    return `${ino}-${birthtimeNs}`
+  },
+
   async remove(path) {
     await unlink(path).catch((error: unknown) => {
       if (codeOf(error) !== 'ENOENT') throw error

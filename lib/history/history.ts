@@ -1,7 +1,7 @@
 import type { HistoryStats } from '../api/stats.js'
 import { GiB } from '../base/limits.js'
 import { allEnded, ignore } from '../base/promises.js'
-import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
+import { ioError, messageOf, PactError, quote } from '../errors.js'
 import type { HistorySettings } from '../recovery/entry.js'
 import { removeHistoryFiles, removeOwnHistory } from '../recovery/history-files.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
@@ -16,6 +16,7 @@ import { readCatalog, showPosition, sizesIn, spansOf } from './catalog.js'
 import { claim } from './claim.js'
 import { besideRetention, listHistory } from './directory.js'
 import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
+import { StallWatch } from './stall-watch.js'
 import { historyContexts, readerView, writerView, type StoreView } from './store-view.js'
 
 // The history of an open store: its setting, an archiver for each of its directories, and its reader.
@@ -27,7 +28,10 @@ const DEFAULTS: HistorySettings = { maxAge: 86_400_000, maxBytes: GiB, directory
 
 /** What `open` was given: the fields to set, `false` to turn history off, or `undefined`. */
 export type HistoryRequest =
-  | { readonly [Field in keyof HistorySettings]?: HistorySettings[Field] | undefined }
+  | {
+      readonly [Field in Exclude<keyof HistorySettings, 'namedBy'>]?:
+        HistorySettings[Field] | undefined
+    }
   | false
   | undefined
 
@@ -142,8 +146,9 @@ export async function openHistory(
 
   const old = remembered ?? DEFAULTS
   const { maxAge = old.maxAge, maxBytes = old.maxBytes, directory = old.directory } = request ?? {}
-  const settings = { maxAge, maxBytes, directory }
   const isNew = remembered === undefined || directory !== old.directory
+  const namedBy = isNew && directory !== undefined ? await directoryIdOf(context) : old.namedBy
+  const settings = { maxAge, maxBytes, directory, ...(namedBy !== undefined && { namedBy }) }
   const place = { isNew, isOutside: directory !== undefined, owners: await owners() }
   const contexts = historyContexts(view, settings)
   const archivers = contexts.map(
@@ -173,7 +178,9 @@ export async function readHistory(
   for (const history of contexts) {
     const read = async () => readCatalog(history, await listHistory(history, state.storeId))
     // The catalog serves only the statistics. A failure is reported when commits are read.
-    const stretches = await besideRetention(history, read).catch(() => [])
+    const stretches = await new StallWatch(history)
+      .wait(besideRetention(history, read))
+      .catch(() => [])
     sightings.push({ directory: history.directory, stretches, behindSince: undefined })
   }
   return new History(view, contexts, sightings, [])
@@ -183,18 +190,47 @@ async function turnOff(view: StoreView, store: RecoveryManager, owners: string[]
   const remembered = store.settings.history
   if (remembered?.directory !== undefined) {
     const [context] = historyContexts(view, remembered)
-    try {
-      const claimed = await claim({ context, isOutside: true, isNew: false, owners }, store)
-      await removeHistoryFiles(claimed.context.disk, context.directory).finally(() =>
-        claimed.lock.release().catch(ignore),
+    // Nothing can be undone here, so it is not enough that the original is nowhere to be seen.
+    if (remembered.namedBy === (await directoryIdOf(view.copies[0]))) {
+      await removeOutside(context, store, owners).catch((error: unknown) =>
+        warnNotRemoved(context, error),
       )
-    } catch (error) {
-      // A copy of a store remembers the original's directory, and must leave that alone.
-      if (codeOf(error) !== 'PACT_FORMAT') warnNotRemoved(context, error)
+    } else {
+      const message =
+        `The history in ${quote(context.directory)} was left as it is, because this store may be a ` +
+        'copy of the one that began it. If no other store uses it, remove it yourself.'
+      context.warn('PACT_HISTORY_FAILED', message)
     }
   }
   await removeOwn(view)
   if (remembered !== undefined) await save(store, undefined)
+}
+
+/** Empties an outside directory, and rejects if an archiver of this store would be refused it. */
+function removeOutside(
+  context: RecoveryContext,
+  store: RecoveryManager,
+  owners: string[],
+): Promise<void> {
+  const stallWatch = new StallWatch(context)
+  const work = async (): Promise<void> => {
+    const claimed = await claim({ context, isOutside: true, isNew: false, owners }, store)
+    const { disk } = claimed.context
+    const remove = (path: string) => disk.remove(path).then(() => stallWatch.step())
+    await removeHistoryFiles({ ...disk, remove }, context.directory).finally(() =>
+      claimed.lock.release().catch(ignore),
+    )
+  }
+  return stallWatch.wait(work())
+}
+
+/** On a disk whose directories have no ids, the path stands in. */
+async function directoryIdOf({ disk, directory }: RecoveryContext): Promise<string> {
+  try {
+    return (await disk.directoryId?.(directory)) ?? directory
+  } catch (error) {
+    throw ioError(`${quote(directory)} could not be read`, error)
+  }
 }
 
 async function removeOwn({ copies }: StoreView): Promise<void> {

@@ -84,6 +84,11 @@ export interface HistorySettings {
   readonly maxBytes: number
   /** An absolute path, or `undefined` if history is kept in the store's own directory. */
   readonly directory: string | undefined
+  /**
+   * With a `directory`, the id of the store's own directory when that setting was made. A copy of
+   * the store's files has the setting too, but lies in a directory with another id.
+   */
+  readonly namedBy?: string
 }
 
 /** The options that a store remembers. A checkpoint carries them, and a copy does not. */

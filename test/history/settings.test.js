@@ -1,4 +1,12 @@
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
@@ -9,6 +17,7 @@ import {
   bytesIn,
   checkRestores,
   codesOf,
+  filesIn,
   GONE,
   historyStore,
   imageOf,
@@ -104,7 +113,9 @@ t.test(
 
     rmSync(outside, { recursive: true })
     renameSync(outsideImage, outside)
-    await historyStore(t, { history: false }, { directory: image })
+    for (const path of filesIn(directory)) rmSync(path)
+    cpSync(image, directory, { recursive: true })
+    await historyStore(t, { history: false }, { directory })
     t.strictSame(readdirSync(outside), ['notes.txt'])
   },
 )
@@ -173,6 +184,35 @@ t.test('a copy of the directory is refused the history, and a moved store goes o
   await t.rejects(open(stale), { ...FORMAT, message: /which this store lacks/ })
   await (await open(stale, { history: false })).close()
   await checkRestores(t, outside, states)
+})
+
+t.test('only the directory that named an outside history may remove it', async (t) => {
+  const { directory, outside, states } = await withOutside(t)
+  const [elsewhere, adopting, inPlace] = Array.from({ length: 3 }, () => imageOf(directory))
+  // The original is out of sight, as it is from another machine or container.
+  const hidden = join(newDirectory(), 'hidden')
+  renameSync(directory, hidden)
+  const turnOff = async (path) => {
+    const { db, warnings } = await historyStore(t, { history: false }, { directory: path })
+    t.equal(db.stats().history, undefined)
+    await db.close()
+    return warnings
+  }
+  const left = [{ code: 'PACT_HISTORY_FAILED', message: /may be a copy/ }]
+
+  t.match(await turnOff(elsewhere), left)
+  renameSync(inPlace, directory)
+  t.match(await turnOff(directory), left)
+  rmSync(directory, { recursive: true })
+  await (
+    await historyStore(t, { history: { maxAge: Infinity } }, { directory: adopting })
+  ).db.close()
+  t.match(await turnOff(adopting), left)
+  await checkRestores(t, outside, states)
+
+  rmSync(adopting, { recursive: true })
+  t.strictSame(await turnOff(hidden), [])
+  t.strictSame(readdirSync(outside), [])
 })
 
 t.test('a directory that is out of reach is a warning, and is not made again', async (t) => {

@@ -28,7 +28,10 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const position = formatPosition(store.position)
   // A plain store refuses a key, and an encrypted one does not open without it.
   const encrypted = flags.encryption !== undefined
-  const { history = null } = store
+  const kept = store.history
+  const history = kept
+    ? { maxAge: kept.maxAge, maxBytes: kept.maxBytes, directory: kept.directory }
+    : null
   await report(
     flags,
     {

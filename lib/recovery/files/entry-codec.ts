@@ -303,6 +303,7 @@ function decodeSettings(bytes: Buffer, end: number): SettingsEntry {
     maxAge: asLimit(stored.maxAge),
     maxBytes: asLimit(stored.maxBytes),
     directory: stored.directory === undefined ? undefined : asText(stored.directory),
+    ...(stored.namedBy !== undefined && { namedBy: asText(stored.namedBy) }),
   }
   return { kind: 'settings', settings: { history } }
 }
