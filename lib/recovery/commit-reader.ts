@@ -7,11 +7,11 @@ import type { PositionEntry, ShapesEntry } from './entry.js'
 import { entriesIn, type StoredCommitEntry, type StoredVersions } from './files/entry-codec.js'
 import { damagedFileHeader, readDataFileHeader } from './files/file-header.js'
 import { dataPath } from './files/file-names.js'
-import { FrameReader } from './files/frame-reader.js'
+import { FrameReader, type Frame } from './files/frame-reader.js'
 import { damagedFrame, FrameKind, type FramedFile } from './files/frame.js'
 import { framedFile } from './files/framed-file.js'
 import { readLogHeader } from './log/log-header.js'
-import type { TimedPosition } from './position.js'
+import type { TimedPosition, Timeline } from './position.js'
 import type { DurableState, FilePosition, RecoveryContext } from './recovery-manager.js'
 import { FRAMES_START } from './shadow/root.js'
 
@@ -24,6 +24,10 @@ import { FRAMES_START } from './shadow/root.js'
 //
 // A file may lack a commit: it may begin later, a log may have merged a batch, or a version store
 // may have written no journal. The reader then stops, and never skips a number.
+//
+// A copy of an encrypted store has the same file keys, so its frames are authentic here too, and
+// recovery does not read every frame. So the reader checks that each frame follows the one before,
+// and takes a commit of another branch for one that is lacking.
 
 /** Commits are handed over in groups, from about this many bytes of frames. */
 const GROUP_SIZE = 256 * KiB
@@ -48,6 +52,10 @@ export class CommitReader {
   /** True if the reader began at the file's first entry, and so has passed every prepare record. */
   #isFromStart = false
   #isAtGap = false
+  /** The run of the frame before `#offset`, if the reader has passed that frame. */
+  #run: number | undefined
+  /** The branch of the store whose data file is read. */
+  #timeline: Timeline | undefined
   /** True in a version store, whose frames of pages are passed over. */
   #hasPages = false
 
@@ -70,7 +78,7 @@ export class CommitReader {
   /** Reads from a store's data file, up to an end that a commit of the store has had. */
   async *read(
     context: RecoveryContext,
-    { method, storeId }: Pick<DurableState, 'method' | 'storeId'>,
+    { method, storeId, timeline }: Pick<DurableState, 'method' | 'storeId' | 'timeline'>,
     { generation, end }: FilePosition,
   ): AsyncGenerator<StoredCommit[]> {
     const path = dataPath(context.directory, method, generation)
@@ -85,6 +93,7 @@ export class CommitReader {
       const source = framedFile(context, file, path, header, method)
       if (generation !== this.#generation) this.#offset = 0
       this.#generation = generation
+      this.#timeline = timeline
       this.#hasPages = method === 'shadow'
       yield* this.readFrames(source, logHeader?.checkpointEnd ?? FRAMES_START, end)
     } finally {
@@ -121,6 +130,7 @@ export class CommitReader {
   #moveTo(offset: number, start: number): void {
     this.#offset = offset
     this.#isFromStart = offset === start
+    this.#run = undefined
     this.#prepared.clear()
   }
 
@@ -129,17 +139,20 @@ export class CommitReader {
     for (let size = 0; this.#offset < end;) {
       if (size >= GROUP_SIZE) return true
       // Every frame of a log has entries, so its header need not be read apart.
-      const frame = this.#hasPages ? undefined : await frames.frame(this.#offset)
-      const { length, entries } = frame
-        ? { length: frame.header.length, entries: frame.bytes }
-        : await frameAt(frames, this.#offset)
+      const frame = await (this.#hasPages
+        ? frameAt(frames, this.#offset)
+        : frames.frame(this.#offset))
+      const { header, bytes: entries, previousRun } = frame
+      if (this.#run !== undefined && previousRun !== undefined && previousRun !== this.#run)
+        throw corrupt(frames.path, this.#offset, 'a frame does not follow the one before it')
       // The frame is copied, because the frame reader reuses its buffer.
       const take = () => entries && this.#takeBatches(Buffer.from(entries), commits)
       const lack = parsing(frames.path, this.#offset, take)
       this.#isAtGap = lack === 'commit'
       if (this.#isAtGap) break
+      this.#offset += header.length
+      this.#run = header.run
       if (lack === 'prepare record') this.#moveTo(start, start)
-      else this.#offset += length
       size += entries?.length ?? 0
     }
     return false
@@ -162,6 +175,7 @@ export class CommitReader {
         if (left > 0 || firstNumberOf(entry) > this.#number + 1) return 'commit'
         batch = entry
         left = entry.position.number > this.#number ? entry.count : 0
+        if (left > 0 && this.#timeline?.includes(entry.position) === false) return 'commit'
       } else if (entry.kind === 'prepare') {
         const bytes = Buffer.from(frame.subarray(entry.start, entry.end))
         this.#prepared.set(entry.id, { bytes, start: 0, end: bytes.length })
@@ -202,22 +216,25 @@ async function findPlace(source: FramedFile, start: number, end: number, number:
     const frames = new FrameReader(source, end)
     let offset = (await frames.findHeader(end - step))?.position ?? end
     while (offset < end) {
-      const { length, entries } = await frameAt(frames, offset)
+      const { header, bytes: entries } = await frameAt(frames, offset)
       const batch = entries && parsing(source.path, offset, () => firstBatchIn(entries))
       if (batch !== undefined && firstNumberOf(batch) <= number) return offset
-      offset = batch === undefined ? offset + length : end
+      offset = batch === undefined ? offset + header.length : end
     }
   }
   return start
 }
 
-/** Reads a frame if it holds entries. Of a version store's pages it reads only the length. */
-async function frameAt(frames: FrameReader, offset: number) {
+/** Reads a frame if it holds entries. Of a version store's pages it reads only the header. */
+async function frameAt(
+  frames: FrameReader,
+  offset: number,
+): Promise<Partial<Frame> & Pick<Frame, 'header'>> {
   const found = await frames.findHeader(offset)
   if (found?.position !== offset) throw damagedFrame(frames.path, offset)
-  const { kind, length } = found.header
+  const { kind } = found.header
   const hasEntries = kind === FrameKind.entries || kind === FrameKind.journal
-  return { length, entries: hasEntries ? (await frames.frame(offset)).bytes : undefined }
+  return hasEntries ? frames.frame(offset) : found
 }
 
 /** Returns the first position entry of a frame, if it has one. */

@@ -126,7 +126,7 @@ export class Timeline {
    */
   includes({ epoch, number }: Position): boolean | undefined {
     const ends = this.#epochEnds
-    if (epoch.counter < ends[0].epoch.counter) return undefined
+    if (epoch.counter < ends[0].epoch.counter) return number <= ends[0].number ? undefined : false
     const index = ends.findIndex((end) => isSameEpoch(end.epoch, epoch))
     if (index < 0) return false
     return number <= ends[index].number && (index === 0 || number > ends[index - 1].number)
