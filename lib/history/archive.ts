@@ -2,7 +2,7 @@ import { KiB, MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Shape } from '../codec/shapes.js'
 import { closeQuietly } from '../disk/files.js'
-import { codeOf, corrupt, diagnosisOf, messageOf, quote } from '../errors.js'
+import { corrupt, diagnosisOf, messageOf, PactError, quote } from '../errors.js'
 import type { StoredCommit } from '../recovery/commit-reader.js'
 import type { HistorySettings, PositionEntry, ShapesEntry } from '../recovery/entry.js'
 import { encodeEntries } from '../recovery/files/entry-codec.js'
@@ -13,10 +13,16 @@ import { FrameKind, frameRecycler } from '../recovery/files/frame.js'
 import { hasCurrentKey } from '../recovery/files/framed-file.js'
 import { settleTail } from '../recovery/files/tail.js'
 import { syncNames } from '../recovery/files/temp-file.js'
-import { historyPath, type HistoryName } from '../recovery/history-files.js'
+import { historyPath, MAX_STRETCH, type HistoryName } from '../recovery/history-files.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { Contents, RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
-import { describePosition, type KeptFile, type Segment, type Stretch } from './catalog.js'
+import {
+  describePosition,
+  isUnreadable,
+  type KeptFile,
+  type Segment,
+  type Stretch,
+} from './catalog.js'
 import { claim, type Claim, type Place } from './claim.js'
 import { writeHistorySeal, type HistorySeal } from './directory.js'
 import {
@@ -131,6 +137,13 @@ export class Archive {
   async beginStretch(position: TimedPosition): Promise<void> {
     await this.#closeSegment()
     const id = Math.max(this.stretches.at(-1)?.id ?? 0, this.#seal?.stretch ?? 0) + 1
+    // No listing would find the files of a later stretch.
+    if (id > MAX_STRETCH) {
+      const message =
+        'A file there names a stretch with the highest number that is possible. To begin again, ' +
+        'open the store once with history: false.'
+      throw new PactError('PACT_LIMIT', message)
+    }
     this.stretches.push({ id, base: undefined, segments: [], end: position })
     this.#end = position
     this.#shapeCount = 0
@@ -333,8 +346,7 @@ export class Archive {
       await this.#mergeBase(stretch, base, to)
       return true
     } catch (error) {
-      if (!['PACT_CORRUPT', 'PACT_WRONG_KEY', 'PACT_HISTORY_GONE'].includes(codeOf(error)))
-        throw error
+      if (!isUnreadable(error)) throw error
       const message =
         `Some past states in ${quote(this.#context.directory)} can no longer be restored. History ` +
         `goes on from a newer base copy. ${diagnosisOf(error)?.problem ?? messageOf(error)}`

@@ -8,8 +8,12 @@ import { fileOf, readHead, readStretch, withHistoryFile, type HistoryFile } from
 // takes the first entries of each file, and all of the last segment of each stretch. Damage does not
 // stop it: what cannot be read stays unknown.
 
-/** The codes of a file that is there, and cannot be used however often it is tried. */
-const UNREADABLE = new Set(['PACT_CORRUPT', 'PACT_WRONG_KEY', 'PACT_FORMAT'])
+const UNREADABLE = new Set(['PACT_CORRUPT', 'PACT_WRONG_KEY', 'PACT_FORMAT', 'PACT_HISTORY_GONE'])
+
+/** True for the error of a file that is there, and cannot be used however often it is tried. */
+export function isUnreadable(error: unknown): error is PactError {
+  return error instanceof PactError && UNREADABLE.has(error.code)
+}
 
 /** A base copy or a segment. */
 export interface KeptFile {
@@ -59,7 +63,7 @@ export async function readCatalog(
 async function describeStretch(context: RecoveryContext, files: StretchFiles): Promise<Stretch> {
   const stretch: Stretch = { id: files.id, base: undefined, segments: [], end: undefined }
   const noteDamage = (error: unknown): undefined => {
-    if (!(error instanceof PactError) || !UNREADABLE.has(error.code)) throw error
+    if (!isUnreadable(error)) throw error
     stretch.damage ??= error
     return undefined
   }

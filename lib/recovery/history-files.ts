@@ -11,6 +11,9 @@ export const HISTORY_DIRECTORY = 'pact.history'
 /** The file that says whose history a directory holds, and how far it had come. */
 export const HISTORY_SEAL_NAME = 'history.seal'
 
+/** The highest number of a stretch that a name can hold. */
+export const MAX_STRETCH = 9_999_999_999
+
 const HISTORY_NAME = /^history-(\d{6}|[1-9]\d{6,9})-(\d{12}|[1-9]\d{12,13})\.(base|commits)$/
 const SCRATCH_NAME = /^pact-sort-[0-9a-f]+\.tmp$/
 
