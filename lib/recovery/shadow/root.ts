@@ -244,6 +244,6 @@ function parseSlot(slot: Buffer, { salt, cipher }: FramedFile): CommitPoint | un
   const size = [ROOT_SIZE, FORMAT_1_ROOT_SIZE].find(
     (size) => readUint32(slot, 0) === crc32(slot.subarray(4, ROOT_AT + size), salt),
   )
-  const isIntact = tip.end >= FRAMES_START && size !== undefined
+  const isIntact = tip.end - tip.previous >= FRAMES_START && size !== undefined
   return isIntact ? { tip, root: readRoot(slot, ROOT_AT, size) } : undefined
 }
