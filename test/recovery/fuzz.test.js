@@ -1,22 +1,16 @@
 import assert from 'node:assert/strict'
 import { copyFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { crc32 } from 'node:zlib'
 import fc from 'fast-check'
-import { PactError } from 'pactdb'
 import t from 'tap'
 import { systemClock } from '../../dist/base/clock.js'
 import { nodeDisk } from '../../dist/disk/node-disk.js'
 import { openStore } from '../../dist/store/open-store.js'
 import { salvageStore } from '../../dist/engine/store-directory.js'
-import { parseLog } from '../support/log-format.js'
+import { damageTo, layoutOf, orRefusal, overwritten, simulate } from '../support/fuzz.js'
 import { checkProperty, randomSource } from '../support/seeds.js'
-import { pageSeed, parseShadow, SLOTS } from '../support/shadow-format.js'
-import { SimulatedClock } from '../support/simulated-clock.js'
-import { SimulatedDisk } from '../support/simulated-disk.js'
-import { SimulatedFile } from '../support/simulated-file.js'
-import { DIRECTORY, SimulatedStorage } from '../support/simulated-storage.js'
-import { crashImage, newDirectory, newestFile, readFiles } from '../support/stores.js'
+import { parseShadow } from '../support/shadow-format.js'
+import { crashImage, newDirectory, readFiles } from '../support/stores.js'
 
 const ignore = () => undefined
 const fixture = (method) => join(import.meta.dirname, `../../fixtures/${method}-v1`)
@@ -50,14 +44,18 @@ async function storesOf(method) {
 
 async function everythingIn(environment, directory, options) {
   const db = await openStore(environment, directory, { onWarning: ignore, ...options })
-  const entries = [...db.range({ keyEncoding: 'bytes' })]
-  assert.ok(
-    entries.every(([key], i) => db.has(key) && (i === 0 || key.compare(entries[i - 1][0]) > 0)),
-  )
-  assert.deepEqual([...db.range({ keyEncoding: 'bytes', reverse: true })].length, entries.length)
-  const found = [entries, db.inDoubt()]
-  await db.put('and it can be written', 1)
-  return found
+  try {
+    const entries = [...db.range({ keyEncoding: 'bytes' })]
+    assert.ok(
+      entries.every(([key], i) => db.has(key) && (i === 0 || key.compare(entries[i - 1][0]) > 0)),
+    )
+    assert.deepEqual([...db.range({ keyEncoding: 'bytes', reverse: true })].length, entries.length)
+    const found = [entries, db.inDoubt()]
+    await db.put('and it can be written', 1)
+    return found
+  } finally {
+    await orRefusal(db.close())
+  }
 }
 
 const READERS = {
@@ -71,90 +69,17 @@ const READERS = {
 }
 
 /** What a reader makes of these files, or the `PactError` that it gives. */
-async function read(reader, directories) {
-  const random = randomSource(1)
-  const [clock, storage] = [new SimulatedClock(random), new SimulatedStorage()]
-  for (const [directory, files] of Object.entries(directories)) {
-    storage.names.set(`/${directory}`, DIRECTORY)
-    for (const [name, bytes] of files)
-      storage.names.set(`/${directory}/${name}`, SimulatedFile.holding(bytes))
-  }
-  const disk = new SimulatedDisk({ storage, clock, random, onMoment: ignore, faultOf: ignore })
-  const before = process.memoryUsage().arrayBuffers
-  const result = await clock
-    .run(READERS[reader]({ disk, clock }))
-    .catch((error) => (error instanceof PactError ? error : Promise.reject(error)))
-  assert.ok(process.memoryUsage().arrayBuffers - before < 20e6)
-  return result
+function read(reader, directories) {
+  const paths = Object.entries(directories).flatMap(([directory, files]) =>
+    [...files].map(([name, bytes]) => [`/${directory}/${name}`, bytes]),
+  )
+  return simulate(new Map(paths), (environment) => orRefusal(READERS[reader](environment)))
 }
-
-function overwritten(file, changes) {
-  const copy = Buffer.from(file)
-  for (const { offset, bytes } of changes) Buffer.from(bytes).copy(copy, offset % copy.length)
-  return copy
-}
-
-const mendStamp = (file) => file.writeUInt32LE(crc32(file.subarray(0, 60)), 60)
-
-function mendNote(file) {
-  file.writeUInt32LE(crc32(file.subarray(64)), 56)
-  mendStamp(file)
-}
-
-/** For each kind of data file: where its structure lies, and how to mend its checksums. */
-const METHODS = {
-  log(directory) {
-    const { frames } = parseLog(newestFile(directory))
-    const mend = (file) => {
-      mendStamp(file)
-      for (const { at, length } of frames) {
-        const seed = (file.readUInt32LE(28) ^ at) >>> 0
-        file.writeUInt32LE(crc32(file.subarray(at + 28, at + length), seed), at + 4)
-        file.writeUInt32LE(crc32(file.subarray(at + 4, at + 28), seed), at)
-      }
-    }
-    return { edges: frames.flatMap(({ at, length }) => [at, at + 28, at + length - 28]), mend }
-  },
-  shadow(directory) {
-    const { root, pages } = parseShadow(directory)
-    const mend = (file) => {
-      mendStamp(file)
-      for (const {
-        generation,
-        position,
-        length,
-        parent,
-        pointerOffset,
-        map,
-      } of pages.toReversed()) {
-        const seed = pageSeed(file.readUInt32LE(root.at + 76), generation, position)
-        const checksum = crc32(file.subarray(position + 4, position + length), seed)
-        file.writeUInt32LE(checksum, position)
-        file.writeUInt32LE(
-          checksum,
-          16 + (parent ? parent.position + pointerOffset : root.at + 18 + 20 * map),
-        )
-      }
-      for (const at of SLOTS)
-        file.writeUInt32LE(
-          crc32(file.subarray(at + 4, at + root.length), file.readUInt32LE(28)),
-          at,
-        )
-    }
-    const ofPages = pages.flatMap(({ position, length }) => [position, position + length - 40])
-    return { edges: [...SLOTS, root.at, root.at + 30, ...ofPages], mend }
-  },
-}
-
-const bytes = fc.oneof(
-  fc.uint8Array({ minLength: 1, maxLength: 6 }),
-  fc.constantFrom([0], [0, 0, 0, 0], [255, 255, 255, 127], [255, 255, 255, 255]),
-)
 
 // The two formats share most of their readers, and so they share the runs.
 const SHARES = { 1: 0.3, 2: 0.7 }
 
-for (const [method, format] of Object.keys(METHODS).flatMap((name) => [
+for (const [method, format] of ['log', 'shadow'].flatMap((name) => [
   [name, 1],
   [name, 2],
 ])) {
@@ -167,20 +92,8 @@ for (const [method, format] of Object.keys(METHODS).flatMap((name) => [
 
     for (const [name, file] of files) {
       const isData = name.startsWith('pact-')
-      const { edges, mend } = isData ? METHODS[method](directory) : { edges: [], mend: mendNote }
-      // Offsets lean towards where the structure is.
-      const offset = fc.oneof(
-        fc.nat(file.length),
-        fc.tuple(fc.constantFrom(0, ...edges), fc.nat(63)).map(([edge, more]) => edge + more),
-      )
-      const edits = fc.array(fc.record({ offset, bytes }), { minLength: 1, maxLength: 3 })
-      const damaged = fc.oneof(
-        edits.map((changes) => overwritten(file, changes)),
-        fc
-          .tuple(offset, offset)
-          .map(([from, to]) => Buffer.concat([file.subarray(0, from), file.subarray(to)])),
-        fc.uint8Array({ maxLength: 200, size: 'max' }).map(Buffer.from),
-      )
+      const layout = layoutOf(file, method === 'shadow' && isData && parseShadow(directory))
+      const { edits, damaged } = damageTo(file, layout)
       const withFile = (content) => ({ store: new Map(files).set(name, content), mirror: files })
       const reader = fc.constantFrom('open', 'open', 'salvage', 'mirror')
 
@@ -202,7 +115,7 @@ for (const [method, format] of Object.keys(METHODS).flatMap((name) => [
         async (t) => {
           const isSoundOrRefused = async (reader, changes) => {
             const content = overwritten(file, changes)
-            mend(content)
+            layout.mend(content)
             const { code } = await read(reader, withFile(content))
             // A header whose key check is not zero is that of an encrypted file.
             const seemsEncrypted = isData && content.readUInt32LE(56) !== 0
