@@ -1,7 +1,6 @@
 import { basename, join } from 'node:path'
 import { ignore } from '../base/promises.js'
 import type { Disk } from '../disk/disk.js'
-import { listIfPresent } from '../disk/files.js'
 
 // The names of history's files. They are known down here, because a directory of them must never
 // open as a store, and because removing a store removes its history.
@@ -70,7 +69,7 @@ export function isUnfinished(name: string): boolean {
  * a crash leaves a history that is only shorter.
  */
 export async function removeHistoryFiles(disk: Disk, directory: string): Promise<void> {
-  const names = await listIfPresent(disk, directory)
+  const names = await disk.list(directory)
   const paths = [
     ...names
       .filter((name) => name === HISTORY_SEAL_NAME || isUnfinished(name))
@@ -79,8 +78,12 @@ export async function removeHistoryFiles(disk: Disk, directory: string): Promise
       .reverse()
       .map((name) => historyPath(directory, name)),
   ]
-  for (const path of paths) await disk.remove(path)
-  if (paths.length > 0) await disk.syncDirectory(directory)
+  // A power loss can undo any removal that is not synced, also one by a process that was killed.
+  await disk.syncDirectory(directory)
+  for (const path of paths) {
+    await disk.remove(path)
+    await disk.syncDirectory(directory)
+  }
 }
 
 /** Removes the history in a store's own directory, if there is any. The caller has the store's lock. */
