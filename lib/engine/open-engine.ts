@@ -17,7 +17,7 @@ import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
-import { openHistory, readHistory, type History } from '../history/history.js'
+import { openHistory, readHistory, removeUnusedHistory, type History } from '../history/history.js'
 import type { CurrentObjects } from '../objects/objects.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
@@ -241,6 +241,7 @@ class LocalEngine implements Engine {
     if (recovery === undefined) throw readOnly()
     await recovery.checkpoint()
     await this.history?.endRotation()
+    await removeUnusedHistory(this.#files, recovery)
   }
 
   backup(directory: string): Promise<void> {

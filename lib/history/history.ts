@@ -1,6 +1,7 @@
 import type { HistoryStats } from '../api/stats.js'
 import { GiB } from '../base/limits.js'
 import { allEnded, ignore } from '../base/promises.js'
+import { whileLocked } from '../disk/locked-disk.js'
 import { ioError, messageOf, PactError, quote } from '../errors.js'
 import type { HistorySettings } from '../recovery/entry.js'
 import { removeHistoryFiles, removeOwnHistory } from '../recovery/history-files.js'
@@ -85,13 +86,10 @@ export class History implements KeptCommits {
 
   /** If the store was given previous keys, leaves no file under any of them, or rejects. */
   async endRotation(): Promise<void> {
-    if ((this.#contexts[0].keyring?.keyChecks.length ?? 0) < 2) return
+    if (!isRotating(this.#contexts[0])) return
     await this.#onEach((archiver) =>
       archiver.reencrypt().catch((cause: unknown) => {
-        const message =
-          `The history in ${quote(archiver.directory)} may still need a previous key. Keep that key ` +
-          `until a checkpoint() succeeds. ${messageOf(cause)}`
-        throw new PactError(cause instanceof PactError ? cause.code : 'PACT_IO', message, { cause })
+        throw notRotated(archiver.directory, cause)
       }),
     )
   }
@@ -184,6 +182,34 @@ export async function readHistory(
     sightings.push({ directory: history.directory, stretches, behindSince: undefined })
   }
   return new History(view, contexts, sightings, [])
+}
+
+/**
+ * If the store was given previous keys, removes any history in its own directories that is not in
+ * use, or rejects. An `open` that failed or was killed can leave one, which no archiver would rotate.
+ */
+export async function removeUnusedHistory(
+  { context, mirror }: StoreLocation,
+  store: RecoveryManager,
+): Promise<void> {
+  const settings = store.settings.history
+  if (!isRotating(context) || (settings !== undefined && settings.directory === undefined)) return
+  for (const { disk, directory } of writerView(context, mirror, store).copies) {
+    await removeOwnHistory(whileLocked(disk, store.lock), directory).catch((cause: unknown) => {
+      throw notRotated(directory, cause)
+    })
+  }
+}
+
+function isRotating({ keyring }: RecoveryContext): boolean {
+  return keyring !== undefined && keyring.keyChecks.length > 1
+}
+
+function notRotated(directory: string, cause: unknown): PactError {
+  const message =
+    `The history in ${quote(directory)} may still need a previous key. Keep that key until a ` +
+    `checkpoint() succeeds. ${messageOf(cause)}`
+  return new PactError(cause instanceof PactError ? cause.code : 'PACT_IO', message, { cause })
 }
 
 async function turnOff(view: StoreView, store: RecoveryManager, owners: string[]): Promise<void> {
