@@ -2,6 +2,7 @@ import { yieldTurn } from '../../base/clock.js'
 import { KiB, MiB } from '../../base/limits.js'
 import { Deferred } from '../../base/promises.js'
 import type { Settings } from '../entry.js'
+import { codeOf, quote } from '../../errors.js'
 import { FrameReader } from '../files/frame-reader.js'
 import { FRAME_END, FRAME_HEADER } from '../files/frame.js'
 import type { TempFile } from '../files/temp-file.js'
@@ -112,7 +113,7 @@ export class Checkpoint {
       const parts = [Buffer.alloc(FRAME_HEADER)]
       const stop = Math.min(this.#copiedTo + LAST_STRETCH, end)
       while (this.#copiedTo < stop) {
-        const { header, bytes } = await reader.frame(this.#copiedTo)
+        const { header, bytes } = await reader.frame(this.#copiedTo).catch(this.#onUnreadable)
         parts.push(Buffer.from(bytes.subarray(FRAME_HEADER)))
         this.#copiedTo += header.length
       }
@@ -120,5 +121,12 @@ export class Checkpoint {
       this.#advance()
       if (this.#copiedTo < end) await yieldTurn(this.#context.clock)
     }
+  }
+
+  /** A sync that fails may drop unsynced frames from the page cache, and that is no damage. */
+  readonly #onUnreadable = (error: unknown): never => {
+    const { path, synced } = this.#log.writer
+    if (codeOf(error) !== 'PACT_CORRUPT' || this.#copiedTo < synced) throw error
+    throw new Error(`${quote(path)} has lost commits that were not yet synced`, { cause: error })
   }
 }
