@@ -1,6 +1,7 @@
 import t from 'tap'
 import { startChild } from '../support/children.js'
 import { RUNS, SEED } from '../support/seeds.js'
+import { BASIC_SET_UPS, FIRST_FULL_SEED, SET_UPS } from './set-ups.js'
 
 // These run in processes of their own, since tap's hooks slow every promise several times.
 const SIMULATE = import.meta.resolve('./simulate.js')
@@ -9,7 +10,8 @@ const CRASH_STATES = { log: 10_000, shadow: 10_000, 'log+mirror': 3000, 'shadow+
 const FEWEST = { failedCalls: 200, rottenStates: 30 }
 
 async function cover({ say }, url, setUp, firstSeed, least, fewest) {
-  const { describeSeed, simulate } = await import(url)
+  const { simulate } = await import(url)
+  const { describeSeed } = await import(new URL('./set-ups.js', url))
   const totals = { crashStates: 0, failedCalls: 0, rottenStates: 0 }
   const scenarios = new Set()
   // Seeds differ widely in what they cover, so a run that is short of anything goes on for a while.
@@ -34,17 +36,44 @@ for (const [setUp, least] of Object.entries(CRASH_STATES)) {
   })
 }
 
+/** Runs a small share of one seed of each set-up. The scenarios take turns. */
+async function sample({ say }, url, setUps, firstSeed, share) {
+  const { simulate } = await import(url)
+  const { describeSeed } = await import(new URL('./set-ups.js', url))
+  const totals = {}
+  for (const [i, setUp] of setUps.entries()) {
+    let seed = firstSeed + i
+    while (describeSeed(seed).setUp !== setUp) seed += 3
+    for (const [name, count] of Object.entries(await simulate(seed, { share })))
+      totals[name] = (totals[name] ?? 0) + count
+  }
+  say(totals)
+}
+
+t.test('history, encryption and the upgrade hold through crashes and failed calls', async (t) => {
+  const setUps = SET_UPS.filter((setUp) => !BASIC_SET_UPS.includes(setUp))
+  const args = [SIMULATE, setUps, FIRST_FULL_SEED + SEED, Math.min(0.015 * RUNS, 1)]
+  const totals = await startChild(t, sample, args).next()
+  t.ok(Math.min(totals.crashStates, totals.feeds, totals.restores) > 100, JSON.stringify(totals))
+  t.ok(totals.failedCalls > 20 && totals.gone > 0)
+})
+
 t.test('a seed replays exactly', async (t) => {
-  const compare = async ({ say }, url, seed) => {
+  const compare = async ({ say }, url, seed, share) => {
     const { simulate } = await import(url)
     const traceOf = async (seed) => {
       const lines = []
-      await simulate(seed, { trace: (line) => lines.push(line) })
+      await simulate(seed, { share, trace: (line) => lines.push(line) })
       return lines.join('\n')
     }
     const first = await traceOf(seed)
     say([first === (await traceOf(seed)), first === (await traceOf(seed + 12))])
   }
-  for (const seed of [2, 11])
-    t.strictSame(await startChild(t, compare, [SIMULATE, seed]).next(), [true, false])
+  // The last is of 'log+history+encryption'.
+  for (const args of [
+    [2, 1],
+    [11, 1],
+    [FIRST_FULL_SEED + 48, 0.005],
+  ])
+    t.strictSame(await startChild(t, compare, [SIMULATE, ...args]).next(), [true, false])
 })

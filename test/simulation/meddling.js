@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { openStore } from '../../dist/store/open-store.js'
-import { DIRECTORIES } from './life.js'
 import { dataFilesIn, newMachine } from './machine.js'
+import { DIRECTORIES } from './set-ups.js'
 
 export const MEDDLINGS = ['replace', 'remove', 'truncate', 'overwrite']
 

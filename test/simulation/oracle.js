@@ -8,9 +8,11 @@ export const SHARED_KEY = 'total'
 
 /**
  * What one client has in the store: its objects, and the objects as they will be if its prepared
- * transaction commits.
+ * transaction commits. `past` has its objects at first and after each of its commits, each with a
+ * date before which that commit was not made.
  */
-const NOTHING = { objects: {}, prepared: undefined }
+const NO_OBJECTS = {}
+const NOTHING = { objects: NO_OBJECTS, prepared: undefined, past: [{ objects: NO_OBJECTS }] }
 
 export function objectsOf(db, name) {
   return Object.fromEntries(db.range({ prefix: `${name}:` }))
@@ -37,9 +39,16 @@ export class Oracle {
     return this.#clients[name].acknowledged.at(-1).state
   }
 
+  /** The client's `past`, with any commit whose fate is open. */
+  pastOf(name) {
+    return (this.#clients[name].open.at(-1) ?? this.current(name)).past
+  }
+
   /** The state may be found from now on. */
-  propose(name, state) {
-    this.#set(name, { open: [state] })
+  propose(name, { objects, prepared }, date) {
+    const before = this.current(name)
+    const past = objects === before.objects ? before.past : [...before.past, { objects, date }]
+    this.#set(name, { open: [{ objects, prepared, past }] })
   }
 
   /** It was said not to have committed, so it may never be found. */

@@ -3,18 +3,22 @@ import zlib from 'node:zlib'
 import t from 'tap'
 import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { LogBuilder } from '../../dist/recovery/log/log-builder.js'
+import { LogManager } from '../../dist/recovery/log/log-manager.js'
 import { CopyComparison } from '../../dist/recovery/mirror/compare-copies.js'
 import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
+import { ShadowManager } from '../../dist/recovery/shadow/shadow-manager.js'
 import { ShadowWriter } from '../../dist/recovery/shadow/shadow-writer.js'
 import { FRAMES_START, SLOT_SIZE, SLOTS } from '../support/shadow-format.js'
-import { DIRECTORIES } from './life.js'
-import { describeSeed, simulate } from './simulate.js'
+import { isHistoryCall } from './history-oracle.js'
+import { BASIC_SET_UPS, describeSeed, DIRECTORIES, FIRST_FULL_SEED } from './set-ups.js'
+import { simulate } from './simulate.js'
 
 // A simulation that finds nothing is worth only as much as it could have found. So each protection
 // is taken away in turn, from outside, and the simulation must notice.
 
 async function firstFault(setUp, options, scenario, kind = /./) {
-  for (let seed = 0; seed < 2400; seed++) {
+  const first = BASIC_SET_UPS.includes(setUp) ? 0 : FIRST_FULL_SEED
+  for (let seed = first; seed < first + 2400; seed++) {
     const described = describeSeed(seed)
     if (described.setUp !== setUp || (scenario ?? described.scenario) !== described.scenario)
       continue
@@ -56,6 +60,8 @@ function replace(t, target, name, replacement) {
 const nothing = async () => undefined
 const WRONG_STATE = /may not be in|without one that it built on/
 const DAMAGE = /may not be in|is damaged/
+const GAP = /History has a gap|has no cause: The history .* cannot go on|history-.* is damaged/
+const FILLER = 0xa5
 
 for (const method of ['log', 'shadow']) {
   t.test(`${method} without the sync of commits`, async (t) => {
@@ -111,6 +117,56 @@ for (const method of ['log', 'shadow']) {
         path.startsWith(DIRECTORIES[1]) && mode === 'write' && { sync: nothing },
     )
     t.match(await firstFault(`${method}+mirror`, weakened, 'wander'), DAMAGE)
+  })
+
+  t.test(`${method} without the sync of history`, async (t) => {
+    // Only appends go without. A file is still synced before it gets its name.
+    const skipAppends = (file, { path }) => {
+      let isNew = path.endsWith('.tmp')
+      const sync = async () => {
+        if (isNew) await file.sync()
+        isNew = false
+      }
+      return isHistoryCall(path) && { sync }
+    }
+    const options = { ...withFiles(skipAppends), share: 0.05 }
+    t.match(await firstFault(`${method}+history-directory`, options, 'crashEverywhere'), GAP)
+  })
+
+  t.test(`${method} without waiting for history before a new data file takes over`, async (t) => {
+    const { prototype } = method === 'log' ? LogManager : ShadowManager
+    replace(
+      t,
+      prototype,
+      'startMaintenance',
+      (startMaintenance) =>
+        function () {
+          return startMaintenance.call(this, nothing)
+        },
+    )
+    t.match(await firstFault(`${method}+history`, { share: 0.05 }), GAP)
+  })
+
+  t.test(`${method} without the end mark of frames`, async (t) => {
+    // Without it, one frame in 256 would end in the byte of filler. Here each does. The byte is set
+    // as the checksum of the body is taken, which is the first that an append takes.
+    let isAppending = false
+    replace(
+      t,
+      FrameWriter.prototype,
+      'append',
+      (append) =>
+        function (...args) {
+          isAppending = true
+          return append.apply(this, args)
+        },
+    )
+    replace(t, zlib, 'crc32', (crc32) => (bytes, seed) => {
+      if (isAppending) bytes[bytes.length - 1] = FILLER
+      isAppending = false
+      return crc32(bytes, seed)
+    })
+    t.match(await firstFault(`${method}+encryption`, { share: 0.05 }, 'crashEverywhere'), DAMAGE)
   })
 }
 

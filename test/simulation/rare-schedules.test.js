@@ -3,8 +3,8 @@ import { openStore } from '../../dist/store/open-store.js'
 import { systemError } from '../support/faulty-disk.js'
 import { randomSource, SEED } from '../support/seeds.js'
 import { contents, numbered, putAll } from '../support/stores.js'
-import { DIRECTORIES } from './life.js'
 import { dataFilesIn, newMachine } from './machine.js'
+import { DIRECTORIES } from './set-ups.js'
 
 // These schedules are too rare for the random simulation to be sure of meeting them.
 
@@ -113,6 +113,74 @@ t.test('a page that a failing sync took is no damage, even before the sync repor
     await putAll(db, numbered(100))
     file.change({ position: synced, data: Buffer.alloc(file.cached.length - synced) })
     t.throws(() => contents(db), { code: 'PACT_IO', message: /not yet synced/ })
+  }
+  return machine.clock.run(main())
+})
+
+t.test(
+  'a power loss while history is being turned off leaves it shorter, with no hole',
+  async (t) => {
+    const history = { maxBytes: 16_000, directory: '/mnt/history' }
+    const random = randomSource(SEED)
+    let onMoment = () => undefined
+    const machine = newMachine(SEED, { onMoment: () => onMoment() })
+    const listings = []
+    const filesIn = (storage) =>
+      storage.list(history.directory).filter((name) => /^history-/.test(name))
+    const main = async () => {
+      const db = await openStore(machine, DIRECTORY, { history })
+      for (let i = 0; i < 6; i++) await db.put('a', 'x'.repeat(1000))
+      await db.close()
+      const files = filesIn(machine.storage).sort()
+      onMoment = () => listings.push(filesIn(machine.storage.afterPowerLoss(random)).sort())
+      await (await openStore(machine, DIRECTORY, { history: false })).close()
+      return files
+    }
+    const files = await machine.clock.run(main())
+    t.ok(files.length > 4)
+    t.strictSame(
+      listings,
+      listings.map(({ length }) => files.slice(0, length)),
+    )
+  },
+)
+
+t.test('a rotation removes what an unfinished open left of a history', async (t) => {
+  const [old, key] = [Buffer.alloc(32, 1), Buffer.alloc(32, 2)]
+  const own = `${DIRECTORY}/pact.history`
+  let storage
+  const writer = newMachine(SEED, {
+    onMoment: (moment) =>
+      moment.includes('history.seal.tmp') && (storage ??= writer.storage.afterKill()),
+  })
+  await writer.clock.run(openStore(writer, DIRECTORY, { encryption: { key: old }, history: true }))
+  t.match(storage.list(own), [/\.base$/])
+
+  const machine = newMachine(SEED, { storage })
+  const rotate = async () => {
+    const db = await openStore(machine, DIRECTORY, {
+      encryption: { key, previous: [old] },
+      onWarning,
+    })
+    t.equal(db.stats().history, undefined)
+    await db.checkpoint()
+  }
+  await machine.clock.run(rotate())
+  t.strictSame(storage.afterPowerLoss(randomSource(SEED)).list(own), [])
+})
+
+t.test('an entry that a failing sync took is no damage to a checkpoint that copies it', (t) => {
+  const machine = newMachine(SEED)
+  const main = async () => {
+    const db = await openStore(machine, DIRECTORY, { durability: 'relaxed', onWarning })
+    const log = machine.storage.names.get(dataFilesIn(machine, DIRECTORY).at(-1))
+    const open = machine.disk.open.bind(machine.disk)
+    machine.disk.open = async (...args) => {
+      await db.put('a', 'x'.repeat(2 ** 21))
+      log.change({ position: 2 ** 20, data: Buffer.alloc(512) })
+      return open(...args)
+    }
+    await t.rejects(db.checkpoint(), { code: 'PACT_IO', message: /not yet synced/ })
   }
   return machine.clock.run(main())
 })

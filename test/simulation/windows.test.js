@@ -5,8 +5,8 @@ import { systemError } from '../support/faulty-disk.js'
 import { randomSource, SEED } from '../support/seeds.js'
 import { contents, numbered, putAll } from '../support/stores.js'
 import { WindowsRules } from '../support/windows-rules.js'
-import { DIRECTORIES } from './life.js'
 import { dataFilesIn, newMachine } from './machine.js'
+import { DIRECTORIES } from './set-ups.js'
 
 const [DIRECTORY] = DIRECTORIES
 

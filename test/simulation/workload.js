@@ -4,8 +4,12 @@ import { CLIENTS, objectsOf, SHARED_KEY } from './oracle.js'
 
 const GIVE_UP = new Error('gives up')
 
-/** Clients that commit, nest, abort, prepare and decide, beside checkpoints and flushes. */
-export async function runWorkload({ db, oracle, clock, random, settings, isFaulty, inspect }) {
+/**
+ * Clients that commit, nest, abort, prepare and decide, beside checkpoints and flushes. Then it
+ * closes the store. An `observer` hears of each step, and may work beside them.
+ */
+export async function runWorkload(life, observer) {
+  const { db, oracle, clock, random, settings, isFaulty, inspect } = life
   const { durability, steps, valueSize } = settings
   const pause = () => clock.sleep(random(12) === 0 ? random(1500) : random(6))
 
@@ -46,7 +50,7 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
       await tx.update(SHARED_KEY, (total = 0) => total + 1)
       const objects = await write(tx, name, before)
       objects[`${name}:commits`] = await tx.update(`${name}:commits`, (count = 0) => count + 1)
-      oracle.propose(name, { objects, prepared: undefined })
+      oracle.propose(name, { objects, prepared: undefined }, clock.date())
     })
 
   const prepare = async (name, { objects }) => {
@@ -59,7 +63,8 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
 
   const decide = async (name, { objects, prepared }) => {
     const commits = random(3) > 0
-    oracle.propose(name, { objects: commits ? prepared : objects, prepared: undefined })
+    const after = { objects: commits ? prepared : objects, prepared: undefined }
+    oracle.propose(name, after, clock.date())
     assert.equal(await (commits ? db.commitPrepared(name) : db.abortPrepared(name)), true)
   }
 
@@ -75,6 +80,7 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
       if (!failure && (durability === 'strict' || action !== commit))
         oracle.makeDurable(clock.now(), [name])
       inspect(() => assert.deepEqual(objectsOf(db, name), oracle.current(name).objects))
+      observer?.onStep()
     }
   }
 
@@ -84,13 +90,19 @@ export async function runWorkload({ db, oracle, clock, random, settings, isFault
       const start = clock.now()
       const snapshot = db.snapshot()
       const before = inspect(() => [...snapshot.range()])
-      const done = random(3) === 0 ? db.flush() : db.checkpoint()
-      await done.then(() => oracle.makeDurable(start - 0.5), excuse)
+      const task = random(3) === 0 ? 'flush' : 'checkpoint'
+      const onDone = () => {
+        oracle.makeDurable(start - 0.5)
+        observer?.onDone(task, snapshot.position)
+      }
+      await db[task]().then(onDone, (error) => observer?.excuses(task, error) || excuse(error))
       inspect(() => assert.deepEqual([...snapshot.range()], before))
       snapshot.close()
     }
   }
 
   await Promise.all([...CLIENTS.map(client), housekeeper()])
-  await db.close().then(() => oracle.makeDurable(Infinity), excuse)
+  await observer?.beforeClose()
+  const failure = await db.close().then(() => oracle.makeDurable(Infinity), excuse)
+  await observer?.afterClose(failure)
 }

@@ -1,21 +1,30 @@
 import { nextTick } from 'node:process'
 
+export const FIRST_DATE = 1_800_000_000_000
+
 /** Time that jumps from one event to the next, so that a seed decides all that happens. */
 export class SimulatedClock {
   #random
+  #firstDate
   #now = 0
   #events = []
 
-  constructor(random) {
+  constructor(random, firstDate = FIRST_DATE) {
     this.#random = random
+    this.#firstDate = firstDate
   }
 
   now = () => this.#now
-  date = () => 1_800_000_000_000 + Math.floor(this.#now)
+  date = () => this.#firstDate + Math.floor(this.#now)
   nextTurn = (callback) => void this.after(0, callback)
   afterMicrotasks = (callback) => void this.#events.unshift({ time: this.#now, callback })
-  randomBytes = (length) => Buffer.from(Array.from({ length }, () => this.#random(256)))
   sleep = (delay) => new Promise((resolve) => this.after(delay, resolve))
+
+  randomBytes = (length) => {
+    const bytes = Buffer.allocUnsafe(length)
+    for (let i = 0; i < length; i++) bytes[i] = this.#random(256)
+    return bytes
+  }
 
   after = (delay, callback) => {
     const event = { time: this.#now + delay, callback }

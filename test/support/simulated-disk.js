@@ -3,17 +3,23 @@ import { systemError } from './faulty-disk.js'
 import { SimulatedFile } from './simulated-file.js'
 import { DIRECTORY } from './simulated-storage.js'
 
+/** Each open looks for several files that are not there, and a new error is slow to make. */
+const NOT_FOUND = Object.freeze(systemError('ENOENT'))
+
 /**
  * The engine's disk interface over a simulated storage. Calls take random times, and so overlap.
  *
  * - `onMoment(text)` is called before, during and after each call: wherever a crash could fall.
- * - `faultOf(number)` may give the code of an error with which to fail the call of that number.
+ * - `faultOf(number, name)` may give the code of an error with which to fail that call. Its name is
+ *   a verb and a path.
+ * - With `isInstant`, calls take no time and never fail, which is much cheaper to simulate.
  * - `windows`, a `WindowsRules` that the disks of several processes may share, adds those rules.
  */
 export class SimulatedDisk {
   calls = 0
   openFiles = 0
-  hasFailedSync = false
+  /** The paths of the files whose sync has failed. */
+  failedSyncs = []
   /** While a test looks at the store, its reads do not fail. */
   isInspected = false
   #world
@@ -30,13 +36,15 @@ export class SimulatedDisk {
       if (mode === 'create') storage.changeName({ to: path, node: new SimulatedFile() })
       return storage.names.get(path)
     }
-    return this.#call(`open ${path}`, find).then((file) => this.#handle(file, path, mode))
+    return this.#call(`${mode === 'create' ? mode : 'open'} ${path}`, find).then((file) =>
+      this.#handle(file, path, mode),
+    )
   }
 
   list(directory) {
     const { storage, windows } = this.#world
     const list = () => [...storage.list(directory), ...(windows?.removedNames(directory) ?? [])]
-    return this.#call('list', () => this.#find(directory) && list())
+    return this.#call(`list ${directory}`, () => this.#find(directory) && list())
   }
 
   makeDirectory(directory) {
@@ -46,7 +54,7 @@ export class SimulatedDisk {
       make(dirname(path))
       storage.changeName({ to: path, node: DIRECTORY })
     }
-    return this.#call('makeDirectory', () => make(directory))
+    return this.#call(`makeDirectory ${directory}`, () => make(directory))
   }
 
   rename(from, to) {
@@ -68,12 +76,15 @@ export class SimulatedDisk {
     return this.#call(`syncDirectory ${directory}`, succeed)
   }
 
-  lock() {
-    return this.#call('lock', () => ({ lost: () => undefined, release: async () => undefined }))
+  lock(directory) {
+    return this.#call(`lock ${directory}`, () => ({
+      lost: () => undefined,
+      release: async () => undefined,
+    }))
   }
 
   #find(path) {
-    if (!this.#world.storage.names.has(path)) throw systemError('ENOENT')
+    if (!this.#world.storage.names.has(path)) throw NOT_FOUND
     return this.#world.storage.names.get(path)
   }
 
@@ -112,7 +123,9 @@ export class SimulatedDisk {
         ),
       readNow: (into, position) => {
         if (!isOpen) throw systemError('EBADF')
-        const code = this.isInspected ? undefined : this.#world.faultOf(this.calls++)
+        const code = this.isInspected
+          ? undefined
+          : this.#world.faultOf(this.calls++, `read ${path}`)
         if (code !== undefined) throw systemError(code)
         return file.cached.subarray(position).copy(into, 0, 0, perhapsShort(into.length))
       },
@@ -132,7 +145,7 @@ export class SimulatedDisk {
         if (windows && mode === 'read') return Promise.reject(systemError('EPERM'))
         const { succeed, fail } = file.beginSync()
         return call('sync', succeed, () => {
-          this.hasFailedSync = true
+          this.failedSyncs.push(path)
           fail(random)
         })
       },
@@ -148,11 +161,16 @@ export class SimulatedDisk {
 
   /** Unless told otherwise, a call that fails may have taken effect all the same. */
   async #call(name, act, actOnFailure = () => this.#world.random(2) === 0 && act()) {
-    const { clock, random, onMoment, faultOf } = this.#world
+    const { clock, random, onMoment, faultOf, isInstant } = this.#world
     const number = this.calls++
+    if (isInstant) {
+      const result = act()
+      onMoment(`after call ${number}, ${name}`)
+      return result
+    }
     await clock.sleep(random(20) === 0 ? random(30) : random(3))
     onMoment(`before call ${number}, ${name}`)
-    const code = faultOf(number)
+    const code = faultOf(number, name)
     const result = code === undefined ? act() : actOnFailure()
     onMoment(`after call ${number}, ${name}${code ? `, failed with ${code}` : ''}`)
     await clock.sleep(random(2))

@@ -1,4 +1,4 @@
-import { basename, dirname } from 'node:path'
+import { dirname } from 'node:path'
 import { SimulatedFile } from './simulated-file.js'
 
 export const DIRECTORY = 'directory'
@@ -17,10 +17,13 @@ export class SimulatedStorage {
   #unsynced = []
 
   list(directory) {
-    const paths = [...this.names.keys()].filter(
-      (path) => path !== '/' && dirname(path) === directory,
-    )
-    return paths.map((path) => basename(path))
+    const prefix = directory === '/' ? directory : `${directory}/`
+    const names = []
+    for (const path of this.names.keys()) {
+      if (path !== '/' && path.startsWith(prefix) && !path.includes('/', prefix.length))
+        names.push(path.slice(prefix.length))
+    }
+    return names
   }
 
   changeName(change) {
@@ -81,7 +84,7 @@ export class SimulatedStorage {
   /** A directory is gone, with all that was in it. */
   without(directory) {
     const storage = this.afterKill()
-    const isIn = (path) => path !== undefined && (path === directory || dirname(path) === directory)
+    const isIn = (path) => path !== undefined && `${path}/`.startsWith(`${directory}/`)
     for (const names of [storage.names, storage.#durableNames])
       for (const path of names.keys()) if (isIn(path)) names.delete(path)
     storage.#unsynced = storage.#unsynced.filter(({ from, to }) => !isIn(from ?? to))
