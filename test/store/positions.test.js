@@ -5,7 +5,7 @@ import t from 'tap'
 import { system } from '../../dist/engine/index.js'
 import { openStore } from '../../dist/store/open-store.js'
 import { collect, outcome } from '../support/async.js'
-import { afterCrash, newDirectory, newStore, openIn } from '../support/stores.js'
+import { afterCrash, damaged, newDirectory, newStore, openIn } from '../support/stores.js'
 
 for (const recovery of ['log', 'shadow']) {
   t.test(`only a commit that writes moves the position, on '${recovery}'`, async (t) => {
@@ -74,6 +74,23 @@ for (const recovery of ['log', 'shadow']) {
         await t.rejects(store.changes({ after }).next(), { code: 'PACT_HISTORY_GONE' })
       }
     }
+  })
+
+  t.test(`a salvage keeps the position only if it loses nothing, on '${recovery}'`, async (t) => {
+    const { db, directory } = await newStore(t, { recovery })
+    // Under 'shadow' this value has a page of its own, so the map stays whole without it.
+    await db.put('large', 'x'.repeat(5000))
+    for (const key of 'abc') await db.put(key, 1)
+    await db.close()
+    const salvaged = async (source) => {
+      const into = newDirectory()
+      const { lost } = await salvage(source, into)
+      const { size, position } = (await openIn(t, into, { recovery })).db
+      return { losses: lost.length, size, isSamePosition: position === db.position }
+    }
+    t.strictSame(await salvaged(directory), { losses: 0, size: 4, isSamePosition: true })
+    const image = damaged(directory, (bytes) => bytes[bytes.indexOf('x'.repeat(100)) + 50]++)
+    t.strictSame(await salvaged(image), { losses: 1, size: 3, isSamePosition: false })
   })
 
   t.test(`times do not fall when the clock is set back, on '${recovery}'`, async (t) => {

@@ -13,7 +13,10 @@ const MAX_LOSSES = 1000
 
 /** What a damaged store still holds. */
 export interface SalvagedContents extends Omit<Contents, 'shapes'> {
-  /** The timeline, or as much of it as is left. A store of format 1 has none. */
+  /**
+   * The timeline. It is empty for a store of format 1, and after any loss, since the contents may
+   * then be no state that the store had.
+   */
   readonly epochEnds: Contents['epochEnds']
   /** About how large the objects are. */
   readonly bytes: number

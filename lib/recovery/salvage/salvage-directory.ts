@@ -83,14 +83,12 @@ async function writeContents(
   }
   // The progress has one more unit than there are bytes, which stands for the final sync.
   const total = bytes + 1
-  // After any loss the contents may be no state that the store had, and so get a position of their own.
-  const isWhole = salvage.lost.length === 0 && epochEnds.length > 0
   await writeCopy(target, method, {
     objects: { next },
     inDoubt,
     metadata,
     shapes: salvage.codec.shapes.all,
-    epochEnds: isWhole ? epochEnds : [firstPosition(target.clock)],
+    epochEnds: epochEnds.length > 0 ? epochEnds : [firstPosition(target.clock)],
     directory: salvage.context.directory,
     onProgress: (done) => target.progress('salvage', Math.min(done, bytes), total),
   })

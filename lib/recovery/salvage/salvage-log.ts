@@ -74,11 +74,7 @@ export async function salvageLog(
 
     reader.size = tornAt
     const { objects, bookkeeping } = await replayFrames(salvage, reader, header, attested)
-    const {
-      inDoubt,
-      metadata,
-      timeline: { epochEnds },
-    } = bookkeeping
+    const { inDoubt, metadata, timeline } = bookkeeping
     if (tornAt < size && !(await hasEndMoved(file, size))) {
       const message = `${size - tornAt} bytes at the end are an unfinished write, or a damaged last commit.`
       salvage.reportLoss(message, { file: path, offset: tornAt })
@@ -89,7 +85,7 @@ export async function salvageLog(
       bytes: objects.bytes,
       inDoubt: [...inDoubt.values()],
       metadata,
-      epochEnds,
+      epochEnds: salvage.lost.length === 0 ? timeline.epochEnds : [],
     }
   } finally {
     await closeQuietly(file)

@@ -1,3 +1,4 @@
+import { yieldTurn } from '../../base/clock.js'
 import { ALL_KEYS, contains, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
@@ -32,6 +33,8 @@ import type { SalvageContext, SalvagedContents } from './salvage-context.js'
 // its maps that can be read. If pages are damaged, it either goes back one commit to a root that is
 // whole, or fills the holes from older leaves that are still in the files, which may be out of
 // date.
+
+const VALUES_PER_TURN = 1024
 
 /** A root, with what can be read of its two maps. */
 interface SurveyedRoot {
@@ -128,13 +131,18 @@ async function salvageRoot(
   const subtrees = [...chosen.objects.intact, ...older].sort((a, b) =>
     a.range.from < b.range.from ? -1 : 1,
   )
-  const objects = readableVersions(salvage, store, subtrees)
+  // The new store's position depends on whether anything is lost, so a lost value must be known of
+  // before the copy begins.
+  const isWhole = salvage.lost.length === 0 && (await areAllReadable(salvage, store, subtrees))
+  const objects = isWhole
+    ? allVersions(store, subtrees)
+    : readableVersions(salvage, store, subtrees)
   return {
     objects: { next: () => objects.next().value ?? undefined },
     bytes: chosen.root.liveBytes,
     inDoubt: [...inDoubt.values()],
     metadata,
-    epochEnds: timeline.epochEnds,
+    epochEnds: isWhole ? timeline.epochEnds : [],
   }
 }
 
@@ -185,19 +193,39 @@ async function salvageStatuses(
   return bookkeeping
 }
 
+async function areAllReadable(salvage: SalvageContext, store: VersionStore, subtrees: Subtree[]) {
+  let count = 0
+  for (const entry of leafEntriesIn(store, subtrees)) {
+    if (readableVersionOf(salvage, store, entry) === undefined) return false
+    if (++count % VALUES_PER_TURN === 0) await yieldTurn(salvage.context.clock)
+  }
+  return true
+}
+
+/** Throws at a value that cannot be read, since the copy would then not be the state that it names. */
+function* allVersions(store: VersionStore, subtrees: Subtree[]): Generator<Version, void> {
+  for (const entry of leafEntriesIn(store, subtrees)) yield versionOf(store, entry)
+}
+
+/** Reports each value that cannot be read, and goes on. */
 function* readableVersions(
   salvage: SalvageContext,
   store: VersionStore,
   subtrees: Subtree[],
 ): Generator<Version, void> {
   for (const entry of leafEntriesIn(store, subtrees)) {
-    const version = unlessMalformed(() => versionOf(store, entry))
-    if (version !== undefined && salvage.isReadable(version)) yield version
+    const version = readableVersionOf(salvage, store, entry)
+    if (version !== undefined) yield version
     else
       salvage.reportInconsistency(
         `The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`,
       )
   }
+}
+
+function readableVersionOf(salvage: SalvageContext, store: VersionStore, entry: PageEntry) {
+  const version = unlessMalformed(() => versionOf(store, entry))
+  return version !== undefined && salvage.isReadable(version) ? version : undefined
 }
 
 function* leafEntriesIn(store: VersionStore, subtrees: Subtree[]): Generator<PageEntry> {
