@@ -19,7 +19,7 @@ import {
   type CursorOptions,
 } from './iterators.js'
 import { levelError, throwAsLevel } from './level-errors.js'
-import { splitOptions } from './options.js'
+import { splitOptions, withCopiedKeys } from './options.js'
 import { ReadPacer } from './read-pacer.js'
 import { LevelSnapshot } from './snapshot.js'
 
@@ -65,7 +65,7 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
     // abstract-level shows its options to the user's hooks, so the store's own are kept from it.
     const [ours, others] = splitOptions(options ?? {})
     super(MANIFEST, others)
-    this.#storeOptions = ours
+    this.#storeOptions = withCopiedKeys(ours)
     this.#location = location
   }
 
@@ -79,6 +79,10 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
 
   get location(): string {
     return this.#location
+  }
+
+  override open(options?: OpenOptions | null): Promise<void> {
+    return super.open(withCopiedKeys(options ?? {}))
   }
 
   async approximateSize(

@@ -43,6 +43,19 @@ export function splitOptions(options: OpenOptions): [ours: OpenOptions, others: 
   return [Object.fromEntries([...given(options, 'own'), ...given(options, 'common')]), others]
 }
 
+/**
+ * Returns the options with their own copy of any valid keys. A database opens some time after it is
+ * given its keys, and may open again, by when the caller may have wiped them.
+ */
+export function withCopiedKeys(options: OpenOptions): OpenOptions {
+  const { encryption } = options
+  if (!encryption || problemWith(['encryption', encryption]) !== undefined) return options
+  const [key, ...previous] = [encryption.key, ...(encryption.previous ?? [])].map((bytes) =>
+    Uint8Array.from(bytes),
+  )
+  return { ...options, encryption: { key, previous } }
+}
+
 /** Returns the checked options for the engine. Throws for a wrong value of an `own` option. */
 export function storeOptionsIn(options: OpenOptions): StoreOptions {
   const common = given(options, 'common').filter((option) => problemWith(option) === undefined)
