@@ -1,4 +1,5 @@
 import { deepStrictEqual, strictEqual } from 'node:assert'
+import { readFileSync } from 'node:fs'
 import { open, salvage, verify } from 'pactdb'
 import { PactLevel } from 'pactdb/level'
 import t from 'tap'
@@ -9,10 +10,10 @@ import { copyStore, openEngine, overviewOf, system } from '../../dist/engine/ind
 import { OpenStore } from '../../dist/store/store.js'
 import { Handle } from '../../dist/transaction/handle.js'
 import { jsonLines, pactdb } from '../cli/support.js'
-import { collect, times, until } from '../support/async.js'
+import { collect, times, turn, until } from '../support/async.js'
 import { SMALL_SIZES } from '../support/faulty-disk.js'
 import { randomSource, RUNS, SEED } from '../support/seeds.js'
-import { crashImage, damaged, newDirectory } from '../support/stores.js'
+import { crashImage, damaged, dataFiles, newDirectory } from '../support/stores.js'
 
 // The second key space has no public API, so these tests write to it through the engine.
 
@@ -308,6 +309,70 @@ for (const recovery of METHODS) {
     t.equal((await verify(image)).ok, false)
   })
 }
+
+for (const concurrency of ['locking', 'optimistic', 'timestamp']) {
+  t.test(`${concurrency}: transactions in the second space are serializable`, async (t) => {
+    const { db, own } = await storeWithBoth(t, { concurrency })
+    const range = { from: secondSpaceKey(255, ''), to: ALL_KEYS.to }
+    const keysIn = async (handle) => {
+      const tx = Handle.transactionOf(handle)
+      const [cursor, keys] = [tx.objects.scan(range, false), []]
+      for (;;) {
+        tx.checkUsable('read')
+        const found = await cursor.next(Infinity)
+        if (found === undefined) return keys
+        keys.push(found[0])
+      }
+    }
+    // Each appends after what it has scanned, so a phantom would make two of them share a key.
+    const append = async (tx) => {
+      const { length } = await keysIn(tx)
+      await turn()
+      Handle.transactionOf(tx).checkUsable('write')
+      await writeAll(tx, [[secondSpaceKey(255, `${length}`), 1]])
+    }
+    await Promise.all(times(5, () => db.transaction(append)))
+    t.equal((await db.transaction(keysIn)).length, 5)
+
+    const { retries } = db.stats()
+    await db.transaction(async (tx) => {
+      await collect(tx.range())
+      await db.transaction((other) => writeAll(other, [[own, 'changed']]))
+      await tx.put('ab', 'changed')
+    })
+    t.equal(db.stats().retries, retries, "and a scan of users' keys does not conflict with them")
+  })
+}
+
+t.test('salvage saves what a damaged page leaves of the second space', async (t) => {
+  const directory = newDirectory()
+  const keys = times(60, (i) => `${100 + i}`).flatMap((k) => [`a${k}`, secondSpaceKey(0x61, k)])
+  const db = new OpenStore(await openEngine(environment, directory, { recovery: 'shadow' }))
+  const victim = secondSpaceKey(0x61, '130')
+  const writes = keys.map((key) => [key, key === victim ? 'victim' : 'other'])
+  await db.transaction((tx) => writeAll(tx, writes))
+  await db.checkpoint()
+  await db.close()
+  const holdsVictim = (path) => readFileSync(path).includes('victim')
+  const image = damaged(
+    directory,
+    (bytes) => bytes[bytes.indexOf('victim')]++,
+    (image) => dataFiles(image).find(holdsVictim),
+  )
+
+  const into = newDirectory()
+  const { objects, lost } = await salvage(image, into)
+  const messages = lost.map(({ message }) => message).join()
+  const [, from, to] = /from internal 97 "(\d+)" to before internal 97 "(\d+)"/.exec(messages)
+  const missing = { from: secondSpaceKey(0x61, from), to: secondSpaceKey(0x61, to) }
+  const engine = await openEngine(system, into, {})
+  t.teardown(() => engine.close())
+  t.strictSame([objects, contains(missing, victim)], [60, true])
+  t.strictSame(
+    versionsIn(engine.objects, ALL_KEYS).map(({ bytes, at }) => keyOf(bytes, at)),
+    keys.filter((key) => !contains(missing, key)).sort(),
+  )
+})
 
 t.test('memoryLimit covers the second space', async (t) => {
   const { db, own } = await storeWithBoth(t, { memoryLimit: 1000 })

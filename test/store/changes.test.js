@@ -8,7 +8,7 @@ import { OpenStore } from '../../dist/store/store.js'
 import { add, withNodes } from '../federation/support/nodes.js'
 import { GONE, imageOf } from '../history/support.js'
 import { collect, isPending, latch, outcome, times, turn, until } from '../support/async.js'
-import { faultyStore } from '../support/faulty-disk.js'
+import { FaultyDisk, faultyStore } from '../support/faulty-disk.js'
 import { checkProperty, randomSource } from '../support/seeds.js'
 import { newDirectory, newStore, openIn, putAll } from '../support/stores.js'
 
@@ -361,6 +361,21 @@ for (const recovery of ['log', 'shadow']) {
     t.strictSame(keysOf(await collect(feed)), ['a'])
     t.equal(feed.position, reader.position)
     await t.rejects(reader.changes({ after: db.position }).next(), GONE)
+  })
+
+  test("a read-only store syncs a 'relaxed' writer's commits before it shows them", async (t) => {
+    const writer = await faultyStore(t, { ...options, durability: 'relaxed' })
+    const after = writer.db.position
+    const writersSync = writer.disk.hold('sync', /\.(log|versions)$/)
+    await writer.db.put('a', 1)
+    const disk = new FaultyDisk()
+    const readersSync = disk.hold('sync', /\.(log|versions)$/)
+    const opening = openIn(t, writer.directory, { recovery, readOnly: true }, disk.open)
+    await readersSync.reached
+    t.ok(await isPending(opening))
+    readersSync.release()
+    t.strictSame(keysOf(await collect((await opening).db.changes({ after }))), ['a'])
+    writersSync.release()
   })
 
   test('commits between two engines come from history', async (t) => {
