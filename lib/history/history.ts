@@ -202,7 +202,7 @@ export async function removeUnusedHistory(
 }
 
 function isRotating({ keyring }: RecoveryContext): boolean {
-  return keyring !== undefined && keyring.keyChecks.length > 1
+  return keyring?.hasPreviousKeys === true
 }
 
 function notRotated(directory: string, cause: unknown): PactError {

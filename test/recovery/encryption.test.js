@@ -370,9 +370,10 @@ for (const recovery of ['log', 'shadow']) {
   test('files of the old key that could not be removed are not needed', async (t) => {
     const directory = await closedStore(t, { recovery, encryption: { key: oldKey } })
     const [leftover] = dataFiles(directory)
-    const { db, disk } = await reopen(t, directory, { encryption: rotating })
+    const { db, disk, warnings } = await reopen(t, directory, { encryption: rotating })
     disk.fail('remove', 'EPERM', { count: Infinity, name: /^pact-/ })
     await db.checkpoint()
+    t.match(warnings[0], { code: 'PACT_CHECKPOINT_FAILED', message: /previous key.*EPERM/ })
     await db.close()
     t.equal(dataFiles(directory)[0], leftover)
     t.match(await verify(directory, { encryption }), { ok: true })
@@ -452,6 +453,27 @@ t.test('a compaction that a close cuts short does not pass for a rotation', asyn
   const engine = await openEngine(environment, directory, { encryption: rotating })
   await Promise.all([t.rejects(engine.compact(), { code: 'PACT_CLOSED' }), engine.close()])
   t.strictSame(await contentsOf(directory, { encryption: rotating }), numbered(3000))
+})
+
+t.test('PactLevel copies its keys as it is given them', async (t) => {
+  const directory = await closedStore(t, { encryption: { key: oldKey } })
+  const wiping = (use) => {
+    const [current, old] = [Buffer.from(key), Buffer.from(oldKey)]
+    const result = use({ encryption: { key: current, previous: [old] } })
+    for (const given of [current, old]) given.fill(0)
+    return result
+  }
+  const level = wiping((options) => new PactLevel(directory, options))
+  await level.compactRange('', '')
+  await level.close()
+  await level.open()
+  await level.close()
+  t.strictSame(await contentsOf(directory, { encryption }), OBJECTS)
+
+  const other = new PactLevel(newDirectory())
+  await wiping((options) => other.open(options))
+  await other.close()
+  t.strictSame(await contentsOf(other.location, { encryption }), {})
 })
 
 t.test('the keys are copied as open is called, and are shown nowhere', async (t) => {

@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import type { RecoveryMethod } from '../../api/options.js'
-import { ignore } from '../../base/promises.js'
-import type { Disk } from '../../disk/disk.js'
+import { messageOf, quote } from '../../errors.js'
+import type { RecoveryContext } from '../recovery-manager.js'
 
 /** The file that says how long the newest data file was. See seal.ts. */
 export const SEAL_NAME = 'pact.seal'
@@ -65,12 +65,21 @@ export function isTemporary(name: string): boolean {
  * nothing durable needs those, and no file is being made.
  *
  * A file that cannot be removed is left for the next call. On Windows, a file that was removed
- * while somebody has it open stays listed until it is closed, and refuses a second removal.
+ * while somebody has it open stays listed until it is closed, and refuses a second removal. This
+ * never rejects, but warns during a rotation, whose user wants no data left under the old key.
  */
-export async function removeLeftovers(disk: Disk, directory: string, oldestNeeded: number) {
-  for (const name of await disk.list(directory)) {
+export async function removeLeftovers(context: RecoveryContext, oldestNeeded: number) {
+  const { disk, directory, keyring } = context
+  const onFailure = (error: unknown): void => {
+    if (keyring?.hasPreviousKeys !== true) return
+    const message =
+      `${quote(directory)} may still hold a file under a previous key, which the store does not ` +
+      `need. The next checkpoint or open tries again to remove it. ${messageOf(error)}`
+    context.warn('PACT_CHECKPOINT_FAILED', message, error)
+  }
+  for (const name of (await disk.list(directory).catch(onFailure)) ?? []) {
     const isOutdated = (parseDataName(name)?.generation ?? Infinity) < oldestNeeded
-    if (isOutdated || isTemporary(name)) await disk.remove(join(directory, name)).catch(ignore)
+    if (isOutdated || isTemporary(name)) await disk.remove(join(directory, name)).catch(onFailure)
   }
 }
 

@@ -59,6 +59,11 @@ export class Keyring {
     this.keyChecks = this.#keys.map((key) => derive(key, 'key check', 4).readUInt32LE() || 1)
   }
 
+  /** True during a rotation. */
+  get hasPreviousKeys(): boolean {
+    return this.#keys.length > 1
+  }
+
   /** Derives the cipher of a file, or returns `undefined` if no key has this key check. */
   cipherFor(
     keyCheck: number,

@@ -233,7 +233,6 @@ export class LogManager implements RecoveryManager {
 
   /** Runs one checkpoint. Commits go on, except while it takes its snapshot and switches logs. */
   async #replaceLog(): Promise<void> {
-    const { disk, directory } = this.#context
     this.#liveBytesAtCheckpoint = this.#state.liveBytes
     const checkpoint = await this.#logMutex.runExclusive(async () => {
       await this.#appender.removeStrayFile()
@@ -254,8 +253,7 @@ export class LogManager implements RecoveryManager {
         await this.#switchTo(log)
       })
       checkpoint.end()
-      // If the old log cannot be removed, the next checkpoint or open tries again.
-      await removeLeftovers(disk, directory, this.#log.header.generation).catch(ignore)
+      await removeLeftovers(this.#context, this.#log.header.generation)
     } finally {
       checkpoint.end()
       this.#checkpoint = undefined

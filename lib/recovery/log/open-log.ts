@@ -1,6 +1,5 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import { MiB } from '../../base/limits.js'
-import { ignore } from '../../base/promises.js'
 import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { isExhaustion, PactError, quote } from '../../errors.js'
@@ -58,13 +57,13 @@ export async function openLog(
   located: Located,
   lock: DirectoryLock,
 ): Promise<RecoveryManager> {
-  const { disk, clock, directory } = context
+  const { disk, clock } = context
   const start = clock.now()
   const file = await disk.open(located.path, 'write')
   try {
     const { header, tail, state, report } = await recoverLog(context, located, file)
     await settleTail(context, tail, report.clean)
-    await removeLeftovers(disk, directory, located.generation).catch(ignore)
+    await removeLeftovers(context, located.generation)
 
     const writer = new FrameWriter(tail.source, clock, tail.tip)
     const recovery = { durationMs: clock.now() - start, ...report }

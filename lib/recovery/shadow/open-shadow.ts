@@ -74,7 +74,7 @@ export async function openShadow(
   located: Located,
   lock: DirectoryLock,
 ): Promise<RecoveryManager> {
-  const { disk, clock, directory } = context
+  const { clock } = context
   const start = clock.now()
   const files = await openVersionFiles(context, located, 'write')
   try {
@@ -85,7 +85,7 @@ export async function openShadow(
     const point = { root, tip: tail.tip }
     const writer = new RootWriter(tail.source, clock, point, slots)
     await writer.switchTo(point)
-    await removeLeftovers(disk, directory, files.current[0].generation).catch(ignore)
+    await removeLeftovers(context, files.current[0].generation)
     const recovery = { durationMs: clock.now() - start, ...report }
     return new ShadowManager(context, lock, recovered, writer, recovery)
   } catch (error) {

@@ -1,5 +1,5 @@
 import { yieldTurn } from '../../base/clock.js'
-import { handled, ignore } from '../../base/promises.js'
+import { handled } from '../../base/promises.js'
 import type { Sizes } from '../../base/sizes.js'
 import type { Key } from '../../codec/keys.js'
 import { versionSize, type Version } from '../../codec/version.js'
@@ -191,9 +191,7 @@ export class ShadowWriter {
     await this.#syncAll()
     this.#publish(this.root)
     this.appender.checkFiles()
-    const { disk, directory } = this.#context
-    // A file that cannot be removed is left for the next removal, or for the next open.
-    await removeLeftovers(disk, directory, this.oldestNeeded).catch(ignore)
+    await removeLeftovers(this.#context, this.oldestNeeded)
     this.files.retireBefore(this.oldestNeeded)
   }
 
