@@ -4,7 +4,7 @@
 import { readdirSync, writeFileSync } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 
-const OTHER_ENTRIES = /^(adapters|cli|federation|network)\b/
+const OTHER_ENTRIES = /^(adapters|cli|federation|network|remote|sharing)\b/
 const BUNDLE = resolve('dist/bundle.js')
 
 const modules = readdirSync('dist', { recursive: true })

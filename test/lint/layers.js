@@ -7,6 +7,8 @@ const LAYERS = [
   'federation/',
   'index.ts',
   'store/',
+  'sharing/',
+  'remote/',
   'network/',
   'engine/',
   'transaction/',
