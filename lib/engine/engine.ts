@@ -124,6 +124,11 @@ export type VisibleBatch = Pick<Batch, 'entries' | 'mustSync'>
 export interface CommitListener {
   /** Called in the tick in which `objects` begins to show the batch, and `position` is that of its last commit. */
   onVisible(batch: VisibleBatch): void
+  /**
+   * Called in the tick in which `position` has moved by commits that cannot be reported, as when a
+   * follower finds their files gone. Only history may have them. Batches go on from there.
+   */
+  onGap(): void
   /** Called when a commit may be on disk without having been reported. No batch follows. */
   onUnknownOutcome(error: PactError): void
 }

@@ -21,6 +21,8 @@ export interface Subscriber {
    * that range. During this call the source's position is still the one before the batch.
    */
   receive(commits: readonly WatchedCommit[]): void
+  /** Says that the commits after the source's position will not be received. `follow` comes next. */
+  fallBehind(): void
   /** Says that no commit follows. There is an error if a commit may have been missed. */
   end(error?: PactError): void
 }
@@ -90,6 +92,12 @@ export class ChangeFeed {
       onVisible: (batch) => {
         if (this.#index.size > 0) this.#publish(batch, source)
         source.advance(batch.mustSync)
+      },
+      onGap: () => {
+        for (const subscriber of this.#subscribers.keys()) subscriber.fallBehind()
+        source.advance(false)
+        source.syncLater()
+        for (const subscriber of this.#subscribers.keys()) subscriber.follow(source)
       },
       onUnknownOutcome: (error) => this.end(error),
     })

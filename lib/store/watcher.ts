@@ -186,6 +186,10 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
     }
   }
 
+  fallBehind(): void {
+    this.#stopListening()
+  }
+
   end(error?: PactError): void {
     this.#stopListening()
     const isComplete =

@@ -1,0 +1,46 @@
+// The interface through which an engine reads a store that someone else writes. It knows nothing
+// of files, so a follower may get its commits from a shared directory or from a network.
+//
+// A follower moves only within `catchUp` and `refresh`, and by a timer of its own. Its getters never
+// move it, so all that is read of it between two such calls belongs to one state of the store.
+import type { Clock } from '../base/clock.js'
+import type { Warn } from '../base/warnings.js'
+import type { KeptCommits } from '../history/kept-commits.js'
+import type { TimedPosition } from '../recovery/position.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
+import type { CommitListener } from './engine.js'
+
+/** What a follower shows of its store. */
+type FollowedState = Pick<
+  DurableState,
+  'method' | 'objects' | 'timeline' | 'shapes' | 'inDoubt' | 'settings' | 'stats' | 'close'
+>
+
+/**
+ * A live, read-only state of a store. `shapes` is the same table for the follower's whole life, and
+ * a codec adds nothing to it. Any other getter may return a new object after the follower has moved.
+ */
+export interface Follower extends FollowedState {
+  readonly clock: Clock
+  readonly warn: Warn
+  /** The position of the last commit that `objects` shows. */
+  readonly position: TimedPosition
+  /** The past commits, if the store has history. */
+  readonly history: KeptCommits | undefined
+  /**
+   * Moves on to a state with every commit that has been acknowledged anywhere, and tells the
+   * listener. If it throws, the state may be stale and must not be read. The next call tries again.
+   */
+  catchUp(): void
+  /** Calls `catchUp`, unless that has succeeded in this callback of the event loop. Call it before each read. */
+  refresh(): void
+  /**
+   * Sets the one listener. One `catchUp` may report many batches. During each report `position` is
+   * that of the batch, but `objects` may already show the later ones.
+   */
+  listen(listener: Pick<CommitListener, 'onVisible' | 'onGap'>): void
+  /** Makes the commits that are visible durable. This may also be called after `close`. */
+  sync(): Promise<void>
+  /** Writes a new store with what is visible. `directory` is an absolute path. */
+  backup(directory: string): Promise<void>
+}
