@@ -40,6 +40,8 @@ export type PactWarningCode =
   | 'PACT_MEMORY_LOW'
   /** A backup was written inside the store's own directory, and would be lost with it. */
   | 'PACT_BACKUP_INSIDE'
+  /** A shared store could not read what its owner has written. Reads fail, and it tries again. */
+  | 'PACT_FOLLOW_FAILED'
   /** History could not be written, and is tried again later. Commits go on. */
   | 'PACT_HISTORY_FAILED'
   /** A stretch of commits could not be kept. History goes on from a new base copy. */

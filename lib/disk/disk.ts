@@ -17,8 +17,12 @@ export interface Disk {
    * to the owner of its directory.
    */
   open(path: string, mode: 'read' | 'write' | 'create', like?: string): Promise<DiskFile>
+  /** Opens a file for reading, synchronously. A follower needs this within a read that cannot wait. */
+  openNow(path: string): ReadOnlyFile
   /** The names in a directory. */
   list(directory: string): Promise<string[]>
+  /** Like `list`, but synchronous. */
+  listNow(directory: string): string[]
   /**
    * Resolves the links in as much of the path as exists. A disk without links may leave this out.
    */
@@ -96,6 +100,12 @@ export interface DiskFile {
   close(): Promise<void>
 }
 
+/** A file from `openNow`. It can be synced, but not changed. */
+export interface ReadOnlyFile extends DiskFile {
+  /** Like `size`, but synchronous. */
+  sizeNow(): number
+}
+
 /**
  * Lets a writer notice that another program has moved, replaced or cut its open file. All calls are
  * synchronous.
@@ -145,6 +155,8 @@ export interface Environment {
   readonly clock: Clock
   /** Replaces the default sizes of pages, files and the cache. */
   readonly sizes?: Sizes
+  /** Resolves with a text that changes when the machine restarts. Without it, the machine never does. */
+  readonly bootId?: () => Promise<string>
   /** Measures the process's memory. Without it, the engine knows of no limit. */
   readonly memoryUse?: () => MemoryUse | undefined
 }

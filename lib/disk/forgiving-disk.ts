@@ -13,12 +13,17 @@ const SECTOR = 4 * KiB
 export function forgivingDisk(disk: Disk, onUnreadable: (error: unknown) => void = ignore): Disk {
   return {
     open: async (path, mode) => forgivingFile(await disk.open(path, mode), onUnreadable),
+    openNow(path) {
+      const file = disk.openNow(path)
+      return { ...forgivingFile(file, onUnreadable), sizeNow: () => file.sizeNow() }
+    },
     list: (directory) => disk.list(directory),
-    makeDirectory: refuse,
-    rename: refuse,
-    remove: refuse,
-    syncDirectory: refuse,
-    lock: refuse,
+    listNow: (directory) => disk.listNow(directory),
+    makeDirectory: refuseChange,
+    rename: refuseChange,
+    remove: refuseChange,
+    syncDirectory: refuseChange,
+    lock: refuseChange,
   }
 }
 
@@ -54,12 +59,13 @@ export function forgivingFile(
       }
     },
     close: () => file.close(),
-    write: refuse,
-    truncate: refuse,
-    sync: refuse,
+    write: refuseChange,
+    truncate: refuseChange,
+    sync: refuseChange,
   }
 }
 
-function refuse(): Promise<never> {
+/** Stands in for a method that would change a disk or a file that is only for reading. */
+export function refuseChange(): Promise<never> {
   return Promise.reject(new Error('this disk is for reading only'))
 }

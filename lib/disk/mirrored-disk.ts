@@ -47,6 +47,16 @@ export function mirroredDisk(environment: Environment, mirroring: Mirroring): Di
         throw error
       }
     },
+    openNow(path) {
+      const file = disk.openNow(path)
+      try {
+        const both = pair(path, [file, disk.openNow(mirrorPath(path))])
+        return Object.assign(both, { sizeNow: () => file.sizeNow() })
+      } catch {
+        return file
+      }
+    },
+    listNow: () => disk.listNow(first),
     async list() {
       if (isReader) return disk.list(first)
       return [...new Set((await allEnded([disk.list(first), disk.list(second)])).flat())]

@@ -1,4 +1,4 @@
-import { constants, fdatasyncSync, readSync, writeSync, type Stats } from 'node:fs'
+import { constants, fdatasyncSync, readdirSync, readSync, writeSync, type Stats } from 'node:fs'
 import {
   chmod,
   lchown,
@@ -21,6 +21,7 @@ import type { Disk, DiskFile, FileProbe } from './disk.js'
 import { closeHeld, openHeld } from './held-handles.js'
 import { lockDirectory } from './lock/directory-lock.js'
 import { NodeProbe } from './node-probe.js'
+import { NodeReadOnlyFile } from './read-only-file.js'
 
 /**
  * No file is opened in append mode: Windows cannot truncate such a file, and Linux ignores the
@@ -33,7 +34,9 @@ const UNSUPPORTED = new Set(['EINVAL', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS'])
 
 /** The real file system, through Node. */
 export const nodeDisk: Disk = {
+  openNow: (path) => new NodeReadOnlyFile(path),
   list: (directory) => readdir(directory),
+  listNow: (directory) => readdirSync(directory),
   rename,
   realPath,
   removeDirectory: (directory) => rmdir(directory),

@@ -1,7 +1,19 @@
+import { uptime } from 'node:os'
 import { systemClock } from '../base/clock.js'
 import type { Environment } from './disk.js'
+import { bootId } from './lock/holder.js'
 import { memoryUse } from './memory.js'
 import { nodeDisk } from './node-disk.js'
 
 /** The real disk, clock and memory, which everything but tests and simulations uses. */
-export const system: Environment = { disk: nodeDisk, clock: systemClock, memoryUse }
+export const system: Environment = {
+  disk: nodeDisk,
+  clock: systemClock,
+  bootId: bootIdOrTime,
+  memoryUse,
+}
+
+/** Only Linux has a boot id. Elsewhere the minute of the start serves, which is seldom in doubt. */
+async function bootIdOrTime(): Promise<string> {
+  return (await bootId()) ?? String(Math.round((systemClock.date() / 1000 - uptime()) / 60))
+}

@@ -4,6 +4,7 @@
 // An open store
 export type { BatchWriter, Engine, VisibleBatch } from './engine.js'
 export type { Follower } from './follower.js'
+export { openFollower } from './open-follower.js'
 export { countOpen, openEngine } from './open-engine.js'
 export type { CurrentObjects, Cursor, FrozenObjects, Objects } from '../objects/objects.js'
 export type { Commit, KeptCommits } from '../history/kept-commits.js'

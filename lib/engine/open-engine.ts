@@ -46,19 +46,25 @@ import { contextFor } from './recovery-context.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000
 
+/** The options of `openEngine`. */
+export interface EngineOptions extends OpenOptions {
+  /** True for the owner of a shared store, whose commits `openFollower` can then follow. */
+  readonly publishes?: boolean
+}
+
 /** Recovers the store at `location`, or creates it. The caller has checked `options`. */
 export async function openEngine(
   environment: Environment,
   location: string | URL,
-  options: OpenOptions,
+  options: EngineOptions,
 ): Promise<Engine> {
-  const { recovery: method, create: mayCreate = true, wait } = options
+  const { recovery: method, create: mayCreate = true, publishes, wait } = options
   const context = contextFor(environment, location, options)
   const mirror = await mirrorOf(context, options)
   const request = await historyRequestOf(context, mirror, options)
   const recovery = options.readOnly
     ? undefined
-    : await openForWriting(context, { method, mirror, mayCreate, wait })
+    : await openForWriting(context, { method, mirror, mayCreate, publishes, wait })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
   const owners = () =>
     Promise.all(

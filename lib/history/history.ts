@@ -18,7 +18,7 @@ import { claim } from './claim.js'
 import { besideRetention, listHistory } from './directory.js'
 import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
 import { StallWatch } from './stall-watch.js'
-import { historyContexts, readerView, writerView, type StoreView } from './store-view.js'
+import { copiesOf, historyContexts, readerView, writerView, type StoreView } from './store-view.js'
 
 // The history of an open store: its setting, an archiver for each of its directories, and its reader.
 //
@@ -182,6 +182,22 @@ export async function readHistory(
     sightings.push({ directory: history.directory, stretches, behindSince: undefined })
   }
   return new History(view, contexts, sightings, [])
+}
+
+/** Gives a follower its past commits, from wherever the store's settings say at each call. */
+export function followHistory(
+  { context, mirror }: StoreLocation,
+  state: DurableState,
+  syncedEnd: StoreView['syncedEnd'],
+): KeptCommits {
+  const view = { state, copies: copiesOf(context, mirror), syncedEnd }
+  return {
+    commitsAfter(position) {
+      const { history } = state.settings
+      const contexts = history === undefined ? [] : historyContexts(view, history)
+      return eachCommit(storedCommitsAfter(view, contexts, position))
+    },
+  }
 }
 
 /**

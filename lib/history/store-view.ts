@@ -99,6 +99,7 @@ export function historyContexts(
   return copies.map((copy) => ({ ...copy, directory: join(copy.directory, HISTORY_DIRECTORY) }))
 }
 
-function copiesOf(context: RecoveryContext, mirror: string | undefined): RecoveryContext[] {
+/** Returns a context for a store's directory, and one for its mirror. */
+export function copiesOf(context: RecoveryContext, mirror: string | undefined): RecoveryContext[] {
   return mirror === undefined ? [context] : [context, { ...context, directory: mirror }]
 }

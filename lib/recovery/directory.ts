@@ -6,7 +6,7 @@ import { whileLocked } from '../disk/locked-disk.js'
 import { parseLockFile } from '../disk/lock/lock-names.js'
 import { diagnosed, PactError, quote, codeOf } from '../errors.js'
 import { isClutter } from './clutter.js'
-import { isTemporary, isStoreFile, PARTIAL_NAME } from './files/file-names.js'
+import { isTemporary, isStoreFile, PARTIAL_NAME, PUBLISHED_NAME } from './files/file-names.js'
 import { HISTORY_DIRECTORY, isHistoryFile, isUnfinished } from './history-files.js'
 import { lockStore, type LockOptions } from './lock-store.js'
 import type { RecoveryContext } from './recovery-manager.js'
@@ -44,6 +44,7 @@ export async function holdsStore(
 
 /** False for clutter, a lock's files and unfinished files, all of which an empty directory may hold. */
 export function isForeign(name: string): boolean {
+  if (name === PUBLISHED_NAME) return false
   return !isClutter(name) && !parseLockFile(name) && !isTemporary(name) && !isUnfinished(name)
 }
 

@@ -7,6 +7,7 @@ import { syncAncestors } from '../disk/files.js'
 import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
 import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
+import { FilePublisher, withdrawPublication } from './follow/publication.js'
 import type { LockOptions } from './lock-store.js'
 import { createLog, openLog, readLog } from './log/open-log.js'
 import {
@@ -55,13 +56,19 @@ export interface Wanted {
   readonly mirror?: string | undefined
 }
 
+interface WriterOptions {
+  readonly mayCreate: boolean
+  /** True for the owner of a shared store, whom other processes follow. */
+  readonly publishes?: boolean | undefined
+}
+
 /**
  * Locks the store, creates it if need be, recovers it and upgrades it. The caller must start the
  * manager's maintenance. The manager releases the lock as it closes.
  */
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mirror, mayCreate, wait }: Wanted & LockOptions & { readonly mayCreate: boolean },
+  { method, mirror, mayCreate, publishes, wait }: Wanted & LockOptions & WriterOptions,
 ): Promise<RecoveryManager> {
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false
@@ -75,7 +82,16 @@ export async function openForWriting(
     }
     const own = mirror === undefined ? locked : await joinMirror(locked, mirror, method)
     const located = await locateAs(own, method)
-    const manager = await METHODS[located.method].open(own, located, lock)
+    const directories = [locked.directory, mirror ?? []].flat()
+    const publisher = publishes === true ? new FilePublisher(locked, directories) : undefined
+    if (publisher === undefined && located.isPublished === true)
+      for (const directory of directories) await withdrawPublication({ ...locked, directory })
+    const manager = await METHODS[located.method]
+      .open({ ...own, publisher }, located, lock)
+      .catch(async (error: unknown) => {
+        await publisher?.close()
+        throw error
+      })
     try {
       await beginEpoch(own, manager, mirror === undefined)
       await manager.upgrade().catch((error: unknown) => {

@@ -5,6 +5,7 @@ import type { Warn } from '../base/warnings.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import type { Shape, ShapeTable } from '../codec/shapes.js'
 import type { DirectoryLock, Environment } from '../disk/disk.js'
+import type { OpenFile } from '../disk/files.js'
 import type { PactError } from '../errors.js'
 import type { CurrentObjects, Cursor, Objects } from '../objects/objects.js'
 import type { Entry, Metadata, PreparedTransaction, Settings } from './entry.js'
@@ -118,6 +119,26 @@ export interface FilePosition {
   readonly end: number
 }
 
+/** How far followers may read a store. All up to there is whole, and will not be taken back. */
+export interface Publication extends FilePosition {
+  readonly storeId: Buffer
+  readonly method: RecoveryMethod
+  /** True if all up to there is known to be synced. */
+  readonly isSynced: boolean
+  /** Under `'shadow'`, the root, encoded as in a root slot of the newest file. */
+  readonly slot?: Buffer
+}
+
+/** Tells the followers of a shared store how far they may read. See follow/publication.ts. */
+export interface Publisher {
+  /** The files that it writes, which must keep their names. */
+  readonly files: readonly OpenFile[]
+  /** Calls must not overlap. After a failure, followers see either this publication or the last. */
+  publish(publication: Publication): Promise<void>
+  /** Never rejects. */
+  close(): Promise<void>
+}
+
 /**
  * Makes transactions durable. What it shows changes only when a batch is saved, and all at once.
  */
@@ -152,6 +173,8 @@ export interface RecoveryContext extends Environment {
   readonly directory: string
   /** The keys of an encrypted store. A plain store has none. */
   readonly keyring?: Keyring | undefined
+  /** Present for the owner of a shared store. Its manager closes it. */
+  readonly publisher?: Publisher | undefined
   readonly warn: Warn
   /** Reports how far a long task has come, to the user's `onProgress`. */
   readonly progress: (task: string, done: number, total: number) => void

@@ -4,6 +4,7 @@ import { closeQuietly, listIfPresent } from '../disk/files.js'
 import { ioError, quote } from '../errors.js'
 import { holdsLevelDb, isLevelDb, withLock } from './directory.js'
 import { isStoreFile, isTemporary, PARTIAL_NAME } from './files/file-names.js'
+import { withdrawPublication } from './follow/publication.js'
 import { removeOwnHistory } from './history-files.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
@@ -23,6 +24,7 @@ export async function destroyStore(context: RecoveryContext): Promise<void> {
     if (!names.some((name) => isStoreFile(name) || name === PARTIAL_NAME)) return
     await withLock(context, async (locked, lock) => {
       await markPartial(locked)
+      await withdrawPublication(locked)
       await removeOwnHistory(disk, directory)
       await removePartial(locked)
       await lock.release()

@@ -17,6 +17,8 @@ export class FaultyDisk {
   intercept = (_call, proceed) => proceed()
   /** The same for the reads that cannot wait. */
   interceptRead = (proceed) => proceed()
+  /** The same for the opens that cannot wait, which also give the file's name. */
+  interceptOpen = (proceed) => proceed()
   calls = []
   sizes = undefined
 
@@ -26,7 +28,15 @@ export class FaultyDisk {
   }
 
   wrap(disk) {
-    return this.#wrap(disk, (args) => args[0])
+    const now = {
+      listNow: (directory) => disk.listNow(directory),
+      openNow: (path) => {
+        const file = this.interceptOpen(() => disk.openNow(path), basename(path))
+        return { ...this.#wrapFile(file, path), sizeNow: () => file.sizeNow() }
+      },
+    }
+    const proxy = this.#wrap(disk, (args) => args[0])
+    return new Proxy(disk, { get: (_, method) => now[method] ?? proxy[method] })
   }
 
   /** The next `count` calls that match fail. */

@@ -4,7 +4,7 @@ import { KiB } from '../../base/limits.js'
 import { Mutex } from '../../base/promises.js'
 import type { DirectoryLock } from '../../disk/disk.js'
 import { diagnosed, ioError, messageOf, PactError, quote } from '../../errors.js'
-import { sizesOf, type RecoveryContext } from '../recovery-manager.js'
+import { sizesOf, type Publication, type RecoveryContext } from '../recovery-manager.js'
 import { startEvent } from '../reporting.js'
 import { FileChanged, FileGuard, type OlderFile, type OtherFiles } from './file-guard.js'
 import type { FrameWriter } from './frame-writer.js'
@@ -42,6 +42,7 @@ export type WhenToSync = 'now' | 'soon' | 'whenever'
  *   sync is never retried, because the kernel may have dropped the pages and would report success.
  * - If another program has changed the files, the appender halts and touches them no more. A commit
  *   that was not yet written has failed, and the outcome of one that was is unknown.
+ * - If a shared store cannot publish, the appender halts, since its followers would read stale data.
  * - If a new data file was given up but may still have its name, nothing is written until that file
  *   is removed, because the next open would take it for the newest.
  */
@@ -72,7 +73,7 @@ export class Appender<Writer extends FrameWriter> {
     olderFiles: () => readonly OlderFile[] = () => [],
   ) {
     this.#context = context
-    this.#otherFiles = { lock, olderFiles }
+    this.#otherFiles = { lock, olderFiles, published: context.publisher?.files }
     this.#guard = new FileGuard(context.clock, writer, writer.path, this.#otherFiles)
     this.#lock = lock
     this.#writer = writer
@@ -210,6 +211,15 @@ export class Appender<Writer extends FrameWriter> {
     } else if (sync === 'soon') this.#syncLater()
     // The lock may have been lost meanwhile, or a sync of earlier commits have failed.
     if (!this.isWritable) throw this.halt(this.#haltedBy)
+  }
+
+  /** Tells the followers of a shared store how far they may read. */
+  async publish(publication: Publication): Promise<void> {
+    try {
+      await this.#context.publisher?.publish(publication)
+    } catch (error) {
+      throw this.halt(error)
+    }
   }
 
   /** Syncs the file, whether or not any commit is waiting for that. */

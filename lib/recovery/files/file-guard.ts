@@ -43,6 +43,8 @@ export interface OlderFile extends OpenFile {
 export interface OtherFiles {
   readonly lock?: DirectoryLock
   readonly olderFiles?: () => readonly OlderFile[]
+  /** Followers that open the store later find these by their names. */
+  readonly published?: readonly OpenFile[] | undefined
 }
 
 /**
@@ -142,6 +144,7 @@ export class FileGuard {
   #checkNames(): void {
     for (const copy of this.#copies) checkName(copy)
     for (const older of this.#otherFiles.olderFiles?.() ?? []) checkInPlace(older, older.size)
+    for (const published of this.#otherFiles.published ?? []) checkName(published)
     if (!this.expectsNewerFile) this.#checkIsNewest()
     this.#checkLock()
   }

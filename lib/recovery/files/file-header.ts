@@ -71,7 +71,12 @@ export async function readStart(file: DiskFile, length: number): Promise<Buffer>
   return bytes
 }
 
-function parseFileHeader(bytes: Buffer, path: string, magic: string): FileHeader | undefined {
+/** Like `readFileHeader`, for bytes that have been read. */
+export function parseFileHeader(
+  bytes: Buffer,
+  path: string,
+  magic: string,
+): FileHeader | undefined {
   const isIntact =
     bytes.toString('latin1', 0, VERSION_AT) === magic &&
     bytes.readUInt32LE(CHECKSUM_AT) === crc32(bytes.subarray(0, CHECKSUM_AT))

@@ -7,6 +7,8 @@ import type { RecoveryContext } from '../recovery-manager.js'
 export const SEAL_NAME = 'pact.seal'
 /** The file that holds the epoch history of a store that has had a mirror. */
 export const EPOCH_HISTORY_NAME = 'pact.mirror'
+/** The file that tells the followers of a shared store how far they may read. It holds no data. */
+export const PUBLISHED_NAME = 'pact.published'
 /**
  * This marker stands in a directory while a store is copied or removed, so that half of one never
  * opens.

@@ -1,7 +1,14 @@
 import { corrupt, PactError, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import type { FileIdentity } from './file-header.js'
-import { dataNames, dataPath, EPOCH_HISTORY_NAME, SEAL_NAME, type DataName } from './file-names.js'
+import {
+  dataNames,
+  dataPath,
+  EPOCH_HISTORY_NAME,
+  PUBLISHED_NAME,
+  SEAL_NAME,
+  type DataName,
+} from './file-names.js'
 import { readSeal, type Seal } from './seal.js'
 
 /** The newest data file of a store, and what else its directory shows. */
@@ -13,6 +20,8 @@ export interface Located extends DataName {
   readonly seal: Seal | undefined
   /** True if the directory looks like one copy of a mirror whose making was cut short. */
   readonly mayBeUnfinished?: boolean
+  /** True if the directory has a published file. */
+  readonly isPublished?: boolean
 }
 
 /** Finds the newest data file, and rejects if the seal shows that a newer one is missing. */
@@ -48,6 +57,7 @@ export async function locate(context: RecoveryContext): Promise<Located> {
     generations: names.map(({ generation }) => generation),
     seal,
     mayBeUnfinished,
+    isPublished: listed.includes(PUBLISHED_NAME),
   }
 }
 

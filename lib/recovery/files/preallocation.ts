@@ -116,6 +116,11 @@ export async function hasEndMoved(file: DiskFile, size: number): Promise<boolean
   return (await sizeWithoutPreallocation(file, size)) !== size
 }
 
+/** True if these bytes are all filler. */
+export function isFiller(bytes: Buffer): boolean {
+  return bytes.every((byte) => byte === FILLER)
+}
+
 /**
  * True if readable filler begins at `end`, and all the rest is filler or sectors that cannot be
  * read.
@@ -123,6 +128,6 @@ export async function hasEndMoved(file: DiskFile, size: number): Promise<boolean
 export async function isPreallocatedFrom(file: DiskFile, end: number): Promise<boolean> {
   const header = Buffer.alloc(FRAME_HEADER)
   await readFully(forgivingFile(file, ignore), header, end)
-  if (header.some((byte) => byte !== FILLER)) return false
+  if (!isFiller(header)) return false
   return !(await hasEndMoved(forgivingFile(file, ignore, FILLER), end))
 }

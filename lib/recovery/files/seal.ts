@@ -1,8 +1,10 @@
 import { join } from 'node:path'
 import type { Shape } from '../../codec/shapes.js'
 import type { Disk } from '../../disk/disk.js'
+import { closeQuietly, readFullyNow } from '../../disk/files.js'
 import { messageOf, quote } from '../../errors.js'
 import type { RecoveryContext } from '../recovery-manager.js'
+import { FILE_HEADER_SIZE, parseFileHeader, type FileHeader } from './file-header.js'
 import { dataPath, SEAL_NAME, type DataName } from './file-names.js'
 import { CIPHER_OVERHEAD, Purpose, type FileCipher } from './keyring.js'
 import { encodeSmallFile, readSmallFile } from './small-file.js'
@@ -60,7 +62,23 @@ export async function readSeal(
 ): Promise<Seal | 'missing' | 'damaged'> {
   const file = await readSmallFile(disk, join(directory, SEAL_NAME), MAGIC)
   if (typeof file === 'string') return file
-  const { format, storeId, fields, body } = file
+  return { ...parseSealHeader(file), spareShapes: file.body }
+}
+
+/** Reads a seal synchronously, without its shapes. Returns `undefined` if it is missing or damaged. */
+export function readSealNow(disk: Disk, directory: string): Omit<Seal, 'spareShapes'> | undefined {
+  if (!disk.listNow(directory).includes(SEAL_NAME)) return undefined
+  const path = join(directory, SEAL_NAME)
+  const [file, bytes] = [disk.openNow(path), Buffer.alloc(FILE_HEADER_SIZE)]
+  try {
+    const header = readFullyNow(file, bytes, 0) ? parseFileHeader(bytes, path, MAGIC) : undefined
+    return header && parseSealHeader(header)
+  } finally {
+    void closeQuietly(file)
+  }
+}
+
+function parseSealHeader({ format, storeId, fields }: FileHeader): Omit<Seal, 'spareShapes'> {
   return {
     format,
     storeId,
@@ -68,7 +86,6 @@ export async function readSeal(
     length: fields.readUIntLE(6, 6),
     method: fields[12] === 0 ? 'log' : 'shadow',
     isClosed: fields[13] === 1,
-    spareShapes: body,
   }
 }
 

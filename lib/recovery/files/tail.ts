@@ -49,14 +49,17 @@ export async function settleTail(context: RecoveryContext, tail: Tail, isClean: 
  */
 export async function leaveTail(context: RecoveryContext, tail: Tail): Promise<number> {
   const { source, attested, tip, tornBytes } = tail
-  if (attested < tip.end) {
-    await syncAsReader(context, source).catch((error: unknown) => {
-      if (!READERS_CANNOT_SYNC.has(codeOf(error))) throw error
-    })
-  }
+  if (attested < tip.end) await syncIfAllowed(context, source)
   if (tornBytes === 0 || (await hasEndMoved(source.file, tip.end + tornBytes))) return 0
   warnOfTail(context, tail, 'ignored')
   return tornBytes
+}
+
+/** Syncs a file that is open for reading, unless the system does not let a reader do that. */
+export async function syncIfAllowed(context: RecoveryContext, source: FramedFile): Promise<void> {
+  await syncAsReader(context, source).catch((error: unknown) => {
+    if (!READERS_CANNOT_SYNC.has(codeOf(error))) throw error
+  })
 }
 
 /** Windows syncs only through a handle that may write. Nothing is written through it. */

@@ -1,5 +1,6 @@
 import { MiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
+import { readChecked } from '../../disk/files.js'
 import {
   damagedFrame,
   decryptFrame,
@@ -18,6 +19,23 @@ import {
 export interface FrameRange {
   readonly start: number
   readonly end: number
+}
+
+/** A range that may still take further frames. */
+export interface GrowingRange extends FrameRange {
+  end: number
+}
+
+/** Adds the next frame to the last range, or begins a new range once that one has `size` bytes. */
+export function addToRanges(
+  ranges: GrowingRange[],
+  position: number,
+  length: number,
+  size: number,
+) {
+  const range = ranges.at(-1)
+  if (range !== undefined && position - range.start < size) range.end += length
+  else ranges.push({ start: position, end: position + length })
 }
 
 /** The parts of a file that are to be read as blocks, in the order of their reading. */
@@ -85,6 +103,25 @@ async function readBlock(source: FramedFile, { start, end }: FrameRange): Promis
   const bytes = Buffer.allocUnsafeSlow(end - start)
   await readExactly(source, bytes, start)
   return new Block(source, start, bytes)
+}
+
+/** Reads a block synchronously. A mirrored file gives it from a copy in which it is intact. */
+export function readBlockNow(source: FramedFile, { start, end }: FrameRange): Block {
+  const { file, path, salt } = source
+  const isIntact = (bytes: Buffer): boolean => {
+    for (let at = 0; at < bytes.length;) {
+      const header = parseFrameHeader(bytes, at, salt, start + at)
+      if (!header || !isBodyIntact(bytes.subarray(at, at + header.length), salt, start + at))
+        return false
+      at += header.length
+    }
+    return true
+  }
+  const bytes = Buffer.allocUnsafeSlow(end - start)
+  // The scan checks each frame anyway, so a single file is not checked twice.
+  if (readChecked(file, bytes, start, file.copies ? isIntact : () => true))
+    return new Block(source, start, bytes)
+  throw damagedFrame(path, start)
 }
 
 /**

@@ -24,7 +24,12 @@ import { framedFile } from '../files/framed-file.js'
 import { spareCopyOf, type Seal } from '../files/seal.js'
 import { TempFile } from '../files/temp-file.js'
 import { kindOfLog } from '../history-files.js'
-import { bookkeepingEntries, type Contents, type RecoveryContext } from '../recovery-manager.js'
+import {
+  bookkeepingEntries,
+  type Contents,
+  type Publication,
+  type RecoveryContext,
+} from '../recovery-manager.js'
 import { encodeLogHeader, type LogHeader } from './log-header.js'
 
 /**
@@ -50,6 +55,13 @@ export interface CurrentLog {
 export function sealOf(log: CurrentLog, shapes: readonly Shape[], isClosed: boolean): Seal {
   const spareShapes = spareCopyOf(shapes, log.writer.cipher)
   return { ...log.header, method: 'log', length: log.writer.end, isClosed, spareShapes }
+}
+
+/** Returns the publication of all that a log holds. */
+export function publicationOf({ header, writer }: CurrentLog): Publication {
+  const { storeId, generation } = header
+  const { end, synced } = writer
+  return { storeId, method: 'log', generation, end, isSynced: synced >= end }
 }
 
 /**

@@ -33,7 +33,7 @@ import {
   type LogSizes,
 } from './checkpoint-policy.js'
 import { Checkpoint } from './checkpoint.js'
-import { sealOf, type CurrentLog } from './log-builder.js'
+import { publicationOf, sealOf, type CurrentLog } from './log-builder.js'
 import type { LogState } from './log-state.js'
 
 // The recovery manager of the 'log' method: all objects are in memory, and each batch of entries is
@@ -188,6 +188,7 @@ export class LogManager implements RecoveryManager {
       }
     } finally {
       await closeQuietly(this.#log.writer.file)
+      await this.#context.publisher?.close()
       await this.#lock.release()
     }
   }
@@ -197,14 +198,17 @@ export class LogManager implements RecoveryManager {
     const shapes = bookkeeping.unsavedShapes()
     const position = bookkeeping.positionFor(batch.entries, this.#sequencer)
     const added = [shapes, position].filter((entry) => entry !== undefined)
-    // History needs the borders between commits, which merging would erase.
-    const entries = this.settings.history === undefined ? mergeCommits(batch) : batch.entries
+    // History and followers need the borders between commits, which merging would erase.
+    const isShared = this.#context.publisher !== undefined
+    const mayMerge = !isShared && this.settings.history === undefined
+    const entries = mayMerge ? mergeCommits(batch) : batch.entries
     const frame = encodeEntries([...added, ...entries], this.#allocateFrame)
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock =
       frame.length <= SMALL_FRAME && this.#checkpoint === undefined && !batch.isLoopBusy
     await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
+    if (isShared) await this.#appender.publish(publicationOf(this.#log))
     this.#shownEnd = this.#log.writer.end
     for (const entry of added) bookkeeping.apply(entry)
     try {
@@ -279,6 +283,7 @@ export class LogManager implements RecoveryManager {
     this.#shownEnd = log.writer.end
     await this.#appender.switchTo(log.writer)
     await closeQuietly(old.writer.file)
+    if (this.#context.publisher !== undefined) await this.#appender.publish(publicationOf(log))
     // The mutex is still held, since nothing else limits the new log's growth until this round ends.
     await this.#writeSeal(false)
   }

@@ -4,8 +4,8 @@ import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { isExhaustion, PactError, quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
-import { Bookkeeping } from '../entry.js'
-import { STORE_ID_BYTES } from '../files/file-header.js'
+import { Bookkeeping, type MetadataRecord } from '../entry.js'
+import { FORMAT_VERSION, STORE_ID_BYTES } from '../files/file-header.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
 import { isClean, type Located } from '../files/locate.js'
@@ -19,11 +19,11 @@ import type {
   RecoveryContext,
   RecoveryManager,
 } from '../recovery-manager.js'
-import { LogBuilder, sealOf, type CurrentLog } from './log-builder.js'
+import { LogBuilder, publicationOf, sealOf, type CurrentLog } from './log-builder.js'
 import type { LogHeader } from './log-header.js'
 import { LogManager } from './log-manager.js'
 import { LogState } from './log-state.js'
-import { findLogEnd, scanLog } from './scan-log.js'
+import { findLogEnd, scanLog, type ScanTarget } from './scan-log.js'
 
 // Creates a log, or recovers one into memory. Recovery itself only reads (see scan-log.ts). A
 // writer then settles the tail, which changes nothing that recovery used, so a crash at any point
@@ -63,9 +63,11 @@ export async function openLog(
   try {
     const { header, tail, state, report } = await recoverLog(context, located, file)
     await settleTail(context, tail, report.clean)
-    await removeLeftovers(context, located.generation)
-
     const writer = new FrameWriter(tail.source, clock, tail.tip)
+    // A log of an older format is published once it has been upgraded.
+    if (header.format === FORMAT_VERSION)
+      await context.publisher?.publish(publicationOf({ header, writer }))
+    await removeLeftovers(context, located.generation)
     const recovery = { durationMs: clock.now() - start, ...report }
     return new LogManager(context, lock, { header, writer }, state, recovery)
   } catch (error) {
@@ -129,8 +131,13 @@ async function recoverLog(
   try {
     return await restore(context, located, file)
   } catch (cause) {
-    throw cause instanceof PactError || !isExhaustion(cause) ? cause : tooLarge(context, { cause })
+    throw asLoadFailure(context, cause)
   }
+}
+
+/** Turns a lack of memory into `PACT_LIMIT`, and returns any other failure as it is. */
+export function asLoadFailure(context: RecoveryContext, cause: unknown): unknown {
+  return cause instanceof PactError || !isExhaustion(cause) ? cause : tooLarge(context, { cause })
 }
 
 /**
@@ -144,29 +151,49 @@ async function restore(
 ): Promise<RecoveredLog> {
   const log = await findLogEnd(context, located, file)
   const { header, tail } = log
-  const logShare = Math.min((tail.tip.end - header.checkpointEnd) / header.checkpointEnd, 1)
-  const loader = new ObjectLoader(header.objectCount, logShare * header.objectCount)
-  const bookkeeping = new Bookkeeping()
-  const metadataIds = new Set<string>()
-  await scanLog(context, log, loader, bookkeeping, {
-    // The records come newest first, so only the first of each id counts.
-    onMetadata(record) {
-      if (!metadataIds.has(record.id)) bookkeeping.apply(record)
-      metadataIds.add(record.id)
-    },
+  const load = new LogLoad(header, tail.tip.end)
+  await scanLog(context, log, load.loader, load.bookkeeping, {
+    onMetadata: load.onMetadata,
     afterBlock: memoryChecker(context, log.size),
   })
-
-  const { objects, fromLog } = loader.finish()
-  const report = {
-    clean: isClean(located, log.size),
-    objectsFromLog: fromLog,
-    objectsFromCheckpoint: objects.size - fromLog,
-    versionsSkipped: loader.superseded,
-    bytesTrimmed: tail.tornBytes,
-    inDoubt: bookkeeping.inDoubt.size,
+  const { state, report } = load.finish()
+  const clean = isClean(located, log.size)
+  const inDoubt = state.bookkeeping.inDoubt.size
+  return {
+    header,
+    tail,
+    state,
+    report: { clean, ...report, bytesTrimmed: tail.tornBytes, inDoubt },
   }
-  return { header, tail, state: new LogState(objects, bookkeeping), report }
+}
+
+/** Gathers what the scan of a log finds into a state in memory. */
+export class LogLoad implements ScanTarget {
+  readonly loader: ObjectLoader
+  readonly bookkeeping = new Bookkeeping()
+  readonly #metadataIds = new Set<string>()
+
+  /** The log's entries end at `end`. */
+  constructor({ checkpointEnd, objectCount }: LogHeader, end: number) {
+    const logShare = Math.min((end - checkpointEnd) / checkpointEnd, 1)
+    this.loader = new ObjectLoader(objectCount, logShare * objectCount)
+  }
+
+  /** The records come newest first, so only the first of each id counts. */
+  readonly onMetadata = (record: MetadataRecord): void => {
+    if (!this.#metadataIds.has(record.id)) this.bookkeeping.apply(record)
+    this.#metadataIds.add(record.id)
+  }
+
+  finish() {
+    const { objects, fromLog } = this.loader.finish()
+    const report = {
+      objectsFromLog: fromLog,
+      objectsFromCheckpoint: objects.size - fromLog,
+      versionsSkipped: this.loader.superseded,
+    }
+    return { state: new LogState(objects, this.bookkeeping), report }
+  }
 }
 
 /**
@@ -175,7 +202,7 @@ async function restore(
  * any other limit the system may swap, or may kill the process without a word, so there the load
  * goes on after a warning.
  */
-function memoryChecker(context: RecoveryContext, size: number): (bytesLeft: number) => void {
+export function memoryChecker(context: RecoveryContext, size: number): (bytesLeft: number) => void {
   let nextCheck = size - BYTES_PER_CHECK
   let hasWarned = false
   return (bytesLeft) => {

@@ -12,7 +12,14 @@ import type { Bookkeeping, MetadataRecord } from '../entry.js'
 import { FILE_HEADER_SIZE, positionOfFormat1 } from '../files/file-header.js'
 import { FrameReader, type Frame } from '../files/frame-reader.js'
 import { findVerifiedEnd } from '../files/frame-scanner.js'
-import { endOfBody, firstTip, FRAME_HEADER, FrameKind } from '../files/frame.js'
+import {
+  endOfBody,
+  firstTip,
+  FRAME_HEADER,
+  FrameKind,
+  type FramedFile,
+  type Tip,
+} from '../files/frame.js'
 import { framedFile } from '../files/framed-file.js'
 import { checkBelongs, sealedLength, type Located } from '../files/locate.js'
 import { sizeWithoutPreallocation } from '../files/preallocation.js'
@@ -21,7 +28,14 @@ import { kindOfLog } from '../history-files.js'
 import type { RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import { BackwardScan } from './backward-scan.js'
-import { framesIn, readBlocks, type Block, type FrameRange, type FrameRanges } from './blocks.js'
+import {
+  addToRanges,
+  framesIn,
+  readBlocks,
+  type Block,
+  type FrameRange,
+  type GrowingRange,
+} from './blocks.js'
 import { readLogHeader, type LogHeader } from './log-header.js'
 
 // Reading a log takes two steps, neither of which writes. `findLogEnd` walks forwards through the
@@ -29,7 +43,7 @@ import { readLogHeader, type LogHeader } from './log-header.js'
 // loader, newest first. What is kept of those versions, and where, is up to the loader.
 
 /** Entries are read back in blocks of about this size. */
-const BLOCK_SIZE = 512 * KiB
+export const BLOCK_SIZE = 512 * KiB
 
 /** A log whose end is known. */
 export interface VerifiedLog {
@@ -75,15 +89,13 @@ export async function findLogEnd(
   const reader = new FrameReader(source, await sizeWithoutPreallocation(file, knownSynced))
   const progress = progressInSteps(context, 'recovery', bytesToRead(header, reader.size))
 
-  const entryRanges: { start: number; end: number }[] = []
-  const addToRanges = ({ position, header: { length } }: Frame): void => {
-    const range = entryRanges.at(-1)
-    if (range !== undefined && position - range.start < blockSize) range.end += length
-    else entryRanges.push({ start: position, end: position + length })
+  const entryRanges: GrowingRange[] = []
+  const onFrame = ({ position, header: { length } }: Frame): void => {
+    addToRanges(entryRanges, position, length, blockSize)
     progress(position + length - header.checkpointEnd)
   }
   const start = firstTip(header.checkpointEnd)
-  const verified = await findVerifiedEnd(reader, start, knownSynced, addToRanges)
+  const verified = await findVerifiedEnd(reader, start, knownSynced, onFrame)
   const tornBytes = Math.max(reader.size - verified.tip.end, 0)
   return { header, tail: { ...verified, source, tornBytes }, size: reader.size, entryRanges }
 }
@@ -104,26 +116,68 @@ export async function scanLog(
   let bytesRead = total - size
   const progress = progressInSteps(context, 'recovery', total, bytesRead)
 
-  const run = async (scan: BlockScan, ranges: FrameRanges): Promise<void> => {
+  const { tip } = tail
+  const scan = new LogScan(context, { header, source, tip }, { loader, bookkeeping, onMetadata })
+  const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
+  for (const ranges of [entryRanges.toReversed(), checkpoint]) {
     for await (const block of readBlocks(source, ranges)) {
-      loader.beginBlock(block.bytes)
-      parsing(source.path, block.start, () => scan.read(block))
+      scan.read(block)
       progress((bytesRead += block.bytes.length))
       await afterBlock(total - bytesRead)
     }
-    parsing(source.path, header.checkpointEnd, () => scan.finish())
+    scan.endPart()
+  }
+  context.progress('recovery', total, total)
+}
+
+/** A log, and where its entries end. */
+interface ScannedLog {
+  readonly header: LogHeader
+  readonly source: FramedFile
+  readonly tip: Tip
+}
+
+/** Where a scan puts what it finds. */
+export interface ScanTarget extends Pick<ScanListener, 'onMetadata'> {
+  readonly loader: Loader
+  readonly bookkeeping: Bookkeeping
+}
+
+/**
+ * The work of `scanLog` without its reading. It is given the blocks of two parts, each followed by
+ * `endPart`: the entries, newest first, and then the checkpoint, a frame at a time.
+ */
+export class LogScan {
+  readonly #context: RecoveryContext
+  readonly #log: ScannedLog
+  readonly #target: ScanTarget
+  #part: BlockScan
+
+  constructor(context: RecoveryContext, log: ScannedLog, target: ScanTarget) {
+    this.#context = context
+    this.#log = log
+    this.#target = target
+    const { bookkeeping, loader, onMetadata } = target
+    this.#part = new BackwardScan(bookkeeping, loader, onMetadata, log.tip.previous)
   }
 
-  const entries = new BackwardScan(bookkeeping, loader, onMetadata, tail.tip.previous)
-  await run(entries, entryRanges.toReversed())
-  if (header.format === 1)
-    bookkeeping.timeline.add(positionOfFormat1(context.clock, header, tail.tip))
-  if (bookkeeping.timeline.isEmpty)
-    throw corrupt(source.path, header.checkpointEnd, 'its timeline is missing')
-  loader.beginCheckpoint()
-  const checkpoint = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
-  await run(new CheckpointScan(loader, header.objectCount), checkpoint)
-  context.progress('recovery', total, total)
+  read(block: Block): void {
+    this.#target.loader.beginBlock(block.bytes)
+    parsing(this.#log.source.path, block.start, () => this.#part.read(block))
+  }
+
+  endPart(): void {
+    const { header, source, tip } = this.#log
+    parsing(source.path, header.checkpointEnd, () => this.#part.finish())
+    if (this.#part instanceof CheckpointScan) return
+    const { loader, bookkeeping } = this.#target
+    if (header.format === 1)
+      bookkeeping.timeline.add(positionOfFormat1(this.#context.clock, header, tip))
+    if (bookkeeping.timeline.isEmpty)
+      throw corrupt(source.path, header.checkpointEnd, 'its timeline is missing')
+    loader.beginCheckpoint()
+    this.#part = new CheckpointScan(loader, header.objectCount)
+  }
 }
 
 /** The entries are read twice, and the checkpoint once. */

@@ -104,6 +104,13 @@ export async function chooseCopy(
   return mirroredContext([chosen.context.directory, other.context.directory], context, true)
 }
 
+/** For a follower: returns a context that falls back on the mirror, if there is one, for damaged bytes. */
+export function readerContext(context: RecoveryContext, mirror: string | undefined) {
+  return mirror === undefined
+    ? context
+    : mirroredContext([context.directory, mirror], context, true)
+}
+
 /**
  * Records a new epoch, if the store has ever had a mirror. A writer that runs without the mirror
  * does this too, which is how the mirror is later known to be behind. Call it before anything moves

@@ -85,6 +85,11 @@ export async function openShadow(
     const point = { root, tip: tail.tip }
     const writer = new RootWriter(tail.source, clock, point, slots)
     await writer.switchTo(point)
+    // A root of format 1 is published once it has been upgraded.
+    if (root.position !== undefined)
+      await context.publisher?.publish(
+        writer.publicationOf(point, recovered.storeId, located.generation),
+      )
     await removeLeftovers(context, files.current[0].generation)
     const recovery = { durationMs: clock.now() - start, ...report }
     return new ShadowManager(context, lock, recovered, writer, recovery)

@@ -9,9 +9,10 @@ import { FrameWriter } from '../files/frame-writer.js'
 import { firstTip, FRAME_END, FrameKind, type FramedFile } from '../files/frame.js'
 import { framedFile } from '../files/framed-file.js'
 import { TempFile } from '../files/temp-file.js'
-import type { RecoveryContext } from '../recovery-manager.js'
+import type { Publication, RecoveryContext } from '../recovery-manager.js'
 import {
   encodeFileStart,
+  encodeSlot,
   FRAMES_START,
   readRoot,
   ROOT_SIZE,
@@ -43,6 +44,18 @@ export class RootWriter extends FrameWriter {
   /** The root of the last commit that was written, synced or not. */
   get root(): Root {
     return this.#point.root
+  }
+
+  /** The last commit that was written, synced or not. */
+  get point(): CommitPoint {
+    return this.#point
+  }
+
+  /** Returns the publication of a commit in this file, which has that generation. */
+  publicationOf(point: CommitPoint, storeId: Buffer, generation: number): Publication {
+    const { end } = point.tip
+    const slot = encodeSlot(point, this)
+    return { storeId, method: 'shadow', generation, end, isSynced: this.synced >= end, slot }
   }
 
   /** True if both slots are intact and synced, and the newer one has the last root. */

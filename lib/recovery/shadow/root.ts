@@ -220,7 +220,7 @@ function positionOf(index: number): number {
 }
 
 /** One commit point always gives the same bytes, so that writing a slot again cannot tear it. */
-function encodeSlot({ root, tip }: CommitPoint, { salt, cipher }: FramedFile): Buffer {
+export function encodeSlot({ root, tip }: CommitPoint, { salt, cipher }: FramedFile): Buffer {
   const slot = Buffer.allocUnsafe(
     root.position === undefined ? ROOT_AT + FORMAT_1_ROOT_SIZE : SLOT_SIZE,
   )
@@ -233,9 +233,10 @@ function encodeSlot({ root, tip }: CommitPoint, { salt, cipher }: FramedFile): B
 }
 
 /** The checksum tells a slot's format, so that a file whose header is lost can still be read. */
-function parseSlot(slot: Buffer, { salt, cipher }: FramedFile): CommitPoint | undefined {
+export function parseSlot(slot: Buffer, { salt, cipher }: FramedFile): CommitPoint | undefined {
   const tag = cipher?.mac(slot.subarray(0, SLOT_SIZE))
-  if (tag !== undefined && !timingSafeEqual(tag, slot.subarray(SLOT_SIZE))) return undefined
+  if (tag !== undefined && !timingSafeEqual(tag, slot.subarray(SLOT_SIZE, TAGGED_SLOT_SIZE)))
+    return undefined
   const tip = {
     end: readUint48(slot, 4),
     previous: readUint32(slot, 10),

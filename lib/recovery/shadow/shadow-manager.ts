@@ -12,6 +12,7 @@ import type {
   CloseOptions,
   DiskStats,
   FilePosition,
+  Publisher,
   RecoveryContext,
   RecoveryManager,
 } from '../recovery-manager.js'
@@ -34,6 +35,7 @@ export class ShadowManager implements RecoveryManager {
   readonly timeline: Timeline
   readonly #bookkeeping: Bookkeeping
   readonly #lock: DirectoryLock
+  readonly #publisher: Publisher | undefined
   readonly #writer: ShadowWriter
   readonly #writerMutex = new Mutex()
   readonly #compaction: Compaction
@@ -58,6 +60,7 @@ export class ShadowManager implements RecoveryManager {
     this.shapes = this.#bookkeeping.shapes
     this.timeline = this.#bookkeeping.timeline
     this.#lock = lock
+    this.#publisher = context.publisher
     this.#writer = new ShadowWriter(context, lock, recovered, writer)
     this.#compaction = new Compaction(context, this.#writer, this.#writerMutex)
     this.#report = report
@@ -134,6 +137,7 @@ export class ShadowManager implements RecoveryManager {
       await this.#seal().catch(ignore)
     } finally {
       await this.#writer.files.close(options)
+      await this.#publisher?.close()
       await this.#lock.release()
     }
   }

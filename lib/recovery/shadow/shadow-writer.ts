@@ -22,7 +22,7 @@ import { PageBuilder } from './page-builder.js'
 import { MapId } from './page.js'
 import type { RecoveredShadow } from './recover-shadow.js'
 import { createVersionFile, type RootWriter } from './root-writer.js'
-import { FRAMES_START, oldestNeeded, ROOT_SIZE, type Root } from './root.js'
+import { FRAMES_START, oldestNeeded, ROOT_SIZE, type CommitPoint, type Root } from './root.js'
 import { ShadowObjects } from './shadow-objects.js'
 import type { StatusMap } from './status-map.js'
 import type { VersionFile, VersionFiles } from './version-files.js'
@@ -31,7 +31,7 @@ import type { VersionFile, VersionFiles } from './version-files.js'
 //
 // Two roots matter. `root` is the last one written, and the next edit builds on it. `objects` has
 // the root that readers see, which lags while a commit waits for its sync, and after a move. A move
-// is published only by the next commit or by `removeEmptyFiles`.
+// is shown only by the next commit or by `removeEmptyFiles`.
 //
 // Invariants:
 //
@@ -56,7 +56,7 @@ export class ShadowWriter {
   readonly appender: Appender<RootWriter>
   readonly files: VersionFiles
   /**
-   * The objects that reads see. Moved pages are not published before a commit or a sync, since a
+   * The objects that reads see. Moved pages are not shown before a commit or a sync, since a
    * failed sync could lose them.
    */
   objects: ShadowObjects
@@ -111,7 +111,7 @@ export class ShadowWriter {
   }
 
   /**
-   * Writes a batch, syncs it if it must be synced, and publishes it. Resolves with the number of
+   * Writes a batch, syncs it if it must be synced, and shows it. Resolves with the number of
    * bytes written. A large batch takes several frames, of which only the last has a root.
    *
    * If the sync will be long, `duringSync` runs beside it. That function may call `moveUnsynced`,
@@ -133,8 +133,10 @@ export class ShadowWriter {
     const slices = this.#slicesOf(batch.versions)
     let root = position === undefined ? this.root : { ...this.root, position: position.position }
     let bytes: number
+    let point: CommitPoint
+    const isShared = this.#context.publisher !== undefined
     try {
-      if (position !== undefined && bookkeeping.settings.history !== undefined) {
+      if (position !== undefined && (isShared || bookkeeping.settings.history !== undefined)) {
         await this.#appendJournal(position, batch)
       }
       for (const slice of slices.slice(0, -1)) {
@@ -146,9 +148,11 @@ export class ShadowWriter {
       bytes = appender.writer.end - start + this.#builder.frame.length + ROOT_SIZE
       if (batch.mustSync && bytes > LONG_SYNC * this.#sizes.slice) {
         await this.#append(root, 'whenever')
+        point = appender.writer.point
         await this.#syncWhile(() => duringSync(bytes))
       } else {
         await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
+        point = appender.writer.point
       }
     } catch (error) {
       if (appender.writer.isInMidCommit && appender.isWritable) await appender.rollBack()
@@ -157,9 +161,10 @@ export class ShadowWriter {
       if (appender.isWritable && !appender.areFilesOurs()) appender.checkFiles()
       throw error
     }
+    if (isShared) await this.#publish(point)
     statuses.apply()
     // `this.root` may be newer by now, with pages that `duringSync` moved and that are not synced.
-    this.#publish(root)
+    this.#show(root)
     this.shownAt = { generation: this.files.newest.generation, end: appender.writer.end }
     batch.onShown?.()
     return bytes
@@ -186,11 +191,12 @@ export class ShadowWriter {
     return bytes - move.bytesLeft
   }
 
-  /** Syncs and publishes the last root, and then removes the files that it does not need. */
+  /** Syncs and shows the last root, and then removes the files that it does not need. */
   async removeEmptyFiles(): Promise<void> {
     await this.#syncAll()
-    this.#publish(this.root)
+    this.#show(this.root)
     this.appender.checkFiles()
+    if (this.#context.publisher !== undefined) await this.#publish(this.appender.writer.point)
     await removeLeftovers(this.#context, this.oldestNeeded)
     this.files.retireBefore(this.oldestNeeded)
   }
@@ -213,6 +219,7 @@ export class ShadowWriter {
     this.files.add({ ...next, path: writer.path, file, cipher, size: writer.end })
     this.shownAt = { generation: next.generation, end: writer.end }
     await this.appender.switchTo(writer)
+    if (this.#context.publisher !== undefined) await this.#publish(writer.point)
     await this.seal(false)
   }
 
@@ -252,7 +259,7 @@ export class ShadowWriter {
     }
   }
 
-  /** Appends a batch's commits one by one, since history needs borders that the map does not keep. */
+  /** Appends a batch's commits one by one, since history and followers need borders that the map does not keep. */
   async #appendJournal(position: PositionEntry, { entries }: Batch): Promise<void> {
     const journal: SavedEntry[] = [position]
     for (const entry of entries) {
@@ -293,7 +300,14 @@ export class ShadowWriter {
     if (lost !== undefined) throw this.appender.halt(lost)
   }
 
-  #publish(root: Root): void {
+  #publish(point: CommitPoint): Promise<void> {
+    const { appender, files } = this
+    return appender.publish(
+      appender.writer.publicationOf(point, this.#storeId, files.newest.generation),
+    )
+  }
+
+  #show(root: Root): void {
     this.objects = new ShadowObjects(this.#builder.store, root)
   }
 

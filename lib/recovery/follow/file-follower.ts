@@ -1,0 +1,400 @@
+import type { RecoveryMethod } from '../../api/options.js'
+import { yieldTurn, type Cancel } from '../../base/clock.js'
+import { ignore, Mutex } from '../../base/promises.js'
+import { ShapeTable } from '../../codec/shapes.js'
+import { codeOf, ioError, messageOf, PactError, quote } from '../../errors.js'
+import type { CurrentObjects } from '../../objects/objects.js'
+import { checkMethod } from '../directory.js'
+import { committedBy, type Metadata, type PreparedTransaction, type Settings } from '../entry.js'
+import { hasTip } from '../files/frames-now.js'
+import { readSeal } from '../files/seal.js'
+import { syncIfAllowed } from '../files/tail.js'
+import { followLog } from '../log/follow-log.js'
+import { readerContext } from '../mirror/open-mirror.js'
+import { hasStore, readStore, type Wanted } from '../open-directory.js'
+import { isSamePosition, type TimedPosition, type Timeline } from '../position.js'
+import type {
+  Batch,
+  CloseOptions,
+  DiskStats,
+  DurableState,
+  FilePosition,
+  KeptFiles,
+  Publication,
+  RecoveryContext,
+} from '../recovery-manager.js'
+import { followShadow } from '../shadow/follow-shadow.js'
+import type { FollowedState, OnBatch, Steps } from './followed-state.js'
+import { bootOf, PublicationReader } from './publication.js'
+import { findClosedEnd, hasChanged, isBefore, recoverEnd, writerNotShared } from './unpublished.js'
+
+// Follows a store through its files, beside whichever process owns it. It takes no lock, writes
+// nothing, and is unknown to the owner.
+//
+// Each `catchUp` reads the publication. If that is new, the follower advances its state to it. If
+// the files at hand do not lead there, because they are gone, or a recovery has trimmed what was
+// shown, it loads a state anew. A store without a publication is checked as unpublished.ts says.
+//
+// Invariants:
+//
+// - After a `catchUp` that returns, the state has every commit that was acknowledged before the call.
+// - The listener hears of each change of `position`: as a batch that directly follows, or as a gap.
+// - A shape keeps its number for the follower's whole life, so one codec reads all of its states.
+
+/** A follower that nobody reads catches up this often, in ms, and so lets go of removed files. */
+const BACKGROUND_INTERVAL = 100
+/** After a failure the timer skips this many of its turns, since each try may load the whole store. */
+const TURNS_AFTER_FAILURE = 10
+
+/** Hears of a follower's moves. Its methods must not throw. */
+export interface FollowerListener {
+  onVisible(batch: Pick<Batch, 'entries' | 'mustSync'>): void
+  onGap(): void
+}
+
+/** A state that has just been loaded. */
+interface Loaded {
+  /** The context that its files were opened with. */
+  readonly context: RecoveryContext
+  readonly state: FollowedState
+  readonly target: Publication
+  /** The publication that the state is as new as, if there was one. */
+  readonly seen: Publication | undefined
+}
+
+/** Loads the store in a directory, as of its publication if that can be trusted, and follows it. */
+export async function followFiles(context: RecoveryContext, wanted: Wanted): Promise<FileFollower> {
+  const start = context.clock.now()
+  const publications = new PublicationReader(context)
+  let follower: FileFollower | undefined
+  try {
+    const loaded = await loadFirst(context, wanted, publications)
+    const durationMs = context.clock.now() - start
+    follower = new FileFollower(context, wanted.mirror, publications, loaded, durationMs)
+    follower.catchUp()
+    return follower
+  } catch (error) {
+    publications.close()
+    await follower?.close().catch(ignore)
+    throw ioError(`${quote(context.directory)} could not be read`, error)
+  }
+}
+
+/**
+ * A publication is never synced, so after a restart it may be behind the commits, or ahead of them.
+ * One that is of another boot, or does not fit the files, is passed over for a reader's recovery.
+ */
+async function loadFirst(
+  context: RecoveryContext,
+  wanted: Wanted,
+  publications: PublicationReader,
+): Promise<Loaded> {
+  const boot = await bootOf(context)
+  const load = async (own: RecoveryContext, target: Publication, seen?: Publication) => {
+    const steps = loadState(own, target)
+    let step = steps.next()
+    for (; step.done !== true; step = steps.next()) await yieldTurn(context.clock)
+    return { context: own, state: step.value, target, seen }
+  }
+  const published = readerContext(context, wanted.mirror)
+  const loadPublished = async (seen: Publication): Promise<Loaded | undefined> => {
+    try {
+      return await load(published, seen, seen)
+    } catch (error) {
+      const newer = publications.read()
+      if (newer !== undefined && newer !== seen) return loadPublished(newer)
+      if (['ENOENT', 'PACT_CORRUPT'].includes(codeOf(error))) return undefined
+      throw error
+    }
+  }
+  // This rejects for a place that must not open, such as an unfinished copy.
+  await hasStore(context, wanted.mirror)
+  const seal = await readSeal(context.disk, context.directory).catch(ignore)
+  const first = publications.read()
+  if (first?.boot === boot && (typeof seal !== 'object' || !isBefore(first, seal))) {
+    checkMethod(context.directory, first.method, wanted.method)
+    const loaded = await loadPublished(first)
+    if (loaded !== undefined) return loaded
+  }
+  return readStore(context, wanted, async (own, located) => {
+    const recovered = await recoverEnd(own, located)
+    // An owner that has published meanwhile is alive, and recovery may have gone past it.
+    const seen = publications.read()
+    const live = seen !== undefined && seen !== first ? await loadPublished(seen) : undefined
+    return live ?? load(own, recovered, first)
+  })
+}
+
+function* loadState(context: RecoveryContext, target: Publication): Steps<FollowedState> {
+  return target.method === 'log' ? yield* followLog(context, target) : followShadow(context, target)
+}
+
+/** The state of a store that another process writes. `Follower` in engine/ describes each method. */
+export class FileFollower implements DurableState {
+  readonly method: RecoveryMethod
+  readonly storeId: Buffer
+  /** With a capacity of 0, no codec adds to the table. */
+  readonly shapes = new ShapeTable(0)
+  position: TimedPosition
+  /** The context for files that are opened by their names. It reports no progress. */
+  readonly #context: RecoveryContext
+  /** The context of `#state`, which may read a mirror first. */
+  #stateContext: RecoveryContext
+  #state: FollowedState
+  /** The publication that `#state` is as new as. */
+  #seen: Publication | undefined
+  /** False from a failed advance until a state has been loaded anew. */
+  #canAdvance = true
+  readonly #publications: PublicationReader
+  /** The files of earlier states that snapshots still read. */
+  readonly #kept = new Set<KeptFiles>()
+  readonly #recovery: DiskStats['recovery']
+  #listener: FollowerListener | undefined
+  #isCatchingUp = false
+  /** True from a `refresh` until the end of its callback of the event loop. */
+  #isFresh = false
+  /** How many of the timer's turns have passed since it began to fail. */
+  #failedTurns = 0
+  readonly #stopTimer: Cancel
+  /** The last position that is known to be synced. */
+  #synced: TimedPosition | undefined
+  /** True while the follower moves towards a publication that is synced. */
+  #isTargetSynced = false
+  readonly #syncMutex = new Mutex()
+  /** A failed sync is never retried, because the kernel would then report success. */
+  #syncFailure: PactError | undefined
+  #closing: Promise<void> | undefined
+
+  constructor(
+    context: RecoveryContext,
+    mirror: string | undefined,
+    publications: PublicationReader,
+    { context: stateContext, state, target, seen }: Loaded,
+    durationMs: number,
+  ) {
+    this.method = target.method
+    this.storeId = target.storeId
+    this.#context = readerContext({ ...context, progress: ignore }, mirror)
+    this.#stateContext = stateContext
+    this.#state = state
+    this.#seen = seen
+    this.#publications = publications
+    this.#takeShapes(state, 0)
+    this.position = this.timeline.position
+    if (target.isSynced) this.#synced = this.position
+    const nothing = { objectsFromLog: 0, objectsFromCheckpoint: 0, versionsSkipped: 0 }
+    const inDoubt = this.inDoubt.size
+    const report = { durationMs, clean: false, bytesTrimmed: 0, inDoubt }
+    this.#recovery = { ...report, ...nothing, ...state.report }
+    this.#stopTimer = context.clock.every(BACKGROUND_INTERVAL, this.#catchUpInBackground)
+  }
+
+  get objects(): CurrentObjects {
+    return this.#state.objects
+  }
+
+  get inDoubt(): ReadonlyMap<string, PreparedTransaction> {
+    return this.#state.bookkeeping.inDoubt
+  }
+
+  get metadata(): Metadata {
+    return this.#state.bookkeeping.metadata
+  }
+
+  get timeline(): Timeline {
+    return this.#state.bookkeeping.timeline
+  }
+
+  get settings(): Settings {
+    return this.#state.bookkeeping.settings
+  }
+
+  get filePosition(): FilePosition {
+    return { generation: this.#state.source.identity.generation, end: this.#state.tip.end }
+  }
+
+  stats(): DiskStats {
+    return { diskBytes: this.#state.diskBytes, syncs: 0, checkpoints: 0, recovery: this.#recovery }
+  }
+
+  listen(listener: FollowerListener): void {
+    this.#listener = listener
+  }
+
+  refresh(): void {
+    if (this.#isFresh) return
+    this.catchUp()
+    this.#isFresh = true
+    this.#context.clock.afterMicrotasks(this.#endCallback)
+  }
+
+  catchUp(): void {
+    if (this.#isCatchingUp || this.#closing !== undefined) return
+    this.#isCatchingUp = true
+    try {
+      while (!this.#tryToCatchUp());
+      this.#failedTurns = 0
+    } catch (error) {
+      this.#isFresh = false
+      throw ioError(`${quote(this.#context.directory)} could not be read`, error)
+    } finally {
+      this.#isCatchingUp = false
+    }
+  }
+
+  sync(): Promise<void> {
+    return this.#closing ?? this.#sync()
+  }
+
+  close(options?: CloseOptions): Promise<void> {
+    return (this.#closing ??= this.#close(options))
+  }
+
+  readonly #endCallback = (): void => {
+    this.#isFresh = false
+  }
+
+  readonly #catchUpInBackground = (): void => {
+    if (this.#failedTurns > 0 && this.#failedTurns++ % TURNS_AFTER_FAILURE !== 0) return
+    // Another program may have removed the file, and the next owner have made a new one.
+    this.#publications.close()
+    try {
+      this.catchUp()
+    } catch (error) {
+      if (this.#failedTurns > 0) return
+      this.#failedTurns = 1
+      const message = `Reads fail and watchers wait until the store can be followed again. ${messageOf(error)}`
+      this.#context.warn('PACT_FOLLOW_FAILED', message, error)
+    }
+  }
+
+  /** Returns false if the store has moved on meanwhile, so that another try is due. */
+  #tryToCatchUp(): boolean {
+    const published = this.#publications.read()
+    if (published !== undefined && published === this.#seen) return true
+    try {
+      if (published === undefined) return this.#checkUnpublished()
+      this.#moveTo(published)
+      this.#seen = published
+      return true
+    } catch (error) {
+      // An owner publishes before it changes the files.
+      if (this.#publications.read() === published) throw error
+      return false
+    }
+  }
+
+  #checkUnpublished(): boolean {
+    if (this.#canAdvance && !hasChanged(this.#stateContext, this.method, this.#state)) return true
+    const closed = findClosedEnd(this.#context)
+    const isNew = closed !== undefined && (!this.#canAdvance || this.#isBehind(closed))
+    if (!isNew) throw writerNotShared(this.#context.directory)
+    this.#moveTo(closed)
+    return false
+  }
+
+  #isBehind({ storeId, generation, end }: Publication): boolean {
+    return !storeId.equals(this.storeId) || isBefore(this.filePosition, { generation, length: end })
+  }
+
+  #moveTo(target: Publication): void {
+    if (!target.storeId.equals(this.storeId)) throw replaced(this.#context.directory)
+    this.#isTargetSynced = target.isSynced
+    this.#seen = undefined
+    if (!this.#tryToAdvance(target)) this.#loadAnew(target)
+    const { position } = this.timeline
+    if (target.isSynced) this.#synced = position
+    if (!isSamePosition(position, this.position)) this.#reportGap(position)
+  }
+
+  /** Whatever goes wrong here, loading anew either gets round it or meets it too, and reports it. */
+  #tryToAdvance(target: Publication): boolean {
+    const state = this.#state
+    try {
+      if (this.#canAdvance && hasTip(state.source, state.tip)) {
+        state.advance(target, this.#onBatch)
+        this.#takeShapes(state, this.shapes.all.length)
+        return true
+      }
+    } catch {
+      // The state may be half moved, so it is given up.
+    }
+    return (this.#canAdvance = false)
+  }
+
+  #loadAnew(target: Publication): void {
+    const steps = loadState(this.#context, target)
+    let step = steps.next()
+    while (step.done !== true) step = steps.next()
+    let unneeded = step.value
+    try {
+      this.#takeShapes(step.value, 0)
+      unneeded = this.#state
+      this.#state = step.value
+      this.#stateContext = this.#context
+      this.#canAdvance = true
+    } finally {
+      void unneeded.close({ keepForSnapshots: this.#kept })
+    }
+  }
+
+  /** Adds a state's new shapes to the table, and checks that it agrees from the number `first` on. */
+  #takeShapes({ bookkeeping }: FollowedState, first: number): void {
+    const [saved, known] = [bookkeeping.shapes.all, this.shapes.all]
+    const differs = (i: number): boolean => JSON.stringify(saved[i]) !== JSON.stringify(known[i])
+    for (let i = first; i < known.length; i++)
+      if (differs(i)) throw replaced(this.#context.directory)
+    for (let i = known.length; i < saved.length; i++) this.shapes.add(saved[i])
+  }
+
+  readonly #onBatch: OnBatch = ({ position, count }, entries) => {
+    this.#takeShapes(this.#state, this.shapes.all.length)
+    // A writer that does not share the store may have merged a batch, or written no journal.
+    const isWhole = entries.filter((entry) => committedBy(entry) !== undefined).length === count
+    if (!isWhole || position.number - count !== this.position.number)
+      return this.#reportGap(position)
+    this.position = position
+    this.#listener?.onVisible({ entries, mustSync: this.#isTargetSynced })
+  }
+
+  #reportGap(position: TimedPosition): void {
+    this.position = position
+    this.#listener?.onGap()
+  }
+
+  /** The owner syncs a file before it starts the next, so only the newest can need a sync. */
+  #sync(): Promise<void> {
+    return this.#syncMutex.runExclusive(async () => {
+      const { position } = this
+      if (this.#synced !== undefined && isSamePosition(this.#synced, position)) return
+      if (this.#syncFailure !== undefined) throw this.#syncFailure
+      try {
+        await syncIfAllowed(this.#stateContext, this.#state.source)
+      } catch (error) {
+        throw (this.#syncFailure = ioError('Recent commits could not be synced', error))
+      }
+      if (position === this.position) this.#synced = position
+    })
+  }
+
+  async #close(options?: CloseOptions): Promise<void> {
+    this.#stopTimer()
+    this.#publications.close()
+    try {
+      await this.#sync()
+    } finally {
+      await this.#state.close(options)
+      for (const files of this.#kept) {
+        if (options?.keepForSnapshots === undefined) await files.close()
+        else options.keepForSnapshots.add(files)
+      }
+    }
+  }
+}
+
+function replaced(directory: string): PactError {
+  const message =
+    `${quote(directory)} no longer holds the store that was opened, or has lost commits that ` +
+    'were read from it. Close the store and open it again.'
+  return new PactError('PACT_IO', message)
+}
