@@ -2,6 +2,7 @@ import type { Clock } from '../base/clock.js'
 import type { Sizes } from '../base/sizes.js'
 import type { PactError } from '../errors.js'
 import type { MemoryUse } from './memory.js'
+import type { Sockets } from './sockets.js'
 
 /**
  * The engine's only access to the file system, so that tests and simulations can replace it. A call
@@ -153,6 +154,8 @@ export interface DirectoryLock {
 export interface Environment {
   readonly disk: Disk
   readonly clock: Clock
+  /** Without sockets, no store can be shared between writers. */
+  readonly sockets?: Sockets
   /** Replaces the default sizes of pages, files and the cache. */
   readonly sizes?: Sizes
   /** Resolves with a text that changes when the machine restarts. Without it, the machine never does. */

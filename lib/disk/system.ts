@@ -4,12 +4,14 @@ import type { Environment } from './disk.js'
 import { bootId } from './lock/holder.js'
 import { memoryUse } from './memory.js'
 import { nodeDisk } from './node-disk.js'
+import { nodeSockets } from './node-sockets.js'
 
-/** The real disk, clock and memory, which everything but tests and simulations uses. */
+/** The real disk, clock, sockets and memory, which everything but tests and simulations uses. */
 export const system: Environment = {
   disk: nodeDisk,
   clock: systemClock,
   bootId: bootIdOrTime,
+  sockets: nodeSockets,
   memoryUse,
 }
 

@@ -4,6 +4,7 @@ import type { DirectoryLock } from '../disk/disk.js'
 import { listIfPresent } from '../disk/files.js'
 import { whileLocked } from '../disk/locked-disk.js'
 import { parseLockFile } from '../disk/lock/lock-names.js'
+import { isMemberFile } from '../disk/lock/members.js'
 import { diagnosed, PactError, quote, codeOf } from '../errors.js'
 import { isClutter } from './clutter.js'
 import { isTemporary, isStoreFile, PARTIAL_NAME, PUBLISHED_NAME } from './files/file-names.js'
@@ -44,7 +45,7 @@ export async function holdsStore(
 
 /** False for clutter, a lock's files and unfinished files, all of which an empty directory may hold. */
 export function isForeign(name: string): boolean {
-  if (name === PUBLISHED_NAME) return false
+  if (name === PUBLISHED_NAME || isMemberFile(name)) return false
   return !isClutter(name) && !parseLockFile(name) && !isTemporary(name) && !isUnfinished(name)
 }
 

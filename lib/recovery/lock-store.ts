@@ -1,8 +1,9 @@
 import { backoffDelay, withJitter } from '../base/backoff.js'
 import { sleep, type Clock } from '../base/clock.js'
 import { Deferred } from '../base/promises.js'
-import type { DirectoryLock, Disk } from '../disk/disk.js'
-import { codeOf, messageOf, PactError } from '../errors.js'
+import type { DirectoryLock } from '../disk/disk.js'
+import { liveMembers } from '../disk/lock/members.js'
+import { codeOf, diagnosed, diagnosisOf, messageOf, PactError, quote } from '../errors.js'
 import type { RecoveryContext } from './recovery-manager.js'
 
 /** What to lock beside the store's own directory, and how long to wait for it. */
@@ -10,6 +11,8 @@ export interface LockOptions {
   readonly mirror?: string | undefined
   /** How many milliseconds to go on trying while another writer has either directory. */
   readonly wait?: number | undefined
+  /** The lock of the store's own directory, if the caller has won it as a member of a shared store. */
+  readonly held?: DirectoryLock | undefined
 }
 
 const FIRST_PAUSE_MS = 4
@@ -24,11 +27,11 @@ const queues = new Map<string, Promise<unknown>>()
  */
 export async function lockStore(
   context: RecoveryContext,
-  { mirror, wait = 0 }: LockOptions,
+  { mirror, wait = 0, held }: LockOptions,
 ): Promise<DirectoryLock> {
-  const { clock, directory, disk } = context
-  const tryToLock = () => lockBoth(disk, directory, mirror)
-  if (wait === 0) return tryToLock()
+  const { clock, directory } = context
+  const tryToLock = () => lockBoth(context, mirror, held)
+  if (wait === 0 || held !== undefined) return tryToLock()
 
   const deadline = clock.now() + wait
   const key = JSON.stringify([directory, mirror])
@@ -78,16 +81,14 @@ async function retryUntil(
 
 /** Takes both locks or neither, so that writers who name a pair in opposite orders cannot deadlock. */
 async function lockBoth(
-  disk: Disk,
-  directory: string,
+  context: RecoveryContext,
   mirror: string | undefined,
+  held: DirectoryLock | undefined,
 ): Promise<DirectoryLock> {
-  await disk.makeDirectory(directory)
-  const first = await disk.lock(directory)
+  const first = held ?? (await lockUnshared(context))
   if (mirror === undefined) return first
   try {
-    await disk.makeDirectory(mirror)
-    const second = await disk.lock(mirror)
+    const second = await lockUnshared({ ...context, directory: mirror })
     return {
       lost: (lookAfresh) => first.lost(lookAfresh) ?? second.lost(lookAfresh),
       isInPlace: () => first.isInPlace?.() !== false && second.isInPlace?.() !== false,
@@ -97,4 +98,32 @@ async function lockBoth(
     await first.release()
     throw error
   }
+}
+
+/**
+ * Locks a directory that no shared writer has open. The lock is free for a moment during a takeover,
+ * so its holder looks for members too. A member makes its socket before it asks for the lock, so of
+ * a member and this writer at least one sees the other.
+ */
+async function lockUnshared(context: RecoveryContext): Promise<DirectoryLock> {
+  const { disk, directory } = context
+  await disk.makeDirectory(directory)
+  const lock = await disk.lock(directory).catch(async (error: unknown) => {
+    if (codeOf(error) !== 'PACT_LOCKED') throw error
+    const members = await liveMembers(context, 'keep dead').catch(() => [])
+    if (!members.some(({ isOwner, hasOptions }) => isOwner || hasOptions)) throw error
+    throw isShared(diagnosisOf(error)?.problem ?? messageOf(error))
+  })
+  try {
+    if ((await liveMembers(context, 'remove dead')).length === 0) return lock
+    throw isShared(`${quote(directory)} is open for writing in this or another process.`)
+  } catch (error) {
+    await lock.release()
+    throw error
+  }
+}
+
+function isShared(problem: string): PactError {
+  const message = `${problem} It is shared, so open it with shared: true here too.`
+  return diagnosed(new PactError('PACT_LOCKED', message), { problem, remedy: 'stop-other-writer' })
 }

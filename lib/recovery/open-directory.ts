@@ -68,7 +68,7 @@ interface WriterOptions {
  */
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mirror, mayCreate, publishes, wait }: Wanted & LockOptions & WriterOptions,
+  { method, mirror, mayCreate, publishes, wait, held }: Wanted & LockOptions & WriterOptions,
 ): Promise<RecoveryManager> {
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false
@@ -109,7 +109,7 @@ export async function openForWriting(
     return await withLock(
       context,
       (locked, lock) => publishRecovery(context, () => openLocked(locked, lock)),
-      { mirror, wait },
+      { mirror, wait, held },
     )
   } catch (error) {
     throw ioError(`${quote(context.directory)} could not be opened`, error)

@@ -59,7 +59,7 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
 
 function locked(directory: string, holder: string): PactError {
   const problem = `${quote(directory)} is open for writing in ${holder}.`
-  const message = `${problem} Close it there first, or use readOnly: true for a view of it as it is now.`
+  const message = `${problem} Close it there first, or use readOnly: true for a view of it as it is now. To write from several processes, give each of them shared: true.`
   return diagnosed(new PactError('PACT_LOCKED', message), { problem, remedy: 'stop-other-writer' })
 }
 

@@ -1,6 +1,6 @@
 import { constants, existsSync } from 'node:fs'
 import { chmod, open, readdir, rename, stat, statfs, unlink } from 'node:fs/promises'
-import { connect, createServer, type Server } from 'node:net'
+import { connect, createServer, type Server, type Socket } from 'node:net'
 import { hostname } from 'node:os'
 import { join } from 'node:path'
 import { ignore } from '../../base/promises.js'
@@ -160,7 +160,7 @@ async function takeAddresses(
 // refusal proves death only within one scope: the writers that share that inode.
 
 /** The kernel silently cuts a longer socket path. Linux allows 107 bytes, and the BSDs 103. */
-const MAX_SOCKET_PATH = 103
+export const MAX_SOCKET_PATH = 103
 
 /**
  * Resolves with `undefined` if sockets do not work in this directory. A path that is too long for a
@@ -288,7 +288,7 @@ class DirectorySocket {
 type Answer = 'live' | 'refused' | 'unreachable'
 
 /** `EAGAIN` comes from a listener whose queue is full, and `ECONNRESET` from one that is closing. */
-const SIGNS_OF_LIFE = new Set(['EAGAIN', 'ECONNRESET'])
+export const SIGNS_OF_LIFE = new Set(['EAGAIN', 'ECONNRESET'])
 /** These errors show that this process is short of resources, and say nothing about the socket. */
 const SHORTAGES = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'ENOBUFS'])
 
@@ -310,10 +310,13 @@ async function probe(path: string): Promise<Answer> {
   }
 }
 
-/** Starts a server that hangs up on every caller, and does not keep the process alive. */
-function listen(path: string): Promise<Server> {
+/** Starts a server that does not keep the process alive. By default it hangs up on every caller. */
+export function listen(
+  path: string,
+  accept = (socket: Socket): void => void socket.destroy(),
+): Promise<Server> {
   return new Promise((resolve, reject) => {
-    const server = createServer((socket) => socket.destroy()).unref()
+    const server = createServer(accept).unref()
     server.on('error', reject)
     // Without `exclusive`, a cluster worker's socket would belong to its primary.
     server.listen({ path, exclusive: true }, () => resolve(server))

@@ -1,0 +1,151 @@
+import { constants, existsSync } from 'node:fs'
+import { access, chmod, lchown, mkdir, open, rename, rm, stat, writeFile } from 'node:fs/promises'
+import { connect, type Server, type Socket } from 'node:net'
+import { basename, dirname, join } from 'node:path'
+import { ignore } from '../base/promises.js'
+import { codeOf } from '../errors.js'
+import { listen, MAX_SOCKET_PATH, SIGNS_OF_LIFE } from './lock/guard.js'
+import type { Connection, Sockets } from './sockets.js'
+
+// Unix sockets, or on Windows named pipes. A pipe has no place in a directory, so an empty file
+// stands at its path. Windows lets only the pipe's creator and administrators write to it.
+
+const IS_WINDOWS = process.platform === 'win32'
+
+/** The real sockets, through Node. */
+export const nodeSockets: Sockets = {
+  async listen(path, like, accept) {
+    if (like !== undefined) await access(like, constants.R_OK | constants.W_OK)
+    const onSocket = (socket: Socket): void => accept(connectionOf(socket))
+    const server = await (IS_WINDOWS ? listenOnPipe : listenInDirectory)(path, onSocket, like)
+    return {
+      isInPlace: () => existsSync(path),
+      async close() {
+        await rm(path, { force: true }).catch(ignore)
+        server.close()
+      },
+    }
+  },
+
+  async connect(path) {
+    try {
+      return await withAddress(dirname(path), basename(path), connectTo)
+    } catch (error) {
+      const code = codeOf(error)
+      if (code === 'ECONNREFUSED' || code === 'ENOENT') return 'dead'
+      if (SIGNS_OF_LIFE.has(code)) return 'busy'
+      throw error
+    }
+  },
+}
+
+async function listenOnPipe(path: string, accept: (socket: Socket) => void): Promise<Server> {
+  const server = await withAddress(dirname(path), basename(path), (pipe) => listen(pipe, accept))
+  await writeFile(path, '').catch((error: unknown) => {
+    server.close()
+    throw error
+  })
+  return server
+}
+
+/**
+ * A socket is made with the permissions that the umask leaves. So it is made in a private directory,
+ * and moved into view once it has those of the model.
+ */
+async function listenInDirectory(
+  path: string,
+  accept: (socket: Socket) => void,
+  like: string | undefined,
+): Promise<Server> {
+  const [directory, hidden] = [dirname(path), `${path}.tmp`]
+  const name = join(basename(hidden), 's')
+  let server: Server | undefined
+  await mkdir(hidden, 0o700)
+  try {
+    server = await withAddress(directory, name, (address) => listen(address, accept))
+    await restrict(join(directory, name), like, directory)
+    await rename(join(directory, name), path)
+    return server
+  } catch (error) {
+    server?.close()
+    throw error
+  } finally {
+    await rm(hidden, { recursive: true, force: true }).catch(ignore)
+  }
+}
+
+/** Connecting takes write permission, which goes to those who may read and write the model. */
+async function restrict(path: string, like: string | undefined, directory: string): Promise<void> {
+  const { uid, gid, mode } = await stat(like ?? directory)
+  const chown = (owner: number): Promise<boolean> =>
+    lchown(path, owner, gid).then(
+      () => true,
+      () => false,
+    )
+  if (like === undefined) {
+    // The files that root makes go to the owner of their directory.
+    if (process.geteuid?.() === 0 && uid !== 0) await chown(uid)
+    return
+  }
+  const hasGroup = (await chown(uid)) || (await chown(-1))
+  const isOpenTo = (bits: number): boolean => (mode & bits) === bits
+  // In another group than the model's, the socket cannot tell the model's group from the others.
+  const group = isOpenTo(hasGroup ? 0o060 : 0o066) ? 0o060 : 0
+  const others = isOpenTo(hasGroup ? 0o006 : 0o066) ? 0o006 : 0
+  await chmod(path, 0o600 | group | others)
+}
+
+/** Calls `use` with an address for a socket. A path that is too long goes through `/proc/self/fd`. */
+async function withAddress<T>(
+  directory: string,
+  name: string,
+  use: (address: string) => Promise<T>,
+): Promise<T> {
+  if (IS_WINDOWS) return use(`\\\\.\\pipe\\${name}`)
+  const path = join(directory, name)
+  if (Buffer.byteLength(path) <= MAX_SOCKET_PATH) return use(path)
+  const handle = await open(directory, 'r')
+  try {
+    const shortPath = `/proc/self/fd/${handle.fd}`
+    if (existsSync(shortPath)) return await use(join(shortPath, name))
+    const message = `the path of a socket has at most ${MAX_SOCKET_PATH} bytes on this system`
+    throw Object.assign(new Error(message), { code: 'ENAMETOOLONG' })
+  } finally {
+    await handle.close()
+  }
+}
+
+function connectTo(address: string): Promise<Connection> {
+  return new Promise((resolve, reject) => {
+    const socket = connect(address, () => resolve(connectionOf(socket)))
+    socket.on('error', reject)
+  })
+}
+
+function connectionOf(socket: Socket): Connection {
+  // Every error is followed by 'close'.
+  socket.unref().on('error', ignore)
+  let onClose: (() => void) | undefined
+  let isClosed = false
+  socket.on('close', () => {
+    isClosed = true
+    onClose?.()
+  })
+  return {
+    start(receiver) {
+      onClose = () => receiver.onClose()
+      if (isClosed) void Promise.resolve().then(onClose)
+      socket.on('data', (chunk: Buffer) => receiver.onData(chunk))
+      socket.on('drain', () => receiver.onDrain())
+      socket.on('end', () => socket.destroy())
+    },
+    write(chunks) {
+      socket.cork()
+      for (const chunk of chunks) socket.write(chunk)
+      socket.uncork()
+      return !socket.writableNeedDrain
+    },
+    setPaused: (isPaused) => void (isPaused ? socket.pause() : socket.resume()),
+    close: () => void socket.destroy(),
+  }
+}
