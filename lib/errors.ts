@@ -73,6 +73,15 @@ export class PactError extends Error {
 
   static {
     this.prototype.name = 'PactError'
+    // Copies of this module in one thread share a store's engine, and so each other's errors.
+    const brand = Symbol.for('pactdb.error')
+    Object.defineProperty(this.prototype, brand, { value: true })
+    Object.defineProperty(this, Symbol.hasInstance, {
+      value(this: unknown, value: unknown): boolean {
+        if (this !== PactError) return Function.prototype[Symbol.hasInstance].call(this, value)
+        return value instanceof Error && brand in value
+      },
+    })
   }
 }
 

@@ -57,6 +57,15 @@ export interface Store<V = unknown>
   readonly position: string
 
   /**
+   * `'owner'` if this thread writes the store's files, and `'attached'` if it does not. With `shared`
+   * the role may change at any time. Without it, a writer is the owner and a reader is attached.
+   *
+   * @example
+   * console.log(`Worker ${process.pid} is ${db.role}`)
+   */
+  readonly role: 'owner' | 'attached'
+
+  /**
    * The store as of now, in O(1).
    *
    * @example
@@ -123,7 +132,8 @@ export interface Store<V = unknown>
   changes(options?: ChangesOptions): ChangeIterator<V, Key>
 
   /**
-   * The transactions that are open now, oldest first, as plain data.
+   * The transactions that are open now, oldest first, as plain data. The owner of a shared store
+   * also lists those of other processes that hold or await its locks. An attached process lists its own.
    *
    * @example
    * const stuck = db.transactions().filter(({ waitingFor }) => waitingFor !== undefined)

@@ -3,10 +3,10 @@
 //
 // Nothing in `Engine` assumes that this process owns the files. An engine that follows another
 // process's commits, and forwards its transactions there, can implement it too.
-import type { BeginOptions, TransactionOptions } from '../api/options.js'
+import type { BeginOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
-import type { Clock } from '../base/clock.js'
+import type { Cancel, Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
@@ -19,6 +19,7 @@ import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { Batch, CloseOptions } from '../recovery/recovery-manager.js'
+import type { CallOptions } from '../transaction/retry-loop.js'
 import type { AttachedNode, NodeEngine } from './node-engine.js'
 
 /**
@@ -31,10 +32,12 @@ export interface Engine {
   readonly warn: Warn
   /** Encodes and decodes this engine's versions. Another engine's codec may misread them. */
   readonly codec: ValueCodec
-  /** True if the engine shows one moment of the store, and refuses every write. */
+  /** True if the engine refuses every write. Unless it is shared, it shows one moment of the store. */
   readonly isReadOnly: boolean
   /** True if no transaction or other call is running that `close` would wait for. */
   readonly isIdle: boolean
+  /** Present if other processes may commit, so that even a read-only engine moves on. */
+  readonly sharing?: Sharing
 
   // Reading
 
@@ -54,7 +57,7 @@ export interface Engine {
   /** Commits one version, as a transaction of its own. */
   write(key: Key, version: Version): Promise<void>
   /** Runs `work` as a transaction, and again after each conflict, until it commits or fails. */
-  transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T>
+  transaction<V, T>(work: Work<V, T>, options: CallOptions): Promise<T>
   /** Starts a transaction that its caller commits, prepares or aborts. */
   begin<V>(options: BeginOptions): ManualTransaction<V>
   /** Ends a prepared transaction. Resolves with `false` if the id is not in doubt. */
@@ -95,6 +98,15 @@ export interface Engine {
    * directory is released even if this rejects. A repeated call settles as the first does.
    */
   close(options?: CloseOptions): Promise<void>
+}
+
+/** What an engine has in addition if it is shared with other processes. */
+export interface Sharing {
+  readonly role: 'owner' | 'attached'
+  /** Has others' commits reported promptly, and keeps the process alive, until it is cancelled. */
+  awaitCommits(): Cancel
+  /** Asks the owner for the transactions that hold or await its locks, of every process. */
+  listAllTransactions(): Promise<OpenTransaction[]>
 }
 
 /** Writes that read nothing, and take no locks. They take effect in the order of the calls. */

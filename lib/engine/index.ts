@@ -2,13 +2,13 @@
 // The lint step enforces that. Start with `Engine` in engine.ts, which is the interface itself.
 
 // An open store
-export type { BatchWriter, Engine, VisibleBatch } from './engine.js'
+export type { BatchWriter, CommitListener, Engine, Sharing, VisibleBatch } from './engine.js'
 export type { Follower } from './follower.js'
 export { openFollower } from './open-follower.js'
-export { countOpen, openEngine } from './open-engine.js'
+export { countOpen, DEFAULT_LOCK_TIMEOUT, openEngine, type LocalState } from './open-engine.js'
 export type { CurrentObjects, Cursor, FrozenObjects, Objects } from '../objects/objects.js'
 export type { Commit, KeptCommits } from '../history/kept-commits.js'
-export type { KeptFiles } from '../recovery/recovery-manager.js'
+export type { KeptFiles, RecoveryContext } from '../recovery/recovery-manager.js'
 export {
   formatPosition,
   isSamePosition,
@@ -19,6 +19,24 @@ export {
 export { IntentionsList } from '../recovery/intentions-list.js'
 export { system } from '../disk/system.js'
 export type { Environment } from '../disk/disk.js'
+
+// For a shared store: its members' files and sockets, and the lock that they contend for
+export type { DirectoryLock } from '../disk/disk.js'
+export type { Connection, SocketListener, Sockets } from '../disk/sockets.js'
+export {
+  liveMembers,
+  memberPath,
+  membersAmong,
+  probeMember,
+  removeMember,
+  type ListedMember,
+} from '../disk/lock/members.js'
+export { closeQuietly, listIfPresent, readFully, withFile, writeFully } from '../disk/files.js'
+export { noStore } from '../recovery/directory.js'
+export { dataNames, dataPath } from '../recovery/files/file-names.js'
+export { notEncrypted } from '../recovery/files/framed-file.js'
+export { closedBeforeCommit } from '../transaction/failures.js'
+export { Handle } from '../transaction/handle.js'
 
 // Operations on the directory of a store that is not open
 export {
@@ -37,8 +55,8 @@ export { historyOf, type KeptHistory, type KeptSpan } from './list-history.js'
 export { restoreStore } from './restore.js'
 export { verifyStore } from './verify.js'
 export { copyStore, type Copied, type CopyOptions } from './copy.js'
-export { directoryOf, overlap, realPathOf } from './locations.js'
-export { warnerFor } from './recovery-context.js'
+export { directoryOf, historyRequestOf, mirrorOf, overlap, realPathOf } from './locations.js'
+export { contextFor, progressFor, warnerFor } from './recovery-context.js'
 export type { StoreStream } from '../recovery/log/stream-log.js'
 export type { SortSpace } from '../recovery/log/external-sort.js'
 export type { Finding, Write } from '../recovery/inspect/findings.js'

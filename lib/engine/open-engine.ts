@@ -15,7 +15,7 @@ import { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
-import type { Environment } from '../disk/disk.js'
+import type { DirectoryLock, Environment } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
 import { openHistory, readHistory, removeUnusedHistory, type History } from '../history/history.js'
 import type { CurrentObjects } from '../objects/objects.js'
@@ -44,27 +44,35 @@ import { historyRequestOf, mirrorOf, realPathOf } from './locations.js'
 import { NodeEngine, type AttachedNode } from './node-engine.js'
 import { contextFor } from './recovery-context.js'
 
-const DEFAULT_LOCK_TIMEOUT = 10_000
+/** The default of the option `lockTimeout`. */
+export const DEFAULT_LOCK_TIMEOUT = 10_000
 
 /** The options of `openEngine`. */
 export interface EngineOptions extends OpenOptions {
   /** True for the owner of a shared store, whose commits `openFollower` can then follow. */
   readonly publishes?: boolean
+  /** The lock of the store's directory, if the caller has already won it. */
+  readonly held?: DirectoryLock
+  /** Called when a write has failed, and the engine will refuse all others. */
+  readonly onHalt?: (error: PactError) => void
 }
+
+/** What an engine knows of its store because it has opened the files itself. */
+export type LocalState = Pick<DurableState, 'method' | 'settings'>
 
 /** Recovers the store at `location`, or creates it. The caller has checked `options`. */
 export async function openEngine(
   environment: Environment,
   location: string | URL,
   options: EngineOptions,
-): Promise<Engine> {
-  const { recovery: method, create: mayCreate = true, publishes, wait } = options
+): Promise<Engine & LocalState> {
+  const { recovery: method, create: mayCreate = true, publishes, wait, held } = options
   const context = contextFor(environment, location, options)
   const mirror = await mirrorOf(context, options)
   const request = await historyRequestOf(context, mirror, options)
   const recovery = options.readOnly
     ? undefined
-    : await openForWriting(context, { method, mirror, mayCreate, publishes, wait })
+    : await openForWriting(context, { method, mirror, mayCreate, publishes, wait, held })
   const durable = recovery ?? (await openForReading(context, { method, mirror }))
   const owners = () =>
     Promise.all(
@@ -99,7 +107,7 @@ interface OpenFiles {
 type WritePath = 'transactions' | 'batch writer'
 
 /** The engine of a process that has opened the files itself. `Engine` describes each method. */
-class LocalEngine implements Engine {
+class LocalEngine implements Engine, LocalState {
   readonly clock: Clock
   readonly warn: Warn
   readonly codec: ValueCodec
@@ -118,7 +126,7 @@ class LocalEngine implements Engine {
   #writePath: WritePath | undefined
   #closing: Promise<void> | undefined
 
-  constructor(files: OpenFiles, options: OpenOptions) {
+  constructor(files: OpenFiles, options: EngineOptions) {
     const { context, codec, durable, recovery } = files
     const { directory, clock, warn } = context
     this.clock = clock
@@ -137,6 +145,7 @@ class LocalEngine implements Engine {
       onFailure: (error) => {
         abortReadersOfLostCommits(this.#shared)
         if (error.code === 'PACT_OUTCOME_UNKNOWN') this.#listener?.onUnknownOutcome(error)
+        if (options.onHalt && recovery?.isWritable === false) options.onHalt(error)
       },
     }
     const isStrict = options.durability !== 'relaxed'
@@ -160,6 +169,14 @@ class LocalEngine implements Engine {
       ignoredOptions: new IgnoredOptions(warn),
     }
     this.#transactions = new TransactionManager(this.#shared)
+  }
+
+  get method(): LocalState['method'] {
+    return this.#files.durable.method
+  }
+
+  get settings(): LocalState['settings'] {
+    return this.#files.durable.settings
   }
 
   get isIdle(): boolean {

@@ -18,13 +18,12 @@ export function contextFor(
   location: unknown,
   options: ContextOptions,
 ): RecoveryContext {
-  const onProgress = options.onProgress && catchingErrors(options.onProgress)
   return {
     ...environment,
     directory: directoryOf(location),
     keyring: keyringFor(environment, options.encryption),
     warn: warnerFor(options),
-    progress: (task, done, total) => onProgress?.({ task, done, total }),
+    progress: progressFor(options),
   }
 }
 
@@ -40,6 +39,12 @@ export function keyringFor(
 export function warnerFor({ onWarning }: Listeners): Warn {
   const send = catchingErrors(onWarning ?? ((warning) => process.emitWarning(warning)))
   return (...warning) => send(makeWarning(...warning))
+}
+
+/** Returns a function that reports to `onProgress`, if that was given. */
+export function progressFor({ onProgress }: Listeners): RecoveryContext['progress'] {
+  const send = onProgress && catchingErrors(onProgress)
+  return (task, done, total) => send?.({ task, done, total })
 }
 
 /** Wraps a user's listener, so that its failure cannot interrupt the engine's work. */

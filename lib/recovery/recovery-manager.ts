@@ -145,6 +145,8 @@ export interface Publisher {
 export interface RecoveryManager extends DurableState {
   /** The shapes that the files hold, which may not all be synced. */
   readonly savedShapes: readonly Shape[]
+  /** False once a failure has stopped all writing, until the store is opened again. */
+  readonly isWritable: boolean
   /** Tells whether the store's directories are still this writer's. */
   readonly lock: Pick<DirectoryLock, 'lost'>
   /** Starts the next data file if the newest is of an older format. Await it before any `save`. */

@@ -4,10 +4,10 @@ import {
   forEachVersion,
   gatherVersions,
   versionSize,
+  type Commit,
   type Position,
   type Version,
 } from '../engine/index.js'
-import type { CommitSource, WatchedCommit } from './commit-source.js'
 
 /** What each change counts towards the backlog's size, in addition to its bytes. */
 const BYTES_PER_CHANGE = 128
@@ -21,10 +21,9 @@ const LARGE_COUNT_AT = 16
 const SMALL_SIZE_AT = 20
 const RECORD_HEADER = 24
 
-/** A buffer of consecutive records, all from one source and of one epoch. */
+/** A buffer of consecutive records, all of one epoch. */
 interface Chunk {
   readonly bytes: Buffer
-  readonly source: CommitSource
   readonly epoch: Position['epoch']
   /** The records from `start` to `end` have not yet been taken. */
   start: number
@@ -48,7 +47,7 @@ export class Backlog {
     return this.#size
   }
 
-  push(commit: WatchedCommit): void {
+  push(commit: Commit): void {
     const { position, versions } = commit
     const small = versions.filter((version) => !isLarge(version))
     const smallSize = sizeOf(small)
@@ -63,10 +62,10 @@ export class Backlog {
   }
 
   /** Removes and returns the oldest commit. Its versions are in no particular order. */
-  shift(): WatchedCommit | undefined {
+  shift(): Commit | undefined {
     if (this.#chunks.length === 0) return undefined
     const chunk = this.#chunks.at(0)
-    const { bytes, start, source, epoch } = chunk
+    const { bytes, start, epoch } = chunk
     const versions: Version[] = []
     for (let left = bytes.readUInt32LE(start + LARGE_COUNT_AT); left > 0; left--) {
       versions.push(this.#large.at(0))
@@ -78,18 +77,17 @@ export class Backlog {
     if (chunk.start === chunk.end) this.#chunks.remove(chunk)
     this.#size -= countedSize(versions)
     const [number, time] = [bytes.readDoubleLE(start), bytes.readDoubleLE(start + TIME_AT)]
-    return { position: { epoch, number, time }, versions, source }
+    return { position: { epoch, number, time }, versions }
   }
 
   /** Chunks grow with the backlog, so a watcher that keeps up holds next to nothing. */
-  #chunkWithRoom(room: number, { source, position: { epoch } }: WatchedCommit): Chunk {
+  #chunkWithRoom(room: number, { position: { epoch } }: Commit): Chunk {
     const last = this.#chunks.length === 0 ? undefined : this.#chunks.at(this.#chunks.length - 1)
-    const isAlike = last?.source === source && last.epoch.id === epoch.id
-    if (isAlike && last.end + room <= last.bytes.length) return last
+    if (last?.epoch.id === epoch.id && last.end + room <= last.bytes.length) return last
     const grown = Math.min(2 * (last?.bytes.length ?? 0), LARGEST_CHUNK)
     // The length is a multiple of this record's, so that a run of equal records wastes no space.
     const length = room * Math.max(Math.floor(grown / room), 1)
-    const chunk = { bytes: Buffer.allocUnsafeSlow(length), source, epoch, start: 0, end: 0 }
+    const chunk = { bytes: Buffer.allocUnsafeSlow(length), epoch, start: 0, end: 0 }
     this.#chunks.push(chunk)
     return chunk
   }

@@ -1,28 +1,26 @@
-// Hands a store's commits to its watchers. The feed belongs to the store and not to an engine, so a
-// watcher goes on when the engine is swapped. Each commit therefore travels with its
-// `CommitSource`, since only the engine that made a commit can decode it and sync it.
 import {
   committedBy,
   RangeIndex,
+  type Commit,
   type Engine,
   type IndexedRange,
   type KeyRange,
   type VisibleBatch,
 } from '../engine/index.js'
 import type { PactError } from '../errors.js'
-import { CommitSource, type WatchedCommit } from './commit-source.js'
+import { CommitSource } from './commit-source.js'
 
 /** A watcher, as the feed sees it. Its methods must not throw. */
 export interface Subscriber {
-  /** Says where commits come from: once on subscribing, and again for each new engine. */
-  follow(source: CommitSource): void
+  /** Says that the source's position is about to pass commits that the subscriber will not receive. */
+  pause(): void
+  /** Says that commits follow from the source's position on: on subscribing, and after a pause. */
+  resume(): void
   /**
    * Takes those commits of one batch that touch the subscriber's range, each with its versions in
    * that range. During this call the source's position is still the one before the batch.
    */
-  receive(commits: readonly WatchedCommit[]): void
-  /** Says that the commits after the source's position will not be received. `follow` comes next. */
-  fallBehind(): void
+  receive(commits: readonly Commit[]): void
   /** Says that no commit follows. There is an error if a commit may have been missed. */
   end(error?: PactError): void
 }
@@ -35,32 +33,27 @@ export class ChangeFeed {
   /** Every subscriber, with its entry in the index while it is listening. */
   readonly #subscribers = new Map<Subscriber, IndexedRange<Subscriber> | undefined>()
   readonly #index = new RangeIndex<Subscriber>()
-  #source: CommitSource
+  readonly source: CommitSource
   /** Set once a commit may have been missed. New subscribers then end at once with this error. */
   #failure: PactError | undefined
 
   constructor(engine: Engine) {
-    this.#source = this.#listenTo(engine)
-  }
-
-  /** The source of the current engine. */
-  get source(): CommitSource {
-    return this.#source
-  }
-
-  /** Publishes another engine's commits from now on. The previous engine must have closed. */
-  follow(engine: Engine): void {
-    this.#source = this.#listenTo(engine)
-    // The new engine's recovery has settled any commit whose outcome was unknown.
-    this.#failure = undefined
-    for (const subscriber of this.#subscribers.keys()) subscriber.follow(this.#source)
+    this.source = new CommitSource(engine)
+    engine.listen({
+      onVisible: (batch) => {
+        if (this.#index.size > 0) this.#publish(batch)
+        this.source.advance(batch.mustSync)
+      },
+      onGap: () => this.#skip(),
+      onUnknownOutcome: (error) => this.end(error),
+    })
   }
 
   /** Adds a subscriber, which receives commits only while it also listens. */
   subscribe(subscriber: Subscriber): void {
     if (this.#failure !== undefined) return subscriber.end(this.#failure)
     this.#subscribers.set(subscriber, undefined)
-    subscriber.follow(this.#source)
+    subscriber.resume()
   }
 
   unsubscribe(subscriber: Subscriber): void {
@@ -86,28 +79,21 @@ export class ChangeFeed {
     for (const subscriber of this.#subscribers.keys()) subscriber.end(failure)
   }
 
-  #listenTo(engine: Engine): CommitSource {
-    const source = new CommitSource(engine)
-    engine.listen({
-      onVisible: (batch) => {
-        if (this.#index.size > 0) this.#publish(batch, source)
-        source.advance(batch.mustSync)
-      },
-      onGap: () => {
-        for (const subscriber of this.#subscribers.keys()) subscriber.fallBehind()
-        source.advance(false)
-        source.syncLater()
-        for (const subscriber of this.#subscribers.keys()) subscriber.follow(source)
-      },
-      onUnknownOutcome: (error) => this.end(error),
-    })
-    return source
+  /** Moves past commits that the engine has not reported. Subscribers look for them in history. */
+  #skip(): void {
+    // The engine's state is certain again, whatever became of a commit with an unknown outcome.
+    this.#failure = undefined
+    for (const subscriber of this.#subscribers.keys()) subscriber.pause()
+    this.source.advance(false)
+    this.source.syncLater()
+    for (const subscriber of this.#subscribers.keys()) subscriber.resume()
   }
 
-  #publish({ entries, mustSync }: VisibleBatch, source: CommitSource): void {
+  #publish({ entries, mustSync }: VisibleBatch): void {
+    const { source } = this
     const lists = entries.map(committedBy).filter((list) => list !== undefined)
     const { epoch, number: last, time } = source.engine.position
-    const matches = new Map<Subscriber, WatchedCommit[]>()
+    const matches = new Map<Subscriber, Commit[]>()
     let number = last - lists.length
     for (const list of lists) {
       const position = { epoch, number: ++number, time }
@@ -117,7 +103,7 @@ export class ChangeFeed {
           if (commits === undefined) matches.set(subscriber, (commits = []))
           const commit = commits.at(-1)
           if (commit?.position === position) commit.versions.push(version)
-          else commits.push({ position, versions: [version], source })
+          else commits.push({ position, versions: [version] })
         }
       }
     }

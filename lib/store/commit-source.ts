@@ -11,13 +11,8 @@ import {
 /** Under `'relaxed'` an engine syncs about this often by itself. */
 const SYNC_DELAY_MS = 1000
 
-/** A commit's changes within one watcher's range, and the source that can decode and sync them. */
-export interface WatchedCommit extends Commit {
-  readonly source: CommitSource
-}
-
 /**
- * One engine as its watchers see it: how far its commits have been published, how far they are
+ * An engine as its watchers see it: how far its commits have been published, how far they are
  * synced, and who is reading its history. All of a store's watchers share one sync.
  */
 export class CommitSource {
@@ -44,6 +39,11 @@ export class CommitSource {
   /** True once the engine's history may no longer be read. */
   get isClosing(): boolean {
     return this.#isClosing
+  }
+
+  /** True if the engine shows one moment, so that no commit will ever be published. */
+  get isFrozen(): boolean {
+    return this.engine.isReadOnly && this.engine.sharing === undefined
   }
 
   /** Moves on to the engine's position, once its newest batch has been published. */
@@ -101,12 +101,12 @@ export class CommitSource {
   }
 
   /** Closes the engine, which syncs it, and releases all who are reading its history. */
-  async closeEngine(options?: Parameters<Engine['close']>[0]): Promise<void> {
+  async closeEngine(): Promise<void> {
     this.#isClosing = true
     this.#cancelLateSync?.()
     const released = [...this.#readers].map((commits) => this.release(commits))
     try {
-      await this.engine.close(options)
+      await this.engine.close()
       this.#synced = this.#published
     } finally {
       await Promise.all(released)

@@ -4,16 +4,18 @@ import type { CommitSource } from './commit-source.js'
 
 /**
  * The commits between two positions that a watcher did not hear of, which it reads from history.
- * A gap holds no file until it is first read, and goes on with the next engine after a swap.
+ * A gap holds no file until it is first read.
  */
 export class Gap {
+  readonly #source: CommitSource
   readonly #end: Position
   /** The last commit that has been read. */
   #reached: Position
-  #reader: { readonly source: CommitSource; readonly commits: AsyncGenerator<Commit> } | undefined
+  #commits: AsyncGenerator<Commit> | undefined
 
   /** The gap leaves out `after`, and takes in `end`. */
-  constructor(after: Position, end: Position) {
+  constructor(source: CommitSource, after: Position, end: Position) {
+    this.#source = source
     this.#reached = after
     this.#end = end
   }
@@ -26,14 +28,12 @@ export class Gap {
    * Reads the next commit, whole and synced, or throws `PACT_HISTORY_GONE`. It resolves with
    * `undefined` if the engine began to close meanwhile, which may have cut the read short.
    */
-  async next(source: CommitSource): Promise<Commit | undefined> {
-    if (this.#reader?.source !== source) {
-      const commits = source.commitsAfter(this.#reached)
-      if (commits === undefined) throw noHistory(this.#reached)
-      this.#reader = { source, commits }
-    }
+  async next(): Promise<Commit | undefined> {
+    const source = this.#source
+    this.#commits ??= source.commitsAfter(this.#reached)
+    if (this.#commits === undefined) throw noHistory(this.#reached)
     try {
-      const result = await this.#reader.commits.next()
+      const result = await this.#commits.next()
       await source.pacer.pause()
       if (source.isClosing) return undefined
       if (result.done === true || !this.#isNext(result.value.position)) {
@@ -49,7 +49,7 @@ export class Gap {
 
   /** Closes the files that the gap has open. Never rejects. */
   async release(): Promise<void> {
-    await this.#reader?.source.release(this.#reader.commits)
+    if (this.#commits !== undefined) await this.#source.release(this.#commits)
   }
 
   #isNext(position: Position): boolean {

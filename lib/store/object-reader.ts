@@ -19,7 +19,7 @@ export type RangeSource = Pick<FrozenObjects, 'cursor' | 'release'>
  * argument beyond those that it takes, which earns a warning if it looks like options.
  */
 export abstract class ObjectReader<V> implements Reader<V> {
-  /** The codec of what `objects()` returns now. A store's changes when its engine is swapped. */
+  /** The codec of what `objects()` returns now. A shared store's changes with its role. */
   protected abstract codec(): ValueCodec
   /** The objects to read now. Throws `PACT_CLOSED` once the reader is closed. */
   protected abstract objects(): Objects

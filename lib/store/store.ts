@@ -1,9 +1,9 @@
 // The `Store` that users hold. It checks their arguments, encodes and decodes, and leaves the rest
-// to its engine. Snapshots and watchers belong to the store, so they outlive a swap of the engine.
+// to its engine.
 //
-// States: a store is open, swapping or closing, and closing is final. Only an open store starts new
-// work. In the other two states it can still be read until its engine is idle, because the running
-// transactions may contain plain reads.
+// A store is open or closing, and closing is final. Only an open store starts new work. A closing
+// one can still be read until its engine is idle, because the running transactions may contain plain
+// reads.
 import {
   checkBeginOptions,
   checkChangesOptions,
@@ -18,7 +18,7 @@ import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Change, WatchOptions } from '../api/watch.js'
-import { ignore, rejected } from '../base/promises.js'
+import { rejected } from '../base/promises.js'
 import {
   directoryOf,
   encodeKey,
@@ -30,13 +30,12 @@ import {
   type CurrentObjects,
   type Engine,
   type FrozenObjects,
-  type KeptFiles,
   type NodeEngine,
   type Outcome,
   type ValueCodec,
   type Version,
 } from '../engine/index.js'
-import { ioError, PactError } from '../errors.js'
+import { PactError } from '../errors.js'
 import { ChangeFeed } from './change-feed.js'
 import { ObjectReader } from './object-reader.js'
 import { Snapshots } from './snapshots.js'
@@ -47,15 +46,10 @@ import { followChanges, watchChanges } from './watcher.js'
  * parameter catches options that were passed to a method that takes none, to warn of them.
  */
 export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
-  /** The current engine. Read it anew for each call. */
-  #engine: Engine
+  readonly #engine: Engine
   readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
   readonly #feed: ChangeFeed
-  /** The files that earlier engines keep open for snapshots and ranges. */
-  readonly #keptFiles = new Set<KeptFiles>()
-  /** The swap of engines that is under way, if any. This promise never rejects. */
-  #swapping: Promise<void> | undefined
   /** Set by the first call of `close`. */
   #closing: Promise<void> | undefined
 
@@ -63,9 +57,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     super()
     this.#engine = engine
     this.#ignoredOptions = new IgnoredOptions(engine.warn)
-    this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () =>
-      this.#checkSnapshotsReadable(),
-    )
+    this.#snapshots = new Snapshots(engine.clock, this.#ignoredOptions, () => this.#checkReadable())
     this.#feed = new ChangeFeed(engine)
   }
 
@@ -76,28 +68,13 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return store.#engine.attachNode(node)
   }
 
-  /**
-   * Closes a store's engine, with any node on it, and goes on with the one that `openNext` gives.
-   * Meanwhile the store and its own ranges refuse calls with `PACT_CLOSED`, but its snapshots can
-   * be read, and its watchers wait. If either step fails, the store closes, and its watchers end
-   * with an error.
-   *
-   * If somebody else commits between the two engines, watchers get those commits from the new
-   * engine's history, or else end with `PACT_HISTORY_GONE`.
-   */
-  static async swapEngine(
-    store: OpenStore<unknown>,
-    openNext: () => Promise<Engine>,
-  ): Promise<void> {
-    store.#checkOpen()
-    const swap = store.#swap(openNext)
-    store.#swapping = swap.catch(ignore)
-    await swap
-  }
-
   /** This stays readable once the store has closed, so that its last position can be saved. */
   get position(): string {
     return formatPosition(this.#engine.position)
+  }
+
+  get role(): 'owner' | 'attached' {
+    return this.#engine.sharing?.role ?? (this.#engine.isReadOnly ? 'attached' : 'owner')
   }
 
   snapshot(extra?: unknown): Snapshot<V> {
@@ -132,8 +109,8 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   watch<K extends Key>(options?: WatchOptions): AsyncIterableIterator<Change<V, K>[]> {
     this.#checkOpen()
-    // A read-only store shows one moment, so a watcher would stay silent whatever the writer did.
-    if (this.#engine.isReadOnly) throw readOnly()
+    // A watcher would stay silent whatever the writer did.
+    if (this.#feed.source.isFrozen) throw readOnly()
     return watchChanges<V, K>(this.#feed, checkWatchOptions(options))
   }
 
@@ -237,45 +214,19 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     return this.#engine.decide(id, outcome)
   }
 
-  async #swap(openNext: () => Promise<Engine>): Promise<void> {
-    try {
-      await this.#feed.source.closeEngine({ keepForSnapshots: this.#keptFiles })
-      this.#engine = await openNext()
-      // A read-only engine reports no commits, and watchers must not miss any in silence.
-      if (this.#engine.isReadOnly) this.#feed.end(readOnly())
-      this.#feed.follow(this.#engine)
-    } catch (error) {
-      this.#feed.end(ioError('The store could not be reopened', error))
-      this.close().catch(ignore)
-      throw error
-    } finally {
-      this.#swapping = undefined
-    }
-  }
-
   async #close(): Promise<void> {
-    if (this.#swapping !== undefined) await this.#swapping
     try {
       await this.#feed.source.closeEngine()
     } finally {
       this.#feed.end()
-      for (const files of this.#keptFiles) await files.close()
     }
   }
 
   #checkOpen(): void {
     if (this.#closing !== undefined) throw closed()
-    if (this.#swapping !== undefined) {
-      throw new PactError('PACT_CLOSED', 'The store is being reopened. Try again in a moment.')
-    }
   }
 
   #checkReadable(): void {
-    if ((this.#closing ?? this.#swapping) !== undefined && this.#engine.isIdle) this.#checkOpen()
-  }
-
-  /** Unlike the store itself, its snapshots stay readable during a swap. */
-  #checkSnapshotsReadable(): void {
     if (this.#closing !== undefined && this.#engine.isIdle) throw closed()
   }
 }

@@ -34,14 +34,16 @@ import {
   isSamePosition,
   keyOf,
   parsePosition,
+  type Commit as WatchedCommit,
   type KeyEncoding,
   type KeyRange,
   type Position,
+  type ValueCodec,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
 import { Backlog } from './backlog.js'
 import type { ChangeFeed, Subscriber } from './change-feed.js'
-import type { CommitSource, WatchedCommit } from './commit-source.js'
+import type { CommitSource } from './commit-source.js'
 import { Gap, refusalOf } from './gap.js'
 
 /** Returns the iterator of `changes`. The options have been checked. */
@@ -53,7 +55,7 @@ export function followChanges<V, K extends UserKey>(
   const present = (commit: WatchedCommit): Commit<V, K> => ({
     position: formatPosition(commit.position),
     time: new Date(commit.position.time),
-    changes: decodeChanges(commit, keyEncoding),
+    changes: decodeChanges(commit, feed.source.engine.codec, keyEncoding),
   })
   return new Watcher(feed, options, MAX_CHANGES_BACKLOG, present)
 }
@@ -68,7 +70,7 @@ export function watchChanges<V, K extends UserKey>(
 ): AsyncIterableIterator<Change<V, K>[]> {
   const { keyEncoding } = options
   return new Watcher(feed, options, MAX_WATCH_BACKLOG, (commit) =>
-    decodeChanges<V, K>(commit, keyEncoding),
+    decodeChanges<V, K>(commit, feed.source.engine.codec, keyEncoding),
   )
 }
 
@@ -82,7 +84,7 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
   /** Makes overlapping calls of `next` take their commits in order. */
   readonly #mutex = new Mutex()
   #state: 'live' | 'behind' | 'ended' | 'stopped' = 'behind'
-  #source: CommitSource
+  readonly #source: CommitSource
   #gap: Gap | undefined
   #backlog = new Backlog()
   /** The commit that has left the gap or the backlog, and has not yet been handed out. */
@@ -93,7 +95,7 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
   #position: Position
   /** What `next` throws once the backlog of an ended watcher is empty. */
   #error: PactError | undefined
-  /** Wakes a `next` that is waiting for a commit, or for the next engine. */
+  /** Wakes a `next` that is waiting for a commit. */
   #arrival: Deferred | undefined
   /** Wakes a `next` that is waiting for the disk. */
   #onStop: () => void = ignore
@@ -113,7 +115,9 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
     this.#backlogWithHistory = backlogWithHistory
     this.#present = present
     this.#source = feed.source
-    this.#position = this.#backlogEnd = parsePosition(after ?? '') ?? feed.source.position
+    // Asking a shared engine for its position makes it publish what other processes have committed.
+    const { position } = feed.source.engine
+    this.#position = this.#backlogEnd = parsePosition(after ?? '') ?? position
     feed.subscribe(this)
     if (signal?.aborted) this.#stop()
     else if (signal !== undefined) this.#removeAbortListener = onAbort(signal, this.#stop)
@@ -133,7 +137,7 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
       try {
         while (this.#current === undefined && this.#state !== 'stopped') await this.#step()
         const commit = this.#current
-        if (commit !== undefined) await this.#unlessStopped(commit.source.sync(commit.position))
+        if (commit !== undefined) await this.#unlessStopped(this.#source.sync(commit.position))
         if (commit === undefined || this.#state === 'stopped')
           return { done: true, value: undefined }
         const value = this.#present(commit)
@@ -158,11 +162,14 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
     await this.return()
   }
 
-  follow(source: CommitSource): void {
+  pause(): void {
     this.#stopListening()
+  }
+
+  resume(): void {
+    const source = this.#source
     const refusal = refusalOf(this.#backlogEnd, source)
     if (refusal !== undefined) return this.end(refusal)
-    this.#source = source
     // A new gap would come after the commits that are waiting, so it must wait until they are gone.
     if (this.#isDrained || isSamePosition(this.#backlogEnd, source.position)) this.#listen()
     this.#arrival?.resolve()
@@ -184,10 +191,6 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
       // Only a lack of memory makes `push` throw.
       this.end(fellBehind({ cause }))
     }
-  }
-
-  fallBehind(): void {
-    this.#stopListening()
   }
 
   end(error?: PactError): void {
@@ -230,28 +233,30 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
     const gap = this.#gap
     const canRead = !this.#source.isClosing
     if (gap !== undefined && canRead) {
-      await this.#unlessStopped(this.#readGap(gap, this.#source))
+      await this.#unlessStopped(this.#readGap(gap))
     } else if (gap === undefined && this.#backlog.size > 0) {
       this.#current = this.#backlog.shift()
     } else if (this.#state === 'behind' && canRead) {
       this.#listen()
-    } else if (this.#state === 'ended' || (this.#source.engine.isReadOnly && canRead)) {
+    } else if (this.#state === 'ended' || (this.#source.isFrozen && canRead)) {
       if (this.#error !== undefined) throw this.#error
       await this.return()
     } else {
+      const stopWaiting = this.#source.engine.sharing?.awaitCommits()
       await (this.#arrival = new Deferred()).promise
+      stopWaiting?.()
     }
   }
 
-  async #readGap(gap: Gap, source: CommitSource): Promise<void> {
-    const commit = await gap.next(source)
+  async #readGap(gap: Gap): Promise<void> {
+    const commit = await gap.next()
     if (commit === undefined || gap !== this.#gap) return
     const { position } = commit
-    source.noteSynced(position)
+    this.#source.noteSynced(position)
     const versions = commit.versions.filter(({ bytes, at }) =>
       contains(this.#range, keyOf(bytes, at)),
     )
-    if (versions.length > 0) this.#current = { position, versions, source }
+    if (versions.length > 0) this.#current = { position, versions }
     else this.#position = position
     if (gap.isFilled) this.#closeGap()
   }
@@ -260,7 +265,8 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
   #listen(): void {
     this.#updatePosition()
     const { position } = this.#source
-    if (!isSamePosition(this.#backlogEnd, position)) this.#gap = new Gap(this.#backlogEnd, position)
+    if (!isSamePosition(this.#backlogEnd, position))
+      this.#gap = new Gap(this.#source, this.#backlogEnd, position)
     this.#state = 'live'
     this.#feed.listen(this, this.#range)
   }
@@ -294,10 +300,10 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
 }
 
 function decodeChanges<V, K extends UserKey>(
-  { versions, source }: WatchedCommit,
+  { versions }: WatchedCommit,
+  codec: ValueCodec,
   keyEncoding: KeyEncoding = 'utf8',
 ): Change<V, K>[] {
-  const { codec } = source.engine
   versions.sort((a, b) => compareVersions(a.bytes, a.at, b.bytes, b.at))
   return versions.map((version) => ({
     key: decodeKey(keyOf(version.bytes, version.at), keyEncoding) as K,

@@ -125,3 +125,8 @@ export async function rejectWithCallers(error: Error): Promise<never> {
   addAwaitingCallers(error)
   throw error
 }
+
+/** The error for a transaction that its store's `close` has aborted. */
+export function closedBeforeCommit(): PactError {
+  return new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
+}

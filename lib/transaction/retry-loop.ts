@@ -36,6 +36,12 @@ export interface RetryScope {
   readonly running: Pick<RunningCalls, 'add' | 'remove'>
 }
 
+/** A user's options, and a way for the code that passes them on to cancel the call. */
+export interface CallOptions extends TransactionOptions {
+  /** Is given the call before its first attempt. */
+  readonly caller?: { start(call: RunningCall): void }
+}
+
 /** A transaction's function. */
 export type AttemptWork<Tx, T> = (tx: Tx) => T | PromiseLike<T>
 
@@ -83,7 +89,7 @@ export class RetryLoop<Tx, T> implements RunningCall {
     scope: RetryScope,
     source: AttemptSource<Tx>,
     work: AttemptWork<Tx, T>,
-    options: TransactionOptions,
+    options: CallOptions,
     firstStart?: AttemptStart,
   ): Promise<T> {
     const loop = new RetryLoop(scope, source, work, options)
@@ -96,6 +102,7 @@ export class RetryLoop<Tx, T> implements RunningCall {
       () => loop.#tx?.isolation,
       (reason) => loop.cancel(reason),
     )
+    options.caller?.start(loop)
     // A child sees what its parent wrote before it, even if that is still waiting for a lock.
     loop.#attemptAfter(scope.parent?.backlog ?? loop.#enterGate())
     return loop.#outcome.promise

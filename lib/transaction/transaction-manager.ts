@@ -7,9 +7,9 @@ import { RunningCalls } from '../base/running-calls.js'
 import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../codec/key-range.js'
 import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
-import { PactError } from '../errors.js'
 import type { ParticipantEntry } from '../recovery/entry.js'
 import type { TransactionContext } from './context.js'
+import { closedBeforeCommit } from './failures.js'
 import { ObjectHandle, type ObjectMethods } from './handle.js'
 import type {
   AttemptSource,
@@ -203,13 +203,11 @@ export class TransactionManager
    * The caller must start no new ones.
    */
   close(timeout: number): Promise<void> {
-    const closed = (): PactError =>
-      new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
     // Transactions from `begin()` abort first, since a running call may be waiting for their locks.
     for (const tx of this.#context.active)
-      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closed())
+      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closedBeforeCommit())
     return this.#running.drain(timeout, (overdue) => {
-      for (const call of overdue) call.cancel(closed())
+      for (const call of overdue) call.cancel(closedBeforeCommit())
     })
   }
 }

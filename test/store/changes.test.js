@@ -43,16 +43,6 @@ function countOpenFiles(disk) {
   return () => count('open ') - count('close ')
 }
 
-/** Swaps the engine, and lets another writer work in between. */
-function swap(db, directory, meanwhile, options = {}) {
-  return OpenStore.swapEngine(db, async () => {
-    const other = new OpenStore(await openEngine(system, directory, options))
-    await meanwhile(other)
-    await other.close()
-    return openEngine(system, directory, {})
-  })
-}
-
 t.test('a mistake in the options is refused at once', async (t) => {
   const { db } = await newStore(t)
   for (const after of ['', 'latest', 17, new Date(), `${db.position}\n`]) {
@@ -376,36 +366,6 @@ for (const recovery of ['log', 'shadow']) {
     readersSync.release()
     t.strictSame(keysOf(await collect((await opening).db.changes({ after }))), ['a'])
     writersSync.release()
-  })
-
-  test('commits between two engines come from history', async (t) => {
-    const { db, directory } = await newStore(t, options)
-    const after = db.position
-    await putEach(db, 'ab')
-    const [catchingUp, unread, watcher] = [db.changes({ after }), db.changes(), db.watch()]
-    await catchingUp.next()
-    await db.put('c', 1)
-    const waiting = next(db.changes())
-    await swap(db, directory, (other) => putAll(other, { d: { shape: 1 } }))
-    t.strictSame(writesOf(await waiting), { d: { shape: 1 } })
-    await db.put('e', 1)
-    t.strictSame(keysOf(await take(catchingUp, 4)), [...'bcde'])
-    t.strictSame(keysOf(await take(unread, 3)), [...'cde'])
-    t.strictSame(keysOf((await take(watcher, 3)).map((changes) => ({ changes }))), [...'cde'])
-  })
-
-  test('commits between two engines are reported if no history has them', async (t) => {
-    const { db, directory } = await newStore(t, options)
-    const feeds = [db.changes(), db.watch()]
-    await db.put('a', 1)
-    const { position } = db
-    await swap(db, directory, (other) => other.put('missed', 1), { history: false })
-    await db.put('b', 1)
-    for (const feed of feeds) {
-      t.notOk((await feed.next()).done)
-      await t.rejects(feed.next(), GONE)
-    }
-    t.equal(feeds[0].position, position)
   })
 
   test('feeds that resume anywhere, at any speed, give what a model does', (t) =>

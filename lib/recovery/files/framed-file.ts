@@ -89,7 +89,8 @@ function wrongKey({ keyring }: RecoveryContext, path: string): PactError {
   return diagnosed(new PactError('PACT_WRONG_KEY', `${problem} ${advice}`), { problem, remedy })
 }
 
-function notEncrypted(path: string): PactError {
+/** The error for a key that was given for a plain file or store. */
+export function notEncrypted(path: string): PactError {
   const problem = `${quote(path)} is not encrypted, but a key was given. Nothing was changed.`
   const message =
     `${problem} Leave the key out, or make an encrypted copy with: ` +

@@ -104,6 +104,10 @@ export class LogManager implements RecoveryManager {
     return this.#log.header.storeId
   }
 
+  get isWritable(): boolean {
+    return this.#appender.isWritable
+  }
+
   get lock(): DirectoryLock {
     return this.#lock
   }

@@ -67,6 +67,10 @@ export class ShadowManager implements RecoveryManager {
     this.#sealedTip = report.clean ? writer.tip : undefined
   }
 
+  get isWritable(): boolean {
+    return this.#writer.appender.isWritable
+  }
+
   get lock(): DirectoryLock {
     return this.#lock
   }
