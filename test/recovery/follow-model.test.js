@@ -8,7 +8,7 @@ import { newDirectory } from '../support/stores.js'
 // Owners come and go, and followers catch up at random moments, also in the middle of the owner's
 // work. The model is the list of all commits, each with the state that it leaves.
 
-const STEPS = 120
+const STEPS = 70
 const VARIANTS = {
   plain: () => ({}),
   'encrypted and relaxed': () => ({

@@ -4,14 +4,14 @@ import { ignore, Mutex } from '../../base/promises.js'
 import { ShapeTable } from '../../codec/shapes.js'
 import { codeOf, ioError, messageOf, PactError, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import { checkMethod } from '../directory.js'
+import { holdsStore } from '../directory.js'
 import { committedBy, type Metadata, type PreparedTransaction, type Settings } from '../entry.js'
 import { hasTip } from '../files/frames-now.js'
 import { readSeal } from '../files/seal.js'
 import { syncIfAllowed } from '../files/tail.js'
 import { followLog } from '../log/follow-log.js'
 import { readerContext } from '../mirror/open-mirror.js'
-import { hasStore, readStore, type Wanted } from '../open-directory.js'
+import { readStore, type Wanted } from '../open-directory.js'
 import { isSamePosition, type TimedPosition, type Timeline } from '../position.js'
 import type {
   Batch,
@@ -26,7 +26,7 @@ import type {
 import { followShadow } from '../shadow/follow-shadow.js'
 import type { FollowedState, OnBatch, Steps } from './followed-state.js'
 import { bootOf, PublicationReader } from './publication.js'
-import { findClosedEnd, hasChanged, isBefore, recoverEnd, writerNotShared } from './unpublished.js'
+import { findClosedEnd, hasChanged, recoverEnd, writerNotShared } from './unpublished.js'
 
 // Follows a store through its files, beside whichever process owns it. It takes no lock, writes
 // nothing, and is unknown to the owner.
@@ -45,6 +45,8 @@ import { findClosedEnd, hasChanged, isBefore, recoverEnd, writerNotShared } from
 const BACKGROUND_INTERVAL = 100
 /** After a failure the timer skips this many of its turns, since each try may load the whole store. */
 const TURNS_AFTER_FAILURE = 10
+/** A busy owner must not keep a read trying for ever. */
+const MAX_ATTEMPTS = 16
 
 /** Hears of a follower's moves. Its methods must not throw. */
 export interface FollowerListener {
@@ -97,25 +99,26 @@ async function loadFirst(
     return { context: own, state: step.value, target, seen }
   }
   const published = readerContext(context, wanted.mirror)
-  const loadPublished = async (seen: Publication): Promise<Loaded | undefined> => {
+  const loadPublished = async (seen: Publication, attempt = 1): Promise<Loaded | undefined> => {
     try {
       return await load(published, seen, seen)
     } catch (error) {
       const newer = publications.read()
-      if (newer !== undefined && newer !== seen) return loadPublished(newer)
+      if (newer !== undefined && newer !== seen && mayBeRace(error, attempt))
+        return loadPublished(newer, attempt + 1)
       if (['ENOENT', 'PACT_CORRUPT'].includes(codeOf(error))) return undefined
       throw error
     }
   }
-  // This rejects for a place that must not open, such as an unfinished copy.
-  await hasStore(context, wanted.mirror)
+  // The seal is read first, so that a live owner's publication can only be ahead of it.
   const seal = await readSeal(context.disk, context.directory).catch(ignore)
   const first = publications.read()
-  if (first?.boot === boot && (typeof seal !== 'object' || !isBefore(first, seal))) {
-    checkMethod(context.directory, first.method, wanted.method)
-    const loaded = await loadPublished(first)
-    if (loaded !== undefined) return loaded
-  }
+  const isTrusted =
+    first?.boot === boot &&
+    first.method === (wanted.method ?? first.method) &&
+    (typeof seal !== 'object' || compareEnds(first, { ...seal, end: seal.length }) >= 0)
+  const loaded = isTrusted && (await holdsStore(context)) ? await loadPublished(first) : undefined
+  if (loaded !== undefined) return loaded
   return readStore(context, wanted, async (own, located) => {
     const recovered = await recoverEnd(own, located)
     // An owner that has published meanwhile is alive, and recovery may have gone past it.
@@ -123,6 +126,14 @@ async function loadFirst(
     const live = seen !== undefined && seen !== first ? await loadPublished(seen) : undefined
     return live ?? load(own, recovered, first)
   })
+}
+
+/**
+ * True if an owner that has published since may have caused a failure, by removing a file or by
+ * taking over from a writer that did not share the store. Windows answers `EPERM` for a removed file.
+ */
+function mayBeRace(error: unknown, attempt: number): boolean {
+  return attempt < MAX_ATTEMPTS && ['ENOENT', 'EPERM', 'PACT_LOCKED'].includes(codeOf(error))
 }
 
 function* loadState(context: RecoveryContext, target: Publication): Steps<FollowedState> {
@@ -232,7 +243,7 @@ export class FileFollower implements DurableState {
     if (this.#isCatchingUp || this.#closing !== undefined) return
     this.#isCatchingUp = true
     try {
-      while (!this.#tryToCatchUp());
+      for (let attempt = 1; !this.#tryToCatchUp(attempt);) attempt++
       this.#failedTurns = 0
     } catch (error) {
       this.#isFresh = false
@@ -257,7 +268,7 @@ export class FileFollower implements DurableState {
   readonly #catchUpInBackground = (): void => {
     if (this.#failedTurns > 0 && this.#failedTurns++ % TURNS_AFTER_FAILURE !== 0) return
     // Another program may have removed the file, and the next owner have made a new one.
-    this.#publications.close()
+    this.#publications.reopen()
     try {
       this.catchUp()
     } catch (error) {
@@ -269,7 +280,7 @@ export class FileFollower implements DurableState {
   }
 
   /** Returns false if the store has moved on meanwhile, so that another try is due. */
-  #tryToCatchUp(): boolean {
+  #tryToCatchUp(attempt: number): boolean {
     const published = this.#publications.read()
     if (published !== undefined && published === this.#seen) return true
     try {
@@ -278,8 +289,7 @@ export class FileFollower implements DurableState {
       this.#seen = published
       return true
     } catch (error) {
-      // An owner publishes before it changes the files.
-      if (this.#publications.read() === published) throw error
+      if (!mayBeRace(error, attempt) || this.#publications.read() === published) throw error
       return false
     }
   }
@@ -287,14 +297,16 @@ export class FileFollower implements DurableState {
   #checkUnpublished(): boolean {
     if (this.#canAdvance && !hasChanged(this.#stateContext, this.method, this.#state)) return true
     const closed = findClosedEnd(this.#context)
-    const isNew = closed !== undefined && (!this.#canAdvance || this.#isBehind(closed))
-    if (!isNew) throw writerNotShared(this.#context.directory)
+    if (closed === undefined || !this.#isNews(closed))
+      throw writerNotShared(this.#context.directory)
     this.#moveTo(closed)
     return false
   }
 
-  #isBehind({ storeId, generation, end }: Publication): boolean {
-    return !storeId.equals(this.storeId) || isBefore(this.filePosition, { generation, length: end })
+  /** A writer leaves the seal of the last close in place, so a seal may be older than the state. */
+  #isNews(closed: Publication): boolean {
+    const order = compareEnds(closed, this.filePosition)
+    return !closed.storeId.equals(this.storeId) || order > 0 || (order === 0 && !this.#canAdvance)
   }
 
   #moveTo(target: Publication): void {
@@ -390,6 +402,10 @@ export class FileFollower implements DurableState {
       }
     }
   }
+}
+
+function compareEnds(a: FilePosition, b: FilePosition): number {
+  return a.generation - b.generation || a.end - b.end
 }
 
 function replaced(directory: string): PactError {

@@ -138,7 +138,18 @@ export class PublicationReader {
     return wasOpen ? this.read() : undefined
   }
 
-  /** Closes the file. A later `read` finds it by its name again. */
+  /** Finds the file by its name again. If that fails, as when no descriptor is free, the old one serves. */
+  reopen(): void {
+    if (this.#file === undefined) return
+    try {
+      const named = this.#open()
+      this.close()
+      this.#file = named
+    } catch {
+      // The next call tries again.
+    }
+  }
+
   close(): void {
     if (this.#file !== undefined) void closeQuietly(this.#file)
     this.#file = undefined
@@ -148,7 +159,7 @@ export class PublicationReader {
     try {
       return this.#context.disk.openNow(this.#path)
     } catch (error) {
-      if (codeOf(error) === 'ENOENT') return undefined
+      if (['ENOENT', 'ENOTDIR'].includes(codeOf(error))) return undefined
       throw error
     }
   }

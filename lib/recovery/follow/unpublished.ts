@@ -8,10 +8,10 @@ import { dataNames } from '../files/file-names.js'
 import { endsCommit } from '../files/frame.js'
 import { FrameWalk, hasTip } from '../files/frames-now.js'
 import type { Located } from '../files/locate.js'
-import { readSealNow, type Seal } from '../files/seal.js'
+import { readSealNow } from '../files/seal.js'
 import { leaveTail } from '../files/tail.js'
 import { findLogEnd } from '../log/scan-log.js'
-import type { FilePosition, Publication, RecoveryContext } from '../recovery-manager.js'
+import type { Publication, RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles, recoverShadow } from '../shadow/recover-shadow.js'
 import { encodeSlot } from '../shadow/root.js'
 import type { FollowedState } from './followed-state.js'
@@ -82,14 +82,6 @@ function hasCommit(walk: FrameWalk): boolean {
 export function findClosedEnd({ disk, directory }: RecoveryContext): Publication | undefined {
   const seal = readSealNow(disk, directory)
   return seal?.isClosed === true ? { ...seal, end: seal.length, isSynced: true } : undefined
-}
-
-/** True if a seal shows that the store has been written beyond a place. */
-export function isBefore(
-  { generation, end }: FilePosition,
-  seal: Pick<Seal, 'generation' | 'length'> | undefined,
-): boolean {
-  return seal !== undefined && (generation - seal.generation || end - seal.length) < 0
 }
 
 /** The error for a read while a writer that does not publish has changed the store. */
