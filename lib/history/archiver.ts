@@ -101,10 +101,10 @@ export class Archiver {
       this.#stallWatch.step()
       if (this.#phase === 'starting' && report[0] === 'history') place.context.progress(...report)
     }
-    this.#context = { ...place.context, progress }
+    this.#stallWatch = new StallWatch(place.context)
+    this.#context = { ...place.context, disk: this.#stallWatch.disk, progress }
     this.#place = { ...place, context: this.#context }
     this.directory = place.context.directory
-    this.#stallWatch = new StallWatch(place.context)
     this.#view = view
     this.#store = store
     this.#settings = settings

@@ -174,11 +174,11 @@ export async function readHistory(
   const contexts = historyContexts(view, settings)
   const sightings: Sighting[] = []
   for (const history of contexts) {
-    const read = async () => readCatalog(history, await listHistory(history, state.storeId))
+    const stallWatch = new StallWatch(history)
+    const watched = { ...history, disk: stallWatch.disk }
+    const read = async () => readCatalog(watched, await listHistory(watched, state.storeId))
     // The catalog serves only the statistics. A failure is reported when commits are read.
-    const stretches = await new StallWatch(history)
-      .wait(besideRetention(history, read))
-      .catch(() => [])
+    const stretches = await stallWatch.wait(besideRetention(history, read)).catch(() => [])
     sightings.push({ directory: history.directory, stretches, behindSince: undefined })
   }
   return new History(view, contexts, sightings, [])
@@ -240,10 +240,9 @@ function removeOutside(
 ): Promise<void> {
   const stallWatch = new StallWatch(context)
   const work = async (): Promise<void> => {
-    const claimed = await claim({ context, isOutside: true, isNew: false, owners }, store)
-    const { disk } = claimed.context
-    const remove = (path: string) => disk.remove(path).then(() => stallWatch.step())
-    await removeHistoryFiles({ ...disk, remove }, context.directory).finally(() =>
+    const watched = { ...context, disk: stallWatch.disk }
+    const claimed = await claim({ context: watched, isOutside: true, isNew: false, owners }, store)
+    await removeHistoryFiles(claimed.context.disk, context.directory).finally(() =>
       claimed.lock.release().catch(ignore),
     )
   }

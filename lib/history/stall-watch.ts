@@ -1,5 +1,6 @@
 import { ignore } from '../base/promises.js'
 import { settlesWithin } from '../base/timed-wait.js'
+import type { Disk } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 
@@ -16,6 +17,11 @@ const IDLE_CHECKS = 5
 
 /** Tells a slow disk from one that hangs, for all the work in one directory. */
 export class StallWatch {
+  /**
+   * The context's disk, on which each file that is opened or removed is a step. Some work goes
+   * through every segment, and would otherwise look like one long wait.
+   */
+  readonly disk: Disk
   readonly #context: RecoveryContext
   #steps = 0
   /** The count of steps at which a wait was last given up. */
@@ -23,6 +29,20 @@ export class StallWatch {
 
   constructor(context: RecoveryContext) {
     this.#context = context
+    const { disk } = context
+    const step = <T>(result: T): T => {
+      this.step()
+      return result
+    }
+    this.disk = {
+      open: (...args) => disk.open(...args).then(step),
+      remove: (path) => disk.remove(path).then(step),
+      rename: (from, to) => disk.rename(from, to),
+      list: (directory) => disk.list(directory),
+      makeDirectory: (...args) => disk.makeDirectory(...args),
+      syncDirectory: (...args) => disk.syncDirectory(...args),
+      lock: (directory) => disk.lock(directory),
+    }
   }
 
   /** Call this whenever the disk has answered. */

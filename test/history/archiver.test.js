@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { cpSync, readdirSync, rmSync, truncateSync, statSync } from 'node:fs'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { verify } from 'pactdb'
 import t from 'tap'
 import { FaultyDisk, systemError } from '../support/faulty-disk.js'
@@ -411,6 +412,34 @@ t.test('a disk that hangs holds up no kind of open for good', async (t) => {
     const again = await historyStore(t, options, { directory, time, disk })
     await again.db.close()
     t.strictSame(codesOf(again.warnings), options.readOnly ? [] : ['PACT_HISTORY_FAILED'])
+  }
+})
+
+t.test('a slow disk with many segments does not pass for one that hangs', async (t) => {
+  const history = { directory: newDirectory(), maxBytes: 16_000 }
+  const { db, directory } = await historyStore(t, { history })
+  await write(db, 10, 1000)
+  await db.close()
+  t.equal(filesIn(history.directory, '.commits').length, 10)
+  for (const readOnly of [true, false]) {
+    const [time, disk, checks] = [new ManualClock(), new FaultyDisk(), new Set()]
+    const { after } = time.clock
+    time.clock.after = (delay, callback) => {
+      if (delay !== 1000) return after(delay, callback)
+      checks.add(callback)
+      return () => checks.delete(callback)
+    }
+    // Each segment takes a second to open.
+    disk.intercept = async ({ method, name }, proceed) => {
+      if (method === 'open' && name.endsWith('.commits')) {
+        for (const check of [...checks]) check()
+        await nextTurn()
+      }
+      return proceed()
+    }
+    const again = await historyStore(t, { readOnly, history }, { directory, time, disk })
+    t.strictSame([again.warnings, again.db.stats().history.newest?.position], [[], db.position])
+    await again.db.close()
   }
 })
 
