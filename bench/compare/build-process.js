@@ -1,5 +1,6 @@
 // @ts-check
 // One build's store in a process of its own, which runs short turns of the throughput workloads.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { batches, keyOf, randomPair } from '../accounts.js'
 import { importEngine } from '../builds.js'
 import { ENCRYPTION } from '../encryption.js'
@@ -44,6 +45,18 @@ serve({
     if (db.stats().history?.lagCommits) throw new Error('History did not catch up')
     return (1000 * done) / (performance.now() - before)
   },
+  /**
+   * Ends the checkpoint or the retention that earlier work has started, which would otherwise fall on
+   * the next workload. Compaction needs no such care, since each commit waits for its share of it.
+   */
+  async settle() {
+    if (options.recovery === 'log') await db.checkpoint()
+    await db.flush()
+    const maxBytes = (typeof options.history === 'object' && options.history.maxBytes) || Infinity
+    while ((db.stats().history?.bytes ?? 0) > maxBytes) await sleep(10)
+  },
+  /** @param {{ objects: number, commits: number }} transfers */
+  transferExactly: (transfers) => transferExactly(store, transfers),
   /** @param {{ objects: number }} accounts */
   async leaveShortLog({ objects }) {
     await db.checkpoint()

@@ -96,9 +96,10 @@ class KilledStore {
     const victim = { adapter, isEncrypted, objects: this.#settings.objects, clients: [], ...task }
     const { events, failure } = await runVictim(victim, aim ?? {})
     for (const message of events) {
-      if (message.event !== 'warned') onMessage(message)
-      else if (message.code.startsWith('PACT_HISTORY')) throw new StoreFailure(message.message)
-      else this.#settings.say(`${this.#subject.name} warned: ${message.message}`)
+      // A kill may well leave a torn tail to warn of, but must never cost history anything.
+      if (message.event === 'warned' && message.code.startsWith('PACT_HISTORY'))
+        throw new StoreFailure(message.message)
+      onMessage(message)
     }
     if (failure) throw new StoreFailure(failure)
   }

@@ -28,6 +28,8 @@ if (isNew) {
 }
 
 let commits = 0
+/** The last two flushes. Clients wait for the older, or they would outrun such small segments. */
+let flushes = []
 await Promise.all(clients.map(commitForever))
 await store.close()
 
@@ -36,7 +38,8 @@ async function commitForever(client) {
     await store.load(entriesOf(client, commit, objects))
     tell('committed', { client, commit })
     if (++commits === task.checkpointAfter) void checkpoint()
-    if (task.flushEvery && commits % task.flushEvery === 0) void flush()
+    if (task.flushEvery && commits % task.flushEvery === 0) flushes = [flushes[1], flush()]
+    if (flushes[0]) await flushes[0]
   }
 }
 

@@ -70,8 +70,12 @@ async function runRound(variants, { objects, seconds, newDirectory }) {
   for (const options of variants)
     sides.push(await startSide(distOf('today'), await newDirectory(), options))
   await loadSides(sides, objects)
+  // A new version store has little garbage, and so would be measured without its compaction.
+  for (const side of sides)
+    await side.takeTurn('transferExactly', { objects, commits: objects / 100 })
   const results = []
   for (const { clients, share } of WORKLOADS) {
+    for (const side of sides) await side.takeTurn('settle')
     const rates = await alternate(sides, 1 + TURNS, (side) =>
       side.takeTurn('transferAndFlush', { clients, objects, seconds: share * seconds }),
     )
