@@ -52,7 +52,7 @@ async function sample({ say }, url, setUps, firstSeed, share) {
 
 t.test('history, encryption and the upgrade hold through crashes and failed calls', async (t) => {
   const setUps = SET_UPS.filter((setUp) => !BASIC_SET_UPS.includes(setUp))
-  const args = [SIMULATE, setUps, FIRST_FULL_SEED + SEED, Math.min(0.015 * RUNS, 1)]
+  const args = [SIMULATE, setUps, FIRST_FULL_SEED + SEED, Math.min(0.01 * RUNS, 1)]
   const totals = await startChild(t, sample, args).next()
   t.ok(Math.min(totals.crashStates, totals.feeds, totals.restores) > 100, JSON.stringify(totals))
   t.ok(totals.failedCalls > 20 && totals.gone > 0)

@@ -5,9 +5,11 @@ import { FrameWriter } from '../../dist/recovery/files/frame-writer.js'
 import { LogBuilder } from '../../dist/recovery/log/log-builder.js'
 import { LogManager } from '../../dist/recovery/log/log-manager.js'
 import { CopyComparison } from '../../dist/recovery/mirror/compare-copies.js'
+import { Sequencer } from '../../dist/recovery/position.js'
 import { MapEdit } from '../../dist/recovery/shadow/map-edit.js'
 import { ShadowManager } from '../../dist/recovery/shadow/shadow-manager.js'
 import { ShadowWriter } from '../../dist/recovery/shadow/shadow-writer.js'
+import { CommitSource } from '../../dist/store/commit-source.js'
 import { FRAMES_START, SLOT_SIZE, SLOTS } from '../support/shadow-format.js'
 import { isHistoryCall } from './history-oracle.js'
 import { BASIC_SET_UPS, describeSeed, DIRECTORIES, FIRST_FULL_SEED } from './set-ups.js'
@@ -17,8 +19,8 @@ import { simulate } from './simulate.js'
 // is taken away in turn, from outside, and the simulation must notice.
 
 async function firstFault(setUp, options, scenario, kind = /./) {
-  const first = BASIC_SET_UPS.includes(setUp) ? 0 : FIRST_FULL_SEED
-  for (let seed = first; seed < first + 2400; seed++) {
+  const [first, count] = BASIC_SET_UPS.includes(setUp) ? [0, 2400] : [FIRST_FULL_SEED, 9600]
+  for (let seed = first; seed < first + count; seed++) {
     const described = describeSeed(seed)
     if (described.setUp !== setUp || (scenario ?? described.scenario) !== described.scenario)
       continue
@@ -245,4 +247,23 @@ t.test('a mirror without asking which copy is ahead', async (t) => {
   )
   // It can also trip over the files that it has disowned, which is not the harm in question.
   t.match(await firstFault('log+mirror', {}, 'wander', DAMAGE), DAMAGE)
+})
+
+t.test('a feed without waiting for the sync of relaxed commits', async (t) => {
+  replace(t, CommitSource.prototype, 'sync', () => nothing)
+  const fault = await firstFault('log+encryption', { share: 0.1 }, 'crashEverywhere')
+  t.match(fault, /took back a commit that a feed had given/)
+})
+
+t.test('positions without a new epoch for each writer', async (t) => {
+  replace(
+    t,
+    Sequencer.prototype,
+    'next',
+    (next) =>
+      function (last, count) {
+        return { ...next.call(this, last, count), epoch: last.epoch }
+      },
+  )
+  t.match(await firstFault('log+encryption', { share: 0.5 }, 'wander'), /lost position .* is back/)
 })

@@ -168,11 +168,13 @@ class Simulation {
   }
 
   async #recoverAll(crashes, generations) {
+    // Beyond the basic set-ups a working life costs more, so fewer go on, and each crashes more often.
+    const [odds, crashShare] = this.features.isBasic ? [16, 0.03] : [48, 0.09]
     for (const crash of crashes) {
       this.counts.crashStates++
-      const goesOn = generations > 0 && this.random(16) === 0
+      const goesOn = generations > 0 && this.random(odds) === 0
       const settings = { ...this.#settings(), steps: goesOn ? this.random(3) : 0 }
-      const mishaps = { crashShare: goesOn ? 0.03 : 0 }
+      const mishaps = { crashShare: goesOn ? crashShare : 0 }
       // Only a life that goes on can afford slow calls, but a few others have them too.
       if (!this.features.isBasic) settings.isInstant = !goesOn && this.random(16) > 0
       const start = await this.#showToRelease(this.#perhapsHarmed(crash, 4))
