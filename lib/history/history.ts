@@ -276,6 +276,8 @@ async function save(store: RecoveryManager, history: HistorySettings | undefined
   await store
     .save({ entries: [entry], versions: new IntentionsList(), mustSync: true })
     .catch((error: unknown) => {
-      throw ioError('The history setting could not be saved', error)
+      // The caller has made no commit, so an unknown outcome is reported as the disk's failure.
+      const isUnknown = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
+      throw ioError('The history setting could not be saved', isUnknown ? error.cause : error)
     })
 }

@@ -184,3 +184,14 @@ t.test('an entry that a failing sync took is no damage to a checkpoint that copi
   }
   return machine.clock.run(main())
 })
+
+t.test('an open that cannot sync the history setting reports no commit', (t) => {
+  let hasBase = false
+  const faultOf = (_, call) => {
+    hasBase ||= call.includes('.base')
+    return hasBase && /^sync .*\.log$/.test(call) ? 'EIO' : undefined
+  }
+  const machine = newMachine(SEED, { faultOf })
+  const opening = openStore(machine, DIRECTORY, { history: true, onWarning })
+  return machine.clock.run(t.rejects(opening, { code: 'PACT_IO', message: /history setting/ }))
+})
