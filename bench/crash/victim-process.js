@@ -1,8 +1,10 @@
 // The process that is killed. It opens a store, reads all of it, and commits until it dies. With
 // `after`, it also follows the store's feed from there. With `restoring`, it first makes the store.
 import { writeSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { batches } from '../accounts.js'
 import { ENCRYPTION } from '../encryption.js'
+import { MAX_BYTES } from './history-auditor.js'
 import { commitOf, entriesOf, readLedger } from './ledger.js'
 
 const JOURNAL = 3
@@ -26,6 +28,9 @@ if (isNew) {
 } else {
   tell('found', { position: store.position?.(), ...(await readLedger(store, objects)) })
 }
+
+// If every process died before its retention ended, the base copy would never move on.
+if (after) await waitForRetention()
 
 let commits = 0
 /** The last two flushes. Clients wait for the older, or they would outrun such small segments. */
@@ -65,6 +70,11 @@ async function flush() {
   const position = store.position()
   await store.flush()
   tell('flushed', { position })
+  await waitForRetention()
+}
+
+async function waitForRetention() {
+  while (store.stats().history.bytes > MAX_BYTES) await sleep(1)
 }
 
 /** The line is with the kernel when this returns, where SIGKILL cannot take it back. */
