@@ -79,7 +79,7 @@ export class PactError extends Error {
 /** Makes the `PACT_CORRUPT` error for damage at one place in a file. */
 export function corrupt(file: string, offset: number, problem: string, cause?: unknown): PactError {
   const found = `${quote(file)} is damaged at offset ${offset}: ${problem}. Nothing was changed.`
-  const message = `${found} Keep a copy of the directory. Restore the store from a backup, or use salvage().`
+  const message = `${found} Keep a copy of the directory. Restore the store from its history directory or a backup, or use salvage().`
   const error = new PactError('PACT_CORRUPT', message, cause === undefined ? {} : { cause })
   return diagnosed(Object.assign(error, { file, offset }), {
     problem: found,

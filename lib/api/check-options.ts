@@ -19,6 +19,8 @@ import type { WatchOptions } from './watch.js'
 export interface Rule {
   readonly expected: string
   accepts(value: unknown): boolean
+  /** Returns a sentence of advice on a value that was refused, if the mistake is a common one. */
+  adviseOn?(value: unknown): string | undefined
   /** Looks into a value that has been accepted, and throws an error that names the wrong part. */
   checkParts?(value: unknown, method: string): void
 }
@@ -90,14 +92,40 @@ export function checker<T>(method: string, rules: Record<keyof T, Rule>): (optio
       const value: unknown = Reflect.get(options, name)
       if (value === undefined) continue
       if (!rule.accepts(value)) {
-        throw new TypeError(
-          `The option ${name} of ${method} must be ${rule.expected}, not ${show(value)}`,
-        )
+        const problem = `The option ${name} of ${method} must be ${rule.expected}, not ${show(value)}`
+        const advice = rule.adviseOn?.(value)
+        throw new TypeError(advice === undefined ? problem : `${problem}. ${advice}`)
       }
       rule.checkParts?.(value, method)
     }
     return options as T
   }
+}
+
+/**
+ * Like `checker`, but it takes only a plain object. A `Date` or a `Map` has no fields, and would pass
+ * for no options at all, which for a point in history means another point than the caller's.
+ */
+function plainChecker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
+  const check = checker<T>(method, rules)
+  return (options) => {
+    if (!isRecord(options) || isPlain(options)) return check(options)
+    const names = Object.keys(rules).join(', ')
+    throw new TypeError(
+      `The options of ${method} must be a plain object, not ${showClass(options)}. Its options are: ${names}`,
+    )
+  }
+}
+
+/** The depth of the prototype decides, because each realm has an `Object.prototype` of its own. */
+function isPlain(value: object): boolean {
+  const prototype: unknown = Object.getPrototypeOf(value)
+  return prototype === null || Object.getPrototypeOf(prototype) === null
+}
+
+function showClass(value: object): string {
+  if (types.isDate(value)) return 'a Date'
+  return types.isUint8Array(value) ? showKind(value) : 'an instance of a class'
 }
 
 /** Describes a wrong value for an error message, briefly and on one line. */
@@ -137,7 +165,7 @@ function limitIn(unit: string): Rule {
   }
 }
 
-const checkHistoryOptions = checker<HistoryOptions>('history', {
+const checkHistoryOptions = plainChecker<HistoryOptions>('history', {
   maxAge: limitIn('milliseconds'),
   maxBytes: limitIn('bytes'),
   directory: LOCATION,
@@ -176,7 +204,14 @@ const ENCRYPTION: Rule = {
   },
 }
 
+/** The lengths of a key in hex and in base64, each with or without a line break. */
+const TEXT_LENGTHS = [64, 65, 66, 44, 45, 46]
+
 function adviceOnKey(key: unknown): string {
+  if (types.isUint8Array(key) && TEXT_LENGTHS.includes(key.length)) {
+    const encoding = key.length < 64 ? 'base64' : 'hex'
+    return `. If they are a key's text, decode them with Buffer.from(bytes.toString(), '${encoding}').`
+  }
   if (typeof key !== 'string') return ''
   return ". Decode a key's text with Buffer.from(text, 'hex') or Buffer.from(text, 'base64')."
 }
@@ -211,7 +246,7 @@ const WATCH = { ...BOUNDS, keyEncoding: oneOf('utf8', 'bytes'), signal: SIGNAL }
 
 export const checkWatchOptions = checker<WatchOptions>('watch', WATCH)
 
-export const checkChangesOptions = checker<ChangesOptions>('changes', {
+export const checkChangesOptions = plainChecker<ChangesOptions>('changes', {
   // An empty string is refused. It may be a saved position that was lost, and to start now would
   // then leave a silent gap.
   after: {
@@ -221,11 +256,15 @@ export const checkChangesOptions = checker<ChangesOptions>('changes', {
   ...WATCH,
 })
 
-export const checkRestoreOptions = checker<RestoreOptions>('restore', {
+export const checkRestoreOptions = plainChecker<RestoreOptions>('restore', {
   to: {
     expected: 'a position or a valid Date',
     accepts: (value) =>
       isPosition(value) || (types.isDate(value) && !Number.isNaN(value.getTime())),
+    adviseOn: (value) =>
+      typeof value === 'number' || (typeof value === 'string' && !Number.isNaN(Date.parse(value)))
+        ? 'Wrap a time in new Date().'
+        : undefined,
   },
   encryption: ENCRYPTION,
   onProgress: ofType('function'),

@@ -44,6 +44,12 @@ export type PactWarningCode =
   | 'PACT_HISTORY_FAILED'
   /** A stretch of commits could not be kept. History goes on from a new base copy. */
   | 'PACT_HISTORY_LOST'
+  /** `open` named another history directory than the one that the store remembered. */
+  | 'PACT_HISTORY_MOVED'
+  /** `restore` was asked for a time after the last commit in a history directory. */
+  | 'PACT_HISTORY_ENDS_EARLY'
+  /** The key was rotated without the store's mirror, which keeps the old key. */
+  | 'PACT_MIRROR_NOT_ROTATED'
 
 /** Something that an operator should know of, though no call failed because of it. */
 export interface PactWarning extends Error {

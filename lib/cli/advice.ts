@@ -8,7 +8,8 @@ const SHELL_ADVICE: Record<Remedy, string> = {
   'keep-method': 'Leave --recovery out, or make a copy with pactdb convert.',
   'decide-prepared': 'See pactdb in-doubt and pactdb resolve.',
   permissions: 'Check the permissions.',
-  salvage: 'Keep a copy of the directory. Restore the store from a backup, or run pactdb salvage.',
+  salvage:
+    'Keep a copy of the directory. Restore the store from its history directory or a backup, or run pactdb salvage.',
   reopen: 'then run the command again.',
   'use-shadow': "Move to the recovery method 'shadow' with pactdb convert.",
   'give-key': 'Name the file that holds its key with --key-file.',

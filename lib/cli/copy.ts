@@ -1,7 +1,7 @@
 // What `backup`, `convert`, `salvage` and `restore` share. Each writes a new store, and leaves the
 // old as it is.
 import type { EncryptionOptions, RecoveryMethod } from '../api/options.js'
-import { holdsPartialCopy, system } from '../engine/index.js'
+import { holdsPartialCopy, system, type Copied } from '../engine/index.js'
 import { messageOf, quote } from '../errors.js'
 import type { CommonFlags } from './arguments.js'
 import { interruptibly, unlessAborted } from './interrupt.js'
@@ -20,12 +20,13 @@ export async function copyAndReport(
   into: string,
   flags: CopyFlags,
   choose: (own: RecoveryMethod) => RecoveryMethod,
-): Promise<void> {
+): Promise<Copied> {
   const { copy, nodeNameIn } = await import('./engine.js')
   const { encryption } = flags
   const newEncryption = flags.decrypt ? false : (flags.newEncryption ?? encryption)
   const choices = { chooseMethod: choose, encryption, newEncryption } as const
-  const { method, objects, inDoubt, metadata } = await copy(directory, into, choices)
+  const copied = await copy(directory, into, choices)
+  const { method, objects, inDoubt, metadata } = copied
   const node = nodeNameIn(metadata)
   if (node !== undefined) {
     warn(
@@ -48,6 +49,7 @@ export async function copyAndReport(
     },
     `Wrote ${kind} ${method} store with ${contents} to ${quote(into, Infinity)}.`,
   )
+  return copied
 }
 
 /**

@@ -62,6 +62,8 @@ export interface Copied {
   /** The number of prepared transactions, which are in doubt in the copy too. */
   readonly inDoubt: number
   readonly metadata: Metadata
+  /** True if the original keeps history, which no copy does. */
+  readonly hadHistory: boolean
 }
 
 /** Copies a store that is not open in this process, and that need not fit in memory. */
@@ -103,7 +105,8 @@ export async function copyStore(
       writeCopy(target, method, copy),
     )
     await warnIfInside(context, target.directory)
-    return { method, objects, inDoubt: inDoubt.size, metadata }
+    const hadHistory = original.settings.history !== undefined
+    return { method, objects, inDoubt: inDoubt.size, metadata, hadHistory }
   } finally {
     await original.close()
   }

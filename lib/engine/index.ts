@@ -22,6 +22,7 @@ export type { Environment } from '../disk/disk.js'
 export {
   destroyStore,
   hasHadMirror,
+  isUnderKey,
   holdsPartialCopy,
   inspectStore,
   levelDbRefusal,

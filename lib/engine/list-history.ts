@@ -1,8 +1,9 @@
 // Lists what a history keeps, for a store that is not open in this process or for a history
 // directory alone. It changes nothing, loads no objects, and works beside a live writer.
 import type { Environment } from '../disk/disk.js'
-import { ioError, quote } from '../errors.js'
+import { quote } from '../errors.js'
 import { readCatalog, sizesIn, spansOf, type Span } from '../history/catalog.js'
+import { historyError, rethrowWithHistory } from '../history/damage.js'
 import { besideRetention, isHistoryDirectory, listHistory } from '../history/directory.js'
 import { readStretch } from '../history/files.js'
 import { eachCommit, storedCommitsAfter, type Commit } from '../history/kept-commits.js'
@@ -37,7 +38,9 @@ export async function historyOf(
 ): Promise<KeptHistory | undefined> {
   const context = contextFor(environment, location, options)
   if (await isHistoryDirectory(context)) return describeHistory(context, undefined)
-  const summary = await summarize(context)
+  const summary = await summarize(context).catch((error: unknown) =>
+    rethrowWithHistory(context, error),
+  )
   if (summary.settings.history === undefined) return undefined
   const store = readerView(context, undefined, summary)
   return describeHistory(historyContexts(store, summary.settings.history)[0], store)
@@ -47,6 +50,8 @@ async function describeHistory(
   context: RecoveryContext,
   store: StoreView | undefined,
 ): Promise<KeptHistory> {
+  const failure = (error: unknown) =>
+    historyError(`${quote(context.directory)} could not be read`, error)
   const read = async (): Promise<KeptHistory> => {
     const listing = await listHistory(context, store?.state.storeId)
     const stretches = await readCatalog(context, listing)
@@ -72,15 +77,16 @@ async function describeHistory(
       await rest.return(undefined)
       if (goesOn) spans[spans.length - 1] = keptSpan({ oldest: last.oldest, newest }, commitsAfter)
     }
+    const damage = listing.damage ?? damages.at(0)
     return {
       directory: context.directory,
       spans,
       ...sizesIn(stretches),
-      damage: listing.damage ?? damages.at(0),
+      damage: damage && failure(damage),
     }
   }
   return besideRetention(context, read).catch((error: unknown) => {
-    throw ioError(`${quote(context.directory)} could not be read`, error)
+    throw failure(error)
   })
 }
 

@@ -17,7 +17,14 @@ import { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Environment } from '../disk/disk.js'
 import { PactError, quote } from '../errors.js'
-import { openHistory, readHistory, removeUnusedHistory, type History } from '../history/history.js'
+import { rethrowWithHistory } from '../history/damage.js'
+import {
+  checkBeforeCreating,
+  openHistory,
+  readHistory,
+  removeUnusedHistory,
+  type History,
+} from '../history/history.js'
 import type { CurrentObjects } from '../objects/objects.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
@@ -43,6 +50,7 @@ import type { BatchWriter, CommitListener, Engine } from './engine.js'
 import { historyRequestOf, mirrorOf, realPathOf } from './locations.js'
 import { NodeEngine, type AttachedNode } from './node-engine.js'
 import { contextFor } from './recovery-context.js'
+import { hasHadMirror } from './store-directory.js'
 
 const DEFAULT_LOCK_TIMEOUT = 10_000
 
@@ -56,10 +64,12 @@ export async function openEngine(
   const context = contextFor(environment, location, options)
   const mirror = await mirrorOf(context, options)
   const request = await historyRequestOf(context, mirror, options)
+  if (mayCreate && !options.readOnly) await checkBeforeCreating({ context, mirror }, request)
+  const rethrow = (error: unknown) => rethrowWithHistory(context, error)
   const recovery = options.readOnly
     ? undefined
-    : await openForWriting(context, { method, mirror, mayCreate, wait })
-  const durable = recovery ?? (await openForReading(context, { method, mirror }))
+    : await openForWriting(context, { method, mirror, mayCreate, wait }).catch(rethrow)
+  const durable = recovery ?? (await openForReading(context, { method, mirror }).catch(rethrow))
   const owners = () =>
     Promise.all(
       [context.directory, mirror ?? []].flat().map((path) => realPathOf(context.disk, path)),
@@ -242,6 +252,7 @@ class LocalEngine implements Engine {
     await recovery.checkpoint()
     await this.history?.endRotation()
     await removeUnusedHistory(this.#files, recovery)
+    await warnIfMirrorNotRotated(this.#files)
   }
 
   backup(directory: string): Promise<void> {
@@ -302,6 +313,16 @@ class LocalEngine implements Engine {
   #afterQueuedWrites(task: () => Promise<void> | undefined): Promise<void> {
     return this.#transactions.track(this.#transactions.drain().then(task))
   }
+}
+
+async function warnIfMirrorNotRotated({ context, mirror }: OpenFiles): Promise<void> {
+  const { directory, keyring } = context
+  if (mirror !== undefined || keyring?.hasPreviousKeys !== true) return
+  if (!(await hasHadMirror(context, directory))) return
+  const message =
+    `${quote(directory)} has had a mirror, which was not opened with it and so keeps its old key. ` +
+    'If the mirror still exists, keep that key, and checkpoint again with both copies and both keys.'
+  context.warn('PACT_MIRROR_NOT_ROTATED', message)
 }
 
 /** Counts open transactions or snapshots for `stats()`, and finds the age of the oldest. */

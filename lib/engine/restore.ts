@@ -6,8 +6,9 @@ import type { RecoveryMethod } from '../api/options.js'
 import { MiB } from '../base/limits.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import type { Environment } from '../disk/disk.js'
-import { codeOf, corrupt, ioError, quote } from '../errors.js'
+import { codeOf, messageOf, PactError, quote } from '../errors.js'
 import { describePosition, readCatalog, showPosition } from '../history/catalog.js'
+import { historyError, noBaseCopy, rethrowWithHistory } from '../history/damage.js'
 import {
   besideRetention,
   isHistoryDirectory,
@@ -38,7 +39,7 @@ import { checkVacant, notWritten, writeCopy } from '../recovery/write-copy.js'
 import { warnIfInside, withProgress } from './copy.js'
 import { separateDirectory } from './locations.js'
 import { contextFor } from './recovery-context.js'
-import { openStream } from './store-directory.js'
+import { hasHadMirror, openStream } from './store-directory.js'
 
 const SORT_MEMORY = 32 * MiB
 
@@ -73,9 +74,12 @@ export async function restoreStore(
     throw notWritten(newStore.directory, error)
   })
   const space = sortSpaceFor(newStore, context.directory)
-  const state = await readState(context, target, space).catch((error: unknown) => {
-    throw ioError(`${quote(context.directory)} could not be read`, error)
-  })
+  const state = await readState(context, target, space).catch((error: unknown) =>
+    rethrowWithHistory(
+      context,
+      historyError(`${quote(context.directory)} could not be read`, error),
+    ),
+  )
   try {
     await withProgress(context, 'restore', state.contents, state.bytes, (copy) =>
       writeCopy(newStore, state.method, copy),
@@ -126,7 +130,15 @@ async function readState(
   const [history] = historyContexts(store, settings.history)
   if (target.position !== undefined && timeline.includes(target.position) === false)
     throw await notKept(history, storeId, target)
-  return besideRetention(history, () => fromHistory(history, store, target, space))
+  try {
+    return await besideRetention(history, () => fromHistory(history, store, target, space))
+  } catch (error) {
+    const isGone = codeOf(error) === 'PACT_HISTORY_GONE' && settings.history.directory === undefined
+    if (!isGone || !(await hasHadMirror(context, context.directory))) throw error
+    const advice =
+      "Each copy of a mirror has its own history, so try the other copy's directory too."
+    throw new PactError('PACT_HISTORY_GONE', `${messageOf(error)} ${advice}`)
+  }
 }
 
 /** True if a position is the target, given that no commit follows it. */
@@ -181,7 +193,10 @@ async function fromHistory(
     await state.close()
     throw error
   }
-  if (store === undefined) return { ...state, method: methodIn(context, listing) }
+  if (store === undefined) {
+    if (!state.isAtLimit) warnIfEndsEarly(context, state.position, target)
+    return { ...state, method: methodIn(context, listing) }
+  }
   // The commits of the data file may use shapes that history has not seen.
   const { method, shapes } = store.state
   return { ...state, method, contents: { ...state.contents, shapes: shapes.all } }
@@ -236,6 +251,15 @@ async function mayHold(
   }
 }
 
+/** Without the store, nothing tells a store that was idle from a history that had fallen behind. */
+function warnIfEndsEarly(context: RecoveryContext, end: TimedPosition, { time }: Target): void {
+  if (time === Infinity || time <= end.time) return
+  const message =
+    `The history in ${quote(context.directory)} ends at ${describePosition(end)}, before ` +
+    `${new Date(time).toISOString()}. If the store made commits in between, the new store lacks them.`
+  context.warn('PACT_HISTORY_ENDS_EARLY', message)
+}
+
 function methodIn(context: RecoveryContext, { seal }: Listing): RecoveryMethod {
   if (seal !== undefined) return seal.method
   const message =
@@ -250,8 +274,7 @@ async function notKept(
   storeId: Buffer | undefined,
   { position, time }: Target,
 ) {
-  if (position === undefined && time === Infinity)
-    return corrupt(context.directory, 0, 'it has no base copy')
+  if (position === undefined && time === Infinity) return noBaseCopy(context)
   const problem =
     position === undefined
       ? `The state at ${new Date(time).toISOString()} is not kept.`

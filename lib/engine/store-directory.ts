@@ -9,7 +9,9 @@ import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
 import type { HistorySettings, Metadata } from '../recovery/entry.js'
-import { EPOCH_HISTORY_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
+import { fileHeaderOf } from '../recovery/files/file-header.js'
+import { dataNames, EPOCH_HISTORY_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
+import { hasCurrentKey } from '../recovery/files/framed-file.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
 import type { SortSpace } from '../recovery/log/external-sort.js'
@@ -44,6 +46,21 @@ export async function levelDbRefusal(
 /** True if the store in this directory has ever been opened with a mirror. */
 export async function hasHadMirror(environment: Environment, location: string): Promise<boolean> {
   return (await namesIn(environment, location)).includes(EPOCH_HISTORY_NAME)
+}
+
+/** True if every data file is under `encryption.key`. A file that cannot be read counts as not. */
+export async function isUnderKey(
+  environment: Environment,
+  location: string,
+  options: ContextOptions,
+): Promise<boolean> {
+  const context = contextFor(environment, location, options)
+  const names = dataNames(await namesIn(environment, location))
+  for (const name of names) {
+    const header = await fileHeaderOf(context.disk, context.directory, name).catch(() => undefined)
+    if (header === undefined || !hasCurrentKey(context, header)) return false
+  }
+  return names.length > 0
 }
 
 /** True if the directory holds an unfinished copy of a store, which does not open. */
@@ -118,6 +135,7 @@ export function openStream(context: RecoveryContext, space: SortSpace): Promise<
       metadata,
       shapes: state.shapes,
       timeline: state.timeline,
+      settings: state.settings,
       mostObjects: objects.size,
       mostBytes: objects.bytes,
       cursor: (range, reverse) => objects.cursor(range, reverse),

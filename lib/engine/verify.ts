@@ -9,6 +9,7 @@ import { ValueCodec } from '../codec/value-codec.js'
 import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/disk.js'
 import { diagnosed, diagnosisOf, PactError } from '../errors.js'
+import { rethrowWithHistory } from '../history/damage.js'
 import { isHistoryDirectory } from '../history/directory.js'
 import { verifyHistory } from '../history/verify-history.js'
 import { HISTORY_DIRECTORY } from '../recovery/history-files.js'
@@ -49,7 +50,9 @@ export async function verifyStore(
     await verifyHistory(context, undefined, onDamage)
     return { ok: problems.length === 0, problems }
   }
-  const state = await openForReading(context, {}).catch(onDamage)
+  const state = await openForReading(context, {})
+    .catch((error: unknown) => rethrowWithHistory(context, error))
+    .catch(onDamage)
   if (state === undefined) return { ok: false, problems }
   try {
     await checkEpochHistory(context)

@@ -1,8 +1,9 @@
+import { basename } from 'node:path'
 import { KiB, MiB } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Shape } from '../codec/shapes.js'
-import { closeQuietly } from '../disk/files.js'
-import { corrupt, diagnosisOf, messageOf, PactError, quote } from '../errors.js'
+import { closeQuietly, listIfPresent } from '../disk/files.js'
+import { corrupt, PactError, quote } from '../errors.js'
 import type { StoredCommit } from '../recovery/commit-reader.js'
 import type { HistorySettings, PositionEntry, ShapesEntry } from '../recovery/entry.js'
 import { encodeEntries } from '../recovery/files/entry-codec.js'
@@ -13,7 +14,12 @@ import { FrameKind, frameRecycler } from '../recovery/files/frame.js'
 import { hasCurrentKey } from '../recovery/files/framed-file.js'
 import { settleTail } from '../recovery/files/tail.js'
 import { syncNames } from '../recovery/files/temp-file.js'
-import { historyPath, MAX_STRETCH, type HistoryName } from '../recovery/history-files.js'
+import {
+  HISTORY_SEAL_NAME,
+  historyPath,
+  MAX_STRETCH,
+  type HistoryName,
+} from '../recovery/history-files.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { Contents, RecoveryContext, RecoveryManager } from '../recovery/recovery-manager.js'
 import {
@@ -24,6 +30,7 @@ import {
   type Stretch,
 } from './catalog.js'
 import { claim, type Claim, type Place } from './claim.js'
+import { problemOf } from './damage.js'
 import { writeHistorySeal, type HistorySeal } from './directory.js'
 import {
   createHistoryFile,
@@ -32,6 +39,7 @@ import {
   openHistoryFile,
   readStretch,
   reencrypt,
+  type HistoryFile,
 } from './files.js'
 import { nextDueTime, planRetention, segmentSize, segmentSpan, type Plan } from './retention.js'
 import { sortSpaceIn, stateAt } from './state-at.js'
@@ -133,6 +141,25 @@ export class Archive {
     return nextDueTime(this.stretches, this.#settings)
   }
 
+  /**
+   * Resolves with the name of a file that another program has removed, if there is one. A seal that
+   * is gone is only noted, to be written again. No maintenance may be running.
+   */
+  async findMissing(): Promise<string | undefined> {
+    const { disk, directory } = this.#context
+    const listing = this.#place.isOutside ? disk.list(directory) : listIfPresent(disk, directory)
+    const found = new Set(await listing)
+    if (!found.has(HISTORY_SEAL_NAME)) this.#seal = undefined
+    return this.#names
+      .map((name) => basename(historyPath(directory, name)))
+      .find((name) => !found.has(name))
+  }
+
+  /** Ends the last stretch, so that `beginStretch` must follow. */
+  endStretch(): void {
+    this.#end = undefined
+  }
+
   /** Leaves the last stretch as it is, and begins one after a synced position of the store. */
   async beginStretch(position: TimedPosition): Promise<void> {
     await this.#closeSegment()
@@ -211,6 +238,12 @@ export class Archive {
     if (stretch === this.#current) this.#isBaseSpoilt = false
   }
 
+  /** Drops the stretches that have expired whole, which takes no room on the disk. */
+  async dropExpired(): Promise<void> {
+    const plan = planRetention(this.stretches, this.#settings, this.#context.clock.date())
+    if (plan !== undefined) await this.trim({ ...plan, cuts: [] })
+  }
+
   /** Drops what the plan names. */
   async trim({ expired, cuts }: Plan): Promise<void> {
     for (const stretch of expired) {
@@ -228,11 +261,7 @@ export class Archive {
 
   /** Leaves every file under the current key. The open segment has that already. */
   async reencrypt(): Promise<void> {
-    for (const stretch of [...this.stretches]) {
-      const names = stretch.segments.map(({ number }) => this.#nameOf(stretch, 'commits', number))
-      if (stretch.base !== undefined) names.push(this.#nameOf(stretch, 'base', stretch.base.number))
-      for (const name of names) await reencrypt(this.#context, name)
-    }
+    for (const name of this.#names) await reencrypt(this.#context, name)
   }
 
   /** Closes the files and releases the directory. Maintenance must have ended. Never rejects. */
@@ -243,6 +272,14 @@ export class Archive {
 
   get #current(): Stretch {
     return this.stretches[this.stretches.length - 1]
+  }
+
+  /** Names every segment and base copy. */
+  get #names(): HistoryFile[] {
+    return this.stretches.flatMap((stretch) => [
+      ...stretch.segments.map(({ number }) => this.#nameOf(stretch, 'commits', number)),
+      ...(stretch.base ? [this.#nameOf(stretch, 'base', stretch.base.number)] : []),
+    ])
   }
 
   /** New files get the owner and the mode of the store's newest data file. */
@@ -265,7 +302,7 @@ export class Archive {
     await syncNames(this.#context)
     await this.#removeGarbage()
     if (damage !== undefined) {
-      onLoss(diagnosisOf(damage)?.problem ?? damage.message, damage)
+      onLoss(problemOf(damage), damage)
     } else if (last?.end === undefined) {
       // A mirror that is new or was lost has a warning of its own.
       const isExpected =
@@ -349,7 +386,7 @@ export class Archive {
       if (!isUnreadable(error)) throw error
       const message =
         `Some past states in ${quote(this.#context.directory)} can no longer be restored. History ` +
-        `goes on from a newer base copy. ${diagnosisOf(error)?.problem ?? messageOf(error)}`
+        `goes on from a newer base copy. ${problemOf(error)}`
       this.#context.warn('PACT_HISTORY_LOST', message, error)
       // The newest base copy may be the only backup, so it stays until the store has given another.
       if (stretch === this.#current) this.#isBaseSpoilt = true

@@ -2,7 +2,7 @@ import { backoffDelay } from '../base/backoff.js'
 import { yieldTurn, type Cancel } from '../base/clock.js'
 import { handled, ignore, Mutex } from '../base/promises.js'
 import type { Shape } from '../codec/shapes.js'
-import { codeOf, diagnosisOf, messageOf, PactError, quote } from '../errors.js'
+import { codeOf, PactError, quote } from '../errors.js'
 import { CommitReader } from '../recovery/commit-reader.js'
 import type { HistorySettings } from '../recovery/entry.js'
 import type { TimedPosition } from '../recovery/position.js'
@@ -16,6 +16,7 @@ import {
 import { Archive, type OnLoss } from './archive.js'
 import { describePosition, type Stretch } from './catalog.js'
 import type { Place } from './claim.js'
+import { problemOf } from './damage.js'
 import { historyContents } from './files.js'
 import type { Plan } from './retention.js'
 import { StallWatch } from './stall-watch.js'
@@ -23,10 +24,10 @@ import type { StoreView } from './store-view.js'
 
 // Keeps one history directory up with the store, in the background.
 //
-// A *round* opens the archive if it is not open, copies the commits that it lacks from the store's
-// newest data file, syncs, and starts any maintenance that is due. Catching up after a crash and
-// retrying after a failure are just rounds. One timer starts the next: soon after a commit, after a
-// pause if the last has failed, and otherwise when retention is due.
+// A *round* opens the archive or checks that its files are still there, copies the commits that it
+// lacks from the store's newest data file, syncs, and starts any maintenance that is due. Catching up
+// after a crash and retrying after a failure are just rounds. One timer starts the next: soon after a
+// commit, after a pause if the last has failed, and otherwise when retention is due.
 //
 // Invariants:
 //
@@ -86,6 +87,8 @@ export class Archiver {
   /** A failure of maintenance, which the next round reports. */
   #maintenanceFailure: { readonly error: unknown } | undefined
   #outage: Outage | undefined
+  /** True from when a file is found missing until a new stretch has its base copy. */
+  #hasLostFile = false
   /** How many calls wait for every file to be under the current key. */
   #keyWaiters = 0
   /** True once this archive's files have all been brought under the current key. */
@@ -205,6 +208,7 @@ export class Archiver {
       } catch (error) {
         const outage = this.#noteOutage()
         outage.lastError = error
+        if (codeOf(error) === 'ENOENT') this.stretches = []
         await this.#closeArchive()
         if (this.#phase === 'running') this.#warnOfFailure(error)
         this.#schedule(backoffDelay(outage.failedRounds++, FIRST_RETRY, LONGEST_RETRY))
@@ -216,14 +220,18 @@ export class Archiver {
   }
 
   async #round(): Promise<void> {
-    this.#archive ??= await Archive.open(this.#place, this.#store, this.#settings, this.#warnOfLoss)
-    const archive = this.#archive
+    // Maintenance adds and removes files, so the check is left to the round that follows it.
+    if (this.#maintenance === undefined) await this.#checkFiles()
+    const archive = this.#archive ?? (await this.#openArchive())
     this.stretches = archive.stretches
     this.#stallWatch.step()
     const snapshot = await this.#copyCommits(archive)
     try {
       await archive.sync()
-      if (!archive.needsBase) this.#behindSince = undefined
+      if (!archive.needsBase) {
+        this.#behindSince = undefined
+        this.#hasLostFile = false
+      }
       await archive.seal(false)
       if (this.#maintenanceFailure !== undefined) throw this.#maintenanceFailure.error
       if (this.#maintenance === undefined) this.#maintain(archive, snapshot, await archive.plan())
@@ -235,6 +243,27 @@ export class Archiver {
     if (this.#maintenance === undefined) this.#outage = undefined
     const untilDue = this.#maintenance ? Infinity : archive.nextDueTime - this.#context.clock.date()
     this.#schedule(this.#unseenSince === undefined ? Math.max(untilDue, ROUND_DELAY) : ROUND_DELAY)
+  }
+
+  /** Closes the archive if it has lost a file, so that the directory is read again. */
+  async #checkFiles(): Promise<void> {
+    const missing = await this.#archive?.findMissing()
+    if (missing === undefined) return
+    this.#warnOfLoss(`Its file ${quote(missing)} is missing.`)
+    this.#hasLostFile = true
+    this.stretches = []
+    await this.#closeArchive()
+  }
+
+  async #openArchive(): Promise<Archive> {
+    const onLoss = this.#hasLostFile ? ignore : this.#warnOfLoss
+    const archive = await Archive.open(this.#place, this.#store, this.#settings, onLoss)
+    this.#archive = archive
+    // The catalog does not show a segment that is missing between two others.
+    if (this.#hasLostFile) archive.endStretch()
+    // On a full disk, a round would fail before it came to retention.
+    if (this.#outage !== undefined) await archive.dropExpired()
+    return archive
   }
 
   /**
@@ -362,7 +391,7 @@ export class Archiver {
       : ''
     const message =
       `The history in ${quote(this.directory)} could not be written. Commits go on, and history ` +
-      `catches up when it can.${advice} ${diagnosisOf(error)?.problem ?? messageOf(error)}`
+      `catches up when it can.${advice} ${problemOf(error)}`
     this.#context.warn('PACT_HISTORY_FAILED', message, error)
   }
 

@@ -1,7 +1,7 @@
 import { dirname } from 'node:path'
 import { ignore } from '../base/promises.js'
 import type { DirectoryLock } from '../disk/disk.js'
-import { syncAncestors, withFile } from '../disk/files.js'
+import { listIfPresent, syncAncestors, withFile } from '../disk/files.js'
 import { whileLocked } from '../disk/locked-disk.js'
 import { codeOf, PactError, quote } from '../errors.js'
 import { isForeign, refusal } from '../recovery/directory.js'
@@ -15,6 +15,9 @@ import { listHistory, readHistorySeal, type Listing } from './directory.js'
 // Takes a history directory for writing. The store's own is covered by the store's lock, and is
 // taken whatever it holds. An outside directory has a lock of its own, and is refused untouched
 // unless it is empty, or belongs to this very store and branch.
+
+const USUAL_ADVICE =
+  'To open this store, give it another history directory, or use history: false or readOnly: true.'
 
 /** Where a store's history is to be written. */
 export interface Place {
@@ -59,6 +62,18 @@ export async function claim(place: Place, store: RecoveryManager): Promise<Claim
   }
 }
 
+/** Rejects if a store that is yet to be created would be refused this outside directory. */
+export async function checkUnclaimed({ disk, directory }: RecoveryContext): Promise<void> {
+  const names = await listIfPresent(disk, directory)
+  checkNames(directory, names)
+  if (!names.some(isHistoryFile)) return
+  const message =
+    `The history directory ${quote(directory)} holds the history of another store, so no new store ` +
+    'was created. If that store is lost, get it back with restore(), or with: npx pactdb restore ' +
+    `${quote(directory)} NEW_DIRECTORY. To begin an empty store, name another history directory.`
+  throw new PactError('PACT_FORMAT', message)
+}
+
 async function makeOwn({ context }: Place, store: RecoveryManager): Promise<DirectoryLock> {
   const { disk, directory } = context
   // A store's directory that has been moved away must not be made again.
@@ -85,18 +100,15 @@ async function lockOutside(place: Place, store: RecoveryManager): Promise<Direct
 async function checkOwner({ context, owners }: Place, { storeId }: RecoveryManager): Promise<void> {
   const { disk, directory } = context
   const names = await disk.list(directory)
-  if (names.some(isStoreFile)) throw notOurs(directory, 'holds a store')
-  const foreign = names.some(isHistoryFile) ? undefined : names.find(isForeign)
-  if (foreign !== undefined) {
-    throw refusal(
-      directory,
-      `holds ${quote(foreign)} and no history. Name a new or empty directory.`,
-    )
-  }
+  checkNames(directory, names)
   const seal = await readHistorySeal(context)
   const foundId = typeof seal === 'object' ? seal.storeId : await storeIdOfFiles(context, names)
-  if (foundId?.equals(storeId) === false)
-    throw notOurs(directory, 'holds the history of another store')
+  if (foundId?.equals(storeId) === false) {
+    const advice =
+      'A store that was restored from it is a new store too. Move that directory aside and leave an ' +
+      'empty one in its place, and do the same with any old mirror. Or name another history directory.'
+    throw notOurs(directory, 'holds the history of another store', advice)
+  }
   if (typeof seal === 'string' || owners.includes(seal.owner)) return
   if (await holdsStoreWithId({ ...context, directory: seal.owner }, storeId)) {
     throw notOurs(
@@ -104,6 +116,13 @@ async function checkOwner({ context, owners }: Place, { storeId }: RecoveryManag
       `holds the history of ${quote(seal.owner)}, of which this store is a copy`,
     )
   }
+}
+
+function checkNames(directory: string, names: readonly string[]): void {
+  if (names.some(isStoreFile)) throw notOurs(directory, 'holds a store')
+  const foreign = names.some(isHistoryFile) ? undefined : names.find(isForeign)
+  if (foreign === undefined) return
+  throw refusal(directory, `holds ${quote(foreign)} and no history. Name a new or empty directory.`)
 }
 
 /** Returns the store id in the first intact header, for a directory that has no seal. */
@@ -147,9 +166,7 @@ function checkBranch(
   throw notOurs(context.directory, state)
 }
 
-function notOurs(directory: string, state: string): PactError {
-  const message =
-    `The history directory ${quote(directory)} ${state}. It was left as it is. To open this store, ` +
-    'give it another history directory, or use history: false or readOnly: true.'
+function notOurs(directory: string, state: string, advice = USUAL_ADVICE): PactError {
+  const message = `The history directory ${quote(directory)} ${state}. It was left as it is. ${advice}`
   return new PactError('PACT_FORMAT', message)
 }

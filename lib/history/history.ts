@@ -6,6 +6,7 @@ import { ioError, messageOf, PactError, quote } from '../errors.js'
 import type { HistorySettings } from '../recovery/entry.js'
 import { removeHistoryFiles, removeOwnHistory } from '../recovery/history-files.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
+import { hasStore } from '../recovery/open-directory.js'
 import type { Position } from '../recovery/position.js'
 import type {
   DurableState,
@@ -14,7 +15,7 @@ import type {
 } from '../recovery/recovery-manager.js'
 import { Archiver } from './archiver.js'
 import { readCatalog, showPosition, sizesIn, spansOf } from './catalog.js'
-import { claim } from './claim.js'
+import { checkUnclaimed, claim } from './claim.js'
 import { besideRetention, listHistory } from './directory.js'
 import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
 import { StallWatch } from './stall-watch.js'
@@ -125,6 +126,25 @@ export class History implements KeptCommits {
 }
 
 /**
+ * Rejects if there is no store yet, and a new one would be refused the history directory. An empty
+ * store that was left behind would stand in the way of restoring the one that was lost.
+ */
+export async function checkBeforeCreating(
+  { context, mirror }: StoreLocation,
+  request: HistoryRequest,
+): Promise<void> {
+  const directory = request === false ? undefined : request?.directory
+  if (directory === undefined || (await hasStore(context, mirror))) return
+  const history = { ...context, directory }
+  try {
+    await new StallWatch(history).wait(checkUnclaimed(history))
+  } catch (error) {
+    // Another writer may have created the store and its history meanwhile.
+    if (!(await hasStore(context, mirror))) throw notKept(directory, error)
+  }
+}
+
+/**
  * Applies the request to the store's setting, and catches history up. A field that is left out keeps
  * its remembered value. `owners` resolves with the real paths of the store and its mirror.
  */
@@ -157,8 +177,9 @@ export async function openHistory(
     if (isNew || maxAge !== old.maxAge || maxBytes !== old.maxBytes) await save(store, settings)
   } catch (error) {
     await Promise.all(archivers.map((archiver) => archiver.abandon()))
-    throw ioError(`History could not be kept in ${quote(contexts[0].directory)}`, error)
+    throw notKept(contexts[0].directory, error)
   }
+  if (isNew && remembered !== undefined) warnOfMove(contexts[0], remembered)
   if (place.isOutside) await removeOwn(view)
   return new History(view, contexts, archivers, archivers)
 }
@@ -199,6 +220,18 @@ export async function removeUnusedHistory(
       throw notRotated(directory, cause)
     })
   }
+}
+
+function notKept(directory: string, cause: unknown): PactError {
+  return ioError(`History could not be kept in ${quote(directory)}`, cause)
+}
+
+function warnOfMove({ directory, warn }: RecoveryContext, old: HistorySettings): void {
+  const before =
+    old.directory === undefined
+      ? "The history in the store's own directory is removed."
+      : `${quote(old.directory)} gets no more commits. If you did not mean that, give an absolute path.`
+  warn('PACT_HISTORY_MOVED', `The store's history has moved to ${quote(directory)}. ${before}`)
 }
 
 function isRotating({ keyring }: RecoveryContext): boolean {

@@ -1,9 +1,10 @@
 import { forEachVersion, type Version } from '../codec/version.js'
-import { codeOf, ioError, PactError } from '../errors.js'
+import { codeOf, PactError } from '../errors.js'
 import { CommitReader, type StoredCommit } from '../recovery/commit-reader.js'
 import type { Position, TimedPosition } from '../recovery/position.js'
 import type { FilePosition, RecoveryContext } from '../recovery/recovery-manager.js'
 import { describePosition, describeSpans, readCatalog, spansOf } from './catalog.js'
+import { historyError } from './damage.js'
 import { besideRetention, listHistory } from './directory.js'
 import { readStretch } from './files.js'
 import type { StoreView } from './store-view.js'
@@ -63,7 +64,7 @@ export async function* storedCommitsAfter(
           if (own !== commits || reached.number >= last) break
         }
       } catch (error) {
-        // A file that has gone was replaced, or has come of age.
+        // A file that has gone was replaced, or has expired.
         if (codeOf(error) !== 'ENOENT') failures.push(error)
       }
       if (reached !== from) break
@@ -115,7 +116,7 @@ export async function* eachCommit(groups: AsyncIterable<StoredCommit[]>): AsyncG
       }
     }
   } catch (error) {
-    throw ioError('The history could not be read', error)
+    throw historyError('The history could not be read', error)
   }
 }
 

@@ -16,6 +16,8 @@ const SMALLEST_SEGMENT = KiB
 /** Whoever looks for a commit checks all of its segment, so segments stay small while they are few. */
 const USUAL_SEGMENT = 16 * MiB
 const SEGMENTS_PER_HISTORY = 64
+/** Each file costs syncs to make and to remove, so retention that is behind gets fewer, larger ones. */
+const SEGMENTS_PER_EXCESS = 4
 /** Each lost stretch is followed by a base copy, which `maxBytes` does not count. */
 const MAX_BASES = 3
 
@@ -30,7 +32,9 @@ export interface Plan {
 /** Returns the size at which a segment is full. */
 export function segmentSize(stretches: readonly Stretch[], { maxBytes }: HistorySettings): number {
   const usual = Math.min(maxBytes / SEGMENTS_PER_LIMIT, USUAL_SEGMENT)
-  return Math.max(usual, sizesIn(stretches).bytes / SEGMENTS_PER_HISTORY, SMALLEST_SEGMENT)
+  const { bytes } = sizesIn(stretches)
+  const forExcess = (bytes - maxBytes) / SEGMENTS_PER_EXCESS
+  return Math.max(usual, bytes / SEGMENTS_PER_HISTORY, forExcess, SMALLEST_SEGMENT)
 }
 
 /** Returns how much later than a segment's first commit its last may be. */
@@ -85,7 +89,7 @@ function segmentsToDrop(
   return segments.slice(0, count)
 }
 
-/** A segment is due once its first commit has used up the slack, and its last has come of age. */
+/** A segment is due once its first commit has used up the slack, and its last has expired. */
 function firstDueTime(stretches: readonly Stretch[], { maxAge }: HistorySettings): number {
   let due = Infinity
   for (const { firstTime, end } of stretches.flatMap(({ segments }) => segments)) {

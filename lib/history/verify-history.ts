@@ -1,8 +1,9 @@
 import { ignore } from '../base/promises.js'
 import type { Shape } from '../codec/shapes.js'
-import { codeOf, corrupt, ioError, quote } from '../errors.js'
+import { codeOf, corrupt, quote } from '../errors.js'
 import type { ShapesEntry } from '../recovery/entry.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
+import { damagedHistory, historyError, noBaseCopy } from './damage.js'
 import {
   besideRetention,
   listHistory,
@@ -27,6 +28,7 @@ export async function verifyHistory(
     problems = []
     const { stretches, damage } = await listHistory(context, storeId)
     if (damage !== undefined) problems.push(damage)
+    else if (stretches.every(({ base }) => base === undefined)) problems.push(noBaseCopy(context))
     if ((await readHistorySeal(context)) === 'damaged')
       problems.push(corrupt(sealPath(context), 0, 'it fails its checksum'))
     for (const stretch of stretches) {
@@ -39,7 +41,9 @@ export async function verifyHistory(
   }
   await besideRetention(context, check).catch((error: unknown) => {
     for (const problem of problems.includes(error) ? problems : [error]) {
-      onDamage(ioError(`The history in ${quote(context.directory)} could not be read`, problem))
+      onDamage(
+        historyError(`The history in ${quote(context.directory)} could not be read`, problem),
+      )
     }
   })
 }
@@ -65,6 +69,6 @@ async function verifyStretch(context: RecoveryContext, stretch: StretchFiles): P
     while ((await groups.next()).done !== true) continue
   } catch (error) {
     if (codeOf(error) !== 'PACT_HISTORY_GONE') throw error
-    throw corrupt(context.directory, 0, 'its commits do not follow from its base copy', error)
+    throw damagedHistory(context.directory, 'its commits do not follow from its base copy', error)
   }
 }

@@ -80,11 +80,8 @@ export function checkMethod(directory: string, found: RecoveryMethod, wanted = f
 }
 
 /** The error for a directory that must hold a store, and is empty or missing. */
-export function noStore(directory: string): PactError {
-  const error = refusal(
-    directory,
-    'holds no store. Check the path, or open it for writing with create: true.',
-  )
+export function noStore(directory: string, advice = 'Check the path.'): PactError {
+  const error = refusal(directory, `holds no store. ${advice}`)
   return diagnosed(error, {
     problem: `${quote(directory)} holds no store.`,
     remedy: 'create-store',

@@ -66,7 +66,7 @@ export async function openForWriting(
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false
     if (mayCreate) return true
-    throw noStore(context.directory)
+    throw noStore(context.directory, 'Check the path, or open it with create: true.')
   }
   const openLocked = async (locked: RecoveryContext, lock: DirectoryLock) => {
     if (await mustCreate()) {

@@ -230,3 +230,18 @@ t.test('a scratch file is plain only if both the store and its copy are', async 
   t.equal(await isScratchPlain(undefined, { key: KEY }), false)
   t.equal(await isScratchPlain({ key: KEY }, false), false)
 })
+
+t.test(
+  'checkpoint says which key the files are under, and convert what the copy lacks',
+  async (t) => {
+    const directory = await encryptedStore({ history: true })
+    const converted = await withKey('convert', directory, newDirectory())
+    t.match(converted.stderr, /The copy keeps no history/)
+    const checkpoint = (first, second) =>
+      pactdb(['checkpoint', directory, '--key-file', first, '--key-file', second])
+    const swapped = await checkpoint(KEY_FILE, NEW_KEY_FILE)
+    t.match(swapped.stdout, `already under the key in ${JSON.stringify(KEY_FILE)}. To rotate`)
+    const rotated = await checkpoint(NEW_KEY_FILE, KEY_FILE)
+    t.match(rotated.stdout, `rotated to the key in ${JSON.stringify(NEW_KEY_FILE)}`)
+  },
+)

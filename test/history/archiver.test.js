@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
-import { cpSync, readdirSync, rmSync, truncateSync, statSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readdirSync, rmSync, statSync, truncateSync } from 'node:fs'
+import { join } from 'node:path'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { verify } from 'pactdb'
 import t from 'tap'
@@ -53,7 +54,10 @@ for (const recovery of METHODS) {
       disk.calls = []
       time.advance(250)
       await sync.reached
-      t.notMatch(disk.calls.join(), /history/)
+      t.strictSame(
+        disk.calls.filter((call) => /history/.test(call)),
+        ['list pact.history'],
+      )
       sync.release()
       await until(() => db.stats().history.lagCommits === 0)
     },
@@ -254,7 +258,7 @@ for (const recovery of METHODS) {
   )
 }
 
-t.test('commits come of age while the store is idle, or closed', async (t) => {
+t.test('commits expire while the store is idle, or closed', async (t) => {
   const store = await historyStore(t, { history: { maxAge: HOUR } })
   const { db, directory, time } = store
   const old = await write(db, 2)
@@ -376,9 +380,62 @@ t.test('history that is removed under a live store is noticed', async (t) => {
   rmSync(ownHistory(directory), { recursive: true })
   const states = await write(db, 1)
   await db.flush()
-  await db.flush()
-  t.strictSame(codesOf(warnings), ['PACT_HISTORY_FAILED', 'PACT_HISTORY_LOST'])
+  t.strictSame(codesOf(warnings), ['PACT_HISTORY_LOST'])
   await checkRestores(t, ownHistory(directory), states)
+})
+
+t.test('flush() and close() notice any file that is gone, and write a base copy', async (t) => {
+  const picks = [
+    (outside) => filesIn(outside, '.base'),
+    (outside) => [filesIn(outside, '.commits')[1]],
+    (outside) => readdirSync(outside).map((name) => join(outside, name)),
+  ]
+  for (const pick of picks) {
+    for (const method of ['flush', 'close']) {
+      const outside = newDirectory()
+      const history = { directory: outside, maxBytes: 16_000 }
+      const { db, warnings } = await historyStore(t, { history })
+      const states = await write(db, 3, 1000)
+      await db.flush()
+      for (const path of pick(outside)) rmSync(path, { recursive: true })
+      await db[method]()
+      t.strictSame(codesOf(warnings), ['PACT_HISTORY_LOST'])
+      t.strictSame(await restored(outside).catch(String), states[2])
+    }
+  }
+})
+
+t.test('an idle store whose history directory is gone warns, and shows a lag', async (t) => {
+  const outside = newDirectory()
+  const { db, warnings } = await historyStore(t, { history: { directory: outside } })
+  const states = await write(db, 2)
+  await db.flush()
+  rmSync(outside, { recursive: true })
+  await db.flush()
+  t.strictSame([codesOf(warnings), db.stats().history.lagCommits], [['PACT_HISTORY_FAILED'], 2])
+  mkdirSync(outside)
+  await db.flush()
+  t.strictSame(await restored(outside), states[1])
+})
+
+t.test('a full disk is freed of a stretch that has expired', async (t) => {
+  const { db, directory, disk, time } = await historyStore(t, { history: { maxAge: HOUR } })
+  const mend = breakHistory(disk, systemError('EIO'))
+  await write(db, 1)
+  await db.checkpoint()
+  mend()
+  await db.flush()
+  const [oldBase] = filesIn(ownHistory(directory), '.base')
+  disk.intercept = ({ method, path }, proceed) =>
+    method === 'write' && /history-/.test(path) && existsSync(oldBase)
+      ? Promise.reject(systemError('ENOSPC'))
+      : proceed()
+  await write(db, 1)
+  await db.flush()
+  t.equal(db.stats().history.lagCommits, 1)
+  time.skip(HOUR)
+  await db.flush()
+  t.equal(db.stats().history.lagCommits, 0)
 })
 
 t.test('a disk that hangs holds up neither a checkpoint nor close() for good', async (t) => {

@@ -131,7 +131,8 @@ t.test(
       const store = await historyStore(t, { history: { directory: outside } }, { directory })
       states.push(...(await write(store.db, 1)))
       await store.db.close()
-      t.strictSame(store.warnings, [])
+      t.match(store.warnings, [{ code: 'PACT_HISTORY_MOVED', message: outside }])
+      t.equal(store.warnings.length, 1)
     }
     t.notOk(existsSync(ownHistory(directory)))
     await checkRestores(t, first, states)

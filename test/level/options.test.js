@@ -121,3 +121,18 @@ t.test('only a database that can grow is advised to set memoryLimit', async (t) 
   t.strictSame(await warningsWith({}), ['PACT_MEMORY_LOW'])
   t.strictSame(await warningsWith({ readOnly: true }), [])
 })
+
+t.test('an option that looks like encryption gets a warning that hides its value', async (t) => {
+  for (const name of ['encryptionKey', 'encrypt', 'password']) {
+    const warnings = []
+    const options = { [name]: 'hunter2', keyEncoding: 'utf8', onWarning: (w) => warnings.push(w) }
+    await level(t, newDirectory(), options).open()
+    t.match(warnings, [{ code: 'PACT_OPTION_IGNORED', message: `"${name}", and does not encrypt` }])
+    t.notMatch(warnings[0]?.message, /hunter2/)
+  }
+})
+
+t.test('a malformed object for history is an error', async (t) => {
+  const db = level(t, newDirectory(), { history: { dir: newDirectory() } })
+  await t.rejects(db.open(), { cause: { name: 'TypeError', message: /no option "dir"/ } })
+})

@@ -4,7 +4,7 @@
 import { checkOpenOptions } from '../../api/check-options.js'
 import type { OpenOptions as StoreOptions } from '../../api/options.js'
 import type { Warn } from '../../base/warnings.js'
-import { messageOf } from '../../errors.js'
+import { messageOf, quote } from '../../errors.js'
 import type { OpenOptions } from './api.js'
 
 /**
@@ -13,6 +13,7 @@ import type { OpenOptions } from './api.js'
  * - `own`: The option is honoured, a wrong value is an error, and abstract-level's hooks do not see
  *   it.
  * - `common`: A valid value is honoured. Any other may be meant for a library, and gets a warning.
+ *   The exception is a malformed object for `history`, which is an error.
  * - `ignored`: The option concerns transactions, which Level does not have.
  */
 const TREATMENTS = {
@@ -32,6 +33,9 @@ const TREATMENTS = {
   lockTimeout: 'ignored',
 } as const satisfies Record<keyof StoreOptions, string>
 
+/** Matches the names under which a user may try to ask for encryption. */
+const LIKE_ENCRYPTION = /crypt|cipher|secret|passw|passphrase|^key$/i
+
 type Treatment = (typeof TREATMENTS)[keyof StoreOptions]
 
 /**
@@ -40,7 +44,10 @@ type Treatment = (typeof TREATMENTS)[keyof StoreOptions]
 export function splitOptions(options: OpenOptions): [ours: OpenOptions, others: OpenOptions] {
   const others = { ...options }
   for (const name of namesOf('own')) Reflect.deleteProperty(others, name)
-  return [Object.fromEntries([...given(options, 'own'), ...given(options, 'common')]), others]
+  // Only the names of these are kept, for the warning, because their values may be secrets.
+  const mistaken = namesLikeEncryption(options).map((name): [string, unknown] => [name, true])
+  const ours = [...given(options, 'own'), ...given(options, 'common'), ...mistaken]
+  return [Object.fromEntries(ours), others]
 }
 
 /**
@@ -58,15 +65,24 @@ export function withCopiedKeys(options: OpenOptions): OpenOptions {
 
 /** Returns the checked options for the engine. Throws for a wrong value of an `own` option. */
 export function storeOptionsIn(options: OpenOptions): StoreOptions {
-  const common = given(options, 'common').filter((option) => problemWith(option) === undefined)
+  const common = given(options, 'common').filter(
+    (option) => isHistoryObject(option) || problemWith(option) === undefined,
+  )
   const checked = checkOpenOptions(Object.fromEntries([...given(options, 'own'), ...common]))
   return { ...checked, create: checked.create !== false && options.createIfMissing !== false }
 }
 
-/** Warns of each `common` option with a wrong value, and of any `ignored` ones. */
+/** Warns of `common` options with wrong values, of `ignored` ones, and of any like `encryption`. */
 export function warnOfIgnored(options: OpenOptions, warn: Warn): void {
   for (const problem of given(options, 'common').map(problemWith)) {
     if (problem !== undefined) warn('PACT_OPTION_IGNORED', `${problem}. PactLevel ignores it.`)
+  }
+  const mistaken = options.encryption ? [] : namesLikeEncryption(options)
+  if (mistaken.length > 0) {
+    const message =
+      `PactLevel ignores ${mistaken.map((name) => quote(name)).join(' and ')}, and does not encrypt ` +
+      'this store. Its option for that is encryption: { key }.'
+    warn('PACT_OPTION_IGNORED', message)
   }
   const names = given(options, 'ignored').map(([name]) => name)
   if (names.length === 0) return
@@ -74,6 +90,17 @@ export function warnOfIgnored(options: OpenOptions, warn: Warn): void {
     `PactLevel ignores ${names.join(' and ')}, because it has no transactions: its writes take ` +
     'effect in the order of the calls. For transactions, use open().'
   warn('PACT_OPTION_IGNORED', message)
+}
+
+/** Whoever gives `history` an object wants a backup, and must not go on without one. */
+function isHistoryObject([name, value]: [string, unknown]): boolean {
+  return name === 'history' && typeof value === 'object' && !Array.isArray(value)
+}
+
+function namesLikeEncryption(options: OpenOptions): string[] {
+  return Object.entries(options).flatMap(([name, value]) =>
+    name !== 'encryption' && LIKE_ENCRYPTION.test(name) && Boolean(value) ? [name] : [],
+  )
 }
 
 function namesOf(treatment: Treatment): string[] {

@@ -9,6 +9,8 @@ export function addBackup(program: Command): void {
   ])
     .addArgument(intoArgument())
     .action((directory: string, into: string, flags: CommonFlags) =>
-      whileCopying(into, () => copyAndReport(directory, into, flags, (own) => own)),
+      whileCopying(into, async () => {
+        await copyAndReport(directory, into, flags, (own) => own)
+      }),
     )
 }

@@ -3,6 +3,7 @@ import type { RecoveryMethod } from '../../api/options.js'
 import { intoArgument, recoveryOption, storeCommand } from '../arguments.js'
 import { copyAndReport, whileCopying, type CopyFlags } from '../copy.js'
 import { keyFileOption } from '../key-file.js'
+import { warn } from '../output.js'
 
 const OTHER_METHOD = { log: 'shadow', shadow: 'log' } as const
 
@@ -27,10 +28,17 @@ export function addConvert(program: Command): void {
     .addOption(keyFileOption('--new-key-file', 'encrypt the copy with the key in this file'))
     .addOption(new Option('--decrypt', 'write a copy with no encryption').conflicts('newKeyFile'))
     .action((directory: string, into: string, flags: Flags) =>
-      whileCopying(into, () =>
-        copyAndReport(directory, into, flags, (own) => methodOf(own, flags)),
-      ),
+      whileCopying(into, () => convert(directory, into, flags)),
     )
+}
+
+async function convert(directory: string, into: string, flags: Flags): Promise<void> {
+  const { hadHistory } = await copyAndReport(directory, into, flags, (own) => methodOf(own, flags))
+  if (!hadHistory) return
+  warn(
+    'The copy keeps no history: it has none of the past commits, and history is off. Its program ' +
+      'turns that on with the history option of open(), and any history directory must be a new one.',
+  )
 }
 
 function methodOf(

@@ -27,7 +27,7 @@ const MAX_PINNED = 16
 /** A store as of one moment, whose objects can only be read in key order. */
 export interface StoreStream extends Pick<
   DurableState,
-  'method' | 'inDoubt' | 'metadata' | 'shapes' | 'timeline' | 'close'
+  'method' | 'inDoubt' | 'metadata' | 'shapes' | 'timeline' | 'settings' | 'close'
 > {
   /** An upper bound on the number of users' objects. The exact number is known only after a walk. */
   readonly mostObjects: number
@@ -65,6 +65,7 @@ export async function streamLog(
       metadata: bookkeeping.metadata,
       shapes: bookkeeping.shapes,
       timeline: bookkeeping.timeline,
+      settings: bookkeeping.settings,
       mostObjects: log.header.objectCount + sort.count,
       mostBytes: log.header.checkpointEnd + sort.bytes,
       cursor: (range, reverse) => objectsIn(runs, range, reverse),

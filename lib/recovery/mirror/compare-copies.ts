@@ -32,7 +32,8 @@ export function checkSameStore(sides: Sides): void {
   if (isSameStore && (first.method ?? second.method) === (second.method ?? first.method)) return
   const message =
     `${nameOf(second)} holds another store than ${nameOf(first)}, and cannot be its mirror. ` +
-    'Nothing was changed. Check both paths. A new mirror needs a new or empty directory.'
+    'Nothing was changed. Check both paths. A new mirror needs a new or empty directory, so ' +
+    'after a restore, move the old mirror aside.'
   throw new PactError('PACT_FORMAT', message)
 }
 
