@@ -1,5 +1,5 @@
 import { POSITION_PATTERN } from '../api/check-options.js'
-import { readUint32, readUint48, writeUint32, writeUint48 } from '../base/bytes.js'
+import { copyBytes, readUint32, readUint48, writeUint32, writeUint48 } from '../base/bytes.js'
 import type { Clock } from '../base/clock.js'
 
 // Every commit that writes has a position: an epoch and a number.
@@ -62,16 +62,30 @@ export function parsePosition(text: string): Position | undefined {
 /** The size of a position in a file: `u48 number | u48 time | u32 epoch counter | epoch id`. */
 export const POSITION_SIZE = 16 + EPOCH_ID_BYTES
 
+/**
+ * The epoch id that was last read or written, in both forms. Every batch writes one, and a call
+ * into Node to convert it would be a noticeable part of a lone commit.
+ */
+const lastId = { text: '00'.repeat(EPOCH_ID_BYTES), bytes: Buffer.alloc(EPOCH_ID_BYTES) }
+
 export function writePosition(bytes: Buffer, at: number, position: TimedPosition): void {
   writeUint48(bytes, at, position.number)
   writeUint48(bytes, at + 6, position.time)
   writeUint32(bytes, at + 12, position.epoch.counter)
-  bytes.write(position.epoch.id, at + 16, 'hex')
+  if (position.epoch.id !== lastId.text)
+    lastId.bytes.write((lastId.text = position.epoch.id), 'hex')
+  copyBytes(lastId.bytes, 0, EPOCH_ID_BYTES, bytes, at + 16)
 }
 
 export function readPosition(bytes: Buffer, at: number): TimedPosition {
-  const id = bytes.toString('hex', at + 16, at + POSITION_SIZE)
-  const epoch = { counter: readUint32(bytes, at + 12), id }
+  const isLastId =
+    readUint32(bytes, at + 16) === readUint32(lastId.bytes, 0) &&
+    readUint32(bytes, at + 20) === readUint32(lastId.bytes, 4)
+  if (!isLastId) {
+    copyBytes(bytes, at + 16, EPOCH_ID_BYTES, lastId.bytes, 0)
+    lastId.text = lastId.bytes.toString('hex')
+  }
+  const epoch = { counter: readUint32(bytes, at + 12), id: lastId.text }
   return { epoch, number: readUint48(bytes, at), time: readUint48(bytes, at + 6) }
 }
 

@@ -58,7 +58,8 @@ const NO_DETAILS = Buffer.alloc(0)
 interface EntryParts {
   readonly status: number
   readonly intentions: IntentionsList | StoredVersions | undefined
-  readonly details: Buffer
+  /** A position is written straight into the frame, since every batch has one. */
+  readonly details: Buffer | PositionEntry
 }
 
 /** Returns a frame that holds the entries. Its header is left for the frame writer to fill. */
@@ -71,9 +72,13 @@ export function encodeEntries(
   let end = FRAME_HEADER
   for (const entry of parts) {
     if (entry.intentions !== undefined) end = copyVersions(entry.intentions, frame, end)
-    copyBytes(entry.details, 0, entry.details.length, frame, end)
-    end += entry.details.length + TRAILER
-    writeUint32(frame, end - 9, entry.details.length)
+    const { details } = entry
+    if ('position' in details) {
+      writePosition(frame, end, details.position)
+      writeUint32(frame, end + POSITION_SIZE, details.count)
+    } else copyBytes(details, 0, details.length, frame, end)
+    end += sizeOf(details) + TRAILER
+    writeUint32(frame, end - 9, sizeOf(details))
     writeUint32(frame, end - 5, lengthOf(entry))
     frame[end - 1] = entry.status
   }
@@ -83,7 +88,11 @@ export function encodeEntries(
 function lengthOf({ intentions, details }: EntryParts): number {
   const isList = intentions instanceof IntentionsList
   const versions = isList ? intentions.bytes : intentions && intentions.end - intentions.start
-  return (versions ?? 0) + details.length + TRAILER
+  return (versions ?? 0) + sizeOf(details) + TRAILER
+}
+
+function sizeOf(details: EntryParts['details']): number {
+  return 'position' in details ? POSITION_SIZE + COUNT_SIZE : details.length
 }
 
 /** Copies versions to `at` in the frame, and returns where they end. */
@@ -121,12 +130,8 @@ function partsOf(entry: SavedEntry | StoredCommitEntry): EntryParts {
       const details = encodeDetails({ first: entry.first, shapes: entry.shapes })
       return { status: Status.shapes, intentions: undefined, details }
     }
-    case 'position': {
-      const details = Buffer.allocUnsafe(POSITION_SIZE + COUNT_SIZE)
-      writePosition(details, 0, entry.position)
-      writeUint32(details, POSITION_SIZE, entry.count)
-      return { status: Status.position, intentions: undefined, details }
-    }
+    case 'position':
+      return { status: Status.position, intentions: undefined, details: entry }
     case 'timeline': {
       const details = Buffer.allocUnsafe(POSITION_SIZE * entry.epochEnds.length)
       entry.epochEnds.forEach((position, i) => writePosition(details, i * POSITION_SIZE, position))

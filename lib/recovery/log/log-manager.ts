@@ -6,7 +6,7 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
 import { ioError, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type { Entry, Metadata, PreparedTransaction, Settings } from '../entry.js'
+import type { Entry, Metadata, PreparedTransaction, SavedEntry, Settings } from '../entry.js'
 import { Appender, SMALL_FRAME } from '../files/appender.js'
 import { encodeEntries } from '../files/entry-codec.js'
 import { FORMAT_VERSION } from '../files/file-header.js'
@@ -196,17 +196,20 @@ export class LogManager implements RecoveryManager {
     const { bookkeeping } = this.#state
     const shapes = bookkeeping.unsavedShapes()
     const position = bookkeeping.positionFor(batch.entries, this.#sequencer)
-    const added = [shapes, position].filter((entry) => entry !== undefined)
     // History needs the borders between commits, which merging would erase.
-    const entries = this.settings.history === undefined ? mergeCommits(batch) : batch.entries
-    const frame = encodeEntries([...added, ...entries], this.#allocateFrame)
+    let entries: readonly SavedEntry[] =
+      this.settings.history === undefined ? mergeCommits(batch) : batch.entries
+    if (position !== undefined) entries = [position, ...entries]
+    if (shapes !== undefined) entries = [shapes, ...entries]
+    const frame = encodeEntries(entries, this.#allocateFrame)
     this.#isSealed = false
     // A large write or a checkpoint can make even a fast disk's sync slow.
     const mayBlock =
       frame.length <= SMALL_FRAME && this.#checkpoint === undefined && !batch.isLoopBusy
     await this.#appender.append(frame, FrameKind.entries, batch.mustSync ? 'now' : 'soon', mayBlock)
     this.#shownEnd = this.#log.writer.end
-    for (const entry of added) bookkeeping.apply(entry)
+    if (shapes !== undefined) bookkeeping.apply(shapes)
+    if (position !== undefined) bookkeeping.apply(position)
     try {
       this.#state.apply(batch)
     } catch (error) {
