@@ -42,6 +42,7 @@ export { Handle } from '../transaction/handle.js'
 export {
   destroyStore,
   hasHadMirror,
+  isUnderKey,
   holdsPartialCopy,
   inspectStore,
   levelDbRefusal,
