@@ -37,6 +37,8 @@ export class StallWatch {
     this.disk = {
       open: (...args) => disk.open(...args).then(step),
       remove: (path) => disk.remove(path).then(step),
+      openNow: (...args) => disk.openNow(...args),
+      listNow: (directory) => disk.listNow(directory),
       rename: (from, to) => disk.rename(from, to),
       list: (directory) => disk.list(directory),
       makeDirectory: (...args) => disk.makeDirectory(...args),
