@@ -134,6 +134,7 @@ for (const recovery of ['log', 'shadow']) {
     t.same(view.contentsOf(snapshot), { a: 1 })
     snapshot.release?.()
     await owner.engine.checkpoint()
+    await owner.engine.close()
     view.tick()
     await nextTurn()
     if (process.platform === 'linux') t.same(removedOpenFiles(directory), [], 'the timer lets go')

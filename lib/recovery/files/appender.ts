@@ -187,18 +187,25 @@ export class Appender<Writer extends FrameWriter> {
 
   /**
    * Appends a frame. Calls must not overlap. With `mayBlock`, the sync may run on this thread,
-   * which is faster for a small frame.
+   * which is faster for a small frame. A `journal` frame goes before it, in the same write.
    */
-  async append(frame: Buffer, kind: number, sync: WhenToSync, mayBlock: boolean): Promise<void> {
+  async append(
+    frame: Buffer,
+    kind: number,
+    sync: WhenToSync,
+    mayBlock: boolean,
+    journal?: Buffer,
+  ): Promise<void> {
     if (this.#strayFile !== undefined) await this.removeStrayFile()
     if (sync === 'soon' && this.#guard.age < RELAXED_CHECK_INTERVAL) this.checkWritable()
     else this.#checkBeforeWrite(false)
     const writer = this.#writer
-    const extending = sync === 'now' ? this.#preallocation.prepareFor(frame.length) : undefined
+    const length = frame.length + (journal?.length ?? 0)
+    const extending = sync === 'now' ? this.#preallocation.prepareFor(length) : undefined
     if (extending !== undefined) await extending.then(() => this.#checkBeforeWrite(false))
     let written: Buffer
     try {
-      written = await writer.append(frame, kind)
+      written = await writer.append(frame, kind, journal)
     } catch (error) {
       await this.rollBack()
       throw ioError(`The transaction did not commit. Writing ${quote(writer.path)} failed`, error)

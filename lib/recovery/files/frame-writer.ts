@@ -2,16 +2,19 @@ import type { Clock } from '../../base/clock.js'
 import type { DiskFile } from '../../disk/disk.js'
 import { readFully, writeFully } from '../../disk/files.js'
 import {
+  allocateFrame,
   encryptFrame,
   endsCommit,
   FRAME_CIPHER_OVERHEAD,
   FRAME_END,
   FRAME_HEADER,
+  FrameKind,
   FrameLayout,
   frameRecycler,
   writeFrameHeader,
   tipAfter,
   type FramedFile,
+  type FrameHeader,
   type Tip,
 } from './frame.js'
 import type { FileCipher } from './keyring.js'
@@ -74,28 +77,31 @@ export class FrameWriter implements FramedFile {
    *
    * Resolves with the frame as it is in the file, which is valid until the next call. In an
    * encrypted file that is a longer copy, and the caller's frame is left as it was.
+   *
+   * A `journal` frame goes before the frame, in the same write, and is part of the result.
    */
-  async append(plain: Buffer, kind: number): Promise<Buffer> {
-    const { cipher } = this
-    const { end, previous } = this.#tip
-    const bodyLength = plain.length - FRAME_HEADER - FRAME_END
-    const frame = cipher ? this.#allocateEncrypted(bodyLength + FRAME_CIPHER_OVERHEAD) : plain
-    const header = {
-      kind,
-      layout: cipher ? FrameLayout.encrypted : FrameLayout.plain,
-      length: frame.length,
-      previous,
-      run: this.#run,
-      synced: this.#synced,
+  async append(plain: Buffer, kind: number, journal?: Buffer): Promise<Buffer> {
+    const start = this.end
+    let first: Buffer | undefined
+    if (journal !== undefined) {
+      const header = this.#headerFor(journal, FrameKind.journal)
+      first = this.#fill(journal, header, allocateFrame)
+      this.#tip = tipAfter(start, header)
     }
-    if (cipher) encryptFrame(cipher, plain, frame, this.#tip, header)
-    writeFrameHeader(frame, this.salt, end, header)
+    const header = this.#headerFor(plain, kind)
+    const frame = this.#fill(plain, header, this.#allocateEncrypted)
+    const written = first === undefined ? frame : Buffer.concat([first, frame])
     this.#unfinished = frame
-    await writeFully(this.file, frame, end)
+    await writeFully(this.file, written, start)
     this.#unfinished = undefined
-    this.#tip = tipAfter(end, header)
+    this.#tip = tipAfter(this.end, header)
     if (endsCommit(kind)) this.#commitTip = this.#tip
-    return frame
+    return written
+  }
+
+  /** Returns how long a frame will be in this file. */
+  storedLength(plain: Buffer): number {
+    return plain.length + (this.cipher ? FRAME_CIPHER_OVERHEAD : 0)
   }
 
   /**
@@ -132,6 +138,26 @@ export class FrameWriter implements FramedFile {
       hasErased = true
     }
     if (hasErased) await this.sync()
+  }
+
+  #headerFor(plain: Buffer, kind: number): FrameHeader {
+    return {
+      kind,
+      layout: this.cipher ? FrameLayout.encrypted : FrameLayout.plain,
+      length: this.storedLength(plain),
+      previous: this.#tip.previous,
+      run: this.#run,
+      synced: this.#synced,
+    }
+  }
+
+  /** Returns the next frame as it will be in the file. Only encryption needs a new buffer. */
+  #fill(plain: Buffer, header: FrameHeader, allocate: typeof allocateFrame): Buffer {
+    const { cipher } = this
+    const frame = cipher ? allocate(header.length - FRAME_HEADER - FRAME_END) : plain
+    if (cipher) encryptFrame(cipher, plain, frame, this.#tip, header)
+    writeFrameHeader(frame, this.salt, this.end, header)
+    return frame
   }
 
   #newRun(): number {

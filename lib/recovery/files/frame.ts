@@ -74,7 +74,7 @@ export const FrameKind = {
   pages: 3,
   /** Pages and then a root, which ends a commit of a version store. */
   pagesAndRoot: 4,
-  /** The entries of a version store's next commit, for history. It too counts only with its root. */
+  /** The entries of a version store's next commit, for history and followers. It counts only with its root. */
   journal: 5,
 } as const
 

@@ -63,8 +63,8 @@ export class RootWriter extends FrameWriter {
     return this.#isSlotSynced && !this.#slots.isBehind(this.#point)
   }
 
-  override async append(frame: Buffer, kind: number): Promise<Buffer> {
-    const written = await super.append(frame, kind)
+  override async append(frame: Buffer, kind: number, journal?: Buffer): Promise<Buffer> {
+    const written = await super.append(frame, kind, journal)
     if (kind === FrameKind.pagesAndRoot)
       this.#point = { root: readRoot(frame, frame.length - FRAME_END - ROOT_SIZE), tip: this.tip }
     return written

@@ -135,23 +135,29 @@ export class ShadowWriter {
     let bytes: number
     let point: CommitPoint
     const isShared = this.#context.publisher !== undefined
+    const hasJournal = isShared || bookkeeping.settings.history !== undefined
     try {
-      if (position !== undefined && (isShared || bookkeeping.settings.history !== undefined)) {
-        await this.#appendJournal(position, batch)
+      let journal =
+        hasJournal && position !== undefined ? this.#journalOf(position, batch) : undefined
+      // A small journal shares the write of its root, which saves a write and a check of the files.
+      if (journal !== undefined && (slices.length > 1 || journal.length > SMALL_FRAME)) {
+        await appender.append(journal, FrameKind.journal, 'whenever', false)
+        journal = undefined
       }
       for (const slice of slices.slice(0, -1)) {
         root = this.#edit(root, slice, [])
         await this.#append(undefined, 'whenever')
         await yieldTurn(this.#context.clock)
       }
-      root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes))
-      bytes = appender.writer.end - start + this.#builder.frame.length + ROOT_SIZE
+      const frameStart = appender.writer.end + (journal ? appender.writer.storedLength(journal) : 0)
+      root = this.#edit(root, slices[slices.length - 1], inKeyOrder(statuses.changes), frameStart)
+      bytes = frameStart - start + this.#builder.frame.length + ROOT_SIZE
       if (batch.mustSync && bytes > LONG_SYNC * this.#sizes.slice) {
-        await this.#append(root, 'whenever')
+        await this.#append(root, 'whenever', false, journal)
         point = appender.writer.point
         await this.#syncWhile(() => duringSync(bytes))
       } else {
-        await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy)
+        await this.#append(root, batch.mustSync ? 'now' : 'soon', batch.isLoopBusy, journal)
         point = appender.writer.point
       }
     } catch (error) {
@@ -187,7 +193,7 @@ export class ShadowWriter {
     this.appender.checkWritable()
     const bytes = Math.min(maxBytes, this.#sizes.slice)
     const move = { keepFrom, bytesLeft: bytes }
-    await this.#append(this.#edit(this.root, [], [], move), 'whenever')
+    await this.#append(this.#edit(this.root, [], [], this.appender.writer.end, move), 'whenever')
     return bytes - move.bytesLeft
   }
 
@@ -243,9 +249,10 @@ export class ShadowWriter {
     root: Root,
     objectChanges: Version[],
     statusChanges: Version[],
+    frameStart = this.appender.writer.end,
     move: Move = { keepFrom: 0, bytesLeft: 0 },
   ): Root {
-    this.#builder.frame.begin(this.appender.writer.end)
+    this.#builder.frame.begin(frameStart)
     const objects = new MapEdit(this.#builder, MapId.objects, objectChanges, move)
     const statuses = new MapEdit(this.#builder, MapId.statuses, statusChanges, move)
     return {
@@ -259,25 +266,30 @@ export class ShadowWriter {
     }
   }
 
-  /** Appends a batch's commits one by one, since history and followers need borders that the map does not keep. */
-  async #appendJournal(position: PositionEntry, { entries }: Batch): Promise<void> {
+  /** Encodes a batch's commits one by one, since history and followers need borders that the map does not keep. */
+  #journalOf(position: PositionEntry, { entries }: Batch): Buffer {
     const journal: SavedEntry[] = [position]
     for (const entry of entries) {
       const intentions = committedBy(entry)
       if (intentions !== undefined) journal.push({ kind: 'commit', intentions })
     }
-    const frame = encodeEntries(journal, this.#allocateJournal)
-    await this.appender.append(frame, FrameKind.journal, 'whenever', false)
+    return encodeEntries(journal, this.#allocateJournal)
   }
 
   /** Appends the frame that `#edit` built. With a root, the frame ends a commit. */
-  async #append(root: Root | undefined, sync: WhenToSync, isLoopBusy = false): Promise<void> {
+  async #append(
+    root: Root | undefined,
+    sync: WhenToSync,
+    isLoopBusy = false,
+    journal?: Buffer,
+  ): Promise<void> {
     if (root === undefined && this.#builder.frame.isEmpty) return
     const frame = this.#builder.frame.finish(root)
     const kind = root === undefined ? FrameKind.pages : FrameKind.pagesAndRoot
     const { end, synced } = this.appender.writer
-    const mayBlock = !isLoopBusy && end - synced + frame.length <= SMALL_FRAME
-    await this.appender.append(frame, kind, sync, mayBlock)
+    const mayBlock =
+      !isLoopBusy && end - synced + frame.length + (journal?.length ?? 0) <= SMALL_FRAME
+    await this.appender.append(frame, kind, sync, mayBlock, journal)
     this.files.newest.size = this.appender.writer.end
   }
 
