@@ -23,6 +23,8 @@ interface TrieNode {
  * first value that uses it.
  */
 export class ShapeTable {
+  /** Hears of each sighting of a shape that would be added, were it not for the table's capacity. */
+  onRefused: ((shape: Shape) => void) | undefined
   readonly #shapes: Shape[] = []
   readonly #trie = newNode()
   readonly #sightings = new Map<string, number>()
@@ -46,9 +48,21 @@ export class ShapeTable {
     if (this.#shapes.length > 0 && isSame(shape, this.#shapes[this.#last])) return this.#last
     const known = this.#find(shape)
     if (known !== undefined) return (this.#last = known)
-    if (this.#shapes.length >= this.#capacity || !this.#recurs(shape)) return undefined
+    if (this.#shapes.length >= this.#capacity) {
+      const mayBeAddedElsewhere = this.onRefused !== undefined && this.#shapes.length < MAX_SHAPES
+      if (mayBeAddedElsewhere && this.#recurs(shape)) this.onRefused?.(shape)
+      return undefined
+    }
+    if (!this.#recurs(shape)) return undefined
     this.add(shape)
     return this.#shapes.length - 1
+  }
+
+  /** Adds a shape that keeps coming in another process, unless `numberOf` would never add it. */
+  accept(shape: Shape): void {
+    const fits = isShareable(shape) && Buffer.byteLength(JSON.stringify(shape)) <= MAX_SHAPE_BYTES
+    const hasRoom = this.#shapes.length < this.#capacity
+    if (fits && hasRoom && this.#find(shape) === undefined) this.add(shape)
   }
 
   add(shape: Shape): void {

@@ -23,6 +23,8 @@ export interface ConcurrencyControl {
    * True if a voter that has only read must prepare too, whenever another voter may have written.
    */
   readonly holdsReadsUntilDecision: boolean
+  /** True if the scheme checks for conflicts at the end, and false if it locks as it goes. */
+  readonly needsValidation: boolean
   /** The number of deadlocks that have been broken so far. */
   readonly deadlocks: number
   readonly waitsFor: WaitsForGraph
@@ -152,7 +154,7 @@ export type Wait = Promise<void> | undefined
 /** A key that a transaction waits for, and the top-level transaction that holds it. */
 export interface LockWait {
   readonly key: Key
-  readonly holder: LockOwner
+  readonly holder: Pick<LockOwner, 'publicId' | 'describe'>
 }
 
 /** The scheme's state for one attempt. The attempt asks for one access at a time. */

@@ -13,6 +13,7 @@ import { ReadWriteSet } from './read-write-set.js'
  */
 export class Optimistic extends Locking {
   override readonly holdsReadsUntilDecision = true
+  override readonly needsValidation = true
 
   override begin(owner: LockOwner, retryState: RetryState): ReadWriteSet {
     return new OptimisticReadWriteSet(this.manager, owner, undefined, retryState)

@@ -19,6 +19,7 @@ import { ReadWriteSet } from './read-write-set.js'
  * whose holders never wait for soft ones, so these waits form no cycle between trees.
  */
 export class TimestampOrdering extends Locking {
+  override readonly needsValidation = true
   readonly #clock: HybridClock
   readonly objects = new ObjectTimestamps()
 

@@ -65,7 +65,8 @@ export interface Engine {
   /**
    * Returns the fast path for writes that read nothing. It takes no locks, so an engine is used
    * either through this or through transactions and nodes, and whichever comes second throws. This
-   * also throws `PACT_CONFLICT` if prepared transactions hold locks.
+   * also throws `PACT_CONFLICT` if prepared transactions hold locks. None of that holds for a shared
+   * store, whose batches take locks at its owner.
    */
   openBatchWriter(): BatchWriter
   /** Lets a federation node use this engine. Throws `PACT_LOCKED` if another already does. */
@@ -109,7 +110,7 @@ export interface Sharing {
   listAllTransactions(): Promise<OpenTransaction[]>
 }
 
-/** Writes that read nothing, and take no locks. They take effect in the order of the calls. */
+/** Writes that read nothing. They take effect in the order of the calls. */
 export interface BatchWriter {
   /** Commits all of the writes or none. With `mustSync` they are synced even under `'relaxed'`. */
   write(intentions: IntentionsList, mustSync: boolean): Promise<void>

@@ -38,6 +38,30 @@ export { notEncrypted } from '../recovery/files/framed-file.js'
 export { closedBeforeCommit } from '../transaction/failures.js'
 export { Handle } from '../transaction/handle.js'
 
+// For forwarding: the transactions of an attached engine, and their counterparts at the owner
+export { describeInDoubt, startHosting, statsOf } from './open-engine.js'
+export { OrderedBatchWriter } from './batch-writer.js'
+export { TOKEN_KIND, type Token } from './commit-tokens.js'
+export type { HostEngine } from './host-engine.js'
+export type { Shape } from '../codec/shapes.js'
+export { HybridClock } from '../concurrency/hybrid-clock.js'
+export type { CloseOptions } from '../recovery/recovery-manager.js'
+export { ForwardedTransactions } from '../transaction/forwarded-transactions.js'
+export type {
+  Answer,
+  Failure,
+  RemoteOwner,
+  Requester,
+  SentRequest,
+  WrittenVersion,
+} from '../transaction/forwarding.js'
+export {
+  BatchLine,
+  type HostedClient,
+  type HostedRequest,
+  type HostedTransaction,
+} from '../transaction/hosted-transaction.js'
+
 // Operations on the directory of a store that is not open
 export {
   destroyStore,

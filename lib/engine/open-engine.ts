@@ -8,7 +8,6 @@ import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/optio
 import type { OpenHandles, Stats } from '../api/stats.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Clock } from '../base/clock.js'
-import { IndexedSet } from '../base/indexed-set.js'
 import type { Warn } from '../base/warnings.js'
 import type { Key } from '../codec/keys.js'
 import { ValueCodec } from '../codec/value-codec.js'
@@ -37,16 +36,18 @@ import type {
   RecoveryContext,
   RecoveryManager,
 } from '../recovery/recovery-manager.js'
-import { abortReadersOfLostCommits, type TransactionContext } from '../transaction/context.js'
+import {
+  abortReadersOfLostCommits,
+  newContext,
+  type TransactionContext,
+} from '../transaction/context.js'
 import { readOnly } from '../transaction/failures.js'
 import { Handle } from '../transaction/handle.js'
-import { IgnoredOptions } from '../transaction/ignored-options.js'
-import { Pacer } from '../transaction/pacer.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
-import { UnlockedReads } from '../transaction/unlocked-reads.js'
-import { LocalBatchWriter } from './batch-writer.js'
+import { OrderedBatchWriter, unlockedTarget } from './batch-writer.js'
 import { backUp } from './copy.js'
 import type { BatchWriter, CommitListener, Engine } from './engine.js'
+import { HostEngine } from './host-engine.js'
 import { historyRequestOf, mirrorOf, realPathOf } from './locations.js'
 import { NodeEngine, type AttachedNode } from './node-engine.js'
 import { contextFor } from './recovery-context.js'
@@ -127,13 +128,14 @@ class LocalEngine implements Engine, LocalState {
   readonly history: History | undefined
   readonly #files: OpenFiles
   /** The state that all transactions share, the commit queue included. */
-  readonly #shared: TransactionContext
+  readonly #shared: TransactionContext & { readonly durable: DurableState }
   readonly #transactions: TransactionManager
   /** Also how long `close` lets running transactions go on before it cancels them. */
   readonly #lockTimeout: number
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined
-  #batchWriter: LocalBatchWriter | undefined
+  #host: HostEngine | undefined
+  #batchWriter: OrderedBatchWriter | undefined
   /** How this engine is written to, which its first writer decides. */
   #writePath: WritePath | undefined
   #closing: Promise<void> | undefined
@@ -152,6 +154,7 @@ class LocalEngine implements Engine, LocalState {
     const listener: QueueListener = {
       onShown: (batch) => {
         this.history?.noteCommit()
+        this.#host?.onShown(batch)
         this.#listener?.onVisible(batch)
       },
       onFailure: (error) => {
@@ -163,24 +166,32 @@ class LocalEngine implements Engine, LocalState {
     const isStrict = options.durability !== 'relaxed'
     const memory = guardMemory(context, durable, options.memoryLimit)
     const hybridClock = new HybridClock(clock)
-    const counts = { begun: 0, commits: 0, aborts: 0, retries: 0 }
-    this.#shared = {
+    this.#shared = newContext({
       directory,
       clock,
-      pacer: new Pacer(clock),
       warn,
       codec,
       durable,
       control: controlFor(options, this.#lockTimeout, clock, hybridClock),
       queue: recovery && new CommitQueue(recovery, clock, isStrict, listener, memory),
+      isReadOnly: this.isReadOnly,
       idPrefix: clock.randomBytes(12).toString('hex'),
-      active: new IndexedSet(),
       hybridClock,
-      counts,
-      unlockedReads: new UnlockedReads(warn, counts),
-      ignoredOptions: new IgnoredOptions(warn),
-    }
+    })
     this.#transactions = new TransactionManager(this.#shared)
+  }
+
+  /** Lets a host run other processes' transactions on an engine. */
+  static startHosting(engine: Engine): HostEngine {
+    if (!(engine instanceof LocalEngine)) throw new TypeError('Only a local engine can have a host')
+    const { recovery } = engine.#files
+    if (recovery === undefined) throw readOnly()
+    engine.#useOnly('transactions')
+    return (engine.#host ??= new HostEngine(
+      engine.#shared,
+      recovery,
+      engine.#transactions.prepared,
+    ))
   }
 
   get method(): LocalState['method'] {
@@ -232,6 +243,7 @@ class LocalEngine implements Engine, LocalState {
   }
 
   openBatchWriter(): BatchWriter {
+    if (this.#host) return (this.#batchWriter ??= new OrderedBatchWriter(this.#host.batchTarget))
     const { directory, durable, queue } = this.#shared
     if (queue !== undefined && durable.inDoubt.size > 0) {
       const message =
@@ -240,7 +252,7 @@ class LocalEngine implements Engine, LocalState {
       throw new PactError('PACT_CONFLICT', message)
     }
     this.#useOnly('batch writer')
-    return (this.#batchWriter ??= new LocalBatchWriter(durable, queue))
+    return (this.#batchWriter ??= new OrderedBatchWriter(queue && unlockedTarget(durable, queue)))
   }
 
   attachNode(node: AttachedNode): NodeEngine {
@@ -290,28 +302,12 @@ class LocalEngine implements Engine, LocalState {
   }
 
   listInDoubt(): InDoubt[] {
-    return [...this.#files.durable.inDoubt.values()].map(({ id, since, participant }) => ({
-      id,
-      since: new Date(since),
-      ...(participant && { coordinator: participant.coordinator }),
-    }))
+    return describeInDoubt(this.#files.durable.inDoubt)
   }
 
   stats(): Omit<Stats, 'snapshots'> {
-    const { durable, control, counts, active, clock } = this.#shared
-    const { recovery, ...disk } = durable.stats()
-    return {
-      objects: durable.objects.size,
-      liveBytes: durable.objects.bytes,
-      ...disk,
-      commits: counts.commits,
-      aborts: counts.aborts,
-      retries: counts.retries,
-      deadlocks: control.deadlocks,
-      recovery: { ...recovery },
-      transactions: countOpen(active, clock),
-      ...(this.history && { history: this.history.stats() }),
-    }
+    const stats = statsOf(this.#files.durable, this.#shared, this.#shared.control.deadlocks)
+    return { ...stats, ...(this.history && { history: this.history.stats() }) }
   }
 
   close(options?: CloseOptions): Promise<void> {
@@ -348,6 +344,40 @@ async function warnIfMirrorNotRotated({ context, mirror }: OpenFiles): Promise<v
     `${quote(directory)} has had a mirror, which was not opened with it and so keeps its old key. ` +
     'If the mirror still exists, keep that key, and checkpoint again with both copies and both keys.'
   context.warn('PACT_MIRROR_NOT_ROTATED', message)
+}
+
+/** Gives a host the use of an engine from `openEngine`. From then on its batch writer takes locks. */
+export function startHosting(engine: Engine): HostEngine {
+  return LocalEngine.startHosting(engine)
+}
+
+/** Lists prepared transactions as users see them. */
+export function describeInDoubt(inDoubt: DurableState['inDoubt']): InDoubt[] {
+  return [...inDoubt.values()].map(({ id, since, participant }) => ({
+    id,
+    since: new Date(since),
+    ...(participant && { coordinator: participant.coordinator }),
+  }))
+}
+
+/** The statistics that every engine has. */
+export function statsOf(
+  durable: Pick<DurableState, 'objects' | 'stats'>,
+  { counts, active, clock }: Pick<TransactionContext, 'counts' | 'active' | 'clock'>,
+  deadlocks: number,
+): Omit<Stats, 'snapshots'> {
+  const { recovery, ...disk } = durable.stats()
+  return {
+    objects: durable.objects.size,
+    liveBytes: durable.objects.bytes,
+    ...disk,
+    commits: counts.commits,
+    aborts: counts.aborts,
+    retries: counts.retries,
+    deadlocks,
+    recovery: { ...recovery },
+    transactions: countOpen(active, clock),
+  }
 }
 
 /** Counts open transactions or snapshots for `stats()`, and finds the age of the oldest. */

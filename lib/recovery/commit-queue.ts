@@ -118,6 +118,11 @@ export class CommitQueue {
     this.#memory = memory
   }
 
+  /** False once it is unknown whether some batch is on disk. */
+  get isCertain(): boolean {
+    return this.#unknownOutcome === undefined
+  }
+
   /**
    * Returns the error for writes that would pass `memoryLimit`. Ask in the tick of their `submit`.
    */

@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js'
-import type { Indexed, IndexedSet } from '../base/indexed-set.js'
+import { IndexedSet, type Indexed } from '../base/indexed-set.js'
 import type { Warn } from '../base/warnings.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type {
@@ -11,13 +11,13 @@ import type { HybridClock } from '../concurrency/hybrid-clock.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import { readLostCommit, readOnly } from './failures.js'
-import type { IgnoredOptions } from './ignored-options.js'
-import type { Pacer } from './pacer.js'
+import { IgnoredOptions } from './ignored-options.js'
+import { Pacer } from './pacer.js'
 import type { TentativeVersions } from './tentative-versions.js'
-import type { UnlockedReads } from './unlocked-reads.js'
+import { UnlockedReads } from './unlocked-reads.js'
 
 /** What the store's lists and statistics need of a transaction. */
-interface ActiveTransaction extends LockOwner, Indexed {
+export interface ActiveTransaction extends LockOwner, Indexed {
   readonly label: string | undefined
   readonly failedAttempts: number
   readonly isolation: Isolation
@@ -36,9 +36,10 @@ export interface TransactionContext {
   readonly codec: ValueCodec
   readonly control: ConcurrencyControl
   /** The commits that have been saved. */
-  readonly durable: DurableState
-  /** The commits on their way to the disk. A read-only store has no queue. */
+  readonly durable: Pick<DurableState, 'objects' | 'inDoubt'>
+  /** The commits on their way to the disk. Only the process that writes the files has a queue. */
   readonly queue: CommitQueue | undefined
+  readonly isReadOnly: boolean
   /**
    * The start of each local transaction's id. It is random for each opening of the store, so that
    * ids never repeat.
@@ -52,6 +53,25 @@ export interface TransactionContext {
   readonly counts: { begun: number; commits: number; aborts: number; retries: number }
   readonly unlockedReads: UnlockedReads
   readonly ignoredOptions: IgnoredOptions
+}
+
+/** What differs between one store's context and another's. */
+export type ContextParts = Omit<
+  TransactionContext,
+  'pacer' | 'active' | 'counts' | 'unlockedReads' | 'ignoredOptions'
+>
+
+/** Makes the context of a store that has had no transaction. */
+export function newContext<Parts extends ContextParts>(parts: Parts): Parts & TransactionContext {
+  const counts = { begun: 0, commits: 0, aborts: 0, retries: 0 }
+  return {
+    ...parts,
+    pacer: new Pacer(parts.clock),
+    active: new IndexedSet<ActiveTransaction>(),
+    counts,
+    unlockedReads: new UnlockedReads(parts.warn, counts),
+    ignoredOptions: new IgnoredOptions(parts.warn),
+  }
 }
 
 /** Returns the commit queue, or throws `PACT_READ_ONLY`. */

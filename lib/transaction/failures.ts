@@ -5,8 +5,8 @@ import { isPactError, messageOf, PactError, quote } from '../errors.js'
 
 // The errors that transactions fail with, and the helpers that add a label or a stack to one.
 
-/** The errors that `withLabel` has made, which must not get a second label. */
-const LABELLED = new WeakSet<PactError>()
+/** The errors that `withLabel` has made, which must not get a second label, and their originals. */
+const LABELLED = new WeakMap<PactError, PactError>()
 
 /**
  * Names a transaction in one of the engine's errors about it. The result is a copy, because one
@@ -18,8 +18,19 @@ export function withLabel<E>(error: E, label: string | undefined): E | PactError
   const options = 'cause' in error ? { cause: error.cause } : {}
   const copy = Object.assign(new PactError(error.code, message, options), error)
   copy.stack = error.stack?.replace(error.message, () => message)
-  LABELLED.add(copy)
+  LABELLED.set(copy, error)
   return copy
+}
+
+/** Undoes `withLabel`, for an error that goes to a process which adds the label itself. */
+export function withoutLabel(error: PactError): PactError {
+  return LABELLED.get(error) ?? error
+}
+
+/** A transaction was to be prepared under an id that another has. */
+export function alreadyInDoubt(id: string): PactError {
+  const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
+  return new PactError('PACT_CONFLICT', message)
 }
 
 /** A transaction was used after its end. */

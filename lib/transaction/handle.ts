@@ -10,7 +10,7 @@ import { handled, rejected } from '../base/promises.js'
 import { encodeRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
-import { queueOf } from './context.js'
+import { readOnly } from './failures.js'
 import type { AttemptSource, LocalTransaction, ObjectAccess } from './local-transaction.js'
 import { failWrite } from './missing-await.js'
 import { startSubtransaction } from './retry-loop.js'
@@ -120,7 +120,7 @@ export class ObjectHandle<V, Stored> {
     tx.context.ignoredOptions.check(method, extra)
     tx.checkUsable('write')
     // A read-only store says so before it judges the key or the value.
-    queueOf(tx.context)
+    if (tx.context.isReadOnly) throw readOnly()
     return encodeKey(key)
   }
 

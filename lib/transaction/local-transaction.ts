@@ -3,6 +3,7 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type {
+  Isolation,
   LockOwner,
   RetryState,
   ValidationPurpose,
@@ -12,6 +13,10 @@ import type {
 } from '../concurrency/concurrency-control.js'
 import type { PactError } from '../errors.js'
 import type { Entry } from '../recovery/entry.js'
+import type { IntentionsList } from '../recovery/intentions-list.js'
+import type { ActiveTransaction } from './context.js'
+import type { Failure } from './forwarding.js'
+import type { SharedVersions } from './tentative-versions.js'
 
 // The interfaces through which code above the engine builds on a transaction of one store.
 //
@@ -33,6 +38,37 @@ export type EndCause = 'work returned' | 'caller asked' | 'handed over'
 export interface AttemptStart extends RetryState {
   /** When the first attempt began, by the store's clock. */
   readonly startedAt?: number | undefined
+  /** Present if another process owns the store, and so has the last word on this attempt. */
+  readonly forwarded?: ForwardedEnding
+  /** Present at the owner, for an attempt whose work runs in another process. */
+  readonly hostedFor?: HostedOrigin | undefined
+}
+
+/** Where a hosted attempt comes from. */
+export interface HostedOrigin {
+  readonly client: { readonly id: string; readonly process: number | undefined }
+  readonly serial: number
+}
+
+/** The top-level transaction of a forwarded attempt. */
+export interface ForwardedRoot extends ActiveTransaction {
+  readonly rootSerial: number
+}
+
+/** Stands in for concurrency control and the commit queue, for one forwarded top-level attempt. */
+export interface ForwardedEnding {
+  /** The committed versions that the attempt reads. */
+  readonly view: SharedVersions
+  /** Set once the owner has aborted the attempt, or one of the promises below has rejected. */
+  readonly verdict: Failure['verdict'] | undefined
+  begin(tx: ForwardedRoot): Isolation
+  /** Sends the commit. The owner may still refuse it, even if it writes nothing. */
+  commit(intentions: IntentionsList): Promise<void> | undefined
+  prepare(id: string, intentions: IntentionsList): Promise<void> | undefined
+  /** After an abort: resolves if what the attempt has read is valid and saved. */
+  confirmReads(): Promise<void> | undefined
+  /** Stops a commit that is waiting for a lock at the owner. It then rejects with `reason`. */
+  cancel(reason: unknown): void
 }
 
 /** Saves a commit's entry in place of the commit queue, and resolves once it is durable. */

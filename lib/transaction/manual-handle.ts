@@ -22,7 +22,7 @@ import { Transaction } from './transaction.js'
 
 /** What a transaction from `begin()` needs of its store. */
 export interface ManualScope {
-  readonly prepared: PreparedTransactions
+  readonly prepared: Pick<PreparedTransactions, 'inOrder' | 'checkFree' | 'prepare'>
   /** Makes the store's `close` wait for `ending`, and call `cancel` if that takes too long. */
   track<T>(ending: Promise<T>, cancel: (reason: unknown) => void): Promise<T>
 }
@@ -204,7 +204,7 @@ export class ManualHandle<V> extends Handle<V> implements ManualTransaction<V> {
       await saved
     } catch (error) {
       counts.aborts++
-      throw this.#tx.hasWrites ? error : readLostCommit()
+      throw this.#tx.hasWrites || this.#tx.forwarded ? error : readLostCommit()
     }
     counts.commits++
   }

@@ -1,8 +1,8 @@
 import { contains, nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { keyOf, type Version } from '../codec/version.js'
-import type { CurrentObjects, Cursor } from '../objects/objects.js'
-import type { SharedVersions, TentativeVersions } from './tentative-versions.js'
+import type { Cursor } from '../objects/objects.js'
+import type { SavedObjects, SharedVersions, TentativeVersions } from './tentative-versions.js'
 
 /**
  * Walks the keys that one transaction can see, in order. It merges four layers: the transaction's
@@ -21,8 +21,8 @@ export class MergingIterator {
   /** The version of the current key, if only the durable layer has one. */
   #durableVersion: Version | undefined
 
-  constructor(shared: SharedVersions, versions: TentativeVersions, reverse: boolean) {
-    this.#shared = shared
+  constructor(versions: TentativeVersions, reverse: boolean) {
+    this.#shared = versions.shared
     this.#versions = versions
     this.#reverse = reverse
   }
@@ -65,13 +65,13 @@ export class MergingIterator {
 class DurableCursor {
   key: Key | undefined
   version: Version | undefined
-  readonly #objects: CurrentObjects
+  readonly #objects: SavedObjects
   readonly #revision: number | undefined
   readonly #reverse: boolean
   readonly #cursor: Cursor
   #range: KeyRange
 
-  constructor(objects: CurrentObjects, range: KeyRange, reverse: boolean) {
+  constructor(objects: SavedObjects, range: KeyRange, reverse: boolean) {
     this.#objects = objects
     this.#revision = objects.revision
     this.#reverse = reverse
@@ -81,7 +81,7 @@ class DurableCursor {
   }
 
   /** Advances to `rest`, the remainder of the range. Returns false if that needs a new cursor. */
-  moveTo(objects: CurrentObjects, rest: KeyRange): boolean {
+  moveTo(objects: SavedObjects, rest: KeyRange): boolean {
     if (objects !== this.#objects || objects.revision !== this.#revision) return false
     const { from, to } = this.#range
     const isAhead = this.#reverse

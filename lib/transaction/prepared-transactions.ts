@@ -2,10 +2,15 @@ import { HighChurnMap } from '../base/high-churn-map.js'
 import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
 import { ignore } from '../base/promises.js'
 import type { Isolation } from '../concurrency/concurrency-control.js'
-import { PactError, quote } from '../errors.js'
-import { readSetBytes, type Outcome, type ParticipantEntry } from '../recovery/entry.js'
+import { PactError } from '../errors.js'
+import {
+  readSetBytes,
+  type MetadataRecord,
+  type Outcome,
+  type ParticipantEntry,
+} from '../recovery/entry.js'
 import { queueOf, type TransactionContext } from './context.js'
-import { tooLarge } from './failures.js'
+import { alreadyInDoubt, tooLarge } from './failures.js'
 import { describePrepared, type Transaction } from './transaction.js'
 
 // The participant's half of two-phase commit: the transactions of one store that have voted Yes.
@@ -63,15 +68,19 @@ export class PreparedTransactions {
    * because the decision that would free that lock may be queued behind the caller.
    */
   checkFree(id: string): void {
-    if (!this.#locks.has(id)) return
-    const message = `The id ${quote(id)} is already in doubt. Decide that one, or use another id.`
-    throw new PactError('PACT_CONFLICT', message)
+    if (this.#locks.has(id)) throw alreadyInDoubt(id)
   }
 
   /**
-   * Saves the prepare record. Call this within `inOrder`, and abort the transaction if it rejects.
+   * Saves the prepare record, and any `record` atomically with it. Call this within `inOrder`, and
+   * abort the transaction if it rejects.
    */
-  async prepare(tx: Transaction, id: string, participant?: ParticipantEntry): Promise<void> {
+  async prepare(
+    tx: Transaction,
+    id: string,
+    participant?: ParticipantEntry,
+    record?: MetadataRecord,
+  ): Promise<void> {
     const queue = queueOf(this.#context)
     const reads = tx.isolation.reads()
     if (readSetBytes(reads) > MAX_TRANSACTION_BYTES) throw tooLarge('locked keys')
@@ -81,15 +90,18 @@ export class PreparedTransactions {
     const since = this.#context.clock.date()
     const prepared = { id, since, intentions: tx.versions.intentions, reads, participant }
     try {
-      await queue.submit({ kind: 'prepare', prepared })
+      await queue.submit({ kind: 'prepare', prepared }, record)
     } catch (error) {
       this.#release(id, 'aborted')
       throw error
     }
   }
 
-  /** Resolves with `false` if the id is not in doubt. If this rejects, the id stays in doubt. */
-  decide(id: string, outcome: Outcome): Promise<boolean> {
+  /**
+   * Resolves with `false` if the id is not in doubt. If this rejects, the id stays in doubt. A
+   * `record` is saved atomically with the decision.
+   */
+  decide(id: string, outcome: Outcome, record?: MetadataRecord): Promise<boolean> {
     return this.inOrder(id, async () => {
       const queue = queueOf(this.#context)
       // `false` would let a coordinator forget a transaction that may yet turn up in doubt.
@@ -97,7 +109,7 @@ export class PreparedTransactions {
       if (unknown !== undefined) throw unknown
       const prepared = this.#context.durable.inDoubt.get(id)
       if (prepared === undefined) return false
-      const saved = queue.submit({ kind: 'decide', prepared, outcome })
+      const saved = queue.submit({ kind: 'decide', prepared, outcome }, record)
       if (outcome === 'committed') this.#locks.get(id)?.publish?.(prepared.intentions)
       await saved
       this.#release(id, outcome)

@@ -4,11 +4,10 @@ import type { Version } from '../codec/version.js'
 import type { Isolation, Wait } from '../concurrency/concurrency-control.js'
 import type { LocalCursor } from './local-transaction.js'
 import { MergingIterator } from './merging-iterator.js'
-import type { SharedVersions, TentativeVersions } from './tentative-versions.js'
+import type { TentativeVersions } from './tentative-versions.js'
 
 /** What a scan needs of its transaction. */
 interface ScanningTransaction {
-  readonly context: SharedVersions
   readonly versions: TentativeVersions
   readonly isolation: Isolation
 }
@@ -44,7 +43,7 @@ export class RangeScan implements LocalCursor {
     this.#order = order
     this.#rest = range
     this.#reverse = reverse
-    this.#iterator = new MergingIterator(tx.context, tx.versions, reverse)
+    this.#iterator = new MergingIterator(tx.versions, reverse)
   }
 
   next(): Promise<[Key, Version] | undefined> {

@@ -7,7 +7,7 @@ import { codeOf, PactError } from '../errors.js'
 import type { TransactionContext } from './context.js'
 import { watchDeadline, type Deadline } from './deadline.js'
 import { isTimeout, readLostCommit, rejectWithCallers, withLabel } from './failures.js'
-import type { Attempt, AttemptSource, AttemptStart } from './local-transaction.js'
+import type { Attempt, AttemptSource, AttemptStart, ForwardedEnding } from './local-transaction.js'
 import { failWrite } from './missing-await.js'
 import type { StartGate } from './start-gate.js'
 import { Trace } from './trace.js'
@@ -116,8 +116,9 @@ export class RetryLoop<Tx, T> implements RunningCall {
   /** Fails without waiting for the work, which may never end. A queued commit cannot be stopped. */
   cancel(reason: unknown): void {
     const tx = this.#tx
-    if (tx?.state === 'prepared' || (tx?.state === 'committed' && tx.hasWrites)) return
     const error = withLabel(reason, this.#label)
+    tx?.forwarded?.cancel(error)
+    if (tx?.state === 'prepared' || (tx?.state === 'committed' && tx.hasWrites)) return
     tx?.fail(error)
     this.#fail(error)
   }
@@ -208,7 +209,8 @@ export class RetryLoop<Tx, T> implements RunningCall {
     saved.then(succeed, (error: unknown) => {
       tx.context.counts.aborts++
       // With no writes of its own, the attempt was waiting for a commit that it had read from.
-      if (tx.hasWrites) this.#fail(withLabel(error, this.#label))
+      if (tx.forwarded !== undefined) this.#afterRefusal(tx.forwarded, error)
+      else if (tx.hasWrites) this.#fail(withLabel(error, this.#label))
       else this.#retry(readLostCommit())
     })
   }
@@ -225,13 +227,22 @@ export class RetryLoop<Tx, T> implements RunningCall {
     this.#trace?.onDiskWait(unsaved)
     unsaved.then(
       () => this.#fail(error),
-      () => this.#retry(readLostCommit()),
+      (refusal: unknown) => {
+        if (tx.forwarded === undefined) this.#retry(readLostCommit())
+        else this.#afterRefusal(tx.forwarded, refusal)
+      },
     )
+  }
+
+  /** The owner in another process has refused the attempt's commit, or its reads. */
+  #afterRefusal({ verdict }: ForwardedEnding, error: unknown): void {
+    if (verdict === 'final') this.#fail(withLabel(error, this.#label))
+    else this.#retry(error)
   }
 
   #retry(conflict: unknown): void {
     if (this.#isOver) return
-    if (this.#retriesLeft-- > 0) {
+    if (this.#tx?.forwarded?.verdict === 'interrupted' || this.#retriesLeft-- > 0) {
       this.#scope.context.counts.retries++
       this.#attemptAfter(this.#enterGate())
       return

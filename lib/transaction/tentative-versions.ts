@@ -3,16 +3,19 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, type Version } from '../codec/version.js'
 import { hashOfKey } from '../objects/key-hash.js'
+import type { CurrentObjects } from '../objects/objects.js'
 import { RangeSet } from '../objects/range-index.js'
 import type { CommitQueue, QueuedBatch } from '../recovery/commit-queue.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
-import type { DurableState } from '../recovery/recovery-manager.js'
 import { tooLarge } from './failures.js'
+
+/** What a transaction reads of the saved objects. */
+export type SavedObjects = Pick<CurrentObjects, 'get' | 'cursor' | 'revision'>
 
 /** The committed versions of a store, which lie beneath every transaction's own. */
 export interface SharedVersions {
-  readonly durable: DurableState
-  readonly queue: CommitQueue | undefined
+  readonly durable: { readonly objects: SavedObjects }
+  readonly queue: Pick<CommitQueue, 'find' | 'firstKey'> | undefined
 }
 
 /**
@@ -31,7 +34,7 @@ export class TentativeVersions {
    * this transaction writes there, because it has locked them.
    */
   emptyRanges: RangeSet | undefined
-  readonly #shared: SharedVersions
+  readonly shared: SharedVersions
   readonly #root: TentativeVersions
   /** The size of all the intentions lists of the transaction tree. Kept only in the root. */
   #treeBytes = 0
@@ -40,7 +43,7 @@ export class TentativeVersions {
   #lateKeys: Map<Key, number> | undefined
 
   constructor(shared: SharedVersions, parent: TentativeVersions | undefined) {
-    this.#shared = shared
+    this.shared = parent?.shared ?? shared
     this.parent = parent
     this.#root = parent === undefined ? this : parent.#root
   }
@@ -96,13 +99,14 @@ export class TentativeVersions {
 
   #readInherited(key: Key, hash = hashOfKey(key)): Version | undefined {
     if (this.parent !== undefined) return this.parent.read(key, hash)
-    const batch = this.#shared.queue?.find(key, hash)
-    if (batch === undefined) return this.#shared.durable.objects.get(key, hash)
+    const batch = this.shared.queue?.find(key, hash)
+    if (batch === undefined) return this.shared.durable.objects.get(key, hash)
     if (batch.number > (this.dependency?.number ?? 0)) this.dependency = batch
     return unlessDeleted(batch.versions.get(key, hash))
   }
 }
 
-function unlessDeleted(version: Version | undefined): Version | undefined {
+/** Returns `undefined` in place of a deletion. */
+export function unlessDeleted(version: Version | undefined): Version | undefined {
   return version === undefined || isDeletion(version.bytes, version.at) ? undefined : version
 }

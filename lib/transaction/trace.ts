@@ -38,8 +38,10 @@ export class Trace {
   /** Counts the time until `saved` settles. Call it before anything else waits for that. */
   onDiskWait(saved: Promise<void>): void {
     const { clock } = this.#context
-    const since = clock.now()
-    const stop = (): void => void (this.#diskWaitMs += clock.now() - since)
+    // A forwarded commit may spend part of this time waiting for locks at the owner.
+    const elapsed = (): number => clock.now() - (this.#attempt?.isolation.lockWaitMs ?? 0)
+    const since = elapsed()
+    const stop = (): void => void (this.#diskWaitMs += Math.max(elapsed() - since, 0))
     saved.then(stop, stop)
   }
 

@@ -8,7 +8,7 @@ import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../codec/key-range.js'
 import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { ParticipantEntry } from '../recovery/entry.js'
-import type { TransactionContext } from './context.js'
+import type { ActiveTransaction, TransactionContext } from './context.js'
 import { closedBeforeCommit } from './failures.js'
 import { ObjectHandle, type ObjectMethods } from './handle.js'
 import type {
@@ -167,10 +167,10 @@ export class TransactionManager
     return prepared.inOrder(tx.id, () => prepared.prepare(Transaction.from(tx), tx.id, participant))
   }
 
-  /** The active top-level transactions, oldest first. */
-  listOpen(): OpenTransaction[] {
+  /** The active top-level transactions and any `others`, oldest first. */
+  listOpen(others: Iterable<ActiveTransaction> = []): OpenTransaction[] {
     const now = this.#context.clock.now()
-    const active = [...this.#context.active].sort((a, b) => a.startedAt - b.startedAt)
+    const active = [...this.#context.active, ...others].sort((a, b) => a.startedAt - b.startedAt)
     return active.map(({ publicId, label, startedAt, failedAttempts, isolation }) => {
       const open = { id: publicId, label, ageMs: now - startedAt, tries: failedAttempts + 1 }
       const wait = isolation.waitingFor()

@@ -16,6 +16,7 @@ import type {
   Attempt,
   AttemptStart,
   EndCause,
+  ForwardedEnding,
   LocalTransaction,
   SaveCommit,
   TransactionHooks,
@@ -95,9 +96,12 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
     this.priority = priority ?? context.hybridClock.next()
     this.startedAt = start.startedAt ?? context.clock.now()
     this.#start = start
-    this.versions = new TentativeVersions(context, parent?.versions)
+    this.versions = new TentativeVersions(start.forwarded?.view ?? context, parent?.versions)
     this.objects = new OrderedOperations(this, parent?.objects)
-    this.isolation = parent?.isolation.beginChild(this) ?? context.control.begin(this, start)
+    this.isolation =
+      parent?.isolation.beginChild(this) ??
+      start.forwarded?.begin(this) ??
+      context.control.begin(this, start)
     if (hooks !== undefined) this.origin = hooks.coordinator
     if (parent === undefined) context.active.add(this)
   }
@@ -114,7 +118,14 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
   }
 
   get id(): string {
+    const { hostedFor } = this.#start
+    if (hostedFor !== undefined) return `${hostedFor.client.id}-${hostedFor.serial}`
     return this.hooks?.id ?? `${this.context.idPrefix}-${this.#serial}`
+  }
+
+  /** Present for a top-level transaction of a store that another process owns. */
+  get forwarded(): ForwardedEnding | undefined {
+    return this.#start.forwarded
   }
 
   get publicId(): string {
@@ -216,7 +227,9 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
     const label = this.label === undefined ? '' : ` (${quote(this.label)})`
     if (this.preparedAs !== undefined) return describePrepared(this.preparedAs) + label
     const age = Math.round(this.context.clock.now() - this.startedAt)
-    return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}${label}, begun ${age} ms ago`
+    const process = this.#start.hostedFor?.client.process
+    const place = process === undefined ? '' : ` of process ${process}`
+    return `${this.parent ? 'subtransaction' : 'transaction'} ${this.id}${label}${place}, begun ${age} ms ago`
   }
 
   /** The error for a use of the transaction after its end. */
@@ -285,7 +298,9 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
       this.isolation.passToParent('all')
     } else {
       const { intentions } = this.versions
-      if (this.hasWrites) {
+      if (this.forwarded !== undefined) {
+        saved = this.forwarded.commit(intentions)
+      } else if (this.hasWrites) {
         const entry = { kind: 'commit', intentions } as const
         saved = save === undefined ? queueOf(this.context).submit(entry) : save(entry)
       }
@@ -305,6 +320,7 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
   }
 
   unsavedReads(): Promise<void> | undefined {
+    if (this.forwarded !== undefined) return this.forwarded.confirmReads()
     const { dependency } = this.versions
     return dependency?.state === 'saved' ? undefined : dependency?.saved.promise
   }

@@ -24,6 +24,7 @@ export class Locking implements ConcurrencyControl {
   readonly name: string
   readonly manager: LockManager
   readonly holdsReadsUntilDecision: boolean = false
+  readonly needsValidation: boolean = false
 
   constructor(name: string, manager: LockManager) {
     this.name = name

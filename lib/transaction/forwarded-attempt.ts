@@ -1,0 +1,459 @@
+import { GiB, MAX_LOCKED_KEYS } from '../base/limits.js'
+import { Deferred, ignore, rejected } from '../base/promises.js'
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type {
+  Access,
+  ConcurrencyControl,
+  Isolation,
+  LockOwner,
+  LockWait,
+  ValidationPurpose,
+  Wait,
+} from '../concurrency/concurrency-control.js'
+import { ioError, PactError } from '../errors.js'
+import { RangeSet } from '../objects/range-index.js'
+import { readSetBytes, type ReadSet } from '../recovery/entry.js'
+import type { IntentionsList } from '../recovery/intentions-list.js'
+import { aborted } from './failures.js'
+import { ForwardedView, type SnapshotPool } from './forwarded-view.js'
+import type {
+  Answer,
+  AttemptHeader,
+  AttemptRequest,
+  Failure,
+  Grant,
+  LockRequest,
+  RemoteOwner,
+  Requester,
+  SentRequest,
+  WrittenVersion,
+} from './forwarding.js'
+import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
+
+// One attempt of a top-level transaction whose store is owned by another process. It takes the
+// place of concurrency control and of the commit queue, so the rest of the transaction layer runs
+// unchanged. Subtransactions take turns in a lock table of their own tree, and the owner sees one
+// flat transaction.
+//
+// An attempt works in one of three modes:
+//
+// - 'snapshot': it reads a snapshot and waits for nobody. Its reads and writes go to the owner in
+//   one request, and the owner commits them if nothing that was read has changed.
+// - 'locks': it asks the owner for each lock before it uses the key. A retry first asks for all that
+//   earlier attempts used, in key order, so it mostly needs one request and meets no deadlock.
+// - 'lone write': it reads nothing, and its write is just sent.
+//
+// The work never sees an inconsistent state. With locks, that takes care, because the owner may
+// have aborted the attempt, and others may have committed, before the news arrives. So the attempt
+// reads only versions that came with a grant, and snapshots from a time when it still had its locks.
+
+/** How an attempt is kept apart from other processes' transactions. */
+export type ForwardingMode = 'snapshot' | 'locks' | 'lone write'
+
+/** What all the forwarded attempts of one engine share. */
+export interface ForwardingScope {
+  /** `undefined` for a read-only view, whose attempts read a snapshot and ask nobody. */
+  readonly owner: RemoteOwner | undefined
+  readonly snapshots: SnapshotPool
+  /** The transactions whose commit waits for a lock at the owner. */
+  readonly waitingCommits: Set<ForwardedRoot>
+  /** The number of deadlocks between subtransactions that have been broken. */
+  deadlocks: number
+  now(): number
+  /** Makes the lock table for the subtransactions of one tree. */
+  newLockTable(): ConcurrencyControl
+}
+
+/** The kinds of use of a key, as bits. An update is both. */
+const USES = { read: 1, write: 2, update: 3 } as const
+const ACCESSES = ['read', 'read', 'write', 'update'] as const
+
+/** A longer label is cut before it is sent, since messages show only its beginning. */
+const MAX_LABEL_LENGTH = 1024
+const MAX_READ_SET_BYTES = GiB / 2
+/** A read set with no more members than this cannot pass its limit, so it is not measured. */
+const FEW_READS = 4096
+
+/** Keys and ranges that an attempt has used, or holds. */
+class Footprint {
+  readonly keys = new Map<Key, number>()
+  ranges: RangeSet | undefined
+
+  add(key: Key, access: Access): void {
+    this.keys.set(key, (this.keys.get(key) ?? 0) | USES[access])
+  }
+
+  addRange(range: KeyRange): void {
+    ;(this.ranges ??= new RangeSet()).add(range)
+  }
+
+  covers(key: Key, access: Access): boolean {
+    const uses = (this.keys.get(key) ?? 0) | (this.ranges?.has(key) === true ? USES.read : 0)
+    return (uses & USES[access]) === USES[access]
+  }
+
+  reads(): ReadSet {
+    const keys: Key[] = []
+    for (const [key, uses] of this.keys) if ((uses & USES.read) !== 0) keys.push(key)
+    return { keys, ranges: this.ranges?.ranges ?? [] }
+  }
+}
+
+type Locks = Pick<LockRequest, 'keys' | 'accesses' | 'ranges'>
+const NO_LOCKS: Locks = { keys: [], accesses: [], ranges: [] }
+
+/** The state of one attempt and all of its subtransactions. `ForwardedEnding` describes its methods. */
+export class ForwardedAttempt implements ForwardedEnding, Requester {
+  readonly view: ForwardedView
+  verdict: Failure['verdict'] | undefined
+  lockWaitMs = 0
+  /** What the requests of the tree are waiting for, by who sent them. */
+  waits: Map<object, LockWait> | undefined
+  readonly #scope: ForwardingScope
+  readonly #mode: ForwardingMode
+  /** What this attempt and the earlier ones have asked to use. */
+  readonly #used: Footprint
+  /** What the owner has granted. It is `undefined` until the attempt has asked for a lock. */
+  #held: Footprint | undefined
+  #hasGrant = false
+  #tx!: ForwardedRoot
+  #lockTable: ConcurrencyControl | undefined
+  #purpose: ValidationPurpose | undefined
+  /** True once nothing more is to be sent for this attempt. */
+  #isOver = false
+  /** The request that ends the attempt, and the promise of its answer. */
+  #ending: SentRequest | undefined
+  #outcome: Deferred | undefined
+
+  /** Only an attempt with locks may have a `previous` one. */
+  constructor(scope: ForwardingScope, mode: ForwardingMode, previous?: ForwardedAttempt) {
+    this.#scope = scope
+    this.#mode = mode
+    this.#used = previous === undefined ? new Footprint() : previous.#used
+    this.view = new ForwardedView(scope.snapshots)
+  }
+
+  begin(tx: ForwardedRoot): Isolation {
+    this.#tx = tx
+    return new ForwardedIsolation(this, tx, undefined)
+  }
+
+  commit(intentions: IntentionsList): Promise<void> | undefined {
+    const writes = intentions.values()
+    if (this.#held !== undefined) {
+      const purpose = this.#purpose ?? 'commit'
+      return this.#end({ kind: 'commit', serial: this.#tx.rootSerial, writes, purpose })
+    }
+    if (this.#mode !== 'lone write') return this.#submit(writes)
+    const attempt = this.#header()
+    return this.#end({ kind: 'write', attempt, writes, isBatch: false, mustSync: false })
+  }
+
+  prepare(preparedAs: string, intentions: IntentionsList): Promise<void> | undefined {
+    const serial = this.#tx.rootSerial
+    return this.#end({ kind: 'prepare', serial, writes: intentions.values(), preparedAs })
+  }
+
+  confirmReads(): Promise<void> | undefined {
+    if (!this.#isOver) return this.#submit([])
+    return this.#hasGrant ? this.#outcome?.promise : undefined
+  }
+
+  cancel(reason: unknown): void {
+    if (this.#held === undefined) this.#isOver = true
+    this.#ending?.cancel(reason instanceof Error ? reason : aborted('it was cancelled', reason))
+  }
+
+  onAnswer({ failure, lockWaitMs }: Answer): void {
+    this.lockWaitMs = Math.max(this.lockWaitMs, lockWaitMs)
+    this.#ending = undefined
+    if (this.waits?.delete(this)) this.#scope.waitingCommits.delete(this.#tx)
+    this.verdict = failure?.verdict
+    if (failure === undefined) this.#outcome?.resolve()
+    else this.#outcome?.reject(failure.error)
+  }
+
+  onWait(wait: LockWait): void {
+    ;(this.waits ??= new Map()).set(this, wait)
+    this.#scope.waitingCommits.add(this.#tx)
+  }
+
+  // What follows is for the isolations of the attempt's tree.
+
+  get lockTable(): ConcurrencyControl {
+    return (this.#lockTable ??= this.#scope.newLockTable())
+  }
+
+  hasUsed(key: Key): boolean {
+    return this.#used.keys.has(key) || this.#used.ranges?.has(key) === true
+  }
+
+  reads(): ReadSet {
+    return this.#used.reads()
+  }
+
+  access(asker: ForwardedIsolation, key: Key, access: Access): Wait {
+    if (this.#mode === 'lone write') return undefined
+    if (this.#used.keys.size >= MAX_LOCKED_KEYS && !this.#used.keys.has(key)) throw tooManyKeys()
+    this.#used.add(key, access)
+    // A read of the attempt's own write is validated too, so it needs the snapshot's position.
+    if (this.#mode === 'snapshot' && access !== 'write') this.view.ensureSnapshot()
+    if (this.#mode === 'snapshot' || this.#held?.covers(key, access)) return undefined
+    return this.#lock(asker, { keys: [key], accesses: [access], ranges: [] })
+  }
+
+  scan(asker: ForwardedIsolation, range: KeyRange): Wait {
+    this.#used.addRange(range)
+    if (this.#mode === 'snapshot') return undefined
+    const missing = this.#held?.ranges?.trim(range) ?? range
+    if (missing.from >= missing.to) return undefined
+    return this.#lock(asker, { ...NO_LOCKS, ranges: [missing] })
+  }
+
+  /** Asks for all that the earlier attempts used. */
+  lockAhead(asker: ForwardedIsolation): Wait {
+    const used = this.#used
+    const keys = [...used.keys.keys()].sort()
+    const ranges = used.ranges?.ranges ?? []
+    if (keys.length + ranges.length === 0 || isTooLarge({ keys, ranges })) return undefined
+    const accesses = keys.map((key) => ACCESSES[used.keys.get(key) ?? 0])
+    return this.#lock(asker, { keys, accesses, ranges })
+  }
+
+  /** A commit cannot be aborted once it is sent, so one from `begin()` does its waiting first. */
+  validate(asker: ForwardedIsolation, purpose: ValidationPurpose): Wait {
+    const isFirst = this.#purpose === undefined
+    this.#purpose = purpose
+    const mayWait = this.#held !== undefined && this.#scope.owner?.needsValidation === true
+    if (!isFirst || !mayWait || this.#tx.driver !== 'caller') return undefined
+    return this.#lock(asker, NO_LOCKS, purpose)
+  }
+
+  /** Called when the top-level transaction has ended here. */
+  release(): void {
+    this.view.release()
+    this.#scope.deadlocks += this.#lockTable?.deadlocks ?? 0
+    this.#lockTable = undefined
+    if (this.#held === undefined) this.#isOver ||= this.#mode === 'locks'
+    else if (!this.#isOver) this.#end({ kind: 'abort', serial: this.#tx.rootSerial })?.catch(ignore)
+  }
+
+  #header(): AttemptHeader {
+    const { rootSerial, priority, failedAttempts, startedAt, label, driver } = this.#tx
+    return {
+      serial: rootSerial,
+      priority,
+      failedAttempts,
+      ageMs: this.#scope.now() - startedAt,
+      label: label?.slice(0, MAX_LABEL_LENGTH),
+      driver: driver === 'caller' ? driver : 'function',
+    }
+  }
+
+  #submit(writes: readonly WrittenVersion[]): Promise<void> | undefined {
+    this.#isOver = true
+    const reads = this.#used.reads()
+    const { keys, ranges } = reads
+    if (this.#mode === 'locks' || keys.length + ranges.length + writes.length === 0)
+      return undefined
+    if (isTooLarge(reads)) {
+      // With locks, the keys go to the owner one at a time.
+      this.verdict = 'conflict'
+      return rejected(new PactError('PACT_CONFLICT', 'The read set is too large to be sent whole.'))
+    }
+    const { position } = this.view
+    return this.#end({ kind: 'submit', attempt: this.#header(), position, keys, ranges, writes })
+  }
+
+  #end(request: AttemptRequest): Promise<void> | undefined {
+    this.#isOver = true
+    if (this.#scope.owner === undefined) return undefined
+    this.#outcome = new Deferred()
+    this.#ending = this.#scope.owner.send(request, this)
+    return this.#outcome.promise
+  }
+
+  #lock(asker: ForwardedIsolation, locks: Locks, validateFor?: ValidationPurpose): Wait {
+    if (this.#held === undefined) {
+      this.#held = new Footprint()
+      this.#scope.owner?.open(this.#tx.rootSerial, (failure) => this.#abort(this.#tx, failure))
+    }
+    const held = this.#held
+    const woken = asker.startWaiting()
+    const finish = (): void => {
+      for (const [i, key] of locks.keys.entries()) held.add(key, locks.accesses[i])
+      for (const range of locks.ranges) held.addRange(range)
+      asker.wake()
+    }
+    this.#ask(asker, locks, validateFor, (grant) => {
+      if (grant === undefined) return
+      this.#hasGrant = true
+      this.view.add(grant.versions)
+      if (grant.needsSnapshot) this.#advanceSnapshot(asker, grant, finish)
+      else finish()
+    })
+    return woken
+  }
+
+  /**
+   * Moves to a snapshot that shows what a grant protects. One that is newer than the grant is used
+   * only once the owner has said that the attempt still holds its locks.
+   */
+  #advanceSnapshot(asker: ForwardedIsolation, { position }: Grant, finish: () => void): void {
+    const { snapshots } = this.#scope
+    let snapshot
+    try {
+      // A sibling's scan must not begin the view with a snapshot that is newer than this one.
+      this.view.ensureSnapshot()
+      snapshot = snapshots.acquire()
+    } catch (error) {
+      return this.#tx.abort(ioError('The store could not be read', error), false)
+    }
+    const use = (): void => {
+      this.view.advanceTo(snapshot)
+      finish()
+    }
+    if (snapshot.position.number === position) return use()
+    this.#ask(asker, NO_LOCKS, undefined, (grant) => (grant ? use() : snapshots.release(snapshot)))
+  }
+
+  /** `then` gets no grant if the asker has been aborted, whether by this request or before. */
+  #ask(
+    asker: ForwardedIsolation,
+    locks: Locks,
+    validateFor: ValidationPurpose | undefined,
+    then: (grant: Grant | undefined) => void,
+  ): void {
+    const isNested = asker.owner !== this.#tx
+    const request = { kind: 'lock', attempt: this.#header(), isNested, validateFor } as const
+    asker.request = this.#scope.owner?.send(
+      { ...request, ...locks },
+      {
+        onWait: (wait) => {
+          if (!asker.hasEnded) (this.waits ??= new Map()).set(asker, wait)
+        },
+        onAnswer: ({ failure, grant, lockWaitMs }) => {
+          this.lockWaitMs = Math.max(this.lockWaitMs, lockWaitMs)
+          this.waits?.delete(asker)
+          asker.request = undefined
+          if (failure !== undefined && !asker.hasEnded)
+            this.#abort(failure.verdict === 'final' ? asker.owner : this.#tx, failure)
+          then(asker.hasEnded ? undefined : grant)
+        },
+      },
+    )
+  }
+
+  #abort(victim: LockOwner, { error, verdict }: Failure): void {
+    if (this.#isOver) return
+    if (victim === this.#tx) this.verdict = verdict
+    // The locks went with the link, so the owner has nothing to be told.
+    if (verdict === 'interrupted') this.#isOver = true
+    victim.abort(ioError('The transaction failed', error), verdict !== 'final')
+  }
+}
+
+/** The isolation of a forwarded transaction or subtransaction. `Isolation` describes its members. */
+class ForwardedIsolation implements Isolation {
+  readonly owner: LockOwner
+  readonly hints = undefined
+  readonly timestamp = undefined
+  readonly mayHaveInconsistentReads = false
+  hasEnded = false
+  /** The request for locks that is under way. */
+  request: SentRequest | undefined
+  readonly #attempt: ForwardedAttempt
+  readonly #isRoot: boolean
+  /** The locks against others of the tree. The root needs none until it has a child. */
+  #local: Isolation | undefined
+  #woken: Deferred | undefined
+
+  constructor(attempt: ForwardedAttempt, owner: LockOwner, local: Isolation | undefined) {
+    this.#attempt = attempt
+    this.owner = owner
+    this.#local = local
+    this.#isRoot = local === undefined
+  }
+
+  get lockWaitMs(): number {
+    return this.#attempt.lockWaitMs + (this.#local?.lockWaitMs ?? 0)
+  }
+
+  waitingFor(): LockWait | undefined {
+    const { waits } = this.#attempt
+    const remote = waits?.get(this) ?? (this.#isRoot ? [...(waits?.values() ?? [])][0] : undefined)
+    return remote ?? this.#local?.waitingFor()
+  }
+
+  hasUsed(key: Key): boolean {
+    return this.#attempt.hasUsed(key)
+  }
+
+  beforeRetry(): Wait {
+    return this.#attempt.lockAhead(this)
+  }
+
+  access(key: Key, access: Access): Wait {
+    return this.#local?.access(key, access) ?? this.#attempt.access(this, key, access)
+  }
+
+  scan(range: KeyRange): Wait {
+    if (range.from >= range.to) return undefined
+    return this.#local?.scan(range) ?? this.#attempt.scan(this, range)
+  }
+
+  /** What the root has used so far needs no local lock, since it never blocks a descendant. */
+  beginChild(owner: LockOwner): Isolation {
+    this.#local ??= this.#attempt.lockTable.begin(this.owner, { failedAttempts: 0 })
+    return new ForwardedIsolation(this.#attempt, owner, this.#local.beginChild(owner))
+  }
+
+  passToParent(locks: 'all' | 'reads'): void {
+    this.#local?.passToParent(locks)
+  }
+
+  validate(purpose: ValidationPurpose): Wait {
+    return this.#attempt.validate(this, purpose)
+  }
+
+  release(): void {
+    this.hasEnded = true
+    this.#local?.release()
+    this.request?.cancel(aborted('the part of it that wanted the lock has ended'))
+    this.#attempt.waits?.delete(this)
+    this.wake()
+    if (this.#isRoot) this.#attempt.release()
+  }
+
+  reads(): ReadSet {
+    return this.#attempt.reads()
+  }
+
+  hasReads(): boolean {
+    const { keys, ranges } = this.reads()
+    return keys.length + ranges.length > 0
+  }
+
+  /** Returns a promise that `wake` resolves. */
+  startWaiting(): Promise<void> {
+    return (this.#woken = new Deferred()).promise
+  }
+
+  wake(): void {
+    this.#woken?.resolve()
+    this.#woken = undefined
+  }
+}
+
+function isTooLarge(reads: ReadSet): boolean {
+  const isFew = reads.keys.length + reads.ranges.length <= FEW_READS
+  return !isFew && readSetBytes(reads) > MAX_READ_SET_BYTES
+}
+
+function tooManyKeys(): PactError {
+  const message =
+    `The transaction has reached the limit of ${MAX_LOCKED_KEYS} locked keys. ` +
+    'Use smaller transactions, or a range or a snapshot to read many keys.'
+  return new PactError('PACT_LIMIT', message)
+}

@@ -1,0 +1,139 @@
+import type { KeyRange } from '../codec/key-range.js'
+import type { Key } from '../codec/keys.js'
+import type { Version } from '../codec/version.js'
+import type { Access, LockWait, ValidationPurpose } from '../concurrency/concurrency-control.js'
+
+// What a transaction in one process asks of the store's owner in another, and what it is told.
+// `forwarded-attempt.ts` asks and `hosted-transaction.ts` answers. `remote/` carries these objects
+// between them. A position is given by its number alone.
+
+/** A version together with its key. */
+export interface WrittenVersion extends Version {
+  readonly key: Key
+}
+
+/** What the owner needs to begin its side of an attempt. */
+export interface AttemptHeader {
+  /** Tells the attempt from all others of its client. */
+  readonly serial: number
+  readonly priority: number
+  readonly failedAttempts: number
+  /** The time since the first attempt began. */
+  readonly ageMs: number
+  readonly label: string | undefined
+  readonly driver: 'function' | 'caller'
+}
+
+/** Takes locks, in the order given. The first such request of an attempt begins it at the owner. */
+export interface LockRequest {
+  readonly kind: 'lock'
+  readonly attempt: AttemptHeader
+  readonly keys: readonly Key[]
+  /** The access that is wanted to each of `keys`. */
+  readonly accesses: readonly Access[]
+  readonly ranges: readonly KeyRange[]
+  /** True if a subtransaction asks. Its request may fail or be cancelled, and the attempt goes on. */
+  readonly isNested: boolean
+  /** If given, the attempt is validated after it has the locks. */
+  readonly validateFor: ValidationPurpose | undefined
+}
+
+/** Commits an attempt that has read a snapshot, and holds nothing at the owner. */
+export interface SubmitRequest {
+  readonly kind: 'submit'
+  readonly attempt: AttemptHeader
+  /** The snapshot's position. It means nothing if there are no reads. */
+  readonly position: number
+  readonly keys: readonly Key[]
+  readonly ranges: readonly KeyRange[]
+  readonly writes: readonly WrittenVersion[]
+}
+
+/** Commits writes that depend on no read. The owner retries these by itself, so they keep their order. */
+export interface WriteRequest {
+  readonly kind: 'write'
+  readonly attempt: AttemptHeader
+  readonly writes: readonly WrittenVersion[]
+  /** True for a batch, which follows every earlier batch. A lone write follows those of its key. */
+  readonly isBatch: boolean
+  readonly mustSync: boolean
+}
+
+/** Commits an attempt that holds locks. */
+export interface CommitRequest {
+  readonly kind: 'commit'
+  readonly serial: number
+  readonly writes: readonly WrittenVersion[]
+  /** `'vote'` if the commit stands for a vote of "read-only". */
+  readonly purpose: ValidationPurpose
+}
+
+/** Prepares an attempt that holds locks. */
+export interface PrepareRequest {
+  readonly kind: 'prepare'
+  readonly serial: number
+  readonly writes: readonly WrittenVersion[]
+  readonly preparedAs: string
+}
+
+/** Aborts an attempt that holds locks. It is answered once all that the attempt has read is saved. */
+export interface AbortRequest {
+  readonly kind: 'abort'
+  readonly serial: number
+}
+
+/** Any request about one attempt. */
+export type AttemptRequest =
+  LockRequest | SubmitRequest | WriteRequest | CommitRequest | PrepareRequest | AbortRequest
+
+/** What the locks of one request protect. */
+export interface Grant {
+  /** The owner's position when all of the locks were held. */
+  readonly position: number
+  /** The newest versions of keys that were locked for reading. An absent key has a deletion. */
+  readonly versions: readonly WrittenVersion[]
+  /** True if the rest must be read from a state of the store at `position` or later. */
+  readonly needsSnapshot: boolean
+}
+
+/** Why a request failed, or an attempt was aborted. */
+export interface Failure {
+  readonly error: Error
+  /** A `'conflict'` calls for a retry. So does `'interrupted'`, a lost link, which uses up no retry. */
+  readonly verdict: 'conflict' | 'interrupted' | 'final'
+}
+
+/** The answer to a request. It comes once the client's follower shows all that the owner did then. */
+export interface Answer {
+  readonly failure?: Failure | undefined
+  /** Present if a request for locks has succeeded. */
+  readonly grant?: Grant | undefined
+  /** How long the attempt has waited for locks at the owner, in all. */
+  readonly lockWaitMs: number
+}
+
+/** Hears what becomes of one request, but never before the call that sent it has returned. */
+export interface Requester {
+  /** Called exactly once. */
+  onAnswer(answer: Answer): void
+  /** Called when the request has waited for a while, and again if the holder changes. */
+  onWait?(wait: LockWait): void
+}
+
+/** A request that has been sent. */
+export interface SentRequest {
+  /** Stops the request if it is still waiting. It then fails with `reason`. */
+  cancel(reason: Error): void
+}
+
+/** The store's owner, as a transaction in another process sees it. */
+export interface RemoteOwner {
+  /** True if the owner's scheme validates at the end, which may have to wait. */
+  readonly needsValidation: boolean
+  send(request: AttemptRequest, requester: Requester): SentRequest
+  /**
+   * Call before an attempt's first request for locks. `onAbort` is called if the attempt loses them
+   * before it has sent its commit, prepare or abort.
+   */
+  open(serial: number, onAbort: (failure: Failure) => void): void
+}
