@@ -54,7 +54,8 @@ const join = {
 
 export default {
   input: BUNDLE,
-  external: /^[\w@][\w:@/-]*$/,
+  // `open` imports the code for sharing only when it is asked for.
+  external: [/^[\w@][\w:@/-]*$/, resolve('dist/sharing/open-shared.js')],
   treeshake: false,
   plugins: [join],
   output: { file: BUNDLE },

@@ -225,6 +225,7 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   mirror: LOCATION,
   history: HISTORY,
   encryption: ENCRYPTION,
+  shared: ofType('boolean'),
   readOnly: ofType('boolean'),
   create: ofType('boolean'),
   wait: MILLISECONDS,

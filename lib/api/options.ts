@@ -49,15 +49,24 @@ export interface OpenOptions {
   /** Encrypts a new store, or gives the keys of an encrypted one. */
   encryption?: EncryptionOptions | undefined
   /**
-   * Shows the store as it was when opened. It takes no lock, so it also works beside a writer, and
-   * it writes nothing.
+   * Lets every process and thread of this host open the store at once, if each gives this option.
+   * One of them owns the files, and another takes over when it leaves.
+   *
+   * @example
+   * const db = await open('./data', { shared: true })
+   */
+  shared?: boolean | undefined
+  /**
+   * Shows the store as it was when opened, or with `shared` as it is at each read. It takes no lock,
+   * so it also works beside a writer, and it writes nothing.
    */
   readOnly?: boolean | undefined
   /** `false` refuses a directory with no store in it. */
   create?: boolean | undefined
   /**
    * How many milliseconds to wait for another writer to close the store, before failing with
-   * `PACT_LOCKED`. 0 by default.
+   * `PACT_LOCKED`. 0 by default. With `shared`, a value above 0 also limits the wait for a first
+   * owner that is still opening the store.
    */
   wait?: number | undefined
   /**

@@ -107,8 +107,11 @@ export interface Sharing {
   /** Has others' commits reported promptly, and keeps the process alive, until it is cancelled. */
   awaitCommits(): Cancel
   /** Asks the owner for the transactions that hold or await its locks, of every process. */
-  listAllTransactions(): Promise<OpenTransaction[]>
+  listAllTransactions(): Promise<TransactionOfProcess[]>
 }
+
+/** An open transaction of a shared store, and the id of the process that runs it. */
+export type TransactionOfProcess = OpenTransaction & { readonly process?: number | undefined }
 
 /** Writes that read nothing. They take effect in the order of the calls. */
 export interface BatchWriter {

@@ -2,7 +2,14 @@
 // The lint step enforces that. Start with `Engine` in engine.ts, which is the interface itself.
 
 // An open store
-export type { BatchWriter, CommitListener, Engine, Sharing, VisibleBatch } from './engine.js'
+export type {
+  BatchWriter,
+  CommitListener,
+  Engine,
+  Sharing,
+  TransactionOfProcess,
+  VisibleBatch,
+} from './engine.js'
 export type { Follower } from './follower.js'
 export { openFollower } from './open-follower.js'
 export { countOpen, DEFAULT_LOCK_TIMEOUT, openEngine, type LocalState } from './open-engine.js'

@@ -1,14 +1,58 @@
 import { checkOpenOptions } from '../api/check-options.js'
 import type { OpenOptions } from '../api/options.js'
 import type { Store } from '../api/store.js'
-import { openEngine, type Environment } from '../engine/index.js'
+import { ignore } from '../base/promises.js'
+import { directoryOf, openEngine, type Engine, type Environment } from '../engine/index.js'
 import { OpenStore } from './store.js'
+
+/** How to open a store, beyond what users can ask for. */
+export interface InternalOptions {
+  /** Attaches if shared writers live, without ever taking over for them. If none does, opens as a plain writer. */
+  readonly asGuest?: boolean
+}
 
 /** The public `open`, on a given disk and clock. */
 export async function openStore<V>(
   environment: Environment,
   location: string | URL,
   options?: OpenOptions,
+  internal?: InternalOptions,
 ): Promise<Store<V>> {
-  return new OpenStore<V>(await openEngine(environment, location, checkOpenOptions(options)))
+  const engine = await openAnyEngine(environment, location, checkOpenOptions(options), internal)
+  try {
+    return new OpenStore<V>(engine)
+  } catch (error) {
+    // A shared engine reads the files to tell its position, which can fail.
+    await engine.close().catch(ignore)
+    throw error
+  }
+}
+
+/** Opens the engine that checked `options` call for. The code for sharing is loaded only if needed. */
+export async function openAnyEngine(
+  environment: Environment,
+  location: string | URL,
+  options: OpenOptions,
+  { asGuest = false }: InternalOptions = {},
+): Promise<Engine> {
+  const isGuest = asGuest && options.readOnly !== true
+  if (options.shared !== true && !isGuest) return openEngine(environment, location, options)
+  const [directory, own] = [directoryOf(location), detached(options)]
+  const { openGuestEngine, openSharedEngine } = await import('../sharing/open-shared.js')
+  return (isGuest ? openGuestEngine : openSharedEngine)(environment, directory, own)
+}
+
+/** Copies what is needed again at a takeover, by when the caller may have wiped a key or moved. */
+function detached(options: OpenOptions): OpenOptions {
+  const { recovery, durability, concurrency, deadlock, lockTimeout, memoryLimit } = options
+  const { mirror, history, encryption, readOnly, create, wait, onWarning, onProgress } = options
+  return {
+    ...{ recovery, durability, concurrency, deadlock, lockTimeout, memoryLimit },
+    ...{ history, readOnly, create, wait, onWarning, onProgress },
+    mirror: mirror === undefined ? undefined : directoryOf(mirror),
+    encryption: encryption && {
+      key: Uint8Array.from(encryption.key),
+      previous: encryption.previous?.map((key) => Uint8Array.from(key)),
+    },
+  }
 }

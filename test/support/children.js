@@ -36,7 +36,8 @@ export function startChild(
   return {
     exited,
     signal,
-    tell: () => child.stdin.write('\n'),
+    tell: (line = '') => child.stdin.write(`${line}\n`),
+    hangUp: () => child.stdin.end(),
     async next() {
       const { done, value } = await lines.next()
       if (done) throw new Error(`The child ended with ${await exited}`)

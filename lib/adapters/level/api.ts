@@ -32,7 +32,7 @@ interface Tuning {
 export interface OpenOptions
   extends
     Abstract.AbstractOpenOptions,
-    Omit<StoreOptions, 'durability' | 'concurrency' | 'deadlock' | 'lockTimeout'>,
+    Omit<StoreOptions, 'durability' | 'concurrency' | 'deadlock' | 'lockTimeout' | 'shared'>,
     Tuning {
   /** `'strict'` is as if every write had `sync: true`. As in Level, `'relaxed'` is the default. */
   durability?: 'relaxed' | 'strict' | undefined

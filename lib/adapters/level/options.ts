@@ -31,12 +31,12 @@ const TREATMENTS = {
   concurrency: 'ignored',
   deadlock: 'ignored',
   lockTimeout: 'ignored',
-} as const satisfies Record<keyof StoreOptions, string>
+} as const satisfies Record<Exclude<keyof StoreOptions, 'shared'>, string>
 
 /** Matches the names under which a user may try to ask for encryption. */
 const LIKE_ENCRYPTION = /crypt|cipher|secret|passw|passphrase|^key$/i
 
-type Treatment = (typeof TREATMENTS)[keyof StoreOptions]
+type Treatment = (typeof TREATMENTS)[keyof typeof TREATMENTS]
 
 /**
  * Splits the constructor's options into the store's and abstract-level's. `common` ones go to both.

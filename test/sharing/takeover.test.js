@@ -1,0 +1,235 @@
+// A store, its snapshots and its watchers outlive every change of role.
+import { randomBytes } from 'node:crypto'
+import { open } from 'pactdb'
+import t from 'tap'
+import { collect, isPending, latch, times, until } from '../support/async.js'
+import { memberFiles, openMember } from '../support/members.js'
+import { contents, newDirectory, openIn } from '../support/stores.js'
+
+const GUEST = { asGuest: true }
+
+async function openMembers(t, count, options) {
+  const [directory, members] = [newDirectory(), []]
+  while (members.length < count) members.push(await openMember(t, directory, options))
+  return members
+}
+
+/** Closes the owner, and stops the heir when it has the lock and has yet to recover the store. */
+async function pauseTakeover(owner, heir) {
+  const held = heir.disk.hold('open', /\.owner$/)
+  await owner.db.close()
+  await held.reached
+  return held
+}
+
+const becomesOwner = (db) => until(() => db.role === 'owner')
+const valuesOf = (commits) => commits.flat().map(({ value }) => value)
+
+for (const recovery of ['log', 'shadow']) {
+  t.test(`calls, watchers and counts go on through a takeover, on '${recovery}'`, async (t) => {
+    const [owner, heir] = await openMembers(t, 2, { recovery, durability: 'relaxed' })
+    const { db } = heir
+    const watched = collect(db.watch())
+    await db.put('a', { n: 0 })
+    await owner.db.put('a', { n: 1, by: 'owner' })
+    const resumed = latch()
+    const running = db.transaction(async (tx) => {
+      const { n } = await tx.get('a')
+      await resumed
+      await tx.put('b', { n: n + 1 })
+    })
+    const held = await pauseTakeover(owner, heir)
+    t.strictSame(db.get('a'), { n: 1, by: 'owner' }, 'reads need no owner')
+    held.release()
+    await becomesOwner(db)
+    resumed.open()
+    await running
+    await db.transaction((tx) => tx.update('b', ({ n }) => ({ n: n + 1 })))
+    t.ok(db.stats().commits >= 3)
+    await db.close()
+    const expected = [{ n: 0 }, { n: 1, by: 'owner' }, { n: 2 }, { n: 3 }]
+    t.strictSame(valuesOf(await watched), expected)
+  })
+
+  t.test(`snapshots and ranges keep their moment, on '${recovery}'`, async (t) => {
+    const [owner, { db, disk }] = await openMembers(t, 2, { recovery, durability: 'relaxed' })
+    const putAll = (text) => Promise.all(times(200, (i) => db.put(`k${i}`, text.repeat(2000))))
+    await putAll('a')
+    const [snapshot, range, expected] = [db.snapshot(), db.range(), contents(db)]
+    await owner.db.close()
+    await putAll('b')
+    await db.checkpoint()
+    await until(() => disk.calls.includes('close pact.published'))
+    t.strictSame(contents(snapshot), expected)
+    t.strictSame(contents({ range: () => range }), expected)
+    t.equal(db.stats().snapshots.open, 1)
+    await db.close()
+    t.throws(() => snapshot.get('k1'), { code: 'PACT_CLOSED' })
+  })
+
+  t.test(`a feed goes on reading history through a takeover, on '${recovery}'`, async (t) => {
+    const [owner, { db }] = await openMembers(t, 2, { recovery, history: true })
+    const after = db.position
+    for (const value of [1, 2, 3]) await owner.db.put('a', value)
+    const feed = db.changes({ after })
+    const next = async () => (await feed.next()).value.changes[0].value
+    t.equal(await next(), 1)
+    await owner.db.close()
+    await db.put('a', 4)
+    await db.checkpoint()
+    t.strictSame([await next(), await next(), await next()], [2, 3, 4])
+  })
+}
+
+t.test('writes that are not awaited keep their order through a takeover', async (t) => {
+  const [owner, { db }] = await openMembers(t, 2, { durability: 'relaxed' })
+  const watched = collect(db.watch())
+  const writes = []
+  const closed = owner.db.close()
+  for (let left = 20; left > 0; left -= Number(db.role === 'owner')) {
+    writes.push(db.put('a', writes.length))
+    await new Promise(setImmediate)
+  }
+  await Promise.all([closed, ...writes])
+  await db.close()
+  t.strictSame(
+    valuesOf(await watched),
+    times(writes.length, (i) => i),
+  )
+})
+
+t.test('a view that misses commits reads them from history, or says so', async (t) => {
+  for (const history of [true, false]) {
+    const { db, directory } = await openMember(t, newDirectory(), { history })
+    const view = await openMember(t, directory, { readOnly: true })
+    const watcher = view.db.watch()
+    await db.put('a', 1)
+    t.strictSame(valuesOf([(await watcher.next()).value]), [1])
+    await db.close()
+    const plain = await openIn(t, directory)
+    await plain.db.put('a', 2)
+    for (const _ of [1, 2]) await plain.db.checkpoint()
+    await plain.db.close()
+    await (await openMember(t, directory)).db.put('a', 3)
+    t.equal(view.db.get('a'), 3)
+    const next = async () => (await watcher.next()).value[0].value
+    if (history) t.strictSame([await next(), await next()], [2, 3])
+    else t.match(await next().catch((error) => error.code), /^(2|PACT_HISTORY_GONE)$/)
+  }
+})
+
+t.test('the heir keeps the options that it left out, and the key that was wiped', async (t) => {
+  const [directory, mirror, key] = [newDirectory(), newDirectory(), randomBytes(32)]
+  const owner = await openMember(t, directory, { mirror, history: true, encryption: { key } })
+  const wiped = Buffer.from(key)
+  const { db } = await openMember(t, directory, { encryption: { key: wiped } })
+  wiped.fill(0)
+  await owner.db.close()
+  await db.put('a', 1)
+  t.ok(db.stats().history)
+  await db.close()
+  t.equal((await openIn(t, mirror, { readOnly: true, encryption: { key } })).db.get('a'), 1)
+})
+
+t.test('no other writer slips in between two owners', async (t) => {
+  const [owner, heir] = await openMembers(t, 2)
+  const held = heir.disk.hold('lock')
+  await owner.db.close()
+  await held.reached
+  await t.rejects(open(owner.directory), { code: 'PACT_LOCKED', message: /shared: true/ })
+  await t.rejects(openMember(t, owner.directory, { durability: 'relaxed' }), {
+    code: 'PACT_FORMAT',
+  })
+  const newcomer = await openMember(t, owner.directory)
+  await newcomer.db.put('a', 1)
+  t.equal(newcomer.db.role, 'owner', 'a member that is slow to contend holds up nobody')
+  held.release()
+  await heir.db.put('b', 1)
+  t.equal(heir.db.role, 'attached')
+})
+
+t.test('a store can be opened and closed in the middle of a takeover', async (t) => {
+  const [owner, heir] = await openMembers(t, 2)
+  const held = await pauseTakeover(owner, heir)
+  const [idle, busy] = await Promise.all(times(2, () => openMember(t, owner.directory)))
+  await idle.db.close()
+  const writes = [busy.db.put('a', 1), heir.db.put('b', 1)]
+  const closed = heir.db.close()
+  t.ok(await isPending(Promise.race(writes)))
+  held.release()
+  await Promise.all([...writes, closed])
+  await becomesOwner(busy.db)
+  t.strictSame(contents(busy.db), { a: 1, b: 1 })
+})
+
+t.test('if the winner cannot open the store, another does', async (t) => {
+  const [owner, broken, sound] = await openMembers(t, 3)
+  const slow = sound.disk.hold('lock')
+  const failing = broken.disk.hold('open', /\.(log|versions)$/)
+  await owner.db.close()
+  await failing.reached
+  const writes = [broken.db.put('a', 1), sound.db.put('b', 1)]
+  broken.disk.intercept = ({ method }, proceed) =>
+    method === 'lock' ? becomesOwner(sound.db).then(() => proceed()) : proceed()
+  failing.release('EIO')
+  slow.release()
+  await Promise.all(writes)
+  t.strictSame([broken.db.role, sound.db.role], ['attached', 'owner'])
+})
+
+t.test('if nobody can take over, calls fail with the cause', async (t) => {
+  const [owner, { db, disk, directory }] = await openMembers(t, 2)
+  await db.put('a', 1)
+  disk.fail('open', 'ENOSPC', { name: /\.owner$/, count: Infinity })
+  await owner.db.close()
+  await until(() => disk.calls.some((call) => /^open .*owner$/.test(call)))
+  await t.rejects(db.put('b', 1), { code: 'PACT_IO', message: /could not take over.*ENOSPC/ })
+  t.equal(db.get('a'), 1)
+  await until(() => memberFiles(directory).length === 0)
+  await db.close()
+})
+
+t.test('an owner whose store has halted hands it on', async (t) => {
+  const [owner, other] = await openMembers(t, 2)
+  await owner.db.put('a', 1)
+  const watcher = other.db.watch()
+  const ownersWatcher = owner.db.watch()
+  const slow = owner.disk.hold('sync')
+  const failed = owner.db.put('b', 2)
+  await slow.reached
+  slow.release('EIO')
+  await t.rejects(failed, { code: 'PACT_OUTCOME_UNKNOWN' })
+  await t.rejects(ownersWatcher.next(), { code: 'PACT_OUTCOME_UNKNOWN' })
+  await until(() => owner.disk.calls.filter((call) => /^remove .*owner$/.test(call)).length > 0)
+  t.match(owner.warnings, [{ code: 'PACT_SYNC_FAILED', message: /hands the store on/ }])
+
+  await owner.db.put('c', 3)
+  const later = owner.db.watch()
+  await other.db.put('d', 4)
+  for (const { db } of [owner, other]) t.strictSame(contents(db), { a: 1, b: 2, c: 3, d: 4 })
+  t.strictSame(valuesOf([(await later.next()).value]), [4])
+  t.strictSame(valuesOf([(await watcher.next()).value]), [2])
+})
+
+t.test('a guest is a plain writer if nobody shares the store', async (t) => {
+  const { db, directory } = await openMember(t, newDirectory(), { shared: undefined }, GUEST)
+  t.strictSame([db.role, memberFiles(directory)], ['owner', []])
+  await t.rejects(openMember(t, directory), { code: 'PACT_LOCKED' })
+})
+
+t.test('a guest attaches, and takes over only when it is the last', async (t) => {
+  const [owner, heir] = await openMembers(t, 2)
+  const guest = await openMember(t, owner.directory, { shared: undefined }, GUEST)
+  await guest.db.put('a', 1)
+  const held = heir.disk.hold('lock')
+  await owner.db.close()
+  const written = guest.db.put('b', 1)
+  t.ok(await isPending(written))
+  held.release()
+  await written
+  t.strictSame([heir.db.role, guest.db.role], ['owner', 'attached'])
+  await heir.db.close()
+  await guest.db.put('c', 1)
+  await t.rejects(openMember(t, owner.directory), { code: 'PACT_LOCKED' }, 'it serves nobody')
+  t.equal(guest.db.size, 3)
+})
