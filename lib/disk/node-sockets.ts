@@ -145,7 +145,10 @@ function connectionOf(socket: Socket): Connection {
       socket.uncork()
       return !socket.writableNeedDrain
     },
-    setPaused: (isPaused) => void (isPaused ? socket.pause() : socket.resume()),
+    setPaused(isPaused) {
+      if (isPaused) socket.pause()
+      else socket.resume()
+    },
     close: () => void socket.destroy(),
   }
 }

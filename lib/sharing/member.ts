@@ -337,7 +337,8 @@ export class Member {
       this.#isSound = false
       await attached?.engine.close().catch(ignore)
       const message = `${stopped}, and no process can write until the store is closed in this one.`
-      return context.warn('PACT_SYNC_FAILED', `${message} ${cause.message}`, cause)
+      context.warn('PACT_SYNC_FAILED', `${message} ${cause.message}`, cause)
+      return
     }
     const message = `${stopped}, and hands the store on to be recovered. ${cause.message}`
     context.warn('PACT_SYNC_FAILED', message, cause)

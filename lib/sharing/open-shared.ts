@@ -44,7 +44,7 @@ const registries = new WeakMap<Environment, Map<string, Slot>>()
 function registryOf(environment: Environment): Map<string, Slot> {
   if (environment === system) {
     const global = globalThis as Record<symbol, Map<string, Slot> | undefined>
-    return (global[Symbol.for(`pactdb.shared.${RELEASE}`)] ??= new Map())
+    return (global[Symbol.for(`pactdb.shared.${RELEASE}`)] ??= new Map<string, Slot>())
   }
   const registry = registries.get(environment) ?? new Map<string, Slot>()
   registries.set(environment, registry)
@@ -62,7 +62,9 @@ export async function openSharedEngine(
   const slot = registry.get(key) ?? { mutex: new Mutex(), users: 0, engine: undefined }
   registry.set(key, slot)
   slot.users++
-  const leave = (): void => void (--slot.users === 0 && registry.delete(key))
+  const leave = (): void => {
+    if (--slot.users === 0) registry.delete(key)
+  }
   try {
     return await slot.mutex.runExclusive(async () => {
       const reused = await slot.engine?.reuse(directory, options, leave)

@@ -109,9 +109,9 @@ t.test('a member that is stopped during an election rejoins', async (t) => {
   t.strictSame([db.role, db.get('n')], ['owner', 2])
 })
 
-t.test('an idle owner exits without close, and work in flight keeps a process alive', async (t) => {
+t.test('work in flight keeps a process alive, and an idle one exits without close', async (t) => {
   const directory = newDirectory()
-  const owner = await started(t, directory)
+  const owner = await started(t, directory, { lockTimeout: 600_000 })
   await owner.run((db) => (globalThis.tx = db.begin()).put('locked', 0))
   const script = (main) => startChild(t, main, [directory])
   const writer = script(async ({ open, say }, directory) => {
@@ -133,7 +133,7 @@ t.test('an idle owner exits without close, and work in flight keeps a process al
   )
   for (const child of [writer, ...watchers]) await child.next()
   t.ok(await isPending(Promise.race([writer, ...watchers].map(({ exited }) => exited))))
-  owner.hangUp()
+  await owner.run(() => void setImmediate(process.exit))
   t.strictSame(await writer.rest(), ['written'])
   for (const { rest } of watchers) t.strictSame(await rest(), [[{ key: 'locked', value: 1 }]])
   for (const { exited } of [owner, writer, ...watchers]) t.equal(await exited, 0)

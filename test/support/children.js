@@ -37,7 +37,6 @@ export function startChild(
     exited,
     signal,
     tell: (line = '') => child.stdin.write(`${line}\n`),
-    hangUp: () => child.stdin.end(),
     async next() {
       const { done, value } = await lines.next()
       if (done) throw new Error(`The child ended with ${await exited}`)
