@@ -41,6 +41,7 @@ import {
 const BYTES_PER_DRAIN = 16 * MiB
 /** What a request is reckoned to cost beside its keys and versions. */
 const BYTES_PER_REQUEST = 256
+const GRANT_BYTES_PER_BATCH = MiB
 /** The limits on a client's unanswered requests, and on its attempts that hold locks. */
 const MAX_OPEN_REQUESTS = 2 ** 18
 const MAX_OPEN_BYTES = 2 * GiB
@@ -81,6 +82,7 @@ export class Session implements HostedClient {
   /** It is empty until the hello has come. */
   id = ''
   process: number | undefined
+  grantRoom = GRANT_BYTES_PER_BATCH
   readonly hints: HostedClient['hints'] = new Map()
   /** False once the client has given back all of its tokens. */
   mayHaveTokens = true
@@ -110,15 +112,14 @@ export class Session implements HostedClient {
       outgoing: ownerMessage,
       // The next turn may begin with a sync, which a grant should not wait for.
       schedule: (flush) => engine.clock.afterMicrotasks(flush),
-      preface: () => ({ kind: 'status', position: store.position, time: store.time }),
+      preface: () => {
+        if (!this.#channel.isCongested) this.grantRoom = GRANT_BYTES_PER_BATCH
+        return { kind: 'status', position: store.position, time: store.time }
+      },
       onMessage: (message) => this.#receive(message),
       onCongestion: () => this.#regulate(),
       onClose: () => this.#end(),
     })
-  }
-
-  get isCongested(): boolean {
-    return this.#channel.isCongested
   }
 
   /** Resolves once the session has ended, and none of its requests can still save a token. */
@@ -206,7 +207,8 @@ export class Session implements HostedClient {
       },
     )
     this.#bytesSinceDrain += open.bytes
-    if (this.#bytesSinceDrain >= BYTES_PER_DRAIN) void this.#awaitDisk()
+    // A list may be long, so it is sent before the session takes another request.
+    if (this.#bytesSinceDrain >= BYTES_PER_DRAIN || request.kind === 'list') void this.#awaitDisk()
   }
 
   /** A request that ends an attempt frees more than it takes, so it is never refused. */
@@ -340,7 +342,7 @@ export class Session implements HostedClient {
     }
     let room = MAX_WAIT_NOTICES
     for (const open of this.#waiting) {
-      if (room-- === 0 || this.isCongested) break
+      if (room-- === 0 || this.#channel.isCongested) break
       const wait = open.waiter?.isolation.waitingFor()
       if (wait === undefined || wait.holder.publicId === open.toldHolder) continue
       const { key, holder } = wait
@@ -366,7 +368,9 @@ export class Session implements HostedClient {
   }
 
   #regulate(): void {
-    this.#channel.setPaused(this.isCongested || this.#isDraining)
+    const { isCongested } = this.#channel
+    this.grantRoom = isCongested ? 0 : GRANT_BYTES_PER_BATCH
+    this.#channel.setPaused(isCongested || this.#isDraining)
   }
 
   #end(): void {

@@ -58,8 +58,8 @@ export interface HostingScope {
 export interface HostedClient {
   readonly id: string
   readonly process: number | undefined
-  /** True while the client is behind with reading, so that grants should carry no versions. */
-  readonly isCongested: boolean
+  /** How many more bytes of versions its grants may carry, until it has read what it was sent. */
+  grantRoom: number
   /** What aborted attempts have left for the next ones, by priority. */
   readonly hints: Map<number, RetryHints>
 }
@@ -144,23 +144,23 @@ export class HostedTransaction {
     root.checkActive()
     const tx = wanted.isNested ? new Transaction(root.context, root) : root
     const endSubtask = tx === root ? ignore : root.subtasks.begin((reason) => tx.fail(reason))
+    if (tx !== root) tx.onAbort = endSubtask
     request.waiter = tx
     try {
       const backoff = this.#isRetryDue ? root.isolation.beforeRetry() : undefined
       this.#isRetryDue = false
-      if (backoff !== undefined) await this.#wait(tx, backoff, request)
+      if (backoff !== undefined) await backoff
       const { keys, accesses, ranges, validateFor } = wanted
       const locking = this.#acquire(tx, request, keys, accesses, ranges)
       if (locking !== undefined) await locking
       if (tx !== root) void tx.commit()
+      endSubtask()
       if (validateFor !== undefined) await this.#validate(validateFor, request)
       return this.#grant(wanted) ?? (await this.#grantWhenSaved())
     } catch (error) {
       tx.fail(error)
       this.#hasConflict ||= tx.isConflict
       throw error
-    } finally {
-      endSubtask()
     }
   }
 
@@ -193,7 +193,7 @@ export class HostedTransaction {
       for (let backoff: Wait; ; backoff = this.#tx.isolation.beforeRetry()) {
         request.waiter = this.#tx
         try {
-          if (backoff !== undefined) await this.#wait(this.#tx, backoff, request)
+          if (backoff !== undefined) await backoff
           const ready = this.#getReady(writes, 'commit', request)
           if (ready !== undefined) await ready
           saved = this.#commit(writes, save)
@@ -269,7 +269,6 @@ export class HostedTransaction {
     const tx = this.#tx
     request.waiter = tx
     tx.isEnding = true
-    tx.checkActive()
     const keys = writes.map(({ key }) => key)
     if (keys.length <= FEW_WRITES) keys.sort()
     const accesses = keys.map((): Access => 'write')
@@ -308,20 +307,22 @@ export class HostedTransaction {
     return tx.needsValidation ? this.#until(tx, request, () => tx.validate(purpose)) : undefined
   }
 
-  /** Repeats `step` until it returns no wait. Returns a promise only if the first call does. */
+  /**
+   * Repeats `step` until it returns no wait. Returns a promise only if the first call does. Each
+   * step follows a check in the same tick, since nothing would release a lock taken after an abort.
+   */
   #until(tx: Transaction, request: HostedRequest, step: () => Wait): Wait {
+    tx.checkActive()
     const first = step()
     if (first === undefined) return undefined
     const repeat = async (): Promise<void> => {
-      for (let wait: Wait = first; wait; wait = step()) await this.#wait(tx, wait, request)
+      for (let wait: Wait = first; wait !== undefined; wait = step()) {
+        request.onWait()
+        await wait
+        tx.checkActive()
+      }
     }
     return repeat()
-  }
-
-  async #wait(tx: Transaction, wait: Promise<void>, request: HostedRequest): Promise<void> {
-    request.onWait()
-    await wait
-    tx.checkActive()
   }
 
   #checkUnchanged(submitted: SubmitRequest): void {
@@ -366,14 +367,18 @@ export class HostedTransaction {
     const tx = this.#tx
     tx.checkActive()
     const queue = queueOf(this.#scope.context)
-    const canSend = !this.#scope.hasUnsavedShapes() && this.#client?.isCongested !== true
-    let room = canSend ? MAX_GRANT_BYTES : 0
+    const client = this.#client ?? { grantRoom: 0 }
+    let room = this.#scope.hasUnsavedShapes() ? 0 : Math.min(MAX_GRANT_BYTES, client.grantRoom)
     const versions: WrittenVersion[] = []
     const add = (key: Key): boolean => {
       if (room <= 0) return false
       const { bytes, at } = tx.versions.read(key) ?? makeDeletion(key)
-      room -= versionSize(bytes, at)
-      return room >= 0 && versions.push({ key, bytes, at }) > 0
+      const size = versionSize(bytes, at)
+      room -= size
+      if (room < 0) return false
+      client.grantRoom -= size
+      versions.push({ key, bytes, at })
+      return true
     }
     let needsSnapshot = ranges.length > 0
     for (const [i, key] of keys.entries()) {
