@@ -44,7 +44,7 @@ export interface AttachOptions {
   /** The id of this process, by which the owner's lists and messages name it. */
   readonly process?: number | undefined
   /** With `readOnly` the engine is a live view, which needs no link. */
-  readonly options: Pick<OpenOptions, 'lockTimeout' | 'readOnly'>
+  readonly options: Pick<OpenOptions, 'lockTimeout' | 'deadlock' | 'readOnly'>
   /** Told whether any call awaits the owner, so that the process can be kept alive meanwhile. */
   readonly onBusy?: (isBusy: boolean) => void
 }
@@ -88,6 +88,7 @@ export class AttachedEngine implements Engine {
       hybridClock,
       idPrefix: clientId,
       lockTimeout: this.#lockTimeout,
+      deadlock: options.deadlock,
     })
     shapes.onRefused = (shape) => this.#client.propose(shape)
     follower.listen({

@@ -1,4 +1,4 @@
-import type { BeginOptions, TransactionOptions } from '../api/options.js'
+import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/options.js'
 import type { ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
@@ -29,6 +29,8 @@ export interface ForwardingParts extends Pick<
   /** The client's id, with which the id of each of its transactions begins. */
   readonly idPrefix: string
   readonly lockTimeout: number
+  /** The owner's policy. Within one tree, it decides only what a long wait for a sibling means. */
+  readonly deadlock: OpenOptions['deadlock']
 }
 
 /**
@@ -48,9 +50,10 @@ export class ForwardedTransactions {
     newAttempt: (priority, start) => this.#newAttempt('lone write', priority, start),
   }
 
-  constructor({ follower, owner, lockTimeout, ...parts }: ForwardingParts) {
+  constructor({ follower, owner, lockTimeout, deadlock, ...parts }: ForwardingParts) {
     const { clock, hybridClock } = parts
-    const newLockTable = () => controlFor({}, lockTimeout, clock, hybridClock)
+    const policy = deadlock === 'timeout' ? { deadlock } : {}
+    const newLockTable = () => controlFor(policy, lockTimeout, clock, hybridClock)
     this.context = this.#context = newContext({
       ...parts,
       durable: follower,
