@@ -63,7 +63,7 @@ export interface SessionHost {
   onEnd(session: Session): void
 }
 
-/** What a request's work resolves with. */
+/** What a request's work leaves for its answer. */
 type Outcome = Partial<Pick<Reply, 'grant' | 'wasInDoubt' | 'transactions'>>
 
 /** A request that has not been answered. */
@@ -73,6 +73,7 @@ interface OpenRequest extends HostedRequest {
   readonly hasToken: boolean
   isCancelled: boolean
   hosted: HostedTransaction | undefined
+  outcome: Outcome | undefined
   /** The holder that the client has last been told of. */
   toldHolder: string | undefined
 }
@@ -188,6 +189,7 @@ export class Session implements HostedClient {
       hasToken,
       isCancelled: false,
       hosted: undefined,
+      outcome: undefined,
       waiter: undefined,
       toldHolder: undefined,
       onWait: () => this.#noteWait(open),
@@ -200,10 +202,10 @@ export class Session implements HostedClient {
     if (hasToken) this.#openTokens++
     this.mayHaveTokens ||= hasToken
     work.then(
-      (outcome) => this.#answer(open, outcome ?? {}, undefined),
+      () => this.#answer(open, undefined),
       (thrown: unknown) => {
         const error = ioError("The store's owner failed", thrown)
-        this.#answer(open, {}, open.hosted?.failureOf(error) ?? { error, verdict: 'final' })
+        this.#answer(open, open.hosted?.failureOf(error) ?? { error, verdict: 'final' })
       },
     )
     this.#bytesSinceDrain += open.bytes
@@ -218,12 +220,12 @@ export class Session implements HostedClient {
   }
 
   /** Starts a request's work. This throws only if the client has broken the protocol. */
-  #perform(request: Request, open: OpenRequest, token: Token | undefined): Promise<Outcome | void> {
+  #perform(request: Request, open: OpenRequest, token: Token | undefined): Promise<unknown> {
     const { store } = this.#host
     switch (request.kind) {
       case 'lock':
         open.hosted = this.#attemptFor(request)
-        return open.hosted.lock(request, open).then((grant) => ({ grant }))
+        return open.hosted.lock(request, open).then((grant) => (open.outcome = { grant }))
       case 'submit':
         open.hosted = store.begin(this, request.attempt)
         return open.hosted.submit(request, open, store.saveWith(this.id, token))
@@ -246,11 +248,12 @@ export class Session implements HostedClient {
       case 'decide':
         return store
           .decide(request.preparedAs, request.outcome, this.id, token ?? malformed())
-          .then((wasInDoubt) => ({ wasInDoubt }))
+          .then((wasInDoubt) => (open.outcome = { wasInDoubt }))
       case 'maintain':
         return this.#maintain(request.task)
       case 'list':
-        return Promise.resolve({ transactions: this.#host.listTransactions() })
+        open.outcome = { transactions: this.#host.listTransactions() }
+        return Promise.resolve()
       case 'watch':
         if (store.position > request.position) return Promise.resolve()
         return (this.#moved ??= new Deferred()).promise
@@ -302,7 +305,7 @@ export class Session implements HostedClient {
   }
 
   /** An ended session reports no failure, since it may be the cause. The client will ask anew. */
-  #answer(open: OpenRequest, outcome: Outcome, failure: Reply['failure']): void {
+  #answer(open: OpenRequest, failure: Reply['failure']): void {
     const { id, hosted, hasToken } = open
     this.#requests.delete(id)
     this.#waiting.delete(open)
@@ -310,7 +313,7 @@ export class Session implements HostedClient {
     if (hasToken) this.#openTokens--
     const isEnded = this.#state === 'ended'
     if (!isEnded || (hasToken && failure === undefined)) {
-      const { grant, wasInDoubt, transactions } = outcome
+      const { grant, wasInDoubt, transactions } = open.outcome ?? {}
       const lockWaitMs = hosted?.lockWaitMs ?? 0
       const reply = {
         kind: 'answer',

@@ -342,7 +342,9 @@ export class HostedTransaction {
     this.#record(writes)
     const saved = this.#tx.commit(save)
     return (writes.length > 0 && saved ? saved : this.#readsSaved(saved)).then(
-      () => void counts.commits++,
+      () => {
+        counts.commits++
+      },
       (error: unknown) => {
         counts.aborts++
         throw error
