@@ -69,6 +69,16 @@ async function checkLockAndRecovery(t, writerRuntime, openerRuntime, recovery) {
   t.equal(right, left, 'and tears none')
 }
 
+async function checkTakeover(t, [command, ...flags], successorRuntime, recovery) {
+  const directory = newDirectory()
+  const words = [...flags, PROGRAMS, 'own', directory, recovery]
+  const owner = spawn(command, words, { env, stdio: ['ignore', 'pipe', 'inherit'] })
+  t.teardown(() => owner.kill('SIGKILL'))
+  const { value: role } = await createInterface(owner.stdout)[Symbol.asyncIterator]().next()
+  t.equal(role, 'owner')
+  t.equal(await run(successorRuntime, [PROGRAMS, 'takeOver', directory]), 'done')
+}
+
 for (const [name, runtime] of Object.entries(RUNTIMES)) {
   t.test(`${name} runs the README's example`, async (t) => {
     const { code } = blocksIn('README.md').find(({ language }) => language === 'js')
@@ -92,4 +102,8 @@ for (const [name, runtime] of Object.entries(RUNTIMES)) {
   }
   t.test(`${name} opens after Node`, (t) => checkLockAndRecovery(t, NODE, runtime, 'log'))
   t.test(`Node opens after ${name}`, (t) => checkLockAndRecovery(t, runtime, NODE, 'log'))
+  t.test(`${name} attaches to Node, and takes over`, (t) => checkTakeover(t, NODE, runtime, 'log'))
+  t.test(`Node attaches to ${name}, and takes over`, (t) =>
+    checkTakeover(t, runtime, NODE, 'shadow'),
+  )
 }

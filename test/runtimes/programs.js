@@ -103,6 +103,27 @@ const PROGRAMS = {
     await db.close()
   },
 
+  /** Attaches to a shared store, kills the process that owns it, and takes over. */
+  async takeOver() {
+    const db = await open(directory, { shared: true })
+    const increment = () => db.transaction((tx) => tx.update('count', (n = 0) => n + 1))
+    await Promise.all(Array.from({ length: 10 }, increment))
+    assert.deepEqual([db.role, db.get('count')], ['attached', 10])
+
+    process.kill(db.get('owner'), 'SIGKILL')
+    await Promise.all(Array.from({ length: 10 }, increment))
+    assert.deepEqual([db.role, db.get('count')], ['owner', 20])
+    await db.close()
+  },
+
+  /** Owns a shared store until it is killed. */
+  async own() {
+    const db = await open(directory, { recovery, shared: true })
+    await db.put('owner', process.pid)
+    console.log(db.role)
+    await db.watch({ prefix: 'never' }).next()
+  },
+
   /** Counts in two keys until it is killed, and prints each number once it is committed. */
   async countForever() {
     const db = await open(directory, { recovery })

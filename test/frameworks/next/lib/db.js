@@ -1,0 +1,3 @@
+import { open } from 'pactdb'
+
+export const db = await open('./data', { shared: true })

@@ -1,0 +1,1 @@
+export default { build: { ssr: 'visit.js' }, ssr: { noExternal: true } }

@@ -1,0 +1,4 @@
+import { db, visit } from './counter.js'
+
+console.log(db.role, await visit())
+await db.close()
