@@ -17,17 +17,18 @@ import { readSetBytes, type ReadSet } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import { aborted } from './failures.js'
 import { ForwardedView, type SnapshotPool } from './forwarded-view.js'
-import type {
-  Answer,
-  AttemptHeader,
-  AttemptRequest,
-  Failure,
-  Grant,
-  LockRequest,
-  RemoteOwner,
-  Requester,
-  SentRequest,
-  WrittenVersion,
+import {
+  MAX_LABEL_LENGTH,
+  type Answer,
+  type AttemptHeader,
+  type AttemptRequest,
+  type Failure,
+  type Grant,
+  type LockRequest,
+  type RemoteOwner,
+  type Requester,
+  type SentRequest,
+  type WrittenVersion,
 } from './forwarding.js'
 import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
 
@@ -69,8 +70,6 @@ export interface ForwardingScope {
 const USES = { read: 1, write: 2, update: 3 } as const
 const ACCESSES = ['read', 'read', 'write', 'update'] as const
 
-/** A longer label is cut before it is sent, since messages show only its beginning. */
-const MAX_LABEL_LENGTH = 1024
 const MAX_READ_SET_BYTES = GiB / 2
 /** A read set with no more members than this cannot pass its limit, so it is not measured. */
 const FEW_READS = 4096
@@ -141,11 +140,13 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
 
   commit(intentions: IntentionsList): Promise<void> | undefined {
     const writes = intentions.values()
-    if (this.#held !== undefined) {
+    if (this.#hasGrant) {
       const purpose = this.#purpose ?? 'commit'
       return this.#end({ kind: 'commit', serial: this.#tx.rootSerial, writes, purpose })
     }
-    if (this.#mode !== 'lone write') return this.#submit(writes)
+    // With no grant it has used nothing, and this owner may not know it. `release` tells the owner.
+    if (this.#mode === 'locks') return undefined
+    if (this.#mode === 'snapshot') return this.#submit(writes)
     const attempt = this.#header()
     return this.#end({ kind: 'write', attempt, writes, isBatch: false, mustSync: false })
   }
@@ -255,8 +256,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     this.#isOver = true
     const reads = this.#used.reads()
     const { keys, ranges } = reads
-    if (this.#mode === 'locks' || keys.length + ranges.length + writes.length === 0)
-      return undefined
+    if (keys.length + ranges.length + writes.length === 0) return undefined
     if (isTooLarge(reads)) {
       // With locks, the keys go to the owner one at a time.
       this.verdict = 'conflict'

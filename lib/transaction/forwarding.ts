@@ -7,6 +7,9 @@ import type { Access, LockWait, ValidationPurpose } from '../concurrency/concurr
 // `forwarded-attempt.ts` asks and `hosted-transaction.ts` answers. `remote/` carries these objects
 // between them. A position is given by its number alone.
 
+/** A longer label is cut before it is sent, since messages show only its beginning. */
+export const MAX_LABEL_LENGTH = 1024
+
 /** A version together with its key. */
 export interface WrittenVersion extends Version {
   readonly key: Key

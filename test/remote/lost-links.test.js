@@ -211,3 +211,27 @@ t.test('without any owner, a commit that was sent is unknown and the others fail
     ['PACT_OUTCOME_UNKNOWN', 'PACT_UNREACHABLE', 'PACT_UNREACHABLE'],
   )
 })
+
+t.test(
+  'a transaction that was granted no lock commits at an owner that never saw it',
+  async (t) => {
+    const group = await Group.open(t)
+    const client = await group.attach()
+    await client.engine.drain()
+    const holder = group.owner.begin()
+    await holder.put('a', 1)
+    const [tx, controller] = [client.db.begin(), new AbortController()]
+    const child = outcome(tx.transaction((sub) => sub.get('a'), { signal: controller.signal }))
+    await until(() => group.owner.transactions().length === 2)
+    controller.abort()
+    await child
+    client.cut()
+    await until(() => client.links === 2)
+    let result
+    void outcome(tx.commit()).then((settled) => (result = settled))
+    await until(() => result !== undefined || client.links > 2)
+    await client.engine.drain()
+    t.strictSame([result, client.links], ['ok', 2])
+    await holder.abort()
+  },
+)
