@@ -54,13 +54,14 @@ export type { Shape } from '../codec/shapes.js'
 export { HybridClock } from '../concurrency/hybrid-clock.js'
 export type { CloseOptions } from '../recovery/recovery-manager.js'
 export { ForwardedTransactions } from '../transaction/forwarded-transactions.js'
-export type {
-  Answer,
-  Failure,
-  RemoteOwner,
-  Requester,
-  SentRequest,
-  WrittenVersion,
+export {
+  MAX_LABEL_LENGTH,
+  type Answer,
+  type Failure,
+  type RemoteOwner,
+  type Requester,
+  type SentRequest,
+  type WrittenVersion,
 } from '../transaction/forwarding.js'
 export {
   BatchLine,

@@ -4,6 +4,7 @@ import {
   forEachVersion,
   gatherVersions,
   keyOf,
+  MAX_LABEL_LENGTH,
   parseSecondSpaceKey,
   TOKEN_KIND,
   VERSION_HEADER,
@@ -73,8 +74,10 @@ const versions: Field<readonly WrittenVersion[]> = {
   },
   read(item) {
     if (!Buffer.isBuffer(item) || item.length > MAX_TRANSACTION_BYTES) malformed()
+    // Versions are kept for a while, and a few must not keep a whole batch in memory with them.
+    const own = 2 * item.length < item.buffer.byteLength ? Buffer.from(item) : item
     const writes: WrittenVersion[] = []
-    forEachVersion(item, 0, item.length, (bytes, at) => {
+    forEachVersion(own, 0, own.length, (bytes, at) => {
       const write = { key: keyOf(bytes, at), bytes, at }
       if (!isWellFramed(write)) malformed()
       writes.push(write)
@@ -135,7 +138,7 @@ const attempt = record({
   priority: count,
   failedAttempts: count,
   ageMs: duration,
-  label: optional(text),
+  label: optional(where(text, ({ length }) => length <= MAX_LABEL_LENGTH)),
   driver: choice('function', 'caller'),
 })
 
@@ -163,7 +166,9 @@ const request = where(
     /** Is answered once the owner has moved past a position. */
     watch: { position: count },
   }),
-  (sent) => sent.kind !== 'lock' || sent.keys.length === sent.accesses.length,
+  (sent) =>
+    sent.kind !== 'lock' ||
+    (sent.keys.length === sent.accesses.length && !(sent.isNested && sent.validateFor)),
 )
 
 /** A message from a client to the owner. */

@@ -232,11 +232,11 @@ export class Session implements HostedClient {
       case 'write':
         return this.#write(request, open, token)
       case 'commit':
-        open.hosted = this.#takeAttempt(request.serial) ?? malformed()
+        open.hosted = this.#takeReadyAttempt(request.serial)
         return open.hosted.commit(request, open, store.saveWith(this.id, token))
       case 'prepare':
         encodeKey(request.preparedAs)
-        open.hosted = this.#takeAttempt(request.serial) ?? malformed()
+        open.hosted = this.#takeReadyAttempt(request.serial)
         return open.hosted.prepare(
           request,
           open,
@@ -260,13 +260,19 @@ export class Session implements HostedClient {
     }
   }
 
-  #attemptFor({ attempt }: Extract<Request, { kind: 'lock' }>): HostedTransaction {
+  #attemptFor({ attempt, isNested }: Extract<Request, { kind: 'lock' }>): HostedTransaction {
     const { serial } = attempt
     let hosted = this.#attempts.get(serial)
-    if (hosted !== undefined) return hosted
+    if (hosted !== undefined) return hosted.isLocking && !isNested ? malformed() : hosted
     this.#attempts.set(serial, (hosted = this.#host.store.begin(this, attempt)))
     hosted.onAbort((failure) => this.#channel.post({ kind: 'aborted', serial, failure }))
     return hosted
+  }
+
+  /** Takes an attempt that is to commit or prepare. One that may not stays, for `#end` to abort. */
+  #takeReadyAttempt(serial: number): HostedTransaction {
+    if (this.#attempts.get(serial)?.isLocking === true) malformed()
+    return this.#takeAttempt(serial) ?? malformed()
   }
 
   #takeAttempt(serial: number): HostedTransaction | undefined {

@@ -90,8 +90,9 @@ export class HostedTransaction {
   #tx: Transaction
   /** True until an attempt that has hints has been through its policy's `beforeRetry`. */
   #isRetryDue: boolean
-  /** True if a subtransaction has lost a conflict, or a commit that was read has failed. */
-  #hasConflict = false
+  #isLocking = false
+  /** True if the attempt has saved nothing, and a commit that it read has failed. */
+  #hasLostRead = false
 
   /** A batch of the owner's own has no client. */
   constructor(
@@ -117,6 +118,14 @@ export class HostedTransaction {
     return this.#tx.isolation.lockWaitMs
   }
 
+  /**
+   * True while the top-level transaction takes locks. It can wait for only one at a time, so until
+   * then it may only abort, or let its subtransactions ask.
+   */
+  get isLocking(): boolean {
+    return this.#isLocking
+  }
+
   /** Calls back in the tick in which the attempt is aborted. `undefined` stops that. */
   onAbort(listener: ((failure: Failure) => void) | undefined): void {
     this.#tx.onAbort = listener && (() => listener(this.failureOf(this.#tx.reason)))
@@ -125,7 +134,7 @@ export class HostedTransaction {
   /** Says what a rejection of one of these methods means for the client. */
   failureOf(thrown: unknown): Failure {
     const error = withoutLabel(ioError('The transaction failed at the owner', thrown))
-    return { error, verdict: this.#tx.isConflict || this.#hasConflict ? 'conflict' : 'final' }
+    return { error, verdict: this.#tx.isConflict || this.#hasLostRead ? 'conflict' : 'final' }
   }
 
   /** Aborts the attempt, unless its commit or prepare is queued. */
@@ -133,7 +142,8 @@ export class HostedTransaction {
     const tx = this.#tx
     tx.fail(reason)
     const { hints } = tx.isolation
-    if (!tx.isConflict || hints === undefined || this.#client === undefined) return
+    const willRetry = tx.isConflict && tx.driver === 'function'
+    if (!willRetry || hints === undefined || this.#client === undefined) return
     if (this.#client.hints.size === MAX_HINTS) this.#client.hints.clear()
     this.#client.hints.set(tx.priority, hints)
   }
@@ -144,10 +154,11 @@ export class HostedTransaction {
     root.checkActive()
     const tx = wanted.isNested ? new Transaction(root.context, root) : root
     const endSubtask = tx === root ? ignore : root.subtasks.begin((reason) => tx.fail(reason))
-    if (tx !== root) tx.onAbort = endSubtask
+    if (tx === root) this.#isLocking = true
+    else tx.onAbort = endSubtask
     request.waiter = tx
     try {
-      const backoff = this.#isRetryDue ? root.isolation.beforeRetry() : undefined
+      const backoff = this.#isRetryDue && tx === root ? root.isolation.beforeRetry() : undefined
       this.#isRetryDue = false
       if (backoff !== undefined) await backoff
       const { keys, accesses, ranges, validateFor } = wanted
@@ -159,8 +170,11 @@ export class HostedTransaction {
       return this.#grant(wanted) ?? (await this.#grantWhenSaved())
     } catch (error) {
       tx.fail(error)
-      this.#hasConflict ||= tx.isConflict
+      // The client cannot run a subtransaction again by itself, since its locks stay with the root.
+      if (tx.isConflict) root.giveWay(ioError('The subtransaction failed at the owner', error))
       throw error
+    } finally {
+      if (tx === root) this.#isLocking = false
     }
   }
 
@@ -356,7 +370,7 @@ export class HostedTransaction {
     try {
       await saved
     } catch {
-      this.#hasConflict = true
+      this.#hasLostRead = true
       throw readLostCommit()
     }
   }

@@ -2,7 +2,7 @@ import { Packr } from 'msgpackr/pack'
 import t from 'tap'
 import { system } from '../../dist/engine/index.js'
 import { linkPair, MAX_LINK_MESSAGE } from '../../dist/remote/link.js'
-import { collect, latch, times, turn, until } from '../support/async.js'
+import { collect, latch, outcome, times, turn, until } from '../support/async.js'
 import { Group } from '../support/attached.js'
 import { randomSource, RUNS, SEED } from '../support/seeds.js'
 
@@ -56,6 +56,9 @@ t.test('a malformed or oversized message ends its link, and frees its locks', as
     'a version that is cut short': batch(write([1, 0, 9, 0, 0, 0, 65, 1])),
     'a write of a token': batch(write([1, 0x80, 0, 0, 0, 0, 2])),
     'a write without a token': batch(write([1, 0, 0, 0, 0, 0, 65], null)),
+    'a label that is too long': batch(
+      request(1, [2, [1, 1, 0, 0, 'x'.repeat(1025), 0], Buffer.alloc(0), true, false]),
+    ),
     'a commit of an unknown attempt': batch(request(1, [3, 77, Buffer.alloc(0), 0])),
   }
   for (const [name, message] of Object.entries(cases)) {
@@ -68,6 +71,46 @@ t.test('a malformed or oversized message ends its link, and frees its locks', as
   }
   await db.put('k', 1)
   t.equal(group.engine.position.number, 1)
+})
+
+t.test('an attempt that asks for more while it waits leaves no lock behind', async (t) => {
+  const group = await Group.open(t)
+  const seconds = {
+    'a lock': request(2, [0, attempt(1), ['b'], [0], [], false, null]),
+    'a commit': request(2, [3, 1, Buffer.alloc(0), 0]),
+  }
+  for (const [name, second] of Object.entries(seconds)) {
+    const [a, b] = [group.owner.begin(), group.owner.begin()]
+    await Promise.all([a.put('a', 1), b.put('b', 1)])
+    const { end, closed } = await rawLink(group)
+    end.send(batch(lock(1, ['a', 'c']), second))
+    await closed
+    await Promise.all([a.commit(), b.commit()])
+    // A transaction that is the only one open would not look at the lock table.
+    const other = group.owner.begin()
+    const puts = ['a', 'b', 'c'].map((key) => outcome(group.owner.put(key, 2)))
+    t.strictSame(await Promise.all(puts), ['ok', 'ok', 'ok'], name)
+    await other.abort()
+  }
+})
+
+t.test('a small write does not keep the large batch that it came in', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  const holder = group.owner.begin()
+  await holder.put('k', 1)
+  const sent = []
+  client.up = (message) => void sent.push(message)
+  const written = client.db.transaction(async (tx) => {
+    for (let i = 0; i < 20; i++) await tx.get(String(i).repeat(1000))
+    await tx.put('k', 'kept')
+  })
+  await until(() => group.owner.transactions().length === 2)
+  // Only what still refers to the batch can notice this.
+  for (const message of sent) message.fill(0)
+  await holder.abort()
+  await written
+  t.equal(group.owner.get('k'), 'kept')
 })
 
 t.test('a client that does not read is not read from, and holds up nobody', async (t) => {
