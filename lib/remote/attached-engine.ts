@@ -149,7 +149,9 @@ export class AttachedEngine implements Engine {
 
   /** Resolves once each earlier write is saved, has failed, or has its place in the queue for a lock. */
   drain(): Promise<void> {
-    return this.#maintain('drain')
+    const drain = (): Promise<void> => this.#maintain('drain')
+    // A `clear` makes several commits, and later batches wait here behind it.
+    return this.#batchWriter?.whenSubmitted().then(drain) ?? drain()
   }
 
   /** The transactions that are open at the owner, oldest first. Each has the id of its `process` too. */

@@ -18,7 +18,11 @@ export async function openStore<V>(
   options?: OpenOptions,
   internal?: InternalOptions,
 ): Promise<Store<V>> {
-  const engine = await openAnyEngine(environment, location, checkOpenOptions(options), internal)
+  return storeOn(await openAnyEngine(environment, location, checkOpenOptions(options), internal))
+}
+
+/** Makes the store that users hold, or else closes the engine. */
+export async function storeOn<V>(engine: Engine): Promise<Store<V>> {
   try {
     return new OpenStore<V>(engine)
   } catch (error) {

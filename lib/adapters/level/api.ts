@@ -18,7 +18,7 @@ interface Tuning {
   maxFileSize?: number | undefined
   /** Has no effect. */
   maxOpenFiles?: number | undefined
-  /** Has no effect: a second thread gets `LEVEL_LOCKED`. */
+  /** Has no effect: a second thread gets `LEVEL_LOCKED`, unless both give `shared`. */
   multithreading?: boolean | undefined
   /** Has no effect. */
   prefix?: string | undefined
@@ -32,9 +32,12 @@ interface Tuning {
 export interface OpenOptions
   extends
     Abstract.AbstractOpenOptions,
-    Omit<StoreOptions, 'durability' | 'concurrency' | 'deadlock' | 'lockTimeout' | 'shared'>,
+    Omit<StoreOptions, 'durability' | 'concurrency' | 'deadlock' | 'lockTimeout'>,
     Tuning {
-  /** `'strict'` is as if every write had `sync: true`. As in Level, `'relaxed'` is the default. */
+  /**
+   * `'strict'` is as if every write had `sync: true`. As in Level, `'relaxed'` is the default, unless
+   * a shared store is already open with `'strict'`.
+   */
   durability?: 'relaxed' | 'strict' | undefined
 }
 

@@ -213,7 +213,11 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   _snapshot(options: object): LevelSnapshot {
-    return new LevelSnapshot(this.#engine, options)
+    try {
+      return new LevelSnapshot(this.#engine, options)
+    } catch (error) {
+      throwAsLevel(error)
+    }
   }
 
   get #engine(): Engine {
@@ -239,6 +243,10 @@ export class PactLevel extends AbstractLevel<Data, unknown, unknown> {
   }
 
   #cursor<Item>(options: CursorOptions, itemOf: (version: Version) => Item): LevelCursor<Item> {
-    return new LevelCursor(this.#engine, this.#pacer, options, itemOf)
+    try {
+      return new LevelCursor(this.#engine, this.#pacer, options, itemOf)
+    } catch (error) {
+      throwAsLevel(error)
+    }
   }
 }

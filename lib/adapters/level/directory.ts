@@ -3,7 +3,6 @@ import { ignore } from '../../base/promises.js'
 import {
   destroyStore,
   levelDbRefusal,
-  openEngine,
   storeExists,
   verifyStore,
   warnerFor,
@@ -11,7 +10,8 @@ import {
   type Engine,
   type Environment,
 } from '../../engine/index.js'
-import { messageOf, PactError, quote } from '../../errors.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
+import { openAnyEngine } from '../../store/open-store.js'
 import type { OpenOptions } from './api.js'
 import { storeOptionsIn, warnOfIgnored } from './options.js'
 
@@ -56,11 +56,17 @@ export async function openLevel(
       throw new PactError('PACT_NOT_A_STORE', message)
     }
   }
-  // Like LevelDB, PactLevel syncs a write only if it is asked to.
-  const durability = checked.durability ?? 'relaxed'
   // Without a limit the engine may advise one, which is of no use to a database that cannot grow.
   const limit = checked.readOnly ? { memoryLimit: Infinity } : {}
-  const engine = await openEngine(environment, location, { ...checked, ...limit, durability })
+  const openWith = (durability: OpenOptions['durability']): Promise<Engine> =>
+    openAnyEngine(environment, location, { ...checked, ...limit, durability })
+  // Like LevelDB, PactLevel syncs a write only if it is asked to.
+  const engine = await openWith(checked.durability ?? 'relaxed').catch((error: unknown) => {
+    // That default gives way to what a shared store's writers have agreed on.
+    const mayDisagree = checked.shared === true && checked.durability === undefined
+    if (mayDisagree && codeOf(error) === 'PACT_FORMAT') return openWith(undefined)
+    throw error
+  })
   try {
     return { engine, writer: engine.openBatchWriter() }
   } catch (error) {

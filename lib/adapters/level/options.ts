@@ -24,6 +24,7 @@ const TREATMENTS = {
   onWarning: 'own',
   onProgress: 'own',
   readOnly: 'common',
+  shared: 'common',
   create: 'common',
   wait: 'common',
   memoryLimit: 'common',
@@ -31,7 +32,7 @@ const TREATMENTS = {
   concurrency: 'ignored',
   deadlock: 'ignored',
   lockTimeout: 'ignored',
-} as const satisfies Record<Exclude<keyof StoreOptions, 'shared'>, string>
+} as const satisfies Record<keyof StoreOptions, string>
 
 /** Matches the names under which a user may try to ask for encryption. */
 const LIKE_ENCRYPTION = /crypt|cipher|secret|passw|passphrase|^key$/i
