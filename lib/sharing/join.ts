@@ -58,7 +58,7 @@ export async function join(
       const source = owner ?? others.find(({ hasOptions }) => hasOptions)
       const outcome = await (source
         ? adoptOptions(context, membership, source, options, isGuest)
-        : becomeFirstOwner(membership, isGuest))
+        : becomeFirstOwner(membership))
       if (outcome === 'start again') {
         await membership.leave()
         membership = await Membership.join(context, mirror)
@@ -118,13 +118,12 @@ async function adoptOptions(
 
 async function becomeFirstOwner(
   membership: Membership,
-  isGuest: boolean,
 ): Promise<Joined | PactError | 'start again'> {
   const lock = await membership.tryToLock()
   if (lock instanceof PactError) return lock
   let isFirst = false
   try {
-    if (!isGuest) await membership.markAsOwner()
+    await membership.markAsOwner()
     const hasPeers = (await membership.others()).some(({ hasOptions }) => hasOptions)
     isFirst = !hasPeers && !(await membership.predatesStore())
     return isFirst ? { membership, lock } : 'start again'
@@ -138,13 +137,14 @@ function notShared(locked: PactError, wait: number): PactError {
   const message =
     `${diagnosis?.problem ?? locked.message} That writer did not give shared: true, or is on ` +
     'another host or mount. Close the store there first, or give the option there too.' +
-    (wait > 0 ? ` This call waited ${wait} ms for it.` : '')
+    (wait > 0 ? ` This call waited ${wait} ms for it.` : ' To outwait a pactdb command, give wait.')
   return diagnosed(new PactError('PACT_LOCKED', message), diagnosis)
 }
 
 function ownerNotReady(directory: string, wait: number): PactError {
   const message =
-    `${quote(directory)} is still being opened by its first owner, which may be stopped. This call ` +
-    `waited ${wait} ms for it. Give a longer wait, or none to wait for as long as that process lives.`
+    `${quote(directory)} is still being opened by its first owner, which may be stopped, or a ` +
+    `pactdb command has it. This call waited ${wait} ms for it. Give a longer wait, or none to wait ` +
+    'for as long as that process lives.'
   return new PactError('PACT_LOCKED', message)
 }

@@ -9,6 +9,7 @@
 //   Its writes then fail with the cause, and it is a member no more.
 //
 // A *guest* is a member that serves nobody. It takes over only for itself, when no other is left.
+// It then has the owner's mark and no options, so newcomers wait until it has gone.
 import type { OpenOptions } from '../api/options.js'
 import { backoffDelay } from '../base/backoff.js'
 import { sleep, type Cancel } from '../base/clock.js'
@@ -299,10 +300,8 @@ export class Member {
     let ownership: Ownership | undefined
     try {
       if (this.#isClosing || !membership.isInPlace) return undefined
-      if (!isGuest) {
-        membership.accept = (connection) => waiting.push(connection)
-        await membership.markAsOwner()
-      }
+      if (!isGuest) membership.accept = (connection) => waiting.push(connection)
+      await membership.markAsOwner()
       ownership = await Ownership.begin(this.#setting, this.shared.options, lock)
       if (!isGuest) ownership.serve(waiting)
       return ownership
