@@ -209,6 +209,7 @@ export type Remedy =
   | 'use-shadow'
   | 'give-key'
   | 'check-key'
+  | 'close-to-rotate'
   | 'drop-key'
 
 /**

@@ -39,6 +39,7 @@ export class Failure extends Error {
 const EXIT_FOR: Partial<Record<PactErrorCode, ExitCode>> = {
   PACT_LOCKED: EXIT.locked,
   PACT_TIMEOUT: EXIT.locked,
+  PACT_CONFLICT: EXIT.locked,
   PACT_NOT_A_STORE: EXIT.notAStore,
   PACT_FORMAT: EXIT.notAStore,
   PACT_WRONG_KEY: EXIT.wrongKey,

@@ -1,5 +1,5 @@
-// Formats the output of `pactdb history`, for people and as JSON. Programs read the JSON's field
-// names, so they must not change.
+// Formats the output of `pactdb history` and `pactdb watch`, for people and as JSON. Programs read
+// the JSON's field names, so they must not change.
 import {
   formatPosition,
   type KeptHistory,
@@ -7,9 +7,10 @@ import {
   type Position,
   type TimedPosition,
 } from '../engine/index.js'
+import type { CommonFlags } from './arguments.js'
 import { showKey, showText, type KeyFlags } from './keys.js'
 import { arrayMember, keyJson } from './log-json.js'
-import { count } from './output.js'
+import { count, printLines, printPieces } from './output.js'
 
 /** The text names at most this many of a commit's puts, and as many of its deletes. */
 const KEYS_SHOWN = 10
@@ -47,8 +48,13 @@ export function historyToJson({ directory, bytes, baseBytes, spans: kept }: Kept
   return JSON.stringify({ type: 'history', directory, bytes, baseBytes, spans })
 }
 
+/** Prints a commit. Resolves with `false` once the reader has gone. */
+export function printCommit(commit: ListedCommit, flags: CommonFlags & KeyFlags): Promise<boolean> {
+  return flags.json ? printPieces(commitToJson(commit)) : printLines(commitToLines(commit, flags))
+}
+
 /** Yields a commit's headline, the position before it, and its first keys. */
-export function* commitToLines(commit: ListedCommit, flags: KeyFlags): Generator<string> {
+function* commitToLines(commit: ListedCommit, flags: KeyFlags): Generator<string> {
   const { position, before, puts, deletes } = commit
   yield `${pointText(position)}  ${count(puts.length, 'put')}, ${count(deletes.length, 'delete')}`
   yield `${DETAIL}before ${formatPosition(before)}`
@@ -57,12 +63,7 @@ export function* commitToLines(commit: ListedCommit, flags: KeyFlags): Generator
 }
 
 /** Yields a commit's line of JSON in pieces, since all its keys can be larger than a string. */
-export function* commitToJson({
-  position,
-  before,
-  puts,
-  deletes,
-}: ListedCommit): Generator<string> {
+function* commitToJson({ position, before, puts, deletes }: ListedCommit): Generator<string> {
   const head = { type: 'commit', ...pointOf(position), before: formatPosition(before) }
   yield JSON.stringify(head).slice(0, -1)
   yield* arrayMember('puts', puts, keyJson)

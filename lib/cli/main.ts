@@ -21,7 +21,9 @@ import { addResolve } from './commands/resolve.js'
 import { addRestore } from './commands/restore.js'
 import { addSalvage } from './commands/salvage.js'
 import { addStats } from './commands/stats.js'
+import { addTransactions } from './commands/transactions.js'
 import { addVerify } from './commands/verify.js'
+import { addWatch } from './commands/watch.js'
 import { EXIT, explain, Failure } from './failure.js'
 import { keyFileOption, mayHoldKey, readKeyFiles } from './key-file.js'
 import { clearProgress, flush, note, printLines } from './output.js'
@@ -33,6 +35,8 @@ const COMMANDS = [
   addDelete,
   addList,
   addStats,
+  addTransactions,
+  addWatch,
   addLog,
   addVerify,
   addSalvage,
@@ -50,6 +54,7 @@ const COMMANDS = [
 const EXAMPLES = [
   `pactdb put ./data account:a '{"balance":100}'`,
   'pactdb list ./data --prefix account:',
+  'pactdb watch ./data --prefix order:',
   'pactdb backup ./data ./backups/monday',
   'pactdb restore ./data ./before --to 2026-12-01T09:30:00Z',
   'pactdb log --help',
@@ -62,7 +67,10 @@ const KEY_FILE_HELP = "a file with the store's encryption key; repeat it to add 
 function makeProgram(args: readonly string[], helpLines: string[]): Command {
   const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
   const program = new Command('pactdb')
-    .description('Reads, changes, checks and copies pactdb stores.')
+    .description(
+      'Reads, changes, checks and copies pactdb stores. Commands that write also work on a live ' +
+        'store, if its program opens it with shared: true.',
+    )
     .version(version, '-V, --version', 'print the version')
     .helpOption('-h, --help', 'print help, with examples')
     .helpCommand('help [command]', 'print help for a command')

@@ -30,6 +30,7 @@ export type { Environment } from '../disk/disk.js'
 // For a shared store: its members' files and sockets, and the lock that they contend for
 export type { DirectoryLock } from '../disk/disk.js'
 export type { Connection, SocketListener, Sockets } from '../disk/sockets.js'
+export { describeWriter } from '../disk/lock/directory-lock.js'
 export {
   liveMembers,
   memberPath,

@@ -96,7 +96,7 @@ function checkKey({ directory, keyring }: RecoveryContext, keyCheck: number): vo
   if (keyCheck === (keyring?.keyChecks[0] ?? 0)) return
   if (keyCheck === 0) throw notEncrypted(directory)
   const [state, advice, remedy] = keyring
-    ? (['under another key', ROTATE, 'check-key'] as const)
+    ? (['under another key', ROTATE, 'close-to-rotate'] as const)
     : (['and no key was given', 'Give its key in the encryption option.', 'give-key'] as const)
   const problem = `${quote(directory)} is open and encrypted, ${state}. Nothing was changed.`
   throw diagnosed(new PactError('PACT_WRONG_KEY', `${problem} ${advice}`), { problem, remedy })

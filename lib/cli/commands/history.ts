@@ -13,15 +13,9 @@ import {
 import { codeOf, quote } from '../../errors.js'
 import { historyCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
-import {
-  commitToJson,
-  commitToLines,
-  historyToJson,
-  historyToLines,
-  type ListedCommit,
-} from '../history-output.js'
+import { historyToJson, historyToLines, printCommit, type ListedCommit } from '../history-output.js'
 import { hexOption, parseCount, rangeOf, withBoundOptions, type RangeFlags } from '../keys.js'
-import { flush, printLines, printPieces, showProgress, stdoutIsTerminal, warn } from '../output.js'
+import { flush, printLines, showProgress, stdoutIsTerminal, warn } from '../output.js'
 import { positionArgument, timeArgument } from '../times.js'
 
 /** Output is flushed once in this many commits, so that a rare match does not wait for the end. */
@@ -77,9 +71,7 @@ async function history(directory: string, flags: Flags): Promise<void> {
     if (left === 0 || !(await flush())) break
     try {
       for await (const commit of matchingCommits(span, start, flags)) {
-        const isOpen = await (json
-          ? printPieces(commitToJson(commit))
-          : printLines(commitToLines(commit, flags)))
+        const isOpen = await printCommit(commit, flags)
         if (--left === 0 || !isOpen) break
       }
     } catch (error) {

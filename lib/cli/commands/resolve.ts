@@ -39,8 +39,10 @@ async function resolve(
     if (mustAsk && !(await confirm(decision))) {
       throw new Failure(EXIT.declined, 'The transaction stays in doubt.')
     }
-    await (decision === 'commit' ? db.commitPrepared(prepared.id) : db.abortPrepared(prepared.id))
-    return prepared.id
+    const { id } = prepared
+    if (await (decision === 'commit' ? db.commitPrepared(id) : db.abortPrepared(id))) return id
+    const message = `Another process has decided ${quote(id)} meanwhile, perhaps the other way. This command changed nothing.`
+    throw new Failure(EXIT.notFound, message)
   })
   const outcome = OUTCOME[decision]
   await report(flags, { id, outcome }, `The transaction ${quote(id)} has ${outcome} in this store.`)

@@ -46,8 +46,9 @@ export async function runImport(
     const nextGroup = groupsOf(source, signal)
     const firstRecords = hadStore ? [] : await dryRunFirstBatch(nextGroup, flags)
     signal.throwIfAborted()
-    const counts = await withWriter(directory, { ...flags, create: true }, async (db) => {
-      loader = new Loader(db, flags)
+    const options = { ...flags, create: true, signal }
+    const counts = await withWriter(directory, options, async (db, isShared) => {
+      loader = new Loader(db, flags, { isShared, signal })
       await loader.add(firstRecords.splice(0))
       for (let group = await nextGroup(); group; group = await nextGroup()) {
         await loader.add(group)

@@ -1,7 +1,10 @@
 // Puts imported records into a store, with one transaction for each batch, and applies the rule for
-// duplicate keys. At most one batch is open at a time, and it is synced before the next begins.
+// duplicate keys. At most one batch is open at a time, and it commits before the next begins.
+//
+// As the only writer, the loader puts each record as it comes. On a shared store it gathers a batch
+// first, so that slow input holds no locks, and a conflict or a takeover can run the batch again.
 import type { Snapshot, Store } from '../../api/store.js'
-import type { ManualTransaction } from '../../api/transaction.js'
+import type { ManualTransaction, Transaction } from '../../api/transaction.js'
 import { MiB } from '../../base/limits.js'
 import { describeKey, encodeKey, ValueCodec, type Key } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
@@ -34,14 +37,30 @@ export function zeroCounts(): ImportCounts {
   return { records: 0, added: 0, replaced: 0, skipped: 0 }
 }
 
-interface Batch {
-  readonly tx: ManualTransaction
+/** One attempt to put a batch. */
+interface Attempt<Tx = Transaction> {
+  readonly tx: Tx
   /** The keys that this batch has written, which `db.has` cannot see yet. */
   readonly keys: Set<Key>
   /** The counts of the whole import, as they will be once this batch has committed. */
   readonly counts: ImportCounts
+}
+
+interface Batch {
+  /** Absent on a shared store, where the records wait in `gathered`. */
+  readonly attempt: Attempt<ManualTransaction> | undefined
+  readonly gathered: InputRecord[]
+  records: number
   bytes: number
   last: InputRecord
+}
+
+/** What a loader works beside. */
+interface Surroundings {
+  /** True if other processes may write the store. */
+  readonly isShared: boolean
+  /** No commit begins once this has aborted, so the counts can be reported without waiting. */
+  readonly signal: AbortSignal
 }
 
 /** Puts records into a store, with a transaction for each batch. */
@@ -49,11 +68,13 @@ export class Loader {
   /** The counts of the batches that are durable. */
   committed = zeroCounts()
   /**
-   * Set when a commit's outcome is unknown. The store then matches either these counts or
-   * `committed`.
+   * Set while a commit is under way, and if its outcome stays unknown. The store then matches either
+   * these counts or `committed`.
    */
   uncertain: ImportCounts | undefined
   readonly #db: Store
+  readonly #isShared: boolean
+  readonly #signal: AbortSignal
   readonly #onDuplicate: DuplicateRule
   readonly #keyField: string | undefined
   /**
@@ -65,8 +86,14 @@ export class Loader {
   #batch: Batch | undefined
   #hasWarnedOfCollision = false
 
-  constructor(db: Store, { onDuplicate, key }: DuplicateOptions) {
+  constructor(
+    db: Store,
+    { onDuplicate, key }: DuplicateOptions,
+    { isShared, signal }: Surroundings,
+  ) {
     this.#db = db
+    this.#isShared = isShared
+    this.#signal = signal
     this.#onDuplicate = onDuplicate
     this.#keyField = key
     this.#before = onDuplicate === 'error' && db.size > 0 ? db.snapshot() : undefined
@@ -77,17 +104,15 @@ export class Loader {
     for (const record of records) {
       const batch = (this.#batch ??= this.#begin(record))
       try {
-        await this.#put(batch, record)
+        if (batch.attempt === undefined) batch.gathered.push(record)
+        else await this.#put(batch.attempt, record)
       } catch (error) {
         throw withPlaceOf(record, error)
       }
       batch.last = record
       batch.bytes += record.size
-      const done = this.committed.records
-      const limit = done === 0 ? FIRST_BATCH : LATER_BATCH
-      if (++batch.counts.records - done >= limit.records || batch.bytes >= limit.bytes) {
-        await this.commit()
-      }
+      const limit = this.committed.records === 0 ? FIRST_BATCH : LATER_BATCH
+      if (++batch.records >= limit.records || batch.bytes >= limit.bytes) await this.commit()
     }
   }
 
@@ -96,32 +121,76 @@ export class Loader {
     const batch = this.#batch
     if (batch === undefined) return
     this.#batch = undefined
-    batch.counts.through = batch.last.end()
+    const { attempt } = batch
     try {
-      await batch.tx.commit()
+      if (attempt === undefined) {
+        const work = (tx: Transaction) => this.#putGathered(tx, batch)
+        this.committed = await this.#db.transaction(work, { label: 'pactdb import' })
+      } else {
+        const counts = this.#beforeCommit(attempt, batch)
+        await attempt.tx.commit()
+        this.committed = counts
+      }
     } catch (error) {
       const isUnknown = error instanceof PactError && error.code === 'PACT_OUTCOME_UNKNOWN'
-      if (isUnknown) this.uncertain = batch.counts
+      if (!isUnknown) this.uncertain = undefined
       throw error
     }
-    this.committed = batch.counts
+    this.uncertain = undefined
   }
 
   #begin(last: InputRecord): Batch {
-    return { tx: this.#db.begin(), keys: new Set(), counts: { ...this.committed }, bytes: 0, last }
+    const attempt = this.#isShared ? undefined : this.#attemptIn(this.#db.begin())
+    return { attempt, gathered: [], records: 0, bytes: 0, last }
   }
 
-  #put(batch: Batch, record: InputRecord): Promise<void> {
-    const entry = record.read()
+  #attemptIn<Tx>(tx: Tx): Attempt<Tx> {
+    return { tx, keys: new Set(), counts: { ...this.committed } }
+  }
+
+  /** Returns the counts that the attempt's commit will lead to. */
+  #beforeCommit({ counts }: Attempt, { records, last }: Batch): ImportCounts {
+    this.#signal.throwIfAborted()
+    return (this.uncertain = { ...counts, records: counts.records + records, through: last.end() })
+  }
+
+  async #putGathered(tx: Transaction, batch: Batch): Promise<ImportCounts> {
+    // An earlier attempt is known not to have committed.
+    this.uncertain = undefined
+    const attempt = this.#attemptIn(tx)
+    for (const record of batch.gathered) {
+      try {
+        const entry = record.read()
+        // Only a read in the transaction keeps another process from adding the key meanwhile.
+        await this.#put(attempt, record, entry, await tx.has(entry[0]))
+      } catch (error) {
+        throw withPlaceOf(record, error)
+      }
+    }
+    return this.#beforeCommit(attempt, batch)
+  }
+
+  #put(
+    attempt: Attempt,
+    record: InputRecord,
+    entry = record.read(),
+    isStored = this.#db.has(entry[0]),
+  ): Promise<void> {
     const [given, value] = entry
     const key = encodeKey(given)
-    if (batch.keys.has(key) || this.#db.has(given)) return this.#putDuplicate(batch, record, entry)
-    batch.counts.added++
-    batch.keys.add(key)
-    return batch.tx.put(given, value)
+    if (isStored || attempt.keys.has(key)) return this.#putDuplicate(attempt, record, entry)
+    attempt.counts.added++
+    attempt.keys.add(key)
+    return attempt.tx.put(given, value)
   }
 
-  async #putDuplicate({ tx, keys, counts }: Batch, record: InputRecord, [key, value]: KeyValue) {
+  #originOf(key: KeyValue[0], keysOfBatch: Set<Key>): Origin {
+    if (this.#before?.has(key)) return 'store'
+    if (!this.#isShared || keysOfBatch.has(encodeKey(key))) return 'input'
+    return this.committed.records === 0 ? 'store' : 'either'
+  }
+
+  async #putDuplicate({ tx, keys, counts }: Attempt, record: InputRecord, [key, value]: KeyValue) {
     const field = this.#hasWarnedOfCollision ? undefined : this.#keyField
     let collision: string | undefined
     if (field !== undefined) {
@@ -130,8 +199,7 @@ export class Loader {
       collision = describeCollision(earlier, value, field)
     }
     if (this.#onDuplicate === 'error') {
-      const where = this.#before?.has(key) ? 'store' : 'input'
-      throw new DuplicateKey(record, encodeKey(key), where, collision)
+      throw new DuplicateKey(record, encodeKey(key), this.#originOf(key, keys), collision)
     }
     if (collision !== undefined) {
       this.#hasWarnedOfCollision = true
@@ -193,6 +261,15 @@ export interface DuplicateOptions {
   readonly key?: string
 }
 
+const ORIGINS = {
+  store: 'is already in the store',
+  input: 'came earlier in the input',
+  either: 'came earlier in the input, or another process has added it',
+}
+
+/** Where the first of two equal keys came from. */
+type Origin = keyof typeof ORIGINS
+
 /**
  * The error for a duplicate key. Its message has no advice, since that depends on how far the
  * import got.
@@ -201,8 +278,8 @@ export class DuplicateKey extends BadRecord {
   /** True if the two records are documents with different ids. */
   readonly isCollision: boolean
 
-  constructor(record: InputRecord, key: Key, where: 'store' | 'input', collision?: string) {
-    const problem = where === 'store' ? 'is already in the store' : 'came earlier in the input'
+  constructor(record: InputRecord, key: Key, origin: Origin, collision?: string) {
+    const problem = ORIGINS[origin]
     super(record.place(), `The key ${describeKey(key)} ${problem}. ${collision ?? ''}`.trimEnd())
     this.isCollision = collision !== undefined
   }

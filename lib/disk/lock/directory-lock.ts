@@ -57,6 +57,16 @@ export async function lockDirectory(directory: string): Promise<DirectoryLock> {
   return outcome
 }
 
+/** Names the process whose lease is in a directory, for a message. It may be dead. Never rejects. */
+export async function describeWriter(directory: string): Promise<string | undefined> {
+  for (const { ending, fileName } of lockFilesAmong(await readdir(directory).catch(() => []))) {
+    if (ending !== 'lease') continue
+    const holder = await readHolder(join(directory, fileName)).catch(() => undefined)
+    return holder === undefined ? 'another process' : describeHolder(holder)
+  }
+  return undefined
+}
+
 function locked(directory: string, holder: string): PactError {
   const problem = `${quote(directory)} is open for writing in ${holder}.`
   const message = `${problem} Close it there first, or use readOnly: true for a view of it as it is now. To write from several processes, give each of them shared: true.`
