@@ -320,6 +320,8 @@ class LocalEngine implements Engine, LocalState {
       this.#batchWriter?.drain(),
       this.#transactions.close(this.#lockTimeout),
     ])
+    // No call waits for a host's records of tokens, and a write must not overlap the seal.
+    await this.#host?.drain()
     if (this.history !== undefined) await this.history.close()
     await this.#files.durable.close(options)
   }

@@ -106,13 +106,16 @@ class Ownership {
   ): Promise<Ownership> {
     const { context, membership } = setting
     const halted = new Deferred<PactError>()
+    let engine: (Engine & LocalState) | undefined
     try {
       await membership.removeDead()
       const owner = { ...options, publishes: true, held, onHalt: halted.resolve }
-      const engine = await openEngine(context, context.directory, owner)
+      engine = await openEngine(context, context.directory, owner)
       return new Ownership(setting, engine, halted.promise)
     } catch (error) {
       await membership.unmarkAsOwner()
+      // A host reads the tokens as it starts, so it can fail with the engine open.
+      await engine?.close().catch(ignore)
       await held.release()
       throw error
     }
