@@ -2,8 +2,12 @@
 // agreed options, the newcomer takes them and attaches, without waiting for an answer from anyone.
 // Otherwise it contends for the lock, and the winner fixes the options as the first owner.
 //
-// No two members have different options. A newcomer publishes its copy and then checks that its
-// source still lives, and a first owner takes its mark and then checks that no copy exists.
+// No two members have different options. A first owner takes its mark, and then checks that no copy
+// exists. A newcomer publishes its copy, and then checks that its source still has one, and that no
+// first owner has a mark.
+//
+// A newcomer is no member while it pauses between two rounds. So a lock that stays taken, with no
+// member there throughout, is held by a writer that does not share.
 import type { OpenOptions } from '../api/options.js'
 import { backoffDelay, withJitter } from '../base/backoff.js'
 import { sleep, type Clock } from '../base/clock.js'
@@ -12,7 +16,6 @@ import {
   membersAmong,
   mirrorOf,
   noStore,
-  probeMember,
   storeExists,
   type DirectoryLock,
   type ListedMember,
@@ -24,13 +27,14 @@ import { Membership } from './membership.js'
 
 /** How often the lock must be found taken with no sign of sharing, since a holder may be leaving. */
 const ROUNDS_FOR_A_REFUSAL = 3
-/** How long another newcomer may take between winning the lock and making its mark. */
-const TIME_FOR_A_MARK_MS = 3000
 
 /** A member's start: the options to attach with, or the lock that makes it the first owner. */
 export type Joined = { readonly membership: Membership } & (
   { readonly agreed: AgreedOptions; readonly lock?: undefined } | { readonly lock: DirectoryLock }
 )
+
+/** How a round ends. An error names the holder of the lock. */
+type Outcome = Joined | PactError | 'not ready' | 'start again'
 
 /** The pause before the next look for an owner or the lock. It is short, because writes wait. */
 export function pauseAfter(round: number, clock: Clock): number {
@@ -48,38 +52,48 @@ export async function join(
   const mirror = await mirrorOf(context, options)
   await prepareDirectory(context, mirror, options)
   const start = clock.now()
-  let membership = await Membership.join(context, mirror)
   let refusals = 0
-  let lastSignOfOwner = start
-  try {
-    for (let round = 0; ; round++) {
-      const others = await membership.others()
-      const owner = others.find(({ isOwner }) => isOwner)
-      const source = owner ?? others.find(({ hasOptions }) => hasOptions)
-      const outcome = await (source
-        ? adoptOptions(context, membership, source, options, isGuest)
-        : becomeFirstOwner(membership))
-      if (outcome === 'start again') {
-        await membership.leave()
-        membership = await Membership.join(context, mirror)
-      } else if (outcome === 'not ready') {
-        refusals = 0
-        lastSignOfOwner = clock.now()
-        if (wait > 0 && lastSignOfOwner - start >= wait) throw ownerNotReady(directory, wait)
-      } else if (outcome instanceof PactError) {
-        const now = clock.now()
-        const mayBeMember = others.length > 0 && now - lastSignOfOwner < TIME_FOR_A_MARK_MS
-        if (++refusals >= ROUNDS_FOR_A_REFUSAL && !mayBeMember && now - start >= wait)
-          throw notShared(outcome, wait)
-      } else {
-        return outcome
-      }
-      await sleep(clock, pauseAfter(round, clock))
+  let earlier = new Set<string>()
+  for (let round = 0; ; round++) {
+    const { outcome, others } = await tryToJoin(context, mirror, options, isGuest)
+    if (isJoined(outcome)) return outcome
+    const isOverdue = clock.now() - start >= wait
+    // A member that has outlasted a whole round may hold the lock, and have stalled before its mark.
+    if (outcome === 'not ready' || others.some(({ id }) => earlier.has(id))) {
+      refusals = 0
+      if (wait > 0 && isOverdue && outcome !== 'start again') throw ownerNotReady(directory, wait)
+    } else if (outcome !== 'start again' && ++refusals >= ROUNDS_FOR_A_REFUSAL && isOverdue) {
+      throw notShared(outcome, wait)
     }
-  } catch (error) {
-    await membership.leave()
-    throw error
+    earlier = new Set(others.map(({ id }) => id))
+    await sleep(clock, pauseAfter(round, clock))
   }
+}
+
+/** Runs one round as a new member, which leaves again unless it has found a role. */
+async function tryToJoin(
+  context: RecoveryContext,
+  mirror: string | undefined,
+  options: OpenOptions,
+  isGuest: boolean,
+): Promise<{ outcome: Outcome; others: ListedMember[] }> {
+  const membership = await Membership.join(context, mirror)
+  let outcome: Outcome | undefined
+  try {
+    const others = await membership.others()
+    const owner = others.find(({ isOwner }) => isOwner)
+    const source = owner ?? others.find(({ hasOptions }) => hasOptions)
+    outcome = await (source
+      ? adoptOptions(context, membership, source, options, isGuest)
+      : becomeFirstOwner(membership))
+    return { outcome, others }
+  } finally {
+    if (!isJoined(outcome)) await membership.leave()
+  }
+}
+
+function isJoined(outcome: Outcome | undefined): outcome is Joined {
+  return typeof outcome === 'object' && 'membership' in outcome
 }
 
 /** Refuses a directory that `open` refuses, before a socket is left in it, and makes a missing one. */
@@ -112,8 +126,11 @@ async function adoptOptions(
   if (await membership.predatesStore()) return 'start again'
   await checkAgreement(context, agreed, options)
   if (!isGuest) await membership.publishOptions(agreed)
-  const isSourceAlive = (await probeMember(context, source.id)) === 'live'
-  return isSourceAlive ? { membership, agreed } : 'start again'
+  const others = await membership.others()
+  const isStillAgreed =
+    others.some(({ id, hasOptions }) => id === source.id && hasOptions) &&
+    !others.some(({ isOwner, hasOptions }) => isOwner && !hasOptions)
+  return isStillAgreed ? { membership, agreed } : 'start again'
 }
 
 async function becomeFirstOwner(
