@@ -1,7 +1,18 @@
 import { constants, existsSync } from 'node:fs'
-import { access, chmod, lchown, mkdir, open, rename, rm, stat, writeFile } from 'node:fs/promises'
+import {
+  access,
+  chmod,
+  lchown,
+  mkdir,
+  open,
+  readdir,
+  rename,
+  rm,
+  stat,
+  writeFile,
+} from 'node:fs/promises'
 import { connect, type Server, type Socket } from 'node:net'
-import { basename, dirname, join } from 'node:path'
+import { basename, dirname, extname, join } from 'node:path'
 import { ignore } from '../base/promises.js'
 import { codeOf } from '../errors.js'
 import { listen, MAX_SOCKET_PATH, SIGNS_OF_LIFE } from './lock/guard.js'
@@ -11,6 +22,10 @@ import type { Connection, Sockets } from './sockets.js'
 // stands at its path. Windows lets only the pipe's creator and administrators write to it.
 
 const IS_WINDOWS = process.platform === 'win32'
+/** A private directory lasts for milliseconds, so one that is this old was left by a crash. */
+const ABANDONED_AFTER_MS = 3_600_000
+/** A copy of a directory may have a plain file in a socket's place, for which the BSDs say `ENOTSOCK`. */
+const SIGNS_OF_DEATH = new Set(['ECONNREFUSED', 'ENOENT', 'ENOTSOCK'])
 
 /** The real sockets, through Node. */
 export const nodeSockets: Sockets = {
@@ -32,7 +47,7 @@ export const nodeSockets: Sockets = {
       return await withAddress(dirname(path), basename(path), connectTo)
     } catch (error) {
       const code = codeOf(error)
-      if (code === 'ECONNREFUSED' || code === 'ENOENT') return 'dead'
+      if (SIGNS_OF_DEATH.has(code)) return 'dead'
       if (SIGNS_OF_LIFE.has(code)) return 'busy'
       throw error
     }
@@ -62,6 +77,7 @@ async function listenInDirectory(
   let server: Server | undefined
   await mkdir(hidden, 0o700)
   try {
+    await removeAbandoned(hidden, `${extname(path)}.tmp`).catch(ignore)
     server = await withAddress(directory, name, (address) => listen(address, accept))
     await restrict(join(directory, name), like, directory)
     await rename(join(directory, name), path)
@@ -71,6 +87,16 @@ async function listenInDirectory(
     throw error
   } finally {
     await rm(hidden, { recursive: true, force: true }).catch(ignore)
+  }
+}
+
+/** Removes the old private directories beside a new one, whose time is by the file system's clock. */
+async function removeAbandoned(hidden: string, ending: string): Promise<void> {
+  for (const name of await readdir(dirname(hidden))) {
+    if (!name.endsWith(ending) || name === basename(hidden)) continue
+    const other = join(dirname(hidden), name)
+    const age = (await stat(hidden)).mtimeMs - (await stat(other)).mtimeMs
+    if (age > ABANDONED_AFTER_MS) await rm(other, { recursive: true, force: true })
   }
 }
 

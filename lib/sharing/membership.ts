@@ -109,14 +109,23 @@ export class Membership {
     return this.#write('options', formatAgreed(agreed))
   }
 
-  /** Connects to the member that has the owner's mark, if one lives and takes the call. */
+  /**
+   * Connects to the member that has the owner's mark, if one lives and takes the call. A dead owner's
+   * socket may be closed to this user, so a failure counts only if no other mark leads anywhere.
+   */
   async connectToOwner(): Promise<Connection | undefined> {
     const { disk, directory } = this.#context
+    const failures: unknown[] = []
     for (const { id, isOwner } of membersAmong(await listIfPresent(disk, directory))) {
       if (!isOwner || id === this.id) continue
-      const answer = await this.#sockets.connect(memberPath(directory, id, 'member'))
-      if (typeof answer === 'object') return answer
+      try {
+        const answer = await this.#sockets.connect(memberPath(directory, id, 'member'))
+        if (typeof answer === 'object') return answer
+      } catch (error) {
+        failures.push(error)
+      }
     }
+    if (failures.length > 0) throw failures[0]
     return undefined
   }
 

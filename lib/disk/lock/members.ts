@@ -45,7 +45,7 @@ export function membersAmong(names: readonly string[]): ListedMember[] {
     .filter(({ id, hasOptions, isOwner }) => hasOptions || isOwner || has(id, 'member'))
 }
 
-/** Asks the kernel whether a member lives. A socket that this user may not use proves nothing. */
+/** Asks the kernel whether a member lives. A socket that this process cannot reach proves nothing. */
 export async function probeMember(
   { sockets, directory }: Place,
   id: string,
@@ -56,7 +56,7 @@ export async function probeMember(
     if (typeof answer === 'object') answer.close()
     return answer === 'dead' ? 'dead' : 'live'
   } catch (error) {
-    if (['EACCES', 'EPERM'].includes(codeOf(error))) return 'unknown'
+    if (['EACCES', 'EPERM', 'ENAMETOOLONG'].includes(codeOf(error))) return 'unknown'
     throw error
   }
 }
