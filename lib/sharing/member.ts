@@ -289,7 +289,8 @@ export class Member {
     }
     const [ours, theirs] = linkPair(context.clock)
     ownership.host.serve(theirs)
-    void attached.engine.connect(ours)
+    // This link ends early only if the store halts here, and a retiring engine gets no other.
+    void attached.engine.connect(ours).then(() => attached.engine.abandon(haltedUnder(context)))
     this.#ownership = ownership
     await this.shared.change(ownership, attached.engine.drain())
     this.shared.retireWhenIdle(attached.engine)
@@ -373,6 +374,13 @@ function directoryGone(directory: string): PactError {
     `The directory ${quote(directory)}, or this process's socket in it, was moved or removed, so ` +
     'this process may no longer write there. Close the store and open it again.'
   return new PactError('PACT_LOCKED', message)
+}
+
+function haltedUnder({ directory }: RecoveryContext): PactError {
+  const message =
+    `This process took over ${quote(directory)} and then had to stop writing, while this call was ` +
+    'running. The call did not take effect. Make it again.'
+  return new PactError('PACT_IO', message)
 }
 
 function noOwner(directory: string, cause: unknown): PactError {

@@ -30,6 +30,8 @@ import type { Host } from '../remote/host.js'
 const RETIREMENT_POLL_MS = 50
 /** How often a follower that no owner notifies looks for commits, while a watcher waits. */
 const WATCH_POLL_MS = 20
+/** How long a closing thread waits for a silent owner at least, since `lockTimeout` may be shorter than a sync. */
+const MIN_PATIENCE_MS = 5000
 const KEEP_ALIVE_MS = 60_000
 const COUNTERS = ['commits', 'aborts', 'retries', 'deadlocks', 'syncs', 'checkpoints'] as const
 
@@ -128,7 +130,8 @@ export class SharedEngine implements KeptCommits {
    */
   noteClosing(): void {
     if (--this.#opens > 0) return
-    this.#cancelAbandon = this.#role.engine.clock.after(2 * this.lockTimeout, () => {
+    const patience = Math.max(2 * this.lockTimeout, MIN_PATIENCE_MS)
+    this.#cancelAbandon = this.#role.engine.clock.after(patience, () => {
       const closed = new PactError('PACT_CLOSED', 'The store was closed before its owner answered.')
       if (this.#role.name === 'attached') this.#role.engine.abandon(closed)
     })
