@@ -1,7 +1,7 @@
 // Who may open a shared store, with which options, and what several opens in one thread share.
 import { randomBytes } from 'node:crypto'
 import { cpSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs'
-import { writeFileSync } from 'node:fs'
+import { existsSync, utimesSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -14,7 +14,7 @@ import { openStore } from '../../dist/store/open-store.js'
 import { collect, isPending, latch, times, until } from '../support/async.js'
 import { FaultyDisk, systemError } from '../support/faulty-disk.js'
 import { memberFiles, openMember } from '../support/members.js'
-import { newDirectory, newStore, openIn } from '../support/stores.js'
+import { fileNames, newDirectory, newStore, openIn } from '../support/stores.js'
 
 const SHARED = { shared: true }
 const ROOT = new URL('../..', import.meta.url)
@@ -130,6 +130,85 @@ t.test('a first owner that is slow to open is waited for, within wait', async (t
   t.equal((await patient).db.role, 'owner', 'and one that fails leaves the store to the next')
 })
 
+/** Starts to open a store as a member. Unlike `openMember`, it gives the disk at once. */
+function beginOpening(t, directory, options, parts) {
+  const disk = new FaultyDisk()
+  const environment = { ...system, disk: disk.wrap(system.disk), ...parts }
+  const opener = (path, all) => openStore(environment, path, all)
+  return { disk, opened: openIn(t, directory, { ...SHARED, ...options }, opener) }
+}
+
+t.test('a first owner that stalls before it has its mark is waited for', async (t) => {
+  const directory = newDirectory()
+  const first = beginOpening(t, directory)
+  const held = first.disk.hold('open', /\.owner$/)
+  await held.reached
+  let hours = 0
+  const clock = { ...system.clock, now: () => system.clock.now() + 3_600_000 * hours }
+  const { disk, opened } = beginOpening(t, directory, {}, { clock })
+  const triedOften = latch()
+  disk.intercept = ({ method }, proceed) => {
+    if (method === 'lock' && ++hours === 5) triedOften.open()
+    return proceed()
+  }
+  await Promise.race([triedOften, opened]).finally(() => held.release())
+  t.strictSame([(await first.opened).db.role, (await opened).db.role], ['owner', 'attached'])
+})
+
+t.test('a newcomer does not keep the options of a member that is leaving', async (t) => {
+  const last = await openMember(t, newDirectory(), { durability: 'relaxed' })
+  const newcomer = beginOpening(t, last.directory, { durability: 'relaxed' })
+  const copying = newcomer.disk.hold('write', /\.options$/)
+  await copying.reached
+  const leaving = last.disk.hold('remove', /\.member$/)
+  const closed = last.db.close()
+  await leaving.reached
+  const next = beginOpening(t, last.directory, { durability: 'strict' })
+  // The copy is hidden, as if the next owner had listed the directory before it was made.
+  next.disk.intercept = async ({ method }, proceed) =>
+    method === 'list' ? (await proceed()).filter((name) => !name.endsWith('.options')) : proceed()
+  await next.opened
+  copying.release()
+  await t.rejects(newcomer.opened, { code: 'PACT_FORMAT', message: /durability/ })
+  leaving.release()
+  await closed
+})
+
+t.test('a dead owner whose socket is closed to this user does not hide the living', async (t) => {
+  const { directory } = await openMember(t, newDirectory())
+  const dead = `pact-${'0'.repeat(24)}`
+  for (const ending of ['member', 'owner']) writeFileSync(join(directory, `${dead}.${ending}`), '')
+  const connect = (path) =>
+    path.includes(dead) ? Promise.reject(systemError('EACCES')) : system.sockets.connect(path)
+  const { opened } = beginOpening(t, directory, {}, { sockets: { ...system.sockets, connect } })
+  await t.resolves((await opened).db.put('a', 1))
+})
+
+t.test('a socket that a crash left half made is removed in time', async (t) => {
+  const directory = newDirectory()
+  const [old, recent] = ['0', '1'].map((digit) =>
+    join(directory, `pact-${digit.repeat(24)}.member.tmp`),
+  )
+  for (const path of [old, recent]) mkdirSync(join(path, 's'), { recursive: true })
+  utimesSync(old, 0, 0)
+  await openMember(t, directory)
+  t.strictSame([existsSync(old), existsSync(recent)], [false, true])
+})
+
+t.test('a copy of a live directory is a store of its own', async (t) => {
+  const { db, directory } = await openMember(t, newDirectory())
+  await db.put('a', 1)
+  const copy = newDirectory()
+  for (const name of fileNames(directory).filter((name) => !name.endsWith('.lease')))
+    cpSync(join(directory, name), join(copy, name))
+  await db.put('a', 2)
+  t.equal((await openMember(t, copy, { readOnly: true })).db.get('a'), 1)
+  const other = await openMember(t, copy)
+  await other.db.put('b', 1)
+  t.strictSame([other.db.role, other.db.get('a'), db.get('b')], ['owner', 1, undefined])
+  t.equal(memberFiles(copy).length, 3)
+})
+
 t.test('opens in one thread share an engine, and each has its own close', async (t) => {
   const directory = newDirectory()
   const link = join(newDirectory(), 'link')
@@ -155,6 +234,21 @@ t.test('opens in one thread share an engine, and each has its own close', async 
   await b.close()
   t.strictSame([(await ofA).length, (await ofB).length], [1, 3])
   t.equal((await openIn(t, directory)).db.size, 3, 'the last close has freed the directory')
+})
+
+t.test('close waits for a commit under way, however short lockTimeout is', async (t) => {
+  const owner = await openMember(t, newDirectory(), { lockTimeout: 1 })
+  // Long timers never fire, so that a slow machine cannot exhaust the patience.
+  const after = (delay, callback) => system.clock.after(delay < 1000 ? delay : 600_000, callback)
+  const { db } = await beginOpening(t, owner.directory, {}, { clock: { ...system.clock, after } })
+    .opened
+  const slow = owner.disk.hold('sync')
+  const written = db.put('a', 1)
+  await slow.reached
+  const closed = db.close()
+  t.ok(await isPending(written))
+  slow.release()
+  await t.resolves(Promise.all([written, closed]))
 })
 
 t.test('a store that is closing can be opened again at once, with other options', async (t) => {

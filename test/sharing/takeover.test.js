@@ -1,5 +1,6 @@
 // A store, its snapshots and its watchers outlive every change of role.
 import { randomBytes } from 'node:crypto'
+import { basename } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
 import { collect, isPending, latch, times, until } from '../support/async.js'
@@ -210,6 +211,26 @@ t.test('an owner whose store has halted hands it on', async (t) => {
   for (const { db } of [owner, other]) t.strictSame(contents(db), { a: 1, b: 2, c: 3, d: 4 })
   t.strictSame(valuesOf([(await later.next()).value]), [4])
   t.strictSame(valuesOf([(await watcher.next()).value]), [2])
+})
+
+t.test('a transaction from before a takeover ends when the heir halts', async (t) => {
+  const [owner, { db, disk, warnings }] = await openMembers(t, 2)
+  const resumed = latch()
+  const running = db.transaction(async (tx) => {
+    await resumed
+    await tx.put('a', 1)
+  })
+  await owner.db.close()
+  await db.put('b', 1)
+  disk.calls = []
+  disk.fail('sync', 'EIO')
+  await t.rejects(db.put('c', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+  await until(() => disk.calls.includes(`lock ${basename(owner.directory)}`))
+  t.match(warnings, [{ code: 'PACT_SYNC_FAILED' }])
+  resumed.open()
+  await t.rejects(running, { code: 'PACT_IO', message: /did not take effect/ })
+  await db.put('d', 1)
+  t.equal(db.get('a'), undefined)
 })
 
 t.test('a guest is a plain writer if nobody shares the store', async (t) => {
