@@ -2,38 +2,37 @@ import { collect, sleep, times, turn } from './async.js'
 import { CODE_OF_CONFLICT } from './schemes.js'
 import { randomSource } from './seeds.js'
 
-const GIVE_UP = new Error('gives up')
+/** What one in ten transactions and subtransactions throws. */
+export const GIVE_UP = new Error('gives up')
 
-/** Runs random transactions side by side, on handles of one store, and records what each saw. */
-export async function recordHistory(stores, seed, load) {
-  const { keys, clients, rounds, codeOfConflict = CODE_OF_CONFLICT } = load
-  const random = randomSource(seed)
-  const names = times(keys, (i) => `k${String(i).padStart(2, '0')}`)
-  const history = []
-  let clock = 0
-  let items = 0
-
+/**
+ * Returns the ways to run a random transaction on the sorted keys in `names`. Each resolves with its
+ * operations, and calls `onAttempt` with those of each attempt whose work returns. Scans also read
+ * the `otherKeys` that they pass.
+ */
+export function randomTransactions({ random, names, newItem, otherKeys = [] }) {
   const readRange = async (range, operations) => {
-    const first = random(keys)
+    const first = random(names.length)
     const covered = names.slice(first, first + 1 + random(5))
     const options = { gte: covered[0], lte: covered.at(-1), reverse: random(2) === 0 }
     const found = new Map(await collect(range(options)))
-    for (const key of covered) operations.push({ read: key, items: found.get(key) ?? [] })
+    const between = otherKeys.filter((key) => key >= options.gte && key <= options.lte)
+    for (const key of [...covered, ...between]) operations.push({ read: key, items: found.get(key) ?? [] })
   }
 
   const step = async (tx, operations, depth) => {
-    const key = names[random(keys)]
+    const key = names[random(names.length)]
     const choice = random(depth < 2 ? 12 : 10)
     if (choice < 2) {
       operations.push({ read: key, items: (await tx.get(key)) ?? [] })
     } else if (choice < 4) {
-      const item = ++items
+      const item = newItem()
       const list = (await tx.get(key)) ?? []
       if (random(2) === 0) await turn()
       await tx.put(key, [...list, item])
       operations.push({ read: key, items: list }, { append: key, item })
     } else if (choice < 6) {
-      const item = ++items
+      const item = newItem()
       await tx.update(key, (list = []) => [...list, item])
       operations.push({ append: key, item })
     } else if (choice < 8) {
@@ -60,16 +59,30 @@ export async function recordHistory(stores, seed, load) {
     return operations
   }
 
-  const inTwoPhases = async (db) => {
+  const attempt = async (tx, onAttempt) => {
+    const operations = await work(tx, 0)
+    onAttempt?.(operations)
+    return operations
+  }
+
+  const inFunction = (db, onAttempt) => db.transaction((tx) => attempt(tx, onAttempt))
+
+  const byHand = (end) => async (db, onAttempt) => {
     const tx = db.begin()
     try {
-      const operations = await work(tx, 0)
-      if ((await tx.prepare(tx.id)) === 'yes') await db.commitPrepared(tx.id)
+      const operations = await attempt(tx, onAttempt)
+      await end(db, tx)
       return operations
     } finally {
       tx[Symbol.dispose]()
     }
   }
+
+  const inOnePhase = byHand((_, tx) => tx.commit())
+
+  const inTwoPhases = byHand(async (db, tx) => {
+    if ((await tx.prepare(tx.id)) === 'yes') await db.commitPrepared(tx.id)
+  })
 
   const outsideTransactions = async (db) => {
     const operations = []
@@ -77,10 +90,23 @@ export async function recordHistory(stores, seed, load) {
     return operations
   }
 
+  return { inFunction, inOnePhase, inTwoPhases, outsideTransactions }
+}
+
+/** Runs random transactions side by side, on handles of one store, and records what each saw. */
+export async function recordHistory(stores, seed, load) {
+  const { keys, clients, rounds, codeOfConflict = CODE_OF_CONFLICT } = load
+  const random = randomSource(seed)
+  const names = times(keys, (i) => `k${String(i).padStart(2, '0')}`)
+  const history = []
+  let clock = 0
+  let items = 0
+  const newItem = () => ++items
+  const { inFunction, inTwoPhases, outsideTransactions } = randomTransactions({ random, names, newItem })
   const ways = [
     inTwoPhases,
     outsideTransactions,
-    ...times(6, () => (db) => db.transaction((tx) => work(tx, 0))),
+    ...times(6, () => inFunction),
   ]
   const client = async (db) => {
     for (let round = 0; round < rounds; round++) {
