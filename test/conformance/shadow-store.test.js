@@ -1,9 +1,2 @@
-// These tests say what any store does. By themselves they run on 'log', and here on 'shadow'.
 import './use-shadow.js'
-import '../codec/keys.test.js'
-import '../codec/values.test.js'
-import '../objects/churn.test.js'
-import '../store/backup.test.js'
-import '../store/model.test.js'
-import '../store/store.test.js'
-import '../store/watch.test.js'
+import './any-store.js'

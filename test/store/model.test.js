@@ -1,10 +1,9 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
-import { open } from 'pactdb'
 import t from 'tap'
 import { collect } from '../support/async.js'
 import { checkProperty } from '../support/seeds.js'
-import { crashImage, METHOD, newDirectory } from '../support/stores.js'
+import { crashImage, newDirectory, openAsConfigured } from '../support/stores.js'
 
 const GIVE_UP = new Error('gives up')
 
@@ -83,10 +82,10 @@ async function performAll(tx, model, steps) {
 }
 
 async function matchesModel(durability, actions) {
-  const options = { recovery: METHOD, durability, onWarning: (warning) => warnings.push(warning) }
+  const options = { durability, onWarning: (warning) => warnings.push(warning) }
   const warnings = []
   let directory = newDirectory()
-  let db = await open(directory, options)
+  let db = await openAsConfigured(directory, options)
   let model = new Map()
   let snapshots = []
 
@@ -95,7 +94,7 @@ async function matchesModel(durability, actions) {
     if (kind === 'crash') directory = crashImage(directory)
     await db.close()
     snapshots = []
-    db = await open(directory, options)
+    db = await openAsConfigured(directory, options)
   }
 
   try {

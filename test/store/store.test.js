@@ -187,7 +187,8 @@ t.test('close lets running calls end, aborts the rest, and keeps prepared ones',
 
   const again = (await openIn(t, directory)).db
   t.strictSame([contents(again), again.inDoubt().length], [{ A: 300, B: 200, C: 300, D: 4 }, 1])
-  t.equal(again.stats().recovery.clean, true)
+  // An attached store finds its owner at work.
+  t.equal(again.stats().recovery.clean, again.role === 'owner')
 })
 
 t.test('close waits no longer than lockTimeout, even from inside a transaction', async (t) => {

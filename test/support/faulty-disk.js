@@ -1,6 +1,7 @@
 import { basename } from 'node:path'
 import { systemClock } from '../../dist/base/clock.js'
 import { nodeDisk } from '../../dist/disk/node-disk.js'
+import { system } from '../../dist/engine/index.js'
 import { openStore } from '../../dist/store/open-store.js'
 import { latch } from './async.js'
 import { newDirectory, openIn } from './stores.js'
@@ -24,7 +25,8 @@ export class FaultyDisk {
 
   open = (directory, options) => {
     const disk = this.wrap(nodeDisk)
-    return openStore({ disk, clock: systemClock, sizes: this.sizes }, directory, options)
+    const environment = { ...(options?.shared && system), disk, clock: systemClock, sizes: this.sizes }
+    return openStore(environment, directory, options)
   }
 
   wrap(disk) {

@@ -6,7 +6,7 @@ export const RUNS = Number(process.env.RUNS ?? 1)
 
 /** A failure prints the seed and the smallest case that fails. */
 export async function checkProperty(t, runs, property) {
-  const result = await fc.check(property, { seed: SEED, numRuns: runs * RUNS })
+  const result = await fc.check(property, { seed: SEED, numRuns: Math.ceil(runs * RUNS) })
   const failure =
     result.failed && `${fc.defaultReportMessage(result)}\n${result.errorInstance?.stack}`
   t.equal(failure, false, `holds in ${result.numRuns} runs from the seed ${SEED}`)

@@ -25,16 +25,24 @@ export function newDirectory() {
   return mkdtempSync(join(scratch, 'store-'))
 }
 
+let openWriter = (opener, directory, options) => opener(directory, options)
+
+/** Has `openIn` open each store that can write through `through(opener, directory, options)`. */
+export function openWritersThrough(through) {
+  openWriter = through
+}
+
+/** Opens a store with the method and the scheme of this run, and in its role. */
+export function openAsConfigured(directory, options, opener = open) {
+  const all = { recovery: METHOD, ...optionsOf(SCHEME), ...options }
+  return all.readOnly ? opener(directory, all) : openWriter(opener, directory, all)
+}
+
 /** Opens a store that is closed when the test ends, and collects its warnings. */
 export async function openIn(t, directory, options, opener = open) {
   const warnings = []
   const onWarning = (warning) => warnings.push(warning)
-  const db = await opener(directory, {
-    recovery: METHOD,
-    ...optionsOf(SCHEME),
-    onWarning,
-    ...options,
-  })
+  const db = await openAsConfigured(directory, { onWarning, ...options }, opener)
   t.teardown(() => db.close().catch(() => undefined))
   return { db, directory, warnings }
 }

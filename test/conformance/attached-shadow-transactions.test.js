@@ -1,0 +1,3 @@
+import './use-shadow.js'
+import './use-attached.js'
+import './any-transaction.js'

@@ -1,0 +1,2 @@
+import './use-attached.js'
+import './any-store.js'
