@@ -80,22 +80,27 @@ for (const [recovery, scheme, upsets] of [
   ['shadow', 'timestamp', BRIEF],
 ]) {
   for (const seed of times(RUNS, (run) => SEED + 100 * run)) {
-    t.test(`a history is strictly serializable (${recovery}, ${scheme}, seed ${seed})`, async (t) => {
-      const directory = newDirectory()
-      const options = { recovery, ...SCHEMES[scheme], lockTimeout: 600_000 }
-      const { files, owners } = await runProcesses(t, directory, options, seed, upsets)
-      const { db } = await openIn(t, directory, options)
-      for (const { id } of db.inDoubt()) await db.commitPrepared(id)
-      const final = contents(db)
-      const history = readHistory(files, final)
-      t.equal(findAnomaly(history, final), undefined)
+    t.test(
+      `a history is strictly serializable (${recovery}, ${scheme}, seed ${seed})`,
+      async (t) => {
+        const directory = newDirectory()
+        const options = { recovery, ...SCHEMES[scheme], lockTimeout: 600_000 }
+        const { files, owners } = await runProcesses(t, directory, options, seed, upsets)
+        const { db } = await openIn(t, directory, options)
+        for (const { id } of db.inDoubt()) await db.commitPrepared(id)
+        const final = contents(db)
+        const history = readHistory(files, final)
+        t.equal(findAnomaly(history, final), undefined)
 
-      const committed = history.filter(({ committed }) => committed)
-      const writers = committed.filter(({ operations }) => operations.some(({ append }) => append))
-      t.equal(parsePosition(db.position).number, writers.length, 'each commit counts once')
-      const takeovers = upsets.filter((upset) => upset.endsWith('owner')).length
-      t.equal(owners.size, 1 + takeovers, 'each lost owner was taken over from')
-      t.ok(committed.length >= AT_ONCE * COMMITS * upsets.length, `${committed.length} commits`)
-    })
+        const committed = history.filter(({ committed }) => committed)
+        const writers = committed.filter(({ operations }) =>
+          operations.some(({ append }) => append),
+        )
+        t.equal(parsePosition(db.position).number, writers.length, 'each commit counts once')
+        const takeovers = upsets.filter((upset) => upset.endsWith('owner')).length
+        t.equal(owners.size, 1 + takeovers, 'each lost owner was taken over from')
+        t.ok(committed.length >= AT_ONCE * COMMITS * upsets.length, `${committed.length} commits`)
+      },
+    )
   }
 }

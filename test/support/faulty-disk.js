@@ -25,7 +25,12 @@ export class FaultyDisk {
 
   open = (directory, options) => {
     const disk = this.wrap(nodeDisk)
-    const environment = { ...(options?.shared && system), disk, clock: systemClock, sizes: this.sizes }
+    const environment = {
+      ...(options?.shared && system),
+      disk,
+      clock: systemClock,
+      sizes: this.sizes,
+    }
     return openStore(environment, directory, options)
   }
 

@@ -17,7 +17,8 @@ export function randomTransactions({ random, names, newItem, otherKeys = [] }) {
     const options = { gte: covered[0], lte: covered.at(-1), reverse: random(2) === 0 }
     const found = new Map(await collect(range(options)))
     const between = otherKeys.filter((key) => key >= options.gte && key <= options.lte)
-    for (const key of [...covered, ...between]) operations.push({ read: key, items: found.get(key) ?? [] })
+    for (const key of [...covered, ...between])
+      operations.push({ read: key, items: found.get(key) ?? [] })
   }
 
   const step = async (tx, operations, depth) => {
@@ -102,12 +103,12 @@ export async function recordHistory(stores, seed, load) {
   let clock = 0
   let items = 0
   const newItem = () => ++items
-  const { inFunction, inTwoPhases, outsideTransactions } = randomTransactions({ random, names, newItem })
-  const ways = [
-    inTwoPhases,
-    outsideTransactions,
-    ...times(6, () => inFunction),
-  ]
+  const { inFunction, inTwoPhases, outsideTransactions } = randomTransactions({
+    random,
+    names,
+    newItem,
+  })
+  const ways = [inTwoPhases, outsideTransactions, ...times(6, () => inFunction)]
   const client = async (db) => {
     for (let round = 0; round < rounds; round++) {
       const way = ways[random(ways.length)]

@@ -44,7 +44,8 @@ export function startLoad(db, { file, seed, number, processes }) {
     } catch (error) {
       const isClosed = isClosing && error.code === 'PACT_CLOSED'
       const mayLose = kind === 'begin' || kind === 'prepare'
-      if (!isClosed && error !== GIVE_UP && !(mayLose && error.code === 'PACT_CONFLICT')) throw error
+      if (!isClosed && error !== GIVE_UP && !(mayLose && error.code === 'PACT_CONFLICT'))
+        throw error
       // One that was prepared before the store closed is committed by another process.
       if (!isClosed || kind !== 'prepare') note({ id, committed: false })
     }
@@ -68,7 +69,8 @@ export function startLoad(db, { file, seed, number, processes }) {
     return [{ read: key, items: db.get(key) ?? [] }]
   }
 
-  const unlessClosed = (error) => (isClosing && error.code === 'PACT_CLOSED') || Promise.reject(error)
+  const unlessClosed = (error) =>
+    (isClosing && error.code === 'PACT_CLOSED') || Promise.reject(error)
   const chores = [
     () => record('begin', inOnePhase),
     () => record('prepare', inTwoPhases),

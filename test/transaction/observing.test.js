@@ -12,11 +12,14 @@ const failure = (promise) =>
 /** Holds the key A until its `release` is called. With no retries, it locks in an attached store too. */
 async function slowHolder(t, db, options) {
   const [holds, released] = [latch(), latch()]
-  const ended = db.transaction(async (tx) => {
-    await tx.put('A', 0)
-    holds.open(tx.id)
-    await released
-  }, { retries: 0, ...options })
+  const ended = db.transaction(
+    async (tx) => {
+      await tx.put('A', 0)
+      holds.open(tx.id)
+      await released
+    },
+    { retries: 0, ...options },
+  )
   t.teardown(released.open)
   return { id: await holds, release: () => (released.open(), ended) }
 }
