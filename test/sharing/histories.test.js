@@ -15,8 +15,9 @@ const AT_ONCE = 4
 /** How many transactions each process commits before an upset, and again after it, at the least. */
 const COMMITS = 3
 
-const BRIEF = ['kill owner']
-const FULL = ['kill owner', 'kill attached', 'close owner', 'kill owner']
+/** A crash comes between a commit and its answer, and a kill at any moment. */
+const BRIEF = ['crash owner']
+const FULL = ['crash owner', 'kill attached', 'close owner', 'kill owner']
 
 /** Runs the load through the upsets. Returns each process's file, and who has owned the store. */
 async function runProcesses(t, directory, options, seed, upsets) {
@@ -39,6 +40,7 @@ async function runProcesses(t, directory, options, seed, upsets) {
   const inEach = (...call) => Promise.all([...living].map(({ run }) => run(...call)))
   const advance = () => inEach((_, count) => globalThis.load.advance(count), COMMITS)
   const close = () => globalThis.load.close()
+  const crash = () => globalThis.load.dieBeforeAnswering()
   const findOwner = async () => {
     await advance()
     const roles = await inEach((db) => db.role)
@@ -57,6 +59,7 @@ async function runProcesses(t, directory, options, seed, upsets) {
     const victim = role === 'owner' ? owner : [...living].find((member) => member !== owner)
     living.delete(victim)
     if (action === 'close') await victim.run(close)
+    if (action === 'crash') await t.rejects(victim.run(crash), /ended with SIGKILL/)
     t.equal(await victim.kill(), 'SIGKILL', `${upset}: it had met no error`)
     await advance()
     // Without a pause, the length of the history would depend on how long a process takes to start.

@@ -113,6 +113,13 @@ export function startLoad(db, { file, seed, number, processes }) {
     pause() {
       resumed ??= latch()
     },
+    /** Dies as another process's commit is shown. That is before its answer, which a kill seldom hits. */
+    async dieBeforeAnswering() {
+      for await (const changes of db.watch()) {
+        const isForeign = changes.some(({ value }) => value.at(-1) % processes !== number)
+        if (isForeign) process.kill(process.pid, 'SIGKILL')
+      }
+    },
     /** Closes the store under its running calls. */
     async close() {
       isClosing = true
