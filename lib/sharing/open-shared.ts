@@ -206,10 +206,16 @@ async function openView(context: RecoveryContext, options: OpenOptions): Promise
   const id = await identify()
   const keepAlive = new KeepAlive(context.clock)
   const role = await attach(context, options, keepAlive)
-  const shared = new SharedEngine(role, options, keepAlive)
-  return {
-    shared,
-    isUsable: async () => (await identify()) === id,
-    close: () => shared.closeEarlierRoles().then(() => role.engine.close()),
+  try {
+    const shared = new SharedEngine(role, options, keepAlive)
+    return {
+      shared,
+      isUsable: async () => (await identify()) === id,
+      close: () => shared.closeEarlierRoles().then(() => role.engine.close()),
+    }
+  } catch (error) {
+    // A shared engine reads the files as it starts, which can fail.
+    await role.engine.close().catch(ignore)
+    throw error
   }
 }
