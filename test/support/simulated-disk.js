@@ -14,6 +14,7 @@ const NOT_FOUND = Object.freeze(systemError('ENOENT'))
  *   a verb and a path.
  * - With `isInstant`, calls take no time and never fail, which is much cheaper to simulate.
  * - `windows`, a `WindowsRules` that the disks of several processes may share, adds those rules.
+ * - `takeLock(directory)` returns a lock or throws. Without it, the lock is always free.
  */
 export class SimulatedDisk {
   calls = 0
@@ -41,10 +42,24 @@ export class SimulatedDisk {
     )
   }
 
+  openNow(path) {
+    this.#callNow(`open ${path}`)
+    this.#world.windows?.checkName(path)
+    const file = this.#find(path)
+    const sizeNow = () => {
+      this.#callNow(`size ${path}`)
+      return file.cached.length
+    }
+    return { ...this.#handle(file, path, 'read'), sizeNow }
+  }
+
   list(directory) {
-    const { storage, windows } = this.#world
-    const list = () => [...storage.list(directory), ...(windows?.removedNames(directory) ?? [])]
-    return this.#call(`list ${directory}`, () => this.#find(directory) && list())
+    return this.#call(`list ${directory}`, () => this.#namesIn(directory))
+  }
+
+  listNow(directory) {
+    this.#callNow(`list ${directory}`)
+    return this.#namesIn(directory)
   }
 
   makeDirectory(directory) {
@@ -77,10 +92,19 @@ export class SimulatedDisk {
   }
 
   lock(directory) {
+    const { takeLock } = this.#world
+    const takeNone = () => undefined
+    if (takeLock) return this.#call(`lock ${directory}`, () => takeLock(directory), takeNone)
     return this.#call(`lock ${directory}`, () => ({
       lost: () => undefined,
       release: async () => undefined,
     }))
+  }
+
+  #namesIn(directory) {
+    const { storage, windows } = this.#world
+    this.#find(directory)
+    return [...storage.list(directory), ...(windows?.removedNames(directory) ?? [])]
   }
 
   #find(path) {
@@ -123,10 +147,7 @@ export class SimulatedDisk {
         ),
       readNow: (into, position) => {
         if (!isOpen) throw systemError('EBADF')
-        const code = this.isInspected
-          ? undefined
-          : this.#world.faultOf(this.calls++, `read ${path}`)
-        if (code !== undefined) throw systemError(code)
+        this.#callNow(`read ${path}`)
         return file.cached.subarray(position).copy(into, 0, 0, perhapsShort(into.length))
       },
       write: (bytes, position) =>
@@ -157,6 +178,12 @@ export class SimulatedDisk {
         return closed
       },
     }
+  }
+
+  /** A synchronous call only reads, so it has no moments, but it may fail. */
+  #callNow(name) {
+    const code = this.isInspected ? undefined : this.#world.faultOf(this.calls++, name)
+    if (code !== undefined) throw systemError(code)
   }
 
   /** Unless told otherwise, a call that fails may have taken effect all the same. */

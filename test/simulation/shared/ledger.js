@@ -1,0 +1,119 @@
+// What the processes of a story were told, and the checks of that against the store's last state.
+//
+// Transactions append unique items to *lists*. Lone puts write rising numbers to *counters*, each of
+// which has one writer. The outcome of either is 'committed', 'refused', or 'unknown' if its process
+// died first or was told PACT_OUTCOME_UNKNOWN.
+import { findAnomaly } from '../../support/history.js'
+
+export const isList = (key) => key.startsWith('list')
+
+/** A list grows, and a counter rises. */
+const progressOf = (value) => value?.length ?? value ?? 0
+
+export class Ledger {
+  transactions = []
+  puts = []
+  #time = 0
+  /** For each key, the progress that has been acknowledged. */
+  #acknowledged = new Map()
+  /** Each value that a plain read or a watcher has shown. */
+  #shown = []
+  /** The number of each position that a watcher has reported, to its changes. */
+  #commits = new Map()
+
+  /** The caller sets the `operations` of each attempt once it has made them all. */
+  beginTransaction(id) {
+    const record = { id, outcome: 'unknown', start: ++this.#time, end: Infinity, operations: [] }
+    this.transactions.push(record)
+    return record
+  }
+
+  endTransaction(record, outcome) {
+    record.outcome = outcome
+    if (outcome !== 'committed') return
+    record.end = ++this.#time
+    for (const { append, length } of record.operations)
+      if (append !== undefined) this.#acknowledge(append, length)
+  }
+
+  beginPut(key, value) {
+    const record = { key, value, outcome: 'unknown' }
+    this.puts.push(record)
+    return record
+  }
+
+  endPut(record, outcome) {
+    record.outcome = outcome
+    if (outcome === 'committed') this.#acknowledge(record.key, record.value)
+  }
+
+  /** Takes all that a process has just read outside any transaction. */
+  noteRead(reader, values) {
+    for (const [key, least] of this.#acknowledged) {
+      if (progressOf(values.get(key)) < least)
+        throw new Error(`stale read: ${reader} saw ${values.get(key)} in ${key}, after ${least}`)
+    }
+    for (const [key, value] of values) this.#shown.push({ reader, key, value })
+  }
+
+  /** Takes a commit from a watcher, whose last one had the number `previous`. */
+  noteCommit(reader, previous, number, changes) {
+    if (number !== previous + 1)
+      throw new Error(`gap or repeat: ${reader} was told of commit ${number} after ${previous}`)
+    const [ours, theirs] = [changes, this.#commits.get(number) ?? changes].map((one) =>
+      JSON.stringify(one),
+    )
+    if (ours !== theirs) throw new Error(`commit ${number} is ${ours} for ${reader}, and ${theirs}`)
+    this.#commits.set(number, changes)
+    for (const change of changes) this.#shown.push({ reader, ...change })
+  }
+
+  /** Takes the store's last objects, and the number of its position. */
+  check(final, position) {
+    const lists = Object.fromEntries([...final].filter(([key]) => isList(key)))
+    const hasLanded = ({ append, item }) => lists[append]?.includes(item)
+    const history = this.transactions.map((record) => {
+      const { outcome, operations } = record
+      const committed = outcome === 'unknown' ? operations.some(hasLanded) : outcome === 'committed'
+      return { ...record, committed }
+    })
+    const anomaly = findAnomaly(history, lists)
+    if (anomaly !== undefined) throw new Error(anomaly)
+    this.#checkShown(final)
+    this.#checkOrder()
+
+    const writers = history.filter((tx) => tx.committed && tx.operations.some(hasLanded)).length
+    const putsThatAre = (outcome) => this.puts.filter((put) => put.outcome === outcome).length
+    const least = writers + putsThatAre('committed')
+    if (position < least || position > least + putsThatAre('unknown'))
+      throw new Error(`miscount: the store has ${position} commits, and ${least} are known`)
+  }
+
+  #acknowledge(key, progress) {
+    this.#acknowledged.set(key, Math.max(this.#acknowledged.get(key) ?? 0, progress))
+  }
+
+  #checkShown(final) {
+    for (const { reader, key, value } of this.#shown) {
+      const last = final.get(key)
+      const isKept = isList(key)
+        ? value.every((item, i) => item === last?.[i])
+        : value <= last &&
+          this.puts.some(
+            (put) => put.key === key && put.value === value && put.outcome !== 'refused',
+          )
+      if (!isKept) throw new Error(`dirty read: ${reader} saw ${value} in ${key}, now ${last}`)
+    }
+  }
+
+  #checkOrder() {
+    const latest = new Map()
+    for (const [number, changes] of [...this.#commits].sort(([a], [b]) => a - b)) {
+      for (const { key, value } of changes) {
+        if (progressOf(value) <= progressOf(latest.get(key)))
+          throw new Error(`repeated or reordered write: commit ${number} has ${value} in ${key}`)
+        latest.set(key, value)
+      }
+    }
+  }
+}

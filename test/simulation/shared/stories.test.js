@@ -1,0 +1,25 @@
+import t from 'tap'
+import { RUNS, SEED } from '../../support/seeds.js'
+import { play } from './in-child.js'
+
+t.test('rough stories, of each method under each scheme', async (t) => {
+  const totals = await play(t, 'playMany', [SEED, 24 * RUNS])
+  t.equal(totals.fault, undefined)
+  t.ok(totals.kills > totals.stories && totals.takeovers > totals.stories)
+})
+
+t.test('a kill at one step in a few of a calm story, under each method', async (t) => {
+  for (const seed of [SEED, SEED + 1]) {
+    const totals = await play(t, 'killAtEachStep', [seed, Math.ceil(23 / RUNS)])
+    t.equal(totals.fault, undefined)
+    t.ok(totals.stories > 10)
+    t.equal(totals.kills, totals.stories)
+  }
+})
+
+t.test('a failure of one call in a few of a calm story', async (t) => {
+  const totals = await play(t, 'failEachCall', [3, Math.ceil(37 / RUNS)])
+  t.equal(totals.fault, undefined)
+  t.ok(totals.stories > 10)
+  t.equal(totals.failedCalls, totals.stories)
+})
