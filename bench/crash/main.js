@@ -8,10 +8,12 @@ import { countFaults, measureKills } from './kills.js'
 import { plot } from './plot.js'
 import { measureRestartTimes } from './restart-times.js'
 import { PEERS, readSettings } from './settings.js'
+import { faultTable, hasFindings, measureFaults } from './shared/faults.js'
 import { killTable, restartTables } from './tables.js'
 
 /** So that each size has a little to recover. */
 const COMMITS_AT_EACH_SIZE = 1000
+const PATIENCE_SECONDS = 120
 
 const settings = readSettings()
 const { killed, timed, seed, rounds } = settings
@@ -21,7 +23,8 @@ if (timed.some(isPeer) || killed.some(({ name }) => isPeer(name))) installNodePe
 
 const results = { machine: machine(), seed, kills: {}, restartBySize: [], restartByLogLength: [] }
 console.log(`Seed ${seed}. ${results.machine}.\n`)
-if (killed.length > 0) await reportKills()
+if (settings.shared) await reportShared()
+else if (killed.length > 0) await reportKills()
 if (timed.length > 0) await reportRestarts()
 
 async function reportKills() {
@@ -30,10 +33,22 @@ async function reportKills() {
   console.log(`${killTable(results.kills)}\n`)
   save()
   for (const [name, tally] of Object.entries(results.kills)) {
-    if (isPeer(name) || countFaults(tally) === 0) continue
-    console.error(`${name} did not come through its kills. The seed was ${seed}.`)
-    process.exitCode = 1
+    if (!isPeer(name) && countFaults(tally) > 0) fail(name)
   }
+}
+
+async function reportShared() {
+  const patienceMs = 1000 * (settings.patience ?? PATIENCE_SECONDS)
+  const objects = settings['kill-objects']
+  const faults = await measureFaults(killed, { objects, patienceMs, seed, newDirectory, say })
+  console.log(`${faultTable(faults)}\n`)
+  saveJson('crash-shared.json', { machine: results.machine, seed, faults })
+  for (const [name, tally] of Object.entries(faults)) if (hasFindings(tally)) fail(name)
+}
+
+function fail(name) {
+  console.error(`${name} did not come through its kills. The seed was ${seed}.`)
+  process.exitCode = 1
 }
 
 async function reportRestarts() {
@@ -58,7 +73,11 @@ function ascending(numbers) {
   return numbers.toSorted((a, b) => a - b)
 }
 
+function saveJson(name, data) {
+  writeFileSync(join(settings.out, name), `${JSON.stringify(data, undefined, 2)}\n`)
+}
+
 function save() {
-  writeFileSync(join(settings.out, 'crash.json'), `${JSON.stringify(results, undefined, 2)}\n`)
+  saveJson('crash.json', results)
   writeFileSync(join(settings.out, 'crash.svg'), plot(results))
 }

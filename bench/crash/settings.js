@@ -2,7 +2,7 @@ import { randomInt } from 'node:crypto'
 import { existsSync, mkdirSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { accepting, listOf, oneOf, readFlags, refuse, wholeNumber } from '../flags.js'
+import { accepting, listOf, oneOf, positive, readFlags, refuse, wholeNumber } from '../flags.js'
 import { SCRATCH_FLAG } from '../scratch.js'
 
 const METHODS = ['pactdb', 'pactdb-shadow']
@@ -19,6 +19,8 @@ export function readSettings() {
     mirror: {},
     history: {},
     encryption: {},
+    shared: {},
+    patience: { read: positive },
     adapter: { read: accepting('the path of a module', existsSync) },
     part: { read: oneOf(['kills', 'restart']) },
     sizes: { read: listOf(wholeNumber(2)), default: '10000,100000,1000000' },
@@ -32,13 +34,15 @@ export function readSettings() {
     refuse('--adapter is killed alone: it does not go with --only, --mirror or --part restart.')
   }
   const features = { hasHistory: flags.history, isEncrypted: flags.encryption }
-  const hasFeatures = flags.history || flags.encryption
+  const hasFeatures = flags.history || flags.encryption || flags.shared
   if (
     hasFeatures &&
     (flags.part === 'restart' || flags.only?.some((name) => !METHODS.includes(name)))
   ) {
-    refuse('--history and --encryption go only with the kills of pactdb and pactdb-shadow.')
+    const names = flags.shared ? '--shared goes' : '--history and --encryption go'
+    refuse(`${names} only with the kills of pactdb and pactdb-shadow.`)
   }
+  if (flags.patience && !flags.shared) refuse('--patience goes only with --shared.')
   const chosen = (names) => names.filter((name) => !flags.only || flags.only.includes(name))
   const ours = chosen(METHODS).flatMap((name) => (flags.mirror ? [name, `${name}-mirror`] : name))
   const peers = flags.adapter || hasFeatures ? [] : chosen(PEERS)

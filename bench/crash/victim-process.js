@@ -1,13 +1,12 @@
 // The process that is killed. It opens a store, reads all of it, and commits until it dies. With
 // `after`, it also follows the store's feed from there. With `restoring`, it first makes the store.
-import { writeSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { batches } from '../accounts.js'
 import { ENCRYPTION } from '../encryption.js'
 import { MAX_BYTES } from './history-auditor.js'
+import { tell } from './journal.js'
 import { commitOf, entriesOf, readLedger } from './ledger.js'
 
-const JOURNAL = 3
 const task = JSON.parse(process.argv[2])
 const { directory, objects, isNew, clients, history, after, restoring } = task
 const { openStore, restore } = await import(task.adapter)
@@ -75,10 +74,4 @@ async function flush() {
 
 async function waitForRetention() {
   while (store.stats().history.bytes > MAX_BYTES) await sleep(1)
-}
-
-/** The line is with the kernel when this returns, where SIGKILL cannot take it back. */
-function tell(event, details) {
-  const line = Buffer.from(`${JSON.stringify({ event, at: performance.now(), ...details })}\n`)
-  for (let done = 0; done < line.length;) done += writeSync(JOURNAL, line, done)
 }

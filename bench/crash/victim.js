@@ -1,9 +1,9 @@
 import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import { watch } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { adopt, CHILD_ENV } from '../processes.js'
+import { readJournal } from './journal.js'
 
 const PATIENCE_MS = 120_000
 
@@ -20,7 +20,6 @@ export async function runVictim(settings, { cue, delayMs, file }) {
   })
   const { exited, kill } = adopt(child)
   const watchdog = setTimeout(kill, PATIENCE_MS)
-  const journal = child.stdio[3].setEncoding('utf8')
 
   const events = []
   let isCued = false
@@ -31,18 +30,12 @@ export async function runVictim(settings, { cue, delayMs, file }) {
     watch(file.directory, (_, name) => {
       if (isCued && name?.endsWith(file.ending)) fire()
     })
-  // A line that the kill cut short stays here: its write never returned.
-  let unfinished = ''
-  journal.on('data', (text) => {
-    const lines = (unfinished + text).split('\n')
-    unfinished = lines.pop()
-    for (const message of lines.map((line) => JSON.parse(line))) {
-      events.push(message)
-      isCued ||= message.event === cue
-      if (isCued && !file) fire()
-    }
+  const journal = readJournal(child, (message) => {
+    events.push(message)
+    isCued ||= message.event === cue
+    if (isCued && !file) fire()
   })
-  const [[code, signal]] = await Promise.all([exited, once(journal, 'end')])
+  const [[code, signal]] = await Promise.all([exited, journal])
   clearTimeout(watchdog)
   watcher?.close()
 

@@ -19,12 +19,17 @@ export function adapt(db) {
     get: (key) => db.get(key),
     put: (key, value) => db.put(key, value),
     update: (key, change) => db.transaction((tx) => tx.update(key, change)),
+    increment: (keys) =>
+      db.transaction(async (tx) => {
+        for (const key of keys) await tx.put(key, ((await tx.get(key)) ?? 0) + 1)
+      }),
     scanFrom(gte, limit, visit) {
       for (const [key, value] of db.range({ gte, limit })) visit(key, value)
     },
     scan(visit) {
       for (const [key, value] of db.range()) visit(key, value)
     },
+    role: () => db.role,
     position: () => db.position,
     changes: (after) => db.changes({ after }),
     flush: () => db.flush(),

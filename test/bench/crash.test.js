@@ -1,26 +1,8 @@
-import { spawnSync } from 'node:child_process'
-import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { SEED } from '../support/seeds.js'
-import { newDirectory } from '../support/stores.js'
+import { runHarness } from './run-harness.js'
 
-const MAIN = join(import.meta.dirname, '../../bench/crash/main.js')
 const METHODS = ['pactdb', 'pactdb-shadow']
-
-function runHarness(flags) {
-  const out = newDirectory()
-  const all = { seed: SEED, 'kill-objects': 2000, out, ...flags }
-  const words = Object.entries(all).map(([name, value]) =>
-    value === true ? `--${name}` : `--${name}=${value}`,
-  )
-  // The test runner puts its slow loaders into the environment of whatever is spawned.
-  const run = spawnSync('env', ['-u', 'NODE_OPTIONS', process.execPath, MAIN, ...words], {
-    encoding: 'utf8',
-  })
-  const read = (name) => readFileSync(join(out, name), 'utf8')
-  return { ...run, out, read, results: () => JSON.parse(read('crash.json')) }
-}
 
 function killFaulty(name, flags) {
   const adapter = join(import.meta.dirname, 'faulty-stores', `${name}.js`)
@@ -136,6 +118,8 @@ t.test('a bad flag is refused by name', async (t) => {
     [{ sizes: '100,' }, '--sizes takes whole numbers'],
     [{ only: 'pactdb,mysql' }, '--only takes names among pactdb, '],
     [{ history: true, only: 'lmdb' }, '--history and --encryption go only with'],
+    [{ shared: true, only: 'lmdb' }, '--shared goes only with'],
+    [{ patience: 5 }, '--patience goes only with --shared'],
     [{ kils: 5 }, "Unknown option '--kils'"],
   ]) {
     t.match(runHarness(flags), { status: 2, stderr })

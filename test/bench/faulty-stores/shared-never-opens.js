@@ -1,0 +1,4 @@
+/** Its `open` waits for ever. */
+export function openStore() {
+  return new Promise(() => undefined)
+}
