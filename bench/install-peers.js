@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import { existsSync, mkdirSync, readdirSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { findPostgres as findPrograms } from '../test/support/servers/postgres.js'
 
@@ -16,6 +17,12 @@ export function installNodePeers(say) {
   say('installing the peers; better-sqlite3 may compile for some minutes')
   if (!succeeds('npm', ['ci'], { stdio: ['ignore', 2, 2] }))
     throw new Error('npm ci failed in bench/')
+}
+
+/** True if a peer's package is there. It installs nothing. */
+export function isInstalled(name) {
+  const folders = createRequire(import.meta.url).resolve.paths(name) ?? []
+  return folders.some((folder) => existsSync(join(folder, name)))
 }
 
 /** The system's Redis, or else Debian's, unpacked here so that no service is installed. */

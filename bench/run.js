@@ -3,14 +3,14 @@ import { join } from 'node:path'
 import { ratioPlot } from './bars.js'
 import { readBuild } from './builds.js'
 import { restoreTable } from './features/restore.js'
-import { featureTable } from './features/transfers.js'
+import { featureTable, historyAndEncryption, SHARED_ALONE } from './features/transfers.js'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
 import { measureScaling, scalingTables } from './federation/scaling.js'
 import { measureTransfers } from './federation/transfers.js'
 import { listOf, oneOf, positive, readFlags, refuse, wholeNumber } from './flags.js'
 import { growthReport, measureGrowth } from './growth/growth.js'
 import { ROWS as GROWTH_ROWS } from './growth/rows.js'
-import { findPostgres, findRedis, installNodePeers } from './install-peers.js'
+import { findPostgres, findRedis, installNodePeers, isInstalled } from './install-peers.js'
 import { workloads as levelWorkloads } from './level/workloads.js'
 import { startChild, startStore } from './processes.js'
 import { comparison, machine, median, rounded, say } from './report.js'
@@ -18,6 +18,7 @@ import { LMDB, measureRestarts, SHADOW, SMALL_SHADOW } from './restart/restart.j
 import { scaleTables } from './scale/scale.js'
 import { measureSchemes, schemePlot, schemeTable } from './schemes/schemes.js'
 import { makeScratch, SCRATCH_FLAG } from './scratch.js'
+import { measureTakeovers, measureTogether, MOST_SHARED_ACCOUNTS } from './shared/shared.js'
 import { soakPlot, soakTable, verdict } from './soak/report.js'
 import { soak } from './soak/soak.js'
 import { measureSpace, spaceTable } from './space.js'
@@ -43,6 +44,7 @@ const PARTS = {
   stall: reportStalls,
   features: reportFeatures,
   restore: reportRestore,
+  shared: reportShared,
   scale: reportScale,
   growth: reportGrowth,
   federation: reportFederation,
@@ -52,11 +54,12 @@ const PARTS = {
 }
 // The part `scale` ends with `growth`.
 const DEFAULT_PARTS = Object.keys(PARTS).filter((part) => part !== 'soak' && part !== 'growth')
-const PARTS_WITHOUT_PEERS = [
+const PARTS_THAT_INSTALL_NOTHING = [
   'schemes',
   'stall',
   'features',
   'restore',
+  'shared',
   'scale',
   'growth',
   'modes',
@@ -87,7 +90,7 @@ const newDirectory = makeScratch(flags.dir)
 const run = { objects, rounds, seconds, newDirectory }
 
 const hasPeers = !only || only.some((name) => !METHODS.includes(name))
-if (hasPeers && !PARTS_WITHOUT_PEERS.includes(flags.part)) installNodePeers(say)
+if (hasPeers && !PARTS_THAT_INSTALL_NOTHING.includes(flags.part)) installNodePeers(say)
 const size = `${rounded(objects)} accounts, the median of ${rounds} rounds. `
 const headings = {
   soak: '',
@@ -185,9 +188,32 @@ async function reportStalls() {
   for (const table of stallTables(rows)) console.log(`${table}\n`)
 }
 
-async function reportFeatures() {
+function reportFeatures() {
+  return reportStudy(historyAndEncryption(objects))
+}
+
+async function reportStudy(study) {
   const methods = METHODS.filter(isChosen).map((name) => (name === 'pactdb' ? 'log' : 'shadow'))
-  if (methods.length > 0) console.log(`${await featureTable(methods, run)}\n`)
+  if (methods.length > 0) console.log(`${await featureTable(study, methods, run)}\n`)
+}
+
+async function reportShared() {
+  const methods = METHODS.filter(isChosen)
+  // Level lets only one process open a store.
+  const peers = PEERS.filter((name) => name !== 'level' && isChosen(name))
+  for (const name of peers.filter((peer) => !isInstalled(peer))) {
+    console.log(`${name} is left out, because it is not installed. Run \`npm ci\` in bench/.\n`)
+  }
+  const names = [...methods, ...peers.filter(isInstalled)]
+  if (names.length === 0) return
+  const fewer = Math.min(objects, MOST_SHARED_ACCOUNTS)
+  const rows = await measureTogether(names, { ...run, objects: fewer })
+  const title = `4 processes, ${rounded(fewer)} accounts, a second`
+  console.log(`${comparison(title, rows, Math.max, TO_PEERS)}\n`)
+  if (methods.length === 0) return
+  const takeovers = { 'until writes go on, ms': await measureTakeovers(methods, run) }
+  console.log(`${comparison("after the owner's kill -9", takeovers, Math.min, [])}\n`)
+  await reportStudy(SHARED_ALONE)
 }
 
 async function reportRestore() {

@@ -69,33 +69,41 @@ export async function transferExactly(store, { objects, commits }) {
 function reads(store, { objects, seconds }) {
   return rate(seconds, (until) => {
     let done = 0
-    for (; performance.now() < until; done += 1000) {
-      for (let i = 0; i < 1000; i++) {
-        const number = randomBelow(objects)
-        if (store.get(keyOf(number)).branch !== number % 1000) throw new Error('A read was wrong')
-      }
-    }
+    for (; performance.now() < until; done += 1000) readAtRandom(store, objects, 1000)
     return done
   })
+}
+
+export function readAtRandom(store, objects, count) {
+  for (let i = 0; i < count; i++) {
+    const number = randomBelow(objects)
+    if (store.get(keyOf(number)).branch !== number % 1000) throw new Error('A read was wrong')
+  }
 }
 
 /** Runs last, so it also checks that the transfers lost no money. */
 function scans(store, { objects, seconds }) {
   return rate(seconds, async (until) => {
     let done = 0
-    do {
-      let total = 0
-      let lastKey
-      await store.scan((key, { balance }) => {
-        lastKey = key
-        total += balance
-        done++
-      })
-      assert.equal(total, objects * OPENING_BALANCE, 'The balances must add up')
-      assert.equal(lastKey, keyOf(objects - 1))
-    } while (performance.now() < until)
+    do done += await checkBalances(store, objects)
+    while (performance.now() < until)
     return done
   })
+}
+
+/** Scans all accounts, and resolves with how many there are. */
+export async function checkBalances(store, objects) {
+  let count = 0
+  let total = 0
+  let lastKey
+  await store.scan((key, { balance }) => {
+    lastKey = key
+    total += balance
+    count++
+  })
+  assert.equal(total, objects * OPENING_BALANCE, 'The balances must add up')
+  assert.equal(lastKey, keyOf(objects - 1))
+  return count
 }
 
 /** Every store gets the same unmeasured warm-up. */

@@ -10,7 +10,7 @@ const MODULE = new URL('build-process.js', import.meta.url)
 
 /**
  * How a side's store is opened.
- * @typedef {Pick<import('pactdb').OpenOptions, 'recovery' | 'history'> & { isEncrypted?: boolean }} Options
+ * @typedef {Pick<import('pactdb').OpenOptions, 'recovery' | 'history' | 'shared'> & { isEncrypted?: boolean }} Options
  */
 
 /** @typedef {Awaited<ReturnType<typeof startSide>>} Side */

@@ -5,9 +5,13 @@ import { groupCommit } from './group-commit.js'
 import { lockedTransfers } from './key-locks.js'
 import { packrFor } from './packing.js'
 
+/** SQLite has no queue for its write lock, so a process may wait while the others write on and on. */
+const SHARED_BUSY_TIMEOUT_MS = 600_000
+
 export function openStore(directory, hints = {}) {
   const packr = packrFor(hints)
   const db = new Database(join(directory, 'accounts.db'))
+  if (hints.shared) db.pragma(`busy_timeout = ${SHARED_BUSY_TIMEOUT_MS}`)
   db.pragma('journal_mode = WAL')
   db.pragma('synchronous = FULL')
   db.pragma('cache_size = -1000000')
@@ -28,13 +32,15 @@ export function openStore(directory, hints = {}) {
   const load = db.transaction((entries) => {
     for (const [key, value] of entries) upsert.run(key, packr.pack(value))
   })
-  const transferAtOnce = db.transaction((fromKey, toKey) => {
+  const transaction = db.transaction((fromKey, toKey) => {
     const from = get(fromKey)
     const to = get(toKey)
     move(from, to)
     upsert.run(fromKey, packr.pack(from))
     upsert.run(toKey, packr.pack(to))
   })
+  // A transaction that reads first fails with SQLITE_BUSY if another process has written since.
+  const transferAtOnce = hints.shared ? transaction.immediate : transaction
   const transferLocked = lockedTransfers(get, load)
   return {
     load,
