@@ -146,8 +146,11 @@ class StruckStore {
   #group
   #tally
   #chance
-  /** How long each took when it last ran, so that a fault can be aimed into the next. */
-  #lastMs = { checkpoint: 10, takeover: 30 }
+  /**
+   * How far into a checkpoint or a takeover a fault may be aimed. A fault prolongs what it hits, so
+   * only a miss tells how long that takes. A hit doubles the reach, so that the end is struck too.
+   */
+  #reachMs = { checkpoint: 20, takeover: 100 }
 
   /**
    * @param {Group} group
@@ -238,12 +241,13 @@ class StruckStore {
     const askedAt = now()
     const checkpoint = asker.ask('checkpoint')
     await group.until('a checkpoint to begin', () => asker.checkpointBegan > askedAt)
-    await this.#sleepUpTo(this.#lastMs.checkpoint)
+    await this.#sleepUpTo(this.#reachMs.checkpoint)
     const struckAt = now()
     await this.#strikeByRole(aim)
     const endedAt = (await group.waitFor('the checkpoint', checkpoint))?.at ?? Infinity
     if (endedAt > struckAt) this.#tally[`${aim.fault}, checkpoint`]++
-    else this.#lastMs.checkpoint = endedAt - asker.checkpointBegan
+    this.#reachMs.checkpoint =
+      endedAt > struckAt ? 2 * this.#reachMs.checkpoint : endedAt - asker.checkpointBegan
   }
 
   /**
@@ -255,7 +259,7 @@ class StruckStore {
     const killedAt = now()
     await this.#strikeByRole({ fault: 'kills', victim: 'owner' })
     const survivors = group.members
-    await this.#sleepUpTo(this.#lastMs.takeover)
+    await this.#sleepUpTo(this.#reachMs.takeover)
     /** @type {Member} */
     const member = this.#chance.pick(survivors)
     const struckAt = now()
@@ -265,7 +269,7 @@ class StruckStore {
     const endedAt = Math.min(...survivors.map(({ ownerSince }) => ownerSince))
     const role = member.ownerSince < struckAt ? 'owner' : 'other'
     this.#tally[`${fault}, ${endedAt > struckAt ? 'takeover' : role}`]++
-    if (endedAt <= struckAt) this.#lastMs.takeover = endedAt - killedAt
+    this.#reachMs.takeover = endedAt > struckAt ? 2 * this.#reachMs.takeover : endedAt - killedAt
   }
 
   /**
