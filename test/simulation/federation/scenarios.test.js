@@ -132,7 +132,15 @@ story('if the coordinator dies early, signals fire and locks go', 'xyz', async (
   t.notOk(signal.aborted, 'a slow transaction is no orphan')
   cluster.x.crash()
   await cluster.clock.sleep(1.4 * TIMEOUT)
-  t.strictSame([signal.aborted, openAt(cluster.y), openAt(cluster.z)], [true, 0, 0])
+  t.ok(signal.aborted)
+  for (const { db } of [cluster.y, cluster.z]) {
+    const lock = (tx) => tx.get('k', { forUpdate: true })
+    await t.resolves(db.transaction(lock, { timeout: 1 }), 'the lock is free at once')
+  }
+  // If y's abort reaches z just after z has given up by itself, z makes an empty branch to refuse
+  // any late work. That holds no lock, and takes one more timeout to go.
+  await cluster.clock.sleep(1.4 * TIMEOUT)
+  t.strictSame([openAt(cluster.y), openAt(cluster.z)], [0, 0])
   await cluster.x.start()
   t.strictSame(cluster.contents(), {})
 })
