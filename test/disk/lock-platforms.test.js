@@ -116,8 +116,8 @@ async function onWindows() {
 
 t.test('on Windows, versions of Node that disagree on the volume share one pipe', async (t) => {
   const directory = newDirectory()
-  const start = (VOLUME, entry) =>
-    startWriter(t, directory, { prepare: [onWindows, forbidWatching], env: { VOLUME }, entry })
+  const start = (VOLUME, entry, where = directory) =>
+    startWriter(t, where, { prepare: [onWindows, forbidWatching], env: { VOLUME }, entry })
   const first = await start('64')
   t.strictSame([(await start('0')).code, await first.put()], ['PACT_LOCKED', 'ok'])
   first.signal('SIGSTOP')
@@ -129,9 +129,15 @@ t.test('on Windows, versions of Node that disagree on the volume share one pipe'
   t.match(next, { code: 'ok', size: 1 })
   await next.close()
 
-  await start('64', releasedUrl())
-  t.equal((await start('64')).code, 'PACT_LOCKED', "by the released writer's pipe")
-  const other = await startWriter(t, directory, { prepare: onWindows, env: { VOLUME: '0' } })
+  // The released code opens only a store of format 1, so it makes one of its own.
+  const older = newDirectory()
+  t.equal((await start('64', releasedUrl(), older)).code, 'ok')
+  t.equal(
+    (await start('64', undefined, older)).code,
+    'PACT_LOCKED',
+    "by the released writer's pipe",
+  )
+  const other = await startWriter(t, older, { prepare: onWindows, env: { VOLUME: '0' } })
   t.equal(other.code, 'PACT_LOCKED', 'by its lease')
 })
 
