@@ -8,7 +8,7 @@ import type { MetadataRecord } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 
-// What makes a forwarded commit, prepare or decision take effect exactly once. Each is saved
+// Commit tokens make a forwarded commit, prepare or decision take effect exactly once. Each is saved
 // atomically with a token, so a client whose link was lost can ask any later owner which of its
 // requests took effect.
 //
@@ -27,7 +27,7 @@ export const TOKEN_KIND = 2
 
 const KEY_PREFIX = secondSpaceKey(TOKEN_KIND, '')
 const RECORD_PREFIX = 'token '
-/** The record that lists the clients that were last found dead. */
+/** The id of the metadata record that lists the clients most recently found dead. */
 const DEAD_CLIENTS = 'dead clients'
 const MAX_DEAD_CLIENTS = 64
 const DELETIONS_PER_COMMIT = 256

@@ -22,7 +22,7 @@ export interface KeptSpan extends Omit<Span, 'stretch'> {
 export interface KeptHistory {
   /** The directory of the history's files. */
   readonly directory: string
-  /** Oldest first. The commits between two spans were lost. */
+  /** The runs of kept commits, oldest first. Any commits between two of them were lost. */
   readonly spans: readonly KeptSpan[]
   readonly bytes: number
   readonly baseBytes: number

@@ -3,7 +3,7 @@
 //
 // Invariants:
 //
-// - A member's socket listens before it has any other file, and until it has none.
+// - A member's socket listens from before its other files are made until after they are removed.
 // - A member has the owner's mark only while it holds the writer's lock.
 // - Only the holder of the lock removes the files of dead members.
 import { ignore } from '../base/promises.js'

@@ -26,7 +26,7 @@ export async function storeOn<V>(engine: Engine): Promise<Store<V>> {
   try {
     return new OpenStore<V>(engine)
   } catch (error) {
-    // A shared engine reads the files to tell its position, which can fail.
+    // The store asks for the engine's position at once, and a shared engine may fail to read that.
     await engine.close().catch(ignore)
     throw error
   }

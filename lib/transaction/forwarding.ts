@@ -3,7 +3,7 @@ import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, LockWait, ValidationPurpose } from '../concurrency/concurrency-control.js'
 
-// What a transaction in one process asks of the store's owner in another, and what it is told.
+// These are the requests of a transaction to the store's owner in another process, and the replies.
 // `forwarded-attempt.ts` asks and `hosted-transaction.ts` answers. `remote/` carries these objects
 // between them. A position is given by its number alone.
 

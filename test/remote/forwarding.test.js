@@ -304,7 +304,7 @@ t.test('a client that is watching hears of commits without reading', async (t) =
   await owner.put('A', 1)
   await heard
   await until(() => batches === 1)
-  t.pass('the owner has said that it moved on')
+  t.equal(batches, 1, 'the owner has said that it moved on')
 })
 
 t.test('a read-only view runs transactions on a snapshot, with no link', async (t) => {
