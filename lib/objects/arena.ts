@@ -162,9 +162,15 @@ export class Arena extends ArenaView {
     this.#count--
   }
 
-  snapshot(): ArenaView {
+  /** Shows the arena as it is. The view survives a change only if `freeze` is called before it. */
+  view(): ArenaView {
+    return new ArenaView(this.segments, this.addresses.view())
+  }
+
+  /** Makes later changes copy whatever the views so far can see. */
+  freeze(): void {
     this.#segmentsAreShared = true
-    return new ArenaView(this.segments, this.addresses.snapshot())
+    this.addresses.freeze()
   }
 
   /** The segments that are no longer appended to, with how much of each is live. */
@@ -307,9 +313,12 @@ class AddressTable {
     page[2 * (id & SLOT_MASK) + 1] = offset
   }
 
-  snapshot(): AddressTable {
-    this.#owned = undefined
+  view(): AddressTable {
     return new AddressTable(this.#pages)
+  }
+
+  freeze(): void {
+    this.#owned = undefined
   }
 
   #writablePageOf(id: number): Int32Array {

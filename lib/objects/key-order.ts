@@ -14,7 +14,7 @@ interface Leaf {
   readonly from: Key
   readonly ids: Int32Array
   count: number
-  /** The leaf may be changed in place only during this epoch. Each snapshot starts a new epoch. */
+  /** The leaf may be changed in place only during this epoch. Each `freeze` starts a new epoch. */
   readonly epoch: number
 }
 
@@ -61,10 +61,15 @@ export class KeyOrder {
     return new KeyOrder(arena, leaves)
   }
 
-  snapshot(arena: ArenaView): KeyOrder {
+  /** Shows the order as it is. The view survives a change only if `freeze` is called before it. */
+  view(arena: ArenaView): KeyOrder {
+    return new KeyOrder(arena, this.#leaves)
+  }
+
+  /** Makes later changes copy whatever the views so far can see. */
+  freeze(): void {
     this.#epoch++
     this.#leavesAreShared = true
-    return new KeyOrder(arena, this.#leaves)
   }
 
   find(key: Key): number {

@@ -7,7 +7,7 @@ import type { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
 import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
-import type { CurrentObjects, Cursor, Objects } from './objects.js'
+import type { CurrentObjects, Cursor, FrozenObjects } from './objects.js'
 
 const MAX_INDEXED_PER_MISS = 64
 /**
@@ -43,6 +43,8 @@ export class ObjectMap implements CurrentObjects {
    * makes a shard of the index allocate all of its memory.
    */
   #indexedPerMiss = 0
+  /** How many snapshots of this revision have not been released. */
+  #openSnapshots = 0
 
   constructor(
     arena: Arena,
@@ -82,9 +84,12 @@ export class ObjectMap implements CurrentObjects {
     return this.#order.cursor(range, reverse)
   }
 
-  snapshot(): Objects {
-    const arena = this.#arena.snapshot()
-    const order = this.#order.snapshot(arena)
+  /** A snapshot that is released before the next change makes that change copy nothing. */
+  snapshot(): FrozenObjects {
+    const arena = this.#arena.view()
+    const order = this.#order.view(arena)
+    let { revision } = this
+    this.#openSnapshots++
     return {
       size: this.size,
       get(key) {
@@ -93,11 +98,20 @@ export class ObjectMap implements CurrentObjects {
       },
       has: (key) => order.find(key) !== ABSENT,
       cursor: (range, reverse) => order.cursor(range, reverse),
+      release: () => {
+        if (revision === this.revision) this.#openSnapshots--
+        revision = -1
+      },
     }
   }
 
   /** Makes committed versions current. A deletion removes its object. */
   apply(versions: readonly KeyedVersion[]): void {
+    if (this.#openSnapshots > 0) {
+      this.#arena.freeze()
+      this.#order.freeze()
+      this.#openSnapshots = 0
+    }
     this.revision++
     for (let next = 0; next < versions.length;) {
       const count = Math.min(versions.length - next, PREFETCH_GROUP)

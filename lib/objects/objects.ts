@@ -23,7 +23,7 @@ export interface Cursor {
 
 /** A snapshot: the objects as of one moment. Its memory is freed when it is garbage collected. */
 export interface FrozenObjects extends Objects {
-  /** Lets go of the files that the snapshot keeps. Call it at most once, after the last use. */
+  /** Spares the store the cost of keeping the snapshot. Call it at most once, after the last use. */
   release?(): void
 }
 
