@@ -6,6 +6,7 @@
 import type { Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
 import type { KeptCommits } from '../history/kept-commits.js'
+import type { FollowedCopy } from '../recovery/log/log-state.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
 import type { CommitListener } from './engine.js'
@@ -39,6 +40,8 @@ export interface Follower extends FollowedState {
    * that of the batch, but `objects` may already show the later ones.
    */
   listen(listener: Pick<CommitListener, 'onVisible' | 'onGap'>): void
+  /** Catches up, and copies its state for `openEngine` if that saves loading it. Never throws. */
+  copyState?(): FollowedCopy | undefined
   /** Makes the commits that are visible durable. This may also be called after `close`. */
   sync(): Promise<void>
   /** Writes a new store with what is visible. `directory` is an absolute path. */

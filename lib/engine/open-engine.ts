@@ -27,6 +27,7 @@ import {
 import type { CurrentObjects } from '../objects/objects.js'
 import { CommitQueue, type QueueListener } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
+import type { FollowedCopy } from '../recovery/log/log-state.js'
 import { guardMemory } from '../recovery/memory-guard.js'
 import { openForReading, openForWriting } from '../recovery/open-directory.js'
 import type { TimedPosition } from '../recovery/position.js'
@@ -69,11 +70,15 @@ export interface EngineOptions extends OpenOptions {
 /** What an engine knows of its store because it has opened the files itself. */
 export type LocalState = Pick<DurableState, 'method' | 'settings'>
 
-/** Recovers the store at `location`, or creates it. The caller has checked `options`. */
+/**
+ * Recovers the store at `location`, or creates it. The caller has checked `options`. A process that
+ * has been following the store passes a copy of that state, so that it need not be loaded again.
+ */
 export async function openEngine(
   environment: Environment,
   location: string | URL,
   options: EngineOptions,
+  followed?: FollowedCopy,
 ): Promise<Engine & LocalState> {
   const { recovery: method, create: mayCreate = true, publishes, wait, held } = options
   const context = contextFor(environment, location, options)
@@ -83,9 +88,15 @@ export async function openEngine(
   const rethrow = (error: unknown) => rethrowWithHistory(context, error)
   const recovery = options.readOnly
     ? undefined
-    : await openForWriting(context, { method, mirror, mayCreate, publishes, wait, held }).catch(
-        rethrow,
-      )
+    : await openForWriting(context, {
+        method,
+        mirror,
+        mayCreate,
+        publishes,
+        wait,
+        held,
+        followed,
+      }).catch(rethrow)
   const durable = recovery ?? (await openForReading(context, { method, mirror }).catch(rethrow))
   const owners = () =>
     Promise.all(

@@ -56,6 +56,7 @@ export async function openFollower(
     catchUp: () => files.catchUp(),
     refresh: () => files.refresh(),
     listen: (listener) => files.listen(listener),
+    copyState: () => files.copyState(),
     sync: () => files.sync(),
     backup: (directory) => backUp(context, files, directory),
     stats: () => files.stats(),

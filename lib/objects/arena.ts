@@ -58,8 +58,8 @@ export class ArenaView {
  */
 export class Arena extends ArenaView {
   /** For each segment, the total size of its current versions. A segment with none is dropped. */
-  readonly #live: number[] = []
-  readonly #freeSegments: number[] = []
+  #live: number[] = []
+  #freeSegments: number[] = []
   #segmentsAreShared = false
   /** The segment that is being appended to. */
   #head = -1
@@ -68,8 +68,8 @@ export class Arena extends ArenaView {
   #liveBytes = 0
   #count = 0
 
-  constructor() {
-    super([], new AddressTable())
+  constructor(segments: Buffer[] = [], addresses = new AddressTable()) {
+    super(segments, addresses)
   }
 
   get count(): number {
@@ -164,13 +164,27 @@ export class Arena extends ArenaView {
 
   /** Shows the arena as it is. The view survives a change only if `freeze` is called before it. */
   view(): ArenaView {
-    return new ArenaView(this.segments, this.addresses.view())
+    return new ArenaView(this.segments, this.addresses.copy())
   }
 
   /** Makes later changes copy whatever the views so far can see. */
   freeze(): void {
     this.#segmentsAreShared = true
     this.addresses.freeze()
+  }
+
+  /** Returns an arena that shares this one's versions. Each appends to a head of its own. */
+  copy(): Arena {
+    this.freeze()
+    const copy = new Arena(this.segments, this.addresses.copy())
+    copy.freeze()
+    copy.#live = [...this.#live]
+    copy.#freeSegments = [...this.#freeSegments]
+    copy.#heldBytes = this.#heldBytes
+    copy.#liveBytes = this.#liveBytes
+    copy.#count = this.#count
+    if (this.#head >= 0) copy.#dropIfDead(this.#head)
+    return copy
   }
 
   /** The segments that are no longer appended to, with how much of each is live. */
@@ -313,8 +327,12 @@ class AddressTable {
     page[2 * (id & SLOT_MASK) + 1] = offset
   }
 
-  view(): AddressTable {
-    return new AddressTable(this.#pages)
+  /** Returns a table that shares this one's pages, and copies each before it writes there. */
+  copy(): AddressTable {
+    const copy = new AddressTable(this.#pages)
+    copy.#nextUnused = this.#nextUnused
+    copy.#firstFree = this.#firstFree
+    return copy
   }
 
   freeze(): void {

@@ -72,6 +72,15 @@ export class KeyOrder {
     this.#leavesAreShared = true
   }
 
+  /** Returns an order that shares this one's leaves, for a copy of its arena. */
+  copy(arena: ArenaView): KeyOrder {
+    this.freeze()
+    const copy = this.view(arena)
+    copy.#epoch = this.#epoch
+    copy.freeze()
+    return copy
+  }
+
   find(key: Key): number {
     const { leaf, slot } = this.#seek(key)
     if (slot === this.#leaves[leaf].count) return ABSENT

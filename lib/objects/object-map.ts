@@ -3,8 +3,8 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
-import type { Compactor } from './compactor.js'
-import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
+import { Compactor } from './compactor.js'
+import { PREFETCH_GROUP, HashIndex } from './hash-index.js'
 import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from './objects.js'
@@ -103,6 +103,18 @@ export class ObjectMap implements CurrentObjects {
         revision = -1
       },
     }
+  }
+
+  /**
+   * Returns a map of the same objects, after which each can change without the other. They share
+   * all but the hash index, which the copy builds lazily.
+   */
+  copy(): ObjectMap {
+    const arena = this.#arena.copy()
+    const index = new HashIndex(arena)
+    index.expect(arena.count)
+    const order = this.#order.copy(arena)
+    return new ObjectMap(arena, index, order, new Compactor(arena), 0, this.secondSpaceSize)
   }
 
   /** Makes committed versions current. A deletion removes its object. */

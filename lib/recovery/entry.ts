@@ -164,6 +164,17 @@ export class Bookkeeping {
     return { kind: 'position', position: sequencer.next(this.timeline.position, count), count }
   }
 
+  /** Returns a copy of all that has been saved. */
+  copy(): Bookkeeping {
+    const copy = new Bookkeeping()
+    copy.apply({ kind: 'shapes', first: 0, shapes: this.savedShapes })
+    copy.apply({ kind: 'timeline', epochEnds: this.timeline.epochEnds })
+    copy.apply({ kind: 'settings', settings: this.settings })
+    for (const prepared of this.inDoubt.values()) copy.apply({ kind: 'prepare', prepared })
+    for (const [id, text] of this.metadata) copy.apply({ kind: 'metadata', id, text })
+    return copy
+  }
+
   /** Takes in an entry that is in the files. Throws if its shapes are malformed or out of order. */
   apply(entry: SavedEntry): void {
     switch (entry.kind) {

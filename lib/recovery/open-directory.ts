@@ -9,6 +9,7 @@ import { checkMethod, holdsStore, noStore, withLock } from './directory.js'
 import { locate, type Located } from './files/locate.js'
 import { FilePublisher, withdrawPublication } from './follow/publication.js'
 import type { LockOptions } from './lock-store.js'
+import type { FollowedCopy } from './log/log-state.js'
 import { createLog, openLog, readLog } from './log/open-log.js'
 import {
   beginEpoch,
@@ -38,7 +39,12 @@ interface Method {
   /** Makes a closed store, empty or with the contents of `copy`. The caller keeps the lock. */
   create(context: RecoveryContext, lock: DirectoryLock, copy?: Copy): Promise<void>
   /** Recovers the store for writing. On success the manager owns the lock. */
-  open(context: RecoveryContext, located: Located, lock: DirectoryLock): Promise<RecoveryManager>
+  open(
+    context: RecoveryContext,
+    located: Located,
+    lock: DirectoryLock,
+    followed?: FollowedCopy,
+  ): Promise<RecoveryManager>
   /** Recovers the store for reading, and changes no file. */
   read(context: RecoveryContext, located: Located): Promise<DurableState>
 }
@@ -60,6 +66,8 @@ interface WriterOptions {
   readonly mayCreate: boolean
   /** True for the owner of a shared store, whom other processes follow. */
   readonly publishes?: boolean | undefined
+  /** What this process has of the store from following it. */
+  readonly followed?: FollowedCopy | undefined
 }
 
 /**
@@ -68,7 +76,15 @@ interface WriterOptions {
  */
 export async function openForWriting(
   context: RecoveryContext,
-  { method, mirror, mayCreate, publishes, wait, held }: Wanted & LockOptions & WriterOptions,
+  {
+    method,
+    mirror,
+    mayCreate,
+    publishes,
+    followed,
+    wait,
+    held,
+  }: Wanted & LockOptions & WriterOptions,
 ): Promise<RecoveryManager> {
   const mustCreate = async (): Promise<boolean> => {
     if (await isStore(context, mirror)) return false
@@ -87,7 +103,7 @@ export async function openForWriting(
     if (publisher === undefined && located.isPublished === true)
       for (const directory of directories) await withdrawPublication({ ...locked, directory })
     const manager = await METHODS[located.method]
-      .open({ ...own, publisher }, located, lock)
+      .open({ ...own, publisher }, located, lock, followed)
       .catch(async (error: unknown) => {
         await publisher?.close()
         throw error

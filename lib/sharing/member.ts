@@ -22,6 +22,7 @@ import {
   type Connection,
   type DirectoryLock,
   type Engine,
+  type Follower,
   type LocalState,
   type RecoveryContext,
 } from '../engine/index.js'
@@ -103,6 +104,7 @@ class Ownership {
     setting: Setting,
     options: OpenOptions,
     held: DirectoryLock,
+    follower?: Follower,
   ): Promise<Ownership> {
     const { context, membership } = setting
     const halted = new Deferred<PactError>()
@@ -110,7 +112,7 @@ class Ownership {
     try {
       await membership.removeDead()
       const owner = { ...options, publishes: true, held, onHalt: halted.resolve }
-      engine = await openEngine(context, context.directory, owner)
+      engine = await openEngine(context, context.directory, owner, follower?.copyState?.())
       return new Ownership(setting, engine, halted.promise)
     } catch (error) {
       await membership.unmarkAsOwner()
@@ -278,7 +280,7 @@ export class Member {
     if (isGuest && (await membership.others()).some(({ hasOptions }) => hasOptions)) return false
     const lock = await membership.tryToLock()
     if (lock instanceof PactError) return false
-    const ownership = await this.#recover(lock)
+    const ownership = await this.#recover(lock, attached.follower)
     if (ownership === undefined) return false
 
     // The recovery may have shown commits that the last owner never published.
@@ -298,7 +300,7 @@ export class Member {
   }
 
   /** Opens the store under a lock that was just won, while the other members' calls wait. */
-  async #recover(lock: DirectoryLock): Promise<Ownership | undefined> {
+  async #recover(lock: DirectoryLock, follower: Follower): Promise<Ownership | undefined> {
     const { membership, isGuest } = this.#setting
     const waiting: Connection[] = []
     let ownership: Ownership | undefined
@@ -306,7 +308,7 @@ export class Member {
       if (this.#isClosing || !membership.isInPlace) return undefined
       if (!isGuest) membership.accept = (connection) => waiting.push(connection)
       await membership.markAsOwner()
-      ownership = await Ownership.begin(this.#setting, this.shared.options, lock)
+      ownership = await Ownership.begin(this.#setting, this.shared.options, lock, follower)
       if (!isGuest) ownership.serve(waiting)
       return ownership
     } finally {

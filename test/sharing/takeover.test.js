@@ -1,6 +1,7 @@
 // A store, its snapshots and its watchers outlive every change of role.
 import { randomBytes } from 'node:crypto'
-import { basename } from 'node:path'
+import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs'
+import { basename, join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
 import { collect, isPending, latch, times, until } from '../support/async.js'
@@ -81,6 +82,61 @@ for (const recovery of ['log', 'shadow']) {
     t.strictSame([await next(), await next(), await next()], [2, 3, 4])
   })
 }
+
+t.test(
+  "the heir goes on from its follower's objects, and neither disturbs the other",
+  async (t) => {
+    const [owner, { db, directory }] = await openMembers(t, 2, { durability: 'relaxed' })
+    const model = {}
+    const churn = (store, round) =>
+      store.transaction(async (tx) => {
+        for (let i = 0; i < 3000; i += round) {
+          if (i % 7 === round) delete model[`k${i}`]
+          else model[`k${i}`] = { round }
+          await (i % 7 === round ? tx.delete(`k${i}`) : tx.put(`k${i}`, { round }))
+        }
+      })
+    await churn(owner.db, 3)
+    await owner.db.checkpoint()
+    await churn(owner.db, 2)
+    const prepared = owner.db.begin()
+    await prepared.put('p', 1)
+    await prepared.prepare('kept')
+    // This keeps the follower at work beside the new owner, and then reads it.
+    const resumed = latch()
+    const followed = db.transaction(async (tx) => {
+      await resumed
+      return Object.fromEntries(await collect(tx.range()))
+    })
+    await owner.db.close()
+    await becomesOwner(db)
+    t.ok(await db.commitPrepared('kept'))
+    model.p = 1
+    for (const round of [1, 5, 4]) await churn(db, round)
+    resumed.open()
+    t.strictSame(await followed, model)
+    t.strictSame(contents(db), model)
+    t.ok(times(3000, (i) => db.has(`k${i}`) === `k${i}` in model).every(Boolean))
+    await db.checkpoint()
+    await db.close()
+    t.strictSame(contents((await openIn(t, directory)).db), model)
+  },
+)
+
+t.test('nobody takes over a log that could not be loaded again', async (t) => {
+  const [owner, { db, directory }] = await openMembers(t, 2)
+  await db.put('a', 'in the checkpoint')
+  await db.checkpoint()
+  const path = join(
+    directory,
+    readdirSync(directory).find((name) => name.endsWith('.log')),
+  )
+  const file = openSync(path, 'r+')
+  writeSync(file, 'IN', readFileSync(path).indexOf('in the checkpoint'))
+  closeSync(file)
+  await owner.db.close()
+  await t.rejects(db.put('b', 1), { code: 'PACT_CORRUPT' })
+})
 
 t.test('writes that are not awaited keep their order through a takeover', async (t) => {
   const [owner, { db }] = await openMembers(t, 2, { durability: 'relaxed' })

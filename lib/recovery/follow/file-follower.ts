@@ -10,6 +10,7 @@ import { hasTip } from '../files/frames-now.js'
 import { readSeal } from '../files/seal.js'
 import { syncIfAllowed } from '../files/tail.js'
 import { followLog } from '../log/follow-log.js'
+import type { FollowedCopy } from '../log/log-state.js'
 import { readerContext } from '../mirror/open-mirror.js'
 import { readStore, type Wanted } from '../open-directory.js'
 import { isSamePosition, type TimedPosition, type Timeline } from '../position.js'
@@ -250,6 +251,16 @@ export class FileFollower implements DurableState {
       throw ioError(`${quote(this.#context.directory)} could not be read`, error)
     } finally {
       this.#isCatchingUp = false
+    }
+  }
+
+  copyState(): FollowedCopy | undefined {
+    try {
+      this.catchUp()
+      return this.#canAdvance ? this.#state.copy?.() : undefined
+    } catch {
+      // Recovery then loads the store, and reports whatever is wrong with it.
+      return undefined
     }
   }
 

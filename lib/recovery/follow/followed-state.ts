@@ -3,6 +3,7 @@ import type { CurrentObjects } from '../../objects/objects.js'
 import type { Bookkeeping, Entry, PositionEntry } from '../entry.js'
 import type { Tip } from '../files/frame.js'
 import type { FollowedFile } from '../files/frames-now.js'
+import type { FollowedCopy } from '../log/log-state.js'
 import type { CloseOptions, Publication } from '../recovery-manager.js'
 
 // What each recovery method gives the file follower: a store's state as of one publication, which
@@ -27,6 +28,8 @@ export interface FollowedState {
    * must then be loaded anew.
    */
   advance(to: Publication, onBatch: OnBatch): void
+  /** Only a state that has its objects in memory is worth copying. */
+  copy?(): FollowedCopy
   close(options?: CloseOptions): Promise<void>
 }
 

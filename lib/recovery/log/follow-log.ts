@@ -1,19 +1,18 @@
 import { closeQuietly } from '../../disk/files.js'
 import { corrupt, parsing } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import { committedBy, type Bookkeeping, type Entry, type PositionEntry } from '../entry.js'
-import { entriesIn, intentionsOf, preparedOf } from '../files/entry-codec.js'
+import type { Bookkeeping } from '../entry.js'
+import { entriesIn } from '../files/entry-codec.js'
 import { FILE_HEADER_SIZE } from '../files/file-header.js'
 import { firstTip, type Tip } from '../files/frame.js'
 import { FrameWalk, openDataFile, type FollowedFile } from '../files/frames-now.js'
 import type { FollowedState, OnBatch, Steps } from '../follow/followed-state.js'
-import { IntentionsList } from '../intentions-list.js'
 import { isSamePosition, Timeline } from '../position.js'
 import type { Publication, RecoveryContext } from '../recovery-manager.js'
 import { progressInSteps } from '../reporting.js'
 import { addToRanges, readBlockNow, type GrowingRange } from './blocks.js'
 import { parseLogHeader } from './log-header.js'
-import type { LogState } from './log-state.js'
+import type { FollowedCopy, LogState } from './log-state.js'
 import { asLoadFailure, LogLoad, memoryChecker } from './open-log.js'
 import { BLOCK_SIZE, LogScan } from './scan-log.js'
 
@@ -109,6 +108,11 @@ class FollowedLog implements FollowedState {
     this.#applyUpTo(to.end, onBatch).checkEnded()
   }
 
+  copy(): FollowedCopy {
+    const { storeId, generation } = this.source.identity
+    return { storeId, generation, tip: this.tip, state: this.#state.copy() }
+  }
+
   close(): Promise<void> {
     return closeQuietly(this.source.file)
   }
@@ -144,40 +148,11 @@ class FollowedLog implements FollowedState {
     for (let header = walk.next(); header !== undefined; header = walk.next()) {
       const frame = walk.open(header)
       const { position, entries } = parsing(this.source.path, this.tip.end, () =>
-        this.#apply(frame),
+        this.#state.replay(frame),
       )
       this.tip = walk.tip
       if (position !== undefined) onBatch(position, entries)
     }
     return walk
-  }
-
-  /** Applies the frame of one batch. Nothing changes until all of it has been decoded. */
-  #apply(frame: Buffer) {
-    const { bookkeeping } = this
-    const entries: Entry[] = []
-    const shapes = []
-    let position: PositionEntry | undefined
-    for (const { entry } of entriesIn(frame)) {
-      if (entry.kind === 'position') position = entry
-      else if (entry.kind === 'shapes') shapes.push(entry)
-      else if (entry.kind === 'commit')
-        entries.push({ kind: 'commit', intentions: intentionsOf(entry) })
-      else if (entry.kind === 'prepare')
-        entries.push({ kind: 'prepare', prepared: preparedOf(entry) })
-      else if (entry.kind === 'decide') {
-        const prepared = bookkeeping.inDoubt.get(entry.id)
-        if (prepared === undefined) throw new Error('a prepared entry is missing')
-        entries.push({ kind: 'decide', prepared, outcome: entry.outcome })
-      } else entries.push(entry)
-    }
-    const lists = entries.map(committedBy).filter((list) => list !== undefined)
-    const versions = lists.length === 1 ? lists[0] : new IntentionsList()
-    if (lists.length > 1) for (const list of lists) versions.writeAll(list)
-
-    for (const entry of shapes) bookkeeping.apply(entry)
-    this.#state.apply({ entries, versions, mustSync: false })
-    if (position !== undefined) bookkeeping.apply(position)
-    return { position, entries }
   }
 }

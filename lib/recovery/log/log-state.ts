@@ -1,7 +1,25 @@
 import { PactError } from '../../errors.js'
 import type { ObjectMap } from '../../objects/object-map.js'
-import { readSetBytes, type Bookkeeping, type Entry, type PreparedTransaction } from '../entry.js'
+import {
+  committedBy,
+  readSetBytes,
+  type Bookkeeping,
+  type Entry,
+  type PositionEntry,
+  type PreparedTransaction,
+} from '../entry.js'
+import { entriesIn, intentionsOf, preparedOf } from '../files/entry-codec.js'
+import type { Tip } from '../files/frame.js'
+import { IntentionsList } from '../intentions-list.js'
 import type { Batch } from '../recovery-manager.js'
+
+/** A copy of a follower's state, from which a recovery can go on. It is the log up to `tip`. */
+export interface FollowedCopy {
+  readonly storeId: Buffer
+  readonly generation: number
+  readonly tip: Tip
+  readonly state: LogState
+}
 
 /** All that a log holds, kept in memory, with an estimate of the space that it needs on disk. */
 export class LogState {
@@ -47,6 +65,40 @@ export class LogState {
       this.#bookkeepingBytes += this.#growthBy(entry)
       this.bookkeeping.apply(entry)
     }
+  }
+
+  /** Takes in a batch from its frame. Nothing changes until all of it has been decoded. */
+  replay(frame: Buffer): { position: PositionEntry | undefined; entries: Entry[] } {
+    const { bookkeeping } = this
+    const entries: Entry[] = []
+    const shapes = []
+    let position: PositionEntry | undefined
+    for (const { entry } of entriesIn(frame)) {
+      if (entry.kind === 'position') position = entry
+      else if (entry.kind === 'shapes') shapes.push(entry)
+      else if (entry.kind === 'commit')
+        entries.push({ kind: 'commit', intentions: intentionsOf(entry) })
+      else if (entry.kind === 'prepare')
+        entries.push({ kind: 'prepare', prepared: preparedOf(entry) })
+      else if (entry.kind === 'decide') {
+        const prepared = bookkeeping.inDoubt.get(entry.id)
+        if (prepared === undefined) throw new Error('a prepared entry is missing')
+        entries.push({ kind: 'decide', prepared, outcome: entry.outcome })
+      } else entries.push(entry)
+    }
+    const lists = entries.map(committedBy).filter((list) => list !== undefined)
+    const versions = lists.length === 1 ? lists[0] : new IntentionsList()
+    if (lists.length > 1) for (const list of lists) versions.writeAll(list)
+
+    for (const entry of shapes) bookkeeping.apply(entry)
+    this.apply({ entries, versions, mustSync: false })
+    if (position !== undefined) bookkeeping.apply(position)
+    return { position, entries }
+  }
+
+  /** Returns the same state, after which each can change without the other. */
+  copy(): LogState {
+    return new LogState(this.objects.copy(), this.bookkeeping.copy())
   }
 
   #growthBy(entry: Exclude<Entry, { kind: 'commit' }>): number {

@@ -2,12 +2,13 @@ import type { RecoveryStats } from '../../api/stats.js'
 import { MiB } from '../../base/limits.js'
 import type { DirectoryLock, DiskFile } from '../../disk/disk.js'
 import { closeQuietly } from '../../disk/files.js'
-import { isExhaustion, PactError, quote } from '../../errors.js'
+import { isExhaustion, PactError, parsing, quote } from '../../errors.js'
 import { ObjectLoader } from '../../objects/object-loader.js'
 import { Bookkeeping, type MetadataRecord } from '../entry.js'
 import { FORMAT_VERSION, STORE_ID_BYTES } from '../files/file-header.js'
 import { removeLeftovers } from '../files/file-names.js'
 import { FrameWriter } from '../files/frame-writer.js'
+import { FrameWalk, hasTip } from '../files/frames-now.js'
 import { isClean, type Located } from '../files/locate.js'
 import { writeSeal } from '../files/seal.js'
 import { leaveTail, settleTail, type Tail } from '../files/tail.js'
@@ -22,12 +23,21 @@ import type {
 import { LogBuilder, publicationOf, sealOf, type CurrentLog } from './log-builder.js'
 import type { LogHeader } from './log-header.js'
 import { LogManager } from './log-manager.js'
-import { LogState } from './log-state.js'
-import { findLogEnd, scanLog, type ScanTarget } from './scan-log.js'
+import { LogState, type FollowedCopy } from './log-state.js'
+import {
+  checkCheckpoint,
+  findLogEnd,
+  scanLog,
+  type ScanTarget,
+  type VerifiedLog,
+} from './scan-log.js'
 
 // Creates a log, or recovers one into memory. Recovery itself only reads (see scan-log.ts). A
 // writer then settles the tail, which changes nothing that recovery used, so a crash at any point
 // here leaves a log that recovers to the same state.
+//
+// A process that takes over a shared store already has most of the log in memory. Its recovery checks
+// every frame like any other, and then applies only those that its follower had not reached.
 
 /** Makes a new store: a log whose checkpoint is empty, or holds the contents of another store. */
 export async function createLog(context: RecoveryContext, copy?: Copy): Promise<void> {
@@ -56,12 +66,13 @@ export async function openLog(
   context: RecoveryContext,
   located: Located,
   lock: DirectoryLock,
+  followed?: FollowedCopy,
 ): Promise<RecoveryManager> {
   const { disk, clock } = context
   const start = clock.now()
   const file = await disk.open(located.path, 'write')
   try {
-    const { header, tail, state, report } = await recoverLog(context, located, file)
+    const { header, tail, state, report } = await recoverLog(context, located, file, followed)
     await settleTail(context, tail, report.clean)
     const writer = new FrameWriter(tail.source, clock, tail.tip)
     // A log of an older format is published once it has been upgraded.
@@ -127,9 +138,22 @@ async function recoverLog(
   context: RecoveryContext,
   located: Located,
   file: DiskFile,
+  followed?: FollowedCopy,
 ): Promise<RecoveredLog> {
   try {
-    return await restore(context, located, file)
+    const log = await findLogEnd(context, located, file)
+    const { header, tail } = log
+    const { state, report } = await (followed !== undefined && isPartOf(log, followed)
+      ? resume(context, log, followed)
+      : restore(context, log))
+    const clean = isClean(located, log.size)
+    const inDoubt = state.bookkeeping.inDoubt.size
+    return {
+      header,
+      tail,
+      state,
+      report: { clean, ...report, bytesTrimmed: tail.tornBytes, inDoubt },
+    }
   } catch (cause) {
     throw asLoadFailure(context, cause)
   }
@@ -140,31 +164,43 @@ export function asLoadFailure(context: RecoveryContext, cause: unknown): unknown
   return cause instanceof PactError || !isExhaustion(cause) ? cause : tooLarge(context, { cause })
 }
 
+type LoadedLog = ReturnType<LogLoad['finish']>
+
 /**
  * Restores each object once: from its newest committed version in the log, or else from the
  * checkpoint. Only memory changes, which makes recovery idempotent.
  */
-async function restore(
-  context: RecoveryContext,
-  located: Located,
-  file: DiskFile,
-): Promise<RecoveredLog> {
-  const log = await findLogEnd(context, located, file)
-  const { header, tail } = log
-  const load = new LogLoad(header, tail.tip.end)
+async function restore(context: RecoveryContext, log: VerifiedLog): Promise<LoadedLog> {
+  const load = new LogLoad(log.header, log.tail.tip.end)
   await scanLog(context, log, load.loader, load.bookkeeping, {
     onMetadata: load.onMetadata,
     afterBlock: memoryChecker(context, log.size),
   })
-  const { state, report } = load.finish()
-  const clean = isClean(located, log.size)
-  const inDoubt = state.bookkeeping.inDoubt.size
-  return {
-    header,
-    tail,
-    state,
-    report: { clean, ...report, bytesTrimmed: tail.tornBytes, inDoubt },
+  return load.finish()
+}
+
+/** False if the follower was in another file, or has shown frames that this one no longer has. */
+function isPartOf({ header, tail }: VerifiedLog, { storeId, generation, tip }: FollowedCopy) {
+  const isSameLog = header.storeId.equals(storeId) && header.generation === generation
+  return isSameLog && tip.end <= tail.tip.end && hasTip(tail.source, tip)
+}
+
+/** Brings a follower's state to the end of the log. */
+async function resume(
+  context: RecoveryContext,
+  log: VerifiedLog,
+  { state, tip }: FollowedCopy,
+): Promise<LoadedLog> {
+  // The state does not need the checkpoint, but the next restart does, to find any later commit.
+  await checkCheckpoint(context, log)
+  const { source, tip: last } = log.tail
+  const walk = new FrameWalk(source, tip, last.end)
+  for (let header = walk.next(); header !== undefined; header = walk.next()) {
+    const frame = walk.open(header)
+    parsing(source.path, walk.tip.end - header.length, () => state.replay(frame))
   }
+  walk.checkEnded()
+  return { state, report: { objectsFromLog: 0, objectsFromCheckpoint: 0, versionsSkipped: 0 } }
 }
 
 /** Gathers what the scan of a log finds into a state in memory. */

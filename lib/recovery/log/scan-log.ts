@@ -130,6 +130,18 @@ export async function scanLog(
   context.progress('recovery', total, total)
 }
 
+/** Takes the place of `scanLog` for a caller who has the objects. It checks the checkpoint's frames. */
+export async function checkCheckpoint(
+  context: RecoveryContext,
+  { header, tail: { source }, size }: VerifiedLog,
+): Promise<void> {
+  const ranges = framesIn(source, FILE_HEADER_SIZE, header.checkpointEnd)
+  for await (const block of readBlocks(source, ranges))
+    block.checkFrame(0, block.bytes.length, FrameKind.checkpoint)
+  const total = bytesToRead(header, size)
+  context.progress('recovery', total, total)
+}
+
 /** A log, and where its entries end. */
 interface ScannedLog {
   readonly header: LogHeader
