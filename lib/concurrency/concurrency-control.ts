@@ -49,6 +49,11 @@ export interface RetryState {
    * wait for anyone without a deadlock, and calls that are not awaited keep their order.
    */
   readonly isLoneWrite?: boolean
+  /**
+   * True if the transaction runs in another process, where its subtransactions take turns. They
+   * must not block each other here too, or a deadlock could span both lock tables unseen.
+   */
+  readonly isHosted?: boolean
 }
 
 /** What an aborted attempt tells the next one, so that the same deadlock does not happen again. */

@@ -57,7 +57,9 @@ export type { CloseOptions } from '../recovery/recovery-manager.js'
 export { ForwardedTransactions } from '../transaction/forwarded-transactions.js'
 export {
   MAX_LABEL_LENGTH,
+  type AbortListener,
   type Answer,
+  type ChildEnd,
   type Failure,
   type RemoteOwner,
   type Requester,

@@ -2,7 +2,9 @@ import { Deque } from '../base/deque.js'
 import { HighChurnMap } from '../base/high-churn-map.js'
 import { Deferred } from '../base/promises.js'
 import type {
+  AbortListener,
   Answer,
+  ChildEnd,
   Failure,
   Follower,
   HybridClock,
@@ -49,7 +51,7 @@ export type Result = Answer & Partial<Pick<Reply, 'wasInDoubt' | 'transactions'>
 
 /** An attempt that has asked for locks. */
 interface OpenAttempt {
-  readonly onAbort: (failure: Failure) => void
+  readonly onAbort: AbortListener
   /** False until a grant arrives. Until then the attempt has nothing to lose with a link. */
   hasLocks: boolean
 }
@@ -154,8 +156,12 @@ export class Client implements RemoteOwner {
     })
   }
 
-  open(serial: number, onAbort: (failure: Failure) => void): void {
+  open(serial: number, onAbort: AbortListener): void {
     this.#attempts.set(serial, { onAbort, hasLocks: false })
+  }
+
+  endChild(end: ChildEnd): void {
+    if (this.#isWelcomed) this.#channel?.post({ kind: 'endChild', ...end })
   }
 
   /** Offers the owner a shape for its table, once for each link. */
@@ -222,7 +228,7 @@ export class Client implements RemoteOwner {
         return this.#pending.get(message.id)?.requester.onWait?.({ key: message.key, holder })
       }
       case 'aborted':
-        return this.#attempts.get(message.serial)?.onAbort(message.failure)
+        return this.#attempts.get(message.serial)?.onAbort(message.failure, message.child)
     }
   }
 

@@ -150,7 +150,7 @@ const request = where(
       keys: list(key),
       accesses: list(choice('read', 'write', 'update')),
       ranges: list(range),
-      isNested: flag,
+      path: list(count),
       validateFor: optional(purpose),
     },
     submit: { attempt, position: count, keys: list(key), ranges: list(range), writes: versions },
@@ -168,7 +168,7 @@ const request = where(
   }),
   (sent) =>
     sent.kind !== 'lock' ||
-    (sent.keys.length === sent.accesses.length && !(sent.isNested && sent.validateFor)),
+    (sent.keys.length === sent.accesses.length && !(sent.path.length > 0 && sent.validateFor)),
 )
 
 /** A message from a client to the owner. */
@@ -183,6 +183,8 @@ export const clientMessage = union({
   forget: { firstSlot: count },
   /** Proposes a shape for the store's table. */
   shape: { names: list(text) },
+  /** Ends a subtransaction of an attempt that holds locks. */
+  endChild: { serial: count, child: count, inherited: choice('all', 'reads', 'none') },
 })
 
 const openTransaction = record({
@@ -218,8 +220,8 @@ export const ownerMessage = union({
   },
   /** Says what a request has been waiting for. */
   waiting: { id: count, key: text, holderId: text, holder: text },
-  /** Says that an attempt has lost its locks. */
-  aborted: { serial: count, failure },
+  /** Says that an attempt has lost its locks, or that one of its subtransactions has. */
+  aborted: { serial: count, failure, child: optional(count) },
 })
 
 export type ClientMessage = Of<typeof clientMessage>

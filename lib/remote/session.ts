@@ -167,6 +167,11 @@ export class Session implements HostedClient {
         return store.tokens.forget(this.id, message.firstSlot)
       case 'shape':
         return store.addShape(message.names)
+      case 'endChild': {
+        const hosted = this.#attempts.get(message.serial)
+        if (message.inherited === 'all' && hosted?.isLocking(message.child) === true) malformed()
+        return hosted?.endChild(message)
+      }
     }
   }
 
@@ -260,18 +265,20 @@ export class Session implements HostedClient {
     }
   }
 
-  #attemptFor({ attempt, isNested }: Extract<Request, { kind: 'lock' }>): HostedTransaction {
+  #attemptFor({ attempt, path }: Extract<Request, { kind: 'lock' }>): HostedTransaction {
     const { serial } = attempt
     let hosted = this.#attempts.get(serial)
-    if (hosted !== undefined) return hosted.isLocking && !isNested ? malformed() : hosted
+    if (hosted !== undefined) return hosted.isLocking(path.at(-1)) ? malformed() : hosted
     this.#attempts.set(serial, (hosted = this.#host.store.begin(this, attempt)))
-    hosted.onAbort((failure) => this.#channel.post({ kind: 'aborted', serial, failure }))
+    hosted.onAbort((failure, child) =>
+      this.#channel.post({ kind: 'aborted', serial, failure, child }),
+    )
     return hosted
   }
 
   /** Takes an attempt that is to commit or prepare. One that may not stays, for `#end` to abort. */
   #takeReadyAttempt(serial: number): HostedTransaction {
-    if (this.#attempts.get(serial)?.isLocking === true) malformed()
+    if (this.#attempts.get(serial)?.isLocking() === true) malformed()
     return this.#takeAttempt(serial) ?? malformed()
   }
 

@@ -11,6 +11,7 @@ import type {
   ValidationPurpose,
   Wait,
 } from '../concurrency/concurrency-control.js'
+import { isDeadlockError } from '../concurrency/locking/lock-messages.js'
 import { ioError, PactError } from '../errors.js'
 import { RangeSet } from '../objects/range-index.js'
 import { readSetBytes, type ReadSet } from '../recovery/entry.js'
@@ -24,6 +25,7 @@ import {
   type AttemptRequest,
   type Failure,
   type Grant,
+  type Inheritance,
   type LockRequest,
   type RemoteOwner,
   type Requester,
@@ -34,8 +36,7 @@ import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
 
 // One attempt of a top-level transaction whose store is owned by another process. It takes the
 // place of concurrency control and of the commit queue, so the rest of the transaction layer runs
-// unchanged. Subtransactions take turns in a lock table of their own tree, and the owner sees one
-// flat transaction.
+// unchanged. Subtransactions take turns in a lock table of their own tree, with no round trip.
 //
 // An attempt works in one of three modes:
 //
@@ -43,6 +44,7 @@ import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
 //   one request, and the owner commits them if nothing that was read has changed.
 // - 'locks': it asks the owner for each lock before it uses the key. A retry first asks for all that
 //   earlier attempts used, in key order, so it mostly needs one request and meets no deadlock.
+//   A subtransaction that asks is begun at the owner too, and holds its own locks there.
 // - 'lone write': it reads nothing, and its write is just sent.
 //
 // The work never sees an inconsistent state. With locks, that takes care, because the owner may
@@ -59,7 +61,7 @@ export interface ForwardingScope {
   readonly snapshots: SnapshotPool
   /** The transactions whose commit waits for a lock at the owner. */
   readonly waitingCommits: Set<ForwardedRoot>
-  /** The number of deadlocks between subtransactions that have been broken. */
+  /** The number of deadlocks that have been broken by aborting a part of one of these attempts. */
   deadlocks: number
   now(): number
   /** Makes the lock table for the subtransactions of one tree. */
@@ -74,7 +76,7 @@ const MAX_READ_SET_BYTES = GiB / 2
 /** A read set with no more members than this cannot pass its limit, so it is not measured. */
 const FEW_READS = 4096
 
-/** Keys and ranges that an attempt has used, or holds. */
+/** Keys and ranges that a transaction or subtransaction has used, or holds. */
 class Footprint {
   readonly keys = new Map<Key, number>()
   ranges: RangeSet | undefined
@@ -85,6 +87,15 @@ class Footprint {
 
   addRange(range: KeyRange): void {
     ;(this.ranges ??= new RangeSet()).add(range)
+  }
+
+  /** Takes in all of a subtransaction's footprint, or what it has read. */
+  inherit(child: Footprint, part: 'all' | 'reads'): void {
+    for (const [key, uses] of child.keys) {
+      if (part === 'all') this.add(key, ACCESSES[uses])
+      else if ((uses & USES.read) !== 0) this.add(key, 'read')
+    }
+    for (const range of child.ranges?.ranges ?? []) this.addRange(range)
   }
 
   covers(key: Key, access: Access): boolean {
@@ -111,10 +122,13 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   waits: Map<object, LockWait> | undefined
   readonly #scope: ForwardingScope
   readonly #mode: ForwardingMode
-  /** What this attempt and the earlier ones have asked to use. */
+  /** What the top-level transaction has used or inherited, in this attempt and the earlier ones. */
   readonly #used: Footprint
-  /** What the owner has granted. It is `undefined` until the attempt has asked for a lock. */
-  #held: Footprint | undefined
+  /** The running subtransactions that the owner has been told of, by serial. */
+  #children: Map<number, ForwardedIsolation> | undefined
+  #lastChild = 0
+  /** True once the attempt has asked for a lock. */
+  #hasAsked = false
   #hasGrant = false
   #tx!: ForwardedRoot
   #lockTable: ConcurrencyControl | undefined
@@ -135,7 +149,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
 
   begin(tx: ForwardedRoot): Isolation {
     this.#tx = tx
-    return new ForwardedIsolation(this, tx, undefined)
+    return new ForwardedIsolation(this, tx, this.#used)
   }
 
   commit(intentions: IntentionsList): Promise<void> | undefined {
@@ -162,7 +176,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   }
 
   cancel(reason: unknown): void {
-    if (this.#held === undefined) this.#isOver = true
+    if (!this.#hasAsked) this.#isOver = true
     this.#ending?.cancel(reason instanceof Error ? reason : aborted('it was cancelled', reason))
   }
 
@@ -170,6 +184,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     this.lockWaitMs = Math.max(this.lockWaitMs, lockWaitMs)
     this.#ending = undefined
     if (this.waits?.delete(this)) this.#scope.waitingCommits.delete(this.#tx)
+    if (failure !== undefined && this.verdict === undefined) this.#countDeadlock(failure)
     this.verdict = failure?.verdict
     if (failure === undefined) this.#outcome?.resolve()
     else this.#outcome?.reject(failure.error)
@@ -186,28 +201,21 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     return (this.#lockTable ??= this.#scope.newLockTable())
   }
 
-  hasUsed(key: Key): boolean {
-    return this.#used.keys.has(key) || this.#used.ranges?.has(key) === true
-  }
-
-  reads(): ReadSet {
-    return this.#used.reads()
-  }
-
   access(asker: ForwardedIsolation, key: Key, access: Access): Wait {
     if (this.#mode === 'lone write') return undefined
-    if (this.#used.keys.size >= MAX_LOCKED_KEYS && !this.#used.keys.has(key)) throw tooManyKeys()
-    this.#used.add(key, access)
+    const { used } = asker
+    if (used.keys.size >= MAX_LOCKED_KEYS && !used.keys.has(key)) throw tooManyKeys()
+    used.add(key, access)
     // A read of the attempt's own write is validated too, so it needs the snapshot's position.
     if (this.#mode === 'snapshot' && access !== 'write') this.view.ensureSnapshot()
-    if (this.#mode === 'snapshot' || this.#held?.covers(key, access)) return undefined
+    if (this.#mode === 'snapshot' || asker.holds(key, access)) return undefined
     return this.#lock(asker, { keys: [key], accesses: [access], ranges: [] })
   }
 
   scan(asker: ForwardedIsolation, range: KeyRange): Wait {
-    this.#used.addRange(range)
+    asker.used.addRange(range)
     if (this.#mode === 'snapshot') return undefined
-    const missing = this.#held?.ranges?.trim(range) ?? range
+    const missing = asker.withoutHeld(range)
     if (missing.from >= missing.to) return undefined
     return this.#lock(asker, { ...NO_LOCKS, ranges: [missing] })
   }
@@ -226,9 +234,16 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   validate(asker: ForwardedIsolation, purpose: ValidationPurpose): Wait {
     const isFirst = this.#purpose === undefined
     this.#purpose = purpose
-    const mayWait = this.#held !== undefined && this.#scope.owner?.needsValidation === true
+    const mayWait = this.#hasAsked && this.#scope.owner?.needsValidation === true
     if (!isFirst || !mayWait || this.#tx.driver !== 'caller') return undefined
     return this.#lock(asker, NO_LOCKS, purpose)
+  }
+
+  /** Called when a subtransaction has ended here. It does not wait for the owner to hear of that. */
+  endChild(child: number, inherited: Inheritance): void {
+    this.#children?.delete(child)
+    if (!this.#isOver)
+      this.#scope.owner?.endChild({ serial: this.#tx.rootSerial, child, inherited })
   }
 
   /** Called when the top-level transaction has ended here. */
@@ -236,7 +251,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     this.view.release()
     this.#scope.deadlocks += this.#lockTable?.deadlocks ?? 0
     this.#lockTable = undefined
-    if (this.#held === undefined) this.#isOver ||= this.#mode === 'locks'
+    if (!this.#hasAsked) this.#isOver ||= this.#mode === 'locks'
     else if (!this.#isOver) this.#end({ kind: 'abort', serial: this.#tx.rootSerial })?.catch(ignore)
   }
 
@@ -275,25 +290,32 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   }
 
   #lock(asker: ForwardedIsolation, locks: Locks, validateFor?: ValidationPurpose): Wait {
-    if (this.#held === undefined) {
-      this.#held = new Footprint()
-      this.#scope.owner?.open(this.#tx.rootSerial, (failure) => this.#abort(this.#tx, failure))
+    if (!this.#hasAsked) {
+      this.#hasAsked = true
+      this.#scope.owner?.open(this.#tx.rootSerial, (failure, child) =>
+        this.#onAbort(failure, child),
+      )
     }
-    const held = this.#held
     const woken = asker.startWaiting()
-    const finish = (): void => {
-      for (const [i, key] of locks.keys.entries()) held.add(key, locks.accesses[i])
-      for (const range of locks.ranges) held.addRange(range)
-      asker.wake()
-    }
     this.#ask(asker, locks, validateFor, (grant) => {
       if (grant === undefined) return
       this.#hasGrant = true
-      this.view.add(grant.versions)
-      if (grant.needsSnapshot) this.#advanceSnapshot(asker, grant, finish)
-      else finish()
+      if (grant.needsSnapshot)
+        this.#advanceSnapshot(asker, grant, () => this.#take(asker, locks, grant))
+      else this.#take(asker, locks, grant)
     })
     return woken
+  }
+
+  /** Lets the asker use what it has been granted. */
+  #take(asker: ForwardedIsolation, { keys, accesses, ranges }: Locks, grant: Grant): void {
+    if (grant.needsSnapshot)
+      this.view.supersede({ keys: keys.filter((_, i) => accesses[i] !== 'write'), ranges })
+    this.view.add(grant.versions)
+    const held = (asker.held ??= new Footprint())
+    for (let i = 0; i < keys.length; i++) held.add(keys[i], accesses[i])
+    for (const range of ranges) held.addRange(range)
+    asker.wake()
   }
 
   /**
@@ -325,10 +347,10 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     validateFor: ValidationPurpose | undefined,
     then: (grant: Grant | undefined) => void,
   ): void {
-    const isNested = asker.owner !== this.#tx
-    const request = { kind: 'lock', attempt: this.#header(), isNested, validateFor } as const
+    const { keys, accesses, ranges } = locks
+    const path = this.#pathTo(asker)
     asker.request = this.#scope.owner?.send(
-      { ...request, ...locks },
+      { kind: 'lock', attempt: this.#header(), keys, accesses, ranges, path, validateFor },
       {
         onWait: (wait) => {
           if (!asker.hasEnded) (this.waits ??= new Map()).set(asker, wait)
@@ -345,8 +367,34 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     )
   }
 
-  #abort(victim: LockOwner, { error, verdict }: Failure): void {
+  /** Gives a serial to each subtransaction on the way to the asker that has none. */
+  #pathTo(asker: ForwardedIsolation): number[] {
+    if (asker.parent === undefined) return []
+    const path = this.#pathTo(asker.parent)
+    asker.serial ??= ++this.#lastChild
+    ;(this.#children ??= new Map()).set(asker.serial, asker)
+    path.push(asker.serial)
+    return path
+  }
+
+  /**
+   * A subtransaction may have ended here before the news of its conflict arrives. An ancestor may
+   * then rely on locks that are lost, so the whole attempt gives way.
+   */
+  #onAbort(failure: Failure, child: number | undefined): void {
+    const victim = child === undefined ? this.#tx : this.#children?.get(child)?.owner
+    if (victim !== undefined || failure.verdict === 'conflict')
+      this.#abort(victim ?? this.#tx, failure)
+  }
+
+  #countDeadlock({ error }: Failure): void {
+    if (isDeadlockError(error)) this.#scope.deadlocks++
+  }
+
+  #abort(victim: LockOwner, failure: Failure): void {
     if (this.#isOver) return
+    const { error, verdict } = failure
+    this.#countDeadlock(failure)
     if (victim === this.#tx) this.verdict = verdict
     // The locks went with the link, so the owner has nothing to be told.
     if (verdict === 'interrupted') this.#isOver = true
@@ -360,20 +408,32 @@ class ForwardedIsolation implements Isolation {
   readonly hints = undefined
   readonly timestamp = undefined
   readonly mayHaveInconsistentReads = false
+  readonly parent: ForwardedIsolation | undefined
+  /** What it has asked to use, and what it has inherited from its children. */
+  readonly used: Footprint
+  /** The part of that which the owner has granted to it or to those children. */
+  held: Footprint | undefined
+  /** Names a subtransaction to the owner, once it or a descendant has asked for a lock. */
+  serial: number | undefined
   hasEnded = false
   /** The request for locks that is under way. */
   request: SentRequest | undefined
   readonly #attempt: ForwardedAttempt
-  readonly #isRoot: boolean
   /** The locks against others of the tree. The root needs none until it has a child. */
   #local: Isolation | undefined
+  #inherited: Inheritance = 'none'
   #woken: Deferred | undefined
 
-  constructor(attempt: ForwardedAttempt, owner: LockOwner, local: Isolation | undefined) {
+  constructor(
+    attempt: ForwardedAttempt,
+    owner: LockOwner,
+    used: Footprint,
+    parent?: ForwardedIsolation,
+  ) {
     this.#attempt = attempt
     this.owner = owner
-    this.#local = local
-    this.#isRoot = local === undefined
+    this.used = used
+    this.parent = parent
   }
 
   get lockWaitMs(): number {
@@ -382,12 +442,13 @@ class ForwardedIsolation implements Isolation {
 
   waitingFor(): LockWait | undefined {
     const { waits } = this.#attempt
-    const remote = waits?.get(this) ?? (this.#isRoot ? [...(waits?.values() ?? [])][0] : undefined)
+    const remote = waits?.get(this) ?? (this.parent ? undefined : [...(waits?.values() ?? [])][0])
     return remote ?? this.#local?.waitingFor()
   }
 
   hasUsed(key: Key): boolean {
-    return this.#attempt.hasUsed(key)
+    const { keys, ranges } = this.used
+    return keys.has(key) || ranges?.has(key) === true || this.parent?.hasUsed(key) === true
   }
 
   beforeRetry(): Wait {
@@ -406,11 +467,19 @@ class ForwardedIsolation implements Isolation {
   /** What the root has used so far needs no local lock, since it never blocks a descendant. */
   beginChild(owner: LockOwner): Isolation {
     this.#local ??= this.#attempt.lockTable.begin(this.owner, { failedAttempts: 0 })
-    return new ForwardedIsolation(this.#attempt, owner, this.#local.beginChild(owner))
+    const child = new ForwardedIsolation(this.#attempt, owner, new Footprint(), this)
+    child.#local = this.#local.beginChild(owner)
+    return child
   }
 
+  /** A child that only fell with its attempt is likely to write the same keys in the next. */
   passToParent(locks: 'all' | 'reads'): void {
+    const { parent, held } = this
+    if (parent === undefined) return
+    this.#inherited = locks
     this.#local?.passToParent(locks)
+    parent.used.inherit(this.used, this.#attempt.verdict === undefined ? locks : 'all')
+    if (held !== undefined) (parent.held ??= new Footprint()).inherit(held, locks)
   }
 
   validate(purpose: ValidationPurpose): Wait {
@@ -419,20 +488,33 @@ class ForwardedIsolation implements Isolation {
 
   release(): void {
     this.hasEnded = true
+    // This goes before the cancel, which the owner would take for a failure of the subtransaction.
+    if (this.serial !== undefined) this.#attempt.endChild(this.serial, this.#inherited)
     this.#local?.release()
     this.request?.cancel(aborted('the part of it that wanted the lock has ended'))
     this.#attempt.waits?.delete(this)
     this.wake()
-    if (this.#isRoot) this.#attempt.release()
+    if (this.parent === undefined) this.#attempt.release()
   }
 
   reads(): ReadSet {
-    return this.#attempt.reads()
+    return this.used.reads()
   }
 
   hasReads(): boolean {
     const { keys, ranges } = this.reads()
     return keys.length + ranges.length > 0
+  }
+
+  /** True if this or an ancestor holds the lock at the owner. */
+  holds(key: Key, access: Access): boolean {
+    return this.held?.covers(key, access) === true || this.parent?.holds(key, access) === true
+  }
+
+  /** Cuts off the ends of a range that this or an ancestor holds at the owner. */
+  withoutHeld(range: KeyRange): KeyRange {
+    const missing = this.parent?.withoutHeld(range) ?? range
+    return this.held?.ranges?.trim(missing) ?? missing
   }
 
   /** Returns a promise that `wake` resolves. */

@@ -83,7 +83,7 @@ export class ForwardedTransactions {
     }
   }
 
-  /** The number of deadlocks between subtransactions. The owner counts all others. */
+  /** The number of deadlocks whose victim was a transaction or subtransaction of this engine. */
   get deadlocks(): number {
     return this.#scope.deadlocks
   }

@@ -1,7 +1,8 @@
-import type { KeyRange } from '../codec/key-range.js'
+import { successor, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from '../objects/objects.js'
+import type { ReadSet } from '../recovery/entry.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import type { Position } from '../recovery/position.js'
 import { finished } from './failures.js'
@@ -66,6 +67,8 @@ export class ForwardedView implements SharedVersions {
   readonly #pool: SnapshotPool
   #snapshot: SharedSnapshot | undefined
   #granted: IntentionsList | undefined
+  /** The keys in `#granted` for which the snapshot is to be read instead. */
+  #superseded: Set<Key> | undefined
   #isReleased = false
 
   constructor(pool: SnapshotPool) {
@@ -84,7 +87,7 @@ export class ForwardedView implements SharedVersions {
   }
 
   get(key: Key, hash?: number): Version | undefined {
-    const granted = this.#granted?.get(key, hash)
+    const granted = this.#superseded?.has(key) ? undefined : this.#granted?.get(key, hash)
     return granted ? unlessDeleted(granted) : this.#pool.get(this.ensureSnapshot(), key, hash)
   }
 
@@ -103,8 +106,25 @@ export class ForwardedView implements SharedVersions {
 
   /** Takes in versions of keys that the attempt has locked. */
   add(versions: readonly WrittenVersion[]): void {
-    for (const version of versions)
-      (this.#granted ??= new IntentionsList()).write(version.key, version)
+    for (const version of versions) {
+      ;(this.#granted ??= new IntentionsList()).write(version.key, version)
+      this.#superseded?.delete(version.key)
+    }
+  }
+
+  /**
+   * Makes these keys and ranges read from the snapshot. An earlier grant's versions of them may be
+   * stale, if they came for a subtransaction that has since lost its locks.
+   */
+  supersede({ keys, ranges }: ReadSet): void {
+    if (this.#granted === undefined) return
+    const superseded = (this.#superseded ??= new Set())
+    for (const key of keys) superseded.add(key)
+    for (const { from, to } of ranges) {
+      let key = this.firstKey({ from, to }, false)
+      for (; key !== undefined; key = this.firstKey({ from: successor(key), to }, false))
+        superseded.add(key)
+    }
   }
 
   /** Takes over the caller's use of a snapshot, and moves on to it if it is newer. */

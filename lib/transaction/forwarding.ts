@@ -35,8 +35,11 @@ export interface LockRequest {
   /** The access that is wanted to each of `keys`. */
   readonly accesses: readonly Access[]
   readonly ranges: readonly KeyRange[]
-  /** True if a subtransaction asks. Its request may fail or be cancelled, and the attempt goes on. */
-  readonly isNested: boolean
+  /**
+   * The serials of the subtransaction that asks and of its ancestors below the top level, outermost
+   * first. The owner begins those that it does not have.
+   */
+  readonly path: readonly number[]
   /** If given, the attempt is validated after it has the locks. */
   readonly validateFor: ValidationPurpose | undefined
 }
@@ -89,6 +92,20 @@ export interface AbortRequest {
 export type AttemptRequest =
   LockRequest | SubmitRequest | WriteRequest | CommitRequest | PrepareRequest | AbortRequest
 
+/** Which of a subtransaction's locks its parent inherits: after a commit, a failure or a conflict. */
+export type Inheritance = 'all' | 'reads' | 'none'
+
+/** Says that a subtransaction which was in the path of a request has ended. It gets no answer. */
+export interface ChildEnd {
+  readonly serial: number
+  /** The subtransaction's serial, which tells it from the others of its attempt. */
+  readonly child: number
+  readonly inherited: Inheritance
+}
+
+/** Hears that the owner has aborted an attempt, or only its subtransaction with the serial `child`. */
+export type AbortListener = (failure: Failure, child?: number) => void
+
 /** What the locks of one request protect. */
 export interface Grant {
   /** The owner's position when all of the locks were held. */
@@ -135,8 +152,10 @@ export interface RemoteOwner {
   readonly needsValidation: boolean
   send(request: AttemptRequest, requester: Requester): SentRequest
   /**
-   * Call before an attempt's first request for locks. `onAbort` is called if the attempt loses them
+   * Call before an attempt's first request for locks. `onAbort` is called if the attempt loses any
    * before it has sent its commit, prepare or abort.
    */
-  open(serial: number, onAbort: (failure: Failure) => void): void
+  open(serial: number, onAbort: AbortListener): void
+  /** Is sent in order with the requests. Without a link it is dropped, since no owner has the child. */
+  endChild(end: ChildEnd): void
 }

@@ -14,9 +14,11 @@ import { ioError, PactError } from '../errors.js'
 import { hashOfKey } from '../objects/key-hash.js'
 import type { MetadataRecord } from '../recovery/entry.js'
 import { queueOf, type TransactionContext } from './context.js'
-import { readLostCommit, withoutLabel } from './failures.js'
+import { aborted, readLostCommit, withoutLabel } from './failures.js'
 import type {
+  AbortListener,
   AttemptHeader,
+  ChildEnd,
   CommitRequest,
   Failure,
   Grant,
@@ -29,11 +31,13 @@ import type {
 import type { AttemptStart, SaveCommit } from './local-transaction.js'
 import type { PreparedTransactions } from './prepared-transactions.js'
 import type { RecentWrites } from './recent-writes.js'
+import { checkRoomToNest } from './retry-loop.js'
 import { Transaction } from './transaction.js'
 
 // The owner's side of an attempt that runs in another process. It is an ordinary transaction of the
 // owner's engine, with the client's priority. So it waits, wounds, deadlocks and times out under the
-// owner's scheme, as an equal of the owner's own transactions.
+// owner's scheme, as an equal of the owner's own transactions. It has a subtransaction for each of
+// the client's that has asked for a lock, so that one can fail or lose a deadlock by itself.
 //
 // Each method runs to its end within its call unless it must wait for a lock or for the disk, so
 // requests that need no wait take effect in the order of their arrival.
@@ -80,6 +84,12 @@ export interface Waiter {
   fail(reason: unknown): void
 }
 
+/** A subtransaction, and the means to stop it from counting as running in its parent. */
+interface HostedChild {
+  readonly tx: Transaction
+  readonly endSubtask: () => void
+}
+
 /** No event tells that a client has given up on a transaction, so old hints are dropped in bulk. */
 const MAX_HINTS = 4096
 
@@ -90,7 +100,11 @@ export class HostedTransaction {
   #tx: Transaction
   /** True until an attempt that has hints has been through its policy's `beforeRetry`. */
   #isRetryDue: boolean
-  #isLocking = false
+  /** The subtransactions that the client has not ended, by serial. Some may have aborted. */
+  #children: Map<number, HostedChild> | undefined
+  /** The members of the tree that are taking locks. */
+  #locking: Set<Transaction> | undefined
+  #listener: AbortListener | undefined
   /** True if the attempt has saved nothing, and a commit that it read has failed. */
   #hasLostRead = false
 
@@ -111,7 +125,8 @@ export class HostedTransaction {
     this.#isRetryDue = hints !== undefined
     const hostedFor = client && { client, serial: header.serial }
     const startedAt = clock.now() - header.ageMs
-    this.#tx = this.#begin(header, { failedAttempts, startedAt, hints, isLoneWrite, hostedFor })
+    const start = { failedAttempts, startedAt, hints, isLoneWrite, isHosted: true, hostedFor }
+    this.#tx = this.#begin(header, start)
   }
 
   get lockWaitMs(): number {
@@ -119,22 +134,23 @@ export class HostedTransaction {
   }
 
   /**
-   * True while the top-level transaction takes locks. It can wait for only one at a time, so until
-   * then it may only abort, or let its subtransactions ask.
+   * True while a subtransaction takes locks, or without a serial the top-level transaction. It can
+   * wait for only one at a time, so until then it may only abort, or let its descendants ask.
    */
-  get isLocking(): boolean {
-    return this.#isLocking
+  isLocking(child?: number): boolean {
+    const tx = child === undefined ? this.#tx : this.#children?.get(child)?.tx
+    return tx !== undefined && this.#locking?.has(tx) === true
   }
 
-  /** Calls back in the tick in which the attempt is aborted. `undefined` stops that. */
-  onAbort(listener: ((failure: Failure) => void) | undefined): void {
+  /** Calls back in the tick in which the attempt or a subtransaction is aborted. `undefined` stops that. */
+  onAbort(listener: AbortListener | undefined): void {
+    this.#listener = listener
     this.#tx.onAbort = listener && (() => listener(this.failureOf(this.#tx.reason)))
   }
 
   /** Says what a rejection of one of these methods means for the client. */
   failureOf(thrown: unknown): Failure {
-    const error = withoutLabel(ioError('The transaction failed at the owner', thrown))
-    return { error, verdict: this.#tx.isConflict || this.#hasLostRead ? 'conflict' : 'final' }
+    return failureOf(thrown, this.#tx.isConflict || this.#hasLostRead)
   }
 
   /** Aborts the attempt, unless its commit or prepare is queued. */
@@ -148,14 +164,12 @@ export class HostedTransaction {
     this.#client.hints.set(tx.priority, hints)
   }
 
-  /** Takes locks. Those for a subtransaction are taken by one, which can give up by itself. */
+  /** Takes locks, for the top-level transaction or for a subtransaction. */
   async lock(wanted: LockRequest, request: HostedRequest): Promise<Grant> {
     const root = this.#tx
-    root.checkActive()
-    const tx = wanted.isNested ? new Transaction(root.context, root) : root
-    const endSubtask = tx === root ? ignore : root.subtasks.begin((reason) => tx.fail(reason))
-    if (tx === root) this.#isLocking = true
-    else tx.onAbort = endSubtask
+    const tx = wanted.path.reduce((parent, serial) => this.#childOf(parent, serial), root)
+    tx.checkActive()
+    ;(this.#locking ??= new Set()).add(tx)
     request.waiter = tx
     try {
       const backoff = this.#isRetryDue && tx === root ? root.isolation.beforeRetry() : undefined
@@ -164,18 +178,30 @@ export class HostedTransaction {
       const { keys, accesses, ranges, validateFor } = wanted
       const locking = this.#acquire(tx, request, keys, accesses, ranges)
       if (locking !== undefined) await locking
-      if (tx !== root) void tx.commit()
-      endSubtask()
       if (validateFor !== undefined) await this.#validate(validateFor, request)
-      return this.#grant(wanted) ?? (await this.#grantWhenSaved())
+      return this.#grant(tx, wanted) ?? (await this.#grantWhenSaved(tx))
     } catch (error) {
       tx.fail(error)
-      // The client cannot run a subtransaction again by itself, since its locks stay with the root.
-      if (tx.isConflict) root.giveWay(ioError('The subtransaction failed at the owner', error))
       throw error
     } finally {
-      if (tx === root) this.#isLocking = false
+      this.#locking.delete(tx)
     }
+  }
+
+  /** Ends a subtransaction as the client has. Throws if it is to commit while a child of it runs. */
+  endChild({ child: serial, inherited }: ChildEnd): void {
+    const known = this.#children?.get(serial)
+    if (known === undefined) return
+    const { tx: child, endSubtask } = known
+    this.#children?.delete(serial)
+    if (child.state === 'aborted') {
+      // The client had not heard, and has let the parent rely on locks that were lost.
+      if (child.isConflict && inherited !== 'none') this.#tx.giveWay(errorOf(child.reason))
+    } else if (inherited === 'all') {
+      void child.commit()
+      endSubtask()
+    } else if (inherited === 'reads') child.fail(CHILD_ENDED)
+    else child.giveWay(CHILD_ENDED)
   }
 
   /** Locks what an attempt has read from a snapshot, checks that it is unchanged, and commits. */
@@ -271,6 +297,24 @@ export class HostedTransaction {
     tx.label = label
     tx.driver = driver
     return tx
+  }
+
+  /** Finds or begins a subtransaction. The client hears only of the outermost part that aborts. */
+  #childOf(parent: Transaction, serial: number): Transaction {
+    parent.checkActive()
+    const children = (this.#children ??= new Map<number, HostedChild>())
+    const known = children.get(serial)
+    if (known !== undefined) return known.tx
+    checkRoomToNest(parent)
+    const child = new Transaction(parent.context, parent)
+    const endSubtask = parent.subtasks.begin((reason) => child.fail(reason))
+    children.set(serial, { tx: child, endSubtask })
+    child.onAbort = () => {
+      endSubtask()
+      if (parent.state === 'active' && children.has(serial))
+        this.#listener?.(failureOf(child.reason, child.isConflict), serial)
+    }
+    return child
   }
 
   /** Takes the locks that a commit needs, and validates. Returns a promise only if it must wait. */
@@ -379,8 +423,7 @@ export class HostedTransaction {
    * Reads each locked key, and each queued version in the locked ranges, so that a hot key need not
    * wait for a sync at every commit. Returns `undefined` if those versions cannot be sent.
    */
-  #grant({ keys, accesses, ranges }: LockRequest): Grant | undefined {
-    const tx = this.#tx
+  #grant(tx: Transaction, { keys, accesses, ranges }: LockRequest): Grant | undefined {
     tx.checkActive()
     const queue = queueOf(this.#scope.context)
     const client = this.#client ?? { grantRoom: 0 }
@@ -411,12 +454,22 @@ export class HostedTransaction {
   }
 
   /** The locks keep new versions out of the queue, so after this wait the files have them all. */
-  async #grantWhenSaved(): Promise<Grant> {
+  async #grantWhenSaved(tx: Transaction): Promise<Grant> {
     await queueOf(this.#scope.context).drain().catch(ignore)
-    this.#tx.checkActive()
+    tx.checkActive()
     return { position: this.#scope.position(), versions: [], needsSnapshot: true }
   }
 }
+
+function errorOf(thrown: unknown): PactError {
+  return withoutLabel(ioError('The transaction failed at the owner', thrown))
+}
+
+function failureOf(thrown: unknown, isConflict: boolean): Failure {
+  return { error: errorOf(thrown), verdict: isConflict ? 'conflict' : 'final' }
+}
+
+const CHILD_ENDED = aborted('its own process ended it')
 
 /** Made once, since hot keys would otherwise spend most of their time on stack traces. */
 const OVERWRITTEN = new PactError(

@@ -18,7 +18,7 @@ const batch = (...messages) => framed(packr.pack(messages))
 const request = (id, body, token = null) => [1, id, body, token]
 const attempt = (serial) => [serial, 1, 0, 0, null, 0]
 const lock = (id, keys, ranges = []) =>
-  request(id, [0, attempt(id), keys, keys.map(() => 0), ranges, false, null])
+  request(id, [0, attempt(id), keys, keys.map(() => 0), ranges, [], null])
 const write = (versions, token = [0, 1]) =>
   request(1, [2, attempt(1), Buffer.from(versions), true, false], token)
 
@@ -76,7 +76,7 @@ t.test('a malformed or oversized message ends its link, and frees its locks', as
 t.test('an attempt that asks for more while it waits leaves no lock behind', async (t) => {
   const group = await Group.open(t)
   const seconds = {
-    'a lock': request(2, [0, attempt(1), ['b'], [0], [], false, null]),
+    'a lock': request(2, [0, attempt(1), ['b'], [0], [], [], null]),
     'a commit': request(2, [3, 1, Buffer.alloc(0), 0]),
   }
   for (const [name, second] of Object.entries(seconds)) {

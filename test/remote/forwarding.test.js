@@ -1,4 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import { once } from 'node:events'
 import { join } from 'node:path'
 import t from 'tap'
 import { encodeKey, encodeRange, IntentionsList } from '../../dist/engine/index.js'
@@ -19,6 +20,8 @@ async function holding(db, key, options) {
   await tx.put(key, 0)
   return tx
 }
+
+const fail = () => Promise.reject(new Error('the subtransaction fails'))
 
 const errorOf = (promise) =>
   promise.then(
@@ -170,6 +173,100 @@ t.test("a subtransaction's wait may time out, and its parent goes on", async (t)
     await holder.abort()
     t.strictSame(contents(db), { A: 100, B: 1 })
   }
+})
+
+t.test('subtransactions of a first attempt send nothing', async (t) => {
+  const { client, db } = await withClient(t)
+  let batches = 0
+  client.up = () => void batches++
+  await db.transaction(async (tx) => {
+    await tx.transaction((sub) => sub.update('A', (a) => a + 1))
+    await outcome(tx.transaction((sub) => sub.put('B', 1).then(fail)))
+    await turn()
+    t.equal(batches, 0)
+  })
+  t.strictSame(contents(db), { A: 101, B: 200 })
+})
+
+t.test('a retry locks ahead what a failed child read, and not what it wrote', async (t) => {
+  const { owner, db } = await withClient(t)
+  let tries = 0
+  let write
+  await db.transaction(async (tx) => {
+    if (++tries === 1) {
+      await outcome(
+        tx.transaction((sub) => Promise.all([sub.get('A'), sub.put('B', 1)]).then(fail)),
+      )
+      return owner.put('A', 1)
+    }
+    await owner.put('B', 2)
+    t.ok(await isPending((write = owner.put('A', 2))))
+  })
+  await write
+  t.equal(tries, 2)
+})
+
+t.test('a child that is run again does not read what its lost locks came with', async (t) => {
+  const large = 'x'.repeat(20_000)
+  const ways = [
+    [(sub) => sub.get('A'), large],
+    [async (sub) => (await collect(sub.range({ lt: 'B' })))[0][1], 1],
+  ]
+  for (const [readAgain, value] of ways) {
+    const { owner, db } = await withClient(t, { deadlock: 'wound-wait' })
+    const older = owner.begin()
+    await db.flush()
+    const parent = db.begin()
+    let written
+    const seen = await parent.transaction(async (sub) => {
+      if (written !== undefined) return written.then(() => readAgain(sub))
+      await sub.get('A')
+      written = older.put('A', value).then(() => older.commit())
+      await once(sub.signal, 'abort')
+    })
+    t.ok(seen === value)
+    await parent.commit()
+  }
+})
+
+t.test('a child that ends before it hears of its conflict takes its attempt with it', async (t) => {
+  for (const ending of ['commit', 'abort']) {
+    for (const hearsFirst of [true, false]) {
+      const { owner, client, db } = await withClient(t, { deadlock: 'wound-wait' })
+      const older = owner.begin()
+      await db.flush()
+      const parent = db.begin()
+      const [child, sibling] = [await parent.nest(), await parent.nest()]
+      await child.get('A')
+      client.end.pause()
+      await Promise.all([older.put('A', 1), older.put('B', 1)])
+      await older.commit()
+      const read = outcome(sibling.get('B'))
+      // The sibling's request reaches the owner before the child's end does.
+      await child[ending]()
+      if (hearsFirst) client.end.resume()
+      else await sibling.abort()
+      if (hearsFirst) t.equal(await read, 'PACT_CONFLICT', 'nothing newer is read beside A')
+      const committed = outcome(parent.commit())
+      await until(() => owner.transactions().length === 0)
+      client.end.resume()
+      t.equal(await committed, 'PACT_CONFLICT')
+    }
+  }
+})
+
+t.test('siblings do not wait for each other at the owner, whatever its hints', async (t) => {
+  const { owner, db } = await withClient(t, { deadlock: 'wound-wait' })
+  const older = owner.begin()
+  await db.flush()
+  const parent = db.begin()
+  const wounded = await parent.nest()
+  await wounded.put('A', 1)
+  await Promise.all([older.put('A', 2), once(wounded.signal, 'abort')])
+  await older.commit()
+  const readers = [await parent.nest(), await parent.nest()]
+  t.strictSame(await Promise.all(readers.map((sub) => sub.get('A'))), [2, 2])
+  await parent.abort()
 })
 
 t.test('with retries: 0 the one attempt takes locks', async (t) => {

@@ -208,7 +208,7 @@ export class KeyLock {
   readers: Holders<Locker> = NO_HOLDERS
   /**
    * Under locking, a key has several writers only if they are ancestors and descendants of each
-   * other.
+   * other, or belong to one hosted tree.
    */
   writers: Holders<Locker> = NO_HOLDERS
   /** The waiting requests, oldest transaction first, so that none can be passed for ever. */

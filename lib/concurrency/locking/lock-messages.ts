@@ -6,11 +6,15 @@ import type { Locker, LockRequest } from './lock-graph.js'
 
 // The errors of locking. A timeout names the key and its holder, and says what the user can do.
 
+const DEADLOCK = 'The transaction was the youngest in a deadlock, and was aborted. Run it again.'
+
 export function deadlockError(): PactError {
-  return new PactError(
-    'PACT_CONFLICT',
-    'The transaction was the youngest in a deadlock, and was aborted. Run it again.',
-  )
+  return new PactError('PACT_CONFLICT', DEADLOCK)
+}
+
+/** True for the error of a deadlock's victim, even after it has come from another process. */
+export function isDeadlockError({ message }: Error): boolean {
+  return message === DEADLOCK
 }
 
 export function lockTimeoutError(

@@ -12,7 +12,7 @@ import type {
   WaitsForGraph,
 } from '../concurrency-control.js'
 import { waitEdgesOf, type LockEdge } from './deadlock-detection.js'
-import { Locker } from './lock-graph.js'
+import { Locker, type LockRequest } from './lock-graph.js'
 import type { LockManager } from './lock-manager.js'
 
 /**
@@ -94,6 +94,10 @@ export class LockSet extends Locker implements Isolation {
 
   get mayHaveInconsistentReads(): boolean {
     return false
+  }
+
+  override blocks(request: LockRequest): boolean {
+    return this.retryState.isHosted ? request.locker.root !== this.root : super.blocks(request)
   }
 
   waitingFor(): LockWait | undefined {
