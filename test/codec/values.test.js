@@ -6,7 +6,7 @@ import { ValueCodec } from '../../dist/codec/value-codec.js'
 import { times } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { checkProperty } from '../support/seeds.js'
-import { afterCrash, contents, newDirectory, newStore, putAll } from '../support/stores.js'
+import { afterCrash, contents, newStore, putAll, storeForChild } from '../support/stores.js'
 
 /** Stricter than tap's own comparison about classes, holes and symbols. */
 function deepEqual(t, actual, expected) {
@@ -17,14 +17,14 @@ for (const flags of [[], ['--disallow-code-generation-from-strings']]) {
   t.test(`every kind of value comes back, with the flags [${flags}]`, async (t) => {
     const child = startChild(
       t,
-      async ({ open, say }, directory, valuesUrl) => {
+      async ({ open, say }, directory, options, valuesUrl) => {
         const { isDeepStrictEqual } = await import('node:util')
         const values = Object.entries((await import(valuesUrl)).everyKindOfValue())
         const wrong = (db) =>
           values
             .filter(([key, value]) => !isDeepStrictEqual(db.get(key), value))
             .map(([key]) => key)
-        const db = await open(directory)
+        const db = await open(directory, options)
         // Again and again, since a shape is encoded differently once it has recurred.
         for (let i = 0; i < 6; i++)
           await Promise.all(values.map(([key, value]) => db.put(key, value)))
@@ -35,7 +35,7 @@ for (const flags of [[], ['--disallow-code-generation-from-strings']]) {
         for (let i = 0; i < 20; i++) wrong(fromCheckpoint)
         say([db, fromLog, fromCheckpoint].map(wrong))
       },
-      [newDirectory(), import.meta.resolve('../support/values.js')],
+      [...(await storeForChild(t)), import.meta.resolve('../support/values.js')],
       { flags },
     )
     t.strictSame(await child.next(), [[], [], []])
@@ -343,13 +343,13 @@ t.test('an array that could not be read back is refused', async (t) => {
 })
 
 t.test('inherited names come back, though the prototype is frozen', async (t) => {
-  const main = async ({ open, say }, directory) => {
-    const db = await open(directory)
+  const main = async ({ open, say }, ...store) => {
+    const db = await open(...store)
     Object.freeze(Object.prototype)
     await db.put('k', { constructor: 1, toString: 2 })
     say(Object.entries(db.get('k')))
   }
-  t.strictSame(await startChild(t, main, [newDirectory()]).next(), [
+  t.strictSame(await startChild(t, main, await storeForChild(t)).next(), [
     ['constructor', 1],
     ['toString', 2],
   ])

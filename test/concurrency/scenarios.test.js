@@ -2,7 +2,7 @@
 import t from 'tap'
 import { barrier, collect, latch, outcome, sleep, times, turn } from '../support/async.js'
 import { SCHEME } from '../support/schemes.js'
-import { contents, newStore, putAll, withAccounts } from '../support/stores.js'
+import { contents, isAttached, newStore, putAll, withAccounts } from '../support/stores.js'
 
 /** Under wounds and timeouts there is no fixed bound, since an older one may come late. */
 const MOST_TRIES = {
@@ -43,7 +43,9 @@ for (const [name, pause] of [
     }
     await Promise.all(times(1000, (i) => db.transaction(increment(i))))
     t.equal(db.get('counter'), 1000)
-    t.ok(Math.max(...tries) <= (pause ? MOST_TRIES : 1), `${Math.max(...tries)} tries`)
+    // The first attempts of an attached store overlap even without a timer.
+    const mayOverlap = pause !== undefined || isAttached
+    t.ok(Math.max(...tries) <= (mayOverlap ? MOST_TRIES : 1), `${Math.max(...tries)} tries`)
   })
 }
 

@@ -3,7 +3,7 @@ import t from 'tap'
 import { DEFAULT_SIZES } from '../../dist/base/sizes.js'
 import { startChild } from '../support/children.js'
 import { randomSource, RUNS, SEED } from '../support/seeds.js'
-import { METHOD, newDirectory, openIn } from '../support/stores.js'
+import { METHOD, newDirectory, openIn, storeForChild } from '../support/stores.js'
 
 function assertSame(reader, model) {
   const expected = [...model].sort(([a], [b]) => (a < b ? -1 : 1))
@@ -57,8 +57,8 @@ t.test(
   async (t) => {
     const child = startChild(
       t,
-      async ({ open, say }, directory) => {
-        const db = await open(directory, { durability: 'relaxed' })
+      async ({ open, say }, ...store) => {
+        const db = await open(...store)
         const overwrite = (round) =>
           db.transaction((tx) => {
             // One key in each round is never written again, and would pin its segment.
@@ -82,7 +82,7 @@ t.test(
         const seen = [kept.get('hot1').trim(), halfRead.next().value[1].trim()]
         say({ memory: arrayBuffers + heapUsed, mostDisk, seen, open: db.stats().snapshots.open })
       },
-      [newDirectory()],
+      await storeForChild(t, { durability: 'relaxed' }),
       { flags: ['--expose-gc'] },
     )
     const { memory, mostDisk, seen, open } = await child.next()

@@ -9,8 +9,9 @@ import {
   crashImage,
   damaged,
   dataName,
-  newestFile,
+  isAttached,
   newDirectory,
+  newestFile,
   newStore,
   openIn,
   putAll,
@@ -122,7 +123,8 @@ t.test('verify passes a live store and a torn tail, and changes nothing', async 
   t.strictSame(await verify(directory, { onProgress: (report) => reports.push(report) }), sound)
   t.strictSame(
     reports.filter(({ task }) => task === 'verify').map(({ done }) => done),
-    [8192, 16_384, 20_000],
+    // The commit of an attached store is saved with a token, which is an object too.
+    [8192, 16_384, isAttached ? 20_001 : 20_000],
   )
 
   const torn = crashImage(directory)

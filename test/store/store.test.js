@@ -7,11 +7,13 @@ import { isPending, latch, outcome, sleep, times, until } from '../support/async
 import { startChild } from '../support/children.js'
 import {
   contents,
-  dataName,
+  isAttached,
+  namesWhenClosed,
   newDirectory,
   newStore,
   openIn,
   readFiles,
+  storeForChild,
   withAccounts,
 } from '../support/stores.js'
 
@@ -29,7 +31,7 @@ t.test('a store is made, parents too, at a path or a file URL', async (t) => {
   for (const location of [pathToFileURL(directory), pathToFileURL(directory).href]) {
     await (await openIn(t, location, { create: false })).db[Symbol.asyncDispose]()
   }
-  t.strictSame(readdirSync(directory), [dataName(1), 'pact.seal'])
+  t.strictSame(readdirSync(directory), namesWhenClosed())
 })
 
 t.test('a path that holds something else is refused, and left as it was', async (t) => {
@@ -127,7 +129,9 @@ t.test('stats are plain data that follow what happens', async (t) => {
   const { db } = await withAccounts(t)
   await outcome(db.transaction(() => Promise.reject(new Error('no'))))
   const [tx, snapshot] = [db.begin(), db.snapshot()]
-  t.equal(db.stats().syncs, 1)
+  // An attached store neither syncs nor makes checkpoints, since its owner does.
+  const ofDisk = isAttached ? 0 : 1
+  t.equal(db.stats().syncs, ofDisk)
   await db.checkpoint()
   const stats = db.stats()
   t.strictSame(JSON.parse(JSON.stringify(stats)), stats)
@@ -135,7 +139,7 @@ t.test('stats are plain data that follow what happens', async (t) => {
     objects: 3,
     commits: 1,
     aborts: 1,
-    checkpoints: 1,
+    checkpoints: ofDisk,
     transactions: { open: 1 },
     snapshots: { open: 1 },
   })
@@ -204,21 +208,21 @@ t.test('close waits no longer than lockTimeout, even from inside a transaction',
 t.test('a plain `using` closes the store', async (t) => {
   const { db, directory } = await newStore(t)
   db[Symbol.dispose]()
-  await until(() => readdirSync(directory).length === 2)
+  await until(() => readdirSync(directory).length === namesWhenClosed().length)
   t.throws(() => db.get('k'), { code: 'PACT_CLOSED' })
 })
 
 for (const durability of ['strict', 'relaxed']) {
   for (const ending of ['idleness', 'process.exit']) {
     t.test(`a ${durability} store that is never closed loses nothing to ${ending}`, async (t) => {
-      const directory = newDirectory()
-      const main = async ({ open }, directory, durability, ending) => {
-        const db = await open(directory, { durability })
+      const [directory, options] = await storeForChild(t, { durability })
+      const main = async ({ open }, directory, options, ending) => {
+        const db = await open(directory, options)
         await db.transaction((tx) => tx.put('k', 1), { timeout: 1e9 })
         await db.begin().put('uncommitted', 1)
         if (ending === 'process.exit') process.exit(0)
       }
-      t.equal(await startChild(t, main, [directory, durability, ending]).exited, 0)
+      t.equal(await startChild(t, main, [directory, options, ending]).exited, 0)
       t.strictSame(contents((await openIn(t, directory)).db), { k: 1 })
     })
   }
@@ -265,11 +269,11 @@ t.test('a read-only store opens with every write denied', async (t) => {
 t.test(
   'readers beside a writer that commits and checkpoints see whole, current states',
   async (t) => {
-    const directory = newDirectory()
+    const [directory, options] = await storeForChild(t)
     const writer = startChild(
       t,
-      async ({ open, say }, directory) => {
-        const db = await open(directory)
+      async ({ open, say }, directory, options) => {
+        const db = await open(directory, options)
         for (let n = 1; ; n++) {
           await db.transaction((tx) =>
             Promise.all([tx.put('a', n), tx.put('b', n), tx.put('pad', Buffer.alloc(50_000))]),
@@ -278,7 +282,7 @@ t.test(
           if (n % 3 === 0) await db.checkpoint()
         }
       },
-      [directory],
+      [directory, options],
     )
     await writer.next()
     const seen = []
@@ -311,21 +315,21 @@ t.test('flush covers writes that were not awaited, however many', async (t) => {
 t.test("an open store leaves the application's signal handling alone", async (t) => {
   const graceful = startChild(
     t,
-    async ({ open, say, hear }, directory) => {
+    async ({ open, say, hear }, ...store) => {
       process.once('SIGTERM', () => setTimeout(() => process.exit(7), 20))
-      await open(directory)
+      await open(...store)
       say('open')
       await hear()
     },
-    [newDirectory()],
+    await storeForChild(t),
   )
   const busy = startChild(
     t,
-    async ({ open, say }, directory) => {
-      await open(directory)
+    async ({ open, say }, ...store) => {
+      await open(...store)
       for (say('open'); ;);
     },
-    [newDirectory()],
+    await storeForChild(t),
   )
   for (const child of [graceful, busy]) await child.next().then(() => child.signal('SIGTERM'))
   t.strictSame([await graceful.exited, await busy.exited], [7, 'SIGTERM'])

@@ -44,14 +44,27 @@ export function startOwner(t) {
     const db = await opener(location, { ...options, shared: true })
     if (db.role !== 'attached') throw new Error(`The store is not attached: ${failure}`)
     for (const warning of warnings) options.onWarning?.(warning)
-
-    const close = db.close.bind(db)
-    let closing
-    const closeOwner = async () => {
+    return closingWith(db, async () => {
       const { failure } = await ask({ id })
       if (failure) throw new Error(failure)
-    }
-    db.close = () => (closing ??= close().finally(closeOwner))
-    return db
+    })
   }
+}
+
+/**
+ * Opens an owner in this process too, and attaches to it. `opener` must give each open an
+ * environment of its own, as a `FaultyDisk` does, which then stands for the disk of both.
+ */
+export async function attachBesideOwner(opener, directory, options) {
+  const open = () => opener(directory, { ...options, shared: true })
+  const [owner, db] = [await open(), await open()]
+  if (db.role !== 'attached') throw new Error('The store is not attached')
+  return closingWith(db, () => owner.close())
+}
+
+function closingWith(db, closeOwner) {
+  const close = db.close.bind(db)
+  let closing
+  db.close = () => (closing ??= close().finally(closeOwner))
+  return db
 }

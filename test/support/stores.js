@@ -26,10 +26,13 @@ export function newDirectory() {
 }
 
 let openWriter = (opener, directory, options) => opener(directory, options)
+/** True if the stores that can write are attached to an owner. */
+export let isAttached = false
 
-/** Has `openIn` open each store that can write through `through(opener, directory, options)`. */
+/** Has `openIn` attach each store that can write, through `through(opener, directory, options)`. */
 export function openWritersThrough(through) {
   openWriter = through
+  isAttached = true
 }
 
 /** Opens a store with the method and the scheme of this run, and in its role. */
@@ -45,6 +48,20 @@ export async function openIn(t, directory, options, opener = open) {
   const db = await openAsConfigured(directory, { onWarning, ...options }, opener)
   t.teardown(() => db.close().catch(() => undefined))
   return { db, directory, warnings }
+}
+
+/**
+ * Resolves with the arguments of `open` for a child process, which give its store the role of this
+ * run. The test's own `options` are among them.
+ */
+export async function storeForChild(t, options) {
+  if (!isAttached) return [newDirectory(), options ?? {}]
+  return [(await newStore(t, options)).directory, { ...options, shared: true }]
+}
+
+/** The files of a store that has been closed before its first checkpoint. */
+export function namesWhenClosed() {
+  return [dataName(1), ...(isAttached ? ['pact.published'] : []), 'pact.seal']
 }
 
 export function newStore(t, options) {

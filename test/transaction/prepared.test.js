@@ -2,7 +2,14 @@ import t from 'tap'
 import { collect, isPending, outcome } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { faultyStore } from '../support/faulty-disk.js'
-import { afterCrash, contents, newDirectory, openIn, withAccounts } from '../support/stores.js'
+import {
+  afterCrash,
+  contents,
+  isAttached,
+  newDirectory,
+  openIn,
+  withAccounts,
+} from '../support/stores.js'
 
 const idsInDoubt = (db) => db.inDoubt().map(({ id }) => id)
 
@@ -88,7 +95,11 @@ t.test('its read and range locks outlast a restart', async (t) => {
 t.test('only the decision ends a prepared transaction', async (t) => {
   const { db } = await withAccounts(t)
   const controller = new AbortController()
-  const tx = db.begin({ id: 'from a coordinator', signal: controller.signal })
+  // A shared store is no coordinator's participant.
+  const tx = db.begin({
+    id: isAttached ? undefined : 'from a coordinator',
+    signal: controller.signal,
+  })
   await tx.put('A', 1)
   await tx.prepare('U')
   controller.abort()

@@ -9,6 +9,7 @@ export const DIRECTORY = '/data'
 export const numberOf = (position) => parsePosition(position).number
 
 const LISTS = ['list a', 'list b', 'list c']
+const NESTED = ['nest', 'nest and abort', 'nest and read on']
 const CHANGED_ITS_MIND = new Error('The transaction changed its mind')
 /** What a failed call to the disk may lead to. */
 const DISK_ERRORS = ['PACT_IO', 'PACT_OUTCOME_UNKNOWN']
@@ -202,7 +203,7 @@ export class Program {
 
   /** Each part of a plan reads a list, or all of them, and may append to it. */
   #plan() {
-    const kinds = ['read', 'scan', 'append', 'append', 'update', 'nest', 'nest and abort']
+    const kinds = ['read', 'scan', 'append', 'append', 'update', ...NESTED]
     return Array.from({ length: 1 + this.#random(3) }, () => ({
       kind: kinds[this.#random(kinds.length)],
       key: LISTS[this.#random(LISTS.length)],
@@ -222,10 +223,24 @@ export class Program {
       else if (kind === 'update') await tx.update(key, extend)
       else if (kind === 'scan') operations.push(...(await scan(tx)))
       else if (kind === 'nest') extend(await tx.transaction((sub) => appendTo(sub, key, item)))
-      else await appendAndAbort(tx, key, item)
+      else if (kind === 'nest and abort') await appendAndAbort(tx, key, item)
+      else {
+        const [items, reads] = await this.#appendAndReadOn(tx, key, item)
+        extend(items)
+        operations.push(...reads)
+      }
       if (this.#random(3) === 0) await this.process.clock.sleep(this.#random(15))
     }
     if (this.process.isAlive) record.operations = operations
+  }
+
+  /** The subtransaction holds one list while it asks for the others, so it may lose a deadlock. */
+  #appendAndReadOn(tx, key, item) {
+    return tx.transaction(async (sub) => {
+      const items = await appendTo(sub, key, item)
+      await this.process.clock.sleep(this.#random(15))
+      return [items, await sub.transaction(scan)]
+    })
   }
 
   async #settle(promise, what, record) {
