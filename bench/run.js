@@ -192,9 +192,9 @@ function reportFeatures() {
   return reportStudy(historyAndEncryption(objects))
 }
 
-async function reportStudy(study) {
+async function reportStudy(study, settings = run) {
   const methods = METHODS.filter(isChosen).map((name) => (name === 'pactdb' ? 'log' : 'shadow'))
-  if (methods.length > 0) console.log(`${await featureTable(study, methods, run)}\n`)
+  if (methods.length > 0) console.log(`${await featureTable(study, methods, settings)}\n`)
 }
 
 async function reportShared() {
@@ -211,9 +211,9 @@ async function reportShared() {
   const title = `4 processes, ${rounded(fewer)} accounts, a second`
   console.log(`${comparison(title, rows, Math.max, TO_PEERS)}\n`)
   if (methods.length === 0) return
-  const takeovers = { 'until writes go on, ms': await measureTakeovers(methods, run) }
-  console.log(`${comparison("after the owner's kill -9", takeovers, Math.min, [])}\n`)
-  await reportStudy(SHARED_ALONE)
+  const takeovers = { 'the longest transfer, ms': await measureTakeovers(methods, run) }
+  console.log(`${comparison("the owner's kill -9 under load", takeovers, Math.min, [])}\n`)
+  await reportStudy(SHARED_ALONE, { ...run, objects: fewer })
 }
 
 async function reportRestore() {

@@ -32,7 +32,8 @@ const READS = { name: 'random reads', command: 'measure', workload: READING, sha
 export const SHARED_ALONE = {
   title: 'one process',
   variants: { plain: {}, shared: { shared: true } },
-  workloads: [...TRANSFERS, READS],
+  // This store is smaller, so its checkpoints come sooner.
+  workloads: [...TRANSFERS, READS].map((workload) => ({ ...workload, share: 1 / 8 })),
 }
 
 /**

@@ -30,6 +30,8 @@ export function openStore(directory, { encoder } = {}) {
     transfer: (from, to, pause) =>
       pause ? transferLocked(from, to, pause) : transferAtOnce(from, to),
     get,
+    // Without this, reads keep their snapshot until a timer fires, and miss other processes' commits.
+    refresh: () => db.resetReadTxn(),
     put: (key, value) => db.put(key, value),
     update: (key, change) => db.transaction(() => void db.put(key, change(get(key)))),
     scanFrom(start, limit, visit) {
