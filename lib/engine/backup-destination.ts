@@ -20,6 +20,7 @@ import { dataNames, dataPath, PARTIAL_NAME } from '../recovery/files/file-names.
 import { METHODS } from '../recovery/open-directory.js'
 import type { Copy, RecoveryContext } from '../recovery/recovery-manager.js'
 import { markPartial, removePartial } from '../recovery/remove-store.js'
+import { withoutTokens } from '../recovery/saved-tokens.js'
 import { checkVacant } from '../recovery/write-copy.js'
 import { directoryOf, overlap, realPathOf } from './locations.js'
 
@@ -122,7 +123,7 @@ export class BackupDestination {
         await syncAncestors(disk, directory)
         this.#mayHoldCopy = true
         await markPartial(locked)
-        await METHODS[this.#method].create(locked, lock, copy)
+        await METHODS[this.#method].create(locked, lock, withoutTokens(copy))
         this.#storeId = await storeIdIn(locked)
       },
       keep: () =>

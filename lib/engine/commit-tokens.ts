@@ -1,12 +1,13 @@
 import { ignore } from '../base/promises.js'
 import { afterPrefix } from '../codec/key-range.js'
-import { secondSpaceKey, type Key } from '../codec/keys.js'
+import type { Key } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import { keyOf, makeDeletion } from '../codec/version.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { MetadataRecord } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { DurableState } from '../recovery/recovery-manager.js'
+import { DEAD_CLIENTS, TOKEN_KEY_PREFIX, TOKEN_RECORD_PREFIX } from '../recovery/saved-tokens.js'
 
 // Commit tokens make a forwarded commit, prepare or decision take effect exactly once. Each is saved
 // atomically with a token, so a client whose link was lost can ask any later owner which of its
@@ -22,13 +23,6 @@ import type { DurableState } from '../recovery/recovery-manager.js'
 // - A dead client's name is saved before its tokens go. If it comes back after all, it is told that
 //   they cannot be trusted.
 
-/** The first byte of a token's key. */
-export const TOKEN_KIND = 2
-
-const KEY_PREFIX = secondSpaceKey(TOKEN_KIND, '')
-const RECORD_PREFIX = 'token '
-/** The id of the metadata record that lists the clients most recently found dead. */
-const DEAD_CLIENTS = 'dead clients'
 const MAX_DEAD_CLIENTS = 64
 const DELETIONS_PER_COMMIT = 256
 
@@ -63,7 +57,7 @@ export class CommitTokens {
 
   /** Adds a token to a commit, and deletes some old ones with it. Submit the commit in this tick. */
   addTo(intentions: IntentionsList, client: string, { slot, serial }: Token): void {
-    const key = `${KEY_PREFIX}${client} ${slot}`
+    const key = `${TOKEN_KEY_PREFIX}${client} ${slot}`
     intentions.write(key, this.#codec.encode(key, serial))
     if (this.#garbage.size === 0) return
     this.#garbage.delete(key)
@@ -77,7 +71,7 @@ export class CommitTokens {
 
   /** The token of a prepare or a decision. */
   recordOf(client: string, { slot, serial }: Token): MetadataRecord {
-    return { kind: 'metadata', id: `${RECORD_PREFIX}${client} ${slot}`, text: String(serial) }
+    return { kind: 'metadata', id: `${TOKEN_RECORD_PREFIX}${client} ${slot}`, text: String(serial) }
   }
 
   /** The serial numbers of a client's saved tokens. */
@@ -117,14 +111,15 @@ export class CommitTokens {
       const [client, slot] = name.slice(start).split(' ')
       return { client, slot: Number(slot), serial: Number(serial), name, isRecord }
     }
-    const from = KEY_PREFIX + prefix
+    const from = TOKEN_KEY_PREFIX + prefix
     const cursor = this.#durable.objects.cursor({ from, to: afterPrefix(from) }, false)
     for (let version = cursor.next(); version !== undefined; version = cursor.next()) {
       const key = keyOf(version.bytes, version.at)
-      yield parse(key, KEY_PREFIX.length, this.#codec.decode(version), false)
+      yield parse(key, TOKEN_KEY_PREFIX.length, this.#codec.decode(version), false)
     }
     for (const [id, text] of this.#durable.metadata) {
-      if (id.startsWith(RECORD_PREFIX + prefix)) yield parse(id, RECORD_PREFIX.length, text, true)
+      if (id.startsWith(TOKEN_RECORD_PREFIX + prefix))
+        yield parse(id, TOKEN_RECORD_PREFIX.length, text, true)
     }
   }
 }

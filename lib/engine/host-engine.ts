@@ -85,10 +85,7 @@ export class HostEngine {
     return new HostedTransaction(this.#scope, client, header, isLoneWrite)
   }
 
-  /**
-   * Returns the way to save a commit with its token. The token joins after `memoryLimit` has been
-   * checked, so that it cannot make a delete fail.
-   */
+  /** Returns the way to save a commit with its token, which counts against none of the commit's limits. */
   saveWith(client: string, token: Token | undefined, mustSync = false): SaveCommit {
     return (entry) => {
       if (token && entry.kind === 'commit') this.tokens.addTo(entry.intentions, client, token)

@@ -37,6 +37,7 @@ import type {
   RecoveryContext,
   RecoveryManager,
 } from '../recovery/recovery-manager.js'
+import { liveBytesOf } from '../recovery/saved-tokens.js'
 import {
   abortReadersOfLostCommits,
   newContext,
@@ -150,6 +151,8 @@ class LocalEngine implements Engine, LocalState {
   /** How this engine is written to, which its first writer decides. */
   #writePath: WritePath | undefined
   #closing: Promise<void> | undefined
+  /** Measured before the files close, because under `'shadow'` that reads pages. */
+  #finalLiveBytes: number | undefined
 
   constructor(files: OpenFiles, options: EngineOptions) {
     const { context, codec, durable, recovery } = files
@@ -317,7 +320,8 @@ class LocalEngine implements Engine, LocalState {
   }
 
   stats(): Omit<Stats, 'snapshots'> {
-    const stats = statsOf(this.#files.durable, this.#shared, this.#shared.control.deadlocks)
+    const { deadlocks } = this.#shared.control
+    const stats = statsOf(this.#files.durable, this.#shared, deadlocks, this.#finalLiveBytes)
     return { ...stats, ...(this.history && { history: this.history.stats() }) }
   }
 
@@ -334,6 +338,7 @@ class LocalEngine implements Engine, LocalState {
     // No call waits for a host's records of tokens, and a write must not overlap the seal.
     await this.#host?.drain()
     if (this.history !== undefined) await this.history.close()
+    this.#finalLiveBytes = liveBytesOf(this.objects)
     await this.#files.durable.close(options)
   }
 
@@ -378,11 +383,12 @@ export function statsOf(
   durable: Pick<DurableState, 'objects' | 'stats'>,
   { counts, active, clock }: Pick<TransactionContext, 'counts' | 'active' | 'clock'>,
   deadlocks: number,
+  liveBytes = liveBytesOf(durable.objects),
 ): Omit<Stats, 'snapshots'> {
   const { recovery, ...disk } = durable.stats()
   return {
     objects: durable.objects.size,
-    liveBytes: durable.objects.bytes,
+    liveBytes,
     ...disk,
     commits: counts.commits,
     aborts: counts.aborts,

@@ -21,6 +21,7 @@ import type { TimedPosition } from '../recovery/position.js'
 import type { DiskStats, RecoveryContext } from '../recovery/recovery-manager.js'
 import { destroyStore as removeFiles } from '../recovery/remove-store.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
+import { liveBytesOf } from '../recovery/saved-tokens.js'
 import { directoryOf, mirrorOf, separateDirectory } from './locations.js'
 import { contextFor, type ContextOptions } from './recovery-context.js'
 
@@ -101,7 +102,12 @@ export async function overviewOf(
   const context = contextFor(environment, location, options)
   const state = await openForReading(context, {})
   const { method, objects, metadata, timeline, settings } = state
-  const overview = { ...state.stats(), method, objects: objects.size, liveBytes: objects.bytes }
+  const overview = {
+    ...state.stats(),
+    method,
+    objects: objects.size,
+    liveBytes: liveBytesOf(objects),
+  }
   await state.close()
   return { ...overview, metadata, position: timeline.position, history: settings.history }
 }

@@ -5,6 +5,7 @@ import { PactError, quote } from '../errors.js'
 import type { Entry } from './entry.js'
 import type { IntentionsList } from './intentions-list.js'
 import type { DurableState, RecoveryContext } from './recovery-manager.js'
+import { isToken, liveBytesOf } from './saved-tokens.js'
 
 /**
  * Enforces `memoryLimit` on a `'log'` store, or else warns when memory runs low. The commit queue
@@ -86,7 +87,7 @@ class MemoryLimit implements MemoryGuard {
   /** Counts from the durable state alone, which is right while the queue is empty. */
   #recount(): void {
     const { objects, inDoubt } = this.#state
-    this.#bytes = objects.bytes
+    this.#bytes = liveBytesOf(objects)
     this.#reserved.clear()
     for (const { id, intentions } of inDoubt.values()) {
       const growth = growthOf(intentions, (key, hash) => objects.get(key, hash))
@@ -103,6 +104,7 @@ class MemoryLimit implements MemoryGuard {
 function growthOf(writes: IntentionsList, newest: NewestVersion): number {
   let growth = 0
   for (const version of writes.values()) {
+    if (isToken(version)) continue
     growth += liveSize(version) - liveSize(newest(version.key, version.hash))
   }
   return growth

@@ -8,6 +8,7 @@ import { PARTIAL_NAME } from './files/file-names.js'
 import { METHODS } from './open-directory.js'
 import type { Copy, RecoveryContext } from './recovery-manager.js'
 import { markPartial, removePartial } from './remove-store.js'
+import { withoutTokens } from './saved-tokens.js'
 
 /** Rejects unless a new store may be made in the directory. */
 export async function checkVacant(context: RecoveryContext): Promise<void> {
@@ -28,7 +29,7 @@ export async function writeCopy(context: RecoveryContext, method: RecoveryMethod
       try {
         await syncAncestors(disk, directory)
         await markPartial(locked)
-        await METHODS[method].create(locked, lock, copy)
+        await METHODS[method].create(locked, lock, withoutTokens(copy))
         await disk.remove(join(directory, PARTIAL_NAME))
         await disk.syncDirectory(directory)
       } catch (error) {

@@ -21,7 +21,7 @@ import { contents, newDirectory } from '../support/stores.js'
 import { codesOf, METHODS } from './support.js'
 
 const [STORE, HISTORY] = ['/store', '/store/pact.history']
-const OWN_KEY = secondSpaceKey(2, 'count')
+const OWN_KEY = secondSpaceKey(3, 'count')
 const NEW_KEY = Buffer.alloc(32, 8)
 const ignore = () => undefined
 const isInHistory = (path) => path.startsWith(HISTORY)

@@ -30,6 +30,8 @@ const KEYS = [2, 3, 0x61, 0xff]
   )
   .concat('', '\x02'.padEnd(16_384, 'z'), secondSpaceKey(2, 'z'.repeat(16_383)))
 const SECOND_SPACE = { from: secondSpaceKey(2, ''), to: ALL_KEYS.to }
+/** Keys of this kind are commit tokens, which count in no size and go into no copy. */
+const isToken = (key) => parseSecondSpaceKey(key)?.kind === 2
 const BOUNDS = [...KEYS, ...KEYS.map(afterPrefix)]
 
 /** Scratch space so small that a log is sorted in several runs. */
@@ -121,6 +123,7 @@ async function runModel(recovery, seed) {
       strictEqual(await cursor.next(1), undefined)
     }, {})
   }
+  const dropTokens = () => (model = new Map([...model].filter(([key]) => !isToken(key))))
   const reopen = () => moveTo(directory)
   const steps = [
     reopen,
@@ -144,6 +147,7 @@ async function runModel(recovery, seed) {
     async function backUp() {
       const copy = newDirectory()
       await engine.backup(copy)
+      dropTokens()
       await moveTo(copy)
     },
     async function convert() {
@@ -161,6 +165,7 @@ async function runModel(recovery, seed) {
         })
         strictEqual(copied.objects, userCount())
       }
+      dropTokens()
       await reopen()
     },
     async function salvageAll() {
@@ -168,6 +173,7 @@ async function runModel(recovery, seed) {
       const copy = newDirectory()
       const { objects, lost } = await salvage(directory, copy)
       deepStrictEqual({ objects, lost }, { objects: userCount(), lost: [] })
+      dropTokens()
       await moveTo(copy)
     },
     async function crash() {
@@ -184,7 +190,7 @@ async function runModel(recovery, seed) {
     compare(engine.objects, model)
     strictEqual(engine.objects.secondSpaceSize, model.size - userCount())
     const sizes = versionsIn(engine.objects, ALL_KEYS).map(({ bytes, at }) =>
-      versionSize(bytes, at),
+      isToken(keyOf(bytes, at)) ? 0 : versionSize(bytes, at),
     )
     const { objects, liveBytes } = engine.stats()
     deepStrictEqual([objects, liveBytes], [userCount(), sizes.reduce((a, b) => a + b, 0)])
