@@ -3,6 +3,7 @@
 //
 // A follower moves only within `catchUp` and `refresh`, and by a timer of its own. Its getters never
 // move it, so all that is read of it between two such calls belongs to one state of the store.
+import type { HistoryStats } from '../api/stats.js'
 import type { Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
 import type { KeptCommits } from '../history/kept-commits.js'
@@ -26,8 +27,8 @@ export interface Follower extends FollowedState {
   readonly warn: Warn
   /** The position of the last commit that `objects` shows. */
   readonly position: TimedPosition
-  /** The past commits, if the store has history. */
-  readonly history: KeptCommits | undefined
+  /** The past commits, if the store has history. Its statistics may be a few seconds old. */
+  readonly history: (KeptCommits & { stats(): HistoryStats | undefined }) | undefined
   /**
    * Moves on to a state with every commit that has been acknowledged anywhere, and tells the
    * listener. If it throws, the state may be stale and must not be read. The next call tries again.

@@ -2,7 +2,7 @@
 import type { OpenOptions } from '../api/options.js'
 import { yieldTurn } from '../base/clock.js'
 import type { Environment } from '../disk/disk.js'
-import { followHistory } from '../history/history.js'
+import { FollowedHistory } from '../history/followed-history.js'
 import { followFiles } from '../recovery/follow/file-follower.js'
 import { backUp } from './copy.js'
 import type { Follower } from './follower.js'
@@ -22,7 +22,7 @@ export async function openFollower(
   const { clock, warn } = context
   const mirror = await mirrorOf(context, options)
   const files = await followFiles(context, { method: options.recovery, mirror })
-  const history = followHistory({ context, mirror }, files, async () => {
+  const history = await FollowedHistory.open({ context, mirror }, files, async () => {
     // The state must not move within the caller's callback of the event loop.
     await yieldTurn(clock)
     files.catchUp()
@@ -60,6 +60,6 @@ export async function openFollower(
     sync: () => files.sync(),
     backup: (directory) => backUp(context, files, directory),
     stats: () => files.stats(),
-    close: (closeOptions) => files.close(closeOptions),
+    close: (closeOptions) => files.close(closeOptions).finally(() => history.close()),
   }
 }

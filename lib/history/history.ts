@@ -7,19 +7,19 @@ import type { HistorySettings } from '../recovery/entry.js'
 import { removeHistoryFiles, removeOwnHistory } from '../recovery/history-files.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import { hasStore } from '../recovery/open-directory.js'
-import type { Position } from '../recovery/position.js'
+import type { Position, TimedPosition } from '../recovery/position.js'
 import type {
   DurableState,
   RecoveryContext,
   RecoveryManager,
 } from '../recovery/recovery-manager.js'
 import { Archiver } from './archiver.js'
-import { readCatalog, showPosition, sizesIn, spansOf } from './catalog.js'
+import { readCatalog, showPosition, sizesIn, spansOf, type Stretch } from './catalog.js'
 import { checkUnclaimed, claim } from './claim.js'
 import { besideRetention, listHistory } from './directory.js'
 import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
 import { StallWatch } from './stall-watch.js'
-import { copiesOf, historyContexts, readerView, writerView, type StoreView } from './store-view.js'
+import { historyContexts, readerView, writerView, type StoreView } from './store-view.js'
 
 // The history of an open store: its setting, an archiver for each of its directories, and its reader.
 //
@@ -45,7 +45,7 @@ export interface StoreLocation {
 }
 
 /** What is known of one history directory. */
-type Sighting = Pick<Archiver, 'directory' | 'stretches' | 'behindSince'>
+export type Sighting = Pick<Archiver, 'directory' | 'stretches' | 'behindSince'>
 
 /** The history of a store that has it on. That of a read-only store has no archivers. */
 export class History implements KeptCommits {
@@ -95,24 +95,9 @@ export class History implements KeptCommits {
     )
   }
 
-  /** Describes the directory that lags most. */
   stats(): HistoryStats {
     const { position } = this.#view.state.timeline
-    const now = this.#contexts[0].clock.date()
-    const all = this.#sightings.map(({ directory, stretches, behindSince = position.time }) => {
-      const spans = spansOf(stretches)
-      const [oldest, newest] = [spans.at(0)?.oldest, spans.at(-1)?.newest]
-      const lagCommits = Math.max(position.number - (newest?.number ?? 0), 0)
-      return {
-        directory,
-        oldest: oldest && showPosition(oldest),
-        newest: newest && showPosition(newest),
-        ...sizesIn(stretches),
-        lagCommits,
-        lagMs: lagCommits === 0 ? 0 : Math.max(now - behindSince, 0),
-      }
-    })
-    return all.reduce((worst, stats) => (stats.lagCommits > worst.lagCommits ? stats : worst))
+    return describeHistory(this.#sightings, position, this.#contexts[0].clock.date())
   }
 
   /** Brings history up to date, and releases it. Call it after the last commit. Never rejects. */
@@ -195,30 +180,46 @@ export async function readHistory(
   const contexts = historyContexts(view, settings)
   const sightings: Sighting[] = []
   for (const history of contexts) {
-    const stallWatch = new StallWatch(history)
-    const watched = { ...history, disk: stallWatch.disk }
-    const read = async () => readCatalog(watched, await listHistory(watched, state.storeId))
-    // The catalog serves only the statistics. A failure is reported when commits are read.
-    const stretches = await stallWatch.wait(besideRetention(history, read)).catch(() => [])
+    const stretches = (await lookInto(history, state.storeId)) ?? []
     sightings.push({ directory: history.directory, stretches, behindSince: undefined })
   }
   return new History(view, contexts, sightings, [])
 }
 
-/** Gives a follower its past commits, from wherever the store's settings say at each call. */
-export function followHistory(
-  { context, mirror }: StoreLocation,
-  state: DurableState,
-  syncedEnd: StoreView['syncedEnd'],
-): KeptCommits {
-  const view = { state, copies: copiesOf(context, mirror), syncedEnd }
-  return {
-    commitsAfter(position) {
-      const { history } = state.settings
-      const contexts = history === undefined ? [] : historyContexts(view, history)
-      return eachCommit(storedCommitsAfter(view, contexts, position))
-    },
-  }
+/**
+ * Reads the catalog of a history that another process may be writing. It serves only the statistics,
+ * so a failure gives `undefined` here, and is reported when commits are read.
+ */
+export function lookInto(
+  history: RecoveryContext,
+  storeId: Buffer,
+): Promise<Stretch[] | undefined> {
+  const stallWatch = new StallWatch(history)
+  const watched = { ...history, disk: stallWatch.disk }
+  const read = async () => readCatalog(watched, await listHistory(watched, storeId))
+  return stallWatch.wait(besideRetention(history, read)).catch(() => undefined)
+}
+
+/** Describes the directory that lags most behind a store at `position`. `now` is the date. */
+export function describeHistory(
+  sightings: readonly Sighting[],
+  position: TimedPosition,
+  now: number,
+): HistoryStats {
+  const all = sightings.map(({ directory, stretches, behindSince = position.time }) => {
+    const spans = spansOf(stretches)
+    const [oldest, newest] = [spans.at(0)?.oldest, spans.at(-1)?.newest]
+    const lagCommits = Math.max(position.number - (newest?.number ?? 0), 0)
+    return {
+      directory,
+      oldest: oldest && showPosition(oldest),
+      newest: newest && showPosition(newest),
+      ...sizesIn(stretches),
+      lagCommits,
+      lagMs: lagCommits === 0 ? 0 : Math.max(now - behindSince, 0),
+    }
+  })
+  return all.reduce((worst, stats) => (stats.lagCommits > worst.lagCommits ? stats : worst))
 }
 
 /**

@@ -247,7 +247,9 @@ export class AttachedEngine implements Engine {
 
   stats(): Omit<Stats, 'snapshots'> {
     const { context, deadlocks } = this.#transactions
-    return statsOf(this.#fresh(), context, deadlocks)
+    const stats = statsOf(this.#fresh(), context, deadlocks)
+    const history = this.#follower.history?.stats()
+    return { ...stats, ...(history && { history }) }
   }
 
   close(options?: CloseOptions): Promise<void> {
