@@ -19,7 +19,7 @@ const HEADER = 5
 /** A batch has room for a transaction's 1 GiB of writes, and for its reads. */
 const MAX_BATCH = 1.75 * GiB
 /** A batch is sent before the turn ends once it is about this large. */
-const FULL_BATCH = MiB
+export const FULL_BATCH = MiB
 
 // Unlike the main entry, this one never loads the optional native addon. Its own declarations do
 // not resolve under `nodenext`.
@@ -28,7 +28,7 @@ const newPackr = () => new Packr({ useRecords: false, encodeUndefinedAsNil: true
 
 /** One end's part in a channel. If `onMessage` throws, the link is closed. */
 export interface ChannelUser<In, Out> {
-  readonly incoming: Field<In>
+  readonly incoming: Pick<Field<In>, 'read'>
   readonly outgoing: Field<Out>
   /** Calls `flush` once no more messages are likely in this turn. */
   schedule(flush: () => void): void
@@ -80,19 +80,44 @@ export class Channel<In, Out> implements LinkListener {
   /** Sends what has been posted. */
   flush(): void {
     if (this.#outbox.length === 0 || this.#isClosed) return
-    const preface = this.#user.preface?.()
     const messages = this.#outbox
-    if (preface !== undefined) messages.unshift(this.#user.outgoing.write(preface))
     this.#outbox = []
     this.#outboxBytes = 0
     let body: Buffer
     try {
-      body = this.#packr.pack(messages)
+      body = this.#pack(messages)
     } catch (error) {
       return this.close(error)
     }
-    // A packer keeps the largest buffer that it has needed.
-    if (body.length > 2 * FULL_BATCH) this.#packr = newPackr()
+    this.#send(body)
+  }
+
+  /**
+   * Sends a large message in a batch of its own, after what has been posted. If it does not fit a
+   * batch or the memory, this throws, and the link is unharmed.
+   */
+  sendAlone(message: Out): void {
+    this.flush()
+    if (this.#isClosed) return
+    const body = this.#pack([this.#user.outgoing.write(message)])
+    checkLength(body.length)
+    checkItems(body)
+    this.#send(body)
+  }
+
+  #pack(messages: unknown[]): Buffer {
+    const preface = this.#user.preface?.()
+    if (preface !== undefined) messages.unshift(this.#user.outgoing.write(preface))
+    let body: Buffer | undefined
+    try {
+      return (body = this.#packr.pack(messages))
+    } finally {
+      // A packer keeps the largest buffer that it has needed.
+      if (body === undefined || body.length > 2 * FULL_BATCH) this.#packr = newPackr()
+    }
+  }
+
+  #send(body: Buffer): void {
     const first = Buffer.allocUnsafe(Math.min(HEADER + body.length, MAX_LINK_MESSAGE))
     first[0] = PROTOCOL_VERSION
     first.writeUInt32LE(body.length, 1)
@@ -162,7 +187,7 @@ export class Channel<In, Out> implements LinkListener {
     if (this.#missing === 0) {
       if (piece[0] !== PROTOCOL_VERSION) throw new Error(`the peer has protocol ${piece[0]}`)
       this.#missing = piece.readUInt32LE(1)
-      if (this.#missing > MAX_BATCH) throw new Error('a batch is too long')
+      checkLength(this.#missing)
       piece = piece.subarray(HEADER)
     }
     this.#missing -= piece.length
@@ -190,7 +215,11 @@ export class Channel<In, Out> implements LinkListener {
   }
 }
 
-/** For MessagePack's types from `0xc0` on that messages use: the bytes that follow the type's own. */
+function checkLength(length: number): void {
+  if (length > MAX_BATCH) throw new Error('a batch is too long')
+}
+
+/** For nil, flags and numbers, among MessagePack's types from `0xc0` on: the bytes that follow the type's own. */
 const FIXED_SIZES = new Map([
   [0xc0, 0],
   [0xc2, 0],
@@ -199,6 +228,9 @@ const FIXED_SIZES = new Map([
   [0xcc, 1],
   [0xcd, 2],
   [0xce, 4],
+  [0xd0, 1],
+  [0xd1, 2],
+  [0xd2, 4],
 ])
 /** For binaries, strings and arrays: the size of the length that follows the type. */
 const LENGTH_SIZES = new Map([
@@ -216,7 +248,7 @@ const FIRST_LONG_ARRAY = 0xdc
 const MAX_ITEMS = 2 ** 25
 
 /**
- * Throws unless the bytes are one item, made only of the types that messages use. msgpackr cannot
+ * Throws unless the bytes are one item, made only of arrays and plain values. msgpackr cannot
  * be left to check that: it allocates an array before it reads the members, and runs extensions.
  */
 function checkItems(bytes: Buffer): void {
@@ -224,7 +256,7 @@ function checkItems(bytes: Buffer): void {
   for (let seen = 0, items = 1; seen < items; seen++) {
     if (items - seen > bytes.length - at || items > MAX_ITEMS) malformed()
     const type = bytes[at++]
-    if (type < 0x80) continue
+    if (type < 0x80 || type >= 0xe0) continue
     if (type < 0x90) malformed()
     else if (type < 0xa0) items += type - 0x90
     else if (type < 0xc0) at += type - 0xa0

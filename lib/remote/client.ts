@@ -1,6 +1,6 @@
 import { Deque } from '../base/deque.js'
 import { HighChurnMap } from '../base/high-churn-map.js'
-import { Deferred } from '../base/promises.js'
+import { Deferred, ignore } from '../base/promises.js'
 import type {
   AbortListener,
   Answer,
@@ -16,7 +16,7 @@ import type {
   Token,
 } from '../engine/index.js'
 import { codeOf, ioError, PactError } from '../errors.js'
-import { Channel } from './channel.js'
+import { Channel, FULL_BATCH } from './channel.js'
 import { malformed } from './fields.js'
 import type { Link } from './link.js'
 import {
@@ -39,12 +39,17 @@ import {
 // - For an attempt that held locks: it fails as 'interrupted', since the locks are gone.
 // - Any other: it is sent again, in the order of the calls.
 //
+// No request goes round for ever. The owner answers one that it cannot understand, one that is too
+// large is never sent, and those whose answers this end keeps failing to read fail in the end.
+//
 // Invariants: a token's slot is used again only once its request is answered, and no answer is
 // passed on before the follower shows the position that the owner had when it answered.
 
 /** Once the client is idle, it gives back the slots that a burst has added to these. */
 const SLOTS_KEPT = 256
 const MAX_PROPOSED_SHAPES = 1024
+/** When this end has closed so many links in a row for a fault, what was under way on the last one fails. */
+const MAX_FAULTY_LINKS = 3
 
 /** What a requester is told. */
 export type Result = Answer & Partial<Pick<Reply, 'wasInDoubt' | 'transactions'>>
@@ -87,6 +92,9 @@ export class Client implements RemoteOwner {
   #isWelcomed = false
   /** Set while no owner is expected. Requests then fail with it. */
   #refusal: Error | undefined
+  #faultyLinks = 0
+  /** Set from the last of too many faulty links until the next welcome. */
+  #linkFault: Error | undefined
   readonly #pending = new HighChurnMap<number, Pending>()
   readonly #attempts = new HighChurnMap<number, OpenAttempt>()
   #lastId = 0
@@ -118,7 +126,7 @@ export class Client implements RemoteOwner {
       schedule: (flush) => follower.clock.nextTurn(flush),
       onMessage: (message) => this.#receive(message),
       onClose: (cause) => {
-        this.#onLinkLost()
+        this.#onLinkLost(cause)
         closed.resolve(cause)
       },
     })
@@ -204,7 +212,22 @@ export class Client implements RemoteOwner {
         serial: ++this.#lastSerial,
       }
     pending.state = 'sent'
-    this.#channel?.post({ kind: 'request', id, request, token: pending.token }, sizeOf(request))
+    const message = { kind: 'request', id, request, token: pending.token } as const
+    const size = sizeOf(request)
+    if (size < FULL_BATCH) return this.#channel?.post(message, size)
+    try {
+      this.#channel?.sendAlone(message)
+    } catch (cause) {
+      this.#fail(pending, tooLargeToSend(cause))
+      this.#freeLocksOf(request)
+    }
+  }
+
+  /** Call for a request that the owner never began. If it was to end an attempt, that still has its locks. */
+  #freeLocksOf(request: Request): void {
+    if (request.kind === 'abort') this.#channel?.close()
+    else if (request.kind === 'commit' || request.kind === 'prepare')
+      this.send({ kind: 'abort', serial: request.serial }, { onAnswer: ignore })
   }
 
   #cancel(pending: Pending, reason: Error): void {
@@ -254,6 +277,7 @@ export class Client implements RemoteOwner {
     const unreadable = pending.token === undefined && !failure ? this.#followerError : undefined
     const error = (wasStopped ? cancelReason : undefined) ?? unreadable
     this.#answer(pending, error ? { lockWaitMs, failure: { error, verdict: 'final' } } : reply)
+    if (failure !== undefined && codeOf(failure.error) === 'PACT_FORMAT') this.#freeLocksOf(request)
   }
 
   #onWelcome(saved: Set<number>, isComplete: boolean): void {
@@ -265,16 +289,19 @@ export class Client implements RemoteOwner {
       if (pending.state !== 'in doubt') continue
       if (isSaved(pending)) this.#answer(pending, { lockWaitMs: 0, wasInDoubt: true })
       else if (!isComplete) this.#fail(pending, outcomeUnknown())
-      else if (overtaken.has(pending)) this.#fail(pending, failedUnheard())
+      else if (overtaken.has(pending)) this.#fail(pending, failedUnheard(pending.request))
       else this.#withdraw(pending)
     }
     this.#isWelcomed = true
+    this.#linkFault = undefined
     for (const pending of this.#pending.values()) {
       if (pending.state === 'unsent' && this.#channel !== undefined) this.#transmit(pending)
     }
   }
 
-  #onLinkLost(): void {
+  #onLinkLost(cause: unknown): void {
+    this.#faultyLinks = cause === undefined ? 0 : this.#faultyLinks + 1
+    if (this.#faultyLinks >= MAX_FAULTY_LINKS) this.#linkFault = notUnderstood(cause)
     this.#channel = undefined
     this.#isWelcomed = false
     this.#proposedShapes.clear()
@@ -286,7 +313,8 @@ export class Client implements RemoteOwner {
     for (const [serial, attempt] of this.#attempts) {
       if (!attempt.hasLocks) continue
       this.#attempts.delete(serial)
-      attempt.onAbort({ error: interrupted(), verdict: 'interrupted' })
+      const fault = this.#linkFault
+      attempt.onAbort({ error: fault ?? interrupted(), verdict: fault ? 'final' : 'interrupted' })
     }
   }
 
@@ -295,6 +323,7 @@ export class Client implements RemoteOwner {
     const { request, attempt, cancelReason } = pending
     const needsLocks = attempt?.hasLocks ?? serialOfHolder(request) !== undefined
     if (cancelReason !== undefined) this.#fail(pending, cancelReason)
+    else if (this.#linkFault !== undefined) this.#fail(pending, this.#linkFault)
     else if (needsLocks) this.#fail(pending, interrupted(), 'interrupted')
     else pending.state = 'unsent'
   }
@@ -350,8 +379,9 @@ function serialOfHolder(request: Request): number | undefined {
 }
 
 /**
- * Finds the writes that were not saved, though a later write of one of their keys was. The owner
- * keeps such writes in order, so these have failed there, and sending them again would undo that one.
+ * Finds the lone writes that were not saved though a later one of their key was, and the batches
+ * that were not saved though a later batch was. The owner keeps those in order, so these have failed
+ * there, and must not follow now. A batch and a lone write have no order, so either may just have waited.
  */
 function overtakenWrites(
   pendings: readonly Pending[],
@@ -359,11 +389,14 @@ function overtakenWrites(
 ): Set<Pending> {
   const overtaken = new Set<Pending>()
   const writtenLater = new Set<Key>()
+  let hasLaterBatch = false
   for (const pending of pendings.toReversed()) {
     if (pending.request.kind !== 'write') continue
-    const { writes } = pending.request
-    if (isSaved(pending)) for (const { key } of writes) writtenLater.add(key)
-    else if (writes.some(({ key }) => writtenLater.has(key))) overtaken.add(pending)
+    const { isBatch, writes } = pending.request
+    if (!isSaved(pending)) {
+      if (isBatch ? hasLaterBatch : writtenLater.has(writes[0].key)) overtaken.add(pending)
+    } else if (isBatch) hasLaterBatch = true
+    else writtenLater.add(writes[0].key)
   }
   return overtaken
 }
@@ -375,11 +408,26 @@ function interrupted(): PactError {
   return new PactError('PACT_CONFLICT', message)
 }
 
-function failedUnheard(): PactError {
+function failedUnheard(request: Request): PactError {
+  const later = 'isBatch' in request && request.isBatch ? 'write' : 'write of the same key'
   const message =
-    "The write failed at the store's owner, and the link ended before the reason arrived. A later " +
-    'write of the same key has committed.'
+    "The write failed at the store's owner, and the link ended before the reason arrived. None of " +
+    `it took effect. It was not sent again, because a later ${later} has committed.`
   return new PactError('PACT_IO', message)
+}
+
+function tooLargeToSend(cause: unknown): PactError {
+  const message =
+    "The transaction's reads and writes together are too large to be sent to the store's owner, " +
+    'or this process lacks the memory for that. Nothing was written. Split it into several.'
+  return new PactError('PACT_LIMIT', message, { cause })
+}
+
+function notUnderstood(cause: unknown): PactError {
+  const message =
+    `This process could not understand the store's owner, ${MAX_FAULTY_LINKS} times in a row, and ` +
+    'nothing was written for this call. Use the same version of pactdb in every process.'
+  return new PactError('PACT_FORMAT', message, { cause })
 }
 
 function outcomeUnknown(cause?: Error): PactError {

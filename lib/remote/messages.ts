@@ -187,6 +187,15 @@ export const clientMessage = union({
   endChild: { serial: count, child: count, inherited: choice('all', 'reads', 'none') },
 })
 
+/** The beginning of a request, whose kinds are in the order of `clientMessage`. */
+const requestHead = union({ hello: {}, request: { id: count } })
+
+/** Returns the id of a request that may be malformed from there on. Throws for any other message. */
+export function requestIdIn(item: unknown): number {
+  const head = requestHead.read(item)
+  return head.kind === 'request' ? head.id : malformed()
+}
+
 const openTransaction = record({
   id: text,
   label: optional(text),

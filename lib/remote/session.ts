@@ -15,13 +15,14 @@ import {
 } from '../engine/index.js'
 import { ioError, PactError } from '../errors.js'
 import { Channel } from './channel.js'
-import { malformed } from './fields.js'
+import { malformed, type Field } from './fields.js'
 import type { Link } from './link.js'
 import {
   bytesOf,
   clientMessage,
   needsToken,
   ownerMessage,
+  requestIdIn,
   sizeOf,
   type ClientMessage,
   type ListedTransaction,
@@ -36,6 +37,9 @@ import {
 // A client costs the owner bounded memory. The session stops reading while the client is behind with
 // its answers, or while the disk is behind with its writes. Requests that wait for locks cannot be
 // held back in that way, since the one that frees the lock may come after them, so they have a limit.
+//
+// A request that breaks the protocol is answered with `PACT_FORMAT`, since a client would only send it
+// again on its next link. Anything else that breaks the protocol ends the link.
 
 /** After taking requests of about this size, a session waits for the disk. */
 const BYTES_PER_DRAIN = 16 * MiB
@@ -51,6 +55,19 @@ const MAX_WAIT_NOTICES = 256
 
 const GIVEN_UP = aborted('its own process gave it up')
 const LINK_ENDED = aborted('the link to its process ended')
+
+/** A message from the client, or a request of which only the id could be read. */
+type Incoming = ClientMessage | { readonly kind: 'malformed request'; readonly id: number }
+
+const incoming: Pick<Field<Incoming>, 'read'> = {
+  read(item) {
+    try {
+      return clientMessage.read(item)
+    } catch {
+      return { kind: 'malformed request', id: requestIdIn(item) }
+    }
+  },
+}
 
 /** What a session needs of its host. */
 export interface SessionHost {
@@ -88,7 +105,7 @@ export class Session implements HostedClient {
   /** False once the client has given back all of its tokens. */
   mayHaveTokens = true
   readonly #host: SessionHost
-  readonly #channel: Channel<ClientMessage, OwnerMessage>
+  readonly #channel: Channel<Incoming, OwnerMessage>
   #state: 'new' | 'greeting' | 'serving' | 'ended' = 'new'
   readonly #requests = new HighChurnMap<number, OpenRequest>()
   #openBytes = 0
@@ -109,7 +126,7 @@ export class Session implements HostedClient {
     const { engine, store } = host
     this.#host = host
     this.#channel = new Channel(link, {
-      incoming: clientMessage,
+      incoming,
       outgoing: ownerMessage,
       // The next turn may begin with a sync, which a grant should not wait for.
       schedule: (flush) => engine.clock.afterMicrotasks(flush),
@@ -147,7 +164,7 @@ export class Session implements HostedClient {
     this.#moved = undefined
   }
 
-  #receive(message: ClientMessage): void {
+  #receive(message: Incoming): void {
     if (this.#state === 'ended') return
     if (this.#state !== (message.kind === 'hello' ? 'new' : 'serving')) malformed()
     const { store } = this.#host
@@ -159,6 +176,8 @@ export class Session implements HostedClient {
         return void this.#greet().catch(() => this.drop())
       case 'request':
         return this.#start(message.id, message.request, message.token)
+      case 'malformed request':
+        return this.#start(message.id, undefined, undefined)
       case 'cancel':
         return this.#cancel(this.#requests.get(message.id), GIVEN_UP)
       case 'forget':
@@ -185,12 +204,12 @@ export class Session implements HostedClient {
     this.#channel.post({ kind: 'welcome', serials, isComplete, needsValidation })
   }
 
-  #start(id: number, request: Request, token: Token | undefined): void {
+  #start(id: number, request: Request | undefined, token: Token | undefined): void {
     const hasToken = token !== undefined
-    if (this.#requests.has(id) || hasToken !== needsToken(request)) malformed()
+    if (this.#requests.has(id)) malformed()
     const open: OpenRequest = {
       id,
-      bytes: BYTES_PER_REQUEST + sizeOf(request),
+      bytes: BYTES_PER_REQUEST + (request ? sizeOf(request) : 0),
       hasToken,
       isCancelled: false,
       hosted: undefined,
@@ -199,9 +218,7 @@ export class Session implements HostedClient {
       toldHolder: undefined,
       onWait: () => this.#noteWait(open),
     }
-    const work = this.#isAdmissible(request, open)
-      ? this.#perform(request, open, token)
-      : Promise.reject(tooManyRequests())
+    const work = this.#performOrRefuse(request, open, token)
     this.#requests.set(id, open)
     this.#openBytes += open.bytes
     if (hasToken) this.#openTokens++
@@ -215,7 +232,23 @@ export class Session implements HostedClient {
     )
     this.#bytesSinceDrain += open.bytes
     // A list may be long, so it is sent before the session takes another request.
-    if (this.#bytesSinceDrain >= BYTES_PER_DRAIN || request.kind === 'list') void this.#awaitDisk()
+    if (this.#bytesSinceDrain >= BYTES_PER_DRAIN || request?.kind === 'list') void this.#awaitDisk()
+  }
+
+  #performOrRefuse(
+    request: Request | undefined,
+    open: OpenRequest,
+    token: Token | undefined,
+  ): Promise<unknown> {
+    try {
+      if (request === undefined || open.hasToken !== needsToken(request)) malformed()
+      if (!this.#isAdmissible(request, open)) return Promise.reject(tooManyRequests())
+      return this.#perform(request, open, token)
+    } catch (cause) {
+      const error = malformedRequest(cause)
+      open.hosted?.fail(error)
+      return Promise.reject(error)
+    }
   }
 
   /** A request that ends an attempt frees more than it takes, so it is never refused. */
@@ -276,7 +309,7 @@ export class Session implements HostedClient {
     return hosted
   }
 
-  /** Takes an attempt that is to commit or prepare. One that may not stays, for `#end` to abort. */
+  /** Takes an attempt that is to commit or prepare. One that may not stays, for the client to abort. */
   #takeReadyAttempt(serial: number): HostedTransaction {
     if (this.#attempts.get(serial)?.isLocking() === true) malformed()
     return this.#takeAttempt(serial) ?? malformed()
@@ -397,6 +430,13 @@ export class Session implements HostedClient {
     if (this.#openTokens === 0) this.#settled.resolve()
     this.#host.onEnd(this)
   }
+}
+
+function malformedRequest(cause: unknown): PactError {
+  const message =
+    "The store's owner could not understand this call, and wrote nothing for it. Use the same " +
+    'version of pactdb in every process. If you do, please report this as a fault of pactdb.'
+  return new PactError('PACT_FORMAT', message, { cause })
 }
 
 function tooManyRequests(): PactError {

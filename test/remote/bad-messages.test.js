@@ -26,15 +26,24 @@ const write = (versions, token = [0, 1]) =>
 async function rawLink(group, id = 'raw') {
   const [end, theirs] = linkPair(system.clock)
   const [welcomed, closed] = [latch(), latch()]
-  const raw = { end, closed, bytes: 0 }
+  const raw = { end, closed, bytes: 0, refusals: 0, refused: latch() }
   const send = theirs.send.bind(theirs)
   theirs.send = (message) => ((raw.bytes += message.length), send(message))
   group.host.serve(theirs)
-  end.listen({ onMessage: welcomed.open, onDrain() {}, onClose: closed.open })
+  const onMessage = (message) => {
+    if (message.includes('PACT_FORMAT')) {
+      raw.refusals++
+      raw.refused.open()
+    }
+    welcomed.open()
+  }
+  end.listen({ onMessage, onDrain() {}, onClose: closed.open })
   end.send(batch([0, id, null]))
   await welcomed
   return raw
 }
+
+const refusedOrClosed = ({ refused, closed }) => Promise.race([refused, closed])
 
 t.test('a malformed or oversized message ends its link, and frees its locks', async (t) => {
   const group = await Group.open(t)
@@ -50,16 +59,7 @@ t.test('a malformed or oversized message ends its link, and frees its locks', as
     'an extension': batch(new Date()),
     'an unknown kind': batch([99]),
     'a second hello': batch([0, 'raw', null]),
-    'the name of a lock': batch(lock(1, ['\u0101 x'])),
-    'a key that is too long': batch(lock(1, ['k'.repeat(16_385)])),
-    'a range across both key spaces': batch(lock(1, [], [['', '\u0200']])),
-    'a version that is cut short': batch(write([1, 0, 9, 0, 0, 0, 65, 1])),
-    'a write of a token': batch(write([1, 0x80, 0, 0, 0, 0, 2])),
-    'a write without a token': batch(write([1, 0, 0, 0, 0, 0, 65], null)),
-    'a label that is too long': batch(
-      request(1, [2, [1, 1, 0, 0, 'x'.repeat(1025), 0], Buffer.alloc(0), true, false]),
-    ),
-    'a commit of an unknown attempt': batch(request(1, [3, 77, Buffer.alloc(0), 0])),
+    'a request without an id': batch(lock('one', ['a'])),
   }
   for (const [name, message] of Object.entries(cases)) {
     const { end, closed } = await rawLink(group)
@@ -73,6 +73,80 @@ t.test('a malformed or oversized message ends its link, and frees its locks', as
   t.equal(group.engine.position.number, 1)
 })
 
+t.test('a malformed request is refused, and does nothing', async (t) => {
+  const group = await Group.open(t)
+  const cases = {
+    'an unknown kind': batch(request(1, [99])),
+    'a negative number': batch(request(1, [5, -1000])),
+    'the name of a lock': batch(lock(1, ['\u0101 x'])),
+    'a key that is too long': batch(lock(1, ['k'.repeat(16_385)])),
+    'a range across both key spaces': batch(lock(1, [], [['', '\u0200']])),
+    'a version that is cut short': batch(write([1, 0, 9, 0, 0, 0, 65, 1])),
+    'a write of a token': batch(write([1, 0x80, 0, 0, 0, 0, 2])),
+    'a write without a token': batch(write([1, 0, 0, 0, 0, 0, 65], null)),
+    'a label that is too long': batch(
+      request(1, [2, [1, 1, 0, 0, 'x'.repeat(1025), 0], Buffer.alloc(0), true, false]),
+    ),
+    'a commit of an unknown attempt': batch(request(1, [3, 77, Buffer.alloc(0), 0])),
+  }
+  for (const [name, message] of Object.entries(cases)) {
+    const raw = await rawLink(group)
+    raw.end.send(message)
+    await refusedOrClosed(raw)
+    t.strictSame([raw.refusals, group.owner.transactions()], [1, []], name)
+    raw.end.close()
+  }
+  t.equal(group.engine.position.number, 0)
+})
+
+/** Passes each batch that has the mark through `spoil`, until the client has had ten links. */
+function spoiling(client, mark, spoil) {
+  return (message, end) =>
+    message.includes(mark) && client.links < 10 ? end.send(spoil(Buffer.from(message))) : undefined
+}
+
+t.test('the caller of a malformed request gets an error, and all else goes on', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  const { db } = client
+  // A version's header is just before its key, and this one claims a value that is not there.
+  const mark = 'spoilt-value'
+  client.up = spoiling(client, mark, (bytes) => {
+    bytes[bytes.indexOf(mark) - 'key'.length - 3] = 0xff
+    return bytes
+  })
+  const byHand = async (end) => {
+    const tx = db.begin()
+    await tx.put('key', mark)
+    await end(tx)
+  }
+  const calls = {
+    'a lone write': () => db.put('key', mark),
+    'a first attempt': () => db.transaction((tx) => tx.put('key', mark)),
+    'an attempt with locks': () => db.transaction((tx) => tx.put('key', mark), { retries: 0 }),
+    'a commit': () => byHand((tx) => tx.commit()),
+    'a prepare': () => byHand((tx) => tx.prepare('p')),
+  }
+  const bystander = db.begin()
+  await bystander.put('held', 1)
+  for (const [name, call] of Object.entries(calls)) {
+    const results = await Promise.all([db.put('a', 1), call(), db.put('b', 1)].map(outcome))
+    t.strictSame([results, db.has('key')], [['ok', 'PACT_FORMAT', 'ok'], false], name)
+    t.equal(await outcome(db.delete('key')), 'ok', 'and its lock is free')
+  }
+  t.strictSame([await outcome(bystander.commit()), client.links], ['ok', 1])
+})
+
+t.test('a call whose answers cannot be read fails in the end', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  await group.owner.put('k', 'spoilt-value')
+  client.down = spoiling(client, 'spoilt-value', (bytes) => bytes.fill(0xc1, 5))
+  const read = async (tx) => void [await tx.get('other'), await tx.get('k')]
+  t.equal(await outcome(client.db.transaction(read, { retries: 0 })), 'PACT_FORMAT')
+  t.equal(await outcome(client.db.put('k', 1)), 'ok')
+})
+
 t.test('an attempt that asks for more while it waits leaves no lock behind', async (t) => {
   const group = await Group.open(t)
   const seconds = {
@@ -82,9 +156,11 @@ t.test('an attempt that asks for more while it waits leaves no lock behind', asy
   for (const [name, second] of Object.entries(seconds)) {
     const [a, b] = [group.owner.begin(), group.owner.begin()]
     await Promise.all([a.put('a', 1), b.put('b', 1)])
-    const { end, closed } = await rawLink(group)
-    end.send(batch(lock(1, ['a', 'c']), second))
-    await closed
+    const raw = await rawLink(group)
+    raw.end.send(batch(lock(1, ['a', 'c']), second))
+    await refusedOrClosed(raw)
+    raw.end.close()
+    await raw.closed
     await Promise.all([a.commit(), b.commit()])
     // A transaction that is the only one open would not look at the lock table.
     const other = group.owner.begin()

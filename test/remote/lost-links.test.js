@@ -1,5 +1,6 @@
 import t from 'tap'
 import { PactError } from '../../dist/errors.js'
+import { IntentionsList } from '../../dist/recovery/intentions-list.js'
 import { isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { Group } from '../support/attached.js'
 import { contents } from '../support/stores.js'
@@ -127,6 +128,49 @@ t.test('a put that failed unheard does not undo a later one', async (t) => {
   hear()
   client.connect()
   t.strictSame([await first, await second, client.db.get('k')], ['PACT_IO', 'ok', 2])
+})
+
+/** Writes a batch as `PactLevel` does. */
+function writeBatch({ engine }, values) {
+  const writes = new IntentionsList()
+  for (const [key, value] of Object.entries(values))
+    writes.write(key, engine.codec.encode(key, value))
+  return engine.openBatchWriter().write(writes, false)
+}
+
+t.test('a batch that was only waiting is not said to have failed', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  await client.engine.drain()
+  const holder = group.owner.begin()
+  await holder.put('a', 0)
+  const hear = deafen(client)
+  const calls = [writeBatch(client, { a: 1, b: 1 }), client.db.put('b', 2)].map(outcome)
+  await until(() => group.owner.has('b'))
+  hear()
+  client.connect()
+  await calls[1]
+  await holder.abort()
+  t.strictSame([await Promise.all(calls), contents(client.db)], [['ok', 'ok'], { a: 1, b: 1 }])
+})
+
+t.test('a batch that failed unheard does not follow a later one', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  await client.engine.drain()
+  const hear = deafen(client)
+  const write = group.disk.hold('write')
+  const first = writeBatch(client, { a: 1 }).catch((error) => error)
+  await write.reached
+  write.release('ENOSPC')
+  await until(() => group.owner.stats().aborts > 0)
+  const second = writeBatch(client, { b: 2 })
+  await until(() => group.owner.has('b'))
+  hear()
+  client.connect()
+  await second
+  t.match(await first, { code: 'PACT_IO', message: /None of it.*a later write has committed/ })
+  t.strictSame(contents(client.db), { b: 2 })
 })
 
 t.test('a new link is not served until the commits of the old one are saved', async (t) => {
