@@ -1,16 +1,13 @@
-import { constants, existsSync } from 'node:fs'
 import {
-  access,
-  chmod,
-  lchown,
-  mkdir,
-  open,
-  readdir,
-  rename,
-  rm,
-  stat,
-  writeFile,
-} from 'node:fs/promises'
+  chmodSync,
+  constants,
+  existsSync,
+  lchownSync,
+  lstatSync,
+  statSync,
+  type Stats,
+} from 'node:fs'
+import { access, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises'
 import { connect, type Server, type Socket } from 'node:net'
 import { basename, dirname, extname, join } from 'node:path'
 import { ignore } from '../base/promises.js'
@@ -35,6 +32,13 @@ export const nodeSockets: Sockets = {
     const server = await (IS_WINDOWS ? listenOnPipe : listenInDirectory)(path, onSocket, like)
     return {
       isInPlace: () => existsSync(path),
+      followModel(like, file) {
+        if (IS_WINDOWS) return false
+        const model = statSync(like)
+        // Whoever can connect must find the file readable, so that comes first.
+        if (existsSync(file)) restrict(file, model)
+        return restrict(path, model)
+      },
       async close() {
         await rm(path, { force: true }).catch(ignore)
         server.close()
@@ -79,7 +83,8 @@ async function listenInDirectory(
   try {
     await removeAbandoned(hidden, `${extname(path)}.tmp`).catch(ignore)
     server = await withAddress(directory, name, (address) => listen(address, accept))
-    await restrict(join(directory, name), like, directory)
+    if (like === undefined) giveToOwnerOf(directory, join(directory, name))
+    else restrict(join(directory, name), statSync(like))
     await rename(join(directory, name), path)
     return server
   } catch (error) {
@@ -100,25 +105,43 @@ async function removeAbandoned(hidden: string, ending: string): Promise<void> {
   }
 }
 
-/** Connecting takes write permission, which goes to those who may read and write the model. */
-async function restrict(path: string, like: string | undefined, directory: string): Promise<void> {
-  const { uid, gid, mode } = await stat(like ?? directory)
-  const chown = (owner: number): Promise<boolean> =>
-    lchown(path, owner, gid).then(
-      () => true,
-      () => false,
-    )
-  if (like === undefined) {
-    // The files that root makes go to the owner of their directory.
-    if (process.geteuid?.() === 0 && uid !== 0) await chown(uid)
-    return
-  }
-  const hasGroup = (await chown(uid)) || (await chown(-1))
-  const isOpenTo = (bits: number): boolean => (mode & bits) === bits
-  // In another group than the model's, the socket cannot tell the model's group from the others.
+/** The files that root makes go to the owner of their directory. */
+function giveToOwnerOf(directory: string, path: string): void {
+  const { uid, gid } = statSync(directory)
+  if (process.geteuid?.() === 0 && uid !== 0) tryToChown(path, uid, gid)
+}
+
+/**
+ * Gives a member's file the model's owner and group, as far as that is allowed. Those who may read and
+ * write the model then may do so with the file, which is what connecting takes, and nobody else may.
+ * Returns true if that has changed anything.
+ */
+function restrict(path: string, model: Stats): boolean {
+  const before = lstatSync(path)
+  // A change of mode would reach whatever a link points to.
+  if (before.isSymbolicLink()) return false
+  const isChowned =
+    (before.uid !== model.uid && tryToChown(path, model.uid, model.gid)) ||
+    (before.gid !== model.gid && tryToChown(path, -1, model.gid))
+  const hasGroup = isChowned || before.gid === model.gid
+  const isOpenTo = (bits: number): boolean => (model.mode & bits) === bits
+  // In another group than the model's, the file cannot tell the model's group from the others.
   const group = isOpenTo(hasGroup ? 0o060 : 0o066) ? 0o060 : 0
   const others = isOpenTo(hasGroup ? 0o006 : 0o066) ? 0o006 : 0
-  await chmod(path, 0o600 | group | others)
+  const mode = 0o600 | group | others
+  // A file that gives the right users both rights is left alone, since it may not be ours to change.
+  const isRight = (before.mode & mode) === mode && (before.mode & 0o022) === (mode & 0o022)
+  if (!isRight) chmodSync(path, mode)
+  return isChowned || !isRight
+}
+
+function tryToChown(path: string, uid: number, gid: number): boolean {
+  try {
+    lchownSync(path, uid, gid)
+    return true
+  } catch {
+    return false
+  }
 }
 
 /** Calls `use` with an address for a socket. A path that is too long goes through `/proc/self/fd`. */

@@ -24,6 +24,11 @@ export interface Sockets {
 export interface SocketListener {
   /** False if the socket's path has been removed, or leads into another directory. */
   isInPlace(): boolean
+  /**
+   * Gives the socket, and a plain file if that exists, the permissions that `like` has at present.
+   * Returns true if the socket's have changed. Sockets without permissions leave this out.
+   */
+  followModel?(like: string, file: string): boolean
   /** Stops listening and removes the path. Connections stay open. Never rejects. */
   close(): Promise<void>
 }

@@ -23,10 +23,12 @@ import {
 } from '../engine/index.js'
 import { diagnosed, diagnosisOf, PactError, quote } from '../errors.js'
 import { checkAgreement, type AgreedOptions } from './agreed-options.js'
-import { Membership } from './membership.js'
+import { Membership, PERMISSIONS_INTERVAL } from './membership.js'
 
 /** How often the lock must be found taken with no sign of sharing, since a holder may be leaving. */
 const ROUNDS_FOR_A_REFUSAL = 3
+/** How long an owner is given to open its socket to a user who may write the store. */
+const WAIT_FOR_PERMISSIONS = 10 * PERMISSIONS_INTERVAL
 
 /** A member's start: the options to attach with, or the lock that makes it the first owner. */
 export type Joined = { readonly membership: Membership } & (
@@ -34,7 +36,7 @@ export type Joined = { readonly membership: Membership } & (
 )
 
 /** How a round ends. An error names the holder of the lock. */
-type Outcome = Joined | PactError | 'not ready' | 'start again'
+type Outcome = Joined | PactError | 'not ready' | 'owner closed' | 'start again'
 
 /** The pause before the next look for an owner or the lock. It is short, because writes wait. */
 export function pauseAfter(round: number, clock: Clock): number {
@@ -59,7 +61,10 @@ export async function join(
     if (isJoined(outcome)) return outcome
     const isOverdue = clock.now() - start >= wait
     // A member that has outlasted a whole round may hold the lock, and have stalled before its mark.
-    if (outcome === 'not ready' || others.some(({ id }) => earlier.has(id))) {
+    const hasStayer = others.some(({ id }) => earlier.has(id))
+    if (outcome === 'owner closed') {
+      if (isOverdue && clock.now() - start >= WAIT_FOR_PERMISSIONS) throw ownerClosed(directory)
+    } else if (outcome === 'not ready' || hasStayer) {
       refusals = 0
       if (wait > 0 && isOverdue && outcome !== 'start again') throw ownerNotReady(directory, wait)
     } else if (outcome !== 'start again' && ++refusals >= ROUNDS_FOR_A_REFUSAL && isOverdue) {
@@ -135,9 +140,9 @@ async function adoptOptions(
 
 async function becomeFirstOwner(
   membership: Membership,
-): Promise<Joined | PactError | 'start again'> {
+): Promise<Joined | PactError | 'owner closed' | 'start again'> {
   const lock = await membership.tryToLock()
-  if (lock instanceof PactError) return lock
+  if (lock instanceof PactError) return (await membership.isOwnerClosed()) ? 'owner closed' : lock
   let isFirst = false
   try {
     await membership.markAsOwner()
@@ -156,6 +161,14 @@ function notShared(locked: PactError, wait: number): PactError {
     'another host or mount. Close the store there first, or give the option there too.' +
     (wait > 0 ? ` This call waited ${wait} ms for it.` : ' To outwait a pactdb command, give wait.')
   return diagnosed(new PactError('PACT_LOCKED', message), diagnosis)
+}
+
+function ownerClosed(directory: string): PactError {
+  const message =
+    `${quote(directory)} is shared, and this user may not connect to its owner's socket. That ` +
+    "process may be stopped, or be unable to give the socket to the files' owner and group. Let it " +
+    'run, or start it again as a user of that group.'
+  return new PactError('PACT_LOCKED', message)
 }
 
 function ownerNotReady(directory: string, wait: number): PactError {

@@ -6,6 +6,8 @@
 // - A member's socket listens from before its other files are made until after they are removed.
 // - A member has the owner's mark only while it holds the writer's lock.
 // - Only the holder of the lock removes the files of dead members.
+// - A connection is accepted only if it was made under the permissions that the store has at present.
+import type { Cancel } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import {
   closeQuietly,
@@ -30,6 +32,8 @@ import {
 import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
 import { formatAgreed, parseAgreed, type AgreedOptions } from './agreed-options.js'
 
+/** A member looks this often, in milliseconds, for a change of the store's permissions. */
+export const PERMISSIONS_INTERVAL = 500
 const MAX_OPTIONS_BYTES = 64 * 1024
 /** These failures of `listen` have an ordinary cause. Any other is taken for a lack of sockets. */
 const ORDINARY = new Set(['EACCES', 'EROFS', 'ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE', 'ENOENT'])
@@ -45,6 +49,9 @@ export class Membership {
   #listener: SocketListener | undefined
   /** False if the socket was made before the store had a data file to take its permissions from. */
   #hasModel = false
+  #stopFollowing: Cancel = ignore
+  /** Above 0 while the kernel may hold connections that were made under other permissions. */
+  #turnsOfDoubt = 0
 
   private constructor(context: RecoveryContext, sockets: Sockets, mirror: string | undefined) {
     this.id = context.clock.randomBytes(12).toString('hex')
@@ -106,7 +113,17 @@ export class Membership {
 
   /** Lets newcomers read the agreed options from this member. */
   publishOptions(agreed: AgreedOptions): Promise<void> {
+    // A first owner's socket may be older than the store.
+    this.#followModel()
     return this.#write('options', formatAgreed(agreed))
+  }
+
+  /** True if a member has the owner's mark, and a socket that this user may not connect to. */
+  async isOwnerClosed(): Promise<boolean> {
+    const { disk, directory } = this.#context
+    for (const { id, isOwner } of membersAmong(await listIfPresent(disk, directory)))
+      if (isOwner && (await probeMember(this.#context, id)) === 'unknown') return true
+    return false
   }
 
   /**
@@ -155,19 +172,20 @@ export class Membership {
   async leave(): Promise<void> {
     const listener = this.#listener
     this.#listener = this.accept = undefined
+    this.#stopFollowing()
     await removeMember(this.#context, this.id)
     await listener?.close()
   }
 
   async #listen(): Promise<void> {
     const path = memberPath(this.#context.directory, this.id, 'member')
-    const onConnection = (connection: Connection): void =>
-      this.accept ? this.accept(connection) : connection.close()
     for (;;) {
       const model = await this.#findModel()
       this.#hasModel = model !== undefined
       try {
-        this.#listener = await this.#sockets.listen(path, model, onConnection)
+        this.#listener = await this.#sockets.listen(path, model, this.#onConnection)
+        if (this.#listener.followModel === undefined) return
+        this.#stopFollowing = this.#context.clock.every(PERMISSIONS_INTERVAL, this.#followModel)
         return
       } catch (error) {
         // A checkpoint may have replaced the model.
@@ -176,11 +194,42 @@ export class Membership {
     }
   }
 
-  /** Finds the newest data file, whose permissions say who may use the store. */
+  /** A caller who is hung up on calls again, and the kernel then judges by the present permissions. */
+  readonly #onConnection = (connection: Connection): void => {
+    if (this.accept !== undefined) this.#followModel()
+    if (this.accept !== undefined && this.#turnsOfDoubt === 0) return this.accept(connection)
+    if (this.#turnsOfDoubt > 0) this.#doubtConnections()
+    connection.close()
+  }
+
+  /** Passes a `chmod` or a `chown` of the store on to the socket and the options. */
+  readonly #followModel = (): void => {
+    if (this.#listener?.followModel === undefined) return
+    const { disk, directory } = this.#context
+    try {
+      const model = modelAmong(directory, disk.listNow(directory))
+      const options = memberPath(directory, this.id, 'options')
+      if (model === undefined || !this.#listener.followModel(model, options)) return
+    } catch {
+      // A checkpoint may have replaced the model. Nobody is let in until a later look succeeds.
+    }
+    this.#doubtConnections()
+  }
+
+  /** The kernel holds no connection once a whole turn of the event loop has brought none. */
+  #doubtConnections(): void {
+    const { clock } = this.#context
+    const countDown = (): void => {
+      if (--this.#turnsOfDoubt > 0) clock.nextTurn(countDown)
+    }
+    if (this.#turnsOfDoubt === 0) clock.nextTurn(countDown)
+    this.#turnsOfDoubt = 2
+  }
+
   async #findModel(): Promise<string | undefined> {
     for (const directory of [this.#context.directory, this.#mirror ?? []].flat()) {
-      const newest = dataNames(await listIfPresent(this.#context.disk, directory)).at(-1)
-      if (newest !== undefined) return dataPath(directory, newest.method, newest.generation)
+      const model = modelAmong(directory, await listIfPresent(this.#context.disk, directory))
+      if (model !== undefined) return model
     }
     return undefined
   }
@@ -191,6 +240,12 @@ export class Membership {
     const file = await disk.open(path, 'create', await this.#findModel())
     await writeFully(file, Buffer.from(text), 0).finally(() => closeQuietly(file))
   }
+}
+
+/** Finds the *model*: the newest data file, whose permissions say who may use the store. */
+function modelAmong(directory: string, names: string[]): string | undefined {
+  const newest = dataNames(names).at(-1)
+  return newest && dataPath(directory, newest.method, newest.generation)
 }
 
 function noSockets(directory: string, cause: unknown): PactError {

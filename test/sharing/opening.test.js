@@ -184,6 +184,27 @@ t.test('a dead owner whose socket is closed to this user does not hide the livin
   await t.resolves((await opened).db.put('a', 1))
 })
 
+t.test('an owner whose socket is closed to this user is waited for, and then named', async (t) => {
+  const { directory } = await openMember(t, newDirectory())
+  const name = memberFiles(directory).find((file) => file.endsWith('.member'))
+  let [refusalsLeft, seconds] = [10, 0]
+  const connect = (path) =>
+    path.endsWith(name) && refusalsLeft-- > 0
+      ? Promise.reject(systemError('EACCES'))
+      : system.sockets.connect(path)
+  const sockets = { ...system.sockets, connect }
+  const still = { ...system.clock, now: () => 0 }
+  const { db } = await beginOpening(t, directory, {}, { sockets, clock: still }).opened
+  t.equal(db.role, 'attached')
+  await db.close()
+  refusalsLeft = Infinity
+  const clock = { ...system.clock, now: () => 1000 * seconds++ }
+  await t.rejects(beginOpening(t, directory, {}, { sockets, clock }).opened, {
+    code: 'PACT_LOCKED',
+    message: /may not connect to its owner's socket/,
+  })
+})
+
 t.test('a socket that a crash left half made is removed in time', async (t) => {
   const directory = newDirectory()
   const [old, recent] = ['0', '1'].map((digit) =>

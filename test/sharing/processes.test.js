@@ -5,7 +5,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import t from 'tap'
-import { isPending, times, until } from '../support/async.js'
+import { system } from '../../dist/engine/index.js'
+import { openStore } from '../../dist/store/open-store.js'
+import { isPending, times, turn, until } from '../support/async.js'
 import { ENTRY, startChild } from '../support/children.js'
 import { memberFiles, openMember, startMember } from '../support/members.js'
 import { newDirectory, openIn } from '../support/stores.js'
@@ -214,4 +216,50 @@ t.test('other users get what the files’ permissions give them', { skip: notRoo
   await next.db.close()
   await writer.run((db) => db.put('a', 4))
   t.equal(await view.run((db) => db.get('a')), 4)
+})
+
+t.test('the sockets follow a change of the files’ permissions', { skip: notRoot }, async (t) => {
+  const directory = mkdtempSync(join(tmpdir(), 'pactdb-users-'))
+  t.teardown(() => rmSync(directory, { recursive: true, force: true }))
+  chmodSync(directory, 0o777)
+  const change = (gid, mode) => {
+    for (const name of readdirSync(directory).filter((name) => !/[0-9a-f]{24}/.test(name))) {
+      chownSync(join(directory, name), 4001, gid)
+      chmodSync(join(directory, name), mode)
+    }
+  }
+  const user = { uid: 4002, gid: 4321 }
+  // The owner's timers never fire unless the test calls them, so only a connection makes it look.
+  const timers = new Set()
+  const every = (_, callback) => (timers.add(callback), () => timers.delete(callback))
+  const environment = { ...system, clock: { ...system.clock, every } }
+  const opener = (path, options) => openStore(environment, path, options)
+  const { db } = await openIn(t, directory, { shared: true }, opener)
+  const socket = memberFiles(directory).find((name) => name.endsWith('.member'))
+  const call = async (_, path) => {
+    const { connect } = await import('node:net')
+    return new Promise((resolve) => {
+      const socket = connect(path).on('data', () => resolve(socket.destroy() && 'served'))
+      socket.on('error', () => undefined).on('close', () => resolve('refused'))
+    })
+  }
+
+  change(4321, 0o660)
+  const newcomer = startMember(t, directory, { wait: 60_000 }, user)
+  const ticking = setInterval(() => timers.forEach((callback) => callback()), 20)
+  await newcomer.opened.finally(() => clearInterval(ticking))
+  await newcomer.run((db) => db.put('a', 1).then(() => db.close()))
+  t.equal(db.get('a'), 1, 'a user who is given the right attaches')
+
+  for (const [how, gid, mode] of [
+    ['chmod', 4321, 0o640],
+    ['chown', 4322, 0o660],
+  ]) {
+    change(4321, 0o660)
+    timers.forEach((callback) => callback())
+    await turn().then(turn)
+    t.equal(await newcomer.run(call, join(directory, socket)), 'served')
+    change(gid, mode)
+    t.equal(await newcomer.run(call, join(directory, socket)), 'refused', `not after a ${how}`)
+  }
 })
