@@ -47,6 +47,15 @@ export class HashIndex {
     this.#expectedShare = (1.1 * count) / SHARDS
   }
 
+  /** Returns the same index, for a copy of its arena. */
+  copy(arena: Arena): HashIndex {
+    const copy = new HashIndex(arena)
+    for (const [shard, slots] of this.#shards.entries()) copy.#shards[shard] = slots.slice()
+    copy.#counts.set(this.#counts)
+    copy.#expectedShare = this.#expectedShare
+    return copy
+  }
+
   findKey(hash: number, key: Key): number {
     const arena = this.#arena
     const slots = this.#shards[shardOf(hash)]

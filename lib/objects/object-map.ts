@@ -4,7 +4,7 @@ import type { Key } from '../codec/keys.js'
 import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import { Compactor } from './compactor.js'
-import { PREFETCH_GROUP, HashIndex } from './hash-index.js'
+import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
 import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from './objects.js'
@@ -107,14 +107,14 @@ export class ObjectMap implements CurrentObjects {
 
   /**
    * Returns a map of the same objects, after which each can change without the other. They share
-   * all but the hash index, which the copy builds lazily.
+   * all but the hash index.
    */
   copy(): ObjectMap {
     const arena = this.#arena.copy()
-    const index = new HashIndex(arena)
-    index.expect(arena.count)
+    const index = this.#index.copy(arena)
     const order = this.#order.copy(arena)
-    return new ObjectMap(arena, index, order, new Compactor(arena), 0, this.secondSpaceSize)
+    const unindexed = this.#unindexed < this.#unindexedEnd ? this.#unindexed : arena.idLimit
+    return new ObjectMap(arena, index, order, new Compactor(arena), unindexed, this.secondSpaceSize)
   }
 
   /** Makes committed versions current. A deletion removes its object. */
