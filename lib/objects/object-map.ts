@@ -1,11 +1,11 @@
 import { KiB } from '../base/limits.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
-import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
+import { isDeletion, isInSecondSpace, keyOf, versionSize, type Version } from '../codec/version.js'
 import { ABSENT, type Arena } from './arena.js'
 import { Compactor } from './compactor.js'
 import { PREFETCH_GROUP, type HashIndex } from './hash-index.js'
-import { hashOfKey, hashOfVersion, type KeyedVersion } from './key-hash.js'
+import { hashOfKey, hashOfVersion } from './key-hash.js'
 import type { KeyOrder } from './key-order.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from './objects.js'
 
@@ -17,6 +17,12 @@ const MAX_INDEXED_PER_MISS = 64
 const LONGEST_RUN = 8 * KiB
 /** Scratch space for the hashes of one group of versions. */
 const HASHES = new Int32Array(PREFETCH_GROUP)
+
+/** A version to apply. Overwriting needs no key, so a caller who lacks it need not decode it. */
+export interface HashedVersion extends Version {
+  readonly key: Key | undefined
+  readonly hash: number
+}
 
 /**
  * All the objects of a `'log'` store, in memory but outside the V8 heap. Each object has a number,
@@ -72,7 +78,8 @@ export class ObjectMap implements CurrentObjects {
   }
 
   get(key: Key, hash = hashOfKey(key)): Version | undefined {
-    const id = this.#orUnindexed(this.#index.findKey(hash, key), key)
+    let id = this.#index.findKey(hash, key)
+    if (id === ABSENT) id = this.#findUnindexed(key)
     return id === ABSENT ? undefined : this.#arena.version(id)
   }
 
@@ -117,8 +124,11 @@ export class ObjectMap implements CurrentObjects {
     return new ObjectMap(arena, index, order, new Compactor(arena), unindexed, this.secondSpaceSize)
   }
 
-  /** Makes committed versions current. A deletion removes its object. */
-  apply(versions: readonly KeyedVersion[]): void {
+  /**
+   * Makes committed versions current, in their order. A deletion removes its object. Versions that
+   * lie side by side in a buffer must have different keys.
+   */
+  apply(versions: readonly HashedVersion[]): void {
     if (this.#openSnapshots > 0) {
       this.#arena.freeze()
       this.#order.freeze()
@@ -139,7 +149,7 @@ export class ObjectMap implements CurrentObjects {
    * were made one after another mostly do. Returns the index of the first version that it has not
    * applied.
    */
-  #applyRun(versions: readonly KeyedVersion[], first: number, limit: number): number {
+  #applyRun(versions: readonly HashedVersion[], first: number, limit: number): number {
     const { bytes, at: from } = versions[first]
     if (isDeletion(bytes, from)) {
       this.#remove(versions[first])
@@ -159,12 +169,12 @@ export class ObjectMap implements CurrentObjects {
     return end
   }
 
-  #put(version: KeyedVersion, segment: number, at: number): void {
+  #put(version: HashedVersion, segment: number, at: number): void {
     const id = this.#find(version)
     if (id === ABSENT) {
       const added = this.#arena.add(segment, at)
       this.#index.add(version.hash, added)
-      this.#order.insert(version.key, added)
+      this.#order.insert(keyIn(version), added)
       if (isInSecondSpace(version.bytes, version.at)) this.secondSpaceSize++
     } else {
       this.#arena.replace(id, segment, at)
@@ -172,25 +182,26 @@ export class ObjectMap implements CurrentObjects {
     }
   }
 
-  #remove(deletion: KeyedVersion): void {
+  #remove(deletion: HashedVersion): void {
     const id = this.#find(deletion)
     if (id === ABSENT) return
-    this.#order.remove(deletion.key)
+    this.#order.remove(keyIn(deletion))
     this.#index.remove(deletion.hash, id)
     this.#arena.remove(id)
     if (isInSecondSpace(deletion.bytes, deletion.at)) this.secondSpaceSize--
   }
 
-  #find({ bytes, at, key, hash }: KeyedVersion): number {
-    return this.#orUnindexed(this.#index.find(hash, bytes, at), key)
+  #find(version: HashedVersion): number {
+    const id = this.#index.find(version.hash, version.bytes, version.at)
+    return id === ABSENT ? this.#findUnindexed(keyIn(version)) : id
   }
 
   /**
    * Opening a store does not wait for the hash index. Until the index is complete, a key that it
    * lacks is looked up in the key order, and each such miss indexes a few more objects.
    */
-  #orUnindexed(found: number, key: Key): number {
-    if (found !== ABSENT || this.#unindexed === this.#unindexedEnd) return found
+  #findUnindexed(key: Key): number {
+    if (this.#unindexed === this.#unindexedEnd) return ABSENT
     if (this.#indexedPerMiss < MAX_INDEXED_PER_MISS) this.#indexedPerMiss++
     const end = Math.min(this.#unindexed + this.#indexedPerMiss, this.#unindexedEnd)
     for (let id = this.#unindexed; id < end; id++) {
@@ -202,4 +213,8 @@ export class ObjectMap implements CurrentObjects {
     this.#unindexed = end
     return this.#order.find(key)
   }
+}
+
+function keyIn({ bytes, at, key }: HashedVersion): Key {
+  return key ?? keyOf(bytes, at)
 }

@@ -57,7 +57,7 @@ const NO_DETAILS = Buffer.alloc(0)
 /** An entry on its way into a frame. */
 interface EntryParts {
   readonly status: number
-  readonly intentions: IntentionsList | StoredVersions | undefined
+  readonly intentions: Writes | undefined
   /** A position is written straight into the frame, since every batch has one. */
   readonly details: Buffer | PositionEntry
 }
@@ -96,11 +96,7 @@ function sizeOf(details: EntryParts['details']): number {
 }
 
 /** Copies versions to `at` in the frame, and returns where they end. */
-function copyVersions(
-  versions: IntentionsList | StoredVersions,
-  frame: Buffer,
-  at: number,
-): number {
+function copyVersions(versions: Writes, frame: Buffer, at: number): number {
   if (versions instanceof IntentionsList) return gatherVersions(versions.values(), frame, at)
   const { bytes, start, end } = versions
   copyBytes(bytes, start, end - start, frame, at)
@@ -154,6 +150,9 @@ export interface StoredVersions {
   readonly start: number
   readonly end: number
 }
+
+/** The versions that one transaction writes, as a list or as they are stored. */
+export type Writes = IntentionsList | StoredVersions
 
 /** A commit as it is stored. It can be encoded again without being taken apart. */
 export interface StoredCommitEntry extends StoredVersions {

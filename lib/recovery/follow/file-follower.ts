@@ -5,10 +5,12 @@ import { ShapeTable } from '../../codec/shapes.js'
 import { codeOf, ioError, messageOf, PactError, quote } from '../../errors.js'
 import type { CurrentObjects } from '../../objects/objects.js'
 import { holdsStore } from '../directory.js'
-import { committedBy, type Metadata, type PreparedTransaction, type Settings } from '../entry.js'
+import type { Entry, Metadata, PreparedTransaction, Settings } from '../entry.js'
+import { intentionsOf, type Writes } from '../files/entry-codec.js'
 import { hasTip } from '../files/frames-now.js'
 import { readSeal } from '../files/seal.js'
 import { syncIfAllowed } from '../files/tail.js'
+import { IntentionsList } from '../intentions-list.js'
 import { followLog } from '../log/follow-log.js'
 import type { FollowedCopy } from '../log/log-state.js'
 import { readerContext } from '../mirror/open-mirror.js'
@@ -370,14 +372,13 @@ export class FileFollower implements DurableState {
     for (let i = known.length; i < saved.length; i++) this.shapes.add(saved[i])
   }
 
-  readonly #onBatch: OnBatch = ({ position, count }, entries) => {
+  readonly #onBatch: OnBatch = ({ position, count }, commits) => {
     this.#takeShapes(this.#state, this.shapes.all.length)
     // A writer that does not share the store may have merged a batch, or written no journal.
-    const isWhole = entries.filter((entry) => committedBy(entry) !== undefined).length === count
-    if (!isWhole || position.number - count !== this.position.number)
+    if (commits.length !== count || position.number - count !== this.position.number)
       return this.#reportGap(position)
     this.position = position
-    this.#listener?.onVisible({ entries, mustSync: this.#isTargetSynced })
+    this.#listener?.onVisible(new FollowedBatch(commits, this.#isTargetSynced))
   }
 
   #reportGap(position: TimedPosition): void {
@@ -412,6 +413,25 @@ export class FileFollower implements DurableState {
         else options.keepForSnapshots.add(files)
       }
     }
+  }
+}
+
+/** The commits of one batch. They are taken apart only if a watcher asks for them. */
+class FollowedBatch implements Pick<Batch, 'entries' | 'mustSync'> {
+  readonly mustSync: boolean
+  readonly #commits: readonly Writes[]
+  #entries: Entry[] | undefined
+
+  constructor(commits: readonly Writes[], mustSync: boolean) {
+    this.#commits = commits
+    this.mustSync = mustSync
+  }
+
+  get entries(): readonly Entry[] {
+    return (this.#entries ??= this.#commits.map((writes) => ({
+      kind: 'commit',
+      intentions: writes instanceof IntentionsList ? writes : intentionsOf(writes),
+    })))
   }
 }
 

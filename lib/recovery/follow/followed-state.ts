@@ -1,6 +1,7 @@
 import type { RecoveryStats } from '../../api/stats.js'
 import type { CurrentObjects } from '../../objects/objects.js'
-import type { Bookkeeping, Entry, PositionEntry } from '../entry.js'
+import type { Bookkeeping, PositionEntry } from '../entry.js'
+import type { Writes } from '../files/entry-codec.js'
 import type { Tip } from '../files/frame.js'
 import type { FollowedFile } from '../files/frames-now.js'
 import type { FollowedCopy } from '../log/log-state.js'
@@ -10,7 +11,7 @@ import type { CloseOptions, Publication } from '../recovery-manager.js'
 // can be moved on to a later one. Nothing here waits, writes, or reads beyond the publication.
 
 /** Is given each saved batch that has a position, oldest first. Batches may be left out. */
-export type OnBatch = (position: PositionEntry, entries: readonly Entry[]) => void
+export type OnBatch = (position: PositionEntry, commits: readonly Writes[]) => void
 
 /** A store as of one publication. */
 export interface FollowedState {

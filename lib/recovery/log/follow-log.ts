@@ -147,11 +147,11 @@ class FollowedLog implements FollowedState {
     const walk = new FrameWalk(this.source, this.tip, end)
     for (let header = walk.next(); header !== undefined; header = walk.next()) {
       const frame = walk.open(header)
-      const { position, entries } = parsing(this.source.path, this.tip.end, () =>
+      const { position, commits } = parsing(this.source.path, this.tip.end, () =>
         this.#state.replay(frame),
       )
       this.tip = walk.tip
-      if (position !== undefined) onBatch(position, entries)
+      if (position !== undefined) onBatch(position, commits)
     }
     return walk
   }

@@ -1,5 +1,7 @@
+import { forEachVersion } from '../../codec/version.js'
 import { PactError } from '../../errors.js'
-import type { ObjectMap } from '../../objects/object-map.js'
+import { hashOfVersion } from '../../objects/key-hash.js'
+import type { HashedVersion, ObjectMap } from '../../objects/object-map.js'
 import {
   committedBy,
   readSetBytes,
@@ -8,7 +10,7 @@ import {
   type PositionEntry,
   type PreparedTransaction,
 } from '../entry.js'
-import { entriesIn, intentionsOf, preparedOf } from '../files/entry-codec.js'
+import { entriesIn, preparedOf, type Writes } from '../files/entry-codec.js'
 import type { Tip } from '../files/frame.js'
 import { IntentionsList } from '../intentions-list.js'
 import type { Batch } from '../recovery-manager.js'
@@ -48,13 +50,56 @@ export class LogState {
     return this.#objects.bytes + this.#bookkeepingBytes
   }
 
-  /**
-   * Takes in a batch that has been saved. This fails only if memory runs out. Half a batch must
-   * not be shown, so all reads of objects fail from then on.
-   */
+  /** Takes in a batch that has been saved. */
   apply({ entries, versions }: Batch): void {
+    this.#apply(versions.values(), entries)
+  }
+
+  /**
+   * Takes in a batch from its frame, and returns its position and the writes of each commit. Nothing
+   * changes until all of the frame has been decoded.
+   */
+  replay(frame: Buffer): { position: PositionEntry | undefined; commits: Writes[] } {
+    const { bookkeeping } = this
+    const commits: Writes[] = []
+    const others: Entry[] = []
+    const shapes = []
+    let position: PositionEntry | undefined
+    for (const { entry } of entriesIn(frame)) {
+      if (entry.kind === 'position') position = entry
+      else if (entry.kind === 'shapes') shapes.push(entry)
+      else if (entry.kind === 'commit') {
+        if (entry.start < entry.end) commits.push(entry)
+      } else if (entry.kind === 'prepare')
+        others.push({ kind: 'prepare', prepared: preparedOf(entry) })
+      else if (entry.kind === 'decide') {
+        const prepared = bookkeeping.inDoubt.get(entry.id)
+        if (prepared === undefined) throw new Error('a prepared entry is missing')
+        const decision = { kind: 'decide', prepared, outcome: entry.outcome } as const
+        others.push(decision)
+        if (committedBy(decision) !== undefined) commits.push(prepared.intentions)
+      } else others.push(entry)
+    }
+    const versions = versionsIn(commits)
+
+    for (const entry of shapes) bookkeeping.apply(entry)
+    this.#apply(versions, others)
+    if (position !== undefined) bookkeeping.apply(position)
+    return { position, commits }
+  }
+
+  /** Returns the same state, after which each can change without the other. */
+  copy(): LogState {
+    return new LogState(this.objects.copy(), this.bookkeeping.copy())
+  }
+
+  /**
+   * This fails only if memory runs out. Half a batch must not be shown, so all reads of objects fail
+   * from then on.
+   */
+  #apply(versions: readonly HashedVersion[], entries: readonly Entry[]): void {
     try {
-      this.#objects.apply(versions.values())
+      this.#objects.apply(versions)
     } catch (cause) {
       const message = 'The store ran out of memory. Close it, and open it again with more.'
       this.#failure = new PactError('PACT_LIMIT', message, { cause })
@@ -67,40 +112,6 @@ export class LogState {
     }
   }
 
-  /** Takes in a batch from its frame. Nothing changes until all of it has been decoded. */
-  replay(frame: Buffer): { position: PositionEntry | undefined; entries: Entry[] } {
-    const { bookkeeping } = this
-    const entries: Entry[] = []
-    const shapes = []
-    let position: PositionEntry | undefined
-    for (const { entry } of entriesIn(frame)) {
-      if (entry.kind === 'position') position = entry
-      else if (entry.kind === 'shapes') shapes.push(entry)
-      else if (entry.kind === 'commit')
-        entries.push({ kind: 'commit', intentions: intentionsOf(entry) })
-      else if (entry.kind === 'prepare')
-        entries.push({ kind: 'prepare', prepared: preparedOf(entry) })
-      else if (entry.kind === 'decide') {
-        const prepared = bookkeeping.inDoubt.get(entry.id)
-        if (prepared === undefined) throw new Error('a prepared entry is missing')
-        entries.push({ kind: 'decide', prepared, outcome: entry.outcome })
-      } else entries.push(entry)
-    }
-    const lists = entries.map(committedBy).filter((list) => list !== undefined)
-    const versions = lists.length === 1 ? lists[0] : new IntentionsList()
-    if (lists.length > 1) for (const list of lists) versions.writeAll(list)
-
-    for (const entry of shapes) bookkeeping.apply(entry)
-    this.apply({ entries, versions, mustSync: false })
-    if (position !== undefined) bookkeeping.apply(position)
-    return { position, entries }
-  }
-
-  /** Returns the same state, after which each can change without the other. */
-  copy(): LogState {
-    return new LogState(this.objects.copy(), this.bookkeeping.copy())
-  }
-
   #growthBy(entry: Exclude<Entry, { kind: 'commit' }>): number {
     if (entry.kind === 'prepare') return sizeOfPrepared(entry.prepared)
     if (entry.kind === 'decide') return -sizeOfPrepared(entry.prepared)
@@ -108,6 +119,20 @@ export class LogState {
     const { id, text } = entry
     return sizeOfMetadata(id, text) - sizeOfMetadata(id, this.bookkeeping.metadata.get(id))
   }
+}
+
+/** Lists the versions of some commits in order, and leaves them where they lie. */
+function versionsIn(commits: readonly Writes[]): HashedVersion[] {
+  const versions: HashedVersion[] = []
+  const add = (bytes: Buffer, at: number): void => {
+    versions.push({ bytes, at, key: undefined, hash: hashOfVersion(bytes, at) })
+  }
+  for (const writes of commits) {
+    if (writes instanceof IntentionsList)
+      for (const { bytes, at } of writes.values()) add(bytes, at)
+    else forEachVersion(writes.bytes, writes.start, writes.end, add)
+  }
+  return versions
 }
 
 function sizeOfMetadata(id: string, text: string | undefined): number {

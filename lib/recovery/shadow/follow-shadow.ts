@@ -1,7 +1,7 @@
 import type { ReadOnlyFile } from '../../disk/disk.js'
 import { closeQuietly, readFullyNow } from '../../disk/files.js'
 import { corrupt, parsing } from '../../errors.js'
-import type { Bookkeeping, Entry, PositionEntry } from '../entry.js'
+import type { Bookkeeping, PositionEntry } from '../entry.js'
 import { entriesIn, intentionsOf } from '../files/entry-codec.js'
 import { positionOfFormat1 } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
@@ -155,13 +155,13 @@ function readJournals(source: FollowedFile, from: Tip, end: number, onBatch: OnB
   const walk = new FrameWalk(source, from, end)
   for (let header = walk.next(); header !== undefined; header = walk.next()) {
     if (header.kind !== FrameKind.journal) continue
-    const entries: Entry[] = []
+    const commits = []
     let position: PositionEntry | undefined
     for (const { entry } of entriesIn(walk.open(header))) {
       if (entry.kind === 'position') position = entry
-      if (entry.kind === 'commit') entries.push({ kind: 'commit', intentions: intentionsOf(entry) })
+      if (entry.kind === 'commit') commits.push(intentionsOf(entry))
     }
-    if (position !== undefined) onBatch(position, entries)
+    if (position !== undefined) onBatch(position, commits)
   }
 }
 
