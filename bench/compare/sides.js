@@ -48,9 +48,10 @@ export async function startSide(dist, directory, options) {
 /**
  * Gives each side each turn, in the order A B B A, so that a steady drift favours none. Resolves
  * with the rates of each side.
- * @param {Side[]} sides
+ * @template T
+ * @param {T[]} sides
  * @param {number} turns
- * @param {(side: Side, turn: number) => Promise<number>} takeTurn
+ * @param {(side: T, turn: number) => Promise<number>} takeTurn
  */
 export async function alternate(sides, turns, takeTurn) {
   const results = sides.map((side) => ({ side, rates: /** @type {number[]} */ ([]) }))

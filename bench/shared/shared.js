@@ -2,20 +2,22 @@
 // Several processes on one store: how much they do together, and how long a takeover holds them up.
 import { rm } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { alternate, mean } from '../compare/sides.js'
 import { startChild } from '../processes.js'
 import { say } from '../report.js'
-import { takeTurns } from '../turns.js'
 
 /** @import { Settings } from '../features/transfers.js' */
 
 const MODULE = new URL('shared-process.js', import.meta.url)
 const PROCESSES = 4
+/** The stores take this many turns within `--seconds` each, since the disk's speed changes by the second. */
+const TURNS = 4
 
 /** The throughput is measured among no more accounts than this. The takeover has all of them. */
 export const MOST_SHARED_ACCOUNTS = 100_000
 
 /** With this many transfers for each account, a log is about to be due for its next checkpoint. */
-const TRANSFERS_IN_LONG_LOG = 0.22
+const TRANSFERS_IN_LONG_LOG = 0.21
 
 /**
  * `warmUp` is a share of `--seconds`. The first is long, because each process compiles its own hot
@@ -35,18 +37,24 @@ const WORKLOADS = {
  * @param {string[]} names
  * @param {Settings} settings
  */
-export function measureTogether(names, settings) {
-  /** @type {(name: string, directory: string) => Promise<object>} */
-  const start = async (name, directory) => {
-    const group = await startGroup(name, directory, settings.objects)
-    /** @type {(command: string, turn: { workload: string }) => Promise<number | void>} */
-    const ask = (command, turn) =>
-      command === 'close'
-        ? group.close()
-        : group.measure(WORKLOADS[turn.workload], settings.seconds)
-    return { ask, kill: group.kill }
+export async function measureTogether(names, { objects, rounds, seconds, newDirectory }) {
+  /** @type {Record<string, Record<string, number[]>>} */
+  const rows = {}
+  for (let round = 1; round <= rounds; round++) {
+    const groups = []
+    for (const name of names) groups.push(await startGroup(name, await newDirectory(), objects))
+    for (const [title, workload] of Object.entries(WORKLOADS)) {
+      say(`round ${round}: ${title}`)
+      for (const group of groups) await group.measure(workload, workload.warmUp * seconds)
+      const rates = await alternate(groups, TURNS, (group) =>
+        group.measure(workload, seconds / TURNS),
+      )
+      for (const [i, name] of names.entries())
+        ((rows[title] ??= {})[name] ??= []).push(mean(rates[i]))
+    }
+    for (const group of groups) await group.remove()
   }
-  return takeTurns(names, start, Object.keys(WORKLOADS), settings)
+  return rows
 }
 
 /**
@@ -61,14 +69,11 @@ export async function measureTakeovers(names, { objects, rounds, seconds, newDir
   for (let round = 1; round <= rounds; round++) {
     for (const name of names) {
       say(`round ${round}: a takeover of ${name}`)
-      const directory = await newDirectory()
       // A version store's recovery does not depend on how much has been written.
       const commits = name === 'pactdb' ? TRANSFERS_IN_LONG_LOG * objects : 0
-      const group = await startGroup(name, directory, objects, commits)
+      const group = await startGroup(name, await newDirectory(), objects, commits)
       ;(results[name] ??= []).push(await group.timeTakeover(seconds / 2))
-      await group.close()
-      await group.kill()
-      await rm(directory, { recursive: true })
+      await group.remove()
     }
   }
   return results
@@ -97,14 +102,15 @@ async function startGroup(name, directory, objects, commits = 0) {
      * @param {Workload} workload
      * @param {number} seconds
      */
-    async measure({ command, warmUp, among = objects, mayBeStale }, seconds) {
-      await askAll(command, { objects: among, seconds: warmUp * seconds, mayBeStale })
+    async measure({ command, among = objects, mayBeStale }, seconds) {
       const before = performance.now()
       const counts = await askAll(command, { objects: among, seconds, mayBeStale })
       return (1000 * counts.reduce((sum, count) => sum + count)) / (performance.now() - before)
     },
     /** @param {number} seconds How long the clients run before the kill, and after it. */
     async timeTakeover(seconds) {
+      // Each process first builds its hash index, which would hold up a transfer too.
+      await askAll('transfer', { objects, seconds: 2 * seconds })
       await askAll('startClients', { objects })
       await sleep(1000 * seconds)
       const [owner] = children.splice(0, 1)
@@ -114,10 +120,11 @@ async function startGroup(name, directory, objects, commits = 0) {
       await sleep(1000 * seconds)
       return Math.max(...(await askAll('stopClients')))
     },
-    async close() {
+    async remove() {
       await children[0].ask('checkBalances', { objects })
       for (const child of children.toReversed()) await child.ask('close')
+      await Promise.all(children.map((child) => child.kill()))
+      await rm(directory, { recursive: true })
     },
-    kill: () => Promise.all(children.map((child) => child.kill())),
   }
 }
