@@ -132,7 +132,9 @@ function restrict(path: string, model: Stats): boolean {
   // A file that gives the right users both rights is left alone, since it may not be ours to change.
   const isRight = (before.mode & mode) === mode && (before.mode & 0o022) === (mode & 0o022)
   if (!isRight) chmodSync(path, mode)
-  return isChowned || !isRight
+  // Some file systems take these calls and change nothing.
+  const after = isChowned || !isRight ? lstatSync(path) : before
+  return after.uid !== before.uid || after.gid !== before.gid || after.mode !== before.mode
 }
 
 function tryToChown(path: string, uid: number, gid: number): boolean {
