@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import t from 'tap'
 import { CounterAuditor } from '../../bench/crash/shared/counters.js'
+import { Phase, THIRDS } from '../../bench/crash/shared/phase.js'
 import { runHarness } from './run-harness.js'
 
 const NO_MISCOUNT = { lost: 0, repeated: 0, torn: 0 }
@@ -32,9 +33,24 @@ t.test('both methods come through kills and pauses', async (t) => {
     const sum = (fault) =>
       tally[`${fault}, owner`] + tally[`${fault}, other`] + tally[`${fault}, takeover`]
     t.same([sum('kills'), sum('pauses')], [7, 13], 'each fault is counted once')
+    for (const fault of ['kills', 'pauses']) {
+      for (const kind of [`${fault}, checkpoint`, `${fault}, takeover`]) {
+        const [first, middle, last] = THIRDS.map((third) => tally[`${kind}, ${third}`])
+        t.equal(first + middle + last, tally[kind], `each of the ${kind} is in one third`)
+      }
+    }
     for (const kind of ['kills, owner', 'kills, other', 'pauses, owner', 'acknowledged', 'reads'])
       t.ok(tally[kind] > 0, kind)
   }
+})
+
+t.test('each kind of fault is aimed at every third of a phase in turn', async (t) => {
+  const phase = new Phase()
+  for (const length of [90, 3000, 60]) phase.noteLength(length)
+  const delays = ['kills', 'pauses', 'kills', 'kills', 'kills'].map((fault) =>
+    Math.round(phase.nextDelay(fault, 0.5)),
+  )
+  t.same(delays, [75, 75, 45, 15, 75], 'and one slow phase does not move the aims')
 })
 
 t.test('commits that are lost, repeated or torn are found', async (t) => {

@@ -13,6 +13,7 @@ import { chanceFor } from '../../rig/chance.js'
 import { now } from '../journal.js'
 import { isContending } from './counters.js'
 import { Finding, Group } from './group.js'
+import { Phase, THIRDS } from './phase.js'
 
 /** @import { Member, Settings, Subject } from './group.js' */
 
@@ -73,7 +74,15 @@ const FINDINGS = {
   hangs: 'hangs',
 }
 
-/** @typedef {Record<keyof typeof COUNTS | keyof typeof FINDINGS, number>} Tally */
+/** These counts are also split by the third of the phase in which each fault fell. */
+const SPLIT = ['kills, takeover', 'pauses, takeover', 'kills, checkpoint', 'pauses, checkpoint']
+
+/** @typedef {Record<string, number>} Tally */
+
+/** @param {string} kind */
+function thirdsOf(kind) {
+  return SPLIT.includes(kind) ? THIRDS.map((third) => `${kind}, ${third}`) : []
+}
 
 /** @param {Record<string, number>} tally */
 export function hasFindings(tally) {
@@ -82,9 +91,14 @@ export function hasFindings(tally) {
 
 /** @param {Record<string, Record<string, number>>} tallies */
 export function faultTable(tallies) {
-  const lines = Object.entries({ ...COUNTS, ...FINDINGS }).map(([kind, label]) => [
+  /** @type {(label: string, kinds: string[]) => string[]} */
+  const line = (label, kinds) => [
     label,
-    ...Object.values(tallies).map((tally) => counted(tally[kind])),
+    ...Object.values(tallies).map((tally) => kinds.map((kind) => counted(tally[kind])).join(' + ')),
+  ]
+  const lines = Object.entries({ ...COUNTS, ...FINDINGS }).flatMap(([kind, label]) => [
+    line(label, [kind]),
+    ...(SPLIT.includes(kind) ? [line('in its first, middle and last third', thirdsOf(kind))] : []),
   ])
   return table(['SIGKILL and SIGSTOP', ...Object.keys(tallies)], lines)
 }
@@ -110,9 +124,9 @@ export async function measureFaults(subjects, settings) {
  * @param {RunSettings} settings
  */
 async function strikeStores({ name, kills, ...subject }, { seed, newDirectory, say, ...settings }) {
-  const zeros = Object.keys({ ...COUNTS, ...FINDINGS }).map((kind) => [kind, 0])
+  const kinds = Object.keys({ ...COUNTS, ...FINDINGS }).flatMap((kind) => [kind, ...thirdsOf(kind)])
   /** @type {Tally} */
-  const tally = Object.fromEntries(zeros)
+  const tally = Object.fromEntries(kinds.map((kind) => [kind, 0]))
   while (tally.faults < kills && !hasFindings(tally)) {
     const directory = await newDirectory()
     const group = new Group(subject, { ...settings, directory })
@@ -146,11 +160,7 @@ class StruckStore {
   #group
   #tally
   #chance
-  /**
-   * How far into a checkpoint or a takeover a fault may be aimed. A fault prolongs what it hits, so
-   * only a miss tells how long that takes. A hit doubles the reach, so that the end is struck too.
-   */
-  #reachMs = { checkpoint: 20, takeover: 100 }
+  #phases = { checkpoint: new Phase(), takeover: new Phase() }
 
   /**
    * @param {Group} group
@@ -177,7 +187,9 @@ class StruckStore {
     let aims = []
     while (tally.faults < faults && !hasFindings({ ...tally, ...group.counts })) {
       if (aims.length === 0) aims = this.#chance.shuffled(AIMS)
-      const [aim] = aims.splice(0, 1)
+      const isReady = (/** @type {Aim} */ { victim }) =>
+        victim !== 'survivor' || this.#phases.takeover.isMeasured
+      const [aim] = aims.splice(aims.findIndex(isReady), 1)
       if (aim.victim !== 'survivor' || faults - tally.faults >= 2) await this.#runRound(aim)
     }
     if (hasFindings(tally)) return
@@ -206,6 +218,7 @@ class StruckStore {
 
     if (aim.victim === 'survivor') await this.#strikeInTakeover(aim)
     else if (aim.hasCheckpoint) await this.#strikeInCheckpoint(aim)
+    else if (aim.fault === 'kills' && aim.victim === 'owner') await this.#timeTakeover()
     else await this.#strikeByRole(aim)
 
     await this.#awaitCommits(group.members)
@@ -233,21 +246,43 @@ class StruckStore {
     await this.#strike(fault, member, !isOwner)
   }
 
-  /** @param {Aim} aim */
+  /**
+   * An undisturbed checkpoint goes first, to show how long one takes at present.
+   * @param {Aim} aim
+   */
   async #strikeInCheckpoint(aim) {
-    const group = this.#group
+    const phase = this.#phases.checkpoint
     /** @type {Member} */
-    const asker = this.#chance.pick(group.members)
-    const askedAt = now()
-    const checkpoint = asker.ask('checkpoint')
-    await group.until('a checkpoint to begin', () => asker.checkpointBegan > askedAt)
-    await this.#sleepUpTo(this.#reachMs.checkpoint)
-    const struckAt = now()
+    const asker = this.#chance.pick(this.#group.members)
+    const trial = await this.#beginCheckpoint(asker)
+    phase.noteLength((await trial.end()) - trial.beganAt)
+    const { beganAt, end } = await this.#beginCheckpoint(asker)
+    const strike = await phase.awaitMoment(aim.fault, beganAt, this.#share())
     await this.#strikeByRole(aim)
-    const endedAt = (await group.waitFor('the checkpoint', checkpoint))?.at ?? Infinity
-    if (endedAt > struckAt) this.#tally[`${aim.fault}, checkpoint`]++
-    this.#reachMs.checkpoint =
-      endedAt > struckAt ? 2 * this.#reachMs.checkpoint : endedAt - asker.checkpointBegan
+    if ((await end()) <= strike.at) return
+    this.#tally[`${aim.fault}, checkpoint`]++
+    this.#tally[`${aim.fault}, checkpoint, ${strike.third}`]++
+  }
+
+  /**
+   * The end is `Infinity` if the asker is killed before it.
+   * @param {Member} asker
+   */
+  async #beginCheckpoint(asker) {
+    const askedAt = now()
+    const answer = asker.ask('checkpoint')
+    await this.#group.until('a checkpoint to begin', () => asker.checkpointBegan > askedAt)
+    const end = async () => (await this.#group.waitFor('the checkpoint', answer))?.at ?? Infinity
+    return { beganAt: asker.checkpointBegan, end }
+  }
+
+  /** A takeover that no second fault disturbs shows how long one takes. */
+  async #timeTakeover() {
+    const group = this.#group
+    const killedAt = now()
+    await this.#strikeByRole({ fault: 'kills', victim: 'owner' })
+    await group.until('a new owner', () => group.owner)
+    this.#phases.takeover.noteLength((group.owner?.ownerSince ?? NaN) - killedAt)
   }
 
   /**
@@ -259,17 +294,16 @@ class StruckStore {
     const killedAt = now()
     await this.#strikeByRole({ fault: 'kills', victim: 'owner' })
     const survivors = group.members
-    await this.#sleepUpTo(this.#reachMs.takeover)
+    const strike = await this.#phases.takeover.awaitMoment(fault, killedAt, this.#share())
     /** @type {Member} */
     const member = this.#chance.pick(survivors)
-    const struckAt = now()
     await this.#strike(fault, member, false)
     await group.awaitKilled()
     await group.until('a new owner', () => group.owner)
-    const endedAt = Math.min(...survivors.map(({ ownerSince }) => ownerSince))
-    const role = member.ownerSince < struckAt ? 'owner' : 'other'
-    this.#tally[`${fault}, ${endedAt > struckAt ? 'takeover' : role}`]++
-    this.#reachMs.takeover = endedAt > struckAt ? 2 * this.#reachMs.takeover : endedAt - killedAt
+    const isHit = survivors.every(({ ownerSince }) => ownerSince > strike.at)
+    const role = member.ownerSince < strike.at ? 'owner' : 'other'
+    this.#tally[`${fault}, ${isHit ? 'takeover' : role}`]++
+    if (isHit) this.#tally[`${fault}, takeover, ${strike.third}`]++
   }
 
   /**
@@ -334,7 +368,12 @@ class StruckStore {
 
   /** @param {number} longestMs */
   async #sleepUpTo(longestMs) {
-    const delay = (this.#chance.below(1000) / 1000) * longestMs
+    const delay = this.#share() * longestMs
     if (delay >= 1) await sleep(delay)
+  }
+
+  /** A number from 0 up to 1. */
+  #share() {
+    return this.#chance.below(1000) / 1000
   }
 }
