@@ -10,6 +10,11 @@ function killFaulty(name, flags) {
   return { ...run, tally: run.results().kills[name] }
 }
 
+/** One kill of a small store is enough to find a fault in the feature that this flag turns on. */
+function killOnceWith(flag, name) {
+  return killFaulty(name, { [flag]: true, kills: 1, 'kill-objects': 200 })
+}
+
 t.test('both methods come through kills in every phase', async (t) => {
   const { status, stdout, stderr, results } = runHarness({
     only: METHODS,
@@ -75,31 +80,19 @@ t.test("a store that writes a transaction's keys apart is found to tear commits"
 })
 
 t.test('a feed that gives a commit twice is found', async (t) => {
-  const { status, tally } = killFaulty('repeats-commits', {
-    history: true,
-    kills: 1,
-    'kill-objects': 200,
-  })
+  const { status, tally } = killOnceWith('history', 'repeats-commits')
   t.equal(status, 1)
   t.has(tally, { repeats: 1, lost: 0, failures: 0 })
 })
 
 t.test('a restore that loses an object is found', async (t) => {
-  const { status, tally } = killFaulty('restores-less', {
-    history: true,
-    kills: 1,
-    'kill-objects': 200,
-  })
+  const { status, tally } = killOnceWith('history', 'restores-less')
   t.equal(status, 1)
   t.has(tally, { wrongRestores: 1, lost: 0, failures: 0 })
 })
 
 t.test('a store that does not encrypt is found to be readable', async (t) => {
-  const { status, tally } = killFaulty('ignores-key', {
-    encryption: true,
-    kills: 1,
-    'kill-objects': 200,
-  })
+  const { status, tally } = killOnceWith('encryption', 'ignores-key')
   t.equal(status, 1)
   t.ok(tally.readable > 0, 'files were readable', tally)
   t.has(tally, { lost: 0, failures: 0 })

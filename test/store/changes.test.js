@@ -5,7 +5,7 @@ import t from 'tap'
 import { secondSpaceKey } from '../../dist/codec/keys.js'
 import { openEngine, system } from '../../dist/engine/index.js'
 import { OpenStore } from '../../dist/store/store.js'
-import { add, withNodes } from '../federation/support/nodes.js'
+import { abortThenCommitOrder, withNodes } from '../federation/support/nodes.js'
 import { GONE, imageOf } from '../history/support.js'
 import { collect, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { FaultyDisk, faultyStore } from '../support/faulty-disk.js'
@@ -170,13 +170,7 @@ for (const recovery of ['log', 'shadow']) {
     const { x, y } = await withNodes(t, 'xy', { store: options, each })
     const stores = [x.db, y.db, orders]
     const starts = stores.map(({ position }) => position)
-    const transfer = async (tx) => {
-      await add(tx, 'A', -5)
-      await add(tx.at('y'), 'B', 5)
-      await add(await tx.use('orders'), 'count', 1)
-    }
-    await outcome(x.transaction((tx) => transfer(tx).then(fail)))
-    await x.transaction(transfer)
+    await abortThenCommitOrder(x)
     await until(() => stores.every((db, i) => db.position !== starts[i]))
     for (const [i, writes] of [{ A: 95 }, { B: 205 }, { count: 1 }].entries()) {
       const commit = await next(stores[i].changes({ after: starts[i] }))

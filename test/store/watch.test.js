@@ -1,5 +1,5 @@
 import t from 'tap'
-import { add, withNodes } from '../federation/support/nodes.js'
+import { abortThenCommitOrder, add, withNodes } from '../federation/support/nodes.js'
 import { collect, isPending, outcome, times, turn } from '../support/async.js'
 import { faultyStore } from '../support/faulty-disk.js'
 import { afterCrash, METHOD, newStore, openIn, putAll } from '../support/stores.js'
@@ -164,13 +164,7 @@ t.test('each store reports its part of a distributed commit', async (t) => {
   const each = { x: { participants: { orders }, store: { recovery: METHOD } } }
   const { x, y } = await withNodes(t, 'xy', { each })
   const watchers = [x.db, y.db, orders].map((db) => db.watch())
-  const transfer = async (tx) => {
-    await add(tx, 'A', -5)
-    await add(tx.at('y'), 'B', 5)
-    await add(await tx.use('orders'), 'count', 1)
-  }
-  await outcome(x.transaction((tx) => transfer(tx).then(fail)))
-  await x.transaction(transfer)
+  await abortThenCommitOrder(x)
   for (const db of [x.db, y.db, orders]) await db.close()
   t.strictSame(await Promise.all(watchers.map(collect)), [
     [[change('A', 95)]],

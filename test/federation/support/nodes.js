@@ -84,3 +84,15 @@ export function holdingTransport() {
     },
   }
 }
+
+/** Changes an object at a node, at `y` and in the participant `orders`: once in vain, and once for good. */
+export async function abortThenCommitOrder(node) {
+  const order = async (tx) => {
+    await add(tx, 'A', -5)
+    await add(tx.at('y'), 'B', 5)
+    await add(await tx.use('orders'), 'count', 1)
+  }
+  const undo = () => Promise.reject(new Error('undo'))
+  await node.transaction((tx) => order(tx).then(undo)).catch(() => undefined)
+  await node.transaction(order)
+}
