@@ -1,5 +1,6 @@
 import { Deque } from '../base/deque.js'
 import { HighChurnMap } from '../base/high-churn-map.js'
+import { GiB } from '../base/limits.js'
 import { Deferred, ignore } from '../base/promises.js'
 import type {
   AbortListener,
@@ -48,6 +49,8 @@ import {
 /** Once the client is idle, it gives back the slots that a burst has added to these. */
 const SLOTS_KEPT = 256
 const MAX_PROPOSED_SHAPES = 1024
+/** A key may take twice its size in a batch, so more reads and writes than this might not fit in one. */
+const MAX_SUBMIT_BYTES = 1.25 * GiB
 /** When this end has closed so many links in a row for a fault, what was under way on the last one fails. */
 const MAX_FAULTY_LINKS = 3
 
@@ -215,6 +218,9 @@ export class Client implements RemoteOwner {
     const message = { kind: 'request', id, request, token: pending.token } as const
     const size = sizeOf(request)
     if (size < FULL_BATCH) return this.#channel?.post(message, size)
+    // The next attempt takes locks, and so sends its reads and its writes apart.
+    if (request.kind === 'submit' && size > MAX_SUBMIT_BYTES)
+      return this.#fail(pending, tooLargeToSend(), 'conflict')
     try {
       this.#channel?.sendAlone(message)
     } catch (cause) {
@@ -416,11 +422,11 @@ function failedUnheard(request: Request): PactError {
   return new PactError('PACT_IO', message)
 }
 
-function tooLargeToSend(cause: unknown): PactError {
+function tooLargeToSend(cause?: unknown): PactError {
   const message =
-    "The transaction's reads and writes together are too large to be sent to the store's owner, " +
-    'or this process lacks the memory for that. Nothing was written. Split it into several.'
-  return new PactError('PACT_LIMIT', message, { cause })
+    "The transaction is too large to be sent to the store's owner, or this process lacks the " +
+    'memory for that. Nothing was written. Split it into several.'
+  return new PactError('PACT_LIMIT', message, cause === undefined ? {} : { cause })
 }
 
 function notUnderstood(cause: unknown): PactError {

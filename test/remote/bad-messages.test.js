@@ -137,6 +137,18 @@ t.test('the caller of a malformed request gets an error, and all else goes on', 
   t.strictSame([await outcome(bystander.commit()), client.links], ['ok', 1])
 })
 
+t.test('a commit that there is no memory to send fails, and frees its locks', async (t) => {
+  const group = await Group.open(t)
+  const client = await group.attach()
+  const tx = client.db.begin()
+  await tx.put('k', Buffer.alloc(2 * MAX_LINK_MESSAGE))
+  const { allocUnsafe } = Buffer
+  Buffer.allocUnsafe = (size) => allocUnsafe(size > 2 * MAX_LINK_MESSAGE ? -1 : size)
+  const result = await outcome(tx.commit()).finally(() => (Buffer.allocUnsafe = allocUnsafe))
+  const next = await outcome(client.db.put('k', 1))
+  t.strictSame([result, next, client.links], ['PACT_LIMIT', 'ok', 1])
+})
+
 t.test('a call whose answers cannot be read fails in the end', async (t) => {
   const group = await Group.open(t)
   const client = await group.attach()
