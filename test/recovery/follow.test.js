@@ -13,6 +13,7 @@ import { join } from 'node:path'
 import { open, verify } from 'pactdb'
 import t from 'tap'
 import { destroyStore, system } from '../../dist/engine/index.js'
+import { until } from '../support/async.js'
 import { systemError } from '../support/faulty-disk.js'
 import { newFollower, newOwner } from '../support/followers.js'
 import { removedOpenFiles } from '../support/open-files.js'
@@ -138,6 +139,39 @@ for (const recovery of ['log', 'shadow']) {
     view.tick()
     await nextTurn()
     if (process.platform === 'linux') t.same(removedOpenFiles(directory), [], 'the timer lets go')
+  })
+
+  test('a busy follower crosses many automatic checkpoints, whose files go soon', async (t) => {
+    const { directory, owner, view } = await start(t)
+    const large = 'x'.repeat(recovery === 'log' ? 1 << 20 : 1 << 13)
+    const checkpointThrice = async () => {
+      const goal = owner.engine.stats().checkpoints + 3
+      let puts = 0
+      for (; owner.engine.stats().checkpoints < goal; puts++) await owner.put('a', large)
+      return puts
+    }
+    const puts = await checkpointThrice()
+    view.read()
+    t.same([view.heard.length, view.heard.includes('gap')], [puts, false])
+    const [oldest] = dataFiles(directory)
+    await until(() => (owner.tick(), !existsSync(oldest)))
+    for (const end of ['checkpoint', 'close']) {
+      await checkpointThrice()
+      const [kept] = dataFiles(directory)
+      await owner.engine[end]()
+      t.notOk(existsSync(kept), `${end} removes them at once`)
+    }
+  })
+
+  test('superseded files stay if another program has changed the directory', async (t) => {
+    const { directory, owner } = await start(t)
+    const large = 'x'.repeat(recovery === 'log' ? 1 << 20 : 1 << 13)
+    while (owner.engine.stats().checkpoints < 2) await owner.put('a', large)
+    const [oldest] = dataFiles(directory)
+    rmSync(join(directory, PUBLISHED))
+    await owner.engine.close()
+    t.match(oldest, /000001/)
+    t.ok(existsSync(oldest))
   })
 
   test('refresh moves once in each callback of the event loop', async (t) => {

@@ -25,7 +25,7 @@ function controlled(overrides) {
 
 /** Opens an engine that publishes, unless the options say otherwise. */
 export async function newOwner(t, directory, options) {
-  const { disk, environment } = controlled()
+  const { disk, tick, environment } = controlled()
   const onWarning = () => {}
   const engine = await openEngine(environment, directory, {
     publishes: true,
@@ -41,7 +41,7 @@ export async function newOwner(t, directory, options) {
       ['close', 'list'].includes(method) ? proceed() : Promise.reject(new Error('killed'))
     return engine.close().catch(() => {})
   }
-  return { engine, disk, put, kill }
+  return { engine, disk, tick, put, kill }
 }
 
 /** Opens a follower, and records what its listener hears: each commit's changes, or `'gap'`. */
@@ -63,6 +63,7 @@ export async function newFollower(t, directory, options, overrides) {
         if (list !== undefined) heard.push(Object.fromEntries(list.values().map(decode)))
     },
     onGap: () => heard.push('gap'),
+    onLost: () => heard.push('lost'),
   })
   const contentsOf = (objects) => {
     const [found, cursor] = [[], objects.cursor(ALL_KEYS, false)]

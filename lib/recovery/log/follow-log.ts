@@ -20,7 +20,8 @@ import { BLOCK_SIZE, LogScan } from './scan-log.js'
 // and then applies each new frame as the owner did.
 //
 // It crosses a checkpoint without loading anything. The old log stays readable through its
-// descriptor, and ends in the very state that the new log had when it took over.
+// descriptor, and ends in the very state that the new log had when it took over. It crosses
+// several in the same way, if the owner has kept the logs in between.
 
 /** Loads a log up to a publication. */
 export function* followLog(context: RecoveryContext, to: Publication): Steps<FollowedState> {
@@ -100,7 +101,7 @@ class FollowedLog implements FollowedState {
   }
 
   advance(to: Publication, onBatch: OnBatch): void {
-    if (to.generation > this.source.identity.generation) {
+    while (to.generation > this.source.identity.generation) {
       this.#applyUpTo(this.source.file.sizeNow(), onBatch)
       this.#switchToNext(to)
     }

@@ -10,10 +10,10 @@ import type { Entry, Metadata, PreparedTransaction, SavedEntry, Settings } from 
 import { Appender, SMALL_FRAME } from '../files/appender.js'
 import { encodeEntries } from '../files/entry-codec.js'
 import { FORMAT_VERSION } from '../files/file-header.js'
-import { removeLeftovers } from '../files/file-names.js'
 import type { FrameWriter } from '../files/frame-writer.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
 import { writeSeal } from '../files/seal.js'
+import { SupersededFiles } from '../follow/superseded-files.js'
 import { MaintenanceScheduler } from '../maintenance-scheduler.js'
 import { Sequencer, type Timeline } from '../position.js'
 import {
@@ -51,6 +51,7 @@ export class LogManager implements RecoveryManager {
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   readonly #appender: Appender<FrameWriter>
+  readonly #superseded: SupersededFiles
   readonly #state: LogState
   readonly #report: RecoveryStats
   readonly #scheduler: MaintenanceScheduler
@@ -78,6 +79,7 @@ export class LogManager implements RecoveryManager {
     this.#context = context
     this.#lock = lock
     this.#appender = new Appender(context, lock, log.writer)
+    this.#superseded = new SupersededFiles(context, this.#appender)
     this.#sequencer = new Sequencer(context.clock)
     this.#log = log
     this.#shownEnd = log.writer.end
@@ -163,8 +165,9 @@ export class LogManager implements RecoveryManager {
     return this.#appender.flush()
   }
 
-  checkpoint(): Promise<void> {
-    return this.#scheduler.request()
+  async checkpoint(): Promise<void> {
+    await this.#scheduler.request()
+    await this.#superseded.removeAll()
   }
 
   async upgrade(): Promise<void> {
@@ -181,6 +184,7 @@ export class LogManager implements RecoveryManager {
   /** Waits for a running checkpoint, or a program that never runs for long would finish none. */
   async close(): Promise<void> {
     await this.#scheduler.drain()
+    await this.#superseded.removeAll()
     try {
       await this.#appender.flush()
       await this.#appender.removeStrayFile().catch(ignore)
@@ -243,6 +247,7 @@ export class LogManager implements RecoveryManager {
 
   /** Runs one checkpoint. Commits go on, except while it takes its snapshot and switches logs. */
   async #replaceLog(): Promise<void> {
+    const { header, writer } = this.#log
     this.#liveBytesAtCheckpoint = this.#state.liveBytes
     const checkpoint = await this.#logMutex.runExclusive(async () => {
       await this.#appender.removeStrayFile()
@@ -263,7 +268,9 @@ export class LogManager implements RecoveryManager {
         await this.#switchTo(log)
       })
       checkpoint.end()
-      await removeLeftovers(this.#context, this.#log.header.generation)
+      const old = { generation: header.generation, path: writer.path, size: writer.end }
+      const hasHistory = this.settings.history !== undefined
+      await this.#superseded.add([old], this.#log.header.generation, hasHistory)
     } finally {
       checkpoint.end()
       this.#checkpoint = undefined

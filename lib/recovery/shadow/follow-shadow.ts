@@ -1,6 +1,6 @@
 import type { ReadOnlyFile } from '../../disk/disk.js'
 import { closeQuietly, readFullyNow } from '../../disk/files.js'
-import { corrupt, parsing } from '../../errors.js'
+import { codeOf, corrupt, parsing } from '../../errors.js'
 import type { Bookkeeping, PositionEntry } from '../entry.js'
 import { entriesIn, intentionsOf } from '../files/entry-codec.js'
 import { positionOfFormat1 } from '../files/file-header.js'
@@ -94,6 +94,9 @@ class FollowedShadow implements FollowedState {
     this.#point = point
 
     readJournals(old, from, oldFile.size, onBatch)
+    const oldestOpened = opened.at(0)?.generation ?? 0
+    for (let generation = old.identity.generation + 1; generation < oldestOpened; generation++)
+      if (!readSuperseded(this.#context, { ...to, generation }, onBatch)) break
     for (const { source, file, path, generation, size } of opened) {
       const journals = source ?? identify(this.#context, file, path, { ...to, generation })
       readJournals(journals, firstTip(FRAMES_START), size, onBatch)
@@ -149,6 +152,24 @@ function commitPointOf({ slot, end }: Publication, source: FollowedFile): Commit
   const point = slot === undefined ? fromFile() : parseSlot(slot, source)
   if (point?.tip.end === end && end <= source.file.sizeNow()) return point
   throw corrupt(source.path, end, 'it lacks the commit that was published')
+}
+
+/** Reads the journals of a file that no root needs. Returns false if the owner has removed it. */
+function readSuperseded(context: RecoveryContext, name: Publication, onBatch: OnBatch): boolean {
+  let source: FollowedFile
+  try {
+    source = openDataFile(context, name)
+  } catch (error) {
+    // Windows answers `EPERM` for a file that is removed while somebody has it open.
+    if (['ENOENT', 'EPERM'].includes(codeOf(error))) return false
+    throw error
+  }
+  try {
+    readJournals(source, firstTip(FRAMES_START), source.file.sizeNow(), onBatch)
+    return true
+  } finally {
+    void closeQuietly(source.file)
+  }
 }
 
 function readJournals(source: FollowedFile, from: Tip, end: number, onBatch: OnBatch): void {

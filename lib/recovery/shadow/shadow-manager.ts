@@ -109,6 +109,7 @@ export class ShadowManager implements RecoveryManager {
     const written = await committed.catch(async (error: unknown) => {
       // The disk may be full, so give back what space can be had at once.
       await this.#compaction.removeEmptyFiles()
+      await this.#writer.superseded.removeAll()
       throw error
     })
     await this.#compaction.keepPaceWith(written)
@@ -118,8 +119,9 @@ export class ShadowManager implements RecoveryManager {
     return this.#writer.appender.flush()
   }
 
-  checkpoint(): Promise<void> {
-    return this.#compaction.compactAll()
+  async checkpoint(): Promise<void> {
+    await this.#compaction.compactAll()
+    await this.#writer.superseded.removeAll()
   }
 
   async upgrade(): Promise<void> {
@@ -134,6 +136,7 @@ export class ShadowManager implements RecoveryManager {
 
   async close(options?: CloseOptions): Promise<void> {
     await this.#compaction.stop()
+    await this.#writer.superseded.removeAll()
     try {
       await this.flush()
       // Every commit is durable by now. If the seal is not written, the next open merely reports a

@@ -7,9 +7,9 @@ import type { DirectoryLock } from '../../disk/disk.js'
 import { committedBy, type PositionEntry, type SavedEntry } from '../entry.js'
 import { Appender, SMALL_FRAME, type WhenToSync } from '../files/appender.js'
 import { encodeEntries } from '../files/entry-codec.js'
-import { removeLeftovers } from '../files/file-names.js'
 import { FrameKind, frameRecycler } from '../files/frame.js'
 import { spareCopyOf, writeSeal } from '../files/seal.js'
+import { SupersededFiles } from '../follow/superseded-files.js'
 import { Sequencer } from '../position.js'
 import {
   sizesOf,
@@ -64,6 +64,7 @@ export class ShadowWriter {
   shownAt: FilePosition
   /** See `RecoveryManager.startMaintenance`. */
   keepCommits = (): Promise<void> => Promise.resolve()
+  readonly superseded: SupersededFiles
   readonly #context: RecoveryContext
   readonly #lock: DirectoryLock
   readonly #sizes: Sizes
@@ -80,6 +81,7 @@ export class ShadowWriter {
     writer: RootWriter,
   ) {
     this.appender = new Appender(context, lock, writer, () => this.#olderFiles())
+    this.superseded = new SupersededFiles(context, this.appender)
     store.isUnsynced = ({ generation, position }) =>
       generation === this.files.newest.generation && position >= this.appender.writer.synced
     this.files = store.files
@@ -203,8 +205,11 @@ export class ShadowWriter {
     this.#show(this.root)
     this.appender.checkFiles()
     if (this.#context.publisher !== undefined) await this.#publish(this.appender.writer.point)
-    await removeLeftovers(this.#context, this.oldestNeeded)
-    this.files.retireBefore(this.oldestNeeded)
+    const { oldestNeeded } = this
+    const empty = this.files.current.filter(({ generation }) => generation < oldestNeeded)
+    const hasHistory = this.#statuses.bookkeeping.settings.history !== undefined
+    await this.superseded.add(empty, oldestNeeded, hasHistory)
+    this.files.retireBefore(oldestNeeded)
   }
 
   /** Finishes the newest file, and makes a new one that begins with the same root. */
