@@ -28,8 +28,8 @@ export async function isShared(directory: string): Promise<boolean> {
 export async function awaitOwner<T>(directory: string, answer: Promise<T>): Promise<T> {
   const timer = setTimeout(() => {
     void describeWriter(directory).then((writer) => {
-      const owner = `the owner of ${quote(directory)}${writer === undefined ? '' : `, ${writer}`}`
-      noteWait(`${owner}, which may be busy or stopped`)
+      if (writer === undefined) noteWait(`a process to become the owner of ${quote(directory)}`)
+      else noteWait(`the owner of ${quote(directory)}, ${writer}, which may be busy or stopped`)
     })
   }, QUIET_MS)
   try {

@@ -6,6 +6,7 @@ import {
   describeWriter,
   hasHadMirror,
   system,
+  wasLastShared,
   type Sharing,
   type TransactionOfProcess,
 } from '../engine/index.js'
@@ -51,28 +52,29 @@ interface WriterOptions extends WriteFlags, Pick<OpenOptions, 'create' | 'durabi
 }
 
 /**
- * Runs `work` on a store that is open for writing: as a guest if the store is shared, and otherwise
- * as its only writer. A missing store is made only with `create`.
+ * Runs `work` on a store that is open for writing: as a guest if the store is shared or last was,
+ * and otherwise as its only writer. A missing store is made only with `create`.
  */
 export async function withWriter<T>(
   directory: string,
   flags: WriterOptions,
-  work: (db: Store, isGuest: boolean) => T | Promise<T>,
+  work: (db: Store, hasOtherWriters: boolean) => T | Promise<T>,
 ): Promise<T> {
   const { mirror, recovery, durability, encryption, create = false, signal } = flags
   const options = { mirror, recovery, durability, encryption, create }
-  const run = async (db: Store, isGuest: boolean): Promise<T> => {
+  const run = async (db: Store): Promise<T> => {
     if (db.role === 'owner' && mirror === undefined && (await hasHadMirror(system, directory))) {
       warn(
         `${quote(directory)} has had a mirror. Without --mirror only this copy is written, so do ` +
           'not use the other alone until both have been opened together.',
       )
     }
-    return work(db, isGuest)
+    // A guest that has the lock serves nobody.
+    return work(db, db.role === 'attached')
   }
   const alone = await openUnlessShared(directory, options)
-  if (alone !== undefined) return closeAfter(alone, () => run(alone, false))
-  return unlessGivenUp(signal, () => withGuest(directory, options, (db) => run(db, true)))
+  if (alone !== undefined) return closeAfter(alone, () => run(alone))
+  return unlessGivenUp(signal, () => withGuest(directory, options, run))
 }
 
 /** Asks a shared store's owner for the open transactions. A store that nobody has open has none. */
@@ -115,12 +117,12 @@ async function withStore<T>(
   return closeAfter(db, () => work(db))
 }
 
-/** Opens a store as its only writer, or resolves with `undefined` if it is shared. */
+/** Opens a store as its only writer, or resolves with `undefined` if it is shared or last was. */
 async function openUnlessShared(
   directory: string,
   options: OpenOptions,
 ): Promise<Store | undefined> {
-  if (await isShared(directory)) return undefined
+  if ((await wasLastShared(system, directory)) || (await isShared(directory))) return undefined
   try {
     // The only other holder of a key's lock can be a transaction in doubt. Nothing decides one while
     // this command has the store, so waiting for the lock would be in vain.

@@ -160,6 +160,11 @@ export interface Environment {
   readonly sizes?: Sizes
   /** Resolves with a text that changes when the machine restarts. Without it, the machine never does. */
   readonly bootId?: () => Promise<string>
+  /**
+   * Guesses whether a living writer holds a directory's lock, and needs only the right to read.
+   * Without it, the writer counts as living.
+   */
+  readonly seemsLocked?: (directory: string) => Promise<boolean>
   /** Measures the process's memory. Without it, the engine knows of no limit. */
   readonly memoryUse?: () => MemoryUse | undefined
 }

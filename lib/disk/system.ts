@@ -1,6 +1,7 @@
 import { uptime } from 'node:os'
 import { systemClock } from '../base/clock.js'
 import type { Environment } from './disk.js'
+import { seemsLocked } from './lock/directory-lock.js'
 import { bootId } from './lock/holder.js'
 import { memoryUse } from './memory.js'
 import { nodeDisk } from './node-disk.js'
@@ -12,6 +13,7 @@ export const system: Environment = {
   clock: systemClock,
   bootId: bootIdOrTime,
   sockets: nodeSockets,
+  seemsLocked,
   memoryUse,
 }
 

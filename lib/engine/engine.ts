@@ -145,6 +145,9 @@ export interface CommitListener {
    * follower finds their files gone. Only history may have them. Batches go on from there.
    */
   onGap(): void
-  /** Called when a commit may be on disk without having been reported. No batch follows. */
+  /**
+   * Called when a commit may be on disk without having been reported, as after a failed sync, or when
+   * the directory holds another store. Only a gap takes that back.
+   */
   onUnknownOutcome(error: PactError): void
 }

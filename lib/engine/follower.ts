@@ -6,6 +6,7 @@
 import type { HistoryStats } from '../api/stats.js'
 import type { Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
+import type { PactError } from '../errors.js'
 import type { KeptCommits } from '../history/kept-commits.js'
 import type { FollowedCopy } from '../recovery/log/log-state.js'
 import type { TimedPosition } from '../recovery/position.js'
@@ -39,8 +40,13 @@ export interface Follower extends FollowedState {
   /**
    * Sets the one listener. One `catchUp` may report many batches. During each report `position` is
    * that of the batch, but `objects` may already show the later ones.
+   *
+   * `onLost` says that waiting is in vain, because the store was removed or replaced, or has another
+   * key. If it can be followed again after all, a gap says so.
    */
-  listen(listener: Pick<CommitListener, 'onVisible' | 'onGap'>): void
+  listen(
+    listener: Pick<CommitListener, 'onVisible' | 'onGap'> & { onLost(error: PactError): void },
+  ): void
   /** Catches up, and copies its state for `openEngine` if that saves loading it. Never throws. */
   copyState?(): FollowedCopy | undefined
   /** Makes the commits that are visible durable. This may also be called after `close`. */

@@ -68,6 +68,11 @@ export class HostEngine {
     return this.#queue.isCertain
   }
 
+  /** False once the store has halted. */
+  get isWritable(): boolean {
+    return this.#recovery.isWritable
+  }
+
   /** Where the owner's batch writer commits. Its batches take locks, as those of clients do. */
   get batchTarget(): BatchTarget {
     return {

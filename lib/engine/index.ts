@@ -78,6 +78,7 @@ export {
 export {
   destroyStore,
   hasHadMirror,
+  wasLastShared,
   isUnderKey,
   holdsPartialCopy,
   inspectStore,
@@ -92,7 +93,14 @@ export { historyOf, type KeptHistory, type KeptSpan } from './list-history.js'
 export { restoreStore } from './restore.js'
 export { verifyStore } from './verify.js'
 export { copyStore, type Copied, type CopyOptions } from './copy.js'
-export { directoryOf, historyRequestOf, mirrorOf, overlap, realPathOf } from './locations.js'
+export {
+  directoryOf,
+  historyRequestOf,
+  mirrorOf,
+  overlap,
+  realPathOf,
+  withRealPaths,
+} from './locations.js'
 export { contextFor, progressFor, warnerFor } from './recovery-context.js'
 export type { StoreStream } from '../recovery/log/stream-log.js'
 export type { SortSpace } from '../recovery/log/external-sort.js'

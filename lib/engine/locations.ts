@@ -5,7 +5,7 @@ import type { OpenOptions } from '../api/options.js'
 import type { Disk } from '../disk/disk.js'
 import { codeOf } from '../errors.js'
 import type { HistoryRequest } from '../history/history.js'
-import { StallWatch } from '../history/stall-watch.js'
+import { realPathUnlessStalled, StallWatch } from '../history/stall-watch.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 
 /** Resolves a path or a file URL. The result is absolute, so a later `chdir` moves no store. */
@@ -61,6 +61,22 @@ export async function historyRequestOf(
     if (codeOf(error) !== 'PACT_IO') throw error
   })
   return { maxAge, maxBytes, directory }
+}
+
+/**
+ * Checks the directories that `options` name, and returns the options with their real paths. Other
+ * processes rely on those paths, and may outlast the links by which this one found them.
+ */
+export async function withRealPaths(
+  context: RecoveryContext,
+  options: OpenOptions,
+): Promise<OpenOptions> {
+  const given = await mirrorOf(context, options)
+  const mirror = given === undefined ? given : await realPathOf(context.disk, given)
+  const history = await historyRequestOf(context, mirror, options)
+  if (!history || history.directory === undefined) return { ...options, mirror }
+  const directory = await realPathUnlessStalled({ ...context, directory: history.directory })
+  return { ...options, mirror, history: { ...history, directory } }
 }
 
 /** Resolves symbolic links, on a disk that has them. The path need not exist. */

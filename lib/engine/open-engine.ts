@@ -7,7 +7,7 @@
 import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/options.js'
 import type { OpenHandles, Stats } from '../api/stats.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
-import type { Clock } from '../base/clock.js'
+import type { Cancel, Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
 import type { Key } from '../codec/keys.js'
 import { ValueCodec } from '../codec/value-codec.js'
@@ -58,13 +58,16 @@ import { hasHadMirror } from './store-directory.js'
 /** The default of the option `lockTimeout`. */
 export const DEFAULT_LOCK_TIMEOUT = 10_000
 
+/** How often an engine with `onHalt` checks that its directories are still its own, in ms. */
+const LOCK_CHECK_INTERVAL = 250
+
 /** The options of `openEngine`. */
 export interface EngineOptions extends OpenOptions {
   /** True for the owner of a shared store, whose commits `openFollower` can then follow. */
   readonly publishes?: boolean
   /** The lock of the store's directory, if the caller has already won it. */
   readonly held?: DirectoryLock
-  /** Called when a write has failed, and the engine will refuse all others. */
+  /** Called when a write has failed or the lock is lost, and the engine will refuse all writes. */
   readonly onHalt?: (error: PactError) => void
 }
 
@@ -144,6 +147,7 @@ class LocalEngine implements Engine, LocalState {
   readonly #transactions: TransactionManager
   /** Also how long `close` lets running transactions go on before it cancels them. */
   readonly #lockTimeout: number
+  readonly #stopLockChecks: Cancel | undefined
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined
   #host: HostEngine | undefined
@@ -193,6 +197,8 @@ class LocalEngine implements Engine, LocalState {
       hybridClock,
     })
     this.#transactions = new TransactionManager(this.#shared)
+    if (recovery && options.onHalt)
+      this.#stopLockChecks = checkLock(clock, recovery, options.onHalt)
   }
 
   /** Lets a host run other processes' transactions on an engine. */
@@ -330,6 +336,7 @@ class LocalEngine implements Engine, LocalState {
   }
 
   async #close(options?: CloseOptions): Promise<void> {
+    this.#stopLockChecks?.()
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),
@@ -352,6 +359,21 @@ class LocalEngine implements Engine, LocalState {
   #afterQueuedWrites(task: () => Promise<void> | undefined): Promise<void> {
     return this.#transactions.track(this.#transactions.drain().then(task))
   }
+}
+
+/** Only a write checks the lock, so an idle engine would never notice that its directory has gone. */
+function checkLock(
+  clock: Clock,
+  recovery: RecoveryManager,
+  onHalt: (error: PactError) => void,
+): Cancel {
+  const stop = clock.every(LOCK_CHECK_INTERVAL, () => {
+    const lost = recovery.lock.isInPlace?.() === false ? recovery.lock.lost(true) : undefined
+    if (lost === undefined || recovery.isWritable) return
+    stop()
+    onHalt(lost)
+  })
+  return stop
 }
 
 async function warnIfMirrorNotRotated({ context, mirror }: OpenFiles): Promise<void> {

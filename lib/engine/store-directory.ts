@@ -10,7 +10,12 @@ import type { PactError } from '../errors.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
 import type { HistorySettings, Metadata } from '../recovery/entry.js'
 import { fileHeaderOf } from '../recovery/files/file-header.js'
-import { dataNames, EPOCH_HISTORY_NAME, PARTIAL_NAME } from '../recovery/files/file-names.js'
+import {
+  dataNames,
+  EPOCH_HISTORY_NAME,
+  PARTIAL_NAME,
+  PUBLISHED_NAME,
+} from '../recovery/files/file-names.js'
 import { hasCurrentKey } from '../recovery/files/framed-file.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
@@ -47,6 +52,11 @@ export async function levelDbRefusal(
 /** True if the store in this directory has ever been opened with a mirror. */
 export async function hasHadMirror(environment: Environment, location: string): Promise<boolean> {
   return (await namesIn(environment, location)).includes(EPOCH_HISTORY_NAME)
+}
+
+/** True if the last writer that opened this directory, as a store or as a mirror, shared it. */
+export async function wasLastShared(environment: Environment, location: string): Promise<boolean> {
+  return (await namesIn(environment, location)).includes(PUBLISHED_NAME)
 }
 
 /** True if every data file is under `encryption.key`. A file that cannot be read counts as not. */

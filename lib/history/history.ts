@@ -18,7 +18,7 @@ import { readCatalog, showPosition, sizesIn, spansOf, type Stretch } from './cat
 import { checkUnclaimed, claim } from './claim.js'
 import { besideRetention, listHistory } from './directory.js'
 import { eachCommit, storedCommitsAfter, type Commit, type KeptCommits } from './kept-commits.js'
-import { StallWatch } from './stall-watch.js'
+import { realPathUnlessStalled, StallWatch } from './stall-watch.js'
 import { historyContexts, readerView, writerView, type StoreView } from './store-view.js'
 
 // The history of an open store: its setting, an archiver for each of its directories, and its reader.
@@ -149,7 +149,7 @@ export async function openHistory(
 
   const old = remembered ?? DEFAULTS
   const { maxAge = old.maxAge, maxBytes = old.maxBytes, directory = old.directory } = request ?? {}
-  const isNew = remembered === undefined || directory !== old.directory
+  const isNew = remembered === undefined || !(await isSamePlace(context, directory, old.directory))
   const namedBy = isNew && directory !== undefined ? await directoryIdOf(context) : old.namedBy
   const settings = { maxAge, maxBytes, directory, ...(namedBy !== undefined && { namedBy }) }
   const place = { isNew, isOutside: directory !== undefined, owners: await owners() }
@@ -159,7 +159,9 @@ export async function openHistory(
   )
   try {
     await allEnded(archivers.map((archiver) => archiver.start()))
-    if (isNew || maxAge !== old.maxAge || maxBytes !== old.maxBytes) await save(store, settings)
+    const hasChanged =
+      directory !== old.directory || maxAge !== old.maxAge || maxBytes !== old.maxBytes
+    if (isNew || hasChanged) await save(store, settings)
   } catch (error) {
     await Promise.all(archivers.map((archiver) => archiver.abandon()))
     throw notKept(contexts[0].directory, error)
@@ -237,6 +239,15 @@ export async function removeUnusedHistory(
       throw notRotated(directory, cause)
     })
   }
+}
+
+/** Two paths may lead to one directory through links. `undefined` stands for the store's own. */
+async function isSamePlace(context: RecoveryContext, a?: string, b?: string): Promise<boolean> {
+  if (a === b || a === undefined || b === undefined) return a === b
+  const [one, other] = await Promise.all(
+    [a, b].map((directory) => realPathUnlessStalled({ ...context, directory })),
+  )
+  return one === other
 }
 
 function notKept(directory: string, cause: unknown): PactError {

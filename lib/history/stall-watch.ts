@@ -70,3 +70,10 @@ export class StallWatch {
     throw new PactError('PACT_IO', message)
   }
 }
+
+/** Resolves the links in the path of a history directory, or leaves them if its disk hangs. */
+export async function realPathUnlessStalled(context: RecoveryContext): Promise<string> {
+  const { disk, directory } = context
+  const real = disk.realPath?.(directory)
+  return real === undefined ? directory : new StallWatch(context).wait(real).catch(() => directory)
+}

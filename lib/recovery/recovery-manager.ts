@@ -148,7 +148,7 @@ export interface RecoveryManager extends DurableState {
   /** False once a failure has stopped all writing, until the store is opened again. */
   readonly isWritable: boolean
   /** Tells whether the store's directories are still this writer's. */
-  readonly lock: Pick<DirectoryLock, 'lost'>
+  readonly lock: Pick<DirectoryLock, 'lost' | 'isInPlace'>
   /** Starts the next data file if the newest is of an older format. Await it before any `save`. */
   upgrade(): Promise<void>
   /**

@@ -96,6 +96,7 @@ export class AttachedEngine implements Engine {
         this.#listener?.onVisible(batch)
         this.#client.onFollowerMoved()
       },
+      onLost: (error) => this.#listener?.onUnknownOutcome(error),
       onGap: () => {
         this.#listener?.onGap()
         this.#client.onFollowerMoved()

@@ -1,6 +1,7 @@
 import type { Cancel } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import { startHosting, type Engine, type HostEngine } from '../engine/index.js'
+import { diagnosed, diagnosisOf, PactError } from '../errors.js'
 import type { Link } from './link.js'
 import type { ListedTransaction } from './messages.js'
 import { Session, type SessionHost } from './session.js'
@@ -18,7 +19,7 @@ const SWEEP_INTERVAL_MS = 5000
 export interface HostOptions {
   /** Resolves with true only if the client with this id can never connect again. */
   isDead(clientId: string): Promise<boolean>
-  /** The id of the owner's process, for the list of transactions. */
+  /** The id of the owner's process, for messages and the list of transactions. */
   readonly process?: number | undefined
 }
 
@@ -47,6 +48,7 @@ export class Host {
       store,
       admit: (session) => this.#admit(session),
       listTransactions: () => this.listTransactions(),
+      explain: (error) => this.#explain(error),
       onEnd: (session) => this.#sessions.delete(session),
     }
     store.onMoved = () => {
@@ -84,6 +86,20 @@ export class Host {
     this.#stopSweeping()
     const unsettled = Array.from(this.#latest.values(), ({ settled }) => settled)
     await Promise.all([...this.#sessions].map((session) => session.close()).concat(unsettled))
+  }
+
+  /** A halted store's advice is to close it, which helps only in the owner's process. */
+  #explain(error: PactError): PactError {
+    const { process } = this.#options
+    const isOfStore = ['PACT_IO', 'PACT_LOCKED'].includes(error.code)
+    if (!isOfStore || process === undefined || this.#store.isWritable) return error
+    const owner = `The store's owner, process ${process}, has stopped writing. If that lasts, close the store in that process.`
+    const { code, message, cause } = error
+    const diagnosis = diagnosisOf(error)
+    return diagnosed(
+      new PactError(code, `${owner} ${message}`, cause === undefined ? {} : { cause }),
+      diagnosis && { ...diagnosis, problem: `${owner} ${diagnosis.problem}` },
+    )
   }
 
   async #admit(session: Session): Promise<void> {

@@ -76,6 +76,8 @@ export interface SessionHost {
   /** Resolves once all that the client's earlier sessions began has been saved or has failed. */
   admit(session: Session): Promise<void>
   listTransactions(): ListedTransaction[]
+  /** Returns a failure of the store as a client should hear of it. */
+  explain(error: PactError): PactError
   /** Called in the tick in which the session ends. */
   onEnd(session: Session): void
 }
@@ -226,7 +228,7 @@ export class Session implements HostedClient {
     work.then(
       () => this.#answer(open, undefined),
       (thrown: unknown) => {
-        const error = ioError("The store's owner failed", thrown)
+        const error = this.#host.explain(ioError("The store's owner failed", thrown))
         this.#answer(open, open.hosted?.failureOf(error) ?? { error, verdict: 'final' })
       },
     )

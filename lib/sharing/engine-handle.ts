@@ -97,6 +97,7 @@ export class EngineHandle implements Engine, Sharing {
   }
 
   get objects(): CurrentObjects {
+    this.#shared.checkFresh()
     return this.#engine.objects
   }
 
@@ -126,6 +127,7 @@ export class EngineHandle implements Engine, Sharing {
 
   transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
     const { label, timeout, signal, retries } = options
+    this.#shared.checkFresh()
     const call = new Call()
     const own = { label, timeout, signal, retries, caller: call }
     return this.#inOrder((engine) => engine.transaction(work, own), call)
@@ -133,6 +135,7 @@ export class EngineHandle implements Engine, Sharing {
 
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
     if (options.id !== undefined) throw notForFederations('participant')
+    this.#shared.checkFresh()
     const handle = this.#engine.begin<V>(options)
     if (this.#begun.length >= this.#begunLimit) {
       this.#begun = this.#begun.filter(({ state }) => state === 'active')

@@ -12,11 +12,13 @@ import type { OpenOptions } from '../api/options.js'
 import { backoffDelay, withJitter } from '../base/backoff.js'
 import { sleep, type Clock } from '../base/clock.js'
 import {
+  hasHadMirror,
   listIfPresent,
   membersAmong,
   mirrorOf,
   noStore,
   storeExists,
+  wasLastShared,
   type DirectoryLock,
   type ListedMember,
   type RecoveryContext,
@@ -68,7 +70,9 @@ export async function join(
       refusals = 0
       if (wait > 0 && isOverdue && outcome !== 'start again') throw ownerNotReady(directory, wait)
     } else if (outcome !== 'start again' && ++refusals >= ROUNDS_FOR_A_REFUSAL && isOverdue) {
-      throw notShared(outcome, wait)
+      const isMirror =
+        (await wasLastShared(context, directory)) && (await hasHadMirror(context, directory))
+      throw isMirror ? inUseAsMirror(outcome) : notShared(outcome, wait)
     }
     earlier = new Set(others.map(({ id }) => id))
     await sleep(clock, pauseAfter(round, clock))
@@ -168,6 +172,13 @@ function ownerClosed(directory: string): PactError {
     `${quote(directory)} is shared, and this user may not connect to its owner's socket. That ` +
     "process may be stopped, or be unable to give the socket to the files' owner and group. Let it " +
     'run, or start it again as a user of that group.'
+  return new PactError('PACT_LOCKED', message)
+}
+
+function inUseAsMirror(locked: PactError): PactError {
+  const message =
+    `${diagnosisOf(locked)?.problem ?? locked.message} It is the mirror of a shared store there, ` +
+    "or that writer is on another host or mount. Open the store's own directory, and not its mirror."
   return new PactError('PACT_LOCKED', message)
 }
 

@@ -5,11 +5,12 @@
 //   a living owner.
 // - As the *owner*, it serves links from its local engine until it closes. If its store halts, it
 //   steps down to attached, so that a member, perhaps itself, can recover the store.
-// - It *gives up* if its directory has gone, or if it keeps failing to take over and nobody else does.
+// - It *gives up*, in either role, if its directory has gone, or if it keeps failing to take over and nobody else does.
 //   Its writes then fail with the cause, and it is a member no more.
 //
-// A *guest* is a member that serves nobody. It takes over only for itself, when no other is left.
-// It then has the owner's mark and no options, so newcomers wait until it has gone.
+// A *guest* is a member that serves nobody. It takes over only for itself, when no other is left or
+// none of them takes the lock. It then has the owner's mark and no options, so the others wait until
+// it has gone.
 import type { OpenOptions } from '../api/options.js'
 import { backoffDelay } from '../base/backoff.js'
 import { sleep, type Cancel } from '../base/clock.js'
@@ -40,6 +41,8 @@ import { SocketLink } from './socket-link.js'
 const MAX_FAILED_TAKEOVERS = 5
 const FIRST_PAUSE_AFTER_FAILURE_MS = 100
 const CLOSE_POLL_MS = 5
+/** How long a guest leaves a free lock to the other members, which may all be stopped. */
+const GUEST_PATIENCE_MS = 2000
 
 type Attached = Extract<Role, { name: 'attached' }>
 
@@ -85,12 +88,15 @@ class Ownership {
   /** Resolves if the engine stops writing for good. */
   readonly halted: Promise<PactError>
   readonly #membership: Membership
+  readonly #lock: DirectoryLock
 
   private constructor(
     { context, membership }: Setting,
     engine: Engine & LocalState,
     halted: Promise<PactError>,
+    lock: DirectoryLock,
   ) {
+    this.#lock = lock
     this.engine = engine
     this.halted = halted
     this.#membership = membership
@@ -111,9 +117,11 @@ class Ownership {
     let engine: (Engine & LocalState) | undefined
     try {
       await membership.removeDead()
-      const owner = { ...options, publishes: true, held, onHalt: halted.resolve }
+      // Only a transaction in doubt can hold a key that a guest wants, and nobody else can decide it.
+      const lockTimeout = setting.isGuest ? 1 : options.lockTimeout
+      const owner = { ...options, lockTimeout, publishes: true, held, onHalt: halted.resolve }
       engine = await openEngine(context, context.directory, owner, follower?.copyState?.())
-      return new Ownership(setting, engine, halted.promise)
+      return new Ownership(setting, engine, halted.promise, held)
     } catch (error) {
       await membership.unmarkAsOwner()
       // A host reads the tokens as it starts, so it can fail with the engine open.
@@ -143,6 +151,13 @@ class Ownership {
     await this.#membership.unmarkAsOwner()
     await this.host.close()
   }
+
+  /** Leaves the store to others, wherever it is now. The engine has halted, and stays open. */
+  async letGo(): Promise<void> {
+    await this.stopServing()
+    await this.#membership.leave()
+    await this.#lock.release().catch(ignore)
+  }
 }
 
 /** Keeps a `SharedEngine` in the role that it should have. */
@@ -155,6 +170,8 @@ export class Member {
   #isClosing = false
   /** False once the store has halted for good here, or this member has given up. */
   #isSound = true
+  /** When this guest found the lock free, if it has seen no holder since. */
+  #lockFreeSince: number | undefined
   /** Ends the wait that the loop is in. */
   #wake: () => void = ignore
 
@@ -266,6 +283,7 @@ export class Member {
   async #linkToOwner({ engine }: Attached): Promise<boolean> {
     const connection = await this.#setting.membership.connectToOwner()
     if (connection === undefined) return false
+    this.#lockFreeSince = undefined
     const link = new SocketLink(connection)
     const start = engine.clock.now()
     await this.#unlessClosing(engine.connect(link))
@@ -277,9 +295,9 @@ export class Member {
   async #tryToTakeOver(attached: Attached): Promise<boolean> {
     const { context, membership, isGuest } = this.#setting
     if (this.#isClosing) return false
-    if (isGuest && (await membership.others()).some(({ hasOptions }) => hasOptions)) return false
-    const lock = await membership.tryToLock()
-    if (lock instanceof PactError) return false
+    const mustYield = isGuest && (await membership.others()).some(({ hasOptions }) => hasOptions)
+    const lock = await (mustYield ? this.#lockIfUnwanted() : membership.tryToLock())
+    if (lock === undefined || lock instanceof PactError) return false
     const ownership = await this.#recover(lock, attached.follower)
     if (ownership === undefined) return false
 
@@ -297,6 +315,20 @@ export class Member {
     await this.shared.change(ownership, attached.engine.drain())
     this.shared.retireWhenIdle(attached.engine)
     return true
+  }
+
+  /** Takes the lock for a guest, if it is still free a while after it was first found free. */
+  async #lockIfUnwanted(): Promise<DirectoryLock | undefined> {
+    const { context, membership } = this.#setting
+    const since = this.#lockFreeSince
+    if (since !== undefined && context.clock.now() - since < GUEST_PATIENCE_MS) return undefined
+    this.#lockFreeSince = undefined
+    const lock = await membership.tryToLock()
+    if (lock instanceof PactError) return undefined
+    if (since !== undefined) return lock
+    await lock.release()
+    this.#lockFreeSince = context.clock.now()
+    return undefined
   }
 
   /** Opens the store under a lock that was just won, while the other members' calls wait. */
@@ -326,6 +358,18 @@ export class Member {
     await this.#setting.membership.leave()
   }
 
+  /** Another store may be in the directory, so nothing is read here any more but by `backup()`. */
+  async #giveUpAsOwner(ownership: Ownership): Promise<void> {
+    const { context } = this.#setting
+    const error = directoryGone(context.directory)
+    this.#isSound = false
+    this.shared.markStale(error)
+    const effect =
+      'Reads fail and watchers have ended, but backup() can still try to save the data.'
+    context.warn('PACT_SYNC_FAILED', `${error.message} ${effect}`, error)
+    await ownership.letGo()
+  }
+
   /**
    * If the files no longer have all that the halted engine shows, that engine may hold the only copy.
    * It then stays, so that `backup()` can save it, and every member's writes fail with its error.
@@ -337,6 +381,7 @@ export class Member {
     const attached = membership.isInPlace
       ? await attach(context, this.shared.options, keepAlive, membership.id).catch(ignore)
       : undefined
+    if (!attached && !membership.isInPlace) return this.#giveUpAsOwner(ownership)
     const stopped = `The owner of ${quote(context.directory)} has stopped writing`
     if (!attached || !isSamePosition(attached.follower.position, ownership.engine.position)) {
       this.#isSound = false
@@ -374,7 +419,7 @@ export class Member {
 function directoryGone(directory: string): PactError {
   const message =
     `The directory ${quote(directory)}, or this process's socket in it, was moved or removed, so ` +
-    'this process may no longer write there. Close the store and open it again.'
+    'this process may no longer use the store there. Close the store and open it again.'
   return new PactError('PACT_LOCKED', message)
 }
 

@@ -13,11 +13,13 @@ import {
   realPathOf,
   system,
   warnerFor,
+  wasLastShared,
+  withRealPaths,
   type Engine,
   type Environment,
   type RecoveryContext,
 } from '../engine/index.js'
-import { diagnosisOf, ioError, quote } from '../errors.js'
+import { codeOf, diagnosisOf, ioError, quote } from '../errors.js'
 import { checkAgreement } from './agreed-options.js'
 import { EngineHandle } from './engine-handle.js'
 import { attach, Member } from './member.js'
@@ -54,11 +56,12 @@ function registryOf(environment: Environment): Map<string, Slot> {
 /** Opens a shared store, or with `readOnly` a live view. The options are checked, and the engine's to keep. */
 export async function openSharedEngine(
   environment: Environment,
-  directory: string,
-  options: OpenOptions,
+  location: string,
+  given: OpenOptions,
 ): Promise<Engine> {
   const registry = registryOf(environment)
-  const key = JSON.stringify([await realPathOf(environment.disk, directory), viewKeyOf(options)])
+  const { directory, options } = await resolveLinks(environment, location, given)
+  const key = JSON.stringify([directory, viewKeyOf(options)])
   const slot = registry.get(key) ?? { mutex: new Mutex(), users: 0, engine: undefined }
   registry.set(key, slot)
   slot.users++
@@ -79,23 +82,34 @@ export async function openSharedEngine(
 }
 
 /**
- * Opens a store for a short task, such as the command's. If shared writers live, it attaches as a
- * guest, and never takes over for them. Otherwise it is a plain writer.
+ * Opens a store for a short task, such as the command's. If the store is shared, or its last writer
+ * shared it, this is a guest, which never takes over for others. Otherwise it is a plain writer.
  */
 export async function openGuestEngine(
   environment: Environment,
-  directory: string,
-  options: OpenOptions,
+  location: string,
+  given: OpenOptions,
 ): Promise<Engine> {
+  const { directory, options } = await resolveLinks(environment, location, given)
   const members = await liveMembers({ ...environment, directory }, 'keep dead').catch(() => [])
-  if (!members.some(({ isOwner, hasOptions }) => isOwner || hasOptions))
-    return openEngine(environment, directory, options)
+  const isAlone = !members.some(({ isOwner, hasOptions }) => isOwner || hasOptions)
+  if (isAlone && !(await wasLastShared(environment, directory)))
+    return openEngine(environment, location, given)
   try {
     const engine = await CommonEngine.open(environment, directory, options, true)
     return engine.handleFor(options, ignore)
   } catch (error) {
+    // The files of a shared store may have been copied to a place where sockets do not work.
+    if (isAlone && codeOf(error) === 'PACT_IO') return openEngine(environment, location, given)
     throw ioError(`${quote(directory)} could not be opened`, error)
   }
+}
+
+/** A shared store works by real paths, since a deploy may remove the link that its owner was given. */
+async function resolveLinks(environment: Environment, location: string, given: OpenOptions) {
+  const directory = await realPathOf(environment.disk, location)
+  const options = await withRealPaths(contextFor(environment, directory, given), given)
+  return { directory, options }
 }
 
 /** Views have no agreed options, so two share an engine only if they open the files in the same way. */

@@ -85,6 +85,8 @@ export class SharedEngine implements KeptCommits {
   #opens = 0
   #cancelAbandon: Cancel = ignore
   #isReporting = false
+  /** Set once the owner's engine no longer shows the store that is in the directory. */
+  #staleBecause: PactError | undefined
   #waitingWatchers = 0
   #stopWatching: Cancel = ignore
 
@@ -117,6 +119,17 @@ export class SharedEngine implements KeptCommits {
   get shownPosition(): TimedPosition {
     const role = this.#role
     return role.name === 'attached' ? role.follower.position : role.engine.position
+  }
+
+  /** Throws after `markStale`. Call it before a read. */
+  checkFresh(): void {
+    if (this.#staleBecause !== undefined) throw this.#staleBecause
+  }
+
+  /** Ends the watchers and fails all later reads, because others may write what this thread cannot see. */
+  markStale(error: PactError): void {
+    this.#staleBecause = error
+    this.#report(this.#role.engine, (listener) => listener.onUnknownOutcome(error))
   }
 
   noteOpened(): void {

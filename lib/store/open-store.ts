@@ -7,7 +7,7 @@ import { OpenStore } from './store.js'
 
 /** How to open a store, beyond what users can ask for. */
 export interface InternalOptions {
-  /** Attaches if shared writers live, without ever taking over for them. If none does, opens as a plain writer. */
+  /** Joins a store that is shared or last was, and never takes over for others. Opens any other as a plain writer. */
   readonly asGuest?: boolean
 }
 

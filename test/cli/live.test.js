@@ -1,6 +1,7 @@
 // The command beside a program that shares its store.
 import { randomBytes } from 'node:crypto'
-import { writeFileSync } from 'node:fs'
+import { existsSync, rmSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
 import { latch, until } from '../support/async.js'
@@ -187,4 +188,47 @@ t.test('watch ends at Ctrl-C, and when its reader has gone', async (t) => {
   await printed
   read.child.kill('SIGINT')
   t.match(await read.ended, { code: 'SIGINT', stdout: String.raw`put "a\u001b"` })
+})
+
+t.test('with no owner, a stopped process does not hold up the command', async (t) => {
+  const { db, directory } = await newShared(t)
+  const stopped = startMember(t, directory)
+  await stopped.opened
+  stopped.signal('SIGSTOP')
+  await db.close()
+  t.match(await pactdb(['put', directory, 'a', '1']), { code: 0 })
+  stopped.signal('SIGCONT')
+  const after = await stopped.run((db) => db.put('b', 2).then(() => [db.role, db.get('a')]))
+  t.strictSame(after, ['owner', 1])
+})
+
+t.test('with no owner, commands take turns on a shared store, and views follow', async (t) => {
+  const { db, directory } = await newShared(t)
+  await prepareIn(db, 'order-17', { seat: 'taken' })
+  await db.close()
+  const view = await openIn(t, directory, { shared: true, readOnly: true })
+  const watcher = view.db.watch()
+  const keys = ['a', 'b', 'c', 'd']
+  const ends = await Promise.all([
+    pactdb(['import', directory, '-'], { input: linesOf({ a: 1 }) }),
+    ...keys.slice(1).map((key) => pactdb(['put', directory, key, '1'])),
+  ])
+  t.strictSame(
+    ends.map(({ code }) => code),
+    [0, 0, 0, 0],
+  )
+  const heard = []
+  while (heard.length < keys.length) heard.push((await watcher.next()).value[0].key)
+  t.strictSame([heard.sort(), view.warnings, memberFiles(directory)], [keys, [], []])
+  t.ok(existsSync(join(directory, 'pact.published')), 'the store still counts as shared')
+  t.match(await pactdb(['put', directory, 'seat', '1']), { code: 5, stderr: /pactdb resolve/ })
+})
+
+t.test('watch fails when its store has been removed', async (t) => {
+  const directory = await storeWith({})
+  const watch = start(t, ['watch', directory])
+  await watch.says(/Watching/)
+  rmSync(directory, { recursive: true })
+  const { code, stderr } = await watch.ended
+  t.match([code > 0, stderr], [true, /could not be read|holds no store/])
 })

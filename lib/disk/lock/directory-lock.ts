@@ -6,9 +6,17 @@ import { sleep, systemClock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import { diagnosed, PactError, quote } from '../../errors.js'
 import type { DirectoryLock } from '../disk.js'
-import { takeGuard, type Guard } from './guard.js'
+import { MAX_SOCKET_PATH, probe, takeGuard, type Guard } from './guard.js'
 import { describeHolder, THIS_PROCESS } from './holder.js'
-import { GRACE_MS, isRenewed, Lease, readHolder, removeLease, TRUST_MS } from './lease.js'
+import {
+  GRACE_MS,
+  isRenewed,
+  Lease,
+  looksFresh,
+  readHolder,
+  removeLease,
+  TRUST_MS,
+} from './lease.js'
 import { lockFilesAmong, type LockFile } from './lock-names.js'
 
 // The lock that allows one writer in a directory. It has two parts:
@@ -65,6 +73,21 @@ export async function describeWriter(directory: string): Promise<string | undefi
     return holder === undefined ? 'another process' : describeHolder(holder)
   }
   return undefined
+}
+
+/**
+ * Guesses whether a living writer has the lock, without contending for it. The guard's socket tells
+ * at once. Without one, a dead writer's lease takes some seconds to go stale.
+ */
+export async function seemsLocked(directory: string): Promise<boolean> {
+  for (const { ending, fileName, stem } of lockFilesAmong(await readdir(directory))) {
+    if (ending !== 'lease') continue
+    const socket = join(directory, `${stem}.sock`)
+    const answer = Buffer.byteLength(socket) > MAX_SOCKET_PATH ? 'unreachable' : await probe(socket)
+    if (answer === 'live') return true
+    if (answer === 'unreachable' && (await looksFresh(join(directory, fileName)))) return true
+  }
+  return false
 }
 
 function locked(directory: string, holder: string): PactError {

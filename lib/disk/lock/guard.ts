@@ -292,7 +292,8 @@ export const SIGNS_OF_LIFE = new Set(['EAGAIN', 'ECONNRESET'])
 /** These errors show that this process is short of resources, and say nothing about the socket. */
 const SHORTAGES = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'ENOBUFS'])
 
-async function probe(path: string): Promise<Answer> {
+/** Asks the kernel whether anybody listens on a guard's socket. */
+export async function probe(path: string): Promise<Answer> {
   try {
     await new Promise<void>((resolve, reject) => {
       const socket = connect(path, () => {

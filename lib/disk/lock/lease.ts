@@ -222,6 +222,12 @@ export async function isRenewed(path: string, serverTime: number): Promise<boole
   return false
 }
 
+/** True if a lease was renewed lately. That goes by this host's clock, so it proves nothing. */
+export async function looksFresh(path: string): Promise<boolean> {
+  const found = await observe(path)
+  return found !== undefined && Date.now() - found.changedAt < STALE_MS
+}
+
 /**
  * Removes a lease. If it cannot be emptied, as when it is another user's, it is renamed to the
  * ending `.bind`, which contenders ignore.

@@ -29,7 +29,14 @@ import type {
 import { followShadow } from '../shadow/follow-shadow.js'
 import type { FollowedState, OnBatch, Steps } from './followed-state.js'
 import { bootOf, PublicationReader } from './publication.js'
-import { findClosedEnd, hasChanged, recoverEnd, writerNotShared } from './unpublished.js'
+import {
+  findSealedEnd,
+  hasChanged,
+  isStoreGone,
+  recoverAbandoned,
+  recoverEnd,
+  writerNotShared,
+} from './unpublished.js'
 
 // Follows a store through its files, beside whichever process owns it. It takes no lock, writes
 // nothing, and is unknown to the owner.
@@ -55,6 +62,7 @@ const MAX_ATTEMPTS = 16
 export interface FollowerListener {
   onVisible(batch: Pick<Batch, 'entries' | 'mustSync'>): void
   onGap(): void
+  onLost(error: PactError): void
 }
 
 /** A state that has just been loaded. */
@@ -169,6 +177,15 @@ export class FileFollower implements DurableState {
   #isFresh = false
   /** How many of the timer's turns have passed since it began to fail. */
   #failedTurns = 0
+  /** The latest refusal of files that do not continue what has been shown. */
+  #refusal: PactError | undefined
+  /** True from telling the listener that the store is lost until it can be followed after all. */
+  #isLost = false
+  readonly #recoverAbandoned: () => Promise<Publication | undefined>
+  /** The search for where a dead writer's commits end, while it runs. */
+  #recovering: Promise<void> | undefined
+  /** What that search has found, until the next catch-up. */
+  #abandonedEnd: Publication | undefined
   readonly #stopTimer: Cancel
   /** The last position that is known to be synced. */
   #synced: TimedPosition | undefined
@@ -189,6 +206,7 @@ export class FileFollower implements DurableState {
     this.method = target.method
     this.storeId = target.storeId
     this.#context = readerContext({ ...context, progress: ignore }, mirror)
+    this.#recoverAbandoned = () => recoverAbandoned(context, { mirror })
     this.#stateContext = stateContext
     this.#state = state
     this.#seen = seen
@@ -248,10 +266,14 @@ export class FileFollower implements DurableState {
     try {
       for (let attempt = 1; !this.#tryToCatchUp(attempt);) attempt++
       this.#failedTurns = 0
+      // A gap tells the listener that it hears of every commit again.
+      if (this.#isLost) this.#reportGap(this.position)
+      this.#isLost = false
     } catch (error) {
       this.#isFresh = false
       throw ioError(`${quote(this.#context.directory)} could not be read`, error)
     } finally {
+      this.#abandonedEnd = undefined
       this.#isCatchingUp = false
     }
   }
@@ -285,11 +307,35 @@ export class FileFollower implements DurableState {
     try {
       this.catchUp()
     } catch (error) {
-      if (this.#failedTurns > 0) return
-      this.#failedTurns = 1
-      const message = `Reads fail and watchers wait until the store can be followed again. ${messageOf(error)}`
-      this.#context.warn('PACT_FOLLOW_FAILED', message, error)
+      this.#onFailedTurn(ioError(`${quote(this.#context.directory)} could not be read`, error))
     }
+  }
+
+  #onFailedTurn(error: PactError): void {
+    if (error.code === 'PACT_LOCKED') this.#recovering ??= this.#lookForAbandonedEnd()
+    const isLost =
+      error === this.#refusal || error.code === 'PACT_WRONG_KEY' || isStoreGone(this.#context)
+    if (isLost && !this.#isLost) {
+      this.#isLost = true
+      this.#listener?.onLost(error)
+    }
+    if (this.#failedTurns > 0) return
+    this.#failedTurns = 1
+    const effect = isLost
+      ? 'Reads fail, and watchers have ended.'
+      : 'Reads fail and watchers wait until the store can be followed again.'
+    this.#context.warn('PACT_FOLLOW_FAILED', `${effect} ${messageOf(error)}`, error)
+  }
+
+  /** If this fails, a later turn of the timer tries again. */
+  async #lookForAbandonedEnd(): Promise<void> {
+    const { tip } = this.#state
+    const end = await this.#recoverAbandoned().catch(ignore)
+    this.#recovering = undefined
+    // A state that has moved meanwhile may be past that end.
+    if (end === undefined || tip !== this.#state.tip) return
+    this.#abandonedEnd = end
+    this.#failedTurns = TURNS_AFTER_FAILURE
   }
 
   /** Returns false if the store has moved on meanwhile, so that another try is due. */
@@ -309,21 +355,23 @@ export class FileFollower implements DurableState {
 
   #checkUnpublished(): boolean {
     if (this.#canAdvance && !hasChanged(this.#stateContext, this.method, this.#state)) return true
-    const closed = findClosedEnd(this.#context)
-    if (closed === undefined || !this.#isNews(closed))
-      throw writerNotShared(this.#context.directory)
-    this.#moveTo(closed)
+    const sealed = findSealedEnd(this.#context)
+    if (sealed?.storeId.equals(this.storeId) === false) throw this.#refuse()
+    const end = sealed?.isClosed === true && this.#isNews(sealed) ? sealed : this.#abandonedEnd
+    this.#abandonedEnd = undefined
+    if (end === undefined) throw writerNotShared(this.#context.directory)
+    this.#moveTo(end)
     return false
   }
 
   /** A writer leaves the seal of the last close in place, so a seal may be older than the state. */
   #isNews(closed: Publication): boolean {
     const order = compareEnds(closed, this.filePosition)
-    return !closed.storeId.equals(this.storeId) || order > 0 || (order === 0 && !this.#canAdvance)
+    return order > 0 || (order === 0 && !this.#canAdvance)
   }
 
   #moveTo(target: Publication): void {
-    if (!target.storeId.equals(this.storeId)) throw replaced(this.#context.directory)
+    if (!target.storeId.equals(this.storeId)) throw this.#refuse()
     this.#isTargetSynced = target.isSynced
     this.#seen = undefined
     if (!this.#tryToAdvance(target)) this.#loadAnew(target)
@@ -367,8 +415,7 @@ export class FileFollower implements DurableState {
   #takeShapes({ bookkeeping }: FollowedState, first: number): void {
     const [saved, known] = [bookkeeping.shapes.all, this.shapes.all]
     const differs = (i: number): boolean => JSON.stringify(saved[i]) !== JSON.stringify(known[i])
-    for (let i = first; i < known.length; i++)
-      if (differs(i)) throw replaced(this.#context.directory)
+    for (let i = first; i < known.length; i++) if (differs(i)) throw this.#refuse()
     for (let i = known.length; i < saved.length; i++) this.shapes.add(saved[i])
   }
 
@@ -379,6 +426,10 @@ export class FileFollower implements DurableState {
       return this.#reportGap(position)
     this.position = position
     this.#listener?.onVisible(new FollowedBatch(commits, this.#isTargetSynced))
+  }
+
+  #refuse(): PactError {
+    return (this.#refusal = replaced(this.#context.directory))
   }
 
   #reportGap(position: TimedPosition): void {
@@ -405,6 +456,7 @@ export class FileFollower implements DurableState {
     this.#stopTimer()
     this.#publications.close()
     try {
+      await this.#recovering
       await this.#sync()
     } finally {
       await this.#state.close(options)

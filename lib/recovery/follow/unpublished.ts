@@ -11,6 +11,7 @@ import type { Located } from '../files/locate.js'
 import { readSealNow } from '../files/seal.js'
 import { leaveTail } from '../files/tail.js'
 import { findLogEnd } from '../log/scan-log.js'
+import { readStore, type Wanted } from '../open-directory.js'
 import type { Publication, RecoveryContext } from '../recovery-manager.js'
 import { openVersionFiles, recoverShadow } from '../shadow/recover-shadow.js'
 import { encodeSlot } from '../shadow/root.js'
@@ -21,7 +22,8 @@ import type { FollowedState } from './followed-state.js'
 // Such a writer does not say which of its frames count, so it cannot be followed as it goes. The
 // follower looks at the files themselves at each catch-up. While they have no new commit, its state
 // is fresh. Once they have one, it refuses reads until the writer has closed the store, when the
-// seal says where the commits end, or until an owner publishes.
+// seal says where the commits end, or has died, when a reader's recovery does, or until an owner
+// publishes.
 
 /** Finds where a store's commits end, as a read-only `open` does, and syncs them. */
 export async function recoverEnd(context: RecoveryContext, located: Located): Promise<Publication> {
@@ -42,6 +44,27 @@ export async function recoverEnd(context: RecoveryContext, located: Located): Pr
     return { ...found, storeId, end: tail.tip.end, slot }
   } finally {
     await files.close()
+  }
+}
+
+/**
+ * Finds where the commits end, if their writer seems to have died. A wrong guess does no harm: the
+ * follower then shows what a read-only `open` would, until that writer's next commit.
+ */
+export async function recoverAbandoned(
+  context: RecoveryContext,
+  wanted: Wanted,
+): Promise<Publication | undefined> {
+  if ((await context.seemsLocked?.(context.directory)) !== false) return undefined
+  return readStore({ ...context, progress: ignore }, wanted, recoverEnd)
+}
+
+/** True if the directory is gone, or has no data file. */
+export function isStoreGone({ disk, directory }: RecoveryContext): boolean {
+  try {
+    return dataNames(disk.listNow(directory)).length === 0
+  } catch (error) {
+    return ['ENOENT', 'ENOTDIR'].includes(codeOf(error))
   }
 }
 
@@ -78,17 +101,20 @@ function hasCommit(walk: FrameWalk): boolean {
   return false
 }
 
-/** Returns where the commits ended when the store was last closed, if the seal still says so. */
-export function findClosedEnd({ disk, directory }: RecoveryContext): Publication | undefined {
+/** Returns where the commits ended when the seal was written, and whether the store was closed then. */
+export function findSealedEnd({
+  disk,
+  directory,
+}: RecoveryContext): (Publication & { readonly isClosed: boolean }) | undefined {
   const seal = readSealNow(disk, directory)
-  return seal?.isClosed === true ? { ...seal, end: seal.length, isSynced: true } : undefined
+  return seal && { ...seal, end: seal.length, isSynced: true }
 }
 
 /** The error for a read while a writer that does not publish has changed the store. */
 export function writerNotShared(directory: string): PactError {
   const message =
     `${quote(directory)} has been changed by a writer without the option shared, so a live view ` +
-    'of it would be stale. Reads work again once that writer has closed the store. Give every ' +
-    'writer shared: true.'
+    'of it would be stale. Reads work again once that writer has closed the store or ended. ' +
+    'Give every writer shared: true. The pactdb command then shares the store too.'
   return new PactError('PACT_LOCKED', message)
 }
