@@ -8,7 +8,7 @@ import { recordRetryHints } from './locking/retry-hints.js'
 /**
  * After this many aborted attempts, a transaction takes ordinary locks, so that it cannot starve.
  */
-const FAILURES_BEFORE_LOCKING = 2
+export const FAILURES_BEFORE_LOCKING = 2
 
 /** A `Wait` that is over at once. The caller then finds that its attempt has been aborted. */
 const ASK_AGAIN = Promise.resolve()

@@ -140,7 +140,8 @@ export class Client implements RemoteOwner {
   send(request: Request, requester: Pending['requester']): SentRequest {
     const serial = serialOfHolder(request)
     const attempt = serial === undefined ? undefined : this.#attempts.get(serial)
-    if (serial !== undefined && request.kind !== 'lock') this.#attempts.delete(serial)
+    const keepsLocks = request.kind === 'lock' || request.kind === 'part'
+    if (serial !== undefined && !keepsLocks) this.#attempts.delete(serial)
     const pending: Pending = {
       id: ++this.#lastId,
       request,

@@ -142,7 +142,7 @@ const attempt = record({
   driver: choice('function', 'caller'),
 })
 
-/** What a client may ask. Each request is answered once. `forwarding.ts` describes the first six. */
+/** What a client may ask. Each request is answered once. `forwarding.ts` describes those of attempts. */
 const request = where(
   union({
     lock: {
@@ -165,6 +165,7 @@ const request = where(
     list: {},
     /** Is answered once the owner has moved past a position. */
     watch: { position: count },
+    part: { serial: count, index: count, writes: versions },
   }),
   (sent) =>
     sent.kind !== 'lock' ||

@@ -274,6 +274,9 @@ export class Session implements HostedClient {
       case 'commit':
         open.hosted = this.#takeReadyAttempt(request.serial)
         return open.hosted.commit(request, open, store.saveWith(this.id, token))
+      case 'part':
+        open.hosted = this.#readyAttempt(request.serial)
+        return open.hosted.commitPart(request, store.saveWith(this.id, token))
       case 'prepare':
         encodeKey(request.preparedAs)
         open.hosted = this.#takeReadyAttempt(request.serial)
@@ -311,10 +314,16 @@ export class Session implements HostedClient {
     return hosted
   }
 
-  /** Takes an attempt that is to commit or prepare. One that may not stays, for the client to abort. */
+  /** Finds an attempt that is to commit or prepare. One that may not stays, for `#end` to abort. */
+  #readyAttempt(serial: number): HostedTransaction {
+    const hosted = this.#attempts.get(serial)
+    return hosted === undefined || hosted.isLocking() ? malformed() : hosted
+  }
+
   #takeReadyAttempt(serial: number): HostedTransaction {
-    if (this.#attempts.get(serial)?.isLocking() === true) malformed()
-    return this.#takeAttempt(serial) ?? malformed()
+    const hosted = this.#readyAttempt(serial)
+    this.#takeAttempt(serial)
+    return hosted
   }
 
   #takeAttempt(serial: number): HostedTransaction | undefined {

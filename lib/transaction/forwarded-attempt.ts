@@ -13,10 +13,10 @@ import type {
 } from '../concurrency/concurrency-control.js'
 import { isDeadlockError } from '../concurrency/locking/lock-messages.js'
 import { ioError, PactError } from '../errors.js'
-import { RangeSet } from '../objects/range-index.js'
 import { readSetBytes, type ReadSet } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
 import { aborted } from './failures.js'
+import { Footprint, type Locks } from './footprint.js'
 import { ForwardedView, type SnapshotPool } from './forwarded-view.js'
 import {
   MAX_LABEL_LENGTH,
@@ -26,25 +26,26 @@ import {
   type Failure,
   type Grant,
   type Inheritance,
-  type LockRequest,
   type RemoteOwner,
   type Requester,
   type SentRequest,
   type WrittenVersion,
 } from './forwarding.js'
 import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
+import type { GroupMember, RetryGroup } from './retry-group.js'
 
 // One attempt of a top-level transaction whose store is owned by another process. It takes the
 // place of concurrency control and of the commit queue, so the rest of the transaction layer runs
 // unchanged. Subtransactions take turns in a lock table of their own tree, with no round trip.
 //
-// An attempt works in one of three modes:
+// An attempt works in one of four modes:
 //
 // - 'snapshot': it reads a snapshot and waits for nobody. Its reads and writes go to the owner in
 //   one request, and the owner commits them if nothing that was read has changed.
 // - 'locks': it asks the owner for each lock before it uses the key. A retry first asks for all that
 //   earlier attempts used, in key order, so it mostly needs one request and meets no deadlock.
 //   A subtransaction that asks is begun at the owner too, and holds its own locks there.
+// - in a group: it uses only the locks of a `RetryGroup`, and gives way if it needs any other.
 // - 'lone write': it reads nothing, and its write is just sent.
 //
 // The work never sees an inconsistent state. With locks, that takes care, because the owner may
@@ -52,7 +53,7 @@ import type { ForwardedEnding, ForwardedRoot } from './local-transaction.js'
 // reads only versions that came with a grant, and snapshots from a time when it still had its locks.
 
 /** How an attempt is kept apart from other processes' transactions. */
-export type ForwardingMode = 'snapshot' | 'locks' | 'lone write'
+export type ForwardingMode = 'snapshot' | 'locks' | RetryGroup | 'lone write'
 
 /** What all the forwarded attempts of one engine share. */
 export interface ForwardingScope {
@@ -64,57 +65,32 @@ export interface ForwardingScope {
   /** The number of deadlocks that have been broken by aborting a part of one of these attempts. */
   deadlocks: number
   now(): number
+  /** Returns a number that stays the same until this callback of the event loop has ended. */
+  callback(): number
   /** Makes the lock table for the subtransactions of one tree. */
   newLockTable(): ConcurrencyControl
 }
-
-/** The kinds of use of a key, as bits. An update is both. */
-const USES = { read: 1, write: 2, update: 3 } as const
-const ACCESSES = ['read', 'read', 'write', 'update'] as const
 
 const MAX_READ_SET_BYTES = GiB / 2
 /** A read set with no more members than this cannot pass its limit, so it is not measured. */
 const FEW_READS = 4096
 
-/** Keys and ranges that a transaction or subtransaction has used, or holds. */
-class Footprint {
-  readonly keys = new Map<Key, number>()
-  ranges: RangeSet | undefined
+/** A first attempt that has used more keys than this is retried by itself. */
+const MAX_KEYS_IN_GROUP = 32
 
-  add(key: Key, access: Access): void {
-    this.keys.set(key, (this.keys.get(key) ?? 0) | USES[access])
-  }
-
-  addRange(range: KeyRange): void {
-    ;(this.ranges ??= new RangeSet()).add(range)
-  }
-
-  /** Takes in all of a subtransaction's footprint, or what it has read. */
-  inherit(child: Footprint, part: 'all' | 'reads'): void {
-    for (const [key, uses] of child.keys) {
-      if (part === 'all') this.add(key, ACCESSES[uses])
-      else if ((uses & USES.read) !== 0) this.add(key, 'read')
-    }
-    for (const range of child.ranges?.ranges ?? []) this.addRange(range)
-  }
-
-  covers(key: Key, access: Access): boolean {
-    const uses = (this.keys.get(key) ?? 0) | (this.ranges?.has(key) === true ? USES.read : 0)
-    return (uses & USES[access]) === USES[access]
-  }
-
-  reads(): ReadSet {
-    const keys: Key[] = []
-    for (const [key, uses] of this.keys) if ((uses & USES.read) !== 0) keys.push(key)
-    return { keys, ranges: this.ranges?.ranges ?? [] }
-  }
+/** It is made once, because only the retry loop sees it. */
+const OUTSIDE_GROUP: Failure = {
+  error: new PactError(
+    'PACT_CONFLICT',
+    'The transaction needed more locks or more time than on its first try. Run it again.',
+  ),
+  verdict: 'conflict',
 }
 
-type Locks = Pick<LockRequest, 'keys' | 'accesses' | 'ranges'>
 const NO_LOCKS: Locks = { keys: [], accesses: [], ranges: [] }
 
 /** The state of one attempt and all of its subtransactions. `ForwardedEnding` describes its methods. */
-export class ForwardedAttempt implements ForwardedEnding, Requester {
+export class ForwardedAttempt implements ForwardedEnding, Requester, GroupMember {
   readonly view: ForwardedView
   verdict: Failure['verdict'] | undefined
   lockWaitMs = 0
@@ -122,6 +98,10 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   waits: Map<object, LockWait> | undefined
   readonly #scope: ForwardingScope
   readonly #mode: ForwardingMode
+  readonly #group: RetryGroup | undefined
+  readonly #firstCallback: number
+  /** True if a snapshot's attempt has ended in the callback of the event loop that began it. */
+  #wasQuick = false
   /** What the top-level transaction has used or inherited, in this attempt and the earlier ones. */
   readonly #used: Footprint
   /** The running subtransactions that the owner has been told of, by serial. */
@@ -139,12 +119,15 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   #ending: SentRequest | undefined
   #outcome: Deferred | undefined
 
-  /** Only an attempt with locks may have a `previous` one. */
+  /** Only an attempt with locks, its own or a group's, may have a `previous` one. */
   constructor(scope: ForwardingScope, mode: ForwardingMode, previous?: ForwardedAttempt) {
     this.#scope = scope
     this.#mode = mode
     this.#used = previous === undefined ? new Footprint() : previous.#used
-    this.view = new ForwardedView(scope.snapshots)
+    this.#group = typeof mode === 'string' ? undefined : mode
+    this.#firstCallback = scope.callback()
+    this.view = this.#group?.view ?? new ForwardedView(scope.snapshots)
+    this.#group?.enter(this)
   }
 
   begin(tx: ForwardedRoot): Isolation {
@@ -160,7 +143,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     }
     // With no grant it has used nothing, and this owner may not know it. `release` tells the owner.
     if (this.#mode === 'locks') return undefined
-    if (this.#mode === 'snapshot') return this.#submit(writes)
+    if (this.#mode !== 'lone write') return this.#submit(writes)
     const attempt = this.#header()
     return this.#end({ kind: 'write', attempt, writes, isBatch: false, mustSync: false })
   }
@@ -195,6 +178,17 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     this.#scope.waitingCommits.add(this.#tx)
   }
 
+  onGroupClosed(): void {
+    this.#abort(this.#tx, OUTSIDE_GROUP)
+  }
+
+  /** Lets the retry of this attempt join a group, if it is likely to need one turn and a few keys. */
+  joinGroup(groupOf: () => RetryGroup): Wait {
+    const { keys, ranges } = this.#used
+    if (!this.#wasQuick || ranges !== undefined || keys.size > MAX_KEYS_IN_GROUP) return undefined
+    return groupOf().join(this.#used, this.#tx.priority)
+  }
+
   // What follows is for the isolations of the attempt's tree.
 
   get lockTable(): ConcurrencyControl {
@@ -208,7 +202,7 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     used.add(key, access)
     // A read of the attempt's own write is validated too, so it needs the snapshot's position.
     if (this.#mode === 'snapshot' && access !== 'write') this.view.ensureSnapshot()
-    if (this.#mode === 'snapshot' || asker.holds(key, access)) return undefined
+    if (this.#mode === 'snapshot' || (this.#group ?? asker).holds(key, access)) return undefined
     return this.#lock(asker, { keys: [key], accesses: [access], ranges: [] })
   }
 
@@ -222,12 +216,10 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
 
   /** Asks for all that the earlier attempts used. */
   lockAhead(asker: ForwardedIsolation): Wait {
-    const used = this.#used
-    const keys = [...used.keys.keys()].sort()
-    const ranges = used.ranges?.ranges ?? []
-    if (keys.length + ranges.length === 0 || isTooLarge({ keys, ranges })) return undefined
-    const accesses = keys.map((key) => ACCESSES[used.keys.get(key) ?? 0])
-    return this.#lock(asker, { keys, accesses, ranges })
+    if (this.#group !== undefined) return undefined
+    const locks = this.#used.inKeyOrder()
+    if (locks.keys.length + locks.ranges.length === 0 || isTooLarge(locks)) return undefined
+    return this.#lock(asker, locks)
   }
 
   /** A commit cannot be aborted once it is sent, so one from `begin()` does its waiting first. */
@@ -248,7 +240,8 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
 
   /** Called when the top-level transaction has ended here. */
   release(): void {
-    this.view.release()
+    if (this.#group === undefined) this.view.release()
+    else this.#group.leave()
     this.#scope.deadlocks += this.#lockTable?.deadlocks ?? 0
     this.#lockTable = undefined
     if (!this.#hasAsked) this.#isOver ||= this.#mode === 'locks'
@@ -269,6 +262,8 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
 
   #submit(writes: readonly WrittenVersion[]): Promise<void> | undefined {
     this.#isOver = true
+    if (this.#group !== undefined) return this.#commitIn(this.#group, writes)
+    this.#wasQuick = this.#firstCallback === this.#scope.callback()
     const reads = this.#used.reads()
     const { keys, ranges } = reads
     if (keys.length + ranges.length + writes.length === 0) return undefined
@@ -281,6 +276,14 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
     return this.#end({ kind: 'submit', attempt: this.#header(), position, keys, ranges, writes })
   }
 
+  /** An attempt that has thrown is confirmed a little later, when its group may have closed. */
+  #commitIn(group: RetryGroup, writes: readonly WrittenVersion[]): Promise<void> | undefined {
+    const part = group.partFor(writes)
+    if (part !== undefined) return this.#end(part)
+    this.verdict = OUTSIDE_GROUP.verdict
+    return rejected(OUTSIDE_GROUP.error)
+  }
+
   #end(request: AttemptRequest): Promise<void> | undefined {
     this.#isOver = true
     if (this.#scope.owner === undefined) return undefined
@@ -290,6 +293,10 @@ export class ForwardedAttempt implements ForwardedEnding, Requester {
   }
 
   #lock(asker: ForwardedIsolation, locks: Locks, validateFor?: ValidationPurpose): Wait {
+    if (this.#group !== undefined) {
+      this.#abort(this.#tx, OUTSIDE_GROUP)
+      return Promise.resolve()
+    }
     if (!this.#hasAsked) {
       this.#hasAsked = true
       this.#scope.owner?.open(this.#tx.rootSerial, (failure, child) =>

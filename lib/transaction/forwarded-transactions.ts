@@ -2,6 +2,7 @@ import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/optio
 import type { ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
+import type { Wait } from '../concurrency/concurrency-control.js'
 import type { HybridClock } from '../concurrency/hybrid-clock.js'
 import { controlFor } from '../concurrency/schemes.js'
 import type { Outcome } from '../recovery/entry.js'
@@ -14,6 +15,7 @@ import type { AttemptHeader, RemoteOwner } from './forwarding.js'
 import { Handle } from './handle.js'
 import type { AttemptSource, AttemptStart } from './local-transaction.js'
 import { ManualHandle, type ManualScope } from './manual-handle.js'
+import { RetryGroup, type GroupScope } from './retry-group.js'
 import { TransactionManager } from './transaction-manager.js'
 import { Transaction } from './transaction.js'
 
@@ -35,8 +37,8 @@ export interface ForwardingParts extends Pick<
 
 /**
  * Starts the transactions of a store that another process owns, and chooses the mode of each
- * attempt. Only a first attempt that may be retried reads a snapshot, so no transaction loses more
- * than once before it competes for locks with its first priority.
+ * attempt. Only a first attempt that may be retried reads a snapshot, and only a second joins a group.
+ * So no transaction loses more than twice before it competes for locks with its first priority.
  */
 export class ForwardedTransactions {
   /** Waits for, lists and closes these transactions, as it does local ones. */
@@ -46,6 +48,12 @@ export class ForwardedTransactions {
   readonly #context: TransactionContext
   readonly #scope: ForwardingScope
   readonly #manualScope: ManualScope
+  /** `undefined` for a read-only view, whose attempts never lose. */
+  readonly #groupScope: GroupScope | undefined
+  #newestGroup: RetryGroup | undefined
+  /** Counts the callbacks of the event loop in which an attempt has begun or ended. */
+  #callbacks = 0
+  #isInCallback = false
   readonly #loneWrites: AttemptSource<Transaction> = {
     newAttempt: (priority, start) => this.#newAttempt('lone write', priority, start),
   }
@@ -68,7 +76,14 @@ export class ForwardedTransactions {
       waitingCommits: new Set(),
       deadlocks: 0,
       now: () => clock.now(),
+      callback: () => this.#currentCallback(),
       newLockTable,
+    }
+    this.#groupScope = owner && {
+      owner,
+      snapshots: this.#scope.snapshots,
+      clock,
+      nextSerial: () => ++this.#context.counts.begun,
     }
     this.#manualScope = {
       track: (ending, cancel) => manager.track(ending, cancel),
@@ -90,14 +105,21 @@ export class ForwardedTransactions {
 
   run<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
     let last: ForwardedAttempt | undefined
+    let group: RetryGroup | undefined
+    // A group may cost a try, which a limit on retries is not meant to be spent on.
+    const groupScope = (options.retries ?? Infinity) === Infinity ? this.#groupScope : undefined
+    const admit = (): Wait =>
+      groupScope && last?.joinGroup(() => (group = this.#groupWithRoom(groupScope)))
     const newAttempt = (priority: number, start: AttemptStart | undefined): Transaction => {
       const mayLose = last === undefined && options.retries !== 0
-      last = new ForwardedAttempt(this.#scope, mayLose ? 'snapshot' : this.#lockingMode, last)
+      const locks = group?.isFree === true ? group : this.#lockingMode
+      group = undefined
+      last = new ForwardedAttempt(this.#scope, mayLose ? 'snapshot' : locks, last)
       const withAttempt = { failedAttempts: 0, ...start, forwarded: last }
       return new Transaction(this.#context, undefined, priority, withAttempt)
     }
     this.#context.hybridClock.catchUp()
-    return this.#manager.runTopLevel({ newAttempt }, (tx) => work(new Handle(tx)), options)
+    return this.#manager.runTopLevel({ newAttempt, admit }, (tx) => work(new Handle(tx)), options)
   }
 
   /** A lone write passes the same gate as transactions, so that it is sent in the order of the calls. */
@@ -142,6 +164,19 @@ export class ForwardedTransactions {
   /** A read-only view has nobody to ask for locks, and needs none. */
   get #lockingMode(): ForwardingMode {
     return this.#scope.owner === undefined ? 'snapshot' : 'locks'
+  }
+
+  #groupWithRoom(scope: GroupScope): RetryGroup {
+    if (this.#newestGroup?.hasRoom !== true)
+      this.#newestGroup = new RetryGroup(scope, this.#newestGroup)
+    return this.#newestGroup
+  }
+
+  #currentCallback(): number {
+    if (this.#isInCallback) return this.#callbacks
+    this.#isInCallback = true
+    this.#context.clock.afterMicrotasks(() => (this.#isInCallback = false))
+    return ++this.#callbacks
   }
 
   #newAttempt(mode: ForwardingMode, priority?: number, start?: AttemptStart): Transaction {

@@ -74,6 +74,15 @@ export interface CommitRequest {
   readonly purpose: ValidationPurpose
 }
 
+/** Commits one member of a group of retries under the group's locks, which the group keeps. */
+export interface PartRequest {
+  readonly kind: 'part'
+  readonly serial: number
+  /** The number of parts before this one. It may have read their writes. */
+  readonly index: number
+  readonly writes: readonly WrittenVersion[]
+}
+
 /** Prepares an attempt that holds locks. */
 export interface PrepareRequest {
   readonly kind: 'prepare'
@@ -90,7 +99,13 @@ export interface AbortRequest {
 
 /** Any request about one attempt. */
 export type AttemptRequest =
-  LockRequest | SubmitRequest | WriteRequest | CommitRequest | PrepareRequest | AbortRequest
+  | LockRequest
+  | SubmitRequest
+  | WriteRequest
+  | CommitRequest
+  | PartRequest
+  | PrepareRequest
+  | AbortRequest
 
 /** Which of a subtransaction's locks its parent inherits: after a commit, a failure or a conflict. */
 export type Inheritance = 'all' | 'reads' | 'none'

@@ -10,9 +10,10 @@ import type {
   ValidationPurpose,
   Wait,
 } from '../concurrency/concurrency-control.js'
-import { ioError, PactError } from '../errors.js'
+import { codeOf, ioError, PactError } from '../errors.js'
 import { hashOfKey } from '../objects/key-hash.js'
 import type { MetadataRecord } from '../recovery/entry.js'
+import { IntentionsList } from '../recovery/intentions-list.js'
 import { queueOf, type TransactionContext } from './context.js'
 import { aborted, readLostCommit, withoutLabel } from './failures.js'
 import type {
@@ -23,6 +24,7 @@ import type {
   Failure,
   Grant,
   LockRequest,
+  PartRequest,
   PrepareRequest,
   SubmitRequest,
   WrittenVersion,
@@ -107,6 +109,8 @@ export class HostedTransaction {
   #listener: AbortListener | undefined
   /** True if the attempt has saved nothing, and a commit that it read has failed. */
   #hasLostRead = false
+  /** For a group of retries: how many of its members have asked to commit. */
+  #parts = 0
 
   /** A batch of the owner's own has no client. */
   constructor(
@@ -125,7 +129,8 @@ export class HostedTransaction {
     this.#isRetryDue = hints !== undefined
     const hostedFor = client && { client, serial: header.serial }
     const startedAt = clock.now() - header.ageMs
-    const start = { failedAttempts, startedAt, hints, isLoneWrite, isHosted: true, hostedFor }
+    const isHosted = client !== undefined
+    const start = { failedAttempts, startedAt, hints, isLoneWrite, isHosted, hostedFor }
     this.#tx = this.#begin(header, start)
   }
 
@@ -150,6 +155,8 @@ export class HostedTransaction {
 
   /** Says what a rejection of one of these methods means for the client. */
   failureOf(thrown: unknown): Failure {
+    // A part whose save has failed must not run again, even if its group has lost a conflict since.
+    if (this.#parts > 0) return failureOf(thrown, codeOf(thrown) === 'PACT_CONFLICT')
     return failureOf(thrown, this.#tx.isConflict || this.#hasLostRead)
   }
 
@@ -211,6 +218,7 @@ export class HostedTransaction {
       this.#checkUnchanged(submitted)
       const ready = this.#getReady(submitted.writes, 'commit', request, submitted)
       if (ready !== undefined) {
+        if (this.#awaitsUpdatedKey(submitted)) this.#tx.giveWay(OVERWRITTEN)
         await ready
         this.#checkUnchanged(submitted)
       }
@@ -263,6 +271,32 @@ export class HostedTransaction {
     }
   }
 
+  /**
+   * Commits one member of a group, and keeps the locks. Later members may have read its writes, so
+   * if it is refused, the group ends. They then run by themselves, and learn the reason if it lasts.
+   */
+  async commitPart({ index, writes }: PartRequest, save: SaveCommit): Promise<void> {
+    const tx = this.#tx
+    const intentions = new IntentionsList()
+    for (const write of writes) intentions.write(write.key, write)
+    const mayCommit =
+      index === this.#parts++ &&
+      tx.state === 'active' &&
+      writes.every(({ key }) => tx.isolation.access(key, 'write') === undefined) &&
+      tx.validate('commit') === undefined &&
+      queueOf(tx.context).refusalOf(intentions) === undefined
+    if (!mayCommit) {
+      tx.giveWay(GROUP_ENDED)
+      throw GROUP_ENDED
+    }
+    if (writes.length === 0) return this.#counted(this.#readsSaved(tx.unsavedReads()))
+    const saved = save({ kind: 'commit', intentions })
+    tx.isolation.publish?.(intentions)
+    // This read makes the group depend on the part's batch, and so abort if that fails.
+    tx.versions.read(writes[0].key)
+    return this.#counted(saved)
+  }
+
   /** Prepares an attempt that holds its locks, and saves `record` together with the vote. */
   async prepare(
     { writes, preparedAs }: PrepareRequest,
@@ -286,6 +320,8 @@ export class HostedTransaction {
 
   /** Aborts, and resolves if what the attempt has read may be reported. */
   async abort(reason: PactError): Promise<void> {
+    // A group that has done its work does not count as an abort.
+    if (this.#parts > 0 && this.#tx.state === 'active') return this.#readsSaved(this.#tx.commit())
     this.fail(reason)
     if (this.#tx.isConflict) throw this.#tx.reason
     await this.#readsSaved(this.#tx.unsavedReads())
@@ -383,6 +419,12 @@ export class HostedTransaction {
     return repeat()
   }
 
+  /** The holder of such a key is likely to update it too, so the attempt would wait only to lose. */
+  #awaitsUpdatedKey({ keys, writes }: SubmitRequest): boolean {
+    const awaited = this.#tx.isolation.waitingFor()?.key
+    return writes.some(({ key }) => key === awaited) && keys.some((key) => key === awaited)
+  }
+
   #checkUnchanged(submitted: SubmitRequest): void {
     if (this.#scope.recentWrites.isUnchanged(submitted, submitted.position)) return
     this.#tx.giveWay(OVERWRITTEN)
@@ -396,10 +438,14 @@ export class HostedTransaction {
 
   /** Throws unless the commit is queued. The result settles when it is saved. */
   #commit(writes: readonly WrittenVersion[], save: SaveCommit): Promise<void> {
-    const { counts } = this.#scope.context
     this.#record(writes)
     const saved = this.#tx.commit(save)
-    return (writes.length > 0 && saved ? saved : this.#readsSaved(saved)).then(
+    return this.#counted(writes.length > 0 && saved ? saved : this.#readsSaved(saved))
+  }
+
+  #counted(saved: Promise<void>): Promise<void> {
+    const { counts } = this.#scope.context
+    return saved.then(
       () => {
         counts.commits++
       },
@@ -468,6 +514,11 @@ function errorOf(thrown: unknown): PactError {
 function failureOf(thrown: unknown, isConflict: boolean): Failure {
   return { error: errorOf(thrown), verdict: isConflict ? 'conflict' : 'final' }
 }
+
+const GROUP_ENDED = new PactError(
+  'PACT_CONFLICT',
+  'The transaction lost the locks that it shared with others of its process. Run it again.',
+)
 
 const CHILD_ENDED = aborted('its own process ended it')
 

@@ -5,6 +5,7 @@ import t from 'tap'
 import { encodeKey, encodeRange, IntentionsList } from '../../dist/engine/index.js'
 import { collect, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { Group } from '../support/attached.js'
+import { SCHEMES } from '../support/schemes.js'
 import { contents, newDirectory, openIn, putAll } from '../support/stores.js'
 
 async function withClient(t, options) {
@@ -174,6 +175,124 @@ t.test("a subtransaction's wait may time out, and its parent goes on", async (t)
     t.strictSame(contents(db), { A: 100, B: 1 })
   }
 })
+
+/** Starts transactions whose first attempts all lose, since the owner has changed A and B meanwhile. */
+function startLosers({ owner, client, db }, works) {
+  const sent = []
+  client.up = (message) => sent.push(Buffer.from(message)) > 0
+  const tries = works.map(() => 0)
+  const results = works.map((work, i) => outcome(db.transaction((tx) => work(tx, ++tries[i]))))
+  const lose = async () => {
+    await until(() => sent.length > 0 && tries.every((count) => count > 0))
+    await turn()
+    await putAll(owner, { A: 0, B: 0 })
+    client.up = undefined
+    for (const message of sent) client.end.send(message)
+  }
+  return { tries, results: Promise.all(results), lose }
+}
+
+const increment = (key) => (tx) => tx.update(key, (n) => n + 1)
+
+for (const [scheme, options] of Object.entries(SCHEMES)) {
+  t.test(`${scheme}: retries that share their locks are commits of their own`, async (t) => {
+    const setting = await withClient(t, options)
+    const { owner, db } = setting
+    const seen = []
+    const read = async (tx) => void seen.push(await tx.get('A'))
+    const works = [
+      increment('A'),
+      read,
+      increment('A'),
+      (tx) => read(tx).then(fail),
+      increment('A'),
+    ]
+    const { tries, results, lose } = startLosers(setting, works)
+    const watcher = db.watch()
+    await lose()
+    t.strictSame(await results, ['ok', 'ok', 'ok', 'Error', 'ok'])
+    const values = []
+    while (values.length < 4) values.push((await watcher.next()).value[0].value)
+    t.strictSame(
+      [values, seen.slice(0, 2)],
+      [
+        [0, 1, 2, 3],
+        [100, 100],
+      ],
+    )
+    t.ok(tries.every((count) => count === 2 || count === 3))
+    await until(() => owner.transactions().length === 0)
+  })
+}
+
+t.test(
+  'a retry that needs other keys or more time leaves its group, and holds up no other',
+  async (t) => {
+    const setting = await withClient(t)
+    const othersAreDone = latch()
+    const slow = async (tx, tries) => {
+      if (tries > 1) await othersAreDone
+      await increment('B')(tx)
+    }
+    const straying = async (tx, tries) => {
+      await increment('A')(tx)
+      if (tries > 1) await tx.put('C', (await collect(tx.range({ prefix: 'x' }))).length)
+    }
+    const { results, lose } = startLosers(setting, [increment('A'), straying, slow, increment('A')])
+    await lose()
+    await until(() => setting.owner.get('A') === 3)
+    othersAreDone.open()
+    t.strictSame(await results, ['ok', 'ok', 'ok', 'ok'])
+    t.strictSame(contents(setting.db), { A: 3, B: 1, C: 0 })
+  },
+)
+
+t.test('a key that stays locked holds up only the retries that want it', async (t) => {
+  const setting = await withClient(t)
+  const holder = await holding(setting.owner, 'C')
+  const wantsHeld = (tx) => tx.get('B').then(() => tx.put('C', 1))
+  const { results, lose } = startLosers(setting, [wantsHeld, increment('A')])
+  await lose()
+  await until(() => setting.owner.get('A') === 1)
+  t.ok(await isPending(results))
+  await holder.abort()
+  t.strictSame(await results, ['ok', 'ok'])
+})
+
+t.test('no retry commits on the writes of one in its group that was refused', async (t) => {
+  const setting = await withClient(t, { recovery: 'log', memoryLimit: 1000 })
+  const tooLarge = (tx) => increment('A')(tx).then(() => tx.put('C', 'x'.repeat(2000)))
+  const { results, lose } = startLosers(setting, [increment('A'), tooLarge, increment('A')])
+  await lose()
+  t.strictSame([await results, contents(setting.db)], [['ok', 'PACT_LIMIT', 'ok'], { A: 2, B: 0 }])
+})
+
+t.test(
+  'retries in a group count only as they commit, if its save fails or its link ends',
+  async (t) => {
+    const faults = {
+      'a full disk': ({ group }) => group.disk.fail('write', 'ENOSPC'),
+      ...Object.fromEntries(
+        times(4, (n) => [
+          `a cut at answer ${n}`,
+          ({ client }) => (client.down = () => (n-- === 0 ? (client.cut(), true) : undefined)),
+        ]),
+      ),
+    }
+    for (const [name, inject] of Object.entries(faults)) {
+      const setting = await withClient(t)
+      const { results, lose } = startLosers(
+        setting,
+        times(5, () => increment('A')),
+      )
+      await lose()
+      inject(setting)
+      const failures = (await results).filter((result) => result !== 'ok')
+      t.strictSame([...new Set(failures)], name === 'a full disk' ? ['PACT_IO'] : [], name)
+      t.equal(setting.db.get('A'), 5 - failures.length, name)
+    }
+  },
+)
 
 t.test('subtransactions of a first attempt send nothing', async (t) => {
   const { client, db } = await withClient(t)

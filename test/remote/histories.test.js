@@ -47,6 +47,27 @@ for (const [i, [scheme, options]] of Object.entries(SCHEMES).entries()) {
   }
 
   if (isSlow) continue
+  t.test(`${scheme}: retries in groups lose no update through cuts`, async (t) => {
+    const group = await Group.open(t, settings)
+    const clients = [await group.attach(), await group.attach()]
+    cutNowAndThen(clients[1], randomSource(SEED), 15)
+    const stores = [group.owner, ...clients.map(({ db }) => db)]
+    const tickets = []
+    const draw = async (tx) => {
+      const [a = 0, b = 0] = [await tx.get('a'), await tx.get('b')]
+      await tx.put(a > b ? 'b' : 'a', Math.max(a, b) + 1)
+      return Math.max(a, b)
+    }
+    const drawSeveral = async (i) => {
+      for (let round = 0; round < 10; round++) tickets.push(await stores[i % 3].transaction(draw))
+    }
+    await Promise.all(times(18, drawSeveral))
+    t.strictSame(
+      tickets.sort((a, b) => a - b),
+      times(180, (i) => i),
+    )
+  })
+
   t.test(`${scheme}: every transfer gets through, and none sees a wrong total`, async (t) => {
     const group = await Group.open(t, settings)
     const stores = [group.owner, (await group.attach()).db, (await group.attach()).db]

@@ -37,10 +37,17 @@ interface Waiter {
  *
  * A key that is released goes at once to the front of its queue. Everything else that a change can
  * lead to, such as a scan that is now free or a new deadlock, is left to a review. One review runs
- * in the event loop's next turn, and looks only at the requests that the changes have affected.
+ * in the event loop's next turn, or sooner if `reviewsAtOnce`, and looks only at the requests that
+ * the changes have affected.
  */
 export class LockManager implements WaitsForGraph {
   deadlocks = 0
+  /**
+   * True once the store has hosted a transaction. Its own then pile up behind locks that are held
+   * for a round trip, and deadlock as they wake together. A turn for each review would cost a sync
+   * for each deadlock, so reviews run as soon as the microtasks have.
+   */
+  reviewsAtOnce = false
   readonly listeners = new Set<() => void>()
   readonly table = new LockTable()
   readonly deferred = new DeferredLocks(this.table)
@@ -162,10 +169,11 @@ export class LockManager implements WaitsForGraph {
   #reviewSoon(): void {
     if (this.#isReviewDue || !this.table.waiting.hasChanges) return
     this.#isReviewDue = true
-    this.#clock.nextTurn(() => this.#review())
+    if (this.reviewsAtOnce) this.#clock.afterMicrotasks(() => this.#review())
+    else this.#clock.nextTurn(() => this.#review())
   }
 
-  /** What the review itself changes is reviewed in the next turn. */
+  /** What the review itself changes is left to the next review. */
   #review(): void {
     const { table } = this
     const affected = table.waiting.affected()

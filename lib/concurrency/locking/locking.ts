@@ -81,6 +81,7 @@ export class LockSet extends Locker implements Isolation {
     this.retryState = retryState
     if (parent === undefined) this.hints = retryState.hints
     else this.root.openDescendants++
+    if (retryState.isHosted) manager.reviewsAtOnce = true
     manager.deferred.onBegin(this)
   }
 

@@ -56,6 +56,7 @@ export class Program {
   async work(count) {
     const tasks = [
       ...Array(5).fill(() => this.transact()),
+      () => Promise.all([this.transact(), this.transact(), this.transact()]),
       () => this.#transactByHand((tx) => tx.commit()),
       () => this.#transactByHand((tx, id) => this.#commitInTwoPhases(tx, id)),
       () => this.putSeveral(),
