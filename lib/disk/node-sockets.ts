@@ -117,9 +117,9 @@ function giveToOwnerOf(directory: string, path: string): void {
  * Returns true if that has changed anything.
  */
 function restrict(path: string, model: Stats): boolean {
-  const before = lstatSync(path)
+  const before = accessOf(path)
   // A change of mode would reach whatever a link points to.
-  if (before.isSymbolicLink()) return false
+  if (before.isLink) return false
   const isChowned =
     (before.uid !== model.uid && tryToChown(path, model.uid, model.gid)) ||
     (before.gid !== model.gid && tryToChown(path, -1, model.gid))
@@ -133,8 +133,18 @@ function restrict(path: string, model: Stats): boolean {
   const isRight = (before.mode & mode) === mode && (before.mode & 0o022) === (mode & 0o022)
   if (!isRight) chmodSync(path, mode)
   // Some file systems take these calls and change nothing.
-  const after = isChowned || !isRight ? lstatSync(path) : before
+  const after = isChowned || !isRight ? accessOf(path) : before
   return after.uid !== before.uid || after.gid !== before.gid || after.mode !== before.mode
+}
+
+/**
+ * Node keeps the last synchronous `stat` without `bigint` in a global array. While that describes a
+ * socket, `realpathSync` stops following links, and modules in a linked `node_modules` load wrongly.
+ */
+function accessOf(path: string): { uid: number; gid: number; mode: number; isLink: boolean } {
+  const stats = lstatSync(path, { bigint: true })
+  const [uid, gid, mode] = [stats.uid, stats.gid, stats.mode].map(Number)
+  return { uid, gid, mode, isLink: stats.isSymbolicLink() }
 }
 
 function tryToChown(path: string, uid: number, gid: number): boolean {

@@ -1,10 +1,12 @@
 // A shared store whose directories are reached through links, replaced, or named wrongly.
 import { randomBytes } from 'node:crypto'
 import { mkdirSync, renameSync, rmSync, symlinkSync, unlinkSync, writeFileSync } from 'node:fs'
-import { readFileSync } from 'node:fs'
+import { readFileSync, realpathSync } from 'node:fs'
 import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { until } from '../support/async.js'
+import { startChild } from '../support/children.js'
 import { openMember, startMember } from '../support/members.js'
 import { contents, newDirectory, newestFile, openIn } from '../support/stores.js'
 
@@ -53,6 +55,25 @@ t.test('the links by which the store, its mirror and its history were opened may
     [],
   )
 })
+
+t.test(
+  'a module behind a link, as pnpm makes, loads by its real path after a shared open',
+  async (t) => {
+    const [root, packages] = [newDirectory(), newDirectory()]
+    symlinkSync(packages, join(root, 'link'), 'junction')
+    writeFileSync(join(packages, 'linked.cjs'), 'exports.name = __filename')
+    const main = async ({ open, say }, directory, url) => {
+      await open(directory, { shared: true })
+      say({ name: (await import(url)).name })
+    }
+    const url = pathToFileURL(join(root, 'link', 'linked.cjs')).href
+    // Node goes wrong only on a path whose start it has resolved before.
+    writeFileSync(join(root, 'first.cjs'), '')
+    const flags = ['--import', pathToFileURL(join(root, 'first.cjs')).href]
+    const child = startChild(t, main, [newDirectory(), url], { flags })
+    t.strictSame(await child.next(), { name: realpathSync(join(packages, 'linked.cjs')) })
+  },
+)
 
 for (const fate of ['replaced', 'removed']) {
   t.test(`watchers end and reads fail in every role when the store is ${fate}`, async (t) => {
