@@ -56,7 +56,7 @@ export class Program {
   async work(count) {
     const tasks = [
       ...Array(5).fill(() => this.transact()),
-      () => Promise.all([this.transact(), this.transact(), this.transact()]),
+      () => this.#transactInBurst(),
       () => this.#transactByHand((tx) => tx.commit()),
       () => this.#transactByHand((tx, id) => this.#commitInTwoPhases(tx, id)),
       () => this.putSeveral(),
@@ -69,12 +69,15 @@ export class Program {
     }
   }
 
-  async transact() {
+  async transact(plan = this.#plan()) {
     const record = this.#story.ledger.beginTransaction(this.#newId())
-    const plan = this.#plan()
     const throws = this.#random(10) === 0
     const work = async (tx) => {
-      await this.#perform(tx, throws ? plan.map(({ key }) => ({ key })) : plan, record)
+      await this.#perform(
+        tx,
+        throws ? plan.map(({ key, isQuick }) => ({ key, isQuick })) : plan,
+        record,
+      )
       if (!throws) return
       await tx.put(LISTS[0], ['never committed'])
       throw CHANGED_ITS_MIND
@@ -171,6 +174,12 @@ export class Program {
     }
   }
 
+  /** All but one of these lose, and in an attached process they are then retried as a group. */
+  #transactInBurst() {
+    const plan = [{ kind: 'append', key: LISTS[this.#random(LISTS.length)], isQuick: true }]
+    return Promise.all(Array.from({ length: 4 }, () => this.transact(plan)))
+  }
+
   async #transactByHand(commit) {
     const { ledger, undecided } = this.#story
     const record = ledger.beginTransaction(this.#newId())
@@ -213,7 +222,7 @@ export class Program {
 
   async #perform(tx, plan, record) {
     const operations = []
-    for (const [i, { kind = 'read', key }] of plan.entries()) {
+    for (const [i, { kind = 'read', key, isQuick }] of plan.entries()) {
       const item = `${record.id}.${i}`
       const extend = (items = []) => {
         operations.push({ read: key, items }, { append: key, item, length: items.length + 1 })
@@ -230,7 +239,7 @@ export class Program {
         extend(items)
         operations.push(...reads)
       }
-      if (this.#random(3) === 0) await this.process.clock.sleep(this.#random(15))
+      if (!isQuick && this.#random(3) === 0) await this.process.clock.sleep(this.#random(15))
     }
     if (this.process.isAlive) record.operations = operations
   }
