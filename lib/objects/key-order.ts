@@ -89,6 +89,16 @@ export class KeyOrder {
     return compareToKey(bytes, at, key) === 0 ? id : ABSENT
   }
 
+  /** Adds up the sizes of the leaves between the range's two ends, and so visits no object there. */
+  count(range: KeyRange): number {
+    if (range.from >= range.to) return 0
+    const start = this.#seek(range.from)
+    const end = this.#seek(range.to)
+    let count = end.slot - start.slot
+    for (let leaf = start.leaf; leaf < end.leaf; leaf++) count += this.#leaves[leaf].count
+    return count
+  }
+
   cursor(range: KeyRange, reverse: boolean): Cursor {
     const start = this.#seek(range.from)
     const end = range.from < range.to ? this.#seek(range.to) : start

@@ -87,6 +87,10 @@ export class ObjectMap implements CurrentObjects {
     return this.get(key) !== undefined
   }
 
+  count(range: KeyRange): number {
+    return this.#order.count(range)
+  }
+
   cursor(range: KeyRange, reverse: boolean): Cursor {
     return this.#order.cursor(range, reverse)
   }
@@ -104,6 +108,7 @@ export class ObjectMap implements CurrentObjects {
         return id === ABSENT ? undefined : arena.version(id)
       },
       has: (key) => order.find(key) !== ABSENT,
+      count: (range) => order.count(range),
       cursor: (range, reverse) => order.cursor(range, reverse),
       release: () => {
         if (revision === this.revision) this.#openSnapshots--

@@ -13,8 +13,13 @@ export interface Objects {
   /** `hash` is the key's `hashOfKey`, if the caller has it. */
   get(key: Key, hash?: number): Version | undefined
   has(key: Key): boolean
-  /** Walks a range. If the objects can change, the cursor is valid only until the next change. */
-  cursor(range: KeyRange, reverse: boolean): Cursor
+  /** The number of objects in a range of either key space. It reads no value. */
+  count(range: KeyRange): number
+  /**
+   * Walks a range. If the objects can change, the cursor is valid only until the next change. With
+   * `keysOnly` no large value is read from disk, so only the key of each version may be used.
+   */
+  cursor(range: KeyRange, reverse: boolean, keysOnly?: boolean): Cursor
 }
 
 export interface Cursor {

@@ -77,13 +77,22 @@ export class MapCursor implements Cursor {
   readonly #store: VersionStore
   readonly #range: KeyRange
   readonly #direction: 1 | -1
+  /** True to yield a large version's reference, which has its key, instead of reading its page. */
+  readonly #keysOnly: boolean
   readonly #path: PathNode[] = []
   /** The map's top page, until it has been read. */
   #unreadTop: Pointer | undefined
   /** The leaf entry of the last version that was returned. */
   #last: PageEntry | undefined
 
-  constructor(store: VersionStore, top: Pointer | undefined, range: KeyRange, reverse: boolean) {
+  constructor(
+    store: VersionStore,
+    top: Pointer | undefined,
+    range: KeyRange,
+    reverse: boolean,
+    keysOnly = false,
+  ) {
+    this.#keysOnly = keysOnly
     this.#store = store
     this.#unreadTop = top
     this.#range = range
@@ -105,8 +114,9 @@ export class MapCursor implements Cursor {
       // A branch's entry has its child's first key. In a reverse scan, a child that begins before
       // the range may still end within it, so only a leaf's entry can end the scan.
       if ((isLeaf || this.#direction > 0) && this.#isBeyond(entry)) return undefined
-      if (!isLeaf) this.#descend(entry, node.level)
-      const version = isLeaf ? versionOf(this.#store, entry) : undefined
+      let version: Version | undefined
+      if (isLeaf) version = this.#keysOnly ? entry : versionOf(this.#store, entry)
+      else this.#descend(entry, node.level)
       node.next += this.#direction
       if (version === undefined) continue
       this.#last = entry

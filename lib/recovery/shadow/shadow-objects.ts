@@ -1,4 +1,4 @@
-import type { KeyRange } from '../../codec/key-range.js'
+import { USER_KEYS, type KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Version } from '../../codec/version.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from '../../objects/objects.js'
@@ -41,8 +41,17 @@ export class ShadowObjects implements CurrentObjects {
     return borrowEntry(this.#store, this.#root.objects, key) !== undefined
   }
 
-  cursor(range: KeyRange, reverse: boolean): Cursor {
-    return new MapCursor(this.#store, this.#root.objects, range, reverse)
+  /** A branch does not know how many keys lie below it, so this reads the leaves of the range. */
+  count(range: KeyRange): number {
+    if (range.from === USER_KEYS.from && range.to === USER_KEYS.to) return this.size
+    const cursor = this.cursor(range, false, true)
+    let count = 0
+    while (cursor.next() !== undefined) count++
+    return count
+  }
+
+  cursor(range: KeyRange, reverse: boolean, keysOnly?: boolean): Cursor {
+    return new MapCursor(this.#store, this.#root.objects, range, reverse, keysOnly)
   }
 
   snapshot(): FrozenObjects {
@@ -62,8 +71,8 @@ class ShadowSnapshot extends ShadowObjects {
   }
 
   /** The cursor refers to the pin too, because it may be all that its user keeps. */
-  override cursor(range: KeyRange, reverse: boolean): Cursor {
-    return Object.assign(super.cursor(range, reverse), { pin: this.#pin })
+  override cursor(range: KeyRange, reverse: boolean, keysOnly?: boolean): Cursor {
+    return Object.assign(super.cursor(range, reverse, keysOnly), { pin: this.#pin })
   }
 
   release(): void {
