@@ -128,6 +128,8 @@ class End {
     const unread = this.peer.#inbox
     if (this.#random(3) === 0) unread.length = this.#random(unread.length)
     this.peer.#take(END_OF_STREAM)
+    // A write that is still waiting fails, so the peer learns of the end even if it has stopped reading.
+    if (this.#owesDrain) this.peer.process.clock.nextTurn(() => this.peer.close())
     const receiver = this.#receiver
     if (receiver) this.process.clock.nextTurn(() => receiver.onClose())
   }
