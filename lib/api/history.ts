@@ -1,4 +1,4 @@
-import type { EncryptionOptions, Key, OpenOptions, Progress } from './options.js'
+import type { EncryptionOptions, OpenOptions, Progress } from './options.js'
 import type { Change, WatchOptions } from './watch.js'
 
 /** The options of `changes`. A key must meet every bound that is given. */
@@ -16,7 +16,7 @@ export interface ChangesOptions extends WatchOptions {
  * @example
  * for await (const { position, time, changes } of db.changes()) show([position, time, changes])
  */
-export interface Commit<V = unknown, K extends Key = string> {
+export interface Commit<V = unknown, K = string> {
   /** Names the state of the store just after this commit. Pass it as `after` to resume there. */
   position: string
   /** When the commit was made. It is never earlier than the time of the commit before. */
@@ -32,7 +32,7 @@ export interface Commit<V = unknown, K extends Key = string> {
  * await using feed = db.changes({ prefix: 'order:' })
  * for await (const { changes } of feed) notify({ changes, resumeAfter: feed.position })
  */
-export interface ChangeIterator<V = unknown, K extends Key = string>
+export interface ChangeIterator<V = unknown, K = string>
   extends AsyncIterableIterator<Commit<V, K>>, AsyncDisposable {
   /**
    * Where to resume. Every commit within the bounds up to this position has been handed out, and
