@@ -9,6 +9,39 @@ export type Key = string | Uint8Array
  */
 export type RecoveryMethod = 'log' | 'shadow'
 
+/**
+ * How instances of one class are stored. `encode` turns an instance into any value that the store
+ * can hold, and `decode` turns that back. Both are synchronous.
+ *
+ * @example
+ * const url: ValueType<URL, string> = { class: URL, encode: String, decode: (text) => new URL(text) }
+ */
+export interface ValueType<Instance, Encoded> {
+  /** The class. An instance of a subclass needs a type of its own. */
+  class: { readonly prototype: Instance }
+  /** Returns what is stored for an instance, which may hold instances of other types. */
+  encode: (instance: Instance) => Encoded
+  /** Makes an instance of what `encode` returned, in this or any earlier run of the program. */
+  decode: (encoded: Encoded) => Instance
+}
+
+/**
+ * The option `types`. Each name has 1 to 100 characters, and is stored with every instance.
+ *
+ * @example
+ * const types: Types = { URL: { class: URL, encode: String, decode: (s: string) => new URL(s) } }
+ */
+export type Types = Readonly<
+  Record<
+    string,
+    {
+      class: { readonly prototype: object }
+      encode(instance: never): unknown
+      decode(encoded: never): unknown
+    }
+  >
+>
+
 /** The options of `open`. An unknown option or value is a `TypeError`. */
 export interface OpenOptions {
   /** By default, what the directory already holds, or else `'log'`. */

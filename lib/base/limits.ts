@@ -7,6 +7,7 @@ export const GiB = 1024 * MiB
 export const MAX_KEY_BYTES = 16 * KiB
 export const MAX_VALUE_BYTES = 256 * MiB
 export const MAX_VALUE_DEPTH = 256
+export const MAX_TYPE_NAME_LENGTH = 100
 /** V8 ends the process if an array that is not much longer has to grow. */
 export const MAX_ARRAY_LENGTH = 100_000_000
 export const MAX_TRANSACTION_BYTES = GiB

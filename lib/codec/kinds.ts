@@ -68,6 +68,18 @@ export function apparentKindOf(value: object): Kind | undefined {
   return kind !== undefined && hasDepthOf(kind, value) ? kind : undefined
 }
 
+/** The values of these classes are primitives or functions, or are refused as a missing `await`. */
+const NOT_DATA = ['String', 'Number', 'Boolean', 'BigInt', 'Symbol', 'Function', 'Promise']
+
+/** True if no user's type may claim the objects with this prototype, of whichever realm it is. */
+export function isBuiltInPrototype(prototype: object): boolean {
+  if (prototype === Buffer.prototype || prototype === Date.prototype) return true
+  const maker: unknown = Reflect.getOwnPropertyDescriptor(prototype, 'constructor')?.value
+  if (typeof maker !== 'function') return false
+  const isNative = /\[native code\]\s*\}$/.test(Function.prototype.toString.call(maker))
+  return isNative && (BUILT_INS.has(maker.name) || NOT_DATA.includes(maker.name))
+}
+
 /** A user's class may have a built-in's name, but its chain of prototypes is longer. */
 function hasDepthOf(kind: Kind, value: object): boolean {
   return prototypeCount(value) === (kind === 'object' ? 1 : kind === 'typedArray' ? 3 : 2)

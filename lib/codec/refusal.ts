@@ -1,4 +1,4 @@
-import { PactError, quote } from '../errors.js'
+import { messageOf, PactError, quote } from '../errors.js'
 
 /**
  * Says why a part of a value cannot be stored. Each container that the error passes through adds
@@ -8,13 +8,30 @@ export class Refusal extends Error {
   readonly #code: 'PACT_INVALID_VALUE' | 'PACT_LIMIT'
   readonly #path: string[] = []
 
-  private constructor(code: 'PACT_INVALID_VALUE' | 'PACT_LIMIT', message: string) {
-    super(message)
+  private constructor(
+    code: 'PACT_INVALID_VALUE' | 'PACT_LIMIT',
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options)
     this.#code = code
   }
 
   static invalid(what: string, advice = 'Convert it to plain data, or leave it out.'): Refusal {
     return new Refusal('PACT_INVALID_VALUE', `is ${what}, which cannot be stored. ${advice}`)
+  }
+
+  static encodeThrew(type: string, cause: unknown): Refusal {
+    const message = `cannot be stored, because the encode of the type ${quote(type)} threw: ${messageOf(cause)}`
+    return new Refusal('PACT_INVALID_VALUE', message, { cause })
+  }
+
+  static unsendable(name: string): Refusal {
+    const message =
+      `is an instance of ${name}, which cannot be stored at or sent to another node, nor pass to or ` +
+      'from a procedure, even with the option types. Use plain data there, and convert it at the ' +
+      'node that stores it.'
+    return new Refusal('PACT_INVALID_VALUE', message)
   }
 
   static tooLarge(): Refusal {
@@ -26,8 +43,8 @@ export class Refusal extends Error {
     return new Refusal('PACT_LIMIT', 'passes the limit of 100 million elements. Use a typed array.')
   }
 
-  static tooDeep(): Refusal {
-    return new Refusal('PACT_LIMIT', 'is nested past the limit of 256 levels. Flatten the value.')
+  static tooDeep(advice = 'Flatten the value.'): Refusal {
+    return new Refusal('PACT_LIMIT', `is nested past the limit of 256 levels. ${advice}`)
   }
 
   /** Adds a step to the path of a refusal. Other errors come from users' getters, and pass. */
@@ -40,7 +57,8 @@ export class Refusal extends Error {
   toPactError(subject: string): PactError {
     const path = this.#path
     const shown = path.length > 24 ? [...path.slice(0, 12), '…', ...path.slice(-12)] : path
-    return new PactError(this.#code, `${subject}${shown.join('')} ${this.message}`)
+    const options = 'cause' in this ? { cause: this.cause } : {}
+    return new PactError(this.#code, `${subject}${shown.join('')} ${this.message}`, options)
   }
 }
 

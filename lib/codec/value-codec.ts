@@ -3,7 +3,8 @@ import { isExhaustion, messageOf, PactError } from '../errors.js'
 import { describeKey, type Key } from './keys.js'
 import { Refusal } from './refusal.js'
 import { MAX_SHAPES, ShapeTable } from './shapes.js'
-import { ValueReader } from './value-reader.js'
+import { NO_TYPES, OPAQUE, type TypeTable } from './user-types.js'
+import { TypeFailure, ValueReader } from './value-reader.js'
 import { ValueWriter } from './value-writer.js'
 import {
   keyLength,
@@ -27,7 +28,10 @@ export function valueOfKey(key: Key): string {
 export class ValueCodec {
   readonly shapes: ShapeTable
   readonly #limit: number
+  readonly #types: TypeTable
   readonly #reader: ValueReader
+  /** The codecs that `withTypes` has made. */
+  readonly #variants = new WeakMap<TypeTable, ValueCodec>()
   /**
    * A writer is taken from here while it is in use, because a value's getter may itself write to
    * the store.
@@ -38,10 +42,25 @@ export class ValueCodec {
    * `shapes` is a store's table, or else the capacity of a new one. With a capacity of 0, values
    * refer to no shape, and so any store can decode them.
    */
-  constructor(shapes: ShapeTable | number = MAX_SHAPES, limit = MAX_VALUE_BYTES) {
+  constructor(shapes: ShapeTable | number = MAX_SHAPES, limit = MAX_VALUE_BYTES, types = NO_TYPES) {
     this.shapes = typeof shapes === 'number' ? new ShapeTable(shapes) : shapes
     this.#limit = limit
-    this.#reader = new ValueReader(this.shapes)
+    this.#types = types
+    this.#reader = new ValueReader(this.shapes, types)
+  }
+
+  /** The same store's codec that needs no types, and reads each instance as an `OpaqueInstance`. */
+  get opaque(): ValueCodec {
+    return this.withTypes(OPAQUE)
+  }
+
+  /** The same store's codec with other types, as each open of a shared store has its own. */
+  withTypes(types: TypeTable): ValueCodec {
+    if (types === this.#types) return this
+    let variant = this.#variants.get(types)
+    if (variant === undefined)
+      this.#variants.set(types, (variant = new ValueCodec(this.shapes, this.#limit, types)))
+    return variant
   }
 
   encode(key: Key, value: unknown): Version {
@@ -64,8 +83,10 @@ export class ValueCodec {
       )
     } catch (cause) {
       if (isExhaustion(cause)) throw cause
+      const subject = `The value of ${describeKey(keyOf(bytes, at))}`
+      if (cause instanceof TypeFailure) throw cause.toPactError(subject)
       const message =
-        `The value of ${describeKey(keyOf(bytes, at))} passed its checksum, but cannot be decoded ` +
+        `${subject} passed its checksum, but cannot be decoded ` +
         `(${messageOf(cause)}). Put it again, or restore the store from a backup.`
       throw new PactError('PACT_CORRUPT', message, { cause })
     }
@@ -90,7 +111,7 @@ export class ValueCodec {
   }
 
   #write(value: unknown): ValueWriter {
-    const writer = this.#idleWriter ?? new ValueWriter(this.shapes, this.#limit)
+    const writer = this.#idleWriter ?? new ValueWriter(this.shapes, this.#limit, this.#types)
     this.#idleWriter = undefined
     writer.write(value)
     return writer

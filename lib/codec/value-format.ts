@@ -38,7 +38,7 @@ export const Tag = {
   /**
    * Each of the remaining tags is followed by other encoded values, which are its parts. `negative`
    * is followed by the magnitude. `utf16` is for a string with a lone surrogate, which UTF-8 cannot
-   * hold.
+   * hold. `instance` is followed by the name of a user's type, and by the encoded form.
    */
   negative: 0xe0,
   bigint: 0xe1,
@@ -49,6 +49,7 @@ export const Tag = {
   regExp: 0xe6,
   arrayBuffer: 0xe7,
   typedArray: 0xe8,
+  instance: 0xe9,
 } as const
 
 /** An unsigned integer fits in the tag if it is below this. */

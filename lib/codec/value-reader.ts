@@ -1,35 +1,58 @@
+import { types } from 'node:util'
 import { viewOf } from '../base/bytes.js'
-import { MAX_ARRAY_LENGTH } from '../base/limits.js'
+import { MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH } from '../base/limits.js'
 import { setField } from '../base/plain-objects.js'
+import { ignore } from '../base/promises.js'
+import { messageOf, PactError, quote } from '../errors.js'
 import { makerOf, shortAscii, type ObjectMaker, type Source } from './compiled.js'
 import type { ShapeTable } from './shapes.js'
+import { isTypeName, OpaqueInstance, type TypeTable, type UserType } from './user-types.js'
 import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
 
 /** Compiling costs as much as making some hundreds of objects without it. */
 const USES_BEFORE_COMPILING = 16
 const NO_BYTES = Buffer.alloc(0)
+/**
+ * No writer nests tags deeper than this: a `Map` takes two for each level of a value, and the last
+ * level may be a `RegExp` whose `lastIndex` is a negative bigint.
+ */
+const MAX_NESTED_TAGS = 2 * MAX_VALUE_DEPTH + 3
+
+/** Says that well-formed bytes hold an instance which the reader's types cannot give back. */
+export class TypeFailure extends Error {
+  /** Makes the error that the user sees. `subject` is what the message calls the whole value. */
+  toPactError(subject: string): PactError {
+    const options = 'cause' in this ? { cause: this.cause } : {}
+    return new PactError('PACT_FORMAT', `${subject} ${this.message}`, options)
+  }
+}
 
 /**
  * Decodes the layout of `value-format.ts`. Malformed bytes throw an error whose message the codec
- * completes.
+ * completes, and so does a `TypeFailure`.
  */
 export class ValueReader implements Source {
   readonly #shapes: ShapeTable
+  readonly #types: TypeTable
   /** For each shape that is used often, a compiled function that builds its objects. */
   readonly #makers: (ObjectMaker | undefined)[] = []
   readonly #uses: number[] = []
   #bytes: Buffer = NO_BYTES
   #at = 0
   #end = 0
+  /** How many tags are waiting for their parts. */
+  #depth = 0
 
-  constructor(shapes: ShapeTable) {
+  constructor(shapes: ShapeTable, types: TypeTable) {
     this.#shapes = shapes
+    this.#types = types
   }
 
   read(bytes: Buffer, start: number, length: number): unknown {
     this.#bytes = bytes
     this.#at = start
     this.#end = start + length
+    this.#depth = 0
     const value = this.next()
     this.#bytes = NO_BYTES
     if (this.#at !== this.#end) throw new Error('it ends too soon')
@@ -60,6 +83,14 @@ export class ValueReader implements Source {
         return undefined
       case Tag.float:
         return this.#bytes.readDoubleLE(this.#take(8))
+      default:
+        this.#descend()
+        return this.#ascend(this.#composite(tag))
+    }
+  }
+
+  #composite(tag: number): unknown {
+    switch (tag) {
       case Tag.negative:
         return this.#bytes[this.#at] === Tag.bigint ? -(this.next() as bigint) : -this.#whole()
       case Tag.bigint:
@@ -82,9 +113,43 @@ export class ValueReader implements Source {
         return this.#arrayBuffer()
       case Tag.typedArray:
         return new TYPED_ARRAYS[this.#whole()](this.#arrayBuffer())
+      case Tag.instance:
+        return this.#instance()
       default:
         throw new Error(`it has the unknown tag ${tag}`)
     }
+  }
+
+  #instance(): unknown {
+    const { byName, others } = this.#types
+    if (others === 'unsendable') throw new Error(`it has the unknown tag ${Tag.instance}`)
+    const [name, encoded] = [this.#text(), this.next()]
+    if (!isTypeName(name) || encoded === undefined) throw new Error('it has a malformed instance')
+    if (others === 'opaque') return new OpaqueInstance(name, encoded)
+    const type = byName.get(name)
+    if (type === undefined) {
+      throw new TypeFailure(
+        `holds an instance of the type ${quote(name)}, which this store was not opened with. Add it to the option types of open.`,
+      )
+    }
+    // The user's `decode` may itself read from the store, and so through this reader.
+    const [bytes, at, end, depth] = [this.#bytes, this.#at, this.#end, this.#depth]
+    const instance = instanceOf(type, encoded)
+    this.#bytes = bytes
+    this.#at = at
+    this.#end = end
+    this.#depth = depth
+    return instance
+  }
+
+  /** Without this limit, damaged bytes could use up the stack, which says nothing about them. */
+  #descend(): void {
+    if (++this.#depth > MAX_NESTED_TAGS) throw new Error('it is nested too deeply')
+  }
+
+  #ascend<T>(value: T): T {
+    this.#depth--
+    return value
   }
 
   /** Moves past this many bytes, and returns the offset at which they begin. */
@@ -152,19 +217,22 @@ export class ValueReader implements Source {
   #array(length: number): unknown[] {
     if (length > MAX_ARRAY_LENGTH) throw new Error('it has too long an array')
     const array: unknown[] = []
+    this.#descend()
     for (let i = 0; i < length; i++) array.push(this.next())
-    return array
+    return this.#ascend(array)
   }
 
   #object(fields: number): object {
     const object = {}
+    this.#descend()
     for (let i = 0; i < fields; i++) setField(object, this.#text(), this.next())
-    return object
+    return this.#ascend(object)
   }
 
   #shaped(number: number): object {
     const maker = this.#makers[number]
-    return maker === undefined ? this.#slowlyShaped(number) : maker(this)
+    this.#descend()
+    return this.#ascend(maker === undefined ? this.#slowlyShaped(number) : maker(this))
   }
 
   #slowlyShaped(number: number): object {
@@ -176,4 +244,21 @@ export class ValueReader implements Source {
     for (const name of shape) setField(object, name, this.next())
     return object
   }
+}
+
+/** Calls a user's `decode`, and refuses the results that are sure to be mistakes. */
+function instanceOf(type: UserType, encoded: unknown): unknown {
+  const blame = () => `is intact, but the decode of the type ${quote(type.name)}`
+  let instance: unknown
+  try {
+    instance = type.decode(encoded)
+  } catch (cause) {
+    throw new TypeFailure(`${blame()} threw: ${messageOf(cause)}`, { cause })
+  }
+  if (instance !== undefined && !types.isPromise(instance)) return instance
+  void instance?.catch(ignore)
+  const result = instance === undefined ? 'undefined' : 'a Promise'
+  throw new TypeFailure(
+    `${blame()} returned ${result}. Have it return the instance, synchronously.`,
+  )
 }

@@ -1,6 +1,7 @@
 import { Buffer } from 'node:buffer'
 import { types } from 'node:util'
 import { KiB, MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH, MiB } from '../base/limits.js'
+import { ignore } from '../base/promises.js'
 import { quote } from '../errors.js'
 import {
   apparentKindOf,
@@ -15,6 +16,7 @@ import {
 } from './kinds.js'
 import { fieldStep, Refusal } from './refusal.js'
 import type { ShapeTable } from './shapes.js'
+import { isOpaque, type TypeTable, type UserType } from './user-types.js'
 import { SHORT, SMALL_NUMBERS, Tag, TYPED_ARRAYS, writeCounted } from './value-format.js'
 
 /** A nested object whose encoding has at least this many bytes is recorded in `#largeParts`. */
@@ -40,14 +42,18 @@ interface Container {
 export class ValueWriter {
   readonly sink: ByteSink
   readonly #shapes: ShapeTable
+  readonly #types: TypeTable
+  readonly #hasTypes: boolean
   /**
    * Where each large part was written. A repeat is copied and not walked again, because a few
    * shared parts can stand for an immense tree.
    */
   #largeParts: Map<object, { start: number; end: number; depth: number }> | undefined
 
-  constructor(shapes: ShapeTable, limit: number) {
+  constructor(shapes: ShapeTable, limit: number, types: TypeTable) {
     this.#shapes = shapes
+    this.#types = types
+    this.#hasTypes = types.byPrototype.size > 0
     this.sink = new ByteSink(limit)
   }
 
@@ -81,9 +87,12 @@ export class ValueWriter {
     const start = this.sink.length
     const kind = kindUnlessRevoked(value)
     const container = { value, outer, depth }
-    if (kind === 'object') this.#object(value as Record<string, unknown>, container)
+    const type = this.#hasTypes && this.#types.byPrototype.get(Reflect.getPrototypeOf(value))
+    if (type) this.#instance(type.name, encodedForm(type, value), container)
+    else if (kind === 'object') this.#object(value as Record<string, unknown>, container)
     else if (kind === 'array') this.#array(value as unknown[], container)
     else if (kind !== undefined) this.#builtIn(value, kind, container)
+    else if (isOpaque(value)) this.#instance(value.type, value.encoded, container)
     else this.#proxy(value, container)
     const end = this.sink.length
     if (depth > 0 && end - start >= LARGE_PART)
@@ -151,10 +160,27 @@ export class ValueWriter {
     }
   }
 
+  #instance(type: string, encoded: unknown, container: Container): void {
+    if (this.#types.others === 'unsendable') throw Refusal.unsendable(`the type ${quote(type)}`)
+    if (container.depth >= MAX_VALUE_DEPTH)
+      throw Refusal.tooDeep(`Flatten it, or see that the encode of ${quote(type)} comes to an end.`)
+    this.sink.tag(Tag.instance)
+    this.sink.string(type)
+    // An `encode` may fill the same object each time, so no part counts as a repeat across calls.
+    const outerParts = this.#largeParts
+    this.#largeParts = undefined
+    try {
+      this.#any(encoded, container)
+    } catch (error) {
+      throw Refusal.within(error, `<encoded ${quote(type).slice(1, -1)}>`)
+    }
+    this.#largeParts = outerParts
+  }
+
   /** An object of no known kind can only be stored if it is a Proxy that shows its contents. */
   #proxy(value: object, container: Container): void {
     const kind = types.isProxy(value) ? apparentKindOf(value) : undefined
-    if (kind === undefined) throw refuseClass(value)
+    if (kind === undefined) throw refuseClass(value, this.#types)
     if (kind !== 'map' && kind !== 'set' && kind !== 'date') throw refuseProxy(value)
     const copy = copyThroughProxy(value, kind)
     checkNoExtras(value)
@@ -189,6 +215,7 @@ export class ValueWriter {
         const { source, flags, lastIndex } = value as RegExp
         sink.string(source)
         sink.string(flags)
+        if (typeof lastIndex === 'object') this.#enter(1, container)
         return this.#any(lastIndex, container)
       }
       case 'arrayBuffer':
@@ -213,16 +240,46 @@ function checkNoCycle(value: object, parent: Container | undefined): void {
   }
 }
 
-function refuseClass(value: object): Refusal {
+/** Calls a user's `encode`, and refuses the results that are sure to be mistakes. */
+function encodedForm(type: UserType, instance: object): unknown {
+  let encoded: unknown
+  try {
+    encoded = type.encode(instance)
+  } catch (cause) {
+    throw Refusal.encodeThrew(type.name, cause)
+  }
+  if (encoded !== undefined && !types.isPromise(encoded)) return encoded
+  void encoded?.catch(ignore)
+  throw Refusal.invalid(
+    `an instance whose encode returned ${encoded === undefined ? 'undefined' : 'a Promise'}`,
+    `Have the encode of the type ${quote(type.name)} return the data, synchronously.`,
+  )
+}
+
+function refuseClass(value: object, table: TypeTable): Refusal {
   const name = className(value)
   if (name === 'Promise') return Refusal.invalid('a Promise', 'Await it first.')
-  // Spreading it would be bad advice: a URL, an Error or a private field leaves nothing.
   const what =
     name === '' ? 'an unnamed class, or an object that inherits from another' : quote(name)
+  if (table.others === 'unsendable') return Refusal.unsendable(what)
   return Refusal.invalid(
     `${types.isProxy(value) ? 'a Proxy of ' : ''}an instance of ${what}`,
-    'Put a string, or a plain object with the fields that you need.',
+    adviceOnClass(value, table),
   )
+}
+
+function adviceOnClass(value: object, { byPrototype }: TypeTable): string {
+  for (const [prototype, { name }] of byPrototype) {
+    if (Object.prototype.isPrototypeOf.call(prototype, value))
+      return `It would come back as its parent, the type ${quote(name)}. Add its own class to the option types.`
+    if (
+      className(value) !== '' &&
+      className(Object.create(prototype) as object) === className(value)
+    )
+      return `In the option types, ${quote(name)} has another class of that name, as after a reload or from a second copy of a package.`
+  }
+  // Spreading it would be bad advice: a URL, an Error or a private field leaves nothing.
+  return 'Put a string, or a plain object with the fields that you need. Or add its class to the option types of open.'
 }
 
 function indexStep(index: number): string {

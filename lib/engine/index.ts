@@ -127,6 +127,15 @@ export {
   type KeyRange,
 } from '../codec/key-range.js'
 export { ValueCodec, valueOfKey } from '../codec/value-codec.js'
+export {
+  isOpaque,
+  isTypeName,
+  OPAQUE,
+  OpaqueInstance,
+  typeTableOf,
+  UNSENDABLE,
+  type TypeTable,
+} from '../codec/user-types.js'
 export { gatherVersions } from '../codec/version.js'
 export {
   compareVersions,

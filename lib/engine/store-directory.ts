@@ -136,7 +136,7 @@ export async function streamStore(
 ): Promise<{ store: StoreStream; codec: ValueCodec }> {
   const context = contextFor(environment, location, options)
   const store = await openStream(context, options.space)
-  return { store, codec: new ValueCodec(store.shapes) }
+  return { store, codec: new ValueCodec(store.shapes).opaque }
 }
 
 /** Does the work of `streamStore`. A log must be sorted, but a version store is in key order. */

@@ -57,7 +57,7 @@ export async function verifyStore(
   try {
     await checkEpochHistory(context)
     await state.checkFiles?.(onDamage)
-    await decodeAll(context, state, new ValueCodec(state.shapes), onDamage).catch(onDamage)
+    await decodeAll(context, state, new ValueCodec(state.shapes).opaque, onDamage).catch(onDamage)
   } finally {
     await state.close()
   }

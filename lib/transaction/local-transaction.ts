@@ -1,6 +1,8 @@
 import type { RunningCall } from '../base/running-calls.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
+import type { TypeTable } from '../codec/user-types.js'
+import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type {
   Isolation,
@@ -244,6 +246,10 @@ export interface LocalCursor extends RangeCursor<Version> {
 
 /** A transaction's operations on its own store. */
 export interface LocalObjects extends ObjectAccess<Version> {
+  /** The codec behind `encode` and `decode`. */
+  readonly codec: ValueCodec
+  /** Gives a new transaction, and so its descendants, the types of the open that began it. */
+  useTypes(types: TypeTable): void
   /** Given the `number` of an earlier cursor, the new cursor continues that scan. */
   scan(range: KeyRange, reverse: boolean, number?: number): LocalCursor
   /** Takes the write lock on a key, and calls `act` in the tick in which the lock is granted. */

@@ -1,6 +1,8 @@
 import { Deferred, ignore } from '../base/promises.js'
 import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
+import type { TypeTable } from '../codec/user-types.js'
+import type { ValueCodec } from '../codec/value-codec.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import type { Access, Isolation, Wait } from '../concurrency/concurrency-control.js'
 import type { TransactionContext } from './context.js'
@@ -42,11 +44,13 @@ export class OrderedOperations implements LocalObjects {
   pause: Promise<void> | undefined
   /** Resolves after the last operation that had to wait. Never rejects. */
   backlog: Promise<void> | undefined
+  codec: ValueCodec
   readonly #tx: OperatingTransaction
 
   constructor(tx: OperatingTransaction, parent: OrderedOperations | undefined) {
     this.#tx = tx
     this.root = parent === undefined ? this : parent.root
+    this.codec = parent === undefined ? tx.context.codec : parent.codec
   }
 
   /** For a root: true if an operation has been counted, or is waiting. */
@@ -55,11 +59,15 @@ export class OrderedOperations implements LocalObjects {
   }
 
   get decode(): (version: Version | undefined) => unknown {
-    return this.#tx.context.codec.decodeIfAny
+    return this.codec.decodeIfAny
   }
 
   encode(key: Key, value: unknown): Version {
-    return this.#tx.context.codec.encode(key, value)
+    return this.codec.encode(key, value)
+  }
+
+  useTypes(types: TypeTable): void {
+    this.codec = this.codec.withTypes(types)
   }
 
   /**

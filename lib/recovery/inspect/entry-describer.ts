@@ -20,7 +20,7 @@ import {
  * because it learns from them the shapes that later values use.
  */
 export class EntryDescriber {
-  readonly #codec = new ValueCodec()
+  readonly #codec = new ValueCodec().opaque
 
   /**
    * A malformed value becomes an `undecodable` write. All else that is malformed throws. Positions

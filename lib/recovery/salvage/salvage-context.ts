@@ -33,7 +33,7 @@ export class SalvageContext {
   /** True while what is saved is a state that the store once had, if perhaps not its last. */
   isConsistent = true
   /** Decodes values with the shapes that `restoreShapes` has found. */
-  readonly codec = new ValueCodec()
+  readonly codec = new ValueCodec().opaque
   /** The seal, unless it is missing, damaged or another store's. */
   readonly #seal: Seal | undefined
 
