@@ -4,7 +4,7 @@
 import { readdirSync, writeFileSync } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 
-const OTHER_ENTRIES = /^(adapters|cli|federation|network|remote|sharing)\b/
+const OTHER_ENTRIES = /^(adapters|cli|collections|federation|indexing|network|remote|sharing)\b/
 const BUNDLE = resolve('dist/bundle.js')
 
 const modules = readdirSync('dist', { recursive: true })
@@ -54,8 +54,13 @@ const join = {
 
 export default {
   input: BUNDLE,
-  // `open` imports the code for sharing only when it is asked for.
-  external: [/^[\w@][\w:@/-]*$/, resolve('dist/sharing/open-shared.js')],
+  // The code for sharing, and that for checking and repairing indexes, is imported only when needed.
+  external: [
+    /^[\w@][\w:@/-]*$/,
+    resolve('dist/sharing/open-shared.js'),
+    resolve('dist/indexing/check.js'),
+    resolve('dist/indexing/repair.js'),
+  ],
   treeshake: false,
   plugins: [join],
   output: { file: BUNDLE },

@@ -19,3 +19,12 @@ export const MAX_PREVIOUS_KEYS = 16
 
 /** Locks and tentative versions live on the V8 heap, in `Map`s, which end at 2^24 entries. */
 export const MAX_LOCKED_KEYS = 2 ** 23
+
+/** The name of a collection, an index or a migration, or the path of a field, as UTF-8. */
+export const MAX_NAME_BYTES = 255
+/** The fields of a collection's key, or of one index. */
+export const MAX_KEY_FIELDS = 16
+/** The indexes that users give one collection. */
+export const MAX_INDEXES = 64
+/** The entries that one record has in one index. */
+export const MAX_ENTRIES = 10_000

@@ -4,7 +4,7 @@ import type { Key } from './keys.js'
 import { Refusal } from './refusal.js'
 import { valueOfKey } from './value-codec.js'
 import { SHORT, Tag, widthOf, writeCounted } from './value-format.js'
-import { blankVersion, keyLength, VERSION_HEADER, type Version } from './version.js'
+import { blankVersion, keyLength, VERSION_HEADER, versionSize, type Version } from './version.js'
 
 // A flat value is just a string or a `Buffer`, and is encoded as a header followed by its bytes.
 // Level stores no other kind, so it uses these functions and saves the copy that `ValueWriter`
@@ -34,4 +34,20 @@ export function flatStart({ bytes, at }: Version): number | undefined {
   if (tag >= Tag.shortString && tag < Tag.shortString + SHORT) return header + 1
   const step = tag - (tag >= Tag.buffer ? Tag.buffer : Tag.string)
   return step >= 0 && step <= 2 ? header + 1 + (1 << step) : undefined
+}
+
+/** Encodes a `Buffer`, given as a string with one character for each of its bytes. */
+export function latin1Version(key: Key, value: string): Version {
+  const version = blankVersion(key, 1 + widthOf(value.length) + value.length)
+  const { bytes, at } = version
+  const start = writeCounted(bytes, at + VERSION_HEADER + key.length, Tag.buffer, value.length)
+  for (let i = 0; i < value.length; i++) bytes[start + i] = value.charCodeAt(i)
+  return version
+}
+
+/** The bytes of a flat value, with one character for each, or `undefined` for any other value. */
+export function flatLatin1(version: Version): string | undefined {
+  const start = flatStart(version)
+  const { bytes, at } = version
+  return start === undefined ? start : bytes.toString('latin1', start, at + versionSize(bytes, at))
 }

@@ -21,6 +21,12 @@ export const SECOND_SPACE_OFFSET = 0x100
 /** The least first byte in the second space. The two below it would give the names of locks. */
 const FIRST_KIND = 2
 
+/** The kinds of the keys that collections have. Each is followed by a tuple that begins with a collection's name. */
+export const CollectionKind = { definition: 3, record: 4, entry: 5, progress: 6 } as const
+
+/** The name of the index that orders a collection's records by expiry. Users cannot give this name. */
+export const EXPIRY_INDEX = ''
+
 export type KeyEncoding = 'utf8' | 'bytes'
 
 /** From this length on, a call into Node costs less than a loop over the key. */

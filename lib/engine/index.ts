@@ -109,6 +109,9 @@ export type { Pointer } from '../recovery/shadow/page.js'
 
 // Keys, values and versions in their encoded form
 export {
+  CollectionKind,
+  EXPIRY_INDEX,
+  secondSpaceKey,
   decodeKey,
   describeKey,
   encodeKey,
@@ -149,7 +152,21 @@ export {
   versionSize,
   type Version,
 } from '../codec/version.js'
-export { flatStart, flatVersion } from '../codec/flat-values.js'
+export { flatStart, flatLatin1, flatVersion, latin1Version } from '../codec/flat-values.js'
+export {
+  afterParts,
+  decodeTuple,
+  describeTuple,
+  describeType,
+  encodePart,
+  encodeTuple,
+  endOfPart,
+  faultOf,
+  TOO_LONG,
+  tupleRange,
+  type Fault,
+  type Part,
+} from '../codec/tuple.js'
 export { RangeIndex, type IndexedRange } from '../objects/range-index.js'
 export { className, kindOf } from '../codec/kinds.js'
 export { TYPED_ARRAYS } from '../codec/value-format.js'

@@ -4,9 +4,11 @@ import { noImportCycle } from './no-import-cycle.js'
 const LAYERS = [
   'cli/',
   'adapters/',
+  'collections/',
   'federation/',
   'index.ts',
   'store/',
+  'indexing/',
   'sharing/',
   'remote/',
   'network/',
