@@ -42,8 +42,13 @@ export type PactErrorCode =
   | 'PACT_READ_ONLY'
   /** The key is a string with a lone surrogate, or is asked for as a string and is not UTF-8. */
   | 'PACT_INVALID_KEY'
-  /** The value would not come back as it was put. The message names the part at fault. */
+  /**
+   * The value would not come back as it was put, or its collection refuses it. The message names the
+   * part at fault. A schema's refusal has `issues`.
+   */
   | 'PACT_INVALID_VALUE'
+  /** A collection has a record with that key, or with that value of a unique index. */
+  | 'PACT_CONSTRAINT'
   /** A limit was exceeded. The message names it. */
   | 'PACT_LIMIT'
   /** The position or time is not kept, or belongs to another store or another branch of this one. */
@@ -64,6 +69,11 @@ export class PactError extends Error {
   declare readonly file?: string
   /** With `PACT_CORRUPT`: where in that file the damaged part begins. */
   declare readonly offset?: number
+  /** With `PACT_INVALID_VALUE` from a collection's schema: what the schema found wrong. */
+  declare readonly issues?: readonly {
+    readonly message: string
+    readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
+  }[]
 
   /** Makes an error for a participant or a transport of your own to throw. */
   constructor(code: PactErrorCode, message: string, options?: { cause?: unknown }) {

@@ -106,6 +106,8 @@ export interface Sharing {
   readonly role: 'owner' | 'attached'
   /** Has others' commits reported promptly, and keeps the process alive, until it is cancelled. */
   awaitCommits(): Cancel
+  /** True for a codec of this store. Each role that the thread has had has shapes of its own. */
+  hasHadCodec(codec: ValueCodec): boolean
   /** Asks the owner for the transactions that hold or await its locks, of every process. */
   listAllTransactions(): Promise<TransactionOfProcess[]>
 }

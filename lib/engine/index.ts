@@ -46,6 +46,9 @@ export { notEncrypted } from '../recovery/files/framed-file.js'
 export { closedBeforeCommit } from '../transaction/failures.js'
 export { Handle } from '../transaction/handle.js'
 
+// For collections: operations on many keys of the second space at once
+export { Later, Steps, TRANSACTION, type Step, type StepBody } from '../transaction/steps.js'
+
 // For forwarding: the transactions of an attached engine, and their counterparts at the owner
 export { describeInDoubt, startHosting, statsOf } from './open-engine.js'
 export { OrderedBatchWriter } from './batch-writer.js'

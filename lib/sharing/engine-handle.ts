@@ -113,6 +113,10 @@ export class EngineHandle implements Engine, Sharing {
     return this.#shared.awaitCommits()
   }
 
+  hasHadCodec(codec: ValueCodec): boolean {
+    return this.#shared.shapeTables.has(codec.shapes)
+  }
+
   noteUnlockedRead(key: Key): void {
     this.#engine.noteUnlockedRead(key)
   }

@@ -71,6 +71,8 @@ export class SharedEngine implements KeptCommits {
   readonly options: OpenOptions
   readonly keepAlive: KeepAlive
   readonly listeners = new Set<CommitListener>()
+  /** The shape table of each role that this thread has had. */
+  readonly shapeTables = new WeakSet<object>()
   #role: Role
   /** The engines of earlier roles that have not closed, each with what stops the wait for it. */
   readonly #retiring = new Map<Engine, Cancel>()
@@ -266,6 +268,7 @@ export class SharedEngine implements KeptCommits {
   }
 
   #listenTo(engine: Engine): void {
+    this.shapeTables.add(engine.codec.shapes)
     engine.listen({
       onVisible: (batch) => this.#report(engine, (listener) => listener.onVisible(batch)),
       onGap: () => this.#report(engine, (listener) => listener.onGap()),

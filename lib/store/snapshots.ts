@@ -13,6 +13,7 @@ import {
   type ValueCodec,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
+import { SNAPSHOT, type SnapshotAccess } from './access.js'
 import { ObjectReader, type RangeSource } from './object-reader.js'
 
 /** What is remembered of an open snapshot. No reference to the snapshot may be added. */
@@ -54,6 +55,7 @@ export class Snapshots {
       objects,
       codec,
       position,
+      this.#clock.date(),
       this.#checkStoreOpen,
       () => {
         this.#open.delete(record)
@@ -78,6 +80,8 @@ export class Snapshots {
 class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   readonly #codec: ValueCodec
   readonly #position: Position
+  /** The wall-clock time at which the snapshot was taken. */
+  readonly #date: number
   readonly #ignoredOptions: IgnoredOptions
   /** `undefined` once the snapshot is closed. */
   #objects: FrozenObjects | undefined
@@ -89,12 +93,14 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
     objects: FrozenObjects,
     codec: ValueCodec,
     position: Position,
+    date: number,
     checkStoreOpen: () => void,
     onClose: () => void,
   ) {
     super()
     this.#codec = codec
     this.#position = position
+    this.#date = date
     this.#ignoredOptions = ignoredOptions
     this.#objects = objects
     this.#checkStoreOpen = checkStoreOpen
@@ -103,6 +109,10 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
 
   get position(): string {
     return formatPosition(this.#position)
+  }
+
+  get [SNAPSHOT](): SnapshotAccess {
+    return { codec: this.#codec, date: this.#date, objects: () => this.objects() }
   }
 
   close(): void {

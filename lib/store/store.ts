@@ -36,6 +36,7 @@ import {
   type Version,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
+import { STORE, StoreAccess } from './access.js'
 import { ChangeFeed } from './change-feed.js'
 import { ObjectReader } from './object-reader.js'
 import { Snapshots } from './snapshots.js'
@@ -50,6 +51,8 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   readonly #ignoredOptions: IgnoredOptions
   readonly #snapshots: Snapshots
   readonly #feed: ChangeFeed
+  /** Made when the first collection is opened. */
+  #access: StoreAccess | undefined
   /** Set by the first call of `close`. */
   #closing: Promise<void> | undefined
 
@@ -66,6 +69,13 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
     if (!(store instanceof OpenStore)) throw new TypeError('Pass a store that open() resolved with')
     store.#checkOpen()
     return store.#engine.attachNode(node)
+  }
+
+  get [STORE](): StoreAccess {
+    return (this.#access ??= new StoreAccess(this.#engine, this.#feed, {
+      checkOpen: () => this.#checkOpen(),
+      objects: () => this.objects(),
+    }))
   }
 
   /** This stays readable once the store has closed, so that its last position can be saved. */
@@ -162,7 +172,9 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#close())
+    this.#closing ??= this.#close()
+    this.#access?.noteClosing()
+    return this.#closing
   }
 
   /** A plain `using` cannot wait, so the directory is unlocked a moment after the block ends. */

@@ -35,7 +35,7 @@ import {
   keyOf,
   parsePosition,
   type Commit as WatchedCommit,
-  type KeyEncoding,
+  type Key,
   type KeyRange,
   type Position,
   type ValueCodec,
@@ -51,13 +51,27 @@ export function followChanges<V, K extends UserKey>(
   feed: ChangeFeed,
   options: ChangesOptions,
 ): ChangeIterator<V, K> {
-  const { keyEncoding } = options
-  const present = (commit: WatchedCommit): Commit<V, K> => ({
+  const keyEncoding = options.keyEncoding ?? 'utf8'
+  return followRange(feed, encodeRange(options), options, (key) => decodeKey(key, keyEncoding) as K)
+}
+
+/** A `ChangeIterator` whose keys may be of any type. */
+export type RangeChanges<V, K> = Pick<ChangeIterator, 'position' | 'return'> &
+  AsyncDisposable &
+  AsyncIterableIterator<Omit<Commit, 'changes'> & { changes: { key: K; value: V | undefined }[] }>
+
+/** Like `followChanges`, for a range of either key space, whose keys `decode` makes a user's. */
+export function followRange<V, K>(
+  feed: ChangeFeed,
+  range: KeyRange,
+  options: Pick<ChangesOptions, 'after' | 'signal'>,
+  decode: (key: Key) => K,
+): RangeChanges<V, K> {
+  return new Watcher(feed, range, options, MAX_CHANGES_BACKLOG, (commit) => ({
     position: formatPosition(commit.position),
     time: new Date(commit.position.time),
-    changes: decodeChanges(commit, feed.source.engine.codec, keyEncoding),
-  })
-  return new Watcher(feed, options, MAX_CHANGES_BACKLOG, present)
+    changes: decodeChanges<V, K>(commit, feed.source.engine.codec, decode),
+  }))
 }
 
 /**
@@ -68,9 +82,10 @@ export function watchChanges<V, K extends UserKey>(
   feed: ChangeFeed,
   options: WatchOptions,
 ): AsyncIterableIterator<Change<V, K>[]> {
-  const { keyEncoding } = options
-  return new Watcher(feed, options, MAX_WATCH_BACKLOG, (commit) =>
-    decodeChanges<V, K>(commit, feed.source.engine.codec, keyEncoding),
+  const keyEncoding = options.keyEncoding ?? 'utf8'
+  const decode = (key: Key): K => decodeKey(key, keyEncoding) as K
+  return new Watcher(feed, encodeRange(options), options, MAX_WATCH_BACKLOG, (commit) =>
+    decodeChanges<V, K>(commit, feed.source.engine.codec, decode),
   )
 }
 
@@ -105,13 +120,13 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
 
   constructor(
     feed: ChangeFeed,
-    options: ChangesOptions,
+    range: KeyRange,
+    { after, signal }: Pick<ChangesOptions, 'after' | 'signal'>,
     backlogWithHistory: number,
     present: (commit: WatchedCommit) => Item,
   ) {
-    const { after, signal } = options
     this.#feed = feed
-    this.#range = encodeRange(options)
+    this.#range = range
     this.#backlogWithHistory = backlogWithHistory
     this.#present = present
     this.#source = feed.source
@@ -299,14 +314,14 @@ class Watcher<Item> implements Subscriber, AsyncIterableIterator<Item> {
   }
 }
 
-function decodeChanges<V, K extends UserKey>(
+function decodeChanges<V, K>(
   { versions }: WatchedCommit,
   codec: ValueCodec,
-  keyEncoding: KeyEncoding = 'utf8',
-): Change<V, K>[] {
+  decode: (key: Key) => K,
+): { key: K; value: V | undefined }[] {
   versions.sort((a, b) => compareVersions(a.bytes, a.at, b.bytes, b.at))
   return versions.map((version) => ({
-    key: decodeKey(keyOf(version.bytes, version.at), keyEncoding) as K,
+    key: decode(keyOf(version.bytes, version.at)),
     value: isDeletion(version.bytes, version.at) ? undefined : (codec.decode(version) as V),
   }))
 }

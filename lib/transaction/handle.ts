@@ -14,6 +14,7 @@ import { readOnly } from './failures.js'
 import type { AttemptSource, LocalTransaction, ObjectAccess } from './local-transaction.js'
 import { failWrite } from './missing-await.js'
 import { startSubtransaction } from './retry-loop.js'
+import { TRANSACTION } from './steps.js'
 import { Transaction } from './transaction.js'
 import { encodeToWrite, update } from './update.js'
 
@@ -151,6 +152,10 @@ export class Handle<V> extends ObjectHandle<V, Version> implements PublicTransac
    */
   static transactionOf(handle: object): LocalTransaction | undefined {
     return #tx in handle ? handle.#tx : undefined
+  }
+
+  get [TRANSACTION](): LocalTransaction {
+    return this.#tx
   }
 
   get id(): string {

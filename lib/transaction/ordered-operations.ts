@@ -76,14 +76,14 @@ export class OrderedOperations implements LocalObjects {
    */
   perform<T>(admit: () => Wait, act: () => T): Promise<T> {
     const wait = this.backlog ?? admit()
-    return wait === undefined ? this.#paced(act()) : this.#queue(wait, admit, act)
+    return wait === undefined ? this.paced(act()) : this.queue(wait, admit, act)
   }
 
   read<T>(key: Key, forUpdate: boolean, use: (version: Version | undefined) => T): Promise<T> {
     const access = forUpdate ? 'update' : 'read'
     const wait = this.backlog ?? this.#tx.isolation.access(key, access)
     if (wait !== undefined) return this.#queueRead(wait, key, access, use)
-    return this.#paced(use(this.#tx.versions.read(key)))
+    return this.paced(use(this.#tx.versions.read(key)))
   }
 
   has(key: Key): Promise<boolean> {
@@ -94,7 +94,7 @@ export class OrderedOperations implements LocalObjects {
     const wait = this.backlog ?? this.#tx.isolation.access(key, 'write')
     if (wait !== undefined) return this.#queueWrite(wait, key, version)
     this.#tx.versions.write(key, version)
-    return this.#paced(undefined)
+    return this.paced(undefined)
   }
 
   delete(key: Key): Promise<void> {
@@ -131,7 +131,7 @@ export class OrderedOperations implements LocalObjects {
     access: Access,
     use: (version: Version | undefined) => T,
   ): Promise<T> {
-    return this.#queue(
+    return this.queue(
       wait,
       () => this.#tx.isolation.access(key, access),
       () => use(this.#tx.versions.read(key)),
@@ -139,7 +139,7 @@ export class OrderedOperations implements LocalObjects {
   }
 
   #queueWrite(wait: Promise<void>, key: Key, version: Version): Promise<void> {
-    return this.#queue(
+    return this.queue(
       wait,
       () => this.#tx.isolation.access(key, 'write'),
       () => this.#tx.versions.write(key, version),
@@ -148,8 +148,11 @@ export class OrderedOperations implements LocalObjects {
     )
   }
 
-  /** The caller must stay the result's only listener, or `addAwaitingCallers` would find nothing. */
-  #queue<T>(
+  /**
+   * Puts an operation at the end of the backlog. `first` is that backlog, or the operation's own wait.
+   * The caller must stay the result's only listener, or `addAwaitingCallers` would find nothing.
+   */
+  queue<T>(
     first: Promise<void>,
     admit: () => Wait,
     act: () => T,
@@ -182,7 +185,7 @@ export class OrderedOperations implements LocalObjects {
   }
 
   /** Wraps a result in a promise, which now and then resolves only in the event loop's next turn. */
-  #paced<T>(result: T): Promise<T> {
+  paced<T>(result: T): Promise<T> {
     const { root } = this
     const isDue = ++root.count % OPERATIONS_PER_PACE === 0
     const pause = isDue ? this.#tx.context.pacer.pause() : undefined

@@ -23,13 +23,13 @@ interface OperationOrder {
  */
 export class RangeScan implements LocalCursor {
   number: number | undefined
+  found: [Key, Version] | undefined
   readonly #tx: ScanningTransaction
   readonly #order: OperationOrder
   readonly #reverse: boolean
   readonly #iterator: MergingIterator
   /** The part of the range that has not been passed. */
   #rest: KeyRange
-  #found: [Key, Version] | undefined
 
   constructor(
     tx: ScanningTransaction,
@@ -47,17 +47,17 @@ export class RangeScan implements LocalCursor {
   }
 
   next(): Promise<[Key, Version] | undefined> {
-    return this.#order.perform(this.#advance, () => this.#found)
+    return this.#order.perform(this.advance, () => this.found)
   }
 
   /**
-   * Locks the range up to the next entry, and leaves that entry in `#found`. After a wait this seeks
+   * Locks the range up to the next entry, and leaves that entry in `found`. After a wait this seeks
    * again, since the transaction that held the lock may have added or removed keys.
    */
-  readonly #advance = (): Wait => {
+  readonly advance = (): Wait => {
     const { versions, isolation } = this.#tx
     this.number ??= versions.beginScan()
-    this.#found = undefined
+    this.found = undefined
     while (this.#rest.from < this.#rest.to) {
       const key = this.#iterator.seek(this.#rest)
       if (key === undefined) return isolation.scan(this.#rest)
@@ -69,7 +69,7 @@ export class RangeScan implements LocalCursor {
       if (version === undefined) versions.noteEmpty(passed)
       // Keys created since the scan began are skipped, or a loop that copies each would never end.
       if (version === undefined || versions.isCreatedSince(this.number, key)) continue
-      this.#found = [key, version]
+      this.found = [key, version]
       break
     }
     return undefined

@@ -72,11 +72,14 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
   setIndex = -1
   /** Lets the handle of a transaction from `begin()` clean up after an abort. */
   onAbort: (() => void) | undefined
+  /** Called once a commit is in the commit queue, so that a write which must follow it can start. */
+  onQueued: (() => void) | undefined
 
   readonly #serial: number
   readonly #start: AttemptStart
   #controller: AbortController | undefined
   #subtasks: Subtasks | undefined
+  #date: number | undefined
   /** True once an abort has released the locks, which it does after cancelling the children. */
   #hasReleased = false
 
@@ -140,6 +143,11 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
   /** The depth as users count it, for which a call to another node is one level and not two. */
   get nesting(): number {
     return this.hooks?.nesting ?? this.depth
+  }
+
+  /** The wall-clock time by which the whole tree judges expiry. It is fixed at its first use. */
+  get date(): number {
+    return this.parent?.date ?? (this.#date ??= this.context.clock.date())
   }
 
   get isPrepared(): boolean {
@@ -303,6 +311,7 @@ export class Transaction implements LocalTransaction, Attempt<Transaction> {
       } else if (this.hasWrites) {
         const entry = { kind: 'commit', intentions } as const
         saved = save === undefined ? queueOf(this.context).submit(entry) : save(entry)
+        this.onQueued?.()
       }
       this.isolation.publish?.(intentions)
     }

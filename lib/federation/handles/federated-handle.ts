@@ -1,7 +1,12 @@
 import { checkFunction, checkTransactionOptions, show } from '../../api/check-options.js'
 import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../../api/options.js'
 import { handled, rejected } from '../../base/promises.js'
-import type { LocalTransactions, ObjectMethods } from '../../engine/index.js'
+import {
+  TRANSACTION,
+  type LocalTransaction,
+  type LocalTransactions,
+  type ObjectMethods,
+} from '../../engine/index.js'
 import { PactError, quote } from '../../errors.js'
 import { isName, NAME } from '../../network/names.js'
 import type {
@@ -45,6 +50,10 @@ export class FederatedHandle implements FederatedTransaction {
     this.#procedures = procedures
     this.#transactions = tx.tree.context.engine.transactions
     this.#store = this.#transactions.handleOn(tx.local, tx.local.objects)
+  }
+
+  get [TRANSACTION](): LocalTransaction {
+    return this.#tx.local
   }
 
   get id(): string {
