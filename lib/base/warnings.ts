@@ -16,6 +16,8 @@ export type PactWarningCode =
   | 'PACT_SEAL_FAILED'
   /** An automatic checkpoint or compaction failed, and is tried again later. */
   | 'PACT_CHECKPOINT_FAILED'
+  /** Expired records could not be deleted, and are tried again later. No read shows them. */
+  | 'PACT_SWEEP_FAILED'
   /** A sync that no call was waiting for failed, or `close()` found the files changed. Writing has stopped. */
   | 'PACT_SYNC_FAILED'
   /** A write that nobody awaited came after its commit, and was not stored. */

@@ -34,6 +34,8 @@ export interface Engine {
   readonly codec: ValueCodec
   /** True if the engine refuses every write. Unless it is shared, it shows one moment of the store. */
   readonly isReadOnly: boolean
+  /** The longest wait for another transaction, in milliseconds. */
+  readonly lockTimeout: number
   /** True if no transaction or other call is running that `close` would wait for. */
   readonly isIdle: boolean
   /** Present if other processes may commit, so that even a read-only engine moves on. */

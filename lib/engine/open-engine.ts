@@ -140,13 +140,13 @@ class LocalEngine implements Engine, LocalState {
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly isReadOnly: boolean
+  readonly lockTimeout: number
   readonly history: History | undefined
   readonly #files: OpenFiles
   /** The state that all transactions share, the commit queue included. */
   readonly #shared: TransactionContext & { readonly durable: DurableState }
   readonly #transactions: TransactionManager
   /** Also how long `close` lets running transactions go on before it cancels them. */
-  readonly #lockTimeout: number
   readonly #stopLockChecks: Cancel | undefined
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined
@@ -167,7 +167,7 @@ class LocalEngine implements Engine, LocalState {
     this.isReadOnly = recovery === undefined
     this.history = files.history
     this.#files = files
-    this.#lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
+    this.lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
 
     const listener: QueueListener = {
       onShown: (batch) => {
@@ -190,7 +190,7 @@ class LocalEngine implements Engine, LocalState {
       warn,
       codec,
       durable,
-      control: controlFor(options, this.#lockTimeout, clock, hybridClock),
+      control: controlFor(options, this.lockTimeout, clock, hybridClock),
       queue: recovery && new CommitQueue(recovery, clock, isStrict, listener, memory),
       isReadOnly: this.isReadOnly,
       idPrefix: clock.randomBytes(12).toString('hex'),
@@ -340,7 +340,7 @@ class LocalEngine implements Engine, LocalState {
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),
-      this.#transactions.close(this.#lockTimeout),
+      this.#transactions.close(this.lockTimeout),
     ])
     // No call waits for a host's records of tokens, and a write must not overlap the seal.
     await this.#host?.drain()

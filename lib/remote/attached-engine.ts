@@ -55,10 +55,10 @@ export class AttachedEngine implements Engine {
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly isReadOnly: boolean
+  readonly lockTimeout: number
   readonly #follower: Follower
   readonly #client: Client
   readonly #transactions: ForwardedTransactions
-  readonly #lockTimeout: number
   #listener: CommitListener | undefined
   #batchWriter: OrderedBatchWriter | undefined
   #isWatching = false
@@ -76,7 +76,7 @@ export class AttachedEngine implements Engine {
     this.codec = new ValueCodec(shapes)
     this.isReadOnly = options.readOnly === true
     this.#follower = follower
-    this.#lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
+    this.lockTimeout = options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT
     this.#client = new Client({ id: clientId, process, follower, hybridClock, onBusy })
     this.#transactions = new ForwardedTransactions({
       directory: context.directory,
@@ -87,7 +87,7 @@ export class AttachedEngine implements Engine {
       owner: this.isReadOnly ? undefined : this.#client,
       hybridClock,
       idPrefix: clientId,
-      lockTimeout: this.#lockTimeout,
+      lockTimeout: this.lockTimeout,
       deadlock: options.deadlock,
     })
     shapes.onRefused = (shape) => this.#client.propose(shape)
@@ -260,9 +260,9 @@ export class AttachedEngine implements Engine {
   /** Running calls are cancelled after `lockTimeout`. An owner that stays silent as long again is left. */
   async #close(options?: CloseOptions): Promise<void> {
     const closed = new PactError('PACT_CLOSED', 'The store was closed before its owner answered.')
-    const cancelTimer = this.clock.after(2 * this.#lockTimeout, () => this.abandon(closed))
+    const cancelTimer = this.clock.after(2 * this.lockTimeout, () => this.abandon(closed))
     if (this.#batchWriter !== undefined) await this.#batchWriter.whenSubmitted()
-    await this.#transactions.manager.close(this.#lockTimeout)
+    await this.#transactions.manager.close(this.lockTimeout)
     cancelTimer()
     this.#isClosed = true
     this.#client.close(closed)

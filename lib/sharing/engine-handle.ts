@@ -55,10 +55,10 @@ export class EngineHandle implements Engine, Sharing {
   readonly clock: Clock
   readonly warn: Warn
   readonly isReadOnly: boolean
+  readonly lockTimeout: number
   readonly #shared: SharedEngine
   /** Gives up this open's use of the shared engine, which closes with its last user. */
   readonly #release: () => Promise<void>
-  readonly #lockTimeout: number
   readonly #running: RunningCalls
   /** The transactions from `begin()`, some of which have ended. */
   #begun: LocalTransaction[] = []
@@ -75,7 +75,7 @@ export class EngineHandle implements Engine, Sharing {
     this.isReadOnly = isReadOnly
     this.#shared = shared
     this.#release = release
-    this.#lockTimeout = shared.lockTimeout
+    this.lockTimeout = shared.lockTimeout
     this.#running = new RunningCalls(clock, new IndexedSet())
     shared.noteOpened()
   }
@@ -225,7 +225,7 @@ export class EngineHandle implements Engine, Sharing {
     this.#shared.noteClosing()
     // Transactions from `begin()` abort first, since a running call may be waiting for their locks.
     for (const tx of this.#begun) if (!tx.isEnding) tx.fail(closedBeforeCommit())
-    await this.#running.drain(this.#lockTimeout, (overdue) => {
+    await this.#running.drain(this.lockTimeout, (overdue) => {
       for (const call of overdue) call.cancel(closedBeforeCommit())
     })
     try {
@@ -245,7 +245,7 @@ export class EngineHandle implements Engine, Sharing {
 
   #track<T>(start: () => Promise<T>, call = new Call()): Promise<T> {
     // Without a timeout, nothing else keeps an owner alive while it waits for another process's lock.
-    const release = this.#lockTimeout === Infinity ? this.#shared.keepAlive.hold() : ignore
+    const release = this.lockTimeout === Infinity ? this.#shared.keepAlive.hold() : ignore
     const end = (): void => {
       this.#running.remove(call)
       release()
