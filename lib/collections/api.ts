@@ -5,27 +5,20 @@ import type { GetOptions } from '../api/options.js'
 import type { Snapshot, Store } from '../api/store.js'
 import type { Transaction } from '../api/transaction.js'
 import type {
-  ArrayField,
-  Field,
-  IndexValue,
+  ExpectedIndex,
+  ExpectedKey,
+  IndexField,
   KeyField,
   KeyPart,
-  KeyValue,
   LeadingParts,
   OneOrMore,
+  RecordKey,
   TimeField,
   UntypedRecord,
+  ValueOf,
 } from './fields.js'
 
-export type { KeyPart, UntypedRecord }
-
-/**
- * A record's key, or its value in an index: one part for one field, and an array for several.
- *
- * @example
- * const keys: RecordKey[] = [17, ['paris', 17]]
- */
-export type RecordKey = KeyPart | readonly KeyPart[]
+export type { KeyPart, RecordKey, UntypedRecord }
 
 /**
  * The definition of an index on records of the type `R`.
@@ -33,22 +26,13 @@ export type RecordKey = KeyPart | readonly KeyPart[]
  * @example
  * const recent: IndexOptions<{ user: string; at: Date }> = { on: ['user', 'at'] }
  */
-export type IndexOptions<R = UntypedRecord> = PlainIndexOptions<R> | EachIndexOptions<R>
-
-interface PlainIndexOptions<R> {
+export interface IndexOptions<R = UntypedRecord> {
   /** A field, or several. A dot leads into an object. A record that lacks one is not in the index. */
-  on: OneOrMore<Field<R>>
+  on: OneOrMore<IndexField<R>>
   /** Refuses a second record with the same value, unless a part of that value is `null`. */
   unique?: boolean | undefined
-  /** With `true`, the index has an entry for each element of an array. */
-  each?: false | undefined
-}
-
-interface EachIndexOptions<R> extends Omit<PlainIndexOptions<R>, 'on' | 'each'> {
-  /** A field that holds an array, or several fields of which one does. */
-  on: ArrayField<R> | readonly (Field<R> | ArrayField<R>)[]
-  /** The index has an entry for each element of the array. */
-  each: true
+  /** Gives the index an entry for each element of an array. A field with an array needs it. */
+  each?: boolean | undefined
 }
 
 /**
@@ -189,6 +173,8 @@ export interface TransactionUniqueIndex<R = UntypedRecord, K = RecordKey> extend
   get(value: K, options?: GetOptions): Promise<R | undefined>
 }
 
+type On<Options> = Options extends { on: infer Fields } ? Fields : never
+
 /** An index has `get` unless its definition shows that it is not unique. */
 type IfUnique<Options, Yes, No> = 'unique' extends keyof Options
   ? true extends Options['unique' & keyof Options]
@@ -199,16 +185,16 @@ type IfUnique<Options, Yes, No> = 'unique' extends keyof Options
 type Indexes<R, I> = {
   readonly [Name in keyof I]: IfUnique<
     I[Name],
-    UniqueIndex<R, IndexValue<R, I[Name]>>,
-    Index<R, IndexValue<R, I[Name]>>
+    UniqueIndex<R, ValueOf<R, On<I[Name]>>>,
+    Index<R, ValueOf<R, On<I[Name]>>>
   >
 }
 
 type TransactionIndexes<R, I> = {
   readonly [Name in keyof I]: IfUnique<
     I[Name],
-    TransactionUniqueIndex<R, IndexValue<R, I[Name]>>,
-    TransactionIndex<R, IndexValue<R, I[Name]>>
+    TransactionUniqueIndex<R, ValueOf<R, On<I[Name]>>>,
+    TransactionIndex<R, ValueOf<R, On<I[Name]>>>
   >
 }
 
@@ -335,16 +321,38 @@ type Input<R, W> = unknown extends W
     : R
   : W
 
-/** The signature of `collection()`. */
+type UncheckedIndex = Omit<IndexOptions, 'on'> & { on: OneOrMore<string> }
+
+/** `K` if it is right, and otherwise the type that shows what is wrong. */
+type CheckedKey<R, K> = [K] extends [ExpectedKey<R, K>] ? K : NoInfer<ExpectedKey<R, K>>
+
+/** The same for indexes. An inferred type takes in any option, so this also looks for unknown ones. */
+type CheckedIndexes<R, I> = string extends keyof I
+  ? I
+  : I extends {
+        [Name in keyof I]: keyof I[Name] extends keyof IndexOptions
+          ? ExpectedIndex<R, On<I[Name]>>
+          : never
+      }
+    ? I
+    : NoInfer<{ [Name in keyof I]: ExpectedIndex<R, On<I[Name]>> }>
+
+/**
+ * The signature of `collection()`. With `R` alone given, nothing is inferred: the fields are still
+ * checked, but any index name and any key compile.
+ *
+ * @example
+ * const openOrders = (opener: OpenCollection) => opener(db, 'orders', { key: 'id' })
+ */
 export type OpenCollection = <
   R = UntypedRecord,
-  const K extends OneOrMore<KeyField<R>> = OneOrMore<KeyField<R>>,
+  const K extends OneOrMore<string> = OneOrMore<KeyField<R>>,
   W = unknown,
-  const I extends Record<string, IndexOptions<R>> = unknown extends W
+  const I extends Record<string, UncheckedIndex> = unknown extends W
     ? Record<string, IndexOptions<R>>
     : NoIndexes,
 >(
   store: Store,
   name: string,
-  options: CollectionOptions<R, K, W, I>,
-) => Promise<Collection<R, KeyValue<R, K>, I, Input<R, W>>>
+  options: CollectionOptions<R, CheckedKey<R, K>, W, CheckedIndexes<R, I>>,
+) => Promise<Collection<R, ValueOf<R, K>, I, Input<R, W>>>
