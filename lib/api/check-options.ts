@@ -7,6 +7,7 @@ import type {
   BeginOptions,
   GetOptions,
   HistoryOptions,
+  KeyBounds,
   OpenOptions,
   RangeOptions,
   TransactionOptions,
@@ -236,12 +237,30 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
 
 const BOUNDS = { gt: KEY, gte: KEY, lt: KEY, lte: KEY, prefix: KEY }
 
-export const checkRangeOptions = checker<RangeOptions>('range', {
+const RANGE = {
   ...BOUNDS,
   reverse: ofType('boolean'),
   limit: COUNT,
   keyEncoding: oneOf('utf8', 'bytes'),
-})
+}
+
+export const checkRangeOptions = checker<RangeOptions>('range', RANGE)
+
+export const checkKeysOptions = checker<RangeOptions>('keys', RANGE)
+
+export const checkCountBounds = checker<KeyBounds>('count', BOUNDS)
+
+const checkDeleteRangeOptions = checker<KeyBounds>('deleteRange', BOUNDS)
+
+/** Refuses no bound at all, so that a variable which is `undefined` by mistake empties no store. */
+export function checkDeleteRangeBounds(bounds: unknown): KeyBounds {
+  const { gt, gte, lt, lte, prefix } = checkDeleteRangeOptions(bounds)
+  const copy = { gt, gte, lt, lte, prefix }
+  if (Object.values(copy).some((bound) => bound !== undefined)) return copy
+  throw new TypeError(
+    "deleteRange needs a bound: gt, gte, lt, lte or prefix. To delete every key, pass { gte: '' }.",
+  )
+}
 
 const WATCH = { ...BOUNDS, keyEncoding: oneOf('utf8', 'bytes'), signal: SIGNAL }
 
@@ -297,6 +316,8 @@ export const checkSalvageOptions = checker<SalvageOptions>('salvage', {
 })
 
 export const checkGetOptions = checker<GetOptions>('get', { forUpdate: ofType('boolean') })
+
+export const checkGetManyOptions = checker<GetOptions>('getMany', { forUpdate: ofType('boolean') })
 
 /** Throws unless the argument called `name` is a function. */
 export function checkFunction(value: unknown, name: string): void {

@@ -163,8 +163,13 @@ export interface Progress {
   readonly total: number
 }
 
-/** The options of `range`. A key must meet every bound that is given. */
-export interface RangeOptions {
+/**
+ * A range of keys. A key must meet every bound that is given.
+ *
+ * @example
+ * const january: KeyBounds = { gte: 'order:2027-01', lt: 'order:2027-02' }
+ */
+export interface KeyBounds {
   /** Only keys after this. */
   gt?: Key | undefined
   /** Only keys from this on. */
@@ -175,6 +180,10 @@ export interface RangeOptions {
   lte?: Key | undefined
   /** Only keys whose bytes begin with these. */
   prefix?: Key | undefined
+}
+
+/** The options of `range` and `keys`. */
+export interface RangeOptions extends KeyBounds {
   /** From the last key to the first. */
   reverse?: boolean | undefined
   /** At most this many entries. */

@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { ChangeIterator, ChangesOptions } from './history.js'
-import type { BeginOptions, Key, RangeOptions, TransactionOptions } from './options.js'
+import type { BeginOptions, Key, KeyBounds, RangeOptions, TransactionOptions } from './options.js'
 import type { Stats } from './stats.js'
 import type {
   InDoubt,
@@ -31,8 +31,34 @@ export interface Reader<V = unknown> {
   range(options?: RangeOptions): Iterable<[Key, V]>
 }
 
+/**
+ * The reads of a store or a snapshot that look only at keys, and decode no value.
+ *
+ * @example
+ * const countOrders = (from: KeyReader) => from.count({ prefix: 'order:' })
+ */
+export interface KeyReader {
+  /**
+   * Exactly how many keys lie within the bounds.
+   *
+   * @example
+   * const orders = db.count({ prefix: 'order:' })
+   */
+  count(bounds?: KeyBounds): number
+
+  /**
+   * Like `range`, but gives only the keys.
+   *
+   * @example
+   * const [newest] = db.keys({ prefix: 'order:', reverse: true, limit: 1 })
+   */
+  keys(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): Iterable<string>
+  keys(options: RangeOptions & { keyEncoding: 'bytes' }): Iterable<Uint8Array>
+  keys(options?: RangeOptions): Iterable<Key>
+}
+
 /** The store as of one moment. */
-export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDisposable {
+export interface Snapshot<V = unknown> extends Reader<V>, KeyReader, Disposable, AsyncDisposable {
   /**
    * The position of the last commit that the snapshot shows. It stays readable after `close()`.
    *
@@ -46,7 +72,7 @@ export interface Snapshot<V = unknown> extends Reader<V>, Disposable, AsyncDispo
 
 /** An open store of values of the type `V`. */
 export interface Store<V = unknown>
-  extends Reader<V>, Participant<ManualTransaction<V>>, Disposable, AsyncDisposable {
+  extends Reader<V>, KeyReader, Participant<ManualTransaction<V>>, Disposable, AsyncDisposable {
   /**
    * Names the state after the last commit that wrote. It is opaque, lasts through restarts, and
    * sorts after the positions of earlier states with `<`.
@@ -77,6 +103,23 @@ export interface Store<V = unknown>
   put(key: Key, value: V): Promise<void>
   /** A transaction of one write. Deleting an absent key is no error. */
   delete(key: Key): Promise<void>
+
+  /**
+   * One transaction that writes all of the entries, or none. They are copied at once.
+   *
+   * @example
+   * await db.putMany(users.map((user) => [`user:${user.id}`, user]))
+   */
+  putMany(entries: Iterable<readonly [Key, V]>): Promise<void>
+
+  /**
+   * One transaction that deletes every key within the bounds, and resolves with how many there
+   * were. It needs at least one bound.
+   *
+   * @example
+   * const removed = await db.deleteRange({ prefix: 'session:' })
+   */
+  deleteRange(bounds: KeyBounds): Promise<number>
 
   /**
    * Runs `work`, commits, and resolves with what it returned. If `work` throws, nothing is changed

@@ -1,5 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { GetOptions, Key, RangeOptions, TransactionOptions } from './options.js'
+import type { GetOptions, Key, KeyBounds, RangeOptions, TransactionOptions } from './options.js'
 
 /** Reads and writes that take effect together, and as if no other transaction ran meanwhile. */
 export interface Transaction<V = unknown> {
@@ -38,6 +38,50 @@ export interface Transaction<V = unknown> {
   range(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): AsyncIterable<[string, V]>
   range(options: RangeOptions & { keyEncoding: 'bytes' }): AsyncIterable<[Uint8Array, V]>
   range(options?: RangeOptions): AsyncIterable<[Key, V]>
+
+  /**
+   * Like `range`, but gives only the keys, and decodes no value.
+   *
+   * @example
+   * for await (const key of tx.keys({ prefix: 'seat:' })) taken.add(key)
+   */
+  keys(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): AsyncIterable<string>
+  keys(options: RangeOptions & { keyEncoding: 'bytes' }): AsyncIterable<Uint8Array>
+  keys(options?: RangeOptions): AsyncIterable<Key>
+
+  /**
+   * How many keys lie within the bounds, with the transaction's own writes. No other transaction
+   * can change the answer before this one commits.
+   *
+   * @example
+   * if ((await tx.count({ prefix: 'seat:' })) >= 200) throw new Error('sold out')
+   */
+  count(bounds?: KeyBounds): Promise<number>
+
+  /**
+   * Like a `get` of each key. The values come in the order of the keys.
+   *
+   * @example
+   * const [from, to] = await tx.getMany(['account:a', 'account:b'], { forUpdate: true })
+   */
+  getMany(keys: Iterable<Key>, options?: GetOptions): Promise<(V | undefined)[]>
+
+  /**
+   * Like a `put` of each entry. All are copied at once, and if any fails, so does the transaction.
+   *
+   * @example
+   * await tx.putMany([['seat:12A', booking], ['seat:12B', booking]])
+   */
+  putMany(entries: Iterable<readonly [Key, V]>): Promise<void>
+
+  /**
+   * Deletes every key within the bounds, and resolves with how many there were. It needs at least
+   * one bound. Like `put`, it takes effect even if it is not awaited.
+   *
+   * @example
+   * const removed = await tx.deleteRange({ prefix: 'cart:ada:' })
+   */
+  deleteRange(bounds: KeyBounds): Promise<number>
 
   /**
    * Runs `work` as a subtransaction. If it throws, only its own work is undone.

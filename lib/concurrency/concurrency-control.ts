@@ -178,6 +178,11 @@ export interface Isolation {
   /** Called once before the function of a top-level transaction is run again. */
   beforeRetry(): Wait
   access(key: Key, access: Access): Wait
+  /**
+   * Present where each request costs a round trip: asks for many keys in one. The caller awaits the
+   * result once, and must still call `access` for each key.
+   */
+  askAhead?(keys: readonly Key[], access: Access): Wait
   /** Asks to read a range. The keys that are absent from the range are protected too. */
   scan(range: KeyRange): Wait
   beginChild(owner: LockOwner): Isolation

@@ -20,6 +20,7 @@ import type { IntentionsList } from '../recovery/intentions-list.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { Batch, CloseOptions } from '../recovery/recovery-manager.js'
 import type { CallOptions } from '../transaction/retry-loop.js'
+import type { BulkWrite } from '../transaction/write-order.js'
 import type { AttachedNode, NodeEngine } from './node-engine.js'
 
 /**
@@ -58,6 +59,11 @@ export interface Engine {
 
   /** Commits one version, as a transaction of its own. */
   write(key: Key, version: Version): Promise<void>
+  /**
+   * Commits many versions, or deletes a range, as one transaction that keeps its order with `write`.
+   * Resolves with the number of keys.
+   */
+  writeBulk(write: BulkWrite): Promise<number>
   /** Runs `work` as a transaction, and again after each conflict, until it commits or fails. */
   transaction<V, T>(work: Work<V, T>, options: CallOptions): Promise<T>
   /** Starts a transaction that its caller commits, prepares or aborts. */

@@ -200,6 +200,9 @@ export type {
 export type { LocalTransactions } from '../transaction/transaction-manager.js'
 export { isLocalTransaction } from '../transaction/transaction.js'
 export type { ObjectMethods } from '../transaction/handle.js'
+export type { BulkAccess, Entries } from '../transaction/local-transaction.js'
+export type { BulkWrite } from '../transaction/write-order.js'
+export { encodeEntries, sizeOfVersion } from '../transaction/bulk-operations.js'
 export type { StoreBranch } from '../transaction/manual-handle.js'
 export {
   retryKeyOf,

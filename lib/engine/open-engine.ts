@@ -46,6 +46,7 @@ import {
 import { readOnly } from '../transaction/failures.js'
 import { Handle } from '../transaction/handle.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
+import type { BulkWrite } from '../transaction/write-order.js'
 import { OrderedBatchWriter, unlockedTarget } from './batch-writer.js'
 import { backUp } from './copy.js'
 import type { BatchWriter, CommitListener, Engine } from './engine.js'
@@ -246,6 +247,11 @@ class LocalEngine implements Engine, LocalState {
   write(key: Key, version: Version): Promise<void> {
     this.#useOnly('transactions')
     return this.#transactions.write(key, version)
+  }
+
+  writeBulk(write: BulkWrite): Promise<number> {
+    this.#useOnly('transactions')
+    return this.#transactions.writeBulk(write)
   }
 
   transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {

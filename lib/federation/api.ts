@@ -90,7 +90,17 @@ export type FederatedWork<V, P extends Participants, T, N = unknown> = (
 /** A transaction's reads and writes on one node's store. */
 export type RemoteStore<V = unknown> = Pick<
   Transaction<V>,
-  'get' | 'has' | 'put' | 'delete' | 'update' | 'range'
+  | 'get'
+  | 'has'
+  | 'put'
+  | 'delete'
+  | 'update'
+  | 'range'
+  | 'keys'
+  | 'count'
+  | 'getMany'
+  | 'putMany'
+  | 'deleteRange'
 >
 
 /** A transaction that can reach beyond the store of the node where it runs. */

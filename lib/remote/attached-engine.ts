@@ -14,6 +14,7 @@ import {
   statsOf,
   ValueCodec,
   type BatchWriter,
+  type BulkWrite,
   type CloseOptions,
   type CommitListener,
   type CurrentObjects,
@@ -175,6 +176,10 @@ export class AttachedEngine implements Engine {
 
   write(key: Key, version: Version): Promise<void> {
     return this.#transactions.write(key, version)
+  }
+
+  writeBulk(write: BulkWrite): Promise<number> {
+    return this.#transactions.writeBulk(write)
   }
 
   transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {

@@ -10,6 +10,7 @@ import {
   closedBeforeCommit,
   Handle,
   type BatchWriter,
+  type BulkWrite,
   type CommitListener,
   type CurrentObjects,
   type Engine,
@@ -127,6 +128,10 @@ export class EngineHandle implements Engine, Sharing {
 
   write(key: Key, version: Version): Promise<void> {
     return this.#inOrder((engine) => engine.write(key, version))
+  }
+
+  writeBulk(write: BulkWrite): Promise<number> {
+    return this.#inOrder((engine) => engine.writeBulk(write))
   }
 
   transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {

@@ -1,6 +1,6 @@
-import { checkRangeOptions } from '../api/check-options.js'
-import type { Key, RangeOptions } from '../api/options.js'
-import type { Reader } from '../api/store.js'
+import { checkCountBounds, checkKeysOptions, checkRangeOptions } from '../api/check-options.js'
+import type { Key, KeyBounds, RangeOptions } from '../api/options.js'
+import type { KeyReader, Reader } from '../api/store.js'
 import {
   decodeKeyOf,
   encodeRange,
@@ -18,7 +18,7 @@ export type RangeSource = Pick<FrozenObjects, 'cursor' | 'release'>
  * The synchronous reads that a store and its snapshots have in common. A method's `extra` is any
  * argument beyond those that it takes, which earns a warning if it looks like options.
  */
-export abstract class ObjectReader<V> implements Reader<V> {
+export abstract class ObjectReader<V> implements Reader<V>, KeyReader {
   /** The codec of what `objects()` returns now. A shared store's changes with its role. */
   protected abstract codec(): ValueCodec
   /** The objects to read now. Throws `PACT_CLOSED` once the reader is closed. */
@@ -46,19 +46,31 @@ export abstract class ObjectReader<V> implements Reader<V> {
     const keys = encodeRange(checked)
     return new Range(this.frozenObjects(), this.codec(), keys, checked, () => this.objects())
   }
+
+  keys<K extends Key>(options?: RangeOptions): Iterable<K> {
+    const checked = checkKeysOptions(options)
+    const keys = encodeRange(checked)
+    return new Range(this.frozenObjects(), undefined, keys, checked, () => this.objects())
+  }
+
+  count(bounds?: KeyBounds): number {
+    const keys = encodeRange(checkCountBounds(bounds))
+    return this.objects().count(keys)
+  }
 }
 
 /**
- * What `range()` returns. Each iteration starts anew and shows the moment of that call, so reaching
+ * What `range()` and `keys()` return. Each iteration starts anew and shows the moment of that call, so reaching
  * the end releases nothing: the range keeps its objects until it is disposed of or is garbage.
  *
  * The public type is a plain `Iterable`. Adding `Disposable` to it would break the programs that
  * implement or mock `Reader`.
  */
-class Range<K extends Key, V> implements Iterable<[K, V]>, Disposable {
+class Range<Item> implements Iterable<Item>, Disposable {
   /** `undefined` once the range has been disposed of. */
   #source: RangeSource | undefined
-  readonly #codec: ValueCodec
+  /** `undefined` if the items are keys alone, and not entries. */
+  readonly #codec: ValueCodec | undefined
   readonly #keys: KeyRange
   readonly #reverse: boolean
   readonly #limit: number
@@ -68,7 +80,7 @@ class Range<K extends Key, V> implements Iterable<[K, V]>, Disposable {
 
   constructor(
     source: RangeSource,
-    codec: ValueCodec,
+    codec: ValueCodec | undefined,
     keys: KeyRange,
     { reverse = false, limit = Infinity, keyEncoding = 'utf8' }: RangeOptions,
     checkReaderOpen: () => void,
@@ -82,8 +94,9 @@ class Range<K extends Key, V> implements Iterable<[K, V]>, Disposable {
     this.#checkReaderOpen = checkReaderOpen
   }
 
-  [Symbol.iterator](): IterableIterator<[K, V]> {
-    const cursor = this.#source?.cursor(this.#keys, this.#reverse)
+  [Symbol.iterator](): IterableIterator<Item> {
+    const codec = this.#codec
+    const cursor = this.#source?.cursor(this.#keys, this.#reverse, codec === undefined)
     let left = this.#limit
     return {
       next: () => {
@@ -91,8 +104,8 @@ class Range<K extends Key, V> implements Iterable<[K, V]>, Disposable {
         if (cursor === undefined || this.#source === undefined) throw rangeDisposed()
         const version = left-- > 0 ? cursor.next() : undefined
         if (version === undefined) return { done: true, value: undefined }
-        const key = decodeKeyOf(version, this.#keyEncoding) as K
-        return { done: false, value: [key, this.#codec.decode(version) as V] }
+        const key = decodeKeyOf(version, this.#keyEncoding)
+        return { done: false, value: (codec ? [key, codec.decode(version)] : key) as Item }
       },
       [Symbol.iterator]() {
         return this

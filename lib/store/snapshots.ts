@@ -148,6 +148,6 @@ class OpenSnapshot<V> extends ObjectReader<V> implements Snapshot<V> {
   /** A range borrows the snapshot's objects, so it gets no `release`. */
   protected frozenObjects(): RangeSource {
     const objects = this.objects()
-    return { cursor: (range, reverse) => objects.cursor(range, reverse) }
+    return { cursor: (...args) => objects.cursor(...args) }
   }
 }

@@ -7,13 +7,14 @@
 import {
   checkBeginOptions,
   checkChangesOptions,
+  checkDeleteRangeBounds,
   checkFunction,
   checkId,
   checkTransactionOptions,
   checkWatchOptions,
 } from '../api/check-options.js'
 import type { ChangeIterator, ChangesOptions } from '../api/history.js'
-import type { BeginOptions, Key, TransactionOptions } from '../api/options.js'
+import type { BeginOptions, Key, KeyBounds, TransactionOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { Snapshot, Store } from '../api/store.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
@@ -21,11 +22,14 @@ import type { Change, WatchOptions } from '../api/watch.js'
 import { rejected } from '../base/promises.js'
 import {
   directoryOf,
+  encodeEntries,
   encodeKey,
+  encodeRange,
   formatPosition,
   IgnoredOptions,
   makeDeletion,
   readOnly,
+  sizeOfVersion,
   type AttachedNode,
   type CurrentObjects,
   type Engine,
@@ -100,6 +104,22 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
   delete(key: Key, extra?: unknown): Promise<void> {
     this.#ignoredOptions.check('delete', extra)
     return this.#write(key, makeDeletion)
+  }
+
+  async putMany(entries: Iterable<readonly [Key, V]>, extra?: unknown): Promise<void> {
+    this.#ignoredOptions.check('putMany', extra)
+    this.#checkWritable()
+    const { codec } = this.#engine
+    const write = encodeEntries(entries, (key, value) => codec.encode(key, value), sizeOfVersion)
+    // The iterable is the user's code, and may have closed the store.
+    this.#checkOpen()
+    await this.#engine.writeBulk(write)
+  }
+
+  async deleteRange(bounds: KeyBounds, extra?: unknown): Promise<number> {
+    this.#ignoredOptions.check('deleteRange', extra)
+    this.#checkWritable()
+    return this.#engine.writeBulk({ range: encodeRange(checkDeleteRangeBounds(bounds)) })
   }
 
   transaction<T>(work: Work<V, T>, options?: TransactionOptions): Promise<T> {
@@ -210,9 +230,7 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   #write(key: Key, makeVersion: (key: string) => Version): Promise<void> {
     try {
-      this.#checkOpen()
-      // `PACT_READ_ONLY` takes precedence over an error in the key or the value.
-      if (this.#engine.isReadOnly) throw readOnly()
+      this.#checkWritable()
       const encoded = encodeKey(key)
       return this.#engine.write(encoded, makeVersion(encoded))
     } catch (error) {
@@ -236,6 +254,12 @@ export class OpenStore<V> extends ObjectReader<V> implements Store<V> {
 
   #checkOpen(): void {
     if (this.#closing !== undefined) throw closed()
+  }
+
+  /** `PACT_READ_ONLY` takes precedence over an error in a key or a value. */
+  #checkWritable(): void {
+    this.#checkOpen()
+    if (this.#engine.isReadOnly) throw readOnly()
   }
 
   #checkReadable(): void {

@@ -206,6 +206,13 @@ export class ForwardedAttempt implements ForwardedEnding, Requester, GroupMember
     return this.#lock(asker, { keys: [key], accesses: [access], ranges: [] })
   }
 
+  askAhead(asker: ForwardedIsolation, wanted: readonly Key[], access: Access): Wait {
+    if (this.#mode !== 'locks') return undefined
+    const keys = [...new Set(wanted)].filter((key) => !asker.holds(key, access)).sort()
+    if (keys.length === 0) return undefined
+    return this.#lock(asker, { keys, accesses: keys.map(() => access), ranges: [] })
+  }
+
   scan(asker: ForwardedIsolation, range: KeyRange): Wait {
     asker.used.addRange(range)
     if (this.#mode === 'snapshot') return undefined
@@ -464,6 +471,10 @@ class ForwardedIsolation implements Isolation {
 
   access(key: Key, access: Access): Wait {
     return this.#local?.access(key, access) ?? this.#attempt.access(this, key, access)
+  }
+
+  askAhead(keys: readonly Key[], access: Access): Wait {
+    return this.#attempt.askAhead(this, keys, access)
   }
 
   scan(range: KeyRange): Wait {

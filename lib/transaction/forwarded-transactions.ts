@@ -16,8 +16,10 @@ import { Handle } from './handle.js'
 import type { AttemptSource, AttemptStart } from './local-transaction.js'
 import { ManualHandle, type ManualScope } from './manual-handle.js'
 import { RetryGroup, type GroupScope } from './retry-group.js'
+import type { AttemptWork, CallOptions } from './retry-loop.js'
 import { TransactionManager } from './transaction-manager.js'
 import { Transaction } from './transaction.js'
+import { performBulkWrite, type BulkWrite } from './write-order.js'
 
 /** What the transactions of an attached engine are made from. */
 export interface ForwardingParts extends Pick<
@@ -104,6 +106,15 @@ export class ForwardedTransactions {
   }
 
   run<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
+    return this.#run((tx) => work(new Handle(tx)), options)
+  }
+
+  writeBulk(write: BulkWrite): Promise<number> {
+    const work = (tx: Transaction): Promise<number> => performBulkWrite(tx, write)
+    return this.#manager.writeOrder.run(write, (after) => this.#run(work, { after }))
+  }
+
+  #run<T>(work: AttemptWork<Transaction, T>, options: CallOptions): Promise<T> {
     let last: ForwardedAttempt | undefined
     let group: RetryGroup | undefined
     // A group may cost a try, which a limit on retries is not meant to be spent on.
@@ -119,13 +130,16 @@ export class ForwardedTransactions {
       return new Transaction(this.#context, undefined, priority, withAttempt)
     }
     this.#context.hybridClock.catchUp()
-    return this.#manager.runTopLevel({ newAttempt, admit }, (tx) => work(new Handle(tx)), options)
+    return this.#manager.runTopLevel({ newAttempt, admit }, work, options)
   }
 
   /** A lone write passes the same gate as transactions, so that it is sent in the order of the calls. */
   write(key: Key, version: Version): Promise<void> {
     this.#context.hybridClock.catchUp()
-    return this.#manager.runTopLevel(this.#loneWrites, (tx) => tx.objects.write(key, version), {})
+    const after = this.#manager.writeOrder.admitLoneWrite(key)
+    return this.#manager.runTopLevel(this.#loneWrites, (tx) => tx.objects.write(key, version), {
+      after,
+    })
   }
 
   begin<V>(options: BeginOptions): ManualTransaction<V> {

@@ -91,8 +91,12 @@ export class ForwardedView implements SharedVersions {
     return granted ? unlessDeleted(granted) : this.#pool.get(this.ensureSnapshot(), key, hash)
   }
 
-  cursor(range: KeyRange, reverse: boolean): Cursor {
-    return this.ensureSnapshot().objects.cursor(range, reverse)
+  count(range: KeyRange): number {
+    return this.ensureSnapshot().objects.count(range)
+  }
+
+  cursor(range: KeyRange, reverse: boolean, keysOnly?: boolean): Cursor {
+    return this.ensureSnapshot().objects.cursor(range, reverse, keysOnly)
   }
 
   /** Finds no queued batch, since it is the owner that waits for those. */

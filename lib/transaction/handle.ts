@@ -1,17 +1,33 @@
 import {
+  checkCountBounds,
+  checkDeleteRangeBounds,
   checkFunction,
+  checkGetManyOptions,
   checkGetOptions,
+  checkKeysOptions,
   checkRangeOptions,
   checkTransactionOptions,
 } from '../api/check-options.js'
-import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../api/options.js'
+import type {
+  GetOptions,
+  Key,
+  KeyBounds,
+  RangeOptions,
+  TransactionOptions,
+} from '../api/options.js'
 import type { Transaction as PublicTransaction, Work } from '../api/transaction.js'
 import { handled, rejected } from '../base/promises.js'
-import { encodeRange } from '../codec/key-range.js'
+import { encodeRange, type KeyRange } from '../codec/key-range.js'
 import { decodeKey, encodeKey } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
+import { encodeEntries, encodeKeys } from './bulk-operations.js'
 import { readOnly } from './failures.js'
-import type { AttemptSource, LocalTransaction, ObjectAccess } from './local-transaction.js'
+import type {
+  AttemptSource,
+  LocalTransaction,
+  ObjectAccess,
+  RangeCursor,
+} from './local-transaction.js'
 import { failWrite } from './missing-await.js'
 import { startSubtransaction } from './retry-loop.js'
 import { TRANSACTION } from './steps.js'
@@ -26,7 +42,17 @@ import { encodeToWrite, update } from './update.js'
 /** The methods of a public transaction that read and write objects. */
 export type ObjectMethods<V> = Pick<
   ObjectHandle<V, unknown>,
-  'get' | 'has' | 'put' | 'delete' | 'update' | 'range'
+  | 'get'
+  | 'has'
+  | 'put'
+  | 'delete'
+  | 'update'
+  | 'range'
+  | 'keys'
+  | 'count'
+  | 'getMany'
+  | 'putMany'
+  | 'deleteRange'
 >
 
 /** A transaction's reads and writes on one store: its own, or that of another node. */
@@ -91,22 +117,91 @@ export class ObjectHandle<V, Stored> {
     }
   }
 
-  /** Bad options throw at once. Each iteration of the result is a new scan. */
+  getMany(keys: Iterable<Key>, options?: GetOptions): Promise<(V | undefined)[]> {
+    try {
+      const forUpdate = checkGetManyOptions(options).forUpdate === true
+      const encoded = encodeKeys(keys)
+      this.#tx.checkUsable('read')
+      const { bulk, decode } = this.#objects
+      return bulk.readAll(encoded, forUpdate, decode) as Promise<(V | undefined)[]>
+    } catch (error) {
+      return handled(rejected(error))
+    }
+  }
+
+  putMany(entries: Iterable<readonly [Key, V]>, extra?: unknown): Promise<void> {
+    const [tx, objects] = [this.#tx, this.#objects]
+    try {
+      this.#checkWritable('tx.putMany', extra)
+      const { bulk } = objects
+      const encoded = encodeEntries(
+        entries,
+        (key, value) => objects.encode(key, value),
+        bulk.sizeOf,
+      )
+      // The iterable is the user's code, and may have ended the transaction.
+      tx.checkUsable('write')
+      if (Object.is(objects, tx.objects))
+        for (const key of encoded.keys) tx.context.unlockedReads.onWrite(tx, key)
+      return bulk.writeAll(encoded)
+    } catch (error) {
+      return failWrite(tx, error)
+    }
+  }
+
+  deleteRange(bounds: KeyBounds, extra?: unknown): Promise<number> {
+    try {
+      this.#checkWritable('tx.deleteRange', extra)
+      return this.#objects.bulk.deleteRange(encodeRange(checkDeleteRangeBounds(bounds)))
+    } catch (error) {
+      return failWrite(this.#tx, error)
+    }
+  }
+
+  count(bounds?: KeyBounds): Promise<number> {
+    try {
+      this.#tx.checkUsable('read')
+      return this.#objects.bulk.count(encodeRange(checkCountBounds(bounds)))
+    } catch (error) {
+      return handled(rejected(error))
+    }
+  }
+
   range<K extends Key>(options?: RangeOptions): AsyncIterable<[K, V]> {
-    const checked = checkRangeOptions(options)
-    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = checked
-    const range = encodeRange(checked)
-    const tx = this.#tx
     const objects = this.#objects
+    return this.#scan(
+      checkRangeOptions(options),
+      (range, reverse) => objects.scan(range, reverse),
+      (key, stored) => [key as K, objects.decode(stored) as V],
+    )
+  }
+
+  keys<K extends Key>(options?: RangeOptions): AsyncIterable<K> {
+    return this.#scan(
+      checkKeysOptions(options),
+      (range, reverse) => this.#objects.bulk.scanKeys(range, reverse),
+      (key) => key as K,
+    )
+  }
+
+  /** Bad options throw at once. Each iteration of the result is a new scan. */
+  #scan<Found, Item>(
+    options: RangeOptions,
+    open: (range: KeyRange, reverse: boolean) => RangeCursor<Found>,
+    itemOf: (key: Key, found: Found) => Item,
+  ): AsyncIterable<Item> {
+    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = options
+    const range = encodeRange(options)
+    const tx = this.#tx
     return {
       async *[Symbol.asyncIterator]() {
-        const cursor = objects.scan(range, reverse)
+        const cursor = open(range, reverse)
         try {
           for (let left = limit; left > 0; left--) {
             tx.checkUsable('read')
             const found = await cursor.next(left)
             if (found === undefined) return
-            yield [decodeKey(found[0], keyEncoding) as K, objects.decode(found[1]) as V]
+            yield itemOf(decodeKey(found[0], keyEncoding), found[1])
           }
         } finally {
           cursor.close?.()
@@ -115,13 +210,17 @@ export class ObjectHandle<V, Stored> {
     }
   }
 
-  /** Makes the checks that every write starts with, and encodes the key. */
-  #keyToWrite(method: string, key: Key, extra: unknown): string {
+  /** Makes the checks that every write starts with. */
+  #checkWritable(method: string, extra: unknown): void {
     const tx = this.#tx
     tx.context.ignoredOptions.check(method, extra)
     tx.checkUsable('write')
     // A read-only store says so before it judges the key or the value.
     if (tx.context.isReadOnly) throw readOnly()
+  }
+
+  #keyToWrite(method: string, key: Key, extra: unknown): string {
+    this.#checkWritable(method, extra)
     return encodeKey(key)
   }
 

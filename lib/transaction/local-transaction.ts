@@ -220,6 +220,7 @@ export interface ObjectAccess<Stored> {
   write(key: Key, stored: Stored): Promise<void>
   delete(key: Key): Promise<void>
   scan(range: KeyRange, reverse: boolean): RangeCursor<Stored>
+  readonly bulk: BulkAccess<Stored>
 
   // The three steps from which `update.ts` builds an update.
 
@@ -229,6 +230,32 @@ export interface ObjectAccess<Stored> {
   writeBack(key: Key, stored: Stored): Promise<void> | undefined
   /** Returns a test of whether the transaction has overwritten the key since it read `stored`. */
   watch(key: Key, stored: Stored | undefined): (current: Stored | undefined) => boolean
+}
+
+/** The operations of an `ObjectAccess` on many keys. Each keeps its place in the same order. */
+export interface BulkAccess<Stored> {
+  /** The number of bytes that an encoded value adds to the transaction. */
+  readonly sizeOf: (stored: Stored) => number
+  /** Counts the objects of a range, and protects all of it as a scan does. */
+  count(range: KeyRange): Promise<number>
+  /** Like `scan`, but only the key of each entry may be used. */
+  scanKeys(range: KeyRange, reverse: boolean): RangeCursor<unknown>
+  /** Resolves with what `use` makes of each object, in the order of the keys. */
+  readAll<T>(
+    keys: readonly Key[],
+    forUpdate: boolean,
+    use: (stored: Stored | undefined) => T,
+  ): Promise<T[]>
+  /** If this or `deleteRange` rejects, the transaction has been aborted. */
+  writeAll(entries: Entries<Stored>): Promise<void>
+  /** Resolves with the number of objects that it has deleted. */
+  deleteRange(range: KeyRange): Promise<number>
+}
+
+/** Encoded keys, and at the same indexes their encoded values. */
+export interface Entries<Stored> {
+  readonly keys: readonly Key[]
+  readonly values: readonly Stored[]
 }
 
 /** One pass through a range of keys. */

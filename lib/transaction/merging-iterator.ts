@@ -16,15 +16,18 @@ export class MergingIterator {
   readonly #shared: SharedVersions
   readonly #versions: TentativeVersions
   readonly #reverse: boolean
+  /** True if only the presence of a version matters, so that no large value need be read. */
+  readonly #keysOnly: boolean
   #durable: DurableCursor | undefined
   #key: Key | undefined
   /** The version of the current key, if only the durable layer has one. */
   #durableVersion: Version | undefined
 
-  constructor(versions: TentativeVersions, reverse: boolean) {
+  constructor(versions: TentativeVersions, reverse: boolean, keysOnly: boolean) {
     this.#shared = versions.shared
     this.#versions = versions
     this.#reverse = reverse
+    this.#keysOnly = keysOnly
   }
 
   /** Moves to the first key of the range that has a version in any layer. It may be a deletion. */
@@ -56,7 +59,7 @@ export class MergingIterator {
     this.#durable = undefined
     const cursor = old?.moveTo(objects, range)
       ? old
-      : new DurableCursor(objects, range, this.#reverse)
+      : new DurableCursor(objects, range, this.#reverse, this.#keysOnly)
     return (this.#durable = cursor)
   }
 }
@@ -71,11 +74,11 @@ class DurableCursor {
   readonly #cursor: Cursor
   #range: KeyRange
 
-  constructor(objects: SavedObjects, range: KeyRange, reverse: boolean) {
+  constructor(objects: SavedObjects, range: KeyRange, reverse: boolean, keysOnly: boolean) {
     this.#objects = objects
     this.#revision = objects.revision
     this.#reverse = reverse
-    this.#cursor = objects.cursor(range, reverse)
+    this.#cursor = objects.cursor(range, reverse, keysOnly)
     this.#range = range
     this.#step()
   }

@@ -5,6 +5,7 @@ import type { TypeTable } from '../codec/user-types.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import { makeDeletion, type Version } from '../codec/version.js'
 import type { Access, Isolation, Wait } from '../concurrency/concurrency-control.js'
+import { BulkOperations, type BulkTransaction } from './bulk-operations.js'
 import type { TransactionContext } from './context.js'
 import { addAwaitingCallers } from './failures.js'
 import type { LocalCursor, LocalObjects, LocalTransaction } from './local-transaction.js'
@@ -27,7 +28,8 @@ const OPERATIONS_PER_PACE = 256
 const RESOLVED = Promise.resolve()
 
 /** What operations need of their transaction. */
-interface OperatingTransaction extends Pick<LocalTransaction, 'state' | 'checkActive' | 'fail'> {
+interface OperatingTransaction
+  extends BulkTransaction, Pick<LocalTransaction, 'state' | 'checkActive' | 'fail'> {
   readonly context: TransactionContext
   readonly versions: TentativeVersions
   readonly isolation: Isolation
@@ -60,6 +62,10 @@ export class OrderedOperations implements LocalObjects {
 
   get decode(): (version: Version | undefined) => unknown {
     return this.codec.decodeIfAny
+  }
+
+  get bulk(): BulkOperations {
+    return new BulkOperations(this.#tx, this)
   }
 
   encode(key: Key, value: unknown): Version {

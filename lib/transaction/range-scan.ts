@@ -13,7 +13,7 @@ interface ScanningTransaction {
 }
 
 /** Runs each step of a scan in order with the transaction's other operations. */
-interface OperationOrder {
+export interface OperationOrder {
   perform<T>(admit: () => Wait, act: () => T): Promise<T>
 }
 
@@ -37,13 +37,14 @@ export class RangeScan implements LocalCursor {
     range: KeyRange,
     reverse: boolean,
     number: number | undefined,
+    keysOnly = false,
   ) {
     this.number = number
     this.#tx = tx
     this.#order = order
     this.#rest = range
     this.#reverse = reverse
-    this.#iterator = new MergingIterator(tx.versions, reverse)
+    this.#iterator = new MergingIterator(tx.versions, reverse, keysOnly)
   }
 
   next(): Promise<[Key, Version] | undefined> {

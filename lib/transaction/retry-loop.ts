@@ -40,6 +40,8 @@ export interface RetryScope {
 export interface CallOptions extends TransactionOptions {
   /** Is given the call before its first attempt. */
   readonly caller?: { start(call: RunningCall): void }
+  /** The first attempt waits for this. */
+  readonly after?: Wait
 }
 
 /** A transaction's function. */
@@ -104,7 +106,10 @@ export class RetryLoop<Tx, T> implements RunningCall {
     )
     options.caller?.start(loop)
     // A child sees what its parent wrote before it, even if that is still waiting for a lock.
-    loop.#attemptAfter(scope.parent?.backlog ?? loop.#enterGate())
+    const { after } = options
+    loop.#attemptAfter(
+      scope.parent?.backlog ?? (after ? loop.#enterGateAfter(after) : loop.#enterGate()),
+    )
     return loop.#outcome.promise
   }
 

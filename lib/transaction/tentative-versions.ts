@@ -1,5 +1,5 @@
 import { MAX_TRANSACTION_BYTES } from '../base/limits.js'
-import type { KeyRange } from '../codec/key-range.js'
+import { nearer, type KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import { isDeletion, type Version } from '../codec/version.js'
 import { hashOfKey } from '../objects/key-hash.js'
@@ -10,7 +10,7 @@ import { IntentionsList } from '../recovery/intentions-list.js'
 import { tooLarge } from './failures.js'
 
 /** What a transaction reads of the saved objects. */
-export type SavedObjects = Pick<CurrentObjects, 'get' | 'cursor' | 'revision'>
+export type SavedObjects = Pick<CurrentObjects, 'get' | 'count' | 'cursor' | 'revision'>
 
 /** The committed versions of a store, which lie beneath every transaction's own. */
 export interface SharedVersions {
@@ -52,6 +52,14 @@ export class TentativeVersions {
   read(key: Key, hash = hashOfKey(key)): Version | undefined {
     const own = this.intentions.get(key, hash)
     return own === undefined ? this.#readInherited(key, hash) : unlessDeleted(own)
+  }
+
+  /** The lowest key of the range that has a version, or a deletion, above the durable objects. */
+  firstUnsavedKey(range: KeyRange): Key | undefined {
+    const inherited = this.parent
+      ? this.parent.firstUnsavedKey(range)
+      : this.shared.queue?.firstKey(range, false)
+    return nearer(this.intentions.firstKey(range, false), inherited, false)
   }
 
   /** Records a write. Throws `PACT_LIMIT` if the tree's writes have grown too large. */

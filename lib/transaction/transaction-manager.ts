@@ -25,11 +25,13 @@ import {
   startSubtransaction,
   within,
   type AttemptWork,
+  type CallOptions,
   type RetryScope,
   type SubtransactionPlan,
 } from './retry-loop.js'
 import { StartGate } from './start-gate.js'
 import { Transaction } from './transaction.js'
+import { performBulkWrite, WriteOrder, type BulkWrite } from './write-order.js'
 
 /** The start of a plain `put` or `delete` on the store. */
 const LONE_WRITE: AttemptStart = { failedAttempts: 0, isLoneWrite: true }
@@ -81,6 +83,7 @@ export class TransactionManager
   implements LocalTransactions, ManualScope, AttemptSource<Transaction>
 {
   readonly prepared: PreparedTransactions
+  readonly writeOrder = new WriteOrder()
   readonly #context: TransactionContext
   readonly #gate: StartGate
   readonly #running: RunningCalls
@@ -107,7 +110,16 @@ export class TransactionManager
   /** Commits one version as a transaction of its own. */
   write(key: Key, version: Version): Promise<void> {
     const work = (tx: Transaction): Promise<void> => tx.objects.write(key, version)
-    return RetryLoop.start(this.#topLevel, this, work, {}, LONE_WRITE)
+    const after = this.writeOrder.admitLoneWrite(key)
+    return RetryLoop.start(this.#topLevel, this, work, { after }, LONE_WRITE)
+  }
+
+  /** Commits a `putMany` or a `deleteRange` as a transaction of its own. */
+  writeBulk(write: BulkWrite): Promise<number> {
+    const work = (tx: Transaction): Promise<number> => performBulkWrite(tx, write)
+    return this.writeOrder.run(write, (after) =>
+      RetryLoop.start(this.#topLevel, this, work, { after }),
+    )
   }
 
   /** Starts a transaction that its caller ends. */
@@ -133,7 +145,7 @@ export class TransactionManager
   runTopLevel<Tx, T>(
     source: AttemptSource<Tx>,
     work: AttemptWork<Tx, T>,
-    options: TransactionOptions,
+    options: CallOptions,
   ): Promise<T> {
     return RetryLoop.start(this.#topLevel, source, work, options)
   }
@@ -189,8 +201,13 @@ export class TransactionManager
     }
   }
 
-  /** Resolves once each earlier `put` is saved, even if not awaited, unless it waits or fails. */
+  /**
+   * Resolves once each earlier `put` is saved, even if not awaited, unless it waits or fails, and
+   * each earlier bulk write has settled.
+   */
   async drain(): Promise<void> {
+    const bulkWrites = this.writeOrder.drain()
+    if (bulkWrites !== undefined) await bulkWrites
     const lastInLine = {}
     await this.#gate.enter(lastInLine)
     this.#gate.leave(lastInLine)

@@ -556,3 +556,43 @@ t.test('what at gives is a new object, which a program may change as it likes', 
   t.strictSame(contentsOf(x), { 'orders:x': 1, 'users:x': 2, plain: 3 })
   t.strictSame(contentsOf(y), { 'orders:y': 1, 'users:y': 2 })
 })
+
+t.test('calls on many keys keep their order, at another node and at its own', async (t) => {
+  const { x, y } = await withNodes(t, 'xy', { each: { y: { objects: numbered(1100) } } })
+  await x.db.putMany(Object.entries(numbered(1100)))
+  for (const [name, { db }] of Object.entries({ x, y })) {
+    const results = await x.transaction((tx) => {
+      const there = tx.at(name)
+      return Promise.all([
+        there.putMany(Object.entries({ k: 'new', k000001: 'changed' })),
+        there.getMany(['k000001', 'absent', 'k000002'], { forUpdate: true }),
+        there.count({ prefix: 'k' }),
+        there.deleteRange({ gte: 'k', lt: 'k001099' }),
+        there.put('k001090', 'again'),
+        there.count({ prefix: 'k' }),
+        collect(there.keys({ prefix: 'k', reverse: true })),
+      ])
+    })
+    t.strictSame(
+      results.filter((result) => result !== undefined),
+      [['changed', undefined, 2], 1101, 1100, 2, ['k001099', 'k001090']],
+    )
+    t.strictSame([...db.keys({ prefix: 'k' })], ['k001090', 'k001099'])
+  }
+})
+
+t.test(
+  'a remote scan sees a deleteRange that is not awaited, and so does the commit',
+  async (t) => {
+    const { x, y } = await withNodes(t, 'xy', { each: { y: { objects: numbered(20) } } })
+    const seen = await atY(x, async (there) => {
+      const keys = []
+      for await (const key of there.keys()) {
+        if (keys.push(key) === 10) void there.deleteRange({ gt: key })
+      }
+      void there.deleteRange({ lt: 'k000009' })
+      return keys.length
+    })
+    t.strictSame([seen, contents(y.db)], [10, { k000009: 9 }])
+  },
+)

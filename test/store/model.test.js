@@ -17,7 +17,12 @@ const bounds = fc.record(
   { requiredKeys: [] },
 )
 const tagged = (kind, fields) => fc.record({ kind: fc.constant(kind), ...fields })
-const write = fc.oneof(tagged('put', { key, value }), tagged('delete', { key }))
+const write = fc.oneof(
+  { weight: 2, arbitrary: tagged('put', { key, value }) },
+  { weight: 2, arbitrary: tagged('delete', { key }) },
+  tagged('putMany', { entries: fc.array(fc.tuple(key, value), { maxLength: 5 }) }),
+  tagged('deleteRange', { gte: key, lt: fc.option(key, { nil: undefined }) }),
+)
 
 const { work } = fc.letrec((tie) => ({
   work: tagged('transaction', {
@@ -29,6 +34,7 @@ const { work } = fc.letrec((tie) => ({
     write,
     tagged('update', { key }),
     tagged('get', { key }),
+    tagged('getMany', { keys: fc.array(key, { maxLength: 4 }) }),
     tagged('range', { bounds }),
     tie('work'),
   ),
@@ -55,6 +61,17 @@ function rangeOf(model, { gte = '', lt = '\uffff', reverse, limit } = {}) {
   return (reverse ? entries.reverse() : entries).slice(0, limit)
 }
 
+async function checkRange(reader, model, options) {
+  const { gte, lt } = options
+  const expected = rangeOf(model, options)
+  assert.equal(await reader.count({ gte, lt }), rangeOf(model, { gte, lt }).length)
+  assert.deepEqual(
+    await collect(reader.keys({ ...options })),
+    expected.map(([k]) => k),
+  )
+  assert.deepEqual(await collect(reader.range({ ...options })), expected)
+}
+
 /** Does a step on a store or a transaction, and returns the model as it then is. */
 async function perform(target, model, step) {
   const next = new Map(model)
@@ -65,8 +82,20 @@ async function perform(target, model, step) {
     assert.deepEqual(await target.update(step.key, (old) => [old]), next.get(step.key))
   }
   if (step.kind === 'get') assert.deepEqual(await target.get(step.key), model.get(step.key))
-  if (step.kind === 'range')
-    assert.deepEqual(await collect(target.range({ ...step.bounds })), rangeOf(model, step.bounds))
+  if (step.kind === 'putMany') {
+    await target.putMany(step.entries)
+    for (const [k, v] of step.entries) next.set(k, v)
+  }
+  if (step.kind === 'deleteRange') {
+    for (const [k] of rangeOf(model, step)) next.delete(k)
+    assert.equal(await target.deleteRange({ gte: step.gte, lt: step.lt }), model.size - next.size)
+  }
+  if (step.kind === 'getMany')
+    assert.deepEqual(
+      await target.getMany(step.keys),
+      step.keys.map((k) => model.get(k)),
+    )
+  if (step.kind === 'range') await checkRange(target, model, step.bounds)
   if (step.kind !== 'transaction') return next
   return target
     .transaction(async (tx) => {
@@ -119,6 +148,7 @@ async function matchesModel(durability, actions) {
       }
       for (const [reader, expected] of [[db, model], ...snapshots]) {
         assert.deepEqual([...reader.range()], rangeOf(expected))
+        await checkRange(reader, expected, { gte: 'ab', lt: 'd', reverse: true })
         assert.deepEqual([reader.size, reader.get('a')], [expected.size, expected.get('a')])
       }
     }

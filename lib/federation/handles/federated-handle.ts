@@ -1,5 +1,11 @@
 import { checkFunction, checkTransactionOptions, show } from '../../api/check-options.js'
-import type { GetOptions, Key, RangeOptions, TransactionOptions } from '../../api/options.js'
+import type {
+  GetOptions,
+  Key,
+  KeyBounds,
+  RangeOptions,
+  TransactionOptions,
+} from '../../api/options.js'
 import { handled, rejected } from '../../base/promises.js'
 import {
   TRANSACTION,
@@ -86,6 +92,26 @@ export class FederatedHandle implements FederatedTransaction {
 
   range<K extends Key>(options?: RangeOptions): AsyncIterable<[K, unknown]> {
     return this.#store.range(options)
+  }
+
+  keys<K extends Key>(options?: RangeOptions): AsyncIterable<K> {
+    return this.#store.keys(options)
+  }
+
+  count(bounds?: KeyBounds): Promise<number> {
+    return this.#store.count(bounds)
+  }
+
+  getMany(keys: Iterable<Key>, options?: GetOptions): Promise<unknown[]> {
+    return this.#store.getMany(keys, options)
+  }
+
+  putMany(entries: Iterable<readonly [Key, unknown]>, extra?: unknown): Promise<void> {
+    return this.#store.putMany(entries, extra)
+  }
+
+  deleteRange(bounds: KeyBounds, extra?: unknown): Promise<number> {
+    return this.#store.deleteRange(bounds, extra)
   }
 
   at<W>(node: string): RemoteStore<W> {

@@ -1,15 +1,18 @@
 import { AsyncResource } from 'node:async_hooks'
+import { Deferred, handled, ignore } from '../../base/promises.js'
 import {
   contains,
   splitAfter,
   valueOfKey,
+  type BulkAccess,
+  type Entries,
   type Key,
   type KeyRange,
   type ObjectAccess,
   type RangeCursor,
 } from '../../engine/index.js'
 import { packValue, unpackValue } from '../messages/payloads.js'
-import type { Page } from '../messages/protocol.js'
+import type { Done, Page } from '../messages/protocol.js'
 import type { Channel } from '../tree/channel.js'
 import type { HomeTransaction } from '../tree/home-transaction.js'
 
@@ -18,10 +21,12 @@ const MAX_PAGE_ENTRIES = 1024
 /**
  * A transaction's operations on another node's store, which lie behind `tx.at(node)`. The engine's
  * handle checks the arguments and has the rule of `update`, as it does for this node's own store.
- * This class packs values and sends operations. `ObjectAccess` describes each method.
+ * This class packs values and sends operations. `ObjectAccess` and `BulkAccess` describe each
+ * method. The protocol has no operation on many keys, so those are made of single ones and of scans.
  */
-export class RemoteObjects implements ObjectAccess<Buffer> {
+export class RemoteObjects implements ObjectAccess<Buffer>, BulkAccess<Buffer> {
   readonly decode = unpackValue
+  readonly sizeOf = (packed: Buffer): number => packed.length
   readonly #tx: HomeTransaction
   readonly #node: string
 
@@ -73,6 +78,69 @@ export class RemoteObjects implements ObjectAccess<Buffer> {
   /** Only the value can be seen from here, so a write of the same bytes does not count. */
   watch(_key: Key, before: Buffer | undefined): (current: Buffer | undefined) => boolean {
     return (current) => (current === undefined ? before !== undefined : !before?.equals(current))
+  }
+
+  get bulk(): BulkAccess<Buffer> {
+    return this
+  }
+
+  count(range: KeyRange): Promise<number> {
+    return this.#forEachKey(this.#channel('read'), range, ignore)
+  }
+
+  scanKeys(range: KeyRange, reverse: boolean): RangeCursor<unknown> {
+    return this.scan(range, reverse)
+  }
+
+  readAll<T>(
+    keys: readonly Key[],
+    forUpdate: boolean,
+    use: (packed: Buffer | undefined) => T,
+  ): Promise<T[]> {
+    return handled(Promise.all(keys.map((key) => this.read(key, forUpdate, use))))
+  }
+
+  writeAll({ keys, values }: Entries<Buffer>): Promise<void> {
+    return handled(Promise.all(keys.map((key, i) => this.write(key, values[i]))).then(ignore))
+  }
+
+  deleteRange(range: KeyRange): Promise<number> {
+    const channel = this.#channel('write')
+    const deleted = this.#forEachKey(channel, range, (key) =>
+      channel.write({ kind: 'delete', key }),
+    )
+    deleted.catch((error: unknown) => this.#tx.local.fail(error))
+    return deleted
+  }
+
+  /**
+   * Calls `act` for each key of a range, and resolves with their number once all that is done. Each
+   * page is an exclusive operation, so what `act` sends, and the request for the next page, go ahead
+   * of the transaction's later operations.
+   */
+  #forEachKey(channel: Channel, range: KeyRange, act: (key: Key) => unknown): Promise<number> {
+    const outcome = new Deferred<number>()
+    let count = 0
+    const fetch = (rest: KeyRange, scan: number | undefined): void => {
+      const use = (result: Done): void => {
+        const page = pageOf(result)
+        const acted = handled(Promise.all(page.entries.map(([key]) => act(key))))
+        const last = page.entries.at(-1)
+        count += page.entries.length
+        if (page.isLast || last === undefined) outcome.resolve(acted.then(() => count))
+        else fetch(splitAfter(rest, last[0], false).rest, page.scan)
+      }
+      const request = {
+        kind: 'scan',
+        ...rest,
+        reverse: false,
+        limit: MAX_PAGE_ENTRIES,
+        scan,
+      } as const
+      channel.perform(request, use, true).catch(outcome.reject)
+    }
+    fetch(range, undefined)
+    return handled(outcome.promise)
   }
 
   #channel(purpose: 'read' | 'write'): Channel {
@@ -133,16 +201,15 @@ class RemoteCursor implements RangeCursor<Buffer> {
     // A page of one entry is given as soon as it arrives, so no write can make it stale.
     if (limit > 1) this.#channel.writeListeners.add(this.#noteWrite)
     else this.#channel.writeListeners.delete(this.#noteWrite)
-    return this.#channel.perform(
-      { kind: 'scan', ...this.#rest, reverse, limit, scan },
-      ({ page }) => {
-        if (page === undefined) throw new TypeError('A scan was answered without a page')
-        return page
-      },
-    )
+    return this.#channel.perform({ kind: 'scan', ...this.#rest, reverse, limit, scan }, pageOf)
   }
 
   readonly #noteWrite = (key: Key | undefined): void => {
     this.#isStale ||= key === undefined || contains(this.#rest, key)
   }
+}
+
+function pageOf({ page }: Done): Page {
+  if (page === undefined) throw new TypeError('A scan was answered without a page')
+  return page
 }

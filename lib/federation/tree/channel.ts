@@ -76,7 +76,7 @@ export class Channel {
    * arrives.
    */
   perform<T>(operation: Operation, use: (result: Done) => T, isExclusive = false): Promise<T> {
-    if (isExclusive && 'key' in operation) this.#tellListeners(operation.key)
+    if (isExclusive) this.#tellListeners('key' in operation ? operation.key : undefined)
     this.#sendPostponed()
     this.#addUnfinished(1)
     return this.#enqueue(operation, use, isExclusive) as Promise<T>
