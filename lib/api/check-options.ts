@@ -34,7 +34,8 @@ export function oneOf(...values: string[]): Rule {
   }
 }
 
-function ofType(type: 'boolean' | 'string' | 'function'): Rule {
+/** Makes a rule that accepts any value of one type. */
+export function ofType(type: 'boolean' | 'string' | 'function'): Rule {
   return { expected: `a ${type}`, accepts: (value) => typeof value === type }
 }
 
@@ -43,14 +44,16 @@ const MILLISECONDS: Rule = {
   accepts: (value) => typeof value === 'number' && value >= 0,
 }
 
-const COUNT: Rule = {
+/** Accepts a count, which may be `Infinity`. */
+export const COUNT: Rule = {
   expected: 'a whole number, 0 or more',
   accepts: (value) => typeof value === 'number' && value >= 0 && Math.floor(value) === value,
 }
 
 const BYTES: Rule = { ...MILLISECONDS, expected: 'a number of bytes, 0 or more' }
 
-const SIGNAL: Rule = {
+/** Accepts an `AbortSignal` of any realm. */
+export const SIGNAL: Rule = {
   expected: 'an AbortSignal',
   accepts: (value) =>
     typeof value === 'object' &&
@@ -107,7 +110,10 @@ export function checker<T>(method: string, rules: Record<keyof T, Rule>): (optio
  * Like `checker`, but it takes only a plain object. A `Date` or a `Map` has no fields, and would pass
  * for no options at all, which for a point in history means another point than the caller's.
  */
-function plainChecker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
+export function plainChecker<T>(
+  method: string,
+  rules: Record<keyof T, Rule>,
+): (options: unknown) => T {
   const check = checker<T>(method, rules)
   return (options) => {
     if (!isRecord(options) || isPlain(options)) return check(options)
@@ -266,13 +272,17 @@ const WATCH = { ...BOUNDS, keyEncoding: oneOf('utf8', 'bytes'), signal: SIGNAL }
 
 export const checkWatchOptions = checker<WatchOptions>('watch', WATCH)
 
+/**
+ * Accepts where a feed starts. An empty string is refused. It may be a saved position that was lost,
+ * and to start now would then leave a silent gap.
+ */
+export const AFTER: Rule = {
+  expected: 'a position, or undefined or null to start now',
+  accepts: (value) => value === null || isPosition(value),
+}
+
 export const checkChangesOptions = plainChecker<ChangesOptions>('changes', {
-  // An empty string is refused. It may be a saved position that was lost, and to start now would
-  // then leave a silent gap.
-  after: {
-    expected: 'a position, or undefined or null to start now',
-    accepts: (value) => value === null || isPosition(value),
-  },
+  after: AFTER,
   ...WATCH,
 })
 

@@ -90,9 +90,18 @@ export class Step {
 
   /** Ends this run of the body if there is a wait. The promise must never reject. */
   waitFor(wait: Wait): void {
-    if (wait === undefined) return
+    if (wait !== undefined) this.suspend(wait)
+  }
+
+  /** Like `waitFor`, for a caller that is sure to wait. */
+  suspend(wait: Promise<void>): never {
     this.#wait = wait
     throw MUST_WAIT
+  }
+
+  /** Warns if the work has read this key outside its transaction. Call it before the key is used. */
+  noteOverwrite(key: Key): void {
+    this.#tx.context.unlockedReads.onWrite(this.#tx, key)
   }
 
   /** Lets the event loop turn now and then. Only a body that goes on where it was may call this. */
@@ -200,7 +209,7 @@ export class Steps {
       const wait = objects.backlog ?? step.run(body, keep)
       if (wait === undefined) return objects.paced(result!)
       const outcome = subtasks.newOutcome<T>()
-      this.#queue(wait, step, body, outcome.resolve, outcome)
+      this.#queue(wait, step, body, outcome.resolve, outcome.reject)
       return outcome.promise
     } catch (error) {
       return this.#refuse(error)
@@ -221,16 +230,11 @@ export class Steps {
         if (result instanceof Later) void this.#finishLater(result, outcome)
         else outcome.resolve(result)
       }
-      this.#queue(tx.objects.backlog ?? RESOLVED, this.newStep(), body, finish, outcome)
+      this.#queue(tx.objects.backlog ?? RESOLVED, this.newStep(), body, finish, outcome.reject)
       return outcome.promise
     } catch (error) {
       return this.#refuse(error)
     }
-  }
-
-  /** Warns if the transaction's work has read this key outside the transaction. Call before a write. */
-  noteOverwrite(key: Key): void {
-    this.#tx.context.unlockedReads.onWrite(this.#tx, key)
   }
 
   /** Calls `listener` once the top-level commit is queued, unless another process owns the store. */
@@ -262,28 +266,35 @@ export class Steps {
     step: Step,
     body: StepBody<T>,
     onResult: (result: T) => void,
-    { reject }: Pick<Settler<T>, 'reject'>,
+    onError: (error: unknown) => void,
   ): void {
     const tx = this.#tx
     void tx.objects.queue(
       first,
       () => step.run(body, onResult),
       () => undefined,
-      (error) => reject(withLabel(error, tx.label)),
+      (error) => onError(withLabel(error, tx.label)),
     )
   }
 
   async #finishLater<T>({ body }: Later<T>, outcome: Settler<T>): Promise<void> {
     const tx = this.#tx
     const endSubtask = tx.beginSubtask()
-    try {
-      const rest = await body
-      // From here on it is the backlog that keeps the transaction from committing.
-      this.#queue(tx.objects.backlog ?? RESOLVED, this.newStep(), rest, outcome.resolve, outcome)
-    } catch (error) {
+    // The subtask ends in the tick in which the outcome is settled, so no commit falls between them.
+    const resolve = (result: T): void => {
+      endSubtask()
+      outcome.resolve(result)
+    }
+    const reject = (error: unknown): void => {
+      endSubtask()
       outcome.reject(error)
     }
-    endSubtask()
+    try {
+      const rest = await body
+      this.#queue(tx.objects.backlog ?? RESOLVED, this.newStep(), rest, resolve, reject)
+    } catch (error) {
+      reject(error)
+    }
   }
 }
 

@@ -1,0 +1,110 @@
+// The five writes of a collection, each as the body of one step. A write on the collection itself
+// runs the same body in a transaction of its own.
+import { isPromiseLike } from '../base/promises.js'
+import {
+  describeKey,
+  keyOf,
+  Later,
+  type Cursor,
+  type Key,
+  type KeyRange,
+  type StepBody,
+  type Version,
+} from '../engine/index.js'
+import { PactError } from '../errors.js'
+import type { Binding } from './binding.js'
+import { liveRecord } from './queries.js'
+import { putRecord, removeRecord, type Draft } from './records.js'
+import { awaited } from './schema.js'
+
+/** A user's function from a record to the one that replaces it, or to a promise of that. */
+export type Change = (record: never) => unknown
+
+/** The body of `put`, or with `mustBeNew` of `insert`. */
+export function putBody(
+  binding: Binding,
+  drafted: Draft | PromiseLike<Draft>,
+  mustBeNew: boolean,
+): StepBody<unknown> {
+  const draftIn = awaited(drafted)
+  return (step) => {
+    const draft = draftIn(step)
+    const layout = binding.layoutIn(step)
+    // An insert loses no update, since it refuses to replace a record.
+    if (!mustBeNew) step.noteOverwrite(draft.key)
+    putRecord(step, layout, draft, mustBeNew)
+    return draft.value
+  }
+}
+
+/** The body of `delete`. */
+export function deleteBody(binding: Binding, key: Key): StepBody<boolean> {
+  return (step) => {
+    const layout = binding.layoutIn(step)
+    step.noteOverwrite(key)
+    return removeRecord(step, layout, key)
+  }
+}
+
+/** The body of `update`, for one attempt. It calls `change` once, however often it is run. */
+export function updateBody(binding: Binding, key: Key, change: Change): StepBody<unknown> {
+  let write: StepBody<unknown> | undefined
+  return (step) => {
+    if (write !== undefined) return write(step)
+    const record = liveRecord(step, binding.layoutIn(step), step.getForUpdate(key))
+    if (record === undefined) return undefined
+    const checkNotOverwritten = step.guard(key)
+    const writeOf = (changed: unknown): StepBody<unknown> => {
+      if (changed === undefined) throw changedToNothing(key)
+      const draftIn = awaited(binding.draft(step.codec, changed))
+      return (writing) => {
+        const draft = draftIn(writing)
+        checkNotOverwritten()
+        if (draft.key !== key) throw changedKey(key, draft.key)
+        putRecord(writing, binding.layoutIn(writing), draft, false)
+        return draft.value
+      }
+    }
+    const changed = change(record as never)
+    if (isPromiseLike(changed)) return new Later(Promise.resolve(changed).then(writeOf))
+    write = writeOf(changed)
+    return write(step)
+  }
+}
+
+/**
+ * The body of `deleteRange`, for one attempt. To start again from the top after each of many waits
+ * would take quadratic time. So after the first wait, a cursor that keeps its place goes ahead and
+ * takes the locks, and only then is the whole range passed again.
+ */
+export function deleteRangeBody(binding: Binding, range: KeyRange): StepBody<number> {
+  let ahead: Cursor | undefined
+  let pending: Version | undefined
+  return (step) => {
+    const layout = binding.layoutIn(step)
+    let count = 0
+    const remove = ({ bytes, at }: Version): void => {
+      if (removeRecord(step, layout, keyOf(bytes, at))) count++
+    }
+    if (step.hasWaited) {
+      ahead ??= step.cursor(range, false)
+      for (; (pending ??= ahead.next()) !== undefined; pending = undefined) remove(pending)
+    }
+    const cursor = step.cursor(range, false)
+    for (let version; (version = cursor.next()) !== undefined;) remove(version)
+    return count
+  }
+}
+
+function changedToNothing(key: Key): PactError {
+  const message = `The change of ${describeKey(key)} returned undefined. It must return the new record.`
+  return new PactError('PACT_INVALID_VALUE', message)
+}
+
+function changedKey(key: Key, other: Key): PactError {
+  return new PactError(
+    'PACT_INVALID_VALUE',
+    `The change of ${describeKey(key)} returned ${describeKey(other)}, but cannot change a key. ` +
+      'Delete the one and insert the other, in one transaction.',
+  )
+}
