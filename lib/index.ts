@@ -1,10 +1,10 @@
 import type { RestoreOptions, RestoreResult } from './api/history.js'
-import type { OpenOptions } from './api/options.js'
+import type { InferredTypes, InMemoryOptions, OpenOptions } from './api/options.js'
 import type { SalvageOptions, SalvageResult } from './api/salvage.js'
 import type { Store } from './api/store.js'
 import type { VerifyOptions, VerifyResult } from './api/verify.js'
 import { restoreStore, salvageStore, system, verifyStore } from './engine/index.js'
-import { openStore } from './store/open-store.js'
+import { openMemoryStore, openStore } from './store/open-store.js'
 
 export type * from './api/diagnostics.js'
 export type * from './api/history.js'
@@ -30,11 +30,25 @@ export { PactError, type PactErrorCode } from './errors.js'
  * await db.put('account:a', { balance: 100 })
  * await db.close()
  */
-export function open<V = unknown>(
+export function open<V = unknown, Instances = unknown, Encoded = unknown>(
   directory: string | URL,
-  options?: OpenOptions,
+  options?: OpenOptions & InferredTypes<Instances, Encoded>,
 ): Promise<Store<V>> {
   return openStore(system, directory, options)
+}
+
+/**
+ * Opens a new, empty store that has no files, for tests. It is the same engine as `open` gives, and
+ * its contents are gone once it closes. `backup` writes a store on disk.
+ *
+ * @example
+ * await using db = await openInMemory<number>()
+ * await db.put('visits', 1)
+ */
+export function openInMemory<V = unknown, Instances = unknown, Encoded = unknown>(
+  options?: InMemoryOptions & InferredTypes<Instances, Encoded>,
+): Promise<Store<V>> {
+  return openMemoryStore(system, options)
 }
 
 /**

@@ -1,6 +1,6 @@
 // Checks the options and arguments of public methods. A mistake is a `TypeError` that names it.
 import { inspect, types } from 'node:util'
-import { MAX_PREVIOUS_KEYS } from '../base/limits.js'
+import { MAX_CACHE_SIZE, MAX_PREVIOUS_KEYS, MIN_CACHE_SIZE } from '../base/limits.js'
 import { quote } from '../errors.js'
 import type { ChangesOptions, RestoreOptions } from './history.js'
 import type {
@@ -19,6 +19,8 @@ import type { WatchOptions } from './watch.js'
 /** The values that one option accepts. `expected` describes them in the error. */
 export interface Rule {
   readonly expected: string
+  /** True for an option that is known only so that its refusal can give the reason. */
+  readonly isRefused?: boolean
   accepts(value: unknown): boolean
   /** Returns a sentence of advice on a value that was refused, if the mistake is a common one. */
   adviseOn?(value: unknown): string | undefined
@@ -76,6 +78,21 @@ const KEY: Rule = { expected: 'a key', accepts: () => true }
  */
 export const UNSHOWN: Rule = { expected: 'anything', accepts: () => true }
 
+/** Makes a rule for an option that a similar method has, and that this one refuses. */
+function refused(name: string, reason: string): Rule {
+  return {
+    ...UNSHOWN,
+    isRefused: true,
+    checkParts(_, method) {
+      throw senseless(name, method, reason)
+    },
+  }
+}
+
+function senseless(name: string, method: string, reason: string): TypeError {
+  return new TypeError(`The option ${name} makes no sense for ${method}: ${reason}. Leave it out.`)
+}
+
 /** Makes a check that throws a `TypeError` for an option that is unknown, or has a wrong value. */
 export function checker<T>(method: string, rules: Record<keyof T, Rule>): (options: unknown) => T {
   const known = new Map<string, Rule>(Object.entries(rules))
@@ -89,7 +106,7 @@ export function checker<T>(method: string, rules: Record<keyof T, Rule>): (optio
     }
     for (const name of Object.keys(options)) {
       if (known.has(name)) continue
-      const names = [...known.keys()].join(', ')
+      const names = [...known].flatMap(([name, rule]) => (rule.isRefused ? [] : name)).join(', ')
       throw new TypeError(`${method} has no option ${quote(name)}. Its options are: ${names}`)
     }
     for (const [name, rule] of known) {
@@ -223,7 +240,32 @@ function adviceOnKey(key: unknown): string {
   return ". Decode a key's text with Buffer.from(text, 'hex') or Buffer.from(text, 'base64')."
 }
 
-export const checkOpenOptions = checker<OpenOptions>('open', {
+const CACHE_SIZE: Rule = {
+  expected: `a number of bytes from ${MIN_CACHE_SIZE} (1 MiB) to ${MAX_CACHE_SIZE} (16 GiB)`,
+  accepts: (value) =>
+    typeof value === 'number' && value >= MIN_CACHE_SIZE && value <= MAX_CACHE_SIZE,
+}
+
+/** Checks the form of each type. The codec knows which names and classes a type may have. */
+const TYPES: Rule = {
+  expected: 'a plain object with a { class, encode, decode } for each name',
+  accepts: (value) => isRecord(value) && (isPlain(value) || types.isModuleNamespaceObject(value)),
+  checkParts(value, method) {
+    for (const [name, type] of Object.entries(value as object) as [string, unknown][]) {
+      const refuse = (problem: string): TypeError =>
+        new TypeError(`In the option types of ${method}, ${quote(name, 100)} ${problem}`)
+      if (!isRecord(type)) throw refuse(`must be { class, encode, decode }, not ${show(type)}`)
+      if (typeof type.class !== 'function' || Object(type.class.prototype) !== type.class.prototype)
+        throw refuse(`needs a class as its class, not ${show(type.class)}`)
+      for (const part of ['encode', 'decode']) {
+        if (typeof type[part] !== 'function')
+          throw refuse(`needs a function as its ${part}, not ${show(type[part])}`)
+      }
+    }
+  },
+}
+
+const OPEN: Record<keyof OpenOptions, Rule> = {
   recovery: oneOf('log', 'shadow'),
   durability: oneOf('strict', 'relaxed'),
   concurrency: oneOf('locking', 'optimistic', 'timestamp'),
@@ -237,8 +279,31 @@ export const checkOpenOptions = checker<OpenOptions>('open', {
   create: ofType('boolean'),
   wait: MILLISECONDS,
   memoryLimit: BYTES,
+  cacheSize: CACHE_SIZE,
+  types: TYPES,
   onWarning: ofType('function'),
   onProgress: ofType('function'),
+}
+
+export const checkOpenOptions = checker<OpenOptions>('open', OPEN)
+
+const IN_MEMORY_HISTORY: Rule = {
+  ...HISTORY,
+  checkParts(value, method) {
+    if (isRecord(value) && value.directory !== undefined)
+      throw senseless('history.directory', method, 'its history is in memory too')
+    HISTORY.checkParts?.(value, method)
+  },
+}
+
+export const checkInMemoryOptions = checker<OpenOptions>('openInMemory', {
+  ...OPEN,
+  history: IN_MEMORY_HISTORY,
+  mirror: refused('mirror', 'its store has no files to copy'),
+  shared: refused('shared', 'nobody else can open its store'),
+  readOnly: refused('readOnly', 'its store starts empty, and has no other writer'),
+  create: refused('create', 'each call makes a new store'),
+  wait: refused('wait', 'its store has no other writer to wait for'),
 })
 
 const BOUNDS = { gt: KEY, gte: KEY, lt: KEY, lte: KEY, prefix: KEY }

@@ -37,10 +37,32 @@ export type Types = Readonly<
     {
       class: { readonly prototype: object }
       encode(instance: never): unknown
-      decode(encoded: never): unknown
+      decode(encoded: never): object
     }
   >
 >
+
+/**
+ * Lets the compiler check the `types` in a call of `open`: each `decode` takes what its `encode`
+ * returns, provided that the parameter of `encode` is annotated. `Instances` and `Encoded` are
+ * inferred, and have a field for each type's name.
+ */
+export interface InferredTypes<Instances, Encoded> {
+  /** The same object as {@link OpenOptions.types}. */
+  types?:
+    | ({ [Name in keyof Instances]: { class: { readonly prototype: Instances[Name] } } } & {
+        [Name in keyof Encoded]: {
+          // An object of the type `Types` has no known names, and says nothing of what they take.
+          encode: (
+            instance: string extends Name ? never : Instances[Name & keyof Instances],
+          ) => Encoded[Name]
+          decode: (
+            encoded: string extends Name ? never : Encoded[Name],
+          ) => Instances[Name & keyof Instances]
+        }
+      })
+    | undefined
+}
 
 /** The options of `open`. An unknown option or value is a `TypeError`. */
 export interface OpenOptions {
@@ -108,12 +130,34 @@ export interface OpenOptions {
    */
   memoryLimit?: number | undefined
   /**
+   * Under `'shadow'`, the bytes of memory that cache the store's pages: from 1 MiB to 16 GiB, and
+   * 32 MiB by default. Under `'log'`, which keeps all objects in memory, it has no effect.
+   */
+  cacheSize?: number | undefined
+  /**
+   * Lets instances of your own classes be stored, at any depth of a value. Reading one without its
+   * type is `PACT_FORMAT`.
+   *
+   * @example
+   * await open('./data', { types: { URL: { class: URL, encode: String, decode: (s) => new URL(s) } } })
+   */
+  types?: Types | undefined
+  /**
    * Receives warnings, such as of a trimmed tail or a failed background checkpoint. By default they
    * go to `process.emitWarning`.
    */
   onWarning?: ((warning: PactWarning) => void) | undefined
   /** Called during a long `'recovery'`, `'repair'` or `'backup'`, and at the end of every one. */
   onProgress?: ((progress: Progress) => void) | undefined
+}
+
+/** The options of `openInMemory`: those of `open`, less the ones that are about a directory. */
+export interface InMemoryOptions extends Omit<
+  OpenOptions,
+  'mirror' | 'shared' | 'readOnly' | 'create' | 'wait' | 'history'
+> {
+  /** Keeps past commits in memory, so that `changes` can resume. */
+  history?: Omit<HistoryOptions, 'directory'> | boolean | undefined
 }
 
 /**

@@ -16,6 +16,10 @@ export const MAX_WATCH_BACKLOG = 64 * MiB
 /** Past this, `changes` on a store with history stops buffering, and later reads from there. */
 export const MAX_CHANGES_BACKLOG = MiB
 export const MAX_PREVIOUS_KEYS = 16
+/** A smaller page cache would have slabs too small for a page. */
+export const MIN_CACHE_SIZE = MiB
+/** The page cache allocates its index, a twentieth of its size, all at once. */
+export const MAX_CACHE_SIZE = 16 * GiB
 
 /** Locks and tentative versions live on the V8 heap, in `Map`s, which end at 2^24 entries. */
 export const MAX_LOCKED_KEYS = 2 ** 23

@@ -104,8 +104,10 @@ export function rethrowAsUsageError(error: unknown): never {
 }
 
 async function openWith(directory: string, options: OpenOptions): Promise<Store> {
-  const { open } = await import('../index.js')
-  return open(directory, { ...LISTENERS, ...options }).catch(rethrowAsUsageError)
+  const { openStore } = await import('../store/open-store.js')
+  return openStore(system, directory, { ...LISTENERS, ...options }, { isOpaque: true }).catch(
+    rethrowAsUsageError,
+  )
 }
 
 async function withStore<T>(
@@ -141,7 +143,12 @@ async function withGuest<T>(
   work: (db: Store, sharing: Sharing | undefined) => T | Promise<T>,
 ): Promise<T> {
   const { openAnyEngine, storeOn } = await import('../store/open-store.js')
-  const opening = openAnyEngine(system, directory, { ...LISTENERS, ...options }, { asGuest: true })
+  const opening = openAnyEngine(
+    system,
+    directory,
+    { ...LISTENERS, ...options },
+    { asGuest: true, isOpaque: true },
+  )
   const engine = await awaitOwner(directory, opening).catch(rethrowAsUsageError)
   const [db, done] = [await storeOn(engine), new AbortController()]
   if (engine.sharing) reportWaits(directory, engine.sharing, done.signal)

@@ -153,6 +153,8 @@ export interface DirectoryLock {
 /** Everything that the engine takes from outside, so that a simulation can replace it. */
 export interface Environment {
   readonly disk: Disk
+  /** The disk that backups go to, if that is not the store's own. */
+  readonly backupDisk?: Disk
   readonly clock: Clock
   /** Without sockets, no store can be shared between writers. */
   readonly sockets?: Sockets

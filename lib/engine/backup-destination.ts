@@ -23,6 +23,7 @@ import { markPartial, removePartial } from '../recovery/remove-store.js'
 import { withoutTokens } from '../recovery/saved-tokens.js'
 import { checkVacant } from '../recovery/write-copy.js'
 import { directoryOf, overlap, realPathOf } from './locations.js'
+import { backupContextFor } from './recovery-context.js'
 
 const diskIds = new WeakMap<Disk, string>()
 
@@ -60,8 +61,8 @@ export class BackupDestination {
 
   /** Rejects unless `location` is free, and apart from the original. Changes nothing. */
   static async check(original: Original, location: string): Promise<BackupDestination> {
-    const { disk, directory: own } = original.context
-    const context = { ...original.context, directory: directoryOf(location) }
+    const context = backupContextFor(original.context, directoryOf(location))
+    const [{ disk }, own] = [context, original.context.directory]
     await checkFree(context)
     const realPath = await realPathOf(disk, context.directory)
     for (const taken of original.mirror === undefined ? [own] : [own, original.mirror]) {

@@ -17,7 +17,7 @@ import {
 } from '../recovery/recovery-manager.js'
 import { checkVacant, writeCopy } from '../recovery/write-copy.js'
 import { realPathOf, separateDirectory } from './locations.js'
-import { contextFor, keyringFor } from './recovery-context.js'
+import { backupContextFor, contextFor, keyringFor } from './recovery-context.js'
 import { openStream, type StreamOptions } from './store-directory.js'
 
 /** Writes a new store in `target`, with what `state` holds at the moment of the call. */
@@ -27,7 +27,7 @@ export async function backUp(
   target: string,
 ): Promise<void> {
   await withCopyOf(context, state, (copy) =>
-    writeCopy({ ...context, directory: target }, state.method, copy),
+    writeCopy(backupContextFor(context, target), state.method, copy),
   )
   await warnIfInside(context, target)
 }

@@ -12,7 +12,13 @@ export type {
 } from './engine.js'
 export type { Follower } from './follower.js'
 export { openFollower } from './open-follower.js'
-export { countOpen, DEFAULT_LOCK_TIMEOUT, openEngine, type LocalState } from './open-engine.js'
+export {
+  countOpen,
+  DEFAULT_LOCK_TIMEOUT,
+  openEngine,
+  type EngineOptions,
+  type LocalState,
+} from './open-engine.js'
 export type { CurrentObjects, Cursor, FrozenObjects, Objects } from '../objects/objects.js'
 export type { Commit, KeptCommits } from '../history/kept-commits.js'
 export type { KeptFiles, RecoveryContext } from '../recovery/recovery-manager.js'
@@ -24,7 +30,7 @@ export {
   type TimedPosition,
 } from '../recovery/position.js'
 export { IntentionsList } from '../recovery/intentions-list.js'
-export { system } from '../disk/system.js'
+export { inMemory, system } from '../disk/system.js'
 export type { Environment } from '../disk/disk.js'
 
 // For a shared store: its members' files and sockets, and the lock that they contend for

@@ -15,7 +15,7 @@ export function directoryOf(location: unknown): string {
     (typeof location === 'string' && /^[a-z][a-z+]+:\/\//i.test(location))
   const path = isUrl ? fileURLToPath(location) : location
   if (path === ':memory:')
-    throw new TypeError('A store is always on disk. Use a temporary directory')
+    throw new TypeError("':memory:' is no directory. For a store without files, use openInMemory()")
   if (typeof path === 'string' && path !== '' && !path.includes('\0')) return resolve(path)
   throw new TypeError('The location of a store must be the path or the file URL of a directory')
 }
@@ -67,10 +67,10 @@ export async function historyRequestOf(
  * Checks the directories that `options` name, and returns the options with their real paths. Other
  * processes rely on those paths, and may outlast the links by which this one found them.
  */
-export async function withRealPaths(
+export async function withRealPaths<Options extends OpenOptions>(
   context: RecoveryContext,
-  options: OpenOptions,
-): Promise<OpenOptions> {
+  options: Options,
+): Promise<Options> {
   const given = await mirrorOf(context, options)
   const mirror = given === undefined ? given : await realPathOf(context.disk, given)
   const history = await historyRequestOf(context, mirror, options)

@@ -10,6 +10,7 @@ import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/t
 import type { Cancel, Clock } from '../base/clock.js'
 import type { Warn } from '../base/warnings.js'
 import type { Key } from '../codec/keys.js'
+import { NO_TYPES, type TypeTable } from '../codec/user-types.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import { HybridClock } from '../concurrency/hybrid-clock.js'
@@ -63,7 +64,9 @@ export const DEFAULT_LOCK_TIMEOUT = 10_000
 const LOCK_CHECK_INTERVAL = 250
 
 /** The options of `openEngine`. */
-export interface EngineOptions extends OpenOptions {
+export interface EngineOptions extends Omit<OpenOptions, 'types'> {
+  /** What the option `types` has been turned into. */
+  readonly typeTable?: TypeTable | undefined
   /** True for the owner of a shared store, whose commits `openFollower` can then follow. */
   readonly publishes?: boolean
   /** The lock of the store's directory, if the caller has already won it. */
@@ -113,7 +116,7 @@ export async function openEngine(
       ? openHistory({ context, mirror }, recovery, request, owners)
       : readHistory({ context, mirror }, durable))
     await recovery?.startMaintenance(() => history?.keepCommits() ?? Promise.resolve())
-    const codec = new ValueCodec(durable.shapes)
+    const codec = new ValueCodec(durable.shapes).withTypes(options.typeTable ?? NO_TYPES)
     return new LocalEngine({ context, mirror, codec, durable, recovery, history }, options)
   } catch (error) {
     await history?.close()

@@ -1,16 +1,17 @@
 import type { OpenOptions } from '../api/options.js'
+import { DEFAULT_SIZES } from '../base/sizes.js'
 import { makeWarning, type Warn } from '../base/warnings.js'
 import type { Environment } from '../disk/disk.js'
 import { messageOf } from '../errors.js'
 import { Keyring } from '../recovery/files/keyring.js'
-import type { RecoveryContext } from '../recovery/recovery-manager.js'
+import { sizesOf, type RecoveryContext } from '../recovery/recovery-manager.js'
 import { directoryOf } from './locations.js'
 
 /** The user's callbacks for warnings and progress. */
 export type Listeners = Pick<OpenOptions, 'onWarning' | 'onProgress'>
 
-/** What every operation on a store's files may be given: listeners, and the store's keys. */
-export type ContextOptions = Listeners & Pick<OpenOptions, 'encryption'>
+/** What every operation on a store's files may be given: listeners, keys and the cache's size. */
+export type ContextOptions = Listeners & Pick<OpenOptions, 'encryption' | 'cacheSize'>
 
 /** Builds what the recovery layer needs from a user's location, listeners and keys. */
 export function contextFor(
@@ -18,12 +19,29 @@ export function contextFor(
   location: unknown,
   options: ContextOptions,
 ): RecoveryContext {
+  const { cacheSize: cache } = options
   return {
     ...environment,
+    ...(cache !== undefined && { sizes: { ...sizesOf(environment), cache } }),
     directory: directoryOf(location),
     keyring: keyringFor(environment, options.encryption),
     warn: warnerFor(options),
     progress: progressFor(options),
+  }
+}
+
+/**
+ * The context in which a backup of an open store is written. A copy fills a page cache of its own,
+ * and gains nothing from a large one.
+ */
+export function backupContextFor(context: RecoveryContext, directory: string): RecoveryContext {
+  const sizes = sizesOf(context)
+  const cache = Math.min(sizes.cache, DEFAULT_SIZES.cache)
+  return {
+    ...context,
+    disk: context.backupDisk ?? context.disk,
+    directory,
+    sizes: { ...sizes, cache },
   }
 }
 

@@ -21,6 +21,7 @@ import {
   type Sharing,
   type TimedPosition,
   type TransactionOfProcess,
+  type TypeTable,
   type ValueCodec,
   type Version,
 } from '../engine/index.js'
@@ -58,6 +59,8 @@ export class EngineHandle implements Engine, Sharing {
   readonly isReadOnly: boolean
   readonly lockTimeout: number
   readonly #shared: SharedEngine
+  /** This open's types. Other opens of the engine may have other classes under the same names. */
+  readonly #types: TypeTable | undefined
   /** Gives up this open's use of the shared engine, which closes with its last user. */
   readonly #release: () => Promise<void>
   readonly #running: RunningCalls
@@ -69,12 +72,18 @@ export class EngineHandle implements Engine, Sharing {
   /** What this open showed when it let go of the shared engine, and whether that was synced. */
   #last: LastState | undefined
 
-  constructor(shared: SharedEngine, warn: Warn, release: () => Promise<void>) {
+  constructor(
+    shared: SharedEngine,
+    warn: Warn,
+    types: TypeTable | undefined,
+    release: () => Promise<void>,
+  ) {
     const { clock, isReadOnly } = shared.role.engine
     this.clock = clock
     this.warn = warn
     this.isReadOnly = isReadOnly
     this.#shared = shared
+    this.#types = types
     this.#release = release
     this.lockTimeout = shared.lockTimeout
     this.#running = new RunningCalls(clock, new IndexedSet())
@@ -90,7 +99,8 @@ export class EngineHandle implements Engine, Sharing {
   }
 
   get codec(): ValueCodec {
-    return this.#engine.codec
+    const { codec } = this.#engine
+    return this.#types === undefined ? codec : codec.withTypes(this.#types)
   }
 
   get isIdle(): boolean {
@@ -139,13 +149,14 @@ export class EngineHandle implements Engine, Sharing {
     this.#shared.checkFresh()
     const call = new Call()
     const own = { label, timeout, signal, retries, caller: call }
-    return this.#inOrder((engine) => engine.transaction(work, own), call)
+    const typed: Work<V, T> = this.#types === undefined ? work : (tx) => work(this.#giveTypes(tx))
+    return this.#inOrder((engine) => engine.transaction(typed, own), call)
   }
 
   begin<V>(options: BeginOptions & { id?: string }): ManualTransaction<V> {
     if (options.id !== undefined) throw notForFederations('participant')
     this.#shared.checkFresh()
-    const handle = this.#engine.begin<V>(options)
+    const handle = this.#giveTypes(this.#engine.begin<V>(options))
     if (this.#begun.length >= this.#begunLimit) {
       this.#begun = this.#begun.filter(({ state }) => state === 'active')
       this.#begunLimit = 2 * this.#begun.length + BEGUN_SLACK
@@ -242,6 +253,11 @@ export class EngineHandle implements Engine, Sharing {
     } finally {
       await this.#release()
     }
+  }
+
+  #giveTypes<Tx extends object>(handle: Tx): Tx {
+    if (this.#types !== undefined) Handle.transactionOf(handle)?.objects.useTypes(this.#types)
+    return handle
   }
 
   #inOrder<T>(start: (engine: Engine) => Promise<T>, call?: Call): Promise<T> {

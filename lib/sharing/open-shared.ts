@@ -16,6 +16,7 @@ import {
   wasLastShared,
   withRealPaths,
   type Engine,
+  type EngineOptions,
   type Environment,
   type RecoveryContext,
 } from '../engine/index.js'
@@ -57,7 +58,7 @@ function registryOf(environment: Environment): Map<string, Slot> {
 export async function openSharedEngine(
   environment: Environment,
   location: string,
-  given: OpenOptions,
+  given: EngineOptions,
 ): Promise<Engine> {
   const registry = registryOf(environment)
   const { directory, options } = await resolveLinks(environment, location, given)
@@ -88,7 +89,7 @@ export async function openSharedEngine(
 export async function openGuestEngine(
   environment: Environment,
   location: string,
-  given: OpenOptions,
+  given: EngineOptions,
 ): Promise<Engine> {
   const { directory, options } = await resolveLinks(environment, location, given)
   const members = await liveMembers({ ...environment, directory }, 'keep dead').catch(() => [])
@@ -106,7 +107,7 @@ export async function openGuestEngine(
 }
 
 /** A shared store works by real paths, since a deploy may remove the link that its owner was given. */
-async function resolveLinks(environment: Environment, location: string, given: OpenOptions) {
+async function resolveLinks(environment: Environment, location: string, given: EngineOptions) {
   const directory = await realPathOf(environment.disk, location)
   const options = await withRealPaths(contextFor(environment, directory, given), given)
   return { directory, options }
@@ -147,11 +148,12 @@ class CommonEngine {
   static async open(
     environment: Environment,
     directory: string,
-    first: OpenOptions,
+    first: EngineOptions,
     isGuest: boolean,
   ): Promise<CommonEngine> {
     const opens = new Set([first])
-    const options = { ...first, ...listenersOfAll(opens) }
+    // The engine has no types, because each open's handle has its own.
+    const options = { ...first, ...listenersOfAll(opens), typeTable: undefined }
     const context = contextFor(environment, directory, options)
     const source = await (options.readOnly
       ? openView(context, options)
@@ -162,7 +164,7 @@ class CommonEngine {
   /** Gives another open a handle, or resolves with `undefined` if this engine cannot serve it. */
   async reuse(
     directory: string,
-    options: OpenOptions,
+    options: EngineOptions,
     onClosed: () => void,
   ): Promise<Engine | undefined> {
     const source = this.#source
@@ -181,19 +183,24 @@ class CommonEngine {
     return undefined
   }
 
-  handleFor(options: OpenOptions, onClosed: () => void): Engine {
+  handleFor(options: EngineOptions, onClosed: () => void): Engine {
     this.#opens.add(options)
-    const handle = new EngineHandle(this.#source.shared, warnerFor(options), async () => {
-      this.#handles.delete(handle)
-      // The last open stays a listener, for the warnings of the engine's own close.
-      if (this.#handles.size > 0) this.#opens.delete(options)
-      else this.#closing = this.#source.close()
-      try {
-        await this.#closing
-      } finally {
-        onClosed()
-      }
-    })
+    const handle = new EngineHandle(
+      this.#source.shared,
+      warnerFor(options),
+      options.typeTable,
+      async () => {
+        this.#handles.delete(handle)
+        // The last open stays a listener, for the warnings of the engine's own close.
+        if (this.#handles.size > 0) this.#opens.delete(options)
+        else this.#closing = this.#source.close()
+        try {
+          await this.#closing
+        } finally {
+          onClosed()
+        }
+      },
+    )
     this.#handles.add(handle)
     return handle
   }

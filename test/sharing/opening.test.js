@@ -14,6 +14,7 @@ import { openStore } from '../../dist/store/open-store.js'
 import { collect, isPending, latch, times, until } from '../support/async.js'
 import { FaultyDisk, systemError } from '../support/faulty-disk.js'
 import { memberFiles, openMember } from '../support/members.js'
+import { copyOfModule } from '../support/module-copy.js'
 import { fileNames, newDirectory, newStore, openIn } from '../support/stores.js'
 
 const SHARED = { shared: true }
@@ -294,17 +295,8 @@ t.test(
   'copies of the module share an engine and its errors, unless their releases differ',
   async (t) => {
     t.equal(RELEASE, JSON.parse(readFileSync(new URL('package.json', ROOT))).version)
-    const copyOf = (release) => {
-      const place = newDirectory()
-      cpSync(new URL('dist', ROOT), join(place, 'dist'), { recursive: true })
-      for (const name of ['package.json', 'node_modules'])
-        symlinkSync(new URL(name, ROOT), join(place, name))
-      const file = join(place, 'dist/sharing/open-shared.js')
-      writeFileSync(file, readFileSync(file, 'utf8').replace(RELEASE, release))
-      return import(pathToFileURL(join(place, 'dist/index.js')))
-    }
     const { db, directory } = await newStore(t, SHARED)
-    const copy = await copyOf(RELEASE)
+    const copy = await copyOfModule()
     const { db: twin } = await openIn(t, directory, SHARED, copy.open)
     t.equal(twin.role, 'owner')
     const error = await twin.put('a', Symbol()).catch((thrown) => thrown)
@@ -313,7 +305,7 @@ t.test(
     await twin.transaction((tx) => tx.put('a', { n: 1 }))
     t.strictSame(db.get('a'), { n: 1 })
 
-    const { db: other } = await openIn(t, directory, SHARED, (await copyOf('99.0.0')).open)
+    const { db: other } = await openIn(t, directory, SHARED, (await copyOfModule('99.0.0')).open)
     t.strictSame([other.role, other.get('a')], ['attached', { n: 1 }])
   },
 )

@@ -15,6 +15,8 @@ import type { OpenOptions } from './api.js'
  * - `common`: A valid value is honoured. Any other may be meant for a library, and gets a warning.
  *   The exception is a malformed object for `history`, which is an error.
  * - `ignored`: The option concerns transactions, which Level does not have.
+ *
+ * `cacheSize` is left out because it is also LevelDB's, and `types` because Level has encodings.
  */
 const TREATMENTS = {
   recovery: 'own',
@@ -32,7 +34,7 @@ const TREATMENTS = {
   concurrency: 'ignored',
   deadlock: 'ignored',
   lockTimeout: 'ignored',
-} as const satisfies Record<keyof StoreOptions, string>
+} as const satisfies Record<Exclude<keyof StoreOptions, 'cacheSize' | 'types'>, string>
 
 /** Matches the names under which a user may try to ask for encryption. */
 const LIKE_ENCRYPTION = /crypt|cipher|secret|passw|passphrase|^key$/i

@@ -3,8 +3,16 @@
 // what was written always gives an equal value. The first half of this file writes, and the second
 // reads.
 import { isUtf8 } from 'node:buffer'
+import { MAX_TYPE_NAME_LENGTH } from '../../base/limits.js'
 import { isRecord } from '../../base/plain-objects.js'
-import { className, kindOf, TYPED_ARRAYS } from '../../engine/index.js'
+import {
+  className,
+  isOpaque,
+  isTypeName,
+  kindOf,
+  OpaqueInstance,
+  TYPED_ARRAYS,
+} from '../../engine/index.js'
 import { quote } from '../../errors.js'
 import { InvalidInput } from './errors.js'
 import { checkCollectionSize, parseBigInt } from './limits.js'
@@ -92,6 +100,8 @@ function writeObject(value: object): string {
     case 'typedArray':
       return tag(className(value), writeBytes(value as ArrayBufferView))
     case undefined:
+      if (isOpaque(value))
+        return `{"${TAG}":"Instance","type":${JSON.stringify(value.type)},"value":${write(value.encoded)}}`
       throw new TypeError(`A store keeps no instance of ${className(value)}`)
   }
 }
@@ -176,6 +186,7 @@ function reviveTag({ [TAG]: name, ...rest }: JsonObject): unknown {
     if (members.length === 0) return undefined
     throw new InvalidInput('A tag of the type "undefined" must have no other member.')
   }
+  if (name === 'Instance') return toInstance(rest)
   const type = typeof name === 'string' ? TYPES.get(name) : undefined
   if (type === undefined) {
     throw new InvalidInput(
@@ -188,6 +199,16 @@ function reviveTag({ [TAG]: name, ...rest }: JsonObject): unknown {
   if (revived !== undefined) return revived
   throw new InvalidInput(
     `A tag of the type "${String(name)}" must have one other member, "value": ${type.expects}.`,
+  )
+}
+
+function toInstance({ type, value, ...rest }: JsonObject): OpaqueInstance {
+  const encoded = reviveTags(value)
+  if (isTypeName(type) && encoded !== undefined && Object.keys(rest).length === 0)
+    return new OpaqueInstance(type, encoded)
+  throw new InvalidInput(
+    'A tag of the type "Instance" must have two other members: "type", a name of 1 to ' +
+      `${MAX_TYPE_NAME_LENGTH} characters, and "value", the encoded form.`,
   )
 }
 

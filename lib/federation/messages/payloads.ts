@@ -1,13 +1,14 @@
 import { inspect, types } from 'node:util'
-import { MiB } from '../../base/limits.js'
-import { ValueCodec } from '../../engine/index.js'
+import { MAX_VALUE_BYTES, MiB } from '../../base/limits.js'
+import { UNSENDABLE, ValueCodec } from '../../engine/index.js'
 import { PactError, quote, type PactErrorCode } from '../../errors.js'
 import type { SentError } from './protocol.js'
 
 // Encodes users' values and errors for another node. A store's table of object shapes means nothing
 // to another store, so the codecs here use none, and every value carries its own field names.
+// The protocol has no tag for an instance of a user's class, so they refuse those both ways.
 
-const codec = new ValueCodec(0)
+const codec = new ValueCodec(0, MAX_VALUE_BYTES, UNSENDABLE)
 
 const MAX_MESSAGE_LENGTH = 65_536
 /** The most bytes for the fields of one error, including the fields of the errors nested in it. */
@@ -19,7 +20,7 @@ const MAX_FIELD_BYTES = MiB
 const MAX_FIELDS = 1024
 /** How deep errors may lie in the fields of errors. This also ends a cycle of causes. */
 const MAX_ERROR_DEPTH = 4
-const fieldCodec = new ValueCodec(0, MAX_FIELD_BYTES)
+const fieldCodec = new ValueCodec(0, MAX_FIELD_BYTES, UNSENDABLE)
 /**
  * The classes of error that are rebuilt as themselves. Any other becomes an `Error` with its name.
  */

@@ -165,7 +165,7 @@ function trailOf(tx: RemoteBranch): Trail {
 
 /** Turns a version, whose encoding only this store can read, into a value for a message. */
 function repack(tx: RemoteBranch, key: Key, version: Version): Buffer {
-  return packValue(tx.local.objects.decode(version), () => valueOfKey(key))
+  return packValue(tx.local.objects.codec.opaque.decode(version), () => valueOfKey(key))
 }
 
 /** Reads the next page of a scan. `operation.scan` ties the pages of one scan together. */

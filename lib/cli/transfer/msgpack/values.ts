@@ -8,7 +8,14 @@
 // Both conversions change arrays and objects in place, so that a large value is not held twice.
 import * as msgpackr from 'msgpackr/pack'
 import { setField } from '../../../base/plain-objects.js'
-import { className, kindOf, TYPED_ARRAYS } from '../../../engine/index.js'
+import {
+  className,
+  isOpaque,
+  isTypeName,
+  kindOf,
+  OpaqueInstance,
+  TYPED_ARRAYS,
+} from '../../../engine/index.js'
 import { quote } from '../../../errors.js'
 import { InvalidInput } from '../../json/errors.js'
 import { checkCollectionSize, checkObjectSize } from '../../json/limits.js'
@@ -113,6 +120,7 @@ function objectToStandard(value: object): unknown {
       return tagged(className(value), [Buffer.from(buffer, byteOffset, byteLength)])
     }
     case undefined:
+      if (isOpaque(value)) return tagged('Instance', [value.type, value.encoded])
       throw new TypeError(`A store keeps no instance of ${className(value)}`)
   }
 }
@@ -142,6 +150,7 @@ const TYPES = new Map<string, TaggedType>([
   ['Set', { expects: 'its members, with none twice', revive: toSet }],
   ['Object', { expects: 'names and values in turn, with no name twice', revive: toObject }],
   ['RegExp', { expects: 'a valid source, flags and lastIndex', revive: toRegExp }],
+  ['Instance', { expects: "a type's name and an encoded form", revive: toInstance }],
   ['ArrayBuffer', { expects: 'one bin', revive: (parts) => toArrayBuffer(parts, 1) }],
 ])
 for (const Type of TYPED_ARRAYS) {
@@ -231,6 +240,12 @@ function toRegExp(parts: unknown[]): RegExp | undefined {
     if (error instanceof SyntaxError) return undefined
     throw error
   }
+}
+
+function toInstance(parts: unknown[]): OpaqueInstance | undefined {
+  const [type, encoded] = parts
+  const isValid = parts.length === 2 && isTypeName(type) && encoded !== undefined
+  return isValid ? new OpaqueInstance(type, encoded) : undefined
 }
 
 function toArrayBuffer(parts: unknown[], elementSize: number): ArrayBuffer | undefined {
