@@ -44,7 +44,8 @@ export class SavedLayout {
   }
 }
 
-function isSameVersion(a: Version, b: Version): boolean {
+/** True if two versions have the same key and the same value, byte for byte. */
+export function isSameVersion(a: Version, b: Version): boolean {
   if (a.bytes === b.bytes && a.at === b.at) return true
   const [aEnd, bEnd] = [a.at + versionSize(a.bytes, a.at), b.at + versionSize(b.bytes, b.at)]
   return a.bytes.compare(b.bytes, b.at, bEnd, a.at, aEnd) === 0

@@ -1,8 +1,17 @@
 // Runs a user's Standard Schema, which may answer at once or with a promise.
 import type { StandardSchemaV1 } from '@standard-schema/spec'
+import type { Rule } from '../api/check-options.js'
+import { missingMethod } from '../base/plain-objects.js'
 import { isPromiseLike } from '../base/promises.js'
 import type { StepBody } from '../engine/index.js'
 import { escapeControls, PactError, quote } from '../errors.js'
+
+/** Accepts a Standard Schema, which may be a function, as ArkType's are. */
+export const SCHEMA: Rule = {
+  expected: 'a Standard Schema, such as one of Zod, Valibot or ArkType',
+  accepts: (value) =>
+    missingMethod(Reflect.get(Object(value), '~standard'), ['validate']) === undefined,
+}
 
 /** A message names this many issues. The error's `issues` has them all. */
 const ISSUES_SHOWN = 3

@@ -96,12 +96,14 @@ export function deleteRangeBody(binding: Binding, range: KeyRange): StepBody<num
   }
 }
 
-function changedToNothing(key: Key): PactError {
+/** A user's `change` returned `undefined`. */
+export function changedToNothing(key: Key): PactError {
   const message = `The change of ${describeKey(key)} returned undefined. It must return the new record.`
   return new PactError('PACT_INVALID_VALUE', message)
 }
 
-function changedKey(key: Key, other: Key): PactError {
+/** A user's `change` returned a record with another key. */
+export function changedKey(key: Key, other: Key): PactError {
   return new PactError(
     'PACT_INVALID_VALUE',
     `The change of ${describeKey(key)} returned ${describeKey(other)}, but cannot change a key. ` +

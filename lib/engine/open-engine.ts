@@ -144,13 +144,13 @@ class LocalEngine implements Engine, LocalState {
   readonly warn: Warn
   readonly codec: ValueCodec
   readonly isReadOnly: boolean
+  /** Also how long `close` lets running transactions go on before it cancels them. */
   readonly lockTimeout: number
   readonly history: History | undefined
   readonly #files: OpenFiles
   /** The state that all transactions share, the commit queue included. */
   readonly #shared: TransactionContext & { readonly durable: DurableState }
   readonly #transactions: TransactionManager
-  /** Also how long `close` lets running transactions go on before it cancels them. */
   readonly #stopLockChecks: Cancel | undefined
   #listener: CommitListener | undefined
   #node: AttachedNode | undefined

@@ -1,0 +1,61 @@
+// Passes each record of a collection through a user's function, in batches.
+//
+// A batch saves its records together with the key of the last, so each record is changed once,
+// however many processes run the migration and however often they die. The function may be called
+// for a record more than once, as a transaction's may. A failure undoes only its own batch, and the
+// next call goes on from there.
+import { checkFunction } from '../api/check-options.js'
+import { describeKey, readOnly, type Key } from '../engine/index.js'
+import { PactError, quote } from '../errors.js'
+import { checkName } from '../indexing/definition.js'
+import { migrationKey } from '../indexing/keys.js'
+import { readProgress } from '../indexing/progress.js'
+import type { StoreAccess } from '../store/access.js'
+import { isMisfit, runBatches } from './batches.js'
+import type { Binding } from './binding.js'
+import { liveRecord } from './queries.js'
+import { isSameVersion, putRecord } from './records.js'
+import { changedKey, changedToNothing, type Change } from './writes.js'
+
+/** Runs a migration to its end. If it is done already, this makes only plain reads. */
+export async function migrate(
+  store: StoreAccess,
+  binding: Binding,
+  name: string,
+  change: Change,
+): Promise<void> {
+  store.checkOpen()
+  checkName(name, 'name of a migration')
+  checkFunction(change, 'change')
+  const collection = binding.layoutIn(store.objects()).definition.name
+  const progressKey = migrationKey(collection, name)
+  const progress = store.objects().get(progressKey)
+  if (progress !== undefined && readProgress(progress).done) return
+  if (store.engine.isReadOnly) throw readOnly()
+
+  await runBatches(store, `migrate ${collection}: ${name}`, async (batch) => {
+    const layout = await batch.steps.read((step) => binding.layoutIn(step))
+    return batch.resume(collection, progressKey, async (key, version) => {
+      const record = await batch.steps.read((step) => liveRecord(step, layout, version))
+      if (record === undefined) return
+      const changed = await change(record as never)
+      try {
+        if (changed === undefined) throw changedToNothing(key)
+        const draft = await binding.draft(batch.steps.codec, changed)
+        if (draft.key !== key) throw changedKey(key, draft.key)
+        if (isSameVersion(draft.version, version)) return
+        await batch.write((step) => putRecord(step, layout, draft, false))
+      } catch (error) {
+        throw isMisfit(error) ? stoppedAt(name, key, error) : error
+      }
+    })
+  })
+}
+
+/** Names the record in a refusal, which a schema does not. The copy keeps any `issues`. */
+function stoppedAt(migration: string, key: Key, cause: PactError): PactError {
+  const message =
+    `The migration ${quote(migration)} stopped at ${describeKey(key)}. ${cause.message} ` +
+    'Mend the record or the change, and call migrate() again to go on.'
+  return Object.assign(new PactError(cause.code, message, { cause }), cause)
+}
