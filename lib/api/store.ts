@@ -108,7 +108,7 @@ export interface Store<V = unknown>
    * One transaction that writes all of the entries, or none. They are copied at once.
    *
    * @example
-   * await db.putMany(users.map((user) => [`user:${user.id}`, user]))
+   * await db.putMany(['12A', '12B'].map((seat) => [`seat:${seat}`, booking]))
    */
   putMany(entries: Iterable<readonly [Key, V]>): Promise<void>
 

@@ -43,7 +43,7 @@ export interface Transaction<V = unknown> {
    * Like `range`, but gives only the keys, and decodes no value.
    *
    * @example
-   * for await (const key of tx.keys({ prefix: 'seat:' })) taken.add(key)
+   * for await (const key of tx.keys({ prefix: 'seat:' })) show(key)
    */
   keys(options?: RangeOptions & { keyEncoding?: 'utf8' | undefined }): AsyncIterable<string>
   keys(options: RangeOptions & { keyEncoding: 'bytes' }): AsyncIterable<Uint8Array>

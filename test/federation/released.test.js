@@ -4,6 +4,7 @@ import * as today from 'pactdb'
 import * as todaysFederation from 'pactdb/federation'
 import t from 'tap'
 import { freeAddress } from '../support/addresses.js'
+import { collect } from '../support/async.js'
 import { releasedUrl } from '../support/released.js'
 import { crashImage, newDirectory } from '../support/stores.js'
 import { add, atRest } from './support/nodes.js'
@@ -133,6 +134,23 @@ for (const commit of ['2pc', '3pc']) {
 
       await x.node.transaction((tx) => transfer(tx, 19))
       t.strictSame(await balances(), [100, 100], 'the aborts have left no locks')
+
+      if (coordinator !== 'today') return
+      const results = await x.node.transaction((tx) => {
+        const old = tx.at(voter)
+        return Promise.all([
+          old.putMany(Object.entries({ k1: 1, k2: 2, k3: 3 })),
+          old.deleteRange({ gte: 'k2' }),
+          old.getMany(['k1', 'k2']),
+          old.count(),
+          collect(old.keys()),
+        ])
+      })
+      t.strictSame(
+        results.slice(1),
+        [2, [1, undefined], 2, ['balance', 'k1']],
+        'calls on many keys',
+      )
       const { canCommit, doCommit, preCommit } = x.node.stats().messages
       t.strictSame([canCommit > 0, doCommit > 0, preCommit > 0], [true, true, commit === '3pc'])
       t.strictSame([x.warnings, y.warnings], [[], []])

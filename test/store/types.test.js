@@ -45,3 +45,28 @@ await restore('a', 'b', { to: Date.now() })
 t.test('history, changes and encryption have their types', async (t) => {
   t.strictSame(errorsIn(HISTORY), [])
 })
+
+const MANY_KEYS = `
+import { open, type KeyBounds, type KeyReader, type Reader } from 'pactdb'
+
+const db = await open<number>('data')
+const bounds: KeyBounds = { prefix: 'a' }
+const readers: KeyReader[] = [db, db.snapshot()]
+const [text]: Iterable<string> = db.keys({ ...bounds, limit: 1 })
+const [bytes]: Iterable<Uint8Array> = db.keys({ keyEncoding: 'bytes' })
+await db.putMany(new Map([['a', 1]]))
+await db.putMany([1, 2].map((n) => [String(n), n]))
+const values: (number | undefined)[] = await db.transaction((tx) => tx.getMany(['a', bytes]))
+const mock: Reader<number> = { size: 0, get: () => 1, has: () => true, range: () => [] }
+
+// @ts-expect-error
+await db.putMany([['a', 'one']])
+// @ts-expect-error
+await db.deleteRange()
+// @ts-expect-error
+await db.deleteRange({ prefix: 'a', limit: 1 })
+`
+
+t.test('the calls on many keys have their types, and a Reader needs none of them', async (t) => {
+  t.strictSame(errorsIn(MANY_KEYS), [])
+})

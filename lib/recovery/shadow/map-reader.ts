@@ -61,6 +61,54 @@ export function versionOf(store: VersionStore, leafEntry: PageEntry): Version {
   return hasOwnPage ? firstEntry(store.readChild(leafEntry, LEAF_LEVEL)) : leafEntry
 }
 
+/** The most subtrees whose sizes are remembered. That is enough for some hundred million keys. */
+const MAX_SUBTREE_SIZES = 65_536
+
+/** Counts the keys of a range. It reads no large version. */
+export function countInMap(store: VersionStore, top: Pointer | undefined, range: KeyRange): number {
+  if (top === undefined || range.from >= range.to) return 0
+  return countBelow(store, store.read(top), range.from, range.to)
+}
+
+/** A bound is `undefined` if all keys below the page are known to meet it. */
+function countBelow(store: VersionStore, page: Page, from?: Key, to?: Key): number {
+  const level = levelOf(page)
+  const entries = entriesOf(page)
+  const indexOf = (key: Key): number =>
+    countBefore(entries.length, (i) => compareToKey(entries[i].bytes, entries[i].at, key) < 0)
+  const start = from === undefined ? 0 : indexOf(from)
+  const end = to === undefined ? entries.length : indexOf(to)
+  if (level <= LEAF_LEVEL) return end - start
+  let count = 0
+  // The child that begins just before the range may end within it.
+  for (let i = Math.max(start - 1, 0); i < end; i++) {
+    const [low, high] = [i < start ? from : undefined, i === end - 1 ? to : undefined]
+    count +=
+      low === undefined && high === undefined
+        ? sizeOfSubtree(store, entries[i], level)
+        : countBelow(store, store.readChild(entries[i], level), low, high)
+  }
+  return count
+}
+
+/**
+ * No page says how many keys lie below it. But pages never change, so the size of each branch is
+ * remembered, and a later count reads only the leaves of the branches that commits have replaced.
+ */
+function sizeOfSubtree(store: VersionStore, reference: PageEntry, level: number): number {
+  const { bytes, at } = reference
+  if (level - 1 <= LEAF_LEVEL) return entriesOf(store.borrowChild(bytes, at, level)).length
+  const { generation, position, checksum } = pointerIn(bytes, at)
+  const name = `${generation} ${position} ${checksum}`
+  let size = store.subtreeSizes.get(name)
+  if (size === undefined) {
+    size = countBelow(store, store.readChild(reference, level))
+    if (store.subtreeSizes.size === MAX_SUBTREE_SIZES) store.subtreeSizes.clear()
+    store.subtreeSizes.set(name, size)
+  }
+  return size
+}
+
 /** One page on a cursor's path from the top of the map to a leaf. */
 interface PathNode {
   readonly level: number

@@ -2,7 +2,7 @@ import { USER_KEYS, type KeyRange } from '../../codec/key-range.js'
 import type { Key } from '../../codec/keys.js'
 import type { Version } from '../../codec/version.js'
 import type { CurrentObjects, Cursor, FrozenObjects } from '../../objects/objects.js'
-import { borrowEntry, findInMap, MapCursor } from './map-reader.js'
+import { borrowEntry, countInMap, findInMap, MapCursor } from './map-reader.js'
 import type { Root } from './root.js'
 import type { PinHandle, VersionFiles } from './version-files.js'
 import type { VersionStore } from './version-store.js'
@@ -41,13 +41,9 @@ export class ShadowObjects implements CurrentObjects {
     return borrowEntry(this.#store, this.#root.objects, key) !== undefined
   }
 
-  /** A branch does not know how many keys lie below it, so this reads the leaves of the range. */
   count(range: KeyRange): number {
     if (range.from === USER_KEYS.from && range.to === USER_KEYS.to) return this.size
-    const cursor = this.cursor(range, false, true)
-    let count = 0
-    while (cursor.next() !== undefined) count++
-    return count
+    return countInMap(this.#store, this.#root.objects, range)
   }
 
   cursor(range: KeyRange, reverse: boolean, keysOnly?: boolean): Cursor {

@@ -31,6 +31,8 @@ import type { VersionFile, VersionFiles } from './version-files.js'
 export class VersionStore {
   readonly files: VersionFiles
   readonly cache: PageCache
+  /** The number of keys below each branch that has been counted, by the branch's pointer. */
+  readonly subtreeSizes = new Map<string, number>()
   /** The salt of the pages' checksums, from the root. */
   readonly salt: number
   /** How many bytes follow each page in its file: none, unless the store is encrypted. */
