@@ -32,3 +32,7 @@ export const MAX_KEY_FIELDS = 16
 export const MAX_INDEXES = 64
 /** The entries that one record has in one index. */
 export const MAX_ENTRIES = 10_000
+/** The id of a job, as UTF-8. */
+export const MAX_JOB_ID_BYTES = KiB
+/** The jobs that one worker runs at once. */
+export const MAX_CONCURRENCY = 100_000

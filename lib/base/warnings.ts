@@ -18,6 +18,8 @@ export type PactWarningCode =
   | 'PACT_CHECKPOINT_FAILED'
   /** Expired records could not be deleted, and are tried again later. No read shows them. */
   | 'PACT_SWEEP_FAILED'
+  /** A queue's worker could not use the store, and keeps trying. No job is lost. */
+  | 'PACT_QUEUE_FAILED'
   /** A sync that no call was waiting for failed, or `close()` found the files changed. Writing has stopped. */
   | 'PACT_SYNC_FAILED'
   /** A write that nobody awaited came after its commit, and was not stored. */

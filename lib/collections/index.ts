@@ -3,6 +3,8 @@ import type { OpenCollection } from './api.js'
 import { openUntyped } from './open.js'
 
 export type * from './api.js'
+export type * from './queue/api.js'
+export { queue } from './queue/queue.js'
 export { unchecked } from './unchecked.js'
 
 /**
