@@ -97,11 +97,17 @@ for (const recovery of ['log', 'shadow']) {
 
 t.test('what would not come back is refused', async (t) => {
   class Box {
+    #encode
+
     constructor(encode) {
-      this.encode = encode
+      this.#encode = encode
+    }
+
+    encode() {
+      return this.#encode(this)
     }
   }
-  const box = { class: Box, encode: (box) => box.encode(box), decode: () => new Box() }
+  const box = { class: Box, encode: (box) => box.encode(), decode: () => new Box() }
   const db = await inMemory(t, { ...types, Box: box })
   const cause = new Error('no')
   const fail = () => {
@@ -180,7 +186,13 @@ t.test('a wrong type is a TypeError, and nothing is made', async (t) => {
     await t.rejects(open(directory, { types: wrong }), { name: 'TypeError', message })
   await t.rejects(open(directory, { create: false }), { code: 'PACT_NOT_A_STORE' })
 
-  const classes = [class Set {}, class List extends Array {}, class Day extends Date {}]
+  const classes = [
+    class Set {
+      games = 0
+    },
+    class List extends Array {},
+    class Day extends Date {},
+  ]
   const typeOf = (type) => [type.name, { class: type, encode: () => 0, decode: () => new type() }]
   const db = await inMemory(t, Object.fromEntries(classes.map(typeOf)))
   await db.put(

@@ -5,12 +5,16 @@ export function defineMoney() {
       this.cents = cents
       this.receipt = receipt
     }
+
+    toPlain() {
+      return { cents: this.cents, receipt: this.receipt }
+    }
   }
   const types = {
     URL: { class: URL, encode: String, decode: (text) => new URL(text) },
     Money: {
       class: Money,
-      encode: ({ cents, receipt }) => ({ cents, receipt }),
+      encode: (money) => money.toPlain(),
       decode: ({ cents, receipt }) => new Money(cents, receipt),
     },
   }
