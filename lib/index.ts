@@ -52,18 +52,22 @@ export function openInMemory<V = unknown, Instances = unknown, Encoded = unknown
 }
 
 /**
- * Reads and checks all of a store, also beside a live writer, and changes nothing.
+ * Reads and checks all of a store, also beside a live writer, and changes nothing. Every index of
+ * a collection is checked against the records.
  *
  * @example
  * const { ok, problems } = await verify('./backups/monday')
  */
 export function verify(directory: string | URL, options?: VerifyOptions): Promise<VerifyResult> {
-  return verifyStore(system, directory, options)
+  return verifyStore(system, directory, options, async (store) => {
+    const { checkCollections } = await import('./indexing/check.js')
+    await checkCollections(store)
+  })
 }
 
 /**
  * Writes what a damaged store still holds to a new store, and says what was lost. It never changes
- * `directory`.
+ * `directory`. The indexes of collections are made to agree with the records that survive.
  *
  * @example
  * const { consistent, lost } = await salvage('./data', './rescued')
@@ -73,7 +77,10 @@ export function salvage(
   into: string | URL,
   options?: SalvageOptions,
 ): Promise<SalvageResult> {
-  return salvageStore(system, directory, into, options)
+  return salvageStore(system, directory, into, options, async (...parts) => {
+    const { repairCollections } = await import('./indexing/repair.js')
+    return repairCollections(...parts)
+  })
 }
 
 /**

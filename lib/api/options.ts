@@ -197,7 +197,7 @@ export interface EncryptionOptions {
 /** How far a long task has come. `done` rises to `total`, in a unit that depends on the task. */
 export interface Progress {
   /**
-   * `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'`, `'salvage'`,
+   * `'recovery'`, `'repair'`, `'backup'`, `'scan'`, `'verify'`, `'indexes'`, `'salvage'`,
    * `'history'` (a base copy), `'replay'` or `'restore'`. More may be added.
    */
   readonly task: string

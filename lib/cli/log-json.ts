@@ -2,6 +2,7 @@
 // such as a commit, a root or a damaged place. Programs read these field names, so they must not
 // change.
 import {
+  describeCollectionKey,
   isOpenEnded,
   parseSecondSpaceKey,
   type Finding,
@@ -78,6 +79,8 @@ function writeJson(write: Write): string {
 /** Writes a key of either key space as JSON. */
 export function keyJson(key: Key): string {
   const own = parseSecondSpaceKey(key)
-  if (own !== undefined) return `{"internal":${own.kind},"key":${keyJson(own.rest)}}`
-  return keyToJson(Buffer.from(key, 'latin1'))
+  if (own === undefined) return keyToJson(Buffer.from(key, 'latin1'))
+  const words = describeCollectionKey(key)
+  const description = words === undefined ? '' : `,"description":${JSON.stringify(words)}`
+  return `{"internal":${own.kind},"key":${keyJson(own.rest)}${description}}`
 }

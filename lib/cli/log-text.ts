@@ -2,6 +2,7 @@
 // hold, such as a commit, a root or a damaged place.
 import { basename } from 'node:path'
 import {
+  describeCollectionKey,
   isOpenEnded,
   parseSecondSpaceKey,
   type Finding,
@@ -91,11 +92,12 @@ function writeText(write: Write): string {
 
 /**
  * Other words share the line, so a key with a space is quoted too. A key of the second space takes
- * three words, so no user's key looks like it.
+ * three words or more, so no user's key looks like it.
  */
 function keyText(key: Key): string {
   const own = parseSecondSpaceKey(key)
-  if (own !== undefined) return `internal ${own.kind} ${keyText(own.rest)}`
+  if (own !== undefined)
+    return describeCollectionKey(key) ?? `internal ${own.kind} ${keyText(own.rest)}`
   const shown = showKey(Buffer.from(key, 'latin1'))
   return shown.includes(' ') && !shown.startsWith('"') ? JSON.stringify(shown) : shown
 }

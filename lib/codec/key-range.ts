@@ -1,4 +1,4 @@
-import { encodeKey, type Key } from './keys.js'
+import { CollectionKind, encodeKey, secondSpaceKey, type Key } from './keys.js'
 
 /** The keys from `from` up to `to`, which is left out. The range is empty unless `from < to`. */
 export interface KeyRange {
@@ -23,6 +23,12 @@ export const USER_KEYS: KeyRange = { from: '', to: END_OF_KEYS }
  * range, because the names of locks lie between the two spaces.
  */
 export const ALL_KEYS: KeyRange = { from: '', to: '\u0200' }
+
+/** The keys of all collections. */
+export const COLLECTION_KEYS: KeyRange = {
+  from: secondSpaceKey(CollectionKind.definition, ''),
+  to: secondSpaceKey(CollectionKind.progress + 1, ''),
+}
 
 /** The smallest key that sorts after this one. */
 export function successor(key: Key): Key {

@@ -2,6 +2,7 @@ import { Buffer, isUtf8 } from 'node:buffer'
 import { types } from 'node:util'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import { PactError, quote } from '../errors.js'
+import { decodeTuple, describeTuple, type Part } from './tuple.js'
 
 /**
  * A key inside the engine: a string with one character for each byte. Such strings compare with
@@ -100,13 +101,59 @@ export function keyForUsers(key: Key): string | Buffer {
   return isUtf8(bytes) ? bytes.toString() : bytes
 }
 
-/** Quotes a key for an error message. */
+/** Quotes a key for an error message. A collection's key is described, as `record 17 of "orders"`. */
 export function describeKey(key: Key): string {
   const own = parseSecondSpaceKey(key)
-  if (own !== undefined) return `internal ${own.kind} ${describeKey(own.rest)}`
+  if (own !== undefined)
+    return describeCollectionKey(key) ?? `internal ${own.kind} ${describeKey(own.rest)}`
   const bytes = keyBytes(key)
   if (isUtf8(bytes)) return quote(bytes.toString())
   return `0x${bytes.toString('hex', 0, 64)}${bytes.length > 64 ? '…' : ''}`
+}
+
+/** Names a key in a sentence: `the key "a"`, or `the record 17 of "orders"`. */
+export function theKey(key: Key): string {
+  return `the ${describeCollectionKey(key) ?? `key ${describeKey(key)}`}`
+}
+
+/** Describes a key of a collection, or a bound of a range of them. Any other key gives `undefined`. */
+export function describeCollectionKey(key: Key): string | undefined {
+  const own = parseSecondSpaceKey(key)
+  if (own === undefined) return undefined
+  // A bound may stop within a string, and the end of a range is its start followed by 0xff.
+  const describe = (tuple: string): string | undefined =>
+    describeParts(own.kind, decodeTuple(tuple) ?? decodeTuple(`${tuple}\0`) ?? [])
+  const isEnd = own.rest.endsWith('\xff') && decodeTuple(own.rest) === undefined
+  const start = isEnd ? describe(own.rest.slice(0, -1)) : undefined
+  return start === undefined ? describe(own.rest) : `end of the ${start}`
+}
+
+function describeParts(kind: number, [collection, ...parts]: Part[]): string | undefined {
+  if (typeof collection !== 'string') return undefined
+  const ofIt = `of ${quote(collection)}`
+  const [first, ...others] = parts
+  switch (kind) {
+    case CollectionKind.definition:
+      return parts.length === 0 ? `definition ${ofIt}` : undefined
+    case CollectionKind.record:
+      return parts.length === 0 ? `records ${ofIt}` : `record ${describeTuple(parts)} ${ofIt}`
+    case CollectionKind.entry: {
+      if (typeof first !== 'string') return parts.length === 0 ? `indexes ${ofIt}` : undefined
+      const entries = others.length === 0 ? 'entries' : `entry ${describeTuple(others)}`
+      return `${entries} in ${describeIndex(collection, first)}`
+    }
+    case CollectionKind.progress:
+      if (first !== 'build' && first !== 'migration') return `progress ${ofIt}`
+      return `progress of the ${first} ${describeTuple(others)} ${ofIt}`
+    default:
+      return undefined
+  }
+}
+
+/** Names an index in a sentence. */
+export function describeIndex(collection: string, index: string): string {
+  const which = index === EXPIRY_INDEX ? 'expiry index' : `index ${quote(index)}`
+  return `the ${which} of ${quote(collection)}`
 }
 
 function isAscii(text: string): boolean {

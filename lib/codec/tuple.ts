@@ -10,6 +10,7 @@ import { types } from 'node:util'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import { quote } from '../errors.js'
 import { className } from './kinds.js'
+import { isOpaque } from './user-types.js'
 
 /** One value of a tuple. Values of different types sort in the order of this list. */
 export type Part = null | Uint8Array | string | bigint | number | boolean | Date
@@ -153,7 +154,7 @@ export function describeType(value: unknown): string {
   if (value === undefined || value === null) return String(value)
   if (typeof value !== 'object') return `a ${typeof value}`
   if (Array.isArray(value)) return 'an array'
-  const name = className(value)
+  const name = isOpaque(value) ? value.type : className(value)
   return name === '' || name === 'Object' ? 'an object' : `an instance of ${quote(name)}`
 }
 

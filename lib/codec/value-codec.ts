@@ -1,6 +1,6 @@
 import { MAX_VALUE_BYTES } from '../base/limits.js'
 import { isExhaustion, messageOf, PactError } from '../errors.js'
-import { describeKey, type Key } from './keys.js'
+import { describeKey, theKey, type Key } from './keys.js'
 import { Refusal } from './refusal.js'
 import { MAX_SHAPES, ShapeTable } from './shapes.js'
 import { NO_TYPES, OPAQUE, type TypeTable } from './user-types.js'
@@ -17,7 +17,7 @@ import {
 
 /** The words with which an error about a key's value begins. */
 export function valueOfKey(key: Key): string {
-  return `For the key ${describeKey(key)}, value`
+  return `For ${theKey(key)}, value`
 }
 
 /**

@@ -160,6 +160,11 @@ export function copyVersion(bytes: Buffer, at: number): Version {
   return copy
 }
 
+/** Makes a version with the same value under another key. */
+export function underKey(key: Key, { bytes, at }: Version): Version {
+  return makeVersion(key, bytes, at + VERSION_HEADER + keyLength(bytes, at), valueLength(bytes, at))
+}
+
 export function makeDeletion(key: Key): Version {
   return makeVersion(key, NO_VALUE, 0, 0)
 }

@@ -100,7 +100,11 @@ export {
 } from './store-directory.js'
 export { historyOf, type KeptHistory, type KeptSpan } from './list-history.js'
 export { restoreStore } from './restore.js'
-export { verifyStore } from './verify.js'
+export { verifyStore, type CheckedStore } from './verify.js'
+export type { SalvageContext, SalvagedContents } from '../recovery/salvage/salvage-context.js'
+export type { ExternalSort } from '../recovery/log/external-sort.js'
+export { mergeRuns } from '../recovery/log/sorted-runs.js'
+export { objectsIn } from '../recovery/log/stream-log.js'
 export { copyStore, type Copied, type CopyOptions } from './copy.js'
 export {
   directoryOf,
@@ -119,16 +123,20 @@ export type { Pointer } from '../recovery/shadow/page.js'
 // Keys, values and versions in their encoded form
 export {
   CollectionKind,
-  EXPIRY_INDEX,
-  secondSpaceKey,
   decodeKey,
+  describeCollectionKey,
+  describeIndex,
   describeKey,
   encodeKey,
+  EXPIRY_INDEX,
   parseSecondSpaceKey,
+  secondSpaceKey,
   type Key,
   type KeyEncoding,
 } from '../codec/keys.js'
 export {
+  ALL_KEYS,
+  afterPrefix,
   contains,
   encodeRange,
   END_OF_KEYS,
@@ -157,6 +165,7 @@ export {
   keyLength,
   keyOf,
   makeDeletion,
+  underKey,
   VERSION_HEADER,
   versionSize,
   type Version,

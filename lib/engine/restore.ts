@@ -3,7 +3,6 @@
 import { checkRestoreOptions } from '../api/check-options.js'
 import type { RestoreOptions, RestoreResult } from '../api/history.js'
 import type { RecoveryMethod } from '../api/options.js'
-import { MiB } from '../base/limits.js'
 import { ALL_KEYS } from '../codec/key-range.js'
 import type { Environment } from '../disk/disk.js'
 import { codeOf, messageOf, PactError, quote } from '../errors.js'
@@ -25,7 +24,7 @@ import {
   withHistoryFile,
 } from '../history/files.js'
 import { gone, storedCommitsAfter } from '../history/kept-commits.js'
-import { sortSpaceIn, stateAt, type PastState } from '../history/state-at.js'
+import { stateAt, type PastState } from '../history/state-at.js'
 import { historyContexts, readerView, summarize, type StoreView } from '../history/store-view.js'
 import type { SortSpace } from '../recovery/log/external-sort.js'
 import {
@@ -39,9 +38,7 @@ import { checkVacant, notWritten, writeCopy } from '../recovery/write-copy.js'
 import { warnIfInside, withProgress } from './copy.js'
 import { separateDirectory } from './locations.js'
 import { contextFor } from './recovery-context.js'
-import { hasHadMirror, openStream } from './store-directory.js'
-
-const SORT_MEMORY = 32 * MiB
+import { hasHadMirror, openStream, sortSpaceFor } from './store-directory.js'
 
 /** A position, the last commit at or before a time, or with neither the latest state. */
 interface Target {
@@ -89,18 +86,6 @@ export async function restoreStore(
   }
   await warnIfInside(context, newStore.directory)
   return showPosition(state.position)
-}
-
-/** The sort spills into the new store's directory, which is made only when that is needed. */
-function sortSpaceFor(newStore: RecoveryContext, like: string): SortSpace {
-  const space = sortSpaceIn(newStore, like, SORT_MEMORY)
-  return {
-    ...space,
-    async createFile() {
-      await newStore.disk.makeDirectory(newStore.directory)
-      return space.createFile()
-    },
-  }
 }
 
 async function readState(

@@ -4,9 +4,12 @@
 import { checkSalvageOptions } from '../api/check-options.js'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
+import { MiB } from '../base/limits.js'
+import { COLLECTION_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
+import { sortSpaceIn } from '../history/state-at.js'
 import { holdsLevelDb, isLevelDb } from '../recovery/directory.js'
 import type { HistorySettings, Metadata } from '../recovery/entry.js'
 import { fileHeaderOf } from '../recovery/files/file-header.js'
@@ -19,16 +22,19 @@ import {
 import { hasCurrentKey } from '../recovery/files/framed-file.js'
 import type { Finding } from '../recovery/inspect/findings.js'
 import { inspectDirectory } from '../recovery/inspect/inspect-directory.js'
-import type { SortSpace } from '../recovery/log/external-sort.js'
+import { ExternalSort, type SortSpace } from '../recovery/log/external-sort.js'
 import { streamLog, type StoreStream } from '../recovery/log/stream-log.js'
 import { hasStore, METHODS, openForReading, readStore } from '../recovery/open-directory.js'
 import type { TimedPosition } from '../recovery/position.js'
 import type { DiskStats, RecoveryContext } from '../recovery/recovery-manager.js'
 import { destroyStore as removeFiles } from '../recovery/remove-store.js'
+import type { SalvageContext, SalvagedContents } from '../recovery/salvage/salvage-context.js'
 import { salvageDirectory } from '../recovery/salvage/salvage-directory.js'
 import { liveBytesOf } from '../recovery/saved-tokens.js'
 import { directoryOf, mirrorOf, separateDirectory } from './locations.js'
 import { contextFor, type ContextOptions } from './recovery-context.js'
+
+const SORT_MEMORY = 32 * MiB
 
 /** True if the directory or its mirror holds a store. Rejects for a place that `open` refuses. */
 export async function storeExists(
@@ -169,13 +175,51 @@ export function inspectStore(
   return inspectDirectory(contextFor(environment, location, options))
 }
 
-/** Writes what a damaged store still holds to a new store in `into`, and reports what was lost. */
+/** Lets a sort spill into a new store's directory, which is made only when that is needed. */
+export function sortSpaceFor(newStore: RecoveryContext, like: string): SortSpace {
+  const space = sortSpaceIn(newStore, like, SORT_MEMORY)
+  return {
+    ...space,
+    async createFile() {
+      await newStore.disk.makeDirectory(newStore.directory)
+      return space.createFile()
+    },
+  }
+}
+
+/**
+ * Writes what a damaged store still holds to a new store in `into`, and reports what was lost.
+ * Collections are a higher layer, so their repair is passed in. It is called only if there are any,
+ * and the sorts that it makes can be read until the new store is written.
+ */
 export async function salvageStore(
   environment: Environment,
   location: string | URL,
   into: string | URL,
   options?: SalvageOptions,
+  repairCollections?: (
+    salvage: SalvageContext,
+    contents: SalvagedContents,
+    newSort: () => ExternalSort,
+  ) => Promise<SalvagedContents>,
 ): Promise<SalvageResult> {
   const context = contextFor(environment, location, checkSalvageOptions(options))
-  return salvageDirectory(context, await separateDirectory(context, into, 'new store'))
+  const directory = await separateDirectory(context, into, 'new store')
+  const space = sortSpaceFor({ ...context, directory }, context.directory)
+  const sorts: ExternalSort[] = []
+  const newSort = (): ExternalSort => {
+    const sort = new ExternalSort(context, space, 'oldest first')
+    sorts.push(sort)
+    return sort
+  }
+  try {
+    return await salvageDirectory(context, directory, async (salvage, contents) => {
+      const hasCollections = contents.read(COLLECTION_KEYS).next() !== undefined
+      return hasCollections && repairCollections
+        ? repairCollections(salvage, contents, newSort)
+        : contents
+    })
+  } finally {
+    for (const sort of sorts) await sort.close()
+  }
 }

@@ -4,7 +4,7 @@ import type { Problem, VerifyOptions, VerifyResult } from '../api/verify.js'
 import { yieldTurn } from '../base/clock.js'
 import { MiB } from '../base/limits.js'
 import type { PactWarning } from '../base/warnings.js'
-import { ALL_KEYS } from '../codec/key-range.js'
+import { ALL_KEYS, COLLECTION_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import { isDeletion, isInSecondSpace, versionSize, type Version } from '../codec/version.js'
 import type { Environment } from '../disk/disk.js'
@@ -12,6 +12,7 @@ import { diagnosed, diagnosisOf, PactError } from '../errors.js'
 import { rethrowWithHistory } from '../history/damage.js'
 import { isHistoryDirectory } from '../history/directory.js'
 import { verifyHistory } from '../history/verify-history.js'
+import type { CurrentObjects } from '../objects/objects.js'
 import { HISTORY_DIRECTORY } from '../recovery/history-files.js'
 import { checkEpochHistory } from '../recovery/mirror/epoch-history.js'
 import { openForReading } from '../recovery/open-directory.js'
@@ -22,15 +23,27 @@ import { contextFor } from './recovery-context.js'
 const VALUES_PER_TURN = 8192
 const BYTES_PER_TURN = 4 * MiB
 
+/** One moment of a store, for the check of its collections. */
+export interface CheckedStore {
+  readonly context: RecoveryContext
+  readonly objects: CurrentObjects
+  /** Decodes values without users' types. */
+  readonly codec: ValueCodec
+  report(message: string): void
+}
+
 /**
  * Recovers a store read-only, checks all of its files, and decodes every value. Damage goes into
  * the result, and any other failure rejects. It changes nothing, and works beside a live writer.
  * It also checks the history in the store's directory, or a history directory alone.
+ *
+ * Collections are a higher layer, so their check is passed in. It is called only if there are any.
  */
 export async function verifyStore(
   environment: Environment,
   location: string | URL,
   given?: VerifyOptions,
+  checkCollections?: (store: CheckedStore) => Promise<void>,
 ): Promise<VerifyResult> {
   const problems: Problem[] = []
   const onWarning = ({ code, message }: PactWarning): void => {
@@ -57,7 +70,18 @@ export async function verifyStore(
   try {
     await checkEpochHistory(context)
     await state.checkFiles?.(onDamage)
-    await decodeAll(context, state, new ValueCodec(state.shapes).opaque, onDamage).catch(onDamage)
+    const { objects } = state
+    const codec = new ValueCodec(state.shapes).opaque
+    // A page that cannot be read ends both checks, so that it is reported once.
+    try {
+      await decodeAll(context, state, codec, onDamage)
+      if (objects.cursor(COLLECTION_KEYS, false).next() !== undefined) {
+        const report = (message: string): void => void problems.push({ message })
+        await checkCollections?.({ context, objects, codec, report })
+      }
+    } catch (error) {
+      onDamage(error)
+    }
   } finally {
     await state.close()
   }

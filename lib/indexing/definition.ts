@@ -195,13 +195,13 @@ export function readDefinition(version: Version): Definition {
   } catch (cause) {
     if (isExhaustion(cause)) throw cause
     const message =
-      `The value of ${describeKey(key)} passed its checksum, but cannot be decoded ` +
+      `The ${describeKey(key)} passed its checksum, but cannot be decoded ` +
       `(${messageOf(cause)}). Restore the store from a backup, or use salvage().`
     throw new PactError('PACT_CORRUPT', message, { cause })
   }
   throw new PactError(
     'PACT_FORMAT',
-    `The value of ${describeKey(key)} has format ${format}, and this version of pactdb knows ` +
+    `The ${describeKey(key)} has format ${format}, and this version of pactdb knows ` +
       `only format ${FORMAT}. Upgrade pactdb.`,
   )
 }

@@ -56,15 +56,22 @@ export function rangeOf(kind: keyof typeof CollectionKind, ...names: string[]): 
 
 /** The name of the collection that a key belongs to, or `undefined` if it names none. */
 export function collectionOf(key: Key): string | undefined {
-  const own = parseSecondSpaceKey(key)
-  if (own === undefined) return undefined
-  if (own.kind < CollectionKind.definition || own.kind > CollectionKind.progress) return undefined
-  return nameAt(own.rest, 0)
+  const kind = parseSecondSpaceKey(key)?.kind ?? 0
+  const isOfCollections = kind >= CollectionKind.definition && kind <= CollectionKind.progress
+  return isOfCollections ? nameIn(key, 0) : undefined
 }
 
-/** The part that begins at this offset of a key, if it is a string. */
-export function nameAt(key: Key, at: number): string | undefined {
-  const end = endOfPart(key, at)
-  const name = end < 0 ? undefined : decodeTuple(key.slice(at, end))?.[0]
+/** The name of the index that an entry or the progress of a build belongs to, or else `undefined`. */
+export function indexOf(key: Key): string | undefined {
+  const kind = parseSecondSpaceKey(key)?.kind
+  if (kind === CollectionKind.entry) return nameIn(key, 1)
+  return kind === CollectionKind.progress && nameIn(key, 1) === 'build' ? nameIn(key, 2) : undefined
+}
+
+/** The part of a key's tuple at this place, if it is a string. */
+function nameIn(key: Key, place: number): string | undefined {
+  let [start, end] = [0, 1]
+  for (let i = 0; i <= place && end >= 0; i++) [start, end] = [end, endOfPart(key, end)]
+  const name = end < 0 ? undefined : decodeTuple(key.slice(start, end))?.[0]
   return typeof name === 'string' ? name : undefined
 }

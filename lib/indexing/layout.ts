@@ -7,6 +7,7 @@ import { types } from 'node:util'
 import { MAX_ENTRIES, MAX_KEY_BYTES } from '../base/limits.js'
 import {
   decodeTuple,
+  describeIndex,
   describeKey,
   describeTuple,
   describeType,
@@ -217,9 +218,8 @@ export class IndexLayout {
 
   constructor(collection: string, records: Tuples, definition: IndexDefinition) {
     const { name, on } = definition
-    const subject = name === EXPIRY_INDEX ? 'the expiry index' : `the index ${quote(name)}`
     this.definition = definition
-    this.entries = new Tuples(entryPrefix(collection, name), on, `${subject} of ${records.subject}`)
+    this.entries = new Tuples(entryPrefix(collection, name), on, describeIndex(collection, name))
     this.#records = records
   }
 
@@ -245,9 +245,14 @@ export class IndexLayout {
     return into
   }
 
-  /** Encodes an entry. A unique one has the record's key as its value, and any other has no bytes. */
-  versionOf({ key, isUnique }: IndexEntry, recordKey: Key): Version {
-    return latin1Version(key, isUnique ? recordKey.slice(this.#records.prefix.length) : '')
+  /** An entry's value, as bytes: the record's key if the entry is unique, and else none. */
+  bytesOf({ isUnique }: IndexEntry, recordKey: Key): string {
+    return isUnique ? recordKey.slice(this.#records.prefix.length) : ''
+  }
+
+  /** Encodes one of a record's entries. */
+  versionOf(entry: IndexEntry, recordKey: Key): Version {
+    return latin1Version(entry.key, this.bytesOf(entry, recordKey))
   }
 
   /** The key of the record that a stored entry stands for. Throws `PACT_CORRUPT` if it is no entry. */
@@ -325,7 +330,7 @@ export class IndexLayout {
   }
 
   #misfit(recordKey: Key): string {
-    const key = describeTuple(this.#records.partsOf(recordKey))
+    const key = describeTuple(decodeTuple(recordKey.slice(this.#records.prefix.length)) ?? [])
     return `The record ${key} cannot go into ${this.entries.subject}`
   }
 }
@@ -388,7 +393,7 @@ function refusal(problem: string, { path }: Field, { kind, what, advice }: Fault
 function malformed(key: Key): PactError {
   return new PactError(
     'PACT_CORRUPT',
-    `The key of ${describeKey(key)} does not fit its collection's definition. Use salvage().`,
+    `The ${describeKey(key)} does not fit its collection's definition. Use salvage().`,
   )
 }
 

@@ -36,7 +36,7 @@ export function readProgress(version: Version): Progress {
   }
   throw new PactError(
     'PACT_CORRUPT',
-    `The value of ${describeKey(keyOf(version.bytes, version.at))} passed its checksum, but ` +
+    `The ${describeKey(keyOf(version.bytes, version.at))} passed its checksum, but ` +
       'cannot be decoded. Restore the store from a backup, or use salvage().',
   )
 }

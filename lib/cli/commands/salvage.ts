@@ -30,12 +30,14 @@ async function salvageAndReport(
   const { salvage } = await import('../../index.js')
   const options = { onProgress, encryption: flags.encryption }
   const result = await salvage(directory, into, options).catch(rethrowAsUsageError)
-  const { objects, inDoubt, lost, consistent } = result
+  const { objects, records, inDoubt, lost, repaired = [], consistent } = result
+  const andRecords = records === undefined ? '' : ` and ${count(records, 'record')}`
   await report(
     flags,
     { directory: into, ...result },
-    `Wrote ${count(objects, 'object')} to ${quote(into, Infinity)}.`,
+    `Wrote ${count(objects, 'object')}${andRecords} to ${quote(into, Infinity)}.`,
     inDoubt.map((id) => `In doubt: ${quote(id, Infinity)}`),
+    repaired.map(({ message }) => `Repaired: ${message}`),
     lost.length === 0 ? 'Nothing was lost.' : lost.map(({ message }) => `Lost: ${message}`),
   )
   if (lost.length === 0) return

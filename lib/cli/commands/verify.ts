@@ -6,7 +6,7 @@ import { count, onProgress, report } from '../output.js'
 
 /** Adds `pactdb verify`, which reads a whole store or history, and lists any damage. */
 export function addVerify(program: Command): void {
-  historyCommand(program, 'verify', 'check every checksum and value, and change nothing', [
+  historyCommand(program, 'verify', 'check every checksum, value and index, and change nothing', [
     'pactdb verify ./data',
     'pactdb verify ./backups/monday --json',
     'pactdb verify /mnt/other/shop-history --key-file store.key',

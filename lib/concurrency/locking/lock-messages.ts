@@ -1,5 +1,5 @@
 import { END_OF_KEYS, isOpenEnded, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
-import { describeKey, type Key } from '../../codec/keys.js'
+import { describeKey, theKey, type Key } from '../../codec/keys.js'
 import { diagnosed, PactError, quote } from '../../errors.js'
 import type { LockEdge } from './deadlock-detection.js'
 import type { Locker, LockRequest } from './lock-graph.js'
@@ -67,9 +67,7 @@ function selfInflicted(waiter: Locker, holder: Locker): string {
 export function describeLock(key: Key): string {
   if (key.startsWith(PARTICIPANT_LOCK_PREFIX))
     return `the participant ${quote(key.slice(key.indexOf(' ') + 1))}`
-  return key.startsWith(END_OF_KEYS)
-    ? `the range from ${describeKey(key.slice(1))}`
-    : `the key ${describeKey(key)}`
+  return key.startsWith(END_OF_KEYS) ? `the range from ${describeKey(key.slice(1))}` : theKey(key)
 }
 
 export function describeTarget(request: LockRequest): string {

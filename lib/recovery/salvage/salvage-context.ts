@@ -1,7 +1,9 @@
 import type { Problem } from '../../api/verify.js'
+import type { KeyRange } from '../../codec/key-range.js'
 import { ValueCodec } from '../../codec/value-codec.js'
 import { isDeletion, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
+import type { Cursor } from '../../objects/objects.js'
 import type { ShapesEntry } from '../entry.js'
 import type { FileCipher } from '../files/keyring.js'
 import { spareShapesOf, type Seal } from '../files/seal.js'
@@ -20,6 +22,8 @@ export interface SalvagedContents extends Omit<Contents, 'shapes'> {
   readonly epochEnds: Contents['epochEnds']
   /** About how large the objects are. */
   readonly bytes: number
+  /** Walks some of the objects apart from `objects`, and reports no loss. */
+  read(range: KeyRange): Cursor
 }
 
 /**
@@ -30,12 +34,15 @@ export class SalvageContext {
   readonly context: RecoveryContext
   /** The losses that have been found, for the user. */
   readonly lost: Problem[] = []
+  /** What has been put right with no loss, for the user. */
+  readonly repaired: Problem[] = []
   /** True while what is saved is a state that the store once had, if perhaps not its last. */
   isConsistent = true
   /** Decodes values with the shapes that `restoreShapes` has found. */
   readonly codec = new ValueCodec().opaque
   /** The seal, unless it is missing, damaged or another store's. */
   readonly #seal: Seal | undefined
+  #losses = 0
 
   constructor(context: RecoveryContext, seal: Seal | undefined) {
     this.context = context
@@ -52,8 +59,8 @@ export class SalvageContext {
    * does.
    */
   reportLoss(message: string, place?: { file: string; offset: number }): void {
-    if (this.lost.length === MAX_LOSSES) this.lost.push({ message: 'More was lost besides.' })
-    if (this.lost.length > MAX_LOSSES) return
+    if (++this.#losses === MAX_LOSSES + 1) this.lost.push({ message: 'More was lost besides.' })
+    if (this.#losses > MAX_LOSSES) return
     const where = place && `${quote(place.file)}, from offset ${place.offset}: `
     this.lost.push({ message: (where ?? '') + message, ...place })
   }
@@ -62,6 +69,12 @@ export class SalvageContext {
   reportInconsistency(message: string, place?: { file: string; offset: number }): void {
     this.isConsistent = false
     this.reportLoss(message, place)
+  }
+
+  /** Reports an inconsistency that the user has to act on, and so is never cut off. */
+  reportRemedy(message: string): void {
+    this.isConsistent = false
+    this.lost.push({ message })
   }
 
   /**

@@ -1,5 +1,6 @@
 import type { SalvageResult } from '../../api/salvage.js'
-import { isInSecondSpace } from '../../codec/version.js'
+import { CollectionKind } from '../../codec/keys.js'
+import { isInSecondSpace, VERSION_HEADER } from '../../codec/version.js'
 import { forgivingDisk } from '../../disk/forgiving-disk.js'
 import { ioError, PactError, quote } from '../../errors.js'
 import { holdsStore, noStore } from '../directory.js'
@@ -17,10 +18,12 @@ import { salvageShadow } from './salvage-shadow.js'
 /**
  * Writes what a damaged store still holds to a new store of the same method in `into`, and reports
  * what is lost. The damaged store is only read, and sectors that cannot be read count as damage.
+ * `repair` may change the contents before they are written.
  */
 export async function salvageDirectory(
   context: RecoveryContext,
   into: string,
+  repair: (salvage: SalvageContext, contents: SalvagedContents) => Promise<SalvagedContents>,
 ): Promise<SalvageResult> {
   const { directory } = context
   const target = { ...context, directory: into }
@@ -36,7 +39,8 @@ export async function salvageDirectory(
     }
     const salvage = await compareWithSeal(source, newest)
 
-    const write = (contents: SalvagedContents) => writeContents(salvage, target, newest, contents)
+    const write = async (contents: SalvagedContents) =>
+      writeContents(salvage, target, newest, await repair(salvage, contents))
     if (newest.method === 'log') return await write(await salvageLog(salvage, newest.generation))
     const generations = names.map(({ generation }) => generation)
     const files = await openVersionFiles(source, { ...newest, generations }, 'read')
@@ -75,10 +79,12 @@ async function writeContents(
   { method }: DataName,
   { objects, bytes, inDoubt, metadata, epochEnds }: SalvagedContents,
 ): Promise<SalvageResult> {
-  let count = 0
+  let [count, records] = [0, 0]
   const next = () => {
     const version = objects.next()
-    if (version !== undefined && !isInSecondSpace(version.bytes, version.at)) count++
+    if (version === undefined) return undefined
+    if (!isInSecondSpace(version.bytes, version.at)) count++
+    else if (version.bytes[version.at + VERSION_HEADER] === CollectionKind.record) records++
     return version
   }
   // The progress has one more unit than there are bytes, which stands for the final sync.
@@ -94,5 +100,13 @@ async function writeContents(
   })
   target.progress('salvage', total, total)
   const ids = inDoubt.map(({ id }) => id)
-  return { objects: count, inDoubt: ids, lost: salvage.lost, consistent: salvage.isConsistent }
+  const { lost, repaired, isConsistent } = salvage
+  return {
+    objects: count,
+    ...(records > 0 && { records }),
+    inDoubt: ids,
+    lost,
+    ...(repaired.length > 0 && { repaired }),
+    consistent: isConsistent,
+  }
 }

@@ -82,6 +82,7 @@ export async function salvageLog(
     const cursor = objects.cursor(ALL_KEYS, false)
     return {
       objects: cursor,
+      read: (range) => objects.cursor(range, false),
       bytes: objects.bytes,
       inDoubt: [...inDoubt.values()],
       metadata,

@@ -1,8 +1,10 @@
 import { yieldTurn } from '../../base/clock.js'
+import { ignore } from '../../base/promises.js'
 import { ALL_KEYS, contains, type KeyRange } from '../../codec/key-range.js'
 import { describeKey } from '../../codec/keys.js'
 import { keyOf, type Version } from '../../codec/version.js'
 import { quote } from '../../errors.js'
+import type { Cursor } from '../../objects/objects.js'
 import { Bookkeeping, type ShapesEntry } from '../entry.js'
 import { readDataFileHeader } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
@@ -61,6 +63,7 @@ export async function salvageShadow(
   salvage.reportInconsistency('No root is left, so nothing can be read.')
   return {
     objects: { next: () => undefined },
+    read: () => ({ next: () => undefined }),
     bytes: 0,
     inDoubt: [],
     metadata: new Map(),
@@ -136,9 +139,14 @@ async function salvageRoot(
   const isWhole = salvage.lost.length === 0 && (await areAllReadable(salvage, store, subtrees))
   const objects = isWhole
     ? allVersions(store, subtrees)
-    : readableVersions(salvage, store, subtrees)
+    : readableVersions(salvage, store, subtrees, ({ bytes, at }) =>
+        salvage.reportInconsistency(
+          `The value of ${describeKey(keyOf(bytes, at))} cannot be read.`,
+        ),
+      )
   return {
-    objects: { next: () => objects.next().value ?? undefined },
+    objects: cursorOver(objects),
+    read: (range) => cursorOver(readableVersions(salvage, store, within(subtrees, range), ignore)),
     bytes: chosen.root.liveBytes,
     inDoubt: [...inDoubt.values()],
     metadata,
@@ -207,20 +215,33 @@ function* allVersions(store: VersionStore, subtrees: Subtree[]): Generator<Versi
   for (const entry of leafEntriesIn(store, subtrees)) yield versionOf(store, entry)
 }
 
-/** Reports each value that cannot be read, and goes on. */
+/** Passes each value that cannot be read to `onLoss`, and goes on. */
 function* readableVersions(
   salvage: SalvageContext,
   store: VersionStore,
   subtrees: Subtree[],
+  onLoss: (entry: PageEntry) => void,
 ): Generator<Version, void> {
   for (const entry of leafEntriesIn(store, subtrees)) {
     const version = readableVersionOf(salvage, store, entry)
     if (version !== undefined) yield version
-    else
-      salvage.reportInconsistency(
-        `The value of ${describeKey(keyOf(entry.bytes, entry.at))} cannot be read.`,
-      )
+    else onLoss(entry)
   }
+}
+
+function cursorOver(versions: Generator<Version, void>): Cursor {
+  return { next: () => versions.next().value ?? undefined }
+}
+
+/** Cuts subtrees down to the keys that lie in a range. */
+function within(subtrees: Subtree[], { from, to }: KeyRange): Subtree[] {
+  return subtrees.flatMap(({ pointer, range }) => {
+    const shared = {
+      from: range.from > from ? range.from : from,
+      to: range.to < to ? range.to : to,
+    }
+    return shared.from < shared.to ? [{ pointer, range: shared }] : []
+  })
 }
 
 function readableVersionOf(salvage: SalvageContext, store: VersionStore, entry: PageEntry) {
@@ -230,9 +251,14 @@ function readableVersionOf(salvage: SalvageContext, store: VersionStore, entry: 
 
 function* leafEntriesIn(store: VersionStore, subtrees: Subtree[]): Generator<PageEntry> {
   function* below(page: Page, range: KeyRange): Generator<PageEntry> {
-    for (const entry of entriesOf(page)) {
-      if (levelOf(page) > LEAF_LEVEL) yield* below(store.readChild(entry, levelOf(page)), range)
-      else if (contains(range, keyOf(entry.bytes, entry.at))) yield entry
+    const [entries, level] = [entriesOf(page), levelOf(page)]
+    const keys = entries.map(({ bytes, at }) => keyOf(bytes, at))
+    for (const [i, entry] of entries.entries()) {
+      if (level === LEAF_LEVEL) {
+        if (contains(range, keys[i])) yield entry
+      } else if (keys[i] < range.to && (keys.at(i + 1) ?? range.to) > range.from) {
+        yield* below(store.readChild(entry, level), range)
+      }
     }
   }
   for (const { pointer, range } of subtrees) yield* below(store.read(pointer), range)
