@@ -2,11 +2,13 @@
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
 import { open, openInMemory, verify } from 'pactdb'
+import { collection } from 'pactdb/collections'
 import { federate, inProcess } from 'pactdb/federation'
 import t from 'tap'
 import { MemoryDisk } from '../../dist/disk/memory-disk.js'
 import { ENTRY } from '../support/children.js'
 import { contents, newDirectory, numbered, openIn, putAll } from '../support/stores.js'
+import { defineMoney } from '../support/user-types.js'
 
 async function inMemory(t, options) {
   const db = await openInMemory({ onWarning: (warning) => t.error(warning), ...options })
@@ -56,6 +58,17 @@ t.test('stores in memory can be nodes, and back each other up to disk', async (t
   await x.backup(directories)
   t.strictSame([a.get('k'), b.get('k')], [1, 2])
   t.equal((await openIn(t, directories.y, { recovery: 'log' })).db.get('k'), 2)
+})
+
+t.test('it holds collections, whose records may hold instances', async (t) => {
+  const { Money, types } = defineMoney()
+  const db = await inMemory(t, { types })
+  const orders = await collection(db, 'orders', { key: 'id' })
+  await orders.insert({ id: 1, user: 'ada', total: new Money(5) })
+  await orders.migrate('double', (order) => ({ ...order, total: new Money(2 * order.total.cents) }))
+  const { by } = await collection(db, 'orders', { key: 'id', indexes: { user: { on: 'user' } } })
+  const [{ total }] = by.user.range({ prefix: ['ada'] })
+  t.strictSame([total instanceof Money, total.cents], [true, 10])
 })
 
 t.test('a loop of commits lets the event loop turn', async (t) => {
