@@ -24,7 +24,7 @@ export type { KeyPart, RecordKey, UntypedRecord }
  * The definition of an index on records of the type `R`.
  *
  * @example
- * const recent: IndexOptions<{ user: string; at: Date }> = { on: ['user', 'at'] }
+ * await collection(db, 'seats', { key: 'id', indexes: { place: { on: ['row', 'number'], unique: true } } })
  */
 export interface IndexOptions<R = UntypedRecord> {
   /** A field, or several. A dot leads into an object. A record that lacks one is not in the index. */
@@ -39,7 +39,7 @@ export interface IndexOptions<R = UntypedRecord> {
  * The definition of a collection of records of the type `R`.
  *
  * @example
- * const options = { key: 'id' } satisfies CollectionOptions<{ id: number }>
+ * await collection(db, 'sessions', { key: 'token', expires: 'until' })
  */
 export interface CollectionOptions<
   R = UntypedRecord,
@@ -62,7 +62,7 @@ export interface CollectionOptions<
  * An array that is shorter than the key bounds its leading parts.
  *
  * @example
- * const inMay: Bounds<[string, Date]> = { prefix: ['ada'], gte: ['ada', new Date('2026-05-01')] }
+ * tickets.by.recent.count({ prefix: ['ada'], gte: ['ada', new Date('2026-05-01')] })
  */
 export interface Bounds<K = RecordKey> {
   /** Whole leading parts. */
@@ -83,7 +83,7 @@ export interface Bounds<K = RecordKey> {
  * The options of `range`.
  *
  * @example
- * const lastTen: QueryOptions<number> = { reverse: true, limit: 10 }
+ * const lastTen = [...tickets.range({ reverse: true, limit: 10 })]
  */
 export interface QueryOptions<K = RecordKey> extends Bounds<K> {
   /** From the highest to the lowest. */
@@ -96,7 +96,8 @@ export interface QueryOptions<K = RecordKey> extends Bounds<K> {
  * The options of `page`.
  *
  * @example
- * const next: PageOptions<number> = { limit: 20, cursor: new URL(request.url).searchParams.get('cursor') }
+ * const first = tickets.page({ limit: 20 })
+ * const second = first.cursor && tickets.page({ limit: 20, cursor: first.cursor })
  */
 export interface PageOptions<K = RecordKey> extends QueryOptions<K> {
   /** The most records that the page holds. */
@@ -109,7 +110,7 @@ export interface PageOptions<K = RecordKey> extends QueryOptions<K> {
  * One page of records.
  *
  * @example
- * const { items, cursor } = orders.page({ limit: 20 })
+ * const { items, cursor } = tickets.page({ limit: 20 })
  */
 export interface Page<R = UntypedRecord> {
   /** The records, in the order of the query. */
@@ -122,7 +123,7 @@ export interface Page<R = UntypedRecord> {
  * Records of the type `R`, in the order of a value of the type `K`. Its reads are synchronous.
  *
  * @example
- * const latest = [...orders.by.recent.range({ prefix: ['ada'], reverse: true, limit: 20 })]
+ * const latest = [...tickets.by.recent.range({ prefix: ['ada'], reverse: true, limit: 20 })]
  */
 export interface Index<R = UntypedRecord, K = RecordKey> {
   /** The records within the bounds, as of this call, decoded as they are reached. */
@@ -137,7 +138,7 @@ export interface Index<R = UntypedRecord, K = RecordKey> {
  * An index in which a value leads to one record at most.
  *
  * @example
- * const order = orders.by.code.get('X7Q')
+ * const ticket = tickets.by.code.get('X7Q')
  */
 export interface UniqueIndex<R = UntypedRecord, K = RecordKey> extends Index<R, K> {
   /** A fresh copy of the record that has this value, or `undefined`. */
@@ -148,7 +149,7 @@ export interface UniqueIndex<R = UntypedRecord, K = RecordKey> extends Index<R, 
  * An index within a transaction. Its reads see the transaction's own writes.
  *
  * @example
- * await db.transaction((tx) => orders.in(tx).by.recent.count({ prefix: ['ada'] }))
+ * await db.transaction((tx) => tickets.in(tx).by.recent.count({ prefix: ['ada'] }))
  */
 export interface TransactionIndex<R = UntypedRecord, K = RecordKey> {
   /** The records within the bounds. */
@@ -163,7 +164,7 @@ export interface TransactionIndex<R = UntypedRecord, K = RecordKey> {
  * A unique index within a transaction.
  *
  * @example
- * await db.transaction((tx) => orders.in(tx).by.code.get('X7Q', { forUpdate: true }))
+ * await db.transaction((tx) => tickets.in(tx).by.code.get('X7Q', { forUpdate: true }))
  */
 export interface TransactionUniqueIndex<R = UntypedRecord, K = RecordKey> extends TransactionIndex<
   R,
@@ -205,7 +206,7 @@ type NoIndexes = Record<never, never>
  *
  * @example
  * using snapshot = db.snapshot()
- * const total = orders.at(snapshot).count()
+ * const total = tickets.at(snapshot).count()
  */
 export interface CollectionReader<R = UntypedRecord, K = RecordKey, I = NoIndexes> extends Index<
   R,
@@ -224,7 +225,7 @@ export interface CollectionReader<R = UntypedRecord, K = RecordKey, I = NoIndexe
  * They take the schema's input `W`, and store its output `R`.
  *
  * @example
- * const cancel = (writer: CollectionWriter<{ id: number }, number>) => writer.delete(17)
+ * await tickets.put({ id: 17, code: 'X7Q', user: 'ada', at: new Date(), paid: false })
  */
 export interface CollectionWriter<R = UntypedRecord, K = RecordKey, W = R> {
   /** Adds a record, and resolves with the schema's output. A key that exists is `PACT_CONSTRAINT`. */
@@ -236,7 +237,7 @@ export interface CollectionWriter<R = UntypedRecord, K = RecordKey, W = R> {
    * absent, it does nothing and resolves with `undefined`.
    *
    * @example
-   * await orders.update(17, (order) => ({ ...order, paid: true }))
+   * await tickets.update(17, (ticket) => ({ ...ticket, paid: true }))
    */
   update(key: K, change: (record: R) => W | PromiseLike<W>): Promise<R | undefined>
   /** Deletes a record, and resolves with `false` if there was none. */
@@ -251,7 +252,7 @@ export interface CollectionWriter<R = UntypedRecord, K = RecordKey, W = R> {
  *
  * @example
  * await db.transaction(async (tx) => {
- *   if (await orders.in(tx).has(17)) await orders.in(tx).delete(17)
+ *   if (await tickets.in(tx).has(17)) await tickets.in(tx).delete(17)
  * })
  */
 export interface TransactionCollection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W = R>
@@ -269,7 +270,9 @@ export interface TransactionCollection<R = UntypedRecord, K = RecordKey, I = NoI
  * type that writes take. Reads are synchronous, and each write is a transaction of its own.
  *
  * @example
- * const total = (all: Collection<{ id: number }, number>) => all.count()
+ * import type { Collection } from 'pactdb/collections'
+ * const isEmpty = <R,>(records: Collection<R>) => records.count() === 0
+ * show(isEmpty(tickets))
  */
 export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W = R>
   extends CollectionReader<R, K, I>, CollectionWriter<R, K, W> {
@@ -277,7 +280,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    * The same reads and writes within a transaction of this store.
    *
    * @example
-   * await db.transaction((tx) => orders.in(tx).delete(17))
+   * await db.transaction((tx) => tickets.in(tx).delete(17))
    */
   in<V>(tx: Transaction<V>): TransactionCollection<R, K, I, W>
 
@@ -286,7 +289,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    *
    * @example
    * using snapshot = db.snapshot()
-   * const order = orders.at(snapshot).get(17)
+   * const ticket = tickets.at(snapshot).get(17)
    */
   at(snapshot: Snapshot): CollectionReader<R, K, I>
 
@@ -294,7 +297,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    * Like the store's `changes`, for this collection's records. A deleted one has no `value`.
    *
    * @example
-   * for await (const { changes } of orders.watch({ after: db.position })) notify(changes)
+   * for await (const { changes } of tickets.watch({ after: db.position })) notify(changes)
    */
   watch(options?: Pick<ChangesOptions, 'after' | 'signal'>): ChangeIterator<R, K>
 
@@ -304,7 +307,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    * unchanged. To read fields that `R` lacks, give its parameter a type.
    *
    * @example
-   * await orders.migrate('upper-case codes', (order) => ({ ...order, code: order.code.toUpperCase() }))
+   * await tickets.migrate('upper-case codes', (ticket) => ({ ...ticket, code: ticket.code.toUpperCase() }))
    */
   migrate<Old = R>(name: string, change: (record: Old) => W | PromiseLike<W>): Promise<void>
 
@@ -326,23 +329,17 @@ type UncheckedIndex = Omit<IndexOptions, 'on'> & { on: OneOrMore<string> }
 /** `K` if it is right, and otherwise the type that shows what is wrong. */
 type CheckedKey<R, K> = [K] extends [ExpectedKey<R, K>] ? K : NoInfer<ExpectedKey<R, K>>
 
-/** The same for indexes. An inferred type takes in any option, so this also looks for unknown ones. */
+/** What the indexes `I` must be. `I` itself takes in all that is written, even a misspelt `unique`. */
 type CheckedIndexes<R, I> = string extends keyof I
   ? I
-  : I extends {
-        [Name in keyof I]: keyof I[Name] extends keyof IndexOptions
-          ? ExpectedIndex<R, On<I[Name]>>
-          : never
-      }
-    ? I
-    : NoInfer<{ [Name in keyof I]: ExpectedIndex<R, On<I[Name]>> }>
+  : NoInfer<{ [Name in keyof I]: ExpectedIndex<R, On<I[Name]>> }>
 
 /**
  * The signature of `collection()`. With `R` alone given, nothing is inferred: the fields are still
  * checked, but any index name and any key compile.
  *
  * @example
- * const openOrders = (opener: OpenCollection) => opener(db, 'orders', { key: 'id' })
+ * const notes = await collection<{ id: number; text: string }>(db, 'notes', { key: 'id' })
  */
 export type OpenCollection = <
   R = UntypedRecord,

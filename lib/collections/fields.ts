@@ -10,7 +10,8 @@
  * One part of a key, or of a value in an index. Parts sort by value: 2 before 10.
  *
  * @example
- * const parts: KeyPart[] = [null, true, 0.5, 10n, 'ada', new Date(), Uint8Array.of(1)]
+ * const things = await collection(db, 'things', { key: 'id' })
+ * for (const id of [null, Uint8Array.of(1), 'ada', 10n, 0.5, true, new Date()]) await things.put({ id })
  */
 export type KeyPart = boolean | number | bigint | string | Date | Uint8Array | null
 
@@ -18,7 +19,8 @@ export type KeyPart = boolean | number | bigint | string | Date | Uint8Array | n
  * A record of a collection that has neither a schema nor a type.
  *
  * @example
- * const order: UntypedRecord = { id: 17 }
+ * const things = await collection(db, 'things', { key: 'id' })
+ * const name: unknown = things.get(17)?.name
  */
 export type UntypedRecord = Record<string, unknown>
 
@@ -26,7 +28,8 @@ export type UntypedRecord = Record<string, unknown>
  * A record's key, or its value in an index: one part for one field, and an array for several.
  *
  * @example
- * const keys: RecordKey[] = [17, ['paris', 17]]
+ * const seats = await collection(db, 'seats', { key: ['row', 'number'] })
+ * show(seats.get(['A', 12]))
  */
 export type RecordKey = KeyPart | readonly KeyPart[]
 
@@ -77,14 +80,17 @@ type NamesBeside<T, Wanted, Name> = Name extends `${infer First}.${infer Rest}`
     : `${First}.${NamesBeside<At<T, First>, Wanted, Rest>}`
   : Names<T, Wanted>
 
+/** Without `strictNullChecks` every type takes `undefined`, so none shows that a field may lack. */
+type MayLack<T> = undefined extends string
+  ? false
+  : unknown extends T
+    ? false
+    : undefined extends T
+      ? true
+      : false
+
 /** Those of the names `F` that every `R` has. */
-type Present<R, F> = F extends unknown
-  ? unknown extends At<R, F>
-    ? F
-    : undefined extends At<R, F>
-      ? never
-      : F
-  : never
+type Present<R, F> = F extends unknown ? (MayLack<At<R, F>> extends true ? never : F) : never
 
 type Each<On> = On extends readonly (infer F)[] ? F : On
 
