@@ -26,6 +26,8 @@ export type PactWarningCode =
   | 'PACT_LATE_WRITE'
   /** `PactLevel` was pointed at a LevelDB directory, which must be imported. */
   | 'PACT_LEVELDB_FOUND'
+  /** `KeyvPact` could not open its store or its collection, and tries again at each call. */
+  | 'PACT_OPEN_FAILED'
   /** A transaction that is prepared here cannot learn its decision for now. */
   | 'PACT_IN_DOUBT'
   /** A decision cannot be delivered for now. */

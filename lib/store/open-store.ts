@@ -78,7 +78,7 @@ export async function openAnyEngine(
 }
 
 /** Copies what is needed again at a takeover, by when the caller may have wiped a key or moved. */
-function detached(options: OpenOptions): OpenOptions {
+export function detached(options: OpenOptions): OpenOptions {
   const { recovery, durability, concurrency, deadlock, lockTimeout, memoryLimit } = options
   const { cacheSize } = options
   const { mirror, history, encryption, readOnly, create, wait, onWarning, onProgress } = options

@@ -1,5 +1,5 @@
-// Runs the apps beside this file under Next.js and Vite. Those are large downloads, so it runs on
-// demand: `npm run test:frameworks`.
+// Runs the apps beside this file under Next.js and Vite, and Keyv's test suite under Vitest. Those
+// are large downloads, so it runs on demand: `npm run test:frameworks`.
 import { execFile, execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { cpSync, statSync } from 'node:fs'
@@ -16,6 +16,7 @@ import { newDirectory, openIn } from '../support/stores.js'
 const FRAMEWORKS = join(ROOT, '.ci/frameworks/node_modules')
 const NEXT = 'node_modules/next/dist/bin/next'
 const VITE = 'node_modules/vite/bin/vite.js'
+const VITEST = 'node_modules/vitest/vitest.mjs'
 // These variables keep the tools off the network and out of the home directory.
 const env = { ...PLAIN.env, HOME: newDirectory(), NO_COLOR: '1', NEXT_TELEMETRY_DISABLED: '1' }
 
@@ -102,4 +103,11 @@ t.test('Vite bundles pactdb into a script, which attaches to a live store', asyn
   const { db } = await openIn(t, join(project, 'data'), { shared: true })
   t.equal(await run(project, 'dist/visit.js'), 'attached 1')
   t.equal(db.get('visits'), 1)
+})
+
+t.test("KeyvPact passes Keyv's own test suite", async (t) => {
+  const report = JSON.parse(await run(newApp('keyv'), VITEST, 'run', '--reporter=json'))
+  const results = report.testResults.flatMap(({ assertionResults }) => assertionResults)
+  t.ok(results.length > 0, 'the suite has run')
+  for (const { fullName, status } of results) t.equal(status, 'passed', fullName)
 })

@@ -1,0 +1,1 @@
+export { KeyvPact, type KeyvPactOptions } from './keyv-pact.js'
