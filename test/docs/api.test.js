@@ -9,7 +9,9 @@ import { REPORT, reportOf } from './report.js'
 /** Where a user of each entry point looks a name up. */
 const REFERENCES = {
   pactdb: ['reference/api', 'reference/errors', 'guide/participants'],
+  'pactdb/collections': ['reference/collections'],
   'pactdb/federation': ['reference/federation', 'guide/participants'],
+  'pactdb/keyv': ['guide/keyv', 'reference/api'],
   'pactdb/level': ['guide/level', 'reference/api'],
   'pactdb/nats': ['guide/nats'],
   'pactdb/etcd': ['guide/etcd', 'reference/federation'],

@@ -62,7 +62,7 @@ function describe(exported) {
     text: symbol.declarations.map(print).join('\n'),
     literals: type.isUnion() ? type.types.map(({ value }) => value).filter(Boolean) : [],
     members: members
-      .filter(({ declarations }) => declarations.some(isOurs))
+      .filter(({ name, declarations }) => !name.startsWith('#') && declarations.some(isOurs))
       .map((member) => ({
         name: member.name,
         comment: commentOf(member),

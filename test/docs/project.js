@@ -14,11 +14,14 @@ export const PLAIN = {
   timeout: 60_000,
 }
 
-/** An empty folder in which `pactdb` can be imported. */
+/** An empty folder in which `pactdb` can be imported, and the packages that the guides install. */
 export function newProject() {
   const project = newDirectory()
   mkdirSync(join(project, 'node_modules'))
   symlinkSync(ROOT, join(project, 'node_modules/pactdb'))
+  for (const name of ['keyv', 'zod']) {
+    symlinkSync(join(ROOT, 'node_modules', name), join(project, 'node_modules', name))
+  }
   return project
 }
 

@@ -65,6 +65,24 @@ const ENGINES = `
   export const optionsFor = (connection: Parameters<typeof nats>[0], cluster: EtcdOptions): FederateOptions =>
     ({ name: 'x', transport: nats(connection, { prefix: 'shop' }), decisions: etcd(cluster) })`
 
+const COLLECTIONS = `
+  import { open } from 'pactdb'
+  import { collection, unchecked } from 'pactdb/collections'
+  import { KeyvPact } from 'pactdb/keyv'
+
+  await using db = await open('./shop')
+  export const users = await collection(db, 'users', {
+    schema: unchecked<{ id: number; email: string }>(),
+    key: 'id',
+    indexes: { email: { on: 'email', unique: true } },
+  })
+  await users.insert({ id: 1, email: 'ada@example.com' })
+  // @ts-expect-error: there is no such index
+  void users.by.name
+  export const cache = new KeyvPact(db)
+  await cache.set('greeting', 'hello')
+  console.log(users.by.email.get('ada@example.com')?.id, await cache.get('greeting'))`
+
 const LEVEL = `
   import { PactLevel as Level, type BatchOperation, type DatabaseOptions } from 'pactdb/level'
 
@@ -166,6 +184,13 @@ function tryLevelAndCommand(t, app) {
   t.throws(() => pactdb('export', 'counters', 'out', '--level'), { stderr: /npm install level/ })
 }
 
+function tryCollections(t, app) {
+  t.equal(run(app, process.execPath, 'collections.mjs'), '1 hello\n')
+  t.notOk(readdirSync(join(app, 'node_modules')).includes('keyv'))
+  const exported = "Object.keys(require('pactdb/keyv')).join()"
+  t.equal(run(app, process.execPath, '-p', exported), 'KeyvPact\n')
+}
+
 function tryFederation(t, app) {
   const print = (code) => run(app, process.execPath, '-p', code)
   t.equal(run(app, process.execPath, 'federation.mjs'), '96 197 304 order 17\nPACT_CLOSED\n')
@@ -176,7 +201,7 @@ function tryFederation(t, app) {
   }
   t.notMatch(readdirSync(join(app, 'node_modules')).join(), /\bpg\b|nats/, 'no client is installed')
 
-  for (const folder of ['federation', 'adapters', 'cli']) {
+  for (const folder of ['federation', 'adapters', 'cli', 'collections', 'indexing']) {
     rmSync(join(app, 'node_modules/pactdb/dist', folder), { recursive: true })
   }
   t.equal(print("typeof require('pactdb').open"), 'function\n', 'pactdb loads no other entry')
@@ -194,7 +219,9 @@ t.test(
     t.notOk(files.some((file) => file.endsWith('.node')))
     writeFileSync(join(app, 'federation.mts'), FEDERATION)
     writeFileSync(join(app, 'engines.mts'), ENGINES)
-    tryExample(t, app, ['federation.mts', 'engines.mts'])
+    writeFileSync(join(app, 'collections.mts'), COLLECTIONS)
+    tryExample(t, app, ['federation.mts', 'engines.mts', 'collections.mts'])
+    tryCollections(t, app)
     tryLevelAndCommand(t, app)
     tryFederation(t, app)
   },

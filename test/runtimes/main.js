@@ -91,7 +91,7 @@ for (const [name, runtime] of Object.entries(RUNTIMES)) {
   })
 
   for (const recovery of ['log', 'shadow']) {
-    for (const program of ['values', 'mirror', 'transactions', 'watch', 'level']) {
+    for (const program of ['values', 'mirror', 'transactions', 'watch', 'level', 'collections']) {
       t.test(`${name}, '${recovery}': ${program}`, async (t) => {
         t.equal(await run(runtime, [PROGRAMS, program, newDirectory(), recovery]), 'done')
       })

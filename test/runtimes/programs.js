@@ -6,6 +6,8 @@ import { readdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import process from 'node:process'
 import { open, verify } from 'pactdb'
+import { collection } from 'pactdb/collections'
+import { KeyvPact } from 'pactdb/keyv'
 import { PactLevel } from 'pactdb/level'
 
 const [name, directory, recovery] = process.argv.slice(2)
@@ -93,6 +95,32 @@ const PROGRAMS = {
       ['b', { n: 2 }],
     ])
     await db.close()
+  },
+
+  async collections() {
+    const db = await open(directory, { recovery })
+    const options = { key: 'id', expires: 'until' }
+    const unindexed = await collection(db, 'users', options)
+    const ada = { id: 1, email: 'ada', at: new Date(5), tags: [2n, Buffer.from([0, 255])] }
+    await unindexed.insert(ada)
+    await unindexed.insert({ id: 2, email: 'gone', until: new Date(5) })
+
+    const indexes = {
+      email: { on: 'email', unique: true },
+      tag: { on: ['tags', 'at'], each: true },
+    }
+    const users = await collection(db, 'users', { ...options, indexes })
+    await assert.rejects(users.insert({ id: 3, email: 'ada' }), { code: 'PACT_CONSTRAINT' })
+    await db.transaction((tx) => users.in(tx).insert({ id: 3, email: 'gone' }))
+    assert.deepEqual([...users.by.tag.range({ prefix: [2n] })], [ada])
+    const { cursor } = users.page({ limit: 1 })
+    assert.deepEqual(users.page({ limit: 1, cursor }).items, [{ id: 3, email: 'gone' }])
+
+    const cache = new KeyvPact(db)
+    await cache.set('greeting', 'hello', 3_600_000)
+    assert.equal(await cache.get('greeting'), 'hello')
+    await db.close()
+    assert.equal((await verify(directory)).ok, true)
   },
 
   /** Prints the code of the error that refuses it, or else the two counters. */
