@@ -152,7 +152,7 @@ class Check {
   async #findStrays(layout: Layout, index: IndexLayout, found: number): Promise<void> {
     const { objects, codec } = this.#store
     let strays = -found
-    await this.#walk(index.entries.range(), () => void strays++)
+    await this.#walk(index.entries.range(), () => strays++)
     if (strays === 0) return
     await this.#walk(index.entries.range(), (key, version) => {
       if (strays === 0 || this.#problems > MAX_PROBLEMS) return
