@@ -199,6 +199,7 @@ type TransactionIndexes<R, I> = {
   >
 }
 
+// eslint-disable-next-line @typescript-eslint/no-generated-empty-object-type -- It has no names on purpose.
 type NoIndexes = Record<never, never>
 
 /**
@@ -309,6 +310,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    * @example
    * await tickets.migrate('upper-case codes', (ticket) => ({ ...ticket, code: ticket.code.toUpperCase() }))
    */
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- Only the caller knows the old type.
   migrate<Old = R>(name: string, change: (record: Old) => W | PromiseLike<W>): Promise<void>
 
   /** Removes a saved index and its entries, whether or not `collection()` was given it. */

@@ -21,7 +21,7 @@ type TicketIndexes = { code: { on: 'code'; unique: true }; recent: { on: ['user'
 declare global {
   // A block that has imports must import these itself.
   const { open, verify, salvage, restore, PactError }: typeof Core
-  const { collection, unchecked }: typeof Collections
+  const { collection, queue, unchecked }: typeof Collections
   const { federate, inProcess, tcp }: typeof Federation
   const { etcd }: typeof Etcd
   const { nats }: typeof NatsTransport
@@ -31,6 +31,7 @@ declare global {
 
   const db: Store, stock: Store, orders: Store & Postgres.PostgresBranch
   const tickets: Collections.Collection<Ticket, number, TicketIndexes>
+  const receipts: Collections.Queue<{ order: number }>
   const node: Node, shop: Node, x: Node
   const tx: Federation.FederatedTransaction<Value, Participants>
   const transport: Federation.Transport, decisions: Federation.Decisions, pool: Pool
