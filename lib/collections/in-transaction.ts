@@ -2,7 +2,7 @@
 // of a `range` is one too. `api.ts` describes each method.
 import { checkFunction, checkGetOptions } from '../api/check-options.js'
 import { handled, rejected } from '../base/promises.js'
-import type { Step, StepBody, Steps } from '../engine/index.js'
+import type { Key, Step, StepBody, Steps } from '../engine/index.js'
 import type { Page } from './api.js'
 import type { Binding } from './binding.js'
 import { byName, isLive, liveRecord, Walk, type AccessPath, type AccessPaths } from './queries.js'
@@ -121,9 +121,11 @@ export class CollectionInTransaction extends UniqueIndexInTransaction {
   }
 
   delete(key: unknown): Promise<boolean> {
-    return this.#steps.write(() =>
-      deleteBody(this.#binding, this.#paths.records.tuples.keyFor(key)),
-    )
+    return this.#steps.write(() => {
+      const encoded = this.#paths.records.tuples.keyFor(key)
+      this.#steps.noteOverwrite(encoded)
+      return deleteBody(this.#binding, encoded)
+    })
   }
 
   deleteRange(bounds: unknown): Promise<number> {
@@ -134,7 +136,9 @@ export class CollectionInTransaction extends UniqueIndexInTransaction {
 
   #put(record: unknown, mustBeNew: boolean): Promise<unknown> {
     const [steps, binding] = [this.#steps, this.#binding]
-    return steps.write(() => putBody(binding, binding.draft(steps.codec, record), mustBeNew))
+    // An insert loses no update, since it refuses to replace a record.
+    const onKey = mustBeNew ? undefined : (key: Key) => steps.noteOverwrite(key)
+    return steps.write(() => putBody(binding, binding.draft(steps.codec, record), mustBeNew, onKey))
   }
 }
 

@@ -132,7 +132,7 @@ export class AccessPath {
     if (record !== undefined) return record
     throw new PactError(
       'PACT_CORRUPT',
-      `The key ${describeKey(keyOf(found.bytes, found.at))} leads to no record. Restore the store ` +
+      `The ${describeKey(keyOf(found.bytes, found.at))} leads to no record. Restore the store ` +
         'from a backup, or use salvage().',
     )
   }

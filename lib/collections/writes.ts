@@ -20,30 +20,25 @@ import { awaited } from './schema.js'
 /** A user's function from a record to the one that replaces it, or to a promise of that. */
 export type Change = (record: never) => unknown
 
-/** The body of `put`, or with `mustBeNew` of `insert`. */
+/** The body of `put`, or with `mustBeNew` of `insert`. `onKey` is called before the key is used. */
 export function putBody(
   binding: Binding,
   drafted: Draft | PromiseLike<Draft>,
   mustBeNew: boolean,
+  onKey?: (key: Key) => void,
 ): StepBody<unknown> {
   const draftIn = awaited(drafted)
   return (step) => {
     const draft = draftIn(step)
-    const layout = binding.layoutIn(step)
-    // An insert loses no update, since it refuses to replace a record.
-    if (!mustBeNew) step.noteOverwrite(draft.key)
-    putRecord(step, layout, draft, mustBeNew)
+    onKey?.(draft.key)
+    putRecord(step, binding.layoutIn(step), draft, mustBeNew)
     return draft.value
   }
 }
 
 /** The body of `delete`. */
 export function deleteBody(binding: Binding, key: Key): StepBody<boolean> {
-  return (step) => {
-    const layout = binding.layoutIn(step)
-    step.noteOverwrite(key)
-    return removeRecord(step, layout, key)
-  }
+  return (step) => removeRecord(step, binding.layoutIn(step), key)
 }
 
 /** The body of `update`, for one attempt. It calls `change` once, however often it is run. */

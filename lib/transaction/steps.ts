@@ -99,11 +99,6 @@ export class Step {
     throw MUST_WAIT
   }
 
-  /** Warns if the work has read this key outside its transaction. Call it before the key is used. */
-  noteOverwrite(key: Key): void {
-    this.#tx.context.unlockedReads.onWrite(this.#tx, key)
-  }
-
   /** Lets the event loop turn now and then. Only a body that goes on where it was may call this. */
   pace(): void {
     if (++this.#paces % CALLS_PER_PACE === 0) this.waitFor(this.#tx.context.pacer.pause())
@@ -235,6 +230,11 @@ export class Steps {
     } catch (error) {
       return this.#refuse(error)
     }
+  }
+
+  /** Warns if the work has read this key outside its transaction. Call it before the key is used. */
+  noteOverwrite(key: Key): void {
+    this.#tx.context.unlockedReads.onWrite(this.#tx, key)
   }
 
   /** Calls `listener` once the top-level commit is queued, unless another process owns the store. */

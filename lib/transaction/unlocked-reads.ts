@@ -1,5 +1,5 @@
 import type { Warn } from '../base/warnings.js'
-import { describeKey, type Key } from '../codec/keys.js'
+import { describeKey, isSecondSpaceKey, type Key } from '../codec/keys.js'
 
 /**
  * Taking a stack trace costs some microseconds, so after the first reads only a sample is checked.
@@ -59,11 +59,14 @@ export class UnlockedReads {
     if ((this.#reads.get(key) ?? 0) < tx.rootSerial || tx.hasUsed(key)) return
     this.#hasWarned = true
     this.#reads.clear()
+    const [read, instead] = isSecondSpaceKey(key)
+      ? [`${describeKey(key)} was read with its collection's own get or has`, 'in(tx) to read it']
+      : [`key ${describeKey(key)} was read with db.get or db.has`, 'tx.get, tx.has or tx.update']
     this.#warn(
       'PACT_UNLOCKED_READ',
-      `The key ${describeKey(key)} was read with db.get or db.has inside a transaction, and then ` +
-        `written by ${tx.describe()}. Such a read is no part of the transaction, so an update can ` +
-        'be lost. Use tx.get, tx.has or tx.update. The store warns of this only once.',
+      `The ${read} inside a transaction, and then written by ${tx.describe()}. Such a read is no ` +
+        `part of the transaction, so an update can be lost. Use ${instead}. The store warns of ` +
+        'this only once.',
     )
   }
 
