@@ -84,16 +84,17 @@ export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): stri
 
 /**
  * Returns a negative number if the version's key sorts before `key`, and a positive one if after.
+ * The first `known` characters of the two are taken to be equal.
  */
-export function compareToKey(bytes: Buffer, at: number, key: Key): number {
+export function compareToKey(bytes: Buffer, at: number, key: Key, known = 0): number {
   const length = keyLength(bytes, at)
   const shared = Math.min(length, key.length)
-  if (shared >= LONG_KEY) {
+  if (shared - known >= LONG_KEY) {
     const own = keyOf(bytes, at)
     return own === key ? 0 : own < key ? -1 : 1
   }
-  let i = 0
-  if (isInSecondSpace(bytes, at) && shared > 0) {
+  let i = known
+  if (i === 0 && isInSecondSpace(bytes, at) && shared > 0) {
     const difference = SECOND_SPACE_OFFSET + bytes[at + VERSION_HEADER] - key.charCodeAt(i++)
     if (difference !== 0) return difference
   }

@@ -1,5 +1,5 @@
 import type { KeyRange } from '../codec/key-range.js'
-import type { Key } from '../codec/keys.js'
+import { LONG_KEY, type Key } from '../codec/keys.js'
 import { compareToKey, keyOf, type Version } from '../codec/version.js'
 import { ABSENT, type ArenaView } from './arena.js'
 import type { Cursor } from './objects.js'
@@ -157,13 +157,15 @@ export class KeyOrder {
   #seek(key: Key): LeafSlot {
     const leaves = this.#leaves
     const leaf = countBefore(leaves.length, (i) => leaves[i].from <= key) - 1
-    const { ids, count } = leaves[leaf]
-    return { leaf, slot: countBefore(count, (slot) => this.#isBefore(ids[slot], key)) }
+    const { from, ids, count } = leaves[leaf]
+    // Every key between two others begins with all that those two have in common.
+    const known = leaf + 1 < leaves.length ? commonLength(from, leaves[leaf + 1].from) : 0
+    return { leaf, slot: countBefore(count, (slot) => this.#isBefore(ids[slot], key, known)) }
   }
 
-  #isBefore(id: number, key: Key): boolean {
+  #isBefore(id: number, key: Key, known: number): boolean {
     const { bytes, at } = this.#arena.version(id)
-    return compareToKey(bytes, at, key) < 0
+    return compareToKey(bytes, at, key, known) < 0
   }
 
   #makeWritable(index: number): Leaf {
@@ -175,6 +177,14 @@ export class KeyOrder {
     if (leaf.epoch === this.#epoch) return leaf
     return (this.#leaves[index] = newLeaf(leaf.from, leaf.ids.subarray(0, leaf.count), this.#epoch))
   }
+}
+
+/** How many characters two keys share at their start. Counting stops where a loop becomes slow. */
+function commonLength(a: Key, b: Key): number {
+  const most = Math.min(a.length, b.length, LONG_KEY)
+  let length = 0
+  while (length < most && a.charCodeAt(length) === b.charCodeAt(length)) length++
+  return length
 }
 
 function firstKey(arena: ArenaView, ids: Int32Array): Key {
