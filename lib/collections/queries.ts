@@ -3,7 +3,7 @@
 //
 // A transaction's source throws when it must wait for a lock, and its body is run again later. So
 // whatever walks a range keeps its place in an object, and goes on from there when it is asked again.
-import { createHash } from 'node:crypto'
+import { crc32 } from 'node:zlib'
 import { checker, COUNT, ofType, show, UNSHOWN } from '../api/check-options.js'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import {
@@ -284,9 +284,11 @@ const CHECKSUM_BYTES = 4
 const LONGEST_CURSOR = 2 * MAX_KEY_BYTES
 
 function cursorAt({ prefix }: Tuples, key: Key): string {
-  const checksum = createHash('sha256').update(key).digest().subarray(0, CHECKSUM_BYTES)
-  const rest = Buffer.from(key.slice(prefix.length), 'latin1')
-  return Buffer.concat([checksum, rest]).toString('base64url')
+  const bytes = Buffer.from(key, 'latin1')
+  // The checksum takes the place of the prefix's end. No prefix is shorter than it.
+  const start = prefix.length - CHECKSUM_BYTES
+  bytes.writeUInt32LE(crc32(bytes), start)
+  return bytes.toString('base64url', start)
 }
 
 function keyInCursor(tuples: Tuples, cursor: string): Key {

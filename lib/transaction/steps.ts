@@ -5,6 +5,7 @@ import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Wait } from '../concurrency/concurrency-control.js'
 import type { Cursor } from '../objects/objects.js'
+import { IntentionsList } from '../recovery/intentions-list.js'
 import { overtookUpdate, readOnly, withLabel } from './failures.js'
 import type { LocalTransaction } from './local-transaction.js'
 import { failWrite } from './missing-await.js'
@@ -42,7 +43,8 @@ export class Step {
   /** True if an earlier run of the body has had to wait. */
   hasWaited = false
   readonly #tx: Transaction
-  readonly #writes = new Map<Key, Version>()
+  /** The writes of the body's current run. */
+  #writes: IntentionsList | undefined
   #wait: Wait
   #paces = 0
 
@@ -85,7 +87,7 @@ export class Step {
   /** Writes a version or a deletion once the body has returned. */
   write(key: Key, version: Version): void {
     this.waitFor(this.#tx.isolation.access(key, 'write'))
-    this.#writes.set(key, version)
+    ;(this.#writes ??= new IntentionsList()).write(key, version)
   }
 
   /** Ends this run of the body if there is a wait. The promise must never reject. */
@@ -119,17 +121,19 @@ export class Step {
 
   /** Runs the body once. Returns its wait, or else applies its writes and gives its result to `use`. */
   run<T>(body: StepBody<T>, use: (result: T) => void): Wait {
-    if (this.#writes.size > 0) this.#writes.clear()
     let result: T
     try {
       result = body(this)
     } catch (error) {
+      this.#writes = undefined
       if (error !== MUST_WAIT) throw error
       this.hasWaited = true
       return this.#wait
     }
+    const writes = this.#writes?.values() ?? []
+    this.#writes = undefined
     try {
-      for (const [key, version] of this.#writes) this.#tx.versions.write(key, version)
+      for (const version of writes) this.#tx.versions.write(version.key, version)
     } catch (error) {
       // Some of the writes have taken effect, so the transaction cannot go on.
       this.#tx.fail(error)
@@ -140,7 +144,7 @@ export class Step {
   }
 
   #read(key: Key, access: Access): Version | undefined {
-    const own = this.#writes.get(key)
+    const own = this.#writes?.get(key)
     if (own !== undefined) return unlessDeleted(own)
     this.waitFor(this.#tx.isolation.access(key, access))
     return this.#tx.versions.read(key)

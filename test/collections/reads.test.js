@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { crc32 } from 'node:zlib'
 import { collection } from 'pactdb/collections'
 import t from 'tap'
 import { ObjectMap } from '../../dist/objects/object-map.js'
@@ -142,8 +142,9 @@ t.test('a bad cursor is refused, and a forged one stays within the bounds', asyn
     await t.rejects(paged, refusal)
   }
   const forge = (rest) => {
-    const hash = createHash('sha256').update(`\u0105\x02orders\0\x02recent\0${rest}`).digest()
-    return Buffer.concat([hash.subarray(0, 4), Buffer.from(rest, 'latin1')]).toString('base64url')
+    const bytes = Buffer.from(`....${rest}`, 'latin1')
+    bytes.writeUInt32LE(crc32(Buffer.from(`\x05\x02orders\0\x02recent\0${rest}`, 'latin1')))
+    return bytes.toString('base64url')
   }
   const ofBob = (cursor, reverse) =>
     ids(recent.page({ prefix: ['bob'], limit: 9, cursor, reverse }).items)
