@@ -4,6 +4,7 @@ import type { Key } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Wait } from '../concurrency/concurrency-control.js'
+import type { KeyedVersion } from '../objects/key-hash.js'
 import type { Cursor } from '../objects/objects.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import { overtookUpdate, readOnly, withLabel } from './failures.js'
@@ -17,7 +18,8 @@ import type { Transaction } from './transaction.js'
 // how a record and its index entries change together without the cost of a subtransaction.
 //
 // Its body is a synchronous function. An access that must wait throws out of the body, and after the
-// wait the body is run again from the top. Writes are held back until the body returns.
+// wait the body is run again from the top. Writes are held back until the body returns, and only
+// then ask for access.
 //
 // - A step keeps its place among the transaction's other operations, and a commit waits for it.
 // - The run that returns has been granted all of its accesses in one tick, in which its writes take
@@ -36,6 +38,7 @@ const MUST_WAIT = new Error('A step must wait, and its body must not catch this'
 /** The pacer is asked once in this many calls, since reading the clock for each is slow. */
 const CALLS_PER_PACE = 256
 
+const NO_WRITES: readonly KeyedVersion[] = []
 const RESOLVED = Promise.resolve()
 
 /** What a body reads and writes through. Its cursors do not show the step's own writes. */
@@ -45,6 +48,9 @@ export class Step {
   readonly #tx: Transaction
   /** The writes of the body's current run. */
   #writes: IntentionsList | undefined
+  /** The writes of the last run that returned, and how many of them have been granted access. */
+  #toLock: readonly KeyedVersion[] = NO_WRITES
+  #locked = 0
   #wait: Wait
   #paces = 0
 
@@ -86,7 +92,6 @@ export class Step {
 
   /** Writes a version or a deletion once the body has returned. */
   write(key: Key, version: Version): void {
-    this.waitFor(this.#tx.isolation.access(key, 'write'))
     ;(this.#writes ??= new IntentionsList()).write(key, version)
   }
 
@@ -121,25 +126,38 @@ export class Step {
 
   /** Runs the body once. Returns its wait, or else applies its writes and gives its result to `use`. */
   run<T>(body: StepBody<T>, use: (result: T) => void): Wait {
+    const earlierWait = this.#lockWrites()
+    if (earlierWait !== undefined) return earlierWait
     let result: T
     try {
       result = body(this)
+      this.#toLock = this.#writes?.values() ?? NO_WRITES
+      this.#locked = 0
+      this.waitFor(this.#lockWrites())
     } catch (error) {
-      this.#writes = undefined
       if (error !== MUST_WAIT) throw error
       this.hasWaited = true
       return this.#wait
+    } finally {
+      this.#writes = undefined
     }
-    const writes = this.#writes?.values() ?? []
-    this.#writes = undefined
     try {
-      for (const version of writes) this.#tx.versions.write(version.key, version)
+      for (const version of this.#toLock) this.#tx.versions.write(version.key, version)
     } catch (error) {
       // Some of the writes have taken effect, so the transaction cannot go on.
       this.#tx.fail(error)
       throw error
     }
     use(result)
+    return undefined
+  }
+
+  /** Goes on where it had to wait, so that many waits for writes cost only one more run of the body. */
+  #lockWrites(): Wait {
+    for (; this.#locked < this.#toLock.length; this.#locked++) {
+      const wait = this.#tx.isolation.access(this.#toLock[this.#locked].key, 'write')
+      if (wait !== undefined) return wait
+    }
     return undefined
   }
 

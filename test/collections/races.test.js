@@ -78,7 +78,8 @@ for (const [i, [scheme, options]] of schemes.entries()) {
       ids((await inManual.by.recent.page({ gte: ['ada', 400], limit: 2 })).items),
       [400, 401],
     )
-    t.equal(await inManual.deleteRange({ gte: 300 }), 6)
+    await inManual.insert(order(500, { tags: times(50, String) }))
+    t.equal(await inManual.deleteRange({ gte: 300 }), 7)
     await manual.commit()
     t.equal(orders.count(), 6)
 

@@ -12,7 +12,10 @@ t.test("the opens of a shared store take each other's handles, from any copy", a
   const [first, second] = [defineMoney(), defineMoney()]
   const { db } = await openIn(t, directory, { shared: true, types: first.types }, copy.open)
   const { db: other } = await openIn(t, directory, { shared: true, types: second.types }, open)
-  const [ours, theirs] = [await collection(db, 'orders', ORDERS), await collection(other, 'orders', ORDERS)]
+  const [ours, theirs] = [
+    await collection(db, 'orders', ORDERS),
+    await collection(other, 'orders', ORDERS),
+  ]
   await ours.insert(order(1, { price: new first.Money(5) }))
   await other.transaction(async (tx) => {
     await theirs.in(tx).update(1, (it) => ({ ...it, price: new second.Money(it.price.cents + 1) }))
