@@ -55,7 +55,7 @@ export async function migrate(
 /** Names the record in a refusal, which a schema does not. The copy keeps any `issues`. */
 function stoppedAt(migration: string, key: Key, cause: PactError): PactError {
   const message =
-    `The migration ${quote(migration)} stopped at ${describeKey(key)}. ${cause.message} ` +
+    `The migration ${quote(migration)} stopped at the ${describeKey(key)}. ${cause.message} ` +
     'Mend the record or the change, and call migrate() again to go on.'
   return Object.assign(new PactError(cause.code, message, { cause }), cause)
 }
