@@ -270,8 +270,8 @@ export function countCommitted(
   const cursor = objects.cursor(due, false)
   for (let entry; (entry = cursor.next()) !== undefined;) {
     const key = expiry.recordKeyOf(entry)
-    const version = path.index && objects.get(key)
-    const entries = version && path.index?.entriesOf(source.codec.opaque.decode(version), key)
+    const record = path.index && source.codec.opaque.decodeIfAny(objects.get(key))
+    const entries = path.index?.entriesOf(record, key)
     for (const expired of entries ?? [{ key }]) if (contains(range, expired.key)) count--
   }
   return count

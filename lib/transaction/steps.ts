@@ -221,10 +221,10 @@ export class Steps {
     try {
       const body = this.#plan(plan)
       const step = this.newStep()
-      let result: T
+      let result: T | undefined
       const keep = (value: T): void => void (result = value)
       const wait = objects.backlog ?? step.run(body, keep)
-      if (wait === undefined) return objects.paced(result!)
+      if (wait === undefined) return objects.paced(result as T)
       const outcome = subtasks.newOutcome<T>()
       this.#queue(wait, step, body, outcome.resolve, outcome.reject)
       return outcome.promise
