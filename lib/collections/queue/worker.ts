@@ -10,7 +10,7 @@
 // - Every job whose claim is synced is started, unless it has been cancelled, since its attempt is spent.
 // - A worker never claims a job that it is running, or whose result it has yet to save.
 // - A failure of the store is warned of and tried again. It never rejects unseen.
-import { backoffDelay } from '../../base/backoff.js'
+import { backoffDelay, withJitter } from '../../base/backoff.js'
 import { yieldTurn, type Cancel, type Clock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
 import type { Key, Steps } from '../../engine/index.js'
@@ -32,6 +32,12 @@ const WARNING_INTERVAL_MS = 60_000
 interface Run {
   readonly job: JobRecord
   readonly lease: Lease
+}
+
+/** The jobs that one transaction has leased, and when it did so on the monotonic clock. */
+interface Claim {
+  readonly since: number
+  readonly claimed: Claimed[]
 }
 
 /** Implements `Worker`. */
@@ -57,6 +63,8 @@ export class QueueWorker implements Worker {
   #cancelAlarm: Cancel = ignore
   #unsubscribe: Cancel | undefined
   #isStoreClosed = false
+  /** The number of claims in a row that have lost a conflict. */
+  #lostClaims = 0
   /** The number of pauses since the worker last saved anything. */
   #pauses = 0
   #warnedAt = -Infinity
@@ -120,12 +128,15 @@ export class QueueWorker implements Worker {
     const now = this.#clock.date()
     const hasRoom = this.#freeSlots > 0
     this.#setAlarm(hasRoom ? this.#jobs.nextDueAfter(now) : Infinity)
-    if (!hasRoom || this.#jobs.due(now, 1, (job) => this.#mayClaim(job)).length === 0) return
+    if (!hasRoom || this.#jobs.due(now, 1, (job) => this.#mayClaim(job)).length === 0) {
+      this.#lostClaims = 0
+      return
+    }
     // Results are committed before the claims that take their slots, and share their sync.
     this.#batcher.flush()
-    const { since, claimed } = await this.#jobs.transaction((steps) => this.#claim(steps, now), {
-      signal: this.#closing.signal,
-    })
+    const won = await this.#tryToClaim(now)
+    if (won === undefined) return
+    const { since, claimed } = won
     const { feed, engine } = this.#jobs.access
     if (claimed.length > 0) await feed.source.sync(engine.position)
     this.#pauses = 0
@@ -196,15 +207,38 @@ export class QueueWorker implements Worker {
   }
 
   /**
+   * The retry of a claim that has lost a conflict does nothing, and the worker looks again instead. In
+   * an attached process a retry asks the owner for each lock, where a first try needs one round trip.
+   */
+  async #tryToClaim(now: number): Promise<Claim | undefined> {
+    let tries = 0
+    const claim = await this.#jobs.transaction(
+      async (steps) => (++tries === 1 ? this.#claim(steps, now) : undefined),
+      { signal: this.#closing.signal },
+    )
+    this.#lostClaims = claim === undefined ? this.#lostClaims + 1 : 0
+    if (claim === undefined) this.#wakeUp.resolve()
+    return claim
+  }
+
+  /**
    * Claims due jobs for the free slots. They are found by plain reads, which lock nothing. Where
    * another worker has been quicker, the same transaction goes on to the jobs after those.
+   *
+   * A worker that keeps losing has rivals who take the oldest jobs as fast as it can find them. It
+   * leaves a random number of jobs to them, or it might never get one.
    */
-  async #claim(steps: Steps, now: number): Promise<{ since: number; claimed: Claimed[] }> {
+  async #claim(steps: Steps, now: number): Promise<Claim> {
     const since = this.#clock.now()
     const wanted = Math.min(this.#freeSlots, MAX_BATCH)
     const claimed: Claimed[] = []
     const seen = new Set<string>()
     const isNew = (job: JobRecord): boolean => !seen.has(job.id) && this.#mayClaim(job)
+    if (this.#lostClaims > 1) {
+      const left = withJitter(backoffDelay(this.#lostClaims, wanted, 2 * MAX_BATCH), this.#clock)
+      const oldest = this.#jobs.due(now, Math.floor(left) + wanted, isNew)
+      for (const { id } of oldest.slice(0, -wanted)) seen.add(id)
+    }
     let hasLastChance = false
     while (claimed.length < wanted && seen.size < 4 * MAX_BATCH) {
       const candidates = this.#jobs.due(now, wanted + seen.size, isNew)
