@@ -322,6 +322,7 @@ t.test('wrong arguments are named', async (t) => {
   for (const [message, call] of calls)
     await t.rejects(async () => call(), { name: 'TypeError', message })
   t.equal(await outcome(jobs.add(1, { id: 'x'.repeat(1025) })), 'PACT_LIMIT')
+  t.equal(await outcome(jobs.cancel('\ud800')), 'PACT_INVALID_KEY')
   t.equal(await outcome(jobs.add(() => 0)), 'PACT_INVALID_VALUE')
   t.strictSame(jobs.counts(), NONE)
 })

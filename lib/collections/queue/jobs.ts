@@ -18,6 +18,7 @@ import type { TransactionOptions } from '../../api/options.js'
 import type { Cancel, Clock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import {
+  encodeTuple,
   keyOf,
   makeDeletion,
   type Key,
@@ -44,6 +45,7 @@ import type { FailedJob, JobCounts } from './api.js'
 /** The most jobs that one transaction of a worker changes. */
 export const MAX_BATCH = 256
 const MAX_ERROR_LENGTH = 2000
+const [STATE_PART, BODY_PART] = [encodeTuple(['state']), encodeTuple(['body'])]
 
 /** A `'waiting'` job is due whatever the clock says, so a clock that steps back cannot delay it. */
 type JobState = 'waiting' | 'delayed' | 'running' | 'failed'
@@ -116,7 +118,7 @@ export class Jobs {
 
   /** The key of a job's `JobRecord`. */
   keyOf(id: string): Key {
-    return this.#layout.records.keyFor([id, 'state'])
+    return this.#layout.records.prefix + encodeTuple([id]) + STATE_PART
   }
 
   /**
@@ -289,7 +291,7 @@ export class Jobs {
   }
 
   #bodyKeyOf(id: string): Key {
-    return this.#layout.records.keyFor([id, 'body'])
+    return this.#layout.records.prefix + encodeTuple([id]) + BODY_PART
   }
 
   #dateAfter(delay: number): number {

@@ -35,9 +35,14 @@ export class Lease {
     this.#holdFrom(terms.since)
   }
 
-  /** Fires when the lease is lost. */
-  get signal(): AbortSignal {
-    return this.#controller.signal
+  /** A signal that fires when the lease is lost. It is slow to make, so it is made only if it is read. */
+  get context(): { readonly signal: AbortSignal } {
+    const controller = this.#controller
+    return {
+      get signal() {
+        return controller.signal
+      },
+    }
   }
 
   /** Stops renewing, because the handler has ended. Returns `false` if its result must be ignored. */

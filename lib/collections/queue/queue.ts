@@ -195,6 +195,10 @@ class StoreQueue implements Queue {
 
 function checkJobId(id: unknown): string {
   checkId(id)
+  if (!id.isWellFormed()) {
+    const message = `The id ${quote(id)} has a lone surrogate, and so cannot be a key. Use another.`
+    throw new PactError('PACT_INVALID_KEY', message)
+  }
   if (Buffer.byteLength(id) <= MAX_JOB_ID_BYTES) return id
   const message = `The id of a job is longer than the limit of ${MAX_JOB_ID_BYTES} bytes. Use a shorter one.`
   throw new PactError('PACT_LIMIT', message)

@@ -24,6 +24,7 @@ import { Lease, takenAway } from './lease.js'
 const CLOCK_CHECK_MS = 60_000
 /** The period of an idle worker's timer, which only keeps the process alive. */
 const KEEP_ALIVE_MS = 86_400_000
+const LOSSES_BEFORE_SKIPPING = 4
 const FIRST_PAUSE_MS = 50
 const LONGEST_PAUSE_MS = 1000
 const WARNING_INTERVAL_MS = 60_000
@@ -59,7 +60,8 @@ export class QueueWorker implements Worker {
   readonly #changed = new Set<Key>()
   /** The job that is having its last chance here, and until when it keeps others from theirs. */
   #lastChance: { job: JobRecord; until: number } | undefined
-  #wakeUp = new Deferred()
+  /** Ends the loop's next sleep. It is `undefined` once that has been asked for. */
+  #wakeUp: Deferred | undefined
   #cancelAlarm: Cancel = ignore
   #unsubscribe: Cancel | undefined
   #isStoreClosed = false
@@ -83,7 +85,7 @@ export class QueueWorker implements Worker {
   close(): Promise<void> {
     this.#closing.abort()
     this.#endPause()
-    this.#wakeUp.resolve()
+    this.#wake()
     return this.#closed
   }
 
@@ -120,6 +122,11 @@ export class QueueWorker implements Worker {
     this.#endPause()
   }
 
+  #wake(): void {
+    this.#wakeUp?.resolve()
+    this.#wakeUp = undefined
+  }
+
   async #step(): Promise<void> {
     if (this.#isStoreClosed) return
     this.#unsubscribe ??= this.#subscribe()
@@ -147,15 +154,15 @@ export class QueueWorker implements Worker {
     return this.#jobs.subscribe({
       onWrite: (key) => {
         if (this.#runs.has(key)) this.#changed.add(key)
-        this.#wakeUp.resolve()
+        this.#wake()
       },
       onGap: () => {
         for (const key of this.#runs.keys()) this.#changed.add(key)
-        this.#wakeUp.resolve()
+        this.#wake()
       },
       onEnd: () => {
         this.#unsubscribe = undefined
-        this.#wakeUp.resolve()
+        this.#wake()
       },
     })
   }
@@ -191,7 +198,7 @@ export class QueueWorker implements Worker {
     const delay = due === Infinity ? KEEP_ALIVE_MS : Math.min(due - clock.date(), CLOCK_CHECK_MS)
     this.#cancelAlarm()
     this.#cancelAlarm = clock.after(Math.max(delay, 0), () => {
-      if (clock.date() >= due) this.#wakeUp.resolve()
+      if (clock.date() >= due) this.#wake()
       else this.#setAlarm(due)
     })
   }
@@ -217,7 +224,7 @@ export class QueueWorker implements Worker {
       { signal: this.#closing.signal },
     )
     this.#lostClaims = claim === undefined ? this.#lostClaims + 1 : 0
-    if (claim === undefined) this.#wakeUp.resolve()
+    if (claim === undefined) this.#wake()
     return claim
   }
 
@@ -234,8 +241,8 @@ export class QueueWorker implements Worker {
     const claimed: Claimed[] = []
     const seen = new Set<string>()
     const isNew = (job: JobRecord): boolean => !seen.has(job.id) && this.#mayClaim(job)
-    if (this.#lostClaims > 1) {
-      const left = withJitter(backoffDelay(this.#lostClaims, wanted, 2 * MAX_BATCH), this.#clock)
+    if (this.#lostClaims >= LOSSES_BEFORE_SKIPPING) {
+      const left = withJitter(Math.min(this.#lostClaims * wanted, 2 * MAX_BATCH), this.#clock)
       const oldest = this.#jobs.due(now, Math.floor(left) + wanted, isNew)
       for (const { id } of oldest.slice(0, -wanted)) seen.add(id)
     }
@@ -275,7 +282,7 @@ export class QueueWorker implements Worker {
     const forget = (): void => {
       if (this.#runs.get(key) === run) this.#runs.delete(key)
       if (this.#lastChance?.job === job) this.#lastChance = undefined
-      this.#wakeUp.resolve()
+      this.#wake()
     }
     this.#runs.get(key)?.lease.lose(takenAway())
     this.#runs.set(key, run)
@@ -295,13 +302,13 @@ export class QueueWorker implements Worker {
     this.#freeSlots--
     try {
       const given: Job = { id: job.id, body: readBody(), attempt: job.attempt }
-      await handler(given, { signal: lease.signal })
+      await handler(given, lease.context)
     } catch (error) {
       const message = messageOf(error)
       result = (step) => this.#jobs.fail(step, job, message)
     }
     this.#freeSlots++
-    this.#wakeUp.resolve()
+    this.#wake()
     if (lease.release()) await this.#saveResult(result)
   }
 
