@@ -4,6 +4,7 @@ import { verify } from 'pactdb'
 import { collection, queue } from 'pactdb/collections'
 import t from 'tap'
 import { z } from 'zod'
+import { openSaved } from '../../dist/collections/open.js'
 import { barrier, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { faultyStore } from '../support/faulty-disk.js'
 import { SCHEMES } from '../support/schemes.js'
@@ -201,6 +202,22 @@ t.test('a body that cannot be decoded fails its job alone', async (t) => {
   const again = await openIn(t, directory, { types })
   t.strictSame((await drain(await queue(again.db, 'jobs'))).map(String), ['file:///a'])
 })
+
+t.test(
+  'a job that has lost one of its two records holds up neither the queue nor its id',
+  async (t) => {
+    const { db, jobs } = await newQueue(t, { attempts: 1 })
+    await Promise.all(['no body', 'no state'].map((id) => jobs.add('old', { id })))
+    // This is what a salvage can leave.
+    const records = openSaved(db, 'jobs')
+    await Promise.all([records.delete(['no body', 'body']), records.delete(['no state', 'state'])])
+    await jobs.add('new', { id: 'no state' })
+    t.strictSame(await drain(jobs), ['new'])
+    t.match(jobs.failed()[0].error, /has lost its body/)
+    t.equal(await jobs.cancel('no body'), true)
+    t.equal(records.count(), 0)
+  },
+)
 
 t.test('a cancelled job’s run is told, and cannot end a new job with its id', async (t) => {
   const { jobs } = await newQueue(t)

@@ -6,7 +6,7 @@ import type { Transaction } from '../../api/transaction.js'
  * The options of `queue`. They are not saved, so each worker follows those of its own process.
  *
  * @example
- * const patient: QueueOptions = { attempts: 20, backoff: [1_000, 60_000, 3_600_000] }
+ * const hooks = await queue(db, 'hooks', { attempts: 20, backoff: [1_000, 60_000, 3_600_000] })
  */
 export interface QueueOptions<Body = unknown, Input = Body> {
   /** Any Standard Schema. It runs when a job is added, and its output is the job's body. */
@@ -26,7 +26,7 @@ export interface QueueOptions<Body = unknown, Input = Body> {
  * The options of `add`.
  *
  * @example
- * const tomorrow: AddOptions = { delay: 86_400_000, id: 'remind:17' }
+ * await receipts.add({ order: 17 }, { delay: 86_400_000, id: 'order:17' })
  */
 export interface AddOptions {
   /** The job is not due until this many milliseconds from the call. */
@@ -39,7 +39,7 @@ export interface AddOptions {
  * The options of `work`.
  *
  * @example
- * const fourAtOnce: WorkOptions = { concurrency: 4 }
+ * const worker = receipts.work(notify, { concurrency: 4 })
  */
 export interface WorkOptions {
   /** How many jobs this worker runs at once. The default is 1. */
@@ -50,7 +50,7 @@ export interface WorkOptions {
  * A job, as its handler sees it.
  *
  * @example
- * const describe = (job: Job<string>) => `${job.id}, attempt ${job.attempt}: ${job.body}`
+ * receipts.work(({ body, attempt }) => show(`Order ${body.order}, attempt ${attempt}`))
  */
 export interface Job<Body = unknown> {
   /** The same in every attempt, so it can serve as an idempotency key. */
@@ -65,7 +65,7 @@ export interface Job<Body = unknown> {
  * A job that has used up its attempts. If its body cannot be decoded, reading `body` throws.
  *
  * @example
- * const report = (job: FailedJob) => `${job.id} failed at ${job.failedAt.toISOString()}: ${job.error}`
+ * for (const { id, error } of receipts.failed()) show(`${id} failed: ${error}`)
  */
 export interface FailedJob<Body = unknown> extends Job<Body> {
   /** The first 2,000 characters of the last attempt's error message. */
@@ -79,7 +79,8 @@ export interface FailedJob<Body = unknown> extends Job<Body> {
  * fires if the job is cancelled, its lease is lost or the store closes, and the result is then ignored.
  *
  * @example
- * const call: JobHandler<string> = (job, { signal }) => fetch(job.body, { signal })
+ * const pings = await queue<string>(db, 'pings')
+ * pings.work((job, { signal }) => fetch(job.body, { signal }))
  */
 export type JobHandler<Body = unknown> = (
   job: Job<Body>,
@@ -90,7 +91,7 @@ export type JobHandler<Body = unknown> = (
  * How many jobs are in each state. A finished job is deleted, and is not counted.
  *
  * @example
- * const isDrained = ({ waiting, delayed, running }: JobCounts) => waiting + delayed + running === 0
+ * if (receipts.counts().failed > 0) notify('Some receipts were not sent')
  */
 export interface JobCounts {
   /** Jobs that are due, and that no worker holds. */
@@ -107,7 +108,8 @@ export interface JobCounts {
  * Runs a queue's jobs, and keeps its process alive, until it or its store is closed.
  *
  * @example
- * const stopOnSignal = (worker: Worker) => process.once('SIGTERM', () => void worker.close())
+ * const worker = receipts.work(notify)
+ * process.once('SIGTERM', () => void worker.close())
  */
 export interface Worker extends AsyncDisposable {
   /** Takes no more jobs, and resolves once the running ones have ended and their results are saved. */
@@ -118,7 +120,7 @@ export interface Worker extends AsyncDisposable {
  * A queue within one transaction.
  *
  * @example
- * const addReceipt = (receipts: QueueInTransaction<{ order: number }>) => receipts.add({ order: 17 })
+ * await db.transaction((tx) => receipts.in(tx).add({ order: 17 }))
  */
 export interface QueueInTransaction<Input = unknown> {
   /** Adds a job, which exists only if the transaction commits. Resolves with the job's id. */
@@ -129,7 +131,8 @@ export interface QueueInTransaction<Input = unknown> {
  * Jobs that are kept in a store. Each runs at least once, after its commit is durable, oldest due first.
  *
  * @example
- * const addGreeting = (mail: Queue<string>) => mail.add('ada@example.com', { delay: 60_000 })
+ * const id = await receipts.add({ order: 17 }, { delay: 60_000 })
+ * await receipts.cancel(id)
  */
 export interface Queue<Body = unknown, Input = Body> {
   /** The name that the queue was opened with. */

@@ -12,7 +12,7 @@
 //   So each change is safe to repeat, and a run that has lost its lease changes nothing.
 // - Jobs are found by plain reads, and each is read again in the transaction that changes it. No
 //   range is locked, and there is no counter, so producers share no key that is written.
-// - A producer looks only at the body to see if an id is taken, and so holds up no claim or renewal.
+// - A producer that finds an id taken locks only the body, and so holds up no claim or renewal.
 // - A claim and a renewal keep the records' size, so a store at its `memoryLimit` can be drained.
 import type { TransactionOptions } from '../../api/options.js'
 import type { Cancel, Clock } from '../../base/clock.js'
@@ -191,10 +191,11 @@ export class Jobs {
   add(step: Step, job: JobRecord, body: Version): void {
     this.#checkSaved(step)
     const bodyKey = keyOf(body.bytes, body.at)
+    const key = this.keyOf(job.id)
     // No other job can have this one's serial as its id.
-    if (job.id !== job.serial && step.get(bodyKey) !== undefined) return
+    if (job.id !== job.serial && this.#isTaken(step, key, bodyKey)) return
     step.write(bodyKey, body)
-    this.#replace(step, this.keyOf(job.id), undefined, job)
+    this.#replace(step, key, undefined, job)
   }
 
   /** Starts the next attempt of a job that was found due. A job with none left is failed instead. */
@@ -288,6 +289,16 @@ export class Jobs {
     if (refusal !== undefined) throw refusal
     stopAwaiting = engine.sharing?.awaitCommits() ?? ignore
     return unsubscribe
+  }
+
+  /**
+   * A salvage can leave one of a job's records without the other. So a body is believed only if a
+   * plain read, which locks nothing, finds the other record too.
+   */
+  #isTaken(step: Step, key: Key, bodyKey: Key): boolean {
+    const hasBody = step.get(bodyKey) !== undefined
+    if (hasBody && this.access.objects().has(key)) return true
+    return step.get(key) !== undefined
   }
 
   #bodyKeyOf(id: string): Key {

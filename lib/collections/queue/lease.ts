@@ -82,7 +82,8 @@ export class Lease {
   async #renew(): Promise<void> {
     const terms = this.#terms
     this.#setTimer(this.#endsAt, () => this.lose(ranOut()))
-    for (this.#loseIfOver(); this.isHeld(); this.#loseIfOver()) {
+    this.#loseIfOver()
+    while (this.isHeld()) {
       const since = terms.clock.now()
       try {
         if (!(await terms.renew())) this.lose(takenAway())

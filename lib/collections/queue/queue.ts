@@ -1,5 +1,5 @@
 // The `Queue` that users hold. It checks their arguments, and names new jobs.
-import { checker, checkFunction, checkId, show, type Rule } from '../../api/check-options.js'
+import { checker, checkFunction, checkId, type Rule } from '../../api/check-options.js'
 import type { Store } from '../../api/store.js'
 import type { Transaction } from '../../api/transaction.js'
 import type { Clock } from '../../base/clock.js'
