@@ -104,9 +104,10 @@ export interface Engine {
 
   /**
    * Closes an attached node, waits for running calls, syncs, and releases the directory. The
-   * directory is released even if this rejects. A repeated call settles as the first does.
+   * directory is released even if this rejects. A repeated call settles as the first does. The
+   * transactions that it has to abort get `PACT_CLOSED`, or `reason` if their store stays open.
    */
-  close(options?: CloseOptions): Promise<void>
+  close(options?: CloseOptions, reason?: PactError): Promise<void>
 }
 
 /** What an engine has in addition if it is shared with other processes. */

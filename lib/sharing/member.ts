@@ -395,7 +395,7 @@ export class Member {
     this.#ownership = undefined
     await this.shared.change(attached)
     await ownership.stopServing()
-    await this.shared.retire(ownership.engine)
+    await this.shared.retire(ownership.engine, steppedDown(context, cause))
   }
 
   /** Settles as `wait` does, or resolves with `undefined` once this member is closing. */
@@ -428,6 +428,13 @@ function haltedUnder({ directory }: RecoveryContext): PactError {
     `This process took over ${quote(directory)} and then had to stop writing, while this call was ` +
     'running. The call did not take effect. Make it again.'
   return new PactError('PACT_IO', message)
+}
+
+function steppedDown({ directory }: RecoveryContext, cause: PactError): PactError {
+  const message =
+    `The transaction lost its locks, because this process had to stop writing to ${quote(directory)} ` +
+    'and has handed the store on. It did not commit. Run it again.'
+  return new PactError('PACT_CONFLICT', message, { cause })
 }
 
 function noOwner(directory: string, cause: unknown): PactError {

@@ -187,13 +187,16 @@ export class SharedEngine implements KeptCommits {
     this.#retiring.set(engine, engine.clock.every(RETIREMENT_POLL_MS, check))
   }
 
-  /** Closes the engine of an earlier role. Its failure concerns nobody, so this never rejects. */
-  async retire(engine: Engine): Promise<void> {
+  /**
+   * Closes the engine of an earlier role, and aborts with `reason` what that has left running. Its
+   * failure concerns nobody, so this never rejects.
+   */
+  async retire(engine: Engine, reason?: PactError): Promise<void> {
     this.#retiring.get(engine)?.()
     this.#retiring.delete(engine)
     const stats = statsIfReadable(engine)
     for (const name of COUNTERS) this.#past[name] += stats?.[name] ?? 0
-    const closing = engine.close({ keepForSnapshots: this.#keptFiles }).catch(ignore)
+    const closing = engine.close({ keepForSnapshots: this.#keptFiles }, reason).catch(ignore)
     this.#closings.add(closing)
     await closing
     this.#closings.delete(closing)

@@ -7,6 +7,7 @@ import { RunningCalls } from '../base/running-calls.js'
 import { END_OF_KEYS, PARTICIPANT_LOCK_PREFIX } from '../codec/key-range.js'
 import { keyForUsers, type Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
+import type { PactError } from '../errors.js'
 import type { ParticipantEntry } from '../recovery/entry.js'
 import type { ActiveTransaction, TransactionContext } from './context.js'
 import { closedBeforeCommit } from './failures.js'
@@ -219,12 +220,12 @@ export class TransactionManager
    * Resolves once every running call has settled, and cancels those that take over `timeout` ms.
    * The caller must start no new ones.
    */
-  close(timeout: number): Promise<void> {
+  close(timeout: number, reason?: PactError): Promise<void> {
     // Transactions from `begin()` abort first, since a running call may be waiting for their locks.
     for (const tx of this.#context.active)
-      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(closedBeforeCommit())
+      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(reason ?? closedBeforeCommit())
     return this.#running.drain(timeout, (overdue) => {
-      for (const call of overdue) call.cancel(closedBeforeCommit())
+      for (const call of overdue) call.cancel(reason ?? closedBeforeCommit())
     })
   }
 }
