@@ -47,7 +47,7 @@ export class HostEngine {
     this.#scope = {
       context,
       prepared,
-      recentWrites: new RecentWrites(this.#queue, this.position),
+      recentWrites: new RecentWrites(this.#queue, recovery),
       position: () => this.position,
       hasUnsavedShapes: () => this.#hasUnsavedShapes(),
     }

@@ -133,6 +133,8 @@ const error: Field<Error> = {
 const failure = record({ error, verdict: choice('conflict', 'final', 'interrupted') })
 const purpose = choice('commit', 'vote')
 
+const position = record({ epoch: record({ counter: count, id: text }), number: count })
+
 const attempt = record({
   serial: count,
   priority: count,
@@ -153,7 +155,13 @@ const request = where(
       path: list(count),
       validateFor: optional(purpose),
     },
-    submit: { attempt, position: count, keys: list(key), ranges: list(range), writes: versions },
+    submit: {
+      attempt,
+      position: optional(position),
+      keys: list(key),
+      ranges: list(range),
+      writes: versions,
+    },
     write: { attempt, writes: versions, isBatch: flag, mustSync: flag },
     commit: { serial: count, writes: versions, purpose },
     prepare: { serial: count, writes: versions, preparedAs: text },

@@ -81,9 +81,9 @@ export class ForwardedView implements SharedVersions {
     return (this.#snapshot ??= this.#pool.acquire())
   }
 
-  /** The number of the snapshot's position, or 0 if nothing has been read from one. */
-  get position(): number {
-    return this.#snapshot?.position.number ?? 0
+  /** The snapshot's position, if anything has been read from one. */
+  get position(): Position | undefined {
+    return this.#snapshot?.position
   }
 
   get(key: Key, hash?: number): Version | undefined {

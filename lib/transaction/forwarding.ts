@@ -2,10 +2,11 @@ import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Access, LockWait, ValidationPurpose } from '../concurrency/concurrency-control.js'
+import type { Position } from '../recovery/position.js'
 
 // These are the requests of a transaction to the store's owner in another process, and the replies.
 // `forwarded-attempt.ts` asks and `hosted-transaction.ts` answers. `remote/` carries these objects
-// between them. A position is given by its number alone.
+// between them. A position of the present owner is given by its number alone.
 
 /** A longer label is cut before it is sent, since messages show only its beginning. */
 export const MAX_LABEL_LENGTH = 1024
@@ -48,8 +49,8 @@ export interface LockRequest {
 export interface SubmitRequest {
   readonly kind: 'submit'
   readonly attempt: AttemptHeader
-  /** The snapshot's position. It means nothing if there are no reads. */
-  readonly position: number
+  /** The snapshot's position, if there are reads. It is whole, since a recovery may have lost it. */
+  readonly position: Position | undefined
   readonly keys: readonly Key[]
   readonly ranges: readonly KeyRange[]
   readonly writes: readonly WrittenVersion[]

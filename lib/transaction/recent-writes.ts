@@ -5,6 +5,8 @@ import { hashOfKey } from '../objects/key-hash.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { ReadSet } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
+import type { Position } from '../recovery/position.js'
+import type { DurableState } from '../recovery/recovery-manager.js'
 
 const MAX_BATCHES = 1024
 const MAX_BYTES = 16 * MiB
@@ -14,10 +16,12 @@ const FEW_KEYS = 16
 /**
  * The write sets of the latest saved batches, for backward validation: an attempt that read a
  * snapshot may commit only if nothing that it read has been written since. The window is bounded,
- * and a snapshot that is older than the window counts as overwritten.
+ * and a snapshot that is older than the window counts as overwritten. So does one of a relaxed commit
+ * that a recovery has lost, whose number a later commit may have.
  */
 export class RecentWrites {
   readonly #queue: CommitQueue
+  readonly #store: Pick<DurableState, 'timeline'>
   /** The batches, oldest first, each with the position of its last commit. */
   readonly #batches = new Deque<{ position: number; versions: IntentionsList }>()
   #bytes = 0
@@ -25,9 +29,10 @@ export class RecentWrites {
   #start: number
   #end: number
 
-  constructor(queue: CommitQueue, position: number) {
+  constructor(queue: CommitQueue, store: Pick<DurableState, 'timeline'>) {
     this.#queue = queue
-    this.#start = this.#end = position
+    this.#store = store
+    this.#start = this.#end = store.timeline.position.number
   }
 
   /** Call as a batch becomes visible. */
@@ -44,11 +49,13 @@ export class RecentWrites {
     }
   }
 
-  /** True if no commit after `position`, saved or queued, has written anything that was read. */
-  isUnchanged(reads: ReadSet, position: number): boolean {
+  /** True if no commit after `snapshot`, saved or queued, has written anything that was read. */
+  isUnchanged(reads: ReadSet, snapshot: Position | undefined): boolean {
     const { keys, ranges } = reads
     if (keys.length + ranges.length === 0) return true
-    if (position < this.#start || position > this.#end) return false
+    if (snapshot === undefined || this.#store.timeline.includes(snapshot) !== true) return false
+    const position = snapshot.number
+    if (position < this.#start) return false
     for (const key of keys) if (this.#queue.find(key, hashOfKey(key)) !== undefined) return false
     for (const range of ranges) if (this.#queue.firstKey(range, false) !== undefined) return false
     if (position === this.#end) return true

@@ -1,3 +1,5 @@
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { PactError } from '../../dist/errors.js'
 import { IntentionsList } from '../../dist/recovery/intentions-list.js'
@@ -97,6 +99,30 @@ for (const kill of [false, true]) {
     t.strictSame([contents(db), db.inDoubt().length], [{ d: 1, n: 1, v: 1 }, 1])
   })
 }
+
+t.test('a first attempt that has read a commit which was then lost runs again', async (t) => {
+  const group = await Group.open(t, { durability: 'relaxed' })
+  const { db } = await group.attach()
+  await db.put('n', 0)
+  const name = readdirSync(group.directory).find((name) => /\.(log|versions)$/.test(name))
+  const path = join(group.directory, name)
+  const before = readFileSync(path)
+  await db.put('n', 100)
+  const [hasRead, resumed] = [latch(), latch()]
+  const added = db.transaction(async (tx) => {
+    const n = await tx.get('n')
+    hasRead.open()
+    await resumed
+    await tx.put('n', n + 1)
+  })
+  await hasRead
+  await group.takeOver({ kill: true, meanwhile: () => writeFileSync(path, before) })
+  // This commit gets the number of the one that was lost.
+  await group.owner.put('n', 10)
+  resumed.open()
+  await added
+  t.equal(group.owner.get('n'), 11)
+})
 
 t.test('puts that are not awaited keep their order through a takeover', async (t) => {
   const group = await Group.open(t)

@@ -56,8 +56,11 @@ export class Group {
     return client
   }
 
-  /** Closes the owner, and gives its clients to a new one. With `kill`, it writes and says no more. */
-  async takeOver({ kill = false } = {}) {
+  /**
+   * Closes the owner, and gives its clients to a new one. With `kill`, it writes and says no more.
+   * `meanwhile` is called between the two owners.
+   */
+  async takeOver({ kill = false, meanwhile } = {}) {
     const { host, owner } = this
     this.host = undefined
     if (kill) {
@@ -67,6 +70,7 @@ export class Group {
     }
     await host.close()
     await owner.close().catch(() => {})
+    meanwhile?.()
     this.disk = new FaultyDisk()
     await this.#own()
     for (const client of this.#clients) if (client.reconnects) client.connect()
