@@ -34,7 +34,6 @@ export const WITH_OWNERS_DISK = new Set([
 const BY_REASON = {
   'a failed sync of the owner ends no watcher here, since the next owner settles the commit': [
     "a commit of unknown outcome ends it with that, under 'strict'",
-    "a commit of unknown outcome ends it with that, under 'relaxed'",
   ],
   'the owner may not say who holds a key within the 20 ms that it allows': [
     "a transaction's own timeout names the key that it waits for, and the holder",

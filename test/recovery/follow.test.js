@@ -307,7 +307,8 @@ for (const recovery of ['log', 'shadow']) {
     await owner.put('b', 2)
     view.read()
     view.disk.fail('sync', 'EIO')
-    for (let i = 0; i < 2; i++) await t.rejects(view.follower.sync(), { code: 'PACT_IO' })
+    for (let i = 0; i < 2; i++)
+      await t.rejects(view.follower.sync(), { code: 'PACT_OUTCOME_UNKNOWN' })
     t.equal(syncsOf(view), 2)
   })
 

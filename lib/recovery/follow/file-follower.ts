@@ -446,7 +446,7 @@ export class FileFollower implements DurableState {
       try {
         await syncIfAllowed(this.#stateContext, this.#state.source)
       } catch (error) {
-        throw (this.#syncFailure = ioError('Recent commits could not be synced', error))
+        throw (this.#syncFailure = notSynced(this.#context.directory, error))
       }
       if (position === this.position) this.#synced = position
     })
@@ -489,6 +489,13 @@ class FollowedBatch implements Pick<Batch, 'entries' | 'mustSync'> {
 
 function compareEnds(a: FilePosition, b: FilePosition): number {
   return a.generation - b.generation || a.end - b.end
+}
+
+function notSynced(directory: string, cause: unknown): PactError {
+  const message =
+    `The last commits to ${quote(directory)} could not be synced, and may or may not be on disk ` +
+    `(${messageOf(cause)}). Close the store and open it again.`
+  return new PactError('PACT_OUTCOME_UNKNOWN', message, { cause })
 }
 
 function replaced(directory: string): PactError {
