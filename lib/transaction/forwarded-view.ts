@@ -21,6 +21,9 @@ export interface FollowedObjects {
 export interface SharedSnapshot {
   readonly objects: FrozenObjects
   readonly position: Position
+  /** The follower's objects that it was taken of, and their revision at that time. */
+  readonly source: CurrentObjects
+  readonly revision: number | undefined
   users: number
 }
 
@@ -36,8 +39,10 @@ export class SnapshotPool {
   acquire(): SharedSnapshot {
     this.#follower.refresh()
     const { objects, position } = this.#follower
-    if (this.#newest?.position !== position)
-      this.#newest = { objects: objects.snapshot(), position, users: 0 }
+    if (this.#newest?.position !== position) {
+      const { revision } = objects
+      this.#newest = { objects: objects.snapshot(), position, source: objects, revision, users: 0 }
+    }
     this.#newest.users++
     return this.#newest
   }
@@ -48,10 +53,14 @@ export class SnapshotPool {
     snapshot.objects.release?.()
   }
 
-  /** Reads a snapshot, through the follower's faster index while that shows the same state. */
+  /**
+   * Reads a snapshot, through the follower's faster index while that shows the same state. The
+   * position cannot tell, because a catch-up that fails may have moved only the objects.
+   */
   get(snapshot: SharedSnapshot, key: Key, hash: number | undefined): Version | undefined {
-    const { objects, position } = this.#follower
-    return (position === snapshot.position ? objects : snapshot.objects).get(key, hash)
+    const { objects } = this.#follower
+    const isSame = objects === snapshot.source && objects.revision === snapshot.revision
+    return (isSame ? objects : snapshot.objects).get(key, hash)
   }
 }
 

@@ -4,7 +4,8 @@ import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:
 import { basename, join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
-import { collect, isPending, latch, times, until } from '../support/async.js'
+import { collect, isPending, latch, outcome, times, turn, until } from '../support/async.js'
+import { systemError } from '../support/faulty-disk.js'
 import { memberFiles, openMember } from '../support/members.js'
 import { contents, newDirectory, openIn } from '../support/stores.js'
 
@@ -25,6 +26,10 @@ async function pauseTakeover(owner, heir) {
 }
 
 const becomesOwner = (db) => until(() => db.role === 'owner')
+function failRead() {
+  throw systemError('EIO')
+}
+
 const valuesOf = (commits) => commits.flat().map(({ value }) => value)
 
 for (const recovery of ['log', 'shadow']) {
@@ -269,6 +274,20 @@ t.test('an owner whose store has halted hands it on', async (t) => {
   t.strictSame(valuesOf([(await watcher.next()).value]), [2])
 })
 
+t.test('an owner that hands its store on says of no transaction that it has closed', async (t) => {
+  const [{ db, disk }] = await openMembers(t, 2, { lockTimeout: 50 })
+  const manual = db.begin()
+  await manual.put('a', 1)
+  const endless = db.transaction(() => latch())
+  disk.fail('sync', 'EIO')
+  await t.rejects(db.put('b', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+  const lost = { code: 'PACT_CONFLICT', message: /stop writing.*Run it again/ }
+  await t.rejects(endless, lost)
+  await t.rejects(manual.commit(), lost)
+  await db.put('c', 1)
+  t.equal(db.get('a'), undefined)
+})
+
 t.test('a transaction from before a takeover ends when the heir halts', async (t) => {
   const [owner, { db, disk, warnings }] = await openMembers(t, 2)
   const resumed = latch()
@@ -314,4 +333,25 @@ t.test('a guest attaches, and takes over only when it is the last', async (t) =>
   t.equal(guest.db.size, 3)
   await guest.db.close()
   t.equal((await newcomer).db.size, 3, 'a newcomer waits until it has gone')
+})
+
+t.test("a view's transaction reads one state, wherever a catch-up fails", async (t) => {
+  const owner = await openMember(t, newDirectory(), { recovery: 'shadow' })
+  const { db, disk } = await openMember(t, owner.directory, { recovery: 'shadow', readOnly: true })
+  for (let reads = 0; reads < 8; reads++) {
+    await owner.db.putMany(Object.entries({ a: 'old', b: 'old' }))
+    await turn()
+    const tx = db.begin()
+    await tx.get('a')
+    const interceptRead = disk.interceptRead
+    disk.interceptRead = failRead
+    await owner.db.putMany(Object.entries({ a: 'new', b: 'new' }))
+    await turn()
+    let left = reads
+    disk.interceptRead = (proceed) => (left-- > 0 ? proceed() : failRead())
+    await outcome(Promise.resolve().then(() => db.get('a')))
+    disk.interceptRead = interceptRead
+    t.equal(await tx.get('b'), 'old')
+    await tx.abort()
+  }
 })
