@@ -59,6 +59,15 @@ t.test('an owner and an attached store build at once, under attached writers', a
   checkIndexes(t, group.owner, (await builds)[0])
 })
 
+t.test("an attached store's build goes on when its owner dies", async (t) => {
+  const group = await Group.open(t)
+  const { db } = await group.attach()
+  await fill(group.owner, 1200)
+  const death = atCommit(group, isHalfBuilt(group.owner), () => group.takeOver({ kill: true }))
+  const [items] = await Promise.all([collection(db, 'items', BY_BOTH), death])
+  checkIndexes(t, db, items)
+})
+
 t.test('duplicates name both records to every opener, and leave nothing behind', async (t) => {
   const { db } = await steeredStore(t)
   const old = await fill(db, [...times(40, item), { ...item(40), code: 'c7' }])
@@ -138,18 +147,19 @@ t.test('an expired record is no duplicate and no misfit', async (t) => {
 })
 
 t.test('a build that passes memoryLimit is undone, and a full store can drop', async (t) => {
-  const roomy = await steeredStore(t, { recovery: 'log' })
+  const log = { recovery: 'log' }
+  const roomy = await steeredStore(t, log)
   await fill(roomy.db, 100, { key: 'id', indexes: { group: { on: 'group' } } })
   const { liveBytes } = roomy.db.stats()
   await roomy.db.close()
 
-  const tight = await steeredStore(t, { memoryLimit: liveBytes + 1000 }, roomy.directory)
+  const tight = await steeredStore(t, { ...log, memoryLimit: liveBytes + 1000 }, roomy.directory)
   const failure = { code: 'PACT_LIMIT', message: /memoryLimit/ }
   await t.rejects(collection(tight.db, 'items', BY_CODE), failure)
   t.strictSame([states(tight.db), stored(tight.db)], [['group readable'], holding(100, 100)])
   await tight.db.close()
 
-  const { db } = await steeredStore(t, { memoryLimit: 1 }, roomy.directory)
+  const { db } = await steeredStore(t, { ...log, memoryLimit: 1 }, roomy.directory)
   const items = await collection(db, 'items', PLAIN)
   await items.dropIndex('group')
   await items.drop()
