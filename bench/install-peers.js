@@ -45,7 +45,7 @@ export function findRedis(say) {
     LD_LIBRARY_PATH: folders.map((name) => join(libraries, name)).join(':'),
   }
   if (succeeds(command, ['--version'], { env })) return { command, env }
-  say('Redis is left out of the restart figures: install redis-server to include it')
+  say('Redis is left out: install redis-server to include it')
   return undefined
 }
 

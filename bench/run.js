@@ -2,6 +2,12 @@ import { closeSync, fdatasyncSync, openSync, writeFileSync, writeSync } from 'no
 import { join } from 'node:path'
 import { ratioPlot } from './bars.js'
 import { readBuild } from './builds.js'
+import {
+  growthTable,
+  measureOrders,
+  measureQueues,
+  MOST_ORDERS,
+} from './collections/collections.js'
 import { restoreTable } from './features/restore.js'
 import { featureTable, historyAndEncryption, SHARED_ALONE } from './features/transfers.js'
 import { measureModes, modeTables, MOST_ACCOUNTS } from './federation/modes.js'
@@ -24,7 +30,7 @@ import { soak } from './soak/soak.js'
 import { measureSpace, spaceTable } from './space.js'
 import { measureStalls, stallTables } from './stall/stall.js'
 import { rowsOf, takeTurns } from './turns.js'
-import { workloads } from './workloads.js'
+import { loadings, workloads } from './workloads.js'
 import { DATA_SETS } from './ycsb/data-sets.js'
 import { measureYcsb, ycsbTables } from './ycsb/ycsb.js'
 
@@ -36,6 +42,7 @@ const TO_PEERS = [
 ]
 const PARTS = {
   throughput: reportThroughput,
+  loading: reportLoading,
   ycsb: reportYcsb,
   level: reportLevel,
   schemes: reportSchemes,
@@ -45,6 +52,7 @@ const PARTS = {
   features: reportFeatures,
   restore: reportRestore,
   shared: reportShared,
+  collections: reportCollections,
   scale: reportScale,
   growth: reportGrowth,
   federation: reportFederation,
@@ -72,7 +80,7 @@ const flags = readFlags({
   seconds: { read: positive, default: '2' },
   'overwrite-seconds': { read: positive, default: '30' },
   minutes: { read: positive, default: '20' },
-  only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'nedb', 'postgres'])) },
+  only: { read: listOf(oneOf([...METHODS, ...PEERS, 'redis', 'bullmq', 'nedb', 'postgres'])) },
   records: { read: listOf(oneOf(Object.keys(DATA_SETS))) },
   part: { read: oneOf(Object.keys(PARTS)) },
   rows: { read: listOf(oneOf(Object.keys(GROWTH_ROWS))) },
@@ -94,6 +102,7 @@ if (hasPeers && !PARTS_THAT_INSTALL_NOTHING.includes(flags.part)) installNodePee
 const size = `${rounded(objects)} accounts, the median of ${rounds} rounds. `
 const headings = {
   soak: '',
+  collections: `The median of ${rounds} rounds. `,
   growth: `The median of ${rounds} rounds, on the build: ${flags.build}. `,
 }
 console.log(`${headings[flags.part] ?? size}${machine()}.\n`)
@@ -110,6 +119,25 @@ async function reportThroughput() {
   saveRatios('throughput.svg', 'Throughput', rows)
 }
 
+async function reportLoading() {
+  const names = [...METHODS, 'lmdb'].filter(isChosen)
+  if (names.length === 0) return
+  const rows = {}
+  for (const workload of Object.keys(loadings)) {
+    Object.assign(rows, await takeTurns(names, startStore, [workload], run))
+  }
+  const title = 'loading, 10,000 a transaction, a second'
+  console.log(`${comparison(title, rows, Math.max, methodsTo('lmdb'))}\n`)
+}
+
+/** The columns that divide each method by one peer. */
+function methodsTo(peer) {
+  return [
+    { heading: `pactdb ÷ ${peer}`, of: ['pactdb'], to: [peer] },
+    { heading: `shadow ÷ ${peer}`, of: ['pactdb-shadow'], to: [peer] },
+  ]
+}
+
 async function reportYcsb() {
   const names = [...METHODS, ...PEERS].filter(isChosen)
   if (names.length === 0) return
@@ -124,10 +152,7 @@ async function reportLevel() {
   const module = new URL('level/level-process.js', import.meta.url)
   const start = (name, directory) => startChild(name, module, [name, directory])
   const rows = await takeTurns(names, start, Object.keys(levelWorkloads), run)
-  const ratios = [
-    { heading: 'pactdb ÷ level', of: ['pactdb'], to: ['level'] },
-    { heading: 'shadow ÷ level', of: ['pactdb-shadow'], to: ['level'] },
-  ]
+  const ratios = methodsTo('level')
   console.log(`${comparison("Level's API, entries a second", rows, Math.max, ratios)}\n`)
 }
 
@@ -214,6 +239,22 @@ async function reportShared() {
   const takeovers = { 'the longest transfer, ms': await measureTakeovers(methods, run) }
   console.log(`${comparison("the owner's kill -9 under load", takeovers, Math.min, [])}\n`)
   await reportStudy(SHARED_ALONE, { ...run, objects: fewer })
+}
+
+async function reportCollections() {
+  const methods = METHODS.filter(isChosen)
+  const names = [...methods, 'better-sqlite3'].filter(isChosen)
+  if (names.length > 0) {
+    const fewer = Math.min(objects, MOST_ORDERS)
+    const { rates, growth } = await measureOrders(names, { ...run, objects: fewer })
+    const title = `${rounded(fewer)} orders, a second`
+    console.log(`${comparison(title, rates, Math.max, methodsTo('better-sqlite3'))}\n`)
+    if (methods.length > 0) console.log(`${growthTable(growth, fewer)}\n`)
+  }
+  const redis = isChosen('bullmq') ? findRedis(say) : undefined
+  if (methods.length === 0 && !redis) return
+  const rows = await measureQueues(methods, redis, run)
+  console.log(`${comparison('jobs a second', rows, Math.max, methodsTo('bullmq'))}\n`)
 }
 
 async function reportRestore() {

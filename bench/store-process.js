@@ -9,8 +9,8 @@ const store = await openStore(directory)
 
 const commands = {
   async measure({ workload, ...settings }) {
-    const { workloads } = await import('./workloads.js')
-    return workloads[workload](store, settings)
+    const { loadings, workloads } = await import('./workloads.js')
+    return (workloads[workload] ?? loadings[workload])(store, settings)
   },
   async startTransfers({ objects }) {
     const { transfers } = await import('./workloads.js')

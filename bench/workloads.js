@@ -24,6 +24,12 @@ export const workloads = {
 
 export const [LOADING] = Object.keys(workloads)
 
+/** Each of these needs an empty store. A peer loads in the same way in both. */
+export const loadings = {
+  'by an awaited put for each': load,
+  'by putMany': (store, run) => load({ load: store.loadAtOnce ?? store.load }, run),
+}
+
 export async function load(store, { objects }) {
   let elapsed = 0
   for (const entries of batches(objects)) {
@@ -109,7 +115,15 @@ export async function checkBalances(store, objects) {
 /** Every store gets the same unmeasured warm-up. */
 export async function rate(seconds, runUntil) {
   await runUntil(performance.now() + 100 * seconds)
+  return rateOf((start) => runUntil(start + 1000 * seconds))
+}
+
+/**
+ * Resolves with operations a second.
+ * @param {(start: number) => number | Promise<number>} run Gives the number of its operations.
+ */
+export async function rateOf(run) {
   const start = performance.now()
-  const done = await runUntil(start + 1000 * seconds)
+  const done = await run(start)
   return (done / (performance.now() - start)) * 1000
 }

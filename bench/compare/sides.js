@@ -27,12 +27,7 @@ export async function startSide(dist, directory, options) {
   child.signal('SIGSTOP')
   return {
     /** @type {(command: string, settings?: object) => Promise<number>} */
-    async takeTurn(command, settings) {
-      child.signal('SIGCONT')
-      const rate = await child.ask(command, settings)
-      child.signal('SIGSTOP')
-      return rate
-    },
+    takeTurn: (command, settings) => askStopped(child, command, settings),
     /** Kills the process, and opens the store in another. */
     async restart() {
       await child.kill()
@@ -43,6 +38,19 @@ export async function startSide(dist, directory, options) {
       await rm(directory, { recursive: true })
     },
   }
+}
+
+/**
+ * Lets a stopped process run until it has answered.
+ * @param {Awaited<ReturnType<typeof startChild>>} child
+ * @param {string} command
+ * @param {object} [settings]
+ */
+export async function askStopped(child, command, settings) {
+  child.signal('SIGCONT')
+  const answer = await child.ask(command, settings)
+  child.signal('SIGSTOP')
+  return answer
 }
 
 /**
@@ -64,8 +72,8 @@ export async function alternate(sides, turns, takeTurn) {
 }
 
 /**
- * Loads the accounts into each side, a batch at a turn, and resolves with the rate of each.
- * @param {Side[]} sides
+ * Loads the objects into each side, a batch at a turn, and resolves with the rate of each.
+ * @param {Pick<Side, 'takeTurn'>[]} sides
  * @param {number} objects
  */
 export async function loadSides(sides, objects) {

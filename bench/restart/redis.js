@@ -7,11 +7,16 @@ import { batches, keyOf } from '../accounts.js'
 import { adopt } from '../processes.js'
 import { packr } from '../stores/packing.js'
 
-/** Starts a server that listens only on a socket in `directory`. */
-export async function startRedis({ command, env }, directory) {
+/**
+ * Starts a server that listens on a socket in `directory`, and on `address` if there is one.
+ * @param {{ command: string, env: NodeJS.ProcessEnv }} program
+ * @param {string} directory
+ * @param {{ host: string, port: number }} [address]
+ */
+export async function startRedis({ command, env }, directory, address) {
   const path = join(directory, 'redis.sock')
   const settings = {
-    port: 0,
+    ...(address ? { bind: address.host, port: address.port } : { port: 0 }),
     unixsocket: path,
     dir: directory,
     save: '',

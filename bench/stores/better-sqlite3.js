@@ -8,14 +8,20 @@ import { packrFor } from './packing.js'
 /** SQLite has no queue for its write lock, so a process may wait while the others write on and on. */
 const SHARED_BUSY_TIMEOUT_MS = 600_000
 
-export function openStore(directory, hints = {}) {
-  const packr = packrFor(hints)
-  const db = new Database(join(directory, 'accounts.db'))
-  if (hints.shared) db.pragma(`busy_timeout = ${SHARED_BUSY_TIMEOUT_MS}`)
+/** Opens a database that syncs each commit, and keeps all of its pages in memory. */
+export function openDatabase(path, isShared = false) {
+  const db = new Database(path)
+  if (isShared) db.pragma(`busy_timeout = ${SHARED_BUSY_TIMEOUT_MS}`)
   db.pragma('journal_mode = WAL')
   db.pragma('synchronous = FULL')
   db.pragma('cache_size = -1000000')
   db.pragma('mmap_size = 2000000000')
+  return db
+}
+
+export function openStore(directory, hints = {}) {
+  const packr = packrFor(hints)
+  const db = openDatabase(join(directory, 'accounts.db'), hints.shared)
   // A table without row ids is the faster one only while its rows are small.
   const layout = hints.hasLargeValues ? '' : 'without rowid'
   db.exec(`create table if not exists kv (key text primary key, value blob) ${layout}`)

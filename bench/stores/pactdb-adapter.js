@@ -7,6 +7,7 @@ export function adapt(db) {
       db.transaction(async (tx) => {
         for (const [key, value] of entries) await tx.put(key, value)
       }),
+    loadAtOnce: (entries) => db.putMany(entries),
     transfer: (fromKey, toKey, pause) =>
       db.transaction(async (tx) => {
         const from = await tx.get(fromKey)

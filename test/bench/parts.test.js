@@ -17,6 +17,9 @@ t.test('the parts run at tiny sizes', async (t) => {
   const plots = newDirectory()
   const expected = {
     ycsb: /^\| A, many shapes +\| +[\d,.]+ \|$/m,
+    loading: /^\| by putMany +\| +[\d,.]+ \|$/m,
+    collections:
+      /^\| inserts, 64 clients +\| +[\d,.]+ \|$[^]*^\| sweeping, ms .*× \| +[\d,.]+ \|$[^]*^\| add, run and finish.* [\d,.]+ \|$/m,
     stall: /^\| a checkpoint, 64 clients +\| +[\d,.]+ \|$/m,
     features: /^\| 'log', 64 clients +\| +[\d,.]+ (\| +[\d.]+× \([\d.]+ to [\d.]+\) ){3}\|$/m,
     restore: /^\| encrypted, peak memory, MB +(\| +[\d,.]+ ){2}\| +[\d.]+× \|$/m,
