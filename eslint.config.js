@@ -5,10 +5,10 @@ import typescript from 'typescript-eslint'
 import { layers } from './test/lint/layers.js'
 
 export default defineConfig(
-  globalIgnores(['dist', '.tap']),
+  globalIgnores(['dist', 'examples/shop/dist', '.tap']),
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
-  { files: ['**/*.js'], extends: [typescript.configs.strict] },
+  { files: ['**/*.js', 'examples/**/*.ts'], extends: [typescript.configs.strict] },
   {
     files: ['lib/**/*.ts'],
     extends: [typescript.configs.strictTypeChecked],
