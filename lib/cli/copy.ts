@@ -26,7 +26,7 @@ export async function copyAndReport(
   const newEncryption = flags.decrypt ? false : (flags.newEncryption ?? encryption)
   const choices = { chooseMethod: choose, encryption, newEncryption } as const
   const copied = await copy(directory, into, choices)
-  const { method, objects, inDoubt, metadata } = copied
+  const { method, objects, collections, inDoubt, metadata } = copied
   const node = nodeNameIn(metadata)
   if (node !== undefined) {
     warn(
@@ -36,7 +36,8 @@ export async function copyAndReport(
     )
   }
   const prepared = inDoubt === 0 ? '' : ` and ${count(inDoubt, 'transaction')} in doubt`
-  const contents = count(objects, 'object') + prepared
+  const besides = collections === 0 ? '' : ` and ${count(collections, 'collection')}`
+  const contents = count(objects, 'object') + besides + prepared
   const kind = newEncryption ? 'an encrypted' : flags.decrypt ? 'a plain' : 'a'
   await report(
     flags,
@@ -44,6 +45,7 @@ export async function copyAndReport(
       directory: into,
       recovery: method,
       objects,
+      ...(collections > 0 && { collections }),
       inDoubt,
       ...(newEncryption && { encrypted: true }),
     },

@@ -13,7 +13,8 @@ const NOT_JSON: readonly (readonly [signature: RegExp, message: string])[] = [
     'The text is UTF-32. Save it as UTF-8 or UTF-16.',
   ],
   [/^1f8b/, 'This is gzip data. Use gzip -dc FILE | pactdb import DIR - instead.'],
-  [/^(8[23]a36b65|81a77265)/, 'This is MessagePack. Pass --format msgpack.'],
+  [/^(504b0304|d0cf11e0)/, 'This is a workbook or a ZIP archive. Save its sheet as CSV in UTF-8.'],
+  [/^(8[23]a36b65|81a77265|83aa636f)/, 'This is MessagePack. Pass --format msgpack.'],
 ]
 
 /** The input is not text in an encoding that the command reads. */
@@ -26,7 +27,7 @@ export function decodeText(bytes: Buffer): string | undefined {
 }
 
 /**
- * Converts a stream of JSON to valid UTF-8, in chunks of whole characters. Byte-order marks are kept.
+ * Converts a stream of JSON or CSV to valid UTF-8, in chunks of whole characters. Byte-order marks are kept.
  * Every line before an invalid one is yielded before {@link InvalidText} is thrown, so the caller's
  * count of lines gives the place of the fault.
  */
@@ -47,7 +48,7 @@ export async function* toUtf8(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 
 /**
  * A byte-order mark names the encoding. JSON begins with an ASCII character, so JSON in UTF-16 can
- * be told without a mark too, by the zero byte in that character.
+ * be told without a mark too, by the zero byte in that character. So can most CSV.
  */
 function encodingOf(head: Buffer, content: 'JSON' | 'any text'): Encoding {
   const isJson = content === 'JSON'

@@ -50,6 +50,7 @@ const EXIT_FOR: Partial<Record<PactErrorCode, ExitCode>> = {
   PACT_INVALID_KEY: EXIT.badInput,
   PACT_INVALID_VALUE: EXIT.badInput,
   PACT_LIMIT: EXIT.badInput,
+  PACT_CONSTRAINT: EXIT.badInput,
 }
 
 /** Returns the exit code and the lines for stderr. Only a bug in pactdb gets a stack trace. */

@@ -1,14 +1,31 @@
 // Formats the output of `pactdb history` and `pactdb watch`, for people and as JSON. Programs read
 // the JSON's field names, so they must not change.
+import type { Option } from 'commander'
 import {
+  CollectionKind,
+  contains,
+  decodeTuple,
+  describeKey,
+  encodePart,
+  encodeRange,
   formatPosition,
+  parseSecondSpaceKey,
   type KeptHistory,
   type Key,
   type Position,
   type TimedPosition,
 } from '../engine/index.js'
 import type { CommonFlags } from './arguments.js'
-import { showKey, showText, type KeyFlags } from './keys.js'
+import { toTaggedJson } from './json/tagged.js'
+import {
+  BOUNDS,
+  collectionOption,
+  rangeOf,
+  showKey,
+  showText,
+  type KeyFlags,
+  type RangeFlags,
+} from './keys.js'
 import { arrayMember, keyJson } from './log-json.js'
 import { count, printLines, printPieces } from './output.js'
 
@@ -23,6 +40,28 @@ export interface ListedCommit {
   readonly before: Position
   readonly puts: readonly Key[]
   readonly deletes: readonly Key[]
+}
+
+/** The option `--collection`, which takes the place of bounds. */
+export function commitsOfCollection(): Option {
+  return collectionOption('only changes to this collection or queue').conflicts([...BOUNDS])
+}
+
+/**
+ * Returns the test for the keys that a listing shows. Bounds are on the store's own keys. Index
+ * entries are never shown, since they only follow from the records.
+ */
+export function keyFilter(flags: RangeFlags): (key: Key) => boolean {
+  const { collection } = flags
+  const range = encodeRange(rangeOf(flags))
+  const hasBounds = BOUNDS.some((bound) => flags[bound] !== undefined)
+  const name = collection === undefined ? '' : encodePart(collection)
+  return (key) => {
+    const own = parseSecondSpaceKey(key)
+    if (own === undefined) return collection === undefined && contains(range, key)
+    if (own.kind !== CollectionKind.record && own.kind !== CollectionKind.definition) return false
+    return !hasBounds && name !== undefined && own.rest.startsWith(name)
+  }
 }
 
 /** Returns the lines that say where a history is, and which spans it keeps. */
@@ -66,14 +105,27 @@ function* commitToLines(commit: ListedCommit, flags: KeyFlags): Generator<string
 function* commitToJson({ position, before, puts, deletes }: ListedCommit): Generator<string> {
   const head = { type: 'commit', ...pointOf(position), before: formatPosition(before) }
   yield JSON.stringify(head).slice(0, -1)
-  yield* arrayMember('puts', puts, keyJson)
-  yield* arrayMember('deletes', deletes, keyJson)
+  yield* arrayMember('puts', puts, listedKeyJson)
+  yield* arrayMember('deletes', deletes, listedKeyJson)
   yield '}'
+}
+
+/** A record is its collection's name with its key, and a definition is only the name. */
+function listedKeyJson(key: Key): string {
+  const own = parseSecondSpaceKey(key)
+  const tuple = own && decodeTuple(own.rest)
+  if (tuple === undefined) return keyJson(key)
+  const [collection, ...parts] = tuple
+  if (parts.length === 0) return toTaggedJson({ collection })
+  return toTaggedJson({ collection, key: parts.length === 1 ? parts[0] : parts })
 }
 
 function* keyLines(kind: string, keys: readonly Key[], flags: KeyFlags): Generator<string> {
   for (const key of keys.slice(0, KEYS_SHOWN)) {
-    yield `${DETAIL}${kind} ${showKey(Buffer.from(key, 'latin1'), flags)}`
+    const shown = parseSecondSpaceKey(key)
+      ? describeKey(key)
+      : showKey(Buffer.from(key, 'latin1'), flags)
+    yield `${DETAIL}${kind} ${shown}`
   }
   if (keys.length <= KEYS_SHOWN) return
   yield `${DETAIL}and ${count(keys.length - KEYS_SHOWN, `more ${kind}`)}, which --json lists`

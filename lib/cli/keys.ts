@@ -6,11 +6,14 @@ import { describeKey, encodeKey } from '../engine/index.js'
 import { escapeControls, quote } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
 
-const BOUNDS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const
+/** The flags that bound a range of keys. */
+export const BOUNDS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const
 
 /** The flags of the commands that take or show keys. */
 export interface KeyFlags {
   hex?: boolean
+  /** With this, keys are those of a collection's records, and have types. */
+  collection?: string
 }
 
 /**
@@ -21,6 +24,11 @@ const NEEDS_QUOTES = /^$|^["\s]|\s$|^0x[0-9a-f]+$|[\p{Cc}\p{Bidi_Control}\u2028\
 /** The option `--hex`, with a description that suits the command. */
 export function hexOption(description = 'the key is given as hexadecimal bytes'): Option {
   return new Option('--hex', description)
+}
+
+/** The option `--collection`, with a description that suits the command. */
+export function collectionOption(description: string): Option {
+  return new Option('--collection <name>', description).conflicts(['hex', 'raw', 'string', 'level'])
 }
 
 /**
@@ -54,6 +62,7 @@ export function noSuchKey(key: Buffer): Failure {
 
 /** The flags that choose a range of keys. Each bound is still the text that the user typed. */
 export interface RangeFlags extends KeyFlags, Partial<Record<(typeof BOUNDS)[number], string>> {
+  startsWith?: string
   reverse?: boolean
   limit?: number
 }
@@ -61,6 +70,7 @@ export interface RangeFlags extends KeyFlags, Partial<Record<(typeof BOUNDS)[num
 /** Adds the options of {@link RangeFlags}, except `--hex`, to a command. */
 export function withRangeOptions(command: Command): Command {
   return withBoundOptions(command)
+    .option('--starts-with <text>', 'with --collection: the part after --prefix begins with this')
     .option('--reverse', 'from the last key to the first')
     .option('--limit <count>', 'at most this many entries', parseCount)
 }
@@ -78,6 +88,9 @@ export function withBoundOptions(command: Command): Command {
 /** Converts the flags to a range. Flags that were not given are left out, so no flags give `{}`. */
 export function rangeOf(flags: RangeFlags): RangeOptions {
   const { reverse, limit } = flags
+  if (flags.startsWith !== undefined) {
+    throw new Failure(EXIT.usage, '--starts-with is only for --collection. Use --prefix.')
+  }
   const range: RangeOptions = { ...(reverse && { reverse }), ...(limit !== undefined && { limit }) }
   for (const bound of BOUNDS) {
     const argument = flags[bound]

@@ -7,6 +7,7 @@ import { escapeControls, quote } from '../errors.js'
 import { examplesText } from './arguments.js'
 import { addBackup } from './commands/backup.js'
 import { addCheckpoint } from './commands/checkpoint.js'
+import { addCollections } from './commands/collections.js'
 import { addConvert } from './commands/convert.js'
 import { addDelete } from './commands/delete.js'
 import { addExport } from './commands/export.js'
@@ -34,6 +35,7 @@ const COMMANDS = [
   addPut,
   addDelete,
   addList,
+  addCollections,
   addStats,
   addTransactions,
   addWatch,
@@ -54,6 +56,7 @@ const COMMANDS = [
 const EXAMPLES = [
   `pactdb put ./data account:a '{"balance":100}'`,
   'pactdb list ./data --prefix account:',
+  'pactdb get ./data 17 --collection orders',
   'pactdb watch ./data --prefix order:',
   'pactdb backup ./data ./backups/monday',
   'pactdb restore ./data ./before --to 2026-12-01T09:30:00Z',

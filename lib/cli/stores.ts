@@ -100,7 +100,9 @@ export async function openTransactions(
  * `TypeError` is about their directories, as when one lies within the other.
  */
 export function rethrowAsUsageError(error: unknown): never {
-  throw error instanceof TypeError ? new Failure(EXIT.usage, `${messageOf(error)}.`) : error
+  throw error instanceof TypeError
+    ? new Failure(EXIT.usage, messageOf(error).replace(/\.?$/, '.'))
+    : error
 }
 
 async function openWith(directory: string, options: OpenOptions): Promise<Store> {

@@ -1,4 +1,4 @@
-// Reads the times and positions that name a point in a store's history.
+// Reads times and time zones, and the positions that name a point in a store's history.
 //
 // `Date.parse` would not do: it takes a time without a zone for local time, moves 30 February into
 // March, and finds a date in almost any text. Each of those would restore the wrong state.
@@ -29,7 +29,7 @@ export function timeOrPositionArgument(text: string): Date | string {
 }
 
 /** Returns `undefined` for text that has another form, and throws for a time that is unclear. */
-function parseTime(text: string): Date | undefined {
+export function parseTime(text: string): Date | undefined {
   const match: (string | undefined)[] | null = TIME.exec(text.trim())
   if (match === null) return undefined
   const [, day = '', clock, seconds = '00', fraction = '', utc, hours, minutes = '00'] = match
@@ -41,6 +41,53 @@ function parseTime(text: string): Date | undefined {
   const time = new Date(`${local}${hours ?? '+00'}:${minutes}`)
   const exists = !Number.isNaN(time.getTime()) && new Date(`${local}Z`).toJSON() === `${local}Z`
   return exists ? time : refuse('There is no such date, time or offset.')
+}
+
+const DAY_MS = 86_400_000
+const OFFSET = /^(?:([+-])([01]\d|2[0-3])(?::?([0-5]\d))?(?::(\d\d))?)?$/
+
+/** A place's clocks, or a fixed offset from UTC. */
+export interface TimeZone {
+  /** Takes what the clocks show, as if that were UTC, and returns when they showed it. */
+  resolve(shown: Date): Date
+}
+
+/** Parses an option that takes a time zone. */
+export function timeZoneArgument(text: string): TimeZone {
+  const fixed = /^[+-]/.test(text) ? parseOffset(text) : NaN
+  const offsetAt = Number.isNaN(fixed) ? offsetsOf(text) : () => fixed
+  return {
+    resolve(shown) {
+      const time = shown.getTime()
+      const offsets = new Set([offsetAt(time - DAY_MS), offsetAt(time + DAY_MS)])
+      const fits = [...offsets].filter((offset) => offsetAt(time - offset) === offset)
+      if (fits.length === 1) return new Date(time - fits[0])
+      const problem = fits.length === 0 ? 'skipped that time' : 'showed that time twice'
+      refuse(`The clocks of ${text} ${problem}. Add its offset, such as +01:00.`)
+    },
+  }
+}
+
+/** Returns a function that gives a zone's offset at any time. */
+function offsetsOf(timeZone: string): (time: number) => number {
+  // `Intl` also takes abbreviations, and BST is Bangladesh to it.
+  if (/^(?:UTC|GMT|.+\/.+)$/i.test(timeZone)) {
+    try {
+      const format = new Intl.DateTimeFormat('en-US', { timeZone, timeZoneName: 'longOffset' })
+      return (time) => parseOffset(format.format(time).replace(/^.*GMT/, ''))
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error
+    }
+  }
+  refuse('It must be UTC, an offset such as +01:00, or a name such as Europe/Berlin.')
+}
+
+/** Returns milliseconds, or NaN for text that is no offset. */
+function parseOffset(text: string): number {
+  const match: (string | undefined)[] | null = OFFSET.exec(text)
+  if (match === null) return NaN
+  const [hours, minutes, seconds] = match.slice(2).map((digits) => Number(digits ?? 0))
+  return (match[1] === '-' ? -1000 : 1000) * (3600 * hours + 60 * minutes + seconds)
 }
 
 function refuse(message: string): never {

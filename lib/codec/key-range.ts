@@ -30,6 +30,12 @@ export const COLLECTION_KEYS: KeyRange = {
   to: secondSpaceKey(CollectionKind.progress + 1, ''),
 }
 
+/** The keys of the definitions, of which each collection and each queue has one. */
+export const DEFINITION_KEYS: KeyRange = {
+  from: secondSpaceKey(CollectionKind.definition, ''),
+  to: secondSpaceKey(CollectionKind.definition + 1, ''),
+}
+
 /** The smallest key that sorts after this one. */
 export function successor(key: Key): Key {
   return `${key}\0`

@@ -108,7 +108,7 @@ function addMissing(step: Step, wanted: Definition): void {
 }
 
 /** Throws `PACT_FORMAT` if `wanted` contradicts `saved`. What it leaves out stays in force. */
-function checkAgrees(saved: Definition, wanted: Definition): void {
+export function checkAgrees(saved: Definition, wanted: Definition): void {
   const subject = `The collection ${quote(saved.name)}`
   const copy = 'To change that, copy the records to a collection of another name.'
   if (saved.isQueue !== wanted.isQueue) {

@@ -2,7 +2,7 @@
 // stream of its files. A copy opens only once it is complete and synced.
 import { dirname } from 'node:path'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
-import { ALL_KEYS } from '../codec/key-range.js'
+import { ALL_KEYS, DEFINITION_KEYS } from '../codec/key-range.js'
 import { isInSecondSpace } from '../codec/version.js'
 import type { Disk, Environment } from '../disk/disk.js'
 import { ioError, quote } from '../errors.js'
@@ -59,6 +59,8 @@ export interface CopyOptions extends StreamOptions {
 export interface Copied {
   readonly method: RecoveryMethod
   readonly objects: number
+  /** The number of collections and queues. */
+  readonly collections: number
   /** The number of prepared transactions, which are in doubt in the copy too. */
   readonly inDoubt: number
   readonly metadata: Metadata
@@ -106,7 +108,9 @@ export async function copyStore(
     )
     await warnIfInside(context, target.directory)
     const hadHistory = original.settings.history !== undefined
-    return { method, objects, inDoubt: inDoubt.size, metadata, hadHistory }
+    let collections = 0
+    for (const found = original.cursor(DEFINITION_KEYS, false); found.next();) collections++
+    return { method, objects, collections, inDoubt: inDoubt.size, metadata, hadHistory }
   } finally {
     await original.close()
   }

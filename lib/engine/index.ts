@@ -135,9 +135,10 @@ export {
   type KeyEncoding,
 } from '../codec/keys.js'
 export {
-  ALL_KEYS,
   afterPrefix,
+  ALL_KEYS,
   contains,
+  DEFINITION_KEYS,
   encodeRange,
   END_OF_KEYS,
   isOpenEnded,

@@ -6,6 +6,7 @@ import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import type { SalvageOptions, SalvageResult } from '../api/salvage.js'
 import { MiB } from '../base/limits.js'
 import { COLLECTION_KEYS } from '../codec/key-range.js'
+import { DEFINITION_KEYS } from '../codec/key-range.js'
 import { ValueCodec } from '../codec/value-codec.js'
 import type { Environment } from '../disk/disk.js'
 import type { PactError } from '../errors.js'
@@ -102,6 +103,8 @@ export async function destroyStore(environment: Environment, location: string): 
 export interface Overview extends DiskStats {
   readonly method: RecoveryMethod
   readonly objects: number
+  /** The number of collections and queues. */
+  readonly collections: number
   readonly liveBytes: number
   readonly metadata: Metadata
   readonly position: TimedPosition
@@ -122,6 +125,7 @@ export async function overviewOf(
     ...state.stats(),
     method,
     objects: objects.size,
+    collections: objects.count(DEFINITION_KEYS),
     liveBytes: liveBytesOf(objects),
   }
   await state.close()

@@ -55,7 +55,7 @@ t.test('help, the version and the reference', async (t) => {
 
   const reference = readFileSync(join(ROOT, 'docs/reference/cli.md'), 'utf8')
   const names = readdirSync(join(ROOT, 'lib/cli/commands')).map((file) => file.slice(0, -3))
-  t.equal(names.length, 19)
+  t.equal(names.length, 20)
   for (const name of names) {
     t.match(help.stdout, `\n  ${name} [options] <dir>`)
     t.match(reference, `| \`${name} DIR`)

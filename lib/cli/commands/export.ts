@@ -1,11 +1,12 @@
 import { Option, type Command } from 'commander'
 import { storeCommand } from '../arguments.js'
-import { hexOption, rangeOf, withRangeOptions, type RangeFlags } from '../keys.js'
+import { collectionOption, hexOption, withRangeOptions } from '../keys.js'
 import type { ExportFlags } from '../transfer/export.js'
 
 const EXAMPLES = [
   'pactdb export ./data dump.jsonl',
   'pactdb export ./data --prefix account: | gzip > accounts.jsonl.gz',
+  'pactdb export ./data orders.jsonl --collection orders',
   'pactdb export ./data dump.msgpack --format msgpack',
   'pactdb export ./data ./leveldb --level',
 ]
@@ -26,13 +27,14 @@ export function addExport(program: Command): void {
     EXAMPLES,
   )
     .argument('[out]', 'a file to write in place of stdout, or with --level a new directory')
+    .addOption(collectionOption('write only the records of this collection, with no definition'))
     .addOption(format.choices(['jsonl', 'msgpack']))
     .option('--level', 'write a LevelDB database')
     .addOption(encoding.choices(['auto', 'json']))
   withRangeOptions(command)
     .addOption(hexOption('keys are given as hexadecimal bytes'))
-    .action(async (directory: string, out: string | undefined, flags: ExportFlags & RangeFlags) => {
+    .action(async (directory: string, out: string | undefined, flags: ExportFlags) => {
       const { runExport } = await import('../transfer/export.js')
-      await runExport(directory, out, rangeOf(flags), flags)
+      await runExport(directory, out, flags)
     })
 }

@@ -4,7 +4,7 @@ import { escapeControls } from '../../errors.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { toTaggedJson } from '../json/tagged.js'
-import { hexOption, noSuchKey, parseKey, type KeyFlags } from '../keys.js'
+import { collectionOption, hexOption, noSuchKey, parseKey, type KeyFlags } from '../keys.js'
 import { print, printBytes, stdoutIsTerminal } from '../output.js'
 import { withReader } from '../stores.js'
 
@@ -16,11 +16,14 @@ interface Flags extends CommonFlags, KeyFlags {
 export function addGet(program: Command): void {
   storeCommand(program, 'get', 'print the value of a key, as JSON', [
     'pactdb get ./data account:a',
+    'pactdb get ./data 17 --collection orders',
+    `pactdb get ./data '["berlin",17]' --collection seats`,
     'pactdb get ./data logo --raw > logo.png',
     'pactdb get ./data --hex ff00',
     'pactdb get ./encrypted account:a --key-file store.key',
   ])
     .argument('<key>', 'the key')
+    .addOption(collectionOption('print a record of this collection, or a job of this queue'))
     .addOption(hexOption())
     .option('--raw', 'write a string or bytes as they are')
     .action(get)
@@ -28,12 +31,22 @@ export function addGet(program: Command): void {
 
 async function get(directory: string, argument: string, flags: Flags): Promise<void> {
   if (flags.raw && flags.json) throw new Failure(EXIT.usage, 'Use either --raw or --json.')
-  const key = parseKey(argument, flags)
-  const value = await withReader(directory, flags, (db) => db.get(key))
-  if (value === undefined) throw noSuchKey(key)
+  const value = await read(directory, argument, flags)
   if (!flags.raw) await print(toTaggedJson(value))
   else if (stdoutIsTerminal) await print(asText(bytesOf(value)))
   else await printBytes(bytesOf(value))
+}
+
+async function read(directory: string, argument: string, flags: Flags): Promise<unknown> {
+  const { collection } = flags
+  if (collection !== undefined) {
+    const { getRecord } = await import('../collections/operations.js')
+    return withReader(directory, flags, (db) => getRecord(db, collection, argument))
+  }
+  const key = parseKey(argument, flags)
+  const value = await withReader(directory, flags, (db) => db.get(key))
+  if (value === undefined) throw noSuchKey(key)
+  return value
 }
 
 function bytesOf(value: unknown): Buffer {

@@ -1,7 +1,5 @@
 import type { Command } from 'commander'
 import {
-  contains,
-  encodeRange,
   formatPosition,
   isDeletion,
   isSamePosition,
@@ -13,8 +11,15 @@ import {
 import { codeOf, quote } from '../../errors.js'
 import { historyCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
-import { historyToJson, historyToLines, printCommit, type ListedCommit } from '../history-output.js'
-import { hexOption, parseCount, rangeOf, withBoundOptions, type RangeFlags } from '../keys.js'
+import {
+  commitsOfCollection,
+  historyToJson,
+  historyToLines,
+  keyFilter,
+  printCommit,
+  type ListedCommit,
+} from '../history-output.js'
+import { hexOption, parseCount, withBoundOptions, type RangeFlags } from '../keys.js'
 import { flush, printLines, showProgress, stdoutIsTerminal, warn } from '../output.js'
 import { positionArgument, timeArgument } from '../times.js'
 
@@ -46,6 +51,7 @@ export function addHistory(program: Command): void {
     .option('--after <position>', 'only commits after this position', positionArgument)
     .option('--min-deletes <count>', 'only commits that delete this many keys or more', parseCount)
   withBoundOptions(command)
+    .addOption(commitsOfCollection())
     .option('--limit <count>', 'at most this many commits; with 0, only the span', parseCount)
     .addOption(hexOption('keys are given as hexadecimal bytes, and so shown except in JSON'))
     .action(history)
@@ -106,7 +112,7 @@ async function* matchingCommits(
   start: Position,
   flags: Flags,
 ): AsyncGenerator<ListedCommit> {
-  const range = encodeRange(rangeOf(flags))
+  const isShown = keyFilter(flags)
   const [since, until] = [flags.since?.getTime() ?? -Infinity, flags.until?.getTime() ?? Infinity]
   if (span.newest.time < since) return
   let last = start
@@ -126,7 +132,7 @@ async function* matchingCommits(
     const [puts, deletes]: Key[][] = [[], []]
     for (const { bytes, at } of versions) {
       const key = keyOf(bytes, at)
-      if (contains(range, key)) (isDeletion(bytes, at) ? deletes : puts).push(key)
+      if (isShown(key)) (isDeletion(bytes, at) ? deletes : puts).push(key)
     }
     if (puts.length + deletes.length === 0 || deletes.length < (flags.minDeletes ?? 0)) continue
     yield { position, before, puts, deletes }

@@ -1,11 +1,15 @@
 import { Option, type Command } from 'commander'
 import { mirrorOption, recoveryOption, storeCommand } from '../arguments.js'
 import { interruptibly } from '../interrupt.js'
+import { collectionOption } from '../keys.js'
+import { csvOptions } from '../transfer/csv/flags.js'
 import type { ImportFlags } from '../transfer/import.js'
 
 const EXAMPLES = [
   'pactdb import ./data dump.jsonl',
   'pactdb import ./data users.json --key id',
+  'pactdb import ./data users.json --collection users --key id',
+  'pactdb import ./data prices.csv --collection prices --key sku --type price=number',
   'pactdb import ./data mongo.jsonl --key _id --on-duplicate replace',
   'pactdb import ./data users.db --format nedb',
   'pactdb import ./data firebase.json --format object',
@@ -23,15 +27,24 @@ function choice(flags: string, description: string, choices: readonly string[]):
  * Adds `pactdb import`. The work is in transfer/import.ts, which is loaded when the command runs.
  */
 export function addImport(program: Command): void {
-  storeCommand(program, 'import', 'add records from JSON, MessagePack or LevelDB', EXAMPLES)
-    .argument('<file>', 'JSON Lines, a JSON array, - for stdin, or a LevelDB directory')
-    .option('--key <field>', 'store each document whole, with this field as its key')
+  const command = storeCommand(
+    program,
+    'import',
+    'add records from JSON, CSV, MessagePack or LevelDB',
+    EXAMPLES,
+  )
+    .argument('<file>', 'JSON Lines, a JSON array, CSV, - for stdin, or a LevelDB directory')
+    .addOption(collectionOption('add the documents or rows to this collection; no schema is run'))
+    .option(
+      '--key <field>',
+      'store each document whole, with this field as its key; for a new collection, its key fields, joined by commas',
+    )
     .addOption(
       choice(
         '--format <name>',
         'nedb: a data file of NeDB; object: one JSON object whose member names are the keys; ' +
-          'msgpack: MessagePack records, as export writes them',
-        ['nedb', 'object', 'msgpack'],
+          'msgpack: MessagePack records, as export writes them; csv: rows for --collection, the default for a .csv or .tsv file',
+        ['nedb', 'object', 'msgpack', 'csv'],
       ),
     )
     .addOption(
@@ -63,4 +76,5 @@ export function addImport(program: Command): void {
       const { runImport } = await import('../transfer/import.js')
       await interruptibly((signal) => runImport(directory, file, flags, signal))
     })
+  for (const option of csvOptions()) command.addOption(option)
 }

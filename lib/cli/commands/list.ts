@@ -1,14 +1,24 @@
 import type { Command } from 'commander'
 import type { RangeOptions } from '../../api/options.js'
 import type { Store } from '../../api/store.js'
+import { DEFINITION_KEYS } from '../../engine/index.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
+import { EXIT, Failure } from '../failure.js'
 import { entryToJson, keyToJson, toTaggedJson } from '../json/tagged.js'
-import { hexOption, rangeOf, showKey, withRangeOptions, type RangeFlags } from '../keys.js'
-import { printLines } from '../output.js'
+import {
+  collectionOption,
+  hexOption,
+  rangeOf,
+  showKey,
+  withRangeOptions,
+  type RangeFlags,
+} from '../keys.js'
+import { note, printLines, stdoutIsTerminal } from '../output.js'
 import { withReader } from '../stores.js'
 
 interface Flags extends CommonFlags, RangeFlags {
   keys?: boolean
+  index?: string
 }
 
 /** Adds `pactdb list`, which prints a range of keys with their values. */
@@ -21,17 +31,38 @@ export function addList(program: Command): void {
       'pactdb list ./data --prefix account:',
       'pactdb list ./data --keys --reverse --limit 10',
       'pactdb list ./data --gte order:100 --lt order:200 --json',
+      'pactdb list ./data --collection orders --gte 100 --lt 200',
+      'pactdb list ./data --collection orders --index recent --prefix ada --reverse',
     ],
   )
   withRangeOptions(command)
+    .addOption(collectionOption('print the records of this collection, or the jobs of this queue'))
+    .option('--index <name>', 'with --collection: the order and the bounds are those of this index')
     .option('--keys', 'leave the values out')
     .addOption(hexOption('keys are given as hexadecimal bytes, and so shown except in JSON'))
     .action(list)
 }
 
 async function list(directory: string, flags: Flags): Promise<void> {
+  const { collection } = flags
+  if (collection !== undefined) {
+    const { recordLines } = await import('../collections/operations.js')
+    await withReader(directory, flags, (db) => printLines(recordLines(db, collection, flags)))
+    return
+  }
+  if (flags.index !== undefined) throw new Failure(EXIT.usage, '--index is only for --collection.')
   const range = rangeOf(flags)
-  await withReader(directory, flags, (db) => printLines(linesOf(db, range, flags)))
+  await withReader(directory, flags, async (db) => {
+    await printLines(linesOf(db, range, flags))
+    if (db.size === 0 && stdoutIsTerminal) await noteCollections(db)
+  })
+}
+
+/** Keeps a store that has only collections from passing for an empty one. */
+async function noteCollections(db: Store): Promise<void> {
+  const { accessOf } = await import('../../store/access.js')
+  if (accessOf(db).objects().count(DEFINITION_KEYS) === 0) return
+  note('The store has only collections. See pactdb collections, and list --collection.')
 }
 
 function* linesOf(db: Store, range: RangeOptions, flags: Flags): Generator<string> {

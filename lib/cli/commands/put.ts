@@ -3,8 +3,8 @@ import { encodeKey, ValueCodec } from '../../engine/index.js'
 import { mirrorOption, recoveryOption, storeCommand, type WriteFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { InvalidInput, TooLarge } from '../json/errors.js'
-import { fromTaggedJson, keyToJson } from '../json/tagged.js'
-import { hexOption, parseKey, type KeyFlags } from '../keys.js'
+import { fromTaggedJson, keyToJson, toTaggedJson } from '../json/tagged.js'
+import { collectionOption, hexOption, parseKey, type KeyFlags } from '../keys.js'
 import { print } from '../output.js'
 import { readStdin } from '../stdin.js'
 import { withWriter } from '../stores.js'
@@ -27,15 +27,52 @@ export function addPut(program: Command): void {
     'pactdb put ./data greeting hello',
     'pactdb put ./data zip 10115 --string',
     'pactdb put ./data settings - < settings.json',
+    `pactdb put ./data '{"id":17,"user":"ada"}' --collection orders`,
     'pactdb put ./encrypted greeting hello --key-file store.key',
   ])
-    .argument('<key>', 'the key')
-    .argument('<value>', 'JSON, or else text; - reads it from stdin')
+    .argument('<key>', 'the key; with --collection, the whole record as JSON, or - for stdin')
+    .argument('[value]', 'JSON, or else text; - reads it from stdin')
     .option('--string', 'store the text as it is, even if it is JSON')
+    .addOption(collectionOption('add or replace a record of this collection; no schema is run'))
     .addOption(hexOption())
     .addOption(recoveryOption())
     .addOption(mirrorOption())
-    .action(put)
+    .action(
+      (
+        directory: string,
+        key: string,
+        value: string | undefined,
+        flags: Flags,
+        command: Command,
+      ) => {
+        const { collection } = flags
+        if (collection === undefined) {
+          return put(
+            directory,
+            key,
+            value ?? command.error("error: missing required argument 'value'"),
+            flags,
+          )
+        }
+        if (value === undefined) return putRecord(directory, collection, key, flags)
+        throw new Failure(EXIT.usage, 'With --collection, give only the record. Its key is in it.')
+      },
+    )
+}
+
+async function putRecord(directory: string, collection: string, argument: string, flags: Flags) {
+  const { putInCollection } = await import('../collections/operations.js')
+  const text = argument === '-' ? await readStdin() : argument
+  let record: unknown
+  try {
+    record = fromTaggedJson(text)
+  } catch (cause) {
+    throw cause instanceof InvalidInput
+      ? new Failure(EXIT.badInput, cause.message, { cause })
+      : cause
+  }
+  const key = await withWriter(directory, flags, (db) => putInCollection(db, collection, record))
+  if (flags.json) await print(`{"key":${toTaggedJson(key)}}`)
 }
 
 async function put(directory: string, keyText: string, valueText: string, flags: Flags) {

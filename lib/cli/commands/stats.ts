@@ -22,7 +22,7 @@ export function addStats(program: Command): void {
 async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const { nodeNameIn, overview } = await import('../engine.js')
   const store = await overview(directory, flags.encryption)
-  const { method: recovery, objects, liveBytes, diskBytes } = store
+  const { method: recovery, objects, collections, liveBytes, diskBytes } = store
   const { inDoubt, clean, bytesTrimmed: tornBytes } = store.recovery
   const node = nodeNameIn(store.metadata)
   const position = formatPosition(store.position)
@@ -32,12 +32,14 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
   const history = kept
     ? { maxAge: kept.maxAge, maxBytes: kept.maxBytes, directory: kept.directory }
     : null
+  const besides = `, and ${count(collections, 'collection')}: see pactdb collections`
   await report(
     flags,
     {
       recovery,
       node,
       objects,
+      ...(collections > 0 && { collections }),
       liveBytes,
       diskBytes,
       inDoubt,
@@ -49,7 +51,7 @@ async function stats(directory: string, flags: CommonFlags): Promise<void> {
     },
     `recovery   ${recovery}`,
     ...(node === undefined ? [] : [`node       ${showText(node)}`]),
-    `objects    ${objects.toLocaleString('en-US')}`,
+    `objects    ${objects.toLocaleString('en-US')}${collections === 0 ? '' : besides}`,
     `live data  ${count(liveBytes, 'byte')}`,
     `on disk    ${count(diskBytes, 'byte')}`,
     `in doubt   ${count(inDoubt, 'transaction')}`,

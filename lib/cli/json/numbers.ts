@@ -54,6 +54,15 @@ export function readNumber(literal: string, offset: number, bigIntegers?: BigInt
   throw new RoundedInteger(message, offset, value)
 }
 
+/** True if a number keeps every digit of a literal: it is that integer, or prints as that decimal. */
+export function isHeldExactly(literal: string): boolean {
+  const value = Number(literal)
+  if (!Number.isFinite(value)) return false
+  if (PLAIN_INTEGER.test(literal)) return BigInt(literal) === BigInt(value)
+  const decimal = toDecimal(literal)
+  return decimal.digits === '' || spells(decimal, value)
+}
+
 /** The magnitude `digits` × 10^`exponent`, with no zero at either end of `digits`. */
 interface Decimal {
   readonly digits: string

@@ -1,11 +1,11 @@
-// `pactdb export`: one pass through a range of a store, written as JSON Lines, as MessagePack or
+// `pactdb export`: one pass through a store, a range of it or a collection, written as JSON Lines, as MessagePack or
 // as a LevelDB database. The store is streamed, so it need not fit in memory.
 import { statSync } from 'node:fs'
 import type { RangeOptions } from '../../api/options.js'
 import {
   decodeKeyOf,
+  DEFINITION_KEYS,
   encodeRange,
-  type Cursor,
   type StoreStream,
   type ValueCodec,
 } from '../../engine/index.js'
@@ -14,7 +14,8 @@ import type { CommonFlags } from '../arguments.js'
 import { isWithin, stream } from '../engine.js'
 import { EXIT, exitCodeOf, Failure } from '../failure.js'
 import { interruptibly } from '../interrupt.js'
-import { entryToJson } from '../json/tagged.js'
+import { entryToJson, toTaggedJson } from '../json/tagged.js'
+import { rangeOf, type RangeFlags } from '../keys.js'
 import {
   count,
   note,
@@ -26,11 +27,11 @@ import {
 } from '../output.js'
 import { statDescriptor } from '../stdin.js'
 import { LevelValues, writeLevel, type ExportEncoding } from './level/write-level.js'
-import { MAX_RECORD_BYTES, recordTooLarge } from './records.js'
+import { MAX_RECORD_BYTES, recordTooLarge, type ExportItem } from './records.js'
 import { isStream, joinBytes, joinLines, writeFile } from './write-file.js'
 
-/** The flags of `export`, apart from those that choose the range. */
-export interface ExportFlags extends CommonFlags {
+/** The flags of `export`. */
+export interface ExportFlags extends CommonFlags, RangeFlags {
   format?: 'jsonl' | 'msgpack'
   level?: boolean
   valueEncoding?: ExportEncoding
@@ -45,9 +46,9 @@ const WIDEST_UNIT = 3
 export async function runExport(
   directory: string,
   out: string | undefined,
-  range: RangeOptions,
   flags: ExportFlags,
 ): Promise<void> {
+  const range = flags.collection === undefined ? rangeOf(flags) : {}
   const path = out === undefined || isStdout(out) ? undefined : out
   checkFlags(flags, path)
   if (path !== undefined) await checkApart(directory, path)
@@ -56,7 +57,8 @@ export async function runExport(
   const { store, codec } = await stream(directory, isPipe ? undefined : path, flags.encryption)
   try {
     noteInDoubt(store.inDoubt.size)
-    const scan = new RangeScan(store, codec, range, path !== undefined || !stdoutIsTerminal)
+    const contents = await contentsOf(store, codec, range, flags)
+    const scan = new Scan(contents, path !== undefined || !stdoutIsTerminal)
     if (path === undefined) await writeToStdout(scan, flags)
     // A pipe leaves nothing to tidy up after a signal, and a wait for it could not be given up.
     else if (isPipe) await writeToPath(path, scan, flags)
@@ -64,6 +66,55 @@ export async function runExport(
   } finally {
     await store.close()
   }
+}
+
+/** What an export writes. */
+interface Contents {
+  readonly items: Iterable<ExportItem>
+  /** An upper bound on the items, if one is known. */
+  readonly total?: number
+}
+
+/** Only the export of a whole store has its collections. Any other says that it leaves them out. */
+async function contentsOf(
+  store: StoreStream,
+  codec: ValueCodec,
+  range: RangeOptions,
+  flags: ExportFlags,
+): Promise<Contents> {
+  const load = () => import('./collection-export.js')
+  if (flags.collection !== undefined) {
+    const { oneCollection, sourceOfStream } = await load()
+    return { items: oneCollection(sourceOfStream(store, codec), flags.collection, flags) }
+  }
+  const isWhole = Object.keys(range).length === 0
+  const objects = objectsOf(store, codec, range)
+  if (store.cursor(DEFINITION_KEYS, false).next() !== undefined) {
+    if (isWhole && !flags.level) {
+      const { allCollections, sourceOfStream } = await load()
+      return { items: concat(objects, allCollections(sourceOfStream(store, codec))) }
+    }
+    const reason = flags.level
+      ? 'LevelDB cannot hold them. JSON Lines and MessagePack can.'
+      : 'a range has only keys of the store itself. Pass --collection, or no range.'
+    note(`pactdb: note: The store's collections and queues are left out, since ${reason}`)
+  }
+  return { items: objects, ...(isWhole && { total: store.mostObjects }) }
+}
+
+function* objectsOf(
+  store: StoreStream,
+  codec: ValueCodec,
+  range: RangeOptions,
+): Generator<ExportItem> {
+  const cursor = store.cursor(encodeRange(range), range.reverse ?? false)
+  for (let left = range.limit ?? Infinity, version; left > 0 && (version = cursor.next()); left--) {
+    yield [decodeKeyOf(version, 'bytes') as Buffer, codec.decode(version)]
+  }
+}
+
+function* concat<T>(...parts: Iterable<T>[]): Generator<T> {
+  for (const part of parts) yield* part
 }
 
 function checkFlags({ format, level, valueEncoding }: ExportFlags, path: string | undefined): void {
@@ -81,23 +132,21 @@ function checkFlags({ format, level, valueEncoding }: ExportFlags, path: string 
   }
 }
 
-async function writeToStdout(scan: RangeScan, { format }: ExportFlags): Promise<void> {
-  if (format !== 'msgpack') await printLines(scan.map(jsonLine))
+async function writeToStdout(scan: Scan, flags: ExportFlags): Promise<void> {
+  if (flags.format !== 'msgpack') await printLines(scan.map((item) => jsonLine(item, flags)))
   else for (const chunk of await msgpackChunks(scan)) if (!(await printBytes(chunk))) return
 }
 
-async function writeToPath(
-  path: string,
-  scan: RangeScan,
-  flags: ExportFlags,
-  signal?: AbortSignal,
-) {
+async function writeToPath(path: string, scan: Scan, flags: ExportFlags, signal?: AbortSignal) {
   const values = new LevelValues(flags.valueEncoding ?? 'auto')
-  const toEntry = (key: Uint8Array, value: unknown) => [key, values.encode(key, value)] as const
+  const toEntry = (item: ExportItem) => {
+    if ('collection' in item) throw new Error('An export to LevelDB met a collection')
+    return [item[0], values.encode(...item)] as const
+  }
   try {
     if (flags.level) await writeLevel(path, scan.map(toEntry, signal))
     else if (flags.format === 'msgpack') await writeFile(path, await msgpackChunks(scan, signal))
-    else await writeFile(path, joinLines(scan.map(jsonLine, signal)))
+    else await writeFile(path, joinLines(scan.map((item) => jsonLine(item, flags), signal)))
   } catch (cause) {
     if (codeOf(cause) === 'EPIPE') return
     const exitCode = exitCodeOf(cause)
@@ -114,60 +163,64 @@ async function writeToPath(
         'only strings and bytes. With --value-encoding json, every value is JSON.',
     )
   }
-  const { records } = scan
-  await report(flags, { records }, `Exported ${count(records, 'record')} to ${quote(path)}.`)
+  const { records, collections } = scan
+  const defined =
+    collections === 0 ? '' : ` and the definitions of ${count(collections, 'collection')}`
+  const text = `Exported ${count(records, 'record')}${defined} to ${quote(path)}.`
+  await report(flags, { records, ...(collections > 0 && { collections }) }, text)
 }
 
 /** Returns a record's line of JSON. The line is never one that is too long to import. */
-function jsonLine(key: Uint8Array, value: unknown): string {
+function jsonLine(item: ExportItem, { collection }: ExportFlags): string {
   try {
-    const line = entryToJson(key, value)
+    const line = toJson(item, collection !== undefined)
     const isShort = line.length * WIDEST_UNIT <= MAX_RECORD_BYTES
     if (isShort || Buffer.byteLength(line) <= MAX_RECORD_BYTES) return line
   } catch (error) {
     if (!(error instanceof RangeError) && codeOf(error) !== 'ERR_STRING_TOO_LONG') throw error
   }
-  throw recordTooLarge(key, 'JSON', 'line')
+  throw recordTooLarge(item, 'JSON', 'line')
+}
+
+/** The export of one collection has bare records, as other programs take them. */
+function toJson(item: ExportItem, isBare: boolean): string {
+  if (!('collection' in item)) return entryToJson(...item)
+  if (isBare && 'record' in item) return toTaggedJson(item.record)
+  return toTaggedJson(isBare && 'job' in item ? item.job : item)
 }
 
 /** Loads msgpackr, and returns the whole export in chunks. */
-async function msgpackChunks(scan: RangeScan, signal?: AbortSignal): Promise<Iterable<Buffer>> {
-  const { packEndMark, packRecord } = await import('./msgpack/file.js')
+async function msgpackChunks(scan: Scan, signal?: AbortSignal): Promise<Iterable<Buffer>> {
+  const { packEndMark, packItem } = await import('./msgpack/file.js')
   function* items(): Generator<Buffer> {
-    yield* scan.map(packRecord, signal)
-    yield packEndMark(scan.records)
+    yield* scan.map(packItem, signal)
+    yield packEndMark(scan.records + scan.collections)
   }
   return joinBytes(items())
 }
 
-/** An export's one pass through a range, which also draws the progress bar. */
-class RangeScan {
-  /** How many records have been yielded so far. */
+/** An export's one pass through its contents, which also counts them and draws the progress bar. */
+class Scan {
+  /** How many objects, records and jobs have been yielded so far. */
   records = 0
-  readonly #cursor: Cursor
-  readonly #codec: ValueCodec
-  readonly #limit: number
-  /** An upper bound on the records, which is known only when the range is the whole store. */
-  readonly #total: number | undefined
+  /** How many definitions have been yielded so far. */
+  collections = 0
+  readonly #contents: Contents
   readonly #showsProgress: boolean
 
-  constructor(store: StoreStream, codec: ValueCodec, range: RangeOptions, showsProgress: boolean) {
-    this.#cursor = store.cursor(encodeRange(range), range.reverse ?? false)
-    this.#codec = codec
-    this.#limit = range.limit ?? Infinity
-    this.#total = Object.keys(range).length === 0 ? store.mostObjects : undefined
+  constructor(contents: Contents, showsProgress: boolean) {
+    this.#contents = contents
     this.#showsProgress = showsProgress
   }
 
-  /** Yields each record as `convert` returns it. `convert` gets a value that nothing else holds. */
-  *map<T>(convert: (key: Buffer, value: unknown) => T, signal?: AbortSignal): Generator<T> {
-    while (this.records < this.#limit) {
-      const version = this.#cursor.next()
-      if (version === undefined) return
+  /** Yields each item as `convert` returns it. `convert` gets a value that nothing else holds. */
+  *map<T>(convert: (item: ExportItem) => T, signal?: AbortSignal): Generator<T> {
+    for (const item of this.#contents.items) {
       signal?.throwIfAborted()
-      yield convert(decodeKeyOf(version, 'bytes') as Buffer, this.#codec.decode(version))
-      if (++this.records % PROGRESS_STEP === 0 && this.#showsProgress) {
-        showProgress('export', this.records, this.#total, 'records')
+      yield convert(item)
+      if ('definition' in item) this.collections++
+      else if (++this.records % PROGRESS_STEP === 0 && this.#showsProgress) {
+        showProgress('export', this.records, this.#contents.total, 'records')
       }
     }
   }

@@ -13,16 +13,21 @@ import { areNested } from '../engine.js'
 import { EXIT, Failure } from '../failure.js'
 import { warn } from '../output.js'
 import { isStdin, statDescriptor, takeStdin } from '../stdin.js'
+import type { CsvOptions } from './csv/csv-records.js'
+import { csvOptions } from './csv/flags.js'
 import { isLevelFile } from './level/check-files.js'
 import { levelSource, type LevelOptions } from './level/level-source.js'
 import type { Source } from './records.js'
 import { textRecords, type TextOptions } from './text/text-records.js'
 
 const CHUNK_BYTES = 256 * KiB
+/** Matches the name of a file that is taken for CSV. */
+export const CSV_NAME = /\.[ct]sv$/i
 
 /** The flags of `import` that say how its input is read. */
-export interface SourceFlags extends CommonFlags, Omit<TextOptions, 'format'>, LevelOptions {
-  readonly format?: TextOptions['format'] | 'msgpack'
+export interface SourceFlags
+  extends CommonFlags, Omit<TextOptions, 'format'>, LevelOptions, CsvOptions {
+  readonly format?: TextOptions['format'] | 'msgpack' | 'csv' | undefined
 }
 
 /**
@@ -32,8 +37,11 @@ export interface SourceFlags extends CommonFlags, Omit<TextOptions, 'format'>, L
 export async function findSource(
   file: string,
   targets: readonly string[],
-  flags: SourceFlags,
+  given: SourceFlags,
 ): Promise<Source> {
+  const isNamedCsv = given.collection !== undefined && CSV_NAME.test(file)
+  const flags = { ...given, format: given.format ?? (isNamedCsv ? 'csv' : undefined) }
+  checkCollectionFlags(flags)
   if (file === '-') {
     const stdin = takeStdin()
     return streamSource('Stdin', () => Promise.resolve(stdin), 0, flags)
@@ -55,9 +63,9 @@ export async function findSource(
       : 'is a directory, and holds no LevelDB database. Name a file of JSON.'
     throw new Failure(EXIT.badInput, `${name} ${problem}`)
   }
-  if (flags.key !== undefined || flags.format !== undefined) {
-    const flag = flags.key === undefined ? '--format' : '--key'
-    const message = `${flag} is for ${flags.format === 'msgpack' ? 'a file' : 'JSON documents'}, and ${name} is a LevelDB database.`
+  const flag = (['key', 'format', 'collection'] as const).find((it) => flags[it] !== undefined)
+  if (flag !== undefined) {
+    const message = `--${flag} is for ${flags.format === 'msgpack' ? 'a file' : 'JSON documents'}, and ${name} is a LevelDB database.`
     throw new Failure(EXIT.usage, message)
   }
   for (const target of targets) {
@@ -72,6 +80,21 @@ export async function findSource(
     )
   }
   return levelSource(file, targets[0], flags)
+}
+
+function checkCollectionFlags(flags: SourceFlags): void {
+  const { collection, format } = flags
+  if (format === 'csv' && collection === undefined) {
+    throw new Failure(EXIT.usage, 'CSV goes into a collection. Name one with --collection.')
+  }
+  if (format === 'object' && collection !== undefined) {
+    const message = 'A record holds its own key, so --format object is not for --collection.'
+    throw new Failure(EXIT.usage, message)
+  }
+  const forCsv = csvOptions().find((option) => option.attributeName() in flags)
+  if (forCsv === undefined || format === 'csv') return
+  const message = `--${forCsv.name()} is only for CSV. Pass --collection and --format csv.`
+  throw new Failure(EXIT.usage, message)
 }
 
 /** A source that reads a file or stdin from start to end. `size` is 0 if it is unknown. */
@@ -89,7 +112,8 @@ function streamSource(
     const message = "With --format object, each member's name is its key. Leave --key out."
     throw new Failure(EXIT.usage, message)
   }
-  if (flags.format === 'msgpack' && (flags.key !== undefined || flags.bigIntegers !== undefined)) {
+  const isDocuments = flags.key !== undefined && flags.collection === undefined
+  if (flags.format === 'msgpack' && (isDocuments || flags.bigIntegers !== undefined)) {
     throw new Failure(EXIT.usage, '--key and --big-integers are only for JSON.')
   }
   let stream: Readable | undefined
@@ -109,12 +133,15 @@ function streamSource(
   }
   return {
     async *records() {
-      const { format } = flags
+      const { format, collection } = flags
       if (format === 'msgpack') {
         const { msgpackRecords } = await import('./msgpack/file.js')
-        yield* msgpackRecords(chunks())
-      } else {
+        yield* msgpackRecords(chunks(), collection)
+      } else if (format !== 'csv') {
         yield* textRecords(chunks(), { ...flags, format })
+      } else if (collection !== undefined) {
+        const { csvRecords } = await import('./csv/csv-records.js')
+        yield* csvRecords(chunks(), collection, flags)
       }
     },
     ...(size > 0 && { share: () => done / size }),

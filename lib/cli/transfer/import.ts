@@ -10,7 +10,7 @@ import { exitCodeOf, Failure } from '../failure.js'
 import { runSignalHandlers, unlessAborted } from '../interrupt.js'
 import { count, flush, report, showProgress } from '../output.js'
 import { withWriter } from '../stores.js'
-import { findSource, type SourceFlags } from './find-source.js'
+import { CSV_NAME, findSource, type SourceFlags } from './find-source.js'
 import {
   DuplicateKey,
   zeroCounts,
@@ -19,7 +19,7 @@ import {
   type DuplicateRule,
   type ImportCounts,
 } from './loader.js'
-import type { InputRecord, Source } from './records.js'
+import { BadRecord, type InputRecord, type Source } from './records.js'
 import { ID_FIELD } from './text/document-key.js'
 
 const CHOICE = '--on-duplicate skip to keep the earlier value, or replace to keep the later'
@@ -43,8 +43,8 @@ export async function runImport(
   const hadStore = await storeExists(directory, mirror)
   let loader: Loader | undefined
   try {
-    const nextGroup = groupsOf(source, signal)
-    const firstRecords = hadStore ? [] : await dryRunFirstBatch(nextGroup, flags)
+    const nextGroup = groupsOf(recordsOf(source, flags), signal)
+    const firstRecords = hadStore ? [] : await dryRunFirstBatch(nextGroup, flags, signal)
     signal.throwIfAborted()
     const options = { ...flags, create: true, signal }
     const counts = await withWriter(directory, options, async (db, isShared) => {
@@ -57,7 +57,7 @@ export async function runImport(
           showProgress('import', loader.committed.records, undefined, 'records')
         else showProgress('import', share, 1)
       }
-      await loader.commit()
+      await loader.finish()
       return loader.committed
     })
     await report(flags, { complete: true, ...counts }, describeImport(counts))
@@ -73,7 +73,7 @@ export async function runImport(
     // import got.
     const data = { complete: false, ...failed.committed, uncertain: failed.uncertain }
     await Promise.allSettled([report(flags, data).then(flush)])
-    const message = `${messageOf(cause)} ${describeFailure(failed, flags.onDuplicate)}${nedbAdvice(cause, flags)}`
+    const message = `${messageOf(cause)} ${describeFailure(failed, flags.onDuplicate)}${nedbAdvice(cause, flags)}${csvAdvice(cause, file, flags)}`
     throw new Failure(exitCodeOf(cause), message, { cause })
   } finally {
     await source.close()
@@ -90,9 +90,27 @@ function nedbAdvice(cause: unknown, { key, format }: ImportFlags): string {
   return mayBeNedb ? ' If this is a file of NeDB, pass --format nedb instead.' : ''
 }
 
+function csvAdvice(cause: unknown, file: string, { collection }: ImportFlags): string {
+  const mayBeCsv = cause instanceof BadRecord && collection === undefined && CSV_NAME.test(file)
+  return mayBeCsv ? ' To import CSV, name a collection with --collection.' : ''
+}
+
+/** Yields the source's records. With `--collection`, the collection itself comes first. */
+async function* recordsOf(
+  source: Source,
+  flags: ImportFlags,
+): AsyncGenerator<Iterable<InputRecord>> {
+  const { collection, key } = flags
+  if (collection !== undefined) {
+    const target = { collection, keyFields: key?.split(',') }
+    const place = (): string => 'the start'
+    yield [{ size: 0, read: () => target, place, end: place }]
+  }
+  yield* source.records()
+}
+
 /** Returns a function that reads the next group of records, and gives `undefined` at the end. */
-function groupsOf(source: Source, signal: AbortSignal) {
-  const groups = source.records()[Symbol.asyncIterator]()
+function groupsOf(groups: AsyncIterator<Iterable<InputRecord>>, signal: AbortSignal) {
   return async (): Promise<Iterable<InputRecord> | undefined> => {
     const next = await unlessAborted(signal, () => groups.next())
     // Ctrl-C also ends the program that feeds a pipe, and Node sees the end of the input before the
@@ -104,11 +122,13 @@ function groupsOf(source: Source, signal: AbortSignal) {
 }
 
 function describeImport(counts: ImportCounts): string {
-  const { records, added, replaced, skipped } = counts
-  if (added === records) return `Imported ${count(records, 'record')}.`
+  const { records, added, replaced, skipped, collections } = counts
+  const defined =
+    collections === undefined ? '' : ` and the definitions of ${count(collections, 'collection')}`
+  if (added === records) return `Imported ${count(records, 'record')}${defined}.`
   const duplicates = count(replaced + skipped, 'duplicate')
   return (
-    `Read ${count(records, 'record')}: added ${count(added, 'key')}, and ` +
+    `Read ${count(records, 'record')}${defined}: added ${count(added, 'key')}, and ` +
     `${replaced > 0 ? 'replaced the values of' : 'skipped'} ${duplicates}.`
   )
 }
@@ -126,7 +146,7 @@ interface FailedImport {
 function describeFailure(failed: FailedImport, rule: DuplicateRule): string {
   const { committed, uncertain, store } = failed
   const isDuplicate = failed.cause instanceof DuplicateKey
-  if (committed.records === 0 && uncertain === undefined) {
+  if (committed.through === undefined && uncertain === undefined) {
     const state = {
       'as before': 'the store is as it was',
       made: 'the new store is empty',
@@ -134,7 +154,8 @@ function describeFailure(failed: FailedImport, rule: DuplicateRule): string {
     }
     return `Nothing was imported, and ${state[store]}.${isDuplicate ? ` Pass ${CHOICE}.` : ''}`
   }
-  const sure = committed.records === 0 ? 'Nothing is sure to be' : `${firstOf(committed)} is`
+  const sure =
+    committed.through === undefined ? 'Nothing is sure to be' : `${firstOf(committed)} is`
   const rest = uncertain
     ? `The batch through ${String(uncertain.through)} is there either whole or not at all`
     : 'Nothing after that is'

@@ -9,7 +9,14 @@ import { MiB } from '../../base/limits.js'
 import { describeKey, encodeKey, ValueCodec, type Key } from '../../engine/index.js'
 import { PactError } from '../../errors.js'
 import { warn } from '../output.js'
-import { BadRecord, withPlaceOf, type KeyValue, type InputRecord } from './records.js'
+import type { CollectionLoader } from './collection-loader.js'
+import {
+  BadRecord,
+  withPlaceOf,
+  type CollectionItem,
+  type InputRecord,
+  type KeyValue,
+} from './records.js'
 import { describeCollision } from './text/document-key.js'
 
 /**
@@ -28,6 +35,8 @@ export interface ImportCounts {
   added: number
   replaced: number
   skipped: number
+  /** The definitions of collections and queues, if there were any. They are not among the records. */
+  collections?: number
   /** Where the last counted record ends, as in "line 7". */
   through?: string
 }
@@ -84,6 +93,8 @@ export class Loader {
    */
   readonly #before: Snapshot | undefined
   #batch: Batch | undefined
+  /** Loaded with the first item that belongs to a collection. */
+  #collections: CollectionLoader | undefined
   #hasWarnedOfCollision = false
 
   constructor(
@@ -111,13 +122,19 @@ export class Loader {
       }
       batch.last = record
       batch.bytes += record.size
-      const limit = this.committed.records === 0 ? FIRST_BATCH : LATER_BATCH
-      if (++batch.records >= limit.records || batch.bytes >= limit.bytes) await this.commit()
+      const limit = this.committed.through === undefined ? FIRST_BATCH : LATER_BATCH
+      if (++batch.records >= limit.records || batch.bytes >= limit.bytes) await this.#commit()
     }
   }
 
+  /** Commits the last batch, and completes the collections that the input has defined. */
+  async finish(): Promise<void> {
+    await this.#commit()
+    await this.#collections?.buildMissingIndexes()
+  }
+
   /** Commits the open batch, if there is one. */
-  async commit(): Promise<void> {
+  async #commit(): Promise<void> {
     const batch = this.#batch
     if (batch === undefined) return
     this.#batch = undefined
@@ -149,9 +166,9 @@ export class Loader {
   }
 
   /** Returns the counts that the attempt's commit will lead to. */
-  #beforeCommit({ counts }: Attempt, { records, last }: Batch): ImportCounts {
+  #beforeCommit({ counts }: Attempt, { last }: Batch): ImportCounts {
     this.#signal.throwIfAborted()
-    return (this.uncertain = { ...counts, records: counts.records + records, through: last.end() })
+    return (this.uncertain = { ...counts, through: last.end() })
   }
 
   async #putGathered(tx: Transaction, batch: Batch): Promise<ImportCounts> {
@@ -160,9 +177,9 @@ export class Loader {
     const attempt = this.#attemptIn(tx)
     for (const record of batch.gathered) {
       try {
-        const entry = record.read()
+        const item = record.read()
         // Only a read in the transaction keeps another process from adding the key meanwhile.
-        await this.#put(attempt, record, entry, await tx.has(entry[0]))
+        await this.#put(attempt, record, item, 'collection' in item ? false : await tx.has(item[0]))
       } catch (error) {
         throw withPlaceOf(record, error)
       }
@@ -173,15 +190,36 @@ export class Loader {
   #put(
     attempt: Attempt,
     record: InputRecord,
-    entry = record.read(),
-    isStored = this.#db.has(entry[0]),
+    item = record.read(),
+    isStored?: boolean,
   ): Promise<void> {
-    const [given, value] = entry
+    if ('collection' in item) return this.#putInCollection(attempt, record, item)
+    const [given, value] = item
     const key = encodeKey(given)
-    if (isStored || attempt.keys.has(key)) return this.#putDuplicate(attempt, record, entry)
+    attempt.counts.records++
+    if ((isStored ?? this.#db.has(given)) || attempt.keys.has(key))
+      return this.#putDuplicate(attempt, record, item)
     attempt.counts.added++
     attempt.keys.add(key)
     return attempt.tx.put(given, value)
+  }
+
+  async #putInCollection({ tx, keys, counts }: Attempt, record: InputRecord, item: CollectionItem) {
+    if (this.#collections === undefined) {
+      const { CollectionLoader } = await import('./collection-loader.js')
+      this.#collections = new CollectionLoader(this.#db, this.#onDuplicate === 'replace')
+    }
+    const placed = await this.#collections.put(tx, item)
+    if ('definition' in item) counts.collections = (counts.collections ?? 0) + 1
+    if (placed === undefined) return
+    counts.records++
+    if (!placed.isDuplicate) {
+      counts.added++
+      keys.add(placed.key)
+    } else if (this.#onDuplicate === 'error') {
+      const earlier = this.committed.through === undefined ? 'store' : 'unknown'
+      throw new DuplicateKey(record, placed.describe(), keys.has(placed.key) ? 'input' : earlier)
+    } else counts[this.#onDuplicate === 'skip' ? 'skipped' : 'replaced']++
   }
 
   #originOf(key: KeyValue[0], keysOfBatch: Set<Key>): Origin {
@@ -199,7 +237,12 @@ export class Loader {
       collision = describeCollision(earlier, value, field)
     }
     if (this.#onDuplicate === 'error') {
-      throw new DuplicateKey(record, encodeKey(key), this.#originOf(key, keys), collision)
+      throw new DuplicateKey(
+        record,
+        describeKey(encodeKey(key)),
+        this.#originOf(key, keys),
+        collision,
+      )
     }
     if (collision !== undefined) {
       this.#hasWarnedOfCollision = true
@@ -221,34 +264,72 @@ export class Loader {
  */
 export async function dryRunFirstBatch(
   nextGroup: () => Promise<Iterable<InputRecord> | undefined>,
-  { onDuplicate, key: field }: DuplicateOptions,
+  options: DuplicateOptions,
+  signal: AbortSignal,
 ): Promise<InputRecord[]> {
-  const codec = new ValueCodec()
-  const byKey = new Map<Key, InputRecord>()
+  const dryRun = new DryRun(options, signal)
   const records: InputRecord[] = []
-  for (let bytes = 0; records.length < FIRST_BATCH.records && bytes < FIRST_BATCH.bytes;) {
-    const group = await nextGroup()
-    if (group === undefined) break
-    for (const record of group) {
-      try {
-        const [given, value] = record.read()
-        const key = encodeKey(given)
-        const earlier = byKey.get(key)
-        if (onDuplicate === 'error' && earlier !== undefined) {
-          const collision =
-            field === undefined ? undefined : describeCollision(earlier.read()[1], value, field)
-          throw new DuplicateKey(record, key, 'input', collision)
-        }
-        byKey.set(key, record)
-        codec.encode(key, value)
-      } catch (error) {
-        throw withPlaceOf(record, error)
+  try {
+    for (let bytes = 0; records.length < FIRST_BATCH.records && bytes < FIRST_BATCH.bytes;) {
+      const group = await nextGroup()
+      if (group === undefined) break
+      for (const record of group) {
+        if (!dryRun.checkKeyValue(record)) await dryRun.checkInCollection(record)
+        records.push(record)
+        bytes += record.size
       }
-      records.push(record)
-      bytes += record.size
     }
+  } finally {
+    await dryRun.close()
   }
   return records
+}
+
+/** Checks records as a new store would. Those of collections have more rules, so they go into a store in memory. */
+class DryRun {
+  readonly #options: DuplicateOptions
+  readonly #signal: AbortSignal
+  readonly #codec = new ValueCodec()
+  readonly #byKey = new Map<Key, InputRecord>()
+  #db: Store | undefined
+  #loader: Loader | undefined
+
+  constructor(options: DuplicateOptions, signal: AbortSignal) {
+    this.#options = options
+    this.#signal = signal
+  }
+
+  /** Returns `false`, and checks nothing, if the record belongs to a collection. */
+  checkKeyValue(record: InputRecord): boolean {
+    const { onDuplicate, key: field } = this.#options
+    try {
+      const item = record.read()
+      if ('collection' in item) return false
+      const [given, value] = item
+      const key = encodeKey(given)
+      const earlier = onDuplicate === 'error' ? this.#byKey.get(key)?.read() : undefined
+      if (earlier !== undefined && !('collection' in earlier)) {
+        const collision =
+          field === undefined ? undefined : describeCollision(earlier[1], value, field)
+        throw new DuplicateKey(record, describeKey(key), 'input', collision)
+      }
+      this.#byKey.set(key, record)
+      this.#codec.encode(key, value)
+      return true
+    } catch (error) {
+      throw withPlaceOf(record, error)
+    }
+  }
+
+  async checkInCollection(record: InputRecord): Promise<void> {
+    this.#db ??= await (await import('../../index.js')).openInMemory()
+    this.#loader ??= new Loader(this.#db, this.#options, { isShared: false, signal: this.#signal })
+    await this.#loader.add([record])
+  }
+
+  async close(): Promise<void> {
+    await this.#db?.close()
+  }
 }
 
 /** What to do with a key that is in the store, or came earlier in the input. */
@@ -265,6 +346,7 @@ const ORIGINS = {
   store: 'is already in the store',
   input: 'came earlier in the input',
   either: 'came earlier in the input, or another process has added it',
+  unknown: 'is already in the store, or came earlier in the input',
 }
 
 /** Where the first of two equal keys came from. */
@@ -278,9 +360,10 @@ export class DuplicateKey extends BadRecord {
   /** True if the two records are documents with different ids. */
   readonly isCollision: boolean
 
-  constructor(record: InputRecord, key: Key, origin: Origin, collision?: string) {
+  /** `key` is as the message shows it. */
+  constructor(record: InputRecord, key: string, origin: Origin, collision?: string) {
     const problem = ORIGINS[origin]
-    super(record.place(), `The key ${describeKey(key)} ${problem}. ${collision ?? ''}`.trimEnd())
+    super(record.place(), `The key ${key} ${problem}. ${collision ?? ''}`.trimEnd())
     this.isCollision = collision !== undefined
   }
 }

@@ -152,16 +152,7 @@ export class Jobs {
   }
 
   counts(): JobCounts {
-    const objects = this.#objects()
-    const now = this.#clock.date()
-    const count = (bounds: Bounds): number => objects.count(this.#index.entries.range(bounds))
-    const overdue = count(upTo('delayed', now)) + count(upTo('running', now))
-    return {
-      waiting: count({ prefix: ['waiting'] }) + overdue,
-      delayed: count({ prefix: ['delayed'], gt: ['delayed', now] }),
-      running: count({ prefix: ['running'], gt: ['running', now] }),
-      failed: count({ prefix: ['failed'] }),
-    }
+    return countJobs(this.#objects(), this.#index, this.#clock.date())
   }
 
   failed(limit: number): FailedJob[] {
@@ -381,6 +372,18 @@ export class Jobs {
 
 const LEASE_RAN_OUT =
   'The lease of the last attempt ran out. Its process died or stalled, or its store was closed.'
+
+/** Counts the jobs in a queue's index by their state at a time. */
+export function countJobs(objects: Objects, index: IndexLayout, now: number): JobCounts {
+  const count = (bounds: Bounds): number => objects.count(index.entries.range(bounds))
+  const overdue = count(upTo('delayed', now)) + count(upTo('running', now))
+  return {
+    waiting: count({ prefix: ['waiting'] }) + overdue,
+    delayed: count({ prefix: ['delayed'], gt: ['delayed', now] }),
+    running: count({ prefix: ['running'], gt: ['running', now] }),
+    failed: count({ prefix: ['failed'] }),
+  }
+}
 
 /** The bounds of the jobs in a state whose time has come. */
 function upTo(state: JobState, now: number): Bounds {

@@ -2,6 +2,8 @@
 //
 //   { key, value, crc32 }   a record. `crc32` is a bin of four bytes, which end the record and hold
 //                           the CRC-32 of all its earlier bytes, big-endian.
+//   { collection, definition | record | job, crc32 }
+//                           a record too, for a part of a collection or a queue.
 //   { records }             the end mark, with the number of records before it.
 //
 // MessagePack itself shows neither a changed byte nor a cut between two items, which is why there
@@ -17,10 +19,13 @@ import { checkFree, isSmallForHeap } from '../../json/heap.js'
 import { count } from '../../output.js'
 import {
   BadRecord,
+  exportedPartOf,
   MAX_RECORD_BYTES,
   recordTooLarge,
+  WHOLE_STORE,
+  type ExportItem,
   type InputRecord,
-  type KeyValue,
+  type Item,
 } from '../records.js'
 import { scanItem, type ScannedItem } from './scan.js'
 import { fitsStr, packValue, unpackValue } from './values.js'
@@ -39,15 +44,20 @@ const OPEN_BRACKET = 0x5b
 
 const EXPECTED_RECORD = 'Expected a MessagePack map with "key" and "value", and nothing else.'
 
-/** Encodes one record, and leaves `value` unusable. The result is never one that is too long to import. */
+/** Encodes one record, and leaves its value unusable. The result is never one that is too long to import. */
 export function packRecord(key: Buffer, value: unknown): Buffer {
   const text = isUtf8(key) ? key.toString() : undefined
-  const bytes = packValue({
-    key: text !== undefined && fitsStr(text) ? text : key,
-    value,
-    crc32: NO_CHECKSUM,
-  })
-  if (bytes.length > MAX_RECORD_BYTES) throw recordTooLarge(key, 'MessagePack', 'record')
+  return packChecked({ key: text !== undefined && fitsStr(text) ? text : key, value }, [key, value])
+}
+
+/** Like `packRecord`, for any item of an export. */
+export function packItem(item: ExportItem): Buffer {
+  return 'collection' in item ? packChecked(item, item) : packRecord(...item)
+}
+
+function packChecked(fields: object, item: ExportItem): Buffer {
+  const bytes = packValue({ ...fields, crc32: NO_CHECKSUM })
+  if (bytes.length > MAX_RECORD_BYTES) throw recordTooLarge(item, 'MessagePack', 'record')
   bytes.writeUInt32BE(checksumOf(bytes), bytes.length - CHECKSUM_BYTES)
   return bytes
 }
@@ -61,11 +71,15 @@ function checksumOf(record: Buffer): number {
   return crc32(record.subarray(0, -CHECKSUM_BYTES))
 }
 
-/** Cuts a stream into records. Each group must be read to its end before the next is asked for. */
+/**
+ * Cuts a stream into records. Each group must be read to its end before the next is asked for. With
+ * a `collection`, all must be records of a collection, and go into that one.
+ */
 export async function* msgpackRecords(
   chunks: AsyncIterable<Buffer>,
+  collection?: string,
 ): AsyncGenerator<Iterable<InputRecord>> {
-  const splitter = new RecordSplitter()
+  const splitter = new RecordSplitter(collection)
   for await (const chunk of chunks) yield splitter.split(chunk)
   yield splitter.finish()
 }
@@ -83,7 +97,12 @@ class RecordSplitter {
   #nextScanAt = 0
   #records = 0
   /** The records with a checksum since the last end mark. */
-  #checkedRecords = 0;
+  #checkedRecords = 0
+  readonly #collection: string | undefined
+
+  constructor(collection: string | undefined) {
+    this.#collection = collection
+  }
 
   *split(chunk: Buffer): Generator<InputRecord> {
     this.#pending.push(chunk)
@@ -137,7 +156,7 @@ class RecordSplitter {
 
   /** Verifies a checksum or an end mark. Returns the item as a record, unless it is an end mark. */
   #accept(bytes: Buffer, item: ScannedItem): InputRecord | undefined {
-    const record = new MsgpackRecord(bytes, item, this.#offset, this.#records + 1)
+    const record = new MsgpackRecord(bytes, item, this.#offset, this.#records + 1, this.#collection)
     if (bytes[0] === END_MARK) {
       this.#checkEndMark(record.unpack())
       return undefined
@@ -176,8 +195,16 @@ class MsgpackRecord implements InputRecord {
   readonly #item: ScannedItem
   readonly #offset: number
   readonly #ordinal: number
+  readonly #collection: string | undefined
 
-  constructor(bytes: Buffer, item: ScannedItem, offset: number, ordinal: number) {
+  constructor(
+    bytes: Buffer,
+    item: ScannedItem,
+    offset: number,
+    ordinal: number,
+    collection: string | undefined,
+  ) {
+    this.#collection = collection
     this.#bytes = bytes
     this.#item = item
     this.#offset = offset
@@ -188,14 +215,24 @@ class MsgpackRecord implements InputRecord {
     return this.#bytes.length
   }
 
-  read(): KeyValue {
+  read(): Item {
+    const item = this.#readItem()
+    if (this.#collection === undefined) return item
+    if ('record' in item) return { collection: this.#collection, record: item.record }
+    throw new BadRecord(this.place(), WHOLE_STORE)
+  }
+
+  #readItem(): Item {
     const record = this.unpack()
+    if (!isRecord(record)) throw new BadRecord(this.place(), EXPECTED_RECORD)
     const fields = hasChecksum(this.#bytes) ? 3 : 2
-    const isValid =
-      isRecord(record) &&
-      'key' in record &&
-      'value' in record &&
-      Object.keys(record).length === fields
+    if ('collection' in record) {
+      if (fields === 3) delete record.crc32
+      const part = exportedPartOf(record)
+      if (part !== undefined) return part
+      throw new BadRecord(this.place(), EXPECTED_RECORD)
+    }
+    const isValid = 'key' in record && 'value' in record && Object.keys(record).length === fields
     if (!isValid) throw new BadRecord(this.place(), EXPECTED_RECORD)
     const { key, value } = record
     if (typeof key === 'string' || Buffer.isBuffer(key)) return [key, value]

@@ -9,7 +9,15 @@ import { toText } from '../../json/heap.js'
 import type { BigIntegers } from '../../json/numbers.js'
 import { parseJson, type JsonObject } from '../../json/parse.js'
 import { reviveTags, TAG } from '../../json/tagged.js'
-import { badJson, BadRecord, type KeyValue, type InputRecord } from '../records.js'
+import {
+  badJson,
+  BadRecord,
+  exportedPartOf,
+  type InputRecord,
+  type Item,
+  type KeyValue,
+  WHOLE_STORE,
+} from '../records.js'
 import { documentKey, ID_FIELD } from './document-key.js'
 import {
   collectionAdvice,
@@ -34,6 +42,8 @@ export interface TextOptions {
   /** A layout that cannot be recognized from the input alone. */
   readonly format?: 'nedb' | 'object'
   readonly bigIntegers?: BigIntegers
+  /** With this, each object is a record of that collection, which finds the key itself. */
+  readonly collection?: string
 }
 
 /**
@@ -77,9 +87,10 @@ class TextRecord implements NedbLine {
     return this.#recordText.bytes.length
   }
 
-  read(): KeyValue {
-    const { key, format } = this.#options
+  read(): Item {
+    const { key, format, collection } = this.#options
     return this.parse((object) => {
+      if (collection !== undefined) return { collection, record: toRecord(object, format) }
       if (format === 'object') return memberToEntry(object)
       if (key === undefined) return recordToEntry(object)
       if (format === 'nedb') return [documentKey(object, key), reviveDates(object)]
@@ -144,8 +155,10 @@ function countLineEnds(text: string, end: number): number {
   return count
 }
 
-/** Reads a `{ key, value }` record, as `export` writes them, with its tags. */
-function recordToEntry(record: JsonObject): KeyValue {
+/** Reads a `{ key, value }` record or a part of a collection, as `export` writes them, with its tags. */
+function recordToEntry(record: JsonObject): Item {
+  const part = exportedPartOf(record)
+  if (part !== undefined) return reviveTags(part) as typeof part
   const names = Object.keys(record)
   const other = names.find((name) => name !== 'key' && name !== 'value')
   if (other !== undefined) {
@@ -165,6 +178,15 @@ function recordToEntry(record: JsonObject): KeyValue {
     `The key is ${describeType(key)}. It must be a string, or bytes as ` +
       `{"${TAG}":"Buffer","value":"BASE64"}.`,
   )
+}
+
+/** Reads a record for `--collection`. It may come from `export --collection`, so its tags count. */
+function toRecord(object: JsonObject, format: TextOptions['format']): unknown {
+  if (format === 'nedb') return reviveDates(object)
+  refuseNedbMarks(object)
+  const part = exportedPartOf(object)
+  if (part !== undefined && 'definition' in part) throw new InvalidInput(WHOLE_STORE)
+  return reviveTags(object)
 }
 
 /** Reads a document. Another program wrote it, so nothing in it is taken for a tag. */
