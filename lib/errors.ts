@@ -69,6 +69,8 @@ export class PactError extends Error {
   declare readonly file?: string
   /** With `PACT_CORRUPT`: where in that file the damaged part begins. */
   declare readonly offset?: number
+  /** With `PACT_CONSTRAINT`: the name of the unique index. It is absent if the key was taken. */
+  declare readonly index?: string
   /** With `PACT_INVALID_VALUE` from a collection's schema: what the schema found wrong. */
   declare readonly issues?: readonly {
     readonly message: string

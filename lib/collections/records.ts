@@ -147,9 +147,10 @@ function keyTaken({ records }: Layout, key: Key): PactError {
 function valueTaken({ records }: Layout, entry: IndexEntry, taker: Key, holder: Key): PactError {
   const { entries } = entry.index
   const [mine, theirs] = [taker, holder].map((key) => describeTuple(records.partsOf(key)))
-  return new PactError(
+  const error = new PactError(
     'PACT_CONSTRAINT',
     `The record ${mine} cannot have the value ${describeTuple(entries.partsOf(entry.key))} in ` +
       `${entries.subject}, which is unique: the record ${theirs} has it. Change one of them.`,
   )
+  return Object.assign(error, { index: entry.index.definition.name })
 }

@@ -73,6 +73,7 @@ t.test('duplicates name both records to every opener, and leave nothing behind',
   const old = await fill(db, [...times(40, item), { ...item(40), code: 'c7' }])
   const failure = {
     code: 'PACT_CONSTRAINT',
+    index: 'code',
     message: /record 40 .* "c7" in the index "code" of "items".* record 7 has it/,
   }
   await Promise.all(times(3, () => t.rejects(collection(db, 'items', BY_BOTH), failure)))

@@ -41,7 +41,11 @@ const REFUSED = [
   [(it) => it.insert(order(1, { code: 'x' })), { code: 'PACT_CONSTRAINT', message: /record 1\b/ }],
   [
     (it) => it.put(order(1, { code: 'c2', user: 'bob' })),
-    { code: 'PACT_CONSTRAINT', message: /"c2" in the index "code".*the record 2 has it/ },
+    {
+      code: 'PACT_CONSTRAINT',
+      index: 'code',
+      message: /"c2" in the index "code".*the record 2 has it/,
+    },
   ],
   [(it) => it.update(1, (old) => ({ ...old, code: 'c2' })), { code: 'PACT_CONSTRAINT' }],
   [(it) => it.update(1, async (old) => ({ ...old, code: 'c2' })), { code: 'PACT_CONSTRAINT' }],
