@@ -8,7 +8,9 @@ import { newDirectory } from '../support/stores.js'
 
 const TSC = join(ROOT, 'node_modules/typescript/bin/tsc')
 const exampleIn = (page) => blocksIn(page).find(({ language }) => language === 'js').code
-const EXAMPLE = exampleIn('README.md')
+const [USERS, EXAMPLE] = blocksIn('README.md')
+  .filter(({ language }) => language === 'js')
+  .map(({ code }) => code)
 const TYPED = EXAMPLE.replace("open('./data')", /(?<=`)open<.*?(?=`)/.exec(read('README.md'))[0])
 const EXPECTED = '{ balance: 80 } { balance: 220 }\n'
 const FEDERATION = `
@@ -132,6 +134,8 @@ function compile(app, ...words) {
 
 function tryExample(t, app, moreFiles = []) {
   const [firstLine, ...body] = TYPED.split('\n')
+  writeFileSync(join(app, 'users.mjs'), USERS)
+  t.equal(run(app, process.execPath, 'users.mjs'), 'Ada\n2\n')
   writeFileSync(join(app, 'bank.mjs'), EXAMPLE)
   t.equal(run(app, process.execPath, 'bank.mjs'), EXPECTED)
   const listed = run(app, 'node_modules/.bin/pactdb', 'list', './data')

@@ -1,4 +1,4 @@
-// Runs the README's example and the core under Bun and Deno. Those are large downloads, so it runs
+// Runs the README's examples and the core under Bun and Deno. Those are large downloads, so it runs
 // on demand: `npm run test:runtimes`.
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
@@ -9,6 +9,7 @@ import { promisify } from 'node:util'
 import t from 'tap'
 import { blocksIn, ROOT } from '../docs/pages.js'
 import { newProject } from '../docs/project.js'
+import { promisedOutput } from '../docs/scripts.js'
 import { newDirectory } from '../support/stores.js'
 
 const BIN = join(ROOT, '.ci/runtimes/node_modules/.bin')
@@ -79,15 +80,18 @@ async function checkTakeover(t, [command, ...flags], successorRuntime, recovery)
   t.equal(await run(successorRuntime, [PROGRAMS, 'takeOver', directory]), 'done')
 }
 
+/** Bun prints an object on several lines, with a comma after its last field. */
+const onOneLine = (text) => text.trim().replace(/,?\s+/g, ' ')
+
 for (const [name, runtime] of Object.entries(RUNTIMES)) {
-  t.test(`${name} runs the README's example`, async (t) => {
-    const { code } = blocksIn('README.md').find(({ language }) => language === 'js')
+  t.test(`${name} runs the README's examples`, async (t) => {
     const project = newProject()
     writeFileSync(join(project, 'package.json'), '{}')
-    writeFileSync(join(project, 'bank.mjs'), code)
-    // Bun prints an object on several lines, with a comma after its last field.
-    const printed = (await run(runtime, ['bank.mjs'], project)).replace(/,?\s+/g, ' ')
-    t.equal(printed, /console\.log\(.*\) \/\/ (.*)/.exec(code)[1])
+    for (const { code } of blocksIn('README.md').filter(({ language }) => language === 'js')) {
+      writeFileSync(join(project, 'example.mjs'), code)
+      const printed = await run(runtime, ['example.mjs'], project)
+      t.equal(onOneLine(printed), onOneLine(promisedOutput({ code })))
+    }
   })
 
   for (const recovery of ['log', 'shadow']) {
