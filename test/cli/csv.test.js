@@ -134,11 +134,12 @@ t.test('the command checks the columns against the collection', async (t) => {
 
   t.equal((await run('id;b\n1;x', '--key', 'id', '--type', 'id=number')).code, 0)
   refused(t, await run('id\n1'), 3, '--type "id=number"')
-  refused(t, await run('ID\n1'), 3, 'It has "ID"')
+  refused(t, await run('no\n1'), 3, 'It has "no"')
   const db = await open(directory, { shared: true })
   t.teardown(() => db.close())
   const records = await collection(db, 'c', { key: 'id', indexes: { city: { on: 'at.city' } } })
   refused(t, await run('id,at.city\n2,Ulm', '--type', 'id=number'), 3, '--nested')
+  refused(t, await run('id,At.City\n2,Ulm', '--nested'), 3, 'goes by "at.city"')
   await run('id,at.city\n2,Ulm', '--type', 'id=number', '--nested')
   t.strictSame([...records.by.city.range()], [{ id: 2, at: { city: 'Ulm' } }])
 })

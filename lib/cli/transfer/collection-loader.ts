@@ -9,7 +9,7 @@ import { checkAgrees, openCollection } from '../../collections/open.js'
 import { isLive } from '../../collections/queries.js'
 import { defineQueue } from '../../collections/queue/jobs.js'
 import { draftOf, putRecord, SavedLayout } from '../../collections/records.js'
-import { describeTuple, type Key, type Step } from '../../engine/index.js'
+import { describeTuple, type Key, type Step, type StepBody } from '../../engine/index.js'
 import { quote } from '../../errors.js'
 import {
   checkName,
@@ -60,12 +60,19 @@ export class CollectionLoader {
   put(tx: Transaction, item: CollectionItem): Promise<Placed | undefined> {
     return accessOf(this.#db)
       .stepsOf(tx)
-      .write(() => {
-        if ('keyFields' in item) return (step) => void prepareTarget(step, item)
+      .write((): StepBody<Placed | undefined> => {
+        if ('keyFields' in item)
+          return (step) => {
+            prepareTarget(step, item)
+            return undefined
+          }
         if ('definition' in item) {
           const exported = parseDefinition(item.collection, item.definition)
           this.#wanted.push(exported.definition)
-          return (step) => void define(step, exported)
+          return (step) => {
+            define(step, exported)
+            return undefined
+          }
         }
         const records = 'job' in item ? splitJob(item.job) : [item.record]
         return (step) => this.#putRecords(step, this.#layoutFor(step, item), records)

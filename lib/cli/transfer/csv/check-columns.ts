@@ -22,6 +22,13 @@ export function checkColumns(db: Store, definition: Definition, columns: readonl
     if (path.length > 1 || !name.includes('.') || !paths.has(name)) continue
     refuse(`For ${subject}, ${quote(name)} is a field within an object. Pass --nested.`)
   }
+  for (const field of paths) {
+    const alike = columns.filter(({ name }) => name.toLowerCase() === field.toLowerCase())
+    if (alike.length === 0 || alike.some(({ name }) => paths.has(name))) continue
+    refuse(
+      `The header has ${quote(alike[0].name)}, but ${subject} goes by ${quote(field)}. Rename the column.`,
+    )
+  }
   for (const field of definition.key) {
     const steps = field.split('.')
     if (columns.some(({ path }) => path.every((step, i) => step === steps[i]))) continue
