@@ -14,6 +14,7 @@ export type RecoveryMethod = 'log' | 'shadow'
  * can hold, and `decode` turns that back. Both are synchronous.
  *
  * @example
+ * import type { ValueType } from 'pactdb'
  * const url: ValueType<URL, string> = { class: URL, encode: String, decode: (text) => new URL(text) }
  */
 export interface ValueType<Instance, Encoded> {
@@ -29,6 +30,7 @@ export interface ValueType<Instance, Encoded> {
  * The option `types`. Each name has 1 to 100 characters, and is stored with every instance.
  *
  * @example
+ * import type { Types } from 'pactdb'
  * const types: Types = { URL: { class: URL, encode: String, decode: (s: string) => new URL(s) } }
  */
 export type Types = Readonly<
@@ -211,6 +213,7 @@ export interface Progress {
  * A range of keys. A key must meet every bound that is given.
  *
  * @example
+ * import type { KeyBounds } from 'pactdb'
  * const january: KeyBounds = { gte: 'order:2027-01', lt: 'order:2027-02' }
  */
 export interface KeyBounds {

@@ -35,6 +35,7 @@ export interface Reader<V = unknown> {
  * The reads of a store or a snapshot that look only at keys, and decode no value.
  *
  * @example
+ * import type { KeyReader } from 'pactdb'
  * const countOrders = (from: KeyReader) => from.count({ prefix: 'order:' })
  */
 export interface KeyReader {
