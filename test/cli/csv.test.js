@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
 import { open } from 'pactdb'
 import { collection } from 'pactdb/collections'
 import t from 'tap'
@@ -121,6 +121,25 @@ t.test('input past a limit is refused', async (t) => {
   await t.rejects(large(`a,b\n1,"${'x'.repeat(17 * 2 ** 20)}`), /^line 2, column 2: .*16 MiB/)
   await t.rejects(cell('bigint', '1'.repeat(10_001)), /10,000 characters/)
   await t.rejects(large(`a,b\n${`1,${'x'.repeat(999)}\n`.repeat(2000)}1\n`), /^line 2002,/)
+})
+
+t.test('the flags settle what is unclear', async (t) => {
+  const [directory, file] = [newPath(), `${newPath()}.CSV`]
+  writeFileSync(file, 'Sales\nid;total, net;at;note\na;1.234,5;3.4.2026 9:30;\n')
+  const flags = [
+    ['--header-line', '2', '--separator', 'semicolon', '--empty', 'null'],
+    ['--type', 'total, net=number', '--decimal', 'comma'],
+    ['--type', 'at=date', '--date-order', 'dmy', '--time-zone', '-02:00'],
+  ].flat()
+  await pactdb(['import', directory, file, '--collection', 'c', '--key', 'id', ...flags])
+  const listed = await pactdb(['export', directory, '--collection', 'c', '--starts-with', 'a'])
+  t.strictSame(JSON.parse(listed.stdout), {
+    id: 'a',
+    'total, net': 1234.5,
+    at: { $pact: 'Date', value: '2026-04-03T11:30:00.000Z' },
+    note: null,
+  })
+  refused(t, await pactdb(['import', directory, file, ...flags]), 2, 'only for CSV')
 })
 
 t.test('the command checks the columns against the collection', async (t) => {

@@ -38,6 +38,9 @@ export async function newWorkplace() {
     await level.close()
   }
   writeFileSync(join(folder, 'users.json'), '[{"id":"alice"}]')
+  writeFileSync(join(folder, 'seats.json'), '[{"show":1,"seat":"12A"}]')
+  writeFileSync(join(folder, 'prices.csv'), 'sku,price\nA1,9.5\n')
+  writeFileSync(join(folder, 'orders.csv'), 'id;total;paid;at\n1;9,5;yes;4.3.2026 9:30\n')
   writeFileSync(join(folder, 'db.json'), '{"posts":[{"id":1}]}')
   writeFileSync(join(folder, 'firebase.json'), '{"users":{"-Nx1":{"name":"Ada"}}}')
   writeFileSync(join(folder, 'users.db'), '{"_id":"bob"}\n{"$$indexCreated":{}}\n')
