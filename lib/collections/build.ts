@@ -19,7 +19,7 @@ import type { StoreAccess } from '../store/access.js'
 import { changeDefinition, isMisfit, runBatches } from './batches.js'
 import { definitionIn, definitionToChange, save } from './catalog.js'
 import { dropIndexes } from './drop.js'
-import { addEntry, hasExpired, removeRecord } from './records.js'
+import { addEntries, hasExpired, removeRecord } from './records.js'
 
 /**
  * Does the last two stages for those of `indexes` that are saved as write-only. It resolves early if
@@ -78,7 +78,7 @@ function addRecord(
 ): void {
   const record = step.codec.opaque.decode(version)
   if (hasExpired(step, layout, record)) removeRecord(step, layout, key)
-  else for (const entry of index.entriesOf(record, key)) addEntry(step, layout, entry, key)
+  else addEntries(step, layout, index.entriesOf(record, key), key)
 }
 
 /** Makes the indexes readable all at once, unless the build of one has been started again. */

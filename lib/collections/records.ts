@@ -22,6 +22,9 @@ import { readDefinition } from '../indexing/definition.js'
 import { definitionKey } from '../indexing/keys.js'
 import { Layout, type IndexEntry } from '../indexing/layout.js'
 
+/** Up to this many entries are locked one by one, as they are read. */
+const FEW_ENTRIES = 4
+
 /** Reads a collection's saved definition, and parses it only when its bytes have changed. */
 export class SavedLayout {
   readonly #key: Key
@@ -81,10 +84,10 @@ export function putRecord(step: Step, layout: Layout, draft: Draft, mustBeNew: b
   if (old !== undefined) {
     if (mustBeNew && !hasExpired(step, layout, old)) throw keyTaken(layout, key)
     const oldEntries = layout.oldEntriesOf(old, key)
-    for (const entry of without(oldEntries, added)) removeEntry(step, entry, key)
+    removeEntries(step, without(oldEntries, added), key)
     added = without(added, oldEntries)
   }
-  for (const entry of added) addEntry(step, layout, entry, key)
+  addEntries(step, layout, added, key)
   step.write(key, draft.version)
 }
 
@@ -92,27 +95,49 @@ export function putRecord(step: Step, layout: Layout, draft: Draft, mustBeNew: b
 export function removeRecord(step: Step, layout: Layout, key: Key): boolean {
   const old = readStored(step, key)
   if (old === undefined) return false
-  for (const entry of layout.oldEntriesOf(old, key)) removeEntry(step, entry, key)
+  removeEntries(step, layout.oldEntriesOf(old, key), key)
   step.write(key, makeDeletion(key))
   return !hasExpired(step, layout, old)
 }
 
-/** Adds one entry of a record. A unique value that another live record has is `PACT_CONSTRAINT`. */
-export function addEntry(step: Step, layout: Layout, entry: IndexEntry, recordKey: Key): void {
-  const holder = entry.isUnique ? holderOf(step, entry) : undefined
-  if (holder !== undefined && holder !== recordKey) {
-    const version = layout.expiry && step.get(holder)
-    if (version === undefined || !hasExpired(step, layout, step.codec.opaque.decode(version))) {
-      throw valueTaken(layout, entry, recordKey, holder)
-    }
-    removeRecord(step, layout, holder)
+/** Adds entries of a record. A unique value that another live record has is `PACT_CONSTRAINT`. */
+export function addEntries(
+  step: Step,
+  layout: Layout,
+  entries: readonly IndexEntry[],
+  recordKey: Key,
+): void {
+  lockUnique(step, entries)
+  for (const entry of entries) {
+    if (entry.isUnique) freeValue(step, layout, entry, recordKey)
+    step.write(entry.key, entry.index.versionOf(entry, recordKey))
   }
-  step.write(entry.key, entry.index.versionOf(entry, recordKey))
 }
 
-function removeEntry(step: Step, entry: IndexEntry, recordKey: Key): void {
-  if (entry.isUnique && holderOf(step, entry) !== recordKey) return
-  step.write(entry.key, makeDeletion(entry.key))
+/** Removes an expired record that has a unique entry's value, and throws for a live one. */
+function freeValue(step: Step, layout: Layout, entry: IndexEntry, taker: Key): void {
+  const holder = holderOf(step, entry)
+  if (holder === undefined || holder === taker) return
+  const version = layout.expiry && step.get(holder)
+  if (version === undefined || !hasExpired(step, layout, step.codec.opaque.decode(version))) {
+    throw valueTaken(layout, entry, taker, holder)
+  }
+  removeRecord(step, layout, holder)
+}
+
+function removeEntries(step: Step, entries: readonly IndexEntry[], recordKey: Key): void {
+  lockUnique(step, entries)
+  for (const entry of entries) {
+    if (entry.isUnique && holderOf(step, entry) !== recordKey) continue
+    step.write(entry.key, makeDeletion(entry.key))
+  }
+}
+
+/** Each of many reads might wait and start the step again, which would take quadratic time. */
+function lockUnique(step: Step, entries: readonly IndexEntry[]): void {
+  if (entries.length <= FEW_ENTRIES) return
+  const unique = entries.filter(({ isUnique }) => isUnique)
+  step.lock(unique, 'update')
 }
 
 /** The key of the record that has a unique entry's value, if one has. */

@@ -68,26 +68,33 @@ export function updateBody(binding: Binding, key: Key, change: Change): StepBody
 }
 
 /**
- * The body of `deleteRange`, for one attempt. To start again from the top after each of many waits
- * would take quadratic time. So after the first wait, a cursor that keeps its place goes ahead and
- * takes the locks, and only then is the whole range passed again.
+ * The body of `deleteRange`, for one attempt. Its cursor keeps its place through waits, and lets the
+ * event loop turn. Each deletion takes effect at once, unless a subtransaction could come between
+ * two. In that case this pass only takes the locks, and a second one deletes all in one tick.
  */
 export function deleteRangeBody(binding: Binding, range: KeyRange): StepBody<number> {
-  let ahead: Cursor | undefined
+  let cursor: Cursor | undefined
   let pending: Version | undefined
+  let flushed = 0
   return (step) => {
     const layout = binding.layoutIn(step)
-    let count = 0
+    let unflushed = 0
     const remove = ({ bytes, at }: Version): void => {
-      if (removeRecord(step, layout, keyOf(bytes, at))) count++
+      if (removeRecord(step, layout, keyOf(bytes, at))) unflushed++
     }
-    if (step.hasWaited) {
-      ahead ??= step.cursor(range, false)
-      for (; (pending ??= ahead.next()) !== undefined; pending = undefined) remove(pending)
+    cursor ??= step.cursor(range, false)
+    for (; (pending ??= cursor.next()) !== undefined; pending = undefined) {
+      step.pace()
+      remove(pending)
+      if (!step.isAlone) continue
+      step.flush()
+      flushed += unflushed
+      unflushed = 0
     }
-    const cursor = step.cursor(range, false)
-    for (let version; (version = cursor.next()) !== undefined;) remove(version)
-    return count
+    if (step.isAlone) return flushed
+    const again = step.cursor(range, false)
+    for (let version; (version = again.next()) !== undefined;) remove(version)
+    return unflushed
   }
 }
 

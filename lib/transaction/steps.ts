@@ -4,7 +4,6 @@ import type { Key } from '../codec/keys.js'
 import type { ValueCodec } from '../codec/value-codec.js'
 import type { Version } from '../codec/version.js'
 import type { Access, Wait } from '../concurrency/concurrency-control.js'
-import type { KeyedVersion } from '../objects/key-hash.js'
 import type { Cursor } from '../objects/objects.js'
 import { IntentionsList } from '../recovery/intentions-list.js'
 import { overtookUpdate, readOnly, withLabel } from './failures.js'
@@ -25,6 +24,7 @@ import type { Transaction } from './transaction.js'
 // - The run that returns has been granted all of its accesses in one tick, in which its writes take
 //   effect too. So no subtransaction can come between them.
 // - A body that throws has changed nothing. It must not catch what an access throws.
+// - A long body may `flush` its writes as it goes. If it throws after that, the transaction aborts.
 
 /** The key under which a handle gives its transaction. Every copy of the module has the same one. */
 export const TRANSACTION = Symbol.for('pactdb.transaction.1')
@@ -38,24 +38,36 @@ const MUST_WAIT = new Error('A step must wait, and its body must not catch this'
 /** The pacer is asked once in this many calls, since reading the clock for each is slow. */
 const CALLS_PER_PACE = 256
 
-const NO_WRITES: readonly KeyedVersion[] = []
+/** A step that has had to wait asks another process for this many locks at a time. */
+const LOCKS_PER_REQUEST = 256
+
+type Keyed = Readonly<{ key: Key }>
+
+const NOTHING: readonly Keyed[] = []
 const RESOLVED = Promise.resolve()
 
 /** What a body reads and writes through. Its cursors do not show the step's own writes. */
 export class Step {
-  /** True if an earlier run of the body has had to wait. */
-  hasWaited = false
+  /**
+   * True if no subtask was running when the step was called. Those that start later queue behind
+   * it, so no other part of the transaction can come between two of its runs.
+   */
+  readonly isAlone: boolean
   readonly #tx: Transaction
   /** The writes of the body's current run. */
   #writes: IntentionsList | undefined
-  /** The writes of the last run that returned, and how many of them have been granted access. */
-  #toLock: readonly KeyedVersion[] = NO_WRITES
+  /** True once a write has taken effect, so that a failure can no longer leave all as it was. */
+  #hasWritten = false
+  /** The arguments of the last `lock`, and how many of its keys have been granted. */
+  #toLock = NOTHING
+  #access: Access = 'write'
   #locked = 0
   #wait: Wait
   #paces = 0
 
   constructor(tx: Transaction) {
     this.#tx = tx
+    this.isAlone = !tx.hasRunningSubtasks
   }
 
   /** Encodes and decodes the transaction's versions. */
@@ -95,6 +107,27 @@ export class Step {
     ;(this.#writes ??= new IntentionsList()).write(key, version)
   }
 
+  /** Takes access to many keys. However often that must wait, it costs one more run of the body. */
+  lock(items: readonly Keyed[], access: Access): void {
+    this.#toLock = items
+    this.#access = access
+    this.#locked = 0
+    this.waitFor(this.#lockRest())
+  }
+
+  /**
+   * Lets the writes so far take effect. Only a body that goes on where it was may call this, and
+   * only if the step `isAlone`, since a subtransaction would see a part of its writes.
+   */
+  flush(): void {
+    if (this.#writes === undefined) return
+    const versions = this.#writes.values()
+    this.lock(versions, 'write')
+    this.#hasWritten = true
+    for (const version of versions) this.#tx.versions.write(version.key, version)
+    this.#writes = undefined
+  }
+
   /** Ends this run of the body if there is a wait. The promise must never reject. */
   waitFor(wait: Wait): void {
     if (wait !== undefined) this.suspend(wait)
@@ -126,36 +159,34 @@ export class Step {
 
   /** Runs the body once. Returns its wait, or else applies its writes and gives its result to `use`. */
   run<T>(body: StepBody<T>, use: (result: T) => void): Wait {
-    const earlierWait = this.#lockWrites()
-    if (earlierWait !== undefined) return earlierWait
     let result: T
     try {
+      const earlierWait = this.#resumeLock()
+      if (earlierWait !== undefined) return earlierWait
       result = body(this)
-      this.#toLock = this.#writes?.values() ?? NO_WRITES
-      this.#locked = 0
-      this.waitFor(this.#lockWrites())
+      this.flush()
     } catch (error) {
-      if (error !== MUST_WAIT) throw error
-      this.hasWaited = true
-      return this.#wait
+      if (error === MUST_WAIT) return this.#wait
+      if (this.#hasWritten) this.#tx.fail(error)
+      throw error
     } finally {
       this.#writes = undefined
-    }
-    try {
-      for (const version of this.#toLock) this.#tx.versions.write(version.key, version)
-    } catch (error) {
-      // Some of the writes have taken effect, so the transaction cannot go on.
-      this.#tx.fail(error)
-      throw error
     }
     use(result)
     return undefined
   }
 
-  /** Goes on where it had to wait, so that many waits for writes cost only one more run of the body. */
-  #lockWrites(): Wait {
+  /** Goes on with a `lock` that had to wait. */
+  #resumeLock(): Wait {
+    if (this.#locked === this.#toLock.length) return undefined
+    const next = this.#toLock.slice(this.#locked, this.#locked + LOCKS_PER_REQUEST)
+    const keys = next.map(({ key }) => key)
+    return this.#tx.isolation.askAhead?.(keys, this.#access) ?? this.#lockRest()
+  }
+
+  #lockRest(): Wait {
     for (; this.#locked < this.#toLock.length; this.#locked++) {
-      const wait = this.#tx.isolation.access(this.#toLock[this.#locked].key, 'write')
+      const wait = this.#tx.isolation.access(this.#toLock[this.#locked].key, this.#access)
       if (wait !== undefined) return wait
     }
     return undefined
