@@ -5,7 +5,7 @@
 // for a record more than once, as a transaction's may. A failure undoes only its own batch, and the
 // next call goes on from there.
 import { checkFunction } from '../api/check-options.js'
-import { describeKey, readOnly, type Key } from '../engine/index.js'
+import { readOnly, theKey, type Key } from '../engine/index.js'
 import { PactError, quote } from '../errors.js'
 import { checkName } from '../indexing/definition.js'
 import { migrationKey } from '../indexing/keys.js'
@@ -15,7 +15,7 @@ import { isMisfit, runBatches } from './batches.js'
 import type { Binding } from './binding.js'
 import { liveRecord } from './queries.js'
 import { isSameVersion, putRecord } from './records.js'
-import { changedKey, changedToNothing, type Change } from './writes.js'
+import { draftChanged, type Change } from './writes.js'
 
 /** Runs a migration to its end. If it is done already, this makes only plain reads. */
 export async function migrate(
@@ -40,9 +40,7 @@ export async function migrate(
       if (record === undefined) return
       const changed = await change(record as never)
       try {
-        if (changed === undefined) throw changedToNothing(key)
-        const draft = await binding.draft(batch.steps.codec, changed)
-        if (draft.key !== key) throw changedKey(key, draft.key)
+        const draft = await draftChanged(binding, batch.steps.codec, key, changed)
         if (isSameVersion(draft.version, version)) return
         await batch.write((step) => putRecord(step, layout, draft, false))
       } catch (error) {
@@ -55,7 +53,7 @@ export async function migrate(
 /** Names the record in a refusal, which a schema does not. The copy keeps any `issues`. */
 function stoppedAt(migration: string, key: Key, cause: PactError): PactError {
   const message =
-    `The migration ${quote(migration)} stopped at the ${describeKey(key)}. ${cause.message} ` +
+    `The migration ${quote(migration)} stopped at ${theKey(key)}. ${cause.message} ` +
     'Mend the record or the change, and call migrate() again to go on.'
   return Object.assign(new PactError(cause.code, message, { cause }), cause)
 }

@@ -8,9 +8,9 @@ import { checker, COUNT, ofType, show, UNSHOWN } from '../api/check-options.js'
 import { MAX_KEY_BYTES } from '../base/limits.js'
 import {
   contains,
-  describeKey,
   keyOf,
   successor,
+  theKey,
   type Cursor,
   type Key,
   type KeyRange,
@@ -132,7 +132,7 @@ export class AccessPath {
     if (record !== undefined) return record
     throw new PactError(
       'PACT_CORRUPT',
-      `The ${describeKey(keyOf(found.bytes, found.at))} leads to no record. Restore the store ` +
+      `No record was found for ${theKey(keyOf(found.bytes, found.at))}. Restore the store ` +
         'from a backup, or use salvage().',
     )
   }

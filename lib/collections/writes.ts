@@ -2,13 +2,15 @@
 // runs the same body in a transaction of its own.
 import { isPromiseLike } from '../base/promises.js'
 import {
-  describeKey,
   keyOf,
   Later,
+  theKey,
+  updatedToNothing,
   type Cursor,
   type Key,
   type KeyRange,
   type StepBody,
+  type ValueCodec,
   type Version,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
@@ -50,12 +52,10 @@ export function updateBody(binding: Binding, key: Key, change: Change): StepBody
     if (record === undefined) return undefined
     const checkNotOverwritten = step.guard(key)
     const writeOf = (changed: unknown): StepBody<unknown> => {
-      if (changed === undefined) throw changedToNothing(key)
-      const draftIn = awaited(binding.draft(step.codec, changed))
+      const draftIn = awaited(draftChanged(binding, step.codec, key, changed))
       return (writing) => {
         const draft = draftIn(writing)
         checkNotOverwritten()
-        if (draft.key !== key) throw changedKey(key, draft.key)
         putRecord(writing, binding.layoutIn(writing), draft, false)
         return draft.value
       }
@@ -98,17 +98,22 @@ export function deleteRangeBody(binding: Binding, range: KeyRange): StepBody<num
   }
 }
 
-/** A user's `change` returned `undefined`. */
-export function changedToNothing(key: Key): PactError {
-  const message = `The change of ${describeKey(key)} returned undefined. It must return the new record.`
-  return new PactError('PACT_INVALID_VALUE', message)
-}
-
-/** A user's `change` returned a record with another key. */
-export function changedKey(key: Key, other: Key): PactError {
-  return new PactError(
-    'PACT_INVALID_VALUE',
-    `The change of ${describeKey(key)} returned ${describeKey(other)}, but cannot change a key. ` +
-      'Delete the one and insert the other, in one transaction.',
-  )
+/** Validates and copies what a user's `change` made of a record. It must be one with the same key. */
+export function draftChanged(
+  binding: Binding,
+  codec: ValueCodec,
+  key: Key,
+  changed: unknown,
+): Draft | PromiseLike<Draft> {
+  if (changed === undefined) throw updatedToNothing(key)
+  const checkKey = (draft: Draft): Draft => {
+    if (draft.key === key) return draft
+    throw new PactError(
+      'PACT_INVALID_VALUE',
+      `The update of ${theKey(key)} returned ${theKey(draft.key)}, but cannot change a key. ` +
+        'Delete the one and insert the other, in one transaction.',
+    )
+  }
+  const drafted = binding.draft(codec, changed)
+  return isPromiseLike(drafted) ? drafted.then(checkKey) : checkKey(drafted)
 }

@@ -127,6 +127,7 @@ export {
   describeCollectionKey,
   describeIndex,
   describeKey,
+  theKey,
   encodeKey,
   EXPIRY_INDEX,
   parseSecondSpaceKey,
@@ -228,7 +229,14 @@ export {
 } from '../concurrency/concurrency-control.js'
 
 // The errors, warnings and pacing that upper layers share with local transactions
-export { aborted, finished, leftRunning, notItsToEnd, readOnly } from '../transaction/failures.js'
+export {
+  aborted,
+  finished,
+  leftRunning,
+  notItsToEnd,
+  readOnly,
+  updatedToNothing,
+} from '../transaction/failures.js'
 export { IgnoredOptions } from '../transaction/ignored-options.js'
 export { Pacer } from '../transaction/pacer.js'
 

@@ -1,4 +1,4 @@
-import { describeKey, type Key } from '../codec/keys.js'
+import { theKey, type Key } from '../codec/keys.js'
 import type { LockWait } from '../concurrency/concurrency-control.js'
 import { describeLock } from '../concurrency/locking/lock-messages.js'
 import { isPactError, messageOf, PactError, quote } from '../errors.js'
@@ -75,13 +75,13 @@ export function unnoticedFailure(cause: unknown): PactError {
 
 /** The `change` of an update returned `undefined`. */
 export function updatedToNothing(key: Key): PactError {
-  const message = `The update of ${describeKey(key)} returned undefined. It must return the new value.`
+  const message = `The update of ${theKey(key)} returned undefined. It must return the new value.`
   return new PactError('PACT_INVALID_VALUE', message)
 }
 
 /** A transaction wrote a key while its own async update of that key was running. */
 export function overtookUpdate(key: Key): PactError {
-  return aborted(`it wrote ${describeKey(key)} while an update of that key was being awaited`)
+  return aborted(`it wrote ${theKey(key)} while an update of it was being awaited`)
 }
 
 /** A transaction passed its `timeout`. `wait` is the lock that it was waiting for, if any. */
