@@ -126,7 +126,7 @@ export interface Page<R = UntypedRecord> {
  * const latest = [...tickets.by.recent.range({ prefix: ['ada'], reverse: true, limit: 20 })]
  */
 export interface Index<R = UntypedRecord, K = RecordKey> {
-  /** The records within the bounds, as of this call. To iterate again runs the query anew. */
+  /** The records within the bounds, as of this call, however often they are iterated. */
   range(options?: QueryOptions<K>): Iterable<R>
   /** Up to `limit` records, and a cursor that lasts through writes and restarts. */
   page(options: PageOptions<K>): Page<R>

@@ -2,6 +2,7 @@
 // `api.ts` describes each method.
 import type { Cursor, Key, KeyRange, Objects, ValueCodec, Version } from '../engine/index.js'
 import type { SnapshotAccess, StoreAccess } from '../store/access.js'
+import { Range, type RangeItems } from '../store/range.js'
 import type { Page } from './api.js'
 import {
   byName,
@@ -86,7 +87,13 @@ export class PlainIndex {
   }
 
   range(options?: unknown): Iterable<unknown> {
-    return new Range(this.#committed, this.#path, this.#path.rangeQuery(options))
+    const [committed, path] = [this.#committed, this.#path]
+    const query = path.rangeQuery(options)
+    const items =
+      query.limit <= EAGER_LIMIT
+        ? foundNow(committed.now(), path, query)
+        : foundLater(committed, path, query)
+    return new Range(items, query.limit, () => committed.now())
   }
 
   page(options: unknown): Page<unknown> {
@@ -164,77 +171,32 @@ function noting(committed: Committed, source: Source): Pick<Source, 'get'> {
   }
 }
 
-/**
- * What `range()` returns. Its first iteration shows the moment of that call. An iteration releases
- * its snapshot as soon as it ends or is left, so that later writes copy nothing for it. A further
- * iteration therefore runs the query anew.
- */
-class Range implements Iterable<unknown>, Disposable {
-  readonly #start: () => Iteration
-  #first: Iteration | undefined
-  #latest: Iteration
-
-  constructor(committed: Committed, path: AccessPath, query: Query) {
-    this.#start = () => new Iteration(committed, path, query)
-    this.#first = this.#latest = this.#start()
+/** Finds a query's records at once, and decodes them anew for each iteration. */
+function foundNow(source: Source, path: AccessPath, query: Query): RangeItems<unknown> {
+  const walk = new Walk(source, path, query)
+  const versions: Version[] = []
+  for (let version; versions.length < query.limit && (version = walk.nextLive());) {
+    versions.push(version)
   }
-
-  [Symbol.iterator](): Iteration {
-    this.#latest = this.#first ?? this.#start()
-    this.#first = undefined
-    return this.#latest
-  }
-
-  [Symbol.dispose](): void {
-    this.#latest.return()
-    this.#first = undefined
+  const { decodeIfAny } = source.codec
+  return {
+    start() {
+      let next = 0
+      return () => decodeIfAny(versions[next++])
+    },
   }
 }
 
-/** One pass through a range, as of the moment at which it was made. */
-class Iteration implements IterableIterator<unknown> {
-  readonly #committed: Committed
-  /** Gives the next record. It is `undefined` once the iteration has ended. */
-  #read: (() => unknown) | undefined
-  #release: (() => void) | undefined
-  #left: number
-
-  constructor(committed: Committed, path: AccessPath, query: Query) {
-    this.#committed = committed
-    this.#left = query.limit
-    const source = committed.now()
-    if (query.limit <= EAGER_LIMIT) {
-      const records = new Walk(source, path, query).take(query.limit).reverse()
-      this.#read = () => records.pop()
-      return
-    }
-    // This throws before there is a snapshot to release.
-    path.layoutIn(source)
-    const frozen = committed.freeze()
-    const walk = new Walk(frozen.source, path, query)
-    this.#read = () => walk.next()
-    this.#release = () => frozen.release?.()
-  }
-
-  [Symbol.iterator](): this {
-    return this
-  }
-
-  next(): IteratorResult<unknown, undefined> {
-    if (this.#read === undefined || this.#left-- === 0) return this.return()
-    try {
-      this.#committed.now()
-      const value = this.#read()
-      return value === undefined ? this.return() : { done: false, value }
-    } catch (error) {
-      this.return()
-      throw error
-    }
-  }
-
-  return(): IteratorReturnResult<undefined> {
-    this.#release?.()
-    this.#read = this.#release = undefined
-    return { done: true, value: undefined }
+/** Walks a query's records in a snapshot, for each iteration. */
+function foundLater(committed: Committed, path: AccessPath, query: Query): RangeItems<unknown> {
+  // This throws before there is a snapshot to release.
+  path.layoutIn(committed.now())
+  const frozen = committed.freeze()
+  return {
+    start() {
+      const walk = new Walk(frozen.source, path, query)
+      return () => walk.next()
+    },
+    release: () => frozen.release?.(),
   }
 }

@@ -179,7 +179,7 @@ export class Walk {
   #found: Version | undefined
   /** True while the record of `#found` has yet to be read, as it has after a wait for its lock. */
   #isPending = false
-  /** What `count` and `take` have gathered so far. */
+  /** What `count` and `page` have gathered so far. */
   #count = 0
   readonly #items: unknown[] = []
   #lastItem: Version | undefined
@@ -203,33 +203,27 @@ export class Walk {
   count(): number {
     // With no expiry, an entry counts whatever its record holds, so the record is not locked.
     if (this.#layout.expiry === undefined) while (this.#advance() !== undefined) this.#count++
-    else while (this.#skipToLive()) this.#count++
+    else while (this.nextLive() !== undefined) this.#count++
     return this.#count
   }
 
-  /** The first `limit` records. */
-  take(limit: number): unknown[] {
+  /** Looks one record further than the page, so that the last page has no cursor. */
+  page(limit: number): Page<unknown> {
     const items = this.#items
     for (let record; items.length < limit && (record = this.next()) !== undefined;) {
       items.push(record)
       this.#lastItem = this.#found
     }
-    return items
-  }
-
-  /** Looks one record further than the page, so that the last page has no cursor. */
-  page(limit: number): Page<unknown> {
-    const items = this.take(limit)
-    const last = items.length === limit && this.#skipToLive() ? this.#lastItem : undefined
+    const last = items.length === limit && this.nextLive() ? this.#lastItem : undefined
     return { items, cursor: last && cursorAt(this.#path.tuples, keyOf(last.bytes, last.at)) }
   }
 
-  /** Moves to the next record that has not expired, and returns false if there is none. */
-  #skipToLive(): boolean {
+  /** Like `next`, but it gives the record's version, and needs none of the user's types. */
+  nextLive(): Version | undefined {
     for (let version; (version = this.#nextVersion()) !== undefined;) {
-      if (isLive(this.#source, this.#layout, version)) return true
+      if (isLive(this.#source, this.#layout, version)) return version
     }
-    return false
+    return undefined
   }
 
   #nextVersion(): Version | undefined {

@@ -5,11 +5,10 @@ import {
   decodeKeyOf,
   encodeRange,
   type FrozenObjects,
-  type KeyRange,
   type Objects,
   type ValueCodec,
 } from '../engine/index.js'
-import { PactError } from '../errors.js'
+import { Range } from './range.js'
 
 /** The unchanging objects that a range reads. Disposing of the range calls `release`, if any. */
 export type RangeSource = Pick<FrozenObjects, 'cursor' | 'release'>
@@ -42,84 +41,32 @@ export abstract class ObjectReader<V> implements Reader<V>, KeyReader {
   }
 
   range<K extends Key>(options?: RangeOptions): Iterable<[K, V]> {
-    const checked = checkRangeOptions(options)
-    const keys = encodeRange(checked)
-    return new Range(this.frozenObjects(), this.codec(), keys, checked, () => this.objects())
+    return this.#range(checkRangeOptions(options), false)
   }
 
   keys<K extends Key>(options?: RangeOptions): Iterable<K> {
-    const checked = checkKeysOptions(options)
-    const keys = encodeRange(checked)
-    return new Range(this.frozenObjects(), undefined, keys, checked, () => this.objects())
+    return this.#range(checkKeysOptions(options), true)
   }
 
   count(bounds?: KeyBounds): number {
     const keys = encodeRange(checkCountBounds(bounds))
     return this.objects().count(keys)
   }
-}
 
-/**
- * What `range()` and `keys()` return. Each iteration starts anew and shows the moment of that call, so reaching
- * the end releases nothing: the range keeps its objects until it is disposed of or is garbage.
- *
- * The public type is a plain `Iterable`. Adding `Disposable` to it would break the programs that
- * implement or mock `Reader`.
- */
-class Range<Item> implements Iterable<Item>, Disposable {
-  /** `undefined` once the range has been disposed of. */
-  #source: RangeSource | undefined
-  /** `undefined` if the items are keys alone, and not entries. */
-  readonly #codec: ValueCodec | undefined
-  readonly #keys: KeyRange
-  readonly #reverse: boolean
-  readonly #limit: number
-  readonly #keyEncoding: 'utf8' | 'bytes'
-  /** Throws if the store or the snapshot that made this range has been closed. */
-  readonly #checkReaderOpen: () => void
-
-  constructor(
-    source: RangeSource,
-    codec: ValueCodec | undefined,
-    keys: KeyRange,
-    { reverse = false, limit = Infinity, keyEncoding = 'utf8' }: RangeOptions,
-    checkReaderOpen: () => void,
-  ) {
-    this.#source = source
-    this.#codec = codec
-    this.#keys = keys
-    this.#reverse = reverse
-    this.#limit = limit
-    this.#keyEncoding = keyEncoding
-    this.#checkReaderOpen = checkReaderOpen
-  }
-
-  [Symbol.iterator](): IterableIterator<Item> {
-    const codec = this.#codec
-    const cursor = this.#source?.cursor(this.#keys, this.#reverse, codec === undefined)
-    let left = this.#limit
-    return {
-      next: () => {
-        this.#checkReaderOpen()
-        if (cursor === undefined || this.#source === undefined) throw rangeDisposed()
-        const version = left-- > 0 ? cursor.next() : undefined
-        if (version === undefined) return { done: true, value: undefined }
-        const key = decodeKeyOf(version, this.#keyEncoding)
-        return { done: false, value: (codec ? [key, codec.decode(version)] : key) as Item }
-      },
-      [Symbol.iterator]() {
-        return this
-      },
+  #range<Item>(options: RangeOptions, keysOnly: boolean): Range<Item> {
+    const { reverse = false, limit = Infinity, keyEncoding = 'utf8' } = options
+    const keys = encodeRange(options)
+    const source = this.frozenObjects()
+    const codec = this.codec()
+    const start = (): (() => Item | undefined) => {
+      const cursor = source.cursor(keys, reverse, keysOnly)
+      return () => {
+        const version = cursor.next()
+        if (version === undefined) return undefined
+        const key = decodeKeyOf(version, keyEncoding)
+        return (keysOnly ? key : [key, codec.decode(version)]) as Item
+      }
     }
+    return new Range({ start, release: () => source.release?.() }, limit, () => this.objects())
   }
-
-  /** Lets go of the old versions, and ends any iteration that is under way. Safe to repeat. */
-  [Symbol.dispose](): void {
-    this.#source?.release?.()
-    this.#source = undefined
-  }
-}
-
-function rangeDisposed(): PactError {
-  return new PactError('PACT_CLOSED', 'The range has been disposed of. Call range() again.')
 }
