@@ -37,6 +37,7 @@ export class ValueCodec {
    * the store.
    */
   #idleWriter: ValueWriter | undefined
+  #shapeless: ValueCodec | undefined
 
   /**
    * `shapes` is a store's table, or else the capacity of a new one. With a capacity of 0, values
@@ -108,6 +109,12 @@ export class ValueCodec {
 
   fromBytes(bytes: Buffer, start = 0, length = bytes.length): unknown {
     return this.#reader.read(bytes, start, length)
+  }
+
+  /** Returns the value as it would be read back, and throws if it cannot be stored. Adds no shape. */
+  copy(value: unknown): unknown {
+    const shapeless = (this.#shapeless ??= new ValueCodec(0, this.#limit, this.#types))
+    return shapeless.fromBytes(shapeless.toBytes(value, () => 'The value'))
   }
 
   #write(value: unknown): ValueWriter {

@@ -46,7 +46,7 @@ export class Binding {
   draft(codec: ValueCodec, record: unknown): Draft | PromiseLike<Draft> {
     const { layout } = this
     if (this.#schema === undefined) return draftOf(layout, codec, record)
-    const output = validate(this.#schema, record, layout.records.subject)
+    const output = validate(this.#schema, codec, record, layout.records.subject)
     if (!isPromiseLike(output)) return draftOf(layout, codec, output)
     return output.then((value) => draftOf(layout, codec, value))
   }

@@ -2,8 +2,8 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import type { Rule } from '../api/check-options.js'
 import { missingMethod } from '../base/plain-objects.js'
-import { isPromiseLike } from '../base/promises.js'
-import type { StepBody } from '../engine/index.js'
+import { ignore, isPromiseLike } from '../base/promises.js'
+import type { StepBody, ValueCodec } from '../engine/index.js'
 import { escapeControls, PactError, quote } from '../errors.js'
 
 /** Accepts a Standard Schema, which may be a function, as ArkType's are. */
@@ -16,14 +16,39 @@ export const SCHEMA: Rule = {
 /** A message names this many issues. The error's `issues` has them all. */
 const ISSUES_SHOWN = 3
 
+/** The schemas that have answered with a promise. Nothing else tells that one is async. */
+const asyncSchemas = new WeakSet<StandardSchemaV1>()
+
 /**
  * Returns the schema's output, or a promise of it. A refusal is `PACT_INVALID_VALUE`, and `subject`
  * names the collection or the queue in it.
+ *
+ * An async schema may read its input after the caller has changed it, so it is given a copy. The
+ * call that first shows it to be async is therefore made again.
  */
-export function validate(schema: StandardSchemaV1, value: unknown, subject: string): unknown {
-  const result = schema['~standard'].validate(value)
+export function validate(
+  schema: StandardSchemaV1,
+  codec: ValueCodec,
+  value: unknown,
+  subject: string,
+): unknown {
+  const isKnownAsync = asyncSchemas.has(schema)
+  const result = schema['~standard'].validate(isKnownAsync ? copyIfAble(codec, value) : value)
   if (!isPromiseLike(result)) return outputOf(result, subject)
-  return Promise.resolve(result).then((settled) => outputOf(settled, subject))
+  const settling = Promise.resolve(result)
+  if (isKnownAsync) return settling.then((settled) => outputOf(settled, subject))
+  settling.catch(ignore)
+  asyncSchemas.add(schema)
+  return validate(schema, codec, value, subject)
+}
+
+/** Input that cannot be stored is passed as it is, since the schema may turn it into what can. */
+function copyIfAble(codec: ValueCodec, value: unknown): unknown {
+  try {
+    return codec.copy(value)
+  } catch {
+    return value
+  }
 }
 
 /**

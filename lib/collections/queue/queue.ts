@@ -175,7 +175,7 @@ class StoreQueue implements Queue {
     const job = this.#newJob(id === undefined ? id : checkJobId(id), delay)
     const encode = (valid: unknown): Version => this.#jobs.encodeBody(codec, job.id, valid)
     const schema = this.#schema
-    const valid = schema === undefined ? body : validate(schema, body, quote(this.name))
+    const valid = schema === undefined ? body : validate(schema, codec, body, quote(this.name))
     // Only a schema's promise is awaited. A body that is a promise is refused, like any such value.
     const isAsync = schema !== undefined && isPromiseLike(valid)
     const encoded = awaited(isAsync ? valid.then(encode) : encode(valid))
