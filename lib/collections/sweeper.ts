@@ -62,8 +62,11 @@ class Sweeper {
     void this.#run()
   }
 
+  /** Sweeps at once, since a script may end before the first rest does. */
   add(collection: string): void {
-    if (!this.#failures.has(collection)) this.#failures.set(collection, 0)
+    if (this.#failures.has(collection)) return
+    this.#failures.set(collection, 0)
+    this.#wake()
   }
 
   /** Resolves when the store closes, and never rejects. */
