@@ -173,7 +173,7 @@ export class StoreCollection extends PlainReader {
         steps.onQueued(write.end)
         return attempt(steps, write)
       }
-      return this.#access.transaction(work).finally(write.end)
+      return write.endWith(this.#access.transaction(work))
     } catch (error) {
       return rejected(error)
     }

@@ -8,11 +8,16 @@
 //   another process owns the store, or it has written nothing, it is over once it has settled.
 // - An async schema decides the key. Until it has, later writes cannot know if they must wait, so
 //   they all do.
+// - If a write times out, so do those that wait for it. Otherwise each would begin its own wait for
+//   the lock only then, and the last would fail after as many timeouts as there are writes.
+//
+// `transaction/write-order.ts` orders the store's bulk writes. Their keys are known at the call and
+// they run no user's code, so each simply starts once the earlier ones have settled.
 import type { Clock } from '../base/clock.js'
 import { HighChurnMap } from '../base/high-churn-map.js'
 import { Deferred, isPromiseLike } from '../base/promises.js'
 import { contains, type Key, type KeyRange, type StepBody } from '../engine/index.js'
-import { PactError } from '../errors.js'
+import { codeOf, messageOf, PactError } from '../errors.js'
 
 /** What a write changes. It is `undefined` if its schema has refused it. */
 export type Target = Key | KeyRange | undefined
@@ -55,6 +60,8 @@ export class WriteOrder {
       for (const [key, last] of this.#lastOfKey) if (contains(target, key)) earlier.push(last)
       for (const [other, { from, to }] of this.#ranges) {
         if (from < target.to && target.from < to) earlier.push(other)
+        // To follow this write is to follow that one too.
+        if (target.from <= from && to <= target.to && from < to) this.#ranges.delete(other)
       }
       this.#ranges.set(write, target)
       write.onOver = () => this.#ranges.delete(write)
@@ -68,7 +75,7 @@ export class OrderedWrite {
   onOver: (() => void) | undefined
   /** Resolves once the earlier writes are over, and is `undefined` from then on. */
   #wait: Promise<void> | undefined
-  /** Set if this write has waited too long, and must fail. */
+  /** Set if this write or an earlier one has waited too long. The later ones then fail with it. */
   #timeout: PactError | undefined
   /** Tells the later writes to go on, or with an error to fail. It is made for the first of them. */
   #over: Deferred<PactError | undefined> | undefined
@@ -102,6 +109,21 @@ export class OrderedWrite {
     changing.then(cancel, cancel)
   }
 
+  /** Ends this write when its transaction settles, and gives that outcome. */
+  endWith<T>(transaction: Promise<T>): Promise<T> {
+    return transaction.then(
+      (result) => {
+        this.end()
+        return result
+      },
+      (error: unknown) => {
+        if (codeOf(error) === 'PACT_TIMEOUT') this.#timeout ??= earlierTimedOut(error)
+        this.end()
+        throw error
+      },
+    )
+  }
+
   /** Lets the later writes go on, though not before the earlier ones are over. Safe to repeat. */
   readonly end = (): void => {
     if (this.#wait === undefined) this.#finish(this.#timeout)
@@ -114,6 +136,11 @@ export class OrderedWrite {
     this.onOver?.()
     this.#over?.resolve(timeout)
   }
+}
+
+function earlierTimedOut(cause: unknown): PactError {
+  const message = `The write did not commit, because an earlier one that it had to follow timed out: ${messageOf(cause)}`
+  return new PactError('PACT_TIMEOUT', message, { cause })
 }
 
 function waitedTooLong(lockTimeout: number): PactError {

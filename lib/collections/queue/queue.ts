@@ -162,7 +162,7 @@ class StoreQueue implements Queue {
       steps.onQueued(write.end)
       return steps.write(() => write.inTurn(body))
     }
-    return this.#jobs.transaction(work).finally(write.end)
+    return write.endWith(this.#jobs.transaction(work))
   }
 
   #checkWritable(): void {
