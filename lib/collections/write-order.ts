@@ -85,7 +85,9 @@ export class OrderedWrite {
   follow(earlier: OrderedWrite[] | Promise<OrderedWrite[]>): void {
     this.#wait = (async () => {
       for (const other of await earlier) {
-        if (!other.#isOver) this.#timeout ??= await (other.#over ??= new Deferred()).promise
+        if (other.#isOver) continue
+        const timeout = await (other.#over ??= new Deferred()).promise
+        this.#timeout ??= timeout
       }
       this.#wait = undefined
     })()

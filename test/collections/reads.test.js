@@ -87,11 +87,18 @@ for (const recovery of ['log', 'shadow']) {
     const ranges = [orders.by.recent.range(), orders.by.recent.range({ limit: 3 })]
     await orders.deleteRange({ gte: 1 })
     t.strictSame(ranges.map(ids), [times(300, (i) => i), [0, 1, 2]])
-    t.strictSame(ranges.map(ids), [[0], [0]], 'a second iteration runs the query anew')
+    for (const range of ranges) for (const record of range) record.id = 'changed'
+    t.strictSame(ranges.map(ids), [times(300, (i) => i), [0, 1, 2]], 'on every iteration')
+    for (const range of ranges) {
+      const begun = range[Symbol.iterator]()
+      range[Symbol.dispose]()
+      t.throws(() => begun.next(), { code: 'PACT_CLOSED' })
+      t.throws(() => ids(range), { code: 'PACT_CLOSED' })
+    }
   })
 }
 
-t.test('no read leaves a snapshot behind, and each gives a fresh copy', async (t) => {
+t.test('only a long range takes a snapshot, and each read gives a fresh copy', async (t) => {
   const { orders } = await withOrders(t, times(300, order))
   const { snapshot } = ObjectMap.prototype
   let [taken, released] = [0, 0]
@@ -104,10 +111,11 @@ t.test('no read leaves a snapshot behind, and each gives a fresh copy', async (t
   orders.count()
   orders.range({ limit: 20 })
   t.equal(taken, 0)
-  const [first] = orders.range()
-  t.equal(ids(orders.by.code.range({ limit: 200 })).length, 200)
-  orders.range()[Symbol.dispose]()
-  t.strictSame([taken, released], [3, 3])
+  const ranges = [orders.range(), orders.by.code.range({ limit: 200 })]
+  const [first] = ranges[0]
+  t.equal(ids(ranges[1]).length, 200)
+  for (const range of ranges) range[Symbol.dispose]()
+  t.strictSame([taken, released], [2, 2])
   first.user = 'changed'
   t.equal(orders.get(0).user, 'ada')
 })

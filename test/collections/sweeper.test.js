@@ -143,3 +143,15 @@ t.test('the sweeper comes by itself, and keeps no process alive', async (t) => {
   const child = startChild(t, main, [import.meta.resolve('pactdb/collections'), newDirectory()])
   t.strictSame([await child.rest(), await child.exited], [[[2]], 0])
 })
+
+t.test('a process that ends at once still sweeps, as it opens the collection', async (t) => {
+  const first = await steeredStore(t)
+  await fill(first.db, times(3, expiring), EXPIRING)
+  await first.db.close()
+
+  const second = await steeredStore(t, {}, first.directory)
+  second.clock.time += 10
+  await (await collection(second.db, 'items', EXPIRING)).put(item(9))
+  await second.db.close()
+  t.equal(stored((await steeredStore(t, {}, first.directory)).db).record, 1)
+})

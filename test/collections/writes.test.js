@@ -2,10 +2,13 @@ import { collection } from 'pactdb/collections'
 import t from 'tap'
 import * as v from 'valibot'
 import { z } from 'zod'
+import { Layout } from '../../dist/indexing/layout.js'
 import { withNodes } from '../federation/support/nodes.js'
 import { isPending, latch, outcome, times, turn } from '../support/async.js'
+import { Group } from '../support/attached.js'
 import { afterCrash, openIn } from '../support/stores.js'
 import { everything, ids, order, ORDERS, schemaOf, withOrders } from './support/orders.js'
+import { BY_CODE, fill, steeredStore, stored as storedKeys } from './support/upkeep.js'
 
 t.test('each write changes a record and its entries together', async (t) => {
   const { orders } = await withOrders(t)
@@ -170,6 +173,78 @@ t.test('a record is copied at the call, and close waits for writes', async (t) =
   await t.rejects(again.put({}), { code: 'PACT_READ_ONLY' })
   const inTransaction = view.transaction((tx) => again.in(tx).delete(1))
   await t.rejects(inTransaction, { code: 'PACT_READ_ONLY' })
+})
+
+t.test('an async schema reads the record as it was at the call', async (t) => {
+  for (const isInTransaction of [false, true]) {
+    const schema = schemaOf((value) => turn().then(() => ({ value })))
+    const { db, orders } = await withOrders(t, [], { schema })
+    const putAll = (it) => {
+      const record = { tags: [] }
+      const puts = times(3, (id) => {
+        record.id = record.tags[0] = id
+        return it.put(record)
+      })
+      return Promise.all(puts)
+    }
+    await (isInTransaction ? db.transaction((tx) => putAll(orders.in(tx))) : putAll(orders))
+    t.strictSame(
+      [...orders.by.tag.range()],
+      times(3, (id) => ({ tags: [id], id })),
+    )
+  }
+})
+
+t.test('an async schema may take input that could not be stored', async (t) => {
+  const schema = schemaOf(async ({ id, url }) => ({ value: { id, code: url.pathname } }))
+  const { orders } = await withOrders(t, [], { schema })
+  for (const id of [1, 2]) await orders.put({ id, url: new URL(`file:///${id}`) })
+  t.strictSame(ids(orders.by.code.range({ startsWith: '/' })), [1, 2])
+})
+
+t.test('the writes that queue for a held record time out together', async (t) => {
+  const store = { concurrency: 'locking', lockTimeout: 20 }
+  const { db, orders } = await withOrders(t, [order(1)], { store })
+  const holder = db.begin()
+  await orders.in(holder).delete(1)
+  await holder.prepare('held')
+  const puts = times(50, (at) => outcome(orders.put(order(1, { at }))))
+  await puts[0]
+  await db.abortPrepared('held')
+  t.strictSame(new Set(await Promise.all(puts)), new Set(['PACT_TIMEOUT']))
+  t.strictSame(await orders.update(1, (it) => it), order(1))
+})
+
+t.test('a long deleteRange lets the event loop turn, and keeps its place', async (t) => {
+  const { db } = await steeredStore(t)
+  const items = await fill(db, 4000, BY_CODE)
+  const tx = db.begin()
+  const turned = turn('turned')
+  const [deleting, counting] = [items.in(tx).deleteRange({ gt: 0 }), items.in(tx).by.code.count()]
+  t.equal(await Promise.race([deleting, turned]), 'turned')
+  t.strictSame([await deleting, await counting], [3999, 1])
+  await tx.commit()
+  t.match(storedKeys(db), { record: 1, entry: 1 })
+})
+
+t.test('an attached write with many unique values is not run again for each', async (t) => {
+  const { db } = await (await Group.open(t)).attach()
+  const indexes = { tag: { on: 'tags', each: true, unique: true } }
+  const items = await collection(db, 'items', { key: 'id', indexes })
+  const tags = (prefix) => times(300, (i) => prefix + i)
+  const runs = t.capture(Layout.prototype, 'entriesOf', Layout.prototype.entriesOf)
+  const oldRuns = t.capture(Layout.prototype, 'oldEntriesOf', Layout.prototype.oldEntriesOf)
+  for (const [write, count] of [
+    [(it) => it.insert({ id: 1, tags: tags('a') }), 300],
+    [(it) => it.put({ id: 1, tags: tags('b') }), 300],
+    [(it) => it.delete(1), 0],
+  ]) {
+    const tx = db.begin()
+    await write(items.in(tx))
+    await tx.commit()
+    t.equal(items.by.tag.count(), count)
+    t.ok(runs().length + oldRuns().length < 20)
+  }
 })
 
 t.test('the updates of one record share syncs', async (t) => {

@@ -5,7 +5,7 @@ import { nodeDisk } from '../../../dist/disk/node-disk.js'
 import { rangeOf } from '../../../dist/indexing/keys.js'
 import { accessOf } from '../../../dist/store/access.js'
 import { openStore } from '../../../dist/store/open-store.js'
-import { latch, times } from '../../support/async.js'
+import { latch, times, until } from '../../support/async.js'
 import { FaultyDisk } from '../../support/faulty-disk.js'
 import { crashImage, newDirectory, openIn } from '../../support/stores.js'
 
@@ -18,7 +18,7 @@ export const item = (id) => ({ id, code: `c${id}`, group: id % 3 })
 /**
  * Each look at this clock takes a millisecond, so a batch holds at most ten records. Its timers are
  * slow, so that a busy machine passes no timeout. The test sets its `time`, and the sweeper comes
- * only when the test calls `sweep`.
+ * only as a collection is opened, and when the test calls `sweep`.
  */
 function steeredClock() {
   let looks = 0
@@ -38,7 +38,8 @@ function steeredClock() {
     },
     hasSweeper: () => sleeper !== undefined,
     /** Resolves once the sweep is over. */
-    sweep() {
+    async sweep() {
+      if (sleeper === undefined) await until(clock.hasSweeper)
       hasSlept = latch()
       sleeper()
       return hasSlept
