@@ -20,7 +20,7 @@ type TicketIndexes = { code: { on: 'code'; unique: true }; recent: { on: ['user'
 
 declare global {
   // A block that has imports must import these itself.
-  const { open, verify, salvage, restore, PactError }: typeof Core
+  const { open, openInMemory, verify, salvage, restore, PactError }: typeof Core
   const { collection, queue, unchecked }: typeof Collections
   const { federate, inProcess, tcp }: typeof Federation
   const { etcd }: typeof Etcd
