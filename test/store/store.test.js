@@ -20,7 +20,14 @@ import {
 const { open, PactError } = pactdb
 
 t.test('the package exports only what it promises', async (t) => {
-  t.strictSame(Object.keys(pactdb), ['PactError', 'open', 'restore', 'salvage', 'verify'])
+  t.strictSame(Object.keys(pactdb), [
+    'PactError',
+    'open',
+    'openInMemory',
+    'restore',
+    'salvage',
+    'verify',
+  ])
 })
 
 t.test('a store is made, parents too, at a path or a file URL', async (t) => {
