@@ -71,6 +71,12 @@ export function keyOf(bytes: Buffer, at: number): Key {
   return first + readKey(bytes, start + 1, length - 1)
 }
 
+/** Like `keyOf(bytes, at).charCodeAt(index)`, without making the key. */
+export function keyCodeAt(bytes: Buffer, at: number, index: number): number {
+  const byte = bytes[at + VERSION_HEADER + index]
+  return index === 0 && isInSecondSpace(bytes, at) ? SECOND_SPACE_OFFSET + byte : byte
+}
+
 function readKey(bytes: Buffer, start: number, length: number): Key {
   return shortAscii(bytes, start, length) ?? bytes.toString('latin1', start, start + length)
 }
@@ -84,17 +90,16 @@ export function decodeKeyOf({ bytes, at }: Version, encoding: KeyEncoding): stri
 
 /**
  * Returns a negative number if the version's key sorts before `key`, and a positive one if after.
- * The first `known` characters of the two are taken to be equal.
  */
-export function compareToKey(bytes: Buffer, at: number, key: Key, known = 0): number {
+export function compareToKey(bytes: Buffer, at: number, key: Key): number {
   const length = keyLength(bytes, at)
   const shared = Math.min(length, key.length)
-  if (shared - known >= LONG_KEY) {
+  if (shared >= LONG_KEY) {
     const own = keyOf(bytes, at)
     return own === key ? 0 : own < key ? -1 : 1
   }
-  let i = known
-  if (i === 0 && isInSecondSpace(bytes, at) && shared > 0) {
+  let i = 0
+  if (isInSecondSpace(bytes, at) && shared > 0) {
     const difference = SECOND_SPACE_OFFSET + bytes[at + VERSION_HEADER] - key.charCodeAt(i++)
     if (difference !== 0) return difference
   }

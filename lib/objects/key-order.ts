@@ -1,17 +1,20 @@
 import type { KeyRange } from '../codec/key-range.js'
-import { LONG_KEY, type Key } from '../codec/keys.js'
-import { compareToKey, keyOf, type Version } from '../codec/version.js'
+import type { Key } from '../codec/keys.js'
+import { compareToKey, keyCodeAt, keyLength, keyOf, type Version } from '../codec/version.js'
 import { ABSENT, type ArenaView } from './arena.js'
 import type { Cursor } from './objects.js'
-import { countBefore } from './search.js'
 
 const LEAF_CAPACITY = 512
+
+/** Scratch space for the character codes of the key that is being sought. */
+let sought = new Uint16Array(0)
 
 interface Leaf {
   /**
    * The leaf's keys are at least this, and less than the next leaf's `from`. The first leaf has ''.
+   * It is kept as character codes, because V8 is slow to compare keys of the second space as strings.
    */
-  readonly from: Key
+  readonly from: Uint16Array
   readonly ids: Int32Array
   count: number
   /** The leaf may be changed in place only during this epoch. Each `freeze` starts a new epoch. */
@@ -55,7 +58,7 @@ export class KeyOrder {
     const leaves: Leaf[] = []
     for (let i = 0; i === 0 || i < size; i += LEAF_CAPACITY) {
       const ids = sorted.subarray(i, i + LEAF_CAPACITY)
-      const from = i === 0 ? '' : firstKey(arena, ids)
+      const from = codesOf(i === 0 ? '' : firstKey(arena, ids))
       leaves.push({ from, ids, count: Math.min(size - i, LEAF_CAPACITY), epoch: 0 })
     }
     return new KeyOrder(arena, leaves)
@@ -115,11 +118,12 @@ export class KeyOrder {
       leaf.ids[slot] = id
     } else if (slot === LEAF_CAPACITY && index === this.#leaves.length - 1) {
       // Keys that come in ascending order leave full leaves behind them.
-      this.#leaves.push(newLeaf(key, Int32Array.of(id), this.#epoch))
+      this.#leaves.push(newLeaf(codesOf(key), Int32Array.of(id), this.#epoch))
     } else {
       leaf.count = LEAF_CAPACITY / 2
       const upper = leaf.ids.subarray(leaf.count)
-      this.#leaves.splice(index + 1, 0, newLeaf(firstKey(this.#arena, upper), upper, this.#epoch))
+      const from = codesOf(firstKey(this.#arena, upper))
+      this.#leaves.splice(index + 1, 0, newLeaf(from, upper, this.#epoch))
       this.insert(key, id)
     }
   }
@@ -153,19 +157,53 @@ export class KeyOrder {
     return { leaf, slot: count }
   }
 
-  /** Finds where a key is, or would go. The slot may be one past the leaf's last. */
+  /**
+   * Finds where a key is, or would go. The slot may be one past the leaf's last.
+   *
+   * Every key between two others begins with all that those two have in common. So both binary
+   * searches track how much of the key their bounds share, and compare only what comes after that.
+   */
   #seek(key: Key): LeafSlot {
-    const leaves = this.#leaves
-    const leaf = countBefore(leaves.length, (i) => leaves[i].from <= key) - 1
-    const { from, ids, count } = leaves[leaf]
-    // Every key between two others begins with all that those two have in common.
-    const known = leaf + 1 < leaves.length ? commonLength(from, leaves[leaf + 1].from) : 0
-    return { leaf, slot: countBefore(count, (slot) => this.#isBefore(ids[slot], key, known)) }
-  }
+    const { length } = key
+    if (length > sought.length) sought = new Uint16Array(2 * length)
+    const codes = writeCodes(key, sought)
+    let commonBelow = 0
+    let commonAbove = 0
 
-  #isBefore(id: number, key: Key, known: number): boolean {
-    const { bytes, at } = this.#arena.version(id)
-    return compareToKey(bytes, at, key, known) < 0
+    const leaves = this.#leaves
+    let leaf = 0
+    for (let above = leaves.length; above - leaf > 1;) {
+      const middle = (leaf + above) >>> 1
+      const { from } = leaves[middle]
+      const most = Math.min(from.length, length)
+      let common = Math.min(commonBelow, commonAbove)
+      while (common < most && from[common] === codes[common]) common++
+      if (common === most ? from.length <= length : from[common] < codes[common]) {
+        leaf = middle
+        commonBelow = common
+      } else {
+        above = middle
+        commonAbove = common
+      }
+    }
+
+    const { ids, count } = leaves[leaf]
+    let slot = 0
+    for (let above = count; slot < above;) {
+      const middle = (slot + above) >>> 1
+      const { bytes, at } = this.#arena.version(ids[middle])
+      const most = Math.min(keyLength(bytes, at), length)
+      let common = Math.min(commonBelow, commonAbove)
+      while (common < most && keyCodeAt(bytes, at, common) === codes[common]) common++
+      if (common === most ? most < length : keyCodeAt(bytes, at, common) < codes[common]) {
+        slot = middle + 1
+        commonBelow = common
+      } else {
+        above = middle
+        commonAbove = common
+      }
+    }
+    return { leaf, slot }
   }
 
   #makeWritable(index: number): Leaf {
@@ -179,12 +217,13 @@ export class KeyOrder {
   }
 }
 
-/** How many characters two keys share at their start. Counting stops where a loop becomes slow. */
-function commonLength(a: Key, b: Key): number {
-  const most = Math.min(a.length, b.length, LONG_KEY)
-  let length = 0
-  while (length < most && a.charCodeAt(length) === b.charCodeAt(length)) length++
-  return length
+function codesOf(key: Key): Uint16Array {
+  return writeCodes(key, new Uint16Array(key.length))
+}
+
+function writeCodes(key: Key, codes: Uint16Array): Uint16Array {
+  for (let i = 0; i < key.length; i++) codes[i] = key.charCodeAt(i)
+  return codes
 }
 
 function firstKey(arena: ArenaView, ids: Int32Array): Key {
@@ -192,7 +231,7 @@ function firstKey(arena: ArenaView, ids: Int32Array): Key {
   return keyOf(bytes, at)
 }
 
-function newLeaf(from: Key, content: Int32Array, epoch: number): Leaf {
+function newLeaf(from: Uint16Array, content: Int32Array, epoch: number): Leaf {
   const ids = new Int32Array(LEAF_CAPACITY)
   ids.set(content)
   return { from, ids, count: content.length, epoch }
