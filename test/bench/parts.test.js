@@ -24,7 +24,7 @@ t.test('the parts run at tiny sizes', async (t) => {
     features: /^\| 'log', 64 clients +\| +[\d,.]+ (\| +[\d.]+× \([\d.]+ to [\d.]+\) ){3}\|$/m,
     restore: /^\| encrypted, peak memory, MB +(\| +[\d,.]+ ){2}\| +[\d.]+× \|$/m,
     shared:
-      /^\| the same among 10 accounts +\| +[\d,.]+ \|$[^]*^\| until writes go on, ms +\| +[\d,.]+ \|$[^]*^\| 'log', random reads .*× /m,
+      /^\| the same among 10 accounts +\| +[\d,.]+ \|$[^]*^\| the longest transfer, ms +\| +[\d,.]+ \|$[^]*^\| 'log', random reads .*× /m,
     scale: /^\| with update, µs .*× \|$[^]*^\| one-key /m,
     soak: /objects match the model, also after a reopen/,
   }
