@@ -37,7 +37,7 @@ import {
 // request is pending until it is answered. When a link is lost, each pending request is one of these:
 //
 // - Sent with a token: the next welcome says whether it took effect. If not, it is like the others.
-// - For an attempt that held locks: it fails as 'interrupted', since the locks are gone.
+// - For an attempt that held locks, or has ended: it fails as 'interrupted', since the locks are gone.
 // - Any other: it is sent again, in the order of the calls.
 //
 // No request goes round for ever. The owner answers one that it cannot understand, one that is too
@@ -329,9 +329,11 @@ export class Client implements RemoteOwner {
   #withdraw(pending: Pending): void {
     const { request, attempt, cancelReason } = pending
     const needsLocks = attempt?.hasLocks ?? serialOfHolder(request) !== undefined
+    // The owner may have answered the attempt's abort already, and then nothing would free new locks.
+    const isGivenUp = request.kind === 'lock' && !this.#attempts.has(request.attempt.serial)
     if (cancelReason !== undefined) this.#fail(pending, cancelReason)
     else if (this.#linkFault !== undefined) this.#fail(pending, this.#linkFault)
-    else if (needsLocks) this.#fail(pending, interrupted(), 'interrupted')
+    else if (needsLocks || isGivenUp) this.#fail(pending, interrupted(), 'interrupted')
     else pending.state = 'unsent'
   }
 

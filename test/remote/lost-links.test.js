@@ -305,3 +305,29 @@ t.test(
     await holder.abort()
   },
 )
+
+t.test('the locks that a group of retries has given up are not asked for again', async (t) => {
+  const group = await Group.open(t, { lockTimeout: 5000 })
+  const client = await group.attach()
+  // A grant that has no room for a queued version waits for the disk. An abort does not.
+  await client.db.put('large', 'x'.repeat(20_000))
+  const write = group.disk.hold('write')
+  const queued = group.owner.put('n', 0)
+  await write.reached
+  let tries = 0
+  const done = client.db.transaction(async (tx) => {
+    tries++
+    await tx.get('large')
+    await tx.get('n')
+    await tx.put('n', 1)
+  })
+  await until(() => group.owner.transactions().some((tx) => tx.tries === 2))
+  const roundTrip = client.db.begin()
+  await roundTrip.get('other')
+  await roundTrip.abort()
+  client.cut()
+  write.release()
+  await queued
+  t.equal(await outcome(done), 'ok')
+  t.same([tries, group.owner.transactions()], [2, []])
+})
