@@ -95,7 +95,9 @@ export class Choices {
       const isBounded = Object.keys(bounds).length > 0
       return { kind: 'deleteRange', bounds: isBounded ? bounds : { prefix: [this.part()] } }
     }
-    const key = this.value(kind !== 'insert' && !this.oneIn(3) ? model : model.with({ records: [] }))
+    const key = this.value(
+      kind !== 'insert' && !this.oneIn(3) ? model : model.with({ records: [] }),
+    )
     if (kind === 'delete') return { kind, key }
     const fields = this.#fields(model)
     const isBad = hasSchema && this.oneIn(15)

@@ -81,7 +81,7 @@ class Story {
     const { host, choices, counts } = this
     const model = new Model().with({ key: choices.key, date: this.date })
     let legacy = { model, possible: [model], isFirst: true }
-    for (let isOver = false; !isOver; ) {
+    for (let isOver = false; !isOver;) {
       const life = new Life(this, legacy)
       legacy = await new Promise((resolve) => {
         host.onStep = () => this.fuse-- === 0 && resolve(this.#crash(life))
@@ -143,6 +143,8 @@ class Life {
   /** The records as the watcher has reported them, and its position. */
   #replay
   #feed
+  /** True if this life has seen the latest migration end. */
+  #hasMigrated = false
 
   constructor(story, { model, possible, prepared, paging, replay, isFirst }) {
     this.#story = story
@@ -215,7 +217,11 @@ class Life {
     this.#note('open')
     for (const name of isShared ? ['owner', 'attached'] : ['only']) {
       const { environment } = host.spawn(name)
-      const engine = await (isShared ? openSharedEngine : openEngine)(environment, DIRECTORY, checked)
+      const engine = await (isShared ? openSharedEngine : openEngine)(
+        environment,
+        DIRECTORY,
+        checked,
+      )
       this.#stores.push(new OpenStore(engine))
     }
     const [db] = this.#stores
@@ -326,7 +332,8 @@ class Life {
     if (!this.#isReadable(index, model)) return void (this.#paging = undefined)
     if (index !== undefined && !indexes.includes(index)) return
     const { options = { ...choices.bounds(model, index), reverse: choices.oneIn(2) } } = paging
-    const isLater = ({ place }) => compareTuples(place, paging.last) * (options.reverse ? -1 : 1) > 0
+    const isLater = ({ place }) =>
+      compareTuples(place, paging.last) * (options.reverse ? -1 : 1) > 0
     const rows = model.rows(index, options).filter((row) => !paging.last || isLater(row))
     const page = pathOf(items, index).page({ ...options, limit: 2, cursor: paging.cursor })
     this.#expect(
@@ -426,7 +433,8 @@ class Life {
       writes.map((write) => endingOf(this.#call(handle.items, handle, write, true))),
     )
     this.#possible = model.afterAnyOrder(writes, endings)
-    if (this.#possible.length === 0) throw new Error(`No order of the writes gives ${show(endings)}`)
+    if (this.#possible.length === 0)
+      throw new Error(`No order of the writes gives ${show(endings)}`)
     this.#findState()
   }
 
@@ -436,7 +444,16 @@ class Life {
     for (let left = 1 + this.#random(5); left > 0; left--) {
       const handle = choices.pick(this.#handles.filter((it) => it.db === db))
       const items = handle.items.in(tx)
-      const kind = choices.pick(['write', 'write', 'write', 'read', 'read', 'forget', 'nest', 'wait'])
+      const kind = choices.pick([
+        'write',
+        'write',
+        'write',
+        'read',
+        'read',
+        'forget',
+        'nest',
+        'wait',
+      ])
       if (kind === 'write') await this.#writeInOrder(items, handle, scope)
       else if (kind === 'read') await this.#query(items, handle, scope.model)
       else if (kind === 'forget') this.#writeAndForget(items, handle, scope)
@@ -489,7 +506,12 @@ class Life {
     const inner = { model: scope.model }
     const work = (sub) => {
       this.#note('  begin a subtransaction')
-      return this.#work(sub, db, Object.assign(inner, { model: scope.model, code: undefined }), depth + 1)
+      return this.#work(
+        sub,
+        db,
+        Object.assign(inner, { model: scope.model, code: undefined }),
+        depth + 1,
+      )
     }
     const { code } = await this.#outcomeOf(tx.transaction(work), inner)
     this.#note(`  the subtransaction ends with ${code}`)
@@ -503,7 +525,8 @@ class Life {
       (value) => ({ value }),
       (error) => endingOf(Promise.reject(error), [...expected(), ...excused]),
     )
-    if (ending.code === undefined) this.#expect('a transaction', 'a commit', scope.code ?? 'a commit')
+    if (ending.code === undefined)
+      this.#expect('a transaction', 'a commit', scope.code ?? 'a commit')
     return ending
   }
 
@@ -602,7 +625,8 @@ class Life {
   /** A refusal needs a record that did not fit one of the indexes, at some time during the work. */
   #checkRefusals(what, endings, seen, indexes) {
     for (const { code } of endings) {
-      if (!REFUSALS.includes(code) || seen.some((it) => it.refusals(indexes).includes(code))) continue
+      if (!REFUSALS.includes(code) || seen.some((it) => it.refusals(indexes).includes(code)))
+        continue
       throw new Error(`${what} failed with ${code}, though every record fitted`)
     }
   }
@@ -666,8 +690,6 @@ class Life {
     const slowly = (record) => this.#clock.sleep(this.#random(8)).then(() => change(record))
     this.#startUpkeep(['migration'], () => migrate(this.#choices.pick([change, slowly])), takeIn)
   }
-
-  #hasMigrated = false
 
   /** Drops the collection, and makes it anew. */
   async #drop() {
