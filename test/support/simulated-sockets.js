@@ -115,6 +115,7 @@ class End {
       if (piece.length > 0) this.peer.#take(piece)
     this.process.step('after sending')
     this.peer.#owesDrain ||= this.#random(20) === 0
+    if (!this.peer.#isOpen) this.peer.#failWaitingWrite()
     return !this.peer.#owesDrain
   }
 
@@ -128,8 +129,7 @@ class End {
     const unread = this.peer.#inbox
     if (this.#random(3) === 0) unread.length = this.#random(unread.length)
     this.peer.#take(END_OF_STREAM)
-    // A write that is still waiting fails, so the peer learns of the end even if it has stopped reading.
-    if (this.#owesDrain) this.peer.process.clock.nextTurn(() => this.peer.close())
+    this.#failWaitingWrite()
     const receiver = this.#receiver
     if (receiver) this.process.clock.nextTurn(() => receiver.onClose())
   }
@@ -140,6 +140,11 @@ class End {
 
   get #canRead() {
     return this.#isOpen && this.#receiver !== undefined && !this.#isPaused && this.#inbox.length > 0
+  }
+
+  /** A write that waits for a closed end fails, so the peer learns of it even if it has stopped reading. */
+  #failWaitingWrite() {
+    if (this.#owesDrain) this.peer.process.clock.nextTurn(() => this.peer.close())
   }
 
   #take(data) {
