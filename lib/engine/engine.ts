@@ -104,10 +104,12 @@ export interface Engine {
 
   /**
    * Closes an attached node, waits for running calls, syncs, and releases the directory. The
-   * directory is released even if this rejects. A repeated call settles as the first does. The
-   * transactions that it has to abort get `PACT_CLOSED`, or `reason` if their store stays open.
+   * directory is released even if this rejects. A repeated call settles as the first does.
+   *
+   * An owner that hands its store on passes its failure as `haltedBy`. Running transactions are
+   * then aborted at once, since they cannot commit, and may be waiting for what only the next owner can do.
    */
-  close(options?: CloseOptions, reason?: PactError): Promise<void>
+  close(options?: CloseOptions, haltedBy?: PactError): Promise<void>
 }
 
 /** What an engine has in addition if it is shared with other processes. */

@@ -340,16 +340,16 @@ class LocalEngine implements Engine, LocalState {
     return { ...stats, ...(this.history && { history: this.history.stats() }) }
   }
 
-  close(options?: CloseOptions, reason?: PactError): Promise<void> {
-    return (this.#closing ??= this.#close(options, reason))
+  close(options?: CloseOptions, haltedBy?: PactError): Promise<void> {
+    return (this.#closing ??= this.#close(options, haltedBy))
   }
 
-  async #close(options?: CloseOptions, reason?: PactError): Promise<void> {
+  async #close(options?: CloseOptions, haltedBy?: PactError): Promise<void> {
     this.#stopLockChecks?.()
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),
-      this.#transactions.close(this.lockTimeout, reason),
+      this.#transactions.close(haltedBy ? 0 : this.lockTimeout, haltedBy),
     ])
     // No call waits for a host's records of tokens, and a write must not overlap the seal.
     await this.#host?.drain()

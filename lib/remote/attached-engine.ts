@@ -258,16 +258,16 @@ export class AttachedEngine implements Engine {
     return { ...stats, ...(history && { history }) }
   }
 
-  close(options?: CloseOptions, reason?: PactError): Promise<void> {
-    return (this.#closing ??= this.#close(options, reason))
+  close(options?: CloseOptions): Promise<void> {
+    return (this.#closing ??= this.#close(options))
   }
 
   /** Running calls are cancelled after `lockTimeout`. An owner that stays silent as long again is left. */
-  async #close(options?: CloseOptions, reason?: PactError): Promise<void> {
+  async #close(options?: CloseOptions): Promise<void> {
     const closed = new PactError('PACT_CLOSED', 'The store was closed before its owner answered.')
     const cancelTimer = this.clock.after(2 * this.lockTimeout, () => this.abandon(closed))
     if (this.#batchWriter !== undefined) await this.#batchWriter.whenSubmitted()
-    await this.#transactions.manager.close(this.lockTimeout, reason)
+    await this.#transactions.manager.close(this.lockTimeout)
     cancelTimer()
     this.#isClosed = true
     this.#client.close(closed)

@@ -27,7 +27,7 @@ import {
   type LocalState,
   type RecoveryContext,
 } from '../engine/index.js'
-import { ioError, messageOf, PactError, quote } from '../errors.js'
+import { codeOf, ioError, messageOf, PactError, quote } from '../errors.js'
 import { AttachedEngine } from '../remote/attached-engine.js'
 import { Host } from '../remote/host.js'
 import { linkPair } from '../remote/link.js'
@@ -375,12 +375,11 @@ export class Member {
    * It then stays, so that `backup()` can save it, and every member's writes fail with its error.
    */
   async #stepDownOnHalt(ownership: Ownership): Promise<void> {
-    const { context, membership, keepAlive } = this.#setting
+    const { context, membership } = this.#setting
     const cause = await this.#unlessClosing(ownership.halted)
     if (cause === undefined) return
-    const attached = membership.isInPlace
-      ? await attach(context, this.shared.options, keepAlive, membership.id).catch(ignore)
-      : undefined
+    const attached = await this.#attachAfterHalt()
+    if (!attached && this.#isClosing) return
     if (!attached && !membership.isInPlace) return this.#giveUpAsOwner(ownership)
     const stopped = `The owner of ${quote(context.directory)} has stopped writing`
     if (!attached || !isSamePosition(attached.follower.position, ownership.engine.position)) {
@@ -395,7 +394,21 @@ export class Member {
     this.#ownership = undefined
     await this.shared.change(attached)
     await ownership.stopServing()
-    await this.shared.retire(ownership.engine, steppedDown(context, cause))
+    await this.shared.retire(ownership.engine, cause)
+  }
+
+  /** A disk that has just failed may fail a read too, which must not stop every member for good. */
+  async #attachAfterHalt(): Promise<Attached | undefined> {
+    const { context, membership, keepAlive } = this.#setting
+    for (let failures = 0; membership.isInPlace && !this.#isClosing;) {
+      try {
+        return await attach(context, this.shared.options, keepAlive, membership.id)
+      } catch (error) {
+        if (codeOf(error) !== 'PACT_IO' || ++failures === MAX_FAILED_TAKEOVERS) break
+        await this.#pause(backoffDelay(failures - 1, FIRST_PAUSE_AFTER_FAILURE_MS))
+      }
+    }
+    return undefined
   }
 
   /** Settles as `wait` does, or resolves with `undefined` once this member is closing. */
@@ -428,13 +441,6 @@ function haltedUnder({ directory }: RecoveryContext): PactError {
     `This process took over ${quote(directory)} and then had to stop writing, while this call was ` +
     'running. The call did not take effect. Make it again.'
   return new PactError('PACT_IO', message)
-}
-
-function steppedDown({ directory }: RecoveryContext, cause: PactError): PactError {
-  const message =
-    `The transaction lost its locks, because this process had to stop writing to ${quote(directory)} ` +
-    'and has handed the store on. It did not commit. Run it again.'
-  return new PactError('PACT_CONFLICT', message, { cause })
 }
 
 function noOwner(directory: string, cause: unknown): PactError {

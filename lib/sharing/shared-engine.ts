@@ -188,15 +188,15 @@ export class SharedEngine implements KeptCommits {
   }
 
   /**
-   * Closes the engine of an earlier role, and aborts with `reason` what that has left running. Its
-   * failure concerns nobody, so this never rejects.
+   * Closes the engine of an earlier role. Its failure concerns nobody, so this never rejects.
+   * `Engine.close` explains `haltedBy`.
    */
-  async retire(engine: Engine, reason?: PactError): Promise<void> {
+  async retire(engine: Engine, haltedBy?: PactError): Promise<void> {
     this.#retiring.get(engine)?.()
     this.#retiring.delete(engine)
     const stats = statsIfReadable(engine)
     for (const name of COUNTERS) this.#past[name] += stats?.[name] ?? 0
-    const closing = engine.close({ keepForSnapshots: this.#keptFiles }, reason).catch(ignore)
+    const closing = engine.close({ keepForSnapshots: this.#keptFiles }, haltedBy).catch(ignore)
     this.#closings.add(closing)
     await closing
     this.#closings.delete(closing)

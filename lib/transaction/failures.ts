@@ -141,3 +141,11 @@ export async function rejectWithCallers(error: Error): Promise<never> {
 export function closedBeforeCommit(): PactError {
   return new PactError('PACT_CLOSED', 'The store was closed before the transaction could commit.')
 }
+
+/** The error for a transaction of a shared store's owner that has halted, and is stepping down. */
+export function handedOn(code: 'PACT_CONFLICT' | 'PACT_IO', cause: PactError): PactError {
+  const message =
+    'This process had to stop writing, so the store was handed on while the transaction was ' +
+    'running. It did not commit. Run it again.'
+  return new PactError(code, message, { cause })
+}

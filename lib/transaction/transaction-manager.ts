@@ -10,7 +10,7 @@ import type { Version } from '../codec/version.js'
 import type { PactError } from '../errors.js'
 import type { ParticipantEntry } from '../recovery/entry.js'
 import type { ActiveTransaction, TransactionContext } from './context.js'
-import { closedBeforeCommit } from './failures.js'
+import { closedBeforeCommit, handedOn } from './failures.js'
 import { ObjectHandle, type ObjectMethods } from './handle.js'
 import type {
   AttemptSource,
@@ -218,14 +218,16 @@ export class TransactionManager
 
   /**
    * Resolves once every running call has settled, and cancels those that take over `timeout` ms.
-   * The caller must start no new ones.
+   * The caller must start no new ones. `Engine.close` explains `haltedBy`.
    */
-  close(timeout: number, reason?: PactError): Promise<void> {
+  close(timeout: number, haltedBy?: PactError): Promise<void> {
+    const reason = (code: 'PACT_CONFLICT' | 'PACT_IO'): PactError =>
+      haltedBy === undefined ? closedBeforeCommit() : handedOn(code, haltedBy)
     // Transactions from `begin()` abort first, since a running call may be waiting for their locks.
     for (const tx of this.#context.active)
-      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(reason ?? closedBeforeCommit())
+      if (tx.driver === 'caller' && !tx.isEnding) tx.abort(reason('PACT_CONFLICT'))
     return this.#running.drain(timeout, (overdue) => {
-      for (const call of overdue) call.cancel(reason ?? closedBeforeCommit())
+      for (const call of overdue) call.cancel(reason('PACT_IO'))
     })
   }
 }

@@ -274,18 +274,34 @@ t.test('an owner whose store has halted hands it on', async (t) => {
   t.strictSame(valuesOf([(await watcher.next()).value]), [2])
 })
 
-t.test('an owner that hands its store on says of no transaction that it has closed', async (t) => {
-  const [{ db, disk }] = await openMembers(t, 2, { lockTimeout: 50 })
-  const manual = db.begin()
+t.test('an owner that hands its store on waits for none of its transactions', async (t) => {
+  const [{ db, disk }] = await openMembers(t, 2, { lockTimeout: Infinity })
+  const [manual, prepared] = [db.begin(), db.begin()]
   await manual.put('a', 1)
-  const endless = db.transaction(() => latch())
+  await prepared.put('held', 1)
+  await prepared.prepare('in doubt')
+  const waiting = Promise.all([db.put('held', 2), db.transaction(() => latch())].map(outcome))
+  await turn()
   disk.fail('sync', 'EIO')
   await t.rejects(db.put('b', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
-  const lost = { code: 'PACT_CONFLICT', message: /stop writing.*Run it again/ }
-  await t.rejects(endless, lost)
-  await t.rejects(manual.commit(), lost)
-  await db.put('c', 1)
-  t.equal(db.get('a'), undefined)
+  t.strictSame(await waiting, ['PACT_IO', 'PACT_IO'])
+  await t.rejects(manual.commit(), { code: 'PACT_CONFLICT', message: /handed on.*Run it again/ })
+  t.equal(await db.commitPrepared('in doubt'), true)
+  t.strictSame([db.get('a'), db.get('held')], [undefined, 1])
+})
+
+t.test('an owner that has halted hands its store on after a failed read too', async (t) => {
+  const [{ db, disk, warnings }, other] = await openMembers(t, 2)
+  let failures = 0
+  disk.interceptOpen = (proceed, name) =>
+    name === 'pact.published' && failures++ === 0 ? failRead() : proceed()
+  disk.fail('sync', 'EIO')
+  await t.rejects(db.put('a', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+  await until(() => warnings.length > 0)
+  t.match(warnings, [{ message: /hands the store on/ }])
+  t.ok(failures > 1)
+  await db.put('b', 1)
+  t.equal(other.db.get('b'), 1)
 })
 
 t.test('a transaction from before a takeover ends when the heir halts', async (t) => {
