@@ -123,7 +123,7 @@ export class Choices {
   }
 
   /** Any of these may be missing, and now and then one does not fit its index. */
-  #fields({ date, version, isMigrating }) {
+  #fields({ date, version, isMigrating, records, live }) {
     const part = () => (this.oneIn(80) ? this.pick([NaN, { not: 'a part' }]) : this.part())
     const parts = (most) => (this.oneIn(8) ? part() : this.several(this.#random(most + 1), part))
     const time = date + this.#random(6) - 1
@@ -136,6 +136,9 @@ export class Choices {
       aliases: parts(2),
       until: this.pick([null, null, time, new Date(time)]),
     }
+    // A record that has just expired may not have been swept, and its unique values must be free.
+    const expired = this.pick(records.filter((record) => !live.includes(record)))
+    for (const name of ['code', 'a', 'b', 'aliases']) fields[name] = expired?.[name] ?? fields[name]
     const present = Object.entries(fields).filter(() => !this.oneIn(3))
     return { ...Object.fromEntries(present), version: isMigrating || this.oneIn(2) ? version : 0 }
   }

@@ -225,13 +225,20 @@ class Life {
       this.#stores.push(new OpenStore(engine))
     }
     const [db] = this.#stores
-    if (this.#isFirst) await (await collection(db, NEIGHBOUR, { key: 'id' })).put({ id: 1 })
+    if (this.#isFirst) await this.#create()
     const isInDoubt = db.inDoubt().length > 0
     if (this.#prepared?.isSure && !isInDoubt) throw new Error('A prepared transaction is lost')
     if (isInDoubt && !this.#prepared) throw new Error('A decided transaction is in doubt')
     if (isInDoubt) await this.#decide()
     this.#prepared = undefined
     await this.#openHandles()
+  }
+
+  async #create() {
+    await (await collection(this.#stores[0], NEIGHBOUR, { key: 'id' })).put({ id: 1 })
+    const names = this.#choices.someOf(Object.keys(INDEXES))
+    await this.#newHandle(names, true)
+    this.#model = this.#model.withIndexes(names, 'kept')
   }
 
   /** Old code knows of no index, and perhaps not of the expiry. New code knows of them all. */
