@@ -15,6 +15,9 @@ const SIZES = { page: 256, cache: 16 * 1024, slice: 1000, file: 6000, preallocat
 /** A kill before a call that changes nothing leaves what a kill after it does. */
 const READING_CALL = /^before call \d+, (open|list|size|read|close) /
 
+/** Time stands still while a process polls, so it would poll for ever. */
+const MAX_TIMERS_AT_ONCE = 10_000
+
 export class Host {
   storage = new SimulatedStorage()
   boots = 0
@@ -29,6 +32,7 @@ export class Host {
   /** May give the code of an error with which to fail a process's call to the disk. */
   faultOf = () => undefined
   #trace
+  #instant = { time: 0, timers: 0 }
 
   constructor(seed, trace) {
     this.random = randomSource(seed)
@@ -39,6 +43,14 @@ export class Host {
 
   trace(name, text) {
     this.#trace?.(`${this.clock.now().toFixed(0).padStart(6)} ms  ${name}: ${text}`)
+  }
+
+  /** Counts a timer of a process, and throws if too many have fired with no time between them. */
+  noteTimer({ name }) {
+    const time = this.clock.now()
+    if (time !== this.#instant.time) this.#instant = { time, timers: 0 }
+    if (++this.#instant.timers > MAX_TIMERS_AT_ONCE)
+      throw new Error(`It spins: ${name} never waits`)
   }
 
   spawn(name) {
@@ -163,6 +175,7 @@ class Process {
         const wait = this.#stoppedUntil - clock.now()
         if (wait > 0) return void (cancel = clock.after(wait, fire))
         this.#timers.delete(fire)
+        this.#host.noteTimer(this)
         callback()
       }
       let cancel = clock.after(delay, fire)

@@ -13,6 +13,7 @@ const progressOf = (value) => value?.length ?? value ?? 0
 export class Ledger {
   transactions = []
   puts = []
+  #hasOtherCommits
   #time = 0
   /** For each key, the progress that has been acknowledged. */
   #acknowledged = new Map()
@@ -20,6 +21,11 @@ export class Ledger {
   #shown = []
   /** The number of each position that a watcher has reported, to its changes. */
   #commits = new Map()
+
+  /** With `hasOtherCommits`, the store also has commits that touch no list and no counter. */
+  constructor(hasOtherCommits) {
+    this.#hasOtherCommits = hasOtherCommits
+  }
 
   /** The caller sets the `operations` of each attempt once it has made them all. */
   beginTransaction(id) {
@@ -58,7 +64,7 @@ export class Ledger {
 
   /** Takes a commit from a watcher, whose last one had the number `previous`. */
   noteCommit(reader, previous, number, changes) {
-    if (number !== previous + 1)
+    if (this.#hasOtherCommits ? number <= previous : number !== previous + 1)
       throw new Error(`gap or repeat: ${reader} was told of commit ${number} after ${previous}`)
     const [ours, theirs] = [changes, this.#commits.get(number) ?? changes].map((one) =>
       JSON.stringify(one),
@@ -85,7 +91,8 @@ export class Ledger {
     const writers = history.filter((tx) => tx.committed && tx.operations.some(hasLanded)).length
     const putsThatAre = (outcome) => this.puts.filter((put) => put.outcome === outcome).length
     const least = writers + putsThatAre('committed')
-    if (position < least || position > least + putsThatAre('unknown'))
+    const most = this.#hasOtherCommits ? Infinity : least + putsThatAre('unknown')
+    if (position < least || position > most)
       throw new Error(`miscount: the store has ${position} commits, and ${least} are known`)
   }
 

@@ -2,6 +2,7 @@
 // npm run sim:shared -- --minutes M           runs on, from --seed or from a random one
 //   --only rough|calm|kills|failures          plays just that part of each seed
 //   --kill-at STEP, --fail-at CALL            replays one run of the seed's calm story
+//   --collections                             adds a collection and a queue to each story
 import { randomInt } from 'node:crypto'
 import { parseArgs } from 'node:util'
 import { addTo, failEachCall, killAtEachStep, playCalm, playRough } from './story.js'
@@ -14,6 +15,7 @@ const { values } = parseArgs({
   options: {
     ...{ seed: text, minutes: text, only: text, 'kill-at': text, 'fail-at': text },
     trace: { type: 'boolean' },
+    collections: { type: 'boolean' },
   },
 })
 const [seed, killAt, failAt] = ['seed', 'kill-at', 'fail-at'].map((name) => {
@@ -25,12 +27,13 @@ const first = seed ?? randomInt(2 ** 30)
 const minutes = Number(values.minutes ?? (seed === undefined ? 1 : 0))
 if (!(minutes >= 0)) throw new TypeError('--minutes must be a number')
 const trace = values.trace ? console.log : undefined
+const hasCollections = values.collections
 
 const PARTS = {
-  rough: (seed) => playRough(seed, { trace }),
-  calm: (seed) => playCalm(seed, { killAt, failAt, trace }),
-  kills: killAtEachStep,
-  failures: failEachCall,
+  rough: (seed) => playRough(seed, { trace, hasCollections }),
+  calm: (seed) => playCalm(seed, { killAt, failAt, trace, hasCollections }),
+  kills: (seed) => killAtEachStep(seed, 1, { hasCollections }),
+  failures: (seed) => failEachCall(seed, 1, { hasCollections }),
 }
 const only = values.only ?? ((killAt ?? failAt) === undefined ? undefined : 'calm')
 if (only !== undefined && !Object.hasOwn(PARTS, only))

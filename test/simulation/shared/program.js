@@ -4,18 +4,22 @@ import { checkOpenOptions } from '../../../dist/api/check-options.js'
 import { DEFAULT_LOCK_TIMEOUT, parsePosition } from '../../../dist/engine/index.js'
 import { openSharedEngine } from '../../../dist/sharing/open-shared.js'
 import { OpenStore } from '../../../dist/store/store.js'
+import { Collections } from './collections.js'
 
 export const DIRECTORY = '/data'
 export const numberOf = (position) => parsePosition(position).number
 
 const LISTS = ['list a', 'list b', 'list c']
 const NESTED = ['nest', 'nest and abort', 'nest and read on']
+const ENROLMENTS = ['enrol', 'enrol', 'enrol', 'nest an enrolment', 'nest an enrolment and abort']
 const CHANGED_ITS_MIND = new Error('The transaction changed its mind')
 /** What a failed call to the disk may lead to. */
 const DISK_ERRORS = ['PACT_IO', 'PACT_OUTCOME_UNKNOWN']
 
 export class Program {
   db
+  /** Set in a story that has collections. */
+  collections
   #story
   #options
   #serial = 0
@@ -50,6 +54,11 @@ export class Program {
       return
     }
     this.#watching = this.#watch()
+    if (this.#story.collections === undefined) return
+    this.collections = new Collections(this.#story, this, (error, what) =>
+      this.#excuse(error, what),
+    )
+    await this.collections.open(options.readOnly)
   }
 
   /** Runs so many random tasks, one after another. */
@@ -63,6 +72,10 @@ export class Program {
       () => this.putSeveral(),
       () => this.checkpoint(),
     ]
+    if (this.collections?.isOpen) {
+      tasks.push(...Array(3).fill(() => this.collections.writeGuests()))
+      tasks.push(...Array(3).fill(() => this.collections.keepUp()))
+    }
     for (let done = 0; done < count && this.isOpen; done++) {
       await tasks[this.#random(tasks.length)]()
       await this.process.clock.sleep(this.#random(10))
@@ -79,6 +92,7 @@ export class Program {
         record,
       )
       if (!throws) return
+      if (this.collections?.isOpen) await this.collections.enrol(tx, 'never committed')
       await tx.put(LISTS[0], ['never committed'])
       throw CHANGED_ITS_MIND
     }
@@ -116,6 +130,7 @@ export class Program {
       const isByKey = this.#random(2) === 0
       const lists = isByKey ? LISTS.map((key) => [key, this.db.get(key) ?? []]) : []
       values = new Map([...this.db.range(), ...lists])
+      if (this.collections?.isOpen) this.collections.checkUsers(values)
     } catch (error) {
       return this.#excuse(error, 'a read')
     }
@@ -145,7 +160,9 @@ export class Program {
   async #close() {
     const { process } = this
     this.#closedAt = process.clock.now()
+    if (this.collections && this.#random(2) === 0) await this.collections.closeWorker()
     await this.db?.close().catch((error) => this.#excuse(error, 'close'))
+    if (this.collections) await this.collections.closeWorker()
     await this.#watching
     // The program's own pauses, and the closes of files that nobody awaits, end within this time.
     await process.clock.sleep(100)
@@ -214,6 +231,7 @@ export class Program {
   /** Each part of a plan reads a list, or all of them, and may append to it. */
   #plan() {
     const kinds = ['read', 'scan', 'append', 'append', 'update', ...NESTED]
+    if (this.collections?.isOpen) kinds.push(...ENROLMENTS)
     return Array.from({ length: 1 + this.#random(3) }, () => ({
       kind: kinds[this.#random(kinds.length)],
       key: LISTS[this.#random(LISTS.length)],
@@ -223,7 +241,8 @@ export class Program {
   async #perform(tx, plan, record) {
     const operations = []
     for (const [i, { kind = 'read', key, isQuick }] of plan.entries()) {
-      const item = `${record.id}.${i}`
+      let item = `${record.id}.${i}`
+      const enrol = (tx) => this.collections.enrol(tx, item)
       const extend = (items = []) => {
         operations.push({ read: key, items }, { append: key, item, length: items.length + 1 })
         return [...items, item]
@@ -233,8 +252,12 @@ export class Program {
       else if (kind === 'update') await tx.update(key, extend)
       else if (kind === 'scan') operations.push(...(await scan(tx)))
       else if (kind === 'nest') extend(await tx.transaction((sub) => appendTo(sub, key, item)))
-      else if (kind === 'nest and abort') await appendAndAbort(tx, key, item)
-      else {
+      else if (kind === 'nest and abort') await nestAndAbort(tx, (sub) => appendTo(sub, key, item))
+      else if (kind === 'nest an enrolment and abort') await nestAndAbort(tx, enrol)
+      else if (ENROLMENTS.includes(kind)) {
+        item = await (kind === 'enrol' ? enrol(tx) : tx.transaction(enrol))
+        await tx.update(key, extend)
+      } else {
         const [items, reads] = await this.#appendAndReadOn(tx, key, item)
         extend(items)
         operations.push(...reads)
@@ -277,6 +300,7 @@ export class Program {
     const allowed = [
       what === 'begin()' && 'PACT_CONFLICT',
       what === 'begin()' && deadlock === 'timeout' && 'PACT_TIMEOUT',
+      what === 'upkeep' && deadlock === 'timeout' && 'PACT_TIMEOUT',
       what === 'a watcher' && (!history || hasDiskFailed) && 'PACT_HISTORY_GONE',
       hasCrashed && 'PACT_TAIL_TRIMMED',
       hasCrashed && mirror !== undefined && 'PACT_MIRROR_REPAIRED',
@@ -312,10 +336,10 @@ async function appendTo(tx, key, item) {
   return items
 }
 
-async function appendAndAbort(tx, key, item) {
+async function nestAndAbort(tx, work) {
   try {
     await tx.transaction(async (sub) => {
-      await appendTo(sub, key, item)
+      await work(sub)
       throw CHANGED_ITS_MIND
     })
   } catch (error) {

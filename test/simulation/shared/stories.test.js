@@ -23,3 +23,9 @@ t.test('a failure of one call in a few of a calm story', async (t) => {
   t.ok(totals.stories > 10)
   t.equal(totals.failedCalls, totals.stories)
 })
+
+t.test('rough stories with collections and a queue', async (t) => {
+  const totals = await play(t, 'playMany', [SEED, 12 * RUNS, { hasCollections: true }])
+  t.equal(totals.fault, undefined)
+  t.ok(totals.kills > 0 && totals.refusals > 0 && totals.builds > 0 && totals.runs > 0)
+})

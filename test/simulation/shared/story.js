@@ -3,10 +3,14 @@
 //
 // A seed has two stories. The *calm* one is short and has no mishap, and is replayed once for each
 // of its steps with a kill there, and once for each call to the disk with a failure there. The
-// *rough* one is longer, and has random mishaps.
-import { openEngine, startHosting } from '../../../dist/engine/index.js'
+// *rough* one is longer, and has random mishaps. With `hasCollections`, the processes of either
+// also use a collection and a queue.
+import { openEngine, startHosting, verifyStore } from '../../../dist/engine/index.js'
+import { checkCollections } from '../../../dist/indexing/check.js'
 import { SCHEMES } from '../../support/schemes.js'
 import { randomSource } from '../../support/seeds.js'
+import { withShortBatches } from '../../support/short-batches.js'
+import { CollectionLedger } from './collections.js'
 import { Host } from './host.js'
 import { Ledger } from './ledger.js'
 import { DIRECTORY, numberOf, Program } from './program.js'
@@ -33,7 +37,9 @@ export function setUpOf(seed) {
 }
 
 class Story {
-  ledger = new Ledger()
+  ledger
+  /** Set in a story that has collections. */
+  collections
   /** The ids that are being prepared and decided, to the processes that are doing it. */
   undecided = new Map()
   counts = { kills: 0, takeovers: -1, mishaps: 0, failedCalls: 0 }
@@ -42,7 +48,9 @@ class Story {
   #view
   #failed
 
-  constructor(seed, trace) {
+  constructor(seed, trace, hasCollections) {
+    this.ledger = new Ledger(hasCollections)
+    if (hasCollections) this.collections = new CollectionLedger()
     this.host = new Host(seed, trace)
     this.options = setUpOf(seed).options
     this.#failed = new Promise((_, reject) => (this.fail = reject))
@@ -62,9 +70,9 @@ class Story {
       this.fail(new Error(`It hangs: ${names.join(', ')} never finished`))
     })
     clock.every(100, () => this.#resolveOrphans())
-    await clock.run(Promise.race([play(), this.#failed]))
+    await withShortBatches(this.host.random, () => clock.run(Promise.race([play(), this.#failed])))
     const { transactions, puts } = this.ledger
-    return { ...this.counts, calls: transactions.length + puts.length }
+    return { ...this.counts, ...this.collections?.counts, calls: transactions.length + puts.length }
   }
 
   get openPrograms() {
@@ -134,6 +142,7 @@ class Story {
     await owner.open()
     await attached.open()
     await owner.resolveOrphans(() => true)
+    await attached.collections?.audit()
     await host.clock.sleep(300)
     await attached.putSeveral()
 
@@ -153,14 +162,23 @@ class Story {
     const { size } = startHosting(engine).tokens.clients()
     if (size > 1) throw new Error(`Tokens pile up: ${size} clients have some, not just the last`)
     await engine.close()
+    if (this.collections) await this.#verify()
+  }
+
+  async #verify() {
+    const { environment } = this.host.spawn('verify')
+    const { encryption } = this.options
+    const { problems } = await verifyStore(environment, DIRECTORY, { encryption }, checkCollections)
+    if (problems.length > 0) throw new Error(`verify says: ${problems[0].message}`)
   }
 }
 
 /** Gives a fault the command that replays it. */
-async function withReplay(seed, flags, story) {
+async function withReplay(seed, part, hasCollections, story) {
   try {
     return await story
   } catch (cause) {
+    const flags = hasCollections ? `${part} --collections` : part
     const command = `npm run sim:shared -- --seed ${seed} ${flags} --trace`
     throw new Error(`${cause.message}\n  in ${setUpOf(seed).name}. Replay: ${command}`, { cause })
   }
@@ -170,8 +188,8 @@ async function withReplay(seed, flags, story) {
  * Plays a seed's calm story. It kills the process that takes the step with the number `killAt`, or
  * fails the call to the disk with the number `failAt`.
  */
-export function playCalm(seed, { killAt, failAt, trace, onStep, onCall } = {}) {
-  const story = new Story(seed, trace)
+export function playCalm(seed, { killAt, failAt, trace, onStep, onCall, hasCollections } = {}) {
+  const story = new Story(seed, trace, hasCollections)
   const { host } = story
   let calls = 0
   host.onLock = () => story.counts.takeovers++
@@ -184,34 +202,36 @@ export function playCalm(seed, { killAt, failAt, trace, onStep, onCall } = {}) {
     return calls++ === failAt ? story.failCall(process, call) : undefined
   }
   const flag = killAt === undefined ? '--only calm' : `--kill-at ${killAt}`
-  return withReplay(seed, failAt === undefined ? flag : `--fail-at ${failAt}`, story.run(2))
+  const part = failAt === undefined ? flag : `--fail-at ${failAt}`
+  return withReplay(seed, part, hasCollections, story.run(2))
 }
 
 /**
  * Replays a seed's calm story with a kill at each step, or at every `stride`th. The replay must be
  * the same up to there, which shows that the seed determines the story.
  */
-export async function killAtEachStep(seed, stride = 1) {
+export async function killAtEachStep(seed, stride = 1, options = {}) {
   const steps = []
-  await playCalm(seed, { onStep: (_, text) => steps.push(text) })
+  await playCalm(seed, { ...options, onStep: (_, text) => steps.push(text) })
   const totals = {}
   for (let killAt = seed % stride; killAt < steps.length; killAt += stride) {
     const onStep = (number, text) => {
       if (number <= killAt && text !== steps[number])
         throw new Error(`The replay differs at step ${number}: ${text}, not ${steps[number]}`)
     }
-    addTo(totals, await playCalm(seed, { killAt, onStep }))
+    addTo(totals, await playCalm(seed, { ...options, killAt, onStep }))
   }
   return totals
 }
 
 /** Replays a seed's calm story with a failure of each call to the disk, or of every `stride`th. */
-export async function failEachCall(seed, stride = 1) {
+export async function failEachCall(seed, stride = 1, options = {}) {
   let calls = 0
-  if (mayDiskFail(setUpOf(seed).options)) await playCalm(seed, { onCall: () => calls++ })
+  if (mayDiskFail(setUpOf(seed).options))
+    await playCalm(seed, { ...options, onCall: () => calls++ })
   const totals = { stories: 0 }
   for (let failAt = seed % stride; failAt < calls; failAt += stride)
-    addTo(totals, await playCalm(seed, { failAt }))
+    addTo(totals, await playCalm(seed, { ...options, failAt }))
   return totals
 }
 
@@ -221,8 +241,8 @@ function mayDiskFail({ durability }) {
 }
 
 /** Plays a seed's rough story. */
-export function playRough(seed, { trace } = {}) {
-  const story = new Story(seed, trace)
+export function playRough(seed, { trace, hasCollections } = {}) {
+  const story = new Story(seed, trace, hasCollections)
   const { host, counts, options } = story
   const { random, clock } = host
   const TASKS = 8
@@ -297,13 +317,13 @@ export function playRough(seed, { trace } = {}) {
       await mishap()
     }
   }
-  return withReplay(seed, '--only rough', story.run(TASKS, direct))
+  return withReplay(seed, '--only rough', hasCollections, story.run(TASKS, direct))
 }
 
 /** Plays the rough stories of so many seeds in a row. */
-export async function playMany(first, count) {
+export async function playMany(first, count, options) {
   const totals = {}
-  for (let seed = first; seed < first + count; seed++) addTo(totals, await playRough(seed))
+  for (let seed = first; seed < first + count; seed++) addTo(totals, await playRough(seed, options))
   return totals
 }
 
