@@ -53,6 +53,7 @@ export { closedBeforeCommit } from '../transaction/failures.js'
 export { Handle } from '../transaction/handle.js'
 
 // For collections: operations on many keys of the second space at once
+export type { CallOptions } from '../transaction/retry-loop.js'
 export { Later, Steps, TRANSACTION, type Step, type StepBody } from '../transaction/steps.js'
 
 // For forwarding: the transactions of an attached engine, and their counterparts at the owner

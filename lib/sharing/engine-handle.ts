@@ -1,4 +1,4 @@
-import type { BeginOptions, TransactionOptions } from '../api/options.js'
+import type { BeginOptions } from '../api/options.js'
 import type { Stats } from '../api/stats.js'
 import type { InDoubt, ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Cancel, Clock } from '../base/clock.js'
@@ -24,6 +24,7 @@ import {
   type TypeTable,
   type ValueCodec,
   type Version,
+  type CallOptions,
 } from '../engine/index.js'
 import { notForFederations } from '../remote/attached-engine.js'
 import { statsIfReadable, type SharedEngine } from './shared-engine.js'
@@ -144,11 +145,11 @@ export class EngineHandle implements Engine, Sharing {
     return this.#inOrder((engine) => engine.writeBulk(write))
   }
 
-  transaction<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
-    const { label, timeout, signal, retries } = options
+  transaction<V, T>(work: Work<V, T>, options: CallOptions): Promise<T> {
+    const { label, timeout, signal, retries, mayLose } = options
     this.#shared.checkFresh()
     const call = new Call()
-    const own = { label, timeout, signal, retries, caller: call }
+    const own = { label, timeout, signal, retries, mayLose, caller: call }
     const typed: Work<V, T> = this.#types === undefined ? work : (tx) => work(this.#giveTypes(tx))
     return this.#inOrder((engine) => engine.transaction(typed, own), call)
   }

@@ -1,12 +1,12 @@
 // What collections and queues may use of a store and of its snapshots. They reach it through
 // symbols that every copy of the module shares, since a bundler may give a program several copies.
 import { show } from '../api/check-options.js'
-import type { TransactionOptions } from '../api/options.js'
 import type { Transaction } from '../api/transaction.js'
 import type { Cancel } from '../base/clock.js'
 import { rejected } from '../base/promises.js'
 import {
   Steps,
+  type CallOptions,
   type CurrentObjects,
   type Engine,
   type Objects,
@@ -56,7 +56,7 @@ export class StoreAccess {
   /** As the store's `transaction`. The work is given the steps, and the handle that users would get. */
   transaction<T>(
     work: (steps: Steps, handle: Transaction) => T | PromiseLike<T>,
-    options: TransactionOptions = {},
+    options: CallOptions = {},
   ): Promise<T> {
     try {
       this.checkOpen()

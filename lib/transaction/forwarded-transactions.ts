@@ -1,4 +1,4 @@
-import type { BeginOptions, OpenOptions, TransactionOptions } from '../api/options.js'
+import type { BeginOptions, OpenOptions } from '../api/options.js'
 import type { ManualTransaction, OpenTransaction, Work } from '../api/transaction.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
@@ -39,7 +39,7 @@ export interface ForwardingParts extends Pick<
 
 /**
  * Starts the transactions of a store that another process owns, and chooses the mode of each
- * attempt. Only a first attempt that may be retried reads a snapshot, and only a second joins a group.
+ * attempt. Only a first attempt that may lose reads a snapshot, and only a second joins a group.
  * So no transaction loses more than twice before it competes for locks with its first priority.
  */
 export class ForwardedTransactions {
@@ -105,7 +105,7 @@ export class ForwardedTransactions {
     return this.#scope.deadlocks
   }
 
-  run<V, T>(work: Work<V, T>, options: TransactionOptions): Promise<T> {
+  run<V, T>(work: Work<V, T>, options: CallOptions): Promise<T> {
     return this.#run((tx) => work(new Handle(tx)), options)
   }
 
@@ -122,7 +122,7 @@ export class ForwardedTransactions {
     const admit = (): Wait =>
       groupScope && last?.joinGroup(() => (group = this.#groupWithRoom(groupScope)))
     const newAttempt = (priority: number, start: AttemptStart | undefined): Transaction => {
-      const mayLose = last === undefined && options.retries !== 0
+      const mayLose = last === undefined && (options.mayLose ?? options.retries !== 0)
       const locks = group?.isFree === true ? group : this.#lockingMode
       group = undefined
       last = new ForwardedAttempt(this.#scope, mayLose ? 'snapshot' : locks, last)

@@ -42,6 +42,8 @@ export interface CallOptions extends TransactionOptions {
   readonly caller?: { start(call: RunningCall): void }
   /** The first attempt waits for this. */
   readonly after?: Wait
+  /** Makes a forwarded first attempt read a snapshot, and so hold no lock, even if it has no retry. */
+  readonly mayLose?: boolean | undefined
 }
 
 /** A transaction's function. */
