@@ -3,6 +3,7 @@ import { appendFileSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { queue } from 'pactdb/collections'
 import t from 'tap'
+import { openSaved } from '../../dist/collections/open.js'
 import { latch, times, until } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { openMember } from '../support/members.js'
@@ -117,4 +118,26 @@ t.test('attached workers share a backlog, and keep their jobs through a takeover
   )
   t.equal(runs.filter(({ signal }) => signal.aborted).length, 1)
   t.strictSame([queues[1].counts(), members.flatMap(({ warnings }) => warnings)], [NONE, []])
+})
+
+t.test('an attached worker that loses a job takes the next, and then looks again', async (t) => {
+  const directory = newDirectory()
+  const owner = await openMember(t, directory, { lockTimeout: Infinity })
+  const member = await openMember(t, directory, { lockTimeout: Infinity })
+  const jobs = await queue(member.db, 'jobs')
+  for (const id of ['contested', 'next']) await jobs.add(id, { id })
+  // This stands for a rival's claim. It aborts, so the feed says nothing of it.
+  const rival = owner.db.begin()
+  await openSaved(owner.db, 'jobs').in(rival).delete(['contested', 'state'])
+  const ran = []
+  const worker = jobs.work(({ body, attempt }) => void ran.push([body, attempt]))
+  await until(() => ran.length === 1 && jobs.counts().running === 0)
+  await rival.abort()
+  await until(() => ran.length === 2)
+  await worker.close()
+  t.strictSame(ran, [
+    ['next', 1],
+    ['contested', 1],
+  ])
+  t.strictSame(member.warnings, [])
 })

@@ -174,6 +174,15 @@ for (const [result, end] of Object.entries({ success: () => undefined, failure: 
   )
 }
 
+simulated('handlers that compute do not add up to a stall past the lease', async (t, machine) => {
+  const { jobs } = await machine.start({ lease: 30 * SECOND })
+  await Promise.all(times(40, (i) => jobs.add(i)))
+  const compute = () => machine.clock.advance(SECOND)
+  const { column } = record(machine, jobs, compute, { concurrency: 40 })
+  await machine.sleep(HOUR)
+  t.strictSame([column('attempt'), jobs.counts()], [times(40, () => 1), NONE])
+})
+
 simulated(
   'a dead worker’s job runs when its lease ends, ahead of the backlog',
   async (t, machine) => {

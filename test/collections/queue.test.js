@@ -148,6 +148,23 @@ t.test('a transaction that has found an id taken holds up only that job’s end'
   t.strictSame(await drained, [0, 1, 2])
 })
 
+t.test('finding an id taken by a commit that is not yet saved holds up no claim', async (t) => {
+  const { db, disk } = await faultyStore(t, { lockTimeout: Infinity })
+  const jobs = await queue(db, 'jobs')
+  const sync = disk.hold('sync')
+  const added = jobs.add('first', { id: 'a' })
+  await sync.reached
+  const tx = db.begin()
+  await jobs.in(tx).add('again', { id: 'a' })
+  sync.release()
+  await added
+  const started = latch()
+  const worker = jobs.work(({ body }) => started.open(body))
+  t.equal(await started, 'first')
+  await tx.commit()
+  await worker.close()
+})
+
 t.test('whatever a handler throws becomes the failed job’s error', async (t) => {
   const { db, directory, jobs } = await newQueue(t, { attempts: 1 })
   const { proxy, revoke } = Proxy.revocable({}, {})
@@ -290,6 +307,19 @@ t.test('a store at its memoryLimit can be drained', async (t) => {
   const same = await queue(full.db, 'jobs')
   t.equal(await outcome(same.add('more')), 'PACT_LIMIT')
   t.equal((await drain(same)).length, 20)
+})
+
+t.test('a store at its memoryLimit can fail jobs, and goes on to the next', async (t) => {
+  const { db, directory, jobs } = await newQueue(t, { lease: 1 }, { recovery: 'log' })
+  await Promise.all(['abandoned', 'throws', 'works'].map((id) => jobs.add(id, { id })))
+  await new Promise((resolve) => jobs.work(() => resolve(db.close())))
+  const full = await openIn(t, directory, { recovery: 'log', memoryLimit: 1 })
+  const same = await queue(full.db, 'jobs', { attempts: 1 })
+  const worker = same.work(({ body }) => body === 'throws' && Promise.reject(new Error('refused')))
+  await until(() => isDrained(same) && same.counts().failed === 2)
+  await worker.close()
+  const errors = Object.fromEntries(same.failed().map(({ id, error }) => [id, error]))
+  t.match(errors, { abandoned: /lease/, throws: /^$/ })
 })
 
 t.test('a handler has the async context of work(), not of the producer', async (t) => {

@@ -20,6 +20,9 @@ export class SimulatedClock {
   afterMicrotasks = (callback) => void this.#events.unshift({ time: this.#now, callback })
   sleep = (delay) => new Promise((resolve) => this.after(delay, resolve))
 
+  /** Lets time pass within a callback, as work that computes does. Events then come late. */
+  advance = (delay) => void (this.#now += delay)
+
   randomBytes = (length) => {
     const bytes = Buffer.allocUnsafe(length)
     for (let i = 0; i < length; i++) bytes[i] = this.#random(256)
@@ -53,7 +56,7 @@ export class SimulatedClock {
       if (isSettled) return promise
       const event = this.#events.shift()
       if (event === undefined) throw new Error('It hangs: nothing is left to happen')
-      this.#now = event.time
+      this.#now = Math.max(this.#now, event.time)
       event.callback()
     }
   }

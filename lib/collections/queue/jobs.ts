@@ -13,14 +13,14 @@
 // - Jobs are found by plain reads, and each is read again in the transaction that changes it. No
 //   range is locked, and there is no counter, so producers share no key that is written.
 // - A producer that finds an id taken locks only the body, and so holds up no claim or renewal.
-// - A claim and a renewal keep the records' size, so a store at its `memoryLimit` can be drained.
-import type { TransactionOptions } from '../../api/options.js'
+// - Only an error's message makes a job grow, so a store at its `memoryLimit` can be drained.
 import type { Cancel, Clock } from '../../base/clock.js'
 import { ignore } from '../../base/promises.js'
 import {
   encodeTuple,
   keyOf,
   makeDeletion,
+  type CallOptions,
   type Key,
   type KeyRange,
   type Objects,
@@ -61,8 +61,8 @@ export interface JobRecord {
   readonly serial: string
   /** The number of attempts that have been started. */
   readonly attempt: number
-  /** Why the last attempt failed, until the next one starts. */
-  readonly error: string
+  /** Why the last attempt failed, until the next one starts. It is `null` if the lease ran out. */
+  readonly error: string | null
 }
 
 /** A queue's options, with their defaults. */
@@ -123,7 +123,7 @@ export class Jobs {
 
   /**
    * Returns up to `limit` due jobs that `accepts` takes, oldest first. Those whose lease has run out
-   * come before the rest, since they have been at the head of the queue once already.
+   * keep their place at the head, since they were the oldest when they were claimed.
    */
   due(now: number, limit: number, accepts: (job: JobRecord) => boolean): JobRecord[] {
     const objects = this.#objects()
@@ -158,7 +158,9 @@ export class Jobs {
   failed(limit: number): FailedJob[] {
     const objects = this.#objects()
     const { codec } = this.access.engine
-    return this.#find(objects, { prefix: ['failed'] }, limit).map(({ id, attempt, error, due }) => {
+    return this.#find(objects, { prefix: ['failed'] }, limit).map((record) => {
+      const { id, attempt, due } = record
+      const error = record.error ?? LEASE_RAN_OUT
       const job = { id, body: undefined as unknown, attempt, error, failedAt: new Date(due) }
       try {
         job.body = this.#bodyIn(objects.get(this.#bodyKeyOf(id)), codec, id)
@@ -195,7 +197,7 @@ export class Jobs {
     const old = this.#getForUpdate(step, key)
     if (!isSameAttempt(old, found) || (old.state !== 'waiting' && old.due > now)) return undefined
     if (old.state === 'running' && old.attempt >= this.policy.attempts) {
-      this.#replace(step, key, old, { ...old, state: 'failed', due: now, error: LEASE_RAN_OUT })
+      this.#replace(step, key, old, { ...old, state: 'failed', due: now, error: null })
       return undefined
     }
     const due = this.#dateAfter(this.policy.lease)
@@ -245,7 +247,7 @@ export class Jobs {
   }
 
   /** Runs a transaction that is labelled with the queue's name. */
-  transaction<T>(work: (steps: Steps) => Promise<T>, options?: TransactionOptions): Promise<T> {
+  transaction<T>(work: (steps: Steps) => Promise<T>, options?: CallOptions): Promise<T> {
     return this.access.transaction(work, { label: `queue ${this.name}`, ...options })
   }
 
@@ -283,12 +285,14 @@ export class Jobs {
   }
 
   /**
-   * A salvage can leave one of a job's records without the other. So a body is believed only if a
-   * plain read, which locks nothing, finds the other record too.
+   * A salvage can leave one of a job's records without the other. So a body is believed unless plain
+   * reads, which lock nothing, find it alone. A body that they do not find yet has just been added.
    */
   #isTaken(step: Step, key: Key, bodyKey: Key): boolean {
-    const hasBody = step.get(bodyKey) !== undefined
-    if (hasBody && this.access.objects().has(key)) return true
+    if (step.get(bodyKey) !== undefined) {
+      const objects = this.access.objects()
+      if (objects.has(key) || !objects.has(bodyKey)) return true
+    }
     return step.get(key) !== undefined
   }
 

@@ -47,7 +47,7 @@ export class Lease {
 
   /** Stops renewing, because the handler has ended. Returns `false` if its result must be ignored. */
   release(): boolean {
-    this.#loseIfOver()
+    this.loseIfOver()
     if (this.#state === 'lost') return false
     this.#state = 'released'
     this.#cancelTimer()
@@ -69,7 +69,7 @@ export class Lease {
   }
 
   /** After a stall of the event loop, the lease can be over before its timer has fired. */
-  #loseIfOver(): void {
+  loseIfOver(): void {
     if (this.#terms.clock.now() >= this.#endsAt) this.lose(ranOut())
   }
 
@@ -82,7 +82,7 @@ export class Lease {
   async #renew(): Promise<void> {
     const terms = this.#terms
     this.#setTimer(this.#endsAt, () => this.lose(ranOut()))
-    this.#loseIfOver()
+    this.loseIfOver()
     while (this.isHeld()) {
       const since = terms.clock.now()
       try {

@@ -9,12 +9,13 @@
 // - At most `concurrency` handlers run at once. One that has lost its lease keeps its slot until it ends.
 // - Every job whose claim is synced is started, unless it has been cancelled, since its attempt is spent.
 // - A worker never claims a job that it is running, or whose result it has yet to save.
+// - A claim holds no lock while another process runs it, so a worker that stalls holds up no rival.
 // - A failure of the store is warned of and tried again. It never rejects unseen.
-import { backoffDelay, withJitter } from '../../base/backoff.js'
+import { backoffDelay } from '../../base/backoff.js'
 import { yieldTurn, type Cancel, type Clock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
-import type { Key, Steps } from '../../engine/index.js'
-import { messageOf, PactError, quote } from '../../errors.js'
+import { Pacer, type Key, type Steps } from '../../engine/index.js'
+import { codeOf, messageOf, PactError, quote } from '../../errors.js'
 import type { Job, JobHandler, Worker } from './api.js'
 import { Batcher, type JobUpdate } from './batcher.js'
 import { MAX_BATCH, type Claimed, type JobRecord, type Jobs } from './jobs.js'
@@ -24,14 +25,18 @@ import { Lease, takenAway } from './lease.js'
 const CLOCK_CHECK_MS = 60_000
 /** The period of an idle worker's timer, which only keeps the process alive. */
 const KEEP_ALIVE_MS = 86_400_000
-const LOSSES_BEFORE_SKIPPING = 4
+/** A rival that takes a job is heard of through the feed. One that then aborts is not. */
+const RECHECK_MS = 50
+/** The most jobs that a worker asks for before it looks at the head of the queue again. */
+const MAX_TRIED = 4 * MAX_BATCH
 const FIRST_PAUSE_MS = 50
 const LONGEST_PAUSE_MS = 1000
 const WARNING_INTERVAL_MS = 60_000
 
 /** One attempt of a job in this worker. */
-interface Run {
-  readonly job: JobRecord
+interface Run extends Claimed {
+  /** The key of the job's record. */
+  readonly key: Key
   readonly lease: Lease
 }
 
@@ -47,6 +52,7 @@ export class QueueWorker implements Worker {
   readonly #clock: Clock
   readonly #handler: JobHandler
   readonly #batcher: Batcher
+  readonly #pacer: Pacer
   /** Fires when the worker begins to close, and stops a claim that waits for a lock. */
   readonly #closing = new AbortController()
   readonly #closed: Promise<void>
@@ -54,8 +60,8 @@ export class QueueWorker implements Worker {
   #freeSlots: number
   /** The runs that hold a lease or have a result to save, by the key of their job's record. */
   readonly #runs = new Map<Key, Run>()
-  /** Every run that has not ended, lost ones included. */
-  readonly #unfinished = new Set<Promise<void>>()
+  /** The number of runs that have started and not ended, lost ones included. */
+  #unfinished = 0
   /** The keys in `#runs` whose records have been written since they were last read. */
   readonly #changed = new Set<Key>()
   /** The job that is having its last chance here, and until when it keeps others from theirs. */
@@ -65,8 +71,6 @@ export class QueueWorker implements Worker {
   #cancelAlarm: Cancel = ignore
   #unsubscribe: Cancel | undefined
   #isStoreClosed = false
-  /** The number of claims in a row that have lost a conflict. */
-  #lostClaims = 0
   /** The number of pauses since the worker last saved anything. */
   #pauses = 0
   #warnedAt = -Infinity
@@ -78,6 +82,7 @@ export class QueueWorker implements Worker {
     this.#handler = handler
     this.#freeSlots = concurrency
     this.#batcher = new Batcher(jobs, this.#clock, this.#longestWait)
+    this.#pacer = new Pacer(this.#clock)
     this.#forgetStore = jobs.access.onClose(() => this.#onStoreClosed())
     this.#closed = this.#loop()
   }
@@ -104,16 +109,16 @@ export class QueueWorker implements Worker {
 
   /** Handlers start from here, so they have the async context of `work`, and never a producer's. */
   async #loop(): Promise<void> {
-    while (!this.#isClosing || this.#unfinished.size > 0) {
+    while (!this.#isClosing || this.#unfinished > 0) {
       // Whatever else happens in this turn joins the same batch.
       await yieldTurn(this.#clock)
       const wakeUp = (this.#wakeUp = new Deferred())
       try {
         await this.#step()
-        if (!this.#isClosing || this.#unfinished.size > 0) await wakeUp.promise
+        if (!this.#isClosing || this.#unfinished > 0) await wakeUp.promise
       } catch (error) {
         if (!this.#isClosing) await this.#pauseAfter(error)
-        else if (this.#unfinished.size > 0) await wakeUp.promise
+        else if (this.#unfinished > 0) await wakeUp.promise
       }
     }
     this.#cancelAlarm()
@@ -133,21 +138,16 @@ export class QueueWorker implements Worker {
     this.#checkLeases()
     if (this.#isClosing) return
     const now = this.#clock.date()
-    const hasRoom = this.#freeSlots > 0
-    this.#setAlarm(hasRoom ? this.#jobs.nextDueAfter(now) : Infinity)
-    if (!hasRoom || this.#jobs.due(now, 1, (job) => this.#mayClaim(job)).length === 0) {
-      this.#lostClaims = 0
-      return
+    const nextDue = this.#freeSlots > 0 ? this.#jobs.nextDueAfter(now) : Infinity
+    this.#setAlarm(nextDue)
+    const tried = new Set<string>()
+    while (this.#hasJobToClaim(now, tried)) {
+      // Results are committed before the claims that take their slots, and share their sync.
+      this.#batcher.flush()
+      const claim = await this.#tryToClaim(now, tried)
+      if (claim?.claimed.length) return this.#startAll(claim)
     }
-    // Results are committed before the claims that take their slots, and share their sync.
-    this.#batcher.flush()
-    const won = await this.#tryToClaim(now)
-    if (won === undefined) return
-    const { since, claimed } = won
-    const { feed, engine } = this.#jobs.access
-    if (claimed.length > 0) await feed.source.sync(engine.position)
-    this.#pauses = 0
-    for (const each of claimed) if (!this.#wasTakenAway(each.job)) this.#start(each, since)
+    if (tried.size > 0) this.#setAlarm(Math.min(nextDue, now + RECHECK_MS))
   }
 
   #subscribe(): Cancel {
@@ -213,46 +213,44 @@ export class QueueWorker implements Worker {
     return !this.#jobs.isLastChance(job) || this.#clock.now() >= until
   }
 
-  /**
-   * The retry of a claim that has lost a conflict does nothing, and the worker looks again instead. In
-   * an attached process a retry asks the owner for each lock, where a first try needs one round trip.
-   */
-  async #tryToClaim(now: number): Promise<Claim | undefined> {
-    let tries = 0
-    const claim = await this.#jobs.transaction(
-      async (steps) => (++tries === 1 ? this.#claim(steps, now) : undefined),
-      { signal: this.#closing.signal },
-    )
-    this.#lostClaims = claim === undefined ? this.#lostClaims + 1 : 0
-    if (claim === undefined) this.#wake()
-    return claim
+  #candidates(now: number, limit: number, tried: Set<string>): JobRecord[] {
+    return this.#jobs.due(now, limit, (job) => !tried.has(job.id) && this.#mayClaim(job))
+  }
+
+  #hasJobToClaim(now: number, tried: Set<string>): boolean {
+    const mayTry = this.#freeSlots > 0 && tried.size < MAX_TRIED
+    return mayTry && this.#candidates(now, 1, tried).length > 0
   }
 
   /**
-   * Claims due jobs for the free slots. They are found by plain reads, which lock nothing. Where
-   * another worker has been quicker, the same transaction goes on to the jobs after those.
-   *
-   * A worker that keeps losing has rivals who take the oldest jobs as fast as it can find them. It
-   * leaves a random number of jobs to them, or it might never get one.
+   * Resolves with `undefined` if the claim loses a conflict. Plain reads show the winner's claim only
+   * after its sync, so to retry would be to fight for the same jobs, and the caller tries the next ones.
    */
-  async #claim(steps: Steps, now: number): Promise<Claim> {
+  async #tryToClaim(now: number, tried: Set<string>): Promise<Claim | undefined> {
+    const options = { retries: 0, mayLose: true, signal: this.#closing.signal }
+    try {
+      return await this.#jobs.transaction((steps) => this.#claim(steps, now, tried), options)
+    } catch (error) {
+      if (codeOf(error) === 'PACT_CONFLICT') return undefined
+      throw error
+    }
+  }
+
+  /**
+   * Claims due jobs for the free slots, and adds each job that it asks for to `tried`. Where it sees
+   * that another worker has been quicker, the same transaction goes on to the next job.
+   */
+  async #claim(steps: Steps, now: number, tried: Set<string>): Promise<Claim> {
     const since = this.#clock.now()
     const wanted = Math.min(this.#freeSlots, MAX_BATCH)
     const claimed: Claimed[] = []
-    const seen = new Set<string>()
-    const isNew = (job: JobRecord): boolean => !seen.has(job.id) && this.#mayClaim(job)
-    if (this.#lostClaims >= LOSSES_BEFORE_SKIPPING) {
-      const left = withJitter(Math.min(this.#lostClaims * wanted, 2 * MAX_BATCH), this.#clock)
-      const oldest = this.#jobs.due(now, Math.floor(left) + wanted, isNew)
-      for (const { id } of oldest.slice(0, -wanted)) seen.add(id)
-    }
     let hasLastChance = false
-    while (claimed.length < wanted && seen.size < 4 * MAX_BATCH) {
-      const candidates = this.#jobs.due(now, wanted + seen.size, isNew)
+    while (claimed.length < wanted && tried.size < MAX_TRIED) {
+      const candidates = this.#candidates(now, wanted + tried.size, tried)
       if (candidates.length === 0) break
       for (const job of candidates) {
         if (claimed.length === wanted) break
-        seen.add(job.id)
+        tried.add(job.id)
         const isLastChance = this.#jobs.isLastChance(job)
         if (isLastChance && hasLastChance) continue
         const won = await steps.write(() => (step) => this.#jobs.claim(step, job, now))
@@ -266,60 +264,86 @@ export class QueueWorker implements Worker {
     return { since, claimed }
   }
 
-  #start(claimed: Claimed, since: number): void {
+  /**
+   * Starts the handlers once their claim is synced. Handlers that compute are let out a few in each
+   * turn of the event loop, or together they could stall it past leases that none of them outlasts.
+   */
+  async #startAll({ since, claimed }: Claim): Promise<void> {
+    const { feed, engine } = this.#jobs.access
+    await feed.source.sync(engine.position)
+    this.#pauses = 0
+    const runs = claimed.map((each) => this.#hold(each, since))
+    for (const run of runs) {
+      const pause = this.#pacer.pause()
+      if (pause !== undefined) await pause
+      this.#start(run)
+    }
+  }
+
+  #hold(claimed: Claimed, since: number): Run {
     const { job, isLastChance } = claimed
     const { lease: length } = this.#jobs.policy
+    const key = this.#jobs.keyOf(job.id)
     const lease = new Lease({
       clock: this.#clock,
       length,
       since,
       renew: () => this.#save((step) => this.#jobs.renew(step, job)),
       pauseAfter: (error) => this.#pauseAfter(error),
-      onLost: () => forget(),
+      onLost: () => this.#forget(run),
     })
-    const key = this.#jobs.keyOf(job.id)
-    const run = { job, lease }
-    const forget = (): void => {
-      if (this.#runs.get(key) === run) this.#runs.delete(key)
-      if (this.#lastChance?.job === job) this.#lastChance = undefined
-      this.#wake()
-    }
+    const run: Run = { ...claimed, key, lease }
     this.#runs.get(key)?.lease.lose(takenAway())
     this.#runs.set(key, run)
     if (isLastChance) this.#lastChance = { job, until: since + length }
     if (this.#isStoreClosed) lease.lose(storeClosed())
-    const ended = this.#run(claimed, lease).then(() => {
-      this.#unfinished.delete(ended)
-      forget()
+    return run
+  }
+
+  #forget(run: Run): void {
+    if (this.#runs.get(run.key) === run) this.#runs.delete(run.key)
+    if (this.#lastChance?.job === run.job) this.#lastChance = undefined
+    this.#wake()
+  }
+
+  #start(run: Run): void {
+    if (this.#wasTakenAway(run.job)) return run.lease.lose(takenAway())
+    run.lease.loseIfOver()
+    this.#unfinished++
+    void this.#run(run).then(() => {
+      this.#unfinished--
+      this.#forget(run)
     })
-    this.#unfinished.add(ended)
   }
 
   /** Runs the handler, and saves its result. Never rejects. */
-  async #run({ job, readBody }: Claimed, lease: Lease): Promise<void> {
+  async #run({ job, readBody, lease }: Run): Promise<void> {
     const handler = this.#handler
-    let result: JobUpdate = (step) => this.#jobs.finish(step, job)
+    let failure: string | undefined
     this.#freeSlots--
     try {
       const given: Job = { id: job.id, body: readBody(), attempt: job.attempt }
       await handler(given, lease.context)
     } catch (error) {
-      const message = messageOf(error)
-      result = (step) => this.#jobs.fail(step, job, message)
+      failure = messageOf(error)
     }
     this.#freeSlots++
     this.#wake()
-    if (lease.release()) await this.#saveResult(result)
+    if (lease.release()) await this.#saveResult(job, failure)
   }
 
   /** Tries until the result is saved or the worker closes. The job then runs again after its lease. */
-  async #saveResult(result: JobUpdate): Promise<void> {
+  async #saveResult(job: JobRecord, failure: string | undefined): Promise<void> {
+    const result: JobUpdate = (step) =>
+      failure === undefined ? this.#jobs.finish(step, job) : this.#jobs.fail(step, job, failure)
     for (let isLastTry = false; !isLastTry && !this.#isStoreClosed;) {
       isLastTry = this.#isClosing
       try {
         await this.#save(result)
         return
       } catch (error) {
+        // A store at its `memoryLimit` has room for the failure, but not for its message.
+        if (failure && codeOf(error) === 'PACT_LIMIT') return this.#saveResult(job, '')
         const paused = this.#pauseAfter(error)
         if (!this.#isClosing) await paused
       }
