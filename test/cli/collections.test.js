@@ -3,6 +3,8 @@ import { join } from 'node:path'
 import { open, verify } from 'pactdb'
 import { collection, queue } from 'pactdb/collections'
 import t from 'tap'
+import { until } from '../support/async.js'
+import { openIn } from '../support/stores.js'
 import { fileWith, newPath, refused } from './import-support.js'
 import { jsonLines, pactdb } from './support.js'
 
@@ -130,6 +132,23 @@ for (const [format, recovery] of [
     })
   })
 }
+
+t.test('a job whose last lease ran out is exported and imported', async (t) => {
+  const directory = await storeOf(async (db) => {
+    const mail = await queue(db, 'mail', { lease: 1 })
+    await mail.add('hello')
+    await new Promise((resolve) => mail.work(() => resolve(db.close())))
+  })
+  const { db } = await openIn(t, directory)
+  const mail = await queue(db, 'mail', { attempts: 1 })
+  mail.work(() => t.fail('it has no attempt left'))
+  await until(() => mail.counts().failed === 1)
+  const failed = mail.failed()
+  await db.close()
+  const copy = newPath()
+  await pactdb(['import', copy, fileWith((await pactdb(['export', directory])).stdout)])
+  t.strictSame((await queue((await openIn(t, copy)).db, 'mail')).failed(), failed)
+})
 
 t.test('an import into a collection that is there respects indexes and migrations', async (t) => {
   const directory = await storeOf(async (db) => {

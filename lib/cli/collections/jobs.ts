@@ -35,7 +35,8 @@ export function splitJob(job: unknown): Fields[] {
   const fields = isRecord(job) ? job : {}
   const { id, body, ...state } = fields
   const isValid =
-    [id, state.serial, state.error].every((text) => typeof text === 'string') &&
+    [id, state.serial].every((text) => typeof text === 'string') &&
+    (state.error === null || typeof state.error === 'string') &&
     [state.due, state.attempt].every(Number.isFinite) &&
     STATES.includes(state.state)
   if (!isValid) {
