@@ -16,11 +16,16 @@ const CELL_BYTES = 8
 const CHECK_HEADER =
   'If that line is a title, pass --header-line. If the cells are cut wrongly, pass --separator.'
 
+/** Matches the usual labels of a row of totals, in some widespread languages. */
+const TOTAL =
+  /^(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合计|合計)\s?:?$/iu
+
 /** The flags of `import` that say how CSV is read. */
 export interface CsvOptions extends RowOptions, CellOptions {
   readonly type?: ReadonlyMap<string, CellType>
   readonly empty?: 'absent' | 'null' | 'text'
   readonly nested?: boolean
+  readonly keepTotals?: boolean
 }
 
 /** Yields the records in groups. */
@@ -95,6 +100,7 @@ class Table {
 
   read(row: Row): Item {
     this.#checkShape(row)
+    if (!this.#options.keepTotals) refuseTotals(row)
     const record = {}
     for (const [i, cell] of row.cells.entries()) {
       const column = this.#columns[i]
@@ -159,6 +165,19 @@ class Table {
     const name = this.#columns[index]?.name
     return `line ${line}, column ${index + 1}${name === undefined ? '' : ` (${quote(name, 40)})`}`
   }
+}
+
+/** A row of totals has its label first, and then numbers, with no word among them. */
+function refuseTotals({ cells, line }: Row): void {
+  const at = cells.findIndex((cell) => cell.trim() !== '')
+  if (!TOTAL.test(cells[at].trim())) return
+  const rest = cells.slice(at + 1).join('')
+  if (!/\d/.test(rest) || /\p{L}/u.test(rest)) return
+  throw new BadRecord(
+    `line ${line}`,
+    `The row has only ${quote(cells[at], 40)} and numbers, as a spreadsheet's totals do. ` +
+      'Delete the row, or if it is a record, pass --keep-totals.',
+  )
 }
 
 /** Ends a sentence about a column that the header lacks, and says what to check. */

@@ -37,6 +37,11 @@ export function csvOptions(): Option[] {
       '--separator <character>',
       'comma, semicolon, tab or a character, if the header does not show it',
     ).argParser(parseSeparator),
+    new Option(
+      '--spaces <action>',
+      'around cells; trim by default if the header has one after each separator',
+    ).choices(['trim', 'keep']),
+    new Option('--keep-totals', 'a row of "Total" and numbers is a record like any other'),
     new Option('--header-line <number>', 'skip the lines before this one').argParser(parseCount),
     new Option('--nested', 'a column such as address.city is a field within an object'),
   ].map((option) => option.helpGroup('Options for CSV:'))

@@ -1,6 +1,6 @@
 // Cuts CSV into rows of cells. csv-parse does the parsing. This module finds the separator, which
-// csv-parse would guess even where it is unclear, and counts the lines, because csv-parse takes a
-// CRLF within quotes for two.
+// csv-parse would guess even where it is unclear, and whether spaces pad it. It also counts the lines,
+// because csv-parse takes a CRLF within quotes for two.
 import { CsvError, Parser } from 'csv-parse'
 import { MiB } from '../../../base/limits.js'
 import { ignore } from '../../../base/promises.js'
@@ -24,6 +24,8 @@ export interface RowOptions {
   readonly separator?: string
   /** The lines before this one are a title, and are not read. */
   readonly headerLine?: number
+  /** What becomes of spaces at a cell's ends that are not within quotes. */
+  readonly spaces?: 'trim' | 'keep'
 }
 
 /** A row that is not blank. */
@@ -71,16 +73,18 @@ async function* textOf(chunks: AsyncIterable<Buffer>): AsyncGenerator<string> {
 /** Reads the start of the input, and returns the reader for the rest. */
 async function* begin(
   head: string,
-  { separator, headerLine = 1 }: RowOptions,
+  { separator, headerLine = 1, spaces }: RowOptions,
   hasMore: boolean,
 ): AsyncGenerator<Row[], RowReader> {
   const text = head.replace(/^\ufeff+/, '')
   const named = SEPARATOR_LINE.exec(text)?.[1]
   const line = Math.max(headerLine, named === undefined ? 1 : 2)
   const table = fromLine(text, line)
-  const header = headerIn(table, hasMore, line)
+  const [header, firstRow] = firstLinesOf(table, hasMore, line)
   const given = separator ?? named
-  const reader = new RowReader(given === undefined ? separatorsOf(header) : [given], line)
+  const separators = given === undefined ? separatorsOf(header) : [given]
+  const trims = (spaces ?? spacesIn(header, firstRow, separators[0])) === 'trim'
+  const reader = new RowReader(separators, trims, line)
   yield* reader.read(table)
   return reader
 }
@@ -94,24 +98,46 @@ function fromLine(text: string, line: number): string {
   return ''
 }
 
-/** The first line that is not blank, with a letter in the place of each quoted part. */
-interface Header {
+/** A line of the input, with a letter in the place of each quoted part. */
+interface Line {
   readonly text: string
   readonly line: number
 }
 
-function headerIn(table: string, hasMore: boolean, firstLine: number): Header {
+/** Returns the first two lines that are not blank. One that is missing has no text. */
+function firstLinesOf(table: string, hasMore: boolean, firstLine: number): [Line, Line] {
   const lines = table.replace(/"[^"]*(?:"|$)/g, 'q').split(LINE_BREAK)
-  const at = lines.findIndex((text) => /[^\s,;]/.test(text))
-  if (hasMore && (at < 0 || at === lines.length - 1)) {
+  const nextAfter = (start: number) =>
+    lines.findIndex((text, i) => i > start && /[^\s,;]/.test(text))
+  const header = nextAfter(-1)
+  if (hasMore && (header < 0 || header === lines.length - 1)) {
     const problem = `The header does not end within the limit of ${HEAD_BYTES / MiB} MiB.`
     throw new BadRecord(`line ${firstLine}`, `${problem} Check that the input is CSV.`)
   }
-  return { text: lines[at] ?? '', line: firstLine + at }
+  const lineAt = (at: number): Line => ({ text: lines[at] ?? '', line: firstLine + at })
+  return [lineAt(header), lineAt(nextAfter(header))]
+}
+
+/** Spaces are padding if the header has them too. If only the rows do, they may be data. */
+function spacesIn(header: Line, firstRow: Line, separator: string): RowOptions['spaces'] {
+  if (isPadded(header, separator)) return 'trim'
+  if (!header.text.includes(separator) || !isPadded(firstRow, separator)) return 'keep'
+  throw new BadRecord(
+    `line ${firstRow.line}`,
+    'The row has a space after each separator, but the header does not. Pass --spaces trim to ' +
+      'drop such spaces, or --spaces keep if they belong to the cells.',
+  )
+}
+
+/** True if a space follows each separator that comes before a cell with something in it. */
+function isPadded({ text }: Line, separator: string): boolean {
+  const [, ...cells] = text.split(separator)
+  const filled = cells.filter((cell) => cell.trim() !== '')
+  return filled.length > 0 && filled.every((cell) => cell.startsWith(' '))
 }
 
 /** A name may have a comma or a semicolon that is not quoted, but hardly a tab. */
-function separatorsOf({ text, line }: Header): string[] {
+function separatorsOf({ text, line }: Line): string[] {
   if (text.includes('\t')) return ['\t']
   const found = USUAL_SEPARATORS.filter((separator) => text.includes(separator))
   // With one column, a row that has any of them is refused for its length.
@@ -125,11 +151,13 @@ function separatorsOf({ text, line }: Header): string[] {
 }
 
 const QUOTE_RULE = 'Put the whole cell in quotes, and double each quote within it.'
+const AFTER_QUOTE = `The cell goes on after its closing quote. ${QUOTE_RULE}`
 
 const PROBLEMS: Partial<Record<CsvError['code'], string>> = {
   CSV_QUOTE_NOT_CLOSED: `A quote is never closed. The input may be cut short. ${QUOTE_RULE}`,
-  CSV_INVALID_CLOSING_QUOTE: `The cell goes on after its closing quote. ${QUOTE_RULE}`,
-  INVALID_OPENING_QUOTE: `The cell has a quote, but does not begin with one. ${QUOTE_RULE}`,
+  CSV_INVALID_CLOSING_QUOTE: AFTER_QUOTE,
+  CSV_NON_TRIMABLE_CHAR_AFTER_CLOSING_QUOTE: AFTER_QUOTE,
+  INVALID_OPENING_QUOTE: `The cell has a quote, but does not begin with one. ${QUOTE_RULE} If a space comes before the quote, pass --spaces trim.`,
   CSV_MAX_RECORD_SIZE: `The row passes the limit of ${MAX_ROW_BYTES / MiB} MiB. Look for a quote that is not closed.`,
 }
 
@@ -140,11 +168,12 @@ class RowReader {
   /** The line on which the next row begins, without the empty lines that csv-parse has skipped. */
   #line: number
 
-  constructor(separators: string[], firstLine: number) {
+  constructor(separators: string[], trim: boolean, firstLine: number) {
     this.#line = firstLine
     this.#parser = new Parser({
       delimiter: separators,
       record_delimiter: ['\r\n', '\n', '\r'],
+      trim,
       skip_empty_lines: true,
       relax_column_count: true,
       max_record_size: MAX_ROW_BYTES,
