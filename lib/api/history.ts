@@ -62,4 +62,6 @@ export interface RestoreResult {
   position: string
   /** When that commit was made. */
   time: Date
+  /** The number of collections and queues in the new store, if it has any. */
+  collections?: number
 }

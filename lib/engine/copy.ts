@@ -3,9 +3,10 @@
 import { dirname } from 'node:path'
 import type { OpenOptions, RecoveryMethod } from '../api/options.js'
 import { ALL_KEYS, DEFINITION_KEYS } from '../codec/key-range.js'
-import { isInSecondSpace } from '../codec/version.js'
+import { compareToKey, isInSecondSpace, type Version } from '../codec/version.js'
 import type { Disk, Environment } from '../disk/disk.js'
 import { ioError, quote } from '../errors.js'
+import type { Cursor } from '../objects/objects.js'
 import type { Metadata } from '../recovery/entry.js'
 import { readSeal } from '../recovery/files/seal.js'
 import {
@@ -88,16 +89,10 @@ export async function copyStore(
   try {
     const { inDoubt, metadata, mostBytes } = original
     const method = options.chooseMethod(original.method)
-    const cursor = original.cursor(ALL_KEYS, false)
-    let objects = 0
-    const next = () => {
-      const version = cursor.next()
-      if (version !== undefined && !isInSecondSpace(version.bytes, version.at)) objects++
-      return version
-    }
+    const cursor = new CountingCursor(original.cursor(ALL_KEYS, false))
     const shapes = original.shapes.all
     const contents = {
-      objects: { next },
+      objects: cursor,
       inDoubt: [...inDoubt.values()],
       metadata,
       shapes,
@@ -108,11 +103,32 @@ export async function copyStore(
     )
     await warnIfInside(context, target.directory)
     const hadHistory = original.settings.history !== undefined
-    let collections = 0
-    for (const found = original.cursor(DEFINITION_KEYS, false); found.next();) collections++
+    const { objects, collections } = cursor
     return { method, objects, collections, inDoubt: inDoubt.size, metadata, hadHistory }
   } finally {
     await original.close()
+  }
+}
+
+/** Passes on a store's objects, and counts the user's own and the collections among them. */
+export class CountingCursor implements Cursor {
+  objects = 0
+  collections = 0
+  readonly #cursor: Cursor
+
+  constructor(cursor: Cursor) {
+    this.#cursor = cursor
+  }
+
+  next(): Version | undefined {
+    const version = this.#cursor.next()
+    if (version === undefined) return undefined
+    const { bytes, at } = version
+    const { from, to } = DEFINITION_KEYS
+    if (!isInSecondSpace(bytes, at)) this.objects++
+    else if (compareToKey(bytes, at, from) >= 0 && compareToKey(bytes, at, to) < 0)
+      this.collections++
+    return version
   }
 }
 

@@ -35,7 +35,7 @@ import {
 } from '../recovery/position.js'
 import type { RecoveryContext } from '../recovery/recovery-manager.js'
 import { checkVacant, notWritten, writeCopy } from '../recovery/write-copy.js'
-import { warnIfInside, withProgress } from './copy.js'
+import { CountingCursor, warnIfInside, withProgress } from './copy.js'
 import { separateDirectory } from './locations.js'
 import { contextFor } from './recovery-context.js'
 import { hasHadMirror, openStream, sortSpaceFor } from './store-directory.js'
@@ -77,15 +77,17 @@ export async function restoreStore(
       historyError(`${quote(context.directory)} could not be read`, error),
     ),
   )
+  const objects = new CountingCursor(state.contents.objects)
   try {
-    await withProgress(context, 'restore', state.contents, state.bytes, (copy) =>
+    await withProgress(context, 'restore', { ...state.contents, objects }, state.bytes, (copy) =>
       writeCopy(newStore, state.method, copy),
     )
   } finally {
     await state.close()
   }
   await warnIfInside(context, newStore.directory)
-  return showPosition(state.position)
+  const { collections } = objects
+  return { ...showPosition(state.position), ...(collections > 0 && { collections }) }
 }
 
 async function readState(

@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import { quote } from '../../errors.js'
 import { historyCommand, intoArgument, type CommonFlags } from '../arguments.js'
 import { whileCopying } from '../copy.js'
-import { report, warn } from '../output.js'
+import { count, report, warn } from '../output.js'
 import { LISTENERS, rethrowAsUsageError } from '../stores.js'
 import { timeOrPositionArgument } from '../times.js'
 
@@ -32,15 +32,17 @@ async function restoreAndReport(from: string, into: string, flags: Flags): Promi
   const { restore } = await import('../../index.js')
   const { to, encryption } = flags
   const options = { ...LISTENERS, to, encryption }
-  const { position, time } = await restore(from, into, options).catch(rethrowAsUsageError)
+  const restored = await restore(from, into, options).catch(rethrowAsUsageError)
+  const { position, time, collections } = restored
   if (to instanceof Date && to.getTime() > Date.now()) {
     warn(
       `${to.toISOString()} is in the future, so this is the latest state. Check the time's zone.`,
     )
   }
+  const besides = collections === undefined ? '' : `, with ${count(collections, 'collection')},`
   await report(
     flags,
-    { directory: into, position, time },
-    `Wrote the state at ${position} (${time.toISOString()}) to ${quote(into, Infinity)}.`,
+    { directory: into, ...restored },
+    `Wrote the state at ${position} (${time.toISOString()})${besides} to ${quote(into, Infinity)}.`,
   )
 }
