@@ -8,6 +8,7 @@ import {
   describeKey,
   encodePart,
   encodeRange,
+  endOfPart,
   formatPosition,
   parseSecondSpaceKey,
   type KeptHistory,
@@ -55,12 +56,13 @@ export function keyFilter(flags: RangeFlags): (key: Key) => boolean {
   const { collection } = flags
   const range = encodeRange(rangeOf(flags))
   const hasBounds = BOUNDS.some((bound) => flags[bound] !== undefined)
-  const name = collection === undefined ? '' : encodePart(collection)
+  const name = collection === undefined ? undefined : encodePart(collection)
   return (key) => {
     const own = parseSecondSpaceKey(key)
     if (own === undefined) return collection === undefined && contains(range, key)
     if (own.kind !== CollectionKind.record && own.kind !== CollectionKind.definition) return false
-    return !hasBounds && name !== undefined && own.rest.startsWith(name)
+    if (collection === undefined) return !hasBounds
+    return own.rest.slice(0, endOfPart(own.rest, 0)) === name
   }
 }
 

@@ -37,27 +37,23 @@ export function addPut(program: Command): void {
     .addOption(hexOption())
     .addOption(recoveryOption())
     .addOption(mirrorOption())
-    .action(
-      (
-        directory: string,
-        key: string,
-        value: string | undefined,
-        flags: Flags,
-        command: Command,
-      ) => {
-        const { collection } = flags
-        if (collection === undefined) {
-          return put(
-            directory,
-            key,
-            value ?? command.error("error: missing required argument 'value'"),
-            flags,
-          )
-        }
-        if (value === undefined) return putRecord(directory, collection, key, flags)
-        throw new Failure(EXIT.usage, 'With --collection, give only the record. Its key is in it.')
-      },
-    )
+    .action(run)
+}
+
+/** With `--collection`, the first argument is the record and there is no second. */
+function run(
+  directory: string,
+  first: string,
+  second: string | undefined,
+  flags: Flags,
+  command: Command,
+) {
+  if (flags.collection === undefined) {
+    if (second === undefined) command.error("error: missing required argument 'value'")
+    return put(directory, first, second, flags)
+  }
+  if (second === undefined) return putRecord(directory, flags.collection, first, flags)
+  throw new Failure(EXIT.usage, 'With --collection, give only the record. Its key is in it.')
 }
 
 async function putRecord(directory: string, collection: string, argument: string, flags: Flags) {
