@@ -79,6 +79,7 @@ t.test('writes to a live shared store keep every index, and are in its history',
   const orders = await collection(db, 'orders', ORDERS)
   const mail = await queue(db, 'mail')
   await mail.add('hello', { id: 'm1' })
+  const alike = await collection(db, 'orders\0mail', { key: 'id' })
   const after = db.position
   const run = (name, ...args) => pactdb([name, directory, ...args, '--collection', 'orders'])
 
@@ -93,12 +94,15 @@ t.test('writes to a live shared store keep every index, and are in its history',
   refused(t, clash, 3, /line 2: .*unique.*Nothing was imported/)
   await pactdb(['delete', directory, 'm1', '--collection', 'mail'])
   t.equal(mail.counts().waiting, 0)
+  await alike.put({ id: 1 })
 
   const watched = await pactdb(['watch', directory, '--after', after, '--limit', '1', '--json'])
   t.strictSame(jsonLines(watched.stdout)[0].puts, [{ collection: 'orders', key: 1 }])
   const { stdout } = await run('history', '--after', after)
   t.match(stdout, /1 put, 0 deletes\n.*\n {4}put record 1 of "orders"\n/)
   t.notMatch(stdout, 'mail')
+  const restored = await pactdb(['restore', directory, newPath(), '--json'])
+  t.equal(JSON.parse(restored.stdout).collections, 3)
   t.strictSame((await verify(directory)).problems, [])
 })
 
@@ -168,6 +172,27 @@ t.test('an import into a collection that is there respects indexes and migration
   t.strictSame(users.migrations, [{ name: 'one', done: true }])
   t.match(users.indexes, [{ name: 'n', state: 'ready' }])
   t.strictSame((await verify(directory)).problems, [])
+})
+
+t.test('an import lets no record expire in silence', async (t) => {
+  const directory = await storeOf((db) => collection(db, 'orders', ORDERS))
+  const run = (input, ...flags) => pactdb(['import', directory, '-', ...flags], { input })
+  const lasting = await run('{"collection":"orders","definition":{"key":["id"]}}')
+  refused(t, lasting, 4, 'expire by "until"')
+  const { stdout } = await run('{"id":1,"until":1796117400}\n{"id":2}', '--collection', 'orders')
+  t.match(stdout, 'Imported 2 records. 1 had expired already')
+})
+
+t.test('an import that fails at an index says that its records are in', async (t) => {
+  const directory = await storeOf((db) => collection(db, 'users', { key: 'id' }))
+  const parts = [
+    { definition: { key: ['id'], indexes: [{ name: 'n', on: ['name'], unique: true }] } },
+    { record: { id: 1, name: 'ada' } },
+    { record: { id: 2, name: 'ada' } },
+  ]
+  const input = parts.map((part) => JSON.stringify({ collection: 'users', ...part })).join('\n')
+  const failed = await pactdb(['import', directory, '-'], { input })
+  refused(t, failed, 3, /The whole input \(2 records\) is in the store, but .* not built/)
 })
 
 t.test('copies say what they hold, and exports what they leave out', async (t) => {

@@ -34,11 +34,28 @@ t.test('each way in which a spreadsheet saves a table gives the same records', a
     ['id\t name \r007\t"Zoë ""Z"",\nB"\r8\t\r'],
     ['sep=|\nid|name\n007|"Zoë ""Z"",\nB"\n8|\n'],
     ['\n,,,\n,id,name,\n\n,007,"Zoë ""Z"",\nB",\n,,,\n \n,8,,\n'],
+    ['id, name\n007, "Zoë ""Z"",\nB"\n8, \n'],
+    ['id  ; "name"\n007 ; "Zoë ""Z"",\nB" \n  8 ;\n'],
+    ['id,name\n007, "Zoë ""Z"",\nB"\n8, \n', { spaces: 'trim' }],
     [`Sales; "2026\n\n${plain}`, { headerLine: 3 }],
   ]
   for (const [input, options] of forms) {
     t.strictSame(await read(input, options), [{ id: '007', name: 'Zoë "Z",\nB' }, { id: '8' }])
   }
+})
+
+t.test('spaces are dropped only where they pad the separators', async (t) => {
+  t.strictSame(await read('a, b, c\n1, 2, " 3"'), [{ a: '1', b: '2', c: ' 3' }])
+  t.strictSame(await read('a, b\n1, 2', { spaces: 'keep' }), [{ a: '1', b: ' 2' }])
+  t.strictSame(await read('a ,b,c\n1 , 2,3'), [{ a: '1 ', b: ' 2', c: '3' }])
+  t.strictSame(await read('a,b\n1," 2"'), [{ a: '1', b: ' 2' }])
+})
+
+t.test('a row of totals is refused, unless it is said to be a record', async (t) => {
+  for (const row of ['Total,,"1,234.50"', ',Grand total:,$12', 'SUMME,3,4'])
+    await t.rejects(read(`a,b,c\nx,y,1\n${row}\n`), /^line 3: .*--keep-totals/, row)
+  t.equal((await read('a,b,c\nTotal,France,1\nTotally,,2\ntotal,,')).length, 3)
+  t.strictSame(await read('a,b\nTotal,1', { keepTotals: true }), [{ a: 'Total', b: '1' }])
 })
 
 t.test('empty cells, paths and special names', async (t) => {
@@ -100,6 +117,8 @@ t.test('a table that is unclear is refused with its line', async (t) => {
   const refusals = [
     ['', /^line 1: .*no header/],
     ['a,b;c\n', /^line 1: .*--separator/],
+    ['a,b,c\n\n1, 2, 3\n', /^line 3: .*--spaces/],
+    ['a, b\n \n1, 2\n3\n', /^line 4, column 2: The row has 1 cell/],
     ['a,b,a\n', /^line 1, column 3 .*earlier column/],
     ['a,,b\n1,2,3\n', /^line 2, column 2: .*no name/],
     ['a,b\r\n"1\r\n1",2\r\n\r\n3\r\n', /^line 5, column 2: The row has 1 cell/],
@@ -125,9 +144,10 @@ t.test('input past a limit is refused', async (t) => {
 
 t.test('the flags settle what is unclear', async (t) => {
   const [directory, file] = [newPath(), `${newPath()}.CSV`]
-  writeFileSync(file, 'Sales\nid;total, net;at;note\na;1.234,5;3.4.2026 9:30;\n')
+  writeFileSync(file, 'Sales\nid;total, net;at;note\na ;1.234,5;3.4.2026 9:30;\nTotal;1;;\n')
   const flags = [
     ['--header-line', '2', '--separator', 'semicolon', '--empty', 'null'],
+    ['--spaces', 'trim', '--keep-totals'],
     ['--type', 'total, net=number', '--decimal', 'comma'],
     ['--type', 'at=date', '--date-order', 'dmy', '--time-zone', '-02:00'],
   ].flat()
@@ -149,6 +169,8 @@ t.test('the command checks the columns against the collection', async (t) => {
   refused(t, await run('id\n1'), 4, 'name its key with --key')
   const repeated = await run('id,b\n\x1b[31m,1\n\x1b[31m,2', '--key', 'id')
   refused(t, repeated, 3, String.raw`line 3: The key "\u001b[31m" of "c" came earlier in the input`)
+  const keyless = await run('id,b\n,1', '--key', 'id', '--empty', 'null')
+  refused(t, keyless, 3, 'line 2: The row has no key')
   t.notOk(existsSync(directory))
 
   t.equal((await run('id;b\n1;x', '--key', 'id', '--type', 'id=number')).code, 0)

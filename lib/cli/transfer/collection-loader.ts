@@ -4,12 +4,12 @@
 import type { Store } from '../../api/store.js'
 import type { Transaction } from '../../api/transaction.js'
 import { isRecord } from '../../base/plain-objects.js'
-import { definitionIn, save } from '../../collections/catalog.js'
+import { definitionIn, indexNamed, save } from '../../collections/catalog.js'
 import { checkAgrees, openCollection } from '../../collections/open.js'
 import { isLive } from '../../collections/queries.js'
 import { defineQueue } from '../../collections/queue/jobs.js'
-import { draftOf, putRecord, SavedLayout } from '../../collections/records.js'
-import { describeTuple, type Key, type Step, type StepBody } from '../../engine/index.js'
+import { draftOf, hasExpired, putRecord, SavedLayout } from '../../collections/records.js'
+import { describeTuple, type Key, type Step } from '../../engine/index.js'
 import { quote } from '../../errors.js'
 import {
   checkName,
@@ -18,6 +18,7 @@ import {
   isSameFields,
   withIndex,
   type Definition,
+  type IndexDefinition,
 } from '../../indexing/definition.js'
 import { migrationKey, rangeOf } from '../../indexing/keys.js'
 import type { Layout } from '../../indexing/layout.js'
@@ -28,8 +29,9 @@ import { splitJob } from '../collections/jobs.js'
 import { cannotAddJob } from '../collections/operations.js'
 import { checkLive, migrationsIn } from '../collections/saved-collection.js'
 import { EXIT, Failure } from '../failure.js'
+import { unlessAborted } from '../interrupt.js'
 import { InvalidInput } from '../json/errors.js'
-import { checkColumns } from './csv/check-columns.js'
+import { checkColumns, checkHasKey } from './csv/check-columns.js'
 import type { CollectionItem, Column } from './records.js'
 
 /** What became of a record or a job. */
@@ -37,6 +39,8 @@ export interface Placed {
   readonly key: Key
   /** True if a record that has not expired had the key. */
   readonly isDuplicate: boolean
+  /** True if the record's own time has passed, so that no read will find it. */
+  readonly hasExpired: boolean
   /** Names the record for a message. */
   describe(): string
 }
@@ -46,8 +50,8 @@ export class CollectionLoader {
   readonly #db: Store
   readonly #replaces: boolean
   readonly #layouts = new Map<string, SavedLayout>()
-  /** The definitions in the input, which may have indexes that the store's own lack. */
-  readonly #wanted: Definition[] = []
+  /** The definitions in the input that have indexes which the store's own lack. */
+  readonly #toBuild: Definition[] = []
   #checkedColumns: readonly Column[] | undefined
 
   /** Unless it `replaces`, a duplicate is not written. */
@@ -58,30 +62,30 @@ export class CollectionLoader {
 
   /** Resolves with `undefined` for an item that is no record or job. Throws `InvalidInput` for a bad one. */
   put(tx: Transaction, item: CollectionItem): Promise<Placed | undefined> {
-    return accessOf(this.#db)
-      .stepsOf(tx)
-      .write((): StepBody<Placed | undefined> => {
-        if ('keyFields' in item)
-          return (step) => {
-            prepareTarget(step, item)
-            return undefined
-          }
-        if ('definition' in item) {
-          const exported = parseDefinition(item.collection, item.definition)
-          this.#wanted.push(exported.definition)
-          return (step) => {
-            define(step, exported)
-            return undefined
-          }
-        }
-        const records = 'job' in item ? splitJob(item.job) : [item.record]
-        return (step) => this.#putRecords(step, this.#layoutFor(step, item), records)
-      })
+    const steps = accessOf(this.#db).stepsOf(tx)
+    return steps.write(() => (step) => this.#putItem(step, item))
   }
 
   /** Builds the indexes that the input defines, and that a collection which was already there lacks. */
-  async buildMissingIndexes(): Promise<void> {
-    for (const definition of this.#wanted) await openCollection(accessOf(this.#db), definition)
+  async buildMissingIndexes(signal: AbortSignal): Promise<void> {
+    for (const definition of this.#toBuild) {
+      await unlessAborted(signal, () => openCollection(accessOf(this.#db), definition))
+    }
+  }
+
+  #putItem(step: Step, item: CollectionItem): Placed | undefined {
+    if ('keyFields' in item) prepareTarget(step, item)
+    else if ('definition' in item) {
+      const exported = parseDefinition(item.collection, item.definition)
+      const saved = define(step, exported)
+      const isBuilt = ({ name }: IndexDefinition) => indexNamed(saved, name)?.state === 'readable'
+      if (!exported.definition.indexes.every(isBuilt)) this.#toBuild.push(exported.definition)
+    } else {
+      const layout = this.#layoutFor(step, item)
+      if ('columns' in item) checkHasKey(layout, item.record)
+      return this.#putRecords(step, layout, 'job' in item ? splitJob(item.job) : [item.record])
+    }
+    return undefined
   }
 
   #layoutFor(step: Step, item: CollectionItem): Layout {
@@ -110,7 +114,7 @@ export class CollectionLoader {
 
   #putRecords(step: Step, layout: Layout, records: readonly unknown[]): Placed {
     const drafts = records.map((record) => draftOf(layout, step.codec, record))
-    const { key } = drafts[0]
+    const { key, stored } = drafts[0]
     const isDuplicate = isLive(step, layout, step.getForUpdate(key))
     if (!isDuplicate || this.#replaces) {
       for (const draft of drafts) putRecord(step, layout, draft, false)
@@ -120,7 +124,7 @@ export class CollectionLoader {
       const shown = describeTuple(layout.definition.isQueue ? parts.slice(0, 1) : parts)
       return `${shown} of ${layout.records.subject}`
     }
-    return { key, isDuplicate, describe }
+    return { key, isDuplicate, hasExpired: hasExpired(step, layout, stored), describe }
   }
 }
 
@@ -148,14 +152,26 @@ interface Exported {
 }
 
 /**
- * Saves a definition, or checks it against the one that is there. A migration may count as done only
- * if every record has been through it, both the store's and the input's.
+ * Saves a definition, or checks it against the one that is there. Returns the one that is in force.
  */
-function define(step: Step, { definition, migrations }: Exported): void {
+function define(step: Step, { definition, migrations }: Exported): Definition {
   const { name } = definition
   const saved = definitionIn(step, name)
   if (saved === undefined) save(step, definition)
   else checkAgrees(checkLive(name, saved), definition)
+  if (saved?.expires !== undefined && definition.expires === undefined) {
+    throw new Failure(
+      EXIT.notAStore,
+      `In the store, the records of ${quote(name)} expire by ${quote(saved.expires)}, and in the ` +
+        'export they do not. If they should, use export and import with --collection.',
+    )
+  }
+  takeMigrations(step, name, migrations)
+  return saved ?? definition
+}
+
+/** A migration may count as done only if every record has been through it, the store's and the input's. */
+function takeMigrations(step: Step, name: string, migrations: readonly string[]): void {
   const ahead = migrationsIn(step, name).find((own) => !migrations.includes(own.name))
   if (ahead !== undefined) {
     throw new Failure(

@@ -1,5 +1,5 @@
-// `pactdb export`: one pass through a store, a range of it or a collection, written as JSON Lines, as MessagePack or
-// as a LevelDB database. The store is streamed, so it need not fit in memory.
+// `pactdb export`: one pass through a store, a range of it or a collection, written as JSON Lines,
+// as MessagePack or as a LevelDB database. The store is streamed, so it need not fit in memory.
 import { statSync } from 'node:fs'
 import type { RangeOptions } from '../../api/options.js'
 import {

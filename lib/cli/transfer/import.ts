@@ -42,6 +42,7 @@ export async function runImport(
   const source = await findSource(file, mirror ? [directory, mirror] : [directory], flags)
   const hadStore = await storeExists(directory, mirror)
   let loader: Loader | undefined
+  let isBuilding = false
   try {
     const nextGroup = groupsOf(recordsOf(source, flags), signal)
     const firstRecords = hadStore ? [] : await dryRunFirstBatch(nextGroup, flags, signal)
@@ -57,16 +58,24 @@ export async function runImport(
           showProgress('import', loader.committed.records, undefined, 'records')
         else showProgress('import', share, 1)
       }
-      await loader.finish()
+      await loader.commit()
+      isBuilding = true
+      await loader.buildMissingIndexes()
+      isBuilding = false
       return loader.committed
     })
-    await report(flags, { complete: true, ...counts }, describeImport(counts))
+    await report(
+      flags,
+      { complete: true, ...counts },
+      describeImport(counts) + describeExpired(counts),
+    )
   } catch (cause) {
     const isMade = !hadStore && (await storeExists(directory, mirror).catch(() => false))
     const failed: FailedImport = {
       cause,
       committed: loader?.committed ?? zeroCounts(),
       uncertain: loader?.uncertain,
+      isBuilding,
       store: hadStore ? 'as before' : isMade ? 'made' : 'not made',
     }
     // An error from printing is ignored, so that it cannot replace the message about how far the
@@ -133,18 +142,31 @@ function describeImport(counts: ImportCounts): string {
   )
 }
 
+function describeExpired({ expired }: ImportCounts): string {
+  if (expired === undefined) return ''
+  return ` ${expired.toLocaleString('en-US')} had expired already, and will not be found.`
+}
+
 /** What is known after an import has failed. */
 interface FailedImport {
   readonly cause: unknown
   readonly committed: ImportCounts
   /** The counts that apply if the last batch reached the disk, when that is unknown. */
   readonly uncertain: ImportCounts | undefined
+  /** True if the last batch had committed, and an index was being built. */
+  readonly isBuilding: boolean
   readonly store: 'as before' | 'made' | 'not made'
 }
 
 /** Says how far a failed import got, and how to go on. */
 function describeFailure(failed: FailedImport, rule: DuplicateRule): string {
   const { committed, uncertain, store } = failed
+  if (failed.isBuilding) {
+    return (
+      `The whole input (${count(committed.records, 'record')}) is in the store, but an index that ` +
+      'it defines was not built. Your program builds it when it opens the collection.'
+    )
+  }
   const isDuplicate = failed.cause instanceof DuplicateKey
   if (committed.through === undefined && uncertain === undefined) {
     const state = {

@@ -37,6 +37,8 @@ export interface ImportCounts {
   skipped: number
   /** The definitions of collections and queues, if there were any. They are not among the records. */
   collections?: number
+  /** The records of collections that were written but had expired already, if there were any. */
+  expired?: number
   /** Where the last counted record ends, as in "line 7". */
   through?: string
 }
@@ -99,7 +101,7 @@ export class Loader {
 
   constructor(
     db: Store,
-    { onDuplicate, key }: DuplicateOptions,
+    { onDuplicate, key, collection }: DuplicateOptions,
     { isShared, signal }: Surroundings,
   ) {
     this.#db = db
@@ -107,7 +109,8 @@ export class Loader {
     this.#signal = signal
     this.#onDuplicate = onDuplicate
     this.#keyField = key
-    this.#before = onDuplicate === 'error' && db.size > 0 ? db.snapshot() : undefined
+    const mayMeetKey = onDuplicate === 'error' && collection === undefined && db.size > 0
+    this.#before = mayMeetKey ? db.snapshot() : undefined
   }
 
   /** Puts the records, and commits each batch that they fill. */
@@ -123,18 +126,17 @@ export class Loader {
       batch.last = record
       batch.bytes += record.size
       const limit = this.committed.through === undefined ? FIRST_BATCH : LATER_BATCH
-      if (++batch.records >= limit.records || batch.bytes >= limit.bytes) await this.#commit()
+      if (++batch.records >= limit.records || batch.bytes >= limit.bytes) await this.commit()
     }
   }
 
-  /** Commits the last batch, and completes the collections that the input has defined. */
-  async finish(): Promise<void> {
-    await this.#commit()
-    await this.#collections?.buildMissingIndexes()
+  /** Completes the collections that the input has defined. Call it after the last commit. */
+  async buildMissingIndexes(): Promise<void> {
+    await this.#collections?.buildMissingIndexes(this.#signal)
   }
 
   /** Commits the open batch, if there is one. */
-  async #commit(): Promise<void> {
+  async commit(): Promise<void> {
     const batch = this.#batch
     if (batch === undefined) return
     this.#batch = undefined
@@ -213,6 +215,8 @@ export class Loader {
     if ('definition' in item) counts.collections = (counts.collections ?? 0) + 1
     if (placed === undefined) return
     counts.records++
+    const isWritten = !placed.isDuplicate || this.#onDuplicate === 'replace'
+    if (isWritten && placed.hasExpired) counts.expired = (counts.expired ?? 0) + 1
     if (!placed.isDuplicate) {
       counts.added++
       keys.add(placed.key)
@@ -340,6 +344,8 @@ export interface DuplicateOptions {
   readonly onDuplicate: DuplicateRule
   /** The key field, if the records are documents. Two different ids in it may give one key. */
   readonly key?: string
+  /** With this, the input has none of the store's own keys. */
+  readonly collection?: string
 }
 
 const ORIGINS = {

@@ -6,8 +6,10 @@ import { describeType } from '../../../engine/index.js'
 import { quote } from '../../../errors.js'
 import type { Definition } from '../../../indexing/definition.js'
 import { rangeOf } from '../../../indexing/keys.js'
+import type { Layout } from '../../../indexing/layout.js'
 import { sourceOf } from '../../collections/saved-collection.js'
 import { EXIT, Failure } from '../../failure.js'
+import { InvalidInput } from '../../json/errors.js'
 import type { Column } from '../records.js'
 import { describeColumns } from './csv-records.js'
 
@@ -48,6 +50,14 @@ export function checkColumns(db: Store, definition: Definition, columns: readonl
       )
     }
   }
+}
+
+/** Throws if all of a row's key cells are empty. Under `--empty`, those would make a valid key. */
+export function checkHasKey({ records: { fields } }: Layout, record: unknown): void {
+  if (fields.some((field) => (field.read(record) ?? '') !== '')) return
+  throw new InvalidInput(
+    `The row has no key: its ${quote(fields[0].path)} is empty. Fill that in, or delete the row.`,
+  )
 }
 
 function fieldOf(object: unknown, name: string): unknown {
