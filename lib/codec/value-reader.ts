@@ -1,6 +1,6 @@
 import { types } from 'node:util'
 import { viewOf } from '../base/bytes.js'
-import { MAX_ARRAY_LENGTH, MAX_VALUE_DEPTH } from '../base/limits.js'
+import { MAX_ARRAY_LENGTH } from '../base/limits.js'
 import { setField } from '../base/plain-objects.js'
 import { ignore } from '../base/promises.js'
 import { messageOf, PactError, quote } from '../errors.js'
@@ -12,11 +12,6 @@ import { SHORT, Tag, TYPED_ARRAYS } from './value-format.js'
 /** Compiling costs as much as making some hundreds of objects without it. */
 const USES_BEFORE_COMPILING = 16
 const NO_BYTES = Buffer.alloc(0)
-/**
- * No writer nests tags deeper than this: a `Map` takes two for each level of a value, and the last
- * level may be a `RegExp` whose `lastIndex` is a negative bigint.
- */
-const MAX_NESTED_TAGS = 2 * MAX_VALUE_DEPTH + 3
 
 /** Says that well-formed bytes hold an instance which the reader's types cannot give back. */
 export class TypeFailure extends Error {
@@ -40,8 +35,6 @@ export class ValueReader implements Source {
   #bytes: Buffer = NO_BYTES
   #at = 0
   #end = 0
-  /** How many tags are waiting for their parts. */
-  #depth = 0
 
   constructor(shapes: ShapeTable, types: TypeTable) {
     this.#shapes = shapes
@@ -52,7 +45,6 @@ export class ValueReader implements Source {
     this.#bytes = bytes
     this.#at = start
     this.#end = start + length
-    this.#depth = 0
     const value = this.next()
     this.#bytes = NO_BYTES
     if (this.#at !== this.#end) throw new Error('it ends too soon')
@@ -83,14 +75,6 @@ export class ValueReader implements Source {
         return undefined
       case Tag.float:
         return this.#bytes.readDoubleLE(this.#take(8))
-      default:
-        this.#descend()
-        return this.#ascend(this.#composite(tag))
-    }
-  }
-
-  #composite(tag: number): unknown {
-    switch (tag) {
       case Tag.negative:
         return this.#bytes[this.#at] === Tag.bigint ? -(this.next() as bigint) : -this.#whole()
       case Tag.bigint:
@@ -133,23 +117,12 @@ export class ValueReader implements Source {
       )
     }
     // The user's `decode` may itself read from the store, and so through this reader.
-    const [bytes, at, end, depth] = [this.#bytes, this.#at, this.#end, this.#depth]
+    const [bytes, at, end] = [this.#bytes, this.#at, this.#end]
     const instance = instanceOf(type, encoded)
     this.#bytes = bytes
     this.#at = at
     this.#end = end
-    this.#depth = depth
     return instance
-  }
-
-  /** Without this limit, damaged bytes could use up the stack, which says nothing about them. */
-  #descend(): void {
-    if (++this.#depth > MAX_NESTED_TAGS) throw new Error('it is nested too deeply')
-  }
-
-  #ascend<T>(value: T): T {
-    this.#depth--
-    return value
   }
 
   /** Moves past this many bytes, and returns the offset at which they begin. */
@@ -217,22 +190,19 @@ export class ValueReader implements Source {
   #array(length: number): unknown[] {
     if (length > MAX_ARRAY_LENGTH) throw new Error('it has too long an array')
     const array: unknown[] = []
-    this.#descend()
     for (let i = 0; i < length; i++) array.push(this.next())
-    return this.#ascend(array)
+    return array
   }
 
   #object(fields: number): object {
     const object = {}
-    this.#descend()
     for (let i = 0; i < fields; i++) setField(object, this.#text(), this.next())
-    return this.#ascend(object)
+    return object
   }
 
   #shaped(number: number): object {
     const maker = this.#makers[number]
-    this.#descend()
-    return this.#ascend(maker === undefined ? this.#slowlyShaped(number) : maker(this))
+    return maker === undefined ? this.#slowlyShaped(number) : maker(this)
   }
 
   #slowlyShaped(number: number): object {

@@ -215,7 +215,6 @@ export class ValueWriter {
         const { source, flags, lastIndex } = value as RegExp
         sink.string(source)
         sink.string(flags)
-        if (typeof lastIndex === 'object') this.#enter(1, container)
         return this.#any(lastIndex, container)
       }
       case 'arrayBuffer':

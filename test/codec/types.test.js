@@ -205,7 +205,7 @@ t.test('a wrong type is a TypeError, and nothing is made', async (t) => {
   )
 })
 
-t.test('the deepest values are read, and deeper bytes are damage', async (t) => {
+t.test('the deepest values are read, and a malformed instance is damage', async (t) => {
   const db = await inMemory(t, types)
   const nest = (levels, wrap, leaf) => (levels === 0 ? leaf : wrap(nest(levels - 1, wrap, leaf)))
   const leaf = Object.assign(/a/, { lastIndex: -1n })
@@ -221,10 +221,18 @@ t.test('the deepest values are read, and deeper bytes are damage', async (t) => 
   const { opaque } = new ValueCodec()
   const decode = (hex) =>
     opaque.decode(makeVersion('k', Buffer.from(hex, 'hex'), 0, hex.length / 2))
-  for (const level of ['81', 'cc01a0', 'e3', 'e1', 'e581', 'e6a0a0', 'e9a141'])
-    t.throws(() => decode(`${level.repeat(50_000)}00`), { code: 'PACT_CORRUPT', message: /deeply/ })
   for (const malformed of ['e9', 'e9a141', 'e9a000', 'e90100', 'e9a141d1'])
     t.throws(() => decode(malformed), { code: 'PACT_CORRUPT' })
+})
+
+t.test('a RegExp is no level of a value, so a chain of them may be longer', async (t) => {
+  const db = await inMemory(t, types)
+  let chain = 0
+  for (let i = 0; i < 600; i++) chain = Object.assign(/a/, { lastIndex: chain })
+  await db.put('k', chain)
+  let length = 0
+  for (let link = db.get('k'); link !== 0; link = link.lastIndex) length++
+  t.equal(length, 600)
 })
 
 t.test('each shared open in a thread has its own types', async (t) => {
