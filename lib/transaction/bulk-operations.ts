@@ -28,7 +28,7 @@ const GROUP = 256
 type Step<T> = Generator<Promise<void>, T, void>
 
 /** What bulk operations need of their transaction. */
-export interface BulkTransaction extends Pick<LocalTransaction, 'fail' | 'hasRunningSubtasks'> {
+export interface BulkTransaction extends Pick<LocalTransaction, 'fail'> {
   readonly context: TransactionContext
   readonly versions: TentativeVersions
   readonly isolation: Isolation
@@ -76,12 +76,11 @@ export class BulkOperations implements BulkAccess<Version> {
   }
 
   deleteRange(range: KeyRange): Promise<number> {
-    const step = this.#deleteRange(range, this.#tx.hasRunningSubtasks)
-    return this.#perform(this.#abortOnError(step), (count) => count)
+    return this.#perform(this.#abortOnError(this.#deleteRange(range)), (count) => count)
   }
 
   /** The whole range is locked first, so that no other transaction can add a key to it. */
-  *#deleteRange(range: KeyRange, hasSubtasks: boolean): Step<number> {
+  *#deleteRange(range: KeyRange): Step<number> {
     const { versions, isolation } = this.#tx
     if (range.from >= range.to) return 0
     for (let wait; (wait = isolation.scan(range));) yield wait
@@ -93,8 +92,11 @@ export class BulkOperations implements BulkAccess<Version> {
         const key = iterator.seek(rest)
         isDone = key === undefined
         if (key === undefined) break
-        if (iterator.version() !== undefined) keys.push(key)
-        rest = splitAfter(rest, key, false).rest
+        const split = splitAfter(rest, key, false)
+        rest = split.rest
+        // Earlier deletions are skipped from now on, or each repeat of the call would take longer.
+        if (iterator.version() === undefined) versions.noteEmpty(split.passed)
+        else keys.push(key)
       }
       yield* this.#forEachKey(keys, 'write', (i) => {
         // A subtransaction may have deleted the key during a wait.
@@ -103,8 +105,6 @@ export class BulkOperations implements BulkAccess<Version> {
         versions.write(keys[i], makeDeletion(keys[i]))
       })
     }
-    // A subtransaction that was already running may have added a key behind the deletions.
-    if (!hasSubtasks) versions.noteEmpty(range)
     return count
   }
 
