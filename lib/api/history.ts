@@ -1,5 +1,5 @@
 import type { EncryptionOptions, OpenOptions, Progress } from './options.js'
-import type { Change, WatchOptions } from './watch.js'
+import type { WatchOptions } from './watch.js'
 
 /** The options of `changes`. A key must meet every bound that is given. */
 export interface ChangesOptions extends WatchOptions {
@@ -21,8 +21,11 @@ export interface Commit<V = unknown, K = string> {
   position: string
   /** When the commit was made. It is never earlier than the time of the commit before. */
   time: Date
-  /** The commit's changes within the bounds, in key order. There is at least one. */
-  changes: Change<V, K>[]
+  /**
+   * The commit's changes within the bounds, in key order. There is at least one. Each is a `Change`,
+   * except that a collection's keys may be of other types.
+   */
+  changes: { key: K; value: V | undefined }[]
 }
 
 /**

@@ -1,4 +1,4 @@
-import type { RangeOptions } from './options.js'
+import type { Key, RangeOptions } from './options.js'
 
 /** The options of `watch`. A key must meet every bound that is given. */
 export interface WatchOptions extends Omit<RangeOptions, 'reverse' | 'limit'> {
@@ -7,7 +7,7 @@ export interface WatchOptions extends Omit<RangeOptions, 'reverse' | 'limit'> {
 }
 
 /** One commit's change to one object. */
-export interface Change<V = unknown, K = string> {
+export interface Change<V = unknown, K extends Key = string> {
   /** A string, or bytes with `keyEncoding: 'bytes'`. */
   key: K
   /** The new value, or `undefined` if the object was deleted. */

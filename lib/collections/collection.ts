@@ -1,12 +1,12 @@
 // The collection that users hold. `api.ts` describes each method.
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import { AFTER, checkFunction, plainChecker, SIGNAL } from '../api/check-options.js'
-import type { ChangesOptions } from '../api/history.js'
+import type { ChangeIterator, ChangesOptions } from '../api/history.js'
 import { isPromiseLike, rejected } from '../base/promises.js'
 import { readOnly, type Key, type Steps } from '../engine/index.js'
 import type { Definition } from '../indexing/definition.js'
 import type { StoreAccess } from '../store/access.js'
-import { followRange, type RangeChanges } from '../store/watcher.js'
+import { followRange } from '../store/watcher.js'
 import { Binding } from './binding.js'
 import { CollectionInTransaction } from './in-transaction.js'
 import { asOf, latestOf, PlainReader } from './plain-reads.js'
@@ -121,7 +121,7 @@ export class StoreCollection extends PlainReader {
     })
   }
 
-  watch(options?: unknown): RangeChanges<unknown, unknown> {
+  watch(options?: unknown): ChangeIterator<unknown, unknown> {
     const access = this.#access
     access.checkOpen()
     const checked = checkWatchOptions(options)

@@ -55,18 +55,13 @@ export function followChanges<V, K extends UserKey>(
   return followRange(feed, encodeRange(options), options, (key) => decodeKey(key, keyEncoding) as K)
 }
 
-/** A `ChangeIterator` whose keys may be of any type. */
-export type RangeChanges<V, K> = Pick<ChangeIterator, 'position' | 'return'> &
-  AsyncDisposable &
-  AsyncIterableIterator<Omit<Commit, 'changes'> & { changes: { key: K; value: V | undefined }[] }>
-
 /** Like `followChanges`, for a range of either key space, whose keys `decode` makes a user's. */
 export function followRange<V, K>(
   feed: ChangeFeed,
   range: KeyRange,
   options: Pick<ChangesOptions, 'after' | 'signal'>,
   decode: (key: Key) => K,
-): RangeChanges<V, K> {
+): ChangeIterator<V, K> {
   return new Watcher(feed, range, options, MAX_CHANGES_BACKLOG, (commit) => ({
     position: formatPosition(commit.position),
     time: new Date(commit.position.time),

@@ -70,3 +70,56 @@ await db.deleteRange({ prefix: 'a', limit: 1 })
 t.test('the calls on many keys have their types, and a Reader needs none of them', async (t) => {
   t.strictSame(errorsIn(MANY_KEYS), [])
 })
+
+const INFERRED_KEY = `
+import { open, type Change, type Key, type OpenOptions, type Store } from 'pactdb'
+
+type Keys<K extends Key> = K[]
+type KeysOf<C> = C extends Change<unknown, infer K> ? Keys<K> : never
+const opener: <V>(directory: string, options?: OpenOptions) => Promise<Store<V>> = open
+const mock: typeof open = opener as <V>(at: string | URL, options?: OpenOptions) => Promise<Store<V>>
+for await (const { changes } of (await open<number>('data')).changes()) {
+  const same: Change<number>[] = changes
+}
+`
+
+t.test("a Change's key is known to be a Key, and open needs one type argument", async (t) => {
+  t.strictSame(errorsIn(INFERRED_KEY), [])
+})
+
+const USER_TYPES = `
+import { open, openInMemory, type OpenOptions, type Types, type ValueType } from 'pactdb'
+
+class Money {
+  constructor(readonly cents: bigint) {}
+}
+const encode = (money: Money) => money.cents
+
+await open('data', {
+  types: {
+    URL: { class: URL, encode: String, decode: (text) => new URL(text) },
+    Money: { class: Money, encode, decode: (cents) => new Money(cents satisfies bigint) },
+  },
+})
+await openInMemory({
+  // @ts-expect-error: decode takes what encode returns
+  types: { Money: { class: Money, encode, decode: (cents) => new Money(BigInt(cents.length)) } },
+})
+// @ts-expect-error: decode must return an instance
+await open('data', { types: { Money: { class: Money, encode, decode: () => new Date() } } })
+// @ts-expect-error: encode must take an instance
+await open('data', { types: { URL: { class: URL, encode, decode: () => new URL('') } } })
+
+const type: ValueType<Money, bigint> = { class: Money, encode, decode: (cents) => new Money(cents) }
+const types: Types = { Money: type }
+const options: OpenOptions = { types, cacheSize: 2 ** 20 }
+await open('data', options)
+await open<number>('data', { types: { Money: type } })
+await openInMemory<number>({ types, history: { maxAge: 1 } })
+// @ts-expect-error
+await openInMemory({ shared: true })
+`
+
+t.test('the types of encode and decode are inferred, and checked against each other', async (t) => {
+  t.strictSame(errorsIn(USER_TYPES), [])
+})
