@@ -199,8 +199,11 @@ type TransactionIndexes<R, I> = {
   >
 }
 
-// eslint-disable-next-line @typescript-eslint/no-generated-empty-object-type -- It has no names on purpose.
-type NoIndexes = Record<never, never>
+/** The indexes of a collection that has none, so that every name in `by` is an error. */
+type NoIndexes = { [Name in never]: never }
+
+/** The function of a migration. Only its caller knows the type that the old records have. */
+type Migration<Old, New> = (record: Old) => New | PromiseLike<New>
 
 /**
  * The synchronous reads of a collection, in the order of its keys.
@@ -310,8 +313,7 @@ export interface Collection<R = UntypedRecord, K = RecordKey, I = NoIndexes, W =
    * @example
    * await tickets.migrate('upper-case codes', (ticket) => ({ ...ticket, code: ticket.code.toUpperCase() }))
    */
-  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- Only the caller knows the old type.
-  migrate<Old = R>(name: string, change: (record: Old) => W | PromiseLike<W>): Promise<void>
+  migrate<Old = R>(name: string, change: Migration<Old, W>): Promise<void>
 
   /** Removes a saved index and its entries, whether or not `collection()` was given it. */
   dropIndex(name: string): Promise<void>
