@@ -160,6 +160,26 @@ t.test('writes that are not awaited keep their order through a takeover', async 
   )
 })
 
+t.test('writes of many keys keep their order, and count once, through a takeover', async (t) => {
+  const [owner, heir] = await openMembers(t, 2, { durability: 'relaxed', lockTimeout: 60_000 })
+  const { db } = heir
+  const prepared = owner.db.begin()
+  await prepared.put('k599', 'prepared')
+  await prepared.prepare('in the way')
+  const putMany = (value) => db.putMany(times(600, (i) => [`k${i}`, { value }]))
+  const writes = [putMany('first'), db.delete('k0')]
+  await until(() => owner.db.transactions().some(({ waitingFor }) => waitingFor))
+  const held = await pauseTakeover(owner, heir)
+  writes.push(db.deleteRange({ prefix: 'k' }), putMany('second'))
+  held.release()
+  await becomesOwner(db)
+  writes.push(db.put('k1', 'last'), db.deleteRange({ gte: 'k10' }))
+  await db.commitPrepared('in the way')
+  const counts = (await Promise.all(writes)).filter((result) => result !== undefined)
+  t.strictSame(counts, [599, 598])
+  t.strictSame(contents(db), { k0: { value: 'second' }, k1: 'last' })
+})
+
 t.test('a view that misses commits reads them from history, or says so', async (t) => {
   for (const history of [true, false]) {
     const { db, directory } = await openMember(t, newDirectory(), { history })

@@ -2,10 +2,11 @@
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
 import { open, openInMemory, verify } from 'pactdb'
-import { collection } from 'pactdb/collections'
+import { collection, queue } from 'pactdb/collections'
 import { federate, inProcess } from 'pactdb/federation'
 import t from 'tap'
 import { MemoryDisk } from '../../dist/disk/memory-disk.js'
+import { latch } from '../support/async.js'
 import { ENTRY } from '../support/children.js'
 import { contents, newDirectory, numbered, openIn, putAll } from '../support/stores.js'
 import { defineMoney } from '../support/user-types.js'
@@ -136,4 +137,24 @@ t.test('a file in memory reads as zeros where it was cut or never written', asyn
   const wanted = Buffer.alloc(80_000).fill(1, 0, 20_000).fill(2, 70_000).fill(9, 70_001)
   t.ok(found.equals(wanted))
   t.equal(await file.read(found, 90_000), 0)
+})
+
+t.test('a queue runs a job that holds an instance, once its transaction commits', async (t) => {
+  const { Money, types } = defineMoney()
+  const db = await inMemory(t, { types })
+  const receipts = await queue(db, 'receipts')
+  const [bodies, ran] = [[], latch()]
+  const worker = receipts.work(({ body }) => {
+    bodies.push(body)
+    ran.open()
+  })
+  const aborted = db.begin()
+  await receipts.in(aborted).add('never')
+  await aborted.abort()
+  await db.transaction((tx) => receipts.in(tx).add({ total: new Money(250n) }))
+  await ran
+  await worker.close()
+  t.equal(bodies.length, 1)
+  t.type(bodies[0].total, Money)
+  t.strictSame(receipts.counts(), { waiting: 0, delayed: 0, running: 0, failed: 0 })
 })
