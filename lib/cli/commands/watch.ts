@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import type { ChangeIterator } from '../../api/history.js'
 import {
   ALL_KEYS,
   formatPosition,
@@ -7,7 +8,6 @@ import {
   type Position,
 } from '../../engine/index.js'
 import { codeOf, quote } from '../../errors.js'
-import type { RangeChanges } from '../../store/watcher.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import {
@@ -61,7 +61,7 @@ async function watch(directory: string, flags: Flags): Promise<void> {
 /** Yields the commits that have keys to show, each with only those. */
 async function* commitsWithin(
   isShown: (key: Key) => boolean,
-  feed: RangeChanges<unknown, Key>,
+  feed: ChangeIterator<unknown, Key>,
 ): AsyncGenerator<ListedCommit> {
   let before = positionOf(feed.position)
   try {
