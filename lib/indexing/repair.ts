@@ -56,7 +56,8 @@ class Repair {
   readonly #changes: ExternalSort
   /**
    * The entries that the records need. Each one's value is appended to its key here, so that two
-   * records with one unique value lie side by side, and neither replaces the other.
+   * records with one unique value lie side by side, and neither replaces the other. Such a key may
+   * pass the limit on a stored one, but is always below the 32 KiB that a version has room for.
    */
   readonly #needed: ExternalSort
   /** The collections that have a definition. */

@@ -22,8 +22,11 @@ export interface KeyedVersion extends Version {
  */
 const SEED = randomInt(2 ** 30)
 
-/** A long key is copied here, to be read a word at a time. */
-const WORDS = new Uint16Array(MAX_KEY_BYTES / 2)
+/**
+ * A long key is copied here, to be read a word at a time. There is room for two, because a salvage
+ * sorts an index's entries by their own keys and their records' together.
+ */
+const WORDS = new Uint16Array(MAX_KEY_BYTES)
 const BYTES = Buffer.from(WORDS.buffer)
 
 export function hashOfKey(key: Key): number {

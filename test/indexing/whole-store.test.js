@@ -119,3 +119,12 @@ t.test("log --json describes a collection's keys, and no others", async (t) => {
   t.ok(descriptions.includes('entry "c0" in the index "code" of "orders"'))
   t.equal(keys.at(-1), 'plain')
 })
+
+t.test('salvage takes a key and a unique value that each fill a key', async (t) => {
+  const { directory, db, orders } = await withOrders(t, 0)
+  await orders.put({ id: 'i'.repeat(16_360), code: 'c'.repeat(16_360) })
+  await db.close()
+  const into = newDirectory()
+  t.match(await salvage(directory, into), { records: 1, consistent: true })
+  t.strictSame(await everythingIn(into), await everythingIn(directory))
+})
