@@ -71,6 +71,20 @@ export class RangeIndex<T> {
     }
   }
 
+  /** A copy of the entries that share a key with the range, in the order of their starts. */
+  overlapping({ from, to }: KeyRange): IndexedRange<T>[] {
+    const entries: IndexedRange<T>[] = []
+    const visit = (tree: Tree<T>): void => {
+      if (tree === undefined || tree.maxTo <= from) return
+      visit(tree.left)
+      if (to <= tree.from) return
+      if (from < tree.to) entries.push(tree)
+      visit(tree.right)
+    }
+    visit(this.#root)
+    return entries
+  }
+
   /** A copy, in the order of the ranges' starts. */
   entries(): IndexedRange<T>[] {
     const entries: IndexedRange<T>[] = []

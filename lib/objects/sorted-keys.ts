@@ -63,10 +63,7 @@ function countLess(keys: Key[], key: Key): number {
   return countBefore(keys.length, (i) => keys[i] < key)
 }
 
-/**
- * A map that can list a range of keys. It sorts them when it is first asked to, and has no
- * deletion.
- */
+/** A map that can list a range of keys. It sorts them when it is first asked to. */
 export class KeyMap<T> {
   readonly #map = new Map<Key, T>()
   #sorted: SortedKeys | undefined
@@ -81,9 +78,20 @@ export class KeyMap<T> {
     if (this.#map.size > size) this.#sorted?.add(key)
   }
 
+  delete(key: Key): void {
+    if (this.#map.delete(key)) this.#sorted?.delete(key)
+    // An emptied map pays for no order until it is asked for a range again.
+    if (this.#map.size === 0) this.#sorted = undefined
+  }
+
+  /** The values of the keys in a range. */
   *within(range: KeyRange): Generator<T> {
-    if (this.#map.size === 0) return
-    this.#sorted ??= new SortedKeys(this.#map.keys())
-    for (const key of this.#sorted.within(range)) yield this.#map.get(key) as T
+    for (const key of this.keysWithin(range)) yield this.#map.get(key) as T
+  }
+
+  /** The keys in a range. Keys may be deleted during the walk. */
+  keysWithin(range: KeyRange): Iterable<Key> {
+    if (this.#map.size === 0) return []
+    return (this.#sorted ??= new SortedKeys(this.#map.keys())).within(range)
   }
 }

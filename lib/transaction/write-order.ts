@@ -1,8 +1,10 @@
 import { ignore } from '../base/promises.js'
-import { contains, type KeyRange } from '../codec/key-range.js'
+import type { KeyRange } from '../codec/key-range.js'
 import type { Key } from '../codec/keys.js'
 import type { Version } from '../codec/version.js'
 import type { Wait } from '../concurrency/concurrency-control.js'
+import { RangeIndex, type IndexedRange } from '../objects/range-index.js'
+import { KeyMap } from '../objects/sorted-keys.js'
 import type { Entries, LocalTransaction } from './local-transaction.js'
 
 // Keeps a store's `putMany` and `deleteRange` in the order of the calls, with each other and with
@@ -28,8 +30,10 @@ export function performBulkWrite(tx: LocalTransaction, write: BulkWrite): Promis
 /** The pending writes of one engine. No promise that it hands out rejects. */
 export class WriteOrder {
   readonly #pending = new Set<Promise<void>>()
-  readonly #keys = new Map<Key, Promise<void>>()
-  readonly #ranges = new Map<KeyRange, Promise<void>>()
+  readonly #keys = new KeyMap<Promise<void>>()
+  readonly #ranges = new RangeIndex<Promise<void>>()
+  /** The entry in `#ranges` of each write that still has one. */
+  readonly #entries = new Map<Promise<void>, IndexedRange<Promise<void>>>()
   /** The newest write's keys are listed only once another write comes, which a loader's never does. */
   #unlisted: { readonly keys: readonly Key[]; readonly done: Promise<void> } | undefined
 
@@ -67,8 +71,14 @@ export class WriteOrder {
   }
 
   #addRange(range: KeyRange, done: Promise<void>): void {
-    this.#ranges.set(range, done)
-    this.#untilDone(done, () => this.#ranges.delete(range))
+    this.#entries.set(done, this.#ranges.add(range, done))
+    this.#untilDone(done, () => this.#removeRange(done))
+  }
+
+  #removeRange(done: Promise<void>): void {
+    const entry = this.#entries.get(done)
+    if (entry !== undefined) this.#ranges.delete(entry)
+    this.#entries.delete(done)
   }
 
   #untilDone(done: Promise<void>, forget: () => void): void {
@@ -86,9 +96,8 @@ export class WriteOrder {
     for (const key of keys) {
       const done = this.#keys.get(key)
       if (done !== undefined) earlier.add(done)
-    }
-    for (const [range, done] of this.#ranges) {
-      if (keys.some((key) => contains(range, key))) earlier.add(done)
+      if (this.#ranges.size > 0)
+        for (const other of this.#ranges.containing(key)) earlier.add(other)
     }
     return afterAll(earlier)
   }
@@ -97,15 +106,14 @@ export class WriteOrder {
   #takeWritesIn(range: KeyRange): Wait {
     this.#listKeys()
     const earlier = new Set<Promise<void>>()
-    for (const [key, done] of this.#keys) {
-      if (!contains(range, key)) continue
-      earlier.add(done)
+    for (const key of this.#keys.keysWithin(range)) {
+      const done = this.#keys.get(key)
+      if (done !== undefined) earlier.add(done)
       this.#keys.delete(key)
     }
-    for (const [other, done] of this.#ranges) {
-      if (other.to <= range.from || range.to <= other.from) continue
+    for (const { from, to, value: done } of this.#ranges.overlapping(range)) {
       earlier.add(done)
-      if (range.from <= other.from && other.to <= range.to) this.#ranges.delete(other)
+      if (range.from <= from && to <= range.to) this.#removeRange(done)
     }
     return afterAll(earlier)
   }

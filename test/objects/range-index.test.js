@@ -10,9 +10,9 @@ const key = fc.constantFrom(...KEYS)
 const range = fc.record({ from: key, to: key })
 const contains = ({ from, to }, key) => from <= key && key < to
 
-t.test('an index finds exactly the ranges around a key', async (t) => {
+t.test('an index finds exactly the ranges around a key, and across a range', async (t) => {
   const steps = fc.array(fc.oneof(range, range, fc.nat()), { maxLength: 60, size: 'max' })
-  const property = fc.property(steps, (steps) => {
+  const property = fc.property(steps, range, (steps, asked) => {
     const index = new RangeIndex()
     const entries = []
     for (const [i, step] of steps.entries()) {
@@ -23,6 +23,9 @@ t.test('an index finds exactly the ranges around a key', async (t) => {
         deepStrictEqual([...index.containing(key)].sort(), expected.sort())
       }
     }
+    const valuesOf = (found) => found.map(({ value }) => value).sort()
+    const expected = entries.filter(({ from, to }) => from < asked.to && asked.from < to)
+    deepStrictEqual(valuesOf(index.overlapping(asked)), valuesOf(expected))
   })
   await checkProperty(t, 100, property)
 })

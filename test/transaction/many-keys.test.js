@@ -190,23 +190,20 @@ t.test('count, keys and deleteRange admit no phantom', async (t) => {
   }
 })
 
-t.test(
-  'a scan sees what a child, begun as a deleteRange waited, has added behind it',
-  async (t) => {
-    const { db } = await withAccounts(t, PATIENT)
-    const reader = db.begin()
-    await reader.get('B')
-    const tx = db.begin()
-    const [nested, deleted] = [tx.nest(), tx.deleteRange({ lt: 'C' })]
-    const child = await nested
-    await child.put('AA', 1)
-    await child.commit()
-    await reader.abort()
-    await deleted
-    t.equal((await collect(tx.keys())).includes('AA'), await tx.has('AA'))
-    await tx.abort()
-  },
-)
+t.test('a scan sees what a child has added behind a deleteRange that waited', async (t) => {
+  const { db } = await withAccounts(t, PATIENT)
+  const reader = db.begin()
+  await reader.get('B')
+  const tx = db.begin()
+  const [nested, deleted] = [tx.nest(), tx.deleteRange({ lt: 'C' })]
+  const child = await nested
+  await child.put('AA', 1)
+  await child.commit()
+  await reader.abort()
+  await deleted
+  t.equal((await collect(tx.keys())).includes('AA'), await tx.has('AA'))
+  await tx.abort()
+})
 
 t.test('a scan after a deleteRange sees what a running subtransaction has added', async (t) => {
   const { db } = await withAccounts(t)
