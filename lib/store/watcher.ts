@@ -313,7 +313,7 @@ function decodeChanges<V, K>(
   { versions }: WatchedCommit,
   codec: ValueCodec,
   decode: (key: Key) => K,
-): { key: K; value: V | undefined }[] {
+): Commit<V, K>['changes'] {
   versions.sort((a, b) => compareVersions(a.bytes, a.at, b.bytes, b.at))
   return versions.map((version) => ({
     key: decode(keyOf(version.bytes, version.at)),

@@ -21,7 +21,7 @@ const OPTIONS = {
 const parsed = new Map()
 
 /** A program of files on disk, and of `texts` by the paths that they would have. */
-export function programOf(files, texts = new Map()) {
+export function programOf(files, texts = new Map(), options = {}) {
   const host = ts.createCompilerHost(OPTIONS, true)
   const parse = host.getSourceFile
   host.readFile = (path) => texts.get(path) ?? ts.sys.readFile(path)
@@ -30,13 +30,13 @@ export function programOf(files, texts = new Map()) {
     if (!parsed.has(path)) parsed.set(path, parse(path, ...rest))
     return parsed.get(path)
   }
-  return ts.createProgram([...files, ...texts.keys()], OPTIONS, host)
+  return ts.createProgram([...files, ...texts.keys()], { ...OPTIONS, ...options }, host)
 }
 
 /** Type-checks a module. The package's name resolves to the package that the file lies in. */
-export function errorsIn(text, directory = join(ROOT, 'test')) {
+export function errorsIn(text, directory = join(ROOT, 'test'), options = {}) {
   const path = join(directory, 'example.mts')
-  const program = programOf([], new Map([[path, text]]))
+  const program = programOf([], new Map([[path, text]]), options)
   const file = program.getSourceFile(path)
   return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
     ({ start, messageText }) =>

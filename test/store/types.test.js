@@ -121,5 +121,6 @@ await openInMemory({ shared: true })
 `
 
 t.test('the types of encode and decode are inferred, and checked against each other', async (t) => {
-  t.strictSame(errorsIn(USER_TYPES), [])
+  // Without this option, the compiler leaves the parameter of `decode` untyped.
+  t.strictSame(errorsIn(USER_TYPES, undefined, { noImplicitAny: true }), [])
 })

@@ -61,7 +61,7 @@ async function watch(directory: string, flags: Flags): Promise<void> {
 /** Yields the commits that have keys to show, each with only those. */
 async function* commitsWithin(
   isShown: (key: Key) => boolean,
-  feed: ChangeIterator<unknown, Key>,
+  feed: ChangeIterator,
 ): AsyncGenerator<ListedCommit> {
   let before = positionOf(feed.position)
   try {
