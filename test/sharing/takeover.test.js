@@ -96,7 +96,7 @@ t.test(
     const churn = (store, round) =>
       store.transaction(async (tx) => {
         for (let i = 0; i < 3000; i += round) {
-          if (i % 7 === round) delete model[`k${i}`]
+          if (i % 7 === round) Reflect.deleteProperty(model, `k${i}`)
           else model[`k${i}`] = { round }
           await (i % 7 === round ? tx.delete(`k${i}`) : tx.put(`k${i}`, { round }))
         }
