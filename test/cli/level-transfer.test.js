@@ -8,7 +8,7 @@ import {
   symlinkSync,
   writeFileSync,
 } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { Level } from 'level'
 import t from 'tap'
 import { newDirectory, newStore, numbered, readFiles } from '../support/stores.js'
@@ -164,11 +164,11 @@ t.test('level is needed only for LevelDB, and is also looked for in the project'
   for (const name of ['dist', 'package.json']) {
     cpSync(join(ROOT, name), join(installed, name), { recursive: true })
   }
-  mkdirSync(join(installed, 'node_modules'))
-  for (const name of Object.keys(
-    JSON.parse(readFileSync(join(ROOT, 'package.json'))).dependencies,
-  )) {
-    symlinkSync(join(ROOT, 'node_modules', name), join(installed, 'node_modules', name))
+  const { dependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json')))
+  for (const name of Object.keys(dependencies)) {
+    const link = join(installed, 'node_modules', name)
+    mkdirSync(dirname(link), { recursive: true })
+    symlinkSync(join(ROOT, 'node_modules', name), link)
   }
   const command = [process.execPath, join(installed, 'dist/cli/main.js')]
   const run = (cwd, ...args) =>
