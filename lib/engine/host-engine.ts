@@ -1,5 +1,6 @@
 import { ignore } from '../base/promises.js'
 import type { Shape } from '../codec/shapes.js'
+import type { PactError } from '../errors.js'
 import type { CommitQueue } from '../recovery/commit-queue.js'
 import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
@@ -11,6 +12,7 @@ import {
   BatchLine,
   HostedTransaction,
   type HostedClient,
+  type HostedRequest,
   type HostingScope,
 } from '../transaction/hosted-transaction.js'
 import type { SaveCommit } from '../transaction/local-transaction.js'
@@ -32,6 +34,9 @@ export class HostEngine {
   readonly #scope: HostingScope
   /** The owner's own batches. */
   readonly #batches = new BatchLine()
+  /** The request of the batch whose turn it is. */
+  #currentBatch: HostedRequest | undefined
+  #refusalOfBatches: PactError | undefined
   #savedShapeCount = 0
 
   constructor(
@@ -85,6 +90,12 @@ export class HostEngine {
     }
   }
 
+  /** Fails each of the owner's own batches that is not yet queued for the disk, and all later ones. */
+  refuseBatches(reason: PactError): void {
+    this.#refusalOfBatches = reason
+    this.#currentBatch?.waiter?.fail(reason)
+  }
+
   /** Begins the owner's side of a client's attempt. */
   begin(client: HostedClient, header: AttemptHeader, isLoneWrite = false): HostedTransaction {
     return new HostedTransaction(this.#scope, client, header, isLoneWrite)
@@ -129,8 +140,13 @@ export class HostEngine {
     const batch = { attempt: newBatchHeader(this.#context), writes: intentions.values() }
     const request = { isCancelled: false, waiter: undefined, onWait: ignore }
     return this.#batches.add((onQueued) => {
+      if (this.#refusalOfBatches !== undefined) return Promise.reject(this.#refusalOfBatches)
+      this.#currentBatch = request
       const hosted = new HostedTransaction(this.#scope, undefined, batch.attempt)
-      return hosted.write(batch, request, this.saveWith('', undefined, mustSync), onQueued)
+      return hosted.write(batch, request, this.saveWith('', undefined, mustSync), () => {
+        this.#currentBatch = undefined
+        onQueued()
+      })
     })
   }
 }

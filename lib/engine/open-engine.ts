@@ -44,7 +44,7 @@ import {
   newContext,
   type TransactionContext,
 } from '../transaction/context.js'
-import { readOnly } from '../transaction/failures.js'
+import { handedOn, readOnly } from '../transaction/failures.js'
 import { Handle } from '../transaction/handle.js'
 import { TransactionManager } from '../transaction/transaction-manager.js'
 import type { BulkWrite } from '../transaction/write-order.js'
@@ -346,6 +346,7 @@ class LocalEngine implements Engine, LocalState {
 
   async #close(options?: CloseOptions, haltedBy?: PactError): Promise<void> {
     this.#stopLockChecks?.()
+    if (haltedBy) this.#host?.refuseBatches(handedOn('PACT_IO', haltedBy))
     await Promise.all([
       this.#node?.close(),
       this.#batchWriter?.drain(),

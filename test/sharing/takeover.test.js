@@ -4,6 +4,9 @@ import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:
 import { basename, join } from 'node:path'
 import { open } from 'pactdb'
 import t from 'tap'
+import { makeDeletion } from '../../dist/codec/version.js'
+import { IntentionsList } from '../../dist/recovery/intentions-list.js'
+import { accessOf } from '../../dist/store/access.js'
 import { collect, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { systemError } from '../support/faulty-disk.js'
 import { memberFiles, openMember } from '../support/members.js'
@@ -308,6 +311,26 @@ t.test('an owner that hands its store on waits for none of its transactions', as
   await t.rejects(manual.commit(), { code: 'PACT_CONFLICT', message: /handed on.*Run it again/ })
   t.equal(await db.commitPrepared('in doubt'), true)
   t.strictSame([db.get('a'), db.get('held')], [undefined, 1])
+})
+
+t.test('an owner that hands its store on waits for none of its batches', async (t) => {
+  const [{ db, disk }] = await openMembers(t, 2, { lockTimeout: Infinity })
+  const writer = accessOf(db).engine.openBatchWriter()
+  const remove = (key) => {
+    const batch = new IntentionsList()
+    batch.write(key, makeDeletion(key))
+    return writer.write(batch, false)
+  }
+  await db.put('free', 1)
+  const prepared = db.begin()
+  await prepared.put('held', 1)
+  await prepared.prepare('in doubt')
+  const waiting = Promise.all(['held', 'free', 'held'].map(remove).map(outcome))
+  disk.fail('sync', 'EIO')
+  await t.rejects(db.put('b', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+  t.strictSame(await waiting, ['PACT_IO', 'PACT_IO', 'PACT_IO'])
+  t.equal(await db.commitPrepared('in doubt'), true)
+  t.strictSame([db.get('free'), db.get('held')], [1, 1])
 })
 
 t.test('an owner that has halted hands its store on after a failed read too', async (t) => {
