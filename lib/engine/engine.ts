@@ -17,7 +17,7 @@ import type { KeptCommits } from '../history/kept-commits.js'
 import type { CurrentObjects, Objects } from '../objects/objects.js'
 import type { Outcome } from '../recovery/entry.js'
 import type { IntentionsList } from '../recovery/intentions-list.js'
-import type { TimedPosition } from '../recovery/position.js'
+import type { Position, TimedPosition } from '../recovery/position.js'
 import type { Batch, CloseOptions } from '../recovery/recovery-manager.js'
 import type { CallOptions } from '../transaction/retry-loop.js'
 import type { BulkWrite } from '../transaction/write-order.js'
@@ -119,6 +119,8 @@ export interface Sharing {
   awaitCommits(): Cancel
   /** True for a codec of this store. Each role that the thread has had has shapes of its own. */
   hasHadCodec(codec: ValueCodec): boolean
+  /** True for a relaxed commit that was visible here, and that a later owner's recovery lacked. */
+  hasLost(position: Position): boolean
   /** Asks the owner for the transactions that hold or await its locks, of every process. */
   listAllTransactions(): Promise<TransactionOfProcess[]>
 }

@@ -76,7 +76,7 @@ export interface EngineOptions extends Omit<OpenOptions, 'types'> {
 }
 
 /** What an engine knows of its store because it has opened the files itself. */
-export type LocalState = Pick<DurableState, 'method' | 'settings'>
+export type LocalState = Pick<DurableState, 'method' | 'settings' | 'timeline'>
 
 /**
  * Recovers the store at `location`, or creates it. The caller has checked `options`. A process that
@@ -224,6 +224,10 @@ class LocalEngine implements Engine, LocalState {
 
   get settings(): LocalState['settings'] {
     return this.#files.durable.settings
+  }
+
+  get timeline(): LocalState['timeline'] {
+    return this.#files.durable.timeline
   }
 
   get isIdle(): boolean {

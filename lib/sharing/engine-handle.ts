@@ -18,6 +18,7 @@ import {
   type Key,
   type LocalTransaction,
   type Outcome,
+  type Position,
   type Sharing,
   type TimedPosition,
   type TransactionOfProcess,
@@ -127,6 +128,12 @@ export class EngineHandle implements Engine, Sharing {
 
   hasHadCodec(codec: ValueCodec): boolean {
     return this.#shared.shapeTables.has(codec.shapes)
+  }
+
+  hasLost(position: Position): boolean {
+    const { role } = this.#shared
+    const { timeline } = role.name === 'attached' ? role.follower : role.engine
+    return timeline.includes(position) === false
   }
 
   noteUnlockedRead(key: Key): void {

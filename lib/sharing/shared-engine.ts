@@ -19,6 +19,7 @@ import {
   type Follower,
   type KeptCommits,
   type KeptFiles,
+  type LocalState,
   type Position,
   type TimedPosition,
 } from '../engine/index.js'
@@ -37,7 +38,7 @@ const COUNTERS = ['commits', 'aborts', 'retries', 'deadlocks', 'syncs', 'checkpo
 
 /** An engine in one of the two roles. */
 export type Role =
-  | { readonly name: 'owner'; readonly engine: Engine; readonly host: Host }
+  | { readonly name: 'owner'; readonly engine: Engine & LocalState; readonly host: Host }
   | { readonly name: 'attached'; readonly engine: AttachedEngine; readonly follower: Follower }
 
 /** Keeps the process alive while anything holds it. */

@@ -84,8 +84,7 @@ export class ChangeFeed {
     // The engine's state is certain again, whatever became of a commit with an unknown outcome.
     this.#failure = undefined
     for (const subscriber of this.#subscribers.keys()) subscriber.pause()
-    this.source.advance(false)
-    this.source.syncLater()
+    this.source.skip()
     for (const subscriber of this.#subscribers.keys()) subscriber.resume()
   }
 

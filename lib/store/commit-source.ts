@@ -1,12 +1,14 @@
 import type { Cancel } from '../base/clock.js'
 import { ignore } from '../base/promises.js'
 import {
+  formatPosition,
   Pacer,
   type Commit,
   type Engine,
   type Position,
   type TimedPosition,
 } from '../engine/index.js'
+import { PactError } from '../errors.js'
 
 /** Under `'relaxed'` an engine syncs about this often by itself. */
 const SYNC_DELAY_MS = 1000
@@ -22,6 +24,8 @@ export class CommitSource {
   readonly #readers = new Set<AsyncGenerator<Commit>>()
   #published: TimedPosition
   #synced: Position
+  /** Once this is true, a number no longer names one commit. */
+  #hasLostCommits = false
   #isClosing = false
   #cancelLateSync: Cancel | undefined
 
@@ -52,6 +56,13 @@ export class CommitSource {
     if (isSynced) this.#synced = this.#published
   }
 
+  /** Moves on to the engine's position after a gap, which may have taken commits back. */
+  skip(): void {
+    this.#hasLostCommits ||= this.engine.sharing?.hasLost(this.#published) === true
+    this.advance(false)
+    this.syncLater()
+  }
+
   /** Returns `position` if it is synced, or else the last position that is. */
   syncedUpTo(position: Position): Position {
     return position.number <= this.#synced.number ? position : this.#synced
@@ -63,13 +74,12 @@ export class CommitSource {
 
   /**
    * Resolves once a commit is synced. Under `'relaxed'` a commit is visible before that, but a
-   * watcher must wait, because a power loss cannot undo what its consumer has done.
+   * watcher must wait, because a power loss cannot undo what its consumer has done. It rejects if
+   * a takeover has lost the commit, since a sync then succeeds without it.
    */
-  async sync({ number }: Position): Promise<void> {
-    if (number <= this.#synced.number) return
-    const published = this.#published
-    await this.engine.sync()
-    this.noteSynced(published)
+  async sync(position: Position): Promise<void> {
+    if (position.number > this.#synced.number) await this.#syncPublished()
+    if (this.#isLost(position)) throw lostCommit(position)
   }
 
   /**
@@ -81,7 +91,8 @@ export class CommitSource {
     this.#cancelLateSync ??= this.engine.clock.every(SYNC_DELAY_MS, () => {
       this.#cancelLateSync?.()
       this.#cancelLateSync = undefined
-      this.sync(this.#published).catch((error: unknown) => {
+      if (this.#published.number <= this.#synced.number) return
+      this.#syncPublished().catch((error: unknown) => {
         this.engine.warn('PACT_SYNC_FAILED', 'Recent commits could not be synced.', error)
       })
     })
@@ -112,4 +123,21 @@ export class CommitSource {
       await Promise.all(released)
     }
   }
+
+  async #syncPublished(): Promise<void> {
+    const published = this.#published
+    await this.engine.sync()
+    if (!this.#isLost(published)) this.noteSynced(published)
+  }
+
+  #isLost(position: Position): boolean {
+    return this.#hasLostCommits && this.engine.sharing?.hasLost(position) === true
+  }
+}
+
+function lostCommit(position: Position): PactError {
+  const message =
+    `The commit at the position ${formatPosition(position)} was lost, because the disk failed ` +
+    'before it was synced. Load the current state from a snapshot, and follow on from its position.'
+  return new PactError('PACT_HISTORY_GONE', message)
 }

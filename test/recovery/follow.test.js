@@ -359,3 +359,39 @@ for (const recovery of ['log', 'shadow']) {
     snapshot.release?.()
   })
 }
+
+for (const recovery of ['log', 'shadow']) {
+  t.test(
+    `${recovery}: a commit that the disk lost before its sync is not called damage`,
+    async (t) => {
+      const directory = newDirectory()
+      const owner = await newOwner(t, directory, { recovery, durability: 'relaxed' })
+      await owner.put('a', 'synced')
+      await owner.engine.flush()
+      const { read } = await newFollower(t, directory)
+      owner.disk.fail('sync', 'EIO', { count: Infinity })
+      await owner.put('b', 'never synced')
+      await owner.kill()
+      const path = newestFile(directory)
+      const bytes = readFileSync(path)
+      for (let at; (at = bytes.indexOf('never')) >= 0;) bytes[at] = 0
+      writeFileSync(path, bytes)
+      t.throws(read, { code: 'PACT_IO', message: /not yet synced/ })
+    },
+  )
+}
+
+t.test('a log that ends within a frame which was never synced is not called damaged', async (t) => {
+  const directory = newDirectory()
+  const owner = await newOwner(t, directory, { durability: 'relaxed' })
+  await owner.put('a', 'synced')
+  await owner.engine.flush()
+  const { read, follower } = await newFollower(t, directory)
+  await follower.sync()
+  owner.disk.fail('sync', 'EIO', { count: Infinity })
+  await owner.put('b', 'never synced')
+  await owner.kill()
+  const path = newestFile(directory)
+  truncateSync(path, readFileSync(path).indexOf('never'))
+  t.throws(read, { code: 'PACT_IO', message: /not yet synced/ })
+})

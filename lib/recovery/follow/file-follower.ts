@@ -1,3 +1,4 @@
+import { basename } from 'node:path'
 import type { RecoveryMethod } from '../../api/options.js'
 import { yieldTurn, type Cancel } from '../../base/clock.js'
 import { ignore, Mutex } from '../../base/promises.js'
@@ -7,6 +8,7 @@ import type { CurrentObjects } from '../../objects/objects.js'
 import { holdsStore } from '../directory.js'
 import type { Entry, Metadata, PreparedTransaction, Settings } from '../entry.js'
 import { intentionsOf, type Writes } from '../files/entry-codec.js'
+import { dataPath } from '../files/file-names.js'
 import { hasTip } from '../files/frames-now.js'
 import { readSeal } from '../files/seal.js'
 import { syncIfAllowed } from '../files/tail.js'
@@ -189,6 +191,8 @@ export class FileFollower implements DurableState {
   readonly #stopTimer: Cancel
   /** The last position that is known to be synced. */
   #synced: TimedPosition | undefined
+  /** Where the bytes end that are known to be synced. */
+  #syncedEnd: FilePosition = { generation: 0, end: 0 }
   /** True while the follower moves towards a publication that is synced. */
   #isTargetSynced = false
   readonly #syncMutex = new Mutex()
@@ -213,7 +217,7 @@ export class FileFollower implements DurableState {
     this.#publications = publications
     this.#takeShapes(state, 0)
     this.position = this.timeline.position
-    if (target.isSynced) this.#synced = this.position
+    if (target.isSynced) [this.#synced, this.#syncedEnd] = [this.position, target]
     const nothing = { objectsFromLog: 0, objectsFromCheckpoint: 0, versionsSkipped: 0 }
     const inDoubt = this.inDoubt.size
     const report = { durationMs, clean: false, bytesTrimmed: 0, inDoubt }
@@ -348,9 +352,18 @@ export class FileFollower implements DurableState {
       this.#seen = published
       return true
     } catch (error) {
-      if (!mayBeRace(error, attempt) || this.#publications.read() === published) throw error
-      return false
+      if (mayBeRace(error, attempt) && this.#publications.read() !== published) return false
+      const isUnsynced = published !== undefined && this.#isOfUnsyncedBytes(error, published)
+      throw isUnsynced ? lostBeforeSync(this.#context.directory, error) : error
     }
+  }
+
+  /** A failing disk can lose such bytes at any time. The next recovery trims them, so that is no damage. */
+  #isOfUnsyncedBytes(error: unknown, { isSynced, generation }: Publication): boolean {
+    if (isSynced || !(error instanceof PactError) || error.offset === undefined) return false
+    const name = basename(dataPath(this.#context.directory, this.method, generation))
+    const isInNewest = basename(error.file ?? '') === name
+    return isInNewest && compareEnds({ generation, end: error.offset }, this.#syncedEnd) >= 0
   }
 
   #checkUnpublished(): boolean {
@@ -376,7 +389,7 @@ export class FileFollower implements DurableState {
     this.#seen = undefined
     if (!this.#tryToAdvance(target)) this.#loadAnew(target)
     const { position } = this.timeline
-    if (target.isSynced) this.#synced = position
+    if (target.isSynced) [this.#synced, this.#syncedEnd] = [position, target]
     if (!isSamePosition(position, this.position)) this.#reportGap(position)
   }
 
@@ -440,7 +453,7 @@ export class FileFollower implements DurableState {
   /** The owner syncs a file before it starts the next, so only the newest can need a sync. */
   #sync(): Promise<void> {
     return this.#syncMutex.runExclusive(async () => {
-      const { position } = this
+      const { position, filePosition } = this
       if (this.#synced !== undefined && isSamePosition(this.#synced, position)) return
       if (this.#syncFailure !== undefined) throw this.#syncFailure
       try {
@@ -448,7 +461,7 @@ export class FileFollower implements DurableState {
       } catch (error) {
         throw (this.#syncFailure = notSynced(this.#context.directory, error))
       }
-      if (position === this.position) this.#synced = position
+      if (position === this.position) [this.#synced, this.#syncedEnd] = [position, filePosition]
     })
   }
 
@@ -496,6 +509,13 @@ function notSynced(directory: string, cause: unknown): PactError {
     `The last commits to ${quote(directory)} could not be synced, and may or may not be on disk ` +
     `(${messageOf(cause)}). Close the store and open it again.`
   return new PactError('PACT_OUTCOME_UNKNOWN', message, { cause })
+}
+
+function lostBeforeSync(directory: string, cause: unknown): PactError {
+  const message =
+    `The last commits to ${quote(directory)} cannot be read. If they were not yet synced, the ` +
+    'disk has failed. Close the store in every process, and open it again to recover it.'
+  return new PactError('PACT_IO', message, { cause })
 }
 
 function replaced(directory: string): PactError {

@@ -1,6 +1,6 @@
 import { MiB } from '../../base/limits.js'
 import { handled, ignore } from '../../base/promises.js'
-import { readChecked } from '../../disk/files.js'
+import { readChecked, readFullyNow } from '../../disk/files.js'
 import {
   damagedFrame,
   decryptFrame,
@@ -108,20 +108,23 @@ async function readBlock(source: FramedFile, { start, end }: FrameRange): Promis
 /** Reads a block synchronously. A mirrored file gives it from a copy in which it is intact. */
 export function readBlockNow(source: FramedFile, { start, end }: FrameRange): Block {
   const { file, path, salt } = source
-  const isIntact = (bytes: Buffer): boolean => {
-    for (let at = 0; at < bytes.length;) {
+  const intactLength = (bytes: Buffer): number => {
+    let at = 0
+    while (at < bytes.length) {
       const header = parseFrameHeader(bytes, at, salt, start + at)
-      if (!header || !isBodyIntact(bytes.subarray(at, at + header.length), salt, start + at))
-        return false
+      if (!header || !isBodyIntact(bytes.subarray(at, at + header.length), salt, start + at)) break
       at += header.length
     }
-    return true
+    return at
   }
+  const isIntact = (bytes: Buffer): boolean => intactLength(bytes) === bytes.length
   const bytes = Buffer.allocUnsafeSlow(end - start)
   // The scan checks each frame anyway, so a single file is not checked twice.
   if (readChecked(file, bytes, start, file.copies ? isIntact : () => true))
     return new Block(source, start, bytes)
-  throw damagedFrame(path, start)
+  // The offset tells a follower whether the frame had been synced, so old bytes must not pass for it.
+  readFullyNow(file, bytes.fill(0), start)
+  throw damagedFrame(path, start + intactLength(bytes))
 }
 
 /**

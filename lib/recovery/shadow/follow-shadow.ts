@@ -6,7 +6,13 @@ import { entriesIn, intentionsOf } from '../files/entry-codec.js'
 import { positionOfFormat1 } from '../files/file-header.js'
 import { dataPath } from '../files/file-names.js'
 import { firstTip, FrameKind, type Tip } from '../files/frame.js'
-import { FrameWalk, identify, openDataFile, type FollowedFile } from '../files/frames-now.js'
+import {
+  FrameWalk,
+  hasTip,
+  identify,
+  openDataFile,
+  type FollowedFile,
+} from '../files/frames-now.js'
 import type { FollowedState, OnBatch } from '../follow/followed-state.js'
 import type { CloseOptions, Publication, RecoveryContext } from '../recovery-manager.js'
 import type { Pointer } from './page.js'
@@ -35,7 +41,7 @@ export function followShadow(context: RecoveryContext, to: Publication): Followe
   const files = new VersionFiles(opened, new Map())
   try {
     const store = new VersionStore(context, files, point.root.salt)
-    return new FollowedShadow(context, store, source, point)
+    return new FollowedShadow(context, store, source, point, to.isSynced)
   } catch (error) {
     void files.close()
     throw error
@@ -49,17 +55,22 @@ class FollowedShadow implements FollowedState {
   readonly #context: RecoveryContext
   readonly #store: VersionStore
   #point: CommitPoint
+  /** True if the publication of `#point` said that it was synced. */
+  #isSynced: boolean
 
   constructor(
     context: RecoveryContext,
     store: VersionStore,
     source: FollowedFile,
     point: CommitPoint,
+    isSynced: boolean,
   ) {
     this.#context = context
     this.#store = store
     this.source = source
     this.#point = point
+    this.#isSynced = isSynced
+    store.isUnsynced = (pointer) => this.#isUnsynced(pointer)
     this.bookkeeping = this.#loadStatuses(source, point)
     const { root, tip } = point
     const position = root.position ?? positionOfFormat1(context.clock, source.identity, tip)
@@ -92,6 +103,7 @@ class FollowedShadow implements FollowedState {
     this.objects = new ShadowObjects(this.#store, root)
     this.source = source
     this.#point = point
+    this.#isSynced = to.isSynced
 
     readJournals(old, from, oldFile.size, onBatch)
     const oldestOpened = opened.at(0)?.generation ?? 0
@@ -107,6 +119,18 @@ class FollowedShadow implements FollowedState {
 
   close(options?: CloseOptions): Promise<void> {
     return this.#store.files.close(options)
+  }
+
+  /** A root gets into a slot once it is synced. A recovery that has trimmed the tip fills them anew. */
+  #isUnsynced({ generation, position }: Pointer): boolean {
+    const { source, tip } = this
+    if (this.#isSynced || generation !== source.identity.generation) return false
+    try {
+      return !hasTip(source, tip) || position >= (newestInSlots(source)?.tip.end ?? Infinity)
+    } catch {
+      // The file is closed, or cannot be read either.
+      return false
+    }
   }
 
   #loadStatuses({ path }: FollowedFile, { root, tip }: CommitPoint): Bookkeeping {
@@ -144,14 +168,15 @@ function openFiles(context: RecoveryContext, to: Publication, known: FollowedFil
 
 /** A publication that was made from a seal has no root, but the file's own slots then have it. */
 function commitPointOf({ slot, end }: Publication, source: FollowedFile): CommitPoint {
-  const fromFile = (): CommitPoint | undefined => {
-    const start = Buffer.alloc(FRAMES_START)
-    readFullyNow(source.file, start, 0)
-    return RootSlots.parse(source, start).newest
-  }
-  const point = slot === undefined ? fromFile() : parseSlot(slot, source)
+  const point = slot === undefined ? newestInSlots(source) : parseSlot(slot, source)
   if (point?.tip.end === end && end <= source.file.sizeNow()) return point
   throw corrupt(source.path, end, 'it lacks the commit that was published')
+}
+
+function newestInSlots(source: FollowedFile): CommitPoint | undefined {
+  const start = Buffer.alloc(FRAMES_START)
+  readFullyNow(source.file, start, 0)
+  return RootSlots.parse(source, start).newest
 }
 
 /** Reads the journals of a file that no root needs. Returns false if the owner has removed it. */

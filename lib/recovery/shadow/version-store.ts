@@ -40,7 +40,7 @@ export class VersionStore {
   /**
    * True for a page that has been written but not synced. A failing disk can lose such a page
    * before a sync reports the failure, so a bad checksum there is `PACT_IO` and not damage. The
-   * writer sets this function.
+   * writer or the follower sets this function.
    */
   isUnsynced: (pointer: Pointer) => boolean = () => false
   readonly #directory: string
