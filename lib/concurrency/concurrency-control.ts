@@ -159,7 +159,7 @@ export type Wait = Promise<void> | undefined
 /** A key that a transaction waits for, and the top-level transaction that holds it. */
 export interface LockWait {
   readonly key: Key
-  readonly holder: Pick<LockOwner, 'publicId' | 'describe'>
+  readonly holder: Pick<LockOwner, 'publicId' | 'describe'> & { readonly isPrepared?: boolean }
 }
 
 /** The scheme's state for one attempt. The attempt asks for one access at a time. */

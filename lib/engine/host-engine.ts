@@ -96,6 +96,12 @@ export class HostEngine {
     this.#currentBatch?.waiter?.fail(reason)
   }
 
+  /** Fails each transaction, of any process, that waits for a lock of a prepared one. */
+  failWaitersForPrepared(reason: PactError): void {
+    for (const tx of [...this.#context.active])
+      if (tx.isolation.waitingFor()?.holder.isPrepared === true) tx.fail(reason)
+  }
+
   /** Begins the owner's side of a client's attempt. */
   begin(client: HostedClient, header: AttemptHeader, isLoneWrite = false): HostedTransaction {
     return new HostedTransaction(this.#scope, client, header, isLoneWrite)

@@ -14,6 +14,8 @@ import { Session, type SessionHost } from './session.js'
 
 /** How often the host asks whether the clients that have left their tokens behind are dead. */
 const SWEEP_INTERVAL_MS = 5000
+/** How often a halted owner looks for transactions that wait in vain. */
+const WAITER_CHECK_MS = 50
 
 /** What a host is told of its surroundings. */
 export interface HostOptions {
@@ -35,6 +37,7 @@ export class Host {
   /** The clients that have no session, and may have tokens. */
   readonly #absent: Set<string>
   readonly #stopSweeping: Cancel
+  #stopFailingWaiters: Cancel = ignore
   #isSweeping = false
   #closing: Promise<void> | undefined
 
@@ -74,6 +77,13 @@ export class Host {
     })
   }
 
+  /** Call if the store has halted and keeps its lock. Nobody can then decide a prepared transaction. */
+  stayHalted(cause: PactError): void {
+    const error = undecidable(cause)
+    const failWaiters = (): void => this.#store.failWaitersForPrepared(error)
+    this.#stopFailingWaiters = this.#engine.clock.every(WAITER_CHECK_MS, failWaiters)
+  }
+
   /**
    * Stops taking work, answers the commits that are queued, and closes the links. Clients take all
    * else to the next owner. Never rejects.
@@ -84,6 +94,7 @@ export class Host {
 
   async #close(): Promise<void> {
     this.#stopSweeping()
+    this.#stopFailingWaiters()
     const unsettled = Array.from(this.#latest.values(), ({ settled }) => settled)
     await Promise.all([...this.#sessions].map((session) => session.close()).concat(unsettled))
   }
@@ -139,4 +150,11 @@ export class Host {
     }
     this.#absent.delete(id)
   }
+}
+
+function undecidable(cause: PactError): PactError {
+  const message =
+    'The transaction did not commit. It needs a key of a prepared transaction, which cannot be ' +
+    'decided while the store has stopped writing. Close the store in its owner, and run it again.'
+  return new PactError('PACT_IO', message, { cause })
 }

@@ -16,7 +16,6 @@ import { backoffDelay } from '../base/backoff.js'
 import { sleep, type Cancel } from '../base/clock.js'
 import { Deferred, ignore } from '../base/promises.js'
 import {
-  isSamePosition,
   openEngine,
   openFollower,
   probeMember,
@@ -382,8 +381,10 @@ export class Member {
     if (!attached && this.#isClosing) return
     if (!attached && !membership.isInPlace) return this.#giveUpAsOwner(ownership)
     const stopped = `The owner of ${quote(context.directory)} has stopped writing`
-    if (!attached || !isSamePosition(attached.follower.position, ownership.engine.position)) {
+    // The files may also have more, since a publication can take effect though its write fails.
+    if (attached?.follower.timeline.includes(ownership.engine.position) !== true) {
       this.#isSound = false
+      ownership.host.stayHalted(cause)
       await attached?.engine.close().catch(ignore)
       const message = `${stopped}, and no process can write until the store is closed in this one.`
       context.warn('PACT_SYNC_FAILED', `${message} ${cause.message}`, cause)

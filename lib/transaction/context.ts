@@ -24,6 +24,8 @@ export interface ActiveTransaction extends LockOwner, Indexed {
   readonly startedAt: number
   readonly isEnding: boolean
   readonly versions: TentativeVersions
+  /** Unlike `abort`, this leads to no retry. */
+  fail(reason: unknown): void
 }
 
 /** What all the transactions of one store share. */

@@ -1,8 +1,8 @@
 // A store, its snapshots and its watchers outlive every change of role.
 import { randomBytes } from 'node:crypto'
-import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs'
+import { closeSync, openSync, readdirSync, readFileSync, writeFileSync, writeSync } from 'node:fs'
 import { basename, join } from 'node:path'
-import { open } from 'pactdb'
+import { open, PactError } from 'pactdb'
 import t from 'tap'
 import { makeDeletion } from '../../dist/codec/version.js'
 import { IntentionsList } from '../../dist/recovery/intentions-list.js'
@@ -24,8 +24,15 @@ async function openMembers(t, count, options) {
 async function pauseTakeover(owner, heir) {
   const held = heir.disk.hold('open', /\.owner$/)
   await owner.db.close()
-  await held.reached
+  await reach(held)
   return held
+}
+
+/** An heir that only waits for the lock does not keep the process alive, so this polls. */
+async function reach({ reached }) {
+  let isReached = false
+  void reached.then(() => (isReached = true))
+  await until(() => isReached)
 }
 
 const becomesOwner = (db) => until(() => db.role === 'owner')
@@ -312,6 +319,66 @@ t.test('an owner that hands its store on waits for none of its transactions', as
   t.equal(await db.commitPrepared('in doubt'), true)
   t.strictSame([db.get('a'), db.get('held')], [undefined, 1])
 })
+
+t.test('a watcher that lags hands out no commit that a takeover has lost', async (t) => {
+  const directory = newDirectory()
+  const owner = await openMember(t, directory, { durability: 'relaxed' })
+  const heir = await openMember(t, directory)
+  const commits = heir.db.changes()
+  await owner.db.put('n', 'kept')
+  await owner.db.flush()
+  const path = join(directory, 'pact-000001.log')
+  const synced = readFileSync(path)
+  const held = heir.disk.hold('open', /\.owner$/)
+  owner.disk.fail('sync', 'EIO', { count: Infinity })
+  await owner.db.put('n', 'lost')
+  t.equal(heir.db.get('n'), 'lost')
+  await owner.db.close().catch(() => undefined)
+  await reach(held)
+  writeFileSync(path, synced)
+  held.release()
+  // This commit gets the number of the one that was lost.
+  await heir.db.put('n', 'later')
+  t.strictSame((await commits.next()).value.changes, [{ key: 'n', value: 'kept' }])
+  await t.rejects(commits.next(), { code: 'PACT_HISTORY_GONE', message: /was lost/ })
+})
+
+t.test('an owner hands its store on if the files show more than it does', async (t) => {
+  const [{ db, disk, warnings }, other] = await openMembers(t, 2)
+  let failures = 0
+  disk.intercept = async ({ method, name }, proceed) => {
+    const result = await proceed()
+    const isPublishing = method === 'write' && name === 'pact.published'
+    return isPublishing && failures++ === 0 ? failRead() : result
+  }
+  await t.rejects(db.put('a', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+  await until(() => warnings.length > 0)
+  t.match(warnings, [{ message: /hands the store on/ }])
+  await other.db.put('b', 2)
+  t.strictSame([db.get('a'), db.get('b')], [1, 2])
+})
+
+t.test(
+  'an owner that has halted and stays lets nobody wait for a prepared transaction',
+  async (t) => {
+    const directory = newDirectory()
+    const owner = await openMember(t, directory, { lockTimeout: Infinity })
+    const other = await openMember(t, directory)
+    const prepared = owner.db.begin()
+    await prepared.put('held', 1)
+    await prepared.prepare('in doubt')
+    const wait = () => Promise.all([owner, other].map(({ db }) => outcome(db.put('held', 2))))
+    const early = wait()
+    owner.disk.interceptOpen = () => {
+      throw new PactError('PACT_CORRUPT', 'The files cannot be followed.')
+    }
+    owner.disk.fail('sync', 'EIO')
+    await t.rejects(owner.db.put('a', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
+    t.strictSame(await early, ['PACT_IO', 'PACT_IO'])
+    t.strictSame(await wait(), ['PACT_IO', 'PACT_IO'])
+    t.match(owner.warnings, [{ message: /until the store is closed/ }])
+  },
+)
 
 t.test('an owner that hands its store on waits for none of its batches', async (t) => {
   const [{ db, disk }] = await openMembers(t, 2, { lockTimeout: Infinity })
