@@ -14,6 +14,8 @@ const NOT_FOUND = Object.freeze(systemError('ENOENT'))
  *   a verb and a path.
  * - With `isInstant`, calls take no time and never fail, which is much cheaper to simulate.
  * - `windows`, a `WindowsRules` that the disks of several processes may share, adds those rules.
+ * - With `sharesSyncErrors`, a failed sync also fails the next one of each other descriptor that was
+ *   open, as on Linux.
  * - `takeLock(directory)` returns a lock or throws. Without it, the lock is always free.
  */
 export class SimulatedDisk {
@@ -125,11 +127,12 @@ export class SimulatedDisk {
   }
 
   #handle(file, path, mode) {
-    const { random, onMoment, windows } = this.#world
+    const { random, onMoment, windows, sharesSyncErrors } = this.#world
     const letGo = windows?.hold(file)
     const perhapsShort = (length) =>
       random(8) === 0 ? Math.min(1 + random(length), length) : length
     let isOpen = true
+    let knownFailures = file.failedSyncs
     this.openFiles++
     const call = (name, ...actions) =>
       isOpen ? this.#call(`${name} ${path}`, ...actions) : Promise.reject(systemError('EBADF'))
@@ -165,9 +168,15 @@ export class SimulatedDisk {
       sync: () => {
         if (windows && mode === 'read') return Promise.reject(systemError('EPERM'))
         const { succeed, fail } = file.beginSync()
-        return call('sync', succeed, () => {
+        const succeedUnlessFailed = () => {
+          if (!sharesSyncErrors || knownFailures === file.failedSyncs) return succeed()
+          knownFailures = file.failedSyncs
+          throw systemError('EIO')
+        }
+        return call('sync', succeedUnlessFailed, () => {
           this.failedSyncs.push(path)
           fail(random)
+          knownFailures = file.failedSyncs
         })
       },
       close: () => {

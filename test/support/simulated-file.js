@@ -23,6 +23,10 @@ export class SimulatedFile {
   unsynced = []
   /** What the file held before it was last cut back, which its freed blocks may hold still. */
   stale = EMPTY
+  syncsBegun = 0
+  /** The number of the newest sync that has succeeded. */
+  lastSucceeded = 0
+  failedSyncs = 0
 
   static holding(bytes, stale = EMPTY) {
     return Object.assign(new SimulatedFile(), { cached: bytes, durable: bytes, stale })
@@ -38,19 +42,24 @@ export class SimulatedFile {
     this.unsynced = [...this.unsynced, change]
   }
 
-  /** A sync covers only what had been done when it began. */
+  /** A sync covers only what had been done when it began. Those of several processes may overlap. */
   beginSync() {
     const [covered, { length }] = [this.unsynced, this.cached]
+    const number = ++this.syncsBegun
+    const stillUnsynced = () => covered.filter((change) => this.unsynced.includes(change))
     const forget = () =>
       (this.unsynced = this.unsynced.filter((change) => !covered.includes(change)))
     return {
       succeed: () => {
-        this.durable = resized(covered.reduce(applied, this.durable), length)
+        if (number < this.lastSucceeded) return
+        this.lastSucceeded = number
+        this.durable = resized(stillUnsynced().reduce(applied, this.durable), length)
         forget()
       },
       /** The kernel takes the pages for clean, so the next sync succeeds without them. */
       fail: (random) => {
-        this.durable = this.#partlyWritten(covered, random)
+        this.failedSyncs++
+        this.durable = this.#partlyWritten(stillUnsynced(), random)
         forget()
         if (random(2) === 0) this.cached = this.unsynced.reduce(applied, this.durable)
       },

@@ -88,6 +88,7 @@ class Process {
       storage,
       random,
       clock: this.clock,
+      sharesSyncErrors: true,
       takeLock: (directory) => this.#takeLock(directory),
       onMoment: (moment) => {
         // The error keeps the rest of the call from taking effect.

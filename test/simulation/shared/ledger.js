@@ -3,6 +3,10 @@
 // Transactions append unique items to *lists*. Lone puts write rising numbers to *counters*, each of
 // which has one writer. The outcome of either is 'committed', 'refused', or 'unknown' if its process
 // died first or was told PACT_OUTCOME_UNKNOWN.
+//
+// Under 'relaxed', a failed sync or a power loss may undo commits. Whatever began before a later owner
+// had acknowledged a write is then *at risk*. It may be lost, but only whole, only with all that read
+// it, and not if a watcher has reported it.
 import { findAnomaly } from '../../support/history.js'
 
 export const isList = (key) => key.startsWith('list')
@@ -21,10 +25,26 @@ export class Ledger {
   #shown = []
   /** The number of each position that a watcher has reported, to its changes. */
   #commits = new Map()
+  /** What began before this time is at risk. */
+  #safeFrom = 0
+  /** When the lock was first taken after the latest loss. */
+  #takenOverAt = 0
 
   /** With `hasOtherCommits`, the store also has commits that touch no list and no counter. */
   constructor(hasOtherCommits) {
     this.#hasOtherCommits = hasOtherCommits
+  }
+
+  /** Says that the commits which are not synced may be lost. */
+  noteLoss() {
+    this.#safeFrom = this.#takenOverAt = Infinity
+    this.#acknowledged.clear()
+    for (const changes of this.#commits.values())
+      for (const { key, value } of changes) this.#acknowledge(key, progressOf(value))
+  }
+
+  noteTakeover() {
+    this.#takenOverAt = Math.min(this.#takenOverAt, ++this.#time)
   }
 
   /** The caller sets the `operations` of each attempt once it has made them all. */
@@ -39,18 +59,18 @@ export class Ledger {
     if (outcome !== 'committed') return
     record.end = ++this.#time
     for (const { append, length } of record.operations)
-      if (append !== undefined) this.#acknowledge(append, length)
+      if (append !== undefined) this.#noteWrite(record, append, length)
   }
 
   beginPut(key, value) {
-    const record = { key, value, outcome: 'unknown' }
+    const record = { key, value, outcome: 'unknown', start: ++this.#time }
     this.puts.push(record)
     return record
   }
 
   endPut(record, outcome) {
     record.outcome = outcome
-    if (outcome === 'committed') this.#acknowledge(record.key, record.value)
+    if (outcome === 'committed') this.#noteWrite(record, record.key, record.value)
   }
 
   /** Takes all that a process has just read outside any transaction. */
@@ -59,7 +79,8 @@ export class Ledger {
       if (progressOf(values.get(key)) < least)
         throw new Error(`stale read: ${reader} saw ${values.get(key)} in ${key}, after ${least}`)
     }
-    for (const [key, value] of values) this.#shown.push({ reader, key, value })
+    const start = ++this.#time
+    for (const [key, value] of values) this.#shown.push({ reader, key, value, start })
   }
 
   /** Takes a commit from a watcher, whose last one had the number `previous`. */
@@ -71,16 +92,17 @@ export class Ledger {
     )
     if (ours !== theirs) throw new Error(`commit ${number} is ${ours} for ${reader}, and ${theirs}`)
     this.#commits.set(number, changes)
-    for (const change of changes) this.#shown.push({ reader, ...change })
+    for (const change of changes) this.#shown.push({ reader, ...change, start: Infinity })
   }
 
-  /** Takes the store's last objects, and the number of its position. */
+  /** Takes the store's last objects, and the number of its position. Returns how many transactions are lost. */
   check(final, position) {
     const lists = Object.fromEntries([...final].filter(([key]) => isList(key)))
     const hasLanded = ({ append, item }) => lists[append]?.includes(item)
     const history = this.transactions.map((record) => {
-      const { outcome, operations } = record
-      const committed = outcome === 'unknown' ? operations.some(hasLanded) : outcome === 'committed'
+      const outcome = this.#outcomeOf(record)
+      const committed =
+        outcome === 'unknown' ? record.operations.some(hasLanded) : outcome === 'committed'
       return { ...record, committed }
     })
     const anomaly = findAnomaly(history, lists)
@@ -89,11 +111,24 @@ export class Ledger {
     this.#checkOrder()
 
     const writers = history.filter((tx) => tx.committed && tx.operations.some(hasLanded)).length
-    const putsThatAre = (outcome) => this.puts.filter((put) => put.outcome === outcome).length
+    const putsThatAre = (outcome) =>
+      this.puts.filter((put) => this.#outcomeOf(put) === outcome).length
     const least = writers + putsThatAre('committed')
     const most = this.#hasOtherCommits ? Infinity : least + putsThatAre('unknown')
     if (position < least || position > most)
       throw new Error(`miscount: the store has ${position} commits, and ${least} are known`)
+    const hasWritten = (tx) => tx.outcome === 'committed' && tx.operations.some((it) => it.append)
+    return history.filter((tx) => hasWritten(tx) && !tx.committed).length
+  }
+
+  #outcomeOf({ outcome, start }) {
+    return outcome === 'committed' && start < this.#safeFrom ? 'unknown' : outcome
+  }
+
+  #noteWrite({ start }, key, progress) {
+    if (start < this.#takenOverAt) return
+    this.#safeFrom = Math.min(this.#safeFrom, ++this.#time)
+    this.#acknowledge(key, progress)
   }
 
   #acknowledge(key, progress) {
@@ -101,7 +136,8 @@ export class Ledger {
   }
 
   #checkShown(final) {
-    for (const { reader, key, value } of this.#shown) {
+    for (const { reader, key, value, start } of this.#shown) {
+      if (start < this.#safeFrom) continue
       const last = final.get(key)
       const isKept = isList(key)
         ? value.every((item, i) => item === last?.[i])

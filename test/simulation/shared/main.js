@@ -2,10 +2,11 @@
 // npm run sim:shared -- --minutes M           runs on, from --seed or from a random one
 //   --only rough|calm|kills|failures          plays just that part of each seed
 //   --kill-at STEP, --fail-at CALL            replays one run of the seed's calm story
+//   --relaxed                                 skips the seeds whose durability is strict
 //   --collections                             adds a collection and a queue to each story
 import { randomInt } from 'node:crypto'
 import { parseArgs } from 'node:util'
-import { addTo, failEachCall, killAtEachStep, playCalm, playRough } from './story.js'
+import { addTo, failEachCall, killAtEachStep, playCalm, playRough, setUpOf } from './story.js'
 
 /** A calm story is replayed a thousand times or more, so a long run takes only one seed's in so many. */
 const SEEDS_PER_CALM_STORY = 499
@@ -15,6 +16,7 @@ const { values } = parseArgs({
   options: {
     ...{ seed: text, minutes: text, only: text, 'kill-at': text, 'fail-at': text },
     trace: { type: 'boolean' },
+    relaxed: { type: 'boolean' },
     collections: { type: 'boolean' },
   },
 })
@@ -40,6 +42,7 @@ if (only !== undefined && !Object.hasOwn(PARTS, only))
   throw new TypeError(`--only must be one of ${Object.keys(PARTS).join(', ')}`)
 
 function partsOf(seed) {
+  if (values.relaxed && setUpOf(seed).options.durability !== 'relaxed') return []
   if (only !== undefined) return [only]
   const isWhole = minutes === 0 || seed % SEEDS_PER_CALM_STORY === 0
   return isWhole ? ['rough', 'kills', 'failures'] : ['rough']

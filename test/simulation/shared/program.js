@@ -181,6 +181,9 @@ export class Program {
           const number = numberOf(position)
           this.#story.ledger.noteCommit(this.name, this.#watched, number, changes)
           this.#watched = number
+          // A watcher syncs each commit at once, so only one that lags leaves many to be lost.
+          if (this.#story.isRelaxed && this.#random(3) === 0)
+            await this.process.clock.sleep(this.#random(90))
         }
         if (this.isOpen) throw new Error('The watcher ended without an error')
       } catch (error) {

@@ -42,7 +42,8 @@ class Story {
   collections
   /** The ids that are being prepared and decided, to the processes that are doing it. */
   undecided = new Map()
-  counts = { kills: 0, takeovers: -1, mishaps: 0, failedCalls: 0 }
+  counts = { kills: 0, takeovers: -1, mishaps: 0, failedCalls: 0, lostCommits: 0 }
+  onTakeover = () => undefined
   #programs = []
   #writers = []
   #view
@@ -53,6 +54,11 @@ class Story {
     if (hasCollections) this.collections = new CollectionLedger()
     this.host = new Host(seed, trace)
     this.options = setUpOf(seed).options
+    this.host.onLock = (process) => {
+      this.counts.takeovers++
+      this.ledger.noteTakeover()
+      this.onTakeover(process)
+    }
     this.#failed = new Promise((_, reject) => (this.fail = reject))
   }
 
@@ -97,10 +103,20 @@ class Story {
     process.kill()
   }
 
+  get isRelaxed() {
+    return this.options.durability === 'relaxed'
+  }
+
+  losePower() {
+    if (this.isRelaxed) this.ledger.noteLoss()
+    this.host.losePower()
+  }
+
   /** Returns the code of the error for a call to the disk that is to fail. */
   failCall(process, call) {
     this.counts.failedCalls++
     this.host.trace(process.name, `${call} fails`)
+    if (this.isRelaxed && call.startsWith('sync ')) this.ledger.noteLoss()
     return call.startsWith('write ') && this.host.random(2) === 0 ? 'ENOSPC' : 'EIO'
   }
 
@@ -136,7 +152,8 @@ class Story {
   /** Only a forwarded commit deletes old tokens, so the audit has an attached process make one. */
   async #audit() {
     const { host, options } = this
-    host.onStep = host.onLock = host.faultOf = () => undefined
+    host.onStep = host.faultOf = () => undefined
+    host.onLock = () => this.ledger.noteTakeover()
     this.counts.steps = host.steps
     const [owner, attached] = ['auditor', 'its client'].map((name) => this.#start(name, options))
     await owner.open()
@@ -149,7 +166,7 @@ class Story {
     await this.#view?.opened
     const position = numberOf(owner.db.position)
     for (const program of this.openPrograms) await program.awaitWatcher(position)
-    this.ledger.check(new Map(owner.db.range()), position)
+    this.counts.lostCommits = this.ledger.check(new Map(owner.db.range()), position)
     for (const program of this.openPrograms) program.read()
     await Promise.all([attached.close(), this.#view?.process.isAlive && this.#view.close()])
     await owner.close()
@@ -192,7 +209,6 @@ export function playCalm(seed, { killAt, failAt, trace, onStep, onCall, hasColle
   const story = new Story(seed, trace, hasCollections)
   const { host } = story
   let calls = 0
-  host.onLock = () => story.counts.takeovers++
   host.onStep = (process, number, text) => {
     onStep?.(number, `${process.name}: ${text}`)
     if (number === killAt) story.kill(process)
@@ -227,7 +243,7 @@ export async function killAtEachStep(seed, stride = 1, options = {}) {
 /** Replays a seed's calm story with a failure of each call to the disk, or of every `stride`th. */
 export async function failEachCall(seed, stride = 1, options = {}) {
   let calls = 0
-  if (mayDiskFail(setUpOf(seed).options))
+  if (mayDiskFail(setUpOf(seed).options, options.hasCollections))
     await playCalm(seed, { ...options, onCall: () => calls++ })
   const totals = { stories: 0 }
   for (let failAt = seed % stride; failAt < calls; failAt += stride)
@@ -235,9 +251,9 @@ export async function failEachCall(seed, stride = 1, options = {}) {
   return totals
 }
 
-/** A relaxed commit need not outlast a failed sync or a power loss. */
-function mayDiskFail({ durability }) {
-  return durability !== 'relaxed'
+/** The checks of collections and jobs do not allow for lost commits. */
+function mayDiskFail({ durability }, hasCollections) {
+  return durability !== 'relaxed' || !hasCollections
 }
 
 /** Plays a seed's rough story. */
@@ -250,13 +266,15 @@ export function playRough(seed, { trace, hasCollections } = {}) {
   const doomed = new Map()
   let takeoversToKill = 0
   let callsToFail = 0
+  let isSyncDoomed = false
   const owner = () => host.locks.get(DIRECTORY)
   const anyone = () => story.pick([...host.processes])
   const writers = () => story.openPrograms.filter(({ name }) => name.startsWith('p'))
+  const isSyncOfCommits = (call) =>
+    call.startsWith('sync ') && host.storage.names.get(call.slice(5))?.unsynced.length > 1
   const doom = (process, steps) => process && doomed.set(process, random(steps))
 
-  host.onLock = (process) => {
-    counts.takeovers++
+  story.onTakeover = (process) => {
     if (takeoversToKill > 0 && takeoversToKill--) doom(process, 80)
   }
   host.onStep = (process) => {
@@ -266,6 +284,14 @@ export function playRough(seed, { trace, hasCollections } = {}) {
     story.startWriter(TASKS)
   }
   host.faultOf = (process, call) => {
+    if (isSyncDoomed && isSyncOfCommits(call)) {
+      isSyncDoomed = false
+      if (random(4) > 0) doom(owner(), 20)
+      // A process that sleeps through the takeover wakes up with reads of what was lost.
+      story.pick(writers())?.process.stop(random(400))
+      story.startWriter(TASKS)
+      return story.failCall(process, call)
+    }
     if (callsToFail === 0 || random(call.startsWith('read ') ? 100 : 10) > 0) return undefined
     callsToFail--
     return story.failCall(process, call)
@@ -298,11 +324,15 @@ export function playRough(seed, { trace, hasCollections } = {}) {
     'a join': () => story.startWriter(TASKS),
     'a cut link': () => host.sockets.cutOne(),
   }
-  if (mayDiskFail(options) && random(2) === 0) {
+  if (mayDiskFail(options, hasCollections) && random(2) === 0) {
     mishaps['a failed call'] = mishaps['another failed call'] = () => (callsToFail += 1 + random(2))
-  } else if (mayDiskFail(options)) {
+    if (story.isRelaxed) {
+      mishaps['a failed sync'] = mishaps['another failed sync'] = () => (isSyncDoomed = true)
+      clock.after(100 + random(200), mishaps['a failed sync'])
+    }
+  } else if (mayDiskFail(options, hasCollections)) {
     mishaps['a power loss'] = () => {
-      host.losePower()
+      story.losePower()
       story.startWriter(TASKS)
       story.startWriter(TASKS)
     }
