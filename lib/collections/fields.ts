@@ -49,6 +49,16 @@ type Leaf =
   | ReadonlyMap<unknown, unknown>
   | ReadonlySet<unknown>
 
+/** The fields that `T` declares, without its index signature. */
+type Declared<T> = { [F in keyof T as string extends F ? never : F]: T[F] }
+
+/** The names of `T`'s fields. An index signature would let any typo pass, so it counts only alone. */
+type FieldOf<T> = string extends keyof T
+  ? [keyof Declared<T>] extends [never]
+    ? keyof T
+    : keyof Declared<T> & keyof T
+  : keyof T
+
 /** The type at a dotted name. It includes `undefined` if a record may lack the field. */
 type At<T, Name> = unknown extends T
   ? unknown
@@ -56,8 +66,8 @@ type At<T, Name> = unknown extends T
     ? At<At<T, First>, Rest>
     : T extends Leaf
       ? undefined
-      : Name extends keyof T
-        ? T[Name]
+      : Name extends FieldOf<T>
+        ? T[Name & keyof T]
         : undefined
 
 /** The names that lead to a `Wanted` in some member of `T`. Below two levels, any name passes. */
@@ -68,10 +78,10 @@ type Names<T, Wanted, Level extends 1 | 2 | 3 = 1> = unknown extends T
     : Level extends 3
       ? string
       : {
-          [F in keyof T & string]:
+          [F in FieldOf<T> & string]:
             | (unknown extends T[F] ? F : [Extract<T[F], Wanted>] extends [never] ? never : F)
             | `${F}.${Names<T[F], Wanted, Level extends 1 ? 2 : 3>}`
-        }[keyof T & string]
+        }[FieldOf<T> & string]
 
 /** The names beside `Name`, in the deepest object that it reaches. A right name is among them. */
 type NamesBeside<T, Wanted, Name> = Name extends `${infer First}.${infer Rest}`

@@ -189,6 +189,30 @@ things.by.y
 things.get({ a: 1 })
 }`,
 
+  'declared fields beside an index signature': `{
+const address = z.looseObject({ city: z.string() })
+const meta = z.record(z.string(), z.string())
+const schema = z.looseObject({ id: z.string(), email: z.string(), until: z.date(), address, meta })
+const users = await collection(db, 'users', {
+  schema,
+  key: 'id',
+  indexes: { email: { on: 'email', unique: true }, place: { on: ['address.city', 'meta.any'] } },
+  expires: 'until',
+})
+is<KeyOf<typeof users>, string>(true)
+is<KeyOf<typeof users.by.email>, string>(true)
+// @ts-expect-error
+await collection(db, 'users', { schema, key: 'di' })
+// @ts-expect-error
+await collection(db, 'users', { schema, key: 'id', expires: 'untill' })
+// @ts-expect-error
+await collection(db, 'users', { schema, key: 'id', indexes: { a: { on: 'emial' } } })
+// @ts-expect-error
+await collection(db, 'users', { schema, key: 'id', indexes: { a: { on: 'adress.city' } } })
+// @ts-expect-error
+await collection(db, 'users', { schema, key: 'id', indexes: { a: { on: 'address.cty' } } })
+}`,
+
   unions: `{
 type Event = { id: number } & ({ kind: 'sale'; price: number } | { kind: 'refund'; why: string })
 const schema = unchecked<Event>()
