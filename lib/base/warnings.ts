@@ -42,6 +42,12 @@ export type PactWarningCode =
   | 'PACT_OPTION_IGNORED'
   /** A transaction wrote a key that it had read from the store, and not through the transaction. */
   | 'PACT_UNLOCKED_READ'
+  /** A collection was given a key or a bound of a type that its keys do not have. */
+  | 'PACT_KEY_TYPE'
+  /** A record was written with an expiry that looks like seconds or a duration, and so is gone. */
+  | 'PACT_EXPIRY_UNIT'
+  /** A collection's schema changes its own output, so each update changes a stored field again. */
+  | 'PACT_SCHEMA_UNSTABLE'
   /** A `'log'` store is nearing the memory that the process may use. */
   | 'PACT_MEMORY_LOW'
   /** A backup was written inside the store's own directory, and would be lost with it. */

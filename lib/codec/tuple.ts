@@ -29,6 +29,35 @@ const Code = {
   date: 0x40,
 } as const
 
+/** A type of part. The encoded parts of that type are those from `from` up to `to`, which is left out. */
+export interface PartType {
+  /** Words that can follow "is". */
+  readonly name: string
+  readonly from: string
+  readonly to: string
+}
+
+function partType(name: string, firstCode: number, lastCode = firstCode): PartType {
+  return { name, from: String.fromCharCode(firstCode), to: String.fromCharCode(lastCode + 1) }
+}
+
+const PART_TYPES = {
+  null: partType('null', Code.null),
+  bytes: partType('bytes', Code.bytes),
+  string: partType('a string', Code.string),
+  bigint: partType('a bigint', Code.longNegative, Code.longPositive),
+  number: partType('a number', Code.double),
+  boolean: partType('a boolean', Code.false, Code.true),
+  date: partType('a Date', Code.date),
+}
+
+/** The type of a part. All parts of one type give the same object. */
+export function typeOfPart(part: Part): PartType {
+  if (part === null) return PART_TYPES.null
+  if (typeof part === 'object') return types.isDate(part) ? PART_TYPES.date : PART_TYPES.bytes
+  return PART_TYPES[typeof part as 'string' | 'bigint' | 'number' | 'boolean']
+}
+
 const SHORT_INTEGER = 8
 /** An integer's length must fit in one byte. */
 const INTEGER_LIMIT = 1n << (8n * 255n)
@@ -127,7 +156,8 @@ export interface Fault {
 export function faultOf(value: unknown): Fault {
   if (typeof value === 'number' || types.isDate(value)) {
     const what = typeof value === 'number' ? 'NaN' : 'an invalid Date'
-    return { kind: 'value', what, advice: 'It has no place in the order, so use null instead.' }
+    const advice = 'It has no place in the order. Check the parsing or the arithmetic that gave it.'
+    return { kind: 'value', what, advice }
   }
   if (typeof value === 'string' && !value.isWellFormed()) {
     const advice = 'It has no UTF-8 form, so use toWellFormed() on it, or use bytes.'

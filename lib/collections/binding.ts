@@ -4,8 +4,12 @@ import type { Objects, ValueCodec } from '../engine/index.js'
 import { PactError } from '../errors.js'
 import { isSameFields, isSameIndex, type Definition } from '../indexing/definition.js'
 import { Layout, type IndexLayout } from '../indexing/layout.js'
+import type { Mistakes } from './mistakes.js'
 import { draftOf, SavedLayout, type Draft } from './records.js'
 import { validate } from './schema.js'
+
+/** Comparing a record with its schema's output is slow, so only this many updates are checked. */
+const UPDATES_CHECKED = 64
 
 /**
  * Ties one call of `collection()` to the definition in the store. That may change at any time, from
@@ -14,13 +18,17 @@ import { validate } from './schema.js'
 export class Binding {
   /** The layout as it was opened, which checks users' keys and bounds. */
   readonly layout: Layout
+  /** It is absent for the command, whose user writes no code. */
+  readonly mistakes: Mistakes | undefined
   readonly #schema: StandardSchemaV1 | undefined
   readonly #saved: SavedLayout
   /** The last saved layout that was found to agree. */
   #agreed: Layout | undefined
+  #updatesChecked = 0
 
-  constructor(definition: Definition, schema: StandardSchemaV1 | undefined) {
+  constructor(definition: Definition, schema: StandardSchemaV1 | undefined, mistakes?: Mistakes) {
     this.layout = new Layout(definition)
+    this.mistakes = mistakes
     this.#schema = schema
     this.#saved = new SavedLayout(definition.name)
   }
@@ -44,11 +52,25 @@ export class Binding {
 
   /** Validates and copies a record. Only an async schema makes the result a promise. */
   draft(codec: ValueCodec, record: unknown): Draft | PromiseLike<Draft> {
-    const { layout } = this
-    if (this.#schema === undefined) return draftOf(layout, codec, record)
-    const output = validate(this.#schema, codec, record, layout.records.subject)
-    if (!isPromiseLike(output)) return draftOf(layout, codec, output)
-    return output.then((value) => draftOf(layout, codec, value))
+    if (this.#schema === undefined) return this.#draftOf(codec, record)
+    const output = validate(this.#schema, codec, record, this.layout.records.subject)
+    if (!isPromiseLike(output)) return this.#draftOf(codec, output)
+    return output.then((value) => this.#draftOf(codec, value))
+  }
+
+  get hasSchema(): boolean {
+    return this.#schema !== undefined
+  }
+
+  /** Counts an update, and returns true if it is to be checked for a transform that repeats. */
+  checksUpdate(): boolean {
+    return this.hasSchema && this.#updatesChecked++ < UPDATES_CHECKED
+  }
+
+  #draftOf(codec: ValueCodec, value: unknown): Draft {
+    const draft = draftOf(this.layout, codec, value)
+    this.mistakes?.checkExpiry(this.layout, draft)
+    return draft
   }
 
   #agreesWith({ state, key, expires, isQueue }: Definition): boolean {

@@ -4,13 +4,13 @@ import { AFTER, checkFunction, plainChecker, SIGNAL } from '../api/check-options
 import type { ChangeIterator, ChangesOptions } from '../api/history.js'
 import { isPromiseLike, rejected } from '../base/promises.js'
 import { readOnly, type Key, type Steps } from '../engine/index.js'
-import type { Definition } from '../indexing/definition.js'
 import type { StoreAccess } from '../store/access.js'
 import { followRange } from '../store/watcher.js'
-import { Binding } from './binding.js'
+import type { Binding } from './binding.js'
 import { CollectionInTransaction } from './in-transaction.js'
 import { asOf, latestOf, PlainReader } from './plain-reads.js'
 import { AccessPath, type AccessPaths } from './queries.js'
+import { refuseTransaction } from './stray-transaction.js'
 import { WriteOrder, type OrderedWrite, type Target } from './write-order.js'
 import { deleteBody, deleteRangeBody, putBody, updateBody, type Change } from './writes.js'
 
@@ -47,8 +47,8 @@ export class StoreCollection extends PlainReader {
   readonly #upkeep: Upkeep
   readonly #order: WriteOrder
 
-  constructor(access: StoreAccess, definition: Definition, use: CollectionUse, upkeep: Upkeep) {
-    const binding = new Binding(definition, use.schema)
+  constructor(access: StoreAccess, binding: Binding, use: CollectionUse, upkeep: Upkeep) {
+    const { definition } = binding.layout
     const indexes = binding.layout.indexes.filter((it) => use.indexes.includes(it.definition.name))
     const paths = {
       records: new AccessPath(binding),
@@ -73,17 +73,18 @@ export class StoreCollection extends PlainReader {
     return new PlainReader(asOf(this.#access.snapshotOf(snapshot)), this.#paths)
   }
 
-  insert(record: unknown): Promise<unknown> {
-    return this.#put(record, true)
+  insert(record: unknown, ...extra: unknown[]): Promise<unknown> {
+    return this.#put(record, true, extra)
   }
 
-  put(record: unknown): Promise<unknown> {
-    return this.#put(record, false)
+  put(record: unknown, ...extra: unknown[]): Promise<unknown> {
+    return this.#put(record, false, extra)
   }
 
-  update(key: unknown, change: Change): Promise<unknown> {
+  update(key: unknown, change: Change, ...extra: unknown[]): Promise<unknown> {
     return this.#write(() => {
-      const encoded = this.#paths.records.tuples.keyFor(key)
+      refuseTransaction([change, ...extra])
+      const encoded = this.#paths.records.keyFor(key)
       checkFunction(change, 'change')
       const { clock, lockTimeout } = this.#access.engine
       return {
@@ -102,28 +103,31 @@ export class StoreCollection extends PlainReader {
     })
   }
 
-  delete(key: unknown): Promise<boolean> {
+  delete(key: unknown, ...extra: unknown[]): Promise<boolean> {
     return this.#write(() => {
-      const target = this.#paths.records.tuples.keyFor(key)
+      refuseTransaction(extra)
+      const target = this.#paths.records.keyFor(key)
       const body = deleteBody(this.#binding, target)
       return { target, attempt: (steps, write) => steps.write(() => write.inTurn(body)) }
     })
   }
 
-  deleteRange(bounds: unknown): Promise<number> {
+  deleteRange(bounds: unknown, ...extra: unknown[]): Promise<number> {
     return this.#write(() => {
-      const target = this.#paths.records.deletionRange(bounds)
+      refuseTransaction([bounds, ...extra])
+      const deletion = this.#paths.records.deletion(bounds)
       return {
-        target,
+        target: deletion.range,
         attempt: (steps, write) =>
-          steps.write(() => write.inTurn(deleteRangeBody(this.#binding, target))),
+          steps.write(() => write.inTurn(deleteRangeBody(this.#binding, deletion))),
       }
     })
   }
 
-  watch(options?: unknown): ChangeIterator<unknown, unknown> {
+  watch(options?: unknown, ...extra: unknown[]): ChangeIterator<unknown, unknown> {
     const access = this.#access
     access.checkOpen()
+    refuseTransaction([options, ...extra])
     const checked = checkWatchOptions(options)
     const { records } = this.#binding.layoutIn(access.objects())
     const decode = (key: Key): unknown => {
@@ -133,20 +137,24 @@ export class StoreCollection extends PlainReader {
     return followRange(access.feed, records.range(), checked, decode)
   }
 
-  migrate(name: string, change: Change): Promise<void> {
+  async migrate(name: string, change: Change, ...extra: unknown[]): Promise<void> {
+    refuseTransaction(extra)
     return this.#upkeep.migrate(name, change)
   }
 
-  dropIndex(name: string): Promise<void> {
+  async dropIndex(name: string, ...extra: unknown[]): Promise<void> {
+    refuseTransaction(extra)
     return this.#upkeep.dropIndex(name)
   }
 
-  drop(): Promise<void> {
+  async drop(...extra: unknown[]): Promise<void> {
+    refuseTransaction(extra)
     return this.#upkeep.drop()
   }
 
-  #put(record: unknown, mustBeNew: boolean): Promise<unknown> {
+  #put(record: unknown, mustBeNew: boolean, extra: unknown[]): Promise<unknown> {
     return this.#write(() => {
+      refuseTransaction(extra)
       const draft = this.#binding.draft(this.#access.engine.codec, record)
       const body = putBody(this.#binding, draft, mustBeNew)
       return {

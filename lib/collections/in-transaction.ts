@@ -6,6 +6,7 @@ import type { Key, Step, StepBody, Steps } from '../engine/index.js'
 import type { Page } from './api.js'
 import type { Binding } from './binding.js'
 import { byName, isLive, liveRecord, Walk, type AccessPath, type AccessPaths } from './queries.js'
+import { refuseTransaction } from './stray-transaction.js'
 import { deleteBody, deleteRangeBody, putBody, updateBody, type Change } from './writes.js'
 
 /** The reads of any index, and of the records by their keys. */
@@ -19,7 +20,8 @@ class IndexInTransaction {
   }
 
   /** Bad options throw at once. Each iteration of the result is a new scan. */
-  range(options?: unknown): AsyncIterable<unknown> {
+  range(options?: unknown, ...extra: unknown[]): AsyncIterable<unknown> {
+    refuseTransaction([options, ...extra])
     const [steps, path] = [this.#steps, this.#path]
     const query = path.rangeQuery(options)
     return {
@@ -36,16 +38,18 @@ class IndexInTransaction {
     }
   }
 
-  page(options: unknown): Promise<Page<unknown>> {
+  page(options: unknown, ...extra: unknown[]): Promise<Page<unknown>> {
     return read(this.#steps, () => {
+      refuseTransaction([options, ...extra])
       const query = this.#path.pageQuery(options)
       let walk: Walk | undefined
       return (step) => (walk ??= new Walk(step, this.#path, query)).page(query.limit)
     })
   }
 
-  count(bounds?: unknown): Promise<number> {
+  count(bounds?: unknown, ...extra: unknown[]): Promise<number> {
     return read(this.#steps, () => {
+      refuseTransaction([bounds, ...extra])
       const query = { range: this.#path.countRange(bounds), reverse: false }
       let walk: Walk | undefined
       return (step) => (walk ??= new Walk(step, this.#path, query)).count()
@@ -64,11 +68,12 @@ class UniqueIndexInTransaction extends IndexInTransaction {
     this.#path = path
   }
 
-  get(value: unknown, options?: unknown): Promise<unknown> {
+  get(value: unknown, options?: unknown, ...extra: unknown[]): Promise<unknown> {
     const path = this.#path
     return read(this.#steps, () => {
+      refuseTransaction([options, ...extra])
       const forUpdate = checkGetOptions(options).forUpdate === true
-      const key = path.tuples.keyFor(value)
+      const key = path.keyFor(value)
       return (step) =>
         liveRecord(step, path.layoutIn(step), path.find(forUpdate ? locking(step) : step, key))
     })
@@ -97,48 +102,55 @@ export class CollectionInTransaction extends UniqueIndexInTransaction {
     ))
   }
 
-  has(key: unknown): Promise<boolean> {
+  has(key: unknown, ...extra: unknown[]): Promise<boolean> {
     return read(this.#steps, () => {
-      const encoded = this.#paths.records.tuples.keyFor(key)
+      refuseTransaction(extra)
+      const encoded = this.#paths.records.keyFor(key)
       return (step) => isLive(step, this.#binding.layoutIn(step), step.get(encoded))
     })
   }
 
-  insert(record: unknown): Promise<unknown> {
-    return this.#put(record, true)
+  insert(record: unknown, ...extra: unknown[]): Promise<unknown> {
+    return this.#put(record, true, extra)
   }
 
-  put(record: unknown): Promise<unknown> {
-    return this.#put(record, false)
+  put(record: unknown, ...extra: unknown[]): Promise<unknown> {
+    return this.#put(record, false, extra)
   }
 
-  update(key: unknown, change: Change): Promise<unknown> {
+  update(key: unknown, change: Change, ...extra: unknown[]): Promise<unknown> {
     return this.#steps.update(() => {
-      const encoded = this.#paths.records.tuples.keyFor(key)
+      refuseTransaction([change, ...extra])
+      const encoded = this.#paths.records.keyFor(key)
       checkFunction(change, 'change')
       return updateBody(this.#binding, encoded, change)
     })
   }
 
-  delete(key: unknown): Promise<boolean> {
+  delete(key: unknown, ...extra: unknown[]): Promise<boolean> {
     return this.#steps.write(() => {
-      const encoded = this.#paths.records.tuples.keyFor(key)
+      refuseTransaction(extra)
+      const encoded = this.#paths.records.keyFor(key)
       this.#steps.noteOverwrite(encoded)
       return deleteBody(this.#binding, encoded)
     })
   }
 
-  deleteRange(bounds: unknown): Promise<number> {
-    return this.#steps.write(() =>
-      deleteRangeBody(this.#binding, this.#paths.records.deletionRange(bounds)),
-    )
+  deleteRange(bounds: unknown, ...extra: unknown[]): Promise<number> {
+    return this.#steps.write(() => {
+      refuseTransaction([bounds, ...extra])
+      return deleteRangeBody(this.#binding, this.#paths.records.deletion(bounds))
+    })
   }
 
-  #put(record: unknown, mustBeNew: boolean): Promise<unknown> {
+  #put(record: unknown, mustBeNew: boolean, extra: unknown[]): Promise<unknown> {
     const [steps, binding] = [this.#steps, this.#binding]
     // An insert loses no update, since it refuses to replace a record.
     const onKey = mustBeNew ? undefined : (key: Key) => steps.noteOverwrite(key)
-    return steps.write(() => putBody(binding, binding.draft(steps.codec, record), mustBeNew, onKey))
+    return steps.write(() => {
+      refuseTransaction(extra)
+      return putBody(binding, binding.draft(steps.codec, record), mustBeNew, onKey)
+    })
   }
 }
 

@@ -4,9 +4,12 @@
 // however many processes run the migration and however often they die. The function may be called
 // for a record more than once, as a transaction's may. A failure undoes only its own batch, and the
 // next call goes on from there.
+//
+// A record that the function returns unchanged still goes through the schema, which may have new
+// defaults for it. It keeps the fields that the schema would change at every run.
 import { checkFunction } from '../api/check-options.js'
 import { readOnly, theKey, type Key } from '../engine/index.js'
-import { PactError, quote } from '../errors.js'
+import { isPactError, messageOf, PactError, quote } from '../errors.js'
 import { checkName } from '../indexing/definition.js'
 import { migrationKey } from '../indexing/keys.js'
 import { readProgress } from '../indexing/progress.js'
@@ -14,7 +17,8 @@ import type { StoreAccess } from '../store/access.js'
 import { isMisfit, runBatches } from './batches.js'
 import type { Binding } from './binding.js'
 import { liveRecord } from './queries.js'
-import { isSameVersion, putRecord } from './records.js'
+import { draftOf, isSameVersion, putRecord } from './records.js'
+import { Revision } from './repeated-transforms.js'
 import { draftChanged, type Change } from './writes.js'
 
 /** Runs a migration to its end. If it is done already, this makes only plain reads. */
@@ -38,9 +42,18 @@ export async function migrate(
     return batch.resume(collection, progressKey, async (key, version) => {
       const record = await batch.steps.read((step) => liveRecord(step, layout, version))
       if (record === undefined) return
-      const changed = await change(record as never)
+      let changed: unknown
       try {
-        const draft = await draftChanged(binding, batch.steps.codec, key, changed)
+        changed = await change(record as never)
+      } catch (error) {
+        throw changeThrew(name, key, error)
+      }
+      try {
+        const { codec } = batch.steps
+        const revision = binding.hasSchema ? new Revision(codec, version, changed) : undefined
+        let draft = await draftChanged(binding, codec, key, changed)
+        const undone = await revision?.undoRepeats(binding, draft)
+        if (undone && revision?.isUnchanged) draft = draftOf(layout, codec, undone)
         if (isSameVersion(draft.version, version)) return
         await batch.write((step) => putRecord(step, layout, draft, false))
       } catch (error) {
@@ -50,10 +63,21 @@ export async function migrate(
   })
 }
 
+function changeThrew(migration: string, key: Key, cause: unknown): PactError {
+  if (isPactError(cause)) return stoppedAt(migration, key, cause)
+  const problem = `Its change threw: ${messageOf(cause).replace(/\.$/, '')}.`
+  return new PactError('PACT_ABORTED', describeStop(migration, key, problem), { cause })
+}
+
 /** Names the record in a refusal, which a schema does not. The copy keeps any `issues`. */
 function stoppedAt(migration: string, key: Key, cause: PactError): PactError {
-  const message =
-    `The migration ${quote(migration)} stopped at ${theKey(key)}. ${cause.message} ` +
-    'Mend the record or the change, and call migrate() again to go on.'
+  const message = describeStop(migration, key, cause.message)
   return Object.assign(new PactError(cause.code, message, { cause }), cause)
+}
+
+function describeStop(migration: string, key: Key, problem: string): string {
+  return (
+    `The migration ${quote(migration)} stopped at ${theKey(key)}. ${problem} ` +
+    'Mend the record or the change, and call migrate() again to go on.'
+  )
 }

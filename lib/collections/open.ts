@@ -29,6 +29,7 @@ import { definitionIn, definitionToChange, indexNamed, save } from './catalog.js
 import { StoreCollection, type CollectionUse } from './collection.js'
 import { drop, dropIndex, finishDrop, finishDropIndex } from './drop.js'
 import { migrate } from './migrate.js'
+import { Mistakes } from './mistakes.js'
 import { SCHEMA } from './schema.js'
 import { startSweeping } from './sweeper.js'
 
@@ -160,8 +161,8 @@ function cannotAdd(name: string, index: IndexDefinition | undefined): PactError 
 }
 
 function handleOn(store: StoreAccess, definition: Definition, use: CollectionUse): StoreCollection {
-  const binding = new Binding(definition, use.schema)
-  return new StoreCollection(store, definition, use, {
+  const binding = new Binding(definition, use.schema, new Mistakes(store, definition.name))
+  return new StoreCollection(store, binding, use, {
     migrate: (name, change) => migrate(store, binding, name, change),
     dropIndex: (name) => dropIndex(store, binding, name),
     drop: () => drop(store, binding),

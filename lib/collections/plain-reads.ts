@@ -15,6 +15,7 @@ import {
   type Query,
   type Source,
 } from './queries.js'
+import { refuseTransaction } from './stray-transaction.js'
 
 /** A range with no greater limit is read at once, which is faster than a snapshot and needs none. */
 const EAGER_LIMIT = 128
@@ -86,7 +87,8 @@ export class PlainIndex {
     this.#path = path
   }
 
-  range(options?: unknown): Iterable<unknown> {
+  range(options?: unknown, ...extra: unknown[]): Iterable<unknown> {
+    refuseTransaction([options, ...extra])
     const [committed, path] = [this.#committed, this.#path]
     const query = path.rangeQuery(options)
     const items =
@@ -96,12 +98,14 @@ export class PlainIndex {
     return new Range(items, query.limit, () => committed.now())
   }
 
-  page(options: unknown): Page<unknown> {
+  page(options: unknown, ...extra: unknown[]): Page<unknown> {
+    refuseTransaction([options, ...extra])
     const query = this.#path.pageQuery(options)
     return new Walk(this.#committed.now(), this.#path, query).page(query.limit)
   }
 
-  count(bounds?: unknown): number {
+  count(bounds?: unknown, ...extra: unknown[]): number {
+    refuseTransaction([bounds, ...extra])
     const range = this.#path.countRange(bounds)
     const source = this.#committed.now()
     return countCommitted(source, source.objects, this.#path, range)
@@ -119,15 +123,11 @@ class PlainUniqueIndex extends PlainIndex {
     this.#path = path
   }
 
-  get(value: unknown): unknown {
+  get(value: unknown, ...extra: unknown[]): unknown {
+    refuseTransaction(extra)
     const source = this.#committed.now()
     const path = this.#path
-    const key = path.tuples.keyFor(value)
-    return liveRecord(
-      source,
-      path.layoutIn(source),
-      path.find(noting(this.#committed, source), key),
-    )
+    return liveRecord(source, path.layoutIn(source), find(this.#committed, source, path, value))
   }
 }
 
@@ -146,19 +146,33 @@ export class PlainReader extends PlainIndex {
     )
   }
 
-  get(key: unknown): unknown {
+  get(key: unknown, ...extra: unknown[]): unknown {
+    refuseTransaction(extra)
     const source = this.#committed.now()
     return liveRecord(source, this.#path.layoutIn(source), this.#read(source, key))
   }
 
-  has(key: unknown): boolean {
+  has(key: unknown, ...extra: unknown[]): boolean {
+    refuseTransaction(extra)
     const source = this.#committed.now()
     return isLive(source, this.#path.layoutIn(source), this.#read(source, key))
   }
 
   #read(source: Source, key: unknown): Version | undefined {
-    return noting(this.#committed, source).get(this.#path.tuples.keyFor(key))
+    return find(this.#committed, source, this.#path, key)
   }
+}
+
+/** Finds the record of a user's key or index value. Only a miss pays for the check of its type. */
+function find(
+  committed: Committed,
+  source: Source,
+  path: AccessPath,
+  given: unknown,
+): Version | undefined {
+  const version = path.find(noting(committed, source), path.tuples.keyFor(given))
+  if (version === undefined) path.checkTypes(given)
+  return version
 }
 
 /** Reads through a source, and records each read. */

@@ -22,6 +22,7 @@ import { PactError } from '../errors.js'
 import type { IndexLayout, Layout, Tuples } from '../indexing/layout.js'
 import type { Bounds, Page, PageOptions, QueryOptions } from './api.js'
 import type { Binding } from './binding.js'
+import { deletionOf, type Deletion } from './key-types.js'
 import { hasExpired } from './records.js'
 
 /** One state of the store: committed objects, or a step of a transaction. */
@@ -83,11 +84,23 @@ export class AccessPath {
     return index ? this.#binding.layoutWith(source, index) : this.#binding.layoutIn(source)
   }
 
+  /** Checks a key or an index value, and returns the key that it is stored under. */
+  keyFor(given: unknown): Key {
+    const key = this.tuples.keyFor(given)
+    this.checkTypes(given)
+    return key
+  }
+
+  /** Warns if a valid key or bound has a type that none of the path's keys has. */
+  checkTypes(given: unknown): void {
+    if (given !== undefined) this.#binding.mistakes?.checkTypes(this.tuples, given)
+  }
+
   /** Checks the options of `range`. */
   rangeQuery(options: unknown): Query {
     const checked = checkQueryOptions(options)
     const { reverse = false, limit = Infinity } = checked
-    return { range: this.tuples.range(checked), reverse, limit }
+    return { range: this.#rangeOf(checked), reverse, limit }
   }
 
   /** Checks the options of `page`. A cursor can only narrow the range, whatever it holds. */
@@ -97,7 +110,7 @@ export class AccessPath {
     if (!(limit >= 1)) {
       throw new TypeError(`The option limit of page must be 1 or more, not ${show(limit)}`)
     }
-    let { from, to } = this.tuples.range(checked)
+    let { from, to } = this.#rangeOf(checked)
     if (typeof cursor === 'string') {
       const last = keyInCursor(this.tuples, cursor)
       if (reverse && last < to) to = last
@@ -108,14 +121,14 @@ export class AccessPath {
 
   /** Checks the bounds of `count`. */
   countRange(bounds: unknown): KeyRange {
-    return this.tuples.range(checkCountOptions(bounds))
+    return this.#rangeOf(checkCountOptions(bounds))
   }
 
   /** Checks the bounds of `deleteRange`, so that a forgotten one does not delete everything. */
-  deletionRange(bounds: unknown): KeyRange {
+  deletion(bounds: unknown): Deletion {
     const checked = checkDeleteOptions(bounds)
     if (Object.keys(BOUNDS).some((name) => Reflect.get(checked, name) !== undefined)) {
-      return this.tuples.range(checked)
+      return deletionOf(this.#rangeOf(checked), checked)
     }
     throw new TypeError('deleteRange needs a bound. To delete every record, pass { prefix: [] }')
   }
@@ -135,6 +148,14 @@ export class AccessPath {
       `No record was found for ${theKey(keyOf(found.bytes, found.at))}. Restore the store ` +
         'from a backup, or use salvage().',
     )
+  }
+
+  #rangeOf(bounds: Bounds): KeyRange {
+    const range = this.tuples.range(bounds)
+    const { prefix, startsWith, gt, gte, lt, lte } = bounds
+    const leading = startsWith === undefined ? prefix : [...(prefix ?? []), startsWith]
+    for (const bound of [leading, gt, gte, lt, lte]) this.checkTypes(bound)
+    return range
   }
 }
 

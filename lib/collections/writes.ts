@@ -8,15 +8,16 @@ import {
   updatedToNothing,
   type Cursor,
   type Key,
-  type KeyRange,
   type StepBody,
   type ValueCodec,
   type Version,
 } from '../engine/index.js'
 import { PactError } from '../errors.js'
 import type { Binding } from './binding.js'
+import { boundsCheck, type Deletion } from './key-types.js'
 import { liveRecord } from './queries.js'
 import { putRecord, removeRecord, type Draft } from './records.js'
+import { Revision } from './repeated-transforms.js'
 import { awaited } from './schema.js'
 
 /** A user's function from a record to the one that replaces it, or to a promise of that. */
@@ -48,13 +49,19 @@ export function updateBody(binding: Binding, key: Key, change: Change): StepBody
   let write: StepBody<unknown> | undefined
   return (step) => {
     if (write !== undefined) return write(step)
-    const record = liveRecord(step, binding.layoutIn(step), step.getForUpdate(key))
-    if (record === undefined) return undefined
+    const layout = binding.layoutIn(step)
+    const version = step.getForUpdate(key)
+    const record = liveRecord(step, layout, version)
+    if (version === undefined || record === undefined) return undefined
     const checkNotOverwritten = step.guard(key)
     const writeOf = (changed: unknown): StepBody<unknown> => {
+      let revision = binding.checksUpdate() ? new Revision(step.codec, version, changed) : undefined
       const draftIn = awaited(draftChanged(binding, step.codec, key, changed))
       return (writing) => {
         const draft = draftIn(writing)
+        // An update only warns, since a schema may mean to stamp each write.
+        void revision?.undoRepeats(binding, draft)
+        revision = undefined
         checkNotOverwritten()
         putRecord(writing, binding.layoutIn(writing), draft, false)
         return draft.value
@@ -72,12 +79,15 @@ export function updateBody(binding: Binding, key: Key, change: Change): StepBody
  * event loop turn. Each deletion takes effect at once, unless a subtransaction could come between
  * two. In that case this pass only takes the locks, and a second one deletes all in one tick.
  */
-export function deleteRangeBody(binding: Binding, range: KeyRange): StepBody<number> {
+export function deleteRangeBody(binding: Binding, deletion: Deletion): StepBody<number> {
+  const { range } = deletion
+  const checkBounds = boundsCheck(binding.layout.records, deletion)
   let cursor: Cursor | undefined
   let pending: Version | undefined
   let flushed = 0
   return (step) => {
     const layout = binding.layoutIn(step)
+    checkBounds(step)
     let unflushed = 0
     const remove = ({ bytes, at }: Version): void => {
       if (removeRecord(step, layout, keyOf(bytes, at))) unflushed++

@@ -54,7 +54,14 @@ export { Handle } from '../transaction/handle.js'
 
 // For collections: operations on many keys of the second space at once
 export type { CallOptions } from '../transaction/retry-loop.js'
-export { Later, Steps, TRANSACTION, type Step, type StepBody } from '../transaction/steps.js'
+export {
+  isTransaction,
+  Later,
+  Steps,
+  TRANSACTION,
+  type Step,
+  type StepBody,
+} from '../transaction/steps.js'
 
 // For forwarding: the transactions of an attached engine, and their counterparts at the owner
 export { describeInDoubt, startHosting, statsOf } from './open-engine.js'
@@ -185,8 +192,10 @@ export {
   faultOf,
   TOO_LONG,
   tupleRange,
+  typeOfPart,
   type Fault,
   type Part,
+  type PartType,
 } from '../codec/tuple.js'
 export { RangeIndex, type IndexedRange } from '../objects/range-index.js'
 export { className, kindOf } from '../codec/kinds.js'

@@ -50,7 +50,7 @@ export function readOnly(): PactError {
 
 /** A transaction was aborted. `why` completes the sentence "..., because". */
 export function aborted(why: string, cause?: unknown): PactError {
-  const message = `The transaction was aborted, because ${why}.`
+  const message = `The transaction was aborted, because ${why.replace(/\.$/, '')}.`
   return new PactError('PACT_ABORTED', message, cause === undefined ? {} : { cause })
 }
 

@@ -29,6 +29,11 @@ import type { Transaction } from './transaction.js'
 /** The key under which a handle gives its transaction. Every copy of the module has the same one. */
 export const TRANSACTION = Symbol.for('pactdb.transaction.1')
 
+/** True for a user's handle on a transaction of any store. */
+export function isTransaction(value: unknown): boolean {
+  return typeof value === 'object' && value !== null && TRANSACTION in value
+}
+
 /** The code of a step. It may be run many times, and must have no effect that cannot be repeated. */
 export type StepBody<T> = (step: Step) => T
 

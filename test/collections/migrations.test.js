@@ -45,7 +45,14 @@ t.test('a failure names the record, undoes its batch, and the next call goes on'
   const own = new RangeError('mine')
   const invalid = (message) => ({ code: 'PACT_INVALID_VALUE', message })
   for (const [spoil, failure] of [
-    [() => Promise.reject(own), own],
+    [
+      () => Promise.reject(own),
+      {
+        code: 'PACT_ABORTED',
+        cause: own,
+        message: /"m" stopped at the record 20 of "items"\. Its change threw: mine\. /,
+      },
+    ],
     [() => undefined, invalid(/"m" stopped at the record 20 of "items".* returned undefined/)],
     [(it) => ({ ...it, id: 99 }), invalid(/record 20 .* cannot change a key/)],
     [(it) => ({ ...it, f() {} }), invalid(/record 20 .* function/)],

@@ -187,7 +187,9 @@ export class Model {
     if (kind === 'delete' || kind === 'deleteRange') {
       const records = without(bounds ?? { prefix: listOf(key) })
       const count = this.live.length - records.length
-      return [{ value: kind === 'delete' ? count > 0 : count, model: this.with({ records }) }]
+      const done = { value: kind === 'delete' ? count > 0 : count, model: this.with({ records }) }
+      // Whether such a bound is refused also depends on the expired records that are not yet swept.
+      return bounds && this.#hasStrangeType(bounds) ? [done, refused('PACT_INVALID_KEY')] : [done]
     }
     if (kind === 'update') {
       const old = this.get(undefined, key)
@@ -227,6 +229,13 @@ export class Model {
       }
     }
     return states
+  }
+
+  /** True if a bound has a type that no live key has in that place. */
+  #hasStrangeType({ gt, gte, lt, lte }) {
+    const isStrange = (part, i) =>
+      !this.live.some((it) => typeOf(this.keyOf(it)[i]) === typeOf(part))
+    return [gt, gte, lt, lte].some((bound) => bound !== undefined && listOf(bound).some(isStrange))
   }
 
   #shareKey(a, b) {

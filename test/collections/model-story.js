@@ -27,9 +27,9 @@ const NEIGHBOUR = 'items\0'
 const ACTIONS = 40
 const TIME_LIMIT_MS = 600_000
 const SWEEP_MS = 1000
-const REFUSALS = ['PACT_CONSTRAINT', 'PACT_INVALID_VALUE', CHANGED_ITS_MIND]
+const REFUSALS = ['PACT_CONSTRAINT', 'PACT_INVALID_VALUE', 'PACT_INVALID_KEY', CHANGED_ITS_MIND]
 const CONFLICTS = ['PACT_CONFLICT', 'PACT_TIMEOUT']
-const WARNINGS = ['PACT_TAIL_TRIMMED', 'PACT_MIRROR_REPAIRED', 'PACT_SWEEP_FAILED']
+const WARNINGS = ['PACT_TAIL_TRIMMED', 'PACT_MIRROR_REPAIRED', 'PACT_SWEEP_FAILED', 'PACT_KEY_TYPE']
 
 /** Resolves with `{ value }`, or with `{ code }` for an error that has one of these codes. */
 async function endingOf(promise, codes = REFUSALS) {

@@ -173,7 +173,7 @@ t.test('whatever a handler throws becomes the failed job’s error', async (t) =
     [new Error('plain'), 'plain'],
     [undefined, 'undefined'],
     [Symbol('s'), 'Symbol(s)'],
-    [Object.create(null), 'an error with no text'],
+    [Object.create(null), '[Object: null prototype] {}'],
     [proxy, 'an error with no text'],
     [`x${'😀'.repeat(5000)}`, `x${'😀'.repeat(999)}\ufffd`],
   ]

@@ -68,7 +68,7 @@ export interface Job<Body = unknown> {
  * for (const { id, error } of receipts.failed()) show(`${id} failed: ${error}`)
  */
 export interface FailedJob<Body = unknown> extends Job<Body> {
-  /** The first 2,000 characters of the last attempt's error message. */
+  /** The first 2,000 characters of the last attempt's error message, and of its causes'. */
   readonly error: string
   /** When the job was given up. */
   readonly failedAt: Date
@@ -125,6 +125,8 @@ export interface Worker extends AsyncDisposable {
 export interface QueueInTransaction<Input = unknown> {
   /** Adds a job, which exists only if the transaction commits. Resolves with the job's id. */
   add(body: Input, options?: AddOptions): Promise<string>
+  /** Deletes a job in any state, if the transaction commits. Resolves with `false` if no job has the id. */
+  cancel(id: string): Promise<boolean>
 }
 
 /**

@@ -18,6 +18,7 @@ import { checkName } from '../../indexing/definition.js'
 import { accessOf, type StoreAccess } from '../../store/access.js'
 import { openCollection } from '../open.js'
 import { awaited, SCHEMA, validate } from '../schema.js'
+import { refuseTransaction } from '../stray-transaction.js'
 import { WriteOrder } from '../write-order.js'
 import type {
   AddOptions,
@@ -115,9 +116,10 @@ class StoreQueue implements Queue {
   }
 
   /** The body is checked and copied once, at the call, however often the transaction is tried. */
-  async add(body: unknown, options?: AddOptions): Promise<string> {
+  async add(body: unknown, options?: AddOptions, ...extra: unknown[]): Promise<string> {
     const { access } = this.#jobs
     this.#checkWritable()
+    refuseTransaction([options, ...extra])
     const checked = checkAddOptions(options)
     return this.#write(checked.id, this.#planAdd(access.engine.codec, body, checked))
   }
@@ -125,32 +127,46 @@ class StoreQueue implements Queue {
   in<V>(tx: Transaction<V>): QueueInTransaction {
     const steps = this.#jobs.access.stepsOf(tx)
     return {
-      add: (body, options) =>
-        steps.write(() => this.#planAdd(steps.codec, body, checkAddOptions(options))),
+      add: (body, options, ...extra: unknown[]) =>
+        steps.write(() => {
+          refuseTransaction([options, ...extra])
+          return this.#planAdd(steps.codec, body, checkAddOptions(options))
+        }),
+      cancel: (id, ...extra: unknown[]) =>
+        steps.write(() => {
+          refuseTransaction(extra)
+          checkJobId(id)
+          return (step) => this.#jobs.cancel(step, id)
+        }),
     }
   }
 
-  work(handler: JobHandler, options?: WorkOptions): Worker {
+  work(handler: JobHandler, options?: WorkOptions, ...extra: unknown[]): Worker {
+    refuseTransaction([options, ...extra])
     checkFunction(handler, 'handler')
     const { concurrency = 1 } = checkWorkOptions(options)
     this.#checkWritable()
     return new QueueWorker(this.#jobs, handler, concurrency)
   }
 
-  counts(): JobCounts {
+  counts(...extra: unknown[]): JobCounts {
+    refuseTransaction(extra)
     return this.#jobs.counts()
   }
 
-  failed(options?: { limit?: number | undefined }): FailedJob[] {
+  failed(options?: { limit?: number | undefined }, ...extra: unknown[]): FailedJob[] {
+    refuseTransaction([options, ...extra])
     return this.#jobs.failed(checkFailedOptions(options).limit ?? Infinity)
   }
 
-  async retry(id: string): Promise<boolean> {
+  async retry(id: string, ...extra: unknown[]): Promise<boolean> {
+    refuseTransaction(extra)
     const job = this.#newJob(checkJobId(id), 0)
     return this.#write(id, (step) => this.#jobs.retry(step, job))
   }
 
-  async cancel(id: string): Promise<boolean> {
+  async cancel(id: string, ...extra: unknown[]): Promise<boolean> {
+    refuseTransaction(extra)
     return this.#write(checkJobId(id), (step) => this.#jobs.cancel(step, id))
   }
 

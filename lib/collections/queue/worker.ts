@@ -11,6 +11,7 @@
 // - A worker never claims a job that it is running, or whose result it has yet to save.
 // - A claim holds no lock while another process runs it, so a worker that stalls holds up no rival.
 // - A failure of the store is warned of and tried again. It never rejects unseen.
+import { show } from '../../api/check-options.js'
 import { backoffDelay } from '../../base/backoff.js'
 import { yieldTurn, type Cancel, type Clock } from '../../base/clock.js'
 import { Deferred, ignore } from '../../base/promises.js'
@@ -32,6 +33,8 @@ const MAX_TRIED = 4 * MAX_BATCH
 const FIRST_PAUSE_MS = 50
 const LONGEST_PAUSE_MS = 1000
 const WARNING_INTERVAL_MS = 60_000
+/** A failure's text follows this many causes, and names this many errors of an `AggregateError`. */
+const CAUSES_SHOWN = 4
 
 /** One attempt of a job in this worker. */
 interface Run extends Claimed {
@@ -325,7 +328,7 @@ export class QueueWorker implements Worker {
       const given: Job = { id: job.id, body: readBody(), attempt: job.attempt }
       await handler(given, lease.context)
     } catch (error) {
-      failure = messageOf(error)
+      failure = describeFailure(error)
     }
     this.#freeSlots++
     this.#wake()
@@ -381,6 +384,22 @@ export class QueueWorker implements Worker {
       `A worker of the queue ${quote(this.#jobs.name)} cannot use the store, and keeps trying until ` +
       `it is closed. No job is lost, but some may run again. The cause: ${messageOf(error)}`
     this.#jobs.access.engine.warn('PACT_QUEUE_FAILED', message, error)
+  }
+}
+
+/** Words what a handler threw, with its causes, since a message such as "fetch failed" says little. */
+function describeFailure(thrown: unknown, depth = 0): string {
+  if (typeof thrown !== 'object' || thrown === null) return messageOf(thrown)
+  try {
+    const { name, message, errors, cause } = thrown as Record<string, unknown>
+    const own = messageOf(typeof message === 'string' ? message || name || '' : show(thrown))
+    const inner = Array.isArray(errors) ? (errors as unknown[]).slice(0, CAUSES_SHOWN) : []
+    if (cause !== undefined) inner.push(cause)
+    const causes = depth < CAUSES_SHOWN ? inner.map((it) => describeFailure(it, depth + 1)) : []
+    const unsaid = causes.filter((text) => !own.includes(text))
+    return unsaid.length === 0 ? own : `${own}: ${unsaid.join('; ')}`
+  } catch {
+    return messageOf(thrown)
   }
 }
 

@@ -1,5 +1,5 @@
 import { END_OF_KEYS, isOpenEnded, PARTICIPANT_LOCK_PREFIX } from '../../codec/key-range.js'
-import { describeKey, theKey, type Key } from '../../codec/keys.js'
+import { describeKey, isSecondSpaceKey, theKey, type Key } from '../../codec/keys.js'
 import { diagnosed, PactError, quote } from '../../errors.js'
 import type { LockEdge } from './deadlock-detection.js'
 import type { Locker, LockRequest } from './lock-graph.js'
@@ -23,7 +23,7 @@ export function lockTimeoutError(
   timeout: number,
 ): PactError {
   const held = `${describeTarget(blocked)}. It is held by ${awaited.owner.describe()}.`
-  const advice = explain(request.locker, awaited)
+  const advice = explain(request, awaited)
   const message = `Gave up, without committing, after waiting ${timeout} ms (lockTimeout) for ${held} ${advice}`
   const { isPrepared, coordinator } = awaited.owner
   return diagnosed(
@@ -35,7 +35,7 @@ export function lockTimeoutError(
 }
 
 /** Says what the holder is doing, and what to do about it. */
-function explain(waiter: Locker, holder: Locker): string {
+function explain(waiting: LockRequest, holder: Locker): string {
   const { isPrepared, coordinator, driver, isEnding } = holder.owner
   if (coordinator !== undefined) return `That ends once the node ${quote(coordinator)} is reached.`
   if (isPrepared) return 'End that with commitPrepared or abortPrepared.'
@@ -49,15 +49,19 @@ function explain(waiter: Locker, holder: Locker): string {
     driver === 'caller'
       ? `That one came from ${holder.parent ? 'nest()' : 'begin()'}, and has not been committed or aborted.`
       : "That one's function is still running, and awaits something other than a lock of this store."
-  return `${doing} ${selfInflicted(waiter, holder)} Otherwise ${remedy}`
+  return `${doing} ${selfInflicted(waiting, holder)} Otherwise ${remedy}`
 }
 
 /** The engine cannot see what a function awaits, so it can only name the mistake that would fit. */
-function selfInflicted(waiter: Locker, holder: Locker): string {
+function selfInflicted(request: LockRequest, holder: Locker): string {
+  const waiter = request.locker
   if (waiter.encloses(holder)) {
     return "If it is using its parent's handle, use the subtransaction's own."
   }
   if (waiter.root === holder.root) return 'If it awaits this one, nest this one inside it.'
+  if (isSecondSpaceKey(request.kind === 'key' ? request.lock.key : request.range.from)) {
+    return 'If it awaits this call on a collection or a queue, make the call through in(tx), with its tx.'
+  }
   return waiter.isLoneWrite
     ? 'If it awaits this db.put or db.delete, use its tx for the write.'
     : 'If it awaits this transaction, make this a subtransaction with tx.transaction.'
