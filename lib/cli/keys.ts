@@ -2,7 +2,8 @@
 import { isUtf8 } from 'node:buffer'
 import { InvalidArgumentError, Option, type Command } from 'commander'
 import type { RangeOptions } from '../api/options.js'
-import { describeKey, encodeKey } from '../engine/index.js'
+import type { Store } from '../api/store.js'
+import { DEFINITION_KEYS, describeKey, encodeKey } from '../engine/index.js'
 import { escapeControls, quote } from '../errors.js'
 import { EXIT, Failure } from './failure.js'
 
@@ -56,8 +57,18 @@ export function showText(text: string): string {
 }
 
 /** The error for a key that the store does not have. */
-export function noSuchKey(key: Buffer): Failure {
-  return new Failure(EXIT.notFound, `The store has no key ${describeKey(encodeKey(key))}.`)
+export async function noSuchKey(db: Store, key: Buffer): Promise<Failure> {
+  const problem = `The store has no key ${describeKey(encodeKey(key))}.`
+  const hint = await hintAtCollections(db)
+  return new Failure(EXIT.notFound, hint === undefined ? problem : `${problem} ${hint}`)
+}
+
+/** Words that keep a store that has only collections from passing for an empty one. */
+export async function hintAtCollections(db: Store): Promise<string | undefined> {
+  if (db.size > 0) return undefined
+  const { accessOf } = await import('../store/access.js')
+  if (accessOf(db).objects().count(DEFINITION_KEYS) === 0) return undefined
+  return 'The store has only collections. See pactdb collections, and pass --collection.'
 }
 
 /** The flags that choose a range of keys. Each bound is still the text that the user typed. */

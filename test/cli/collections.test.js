@@ -201,3 +201,18 @@ t.test('copies say what they hold, and exports what they leave out', async (t) =
   const level = await pactdb(['export', directory, newPath(), '--level'])
   t.match(level, { code: 0, stderr: 'collections and queues are left out' })
 })
+
+t.test('a slip with a collection gets a refusal or a hint', async (t) => {
+  const directory = await storeOf(fillShop)
+  const run = (name, ...args) => pactdb([name, directory, ...args])
+  const inOrders = (...args) => run(...args, '--collection', 'orders')
+  refused(t, await inOrders('export', `${newPath()}.csv`), 2, 'does not write CSV')
+  t.match(await run('export', `${newPath()}.csv`), { stderr: /holds JSON Lines/ })
+  t.match(await run('list'), { stdout: '', stderr: /only collections.*--collection/ })
+  for (const name of ['get', 'delete']) refused(t, await run(name, '1'), 1, '--collection')
+  const csv = ['--format', 'csv', '--type', 'id=number']
+  const unset = await inOrders('import', fileWith('id,until\n9,1893456000000\n'), ...csv)
+  t.match(unset.stderr, '--type "until=date"')
+  t.match((await inOrders('put', '{"id":"5"}')).stderr, /note: .* a string for "id".* a number/)
+  t.equal((await inOrders('put', '{"id":"6"}')).stderr, '')
+})

@@ -1,5 +1,6 @@
 // What `get`, `put`, `delete` and `list` do with `--collection`. They load this module only then.
 import type { Store } from '../../api/store.js'
+import { findMismatch } from '../../collections/key-types.js'
 import { draftOf, putRecord, removeRecord } from '../../collections/records.js'
 import { describeTuple, type Key } from '../../engine/index.js'
 import { quote } from '../../errors.js'
@@ -7,6 +8,7 @@ import { accessOf } from '../../store/access.js'
 import { EXIT, Failure } from '../failure.js'
 import { toTaggedJson } from '../json/tagged.js'
 import type { RangeFlags } from '../keys.js'
+import { note } from '../output.js'
 import { SavedCollection, sourceOf } from './saved-collection.js'
 
 /** Returns a record or a job, or throws if there is none. */
@@ -22,6 +24,11 @@ export function getRecord(db: Store, name: string, argument: string): unknown {
 export async function putInCollection(db: Store, name: string, record: unknown): Promise<unknown> {
   const collection = new SavedCollection(sourceOf(db), name)
   if (collection.definition.isQueue) throw cannotAddJob(name)
+  const { records } = collection.layout
+  const parts = records.partsOf(collection.layout.keyOf(record))
+  const mismatch = parts
+    .map((_, place) => findMismatch(accessOf(db).objects(), records, parts, place))
+    .find((found) => found !== undefined)
   const key = await accessOf(db).transaction((steps) =>
     steps.write(() => (step) => {
       const layout = collection.binding.layoutIn(step)
@@ -30,6 +37,11 @@ export async function putInCollection(db: Store, name: string, record: unknown):
       return draft.key
     }),
   )
+  if (mismatch !== undefined) {
+    note(
+      `pactdb: note: The key ${describeTuple(parts)} ${mismatch}. If that is a slip, delete the record.`,
+    )
+  }
   return collection.shownKey(key)
 }
 

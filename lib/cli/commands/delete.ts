@@ -32,7 +32,7 @@ async function remove(directory: string, argument: string, flags: WriteFlags & K
     // `tx.has` takes the key's lock. `db.has` would report a key as missing even though a
     // transaction in doubt is about to create it.
     db.transaction(async (tx) => {
-      if (!(await tx.has(key))) throw noSuchKey(key)
+      if (!(await tx.has(key))) throw await noSuchKey(db, key)
       await tx.delete(key)
     }),
   )

@@ -44,9 +44,11 @@ async function read(directory: string, argument: string, flags: Flags): Promise<
     return withReader(directory, flags, (db) => getRecord(db, collection, argument))
   }
   const key = parseKey(argument, flags)
-  const value = await withReader(directory, flags, (db) => db.get(key))
-  if (value === undefined) throw noSuchKey(key)
-  return value
+  return withReader(directory, flags, async (db) => {
+    const value = db.get(key)
+    if (value === undefined) throw await noSuchKey(db, key)
+    return value
+  })
 }
 
 function bytesOf(value: unknown): Buffer {

@@ -1,19 +1,19 @@
 import type { Command } from 'commander'
 import type { RangeOptions } from '../../api/options.js'
 import type { Store } from '../../api/store.js'
-import { DEFINITION_KEYS } from '../../engine/index.js'
 import { storeCommand, type CommonFlags } from '../arguments.js'
 import { EXIT, Failure } from '../failure.js'
 import { entryToJson, keyToJson, toTaggedJson } from '../json/tagged.js'
 import {
   collectionOption,
   hexOption,
+  hintAtCollections,
   rangeOf,
   showKey,
   withRangeOptions,
   type RangeFlags,
 } from '../keys.js'
-import { note, printLines, stdoutIsTerminal } from '../output.js'
+import { note, printLines } from '../output.js'
 import { withReader } from '../stores.js'
 
 interface Flags extends CommonFlags, RangeFlags {
@@ -54,15 +54,9 @@ async function list(directory: string, flags: Flags): Promise<void> {
   const range = rangeOf(flags)
   await withReader(directory, flags, async (db) => {
     await printLines(linesOf(db, range, flags))
-    if (db.size === 0 && stdoutIsTerminal) await noteCollections(db)
+    const hint = await hintAtCollections(db)
+    if (hint !== undefined) note(`pactdb: note: ${hint}`)
   })
-}
-
-/** Keeps a store that has only collections from passing for an empty one. */
-async function noteCollections(db: Store): Promise<void> {
-  const { accessOf } = await import('../../store/access.js')
-  if (accessOf(db).objects().count(DEFINITION_KEYS) === 0) return
-  note('The store has only collections. See pactdb collections, and list --collection.')
 }
 
 function* linesOf(db: Store, range: RangeOptions, flags: Flags): Generator<string> {

@@ -26,6 +26,7 @@ import {
   stdoutIsTerminal,
 } from '../output.js'
 import { statDescriptor } from '../stdin.js'
+import { CSV_NAME } from './find-source.js'
 import { LevelValues, writeLevel, type ExportEncoding } from './level/write-level.js'
 import { MAX_RECORD_BYTES, recordTooLarge, type ExportItem } from './records.js'
 import { isStream, joinBytes, joinLines, writeFile } from './write-file.js'
@@ -117,12 +118,17 @@ function* concat<T>(...parts: Iterable<T>[]): Generator<T> {
   for (const part of parts) yield* part
 }
 
-function checkFlags({ format, level, valueEncoding }: ExportFlags, path: string | undefined): void {
+function checkFlags(flags: ExportFlags, path: string | undefined): void {
+  const { format, level, valueEncoding, collection } = flags
   if (valueEncoding !== undefined && !level) {
     throw new Failure(EXIT.usage, '--value-encoding is only for --level.')
   }
   if (format !== undefined && level)
     throw new Failure(EXIT.usage, 'Use either --format or --level.')
+  if (collection !== undefined && format === undefined && !level && CSV_NAME.test(path ?? '')) {
+    const message = 'export does not write CSV. Name a .jsonl file, or pass --format jsonl.'
+    throw new Failure(EXIT.usage, message)
+  }
   if (path !== undefined) return
   if (level) {
     throw new Failure(EXIT.usage, '--level needs a new or empty directory: export DIR OUT --level')
@@ -156,6 +162,9 @@ async function writeToPath(path: string, scan: Scan, flags: ExportFlags, signal?
   }
   if (flags.format === undefined && !flags.level && /\.msgpack$/i.test(path)) {
     note(`pactdb: note: ${quote(path)} holds JSON Lines. For MessagePack, pass --format msgpack.`)
+  }
+  if (flags.format === undefined && !flags.level && CSV_NAME.test(path)) {
+    note(`pactdb: note: ${quote(path)} holds JSON Lines, since export does not write CSV.`)
   }
   if (values.writtenAsJson > 0) {
     note(

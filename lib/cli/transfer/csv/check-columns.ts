@@ -36,6 +36,13 @@ export function checkColumns(db: Store, definition: Definition, columns: readonl
     if (columns.some(({ path }) => path.every((step, i) => step === steps[i]))) continue
     refuse(`The key of ${subject} needs ${quote(field)}, but ${describeColumns(columns)}`)
   }
+  for (const { name, path, isTyped } of columns) {
+    if (isTyped || path.join('.') !== definition.expires) continue
+    refuse(
+      `The records of ${subject} expire by ${quote(name)}, which cannot be text. Pass --type ` +
+        `${quote(`${name}=date`)}, or --type ${quote(`${name}=number`)} for milliseconds from 1970.`,
+    )
+  }
   const source = sourceOf(db)
   const cursor = source.cursor(rangeOf('record', definition.name), false)
   for (let left = SAMPLE_SIZE, version; left > 0 && (version = cursor.next()); left--) {
