@@ -1,3 +1,4 @@
+import type { Cancel } from '../base/clock.js'
 import { Deque } from '../base/deque.js'
 import { HighChurnMap } from '../base/high-churn-map.js'
 import { GiB } from '../base/limits.js'
@@ -44,7 +45,8 @@ import {
 // large is never sent, and those whose answers this end keeps failing to read fail in the end.
 //
 // Invariants: a token's slot is used again only once its request is answered, and no answer is
-// passed on before the follower shows the position that the owner had when it answered.
+// passed on before the follower shows the position that the owner had when it answered, or is
+// known to be unable to.
 
 /** Once the client is idle, it gives back the slots that a burst has added to these. */
 const SLOTS_KEPT = 256
@@ -53,6 +55,8 @@ const MAX_PROPOSED_SHAPES = 1024
 const MAX_SUBMIT_BYTES = 1.25 * GiB
 /** When this end has closed so many links in a row for a fault, what was under way on the last one fails. */
 const MAX_FAULTY_LINKS = 3
+/** A follower that is behind the owner for so long reads files that have lost commits. */
+const MAX_LAG_MS = 1000
 
 /** What a requester is told. */
 export type Result = Answer & Partial<Pick<Reply, 'wasInDoubt' | 'transactions'>>
@@ -111,6 +115,7 @@ export class Client implements RemoteOwner {
   #followerError: PactError | undefined
   /** Answers that wait for the follower, in the order of their positions. */
   readonly #early = new Deque<{ position: number; pending: Pending; result: Result }>()
+  #cancelLagTimer: Cancel = ignore
   readonly #proposedShapes = new Set<string>()
 
   constructor(options: ClientOptions) {
@@ -348,15 +353,28 @@ export class Client implements RemoteOwner {
     this.#remove(pending)
     const position = this.#ownerPosition
     const isShown = this.#options.follower.position.number >= position
-    if (isShown || result.failure || this.#followerError) this.#passOn(pending, result)
-    else this.#early.push({ position, pending, result })
+    if (isShown || result.failure || this.#followerError) return this.#passOn(pending, result)
+    if (this.#early.length === 0)
+      this.#cancelLagTimer = this.#options.follower.clock.after(MAX_LAG_MS, () =>
+        this.#passOnEarly(Infinity, lagging()),
+      )
+    this.#early.push({ position, pending, result })
   }
 
-  #passOnEarly(shown = this.#options.follower.position.number): void {
+  /** With `error`, only a commit succeeds, since that has happened whether or not it can be read. */
+  #passOnEarly(shown = this.#options.follower.position.number, error?: PactError): void {
     while (this.#early.length > 0 && this.#early.at(0).position <= shown) {
       const first = this.#early.at(0)
       this.#early.remove(first)
-      this.#passOn(first.pending, first.result)
+      if (this.#early.length === 0) this.#cancelLagTimer()
+      const { pending, result } = first
+      const isUseless = error !== undefined && pending.token === undefined
+      this.#passOn(
+        pending,
+        isUseless
+          ? { lockWaitMs: result.lockWaitMs, failure: { error, verdict: 'final' } }
+          : result,
+      )
     }
   }
 
@@ -415,6 +433,13 @@ function interrupted(): PactError {
     "The transaction lost its locks, because the link to the store's owner ended. It did not " +
     'commit. Run it again.'
   return new PactError('PACT_CONFLICT', message)
+}
+
+function lagging(): PactError {
+  const message =
+    "The store's files lack commits that its owner has shown, so the disk may have failed. Nothing " +
+    'was written for this call. Close the store in every process, and open it again.'
+  return new PactError('PACT_IO', message)
 }
 
 function failedUnheard(request: Request): PactError {

@@ -124,6 +124,19 @@ t.test('a first attempt that has read a commit which was then lost runs again', 
   t.equal(group.owner.get('n'), 11)
 })
 
+t.test('no answer waits for ever for a commit that the files have lost', async (t) => {
+  const group = await Group.open(t, { durability: 'relaxed', recovery: 'log' })
+  await group.owner.put('n', 0)
+  await group.owner.flush()
+  const path = join(group.directory, 'pact-000001.log')
+  const before = readFileSync(path)
+  await group.owner.put('n', 1)
+  writeFileSync(path, before)
+  const { db } = await group.attach()
+  await t.rejects(db.transaction(increment), { code: 'PACT_IO', message: /lack commits/ })
+  await until(() => group.owner.transactions().length === 0)
+})
+
 t.test('puts that are not awaited keep their order through a takeover', async (t) => {
   const group = await Group.open(t)
   const { db } = await group.attach()
