@@ -51,6 +51,11 @@ export interface Follower extends FollowedState {
   copyState?(): FollowedCopy | undefined
   /** Makes the commits that are visible durable. This may also be called after `close`. */
   sync(): Promise<void>
+  /**
+   * For an owner that has halted: makes `sync` fail until the next owner has recovered the store,
+   * since a new descriptor does not hear of a sync that has already failed.
+   */
+  distrustSyncs(cause: PactError): void
   /** Writes a new store with what is visible. `directory` is an absolute path. */
   backup(directory: string): Promise<void>
 }

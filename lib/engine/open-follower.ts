@@ -58,6 +58,7 @@ export async function openFollower(
     listen: (listener) => files.listen(listener),
     copyState: () => files.copyState(),
     sync: () => files.sync(),
+    distrustSyncs: (cause) => files.distrustSyncs(cause),
     backup: (directory) => backUp(context, files, directory),
     stats: () => files.stats(),
     close: (closeOptions) => files.close(closeOptions).finally(() => history.close()),

@@ -393,6 +393,7 @@ export class Member {
     const message = `${stopped}, and hands the store on to be recovered. ${cause.message}`
     context.warn('PACT_SYNC_FAILED', message, cause)
     this.#ownership = undefined
+    attached.follower.distrustSyncs(cause)
     await this.shared.change(attached)
     await ownership.stopServing()
     await this.shared.retire(ownership.engine, cause)

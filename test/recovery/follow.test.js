@@ -395,3 +395,23 @@ t.test('a log that ends within a frame which was never synced is not called dama
   truncateSync(path, readFileSync(path).indexOf('never'))
   t.throws(read, { code: 'PACT_IO', message: /not yet synced/ })
 })
+
+t.test('a follower that loads anew heeds the failed sync of its old descriptor', async (t) => {
+  const directory = newDirectory()
+  const owner = await newOwner(t, directory, { durability: 'relaxed' })
+  await owner.put('a', 1)
+  const { read, follower, disk } = await newFollower(t, directory)
+  await owner.put('a', 2)
+  let [reads, hasReopened] = [0, false]
+  // The first read is of the publication, and the others fail until the log is opened again.
+  disk.interceptRead = (proceed) => {
+    if (reads++ > 0 && !hasReopened) throw systemError('EIO')
+    return proceed()
+  }
+  disk.interceptOpen = (proceed, name) => ((hasReopened ||= DATA.test(name)), proceed())
+  disk.calls = []
+  disk.fail('sync', 'EIO')
+  t.strictSame(read(), { a: 2 })
+  await until(() => disk.calls.some((call) => call.startsWith('sync ')))
+  await t.rejects(follower.sync(), { code: 'PACT_OUTCOME_UNKNOWN' })
+})

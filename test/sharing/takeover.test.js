@@ -343,6 +343,23 @@ t.test('a watcher that lags hands out no commit that a takeover has lost', async
   await t.rejects(commits.next(), { code: 'PACT_HISTORY_GONE', message: /was lost/ })
 })
 
+t.test('an owner that has stepped down does not take its failed sync for a good one', async (t) => {
+  const { db, disk } = await openMember(t, newDirectory(), { durability: 'relaxed' })
+  const commits = db.changes()
+  const held = disk.hold('open', /\.owner$/)
+  const holdOpen = disk.intercept
+  let syncs = 0
+  disk.intercept = (call, proceed) =>
+    call.method === 'sync' && syncs++ === 0 ? failRead() : holdOpen(call, proceed)
+  await db.put('a', 1)
+  await t.rejects(db.flush())
+  await t.rejects(db.put('b', 1))
+  await reach(held)
+  await t.rejects(commits.next(), { code: 'PACT_OUTCOME_UNKNOWN' })
+  held.release()
+  await db.put('b', 1)
+})
+
 t.test('an owner hands its store on if the files show more than it does', async (t) => {
   const [{ db, disk, warnings }, other] = await openMembers(t, 2)
   let failures = 0

@@ -198,6 +198,8 @@ export class FileFollower implements DurableState {
   readonly #syncMutex = new Mutex()
   /** A failed sync is never retried, because the kernel would then report success. */
   #syncFailure: PactError | undefined
+  /** Set by `distrustSyncs`, until the next publication. */
+  #formerFailure: PactError | undefined
   #closing: Promise<void> | undefined
 
   constructor(
@@ -296,6 +298,11 @@ export class FileFollower implements DurableState {
     return this.#closing ?? this.#sync()
   }
 
+  distrustSyncs(cause: PactError): void {
+    if (this.#seen?.isSynced === false)
+      this.#formerFailure = notSynced(this.#context.directory, cause)
+  }
+
   close(options?: CloseOptions): Promise<void> {
     return (this.#closing ??= this.#close(options))
   }
@@ -388,6 +395,7 @@ export class FileFollower implements DurableState {
     this.#isTargetSynced = target.isSynced
     this.#seen = undefined
     if (!this.#tryToAdvance(target)) this.#loadAnew(target)
+    this.#formerFailure = undefined
     const { position } = this.timeline
     if (target.isSynced) [this.#synced, this.#syncedEnd] = [position, target]
     if (!isSamePosition(position, this.position)) this.#reportGap(position)
@@ -412,16 +420,26 @@ export class FileFollower implements DurableState {
     const steps = loadState(this.#context, target)
     let step = steps.next()
     while (step.done !== true) step = steps.next()
-    let unneeded = step.value
+    const [old, oldContext, state] = [this.#state, this.#stateContext, step.value]
+    const close = (unneeded: FollowedState) => unneeded.close({ keepForSnapshots: this.#kept })
     try {
-      this.#takeShapes(step.value, 0)
-      unneeded = this.#state
-      this.#state = step.value
-      this.#stateContext = this.#context
-      this.#canAdvance = true
-    } finally {
-      void unneeded.close({ keepForSnapshots: this.#kept })
+      this.#takeShapes(state, 0)
+    } catch (error) {
+      void close(state)
+      throw error
     }
+    this.#state = state
+    this.#stateContext = this.#context
+    this.#canAdvance = true
+    const isSameOwner = this.timeline.position.epoch.id === this.position.epoch.id
+    if (target.isSynced || !isSameOwner) return void close(old)
+    // Only a descriptor that was open when a sync failed hears of that, so the old one is asked.
+    void this.#syncMutex.runExclusive(async () => {
+      await syncIfAllowed(oldContext, old.source).catch((error: unknown) => {
+        this.#syncFailure ??= notSynced(this.#context.directory, error)
+      })
+      await close(old)
+    })
   }
 
   /** Adds a state's new shapes to the table, and checks that it agrees from the number `first` on. */
@@ -454,6 +472,7 @@ export class FileFollower implements DurableState {
   #sync(): Promise<void> {
     return this.#syncMutex.runExclusive(async () => {
       const { position, filePosition } = this
+      if (this.#formerFailure !== undefined) throw this.#formerFailure
       if (this.#synced !== undefined && isSamePosition(this.#synced, position)) return
       if (this.#syncFailure !== undefined) throw this.#syncFailure
       try {
