@@ -2,6 +2,7 @@
 // npm run sim:shared -- --minutes M           runs on, from --seed or from a random one
 //   --only rough|calm|kills|failures          plays just that part of each seed
 //   --kill-at STEP, --fail-at CALL            replays one run of the seed's calm story
+//   --stride N                                kills or fails at only every Nth step or call
 //   --relaxed                                 skips the seeds whose durability is strict
 //   --collections                             adds a collection and a queue to each story
 import { randomInt } from 'node:crypto'
@@ -14,13 +15,13 @@ const SEEDS_PER_CALM_STORY = 499
 const text = { type: 'string' }
 const { values } = parseArgs({
   options: {
-    ...{ seed: text, minutes: text, only: text, 'kill-at': text, 'fail-at': text },
+    ...{ seed: text, minutes: text, only: text, stride: text, 'kill-at': text, 'fail-at': text },
     trace: { type: 'boolean' },
     relaxed: { type: 'boolean' },
     collections: { type: 'boolean' },
   },
 })
-const [seed, killAt, failAt] = ['seed', 'kill-at', 'fail-at'].map((name) => {
+const [seed, killAt, failAt, stride] = ['seed', 'kill-at', 'fail-at', 'stride'].map((name) => {
   if (values[name] !== undefined && !/^\d+$/.test(values[name]))
     throw new TypeError(`--${name} must be a whole number`)
   return values[name] && Number(values[name])
@@ -34,8 +35,8 @@ const hasCollections = values.collections
 const PARTS = {
   rough: (seed) => playRough(seed, { trace, hasCollections }),
   calm: (seed) => playCalm(seed, { killAt, failAt, trace, hasCollections }),
-  kills: (seed) => killAtEachStep(seed, 1, { hasCollections }),
-  failures: (seed) => failEachCall(seed, 1, { hasCollections }),
+  kills: (seed) => killAtEachStep(seed, stride || 1, { hasCollections }),
+  failures: (seed) => failEachCall(seed, stride || 1, { hasCollections }),
 }
 const only = values.only ?? ((killAt ?? failAt) === undefined ? undefined : 'calm')
 if (only !== undefined && !Object.hasOwn(PARTS, only))

@@ -105,6 +105,14 @@ export class Program {
     )
   }
 
+  /** Reads each list now, and appends to it much later, when a takeover may have lost what it read. */
+  readAndDawdle() {
+    for (const key of LISTS) {
+      const pause = 50 + this.#random(250)
+      this.transact([{ kind: 'dawdle', key, pause }]).catch(this.#story.fail)
+    }
+  }
+
   /** Puts rising numbers without awaiting each. */
   async putSeveral() {
     const { ledger } = this.#story
@@ -243,7 +251,8 @@ export class Program {
 
   async #perform(tx, plan, record) {
     const operations = []
-    for (const [i, { kind = 'read', key, isQuick }] of plan.entries()) {
+    record.attempts = (record.attempts ?? 0) + 1
+    for (const [i, { kind = 'read', key, isQuick, pause }] of plan.entries()) {
       let item = `${record.id}.${i}`
       const enrol = (tx) => this.collections.enrol(tx, item)
       const extend = (items = []) => {
@@ -252,7 +261,11 @@ export class Program {
       }
       if (kind === 'read') operations.push({ read: key, items: (await tx.get(key)) ?? [] })
       else if (kind === 'append') await tx.put(key, extend(await tx.get(key)))
-      else if (kind === 'update') await tx.update(key, extend)
+      else if (kind === 'dawdle') {
+        const items = await tx.get(key)
+        if (record.attempts === 1) await this.process.clock.sleep(pause)
+        await tx.put(key, extend(items))
+      } else if (kind === 'update') await tx.update(key, extend)
       else if (kind === 'scan') operations.push(...(await scan(tx)))
       else if (kind === 'nest') extend(await tx.transaction((sub) => appendTo(sub, key, item)))
       else if (kind === 'nest and abort') await nestAndAbort(tx, (sub) => appendTo(sub, key, item))

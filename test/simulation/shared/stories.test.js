@@ -24,6 +24,12 @@ t.test('a failure of one call in a few of a calm story', async (t) => {
   t.equal(totals.failedCalls, totals.stories)
 })
 
+t.test('rough stories under relaxed durability', async (t) => {
+  const totals = await play(t, 'playRelaxed', [SEED, 12 * RUNS])
+  t.equal(totals.fault, undefined)
+  t.equal(totals.stories, 12 * RUNS)
+})
+
 t.test('rough stories with collections and a queue', async (t) => {
   const totals = await play(t, 'playMany', [SEED, 12 * RUNS, { hasCollections: true }])
   t.equal(totals.fault, undefined)

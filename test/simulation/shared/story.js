@@ -271,7 +271,7 @@ export function playRough(seed, { trace, hasCollections } = {}) {
   const anyone = () => story.pick([...host.processes])
   const writers = () => story.openPrograms.filter(({ name }) => name.startsWith('p'))
   const isSyncOfCommits = (call) =>
-    call.startsWith('sync ') && host.storage.names.get(call.slice(5))?.unsynced.length > 1
+    call.startsWith('sync ') && host.storage.names.get(call.slice(5))?.unsynced.length > 2
   const doom = (process, steps) => process && doomed.set(process, random(steps))
 
   story.onTakeover = (process) => {
@@ -287,8 +287,8 @@ export function playRough(seed, { trace, hasCollections } = {}) {
     if (isSyncDoomed && isSyncOfCommits(call)) {
       isSyncDoomed = false
       if (random(4) > 0) doom(owner(), 20)
-      // A process that sleeps through the takeover wakes up with reads of what was lost.
-      story.pick(writers())?.process.stop(random(400))
+      for (const program of writers()) if (program.process !== owner()) program.readAndDawdle()
+      if (random(2) === 0) story.pick(writers())?.process.stop(random(400))
       story.startWriter(TASKS)
       return story.failCall(process, call)
     }
@@ -354,6 +354,14 @@ export function playRough(seed, { trace, hasCollections } = {}) {
 export async function playMany(first, count, options) {
   const totals = {}
   for (let seed = first; seed < first + count; seed++) addTo(totals, await playRough(seed, options))
+  return totals
+}
+
+/** Plays the rough stories of so many seeds whose durability is relaxed. */
+export async function playRelaxed(first, count) {
+  const totals = { stories: 0 }
+  for (let seed = first; totals.stories < count; seed++)
+    if (setUpOf(seed).options.durability === 'relaxed') addTo(totals, await playRough(seed))
   return totals
 }
 
