@@ -109,6 +109,7 @@ export class Ledger {
     if (anomaly !== undefined) throw new Error(anomaly)
     this.#checkShown(final)
     this.#checkOrder()
+    this.#checkNoneCameBack(history)
 
     const writers = history.filter((tx) => tx.committed && tx.operations.some(hasLanded)).length
     const putsThatAre = (outcome) =>
@@ -146,6 +147,19 @@ export class Ledger {
             (put) => put.key === key && put.value === value && put.outcome !== 'refused',
           )
       if (!isKept) throw new Error(`dirty read: ${reader} saw ${value} in ${key}, now ${last}`)
+    }
+  }
+
+  /** A lost item comes back if a transaction that had read it writes its list without a retry. */
+  #checkNoneCameBack(history) {
+    const kept = history.filter(({ committed, start }) => committed && start < this.#safeFrom)
+    for (const { end, operations } of kept) {
+      const after = Math.max(end, this.#safeFrom)
+      const reads = this.#shown.filter(({ start }) => start > after && start < Infinity)
+      for (const { append, item } of operations) {
+        const read = reads.find(({ key, value }) => key === append && !value.includes(item))
+        if (read) throw new Error(`revived write: ${read.reader} saw no ${item} in ${append}`)
+      }
     }
   }
 
