@@ -1,5 +1,4 @@
 // The collection that users hold. `api.ts` describes each method.
-import type { StandardSchemaV1 } from '@standard-schema/spec'
 import { AFTER, checkFunction, plainChecker, SIGNAL } from '../api/check-options.js'
 import type { ChangeIterator, ChangesOptions } from '../api/history.js'
 import { isPromiseLike, rejected } from '../base/promises.js'
@@ -16,7 +15,6 @@ import { deleteBody, deleteRangeBody, putBody, updateBody, type Change } from '.
 
 /** What a user's options say beyond the saved definition. */
 export interface CollectionUse {
-  readonly schema?: StandardSchemaV1 | undefined
   /** True if keys are arrays even with one field. */
   readonly keyIsArray: boolean
   /** The indexes that `by` has. */
@@ -58,7 +56,7 @@ export class StoreCollection extends PlainReader {
     this.#access = access
     this.#binding = binding
     this.#paths = paths
-    this.#keyIsArray = use.keyIsArray || definition.key.length > 1
+    this.#keyIsArray = use.keyIsArray
     this.#upkeep = upkeep
     const orders = writeOrders.get(access) ?? new Map<string, WriteOrder>()
     this.#order = orders.get(definition.name) ?? new WriteOrder()

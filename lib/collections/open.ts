@@ -7,26 +7,23 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import { checker, UNSHOWN } from '../api/check-options.js'
 import { isRecord } from '../base/plain-objects.js'
-import { EXPIRY_INDEX, kindOf, type Step } from '../engine/index.js'
+import { kindOf, type Step } from '../engine/index.js'
 import { PactError, quote } from '../errors.js'
 import {
-  checkName,
   defineCollection,
   defineIndex,
   isSameFields,
   isSameIndex,
-  readDefinition,
   withIndex,
   type Definition,
   type IndexDefinition,
 } from '../indexing/definition.js'
-import { rangeOf } from '../indexing/keys.js'
 import { accessOf, type StoreAccess } from '../store/access.js'
 import { changeDefinition } from './batches.js'
 import { Binding } from './binding.js'
 import { buildIndexes } from './build.js'
 import { definitionIn, definitionToChange, indexNamed, save } from './catalog.js'
-import { StoreCollection, type CollectionUse } from './collection.js'
+import { StoreCollection } from './collection.js'
 import { drop, dropIndex, finishDrop, finishDropIndex } from './drop.js'
 import { migrate } from './migrate.js'
 import { Mistakes } from './mistakes.js'
@@ -46,30 +43,15 @@ export async function openUntyped(
     const check = checker<IndexOptions>(`the index ${quote(name)}`, INDEX_RULES)
     wanted = withIndex(wanted, defineIndex(name, check(index), 'readable'))
   }
-  const keyIsArray = Array.isArray(key)
+  const use = { keyIsArray: Array.isArray(key), indexes: Object.keys(indexes) }
   const saved = await openCollection(access, wanted)
   if (saved.expires !== undefined && !access.engine.isReadOnly) startSweeping(access, saved.name)
-  return handleOn(access, saved, { schema, keyIsArray, indexes: namesOfIndexes(wanted) })
-}
-
-/**
- * Opens a collection or a queue by its saved definition alone, with all of its readable indexes. It
- * has no schema, and starts no sweeper. Returns `undefined` if there is none of that name.
- */
-export function openSaved(store: unknown, name: string): StoreCollection | undefined {
-  const access = accessOf(store)
-  const saved = definitionIn(access.objects(), checkName(name, 'name of a collection'))
-  if (saved?.state !== 'live') return undefined
-  const indexes = namesOfIndexes(saved)
-  return handleOn(access, saved, { schema: undefined, keyIsArray: saved.key.length > 1, indexes })
-}
-
-/** The definitions of a store's collections and queues, in any state, in the order of their names. */
-export function listCollections(store: unknown): Definition[] {
-  const cursor = accessOf(store).objects().cursor(rangeOf('definition'), false)
-  const definitions = []
-  for (let version; (version = cursor.next());) definitions.push(readDefinition(version))
-  return definitions
+  const binding = new Binding(saved, schema, new Mistakes(access, saved.name))
+  return new StoreCollection(access, binding, use, {
+    migrate: (name, change) => migrate(access, binding, name, change),
+    dropIndex: (name) => dropIndex(access, binding, name),
+    drop: () => drop(access, binding),
+  })
 }
 
 /** Resolves with the saved definition, once that has all that `wanted` has, and it is readable. */
@@ -158,21 +140,6 @@ function cannotAdd(name: string, index: IndexDefinition | undefined): PactError 
       : `The index ${quote(index.name)} of ${quote(name)} has not been built`
   const message = `${problem}, and the store was opened with readOnly: true. Let a writer open it first.`
   return new PactError('PACT_READ_ONLY', message)
-}
-
-function handleOn(store: StoreAccess, definition: Definition, use: CollectionUse): StoreCollection {
-  const binding = new Binding(definition, use.schema, new Mistakes(store, definition.name))
-  return new StoreCollection(store, binding, use, {
-    migrate: (name, change) => migrate(store, binding, name, change),
-    dropIndex: (name) => dropIndex(store, binding, name),
-    drop: () => drop(store, binding),
-  })
-}
-
-function namesOfIndexes({ indexes }: Definition): string[] {
-  return indexes
-    .filter(({ name, state }) => name !== EXPIRY_INDEX && state === 'readable')
-    .map(({ name }) => name)
 }
 
 interface IndexOptions {

@@ -2,12 +2,12 @@
 import { verify } from 'pactdb'
 import { collection } from 'pactdb/collections'
 import t from 'tap'
-import { listCollections } from '../../dist/collections/open.js'
 import { outcome, times } from '../support/async.js'
 import { Group } from '../support/attached.js'
 import { SCHEMES } from '../support/schemes.js'
 import { atCommit, BY_CODE, crashesDuring, fill, item, PLAIN } from './support/upkeep.js'
 import { START, steeredStore, stored } from './support/upkeep.js'
+import { listCollections } from './support/saved.js'
 
 const BY_BOTH = { key: 'id', indexes: { group: { on: 'group' }, ...BY_CODE.indexes } }
 const NOTHING = { definition: 0, record: 0, entry: 0, progress: 0 }

@@ -1,11 +1,11 @@
 // What `collection()` accepts, saves and refuses.
 import { collection, queue } from 'pactdb/collections'
 import t from 'tap'
-import { listCollections, openSaved } from '../../dist/collections/open.js'
 import { times, until } from '../support/async.js'
 import { Group } from '../support/attached.js'
 import { newStore, openIn } from '../support/stores.js'
 import { BY_CODE, fill, item, PLAIN, stored } from './support/upkeep.js'
+import { listCollections } from './support/saved.js'
 
 t.test('a wrong argument is named, and nothing is saved', async (t) => {
   const { db } = await newStore(t)
@@ -104,19 +104,6 @@ t.test('start-up calls that have nothing to do ask nothing of the owner', async 
   await items.dropIndex('long gone')
   client.up = undefined
   t.strictSame([items.count(), group.owner.position], [2, position])
-})
-
-t.test('a collection opens by its saved definition alone', async (t) => {
-  const { db } = await newStore(t)
-  await fill(db, 2, { ...BY_CODE, expires: 'until' })
-  await collection(db, 'before', PLAIN)
-  const items = openSaved(db, 'items')
-  t.strictSame([Object.keys(items.by), items.by.code.get('c1')], [['code'], item(1)])
-  t.equal(openSaved(db, 'absent'), undefined)
-  t.strictSame(
-    listCollections(db).map(({ name }) => name),
-    ['before', 'items'],
-  )
 })
 
 t.test('saved indexes count against the limit, named or not', async (t) => {

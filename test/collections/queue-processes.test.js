@@ -3,11 +3,11 @@ import { appendFileSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { queue } from 'pactdb/collections'
 import t from 'tap'
-import { openSaved } from '../../dist/collections/open.js'
 import { latch, times, until } from '../support/async.js'
 import { startChild } from '../support/children.js'
 import { openMember } from '../support/members.js'
 import { newDirectory, openIn } from '../support/stores.js'
+import { recordsOfQueue } from './support/saved.js'
 
 const ENTRY = import.meta.resolve('pactdb/collections')
 const NONE = { waiting: 0, delayed: 0, running: 0, failed: 0 }
@@ -128,7 +128,7 @@ t.test('an attached worker that loses a job takes the next, and then looks again
   for (const id of ['contested', 'next']) await jobs.add(id, { id })
   // This stands for a rival's claim. It aborts, so the feed says nothing of it.
   const rival = owner.db.begin()
-  await openSaved(owner.db, 'jobs').in(rival).delete(['contested', 'state'])
+  await recordsOfQueue(owner.db, 'jobs').in(rival).delete(['contested', 'state'])
   const ran = []
   const worker = jobs.work(({ body, attempt }) => void ran.push([body, attempt]))
   await until(() => ran.length === 1 && jobs.counts().running === 0)

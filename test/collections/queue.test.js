@@ -4,11 +4,11 @@ import { verify } from 'pactdb'
 import { collection, queue } from 'pactdb/collections'
 import t from 'tap'
 import { z } from 'zod'
-import { openSaved } from '../../dist/collections/open.js'
 import { barrier, isPending, latch, outcome, times, turn, until } from '../support/async.js'
 import { faultyStore } from '../support/faulty-disk.js'
 import { SCHEMES } from '../support/schemes.js'
 import { newStore, openIn } from '../support/stores.js'
+import { recordsOfQueue } from './support/saved.js'
 
 const NONE = { waiting: 0, delayed: 0, running: 0, failed: 0 }
 
@@ -226,7 +226,7 @@ t.test(
     const { db, jobs } = await newQueue(t, { attempts: 1 })
     await Promise.all(['no body', 'no state'].map((id) => jobs.add('old', { id })))
     // This is what a salvage can leave.
-    const records = openSaved(db, 'jobs')
+    const records = recordsOfQueue(db, 'jobs')
     await Promise.all([records.delete(['no body', 'body']), records.delete(['no state', 'state'])])
     await jobs.add('new', { id: 'no state' })
     t.strictSame(await drain(jobs), ['new'])
