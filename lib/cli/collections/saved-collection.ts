@@ -18,7 +18,7 @@ import {
 import { quote } from '../../errors.js'
 import { checkName, readDefinition, type Definition } from '../../indexing/definition.js'
 import { rangeOf } from '../../indexing/keys.js'
-import type { Layout } from '../../indexing/layout.js'
+import { Tuples, type Layout } from '../../indexing/layout.js'
 import { readProgress } from '../../indexing/progress.js'
 import { accessOf } from '../../store/access.js'
 import { EXIT, Failure } from '../failure.js'
@@ -126,10 +126,14 @@ export class SavedCollection {
   range(flags: RangeFlags & { index?: string }): Iterable<Fields> {
     const { index, reverse = false, limit = Infinity } = flags
     const path = this.#pathFor(index)
-    const range = new KeyArguments(this.#source, path.tuples).range(flags)
+    const { prefix, subject } = path.tuples
+    // A bound on a job has only its id, so that it cannot fall between the job's two records.
+    const isById = this.definition.isQueue && index === undefined
+    const bounded = isById ? new Tuples(prefix, ['id'], subject) : path.tuples
+    const range = new KeyArguments(this.#source, bounded).range(flags)
     const records = recordsOf(new Walk(this.#source, path, { range, reverse }))
     if (!this.definition.isQueue) return firstOf(records, limit)
-    return firstOf(index === undefined ? joinJobs(records) : this.#withBodies(records), limit)
+    return firstOf(isById ? joinJobs(records) : this.#withBodies(records), limit)
   }
 
   #read(key: Key): Fields | undefined {
