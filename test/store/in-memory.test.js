@@ -119,8 +119,9 @@ t.test(
     const known = process.allowedNodeEnvironmentFlags
     const permission = known.has('--permission') ? '--permission' : '--experimental-permission'
     const flags = [permission, '--allow-fs-read=*', '--expose-gc', '--input-type=module']
-    const { stdout, stderr } = spawnSync(process.execPath, [...flags, '-e', source], {
-      env: { ...process.env, NODE_OPTIONS: '--no-warnings' },
+    const node = [process.execPath, '--no-warnings', ...flags, '-e', source]
+    // The test runner adds loaders to whatever is spawned, and those fail under the permission model.
+    const { stdout, stderr } = spawnSync('env', ['-u', 'NODE_OPTIONS', ...node], {
       encoding: 'utf8',
     })
     t.strictSame({ stdout, stderr }, { stdout: 'done', stderr: '' })
