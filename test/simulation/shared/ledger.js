@@ -6,7 +6,7 @@
 //
 // Under 'relaxed', a failed sync or a power loss may undo commits. Whatever began before a later owner
 // had acknowledged a write is then *at risk*. It may be lost, but only whole, only with all that read
-// it, and not if a watcher has reported it.
+// it, and not if a watcher has reported it in a process that was open at the failure.
 import { findAnomaly } from '../../support/history.js'
 
 export const isList = (key) => key.startsWith('list')
@@ -29,6 +29,8 @@ export class Ledger {
   #safeFrom = 0
   /** When the lock was first taken after the latest loss. */
   #takenOverAt = 0
+  /** The processes whose watchers may report a commit that is at risk. */
+  #unaware = new Set()
 
   /** With `hasOtherCommits`, the store also has commits that touch no list and no counter. */
   constructor(hasOtherCommits) {
@@ -41,6 +43,11 @@ export class Ledger {
     this.#acknowledged.clear()
     for (const changes of this.#commits.values())
       for (const { key, value } of changes) this.#acknowledge(key, progressOf(value))
+  }
+
+  /** A process that opens the files after a failed sync does not hear of it, and trusts its own. */
+  noteOpened(reader) {
+    if (this.#safeFrom === Infinity) this.#unaware.add(reader)
   }
 
   noteTakeover() {
@@ -87,6 +94,7 @@ export class Ledger {
   noteCommit(reader, previous, number, changes) {
     if (this.#hasOtherCommits ? number <= previous : number !== previous + 1)
       throw new Error(`gap or repeat: ${reader} was told of commit ${number} after ${previous}`)
+    if (this.#safeFrom === Infinity && this.#unaware.has(reader)) return
     const [ours, theirs] = [changes, this.#commits.get(number) ?? changes].map((one) =>
       JSON.stringify(one),
     )

@@ -53,6 +53,7 @@ export class Program {
       await engine?.close().catch((error) => this.#excuse(error, 'close'))
       return
     }
+    this.#story.ledger.noteOpened(this.name)
     this.#watching = this.#watch()
     if (this.#story.collections === undefined) return
     this.collections = new Collections(this.#story, this, (error, what) =>
