@@ -257,6 +257,7 @@ export class Jobs {
     const range: KeyRange = this.#layout.records.range()
     let stopAwaiting: Cancel = ignore
     let refusal: PactError | undefined
+    let isSubscribed = false
     const subscriber: Subscriber = {
       pause: () => feed.stopListening(subscriber),
       resume: () => {
@@ -270,7 +271,8 @@ export class Jobs {
       end: (error) => {
         refusal = error
         unsubscribe()
-        listener.onEnd()
+        // A refusal is thrown instead. A listener that woke for it would ask again at once.
+        if (isSubscribed) listener.onEnd()
       },
     }
     const unsubscribe = (): void => {
@@ -280,6 +282,7 @@ export class Jobs {
     }
     feed.subscribe(subscriber)
     if (refusal !== undefined) throw refusal
+    isSubscribed = true
     stopAwaiting = engine.sharing?.awaitCommits() ?? ignore
     return unsubscribe
   }

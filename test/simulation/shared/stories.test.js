@@ -35,3 +35,8 @@ t.test('rough stories with collections and a queue', async (t) => {
   t.equal(totals.fault, undefined)
   t.ok(totals.kills > 0 && totals.refusals > 0 && totals.builds > 0 && totals.runs > 0)
 })
+
+t.test('a worker that closes while its owner halts does not spin', async (t) => {
+  const totals = await play(t, 'playRough', [1_300_092, { hasCollections: true }])
+  t.equal(totals.fault, undefined)
+})
