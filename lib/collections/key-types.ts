@@ -43,7 +43,12 @@ export function findMismatch(
   if (type === NULL || objects.cursor(rangeOfType(tuples, parts, place), false, true).next()) return
   const keys = objects.cursor(tuples.range(), false, true)
   let other = NULL
-  for (let left = KEYS_SEARCHED, found; left > 0 && (found = keys.next()); left--) {
+  for (let left = KEYS_SEARCHED, found; (found = keys.next()); left--) {
+    if (left === 0) {
+      // Only in the first place does the range of a type cover the keys that were not searched.
+      if (place > 0) return undefined
+      break
+    }
     const foundType = typeOfPart(partsOf(tuples, found)[place])
     if (foundType === type) return undefined
     if (other === NULL) other = foundType

@@ -162,6 +162,17 @@ t.test('a key or a bound of a type that no key has warns once', async (t) => {
   }
 })
 
+t.test('a type that only a distant key has gives no warning', async (t) => {
+  const { db, warnings } = await newStore(t)
+  const seats = await collection(db, 'seats', { key: ['row', 'seat'] })
+  await db.transaction(async (tx) => {
+    for (let row = 0; row < 1100; row++) await seats.in(tx).put({ row, seat: 1 })
+    await seats.in(tx).put({ row: 1100, seat: 'aisle' })
+  })
+  t.strictSame([seats.has([0, 'aisle']), warnings], [false, []])
+  t.strictSame([seats.has(['0', 1]), codesOf(warnings)], [false, ['PACT_KEY_TYPE']])
+})
+
 t.test('an expiry in seconds or as a duration warns once', async (t) => {
   for (const until of [START / 1000, 3_600_000]) {
     const { db, clock, warnings } = await steeredStore(t)
