@@ -55,7 +55,10 @@ const MAX_PROPOSED_SHAPES = 1024
 const MAX_SUBMIT_BYTES = 1.25 * GiB
 /** When this end has closed so many links in a row for a fault, what was under way on the last one fails. */
 const MAX_FAULTY_LINKS = 3
-/** A follower that is behind the owner for so long reads files that have lost commits. */
+/**
+ * How long answers wait for a follower that is behind. The owner publishes a commit before it shows
+ * it, so a follower that has just caught up is behind only if the files have lost commits.
+ */
 const MAX_LAG_MS = 1000
 
 /** What a requester is told. */

@@ -9,7 +9,7 @@
 // - At most `concurrency` handlers run at once. One that has lost its lease keeps its slot until it ends.
 // - Every job whose claim is synced is started, unless it has been cancelled, since its attempt is spent.
 // - A worker never claims a job that it is running, or whose result it has yet to save.
-// - A claim holds no lock while another process runs it, so a worker that stalls holds up no rival.
+// - An attached process sends a claim as one request, so a worker that stalls there holds no lock.
 // - A failure of the store is warned of and tried again. It never rejects unseen.
 import { show } from '../../api/check-options.js'
 import { backoffDelay } from '../../base/backoff.js'

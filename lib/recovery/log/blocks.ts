@@ -122,7 +122,8 @@ export function readBlockNow(source: FramedFile, { start, end }: FrameRange): Bl
   // The scan checks each frame anyway, so a single file is not checked twice.
   if (readChecked(file, bytes, start, file.copies ? isIntact : () => true))
     return new Block(source, start, bytes)
-  // The offset tells a follower whether the frame had been synced, so old bytes must not pass for it.
+  // A follower tells by the offset whether the damaged frame had been synced. The buffer is cleared
+  // first, because a short read would leave bytes in it that might pass for intact frames.
   readFullyNow(file, bytes.fill(0), start)
   throw damagedFrame(path, start + intactLength(bytes))
 }

@@ -121,7 +121,10 @@ class FollowedShadow implements FollowedState {
     return this.#store.files.close(options)
   }
 
-  /** A root gets into a slot once it is synced. A recovery that has trimmed the tip fills them anew. */
+  /**
+   * True for a page past the newest root in the file's slots, which hold only synced roots. If a
+   * recovery has trimmed the tip, the slots are of other commits, and no page counts as synced.
+   */
   #isUnsynced({ generation, position }: Pointer): boolean {
     const { source, tip } = this
     if (this.#isSynced || generation !== source.identity.generation) return false
