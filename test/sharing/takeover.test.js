@@ -371,6 +371,8 @@ t.test('an owner hands its store on if the files show more than it does', async 
   await t.rejects(db.put('a', 1), { code: 'PACT_OUTCOME_UNKNOWN' })
   await until(() => warnings.length > 0)
   t.match(warnings, [{ message: /hands the store on/ }])
+  // The halted owner refuses the others until it has gone, which its own next write waits for.
+  await db.put('c', 3)
   await other.db.put('b', 2)
   t.strictSame([db.get('a'), db.get('b')], [1, 2])
 })
