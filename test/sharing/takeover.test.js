@@ -228,7 +228,7 @@ t.test('no other writer slips in between two owners', async (t) => {
   const [owner, heir] = await openMembers(t, 2)
   const held = heir.disk.hold('lock')
   await owner.db.close()
-  await held.reached
+  await reach(held)
   await t.rejects(open(owner.directory), { code: 'PACT_LOCKED', message: /shared: true/ })
   await t.rejects(openMember(t, owner.directory, { durability: 'relaxed' }), {
     code: 'PACT_FORMAT',
@@ -260,7 +260,7 @@ t.test('if the winner cannot open the store, another does', async (t) => {
   const slow = sound.disk.hold('lock')
   const failing = broken.disk.hold('open', /\.(log|versions)$/)
   await owner.db.close()
-  await failing.reached
+  await reach(failing)
   const writes = [broken.db.put('a', 1), sound.db.put('b', 1)]
   broken.disk.intercept = ({ method }, proceed) =>
     method === 'lock' ? becomesOwner(sound.db).then(() => proceed()) : proceed()
